@@ -1,0 +1,156 @@
+//! Hands what the TNC delivers to everyone who wants it, without ever waiting for them.
+//!
+//! Monitors subscribe to everything. Sessions get only their own packets, through [`Routes`], so
+//! the cost of a frame does not grow with the number of sessions.
+
+use super::{
+    lock, now,
+    routes::{Heard, Routes},
+};
+use crate::{
+    codec::{
+        ax25::{Envelope, Frame, NO_LAYER_3},
+        kiss::KissFrame,
+        packet::Packet,
+    },
+    telemetry::{self, Dropped},
+};
+use std::{
+    sync::{Arc, Mutex},
+    time::Instant,
+};
+use tokio::sync::broadcast::{self, error::RecvError};
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
+
+const BACKLOG: usize = 1024;
+/// A frame this long is part of someone's transfer, rather than a beacon or an acknowledgement.
+const BULK_LEN: usize = 120;
+
+/// What other stations have lately done on the channel.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Activity {
+    pub last_frame: Option<Instant>,
+    /// The last long frame between two other stations.
+    pub last_bulk: Option<Instant>,
+}
+
+pub(super) struct Broadcaster {
+    kiss_port: u8,
+    everything: broadcast::Sender<KissFrame>,
+    closed: CancellationToken,
+    activity: Mutex<Activity>,
+    pub routes: Arc<Routes>,
+}
+
+impl Broadcaster {
+    pub fn new(kiss_port: u8) -> Self {
+        Self {
+            kiss_port,
+            everything: broadcast::Sender::new(BACKLOG),
+            closed: CancellationToken::new(),
+            activity: Mutex::default(),
+            routes: Arc::default(),
+        }
+    }
+
+    pub fn subscribe(&self) -> Subscription {
+        let (frames, closed) = (self.everything.subscribe(), self.closed.clone());
+        Subscription { kiss_port: self.kiss_port, frames, closed }
+    }
+
+    pub fn activity(&self) -> Activity {
+        *lock(&self.activity)
+    }
+
+    pub fn close(&self) {
+        self.closed.cancel();
+    }
+
+    pub fn publish(&self, frame: KissFrame) {
+        if frame.is_data() && frame.port() == self.kiss_port {
+            self.route(&frame);
+        }
+        // There may be no subscriber.
+        let _ = self.everything.send(frame);
+    }
+
+    fn route(&self, kiss: &KissFrame) {
+        let at = now();
+        let Ok((envelope, rest)) = Envelope::parse(kiss.payload()) else {
+            return telemetry::dropped(Dropped::Malformed, 1);
+        };
+        let ours = self.routes.is_local(envelope.source);
+        // Some TNCs echo what they send, which says nothing about the channel.
+        if !ours || envelope.via.passed() > 0 {
+            let foreign = !ours && !self.routes.is_local(envelope.destination);
+            let mut activity = lock(&self.activity);
+            activity.last_frame = Some(at);
+            if foreign && rest.len() >= BULK_LEN {
+                activity.last_bulk = Some(at);
+            }
+        }
+        if self.routes.is_local(envelope.destination)
+            && let Ok(Frame { pid: NO_LAYER_3, info, .. }) =
+                Frame::from_bytes(kiss.payload().clone())
+            && let Some(packet) = Packet::parse(&info)
+        {
+            debug!("heard {envelope} {packet}");
+            self.routes.deliver(Heard { envelope, packet, info, at });
+        }
+    }
+}
+
+/// Frames from a [`Link`](crate::Link). One that is not read in time loses the oldest, as if the
+/// radio had lost them, and delays no one else.
+#[derive(Debug)]
+pub struct Subscription {
+    kiss_port: u8,
+    frames: broadcast::Receiver<KissFrame>,
+    closed: CancellationToken,
+}
+
+impl Subscription {
+    /// The next UI frame on the link's port, or `None` once the link is closed. Cancel safe.
+    pub async fn recv(&mut self) -> Option<Frame> {
+        loop {
+            let kiss = self.recv_kiss().await?;
+            if kiss.is_data()
+                && kiss.port() == self.kiss_port
+                && let Ok(frame) = Frame::from_bytes(kiss.payload().clone())
+            {
+                return Some(frame);
+            }
+        }
+    }
+
+    /// The next KISS frame of any kind and port, or `None` once the link is closed. Cancel safe.
+    pub async fn recv_kiss(&mut self) -> Option<KissFrame> {
+        loop {
+            tokio::select! {
+                biased;
+                received = self.frames.recv() => match received {
+                    Ok(frame) => return Some(frame),
+                    Err(RecvError::Lagged(frames)) => telemetry::dropped(Dropped::Lag, frames),
+                    Err(RecvError::Closed) => return None,
+                },
+                () = self.closed.cancelled() => return None,
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_lagging_subscriber_loses_the_oldest_frames_and_goes_on() {
+        let broadcaster = Broadcaster::new(0);
+        let mut slow = broadcaster.subscribe();
+        for number in 0..BACKLOG + 10 {
+            broadcaster.publish(KissFrame::data(0, number.to_string()));
+        }
+        assert_eq!(slow.recv_kiss().await, Some(KissFrame::data(0, "10")));
+    }
+}

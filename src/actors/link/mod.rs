@@ -1,0 +1,190 @@
+//! The handle of the actor that owns the TNC.
+
+mod actor;
+mod endpoint;
+
+pub use super::broadcaster::Subscription;
+pub(crate) use endpoint::Transport;
+pub use endpoint::{Endpoint, LinkError};
+
+use super::{broadcaster::Broadcaster, lock, now, routes::Routes, turns::Turns};
+use crate::{
+    codec::{ax25::Frame, kiss::KissFrame},
+    telemetry::{self, Dropped},
+};
+use actor::{Actor, Queued};
+use bytes::{Bytes, BytesMut};
+use std::{
+    fmt,
+    sync::{Arc, Mutex},
+};
+use tokio::sync::{mpsc, watch};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+const LANE_DEPTH: usize = 256;
+
+/// The link's two queues: control frames pass bulk data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Lane {
+    Control,
+    Bulk,
+}
+
+/// A connection to a TNC that mends itself. Clones share it.
+///
+/// While the TNC is away, frames are lost as they would be in a fade, and transfers go on when
+/// it is back.
+#[derive(Clone)]
+pub struct Link(Arc<Shared>);
+
+struct Shared {
+    kiss_port: u8,
+    control: mpsc::Sender<Queued>,
+    bulk: mpsc::Sender<Queued>,
+    up: watch::Receiver<bool>,
+    broadcaster: Arc<Broadcaster>,
+    turns: Turns,
+    random: Mutex<fastrand::Rng>,
+    /// Stops the tasks that use the link. Only after them does `hang_up` stop the link itself,
+    /// so that their last words get out.
+    stop: CancellationToken,
+    tasks: TaskTracker,
+    hang_up: CancellationToken,
+}
+
+impl Link {
+    /// Connects now, or fails.
+    pub async fn connect(endpoint: Endpoint) -> Result<Self, LinkError> {
+        let transport = endpoint.open().await?;
+        Ok(Self::start(endpoint, Some(transport)))
+    }
+
+    /// Returns at once, and connects whenever the TNC is up.
+    pub fn connect_lazily(endpoint: Endpoint) -> Self {
+        Self::start(endpoint, None)
+    }
+
+    fn start(endpoint: Endpoint, transport: Option<Box<dyn Transport>>) -> Self {
+        let (control, control_lane) = mpsc::channel(LANE_DEPTH);
+        let (bulk, bulk_lane) = mpsc::channel(LANE_DEPTH);
+        let (state, up) = watch::channel(transport.is_some());
+        let shared = Shared {
+            kiss_port: endpoint.kiss_port,
+            control,
+            bulk,
+            up,
+            broadcaster: Arc::new(Broadcaster::new(endpoint.kiss_port)),
+            turns: Turns::default(),
+            random: Mutex::new(
+                endpoint.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
+            ),
+            stop: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+            hang_up: CancellationToken::new(),
+        };
+        let actor = Actor {
+            endpoint,
+            control: control_lane,
+            bulk: bulk_lane,
+            state,
+            broadcaster: Arc::clone(&shared.broadcaster),
+            hang_up: shared.hang_up.clone(),
+        };
+        tokio::spawn(actor.run(transport));
+        Self(Arc::new(shared))
+    }
+
+    /// Whether the TNC is connected at the moment.
+    pub fn is_up(&self) -> bool {
+        *self.0.up.borrow()
+    }
+
+    /// Waits until the TNC is connected.
+    pub async fn up(&self) -> Result<(), LinkError> {
+        self.0.up.clone().wait_for(|&up| up).await.map(drop).map_err(|_| LinkError::Closed)
+    }
+
+    /// Queues a frame for transmission.
+    pub async fn send(&self, frame: &Frame) -> Result<(), LinkError> {
+        self.send_ax25(Lane::Control, frame.to_bytes()).await
+    }
+
+    pub(crate) async fn send_ax25(&self, lane: Lane, frame: Bytes) -> Result<(), LinkError> {
+        self.send_kiss_in(lane, &KissFrame::data(self.0.kiss_port, frame)).await
+    }
+
+    pub(crate) async fn send_kiss_in(
+        &self,
+        lane: Lane,
+        frame: &KissFrame,
+    ) -> Result<(), LinkError> {
+        let mut wire = BytesMut::new();
+        frame.emit(&mut wire);
+        let lane = match lane {
+            Lane::Control => &self.0.control,
+            Lane::Bulk => &self.0.bulk,
+        };
+        let mut up = self.0.up.clone();
+        tokio::select! {
+            biased;
+            sent = lane.send(Queued { wire: wire.freeze(), at: now() }) => sent.map_err(|_| LinkError::Closed),
+            () = async { drop(up.wait_for(|&up| !up).await) } => {
+                telemetry::dropped(Dropped::LinkDown, 1);
+                Ok(())
+            }
+        }
+    }
+
+    /// Everything that the TNC delivers from now on.
+    pub fn subscribe(&self) -> Subscription {
+        self.0.broadcaster.subscribe()
+    }
+
+    /// Stops every transfer and service on the link, writes out what is queued, and disconnects.
+    pub async fn close(&self) {
+        self.0.stop.cancel();
+        self.0.tasks.close();
+        self.0.tasks.wait().await;
+        self.0.hang_up.cancel();
+        let mut up = self.0.up.clone();
+        while up.changed().await.is_ok() {}
+    }
+
+    /// Runs a task that [`Self::close`] waits for. It must end soon after [`Self::stop_token`].
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.0.tasks.spawn(task);
+    }
+
+    /// A token that [`Self::close`] cancels; cancelling it affects nothing else.
+    pub(crate) fn stop_token(&self) -> CancellationToken {
+        self.0.stop.child_token()
+    }
+
+    pub(crate) fn random(&self) -> u64 {
+        lock(&self.0.random).u64(..)
+    }
+
+    pub(super) fn broadcaster(&self) -> &Broadcaster {
+        &self.0.broadcaster
+    }
+
+    pub(super) fn routes(&self) -> &Arc<Routes> {
+        &self.0.broadcaster.routes
+    }
+
+    pub(super) fn turns(&self) -> &Turns {
+        &self.0.turns
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.hang_up.cancel();
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Link").field("up", &self.is_up()).finish_non_exhaustive()
+    }
+}

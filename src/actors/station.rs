@@ -1,0 +1,60 @@
+//! A callsign on a link.
+
+use super::{
+    inbox::{Inbox, ReceiveOptions},
+    link::Link,
+    session::{self, Outgoing, SendOptions},
+    transfer::Transfer,
+};
+use crate::codec::{callsign::Callsign, file_id::FileId};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+/// Sends and receives files under one callsign. Clones are the same station.
+#[derive(Clone, Debug)]
+pub struct Station {
+    link: Link,
+    callsign: Callsign,
+    /// Counts up from a random start, so that an ID is not soon used again.
+    ids: Arc<AtomicUsize>,
+}
+
+impl Station {
+    /// Several stations may share one link.
+    pub fn new(link: Link, callsign: Callsign) -> Self {
+        link.routes().add_local(callsign);
+        let ids = Arc::new(AtomicUsize::new(link.random() as u16 as usize));
+        Self { link, callsign, ids }
+    }
+
+    /// The station's callsign.
+    pub fn callsign(&self) -> Callsign {
+        self.callsign
+    }
+
+    /// The link that it uses.
+    pub fn link(&self) -> &Link {
+        &self.link
+    }
+
+    /// Starts sending a file. Transfers that run at once take turns on the air.
+    pub fn send(&self, to: Callsign, file: Outgoing, options: &SendOptions) -> Transfer {
+        session::send(self, to, file, options)
+    }
+
+    /// Starts listening for files, in place of any earlier inbox or server of this callsign.
+    ///
+    /// Fails if the directory cannot be made or written to.
+    pub async fn receive(&self, options: ReceiveOptions) -> io::Result<Inbox> {
+        Inbox::open(self.clone(), options).await
+    }
+
+    pub(super) fn next_id(&self) -> FileId {
+        FileId::nth(self.ids.fetch_add(1, Ordering::Relaxed))
+    }
+}

@@ -1,0 +1,182 @@
+//! The handle of one transfer, in either direction.
+
+use crate::{
+    codec::{callsign::Callsign, text::Printable},
+    store::compression::UnpackError,
+};
+use std::{io, path::PathBuf, time::Duration};
+use tokio::sync::{oneshot, watch};
+use tokio_util::sync::CancellationToken;
+
+/// How far a transfer has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The share of the file that is known to have arrived, in the file's bytes.
+    pub done: u64,
+    /// The file's size; 0 until it has been read.
+    pub size: u64,
+}
+
+/// A transfer that succeeded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Receipt {
+    /// The file's size in bytes.
+    pub size: u64,
+    /// How long the transfer took.
+    pub elapsed: Duration,
+    /// Where a received file was saved.
+    pub saved_as: Option<PathBuf>,
+}
+
+/// Why a transfer failed. A failed transfer leaves no file under a real name.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TransferError {
+    /// The other station never answered.
+    #[error("no answer from {0}; check the callsign and the frequency, and that it is listening")]
+    NoAnswer(Callsign),
+    /// The other station fell silent.
+    #[error("{0} stopped answering; try again when the path is better")]
+    Silence(Callsign),
+    /// The other station refused the file or ended the transfer, for this reason.
+    #[error("the other station says: {}", Printable(.0))]
+    Refused(String),
+    /// The file cannot be carried or accepted, for this reason.
+    #[error("{0}")]
+    Unsuitable(String),
+    /// What arrived is not the file that was announced.
+    #[error("the file arrived damaged and was not saved: {0}")]
+    Corrupt(&'static str),
+    /// It was cancelled here, or the link was closed.
+    #[error("cancelled")]
+    Cancelled,
+    /// The same station started another transfer under the same ID.
+    #[error("replaced by a new transfer with the same ID")]
+    Replaced,
+    /// Reading or saving the file failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl From<UnpackError> for TransferError {
+    fn from(error: UnpackError) -> Self {
+        match error {
+            UnpackError::Corrupt(flaw) => Self::Corrupt(flaw),
+            UnpackError::Io(error) => Self::Io(error),
+        }
+    }
+}
+
+impl TransferError {
+    /// What to tell the other station, if it does not know already. Holds no local path.
+    pub(super) fn reason_for_peer(&self) -> Option<String> {
+        Some(match self {
+            Self::NoAnswer(_) | Self::Silence(_) | Self::Refused(_) | Self::Replaced => {
+                return None;
+            }
+            Self::Unsuitable(reason) => reason.clone(),
+            Self::Corrupt(flaw) => (*flaw).to_owned(),
+            Self::Cancelled => "cancelled".to_owned(),
+            Self::Io(error) => format!("disk error: {}", error.kind()),
+        })
+    }
+}
+
+/// A file on its way. Dropping the handle does not stop it.
+#[derive(Debug)]
+pub struct Transfer {
+    peer: Callsign,
+    name: String,
+    progress: watch::Receiver<Progress>,
+    outcome: Option<oneshot::Receiver<Result<Receipt, TransferError>>>,
+    cancel: CancellationToken,
+}
+
+/// The session's end of a [`Transfer`].
+pub(super) struct Reporter {
+    progress: watch::Sender<Progress>,
+    outcome: Option<oneshot::Sender<Result<Receipt, TransferError>>>,
+    pub cancel: CancellationToken,
+}
+
+impl Transfer {
+    pub(super) fn new(peer: Callsign, name: &str, cancel: CancellationToken) -> (Self, Reporter) {
+        let (progress_sender, progress) = watch::channel(Progress::default());
+        let (outcome_sender, outcome) = oneshot::channel();
+        let reporter = Reporter {
+            progress: progress_sender,
+            outcome: Some(outcome_sender),
+            cancel: cancel.clone(),
+        };
+        (
+            Self {
+                peer,
+                name: Printable(name).to_string(),
+                progress,
+                outcome: Some(outcome),
+                cancel,
+            },
+            reporter,
+        )
+    }
+
+    /// The other station.
+    pub fn peer(&self) -> Callsign {
+        self.peer
+    }
+
+    /// The file's name on the air, safe to print.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Follows the transfer's progress.
+    pub fn progress(&self) -> watch::Receiver<Progress> {
+        self.progress.clone()
+    }
+
+    /// Stops the transfer, and tells the other station.
+    pub fn cancel(&self) {
+        self.cancel.cancel();
+    }
+
+    /// Waits until the file is verified and saved, or the transfer has failed. Cancel safe.
+    ///
+    /// The result is given once; after that this returns [`TransferError::Cancelled`].
+    pub async fn finished(&mut self) -> Result<Receipt, TransferError> {
+        let outcome = self.outcome.as_mut().ok_or(TransferError::Cancelled)?.await;
+        self.outcome = None;
+        outcome.unwrap_or_else(|_| Err(io::Error::other("the transfer's task failed").into()))
+    }
+
+    /// Waits until the other station needs nothing more from this end, such as a repeat of the
+    /// last acknowledgement. A receiver should do this before it exits.
+    pub async fn closed(mut self) {
+        while self.progress.changed().await.is_ok() {}
+    }
+}
+
+impl Reporter {
+    pub fn set_size(&self, size: u64) {
+        self.progress.send_modify(|progress| progress.size = size);
+    }
+
+    pub fn set_share(&self, share: f64) {
+        self.progress.send_if_modified(|progress| {
+            let done = (progress.size as f64 * share) as u64;
+            std::mem::replace(&mut progress.done, done) != done
+        });
+    }
+
+    pub fn finish(&mut self, outcome: Result<Receipt, TransferError>) {
+        if outcome.is_ok() {
+            self.set_share(1.0);
+        }
+        if let Some(sender) = self.outcome.take() {
+            // No one may be waiting.
+            let _ = sender.send(outcome);
+        }
+    }
+}

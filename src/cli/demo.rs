@@ -1,0 +1,120 @@
+//! `kissferry demo`: a transfer between two real stations over the simulated channel.
+
+use super::{
+    console::{Console, print},
+    exit::{Interrupted, Reported},
+    progress::{Direction, clock, follow},
+    signals::Signals,
+    values,
+};
+use crate::{
+    Link, Outgoing, ReceiveOptions, SendOptions, Station,
+    sim::{Channel, Settings},
+};
+use anyhow::{Context, ensure};
+use clap::{Args, value_parser};
+use std::{fs, path::PathBuf, time::Duration};
+
+const SAMPLE: (&str, &str) = ("LICENSE-APACHE", include_str!("../../LICENSE-APACHE"));
+const STEP: Duration = Duration::from_millis(100);
+
+/// Send a file over a simulated radio channel, with the clock sped up
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>)]
+pub(super) struct Flags {
+    /// The file to send [default: a sample text]
+    file: Option<PathBuf>,
+    /// Bits per second
+    #[arg(long, default_value_t = 1200, value_parser = value_parser!(u32).range(50..))]
+    bitrate: u32,
+    /// The share of full frames lost, such as 0.1 or 10%
+    #[arg(long, value_name = "SHARE", default_value = "10%", value_parser = values::share)]
+    loss: f64,
+    /// How many times faster than real time [default: so that it takes a few seconds]
+    #[arg(long, value_name = "FACTOR", value_parser = value_parser!(u32).range(1..))]
+    speed: Option<u32>,
+    /// Where all chance comes from
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+    let (name, content) = match &flags.file {
+        Some(path) => {
+            let content =
+                fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            (Outgoing::file(path).name().to_owned(), content)
+        }
+        None => (SAMPLE.0.to_owned(), SAMPLE.1.into()),
+    };
+    let settings = Settings {
+        bitrate: flags.bitrate,
+        loss: flags.loss,
+        seed: flags.seed,
+        ..Settings::default()
+    };
+    let speed =
+        flags.speed.unwrap_or(((content.len() as f64 / settings.capacity() / 5.0) as u32).max(10));
+    print(format_args!(
+        "N0CALL sends {name} ({} bytes) to W1AW at {} bit/s with {:.0}% frame loss, {speed} times faster than life.",
+        content.len(),
+        flags.bitrate,
+        flags.loss * 100.0
+    ))?;
+
+    let mut signals = Signals::catch()?;
+    tokio::time::pause();
+    tokio::select! {
+        result = transfer(&console, settings, &name, &content) => result,
+        never = pace(speed) => never,
+        _ = signals.next() => Err(Interrupted.into()),
+    }
+}
+
+/// Holds the paused clock to `speed` times real time, by blocking the simulation's only thread.
+async fn pace<T>(speed: u32) -> T {
+    let mut due = std::time::Instant::now();
+    loop {
+        tokio::time::sleep(STEP).await;
+        due += STEP / speed;
+        std::thread::sleep(due.saturating_duration_since(std::time::Instant::now()));
+    }
+}
+
+async fn transfer(
+    console: &Console,
+    settings: Settings,
+    name: &str,
+    content: &[u8],
+) -> anyhow::Result<()> {
+    let channel = Channel::new(settings);
+    let sender =
+        Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "N0CALL".parse()?);
+    let receiver =
+        Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "W1AW".parse()?);
+    let directory = tempfile::tempdir()?;
+    let options =
+        ReceiveOptions { max_file_size: u64::MAX, ..ReceiveOptions::new(directory.path()) };
+    let mut inbox = receiver.receive(options).await?;
+    let receiving = tokio::spawn(async move {
+        loop {
+            if let Ok(receipt) = inbox.next().await?.finished().await {
+                return receipt.saved_as;
+            }
+        }
+    });
+
+    let mut sending =
+        sender.send(receiver.callsign(), Outgoing::bytes(name, content), &SendOptions::default());
+    let receipt = follow(console, &mut sending, Direction::Sending).await.map_err(|_| Reported)?;
+    let copy = receiving.await?.context("the receiver saved nothing")?;
+    ensure!(fs::read(copy)? == content, "the copy differs from the original");
+    let totals = channel.totals();
+    Ok(print(format_args!(
+        "The copy is verified. It took {}, with {} of air time; {} of {} frames were lost.",
+        clock(receipt.elapsed),
+        clock(totals.airtime),
+        totals.lost + totals.collided,
+        totals.frames
+    ))?)
+}

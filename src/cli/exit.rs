@@ -1,0 +1,42 @@
+//! Exit statuses, as `docs/usage.md` lists them.
+
+use crate::LinkError;
+use std::process::ExitCode;
+
+/// The flags contradict each other, or one is missing.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct Usage(pub String);
+
+/// A signal stopped the program before its work was done.
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted")]
+pub(super) struct Interrupted;
+
+/// Work failed, and the log already says why.
+#[derive(Debug, thiserror::Error)]
+#[error("failed")]
+pub(super) struct Reported;
+
+/// The TNC cannot be reached; with what to do about it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}. {1}")]
+pub(super) struct Unreachable(pub LinkError, pub &'static str);
+
+/// Fails with a [`Usage`] error if `wrong`.
+pub(super) fn refuse_if(wrong: bool, message: &str) -> Result<(), Usage> {
+    if wrong { Err(Usage(message.to_owned())) } else { Ok(()) }
+}
+
+pub(super) fn report(result: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if !error.is::<Reported>() {
+        tracing::error!("{error:#}");
+    }
+    ExitCode::from(match error {
+        _ if error.is::<Usage>() => 2,
+        _ if error.is::<Unreachable>() => 3,
+        _ if error.is::<Interrupted>() => 130,
+        _ => 1,
+    })
+}

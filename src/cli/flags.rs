@@ -1,0 +1,79 @@
+//! Flags that several programs share.
+
+use super::{
+    exit::{Unreachable, Usage, refuse_if},
+    signals::Life,
+    values,
+};
+use crate::{Endpoint, Link};
+use clap::{Args, ValueEnum, value_parser};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Connection {
+    Tcp,
+    Serial,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "TNC")]
+pub(super) struct LinkFlags {
+    /// How the TNC is connected [default: tcp, or serial with --serial-port]
+    #[arg(long, ignore_case = true)]
+    connection: Option<Connection>,
+    /// The TNC's host
+    #[arg(long, default_value = "127.0.0.1")]
+    host: String,
+    /// The TNC's KISS port over TCP; Direwolf's is 8001
+    #[arg(long, default_value_t = 9001, value_parser = value_parser!(u16).range(1..))]
+    port: u16,
+    /// The TNC's serial port, such as /dev/ttyUSB0 or COM3
+    #[arg(long, value_name = "DEVICE")]
+    serial_port: Option<String>,
+    /// The serial port's speed
+    #[arg(long, default_value_t = 115_200, value_parser = value_parser!(u32).range(1..))]
+    baud: u32,
+    /// The radio port of a multi-port TNC
+    #[arg(long, value_name = "0-15", default_value_t = 0, value_parser = value_parser!(u8).range(..=15))]
+    kiss_port: u8,
+    /// Reconnect over TCP after this much silence; 0 for never
+    #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = values::seconds)]
+    tcp_read_deadline: Duration,
+}
+
+impl LinkFlags {
+    pub fn endpoint(&self) -> Result<Endpoint, Usage> {
+        let device = self.serial_port.as_deref().filter(|device| !device.is_empty());
+        let endpoint = match (self.connection, device) {
+            (Some(Connection::Serial) | None, Some(device)) => Endpoint::serial(device, self.baud),
+            (connection, _) => {
+                let serial = matches!(connection, Some(Connection::Serial));
+                refuse_if(
+                    serial,
+                    "--connection=serial needs --serial-port, such as /dev/ttyUSB0 or COM3",
+                )?;
+                refuse_if(
+                    device.is_some(),
+                    "--serial-port does not go with --connection=tcp; leave one out",
+                )?;
+                let tcp = Endpoint::tcp(&self.host, self.port);
+                values::unless_zero(self.tcp_read_deadline)
+                    .into_iter()
+                    .fold(tcp, Endpoint::reconnect_when_idle)
+            }
+        };
+        Ok(endpoint.kiss_port(self.kiss_port))
+    }
+
+    /// A service waits for a TNC that is not up yet; a one-shot program fails at once.
+    pub async fn open(&self, life: Life) -> anyhow::Result<Link> {
+        let endpoint = self.endpoint()?;
+        let advice = endpoint.advice();
+        Ok(match life {
+            Life::Service => Link::connect_lazily(endpoint),
+            Life::OneShot => {
+                Link::connect(endpoint).await.map_err(|error| Unreachable(error, advice))?
+            }
+        })
+    }
+}

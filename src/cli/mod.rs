@@ -1,0 +1,72 @@
+//! The programs. Not part of the library's interface.
+
+mod console;
+mod demo;
+mod exit;
+mod flags;
+mod progress;
+mod receive;
+mod send;
+mod signals;
+mod sim;
+mod spelling;
+mod values;
+
+use clap::{Args, Parser, Subcommand};
+use console::Console;
+use std::process::ExitCode;
+
+/// Files over amateur packet radio, through any KISS TNC.
+#[derive(Debug, Parser)]
+#[command(name = "kissferry", version, propagate_version = true)]
+#[command(after_help = "No radio at hand? Try: kissferry demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    Send(Logged<send::Flags>),
+    Receive(Logged<receive::Flags>),
+    Sim(Logged<sim::Flags>),
+    Demo(Logged<demo::Flags>),
+}
+
+// A subcommand's own flags, with those that every subcommand has.
+#[derive(Debug, Args)]
+struct Logged<T: Args> {
+    #[command(flatten)]
+    log: console::LogFlags,
+    #[command(flatten)]
+    flags: T,
+}
+
+impl<T: Args> Logged<T> {
+    fn run(
+        self,
+        command: impl AsyncFnOnce(T, Console) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let console = Console::start(&self.log);
+        // One thread outruns any radio; whatever blocks has a pool of its own.
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(8)
+            .build()?;
+        let result = runtime.block_on(command(self.flags, console));
+        // A thread may be stuck reading standard input.
+        runtime.shutdown_background();
+        result
+    }
+}
+
+/// Runs `kissferry`, or with `(program, subcommand)` one subcommand under another name.
+pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
+    let cli: Cli = spelling::parse(alias);
+    exit::report(match cli.command {
+        Command::Send(command) => command.run(send::run),
+        Command::Receive(command) => command.run(receive::run),
+        Command::Sim(command) => command.run(sim::run),
+        Command::Demo(command) => command.run(demo::run),
+    })
+}

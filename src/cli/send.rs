@@ -1,0 +1,224 @@
+//! `kissferry send`, also called `sender`.
+
+use super::{
+    console::Console,
+    exit::{Reported, Usage, refuse_if},
+    flags::LinkFlags,
+    progress::{Direction, follow},
+    signals::{Life, run_on},
+    values::TypedCallsign,
+};
+use crate::{Callsign, FileId, Outgoing, SendOptions, Station, Via, actors::watcher::Watcher};
+use anyhow::{Context, bail};
+use clap::{Args, builder::PossibleValuesParser, value_parser};
+use std::{
+    ffi::OsStr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+use tracing::{error, info, warn};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+
+const EXAMPLES: &str = "\
+Examples:
+  kissferry send --my-callsign N0CALL --receiver-callsign W1AW --port 8001 photo.jpg notes.txt
+  kissferry send --my-callsign N0CALL --receiver-callsign W1AW --file-directory outbox
+  date | kissferry send --my-callsign N0CALL --receiver-callsign W1AW --stdin --file-name now.txt
+
+Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
+
+/// Send files to another station
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
+pub(super) struct Flags {
+    /// Files to send; a name may hold a comma
+    files: Vec<PathBuf>,
+    /// Your callsign
+    #[arg(long, value_name = "CALL")]
+    my_callsign: TypedCallsign,
+    /// The receiver's callsign
+    #[arg(long, value_name = "CALL")]
+    receiver_callsign: TypedCallsign,
+    /// Digipeaters to go through; replies take the path back
+    #[arg(long, value_name = "CALL,CALL")]
+    via: Option<Via>,
+    /// Files to send, separated by commas
+    #[arg(long, value_name = "FILE,FILE")]
+    file: Vec<String>,
+    /// Watch this directory, and send each new or changed file
+    #[arg(long, value_name = "DIRECTORY")]
+    file_directory: Option<PathBuf>,
+    /// How often to try a watched file again
+    #[arg(long, value_name = "COUNT", default_value_t = 0)]
+    file_directory_retries: u32,
+    /// Also send the files that are already in the directory
+    #[arg(long)]
+    file_directory_existing: bool,
+    /// Send standard input, under --file-name
+    #[arg(long)]
+    stdin: bool,
+    /// The name for --stdin
+    #[arg(long, value_name = "NAME")]
+    file_name: Option<String>,
+    /// The transfer's ID: two letters or digits [default: a fresh one]
+    #[arg(long, value_name = "ID")]
+    fileid: Option<FileId>,
+    /// Frames in a burst
+    #[arg(long, value_name = "FRAMES", default_value = "auto", ignore_case = true)]
+    #[arg(value_parser = PossibleValuesParser::new(["auto", "1", "2", "4", "6", "8", "10"]))]
+    window_size: String,
+    /// Do not compress
+    #[arg(long)]
+    no_compress: bool,
+    /// Send Base64 text instead of binary data
+    #[arg(long)]
+    base64: bool,
+    /// With --timeout-retries, how much silence ends a transfer
+    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = value_parser!(u64).range(1..=3600))]
+    timeout_seconds: u64,
+    /// How many more timeouts to wait, each half as long again
+    #[arg(long, value_name = "COUNT", default_value_t = 5)]
+    timeout_retries: u32,
+    #[command(flatten)]
+    link: LinkFlags,
+}
+
+enum Source<'a> {
+    Files(Vec<PathBuf>),
+    Directory(&'a Path),
+    Stdin(&'a str),
+}
+
+impl Flags {
+    fn source(&self) -> Result<Source<'_>, Usage> {
+        let listed = self.file.iter().flat_map(|list| list.split(',')).map(str::trim);
+        let files: Vec<_> = listed
+            .filter(|name| !name.is_empty())
+            .map(PathBuf::from)
+            .chain(self.files.clone())
+            .collect();
+        let name = self.file_name.as_deref().filter(|name| !name.is_empty());
+        let watching = self.file_directory.is_some();
+        refuse_if(name.is_some() && !self.stdin, "--file-name goes only with --stdin")?;
+        refuse_if(self.fileid.is_some() && watching, "--fileid goes only with --file or --stdin")?;
+        refuse_if(
+            (self.file_directory_existing || self.file_directory_retries > 0) && !watching,
+            "--file-directory-existing and --file-directory-retries go only with --file-directory",
+        )?;
+        let usage = |message: &str| Usage(message.to_owned());
+        match (files.is_empty(), &self.file_directory, self.stdin) {
+            (false, None, false) => Ok(Source::Files(files)),
+            (true, Some(directory), false) => Ok(Source::Directory(directory)),
+            (true, None, true) => {
+                name.map(Source::Stdin).ok_or_else(|| usage("--stdin needs --file-name"))
+            }
+            (true, None, false) => Err(usage(
+                "nothing to send: name files, or give --file, --file-directory or --stdin",
+            )),
+            _ => Err(usage(
+                "files, --file-directory and --stdin exclude each other; give one of them",
+            )),
+        }
+    }
+
+    fn options(&self) -> SendOptions {
+        SendOptions {
+            via: self.via.clone().unwrap_or_default(),
+            compress: !self.no_compress,
+            base64: self.base64,
+            window: self.window_size.parse().ok(),
+            timeout: Duration::from_secs(self.timeout_seconds),
+            retries: self.timeout_retries,
+            file_id: self.fileid,
+            ..SendOptions::default()
+        }
+    }
+}
+
+pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+    let source = flags.source()?;
+    let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
+    let (from, to) = (flags.my_callsign.on_air(), flags.receiver_callsign.on_air());
+    refuse_if(
+        from == to,
+        "both ends have the same callsign; give one of them an SSID, such as -1",
+    )?;
+    let link = flags.link.open(life).await?;
+    let sender =
+        Sender { station: Station::new(link.clone(), from), to, options: flags.options(), console };
+    let work = async {
+        match source {
+            Source::Files(files) => sender.send_all(&files).await,
+            Source::Directory(directory) => sender.watch(directory, &flags).await,
+            Source::Stdin(name) => {
+                Ok(sender.send(Outgoing::reader(name, std::io::stdin()), name.as_ref()).await?)
+            }
+        }
+    };
+    run_on(&link, life, work).await
+}
+
+struct Sender {
+    station: Station,
+    to: Callsign,
+    options: SendOptions,
+    console: Console,
+}
+
+impl Sender {
+    async fn send(&self, file: Outgoing, own_name: &OsStr) -> Result<(), Reported> {
+        if file.name() != own_name {
+            warn!("a header cannot carry the name {own_name:?}; sending it as {}", file.name());
+        }
+        let mut transfer = self.station.send(self.to, file, &self.options);
+        follow(&self.console, &mut transfer, Direction::Sending)
+            .await
+            .map(drop)
+            .map_err(|_| Reported)
+    }
+
+    async fn send_file(&self, path: &Path) -> Result<(), Reported> {
+        match std::fs::metadata(path) {
+            Ok(file) if file.is_dir() => {
+                error!("{path:?} is a directory; name its files, or use --file-directory")
+            }
+            Ok(_) => {
+                return self.send(Outgoing::file(path), path.file_name().unwrap_or_default()).await;
+            }
+            Err(cause) => error!("cannot read {path:?}: {cause}"),
+        }
+        Err(Reported)
+    }
+
+    async fn send_all(&self, files: &[PathBuf]) -> anyhow::Result<()> {
+        let mut failed = 0;
+        for path in files {
+            failed += usize::from(self.send_file(path).await.is_err());
+        }
+        match (failed, files.len()) {
+            (0, _) => Ok(()),
+            (_, 1) => Err(Reported.into()),
+            (_, all) => bail!("{failed} of {all} files were not delivered"),
+        }
+    }
+
+    async fn watch(&self, directory: &Path, flags: &Flags) -> anyhow::Result<()> {
+        let watcher = Watcher::start(directory, flags.file_directory_existing).await;
+        let watcher = watcher.with_context(|| format!("cannot watch {}", directory.display()))?;
+        info!("watching {} for files to send to {}", directory.display(), self.to);
+        while let Some(path) = watcher.next().await {
+            for retry in 0..=flags.file_directory_retries {
+                if retry > 0 {
+                    info!("trying {path:?} again ({retry} of {})", flags.file_directory_retries);
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+                self.station.link().up().await?;
+                if self.send_file(&path).await.is_ok() {
+                    break;
+                }
+            }
+        }
+        bail!("watching {} failed", directory.display())
+    }
+}

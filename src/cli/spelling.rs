@@ -1,0 +1,95 @@
+//! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
+
+use clap::{Arg, ArgAction, Command, Parser, builder::BoolishValueParser};
+use std::{collections::HashSet, ffi::OsString};
+
+/// Parses the process's arguments, or exits with help or a usage error.
+pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> T {
+    let mut command = adapt(T::command());
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    if let Some((program, subcommand)) = alias {
+        // The program's name stands for the subcommand, however the file has been renamed.
+        command = (command.multicall(true)).mut_subcommand(subcommand, |named| {
+            named.name(program).display_name(program).alias(subcommand)
+        });
+        arguments.splice(..arguments.len().min(1), [program.into()]);
+    }
+    let arguments = respell(&command, arguments);
+    let mut matches = command.get_matches_from(arguments);
+    T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit())
+}
+
+pub(super) fn adapt(command: Command) -> Command {
+    command.args_override_self(true).mut_args(adapt_flag).mut_subcommands(adapt)
+}
+
+fn adapt_flag(flag: Arg) -> Arg {
+    let Some(long) = flag.get_long() else { return flag };
+    let variable = format!("KISSFERRY_{}", long.to_ascii_uppercase().replace('-', "_"));
+    let flag = flag.env(variable).hide_env(true);
+    if !matches!(flag.get_action(), ArgAction::SetTrue) {
+        return flag;
+    }
+    flag.action(ArgAction::Set)
+        .num_args(0..=1)
+        .require_equals(true)
+        .value_name("BOOL")
+        .value_parser(BoolishValueParser::new())
+        .default_value("false")
+        .default_missing_value("true")
+        .hide_default_value(true)
+        .hide_possible_values(true)
+}
+
+/// Gives the original's single-dash flags their second dash.
+fn respell(command: &Command, mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let mut with_value = HashSet::new();
+    collect_valued(command, &mut with_value);
+    let mut rest = arguments.iter_mut().skip(1);
+    while let Some(argument) = rest.next() {
+        let text = argument.to_string_lossy().into_owned();
+        if text == "--" {
+            break;
+        }
+        let Some(name) = text.strip_prefix("--").or(text.strip_prefix('-')) else { continue };
+        if !text.starts_with("--") && name.len() > 1 && name.starts_with(char::is_alphabetic) {
+            *argument = [OsString::from("-"), argument.clone()].into_iter().collect();
+        }
+        if with_value.contains(name) {
+            rest.next();
+        }
+    }
+    arguments
+}
+
+fn collect_valued<'a>(command: &'a Command, names: &mut HashSet<&'a str>) {
+    names.extend(
+        command
+            .get_arguments()
+            .filter(|flag| !flag.is_require_equals_set())
+            .filter_map(Arg::get_long),
+    );
+    command.get_subcommands().for_each(|subcommand| collect_valued(subcommand, names));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_flag_definitions_are_consistent() {
+        adapt(crate::cli::Cli::command()).debug_assert();
+    }
+
+    #[test]
+    fn only_flags_gain_a_dash() {
+        let typed = "kissferry send -debug -port=1 -file-name -odd -h - -5 -- -file".split(' ');
+        let respelt =
+            respell(&adapt(crate::cli::Cli::command()), typed.map(OsString::from).collect());
+        assert_eq!(
+            respelt.join(" ".as_ref()),
+            "kissferry send --debug --port=1 --file-name -odd -h - -5 -- -file"
+        );
+    }
+}

@@ -1,0 +1,90 @@
+//! Parsers for the values of flags.
+
+use crate::{AddressError, Callsign};
+use std::{str::FromStr, time::Duration};
+use tracing::warn;
+
+/// A callsign as it was typed, which may be longer than AX.25 carries.
+#[derive(Clone, Debug)]
+pub(super) struct TypedCallsign {
+    pub typed: String,
+    on_air: Callsign,
+}
+
+impl TypedCallsign {
+    /// The form used on the air, with a warning if it had to be cut. Call it once.
+    pub fn on_air(&self) -> Callsign {
+        if self.typed.parse::<Callsign>().is_err() {
+            warn!(
+                "{} is longer than the six characters of AX.25; on the air it is {}",
+                self.typed, self.on_air
+            );
+        }
+        self.on_air
+    }
+}
+
+impl FromStr for TypedCallsign {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        Ok(Self { typed: text.trim().to_ascii_uppercase(), on_air: Callsign::truncating(text)? })
+    }
+}
+
+/// Bytes, with an optional `k`, `M` or `G`, each 1024 of the one before.
+pub(super) fn size(text: &str) -> Result<u64, String> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let power = match unit {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(1),
+        "m" | "mb" | "mib" => Some(2),
+        "g" | "gb" | "gib" => Some(3),
+        _ => None,
+    };
+    let number = number.trim().parse::<f64>().ok().filter(|number| *number >= 0.0);
+    let bytes = number.zip(power).map(|(number, power)| (number * 1024_f64.powi(power)) as u64);
+    bytes.ok_or_else(|| "write a size such as 5000, 64kB or 100MB".to_owned())
+}
+
+/// Seconds, which may have a fraction.
+pub(super) fn seconds(text: &str) -> Result<Duration, String> {
+    const YEAR: f64 = 365.0 * 86_400.0;
+    let seconds = text.trim().parse().ok().filter(|seconds| (0.0..=YEAR).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or_else(|| "write a number of seconds, such as 30 or 0.5".to_owned())
+}
+
+/// A share below one, as `0.1` or `10%`.
+pub(super) fn share(text: &str) -> Result<f64, String> {
+    let (number, whole) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+    share
+        .filter(|share| (0.0..1.0).contains(share))
+        .ok_or_else(|| "write a share below 1, such as 0.1 or 10%".to_owned())
+}
+
+/// For flags where 0 means never.
+pub(super) fn unless_zero(time: Duration) -> Option<Duration> {
+    Some(time).filter(|time| !time.is_zero())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_units_and_refuse_nonsense() {
+        assert_eq!(["5000", "1.5k", "100 MB"].map(size), [Ok(5000), Ok(1536), Ok(104_857_600)]);
+        assert!(["", "-1", "1,000", "5 parsecs", "nan"].map(size).iter().all(Result::is_err));
+    }
+
+    #[test]
+    fn shares_and_seconds_have_ranges() {
+        assert_eq!(["0.25", "25%"].map(share), [Ok(0.25), Ok(0.25)]);
+        assert!(share("25").is_err() && seconds("-1").is_err() && seconds("inf").is_err());
+    }
+}

@@ -1,0 +1,48 @@
+//! Showing text that came from the air.
+
+use std::fmt::{self, Write};
+
+/// Displays bytes as text that cannot steer a terminal or forge a log line.
+///
+/// Anything but visible UTF-8 is written byte by byte as `<0x1b>`.
+pub(crate) struct Printable<T>(pub T);
+
+impl<T: AsRef<[u8]>> fmt::Display for Printable<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fn escape(f: &mut fmt::Formatter<'_>, bytes: &[u8]) -> fmt::Result {
+            bytes.iter().try_for_each(|byte| write!(f, "<0x{byte:02x}>"))
+        }
+        for chunk in self.0.as_ref().utf8_chunks() {
+            for c in chunk.valid().chars() {
+                if is_visible(c) {
+                    f.write_char(c)?;
+                } else {
+                    escape(f, c.encode_utf8(&mut [0; 4]).as_bytes())?;
+                }
+            }
+            escape(f, chunk.invalid())?;
+        }
+        Ok(())
+    }
+}
+
+/// False for control characters, and for those that break or reverse a line.
+pub(crate) fn is_visible(c: char) -> bool {
+    !c.is_control() && !matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Lower-case hexadecimal.
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn controls_and_broken_utf8_are_escaped_and_accents_kept() {
+        let shown = Printable(b"caf\xc3\xa9\x1b[2J\r\n\xff\xc2\x9b\xe2\x80\xae").to_string();
+        assert_eq!(shown, "café<0x1b>[2J<0x0d><0x0a><0xff><0xc2><0x9b><0xe2><0x80><0xae>");
+    }
+}

@@ -1,0 +1,55 @@
+//! Files over amateur packet radio, through any KISS TNC.
+//!
+//! A [`Link`] owns the TNC. A [`Station`] is a callsign on a link: it sends files, and opens an
+//! [`Inbox`] to receive them. Either way you get a [`Transfer`] to watch and await. The [`sim`]
+//! module stands in for a radio:
+//!
+//! ```
+//! use kissferry::{Link, Outgoing, ReceiveOptions, SendOptions, Station, sim};
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let directory = tempfile::tempdir()?;
+//! # let directory = directory.path();
+//! let channel = sim::Channel::new(sim::Settings::default());
+//! // With a real TNC: `Endpoint::tcp("127.0.0.1", 8001)`.
+//! let here = Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "N0CALL".parse()?);
+//! let there = Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "W1AW".parse()?);
+//!
+//! let mut inbox = there.receive(ReceiveOptions::new(directory)).await?;
+//! let file = Outgoing::bytes("hello.txt", "hello packet radio");
+//! let mut sending = here.send(there.callsign(), file, &SendOptions::default());
+//!
+//! let mut receiving = inbox.next().await.ok_or("the link closed")?;
+//! receiving.finished().await?;
+//! sending.finished().await?;
+//! assert_eq!(std::fs::read(directory.join("hello.txt"))?, b"hello packet radio");
+//! # Ok(())
+//! # }
+//! ```
+
+mod actors;
+#[doc(hidden)]
+pub mod cli;
+mod codec;
+mod protocol;
+pub mod sim;
+mod store;
+mod telemetry;
+#[cfg(test)]
+mod testing;
+
+pub use actors::{
+    inbox::{Inbox, ReceiveOptions},
+    link::{Endpoint, Link, LinkError, Subscription},
+    session::{Outgoing, SendOptions},
+    station::Station,
+    transfer::{Progress, Receipt, Transfer, TransferError},
+};
+pub use codec::{
+    ax25::{Envelope, Frame, FrameError, Repeater, Role, Via},
+    callsign::{AddressError, Callsign},
+    file_id::{FileId, FileIdError},
+    kiss::{KissCodec, KissFrame},
+    pattern::CallsignSet,
+};

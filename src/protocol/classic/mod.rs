@@ -1,0 +1,8 @@
+//! The classic protocol: bursts of numbered packets, and cumulative acknowledgements.
+
+pub(crate) mod chunks;
+mod receiver;
+mod sender;
+
+pub(crate) use receiver::Receiver;
+pub(crate) use sender::Sender;

@@ -1,0 +1,245 @@
+//! The receiving end of a classic transfer.
+//!
+//! The original sender never repeats data on a timer, and answers every acknowledgement with a
+//! burst. So this end must speak up when things stall, and must not speak twice for one burst.
+
+use crate::{
+    codec::{
+        classic::{Body, DATA_PREFIX_LEN, HEADER_SEQ, Header},
+        packet::Packet,
+    },
+    protocol::{
+        Failure, Receiving, Stage, Tick,
+        meter::Meter,
+        opening::Terms,
+        retry::{Retry, Verdict},
+    },
+};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+/// Packets further than this past a gap are not kept.
+const MAX_AHEAD: u16 = 64;
+/// Allowance for a late frame, and the least that a turnaround takes on a radio.
+const SLACK: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug)]
+enum Timer {
+    /// A burst is coming in, and should be over by then.
+    BurstEnd(Instant),
+    /// We have acknowledged, and the sender should go on.
+    Answer,
+}
+
+#[derive(Debug)]
+pub(crate) struct Receiver {
+    terms: Terms,
+    header: Header,
+    stage: Stage,
+    /// Every packet up to this one is held.
+    held: u16,
+    bytes: u64,
+    ahead: BTreeMap<u16, Bytes>,
+    pieces: VecDeque<Bytes>,
+    /// The last data packet heard: its number, its burst's end, and when.
+    previous: Option<(u16, u16, Instant)>,
+    meter: Meter,
+    frame_bytes: u32,
+    /// From an acknowledgement to the first packet that it draws.
+    reply_time: Duration,
+    /// The sender has not stopped transmitting since we acknowledged, so cannot have heard it.
+    ack_unheard: bool,
+    timer: Timer,
+    retry: Retry,
+    ack_due: Option<u16>,
+}
+
+impl Receiver {
+    pub fn new(terms: Terms, header: Header, now: Instant) -> Self {
+        let mut receiver = Self {
+            terms,
+            header,
+            stage: Stage::Gathering,
+            held: HEADER_SEQ,
+            bytes: 0,
+            ahead: BTreeMap::new(),
+            pieces: VecDeque::new(),
+            previous: None,
+            meter: Meter::default(),
+            frame_bytes: 0,
+            reply_time: terms.patience.timeout * terms.hops / 2,
+            ack_unheard: false,
+            timer: Timer::Answer,
+            retry: Retry::new(terms.patience, terms.seed, now),
+            ack_due: None,
+        };
+        if receiver.header.last_seq == HEADER_SEQ {
+            receiver.stage = Stage::Complete;
+        } else {
+            receiver.acknowledge(HEADER_SEQ, now);
+        }
+        receiver
+    }
+
+    fn acknowledge(&mut self, seq: u16, now: Instant) {
+        self.ack_due = Some(seq);
+        self.await_answer(now);
+    }
+
+    fn await_answer(&mut self, now: Instant) {
+        self.timer = Timer::Answer;
+        // Long enough for the second packet of a burst whose first was lost.
+        let wait = (self.reply_time * 3 / 2 + self.frame_time()).max(SLACK * 4);
+        self.retry.start(Duration::ZERO, wait, now);
+    }
+
+    fn measured_frame_time(&self) -> Option<Duration> {
+        self.meter.byte_time().map(|byte| byte * self.frame_bytes)
+    }
+
+    fn frame_time(&self) -> Duration {
+        self.measured_frame_time().unwrap_or(self.reply_time)
+    }
+
+    fn handle_data(&mut self, seq: u16, burst_end: u16, chunk: &Bytes, now: Instant) {
+        self.measure(seq, burst_end, chunk.len(), now);
+        if self.stage == Stage::Gathering
+            && let Err(flaw) = self.keep(seq, chunk)
+        {
+            self.stage = Stage::Failed(Failure::Malformed(flaw));
+        }
+        match self.stage {
+            Stage::Gathering if self.held == self.header.last_seq => self.stage = Stage::Complete,
+            Stage::Gathering | Stage::Lingering if seq >= burst_end => self.end_burst(now),
+            Stage::Gathering | Stage::Lingering => {
+                let left = self.frame_time() * (burst_end - seq).min(MAX_AHEAD).into();
+                let left = left.min(self.terms.patience.timeout * 6);
+                self.timer = Timer::BurstEnd(now + left + left / 16 + SLACK);
+            }
+            _ => {}
+        }
+    }
+
+    fn measure(&mut self, seq: u16, burst_end: u16, len: usize, now: Instant) {
+        let bytes = len + DATA_PREFIX_LEN + self.terms.overhead;
+        self.frame_bytes = self.frame_bytes.max(bytes as u32);
+        let previous = self.previous.replace((seq, burst_end, now));
+        if let Timer::Answer = self.timer {
+            let elapsed = now - self.retry.started();
+            let airtime = self.meter.byte_time().map(|byte| byte * bytes as u32);
+            // On a link as quick as a cable there are no turnarounds to look for.
+            self.ack_unheard = previous.zip(airtime).is_some_and(|((.., heard), airtime)| {
+                airtime > SLACK / 5 && now - heard < airtime + SLACK / 2
+            });
+            if !self.ack_unheard && self.retry.repeats() == 0 {
+                let blend = (self.reply_time * 3 + elapsed.min(self.reply_time * 2)) / 4;
+                self.reply_time = if previous.is_none() { elapsed } else { blend };
+            }
+        }
+        let adjacent = matches!(self.timer, Timer::BurstEnd(_))
+            && previous.is_some_and(|(before, end, _)| (before, end) == (seq - 1, burst_end));
+        self.meter.record(bytes, adjacent, now);
+    }
+
+    fn end_burst(&mut self, now: Instant) {
+        if std::mem::take(&mut self.ack_unheard) {
+            self.await_answer(now);
+        } else {
+            self.acknowledge(self.held, now);
+        }
+    }
+
+    fn keep(&mut self, seq: u16, chunk: &Bytes) -> Result<(), &'static str> {
+        if seq <= self.held || seq - self.held > MAX_AHEAD || seq > self.header.last_seq {
+            return Ok(());
+        }
+        let chunk = match self.header.base64 {
+            true => BASE64_STANDARD.decode(chunk).map_err(|_| "a packet is not Base64")?.into(),
+            false => chunk.clone(),
+        };
+        self.ahead.insert(seq, chunk);
+        while let Some(chunk) = self.held.checked_add(1).and_then(|next| self.ahead.remove(&next)) {
+            self.held += 1;
+            self.bytes += chunk.len() as u64;
+            if self.bytes > self.header.packed_size {
+                return Err("there is more data than the header declares");
+            }
+            self.pieces.push_back(chunk);
+        }
+        Ok(())
+    }
+
+    /// Whether to stop repeating although the sender's patience has not run out.
+    fn repeated_enough(&self) -> bool {
+        // A header alone, which anyone can forge, earns few transmissions.
+        let unprompted = self.previous.is_none() || self.stage == Stage::Lingering;
+        unprompted && self.retry.repeats() >= self.terms.patience.retries.min(5)
+    }
+}
+
+impl Receiving for Receiver {
+    type Piece = Bytes;
+
+    fn handle_packet(&mut self, packet: &Packet, now: Instant) {
+        match (packet, &self.stage) {
+            // The original sender accepts no other answer to a header, whatever we hold.
+            (Packet::Classic(_, Body::Header(_)), Stage::Gathering | Stage::Lingering) => {
+                self.acknowledge(HEADER_SEQ, now);
+            }
+            (Packet::Classic(_, Body::Data { seq, burst_end, chunk }), _) => {
+                self.handle_data(*seq, *burst_end, chunk, now);
+            }
+            (Packet::Classic(_, Body::Farewell), Stage::Lingering) => self.stage = Stage::Closed,
+            _ => {}
+        }
+    }
+
+    fn handle_timeout(&mut self, tick: Tick) {
+        match self.timer {
+            Timer::BurstEnd(at) if tick.now >= at => self.end_burst(tick.now),
+            Timer::BurstEnd(_) => {}
+            Timer::Answer => match (self.retry.check(tick), &self.stage) {
+                (Verdict::Wait, _) => {}
+                (Verdict::Repeat, _) if !self.repeated_enough() => {
+                    self.ack_due = Some(self.held);
+                    self.retry.repeat(Duration::ZERO, tick.now);
+                }
+                (_, Stage::Lingering) => self.stage = Stage::Closed,
+                (Verdict::Repeat, _) => self.retry.repeat(Duration::ZERO, tick.now),
+                (Verdict::GiveUp, _) => self.stage = Stage::Failed(Failure::Silence),
+            },
+        }
+    }
+
+    fn handle_saved(&mut self, now: Instant) {
+        self.stage = Stage::Lingering;
+        self.acknowledge(self.held, now);
+    }
+
+    fn poll_piece(&mut self) -> Option<Bytes> {
+        self.pieces.pop_front()
+    }
+
+    fn poll_transmit(&mut self) -> Option<Packet> {
+        self.ack_due.take().map(|seq| Packet::Classic(self.terms.id, Body::Ack(seq)))
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        Some(match self.timer {
+            Timer::BurstEnd(at) => at,
+            Timer::Answer => self.retry.deadline(),
+        })
+    }
+
+    fn stage(&self) -> &Stage {
+        &self.stage
+    }
+
+    fn progress(&self) -> f64 {
+        f64::from(self.held - HEADER_SEQ) / f64::from((self.header.last_seq - HEADER_SEQ).max(1))
+    }
+}

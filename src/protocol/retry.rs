@@ -1,0 +1,178 @@
+//! When to repeat something that got no answer, and when to stop.
+
+use super::Tick;
+use std::time::{Duration, Instant};
+
+const BACKOFF: f64 = 1.5;
+/// A busy channel holds a repeat back for at most this many times its wait.
+const MAX_POSTPONEMENT: u32 = 20;
+
+/// How long a station waits for its peer: `--timeout-seconds` and `--timeout-retries`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Patience {
+    pub timeout: Duration,
+    pub retries: u32,
+}
+
+impl Patience {
+    pub const DEFAULT: Self = Self { timeout: Duration::from_secs(10), retries: 5 };
+    pub const MAX_TIMEOUT_SECONDS: u32 = 120;
+    pub const MAX_RETRIES: u32 = 20;
+
+    /// What a peer's header asks for, within limits.
+    pub fn requested(seconds: u32, retries: u32) -> Self {
+        let timeout = Duration::from_secs(seconds.clamp(1, Self::MAX_TIMEOUT_SECONDS).into());
+        Self { timeout, retries: retries.min(Self::MAX_RETRIES) }
+    }
+
+    /// The silence that ends a transfer: the timeout and each retry, backing off, up to an hour.
+    pub fn silence(self) -> Duration {
+        let waits: f64 =
+            (0..=self.retries.min(Self::MAX_RETRIES)).map(|n| BACKOFF.powi(n as i32)).sum();
+        self.timeout.mul_f64(waits).min(Duration::from_secs(3600))
+    }
+}
+
+/// What to do when a [`Retry`] timer fires.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Wait,
+    Repeat,
+    GiveUp,
+}
+
+/// The timer for one outstanding prompt: something sent that calls for an answer.
+///
+/// It backs off, holds back while others use the channel (our frames, or the answer, are then
+/// still waiting in a TNC), and gives up only on silence, never on slow progress.
+#[derive(Debug)]
+pub(crate) struct Retry {
+    patience: Patience,
+    jitter: fastrand::Rng,
+    silent_since: Instant,
+    repeats: u32,
+    /// When the prompt is thought to have started on the air, and for how long.
+    on_air: (Instant, Duration),
+    /// How long after that the answer may take.
+    wait: Duration,
+    deadline: Instant,
+    latest: Instant,
+}
+
+impl Retry {
+    pub fn new(patience: Patience, seed: u64, now: Instant) -> Self {
+        Self {
+            patience,
+            jitter: fastrand::Rng::with_seed(seed),
+            silent_since: now,
+            repeats: 0,
+            on_air: (now, Duration::ZERO),
+            wait: Duration::ZERO,
+            deadline: now,
+            latest: now,
+        }
+    }
+
+    /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
+    pub fn start(&mut self, airtime: Duration, wait: Duration, now: Instant) {
+        (self.silent_since, self.repeats, self.wait) = (now, 0, wait);
+        self.arm(airtime, now);
+    }
+
+    /// Times a repeat, which takes `airtime`.
+    pub fn repeat(&mut self, airtime: Duration, now: Instant) {
+        self.repeats += 1;
+        // The ceiling stays above the timeout: the original receiver repeats its last
+        // acknowledgement only after hearing nothing at all for that long.
+        let ceiling = self.wait.max(self.patience.timeout * 3);
+        self.wait = self.wait.mul_f64(BACKOFF).min(ceiling);
+        self.arm(airtime, now);
+    }
+
+    fn arm(&mut self, airtime: Duration, now: Instant) {
+        self.on_air = (now, airtime);
+        self.deadline = now + airtime + self.jittered();
+        self.latest = self.deadline + self.wait * MAX_POSTPONEMENT;
+    }
+
+    /// Stations that collided must not repeat in step.
+    fn jittered(&mut self) -> Duration {
+        self.wait.mul_f64(1.0 + self.jitter.f64() * 0.2)
+    }
+
+    /// How often the current prompt was repeated.
+    pub fn repeats(&self) -> u32 {
+        self.repeats
+    }
+
+    /// When the prompt is thought to have reached the air.
+    pub fn started(&self) -> Instant {
+        self.on_air.0
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    /// Takes note of other stations' traffic.
+    pub fn observe(&mut self, tick: Tick) {
+        let (started, airtime) = self.on_air;
+        let Some(heard) = tick.traffic.filter(|&heard| heard > started) else { return };
+        // Traffic during the time we thought was ours means that we have not begun.
+        let left = if heard < started + airtime { airtime } else { Duration::ZERO };
+        if !left.is_zero() {
+            self.on_air.0 = heard;
+        }
+        self.deadline = self.deadline.max(heard + left + self.wait).min(self.latest);
+    }
+
+    pub fn check(&mut self, tick: Tick) -> Verdict {
+        self.observe(tick);
+        if tick.now < self.deadline {
+            Verdict::Wait
+        } else if self.repeats >= self.patience.retries
+            && tick.now >= self.silent_since + self.patience.silence()
+        {
+            Verdict::GiveUp
+        } else {
+            Verdict::Repeat
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn started(patience: Patience) -> (Retry, Instant) {
+        let start = Instant::now();
+        let mut retry = Retry::new(patience, 1, start);
+        retry.start(Duration::ZERO, patience.timeout, start);
+        (retry, start)
+    }
+
+    #[test]
+    fn silence_gets_exactly_the_retries_asked_for() {
+        let (mut retry, _) = started(Patience { timeout: SECOND, retries: 2 });
+        while retry.check(Tick { now: retry.deadline(), traffic: None }) == Verdict::Repeat {
+            retry.repeat(Duration::ZERO, retry.deadline());
+        }
+        assert_eq!(retry.repeats(), 2);
+    }
+
+    #[test]
+    fn a_busy_channel_holds_a_repeat_back_but_not_for_ever() {
+        let (mut retry, start) = started(Patience::DEFAULT);
+        let busy = |now| Tick { now, traffic: Some(now) };
+        while retry.check(busy(retry.deadline())) == Verdict::Wait {}
+        assert!((210..=212).contains(&(retry.deadline() - start).as_secs()));
+    }
+
+    #[test]
+    fn a_header_cannot_ask_for_endless_patience() {
+        assert_eq!(Patience::requested(u32::MAX, u32::MAX).silence(), SECOND * 3600);
+        assert_eq!(Patience::requested(0, 0).silence(), SECOND);
+    }
+}

@@ -1,0 +1,103 @@
+//! Scratch data of any size, in bounded memory.
+
+use md5::{Digest, Md5};
+use std::{
+    io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write},
+    ops::Range,
+    path::Path,
+};
+use tempfile::SpooledTempFile;
+
+const IN_MEMORY: usize = 32 * 1024;
+pub(super) const BUFFER: usize = 32 * 1024;
+
+/// Bytes that are written once and then read: in memory while few, else in a nameless file.
+#[derive(Debug)]
+pub(crate) struct Blob {
+    file: SpooledTempFile,
+    len: u64,
+}
+
+impl Blob {
+    pub fn new() -> Self {
+        Self { file: SpooledTempFile::new(IN_MEMORY), len: 0 }
+    }
+
+    /// Spills into `directory` instead of the system's temporary one, which may be in memory.
+    pub fn new_in(directory: &Path) -> Self {
+        Self { file: SpooledTempFile::new_in(IN_MEMORY, directory), len: 0 }
+    }
+
+    /// Copies `source`, so that nothing that happens to it later can affect a transfer.
+    pub fn snapshot(source: impl Read) -> io::Result<(Self, Identity)> {
+        let mut copy = Identify::new(Self::new());
+        io::copy(&mut BufReader::with_capacity(BUFFER, source), &mut copy)?;
+        Ok(copy.finish())
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn reader(&mut self) -> io::Result<impl BufRead + '_> {
+        self.file.rewind()?;
+        Ok(BufReader::with_capacity(BUFFER, &mut self.file))
+    }
+
+    /// As much of `range` as there is.
+    pub fn read(&mut self, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; range.end.min(self.len).saturating_sub(range.start) as usize];
+        self.file.seek(SeekFrom::Start(range.start))?;
+        self.file.read_exact(&mut bytes)?;
+        Ok(bytes)
+    }
+}
+
+impl Write for Blob {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes)?;
+        self.len += written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+/// What a file is checked against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Identity {
+    pub size: u64,
+    pub md5: [u8; 16],
+}
+
+/// Works out the [`Identity`] of what is written through it.
+pub(super) struct Identify<W> {
+    inner: W,
+    size: u64,
+    md5: Md5,
+}
+
+impl<W> Identify<W> {
+    pub fn new(inner: W) -> Self {
+        Self { inner, size: 0, md5: Md5::new() }
+    }
+
+    pub fn finish(self) -> (W, Identity) {
+        (self.inner, Identity { size: self.size, md5: self.md5.finalize().into() })
+    }
+}
+
+impl<W: Write> Write for Identify<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.inner.write_all(bytes)?;
+        self.md5.update(bytes);
+        self.size += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}

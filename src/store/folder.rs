@@ -1,0 +1,179 @@
+//! A directory that no path from the air can leave.
+
+use super::path::RemotePath;
+use cap_std::{
+    ambient_authority,
+    fs::{Dir, File, OpenOptions},
+};
+use std::{
+    io::{self, ErrorKind},
+    path::{Path, PathBuf},
+    sync::{Mutex, PoisonError},
+};
+
+/// Everything of ours in a user's directory starts with this, and so is hidden.
+pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
+
+/// A directory, opened anew for each use so that it may be replaced or remounted meanwhile.
+#[derive(Clone, Debug)]
+pub(crate) struct Folder {
+    root: PathBuf,
+}
+
+impl Folder {
+    pub fn new(root: &Path) -> Self {
+        Self { root: root.to_owned() }
+    }
+
+    /// Makes the directory if it is missing, and tries it before anything depends on it.
+    pub fn make_writable(&self) -> io::Result<()> {
+        std::fs::create_dir_all(&self.root)?;
+        self.check_writable()
+    }
+
+    pub fn check_writable(&self) -> io::Result<()> {
+        Staged::create(&self.dir()?).map(drop)
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub(super) fn dir(&self) -> io::Result<Dir> {
+        Dir::open_ambient_dir(&self.root, ambient_authority())
+    }
+
+    /// Saves what `write` produces, all or nothing, and durably. Returns where.
+    ///
+    /// Unless `replace` is set, a name in use is left alone and the next numbered one taken.
+    pub fn save<E: From<io::Error>>(
+        &self,
+        path: &RemotePath,
+        replace: bool,
+        write: impl FnOnce(&mut File) -> Result<(), E>,
+    ) -> Result<PathBuf, E> {
+        let dir = self.dir()?.open_dir(path.parent().unwrap_or("."))?;
+        let (staged, mut file) = Staged::create(&dir)?;
+        write(&mut file)?;
+        file.sync_all()?;
+        drop(file);
+        let saved = match staged.publish(path, replace) {
+            // A FAT file system, as on a USB stick, that cannot hold the name.
+            Err(error)
+                if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::InvalidFilename) =>
+            {
+                staged.publish(&path.portable(), replace)
+            }
+            result => result,
+        }?;
+        drop(staged);
+        // The new name is durable once its directory is. Windows neither can nor needs to do this.
+        #[cfg(unix)]
+        match dir.open(".")?.sync_all() {
+            Err(error)
+                if !matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) =>
+            {
+                return Err(error.into());
+            }
+            _ => {}
+        }
+        Ok(self.root.join(saved.as_str()))
+    }
+}
+
+/// A hidden file on its way to a real name. Dropping it removes the hidden name.
+struct Staged<'a> {
+    dir: &'a Dir,
+    name: String,
+}
+
+impl<'a> Staged<'a> {
+    fn create(dir: &'a Dir) -> io::Result<(Self, File)> {
+        let name = format!("{PRIVATE_PREFIX}{:016x}.tmp", fastrand::u64(..));
+        let file = dir.open_with(&name, OpenOptions::new().write(true).create_new(true))?;
+        Ok((Self { dir, name }, file))
+    }
+
+    fn publish(&self, path: &RemotePath, replace: bool) -> io::Result<RemotePath> {
+        if replace {
+            return self.dir.rename(&self.name, self.dir, path.name()).map(|()| path.clone());
+        }
+        for candidate in (0..u32::MAX).map(|number| path.numbered(number)) {
+            match rename_new(self.dir, &self.name, candidate.name()) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                result => return result.map(|()| candidate),
+            }
+        }
+        Err(ErrorKind::AlreadyExists.into())
+    }
+}
+
+impl Drop for Staged<'_> {
+    fn drop(&mut self) {
+        // Already gone if it was published.
+        let _ = self.dir.remove_file(&self.name);
+    }
+}
+
+/// Renames without ever replacing.
+pub(super) fn rename_new(dir: &Dir, from: &str, to: &str) -> io::Result<()> {
+    match dir.hard_link(from, dir, to) {
+        Ok(()) => dir.remove_file(from),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(error),
+        // Directories and FAT have no hard links: look first, and keep at least our own threads out.
+        Err(_) => {
+            static RENAMING: Mutex<()> = Mutex::new(());
+            let _alone = RENAMING.lock().unwrap_or_else(PoisonError::into_inner);
+            match dir.symlink_metadata(to) {
+                Ok(_) => Err(ErrorKind::AlreadyExists.into()),
+                Err(_) => dir.rename(from, dir, to),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::{fs, io::Write};
+
+    fn save(folder: &Folder, replace: bool, text: &str) -> PathBuf {
+        folder
+            .save(&RemotePath::file_name("a.txt"), replace, |file| file.write_all(text.as_bytes()))
+            .unwrap()
+    }
+
+    #[test]
+    fn a_name_in_use_is_replaced_only_when_asked() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = Folder::new(root.path());
+        let first = save(&folder, false, "one");
+        assert_eq!(save(&folder, false, "two"), root.path().join("a_1.txt"));
+        assert_eq!(fs::read(&first).unwrap(), b"one");
+        assert_eq!(save(&folder, true, "three"), first);
+        assert_eq!(fs::read(&first).unwrap(), b"three");
+        assert_eq!(fs::read_dir(&root).unwrap().count(), 2);
+    }
+
+    #[test]
+    fn a_failed_save_leaves_nothing() {
+        let root = tempfile::tempdir().unwrap();
+        let failing =
+            |file: &mut File| file.write_all(b"half").and(Err(ErrorKind::StorageFull.into()));
+        let result = Folder::new(root.path()).save(&RemotePath::file_name("a"), false, failing);
+        assert_eq!(result.unwrap_err().kind(), ErrorKind::StorageFull);
+        assert_eq!(fs::read_dir(&root).unwrap().count(), 0);
+    }
+
+    #[cfg(unix)]
+    #[test]
+    fn nothing_is_written_through_a_symbolic_link() {
+        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        std::os::unix::fs::symlink(outside.path().join("target"), root.path().join("a.txt"))
+            .unwrap();
+        let folder = Folder::new(root.path());
+        save(&folder, false, "one");
+        save(&folder, true, "two");
+        assert_eq!(fs::read_dir(&outside).unwrap().count(), 0);
+    }
+}

@@ -1,0 +1,7 @@
+//! The only code that touches users' files. Everything here blocks.
+
+pub(crate) mod blob;
+pub(crate) mod compression;
+pub(crate) mod destination;
+pub(crate) mod folder;
+pub(crate) mod path;

@@ -1,0 +1,116 @@
+//! File names that came from the air.
+
+use crate::codec::text::is_visible;
+use std::fmt;
+
+/// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.
+const MAX_NAME_LEN: usize = 240;
+
+/// A relative path that is safe to use and to show: visible characters, `/` between its parts,
+/// and no part that is empty or starts with a dot.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct RemotePath(String);
+
+impl RemotePath {
+    /// The name under which to save a file that its sender calls `name`.
+    ///
+    /// Directories are dropped, and invisible characters become `_`. A leading dot gains a `_`,
+    /// since a stranger's `.bash_profile` must not land in a home directory.
+    pub fn file_name(name: &str) -> Self {
+        let last = name.rsplit(['/', '\\']).next().unwrap_or(name);
+        let mut name: String = last.chars().map(|c| if is_visible(c) { c } else { '_' }).collect();
+        if name.is_empty() || name.starts_with('.') {
+            name.insert(0, '_');
+        }
+        name.truncate(name.floor_char_boundary(MAX_NAME_LEN));
+        if cfg!(windows) { Self(name).portable() } else { Self(name) }
+    }
+
+    /// The same path with a name that Windows and FAT file systems can hold.
+    pub fn portable(&self) -> Self {
+        let mut name = self.name().replace(['<', '>', ':', '"', '|', '?', '*'], "_");
+        if name.ends_with(['.', ' ']) {
+            name.push('_');
+        }
+        let stem = name.split('.').next().unwrap_or_default().trim_end().to_ascii_uppercase();
+        if matches!(
+            stem.as_bytes(),
+            b"CON"
+                | b"PRN"
+                | b"AUX"
+                | b"NUL"
+                | [b'C', b'O', b'M', b'0'..=b'9']
+                | [b'L', b'P', b'T', b'0'..=b'9']
+        ) {
+            name.insert(0, '_');
+        }
+        self.with_name(&name)
+    }
+
+    /// `name_1.ext` for 1, and so on; the path itself for 0.
+    pub fn numbered(&self, number: u32) -> Self {
+        match self.name().rsplit_once('.') {
+            _ if number == 0 => self.clone(),
+            Some((stem, extension)) => self.with_name(&format!("{stem}_{number}.{extension}")),
+            None => self.with_name(&format!("{}_{number}", self.name())),
+        }
+    }
+
+    fn with_name(&self, name: &str) -> Self {
+        Self(self.parent().map_or_else(|| name.to_owned(), |parent| format!("{parent}/{name}")))
+    }
+
+    pub fn name(&self) -> &str {
+        self.0.rsplit('/').next().unwrap_or(&self.0)
+    }
+
+    pub fn parent(&self) -> Option<&str> {
+        self.0.rsplit_once('/').map(|(parent, _)| parent)
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for RemotePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_senders_name_becomes_one_visible_file() {
+        for (sent, saved) in [
+            ("año 2026.txt", "año 2026.txt"),
+            ("../out.txt", "out.txt"),
+            ("/etc/passwd", "passwd"),
+            ("..\\..\\boot.ini", "boot.ini"),
+            (".bashrc", "_.bashrc"),
+            ("docs/", "_"),
+            ("a\nb\0", "a_b_"),
+        ] {
+            assert_eq!(RemotePath::file_name(sent).as_str(), saved);
+        }
+        assert_eq!(RemotePath::file_name(&"é".repeat(200)).as_str().len(), MAX_NAME_LEN);
+    }
+
+    #[test]
+    fn portable_names_suit_windows() {
+        for (name, portable) in
+            [("12:30?.txt", "12_30_.txt"), ("com1.txt", "_com1.txt"), ("end.", "end._")]
+        {
+            assert_eq!(RemotePath::file_name(name).portable().as_str(), portable);
+        }
+    }
+
+    #[test]
+    fn the_number_goes_before_the_extension() {
+        assert_eq!(RemotePath("v1.2/a.tar.gz".into()).numbered(2).as_str(), "v1.2/a.tar_2.gz");
+        assert_eq!(RemotePath("v1.2/notes".into()).numbered(1).as_str(), "v1.2/notes_1");
+    }
+}

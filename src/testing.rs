@@ -1,0 +1,8 @@
+//! What the unit tests share.
+
+use proptest::test_runner::{Config, RngSeed};
+
+/// Makes a property test try the same cases on every run.
+pub(crate) fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(1200), failure_persistence: None, ..Config::default() }
+}
