@@ -96,7 +96,7 @@ impl Broadcaster {
             && let Some(packet) = Packet::parse(&info)
         {
             debug!("heard {envelope} {packet}");
-            self.routes.deliver(Heard { envelope, packet, info, at });
+            self.routes.deliver(Heard { envelope, packet, at });
         }
     }
 }

@@ -4,10 +4,9 @@ use crate::{
     codec::{ax25::Envelope, callsign::Callsign, classic::Body, file_id::FileId, packet::Packet},
     telemetry::{self, Dropped},
 };
-use bytes::Bytes;
+
 use dashmap::{DashMap, DashSet};
 use std::{
-    collections::VecDeque,
     hash::{BuildHasher, RandomState},
     sync::Arc,
     time::Instant,
@@ -17,15 +16,13 @@ use tokio::sync::mpsc;
 /// Several of the longest bursts.
 const SESSION_MAILBOX: usize = 512;
 const LISTENER_MAILBOX: usize = 4096;
-/// As many frames as may be waiting at a digipeater.
-const RECENT_FRAMES: usize = 128;
 
 /// A packet for one of our callsigns.
 #[derive(Clone, Debug)]
 pub(crate) struct Heard {
     pub envelope: Envelope,
     pub packet: Packet,
-    pub info: Bytes,
+
     pub at: Instant,
 }
 
@@ -86,7 +83,7 @@ impl Routes {
             route.id != id || (route.side == Side::Sending) != (side == Side::Sending)
         });
         routes.push(Route { id, side, mailbox });
-        Mailbox { routes: Arc::clone(self), pair, id, packets, recent: VecDeque::new() }
+        Mailbox { routes: Arc::clone(self), pair, id, packets, furthest: 0 }
     }
 
     pub fn deliver(self: &Arc<Self>, heard: Heard) {
@@ -138,8 +135,8 @@ pub(super) struct Mailbox {
     pair: Pair,
     pub id: FileId,
     packets: mpsc::Receiver<Heard>,
-    /// Frames that a digipeater has yet to repeat, and how far each had come.
-    recent: VecDeque<(u64, usize)>,
+    /// The most digipeaters that any packet had passed.
+    furthest: usize,
 }
 
 impl Mailbox {
@@ -162,21 +159,11 @@ impl Mailbox {
         }
     }
 
-    /// False for a digipeater's copy of a frame that was already heard from further up its path.
-    pub fn is_news(&mut self, heard: &Heard) -> bool {
-        let via = &heard.envelope.via;
-        if via.is_empty() {
-            return true;
-        }
-        let hash = self.routes.hasher.hash_one(&heard.info);
-        let earlier =
-            self.recent.iter().position(|&(seen, passed)| seen == hash && passed < via.passed());
-        let is_copy = earlier.and_then(|index| self.recent.remove(index)).is_some();
-        if via.passed() < via.len() {
-            self.recent.truncate(RECENT_FRAMES - 1);
-            self.recent.push_front((hash, via.passed()));
-        }
-        !is_copy
+    /// False for a frame overheard on its way to a digipeater that is known to work. Its copy
+    /// will follow, and answering before that would only collide with it.
+    fn is_news(&mut self, heard: &Heard) -> bool {
+        self.furthest = self.furthest.max(heard.envelope.via.passed());
+        heard.envelope.via.passed() == self.furthest
     }
 }
 

@@ -22,7 +22,8 @@ async fn classic_receiver(
     content: &[u8],
     mut options: SendOptions,
 ) -> (Transfer, Puppet) {
-    let pair = Pair::new(Settings::default()).await;
+    // Quick enough for the captures' two-second timeout.
+    let pair = Pair::new(with(|s: &mut Settings| (s.bitrate, s.persistence) = (9600, 255))).await;
     let puppet = Puppet::new(&pair.channel, "K1ABC", SENDER).await;
     (options.file_id, options.timeout, options.compress) = ("Ab".parse().ok(), seconds(2), false);
     (pair.sender.send(call("K1ABC"), Outgoing::bytes(name, content), &options), puppet)

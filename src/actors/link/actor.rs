@@ -139,7 +139,9 @@ async fn read(
             Some(Ok(frame)) => broadcaster.publish(frame),
             Some(Err(error)) => return Break::Failed(error),
             None => {
-                return Break::Failed(io::Error::other("it closed the connection or was unplugged"));
+                return Break::Failed(io::Error::other(
+                    "it closed the connection or was unplugged",
+                ));
             }
         }
     }

@@ -52,8 +52,7 @@ pub(in crate::actors) struct Incoming {
 }
 
 impl Incoming {
-    pub fn new(station: &Station, heard: Heard, mut mailbox: Mailbox) -> Option<Self> {
-        mailbox.is_news(&heard);
+    pub fn new(station: &Station, heard: Heard, mailbox: Mailbox) -> Option<Self> {
         let outlet = Outlet::replying(station, &heard);
         let Packet::Classic(_, Body::Header(header)) = heard.packet else { return None };
         let identity = Identity { size: header.size, md5: header.md5 };
