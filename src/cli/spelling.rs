@@ -5,16 +5,17 @@ use std::{collections::HashSet, ffi::OsString};
 
 /// Parses the process's arguments, or exits with help or a usage error.
 pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> T {
-    let mut command = adapt(T::command());
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    let command = adapt(T::command());
+    let mut arguments = respell(&command, std::env::args_os().collect());
     if let Some((program, subcommand)) = alias {
-        // The program's name stands for the subcommand, however the file has been renamed.
-        command = (command.multicall(true)).mut_subcommand(subcommand, |named| {
-            named.name(program).display_name(program).alias(subcommand)
-        });
-        arguments.splice(..arguments.len().min(1), [program.into()]);
+        // Help and mistakes are reported under the program's own name, however its file is named.
+        // `T` knows only the subcommand's name, so what passes is parsed again under that.
+        let own = arguments.split_off(arguments.len().min(1));
+        (command.clone().multicall(true))
+            .mut_subcommand(subcommand, |named| named.name(program).display_name(program))
+            .get_matches_from([&[program.into()], &own[..]].concat());
+        arguments = [&[program.into(), subcommand.into()], &own[..]].concat();
     }
-    let arguments = respell(&command, arguments);
     let mut matches = command.get_matches_from(arguments);
     T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit())
 }
