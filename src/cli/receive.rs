@@ -22,7 +22,7 @@ use std::{
     sync::Arc,
     time::Duration,
 };
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 use tokio_util::task::TaskTracker;
 use tracing::{error, info, warn};
 
@@ -68,7 +68,7 @@ pub(super) struct Flags {
     /// can forge a callsign, and so run commands on this computer
     #[arg(long, value_name = "NAME")]
     execute: Option<String>,
-    /// Kill an executed file after this time; 0 for never
+    /// Kill an executed file, and what it started, after this time; 0 for never
     #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = values::seconds)]
     execute_timeout: Duration,
     #[command(flatten)]
@@ -128,12 +128,13 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let inbox = station.receive(options).await;
     let inbox =
         inbox.with_context(|| format!("cannot save in {}", flags.save_directory.display()))?;
-    info!(
-        "listening as {0}; to send here: kissferry send --my-callsign CALL --receiver-callsign {0} FILE",
-        station.callsign()
-    );
 
     let work = async {
+        // Only now is a signal caught, so only now is the program ready.
+        info!(
+            "listening as {0}; to send here: kissferry send --my-callsign CALL --receiver-callsign {0} FILE",
+            station.callsign()
+        );
         match life {
             Life::OneShot => receive_one(inbox, &console, flags.one_file_header_timeout).await?,
             Life::Service => receive_all(inbox, &console).await,
@@ -184,19 +185,43 @@ fn executor(link: &Link, scripts: &TaskTracker, limit: Duration) -> Consumer {
         let mut script = tempfile::NamedTempFile::new()?;
         io::copy(file, &mut script)?;
         let script = script.into_temp_path();
-        let mut bash =
-            Command::new("bash").arg(&script).stdin(Stdio::null()).kill_on_drop(true).spawn()?;
+        let mut bash = Bash::start(&script)?;
         let deadline = values::unless_zero(limit).map(|limit| now() + limit);
         scripts.spawn(stop.clone().run_until_cancelled_owned(async move {
             tokio::select! {
-                status = bash.wait() => match status {
+                status = bash.0.wait() => match status {
                     Ok(status) => info!("the executed file ended with {status}"),
                     Err(cause) => error!("cannot wait for the executed file: {cause}"),
                 },
                 () = sleep_until(deadline) => warn!("the executed file ran past --execute-timeout, and is killed"),
             }
-            drop(script);
+            drop((bash, script));
         }));
         Ok(())
     })
+}
+
+/// A running script. Dropped before it has ended, it is killed, on Unix with all that it started.
+struct Bash(Child);
+
+impl Bash {
+    fn start(script: &Path) -> io::Result<Self> {
+        let mut bash = Command::new("bash");
+        #[cfg(unix)]
+        bash.process_group(0);
+        bash.arg(script).stdin(Stdio::null()).kill_on_drop(true).spawn().map(Self)
+    }
+}
+
+#[cfg(unix)]
+impl Drop for Bash {
+    fn drop(&mut self) {
+        // There is an ID only until the script is reaped, so the group cannot be someone else's.
+        let Some(group) = self.0.id() else { return };
+        // The standard library cannot signal a group, and bash is known to be here.
+        let kill = format!("kill -KILL -- -{group}");
+        if let Err(cause) = std::process::Command::new("bash").args(["-c", &kill]).status() {
+            error!("cannot kill what the executed file started: {cause}");
+        }
+    }
 }
