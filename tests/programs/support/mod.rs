@@ -1,0 +1,46 @@
+//! What the tests share: programs to run, TNCs for them to talk to, and directories.
+
+mod bench;
+mod directory;
+mod hub;
+mod program;
+#[cfg(target_os = "linux")]
+mod serial;
+
+pub use bench::{Bench, RECEIVER, SENDER};
+pub use directory::Directory;
+pub use hub::{Hub, Tnc};
+pub use program::{Exit, Launch, Program, command, kissferry};
+#[cfg(target_os = "linux")]
+pub use serial::SerialCable;
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+/// How long any wait may take. Only a failing test comes near it.
+pub const DEADLINE: Duration = Duration::from_secs(30);
+
+/// Waits until `condition` holds, and fails the test if it never does.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    assert!(poll(DEADLINE, || condition().then_some(())).is_some(), "timed out waiting for {what}");
+}
+
+fn poll<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+    let began = Instant::now();
+    loop {
+        match probe() {
+            None if began.elapsed() < limit => thread::sleep(Duration::from_millis(5)),
+            found => return found,
+        }
+    }
+}
+
+/// Bytes that do not compress.
+pub fn random_bytes(len: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

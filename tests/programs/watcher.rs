@@ -1,0 +1,78 @@
+//! `--file-directory`. A file takes two seconds to settle, so each test checks several at once.
+
+use crate::support::*;
+use std::fs;
+
+fn watch(bench: &Bench, arguments: &str) -> Program {
+    let watcher = bench.sender(arguments).arg("--file-directory").arg(&*bench.outbox).start();
+    watcher.wait_for("watching");
+    watcher
+}
+
+#[test]
+fn new_changed_and_renamed_files_are_sent_and_no_others() {
+    let (bench, elsewhere) = (Bench::default(), Directory::default());
+    let _receiver = bench.listen("");
+    bench.outbox.write("untouched", "old");
+    bench.outbox.write("changed", "old");
+    elsewhere.write("moved", "moved");
+    let watcher = watch(&bench, "");
+
+    for name in [".hidden", "notes~", "notes.swp", "#notes#", "renamed.part"] {
+        bench.outbox.write(name, "renamed");
+    }
+    fs::create_dir(bench.outbox.join("directory")).unwrap();
+    fs::read(bench.outbox.join("untouched")).unwrap();
+    fs::rename(bench.outbox.join("renamed.part"), bench.outbox.join("renamed")).unwrap();
+    fs::rename(elsewhere.join("moved"), bench.outbox.join("moved")).unwrap();
+    bench.outbox.write("changed", "changed");
+    bench.outbox.write("new", "new");
+
+    let expected = ["changed", "moved", "new", "renamed"];
+    expected.iter().for_each(|name| bench.inbox.wait_for(name, name));
+    assert_eq!(bench.inbox.names(), expected);
+    assert_eq!(watcher.log().matches(" sending ").count(), expected.len(), "{}", watcher.log());
+}
+
+/// Only Linux tells whether a writer that pauses still has its file open.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_file_that_is_written_slowly_is_sent_once_and_whole() {
+    use std::{io::Write, thread::sleep, time::Duration};
+
+    let bench = Bench::default();
+    let _receiver = bench.listen("");
+    let watcher = watch(&bench, "");
+    let mut held_open = fs::File::create(bench.outbox.join("held open")).unwrap();
+    held_open.write_all(b"start, ").unwrap();
+    for line in 0..5 {
+        let file = fs::File::options().create(true).append(true).open(bench.outbox.join("log"));
+        write!(file.unwrap(), "{line}").unwrap();
+        sleep(Duration::from_millis(500));
+    }
+    held_open.write_all(b"end").unwrap();
+    drop(held_open);
+    bench.outbox.write("marker", "last");
+
+    bench.inbox.wait_for("marker", "last");
+    bench.inbox.expect("log", "01234");
+    bench.inbox.expect("held open", "start, end");
+    assert_eq!(watcher.log().matches(" sending ").count(), 3, "{}", watcher.log());
+}
+
+#[test]
+fn the_manuals_example_sends_existing_files_and_tries_again() {
+    let bench = Bench::default();
+    let refusing = bench.listen("--max-file-size=1");
+    bench.outbox.write("existing", "hello");
+    let watcher = watch(&bench, "--file-directory-retries=3 --file-directory-existing");
+    watcher.wait_for("again (1 of 3)");
+    drop(refusing);
+    let _receiver = bench.listen("");
+    bench.inbox.wait_for("existing", "hello");
+}
+
+#[test]
+fn a_missing_directory_is_named() {
+    Bench::default().sender("--file-directory=absent").run().expect(1).says("cannot watch absent");
+}
