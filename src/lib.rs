@@ -40,8 +40,10 @@ mod telemetry;
 mod testing;
 
 pub use actors::{
+    client::Client,
     inbox::{Inbox, ReceiveOptions},
     link::{Endpoint, Link, LinkError, Subscription},
+    server::ServeOptions,
     session::{Outgoing, SendOptions},
     station::Station,
     transfer::{Progress, Receipt, Transfer, TransferError},
@@ -51,5 +53,6 @@ pub use codec::{
     callsign::{AddressError, Callsign},
     file_id::{FileId, FileIdError},
     kiss::{KissCodec, KissFrame},
+    listing::ListEntry,
     pattern::CallsignSet,
 };

@@ -91,8 +91,8 @@ impl Inbox {
     /// Call it again at once to take files from several stations at a time.
     pub async fn next(&mut self) -> Option<Transfer> {
         loop {
-            let Arrival::Opening(heard, mailbox) =
-                self.stop.run_until_cancelled(self.arrivals.recv()).await??;
+            let arrival = self.stop.run_until_cancelled(self.arrivals.recv()).await??;
+            let Arrival::Opening(heard, mailbox) = arrival else { continue };
             let Some(incoming) = Incoming::new(&self.station, heard, mailbox) else { continue };
             // Silence, not a refusal: another program may take these under the same callsign.
             if self.options.file_id.is_some_and(|id| id != incoming.id()) {

@@ -1,9 +1,14 @@
 //! The tasks that make up a running station, and the handles that reach them.
 
+pub(crate) mod beacon;
 mod broadcaster;
+pub(crate) mod client;
+pub(crate) mod helpers;
 pub(crate) mod inbox;
 pub(crate) mod link;
+pub(crate) mod passthrough;
 mod routes;
+pub(crate) mod server;
 pub(crate) mod session;
 pub(crate) mod station;
 pub(crate) mod transfer;

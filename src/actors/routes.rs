@@ -30,6 +30,9 @@ pub(crate) struct Heard {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Side {
     Sending,
+    /// A client that awaits a response, or the transfer that follows it.
+    Commanding,
+
     /// The fingerprint tells a repeated opening from a new one under the same ID.
     Receiving {
         fingerprint: u64,
@@ -49,6 +52,8 @@ struct Route {
 pub(super) enum Arrival {
     /// A new transfer. Its further packets already collect in the mailbox; dropping it ignores them.
     Opening(Heard, Mailbox),
+    /// A command, or a station giving up on one.
+    Other(Heard),
 }
 
 #[derive(Default)]
@@ -86,6 +91,11 @@ impl Routes {
         Mailbox { routes: Arc::clone(self), pair, id, packets, furthest: 0 }
     }
 
+    /// Ends every session between two stations, without a word.
+    pub fn evict(&self, pair: Pair) {
+        self.sessions.remove(&pair);
+    }
+
     pub fn deliver(self: &Arc<Self>, heard: Heard) {
         let pair = (heard.envelope.destination, heard.envelope.source);
         let opening = self.opening(&heard.packet);
@@ -101,6 +111,14 @@ impl Routes {
             (None, Some((id, side))) => listener().is_none_or(|listener| {
                 listener.try_send(Arrival::Opening(heard, self.claim(pair, id, side))).is_ok()
             }),
+            (None, None)
+                if matches!(
+                    heard.packet,
+                    Packet::Classic(_, Body::Command(_) | Body::Response { .. })
+                ) =>
+            {
+                listener().is_none_or(|listener| listener.try_send(Arrival::Other(heard)).is_ok())
+            }
             (None, None) => true,
         };
         if !delivered {
@@ -120,7 +138,9 @@ impl Route {
         let Packet::Classic(id, body) = packet;
         *id == self.id
             && match body {
-                Body::Header(_) => opening == Some((self.id, self.side)),
+                Body::Header(_) => {
+                    self.side == Side::Commanding || opening == Some((self.id, self.side))
+                }
                 Body::Data { .. } | Body::Farewell => self.side != Side::Sending,
                 Body::Ack(_) => self.side == Side::Sending,
                 Body::Response { .. } => true,
@@ -148,6 +168,22 @@ impl Mailbox {
                 return Some(heard);
             }
         }
+    }
+
+    pub fn is_replaced(&self) -> bool {
+        self.packets.is_closed()
+    }
+
+    /// If `packet` opens a transfer, makes a command's mailbox that transfer's.
+    pub fn open_with(&mut self, packet: &Packet) -> bool {
+        let Some((id, side)) = self.routes.opening(packet) else { return false };
+        if let Some(mut routes) = self.routes.sessions.get_mut(&self.pair) {
+            routes
+                .iter_mut()
+                .filter(|route| (route.id, route.side) == (id, Side::Commanding))
+                .for_each(|route| route.side = side);
+        }
+        true
     }
 
     pub fn try_recv(&mut self) -> Option<Heard> {

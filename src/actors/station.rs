@@ -3,6 +3,7 @@
 use super::{
     inbox::{Inbox, ReceiveOptions},
     link::Link,
+    server::{self, ServeOptions},
     session::{self, Outgoing, SendOptions},
     transfer::Transfer,
 };
@@ -52,6 +53,14 @@ impl Station {
     /// Fails if the directory cannot be made or written to.
     pub async fn receive(&self, options: ReceiveOptions) -> io::Result<Inbox> {
         Inbox::open(self.clone(), options).await
+    }
+
+    /// Starts a file server, which runs until the link closes, in place of any earlier inbox or
+    /// server of this callsign.
+    ///
+    /// Fails if a directory cannot be used.
+    pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
+        server::start(self.clone(), options).await
     }
 
     pub(super) fn next_id(&self) -> FileId {

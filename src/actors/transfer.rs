@@ -1,12 +1,19 @@
 //! The handle of one transfer, in either direction.
 
 use crate::{
-    codec::{callsign::Callsign, text::Printable},
+    codec::{
+        callsign::Callsign,
+        text::{Printable, clock, size},
+    },
     store::compression::UnpackError,
 };
-use std::{io, path::PathBuf, time::Duration};
+use std::{
+    fmt, io,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 use tokio::sync::{oneshot, watch};
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// How far a transfer has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,7 +37,22 @@ pub struct Receipt {
     pub saved_as: Option<PathBuf>,
 }
 
-/// Why a transfer failed. A failed transfer leaves no file under a real name.
+impl Receipt {
+    pub(super) fn new(size: u64, began: Instant, saved_as: Option<PathBuf>) -> Self {
+        Self { size, elapsed: super::now() - began, saved_as }
+    }
+}
+
+/// A summary such as `11.1 KiB in 42 s (268 B/s), saved as notes.txt`.
+impl fmt::Display for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rate = (self.size as f64 / self.elapsed.as_secs_f64().max(0.001)) as u64;
+        write!(f, "{} in {} ({}/s)", size(self.size), clock(self.elapsed), size(rate))?;
+        self.saved_as.iter().try_for_each(|path| write!(f, ", saved as {}", path.display()))
+    }
+}
+
+/// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum TransferError {
@@ -70,6 +92,10 @@ impl From<UnpackError> for TransferError {
 }
 
 impl TransferError {
+    pub(super) fn too_large(limit: u64) -> Self {
+        Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
+    }
+
     /// What to tell the other station, if it does not know already. Holds no local path.
     pub(super) fn reason_for_peer(&self) -> Option<String> {
         Some(match self {
@@ -140,6 +166,10 @@ impl Transfer {
     /// Stops the transfer, and tells the other station.
     pub fn cancel(&self) {
         self.cancel.cancel();
+    }
+
+    pub(crate) fn cancel_on_drop(&self) -> DropGuard {
+        self.cancel.clone().drop_guard()
     }
 
     /// Waits until the file is verified and saved, or the transfer has failed. Cancel safe.

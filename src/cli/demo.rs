@@ -3,12 +3,13 @@
 use super::{
     console::{Console, print},
     exit::{Interrupted, Reported},
-    progress::{Direction, clock, follow},
+    progress::{Direction, follow},
     signals::Signals,
     values,
 };
 use crate::{
     Link, Outgoing, ReceiveOptions, SendOptions, Station,
+    codec::text::clock,
     sim::{Channel, Settings},
 };
 use anyhow::{Context, ensure};

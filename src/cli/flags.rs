@@ -5,8 +5,8 @@ use super::{
     signals::Life,
     values,
 };
-use crate::{Endpoint, Link};
-use clap::{Args, ValueEnum, value_parser};
+use crate::{Endpoint, Link, SendOptions};
+use clap::{Args, ValueEnum, builder::PossibleValuesParser, value_parser};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -35,7 +35,7 @@ pub(super) struct LinkFlags {
     baud: u32,
     /// The radio port of a multi-port TNC
     #[arg(long, value_name = "0-15", default_value_t = 0, value_parser = value_parser!(u8).range(..=15))]
-    kiss_port: u8,
+    pub kiss_port: u8,
     /// Reconnect over TCP after this much silence; 0 for never
     #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = values::seconds)]
     tcp_read_deadline: Duration,
@@ -75,5 +75,39 @@ impl LinkFlags {
                 Link::connect(endpoint).await.map_err(|error| Unreachable(error, advice))?
             }
         })
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Sending")]
+pub(super) struct SendingFlags {
+    /// Frames in a burst
+    #[arg(long, value_name = "FRAMES", default_value = "auto", ignore_case = true)]
+    #[arg(value_parser = PossibleValuesParser::new(["auto", "1", "2", "4", "6", "8", "10"]))]
+    window_size: String,
+    /// Do not compress
+    #[arg(long)]
+    no_compress: bool,
+    /// Send Base64 text instead of binary data
+    #[arg(long)]
+    base64: bool,
+    /// With --timeout-retries, how much silence ends a transfer
+    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = value_parser!(u64).range(1..=3600))]
+    timeout_seconds: u64,
+    /// How many more timeouts to wait, each half as long again
+    #[arg(long, value_name = "COUNT", default_value_t = 5)]
+    timeout_retries: u32,
+}
+
+impl SendingFlags {
+    pub fn options(&self) -> SendOptions {
+        SendOptions {
+            compress: !self.no_compress,
+            base64: self.base64,
+            window: self.window_size.parse().ok(),
+            timeout: Duration::from_secs(self.timeout_seconds),
+            retries: self.timeout_retries,
+            ..SendOptions::default()
+        }
     }
 }

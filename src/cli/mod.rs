@@ -1,15 +1,20 @@
 //! The programs. Not part of the library's interface.
 
+mod client;
 mod console;
 mod demo;
 mod exit;
 mod flags;
+mod monitor;
+mod passthrough;
 mod progress;
 mod receive;
 mod send;
+mod serve;
 mod signals;
 mod sim;
 mod spelling;
+mod typed;
 mod values;
 
 use clap::{Args, Parser, Subcommand};
@@ -29,6 +34,10 @@ struct Cli {
 enum Command {
     Send(Logged<send::Flags>),
     Receive(Logged<receive::Flags>),
+    Serve(Logged<serve::Flags>),
+    Client(Logged<client::Flags>),
+    Monitor(Logged<monitor::Flags>),
+    Passthrough(Logged<passthrough::Flags>),
     Sim(Logged<sim::Flags>),
     Demo(Logged<demo::Flags>),
 }
@@ -66,6 +75,10 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
     exit::report(match cli.command {
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
+        Command::Serve(command) => command.run(serve::run),
+        Command::Client(command) => command.run(client::run),
+        Command::Monitor(command) => command.run(monitor::run),
+        Command::Passthrough(command) => command.run(passthrough::run),
         Command::Sim(command) => command.run(sim::run),
         Command::Demo(command) => command.run(demo::run),
     })

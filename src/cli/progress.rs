@@ -1,8 +1,12 @@
 //! Showing a transfer: a bar on a terminal, an occasional log line elsewhere, then a summary.
 
 use super::console::Console;
-use crate::{Progress, Receipt, Transfer, TransferError, actors::now};
-use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use crate::{
+    Progress, Receipt, Transfer, TransferError,
+    actors::now,
+    codec::text::{clock, size},
+};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::time::{Duration, Instant};
 use tracing::{error, info};
 
@@ -28,7 +32,9 @@ pub(super) async fn follow(
     let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {msg}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
     let bar = ProgressBar::hidden().with_style(style).with_prefix(what.clone());
-    let bar = console.bars.add(bar.with_message("waiting for an answer"));
+    let bar = console
+        .bars
+        .add(bar.with_message("waiting for an answer").with_finish(ProgressFinish::AndClear));
     if bar.is_hidden() {
         info!("{doing} {what}");
     }
@@ -56,7 +62,7 @@ pub(super) async fn follow(
     bar.finish_and_clear();
     console.bars.remove(&bar);
     match &result {
-        Ok(receipt) => info!("{done} {what}: {}", summary(receipt)),
+        Ok(receipt) => info!("{done} {what}: {receipt}"),
         Err(cause) => error!("{doing} {what} failed: {cause}"),
     }
     result
@@ -67,30 +73,6 @@ fn status(progress: Progress, began: Instant) -> String {
     let rate = progress.done as f64 / (now() - began).as_secs_f64().max(0.001);
     let left =
         Duration::try_from_secs_f64(progress.size.saturating_sub(progress.done) as f64 / rate);
-    let (done, size) = (HumanBytes(progress.done), HumanBytes(progress.size));
-    format!(
-        "{done} of {size}, {}/s, {} left",
-        HumanBytes(rate as u64),
-        clock(left.unwrap_or_default())
-    )
-}
-
-fn summary(receipt: &Receipt) -> String {
-    let rate = HumanBytes((receipt.size as f64 / receipt.elapsed.as_secs_f64().max(0.001)) as u64);
-    let saved = receipt.saved_as.as_ref().map(|path| format!(", saved as {}", path.display()));
-    format!(
-        "{} in {} ({rate}/s){}",
-        HumanBytes(receipt.size),
-        clock(receipt.elapsed),
-        saved.unwrap_or_default()
-    )
-}
-
-/// `42 s`, `3 min 05 s` or `2 h 10 min`.
-pub(super) fn clock(time: Duration) -> String {
-    match time.as_secs_f64().round() as u64 {
-        seconds @ ..60 => format!("{seconds} s"),
-        seconds @ ..3600 => format!("{} min {:02} s", seconds / 60, seconds % 60),
-        seconds => format!("{} h {:02} min", seconds / 3600, seconds / 60 % 60),
-    }
+    let (done, all) = (size(progress.done), size(progress.size));
+    format!("{done} of {all}, {}/s, {} left", size(rate as u64), clock(left.unwrap_or_default()))
 }

@@ -3,14 +3,14 @@
 use super::{
     console::Console,
     exit::{Reported, Usage, refuse_if},
-    flags::LinkFlags,
+    flags::{LinkFlags, SendingFlags},
     progress::{Direction, follow},
     signals::{Life, run_on},
-    values::TypedCallsign,
+    values::{self, TypedCallsign},
 };
 use crate::{Callsign, FileId, Outgoing, SendOptions, Station, Via, actors::watcher::Watcher};
 use anyhow::{Context, bail};
-use clap::{Args, builder::PossibleValuesParser, value_parser};
+use clap::Args;
 use std::{
     ffi::OsStr,
     path::{Path, PathBuf},
@@ -64,22 +64,8 @@ pub(super) struct Flags {
     /// The transfer's ID: two letters or digits [default: a fresh one]
     #[arg(long, value_name = "ID")]
     fileid: Option<FileId>,
-    /// Frames in a burst
-    #[arg(long, value_name = "FRAMES", default_value = "auto", ignore_case = true)]
-    #[arg(value_parser = PossibleValuesParser::new(["auto", "1", "2", "4", "6", "8", "10"]))]
-    window_size: String,
-    /// Do not compress
-    #[arg(long)]
-    no_compress: bool,
-    /// Send Base64 text instead of binary data
-    #[arg(long)]
-    base64: bool,
-    /// With --timeout-retries, how much silence ends a transfer
-    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = value_parser!(u64).range(1..=3600))]
-    timeout_seconds: u64,
-    /// How many more timeouts to wait, each half as long again
-    #[arg(long, value_name = "COUNT", default_value_t = 5)]
-    timeout_retries: u32,
+    #[command(flatten)]
+    sending: SendingFlags,
     #[command(flatten)]
     link: LinkFlags,
 }
@@ -125,13 +111,8 @@ impl Flags {
     fn options(&self) -> SendOptions {
         SendOptions {
             via: self.via.clone().unwrap_or_default(),
-            compress: !self.no_compress,
-            base64: self.base64,
-            window: self.window_size.parse().ok(),
-            timeout: Duration::from_secs(self.timeout_seconds),
-            retries: self.timeout_retries,
             file_id: self.fileid,
-            ..SendOptions::default()
+            ..self.sending.options()
         }
     }
 }
@@ -139,11 +120,7 @@ impl Flags {
 pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let source = flags.source()?;
     let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
-    let (from, to) = (flags.my_callsign.on_air(), flags.receiver_callsign.on_air());
-    refuse_if(
-        from == to,
-        "both ends have the same callsign; give one of them an SSID, such as -1",
-    )?;
+    let (from, to) = values::two_stations(&flags.my_callsign, &flags.receiver_callsign)?;
     let link = flags.link.open(life).await?;
     let sender =
         Sender { station: Station::new(link.clone(), from), to, options: flags.options(), console };

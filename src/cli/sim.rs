@@ -1,7 +1,10 @@
 //! `kissferry sim`: a radio channel in real time, as KISS TCP ports.
 
-use super::{console::Console, exit::refuse_if, progress::clock, signals::Signals, values};
-use crate::sim::{Channel, Settings};
+use super::{console::Console, exit::refuse_if, signals::Signals, values};
+use crate::{
+    codec::text::clock,
+    sim::{Channel, Settings},
+};
 use anyhow::Context;
 use clap::{Args, value_parser};
 use futures::{StreamExt, stream::FuturesUnordered};

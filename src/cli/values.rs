@@ -1,5 +1,6 @@
 //! Parsers for the values of flags.
 
+use super::exit::{Usage, refuse_if};
 use crate::{AddressError, Callsign};
 use std::{str::FromStr, time::Duration};
 use tracing::warn;
@@ -32,6 +33,19 @@ impl FromStr for TypedCallsign {
     }
 }
 
+/// The two ends of a transfer, as they are on the air.
+pub(super) fn two_stations(
+    mine: &TypedCallsign,
+    theirs: &TypedCallsign,
+) -> Result<(Callsign, Callsign), Usage> {
+    let (mine, theirs) = (mine.on_air(), theirs.on_air());
+    refuse_if(
+        mine == theirs,
+        "both ends have the same callsign; give one of them an SSID, such as -1",
+    )?;
+    Ok((mine, theirs))
+}
+
 /// Bytes, with an optional `k`, `M` or `G`, each 1024 of the one before.
 pub(super) fn size(text: &str) -> Result<u64, String> {
     let text = text.trim().to_ascii_lowercase();
@@ -55,6 +69,13 @@ pub(super) fn seconds(text: &str) -> Result<Duration, String> {
     seconds
         .map(Duration::from_secs_f64)
         .ok_or_else(|| "write a number of seconds, such as 30 or 0.5".to_owned())
+}
+
+/// Minutes, which may have a fraction.
+pub(super) fn minutes(text: &str) -> Result<Duration, String> {
+    seconds(text)
+        .map(|time| time * 60)
+        .map_err(|_| "write a number of minutes, such as 10".to_owned())
 }
 
 /// A share below one, as `0.1` or `10%`.

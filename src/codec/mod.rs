@@ -3,8 +3,10 @@
 pub(crate) mod ax25;
 pub(crate) mod callsign;
 pub(crate) mod classic;
+pub(crate) mod command;
 pub(crate) mod file_id;
 pub(crate) mod kiss;
+pub(crate) mod listing;
 pub(crate) mod packet;
 pub(crate) mod pattern;
 pub(crate) mod text;

@@ -1,6 +1,9 @@
-//! Showing text that came from the air.
+//! Showing values to people, and text that came from the air safely.
 
-use std::fmt::{self, Write};
+use std::{
+    fmt::{self, Write},
+    time::Duration,
+};
 
 /// Displays bytes as text that cannot steer a terminal or forge a log line.
 ///
@@ -34,6 +37,24 @@ pub(crate) fn is_visible(c: char) -> bool {
 /// Lower-case hexadecimal.
 pub(crate) fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// `42 s`, `3 min 05 s` or `2 h 10 min`.
+pub(crate) fn clock(time: Duration) -> String {
+    match time.as_secs_f64().round() as u64 {
+        seconds @ ..60 => format!("{seconds} s"),
+        seconds @ ..3600 => format!("{} min {:02} s", seconds / 60, seconds % 60),
+        seconds => format!("{} h {:02} min", seconds / 3600, seconds / 60 % 60),
+    }
+}
+
+/// `268 B`, `11.1 KiB` or `100.0 MiB`.
+pub(crate) fn size(bytes: u64) -> String {
+    match bytes {
+        ..1024 => format!("{bytes} B"),
+        1024..0x10_0000 => format!("{:.1} KiB", bytes as f64 / 1024.0),
+        _ => format!("{:.1} MiB", bytes as f64 / 1024.0 / 1024.0),
+    }
 }
 
 #[cfg(test)]

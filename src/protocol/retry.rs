@@ -49,6 +49,8 @@ pub(crate) enum Verdict {
 pub(crate) struct Retry {
     patience: Patience,
     jitter: fastrand::Rng,
+    /// The share by which a wait may be longer than planned.
+    spread: f64,
     silent_since: Instant,
     repeats: u32,
     /// When the prompt is thought to have started on the air, and for how long.
@@ -64,6 +66,7 @@ impl Retry {
         Self {
             patience,
             jitter: fastrand::Rng::with_seed(seed),
+            spread: 0.2,
             silent_since: now,
             repeats: 0,
             on_air: (now, Duration::ZERO),
@@ -71,6 +74,11 @@ impl Retry {
             deadline: now,
             latest: now,
         }
+    }
+
+    /// For prompts that many stations may send at the same moment: spreads the repeats widely.
+    pub fn contended(self) -> Self {
+        Self { spread: 1.5, ..self }
     }
 
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
@@ -97,7 +105,7 @@ impl Retry {
 
     /// Stations that collided must not repeat in step.
     fn jittered(&mut self) -> Duration {
-        self.wait.mul_f64(1.0 + self.jitter.f64() * 0.2)
+        self.wait.mul_f64(1.0 + self.jitter.f64() * self.spread)
     }
 
     /// How often the current prompt was repeated.
@@ -123,7 +131,10 @@ impl Retry {
         if !left.is_zero() {
             self.on_air.0 = heard;
         }
-        self.deadline = self.deadline.max(heard + left + self.wait).min(self.latest);
+        let answered = heard + left + self.wait;
+        if answered > self.deadline {
+            self.deadline = (heard + left + self.jittered()).min(self.latest);
+        }
     }
 
     pub fn check(&mut self, tick: Tick) -> Verdict {

@@ -22,11 +22,18 @@ pub(crate) enum Destination {
 }
 
 impl Destination {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::File { path, .. } => path.as_str(),
+            Self::Consumer(_) => "data",
+        }
+    }
+
     /// Room for what arrives. Fails now if saving is bound to fail later.
     pub fn scratch(&self) -> io::Result<Blob> {
         match self {
             Self::File { folder, .. } => {
-                folder.check_writable().map(|()| Blob::new_in(folder.root()))
+                folder.check_writable().map(|()| Blob::new_in(&folder.path()))
             }
             Self::Consumer(_) => Ok(Blob::new()),
         }

@@ -18,11 +18,18 @@ pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
     root: PathBuf,
+    /// The subdirectory of `root` that this is, if any.
+    child: Option<RemotePath>,
 }
 
 impl Folder {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.to_owned() }
+        Self { root: root.to_owned(), child: None }
+    }
+
+    /// A subdirectory that no path can leave either.
+    pub fn child(&self, name: &RemotePath) -> Self {
+        Self { root: self.path(), child: Some(name.clone()) }
     }
 
     /// Makes the directory if it is missing, and tries it before anything depends on it.
@@ -35,12 +42,18 @@ impl Folder {
         Staged::create(&self.dir()?).map(drop)
     }
 
-    pub fn root(&self) -> &Path {
-        &self.root
+    pub fn path(&self) -> PathBuf {
+        self.child
+            .as_ref()
+            .map_or_else(|| self.root.clone(), |child| self.root.join(child.as_str()))
     }
 
     pub(super) fn dir(&self) -> io::Result<Dir> {
-        Dir::open_ambient_dir(&self.root, ambient_authority())
+        let root = Dir::open_ambient_dir(&self.root, ambient_authority())?;
+        match &self.child {
+            Some(child) => root.open_dir(child.as_str()),
+            None => Ok(root),
+        }
     }
 
     /// Saves what `write` produces, all or nothing, and durably. Returns where.
@@ -77,7 +90,7 @@ impl Folder {
             }
             _ => {}
         }
-        Ok(self.root.join(saved.as_str()))
+        Ok(self.path().join(saved.as_str()))
     }
 }
 

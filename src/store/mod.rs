@@ -5,3 +5,4 @@ pub(crate) mod compression;
 pub(crate) mod destination;
 pub(crate) mod folder;
 pub(crate) mod path;
+mod tree;

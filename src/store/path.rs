@@ -1,6 +1,6 @@
 //! File names that came from the air.
 
-use crate::codec::text::is_visible;
+use crate::codec::{command::Denial, text::is_visible};
 use std::fmt;
 
 /// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.
@@ -12,6 +12,23 @@ const MAX_NAME_LEN: usize = 240;
 pub(crate) struct RemotePath(String);
 
 impl RemotePath {
+    /// Checks the path of a command. `.` parts and repeated or trailing slashes are dropped.
+    pub fn parse(text: &str) -> Result<Self, Denial> {
+        let parts: Vec<&str> =
+            text.split('/').filter(|&part| !part.is_empty() && part != ".").collect();
+        let unportable = |part: &&str| Self((*part).to_owned()).portable().0 != *part;
+        if parts.is_empty() || text.starts_with('/') || text.contains('\\') || parts.contains(&"..")
+        {
+            Err(Denial::Path)
+        } else if !text.chars().all(is_visible) || (cfg!(windows) && parts.iter().any(unportable)) {
+            Err(Denial::NameCharacters)
+        } else if parts.iter().any(|part| part.starts_with('.')) {
+            Err(Denial::NameNotAllowed)
+        } else {
+            Ok(Self(parts.join("/")))
+        }
+    }
+
     /// The name under which to save a file that its sender calls `name`.
     ///
     /// Directories are dropped, and invisible characters become `_`. A leading dot gains a `_`,

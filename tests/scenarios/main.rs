@@ -5,5 +5,6 @@
 mod air;
 mod classic_peer;
 mod links;
+mod server;
 mod transfers;
 mod unruly_channel;

@@ -155,6 +155,11 @@ impl Link {
         self.0.tasks.spawn(task);
     }
 
+    /// Runs a task that [`Self::close`] simply drops.
+    pub(crate) fn spawn_until_closed(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.0.tasks.spawn(self.stop_token().run_until_cancelled_owned(task));
+    }
+
     /// A token that [`Self::close`] cancels; cancelling it affects nothing else.
     pub(crate) fn stop_token(&self) -> CancellationToken {
         self.0.stop.child_token()

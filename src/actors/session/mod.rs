@@ -21,6 +21,7 @@ use crate::{
         ax25::{Envelope, Frame, Role, Via},
         callsign::Callsign,
         classic::Body,
+        file_id::FileId,
         packet::Packet,
     },
     protocol::{Failure, Tick, opening::Terms, retry::Patience},
@@ -58,6 +59,23 @@ impl Outlet {
         let _ = self.link.send_ax25(lane, frame.to_bytes()).await;
     }
 
+    /// For where there is no waiting, as in a destructor.
+    pub fn send_now(&self, packet: &Packet) {
+        let (outlet, packet) = (self.clone(), packet.clone());
+        if tokio::runtime::Handle::try_current().is_ok() {
+            self.link.spawn(async move { outlet.send(Lane::Control, &packet).await });
+        }
+    }
+
+    pub fn via(&self) -> &Via {
+        &self.envelope.via
+    }
+
+    pub fn terms(&self, id: FileId, patience: Patience) -> Terms {
+        let hops = 1 + self.via().len() as u32;
+        Terms { id, patience, overhead: self.envelope.overhead(), hops, seed: self.link.random() }
+    }
+
     pub fn tick(&self) -> Tick {
         Tick { now: now(), traffic: self.link.broadcaster().activity().last_frame }
     }
@@ -72,15 +90,7 @@ struct Session {
 
 impl Session {
     fn terms(&self, patience: Patience) -> Terms {
-        let Outlet { link, envelope } = &self.outlet;
-        let hops = 1 + envelope.via.len() as u32;
-        Terms {
-            id: self.mailbox.id,
-            patience,
-            overhead: envelope.overhead(),
-            hops,
-            seed: link.random(),
-        }
+        self.outlet.terms(self.mailbox.id, patience)
     }
 
     /// The next packet, unless the transfer is ended from outside first. Cancel safe.
@@ -109,7 +119,7 @@ impl Session {
     }
 }
 
-fn unless_abort(heard: Heard) -> Result<Heard, TransferError> {
+pub(super) fn unless_abort(heard: Heard) -> Result<Heard, TransferError> {
     match heard.packet {
         Packet::Classic(_, Body::Response { success: false, message }) => {
             Err(TransferError::Refused(message))

@@ -18,8 +18,8 @@ type Open = Box<dyn FnOnce() -> io::Result<Box<dyn Read>> + Send>;
 ///
 /// In its name, `|` and invisible characters become `_`: a header cannot carry them.
 pub struct Outgoing {
-    pub(super) name: String,
-    pub(super) open: Open,
+    name: String,
+    open: Open,
 }
 
 impl Outgoing {
@@ -42,6 +42,10 @@ impl Outgoing {
 
     fn new(name: &str, open: Open) -> Self {
         Self { name: name.replace(|c| c == '|' || !is_visible(c), "_"), open }
+    }
+
+    pub(crate) fn open(self) -> io::Result<Box<dyn Read>> {
+        (self.open)()
     }
 
     /// The name as it goes on the air.

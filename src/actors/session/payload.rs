@@ -34,7 +34,8 @@ impl Payload {
                 options.paclen
             ));
         }
-        let (mut plain, identity) = Blob::snapshot((file.open)()?)?;
+        let name = file.name().to_owned();
+        let (mut plain, identity) = Blob::snapshot(file.open()?)?;
         // The original receiver saves nothing unless there is a data packet, so an empty file
         // always goes as an empty zlib stream.
         let empty = identity.size == 0;
@@ -52,7 +53,7 @@ impl Payload {
         let header = Header {
             timeout_seconds: options.patience().timeout.as_secs() as u32,
             timeout_retries: options.retries,
-            name: file.name,
+            name,
             size: identity.size,
             packed_size: data.len(),
             md5: identity.md5,

@@ -147,9 +147,7 @@ impl Job {
         // No compressor adds more than this to data that it cannot shrink.
         let most_packed = header.size.saturating_add(header.size / 64 + 1024);
         if header.size > max_size || header.packed_size > most_packed {
-            return Err(TransferError::Unsuitable(format!(
-                "the file is over the limit of {max_size} bytes"
-            )));
+            return Err(TransferError::too_large(max_size));
         }
         let destination = self.destination.clone();
         let codec = if header.compressed { Codec::Zlib } else { Codec::Stored };
@@ -183,7 +181,7 @@ impl Job {
 
         machine.handle_saved(now());
         self.transmit(&mut machine).await;
-        let receipt = Receipt { size: identity.size, elapsed: now() - self.began, saved_as };
+        let receipt = Receipt::new(identity.size, self.began, saved_as);
         self.session.reporter.finish(Ok(receipt));
         while *machine.stage() == Stage::Lingering && self.step(&mut machine).await.is_ok() {}
         Ok(())

@@ -40,6 +40,9 @@ async fn run(mut session: Session, file: Outgoing, options: SendOptions) {
     let (id, preparing) = (session.mailbox.id, options.clone());
     let prepare = blocking(move || Payload::prepare(file, id, &preparing));
     let payload = match session.reporter.cancel.run_until_cancelled(prepare).await {
+        Some(Ok(_)) if session.mailbox.is_replaced() => {
+            return session.reporter.finish(Err(TransferError::Replaced));
+        }
         Some(Ok(payload)) => payload,
         Some(Err(error)) => return session.reporter.finish(Err(error)),
         None => return session.reporter.finish(Err(TransferError::Cancelled)),
@@ -48,7 +51,7 @@ async fn run(mut session: Session, file: Outgoing, options: SendOptions) {
     session.reporter.set_size(size);
     match transfer(&mut session, payload, &options).await {
         Ok(()) => {
-            session.reporter.finish(Ok(Receipt { size, elapsed: now() - began, saved_as: None }));
+            session.reporter.finish(Ok(Receipt::new(size, began, None)));
             linger(session, last_seq, options.patience().timeout * 3).await;
         }
         Err(error) => {

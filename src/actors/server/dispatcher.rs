@@ -1,0 +1,241 @@
+//! The actor that answers commands, and starts one session for each transfer.
+
+use super::{
+    ServeOptions,
+    commands::{self, Sequel, Upload},
+    memory::Memory,
+};
+use crate::{
+    actors::{
+        blocking,
+        link::Lane,
+        now,
+        routes::{Arrival, Heard, Mailbox},
+        session::{Incoming, Outlet, SendOptions},
+        sleep_until,
+        station::Station,
+        transfer::{Transfer, TransferError},
+    },
+    codec::{
+        callsign::Callsign,
+        classic::Body,
+        command::{Command, Denial},
+        file_id::FileId,
+        packet::Packet,
+        text::Printable,
+    },
+};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tokio::sync::mpsc;
+use tokio_util::sync::DropGuard;
+use tracing::{debug, info, warn};
+
+/// How long a PUT holds its place without a header.
+const HEADER_WAIT: Duration = Duration::from_secs(90);
+
+/// A station's one place among the concurrent transfers.
+struct Slot {
+    id: FileId,
+    /// Tells this transfer's end from that of one it replaced.
+    serial: u64,
+    awaited: Option<(Upload, Instant)>,
+    /// Stops a helper program when the slot goes.
+    helper: Option<DropGuard>,
+}
+
+pub(super) struct Dispatcher {
+    station: Station,
+    options: Arc<ServeOptions>,
+    memory: Memory,
+    slots: HashMap<Callsign, Slot>,
+    serial: u64,
+    running: FuturesUnordered<BoxFuture<'static, (Callsign, u64)>>,
+}
+
+impl Dispatcher {
+    pub fn new(station: Station, options: ServeOptions) -> Self {
+        let (memory, slots, running) = Default::default();
+        Self { station, options: Arc::new(options), memory, slots, serial: 0, running }
+    }
+
+    pub async fn run(mut self, mut arrivals: mpsc::Receiver<Arrival>) {
+        let stop = self.station.link().stop_token();
+        loop {
+            let expiry = self
+                .slots
+                .iter()
+                .filter_map(|(&peer, slot)| Some((slot.awaited.as_ref()?.1, peer)))
+                .min();
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => break,
+                Some((peer, serial)) = self.running.next() => {
+                    if self.slots.get(&peer).is_some_and(|slot| slot.serial == serial) {
+                        self.release(peer);
+                    }
+                }
+                arrival = arrivals.recv() => match arrival {
+                    Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, mailbox),
+                    Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
+                    None => break,
+                },
+                () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry {
+                    warn!("{peer} sent no file after its PUT");
+                    self.release(peer);
+                },
+            }
+        }
+        while self.running.next().await.is_some() {}
+    }
+
+    fn release(&mut self, peer: Callsign) {
+        if let Some(slot) = self.slots.remove(&peer) {
+            self.memory.settle(peer);
+            drop(slot.helper);
+        }
+    }
+
+    async fn handle_packet(&mut self, heard: Heard) {
+        let (outlet, peer) = (Outlet::replying(&self.station, &heard), heard.envelope.source);
+        match heard.packet {
+            Packet::Classic(id, Body::Command(line)) => {
+                self.handle_command(&outlet, id, line).await
+            }
+            // The station has given up on a PUT before it sent the header.
+            Packet::Classic(id, Body::Response { success: false, .. })
+                if self.slots.get(&peer).is_some_and(|slot| slot.id == id) =>
+            {
+                self.release(peer);
+            }
+            _ => {}
+        }
+    }
+
+    async fn handle_command(&mut self, outlet: &Outlet, id: FileId, line: String) {
+        let peer = outlet.peer();
+        if let Some(response) = self.memory.recall(peer, id, &line, now()) {
+            debug!("{peer} repeats {}", Printable(&line));
+            if let Some((_, until)) =
+                self.slots.get_mut(&peer).and_then(|slot| slot.awaited.as_mut())
+            {
+                *until = now() + HEADER_WAIT;
+            }
+            return outlet.send(Lane::Control, response).await;
+        }
+        let (success, message, sequel) = match self.carry_out(peer, id, &line).await {
+            Ok((text, sequel)) => (true, text.to_owned(), sequel),
+            Err(denial) => (false, denial.to_string(), Sequel::Nothing),
+        };
+        info!("{peer}: {}: {message}", Printable(&line));
+        let response = Packet::Classic(id, Body::Response { success, message });
+        outlet.send(Lane::Control, &response).await;
+        self.memory.remember(peer, id, line, response, now());
+        if !success {
+            self.memory.settle(peer);
+        }
+        if let Sequel::Send(file) = sequel {
+            let options = SendOptions {
+                via: outlet.via().clone(),
+                file_id: Some(id),
+                ..self.options.send.clone()
+            };
+            let transfer = match &self.options.helpers.sender {
+                Some(helper) => helper.send(&self.station, peer, id, file),
+                None => self.station.send(peer, file, &options),
+            };
+            self.occupy(peer, id, None);
+            self.follow(transfer, self.options.helpers.sender.is_some(), "sent", "to");
+        }
+    }
+
+    /// Does everything that must precede the response.
+    async fn carry_out(
+        &mut self,
+        peer: Callsign,
+        id: FileId,
+        line: &str,
+    ) -> Result<(&'static str, Sequel), Denial> {
+        let command = Command::parse(line)?;
+        commands::authorise(&self.options, peer, command)?;
+        if command.starts_transfer() {
+            // The station has started over, so whatever it was doing is of no more use to it.
+            self.station.link().routes().evict((self.station.callsign(), peer));
+            self.release(peer);
+            if self.slots.len() >= self.options.max_concurrency {
+                return Err(Denial::Busy);
+            }
+        }
+        let (options, line) = (Arc::clone(&self.options), line.to_owned());
+        let (text, sequel) =
+            blocking(move || commands::carry_out(&options, peer, Command::parse(&line)?)).await?;
+        if let Sequel::Receive(upload) = &sequel {
+            self.expect_upload(peer, id, upload.clone()).await?;
+        }
+        Ok((text, sequel))
+    }
+
+    async fn expect_upload(
+        &mut self,
+        peer: Callsign,
+        id: FileId,
+        upload: Upload,
+    ) -> Result<(), Denial> {
+        let Some(helper) = &self.options.helpers.receiver else {
+            self.occupy(peer, id, Some((upload, now() + HEADER_WAIT)));
+            return Ok(());
+        };
+        let started =
+            helper.receive(&self.station, peer, id, upload.destination, upload.max_size).await;
+        let transfer =
+            started.inspect_err(|error| warn!("{error}")).map_err(|_| Denial::CannotReceive)?;
+        self.occupy(peer, id, None);
+        self.follow(transfer, true, "received", "from");
+        Ok(())
+    }
+
+    fn handle_opening(&mut self, heard: Heard, mailbox: Mailbox) {
+        let Some(incoming) = Incoming::new(&self.station, heard, mailbox) else { return };
+        let slot = self.slots.get_mut(&incoming.peer()).filter(|slot| slot.id == incoming.id());
+        match slot.and_then(|slot| slot.awaited.take()) {
+            Some((Upload { destination, max_size }, _)) => {
+                self.follow(incoming.accept(destination, max_size, ()), false, "received", "from");
+            }
+            // Silence, not a refusal: a program on the passthrough may be taking it.
+            None => debug!("ignoring a file from {}, which sent no PUT", incoming.peer()),
+        }
+    }
+
+    fn occupy(&mut self, peer: Callsign, id: FileId, awaited: Option<(Upload, Instant)>) {
+        self.serial += 1;
+        self.slots.insert(peer, Slot { id, serial: self.serial, awaited, helper: None });
+    }
+
+    /// Logs how the transfer in its station's slot ends, and then frees the slot.
+    fn follow(
+        &mut self,
+        mut transfer: Transfer,
+        by_helper: bool,
+        done: &'static str,
+        preposition: &'static str,
+    ) {
+        let peer = transfer.peer();
+        let Some(slot) = self.slots.get_mut(&peer) else { return };
+        slot.helper = by_helper.then(|| transfer.cancel_on_drop());
+        let serial = slot.serial;
+        let ending = async move {
+            let what = format!("{} {preposition} {peer}", transfer.name());
+            match transfer.finished().await {
+                Ok(receipt) => info!("{done} {what}: {receipt}"),
+                Err(TransferError::Replaced) => info!("{what}: the station started over"),
+                Err(error) => warn!("{what} failed: {error}"),
+            }
+            (peer, serial)
+        };
+        self.running.push(ending.boxed());
+    }
+}

@@ -1,0 +1,68 @@
+//! Responses kept, so that a repeated command is answered again but not carried out again.
+
+use crate::codec::{callsign::Callsign, file_id::FileId, packet::Packet};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+/// How long any response is kept, as classic clients expect. Their IDs collide, so a command
+/// that comes later than this may be a new one.
+const BRIEF: Duration = Duration::from_secs(30);
+/// How long a station's latest response is kept while doing the command twice would do harm:
+/// longer than a client goes on repeating it.
+const LONG: Duration = Duration::from_secs(900);
+const MAX_STATIONS: usize = 4096;
+const MAX_PER_STATION: usize = 8;
+
+struct Answered {
+    id: FileId,
+    line: String,
+    response: Packet,
+    at: Instant,
+    lasting: bool,
+}
+
+impl Answered {
+    fn is_fresh(&self, now: Instant) -> bool {
+        now - self.at < if self.lasting { LONG } else { BRIEF }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Memory(HashMap<Callsign, Vec<Answered>>);
+
+impl Memory {
+    pub fn recall(&self, peer: Callsign, id: FileId, line: &str, now: Instant) -> Option<&Packet> {
+        let known = self.0.get(&peer)?.iter().find(|known| known.id == id && known.line == line)?;
+        known.is_fresh(now).then_some(&known.response)
+    }
+
+    pub fn remember(
+        &mut self,
+        peer: Callsign,
+        id: FileId,
+        line: String,
+        response: Packet,
+        now: Instant,
+    ) {
+        if self.0.len() >= MAX_STATIONS && !self.0.contains_key(&peer) {
+            let oldest = self.0.iter().min_by_key(|(_, known)| known.last().map(|known| known.at));
+            if let Some(oldest) = oldest.map(|(&station, _)| station) {
+                self.0.remove(&oldest);
+            }
+        }
+        self.settle(peer);
+        let known = self.0.entry(peer).or_default();
+        known.retain(|known| known.id != id && known.is_fresh(now));
+        known.drain(..(known.len() + 1).saturating_sub(MAX_PER_STATION));
+        known.push(Answered { id, line, response, at: now, lasting: true });
+    }
+
+    /// The station's latest command is over and done with, or can safely be done again.
+    pub fn settle(&mut self, peer: Callsign) {
+        if let Some(latest) = self.0.get_mut(&peer).and_then(|known| known.last_mut()) {
+            latest.lasting = false;
+        }
+    }
+}

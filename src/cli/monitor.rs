@@ -1,0 +1,115 @@
+//! `kissferry monitor`: what is on the air, one line a frame.
+
+use super::{
+    console::{Console, print},
+    flags::LinkFlags,
+    signals::{Life, run_on},
+};
+use crate::{
+    Envelope, Frame,
+    codec::{
+        ax25::NO_LAYER_3,
+        packet::Packet,
+        text::{Printable, hex},
+    },
+};
+use bytes::Bytes;
+use clap::Args;
+use serde_json::json;
+use std::io::ErrorKind;
+
+/// Print what is heard
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>)]
+#[command(after_help = "Example:\n  kissferry monitor --port 8001 --json | jq .source")]
+pub(super) struct Flags {
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    link: LinkFlags,
+}
+
+/// A frame, taken apart as far as it can be.
+pub(super) struct Sighting {
+    envelope: Option<Envelope>,
+    info: Bytes,
+    /// What it means, if it is in a protocol that we know.
+    decoded: Option<String>,
+}
+
+impl Sighting {
+    pub fn new(bytes: &Bytes) -> Self {
+        if let Ok(Frame { envelope, pid, info, .. }) = Frame::from_bytes(bytes.clone()) {
+            let decoded =
+                Packet::parse(&info).filter(|_| pid == NO_LAYER_3).map(|packet| packet.to_string());
+            return Self { envelope: Some(envelope), info, decoded };
+        }
+        match Envelope::parse(bytes) {
+            Ok((envelope, rest)) => {
+                Self { envelope: Some(envelope), info: bytes.slice_ref(rest), decoded: None }
+            }
+            Err(error) => Self {
+                envelope: None,
+                info: bytes.clone(),
+                decoded: Some(format!("[{error}] {}", hex(bytes))),
+            },
+        }
+    }
+
+    pub fn line(&self) -> String {
+        let text = self.decoded.clone().unwrap_or_else(|| Printable(&self.info).to_string());
+        self.envelope.as_ref().map_or_else(|| text.clone(), |envelope| format!("{envelope}:{text}"))
+    }
+
+    fn json(&self) -> String {
+        let envelope = self.envelope.as_ref();
+        let via = envelope.map(|envelope| envelope.via.to_string()).unwrap_or_default();
+        json!({
+            "time": format!("{:.3}", jiff::Timestamp::now()),
+            "source": envelope.map(|envelope| envelope.source.to_string()),
+            "destination": envelope.map(|envelope| envelope.destination.to_string()),
+            "via": via.split_terminator(',').collect::<Vec<_>>(),
+            "info": Printable(&self.info).to_string(),
+            "info_hex": hex(&self.info),
+            "decoded": self.decoded,
+        })
+        .to_string()
+    }
+}
+
+pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+    let link = flags.link.open(Life::Service).await?;
+    let mut frames = link.subscribe();
+    let work = async {
+        while let Some(frame) = frames.recv_kiss().await {
+            if frame.is_data() && frame.port() == flags.link.kiss_port {
+                let sighting = Sighting::new(frame.payload());
+                match print(if flags.json { sighting.json() } else { sighting.line() }) {
+                    Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+                    printed => printed?,
+                }
+            }
+        }
+        Ok(())
+    };
+    run_on(&link, Life::Service, work).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn line(info: &'static str) -> String {
+        let mut envelope = Envelope::new("N0CALL".parse().unwrap(), "W1AW-7".parse().unwrap());
+        envelope.via = "RELAY*,WIDE2-1".parse().unwrap();
+        Sighting::new(&Frame::new(envelope, info).to_bytes()).line()
+    }
+
+    #[test]
+    fn our_packets_are_decoded_and_other_text_is_made_safe() {
+        assert_eq!(line("Ab:ACK:0001-000A"), "N0CALL>W1AW-7,RELAY*,WIDE2-1:[classic Ab] ack to 10");
+        assert_eq!(line("hi\x1b[2J\r"), "N0CALL>W1AW-7,RELAY*,WIDE2-1:hi<0x1b>[2J<0x0d>");
+        assert_eq!(Sighting::new(&Bytes::from("ab")).line(), "[the frame is cut short] 6162");
+    }
+}

@@ -1,0 +1,148 @@
+//! `kissferry passthrough`, and the same service within the server and the client.
+
+use super::{
+    console::Console,
+    exit::{Usage, refuse_if},
+    flags::LinkFlags,
+    signals::{Life, run_on},
+};
+use crate::{
+    Link,
+    actors::{
+        helpers::{Helper, Helpers},
+        passthrough::Passthrough,
+    },
+};
+use anyhow::Context;
+use clap::Args;
+use std::{
+    env,
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
+use tracing::{info, warn};
+
+pub(super) const SERVER_PORT: u16 = 5011;
+
+/// Share one TNC among several KISS programs
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>)]
+#[command(
+    after_help = "Example:\n  kissferry passthrough --serial-port /dev/ttyUSB0 --passthrough-port 8001"
+)]
+pub(super) struct Flags {
+    /// The TCP port that other programs connect to
+    #[arg(long, value_name = "PORT", default_value_t = SERVER_PORT)]
+    passthrough_port: u16,
+    #[command(flatten)]
+    bind: BindFlag,
+    #[command(flatten)]
+    link: LinkFlags,
+}
+
+#[derive(Debug, Args)]
+struct BindFlag {
+    /// The passthrough's address. Whoever can connect to it can key your transmitter
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
+    passthrough_bind: IpAddr,
+}
+
+impl BindFlag {
+    async fn start(&self, link: &Link, port: u16) -> anyhow::Result<Passthrough> {
+        let address = (self.passthrough_bind, port).into();
+        let started = Passthrough::start(link, address).await;
+        let passthrough =
+            started.with_context(|| format!("the passthrough cannot listen on {address}"))?;
+        info!("other KISS programs can share the TNC on {}", passthrough.address());
+        Ok(passthrough)
+    }
+}
+
+pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+    let link = flags.link.open(Life::Service).await?;
+    let work = async {
+        flags
+            .bind
+            .start(&link, flags.passthrough_port)
+            .await
+            .context("choose another --passthrough-port")?;
+        std::future::pending().await
+    };
+    run_on(&link, Life::Service, work).await
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Other programs")]
+pub(super) struct SharingFlags {
+    /// Send files with this program, through the passthrough [default: built in]
+    #[arg(long, value_name = "PROGRAM")]
+    sender_binary: Option<PathBuf>,
+    /// Receive files with this program, through the passthrough [default: built in]
+    #[arg(long, value_name = "PROGRAM")]
+    receiver_binary: Option<PathBuf>,
+    #[command(flatten)]
+    bind: BindFlag,
+}
+
+/// The passthrough's port, and the flag that chooses it.
+pub(super) struct Port {
+    pub flag: &'static str,
+    pub asked: Option<u16>,
+    pub default: u16,
+}
+
+impl SharingFlags {
+    pub fn uses_helpers(&self) -> bool {
+        self.sender_binary.is_some() || self.receiver_binary.is_some()
+    }
+
+    pub fn check(&self, link: &LinkFlags) -> Result<(), Usage> {
+        for (flag, program) in
+            [("--sender-binary", &self.sender_binary), ("--receiver-binary", &self.receiver_binary)]
+        {
+            if let Some(program) = program.as_ref().filter(|program| !exists(program)) {
+                return Err(Usage(format!(
+                    "there is no program {program:?}; leave out {flag} to use the built-in one"
+                )));
+            }
+        }
+        let message = "--sender-binary and --receiver-binary know only port 0, so --kiss-port does not go with them";
+        refuse_if(self.uses_helpers() && link.kiss_port != 0, message)
+    }
+
+    /// Starts the passthrough. Only a port that was asked for must be free.
+    pub async fn start(&self, link: &Link, port: Port, impatient: bool) -> anyhow::Result<Helpers> {
+        let passthrough = match self.bind.start(link, port.asked.unwrap_or(port.default)).await {
+            Ok(passthrough) => passthrough,
+            Err(error) if port.asked.is_some() => {
+                return Err(error.context(format!("choose another {}", port.flag)));
+            }
+            Err(error) => {
+                warn!("{error:#}; going on without that port, or choose another {}", port.flag);
+                if !self.uses_helpers() {
+                    return Ok(Helpers::default());
+                }
+                self.bind.start(link, 0).await?
+            }
+        };
+        let helper = |program: &Option<PathBuf>| {
+            program.clone().map(|program| Helper {
+                program,
+                passthrough: passthrough.clone(),
+                impatient,
+            })
+        };
+        Ok(Helpers { sender: helper(&self.sender_binary), receiver: helper(&self.receiver_binary) })
+    }
+}
+
+/// Whether `program` is a file, directly or on the search path.
+fn exists(program: &Path) -> bool {
+    let is_file =
+        |path: PathBuf| path.is_file() || path.with_extension(env::consts::EXE_EXTENSION).is_file();
+    match program.components().count() {
+        1 => env::split_paths(&env::var_os("PATH").unwrap_or_default())
+            .any(|directory| is_file(directory.join(program))),
+        _ => is_file(program.to_owned()),
+    }
+}
