@@ -10,8 +10,13 @@ use super::{
 };
 use crate::{
     codec::{callsign::Callsign, file_id::FileId, text::Printable},
-    store::{blob::Blob, compression::Codec, destination::Destination},
+    store::{
+        blob::{Blob, Identity},
+        compression::Codec,
+        destination::Destination,
+    },
 };
+use futures::FutureExt;
 use std::{
     io::{self, PipeReader, Read},
     path::PathBuf,
@@ -21,11 +26,15 @@ use std::{
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
-    time::timeout,
+    sync::watch,
+    time::{sleep, timeout},
 };
+use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 const CONNECT_WAIT: Duration = Duration::from_secs(3);
+/// A receiver that has written nothing more for this long has written all that it has.
+const WRITE_PAUSE: Duration = Duration::from_millis(500);
 
 /// `None` means that transfers in that direction run in this process.
 #[derive(Clone, Debug, Default)]
@@ -56,7 +65,8 @@ impl Helper {
         }
         let (transfer, reporter) = Transfer::new(to, file.name(), station.link().stop_token());
         let helper = self.clone();
-        supervise(station, reporter, async move {
+        let cancel = reporter.cancel.clone();
+        let work = async move {
             let (input, mut feed) = io::pipe()?;
             let child = helper.spawn(command.stdin(input))?;
             drop(command);
@@ -64,6 +74,9 @@ impl Helper {
             let (size, status) = tokio::join!(copy, helper.wait(child));
             status?;
             Ok((size?, None))
+        };
+        supervise(station, reporter, async move {
+            cancel.run_until_cancelled(work).await.unwrap_or(Err(TransferError::Cancelled))
         });
         transfer
     }
@@ -89,24 +102,50 @@ impl Helper {
 
         let (transfer, reporter) =
             Transfer::new(from, destination.name(), station.link().stop_token());
-        let helper = self.clone();
+        let (helper, cancel) = (self.clone(), reporter.cancel.clone());
         supervise(station, reporter, async move {
-            let collect = |output: PipeReader, limit| Blob::snapshot(output.take(limit));
-            let (file, status) = tokio::join!(
-                blocking(move || collect(output, max_size.saturating_add(1))),
-                helper.wait(child)
-            );
-            let (mut file, identity) = file?;
-            if identity.size > max_size {
-                return Err(TransferError::too_large(max_size));
-            }
-            status?;
+            let (mut file, identity) = helper.collect(child, output, max_size, cancel).await?;
             let saved_as =
                 blocking(move || destination.deliver(file.reader()?, Codec::Stored, identity))
                     .await?;
             Ok((identity.size, saved_as))
         });
         Ok(transfer)
+    }
+
+    /// The file that `child` writes to `output`.
+    ///
+    /// A receiver writes only a whole file, which it has acknowledged, and then stays for the
+    /// farewell. If that is lost, the station's next command cancels it, and the file must be kept.
+    async fn collect(
+        &self,
+        child: Child,
+        output: PipeReader,
+        max_size: u64,
+        cancel: CancellationToken,
+    ) -> Result<(Blob, Identity), TransferError> {
+        let (count, written) = watch::channel(0);
+        let output = Counted { output, count }.take(max_size.saturating_add(1));
+        let file = blocking(move || Blob::snapshot(output)).map(Ok);
+        let ending = async {
+            tokio::select! {
+                status = self.wait(child) => Ok((status, None)),
+                size = cancel.cancelled().then(|()| settled(written)) => match size {
+                    0 => Err(TransferError::Cancelled),
+                    size => Ok((Ok(()), Some(size))),
+                },
+            }
+        };
+        let (file, (status, size_when_killed)) = tokio::try_join!(file, ending)?;
+        let (file, identity) = file?;
+        if identity.size > max_size {
+            return Err(TransferError::too_large(max_size));
+        }
+        status?;
+        match size_when_killed {
+            Some(size) if size != identity.size => Err(TransferError::Cancelled),
+            _ => Ok((file, identity)),
+        }
     }
 
     fn command(&self, station: &Station) -> Command {
@@ -157,7 +196,32 @@ impl Helper {
     }
 }
 
-/// Reports on `work`, which yields the size and where the file went. Cancelling kills the helper.
+/// A helper's output, and how much of it has been read.
+struct Counted {
+    output: PipeReader,
+    count: watch::Sender<u64>,
+}
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.output.read(buffer)?;
+        self.count.send_modify(|count| *count += len as u64);
+        Ok(len)
+    }
+}
+
+/// The count, once it has stopped growing.
+async fn settled(count: watch::Receiver<u64>) -> u64 {
+    loop {
+        let before = *count.borrow();
+        sleep(WRITE_PAUSE).await;
+        if *count.borrow() == before {
+            return before;
+        }
+    }
+}
+
+/// Reports on `work`, which yields the size and where the file went.
 fn supervise(
     station: &Station,
     mut reporter: Reporter,
@@ -165,11 +229,7 @@ fn supervise(
 ) {
     station.link().spawn(async move {
         let began = now();
-        let outcome = reporter
-            .cancel
-            .run_until_cancelled(work)
-            .await
-            .unwrap_or(Err(TransferError::Cancelled));
+        let outcome = work.await;
         reporter.finish(outcome.map(|(size, saved_as)| Receipt::new(size, began, saved_as)));
     });
 }
