@@ -3,7 +3,12 @@
 use super::link::{Lane, Link, Subscription};
 use crate::codec::kiss::KissCodec;
 use futures::{SinkExt, StreamExt};
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{Semaphore, watch},
@@ -38,15 +43,11 @@ impl Passthrough {
 
     /// The host and port at which a program on this computer finds it.
     pub fn local_address(&self) -> (String, u16) {
-        let ip = self.address.ip();
-        (
-            if ip.is_loopback() || ip.is_unspecified() {
-                "localhost".to_owned()
-            } else {
-                ip.to_string()
-            },
-            self.address.port(),
-        )
+        let host = match self.address.ip() {
+            ip if ip == Ipv4Addr::LOCALHOST || ip.is_unspecified() => "localhost".to_owned(),
+            ip => ip.to_string(),
+        };
+        (host, self.address.port())
     }
 
     /// Waits for the first client that connects after this call.

@@ -13,10 +13,11 @@ use crate::{
         passthrough::Passthrough,
     },
 };
-use anyhow::Context;
+use anyhow::anyhow;
 use clap::Args;
 use std::{
     env,
+    io::ErrorKind,
     net::IpAddr,
     path::{Path, PathBuf},
 };
@@ -48,11 +49,14 @@ struct BindFlag {
 }
 
 impl BindFlag {
-    async fn start(&self, link: &Link, port: u16) -> anyhow::Result<Passthrough> {
+    /// `flag` is the one that chooses `port`.
+    async fn start(&self, link: &Link, port: u16, flag: &str) -> anyhow::Result<Passthrough> {
         let address = (self.passthrough_bind, port).into();
-        let started = Passthrough::start(link, address).await;
-        let passthrough =
-            started.with_context(|| format!("the passthrough cannot listen on {address}"))?;
+        let passthrough = Passthrough::start(link, address).await.map_err(|error| {
+            let foreign = error.kind() == ErrorKind::AddrNotAvailable;
+            let flag = if foreign { "--passthrough-bind" } else { flag };
+            anyhow!("the passthrough cannot listen on {address}: {error}; choose another {flag}")
+        })?;
         info!("other KISS programs can share the TNC on {}", passthrough.address());
         Ok(passthrough)
     }
@@ -61,11 +65,7 @@ impl BindFlag {
 pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     let link = flags.link.open(Life::Service).await?;
     let work = async {
-        flags
-            .bind
-            .start(&link, flags.passthrough_port)
-            .await
-            .context("choose another --passthrough-port")?;
+        flags.bind.start(&link, flags.passthrough_port, "--passthrough-port").await?;
         std::future::pending().await
     };
     run_on(&link, Life::Service, work).await
@@ -112,17 +112,16 @@ impl SharingFlags {
 
     /// Starts the passthrough. Only a port that was asked for must be free.
     pub async fn start(&self, link: &Link, port: Port, impatient: bool) -> anyhow::Result<Helpers> {
-        let passthrough = match self.bind.start(link, port.asked.unwrap_or(port.default)).await {
+        let number = port.asked.unwrap_or(port.default);
+        let passthrough = match self.bind.start(link, number, port.flag).await {
             Ok(passthrough) => passthrough,
-            Err(error) if port.asked.is_some() => {
-                return Err(error.context(format!("choose another {}", port.flag)));
-            }
+            Err(error) if port.asked.is_some() => return Err(error),
             Err(error) => {
-                warn!("{error:#}; going on without that port, or choose another {}", port.flag);
+                warn!("{error}. Going on without that port");
                 if !self.uses_helpers() {
                     return Ok(Helpers::default());
                 }
-                self.bind.start(link, 0).await?
+                self.bind.start(link, 0, port.flag).await?
             }
         };
         let helper = |program: &Option<PathBuf>| {
