@@ -15,6 +15,7 @@ use crate::{
     store::{folder::Folder, path::RemotePath},
 };
 use anyhow::{Context, bail, ensure};
+use indicatif::{ProgressBar, ProgressFinish};
 use std::{
     fs::File,
     io,
@@ -110,19 +111,29 @@ impl Shell {
     async fn remote(&self, command: Command<'_>) -> anyhow::Result<()> {
         match command {
             Command::List => {
-                let (transfer, listing) = self.client.start_list().await?;
+                let (transfer, listing) = self.asking(self.client.start_list()).await?;
                 self.download(transfer).await?;
                 let entries = listing()?;
                 table(&entries)?;
                 *lock(&self.listed) = entries.into_iter().map(|entry| entry.path).collect();
             }
             Command::Get(path) => {
-                self.download(self.client.get(path, &self.downloads).await?).await?
+                let transfer = self.asking(self.client.get(path, &self.downloads)).await?;
+                self.download(transfer).await?
             }
             Command::Put(path) => self.upload(path).await?,
-            _ => print(Printable(self.client.command(command).await?.1))?,
+            _ => print(Printable(self.asking(self.client.command(command)).await?.1))?,
         }
         Ok(())
+    }
+
+    /// An absent server takes minutes to give up on, and the prompt must not look dead meanwhile.
+    async fn asking<T>(&self, answer: impl Future<Output = T>) -> T {
+        let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+        let spinner = self.console.bars.add(spinner);
+        spinner.set_message("waiting for the server; Ctrl-C cancels");
+        spinner.enable_steady_tick(Duration::from_millis(200));
+        answer.await
     }
 
     async fn download(&self, mut transfer: Transfer) -> Result<(), Reported> {
@@ -146,7 +157,8 @@ impl Shell {
                 "{} is not a file; PUT sends one at a time",
                 local.display()
             );
-            let mut transfer = self.client.put(Outgoing::reader(remote.as_str(), file)).await?;
+            let file = Outgoing::reader(remote.as_str(), file);
+            let mut transfer = self.asking(self.client.put(file)).await?;
             let cancel = transfer.cancel_on_drop();
             let outcome = follow(&self.console, &mut transfer, Direction::Sending).await;
             cancel.disarm();

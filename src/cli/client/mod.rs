@@ -83,6 +83,8 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         Some(line) => run_script(&shell, Prompt::fixed(line), &mut signals).await,
         None if std::io::stdin().is_terminal() => {
             info!("type HELP for the commands");
+            #[cfg(unix)]
+            let _modes = prompt::TerminalModes::save();
             let prompt =
                 Prompt::terminal(format!("{server}> "), flags.serve_directory, shell.listed())?;
             run_interactive(&shell, prompt, &mut signals).await

@@ -2,6 +2,8 @@
 
 use super::commands::{COMMANDS, Listed};
 use crate::{actors::lock, cli::typed, codec::text::is_visible};
+#[cfg(unix)]
+use nix::sys::termios;
 use rustyline::{
     CompletionType, Config, Context, Editor, Helper, completion::Completer, error::ReadlineError,
     highlight::Highlighter, hint::Hinter, history::MemHistory, validate::Validator,
@@ -12,6 +14,25 @@ use tokio::sync::{mpsc, oneshot};
 type Line = Option<io::Result<String>>;
 
 pub(super) struct Prompt(mpsc::Sender<oneshot::Sender<Line>>);
+
+/// Puts the terminal's modes back when dropped: a signal can end the program in mid-edit.
+#[cfg(unix)]
+pub(super) struct TerminalModes(termios::Termios);
+
+#[cfg(unix)]
+impl TerminalModes {
+    pub fn save() -> Option<Self> {
+        termios::tcgetattr(io::stdin()).ok().map(Self)
+    }
+}
+
+#[cfg(unix)]
+impl Drop for TerminalModes {
+    fn drop(&mut self) {
+        // The terminal may have hung up.
+        let _ = termios::tcsetattr(io::stdin(), termios::SetArg::TCSANOW, &self.0);
+    }
+}
 
 impl Prompt {
     /// A line is read only when it is asked for, so the terminal is in its usual mode, where
@@ -40,14 +61,14 @@ impl Prompt {
             Config::builder().completion_type(CompletionType::List).auto_add_history(true).build();
         let mut editor = Editor::with_history(config, MemHistory::new())?;
         editor.set_helper(Some(Completion { local, listed }));
-        Ok(Self::start(|| {
-            std::iter::from_fn(move || match editor.readline(&prompt) {
-                Ok(line) => Some(Ok(line)),
-                Err(ReadlineError::Interrupted) => Some(Ok(String::new())),
-                Err(ReadlineError::Eof) => None,
-                Err(error) => Some(Err(io::Error::other(error))),
-            })
-        }))
+        let entry = move || match editor.readline(&prompt) {
+            // A paste may hold several commands.
+            Ok(text) => Some(text.lines().map(|line| Ok(line.to_owned())).collect()),
+            Err(ReadlineError::Interrupted) => Some(vec![Ok(String::new())]),
+            Err(ReadlineError::Eof) => None,
+            Err(error) => Some(vec![Err(io::Error::other(error))]),
+        };
+        Ok(Self::start(|| std::iter::from_fn(entry).flatten()))
     }
 
     /// `None` at the end of input.
