@@ -2,13 +2,19 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed step fails the test")]
 
+mod client;
 #[cfg(target_os = "linux")]
 mod direwolf;
+#[cfg(unix)]
+mod helpers;
 mod links;
 #[cfg(target_os = "linux")]
 pub mod modems;
+mod monitor;
+mod passthrough;
 mod receiver;
 mod sender;
+mod server;
 #[cfg(unix)]
 mod signals;
 mod simulator;

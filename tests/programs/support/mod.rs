@@ -6,6 +6,7 @@ mod hub;
 mod program;
 #[cfg(target_os = "linux")]
 mod serial;
+mod site;
 
 pub use bench::{Bench, RECEIVER, SENDER};
 pub use directory::Directory;
@@ -13,6 +14,7 @@ pub use hub::{Hub, Tnc};
 pub use program::{Exit, Launch, Program, command, kissferry};
 #[cfg(target_os = "linux")]
 pub use serial::SerialCable;
+pub use site::{SERVER, Site, ui};
 
 use std::{
     thread,
