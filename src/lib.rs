@@ -44,7 +44,7 @@ pub use actors::{
     inbox::{Inbox, ReceiveOptions},
     link::{Endpoint, Link, LinkError, Subscription},
     server::ServeOptions,
-    session::{Outgoing, SendOptions},
+    session::{Broadcast, Outgoing, Protocol, SendOptions},
     station::Station,
     transfer::{Progress, Receipt, Transfer, TransferError},
 };

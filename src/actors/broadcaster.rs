@@ -24,15 +24,17 @@ use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 const BACKLOG: usize = 1024;
-/// A frame this long is part of someone's transfer, rather than a beacon or an acknowledgement.
+/// An unknown frame this long is part of someone's transfer, rather than a beacon or an acknowledgement.
 const BULK_LEN: usize = 120;
 
 /// What other stations have lately done on the channel.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Activity {
     pub last_frame: Option<Instant>,
-    /// The last long frame between two other stations.
+    /// The last frame of data between two other stations.
     pub last_bulk: Option<Instant>,
+    /// The last sign that two other stations have more to exchange.
+    pub last_claim: Option<Instant>,
 }
 
 pub(super) struct Broadcaster {
@@ -80,21 +82,26 @@ impl Broadcaster {
         let Ok((envelope, rest)) = Envelope::parse(kiss.payload()) else {
             return telemetry::dropped(Dropped::Malformed, 1);
         };
-        let ours = self.routes.is_local(envelope.source);
+        let packet = match Frame::from_bytes(kiss.payload().clone()) {
+            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::parse(&info),
+            _ => None,
+        };
+        let (from_us, to_us) =
+            (self.routes.is_local(envelope.source), self.routes.is_local(envelope.destination));
         // Some TNCs echo what they send, which says nothing about the channel.
-        if !ours || envelope.via.passed() > 0 {
-            let foreign = !ours && !self.routes.is_local(envelope.destination);
+        if !from_us || envelope.via.passed() > 0 {
             let mut activity = lock(&self.activity);
             activity.last_frame = Some(at);
-            if foreign && rest.len() >= BULK_LEN {
-                activity.last_bulk = Some(at);
+            match &packet {
+                _ if from_us || to_us => {}
+                _ if packet.as_ref().map_or(rest.len() >= BULK_LEN, Packet::is_data) => {
+                    (activity.last_bulk, activity.last_claim) = (Some(at), Some(at))
+                }
+                Some(packet) => activity.last_claim = (!packet.is_farewell()).then_some(at),
+                None => {}
             }
         }
-        if self.routes.is_local(envelope.destination)
-            && let Ok(Frame { pid: NO_LAYER_3, info, .. }) =
-                Frame::from_bytes(kiss.payload().clone())
-            && let Some(packet) = Packet::parse(&info)
-        {
+        if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
             debug!("heard {envelope} {packet}");
             self.routes.deliver(Heard { envelope, packet, at });
         }

@@ -6,7 +6,7 @@ use super::{
     link::Lane,
     lock, now,
     routes::{Heard, Mailbox, Side},
-    session::{Incoming, Outgoing, Outlet, SendOptions, unless_abort},
+    session::{Announcement, Incoming, Outgoing, Outlet, SendOptions, unless_abort},
     sleep_until,
     station::Station,
     transfer::{Transfer, TransferError},
@@ -128,7 +128,7 @@ impl Client {
             None => self.station.send(
                 server,
                 file,
-                &SendOptions { file_id: Some(id), ..self.options.clone() },
+                &SendOptions { file_id: Some(id), broadcast: None, ..self.options.clone() },
             ),
         })
     }
@@ -194,13 +194,18 @@ impl Client {
             };
             let stop_helper = helper.as_ref().map(Transfer::cancel_on_drop);
             let opening = |mailbox: &mut Mailbox, heard: Heard| {
-                mailbox.open_with(&heard.packet).then_some(heard)
+                Announcement::read(&heard.packet, self.options.protocol)?;
+                mailbox.open_with(&heard.packet);
+                Some(heard)
             };
             match self.exchange(command, &mut mailbox, opening).await {
                 Ok(heard) => {
                     stop_helper.map(DropGuard::disarm);
                     let in_process = || {
-                        Some(Incoming::new(&self.station, heard, mailbox)?.accept(to, max_size, ()))
+                        Some(
+                            Incoming::new(&self.station, &heard, mailbox, self.options.protocol)?
+                                .accept(to, max_size, ()),
+                        )
                     };
                     return helper
                         .or_else(in_process)

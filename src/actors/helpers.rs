@@ -2,17 +2,16 @@
 //! passthrough. The arguments are those that the classic server gives its own.
 
 use super::{
-    blocking, now,
+    blocking,
     passthrough::Passthrough,
-    session::Outgoing,
+    session::{Outgoing, Protocol},
     station::Station,
-    transfer::{Receipt, Reporter, Transfer, TransferError},
+    transfer::{Reporter, Transfer, TransferError},
 };
 use crate::{
-    codec::{callsign::Callsign, file_id::FileId, text::Printable},
+    codec::{callsign::Callsign, file_id::FileId, offer::Codec, text::Printable},
     store::{
         blob::{Blob, Identity},
-        compression::Codec,
         destination::Destination,
     },
 };
@@ -228,8 +227,12 @@ fn supervise(
     work: impl Future<Output = Result<(u64, Option<PathBuf>), TransferError>> + Send + 'static,
 ) {
     station.link().spawn(async move {
-        let began = now();
-        let outcome = work.await;
-        reporter.finish(outcome.map(|(size, saved_as)| Receipt::new(size, began, saved_as)));
+        match work.await {
+            Ok((size, saved_as)) => {
+                reporter.set_size(size);
+                reporter.succeed(Protocol::Classic, saved_as);
+            }
+            Err(error) => reporter.fail(error),
+        }
     });
 }

@@ -3,7 +3,7 @@
 use super::{
     blocking,
     routes::Arrival,
-    session::{Announcement, Incoming},
+    session::{Announcement, Incoming, Protocol},
     station::Station,
     transfer::Transfer,
 };
@@ -37,6 +37,10 @@ pub struct ReceiveOptions {
     pub callsigns: CallsignSet,
     /// Transfers under any other ID are ignored.
     pub file_id: Option<FileId>,
+    /// The only protocol to accept. By default, both.
+    pub protocol: Protocol,
+    /// Also take files that are broadcast, whatever their destination. Off by default.
+    pub accept_broadcast: bool,
     /// Takes every file instead of the directory.
     pub(crate) divert_all: Option<Consumer>,
     /// Takes the file of this name instead of the directory.
@@ -52,6 +56,8 @@ impl ReceiveOptions {
             max_file_size: DEFAULT_MAX_FILE_SIZE,
             callsigns: CallsignSet::everyone(),
             file_id: None,
+            protocol: Protocol::Auto,
+            accept_broadcast: false,
             divert_all: None,
             divert_named: None,
         }
@@ -76,7 +82,7 @@ pub struct Inbox {
 
 impl Inbox {
     pub(super) async fn open(station: Station, options: ReceiveOptions) -> io::Result<Self> {
-        let arrivals = station.link().routes().listen(station.callsign());
+        let arrivals = station.link().routes().listen(station.callsign(), options.accept_broadcast);
         let folder = Folder::new(&options.directory);
         if options.divert_all.is_none() {
             let folder = folder.clone();
@@ -93,15 +99,19 @@ impl Inbox {
         loop {
             let arrival = self.stop.run_until_cancelled(self.arrivals.recv()).await??;
             let Arrival::Opening(heard, mailbox) = arrival else { continue };
-            let Some(incoming) = Incoming::new(&self.station, heard, mailbox) else { continue };
+            let Some(incoming) =
+                Incoming::new(&self.station, &heard, *mailbox, self.options.protocol)
+            else {
+                continue;
+            };
             // Silence, not a refusal: another program may take these under the same callsign.
             if self.options.file_id.is_some_and(|id| id != incoming.id()) {
                 debug!("ignoring transfer {} from {}", incoming.id(), incoming.peer());
             } else if !self.options.callsigns.contains(incoming.peer()) {
-                let name = Printable(&incoming.announcement().name);
+                let name = Printable(&incoming.announcement.name);
                 info!("ignoring {name} from {}, which is not an allowed callsign", incoming.peer());
             } else if let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() {
-                let destination = self.destination(incoming.announcement());
+                let destination = self.destination(&incoming.announcement);
                 return Some(incoming.accept(destination, self.options.max_file_size, slot));
             } else {
                 debug!(

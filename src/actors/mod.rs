@@ -7,6 +7,7 @@ pub(crate) mod helpers;
 pub(crate) mod inbox;
 pub(crate) mod link;
 pub(crate) mod passthrough;
+mod paths;
 mod routes;
 pub(crate) mod server;
 pub(crate) mod session;

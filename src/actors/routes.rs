@@ -1,18 +1,24 @@
 //! Which task gets which packet. Transfers are kept apart by both callsigns and the ID.
 
+use super::lock;
 use crate::{
-    codec::{ax25::Envelope, callsign::Callsign, classic::Body, file_id::FileId, packet::Packet},
+    codec::{ax25::Envelope, callsign::Callsign, classic, fast, file_id::FileId, packet::Packet},
     telemetry::{self, Dropped},
 };
-
 use dashmap::{DashMap, DashSet};
 use std::{
+    collections::VecDeque,
     hash::{BuildHasher, RandomState},
-    sync::Arc,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Instant,
 };
 use tokio::sync::mpsc;
 
+/// Broadcast frames kept until their offer comes round, for a listener that joined late.
+const STRAYS: usize = 256;
 /// Several of the longest bursts.
 const SESSION_MAILBOX: usize = 512;
 const LISTENER_MAILBOX: usize = 4096;
@@ -22,7 +28,6 @@ const LISTENER_MAILBOX: usize = 4096;
 pub(crate) struct Heard {
     pub envelope: Envelope,
     pub packet: Packet,
-
     pub at: Instant,
 }
 
@@ -30,19 +35,31 @@ pub(crate) struct Heard {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Side {
     Sending,
+    /// A classic sender that has only its farewell left to repeat.
+    Parting,
+    /// A sender that no one can stop.
+    Broadcasting,
     /// A client that awaits a response, or the transfer that follows it.
     Commanding,
-
-    /// The fingerprint tells a repeated opening from a new one under the same ID.
     Receiving {
+        /// Tells a repeated opening from a new one under the same ID.
         fingerprint: u64,
+        /// Tells a new attempt at the same file, under any ID, if it can be resumed.
+        file: Option<u64>,
     },
+}
+
+impl Side {
+    fn sends(self) -> bool {
+        matches!(self, Self::Sending | Self::Parting | Self::Broadcasting)
+    }
 }
 
 /// Our callsign, then the other station's.
 type Pair = (Callsign, Callsign);
 
 struct Route {
+    serial: u64,
     id: FileId,
     side: Side,
     mailbox: mpsc::Sender<Heard>,
@@ -51,17 +68,24 @@ struct Route {
 /// What a listener gets: packets that belong to no session.
 pub(super) enum Arrival {
     /// A new transfer. Its further packets already collect in the mailbox; dropping it ignores them.
-    Opening(Heard, Mailbox),
+    Opening(Heard, Box<Mailbox>),
     /// A command, or a station giving up on one.
     Other(Heard),
+}
+
+struct Listener {
+    arrivals: mpsc::Sender<Arrival>,
+    broadcasts: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Routes {
     local: DashSet<Callsign>,
     sessions: DashMap<Pair, Vec<Route>>,
-    listeners: DashMap<Callsign, mpsc::Sender<Arrival>>,
+    listeners: DashMap<Callsign, Listener>,
+    strays: Mutex<VecDeque<Heard>>,
     hasher: RandomState,
+    serials: AtomicU64,
 }
 
 impl Routes {
@@ -74,21 +98,21 @@ impl Routes {
     }
 
     /// Replaces any earlier listener for the callsign.
-    pub fn listen(&self, callsign: Callsign) -> mpsc::Receiver<Arrival> {
+    pub fn listen(&self, callsign: Callsign, broadcasts: bool) -> mpsc::Receiver<Arrival> {
         let (sender, arrivals) = mpsc::channel(LISTENER_MAILBOX);
-        self.listeners.insert(callsign, sender);
+        self.listeners.insert(callsign, Listener { arrivals: sender, broadcasts });
         arrivals
     }
 
-    /// Replaces any earlier session on the same side with the same ID, whose mailbox then closes.
+    /// Replaces any earlier session in the same direction with the same ID or for the same file,
+    /// whose mailbox then closes.
     pub fn claim(self: &Arc<Self>, pair: Pair, id: FileId, side: Side) -> Mailbox {
         let (mailbox, packets) = mpsc::channel(SESSION_MAILBOX);
         let mut routes = self.sessions.entry(pair).or_default();
-        routes.retain(|route| {
-            route.id != id || (route.side == Side::Sending) != (side == Side::Sending)
-        });
-        routes.push(Route { id, side, mailbox });
-        Mailbox { routes: Arc::clone(self), pair, id, packets, furthest: 0 }
+        routes.retain(|route| !route.yields_to(id, side));
+        let serial = self.serials.fetch_add(1, Ordering::Relaxed);
+        routes.push(Route { serial, id, side, mailbox });
+        Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, furthest: 0 }
     }
 
     /// Ends every session between two stations, without a word.
@@ -97,55 +121,113 @@ impl Routes {
     }
 
     pub fn deliver(self: &Arc<Self>, heard: Heard) {
-        let pair = (heard.envelope.destination, heard.envelope.source);
-        let opening = self.opening(&heard.packet);
+        if !heard.packet.is_broadcast() {
+            return self.deliver_to(heard.envelope.destination, heard);
+        }
+        let audience = self.listeners.iter().filter(|listener| listener.broadcasts);
+        for callsign in audience.map(|listener| *listener.key()).collect::<Vec<_>>() {
+            if callsign != heard.envelope.source {
+                self.deliver_to(callsign, heard.clone());
+            }
+        }
+    }
+
+    fn deliver_to(self: &Arc<Self>, callsign: Callsign, heard: Heard) {
+        let (pair, opening) = ((callsign, heard.envelope.source), self.opening(&heard.packet));
         let session = self.sessions.get(&pair).and_then(|routes| {
             let route = routes.iter().rfind(|route| route.takes(&heard.packet, opening));
             route.map(|route| route.mailbox.clone())
         });
         let listener = || {
-            self.listeners.get(&pair.0).map(|listener| listener.clone()).filter(|l| !l.is_closed())
+            let arrivals = self.listeners.get(&callsign).map(|listener| listener.arrivals.clone());
+            arrivals.filter(|arrivals| !arrivals.is_closed())
         };
-        let delivered = match (session, opening) {
-            (Some(mailbox), _) => mailbox.try_send(heard).is_ok(),
-            (None, Some((id, side))) => listener().is_none_or(|listener| {
-                listener.try_send(Arrival::Opening(heard, self.claim(pair, id, side))).is_ok()
+        let delivered = match (session, opening, &heard.packet) {
+            (Some(mailbox), ..) => mailbox.try_send(heard).is_ok(),
+            (None, Some((id, side)), _) => listener().is_none_or(|listener| {
+                let (mailbox, broadcast) =
+                    (self.claim(pair, id, side), heard.packet.is_broadcast());
+                let opened = listener.try_send(Arrival::Opening(heard, Box::new(mailbox))).is_ok();
+                if opened && broadcast {
+                    self.gather_strays(pair, id);
+                }
+                opened
             }),
-            (None, None)
-                if matches!(
-                    heard.packet,
-                    Packet::Classic(_, Body::Command(_) | Body::Response { .. })
-                ) =>
-            {
-                listener().is_none_or(|listener| listener.try_send(Arrival::Other(heard)).is_ok())
+            (
+                None,
+                None,
+                Packet::Classic(_, classic::Body::Command(_) | classic::Body::Response { .. }),
+            ) => listener().is_none_or(|listener| listener.try_send(Arrival::Other(heard)).is_ok()),
+            (None, None, Packet::Fast(_, fast::Body::Broadcast { .. })) => {
+                let mut strays = lock(&self.strays);
+                strays.truncate(STRAYS - 1);
+                strays.push_front(heard);
+                true
             }
-            (None, None) => true,
+            (None, None, _) => true,
         };
         if !delivered {
             telemetry::dropped(Dropped::Lag, 1);
         }
     }
 
+    fn gather_strays(self: &Arc<Self>, (callsign, source): Pair, id: FileId) {
+        let belongs = |stray: &Heard| {
+            stray.envelope.source == source
+                && matches!(stray.packet, Packet::Fast(its, _) if its == id)
+        };
+        let mut strays = lock(&self.strays);
+        let (gathered, others): (VecDeque<_>, _) = strays.drain(..).partition(belongs);
+        *strays = others;
+        drop(strays);
+        gathered.into_iter().rev().for_each(|stray| self.deliver_to(callsign, stray));
+    }
+
     /// The session that this packet would open.
     fn opening(&self, packet: &Packet) -> Option<(FileId, Side)> {
-        let Packet::Classic(id, Body::Header(header)) = packet else { return None };
-        Some((*id, Side::Receiving { fingerprint: self.hasher.hash_one(header) }))
+        let (fingerprint, file) = match (packet, packet.offer()) {
+            (_, Some(offer)) => {
+                let file = self.hasher.hash_one((&offer.name, offer.md5, offer.packing));
+                (file ^ u64::from(offer.nonce), Some(file))
+            }
+            (Packet::Classic(_, classic::Body::Header(header)), None) => {
+                (self.hasher.hash_one(header), None)
+            }
+            _ => return None,
+        };
+        let (Packet::Classic(id, _) | Packet::Fast(id, _)) = packet else { return None };
+        Some((*id, Side::Receiving { fingerprint, file }))
     }
 }
 
 impl Route {
-    fn takes(&self, packet: &Packet, opening: Option<(FileId, Side)>) -> bool {
-        let Packet::Classic(id, body) = packet;
-        *id == self.id
-            && match body {
-                Body::Header(_) => {
-                    self.side == Side::Commanding || opening == Some((self.id, self.side))
-                }
-                Body::Data { .. } | Body::Farewell => self.side != Side::Sending,
-                Body::Ack(_) => self.side == Side::Sending,
-                Body::Response { .. } => true,
-                Body::Command(_) => false,
+    fn yields_to(&self, id: FileId, side: Side) -> bool {
+        let same_file = match (self.side, side) {
+            (Side::Receiving { file, .. }, Side::Receiving { file: new, .. }) => {
+                file.is_some() && file == new
             }
+            _ => false,
+        };
+        same_file || (self.id == id && self.side.sends() == side.sends())
+    }
+
+    fn takes(&self, packet: &Packet, opening: Option<(FileId, Side)>) -> bool {
+        use {classic::Body as Classic, fast::Body as Fast};
+        let (sending, receiving) =
+            (matches!(self.side, Side::Sending | Side::Parting), !self.side.sends());
+        match packet {
+            Packet::Data(data) => receiving && data.tag == self.id.tag(),
+            Packet::Classic(id, _) | Packet::Fast(id, _) if *id != self.id => false,
+            Packet::Classic(_, Classic::Header(_)) | Packet::Fast(_, Fast::Offer { .. }) => {
+                self.side == Side::Commanding || opening == Some((self.id, self.side))
+            }
+            Packet::Classic(_, Classic::Data { .. } | Classic::Farewell)
+            | Packet::Fast(_, Fast::Poll(_) | Fast::Bye | Fast::Broadcast { .. }) => receiving,
+            Packet::Classic(_, Classic::Ack(_))
+            | Packet::Fast(_, Fast::Status(_) | Fast::Done { .. }) => sending,
+            Packet::Classic(_, Classic::Response { .. }) => sending || receiving,
+            Packet::Classic(_, Classic::Command(_)) => false,
+        }
     }
 }
 
@@ -153,8 +235,10 @@ impl Route {
 pub(super) struct Mailbox {
     routes: Arc<Routes>,
     pair: Pair,
+    serial: u64,
     pub id: FileId,
     packets: mpsc::Receiver<Heard>,
+    peeked: Option<Heard>,
     /// The most digipeaters that any packet had passed.
     furthest: usize,
 }
@@ -162,52 +246,67 @@ pub(super) struct Mailbox {
 impl Mailbox {
     /// `None` once another session has taken over. Cancel safe.
     pub async fn recv(&mut self) -> Option<Heard> {
-        loop {
+        while self.peeked.is_none() {
             let heard = self.packets.recv().await?;
-            if self.is_news(&heard) {
-                return Some(heard);
-            }
+            self.peek(heard);
         }
+        self.peeked.take()
+    }
+
+    /// The next packet, if it has come and is `wanted` now.
+    pub fn try_recv_if(&mut self, wanted: impl FnOnce(&Heard) -> bool) -> Option<Heard> {
+        while self.peeked.is_none() {
+            let heard = self.packets.try_recv().ok()?;
+            self.peek(heard);
+        }
+        self.peeked.take_if(|heard| wanted(heard))
+    }
+
+    /// Passes over a frame overheard on its way to a digipeater that is known to work. Its copy
+    /// will follow, and answering before that would only collide with it.
+    fn peek(&mut self, heard: Heard) {
+        let passed = heard.envelope.via.passed();
+        self.furthest = self.furthest.max(passed);
+        self.peeked =
+            Some(heard).filter(|heard| passed == self.furthest || heard.packet.is_broadcast());
     }
 
     pub fn is_replaced(&self) -> bool {
         self.packets.is_closed()
     }
 
-    /// If `packet` opens a transfer, makes a command's mailbox that transfer's.
-    pub fn open_with(&mut self, packet: &Packet) -> bool {
-        let Some((id, side)) = self.routes.opening(packet) else { return false };
+    /// Whether an earlier transfer to the same station, under an ID that starts alike, is under way.
+    pub fn shares_tag(&self) -> bool {
+        let clashes = |route: &Route| {
+            route.serial < self.serial
+                && route.side == Side::Sending
+                && route.id.tag() == self.id.tag()
+        };
+        self.routes.sessions.get(&self.pair).is_some_and(|routes| routes.iter().any(clashes))
+    }
+
+    pub fn become_side(&self, side: Side) {
         if let Some(mut routes) = self.routes.sessions.get_mut(&self.pair) {
+            routes.retain(|route| route.serial == self.serial || !route.yields_to(self.id, side));
             routes
                 .iter_mut()
-                .filter(|route| (route.id, route.side) == (id, Side::Commanding))
+                .filter(|route| route.serial == self.serial)
                 .for_each(|route| route.side = side);
         }
-        true
     }
 
-    pub fn try_recv(&mut self) -> Option<Heard> {
-        loop {
-            let heard = self.packets.try_recv().ok()?;
-            if self.is_news(&heard) {
-                return Some(heard);
-            }
+    /// Makes a command's mailbox that of the transfer which `packet` opens.
+    pub fn open_with(&self, packet: &Packet) {
+        if let Some((_, side)) = self.routes.opening(packet) {
+            self.become_side(side);
         }
-    }
-
-    /// False for a frame overheard on its way to a digipeater that is known to work. Its copy
-    /// will follow, and answering before that would only collide with it.
-    fn is_news(&mut self, heard: &Heard) -> bool {
-        self.furthest = self.furthest.max(heard.envelope.via.passed());
-        heard.envelope.via.passed() == self.furthest
     }
 }
 
 impl Drop for Mailbox {
     fn drop(&mut self) {
-        self.packets.close();
         self.routes.sessions.remove_if_mut(&self.pair, |_, routes| {
-            routes.retain(|route| !route.mailbox.is_closed());
+            routes.retain(|route| route.serial != self.serial);
             routes.is_empty()
         });
     }

@@ -3,6 +3,7 @@
 use super::{
     inbox::{Inbox, ReceiveOptions},
     link::Link,
+    paths::Paths,
     server::{self, ServeOptions},
     session::{self, Outgoing, SendOptions},
     transfer::Transfer,
@@ -23,6 +24,7 @@ pub struct Station {
     callsign: Callsign,
     /// Counts up from a random start, so that an ID is not soon used again.
     ids: Arc<AtomicUsize>,
+    paths: Arc<Paths>,
 }
 
 impl Station {
@@ -30,7 +32,7 @@ impl Station {
     pub fn new(link: Link, callsign: Callsign) -> Self {
         link.routes().add_local(callsign);
         let ids = Arc::new(AtomicUsize::new(link.random() as u16 as usize));
-        Self { link, callsign, ids }
+        Self { link, callsign, ids, paths: Arc::default() }
     }
 
     /// The station's callsign.
@@ -45,7 +47,18 @@ impl Station {
 
     /// Starts sending a file. Transfers that run at once take turns on the air.
     pub fn send(&self, to: Callsign, file: Outgoing, options: &SendOptions) -> Transfer {
-        session::send(self, to, file, options)
+        session::send(self, to, file, options, None)
+    }
+
+    /// Sends a file to the same station as `previous`, once that is over and with no turn wasted
+    /// between them. The two must not share a [`SendOptions::file_id`].
+    pub fn send_after(
+        &self,
+        previous: &Transfer,
+        file: Outgoing,
+        options: &SendOptions,
+    ) -> Transfer {
+        session::send(self, previous.peer(), file, options, Some(previous.cues()))
     }
 
     /// Starts listening for files, in place of any earlier inbox or server of this callsign.
@@ -61,6 +74,10 @@ impl Station {
     /// Fails if a directory cannot be used.
     pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
         server::start(self.clone(), options).await
+    }
+
+    pub(super) fn paths(&self) -> &Paths {
+        &self.paths
     }
 
     pub(super) fn next_id(&self) -> FileId {

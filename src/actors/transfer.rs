@@ -1,5 +1,6 @@
 //! The handle of one transfer, in either direction.
 
+use super::{now, session::Protocol};
 use crate::{
     codec::{
         callsign::Callsign,
@@ -23,6 +24,8 @@ pub struct Progress {
     pub done: u64,
     /// The file's size; 0 until it has been read.
     pub size: u64,
+    /// The part of `done` that the receiver had before this transfer.
+    pub reused: u64,
 }
 
 /// A transfer that succeeded.
@@ -35,19 +38,24 @@ pub struct Receipt {
     pub elapsed: Duration,
     /// Where a received file was saved.
     pub saved_as: Option<PathBuf>,
-}
-
-impl Receipt {
-    pub(super) fn new(size: u64, began: Instant, saved_as: Option<PathBuf>) -> Self {
-        Self { size, elapsed: super::now() - began, saved_as }
-    }
+    /// The protocol that carried it: classic or fast.
+    pub protocol: Protocol,
+    /// The share of `size` that the receiver had already, from an earlier attempt or as a whole file.
+    pub reused: u64,
 }
 
 /// A summary such as `11.1 KiB in 42 s (268 B/s), saved as notes.txt`.
 impl fmt::Display for Receipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rate = (self.size as f64 / self.elapsed.as_secs_f64().max(0.001)) as u64;
-        write!(f, "{} in {} ({}/s)", size(self.size), clock(self.elapsed), size(rate))?;
+        let new = self.size.saturating_sub(self.reused);
+        let rate = (new as f64 / self.elapsed.as_secs_f64().max(0.001)).ceil() as u64;
+        match (self.reused, new) {
+            (1.., 0) => write!(f, "{} that had arrived before", size(self.size))?,
+            _ => write!(f, "{} in {} ({}/s)", size(new), clock(self.elapsed), size(rate))?,
+        }
+        if self.reused > 0 && new > 0 {
+            write!(f, ", resumed after {}", size(self.reused))?;
+        }
         self.saved_as.iter().try_for_each(|path| write!(f, ", saved as {}", path.display()))
     }
 }
@@ -62,6 +70,9 @@ pub enum TransferError {
     /// The other station fell silent.
     #[error("{0} stopped answering; try again when the path is better")]
     Silence(Callsign),
+    /// A broadcast ended when only this percentage of it had been heard.
+    #[error("only {0}% of the broadcast was heard; another pass can add the rest")]
+    Incomplete(u8),
     /// The other station refused the file or ended the transfer, for this reason.
     #[error("the other station says: {}", Printable(.0))]
     Refused(String),
@@ -99,7 +110,11 @@ impl TransferError {
     /// What to tell the other station, if it does not know already. Holds no local path.
     pub(super) fn reason_for_peer(&self) -> Option<String> {
         Some(match self {
-            Self::NoAnswer(_) | Self::Silence(_) | Self::Refused(_) | Self::Replaced => {
+            Self::NoAnswer(_)
+            | Self::Silence(_)
+            | Self::Incomplete(_)
+            | Self::Refused(_)
+            | Self::Replaced => {
                 return None;
             }
             Self::Unsuitable(reason) => reason.clone(),
@@ -118,34 +133,56 @@ pub struct Transfer {
     progress: watch::Receiver<Progress>,
     outcome: Option<oneshot::Receiver<Result<Receipt, TransferError>>>,
     cancel: CancellationToken,
+    cues: Cues,
+}
+
+/// The moments that a following transfer waits for.
+#[derive(Clone, Debug)]
+pub(super) struct Cues {
+    /// The last burst is with the TNC, or the transfer is over.
+    pub ending: CancellationToken,
+    pub over: CancellationToken,
+}
+
+impl Cues {
+    fn new() -> Self {
+        let over = CancellationToken::new();
+        Self { ending: over.child_token(), over }
+    }
+
+    pub fn passed() -> Self {
+        let cues = Self::new();
+        cues.over.cancel();
+        cues
+    }
 }
 
 /// The session's end of a [`Transfer`].
 pub(super) struct Reporter {
     progress: watch::Sender<Progress>,
     outcome: Option<oneshot::Sender<Result<Receipt, TransferError>>>,
+    began: Instant,
     pub cancel: CancellationToken,
+    pub cues: Cues,
 }
 
 impl Transfer {
     pub(super) fn new(peer: Callsign, name: &str, cancel: CancellationToken) -> (Self, Reporter) {
         let (progress_sender, progress) = watch::channel(Progress::default());
-        let (outcome_sender, outcome) = oneshot::channel();
+        let ((outcome_sender, outcome), cues) = (oneshot::channel(), Cues::new());
         let reporter = Reporter {
             progress: progress_sender,
             outcome: Some(outcome_sender),
+            began: now(),
             cancel: cancel.clone(),
+            cues: cues.clone(),
         };
-        (
-            Self {
-                peer,
-                name: Printable(name).to_string(),
-                progress,
-                outcome: Some(outcome),
-                cancel,
-            },
-            reporter,
-        )
+        let name = Printable(name).to_string();
+        (Self { peer, name, progress, outcome: Some(outcome), cancel, cues }, reporter)
+    }
+
+    pub(super) fn cues(&self) -> Cues {
+        self.cues.clone()
     }
 
     /// The other station.
@@ -189,6 +226,12 @@ impl Transfer {
 }
 
 impl Reporter {
+    /// The transfer's time counts from here.
+    pub fn begin(&mut self, size: u64) {
+        self.began = now();
+        self.set_size(size);
+    }
+
     pub fn set_size(&self, size: u64) {
         self.progress.send_modify(|progress| progress.size = size);
     }
@@ -200,13 +243,38 @@ impl Reporter {
         });
     }
 
-    pub fn finish(&mut self, outcome: Result<Receipt, TransferError>) {
-        if outcome.is_ok() {
-            self.set_share(1.0);
-        }
+    pub fn set_reused(&self, share: f64) {
+        self.progress
+            .send_modify(|progress| progress.reused = (progress.size as f64 * share) as u64);
+        self.set_share(share);
+    }
+
+    pub fn succeed(&mut self, protocol: Protocol, saved_as: Option<PathBuf>) {
+        self.set_share(1.0);
+        let Progress { size, reused, .. } = *self.progress.borrow();
+        self.finish(Ok(Receipt { size, elapsed: now() - self.began, saved_as, protocol, reused }));
+    }
+
+    pub fn fail(&mut self, error: TransferError) {
+        self.finish(Err(error));
+    }
+
+    fn finish(&mut self, outcome: Result<Receipt, TransferError>) {
+        self.cues.over.cancel();
         if let Some(sender) = self.outcome.take() {
             // No one may be waiting.
             let _ = sender.send(outcome);
         }
+    }
+
+    /// Lets [`Transfer::closed`] return although the session goes on.
+    pub fn close(&mut self) {
+        self.progress = watch::Sender::default();
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        self.cues.over.cancel();
     }
 }

@@ -1,6 +1,6 @@
 //! Sharing the transmitter among our sessions, and the channel with other stations.
 
-use super::{link::Link, lock, now, sleep_until};
+use super::{broadcaster::Activity, link::Link, lock, now};
 use std::{
     sync::{
         Arc, Mutex,
@@ -8,10 +8,12 @@ use std::{
     },
     time::{Duration, Instant},
 };
-use tokio::sync::OwnedMutexGuard;
+use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 
-/// A station that sent data this recently probably has more.
+/// A station that was at work this recently probably still is.
 const NEIGHBOUR_MEMORY: Duration = Duration::from_secs(100);
+/// Past this, it is left to the TNC to find a gap.
+const MAX_COURTESY: Duration = Duration::from_secs(45);
 /// Sessions that wait shorten each other's bursts, down to this share of a key-up.
 const MAX_SHARES: u32 = 3;
 
@@ -20,7 +22,14 @@ pub(super) struct Turns {
     /// Tokio's mutex is fair: first come, first served.
     transmitter: Arc<tokio::sync::Mutex<()>>,
     waiting: AtomicU32,
-    last_taken: Mutex<Option<Instant>>,
+    last_data: Mutex<Option<Instant>>,
+}
+
+impl Turns {
+    /// Notes that the TNC has been given data.
+    pub fn note_data(&self) {
+        *lock(&self.last_data) = Some(now());
+    }
 }
 
 /// The right to send one burst.
@@ -38,29 +47,31 @@ impl Drop for Waiting<'_> {
     }
 }
 
-/// Waits for the transmitter.
+/// Waits for the transmitter, and for our turn on the channel.
 ///
-/// Two TNCs that both have a burst waiting key up together about one time in seven, and both
-/// bursts are lost. So if ours was the last burst and a neighbour has been sending too, the
-/// channel is first left free for `gap`: the neighbour keys up, and our TNC hears it.
+/// Two TNCs that both have something waiting key up together about one time in seven, and all of
+/// it is lost. So stations hand the channel on instead. A neighbour's burst is heard out, with its
+/// answer. After our own, a neighbour that has business gets `gap` in which to be heard starting.
 pub(super) async fn take(link: Link, gap: Duration) -> Turn {
     let turns = link.turns();
     turns.waiting.fetch_add(1, Ordering::Relaxed);
     let _waiting = Waiting(&turns.waiting);
     let held = Arc::clone(&turns.transmitter).lock_owned().await;
 
-    let (began, ours) = (now(), *lock(&turns.last_taken));
+    let (began, ours, mut frames) = (now(), *lock(&turns.last_data), link.subscribe());
     loop {
-        let activity = link.broadcaster().activity();
-        let their_turn = activity
-            .last_bulk
-            .is_some_and(|theirs| Some(theirs) < ours && began - theirs < NEIGHBOUR_MEMORY);
-        let until = (activity.last_frame.unwrap_or(began).max(began) + gap).min(began + gap * 3);
-        if !their_turn || now() >= until {
+        let Activity { last_frame, last_bulk, last_claim } = link.broadcaster().activity();
+        let claimed = last_claim.filter(|&theirs| began - theirs < NEIGHBOUR_MEMORY);
+        let quiet_since = match claimed {
+            Some(theirs) if last_bulk < ours => theirs.max(began),
+            Some(theirs) if last_bulk == last_frame => theirs,
+            _ => break,
+        };
+        let until = (quiet_since + gap).min(began + MAX_COURTESY);
+        if now() >= until || matches!(timeout_at(until.into(), frames.recv_kiss()).await, Ok(None))
+        {
             break;
         }
-        sleep_until(Some(until)).await;
     }
-    *lock(&turns.last_taken) = Some(now());
     Turn { _held: held, shares: turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES) }
 }

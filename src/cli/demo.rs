@@ -1,14 +1,14 @@
-//! `kissferry demo`: a transfer between two real stations over the simulated channel.
+//! `kissferry demo`: real stations on the simulated channel, with both protocols side by side.
 
 use super::{
     console::{Console, print},
-    exit::{Interrupted, Reported},
-    progress::{Direction, follow},
+    exit::Interrupted,
+    progress::{Direction, follow_noting},
     signals::Signals,
     values,
 };
 use crate::{
-    Link, Outgoing, ReceiveOptions, SendOptions, Station,
+    Link, Outgoing, Protocol, ReceiveOptions, SendOptions, Station,
     codec::text::clock,
     sim::{Channel, Settings},
 };
@@ -19,7 +19,7 @@ use std::{fs, path::PathBuf, time::Duration};
 const SAMPLE: (&str, &str) = ("LICENSE-APACHE", include_str!("../../LICENSE-APACHE"));
 const STEP: Duration = Duration::from_millis(100);
 
-/// Send a file over a simulated radio channel, with the clock sped up
+/// Send a file by both protocols over a simulated radio channel, with the clock sped up
 #[derive(Debug, Args)]
 #[command(next_help_heading = None::<&str>)]
 pub(super) struct Flags {
@@ -55,7 +55,7 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         ..Settings::default()
     };
     let speed =
-        flags.speed.unwrap_or(((content.len() as f64 / settings.capacity() / 5.0) as u32).max(10));
+        flags.speed.unwrap_or(((content.len() as f64 / settings.capacity() / 4.0) as u32).max(10));
     print(format_args!(
         "N0CALL sends {name} ({} bytes) to W1AW at {} bit/s with {:.0}% frame loss, {speed} times faster than life.",
         content.len(),
@@ -65,8 +65,15 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
 
     let mut signals = Signals::catch()?;
     tokio::time::pause();
-    tokio::select! {
-        result = transfer(&console, settings, &name, &content) => result,
+    let by =
+        |protocol, label| transfer(&console, settings.clone(), (protocol, label), &name, &content);
+    let both = async {
+        let (classic, fast) =
+            tokio::join!(by(Protocol::Classic, "classic"), by(Protocol::Auto, "fast"));
+        let classic = classic.unwrap_or_else(|error| format!("Failed: {error}."));
+        Ok(print(format_args!("classic: {classic}\nfast:    {}", fast?))?)
+    };
+    tokio::select! { result = both => result,
         never = pace(speed) => never,
         _ = signals.next() => Err(Interrupted.into()),
     }
@@ -82,12 +89,14 @@ async fn pace<T>(speed: u32) -> T {
     }
 }
 
+/// Sends the file over a channel of its own, and says how that went.
 async fn transfer(
     console: &Console,
     settings: Settings,
+    (protocol, label): (Protocol, &str),
     name: &str,
     content: &[u8],
-) -> anyhow::Result<()> {
+) -> anyhow::Result<String> {
     let channel = Channel::new(settings);
     let sender =
         Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "N0CALL".parse()?);
@@ -105,17 +114,18 @@ async fn transfer(
         }
     });
 
-    let mut sending =
-        sender.send(receiver.callsign(), Outgoing::bytes(name, content), &SendOptions::default());
-    let receipt = follow(console, &mut sending, Direction::Sending).await.map_err(|_| Reported)?;
+    let options = SendOptions { protocol, ..SendOptions::default() };
+    let mut sending = sender.send(receiver.callsign(), Outgoing::bytes(name, content), &options);
+    let receipt =
+        follow_noting(console, &mut sending, Direction::Sending, &format!(" ({label})")).await?;
     let copy = receiving.await?.context("the receiver saved nothing")?;
     ensure!(fs::read(copy)? == content, "the copy differs from the original");
     let totals = channel.totals();
-    Ok(print(format_args!(
+    Ok(format!(
         "The copy is verified. It took {}, with {} of air time; {} of {} frames were lost.",
         clock(receipt.elapsed),
         clock(totals.airtime),
         totals.lost + totals.collided,
         totals.frames
-    ))?)
+    ))
 }

@@ -5,8 +5,12 @@ use super::{
     signals::Life,
     values,
 };
-use crate::{Endpoint, Link, SendOptions};
-use clap::{Args, ValueEnum, builder::PossibleValuesParser, value_parser};
+use crate::{Endpoint, Link, Protocol, SendOptions};
+use clap::{
+    Args, ValueEnum,
+    builder::{PossibleValuesParser, TypedValueParser},
+    value_parser,
+};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -78,9 +82,28 @@ impl LinkFlags {
     }
 }
 
+pub(super) fn protocols() -> impl TypedValueParser<Value = Protocol> {
+    PossibleValuesParser::new(["auto", "classic", "fast"]).map(|name| {
+        match name.to_ascii_lowercase().as_str() {
+            "classic" => Protocol::Classic,
+            "fast" => Protocol::Fast,
+            _ => Protocol::Auto,
+        }
+    })
+}
+
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Sending")]
 pub(super) struct SendingFlags {
+    /// The wire protocol; auto is fast with a kissferry station, and classic with any other
+    #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
+    protocol: Protocol,
+    /// The longest transmission
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = values::keyup)]
+    max_keyup: Duration,
+    /// The longest information field that both TNCs take, from 128 to 1024
+    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(128..=1024))]
+    paclen: u16,
     /// Frames in a burst
     #[arg(long, value_name = "FRAMES", default_value = "auto", ignore_case = true)]
     #[arg(value_parser = PossibleValuesParser::new(["auto", "1", "2", "4", "6", "8", "10"]))]
@@ -88,7 +111,7 @@ pub(super) struct SendingFlags {
     /// Do not compress
     #[arg(long)]
     no_compress: bool,
-    /// Send Base64 text instead of binary data
+    /// Send Base64 text instead of binary data, by the classic protocol
     #[arg(long)]
     base64: bool,
     /// With --timeout-retries, how much silence ends a transfer
@@ -100,14 +123,21 @@ pub(super) struct SendingFlags {
 }
 
 impl SendingFlags {
-    pub fn options(&self) -> SendOptions {
-        SendOptions {
+    pub fn options(&self) -> Result<SendOptions, Usage> {
+        refuse_if(
+            self.base64 && self.protocol == Protocol::Fast,
+            "--base64 means the classic protocol, so it does not go with --protocol=fast",
+        )?;
+        Ok(SendOptions {
+            protocol: self.protocol,
+            max_keyup: self.max_keyup,
+            paclen: self.paclen,
             compress: !self.no_compress,
             base64: self.base64,
             window: self.window_size.parse().ok(),
             timeout: Duration::from_secs(self.timeout_seconds),
             retries: self.timeout_retries,
             ..SendOptions::default()
-        }
+        })
     }
 }

@@ -24,11 +24,21 @@ pub(super) async fn follow(
     transfer: &mut Transfer,
     direction: Direction,
 ) -> Result<Receipt, TransferError> {
+    follow_noting(console, transfer, direction, "").await
+}
+
+/// As [`follow`], with `note` after the other station's callsign.
+pub(super) async fn follow_noting(
+    console: &Console,
+    transfer: &mut Transfer,
+    direction: Direction,
+    note: &str,
+) -> Result<Receipt, TransferError> {
     let (doing, done, preposition) = match direction {
         Direction::Sending => ("sending", "sent", "to"),
         Direction::Receiving => ("receiving", "received", "from"),
     };
-    let what = format!("{} {preposition} {}", transfer.name(), transfer.peer());
+    let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
     let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {msg}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
     let bar = ProgressBar::hidden().with_style(style).with_prefix(what.clone());
@@ -45,7 +55,7 @@ pub(super) async fn follow(
         let progress = *updates.borrow_and_update();
         bar.set_length(progress.size.max(1));
         bar.set_position(progress.done);
-        if progress.done > 0 {
+        if progress.done > progress.reused {
             let status = status(progress, began);
             if bar.is_hidden() && now() - logged >= LOG_INTERVAL {
                 info!("{doing} {what}: {status}");
@@ -70,7 +80,8 @@ pub(super) async fn follow(
 
 /// The rate is the mean so far: acknowledgements come in bursts, and a recent one would swing.
 fn status(progress: Progress, began: Instant) -> String {
-    let rate = progress.done as f64 / (now() - began).as_secs_f64().max(0.001);
+    let rate = progress.done.saturating_sub(progress.reused) as f64
+        / (now() - began).as_secs_f64().max(0.001);
     let left =
         Duration::try_from_secs_f64(progress.size.saturating_sub(progress.done) as f64 / rate);
     let (done, all) = (size(progress.done), size(progress.size));

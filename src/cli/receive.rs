@@ -3,13 +3,13 @@
 use super::{
     console::Console,
     exit::{Reported, Usage, refuse_if},
-    flags::LinkFlags,
+    flags::{LinkFlags, protocols},
     progress::{Direction, follow},
     signals::{Life, run_on},
     values::{self, TypedCallsign},
 };
 use crate::{
-    CallsignSet, FileId, Inbox, Link, ReceiveOptions, Station,
+    CallsignSet, FileId, Inbox, Link, Protocol, ReceiveOptions, Station,
     actors::{now, sleep_until},
     store::destination::Consumer,
 };
@@ -49,6 +49,12 @@ pub(super) struct Flags {
     /// Take files only from these stations; * and ? are wildcards [default: anyone]
     #[arg(long, value_name = "CALL,CALL")]
     callsigns: Option<CallsignSet>,
+    /// Also take files that are broadcast
+    #[arg(long)]
+    accept_broadcast: bool,
+    /// Accept only this wire protocol
+    #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
+    protocol: Protocol,
     /// Overwrite a file of the same name, instead of saving as name_1.ext
     #[arg(long)]
     replace: bool,
@@ -85,6 +91,10 @@ impl Flags {
         let (one_file, execute) = (self.one_file, self.execute.is_some());
         refuse_if(self.fileid.is_some() && !one_file, "--fileid goes only with --one-file")?;
         refuse_if(
+            self.accept_broadcast && self.protocol == Protocol::Classic,
+            "a broadcast uses the fast protocol, so --accept-broadcast does not go with --protocol=classic",
+        )?;
+        refuse_if(
             !self.one_file_header_timeout.is_zero() && !one_file,
             "--one-file-header-timeout goes only with --one-file",
         )?;
@@ -118,6 +128,8 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         max_file_size: flags.max_file_size,
         callsigns: flags.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
         file_id: flags.fileid,
+        protocol: flags.protocol,
+        accept_broadcast: flags.accept_broadcast,
         divert_all: flags.stdout.then(standard_output),
         divert_named: flags
             .execute

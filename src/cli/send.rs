@@ -8,9 +8,12 @@ use super::{
     signals::{Life, run_on},
     values::{self, TypedCallsign},
 };
-use crate::{Callsign, FileId, Outgoing, SendOptions, Station, Via, actors::watcher::Watcher};
+use crate::{
+    Broadcast, Callsign, FileId, Outgoing, SendOptions, Station, Transfer, Via,
+    actors::watcher::Watcher,
+};
 use anyhow::{Context, bail};
-use clap::Args;
+use clap::{Args, value_parser};
 use std::{
     ffi::OsStr,
     path::{Path, PathBuf},
@@ -20,10 +23,12 @@ use tracing::{error, info, warn};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
+const BROADCAST: &str = "Broadcasting";
 const EXAMPLES: &str = "\
 Examples:
   kissferry send --my-callsign N0CALL --receiver-callsign W1AW --port 8001 photo.jpg notes.txt
   kissferry send --my-callsign N0CALL --receiver-callsign W1AW --file-directory outbox
+  kissferry send --my-callsign N0CALL --broadcast --redundancy 1.5 bulletin.txt
   date | kissferry send --my-callsign N0CALL --receiver-callsign W1AW --stdin --file-name now.txt
 
 Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
@@ -37,9 +42,9 @@ pub(super) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
-    /// The receiver's callsign
+    /// The receiver's callsign; for a broadcast only a label [default with --broadcast: QST]
     #[arg(long, value_name = "CALL")]
-    receiver_callsign: TypedCallsign,
+    receiver_callsign: Option<TypedCallsign>,
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
@@ -64,6 +69,15 @@ pub(super) struct Flags {
     /// The transfer's ID: two letters or digits [default: a fresh one]
     #[arg(long, value_name = "ID")]
     fileid: Option<FileId>,
+    /// Send to every receiver with --accept-broadcast, and expect no answers
+    #[arg(long, help_heading = BROADCAST)]
+    broadcast: bool,
+    /// How many times the file's length to send, or the extra part, such as 50% [default: 1.5]
+    #[arg(long, value_name = "FACTOR", value_parser = values::redundancy, help_heading = BROADCAST)]
+    redundancy: Option<f64>,
+    /// The channel's bits per second [default: short bursts, spaced for 1200]
+    #[arg(long, value_parser = value_parser!(u32).range(50..), help_heading = BROADCAST)]
+    bitrate: Option<u32>,
     #[command(flatten)]
     sending: SendingFlags,
     #[command(flatten)]
@@ -108,28 +122,44 @@ impl Flags {
         }
     }
 
-    fn options(&self) -> SendOptions {
-        SendOptions {
+    fn options(&self) -> Result<SendOptions, Usage> {
+        refuse_if(
+            !self.broadcast && (self.redundancy.is_some() || self.bitrate.is_some()),
+            "--redundancy and --bitrate go only with --broadcast",
+        )?;
+        let redundancy = self.redundancy.unwrap_or(Broadcast::default().redundancy);
+        let options = SendOptions {
             via: self.via.clone().unwrap_or_default(),
             file_id: self.fileid,
-            ..self.sending.options()
-        }
+            broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate: self.bitrate }),
+            ..self.sending.options()?
+        };
+        refuse_if(
+            options.usable_protocol().is_err(),
+            "a broadcast uses the fast protocol, so --base64 and --protocol=classic do not go with --broadcast",
+        )?;
+        Ok(options)
     }
 }
 
 pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
-    let source = flags.source()?;
+    let (source, options) = (flags.source()?, flags.options()?);
     let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
-    let (from, to) = values::two_stations(&flags.my_callsign, &flags.receiver_callsign)?;
+    refuse_if(
+        flags.receiver_callsign.is_none() && !flags.broadcast,
+        "give --receiver-callsign, or --broadcast",
+    )?;
+    let to = flags.receiver_callsign.clone().map_or_else(|| "QST".parse(), Ok)?;
+    let (from, to) = values::two_stations(&flags.my_callsign, &to)?;
     let link = flags.link.open(life).await?;
-    let sender =
-        Sender { station: Station::new(link.clone(), from), to, options: flags.options(), console };
+    let sender = Sender { station: Station::new(link.clone(), from), to, options, console };
     let work = async {
         match source {
             Source::Files(files) => sender.send_all(&files).await,
             Source::Directory(directory) => sender.watch(directory, &flags).await,
             Source::Stdin(name) => {
-                Ok(sender.send(Outgoing::reader(name, std::io::stdin()), name.as_ref()).await?)
+                let file = Outgoing::reader(name, std::io::stdin());
+                Ok(sender.follow(sender.start(file, name.as_ref(), None)).await?)
             }
         }
     };
@@ -144,35 +174,54 @@ struct Sender {
 }
 
 impl Sender {
-    async fn send(&self, file: Outgoing, own_name: &OsStr) -> Result<(), Reported> {
+    fn start(&self, file: Outgoing, own_name: &OsStr, after: Option<&Transfer>) -> Transfer {
         if file.name() != own_name {
             warn!("a header cannot carry the name {own_name:?}; sending it as {}", file.name());
         }
-        let mut transfer = self.station.send(self.to, file, &self.options);
+        match after {
+            Some(previous) => self.station.send_after(previous, file, &self.options),
+            None => self.station.send(self.to, file, &self.options),
+        }
+    }
+
+    fn start_file(&self, path: &Path, after: Option<&Transfer>) -> Option<Transfer> {
+        match std::fs::metadata(path) {
+            Ok(file) if file.is_dir() => {
+                error!("{path:?} is a directory; name its files, or use --file-directory")
+            }
+            Ok(_) => {
+                return Some(self.start(
+                    Outgoing::file(path),
+                    path.file_name().unwrap_or_default(),
+                    after,
+                ));
+            }
+            Err(cause) => error!("cannot read {path:?}: {cause}"),
+        }
+        None
+    }
+
+    async fn follow(&self, transfer: impl Into<Option<Transfer>>) -> Result<(), Reported> {
+        let mut transfer = transfer.into().ok_or(Reported)?;
         follow(&self.console, &mut transfer, Direction::Sending)
             .await
             .map(drop)
             .map_err(|_| Reported)
     }
 
-    async fn send_file(&self, path: &Path) -> Result<(), Reported> {
-        match std::fs::metadata(path) {
-            Ok(file) if file.is_dir() => {
-                error!("{path:?} is a directory; name its files, or use --file-directory")
-            }
-            Ok(_) => {
-                return self.send(Outgoing::file(path), path.file_name().unwrap_or_default()).await;
-            }
-            Err(cause) => error!("cannot read {path:?}: {cause}"),
-        }
-        Err(Reported)
-    }
-
+    /// Each file is prepared while the one before it is on the air.
     async fn send_all(&self, files: &[PathBuf]) -> anyhow::Result<()> {
-        let mut failed = 0;
+        let (mut delivered, mut current) = (0, None);
         for path in files {
-            failed += usize::from(self.send_file(path).await.is_err());
+            if self.options.file_id.is_some() {
+                delivered += usize::from(self.follow(current.take()).await.is_ok());
+            }
+            if let Some(next) = self.start_file(path, current.as_ref()) {
+                delivered += usize::from(self.follow(current.replace(next)).await.is_ok());
+            }
         }
+        delivered += usize::from(self.follow(current).await.is_ok());
+        let failed = files.len() - delivered;
         match (failed, files.len()) {
             (0, _) => Ok(()),
             (_, 1) => Err(Reported.into()),
@@ -191,7 +240,7 @@ impl Sender {
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
                 self.station.link().up().await?;
-                if self.send_file(&path).await.is_ok() {
+                if self.follow(self.start_file(&path, None)).await.is_ok() {
                     break;
                 }
             }

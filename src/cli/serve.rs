@@ -108,7 +108,7 @@ impl Flags {
             max_concurrency: self.max_concurrency.into(),
             max_file_size: self.max_file_size,
             quota: self.quota,
-            send: self.sending.options(),
+            send: self.sending.options()?,
             ..layout
         })
     }

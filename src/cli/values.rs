@@ -1,7 +1,7 @@
 //! Parsers for the values of flags.
 
 use super::exit::{Usage, refuse_if};
-use crate::{AddressError, Callsign};
+use crate::{AddressError, Broadcast, Callsign};
 use std::{str::FromStr, time::Duration};
 use tracing::warn;
 
@@ -71,6 +71,26 @@ pub(super) fn seconds(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "write a number of seconds, such as 30 or 0.5".to_owned())
 }
 
+/// Seconds that leave room for a frame.
+pub(super) fn keyup(text: &str) -> Result<Duration, String> {
+    let time = seconds(text).ok().filter(|time| time.as_secs() >= 1);
+    time.ok_or_else(|| "write a number of seconds from 1 up, such as 30".to_owned())
+}
+
+/// How many times a file's length to send: `1.5`, or the extra part as `0.5` or `50%`.
+pub(super) fn redundancy(text: &str) -> Result<f64, String> {
+    let text = text.trim();
+    let factor = match text.strip_suffix('%') {
+        Some(percent) => percent.trim().parse().map(|extra: f64| 1.0 + extra / 100.0),
+        None => text
+            .trim_end_matches('x')
+            .parse()
+            .map(|number| if number < 1.0 { number + 1.0 } else { number }),
+    };
+    (factor.ok().filter(|factor| Broadcast::REDUNDANCY.contains(factor)))
+        .ok_or_else(|| "write how many times the file's length to send, from 1 to 10, or the extra part, such as 50%".to_owned())
+}
+
 /// Minutes, which may have a fraction.
 pub(super) fn minutes(text: &str) -> Result<Duration, String> {
     seconds(text)
@@ -101,6 +121,15 @@ mod tests {
     fn sizes_take_units_and_refuse_nonsense() {
         assert_eq!(["5000", "1.5k", "100 MB"].map(size), [Ok(5000), Ok(1536), Ok(104_857_600)]);
         assert!(["", "-1", "1,000", "5 parsecs", "nan"].map(size).iter().all(Result::is_err));
+    }
+
+    #[test]
+    fn redundancy_is_a_factor_or_the_extra_part() {
+        assert_eq!(
+            ["1.5", "1.5x", "0.5", "50%", "1", "200%"].map(redundancy),
+            [1.5, 1.5, 1.5, 1.5, 1.0, 3.0].map(Ok)
+        );
+        assert!(["11", "-1", "-5%", "nan", "lots"].map(redundancy).iter().all(Result::is_err));
     }
 
     #[test]

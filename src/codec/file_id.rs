@@ -15,6 +15,17 @@ pub struct FileId([u8; 2]);
 pub struct FileIdError;
 
 impl FileId {
+    pub(crate) const TAGS: u8 = ALPHABET.len() as u8;
+
+    /// The place of its first character in the alphabet of IDs.
+    pub(crate) fn tag(self) -> u8 {
+        ALPHABET.iter().take_while(|&&letter| letter != self.0[0]).count() as u8
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 2] {
+        self.0
+    }
+
     /// The `n`th of all IDs, in an order where neighbours differ in their first character.
     pub(crate) fn nth(n: usize) -> Self {
         Self([ALPHABET[n % ALPHABET.len()], ALPHABET[n / ALPHABET.len() % ALPHABET.len()]])

@@ -4,11 +4,16 @@ pub(crate) mod ax25;
 pub(crate) mod callsign;
 pub(crate) mod classic;
 pub(crate) mod command;
+pub(crate) mod erasure;
+pub(crate) mod fast;
 pub(crate) mod file_id;
 pub(crate) mod kiss;
+pub(crate) mod layout;
 pub(crate) mod listing;
+pub(crate) mod offer;
 pub(crate) mod packet;
 pub(crate) mod pattern;
+mod reader;
 pub(crate) mod text;
 
 #[cfg(test)]

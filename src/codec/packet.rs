@@ -1,6 +1,6 @@
 //! What the information field of one of our frames holds.
 
-use super::{classic, file_id::FileId};
+use super::{classic, fast, file_id::FileId, offer::Offer};
 use bytes::Bytes;
 use std::fmt;
 
@@ -8,18 +8,57 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Packet {
     Classic(FileId, classic::Body),
+    Fast(FileId, fast::Body),
+    Data(fast::Data),
 }
 
 impl Packet {
     /// `None` for everyone else's traffic.
     pub fn parse(info: &Bytes) -> Option<Self> {
-        classic::parse(info).map(|(id, body)| Self::Classic(id, body))
+        fast::Data::parse(info)
+            .map(Self::Data)
+            .or_else(|| fast::parse(info).map(|(id, body)| Self::Fast(id, body)))
+            .or_else(|| classic::parse(info).map(|(id, body)| Self::Classic(id, body)))
     }
 
     pub fn emit(&self) -> Bytes {
         match self {
             Self::Classic(id, body) => classic::emit(*id, body),
+            Self::Fast(id, body) => fast::emit(*id, body),
+            Self::Data(data) => data.emit(),
         }
+    }
+
+    /// The offer that it makes, in either form.
+    pub fn offer(&self) -> Option<Offer> {
+        match self {
+            Self::Classic(_, classic::Body::Header(header)) => Offer::within(header),
+            Self::Fast(_, fast::Body::Offer { offer, .. }) => Some(offer.clone()),
+            _ => None,
+        }
+    }
+
+    /// Whether it carries part of a file.
+    pub fn is_data(&self) -> bool {
+        matches!(
+            self,
+            Self::Data(_)
+                | Self::Fast(_, fast::Body::Broadcast { .. })
+                | Self::Classic(_, classic::Body::Data { .. })
+        )
+    }
+
+    pub fn is_farewell(&self) -> bool {
+        matches!(self, Self::Fast(_, fast::Body::Bye) | Self::Classic(_, classic::Body::Farewell))
+    }
+
+    /// Whether it is for whoever listens, whatever its frame's destination.
+    pub fn is_broadcast(&self) -> bool {
+        use fast::{Body, Cue};
+        matches!(
+            self,
+            Self::Fast(_, Body::Broadcast { .. } | Body::Offer { cue: Cue::Broadcast, .. })
+        )
     }
 
     /// Tells the other end of transfer `id` that it is over, and why.
@@ -28,12 +67,24 @@ impl Packet {
     pub fn abort(id: FileId, reason: &str) -> Self {
         Self::Classic(id, classic::Body::Response { success: false, message: reason.to_owned() })
     }
+
+    pub fn abort_reason(&self) -> Option<&str> {
+        match self {
+            Self::Classic(_, classic::Body::Response { success: false, message }) => Some(message),
+            _ => None,
+        }
+    }
 }
 
 impl fmt::Display for Packet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Classic(id, body) => write!(f, "[classic {id}] {body}"),
+            Self::Fast(id, body) => write!(f, "[fast {id}] {body}"),
+            Self::Data(data) => {
+                let [first, _] = FileId::nth(data.tag.into()).to_bytes();
+                write!(f, "[fast {}_] {data}", char::from(first))
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 const SAMPLES: usize = 64;
 /// Sound cards and serial adapters deliver frames this unevenly.
-const JITTER: f64 = 0.025;
+pub(super) const JITTER: f64 = 0.025;
 
 /// Measures air time per byte from frames that were sent back to back.
 #[derive(Debug, Default)]

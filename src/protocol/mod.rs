@@ -4,11 +4,12 @@
 //! deadline. The session actors drive them through the two traits here.
 
 pub(crate) mod classic;
+pub(crate) mod fast;
 mod meter;
 pub(crate) mod opening;
 pub(crate) mod retry;
 
-use crate::codec::packet::Packet;
+use crate::codec::{classic::Header, fast::Turn, layout::Run, packet::Packet};
 use std::time::{Duration, Instant};
 
 /// Why a state machine gave up.
@@ -20,6 +21,8 @@ pub(crate) enum Failure {
     Silence,
     /// It sent data that contradicts its own header.
     Malformed(&'static str),
+    /// A broadcast ended with this percentage heard.
+    Incomplete(u8),
 }
 
 /// The time and the state of the channel when a timer fires.
@@ -36,13 +39,15 @@ pub(crate) struct Tick {
 pub(crate) enum Transmit {
     Packet(Packet),
     Chunk { seq: u16, burst_end: u16 },
+    Data { run: Run, countdown: u8, turn: Turn },
+    Broadcast(Run),
 }
 
 /// Whether a sender needs the station's transmitter, which its sessions take in turns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TurnNeed {
     None,
-    /// A burst is ready. Leaving the channel free for `gap` lets another station in first.
+    /// A burst is ready. Within `gap`, another station can key up and be heard.
     Wanted {
         gap: Duration,
     },
@@ -64,6 +69,11 @@ pub(crate) trait Sending {
     fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>>;
     /// The share of the file that the other end has acknowledged.
     fn progress(&self) -> f64;
+    /// Whether the TNC has been given what should be the file's last burst, which the next
+    /// file's offer may follow.
+    fn is_ending(&self) -> bool {
+        false
+    }
 }
 
 /// Where a receiver stands.
@@ -76,6 +86,8 @@ pub(crate) enum Stage {
     Lingering,
     Closed,
     Failed(Failure),
+    /// The sender has gone on in the classic protocol, by this header.
+    Reverted(Box<Header>),
 }
 
 /// A state machine that gathers a file.

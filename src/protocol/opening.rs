@@ -6,16 +6,18 @@ use super::{
 };
 use crate::codec::{
     classic::{self, HEADER_SEQ},
+    fast::{self, Status},
     file_id::FileId,
     packet::Packet,
 };
-use std::time::{Duration, Instant};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
 
 /// Long enough for a header and its answer at 600 bit/s. On a slower channel the header goes
 /// out once more than it must, which costs less than a longer wait on all the faster ones.
 const FIRST_WAIT: Duration = Duration::from_millis(4500);
-/// About the size of an answer's information field.
-const ANSWER_LEN: usize = 12;
 /// Two key-ups with a TNC's usual delays.
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
 const BYTE_AT_1200: Duration = Duration::from_micros(6800);
@@ -45,6 +47,10 @@ pub(crate) struct RoundTrip {
     pub elapsed: Duration,
     /// On the air, both ways.
     pub bytes: usize,
+    /// The time between the two copies of the answer, and the bytes of one on the air.
+    pub pair: Option<(Duration, usize)>,
+    /// The bytes of a repeat that may still be waiting in the TNC.
+    pub backlog: usize,
 }
 
 impl RoundTrip {
@@ -60,48 +66,112 @@ impl RoundTrip {
     }
 }
 
-/// Repeats a header until it is acknowledged.
+/// What the receiver says to an announcement.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Reply {
+    Classic,
+    Fast(Status),
+    /// It needs no data; `held` if that is because it had the file already.
+    Done {
+        held: bool,
+    },
+}
+
+/// Repeats a header or an offer until it is answered.
 #[derive(Debug)]
 pub(crate) struct Opening {
     terms: Terms,
-    header: Packet,
+    /// The first is the one sent last. The last is repeated.
+    announcements: VecDeque<Packet>,
+    /// That of the offer which they make, if they do.
+    nonce: Option<u16>,
+    wait: Duration,
     retry: Retry,
     due: bool,
-    outcome: Option<Result<RoundTrip, Failure>>,
+    answer: Option<(Reply, RoundTrip)>,
+    /// When the first copy of the answer came, and until when the second may.
+    pairing: Option<(Instant, Instant)>,
+    failed: bool,
 }
 
 impl Opening {
-    pub fn new(terms: Terms, header: classic::Header, now: Instant) -> Self {
+    /// Sends each of `announcements` in turn, for as long as no answer comes within about `wait`.
+    pub fn new(terms: Terms, announcements: Vec<Packet>, wait: Duration, now: Instant) -> Self {
         let mut retry = Retry::new(terms.patience, terms.seed, now);
-        retry.start(Duration::ZERO, terms.first_wait(), now);
-        let header = Packet::Classic(terms.id, classic::Body::Header(header));
-        Self { terms, header, retry, due: true, outcome: None }
+        retry.start(Duration::ZERO, wait, now);
+        let nonce = announcements.first().and_then(Packet::offer).map(|offer| offer.nonce);
+        Self {
+            terms,
+            announcements: announcements.into(),
+            nonce,
+            wait,
+            retry,
+            due: true,
+            answer: None,
+            pairing: None,
+            failed: false,
+        }
+    }
+
+    fn reply(&self, packet: &Packet) -> Option<Reply> {
+        match packet {
+            Packet::Classic(_, classic::Body::Ack(HEADER_SEQ)) => {
+                matches!(self.announcements.front(), Some(Packet::Classic(..)))
+                    .then_some(Reply::Classic)
+            }
+            Packet::Fast(_, fast::Body::Status(status)) if Some(status.nonce) == self.nonce => {
+                Some(Reply::Fast(*status))
+            }
+            Packet::Fast(_, fast::Body::Done { nonce, held }) if Some(*nonce) == self.nonce => {
+                Some(Reply::Done { held: *held })
+            }
+            _ => None,
+        }
     }
 }
 
 impl Sending for Opening {
-    type Outcome = RoundTrip;
+    type Outcome = (Reply, RoundTrip);
 
     fn handle_packet(&mut self, packet: &Packet, now: Instant) {
-        if let Packet::Classic(_, classic::Body::Ack(HEADER_SEQ)) = packet {
-            let bytes = self.header.emit().len() + ANSWER_LEN + 2 * self.terms.overhead;
-            let mut elapsed = now - self.retry.started();
-            if self.retry.repeats() > 0 {
-                // The answer may be to the copy before.
-                elapsed += self.terms.first_wait();
-            }
-            self.outcome = Some(Ok(RoundTrip { elapsed, bytes }));
+        let Some(reply) = self.reply(packet) else { return };
+        let answer_bytes = packet.emit().len() + self.terms.overhead;
+        if let Some(((first, _), (_, trip))) = self.pairing.take().zip(self.answer.as_mut()) {
+            let second = matches!(reply, Reply::Fast(Status { doubled: false, .. }));
+            trip.pair = second.then_some((now - first, answer_bytes));
+            return;
+        }
+        let bytes = self.announcements.front().map_or(0, |sent| sent.emit().len())
+            + self.terms.overhead
+            + answer_bytes;
+        let (mut elapsed, mut backlog) = (now - self.retry.started(), 0);
+        if self.retry.repeats() > 0 {
+            // The answer may be to the copy before.
+            (elapsed, backlog) = (elapsed + self.wait, bytes - answer_bytes);
+        }
+        let trip = RoundTrip { elapsed, bytes, pair: None, backlog };
+        self.answer = Some((reply, trip));
+        // Waiting for the second copy costs nothing, as the channel is busy with it.
+        if let Reply::Fast(Status { doubled: true, .. }) = reply {
+            let longest = trip.slowest_byte() * answer_bytes as u32;
+            self.pairing = Some((now, now + longest.min(self.terms.first_wait() / 4)));
         }
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
+        if self.pairing.take().is_some() {
+            return;
+        }
         match self.retry.check(tick) {
             Verdict::Wait => {}
             Verdict::Repeat => {
                 self.retry.repeat(Duration::ZERO, tick.now);
+                if self.announcements.len() > 1 {
+                    self.announcements.pop_front();
+                }
                 self.due = true;
             }
-            Verdict::GiveUp => self.outcome = Some(Err(Failure::NoAnswer)),
+            Verdict::GiveUp => self.failed = true,
         }
     }
 
@@ -112,15 +182,20 @@ impl Sending for Opening {
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {
-        std::mem::take(&mut self.due).then(|| Transmit::Packet(self.header.clone()))
+        self.announcements
+            .front()
+            .filter(|_| std::mem::take(&mut self.due))
+            .cloned()
+            .map(Transmit::Packet)
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        Some(self.retry.deadline())
+        Some(self.pairing.map_or(self.retry.deadline(), |(_, until)| until))
     }
 
-    fn poll_outcome(&mut self) -> Option<Result<RoundTrip, Failure>> {
-        self.outcome.take()
+    fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>> {
+        let answer = self.answer.filter(|_| self.pairing.is_none());
+        answer.map(Ok).or(self.failed.then_some(Err(Failure::NoAnswer)))
     }
 
     fn progress(&self) -> f64 {

@@ -4,8 +4,8 @@ use super::Tick;
 use std::time::{Duration, Instant};
 
 const BACKOFF: f64 = 1.5;
-/// A busy channel holds a repeat back for at most this many times its wait.
-const MAX_POSTPONEMENT: u32 = 20;
+/// A busy channel stretches the silence that ends a transfer by at most this factor.
+const MAX_STRETCH: u32 = 4;
 
 /// How long a station waits for its peer: `--timeout-seconds` and `--timeout-retries`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,6 +18,7 @@ impl Patience {
     pub const DEFAULT: Self = Self { timeout: Duration::from_secs(10), retries: 5 };
     pub const MAX_TIMEOUT_SECONDS: u32 = 120;
     pub const MAX_RETRIES: u32 = 20;
+    pub const MAX_SILENCE: Duration = Duration::from_secs(3600);
 
     /// What a peer's header asks for, within limits.
     pub fn requested(seconds: u32, retries: u32) -> Self {
@@ -29,7 +30,7 @@ impl Patience {
     pub fn silence(self) -> Duration {
         let waits: f64 =
             (0..=self.retries.min(Self::MAX_RETRIES)).map(|n| BACKOFF.powi(n as i32)).sum();
-        self.timeout.mul_f64(waits).min(Duration::from_secs(3600))
+        self.timeout.mul_f64(waits).min(Self::MAX_SILENCE)
     }
 }
 
@@ -51,6 +52,10 @@ pub(crate) struct Retry {
     jitter: fastrand::Rng,
     /// The share by which a wait may be longer than planned.
     spread: f64,
+    /// The longest that backing off makes a wait.
+    ceiling: Duration,
+    /// A busy channel holds a repeat back for at most this many times its wait.
+    postponement: u32,
     silent_since: Instant,
     repeats: u32,
     /// When the prompt is thought to have started on the air, and for how long.
@@ -67,6 +72,10 @@ impl Retry {
             patience,
             jitter: fastrand::Rng::with_seed(seed),
             spread: 0.2,
+            // Above the timeout: the original receiver repeats its last acknowledgement only
+            // after hearing nothing at all for that long.
+            ceiling: patience.timeout * 3,
+            postponement: 4,
             silent_since: now,
             repeats: 0,
             on_air: (now, Duration::ZERO),
@@ -76,9 +85,20 @@ impl Retry {
         }
     }
 
-    /// For prompts that many stations may send at the same moment: spreads the repeats widely.
+    /// For prompts that many stations may send at the same moment: spreads the repeats widely,
+    /// and holds them back for longer.
     pub fn contended(self) -> Self {
-        Self { spread: 1.5, ..self }
+        Self { spread: 1.5, postponement: 20, ..self }
+    }
+
+    /// For short prompts: backs off less, so that the end of a fade is soon noticed.
+    pub fn eager(self) -> Self {
+        Self { ceiling: self.patience.timeout, ..self }
+    }
+
+    /// Makes `wait` that of the next repeat.
+    pub fn set_wait(&mut self, wait: Duration) {
+        self.wait = wait.div_f64(BACKOFF);
     }
 
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
@@ -90,17 +110,17 @@ impl Retry {
     /// Times a repeat, which takes `airtime`.
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
-        // The ceiling stays above the timeout: the original receiver repeats its last
-        // acknowledgement only after hearing nothing at all for that long.
-        let ceiling = self.wait.max(self.patience.timeout * 3);
-        self.wait = self.wait.mul_f64(BACKOFF).min(ceiling);
+        // On a busy channel, a station that backs off is never heard.
+        if self.deadline < self.latest {
+            self.wait = self.wait.mul_f64(BACKOFF).min(self.wait.max(self.ceiling));
+        }
         self.arm(airtime, now);
     }
 
     fn arm(&mut self, airtime: Duration, now: Instant) {
         self.on_air = (now, airtime);
         self.deadline = now + airtime + self.jittered();
-        self.latest = self.deadline + self.wait * MAX_POSTPONEMENT;
+        self.latest = self.deadline + self.wait * self.postponement;
     }
 
     /// Stations that collided must not repeat in step.
@@ -139,10 +159,11 @@ impl Retry {
 
     pub fn check(&mut self, tick: Tick) -> Verdict {
         self.observe(tick);
+        let stretch = if self.deadline == self.latest { MAX_STRETCH } else { 1 };
         if tick.now < self.deadline {
             Verdict::Wait
         } else if self.repeats >= self.patience.retries
-            && tick.now >= self.silent_since + self.patience.silence()
+            && tick.now >= self.silent_since + self.patience.silence() * stretch
         {
             Verdict::GiveUp
         } else {
@@ -178,7 +199,7 @@ mod tests {
         let (mut retry, start) = started(Patience::DEFAULT);
         let busy = |now| Tick { now, traffic: Some(now) };
         while retry.check(busy(retry.deadline())) == Verdict::Wait {}
-        assert!((210..=212).contains(&(retry.deadline() - start).as_secs()));
+        assert!((50..=52).contains(&(retry.deadline() - start).as_secs()));
     }
 
     #[test]

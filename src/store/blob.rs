@@ -8,7 +8,7 @@ use std::{
 };
 use tempfile::SpooledTempFile;
 
-const IN_MEMORY: usize = 32 * 1024;
+pub(super) const IN_MEMORY: usize = 32 * 1024;
 pub(super) const BUFFER: usize = 32 * 1024;
 
 /// Bytes that are written once and then read: in memory while few, else in a nameless file.
@@ -44,6 +44,14 @@ impl Blob {
         Ok(BufReader::with_capacity(BUFFER, &mut self.file))
     }
 
+    pub fn crc32(&mut self) -> io::Result<u32> {
+        let mut hasher = crc32fast::Hasher::new();
+        for start in (0..self.len).step_by(BUFFER) {
+            hasher.update(&self.read(start..start + BUFFER as u64)?);
+        }
+        Ok(hasher.finalize())
+    }
+
     /// As much of `range` as there is.
     pub fn read(&mut self, range: Range<u64>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; range.end.min(self.len).saturating_sub(range.start) as usize];
@@ -70,6 +78,14 @@ impl Write for Blob {
 pub(crate) struct Identity {
     pub size: u64,
     pub md5: [u8; 16],
+}
+
+impl Identity {
+    pub(super) fn of(source: impl Read) -> io::Result<Self> {
+        let mut sink = Identify::new(io::sink());
+        io::copy(&mut BufReader::with_capacity(BUFFER, source), &mut sink)?;
+        Ok(sink.finish().1)
+    }
 }
 
 /// Works out the [`Identity`] of what is written through it.

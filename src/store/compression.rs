@@ -1,9 +1,10 @@
 //! Packing a file for the air, and unpacking what came from it.
 
 use super::blob::{BUFFER, Blob, Identify, Identity};
+use crate::codec::offer::Codec;
 use async_compression::{
-    Level,
-    futures::bufread::{ZlibDecoder, ZlibEncoder},
+    Level, brotli,
+    futures::bufread::{BrotliDecoder, BrotliEncoder, ZlibDecoder, ZlibEncoder},
 };
 use futures::{AsyncRead, AsyncReadExt, executor::block_on, io::AllowStdIo};
 use std::{
@@ -11,15 +12,14 @@ use std::{
     num::NonZeroU64,
 };
 
+const KIB: u64 = 1024;
+const MIB: u64 = 1024 * KIB;
 /// Up to this size zopfli takes a fraction of the air time that it saves, even on a Pi.
-const ZOPFLI_LIMIT: u64 = 64 * 1024;
-
-/// How a file is packed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Codec {
-    Stored,
-    Zlib,
-}
+const ZOPFLI_LIMIT: u64 = 64 * KIB;
+/// Brotli's dictionary may help with a file this small although nothing in it repeats.
+const ALWAYS_TRY: u64 = 2 * KIB;
+const SAMPLES: u64 = 16;
+const SAMPLE_LEN: u64 = 64 * KIB;
 
 /// Why what arrived did not become a file.
 #[derive(Debug, thiserror::Error)]
@@ -39,16 +39,56 @@ impl<R: AsyncRead + Unpin> Read for Blocking<R> {
     }
 }
 
-pub(crate) fn zlib(plain: &mut Blob) -> io::Result<Blob> {
+/// Whether compressing is worth trying, by a quick pass over the file or samples of it.
+pub(crate) fn may_shrink(plain: &mut Blob) -> io::Result<bool> {
+    if plain.len() <= ALWAYS_TRY {
+        return Ok(plain.len() > 0);
+    }
+    let (stride, mut sample) = ((plain.len() / SAMPLES).max(SAMPLE_LEN), Vec::new());
+    for start in (0..SAMPLES).map(|number| number * stride).take_while({
+        let len = plain.len();
+        move |&start| start < len
+    }) {
+        sample.extend(plain.read(start..start + SAMPLE_LEN)?);
+    }
+    let len = sample.len() as u64;
+    Ok(io::copy(&mut brotli_encoder(&sample[..], len, 2), &mut io::sink())? < len - len / 1024)
+}
+
+/// `None` if the result would be longer than `limit`.
+pub(crate) fn zlib(plain: &mut Blob, limit: u64) -> io::Result<Option<Blob>> {
     let mut packed = Blob::new();
     if (1..=ZOPFLI_LIMIT).contains(&plain.len()) {
         let options = zopfli::Options { iteration_count: NonZeroU64::MIN, ..Default::default() };
         zopfli::compress(options, zopfli::Format::Zlib, plain.reader()?, &mut packed)?;
     } else {
-        let encoder = ZlibEncoder::with_quality(AllowStdIo::new(plain.reader()?), Level::Best);
-        io::copy(&mut Blocking(encoder), &mut packed)?;
+        let level = if plain.len() <= 4 * MIB { Level::Best } else { Level::Default };
+        let encoder = ZlibEncoder::with_quality(AllowStdIo::new(plain.reader()?), level);
+        io::copy(&mut Blocking(encoder).take(limit.saturating_add(1)), &mut packed)?;
     }
+    Ok(Some(packed).filter(|packed| packed.len() <= limit))
+}
+
+/// The effort falls with the size, which keeps the wait and the memory small. It depends on
+/// nothing else, since a transfer can be resumed only with the very same stream.
+pub(crate) fn brotli(plain: &mut Blob) -> io::Result<Blob> {
+    let (len, mut packed) = (plain.len(), Blob::new());
+    let quality = match len {
+        _ if len <= 256 * KIB => 11,
+        _ if len <= 8 * MIB => 7,
+        _ => 5,
+    };
+    io::copy(&mut brotli_encoder(plain.reader()?, len, quality), &mut packed)?;
     Ok(packed)
+}
+
+pub(crate) fn brotli_encoder(plain: impl BufRead, len: u64, quality: i32) -> impl Read {
+    // A window of 16 bits takes the shortest header.
+    let window = (len + 16).next_power_of_two().ilog2().clamp(16, 20);
+    let params = brotli::EncoderParams::default()
+        .quality(Level::Precise(quality))
+        .window_size(window as i32);
+    Blocking(BrotliEncoder::with_params(AllowStdIo::new(plain), params))
 }
 
 /// Writes the file that `packed` holds to `out`, and checks that it is the `expected` one.
@@ -63,6 +103,8 @@ pub(crate) fn unpack(
     let mut plain: Box<dyn Read> = match codec {
         Codec::Stored => Box::new(packed),
         Codec::Zlib => Box::new(Blocking(ZlibDecoder::new(AllowStdIo::new(packed)))),
+        // It refuses large-window streams, so none can make it allocate more than 16 MiB.
+        Codec::Brotli => Box::new(Blocking(BrotliDecoder::new(AllowStdIo::new(packed)))),
     };
     let (mut out, mut room, mut buffer) = (Identify::new(out), expected.size, vec![0; BUFFER]);
     loop {
@@ -88,25 +130,51 @@ pub(crate) fn unpack(
 mod tests {
     use super::*;
 
+    fn pack(plain: &mut Blob) -> [(Codec, Blob); 2] {
+        [
+            (Codec::Zlib, zlib(plain, u64::MAX).unwrap().unwrap()),
+            (Codec::Brotli, brotli(plain).unwrap()),
+        ]
+    }
+
     #[test]
     fn files_of_every_size_class_come_back() {
-        for len in [0, 1, 1000, 100_000] {
+        for len in [0, 1, 1000, 100_000, 300_000] {
             let text: Vec<u8> = b"CQ CQ de N0CALL ".iter().copied().cycle().take(len).collect();
             let (mut plain, identity) = Blob::snapshot(&text[..]).unwrap();
-            let mut out = Vec::new();
-            unpack(zlib(&mut plain).unwrap().reader().unwrap(), Codec::Zlib, identity, &mut out)
-                .unwrap();
-            assert_eq!(out, text);
+            for (codec, mut packed) in pack(&mut plain) {
+                let mut out = Vec::new();
+                unpack(packed.reader().unwrap(), codec, identity, &mut out).unwrap();
+                assert!(out == text, "{len} bytes by {codec:?}");
+            }
         }
     }
 
     #[test]
     fn a_stream_never_inflates_past_the_declared_size() {
         let (mut plain, identity) = Blob::snapshot(io::repeat(0).take(5_000_000)).unwrap();
-        let (declared, mut out) = (Identity { size: 100_000, ..identity }, Vec::new());
-        let error =
-            unpack(zlib(&mut plain).unwrap().reader().unwrap(), Codec::Zlib, declared, &mut out);
-        assert_eq!(error.unwrap_err().to_string(), "the file is larger than its header declares");
-        assert!(out.len() <= 100_000);
+        for (codec, mut packed) in pack(&mut plain) {
+            let (declared, mut out) = (Identity { size: 100_000, ..identity }, Vec::new());
+            let error = unpack(packed.reader().unwrap(), codec, declared, &mut out).unwrap_err();
+            assert_eq!(error.to_string(), "the file is larger than its header declares");
+            assert!(out.len() <= 100_000);
+        }
+    }
+
+    #[test]
+    fn a_large_window_is_refused() {
+        let (_, empty) = Blob::snapshot(io::empty()).unwrap();
+        let read = |stream: &[u8]| unpack(stream, Codec::Brotli, empty, io::sink()).is_ok();
+        assert_eq!([read(b"\x06"), read(b"\x11\xde")], [true, false]);
+    }
+
+    #[test]
+    fn noise_is_not_compressed_but_a_file_that_is_partly_text_is() {
+        let mut bytes = vec![0; 3_000_000];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        let tried = |bytes: &[u8]| may_shrink(&mut Blob::snapshot(bytes).unwrap().0).unwrap();
+        assert!(!tried(&bytes) && !tried(&bytes[..12_000]));
+        bytes[2_500_000..].fill(b'.');
+        assert!(tried(&bytes));
     }
 }

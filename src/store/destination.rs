@@ -2,10 +2,11 @@
 
 use super::{
     blob::{Blob, Identity},
-    compression::{Codec, UnpackError, unpack},
+    compression::{UnpackError, unpack},
     folder::Folder,
     path::RemotePath,
 };
+use crate::codec::offer::Codec;
 use std::{
     io::{self, BufRead},
     path::PathBuf,
@@ -26,6 +27,14 @@ impl Destination {
         match self {
             Self::File { path, .. } => path.as_str(),
             Self::Consumer(_) => "data",
+        }
+    }
+
+    /// Where this very file has been saved already.
+    pub fn find(&self, identity: Identity) -> Option<PathBuf> {
+        match self {
+            Self::File { folder, path, replace } => folder.find(path, *replace, identity),
+            Self::Consumer(_) => None,
         }
     }
 

@@ -1,6 +1,6 @@
 //! A directory that no path from the air can leave.
 
-use super::path::RemotePath;
+use super::{blob::Identity, path::RemotePath, sweep::sweep};
 use cap_std::{
     ambient_authority,
     fs::{Dir, File, OpenOptions},
@@ -13,6 +13,7 @@ use std::{
 
 /// Everything of ours in a user's directory starts with this, and so is hidden.
 pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
+pub(super) const STAGED_SUFFIX: &str = ".tmp";
 
 /// A directory, opened anew for each use so that it may be replaced or remounted meanwhile.
 #[derive(Clone, Debug)]
@@ -35,7 +36,10 @@ impl Folder {
     /// Makes the directory if it is missing, and tries it before anything depends on it.
     pub fn make_writable(&self) -> io::Result<()> {
         std::fs::create_dir_all(&self.root)?;
-        self.check_writable()
+        self.check_writable()?;
+        // A directory that cannot be swept may still be saved in.
+        let _ = sweep(self);
+        Ok(())
     }
 
     pub fn check_writable(&self) -> io::Result<()> {
@@ -54,6 +58,27 @@ impl Folder {
             Some(child) => root.open_dir(child.as_str()),
             None => Ok(root),
         }
+    }
+
+    /// Where this very file is already: at `path`, or unless that would be replaced, under the
+    /// latest of its numbered names.
+    pub fn find(&self, path: &RemotePath, replace: bool, identity: Identity) -> Option<PathBuf> {
+        let dir = self.dir().ok()?;
+        let entry = |path: &RemotePath| dir.symlink_metadata(path.as_str()).ok();
+        let numbered = (1..).map(|number| path.numbered(number));
+        let latest = numbered.take_while(|path| !replace && entry(path).is_some()).last();
+        let same = |path: &RemotePath| {
+            entry(path).is_some_and(|entry| entry.is_file() && entry.len() == identity.size)
+                && dir
+                    .open(path.as_str())
+                    .and_then(Identity::of)
+                    .is_ok_and(|found| found == identity)
+        };
+        [Some(path.clone()), latest]
+            .into_iter()
+            .flatten()
+            .find(same)
+            .map(|path| self.path().join(path.as_str()))
     }
 
     /// Saves what `write` produces, all or nothing, and durably. Returns where.
@@ -102,7 +127,7 @@ struct Staged<'a> {
 
 impl<'a> Staged<'a> {
     fn create(dir: &'a Dir) -> io::Result<(Self, File)> {
-        let name = format!("{PRIVATE_PREFIX}{:016x}.tmp", fastrand::u64(..));
+        let name = format!("{PRIVATE_PREFIX}{:016x}{STAGED_SUFFIX}", fastrand::u64(..));
         let file = dir.open_with(&name, OpenOptions::new().write(true).create_new(true))?;
         Ok((Self { dir, name }, file))
     }

@@ -4,5 +4,7 @@ pub(crate) mod blob;
 pub(crate) mod compression;
 pub(crate) mod destination;
 pub(crate) mod folder;
+pub(crate) mod partial;
 pub(crate) mod path;
+mod sweep;
 mod tree;

@@ -37,11 +37,13 @@ fn its_two_directories_can_be_chosen_and_a_download_overwrites_nothing() {
     let site = Site::default();
     fs::create_dir(site.local.join("out")).unwrap();
     site.local.write("out/a.txt", "one");
+    fs::create_dir(site.local.join("in")).unwrap();
+    site.local.write("in/a.txt", "old");
     let _server = site.serve_all("");
     let mut client = site.client("--serve-directory=out --save-directory=in");
-    let exit = client.input("LS\nPUT a.txt\nGET a.txt\nGET a.txt").run();
+    let exit = client.input("LS\nPUT a.txt\nGET a.txt").run();
     assert_eq!(exit.expect(0).listed(), ["a.txt"]);
-    site.local.expect("in/a.txt", "one");
+    site.local.expect("in/a.txt", "old");
     site.local.expect("in/a_1.txt", "one");
 }
 

@@ -32,6 +32,7 @@ fn round_trip(site: &Site, client_flags: &str) {
     site.client(client_flags).input("PUT a").run().expect(0);
     // A helper's file is saved when it exits, which is after its last acknowledgement.
     site.remote.wait_for("files/a", &content);
+    site.local.write("a", "changed");
     site.client(client_flags).input("GET a").run().expect(0);
     site.local.expect("a_1", content);
 }

@@ -52,7 +52,11 @@ fn contradictions_are_refused_before_the_tnc_is_touched() {
         bench.sender(arguments).run().expect(2).says(complaint);
     }
     let anonymous = format!("send a --port={}", bench.near.port());
-    kissferry(&anonymous).run().expect(2).says("--my-callsign").says("--receiver-callsign");
+    kissferry(&anonymous).run().expect(2).says("--my-callsign");
+    kissferry(&format!("{anonymous} --my-callsign=N0CALL"))
+        .run()
+        .expect(2)
+        .says("--receiver-callsign");
     assert_eq!(bench.near.connections(), 0);
 }
 

@@ -1,8 +1,8 @@
 //! A channel with stations on it, and a way to play the other end by hand.
 
 use kissferry::{
-    Callsign, Envelope, Frame, Link, Outgoing, Receipt, ReceiveOptions, SendOptions, Station,
-    Subscription, TransferError,
+    Callsign, Envelope, Frame, Link, Outgoing, Protocol, Receipt, ReceiveOptions, SendOptions,
+    Station, Subscription, TransferError,
     sim::{Channel, Settings, Tnc},
 };
 use std::{
@@ -44,7 +44,7 @@ pub fn lossy(bitrate: u32, loss: f64, seed: u64) -> Settings {
 }
 
 pub fn classic() -> SendOptions {
-    SendOptions::default()
+    with(|options: &mut SendOptions| options.protocol = Protocol::Classic)
 }
 
 /// Runs one scenario on a clock of its own.

@@ -3,8 +3,13 @@
 #![allow(clippy::unwrap_used, reason = "a failed step fails the test")]
 
 mod air;
+mod broadcast;
 mod classic_peer;
+mod goodput;
 mod links;
+mod negotiation;
+mod resume;
 mod server;
 mod transfers;
 mod unruly_channel;
+mod yardstick;

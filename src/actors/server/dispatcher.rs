@@ -80,7 +80,7 @@ impl Dispatcher {
                     }
                 }
                 arrival = arrivals.recv() => match arrival {
-                    Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, mailbox),
+                    Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, *mailbox),
                     Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
                     None => break,
                 },
@@ -142,6 +142,7 @@ impl Dispatcher {
             let options = SendOptions {
                 via: outlet.via().clone(),
                 file_id: Some(id),
+                broadcast: None,
                 ..self.options.send.clone()
             };
             let transfer = match &self.options.helpers.sender {
@@ -199,7 +200,11 @@ impl Dispatcher {
     }
 
     fn handle_opening(&mut self, heard: Heard, mailbox: Mailbox) {
-        let Some(incoming) = Incoming::new(&self.station, heard, mailbox) else { return };
+        let Some(incoming) =
+            Incoming::new(&self.station, &heard, mailbox, self.options.send.protocol)
+        else {
+            return;
+        };
         let slot = self.slots.get_mut(&incoming.peer()).filter(|slot| slot.id == incoming.id());
         match slot.and_then(|slot| slot.awaited.take()) {
             Some((Upload { destination, max_size }, _)) => {

@@ -35,7 +35,7 @@ pub struct ServeOptions {
     pub max_file_size: u64,
     /// The bytes that the directory a station uploads to may hold.
     pub quota: Option<u64>,
-    /// How to send. The path and the ID come from each command.
+    /// How to send. The path and the ID come from each command. Its protocol also holds for uploads.
     pub send: SendOptions,
     pub(crate) helpers: Helpers,
 }
@@ -87,7 +87,7 @@ impl ServeOptions {
 }
 
 pub(super) async fn start(station: Station, options: ServeOptions) -> io::Result<()> {
-    let arrivals = station.link().routes().listen(station.callsign());
+    let arrivals = station.link().routes().listen(station.callsign(), false);
     let options = blocking(move || options.check_directories().map(|()| options)).await?;
     let link = station.link().clone();
     link.spawn(dispatcher::Dispatcher::new(station, options).run(arrivals));

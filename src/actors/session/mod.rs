@@ -1,12 +1,15 @@
 //! The actor that runs one transfer: it feeds a state machine, and does its I/O.
 
+mod driver;
+mod incoming;
 mod outgoing;
 mod payload;
 mod receive;
 mod send;
+mod symbols;
 
-pub use outgoing::{Outgoing, SendOptions};
-pub(super) use receive::{Announcement, Incoming};
+pub(super) use incoming::{Announcement, Incoming};
+pub use outgoing::{Broadcast, Outgoing, Protocol, SendOptions};
 pub(super) use send::send;
 
 use super::{
@@ -20,7 +23,6 @@ use crate::{
     codec::{
         ax25::{Envelope, Frame, Role, Via},
         callsign::Callsign,
-        classic::Body,
         file_id::FileId,
         packet::Packet,
     },
@@ -99,8 +101,9 @@ impl Session {
         unless_abort(heard.ok_or(TransferError::Cancelled)?.ok_or(TransferError::Replaced)?)
     }
 
-    fn try_recv(&mut self) -> Result<Option<Heard>, TransferError> {
-        self.mailbox.try_recv().map(unless_abort).transpose()
+    /// The next packet that has come already, short of an abort, which is left for [`Self::recv`].
+    fn try_recv(&mut self) -> Option<Heard> {
+        self.mailbox.try_recv_if(|heard| heard.packet.abort_reason().is_none())
     }
 
     fn error(&self, failure: Failure) -> TransferError {
@@ -108,6 +111,7 @@ impl Session {
             Failure::NoAnswer => TransferError::NoAnswer(self.outlet.peer()),
             Failure::Silence => TransferError::Silence(self.outlet.peer()),
             Failure::Malformed(flaw) => TransferError::Corrupt(flaw),
+            Failure::Incomplete(percent) => TransferError::Incomplete(percent),
         }
     }
 
@@ -120,10 +124,8 @@ impl Session {
 }
 
 pub(super) fn unless_abort(heard: Heard) -> Result<Heard, TransferError> {
-    match heard.packet {
-        Packet::Classic(_, Body::Response { success: false, message }) => {
-            Err(TransferError::Refused(message))
-        }
-        _ => Ok(heard),
+    match heard.packet.abort_reason() {
+        Some(reason) => Err(TransferError::Refused(reason.to_owned())),
+        None => Ok(heard),
     }
 }

@@ -1,94 +1,210 @@
-//! A file made ready for the air. Everything here blocks.
+//! A file made ready for the air, in either protocol or both. Everything here blocks.
 
-use super::{Outgoing, SendOptions};
+use super::{Outgoing, Protocol, SendOptions, symbols::Symbols};
 use crate::{
     actors::transfer::TransferError,
     codec::{
         classic::{Body, Header},
+        fast::{self, Cue, Turn},
         file_id::FileId,
+        layout::{Layout, Run},
+        offer::{Codec, Offer, Packing},
         packet::Packet,
     },
-    protocol::{Transmit, classic::chunks::Chunks},
-    store::{blob::Blob, compression},
+    protocol::{Transmit, classic::chunks::Chunks, fast::Cargo, opening::Terms},
+    store::{
+        blob::{Blob, Identity},
+        compression,
+    },
 };
 use base64::prelude::{BASE64_STANDARD, Engine};
 use std::io;
 
+/// What the state machines need to know of a [`Payload`]. At least one form is there.
+#[derive(Clone, Debug)]
+pub(super) struct Forms {
+    pub size: u64,
+    /// The header, which carries the offer if there is one, and the length of a full packet.
+    pub classic: Option<(Header, usize)>,
+    pub fast: Option<Cargo>,
+}
+
+/// The file as it is, and as each codec that shrinks it packs it.
+struct Versions([Option<Blob>; 3]);
+
+impl Versions {
+    fn get(&mut self, codec: Codec) -> io::Result<&mut Blob> {
+        self.0[codec as usize].as_mut().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn shortest(&self, codecs: &[Codec]) -> Codec {
+        let len = |codec: &Codec| self.0[*codec as usize].as_ref().map_or(u64::MAX, Blob::len);
+        codecs.iter().copied().min_by_key(len).unwrap_or(Codec::Stored)
+    }
+}
+
 pub(super) struct Payload {
     id: FileId,
-    pub header: Header,
-    pub chunks: Chunks,
-    data: Blob,
+    versions: Versions,
+    classic: Option<(Codec, Chunks)>,
+    fast: Option<(Offer, Symbols)>,
 }
 
 impl Payload {
     pub fn prepare(
         file: Outgoing,
-        id: FileId,
+        terms: Terms,
         options: &SendOptions,
-    ) -> Result<Self, TransferError> {
-        let unsuitable = |reason: String| Err(TransferError::Unsuitable(reason));
-        if !SendOptions::PACLEN.contains(&options.paclen) {
-            return unsuitable(format!(
-                "paclen is {}, and must be from 128 to 1024",
-                options.paclen
-            ));
-        }
+    ) -> Result<(Self, Forms), TransferError> {
+        let protocol =
+            options.usable_protocol().map_err(|reason| TransferError::Unsuitable(reason.into()))?;
         let name = file.name().to_owned();
         let (mut plain, identity) = Blob::snapshot(file.open()?)?;
+        let compress = options.compress && compression::may_shrink(&mut plain)?;
+        let zlib = match compress || identity.size == 0 {
+            true => compression::zlib(&mut plain, Chunks::MAX_DATA)?,
+            false => None,
+        };
+        let brotli = (compress && protocol != Protocol::Classic)
+            .then(|| compression::brotli(&mut plain))
+            .transpose()?;
+        let versions = Versions([Some(plain), zlib, brotli]);
+        let mut payload = Self { id: terms.id, versions, classic: None, fast: None };
+
+        let fast = (protocol != Protocol::Classic)
+            .then(|| payload.fast_form(&name, identity, terms, options))
+            .transpose()?;
+        let extension = fast.as_ref().map(|cargo| cargo.offer.extension());
+        let classic = match (protocol != Protocol::Fast)
+            .then(|| payload.classic_form(name, identity, extension, options))
+        {
+            Some(Err(TransferError::Unsuitable(_))) if fast.is_some() => None,
+            classic => classic.transpose()?,
+        };
+        Ok((payload, Forms { size: identity.size, classic, fast }))
+    }
+
+    fn fast_form(
+        &mut self,
+        name: &str,
+        Identity { size, md5 }: Identity,
+        terms: Terms,
+        options: &SendOptions,
+    ) -> Result<Cargo, TransferError> {
+        let codec = self.versions.shortest(&[Codec::Stored, Codec::Zlib, Codec::Brotli]);
+        let data = self.versions.get(codec)?;
+        let crc = if codec == Codec::Stored { 0 } else { data.crc32()? };
+        let packing = Packing { codec, len: data.len(), crc };
+        let offer = Offer { name: name.to_owned(), size, md5, packing, nonce: terms.seed as u16 };
+        let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;
+        self.fast = Some((offer.clone(), Symbols::new(layout)));
+        let window = options.window.map(|window| window.max(1).into());
+        let cargo = Cargo { terms, offer, layout, paclen: options.paclen.into(), window };
+        check_fits(&cargo.offer_packet(Turn::default(), Cue::Answer), options)?;
+        Ok(cargo)
+    }
+
+    fn classic_form(
+        &mut self,
+        name: String,
+        Identity { size, md5 }: Identity,
+        extension: Option<String>,
+        options: &SendOptions,
+    ) -> Result<(Header, usize), TransferError> {
         // The original receiver saves nothing unless there is a data packet, so an empty file
         // always goes as an empty zlib stream.
-        let empty = identity.size == 0;
-        let packed =
-            if options.compress || empty { Some(compression::zlib(&mut plain)?) } else { None };
-        let packed = packed.filter(|packed| empty || packed.len() < plain.len());
-        let compressed = packed.is_some();
-        let mut data = packed.unwrap_or(plain);
-
-        let Some(chunks) = cut(&mut data, options)? else {
-            return unsuitable(
-                "the file is too large for the classic protocol's 65,534 packets; split it".into(),
-            );
+        let codec = if size == 0 {
+            Codec::Zlib
+        } else {
+            self.versions.shortest(&[Codec::Stored, Codec::Zlib])
         };
-        let header = Header {
+        let data = self.versions.get(codec)?;
+        let chunks = cut(data, options)?.ok_or_else(|| {
+            TransferError::Unsuitable("the file is too large for the classic protocol's 65,534 packets; split it, or use the fast protocol".into())
+        })?;
+        let mut header = Header {
             timeout_seconds: options.patience().timeout.as_secs() as u32,
             timeout_retries: options.retries,
             name,
-            size: identity.size,
+            size,
             packed_size: data.len(),
-            md5: identity.md5,
+            md5,
             base64: options.base64,
-            compressed,
+            compressed: codec == Codec::Zlib,
             last_seq: chunks.last_seq(),
-            extension: None,
+            extension,
         };
-        let len = Packet::Classic(id, Body::Header(header.clone())).emit().len();
-        match len.saturating_sub(options.paclen.into()) {
-            0 => Ok(Self { id, header, chunks, data }),
-            excess => unsuitable(format!(
-                "the name is {excess} bytes too long to fit in a frame; shorten it"
-            )),
+        let fits = |header: &Header| {
+            check_fits(&Packet::Classic(self.id, Body::Header(header.clone())), options)
+        };
+        if fits(&header).is_err() {
+            header.extension = None;
+            fits(&header)?;
         }
+        let packet_len = chunks.packet_len();
+        self.classic = Some((codec, chunks));
+        Ok((header, packet_len))
+    }
+
+    /// Works out these symbols beforehand, for a broadcast that goes from block to block.
+    pub fn spool(&mut self, runs: impl Iterator<Item = Run>) -> io::Result<()> {
+        let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
+        symbols.spool(self.versions.get(offer.packing.codec)?, runs)
     }
 
     pub fn render(&mut self, transmit: Transmit) -> io::Result<Packet> {
-        match transmit {
-            Transmit::Packet(packet) => Ok(packet),
+        let mut symbols = |run| {
+            let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
+            io::Result::Ok((
+                offer.nonce,
+                symbols.get(self.versions.get(offer.packing.codec)?, run)?.into(),
+            ))
+        };
+        Ok(match transmit {
+            Transmit::Packet(packet) => packet,
+            Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn } => {
+                let (_, symbols) = symbols(run)?;
+                Packet::Data(fast::Data {
+                    tag: self.id.tag(),
+                    countdown,
+                    turn,
+                    block,
+                    index,
+                    symbols,
+                })
+            }
+            Transmit::Broadcast(run @ Run { block, index, .. }) => {
+                let (nonce, symbols) = symbols(run)?;
+                Packet::Fast(self.id, fast::Body::Broadcast { nonce, block, index, symbols })
+            }
             Transmit::Chunk { seq, burst_end } => {
-                let chunk = self.data.read(self.chunks.range(seq))?;
-                let chunk = if self.header.base64 {
+                let (codec, chunks) = self.classic.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+                let chunk = self.versions.get(*codec)?.read(chunks.range(seq))?;
+                let chunk = if chunks.is_base64() {
                     BASE64_STANDARD.encode(chunk).into()
                 } else {
                     chunk.into()
                 };
-                Ok(Packet::Classic(self.id, Body::Data { seq, burst_end, chunk }))
+                Packet::Classic(self.id, Body::Data { seq, burst_end, chunk })
             }
-        }
+        })
+    }
+}
+
+fn check_fits(announcement: &Packet, options: &SendOptions) -> Result<(), TransferError> {
+    match announcement.emit().len().saturating_sub(options.paclen.into()) {
+        0 => Ok(()),
+        excess => Err(TransferError::Unsuitable(format!(
+            "the name is {excess} bytes too long to fit in a frame; shorten it"
+        ))),
     }
 }
 
 /// `None` if the data needs more packets than there are numbers.
 fn cut(data: &mut Blob, options: &SendOptions) -> io::Result<Option<Chunks>> {
+    if data.len() > Chunks::MAX_DATA {
+        return Ok(None);
+    }
     let (mut chunks, mut at) = (Chunks::new(options.paclen.into(), options.base64), 0);
     while at < data.len() {
         let Some(len) = chunks.cut(&data.read(at..at + chunks.size() as u64)?) else {

@@ -1,136 +1,50 @@
 //! The receiving session.
 
-use super::{Outlet, Session};
-use crate::{
-    actors::{
-        Offloaded, blocking,
-        link::Lane,
-        now,
-        routes::{Heard, Mailbox},
-        sleep_until,
-        station::Station,
-        transfer::{Receipt, Transfer, TransferError},
-    },
-    codec::{
-        callsign::Callsign,
-        classic::{Body, Header},
-        file_id::FileId,
-        packet::Packet,
-    },
-    protocol::{Receiving, Stage, classic, retry::Patience},
-    store::{
-        blob::{Blob, Identity},
-        compression::{Codec, UnpackError},
-        destination::Destination,
-    },
+use super::{
+    Protocol, Session,
+    incoming::{Announcement, Form},
 };
-use bytes::Bytes;
+use crate::{
+    actors::{Offloaded, blocking, link::Lane, now, sleep_until, transfer::TransferError},
+    codec::{
+        classic::Header,
+        offer::{Codec, Offer},
+    },
+    protocol::{
+        Receiving, Stage, classic,
+        fast::{self, Inventory},
+        retry::Patience,
+    },
+    store::{compression::UnpackError, destination::Destination, partial::Partial},
+};
 use std::{
     io::{self, Write},
     iter,
     path::PathBuf,
-    time::{Duration, Instant},
+    time::Duration,
 };
+use tracing::warn;
 
 /// For how long a refusal is repeated to a sender that has not heard it, and at what intervals.
 const REFUSAL_LINGER: Duration = Duration::from_secs(20);
 const REFUSAL_INTERVAL: Duration = Duration::from_secs(3);
+/// Waiting for a fast sender costs no air time, so it is done for at least this long.
+const LEAST_SILENCE: Duration = Duration::from_secs(60);
 
-/// What a sender says about its file.
-#[derive(Clone, Debug)]
-pub(in crate::actors) struct Announcement {
-    pub name: String,
-    pub identity: Identity,
-    header: Header,
-}
-
-/// A transfer that another station has opened, and that we have yet to answer.
-pub(in crate::actors) struct Incoming {
-    outlet: Outlet,
-    mailbox: Mailbox,
+pub(super) async fn run(
+    session: Session,
     announcement: Announcement,
-}
-
-impl Incoming {
-    pub fn new(station: &Station, heard: Heard, mailbox: Mailbox) -> Option<Self> {
-        let outlet = Outlet::replying(station, &heard);
-        let Packet::Classic(_, Body::Header(header)) = heard.packet else { return None };
-        let identity = Identity { size: header.size, md5: header.md5 };
-        Some(Self {
-            outlet,
-            mailbox,
-            announcement: Announcement { name: header.name.clone(), identity, header },
-        })
-    }
-
-    pub fn peer(&self) -> Callsign {
-        self.outlet.peer()
-    }
-
-    pub fn id(&self) -> FileId {
-        self.mailbox.id
-    }
-
-    pub fn announcement(&self) -> &Announcement {
-        &self.announcement
-    }
-
-    /// Starts the session, which holds `slot` until it ends.
-    pub fn accept(
-        self,
-        destination: Destination,
-        max_size: u64,
-        slot: impl Send + 'static,
-    ) -> Transfer {
-        let Self { outlet, mailbox, announcement } = self;
-        let link = outlet.link.clone();
-        let (transfer, reporter) =
-            Transfer::new(outlet.peer(), &announcement.name, link.stop_token());
-        reporter.set_size(announcement.identity.size);
-        let mut job = Job {
-            session: Session { outlet, mailbox, reporter },
-            announcement,
-            destination,
-            began: now(),
-        };
-        link.spawn(async move {
-            if let Err(error) = job.receive(max_size).await {
-                job.fail(error).await;
-            }
-            drop(slot);
-        });
-        transfer
-    }
-}
-
-/// Keeps the pieces of a file until it is whole. Its methods block.
-trait Shelf: Send + 'static {
-    type Piece;
-
-    fn store(&mut self, pieces: Vec<Self::Piece>) -> io::Result<()>;
-    fn deliver(
-        &mut self,
-        to: &Destination,
-        identity: Identity,
-    ) -> Result<Option<PathBuf>, UnpackError>;
-}
-
-/// A classic transfer's data, which comes in order.
-struct Spool(Blob, Codec);
-
-impl Shelf for Spool {
-    type Piece = Bytes;
-
-    fn store(&mut self, pieces: Vec<Bytes>) -> io::Result<()> {
-        self.0.write_all(&pieces.concat())
-    }
-
-    fn deliver(
-        &mut self,
-        to: &Destination,
-        identity: Identity,
-    ) -> Result<Option<PathBuf>, UnpackError> {
-        to.deliver(self.0.reader()?, self.1, identity)
+    destination: Destination,
+    max_size: u64,
+    slot: Box<dyn Send>,
+) {
+    let mut job = Job { session, announcement, destination, max_size, slot: Some(slot) };
+    let received = match job.announcement.form.clone() {
+        Form::Classic(header) => job.receive_classic(header, false).await,
+        Form::Fast(offer, silence) => job.receive_fast(offer, silence).await,
+    };
+    if let Err(error) = received {
+        job.fail(error).await;
     }
 }
 
@@ -138,56 +52,148 @@ struct Job {
     session: Session,
     announcement: Announcement,
     destination: Destination,
-    began: Instant,
+    max_size: u64,
+    slot: Option<Box<dyn Send>>,
 }
 
 impl Job {
-    async fn receive(&mut self, max_size: u64) -> Result<(), TransferError> {
-        let header = self.announcement.header.clone();
+    fn check_size(&self, packed: u64) -> Result<(), TransferError> {
+        let size = self.announcement.identity.size;
         // No compressor adds more than this to data that it cannot shrink.
-        let most_packed = header.size.saturating_add(header.size / 64 + 1024);
-        if header.size > max_size || header.packed_size > most_packed {
-            return Err(TransferError::too_large(max_size));
+        match size > self.max_size || packed > size.saturating_add(size / 64 + 1024) {
+            true => Err(TransferError::too_large(self.max_size)),
+            false => Ok(()),
         }
-        let destination = self.destination.clone();
-        let codec = if header.compressed { Codec::Zlib } else { Codec::Stored };
-        let spool = Spool(blocking(move || destination.scratch()).await?, codec);
-        let terms =
-            self.session.terms(Patience::requested(header.timeout_seconds, header.timeout_retries));
-        self.drive(classic::Receiver::new(terms, header, now()), spool).await
     }
 
-    async fn drive<M, S>(&mut self, mut machine: M, shelf: S) -> Result<(), TransferError>
-    where
-        M: Receiving,
-        S: Shelf<Piece = M::Piece>,
-    {
-        let shelf = Offloaded::new(shelf);
-        loop {
-            let pieces: Vec<_> = iter::from_fn(|| machine.poll_piece()).collect();
-            if !pieces.is_empty() {
-                shelf.with(|shelf| shelf.store(pieces)).await?;
-                self.session.reporter.set_share(machine.progress());
-            }
-            match machine.stage() {
-                Stage::Complete => break,
-                Stage::Failed(failure) => return Err(self.session.error(failure.clone())),
-                _ => self.step(&mut machine).await?,
-            }
+    async fn receive_classic(
+        &mut self,
+        header: Header,
+        acknowledged: bool,
+    ) -> Result<(), TransferError> {
+        if self.announcement.accepted == Protocol::Fast {
+            return Err(TransferError::Unsuitable("only the fast protocol is accepted".into()));
         }
+        self.check_size(header.packed_size)?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
-        let saved_as = shelf.with(move |shelf| shelf.deliver(&destination, identity)).await?;
-        drop(shelf);
+        let codec = if header.compressed { Codec::Zlib } else { Codec::Stored };
+        let spool = Offloaded::new(blocking(move || destination.scratch()).await?);
+        let terms =
+            self.session.terms(Patience::requested(header.timeout_seconds, header.timeout_retries));
+        let mut machine = classic::Receiver::new(terms, header, now());
+        if acknowledged {
+            machine.poll_transmit();
+        }
+        self.gather(&mut machine, &spool, |spool, chunks| spool.write_all(&chunks.concat()))
+            .await?;
 
+        let destination = self.destination.clone();
+        let saved_as =
+            spool.with(move |spool| destination.deliver(spool.reader()?, codec, identity)).await?;
+        drop(spool);
         machine.handle_saved(now());
-        self.transmit(&mut machine).await;
-        let receipt = Receipt::new(identity.size, self.began, saved_as);
-        self.session.reporter.finish(Ok(receipt));
-        while *machine.stage() == Stage::Lingering && self.step(&mut machine).await.is_ok() {}
+        self.finish(machine, Protocol::Classic, saved_as).await;
         Ok(())
     }
 
-    async fn transmit(&self, machine: &mut impl Receiving) {
+    async fn receive_fast(&mut self, offer: Offer, silence: Duration) -> Result<(), TransferError> {
+        self.check_size(offer.packing.len)?;
+        let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
+        let (destination, identity) = (self.destination.clone(), self.announcement.identity);
+        let (nonce, codec) = (offer.nonce, offer.packing.codec);
+        let stations = [self.session.outlet.peer(), self.session.outlet.envelope.source];
+        let (mut partial, inventory, held) = blocking(move || {
+            let mut inventory = Inventory::new(layout);
+            let mut partial = Partial::open(&destination, stations, &offer, layout)?;
+            partial.scan(|block, index| inventory.add(block, index).is_some())?;
+            io::Result::Ok((partial, inventory, destination.find(identity)))
+        })
+        .await?;
+
+        self.session.reporter.set_reused(if held.is_some() { 1.0 } else { inventory.share() });
+        let (terms, silence) = (
+            self.session.terms(Patience::DEFAULT),
+            silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE),
+        );
+        let mut machine = fast::Receiver::new(terms, nonce, silence, inventory, now());
+        machine.handle_packet(&self.announcement.packet, now());
+        if held.is_some() {
+            blocking(move || partial.discard()).await;
+            machine.handle_held(now());
+            self.finish(machine, Protocol::Fast, held).await;
+            return Ok(());
+        }
+
+        let (partial, mut spoilt) = (Offloaded::new(partial), false);
+        let saved_as = loop {
+            self.gather(&mut machine, &partial, |partial, symbols| partial.store(&symbols)).await?;
+            if let Stage::Reverted(header) = machine.stage() {
+                partial.with(Partial::discard).await;
+                return self.receive_classic(Header::clone(header), true).await;
+            }
+            let destination = self.destination.clone();
+            let deliver = move |partial: &mut Partial| {
+                let delivered = destination.deliver(partial.reader()?, codec, identity);
+                // After a disk error the symbols are still good for another attempt.
+                if !matches!(delivered, Err(UnpackError::Io(_))) {
+                    partial.discard();
+                }
+                delivered
+            };
+            match partial.with(deliver).await {
+                Err(UnpackError::Corrupt(flaw)) if !std::mem::replace(&mut spoilt, true) => {
+                    warn!("the file from {} is damaged ({flaw}); starting it again", stations[0]);
+                    self.session.reporter.set_reused(0.0);
+                    machine.handle_spoilt();
+                }
+                delivered => break delivered?,
+            }
+        };
+        drop(partial);
+        machine.handle_saved(now());
+        self.finish(machine, Protocol::Fast, saved_as).await;
+        Ok(())
+    }
+
+    /// Runs `machine` for as long as it gathers, and has each piece stored before it is acknowledged.
+    async fn gather<M: Receiving, S: Send + 'static>(
+        &mut self,
+        machine: &mut M,
+        shelf: &Offloaded<S>,
+        store: fn(&mut S, Vec<M::Piece>) -> io::Result<()>,
+    ) -> Result<(), TransferError> {
+        loop {
+            let pieces: Vec<_> = iter::from_fn(|| machine.poll_piece()).collect();
+            if !pieces.is_empty() {
+                shelf.with(move |shelf| store(shelf, pieces)).await?;
+                self.session.reporter.set_share(machine.progress());
+            }
+            match machine.stage() {
+                Stage::Gathering => self.step(machine).await?,
+                Stage::Failed(failure) => return Err(self.session.error(failure.clone())),
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// Acknowledges the saved file, and stays in case that is lost.
+    async fn finish(
+        &mut self,
+        mut machine: impl Receiving,
+        protocol: Protocol,
+        saved_as: Option<PathBuf>,
+    ) {
+        self.transmit(&mut machine).await;
+        self.slot = None;
+        self.session.reporter.succeed(protocol, saved_as);
+        if self.announcement.packet.is_broadcast() {
+            // It stays only so that the rest of the pass opens no new transfer.
+            self.session.reporter.close();
+        }
+        while *machine.stage() == Stage::Lingering && self.step(&mut machine).await.is_ok() {}
+    }
+
+    async fn transmit(&mut self, machine: &mut impl Receiving) {
         while let Some(packet) = machine.poll_transmit() {
             self.session.outlet.send(Lane::Control, &packet).await;
         }
@@ -196,6 +202,7 @@ impl Job {
     /// Sends what is due, then waits for a timer or takes every packet that has come.
     async fn step(&mut self, machine: &mut impl Receiving) -> Result<(), TransferError> {
         self.transmit(machine).await;
+        let stage = machine.stage().clone();
         let mut next = tokio::select! {
             biased;
             heard = self.session.recv() => Some(heard?),
@@ -206,15 +213,23 @@ impl Job {
         };
         while let Some(heard) = next {
             machine.handle_packet(&heard.packet, heard.at);
-            next =
-                if *machine.stage() == Stage::Gathering { self.session.try_recv()? } else { None };
+            // An abort behind these packets must not keep them from being stored.
+            next = if *machine.stage() == stage { self.session.try_recv() } else { None };
         }
         Ok(())
     }
 
     async fn fail(&mut self, error: TransferError) {
-        let refusal = self.session.abort(&error).await;
-        self.session.reporter.finish(Err(error));
+        let broadcast = self.announcement.packet.is_broadcast();
+        let refusal = if broadcast { None } else { self.session.abort(&error).await };
+        let hushed = broadcast && !matches!(error, TransferError::Incomplete(_));
+        self.session.reporter.fail(error);
+        // The rest of a refused pass is let go by, rather than refused at each of its offers.
+        while hushed
+            && matches!(tokio::time::timeout(LEAST_SILENCE, self.session.recv()).await, Ok(Ok(_)))
+        {
+        }
+
         let Some(refusal) = refusal else { return };
         let (mut sent, until) = (now(), now() + REFUSAL_LINGER);
         while let Ok(Ok(heard)) = tokio::time::timeout_at(until.into(), self.session.recv()).await {

@@ -67,9 +67,10 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         "--sender-binary and --receiver-binary know no digipeaters, so --via does not go with them";
     refuse_if(flags.sharing.uses_helpers() && flags.via.is_some(), no_path)?;
     let (me, server) = values::two_stations(&flags.my_callsign, &flags.file_server_callsign)?;
+    let options = SendOptions { via: flags.via.unwrap_or_default(), ..flags.sending.options()? };
     let mut signals = Signals::catch()?;
     let link = flags.link.open(Life::OneShot).await?;
-    let options = SendOptions { via: flags.via.unwrap_or_default(), ..flags.sending.options() };
+
     let mut client = Client::new(Station::new(link.clone(), me), server, options);
     let port = Port { flag: "--receiver-port", asked: flags.receiver_port, default: 5012 };
     client.helpers = flags.sharing.start(&link, port, false).await?;

@@ -15,9 +15,16 @@ pub(crate) struct Chunks {
 }
 
 impl Chunks {
+    /// No more than this fits, however it is cut.
+    pub const MAX_DATA: u64 = MAX_CHUNK as u64 * (u16::MAX - HEADER_SEQ) as u64;
+
     pub fn new(paclen: usize, base64: bool) -> Self {
         let size = MAX_CHUNK.min(paclen - DATA_PREFIX_LEN);
         Self { base64, size: if base64 { size / 4 * 3 } else { size }, ends: Vec::new() }
+    }
+
+    pub fn is_base64(&self) -> bool {
+        self.base64
     }
 
     /// The most data that one chunk takes.

@@ -42,6 +42,8 @@ struct Burst {
     frames: u16,
     /// The last packet of the unbroken run that it started with.
     run_end: u16,
+    /// Nothing sent before it can be taken for it.
+    alone: bool,
 }
 
 #[derive(Debug)]
@@ -59,6 +61,8 @@ pub(crate) struct Sender {
     frame_time: Duration,
     slowest_frame: Duration,
     turnaround: Duration,
+    /// What may be ahead of the next burst in the TNC, and so draw an answer of its own.
+    backlog: Duration,
     retry: Retry,
     state: State,
     transmits: VecDeque<Transmit>,
@@ -88,6 +92,7 @@ impl Sender {
             frame_time: trip.likely_byte() * frame_bytes,
             slowest_frame: trip.slowest_byte() * frame_bytes,
             turnaround: trip.elapsed.min(terms.first_wait()),
+            backlog: trip.slowest_byte() * trip.backlog as u32,
             retry: Retry::new(terms.patience, terms.seed, now),
             state: State::Ready,
             transmits: VecDeque::new(),
@@ -107,14 +112,17 @@ impl Sender {
         }
         match self.state {
             State::Sent(burst) if advanced => {
-                self.measure(burst, now);
+                if burst.alone {
+                    self.measure(burst, now);
+                }
                 self.adapt(burst);
                 self.state = State::Ready;
             }
             State::Sent(burst) => {
                 self.lossy = true;
                 let aired = burst.began + self.frame_time * burst.frames.into();
-                self.state = State::Settling { until: aired.max(now + SETTLE) };
+                self.state =
+                    State::Settling { until: aired.max(now + SETTLE.max(self.frame_time / 5)) };
             }
             State::Settling { .. } if advanced => self.state = State::Ready,
             _ => {}
@@ -180,7 +188,9 @@ impl Sending for Sender {
                     self.lossy = true;
                     let seq = self.highest_sent;
                     self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
-                    self.retry.repeat(self.frame_time, tick.now);
+                    // Repeats that came faster than they go out would never let the answer in.
+                    self.retry.repeat(self.slowest_frame, tick.now);
+                    self.backlog = self.frame_time;
                 }
                 Verdict::GiveUp => self.outcome = Some(Err(Failure::Silence)),
             },
@@ -189,7 +199,9 @@ impl Sending for Sender {
     }
 
     fn handle_turn(&mut self, keyup: Duration, now: Instant) {
-        let fitting = (keyup * self.terms.hops).div_duration_f64(self.slowest_frame) as u16;
+        let fitting = (keyup * self.terms.hops)
+            .saturating_sub(self.backlog)
+            .div_duration_f64(self.slowest_frame) as u16;
         let limit = self.window.min(fitting).max(1);
         let first = self.acked + 1;
         let run = if first > self.highest_sent {
@@ -204,15 +216,16 @@ impl Sending for Sender {
         let frames = seqs.clone().count() as u16;
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
-        let airtime = self.frame_time * frames.into();
+        let backlog = std::mem::take(&mut self.backlog);
+        let airtime = self.frame_time * frames.into() + backlog;
         let wait = self.turnaround + airtime / 16 + Duration::from_millis(700);
         self.retry.start(airtime, wait, now);
-        self.state = State::Sent(Burst { began: now, frames, run_end });
+        self.state = State::Sent(Burst { began: now, frames, run_end, alone: backlog.is_zero() });
     }
 
     fn turn_need(&self) -> TurnNeed {
         match self.state {
-            State::Ready => TurnNeed::Wanted { gap: self.turnaround },
+            State::Ready => TurnNeed::Wanted { gap: self.turnaround / 2 + self.frame_time },
             State::Sent(_) if self.retry.repeats() == 0 => TurnNeed::Held,
             _ => TurnNeed::None,
         }

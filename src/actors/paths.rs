@@ -1,0 +1,37 @@
+//! The stations that lately spoke the fast protocol, and what is known of the way to each.
+
+use super::now;
+use crate::{
+    codec::{
+        ax25::{Envelope, Via},
+        callsign::Callsign,
+    },
+    protocol::fast::Path,
+};
+use dashmap::DashMap;
+use std::time::{Duration, Instant};
+
+const EXPIRY: Duration = Duration::from_secs(600);
+const MAX_STATIONS: usize = 2048;
+
+#[derive(Debug, Default)]
+pub(super) struct Paths(DashMap<Callsign, (Via, Path, Instant)>);
+
+impl Paths {
+    pub fn recall(&self, way: &Envelope) -> Option<Path> {
+        let (via, path, at) = &*self.0.get(&way.destination)?;
+        (*via == way.via && now() - *at < EXPIRY).then(|| path.clone())
+    }
+
+    pub fn remember(&self, way: &Envelope, path: &Path) {
+        // Forgetting costs a station no more than one turn.
+        if self.0.len() >= MAX_STATIONS {
+            self.0.clear();
+        }
+        self.0.insert(way.destination, (way.via.clone(), path.clone(), now()));
+    }
+
+    pub fn forget(&self, way: &Envelope) {
+        self.0.remove(&way.destination);
+    }
+}

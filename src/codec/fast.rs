@@ -1,0 +1,380 @@
+//! The packets of the fast protocol, as `docs/fast-protocol.md` specifies them.
+//!
+//! Each starts with a byte past ASCII, to which neither APRS nor the classic protocol gives a meaning.
+
+use super::{
+    file_id::FileId,
+    layout::{INDICES, SYMBOL_LEN},
+    offer::Offer,
+    reader::Reader,
+    text::Printable,
+};
+use bytes::Bytes;
+use std::{fmt, time::Duration};
+
+const VERSION: u8 = 1;
+const DATA: u8 = 0x80;
+const OFFER: u8 = 0xE0;
+const STATUS: u8 = 0xE1;
+const POLL: u8 = 0xE2;
+const DONE: u8 = 0xE3;
+const BYE: u8 = 0xE4;
+const BROADCAST: u8 = 0xE5;
+
+pub(crate) const DATA_HEADER_LEN: usize = 4;
+pub(crate) const BROADCAST_HEADER_LEN: usize = 9;
+/// The indices that a data packet can name.
+pub(crate) const DATA_INDICES: u16 = 1 << 13;
+/// The packets that a countdown can count.
+pub(crate) const MAX_BURST: usize = 128;
+/// A status reports on this many blocks, and data may be for any of them.
+pub(crate) const WINDOW: u16 = 2;
+const SILENCE_UNIT: u64 = 16;
+
+/// The number of a burst, modulo 4.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Turn(u8);
+
+impl Turn {
+    fn of(bits: u8) -> Self {
+        Self(bits & 3)
+    }
+
+    pub fn next(self) -> Self {
+        Self::of(self.0 + 1)
+    }
+}
+
+/// Symbols for one receiver. To save a byte it names its transfer by [`FileId::tag`] alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Data {
+    pub tag: u8,
+    /// How many packets follow in this burst.
+    pub countdown: u8,
+    pub turn: Turn,
+    /// Only the two lowest bits are sent.
+    pub block: u16,
+    pub index: u16,
+    /// The last may lack its trailing zeros.
+    pub symbols: Bytes,
+}
+
+/// What an offer expects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cue {
+    Answer = 0,
+    /// A burst follows, and one answer will do for both.
+    Burst = 1,
+    /// No answer at all.
+    Broadcast = 2,
+}
+
+/// What a receiver lacks of one block.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Need {
+    pub symbols: u16,
+    /// Where symbols that it does not have begin.
+    pub next: u16,
+}
+
+/// The answer to a burst, a poll or an offer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Status {
+    pub nonce: u16,
+    pub turn: Turn,
+    /// A second copy follows at once.
+    pub doubled: bool,
+    /// The packets of the burst that arrived, and the runs of lost ones after the first of them.
+    pub heard: u8,
+    pub gaps: u8,
+    /// The air time of a byte, if it has been measured.
+    pub byte_time: Option<Duration>,
+    /// The first block that is not complete.
+    pub block: u16,
+    pub needs: [Need; WINDOW as usize],
+}
+
+/// What follows a transfer's ID in every packet but [`Data`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Body {
+    /// `silence` is how long the sender waits for an answer before it gives up.
+    Offer {
+        offer: Offer,
+        turn: Turn,
+        cue: Cue,
+        silence: Duration,
+    },
+    Status(Status),
+    Poll(Turn),
+    /// The file is verified and saved; `held` if it was so before it was offered.
+    Done {
+        nonce: u16,
+        held: bool,
+    },
+    Bye,
+    Broadcast {
+        nonce: u16,
+        block: u16,
+        index: u16,
+        symbols: Bytes,
+    },
+}
+
+/// Whether `symbols` is one symbol or more, none of them numbered `limit` or higher.
+fn fits(index: u16, symbols: &[u8], limit: u16) -> bool {
+    !symbols.is_empty() && usize::from(index) + symbols.len().div_ceil(SYMBOL_LEN) <= limit.into()
+}
+
+/// Leaves off what the receiver will fill in.
+fn trimmed(symbols: &[u8]) -> &[u8] {
+    let optional = symbols.len().saturating_sub(1) % SYMBOL_LEN;
+    let zeros = symbols.iter().rev().take(optional).take_while(|&&byte| byte == 0).count();
+    &symbols[..symbols.len() - zeros]
+}
+
+impl Data {
+    pub(super) fn parse(info: &Bytes) -> Option<Self> {
+        let mut reader = Reader(info);
+        let bits = reader.u32()?;
+        let tag = ((bits >> 24) as u8).checked_sub(DATA).filter(|&tag| tag < FileId::TAGS)?;
+        let index = bits as u16 % DATA_INDICES;
+        fits(index, reader.0, DATA_INDICES).then(|| Self {
+            tag,
+            countdown: (bits >> 17) as u8 & 0x7f,
+            turn: Turn::of((bits >> 15) as u8),
+            block: (bits >> 13) as u16 & 3,
+            index,
+            symbols: info.slice_ref(reader.0),
+        })
+    }
+
+    pub(super) fn emit(&self) -> Bytes {
+        let bits = u32::from(DATA | self.tag) << 24
+            | u32::from(self.countdown) << 17
+            | u32::from(self.turn.0) << 15
+            | u32::from(self.block & 3) << 13
+            | u32::from(self.index);
+        [&bits.to_be_bytes(), trimmed(&self.symbols)].concat().into()
+    }
+}
+
+pub(super) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
+    let mut reader = Reader(info);
+    let (kind, id) = (reader.u8()?, FileId::parse(reader.array()?)?);
+    let body = match kind {
+        OFFER => {
+            let [VERSION, flags, silence] = reader.array()? else { return None };
+            Body::Offer {
+                turn: Turn::of(flags),
+                cue: *[Cue::Answer, Cue::Burst, Cue::Broadcast].get(usize::from(flags >> 2))?,
+                silence: Duration::from_secs(u64::from(silence) * SILENCE_UNIT),
+                offer: Offer::parse(reader)?,
+            }
+        }
+        STATUS => {
+            let (nonce, [flags, heard, gaps]) = (reader.u16()?, reader.array()?);
+            let (micros, block) = (reader.u16()?, reader.u16()?);
+            let mut need = || Some(Need { symbols: reader.u16()?, next: reader.u16()? });
+            Body::Status(Status {
+                nonce,
+                turn: Turn::of(flags),
+                doubled: flags & 4 != 0,
+                heard,
+                gaps,
+                byte_time: (micros > 0).then(|| Duration::from_micros(micros.into())),
+                block,
+                needs: [need()?, need().unwrap_or_default()],
+            })
+        }
+        POLL => Body::Poll(Turn::of(reader.u8()?)),
+        DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0 },
+        BYE => Body::Bye,
+        BROADCAST => {
+            let (nonce, block, index) = (reader.u16()?, reader.u16()?, reader.u16()?);
+            let symbols = fits(index, reader.0, INDICES).then(|| info.slice_ref(reader.0))?;
+            Body::Broadcast { nonce, block, index, symbols }
+        }
+        _ => return None,
+    };
+    Some((id, body))
+}
+
+pub(super) fn emit(id: FileId, body: &Body) -> Bytes {
+    fn put(wire: &mut Vec<u8>, numbers: &[u16]) {
+        wire.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
+    }
+    let mut wire = [&[0], &id.to_bytes()[..]].concat();
+    wire[0] = match body {
+        Body::Offer { offer, turn, cue, silence } => {
+            let silence = silence.as_secs().div_ceil(SILENCE_UNIT).min(u8::MAX.into()) as u8;
+            wire.extend([VERSION, (*cue as u8) << 2 | turn.0, silence]);
+            offer.emit(&mut wire);
+            OFFER
+        }
+        Body::Status(status) => {
+            let micros = status.byte_time.map(|time| time.as_micros().clamp(1, u16::MAX.into()));
+            let [first, second] = status.needs;
+            put(&mut wire, &[status.nonce]);
+            wire.extend([u8::from(status.doubled) << 2 | status.turn.0, status.heard, status.gaps]);
+            put(&mut wire, &[micros.unwrap_or(0) as u16, status.block, first.symbols, first.next]);
+            if second.symbols > 0 {
+                put(&mut wire, &[second.symbols, second.next]);
+            }
+            STATUS
+        }
+        Body::Poll(turn) => {
+            wire.push(turn.0);
+            POLL
+        }
+        Body::Done { nonce, held } => {
+            put(&mut wire, &[*nonce]);
+            wire.push(u8::from(*held));
+            DONE
+        }
+        Body::Bye => BYE,
+        Body::Broadcast { nonce, block, index, symbols } => {
+            put(&mut wire, &[*nonce, *block, *index]);
+            wire.extend(trimmed(symbols));
+            BROADCAST
+        }
+    };
+    wire.into()
+}
+
+impl fmt::Display for Data {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (count, Self { countdown, block, index, .. }) =
+            (self.symbols.len().div_ceil(SYMBOL_LEN), self);
+        write!(f, "{count} symbols from {index} of block {}, {countdown} to follow", block & 3)
+    }
+}
+
+impl fmt::Display for Body {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Offer { offer: Offer { name, size, packing, .. }, cue, .. } => {
+                let what = if *cue == Cue::Broadcast { "broadcast" } else { "offer" };
+                write!(f, "{what} \"{}\", {size} bytes, {} packed", Printable(name), packing.len)
+            }
+            Self::Status(Status { heard, block, needs: [first, _], .. }) => {
+                write!(f, "heard {heard}, block {block} needs {} symbols", first.symbols)
+            }
+            Self::Poll(_) => f.write_str("poll"),
+            Self::Done { held: false, .. } => f.write_str("done"),
+            Self::Done { held: true, .. } => f.write_str("already held"),
+            Self::Bye => f.write_str("bye"),
+            Self::Broadcast { block, index, symbols, .. } => {
+                let count = symbols.len().div_ceil(SYMBOL_LEN);
+                write!(f, "broadcast of {count} symbols from {index} of block {block}")
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        codec::{
+            offer::{Codec, Packing},
+            packet::Packet,
+            unhex,
+        },
+        testing::seeded,
+    };
+    use proptest::prelude::*;
+
+    fn offer() -> Offer {
+        Offer {
+            name: "f.txt".into(),
+            size: 300,
+            md5: 0x1d5663c09c5879ce62d04ae5f6aaedf4_u128.to_be_bytes(),
+            packing: Packing { codec: Codec::Brotli, len: 130, crc: 0xcafe_f00d },
+            nonce: 0x1234,
+        }
+    }
+
+    /// The vectors of `docs/fast-protocol.md`.
+    fn vectors() -> Vec<(&'static str, Packet)> {
+        let fast = |body| Packet::Fast("Cb".parse().unwrap(), body);
+        let (silence, symbols) = (Duration::from_secs(208), Bytes::from("hello"));
+        let status = Status {
+            nonce: 0x1234,
+            turn: Turn(1),
+            doubled: true,
+            heard: 13,
+            gaps: 2,
+            byte_time: Some(Duration::from_micros(6774)),
+            block: 5,
+            needs: [Need { symbols: 18, next: 2048 }, Need { symbols: 2000, next: 48 }],
+        };
+        let data = Data {
+            tag: 2,
+            countdown: 14,
+            turn: Turn(1),
+            block: 1,
+            index: 300,
+            symbols: symbols.clone(),
+        };
+        vec![
+            (
+                "e0 4362 01 04 0d ac02 1d5663c09c5879ce62d04ae5f6aaedf4 1234 02 8201 cafef00d 662e747874",
+                fast(Body::Offer { offer: offer(), turn: Turn(0), cue: Cue::Burst, silence }),
+            ),
+            ("82 1ca12c 68656c6c6f", Packet::Data(data)),
+            ("e1 4362 1234 05 0d 02 1a76 0005 0012 0800 07d0 0030", fast(Body::Status(status))),
+            ("e2 4362 03", fast(Body::Poll(Turn(3)))),
+            ("e3 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false })),
+            ("e4 4362", fast(Body::Bye)),
+            (
+                "e5 4362 1234 0005 7000 68656c6c6f",
+                fast(Body::Broadcast { nonce: 0x1234, block: 5, index: 0x7000, symbols }),
+            ),
+        ]
+    }
+
+    #[test]
+    fn the_documented_packets_are_read_and_written() {
+        for (hex, packet) in vectors() {
+            assert_eq!(packet.emit(), unhex(hex), "{packet}");
+            assert_eq!(Packet::parse(&unhex(hex).into()), Some(packet));
+        }
+    }
+
+    #[test]
+    fn a_classic_header_carries_an_offer_of_a_known_version() {
+        let within = |field: &str| {
+            let header =
+                "Cb:00010001/0001:10|5|f.txt|300|150|1d5663c09c5879ce62d04ae5f6aaedf4|Cb|0|1|2";
+            Packet::parse(&format!("{header}|{field}").into()).unwrap().offer()
+        };
+        assert_eq!(offer().extension(), "K1EjQCggHK/vAN");
+        assert_eq!(within("K1EjQCggHK/vAN"), Some(offer()));
+        assert_eq!(["K2EjQCggHK/vAN", "K1EjQD", "K1", ""].map(within), [None, None, None, None]);
+    }
+
+    #[test]
+    fn only_the_last_symbols_zeros_are_left_off() {
+        assert_eq!(
+            [trimmed(&[0; 56]).len(), trimmed(&[0; 28]).len(), trimmed(&[1; 56]).len()],
+            [29, 1, 56]
+        );
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn damaged_packets_are_refused_or_can_be_passed_on(at: prop::sample::Index, byte: u8, cut: prop::sample::Index) {
+            for (hex, _) in vectors() {
+                let mut info = unhex(hex);
+                *at.get_mut(&mut info) = byte;
+                info.truncate(cut.index(info.len() * 2));
+                if let Some(packet) = Packet::parse(&info.into()) {
+                    let again = Packet::parse(&packet.emit()).unwrap();
+                    prop_assert_eq!(again.to_string(), packet.to_string());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Sending to whoever listens, with no answers.
+
+use super::{Cargo, pacer::Pacer};
+use crate::{
+    codec::{
+        fast::{BROADCAST_HEADER_LEN, Cue, Turn},
+        layout::{INDICES, Run},
+        packet::Packet,
+    },
+    protocol::{Failure, Sending, Tick, Transmit, TurnNeed},
+};
+use std::time::{Duration, Instant};
+
+/// The offer is repeated for late listeners after this many frames.
+const OFFER_EVERY: u64 = 16;
+/// However short the broadcast, the offer is sent this often.
+const LEAST_OFFERS: u64 = 3;
+/// For a key-up's delays, and for another station to get in.
+const PAUSE: Duration = Duration::from_secs(3);
+const KEYUP_DELAYS: Duration = Duration::from_secs(1);
+/// With no word on the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
+/// single frames for that rate would give each a key-up of its own on a faster channel.
+const ASSUMED_BITRATE: u32 = 1200;
+const ASSUMED_BUFFER: usize = 3000;
+
+/// The symbols of each block that one pass sends, in whole frames of `frame_symbols`.
+///
+/// Each pass starts at an index of its own, so that what a listener hears of several adds up.
+pub(crate) fn broadcast_runs(cargo: &Cargo, redundancy: f64) -> impl Iterator<Item = Run> + use<> {
+    let (layout, frame) = (cargo.layout, frame_symbols(cargo));
+    let frames = (f64::from(largest_block(cargo).div_ceil(frame)) * redundancy).ceil() as u16;
+    let count = frames * frame;
+    let index = fastrand::Rng::with_seed(cargo.terms.seed).u16(..=INDICES - count);
+    (0..layout.blocks()).map(move |block| Run { block, index, count })
+}
+
+fn largest_block(cargo: &Cargo) -> u16 {
+    cargo.layout.size(cargo.layout.blocks().saturating_sub(1))
+}
+
+/// As many as fit, or fewer if that takes no more frames.
+fn frame_symbols(cargo: &Cargo) -> u16 {
+    let size = largest_block(cargo).max(1);
+    size.div_ceil(size.div_ceil(cargo.frame_symbols(BROADCAST_HEADER_LEN)))
+}
+
+/// Sends a frame of each block in turn, so that any long enough stretch serves them all.
+#[derive(Debug)]
+pub(crate) struct BroadcastSender {
+    cargo: Cargo,
+    /// The first block's share; the others' are alike.
+    run: Run,
+    bitrate: Option<u32>,
+    /// Data frames and offers: sent, and in all.
+    frames: (u64, u64),
+    offers: (u64, u64),
+    burst: Option<Pacer>,
+    now: Instant,
+}
+
+impl BroadcastSender {
+    pub fn new(cargo: Cargo, redundancy: f64, bitrate: Option<u32>, now: Instant) -> Self {
+        let run = broadcast_runs(&cargo, redundancy).next().unwrap_or(Run {
+            block: 0,
+            index: 0,
+            count: 0,
+        });
+        let frames =
+            u64::from(run.count / frame_symbols(&cargo)) * u64::from(cargo.layout.blocks());
+        let offers = (frames / OFFER_EVERY + 2).max(LEAST_OFFERS);
+        Self { cargo, run, bitrate, frames: (0, frames), offers: (0, offers), burst: None, now }
+    }
+
+    fn airtime(&self, bytes: usize) -> Duration {
+        // Allows for bit stuffing.
+        Duration::from_secs_f64(
+            bytes as f64 * 8.15 / f64::from(self.bitrate.unwrap_or(ASSUMED_BITRATE)),
+        )
+    }
+
+    /// The next frame and its bytes on the air. Offers come first, last and evenly between.
+    fn peek(&self) -> Option<(Transmit, usize)> {
+        let (cargo, (frame, frames), (offer, offers)) = (&self.cargo, self.frames, self.offers);
+        if offer == offers {
+            return None;
+        }
+        if frame * (offers - 1) >= offer * frames {
+            let packet = cargo.offer_packet(Turn::default(), Cue::Broadcast);
+            let bytes = packet.emit().len() + cargo.terms.overhead;
+            return Some((Transmit::Packet(packet), bytes));
+        }
+        let (blocks, count) = (u64::from(cargo.layout.blocks()), frame_symbols(cargo));
+        let index = self.run.index + (frame / blocks) as u16 * count;
+        let run = Run { block: (frame % blocks) as u16, index, count };
+        Some((Transmit::Broadcast(run), cargo.frame_bytes(BROADCAST_HEADER_LEN, count)))
+    }
+
+    /// When the TNC, and any digipeaters, should be done with the burst.
+    fn over_at(&self, burst: &Pacer) -> Instant {
+        burst.ends_at()
+            + burst.airtime() * (self.cargo.terms.hops - 1)
+            + PAUSE * self.cargo.terms.hops
+    }
+}
+
+impl Sending for BroadcastSender {
+    type Outcome = ();
+
+    fn handle_packet(&mut self, _: &Packet, _: Instant) {}
+
+    fn handle_timeout(&mut self, tick: Tick) {
+        self.now = tick.now;
+        let Some(mut burst) = self.burst.take() else { return };
+        burst.observe(tick);
+        self.burst = Some(burst)
+            .filter(|burst| burst.deadline().is_some() || tick.now < self.over_at(burst));
+    }
+
+    fn handle_turn(&mut self, keyup: Duration, now: Instant) {
+        let buffer = if self.bitrate.is_some() { usize::MAX } else { ASSUMED_BUFFER };
+        let (mut frames, mut total) = (Vec::new(), 0);
+        while let Some((transmit, bytes)) = self.peek() {
+            total += bytes;
+            let fits = total <= buffer
+                && self.airtime(total) + KEYUP_DELAYS <= keyup
+                && self.cargo.window.is_none_or(|window| frames.len() < window);
+            if !fits && !frames.is_empty() {
+                break;
+            }
+            match transmit {
+                Transmit::Packet(_) => self.offers.0 += 1,
+                _ => self.frames.0 += 1,
+            }
+            frames.push((transmit, self.airtime(bytes)));
+        }
+        let pace = if self.bitrate.is_some() { 0.98 } else { 0.0 };
+        (self.burst, self.now) = (Some(Pacer::new(frames, pace, now)), now);
+    }
+
+    fn turn_need(&self) -> TurnNeed {
+        if self.burst.is_some() { TurnNeed::Held } else { TurnNeed::Wanted { gap: PAUSE } }
+    }
+
+    fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.burst.as_mut()?.release(self.now)
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.burst.as_ref().map(|burst| burst.deadline().unwrap_or(self.over_at(burst)))
+    }
+
+    fn poll_outcome(&mut self) -> Option<Result<(), Failure>> {
+        (self.burst.is_none() && self.peek().is_none()).then_some(Ok(()))
+    }
+
+    fn progress(&self) -> f64 {
+        self.frames.0 as f64 / self.frames.1.max(1) as f64
+    }
+}

@@ -1,0 +1,93 @@
+//! Feeding a burst to the TNC at the speed of the air.
+//!
+//! KISS has no flow control. A TNC that is fed too quickly drops frames, and one that runs dry
+//! ends its transmission.
+
+use crate::protocol::{Tick, Transmit};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+/// Other stations hold a burst back for at most this long.
+const MAX_HOLD: Duration = Duration::from_secs(120);
+/// How late the computer may be without the TNC running dry.
+const LEAST_LEAD: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub(super) struct Pacer {
+    /// With the air time of each.
+    unsent: VecDeque<(Transmit, Duration)>,
+    /// The earliest that the transmission can have started.
+    origin: Instant,
+    latest_origin: Instant,
+    /// The air time of the frames that the TNC has been given.
+    given: Duration,
+    lead: Duration,
+    pace: f64,
+}
+
+impl Pacer {
+    /// Frames are given at `pace` times their air time; all at once if that is zero.
+    pub fn new(frames: Vec<(Transmit, Duration)>, pace: f64, now: Instant) -> Self {
+        let longest = frames.iter().map(|(_, airtime)| *airtime).max().unwrap_or_default();
+        Self {
+            unsent: frames.into(),
+            origin: now,
+            latest_origin: now + MAX_HOLD,
+            given: Duration::ZERO,
+            lead: (longest * 3 / 2).max(LEAST_LEAD),
+            pace,
+        }
+    }
+
+    /// Hearing another station means that our TNC is still waiting, with all that it was given.
+    pub fn observe(&mut self, tick: Tick) {
+        if let Some(heard) = tick.traffic.filter(|&heard| heard < self.ends_at()) {
+            self.origin = heard.clamp(self.origin, self.latest_origin);
+        }
+    }
+
+    /// When the next frame is due, if there is one.
+    pub fn deadline(&self) -> Option<Instant> {
+        let wait = self.given.mul_f64(self.pace).saturating_sub(self.lead);
+        (!self.unsent.is_empty()).then(|| self.origin + wait)
+    }
+
+    pub fn release(&mut self, now: Instant) -> Option<Transmit> {
+        self.deadline().filter(|&due| due <= now)?;
+        let (transmit, airtime) = self.unsent.pop_front()?;
+        self.given += airtime;
+        Some(transmit)
+    }
+
+    pub fn airtime(&self) -> Duration {
+        self.given
+    }
+
+    /// The earliest that the frames given so far can have left the air.
+    pub fn ends_at(&self) -> Instant {
+        self.origin + self.given
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::iter;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn the_tnc_is_kept_just_ahead_and_not_filled_while_it_waits() {
+        let (start, frame) = (Instant::now(), Transmit::Chunk { seq: 2, burst_end: 2 });
+        let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], 1.0, start);
+        let mut released = |seconds, traffic: Option<u32>| {
+            let now = start + SECOND * seconds;
+            pacer.observe(Tick { now, traffic: traffic.map(|at| start + SECOND * at) });
+            iter::from_fn(|| pacer.release(now)).count()
+        };
+        assert_eq!([released(0, None), released(1, None), released(2, None)], [2, 1, 0]);
+        assert_eq!([released(3, Some(2)), released(5, Some(4)), released(7, Some(4))], [0, 0, 1]);
+    }
+}

@@ -1,0 +1,315 @@
+//! The receiving end of a fast transfer or a broadcast.
+//!
+//! It speaks only when spoken to: once for each burst, poll or offer. It never repeats itself, so a
+//! forged packet earns no more than one answer.
+
+use super::Inventory;
+use crate::{
+    codec::{
+        classic::{self, HEADER_SEQ, Header},
+        fast::{Body, Cue, DATA_HEADER_LEN, Data, Status, Turn, WINDOW},
+        layout::{self, Placed},
+        packet::Packet,
+    },
+    protocol::{Failure, Receiving, Stage, Tick, meter::Meter, opening::Terms},
+};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+/// Allowance for a late frame.
+const SLACK: Duration = Duration::from_millis(120);
+/// A sender that has sent its header so often may not be hearing fast packets at all.
+const HEADERS_BEFORE_CLASSIC: u32 = 3;
+/// How long to stay for a sender that has neither said farewell nor asked again.
+const LINGER: Duration = Duration::from_secs(30);
+/// A busy channel stretches the patience by at most this factor.
+const MAX_STRETCH: u32 = 8;
+/// With a gap in so many frames, a second copy of an answer costs less than the polls that it saves.
+const LOSSY: u32 = 25;
+
+/// What has been heard of the latest burst.
+#[derive(Clone, Copy, Debug, Default)]
+struct Burst {
+    turn: Turn,
+    heard: u8,
+    gaps: u8,
+    /// The countdown and the bytes on the air of the last frame.
+    last: Option<(u8, usize)>,
+    /// When it should be over, if its last frame is lost.
+    ends_at: Option<Instant>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Receiver {
+    terms: Terms,
+    nonce: u16,
+    silence: Duration,
+    /// A broadcast is never answered.
+    mute: bool,
+    inventory: Inventory,
+    pieces: VecDeque<Placed>,
+    stage: Stage,
+    held: bool,
+    burst: Burst,
+    /// The bytes on the air of the longest frame of late.
+    frame_bytes: usize,
+    meter: Meter,
+    /// Frames and gaps in all.
+    tally: (u32, u32),
+    header: Option<Header>,
+    headers_heard: u32,
+    last_heard: Instant,
+    deadline: Instant,
+    /// How many copies of an answer are due.
+    answers: u8,
+    classic_ack: Option<u16>,
+}
+
+impl Receiver {
+    /// The packet that made the offer is to be handled next.
+    pub fn new(
+        terms: Terms,
+        nonce: u16,
+        silence: Duration,
+        inventory: Inventory,
+        now: Instant,
+    ) -> Self {
+        Self {
+            terms,
+            nonce,
+            silence,
+            mute: false,
+            stage: if inventory.is_complete() { Stage::Complete } else { Stage::Gathering },
+            inventory,
+            pieces: VecDeque::new(),
+            held: false,
+            burst: Burst::default(),
+            frame_bytes: 0,
+            meter: Meter::default(),
+            tally: (0, 0),
+            header: None,
+            headers_heard: 0,
+            last_heard: now,
+            deadline: now + silence,
+            answers: 0,
+            classic_ack: None,
+        }
+    }
+
+    /// The file is on disk already, and need not be sent.
+    pub fn handle_held(&mut self, now: Instant) {
+        self.held = true;
+        self.handle_saved(now);
+    }
+
+    /// What was gathered has proved wrong. The sender is asked for all of it again.
+    pub fn handle_spoilt(&mut self) {
+        self.inventory.clear();
+        self.stage = Stage::Gathering;
+        self.answer(true);
+    }
+
+    fn answer(&mut self, doubled: bool) {
+        let lossy = self.tally.1 * LOSSY > self.tally.0;
+        self.answers = self.answers.max(1 + u8::from(doubled || lossy));
+        self.burst.ends_at = None;
+    }
+
+    fn enter(&mut self, turn: Turn) {
+        if turn != self.burst.turn {
+            self.burst = Burst { turn, ..Burst::default() };
+        }
+    }
+
+    fn keep(&mut self, block: u16, index: u16, symbols: &[u8]) {
+        if self.stage != Stage::Gathering {
+            return;
+        }
+        for (index, symbol) in (index..).zip(layout::symbols(symbols)) {
+            let slot = self.inventory.add(block, index);
+            self.pieces.extend(slot.map(|slot| Placed { block, slot, index, symbol }));
+        }
+        if self.inventory.is_complete() {
+            self.stage = Stage::Complete;
+        }
+    }
+
+    fn handle_data(&mut self, data: &Data, now: Instant) {
+        if self.stage == Stage::Lingering && data.turn == self.burst.turn {
+            // Spares, after the answer that already waits in our TNC.
+            return;
+        }
+        self.enter(data.turn);
+        let offset = data.block.wrapping_sub(self.inventory.first()) & 3;
+        if offset < WINDOW {
+            self.keep(self.inventory.first().saturating_add(offset), data.index, &data.symbols);
+        }
+        if self.burst.last.is_some_and(|(countdown, _)| countdown <= data.countdown) {
+            return;
+        }
+        self.measure(
+            data.countdown,
+            self.terms.overhead + DATA_HEADER_LEN + data.symbols.len(),
+            now,
+        );
+        if data.countdown == 0 {
+            return self.answer(false);
+        }
+        // With no measure of the speed there is no telling when it ends, and the sender will poll.
+        self.burst.ends_at = self.meter.byte_time().map(|byte| {
+            let left = byte * self.frame_bytes as u32 * data.countdown.into();
+            now + left + left / 32 + SLACK
+        });
+    }
+
+    fn measure(&mut self, countdown: u8, bytes: usize, now: Instant) {
+        let before = self.burst.last.replace((countdown, bytes));
+        let frames = before.map_or(0, |(before, _)| usize::from(before - countdown));
+        // Across a gap, only frames of one size tell how long the missing ones were.
+        let alike = before.is_some_and(|(_, size)| frames == 1 || size.abs_diff(bytes) < 4);
+        self.meter.record(bytes * frames, alike, now);
+        self.frame_bytes = bytes.max(before.map_or(self.frame_bytes, |(_, size)| size));
+        self.burst.heard += 1;
+        self.burst.gaps += u8::from(frames > 1);
+        self.tally = (self.tally.0.saturating_add(1), self.tally.1 + u32::from(frames > 1));
+    }
+
+    fn handle_header(&mut self, header: &Header) {
+        self.enter(Turn::default());
+        self.answer(true);
+        self.header = Some(header.clone());
+        self.headers_heard += 1;
+        if self.headers_heard >= HEADERS_BEFORE_CLASSIC {
+            self.classic_ack = Some(HEADER_SEQ);
+        }
+    }
+
+    /// The sender has heard only our classic acknowledgement.
+    fn handle_classic_data(&mut self, seq: u16, burst_end: u16) {
+        let Some(header) =
+            self.header.as_ref().filter(|_| self.headers_heard >= HEADERS_BEFORE_CLASSIC)
+        else {
+            return;
+        };
+        match self.stage {
+            Stage::Gathering => self.stage = Stage::Reverted(Box::new(header.clone())),
+            // It believes an acknowledgement of the last packet only once it has sent that.
+            _ if seq == burst_end => self.classic_ack = Some(seq.max(header.last_seq - 1)),
+            _ => {}
+        }
+    }
+
+    fn status(&self) -> Status {
+        let block = self.inventory.first();
+        let tail_lost = self.burst.last.is_some_and(|(countdown, _)| countdown > 0);
+        Status {
+            nonce: self.nonce,
+            turn: self.burst.turn,
+            doubled: self.answers > 0,
+            heard: self.burst.heard,
+            gaps: self.burst.gaps + u8::from(tail_lost),
+            byte_time: self.meter.byte_time(),
+            block,
+            needs: [0, 1].map(|offset| self.inventory.need(block.saturating_add(offset))),
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        if self.stage == Stage::Lingering && !self.mute { LINGER } else { self.silence }
+    }
+}
+
+impl Receiving for Receiver {
+    type Piece = Placed;
+
+    fn handle_packet(&mut self, packet: &Packet, now: Instant) {
+        match packet {
+            Packet::Data(data) if !self.mute => self.handle_data(data, now),
+            Packet::Fast(_, Body::Broadcast { nonce, block, index, symbols })
+                if *nonce == self.nonce =>
+            {
+                self.keep(*block, *index, symbols);
+            }
+            Packet::Fast(_, Body::Offer { cue: Cue::Broadcast, .. }) => self.mute = true,
+            Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.enter(*turn),
+            Packet::Fast(_, Body::Offer { cue: Cue::Answer, turn, .. } | Body::Poll(turn)) => {
+                self.enter(*turn);
+                self.answer(true);
+            }
+            Packet::Classic(_, classic::Body::Header(header)) => self.handle_header(header),
+            Packet::Classic(_, classic::Body::Data { seq, burst_end, .. }) => {
+                self.handle_classic_data(*seq, *burst_end);
+            }
+            Packet::Fast(_, Body::Bye) | Packet::Classic(_, classic::Body::Farewell)
+                if self.stage == Stage::Lingering =>
+            {
+                self.stage = Stage::Closed;
+            }
+            _ => return,
+        }
+        (self.last_heard, self.deadline) = (now, now + self.patience());
+    }
+
+    fn handle_timeout(&mut self, tick: Tick) {
+        if self.burst.ends_at.is_some_and(|at| tick.now >= at) {
+            self.answer(true);
+        }
+        // While others use the channel the sender may be waiting for its turn.
+        if let Some(heard) = tick.traffic.filter(|_| !self.mute && self.stage == Stage::Gathering) {
+            let latest = self.last_heard + self.patience() * MAX_STRETCH;
+            self.deadline = self.deadline.max(heard + self.patience()).min(latest);
+        }
+        if tick.now >= self.deadline {
+            self.stage = match self.stage {
+                Stage::Lingering => Stage::Closed,
+                _ if self.mute => {
+                    Stage::Failed(Failure::Incomplete((self.progress() * 100.0) as u8))
+                }
+                _ => Stage::Failed(Failure::Silence),
+            };
+        }
+    }
+
+    fn handle_saved(&mut self, now: Instant) {
+        self.stage = Stage::Lingering;
+        self.deadline = now + self.patience();
+        self.answer(false);
+    }
+
+    fn poll_piece(&mut self) -> Option<Placed> {
+        self.pieces.pop_front()
+    }
+
+    fn poll_transmit(&mut self) -> Option<Packet> {
+        if self.mute {
+            return None;
+        }
+        let Some(left) = self.answers.checked_sub(1) else {
+            return Some(Packet::Classic(
+                self.terms.id,
+                classic::Body::Ack(self.classic_ack.take()?),
+            ));
+        };
+        self.answers = left;
+        let body = match self.stage {
+            Stage::Gathering => Body::Status(self.status()),
+            Stage::Lingering => Body::Done { nonce: self.nonce, held: self.held },
+            _ => return None,
+        };
+        Some(Packet::Fast(self.terms.id, body))
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        Some(self.burst.ends_at.map_or(self.deadline, |at| at.min(self.deadline)))
+    }
+
+    fn stage(&self) -> &Stage {
+        &self.stage
+    }
+
+    fn progress(&self) -> f64 {
+        self.inventory.share()
+    }
+}

@@ -1,0 +1,93 @@
+//! The channels on which goodput is measured, for the benchmark and for the test that guards it.
+
+use crate::air::*;
+use kissferry::{
+    Outgoing, ReceiveOptions, SendOptions,
+    sim::{Channel, Settings},
+};
+use tokio::time::Instant;
+
+pub struct Case {
+    pub name: String,
+    pub settings: Settings,
+    pub len: usize,
+    /// The share of capacity that the fast protocol must keep.
+    pub floor: f64,
+}
+
+fn case(bitrate: u32, loss: f64, len: usize, floor: f64) -> Case {
+    let name = format!("{bitrate} bit/s, {:.0}% loss", loss * 100.0);
+    Case { name, settings: lossy(bitrate, loss, 0), len, floor }
+}
+
+impl Case {
+    fn but(mut self, what: &str, change: impl FnOnce(&mut Settings)) -> Self {
+        change(&mut self.settings);
+        Self { name: format!("{}, {what}", self.name), ..self }
+    }
+
+    /// The median share of capacity over seeds 1 to `seeds`; a failed run counts as 0.
+    pub fn median(&self, options: &SendOptions, seeds: u64) -> f64 {
+        let mut shares: Vec<_> =
+            (1..=seeds).map(|seed| self.run(options, seed).unwrap_or(0.0)).collect();
+        shares.sort_by(f64::total_cmp);
+        shares[shares.len() / 2]
+    }
+
+    /// Random bytes, from the sender's start until the receiver has saved them.
+    pub fn run(&self, options: &SendOptions, seed: u64) -> Option<f64> {
+        let mut settings = self.settings.clone();
+        settings.seed = seed;
+        simulate(async {
+            let (capacity, channel) = (settings.capacity(), Channel::new(settings));
+            let sender = station(&channel.add_tnc(), SENDER).await;
+            let receiver = station(&channel.add_tnc(), RECEIVER).await;
+            let directory = tempfile::tempdir().unwrap();
+            let mut inbox = receiver.receive(ReceiveOptions::new(directory.path())).await.unwrap();
+            let (content, began) = (random_bytes(self.len, seed), Instant::now());
+            let mut sending =
+                sender.send(call(RECEIVER), Outgoing::bytes("random.bin", &*content), options);
+            tokio::select! {
+                biased;
+                () = async { while inbox.next().await.unwrap().finished().await.is_err() {} } => {}
+                _ = sending.finished() => return None,
+            }
+            assert!(files(directory.path()) == only("random.bin", &content));
+            Some(self.len as f64 / began.elapsed().as_secs_f64() / capacity)
+        })
+    }
+}
+
+/// Goodput against loss, at the two usual bit rates.
+pub fn by_loss() -> Vec<Case> {
+    let at = |bitrate, len, floors: [f64; 6]| {
+        (0..)
+            .zip(floors)
+            .map(move |(tenths, floor)| case(bitrate, f64::from(tenths) / 10.0, len, floor))
+    };
+    at(1200, 12_000, [0.88, 0.85, 0.82, 0.8, 0.78, 0.74])
+        .chain(at(9600, 50_000, [0.85, 0.84, 0.8, 0.78, 0.75, 0.73]))
+        .collect()
+}
+
+/// Other rates, radios, TNCs and weather.
+pub fn others() -> Vec<Case> {
+    let slow_radios = |settings: &mut Settings| settings.tx_delay = seconds(1);
+    let short_queue = |settings: &mut Settings| settings.queue_depth = 3;
+    let fades = |settings: &mut Settings| settings.fades = Some((seconds(30), seconds(5)));
+    vec![
+        case(300, 0.0, 4000, 0.77),
+        case(300, 0.1, 4000, 0.77),
+        case(2400, 0.1, 20_000, 0.84),
+        case(4800, 0.1, 30_000, 0.84),
+        case(19_200, 0.0, 100_000, 0.79),
+        case(19_200, 0.1, 100_000, 0.79),
+        case(9600, 0.1, 300_000, 0.88).but("six blocks", |_| {}),
+        case(1200, 0.1, 12_000, 0.79).but("1 s TX delay", slow_radios),
+        case(9600, 0.1, 50_000, 0.77).but("1 s TX delay", slow_radios),
+        case(1200, 0.1, 12_000, 0.84).but("a queue of 3 frames", short_queue),
+        case(9600, 0.1, 50_000, 0.73).but("a queue of 3 frames", short_queue),
+        case(1200, 0.0, 12_000, 0.62).but("5 s fades every 30 s", fades),
+        case(9600, 0.0, 50_000, 0.62).but("5 s fades every 30 s", fades),
+    ]
+}
