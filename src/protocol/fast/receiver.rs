@@ -22,6 +22,8 @@ use std::{
 const SLACK: Duration = Duration::from_millis(120);
 /// A sender that has sent its header so often may not be hearing fast packets at all.
 const HEADERS_BEFORE_CLASSIC: u32 = 3;
+/// A header that follows sooner than this, for each hop, is a digipeater's copy.
+const ECHO: Duration = Duration::from_secs(3);
 /// How long to stay for a sender that has neither said farewell nor asked again.
 const LINGER: Duration = Duration::from_secs(30);
 /// A busy channel stretches the patience by at most this factor.
@@ -58,7 +60,8 @@ pub(crate) struct Receiver {
     meter: Meter,
     /// Frames and gaps in all.
     tally: (u32, u32),
-    header: Option<Header>,
+    /// With when it was last counted.
+    header: Option<(Header, Instant)>,
     headers_heard: u32,
     last_heard: Instant,
     deadline: Instant,
@@ -176,11 +179,13 @@ impl Receiver {
         self.tally = (self.tally.0.saturating_add(1), self.tally.1 + u32::from(frames > 1));
     }
 
-    fn handle_header(&mut self, header: &Header) {
+    fn handle_header(&mut self, header: &Header, now: Instant) {
         self.enter(Turn::default());
         self.answer(true);
-        self.header = Some(header.clone());
-        self.headers_heard += 1;
+        if self.header.as_ref().is_none_or(|(_, counted)| now - *counted > ECHO * self.terms.hops) {
+            self.header = Some((header.clone(), now));
+            self.headers_heard += 1;
+        }
         if self.headers_heard >= HEADERS_BEFORE_CLASSIC {
             self.classic_ack = Some(HEADER_SEQ);
         }
@@ -188,7 +193,7 @@ impl Receiver {
 
     /// The sender has heard only our classic acknowledgement.
     fn handle_classic_data(&mut self, seq: u16, burst_end: u16) {
-        let Some(header) =
+        let Some((header, _)) =
             self.header.as_ref().filter(|_| self.headers_heard >= HEADERS_BEFORE_CLASSIC)
         else {
             return;
@@ -238,7 +243,7 @@ impl Receiving for Receiver {
                 self.enter(*turn);
                 self.answer(true);
             }
-            Packet::Classic(_, classic::Body::Header(header)) => self.handle_header(header),
+            Packet::Classic(_, classic::Body::Header(header)) => self.handle_header(header, now),
             Packet::Classic(_, classic::Body::Data { seq, burst_end, .. }) => {
                 self.handle_classic_data(*seq, *burst_end);
             }
