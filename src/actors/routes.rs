@@ -271,10 +271,6 @@ impl Mailbox {
             Some(heard).filter(|heard| passed == self.furthest || heard.packet.is_broadcast());
     }
 
-    pub fn furthest(&self) -> usize {
-        self.furthest
-    }
-
     pub fn is_replaced(&self) -> bool {
         self.packets.is_closed()
     }

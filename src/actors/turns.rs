@@ -26,17 +26,29 @@ pub(super) struct Turns {
 }
 
 impl Turns {
-    /// Notes that the TNC has been given data.
-    pub fn note_data(&self) {
-        *lock(&self.last_data) = Some(now());
+    /// Notes when our latest burst ends.
+    pub fn note_data(&self, until: Instant) {
+        *lock(&self.last_data) = Some(until);
+    }
+
+    /// How long a frame that is queued now will wait behind it.
+    pub fn backlog(&self) -> Duration {
+        lock(&self.last_data).map_or(Duration::ZERO, |until| until - now())
     }
 }
 
 /// The right to send one burst.
 pub(super) struct Turn {
+    link: Link,
     _held: OwnedMutexGuard<()>,
     /// What the longest key-up is to be divided by.
     pub shares: u32,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.link.turns().note_data(now());
+    }
 }
 
 struct Waiting<'a>(&'a AtomicU32);
@@ -73,5 +85,9 @@ pub(super) async fn take(link: Link, gap: Duration) -> Turn {
             break;
         }
     }
-    Turn { _held: held, shares: turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES) }
+    Turn {
+        link: link.clone(),
+        _held: held,
+        shares: turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES),
+    }
 }

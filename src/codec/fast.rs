@@ -84,6 +84,8 @@ pub(crate) struct Status {
     pub turn: Turn,
     /// A second copy follows at once.
     pub doubled: bool,
+    /// The burst has fallen silent well before its end. If it is still going on, another status follows.
+    pub early: bool,
     /// The packets of the burst that arrived, and the runs of lost ones after the first of them.
     pub heard: u8,
     pub gaps: u8,
@@ -179,6 +181,7 @@ pub(super) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
                 nonce,
                 turn: Turn::of(flags),
                 doubled: flags & 4 != 0,
+                early: flags & 8 != 0,
                 heard,
                 gaps,
                 byte_time: (micros > 0).then(|| Duration::from_micros(micros.into())),
@@ -215,7 +218,8 @@ pub(super) fn emit(id: FileId, body: &Body) -> Bytes {
             let micros = status.byte_time.map(|time| time.as_micros().clamp(1, u16::MAX.into()));
             let [first, second] = status.needs;
             put(&mut wire, &[status.nonce]);
-            wire.extend([u8::from(status.doubled) << 2 | status.turn.0, status.heard, status.gaps]);
+            let flags = u8::from(status.early) << 3 | u8::from(status.doubled) << 2 | status.turn.0;
+            wire.extend([flags, status.heard, status.gaps]);
             put(&mut wire, &[micros.unwrap_or(0) as u16, status.block, first.symbols, first.next]);
             if second.symbols > 0 {
                 put(&mut wire, &[second.symbols, second.next]);
@@ -302,6 +306,7 @@ mod tests {
             nonce: 0x1234,
             turn: Turn(1),
             doubled: true,
+            early: false,
             heard: 13,
             gaps: 2,
             byte_time: Some(Duration::from_micros(6774)),

@@ -69,10 +69,10 @@ pub(crate) trait Sending {
     fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>>;
     /// The share of the file that the other end has acknowledged.
     fn progress(&self) -> f64;
-    /// Whether the TNC has been given what should be the file's last burst, which the next
-    /// file's offer may follow.
-    fn is_ending(&self) -> bool {
-        false
+    /// Once the TNC has what should be the file's last burst, when that will have gone out. The
+    /// next file's offer may be queued behind it.
+    fn ending(&self) -> Option<Instant> {
+        None
     }
 }
 

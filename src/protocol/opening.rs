@@ -31,6 +31,8 @@ pub(crate) struct Terms {
     pub overhead: usize,
     /// How often each frame is transmitted: once, and once for each digipeater.
     pub hops: u32,
+    /// Our TNC is on a serial port.
+    pub serial: bool,
     pub seed: u64,
 }
 

@@ -120,7 +120,7 @@ impl Retry {
     fn arm(&mut self, airtime: Duration, now: Instant) {
         self.on_air = (now, airtime);
         self.deadline = now + airtime + self.jittered();
-        self.latest = self.deadline + self.wait * self.postponement;
+        self.latest = self.deadline + airtime * 2 + self.wait * self.postponement;
     }
 
     /// Stations that collided must not repeat in step.

@@ -5,6 +5,7 @@
 mod client;
 #[cfg(target_os = "linux")]
 mod direwolf;
+mod fast;
 #[cfg(unix)]
 mod helpers;
 mod links;

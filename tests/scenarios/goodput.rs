@@ -29,9 +29,7 @@ fn no_transmission_outlasts_the_limit_and_no_tnc_is_overrun() {
         .flat_map(|(rate, limit)| (1..4).map(move |seed| (rate, limit, seed)))
     {
         simulate(async {
-            let mut settings = lossy(bitrate, 0.1, seed);
-            settings.queue_depth = 12;
-            let pair = Pair::new(settings).await;
+            let pair = Pair::new(lossy(bitrate, 0.1, seed)).await;
             let options = with(|options: &mut SendOptions| options.max_keyup = seconds(limit));
             pair.deliver(&random_bytes(bitrate as usize * 8, seed), &options).await;
             let totals = pair.channel.totals();

@@ -87,6 +87,10 @@ pub fn others() -> Vec<Case> {
         case(9600, 0.1, 50_000, 0.77).but("1 s TX delay", slow_radios),
         case(1200, 0.1, 12_000, 0.84).but("a queue of 3 frames", short_queue),
         case(9600, 0.1, 50_000, 0.73).but("a queue of 3 frames", short_queue),
+        case(9600, 0.0, 50_000, 0.7)
+            .but("a queue of 2 frames", |settings| settings.queue_depth = 2),
+        case(9600, 0.0, 50_000, 0.7)
+            .but("a queue of 16 frames", |settings| settings.queue_depth = 16),
         case(1200, 0.0, 12_000, 0.62).but("5 s fades every 30 s", fades),
         case(9600, 0.0, 50_000, 0.62).but("5 s fades every 30 s", fades),
     ]

@@ -67,6 +67,10 @@ impl Endpoint {
         Self::new(Address::Serial { path: path.into(), baud })
     }
 
+    pub(super) fn is_serial(&self) -> bool {
+        matches!(self.address, Address::Serial { .. })
+    }
+
     pub(crate) fn simulated(open: Arc<Open>, seed: u64) -> Self {
         Self { seed: Some(seed), ..Self::new(Address::Simulated(open)) }
     }

@@ -39,6 +39,7 @@ pub struct Link(Arc<Shared>);
 
 struct Shared {
     kiss_port: u8,
+    serial: bool,
     control: mpsc::Sender<Queued>,
     bulk: mpsc::Sender<Queued>,
     up: watch::Receiver<bool>,
@@ -70,6 +71,7 @@ impl Link {
         let (state, up) = watch::channel(transport.is_some());
         let shared = Shared {
             kiss_port: endpoint.kiss_port,
+            serial: endpoint.is_serial(),
             control,
             bulk,
             up,
@@ -163,6 +165,10 @@ impl Link {
     /// A token that [`Self::close`] cancels; cancelling it affects nothing else.
     pub(crate) fn stop_token(&self) -> CancellationToken {
         self.0.stop.child_token()
+    }
+
+    pub(super) fn is_serial(&self) -> bool {
+        self.0.serial
     }
 
     pub(crate) fn random(&self) -> u64 {

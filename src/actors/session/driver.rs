@@ -2,12 +2,18 @@
 
 use super::{Session, payload::Payload};
 use crate::{
-    actors::{Offloaded, link::Lane, now, sleep_until, transfer::TransferError, turns},
+    actors::{
+        Offloaded, link::Lane, now, routes::Heard, sleep_until, transfer::TransferError, turns,
+    },
     codec::packet::Packet,
     protocol::{Sending, Transmit, TurnNeed},
 };
 use futures::future::OptionFuture;
 use std::{io, iter, time::Duration};
+use tokio::time::timeout_at;
+
+/// How long a digipeater may take to repeat an answer.
+const COPY_WAIT: Duration = Duration::from_secs(3);
 
 pub(super) struct Driver<'a> {
     pub session: &'a mut Session,
@@ -25,7 +31,8 @@ impl Driver<'_> {
         loop {
             self.transmit(iter::from_fn(|| machine.poll_transmit()).collect()).await?;
             self.session.reporter.set_share(machine.progress());
-            if machine.is_ending() {
+            if let Some(at) = machine.ending() {
+                self.session.outlet.link.turns().note_data(at);
                 self.session.reporter.cues.ending.cancel();
             }
             if let Some(outcome) = machine.poll_outcome() {
@@ -43,10 +50,9 @@ impl Driver<'_> {
             }
             tokio::select! {
                 biased;
-                heard = self.session.recv() => {
-                    let heard = heard?;
+                heard = self.session.recv() => for heard in self.last_copies(heard?).await? {
                     machine.handle_packet(&heard.packet, heard.at);
-                }
+                },
                 Some(granted) = OptionFuture::from(queued.as_mut()) => {
                     machine.handle_turn(self.max_keyup / granted.shares, now());
                     (queued, turn) = (None, Some(granted));
@@ -54,6 +60,23 @@ impl Driver<'_> {
                 () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.tick()),
             }
         }
+    }
+
+    /// An answer that is overheard on its way to a digipeater will be repeated, and a burst would
+    /// run into that. Returns what was heard from the furthest point of the way.
+    async fn last_copies(&mut self, first: Heard) -> Result<Vec<Heard>, TransferError> {
+        let (passed, hops) =
+            (|heard: &Heard| heard.envelope.via.passed(), self.session.outlet.via().len());
+        let until = now() + COPY_WAIT * hops.saturating_sub(passed(&first)) as u32;
+        let mut copies = vec![first];
+        while copies.iter().all(|copy| passed(copy) < hops)
+            && let Ok(heard) = timeout_at(until.into(), self.session.recv()).await
+        {
+            let heard = heard?;
+            copies.retain(|copy| passed(copy) == passed(&heard));
+            copies.push(heard);
+        }
+        Ok(copies)
     }
 
     async fn transmit(&self, transmits: Vec<Transmit>) -> io::Result<()> {
@@ -72,7 +95,7 @@ impl Driver<'_> {
         for packet in &packets? {
             outlet.send(Lane::Bulk, packet).await;
         }
-        outlet.link.turns().note_data();
+
         Ok(())
     }
 }

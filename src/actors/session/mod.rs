@@ -75,7 +75,14 @@ impl Outlet {
 
     pub fn terms(&self, id: FileId, patience: Patience) -> Terms {
         let hops = 1 + self.via().len() as u32;
-        Terms { id, patience, overhead: self.envelope.overhead(), hops, seed: self.link.random() }
+        Terms {
+            id,
+            patience,
+            overhead: self.envelope.overhead(),
+            hops,
+            serial: self.link.is_serial(),
+            seed: self.link.random(),
+        }
     }
 
     pub fn tick(&self) -> Tick {

@@ -34,9 +34,6 @@ use tokio_util::sync::CancellationToken;
 /// only classic ones. Once might be a fade.
 const FAST_ATTEMPTS: u32 = 2;
 
-/// How long a digipeater may take to repeat an answer.
-const COPY_WAIT: Duration = Duration::from_secs(4);
-
 /// With `after`, the file is prepared at once and follows that transfer without a pause.
 pub(in crate::actors) fn send(
     station: &Station,
@@ -221,19 +218,8 @@ impl Job<'_> {
         announcements: Vec<Packet>,
         wait: Duration,
     ) -> Result<(Reply, RoundTrip), TransferError> {
-        let answer =
-            self.driver.drive(&mut Opening::new(self.terms, announcements, wait, now())).await?;
-        // An answer overheard on its way to a digipeater is followed by copies, which a burst would run into.
-        let session = &mut *self.driver.session;
-        if session.mailbox.furthest() < session.outlet.via().len() {
-            let latest = now() + wait * 2;
-            while let Ok(heard) =
-                timeout_at(latest.min(now() + COPY_WAIT).into(), session.recv()).await
-            {
-                heard?;
-            }
-        }
-        Ok(answer)
+        let wait = wait + self.driver.session.outlet.link.turns().backlog();
+        self.driver.drive(&mut Opening::new(self.terms, announcements, wait, now())).await
     }
 
     /// False if it is `doubtful` whether fast packets get through, and none does.

@@ -1,6 +1,6 @@
 //! Sending to whoever listens, with no answers.
 
-use super::{Cargo, pacer::Pacer};
+use super::{Cargo, pacer::Pacer, path::SMALL_BUFFER};
 use crate::{
     codec::{
         fast::{BROADCAST_HEADER_LEN, Cue, Turn},
@@ -21,7 +21,6 @@ const KEYUP_DELAYS: Duration = Duration::from_secs(1);
 /// With no word on the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
 /// single frames for that rate would give each a key-up of its own on a faster channel.
 const ASSUMED_BITRATE: u32 = 1200;
-const ASSUMED_BUFFER: usize = 3000;
 
 /// The symbols of each block that one pass sends, in whole frames of `frame_symbols`.
 ///
@@ -117,7 +116,7 @@ impl Sending for BroadcastSender {
     }
 
     fn handle_turn(&mut self, keyup: Duration, now: Instant) {
-        let buffer = if self.bitrate.is_some() { usize::MAX } else { ASSUMED_BUFFER };
+        let buffer = if self.bitrate.is_some() { usize::MAX } else { SMALL_BUFFER };
         let (mut frames, mut total) = (Vec::new(), 0);
         while let Some((transmit, bytes)) = self.peek() {
             total += bytes;
@@ -134,7 +133,8 @@ impl Sending for BroadcastSender {
             frames.push((transmit, self.airtime(bytes)));
         }
         let pace = if self.bitrate.is_some() { 0.98 } else { 0.0 };
-        (self.burst, self.now) = (Some(Pacer::new(frames, pace, now)), now);
+        (self.burst, self.now) =
+            (Some(Pacer::new(frames, self.airtime(SMALL_BUFFER), pace, now)), now);
     }
 
     fn turn_need(&self) -> TurnNeed {

@@ -1,7 +1,7 @@
-//! Feeding a burst to the TNC at the speed of the air.
+//! Feeding a burst to the TNC.
 //!
-//! KISS has no flow control. A TNC that is fed too quickly drops frames, and one that runs dry
-//! ends its transmission.
+//! KISS has no flow control. A TNC that is fed too far ahead drops frames. One that runs dry ends
+//! its transmission, and a software modem does so unless all of it was queued at key-up.
 
 use crate::protocol::{Tick, Transmit};
 use std::{
@@ -28,15 +28,21 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    /// Frames are given at `pace` times their air time; all at once if that is zero.
-    pub fn new(frames: Vec<(Transmit, Duration)>, pace: f64, now: Instant) -> Self {
+    /// Frames are given `ahead` of the air, and at least a frame and a half, at `pace` times their
+    /// air time; all at once if that is zero.
+    pub fn new(
+        frames: Vec<(Transmit, Duration)>,
+        ahead: Duration,
+        pace: f64,
+        now: Instant,
+    ) -> Self {
         let longest = frames.iter().map(|(_, airtime)| *airtime).max().unwrap_or_default();
         Self {
             unsent: frames.into(),
             origin: now,
             latest_origin: now + MAX_HOLD,
             given: Duration::ZERO,
-            lead: (longest * 3 / 2).max(LEAST_LEAD),
+            lead: (longest * 3 / 2).max(LEAST_LEAD).max(ahead),
             pace,
         }
     }
@@ -81,7 +87,7 @@ mod tests {
     #[test]
     fn the_tnc_is_kept_just_ahead_and_not_filled_while_it_waits() {
         let (start, frame) = (Instant::now(), Transmit::Chunk { seq: 2, burst_end: 2 });
-        let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], 1.0, start);
+        let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], Duration::ZERO, 1.0, start);
         let mut released = |seconds, traffic: Option<u32>| {
             let now = start + SECOND * seconds;
             pacer.observe(Tick { now, traffic: traffic.map(|at| start + SECOND * at) });

@@ -16,6 +16,10 @@ pub(super) const BLIND_FRAMES: usize = 4;
 const DRIFT_FRAMES: f64 = 3.0;
 /// Bit stuffing and clocks leave the best measurement this uncertain.
 const LEAST_ERROR: f64 = 0.012;
+/// What a TNC on a serial port is taken to hold, in bytes.
+pub(super) const SMALL_BUFFER: usize = 3000;
+/// What one on the network is, in frames. Direwolf holds 100.
+const LARGE_QUEUE: usize = 80;
 /// Room in a transmission for a response, a farewell or the next file's offer.
 const RIDER_BYTES: usize = 64;
 
@@ -48,6 +52,8 @@ pub(crate) struct Path {
     backlog: usize,
     /// From the end of one burst to the start of the next.
     turnaround: Duration,
+    /// Our TNC has dropped frames, and is to be fed only as they go out.
+    cramped: bool,
     /// Bursts in a row of which nothing arrived.
     blanks: u32,
     /// The most symbols that have arrived in one frame, and the most that are worth trying.
@@ -72,15 +78,25 @@ impl Path {
             hops: terms.hops,
             backlog: trip.backlog,
             turnaround: turnaround.min(terms.first_wait()),
+            cramped: false,
             blanks: 0,
             proven: 0,
             ceiling: u16::MAX,
         }
     }
 
-    pub(super) fn record_burst(&mut self, sent: Sent, status: &Status) {
+    /// Whether a burst of `airtime` cannot have gone out whole, if it is answered `early` by this much.
+    pub(super) fn was_cut_short(&self, airtime: Duration, early: Duration) -> bool {
+        self.speed.is_some_and(|speed| early > airtime.mul_f64(speed.error + 0.05))
+    }
+
+    pub(super) fn record_burst(&mut self, sent: Sent, status: &Status, cut_short: bool) {
         let (heard, frame_bytes) = (usize::from(status.heard), sent.bytes / sent.frames.max(1));
-        self.loss.record(frame_bytes, sent.frames, heard, status.gaps.into());
+        if cut_short && heard < sent.frames {
+            self.cramped = true;
+        } else {
+            self.loss.record(frame_bytes, sent.frames, heard, status.gaps.into());
+        }
         self.backlog = 0;
         self.blanks = if heard == 0 { self.blanks + 1 } else { 0 };
         if heard > 1 {
@@ -121,6 +137,15 @@ impl Path {
     /// The likeliest air time of `bytes`.
     pub(super) fn airtime(&self, bytes: usize) -> Duration {
         self.speed.map_or(self.slowest_byte, |speed| speed.byte) * bytes as u32
+    }
+
+    /// How far ahead of the air the TNC may be given frames of `bytes`.
+    pub(super) fn lead(&self, terms: &Terms, bytes: usize) -> Duration {
+        self.airtime(match (self.cramped, terms.serial) {
+            (true, _) => 0,
+            (false, true) => SMALL_BUFFER.saturating_sub(bytes),
+            (false, false) => LARGE_QUEUE * bytes,
+        })
     }
 
     /// The share of the air time at which to feed the TNC. Feeding it too slowly breaks a

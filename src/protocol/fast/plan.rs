@@ -79,16 +79,17 @@ impl Planner<'_> {
         };
         let largest = self.cargo.frame_symbols(DATA_HEADER_LEN).min(self.path.ceiling());
         let sizes = (1..=largest).rev().filter(|&symbols| self.room(symbols) > 0);
-        sizes
-            .map(|symbols| (time(symbols), symbols))
-            .min_by(|a, b| a.0.total_cmp(&b.0))
-            .map_or(1, |best| best.1)
+        let times: Vec<_> = sizes.map(|symbols| (time(symbols), symbols)).collect();
+        let best = times.iter().map(|&(time, _)| time).fold(f64::INFINITY, f64::min);
+        // Among near equals the largest, which stands to lose least if the losses were bad luck.
+        times.into_iter().find(|&(time, _)| time <= best * 1.005).map_or(1, |(_, symbols)| symbols)
     }
 
     /// A spare that is not needed wastes its air time, and one that is missing wastes a
     /// turnaround. This many frames balance the two.
     fn with_spares(&self, wanted: usize, symbols: u16, most: usize) -> usize {
-        let (bytes, turnaround) = (self.bytes(symbols), self.path.turnaround());
+        // Half as much again, for the risk that an answer is lost.
+        let (bytes, turnaround) = (self.bytes(symbols), self.path.turnaround() * 3 / 2);
         let both = (turnaround + self.path.airtime(bytes)).max(Duration::from_nanos(1));
         self.path.loss.frames_for(wanted, bytes, turnaround.div_duration_f64(both).min(0.95), most)
     }

@@ -28,8 +28,12 @@ const ECHO: Duration = Duration::from_secs(3);
 const LINGER: Duration = Duration::from_secs(30);
 /// A busy channel stretches the patience by at most this factor.
 const MAX_STRETCH: u32 = 8;
-/// With a gap in so many frames, a second copy of an answer costs less than the polls that it saves.
+/// With a gap in so many frames an answer is sent twice: if that takes no time to speak of, or
+/// once a poll has shown that short frames are lost too.
 const LOSSY: u32 = 25;
+const CHEAP_BYTE: Duration = Duration::from_millis(2);
+/// Longer than a TNC takes to key up again.
+const LEAST_STALL: Duration = Duration::from_secs(2);
 
 /// What has been heard of the latest burst.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,6 +45,9 @@ struct Burst {
     last: Option<(u8, usize)>,
     /// When it should be over, if its last frame is lost.
     ends_at: Option<Instant>,
+    /// When to tell the sender that it has stopped short, as it does if a TNC has dropped the rest.
+    stalls_at: Option<Instant>,
+    stalled: bool,
 }
 
 #[derive(Debug)]
@@ -57,9 +64,12 @@ pub(crate) struct Receiver {
     burst: Burst,
     /// The bytes on the air of the longest frame of late.
     frame_bytes: usize,
-    meter: Meter,
+    /// From frames in a row, and failing that across gaps, where a frame may never have been sent.
+    meters: [Meter; 2],
     /// Frames and gaps in all.
     tally: (u32, u32),
+    /// An answer seems to have been lost.
+    polled: bool,
     /// With when it was last counted.
     header: Option<(Header, Instant)>,
     headers_heard: u32,
@@ -90,8 +100,9 @@ impl Receiver {
             held: false,
             burst: Burst::default(),
             frame_bytes: 0,
-            meter: Meter::default(),
+            meters: Default::default(),
             tally: (0, 0),
+            polled: false,
             header: None,
             headers_heard: 0,
             last_heard: now,
@@ -115,9 +126,10 @@ impl Receiver {
     }
 
     fn answer(&mut self, doubled: bool) {
-        let lossy = self.tally.1 * LOSSY > self.tally.0;
+        let cheap = self.byte_time().is_some_and(|byte| byte < CHEAP_BYTE);
+        let lossy = self.tally.1 * LOSSY > self.tally.0 && (cheap || self.polled);
         self.answers = self.answers.max(1 + u8::from(doubled || lossy));
-        self.burst.ends_at = None;
+        (self.burst.ends_at, self.burst.stalls_at) = (None, None);
     }
 
     fn enter(&mut self, turn: Turn) {
@@ -161,10 +173,19 @@ impl Receiver {
             return self.answer(false);
         }
         // With no measure of the speed there is no telling when it ends, and the sender will poll.
-        self.burst.ends_at = self.meter.byte_time().map(|byte| {
-            let left = byte * self.frame_bytes as u32 * data.countdown.into();
-            now + left + left / 32 + SLACK
-        });
+        let Some(frame) = self.byte_time().map(|byte| byte * self.frame_bytes as u32) else {
+            return;
+        };
+        let left = frame * data.countdown.into();
+        self.burst.ends_at = Some(now + left + left / 32 + SLACK);
+        // The worse the channel, the longer a run of losses that is no surprise.
+        let stall = (frame * (5 + 24 * self.tally.1 / self.tally.0) / 2).max(LEAST_STALL);
+        self.burst.stalls_at =
+            (!self.burst.stalled && stall + LEAST_STALL < left).then(|| now + stall);
+    }
+
+    fn byte_time(&self) -> Option<Duration> {
+        self.meters.iter().find_map(Meter::byte_time)
     }
 
     fn measure(&mut self, countdown: u8, bytes: usize, now: Instant) {
@@ -172,7 +193,8 @@ impl Receiver {
         let frames = before.map_or(0, |(before, _)| usize::from(before - countdown));
         // Across a gap, only frames of one size tell how long the missing ones were.
         let alike = before.is_some_and(|(_, size)| frames == 1 || size.abs_diff(bytes) < 4);
-        self.meter.record(bytes * frames, alike, now);
+        self.meters[0].record(bytes, frames == 1, now);
+        self.meters[1].record(bytes * frames, alike, now);
         self.frame_bytes = bytes.max(before.map_or(self.frame_bytes, |(_, size)| size));
         self.burst.heard += 1;
         self.burst.gaps += u8::from(frames > 1);
@@ -213,9 +235,10 @@ impl Receiver {
             nonce: self.nonce,
             turn: self.burst.turn,
             doubled: self.answers > 0,
+            early: self.burst.ends_at.is_some(),
             heard: self.burst.heard,
             gaps: self.burst.gaps + u8::from(tail_lost),
-            byte_time: self.meter.byte_time(),
+            byte_time: self.byte_time(),
             block,
             needs: [0, 1].map(|offset| self.inventory.need(block.saturating_add(offset))),
         }
@@ -240,6 +263,7 @@ impl Receiving for Receiver {
             Packet::Fast(_, Body::Offer { cue: Cue::Broadcast, .. }) => self.mute = true,
             Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.enter(*turn),
             Packet::Fast(_, Body::Offer { cue: Cue::Answer, turn, .. } | Body::Poll(turn)) => {
+                self.polled |= self.tally.0 > 0;
                 self.enter(*turn);
                 self.answer(true);
             }
@@ -259,7 +283,9 @@ impl Receiving for Receiver {
 
     fn handle_timeout(&mut self, tick: Tick) {
         if self.burst.ends_at.is_some_and(|at| tick.now >= at) {
-            self.answer(true);
+            self.answer(false);
+        } else if self.burst.stalls_at.take_if(|at| tick.now >= *at).is_some() {
+            (self.burst.stalled, self.answers) = (true, 1);
         }
         // While others use the channel the sender may be waiting for its turn.
         if let Some(heard) = tick.traffic.filter(|_| !self.mute && self.stage == Stage::Gathering) {
@@ -307,7 +333,7 @@ impl Receiving for Receiver {
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        Some(self.burst.ends_at.map_or(self.deadline, |at| at.min(self.deadline)))
+        [self.burst.stalls_at, self.burst.ends_at, Some(self.deadline)].into_iter().flatten().min()
     }
 
     fn stage(&self) -> &Stage {

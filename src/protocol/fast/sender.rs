@@ -113,16 +113,17 @@ impl Sender {
 
     fn handle_status(&mut self, status: &Status, now: Instant) {
         let State::Bursting(pacer, sent) = &self.state else { return };
-        if status.turn != self.turn {
+        let cut_short = self.path.was_cut_short(pacer.airtime(), pacer.ends_at() - now);
+        if status.turn != self.turn || (status.early && !cut_short) {
             return;
         }
         if self.retry.repeats() > 0 {
             self.path.record_overdue();
-        } else if pacer.deadline().is_none() {
+        } else if pacer.deadline().is_none() && !cut_short {
             let relayed = pacer.airtime() * (self.cargo.terms.hops - 1);
             self.path.record_turnaround(now - (pacer.ends_at() + relayed));
         }
-        self.path.record_burst(*sent, status);
+        self.path.record_burst(*sent, status, cut_short);
         self.adopt(*status);
         (self.state, self.introduced, self.doubtful) = (State::Ready, true, false);
     }
@@ -215,7 +216,10 @@ impl Sending for Sender {
             (Transmit::Data { run, countdown, turn }, airtime)
         });
         let offer = offer.map(|(airtime, offer)| (Transmit::Packet(offer), airtime));
-        let pacer = Pacer::new(offer.into_iter().chain(data).collect(), self.path.pace(), now);
+        let symbols = runs.iter().map(|run| run.count).max().unwrap_or(0);
+        let lead = self.path.lead(&cargo.terms, cargo.frame_bytes(DATA_HEADER_LEN, symbols));
+        let pacer =
+            Pacer::new(offer.into_iter().chain(data).collect(), lead, self.path.pace(), now);
         self.state = State::Bursting(pacer, Sent::default());
         self.feed(now);
     }
@@ -247,8 +251,9 @@ impl Sending for Sender {
         1.0 - self.cargo.layout.share(self.missing())
     }
 
-    fn is_ending(&self) -> bool {
-        let State::Bursting(pacer, sent) = &self.state else { return false };
-        pacer.deadline().is_none() && sent.frames as u64 * u64::from(sent.symbols) >= self.missing()
+    fn ending(&self) -> Option<Instant> {
+        let State::Bursting(pacer, sent) = &self.state else { return None };
+        let covered = sent.frames as u64 * u64::from(sent.symbols) >= self.missing();
+        (covered && pacer.deadline().is_none()).then(|| pacer.ends_at())
     }
 }

@@ -1,0 +1,35 @@
+//! Prints each protocol's share of the channel's capacity, on the simulated clock.
+//!
+//! `cargo bench --bench goodput -- docs/goodput.svg` also draws the chart.
+
+#![allow(clippy::unwrap_used, clippy::print_stdout, reason = "a benchmark prints, or fails")]
+
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/scenarios/air.rs"]
+mod air;
+#[allow(dead_code, reason = "the tests use the floors")]
+#[path = "../../tests/scenarios/yardstick.rs"]
+mod yardstick;
+
+mod chart;
+
+use kissferry::SendOptions;
+
+const SEEDS: u64 = 25;
+
+fn main() {
+    let row = |case: yardstick::Case| {
+        let shares @ [classic, fast] =
+            [air::classic(), SendOptions::default()].map(|options| case.median(&options, SEEDS));
+        println!("| {} | {} | {classic:.2} | {fast:.2} |", case.name, case.len);
+        chart::Point { bitrate: case.settings.bitrate, loss: case.settings.loss, shares }
+    };
+    println!("| Channel | Bytes | Classic | Fast |\n|---|--:|--:|--:|");
+    let points: Vec<_> = yardstick::by_loss().into_iter().map(row).collect();
+    yardstick::others().into_iter().for_each(|case| {
+        row(case);
+    });
+    if let Some(path) = std::env::args().find(|argument| argument.ends_with(".svg")) {
+        std::fs::write(path, chart::draw(&points)).unwrap();
+    }
+}
