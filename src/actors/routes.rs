@@ -34,7 +34,9 @@ pub(crate) struct Heard {
 /// Which end of an exchange a session is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Side {
-    Sending,
+    Sending {
+        nonce: u16,
+    },
     /// A classic sender that has only its farewell left to repeat.
     Parting,
     /// A sender that no one can stop.
@@ -51,7 +53,7 @@ pub(super) enum Side {
 
 impl Side {
     fn sends(self) -> bool {
-        matches!(self, Self::Sending | Self::Parting | Self::Broadcasting)
+        matches!(self, Self::Sending { .. } | Self::Parting | Self::Broadcasting)
     }
 }
 
@@ -214,8 +216,9 @@ impl Route {
     fn takes(&self, packet: &Packet, opening: Option<(FileId, Side)>) -> bool {
         use {classic::Body as Classic, fast::Body as Fast};
         let (sending, receiving) =
-            (matches!(self.side, Side::Sending | Side::Parting), !self.side.sends());
+            (matches!(self.side, Side::Sending { .. } | Side::Parting), !self.side.sends());
         match packet {
+            Packet::Status(status) => self.side == Side::Sending { nonce: status.nonce },
             Packet::Data(data) => receiving && data.tag == self.id.tag(),
             Packet::Classic(id, _) | Packet::Fast(id, _) if *id != self.id => false,
             Packet::Classic(_, Classic::Header(_)) | Packet::Fast(_, Fast::Offer { .. }) => {
@@ -223,8 +226,7 @@ impl Route {
             }
             Packet::Classic(_, Classic::Data { .. } | Classic::Farewell)
             | Packet::Fast(_, Fast::Poll(_) | Fast::Bye | Fast::Broadcast { .. }) => receiving,
-            Packet::Classic(_, Classic::Ack(_))
-            | Packet::Fast(_, Fast::Status(_) | Fast::Done { .. }) => sending,
+            Packet::Classic(_, Classic::Ack(_)) | Packet::Fast(_, Fast::Done { .. }) => sending,
             Packet::Classic(_, Classic::Response { .. }) => sending || receiving,
             Packet::Classic(_, Classic::Command(_)) => false,
         }
@@ -279,7 +281,7 @@ impl Mailbox {
     pub fn shares_tag(&self) -> bool {
         let clashes = |route: &Route| {
             route.serial < self.serial
-                && route.side == Side::Sending
+                && matches!(route.side, Side::Sending { .. })
                 && route.id.tag() == self.id.tag()
         };
         self.routes.sessions.get(&self.pair).is_some_and(|routes| routes.iter().any(clashes))

@@ -15,11 +15,11 @@ use std::{fmt, time::Duration};
 const VERSION: u8 = 1;
 const DATA: u8 = 0x80;
 const OFFER: u8 = 0xE0;
-const STATUS: u8 = 0xE1;
-const POLL: u8 = 0xE2;
-const DONE: u8 = 0xE3;
-const BYE: u8 = 0xE4;
-const BROADCAST: u8 = 0xE5;
+
+const POLL: u8 = 0xE1;
+const DONE: u8 = 0xE2;
+const BYE: u8 = 0xE3;
+const BROADCAST: u8 = 0xE4;
 
 pub(crate) const DATA_HEADER_LEN: usize = 4;
 pub(crate) const BROADCAST_HEADER_LEN: usize = 9;
@@ -27,16 +27,14 @@ pub(crate) const BROADCAST_HEADER_LEN: usize = 9;
 pub(crate) const DATA_INDICES: u16 = 1 << 13;
 /// The packets that a countdown can count.
 pub(crate) const MAX_BURST: usize = 128;
-/// A status reports on this many blocks, and data may be for any of them.
-pub(crate) const WINDOW: u16 = 2;
 const SILENCE_UNIT: u64 = 16;
 
 /// The number of a burst, modulo 4.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Turn(u8);
+pub(crate) struct Turn(pub(super) u8);
 
 impl Turn {
-    fn of(bits: u8) -> Self {
+    pub(super) fn of(bits: u8) -> Self {
         Self(bits & 3)
     }
 
@@ -69,34 +67,7 @@ pub(crate) enum Cue {
     Broadcast = 2,
 }
 
-/// What a receiver lacks of one block.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Need {
-    pub symbols: u16,
-    /// Where symbols that it does not have begin.
-    pub next: u16,
-}
-
-/// The answer to a burst, a poll or an offer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Status {
-    pub nonce: u16,
-    pub turn: Turn,
-    /// A second copy follows at once.
-    pub doubled: bool,
-    /// The burst has fallen silent well before its end. If it is still going on, another status follows.
-    pub early: bool,
-    /// The packets of the burst that arrived, and the runs of lost ones after the first of them.
-    pub heard: u8,
-    pub gaps: u8,
-    /// The air time of a byte, if it has been measured.
-    pub byte_time: Option<Duration>,
-    /// The first block that is not complete.
-    pub block: u16,
-    pub needs: [Need; WINDOW as usize],
-}
-
-/// What follows a transfer's ID in every packet but [`Data`].
+/// What follows a transfer's ID in every packet but [`Data`] and a status.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Body {
     /// `silence` is how long the sender waits for an answer before it gives up.
@@ -106,7 +77,6 @@ pub(crate) enum Body {
         cue: Cue,
         silence: Duration,
     },
-    Status(Status),
     Poll(Turn),
     /// The file is verified and saved; `held` if it was so before it was offered.
     Done {
@@ -173,22 +143,6 @@ pub(super) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
                 offer: Offer::parse(reader)?,
             }
         }
-        STATUS => {
-            let (nonce, [flags, heard, gaps]) = (reader.u16()?, reader.array()?);
-            let (micros, block) = (reader.u16()?, reader.u16()?);
-            let mut need = || Some(Need { symbols: reader.u16()?, next: reader.u16()? });
-            Body::Status(Status {
-                nonce,
-                turn: Turn::of(flags),
-                doubled: flags & 4 != 0,
-                early: flags & 8 != 0,
-                heard,
-                gaps,
-                byte_time: (micros > 0).then(|| Duration::from_micros(micros.into())),
-                block,
-                needs: [need()?, need().unwrap_or_default()],
-            })
-        }
         POLL => Body::Poll(Turn::of(reader.u8()?)),
         DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0 },
         BYE => Body::Bye,
@@ -213,18 +167,6 @@ pub(super) fn emit(id: FileId, body: &Body) -> Bytes {
             wire.extend([VERSION, (*cue as u8) << 2 | turn.0, silence]);
             offer.emit(&mut wire);
             OFFER
-        }
-        Body::Status(status) => {
-            let micros = status.byte_time.map(|time| time.as_micros().clamp(1, u16::MAX.into()));
-            let [first, second] = status.needs;
-            put(&mut wire, &[status.nonce]);
-            let flags = u8::from(status.early) << 3 | u8::from(status.doubled) << 2 | status.turn.0;
-            wire.extend([flags, status.heard, status.gaps]);
-            put(&mut wire, &[micros.unwrap_or(0) as u16, status.block, first.symbols, first.next]);
-            if second.symbols > 0 {
-                put(&mut wire, &[second.symbols, second.next]);
-            }
-            STATUS
         }
         Body::Poll(turn) => {
             wire.push(turn.0);
@@ -260,9 +202,6 @@ impl fmt::Display for Body {
                 let what = if *cue == Cue::Broadcast { "broadcast" } else { "offer" };
                 write!(f, "{what} \"{}\", {size} bytes, {} packed", Printable(name), packing.len)
             }
-            Self::Status(Status { heard, block, needs: [first, _], .. }) => {
-                write!(f, "heard {heard}, block {block} needs {} symbols", first.symbols)
-            }
             Self::Poll(_) => f.write_str("poll"),
             Self::Done { held: false, .. } => f.write_str("done"),
             Self::Done { held: true, .. } => f.write_str("already held"),
@@ -282,6 +221,7 @@ mod tests {
         codec::{
             offer::{Codec, Packing},
             packet::Packet,
+            status::{Status, Stock},
             unhex,
         },
         testing::seeded,
@@ -311,7 +251,7 @@ mod tests {
             gaps: 2,
             byte_time: Some(Duration::from_micros(6774)),
             block: 5,
-            needs: [Need { symbols: 18, next: 2048 }, Need { symbols: 2000, next: 48 }],
+            stocks: [Stock { symbols: 2030, next: 2048 }, Stock { symbols: 48, next: 48 }],
         };
         let data = Data {
             tag: 2,
@@ -327,12 +267,13 @@ mod tests {
                 fast(Body::Offer { offer: offer(), turn: Turn(0), cue: Cue::Burst, silence }),
             ),
             ("82 1ca12c 68656c6c6f", Packet::Data(data)),
-            ("e1 4362 1234 05 0d 02 1a76 0005 0012 0800 07d0 0030", fast(Body::Status(status))),
-            ("e2 4362 03", fast(Body::Poll(Turn(3)))),
-            ("e3 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false })),
-            ("e4 4362", fast(Body::Bye)),
+            ("f5 1234 1a76 0d 07ee 02 0012 0005 0030", Packet::Status(status)),
+            ("f0 1234", Packet::Status(Status { nonce: 0x1234, ..Status::default() })),
+            ("e1 4362 03", fast(Body::Poll(Turn(3)))),
+            ("e2 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false })),
+            ("e3 4362", fast(Body::Bye)),
             (
-                "e5 4362 1234 0005 7000 68656c6c6f",
+                "e4 4362 1234 0005 7000 68656c6c6f",
                 fast(Body::Broadcast { nonce: 0x1234, block: 5, index: 0x7000, symbols }),
             ),
         ]

@@ -14,6 +14,7 @@ pub(crate) mod offer;
 pub(crate) mod packet;
 pub(crate) mod pattern;
 mod reader;
+pub(crate) mod status;
 pub(crate) mod text;
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! What the information field of one of our frames holds.
 
-use super::{classic, fast, file_id::FileId, offer::Offer};
+use super::{classic, fast, file_id::FileId, offer::Offer, status::Status};
 use bytes::Bytes;
 use std::fmt;
 
@@ -10,6 +10,7 @@ pub(crate) enum Packet {
     Classic(FileId, classic::Body),
     Fast(FileId, fast::Body),
     Data(fast::Data),
+    Status(Status),
 }
 
 impl Packet {
@@ -17,6 +18,7 @@ impl Packet {
     pub fn parse(info: &Bytes) -> Option<Self> {
         fast::Data::parse(info)
             .map(Self::Data)
+            .or_else(|| Status::parse(info).map(Self::Status))
             .or_else(|| fast::parse(info).map(|(id, body)| Self::Fast(id, body)))
             .or_else(|| classic::parse(info).map(|(id, body)| Self::Classic(id, body)))
     }
@@ -26,6 +28,7 @@ impl Packet {
             Self::Classic(id, body) => classic::emit(*id, body),
             Self::Fast(id, body) => fast::emit(*id, body),
             Self::Data(data) => data.emit(),
+            Self::Status(status) => status.emit(),
         }
     }
 
@@ -81,6 +84,7 @@ impl fmt::Display for Packet {
         match self {
             Self::Classic(id, body) => write!(f, "[classic {id}] {body}"),
             Self::Fast(id, body) => write!(f, "[fast {id}] {body}"),
+            Self::Status(status) => write!(f, "[fast] {status}"),
             Self::Data(data) => {
                 let [first, _] = FileId::nth(data.tag.into()).to_bytes();
                 write!(f, "[fast {}_] {data}", char::from(first))

@@ -6,9 +6,10 @@ use super::{
 };
 use crate::codec::{
     classic::{self, HEADER_SEQ},
-    fast::{self, Status},
+    fast,
     file_id::FileId,
     packet::Packet,
+    status::Status,
 };
 use std::{
     collections::VecDeque,
@@ -37,6 +38,10 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    pub fn nonce(&self) -> u16 {
+        self.seed as u16
+    }
+
     /// The wait for an answer on a channel of which nothing is known.
     pub fn first_wait(&self) -> Duration {
         FIRST_WAIT.min(self.patience.timeout) * self.hops
@@ -121,7 +126,7 @@ impl Opening {
                 matches!(self.announcements.front(), Some(Packet::Classic(..)))
                     .then_some(Reply::Classic)
             }
-            Packet::Fast(_, fast::Body::Status(status)) if Some(status.nonce) == self.nonce => {
+            Packet::Status(status) if Some(status.nonce) == self.nonce => {
                 Some(Reply::Fast(*status))
             }
             Packet::Fast(_, fast::Body::Done { nonce, held }) if Some(*nonce) == self.nonce => {

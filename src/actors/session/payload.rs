@@ -95,7 +95,7 @@ impl Payload {
         let data = self.versions.get(codec)?;
         let crc = if codec == Codec::Stored { 0 } else { data.crc32()? };
         let packing = Packing { codec, len: data.len(), crc };
-        let offer = Offer { name: name.to_owned(), size, md5, packing, nonce: terms.seed as u16 };
+        let offer = Offer { name: name.to_owned(), size, md5, packing, nonce: terms.nonce() };
         let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;
         self.fast = Some((offer.clone(), Symbols::new(layout)));
         let window = options.window.map(|window| window.max(1).into());

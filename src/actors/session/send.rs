@@ -17,8 +17,9 @@ use crate::{
     codec::{
         callsign::Callsign,
         classic::{Body, Header},
-        fast::{self as wire, Cue, Status, Turn},
+        fast::{self as wire, Cue, Turn},
         packet::Packet,
+        status::Status,
     },
     protocol::{
         Sending, classic,
@@ -45,14 +46,15 @@ pub(in crate::actors) fn send(
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
     let (transfer, reporter) = Transfer::new(to, file.name(), link.stop_token());
-    let session = Session {
-        outlet: Outlet::new(station, to, options.via.clone()),
-        mailbox: link.routes().claim((station.callsign(), to), id, Side::Sending),
-        reporter,
-    };
+    let outlet = Outlet::new(station, to, options.via.clone());
+    let terms = outlet.terms(id, options.patience());
+    let mailbox =
+        link.routes().claim((station.callsign(), to), id, Side::Sending { nonce: terms.nonce() });
+    let session = Session { outlet, mailbox, reporter };
     link.spawn(run(
         station.clone(),
         session,
+        terms,
         file,
         options.clone(),
         after.unwrap_or_else(Cues::passed),
@@ -63,11 +65,12 @@ pub(in crate::actors) fn send(
 async fn run(
     station: Station,
     mut session: Session,
+    terms: Terms,
     file: Outgoing,
     options: SendOptions,
     after: Cues,
 ) {
-    let (terms, preparing) = (session.terms(options.patience()), options.clone());
+    let preparing = options.clone();
     let ready = async {
         let (payload, forms) = blocking(move || Payload::prepare(file, terms, &preparing)).await?;
         after.ending.cancelled().await;

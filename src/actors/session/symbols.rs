@@ -3,8 +3,8 @@
 use crate::{
     codec::{
         erasure,
-        fast::WINDOW,
         layout::{self, Layout, Run, SYMBOL_LEN, Symbol},
+        status::WINDOW,
     },
     store::blob::Blob,
 };

@@ -1,9 +1,6 @@
 //! Which symbols a receiver holds.
 
-use crate::codec::{
-    fast::{DATA_INDICES, Need},
-    layout::Layout,
-};
+use crate::codec::{fast::DATA_INDICES, layout::Layout, status::Stock};
 use std::{collections::BTreeMap, ops::Range};
 
 #[derive(Debug, Default)]
@@ -67,7 +64,9 @@ impl Inventory {
         if block.count == size {
             block.held = Vec::new();
         }
-        while self.first < self.layout.blocks() && self.need(self.first).symbols == 0 {
+        while self.first < self.layout.blocks()
+            && self.stock(self.first).symbols == self.layout.size(self.first)
+        {
             self.begun.remove(&self.first);
             self.first += 1;
         }
@@ -83,11 +82,10 @@ impl Inventory {
     }
 
     /// For a block from [`Self::first`] on.
-    pub(super) fn need(&self, number: u16) -> Need {
-        let size = self.layout.size(number);
-        let Some(block) = self.begun.get(&number) else { return Need { symbols: size, next: 0 } };
+    pub(super) fn stock(&self, number: u16) -> Stock {
+        let Some(block) = self.begun.get(&number) else { return Stock::default() };
         let onward = Some(block.first_missing(block.after)).filter(|&next| next < DATA_INDICES);
-        Need { symbols: size - block.count, next: onward.unwrap_or_else(|| block.first_missing(0)) }
+        Stock { symbols: block.count, next: onward.unwrap_or_else(|| block.first_missing(0)) }
     }
 
     pub(super) fn is_complete(&self) -> bool {
@@ -108,9 +106,9 @@ mod tests {
         let mut inventory = Inventory::new(Layout::new(28 * 6).unwrap());
         let slots = [2, 0, 9000, 2, 1, 0].map(|index| inventory.add(0, index));
         assert_eq!(slots, [Some(0), Some(1), Some(2), None, Some(3), None]);
-        assert_eq!(inventory.need(0), Need { symbols: 2, next: 3 });
+        assert_eq!(inventory.stock(0), Stock { symbols: 4, next: 3 });
         assert_eq!([inventory.add(1, 0), inventory.add(0, 9001)], [None, Some(4)]);
-        assert_eq!(inventory.need(0), Need { symbols: 1, next: 3 });
+        assert_eq!(inventory.stock(0), Stock { symbols: 5, next: 3 });
         assert_eq!([inventory.add(0, 7), inventory.add(0, 8)], [Some(5), None]);
         assert!(inventory.is_complete());
     }

@@ -2,7 +2,7 @@
 
 use super::loss::Loss;
 use crate::{
-    codec::fast::{MAX_BURST, Status},
+    codec::{fast::MAX_BURST, status::Status},
     protocol::{
         meter::JITTER,
         opening::{RoundTrip, Terms},

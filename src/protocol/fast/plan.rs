@@ -2,25 +2,27 @@
 
 use super::{Cargo, path::Path};
 use crate::codec::{
-    fast::{DATA_HEADER_LEN, DATA_INDICES, Need},
+    fast::{DATA_HEADER_LEN, DATA_INDICES},
     layout::Run,
 };
 use std::time::Duration;
 
-/// A burst towards `needs`, those of `first_block` and the blocks after it. One run is one frame.
-pub(super) fn plan(
-    cargo: &Cargo,
-    path: &Path,
-    first_block: u16,
-    needs: &[Need],
-    keyup: Duration,
-) -> Vec<Run> {
+/// What the receiver lacks of one block.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Need {
+    pub block: u16,
+    pub symbols: u16,
+    pub next: u16,
+}
+
+/// A burst towards `needs`. One run is one frame.
+pub(super) fn plan(cargo: &Cargo, path: &Path, needs: &[Need], keyup: Duration) -> Vec<Run> {
     let planner = Planner { cargo, path, keyup };
     let size = planner.best_size(needs.iter().map(|need| usize::from(need.symbols)).sum());
     let mut room = planner.room(size).max(1);
 
     // Until everything is covered no symbol can be wasted, so spares come only after that.
-    let mut shares: Vec<_> = (needs.iter())
+    let shares: Vec<_> = (needs.iter())
         .map(|need| {
             let frames = usize::from(need.symbols.div_ceil(size)).min(room);
             room -= frames;
@@ -28,13 +30,11 @@ pub(super) fn plan(
         })
         .collect();
     let mut runs = Vec::new();
-    for ((offset, need), frames) in
-        (0..).zip(needs).zip(&mut shares).filter(|(_, frames)| **frames > 0)
-    {
-        let wanted = *frames as u16;
+    for (need, frames) in needs.iter().zip(shares).filter(|&(_, frames)| frames > 0) {
+        let wanted = frames as u16;
         let symbols = need.symbols.min(wanted * size);
         let even = symbols.div_ceil(wanted);
-        let spares = planner.with_spares(*frames, even, *frames + room) - *frames;
+        let spares = planner.with_spares(frames, even, frames + room) - frames;
         room -= spares;
 
         let mut index = need.next;
@@ -43,7 +43,7 @@ pub(super) fn plan(
             if index.saturating_add(count) > DATA_INDICES {
                 index = 0;
             }
-            runs.push(Run { block: first_block + offset, index, count });
+            runs.push(Run { block: need.block, index, count });
             index += count;
         }
     }

@@ -7,9 +7,10 @@ use super::Inventory;
 use crate::{
     codec::{
         classic::{self, HEADER_SEQ, Header},
-        fast::{Body, Cue, DATA_HEADER_LEN, Data, Status, Turn, WINDOW},
+        fast::{Body, Cue, DATA_HEADER_LEN, Data, Turn},
         layout::{self, Placed},
         packet::Packet,
+        status::{Status, WINDOW},
     },
     protocol::{Failure, Receiving, Stage, Tick, meter::Meter, opening::Terms},
 };
@@ -240,7 +241,7 @@ impl Receiver {
             gaps: self.burst.gaps + u8::from(tail_lost),
             byte_time: self.byte_time(),
             block,
-            needs: [0, 1].map(|offset| self.inventory.need(block.saturating_add(offset))),
+            stocks: [0, 1].map(|offset| self.inventory.stock(block.saturating_add(offset))),
         }
     }
 
@@ -324,12 +325,13 @@ impl Receiving for Receiver {
             ));
         };
         self.answers = left;
-        let body = match self.stage {
-            Stage::Gathering => Body::Status(self.status()),
-            Stage::Lingering => Body::Done { nonce: self.nonce, held: self.held },
-            _ => return None,
-        };
-        Some(Packet::Fast(self.terms.id, body))
+        match self.stage {
+            Stage::Gathering => Some(Packet::Status(self.status())),
+            Stage::Lingering => {
+                Some(Packet::Fast(self.terms.id, Body::Done { nonce: self.nonce, held: self.held }))
+            }
+            _ => None,
+        }
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

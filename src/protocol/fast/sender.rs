@@ -7,12 +7,13 @@ use super::{
     Cargo,
     pacer::Pacer,
     path::{BLIND_FRAMES, Path, Sent},
-    plan::plan,
+    plan::{Need, plan},
 };
 use crate::{
     codec::{
-        fast::{Body, Cue, DATA_HEADER_LEN, Need, Status, Turn},
+        fast::{Body, Cue, DATA_HEADER_LEN, Turn},
         packet::Packet,
+        status::{Status, WINDOW},
     },
     protocol::{
         Failure, Sending, Tick, Transmit, TurnNeed,
@@ -50,7 +51,7 @@ enum State {
 pub(crate) struct Sender {
     cargo: Cargo,
     path: Path,
-    status: Status,
+    needs: [Need; WINDOW as usize],
     /// Whether the receiver is known to have the offer.
     introduced: bool,
     /// Whether to end with [`Ending::Unheard`] rather than wait for ever longer.
@@ -75,7 +76,7 @@ impl Sender {
             retry: Retry::new(cargo.terms.patience, cargo.terms.seed, now).eager(),
             cargo,
             path,
-            status: Status::default(),
+            needs: Default::default(),
             introduced: answer.is_some(),
             doubtful,
             turn: Turn::default(),
@@ -99,16 +100,18 @@ impl Sender {
     }
 
     /// Takes a status for the truth, as far as it can be true.
-    fn adopt(&mut self, mut status: Status) {
+    fn adopt(&mut self, status: Status) {
         let layout = self.cargo.layout;
-        status.block = status.block.min(layout.blocks().saturating_sub(1));
-        for (offset, need) in (0..).zip(&mut status.needs) {
-            need.symbols = need.symbols.min(layout.size(status.block + offset));
-        }
-        if status.needs[0].symbols == 0 {
-            status.needs[0] = Need { symbols: layout.size(status.block), next: 0 };
-        }
-        self.status = status;
+        let first = status.block.min(layout.blocks().saturating_sub(1));
+        self.needs = std::array::from_fn(|offset| {
+            let (block, stock) = (first + offset as u16, status.stocks[offset]);
+            Need {
+                block,
+                symbols: layout.size(block).saturating_sub(stock.symbols),
+                next: stock.next,
+            }
+        });
+        self.needs[0].symbols = self.needs[0].symbols.max(1).min(layout.size(first));
     }
 
     fn handle_status(&mut self, status: &Status, now: Instant) {
@@ -167,10 +170,9 @@ impl Sender {
     }
 
     fn missing(&self) -> u64 {
-        let Status { block, needs, .. } = self.status;
         let layout = self.cargo.layout;
-        let beyond = layout.symbols() - layout.start(block.saturating_add(needs.len() as u16));
-        beyond + needs.iter().map(|need| u64::from(need.symbols)).sum::<u64>()
+        let beyond = layout.symbols() - layout.start(self.needs[0].block.saturating_add(WINDOW));
+        beyond + self.needs.iter().map(|need| u64::from(need.symbols)).sum::<u64>()
     }
 }
 
@@ -180,9 +182,7 @@ impl Sending for Sender {
     fn handle_packet(&mut self, packet: &Packet, now: Instant) {
         let ours = self.cargo.offer.nonce;
         match packet {
-            Packet::Fast(_, Body::Status(status)) if status.nonce == ours => {
-                self.handle_status(status, now)
-            }
+            Packet::Status(status) if status.nonce == ours => self.handle_status(status, now),
             Packet::Fast(_, Body::Done { nonce, held }) if *nonce == ours => {
                 self.finish(Ok(Ending::Delivered { held: *held }));
             }
@@ -210,7 +210,7 @@ impl Sending for Sender {
         let offer = offer.map(|offer| (self.airtime_of(&offer), offer));
         let keyup = keyup.saturating_sub(offer.as_ref().map_or(Duration::ZERO, |offer| offer.0));
 
-        let runs = plan(cargo, &self.path, self.status.block, &self.status.needs, keyup);
+        let runs = plan(cargo, &self.path, &self.needs, keyup);
         let data = runs.iter().zip((0..runs.len() as u8).rev()).map(|(&run, countdown)| {
             let airtime = self.path.airtime(cargo.frame_bytes(DATA_HEADER_LEN, run.count));
             (Transmit::Data { run, countdown, turn }, airtime)
