@@ -1,31 +1,48 @@
 //! Standard error: log lines, and on a terminal the progress bars below them.
 
-use clap::Args;
-use indicatif::MultiProgress;
+use clap::{Args, ValueEnum};
+use indicatif::{MultiProgress, ProgressDrawTarget};
 use std::io::{self, IsTerminal, Write};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
-#[derive(Debug, Args)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
+enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Debug, Default, Args)]
 #[command(next_help_heading = "Logging")]
 pub(super) struct LogFlags {
     /// Log every packet
     #[arg(long)]
     debug: bool,
+    /// With json, each line is one object and no progress is drawn
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    log_format: Format,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Console {
-    /// Draws nothing unless standard error is a terminal.
+    /// Draws nothing unless standard error is a terminal and the log is text.
     pub bars: MultiProgress,
 }
 
 impl Console {
     pub fn start(flags: &LogFlags) -> Self {
         let console = Self { bars: MultiProgress::new() };
+        let json = flags.log_format == Format::Json;
+        if json {
+            console.bars.set_draw_target(ProgressDrawTarget::hidden());
+        }
         let writer = console.clone();
         let lines = fmt::layer().with_target(false).with_writer(move || writer.clone());
         let lines = match io::stderr().is_terminal() {
+            _ if json => {
+                lines.with_ansi(false).json().flatten_event(true).with_span_list(false).boxed()
+            }
             true if !flags.debug => lines.without_time().boxed(),
             true => lines.boxed(),
             false => lines.with_ansi(false).boxed(),

@@ -1,10 +1,12 @@
 //! The programs. Not part of the library's interface.
 
 mod client;
+mod config;
 mod console;
 mod demo;
 mod exit;
 mod flags;
+mod manuals;
 mod monitor;
 mod passthrough;
 mod progress;
@@ -40,6 +42,8 @@ enum Command {
     Passthrough(Logged<passthrough::Flags>),
     Sim(Logged<sim::Flags>),
     Demo(Logged<demo::Flags>),
+    Completions(manuals::Completions),
+    Man(manuals::Pages),
 }
 
 // A subcommand's own flags, with those that every subcommand has.
@@ -81,5 +85,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Passthrough(command) => command.run(passthrough::run),
         Command::Sim(command) => command.run(sim::run),
         Command::Demo(command) => command.run(demo::run),
+        Command::Completions(command) => command.run(),
+        Command::Man(command) => command.run(),
     })
 }

@@ -1,6 +1,7 @@
 //! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
 
-use clap::{Arg, ArgAction, Command, Parser, builder::BoolishValueParser};
+use super::config;
+use clap::{Arg, ArgAction, Command, Parser, builder::BoolishValueParser, error::ErrorKind};
 use std::{collections::HashSet, ffi::OsString};
 
 /// Parses the process's arguments, or exits with help or a usage error.
@@ -8,20 +9,29 @@ pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> T
     let command = adapt(T::command());
     let mut arguments = respell(&command, std::env::args_os().collect());
     if let Some((program, subcommand)) = alias {
+        arguments.splice(..arguments.len().min(1), [program.into(), subcommand.into()]);
+    }
+    if let Err(mistake) = config::apply(&command, &mut arguments) {
+        clap::Error::raw(ErrorKind::InvalidValue, mistake + "\n").exit();
+    }
+    if let Some((program, subcommand)) = alias {
         // Help and mistakes are reported under the program's own name, however its file is named.
         // `T` knows only the subcommand's name, so what passes is parsed again under that.
-        let own = arguments.split_off(arguments.len().min(1));
+        let own = arguments.iter().skip(2).cloned();
         (command.clone().multicall(true))
             .mut_subcommand(subcommand, |named| named.name(program).display_name(program))
-            .get_matches_from([&[program.into()], &own[..]].concat());
-        arguments = [&[program.into(), subcommand.into()], &own[..]].concat();
+            .get_matches_from([program.into()].into_iter().chain(own));
     }
     let mut matches = command.get_matches_from(arguments);
     T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit())
 }
 
 pub(super) fn adapt(command: Command) -> Command {
-    command.args_override_self(true).mut_args(adapt_flag).mut_subcommands(adapt)
+    adapt_flags(command.mut_subcommands(config::offer))
+}
+
+fn adapt_flags(command: Command) -> Command {
+    command.args_override_self(true).mut_args(adapt_flag).mut_subcommands(adapt_flags)
 }
 
 fn adapt_flag(flag: Arg) -> Arg {
