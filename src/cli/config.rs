@@ -105,6 +105,8 @@ impl Reader<'_> {
             let written = self.text.lines().nth(line - 1).unwrap_or_default();
             let message = if written.contains('"') && written.contains('\\') {
                 format!("{}: {BACKSLASH}", error.message())
+            } else if written.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+                "a no-break or wide space does not count as a space; type the line again".to_owned()
             } else if written.contains(['“', '”', '‘', '’']) {
                 "curly quotes do not count as quotes; type straight ones (\")".to_owned()
             } else {

@@ -71,6 +71,7 @@ fn a_mistake_is_named_with_its_file_and_line() {
         ("one_file = false", "set twice"),
         ("config = 'other.toml'", "cannot name another"),
         ("host = “pi”", "curly quotes"),
+        ("port =\u{a0}1", "no-break"),
         (r#"save-directory = "C:\Users\me""#, "single quotes"),
         (r#"save-directory = "C:\temp\new""#, "single quotes"),
     ] {
