@@ -32,6 +32,7 @@ mod actors;
 #[doc(hidden)]
 pub mod cli;
 mod codec;
+mod load;
 mod protocol;
 pub mod sim;
 mod store;

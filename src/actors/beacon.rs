@@ -1,7 +1,7 @@
 //! Station identification.
 
 use super::link::Link;
-use crate::codec::ax25::Frame;
+use crate::{codec::ax25::Frame, telemetry};
 use std::time::Duration;
 
 /// Sends `frame` as soon as the TNC is up, and then every `period`, until the link closes.
@@ -9,6 +9,7 @@ pub(crate) fn start(link: &Link, frame: Frame, period: Duration) {
     let sending = link.clone();
     link.spawn_until_closed(async move {
         while sending.up().await.is_ok() && sending.send(&frame).await.is_ok() {
+            telemetry::beacon();
             tokio::time::sleep(period).await;
         }
     });

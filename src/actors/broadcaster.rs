@@ -13,7 +13,7 @@ use crate::{
         kiss::KissFrame,
         packet::Packet,
     },
-    telemetry::{self, Dropped},
+    telemetry::{self, Direction, Dropped},
 };
 use std::{
     sync::{Arc, Mutex},
@@ -65,11 +65,16 @@ impl Broadcaster {
         *lock(&self.activity)
     }
 
+    pub fn lag(&self) -> usize {
+        self.everything.len()
+    }
+
     pub fn close(&self) {
         self.closed.cancel();
     }
 
     pub fn publish(&self, frame: KissFrame) {
+        telemetry::frame(Direction::Received, frame.payload().len());
         if frame.is_data() && frame.port() == self.kiss_port {
             self.route(&frame);
         }

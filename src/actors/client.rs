@@ -22,9 +22,13 @@ use crate::{
     },
     protocol::retry::{Retry, Verdict},
     store::{destination::Destination, folder::Folder, path::RemotePath},
+    telemetry::{self, Repeat},
 };
 use std::{
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
     time::{Duration, Instant},
 };
 use tokio_util::sync::DropGuard;
@@ -47,6 +51,8 @@ pub struct Client {
     outlet: Outlet,
     options: SendOptions,
     pub(crate) helpers: Helpers,
+    /// How often the server has said that it is busy.
+    pub(crate) put_off: Arc<AtomicU64>,
 }
 
 /// Tells the server not to hold a place for a command that was dropped unanswered.
@@ -71,7 +77,7 @@ impl Client {
     /// `options` gives the path and the patience for commands, and says how to upload.
     pub fn new(station: Station, server: Callsign, options: SendOptions) -> Self {
         let outlet = Outlet::new(&station, server, options.via.clone());
-        Self { station, outlet, options, helpers: Helpers::default() }
+        Self { station, outlet, options, helpers: Helpers::default(), put_off: Arc::default() }
     }
 
     /// Every file and directory that the server shows this station.
@@ -89,15 +95,25 @@ impl Client {
         (Transfer, impl FnOnce() -> Result<Vec<ListEntry>, TransferError> + use<>),
         TransferError,
     > {
-        let text = Arc::new(Mutex::new(Vec::new()));
-        let sink = Arc::clone(&text);
+        let (transfer, text) = self.fetch(Command::List, MAX_LISTING_SIZE).await?;
+        Ok((transfer, move || {
+            listing::parse(&text()).ok_or(TransferError::Corrupt("it is not a listing"))
+        }))
+    }
+
+    /// Downloads into memory: the transfer, and what yields the bytes once it has finished.
+    pub(crate) async fn fetch(
+        &self,
+        command: Command<'_>,
+        max_size: u64,
+    ) -> Result<(Transfer, impl FnOnce() -> Vec<u8> + use<>), TransferError> {
+        let bytes = Arc::new(Mutex::new(Vec::new()));
+        let sink = Arc::clone(&bytes);
         let destination = Destination::Consumer(Arc::new(move |file| {
             file.read_to_end(&mut lock(&sink)).map(drop)
         }));
-        let transfer = self.download(Command::List, destination, MAX_LISTING_SIZE).await?;
-        Ok((transfer, move || {
-            listing::parse(&lock(&text)).ok_or(TransferError::Corrupt("it is not a listing"))
-        }))
+        let transfer = self.download(command, destination, max_size).await?;
+        Ok((transfer, move || std::mem::take(&mut *lock(&bytes))))
     }
 
     /// Starts fetching `path`. It is saved under the last part of that, whatever the server calls
@@ -248,27 +264,28 @@ impl Client {
         let mut answered = false;
         let outcome = loop {
             tokio::select! {
-                biased;
-                () = stop.cancelled() => return Err(TransferError::Cancelled),
-                heard = mailbox.recv() => {
-                    let answer = heard.ok_or(TransferError::Replaced).and_then(unless_abort);
-                    if let Some(outcome) = answer.map(|heard| accept(mailbox, heard)).transpose() {
-                        break outcome;
-                    }
-                    if !std::mem::replace(&mut answered, true) {
-                        retry.start(Duration::ZERO, terms.first_wait() * 3, now());
-                    }
-                }
-                () = sleep_until(Some(retry.deadline())) => match retry.check(outlet.tick()) {
-                    Verdict::Wait => {}
-                    Verdict::Repeat => {
-                        outlet.send(Lane::Control, &packet).await;
-                        retry.repeat(Duration::ZERO, now());
-                    }
-                    Verdict::GiveUp if answered => break Err(TransferError::Silence(outlet.peer())),
-                    Verdict::GiveUp => break Err(TransferError::NoAnswer(outlet.peer())),
-                },
-            }
+                            biased;
+                            () = stop.cancelled() => return Err(TransferError::Cancelled),
+                            heard = mailbox.recv() => {
+                                let answer = heard.ok_or(TransferError::Replaced).and_then(unless_abort);
+                                if let Some(outcome) = answer.map(|heard| accept(mailbox, heard)).transpose() {
+                                    break outcome;
+                                }
+                                if !std::mem::replace(&mut answered, true) {
+                                    retry.start(Duration::ZERO, terms.first_wait() * 3, now());
+                                }
+                            }
+                            () = sleep_until(Some(retry.deadline())) => match retry.check(outlet.tick()) {
+                                Verdict::Wait => {}
+                                Verdict::Repeat => {
+                                    outlet.send(Lane::Control, &packet).await;
+                                    retry.repeat(Duration::ZERO, now());
+            telemetry::repeat(Repeat::Command);
+                                }
+                                Verdict::GiveUp if answered => break Err(TransferError::Silence(outlet.peer())),
+                                Verdict::GiveUp => break Err(TransferError::NoAnswer(outlet.peer())),
+                            },
+                        }
         };
         abandon.0 = None;
         outcome
@@ -289,6 +306,7 @@ impl Client {
             info!("{} is busy with another station; waiting for it", self.outlet.peer());
         }
         queue.refusals += 1;
+        self.put_off.fetch_add(1, Ordering::Relaxed);
         self.wait_for_quiet(Duration::from_secs(120) * queue.refusals.min(5)).await;
         Ok(())
     }

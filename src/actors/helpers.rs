@@ -14,6 +14,7 @@ use crate::{
         blob::{Blob, Identity},
         destination::Destination,
     },
+    telemetry::Direction,
 };
 use futures::FutureExt;
 use std::{
@@ -62,7 +63,8 @@ impl Helper {
         if self.impatient {
             command.args(["-timeout-seconds=5", "-timeout-retries=3"]);
         }
-        let (transfer, reporter) = Transfer::new(to, file.name(), station.link().stop_token());
+        let (transfer, reporter) =
+            Transfer::new(Direction::Sent, to, file.name(), station.link().stop_token());
         let helper = self.clone();
         let cancel = reporter.cancel.clone();
         let work = async move {
@@ -99,8 +101,12 @@ impl Helper {
         // If it is slow to start, the sender repeats its header.
         let _ = timeout(CONNECT_WAIT, connected).await;
 
-        let (transfer, reporter) =
-            Transfer::new(from, destination.name(), station.link().stop_token());
+        let (transfer, reporter) = Transfer::new(
+            Direction::Received,
+            from,
+            destination.name(),
+            station.link().stop_token(),
+        );
         let (helper, cancel) = (self.clone(), reporter.cancel.clone());
         supervise(station, reporter, async move {
             let (mut file, identity) = helper.collect(child, output, max_size, cancel).await?;
@@ -227,10 +233,11 @@ fn supervise(
     work: impl Future<Output = Result<(u64, Option<PathBuf>), TransferError>> + Send + 'static,
 ) {
     station.link().spawn(async move {
+        reporter.protocol = Protocol::Classic;
         match work.await {
             Ok((size, saved_as)) => {
                 reporter.set_size(size);
-                reporter.succeed(Protocol::Classic, saved_as);
+                reporter.succeed(saved_as);
             }
             Err(error) => reporter.fail(error),
         }

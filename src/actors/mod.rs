@@ -3,6 +3,7 @@
 pub(crate) mod beacon;
 mod broadcaster;
 pub(crate) mod client;
+pub(crate) mod exporter;
 pub(crate) mod helpers;
 pub(crate) mod inbox;
 pub(crate) mod link;

@@ -1,7 +1,7 @@
 //! Lets other KISS programs share the TNC over TCP.
 
 use super::link::{Lane, Link, Subscription};
-use crate::codec::kiss::KissCodec;
+use crate::{codec::kiss::KissCodec, telemetry::Presence};
 use futures::{SinkExt, StreamExt};
 use std::{
     io,
@@ -75,6 +75,7 @@ async fn accept(link: Link, listener: TcpListener, announce: watch::Sender<()>) 
         };
         let relay = relay(link.clone(), link.subscribe(), stream);
         link.spawn_until_closed(async move {
+            let _present = Presence::passthrough_client();
             debug!("{address} joined the passthrough");
             match relay.await {
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => {

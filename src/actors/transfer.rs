@@ -7,6 +7,7 @@ use crate::{
         text::{Printable, clock, size},
     },
     store::compression::UnpackError,
+    telemetry::{self, Carrier, Direction, Outcome, Presence},
 };
 use std::{
     fmt, io,
@@ -162,18 +163,30 @@ pub(super) struct Reporter {
     progress: watch::Sender<Progress>,
     outcome: Option<oneshot::Sender<Result<Receipt, TransferError>>>,
     began: Instant,
+    direction: Direction,
+    /// Auto until it is settled.
+    pub protocol: Protocol,
+    _present: Presence,
     pub cancel: CancellationToken,
     pub cues: Cues,
 }
 
 impl Transfer {
-    pub(super) fn new(peer: Callsign, name: &str, cancel: CancellationToken) -> (Self, Reporter) {
+    pub(super) fn new(
+        direction: Direction,
+        peer: Callsign,
+        name: &str,
+        cancel: CancellationToken,
+    ) -> (Self, Reporter) {
         let (progress_sender, progress) = watch::channel(Progress::default());
         let ((outcome_sender, outcome), cues) = (oneshot::channel(), Cues::new());
         let reporter = Reporter {
             progress: progress_sender,
             outcome: Some(outcome_sender),
             began: now(),
+            direction,
+            protocol: Protocol::Auto,
+            _present: Presence::session(direction),
             cancel: cancel.clone(),
             cues: cues.clone(),
         };
@@ -249,10 +262,16 @@ impl Reporter {
         self.set_share(share);
     }
 
-    pub fn succeed(&mut self, protocol: Protocol, saved_as: Option<PathBuf>) {
+    pub fn succeed(&mut self, saved_as: Option<PathBuf>) {
         self.set_share(1.0);
         let Progress { size, reused, .. } = *self.progress.borrow();
-        self.finish(Ok(Receipt { size, elapsed: now() - self.began, saved_as, protocol, reused }));
+        self.finish(Ok(Receipt {
+            size,
+            elapsed: now() - self.began,
+            saved_as,
+            protocol: self.protocol,
+            reused,
+        }));
     }
 
     pub fn fail(&mut self, error: TransferError) {
@@ -262,9 +281,36 @@ impl Reporter {
     fn finish(&mut self, outcome: Result<Receipt, TransferError>) {
         self.cues.over.cancel();
         if let Some(sender) = self.outcome.take() {
+            self.count(&outcome);
             // No one may be waiting.
             let _ = sender.send(outcome);
         }
+    }
+
+    fn count(&self, outcome: &Result<Receipt, TransferError>) {
+        let carrier = match self.protocol {
+            Protocol::Auto => Carrier::None,
+            Protocol::Classic => Carrier::Classic,
+            Protocol::Fast => Carrier::Fast,
+        };
+        let outcome = match outcome {
+            Ok(receipt) => {
+                telemetry::delivery(
+                    self.direction,
+                    carrier,
+                    receipt.size.saturating_sub(receipt.reused),
+                    receipt.elapsed,
+                );
+                Outcome::Success
+            }
+            Err(TransferError::NoAnswer(_)) => Outcome::NoAnswer,
+            Err(TransferError::Silence(_) | TransferError::Incomplete(_)) => Outcome::Silence,
+            Err(TransferError::Refused(_) | TransferError::Unsuitable(_)) => Outcome::Refused,
+            Err(TransferError::Corrupt(_)) => Outcome::Corrupt,
+            Err(TransferError::Cancelled | TransferError::Replaced) => Outcome::Cancelled,
+            Err(TransferError::Io(_)) => Outcome::IoError,
+        };
+        telemetry::transfer(self.direction, carrier, outcome);
     }
 
     /// Lets [`Transfer::closed`] return although the session goes on.

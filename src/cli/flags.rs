@@ -2,6 +2,7 @@
 
 use super::{
     exit::{Unreachable, Usage, refuse_if},
+    metrics::MetricsFlag,
     signals::Life,
     values,
 };
@@ -43,6 +44,8 @@ pub(super) struct LinkFlags {
     /// Reconnect over TCP after this much silence; 0 for never
     #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = values::seconds)]
     tcp_read_deadline: Duration,
+    #[command(flatten)]
+    metrics: MetricsFlag,
 }
 
 impl LinkFlags {
@@ -73,12 +76,17 @@ impl LinkFlags {
     pub async fn open(&self, life: Life) -> anyhow::Result<Link> {
         let endpoint = self.endpoint()?;
         let advice = endpoint.advice();
-        Ok(match life {
+        let exporter = self.metrics.bind().await?;
+        let link = match life {
             Life::Service => Link::connect_lazily(endpoint),
             Life::OneShot => {
                 Link::connect(endpoint).await.map_err(|error| Unreachable(error, advice))?
             }
-        })
+        };
+        if let Some(exporter) = exporter {
+            exporter.start(Some(link.clone()));
+        }
+        Ok(link)
     }
 }
 

@@ -6,7 +6,9 @@ mod console;
 mod demo;
 mod exit;
 mod flags;
+mod loadtest;
 mod manuals;
+mod metrics;
 mod monitor;
 mod passthrough;
 mod progress;
@@ -40,6 +42,8 @@ enum Command {
     Client(Logged<client::Flags>),
     Monitor(Logged<monitor::Flags>),
     Passthrough(Logged<passthrough::Flags>),
+    Health(Logged<metrics::Flags>),
+    Loadtest(Logged<loadtest::Flags>),
     Sim(Logged<sim::Flags>),
     Demo(Logged<demo::Flags>),
     Completions(manuals::Completions),
@@ -83,6 +87,8 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Client(command) => command.run(client::run),
         Command::Monitor(command) => command.run(monitor::run),
         Command::Passthrough(command) => command.run(passthrough::run),
+        Command::Health(command) => command.run(metrics::run),
+        Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),
         Command::Demo(command) => command.run(demo::run),
         Command::Completions(command) => command.run(),

@@ -1,6 +1,6 @@
 //! `kissferry sim`: a radio channel in real time, as KISS TCP ports.
 
-use super::{console::Console, exit::refuse_if, signals::Signals, values};
+use super::{console::Console, exit::refuse_if, metrics::MetricsFlag, signals::Signals, values};
 use crate::{
     codec::text::clock,
     sim::{Channel, Settings},
@@ -55,6 +55,8 @@ pub(super) struct Flags {
     /// Where all chance comes from
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    #[command(flatten)]
+    metrics: MetricsFlag,
 }
 
 pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
@@ -63,6 +65,9 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         "the ports would pass 65535; lower --port",
     )?;
     let mut signals = Signals::catch()?;
+    if let Some(exporter) = flags.metrics.bind().await? {
+        exporter.start(None);
+    }
     let channel = Channel::new(Settings {
         bitrate: flags.bitrate,
         loss: flags.loss,

@@ -43,6 +43,16 @@ pub(crate) enum Transmit {
     Broadcast(Run),
 }
 
+/// What a sender reports for the metrics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    RepeatedOpening,
+    /// A frame makes up for one that may have been lost.
+    RepeatedData,
+    Polled,
+    Turnaround(Duration),
+}
+
 /// Whether a sender needs the station's transmitter, which its sessions take in turns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TurnNeed {
@@ -69,6 +79,10 @@ pub(crate) trait Sending {
     fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>>;
     /// The share of the file that the other end has acknowledged.
     fn progress(&self) -> f64;
+    /// Something worth counting that has happened since the last call.
+    fn poll_event(&mut self) -> Option<Event> {
+        None
+    }
     /// Once the TNC has what should be the file's last burst, when that will have gone out. The
     /// next file's offer may be queued behind it.
     fn ending(&self) -> Option<Instant> {

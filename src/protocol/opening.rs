@@ -1,7 +1,7 @@
 //! The start of a transfer: announce the file until the receiver answers.
 
 use super::{
-    Failure, Sending, Tick, Transmit, TurnNeed,
+    Event, Failure, Sending, Tick, Transmit, TurnNeed,
     retry::{Patience, Retry, Verdict},
 };
 use crate::codec::{
@@ -99,6 +99,7 @@ pub(crate) struct Opening {
     /// When the first copy of the answer came, and until when the second may.
     pairing: Option<(Instant, Instant)>,
     failed: bool,
+    events: Vec<Event>,
 }
 
 impl Opening {
@@ -117,6 +118,7 @@ impl Opening {
             answer: None,
             pairing: None,
             failed: false,
+            events: Vec::new(),
         }
     }
 
@@ -177,6 +179,7 @@ impl Sending for Opening {
                     self.announcements.pop_front();
                 }
                 self.due = true;
+                self.events.push(Event::RepeatedOpening);
             }
             Verdict::GiveUp => self.failed = true,
         }
@@ -194,6 +197,10 @@ impl Sending for Opening {
             .filter(|_| std::mem::take(&mut self.due))
             .cloned()
             .map(Transmit::Packet)
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop()
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

@@ -4,7 +4,7 @@ use super::{Endpoint, Transport};
 use crate::{
     actors::{broadcaster::Broadcaster, now, sleep_until},
     codec::kiss::KissCodec,
-    telemetry::{self, Dropped},
+    telemetry::{self, Direction, Dropped},
 };
 use bytes::Bytes;
 use futures::StreamExt;
@@ -37,6 +37,8 @@ const STALE: Duration = Duration::from_secs(10);
 /// One whole frame, ready for the wire.
 pub(super) struct Queued {
     pub wire: Bytes,
+    /// Without KISS framing.
+    pub len: usize,
     pub at: Instant,
 }
 
@@ -57,7 +59,7 @@ enum Break {
 
 impl Actor {
     pub async fn run(mut self, mut transport: Option<Box<dyn Transport>>) {
-        let (mut backoff, mut complained) = (Duration::ZERO, false);
+        let (mut backoff, mut complained, mut lost) = (Duration::ZERO, false, false);
         loop {
             if transport.is_none() {
                 let reconnect = self.reconnect(&mut backoff, &mut complained);
@@ -65,6 +67,9 @@ impl Actor {
             }
             let Some(transport) = transport.take() else { break };
             self.state.send_replace(true);
+            if std::mem::take(&mut lost) {
+                telemetry::reconnected();
+            }
             let since = now();
             match self.serve(transport).await {
                 Ok(()) => break,
@@ -73,7 +78,7 @@ impl Actor {
                 }
                 Err(Break::Failed(error)) => {
                     warn!("lost the TNC at {}: {error}; reconnecting", self.endpoint);
-                    complained = true;
+                    (complained, lost) = (true, true);
                     self.state.send_replace(false);
                 }
             }
@@ -166,6 +171,7 @@ async fn write(
             telemetry::dropped(Dropped::LinkDown, 1);
         } else {
             timeout(WRITE_TIMEOUT, writer.write_all(&frame.wire)).await??;
+            telemetry::frame(Direction::Sent, frame.len);
         }
     }
     // The frames are with the system, and a TNC that has gone can no longer be helped.

@@ -10,7 +10,7 @@ pub use endpoint::{Endpoint, LinkError};
 use super::{broadcaster::Broadcaster, lock, now, routes::Routes, turns::Turns};
 use crate::{
     codec::{ax25::Frame, kiss::KissFrame},
-    telemetry::{self, Dropped},
+    telemetry::{self, Dropped, Readings},
 };
 use actor::{Actor, Queued};
 use bytes::{Bytes, BytesMut};
@@ -129,7 +129,7 @@ impl Link {
         let mut up = self.0.up.clone();
         tokio::select! {
             biased;
-            sent = lane.send(Queued { wire: wire.freeze(), at: now() }) => sent.map_err(|_| LinkError::Closed),
+            sent = lane.send(Queued { wire: wire.freeze(), len: frame.payload().len(), at: now() }) => sent.map_err(|_| LinkError::Closed),
             () = async { drop(up.wait_for(|&up| !up).await) } => {
                 telemetry::dropped(Dropped::LinkDown, 1);
                 Ok(())
@@ -165,6 +165,12 @@ impl Link {
     /// A token that [`Self::close`] cancels; cancelling it affects nothing else.
     pub(crate) fn stop_token(&self) -> CancellationToken {
         self.0.stop.child_token()
+    }
+
+    pub(super) fn readings(&self) -> Readings {
+        let [control_queue, bulk_queue] =
+            [&self.0.control, &self.0.bulk].map(|lane| LANE_DEPTH - lane.capacity());
+        Readings { up: self.is_up(), lag: self.0.broadcaster.lag(), control_queue, bulk_queue }
     }
 
     pub(super) fn is_serial(&self) -> bool {

@@ -24,6 +24,7 @@ use crate::{
         packet::Packet,
         text::Printable,
     },
+    telemetry::{self, Answer, Verb},
 };
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use std::{
@@ -119,6 +120,7 @@ impl Dispatcher {
     async fn handle_command(&mut self, outlet: &Outlet, id: FileId, line: String) {
         let peer = outlet.peer();
         if let Some(response) = self.memory.recall(peer, id, &line, now()) {
+            telemetry::command(verb(&line), Answer::Repeated);
             debug!("{peer} repeats {}", Printable(&line));
             if let Some((_, until)) =
                 self.slots.get_mut(&peer).and_then(|slot| slot.awaited.as_mut())
@@ -127,7 +129,9 @@ impl Dispatcher {
             }
             return outlet.send(Lane::Control, response).await;
         }
-        let (success, message, sequel) = match self.carry_out(peer, id, &line).await {
+        let result = self.carry_out(peer, id, &line).await;
+        telemetry::command(verb(&line), answer(result.as_ref().err()));
+        let (success, message, sequel) = match result {
             Ok((text, sequel)) => (true, text.to_owned(), sequel),
             Err(denial) => (false, denial.to_string(), Sequel::Nothing),
         };
@@ -242,5 +246,26 @@ impl Dispatcher {
             (peer, serial)
         };
         self.running.push(ending.boxed());
+    }
+}
+
+fn verb(line: &str) -> Verb {
+    match Command::parse(line) {
+        Ok(Command::List) => Verb::List,
+        Ok(Command::Get(_)) => Verb::Get,
+        Ok(Command::Put(_)) => Verb::Put,
+        Ok(Command::Delete(_)) => Verb::Delete,
+        Ok(Command::Rename(..)) | Err(Denial::NoNewName) => Verb::Rename,
+        Ok(Command::MakeDirectory(_)) => Verb::MakeDirectory,
+        Err(_) => Verb::Unknown,
+    }
+}
+
+fn answer(denial: Option<&Denial>) -> Answer {
+    match denial {
+        None => Answer::Success,
+        Some(Denial::Callsign) => Answer::Denied,
+        Some(Denial::Busy) => Answer::Busy,
+        Some(_) => Answer::Failed,
     }
 }

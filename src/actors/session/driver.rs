@@ -6,7 +6,8 @@ use crate::{
         Offloaded, link::Lane, now, routes::Heard, sleep_until, transfer::TransferError, turns,
     },
     codec::packet::Packet,
-    protocol::{Sending, Transmit, TurnNeed},
+    protocol::{Event, Sending, Transmit, TurnNeed},
+    telemetry::{self, Repeat},
 };
 use futures::future::OptionFuture;
 use std::{io, iter, time::Duration};
@@ -31,6 +32,7 @@ impl Driver<'_> {
         loop {
             self.transmit(iter::from_fn(|| machine.poll_transmit()).collect()).await?;
             self.session.reporter.set_share(machine.progress());
+            iter::from_fn(|| machine.poll_event()).for_each(count);
             if let Some(at) = machine.ending() {
                 self.session.outlet.link.turns().note_data(at);
                 self.session.reporter.cues.ending.cancel();
@@ -97,5 +99,14 @@ impl Driver<'_> {
         }
 
         Ok(())
+    }
+}
+
+fn count(event: Event) {
+    match event {
+        Event::RepeatedOpening => telemetry::repeat(Repeat::Opening),
+        Event::RepeatedData => telemetry::repeat(Repeat::Data),
+        Event::Polled => telemetry::repeat(Repeat::Poll),
+        Event::Turnaround(time) => telemetry::turnaround(time),
     }
 }

@@ -17,6 +17,7 @@ use crate::{
     },
     protocol::retry::Patience,
     store::{blob::Identity, destination::Destination},
+    telemetry::Direction,
 };
 use std::time::Duration;
 
@@ -93,8 +94,12 @@ impl Incoming {
     ) -> Transfer {
         let Self { outlet, mailbox, announcement } = self;
         let link = outlet.link.clone();
-        let (transfer, mut reporter) =
-            Transfer::new(outlet.peer(), &announcement.name, link.stop_token());
+        let (transfer, mut reporter) = Transfer::new(
+            Direction::Received,
+            outlet.peer(),
+            &announcement.name,
+            link.stop_token(),
+        );
         reporter.begin(announcement.identity.size);
         let session = Session { outlet, mailbox, reporter };
         link.spawn(receive::run(session, announcement, destination, max_size, Box::new(slot)));

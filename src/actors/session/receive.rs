@@ -9,6 +9,7 @@ use crate::{
     codec::{
         classic::Header,
         offer::{Codec, Offer},
+        packet::Packet,
     },
     protocol::{
         Receiving, Stage, classic,
@@ -16,6 +17,7 @@ use crate::{
         retry::Patience,
     },
     store::{compression::UnpackError, destination::Destination, partial::Partial},
+    telemetry::{self, Repeat},
 };
 use std::{
     io::{self, Write},
@@ -38,7 +40,8 @@ pub(super) async fn run(
     max_size: u64,
     slot: Box<dyn Send>,
 ) {
-    let mut job = Job { session, announcement, destination, max_size, slot: Some(slot) };
+    let mut job =
+        Job { session, announcement, destination, max_size, slot: Some(slot), last_answer: None };
     let received = match job.announcement.form.clone() {
         Form::Classic(header) => job.receive_classic(header, false).await,
         Form::Fast(offer, silence) => job.receive_fast(offer, silence).await,
@@ -54,6 +57,7 @@ struct Job {
     destination: Destination,
     max_size: u64,
     slot: Option<Box<dyn Send>>,
+    last_answer: Option<Packet>,
 }
 
 impl Job {
@@ -71,6 +75,7 @@ impl Job {
         header: Header,
         acknowledged: bool,
     ) -> Result<(), TransferError> {
+        self.session.reporter.protocol = Protocol::Classic;
         if self.announcement.accepted == Protocol::Fast {
             return Err(TransferError::Unsuitable("only the fast protocol is accepted".into()));
         }
@@ -92,11 +97,12 @@ impl Job {
             spool.with(move |spool| destination.deliver(spool.reader()?, codec, identity)).await?;
         drop(spool);
         machine.handle_saved(now());
-        self.finish(machine, Protocol::Classic, saved_as).await;
+        self.finish(machine, saved_as).await;
         Ok(())
     }
 
     async fn receive_fast(&mut self, offer: Offer, silence: Duration) -> Result<(), TransferError> {
+        self.session.reporter.protocol = Protocol::Fast;
         self.check_size(offer.packing.len)?;
         let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
@@ -120,7 +126,7 @@ impl Job {
         if held.is_some() {
             blocking(move || partial.discard()).await;
             machine.handle_held(now());
-            self.finish(machine, Protocol::Fast, held).await;
+            self.finish(machine, held).await;
             return Ok(());
         }
 
@@ -151,7 +157,7 @@ impl Job {
         };
         drop(partial);
         machine.handle_saved(now());
-        self.finish(machine, Protocol::Fast, saved_as).await;
+        self.finish(machine, saved_as).await;
         Ok(())
     }
 
@@ -177,15 +183,10 @@ impl Job {
     }
 
     /// Acknowledges the saved file, and stays in case that is lost.
-    async fn finish(
-        &mut self,
-        mut machine: impl Receiving,
-        protocol: Protocol,
-        saved_as: Option<PathBuf>,
-    ) {
+    async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
         self.transmit(&mut machine).await;
         self.slot = None;
-        self.session.reporter.succeed(protocol, saved_as);
+        self.session.reporter.succeed(saved_as);
         if self.announcement.packet.is_broadcast() {
             // It stays only so that the rest of the pass opens no new transfer.
             self.session.reporter.close();
@@ -196,6 +197,9 @@ impl Job {
     async fn transmit(&mut self, machine: &mut impl Receiving) {
         while let Some(packet) = machine.poll_transmit() {
             self.session.outlet.send(Lane::Control, &packet).await;
+            if self.last_answer.replace(packet.clone()) == Some(packet) {
+                telemetry::repeat(Repeat::Acknowledgement);
+            }
         }
     }
 

@@ -26,6 +26,7 @@ use crate::{
         fast::{self, Cargo, Ending, Path},
         opening::{Opening, Reply, RoundTrip, Terms},
     },
+    telemetry::Direction,
 };
 use std::time::Duration;
 use tokio::time::{sleep, timeout_at};
@@ -45,7 +46,7 @@ pub(in crate::actors) fn send(
 ) -> Transfer {
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
-    let (transfer, reporter) = Transfer::new(to, file.name(), link.stop_token());
+    let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let terms = outlet.terms(id, options.patience());
     let mailbox =
@@ -99,9 +100,11 @@ async fn run(
     let sent = job.send(&forms).await;
     drop(job);
     match sent {
-        Ok(protocol) => {
-            session.reporter.succeed(protocol, None);
-            if let Some((header, _)) = forms.classic.filter(|_| protocol == Protocol::Classic) {
+        Ok(()) => {
+            session.reporter.succeed(None);
+            if let Some((header, _)) =
+                forms.classic.filter(|_| session.reporter.protocol == Protocol::Classic)
+            {
                 linger(session, header.last_seq, options.patience().timeout * 3).await;
             }
         }
@@ -135,8 +138,7 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Returns the protocol that carried the file.
-    async fn send(&mut self, forms: &Forms) -> Result<Protocol, TransferError> {
+    async fn send(&mut self, forms: &Forms) -> Result<(), TransferError> {
         let mut trip = None;
         if let Some(cargo) = &forms.fast {
             let header = forms.classic.as_ref().map(|(header, _)| header.clone());
@@ -145,7 +147,7 @@ impl Job<'_> {
                 None => self.negotiate(cargo, header).await?,
             };
             match negotiated {
-                Negotiated::Delivered => return Ok(Protocol::Fast),
+                Negotiated::Delivered => return Ok(()),
                 Negotiated::Classic(answered) => trip = answered,
             }
             self.station.paths().forget(&self.driver.session.outlet.envelope);
@@ -162,10 +164,11 @@ impl Job<'_> {
                 self.open(vec![plain], self.terms.first_wait()).await?.1
             }
         };
+        self.driver.session.reporter.protocol = Protocol::Classic;
         self.await_predecessor().await?;
         let mut sender =
             classic::Sender::new(self.terms, last_seq, packet_len, window, trip, now());
-        self.driver.drive(&mut sender).await.map(|()| Protocol::Classic)
+        self.driver.drive(&mut sender).await
     }
 
     /// Tries the fast protocol. With a `header` it may end up with the classic one.
@@ -235,6 +238,7 @@ impl Job<'_> {
     ) -> Result<bool, TransferError> {
         let way = self.driver.session.outlet.envelope.clone();
         self.station.paths().remember(&way, &path);
+        self.driver.session.reporter.protocol = Protocol::Fast;
         let mut sender = fast::Sender::new(cargo.clone(), path, answer, doubtful, now());
         self.driver.session.reporter.set_reused(sender.progress());
         let ending = self.driver.drive(&mut sender).await;
@@ -247,8 +251,9 @@ impl Job<'_> {
         ending.map(|_| false)
     }
 
-    async fn part(&self, held: bool) -> Negotiated {
-        let Session { outlet, reporter, .. } = &*self.driver.session;
+    async fn part(&mut self, held: bool) -> Negotiated {
+        let Session { outlet, reporter, .. } = &mut *self.driver.session;
+        reporter.protocol = Protocol::Fast;
         if held {
             reporter.set_reused(1.0);
         }
@@ -261,6 +266,7 @@ impl Job<'_> {
         cargo: &Cargo,
         how: Broadcast,
     ) -> Result<Negotiated, TransferError> {
+        self.driver.session.reporter.protocol = Protocol::Fast;
         let runs = fast::broadcast_runs(cargo, how.redundancy);
         self.driver.payload.with(|payload| payload.spool(runs)).await?;
         self.driver.session.mailbox.become_side(Side::Broadcasting);

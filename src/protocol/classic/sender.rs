@@ -10,7 +10,7 @@ use crate::{
         packet::Packet,
     },
     protocol::{
-        Failure, Sending, Tick, Transmit, TurnNeed,
+        Event, Failure, Sending, Tick, Transmit, TurnNeed,
         opening::{RoundTrip, Terms},
         retry::{Retry, Verdict},
     },
@@ -66,6 +66,7 @@ pub(crate) struct Sender {
     retry: Retry,
     state: State,
     transmits: VecDeque<Transmit>,
+    events: Vec<Event>,
     outcome: Option<Result<(), Failure>>,
 }
 
@@ -96,6 +97,7 @@ impl Sender {
             retry: Retry::new(terms.patience, terms.seed, now),
             state: State::Ready,
             transmits: VecDeque::new(),
+            events: Vec::new(),
             outcome: None,
         }
     }
@@ -141,6 +143,7 @@ impl Sender {
             None => (self.frame_time + sample * 3) / 4,
         }
         .min(self.slowest_frame);
+        self.events.push(Event::Turnaround(elapsed.saturating_sub(self.frame_time * frames)));
     }
 
     fn adapt(&mut self, burst: Burst) {
@@ -186,6 +189,7 @@ impl Sending for Sender {
                 Verdict::Wait => {}
                 Verdict::Repeat => {
                     self.lossy = true;
+                    self.events.push(Event::RepeatedData);
                     let seq = self.highest_sent;
                     self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
                     // Repeats that came faster than they go out would never let the answer in.
@@ -203,8 +207,8 @@ impl Sending for Sender {
             .saturating_sub(self.backlog)
             .div_duration_f64(self.slowest_frame) as u16;
         let limit = self.window.min(fitting).max(1);
-        let first = self.acked + 1;
-        let run = if first > self.highest_sent {
+        let (first, repair) = (self.acked + 1, self.acked < self.highest_sent);
+        let run = if !repair {
             self.highest_sent = self.acked.saturating_add(limit).min(self.last_seq);
             limit
         } else {
@@ -214,6 +218,7 @@ impl Sending for Sender {
         let run_end = self.acked.saturating_add(run).min(burst_end);
         let seqs = (first..=run_end).chain((run_end < burst_end).then_some(burst_end));
         let frames = seqs.clone().count() as u16;
+        self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
         let backlog = std::mem::take(&mut self.backlog);
@@ -233,6 +238,10 @@ impl Sending for Sender {
 
     fn poll_transmit(&mut self) -> Option<Transmit> {
         self.transmits.pop_front()
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop()
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

@@ -16,7 +16,7 @@ use crate::{
         status::{Status, WINDOW},
     },
     protocol::{
-        Failure, Sending, Tick, Transmit, TurnNeed,
+        Event, Failure, Sending, Tick, Transmit, TurnNeed,
         retry::{Retry, Verdict},
     },
 };
@@ -60,6 +60,7 @@ pub(crate) struct Sender {
     state: State,
     retry: Retry,
     transmits: VecDeque<Transmit>,
+    events: Vec<Event>,
     outcome: Option<Result<Ending, Failure>>,
 }
 
@@ -82,6 +83,7 @@ impl Sender {
             turn: Turn::default(),
             state: State::Ready,
             transmits: VecDeque::new(),
+            events: Vec::new(),
             outcome: None,
         };
         sender.adopt(answer.unwrap_or_default());
@@ -124,7 +126,9 @@ impl Sender {
             self.path.record_overdue();
         } else if pacer.deadline().is_none() && !cut_short {
             let relayed = pacer.airtime() * (self.cargo.terms.hops - 1);
-            self.path.record_turnaround(now - (pacer.ends_at() + relayed));
+            let turnaround = now - (pacer.ends_at() + relayed);
+            self.path.record_turnaround(turnaround);
+            self.events.push(Event::Turnaround(turnaround));
         }
         self.path.record_burst(*sent, status, cut_short);
         self.adopt(*status);
@@ -137,6 +141,9 @@ impl Sender {
         while let Some(transmit) = pacer.release(now) {
             if let Transmit::Data { run, .. } = transmit {
                 sent.frames += 1;
+                if run.indices().end > self.cargo.layout.size(run.block) {
+                    self.events.push(Event::RepeatedData);
+                }
                 sent.bytes += self.cargo.frame_bytes(DATA_HEADER_LEN, run.count);
                 sent.symbols = sent.symbols.max(run.count);
             }
@@ -159,6 +166,7 @@ impl Sender {
         }
         self.retry.repeat(self.airtime_of(&packet), now);
         self.transmits.push_back(Transmit::Packet(packet));
+        self.events.push(Event::Polled);
     }
 
     fn airtime_of(&self, packet: &Packet) -> Duration {
@@ -184,6 +192,12 @@ impl Sending for Sender {
         match packet {
             Packet::Status(status) if status.nonce == ours => self.handle_status(status, now),
             Packet::Fast(_, Body::Done { nonce, held }) if *nonce == ours => {
+                if let State::Bursting(pacer, _) = &self.state
+                    && self.retry.repeats() == 0
+                    && !held
+                {
+                    self.events.push(Event::Turnaround(now - pacer.ends_at()));
+                }
                 self.finish(Ok(Ending::Delivered { held: *held }));
             }
             _ => {}
@@ -236,6 +250,10 @@ impl Sending for Sender {
 
     fn poll_transmit(&mut self) -> Option<Transmit> {
         self.transmits.pop_front()
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop()
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

@@ -1,0 +1,74 @@
+//! A load test: many stations, each the real client, against one real server.
+
+mod peer;
+mod report;
+mod switch;
+
+pub(crate) use report::Report;
+
+use crate::{
+    Callsign, Client, Link, SendOptions, ServeOptions, Station,
+    actors::now,
+    sim::{Channel, Settings},
+};
+use anyhow::Result;
+use futures::future::try_join_all;
+use tokio::net::TcpStream;
+
+/// What the stations do.
+#[derive(Clone, Debug)]
+pub(crate) struct Plan {
+    pub server: Callsign,
+    pub peers: u16,
+    /// Each is uploaded, listed and downloaded.
+    pub files: u16,
+    pub file_size: usize,
+    pub options: SendOptions,
+    pub seed: u64,
+    /// Part of every file's name, which keeps one run's files apart from another's.
+    pub tag: u32,
+}
+
+/// With a server of its own, on one simulated channel.
+pub(crate) async fn on_the_air(
+    plan: &Plan,
+    settings: Settings,
+    max_concurrency: usize,
+) -> Result<Report> {
+    let (capacity, channel, directory) =
+        (settings.capacity(), Channel::new(settings), tempfile::tempdir()?);
+    let connect = || Link::connect_lazily(channel.add_tnc().endpoint());
+    let options = ServeOptions {
+        max_concurrency,
+        send: plan.options.clone(),
+        ..ServeOptions::per_callsign(directory.path())
+    };
+    Station::new(connect(), plan.server).serve(options).await?;
+    Ok(Report { capacity: Some(capacity), ..run(plan, |_| connect()).await? })
+}
+
+/// As the TNC of the server at the other end of `stream`.
+pub(crate) async fn as_tnc(plan: &Plan, stream: TcpStream) -> Result<Report> {
+    let (switch, relay) = switch::start(stream)?;
+    tokio::select! {
+        report = run(plan, |callsign| switch.connect(callsign)) => report,
+        () = relay => anyhow::bail!("the server closed the connection"),
+    }
+}
+
+async fn run(plan: &Plan, mut connect: impl FnMut(Callsign) -> Link) -> Result<Report> {
+    let (mut seeds, began) = (fastrand::Rng::with_seed(plan.seed), now());
+    let (mut links, mut peers) = (Vec::new(), Vec::new());
+    for number in 0..plan.peers {
+        let callsign = format!("L{number}").parse()?;
+        let link = connect(callsign);
+        let client =
+            Client::new(Station::new(link.clone(), callsign), plan.server, plan.options.clone());
+        peers.push(tokio::spawn(peer::run(client, callsign, plan.clone(), seeds.fork())));
+        links.push(link);
+    }
+    let report = Report::new(&try_join_all(peers).await?, now() - began);
+    // Their last words are still to reach the server.
+    futures::future::join_all(links.iter().map(Link::close)).await;
+    Ok(report)
+}
