@@ -14,6 +14,7 @@ mod links;
 pub mod modems;
 mod monitor;
 mod passthrough;
+mod prometheus;
 mod receiver;
 mod sender;
 mod server;
