@@ -4,6 +4,7 @@
 //! the cost of a frame does not grow with the number of sessions.
 
 use super::{
+    activity::Activity,
     lock, now,
     routes::{Heard, Routes},
 };
@@ -15,27 +16,12 @@ use crate::{
     },
     telemetry::{self, Direction, Dropped},
 };
-use std::{
-    sync::{Arc, Mutex},
-    time::Instant,
-};
+use std::sync::{Arc, Mutex};
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 const BACKLOG: usize = 1024;
-/// An unknown frame this long is part of someone's transfer, rather than a beacon or an acknowledgement.
-const BULK_LEN: usize = 120;
-
-/// What other stations have lately done on the channel.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Activity {
-    pub last_frame: Option<Instant>,
-    /// The last frame of data between two other stations.
-    pub last_bulk: Option<Instant>,
-    /// The last sign that two other stations have more to exchange.
-    pub last_claim: Option<Instant>,
-}
 
 pub(super) struct Broadcaster {
     kiss_port: u8,
@@ -95,16 +81,7 @@ impl Broadcaster {
             (self.routes.is_local(envelope.source), self.routes.is_local(envelope.destination));
         // Some TNCs echo what they send, which says nothing about the channel.
         if !from_us || envelope.via.passed() > 0 {
-            let mut activity = lock(&self.activity);
-            activity.last_frame = Some(at);
-            match &packet {
-                _ if from_us || to_us => {}
-                _ if packet.as_ref().map_or(rest.len() >= BULK_LEN, Packet::is_data) => {
-                    (activity.last_bulk, activity.last_claim) = (Some(at), Some(at))
-                }
-                Some(packet) => activity.last_claim = (!packet.is_farewell()).then_some(at),
-                None => {}
-            }
+            lock(&self.activity).note(at, packet.as_ref(), rest.len(), !from_us && !to_us);
         }
         if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
             debug!("heard {envelope} {packet}");

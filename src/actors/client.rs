@@ -10,6 +10,7 @@ use super::{
     sleep_until,
     station::Station,
     transfer::{Transfer, TransferError},
+    turns,
 };
 use crate::{
     codec::{
@@ -24,6 +25,7 @@ use crate::{
     store::{destination::Destination, folder::Folder, path::RemotePath},
     telemetry::{self, Repeat},
 };
+use futures::future::OptionFuture;
 use std::{
     sync::{
         Arc, Mutex,
@@ -37,9 +39,12 @@ use tracing::info;
 const MAX_LISTING_SIZE: u64 = 16 * 1024 * 1024;
 /// A busy server is asked again for this long.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2 * 3600);
-/// The silence, in milliseconds, that suggests the server is free. The spread keeps waiting
-/// stations from all asking at once.
-const QUIET_MS: std::ops::Range<u64> = 3_000..15_000;
+/// How long a command waits for another station's transfer before it is put anyway. Each attempt
+/// waits for longer, up to this many times as long.
+const COURTESY: Duration = Duration::from_secs(40);
+const MAX_COURTESIES: u32 = 20;
+/// Attempts on a channel that others are using, which say little about whether the server hears us.
+const CONTESTED_ATTEMPTS: u32 = 20;
 
 /// Gives commands to one file server, one at a time.
 ///
@@ -176,7 +181,7 @@ impl Client {
                 Packet::Classic(_, Body::Response { message, .. }) => Some(message),
                 _ => None,
             };
-            match self.exchange(command, &mut mailbox, response).await {
+            match self.exchange(command, &mut mailbox, queue.refusals > 0, response).await {
                 Ok(message) => return Ok((mailbox.id, message)),
                 Err(error) => self.wait_if_busy(error, &mut queue).await?,
             }
@@ -214,7 +219,7 @@ impl Client {
                 mailbox.open_with(&heard.packet);
                 Some(heard)
             };
-            match self.exchange(command, &mut mailbox, opening).await {
+            match self.exchange(command, &mut mailbox, queue.refusals > 0, opening).await {
                 Ok(heard) => {
                     stop_helper.map(DropGuard::disarm);
                     let in_process = || {
@@ -242,10 +247,12 @@ impl Client {
     }
 
     /// Repeats `command` until it is refused, or `accept` takes something that the server says.
+    /// One that was `put_off` has waited for the channel already.
     async fn exchange<T>(
         &self,
         command: Command<'_>,
         mailbox: &mut Mailbox,
+        put_off: bool,
         accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
     ) -> Result<T, TransferError> {
         let Self { station, outlet, options, .. } = self;
@@ -258,34 +265,54 @@ impl Client {
         let (terms, stop) =
             (outlet.terms(mailbox.id, options.patience()), station.link().stop_token());
         let mut retry = Retry::new(terms.patience, terms.seed, now()).contended();
-        retry.start(Duration::ZERO, terms.first_wait(), now());
-        outlet.send(Lane::Control, &packet).await;
-        let mut abandon = Abandon(command.starts_transfer().then_some((self, mailbox.id)));
-        let mut answered = false;
+        let (mut abandon, mut answered, mut attempts) = (Abandon(None), false, 0);
+        // Ends when the next attempt may go.
+        let courtesy = |attempts: u32, patient: bool| {
+            Box::pin(async move {
+                if patient && turns::is_contested(station.link()) {
+                    turns::await_lull(
+                        station.link(),
+                        COURTESY * (1 + attempts * 4).min(MAX_COURTESIES),
+                        false,
+                    )
+                    .await;
+                }
+            })
+        };
+        let mut waiting = Some(courtesy(0, !put_off));
         let outcome = loop {
             tokio::select! {
-                            biased;
-                            () = stop.cancelled() => return Err(TransferError::Cancelled),
-                            heard = mailbox.recv() => {
-                                let answer = heard.ok_or(TransferError::Replaced).and_then(unless_abort);
-                                if let Some(outcome) = answer.map(|heard| accept(mailbox, heard)).transpose() {
-                                    break outcome;
-                                }
-                                if !std::mem::replace(&mut answered, true) {
-                                    retry.start(Duration::ZERO, terms.first_wait() * 3, now());
-                                }
-                            }
-                            () = sleep_until(Some(retry.deadline())) => match retry.check(outlet.tick()) {
-                                Verdict::Wait => {}
-                                Verdict::Repeat => {
-                                    outlet.send(Lane::Control, &packet).await;
-                                    retry.repeat(Duration::ZERO, now());
-            telemetry::repeat(Repeat::Command);
-                                }
-                                Verdict::GiveUp if answered => break Err(TransferError::Silence(outlet.peer())),
-                                Verdict::GiveUp => break Err(TransferError::NoAnswer(outlet.peer())),
-                            },
-                        }
+                           biased;
+                           () = stop.cancelled() => return Err(TransferError::Cancelled),
+                           heard = mailbox.recv() => {
+                               let answer = heard.ok_or(TransferError::Replaced).and_then(unless_abort);
+                               if let Some(outcome) = answer.map(|heard| accept(mailbox, heard)).transpose() {
+                                   break outcome;
+                               }
+                               // A server that has agreed may have other transfers to see to first.
+            if !std::mem::replace(&mut answered, true) || (turns::is_contested(station.link()) && attempts < CONTESTED_ATTEMPTS) { retry.start(Duration::ZERO, terms.first_wait() * 3, now()); waiting = None; }
+                           }
+                           Some(()) = OptionFuture::from(waiting.as_mut()) => {
+                               outlet.send(Lane::Control, &packet).await;
+                               if attempts < CONTESTED_ATTEMPTS && station.link().broadcaster().activity().is_crowded_since(retry.started()) { retry.excuse(now()); }
+            if attempts == 0 {
+                                   retry.start(Duration::ZERO, terms.first_wait(), now());
+                               } else {
+                                   retry.repeat(Duration::ZERO, now());
+                               }
+                               (waiting, attempts) = (None, attempts + 1);
+                               abandon.0 = command.starts_transfer().then_some((self, mailbox.id));
+                           }
+                           () = sleep_until(Some(retry.deadline())), if waiting.is_none() => match retry.check(outlet.tick()) {
+                               Verdict::Wait => {}
+                               Verdict::Repeat => {
+                                   telemetry::repeat(Repeat::Command);
+                                   waiting = Some(courtesy(attempts, true));
+                               }
+                               Verdict::GiveUp if answered => break Err(TransferError::Silence(outlet.peer())),
+                               Verdict::GiveUp => break Err(TransferError::NoAnswer(outlet.peer())),
+                           },
+                       }
         };
         abandon.0 = None;
         outcome
@@ -307,21 +334,12 @@ impl Client {
         }
         queue.refusals += 1;
         self.put_off.fetch_add(1, Ordering::Relaxed);
-        self.wait_for_quiet(Duration::from_secs(120) * queue.refusals.min(5)).await;
+        turns::await_lull(
+            self.station.link(),
+            COURTESY * (queue.refusals * 6).min(MAX_COURTESIES),
+            true,
+        )
+        .await;
         Ok(())
-    }
-
-    /// Asking while the other transfer is on the air would only slow it down.
-    async fn wait_for_quiet(&self, longest: Duration) {
-        let mut chance = fastrand::Rng::with_seed(self.station.link().random());
-        let (mut since, latest) = (now(), now() + longest.mul_f64(0.5 + chance.f64() / 2.0));
-        loop {
-            sleep_until(Some(latest.min(since + Duration::from_millis(chance.u64(QUIET_MS)))))
-                .await;
-            match self.outlet.tick().traffic {
-                Some(heard) if heard > since && now() < latest => since = heard,
-                _ => return,
-            }
-        }
     }
 }

@@ -1,5 +1,6 @@
 //! The tasks that make up a running station, and the handles that reach them.
 
+mod activity;
 pub(crate) mod beacon;
 mod broadcaster;
 pub(crate) mod client;

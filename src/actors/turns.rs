@@ -1,6 +1,6 @@
 //! Sharing the transmitter among our sessions, and the channel with other stations.
 
-use super::{broadcaster::Activity, link::Link, lock, now};
+use super::{activity::Activity, link::Link, lock, now};
 use std::{
     sync::{
         Arc, Mutex,
@@ -14,6 +14,10 @@ use tokio::{sync::OwnedMutexGuard, time::timeout_at};
 const NEIGHBOUR_MEMORY: Duration = Duration::from_secs(100);
 /// Past this, it is left to the TNC to find a gap.
 const MAX_COURTESY: Duration = Duration::from_secs(45);
+/// The silence that shows the channel to be free: after a transfer's end, and without one.
+const LULL: Duration = Duration::from_secs(2);
+const DESERTED: Duration = Duration::from_secs(20);
+const SPREAD: Duration = Duration::from_secs(20);
 /// Sessions that wait shorten each other's bursts, down to this share of a key-up.
 const MAX_SHARES: u32 = 3;
 
@@ -72,7 +76,7 @@ pub(super) async fn take(link: Link, gap: Duration) -> Turn {
 
     let (began, ours, mut frames) = (now(), *lock(&turns.last_data), link.subscribe());
     loop {
-        let Activity { last_frame, last_bulk, last_claim } = link.broadcaster().activity();
+        let Activity { last_frame, last_bulk, last_claim, .. } = link.broadcaster().activity();
         let claimed = last_claim.filter(|&theirs| began - theirs < NEIGHBOUR_MEMORY);
         let quiet_since = match claimed {
             Some(theirs) if last_bulk < ours => theirs.max(began),
@@ -89,5 +93,36 @@ pub(super) async fn take(link: Link, gap: Duration) -> Turn {
         link: link.clone(),
         _held: held,
         shares: turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES),
+    }
+}
+
+/// Whether two other stations are in the middle of a transfer.
+pub(super) fn is_contested(link: &Link) -> bool {
+    link.broadcaster().activity().open_transfer.is_some_and(|theirs| now() - theirs < DESERTED)
+}
+
+/// Waits until the channel is free of other transfers, or after about `longest` for the end of a burst.
+///
+/// The wait is drawn from a wide range, so that of many waiting stations one speaks first and is
+/// heard by the rest. A station that was `put_off` also takes others' commands and refusals as
+/// news that the server is busy. One that is unanswered cannot: the server may be waiting for it.
+pub(super) async fn await_lull(link: &Link, longest: Duration, put_off: bool) {
+    let mut chance = fastrand::Rng::with_seed(link.random());
+    let (began, mut frames) = (now(), link.subscribe());
+    let latest = began + longest.mul_f64(0.5 + chance.f64());
+    let (mut clear, mut until) = (began, began + LULL + SPREAD.mul_f64(chance.f64()));
+    loop {
+        let activity = link.broadcaster().activity();
+        let busy = activity.open_transfer.max(activity.refusal.filter(|_| put_off));
+        let spoken = activity.last_frame.filter(|_| put_off);
+        let next = busy.map(|at| at + DESERTED).max(spoken.map(|at| at + LULL)).unwrap_or(began);
+        if std::mem::replace(&mut clear, next) != next {
+            until = next.max(now()) + SPREAD.mul_f64(chance.f64());
+        }
+        let overdue =
+            now() >= latest + if activity.in_burst { MAX_COURTESY } else { Duration::ZERO };
+        if overdue || !matches!(timeout_at(until.into(), frames.recv_kiss()).await, Ok(Some(_))) {
+            return;
+        }
     }
 }

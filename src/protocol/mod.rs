@@ -32,6 +32,8 @@ pub(crate) struct Tick {
     /// When a frame from any other transmitter was last heard. The channel is half-duplex, so
     /// nothing of ours was on the air then.
     pub traffic: Option<Instant>,
+    /// That frame was part of a burst, so more of them may follow.
+    pub bulk: bool,
 }
 
 /// A packet to send. File data is named, and the session reads it.

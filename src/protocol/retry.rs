@@ -4,6 +4,8 @@ use super::Tick;
 use std::time::{Duration, Instant};
 
 const BACKOFF: f64 = 1.5;
+/// Another station's burst holds a repeat back for at most this many times its wait.
+const MAX_POSTPONEMENT: u32 = 4;
 /// A busy channel stretches the silence that ends a transfer by at most this factor.
 const MAX_STRETCH: u32 = 4;
 
@@ -50,12 +52,9 @@ pub(crate) enum Verdict {
 pub(crate) struct Retry {
     patience: Patience,
     jitter: fastrand::Rng,
-    /// The share by which a wait may be longer than planned.
-    spread: f64,
+    contended: bool,
     /// The longest that backing off makes a wait.
     ceiling: Duration,
-    /// A busy channel holds a repeat back for at most this many times its wait.
-    postponement: u32,
     silent_since: Instant,
     repeats: u32,
     /// When the prompt is thought to have started on the air, and for how long.
@@ -71,11 +70,11 @@ impl Retry {
         Self {
             patience,
             jitter: fastrand::Rng::with_seed(seed),
-            spread: 0.2,
+            contended: false,
             // Above the timeout: the original receiver repeats its last acknowledgement only
             // after hearing nothing at all for that long.
             ceiling: patience.timeout * 3,
-            postponement: 4,
+
             silent_since: now,
             repeats: 0,
             on_air: (now, Duration::ZERO),
@@ -85,15 +84,19 @@ impl Retry {
         }
     }
 
-    /// For prompts that many stations may send at the same moment: spreads the repeats widely,
-    /// and holds them back for longer.
+    /// For prompts that many stations may send at the same moment: spreads the repeats widely.
     pub fn contended(self) -> Self {
-        Self { spread: 1.5, postponement: 20, ..self }
+        Self { contended: true, ..self }
     }
 
     /// For short prompts: backs off less, so that the end of a fade is soon noticed.
     pub fn eager(self) -> Self {
         Self { ceiling: self.patience.timeout, ..self }
+    }
+
+    /// The silence so far is no reason to give up.
+    pub fn excuse(&mut self, now: Instant) {
+        self.silent_since = now;
     }
 
     /// Makes `wait` that of the next repeat.
@@ -111,7 +114,7 @@ impl Retry {
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
         // On a busy channel, a station that backs off is never heard.
-        if self.deadline < self.latest {
+        if self.deadline < self.latest || self.contended {
             self.wait = self.wait.mul_f64(BACKOFF).min(self.wait.max(self.ceiling));
         }
         self.arm(airtime, now);
@@ -120,12 +123,12 @@ impl Retry {
     fn arm(&mut self, airtime: Duration, now: Instant) {
         self.on_air = (now, airtime);
         self.deadline = now + airtime + self.jittered();
-        self.latest = self.deadline + airtime * 2 + self.wait * self.postponement;
+        self.latest = self.deadline + airtime * 2 + self.wait * MAX_POSTPONEMENT;
     }
 
     /// Stations that collided must not repeat in step.
     fn jittered(&mut self) -> Duration {
-        self.wait.mul_f64(1.0 + self.jitter.f64() * self.spread)
+        self.wait.mul_f64(1.0 + self.jitter.f64() * if self.contended { 1.5 } else { 0.2 })
     }
 
     /// How often the current prompt was repeated.
@@ -151,8 +154,11 @@ impl Retry {
         if !left.is_zero() {
             self.on_air.0 = heard;
         }
-        let answered = heard + left + self.wait;
-        if answered > self.deadline {
+        if left.is_zero() && !tick.bulk {
+            // Short frames leave gaps, and silence from us would only invite more of them.
+            self.latest = self.latest.min(self.deadline + self.wait / 2);
+        }
+        if heard + left + self.wait > self.deadline {
             self.deadline = (heard + left + self.jittered()).min(self.latest);
         }
     }
@@ -188,7 +194,9 @@ mod tests {
     #[test]
     fn silence_gets_exactly_the_retries_asked_for() {
         let (mut retry, _) = started(Patience { timeout: SECOND, retries: 2 });
-        while retry.check(Tick { now: retry.deadline(), traffic: None }) == Verdict::Repeat {
+        while retry.check(Tick { now: retry.deadline(), traffic: None, bulk: false })
+            == Verdict::Repeat
+        {
             retry.repeat(Duration::ZERO, retry.deadline());
         }
         assert_eq!(retry.repeats(), 2);
@@ -197,7 +205,7 @@ mod tests {
     #[test]
     fn a_busy_channel_holds_a_repeat_back_but_not_for_ever() {
         let (mut retry, start) = started(Patience::DEFAULT);
-        let busy = |now| Tick { now, traffic: Some(now) };
+        let busy = |now| Tick { now, traffic: Some(now), bulk: true };
         while retry.check(busy(retry.deadline())) == Verdict::Wait {}
         assert!((50..=52).contains(&(retry.deadline() - start).as_secs()));
     }

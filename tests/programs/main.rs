@@ -10,6 +10,7 @@ mod fast;
 #[cfg(unix)]
 mod helpers;
 mod links;
+mod load;
 #[cfg(target_os = "linux")]
 pub mod modems;
 mod monitor;

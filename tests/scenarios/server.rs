@@ -303,3 +303,16 @@ async fn each_station_has_its_own_directory_and_quota() {
     assert!(get(&other, &format!("../K1ABC-7/{name}")).await.is_err());
     assert!(fs::read_to_string(site.files.join("K2DEF/README.txt")).unwrap().contains("K2DEF"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_is_confirmed_however_late_the_client_asks_again() {
+    for options in [classic(), SendOptions::default()] {
+        let site = Site::new(Settings::default(), |_| {}).await;
+        let (saved, mut since) = (site.files.join("b.txt"), None);
+        site.channel.set_filter(move |_| {
+            !saved.exists()
+                || since.get_or_insert_with(tokio::time::Instant::now).elapsed() > seconds(150)
+        });
+        put(&site.client(SENDER, options).await, "b.txt", b"abc").await.unwrap();
+    }
+}

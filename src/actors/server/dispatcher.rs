@@ -44,6 +44,7 @@ struct Slot {
     id: FileId,
     /// Tells this transfer's end from that of one it replaced.
     serial: u64,
+    since: Instant,
     awaited: Option<(Upload, Instant)>,
     /// Stops a helper program when the slot goes.
     helper: Option<DropGuard>,
@@ -85,13 +86,26 @@ impl Dispatcher {
                     Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
                     None => break,
                 },
-                () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry {
-                    warn!("{peer} sent no file after its PUT");
-                    self.release(peer);
-                },
+                () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry { self.handle_overdue(peer); },
             }
         }
         while self.running.next().await.is_some() {}
+    }
+
+    fn handle_overdue(&mut self, peer: Callsign) {
+        let Some(slot) = self.slots.get_mut(&peer) else { return };
+        match &mut slot.awaited {
+            // Its header may be waiting for a gap between other stations' bursts.
+            Some((_, until))
+                if !self.running.is_empty() && now() - slot.since < HEADER_WAIT * 10 =>
+            {
+                *until += HEADER_WAIT
+            }
+            _ => {
+                warn!("{peer} sent no file after its PUT");
+                self.release(peer);
+            }
+        }
     }
 
     fn release(&mut self, peer: Callsign) {
@@ -221,7 +235,8 @@ impl Dispatcher {
 
     fn occupy(&mut self, peer: Callsign, id: FileId, awaited: Option<(Upload, Instant)>) {
         self.serial += 1;
-        self.slots.insert(peer, Slot { id, serial: self.serial, awaited, helper: None });
+        self.slots
+            .insert(peer, Slot { id, serial: self.serial, since: now(), awaited, helper: None });
     }
 
     /// Logs how the transfer in its station's slot ends, and then frees the slot.

@@ -86,7 +86,8 @@ impl Outlet {
     }
 
     pub fn tick(&self) -> Tick {
-        Tick { now: now(), traffic: self.link.broadcaster().activity().last_frame }
+        let activity = self.link.broadcaster().activity();
+        Tick { now: now(), traffic: activity.last_frame, bulk: activity.in_burst }
     }
 }
 

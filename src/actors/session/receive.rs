@@ -23,13 +23,16 @@ use std::{
     io::{self, Write},
     iter,
     path::PathBuf,
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tracing::warn;
 
 /// For how long a refusal is repeated to a sender that has not heard it, and at what intervals.
 const REFUSAL_LINGER: Duration = Duration::from_secs(20);
 const REFUSAL_INTERVAL: Duration = Duration::from_secs(3);
+/// After this much silence a sender has probably heard the last acknowledgement. The session stays
+/// for as long as the sender might ask again, but a program need not wait for that.
+const NEEDED: Duration = Duration::from_secs(30);
 /// Waiting for a fast sender costs no air time, so it is done for at least this long.
 const LEAST_SILENCE: Duration = Duration::from_secs(60);
 
@@ -175,7 +178,7 @@ impl Job {
                 self.session.reporter.set_share(machine.progress());
             }
             match machine.stage() {
-                Stage::Gathering => self.step(machine).await?,
+                Stage::Gathering => drop(self.step(machine, None).await?),
                 Stage::Failed(failure) => return Err(self.session.error(failure.clone())),
                 _ => return Ok(()),
             }
@@ -186,12 +189,22 @@ impl Job {
     async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
         self.transmit(&mut machine).await;
         self.slot = None;
+        // Nothing is left to cancel, and the sender may still need us.
+        self.session.reporter.cancel = self.session.outlet.link.stop_token();
         self.session.reporter.succeed(saved_as);
-        if self.announcement.packet.is_broadcast() {
-            // It stays only so that the rest of the pass opens no new transfer.
-            self.session.reporter.close();
+        // A broadcast's session stays only so that the rest of the pass opens no new transfer.
+        let needed = if self.announcement.packet.is_broadcast() { Duration::ZERO } else { NEEDED };
+        let mut until = Some(now() + needed);
+        while *machine.stage() == Stage::Lingering {
+            match self.step(&mut machine, until).await {
+                Ok(true) => until = until.map(|_| now() + needed),
+                Ok(false) => {}
+                Err(_) => break,
+            }
+            if until.take_if(|until| now() >= *until).is_some() {
+                self.session.reporter.close();
+            }
         }
-        while *machine.stage() == Stage::Lingering && self.step(&mut machine).await.is_ok() {}
     }
 
     async fn transmit(&mut self, machine: &mut impl Receiving) {
@@ -204,23 +217,29 @@ impl Job {
     }
 
     /// Sends what is due, then waits for a timer or takes every packet that has come.
-    async fn step(&mut self, machine: &mut impl Receiving) -> Result<(), TransferError> {
+    /// Returns by `latest`, and says whether any had.
+    async fn step(
+        &mut self,
+        machine: &mut impl Receiving,
+        latest: Option<Instant>,
+    ) -> Result<bool, TransferError> {
         self.transmit(machine).await;
         let stage = machine.stage().clone();
         let mut next = tokio::select! {
-            biased;
-            heard = self.session.recv() => Some(heard?),
-            () = sleep_until(machine.poll_timeout()) => {
-                machine.handle_timeout(self.session.outlet.tick());
-                None
-            }
+                    biased;
+                    heard = self.session.recv() => Some(heard?),
+                    () = sleep_until(machine.poll_timeout()) => {
+                        machine.handle_timeout(self.session.outlet.tick());
+                        None }
+        () = sleep_until(latest) => None,
         };
+        let spoken_to = next.is_some();
         while let Some(heard) = next {
             machine.handle_packet(&heard.packet, heard.at);
             // An abort behind these packets must not keep them from being stored.
             next = if *machine.stage() == stage { self.session.try_recv() } else { None };
         }
-        Ok(())
+        Ok(spoken_to)
     }
 
     async fn fail(&mut self, error: TransferError) {

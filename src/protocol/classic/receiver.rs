@@ -208,7 +208,7 @@ impl Receiving for Receiver {
                     self.ack_due = Some(self.held);
                     self.retry.repeat(Duration::ZERO, tick.now);
                 }
-                (_, Stage::Lingering) => self.stage = Stage::Closed,
+                (Verdict::GiveUp, Stage::Lingering) => self.stage = Stage::Closed,
                 (Verdict::Repeat, _) => self.retry.repeat(Duration::ZERO, tick.now),
                 (Verdict::GiveUp, _) => self.stage = Stage::Failed(Failure::Silence),
             },

@@ -25,8 +25,8 @@ const SLACK: Duration = Duration::from_millis(120);
 const HEADERS_BEFORE_CLASSIC: u32 = 3;
 /// A header that follows sooner than this, for each hop, is a digipeater's copy.
 const ECHO: Duration = Duration::from_secs(3);
-/// How long to stay for a sender that has neither said farewell nor asked again.
-const LINGER: Duration = Duration::from_secs(30);
+/// Repeats that come within this time of an answer cannot have waited for it.
+const PILE: Duration = Duration::from_secs(2);
 /// A busy channel stretches the patience by at most this factor.
 const MAX_STRETCH: u32 = 8;
 /// With a gap in so many frames an answer is sent twice: if that takes no time to speak of, or
@@ -71,6 +71,7 @@ pub(crate) struct Receiver {
     tally: (u32, u32),
     /// An answer seems to have been lost.
     polled: bool,
+    prompted: Option<Instant>,
     /// With when it was last counted.
     header: Option<(Header, Instant)>,
     headers_heard: u32,
@@ -104,6 +105,7 @@ impl Receiver {
             meters: Default::default(),
             tally: (0, 0),
             polled: false,
+            prompted: None,
             header: None,
             headers_heard: 0,
             last_heard: now,
@@ -131,6 +133,16 @@ impl Receiver {
         let lossy = self.tally.1 * LOSSY > self.tally.0 && (cheap || self.polled);
         self.answers = self.answers.max(1 + u8::from(doubled || lossy));
         (self.burst.ends_at, self.burst.stalls_at) = (None, None);
+    }
+
+    /// Answers a header, an offer or a poll, unless it is one of several that waited in a TNC together.
+    fn handle_prompt(&mut self, turn: Turn, now: Instant) {
+        let fresh = turn != self.burst.turn || self.prompted.is_none_or(|at| now - at > PILE);
+        self.enter(turn);
+        if fresh {
+            self.prompted = Some(now);
+            self.answer(true);
+        }
     }
 
     fn enter(&mut self, turn: Turn) {
@@ -203,8 +215,7 @@ impl Receiver {
     }
 
     fn handle_header(&mut self, header: &Header, now: Instant) {
-        self.enter(Turn::default());
-        self.answer(true);
+        self.handle_prompt(Turn::default(), now);
         if self.header.as_ref().is_none_or(|(_, counted)| now - *counted > ECHO * self.terms.hops) {
             self.header = Some((header.clone(), now));
             self.headers_heard += 1;
@@ -244,10 +255,6 @@ impl Receiver {
             stocks: [0, 1].map(|offset| self.inventory.stock(block.saturating_add(offset))),
         }
     }
-
-    fn patience(&self) -> Duration {
-        if self.stage == Stage::Lingering && !self.mute { LINGER } else { self.silence }
-    }
 }
 
 impl Receiving for Receiver {
@@ -265,8 +272,7 @@ impl Receiving for Receiver {
             Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.enter(*turn),
             Packet::Fast(_, Body::Offer { cue: Cue::Answer, turn, .. } | Body::Poll(turn)) => {
                 self.polled |= self.tally.0 > 0;
-                self.enter(*turn);
-                self.answer(true);
+                self.handle_prompt(*turn, now);
             }
             Packet::Classic(_, classic::Body::Header(header)) => self.handle_header(header, now),
             Packet::Classic(_, classic::Body::Data { seq, burst_end, .. }) => {
@@ -279,7 +285,7 @@ impl Receiving for Receiver {
             }
             _ => return,
         }
-        (self.last_heard, self.deadline) = (now, now + self.patience());
+        (self.last_heard, self.deadline) = (now, now + self.silence);
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
@@ -289,9 +295,9 @@ impl Receiving for Receiver {
             (self.burst.stalled, self.answers) = (true, 1);
         }
         // While others use the channel the sender may be waiting for its turn.
-        if let Some(heard) = tick.traffic.filter(|_| !self.mute && self.stage == Stage::Gathering) {
-            let latest = self.last_heard + self.patience() * MAX_STRETCH;
-            self.deadline = self.deadline.max(heard + self.patience()).min(latest);
+        if let Some(heard) = tick.traffic.filter(|_| !self.mute) {
+            let latest = self.last_heard + self.silence * MAX_STRETCH;
+            self.deadline = self.deadline.max(heard + self.silence).min(latest);
         }
         if tick.now >= self.deadline {
             self.stage = match self.stage {
@@ -306,7 +312,7 @@ impl Receiving for Receiver {
 
     fn handle_saved(&mut self, now: Instant) {
         self.stage = Stage::Lingering;
-        self.deadline = now + self.patience();
+        self.deadline = now + self.silence;
         self.answer(false);
     }
 
