@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 const BACKOFF: f64 = 1.5;
 /// Another station's burst holds a repeat back for at most this many times its wait.
 const MAX_POSTPONEMENT: u32 = 4;
-/// A busy channel stretches the silence that ends a transfer by at most this factor.
-const MAX_STRETCH: u32 = 4;
+/// A busy channel adds at most this many times its length to the silence that ends a transfer.
+const MAX_STRETCH: u32 = 7;
 
 /// How long a station waits for its peer: `--timeout-seconds` and `--timeout-retries`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -56,8 +56,11 @@ pub(crate) struct Retry {
     /// The longest that backing off makes a wait.
     ceiling: Duration,
     silent_since: Instant,
-    repeats: u32,
-    /// When the prompt is thought to have started on the air, and for how long.
+    /// The part of the time since then that does not count, up to the last check.
+excused: Duration,
+checked: Instant,
+repeats: u32,
+/// When the prompt is thought to have started on the air, and for how long.
     on_air: (Instant, Duration),
     /// How long after that the answer may take.
     wait: Duration,
@@ -75,7 +78,7 @@ impl Retry {
             // after hearing nothing at all for that long.
             ceiling: patience.timeout * 3,
 
-            silent_since: now,
+            silent_since: now, excused: Duration::ZERO, checked: now,
             repeats: 0,
             on_air: (now, Duration::ZERO),
             wait: Duration::ZERO,
@@ -96,7 +99,7 @@ impl Retry {
 
     /// The silence so far is no reason to give up.
     pub fn excuse(&mut self, now: Instant) {
-        self.silent_since = now;
+        (self.silent_since, self.checked, self.excused) = (now, now, Duration::ZERO);
     }
 
     /// Makes `wait` that of the next repeat.
@@ -106,7 +109,8 @@ impl Retry {
 
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
     pub fn start(&mut self, airtime: Duration, wait: Duration, now: Instant) {
-        (self.silent_since, self.repeats, self.wait) = (now, 0, wait);
+        (self.repeats, self.wait) = (0, wait);
+self.excuse(now);
         self.arm(airtime, now);
     }
 
@@ -164,12 +168,16 @@ impl Retry {
     }
 
     pub fn check(&mut self, tick: Tick) -> Verdict {
+        let since = std::mem::replace(&mut self.checked, tick.now);
         self.observe(tick);
-        let stretch = if self.deadline == self.latest { MAX_STRETCH } else { 1 };
+        // Time that the channel was too busy to leave a pause says nothing about the peer.
+        if tick.traffic > Some(since) && (tick.bulk || self.deadline == self.latest) {
+            self.excused = (self.excused + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
+        }
         if tick.now < self.deadline {
             Verdict::Wait
         } else if self.repeats >= self.patience.retries
-            && tick.now >= self.silent_since + self.patience.silence() * stretch
+            && tick.now >= self.silent_since + self.patience.silence() + self.excused
         {
             Verdict::GiveUp
         } else {
