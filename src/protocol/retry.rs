@@ -57,10 +57,10 @@ pub(crate) struct Retry {
     ceiling: Duration,
     silent_since: Instant,
     /// The part of the time since then that does not count, up to the last check.
-excused: Duration,
-checked: Instant,
-repeats: u32,
-/// When the prompt is thought to have started on the air, and for how long.
+    excused: Duration,
+    checked: Instant,
+    repeats: u32,
+    /// When the prompt is thought to have started on the air, and for how long.
     on_air: (Instant, Duration),
     /// How long after that the answer may take.
     wait: Duration,
@@ -78,7 +78,9 @@ impl Retry {
             // after hearing nothing at all for that long.
             ceiling: patience.timeout * 3,
 
-            silent_since: now, excused: Duration::ZERO, checked: now,
+            silent_since: now,
+            excused: Duration::ZERO,
+            checked: now,
             repeats: 0,
             on_air: (now, Duration::ZERO),
             wait: Duration::ZERO,
@@ -110,7 +112,7 @@ impl Retry {
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
     pub fn start(&mut self, airtime: Duration, wait: Duration, now: Instant) {
         (self.repeats, self.wait) = (0, wait);
-self.excuse(now);
+        self.excuse(now);
         self.arm(airtime, now);
     }
 
@@ -172,7 +174,8 @@ self.excuse(now);
         self.observe(tick);
         // Time that the channel was too busy to leave a pause says nothing about the peer.
         if tick.traffic > Some(since) && (tick.bulk || self.deadline == self.latest) {
-            self.excused = (self.excused + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
+            self.excused =
+                (self.excused + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
         }
         if tick.now < self.deadline {
             Verdict::Wait

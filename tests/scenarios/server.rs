@@ -316,3 +316,18 @@ async fn an_upload_is_confirmed_however_late_the_client_asks_again() {
         put(&site.client(SENDER, options).await, "b.txt", b"abc").await.unwrap();
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_put_is_good_for_one_file_even_if_that_comes_late() {
+    let site = Site::new(Settings::default(), |_| {}).await;
+    let header = |name: &str| {
+        format!("Ab:00010001/0001:2|5|{name}|1|1|0cc175b9c0f1b6a831c399e269772661|Ab|0|0|2")
+    };
+    let mut peer = site.puppet(SENDER).await;
+    peer.ask("Ab:CMD:PUT new.txt").await;
+    sleep(seconds(600)).await;
+    assert_eq!(peer.ask(header("x")).await, "Ab:ACK:0001");
+    assert_eq!(peer.ask("Ab:00020002:a").await, "Ab:ACK:0001-0002");
+    peer.say(header("y")).await;
+    assert_eq!(peer.frame_within(seconds(10)).await, None);
+}

@@ -38,14 +38,17 @@ use tracing::{debug, info, warn};
 
 /// How long a PUT holds its place without a header.
 const HEADER_WAIT: Duration = Duration::from_secs(90);
+/// How long a header is still taken after that.
+const PERMIT_LIFE: Duration = Duration::from_secs(3600);
 
 /// A station's one place among the concurrent transfers.
 struct Slot {
     id: FileId,
     /// Tells this transfer's end from that of one it replaced.
     serial: u64,
-    since: Instant,
-    awaited: Option<(Upload, Instant)>,
+
+    /// Until when a header is awaited.
+    awaited: Option<Instant>,
     /// Stops a helper program when the slot goes.
     helper: Option<DropGuard>,
 }
@@ -55,57 +58,47 @@ pub(super) struct Dispatcher {
     options: Arc<ServeOptions>,
     memory: Memory,
     slots: HashMap<Callsign, Slot>,
+    /// The upload that each station may make, until it has made it. One that comes late, or again
+    /// after a long fade, takes any free place.
+    permits: HashMap<Callsign, (FileId, Upload, Instant)>,
     serial: u64,
-    running: FuturesUnordered<BoxFuture<'static, (Callsign, u64)>>,
+    running: FuturesUnordered<BoxFuture<'static, (Callsign, u64, bool)>>,
 }
 
 impl Dispatcher {
     pub fn new(station: Station, options: ServeOptions) -> Self {
-        let (memory, slots, running) = Default::default();
-        Self { station, options: Arc::new(options), memory, slots, serial: 0, running }
+        let (memory, slots, permits, running) = Default::default();
+        Self { station, options: Arc::new(options), memory, slots, permits, serial: 0, running }
     }
 
     pub async fn run(mut self, mut arrivals: mpsc::Receiver<Arrival>) {
         let stop = self.station.link().stop_token();
         loop {
-            let expiry = self
-                .slots
-                .iter()
-                .filter_map(|(&peer, slot)| Some((slot.awaited.as_ref()?.1, peer)))
-                .min();
+            let expiry =
+                self.slots.iter().filter_map(|(&peer, slot)| Some((slot.awaited?, peer))).min();
             tokio::select! {
-                biased;
-                () = stop.cancelled() => break,
-                Some((peer, serial)) = self.running.next() => {
-                    if self.slots.get(&peer).is_some_and(|slot| slot.serial == serial) {
-                        self.release(peer);
-                    }
-                }
-                arrival = arrivals.recv() => match arrival {
-                    Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, *mailbox),
-                    Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
-                    None => break,
-                },
-                () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry { self.handle_overdue(peer); },
-            }
+                            biased;
+                            () = stop.cancelled() => break,
+                            Some((peer, serial, may_return)) = self.running.next() => {
+                                if self.slots.get(&peer).is_some_and(|slot| slot.serial == serial) { self.release(peer);
+            if !may_return { self.permits.remove(&peer); }
+                                }
+                            }
+                            arrival = arrivals.recv() => match arrival {
+                                Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, *mailbox),
+                                Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
+                                None => break,
+                            },
+                            () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry { self.handle_overdue(peer); },
+                        }
         }
         while self.running.next().await.is_some() {}
     }
 
+    /// Gives the place up, but not the upload: its header may be waiting for a gap in the traffic.
     fn handle_overdue(&mut self, peer: Callsign) {
-        let Some(slot) = self.slots.get_mut(&peer) else { return };
-        match &mut slot.awaited {
-            // Its header may be waiting for a gap between other stations' bursts.
-            Some((_, until))
-                if !self.running.is_empty() && now() - slot.since < HEADER_WAIT * 10 =>
-            {
-                *until += HEADER_WAIT
-            }
-            _ => {
-                warn!("{peer} sent no file after its PUT");
-                self.release(peer);
-            }
-        }
+        warn!("{peer} has sent no file after its PUT");
+        self.release(peer);
     }
 
     fn release(&mut self, peer: Callsign) {
@@ -125,6 +118,7 @@ impl Dispatcher {
             Packet::Classic(id, Body::Response { success: false, .. })
                 if self.slots.get(&peer).is_some_and(|slot| slot.id == id) =>
             {
+                self.permits.remove(&peer);
                 self.release(peer);
             }
             _ => {}
@@ -136,9 +130,7 @@ impl Dispatcher {
         if let Some(response) = self.memory.recall(peer, id, &line, now()) {
             telemetry::command(verb(&line), Answer::Repeated);
             debug!("{peer} repeats {}", Printable(&line));
-            if let Some((_, until)) =
-                self.slots.get_mut(&peer).and_then(|slot| slot.awaited.as_mut())
-            {
+            if let Some(until) = self.slots.get_mut(&peer).and_then(|slot| slot.awaited.as_mut()) {
                 *until = now() + HEADER_WAIT;
             }
             return outlet.send(Lane::Control, response).await;
@@ -184,6 +176,7 @@ impl Dispatcher {
         if command.starts_transfer() {
             // The station has started over, so whatever it was doing is of no more use to it.
             self.station.link().routes().evict((self.station.callsign(), peer));
+            self.permits.remove(&peer);
             self.release(peer);
             if self.slots.len() >= self.options.max_concurrency {
                 return Err(Denial::Busy);
@@ -205,7 +198,12 @@ impl Dispatcher {
         upload: Upload,
     ) -> Result<(), Denial> {
         let Some(helper) = &self.options.helpers.receiver else {
-            self.occupy(peer, id, Some((upload, now() + HEADER_WAIT)));
+            // Swept only when the table would grow, which keeps the cost of each PUT flat.
+            if self.permits.len() == self.permits.capacity() {
+                self.permits.retain(|_, (.., until)| now() < *until);
+            }
+            self.permits.insert(peer, (id, upload, now() + PERMIT_LIFE));
+            self.occupy(peer, id, Some(now() + HEADER_WAIT));
             return Ok(());
         };
         let started =
@@ -223,20 +221,27 @@ impl Dispatcher {
         else {
             return;
         };
-        let slot = self.slots.get_mut(&incoming.peer()).filter(|slot| slot.id == incoming.id());
-        match slot.and_then(|slot| slot.awaited.take()) {
-            Some((Upload { destination, max_size }, _)) => {
+        let (peer, id) = (incoming.peer(), incoming.id());
+        let room =
+            self.slots.contains_key(&peer) || self.slots.len() < self.options.max_concurrency;
+        match self
+            .permits
+            .get(&peer)
+            .filter(|(its, _, until)| room && *its == id && now() < *until)
+            .cloned()
+        {
+            Some((_, Upload { destination, max_size }, _)) => {
+                self.occupy(peer, id, None);
                 self.follow(incoming.accept(destination, max_size, ()), false, "received", "from");
             }
             // Silence, not a refusal: a program on the passthrough may be taking it.
-            None => debug!("ignoring a file from {}, which sent no PUT", incoming.peer()),
+            None => debug!("ignoring a file from {peer}, which has no PUT in hand"),
         }
     }
 
-    fn occupy(&mut self, peer: Callsign, id: FileId, awaited: Option<(Upload, Instant)>) {
+    fn occupy(&mut self, peer: Callsign, id: FileId, awaited: Option<Instant>) {
         self.serial += 1;
-        self.slots
-            .insert(peer, Slot { id, serial: self.serial, since: now(), awaited, helper: None });
+        self.slots.insert(peer, Slot { id, serial: self.serial, awaited, helper: None });
     }
 
     /// Logs how the transfer in its station's slot ends, and then frees the slot.
@@ -253,12 +258,17 @@ impl Dispatcher {
         let serial = slot.serial;
         let ending = async move {
             let what = format!("{} {preposition} {peer}", transfer.name());
-            match transfer.finished().await {
+            let outcome = transfer.finished().await;
+            match &outcome {
                 Ok(receipt) => info!("{done} {what}: {receipt}"),
                 Err(TransferError::Replaced) => info!("{what}: the station started over"),
                 Err(error) => warn!("{what} failed: {error}"),
             }
-            (peer, serial)
+            (
+                peer,
+                serial,
+                matches!(outcome, Err(TransferError::Silence(_) | TransferError::Replaced)),
+            )
         };
         self.running.push(ending.boxed());
     }

@@ -10,8 +10,8 @@ use std::{
 /// that comes later than this may be a new one.
 const BRIEF: Duration = Duration::from_secs(30);
 /// How long a station's latest response is kept while doing the command twice would do harm:
-/// longer than a client goes on repeating it.
-const LONG: Duration = Duration::from_secs(900);
+/// longer than a client waits between repeats.
+const LONG: Duration = Duration::from_secs(1800);
 const MAX_STATIONS: usize = 4096;
 const MAX_PER_STATION: usize = 8;
 
@@ -33,9 +33,20 @@ impl Answered {
 pub(super) struct Memory(HashMap<Callsign, Vec<Answered>>);
 
 impl Memory {
-    pub fn recall(&self, peer: Callsign, id: FileId, line: &str, now: Instant) -> Option<&Packet> {
-        let known = self.0.get(&peer)?.iter().find(|known| known.id == id && known.line == line)?;
-        known.is_fresh(now).then_some(&known.response)
+    pub fn recall(
+        &mut self,
+        peer: Callsign,
+        id: FileId,
+        line: &str,
+        now: Instant,
+    ) -> Option<&Packet> {
+        let same =
+            |known: &&mut Answered| known.id == id && known.line == line && known.is_fresh(now);
+        let known = self.0.get_mut(&peer)?.iter_mut().find(same)?;
+        if known.lasting {
+            known.at = now;
+        }
+        Some(&known.response)
     }
 
     pub fn remember(
