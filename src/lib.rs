@@ -56,4 +56,5 @@ pub use codec::{
     kiss::{KissCodec, KissFrame},
     listing::ListEntry,
     pattern::CallsignSet,
+    tnc2::ParseFrameError,
 };

@@ -16,6 +16,7 @@ pub(crate) mod pattern;
 mod reader;
 pub(crate) mod status;
 pub(crate) mod text;
+pub(crate) mod tnc2;
 
 #[cfg(test)]
 pub(crate) fn unhex(hex: &str) -> Vec<u8> {
