@@ -16,9 +16,15 @@ use crate::{
     },
     telemetry::{self, Direction, Dropped},
 };
-use std::sync::{Arc, Mutex};
+use futures::{Stream, StreamExt};
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::{Arc, Mutex},
+    task::{Context, Poll, ready},
+};
 use tokio::sync::broadcast::{self, error::RecvError};
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, ReusableBoxFuture};
 use tracing::debug;
 
 const BACKLOG: usize = 1024;
@@ -43,8 +49,8 @@ impl Broadcaster {
     }
 
     pub fn subscribe(&self) -> Subscription {
-        let (frames, closed) = (self.everything.subscribe(), self.closed.clone());
-        Subscription { kiss_port: self.kiss_port, frames, closed }
+        let feed = Feed { frames: self.everything.subscribe(), closed: self.closed.clone() };
+        Subscription { kiss_port: self.kiss_port, next: ReusableBoxFuture::new(feed.next()) }
     }
 
     pub fn activity(&self) -> Activity {
@@ -90,42 +96,68 @@ impl Broadcaster {
     }
 }
 
-/// Frames from a [`Link`](crate::Link). One that is not read in time loses the oldest, as if the
-/// radio had lost them, and delays no one else.
+/// Frames from a [`Link`](crate::Link); as a [`Stream`], the UI frames on its port. One that is not
+/// read in time loses the oldest, as if the radio had lost them, and delays no one else.
 #[derive(Debug)]
 pub struct Subscription {
     kiss_port: u8,
-    frames: broadcast::Receiver<KissFrame>,
-    closed: CancellationToken,
+    /// Kept between polls, since a channel's receiver can only be awaited.
+    next: ReusableBoxFuture<'static, (Option<KissFrame>, Feed)>,
 }
 
 impl Subscription {
     /// The next UI frame on the link's port, or `None` once the link is closed. Cancel safe.
     pub async fn recv(&mut self) -> Option<Frame> {
-        loop {
-            let kiss = self.recv_kiss().await?;
-            if kiss.is_data()
-                && kiss.port() == self.kiss_port
-                && let Ok(frame) = Frame::from_bytes(kiss.payload().clone())
-            {
-                return Some(frame);
-            }
-        }
+        self.next().await
     }
 
     /// The next KISS frame of any kind and port, or `None` once the link is closed. Cancel safe.
     pub async fn recv_kiss(&mut self) -> Option<KissFrame> {
-        loop {
+        poll_fn(|context| self.poll_kiss(context)).await
+    }
+
+    fn poll_kiss(&mut self, context: &mut Context<'_>) -> Poll<Option<KissFrame>> {
+        let (frame, feed) = ready!(self.next.poll(context));
+        self.next.set(feed.next());
+        Poll::Ready(frame)
+    }
+}
+
+impl Stream for Subscription {
+    type Item = Frame;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Frame>> {
+        while let Some(kiss) = ready!(self.poll_kiss(context)) {
+            if kiss.is_data()
+                && kiss.port() == self.kiss_port
+                && let Ok(frame) = Frame::from_bytes(kiss.payload().clone())
+            {
+                return Poll::Ready(Some(frame));
+            }
+        }
+        Poll::Ready(None)
+    }
+}
+
+struct Feed {
+    frames: broadcast::Receiver<KissFrame>,
+    closed: CancellationToken,
+}
+
+impl Feed {
+    async fn next(mut self) -> (Option<KissFrame>, Self) {
+        let frame = loop {
             tokio::select! {
                 biased;
                 received = self.frames.recv() => match received {
-                    Ok(frame) => return Some(frame),
+                    Ok(frame) => break Some(frame),
                     Err(RecvError::Lagged(frames)) => telemetry::dropped(Dropped::Lag, frames),
-                    Err(RecvError::Closed) => return None,
+                    Err(RecvError::Closed) => break None,
                 },
-                () = self.closed.cancelled() => return None,
+                () = self.closed.cancelled() => break None,
             }
-        }
+        };
+        (frame, self)
     }
 }
 

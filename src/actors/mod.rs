@@ -8,6 +8,7 @@ pub(crate) mod exporter;
 pub(crate) mod helpers;
 pub(crate) mod inbox;
 pub(crate) mod link;
+pub(crate) mod modem;
 pub(crate) mod passthrough;
 mod paths;
 mod routes;

@@ -6,6 +6,7 @@ mod console;
 mod demo;
 mod exit;
 mod flags;
+mod frame;
 mod loadtest;
 mod manuals;
 mod metrics;
@@ -41,6 +42,7 @@ enum Command {
     Serve(Logged<serve::Flags>),
     Client(Logged<client::Flags>),
     Monitor(Logged<monitor::Flags>),
+    Frame(Logged<frame::Flags>),
     Passthrough(Logged<passthrough::Flags>),
     Health(Logged<metrics::Flags>),
     Loadtest(Logged<loadtest::Flags>),
@@ -86,6 +88,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Serve(command) => command.run(serve::run),
         Command::Client(command) => command.run(client::run),
         Command::Monitor(command) => command.run(monitor::run),
+        Command::Frame(command) => command.run(frame::run),
         Command::Passthrough(command) => command.run(passthrough::run),
         Command::Health(command) => command.run(metrics::run),
         Command::Loadtest(command) => command.run(loadtest::run),

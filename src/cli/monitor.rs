@@ -40,10 +40,9 @@ pub(super) struct Sighting {
 
 impl Sighting {
     pub fn new(bytes: &Bytes) -> Self {
-        if let Ok(Frame { envelope, pid, info, .. }) = Frame::from_bytes(bytes.clone()) {
-            let decoded =
-                Packet::parse(&info).filter(|_| pid == NO_LAYER_3).map(|packet| packet.to_string());
-            return Self { envelope: Some(envelope), info, decoded };
+        if let Ok(frame) = Frame::from_bytes(bytes.clone()) {
+            let decoded = decode(&frame);
+            return Self { envelope: Some(frame.envelope), info: frame.info, decoded };
         }
         match Envelope::parse(bytes) {
             Ok((envelope, rest)) => {
@@ -76,6 +75,21 @@ impl Sighting {
         })
         .to_string()
     }
+}
+
+/// What a UI frame means, by the first protocol that knows it.
+fn decode(frame: &Frame) -> Option<String> {
+    if frame.pid != NO_LAYER_3 {
+        return None;
+    }
+    unpacked(frame).or_else(|| Packet::parse(&frame.info).map(|packet| packet.to_string()))
+}
+
+fn unpacked(frame: &Frame) -> Option<String> {
+    frame.is_compressed().then(|| match frame.decompress() {
+        Ok(plain) => format!("[brotli] {}", Printable(&plain.info)),
+        Err(error) => format!("[{error}] {}", Printable(&frame.info)),
+    })
 }
 
 pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {

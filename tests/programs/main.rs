@@ -7,6 +7,7 @@ mod config;
 #[cfg(target_os = "linux")]
 mod direwolf;
 mod fast;
+mod frame;
 #[cfg(unix)]
 mod helpers;
 mod links;

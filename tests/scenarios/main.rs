@@ -5,6 +5,7 @@
 mod air;
 mod broadcast;
 mod classic_peer;
+mod frames;
 mod goodput;
 mod links;
 mod negotiation;

@@ -1,0 +1,215 @@
+//! UI frames in and out of a link, compressed for the stations that ask for it.
+
+use super::{
+    blocking,
+    link::{Link, LinkError},
+    lock,
+};
+use crate::codec::{
+    ax25::{Frame, NO_LAYER_3},
+    callsign::Callsign,
+    jsax25::DecompressError,
+    kiss::KissCodec,
+};
+use futures::{Stream, StreamExt, stream};
+use std::{
+    collections::VecDeque,
+    fmt,
+    io::{self, Write},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+const MAX_STATIONS: usize = 1024;
+const FLUSH_POLL: Duration = Duration::from_millis(10);
+
+/// Sends and receives UI frames. Clones share what it knows of other stations.
+///
+#[cfg_attr(any(doc, doctest), doc = include_str!("../../docs/frames.md"))]
+#[derive(Clone)]
+pub struct Modem {
+    output: Output,
+    compression: bool,
+    accepting: Arc<Mutex<Accepting>>,
+}
+
+#[derive(Clone)]
+enum Output {
+    Link(Link),
+    Null(Arc<Mutex<Box<dyn Write + Send>>>),
+}
+
+/// A frame that a [`Modem`] heard.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Received {
+    /// The frame, unpacked; or as it came, if that failed.
+    pub frame: Frame,
+    /// Whether its payload was compressed on the air.
+    pub compressed: bool,
+    /// Why it could not be unpacked.
+    pub error: Option<DecompressError>,
+}
+
+/// Why a [`Modem`] did not send.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ModemError {
+    /// A frame has this many bytes, which is more than [`KissCodec::MAX_PAYLOAD`].
+    #[error("the frame has {0} bytes with its addresses, and the most is {max}", max = KissCodec::MAX_PAYLOAD)]
+    TooLong(usize),
+    /// The link is waiting for the TNC.
+    #[error("the TNC is not connected")]
+    Down,
+    /// The link is closed.
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    /// The null modem's writer failed.
+    #[error("cannot print the frame: {0}")]
+    Print(io::Error),
+}
+
+impl Modem {
+    /// Sends and receives through `link`.
+    pub fn new(link: Link) -> Self {
+        Self::to(Output::Link(link))
+    }
+
+    /// Writes a line of TNC2 text for each frame instead of sending it, and hears nothing.
+    pub fn null(writer: impl Write + Send + 'static) -> Self {
+        Self::to(Output::Null(Arc::new(Mutex::new(Box::new(writer)))))
+    }
+
+    fn to(output: Output) -> Self {
+        Self { output, compression: false, accepting: Arc::default() }
+    }
+
+    /// Announces compression in what it sends, and uses it for the stations whose latest frame
+    /// from [`Self::frames`] announced it too.
+    #[must_use]
+    pub fn with_compression(self) -> Self {
+        Self { compression: true, ..self }
+    }
+
+    /// Queues one frame for transmission.
+    pub async fn send(&self, frame: Frame) -> Result<(), ModemError> {
+        self.send_all([frame]).await
+    }
+
+    /// Queues frames in order. If one is too long, none is sent.
+    pub async fn send_all(
+        &self,
+        frames: impl IntoIterator<Item = Frame>,
+    ) -> Result<(), ModemError> {
+        let mut batch = Vec::new();
+        for frame in frames {
+            let frame = self.pack(frame).await;
+            match frame.to_bytes().len() {
+                ..=KissCodec::MAX_PAYLOAD => batch.push(frame),
+                len => return Err(ModemError::TooLong(len)),
+            }
+        }
+        match &self.output {
+            Output::Link(link) => {
+                for frame in &batch {
+                    connected(link)?;
+                    link.send(frame).await?;
+                }
+                Ok(())
+            }
+            Output::Null(writer) => {
+                let writer = Arc::clone(writer);
+                let print = move || {
+                    let mut writer = lock(&writer);
+                    batch.iter().try_for_each(|frame| writeln!(writer, "{frame}"))?;
+                    writer.flush()
+                };
+                blocking(print).await.map_err(ModemError::Print)
+            }
+        }
+    }
+
+    /// Waits until no frame is left in the queue. [`Link::close`] alone gives a slow TNC only
+    /// five seconds to take them.
+    pub async fn flush(&self) -> Result<(), ModemError> {
+        let Output::Link(link) = &self.output else { return Ok(()) };
+        while link.readings().control_queue > 0 {
+            connected(link)?;
+            tokio::time::sleep(FLUSH_POLL).await;
+        }
+        Ok(())
+    }
+
+    /// The UI frames heard from now on, until the link closes.
+    pub fn frames(&self) -> impl Stream<Item = Received> + Send + Unpin + use<> {
+        let Output::Link(link) = &self.output else { return stream::pending().boxed() };
+        let accepting = Arc::clone(&self.accepting);
+        link.subscribe().inspect(move |frame| lock(&accepting).note(frame)).then(unpack).boxed()
+    }
+
+    async fn pack(&self, frame: Frame) -> Frame {
+        if !self.compression {
+            return frame;
+        }
+        let frame = frame.announce_compression();
+        let accepted = lock(&self.accepting).0.contains(&frame.envelope.destination);
+        if accepted { blocking(|| frame.compress()).await } else { frame }
+    }
+}
+
+impl fmt::Debug for Modem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Modem").field("compression", &self.compression).finish_non_exhaustive()
+    }
+}
+
+/// A link drops frames silently while its TNC is away, and nothing repeats a UI frame.
+fn connected(link: &Link) -> Result<(), ModemError> {
+    if link.is_up() { Ok(()) } else { Err(ModemError::Down) }
+}
+
+async fn unpack(frame: Frame) -> Received {
+    if !frame.is_compressed() {
+        return Received { frame, compressed: false, error: None };
+    }
+    blocking(|| match frame.decompress() {
+        Ok(frame) => Received { frame, compressed: true, error: None },
+        Err(error) => Received { frame, compressed: true, error: Some(error) },
+    })
+    .await
+}
+
+/// The stations that accept compression, the longest silent first.
+#[derive(Default)]
+struct Accepting(VecDeque<Callsign>);
+
+impl Accepting {
+    fn note(&mut self, frame: &Frame) {
+        if frame.pid != NO_LAYER_3 {
+            return;
+        }
+        self.0.retain(|&station| station != frame.envelope.source);
+        if frame.accepts_compression() {
+            if self.0.len() == MAX_STATIONS {
+                self.0.pop_front();
+            }
+            self.0.push_back(frame.envelope.source);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_silent_station_is_forgotten_first() {
+        let mut accepting = Accepting::default();
+        for number in (0..MAX_STATIONS).chain([0, MAX_STATIONS]) {
+            let frame: Frame = format!("N{number}>CQ:").parse().unwrap();
+            accepting.note(&frame.announce_compression());
+        }
+        let known = ["N0", "N1", "N2"].map(|call| accepting.0.contains(&call.parse().unwrap()));
+        assert_eq!((accepting.0.len(), known), (MAX_STATIONS, [true, false, true]));
+    }
+}
