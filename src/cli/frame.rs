@@ -51,13 +51,16 @@ async fn send_lines(modem: &Modem) -> anyhow::Result<()> {
     thread::spawn(move || {
         typed::lines(io::stdin()).zip(1_u64..).try_for_each(|line| reader.blocking_send(line))
     });
-    let mut refused = 0_u64;
+    let (mut sent, mut refused) = (false, 0_u64);
     while let Some((line, number)) = lines.recv().await {
         let fault = match line {
             Ok(line) if line.trim().is_empty() => continue,
             Ok(line) => match line.parse() {
                 Ok(frame) => match modem.send(frame).await {
-                    Ok(()) => continue,
+                    Ok(()) => {
+                        sent = true;
+                        continue;
+                    }
                     Err(error @ ModemError::TooLong(_)) => format!("line {number}: {error}"),
                     Err(error) => return Err(error).context(format!("stopped at line {number}")),
                 },
@@ -71,5 +74,6 @@ async fn send_lines(modem: &Modem) -> anyhow::Result<()> {
     }
     modem.flush().await?;
     ensure!(refused == 0, "lines not sent: {refused}");
+    ensure!(sent, "no frame was given, as an argument or on standard input");
     Ok(())
 }

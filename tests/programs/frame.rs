@@ -36,6 +36,7 @@ fn a_dry_run_prints_and_needs_no_tnc() {
     tnc.switch_off();
     let frame = |arguments| kissferry(&format!("frame --port={} {arguments}", tnc.port())).run();
     assert_eq!(frame("--dry-run n0call>cq:hi").expect(0).stdout, b"N0CALL>CQ:hi\n");
+    frame("--dry-run").expect(1).says("no frame was given");
     frame("N0CALL>CQ:hi").expect(3);
     frame("N0CALL-16>CQ:hi").expect(2).says("from 0 to 15");
 }
