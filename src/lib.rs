@@ -39,6 +39,7 @@ mod store;
 mod telemetry;
 #[cfg(test)]
 mod testing;
+pub mod tnc;
 
 pub use actors::{
     client::Client,

@@ -3,10 +3,11 @@
 use super::{
     exit::{Unreachable, Usage, refuse_if},
     metrics::MetricsFlag,
+    setup::SetupFlags,
     signals::Life,
     values,
 };
-use crate::{Endpoint, Link, Protocol, SendOptions};
+use crate::{Endpoint, Link, Protocol, SendOptions, tnc::Tnc};
 use clap::{
     Args, ValueEnum,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -18,6 +19,15 @@ use std::time::Duration;
 enum Connection {
     Tcp,
     Serial,
+}
+
+// XON/XOFF is not offered: KISS does not escape those bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum FlowControl {
+    #[value(alias = "false")]
+    None,
+    #[value(aliases = ["rtscts", "true"])]
+    Hardware,
 }
 
 #[derive(Debug, Args)]
@@ -38,6 +48,10 @@ pub(super) struct LinkFlags {
     /// The serial port's speed
     #[arg(long, default_value_t = 115_200, value_parser = value_parser!(u32).range(1..))]
     baud: u32,
+    /// The serial port's flow control; hardware is RTS/CTS
+    #[arg(long, value_name = "KIND", default_value = "none", ignore_case = true)]
+    #[arg(num_args = 0..=1, default_missing_value = "hardware")]
+    flow_control: FlowControl,
     /// The radio port of a multi-port TNC
     #[arg(long, value_name = "0-15", default_value_t = 0, value_parser = value_parser!(u8).range(..=15))]
     pub kiss_port: u8,
@@ -46,12 +60,18 @@ pub(super) struct LinkFlags {
     tcp_read_deadline: Duration,
     #[command(flatten)]
     metrics: MetricsFlag,
+    #[command(flatten)]
+    setup: SetupFlags,
 }
 
 impl LinkFlags {
     pub fn endpoint(&self) -> Result<Endpoint, Usage> {
         let device = self.serial_port.as_deref().filter(|device| !device.is_empty());
+        let rts_cts = self.flow_control == FlowControl::Hardware;
         let endpoint = match (self.connection, device) {
+            (Some(Connection::Serial) | None, Some(device)) if rts_cts => {
+                Endpoint::serial_with_flow_control(device, self.baud)
+            }
             (Some(Connection::Serial) | None, Some(device)) => Endpoint::serial(device, self.baud),
             (connection, _) => {
                 let serial = matches!(connection, Some(Connection::Serial));
@@ -63,13 +83,28 @@ impl LinkFlags {
                     device.is_some(),
                     "--serial-port does not go with --connection=tcp; leave one out",
                 )?;
+                refuse_if(rts_cts, "--flow-control is for a serial port; give --serial-port")?;
                 let tcp = Endpoint::tcp(&self.host, self.port);
                 values::unless_zero(self.tcp_read_deadline)
                     .into_iter()
                     .fold(tcp, Endpoint::reconnect_when_idle)
             }
         };
-        Ok(endpoint.kiss_port(self.kiss_port))
+        self.configure(endpoint)
+    }
+
+    /// Gives an endpoint at any address the KISS port and the TNC settings of these flags.
+    pub fn configure(&self, endpoint: Endpoint) -> Result<Endpoint, Usage> {
+        Ok(endpoint.kiss_port(self.kiss_port).setup(self.setup.setup()?))
+    }
+
+    /// One connection, on which nothing has been sent.
+    pub async fn open_directly(&self) -> anyhow::Result<Tnc> {
+        let endpoint = self.endpoint()?;
+        if let Some(exporter) = self.metrics.bind().await? {
+            exporter.start(None);
+        }
+        Ok(Tnc::open(&endpoint).await.map_err(|error| Unreachable(error, endpoint.advice()))?)
     }
 
     /// A service waits for a TNC that is not up yet; a one-shot program fails at once.

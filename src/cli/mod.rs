@@ -16,9 +16,11 @@ mod progress;
 mod receive;
 mod send;
 mod serve;
+mod setup;
 mod signals;
 mod sim;
 mod spelling;
+mod tnc;
 mod typed;
 mod values;
 
@@ -44,6 +46,7 @@ enum Command {
     Monitor(Logged<monitor::Flags>),
     Frame(Logged<frame::Flags>),
     Passthrough(Logged<passthrough::Flags>),
+    Tnc(Logged<tnc::Flags>),
     Health(Logged<metrics::Flags>),
     Loadtest(Logged<loadtest::Flags>),
     Sim(Logged<sim::Flags>),
@@ -90,6 +93,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Monitor(command) => command.run(monitor::run),
         Command::Frame(command) => command.run(frame::run),
         Command::Passthrough(command) => command.run(passthrough::run),
+        Command::Tnc(command) => command.run(tnc::run),
         Command::Health(command) => command.run(metrics::run),
         Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),

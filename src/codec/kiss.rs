@@ -28,6 +28,11 @@ impl KissFrame {
         Self::new(port, 0, payload)
     }
 
+    /// The command that ends KISS mode, on every port.
+    pub(crate) fn leave() -> Self {
+        Self::new(15, 15, Bytes::new())
+    }
+
     /// The TNC's port, 0 to 15.
     pub fn port(&self) -> u8 {
         self.kind >> 4
@@ -45,6 +50,12 @@ impl KissFrame {
 
     pub(crate) fn is_data(&self) -> bool {
         self.command() == 0
+    }
+
+    pub(crate) fn to_wire(&self) -> Bytes {
+        let mut wire = BytesMut::new();
+        self.emit(&mut wire);
+        wire.freeze()
     }
 
     pub(crate) fn emit(&self, wire: &mut BytesMut) {

@@ -18,6 +18,7 @@ mod payload;
 mod reader;
 pub(crate) mod status;
 pub(crate) mod text;
+pub(crate) mod tnc;
 pub(crate) mod tnc2;
 
 #[cfg(test)]

@@ -24,4 +24,6 @@ mod server;
 mod signals;
 mod simulator;
 pub mod support;
+#[cfg(target_os = "linux")]
+mod tnc;
 mod watcher;

@@ -1,22 +1,16 @@
 //! The only task that reads from or writes to the TNC.
 
-use super::{Endpoint, Transport};
+use super::{Endpoint, Transport, writer::Writer};
 use crate::{
     actors::{broadcaster::Broadcaster, now, sleep_until},
     codec::kiss::KissCodec,
-    telemetry::{self, Direction, Dropped},
+    telemetry::{self, Dropped},
 };
-use bytes::Bytes;
 use futures::StreamExt;
-use std::{
-    io,
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{io, pin::pin, sync::Arc, time::Duration};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
-    sync::{mpsc, watch},
+    io::AsyncRead,
+    sync::watch,
     time::{sleep, timeout},
 };
 use tokio_util::{codec::FramedRead, sync::CancellationToken};
@@ -24,28 +18,13 @@ use tracing::{debug, info, warn};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
-/// A TNC that takes no byte for this long has hung.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
-/// How long a closing link may take to write out what is queued.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long it then waits for the TNC to hang up: closing a socket with unread input resets it,
+/// How long a closing link waits for the TNC to hang up: closing a socket with unread input resets it,
 /// which can discard our last frames.
-const HANG_UP_TIMEOUT: Duration = Duration::from_millis(200);
-/// A frame that waited this long for the TNC to come back has been superseded.
-const STALE: Duration = Duration::from_secs(10);
-
-/// One whole frame, ready for the wire.
-pub(super) struct Queued {
-    pub wire: Bytes,
-    /// Without KISS framing.
-    pub len: usize,
-    pub at: Instant,
-}
+pub(super) const HANG_UP_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(super) struct Actor {
     pub endpoint: Endpoint,
-    pub control: mpsc::Receiver<Queued>,
-    pub bulk: mpsc::Receiver<Queued>,
+    pub writer: Writer,
     pub state: watch::Sender<bool>,
     pub broadcaster: Arc<Broadcaster>,
     pub hang_up: CancellationToken,
@@ -110,14 +89,15 @@ impl Actor {
     }
 
     async fn serve(&mut self, transport: Box<dyn Transport>) -> Result<(), Break> {
-        let (reader, writer) = tokio::io::split(transport);
-        let Self { endpoint, control, bulk, broadcaster, hang_up, .. } = self;
+        let (reader, sink) = tokio::io::split(transport);
+        let Self { endpoint, writer, broadcaster, hang_up, .. } = self;
+        let time_to_close = writer.time_to_close();
         let mut reading = pin!(read(reader, broadcaster, endpoint.idle_limit));
         tokio::select! {
             biased;
-            written = write(writer, control, bulk, hang_up) => written.map_err(Break::Failed)?,
+            written = writer.run(sink, hang_up) => written.map_err(Break::Failed)?,
             cause = &mut reading => return Err(cause),
-            () = async { hang_up.cancelled().await; sleep(DRAIN_TIMEOUT).await } => {}
+            () = async { hang_up.cancelled().await; sleep(time_to_close).await } => {}
         }
         let _ = timeout(HANG_UP_TIMEOUT, reading).await;
         Ok(())
@@ -152,35 +132,9 @@ async fn read(
     }
 }
 
-/// Writes each frame whole, and stops only between frames, when the lanes are empty.
-async fn write(
-    mut writer: impl AsyncWrite + Unpin,
-    control: &mut mpsc::Receiver<Queued>,
-    bulk: &mut mpsc::Receiver<Queued>,
-    hang_up: &CancellationToken,
-) -> io::Result<()> {
-    let connected = now();
-    loop {
-        let frame = tokio::select! {
-            biased;
-            Some(frame) = control.recv() => frame,
-            Some(frame) = bulk.recv() => frame,
-            () = hang_up.cancelled() => break,
-        };
-        if connected - frame.at > STALE {
-            telemetry::dropped(Dropped::LinkDown, 1);
-        } else {
-            timeout(WRITE_TIMEOUT, writer.write_all(&frame.wire)).await??;
-            telemetry::frame(Direction::Sent, frame.len);
-        }
-    }
-    // The frames are with the system, and a TNC that has gone can no longer be helped.
-    let _ = writer.shutdown().await;
-    Ok(())
-}
-
 #[cfg(test)]
 mod tests {
+    use crate::tnc::{Band, Device, Setting, Setup, Speed};
     use crate::{Endpoint, KissFrame, Link, actors::link::Lane, actors::lock};
     use std::{
         io,
@@ -207,6 +161,62 @@ mod tests {
             tnc.read_to_end(&mut wire).await.unwrap();
         });
         assert_eq!(wire, b"\xc0\x00a whole frame\xc0");
+    }
+
+    /// A link that finds a fresh TNC each time it connects.
+    async fn set_up(setup: Setup) -> (Link, tokio::sync::mpsc::Receiver<DuplexStream>) {
+        let (plugged, tncs) = tokio::sync::mpsc::channel(4);
+        let open = move || {
+            let (ours, theirs) = duplex(64);
+            plugged.try_send(theirs).unwrap();
+            Ok(Box::new(ours) as _)
+        };
+        (Link::connect(Endpoint::simulated(Arc::new(open), 1).setup(setup)).await.unwrap(), tncs)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_change_is_sent_alone_and_kept_for_the_next_connection() {
+        let setup = Setup::default().with(Setting::Persistence(1)).unwrap();
+        let (link, mut tncs) = set_up(setup.with(Setting::FullDuplex(true)).unwrap()).await;
+        let mut first = tncs.recv().await.unwrap();
+        assert_eq!(first.read_u64().await.unwrap(), 0xc00201c0_c00501c0);
+        link.set(Setting::Speed(Speed::Bps9600)).await.unwrap_err();
+        link.set(Setting::Persistence(2)).await.unwrap();
+        assert_eq!(first.read_u32().await.unwrap(), 0xc00202c0);
+        drop(first);
+
+        let (mut second, mut wire) = (tncs.recv().await.unwrap(), Vec::new());
+        link.close().await;
+        second.read_to_end(&mut wire).await.unwrap();
+        assert_eq!(wire, b"\xc0\x05\x01\xc0\xc0\x02\x02\xc0");
+        link.set(Setting::Persistence(3)).await.unwrap_err();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn closing_during_the_longest_entry_still_sends_and_leaves() {
+        let setup = Setup::new(Device::TmD710).band(Band::B).unwrap();
+        let (link, mut tncs) = set_up(setup.with(Setting::Speed(Speed::Bps9600)).unwrap()).await;
+        link.send_kiss_in(Lane::Bulk, &KissFrame::data(0, "x")).await.unwrap();
+        link.close().await;
+        let mut wire = Vec::new();
+        tncs.recv().await.unwrap().read_to_end(&mut wire).await.unwrap();
+        assert_eq!(wire, b"TC 1\rTN 2,1\rHBAUD 9600\rKISS ON\rRESTART\r\xc0\x00x\xc0\xc0\xff\xc0");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_backlog_too_long_to_drain_does_not_keep_the_tnc_in_kiss() {
+        let (link, mut tncs) = set_up(Setup::new(Device::ThD75)).await;
+        for _ in 0..200 {
+            link.send_kiss_in(Lane::Bulk, &KissFrame::data(0, "0123456789")).await.unwrap();
+        }
+        let (mut tnc, mut wire) = (tncs.recv().await.unwrap(), Vec::new());
+        tokio::join!(link.close(), async {
+            while let Ok(byte) = tnc.read_u8().await {
+                wire.push(byte);
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        });
+        assert!(wire.len() < 2000 && wire.ends_with(b"9\xc0\xc0\xff\xc0"));
     }
 
     #[tokio::test(start_paused = true)]

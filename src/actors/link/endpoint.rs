@@ -1,17 +1,18 @@
 //! Where a TNC is, and how to reach it.
 
+use crate::tnc::{SettingError, Setup};
 use std::{fmt, io, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
     time::timeout,
 };
-use tokio_serial::SerialPortBuilderExt;
+use tokio_serial::{FlowControl, SerialPortBuilderExt};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A byte stream to a TNC.
-pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 
@@ -20,7 +21,7 @@ type Open = dyn Fn() -> io::Result<Box<dyn Transport>> + Send + Sync;
 #[derive(Clone)]
 enum Address {
     Tcp { host: String, port: u16 },
-    Serial { path: String, baud: u32 },
+    Serial { path: String, baud: u32, flow: FlowControl },
     Simulated(Arc<Open>),
 }
 
@@ -29,12 +30,13 @@ enum Address {
 pub struct Endpoint {
     address: Address,
     pub(super) kiss_port: u8,
+    pub(crate) setup: Setup,
     pub(super) idle_limit: Option<Duration>,
     /// Set by a simulation, so that it repeats exactly.
     pub(super) seed: Option<u64>,
 }
 
-/// The TNC cannot be reached.
+/// The TNC cannot be reached, or cannot do as asked.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum LinkError {
@@ -50,11 +52,14 @@ pub enum LinkError {
     /// The link was closed.
     #[error("the link to the TNC is closed")]
     Closed,
+    /// The device does not take the setting.
+    #[error(transparent)]
+    Setting(#[from] SettingError),
 }
 
 impl Endpoint {
     fn new(address: Address) -> Self {
-        Self { address, kiss_port: 0, idle_limit: None, seed: None }
+        Self { address, kiss_port: 0, setup: Setup::default(), idle_limit: None, seed: None }
     }
 
     /// KISS over TCP, as Direwolf offers on port 8001.
@@ -64,7 +69,12 @@ impl Endpoint {
 
     /// KISS over a serial port, with 8 data bits, no parity and 1 stop bit.
     pub fn serial(path: impl Into<String>, baud: u32) -> Self {
-        Self::new(Address::Serial { path: path.into(), baud })
+        Self::new(Address::Serial { path: path.into(), baud, flow: FlowControl::None })
+    }
+
+    /// As [`Self::serial`], with RTS/CTS flow control.
+    pub fn serial_with_flow_control(path: impl Into<String>, baud: u32) -> Self {
+        Self::new(Address::Serial { path: path.into(), baud, flow: FlowControl::Hardware })
     }
 
     pub(super) fn is_serial(&self) -> bool {
@@ -83,6 +93,12 @@ impl Endpoint {
     pub fn kiss_port(self, port: u8) -> Self {
         assert!(port <= 15, "KISS ports are numbered from 0 to 15");
         Self { kiss_port: port, ..self }
+    }
+
+    /// Tells the TNC this each time it is connected. See [`tnc`](crate::tnc) for an example.
+    #[must_use]
+    pub fn setup(self, setup: Setup) -> Self {
+        Self { setup, ..self }
     }
 
     /// Reconnects after hearing nothing for this long, in case the connection died unnoticed.
@@ -105,9 +121,9 @@ impl Endpoint {
                 stream.set_nodelay(true)?;
                 Ok(Box::new(stream))
             }
-            Address::Serial { path, baud } => {
-                Ok(Box::new(tokio_serial::new(path, *baud).open_native_async()?))
-            }
+            Address::Serial { path, baud, flow } => Ok(Box::new(
+                tokio_serial::new(path, *baud).flow_control(*flow).open_native_async()?,
+            )),
             Address::Simulated(open) => open(),
         }
     }

@@ -1,25 +1,28 @@
 //! The handle of the actor that owns the TNC.
 
 mod actor;
+pub(crate) mod direct;
 mod endpoint;
+mod writer;
 
 pub use super::broadcaster::Subscription;
-pub(crate) use endpoint::Transport;
-pub use endpoint::{Endpoint, LinkError};
+pub use endpoint::{Endpoint, LinkError, Transport};
 
 use super::{broadcaster::Broadcaster, lock, now, routes::Routes, turns::Turns};
 use crate::{
     codec::{ax25::Frame, kiss::KissFrame},
     telemetry::{self, Dropped, Readings},
+    tnc::{Setting, Setup},
 };
-use actor::{Actor, Queued};
-use bytes::{Bytes, BytesMut};
+use actor::Actor;
+use bytes::Bytes;
 use std::{
     fmt,
     sync::{Arc, Mutex},
 };
 use tokio::sync::{mpsc, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use writer::{Queued, Writer};
 
 const LANE_DEPTH: usize = 256;
 
@@ -42,6 +45,7 @@ struct Shared {
     serial: bool,
     control: mpsc::Sender<Queued>,
     bulk: mpsc::Sender<Queued>,
+    setup: watch::Sender<Setup>,
     up: watch::Receiver<bool>,
     broadcaster: Arc<Broadcaster>,
     turns: Turns,
@@ -69,7 +73,9 @@ impl Link {
         let (control, control_lane) = mpsc::channel(LANE_DEPTH);
         let (bulk, bulk_lane) = mpsc::channel(LANE_DEPTH);
         let (state, up) = watch::channel(transport.is_some());
+        let (setup, wanted) = watch::channel(endpoint.setup.clone());
         let shared = Shared {
+            setup,
             kiss_port: endpoint.kiss_port,
             serial: endpoint.is_serial(),
             control,
@@ -85,9 +91,13 @@ impl Link {
             hang_up: CancellationToken::new(),
         };
         let actor = Actor {
+            writer: Writer {
+                kiss_port: endpoint.kiss_port,
+                setup: wanted,
+                control: control_lane,
+                bulk: bulk_lane,
+            },
             endpoint,
-            control: control_lane,
-            bulk: bulk_lane,
             state,
             broadcaster: Arc::clone(&shared.broadcaster),
             hang_up: shared.hang_up.clone(),
@@ -106,6 +116,20 @@ impl Link {
         self.0.up.clone().wait_for(|&up| up).await.map(drop).map_err(|_| LinkError::Closed)
     }
 
+    /// Changes a setting of the TNC ahead of any queued frames, and again after every reconnect.
+    /// It does not wait for a TNC that is away.
+    pub async fn set(&self, setting: Setting) -> Result<(), LinkError> {
+        if self.0.hang_up.is_cancelled() {
+            return Err(LinkError::Closed);
+        }
+        let mut outcome = Ok(());
+        self.0.setup.send_if_modified(|setup| {
+            outcome = setup.change(setting).map(drop);
+            outcome.is_ok()
+        });
+        Ok(outcome?)
+    }
+
     /// Queues a frame for transmission.
     pub async fn send(&self, frame: &Frame) -> Result<(), LinkError> {
         self.send_ax25(Lane::Control, frame.to_bytes()).await
@@ -120,8 +144,6 @@ impl Link {
         lane: Lane,
         frame: &KissFrame,
     ) -> Result<(), LinkError> {
-        let mut wire = BytesMut::new();
-        frame.emit(&mut wire);
         let lane = match lane {
             Lane::Control => &self.0.control,
             Lane::Bulk => &self.0.bulk,
@@ -129,7 +151,7 @@ impl Link {
         let mut up = self.0.up.clone();
         tokio::select! {
             biased;
-            sent = lane.send(Queued { wire: wire.freeze(), len: frame.payload().len(), at: now() }) => sent.map_err(|_| LinkError::Closed),
+            sent = lane.send(Queued { wire: frame.to_wire(), len: frame.payload().len(), at: now() }) => sent.map_err(|_| LinkError::Closed),
             () = async { drop(up.wait_for(|&up| !up).await) } => {
                 telemetry::dropped(Dropped::LinkDown, 1);
                 Ok(())
@@ -142,7 +164,8 @@ impl Link {
         self.0.broadcaster.subscribe()
     }
 
-    /// Stops every transfer and service on the link, writes out what is queued, and disconnects.
+    /// Stops every transfer and service on the link, writes out what is queued, leaves KISS mode
+    /// if the link entered it, and disconnects.
     pub async fn close(&self) {
         self.0.stop.cancel();
         self.0.tasks.close();

@@ -71,31 +71,36 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
     let link = flags.link.open(Life::OneShot).await?;
 
-    let mut client = Client::new(Station::new(link.clone(), me), server, options);
-    let port = Port { flag: "--receiver-port", asked: flags.receiver_port, default: 5012 };
-    client.helpers = flags.sharing.start(&link, port, false).await?;
+    // However this ends, the link is closed, which takes the TNC out of KISS mode.
+    let session = async {
+        let mut client = Client::new(Station::new(link.clone(), me), server, options);
+        let port = Port { flag: "--receiver-port", asked: flags.receiver_port, default: 5012 };
+        client.helpers = flags.sharing.start(&link, port, false).await?;
 
-    let downloads = ReceiveOptions {
-        max_file_size: flags.max_file_size,
-        ..ReceiveOptions::new(flags.save_directory)
-    };
-    let shell = Shell::new(client, console, downloads, flags.serve_directory.clone());
-    let result = match flags.run_command.filter(|line| !line.trim().is_empty()) {
-        Some(line) => run_script(&shell, Prompt::fixed(line), &mut signals).await,
-        None if std::io::stdin().is_terminal() => {
-            info!("type HELP for the commands");
-            #[cfg(unix)]
-            let _modes = prompt::TerminalModes::save();
-            let prompt =
-                Prompt::terminal(format!("{server}> "), flags.serve_directory, shell.listed())?;
-            run_interactive(&shell, prompt, &mut signals).await
+        let downloads = ReceiveOptions {
+            max_file_size: flags.max_file_size,
+            ..ReceiveOptions::new(flags.save_directory)
+        };
+        let shell = Shell::new(client, console, downloads, flags.serve_directory.clone());
+        let result = match flags.run_command.filter(|line| !line.trim().is_empty()) {
+            Some(line) => run_script(&shell, Prompt::fixed(line), &mut signals).await,
+            None if std::io::stdin().is_terminal() => {
+                info!("type HELP for the commands");
+                #[cfg(unix)]
+                let _modes = prompt::TerminalModes::save();
+                let prompt =
+                    Prompt::terminal(format!("{server}> "), flags.serve_directory, shell.listed())?;
+                run_interactive(&shell, prompt, &mut signals).await
+            }
+            None => run_script(&shell, Prompt::piped(), &mut signals).await,
+        };
+        tokio::select! {
+            () = shell.finish() => {}
+            _ = signals.next() => {}
         }
-        None => run_script(&shell, Prompt::piped(), &mut signals).await,
+        result
     };
-    tokio::select! {
-        () = shell.finish() => {}
-        _ = signals.next() => {}
-    }
+    let result = session.await;
     link.close().await;
     result
 }
