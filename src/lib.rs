@@ -29,6 +29,7 @@
 //! ```
 
 mod actors;
+pub mod aprs;
 #[doc(hidden)]
 pub mod cli;
 mod codec;

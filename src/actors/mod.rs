@@ -1,6 +1,7 @@
 //! The tasks that make up a running station, and the handles that reach them.
 
 mod activity;
+pub(crate) mod aprs_is;
 pub(crate) mod beacon;
 mod broadcaster;
 pub(crate) mod client;

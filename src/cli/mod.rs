@@ -1,5 +1,6 @@
 //! The programs. Not part of the library's interface.
 
+mod aprs;
 mod client;
 mod config;
 mod console;
@@ -47,6 +48,7 @@ enum Command {
     Frame(Logged<frame::Flags>),
     Passthrough(Logged<passthrough::Flags>),
     Tnc(Logged<tnc::Flags>),
+    Aprs(aprs::Flags),
     Health(Logged<metrics::Flags>),
     Loadtest(Logged<loadtest::Flags>),
     Sim(Logged<sim::Flags>),
@@ -94,6 +96,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Frame(command) => command.run(frame::run),
         Command::Passthrough(command) => command.run(passthrough::run),
         Command::Tnc(command) => command.run(tnc::run),
+        Command::Aprs(command) => command.run(),
         Command::Health(command) => command.run(metrics::run),
         Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),

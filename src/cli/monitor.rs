@@ -8,6 +8,7 @@ use super::{
 use crate::{
     Envelope, Frame,
     codec::{
+        aprs::describe::describe,
         ax25::NO_LAYER_3,
         packet::Packet,
         text::{Printable, hex},
@@ -82,7 +83,9 @@ fn decode(frame: &Frame) -> Option<String> {
     if frame.pid != NO_LAYER_3 {
         return None;
     }
-    unpacked(frame).or_else(|| Packet::parse(&frame.info).map(|packet| packet.to_string()))
+    unpacked(frame)
+        .or_else(|| Packet::parse(&frame.info).map(|packet| packet.to_string()))
+        .or_else(|| describe(frame.envelope.destination.base(), &frame.info))
 }
 
 fn unpacked(frame: &Frame) -> Option<String> {

@@ -1,5 +1,6 @@
 //! Bytes to values and back. Every parser here takes untrusted input, and none panics.
 
+pub(crate) mod aprs;
 pub(crate) mod ax25;
 pub(crate) mod callsign;
 pub(crate) mod classic;

@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed step fails the test")]
 
+mod aprs;
+mod aprs_is;
 mod client;
 mod config;
 #[cfg(target_os = "linux")]

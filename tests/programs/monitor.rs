@@ -26,7 +26,7 @@ fn it_prints_a_line_for_each_frame() {
         watch(""),
         [
             "N0CALL>W1AW-1:[classic Ab] command LIST",
-            "K1ABC>APRS:>hi<0x1b>[2J",
+            "K1ABC>APRS:[APRS status] hi<0x1b>[2J",
             "[the frame is cut short] 6162"
         ]
     );
@@ -41,7 +41,8 @@ fn it_prints_json_lines() {
     assert_eq!(
         lines[1],
         json!({
-            "source": "K1ABC", "destination": "APRS", "via": [], "decoded": null,
+            "source": "K1ABC", "destination": "APRS", "via": [],
+            "decoded": "[APRS status] hi<0x1b>[2J",
             "info": ">hi<0x1b>[2J", "info_hex": "3e68691b5b324a",
         })
     );
