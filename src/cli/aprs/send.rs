@@ -2,6 +2,7 @@
 
 use super::{ServerFlags, address};
 use crate::{
+    Modem,
     aprs::{Address, Delivery, Packet, PacketError, Path, Server, ServerError},
     cli::{
         console::{Console, print},
@@ -91,7 +92,12 @@ impl Outlet {
                 )?;
                 let frame = packet.to_frame().map_err(usage)?;
                 let link = self.link.open(Life::OneShot).await?;
-                run_on(&link, Life::OneShot, async { Ok(link.send(&frame).await?) }).await?;
+                let modem = Modem::new(link.clone());
+                let work = async {
+                    modem.send(frame).await?;
+                    Ok(modem.flush().await?)
+                };
+                run_on(&link, Life::OneShot, work).await?;
                 tracing::info!("handed to the TNC: {packet}");
             }
             Some(Target::Server(server)) => {
