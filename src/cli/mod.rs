@@ -86,7 +86,7 @@ impl<T: Args> Logged<T> {
 
 /// Runs `kissferry`, or with `(program, subcommand)` one subcommand under another name.
 pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
-    let cli: Cli = spelling::parse(alias);
+    let (cli, typed) = spelling::parse::<Cli>(alias);
     exit::report(match cli.command {
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
@@ -96,7 +96,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Frame(command) => command.run(frame::run),
         Command::Passthrough(command) => command.run(passthrough::run),
         Command::Tnc(command) => command.run(tnc::run),
-        Command::Aprs(command) => command.run(),
+        Command::Aprs(command) => command.run(&typed),
         Command::Health(command) => command.run(metrics::run),
         Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),

@@ -1,16 +1,55 @@
 //! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
 
 use super::config;
-use clap::{Arg, ArgAction, Command, Parser, builder::BoolishValueParser, error::ErrorKind};
+use clap::{
+    Arg, ArgAction, Args, Command, Parser, builder::BoolishValueParser, error::ErrorKind,
+    parser::ValueSource,
+};
 use std::{collections::HashSet, ffi::OsString};
 
+/// The flags on the command line itself. Variables and files serve many commands, so only these
+/// are a mistake where they do not apply.
+pub(super) struct CommandLine(HashSet<String>);
+
+impl CommandLine {
+    fn read(command: &Command, arguments: &[OsString]) -> Self {
+        // A file may yet supply required flags. Other mistakes are left for the real parse.
+        let matches = command.clone().ignore_errors(true).try_get_matches_from(arguments).ok();
+        let levels = std::iter::successors(
+            matches.as_ref().map(|given| (command, given)),
+            |(command, given)| {
+                let (name, given) = given.subcommand()?;
+                Some((command.find_subcommand(name)?, given))
+            },
+        );
+        let typed = levels.flat_map(|(command, given)| {
+            let ids = command.get_arguments().map(|flag| flag.get_id().to_string());
+            ids.filter(|id| given.value_source(id) == Some(ValueSource::CommandLine))
+        });
+        Self(typed.collect())
+    }
+
+    /// Whether it has the flag of this field.
+    pub fn has(&self, field: &str) -> bool {
+        self.0.contains(field)
+    }
+
+    /// The name of a flag of `T` that it has.
+    pub fn any_of<T: Args>(&self) -> Option<String> {
+        let group = T::augment_args(Command::new(""));
+        let flag = group.get_arguments().find(|flag| self.has(flag.get_id().as_str()))?;
+        flag.get_long().map(str::to_owned)
+    }
+}
+
 /// Parses the process's arguments, or exits with help or a usage error.
-pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> T {
+pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> (T, CommandLine) {
     let command = adapt(T::command());
     let mut arguments = respell(&command, std::env::args_os().collect());
     if let Some((program, subcommand)) = alias {
         arguments.splice(..arguments.len().min(1), [program.into(), subcommand.into()]);
     }
+    let typed = CommandLine::read(&command, &arguments);
     if let Err(mistake) = config::apply(&command, &mut arguments) {
         clap::Error::raw(ErrorKind::InvalidValue, mistake + "\n").exit();
     }
@@ -23,7 +62,7 @@ pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> T
             .get_matches_from([program.into()].into_iter().chain(own));
     }
     let mut matches = command.get_matches_from(arguments);
-    T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit())
+    (T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit()), typed)
 }
 
 pub(super) fn adapt(command: Command) -> Command {

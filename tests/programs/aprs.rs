@@ -52,6 +52,44 @@ fn weather_refuses_by_name() {
 }
 
 #[test]
+fn a_typed_flag_that_would_not_act_is_refused() {
+    let tnc = Hub::default().tnc();
+    let server = format!("--to tcp://127.0.0.1:{}", tnc.port());
+    let radio = format!("--to tnc --port {}", tnc.port());
+    for (to, flag) in [
+        ("", "--port=9001"),
+        ("", "--tx-delay=300"),
+        ("", "--metrics-listen=0"),
+        ("", "--passcode=13023"),
+        ("", "--server-timeout=60"),
+        (&server, "--full-duplex"),
+        (&radio, "--server-timeout=5"),
+        (&radio, "--passcode=13023"),
+    ] {
+        let log = format!("{} acts only with", flag.split('=').next().unwrap());
+        kissferry(&format!("{WEATHER} {to} {flag}")).run().expect(2).says(&log);
+    }
+    kissferry(&format!("aprs send {server} -baud 9600 A>B:>Hi"))
+        .run()
+        .expect(2)
+        .says("--baud acts");
+    kissferry(&format!("aprs send {radio} --my-callsign C A>B:>Hi"))
+        .run()
+        .expect(2)
+        .says("leave out --my-callsign");
+}
+
+#[test]
+fn variables_and_files_may_hold_what_does_not_apply() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "port = 8001\npasscode = 13023\nlon = 1").unwrap();
+    let mut weather = kissferry("aprs weather --my-callsign N0CALL --lat 1 --config");
+    weather.arg(file.path()).env("KISSFERRY_TX_DELAY", "300");
+    assert!(weather.run().expect(0).stdout.starts_with(b"N0CALL>APZKFY"));
+    weather.arg("--port=8001").run().expect(2).says("--port acts only with --to=tnc");
+}
+
+#[test]
 fn packets_go_to_the_tnc() {
     let hub = Hub::default();
     let tnc = hub.tnc();

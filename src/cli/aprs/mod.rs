@@ -5,7 +5,7 @@ mod send;
 mod units;
 mod weather;
 
-use super::{Logged, console::print, values};
+use super::{Logged, console::print, spelling::CommandLine, values};
 use crate::aprs::{Address, Login, PacketError, Passcode, Server};
 use clap::{Args, Subcommand};
 use std::time::Duration;
@@ -31,11 +31,13 @@ enum Command {
 }
 
 impl Flags {
-    pub fn run(self) -> anyhow::Result<()> {
+    pub fn run(self, typed: &CommandLine) -> anyhow::Result<()> {
         match self.command {
             Command::Passcode { call } => Ok(print(Passcode::of(&call))?),
-            Command::Weather(command) => command.run(weather::run),
-            Command::Send(command) => command.run(send::run),
+            Command::Weather(command) => {
+                command.run(async |flags, _| weather::run(flags, typed).await)
+            }
+            Command::Send(command) => command.run(async |flags, _| send::run(flags, typed).await),
             Command::Listen(command) => command.run(listen::run),
         }
     }

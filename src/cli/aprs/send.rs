@@ -5,10 +5,11 @@ use crate::{
     Modem,
     aprs::{Address, Delivery, Packet, PacketError, Path, Server, ServerError},
     cli::{
-        console::{Console, print},
+        console::print,
         exit::{Usage, refuse_if},
         flags::LinkFlags,
         signals::{Life, run_on},
+        spelling::CommandLine,
     },
 };
 use anyhow::Context;
@@ -72,6 +73,22 @@ pub(super) fn usage(error: impl ToString) -> Usage {
 }
 
 impl Outlet {
+    /// Refuses the flags of a way out that is not taken.
+    pub fn refuse_idle_flags(&self, typed: &CommandLine) -> Result<(), Usage> {
+        if !matches!(self.to, Some(Target::Tnc))
+            && let Some(flag) = typed.any_of::<LinkFlags>()
+        {
+            return Err(Usage(format!("--{flag} acts only with --to=tnc")));
+        }
+        if !matches!(self.to, Some(Target::Server(_)))
+            && let Some(flag) = typed.any_of::<ServerFlags>()
+        {
+            return Err(Usage(format!(
+                "--{flag} acts only with a server, such as --to=tcp://HOST"
+            )));
+        }
+        Ok(())
+    }
     pub fn packet(&self, source: Address, info: String) -> Result<Packet, Usage> {
         let path = self.via.clone().unwrap_or_else(|| match self.to {
             Some(Target::Tnc) => Path::default(),
@@ -86,10 +103,6 @@ impl Outlet {
         match self.to {
             None => print(packet)?,
             Some(Target::Tnc) => {
-                refuse_if(
-                    self.server.passcode.0.is_some(),
-                    "--passcode is for APRS-IS, so it does not go with --to=tnc",
-                )?;
                 let frame = packet.to_frame().map_err(usage)?;
                 let link = self.link.open(Life::OneShot).await?;
                 let modem = Modem::new(link.clone());
@@ -118,9 +131,10 @@ impl Outlet {
     }
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     let Flags { text, my_callsign, outlet } = flags;
     refuse_if(outlet.to.is_none(), "say where the packet goes: --to=tnc, or --to=tcp://HOST")?;
+    outlet.refuse_idle_flags(typed)?;
     refuse_if(text.is_empty(), "the text is empty")?;
     // An information field starts with a symbol for its type, and a whole packet with a callsign.
     let whole = text.starts_with(|c: char| c.is_ascii_alphanumeric())
@@ -129,6 +143,10 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         refuse_if(
             outlet.via.is_some() || outlet.tocall.is_some(),
             "a whole packet has its own addresses; leave out --via and --tocall",
+        )?;
+        refuse_if(
+            typed.has("my_callsign") && matches!(outlet.to, Some(Target::Tnc)),
+            "a whole packet has its own source, and a TNC needs no login; leave out --my-callsign",
         )?;
         text.parse().map_err(usage)?
     } else {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     aprs::{Address, Weather, WindUnit},
-    cli::console::Console,
+    cli::spelling::CommandLine,
 };
 use clap::{Args, ValueEnum};
 use jiff::Timestamp;
@@ -76,7 +76,8 @@ pub(super) struct Flags {
     outlet: Outlet,
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
+    flags.outlet.refuse_idle_flags(typed)?;
     let weather = Weather {
         wind_direction: flags.wind_dir,
         wind_speed: flags.wind_speed,
