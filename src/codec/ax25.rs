@@ -26,6 +26,30 @@ pub struct Repeater {
     pub repeated: bool,
 }
 
+impl Repeater {
+    /// Its seven bytes in an address field, not marked as the last address.
+    ///
+    /// ```
+    /// use kissferry::Repeater;
+    ///
+    /// let hop = Repeater { callsign: "WIDE2-1".parse()?, repeated: true };
+    /// assert_eq!(hop.to_bytes(), [0xae, 0x92, 0x88, 0x8a, 0x64, 0x40, 0xe2]);
+    /// assert_eq!(Repeater::from_bytes(hop.to_bytes())?, hop);
+    /// assert!(Repeater::from_bytes([0; 7]).is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn to_bytes(self) -> [u8; ADDRESS_LEN] {
+        self.callsign.field(if self.repeated { HIGH_BIT | RESERVED_BITS } else { RESERVED_BITS })
+    }
+
+    /// Reads any one address. Of a source or a destination, `repeated` is the C bit.
+    pub fn from_bytes(field: [u8; ADDRESS_LEN]) -> Result<Self, FrameError> {
+        let [.., flags] = field;
+        let callsign = Callsign::parse(&field).ok_or(FrameError::Addresses)?;
+        Ok(Self { callsign, repeated: flags & HIGH_BIT != 0 })
+    }
+}
+
 /// Up to eight digipeaters, in order. As text, `*` follows the last one that has repeated.
 ///
 /// ```
@@ -176,10 +200,10 @@ impl Envelope {
         let high = |set: bool| if set { HIGH_BIT } else { 0 };
         let destination_c = high(matches!(self.role, Role::Command | Role::BothSet));
         let source_c = high(matches!(self.role, Role::Response | Role::BothSet));
-        self.destination.emit(destination_c | RESERVED_BITS, wire);
-        self.source.emit(source_c | self.source_reserved, wire);
+        wire.extend(self.destination.field(destination_c | RESERVED_BITS));
+        wire.extend(self.source.field(source_c | self.source_reserved));
         for hop in self.via.iter() {
-            hop.callsign.emit(high(hop.repeated) | RESERVED_BITS, wire);
+            wire.extend(hop.to_bytes());
         }
         if let Some(last) = wire.last_mut() {
             *last |= LAST_ADDRESS;

@@ -83,9 +83,9 @@ impl Callsign {
         valid.then_some(Self { base, ssid: last >> 1 & 0x0F })
     }
 
-    pub(super) fn emit(&self, flags: u8, wire: &mut Vec<u8>) {
-        wire.extend(self.base.map(|byte| byte << 1));
-        wire.push(flags | self.ssid << 1);
+    pub(super) fn field(&self, flags: u8) -> [u8; 7] {
+        let [a, b, c, d, e, f] = self.base.map(|byte| byte << 1);
+        [a, b, c, d, e, f, flags | self.ssid << 1]
     }
 }
 
