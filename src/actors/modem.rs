@@ -17,11 +17,9 @@ use std::{
     fmt,
     io::{self, Write},
     sync::{Arc, Mutex},
-    time::Duration,
 };
 
 const MAX_STATIONS: usize = 1024;
-const FLUSH_POLL: Duration = Duration::from_millis(10);
 
 /// Sends and receives UI frames. Clones share what it knows of other stations.
 ///
@@ -129,15 +127,11 @@ impl Modem {
         }
     }
 
-    /// Waits until no frame is left in the queue. [`Link::close`] alone gives a slow TNC only
+    /// Waits until every queued frame is written. [`Link::close`] alone gives a slow TNC only
     /// five seconds to take them.
     pub async fn flush(&self) -> Result<(), ModemError> {
         let Output::Link(link) = &self.output else { return Ok(()) };
-        while link.readings().control_queue > 0 {
-            connected(link)?;
-            tokio::time::sleep(FLUSH_POLL).await;
-        }
-        Ok(())
+        if link.flush().await { Ok(()) } else { Err(ModemError::Down) }
     }
 
     /// The UI frames heard from now on, until the link closes.
@@ -201,6 +195,51 @@ impl Accepting {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{Endpoint, KissFrame};
+    use std::time::Duration;
+    use tokio::{
+        io::{AsyncReadExt, DuplexStream, duplex},
+        time::sleep,
+    };
+
+    /// A modem with 20 frames queued, its TNC, and the bytes that are due there.
+    async fn backlog() -> (Link, Modem, DuplexStream, Vec<u8>) {
+        let (ours, tnc) = duplex(4);
+        let ours = Mutex::new(Some(ours));
+        let open = move || Ok(Box::new(lock(&ours).take().ok_or(io::ErrorKind::NotFound)?) as _);
+        let link = Link::connect(Endpoint::simulated(Arc::new(open), 1)).await.unwrap();
+        let (modem, frame) = (Modem::new(link.clone()), "A>B:hi".parse::<Frame>().unwrap());
+        let wire = KissFrame::data(0, frame.to_bytes()).to_wire().repeat(20);
+        modem.send_all(vec![frame; 20]).await.unwrap();
+        (link, modem, tnc, wire)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flush_waits_for_the_last_byte() {
+        let (link, modem, mut tnc, due) = backlog().await;
+        let mut wire = Vec::new();
+        let read = async {
+            while let Ok(byte) = tnc.read_u8().await {
+                wire.push(byte);
+                sleep(Duration::from_secs(1)).await;
+            }
+        };
+        let leave = async {
+            modem.flush().await.unwrap();
+            link.close().await;
+        };
+        tokio::join!(read, leave);
+        assert_eq!(wire, due);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flush_fails_if_the_tnc_goes_during_the_last_frame() {
+        let (_link, modem, mut tnc, mut due) = backlog().await;
+        let unplug = async move {
+            tnc.read_exact(&mut due[10..]).await.unwrap();
+        };
+        assert!(matches!(tokio::join!(modem.flush(), unplug).0, Err(ModemError::Down)));
+    }
 
     #[test]
     fn the_longest_silent_station_is_forgotten_first() {

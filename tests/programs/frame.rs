@@ -6,6 +6,12 @@ mod example;
 
 use crate::support::*;
 use kissferry::{Frame, KissFrame};
+use std::{
+    io::{Read, Write},
+    net::TcpListener,
+    thread,
+    time::Duration,
+};
 
 #[test]
 fn it_sends_its_argument() {
@@ -28,6 +34,26 @@ fn it_sends_every_good_line_and_names_the_bad_ones() {
     exit.expect(1).says("line 1: there is no ':'").says("line 3: the frame has 2048 bytes");
     hub.wait_for_frames(good.len());
     assert_eq!(hub.frames().iter().map(Frame::to_string).collect::<Vec<_>>(), good);
+}
+
+#[test]
+fn a_slow_tnc_that_hears_traffic_gets_the_whole_of_a_long_batch() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    let line = format!("N0CALL>CQ:{}", "x".repeat(2000));
+    let wire = [&b"\xc0\x00"[..], &line.parse::<Frame>().unwrap().to_bytes(), b"\xc0"].concat();
+    let program =
+        kissferry(&format!("frame --port={port}")).input(format!("{line}\n").repeat(300)).start();
+    let mut tnc = listener.accept().unwrap().0;
+    tnc.set_read_timeout(Some(DEADLINE)).unwrap();
+    thread::sleep(Duration::from_millis(1500));
+    // Had the program left, this would reset the connection and discard what the system holds.
+    tnc.write_all(&wire).unwrap();
+    let mut taken = Vec::new();
+    tnc.read_to_end(&mut taken).unwrap();
+    drop(tnc);
+    program.wait().expect(0);
+    assert!(taken == wire.repeat(300), "got {} bytes", taken.len());
 }
 
 #[test]

@@ -99,7 +99,9 @@ impl Actor {
             cause = &mut reading => return Err(cause),
             () = async { hang_up.cancelled().await; sleep(time_to_close).await } => {}
         }
-        let _ = timeout(HANG_UP_TIMEOUT, reading).await;
+        // A serial port never hangs up, and has been drained.
+        let unread = if endpoint.is_serial() { Duration::ZERO } else { writer.read_by - now() };
+        let _ = timeout(HANG_UP_TIMEOUT.max(unread), reading).await;
         Ok(())
     }
 }

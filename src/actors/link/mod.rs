@@ -20,7 +20,7 @@ use std::{
     fmt,
     sync::{Arc, Mutex},
 };
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use writer::{Queued, Writer};
 
@@ -96,6 +96,7 @@ impl Link {
                 setup: wanted,
                 control: control_lane,
                 bulk: bulk_lane,
+                read_by: now(),
             },
             endpoint,
             state,
@@ -151,11 +152,25 @@ impl Link {
         let mut up = self.0.up.clone();
         tokio::select! {
             biased;
-            sent = lane.send(Queued { wire: frame.to_wire(), len: frame.payload().len(), at: now() }) => sent.map_err(|_| LinkError::Closed),
+            sent = lane.send(Queued { wire: frame.to_wire(), len: frame.payload().len(), at: now(), flushed: None }) => sent.map_err(|_| LinkError::Closed),
             () = async { drop(up.wait_for(|&up| !up).await) } => {
                 telemetry::dropped(Dropped::LinkDown, 1);
                 Ok(())
             }
+        }
+    }
+
+    /// Waits until all that [`Self::send`] has queued is written; [`Self::close`] then gives the TNC
+    /// time to read it. False if the connection broke first.
+    #[must_use]
+    pub(crate) async fn flush(&self) -> bool {
+        let (flushed, written) = oneshot::channel();
+        let marker = Queued { wire: Bytes::new(), len: 0, at: now(), flushed: Some(flushed) };
+        let mut up = self.0.up.clone();
+        tokio::select! {
+                    biased;
+                    done = async { self.0.control.send(marker).await.is_ok() && written.await.is_ok() } => done,
+                    () = async { drop(up.wait_for(|&up| !up).await) } => false,
         }
     }
 

@@ -14,7 +14,7 @@ use std::{
 };
 use tokio::{
     io::{AsyncWrite, AsyncWriteExt},
-    sync::{mpsc, watch},
+    sync::{mpsc, oneshot, watch},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -28,12 +28,17 @@ const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A frame that waited this long for the TNC to come back has been superseded.
 const STALE: Duration = Duration::from_secs(10);
 
-/// One whole frame, ready for the wire.
+/// The pace of a TNC that takes bytes only as it sends them at 1200 bit/s.
+const BYTE_TIME: Duration = Duration::from_millis(10);
+
+/// One whole frame, ready for the wire; or the marker of a flush, which has no bytes.
 pub(super) struct Queued {
     pub wire: Bytes,
     /// Without KISS framing.
     pub len: usize,
     pub at: Instant,
+    /// Makes it a marker, answered once all before it is written.
+    pub flushed: Option<oneshot::Sender<()>>,
 }
 
 pub(super) struct Writer {
@@ -42,6 +47,8 @@ pub(super) struct Writer {
     pub setup: watch::Receiver<Setup>,
     pub control: mpsc::Receiver<Queued>,
     pub bulk: mpsc::Receiver<Queued>,
+    /// When a slow TNC will have read what was flushed, which the system may still hold.
+    pub read_by: Instant,
 }
 
 impl Writer {
@@ -69,6 +76,7 @@ impl Writer {
         let mut applied = Setup::default();
         self.apply(&mut sink, &mut applied).await?;
 
+        let mut busy_until = connected;
         let mut overdue = pin!(async {
             hang_up.cancelled().await;
             sleep(DRAIN_TIMEOUT).await;
@@ -85,11 +93,16 @@ impl Writer {
                 Some(frame) = self.bulk.recv() => frame,
                 () = hang_up.cancelled() => break,
             };
-            if connected - frame.at > STALE {
+            if let Some(flushed) = frame.flushed {
+                if flushed.send(()).is_ok() {
+                    self.read_by = busy_until;
+                }
+            } else if connected - frame.at > STALE {
                 telemetry::dropped(Dropped::LinkDown, 1);
             } else {
                 write(&mut sink, &frame.wire).await?;
                 telemetry::frame(Direction::Sent, frame.len);
+                busy_until = busy_until.max(now()) + BYTE_TIME * frame.wire.len() as u32;
             }
         }
         if applied.enters_kiss() {
