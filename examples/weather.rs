@@ -12,7 +12,14 @@ use std::time::SystemTime;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
-    let mut arguments = std::env::args().skip(1);
+    println!("{}", send_weather(std::env::args().skip(1)).await?);
+    Ok(())
+}
+
+/// Sends the report, and says what became of it.
+pub(crate) async fn send_weather(
+    mut arguments: impl Iterator<Item = String>,
+) -> anyhow::Result<String> {
     let (Some(station), Some(server)) = (arguments.next(), arguments.next()) else {
         bail!("usage: weather CALLSIGN tcp://HOST:14580 [PASSCODE]");
     };
@@ -28,6 +35,5 @@ async fn main() -> anyhow::Result<()> {
     let login = Login::new(station.clone(), passcode);
     let packet = Packet::new(station, "APZ001".parse()?, Path::internet(), weather.report()?)?;
     let delivery = server.submit(&login, &packet).await?;
-    println!("{delivery:?}: {packet}");
-    Ok(())
+    Ok(format!("{delivery:?}: {packet}"))
 }

@@ -1,5 +1,9 @@
 //! APRS-IS by all three routes, against servers on loopback that follow its specification.
 
+#[path = "../../examples/weather.rs"]
+#[expect(dead_code, reason = "its `main` only passes the arguments on")]
+mod example;
+
 use crate::support::*;
 use kissferry::aprs::{Listener, Login};
 use serde_json::Value;
@@ -236,4 +240,19 @@ async fn a_dropped_listener_hangs_up() {
     listener.recv().await.unwrap();
     drop(listener);
     assert_eq!(tokio::task::spawn_blocking(|| server.join().unwrap()).await.unwrap(), "");
+}
+
+#[tokio::test]
+async fn the_example_sends_a_weather_report() {
+    let (address, server) = serve(|accept| {
+        let mut peer = accept();
+        (peer.log_in(), peer.line())
+    });
+    let arguments = ["N0CALL-13", &format!("tcp://{address}"), "13023"].map(String::from);
+    let said = example::send_weather(arguments.into_iter()).await.unwrap();
+    let (login, packet) = server.join().unwrap();
+    assert_eq!(login.trim_end(), LOGIN);
+    assert!(packet.starts_with("N0CALL-13>APZ001,TCPIP*:@"), "{packet}");
+    assert!(packet.contains("z3542.00N/07842.00W_.../...g...t085r...p...P...h90b1005"), "{packet}");
+    assert!(said.ends_with(packet.trim_end()), "{said}");
 }
