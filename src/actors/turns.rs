@@ -8,7 +8,10 @@ use std::{
     },
     time::{Duration, Instant},
 };
-use tokio::{sync::OwnedMutexGuard, time::timeout_at};
+use tokio::{
+    sync::OwnedMutexGuard,
+    time::{sleep, timeout_at},
+};
 
 /// A station that was at work this recently probably still is.
 const NEIGHBOUR_MEMORY: Duration = Duration::from_secs(100);
@@ -81,6 +84,11 @@ pub(super) async fn take(link: Link, gap: Duration) -> Turn {
         let quiet_since = match claimed {
             Some(theirs) if last_bulk < ours => theirs.max(began),
             Some(theirs) if last_bulk == last_frame => theirs,
+            // It may be about to start its first burst too. Whoever waits less is heard by the other's TNC.
+            Some(_) if last_bulk.is_none() => {
+                sleep(gap.mul_f64(fastrand::Rng::with_seed(link.random()).f64() / 2.0)).await;
+                break;
+            }
             _ => break,
         };
         let until = (quiet_since + gap).min(began + MAX_COURTESY);

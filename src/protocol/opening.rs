@@ -122,6 +122,11 @@ impl Opening {
         }
     }
 
+    /// Takes only a classic acknowledgement, which a fast receiver adds when it is asked again.
+    pub fn classic_only(self) -> Self {
+        Self { nonce: None, ..self }
+    }
+
     fn reply(&self, packet: &Packet) -> Option<Reply> {
         match packet {
             Packet::Classic(_, classic::Body::Ack(HEADER_SEQ)) => {

@@ -137,6 +137,11 @@ impl Retry {
         self.wait.mul_f64(1.0 + self.jitter.f64() * if self.contended { 1.5 } else { 0.2 })
     }
 
+    /// Whether others have crowded the channel since the prompt.
+    pub fn was_crowded(&self) -> bool {
+        !self.excused.is_zero()
+    }
+
     /// How often the current prompt was repeated.
     pub fn repeats(&self) -> u32 {
         self.repeats

@@ -331,3 +331,16 @@ async fn a_put_is_good_for_one_file_even_if_that_comes_late() {
     peer.say(header("y")).await;
     assert_eq!(peer.frame_within(seconds(10)).await, None);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_download_falls_back_when_only_classic_frames_reach_the_client() {
+    let site = Site::new(Settings::default(), |_| {}).await;
+    site.channel.set_filter(|bytes| {
+        let frame = kissferry::Frame::from_bytes(bytes.to_vec()).unwrap();
+        frame.info[0].is_ascii() || frame.envelope.source == call(SENDER)
+    });
+    assert_eq!(
+        get(&site.client(SENDER, SendOptions::default()).await, "a.txt").await.unwrap(),
+        b"abc"
+    );
+}

@@ -157,11 +157,10 @@ impl Job<'_> {
         let trip = match trip {
             Some(trip) => trip,
             None => {
-                let plain = Packet::Classic(
-                    self.terms.id,
-                    Body::Header(Header { extension: None, ..header }),
-                );
-                self.open(vec![plain], self.terms.first_wait()).await?.1
+                let header = Packet::Classic(self.terms.id, Body::Header(header));
+                let opening =
+                    Opening::new(self.terms, vec![header], self.terms.first_wait(), now());
+                self.driver.drive(&mut opening.classic_only()).await?.1
             }
         };
         self.driver.session.reporter.protocol = Protocol::Classic;

@@ -153,7 +153,8 @@ impl Sender {
     }
 
     fn poll(&mut self, now: Instant) {
-        if self.doubtful && self.retry.repeats() >= UNHEARD_POLLS {
+        let polls = if self.retry.was_crowded() { UNHEARD_POLLS * 4 } else { UNHEARD_POLLS };
+        if self.doubtful && self.retry.repeats() >= polls {
             return self.finish(Ok(Ending::Unheard));
         }
         let packet = if self.introduced && self.retry.repeats() < PLAIN_POLLS {
