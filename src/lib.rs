@@ -33,6 +33,7 @@ pub mod aprs;
 #[doc(hidden)]
 pub mod cli;
 mod codec;
+pub mod connected;
 mod load;
 mod protocol;
 pub mod sim;

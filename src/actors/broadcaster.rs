@@ -4,13 +4,13 @@
 //! the cost of a frame does not grow with the number of sessions.
 
 use super::{
-    activity::Activity,
+    activity::Activity, connected::Exchange,
     lock, now,
     routes::{Heard, Routes},
 };
 use crate::{
     codec::{
-        ax25::{Envelope, Frame, NO_LAYER_3},
+        ax25::{Envelope, Frame, FrameError, NO_LAYER_3},
         kiss::KissFrame,
         packet::Packet,
     },
@@ -34,7 +34,7 @@ pub(super) struct Broadcaster {
     everything: broadcast::Sender<KissFrame>,
     closed: CancellationToken,
     activity: Mutex<Activity>,
-    pub routes: Arc<Routes>,
+    pub routes: Arc<Routes>, pub exchange: Arc<Exchange>,
 }
 
 impl Broadcaster {
@@ -44,7 +44,7 @@ impl Broadcaster {
             everything: broadcast::Sender::new(BACKLOG),
             closed: CancellationToken::new(),
             activity: Mutex::default(),
-            routes: Arc::default(),
+            routes: Arc::default(), exchange: Arc::default(),
         }
     }
 
@@ -79,8 +79,9 @@ impl Broadcaster {
         let Ok((envelope, rest)) = Envelope::parse(kiss.payload()) else {
             return telemetry::dropped(Dropped::Malformed, 1);
         };
-        let packet = match Frame::from_bytes(kiss.payload().clone()) {
-            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::parse(&info),
+        let frame = Frame::from_bytes(kiss.payload().clone());
+let packet = match &frame {
+            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::parse(info),
             _ => None,
         };
         let (from_us, to_us) =
@@ -89,7 +90,7 @@ impl Broadcaster {
         if !from_us || envelope.via.passed() > 0 {
             lock(&self.activity).note(at, packet.as_ref(), rest.len(), !from_us && !to_us);
         }
-        if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
+        if to_us && frame == Err(FrameError::NotUi) { self.exchange.deliver(envelope, kiss.payload().slice_ref(rest)); } else if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
             debug!("heard {envelope} {packet}");
             self.routes.deliver(Heard { envelope, packet, at });
         }

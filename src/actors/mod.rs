@@ -5,6 +5,7 @@ pub(crate) mod aprs_is;
 pub(crate) mod beacon;
 mod broadcaster;
 pub(crate) mod client;
+pub(crate) mod connected;
 pub(crate) mod exporter;
 pub(crate) mod helpers;
 pub(crate) mod inbox;

@@ -4,6 +4,7 @@
 //! deadline. The session actors drive them through the two traits here.
 
 pub(crate) mod classic;
+pub(crate) mod connected;
 pub(crate) mod fast;
 mod meter;
 pub(crate) mod opening;

@@ -6,6 +6,7 @@ mod air;
 mod broadcast;
 mod classic_peer;
 mod frames;
+mod connected;
 mod goodput;
 mod links;
 mod negotiation;

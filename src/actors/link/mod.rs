@@ -8,11 +8,12 @@ mod writer;
 pub use super::broadcaster::Subscription;
 pub use endpoint::{Endpoint, LinkError, Transport};
 
-use super::{broadcaster::Broadcaster, lock, now, routes::Routes, turns::Turns};
+use super::{broadcaster::Broadcaster, connected::Exchange, lock, now, routes::Routes, turns::Turns};
 use crate::{
     codec::{ax25::Frame, kiss::KissFrame},
     telemetry::{self, Dropped, Readings},
     tnc::{Setting, Setup},
+    protocol::Tick,
 };
 use actor::Actor;
 use bytes::Bytes;
@@ -225,6 +226,13 @@ impl Link {
 
     pub(super) fn routes(&self) -> &Arc<Routes> {
         &self.0.broadcaster.routes
+    }
+
+    pub(super) fn exchange(&self) -> &Arc<Exchange> { &self.0.broadcaster.exchange }
+
+    pub(super) fn tick(&self) -> Tick {
+        let activity = self.broadcaster().activity();
+        Tick { now: now(), traffic: activity.last_frame, bulk: activity.in_burst }
     }
 
     pub(super) fn turns(&self) -> &Turns {

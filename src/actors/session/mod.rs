@@ -14,7 +14,6 @@ pub(super) use send::send;
 
 use super::{
     link::{Lane, Link},
-    now,
     routes::{Heard, Mailbox},
     station::Station,
     transfer::{Reporter, TransferError},
@@ -86,9 +85,8 @@ impl Outlet {
     }
 
     pub fn tick(&self) -> Tick {
-        let activity = self.link.broadcaster().activity();
-        Tick { now: now(), traffic: activity.last_frame, bulk: activity.in_burst }
-    }
+        self.link.tick()
+}
 }
 
 /// What a session of either direction has.

@@ -1,0 +1,85 @@
+//! The task of one connection: it gives the state machine its frames and timers.
+
+use super::exchange::Claim;
+use crate::{
+    actors::{link::{Lane, Link}, lock, now, sleep_until},
+    protocol::connected::{Machine, State},
+};
+use std::{
+    iter,
+    sync::{Arc, Mutex, atomic::{AtomicBool, Ordering}},
+    task::Waker,
+    time::Duration,
+};
+use tokio::sync::Notify;
+
+/// How long a closed connection goes on answering, in case its last frame was lost.
+const LINGER: Duration = Duration::from_secs(60);
+
+/// What the task and the connection's handles share.
+#[derive(Debug)]
+pub(super) struct Shared {
+    inner: Mutex<Inner>,
+    /// Rung when a handle has given the machine something to do.
+    pub work: Notify,
+    vacant: Arc<AtomicBool>,
+}
+
+#[derive(Debug)]
+pub(super) struct Inner {
+    pub machine: Machine,
+    /// Those of a reader and of a writer, woken whenever anything may have changed.
+    pub wakers: [Option<Waker>; 2],
+}
+
+impl Shared {
+    pub fn with<T>(&self, work: impl FnOnce(&mut Inner) -> T) -> T {
+        let mut inner = lock(&self.inner);
+        let result = work(&mut inner);
+        self.vacant.store(matches!(inner.machine.state(), State::Closed(_)), Ordering::Relaxed);
+        result
+    }
+}
+
+pub(super) fn start(link: &Link, machine: Machine, claim: Claim) -> Arc<Shared> {
+    let inner = Mutex::new(Inner { machine, wakers: [None, None] });
+    let shared = Arc::new(Shared { inner, work: Notify::new(), vacant: Arc::clone(&claim.vacant) });
+    link.spawn(run(link.clone(), Arc::clone(&shared), claim));
+    shared
+}
+
+async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
+    let (stop, mut leave_at, mut new_call) = (link.stop_token(), None, None);
+    loop {
+        let (frames, deadline, closed) = shared.with(|Inner { machine, wakers }| {
+            let frames: Vec<_> = iter::from_fn(|| machine.poll_transmit(now())).collect();
+            wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
+            (frames, machine.poll_timeout(), matches!(machine.state(), State::Closed(_)))
+        });
+        for frame in frames {
+            // A closed link stops this task next.
+            let _ = link.send_ax25(Lane::Bulk, frame).await;
+        }
+        if closed && (new_call.is_some() || stop.is_cancelled() || now() >= *leave_at.get_or_insert(now() + LINGER)) {
+            break;
+        }
+        tokio::select! {
+            biased;
+            () = stop.cancelled() => shared.with(|inner| inner.machine.abort(now())),
+            arrival = claim.frames.recv() => {
+                // All that has come is taken before anything is answered.
+                let Some(first) = arrival else { break };
+                let arrivals = iter::once(first).chain(iter::from_fn(|| claim.frames.try_recv().ok()));
+                new_call = shared.with(|Inner { machine, .. }| {
+                    arrivals.into_iter().find(|(envelope, body)| machine.handle_frame(envelope.role, body, now()))
+                });
+            }
+            () = shared.work.notified() => {}
+            () = sleep_until(deadline.or(leave_at)) => shared.with(|inner| inner.machine.handle_timeout(link.tick())),
+        }
+    }
+    drop(claim);
+    if let Some((envelope, body)) = new_call {
+        link.exchange().deliver(envelope, body);
+    }
+}

@@ -1,0 +1,180 @@
+//! The handle of one connection.
+
+use super::actor::{Inner, Shared};
+use crate::{
+    actors::now,
+    codec::{ax25::Via, callsign::Callsign},
+    protocol::connected::{ConnectionError, Machine, Options, State, Version},
+};
+use std::{
+    future::poll_fn,
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+const READER: usize = 0;
+const WRITER: usize = 1;
+
+/// A stream of bytes to and from one other station: in order, once each, or an error.
+///
+/// Reading ends when either station disconnects, and fails if the link is lost. Flushing waits until
+/// everything written is acknowledged. Shutting down flushes and disconnects; AX.25 has no half-closed
+/// state, so that ends reading too. Dropping it does the same in the background.
+#[derive(Debug)]
+pub struct Connection(Control);
+
+/// Watches and steers a connection while something else reads and writes it.
+#[derive(Clone, Debug)]
+pub(crate) struct Control(Arc<Shared>);
+
+/// How a connection stands.
+#[derive(Clone, Debug)]
+pub(crate) struct Standing {
+    pub state: State,
+    pub version: Version,
+    pub peer: Callsign,
+    pub via: Via,
+    /// The bytes that are not acknowledged yet.
+    pub pending: usize,
+    /// How often what now awaits an answer has been repeated.
+    pub repeats: u32,
+}
+
+impl Control {
+    pub fn standing(&self) -> Standing {
+        self.0.with(|Inner { machine, .. }| Standing {
+            state: machine.state(),
+            version: machine.version(),
+            peer: machine.envelope().destination,
+            via: machine.envelope().via.clone(),
+            pending: machine.pending(),
+            repeats: machine.repeats(),
+        })
+    }
+
+    /// All but the version and the path take effect at once.
+    pub fn set_options(&self, options: &Options) {
+        self.act(|machine| machine.set_options(options));
+    }
+
+    /// Disconnects once everything written is acknowledged.
+    pub fn close(&self) {
+        self.act(Machine::close);
+    }
+
+    /// Disconnects now. Done again, it stops waiting for the other station to agree.
+    pub fn abort(&self) {
+        self.act(|machine| machine.abort(now()));
+    }
+
+    fn act(&self, action: impl FnOnce(&mut Machine)) {
+        self.0.with(|inner| action(&mut inner.machine));
+        self.0.work.notify_one();
+    }
+
+    /// `None` from `attempt` means that it must wait.
+    fn poll<T>(&self, who: usize, context: &Context, attempt: impl FnOnce(&mut Machine) -> Option<T>) -> Poll<T> {
+        let outcome = self.0.with(|Inner { machine, wakers }| {
+            let outcome = attempt(machine);
+            wakers[who] = outcome.is_none().then(|| context.waker().clone());
+            outcome
+        });
+        outcome.inspect(|_| self.0.work.notify_one()).map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl Connection {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self(Control(shared))
+    }
+
+    /// The other station.
+    pub fn peer(&self) -> Callsign {
+        self.0.standing().peer
+    }
+
+    /// The version that the two stations have settled on.
+    pub fn version(&self) -> Version {
+        self.0.standing().version
+    }
+
+    pub(crate) fn control(&self) -> Control {
+        self.0.clone()
+    }
+
+    /// Waits for the answer to our call.
+    pub(crate) async fn established(&mut self) -> Result<(), ConnectionError> {
+        let answered = |machine: &mut Machine| match machine.state() {
+            State::Calling => None,
+            State::Closed(why) if !machine.was_connected() => Some(Err(why)),
+            _ => Some(Ok(())),
+        };
+        poll_fn(|context| self.0.poll(WRITER, context, answered)).await
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.0.act(|machine| if machine.state() == State::Calling { machine.abort(now()) } else { machine.close() });
+    }
+}
+
+impl From<ConnectionError> for io::Error {
+    fn from(error: ConnectionError) -> Self {
+        let kind = match error {
+            ConnectionError::Busy => io::ErrorKind::ConnectionRefused,
+            ConnectionError::RetriesExceeded => io::ErrorKind::TimedOut,
+            ConnectionError::Reset => io::ErrorKind::ConnectionReset,
+            ConnectionError::Disconnected => io::ErrorKind::BrokenPipe,
+            ConnectionError::AlreadyConnected => io::ErrorKind::AddrInUse,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        self.0.poll(READER, context, |machine| {
+            let len = machine.read(buffer.initialize_unfilled(), now());
+            buffer.advance(len);
+            match machine.state() {
+                _ if len > 0 || buffer.remaining() == 0 => Some(Ok(())),
+                State::Closed(ConnectionError::Disconnected) => Some(Ok(())),
+                State::Closed(why) => Some(Err(why.into())),
+                _ => None,
+            }
+        })
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.0.poll(WRITER, context, |machine| match machine.state() {
+            State::Closed(why) => Some(Err(why.into())),
+            _ if machine.is_closing() => Some(Err(ConnectionError::Disconnected.into())),
+            _ => Some(machine.write(data)).filter(|&len| len > 0 || data.is_empty()).map(Ok),
+        })
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.0.poll(WRITER, context, |machine| match (machine.pending(), machine.state()) {
+            (0, _) => Some(Ok(())),
+            (_, State::Closed(why)) => Some(Err(why.into())),
+            _ => None,
+        })
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        if !self.0.0.with(|inner| inner.machine.is_closing()) {
+            self.0.close();
+        }
+        self.0.poll(WRITER, context, |machine| match (machine.pending(), machine.state()) {
+            (0, State::Closed(_)) => Some(Ok(())),
+            (_, State::Closed(why)) => Some(Err(why.into())),
+            _ => None,
+        })
+    }
+}

@@ -1,0 +1,233 @@
+//! The AX.25 link layer, versions 1.0 to 2.2.
+//!
+//! It keeps to the specification on the wire, but is shaped for a half-duplex channel behind KISS.
+//! Data goes in bursts, each ending with a poll, and the answer says what the next must hold. A link
+//! is never quietly set up again, as that could lose or repeat data: it ends, and says why.
+
+mod inbound;
+mod options;
+mod outbound;
+mod setup;
+mod timing;
+mod transfer;
+
+pub use options::{ConnectionError, Options, Version};
+pub(crate) use setup::refusal;
+
+use super::Tick;
+use crate::codec::{
+    ax25::{Envelope, Role},
+    control::{Control, Kind, Modulus, Unnumbered},
+    xid::Reject,
+};
+use bytes::Bytes;
+use inbound::Inbound;
+use outbound::Outbound;
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+use timing::Timing;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Calling,
+    Connected,
+    /// Our DISC awaits its answer.
+    Releasing,
+    Closed(ConnectionError),
+}
+
+/// What the other station can take.
+#[derive(Clone, Copy, Debug)]
+struct Agreed {
+    reject: Reject,
+    window: u8,
+    paclen: u16,
+}
+
+/// One connection.
+#[derive(Debug)]
+pub(crate) struct Machine {
+    /// From us to the other station.
+    envelope: Envelope,
+    options: Options,
+    state: State,
+    version: Version,
+    agreed: Agreed,
+    inbound: Inbound,
+    outbound: Outbound,
+    timing: Timing,
+    /// The other station has sent an I or S frame, so it has seen the link come up.
+    proven: bool,
+was_connected: bool,
+    peer_busy: bool,
+    /// Bursts in a row that have had nothing acknowledged.
+    fruitless: u32,
+    /// Disconnect once everything is acknowledged.
+    closing: bool,
+    /// When to acknowledge unasked (T2).
+    report_at: Option<Instant>,
+    last_heard: Instant,
+    /// The time between the last two I frames of one burst, and the most data that any has held.
+    cadence: (Option<Duration>, usize),
+    transmits: VecDeque<Bytes>,
+    /// The bytes on the air of what has been queued since the last deadline was set.
+    queued: usize,
+}
+
+impl Machine {
+    fn new(envelope: Envelope, options: Options, seed: u64, now: Instant) -> Self {
+        Self {
+            timing: Timing::new(1 + envelope.via.len() as u32, seed),
+            envelope,
+            state: State::Calling,
+            version: options.version,
+            options,
+            agreed: Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX },
+            inbound: Inbound::new(Modulus::Normal),
+            outbound: Outbound::new(Modulus::Normal),
+            proven: false, was_connected: false,
+            peer_busy: false,
+            fruitless: 0,
+            closing: false,
+            report_at: None,
+            last_heard: now,
+            cadence: (None, 0),
+            transmits: VecDeque::new(),
+            queued: 0,
+        }
+    }
+
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    pub fn was_connected(&self) -> bool { self.was_connected }
+
+pub fn version(&self) -> Version {
+        self.version
+    }
+
+    pub fn envelope(&self) -> &Envelope {
+        &self.envelope
+    }
+
+    /// The bytes written that the other station has yet to acknowledge.
+    pub fn pending(&self) -> usize {
+        self.outbound.pending()
+    }
+
+    pub fn repeats(&self) -> u32 {
+        self.timing.repeats
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing || matches!(self.state, State::Releasing | State::Closed(_))
+    }
+
+    /// The version and the path stay as they are.
+    pub fn set_options(&mut self, options: &Options) {
+        self.options = Options { version: self.options.version, ..options.clone() };
+    }
+
+    /// Takes as much as there is room for.
+    pub fn write(&mut self, data: &[u8]) -> usize {
+        self.outbound.write(data)
+    }
+
+    pub fn read(&mut self, buffer: &mut [u8], now: Instant) -> usize {
+        let (len, relieved) = self.inbound.read(buffer);
+        if relieved {
+            self.report_at = Some(now);
+        }
+        len
+    }
+
+    /// Disconnects once everything written is acknowledged.
+    pub fn close(&mut self) {
+        self.closing = true;
+    }
+
+    /// `body` is what follows the addresses. Returns true for a new call, which this connection,
+    /// now closed, cannot take.
+    pub fn handle_frame(&mut self, role: Role, body: &Bytes, now: Instant) -> bool {
+        let Some((Control { kind, poll }, info)) = Control::parse(body, self.modulus()) else { return false };
+        let calling = matches!(kind, Kind::U(Unnumbered::Sabm | Unnumbered::Sabme));
+        match (kind, self.state) {
+            (_, State::Closed(_)) if !calling => self.transmits.extend(refusal(&self.envelope, role, body)),
+            (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
+            (Kind::I { ns, nr }, State::Connected) => self.handle_information(ns, nr, poll, body.slice_ref(info), now),
+            (Kind::S(kind, nr), State::Connected) => self.handle_supervisory(kind, nr, role, poll, info, now),
+            _ => {}
+        }
+        self.last_heard = now;
+        calling && matches!(self.state, State::Closed(_))
+    }
+
+    pub fn handle_timeout(&mut self, tick: Tick) {
+        if self.timing.is_overdue(tick) {
+            match self.state {
+                State::Connected => self.recover(tick.now),
+                _ => self.repeat_request(tick.now),
+            }
+        } else if self.check_at().is_some_and(|at| tick.now >= at) {
+            self.enquire(tick.now);
+        }
+    }
+
+    /// The next frame to send, whole.
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<Bytes> {
+        if self.transmits.is_empty() && self.state == State::Connected {
+            self.proceed(now);
+        }
+        self.transmits.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let report_at = self.report_at.filter(|_| self.state == State::Connected);
+        [self.timing.deadline(), report_at, self.check_at()].into_iter().flatten().min()
+    }
+
+    /// T3.
+    fn check_at(&self) -> Option<Instant> {
+        let idle = self.state == State::Connected && self.timing.deadline().is_none();
+        let checked = idle && self.version > Version::V1_0 && !self.options.check.is_zero();
+        self.last_heard.checked_add(self.options.check).filter(|_| checked)
+    }
+
+    fn modulus(&self) -> Modulus {
+        if self.version == Version::V2_2 { Modulus::Extended } else { Modulus::Normal }
+    }
+
+    fn send(&mut self, role: Role, kind: Kind, poll: bool, info: &[u8]) {
+        let role = if self.version == Version::V1_0 { Role::BothClear } else { role };
+        let frame = frame(&self.envelope, role, Control { kind, poll }, self.modulus(), info);
+        // Its checksum and a flag.
+        self.queued += frame.len() + 3;
+        self.transmits.push_back(frame);
+    }
+
+    /// Starts T1 for what has been queued.
+    fn await_answer(&mut self, now: Instant) {
+        let frack = self.options.frack.clamp(Duration::from_millis(100), Duration::from_secs(3600));
+        self.timing.start(std::mem::take(&mut self.queued), frack * (1 + 2 * self.envelope.via.len() as u32), now);
+    }
+
+    fn is_exhausted(&self, repeats: u32) -> bool {
+        self.options.retries > 0 && repeats >= self.options.retries.into()
+    }
+
+    fn end(&mut self, why: ConnectionError) {
+        self.timing.stop();
+        self.state = State::Closed(why);
+    }
+}
+
+fn frame(envelope: &Envelope, role: Role, control: Control, modulus: Modulus, info: &[u8]) -> Bytes {
+    let mut wire = Vec::with_capacity(envelope.overhead() + info.len());
+    Envelope { role, ..envelope.clone() }.emit(&mut wire);
+    control.emit(modulus, &mut wire);
+    wire.extend_from_slice(info);
+    wire.into()
+}

@@ -1,0 +1,88 @@
+//! The sending half of a connection: what is unsent, unacknowledged and to be sent again.
+
+use crate::codec::control::Modulus;
+use bytes::{Bytes, BytesMut};
+use std::collections::VecDeque;
+
+/// Writers wait while this much is unsent: two of the largest windows of usual frames.
+const MAX_UNSENT: usize = 32 * 1024;
+
+#[derive(Debug)]
+struct Unacked {
+    data: Bytes,
+    again: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Outbound {
+    modulus: Modulus,
+    /// The number of the oldest unacknowledged frame: V(A).
+    oldest: u8,
+    unacked: VecDeque<Unacked>,
+    unsent: BytesMut,
+}
+
+/// The other station has acknowledged a frame that was never sent.
+pub(super) struct NeverSent;
+
+impl Outbound {
+    pub fn new(modulus: Modulus) -> Self {
+        Self { modulus, oldest: 0, unacked: VecDeque::new(), unsent: BytesMut::new() }
+    }
+
+    /// Starts the numbering over, with all that is not acknowledged.
+    pub fn restart(&mut self, modulus: Modulus) {
+        let sent = self.unacked.drain(..).flat_map(|frame| frame.data);
+        self.unsent = sent.chain(self.unsent.split()).collect();
+        (self.modulus, self.oldest) = (modulus, 0);
+    }
+
+    pub fn write(&mut self, data: &[u8]) -> usize {
+        let len = data.len().min(MAX_UNSENT.saturating_sub(self.unsent.len()));
+        self.unsent.extend_from_slice(&data[..len]);
+        len
+    }
+
+    /// The bytes that the other station has yet to acknowledge.
+    pub fn pending(&self) -> usize {
+        self.unsent.len() + self.unacked.iter().map(|frame| frame.data.len()).sum::<usize>()
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.unacked.len()
+    }
+
+    /// Takes everything before `number` as received. Returns whether that is news.
+    pub fn acknowledge(&mut self, number: u8) -> Result<bool, NeverSent> {
+        let count = Some(self.modulus.ahead(number, self.oldest)).filter(|&count| count <= self.unacked.len()).ok_or(NeverSent)?;
+        self.unacked.drain(..count);
+        self.oldest = number;
+        Ok(count > 0)
+    }
+
+    pub fn resend(&mut self, number: u8) {
+        if let Some(frame) = self.unacked.get_mut(self.modulus.ahead(number, self.oldest)) {
+            frame.again = true;
+        }
+    }
+
+    pub fn resend_all(&mut self) {
+        self.unacked.iter_mut().for_each(|frame| frame.again = true);
+    }
+
+    pub fn has_resends(&self) -> bool {
+        self.unacked.iter().any(|frame| frame.again)
+    }
+
+    /// The frames to send again, then as many new ones as `window` has room for, with their numbers.
+    pub fn burst(&mut self, window: usize, paclen: usize) -> Vec<(u8, Bytes)> {
+        while self.unacked.len() < window && !self.unsent.is_empty() {
+            let data = self.unsent.split_to(paclen.min(self.unsent.len())).freeze();
+            self.unacked.push_back(Unacked { data, again: true });
+        }
+        let due = self.unacked.iter_mut().enumerate().filter_map(|(offset, frame)| {
+            std::mem::take(&mut frame.again).then(|| (self.modulus.add(self.oldest, offset), frame.data.clone()))
+        });
+        due.collect()
+    }
+}

@@ -1,0 +1,107 @@
+//! T1 over KISS: the wait for an answer to frames that may still be in the TNC.
+
+use crate::protocol::Tick;
+use std::time::{Duration, Instant};
+
+const BYTE_AT_1200: Duration = Duration::from_micros(6800);
+/// A burst shorter than this is mostly turnaround, and says little about the speed.
+const MEASURABLE: usize = 500;
+const USUAL_TURNAROUND: Duration = Duration::from_millis(1000);
+/// Other stations' traffic holds the timer back for at most this long.
+const MAX_POSTPONEMENT: Duration = Duration::from_secs(150);
+
+/// Something sent that calls for an answer.
+#[derive(Clone, Copy, Debug)]
+struct Awaited {
+    /// When the first attempt was queued, and its bytes on the air.
+    first: (Instant, usize),
+    /// When the latest one can have started at the earliest, and how long it takes.
+    attempt: (Instant, Duration),
+    wait: Duration,
+    deadline: Instant,
+    latest: Instant,
+}
+
+#[derive(Debug)]
+pub(super) struct Timing {
+    /// The time that a byte takes over the whole path.
+    byte: Duration,
+    measured: bool,
+    jitter: fastrand::Rng,
+    awaited: Option<Awaited>,
+    /// Attempts after the first.
+    pub repeats: u32,
+}
+
+impl Timing {
+    pub fn new(hops: u32, seed: u64) -> Self {
+        Self { byte: BYTE_AT_1200 * hops, measured: false, jitter: fastrand::Rng::with_seed(seed), awaited: None, repeats: 0 }
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.measured
+    }
+
+    pub fn airtime(&self, bytes: usize) -> Duration {
+        self.byte * bytes as u32
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.awaited.map(|awaited| awaited.deadline)
+    }
+
+    /// Times `bytes` that have just been queued. If something is awaited already, they repeat it.
+    pub fn start(&mut self, bytes: usize, frack: Duration, now: Instant) {
+        self.repeats = if self.awaited.is_some() { self.repeats + 1 } else { 0 };
+        // It backs off to three times the first wait, and stations that collided do not stay in step.
+        let wait = frack.mul_f64((1.0 + f64::from(self.repeats) / 4.0).min(3.0) + self.jitter.f64() / 3.0);
+        let airtime = self.airtime(bytes).mul_f64(1.05);
+        let (first, deadline) = (self.awaited.map_or((now, bytes), |awaited| awaited.first), now + airtime + wait);
+        self.awaited = Some(Awaited { first, attempt: (now, airtime), wait, deadline, latest: deadline + MAX_POSTPONEMENT });
+    }
+
+    /// Ends the wait by `at`: an answer has shown that our frames have gone out.
+    pub fn hasten(&mut self, at: Instant) {
+        if let Some(awaited) = &mut self.awaited {
+            (awaited.deadline, awaited.attempt.1) = (awaited.deadline.min(at), Duration::ZERO);
+        }
+    }
+
+    /// Whether an answer now cannot be to the latest attempt.
+    pub fn is_too_soon(&self, now: Instant) -> bool {
+        self.awaited.is_some_and(|Awaited { attempt: (at, airtime), .. }| now < at + airtime / 2)
+    }
+
+    pub fn is_overdue(&mut self, tick: Tick) -> bool {
+        let Some(awaited) = &mut self.awaited else { return false };
+        let (started, airtime) = awaited.attempt;
+        if let Some(heard) = tick.traffic.filter(|&heard| heard > started && !airtime.is_zero()) {
+            // The channel is half-duplex: if we heard that while our frames were due, they had not begun.
+            let waiting = heard < started + airtime;
+            if waiting {
+                awaited.attempt.0 = heard;
+            }
+            if waiting || tick.bulk {
+                let answered = heard + awaited.wait + if waiting { airtime } else { Duration::ZERO };
+                awaited.deadline = answered.clamp(awaited.deadline, awaited.latest);
+            }
+        }
+        tick.now >= awaited.deadline
+    }
+
+    /// Stops the timer. Delays only ever add to a sample, so the estimate falls more readily than it rises.
+    pub fn answered(&mut self, now: Instant) {
+        let Some(Awaited { first: (at, bytes @ MEASURABLE..), .. }) = self.awaited.take() else { return };
+        let sample = (now - at).saturating_sub(USUAL_TURNAROUND).max((now - at) / 2) / bytes as u32;
+        self.byte = match sample.checked_sub(self.byte) {
+            _ if !self.measured => sample,
+            Some(excess) => self.byte + excess.min(self.byte) / 4,
+            None => (self.byte + sample * 3) / 4,
+        };
+        self.measured = true;
+    }
+
+    pub fn stop(&mut self) {
+        self.awaited = None;
+    }
+}

@@ -1,0 +1,178 @@
+//! Information transfer and its recovery: all that I and S frames do.
+
+use super::{ConnectionError, Machine, Version};
+use crate::codec::{
+    ax25::{NO_LAYER_3, Role},
+    control::{Kind, Supervisory, Unnumbered, parse_selective},
+};
+use bytes::Bytes;
+use std::time::{Duration, Instant};
+
+const SEGMENT: u8 = 0x08;
+const FIRST_SEGMENT: u8 = 0x80;
+/// The frames in a burst while the channel's speed, and so T1, is still a guess.
+const BLIND_WINDOW: u8 = 7;
+const SLACK: Duration = Duration::from_millis(150);
+
+/// The text in an I frame. A stream has no need of segments' boundaries.
+fn payload(info: &Bytes) -> Option<Bytes> {
+    match info[..] {
+        [NO_LAYER_3, ..] => Some(info.slice(1..)),
+        [SEGMENT, FIRST_SEGMENT.., _, ..] => Some(info.slice(3..)),
+        [SEGMENT, _, ..] => Some(info.slice(2..)),
+        _ => None,
+    }
+}
+
+impl Machine {
+    pub(super) fn handle_information(&mut self, ns: u8, nr: u8, poll: bool, info: Bytes, now: Instant) {
+        let Some(data) = payload(&info) else { return };
+        let Some(news) = self.acknowledge(nr) else { return };
+        let (interval, longest) = &mut self.cadence;
+        if self.inbound.unreported > 0 {
+            let sample = now - self.last_heard;
+            *interval = Some(interval.map_or(sample, |known| sample.min(known * 5 / 4 + SLACK / 8)));
+        }
+        // A short frame is the last that its sender had.
+        let last = data.len() < *longest || self.inbound.unreported + 1 >= self.agreed.window.into();
+        *longest = data.len().max(*longest);
+        let next = interval.unwrap_or(self.timing.airtime(info.len() + self.envelope.overhead()));
+
+        self.inbound.handle_frame(ns, data);
+        // A report that is queued while the burst goes on is stale by the time it goes out.
+        self.report_at = Some(now + if last { SLACK } else { next.min(self.options.frack / 3 * 2) * 9 / 8 + SLACK });
+        if poll {
+            self.report(true);
+        }
+        self.note_answer(news, now);
+    }
+
+    pub(super) fn handle_supervisory(&mut self, kind: Supervisory, nr: u8, role: Role, poll: bool, info: &[u8], now: Instant) {
+        let answer = poll && role != Role::Command;
+        let acknowledged = if kind == Supervisory::Srej && !answer { Some(false) } else { self.acknowledge(nr) };
+        let Some(news) = acknowledged else { return };
+        let was_busy = std::mem::replace(&mut self.peer_busy, kind == Supervisory::Rnr);
+        if poll && !answer {
+            self.report(true);
+        }
+        // An answer that brings nothing and comes too soon is a second one to an earlier poll.
+        let answer = answer && self.timing.deadline().is_some() && (news || !self.timing.is_too_soon(now));
+        match kind {
+            Supervisory::Srej => [nr].into_iter().chain(parse_selective(info)).for_each(|number| self.outbound.resend(number)),
+            Supervisory::Rej if !poll => self.outbound.resend_all(),
+            _ if answer || (was_busy && !self.peer_busy) => self.outbound.resend_all(),
+            _ => {}
+        }
+        if answer || (was_busy && !self.peer_busy) {
+            self.timing.answered(now);
+        } else {
+            self.note_answer(news || (!poll && self.outbound.has_resends()), now);
+        }
+    }
+
+    /// Whether `nr` is news, or `None` if it has broken the link.
+    fn acknowledge(&mut self, nr: u8) -> Option<bool> {
+        self.proven = true;
+        let news = self.outbound.acknowledge(nr).map_err(|_| self.reset()).ok()?;
+        if news {
+            self.fruitless = 0;
+        }
+        Some(news)
+    }
+
+    /// For a frame that is not the answer to our poll, but may show that the burst has gone out.
+    fn note_answer(&mut self, heard_burst: bool, now: Instant) {
+        if heard_burst && self.outbound.in_flight() == 0 {
+            self.timing.answered(now);
+        } else if heard_burst {
+            self.timing.hasten(now + self.timing.airtime(self.paclen() + self.envelope.overhead()) + SLACK * 4);
+        }
+    }
+
+    fn paclen(&self) -> usize {
+        self.options.paclen.min(self.agreed.paclen).max(1).into()
+    }
+
+    /// Says where we stand, as the `answer` to a poll or unasked.
+    pub(super) fn report(&mut self, answer: bool) {
+        self.report_at = None;
+        let mut reports = self.inbound.report(self.agreed.reject);
+        // Only the final bit makes an SREJ acknowledge.
+if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) { self.send(Role::Response, Kind::S(Supervisory::Rr, nr), false, &[]); }
+// The final one goes last, since its receiver acts on it.
+        reports.rotate_left(1);
+        let count = reports.len();
+        for (place, (kind, nr, further)) in (1..).zip(reports) {
+            let info: Vec<u8> = further.into_iter().map(|number| number << 1).collect();
+            self.send(Role::Response, Kind::S(kind, nr), answer && place == count, &info);
+        }
+    }
+
+    /// Sends whatever is due and not waiting for an answer.
+    pub(super) fn proceed(&mut self, now: Instant) {
+        let report_due = self.report_at.is_some_and(|at| now >= at);
+        // The other station is in mid-burst, and ours would only go stale in the TNC.
+        let listening = self.report_at.is_some() && !report_due;
+        if self.timing.deadline().is_none() && !listening {
+            match (self.outbound.pending(), self.peer_busy) {
+                (0, _) if self.closing => return self.release(now),
+                (0, _) => self.queued = 0,
+                // Until it says that it is ready, or T1 asks.
+                (_, true) => self.await_answer(now),
+                (_, false) => return self.send_burst(now),
+            }
+        }
+        if report_due {
+            self.report(false);
+        }
+    }
+
+    fn send_burst(&mut self, now: Instant) {
+        // It answers, but takes none of our frames: they may be too long for the way.
+        if self.is_exhausted(self.fruitless / 3) {
+            self.send(Role::Command, Kind::U(Unnumbered::Disc), true, &[]);
+            return self.end(ConnectionError::RetriesExceeded);
+        }
+        if self.report_at.take().is_some() && (self.inbound.unreported == 0 || !self.inbound.is_in_order()) {
+            self.report(false);
+        }
+        let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
+        let window = self.options.window.min(self.agreed.window).min(blind).max(1);
+        let frames = self.outbound.burst(window.into(), self.paclen());
+        if frames.is_empty() {
+            return self.enquire(now);
+        }
+        let (count, nr) = (frames.len(), self.inbound.expected());
+        for (place, (ns, data)) in (1..).zip(frames) {
+            let poll = place == count && self.version > Version::V1_0;
+            self.send(Role::Command, Kind::I { ns, nr }, poll, &[&[NO_LAYER_3], &data[..]].concat());
+        }
+        (self.inbound.unreported, self.fruitless) = (0, self.fruitless + 1);
+        self.await_answer(now);
+    }
+
+    /// T1 has run out.
+    pub(super) fn recover(&mut self, now: Instant) {
+        if self.is_exhausted(self.timing.repeats) {
+            self.send(Role::Response, Kind::U(Unnumbered::Dm), false, &[]);
+            return self.end(ConnectionError::RetriesExceeded);
+        }
+        if self.version == Version::V1_0 {
+            self.peer_busy = false;
+            self.outbound.resend_all();
+        }
+        if self.outbound.has_resends() && !self.peer_busy {
+            if self.version > Version::V1_0 || self.fruitless == 0 {
+                self.timing.answered(now);
+            }
+            return self.send_burst(now);
+        }
+        self.enquire(now);
+    }
+
+    pub(super) fn enquire(&mut self, now: Instant) {
+        let kind = if self.inbound.is_busy() { Supervisory::Rnr } else { Supervisory::Rr };
+        self.send(Role::Command, Kind::S(kind, self.inbound.expected()), true, &[]);
+        self.await_answer(now);
+    }
+}
