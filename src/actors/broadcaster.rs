@@ -4,7 +4,8 @@
 //! the cost of a frame does not grow with the number of sessions.
 
 use super::{
-    activity::Activity, connected::Exchange,
+    activity::Activity,
+    connected::Exchange,
     lock, now,
     routes::{Heard, Routes},
 };
@@ -34,7 +35,8 @@ pub(super) struct Broadcaster {
     everything: broadcast::Sender<KissFrame>,
     closed: CancellationToken,
     activity: Mutex<Activity>,
-    pub routes: Arc<Routes>, pub exchange: Arc<Exchange>,
+    pub routes: Arc<Routes>,
+    pub exchange: Arc<Exchange>,
 }
 
 impl Broadcaster {
@@ -44,7 +46,8 @@ impl Broadcaster {
             everything: broadcast::Sender::new(BACKLOG),
             closed: CancellationToken::new(),
             activity: Mutex::default(),
-            routes: Arc::default(), exchange: Arc::default(),
+            routes: Arc::default(),
+            exchange: Arc::default(),
         }
     }
 
@@ -80,7 +83,7 @@ impl Broadcaster {
             return telemetry::dropped(Dropped::Malformed, 1);
         };
         let frame = Frame::from_bytes(kiss.payload().clone());
-let packet = match &frame {
+        let packet = match &frame {
             Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::parse(info),
             _ => None,
         };
@@ -90,7 +93,9 @@ let packet = match &frame {
         if !from_us || envelope.via.passed() > 0 {
             lock(&self.activity).note(at, packet.as_ref(), rest.len(), !from_us && !to_us);
         }
-        if to_us && frame == Err(FrameError::NotUi) { self.exchange.deliver(envelope, kiss.payload().slice_ref(rest)); } else if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
+        if to_us && frame == Err(FrameError::NotUi) {
+            self.exchange.deliver(envelope, kiss.payload().slice_ref(rest));
+        } else if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
             debug!("heard {envelope} {packet}");
             self.routes.deliver(Heard { envelope, packet, at });
         }

@@ -26,7 +26,11 @@ impl Modulus {
     pub fn guess(body: &[u8]) -> Self {
         match body {
             [first, _, ..] if first & 3 == 1 => Self::Extended,
-            [first, second, 0xF0 | 0xCF | 0x08, ..] if first & 1 == 0 && !matches!(second, 0xF0 | 0xCF) => Self::Extended,
+            [first, second, 0xF0 | 0xCF | 0x08, ..]
+                if first & 1 == 0 && !matches!(second, 0xF0 | 0xCF) =>
+            {
+                Self::Extended
+            }
             _ => Self::Normal,
         }
     }
@@ -82,7 +86,9 @@ impl Control {
         }
         let (low, nr, poll, rest) = match modulus {
             Modulus::Normal => (first & 0x0f, first >> 5, first & POLL != 0, rest),
-            Modulus::Extended => rest.split_first().map(|(second, rest)| (first, second >> 1, second & 1 != 0, rest))?,
+            Modulus::Extended => rest
+                .split_first()
+                .map(|(second, rest)| (first, second >> 1, second & 1 != 0, rest))?,
         };
         let kind = match low & 1 {
             0 => Kind::I { ns: low >> 1, nr },
@@ -125,7 +131,10 @@ pub(crate) fn parse_selective(info: &[u8]) -> Vec<u8> {
     let (mut numbers, mut start) = (Vec::new(), None);
     for (number, spanning) in info.iter().take(128).map(|byte| (byte >> 1, byte & 1 != 0)) {
         match start.take().filter(|_| spanning) {
-            Some(start) => numbers.extend((1..=Modulus::Extended.ahead(number, start)).map(|offset| Modulus::Extended.add(start, offset))),
+            Some(start) => numbers.extend(
+                (1..=Modulus::Extended.ahead(number, start))
+                    .map(|offset| Modulus::Extended.add(start, offset)),
+            ),
             None => {
                 numbers.push(number);
                 start = spanning.then_some(number);
@@ -154,13 +163,22 @@ mod tests {
             assert_eq!(Modulus::guess(body), modulus, "{shown}");
             let ((control, rest), mut wire) = (Control::parse(body, modulus).unwrap(), Vec::new());
             control.emit(modulus, &mut wire);
-            assert_eq!((control.describe(role).to_string(), [&wire, rest].concat()), (shown.into(), body.into()));
+            assert_eq!(
+                (control.describe(role).to_string(), [&wire, rest].concat()),
+                (shown.into(), body.into())
+            );
         }
-        assert_eq!([&[][..], &[0x01], &[0x11, 0], &[0xff]].map(|body| Control::parse(body, Extended)), [None; 4]);
+        assert_eq!(
+            [&[][..], &[0x01], &[0x11, 0], &[0xff]].map(|body| Control::parse(body, Extended)),
+            [None; 4]
+        );
     }
 
     #[test]
     fn selective_rejects_name_numbers_and_spans() {
-        assert_eq!(parse_selective(&[4 << 1, 126 << 1 | 1, 1 << 1 | 1, 9 << 1]), [4, 126, 127, 0, 1, 9]);
+        assert_eq!(
+            parse_selective(&[4 << 1, 126 << 1 | 1, 1 << 1 | 1, 9 << 1]),
+            [4, 126, 127, 0, 1, 9]
+        );
     }
 }

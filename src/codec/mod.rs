@@ -7,7 +7,6 @@ pub(crate) mod classic;
 pub(crate) mod command;
 pub(crate) mod control;
 pub(crate) mod erasure;
-pub(crate) mod xid;
 pub(crate) mod fast;
 pub(crate) mod file_id;
 pub(crate) mod jsax25;
@@ -23,6 +22,7 @@ pub(crate) mod status;
 pub(crate) mod text;
 pub(crate) mod tnc;
 pub(crate) mod tnc2;
+pub(crate) mod xid;
 
 #[cfg(test)]
 pub(crate) fn unhex(hex: &str) -> Vec<u8> {

@@ -47,7 +47,8 @@ impl Parameters {
             && let Some((value, rest)) = reader.0.split_at_checked(len.into())
         {
             reader.0 = rest;
-            let value = value.iter().fold(0u32, |sum, &byte| sum.saturating_mul(256) | u32::from(byte));
+            let value =
+                value.iter().fold(0u32, |sum, &byte| sum.saturating_mul(256) | u32::from(byte));
             match name {
                 FUNCTIONS if value & MULTI_SREJ != 0 => found.reject = Some(Reject::Multiple),
                 FUNCTIONS if value & SREJ != 0 => found.reject = Some(Reject::Single),
@@ -64,10 +65,13 @@ impl Parameters {
     pub fn emit(self, command: bool, extended: bool) -> Vec<u8> {
         let mut fields = [&[CLASSES, 2], &BALANCED_HALF_DUPLEX[..]].concat();
         if let Some(reject) = self.reject {
-            let ways = [(Reject::Implicit, REJ), (Reject::Single, SREJ), (Reject::Multiple, MULTI_SREJ)];
-            let named = ways.into_iter().filter(|&(way, _)| way == reject || (command && way < reject));
+            let ways =
+                [(Reject::Implicit, REJ), (Reject::Single, SREJ), (Reject::Multiple, MULTI_SREJ)];
+            let named =
+                ways.into_iter().filter(|&(way, _)| way == reject || (command && way < reject));
             let modulus = if extended { MODULO_128 } else { MODULO_8 };
-            let [_, functions @ ..] = named.fold(ALWAYS | modulus, |bits, (_, bit)| bits | bit).to_be_bytes();
+            let [_, functions @ ..] =
+                named.fold(ALWAYS | modulus, |bits, (_, bit)| bits | bit).to_be_bytes();
             fields.extend([FUNCTIONS, 3].into_iter().chain(functions));
         }
         if let Some(paclen) = self.paclen {
@@ -90,6 +94,9 @@ mod tests {
         assert_eq!(Parameters::parse(&theirs), read);
         assert_eq!(Parameters::parse(&theirs[..19]), Parameters { window: None, ..read });
         assert_eq!(Parameters::parse(b""), Parameters::default());
-        assert_eq!(read.emit(true, true), unhex("8280 0010 0202 2100 0303 86a802 0602 0400 0801 02"));
+        assert_eq!(
+            read.emit(true, true),
+            unhex("8280 0010 0202 2100 0303 86a802 0602 0400 0801 02")
+        );
     }
 }

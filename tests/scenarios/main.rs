@@ -5,8 +5,8 @@
 mod air;
 mod broadcast;
 mod classic_peer;
-mod frames;
 mod connected;
+mod frames;
 mod goodput;
 mod links;
 mod negotiation;

@@ -2,12 +2,18 @@
 
 use super::exchange::Claim;
 use crate::{
-    actors::{link::{Lane, Link}, lock, now, sleep_until},
+    actors::{
+        link::{Lane, Link},
+        lock, now, sleep_until,
+    },
     protocol::connected::{Machine, State},
 };
 use std::{
     iter,
-    sync::{Arc, Mutex, atomic::{AtomicBool, Ordering}},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     task::Waker,
     time::Duration,
 };
@@ -60,7 +66,11 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
             // A closed link stops this task next.
             let _ = link.send_ax25(Lane::Bulk, frame).await;
         }
-        if closed && (new_call.is_some() || stop.is_cancelled() || now() >= *leave_at.get_or_insert(now() + LINGER)) {
+        if closed
+            && (new_call.is_some()
+                || stop.is_cancelled()
+                || now() >= *leave_at.get_or_insert(now() + LINGER))
+        {
             break;
         }
         tokio::select! {

@@ -76,7 +76,12 @@ impl Control {
     }
 
     /// `None` from `attempt` means that it must wait.
-    fn poll<T>(&self, who: usize, context: &Context, attempt: impl FnOnce(&mut Machine) -> Option<T>) -> Poll<T> {
+    fn poll<T>(
+        &self,
+        who: usize,
+        context: &Context,
+        attempt: impl FnOnce(&mut Machine) -> Option<T>,
+    ) -> Poll<T> {
         let outcome = self.0.with(|Inner { machine, wakers }| {
             let outcome = attempt(machine);
             wakers[who] = outcome.is_none().then(|| context.waker().clone());
@@ -118,7 +123,9 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.0.act(|machine| if machine.state() == State::Calling { machine.abort(now()) } else { machine.close() });
+        self.0.act(|machine| {
+            if machine.state() == State::Calling { machine.abort(now()) } else { machine.close() }
+        });
     }
 }
 
@@ -136,7 +143,11 @@ impl From<ConnectionError> for io::Error {
 }
 
 impl AsyncRead for Connection {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         self.0.poll(READER, context, |machine| {
             let len = machine.read(buffer.initialize_unfilled(), now());
             buffer.advance(len);
@@ -151,7 +162,11 @@ impl AsyncRead for Connection {
 }
 
 impl AsyncWrite for Connection {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.0.poll(WRITER, context, |machine| match machine.state() {
             State::Closed(why) => Some(Err(why.into())),
             _ if machine.is_closing() => Some(Err(ConnectionError::Disconnected.into())),

@@ -43,7 +43,8 @@ impl Exchange {
 
     /// `None` if the two stations are connected already.
     pub(super) fn claim(self: &Arc<Self>, pair: Pair) -> Option<Claim> {
-        let ((mailbox, frames), vacant) = (mpsc::channel(CONNECTION_MAILBOX), Arc::<AtomicBool>::default());
+        let ((mailbox, frames), vacant) =
+            (mpsc::channel(CONNECTION_MAILBOX), Arc::<AtomicBool>::default());
         match self.lines.entry(pair) {
             Entry::Occupied(line) if !line.get().vacant.load(Ordering::Relaxed) => return None,
             entry => entry.insert(Line { mailbox, vacant: Arc::clone(&vacant) }),
@@ -51,16 +52,24 @@ impl Exchange {
         Some(Claim { exchange: Arc::clone(self), pair, vacant, frames })
     }
 
-    pub(super) fn is_in_use(&self, pair: Pair) -> bool { self.lines.get(&pair).is_some_and(|line| !line.vacant.load(Ordering::Relaxed)) }
+    pub(super) fn is_in_use(&self, pair: Pair) -> bool {
+        self.lines.get(&pair).is_some_and(|line| !line.vacant.load(Ordering::Relaxed))
+    }
 
-pub fn deliver(&self, envelope: Envelope, body: Bytes) {
+    pub fn deliver(&self, envelope: Envelope, body: Bytes) {
         // One that is overheard on its way to a digipeater has not arrived yet.
         if envelope.via.passed() < envelope.via.len() {
             return;
         }
-        let line = self.lines.get(&(envelope.destination, envelope.source)).map(|line| line.mailbox.clone());
-        let mailbox = line.or_else(|| self.listeners.get(&envelope.destination).map(|listener| listener.clone()));
-        if let Some(Err(mpsc::error::TrySendError::Full(_))) = mailbox.map(|mailbox| mailbox.try_send((envelope, body))) {
+        let line = self
+            .lines
+            .get(&(envelope.destination, envelope.source))
+            .map(|line| line.mailbox.clone());
+        let mailbox = line
+            .or_else(|| self.listeners.get(&envelope.destination).map(|listener| listener.clone()));
+        if let Some(Err(mpsc::error::TrySendError::Full(_))) =
+            mailbox.map(|mailbox| mailbox.try_send((envelope, body)))
+        {
             telemetry::dropped(Dropped::Lag, 1);
         }
     }
@@ -77,6 +86,8 @@ pub(super) struct Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.exchange.lines.remove_if(&self.pair, |_, line| Arc::ptr_eq(&line.vacant, &self.vacant));
+        self.exchange
+            .lines
+            .remove_if(&self.pair, |_, line| Arc::ptr_eq(&line.vacant, &self.vacant));
     }
 }

@@ -8,9 +8,16 @@ pub use connection::Connection;
 pub(crate) use connection::{Control, Standing};
 pub(super) use exchange::Exchange;
 
-use super::{link::{Lane, Link}, now, station::Station};
+use super::{
+    link::{Lane, Link},
+    now,
+    station::Station,
+};
 use crate::{
-    codec::{ax25::{Envelope, Via}, callsign::Callsign},
+    codec::{
+        ax25::{Envelope, Via},
+        callsign::Callsign,
+    },
     protocol::connected::{ConnectionError, Machine, Options, Version, refusal},
 };
 use bytes::Bytes;
@@ -20,15 +27,26 @@ use tokio_util::sync::CancellationToken;
 
 impl Station {
     /// Calls another station in connected mode. Dropping the future gives the call up.
-    pub async fn connect(&self, to: Callsign, options: &Options) -> Result<Connection, ConnectionError> {
+    pub async fn connect(
+        &self,
+        to: Callsign,
+        options: &Options,
+    ) -> Result<Connection, ConnectionError> {
         let mut connection = self.dial(to, options)?;
         connection.established().await.map(|()| connection)
     }
 
     /// A connection that is still calling. What is written waits for the answer.
-    pub(crate) fn dial(&self, to: Callsign, options: &Options) -> Result<Connection, ConnectionError> {
+    pub(crate) fn dial(
+        &self,
+        to: Callsign,
+        options: &Options,
+    ) -> Result<Connection, ConnectionError> {
         let link = self.link();
-        let claim = link.exchange().claim((self.callsign(), to)).ok_or(ConnectionError::AlreadyConnected)?;
+        let claim = link
+            .exchange()
+            .claim((self.callsign(), to))
+            .ok_or(ConnectionError::AlreadyConnected)?;
         let envelope = Envelope { via: options.via.clone(), ..Envelope::new(self.callsign(), to) };
         let machine = Machine::call(envelope, options.clone(), link.random(), now());
         Ok(Connection::new(actor::start(link, machine, claim)))
@@ -37,7 +55,12 @@ impl Station {
     /// Starts listening for calls in connected mode, in place of any earlier listener of this callsign.
     pub fn listen(&self, options: Options) -> Listener {
         let link = self.link().clone();
-        Listener { arrivals: link.exchange().listen(self.callsign()), stop: link.stop_token(), link, options }
+        Listener {
+            arrivals: link.exchange().listen(self.callsign()),
+            stop: link.stop_token(),
+            link,
+            options,
+        }
     }
 }
 
@@ -61,10 +84,15 @@ impl Listener {
                 self.link.exchange().deliver(heard, body);
                 continue;
             }
-            let envelope = Envelope { via: heard.via.reversed(), ..Envelope::new(heard.destination, heard.source) };
+            let envelope = Envelope {
+                via: heard.via.reversed(),
+                ..Envelope::new(heard.destination, heard.source)
+            };
             let refusal = Refusal(self.link.clone(), refusal(&envelope, heard.role, &body));
             // Refusing 2.2 makes the caller try 2.0.
-            let spoken = |version: &Version| *version < Version::V2_2 || self.options.version == Version::V2_2;
+            let spoken = |version: &Version| {
+                *version < Version::V2_2 || self.options.version == Version::V2_2
+            };
             if let Some(version) = Version::of_call(heard.role, &body).filter(spoken) {
                 return Some(Call { envelope, version, options: self.options.clone(), refusal });
             }
@@ -78,7 +106,8 @@ struct Refusal(Link, Option<Bytes>);
 
 impl Drop for Refusal {
     fn drop(&mut self) {
-        if let Some(frame) = self.1.take().filter(|_| tokio::runtime::Handle::try_current().is_ok()) {
+        if let Some(frame) = self.1.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
+        {
             let link = self.0.clone();
             // A closed link has no one to tell.
             self.0.spawn(async move { drop(link.send_ax25(Lane::Control, frame).await) });
@@ -111,7 +140,10 @@ impl Call {
         let Self { envelope, version, options, mut refusal } = self;
         refusal.1 = None;
         let link = &refusal.0;
-        let claim = link.exchange().claim((envelope.source, envelope.destination)).ok_or(ConnectionError::AlreadyConnected)?;
+        let claim = link
+            .exchange()
+            .claim((envelope.source, envelope.destination))
+            .ok_or(ConnectionError::AlreadyConnected)?;
         let machine = Machine::answer(envelope, options, version, link.random(), now());
         Ok(Connection::new(actor::start(link, machine, claim)))
     }

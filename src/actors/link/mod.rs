@@ -8,12 +8,14 @@ mod writer;
 pub use super::broadcaster::Subscription;
 pub use endpoint::{Endpoint, LinkError, Transport};
 
-use super::{broadcaster::Broadcaster, connected::Exchange, lock, now, routes::Routes, turns::Turns};
+use super::{
+    broadcaster::Broadcaster, connected::Exchange, lock, now, routes::Routes, turns::Turns,
+};
 use crate::{
     codec::{ax25::Frame, kiss::KissFrame},
+    protocol::Tick,
     telemetry::{self, Dropped, Readings},
     tnc::{Setting, Setup},
-    protocol::Tick,
 };
 use actor::Actor;
 use bytes::Bytes;
@@ -137,6 +139,11 @@ impl Link {
         self.send_ax25(Lane::Control, frame.to_bytes()).await
     }
 
+    /// Queues a KISS frame of any kind, for any port.
+    pub async fn send_kiss(&self, frame: &KissFrame) -> Result<(), LinkError> {
+        self.send_kiss_in(Lane::Control, frame).await
+    }
+
     pub(crate) async fn send_ax25(&self, lane: Lane, frame: Bytes) -> Result<(), LinkError> {
         self.send_kiss_in(lane, &KissFrame::data(self.0.kiss_port, frame)).await
     }
@@ -228,7 +235,9 @@ impl Link {
         &self.0.broadcaster.routes
     }
 
-    pub(super) fn exchange(&self) -> &Arc<Exchange> { &self.0.broadcaster.exchange }
+    pub(super) fn exchange(&self) -> &Arc<Exchange> {
+        &self.0.broadcaster.exchange
+    }
 
     pub(super) fn tick(&self) -> Tick {
         let activity = self.broadcaster().activity();

@@ -86,7 +86,7 @@ impl Outlet {
 
     pub fn tick(&self) -> Tick {
         self.link.tick()
-}
+    }
 }
 
 /// What a session of either direction has.

@@ -30,7 +30,8 @@ const SLACK: Duration = Duration::from_millis(250);
 /// the likelier reason for silence, and a needless acknowledgement costs a whole burst.
 const SLOW_ACCESS: Duration = Duration::from_millis(2500);
 
-#[derive(Clone, Copy, Debug)] enum Timer {
+#[derive(Clone, Copy, Debug)]
+enum Timer {
     /// A burst is coming in, and should be over by then.
     BurstEnd(Instant),
     /// We have acknowledged, and the sender should go on.
@@ -54,7 +55,8 @@ pub(crate) struct Receiver {
     /// From an acknowledgement to the first packet that it draws.
     reply_time: Duration,
     /// The sender has not stopped transmitting since we acknowledged, so cannot have heard it.
-    ack_unheard: bool, lossy: bool,
+    ack_unheard: bool,
+    lossy: bool,
     timer: Timer,
     retry: Retry,
     ack_due: Option<u16>,
@@ -74,7 +76,8 @@ impl Receiver {
             meter: Meter::default(),
             frame_bytes: 0,
             reply_time: terms.patience.timeout * terms.hops / 2,
-            ack_unheard: false, lossy: false,
+            ack_unheard: false,
+            lossy: false,
             timer: Timer::Answer,
             retry: Retry::new(terms.patience, terms.seed, now),
             ack_due: None,
@@ -96,7 +99,7 @@ impl Receiver {
         self.timer = Timer::Answer;
         // Long enough for the second packet of a burst whose first was lost.
         let wait = (self.reply_time * 3 / 2 + self.frame_time()).max(SLACK * 4);
-let wait = if self.lossy { wait } else { wait + SLOW_ACCESS };
+        let wait = if self.lossy { wait } else { wait + SLOW_ACCESS };
         self.retry.start(Duration::ZERO, wait, now);
     }
 
@@ -165,7 +168,7 @@ let wait = if self.lossy { wait } else { wait + SLOW_ACCESS };
             false => chunk.clone(),
         };
         self.lossy |= seq - self.held > 1;
-self.ahead.insert(seq, chunk);
+        self.ahead.insert(seq, chunk);
         while let Some(chunk) = self.held.checked_add(1).and_then(|next| self.ahead.remove(&next)) {
             self.held += 1;
             self.bytes += chunk.len() as u64;

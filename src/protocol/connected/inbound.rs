@@ -32,7 +32,15 @@ pub(super) struct Inbound {
 
 impl Inbound {
     pub fn new(modulus: Modulus) -> Self {
-        Self { modulus, expected: 0, early: VecDeque::new(), gap: false, unread: VecDeque::new(), busy: false, unreported: 0 }
+        Self {
+            modulus,
+            expected: 0,
+            early: VecDeque::new(),
+            gap: false,
+            unread: VecDeque::new(),
+            busy: false,
+            unreported: 0,
+        }
     }
 
     pub fn expected(&self) -> u8 {

@@ -60,7 +60,7 @@ pub(crate) struct Machine {
     timing: Timing,
     /// The other station has sent an I or S frame, so it has seen the link come up.
     proven: bool,
-was_connected: bool,
+    was_connected: bool,
     peer_busy: bool,
     /// Bursts in a row that have had nothing acknowledged.
     fruitless: u32,
@@ -87,7 +87,8 @@ impl Machine {
             agreed: Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX },
             inbound: Inbound::new(Modulus::Normal),
             outbound: Outbound::new(Modulus::Normal),
-            proven: false, was_connected: false,
+            proven: false,
+            was_connected: false,
             peer_busy: false,
             fruitless: 0,
             closing: false,
@@ -103,9 +104,11 @@ impl Machine {
         self.state
     }
 
-    pub fn was_connected(&self) -> bool { self.was_connected }
+    pub fn was_connected(&self) -> bool {
+        self.was_connected
+    }
 
-pub fn version(&self) -> Version {
+    pub fn version(&self) -> Version {
         self.version
     }
 
@@ -152,13 +155,21 @@ pub fn version(&self) -> Version {
     /// `body` is what follows the addresses. Returns true for a new call, which this connection,
     /// now closed, cannot take.
     pub fn handle_frame(&mut self, role: Role, body: &Bytes, now: Instant) -> bool {
-        let Some((Control { kind, poll }, info)) = Control::parse(body, self.modulus()) else { return false };
+        let Some((Control { kind, poll }, info)) = Control::parse(body, self.modulus()) else {
+            return false;
+        };
         let calling = matches!(kind, Kind::U(Unnumbered::Sabm | Unnumbered::Sabme));
         match (kind, self.state) {
-            (_, State::Closed(_)) if !calling => self.transmits.extend(refusal(&self.envelope, role, body)),
+            (_, State::Closed(_)) if !calling => {
+                self.transmits.extend(refusal(&self.envelope, role, body))
+            }
             (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
-            (Kind::I { ns, nr }, State::Connected) => self.handle_information(ns, nr, poll, body.slice_ref(info), now),
-            (Kind::S(kind, nr), State::Connected) => self.handle_supervisory(kind, nr, role, poll, info, now),
+            (Kind::I { ns, nr }, State::Connected) => {
+                self.handle_information(ns, nr, poll, body.slice_ref(info), now)
+            }
+            (Kind::S(kind, nr), State::Connected) => {
+                self.handle_supervisory(kind, nr, role, poll, info, now)
+            }
             _ => {}
         }
         self.last_heard = now;
@@ -211,7 +222,11 @@ pub fn version(&self) -> Version {
     /// Starts T1 for what has been queued.
     fn await_answer(&mut self, now: Instant) {
         let frack = self.options.frack.clamp(Duration::from_millis(100), Duration::from_secs(3600));
-        self.timing.start(std::mem::take(&mut self.queued), frack * (1 + 2 * self.envelope.via.len() as u32), now);
+        self.timing.start(
+            std::mem::take(&mut self.queued),
+            frack * (1 + 2 * self.envelope.via.len() as u32),
+            now,
+        );
     }
 
     fn is_exhausted(&self, repeats: u32) -> bool {
@@ -224,7 +239,13 @@ pub fn version(&self) -> Version {
     }
 }
 
-fn frame(envelope: &Envelope, role: Role, control: Control, modulus: Modulus, info: &[u8]) -> Bytes {
+fn frame(
+    envelope: &Envelope,
+    role: Role,
+    control: Control,
+    modulus: Modulus,
+    info: &[u8],
+) -> Bytes {
     let mut wire = Vec::with_capacity(envelope.overhead() + info.len());
     Envelope { role, ..envelope.clone() }.emit(&mut wire);
     control.emit(modulus, &mut wire);

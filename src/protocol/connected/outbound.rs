@@ -54,7 +54,9 @@ impl Outbound {
 
     /// Takes everything before `number` as received. Returns whether that is news.
     pub fn acknowledge(&mut self, number: u8) -> Result<bool, NeverSent> {
-        let count = Some(self.modulus.ahead(number, self.oldest)).filter(|&count| count <= self.unacked.len()).ok_or(NeverSent)?;
+        let count = Some(self.modulus.ahead(number, self.oldest))
+            .filter(|&count| count <= self.unacked.len())
+            .ok_or(NeverSent)?;
         self.unacked.drain(..count);
         self.oldest = number;
         Ok(count > 0)
@@ -81,7 +83,8 @@ impl Outbound {
             self.unacked.push_back(Unacked { data, again: true });
         }
         let due = self.unacked.iter_mut().enumerate().filter_map(|(offset, frame)| {
-            std::mem::take(&mut frame.again).then(|| (self.modulus.add(self.oldest, offset), frame.data.clone()))
+            std::mem::take(&mut frame.again)
+                .then(|| (self.modulus.add(self.oldest, offset), frame.data.clone()))
         });
         due.collect()
     }

@@ -49,7 +49,13 @@ impl Machine {
     }
 
     /// Accepts a call in `version`.
-    pub fn answer(envelope: Envelope, options: Options, version: Version, seed: u64, now: Instant) -> Self {
+    pub fn answer(
+        envelope: Envelope,
+        options: Options,
+        version: Version,
+        seed: u64,
+        now: Instant,
+    ) -> Self {
         let mut machine = Self::new(envelope, options, seed, now);
         machine.accept(version, true);
         machine
@@ -92,9 +98,15 @@ impl Machine {
         let repeats = self.timing.repeats;
         if self.is_exhausted(repeats) {
             let calling = self.state == State::Calling;
-            return self.end(if calling { ConnectionError::RetriesExceeded } else { ConnectionError::Disconnected });
+            return self.end(if calling {
+                ConnectionError::RetriesExceeded
+            } else {
+                ConnectionError::Disconnected
+            });
         }
-        if self.state == State::Calling && (repeats + 1 >= EXTENDED_CALLS || self.is_exhausted(repeats + 1)) {
+        if self.state == State::Calling
+            && (repeats + 1 >= EXTENDED_CALLS || self.is_exhausted(repeats + 1))
+        {
             self.version = self.version.min(Version::V2_0);
         }
         self.request(now);
@@ -113,9 +125,18 @@ impl Machine {
         self.timing.stop();
     }
 
-    pub(super) fn handle_unnumbered(&mut self, kind: Unnumbered, role: Role, poll: bool, info: &[u8], now: Instant) {
+    pub(super) fn handle_unnumbered(
+        &mut self,
+        kind: Unnumbered,
+        role: Role,
+        poll: bool,
+        info: &[u8],
+        now: Instant,
+    ) {
         use {State::*, Unnumbered::*};
-        let respond = |machine: &mut Self, kind, info| machine.send(Role::Response, Kind::U(kind), poll, info);
+        let respond = |machine: &mut Self, kind, info| {
+            machine.send(Role::Response, Kind::U(kind), poll, info)
+        };
         match (kind, self.state) {
             (Sabm | Sabme, Connected) if self.proven => self.end(ConnectionError::Reset),
             (Sabm | Sabme, Releasing) => self.end(ConnectionError::Disconnected),
@@ -141,15 +162,21 @@ impl Machine {
             // A refusal that comes before our SABM can have gone out is a second one of the SABME.
             (Dm, Calling) if !self.timing.is_too_soon(now) => self.end(ConnectionError::Busy),
             (Ua | Frmr, Connected) if self.proven || kind == Frmr => self.reset(),
-            (Dm, Connected) if self.proven || self.timing.deadline().is_some() => self.end(ConnectionError::Reset),
+            (Dm, Connected) if self.proven || self.timing.deadline().is_some() => {
+                self.end(ConnectionError::Reset)
+            }
             (Ua | Dm, Releasing) => self.end(ConnectionError::Disconnected),
             (Disc, Calling) => respond(self, Dm, &[]),
             (Disc, Connected | Releasing) => {
                 respond(self, Ua, &[]);
                 self.end(ConnectionError::Disconnected);
             }
-            (Xid, Connected) if self.options.version == Version::V2_2 => self.handle_xid(role, poll, info),
-            (Test, Connected) if role == Role::Command => respond(self, Test, &info[..info.len().min(MAX_ECHO)]),
+            (Xid, Connected) if self.options.version == Version::V2_2 => {
+                self.handle_xid(role, poll, info)
+            }
+            (Test, Connected) if role == Role::Command => {
+                respond(self, Test, &info[..info.len().min(MAX_ECHO)])
+            }
             _ => {}
         }
     }
@@ -174,7 +201,11 @@ impl Machine {
 
     fn handle_xid(&mut self, role: Role, poll: bool, info: &[u8]) {
         let (theirs, Agreed { reject, window, paclen }) = (Parameters::parse(info), self.agreed);
-        let limits = self.limits(Parameters { reject: theirs.reject.or(Some(reject)), window: theirs.window.or(Some(window)), ..theirs });
+        let limits = self.limits(Parameters {
+            reject: theirs.reject.or(Some(reject)),
+            window: theirs.window.or(Some(window)),
+            ..theirs
+        });
         self.agreed = Agreed {
             reject: limits.reject.unwrap_or(reject),
             window: limits.window.unwrap_or(window),

@@ -35,7 +35,13 @@ pub(super) struct Timing {
 
 impl Timing {
     pub fn new(hops: u32, seed: u64) -> Self {
-        Self { byte: BYTE_AT_1200 * hops, measured: false, jitter: fastrand::Rng::with_seed(seed), awaited: None, repeats: 0 }
+        Self {
+            byte: BYTE_AT_1200 * hops,
+            measured: false,
+            jitter: fastrand::Rng::with_seed(seed),
+            awaited: None,
+            repeats: 0,
+        }
     }
 
     pub fn is_measured(&self) -> bool {
@@ -54,10 +60,18 @@ impl Timing {
     pub fn start(&mut self, bytes: usize, frack: Duration, now: Instant) {
         self.repeats = if self.awaited.is_some() { self.repeats + 1 } else { 0 };
         // It backs off to three times the first wait, and stations that collided do not stay in step.
-        let wait = frack.mul_f64((1.0 + f64::from(self.repeats) / 4.0).min(3.0) + self.jitter.f64() / 3.0);
+        let wait =
+            frack.mul_f64((1.0 + f64::from(self.repeats) / 4.0).min(3.0) + self.jitter.f64() / 3.0);
         let airtime = self.airtime(bytes).mul_f64(1.05);
-        let (first, deadline) = (self.awaited.map_or((now, bytes), |awaited| awaited.first), now + airtime + wait);
-        self.awaited = Some(Awaited { first, attempt: (now, airtime), wait, deadline, latest: deadline + MAX_POSTPONEMENT });
+        let (first, deadline) =
+            (self.awaited.map_or((now, bytes), |awaited| awaited.first), now + airtime + wait);
+        self.awaited = Some(Awaited {
+            first,
+            attempt: (now, airtime),
+            wait,
+            deadline,
+            latest: deadline + MAX_POSTPONEMENT,
+        });
     }
 
     /// Ends the wait by `at`: an answer has shown that our frames have gone out.
@@ -82,7 +96,8 @@ impl Timing {
                 awaited.attempt.0 = heard;
             }
             if waiting || tick.bulk {
-                let answered = heard + awaited.wait + if waiting { airtime } else { Duration::ZERO };
+                let answered =
+                    heard + awaited.wait + if waiting { airtime } else { Duration::ZERO };
                 awaited.deadline = answered.clamp(awaited.deadline, awaited.latest);
             }
         }
@@ -91,7 +106,9 @@ impl Timing {
 
     /// Stops the timer. Delays only ever add to a sample, so the estimate falls more readily than it rises.
     pub fn answered(&mut self, now: Instant) {
-        let Some(Awaited { first: (at, bytes @ MEASURABLE..), .. }) = self.awaited.take() else { return };
+        let Some(Awaited { first: (at, bytes @ MEASURABLE..), .. }) = self.awaited.take() else {
+            return;
+        };
         let sample = (now - at).saturating_sub(USUAL_TURNAROUND).max((now - at) / 2) / bytes as u32;
         self.byte = match sample.checked_sub(self.byte) {
             _ if !self.measured => sample,

@@ -18,47 +18,71 @@ const SLACK: Duration = Duration::from_millis(150);
 fn payload(info: &Bytes) -> Option<Bytes> {
     match info[..] {
         [NO_LAYER_3, ..] => Some(info.slice(1..)),
-        [SEGMENT, FIRST_SEGMENT.., _, ..] => Some(info.slice(3..)),
+        [SEGMENT, FIRST_SEGMENT..=u8::MAX, _, ..] => Some(info.slice(3..)),
         [SEGMENT, _, ..] => Some(info.slice(2..)),
         _ => None,
     }
 }
 
 impl Machine {
-    pub(super) fn handle_information(&mut self, ns: u8, nr: u8, poll: bool, info: Bytes, now: Instant) {
+    pub(super) fn handle_information(
+        &mut self,
+        ns: u8,
+        nr: u8,
+        poll: bool,
+        info: Bytes,
+        now: Instant,
+    ) {
         let Some(data) = payload(&info) else { return };
         let Some(news) = self.acknowledge(nr) else { return };
         let (interval, longest) = &mut self.cadence;
         if self.inbound.unreported > 0 {
             let sample = now - self.last_heard;
-            *interval = Some(interval.map_or(sample, |known| sample.min(known * 5 / 4 + SLACK / 8)));
+            *interval =
+                Some(interval.map_or(sample, |known| sample.min(known * 5 / 4 + SLACK / 8)));
         }
         // A short frame is the last that its sender had.
-        let last = data.len() < *longest || self.inbound.unreported + 1 >= self.agreed.window.into();
+        let last =
+            data.len() < *longest || self.inbound.unreported + 1 >= self.agreed.window.into();
         *longest = data.len().max(*longest);
         let next = interval.unwrap_or(self.timing.airtime(info.len() + self.envelope.overhead()));
 
         self.inbound.handle_frame(ns, data);
         // A report that is queued while the burst goes on is stale by the time it goes out.
-        self.report_at = Some(now + if last { SLACK } else { next.min(self.options.frack / 3 * 2) * 9 / 8 + SLACK });
+        self.report_at = Some(
+            now + if last { SLACK } else { next.min(self.options.frack / 3 * 2) * 9 / 8 + SLACK },
+        );
         if poll {
             self.report(true);
         }
         self.note_answer(news, now);
     }
 
-    pub(super) fn handle_supervisory(&mut self, kind: Supervisory, nr: u8, role: Role, poll: bool, info: &[u8], now: Instant) {
+    pub(super) fn handle_supervisory(
+        &mut self,
+        kind: Supervisory,
+        nr: u8,
+        role: Role,
+        poll: bool,
+        info: &[u8],
+        now: Instant,
+    ) {
         let answer = poll && role != Role::Command;
-        let acknowledged = if kind == Supervisory::Srej && !answer { Some(false) } else { self.acknowledge(nr) };
+        let acknowledged =
+            if kind == Supervisory::Srej && !answer { Some(false) } else { self.acknowledge(nr) };
         let Some(news) = acknowledged else { return };
         let was_busy = std::mem::replace(&mut self.peer_busy, kind == Supervisory::Rnr);
         if poll && !answer {
             self.report(true);
         }
         // An answer that brings nothing and comes too soon is a second one to an earlier poll.
-        let answer = answer && self.timing.deadline().is_some() && (news || !self.timing.is_too_soon(now));
+        let answer =
+            answer && self.timing.deadline().is_some() && (news || !self.timing.is_too_soon(now));
         match kind {
-            Supervisory::Srej => [nr].into_iter().chain(parse_selective(info)).for_each(|number| self.outbound.resend(number)),
+            Supervisory::Srej => [nr]
+                .into_iter()
+                .chain(parse_selective(info))
+                .for_each(|number| self.outbound.resend(number)),
             Supervisory::Rej if !poll => self.outbound.resend_all(),
             _ if answer || (was_busy && !self.peer_busy) => self.outbound.resend_all(),
             _ => {}
@@ -85,7 +109,9 @@ impl Machine {
         if heard_burst && self.outbound.in_flight() == 0 {
             self.timing.answered(now);
         } else if heard_burst {
-            self.timing.hasten(now + self.timing.airtime(self.paclen() + self.envelope.overhead()) + SLACK * 4);
+            self.timing.hasten(
+                now + self.timing.airtime(self.paclen() + self.envelope.overhead()) + SLACK * 4,
+            );
         }
     }
 
@@ -98,8 +124,10 @@ impl Machine {
         self.report_at = None;
         let mut reports = self.inbound.report(self.agreed.reject);
         // Only the final bit makes an SREJ acknowledge.
-if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) { self.send(Role::Response, Kind::S(Supervisory::Rr, nr), false, &[]); }
-// The final one goes last, since its receiver acts on it.
+        if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) {
+            self.send(Role::Response, Kind::S(Supervisory::Rr, nr), false, &[]);
+        }
+        // The final one goes last, since its receiver acts on it.
         reports.rotate_left(1);
         let count = reports.len();
         for (place, (kind, nr, further)) in (1..).zip(reports) {
@@ -133,7 +161,9 @@ if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) {
             self.send(Role::Command, Kind::U(Unnumbered::Disc), true, &[]);
             return self.end(ConnectionError::RetriesExceeded);
         }
-        if self.report_at.take().is_some() && (self.inbound.unreported == 0 || !self.inbound.is_in_order()) {
+        if self.report_at.take().is_some()
+            && (self.inbound.unreported == 0 || !self.inbound.is_in_order())
+        {
             self.report(false);
         }
         let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
@@ -145,7 +175,12 @@ if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) {
         let (count, nr) = (frames.len(), self.inbound.expected());
         for (place, (ns, data)) in (1..).zip(frames) {
             let poll = place == count && self.version > Version::V1_0;
-            self.send(Role::Command, Kind::I { ns, nr }, poll, &[&[NO_LAYER_3], &data[..]].concat());
+            self.send(
+                Role::Command,
+                Kind::I { ns, nr },
+                poll,
+                &[&[NO_LAYER_3], &data[..]].concat(),
+            );
         }
         (self.inbound.unreported, self.fruitless) = (0, self.fruitless + 1);
         self.await_answer(now);
