@@ -10,6 +10,7 @@ use crate::{
     codec::{
         aprs::describe::describe,
         ax25::NO_LAYER_3,
+        control::{self, Modulus},
         packet::Packet,
         text::{Printable, hex},
     },
@@ -47,7 +48,10 @@ impl Sighting {
         }
         match Envelope::parse(bytes) {
             Ok((envelope, rest)) => {
-                Self { envelope: Some(envelope), info: bytes.slice_ref(rest), decoded: None }
+                let described = control::describe(envelope.role, rest, Modulus::guess(rest));
+                let info = bytes.slice_ref(described.as_ref().map_or(rest, |(_, data)| data));
+                let decoded = described.map(|(head, data)| format!("{head}{}", Printable(data)));
+                Self { envelope: Some(envelope), info, decoded }
             }
             Err(error) => Self {
                 envelope: None,
@@ -121,6 +125,22 @@ mod tests {
         let mut envelope = Envelope::new("N0CALL".parse().unwrap(), "W1AW-7".parse().unwrap());
         envelope.via = "RELAY*,WIDE2-1".parse().unwrap();
         Sighting::new(&Frame::new(envelope, info).to_bytes()).line()
+    }
+
+    #[test]
+    fn connected_mode_is_decoded() {
+        for (body, shown) in [
+            ("7f", "<SABME C P>"),
+            ("b4 f0 68690d", "<I C P S2 R5>hi<0x0d>"),
+            ("50 06 f0 6869", "<I C S40 R3>hi"),
+            ("41", "<RR C R2>"),
+            ("0d 09 0c 12", "<SREJ C P R4> 6 9"),
+            ("bf 8280 0007 0602 0800 0801 20", "<XID C P> paclen 256 window 32"),
+            ("ff", "<0xff>"),
+        ] {
+            let frame = crate::codec::unhex(&format!("ae6282ae4040e0 9c608682989861 {body}"));
+            assert_eq!(Sighting::new(&frame.into()).line(), format!("N0CALL>W1AW:{shown}"));
+        }
     }
 
     #[test]

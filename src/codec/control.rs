@@ -1,6 +1,6 @@
 //! What follows the addresses of an AX.25 frame: the control field of I, S and U frames.
 
-use super::ax25::Role;
+use super::{ax25::Role, xid::Parameters};
 use std::fmt;
 
 const POLL: u8 = 0x10;
@@ -124,6 +124,20 @@ impl Control {
         };
         format!("<{}{role}{}{numbers}>", name.to_uppercase(), if self.poll { bit } else { "" })
     }
+}
+
+/// What follows a frame's addresses as monitors show it, and the data that it carries.
+pub(crate) fn describe(role: Role, body: &[u8], modulus: Modulus) -> Option<(String, &[u8])> {
+    let (control, rest) = Control::parse(body, modulus)?;
+    let (detail, data) = match control.kind {
+        Kind::I { .. } | Kind::U(Unnumbered::Ui) => (String::new(), rest.get(1..)?),
+        Kind::S(Supervisory::Srej, _) => {
+            (parse_selective(rest).iter().map(|number| format!(" {number}")).collect(), &[][..])
+        }
+        Kind::U(Unnumbered::Xid) => (Parameters::parse(rest).to_string(), &[][..]),
+        _ => (String::new(), rest),
+    };
+    Some((format!("{}{detail}", control.describe(role)), data))
 }
 
 /// The frames that an SREJ names after its first: single numbers, and spans as two marked ends.

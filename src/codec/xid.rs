@@ -1,6 +1,7 @@
 //! The parameters that AX.25 2.2 stations exchange in XID frames.
 
 use super::reader::Reader;
+use std::fmt;
 
 const GENERAL_PURPOSE: [u8; 2] = [0x82, 0x80];
 const CLASSES: u8 = 2;
@@ -79,6 +80,19 @@ impl Parameters {
         }
         fields.extend(self.window.into_iter().flat_map(|window| [WINDOW, 1, window]));
         [&GENERAL_PURPOSE[..], &(fields.len() as u16).to_be_bytes(), &fields].concat()
+    }
+}
+
+impl fmt::Display for Parameters {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.paclen.iter().try_for_each(|paclen| write!(f, " paclen {paclen}"))?;
+        self.window.iter().try_for_each(|window| write!(f, " window {window}"))?;
+        f.write_str(match self.reject {
+            None => "",
+            Some(Reject::Implicit) => " REJ",
+            Some(Reject::Single) => " SREJ",
+            Some(Reject::Multiple) => " multi-SREJ",
+        })
     }
 }
 

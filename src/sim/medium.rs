@@ -1,7 +1,10 @@
 //! Who is transmitting, and who hears what.
 
 use super::{Settings, Totals};
-use crate::{actors::now, codec::ax25::Envelope};
+use crate::{
+    actors::now,
+    codec::ax25::{Envelope, Frame},
+};
 use bytes::Bytes;
 use std::{
     collections::VecDeque,
@@ -63,8 +66,10 @@ impl Medium {
     }
 
     pub fn enqueue(&mut self, radio: usize, frame: Bytes) {
-        let info =
-            Envelope::parse(&frame).map_or(frame.len(), |(_, rest)| rest.len().saturating_sub(2));
+        // Only a UI frame is sure to have a control field of one byte.
+        let header = if Frame::from_bytes(frame.clone()).is_ok() { 2 } else { 3 };
+        let info = Envelope::parse(&frame)
+            .map_or(frame.len(), |(_, rest)| rest.len().saturating_sub(header));
         let radio = &mut self.radios[radio];
         if info > self.settings.paclen || radio.queue.len() >= self.settings.queue_depth {
             self.totals.overflowed += 1;

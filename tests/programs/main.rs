@@ -2,10 +2,14 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed step fails the test")]
 
+#[cfg(target_os = "linux")]
+mod agw;
 mod aprs;
 mod aprs_is;
 mod client;
 mod config;
+#[cfg(target_os = "linux")]
+mod connected;
 #[cfg(target_os = "linux")]
 mod direwolf;
 mod fast;

@@ -135,10 +135,10 @@ async fn relay(from: &Tnc, to: &Tnc, mut copies: impl FnMut() -> usize + Send + 
 #[test]
 fn goodput_is_near_that_of_direwolfs_own_link_layer() {
     for (bitrate, loss, len, floor) in [
-        (1200, 0.0, 12_000, 0.85),
-        (1200, 0.1, 12_000, 0.78),
-        (9600, 0.0, 50_000, 0.7),
-        (9600, 0.1, 50_000, 0.56),
+        (1200, 0.0, 12_000, 0.9),
+        (1200, 0.1, 12_000, 0.85),
+        (9600, 0.0, 50_000, 0.77),
+        (9600, 0.1, 50_000, 0.63),
     ] {
         let run = |seed| {
             simulate(async {
@@ -156,7 +156,7 @@ fn goodput_is_near_that_of_direwolfs_own_link_layer() {
         };
         let mut shares: Vec<_> = (1..=15).map(run).collect();
         shares.sort_by(f64::total_cmp);
-        println!("{bitrate} bit/s, {loss} lost: {:.2} of capacity", shares[7]);
+
         assert!(shares[7] > floor, "{bitrate} bit/s, {loss} lost: {shares:.2?}");
     }
 }

@@ -6,6 +6,10 @@ use crate::{
         link::{Lane, Link},
         lock, now, sleep_until,
     },
+    codec::{
+        ax25::Envelope,
+        control::{self, Modulus},
+    },
     protocol::connected::{Machine, State},
 };
 use std::{
@@ -18,6 +22,7 @@ use std::{
     time::Duration,
 };
 use tokio::sync::Notify;
+use tracing::debug;
 
 /// How long a closed connection goes on answering, in case its last frame was lost.
 const LINGER: Duration = Duration::from_secs(60);
@@ -63,6 +68,9 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
             (frames, machine.poll_timeout(), matches!(machine.state(), State::Closed(_)))
         });
         for frame in frames {
+            if let Ok((envelope, body)) = Envelope::parse(&frame) {
+                log("sending", &envelope, body);
+            }
             // A closed link stops this task next.
             let _ = link.send_ax25(Lane::Bulk, frame).await;
         }
@@ -81,7 +89,7 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
                 let Some(first) = arrival else { break };
                 let arrivals = iter::once(first).chain(iter::from_fn(|| claim.frames.try_recv().ok()));
                 new_call = shared.with(|Inner { machine, .. }| {
-                    arrivals.into_iter().find(|(envelope, body)| machine.handle_frame(envelope.role, body, now()))
+                    arrivals.into_iter().find(|(envelope, body)| { log("heard", envelope, body); machine.handle_frame(envelope.role, body, now()) })
                 });
             }
             () = shared.work.notified() => {}
@@ -92,4 +100,10 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
     if let Some((envelope, body)) = new_call {
         link.exchange().deliver(envelope, body);
     }
+}
+
+fn log(what: &str, envelope: &Envelope, body: &[u8]) {
+    let described =
+        || control::describe(envelope.role, body, Modulus::guess(body)).unwrap_or_default();
+    debug!("{what} {envelope} {}", described().0);
 }

@@ -68,6 +68,13 @@ pub(crate) struct Machine {
     closing: bool,
     /// When to acknowledge unasked (T2).
     report_at: Option<Instant>,
+    /// The last frame heard was an I frame without a poll, or has been answered as a poll.
+    mid_burst: bool,
+    has_answered: bool,
+    /// For so many more bursts, answers to repeated polls may still be on their way. So a burst waits
+    /// until `settle_at` for the other station's last word.
+    wary: u8,
+    settle_at: Option<Instant>,
     last_heard: Instant,
     /// The time between the last two I frames of one burst, and the most data that any has held.
     cadence: (Option<Duration>, usize),
@@ -93,6 +100,10 @@ impl Machine {
             fruitless: 0,
             closing: false,
             report_at: None,
+            mid_burst: false,
+            has_answered: false,
+            wary: 0,
+            settle_at: None,
             last_heard: now,
             cadence: (None, 0),
             transmits: VecDeque::new(),
@@ -196,8 +207,9 @@ impl Machine {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let report_at = self.report_at.filter(|_| self.state == State::Connected);
-        [self.timing.deadline(), report_at, self.check_at()].into_iter().flatten().min()
+        let [report_at, settle_at] = [self.report_at, self.settle_at]
+            .map(|at| at.filter(|_| self.state == State::Connected));
+        [self.timing.deadline(), report_at, settle_at, self.check_at()].into_iter().flatten().min()
     }
 
     /// T3.

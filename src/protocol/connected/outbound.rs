@@ -20,6 +20,7 @@ pub(super) struct Outbound {
     oldest: u8,
     unacked: VecDeque<Unacked>,
     unsent: BytesMut,
+    pub any_acknowledged: bool,
 }
 
 /// The other station has acknowledged a frame that was never sent.
@@ -27,11 +28,21 @@ pub(super) struct NeverSent;
 
 impl Outbound {
     pub fn new(modulus: Modulus) -> Self {
-        Self { modulus, oldest: 0, unacked: VecDeque::new(), unsent: BytesMut::new() }
+        Self {
+            modulus,
+            oldest: 0,
+            unacked: VecDeque::new(),
+            unsent: BytesMut::new(),
+            any_acknowledged: false,
+        }
     }
 
-    /// Starts the numbering over, with all that is not acknowledged.
+    /// Starts over, before anything has been acknowledged.
     pub fn restart(&mut self, modulus: Modulus) {
+        // Some may have arrived, so a number must keep its frame.
+        if modulus == self.modulus {
+            return self.resend_all();
+        }
         let sent = self.unacked.drain(..).flat_map(|frame| frame.data);
         self.unsent = sent.chain(self.unsent.split()).collect();
         (self.modulus, self.oldest) = (modulus, 0);
@@ -59,6 +70,7 @@ impl Outbound {
             .ok_or(NeverSent)?;
         self.unacked.drain(..count);
         self.oldest = number;
+        self.any_acknowledged |= count > 0;
         Ok(count > 0)
     }
 

@@ -148,7 +148,9 @@ impl Machine {
                 }
             }
             (Ua, Calling) => {
-                self.establish(self.version);
+                let first = matches!(role, Role::BothClear | Role::BothSet)
+                    && self.version == Version::V2_0;
+                self.establish(if first { Version::V1_0 } else { self.version });
                 if self.version == Version::V2_2 {
                     let ours = self.limits(Parameters::default()).emit(true, true);
                     self.send(Role::Command, Kind::U(Xid), true, &ours);
@@ -161,7 +163,10 @@ impl Machine {
             }
             // A refusal that comes before our SABM can have gone out is a second one of the SABME.
             (Dm, Calling) if !self.timing.is_too_soon(now) => self.end(ConnectionError::Busy),
-            (Ua | Frmr, Connected) if self.proven || kind == Frmr => self.reset(),
+            // Until then, a UA may be a second answer to a call that we repeated.
+            (Ua | Frmr, Connected) if self.outbound.any_acknowledged || kind == Frmr => {
+                self.reset()
+            }
             (Dm, Connected) if self.proven || self.timing.deadline().is_some() => {
                 self.end(ConnectionError::Reset)
             }

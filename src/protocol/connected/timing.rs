@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 const BYTE_AT_1200: Duration = Duration::from_micros(6800);
 /// A burst shorter than this is mostly turnaround, and says little about the speed.
-const MEASURABLE: usize = 500;
+const MEASURABLE: usize = 100;
+/// One this long says enough to go by alone.
+const TELLING: usize = 500;
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1000);
 /// Other stations' traffic holds the timer back for at most this long.
 const MAX_POSTPONEMENT: Duration = Duration::from_secs(150);
@@ -62,7 +64,8 @@ impl Timing {
         // It backs off to three times the first wait, and stations that collided do not stay in step.
         let wait =
             frack.mul_f64((1.0 + f64::from(self.repeats) / 4.0).min(3.0) + self.jitter.f64() / 3.0);
-        let airtime = self.airtime(bytes).mul_f64(1.05);
+        // The channel may be slower than it seems, and repeats must not come faster than they go out.
+        let airtime = self.airtime(bytes).mul_f64(1.05) * (1 + self.repeats * 2).min(5);
         let (first, deadline) =
             (self.awaited.map_or((now, bytes), |awaited| awaited.first), now + airtime + wait);
         self.awaited = Some(Awaited {
@@ -81,12 +84,16 @@ impl Timing {
         }
     }
 
-    /// Whether an answer now cannot be to the latest attempt.
+    /// Whether an answer now cannot be to what is awaited.
     pub fn is_too_soon(&self, now: Instant) -> bool {
-        self.awaited.is_some_and(|Awaited { attempt: (at, airtime), .. }| now < at + airtime / 2)
+        let margin = if self.measured { 2 } else { 10 };
+        self.awaited.is_some_and(|Awaited { first: (at, bytes), .. }| {
+            now < at + self.airtime(bytes) / margin
+        })
     }
 
     pub fn is_overdue(&mut self, tick: Tick) -> bool {
+        let burst_gap = if tick.bulk { self.airtime(TELLING) } else { Duration::ZERO };
         let Some(awaited) = &mut self.awaited else { return false };
         let (started, airtime) = awaited.attempt;
         if let Some(heard) = tick.traffic.filter(|&heard| heard > started && !airtime.is_zero()) {
@@ -96,8 +103,10 @@ impl Timing {
                 awaited.attempt.0 = heard;
             }
             if waiting || tick.bulk {
-                let answered =
-                    heard + awaited.wait + if waiting { airtime } else { Duration::ZERO };
+                let answered = heard
+                    + burst_gap
+                    + awaited.wait
+                    + if waiting { airtime } else { Duration::ZERO };
                 awaited.deadline = answered.clamp(awaited.deadline, awaited.latest);
             }
         }
@@ -111,11 +120,11 @@ impl Timing {
         };
         let sample = (now - at).saturating_sub(USUAL_TURNAROUND).max((now - at) / 2) / bytes as u32;
         self.byte = match sample.checked_sub(self.byte) {
-            _ if !self.measured => sample,
+            _ if !self.measured && bytes >= TELLING => sample,
             Some(excess) => self.byte + excess.min(self.byte) / 4,
             None => (self.byte + sample * 3) / 4,
         };
-        self.measured = true;
+        self.measured |= bytes >= TELLING;
     }
 
     pub fn stop(&mut self) {

@@ -12,6 +12,9 @@ const SEGMENT: u8 = 0x08;
 const FIRST_SEGMENT: u8 = 0x80;
 /// The frames in a burst while the channel's speed, and so T1, is still a guess.
 const BLIND_WINDOW: u8 = 7;
+const LONGEST_FRAME: Duration = Duration::from_secs(8);
+/// Short frames that follow each other sooner than this have waited in a TNC together.
+const PILE: Duration = Duration::from_millis(700);
 const SLACK: Duration = Duration::from_millis(150);
 
 /// The text in an I frame. A stream has no need of segments' boundaries.
@@ -36,7 +39,7 @@ impl Machine {
         let Some(data) = payload(&info) else { return };
         let Some(news) = self.acknowledge(nr) else { return };
         let (interval, longest) = &mut self.cadence;
-        if self.inbound.unreported > 0 {
+        if std::mem::replace(&mut self.mid_burst, !poll) {
             let sample = now - self.last_heard;
             *interval =
                 Some(interval.map_or(sample, |known| sample.min(known * 5 / 4 + SLACK / 8)));
@@ -48,10 +51,10 @@ impl Machine {
         let next = interval.unwrap_or(self.timing.airtime(info.len() + self.envelope.overhead()));
 
         self.inbound.handle_frame(ns, data);
+        self.has_answered = false;
         // A report that is queued while the burst goes on is stale by the time it goes out.
-        self.report_at = Some(
-            now + if last { SLACK } else { next.min(self.options.frack / 3 * 2) * 9 / 8 + SLACK },
-        );
+        self.report_at =
+            Some(now + if last { SLACK } else { next.min(LONGEST_FRAME) * 9 / 8 + SLACK });
         if poll {
             self.report(true);
         }
@@ -72,12 +75,18 @@ impl Machine {
             if kind == Supervisory::Srej && !answer { Some(false) } else { self.acknowledge(nr) };
         let Some(news) = acknowledged else { return };
         let was_busy = std::mem::replace(&mut self.peer_busy, kind == Supervisory::Rnr);
-        if poll && !answer {
+        self.mid_burst = false;
+        if poll && !answer && !(self.has_answered && now - self.last_heard < PILE) {
             self.report(true);
         }
-        // An answer that brings nothing and comes too soon is a second one to an earlier poll.
-        let answer =
-            answer && self.timing.deadline().is_some() && (news || !self.timing.is_too_soon(now));
+        if self.wary > 0 {
+            self.settle_at = Some(now + PILE);
+        }
+        // One that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
+        if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) {
+            return;
+        }
+        let answer = answer && self.timing.deadline().is_some();
         match kind {
             Supervisory::Srej => [nr]
                 .into_iter()
@@ -108,7 +117,7 @@ impl Machine {
     fn note_answer(&mut self, heard_burst: bool, now: Instant) {
         if heard_burst && self.outbound.in_flight() == 0 {
             self.timing.answered(now);
-        } else if heard_burst {
+        } else if heard_burst && !self.timing.is_too_soon(now) {
             self.timing.hasten(
                 now + self.timing.airtime(self.paclen() + self.envelope.overhead()) + SLACK * 4,
             );
@@ -121,7 +130,7 @@ impl Machine {
 
     /// Says where we stand, as the `answer` to a poll or unasked.
     pub(super) fn report(&mut self, answer: bool) {
-        self.report_at = None;
+        (self.report_at, self.has_answered) = (None, answer);
         let mut reports = self.inbound.report(self.agreed.reject);
         // Only the final bit makes an SREJ acknowledge.
         if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) {
@@ -141,7 +150,8 @@ impl Machine {
         let report_due = self.report_at.is_some_and(|at| now >= at);
         // The other station is in mid-burst, and ours would only go stale in the TNC.
         let listening = self.report_at.is_some() && !report_due;
-        if self.timing.deadline().is_none() && !listening {
+        self.settle_at.take_if(|at| now >= *at);
+        if self.timing.deadline().is_none() && !listening && self.settle_at.is_none() {
             match (self.outbound.pending(), self.peer_busy) {
                 (0, _) if self.closing => return self.release(now),
                 (0, _) => self.queued = 0,
@@ -183,6 +193,7 @@ impl Machine {
             );
         }
         (self.inbound.unreported, self.fruitless) = (0, self.fruitless + 1);
+        self.wary = self.wary.saturating_sub(1);
         self.await_answer(now);
     }
 
@@ -201,6 +212,9 @@ impl Machine {
                 self.timing.answered(now);
             }
             return self.send_burst(now);
+        }
+        if self.timing.repeats > 0 {
+            self.wary = 2;
         }
         self.enquire(now);
     }

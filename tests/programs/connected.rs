@@ -1,0 +1,61 @@
+//! Connected mode against Direwolf's link layer, through two real modems.
+
+use crate::{agw::Agw, modems::Modems, support::*};
+use futures::future::join_all;
+use kissferry::{
+    Endpoint, Link, Station,
+    connected::{Options, Version},
+};
+use std::time::Duration;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+const LEN: usize = 20_000;
+
+async fn converse(modems: &Modems, version: Version, we_call: bool) {
+    let mut direwolf = Agw::register(modems[1].agw_port, RECEIVER, SENDER).await;
+    let link = Link::connect(Endpoint::tcp("127.0.0.1", modems[0].kiss_port)).await.unwrap();
+    let (station, mut options) = (Station::new(link, SENDER.parse().unwrap()), Options::default());
+    (options.version, options.window, options.paclen) = (version, 32, 256);
+    let mut connection = if we_call {
+        station.connect(RECEIVER.parse().unwrap(), &options).await.unwrap()
+    } else {
+        let mut listener = station.listen(options);
+        direwolf.send(b'C', &[]).await;
+        listener.next().await.unwrap().accept().unwrap()
+    };
+    direwolf.expect(b'C').await;
+
+    let (there, back, mut heard) = (random_bytes(LEN, 1), random_bytes(LEN, 2), vec![0; LEN]);
+    connection.write_all(&there).await.unwrap();
+    assert!(direwolf.read(LEN).await == there);
+    direwolf.write(&back).await;
+    connection.read_exact(&mut heard).await.unwrap();
+    assert!(heard == back);
+    assert_eq!(connection.version(), version);
+
+    if we_call {
+        connection.shutdown().await.unwrap();
+    } else {
+        direwolf.send(b'd', &[]).await;
+        assert_eq!(connection.read(&mut heard).await.unwrap(), 0);
+    }
+    direwolf.expect(b'd').await;
+}
+
+/// All four at once, since each takes minutes of real time.
+#[tokio::test]
+#[ignore = "needs Direwolf"]
+async fn either_end_calls_in_either_version_and_data_crosses_both_ways_despite_loss() {
+    let cases = [Version::V2_0, Version::V2_2]
+        .into_iter()
+        .flat_map(|version| [(version, true), (version, false)]);
+    let cases: Vec<_> =
+        cases.map(|(version, we_call)| (Modems::start(9600, 0.1), version, we_call)).collect();
+    join_all(cases.iter().map(async |(modems, version, we_call)| {
+        let finished =
+            tokio::time::timeout(Duration::from_secs(420), converse(modems, *version, *we_call))
+                .await;
+        assert!(finished.is_ok(), "{version:?}, we call: {we_call}\n{}", modems[1].log());
+    }))
+    .await;
+}
