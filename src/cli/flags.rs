@@ -59,7 +59,7 @@ pub(super) struct LinkFlags {
     #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = values::seconds)]
     tcp_read_deadline: Duration,
     #[command(flatten)]
-    metrics: MetricsFlag,
+    pub metrics: MetricsFlag,
     #[command(flatten)]
     setup: SetupFlags,
 }

@@ -21,6 +21,7 @@ mod setup;
 mod signals;
 mod sim;
 mod spelling;
+mod terminal;
 mod tnc;
 mod typed;
 mod values;
@@ -45,6 +46,7 @@ enum Command {
     Serve(Logged<serve::Flags>),
     Client(Logged<client::Flags>),
     Monitor(Logged<monitor::Flags>),
+    Terminal(Logged<terminal::Flags>),
     Frame(Logged<frame::Flags>),
     Passthrough(Logged<passthrough::Flags>),
     Tnc(Logged<tnc::Flags>),
@@ -93,6 +95,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Serve(command) => command.run(serve::run),
         Command::Client(command) => command.run(client::run),
         Command::Monitor(command) => command.run(monitor::run),
+        Command::Terminal(command) => command.run(terminal::run),
         Command::Frame(command) => command.run(frame::run),
         Command::Passthrough(command) => command.run(passthrough::run),
         Command::Tnc(command) => command.run(tnc::run),

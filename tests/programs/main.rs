@@ -30,6 +30,7 @@ mod server;
 mod signals;
 mod simulator;
 pub mod support;
+mod terminal;
 #[cfg(target_os = "linux")]
 mod tnc;
 mod watcher;

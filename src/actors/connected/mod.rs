@@ -5,7 +5,7 @@ mod connection;
 mod exchange;
 
 pub use connection::Connection;
-pub(crate) use connection::{Control, Standing};
+pub(crate) use connection::Control;
 pub(super) use exchange::Exchange;
 
 use super::{

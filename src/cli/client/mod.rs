@@ -1,7 +1,7 @@
 //! `kissferry client`, also called `fileserverclient`.
 
 mod commands;
-mod prompt;
+pub(super) mod prompt;
 
 use super::{
     console::Console,

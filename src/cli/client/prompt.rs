@@ -17,7 +17,7 @@ pub(super) struct Prompt(mpsc::Sender<oneshot::Sender<Line>>);
 
 /// Puts the terminal's modes back when dropped: a signal can end the program in mid-edit.
 #[cfg(unix)]
-pub(super) struct TerminalModes(termios::Termios);
+pub(in crate::cli) struct TerminalModes(termios::Termios);
 
 #[cfg(unix)]
 impl TerminalModes {

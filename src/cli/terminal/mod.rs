@@ -1,0 +1,107 @@
+//! `kissferry terminal`: a TNC-2's command line, in front of any KISS TNC.
+
+mod calls;
+mod commands;
+mod engine;
+mod heard;
+mod input;
+mod keyboard;
+mod ports;
+mod screen;
+mod settings;
+mod startup;
+mod streams;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use super::{
+    console::Console,
+    exit::{Interrupted, Unreachable},
+    flags::LinkFlags,
+    signals::{Signal, Signals},
+};
+use crate::{Callsign, Link};
+use clap::Args;
+use engine::Terminal;
+use startup::Startup;
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+};
+use tokio::sync::mpsc;
+
+/// Where the TNC flags point when none is given.
+const DEFAULT_TNC: &str = "127.0.0.1:9001";
+
+const EXAMPLES: &str = "\
+Examples:
+  kissferry terminal --port 8001 --my-callsign N0CALL
+  printf 'C W1AW\\nhello\\n' | kissferry terminal --port 8001 --my-callsign N0CALL";
+
+/// Talk to BBSs, nodes and people in connected mode, as on a TNC-2
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
+pub(super) struct Flags {
+    /// Your callsign, in place of a MYCALL among the start-up commands
+    #[arg(long, value_name = "CALL")]
+    my_callsign: Option<Callsign>,
+    /// Start-up commands [default: the first kissferry-terminal.conf here, at home or beside the program]
+    #[arg(long, value_name = "FILE")]
+    commands: Option<PathBuf>,
+    #[command(flatten)]
+    link: LinkFlags,
+}
+
+pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+    let startup = Startup::read(flags.commands)?;
+    let (endpoint, exporter) = (flags.link.endpoint()?, flags.link.metrics.bind().await?);
+    let on_screen = io::stdout().is_terminal();
+    let interactive = on_screen && io::stdin().is_terminal();
+    let mut signals = Signals::catch()?;
+    #[cfg(unix)]
+    let _modes = super::client::prompt::TerminalModes::save();
+
+    let (typed, mut input) = mpsc::channel(16);
+    let (output, shown) = mpsc::channel(64);
+    let mut terminal = Terminal::new(interactive, on_screen, endpoint.setup.clone());
+    if !startup.names_a_device() || endpoint.to_string() != DEFAULT_TNC {
+        let (address, advice) = (endpoint.to_string(), endpoint.advice());
+        // At a keyboard, KISSDEV can still put it right.
+        let link = if interactive {
+            Link::connect_lazily(endpoint)
+        } else {
+            Link::connect(endpoint).await.map_err(|error| Unreachable(error, advice))?
+        };
+        terminal.ports.adopt(link, address, flags.link.kiss_port);
+    }
+    startup.apply(&mut terminal, flags.my_callsign);
+    if let Some(exporter) = exporter {
+        exporter.start(terminal.ports.iter().next().map(|port| port.link.clone()));
+    }
+
+    let work = async {
+        let screen = if interactive {
+            keyboard::start(typed.clone(), shown)?
+        } else {
+            input::read_pipe(typed.clone());
+            screen::start_plain(shown)
+        };
+        let result = terminal.run(&mut input, output).await;
+        result.and(screen.await?.map_err(Into::into))
+    };
+    let stopped = async {
+        // Between two lines, Ctrl-C is a signal rather than a key.
+        while signals.next().await == Signal::Interrupt && interactive {
+            let _ = typed.send(input::Input::Break).await;
+        }
+    };
+    let result = tokio::select! {
+        result = work => result,
+        () = stopped => Err(Interrupted.into()),
+    };
+    tokio::select! {
+        () = terminal.ports.close() => result,
+        _ = signals.next() => Err(Interrupted.into()),
+    }
+}

@@ -1,0 +1,209 @@
+//! The TNCs, and their radio ports.
+
+use crate::{
+    Callsign, Endpoint, KissCodec, Link, Station, Subscription,
+    actors::{link::Transport, lock},
+    connected::{Call, Listener, Options},
+    tnc::Setup,
+};
+use anyhow::{Context as _, Result};
+use bytes::Bytes;
+use futures::{SinkExt, StreamExt};
+use std::{
+    collections::HashMap,
+    io, mem,
+    pin::pin,
+    sync::{Arc, Mutex},
+    task::{Context, Poll},
+};
+use tokio_util::{codec::Framed, task::TaskTracker};
+
+pub(super) struct Device {
+    pub name: String,
+    pub address: String,
+    pub link: Link,
+    /// The radio port that `link` itself serves.
+    number: u8,
+}
+
+pub(super) struct Port {
+    /// `device:number`.
+    pub name: String,
+    pub link: Link,
+    /// The KISS parameters that have been typed, by command.
+    pub told: HashMap<String, String>,
+    device: String,
+    number: u8,
+    frames: Subscription,
+    listener: Option<(Callsign, Options, Listener)>,
+}
+
+pub(super) enum Arrival {
+    Frame(Bytes),
+    Call(Call),
+}
+
+pub(super) struct Ports {
+    pub devices: Vec<Device>,
+    ports: Vec<Port>,
+    /// What the flags say to tell every TNC.
+    setup: Setup,
+    closing: TaskTracker,
+}
+
+impl Ports {
+    pub fn new(setup: Setup) -> Self {
+        Self { devices: Vec::new(), ports: Vec::new(), setup, closing: TaskTracker::new() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Port> {
+        self.ports.iter()
+    }
+
+    /// The port of that name, or with no name the first.
+    pub fn get(&mut self, name: Option<&str>) -> Result<&mut Port> {
+        let port = self.ports.iter_mut().find(|port| name.is_none_or(|name| name == port.name));
+        port.with_context(|| match name {
+            Some(name) => format!("there is no port {name}; PORT lists them"),
+            None => "no port is open; see HELP KISSDEV and HELP KISSINT".to_owned(),
+        })
+    }
+
+    /// Takes the TNC of the flags.
+    pub fn adopt(&mut self, link: Link, address: String, number: u8) {
+        let device = Device { name: "tnc".to_owned(), address, link, number };
+        self.ports.push(device.open(number));
+        self.devices.push(device);
+    }
+
+    /// Adds a TNC, or moves one with its ports.
+    pub fn define(&mut self, name: &str, endpoint: Endpoint) {
+        let address = endpoint.to_string();
+        if self.devices.iter().any(|device| device.name == name && device.address == address) {
+            return;
+        }
+        let link = Link::connect_lazily(endpoint.setup(self.setup.clone()));
+        let device = Device { name: name.to_owned(), address, link, number: 0 };
+        let moved = self.ports.iter_mut().filter(|port| port.device == name);
+        let old = moved.map(|port| mem::replace(port, device.open(port.number))).collect();
+        self.retire(name, old);
+        self.devices.push(device);
+    }
+
+    pub fn remove(&mut self, name: &str) -> Result<()> {
+        self.device(name)?;
+        let old = self.ports.extract_if(.., |port| port.device == name).collect();
+        self.retire(name, old);
+        Ok(())
+    }
+
+    pub fn open(&mut self, name: &str, number: u8) -> Result<()> {
+        if !self.ports.iter().any(|port| port.device == name && port.number == number) {
+            self.ports.push(self.device(name)?.open(number));
+        }
+        Ok(())
+    }
+
+    fn device(&self, name: &str) -> Result<&Device> {
+        let device = self.devices.iter().find(|device| device.name == name);
+        device.with_context(|| format!("there is no TNC {name}; KISSDEV lists them"))
+    }
+
+    fn retire(&mut self, name: &str, ports: Vec<Port>) {
+        let Some(device) = self.devices.extract_if(.., |device| device.name == name).next() else {
+            return;
+        };
+        let relayed = ports.into_iter().filter(|port| port.number != device.number);
+        // The relayed ports go first, as their last frames need the TNC.
+        let links: Vec<_> = relayed.map(|port| port.link).chain([device.link]).collect();
+        self.closing.spawn(async move {
+            for link in links {
+                link.close().await;
+            }
+        });
+    }
+
+    pub async fn close(&mut self) {
+        while let Some(name) = self.devices.first().map(|device| device.name.clone()) {
+            let _ = self.remove(&name);
+        }
+        self.closing.close();
+        self.closing.wait().await;
+    }
+
+    pub fn listen(&mut self, callsign: Option<Callsign>, options: &Options) {
+        for port in &mut self.ports {
+            let present = port.listener.as_ref().map(|(callsign, options, _)| (*callsign, options));
+            if present != callsign.zip(Some(options)) {
+                port.listener = callsign.map(|callsign| {
+                    let station = Station::new(port.link.clone(), callsign);
+                    (callsign, options.clone(), station.listen(options.clone()))
+                });
+            }
+        }
+    }
+
+    /// What has come, and on which port.
+    pub fn poll(&mut self, context: &mut Context) -> Poll<(String, Arrival)> {
+        for port in &mut self.ports {
+            while let Poll::Ready(Some(frame)) = pin!(port.frames.recv_kiss()).poll(context) {
+                if frame.is_data() && frame.port() == port.number {
+                    return Poll::Ready((
+                        port.name.clone(),
+                        Arrival::Frame(frame.payload().clone()),
+                    ));
+                }
+            }
+            if let Some((.., listener)) = &mut port.listener
+                && let Poll::Ready(Some(call)) = pin!(listener.next()).poll(context)
+            {
+                return Poll::Ready((port.name.clone(), Arrival::Call(call)));
+            }
+        }
+        Poll::Pending
+    }
+}
+
+impl Device {
+    fn open(&self, number: u8) -> Port {
+        let link = if number == self.number { self.link.clone() } else { self.relay(number) };
+        Port {
+            name: format!("{}:{number}", self.name),
+            frames: link.subscribe(),
+            link,
+            told: HashMap::new(),
+            device: self.name.clone(),
+            number,
+            listener: None,
+        }
+    }
+
+    /// A link to another radio port through the same connection, as a serial port opens only once.
+    fn relay(&self, number: u8) -> Link {
+        let (ours, theirs) = tokio::io::duplex(4096);
+        let (mut sink, mut from_port) = Framed::new(ours, KissCodec::default()).split();
+        let (tnc, mut from_tnc) = (self.link.clone(), self.link.subscribe());
+        self.link.spawn(async move {
+            let up = async {
+                while let Some(Ok(frame)) = from_port.next().await
+                    && tnc.send_kiss(&frame).await.is_ok()
+                {}
+            };
+            let down = async {
+                while let Some(frame) = from_tnc.recv_kiss().await {
+                    // The port may be closing, with frames still to go up.
+                    let _ = sink.send(frame).await;
+                }
+            };
+            tokio::select! {
+                () = up => {}
+                () = down => {}
+            }
+        });
+        let theirs = Mutex::new(Some(Box::new(theirs) as Box<dyn Transport>));
+        let open = move || lock(&theirs).take().ok_or(io::ErrorKind::NotConnected.into());
+        Link::connect_lazily(
+            Endpoint::simulated(Arc::new(open), self.link.random()).kiss_port(number),
+        )
+    }
+}
