@@ -58,6 +58,7 @@ pub use codec::{
     callsign::{AddressError, Callsign},
     file_id::{FileId, FileIdError},
     jsax25::DecompressError,
+    keys::{KeyError, PublicKey, SecretKey, TrustedKeys},
     kiss::{KissCodec, KissFrame},
     listing::ListEntry,
     pattern::CallsignSet,

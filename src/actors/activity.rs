@@ -41,8 +41,8 @@ impl Activity {
             _ if packet.is_farewell() => {
                 (self.last_claim, self.open_transfer, self.refusal) = (None, None, None)
             }
-            Packet::Classic(_, Body::Response { success: false, .. }) => self.refusal = Some(at),
-            Packet::Classic(_, Body::Command(_)) => {}
+            _ if packet.abort_reason().is_some() => self.refusal = Some(at),
+            Packet::Classic(_, Body::Command(_) | Body::Proof(_)) => {}
             Packet::Classic(_, Body::Response { message, .. })
                 if !["LIST", "GET", "PUT"].iter().any(|verb| message.starts_with(verb)) => {}
             _ => (self.last_claim, self.open_transfer) = (Some(at), Some(at)),

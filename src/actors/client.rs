@@ -7,6 +7,7 @@ use super::{
     lock, now,
     routes::{Heard, Mailbox, Side},
     session::{Announcement, Incoming, Outgoing, Outlet, SendOptions, unless_abort},
+    signing::Signer,
     sleep_until,
     station::Station,
     transfer::{Transfer, TransferError},
@@ -20,6 +21,7 @@ use crate::{
         file_id::FileId,
         listing::{self, ListEntry},
         packet::Packet,
+        proof::Subject,
     },
     protocol::retry::{Retry, Verdict},
     store::{destination::Destination, folder::Folder, path::RemotePath},
@@ -256,7 +258,8 @@ impl Client {
         accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
     ) -> Result<T, TransferError> {
         let Self { station, outlet, options, .. } = self;
-        let packet = Packet::Classic(mailbox.id, Body::Command(command.to_string()));
+        let (line, mut signer) = (command.to_string(), Signer::new(options.key.clone()));
+        let packet = Packet::Classic(mailbox.id, Body::Command(line.clone()));
         if packet.emit().len() > options.paclen.into() {
             return Err(TransferError::Unsuitable(
                 "the command is too long to fit in a frame".into(),
@@ -282,37 +285,41 @@ impl Client {
         let mut waiting = Some(courtesy(0, !put_off));
         let outcome = loop {
             tokio::select! {
-                           biased;
-                           () = stop.cancelled() => return Err(TransferError::Cancelled),
-                           heard = mailbox.recv() => {
-                               let answer = heard.ok_or(TransferError::Replaced).and_then(unless_abort);
-                               if let Some(outcome) = answer.map(|heard| accept(mailbox, heard)).transpose() {
-                                   break outcome;
-                               }
-                               // A server that has agreed may have other transfers to see to first.
-            if !std::mem::replace(&mut answered, true) || (turns::is_contested(station.link()) && attempts < CONTESTED_ATTEMPTS) { retry.start(Duration::ZERO, terms.first_wait() * 3, now()); waiting = None; }
-                           }
-                           Some(()) = OptionFuture::from(waiting.as_mut()) => {
-                               outlet.send(Lane::Control, &packet).await;
-                               if attempts < CONTESTED_ATTEMPTS && station.link().broadcaster().activity().is_crowded_since(retry.started()) { retry.excuse(now()); }
-            if attempts == 0 {
-                                   retry.start(Duration::ZERO, terms.first_wait(), now());
-                               } else {
-                                   retry.repeat(Duration::ZERO, now());
-                               }
-                               (waiting, attempts) = (None, attempts + 1);
-                               abandon.0 = command.starts_transfer().then_some((self, mailbox.id));
-                           }
-                           () = sleep_until(Some(retry.deadline())), if waiting.is_none() => match retry.check(outlet.tick()) {
-                               Verdict::Wait => {}
-                               Verdict::Repeat => {
-                                   telemetry::repeat(Repeat::Command);
-                                   waiting = Some(courtesy(attempts, true));
-                               }
-                               Verdict::GiveUp if answered => break Err(TransferError::Silence(outlet.peer())),
-                               Verdict::GiveUp => break Err(TransferError::NoAnswer(outlet.peer())),
-                           },
-                       }
+                                      biased;
+                                      () = stop.cancelled() => return Err(TransferError::Cancelled),
+                                      heard = mailbox.recv() => {
+                                          if let Some(challenge) = heard.as_ref().and_then(|heard| heard.packet.challenge()) {
+            if let Err(error) = signer.answer(outlet, mailbox.id, challenge, Subject::Command(&line)).await { break Err(error); }
+            if attempts < CONTESTED_ATTEMPTS { retry.start(Duration::ZERO, terms.first_wait(), now()); waiting = None; }
+            continue; }
+            let answer = heard.ok_or(TransferError::Replaced).and_then(unless_abort);
+                                          if let Some(outcome) = answer.map(|heard| accept(mailbox, heard)).transpose() {
+                                              break outcome;
+                                          }
+                                          // A server that has agreed may have other transfers to see to first.
+                       if !std::mem::replace(&mut answered, true) || (turns::is_contested(station.link()) && attempts < CONTESTED_ATTEMPTS) { retry.start(Duration::ZERO, terms.first_wait() * 3, now()); waiting = None; }
+                                      }
+                                      Some(()) = OptionFuture::from(waiting.as_mut()) => {
+                                          outlet.send(Lane::Control, &packet).await;
+                                          if attempts < CONTESTED_ATTEMPTS && station.link().broadcaster().activity().is_crowded_since(retry.started()) { retry.excuse(now()); }
+                       if attempts == 0 {
+                                              retry.start(Duration::ZERO, terms.first_wait(), now());
+                                          } else {
+                                              retry.repeat(Duration::ZERO, now());
+                                          }
+                                          (waiting, attempts) = (None, attempts + 1);
+                                          abandon.0 = command.starts_transfer().then_some((self, mailbox.id));
+                                      }
+                                      () = sleep_until(Some(retry.deadline())), if waiting.is_none() => match retry.check(outlet.tick()) {
+                                          Verdict::Wait => {}
+                                          Verdict::Repeat => {
+                                              telemetry::repeat(Repeat::Command);
+                                              waiting = Some(courtesy(attempts, true));
+                                          }
+                                          Verdict::GiveUp if answered => break Err(TransferError::Silence(outlet.peer())),
+                                          Verdict::GiveUp => break Err(TransferError::NoAnswer(outlet.peer())),
+                                      },
+                                  }
         };
         abandon.0 = None;
         outcome

@@ -8,7 +8,7 @@ use super::{
     transfer::Transfer,
 };
 use crate::{
-    codec::{file_id::FileId, pattern::CallsignSet, text::Printable},
+    codec::{file_id::FileId, keys::TrustedKeys, pattern::CallsignSet, text::Printable},
     store::{
         destination::{Consumer, Destination},
         folder::Folder,
@@ -37,6 +37,8 @@ pub struct ReceiveOptions {
     pub callsigns: CallsignSet,
     /// Transfers under any other ID are ignored.
     pub file_id: Option<FileId>,
+    /// The callsigns that must sign their files. By default, none.
+    pub trusted_keys: TrustedKeys,
     /// The only protocol to accept. By default, both.
     pub protocol: Protocol,
     /// Also take files that are broadcast, whatever their destination. Off by default.
@@ -56,6 +58,7 @@ impl ReceiveOptions {
             max_file_size: DEFAULT_MAX_FILE_SIZE,
             callsigns: CallsignSet::everyone(),
             file_id: None,
+            trusted_keys: TrustedKeys::default(),
             protocol: Protocol::Auto,
             accept_broadcast: false,
             divert_all: None,
@@ -112,6 +115,7 @@ impl Inbox {
                 info!("ignoring {name} from {}, which is not an allowed callsign", incoming.peer());
             } else if let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() {
                 let destination = self.destination(&incoming.announcement);
+                let incoming = incoming.trusting(&self.options.trusted_keys);
                 return Some(incoming.accept(destination, self.options.max_file_size, slot));
             } else {
                 debug!(

@@ -16,6 +16,7 @@ mod paths;
 mod routes;
 pub(crate) mod server;
 pub(crate) mod session;
+mod signing;
 pub(crate) mod station;
 pub(crate) mod transfer;
 mod turns;

@@ -158,7 +158,12 @@ impl Routes {
             (
                 None,
                 None,
-                Packet::Classic(_, classic::Body::Command(_) | classic::Body::Response { .. }),
+                Packet::Classic(
+                    _,
+                    classic::Body::Command(_)
+                    | classic::Body::Proof(_)
+                    | classic::Body::Response { .. },
+                ),
             ) => listener().is_none_or(|listener| listener.try_send(Arrival::Other(heard)).is_ok()),
             (None, None, Packet::Fast(_, fast::Body::Broadcast { .. })) => {
                 let mut strays = lock(&self.strays);
@@ -224,7 +229,7 @@ impl Route {
             Packet::Classic(_, Classic::Header(_)) | Packet::Fast(_, Fast::Offer { .. }) => {
                 self.side == Side::Commanding || opening == Some((self.id, self.side))
             }
-            Packet::Classic(_, Classic::Data { .. } | Classic::Farewell)
+            Packet::Classic(_, Classic::Data { .. } | Classic::Farewell | Classic::Proof(_))
             | Packet::Fast(_, Fast::Poll(_) | Fast::Bye | Fast::Broadcast { .. }) => receiving,
             Packet::Classic(_, Classic::Ack(_)) | Packet::Fast(_, Fast::Done { .. }) => sending,
             Packet::Classic(_, Classic::Response { .. }) => sending || receiving,

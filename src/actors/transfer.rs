@@ -4,6 +4,7 @@ use super::{now, session::Protocol};
 use crate::{
     codec::{
         callsign::Callsign,
+        proof::BAD_SIGNATURE,
         text::{Printable, clock, size},
     },
     store::compression::UnpackError,
@@ -77,6 +78,12 @@ pub enum TransferError {
     /// The other station refused the file or ended the transfer, for this reason.
     #[error("the other station says: {}", Printable(.0))]
     Refused(String),
+    /// The other station takes our callsign only with a signature, and there is no key to sign with.
+    #[error("{0} wants a signature from this callsign; give the key that it knows, with --key")]
+    KeyRequired(Callsign),
+    /// A callsign that must sign has not done so, or not with a trusted key.
+    #[error("{0} did not prove itself with a trusted key")]
+    Unproven(Callsign),
     /// The file cannot be carried or accepted, for this reason.
     #[error("{0}")]
     Unsuitable(String),
@@ -119,6 +126,8 @@ impl TransferError {
                 return None;
             }
             Self::Unsuitable(reason) => reason.clone(),
+            Self::KeyRequired(_) => "there is no key to sign with".to_owned(),
+            Self::Unproven(_) => BAD_SIGNATURE.to_owned(),
             Self::Corrupt(flaw) => (*flaw).to_owned(),
             Self::Cancelled => "cancelled".to_owned(),
             Self::Io(error) => format!("disk error: {}", error.kind()),
@@ -305,7 +314,12 @@ impl Reporter {
             }
             Err(TransferError::NoAnswer(_)) => Outcome::NoAnswer,
             Err(TransferError::Silence(_) | TransferError::Incomplete(_)) => Outcome::Silence,
-            Err(TransferError::Refused(_) | TransferError::Unsuitable(_)) => Outcome::Refused,
+            Err(
+                TransferError::Refused(_)
+                | TransferError::Unsuitable(_)
+                | TransferError::KeyRequired(_)
+                | TransferError::Unproven(_),
+            ) => Outcome::Refused,
             Err(TransferError::Corrupt(_)) => Outcome::Corrupt,
             Err(TransferError::Cancelled | TransferError::Replaced) => Outcome::Cancelled,
             Err(TransferError::Io(_)) => Outcome::IoError,

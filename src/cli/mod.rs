@@ -8,6 +8,7 @@ mod demo;
 mod exit;
 mod flags;
 mod frame;
+mod keys;
 mod loadtest;
 mod manuals;
 mod metrics;
@@ -51,6 +52,7 @@ enum Command {
     Passthrough(Logged<passthrough::Flags>),
     Tnc(Logged<tnc::Flags>),
     Aprs(aprs::Flags),
+    Keygen(Logged<keys::Flags>),
     Health(Logged<metrics::Flags>),
     Loadtest(Logged<loadtest::Flags>),
     Sim(Logged<sim::Flags>),
@@ -100,6 +102,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Passthrough(command) => command.run(passthrough::run),
         Command::Tnc(command) => command.run(tnc::run),
         Command::Aprs(command) => command.run(&typed),
+        Command::Keygen(command) => command.run(keys::run),
         Command::Health(command) => command.run(metrics::run),
         Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),

@@ -96,6 +96,14 @@ impl SharingFlags {
         self.sender_binary.is_some() || self.receiver_binary.is_some()
     }
 
+    pub fn sends_by_helper(&self) -> bool {
+        self.sender_binary.is_some()
+    }
+
+    pub fn receives_by_helper(&self) -> bool {
+        self.receiver_binary.is_some()
+    }
+
     pub fn check(&self, link: &LinkFlags) -> Result<(), Usage> {
         for (flag, program) in
             [("--sender-binary", &self.sender_binary), ("--receiver-binary", &self.receiver_binary)]

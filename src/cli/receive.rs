@@ -4,12 +4,13 @@ use super::{
     console::Console,
     exit::{Reported, Usage, refuse_if},
     flags::{LinkFlags, protocols},
+    keys,
     progress::{Direction, follow},
     signals::{Life, run_on},
     values::{self, TypedCallsign},
 };
 use crate::{
-    CallsignSet, FileId, Inbox, Link, Protocol, ReceiveOptions, Station,
+    CallsignSet, FileId, Inbox, Link, Protocol, ReceiveOptions, Station, TrustedKeys,
     actors::{now, sleep_until},
     store::destination::Consumer,
 };
@@ -49,6 +50,9 @@ pub(super) struct Flags {
     /// Take files only from these stations; * and ? are wildcards [default: anyone]
     #[arg(long, value_name = "CALL,CALL")]
     callsigns: Option<CallsignSet>,
+    /// A file of callsigns that must sign, and their public keys
+    #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
+    trusted_keys: Option<TrustedKeys>,
     /// Also take files that are broadcast
     #[arg(long)]
     accept_broadcast: bool,
@@ -71,7 +75,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "ID")]
     fileid: Option<FileId>,
     /// Run a file of this name with bash instead of saving it. Needs --callsigns, but anyone
-    /// can forge a callsign, and so run commands on this computer
+    /// can forge a callsign, and so run commands on this computer, unless it is in --trusted-keys
     #[arg(long, value_name = "NAME")]
     execute: Option<String>,
     /// Kill an executed file, and what it started, after this time; 0 for never
@@ -128,6 +132,7 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         max_file_size: flags.max_file_size,
         callsigns: flags.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
         file_id: flags.fileid,
+        trusted_keys: flags.trusted_keys.clone().unwrap_or_default(),
         protocol: flags.protocol,
         accept_broadcast: flags.accept_broadcast,
         divert_all: flags.stdout.then(standard_output),
@@ -137,6 +142,7 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
             .map(|name| (name, executor(&link, &scripts, flags.execute_timeout))),
         ..ReceiveOptions::new(&flags.save_directory)
     };
+    keys::state_policy(&options.trusted_keys);
     let inbox = station.receive(options).await;
     let inbox =
         inbox.with_context(|| format!("cannot save in {}", flags.save_directory.display()))?;

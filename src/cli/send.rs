@@ -4,12 +4,13 @@ use super::{
     console::Console,
     exit::{Reported, Usage, refuse_if},
     flags::{LinkFlags, SendingFlags},
+    keys,
     progress::{Direction, follow},
     signals::{Life, run_on},
     values::{self, TypedCallsign},
 };
 use crate::{
-    Broadcast, Callsign, FileId, Outgoing, SendOptions, Station, Transfer, Via,
+    Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
     actors::watcher::Watcher,
 };
 use anyhow::{Context, bail};
@@ -45,6 +46,9 @@ pub(super) struct Flags {
     /// The receiver's callsign; for a broadcast only a label [default with --broadcast: QST]
     #[arg(long, value_name = "CALL")]
     receiver_callsign: Option<TypedCallsign>,
+    /// Sign with this key, from `kissferry keygen`, for a station that asks
+    #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
+    key: Option<SecretKey>,
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
@@ -127,10 +131,15 @@ impl Flags {
             !self.broadcast && (self.redundancy.is_some() || self.bitrate.is_some()),
             "--redundancy and --bitrate go only with --broadcast",
         )?;
+        refuse_if(
+            self.broadcast && self.key.is_some(),
+            "a signature answers a challenge, which a broadcast cannot hear, so --key does not go with --broadcast",
+        )?;
         let redundancy = self.redundancy.unwrap_or(Broadcast::default().redundancy);
         let options = SendOptions {
             via: self.via.clone().unwrap_or_default(),
             file_id: self.fileid,
+            key: self.key.clone(),
             broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate: self.bitrate }),
             ..self.sending.options()?
         };

@@ -4,12 +4,14 @@ use super::{
     console::Console,
     exit::{Usage, refuse_if},
     flags::{LinkFlags, SendingFlags},
+    keys,
     passthrough::{Port, SERVER_PORT, SharingFlags},
     signals::{Life, run_on},
     values::{self, TypedCallsign},
 };
 use crate::{
-    CallsignSet, Envelope, Frame, ServeOptions, Station, actors::beacon, codec::text::size,
+    CallsignSet, Envelope, Frame, ServeOptions, Station, TrustedKeys, actors::beacon,
+    codec::text::size,
 };
 use clap::{Args, value_parser};
 use std::{path::PathBuf, time::Duration};
@@ -51,6 +53,9 @@ pub(super) struct Flags {
     /// With --per-callsign, how much each station may store
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     quota: Option<u64>,
+    /// A file of callsigns that must sign, and their public keys
+    #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
+    trusted_keys: Option<TrustedKeys>,
     /// Refuse larger uploads
     #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
     max_file_size: u64,
@@ -103,7 +108,12 @@ impl Flags {
                 }
             }
         };
+        refuse_if(
+            self.trusted_keys.is_some() && self.sharing.receives_by_helper(),
+            "--receiver-binary cannot check the signature of an upload, so it does not go with --trusted-keys",
+        )?;
         Ok(ServeOptions {
+            trusted_keys: self.trusted_keys.clone().unwrap_or_default(),
             replace: self.overwrite_existing,
             max_concurrency: self.max_concurrency.into(),
             max_file_size: self.max_file_size,
@@ -128,6 +138,7 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         options.helpers = flags.sharing.start(&link, port, true).await?;
         station.serve(options.clone()).await?;
         state_policy(&options);
+        keys::state_policy(&options.trusted_keys);
         if let Some(period) = values::unless_zero(flags.id_period) {
             let status = format!(">KISS File Server {} (kissferry)", flags.my_callsign.typed);
             beacon::start(

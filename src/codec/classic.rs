@@ -2,6 +2,7 @@
 
 use super::{
     file_id::FileId,
+    proof::Proof,
     text::{Printable, hex},
 };
 use bytes::Bytes;
@@ -29,6 +30,8 @@ pub(crate) enum Body {
     Ack(u16),
     Farewell,
     Command(String),
+    /// The answer to a challenge. The Go suite has neither.
+    Proof(Proof),
     Response {
         success: bool,
         message: String,
@@ -63,6 +66,7 @@ pub(super) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
         (b"ACK", b"FIN-ACK") => Body::Farewell,
         (b"ACK", b"0001") => Body::Ack(HEADER_SEQ),
         (b"ACK", range) => Body::Ack(number(range.strip_prefix(b"0001-")?).filter(|&seq| seq > 0)?),
+        (b"SIG", proof) => Body::Proof(Proof::parse(proof)?),
         (b"CMD", line) => Body::Command(text(line)),
         (b"RSP", [status @ (b'0' | b'1'), b':', message @ ..]) => {
             Body::Response { success: *status == b'1', message: text(message) }
@@ -87,6 +91,7 @@ pub(super) fn emit(id: FileId, body: &Body) -> Bytes {
         }
         Body::Ack(HEADER_SEQ) => format!("{id}:ACK:0001").into(),
         Body::Ack(seq) => format!("{id}:ACK:0001-{seq:04X}").into(),
+        Body::Proof(proof) => [format!("{id}:SIG:").into_bytes(), proof.emit()].concat().into(),
         Body::Farewell => format!("{id}:ACK:FIN-ACK").into(),
         Body::Command(line) => format!("{id}:CMD:{line}").into(),
         Body::Response { success, message } => {
@@ -153,6 +158,7 @@ impl fmt::Display for Body {
                 write!(f, "data {seq}, burst to {burst_end}, {} bytes", chunk.len())
             }
             Self::Ack(seq) => write!(f, "ack to {seq}"),
+            Self::Proof(_) => f.write_str("signature"),
             Self::Farewell => f.write_str("farewell"),
             Self::Command(line) => write!(f, "command {}", Printable(line)),
             Self::Response { success: true, message } => {

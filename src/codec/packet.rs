@@ -1,6 +1,6 @@
 //! What the information field of one of our frames holds.
 
-use super::{classic, fast, file_id::FileId, offer::Offer, status::Status};
+use super::{classic, fast, file_id::FileId, offer::Offer, proof::Challenge, status::Status};
 use bytes::Bytes;
 use std::fmt;
 
@@ -71,7 +71,16 @@ impl Packet {
         Self::Classic(id, classic::Body::Response { success: false, message: reason.to_owned() })
     }
 
+    /// The challenge that it makes, although it has the form of an abort.
+    pub fn challenge(&self) -> Option<Challenge> {
+        Challenge::parse(self.failure()?)
+    }
+
     pub fn abort_reason(&self) -> Option<&str> {
+        self.failure().filter(|_| self.challenge().is_none())
+    }
+
+    fn failure(&self) -> Option<&str> {
         match self {
             Self::Classic(_, classic::Body::Response { success: false, message }) => Some(message),
             _ => None,

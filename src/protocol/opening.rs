@@ -21,6 +21,8 @@ use std::{
 const FIRST_WAIT: Duration = Duration::from_millis(4500);
 /// Two key-ups with a TNC's usual delays.
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
+/// Past this many, challenges no longer count as signs that the receiver hears us.
+const MAX_CHALLENGES: u32 = 8;
 const BYTE_AT_1200: Duration = Duration::from_micros(6800);
 
 /// What both ends know about a transfer's way before it starts.
@@ -99,6 +101,7 @@ pub(crate) struct Opening {
     /// When the first copy of the answer came, and until when the second may.
     pairing: Option<(Instant, Instant)>,
     failed: bool,
+    challenges: u32,
     events: Vec<Event>,
 }
 
@@ -118,6 +121,7 @@ impl Opening {
             answer: None,
             pairing: None,
             failed: false,
+            challenges: 0,
             events: Vec::new(),
         }
     }
@@ -148,6 +152,13 @@ impl Sending for Opening {
     type Outcome = (Reply, RoundTrip);
 
     fn handle_packet(&mut self, packet: &Packet, now: Instant) {
+        if packet.challenge().is_some() && self.answer.is_none() {
+            // The signature that answers it is about as long as an announcement, and draws the reply.
+            self.challenges += 1;
+            if self.challenges <= MAX_CHALLENGES {
+                self.retry.start(Duration::ZERO, self.wait, now);
+            }
+        }
         let Some(reply) = self.reply(packet) else { return };
         let answer_bytes = packet.emit().len() + self.terms.overhead;
         if let Some(((first, _), (_, trip))) = self.pairing.take().zip(self.answer.as_mut()) {

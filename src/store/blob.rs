@@ -1,6 +1,7 @@
 //! Scratch data of any size, in bounded memory.
 
 use md5::{Digest, Md5};
+use sha2::Sha256;
 use std::{
     io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write},
     ops::Range,
@@ -30,7 +31,7 @@ impl Blob {
 
     /// Copies `source`, so that nothing that happens to it later can affect a transfer.
     pub fn snapshot(source: impl Read) -> io::Result<(Self, Identity)> {
-        let mut copy = Identify::new(Self::new());
+        let mut copy = Identify::new(Self::new(), false);
         io::copy(&mut BufReader::with_capacity(BUFFER, source), &mut copy)?;
         Ok(copy.finish())
     }
@@ -78,11 +79,14 @@ impl Write for Blob {
 pub(crate) struct Identity {
     pub size: u64,
     pub md5: [u8; 16],
+    /// Only where a signature vouches for it.
+    pub sha256: Option<[u8; 32]>,
 }
 
 impl Identity {
-    pub(super) fn of(source: impl Read) -> io::Result<Self> {
-        let mut sink = Identify::new(io::sink());
+    /// With the SHA-256 if `strong`.
+    pub fn of(source: impl Read, strong: bool) -> io::Result<Self> {
+        let mut sink = Identify::new(io::sink(), strong);
         io::copy(&mut BufReader::with_capacity(BUFFER, source), &mut sink)?;
         Ok(sink.finish().1)
     }
@@ -93,15 +97,23 @@ pub(super) struct Identify<W> {
     inner: W,
     size: u64,
     md5: Md5,
+    sha256: Option<Sha256>,
 }
 
 impl<W> Identify<W> {
-    pub fn new(inner: W) -> Self {
-        Self { inner, size: 0, md5: Md5::new() }
+    pub fn new(inner: W, strong: bool) -> Self {
+        Self { inner, size: 0, md5: Md5::new(), sha256: strong.then(Sha256::new) }
     }
 
     pub fn finish(self) -> (W, Identity) {
-        (self.inner, Identity { size: self.size, md5: self.md5.finalize().into() })
+        (
+            self.inner,
+            Identity {
+                size: self.size,
+                md5: self.md5.finalize().into(),
+                sha256: self.sha256.map(|digest| digest.finalize().into()),
+            },
+        )
     }
 }
 
@@ -109,6 +121,7 @@ impl<W: Write> Write for Identify<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.inner.write_all(bytes)?;
         self.md5.update(bytes);
+        self.sha256.iter_mut().for_each(|digest| digest.update(bytes));
         self.size += bytes.len() as u64;
         Ok(bytes.len())
     }

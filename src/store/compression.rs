@@ -106,7 +106,8 @@ pub(crate) fn unpack(
         // It refuses large-window streams, so none can make it allocate more than 16 MiB.
         Codec::Brotli => Box::new(Blocking(BrotliDecoder::new(AllowStdIo::new(packed)))),
     };
-    let (mut out, mut room, mut buffer) = (Identify::new(out), expected.size, vec![0; BUFFER]);
+    let (mut out, mut room, mut buffer) =
+        (Identify::new(out, expected.sha256.is_some()), expected.size, vec![0; BUFFER]);
     loop {
         let len = plain.read(&mut buffer).map_err(|error| match error.raw_os_error() {
             Some(_) => UnpackError::Io(error),
@@ -122,6 +123,9 @@ pub(crate) fn unpack(
     match out.finish().1 {
         found if found == expected => Ok(()),
         _ if room > 0 => Err(UnpackError::Corrupt("the file is smaller than its header declares")),
+        found if found.md5 == expected.md5 => {
+            Err(UnpackError::Corrupt("it is not the file that was signed"))
+        }
         _ => Err(UnpackError::Corrupt("the MD5 checksum does not match")),
     }
 }

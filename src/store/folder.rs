@@ -71,7 +71,7 @@ impl Folder {
             entry(path).is_some_and(|entry| entry.is_file() && entry.len() == identity.size)
                 && dir
                     .open(path.as_str())
-                    .and_then(Identity::of)
+                    .and_then(|file| Identity::of(file, identity.sha256.is_some()))
                     .is_ok_and(|found| found == identity)
         };
         [Some(path.clone()), latest]

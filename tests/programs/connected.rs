@@ -55,7 +55,10 @@ async fn either_end_calls_in_either_version_and_data_crosses_both_ways_despite_l
         let finished =
             tokio::time::timeout(Duration::from_secs(420), converse(modems, *version, *we_call))
                 .await;
-        assert!(finished.is_ok(), "{version:?}, we call: {we_call}\n{}", modems[1].log());
+        let log = modems[1].log();
+        let frames: Vec<_> =
+            log.lines().filter_map(|line| line.split_once(":(")?.1.split(", pid").next()).collect();
+        assert!(finished.is_ok(), "{version:?}, we call: {we_call}\n{}", frames.join("\n"));
     }))
     .await;
 }

@@ -16,6 +16,7 @@ mod fast;
 mod frame;
 #[cfg(unix)]
 mod helpers;
+mod keys;
 mod links;
 mod load;
 #[cfg(target_os = "linux")]

@@ -12,6 +12,7 @@ mod links;
 mod negotiation;
 mod resume;
 mod server;
+mod signing;
 mod transfers;
 mod unruly_channel;
 mod yardstick;

@@ -17,6 +17,7 @@ pub struct Site {
     pub channel: Channel,
     pub root: TempDir,
     pub files: PathBuf,
+    pub station: kissferry::Station,
 }
 
 impl Site {
@@ -32,8 +33,9 @@ impl Site {
         let mut options = ServeOptions::shared(&files);
         (options.writers, options.admins) = (CallsignSet::everyone(), CallsignSet::everyone());
         change(&mut options);
-        station(&channel.add_tnc(), SERVER).await.serve(options).await.unwrap();
-        Self { channel, root, files }
+        let station = station(&channel.add_tnc(), SERVER).await;
+        station.serve(options).await.unwrap();
+        Self { channel, root, files, station }
     }
 
     pub async fn client(&self, callsign: &str, options: SendOptions) -> Client {

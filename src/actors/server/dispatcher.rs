@@ -3,6 +3,7 @@
 use super::{
     ServeOptions,
     commands::{self, Sequel, Upload},
+    gate::Gate,
     memory::Memory,
 };
 use crate::{
@@ -22,6 +23,7 @@ use crate::{
         command::{Command, Denial},
         file_id::FileId,
         packet::Packet,
+        proof::BAD_SIGNATURE,
         text::Printable,
     },
     telemetry::{self, Answer, Verb},
@@ -56,6 +58,7 @@ struct Slot {
 pub(super) struct Dispatcher {
     station: Station,
     options: Arc<ServeOptions>,
+    gate: Gate,
     memory: Memory,
     slots: HashMap<Callsign, Slot>,
     /// The upload that each station may make, until it has made it. One that comes late, or again
@@ -67,8 +70,17 @@ pub(super) struct Dispatcher {
 
 impl Dispatcher {
     pub fn new(station: Station, options: ServeOptions) -> Self {
-        let (memory, slots, permits, running) = Default::default();
-        Self { station, options: Arc::new(options), memory, slots, permits, serial: 0, running }
+        let (gate, memory, slots, permits, running) = Default::default();
+        Self {
+            station,
+            options: Arc::new(options),
+            gate,
+            memory,
+            slots,
+            permits,
+            serial: 0,
+            running,
+        }
     }
 
     pub async fn run(mut self, mut arrivals: mpsc::Receiver<Arrival>) {
@@ -114,6 +126,17 @@ impl Dispatcher {
             Packet::Classic(id, Body::Command(line)) => {
                 self.handle_command(&outlet, id, line).await
             }
+            Packet::Classic(id, Body::Proof(proof)) => {
+                match self.gate.admit(&outlet, id, &proof, &self.options.trusted_keys.of(peer)) {
+                    Some((line, true)) => self.answer(&outlet, id, line).await,
+                    Some((line, false)) => {
+                        warn!("{peer}: {}: {BAD_SIGNATURE}", Printable(&line));
+                        telemetry::command(verb(&line), Answer::Denied);
+                        outlet.send(Lane::Control, &Packet::abort(id, BAD_SIGNATURE)).await;
+                    }
+                    None => {}
+                }
+            }
             // The station has given up on a PUT before it sent the header.
             Packet::Classic(id, Body::Response { success: false, .. })
                 if self.slots.get(&peer).is_some_and(|slot| slot.id == id) =>
@@ -135,7 +158,15 @@ impl Dispatcher {
             }
             return outlet.send(Lane::Control, response).await;
         }
-        let result = self.carry_out(peer, id, &line).await;
+        if self.options.trusted_keys.of(peer).is_empty() {
+            self.answer(outlet, id, line).await;
+        } else {
+            self.gate.challenge(outlet, id, line).await;
+        }
+    }
+
+    async fn answer(&mut self, outlet: &Outlet, id: FileId, line: String) {
+        let (peer, result) = (outlet.peer(), self.carry_out(outlet.peer(), id, &line).await);
         telemetry::command(verb(&line), answer(result.as_ref().err()));
         let (success, message, sequel) = match result {
             Ok((text, sequel)) => (true, text.to_owned(), sequel),
@@ -232,6 +263,7 @@ impl Dispatcher {
         {
             Some((_, Upload { destination, max_size }, _)) => {
                 self.occupy(peer, id, None);
+                let incoming = incoming.trusting(&self.options.trusted_keys);
                 self.follow(incoming.accept(destination, max_size, ()), false, "received", "from");
             }
             // Silence, not a refusal: a program on the passthrough may be taking it.
@@ -267,7 +299,12 @@ impl Dispatcher {
             (
                 peer,
                 serial,
-                matches!(outcome, Err(TransferError::Silence(_) | TransferError::Replaced)),
+                matches!(
+                    outcome,
+                    Err(TransferError::Silence(_)
+                        | TransferError::Replaced
+                        | TransferError::Unproven(_))
+                ),
             )
         };
         self.running.push(ending.boxed());

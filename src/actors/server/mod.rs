@@ -2,13 +2,17 @@
 
 mod commands;
 mod dispatcher;
+mod gate;
 mod memory;
 
 use super::{
     blocking, helpers::Helpers, inbox::DEFAULT_MAX_FILE_SIZE, session::SendOptions,
     station::Station,
 };
-use crate::{codec::pattern::CallsignSet, store::folder::Folder};
+use crate::{
+    codec::{keys::TrustedKeys, pattern::CallsignSet},
+    store::folder::Folder,
+};
 use std::{io, path::PathBuf};
 
 /// What a file server offers, and to whom.
@@ -27,6 +31,8 @@ pub struct ServeOptions {
     pub writers: CallsignSet,
     /// Who may DEL, REN and MKD.
     pub admins: CallsignSet,
+    /// The callsigns that must sign their commands and uploads. By default, none.
+    pub trusted_keys: TrustedKeys,
     /// An upload overwrites a file of the same name, instead of becoming `name_1.ext`.
     pub replace: bool,
     /// Stations past this many transfers are asked to wait. The default is 1.
@@ -50,6 +56,7 @@ impl ServeOptions {
             readers: CallsignSet::everyone(),
             writers: CallsignSet::default(),
             admins: CallsignSet::default(),
+            trusted_keys: TrustedKeys::default(),
             replace: false,
             max_concurrency: 1,
             max_file_size: DEFAULT_MAX_FILE_SIZE,

@@ -3,9 +3,10 @@
 use super::{Session, payload::Payload};
 use crate::{
     actors::{
-        Offloaded, link::Lane, now, routes::Heard, sleep_until, transfer::TransferError, turns,
+        Offloaded, link::Lane, now, routes::Heard, signing::Signer, sleep_until,
+        transfer::TransferError, turns,
     },
-    codec::packet::Packet,
+    codec::{packet::Packet, proof::Subject},
     protocol::{Event, Sending, Transmit, TurnNeed},
     telemetry::{self, Repeat},
 };
@@ -20,6 +21,8 @@ pub(super) struct Driver<'a> {
     pub session: &'a mut Session,
     pub payload: Offloaded<Payload>,
     pub max_keyup: Duration,
+    pub signer: Signer,
+    pub subject: Subject<'a>,
 }
 
 impl Driver<'_> {
@@ -51,16 +54,18 @@ impl Driver<'_> {
                 TurnNeed::Held => {}
             }
             tokio::select! {
-                biased;
-                heard = self.session.recv() => for heard in self.last_copies(heard?).await? {
-                    machine.handle_packet(&heard.packet, heard.at);
-                },
-                Some(granted) = OptionFuture::from(queued.as_mut()) => {
-                    machine.handle_turn(self.max_keyup / granted.shares, now());
-                    (queued, turn) = (None, Some(granted));
-                }
-                () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.tick()),
-            }
+                           biased;
+                           heard = self.session.recv() => for heard in self.last_copies(heard?).await? {
+                               if let Some(challenge) = heard.packet.challenge() {
+            self.signer.answer(&self.session.outlet, self.session.mailbox.id, challenge, self.subject).await?; }
+            machine.handle_packet(&heard.packet, heard.at);
+                           },
+                           Some(granted) = OptionFuture::from(queued.as_mut()) => {
+                               machine.handle_turn(self.max_keyup / granted.shares, now());
+                               (queued, turn) = (None, Some(granted));
+                           }
+                           () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.tick()),
+                       }
         }
     }
 

@@ -12,6 +12,7 @@ use crate::{
         classic::{Body, Header},
         fast,
         file_id::FileId,
+        keys::{PublicKey, TrustedKeys},
         offer::Offer,
         packet::Packet,
     },
@@ -37,6 +38,8 @@ pub(in crate::actors) struct Announcement {
     pub(super) packet: Packet,
     /// What this station was told to accept.
     pub(super) accepted: Protocol,
+    /// One of these must sign for it, unless there is none.
+    pub(super) keys: Vec<PublicKey>,
 }
 
 impl Announcement {
@@ -55,8 +58,8 @@ impl Announcement {
         };
         let (Form::Classic(Header { name, size, md5, .. })
         | Form::Fast(Offer { name, size, md5, .. }, _)) = &form;
-        let (name, identity) = (name.clone(), Identity { size: *size, md5: *md5 });
-        Some(Self { name, identity, form, packet: packet.clone(), accepted })
+        let (name, identity) = (name.clone(), Identity { size: *size, md5: *md5, sha256: None });
+        Some(Self { name, identity, form, packet: packet.clone(), accepted, keys: Vec::new() })
     }
 }
 
@@ -83,6 +86,12 @@ impl Incoming {
 
     pub fn id(&self) -> FileId {
         self.mailbox.id
+    }
+
+    /// Has the sender sign, if its callsign is one that must.
+    pub fn trusting(mut self, trusted: &TrustedKeys) -> Self {
+        self.announcement.keys = trusted.of(self.peer());
+        self
     }
 
     /// Starts the session, which holds `slot` until the file is saved or lost.

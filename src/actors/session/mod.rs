@@ -49,6 +49,10 @@ impl Outlet {
         Self::new(station, heard.envelope.source, heard.envelope.via.reversed())
     }
 
+    pub fn local(&self) -> Callsign {
+        self.envelope.source
+    }
+
     pub fn peer(&self) -> Callsign {
         self.envelope.destination
     }

@@ -1,7 +1,7 @@
 //! What to send, and how.
 
 use crate::{
-    codec::{ax25::Via, file_id::FileId, text::is_visible},
+    codec::{ax25::Via, file_id::FileId, keys::SecretKey, text::is_visible},
     protocol::retry::Patience,
 };
 use std::{
@@ -103,6 +103,8 @@ pub struct SendOptions {
     pub protocol: Protocol,
     /// Broadcast the file. Its destination is then only a label.
     pub broadcast: Option<Broadcast>,
+    /// Signs for a station that asks. A broadcast cannot be signed.
+    pub key: Option<SecretKey>,
     /// The digipeaters to go through.
     pub via: Via,
     /// Compress the file if that makes it smaller. On by default.
@@ -136,6 +138,7 @@ impl SendOptions {
             _ if !self.broadcast.is_none_or(sound) => {
                 Err("a broadcast needs a redundancy from 1 to 10, and a bit rate above 0")
             }
+            (_, true, _) if self.key.is_some() => Err("a broadcast cannot be signed"),
             (Protocol::Classic, true, _) => Err("the classic protocol cannot broadcast"),
             (Protocol::Fast, _, true) | (_, true, true) => Err(
                 "only the classic protocol sends Base64, so it goes with neither the fast protocol nor a broadcast",
@@ -157,6 +160,7 @@ impl Default for SendOptions {
         Self {
             protocol: Protocol::Auto,
             broadcast: None,
+            key: None,
             via: Via::default(),
             compress: true,
             base64: false,

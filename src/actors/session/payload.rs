@@ -10,6 +10,7 @@ use crate::{
         layout::{Layout, Run},
         offer::{Codec, Offer, Packing},
         packet::Packet,
+        proof::Sha256,
     },
     protocol::{Transmit, classic::chunks::Chunks, fast::Cargo, opening::Terms},
     store::{
@@ -23,7 +24,10 @@ use std::io;
 /// What the state machines need to know of a [`Payload`]. At least one form is there.
 #[derive(Clone, Debug)]
 pub(super) struct Forms {
+    pub name: String,
     pub size: u64,
+    /// Of the file, if there is a key to sign it with.
+    pub sha256: Option<Sha256>,
     /// The header, which carries the offer if there is one, and the length of a full packet.
     pub classic: Option<(Header, usize)>,
     pub fast: Option<Cargo>,
@@ -60,6 +64,8 @@ impl Payload {
             options.usable_protocol().map_err(|reason| TransferError::Unsuitable(reason.into()))?;
         let name = file.name().to_owned();
         let (mut plain, identity) = Blob::snapshot(file.open()?)?;
+        let sha256 =
+            if options.key.is_some() { Identity::of(plain.reader()?, true)?.sha256 } else { None };
         let compress = options.compress && compression::may_shrink(&mut plain)?;
         let zlib = match compress || identity.size == 0 {
             true => compression::zlib(&mut plain, Chunks::MAX_DATA)?,
@@ -76,18 +82,18 @@ impl Payload {
             .transpose()?;
         let extension = fast.as_ref().map(|cargo| cargo.offer.extension());
         let classic = match (protocol != Protocol::Fast)
-            .then(|| payload.classic_form(name, identity, extension, options))
+            .then(|| payload.classic_form(name.clone(), identity, extension, options))
         {
             Some(Err(TransferError::Unsuitable(_))) if fast.is_some() => None,
             classic => classic.transpose()?,
         };
-        Ok((payload, Forms { size: identity.size, classic, fast }))
+        Ok((payload, Forms { name, size: identity.size, sha256, classic, fast }))
     }
 
     fn fast_form(
         &mut self,
         name: &str,
-        Identity { size, md5 }: Identity,
+        Identity { size, md5, .. }: Identity,
         terms: Terms,
         options: &SendOptions,
     ) -> Result<Cargo, TransferError> {
@@ -107,7 +113,7 @@ impl Payload {
     fn classic_form(
         &mut self,
         name: String,
-        Identity { size, md5 }: Identity,
+        Identity { size, md5, .. }: Identity,
         extension: Option<String>,
         options: &SendOptions,
     ) -> Result<(Header, usize), TransferError> {

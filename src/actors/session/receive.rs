@@ -5,11 +5,14 @@ use super::{
     incoming::{Announcement, Form},
 };
 use crate::{
-    actors::{Offloaded, blocking, link::Lane, now, sleep_until, transfer::TransferError},
+    actors::{
+        Offloaded, blocking, link::Lane, now, signing::Demand, sleep_until, transfer::TransferError,
+    },
     codec::{
-        classic::Header,
+        classic::{Body, Header},
         offer::{Codec, Offer},
         packet::Packet,
+        proof::{Proof, Sha256, Subject},
     },
     protocol::{
         Receiving, Stage, classic,
@@ -45,10 +48,7 @@ pub(super) async fn run(
 ) {
     let mut job =
         Job { session, announcement, destination, max_size, slot: Some(slot), last_answer: None };
-    let received = match job.announcement.form.clone() {
-        Form::Classic(header) => job.receive_classic(header, false).await,
-        Form::Fast(offer, silence) => job.receive_fast(offer, silence).await,
-    };
+    let received = job.receive().await;
     if let Err(error) = received {
         job.fail(error).await;
     }
@@ -64,6 +64,56 @@ struct Job {
 }
 
 impl Job {
+    async fn receive(&mut self) -> Result<(), TransferError> {
+        if !self.announcement.keys.is_empty() {
+            self.announcement.identity.sha256 = Some(self.authenticate().await?);
+        }
+        match self.announcement.form.clone() {
+            Form::Classic(header) => self.receive_classic(header, false).await,
+            Form::Fast(offer, silence) => self.receive_fast(offer, silence).await,
+        }
+    }
+
+    /// Challenges each announcement, and takes nothing else until one is signed. Returns the signed digest.
+    async fn authenticate(&mut self) -> Result<Sha256, TransferError> {
+        let Self { session, announcement, .. } = self;
+        let unproven = TransferError::Unproven(session.outlet.peer());
+        if announcement.packet.is_broadcast() {
+            return Err(unproven);
+        }
+        let mut demand = Demand::new(session.mailbox.id)?;
+        demand.send(&session.outlet).await;
+        while let Ok(heard) = tokio::time::timeout_at(
+            demand.expires.min(now() + LEAST_SILENCE * 2).into(),
+            session.recv(),
+        )
+        .await
+        {
+            match heard?.packet {
+                Packet::Classic(_, Body::Proof(proof @ Proof { sha256: Some(sha256), .. })) => {
+                    let subject = Subject::File {
+                        name: &announcement.name,
+                        size: announcement.identity.size,
+                        sha256,
+                    };
+                    return demand
+                        .is_met(&session.outlet, subject, &proof, &announcement.keys)
+                        .then_some(sha256)
+                        .ok_or(unproven);
+                }
+                packet if Announcement::read(&packet, announcement.accepted).is_some() => {
+                    // A broadcast under the same nonce must not silence the session.
+                    if !packet.is_broadcast() {
+                        announcement.packet = packet;
+                    }
+                    demand.send(&session.outlet).await;
+                }
+                _ => {}
+            }
+        }
+        Err(unproven)
+    }
+
     fn check_size(&self, packed: u64) -> Result<(), TransferError> {
         let size = self.announcement.identity.size;
         // No compressor adds more than this to data that it cannot shrink.
@@ -110,7 +160,7 @@ impl Job {
         let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
         let (nonce, codec) = (offer.nonce, offer.packing.codec);
-        let stations = [self.session.outlet.peer(), self.session.outlet.envelope.source];
+        let stations = [self.session.outlet.peer(), self.session.outlet.local()];
         let (mut partial, inventory, held) = blocking(move || {
             let mut inventory = Inventory::new(layout);
             let mut partial = Partial::open(&destination, stations, &offer, layout)?;

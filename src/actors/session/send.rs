@@ -11,6 +11,7 @@ use crate::{
         link::Lane,
         now,
         routes::Side,
+        signing::Signer,
         station::Station,
         transfer::{Cues, Transfer, TransferError},
     },
@@ -19,6 +20,7 @@ use crate::{
         classic::{Body, Header},
         fast::{self as wire, Cue, Turn},
         packet::Packet,
+        proof::Subject,
         status::Status,
     },
     protocol::{
@@ -95,6 +97,12 @@ async fn run(
         session: &mut session,
         payload: Offloaded::new(payload),
         max_keyup: options.max_keyup,
+        signer: Signer::new(options.key.clone()),
+        subject: Subject::File {
+            name: &forms.name,
+            size: forms.size,
+            sha256: forms.sha256.unwrap_or_default(),
+        },
     };
     let mut job = Job { driver, station, terms, options: &options, predecessor: after.over };
     let sent = job.send(&forms).await;
@@ -179,7 +187,8 @@ impl Job<'_> {
         let offer = cargo.offer_packet(Turn::default(), Cue::Answer);
         let header = header.map(|header| Packet::Classic(self.terms.id, Body::Header(header)));
         let mut known = self.station.paths().recall(&self.driver.session.outlet.envelope);
-        if known.is_some() && fast::Sender::may_go_unasked(cargo) {
+        // A receiver that wants a signature takes no data before it.
+        if known.is_some() && self.options.key.is_none() && fast::Sender::may_go_unasked(cargo) {
             self.await_predecessor().await?;
             if let Some(path) = self.station.paths().recall(&self.driver.session.outlet.envelope)
                 && self.send_fast(cargo, path, None, true).await?

@@ -7,11 +7,12 @@ use super::{
     console::Console,
     exit::{Interrupted, Reported, refuse_if},
     flags::{LinkFlags, SendingFlags},
+    keys,
     passthrough::{Port, SharingFlags},
     signals::{Life, Signal, Signals},
     values::{self, TypedCallsign},
 };
-use crate::{Client, ReceiveOptions, SendOptions, Station, Via};
+use crate::{Client, ReceiveOptions, SecretKey, SendOptions, Station, Via};
 use clap::Args;
 use commands::{Flow, Shell};
 use prompt::Prompt;
@@ -35,6 +36,9 @@ pub(super) struct Flags {
     /// The server's callsign
     #[arg(long, value_name = "CALL")]
     file_server_callsign: TypedCallsign,
+    /// Sign with this key, from `kissferry keygen`, for a station that asks
+    #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
+    key: Option<SecretKey>,
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
@@ -66,8 +70,16 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let no_path =
         "--sender-binary and --receiver-binary know no digipeaters, so --via does not go with them";
     refuse_if(flags.sharing.uses_helpers() && flags.via.is_some(), no_path)?;
+    refuse_if(
+        flags.sharing.sends_by_helper() && flags.key.is_some(),
+        "--sender-binary cannot sign an upload, so --key does not go with it",
+    )?;
     let (me, server) = values::two_stations(&flags.my_callsign, &flags.file_server_callsign)?;
-    let options = SendOptions { via: flags.via.unwrap_or_default(), ..flags.sending.options()? };
+    let options = SendOptions {
+        key: flags.key.clone(),
+        via: flags.via.unwrap_or_default(),
+        ..flags.sending.options()?
+    };
     let mut signals = Signals::catch()?;
     let link = flags.link.open(Life::OneShot).await?;
 

@@ -24,6 +24,8 @@ pub(super) struct Inbound {
     early: VecDeque<Option<Bytes>>,
     /// A frame was dropped for being out of order.
     gap: bool,
+    /// A REJ has gone out for the frame that is expected. One is all that a sender may count on.
+    rejected: bool,
     unread: VecDeque<u8>,
     busy: bool,
     /// Frames since the last report.
@@ -37,6 +39,7 @@ impl Inbound {
             expected: 0,
             early: VecDeque::new(),
             gap: false,
+            rejected: false,
             unread: VecDeque::new(),
             busy: false,
             unreported: 0,
@@ -64,7 +67,8 @@ impl Inbound {
         self.early[ahead] = Some(data);
         while let Some(Some(data)) = self.early.pop_front_if(|frame| frame.is_some()) {
             self.unread.extend(&data[..]);
-            (self.expected, self.gap) = (self.modulus.add(self.expected, 1), false);
+            (self.expected, self.gap, self.rejected) =
+                (self.modulus.add(self.expected, 1), false, false);
         }
         self.busy |= self.unread.len() >= BUSY_AT;
     }
@@ -77,12 +81,16 @@ impl Inbound {
     /// The frames that say where we stand. The first acknowledges; an SREJ only with the final bit.
     pub fn report(&mut self, reject: Reject) -> Vec<Report> {
         self.unreported = 0;
+        let rejecting = !self.busy
+            && !self.is_in_order()
+            && (self.early.is_empty() || reject == Reject::Implicit);
+        let again = rejecting && std::mem::replace(&mut self.rejected, true);
         let gaps = self.early.iter().enumerate().skip(1).filter(|(_, frame)| frame.is_none());
         let further = gaps.map(|(offset, _)| self.modulus.add(self.expected, offset));
         let plain = |kind| (kind, self.expected, Vec::new());
         match reject {
             _ if self.busy => vec![plain(Supervisory::Rnr)],
-            _ if self.is_in_order() => vec![plain(Supervisory::Rr)],
+            _ if self.is_in_order() || again => vec![plain(Supervisory::Rr)],
             _ if self.early.is_empty() => vec![plain(Supervisory::Rej)],
             Reject::Implicit => vec![plain(Supervisory::Rej)],
             Reject::Multiple => vec![(Supervisory::Srej, self.expected, further.collect())],
@@ -91,6 +99,10 @@ impl Inbound {
                 [plain(Supervisory::Srej)].into_iter().chain(singles).collect()
             }
         }
+    }
+
+    pub fn holds_early_frames(&self) -> bool {
+        !self.early.is_empty()
     }
 
     pub fn is_busy(&self) -> bool {

@@ -66,11 +66,14 @@ pub(crate) struct Machine {
     fruitless: u32,
     /// Disconnect once everything is acknowledged.
     closing: bool,
+    /// When to remind a sender that seems to have more and does not poll, and how often that has been done.
+    reminder: Option<(Instant, u32)>,
     /// When to acknowledge unasked (T2).
     report_at: Option<Instant>,
     /// The last frame heard was an I frame without a poll, or has been answered as a poll.
     mid_burst: bool,
     has_answered: bool,
+    owes_answer: bool,
     /// For so many more bursts, answers to repeated polls may still be on their way. So a burst waits
     /// until `settle_at` for the other station's last word.
     wary: u8,
@@ -99,9 +102,11 @@ impl Machine {
             peer_busy: false,
             fruitless: 0,
             closing: false,
+            reminder: None,
             report_at: None,
             mid_burst: false,
             has_answered: false,
+            owes_answer: false,
             wary: 0,
             settle_at: None,
             last_heard: now,
@@ -195,6 +200,8 @@ impl Machine {
             }
         } else if self.check_at().is_some_and(|at| tick.now >= at) {
             self.enquire(tick.now);
+        } else if self.state == State::Connected {
+            self.remind(tick);
         }
     }
 
@@ -207,9 +214,10 @@ impl Machine {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let [report_at, settle_at] = [self.report_at, self.settle_at]
-            .map(|at| at.filter(|_| self.state == State::Connected));
-        [self.timing.deadline(), report_at, settle_at, self.check_at()].into_iter().flatten().min()
+        let connected =
+            [self.report_at, self.settle_at, self.reminder.map(|(at, _)| at), self.check_at()];
+        let connected = connected.into_iter().filter(|_| self.state == State::Connected);
+        connected.chain([self.timing.deadline()]).flatten().min()
     }
 
     /// T3.
@@ -231,14 +239,15 @@ impl Machine {
         self.transmits.push_back(frame);
     }
 
+    fn frack(&self) -> Duration {
+        let frack = self.options.frack.clamp(Duration::from_millis(100), Duration::from_secs(3600));
+        frack * (1 + 2 * self.envelope.via.len() as u32)
+    }
+
     /// Starts T1 for what has been queued.
     fn await_answer(&mut self, now: Instant) {
-        let frack = self.options.frack.clamp(Duration::from_millis(100), Duration::from_secs(3600));
-        self.timing.start(
-            std::mem::take(&mut self.queued),
-            frack * (1 + 2 * self.envelope.via.len() as u32),
-            now,
-        );
+        let bytes = std::mem::take(&mut self.queued);
+        self.timing.start(bytes, self.frack(), now);
     }
 
     fn is_exhausted(&self, repeats: u32) -> bool {

@@ -1,9 +1,12 @@
 //! Information transfer and its recovery: all that I and S frames do.
 
 use super::{ConnectionError, Machine, Version};
-use crate::codec::{
-    ax25::{NO_LAYER_3, Role},
-    control::{Kind, Supervisory, Unnumbered, parse_selective},
+use crate::{
+    codec::{
+        ax25::{NO_LAYER_3, Role},
+        control::{Kind, Supervisory, Unnumbered, parse_selective},
+    },
+    protocol::Tick,
 };
 use bytes::Bytes;
 use std::time::{Duration, Instant};
@@ -15,6 +18,9 @@ const BLIND_WINDOW: u8 = 7;
 const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
 const PILE: Duration = Duration::from_millis(700);
+/// A frame as long as any before it, and at least this long, is probably not the last.
+const FULL_FRAME: usize = 100;
+const REMINDERS: u32 = 5;
 const SLACK: Duration = Duration::from_millis(150);
 
 /// The text in an I frame. A stream has no need of segments' boundaries.
@@ -47,15 +53,26 @@ impl Machine {
         // A short frame is the last that its sender had.
         let last =
             data.len() < *longest || self.inbound.unreported + 1 >= self.agreed.window.into();
+        let full = data.len() >= FULL_FRAME.max(*longest);
         *longest = data.len().max(*longest);
         let next = interval.unwrap_or(self.timing.airtime(info.len() + self.envelope.overhead()));
+        let known = interval.unwrap_or(PILE / 2);
 
+        // Our answer to its last poll is still in the TNC, so one more at the end will do for the rest.
+        let polled_on = self.has_answered
+            && now - self.last_heard < known.min(LONGEST_FRAME) + SLACK
+            && known > SLACK / 3;
         self.inbound.handle_frame(ns, data);
-        self.has_answered = false;
         // A report that is queued while the burst goes on is stale by the time it goes out.
         self.report_at =
             Some(now + if last { SLACK } else { next.min(LONGEST_FRAME) * 9 / 8 + SLACK });
-        if poll {
+        let expecting =
+            !poll && (full || !self.inbound.is_in_order()) && self.version > Version::V1_0;
+        self.reminder =
+            expecting.then(|| (now + next.min(LONGEST_FRAME) * 3 + self.frack() * 2, 0));
+        self.has_answered = polled_on;
+        self.owes_answer |= poll;
+        if poll && !polled_on {
             self.report(true);
         }
         self.note_answer(news, now);
@@ -130,6 +147,7 @@ impl Machine {
 
     /// Says where we stand, as the `answer` to a poll or unasked.
     pub(super) fn report(&mut self, answer: bool) {
+        let answer = answer | std::mem::take(&mut self.owes_answer);
         (self.report_at, self.has_answered) = (None, answer);
         let mut reports = self.inbound.report(self.agreed.reject);
         // Only the final bit makes an SREJ acknowledge.
@@ -172,7 +190,7 @@ impl Machine {
             return self.end(ConnectionError::RetriesExceeded);
         }
         if self.report_at.take().is_some()
-            && (self.inbound.unreported == 0 || !self.inbound.is_in_order())
+            && (self.owes_answer || self.inbound.unreported == 0 || !self.inbound.is_in_order())
         {
             self.report(false);
         }
@@ -197,6 +215,28 @@ impl Machine {
         self.await_answer(now);
     }
 
+    /// Asks for whatever may have been lost. That is the sender's job, but Direwolf 1.6's T1 grows to
+    /// hours while it only receives.
+    pub(super) fn remind(&mut self, tick: Tick) {
+        let Some((_, count)) = self.reminder.take_if(|(at, _)| tick.now >= *at) else { return };
+        let wait = self.frack() * 2;
+        if let Some(heard) = tick.traffic.filter(|&heard| tick.bulk && heard + wait > tick.now) {
+            self.reminder = Some((heard + wait, count));
+            return;
+        }
+        self.reminder = (count + 1 < REMINDERS).then(|| (tick.now + wait * (count + 1), count + 1));
+        if self.inbound.holds_early_frames() || self.inbound.is_busy() {
+            self.report(false);
+        } else {
+            self.send(
+                Role::Response,
+                Kind::S(Supervisory::Rej, self.inbound.expected()),
+                false,
+                &[],
+            );
+        }
+    }
+
     /// T1 has run out.
     pub(super) fn recover(&mut self, now: Instant) {
         if self.is_exhausted(self.timing.repeats) {
@@ -213,9 +253,7 @@ impl Machine {
             }
             return self.send_burst(now);
         }
-        if self.timing.repeats > 0 {
-            self.wary = 2;
-        }
+        self.wary = 2;
         self.enquire(now);
     }
 
