@@ -13,6 +13,8 @@ mod connected;
 #[cfg(target_os = "linux")]
 mod direwolf;
 mod fast;
+#[cfg(unix)]
+mod faults;
 mod frame;
 #[cfg(unix)]
 mod helpers;

@@ -71,6 +71,19 @@ fn the_server_and_the_client_offer_it() {
 }
 
 #[test]
+fn one_program_too_many_is_hung_up_on() {
+    let site = Site::default();
+    let passthrough = alone(&site, "").start();
+    let connect = |_| TcpStream::connect(address(&passthrough)).unwrap();
+    let _served: Vec<_> = (0..256).map(connect).collect();
+    let mut refused = connect(256);
+    refused.set_read_timeout(Some(DEADLINE)).unwrap();
+    assert_eq!(refused.read(&mut [0]).unwrap(), 0);
+    passthrough.wait_for("has 256 clients already");
+    assert_eq!(passthrough.log().matches("refusing").count(), 1);
+}
+
+#[test]
 fn a_program_that_does_not_read_is_dropped() {
     let site = Site::default();
     let server = site.serve("--serve-directory=files");

@@ -89,7 +89,13 @@ async fn run(
     };
     let (payload, forms) = match session.reporter.cancel.run_until_cancelled(ready).await {
         Some(Ok(prepared)) => prepared,
-        Some(Err(error)) => return session.reporter.fail(error),
+        Some(Err(error)) => {
+            // An ID is given when the other station has agreed to this transfer, and waits for it.
+            if options.file_id.is_some() && options.broadcast.is_none() {
+                session.abort(&error).await;
+            }
+            return session.reporter.fail(error);
+        }
         None => return session.reporter.fail(TransferError::Cancelled),
     };
     session.reporter.begin(forms.size);

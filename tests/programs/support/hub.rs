@@ -18,8 +18,10 @@ use tokio::{
 };
 use tokio_util::codec::Framed;
 
+/// Both ends of a connection, since clients of two TNCs may be given the same port.
+type Client = (SocketAddr, SocketAddr);
 /// A frame, and the client that sent it.
-type Transmission = (Option<SocketAddr>, KissFrame);
+type Transmission = (Option<Client>, KissFrame);
 type Filter = Box<dyn FnMut(&KissFrame) -> bool + Send>;
 
 struct Air {
@@ -153,14 +155,15 @@ fn share_port(socket: &TcpSocket) {
 async fn serve(listener: TcpListener, air: Arc<Air>, connections: Arc<AtomicUsize>) {
     let mut clients = JoinSet::new();
     while let Ok((stream, address)) = listener.accept().await {
-        clients.spawn(relay(stream, address, air.listeners.subscribe(), Arc::clone(&air)));
+        let client = (address, listener.local_addr().unwrap());
+        clients.spawn(relay(stream, client, air.listeners.subscribe(), Arc::clone(&air)));
         connections.fetch_add(1, Ordering::SeqCst);
     }
 }
 
 async fn relay(
     stream: TcpStream,
-    client: SocketAddr,
+    client: Client,
     mut heard: broadcast::Receiver<Transmission>,
     air: Arc<Air>,
 ) {
