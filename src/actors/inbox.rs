@@ -2,6 +2,7 @@
 
 use super::{
     blocking,
+    pulse::Pulse,
     routes::Arrival,
     session::{Announcement, Incoming, Protocol},
     station::Station,
@@ -15,10 +16,14 @@ use crate::{
         path::RemotePath,
     },
 };
-use std::{fmt, io, path::PathBuf, sync::Arc};
-use tokio::sync::{Semaphore, mpsc};
+use std::{
+    fmt, io,
+    path::PathBuf,
+    sync::{Arc, Weak},
+};
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
 pub(crate) const DEFAULT_MAX_FILE_SIZE: u64 = 100 * 1024 * 1024;
 const MAX_TRANSFERS: usize = 64;
@@ -79,7 +84,8 @@ pub struct Inbox {
     options: ReceiveOptions,
     folder: Folder,
     arrivals: mpsc::Receiver<Arrival>,
-    slots: Arc<Semaphore>,
+    /// Each is taken for as long as its session holds the other end of the `Weak`.
+    places: Vec<(Weak<()>, Pulse)>,
     stop: CancellationToken,
 }
 
@@ -91,8 +97,8 @@ impl Inbox {
             let folder = folder.clone();
             blocking(move || folder.make_writable()).await?;
         }
-        let (slots, stop) = (Arc::new(Semaphore::new(MAX_TRANSFERS)), station.link().stop_token());
-        Ok(Self { station, options, folder, arrivals, slots, stop })
+        let (places, stop) = (Vec::new(), station.link().stop_token());
+        Ok(Self { station, options, folder, arrivals, places, stop })
     }
 
     /// The next transfer, already under way, or `None` once the link is closed. Cancel safe.
@@ -113,10 +119,14 @@ impl Inbox {
             } else if !self.options.callsigns.contains(incoming.peer()) {
                 let name = Printable(&incoming.announcement.name);
                 info!("ignoring {name} from {}, which is not an allowed callsign", incoming.peer());
-            } else if let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() {
+            } else if self.make_room() {
                 let destination = self.destination(&incoming.announcement);
                 let incoming = incoming.trusting(&self.options.trusted_keys);
-                return Some(incoming.accept(destination, self.options.max_file_size, slot));
+                let slot = Arc::new(());
+                let place = Arc::downgrade(&slot);
+                let transfer = incoming.accept(destination, self.options.max_file_size, slot);
+                self.places.push((place, transfer.pulse()));
+                return Some(transfer);
             } else {
                 debug!(
                     "ignoring {} for now: {MAX_TRANSFERS} transfers are under way",
@@ -124,6 +134,19 @@ impl Inbox {
                 );
             }
         }
+    }
+
+    /// Whether there is a place for one more transfer, if need be that of one which has stalled.
+    fn make_room(&mut self) -> bool {
+        self.places.retain(|(slot, _)| slot.strong_count() > 0);
+        if self.places.len() >= MAX_TRANSFERS
+            && let Some(index) =
+                Pulse::end_stalest(self.places.iter().map(|(_, pulse)| pulse).enumerate())
+        {
+            warn!("cancelling a stalled transfer to make room for a new one");
+            self.places.swap_remove(index);
+        }
+        self.places.len() < MAX_TRANSFERS
     }
 
     fn destination(&self, file: &Announcement) -> Destination {

@@ -13,6 +13,7 @@ pub(crate) mod link;
 pub(crate) mod modem;
 pub(crate) mod passthrough;
 mod paths;
+mod pulse;
 mod routes;
 pub(crate) mod server;
 pub(crate) mod session;

@@ -1,6 +1,6 @@
 //! The handle of one transfer, in either direction.
 
-use super::{now, session::Protocol};
+use super::{now, pulse::Pulse, session::Protocol};
 use crate::{
     codec::{
         callsign::Callsign,
@@ -144,6 +144,7 @@ pub struct Transfer {
     outcome: Option<oneshot::Receiver<Result<Receipt, TransferError>>>,
     cancel: CancellationToken,
     cues: Cues,
+    pulse: Pulse,
 }
 
 /// The moments that a following transfer waits for.
@@ -178,6 +179,7 @@ pub(super) struct Reporter {
     _present: Presence,
     pub cancel: CancellationToken,
     pub cues: Cues,
+    pulse: Pulse,
 }
 
 impl Transfer {
@@ -189,7 +191,9 @@ impl Transfer {
     ) -> (Self, Reporter) {
         let (progress_sender, progress) = watch::channel(Progress::default());
         let ((outcome_sender, outcome), cues) = (oneshot::channel(), Cues::new());
+        let pulse = Pulse::new(cancel.clone());
         let reporter = Reporter {
+            pulse: pulse.clone(),
             progress: progress_sender,
             outcome: Some(outcome_sender),
             began: now(),
@@ -200,11 +204,15 @@ impl Transfer {
             cues: cues.clone(),
         };
         let name = Printable(name).to_string();
-        (Self { peer, name, progress, outcome: Some(outcome), cancel, cues }, reporter)
+        (Self { peer, name, progress, outcome: Some(outcome), cancel, cues, pulse }, reporter)
     }
 
     pub(super) fn cues(&self) -> Cues {
         self.cues.clone()
+    }
+
+    pub(super) fn pulse(&self) -> Pulse {
+        self.pulse.clone()
     }
 
     /// The other station.
@@ -261,6 +269,9 @@ impl Reporter {
     pub fn set_share(&self, share: f64) {
         self.progress.send_if_modified(|progress| {
             let done = (progress.size as f64 * share) as u64;
+            if done > progress.done {
+                self.pulse.beat();
+            }
             std::mem::replace(&mut progress.done, done) != done
         });
     }

@@ -5,6 +5,7 @@
 
 pub(crate) mod classic;
 pub(crate) mod connected;
+mod effort;
 pub(crate) mod fast;
 mod meter;
 pub(crate) mod opening;
@@ -20,6 +21,8 @@ pub(crate) enum Failure {
     NoAnswer,
     /// It answered, then fell silent.
     Silence,
+    /// It keeps answering, but next to nothing arrives.
+    Futile,
     /// It sent data that contradicts its own header.
     Malformed(&'static str),
     /// A broadcast ended with this percentage heard.

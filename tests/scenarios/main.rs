@@ -8,6 +8,7 @@ mod classic_peer;
 mod connected;
 mod frames;
 mod goodput;
+mod limits;
 mod links;
 mod negotiation;
 mod resume;

@@ -11,6 +11,7 @@ use crate::{
         blocking,
         link::Lane,
         now,
+        pulse::Pulse,
         routes::{Arrival, Heard, Mailbox},
         session::{Incoming, Outlet, SendOptions},
         sleep_until,
@@ -53,6 +54,8 @@ struct Slot {
     awaited: Option<Instant>,
     /// Stops a helper program when the slot goes.
     helper: Option<DropGuard>,
+    /// That of an upload, whose sender has chosen how long it is waited for.
+    upload: Option<Pulse>,
 }
 
 pub(super) struct Dispatcher {
@@ -111,6 +114,20 @@ impl Dispatcher {
     fn handle_overdue(&mut self, peer: Callsign) {
         warn!("{peer} has sent no file after its PUT");
         self.release(peer);
+    }
+
+    /// Whether there is a place for one more station, if need be that of an upload which has stalled.
+    fn make_room(&mut self) -> bool {
+        let uploads =
+            self.slots.iter().filter_map(|(&peer, slot)| Some((peer, slot.upload.as_ref()?)));
+        if self.slots.len() >= self.options.max_concurrency
+            && let Some(peer) = Pulse::end_stalest(uploads)
+        {
+            warn!("cancelling the stalled upload from {peer} to make room for another station");
+            self.permits.remove(&peer);
+            self.release(peer);
+        }
+        self.slots.len() < self.options.max_concurrency
     }
 
     fn release(&mut self, peer: Callsign) {
@@ -209,7 +226,7 @@ impl Dispatcher {
             self.station.link().routes().evict((self.station.callsign(), peer));
             self.permits.remove(&peer);
             self.release(peer);
-            if self.slots.len() >= self.options.max_concurrency {
+            if !self.make_room() {
                 return Err(Denial::Busy);
             }
         }
@@ -264,7 +281,9 @@ impl Dispatcher {
             Some((_, Upload { destination, max_size }, _)) => {
                 self.occupy(peer, id, None);
                 let incoming = incoming.trusting(&self.options.trusted_keys);
-                self.follow(incoming.accept(destination, max_size, ()), false, "received", "from");
+                let transfer = incoming.accept(destination, max_size, ());
+                self.slots.entry(peer).and_modify(|slot| slot.upload = Some(transfer.pulse()));
+                self.follow(transfer, false, "received", "from");
             }
             // Silence, not a refusal: a program on the passthrough may be taking it.
             None => debug!("ignoring a file from {peer}, which has no PUT in hand"),
@@ -273,7 +292,8 @@ impl Dispatcher {
 
     fn occupy(&mut self, peer: Callsign, id: FileId, awaited: Option<Instant>) {
         self.serial += 1;
-        self.slots.insert(peer, Slot { id, serial: self.serial, awaited, helper: None });
+        self.slots
+            .insert(peer, Slot { id, serial: self.serial, awaited, helper: None, upload: None });
     }
 
     /// Logs how the transfer in its station's slot ends, and then frees the slot.

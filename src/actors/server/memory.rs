@@ -77,3 +77,24 @@ impl Memory {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn past_either_limit_the_oldest_response_is_forgotten() {
+        let (mut memory, start) = (Memory::default(), Instant::now());
+        let station = |number: usize| format!("X{number}").parse().unwrap();
+        let mut now = start;
+        let commands =
+            (0..=MAX_STATIONS).map(|peer| (peer, 0)).chain((1..=MAX_PER_STATION).map(|id| (2, id)));
+        for (peer, id) in commands.map(|(peer, id)| (station(peer), FileId::nth(id))) {
+            now += Duration::from_millis(1);
+            memory.remember(peer, id, "LIST".into(), Packet::abort(id, "no"), now);
+        }
+        let recalled = [(0, 0), (1, 0), (2, 0), (2, 1)]
+            .map(|(peer, id)| memory.recall(station(peer), FileId::nth(id), "LIST", now).is_some());
+        assert_eq!(recalled, [false, true, false, true]);
+    }
+}

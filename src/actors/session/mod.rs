@@ -120,6 +120,9 @@ impl Session {
         match failure {
             Failure::NoAnswer => TransferError::NoAnswer(self.outlet.peer()),
             Failure::Silence => TransferError::Silence(self.outlet.peer()),
+            Failure::Futile => TransferError::Unsuitable(
+                "next to none of the data arrives; try again when the path is better".into(),
+            ),
             Failure::Malformed(flaw) => TransferError::Corrupt(flaw),
             Failure::Incomplete(percent) => TransferError::Incomplete(percent),
         }

@@ -29,6 +29,9 @@ const SLACK: Duration = Duration::from_millis(250);
 /// How long an unlucky TNC may take to win the channel. Until packets are known to get lost, that is
 /// the likelier reason for silence, and a needless acknowledgement costs a whole burst.
 const SLOW_ACCESS: Duration = Duration::from_millis(2500);
+/// After this many unanswered repeats, each waits as long as all before it. A header may ask for
+/// short timeouts and an hour's patience.
+const STEADY_REPEATS: u32 = 16;
 
 #[derive(Clone, Copy, Debug)]
 enum Timer {
@@ -180,11 +183,15 @@ impl Receiver {
         Ok(())
     }
 
-    /// Whether to stop repeating although the sender's patience has not run out.
+    /// Whether to leave a repeat out although the sender's patience has not run out.
     fn repeated_enough(&self) -> bool {
         // A header alone, which anyone can forge, earns few transmissions.
         let unprompted = self.previous.is_none() || self.stage == Stage::Lingering;
-        unprompted && self.retry.repeats() >= self.terms.patience.retries.min(5)
+        let repeats = self.retry.repeats();
+        match unprompted {
+            true => repeats >= self.terms.patience.retries.min(5),
+            false => repeats >= STEADY_REPEATS && !(repeats + 1).is_power_of_two(),
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use crate::{
     },
     protocol::{
         Event, Failure, Sending, Tick, Transmit, TurnNeed,
+        effort::Effort,
         opening::{RoundTrip, Terms},
         retry::{Retry, Verdict},
     },
@@ -64,6 +65,7 @@ pub(crate) struct Sender {
     /// What may be ahead of the next burst in the TNC, and so draw an answer of its own.
     backlog: Duration,
     retry: Retry,
+    effort: Effort,
     state: State,
     transmits: VecDeque<Transmit>,
     events: Vec<Event>,
@@ -90,6 +92,7 @@ impl Sender {
             fixed_window: window.is_some(),
             losing_runs: false,
             lossy: false,
+            effort: Effort::default(),
             frame_time: trip.likely_byte() * frame_bytes,
             slowest_frame: trip.slowest_byte() * frame_bytes,
             turnaround: trip.elapsed.min(terms.first_wait()),
@@ -203,6 +206,10 @@ impl Sending for Sender {
     }
 
     fn handle_turn(&mut self, keyup: Duration, now: Instant) {
+        if self.effort.is_futile(self.acked.saturating_sub(HEADER_SEQ).into()) {
+            (self.state, self.outcome) = (State::Finished, Some(Err(Failure::Futile)));
+            return;
+        }
         let fitting = (keyup * self.terms.hops)
             .saturating_sub(self.backlog)
             .div_duration_f64(self.slowest_frame) as u16;
@@ -218,6 +225,7 @@ impl Sending for Sender {
         let run_end = self.acked.saturating_add(run).min(burst_end);
         let seqs = (first..=run_end).chain((run_end < burst_end).then_some(burst_end));
         let frames = seqs.clone().count() as u16;
+        self.effort.record_burst(frames.into());
         self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 

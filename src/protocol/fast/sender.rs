@@ -17,6 +17,7 @@ use crate::{
     },
     protocol::{
         Event, Failure, Sending, Tick, Transmit, TurnNeed,
+        effort::Effort,
         retry::{Retry, Verdict},
     },
 };
@@ -59,6 +60,7 @@ pub(crate) struct Sender {
     turn: Turn,
     state: State,
     retry: Retry,
+    effort: Effort,
     transmits: VecDeque<Transmit>,
     events: Vec<Event>,
     outcome: Option<Result<Ending, Failure>>,
@@ -78,6 +80,7 @@ impl Sender {
             cargo,
             path,
             needs: Default::default(),
+            effort: Effort::default(),
             introduced: answer.is_some(),
             doubtful,
             turn: Turn::default(),
@@ -219,6 +222,9 @@ impl Sending for Sender {
     }
 
     fn handle_turn(&mut self, keyup: Duration, now: Instant) {
+        if self.effort.is_futile(self.cargo.layout.symbols().saturating_sub(self.missing())) {
+            return self.finish(Err(Failure::Futile));
+        }
         self.turn = self.turn.next();
         let (cargo, turn) = (&self.cargo, self.turn);
         let offer = (!self.introduced).then(|| cargo.offer_packet(turn, Cue::Burst));
@@ -226,6 +232,7 @@ impl Sending for Sender {
         let keyup = keyup.saturating_sub(offer.as_ref().map_or(Duration::ZERO, |offer| offer.0));
 
         let runs = plan(cargo, &self.path, &self.needs, keyup);
+        self.effort.record_burst(runs.iter().map(|run| u64::from(run.count)).sum());
         let data = runs.iter().zip((0..runs.len() as u8).rev()).map(|(&run, countdown)| {
             let airtime = self.path.airtime(cargo.frame_bytes(DATA_HEADER_LEN, run.count));
             (Transmit::Data { run, countdown, turn }, airtime)
