@@ -45,6 +45,8 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(2 * 3600);
 /// waits for longer, up to this many times as long.
 const COURTESY: Duration = Duration::from_secs(40);
 const MAX_COURTESIES: u32 = 20;
+/// How long a client keeps the server for itself while others wait.
+const LONGEST_RUN: Duration = Duration::from_secs(600);
 /// Attempts on a channel that others are using, which say little about whether the server hears us.
 const CONTESTED_ATTEMPTS: u32 = 20;
 
@@ -60,6 +62,8 @@ pub struct Client {
     pub(crate) helpers: Helpers,
     /// How often the server has said that it is busy.
     pub(crate) put_off: Arc<AtomicU64>,
+    /// When its present run of transfers began.
+    run_began: Arc<Mutex<Option<Instant>>>,
 }
 
 /// Tells the server not to hold a place for a command that was dropped unanswered.
@@ -84,7 +88,14 @@ impl Client {
     /// `options` gives the path and the patience for commands, and says how to upload.
     pub fn new(station: Station, server: Callsign, options: SendOptions) -> Self {
         let outlet = Outlet::new(&station, server, options.via.clone());
-        Self { station, outlet, options, helpers: Helpers::default(), put_off: Arc::default() }
+        Self {
+            station,
+            outlet,
+            options,
+            helpers: Helpers::default(),
+            put_off: Arc::default(),
+            run_began: Arc::default(),
+        }
     }
 
     /// Every file and directory that the server shows this station.
@@ -265,6 +276,9 @@ impl Client {
                 "the command is too long to fit in a frame".into(),
             ));
         }
+        if command.starts_transfer() {
+            self.take_turn(put_off).await;
+        }
         let (terms, stop) =
             (outlet.terms(mailbox.id, options.patience()), station.link().stop_token());
         let mut retry = Retry::new(terms.patience, terms.seed, now()).contended();
@@ -323,6 +337,16 @@ impl Client {
         };
         abandon.0 = None;
         outcome
+    }
+
+    /// Commands that follow one another leave no gap, so now and then one lets waiting stations in.
+    async fn take_turn(&self, put_off: bool) {
+        let began = *lock(&self.run_began).get_or_insert_with(now);
+        if put_off
+            || (now() - began > LONGEST_RUN && turns::give_way(self.station.link(), began).await)
+        {
+            *lock(&self.run_began) = None;
+        }
     }
 
     /// Returns any error but a busy server's.

@@ -10,7 +10,7 @@ use std::{
 };
 use tokio::{
     sync::OwnedMutexGuard,
-    time::{sleep, timeout_at},
+    time::{sleep, sleep_until, timeout_at},
 };
 
 /// A station that was at work this recently probably still is.
@@ -133,4 +133,15 @@ pub(super) async fn await_lull(link: &Link, longest: Duration, put_off: bool) {
             return;
         }
     }
+}
+
+/// For a client that has had the server since `since`: if another station has been refused meanwhile,
+/// leaves a pause long enough for it to ask again. Returns whether there was one.
+pub(super) async fn give_way(link: &Link, since: Instant) -> bool {
+    let Activity { refusal, last_frame, .. } = link.broadcaster().activity();
+    let waited_for = refusal > Some(since);
+    if let Some(last) = last_frame.filter(|_| waited_for) {
+        sleep_until((last + DESERTED + SPREAD + LULL).into()).await;
+    }
+    waited_for
 }

@@ -346,3 +346,19 @@ async fn a_download_falls_back_when_only_classic_frames_reach_the_client() {
         b"abc"
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_client_with_endless_commands_lets_another_in() {
+    let site = Site::new(Settings::default(), |_| {}).await;
+    fs::write(site.files.join("big"), random_bytes(20_000, 1)).unwrap();
+    let (greedy, other) = (
+        site.client("K1ABC", SendOptions::default()).await,
+        site.client(SENDER, SendOptions::default()).await,
+    );
+    tokio::spawn(async move { while get(&greedy, "big").await.is_ok() {} });
+    sleep(seconds(20)).await;
+    assert_eq!(
+        tokio::time::timeout(seconds(900), get(&other, "a.txt")).await.unwrap().unwrap(),
+        b"abc"
+    );
+}

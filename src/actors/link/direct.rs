@@ -3,7 +3,10 @@
 use super::{Endpoint, LinkError, Transport, actor::HANG_UP_TIMEOUT};
 use crate::{
     KissCodec, KissFrame,
-    tnc::{Setting, SettingError, Setup},
+    codec::tnc::{
+        setting::{Setting, SettingError},
+        setup::Setup,
+    },
 };
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
@@ -127,7 +130,7 @@ impl<T: Transport> Tnc<T> {
     /// Sends the settings to a TNC that is in KISS mode already.
     pub(crate) async fn apply(&mut self, setup: Setup) -> Result<(), TncError> {
         for command in setup.commands() {
-            self.send_frame(&command.frame(self.kiss_port)).await?;
+            self.send_kiss(&command.frame(self.kiss_port)).await?;
         }
         self.setup = setup;
         Ok(())
@@ -159,7 +162,7 @@ impl<T: Transport> Tnc<T> {
     /// ```
     pub async fn set(&mut self, setting: Setting) -> Result<(), TncError> {
         let command = self.setup.change(setting)?;
-        self.send_frame(&command.frame(self.kiss_port)).await
+        self.send_kiss(&command.frame(self.kiss_port)).await
     }
 
     /// Sends the bytes of an AX.25 frame as KISS data.
@@ -180,7 +183,7 @@ impl<T: Transport> Tnc<T> {
     /// # }
     /// ```
     pub async fn send_data(&mut self, ax25: impl Into<Bytes>) -> Result<(), TncError> {
-        self.send_frame(&KissFrame::data(self.kiss_port, ax25)).await
+        self.send_kiss(&KissFrame::data(self.kiss_port, ax25)).await
     }
 
     /// Sends any KISS frame, to the port that it names.
@@ -192,7 +195,7 @@ impl<T: Transport> Tnc<T> {
     /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let (port, mut radio) = tokio::io::duplex(256);
     /// # let mut tnc = Tnc::new(port);
-    /// tnc.send_frame(&kissferry::KissFrame::new(0, 6, "TNC:")).await?;
+    /// tnc.send_kiss(&kissferry::KissFrame::new(0, 6, "TNC:")).await?;
     ///
     /// let mut heard = [0; 7];
     /// radio.read_exact(&mut heard).await?;
@@ -200,7 +203,7 @@ impl<T: Transport> Tnc<T> {
     /// # Ok(())
     /// # }
     /// ```
-    pub async fn send_frame(&mut self, frame: &KissFrame) -> Result<(), TncError> {
+    pub async fn send_kiss(&mut self, frame: &KissFrame) -> Result<(), TncError> {
         self.send_wire(&frame.to_wire()).await
     }
 
@@ -236,13 +239,13 @@ impl<T: Transport> Tnc<T> {
     /// # let (port, mut radio) = tokio::io::duplex(256);
     /// # let mut tnc = Tnc::new(port);
     /// radio.write_all(b"cmd:\xc0\x00hi\xc0").await?;
-    /// assert_eq!(tnc.receive_frame().await?.payload(), "hi");
+    /// assert_eq!(tnc.recv_kiss().await?.payload(), "hi");
     /// drop(radio);
-    /// assert!(matches!(tnc.receive_frame().await, Err(TncError::Disconnected)));
+    /// assert!(matches!(tnc.recv_kiss().await, Err(TncError::Disconnected)));
     /// # Ok(())
     /// # }
     /// ```
-    pub async fn receive_frame(&mut self) -> Result<KissFrame, TncError> {
+    pub async fn recv_kiss(&mut self) -> Result<KissFrame, TncError> {
         match timeout(self.receive_timeout, self.framed.next()).await {
             Ok(Some(frame)) => Ok(frame?),
             Ok(None) => Err(TncError::Disconnected),
@@ -250,7 +253,7 @@ impl<T: Transport> Tnc<T> {
         }
     }
 
-    /// How long [`Self::receive_frame`] waits: 10 s at first, and for ever with [`Duration::MAX`].
+    /// How long [`Self::recv_kiss`] waits: 10 s at first, and for ever with [`Duration::MAX`].
     ///
     /// ```
     /// # use kissferry::tnc::*;
@@ -262,9 +265,9 @@ impl<T: Transport> Tnc<T> {
     /// let minute = std::time::Duration::from_secs(60);
     /// tnc.set_receive_timeout(minute);
     /// radio.write_all(b"\xc0\x00sl").await?;
-    /// assert!(matches!(tnc.receive_frame().await, Err(TncError::Timeout(t)) if t == minute));
+    /// assert!(matches!(tnc.recv_kiss().await, Err(TncError::Timeout(t)) if t == minute));
     /// radio.write_all(b"ow\xc0").await?;
-    /// assert_eq!(tnc.receive_frame().await?.payload(), "slow");
+    /// assert_eq!(tnc.recv_kiss().await?.payload(), "slow");
     /// # Ok(())
     /// # }
     /// ```
@@ -291,7 +294,7 @@ impl<T: Transport> Tnc<T> {
     /// # }
     /// ```
     pub async fn leave(mut self) -> Result<T, TncError> {
-        self.send_frame(&KissFrame::leave()).await?;
+        self.send_kiss(&KissFrame::leave()).await?;
         Ok(self.framed.into_inner())
     }
 

@@ -1,6 +1,6 @@
 //! Where a TNC is, and how to reach it.
 
-use crate::tnc::{SettingError, Setup};
+use crate::codec::tnc::{setting::SettingError, setup::Setup};
 use std::{fmt, io, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncRead, AsyncWrite},

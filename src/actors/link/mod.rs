@@ -12,10 +12,13 @@ use super::{
     broadcaster::Broadcaster, connected::Exchange, lock, now, routes::Routes, turns::Turns,
 };
 use crate::{
-    codec::{ax25::Frame, kiss::KissFrame},
+    codec::{
+        ax25::Frame,
+        kiss::KissFrame,
+        tnc::{setting::Setting, setup::Setup},
+    },
     protocol::Tick,
     telemetry::{self, Dropped, Readings},
-    tnc::{Setting, Setup},
 };
 use actor::Actor;
 use bytes::Bytes;

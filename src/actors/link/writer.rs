@@ -3,8 +3,8 @@
 use crate::{
     KissFrame,
     actors::now,
+    codec::tnc::setup::Setup,
     telemetry::{self, Direction, Dropped},
-    tnc::Setup,
 };
 use bytes::Bytes;
 use std::{
