@@ -35,11 +35,11 @@ async fn converse(modems: &Modems, version: Version, we_call: bool) {
 
     if we_call {
         connection.shutdown().await.unwrap();
+        direwolf.expect(b'd').await;
     } else {
         direwolf.send(b'd', &[]).await;
         assert_eq!(connection.read(&mut heard).await.unwrap(), 0);
     }
-    direwolf.expect(b'd').await;
 }
 
 /// All four at once, since each takes minutes of real time.

@@ -20,6 +20,8 @@ pub(super) struct Inbound {
     modulus: Modulus,
     /// The number of the next frame in order: V(R).
     expected: u8,
+    /// What it was at the last report.
+    reported: u8,
     /// From that one on, those that have come early.
     early: VecDeque<Option<Bytes>>,
     /// A frame was dropped for being out of order.
@@ -37,6 +39,7 @@ impl Inbound {
         Self {
             modulus,
             expected: 0,
+            reported: 0,
             early: VecDeque::new(),
             gap: false,
             rejected: false,
@@ -48,6 +51,11 @@ impl Inbound {
 
     pub fn expected(&self) -> u8 {
         self.expected
+    }
+
+    /// Whether no frame can follow `number` before our next report.
+    pub fn ends_window(&self, number: u8, window: u8) -> bool {
+        self.modulus.ahead(number, self.reported) + 1 == usize::from(window)
     }
 
     pub fn handle_frame(&mut self, number: u8, data: Bytes) {
@@ -78,9 +86,14 @@ impl Inbound {
         !self.busy && !self.gap && self.early.is_empty()
     }
 
+    /// For when our own I frames carry the number.
+    pub fn note_reported(&mut self) {
+        (self.unreported, self.reported) = (0, self.expected);
+    }
+
     /// The frames that say where we stand. The first acknowledges; an SREJ only with the final bit.
     pub fn report(&mut self, reject: Reject) -> Vec<Report> {
-        self.unreported = 0;
+        self.note_reported();
         let rejecting = !self.busy
             && !self.is_in_order()
             && (self.early.is_empty() || reject == Reject::Implicit);

@@ -50,9 +50,8 @@ impl Machine {
             *interval =
                 Some(interval.map_or(sample, |known| sample.min(known * 5 / 4 + SLACK / 8)));
         }
-        // A short frame is the last that its sender had.
-        let last =
-            data.len() < *longest || self.inbound.unreported + 1 >= self.agreed.window.into();
+        // A short frame is the last that its sender had, and a window's last is the last that it may send.
+        let last = data.len() < *longest || self.inbound.ends_window(ns, self.agreed.window);
         let full = data.len() >= FULL_FRAME.max(*longest);
         *longest = data.len().max(*longest);
         let next = interval.unwrap_or(self.timing.airtime(info.len() + self.envelope.overhead()));
@@ -63,9 +62,13 @@ impl Machine {
             && now - self.last_heard < known.min(LONGEST_FRAME) + SLACK
             && known > SLACK / 3;
         self.inbound.handle_frame(ns, data);
-        // A report that is queued while the burst goes on is stale by the time it goes out.
-        self.report_at =
-            Some(now + if last { SLACK } else { next.min(LONGEST_FRAME) * 9 / 8 + SLACK });
+        // A report that is queued while the burst goes on is stale by the time it goes out. A stale
+        // reject draws needless repeats, so then one more frame is allowed for, which may be lost.
+        let frames = if self.inbound.is_in_order() { 1 } else { 2 };
+        self.report_at = Some(
+            now + SLACK
+                + if last { Duration::ZERO } else { next.min(LONGEST_FRAME) * frames * 9 / 8 },
+        );
         let expecting =
             !poll && (full || !self.inbound.is_in_order()) && self.version > Version::V1_0;
         self.reminder =
@@ -210,7 +213,8 @@ impl Machine {
                 &[&[NO_LAYER_3], &data[..]].concat(),
             );
         }
-        (self.inbound.unreported, self.fruitless) = (0, self.fruitless + 1);
+        self.inbound.note_reported();
+        self.fruitless += 1;
         self.wary = self.wary.saturating_sub(1);
         self.await_answer(now);
     }
