@@ -1,13 +1,15 @@
 //! The handle of one transfer, in either direction.
 
+mod error;
+
+pub use error::TransferError;
+
 use super::{now, pulse::Pulse, session::Protocol};
 use crate::{
     codec::{
         callsign::Callsign,
-        proof::BAD_SIGNATURE,
         text::{Printable, clock, size},
     },
-    store::compression::UnpackError,
     telemetry::{self, Carrier, Direction, Outcome, Presence},
 };
 use std::{
@@ -59,79 +61,6 @@ impl fmt::Display for Receipt {
             write!(f, ", resumed after {}", size(self.reused))?;
         }
         self.saved_as.iter().try_for_each(|path| write!(f, ", saved as {}", path.display()))
-    }
-}
-
-/// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum TransferError {
-    /// The other station never answered.
-    #[error("no answer from {0}; check the callsign and the frequency, and that it is listening")]
-    NoAnswer(Callsign),
-    /// The other station fell silent.
-    #[error("{0} stopped answering; try again when the path is better")]
-    Silence(Callsign),
-    /// A broadcast ended when only this percentage of it had been heard.
-    #[error("only {0}% of the broadcast was heard; another pass can add the rest")]
-    Incomplete(u8),
-    /// The other station refused the file or ended the transfer, for this reason.
-    #[error("the other station says: {}", Printable(.0))]
-    Refused(String),
-    /// The other station takes our callsign only with a signature, and there is no key to sign with.
-    #[error("{0} wants a signature from this callsign; give the key that it knows, with --key")]
-    KeyRequired(Callsign),
-    /// A callsign that must sign has not done so, or not with a trusted key.
-    #[error("{0} did not prove itself with a trusted key")]
-    Unproven(Callsign),
-    /// The file cannot be carried or accepted, for this reason.
-    #[error("{0}")]
-    Unsuitable(String),
-    /// What arrived is not the file that was announced.
-    #[error("the file arrived damaged and was not saved: {0}")]
-    Corrupt(&'static str),
-    /// It was cancelled here, or the link was closed.
-    #[error("cancelled")]
-    Cancelled,
-    /// The same station started another transfer under the same ID.
-    #[error("replaced by a new transfer with the same ID")]
-    Replaced,
-    /// Reading or saving the file failed.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-impl From<UnpackError> for TransferError {
-    fn from(error: UnpackError) -> Self {
-        match error {
-            UnpackError::Corrupt(flaw) => Self::Corrupt(flaw),
-            UnpackError::Io(error) => Self::Io(error),
-        }
-    }
-}
-
-impl TransferError {
-    pub(super) fn too_large(limit: u64) -> Self {
-        Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
-    }
-
-    /// What to tell the other station, if it does not know already. Holds no local path.
-    pub(super) fn reason_for_peer(&self) -> Option<String> {
-        Some(match self {
-            Self::NoAnswer(_)
-            | Self::Silence(_)
-            | Self::Incomplete(_)
-            | Self::Refused(_)
-            | Self::Replaced => {
-                return None;
-            }
-            Self::Unsuitable(reason) => reason.clone(),
-            Self::KeyRequired(_) => "there is no key to sign with".to_owned(),
-            Self::Unproven(_) => BAD_SIGNATURE.to_owned(),
-            Self::Corrupt(flaw) => (*flaw).to_owned(),
-            Self::Cancelled => "cancelled".to_owned(),
-            Self::Io(error) => format!("disk error: {}", error.kind()),
-        })
     }
 }
 
