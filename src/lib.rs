@@ -34,6 +34,9 @@ pub mod aprs;
 pub mod cli;
 mod codec;
 pub mod connected;
+#[cfg(any(fuzzing, test))]
+#[doc(hidden)]
+pub mod fuzz;
 mod load;
 mod protocol;
 pub mod sim;

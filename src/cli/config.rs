@@ -85,21 +85,21 @@ fn flags<'a>(
 }
 
 /// The value of each occurrence of a flag, by its long name.
-type Settings = BTreeMap<String, Vec<String>>;
+pub(super) type Settings = BTreeMap<String, Vec<String>>;
 
-struct Mistake {
-    line: usize,
-    message: String,
+pub(super) struct Mistake {
+    pub line: usize,
+    pub message: String,
 }
 
-struct Reader<'a> {
-    text: &'a str,
+pub(super) struct Reader<'a> {
+    pub text: &'a str,
     /// From the program down to the subcommand that is to run.
-    running: &'a [&'a Command],
+    pub running: &'a [&'a Command],
 }
 
 impl Reader<'_> {
-    fn settings(&self) -> Result<Settings, Mistake> {
+    pub fn settings(&self) -> Result<Settings, Mistake> {
         let table = DeTable::parse(self.text).map_err(|error| {
             let line = self.line_at(error.span().map_or(0, |span| span.start));
             let written = self.text.lines().nth(line - 1).unwrap_or_default();

@@ -8,6 +8,8 @@ mod demo;
 mod exit;
 mod flags;
 mod frame;
+#[cfg(any(fuzzing, test))]
+pub(crate) mod fuzz;
 mod keys;
 mod loadtest;
 mod manuals;

@@ -35,7 +35,8 @@ impl CallsignSet {
 fn matches(pattern: &[u8], text: &[u8]) -> bool {
     match (pattern, text) {
         ([], _) => text.is_empty(),
-        ([b'*', rest @ ..], []) => matches(rest, text),
+        // Trying every way to share the text among a run of stars would take for ever.
+        ([b'*', rest @ ..], _) if text.is_empty() || rest.starts_with(b"*") => matches(rest, text),
         ([b'*', rest @ ..], [_, tail @ ..]) => matches(rest, text) || matches(pattern, tail),
         ([wanted, rest @ ..], [found, tail @ ..]) => {
             (*wanted == b'?' || wanted == found) && matches(rest, tail)
@@ -85,6 +86,13 @@ impl fmt::Display for CallsignSet {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_run_of_stars_is_one_star() {
+        let set: CallsignSet = ("*".repeat(200) + "5").parse().unwrap();
+        assert!(set.contains("N0CALL-15".parse().unwrap()));
+        assert!(!set.contains("N0CALL-14".parse().unwrap()));
+    }
 
     #[test]
     fn patterns_match_as_operators_expect() {

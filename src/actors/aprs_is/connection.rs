@@ -11,14 +11,14 @@ use crate::codec::{
 };
 use std::time::Duration;
 use tokio::{
-    io::{self, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    io::{self, AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::TcpStream,
 };
 
 /// How long a server has to read the last packet and hang up.
 const LINGER: Duration = Duration::from_secs(3);
 
-pub(super) enum Line {
+pub(crate) enum Line {
     /// What followed a `#`, safe to print.
     Comment(String),
     Data(Vec<u8>),
@@ -71,23 +71,7 @@ impl Connection {
 
     /// The next whole line. One that the end of the connection cuts short is not returned.
     pub async fn line(&mut self) -> Result<Line, ServerError> {
-        let (mut line, mut overflowed) = (Vec::new(), false);
-        loop {
-            let mut bounded = (&mut self.stream).take(MAX_LINE as u64 + 2);
-            if bounded.read_until(b'\n', &mut line).await? == 0 {
-                return Err(ServerError::Closed(None));
-            }
-            if line.ends_with(b"\n") {
-                break;
-            }
-            overflowed = true;
-            line.clear();
-        }
-        Ok(match without_line_end(&line) {
-            line if overflowed || line.len() > MAX_LINE => Line::TooLong,
-            [b'#', comment @ ..] => Line::Comment(Printable(comment.trim_ascii()).to_string()),
-            line => Line::Data(line.to_vec()),
-        })
+        read_line(&mut self.stream).await
     }
 
     pub async fn send_and_close(mut self, packet: &Packet) -> Result<(), ServerError> {
@@ -102,4 +86,27 @@ impl Connection {
         // A server that had already hung up answers the packet with a reset.
         self.stream.get_ref().take_error()?.map_or(Ok(()), |error| Err(error.into()))
     }
+}
+
+/// Reads a line in bounded memory, however long it is.
+pub(crate) async fn read_line(
+    stream: &mut (impl AsyncBufRead + Unpin),
+) -> Result<Line, ServerError> {
+    let (mut line, mut overflowed) = (Vec::new(), false);
+    loop {
+        let mut bounded = (&mut *stream).take(MAX_LINE as u64 + 2);
+        if bounded.read_until(b'\n', &mut line).await? == 0 {
+            return Err(ServerError::Closed(None));
+        }
+        if line.ends_with(b"\n") {
+            break;
+        }
+        overflowed = true;
+        line.clear();
+    }
+    Ok(match without_line_end(&line) {
+        line if overflowed || line.len() > MAX_LINE => Line::TooLong,
+        [b'#', comment @ ..] => Line::Comment(Printable(comment.trim_ascii()).to_string()),
+        line => Line::Data(line.to_vec()),
+    })
 }

@@ -1,6 +1,6 @@
 //! APRS-IS: submitting a packet by any of its three routes, and receiving.
 
-mod connection;
+pub(crate) mod connection;
 mod listener;
 mod submit;
 

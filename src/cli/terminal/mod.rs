@@ -3,6 +3,8 @@
 mod calls;
 mod commands;
 mod engine;
+#[cfg(any(fuzzing, test))]
+pub(super) mod fuzz;
 mod heard;
 mod input;
 mod keyboard;

@@ -1,0 +1,95 @@
+//! Well-formed packets with any numbers in them.
+
+use super::input::Input;
+use crate::codec::{
+    classic::{self, Header},
+    fast::{self, Cue, Data, Turn},
+    file_id::FileId,
+    offer::Offer,
+    packet::Packet,
+    proof::Challenge,
+    status::{Status, Stock},
+};
+use bytes::Bytes;
+use std::time::Duration;
+
+/// The classic header of the same file as `offer`.
+pub(super) fn header(offer: &Offer, last_seq: u16) -> Header {
+    Header {
+        timeout_seconds: 10,
+        timeout_retries: 5,
+        name: offer.name.clone(),
+        size: offer.size,
+        packed_size: offer.packing.len,
+        md5: offer.md5,
+        base64: false,
+        compressed: false,
+        last_seq,
+        extension: None,
+    }
+}
+
+/// A packet that claims to belong to the transfer, if a parser would let it through.
+pub(super) fn packet(input: &mut Input, id: FileId, offer: &Offer) -> Option<Packet> {
+    let (nonce, turn) = (offer.nonce, (0..input.byte() % 4).fold(Turn::default(), |t, _| t.next()));
+    let symbols = |input: &mut Input| Bytes::from(vec![b'A'; usize::from(input.number() % 2000)]);
+    let packet = match input.byte() % 14 {
+        0 => Packet::Classic(
+            id,
+            classic::Body::Header(Header {
+                timeout_seconds: input.number().into(),
+                timeout_retries: input.number().into(),
+                base64: input.flag(),
+                compressed: input.flag(),
+                extension: input.flag().then(|| offer.extension()),
+                ..header(offer, input.number().max(1))
+            }),
+        ),
+        1 => {
+            let (seq, burst_end) = (input.number(), input.number());
+            Packet::Classic(id, classic::Body::Data { seq, burst_end, chunk: symbols(input) })
+        }
+        2 => Packet::Classic(id, classic::Body::Ack(input.number())),
+        3 => input.pick(&[
+            Packet::Classic(id, classic::Body::Farewell),
+            Packet::Fast(id, fast::Body::Bye),
+            Packet::abort(id, "no"),
+        ]),
+        4 => {
+            let cue = input.pick(&[Cue::Answer, Cue::Burst, Cue::Broadcast]);
+            let silence = Duration::from_secs(input.number().into());
+            Packet::Fast(id, fast::Body::Offer { offer: offer.clone(), turn, cue, silence })
+        }
+        5 => Packet::Fast(id, fast::Body::Poll(turn)),
+        6 => Packet::Fast(id, fast::Body::Done { nonce, held: input.flag() }),
+        7 => {
+            let (block, index) = (input.number(), input.number());
+            Packet::Fast(id, fast::Body::Broadcast { nonce, block, index, symbols: symbols(input) })
+        }
+        8 => Packet::Data(Data {
+            tag: id.tag(),
+            countdown: input.byte() & 0x7f,
+            turn,
+            block: input.byte().into(),
+            index: input.number() % fast::DATA_INDICES,
+            symbols: symbols(input),
+        }),
+        9 => {
+            let proof = vec![input.byte(); input.pick(&[64, 96])];
+            return Packet::parse(&[format!("{id}:SIG:").into_bytes(), proof].concat().into());
+        }
+        10 => Packet::abort(id, &Challenge([input.byte(); _]).to_string()),
+        _ => Packet::Status(Status {
+            nonce,
+            turn,
+            doubled: input.flag(),
+            early: input.flag(),
+            heard: input.byte(),
+            gaps: input.byte(),
+            byte_time: Some(Duration::from_micros(input.number().into())).filter(|t| !t.is_zero()),
+            block: input.number(),
+            stocks: [(); 2].map(|()| Stock { symbols: input.number(), next: input.number() }),
+        }),
+    };
+    Packet::parse(&packet.emit())
+}
