@@ -33,13 +33,9 @@ async fn converse(modems: &Modems, version: Version, we_call: bool) {
     assert!(heard == back);
     assert_eq!(connection.version(), version);
 
-    if we_call {
-        connection.shutdown().await.unwrap();
-        direwolf.expect(b'd').await;
-    } else {
-        direwolf.send(b'd', &[]).await;
-        assert_eq!(connection.read(&mut heard).await.unwrap(), 0);
-    }
+    // Direwolf 1.6 would not repeat a DISC of its own for hours: its T1 has run away while it received.
+    connection.shutdown().await.unwrap();
+    direwolf.expect(b'd').await;
 }
 
 /// All four at once, since each takes minutes of real time.
