@@ -2,7 +2,10 @@
 
 use clap::{Args, ValueEnum};
 use indicatif::{MultiProgress, ProgressDrawTarget};
-use std::io::{self, IsTerminal, Write};
+use std::{
+    io::{self, IsTerminal, Write},
+    sync::{Arc, OnceLock},
+};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
@@ -24,15 +27,18 @@ pub(super) struct LogFlags {
     log_format: Format,
 }
 
-#[derive(Clone, Debug)]
+type Diversion = Box<dyn Fn(&[u8]) -> bool + Send + Sync>;
+
+#[derive(Clone)]
 pub(super) struct Console {
     /// Draws nothing unless standard error is a terminal and the log is text.
     pub bars: MultiProgress,
+    diversion: Arc<OnceLock<Diversion>>,
 }
 
 impl Console {
     pub fn start(flags: &LogFlags) -> Self {
-        let console = Self { bars: MultiProgress::new() };
+        let console = Self { bars: MultiProgress::new(), diversion: Arc::default() };
         let json = flags.log_format == Format::Json;
         if json {
             console.bars.set_draw_target(ProgressDrawTarget::hidden());
@@ -54,12 +60,22 @@ impl Console {
             .init();
         console
     }
+
+    /// Offers the lines that are bound for a screen to an editor, which keeps them off the line
+    /// being typed. Those that it does not take are written as usual.
+    pub fn divert(&self, take: impl Fn(&[u8]) -> bool + Send + Sync + 'static) {
+        if io::stderr().is_terminal() {
+            self.diversion.get_or_init(|| Box::new(take));
+        }
+    }
 }
 
 impl Write for Console {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        // A log that no one reads any more is no reason to stop a transfer.
-        let _ = self.bars.suspend(|| io::stderr().write_all(line));
+        if !self.diversion.get().is_some_and(|take| take(line)) {
+            // A log that no one reads any more is no reason to stop a transfer.
+            let _ = self.bars.suspend(|| io::stderr().write_all(line));
+        }
         Ok(line.len())
     }
 

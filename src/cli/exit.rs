@@ -1,7 +1,7 @@
 //! Exit statuses, as `docs/usage.md` lists them.
 
 use crate::LinkError;
-use std::process::ExitCode;
+use std::{path::Path, process::ExitCode};
 
 /// The flags contradict each other, or one is missing.
 #[derive(Debug, thiserror::Error)]
@@ -26,6 +26,22 @@ pub(super) struct Unreachable(pub LinkError, pub &'static str);
 /// Fails with a [`Usage`] error if `wrong`.
 pub(super) fn refuse_if(wrong: bool, message: &str) -> Result<(), Usage> {
     if wrong { Err(Usage(message.to_owned())) } else { Ok(()) }
+}
+
+/// Says why the directory that `source` names is of no use. The system calls a file in its place
+/// "File exists", which explains nothing.
+pub(super) fn bad_directory(
+    verb: &str,
+    directory: &Path,
+    source: &str,
+    error: impl Into<anyhow::Error>,
+) -> anyhow::Error {
+    let cause = if directory.is_file() {
+        "it is a file, not a directory".to_owned()
+    } else {
+        format!("{:#}", error.into())
+    };
+    anyhow::anyhow!("cannot {verb} {}: {cause}; check {source}", directory.display())
 }
 
 pub(super) fn report(result: anyhow::Result<()>) -> ExitCode {

@@ -5,6 +5,7 @@ use super::{
     metrics::MetricsFlag,
     setup::SetupFlags,
     signals::Life,
+    spelling::CommandLine,
     values,
 };
 use crate::{Endpoint, Link, Protocol, SendOptions, tnc::Tnc};
@@ -36,12 +37,12 @@ pub(super) struct LinkFlags {
     /// How the TNC is connected [default: tcp, or serial with --serial-port]
     #[arg(long, ignore_case = true)]
     connection: Option<Connection>,
-    /// The TNC's host
-    #[arg(long, default_value = "127.0.0.1")]
-    host: String,
-    /// The TNC's KISS port over TCP; Direwolf's is 8001
-    #[arg(long, default_value_t = 9001, value_parser = value_parser!(u16).range(1..))]
-    port: u16,
+    /// The TNC's host [default: 127.0.0.1]
+    #[arg(long, value_parser = values::host)]
+    host: Option<String>,
+    /// The TNC's KISS port over TCP; Direwolf's is 8001 [default: 9001]
+    #[arg(long, value_parser = values::tcp_port)]
+    port: Option<u16>,
     /// The TNC's serial port, such as /dev/ttyUSB0 or COM3
     #[arg(long, value_name = "DEVICE")]
     serial_port: Option<String>,
@@ -65,15 +66,44 @@ pub(super) struct LinkFlags {
 }
 
 impl LinkFlags {
+    /// Refuses a command line with both TCP and serial flags, unless it says which are meant.
+    pub fn refuse_two_connections(typed: &CommandLine) -> Result<(), Usage> {
+        let first = |fields: [&'static str; 2]| fields.into_iter().find(|field| typed.has(field));
+        match (first(["host", "port"]), first(["serial_port", "baud"])) {
+            (Some(tcp), Some(serial)) if !typed.has("connection") => Err(Usage(format!(
+                "--{tcp} is for a TNC on TCP, and --{} for one on a serial port; leave one out",
+                serial.replace('_', "-")
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses these flags where `instead` uses no TNC.
+    pub fn refuse_with(instead: &str, typed: &CommandLine) -> Result<(), Usage> {
+        typed.any_of::<Self>().map_or(Ok(()), |flag| {
+            Err(Usage(format!(
+                "{instead} uses no TNC, so --{flag} would do nothing; leave one out"
+            )))
+        })
+    }
+
+    /// Whether an address was given, even one that equals the default.
+    pub fn names_a_tnc(&self) -> bool {
+        self.host.is_some() || self.port.is_some() || self.device().is_some()
+    }
+
+    fn device(&self) -> Option<&str> {
+        self.serial_port.as_deref().filter(|device| !device.is_empty())
+    }
+
     pub fn endpoint(&self) -> Result<Endpoint, Usage> {
-        let device = self.serial_port.as_deref().filter(|device| !device.is_empty());
         let rts_cts = self.flow_control == FlowControl::Hardware;
-        let endpoint = match (self.connection, device) {
+        let endpoint = match (self.connection, self.device()) {
             (Some(Connection::Serial) | None, Some(device)) if rts_cts => {
                 Endpoint::serial_with_flow_control(device, self.baud)
             }
             (Some(Connection::Serial) | None, Some(device)) => Endpoint::serial(device, self.baud),
-            (connection, _) => {
+            (connection, device) => {
                 let serial = matches!(connection, Some(Connection::Serial));
                 refuse_if(
                     serial,
@@ -84,7 +114,10 @@ impl LinkFlags {
                     "--serial-port does not go with --connection=tcp; leave one out",
                 )?;
                 refuse_if(rts_cts, "--flow-control is for a serial port; give --serial-port")?;
-                let tcp = Endpoint::tcp(&self.host, self.port);
+                let tcp = Endpoint::tcp(
+                    self.host.as_deref().unwrap_or("127.0.0.1"),
+                    self.port.unwrap_or(9001),
+                );
                 values::unless_zero(self.tcp_read_deadline)
                     .into_iter()
                     .fold(tcp, Endpoint::reconnect_when_idle)
@@ -182,5 +215,22 @@ impl SendingFlags {
             retries: self.timeout_retries,
             ..SendOptions::default()
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use clap::{Command, FromArgMatches};
+
+    #[test]
+    fn a_given_address_is_told_from_the_same_one_by_default() {
+        for (line, named) in [("x", false), ("x --port=9001", true), ("x --host=127.0.0.1", true)] {
+            let given =
+                LinkFlags::augment_args(Command::new("x")).get_matches_from(line.split(' '));
+            let flags = LinkFlags::from_arg_matches(&given).unwrap();
+            assert_eq!(flags.endpoint().unwrap().to_string(), "127.0.0.1:9001");
+            assert_eq!(flags.names_a_tnc(), named, "{line}");
+        }
     }
 }

@@ -1,10 +1,10 @@
 //! `kissferry frame`: UI frames from TNC2 text.
 
 use super::{
-    console::Console,
     exit::Usage,
     flags::LinkFlags,
     signals::{Life, run_on},
+    spelling::CommandLine,
     typed,
 };
 use crate::{Frame, Modem, ModemError};
@@ -28,8 +28,9 @@ pub(super) struct Flags {
     link: LinkFlags,
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, given: &CommandLine) -> anyhow::Result<()> {
     if flags.dry_run {
+        LinkFlags::refuse_with("--dry-run", given)?;
         return send(&Modem::null(io::stdout()), flags.frame).await;
     }
     let link = flags.link.open(Life::OneShot).await?;

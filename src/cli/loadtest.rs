@@ -12,7 +12,7 @@ use crate::{
     load::{self, Plan, Report},
     sim::Settings,
 };
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::{Args, value_parser};
 use tokio::net::TcpListener;
 use tracing::{Level, info, subscriber::NoSubscriber};
@@ -103,8 +103,9 @@ async fn measure(flags: &Flags, plan: &Plan) -> anyhow::Result<Report> {
     };
     if let Some(address) = &flags.listen {
         let listener = TcpListener::bind(address).await;
-        let listener = listener
-            .with_context(|| format!("cannot listen on {address}; choose another --listen"))?;
+        let listener = listener.map_err(|error| {
+            anyhow::anyhow!("cannot listen on {address}: {error}; choose another --listen")
+        })?;
         info!("waiting for {} to connect to {}", plan.server, listener.local_addr()?);
         let ((stream, _), _hushed) = (listener.accept().await?, hush());
         return load::as_tnc(plan, stream).await;

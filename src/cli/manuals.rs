@@ -70,7 +70,9 @@ impl Pages {
                 write_pages(&program, directory)
             })
         });
-        written.with_context(|| format!("cannot write the pages to {}", directory.display()))
+        written.map_err(|error| {
+            super::exit::bad_directory("write the pages to", directory, "the path", error)
+        })
     }
 }
 

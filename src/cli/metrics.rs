@@ -2,7 +2,7 @@
 
 use super::console::{Console, print};
 use crate::{actors::exporter::Exporter, codec::text::Printable};
-use anyhow::{Context, ensure};
+use anyhow::{anyhow, ensure};
 use clap::Args;
 use std::time::Duration;
 use tokio::{
@@ -23,8 +23,8 @@ impl MetricsFlag {
     pub async fn bind(&self) -> anyhow::Result<Option<Exporter>> {
         let Some(address) = &self.metrics_listen else { return Ok(None) };
         let exporter = Exporter::bind(address).await;
-        let exporter = exporter.with_context(|| {
-            format!("cannot serve metrics on {address}; choose another --metrics-listen")
+        let exporter = exporter.map_err(|error| {
+            anyhow!("cannot serve metrics on {address}: {error}; choose another --metrics-listen")
         })?;
         info!("metrics are at http://{}/metrics", exporter.address()?);
         Ok(Some(exporter))
@@ -60,8 +60,8 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     };
     let response =
         timeout(Duration::from_secs(5), ask).await.unwrap_or_else(|late| Err(late.into()));
-    let response = response.with_context(|| {
-        format!("no answer from {address}; is it running with this --metrics-listen?")
+    let response = response.map_err(|error| {
+        anyhow!("no answer from {address}: {error}; is it running with this --metrics-listen?")
     })?;
     let verdict = Printable(response.lines().last().unwrap_or("it says nothing"));
     ensure!(response.split(' ').nth(1) == Some("200"), "{verdict}");

@@ -2,7 +2,7 @@
 
 use super::{
     console::Console,
-    exit::{Reported, Usage, refuse_if},
+    exit::{Reported, Usage, bad_directory, refuse_if},
     flags::{LinkFlags, protocols},
     keys,
     progress::{Direction, follow},
@@ -14,7 +14,7 @@ use crate::{
     actors::{now, sleep_until},
     store::destination::Consumer,
 };
-use anyhow::{Context, bail};
+use anyhow::bail;
 use clap::Args;
 use std::{
     io::{self, Write},
@@ -144,8 +144,9 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     };
     keys::state_policy(&options.trusted_keys);
     let inbox = station.receive(options).await;
-    let inbox =
-        inbox.with_context(|| format!("cannot save in {}", flags.save_directory.display()))?;
+    let inbox = inbox.map_err(|error| {
+        bad_directory("save in", &flags.save_directory, "--save-directory", error)
+    })?;
 
     let work = async {
         // Only now is a signal caught, so only now is the program ready.

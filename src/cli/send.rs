@@ -2,7 +2,7 @@
 
 use super::{
     console::Console,
-    exit::{Reported, Usage, refuse_if},
+    exit::{Reported, Usage, bad_directory, refuse_if},
     flags::{LinkFlags, SendingFlags},
     keys,
     progress::{Direction, follow},
@@ -13,7 +13,7 @@ use crate::{
     Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
     actors::watcher::Watcher,
 };
-use anyhow::{Context, bail};
+use anyhow::bail;
 use clap::{Args, value_parser};
 use std::{
     ffi::OsStr,
@@ -240,7 +240,8 @@ impl Sender {
 
     async fn watch(&self, directory: &Path, flags: &Flags) -> anyhow::Result<()> {
         let watcher = Watcher::start(directory, flags.file_directory_existing).await;
-        let watcher = watcher.with_context(|| format!("cannot watch {}", directory.display()))?;
+        let watcher = watcher
+            .map_err(|error| bad_directory("watch", directory, "--file-directory", error))?;
         info!("watching {} for files to send to {}", directory.display(), self.to);
         while let Some(path) = watcher.next().await {
             for retry in 0..=flags.file_directory_retries {

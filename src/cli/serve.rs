@@ -136,7 +136,16 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
             default: SERVER_PORT,
         };
         options.helpers = flags.sharing.start(&link, port, true).await?;
-        station.serve(options.clone()).await?;
+        station.serve(options.clone()).await.map_err(|error| {
+            let flag = if options.per_callsign {
+                "--per-callsign"
+            } else if options.directory.read_dir().is_err() {
+                "--serve-directory"
+            } else {
+                "--save-directory"
+            };
+            anyhow::anyhow!("{error}; check {flag}")
+        })?;
         state_policy(&options);
         keys::state_policy(&options.trusted_keys);
         if let Some(period) = values::unless_zero(flags.id_period) {

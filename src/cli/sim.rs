@@ -82,8 +82,9 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     for station in 0..flags.stations {
         let port = if flags.port == 0 { 0 } else { flags.port + station };
         let listener = TcpListener::bind((flags.bind, port)).await;
-        let listener = listener
-            .with_context(|| format!("cannot listen on port {port}; choose another --port"))?;
+        let listener = listener.map_err(|error| {
+            anyhow::anyhow!("cannot listen on port {port}: {error}; choose another --port")
+        })?;
         info!("station {} is on {}", station + 1, listener.local_addr()?);
         let tnc = channel.add_tnc();
         servers.push(async move { tnc.serve(listener).await });

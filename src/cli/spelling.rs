@@ -1,6 +1,6 @@
 //! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
 
-use super::config;
+use super::{config, flags::LinkFlags};
 use clap::{
     Arg, ArgAction, Args, Command, Parser, builder::BoolishValueParser, error::ErrorKind,
     parser::ValueSource,
@@ -62,6 +62,9 @@ pub(super) fn parse<T: Parser>(alias: Option<(&'static str, &'static str)>) -> (
             .get_matches_from([program.into()].into_iter().chain(own));
     }
     let mut matches = command.get_matches_from(arguments);
+    if let Err(mistake) = LinkFlags::refuse_two_connections(&typed) {
+        clap::Error::raw(ErrorKind::ArgumentConflict, format!("{mistake}\n")).exit();
+    }
     (T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit()), typed)
 }
 

@@ -1,10 +1,6 @@
 //! `kissferry tnc`: set a TNC up once, take it out of KISS mode, or look for it.
 
-use super::{
-    console::{Console, print},
-    exit::refuse_if,
-    flags::LinkFlags,
-};
+use super::{console::print, exit::refuse_if, flags::LinkFlags, spelling::CommandLine};
 use crate::{
     actors::blocking,
     tnc::{Setup, Tnc},
@@ -33,9 +29,10 @@ pub(super) struct Flags {
     link: LinkFlags,
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     if flags.list_ports {
         refuse_if(flags.leave_kiss, "--list-ports does not go with --leave-kiss; leave one out")?;
+        LinkFlags::refuse_with("--list-ports", typed)?;
         return list_ports().await;
     }
     let endpoint = flags.link.endpoint()?;

@@ -46,6 +46,30 @@ pub(super) fn two_stations(
     Ok((mine, theirs))
 }
 
+/// The host of a TNC, without its port.
+pub(super) fn host(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    // An IPv6 address has at least two colons.
+    if text.contains('/') || text.matches(':').count() == 1 || text.contains("]:") {
+        return Err("write only a name or an address; the port goes in --port, and a device in --serial-port".to_owned());
+    }
+    Ok(text.to_owned())
+}
+
+/// The TCP port of a TNC.
+pub(super) fn tcp_port(text: &str) -> Result<u16, String> {
+    text.trim().parse().ok().filter(|port| *port != 0).ok_or_else(|| {
+        let other = if text.contains('/') || text.to_ascii_uppercase().starts_with("COM") {
+            "; a device goes in --serial-port"
+        } else if text.contains(':') {
+            "; the host goes in --host"
+        } else {
+            ""
+        };
+        format!("write a TCP port from 1 to 65535, such as 8001{other}")
+    })
+}
+
 /// Bytes, with an optional `k`, `M` or `G`, each 1024 of the one before.
 pub(super) fn size(text: &str) -> Result<u64, String> {
     let text = text.trim().to_ascii_lowercase();

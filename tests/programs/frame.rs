@@ -61,8 +61,12 @@ fn a_dry_run_prints_and_needs_no_tnc() {
     let mut tnc = Hub::default().tnc();
     tnc.switch_off();
     let frame = |arguments| kissferry(&format!("frame --port={} {arguments}", tnc.port())).run();
-    assert_eq!(frame("--dry-run n0call>cq:hi").expect(0).stdout, b"N0CALL>CQ:hi\n");
-    frame("--dry-run").expect(1).says("no frame was given");
+    let dry = kissferry("frame --dry-run n0call>cq:hi")
+        .env("KISSFERRY_PORT", tnc.port().to_string())
+        .run();
+    assert_eq!(dry.expect(0).stdout, b"N0CALL>CQ:hi\n");
+    kissferry("frame --dry-run").run().expect(1).says("no frame was given");
+    frame("--dry-run N0CALL>CQ:hi").expect(2).says("--dry-run uses no TNC, so --port");
     frame("N0CALL>CQ:hi").expect(3);
     frame("N0CALL-16>CQ:hi").expect(2).says("from 0 to 15");
 }

@@ -14,7 +14,12 @@ fn a_one_shot_program_fails_at_once_without_its_tnc() {
         let address = format!("127.0.0.1:{}", tnc.port());
         program.run().expect(3).says(&address).says("Direwolf listens on port 8001");
     }
-    bench.sender("a --serial-port=./absent").run().expect(3).says("./absent").says("plugged in");
+    bench
+        .sender("a --connection=serial --serial-port=./absent")
+        .run()
+        .expect(3)
+        .says("./absent")
+        .says("plugged in");
 }
 
 #[test]

@@ -21,6 +21,7 @@ mod helpers;
 mod keys;
 mod links;
 mod load;
+mod mistakes;
 #[cfg(target_os = "linux")]
 pub mod modems;
 mod monitor;

@@ -203,6 +203,7 @@ fn flags_that_cannot_work_are_refused() {
         ("--serve-directory=files --quota=1MB", 2, "only with --per-callsign"),
         ("--serve-directory=files --sender-binary=./absent", 2, "no program \"./absent\""),
         ("--serve-directory=absent", 1, "cannot serve absent"),
+        ("--serve-directory=absent", 1, "; check --serve-directory"),
     ] {
         site.server(flags).run().expect(status).says(cause);
     }

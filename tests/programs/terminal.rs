@@ -70,3 +70,44 @@ fn faults_have_their_exit_statuses() {
     tnc.switch_off();
     terminal(&tnc, "", "").wait().expect(3).says("cannot reach the TNC");
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn at_a_keyboard_typing_ahead_is_kept_and_the_log_stays_off_the_line() {
+    use std::{
+        io::{Read, Write},
+        sync::{Arc, Mutex},
+        thread,
+    };
+
+    let (mut tnc, pty) = (Hub::default().tnc(), nix::pty::openpty(None, None).unwrap());
+    let mut command = kissferry(&format!("terminal --port={}", tnc.port()));
+    let side = || pty.slave.try_clone().unwrap();
+    command.env("TERM", "xterm").stdin(side()).stdout(side()).stderr(side());
+    let mut program = command.spawn().unwrap();
+    let (mut keys, screen) = (fs::File::from(pty.master), Arc::new(Mutex::new(String::new())));
+    let (mut output, seen) = (keys.try_clone().unwrap(), Arc::clone(&screen));
+    thread::spawn(move || {
+        let mut byte = [0];
+        while output.read_exact(&mut byte).is_ok() {
+            seen.lock().unwrap().push(byte[0].into());
+        }
+    });
+    let shows = |first: &str, then: &str| {
+        wait_until(then, || {
+            screen.lock().unwrap().split_once(first).is_some_and(|(_, rest)| rest.contains(then))
+        });
+    };
+
+    shows("", "cmd:");
+    tnc.wait_for_connections(1);
+    keys.write_all(b"utc on\rcbell on\r").unwrap();
+    shows("UTC was", "CBELL was");
+    shows("CBELL was", "cmd:");
+    keys.write_all(b"half").unwrap();
+    shows("CBELL was", "half");
+    tnc.switch_off();
+    shows("lost the TNC", "cmd:half");
+    keys.write_all(b"\x15\x04").unwrap();
+    assert!(program.wait().unwrap().success());
+}

@@ -46,3 +46,41 @@ pub(super) fn pressure(text: &str) -> Result<f64, String> {
 pub(super) fn percent(text: &str) -> Result<f64, String> {
     convert(text, &[("%", 1.0, 0.0)])
 }
+
+/// Decimal degrees, with a sign or with the letter of a hemisphere.
+fn coordinate(text: &str, positive: &'static str, negative: &'static str) -> Result<f64, String> {
+    // With both, `-78.7W` could mean either side.
+    let doubled = text.contains('-') && text.contains(char::is_alphabetic);
+    let degrees = convert(text, &[(positive, 1.0, 0.0), (negative, -1.0, 0.0)]).ok();
+    degrees.filter(|_| !doubled).ok_or_else(|| {
+        format!("write decimal degrees with a point, such as 35.7, -35.7 or 35.7{negative}")
+    })
+}
+
+pub(super) fn latitude(text: &str) -> Result<f64, String> {
+    coordinate(text, "N", "S")
+}
+
+pub(super) fn longitude(text: &str) -> Result<f64, String> {
+    coordinate(text, "E", "W")
+}
+
+pub(super) fn direction(text: &str) -> Result<f64, String> {
+    convert(text, &[("", 1.0, 0.0)]).map_err(|_| "write degrees from north, such as 225".to_owned())
+}
+
+pub(super) fn luminosity(text: &str) -> Result<f64, String> {
+    convert(text, &[("W/m²", 1.0, 0.0)])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_coordinate_has_a_sign_or_a_hemisphere() {
+        assert_eq!(["-78.7", "78.7W", "78.7° w"].map(longitude), [-78.7; 3].map(Ok));
+        assert_eq!(["35.7", "35.7N", "35.7S"].map(latitude), [35.7, 35.7, -35.7].map(Ok));
+        assert!(["-78.7W", "78.7N", "78,7", "78°42'W"].map(longitude).iter().all(Result::is_err));
+    }
+}

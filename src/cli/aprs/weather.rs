@@ -27,11 +27,11 @@ pub(super) struct Flags {
     /// Your callsign or CWOP number
     #[arg(long, value_name = "CALL", value_parser = address)]
     my_callsign: Address,
-    /// Degrees north; south is negative
-    #[arg(long, value_name = "DEGREES", allow_negative_numbers = true)]
+    /// Degrees north; south is negative, or as 33.9S
+    #[arg(long, value_name = "DEGREES", value_parser = units::latitude, allow_negative_numbers = true)]
     lat: f64,
-    /// Degrees east; west is negative
-    #[arg(long, value_name = "DEGREES", allow_negative_numbers = true)]
+    /// Degrees east; west is negative, or as 78.7W
+    #[arg(long, value_name = "DEGREES", value_parser = units::longitude, allow_negative_numbers = true)]
     lon: f64,
     /// When the readings were taken, such as 2025-06-09T14:05Z [default: now]
     #[arg(long)]
@@ -46,7 +46,7 @@ pub(super) struct Flags {
     #[arg(long, alias = "altimeter", value_parser = units::pressure)]
     pressure: Option<f64>,
     /// Where the wind comes from
-    #[arg(long, value_name = "DEGREES")]
+    #[arg(long, value_name = "DEGREES", value_parser = units::direction)]
     wind_dir: Option<f64>,
     /// The sustained wind in mph, or as 10km/h, 3m/s or 5kn
     #[arg(long, value_name = "SPEED", value_parser = units::speed)]
@@ -67,7 +67,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "DEPTH", value_parser = units::rain)]
     rain_today: Option<f64>,
     /// Solar radiation
-    #[arg(long, alias = "solar-rad", value_name = "W/M²")]
+    #[arg(long, alias = "solar-rad", value_name = "W/M²", value_parser = units::luminosity)]
     luminosity: Option<f64>,
     /// The kind of station, such as DvsVP2+
     #[arg(long, value_name = "TEXT")]

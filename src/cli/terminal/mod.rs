@@ -33,9 +33,6 @@ use std::{
 };
 use tokio::sync::mpsc;
 
-/// Where the TNC flags point when none is given.
-const DEFAULT_TNC: &str = "127.0.0.1:9001";
-
 const EXAMPLES: &str = "\
 Examples:
   kissferry terminal --port 8001 --my-callsign N0CALL
@@ -55,7 +52,7 @@ pub(super) struct Flags {
     link: LinkFlags,
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let startup = Startup::read(flags.commands)?;
     let (endpoint, exporter) = (flags.link.endpoint()?, flags.link.metrics.bind().await?);
     let on_screen = io::stdout().is_terminal();
@@ -67,7 +64,7 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     let (typed, mut input) = mpsc::channel(16);
     let (output, shown) = mpsc::channel(64);
     let mut terminal = Terminal::new(interactive, on_screen, endpoint.setup.clone());
-    if !startup.names_a_device() || endpoint.to_string() != DEFAULT_TNC {
+    if !startup.names_a_device() || flags.link.names_a_tnc() {
         let (address, advice) = (endpoint.to_string(), endpoint.advice());
         // At a keyboard, KISSDEV can still put it right.
         let link = if interactive {
@@ -84,6 +81,12 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
 
     let work = async {
         let screen = if interactive {
+            // The sender is weak, since the screen ends when the last one is gone.
+            let screen = output.downgrade();
+            console.divert(move |line| {
+                let line = screen::Output::Data(line.to_vec());
+                screen.upgrade().is_some_and(|screen| screen.try_send(line).is_ok())
+            });
             keyboard::start(typed.clone(), shown)?
         } else {
             input::read_pipe(typed.clone());
