@@ -10,7 +10,8 @@ type Unit = (&'static str, f64, f64);
 fn convert(text: &str, units: &[Unit]) -> Result<f64, String> {
     let text = text.trim();
     let number = text.trim_end_matches(|c: char| !c.is_ascii_digit());
-    let suffix = text.strip_prefix(number).unwrap_or_default().trim().trim_start_matches('°');
+    let suffix =
+        text.strip_prefix(number).unwrap_or_default().trim().trim_start_matches('°').trim();
     let unit =
         units.iter().find(|(name, ..)| suffix.is_empty() || name.eq_ignore_ascii_case(suffix));
     let value = number.parse::<f64>().ok().zip(unit);
