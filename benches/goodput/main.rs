@@ -8,8 +8,8 @@
 #[path = "../../tests/scenarios/air.rs"]
 mod air;
 #[allow(dead_code, reason = "the tests use the floors")]
-#[path = "../../tests/scenarios/yardstick.rs"]
-mod yardstick;
+#[path = "../../tests/scenarios/channels.rs"]
+mod channels;
 
 mod chart;
 
@@ -18,15 +18,15 @@ use kissferry::SendOptions;
 const SEEDS: u64 = 25;
 
 fn main() {
-    let row = |case: yardstick::Case| {
+    let row = |case: channels::Case| {
         let shares @ [classic, fast] =
             [air::classic(), SendOptions::default()].map(|options| case.median(&options, SEEDS));
         println!("| {} | {} | {classic:.2} | {fast:.2} |", case.name, case.len);
         chart::Point { bitrate: case.settings.bitrate, loss: case.settings.loss, shares }
     };
     println!("| Channel | Bytes | Classic | Fast |\n|---|--:|--:|--:|");
-    let points: Vec<_> = yardstick::by_loss().into_iter().map(row).collect();
-    yardstick::others().into_iter().for_each(|case| {
+    let points: Vec<_> = channels::by_loss().into_iter().map(row).collect();
+    channels::others().into_iter().for_each(|case| {
         row(case);
     });
     if let Some(path) = std::env::args().find(|argument| argument.ends_with(".svg")) {

@@ -35,7 +35,7 @@ fn only_the_listed_key_delivers_however_the_list_was_saved() {
     receiver.wait_for("must sign");
     bench.outbox.write("a", "abc");
     bench.sender("a").run().expect(1).says("--key");
-    bench.sender("--key=other.key a").run().expect(1).says("BAD SIGNATURE");
+    bench.sender("--key=other.key a").run().expect(1).says("BAD SIGNATURE").says("keygen --show");
     assert!(!fs::exists(bench.inbox.join("a")).unwrap());
     bench.sender("--key=my.key a").run().expect(0);
     bench.inbox.expect("a", "abc");

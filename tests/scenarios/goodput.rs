@@ -1,10 +1,10 @@
 //! The fast protocol's air time, held against regressions.
 
-use crate::{air::*, yardstick};
+use crate::{air::*, channels};
 use kissferry::{Outgoing, SendOptions, sim::Settings};
 use tokio::time::Instant;
 
-fn hold(cases: Vec<yardstick::Case>) {
+fn hold(cases: Vec<channels::Case>) {
     for case in cases {
         let share = case.median(&SendOptions::default(), 7);
         assert!(share >= case.floor, "{}: {share:.3} of capacity", case.name);
@@ -13,12 +13,12 @@ fn hold(cases: Vec<yardstick::Case>) {
 
 #[test]
 fn the_table_by_loss_holds() {
-    hold(yardstick::by_loss());
+    hold(channels::by_loss());
 }
 
 #[test]
 fn other_channels_hold() {
-    hold(yardstick::others());
+    hold(channels::others());
 }
 
 #[test]

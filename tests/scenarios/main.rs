@@ -4,6 +4,7 @@
 
 mod air;
 mod broadcast;
+mod channels;
 mod classic_peer;
 mod connected;
 mod frames;
@@ -16,4 +17,3 @@ mod server;
 mod signing;
 mod transfers;
 mod unruly_channel;
-mod yardstick;

@@ -135,7 +135,7 @@ impl Endpoint {
                 "Is it running? Direwolf listens on port 8001: check --host and --port."
             }
             Address::Serial { .. } => {
-                "Is it plugged in and not in use? Check --serial-port; on Linux you need the dialout group."
+                "Is it plugged in and not in use? Check --serial-port against `kissferry tnc --list-ports`; on Linux you need the dialout group."
             }
             Address::Simulated(_) => "It is switched off.",
         }

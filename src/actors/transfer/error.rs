@@ -20,7 +20,7 @@ pub enum TransferError {
     #[error("only {0}% of the broadcast was heard; another pass can add the rest")]
     Incomplete(u8),
     /// The other station refused the file or ended the transfer, for this reason.
-    #[error("the other station says: {}", Printable(.0))]
+    #[error("the other station says: {}{}", Printable(.0), advice(.0))]
     Refused(String),
     /// The other station takes our callsign only with a signature, and there is no key to sign with.
     #[error("{0} wants a signature from this callsign; give the key that it knows, with --key")]
@@ -43,6 +43,16 @@ pub enum TransferError {
     /// Reading or saving the file failed.
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// The next step, for refusals whose words do not give it.
+fn advice(refusal: &str) -> &'static str {
+    match refusal {
+        BAD_SIGNATURE => {
+            "; check that its trusted keys hold the line that `kissferry keygen --show` prints for your key"
+        }
+        _ => "",
+    }
 }
 
 impl From<UnpackError> for TransferError {
