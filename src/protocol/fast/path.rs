@@ -18,8 +18,10 @@ const DRIFT_FRAMES: f64 = 3.0;
 const LEAST_ERROR: f64 = 0.012;
 /// What a TNC on a serial port is taken to hold, in bytes.
 pub(super) const SMALL_BUFFER: usize = 3000;
-/// What one on the network is, in frames. Direwolf holds 100.
-const LARGE_QUEUE: usize = 80;
+/// What one on the network is, in frames. Direwolf holds 100, and other packets may ride along.
+const LARGE_QUEUE: usize = 96;
+/// The frames by which such a TNC may be late to start on a longer burst.
+const LATE_START: usize = 16;
 /// Room in a transmission for a response, a farewell or the next file's offer.
 const RIDER_BYTES: usize = 64;
 
@@ -139,12 +141,18 @@ impl Path {
         self.speed.map_or(self.slowest_byte, |speed| speed.byte) * bytes as u32
     }
 
-    /// How far ahead of the air the TNC may be given frames of `bytes`.
-    pub(super) fn lead(&self, terms: &Terms, bytes: usize) -> Duration {
-        self.airtime(match (self.cramped, terms.serial) {
-            (true, _) => 0,
-            (false, true) => SMALL_BUFFER.saturating_sub(bytes),
-            (false, false) => LARGE_QUEUE * bytes,
+    /// The longest burst that the TNC takes at once, if that is known in frames.
+    pub(super) fn unbroken(&self, terms: &Terms) -> Option<usize> {
+        (!self.cramped && !terms.serial).then_some(LARGE_QUEUE)
+    }
+
+    /// How far ahead of the air the TNC may be given a burst of `frames`, of `bytes` each.
+    pub(super) fn lead(&self, terms: &Terms, frames: usize, bytes: usize) -> Duration {
+        self.airtime(match self.unbroken(terms) {
+            Some(most) if frames <= most => most * bytes,
+            Some(most) => (most - LATE_START) * bytes,
+            None if self.cramped => 0,
+            None => SMALL_BUFFER.saturating_sub(bytes),
         })
     }
 

@@ -18,8 +18,20 @@ pub(super) struct Need {
 /// A burst towards `needs`. One run is one frame.
 pub(super) fn plan(cargo: &Cargo, path: &Path, needs: &[Need], keyup: Duration) -> Vec<Run> {
     let planner = Planner { cargo, path, keyup };
-    let size = planner.best_size(needs.iter().map(|need| usize::from(need.symbols)).sum());
+    let wanted = needs.iter().map(|need| usize::from(need.symbols)).sum();
+    let size = planner.best_size(wanted);
     let mut room = planner.room(size).max(1);
+    // A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
+    let frames = wanted as f64 / f64::from(size) / path.loss.survival(planner.bytes(size));
+    let last_blocks =
+        needs.last().is_some_and(|need| need.block.saturating_add(1) >= cargo.layout.blocks());
+    if let Some(most) = path.unbroken(&cargo.terms)
+        && last_blocks
+        && frames > room as f64
+        && frames <= (most + room) as f64
+    {
+        room = room.min(most);
+    }
 
     // Until everything is covered no symbol can be wasted, so spares come only after that.
     let shares: Vec<_> = (needs.iter())

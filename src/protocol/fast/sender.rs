@@ -239,7 +239,8 @@ impl Sending for Sender {
         });
         let offer = offer.map(|(airtime, offer)| (Transmit::Packet(offer), airtime));
         let symbols = runs.iter().map(|run| run.count).max().unwrap_or(0);
-        let lead = self.path.lead(&cargo.terms, cargo.frame_bytes(DATA_HEADER_LEN, symbols));
+        let lead =
+            self.path.lead(&cargo.terms, runs.len(), cargo.frame_bytes(DATA_HEADER_LEN, symbols));
         let pacer =
             Pacer::new(offer.into_iter().chain(data).collect(), lead, self.path.pace(), now);
         self.state = State::Bursting(pacer, Sent::default());
