@@ -4,7 +4,7 @@ use super::{link::Lane, now, session::Outlet, transfer::TransferError};
 use crate::codec::{
     classic::Body,
     file_id::FileId,
-    keys::{PublicKey, SecretKey},
+    keys::{PublicKey, SecretKey, unpredictable},
     packet::Packet,
     proof::{Challenge, Proof, Statement, Subject},
 };
@@ -30,8 +30,7 @@ pub(super) struct Demand {
 impl Demand {
     pub fn new(id: FileId) -> io::Result<Self> {
         // Never the link's generator, which is predictable, and seeded in a simulation.
-        let mut challenge = Challenge([0; _]);
-        getrandom::fill(&mut challenge.0).map_err(|error| io::Error::other(error.to_string()))?;
+        let challenge = Challenge(unpredictable()?);
         Ok(Self { id, challenge, expires: now() + CHALLENGE_LIFE, sent: None })
     }
 

@@ -26,6 +26,13 @@ fn decode(text: &str, mark: &str) -> Option<[u8; 32]> {
     BASE64_STANDARD.decode(key).ok().filter(|_| found.eq_ignore_ascii_case(mark))?.try_into().ok()
 }
 
+/// Bytes from the system's source of randomness.
+pub(crate) fn unpredictable<const N: usize>() -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(bytes)
+}
+
 /// The lines that are not blank or comments, with their numbers.
 fn entries(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let lines = text
@@ -42,9 +49,7 @@ pub struct SecretKey(pub(super) Arc<SigningKey>);
 impl SecretKey {
     /// A new key, from the system's source of randomness.
     pub fn generate() -> io::Result<Self> {
-        let mut seed = [0; 32];
-        getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
-        Ok(Self(Arc::new(SigningKey::from_bytes(&seed))))
+        Ok(Self(Arc::new(SigningKey::from_bytes(&unpredictable()?))))
     }
 
     /// The half that others may know.

@@ -23,7 +23,7 @@ const FIRST_WAIT: Duration = Duration::from_millis(4500);
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
 /// Past this many, challenges no longer count as signs that the receiver hears us.
 const MAX_CHALLENGES: u32 = 8;
-const BYTE_AT_1200: Duration = Duration::from_micros(6800);
+pub(super) const BYTE_AT_1200: Duration = Duration::from_micros(6800);
 
 /// What both ends know about a transfer's way before it starts.
 #[derive(Clone, Copy, Debug)]

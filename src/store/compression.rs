@@ -82,7 +82,7 @@ pub(crate) fn brotli(plain: &mut Blob) -> io::Result<Blob> {
     Ok(packed)
 }
 
-pub(crate) fn brotli_encoder(plain: impl BufRead, len: u64, quality: i32) -> impl Read {
+fn brotli_encoder(plain: impl BufRead, len: u64, quality: i32) -> impl Read {
     // A window of 16 bits takes the shortest header.
     let window = (len + 16).next_power_of_two().ilog2().clamp(16, 20);
     let params = brotli::EncoderParams::default()

@@ -92,22 +92,32 @@ impl Dispatcher {
             let expiry =
                 self.slots.iter().filter_map(|(&peer, slot)| Some((slot.awaited?, peer))).min();
             tokio::select! {
-                            biased;
-                            () = stop.cancelled() => break,
-                            Some((peer, serial, may_return)) = self.running.next() => {
-                                if self.slots.get(&peer).is_some_and(|slot| slot.serial == serial) { self.release(peer);
-            if !may_return { self.permits.remove(&peer); }
-                                }
-                            }
-                            arrival = arrivals.recv() => match arrival {
-                                Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, *mailbox),
-                                Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
-                                None => break,
-                            },
-                            () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry { self.handle_overdue(peer); },
-                        }
+                biased;
+                () = stop.cancelled() => break,
+                Some((peer, serial, may_return)) = self.running.next() => {
+                    self.handle_ending(peer, serial, may_return);
+                }
+                arrival = arrivals.recv() => match arrival {
+                    Some(Arrival::Opening(heard, mailbox)) => self.handle_opening(heard, *mailbox),
+                    Some(Arrival::Other(heard)) => self.handle_packet(heard).await,
+                    None => break,
+                },
+                () = sleep_until(expiry.map(|(at, _)| at)) => if let Some((_, peer)) = expiry {
+                    self.handle_overdue(peer);
+                },
+            }
         }
         while self.running.next().await.is_some() {}
+    }
+
+    fn handle_ending(&mut self, peer: Callsign, serial: u64, may_return: bool) {
+        if self.slots.get(&peer).is_some_and(|slot| slot.serial == serial) {
+            if may_return {
+                self.release(peer);
+            } else {
+                self.dismiss(peer);
+            }
+        }
     }
 
     /// Gives the place up, but not the upload: its header may be waiting for a gap in the traffic.
@@ -124,10 +134,15 @@ impl Dispatcher {
             && let Some(peer) = Pulse::end_stalest(uploads)
         {
             warn!("cancelling the stalled upload from {peer} to make room for another station");
-            self.permits.remove(&peer);
-            self.release(peer);
+            self.dismiss(peer);
         }
         self.slots.len() < self.options.max_concurrency
+    }
+
+    /// Takes back both the station's place and any upload that it was allowed.
+    fn dismiss(&mut self, peer: Callsign) {
+        self.permits.remove(&peer);
+        self.release(peer);
     }
 
     fn release(&mut self, peer: Callsign) {
@@ -158,8 +173,7 @@ impl Dispatcher {
             Packet::Classic(id, Body::Response { success: false, .. })
                 if self.slots.get(&peer).is_some_and(|slot| slot.id == id) =>
             {
-                self.permits.remove(&peer);
-                self.release(peer);
+                self.dismiss(peer);
             }
             _ => {}
         }
@@ -224,8 +238,7 @@ impl Dispatcher {
         if command.starts_transfer() {
             // The station has started over, so whatever it was doing is of no more use to it.
             self.station.link().routes().evict((self.station.callsign(), peer));
-            self.permits.remove(&peer);
-            self.release(peer);
+            self.dismiss(peer);
             if !self.make_room() {
                 return Err(Denial::Busy);
             }

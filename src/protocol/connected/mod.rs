@@ -94,7 +94,7 @@ impl Machine {
             state: State::Calling,
             version: options.version,
             options,
-            agreed: Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX },
+            agreed: setup::NORMAL,
             inbound: Inbound::new(Modulus::Normal),
             outbound: Outbound::new(Modulus::Normal),
             proven: false,

@@ -13,7 +13,7 @@ use std::time::Instant;
 const EXTENDED_CALLS: u32 = 3;
 /// What 2.2 assumes until XID says otherwise.
 const EXTENDED: Agreed = Agreed { reject: Reject::Single, window: 32, paclen: 256 };
-const NORMAL: Agreed = Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX };
+pub(super) const NORMAL: Agreed = Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX };
 /// A larger window would make an early frame look like an old one.
 const MAX_WINDOW: u8 = 63;
 const MAX_ECHO: usize = 256;
@@ -65,10 +65,7 @@ impl Machine {
     pub fn abort(&mut self, now: Instant) {
         match self.state {
             State::Connected => self.release(now),
-            State::Calling => {
-                self.send(Role::Command, Kind::U(Unnumbered::Disc), true, &[]);
-                self.end(ConnectionError::Disconnected);
-            }
+            State::Calling => self.hang_up(ConnectionError::Disconnected),
             State::Releasing => self.end(ConnectionError::Disconnected),
             State::Closed(_) => {}
         }
@@ -188,8 +185,13 @@ impl Machine {
 
     /// Ends a link whose two ends no longer agree on what has been sent.
     pub(super) fn reset(&mut self) {
+        self.hang_up(ConnectionError::Reset);
+    }
+
+    /// Ends the link with one DISC, whose answer is not awaited.
+    pub(super) fn hang_up(&mut self, why: ConnectionError) {
         self.send(Role::Command, Kind::U(Unnumbered::Disc), true, &[]);
-        self.end(ConnectionError::Reset);
+        self.end(why);
     }
 
     /// What we take, held to `theirs`. Some stations adopt these as their own settings.

@@ -1,9 +1,8 @@
 //! T1 over KISS: the wait for an answer to frames that may still be in the TNC.
 
-use crate::protocol::Tick;
+use crate::protocol::{Tick, opening::BYTE_AT_1200};
 use std::time::{Duration, Instant};
 
-const BYTE_AT_1200: Duration = Duration::from_micros(6800);
 /// A burst shorter than this is mostly turnaround, and says little about the speed.
 const MEASURABLE: usize = 100;
 /// One this long says enough to go by alone.

@@ -189,8 +189,7 @@ impl Machine {
     fn send_burst(&mut self, now: Instant) {
         // It answers, but takes none of our frames: they may be too long for the way.
         if self.is_exhausted(self.fruitless / 3) {
-            self.send(Role::Command, Kind::U(Unnumbered::Disc), true, &[]);
-            return self.end(ConnectionError::RetriesExceeded);
+            return self.hang_up(ConnectionError::RetriesExceeded);
         }
         if self.report_at.take().is_some()
             && (self.owes_answer || self.inbound.unreported == 0 || !self.inbound.is_in_order())

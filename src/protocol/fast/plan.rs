@@ -22,7 +22,7 @@ pub(super) fn plan(cargo: &Cargo, path: &Path, needs: &[Need], keyup: Duration) 
     let size = planner.best_size(wanted);
     let mut room = planner.room(size).max(1);
     // A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
-    let frames = wanted as f64 / f64::from(size) / path.loss.survival(planner.bytes(size));
+    let frames = planner.expected_frames(wanted, size);
     let last_blocks =
         needs.last().is_some_and(|need| need.block.saturating_add(1) >= cargo.layout.blocks());
     if let Some(most) = path.unbroken(&cargo.terms)
@@ -80,11 +80,16 @@ impl Planner<'_> {
             .min(self.cargo.window.unwrap_or(usize::MAX))
     }
 
+    /// How many frames of this size should bring `wanted` symbols across.
+    fn expected_frames(&self, wanted: usize, symbols: u16) -> f64 {
+        wanted as f64 / f64::from(symbols) / self.path.loss.survival(self.bytes(symbols))
+    }
+
     /// The symbols per frame that should bring `wanted` symbols across soonest.
     fn best_size(&self, wanted: usize) -> u16 {
         let time = |symbols: u16| {
             let bytes = self.bytes(symbols);
-            let frames = wanted as f64 / f64::from(symbols) / self.path.loss.survival(bytes);
+            let frames = self.expected_frames(wanted, symbols);
             let bursts = (frames / self.room(symbols) as f64).max(1.0);
             frames * self.path.airtime(bytes).as_secs_f64()
                 + bursts * self.path.turnaround().as_secs_f64()
