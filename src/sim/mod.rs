@@ -8,104 +8,20 @@
 //! clock is paused, an hour on the air takes milliseconds.
 
 mod medium;
+mod settings;
 mod tnc;
+mod totals;
 
+pub use settings::Settings;
 pub use tnc::Tnc;
+pub use totals::Totals;
 
 use crate::actors::lock;
 use medium::Medium;
 use std::{
     fmt,
     sync::{Arc, Mutex},
-    time::Duration,
 };
-
-/// The bits of a frame with 256 bytes of information, for which [`Settings::loss`] is quoted.
-const FULL_FRAME_BITS: f64 = (16.0 + 256.0 + 2.0) * 8.0;
-
-/// What the channel and its TNCs are like. The defaults are Direwolf's, on a clean channel.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Settings {
-    /// Bits per second.
-    pub bitrate: u32,
-    /// The share of full frames lost to bit errors; shorter frames survive more often.
-    pub loss: f64,
-    /// From keying up to the first frame.
-    pub tx_delay: Duration,
-    /// From the last frame to releasing the channel.
-    pub tx_tail: Duration,
-    /// The time between attempts to take a clear channel.
-    pub slot_time: Duration,
-    /// An attempt succeeds with the probability (persistence + 1) / 256.
-    pub persistence: u8,
-    /// For how long a transmission goes unnoticed, which is how collisions happen.
-    pub carrier_detect: Duration,
-    /// The frames that a TNC holds.
-    pub queue_depth: usize,
-    /// A TNC drops frames with more information than this.
-    pub paclen: usize,
-    /// The mean time between fades, and their mean length.
-    pub fades: Option<(Duration, Duration)>,
-    /// Where all chance comes from.
-    pub seed: u64,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            bitrate: 1200,
-            loss: 0.0,
-            tx_delay: Duration::from_millis(300),
-            tx_tail: Duration::from_millis(100),
-            slot_time: Duration::from_millis(100),
-            persistence: 63,
-            carrier_detect: Duration::from_millis(50),
-            queue_depth: 100,
-            paclen: 256,
-            fades: None,
-            seed: 1,
-        }
-    }
-}
-
-impl Settings {
-    /// The bytes per second that UI frames of the best size could carry, with no protocol
-    /// header, turnaround or wasted frame.
-    pub fn capacity(&self) -> f64 {
-        let rate = |info: usize| {
-            let stuffed = (info + 18) as f64 * 8.0 * 63.0 / 62.0 + 8.0;
-            info as f64 * f64::from(self.bitrate) / stuffed * self.survival(info + 16)
-        };
-        (1..=self.paclen).map(rate).fold(0.0, f64::max)
-    }
-
-    fn survival(&self, frame_len: usize) -> f64 {
-        (1.0 - self.loss).powf((frame_len + 2) as f64 * 8.0 / FULL_FRAME_BITS)
-    }
-}
-
-/// What has happened on a channel.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Totals {
-    /// Frames transmitted.
-    pub frames: u64,
-    /// Their bytes, addresses included.
-    pub bytes: u64,
-    /// Receptions lost to bit errors, fades or the filter.
-    pub lost: u64,
-    /// Frames lost to everyone because two stations transmitted at once.
-    pub collided: u64,
-    /// Frames that a TNC dropped because they were too many or too long.
-    pub overflowed: u64,
-    /// Transmissions.
-    pub keyups: u64,
-    /// Their total length.
-    pub airtime: Duration,
-    /// The longest of them.
-    pub longest_keyup: Duration,
-}
 
 /// One frequency, on which every station hears every other. Clones share it.
 #[derive(Clone)]
@@ -136,20 +52,5 @@ impl Channel {
 impl fmt::Debug for Channel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Channel").field("totals", &self.totals()).finish_non_exhaustive()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn capacity_allows_for_the_best_frame_size() {
-        let capacity =
-            |bitrate, loss| Settings { bitrate, loss, ..Settings::default() }.capacity().round();
-        assert_eq!(
-            [capacity(1200, 0.0), capacity(1200, 0.3), capacity(9600, 0.1)],
-            [137.0, 107.0, 992.0]
-        );
     }
 }
