@@ -1,102 +1,88 @@
 //! Who is transmitting, and who hears what.
 
-use super::{Settings, Totals};
-use crate::{
-    actors::now,
-    codec::ax25::{Envelope, Frame},
-};
+use super::{Settings, cable::Cable, digipeater::Digipeater, radio::Radio};
+use crate::actors::now;
 use bytes::Bytes;
 use std::{
-    collections::VecDeque,
+    collections::HashSet,
     ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
-use tokio::sync::{Notify, broadcast};
+use tokio::sync::Notify;
+
+/// Sets the cables' seed apart from the channel's. Any number but zero would do.
+const CABLE_SALT: u64 = u64::from_be_bytes(*b"KISSwire");
 
 type Filter = Box<dyn FnMut(&[u8]) -> bool + Send>;
 
-pub(super) struct Radio {
-    pub queue: VecDeque<Bytes>,
-    pub queued: Arc<Notify>,
-    pub heard: broadcast::Sender<Bytes>,
-    keyed_at: Option<Instant>,
-    released_at: Option<Instant>,
-    noise: fastrand::Rng,
-}
-
 pub(super) struct Medium {
     pub settings: Settings,
-    pub totals: Totals,
     pub filter: Option<Filter>,
     pub radios: Vec<Radio>,
     pub released: Arc<Notify>,
     /// Seeds each radio, so that one's luck does not depend on the order in which tasks run.
     pub seeds: fastrand::Rng,
+    /// Seeds each cable, so that damage there does not change anyone's luck on the air.
+    cable_seeds: fastrand::Rng,
     weather: fastrand::Rng,
     /// The current fade, or the next.
     fade: Range<Instant>,
+    /// The pairs of radios that are out of each other's range, each in both orders.
+    hidden: HashSet<(usize, usize)>,
+    opened_at: Instant,
 }
 
 impl Medium {
     pub fn new(settings: Settings) -> Self {
         let mut seeds = fastrand::Rng::with_seed(settings.seed);
         Self {
+            cable_seeds: fastrand::Rng::with_seed(settings.seed ^ CABLE_SALT),
             settings,
-            totals: Totals::default(),
             filter: None,
             radios: Vec::new(),
             released: Arc::default(),
             weather: seeds.fork(),
             seeds,
             fade: now()..now(),
+            hidden: HashSet::new(),
+            opened_at: now(),
         }
     }
 
-    pub fn add_radio(&mut self) -> usize {
-        self.radios.push(Radio {
-            queue: VecDeque::new(),
-            queued: Arc::default(),
-            heard: broadcast::Sender::new(1024),
-            keyed_at: None,
-            released_at: None,
-            noise: self.seeds.fork(),
-        });
+    pub fn add_radio(&mut self, digipeater: Option<Digipeater>) -> usize {
+        let cable = Cable::new(self.opened_at, self.settings.clump, &mut self.cable_seeds);
+        self.radios.push(Radio::new(self.seeds.fork(), cable, digipeater));
         self.radios.len() - 1
     }
 
-    pub fn enqueue(&mut self, radio: usize, frame: Bytes) {
-        // Only a UI frame is sure to have a control field of one byte.
-        let header = if Frame::from_bytes(frame.clone()).is_ok() { 2 } else { 3 };
-        let info = Envelope::parse(&frame)
-            .map_or(frame.len(), |(_, rest)| rest.len().saturating_sub(header));
-        let radio = &mut self.radios[radio];
-        if info > self.settings.paclen || radio.queue.len() >= self.settings.queue_depth {
-            self.totals.overflowed += 1;
-        } else {
-            radio.queue.push_back(frame);
-            radio.queued.notify_one();
-        }
+    pub fn hide(&mut self, a: usize, b: usize) {
+        self.hidden.extend([(a, b), (b, a)]);
     }
 
-    pub fn is_busy(&self) -> bool {
-        self.radios
-            .iter()
-            .filter_map(|radio| radio.keyed_at)
+    /// The radios that `radio` hears and is heard by, itself included.
+    fn in_range(&self, radio: usize) -> impl Iterator<Item = usize> {
+        (0..self.radios.len())
+            .filter(move |&other| other == radio || !self.hidden.contains(&(radio, other)))
+    }
+
+    pub fn take_from_host(&mut self, radio: usize, frame: Bytes) {
+        self.radios[radio].take_from_host(frame, &self.settings);
+    }
+
+    pub fn pass_to_host(&mut self, radio: usize, frame: Bytes) {
+        self.radios[radio].pass_to_host(frame, &self.settings);
+    }
+
+    /// Whether `listener` detects a carrier.
+    pub fn is_busy(&self, listener: usize) -> bool {
+        self.in_range(listener)
+            .filter_map(|radio| self.radios[radio].keyed_at())
             .any(|at| now() - at >= self.settings.carrier_detect)
     }
 
-    pub fn key_up(&mut self, radio: usize) {
-        self.radios[radio].keyed_at = Some(now());
-    }
-
     pub fn release(&mut self, radio: usize) {
-        let radio = &mut self.radios[radio];
-        let length = radio.keyed_at.take().map_or(Duration::ZERO, |at| now() - at);
-        radio.released_at = Some(now());
-        self.totals.keyups += 1;
-        self.totals.airtime += length;
-        self.totals.longest_keyup = self.totals.longest_keyup.max(length);
+        self.radios[radio].release();
         self.released.notify_waiters();
     }
 
@@ -112,26 +98,47 @@ impl Medium {
         Duration::from_secs_f64(bits as f64 / f64::from(self.settings.bitrate.max(1)))
     }
 
-    /// Ends a frame that `from` began to send at `began`.
-    pub fn deliver(&mut self, from: usize, frame: &Bytes, began: Instant) {
-        self.totals.frames += 1;
-        self.totals.bytes += frame.len() as u64;
+    /// Ends a frame that `from` had on the air `during` this time.
+    pub fn deliver(&mut self, from: usize, frame: &Bytes, during: Range<Instant>) {
         let passed = self.filter.as_mut().is_none_or(|filter| filter(frame));
-        let audible = passed && !self.faded_since(began);
-        let overlaps = |radio: &Radio| radio.keyed_at.is_some() || radio.released_at > Some(began);
-        if self.radios.iter().enumerate().any(|(index, radio)| index != from && overlaps(radio)) {
-            self.totals.collided += 1;
-            return;
-        }
+        let audible =
+            passed && !self.faded_since(during.start) && !self.timed_out(from, during.end);
+        let (jammed, clear): (Vec<_>, Vec<_>) = (self.in_range(from))
+            .filter(|&listener| listener != from)
+            .partition(|&listener| self.is_jammed(listener, from, during.start));
+
         let survival = self.settings.survival(frame.len());
-        for (_, radio) in self.radios.iter_mut().enumerate().filter(|(index, _)| *index != from) {
-            if audible && radio.noise.f64() < survival {
-                // No program may be attached.
-                let _ = radio.heard.send(frame.clone());
+        let mut lost = 0;
+        for &listener in &clear {
+            let listener = &mut self.radios[listener];
+            if audible && listener.noise.f64() < survival {
+                listener.hear(frame, &self.settings);
             } else {
-                self.totals.lost += 1;
+                lost += 1;
             }
         }
+
+        let totals = &mut self.radios[from].totals;
+        totals.frames += 1;
+        totals.bytes += frame.len() as u64;
+        totals.lost += lost;
+        match (jammed.is_empty(), clear.is_empty()) {
+            (true, _) => {}
+            (false, true) => totals.collided += 1,
+            (false, false) => totals.partly_collided += 1,
+        }
+    }
+
+    /// Whether `listener`, or anyone in its range but `sender`, has transmitted since `began`.
+    fn is_jammed(&self, listener: usize, sender: usize, began: Instant) -> bool {
+        self.in_range(listener)
+            .any(|radio| radio != sender && self.radios[radio].keyed_since(began))
+    }
+
+    /// Whether the time-out timer has silenced `radio` before `time`.
+    fn timed_out(&self, radio: usize, time: Instant) -> bool {
+        let timer = self.radios[radio].keyed_at().zip(self.settings.timeout_timer);
+        timer.is_some_and(|(keyed_at, limit)| time - keyed_at > limit)
     }
 
     fn faded_since(&mut self, began: Instant) -> bool {

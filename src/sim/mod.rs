@@ -4,10 +4,16 @@
 //! number of slots, sends everything queued in one transmission, and silently drops what its
 //! queue cannot hold. Frames are lost to bit errors, fades and collisions.
 //!
+//! Awkward equipment is there on request: [`Settings`] has small buffers, time-out timers and
+//! noisy cables, [`Channel`] has digipeaters and hidden stations, and a [`Tnc`] can stall.
+//!
 //! All chance comes from [`Settings::seed`], and all time from tokio's clock. On a runtime whose
 //! clock is paused, an hour on the air takes milliseconds.
 
+mod cable;
+mod digipeater;
 mod medium;
+mod radio;
 mod settings;
 mod tnc;
 mod totals;
@@ -16,14 +22,16 @@ pub use settings::Settings;
 pub use tnc::Tnc;
 pub use totals::Totals;
 
-use crate::actors::lock;
+use crate::{Callsign, actors::lock};
+use digipeater::Digipeater;
 use medium::Medium;
 use std::{
     fmt,
     sync::{Arc, Mutex},
 };
 
-/// One frequency, on which every station hears every other. Clones share it.
+/// One frequency, on which every station hears every other unless they are
+/// [hidden](Self::hide). Clones share it.
 #[derive(Clone)]
 pub struct Channel(Arc<Mutex<Medium>>);
 
@@ -35,7 +43,27 @@ impl Channel {
 
     /// Adds a station's TNC and radio.
     pub fn add_tnc(&self) -> Tnc {
-        Tnc::start(Arc::clone(&self.0))
+        Tnc::start(Arc::clone(&self.0), None)
+    }
+
+    /// Adds a station that repeats each frame whose next unused hop is `callsign`, with the H bit
+    /// set. It stores at most `frames` while it waits for the channel, and drops the rest.
+    ///
+    /// In all else its TNC is like the others, but what it repeats passes no cable.
+    pub fn add_digipeater(&self, callsign: Callsign, frames: usize) -> Tnc {
+        Tnc::start(Arc::clone(&self.0), Some(Digipeater { callsign, frames }))
+    }
+
+    /// Puts two stations out of each other's range, so that neither hears the other's frames or
+    /// carrier. When they transmit at once, a listener in range of both hears neither.
+    ///
+    /// # Panics
+    ///
+    /// If either TNC is on another channel.
+    pub fn hide(&self, a: &Tnc, b: &Tnc) {
+        let [a, b] =
+            [a, b].map(|tnc| tnc.radio_on(&self.0).expect("the TNC is on another channel"));
+        lock(&self.0).hide(a, b);
     }
 
     /// Shows `filter` each AX.25 frame as it is transmitted; returning false loses the frame.
@@ -45,7 +73,7 @@ impl Channel {
 
     /// What has happened so far.
     pub fn totals(&self) -> Totals {
-        lock(&self.0).totals
+        lock(&self.0).radios.iter().map(|radio| radio.totals).fold(Totals::default(), Totals::merge)
     }
 }
 

@@ -31,6 +31,22 @@ pub struct Settings {
     pub fades: Option<(Duration, Duration)>,
     /// Where all chance comes from.
     pub seed: u64,
+    /// The bytes that a TNC holds in all, the frame on the air included. It drops a frame that
+    /// does not fit.
+    pub buffer_bytes: Option<usize>,
+    /// A TNC takes this many frames for a transmission, and none while it is keyed.
+    pub keyup_frames: Option<usize>,
+    /// A TNC sends only this many bytes of a frame, addresses included.
+    pub truncate: Option<usize>,
+    /// The radio goes silent this long into a key-up, and frames that end later are lost. The
+    /// TNC does not notice: it stays keyed, and the channel counts as taken until it has finished.
+    pub timeout_timer: Option<Duration>,
+    /// The share of full frames that lose or change a byte between TNC and computer, where no
+    /// checksum protects them. The sender's cable and the listener's each do half of the damage.
+    pub serial_damage: f64,
+    /// A TNC hands over what it has heard all at once, and only at multiples of this period
+    /// since the channel was made. A period of zero holds nothing back.
+    pub clump: Option<Duration>,
 }
 
 impl Default for Settings {
@@ -47,6 +63,12 @@ impl Default for Settings {
             paclen: 256,
             fades: None,
             seed: 1,
+            buffer_bytes: None,
+            keyup_frames: None,
+            truncate: None,
+            timeout_timer: None,
+            serial_damage: 0.0,
+            clump: None,
         }
     }
 }
@@ -62,9 +84,20 @@ impl Settings {
         (1..=self.paclen).map(rate).fold(0.0, f64::max)
     }
 
+    /// The chance that a frame escapes bit errors on the air.
     pub(super) fn survival(&self, frame_len: usize) -> f64 {
-        (1.0 - self.loss).powf((frame_len + 2) as f64 * 8.0 / FULL_FRAME_BITS)
+        (1.0 - self.loss).powf(fullness(frame_len))
     }
+
+    /// The chance that a frame is damaged on one of the two cables that it passes.
+    pub(super) fn damage_per_cable(&self, frame_len: usize) -> f64 {
+        self.serial_damage / 2.0 * fullness(frame_len)
+    }
+}
+
+/// The length of a frame with its checksum, as a share of a full frame's.
+fn fullness(frame_len: usize) -> f64 {
+    (frame_len + 2) as f64 * 8.0 / FULL_FRAME_BITS
 }
 
 #[cfg(test)]

@@ -1,20 +1,24 @@
 //! A simulated TNC: KISS on one side, the medium on the other.
 
-use super::medium::Medium;
+use super::{Totals, cable::Heard, digipeater::Digipeater, medium::Medium};
 use crate::{
     actors::{
         link::{Endpoint, Transport},
         lock, now, sleep_until,
     },
-    codec::kiss::{KissCodec, KissFrame},
+    codec::{
+        ax25::Frame,
+        kiss::{KissCodec, KissFrame},
+    },
 };
-use futures::{SinkExt, StreamExt};
+use bytes::Bytes;
+use futures::{Sink, SinkExt, StreamExt};
 use std::{
-    fmt, io,
+    fmt, future, io,
     sync::{Arc, Mutex},
     time::Duration,
 };
-use tokio::{net::TcpListener, sync::broadcast::error::RecvError, time::sleep};
+use tokio::{net::TcpListener, time::sleep};
 use tokio_util::{codec::Framed, sync::CancellationToken};
 
 /// One station's TNC on a [`Channel`](super::Channel). Clones are the same TNC.
@@ -27,12 +31,17 @@ pub struct Tnc {
 }
 
 impl Tnc {
-    pub(super) fn start(medium: Arc<Mutex<Medium>>) -> Self {
-        let radio = lock(&medium).add_radio();
+    pub(super) fn start(medium: Arc<Mutex<Medium>>, digipeater: Option<Digipeater>) -> Self {
+        let radio = lock(&medium).add_radio(digipeater);
         let chance = lock(&medium).seeds.fork();
         let tnc = Self { medium, radio, power: Arc::default() };
         tokio::spawn(tnc.clone().transmit(chance));
         tnc
+    }
+
+    /// Its place among the radios of `medium`, unless it is on another channel.
+    pub(super) fn radio_on(&self, medium: &Arc<Mutex<Medium>>) -> Option<usize> {
+        Arc::ptr_eq(&self.medium, medium).then_some(self.radio)
     }
 
     /// Where a [`Link`](crate::Link) in this process finds the TNC.
@@ -61,12 +70,30 @@ impl Tnc {
     /// Switching off disconnects every program and forgets the queued frames.
     pub fn set_powered(&self, on: bool) {
         let mut power = lock(&self.power);
+        lock(&self.medium).radios[self.radio].set_powered(on);
         if !on {
             power.cancel();
-            lock(&self.medium).radios[self.radio].queue.clear();
         } else if power.is_cancelled() {
             *power = CancellationToken::new();
         }
+    }
+
+    /// Hands nothing to the programs for this long from now, and then all of it at once, as a
+    /// program that was paused would see it. The TNC goes on transmitting, and a longer stall
+    /// that is under way is not cut short.
+    pub fn stall(&self, time: Duration) {
+        lock(&self.medium).radios[self.radio].cable.stall(time);
+    }
+
+    /// Hands `frame` to the programs as if it had been heard, whatever is on the air. Like any
+    /// heard frame, it may be held back or damaged on its way to them.
+    pub fn inject(&self, frame: &Frame) {
+        lock(&self.medium).pass_to_host(self.radio, frame.to_bytes());
+    }
+
+    /// This TNC's share of [`Channel::totals`](super::Channel::totals).
+    pub fn totals(&self) -> Totals {
+        lock(&self.medium).radios[self.radio].totals
     }
 
     fn attach(&self, transport: impl Transport + 'static) -> io::Result<()> {
@@ -75,22 +102,13 @@ impl Tnc {
             return Err(io::ErrorKind::ConnectionRefused.into());
         }
         let (medium, radio) = (Arc::clone(&self.medium), self.radio);
-        let mut heard = lock(&medium).radios[radio].heard.subscribe();
-        let (mut to_host, mut from_host) = Framed::new(transport, KissCodec::default()).split();
-        let receive = async move {
-            loop {
-                match heard.recv().await {
-                    Ok(frame) if to_host.send(KissFrame::data(0, frame.clone())).await.is_ok() => {}
-                    Err(RecvError::Lagged(_)) => {}
-                    // What the host wrote before it left is still to be read.
-                    _ => std::future::pending().await,
-                }
-            }
-        };
+        let heard = lock(&medium).radios[radio].cable.attach();
+        let (to_host, mut from_host) = Framed::new(transport, KissCodec::default()).split();
+        let receive = hand_over(heard, to_host);
         let transmit = async move {
             while let Some(Ok(frame)) = from_host.next().await {
                 if frame.is_data() && frame.port() == 0 {
-                    lock(&medium).enqueue(radio, frame.payload().clone());
+                    lock(&medium).take_from_host(radio, frame.payload().clone());
                 }
             }
         };
@@ -109,26 +127,26 @@ impl Tnc {
         let medium = || lock(&self.medium);
         let settings = medium().settings.clone();
         let queued = Arc::clone(&medium().radios[self.radio].queued);
-        let next_frame = || medium().radios[self.radio].queue.pop_front();
+        let next_frame = || medium().radios[self.radio].next_frame();
         loop {
-            while medium().radios[self.radio].queue.is_empty() {
+            while !medium().radios[self.radio].has_frames() {
                 queued.notified().await;
             }
             loop {
                 self.wait_for_clear_channel(&mut chance).await;
                 sleep(settings.slot_time).await;
-                if !medium().is_busy() && chance.u8(..) <= settings.persistence {
+                if !medium().is_busy(self.radio) && chance.u8(..) <= settings.persistence {
                     break;
                 }
             }
-            medium().key_up(self.radio);
+            medium().radios[self.radio].key_up();
             // Summing from the start keeps the timer's rounding out of the bit rate.
             let mut clock = now() + settings.tx_delay;
             while let Some(frame) = next_frame() {
                 let began = clock;
                 clock += medium().airtime(&frame);
                 sleep_until(Some(clock)).await;
-                medium().deliver(self.radio, &frame, began);
+                medium().deliver(self.radio, &frame, began..clock);
             }
             sleep_until(Some(clock + settings.tx_tail)).await;
             medium().release(self.radio);
@@ -139,7 +157,7 @@ impl Tnc {
         let released = Arc::clone(&lock(&self.medium).released);
         loop {
             let release = released.notified();
-            if !lock(&self.medium).is_busy() {
+            if !lock(&self.medium).is_busy(self.radio) {
                 return;
             }
             release.await;
@@ -147,6 +165,27 @@ impl Tnc {
             sleep(Duration::from_millis(chance.u64(..10))).await;
         }
     }
+}
+
+/// Writes what the TNC hears to one program. It never returns, because what a program wrote
+/// before it left is still to be read.
+async fn hand_over(mut heard: Heard, mut to_host: impl Sink<KissFrame> + Unpin) {
+    while let Some(frames) = heard.next_batch().await {
+        if write_together(frames, &mut to_host).await.is_err() {
+            break;
+        }
+    }
+    future::pending().await
+}
+
+async fn write_together<S: Sink<KissFrame> + Unpin>(
+    frames: Vec<Bytes>,
+    to_host: &mut S,
+) -> Result<(), S::Error> {
+    for frame in frames {
+        to_host.feed(KissFrame::data(0, frame)).await?;
+    }
+    to_host.flush().await
 }
 
 impl fmt::Debug for Tnc {

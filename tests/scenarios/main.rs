@@ -15,5 +15,6 @@ mod negotiation;
 mod resume;
 mod server;
 mod signing;
+mod simulator;
 mod transfers;
 mod unruly_channel;

@@ -1,0 +1,148 @@
+//! One station's equipment: what it holds, whether it is keyed, and what it has done.
+
+use super::{
+    Settings, Totals,
+    cable::{Cable, Direction},
+    digipeater::Digipeater,
+};
+use crate::{
+    actors::now,
+    codec::ax25::{Envelope, Frame},
+};
+use bytes::Bytes;
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tokio::sync::Notify;
+
+pub(super) struct Radio {
+    pub totals: Totals,
+    pub cable: Cable,
+    /// Decides which frames this radio loses to bit errors.
+    pub noise: fastrand::Rng,
+    /// Wakes the transmitter when a frame is queued.
+    pub queued: Arc<Notify>,
+    queue: VecDeque<Bytes>,
+    /// The length of the frame that is being sent, which still takes room in the buffer.
+    bytes_on_air: usize,
+    keyed_at: Option<Instant>,
+    released_at: Option<Instant>,
+    powered: bool,
+    digipeater: Option<Digipeater>,
+}
+
+impl Radio {
+    pub fn new(noise: fastrand::Rng, cable: Cable, digipeater: Option<Digipeater>) -> Self {
+        Self {
+            totals: Totals::default(),
+            cable,
+            noise,
+            queued: Arc::default(),
+            queue: VecDeque::new(),
+            bytes_on_air: 0,
+            keyed_at: None,
+            released_at: None,
+            powered: true,
+            digipeater,
+        }
+    }
+
+    pub fn set_powered(&mut self, on: bool) {
+        self.powered = on;
+        if !on {
+            self.queue.clear();
+        }
+    }
+
+    /// Takes a frame that came whole off the air.
+    pub fn hear(&mut self, frame: &Bytes, settings: &Settings) {
+        if !self.powered {
+            return;
+        }
+        if let Some(repeated) = self.digipeater.and_then(|digipeater| digipeater.repeat(frame)) {
+            self.enqueue(repeated, settings);
+        }
+        self.pass_to_host(frame.clone(), settings);
+    }
+
+    pub fn pass_to_host(&mut self, frame: Bytes, settings: &Settings) {
+        if self.cable.is_attached() {
+            let frame = self.cross_cable(Direction::ToHost, frame, settings);
+            self.cable.send(frame);
+        }
+    }
+
+    pub fn take_from_host(&mut self, frame: Bytes, settings: &Settings) {
+        let frame = self.cross_cable(Direction::ToTnc, frame, settings);
+        self.enqueue(frame, settings);
+    }
+
+    fn cross_cable(&mut self, direction: Direction, frame: Bytes, settings: &Settings) -> Bytes {
+        let damaged = self.cable.damage(direction, &frame, settings.damage_per_cable(frame.len()));
+        self.totals.damaged += u64::from(damaged.is_some());
+        damaged.unwrap_or(frame)
+    }
+
+    fn enqueue(&mut self, mut frame: Bytes, settings: &Settings) {
+        if info_len(&frame) > settings.paclen || !self.has_room(frame.len(), settings) {
+            self.totals.overflowed += 1;
+            return;
+        }
+        if let Some(len) = settings.truncate {
+            frame.truncate(len);
+        }
+        self.queue.push_back(frame);
+        self.queued.notify_one();
+    }
+
+    fn has_room(&self, frame_len: usize, settings: &Settings) -> bool {
+        let depth = self.digipeater.map_or(settings.queue_depth, |digipeater| digipeater.frames);
+        let held = || self.bytes_on_air + self.queue.iter().map(Bytes::len).sum::<usize>();
+        let joins_keyup = |frames| self.keyed_at.is_none() && self.queue.len() < frames;
+        self.queue.len() < depth
+            && settings.buffer_bytes.is_none_or(|bytes| held() + frame_len <= bytes)
+            && settings.keyup_frames.is_none_or(joins_keyup)
+    }
+
+    pub fn has_frames(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Moves the next frame from the queue to the air, in place of the one before it.
+    pub fn next_frame(&mut self) -> Option<Bytes> {
+        let frame = self.queue.pop_front();
+        self.bytes_on_air = frame.as_ref().map_or(0, Bytes::len);
+        frame
+    }
+
+    pub fn key_up(&mut self) {
+        self.keyed_at = Some(now());
+    }
+
+    pub fn release(&mut self) {
+        let length = self.keyed_at.take().map_or(Duration::ZERO, |at| now() - at);
+        self.released_at = Some(now());
+        self.totals.keyups += 1;
+        self.totals.airtime += length;
+        self.totals.longest_keyup = self.totals.longest_keyup.max(length);
+    }
+
+    /// When the transmission that is under way began.
+    pub fn keyed_at(&self) -> Option<Instant> {
+        self.keyed_at
+    }
+
+    /// Whether it has been on the air at any moment after `time`.
+    pub fn keyed_since(&self, time: Instant) -> bool {
+        self.keyed_at.is_some() || self.released_at > Some(time)
+    }
+}
+
+/// The length of a frame's information field, or of the whole frame if it is not AX.25.
+fn info_len(frame: &Bytes) -> usize {
+    // Only a UI frame is sure to have a control field of one byte.
+    let header = if Frame::from_bytes(frame.clone()).is_ok() { 2 } else { 3 };
+    Envelope::parse(frame).map_or(frame.len(), |(_, rest)| rest.len().saturating_sub(header))
+}
