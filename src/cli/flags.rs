@@ -1,6 +1,7 @@
 //! Flags that several programs share.
 
 use super::{
+    airtime::AirtimeFlags,
     exit::{Unreachable, Usage, refuse_if},
     metrics::MetricsFlag,
     setup::SetupFlags,
@@ -63,6 +64,8 @@ pub(super) struct LinkFlags {
     pub metrics: MetricsFlag,
     #[command(flatten)]
     setup: SetupFlags,
+    #[command(flatten)]
+    pub airtime: AirtimeFlags,
 }
 
 impl LinkFlags {
@@ -126,9 +129,9 @@ impl LinkFlags {
         self.configure(endpoint)
     }
 
-    /// Gives an endpoint at any address the KISS port and the TNC settings of these flags.
+    /// Gives an endpoint at any address the KISS port, TNC settings and air time of these flags.
     pub fn configure(&self, endpoint: Endpoint) -> Result<Endpoint, Usage> {
-        Ok(endpoint.kiss_port(self.kiss_port).setup(self.setup.setup()?))
+        Ok(self.airtime.apply(endpoint).kiss_port(self.kiss_port).setup(self.setup.setup()?))
     }
 
     /// One connection, on which nothing has been sent.

@@ -33,6 +33,7 @@ pub(super) async fn run(flags: Flags, given: &CommandLine) -> anyhow::Result<()>
         LinkFlags::refuse_with("--dry-run", given)?;
         return send(&Modem::null(io::stdout()), flags.frame).await;
     }
+    flags.link.airtime.refuse_lone_bitrate(given)?;
     let link = flags.link.open(Life::OneShot).await?;
     run_on(&link, Life::OneShot, send(&Modem::new(link.clone()), flags.frame)).await
 }

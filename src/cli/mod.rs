@@ -1,5 +1,6 @@
 //! The programs. Not part of the library's interface.
 
+mod airtime;
 mod aprs;
 mod client;
 mod config;
@@ -98,10 +99,16 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Receive(command) => command.run(receive::run),
         Command::Serve(command) => command.run(serve::run),
         Command::Client(command) => command.run(client::run),
-        Command::Monitor(command) => command.run(monitor::run),
-        Command::Terminal(command) => command.run(terminal::run),
+        Command::Monitor(command) => {
+            command.run(async |flags, _| monitor::run(flags, &typed).await)
+        }
+        Command::Terminal(command) => {
+            command.run(async |flags, console| terminal::run(flags, console, &typed).await)
+        }
         Command::Frame(command) => command.run(async |flags, _| frame::run(flags, &typed).await),
-        Command::Passthrough(command) => command.run(passthrough::run),
+        Command::Passthrough(command) => {
+            command.run(async |flags, _| passthrough::run(flags, &typed).await)
+        }
         Command::Tnc(command) => command.run(async |flags, _| tnc::run(flags, &typed).await),
         Command::Aprs(command) => command.run(&typed),
         Command::Keygen(command) => command.run(keys::run),

@@ -1,9 +1,10 @@
 //! `kissferry monitor`: what is on the air, one line a frame.
 
 use super::{
-    console::{Console, print},
+    console::print,
     flags::LinkFlags,
     signals::{Life, run_on},
+    spelling::CommandLine,
 };
 use crate::{
     Envelope, Frame,
@@ -99,7 +100,8 @@ fn unpacked(frame: &Frame) -> Option<String> {
     })
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
+    flags.link.airtime.refuse_in("monitor", typed)?;
     let link = flags.link.open(Life::Service).await?;
     let mut frames = link.subscribe();
     let work = async {

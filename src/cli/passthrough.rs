@@ -1,10 +1,10 @@
 //! `kissferry passthrough`, and the same service within the server and the client.
 
 use super::{
-    console::Console,
     exit::{Usage, refuse_if},
     flags::LinkFlags,
     signals::{Life, run_on},
+    spelling::CommandLine,
 };
 use crate::{
     Link,
@@ -62,7 +62,8 @@ impl BindFlag {
     }
 }
 
-pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
+    flags.link.airtime.refuse_lone_bitrate(typed)?;
     let link = flags.link.open(Life::Service).await?;
     let work = async {
         flags.bind.start(&link, flags.passthrough_port, "--passthrough-port").await?;

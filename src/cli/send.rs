@@ -13,8 +13,8 @@ use crate::{
     Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
     actors::watcher::Watcher,
 };
-use anyhow::bail;
-use clap::{Args, value_parser};
+use anyhow::{bail, ensure};
+use clap::Args;
 use std::{
     ffi::OsStr,
     path::{Path, PathBuf},
@@ -79,9 +79,6 @@ pub(super) struct Flags {
     /// How many times the file's length to send, or the extra part, such as 50% [default: 1.5]
     #[arg(long, value_name = "FACTOR", value_parser = values::redundancy, help_heading = BROADCAST)]
     redundancy: Option<f64>,
-    /// The channel's bits per second [default: short bursts, spaced for 1200]
-    #[arg(long, value_parser = value_parser!(u32).range(50..), help_heading = BROADCAST)]
-    bitrate: Option<u32>,
     #[command(flatten)]
     sending: SendingFlags,
     #[command(flatten)]
@@ -128,19 +125,20 @@ impl Flags {
 
     fn options(&self) -> Result<SendOptions, Usage> {
         refuse_if(
-            !self.broadcast && (self.redundancy.is_some() || self.bitrate.is_some()),
-            "--redundancy and --bitrate go only with --broadcast",
+            !self.broadcast && self.redundancy.is_some(),
+            "--redundancy goes only with --broadcast",
         )?;
         refuse_if(
             self.broadcast && self.key.is_some(),
             "a signature answers a challenge, which a broadcast cannot hear, so --key does not go with --broadcast",
         )?;
         let redundancy = self.redundancy.unwrap_or(Broadcast::default().redundancy);
+        let bitrate = self.link.airtime.bitrate;
         let options = SendOptions {
             via: self.via.clone().unwrap_or_default(),
             file_id: self.fileid,
             key: self.key.clone(),
-            broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate: self.bitrate }),
+            broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate }),
             ..self.sending.options()?
         };
         refuse_if(
@@ -171,6 +169,12 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
                 Ok(sender.follow(sender.start(file, name.as_ref(), None)).await?)
             }
         }
+    };
+    let work = async {
+        work.await?;
+        // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
+        ensure!(!flags.broadcast || link.flush_held().await, "the TNC went away before the end");
+        Ok(())
     };
     run_on(&link, life, work).await
 }

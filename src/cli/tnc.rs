@@ -29,12 +29,13 @@ pub(super) struct Flags {
     link: LinkFlags,
 }
 
-pub(super) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
+pub(super) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     if flags.list_ports {
         refuse_if(flags.leave_kiss, "--list-ports does not go with --leave-kiss; leave one out")?;
         LinkFlags::refuse_with("--list-ports", typed)?;
         return list_ports().await;
     }
+    flags.link.airtime.refuse_in("tnc", typed)?;
     let endpoint = flags.link.endpoint()?;
     let setup = endpoint.setup.clone();
     refuse_if(

@@ -1,7 +1,7 @@
 //! Parsers for the values of flags.
 
 use super::exit::{Usage, refuse_if};
-use crate::{AddressError, Broadcast, Callsign};
+use crate::{AddressError, Broadcast, Callsign, Endpoint};
 use std::{str::FromStr, time::Duration};
 use tracing::warn;
 
@@ -124,12 +124,23 @@ pub(super) fn minutes(text: &str) -> Result<Duration, String> {
 
 /// A share below one, as `0.1` or `10%`.
 pub(super) fn share(text: &str) -> Result<f64, String> {
-    let (number, whole) =
-        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
-    let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
-    share
+    fraction(text)
         .filter(|share| (0.0..1.0).contains(share))
         .ok_or_else(|| "write a share below 1, such as 0.1 or 10%".to_owned())
+}
+
+/// A duty cycle, as `25%` or `0.25`.
+pub(super) fn duty_cycle(text: &str) -> Result<f64, String> {
+    fraction(text).filter(|share| Endpoint::DUTY_CYCLES.contains(share)).ok_or_else(|| {
+        "write a share from 1% to 100% with its percent sign, such as 25%, or as 0.25".to_owned()
+    })
+}
+
+/// A number, which a percent sign divides by 100.
+fn fraction(text: &str) -> Option<f64> {
+    let (number, whole) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    number.trim().parse::<f64>().ok().map(|number| number / whole)
 }
 
 /// For flags where 0 means never.
@@ -154,6 +165,12 @@ mod tests {
             [1.5, 1.5, 1.5, 1.5, 1.0, 3.0].map(Ok)
         );
         assert!(["11", "-1", "-5%", "nan", "lots"].map(redundancy).iter().all(Result::is_err));
+    }
+
+    #[test]
+    fn a_duty_cycle_is_a_percentage_or_a_share() {
+        assert_eq!(["25%", "0.25", "1 %", "100%"].map(duty_cycle), [0.25, 0.25, 0.01, 1.0].map(Ok));
+        assert!(["25", "0", "0.9%", "101%", "nan", ""].map(duty_cycle).iter().all(Result::is_err));
     }
 
     #[test]

@@ -1,13 +1,22 @@
 //! KISS, the framing between a computer and its TNC.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use std::{io, mem};
+use std::{io, mem, time::Duration};
 use tokio_util::codec::{Decoder, Encoder};
 
 const FEND: u8 = 0xC0;
 const FESC: u8 = 0xDB;
 const TFEND: u8 = 0xDC;
 const TFESC: u8 = 0xDD;
+
+/// The unit in which KISS counts time.
+pub(crate) const TICK: Duration = Duration::from_millis(10);
+/// The command that sets the time from keying up to the first frame.
+pub(crate) const TX_DELAY: u8 = 1;
+/// The command that sets the time from the last frame to unkeying.
+pub(crate) const TX_TAIL: u8 = 4;
+/// The command of ACKMODE: data that the TNC acknowledges once it has transmitted it.
+const ACKNOWLEDGED_DATA: u8 = 12;
 
 /// One KISS frame: a command for, or data from, one port of a TNC.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,6 +59,17 @@ impl KissFrame {
 
     pub(crate) fn is_data(&self) -> bool {
         self.command() == 0
+    }
+
+    /// Whether a TNC that is given this frame keys its transmitter.
+    pub(crate) fn is_transmitted(&self) -> bool {
+        self.is_data() || self.command() == ACKNOWLEDGED_DATA
+    }
+
+    /// The time that this frame sets, if it is that `command`.
+    pub(crate) fn time_set_by(&self, command: u8) -> Option<Duration> {
+        let ticks = self.payload.first().filter(|_| self.command() == command)?;
+        Some(TICK * u32::from(*ticks))
     }
 
     pub(crate) fn to_wire(&self) -> Bytes {

@@ -119,6 +119,45 @@ fn other_traffic_leaves_no_trace_in_the_log() {
     );
 }
 
+#[test]
+fn air_time_flags_are_refused_where_they_cannot_act() {
+    let bench = Bench::default();
+    for (arguments, why) in [
+        ("monitor --duty-cycle=25%", "monitor transmits nothing, so --duty-cycle"),
+        ("tnc --tx-delay=100 --bitrate=1200", "tnc transmits nothing, so --bitrate"),
+        ("frame --bitrate=1200 A>B:x", "give --duty-cycle"),
+        ("aprs send --to=tnc --bitrate=1200 A>B:x", "give --duty-cycle"),
+        ("terminal --bitrate=1200", "give --duty-cycle"),
+        ("passthrough --passthrough-port=0 --bitrate=1200", "give --duty-cycle"),
+        ("frame --duty-cycle=25 A>B:x", "percent sign"),
+        ("frame --duty-cycle=25% --bitrate=49 A>B:x", "--bitrate"),
+    ] {
+        kissferry(&format!("{arguments} --port={}", bench.near.port())).run().expect(2).says(why);
+    }
+}
+
+#[test]
+fn air_time_from_a_variable_acts_only_where_it_can() {
+    let bench = Bench::default();
+    for (arguments, assumes) in [("tnc --tx-delay=100", false), ("frame A>B:x", true)] {
+        let mut program = kissferry(&format!("{arguments} --port={}", bench.near.port()));
+        let log = program.env("KISSFERRY_DUTY_CYCLE", "25%").run().expect(0).log.clone();
+        assert_eq!(log.contains("assumes 1200 bit/s"), assumes, "{log}");
+    }
+}
+
+#[test]
+fn a_one_shot_program_waits_for_a_frame_that_is_held_back() {
+    let bench = Bench::default();
+    // At 50 bit/s the first frame spends the budget of many minutes.
+    let flags = format!("--port={} --bitrate=50 --duty-cycle=1%", bench.near.port());
+    let line = format!("A>B:{}\n", "x".repeat(100));
+    let program = kissferry(&format!("frame {flags}")).input(line.repeat(2)).start();
+    bench.hub.wait_for_frames(1);
+    program.interrupt().expect(130);
+    assert_eq!(bench.hub.frames().len(), 1);
+}
+
 #[cfg(target_os = "linux")]
 mod serial {
     use super::*;

@@ -7,6 +7,7 @@ mod broadcast;
 mod channels;
 mod classic_peer;
 mod connected;
+mod duty_cycle;
 mod frames;
 mod goodput;
 mod limits;

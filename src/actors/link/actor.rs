@@ -61,10 +61,15 @@ impl Actor {
                     self.state.send_replace(false);
                 }
             }
+            self.writer.queue.note_disconnected();
             // A TNC that accepts and hangs up at once must not be hammered.
             if now() - since > MAX_BACKOFF {
                 backoff = Duration::ZERO;
             }
+        }
+        let unsent = self.writer.queue.discard();
+        if unsent > 0 && self.writer.duty_cycle.is_limited() {
+            warn!("frames that the duty cycle held back were not sent: {unsent}");
         }
         self.state.send_replace(false);
         self.broadcaster.close();
@@ -99,8 +104,9 @@ impl Actor {
             cause = &mut reading => return Err(cause),
             () = async { hang_up.cancelled().await; sleep(time_to_close).await } => {}
         }
-        // A serial port never hangs up, and has been drained.
-        let unread = if endpoint.is_serial() { Duration::ZERO } else { writer.read_by - now() };
+        // A serial port never hangs up, and has been drained. A relay keeps what it has not read.
+        let safe = endpoint.is_serial() || endpoint.is_relay();
+        let unread = if safe { Duration::ZERO } else { writer.read_by - now() };
         let _ = timeout(HANG_UP_TIMEOUT.max(unread), reading).await;
         Ok(())
     }

@@ -39,6 +39,9 @@ pub enum TncError {
     /// The device does not take the setting.
     #[error(transparent)]
     Setting(#[from] SettingError),
+    /// The endpoint has a duty cycle, which a [`Tnc`] would not keep.
+    #[error("a direct connection to a TNC keeps no duty cycle; use a link")]
+    DutyCycle,
     /// No whole frame came in this time. Receiving again loses nothing.
     #[error("no frame came from the TNC in {0:?}")]
     Timeout(Duration),
@@ -51,7 +54,8 @@ pub enum TncError {
 }
 
 impl Tnc {
-    /// Opens a TCP or serial endpoint, and applies its [`Setup`].
+    /// Opens a TCP or serial endpoint, and applies its [`Setup`]. An endpoint with a
+    /// [duty cycle](Endpoint::duty_cycle) is refused, as only a [`Link`](crate::Link) keeps one.
     ///
     /// ```
     /// use kissferry::{Endpoint, tnc::Tnc};
@@ -67,6 +71,9 @@ impl Tnc {
     /// # }
     /// ```
     pub async fn connect(endpoint: &Endpoint) -> Result<Self, TncError> {
+        if endpoint.duty_cycle.is_some() {
+            return Err(TncError::DutyCycle);
+        }
         let mut tnc = Self::open(endpoint).await?;
         tnc.enter(endpoint.setup.clone()).await?;
         Ok(tnc)

@@ -1,7 +1,7 @@
 //! Where a TNC is, and how to reach it.
 
 use crate::codec::tnc::{setting::SettingError, setup::Setup};
-use std::{fmt, io, sync::Arc, time::Duration};
+use std::{fmt, io, ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -20,9 +20,18 @@ type Open = dyn Fn() -> io::Result<Box<dyn Transport>> + Send + Sync;
 
 #[derive(Clone)]
 enum Address {
-    Tcp { host: String, port: u16 },
-    Serial { path: String, baud: u32, flow: FlowControl },
+    Tcp {
+        host: String,
+        port: u16,
+    },
+    Serial {
+        path: String,
+        baud: u32,
+        flow: FlowControl,
+    },
     Simulated(Arc<Open>),
+    /// Another link of this process, which passes the frames on to its own TNC.
+    Relay(Arc<Open>),
 }
 
 /// A TNC to connect to.
@@ -31,6 +40,8 @@ pub struct Endpoint {
     address: Address,
     pub(super) kiss_port: u8,
     pub(crate) setup: Setup,
+    pub(super) bitrate: Option<u32>,
+    pub(super) duty_cycle: Option<f64>,
     pub(super) idle_limit: Option<Duration>,
     /// Set by a simulation, so that it repeats exactly.
     pub(super) seed: Option<u64>,
@@ -58,8 +69,19 @@ pub enum LinkError {
 }
 
 impl Endpoint {
+    /// The shares that [`Self::duty_cycle`] takes.
+    pub(crate) const DUTY_CYCLES: RangeInclusive<f64> = 0.01..=1.0;
+
     fn new(address: Address) -> Self {
-        Self { address, kiss_port: 0, setup: Setup::default(), idle_limit: None, seed: None }
+        Self {
+            address,
+            kiss_port: 0,
+            setup: Setup::default(),
+            bitrate: None,
+            duty_cycle: None,
+            idle_limit: None,
+            seed: None,
+        }
     }
 
     /// KISS over TCP, as Direwolf offers on port 8001.
@@ -85,6 +107,14 @@ impl Endpoint {
         Self { seed: Some(seed), ..Self::new(Address::Simulated(open)) }
     }
 
+    pub(crate) fn relay(open: Arc<Open>, seed: u64) -> Self {
+        Self { seed: Some(seed), ..Self::new(Address::Relay(open)) }
+    }
+
+    pub(super) fn is_relay(&self) -> bool {
+        matches!(self.address, Address::Relay(_))
+    }
+
     /// Uses this port of a multi-port TNC instead of port 0.
     ///
     /// # Panics
@@ -99,6 +129,41 @@ impl Endpoint {
     #[must_use]
     pub fn setup(self, setup: Setup) -> Self {
         Self { setup, ..self }
+    }
+
+    /// States the channel's bits per second. It sets nothing in the TNC.
+    ///
+    /// # Panics
+    /// If `bitrate` is zero.
+    #[must_use]
+    pub fn bitrate(self, bitrate: u32) -> Self {
+        assert!(bitrate > 0, "a channel carries at least one bit per second");
+        Self { bitrate: Some(bitrate), ..self }
+    }
+
+    /// Keeps the transmitter on for at most this share of the time, by holding frames back.
+    ///
+    /// The limit covers every frame that a [`Link`](crate::Link) transmits. Unused air time is
+    /// saved for a minute. Air time is reckoned from the [bit rate](Self::bitrate), or without one
+    /// from what a transfer has measured, or else for 1200 bit/s. Closing the link drops the
+    /// frames that it still holds; [`Modem::flush`](crate::Modem::flush) waits for them.
+    ///
+    /// ```
+    /// let endpoint = kissferry::Endpoint::tcp("127.0.0.1", 8001).bitrate(9600).duty_cycle(0.25);
+    /// ```
+    ///
+    /// # Panics
+    /// If `share` is not from 0.01 to 1.
+    #[must_use]
+    pub fn duty_cycle(self, share: f64) -> Self {
+        assert!(Self::DUTY_CYCLES.contains(&share), "a duty cycle is a share from 0.01 to 1");
+        Self { duty_cycle: Some(share), ..self }
+    }
+
+    /// Takes the setup, the bit rate and the duty cycle of `other`.
+    pub(crate) fn configured_like(self, other: &Self) -> Self {
+        let Self { bitrate, duty_cycle, .. } = *other;
+        Self { setup: other.setup.clone(), bitrate, duty_cycle, ..self }
     }
 
     /// Reconnects after hearing nothing for this long, in case the connection died unnoticed.
@@ -124,7 +189,7 @@ impl Endpoint {
             Address::Serial { path, baud, flow } => Ok(Box::new(
                 tokio_serial::new(path, *baud).flow_control(*flow).open_native_async()?,
             )),
-            Address::Simulated(open) => open(),
+            Address::Simulated(open) | Address::Relay(open) => open(),
         }
     }
 
@@ -137,7 +202,7 @@ impl Endpoint {
             Address::Serial { .. } => {
                 "Is it plugged in and not in use? Check --serial-port against `kissferry tnc --list-ports`; on Linux you need the dialout group."
             }
-            Address::Simulated(_) => "It is switched off.",
+            Address::Simulated(_) | Address::Relay(_) => "It is switched off.",
         }
     }
 }
@@ -149,6 +214,7 @@ impl fmt::Display for Endpoint {
             Address::Tcp { host, port } => write!(f, "{host}:{port}"),
             Address::Serial { path, .. } => f.write_str(path),
             Address::Simulated(_) => f.write_str("the simulator"),
+            Address::Relay(_) => f.write_str("a shared connection"),
         }
     }
 }

@@ -1,8 +1,11 @@
 //! The handle of the actor that owns the TNC.
 
 mod actor;
+mod budget;
 pub(crate) mod direct;
+mod duty_cycle;
 mod endpoint;
+mod queue;
 mod writer;
 
 pub use super::broadcaster::Subscription;
@@ -22,13 +25,19 @@ use crate::{
 };
 use actor::Actor;
 use bytes::Bytes;
+use duty_cycle::DutyCycle;
+use queue::{Queue, Queued};
 use std::{
     fmt,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use writer::{Queued, Writer};
+use writer::{WRITE_TIMEOUT, Writer};
 
 const LANE_DEPTH: usize = 256;
 
@@ -49,6 +58,10 @@ pub struct Link(Arc<Shared>);
 struct Shared {
     kiss_port: u8,
     serial: bool,
+    bitrate: Option<u32>,
+    duty_cycle: DutyCycle,
+    /// How many of the frames ever offered have not been written, whether they wait or were lost.
+    unwritten: Arc<AtomicUsize>,
     control: mpsc::Sender<Queued>,
     bulk: mpsc::Sender<Queued>,
     setup: watch::Sender<Setup>,
@@ -80,10 +93,14 @@ impl Link {
         let (bulk, bulk_lane) = mpsc::channel(LANE_DEPTH);
         let (state, up) = watch::channel(transport.is_some());
         let (setup, wanted) = watch::channel(endpoint.setup.clone());
+        let duty_cycle = DutyCycle::new(&endpoint);
         let shared = Shared {
             setup,
             kiss_port: endpoint.kiss_port,
             serial: endpoint.is_serial(),
+            bitrate: endpoint.bitrate,
+            duty_cycle: duty_cycle.clone(),
+            unwritten: Arc::default(),
             control,
             bulk,
             up,
@@ -99,9 +116,12 @@ impl Link {
         let actor = Actor {
             writer: Writer {
                 kiss_port: endpoint.kiss_port,
+                // A relay takes nothing for as long as the duty cycle behind it demands.
+                patience: if endpoint.is_relay() { Duration::MAX } else { WRITE_TIMEOUT },
                 setup: wanted,
-                control: control_lane,
-                bulk: bulk_lane,
+                queue: Queue::new(control_lane, bulk_lane, duty_cycle.clone()),
+                duty_cycle,
+                unwritten: Arc::clone(&shared.unwritten),
                 read_by: now(),
             },
             endpoint,
@@ -156,33 +176,49 @@ impl Link {
         lane: Lane,
         frame: &KissFrame,
     ) -> Result<(), LinkError> {
-        let lane = match lane {
-            Lane::Control => &self.0.control,
-            Lane::Bulk => &self.0.bulk,
-        };
-        let mut up = self.0.up.clone();
+        self.0.unwritten.fetch_add(1, Ordering::Relaxed);
+        let queued = Queued::Frame(frame.clone(), now());
         tokio::select! {
             biased;
-            sent = lane.send(Queued { wire: frame.to_wire(), len: frame.payload().len(), at: now(), flushed: None }) => sent.map_err(|_| LinkError::Closed),
-            () = async { drop(up.wait_for(|&up| !up).await) } => {
+            sent = self.lane(lane).send(queued) => sent.map_err(|_| LinkError::Closed),
+            () = self.down() => {
                 telemetry::dropped(Dropped::LinkDown, 1);
                 Ok(())
             }
+            // Room could be minutes away, and closing waits for the task that wants it.
+            () = self.0.stop.cancelled(), if self.has_duty_cycle() => Err(LinkError::Closed),
         }
     }
 
     /// Waits until all that [`Self::send`] has queued is written; [`Self::close`] then gives the TNC
-    /// time to read it. False if the connection broke first.
+    /// time to read it. False if the connection broke first, or had cost a frame already.
     #[must_use]
     pub(crate) async fn flush(&self) -> bool {
+        self.flush_lane(Lane::Control).await
+    }
+
+    async fn flush_lane(&self, lane: Lane) -> bool {
         let (flushed, written) = oneshot::channel();
-        let marker = Queued { wire: Bytes::new(), len: 0, at: now(), flushed: Some(flushed) };
-        let mut up = self.0.up.clone();
+        let all_written = async {
+            self.lane(lane).send(Queued::Flush(flushed)).await.is_ok() && written.await.is_ok()
+        };
         tokio::select! {
-                    biased;
-                    done = async { self.0.control.send(marker).await.is_ok() && written.await.is_ok() } => done,
-                    () = async { drop(up.wait_for(|&up| !up).await) } => false,
+            biased;
+            done = all_written => done,
+            () = self.down() => false,
         }
+    }
+
+    fn lane(&self, lane: Lane) -> &mpsc::Sender<Queued> {
+        match lane {
+            Lane::Control => &self.0.control,
+            Lane::Bulk => &self.0.bulk,
+        }
+    }
+
+    /// Waits until the TNC is away, or the link is closed.
+    async fn down(&self) {
+        drop(self.0.up.clone().wait_for(|&up| !up).await);
     }
 
     /// Everything that the TNC delivers from now on.
@@ -191,7 +227,8 @@ impl Link {
     }
 
     /// Stops every transfer and service on the link, writes out what is queued, leaves KISS mode
-    /// if the link entered it, and disconnects.
+    /// if the link entered it, and disconnects. Frames that the duty cycle would hold back for
+    /// more than a few seconds are dropped.
     pub async fn close(&self) {
         self.0.stop.cancel();
         self.0.tasks.close();

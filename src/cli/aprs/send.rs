@@ -87,8 +87,9 @@ impl Outlet {
                 "--{flag} acts only with a server, such as --to=tcp://HOST"
             )));
         }
-        Ok(())
+        self.link.airtime.refuse_lone_bitrate(typed)
     }
+
     pub fn packet(&self, source: Address, info: String) -> Result<Packet, Usage> {
         let path = self.via.clone().unwrap_or_else(|| match self.to {
             Some(Target::Tnc) => Path::default(),

@@ -10,10 +10,9 @@ use super::{
     table,
 };
 use crate::{
-    Link,
+    Endpoint, Link,
     actors::{link::Lane, now, sleep_until},
     codec::text::Printable,
-    tnc::Setup,
 };
 use anyhow::Result;
 use bytes::{Bytes, BytesMut};
@@ -63,12 +62,13 @@ enum Event {
 }
 
 impl Terminal {
-    pub fn new(interactive: bool, on_screen: bool, setup: Setup) -> Self {
+    /// Every TNC that is added later is configured like `model`.
+    pub fn new(interactive: bool, on_screen: bool, model: Endpoint) -> Self {
         Self {
             interactive,
             on_screen,
             settings: table::defaults(),
-            ports: Ports::new(setup),
+            ports: Ports::new(model),
             streams: Default::default(),
             current: 0,
             marked: 0,

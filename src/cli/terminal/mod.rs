@@ -22,6 +22,7 @@ use super::{
     exit::{Interrupted, Unreachable},
     flags::LinkFlags,
     signals::{Signal, Signals},
+    spelling::CommandLine,
 };
 use crate::{Callsign, Link};
 use clap::Args;
@@ -52,7 +53,8 @@ pub(super) struct Flags {
     link: LinkFlags,
 }
 
-pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+pub(super) async fn run(flags: Flags, console: Console, given: &CommandLine) -> anyhow::Result<()> {
+    flags.link.airtime.refuse_lone_bitrate(given)?;
     let startup = Startup::read(flags.commands)?;
     let (endpoint, exporter) = (flags.link.endpoint()?, flags.link.metrics.bind().await?);
     let on_screen = io::stdout().is_terminal();
@@ -63,7 +65,7 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
 
     let (typed, mut input) = mpsc::channel(16);
     let (output, shown) = mpsc::channel(64);
-    let mut terminal = Terminal::new(interactive, on_screen, endpoint.setup.clone());
+    let mut terminal = Terminal::new(interactive, on_screen, endpoint.clone());
     if !startup.names_a_device() || flags.link.names_a_tnc() {
         let (address, advice) = (endpoint.to_string(), endpoint.advice());
         // At a keyboard, KISSDEV can still put it right.
@@ -93,7 +95,9 @@ pub(super) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
             screen::start_plain(shown)
         };
         let result = terminal.run(&mut input, output).await;
-        result.and(screen.await?.map_err(Into::into))
+        result.and(screen.await?.map_err(Into::into))?;
+        // A person who leaves wants the prompt back, but a script counts on its frames.
+        if interactive { Ok(()) } else { terminal.ports.finish().await }
     };
     let stopped = async {
         // Between two lines, Ctrl-C is a signal rather than a key.

@@ -4,9 +4,8 @@ use crate::{
     Callsign, Endpoint, KissCodec, Link, Station, Subscription,
     actors::{link::Transport, lock},
     connected::{Call, Listener, Options},
-    tnc::Setup,
 };
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
 use std::{
@@ -16,7 +15,8 @@ use std::{
     sync::{Arc, Mutex},
     task::{Context, Poll},
 };
-use tokio_util::{codec::Framed, task::TaskTracker};
+use tokio::task::JoinSet;
+use tokio_util::{codec::Framed, sync::CancellationToken, task::TaskTracker};
 
 pub(super) struct Device {
     pub name: String,
@@ -24,6 +24,8 @@ pub(super) struct Device {
     pub link: Link,
     /// The radio port that `link` itself serves.
     number: u8,
+    /// The tasks that carry the frames of its other radio ports.
+    relays: TaskTracker,
 }
 
 pub(super) struct Port {
@@ -46,14 +48,18 @@ pub(super) enum Arrival {
 pub(super) struct Ports {
     pub devices: Vec<Device>,
     ports: Vec<Port>,
-    /// What the flags say to tell every TNC.
-    setup: Setup,
-    closing: TaskTracker,
+    /// The TNC of the flags, whose settings and duty cycle every other one takes.
+    model: Endpoint,
+    /// The TNCs that are being closed. Each tells whether its held frames were sent.
+    closing: JoinSet<bool>,
+    /// Ends their wait for the duty cycle.
+    hurry: CancellationToken,
 }
 
 impl Ports {
-    pub fn new(setup: Setup) -> Self {
-        Self { devices: Vec::new(), ports: Vec::new(), setup, closing: TaskTracker::new() }
+    pub fn new(model: Endpoint) -> Self {
+        let (closing, hurry) = (JoinSet::new(), CancellationToken::new());
+        Self { devices: Vec::new(), ports: Vec::new(), model, closing, hurry }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Port> {
@@ -71,7 +77,7 @@ impl Ports {
 
     /// Takes the TNC of the flags.
     pub fn adopt(&mut self, link: Link, address: String, number: u8) {
-        let device = Device { name: "tnc".to_owned(), address, link, number };
+        let device = Device::new("tnc", address, link, number);
         self.ports.push(device.open(number));
         self.devices.push(device);
     }
@@ -82,8 +88,8 @@ impl Ports {
         if self.devices.iter().any(|device| device.name == name && device.address == address) {
             return;
         }
-        let link = Link::connect_lazily(endpoint.setup(self.setup.clone()));
-        let device = Device { name: name.to_owned(), address, link, number: 0 };
+        let link = Link::connect_lazily(endpoint.configured_like(&self.model));
+        let device = Device::new(name, address, link, 0);
         let moved = self.ports.iter_mut().filter(|port| port.device == name);
         let old = moved.map(|port| mem::replace(port, device.open(port.number))).collect();
         self.retire(name, old);
@@ -114,21 +120,27 @@ impl Ports {
             return;
         };
         let relayed = ports.into_iter().filter(|port| port.number != device.number);
-        // The relayed ports go first, as their last frames need the TNC.
-        let links: Vec<_> = relayed.map(|port| port.link).chain([device.link]).collect();
-        self.closing.spawn(async move {
-            for link in links {
-                link.close().await;
-            }
-        });
+        let relayed = relayed.map(|port| port.link).collect();
+        self.closing.spawn(device.close(relayed, self.hurry.clone()));
     }
 
-    pub async fn close(&mut self) {
+    /// Closes every TNC, once it has sent the frames that its duty cycle holds back.
+    pub async fn finish(&mut self) -> Result<()> {
         while let Some(name) = self.devices.first().map(|device| device.name.clone()) {
-            let _ = self.remove(&name);
+            self.remove(&name)?;
         }
-        self.closing.close();
-        self.closing.wait().await;
+        let mut all_sent = true;
+        while let Some(sent) = self.closing.join_next().await {
+            all_sent &= sent?;
+        }
+        ensure!(all_sent, "a TNC was away when the last frames were due");
+        Ok(())
+    }
+
+    /// Closes every TNC without waiting for its duty cycle. The link logs what that costs.
+    pub async fn close(&mut self) {
+        self.hurry.cancel();
+        let _ = self.finish().await;
     }
 
     pub fn listen(&mut self, callsign: Option<Callsign>, options: &Options) {
@@ -165,6 +177,34 @@ impl Ports {
 }
 
 impl Device {
+    fn new(name: &str, address: String, link: Link, number: u8) -> Self {
+        Self { name: name.to_owned(), address, link, number, relays: TaskTracker::new() }
+    }
+
+    /// Returns whether the frames that the duty cycle held back were sent before `hurry`.
+    async fn close(self, relayed: Vec<Link>, hurry: CancellationToken) -> bool {
+        let sent = hurry.run_until_cancelled(self.send_held(&relayed)).await;
+        // The relayed ports go first, as their last frames need the TNC.
+        for link in relayed.iter().chain([&self.link]) {
+            link.close().await;
+        }
+        sent == Some(true)
+    }
+
+    async fn send_held(&self, relayed: &[Link]) -> bool {
+        if !self.link.has_duty_cycle() {
+            return true;
+        }
+        let mut sent = true;
+        for link in relayed {
+            sent &= link.up().await.is_ok() && link.flush().await;
+            link.close().await;
+        }
+        self.relays.close();
+        self.relays.wait().await;
+        sent && self.link.flush_held().await
+    }
+
     fn open(&self, number: u8) -> Port {
         let link = if number == self.number { self.link.clone() } else { self.relay(number) };
         Port {
@@ -183,7 +223,7 @@ impl Device {
         let (ours, theirs) = tokio::io::duplex(4096);
         let (mut sink, mut from_port) = Framed::new(ours, KissCodec::default()).split();
         let (tnc, mut from_tnc) = (self.link.clone(), self.link.subscribe());
-        self.link.spawn(async move {
+        self.link.spawn(self.relays.track_future(async move {
             let up = async {
                 while let Some(Ok(frame)) = from_port.next().await
                     && tnc.send_kiss(&frame).await.is_ok()
@@ -199,11 +239,9 @@ impl Device {
                 () = up => {}
                 () = down => {}
             }
-        });
+        }));
         let theirs = Mutex::new(Some(Box::new(theirs) as Box<dyn Transport>));
         let open = move || lock(&theirs).take().ok_or(io::ErrorKind::NotConnected.into());
-        Link::connect_lazily(
-            Endpoint::simulated(Arc::new(open), self.link.random()).kiss_port(number),
-        )
+        Link::connect_lazily(Endpoint::relay(Arc::new(open), self.link.random()).kiss_port(number))
     }
 }

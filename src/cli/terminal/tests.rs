@@ -4,20 +4,29 @@ use super::{
     engine::Terminal,
     input::Input,
     keyboard::candidates,
+    ports::Ports,
     screen::Output,
     table::{COMMANDS, Command, NOTES},
 };
-use crate::{Link, sim, tnc::Setup};
+use crate::{
+    Endpoint, KissFrame, Link,
+    actors::{lock, now},
+    sim,
+};
 use futures::future::join_all;
-use std::time::Duration;
-use tokio::{sync::mpsc, time::timeout};
+use std::{
+    io,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+use tokio::{io::AsyncReadExt, sync::mpsc, time::timeout};
 
 /// What each script's terminal puts on standard output, and then why it failed, if it did.
 async fn play_bytes<const N: usize>(loss: f64, scripts: [&[u8]; N]) -> [Vec<u8>; N] {
     let channel = sim::Channel::new(sim::Settings { loss, ..sim::Settings::default() });
     let play = async |script: &[u8]| {
         let tnc = channel.add_tnc();
-        let mut terminal = Terminal::new(false, false, Setup::default());
+        let mut terminal = Terminal::new(false, false, tnc.endpoint());
         terminal.ports.adopt(Link::connect(tnc.endpoint()).await.unwrap(), String::new(), 0);
         let ((typed, mut input), (output, mut shown)) = (mpsc::channel(1), mpsc::channel(100_000));
         typed.try_send(Input::Bytes(script.into())).unwrap();
@@ -191,4 +200,40 @@ fn the_manual_has_the_table() {
         manual.ends_with(&format!("---|\n{table}")),
         "docs/terminal.md must end with:\n{table}"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_script_waits_for_the_frames_that_a_duty_cycle_holds_back() {
+    for port in [0, 1] {
+        let (ours, mut tnc) = tokio::io::duplex(0x10_0000);
+        let ours = Mutex::new(Some(ours));
+        let open = move || Ok(Box::new(lock(&ours).take().ok_or(io::ErrorKind::NotFound)?) as _);
+        let endpoint = Endpoint::simulated(Arc::new(open), 1);
+        let mut ports = Ports::new(endpoint.clone().duty_cycle(0.1));
+        ports.define("radio", endpoint);
+        ports.open("radio", port).unwrap();
+        let (link, start) = (ports.get(None).unwrap().link.clone(), now());
+        link.up().await.unwrap();
+        for _ in 0..400 {
+            link.send_kiss(&KissFrame::data(port, vec![0; 147])).await.unwrap();
+        }
+        ports.finish().await.unwrap();
+        assert_eq!(tnc.read_to_end(&mut Vec::new()).await.unwrap(), 400 * 150);
+        assert!(now() - start > Duration::from_secs(4000), "each frame takes a second");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_a_duty_cycle_an_absent_tnc_fails_a_script_only_if_it_was_used() {
+    for used in [false, true] {
+        let tnc = sim::Channel::new(sim::Settings::default()).add_tnc();
+        tnc.set_powered(false);
+        let mut ports = Ports::new(tnc.endpoint().duty_cycle(0.1));
+        ports.define("radio", tnc.endpoint());
+        ports.open("radio", 0).unwrap();
+        if used {
+            ports.get(None).unwrap().link.send_kiss(&KissFrame::data(0, "x")).await.unwrap();
+        }
+        assert_eq!(ports.finish().await.is_err(), used);
+    }
 }

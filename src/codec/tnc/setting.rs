@@ -1,11 +1,8 @@
 //! One parameter of a TNC, and the KISS command that carries it.
 
 use super::device::Device;
-use crate::codec::kiss::KissFrame;
+use crate::codec::kiss::{KissFrame, TICK, TX_DELAY, TX_TAIL};
 use std::time::Duration;
-
-/// The unit in which KISS counts time.
-const TICK: Duration = Duration::from_millis(10);
 
 /// The bit rate on the air.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,10 +63,10 @@ impl Setting {
         let handheld = device.is_some_and(Device::is_handheld);
         let most = |on_handheld| if handheld { on_handheld } else { u8::MAX };
         let (code, value) = match self {
-            Self::TxDelay(time) => (1, ticks("TX delay", time, most(120))?),
+            Self::TxDelay(time) => (TX_DELAY, ticks("TX delay", time, most(120))?),
             Self::Persistence(value) => (2, value),
             Self::SlotTime(time) => (3, ticks("slot time", time, most(250))?),
-            Self::TxTail(time) => (4, ticks("TX tail", time, u8::MAX)?),
+            Self::TxTail(time) => (TX_TAIL, ticks("TX tail", time, u8::MAX)?),
             Self::FullDuplex(full) => (5, full.into()),
             Self::Speed(_) if !handheld => return Err(SettingError::Unsupported { name: "speed" }),
             Self::Speed(Speed::Bps1200) => (6, 0),

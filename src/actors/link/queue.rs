@@ -1,0 +1,133 @@
+//! The frames that wait for the TNC, and which of them goes next.
+
+use super::duty_cycle::DutyCycle;
+use crate::{
+    KissFrame,
+    actors::now,
+    telemetry::{self, Dropped},
+};
+use std::{
+    iter, mem,
+    time::{Duration, Instant},
+};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::sleep,
+};
+use tokio_util::sync::CancellationToken;
+
+/// How long a closing link may take to write out what is queued.
+pub(super) const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+/// A frame that waited this long for the TNC to come back has been superseded.
+const STALE: Duration = Duration::from_secs(10);
+
+pub(super) enum Queued {
+    /// A frame, and when it was queued.
+    Frame(KissFrame, Instant),
+    /// Answered once all before it in its lane is written, and dropped if any of that was lost.
+    Flush(oneshot::Sender<()>),
+}
+
+/// The far end of one lane.
+struct Exit {
+    lane: mpsc::Receiver<Queued>,
+    /// What has left the lane, and waits for the duty cycle.
+    first: Option<Queued>,
+    lost_since_flush: bool,
+}
+
+impl Exit {
+    fn new(lane: mpsc::Receiver<Queued>) -> Self {
+        Self { lane, first: None, lost_since_flush: false }
+    }
+}
+
+pub(super) struct Queue {
+    control: Exit,
+    bulk: Exit,
+    duty_cycle: DutyCycle,
+    connected: Instant,
+    disconnected: Instant,
+}
+
+impl Queue {
+    pub fn new(
+        control: mpsc::Receiver<Queued>,
+        bulk: mpsc::Receiver<Queued>,
+        duty_cycle: DutyCycle,
+    ) -> Self {
+        let (control, bulk) = (Exit::new(control), Exit::new(bulk));
+        Self { control, bulk, duty_cycle, connected: now(), disconnected: now() }
+    }
+
+    pub fn note_connected(&mut self) {
+        self.connected = now();
+    }
+
+    pub fn note_disconnected(&mut self) {
+        self.disconnected = now();
+    }
+
+    /// The next thing to write, as soon as the duty cycle allows it. After `hang_up` it is `None`
+    /// once there is nothing that could be written in time. It is cancel safe.
+    pub async fn next(&mut self, hang_up: &CancellationToken) -> Option<Queued> {
+        loop {
+            let delay = self.delay();
+            let worth_waiting = delay.is_some_and(|delay| delay < DRAIN_TIMEOUT);
+            let Self { control, bulk, .. } = self;
+            tokio::select! {
+                biased;
+                Some(queued) = control.lane.recv(), if control.first.is_none() => {
+                    control.first = Some(queued);
+                }
+                Some(queued) = bulk.lane.recv(), if delay.is_none() => bulk.first = Some(queued),
+                () = sleep(delay.unwrap_or_default()), if delay.is_some() => {}
+                () = hang_up.cancelled(), if !worth_waiting => return None,
+            }
+            if let Some(queued) = self.take_if_due() {
+                return Some(queued);
+            }
+        }
+    }
+
+    /// Empties the queue, and returns the number of frames that were in it.
+    pub fn discard(&mut self) -> usize {
+        let left = [&mut self.control, &mut self.bulk].into_iter().flat_map(|exit| {
+            exit.first.take().into_iter().chain(iter::from_fn(|| exit.lane.try_recv().ok()))
+        });
+        left.filter(|queued| matches!(queued, Queued::Frame(..))).count()
+    }
+
+    /// How long the first in line must wait, if there is one.
+    fn delay(&self) -> Option<Duration> {
+        Some(match self.control.first.as_ref().or(self.bulk.first.as_ref())? {
+            Queued::Frame(frame, at) if !self.is_stale(*at) => self.duty_cycle.delay(frame),
+            _ => Duration::ZERO,
+        })
+    }
+
+    /// Takes the first in line if it need not wait, and returns it unless it is to be dropped.
+    fn take_if_due(&mut self) -> Option<Queued> {
+        self.delay().filter(Duration::is_zero)?;
+        let is_control = self.control.first.is_some();
+        let queued = self.control.first.take().or_else(|| self.bulk.first.take())?;
+        let stale = matches!(queued, Queued::Frame(_, at) if self.is_stale(at));
+        let exit = if is_control { &mut self.control } else { &mut self.bulk };
+        match queued {
+            Queued::Frame(..) if stale => {
+                telemetry::dropped(Dropped::LinkDown, 1);
+                exit.lost_since_flush = true;
+                None
+            }
+            Queued::Flush(_) if mem::take(&mut exit.lost_since_flush) => None,
+            queued => Some(queued),
+        }
+    }
+
+    fn is_stale(&self, queued_at: Instant) -> bool {
+        // The time spent waiting for the duty cycle was not spent waiting for the TNC.
+        let limited = self.duty_cycle.is_limited();
+        let since = if limited { queued_at.max(self.disconnected) } else { queued_at };
+        self.connected - since > STALE
+    }
+}
