@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use std::{io, mem, time::Duration};
 use tokio_util::codec::{Decoder, Encoder};
 
-const FEND: u8 = 0xC0;
+pub(super) const FEND: u8 = 0xC0;
 const FESC: u8 = 0xDB;
 const TFEND: u8 = 0xDC;
 const TFESC: u8 = 0xDD;
@@ -17,6 +17,13 @@ pub(crate) const TX_DELAY: u8 = 1;
 pub(crate) const TX_TAIL: u8 = 4;
 /// The command of ACKMODE: data that the TNC acknowledges once it has transmitted it.
 const ACKNOWLEDGED_DATA: u8 = 12;
+/// The command whose meaning depends on the TNC, and which some TNCs answer.
+pub(crate) const SET_HARDWARE: u8 = 6;
+
+/// Whether a frame that a TNC sends to its computer can have this first byte on the wire.
+pub(super) fn begins_frame_from_tnc(byte: u8) -> bool {
+    byte == FESC || matches!(byte & 0x0F, 0 | SET_HARDWARE | ACKNOWLEDGED_DATA)
+}
 
 /// One KISS frame: a command for, or data from, one port of a TNC.
 #[derive(Clone, Debug, PartialEq, Eq)]

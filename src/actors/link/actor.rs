@@ -2,7 +2,7 @@
 
 use super::{Endpoint, Transport, writer::Writer};
 use crate::{
-    actors::{broadcaster::Broadcaster, now, sleep_until},
+    actors::{broadcaster::Broadcaster, lock, now, sleep_until},
     codec::kiss::KissCodec,
     telemetry::{self, Dropped},
 };
@@ -13,7 +13,7 @@ use tokio::{
     sync::watch,
     time::{sleep, timeout},
 };
-use tokio_util::{codec::FramedRead, sync::CancellationToken};
+use tokio_util::{codec::FramedRead, io::InspectReader, sync::CancellationToken};
 use tracing::{debug, info, warn};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
@@ -62,6 +62,7 @@ impl Actor {
                 }
             }
             self.writer.queue.note_disconnected();
+            lock(&self.writer.prompt).stop(now());
             // A TNC that accepts and hangs up at once must not be hammered.
             if now() - since > MAX_BACKOFF {
                 backoff = Duration::ZERO;
@@ -97,6 +98,8 @@ impl Actor {
         let (reader, sink) = tokio::io::split(transport);
         let Self { endpoint, writer, broadcaster, hang_up, .. } = self;
         let time_to_close = writer.time_to_close();
+        let prompt = Arc::clone(&writer.prompt);
+        let reader = InspectReader::new(reader, |input| lock(&prompt).note_input(input, now()));
         let mut reading = pin!(read(reader, broadcaster, endpoint.idle_limit));
         tokio::select! {
             biased;
@@ -149,7 +152,7 @@ mod tests {
         sync::{Arc, Mutex},
         time::Duration,
     };
-    use tokio::io::{AsyncReadExt, DuplexStream, duplex};
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 
     /// A link to a TNC that takes `buffer` bytes at a time.
     async fn link(buffer: usize) -> (Link, DuplexStream) {
@@ -225,6 +228,23 @@ mod tests {
             }
         });
         assert!(wire.len() < 2000 && wire.ends_with(b"9\xc0\xc0\xff\xc0"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_prompt_is_heard_only_after_the_entry_lines() {
+        let (link, mut tncs) = set_up(Setup::new(Device::ThD75)).await;
+        let mut tnc = tncs.recv().await.unwrap();
+        tnc.read_exact(&mut [0; 7]).await.unwrap();
+        tnc.write_all(b"?\r").await.unwrap();
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        assert_eq!(link.text_heard(), None);
+
+        link.send_kiss(&KissFrame::data(0, &b"\x82\r\x82"[..])).await.unwrap();
+        tnc.read_exact(&mut [0; 6]).await.unwrap();
+        tnc.write_all(b"\xc0\x00\x82\r\n?EH\r\ncmd:\x82\xc0").await.unwrap();
+        let answered = crate::actors::now();
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        assert_eq!(link.text_heard(), Some((answered, "?EH cmd:".to_owned())));
     }
 
     #[tokio::test(start_paused = true)]

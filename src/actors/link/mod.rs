@@ -18,7 +18,7 @@ use crate::{
     codec::{
         ax25::Frame,
         kiss::KissFrame,
-        tnc::{setting::Setting, setup::Setup},
+        tnc::{prompt::PromptWatch, setting::Setting, setup::Setup},
     },
     protocol::Tick,
     telemetry::{self, Dropped, Readings},
@@ -33,7 +33,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -67,6 +67,7 @@ struct Shared {
     setup: watch::Sender<Setup>,
     up: watch::Receiver<bool>,
     broadcaster: Arc<Broadcaster>,
+    prompt: Arc<Mutex<PromptWatch>>,
     turns: Turns,
     random: Mutex<fastrand::Rng>,
     /// Stops the tasks that use the link. Only after them does `hang_up` stop the link itself,
@@ -105,6 +106,7 @@ impl Link {
             bulk,
             up,
             broadcaster: Arc::new(Broadcaster::new(endpoint.kiss_port)),
+            prompt: Arc::default(),
             turns: Turns::default(),
             random: Mutex::new(
                 endpoint.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
@@ -122,6 +124,7 @@ impl Link {
                 queue: Queue::new(control_lane, bulk_lane, duty_cycle.clone()),
                 duty_cycle,
                 unwritten: Arc::clone(&shared.unwritten),
+                prompt: Arc::clone(&shared.prompt),
                 read_by: now(),
             },
             endpoint,
@@ -257,6 +260,13 @@ impl Link {
         let [control_queue, bulk_queue] =
             [&self.0.control, &self.0.bulk].map(|lane| LANE_DEPTH - lane.capacity());
         Readings { up: self.is_up(), lag: self.0.broadcaster.lag(), control_queue, bulk_queue }
+    }
+
+    /// When the TNC last answered as one does at its command prompt, outside KISS mode, and a short
+    /// sample that is safe to print. Text with no delimiter near it counts after a second's rest.
+    #[allow(dead_code, reason = "transfers do not explain silence by it yet")]
+    pub(crate) fn text_heard(&self) -> Option<(Instant, String)> {
+        lock(&self.0.prompt).heard(now())
     }
 
     pub(super) fn is_serial(&self) -> bool {

@@ -6,15 +6,15 @@ use super::{
 };
 use crate::{
     KissFrame,
-    actors::now,
-    codec::tnc::setup::Setup,
+    actors::{lock, now},
+    codec::tnc::{prompt::PromptWatch, setup::Setup},
     telemetry::{self, Direction},
 };
 use std::{
     io,
     pin::pin,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
     },
     time::{Duration, Instant},
@@ -43,6 +43,7 @@ pub(super) struct Writer {
     pub queue: Queue,
     pub duty_cycle: DutyCycle,
     pub unwritten: Arc<AtomicUsize>,
+    pub prompt: Arc<Mutex<PromptWatch>>,
     /// When a slow TNC will have read what was flushed, which the system may still hold.
     pub read_by: Instant,
 }
@@ -69,6 +70,7 @@ impl Writer {
             self.write(&mut sink, step.line.as_bytes()).await?;
             sleep(step.pause).await;
         }
+        lock(&self.prompt).start();
         let mut applied = Setup::default();
         self.apply(&mut sink, &mut applied).await?;
 
@@ -102,6 +104,7 @@ impl Writer {
                 None => break,
             }
         }
+        lock(&self.prompt).stop(now());
         if applied.enters_kiss() {
             self.write(&mut sink, &KissFrame::leave().to_wire()).await?;
         }
@@ -133,6 +136,7 @@ impl Writer {
         frame: &KissFrame,
     ) -> io::Result<usize> {
         let wire = frame.to_wire();
+        lock(&self.prompt).note_output(&wire);
         self.write(sink, &wire).await?;
         self.duty_cycle.record(frame);
         Ok(wire.len())

@@ -1,7 +1,7 @@
 //! One parameter of a TNC, and the KISS command that carries it.
 
 use super::device::Device;
-use crate::codec::kiss::{KissFrame, TICK, TX_DELAY, TX_TAIL};
+use crate::codec::kiss::{KissFrame, SET_HARDWARE, TICK, TX_DELAY, TX_TAIL};
 use std::time::Duration;
 
 /// The bit rate on the air.
@@ -69,8 +69,8 @@ impl Setting {
             Self::TxTail(time) => (TX_TAIL, ticks("TX tail", time, u8::MAX)?),
             Self::FullDuplex(full) => (5, full.into()),
             Self::Speed(_) if !handheld => return Err(SettingError::Unsupported { name: "speed" }),
-            Self::Speed(Speed::Bps1200) => (6, 0),
-            Self::Speed(Speed::Bps9600) => (6, 5),
+            Self::Speed(Speed::Bps1200) => (SET_HARDWARE, 0),
+            Self::Speed(Speed::Bps9600) => (SET_HARDWARE, 5),
         };
         Ok(Command { code, value })
     }
