@@ -26,7 +26,7 @@ fn main() {
     };
     println!("| Channel | Bytes | Classic | Fast |\n|---|--:|--:|--:|");
     let points: Vec<_> = channels::by_loss().into_iter().map(row).collect();
-    channels::others().into_iter().for_each(|case| {
+    channels::others().into_iter().chain(channels::awkward()).for_each(|case| {
         row(case);
     });
     if let Some(path) = std::env::args().find(|argument| argument.ends_with(".svg")) {

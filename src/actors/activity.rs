@@ -1,6 +1,6 @@
 //! What other stations have lately done on the channel.
 
-use crate::codec::{classic::Body, packet::Packet};
+use crate::codec::{classic::Body, fast, packet::Packet};
 use std::time::Instant;
 
 /// An unknown frame this long is part of someone's transfer, rather than a beacon or an acknowledgement.
@@ -42,7 +42,9 @@ impl Activity {
                 (self.last_claim, self.open_transfer, self.refusal) = (None, None, None)
             }
             _ if packet.abort_reason().is_some() => self.refusal = Some(at),
-            Packet::Classic(_, Body::Command(_) | Body::Proof(_)) => {}
+            Packet::Classic(_, Body::Command(_) | Body::Proof(_))
+            | Packet::Fast(_, fast::Body::Ping { .. } | fast::Body::Pong(_))
+            | Packet::Damaged { .. } => {}
             Packet::Classic(_, Body::Response { message, .. })
                 if !["LIST", "GET", "PUT"].iter().any(|verb| message.starts_with(verb)) => {}
             _ => (self.last_claim, self.open_transfer) = (Some(at), Some(at)),

@@ -7,11 +7,14 @@ use super::{
     activity::Activity,
     connected::Exchange,
     lock, now,
+    overheard::Overheard,
     routes::{Heard, Routes},
 };
 use crate::{
     codec::{
         ax25::{Envelope, Frame, FrameError, NO_LAYER_3},
+        callsign::Callsign,
+        checked::Framing,
         kiss::KissFrame,
         packet::Packet,
     },
@@ -19,14 +22,15 @@ use crate::{
 };
 use futures::{Stream, StreamExt};
 use std::{
+    fmt,
     future::poll_fn,
     pin::Pin,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, MutexGuard},
     task::{Context, Poll, ready},
 };
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio_util::sync::{CancellationToken, ReusableBoxFuture};
-use tracing::debug;
+use tracing::{debug, info};
 
 const BACKLOG: usize = 1024;
 
@@ -35,6 +39,7 @@ pub(super) struct Broadcaster {
     everything: broadcast::Sender<KissFrame>,
     closed: CancellationToken,
     activity: Mutex<Activity>,
+    overheard: Mutex<Overheard>,
     pub routes: Arc<Routes>,
     pub exchange: Arc<Exchange>,
 }
@@ -46,6 +51,7 @@ impl Broadcaster {
             everything: broadcast::Sender::new(BACKLOG),
             closed: CancellationToken::new(),
             activity: Mutex::default(),
+            overheard: Mutex::default(),
             routes: Arc::default(),
             exchange: Arc::default(),
         }
@@ -60,6 +66,23 @@ impl Broadcaster {
         *lock(&self.activity)
     }
 
+    pub fn overheard(&self) -> MutexGuard<'_, Overheard> {
+        lock(&self.overheard)
+    }
+
+    /// Tells the operator, unless that was done lately, that `caller` gets no answer and why.
+    /// `subject` tells one reason from another.
+    pub fn explain_ignoring(
+        &self,
+        caller: Callsign,
+        subject: &'static str,
+        reason: fmt::Arguments,
+    ) {
+        if self.overheard().is_news(caller, subject, now()) {
+            info!("ignoring {subject} from {caller}: {reason}");
+        }
+    }
+
     pub fn lag(&self) -> usize {
         self.everything.len()
     }
@@ -72,6 +95,8 @@ impl Broadcaster {
         telemetry::frame(Direction::Received, frame.payload().len());
         if frame.is_data() && frame.port() == self.kiss_port {
             self.route(&frame);
+        } else if frame.is_data() {
+            self.note_other_port(&frame);
         }
         // There may be no subscriber.
         let _ = self.everything.send(frame);
@@ -83,21 +108,72 @@ impl Broadcaster {
             return telemetry::dropped(Dropped::Malformed, 1);
         };
         let frame = Frame::from_bytes(kiss.payload().clone());
-        let packet = match &frame {
-            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::parse(info),
+        let decoded = match &frame {
+            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::decode(&envelope, info),
             _ => None,
         };
+        let packet = decoded.as_ref().map(|(packet, _)| packet);
         let (from_us, to_us) =
             (self.routes.is_local(envelope.source), self.routes.is_local(envelope.destination));
         // Some TNCs echo what they send, which says nothing about the channel.
         if !from_us || envelope.via.passed() > 0 {
-            lock(&self.activity).note(at, packet.as_ref(), rest.len(), !from_us && !to_us);
+            lock(&self.activity).note(at, packet, rest.len(), !from_us && !to_us);
+        }
+        if !from_us {
+            let damaged = to_us && matches!(packet, Some(Packet::Damaged { .. }));
+            self.overheard().note(envelope.source, damaged, at);
+            packet.into_iter().for_each(|packet| self.explain_if_missed(&envelope, packet, to_us));
         }
         if to_us && frame == Err(FrameError::NotUi) {
             self.exchange.deliver(envelope, kiss.payload().slice_ref(rest));
-        } else if let Some(packet) = packet.filter(|packet| to_us || packet.is_broadcast()) {
+        } else if let Some((packet, framing)) =
+            decoded.filter(|(packet, _)| to_us || packet.is_broadcast())
+        {
             debug!("heard {envelope} {packet}");
-            self.routes.deliver(Heard { envelope, packet, at });
+            // A companion is for stations that cannot read the checked offer beside it.
+            if framing != Framing::Companion {
+                self.routes.deliver(Heard { envelope, packet, framing, at });
+            }
+        }
+    }
+
+    /// Mentions a call that may be meant for us, and that no task here will see.
+    fn explain_if_missed(&self, envelope: &Envelope, packet: &Packet, to_us: bool) {
+        let (caller, called) = (envelope.source, envelope.destination);
+        if packet.is_broadcast() {
+            if packet.is_call() && self.routes.ignores_broadcasts() {
+                self.explain_ignoring(
+                    caller,
+                    "a broadcast",
+                    format_args!("`receive --accept-broadcast` would take it"),
+                );
+            }
+        } else if !to_us
+            && packet.is_call()
+            && let Some(ours) = self.routes.listening_namesake(called)
+        {
+            self.explain_ignoring(
+                caller,
+                "a call",
+                format_args!("it is for {called}, and this station is {ours}"),
+            );
+        }
+    }
+
+    fn note_other_port(&self, kiss: &KissFrame) {
+        let (port, Ok(Frame { envelope, info, .. })) =
+            (kiss.port(), Frame::from_bytes(kiss.payload().clone()))
+        else {
+            return;
+        };
+        self.overheard().other_port = Some((port, now()));
+        let is_call =
+            || Packet::decode(&envelope, &info).is_some_and(|(packet, _)| packet.is_call());
+        if self.routes.is_local(envelope.destination) && is_call() {
+            let reason = format_args!(
+                "it comes on the TNC's port {port}, which --kiss-port {port} would listen to"
+            );
+            self.explain_ignoring(envelope.source, "a call on another port", reason);
         }
     }
 }

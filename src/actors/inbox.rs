@@ -1,15 +1,18 @@
 //! Listening for files.
 
 use super::{
-    blocking,
+    blocking, ping,
     pulse::Pulse,
-    routes::Arrival,
+    routes::{Arrival, Heard, Mailbox},
     session::{Announcement, Incoming, Protocol},
     station::Station,
     transfer::Transfer,
 };
 use crate::{
-    codec::{file_id::FileId, keys::TrustedKeys, pattern::CallsignSet, text::Printable},
+    codec::{
+        callsign::Callsign, classic::Body, file_id::FileId, keys::TrustedKeys, packet::Packet,
+        pattern::CallsignSet,
+    },
     store::{
         destination::{Consumer, Destination},
         folder::Folder,
@@ -23,7 +26,7 @@ use std::{
 };
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
-use tracing::{debug, info, warn};
+use tracing::{debug, warn};
 
 pub(crate) const DEFAULT_MAX_FILE_SIZE: u64 = 100 * 1024 * 1024;
 const MAX_TRANSFERS: usize = 64;
@@ -106,34 +109,87 @@ impl Inbox {
     /// Call it again at once to take files from several stations at a time.
     pub async fn next(&mut self) -> Option<Transfer> {
         loop {
-            let arrival = self.stop.run_until_cancelled(self.arrivals.recv()).await??;
-            let Arrival::Opening(heard, mailbox) = arrival else { continue };
-            let Some(incoming) =
-                Incoming::new(&self.station, &heard, *mailbox, self.options.protocol)
-            else {
-                continue;
-            };
-            // Silence, not a refusal: another program may take these under the same callsign.
-            if self.options.file_id.is_some_and(|id| id != incoming.id()) {
-                debug!("ignoring transfer {} from {}", incoming.id(), incoming.peer());
-            } else if !self.options.callsigns.contains(incoming.peer()) {
-                let name = Printable(&incoming.announcement.name);
-                info!("ignoring {name} from {}, which is not an allowed callsign", incoming.peer());
-            } else if self.make_room() {
-                let destination = self.destination(&incoming.announcement);
-                let incoming = incoming.trusting(&self.options.trusted_keys);
-                let slot = Arc::new(());
-                let place = Arc::downgrade(&slot);
-                let transfer = incoming.accept(destination, self.options.max_file_size, slot);
-                self.places.push((place, transfer.pulse()));
-                return Some(transfer);
-            } else {
-                debug!(
-                    "ignoring {} for now: {MAX_TRANSFERS} transfers are under way",
-                    incoming.peer()
-                );
+            match self.stop.run_until_cancelled(self.arrivals.recv()).await?? {
+                Arrival::Other(heard) => self.handle_other(&heard),
+                Arrival::Opening(heard, mailbox) => {
+                    if let Some(transfer) = self.handle_opening(&heard, *mailbox) {
+                        return Some(transfer);
+                    }
+                }
             }
         }
+    }
+
+    fn handle_other(&self, heard: &Heard) {
+        let caller = heard.envelope.source;
+        match heard.packet {
+            _ if !heard.packet.is_call() => {}
+            // What an older station would answer in place of the ping that came with it.
+            Packet::Classic(_, Body::Command(ref line)) if line == ping::PROBE_COMMAND => {}
+            Packet::Classic(..) => self.ignore(
+                caller,
+                "a command",
+                format_args!("this is no file server; see `serve`"),
+            ),
+            _ if self.allows(caller) => ping::answer(&self.station, heard, false),
+            _ => {}
+        }
+    }
+
+    /// What is not taken gets silence, not a refusal: another program may take it under the same callsign.
+    fn handle_opening(&mut self, heard: &Heard, mailbox: Mailbox) -> Option<Transfer> {
+        let caller = heard.envelope.source;
+        let Some(incoming) = Incoming::new(&self.station, heard, mailbox, self.options.protocol)
+        else {
+            self.ignore(
+                caller,
+                "an offer",
+                format_args!("it is in the fast protocol, and --protocol is classic"),
+            );
+            return None;
+        };
+        if incoming.announcement.name == ping::PROBE_NAME || !self.allows(caller) {
+            return None;
+        }
+        if let Some(id) = self.options.file_id.filter(|&id| id != incoming.id()) {
+            self.ignore(
+                caller,
+                "a transfer",
+                format_args!("its ID is {}, and --fileid is {id}", incoming.id()),
+            );
+            return None;
+        }
+        if !self.make_room() {
+            debug!("ignoring {caller} for now: {MAX_TRANSFERS} transfers are under way");
+            return None;
+        }
+        let destination = self.destination(&incoming.announcement);
+        let slot = Arc::new(());
+        let place = Arc::downgrade(&slot);
+        let transfer = incoming.trusting(&self.options.trusted_keys).accept(
+            destination,
+            self.options.max_file_size,
+            slot,
+        );
+        self.places.push((place, transfer.pulse()));
+        Some(transfer)
+    }
+
+    /// Tells the operator of a caller that is not allowed.
+    fn allows(&self, caller: Callsign) -> bool {
+        let allowed = self.options.callsigns.contains(caller);
+        if !allowed {
+            self.ignore(
+                caller,
+                "calls",
+                format_args!("it is not an allowed callsign; see --callsigns"),
+            );
+        }
+        allowed
+    }
+
+    fn ignore(&self, caller: Callsign, subject: &'static str, reason: fmt::Arguments) {
+        self.station.link().broadcaster().explain_ignoring(caller, subject, reason);
     }
 
     /// Whether there is a place for one more transfer, if need be that of one which has stalled.

@@ -2,7 +2,10 @@
 
 use super::lock;
 use crate::{
-    codec::{ax25::Envelope, callsign::Callsign, classic, fast, file_id::FileId, packet::Packet},
+    codec::{
+        ax25::Envelope, callsign::Callsign, checked::Framing, classic, fast, file_id::FileId,
+        packet::Packet,
+    },
     telemetry::{self, Dropped},
 };
 use dashmap::{DashMap, DashSet};
@@ -28,6 +31,7 @@ const LISTENER_MAILBOX: usize = 4096;
 pub(crate) struct Heard {
     pub envelope: Envelope,
     pub packet: Packet,
+    pub framing: Framing,
     pub at: Instant,
 }
 
@@ -71,7 +75,7 @@ struct Route {
 pub(super) enum Arrival {
     /// A new transfer. Its further packets already collect in the mailbox; dropping it ignores them.
     Opening(Heard, Box<Mailbox>),
-    /// A command, or a station giving up on one.
+    /// A ping, a command, or a station giving up on one.
     Other(Heard),
 }
 
@@ -97,6 +101,19 @@ impl Routes {
 
     pub fn is_local(&self, callsign: Callsign) -> bool {
         self.local.contains(&callsign)
+    }
+
+    /// Our listening callsign that differs from `callsign` only in its SSID.
+    pub fn listening_namesake(&self, callsign: Callsign) -> Option<Callsign> {
+        self.listeners
+            .iter()
+            .map(|listener| *listener.key())
+            .find(|ours| ours.base() == callsign.base())
+    }
+
+    /// Whether files are taken here, but none that is broadcast.
+    pub fn ignores_broadcasts(&self) -> bool {
+        !self.listeners.is_empty() && !self.listeners.iter().any(|listener| listener.broadcasts)
     }
 
     /// Replaces any earlier listener for the callsign.
@@ -163,13 +180,19 @@ impl Routes {
                     classic::Body::Command(_)
                     | classic::Body::Proof(_)
                     | classic::Body::Response { .. },
-                ),
+                )
+                | Packet::Fast(_, fast::Body::Ping { .. }),
             ) => listener().is_none_or(|listener| listener.try_send(Arrival::Other(heard)).is_ok()),
             (None, None, Packet::Fast(_, fast::Body::Broadcast { .. })) => {
                 let mut strays = lock(&self.strays);
                 strays.truncate(STRAYS - 1);
                 strays.push_front(heard);
                 true
+            }
+            // Damage under the short check shows as a tag that no transfer has.
+            (None, None, Packet::Data(data)) if data.check == fast::Check::Short => {
+                let packet = Packet::Damaged { len: fast::DATA_HEADER_LEN + data.symbols.len() };
+                return self.deliver_to(callsign, Heard { packet, ..heard });
             }
             (None, None, _) => true,
         };
@@ -224,16 +247,18 @@ impl Route {
             (matches!(self.side, Side::Sending { .. } | Side::Parting), !self.side.sends());
         match packet {
             Packet::Status(status) => self.side == Side::Sending { nonce: status.nonce },
+            Packet::Damaged { .. } => matches!(self.side, Side::Receiving { .. }),
             Packet::Data(data) => receiving && data.tag == self.id.tag(),
             Packet::Classic(id, _) | Packet::Fast(id, _) if *id != self.id => false,
             Packet::Classic(_, Classic::Header(_)) | Packet::Fast(_, Fast::Offer { .. }) => {
                 self.side == Side::Commanding || opening == Some((self.id, self.side))
             }
             Packet::Classic(_, Classic::Data { .. } | Classic::Farewell | Classic::Proof(_))
-            | Packet::Fast(_, Fast::Poll(_) | Fast::Bye | Fast::Broadcast { .. }) => receiving,
-            Packet::Classic(_, Classic::Ack(_)) | Packet::Fast(_, Fast::Done { .. }) => sending,
+            | Packet::Fast(_, Fast::Poll { .. } | Fast::Bye | Fast::Broadcast { .. }) => receiving,
+            Packet::Classic(_, Classic::Ack(_))
+            | Packet::Fast(_, Fast::Done { .. } | Fast::Pong(_)) => sending,
             Packet::Classic(_, Classic::Response { .. }) => sending || receiving,
-            Packet::Classic(_, Classic::Command(_)) => false,
+            Packet::Classic(_, Classic::Command(_)) | Packet::Fast(_, Fast::Ping { .. }) => false,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Both sides of a challenge, for sessions, the client and the dispatcher.
 
-use super::{link::Lane, now, session::Outlet, transfer::TransferError};
+use super::{link::Lane, now, routes::Heard, session::Outlet, transfer::TransferError};
 use crate::codec::{
     classic::Body,
     file_id::FileId,
@@ -71,19 +71,25 @@ impl Signer {
         Self { key, sent: None }
     }
 
+    /// Signs `subject` if `heard` is a challenge, in the framing that it came in.
     pub async fn answer(
         &mut self,
         outlet: &Outlet,
-        id: FileId,
-        challenge: Challenge,
+        heard: &Heard,
         subject: Subject<'_>,
     ) -> Result<(), TransferError> {
+        let (&Packet::Classic(id, _), Some(challenge)) = (&heard.packet, heard.packet.challenge())
+        else {
+            return Ok(());
+        };
         let key = self.key.as_ref().ok_or(TransferError::KeyRequired(outlet.peer()))?;
         if is_due(&mut self.sent) {
             let proof =
                 Statement { from: outlet.local(), to: outlet.peer(), id, challenge, subject }
                     .sign(key);
-            outlet.send(Lane::Control, &Packet::Classic(id, Body::Proof(proof))).await;
+            outlet
+                .send_as(Lane::Control, &Packet::Classic(id, Body::Proof(proof)), heard.framing)
+                .await;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Sharing the transmitter among our sessions, and the channel with other stations.
 
 use super::{activity::Activity, link::Link, lock, now};
+use crate::protocol::{Grant, Load, TurnRequest, keyup::Backlog};
 use std::{
     sync::{
         Arc, Mutex,
@@ -9,9 +10,10 @@ use std::{
     time::{Duration, Instant},
 };
 use tokio::{
-    sync::OwnedMutexGuard,
+    sync::{OwnedMutexGuard, watch},
     time::{sleep, sleep_until, timeout_at},
 };
+use tracing::debug;
 
 /// A station that was at work this recently probably still is.
 const NEIGHBOUR_MEMORY: Duration = Duration::from_secs(100);
@@ -30,6 +32,29 @@ pub(super) struct Turns {
     transmitter: Arc<tokio::sync::Mutex<()>>,
     waiting: AtomicU32,
     last_data: Mutex<Option<Instant>>,
+    queued: watch::Sender<Queued>,
+}
+
+/// Tells one turn from those after it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Ticket(u64);
+
+/// What our TNC may still hold. It outlives the session that queued it, which may be cancelled
+/// in the middle of a burst.
+#[derive(Clone, Copy, Debug, Default)]
+struct Queued {
+    /// That of the latest turn. Only its holder knows the load.
+    ticket: Ticket,
+    load: Option<Load>,
+    /// The air time of the announcements that have been queued behind its burst.
+    riders: Duration,
+}
+
+impl Queued {
+    /// Whether `airtime` more would make a transmission of at most `max_keyup`, or one of its own.
+    fn has_room(&self, airtime: Duration, max_keyup: Duration) -> bool {
+        self.load.is_none_or(|load| load.backlog.has_room(self.riders + airtime, max_keyup, now()))
+    }
 }
 
 impl Turns {
@@ -39,8 +64,50 @@ impl Turns {
     }
 
     /// How long a frame that is queued now will wait behind it.
-    pub fn backlog(&self) -> Duration {
+    pub fn queueing_time(&self) -> Duration {
         lock(&self.last_data).map_or(Duration::ZERO, |until| until - now())
+    }
+
+    pub fn note_load(&self, ticket: Ticket, load: Load) {
+        self.queued.send_if_modified(|queued| {
+            queued.ticket == ticket && queued.load.replace(load) != Some(load)
+        });
+    }
+
+    /// Waits until an announcement of `bytes` can join what the TNC holds, or that has gone out.
+    pub async fn make_room_for(&self, bytes: usize, max_keyup: Duration) {
+        let airtime = |queued: &Queued| {
+            queued.load.map_or(Duration::ZERO, |load| load.longest_byte * bytes as u32)
+        };
+        self.await_room(airtime, max_keyup).await;
+        self.queued.send_modify(|queued| queued.riders += airtime(queued));
+    }
+
+    async fn await_room(&self, airtime: impl Fn(&Queued) -> Duration, max_keyup: Duration) {
+        let mut changes = self.queued.subscribe();
+        loop {
+            let queued = *changes.borrow_and_update();
+            let Some(load) = queued.load.filter(|_| !queued.has_room(airtime(&queued), max_keyup))
+            else {
+                return;
+            };
+            let clear_at = load.backlog.clear_at();
+            debug!(
+                "waiting up to {:.1?} for frames that may still be in the TNC",
+                clear_at - now()
+            );
+            let _ = timeout_at(clear_at.into(), changes.changed()).await;
+        }
+    }
+
+    /// Starts a turn, of which the burst may take what is left of the transmission, up to `share`.
+    fn grant(&self, max_keyup: Duration, share: Duration, budget: Duration) -> (Ticket, Grant) {
+        let Queued { ticket: Ticket(last), load, .. } = *self.queued.borrow();
+        let backlog = load.map_or(Backlog::empty(now()), |load| load.backlog);
+        let length = share.min(max_keyup.saturating_sub(backlog.airtime(now())));
+        let ticket = Ticket(last + 1);
+        self.queued.send_replace(Queued { ticket, load, riders: Duration::ZERO });
+        (ticket, Grant { max_keyup, backlog, length, budget })
     }
 }
 
@@ -48,8 +115,8 @@ impl Turns {
 pub(super) struct Turn {
     link: Link,
     _held: OwnedMutexGuard<()>,
-    /// What the longest key-up is to be divided by.
-    pub shares: u32,
+    pub ticket: Ticket,
+    pub grant: Grant,
 }
 
 impl Drop for Turn {
@@ -66,18 +133,27 @@ impl Drop for Waiting<'_> {
     }
 }
 
-/// Waits for the transmitter, and for our turn on the channel.
-///
-/// Two TNCs that both have something waiting key up together about one time in seven, and all of
-/// it is lost. So stations hand the channel on instead. A neighbour's burst is heard out, with its
-/// answer. After our own, a neighbour that has business gets `gap` in which to be heard starting.
-pub(super) async fn take(link: Link, gap: Duration) -> Turn {
+/// Waits for the transmitter, for room in its transmission and its duty cycle, and for our turn
+/// on the channel.
+pub(super) async fn take(link: Link, request: TurnRequest, max_keyup: Duration) -> Turn {
     let turns = link.turns();
     turns.waiting.fetch_add(1, Ordering::Relaxed);
     let _waiting = Waiting(&turns.waiting);
     let held = Arc::clone(&turns.transmitter).lock_owned().await;
 
-    let (began, ours, mut frames) = (now(), *lock(&turns.last_data), link.subscribe());
+    turns.await_room(|_| request.least, max_keyup).await;
+    let budget = link.await_budget(request.airtime).await;
+    yield_to_neighbours(&link, request.gap).await;
+    let shares = turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES);
+    let (ticket, grant) = turns.grant(max_keyup, max_keyup / shares, budget);
+    Turn { link: link.clone(), _held: held, ticket, grant }
+}
+
+/// Two TNCs that both have something waiting key up together about one time in seven, and all of
+/// it is lost. So stations hand the channel on instead. A neighbour's burst is heard out, with its
+/// answer. After our own, a neighbour that has business gets `gap` in which to be heard starting.
+async fn yield_to_neighbours(link: &Link, gap: Duration) {
+    let (began, ours, mut frames) = (now(), *lock(&link.turns().last_data), link.subscribe());
     loop {
         let Activity { last_frame, last_bulk, last_claim, .. } = link.broadcaster().activity();
         let claimed = last_claim.filter(|&theirs| began - theirs < NEIGHBOUR_MEMORY);
@@ -96,11 +172,6 @@ pub(super) async fn take(link: Link, gap: Duration) -> Turn {
         {
             break;
         }
-    }
-    Turn {
-        link: link.clone(),
-        _held: held,
-        shares: turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES),
     }
 }
 

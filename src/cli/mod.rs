@@ -17,6 +17,7 @@ mod manuals;
 mod metrics;
 mod monitor;
 mod passthrough;
+mod ping;
 mod progress;
 mod receive;
 mod send;
@@ -49,6 +50,7 @@ enum Command {
     Receive(Logged<receive::Flags>),
     Serve(Logged<serve::Flags>),
     Client(Logged<client::Flags>),
+    Ping(Logged<ping::Flags>),
     Monitor(Logged<monitor::Flags>),
     Terminal(Logged<terminal::Flags>),
     Frame(Logged<frame::Flags>),
@@ -99,6 +101,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         Command::Receive(command) => command.run(receive::run),
         Command::Serve(command) => command.run(serve::run),
         Command::Client(command) => command.run(client::run),
+        Command::Ping(command) => command.run(ping::run),
         Command::Monitor(command) => {
             command.run(async |flags, _| monitor::run(flags, &typed).await)
         }

@@ -89,7 +89,9 @@ fn decode(frame: &Frame) -> Option<String> {
         return None;
     }
     unpacked(frame)
-        .or_else(|| Packet::parse(&frame.info).map(|packet| packet.to_string()))
+        .or_else(|| {
+            Packet::decode(&frame.envelope, &frame.info).map(|(packet, _)| packet.to_string())
+        })
         .or_else(|| describe(frame.envelope.destination.base(), &frame.info))
 }
 

@@ -4,13 +4,18 @@ use super::console::Console;
 use crate::{
     Progress, Receipt, Transfer, TransferError,
     actors::now,
-    codec::text::{clock, size},
+    codec::{
+        classic::CUT_SHORT,
+        text::{clock, size},
+    },
 };
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use tracing::{error, info};
 
 const LOG_INTERVAL: Duration = Duration::from_secs(30);
+/// Narrow enough to leave the figures room on a screen of 80 columns.
+const GAUGE_WIDTH: usize = 12;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Direction {
@@ -39,12 +44,14 @@ pub(super) async fn follow_noting(
         Direction::Receiving => ("receiving", "received", "from"),
     };
     let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
-    let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {msg}");
-    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    let style = ProgressStyle::with_template("{prefix} {wide_msg}")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    let waiting = match direction {
+        Direction::Sending => "waiting for an answer",
+        Direction::Receiving => "waiting for data",
+    };
     let bar = ProgressBar::hidden().with_style(style).with_prefix(what.clone());
-    let bar = console
-        .bars
-        .add(bar.with_message("waiting for an answer").with_finish(ProgressFinish::AndClear));
+    let bar = console.bars.add(bar.with_message(waiting).with_finish(ProgressFinish::AndClear));
     if bar.is_hidden() {
         info!("{doing} {what}");
     }
@@ -53,15 +60,13 @@ pub(super) async fn follow_noting(
     let mut logged = began;
     let result = loop {
         let progress = *updates.borrow_and_update();
-        bar.set_length(progress.size.max(1));
-        bar.set_position(progress.done);
-        if progress.done > progress.reused {
-            let status = status(progress, began);
+        if progress.done > progress.reused || progress.in_flight > 0 {
+            let status = status(progress, now() - began);
             if bar.is_hidden() && now() - logged >= LOG_INTERVAL {
                 info!("{doing} {what}: {status}");
                 logged = now();
             }
-            bar.set_message(status);
+            bar.set_message(format!("[{}] {status}", gauge(progress)));
         }
         tokio::select! {
             biased;
@@ -73,17 +78,72 @@ pub(super) async fn follow_noting(
     console.bars.remove(&bar);
     match &result {
         Ok(receipt) => info!("{done} {what}: {receipt}"),
-        Err(cause) => error!("{doing} {what} failed: {cause}"),
+        Err(cause) => error!("{doing} {what} failed: {cause}{}", advice(cause, *updates.borrow())),
     }
     result
 }
 
+/// `=` for what has arrived, and `-` for what is on its way.
+fn gauge(Progress { done, in_flight, size, .. }: Progress) -> String {
+    let columns = |bytes: u64| bytes as f64 / size.max(1) as f64 * GAUGE_WIDTH as f64;
+    let arrived = columns(done) as usize;
+    let sent = if in_flight > 0 { columns(done + in_flight).ceil() as usize } else { arrived };
+    format!("{:<GAUGE_WIDTH$.GAUGE_WIDTH$}", "=".repeat(arrived) + &"-".repeat(sent - arrived))
+}
+
 /// The rate is the mean so far: acknowledgements come in bursts, and a recent one would swing.
-fn status(progress: Progress, began: Instant) -> String {
-    let rate = progress.done.saturating_sub(progress.reused) as f64
-        / (now() - began).as_secs_f64().max(0.001);
-    let left =
-        Duration::try_from_secs_f64(progress.size.saturating_sub(progress.done) as f64 / rate);
-    let (done, all) = (size(progress.done), size(progress.size));
-    format!("{done} of {all}, {}/s, {} left", size(rate as u64), clock(left.unwrap_or_default()))
+fn status(progress: Progress, elapsed: Duration) -> String {
+    let mut status = format!("{} of {}", size(progress.done), size(progress.size));
+    if progress.in_flight > 0 {
+        status += &format!(", {} on its way", size(progress.in_flight));
+    }
+    let rate =
+        progress.done.saturating_sub(progress.reused) as f64 / elapsed.as_secs_f64().max(0.001);
+    if let Ok(left) =
+        Duration::try_from_secs_f64(progress.size.saturating_sub(progress.done) as f64 / rate)
+    {
+        status += &format!(", {} left at {}/s", clock(left), size(rate as u64));
+    }
+    status
+}
+
+/// The flag to try, where a transfer could not adapt to the path by itself.
+fn advice(error: &TransferError, progress: Progress) -> &'static str {
+    match error {
+        TransferError::Refused(reason) if reason == CUT_SHORT => "; try --paclen 128",
+        TransferError::Corrupt(CUT_SHORT) => "; the sender should try --paclen 128",
+        TransferError::Refused(reason)
+            if reason.contains("MD5") || reason.contains("header declares") =>
+        {
+            "; if a TNC cuts long frames try --paclen 128, and otherwise check the cables"
+        }
+        TransferError::Silence(_) | TransferError::Unsuitable(_)
+            if progress.done == 0 && progress.in_flight > 0 =>
+        {
+            ". No data got through, so also try --paclen 128 and --window-size 1"
+        }
+        _ => "",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn progress(done: u64, in_flight: u64) -> Progress {
+        Progress { done, in_flight, size: 1200, reused: 0 }
+    }
+
+    #[test]
+    fn what_is_on_its_way_is_shown_beside_what_has_arrived() {
+        let shown = |progress| {
+            format!("[{}] {}", gauge(progress), status(progress, Duration::from_secs(3)))
+        };
+        assert_eq!(shown(progress(0, 250)), "[---         ] 0 B of 1.2 KiB, 250 B on its way");
+        assert_eq!(
+            shown(progress(300, 900)),
+            "[===---------] 300 B of 1.2 KiB, 900 B on its way, 9 s left at 100 B/s"
+        );
+        assert_eq!(shown(progress(600, 0)), "[======      ] 600 B of 1.2 KiB, 3 s left at 200 B/s");
+    }
 }

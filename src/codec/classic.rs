@@ -16,6 +16,8 @@ pub(crate) const DATA_PREFIX_LEN: usize = 12;
 /// this many bytes of its start.
 pub(crate) const ACK_SNIFF_LEN: usize = 50;
 pub(crate) const ACK_MARK: &str = "ACK:";
+/// Why a receiver ends a transfer whose frames are too long for something on the path.
+pub(crate) const CUT_SHORT: &str = "the frames arrive cut short";
 
 /// What follows a packet's ID.
 #[derive(Clone, Debug, PartialEq, Eq)]

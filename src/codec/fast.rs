@@ -3,6 +3,7 @@
 //! Each starts with a byte past ASCII, to which neither APRS nor the classic protocol gives a meaning.
 
 use super::{
+    checked::Framing,
     file_id::FileId,
     layout::{INDICES, SYMBOL_LEN},
     offer::Offer,
@@ -12,10 +13,8 @@ use super::{
 use bytes::Bytes;
 use std::{fmt, time::Duration};
 
-const VERSION: u8 = 1;
 const DATA: u8 = 0x80;
 const OFFER: u8 = 0xE0;
-
 const POLL: u8 = 0xE1;
 const DONE: u8 = 0xE2;
 const BYE: u8 = 0xE3;
@@ -29,7 +28,38 @@ pub(crate) const DATA_INDICES: u16 = 1 << 13;
 pub(crate) const MAX_BURST: usize = 128;
 const SILENCE_UNIT: u64 = 16;
 
-/// The number of a burst, modulo 4.
+/// Where an offer's size starts: after its kind, ID, version, flags and silence.
+const OFFER_SIZE_AT: usize = 6;
+
+/// A version of the fast protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Version {
+    One = 1,
+    /// Every packet has a check, and a status proves what it has heard.
+    Two = 2,
+}
+
+impl Version {
+    /// The version that a station speaks, if its packets come in this framing.
+    pub fn of(framing: Framing) -> Self {
+        if framing == Framing::Checked { Self::Two } else { Self::One }
+    }
+
+    pub fn framing(self) -> Framing {
+        if self == Self::Two { Framing::Checked } else { Framing::Plain }
+    }
+}
+
+/// Which check data has in version 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Check {
+    /// A CRC-8 that costs no air time.
+    Short,
+    /// A CRC-32.
+    Long,
+}
+
+/// The number of a burst: modulo 4 in version 1, and modulo 2 in version 2.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Turn(pub(super) u8);
 
@@ -38,8 +68,11 @@ impl Turn {
         Self(bits & 3)
     }
 
-    pub fn next(self) -> Self {
-        Self::of(self.0 + 1)
+    pub fn next(self, version: Version) -> Self {
+        match version {
+            Version::One => Self::of(self.0 + 1),
+            Version::Two => Self(!self.0 & 1),
+        }
     }
 }
 
@@ -55,6 +88,19 @@ pub(crate) struct Data {
     pub index: u16,
     /// The last may lack its trailing zeros.
     pub symbols: Bytes,
+    /// Version 1 sends neither.
+    pub check: Check,
+}
+
+/// The answer to a ping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pong {
+    pub token: u16,
+    /// The station is a file server, rather than a plain receiver.
+    pub serves: bool,
+    /// A second pong follows at once, as long as the ping was.
+    pub doubled: bool,
+    pub padding: usize,
 }
 
 /// What an offer expects.
@@ -70,14 +116,19 @@ pub(crate) enum Cue {
 /// What follows a transfer's ID in every packet but [`Data`] and a status.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Body {
-    /// `silence` is how long the sender waits for an answer before it gives up.
+    /// `silence` is how long the sender waits for an answer before it gives up. In version 2
+    /// the answer to an offer or a poll echoes its `token`, which is random.
     Offer {
         offer: Offer,
         turn: Turn,
         cue: Cue,
         silence: Duration,
+        token: u16,
     },
-    Poll(Turn),
+    Poll {
+        turn: Turn,
+        token: u16,
+    },
     /// The file is verified and saved; `held` if it was so before it was offered.
     Done {
         nonce: u16,
@@ -90,6 +141,12 @@ pub(crate) enum Body {
         index: u16,
         symbols: Bytes,
     },
+    /// Only in version 2. It ends with `padding` zeros.
+    Ping {
+        token: u16,
+        padding: usize,
+    },
+    Pong(Pong),
 }
 
 /// Whether `symbols` is one symbol or more, none of them numbered `limit` or higher.
@@ -98,7 +155,7 @@ fn fits(index: u16, symbols: &[u8], limit: u16) -> bool {
 }
 
 /// Leaves off what the receiver will fill in.
-fn trimmed(symbols: &[u8]) -> &[u8] {
+pub(super) fn trimmed(symbols: &[u8]) -> &[u8] {
     let optional = symbols.len().saturating_sub(1) % SYMBOL_LEN;
     let zeros = symbols.iter().rev().take(optional).take_while(|&&byte| byte == 0).count();
     &symbols[..symbols.len() - zeros]
@@ -117,7 +174,13 @@ impl Data {
             block: (bits >> 13) as u16 & 3,
             index,
             symbols: info.slice_ref(reader.0),
+            check: Check::Long,
         })
+    }
+
+    /// What a status of version 2 says to show that this packet was heard.
+    pub fn echo(&self) -> u16 {
+        crc32fast::hash(trimmed(&self.symbols)) as u16
     }
 
     pub(super) fn emit(&self) -> Bytes {
@@ -134,16 +197,8 @@ pub(super) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
     let mut reader = Reader(info);
     let (kind, id) = (reader.u8()?, FileId::parse(reader.array()?)?);
     let body = match kind {
-        OFFER => {
-            let [VERSION, flags, silence] = reader.array()? else { return None };
-            Body::Offer {
-                turn: Turn::of(flags),
-                cue: *[Cue::Answer, Cue::Burst, Cue::Broadcast].get(usize::from(flags >> 2))?,
-                silence: Duration::from_secs(u64::from(silence) * SILENCE_UNIT),
-                offer: Offer::parse(reader)?,
-            }
-        }
-        POLL => Body::Poll(Turn::of(reader.u8()?)),
+        OFFER => parse_offer(reader, Version::One)?,
+        POLL => Body::Poll { turn: Turn::of(reader.u8()?), token: 0 },
         DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0 },
         BYE => Body::Bye,
         BROADCAST => {
@@ -156,22 +211,61 @@ pub(super) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
     Some((id, body))
 }
 
-pub(super) fn emit(id: FileId, body: &Body) -> Bytes {
+/// Reads what follows an offer's ID.
+pub(super) fn parse_offer(mut reader: Reader, version: Version) -> Option<Body> {
+    let [number, flags, silence] = reader.array()?;
+    let (offer, token) = Offer::parse(reader, version).filter(|_| number == version as u8)?;
+    Some(Body::Offer {
+        offer,
+        turn: Turn::of(flags),
+        cue: *[Cue::Answer, Cue::Burst, Cue::Broadcast].get(usize::from(flags >> 2))?,
+        silence: Duration::from_secs(u64::from(silence) * SILENCE_UNIT),
+        token,
+    })
+}
+
+/// Marks a plain offer as a companion, by writing its size with a needless last digit of zero.
+pub(super) fn make_companion(offer: &[u8]) -> Bytes {
+    let mut wire = offer.to_vec();
+    if let Some(last) = last_digit_of_size(offer) {
+        wire[last] |= 0x80;
+        wire.insert(last + 1, 0);
+    }
+    wire.into()
+}
+
+pub(super) fn is_companion(info: &[u8]) -> bool {
+    last_digit_of_size(info).is_some_and(|last| last > OFFER_SIZE_AT && info.get(last) == Some(&0))
+}
+
+/// Where the size of a plain offer ends.
+fn last_digit_of_size(info: &[u8]) -> Option<usize> {
+    let size = info.get(OFFER_SIZE_AT..).filter(|_| info.first() == Some(&OFFER))?;
+    Some(OFFER_SIZE_AT + size.iter().position(|&digit| digit < 0x80)?)
+}
+
+/// Writes the fields that `version` has, under the kinds of version 1.
+pub(super) fn emit(id: FileId, body: &Body, version: Version) -> Vec<u8> {
     fn put(wire: &mut Vec<u8>, numbers: &[u16]) {
         wire.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
     }
     let mut wire = [&[0], &id.to_bytes()[..]].concat();
     wire[0] = match body {
-        Body::Offer { offer, turn, cue, silence } => {
+        Body::Offer { offer, turn, cue, silence, token } => {
             let silence = silence.as_secs().div_ceil(SILENCE_UNIT).min(u8::MAX.into()) as u8;
-            wire.extend([VERSION, (*cue as u8) << 2 | turn.0, silence]);
-            offer.emit(&mut wire);
+            wire.extend([version as u8, (*cue as u8) << 2 | turn.0, silence]);
+            offer.emit(&mut wire, version, *token);
             OFFER
         }
-        Body::Poll(turn) => {
+        Body::Poll { turn, token } => {
             wire.push(turn.0);
+            if version == Version::Two {
+                put(&mut wire, &[*token]);
+            }
             POLL
         }
+        // These have no form without a check.
+        Body::Ping { .. } | Body::Pong(_) => return Vec::new(),
         Body::Done { nonce, held } => {
             put(&mut wire, &[*nonce]);
             wire.push(u8::from(*held));
@@ -184,7 +278,7 @@ pub(super) fn emit(id: FileId, body: &Body) -> Bytes {
             BROADCAST
         }
     };
-    wire.into()
+    wire
 }
 
 impl fmt::Display for Data {
@@ -202,7 +296,9 @@ impl fmt::Display for Body {
                 let what = if *cue == Cue::Broadcast { "broadcast" } else { "offer" };
                 write!(f, "{what} \"{}\", {size} bytes, {} packed", Printable(name), packing.len)
             }
-            Self::Poll(_) => f.write_str("poll"),
+            Self::Poll { .. } => f.write_str("poll"),
+            Self::Ping { .. } => f.write_str("ping"),
+            Self::Pong(_) => f.write_str("pong"),
             Self::Done { held: false, .. } => f.write_str("done"),
             Self::Done { held: true, .. } => f.write_str("already held"),
             Self::Bye => f.write_str("bye"),
@@ -219,7 +315,7 @@ mod tests {
     use super::*;
     use crate::{
         codec::{
-            offer::{Codec, Packing},
+            offer::{Codec, Features, Packing},
             packet::Packet,
             status::{Status, Stock},
             unhex,
@@ -235,6 +331,7 @@ mod tests {
             md5: 0x1d5663c09c5879ce62d04ae5f6aaedf4_u128.to_be_bytes(),
             packing: Packing { codec: Codec::Brotli, len: 130, crc: 0xcafe_f00d },
             nonce: 0x1234,
+            features: Features::NONE,
         }
     }
 
@@ -252,6 +349,7 @@ mod tests {
             byte_time: Some(Duration::from_micros(6774)),
             block: 5,
             stocks: [Stock { symbols: 2030, next: 2048 }, Stock { symbols: 48, next: 48 }],
+            report: None,
         };
         let data = Data {
             tag: 2,
@@ -260,16 +358,23 @@ mod tests {
             block: 1,
             index: 300,
             symbols: symbols.clone(),
+            check: Check::Long,
         };
         vec![
             (
                 "e0 4362 01 04 0d ac02 1d5663c09c5879ce62d04ae5f6aaedf4 1234 02 8201 cafef00d 662e747874",
-                fast(Body::Offer { offer: offer(), turn: Turn(0), cue: Cue::Burst, silence }),
+                fast(Body::Offer {
+                    offer: offer(),
+                    turn: Turn(0),
+                    cue: Cue::Burst,
+                    silence,
+                    token: 0,
+                }),
             ),
             ("82 1ca12c 68656c6c6f", Packet::Data(data)),
             ("f5 1234 1a76 0d 07ee 02 0012 0005 0030", Packet::Status(status)),
             ("f0 1234", Packet::Status(Status { nonce: 0x1234, ..Status::default() })),
-            ("e1 4362 03", fast(Body::Poll(Turn(3)))),
+            ("e1 4362 03", fast(Body::Poll { turn: Turn(3), token: 0 })),
             ("e2 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false })),
             ("e3 4362", fast(Body::Bye)),
             (

@@ -3,6 +3,7 @@
 pub(crate) mod aprs;
 pub(crate) mod ax25;
 pub(crate) mod callsign;
+pub(crate) mod checked;
 pub(crate) mod classic;
 pub(crate) mod command;
 pub(crate) mod control;
@@ -21,6 +22,7 @@ mod payload;
 pub(crate) mod proof;
 mod reader;
 pub(crate) mod status;
+pub(crate) mod stuffing;
 pub(crate) mod text;
 pub(crate) mod tnc;
 pub(crate) mod tnc2;

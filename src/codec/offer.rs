@@ -2,13 +2,14 @@
 
 use super::{
     classic::Header,
+    fast::Version,
     layout::Layout,
     reader::{Reader, put_varint},
 };
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 
 /// What a classic header's eleventh field starts with: a mark, and the protocol's version.
-const MARK: &str = "K1";
+pub(super) const MARK: &str = "K1";
 
 /// How a file is packed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,6 +28,21 @@ pub(crate) struct Packing {
     pub crc: u32,
 }
 
+/// Additions to version 2, a bit for each. An offer names those that the sender would use, and
+/// the answer those among them that the receiver has. So a new one needs no new version.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Features(pub u64);
+
+impl Features {
+    pub const NONE: Self = Self(0);
+    /// No addition has been defined.
+    pub const SUPPORTED: Self = Self::NONE;
+
+    pub fn shared_with(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Offer {
     pub name: String,
@@ -35,6 +51,8 @@ pub(crate) struct Offer {
     pub packing: Packing,
     /// Echoed in every answer, so that none is mistaken for that of an earlier transfer.
     pub nonce: u16,
+    /// Version 1 has none.
+    pub features: Features,
 }
 
 impl Offer {
@@ -42,33 +60,48 @@ impl Offer {
     pub fn within(header: &Header) -> Option<Self> {
         let field = header.extension.as_ref()?.strip_prefix(MARK)?;
         let field = BASE64_STANDARD_NO_PAD.decode(field).ok()?;
-        let (nonce, packing) = parse_packing(&mut Reader(&field), header.size)?;
-        Some(Self { name: header.name.clone(), size: header.size, md5: header.md5, packing, nonce })
+        let mut reader = Reader(&field);
+        let (nonce, packing) = parse_packing(&mut reader, header.size)?;
+        let features = Features(reader.varint().unwrap_or(0));
+        let Header { name, size, md5, .. } = header.clone();
+        Some(Self { name, size, md5, packing, nonce, features })
     }
 
     /// The field that makes a classic header for the same file carry this offer.
     pub fn extension(&self) -> String {
         let mut field = Vec::new();
         self.emit_packing(&mut field);
+        if self.features != Features::NONE {
+            put_varint(&mut field, self.features.0);
+        }
         format!("{MARK}{}", BASE64_STANDARD_NO_PAD.encode(field))
     }
 
-    pub(super) fn parse(mut reader: Reader) -> Option<Self> {
-        let (size, md5) = (reader.varint()?, reader.array()?);
-        let (nonce, packing) = parse_packing(&mut reader, size)?;
-        Some(Self {
-            name: String::from_utf8_lossy(reader.0).into_owned(),
-            size,
-            md5,
-            packing,
-            nonce,
-        })
+    /// Whether `field` is this offer exactly as version 1 writes it in a header.
+    pub(super) fn is_all_of(&self, field: &[u8]) -> bool {
+        self.features == Features::NONE && self.extension().as_bytes() == field
     }
 
-    pub(super) fn emit(&self, wire: &mut Vec<u8>) {
+    /// Also returns the token, which version 1 lacks.
+    pub(super) fn parse(mut reader: Reader, version: Version) -> Option<(Self, u16)> {
+        let (size, md5) = (reader.varint()?, reader.array()?);
+        let (nonce, packing) = parse_packing(&mut reader, size)?;
+        let (features, token) = match version {
+            Version::One => (Features::NONE, 0),
+            Version::Two => (Features(reader.varint()?), reader.u16()?),
+        };
+        let name = String::from_utf8_lossy(reader.0).into_owned();
+        Some((Self { name, size, md5, packing, nonce, features }, token))
+    }
+
+    pub(super) fn emit(&self, wire: &mut Vec<u8>, version: Version, token: u16) {
         put_varint(wire, self.size);
         wire.extend(self.md5);
         self.emit_packing(wire);
+        if version == Version::Two {
+            put_varint(wire, self.features.0);
+            wire.extend(token.to_be_bytes());
+        }
         wire.extend(self.name.as_bytes());
     }
 

@@ -11,10 +11,14 @@ pub(crate) enum Packet {
     Fast(FileId, fast::Body),
     Data(fast::Data),
     Status(Status),
+    /// What is left of a packet that failed its check, of which only the length can be trusted.
+    Damaged {
+        len: usize,
+    },
 }
 
 impl Packet {
-    /// `None` for everyone else's traffic.
+    /// Reads a packet that has no check. [`Self::decode`] reads any.
     pub fn parse(info: &Bytes) -> Option<Self> {
         fast::Data::parse(info)
             .map(Self::Data)
@@ -23,12 +27,14 @@ impl Packet {
             .or_else(|| classic::parse(info).map(|(id, body)| Self::Classic(id, body)))
     }
 
+    /// Writes it with no check. [`Self::encode`] writes any framing.
     pub fn emit(&self) -> Bytes {
         match self {
             Self::Classic(id, body) => classic::emit(*id, body),
-            Self::Fast(id, body) => fast::emit(*id, body),
+            Self::Fast(id, body) => fast::emit(*id, body, fast::Version::One).into(),
             Self::Data(data) => data.emit(),
             Self::Status(status) => status.emit(),
+            Self::Damaged { .. } => Bytes::new(),
         }
     }
 
@@ -48,6 +54,15 @@ impl Packet {
             Self::Data(_)
                 | Self::Fast(_, fast::Body::Broadcast { .. })
                 | Self::Classic(_, classic::Body::Data { .. })
+        )
+    }
+
+    /// Whether it is the first thing that a station says to another.
+    pub fn is_call(&self) -> bool {
+        matches!(
+            self,
+            Self::Classic(_, classic::Body::Header(_) | classic::Body::Command(_))
+                | Self::Fast(_, fast::Body::Offer { .. } | fast::Body::Ping { .. })
         )
     }
 
@@ -94,6 +109,7 @@ impl fmt::Display for Packet {
             Self::Classic(id, body) => write!(f, "[classic {id}] {body}"),
             Self::Fast(id, body) => write!(f, "[fast {id}] {body}"),
             Self::Status(status) => write!(f, "[fast] {status}"),
+            Self::Damaged { len } => write!(f, "[fast] damaged, {len} bytes"),
             Self::Data(data) => {
                 let [first, _] = FileId::nth(data.tag.into()).to_bytes();
                 write!(f, "[fast {}_] {data}", char::from(first))

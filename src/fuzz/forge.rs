@@ -2,13 +2,14 @@
 
 use super::input::Input;
 use crate::codec::{
+    ax25::Envelope,
     classic::{self, Header},
-    fast::{self, Cue, Data, Turn},
+    fast::{self, Check, Cue, Data, Turn, Version},
     file_id::FileId,
-    offer::Offer,
+    offer::{Features, Offer},
     packet::Packet,
     proof::Challenge,
-    status::{Status, Stock},
+    status::{Report, Status, Stock},
 };
 use bytes::Bytes;
 use std::time::Duration;
@@ -30,10 +31,16 @@ pub(super) fn header(offer: &Offer, last_seq: u16) -> Header {
 }
 
 /// A packet that claims to belong to the transfer, if a parser would let it through.
-pub(super) fn packet(input: &mut Input, id: FileId, offer: &Offer) -> Option<Packet> {
-    let (nonce, turn) = (offer.nonce, (0..input.byte() % 4).fold(Turn::default(), |t, _| t.next()));
+pub(super) fn packet(
+    input: &mut Input,
+    id: FileId,
+    offer: &Offer,
+    version: Version,
+) -> Option<Packet> {
+    let (nonce, turn) =
+        (offer.nonce, (0..input.byte() % 4).fold(Turn::default(), |t, _| t.next(version)));
     let symbols = |input: &mut Input| Bytes::from(vec![b'A'; usize::from(input.number() % 2000)]);
-    let packet = match input.byte() % 14 {
+    let packet = match input.byte() % 16 {
         0 => Packet::Classic(
             id,
             classic::Body::Header(Header {
@@ -58,9 +65,18 @@ pub(super) fn packet(input: &mut Input, id: FileId, offer: &Offer) -> Option<Pac
         4 => {
             let cue = input.pick(&[Cue::Answer, Cue::Burst, Cue::Broadcast]);
             let silence = Duration::from_secs(input.number().into());
-            Packet::Fast(id, fast::Body::Offer { offer: offer.clone(), turn, cue, silence })
+            Packet::Fast(
+                id,
+                fast::Body::Offer {
+                    offer: offer.clone(),
+                    turn,
+                    cue,
+                    silence,
+                    token: input.number(),
+                },
+            )
         }
-        5 => Packet::Fast(id, fast::Body::Poll(turn)),
+        5 => Packet::Fast(id, fast::Body::Poll { turn, token: input.number() }),
         6 => Packet::Fast(id, fast::Body::Done { nonce, held: input.flag() }),
         7 => {
             let (block, index) = (input.number(), input.number());
@@ -73,12 +89,18 @@ pub(super) fn packet(input: &mut Input, id: FileId, offer: &Offer) -> Option<Pac
             block: input.byte().into(),
             index: input.number() % fast::DATA_INDICES,
             symbols: symbols(input),
+            check: input.pick(&[Check::Short, Check::Long]),
         }),
         9 => {
             let proof = vec![input.byte(); input.pick(&[64, 96])];
             return Packet::parse(&[format!("{id}:SIG:").into_bytes(), proof].concat().into());
         }
         10 => Packet::abort(id, &Challenge([input.byte(); _]).to_string()),
+        11 => Packet::Fast(
+            id,
+            fast::Body::Ping { token: input.number(), padding: input.byte().into() },
+        ),
+        12 => return Some(Packet::Damaged { len: input.number().into() }),
         _ => Packet::Status(Status {
             nonce,
             turn,
@@ -89,7 +111,23 @@ pub(super) fn packet(input: &mut Input, id: FileId, offer: &Offer) -> Option<Pac
             byte_time: Some(Duration::from_micros(input.number().into())).filter(|t| !t.is_zero()),
             block: input.number(),
             stocks: [(); 2].map(|()| Stock { symbols: input.number(), next: input.number() }),
+            report: Some(Report {
+                echo: input.number(),
+                left: input.byte() & 0x7f,
+                ahead: input.flag(),
+                longest: input.byte(),
+                damaged: input.byte(),
+                cut: input.number(),
+                features: Features(input.number().into()),
+            }),
         }),
     };
-    Packet::parse(&packet.emit())
+    over_the_air(&packet, version)
+}
+
+/// What is read from the frame that carries `packet`.
+pub(super) fn over_the_air(packet: &Packet, version: Version) -> Option<Packet> {
+    let envelope: Envelope = "N0CALL>W1AW".parse().expect("an envelope");
+    Packet::decode(&envelope, &packet.encode(&envelope, version.framing()))
+        .map(|(packet, _)| packet)
 }

@@ -4,6 +4,7 @@ use super::{assert_printable, callsign, input::Input};
 use crate::codec::{
     aprs,
     ax25::{Envelope, Frame},
+    checked::Framing,
     control::{self, Control, Modulus},
     kiss::{KissCodec, KissFrame},
     packet::Packet,
@@ -108,6 +109,7 @@ fn payload(mut envelope: Envelope, packed: &[u8]) {
 
 /// A packet has several spellings, so it is ours that must read back exactly.
 fn packet(info: Bytes) {
+    checked_packet(&info);
     let Some(packet) = Packet::parse(&info) else { return };
     assert_printable(&packet);
     let again = Packet::parse(&packet.emit()).expect("our own packet");
@@ -121,5 +123,19 @@ fn packet(info: Bytes) {
     if let Some(layout) = packet.offer().and_then(|offer| offer.layout()) {
         let len = packet.offer().map(|offer| offer.packing.len);
         assert_eq!(Some(layout.bytes(layout.blocks().saturating_sub(1)).end), len);
+    }
+}
+
+/// Random bytes seldom pass a check, so they are also read with a right CRC-32 behind them.
+fn checked_packet(info: &Bytes) {
+    let envelope: Envelope = "N0CALL>W1AW".parse().expect("an envelope");
+    let crc = crc32fast::hash(&[b"N0CALL>W1AW", &info[..]].concat());
+    for info in [info.clone(), [&info[..], &crc.to_be_bytes()].concat().into()] {
+        let Some((packet, Framing::Checked)) = Packet::decode(&envelope, &info) else { continue };
+        assert_printable(&packet);
+        if !matches!(packet, Packet::Damaged { .. }) {
+            let again = Packet::decode(&envelope, &packet.encode(&envelope, Framing::Checked));
+            assert_eq!(again.expect("our own packet").0.to_string(), packet.to_string());
+        }
     }
 }

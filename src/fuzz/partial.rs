@@ -5,7 +5,7 @@ use crate::{
     codec::{
         erasure,
         layout::{self, Layout, Placed, Symbol},
-        offer::{Codec, Offer, Packing},
+        offer::{Codec, Features, Offer, Packing},
     },
     protocol::fast::Inventory,
     store::{
@@ -30,8 +30,14 @@ fn resume(input: &mut Input) -> io::Result<()> {
     let content: Vec<u8> = (0..=input.number() % 1000).map(|at| (at % 251) as u8).collect();
     let (_, identity) = Blob::snapshot(&content[..])?;
     let packing = Packing { codec: Codec::Stored, len: identity.size, crc: 0 };
-    let offer =
-        Offer { name: "file".into(), size: identity.size, md5: identity.md5, packing, nonce: 0 };
+    let offer = Offer {
+        name: "file".into(),
+        size: identity.size,
+        md5: identity.md5,
+        packing,
+        nonce: 0,
+        features: Features::NONE,
+    };
     let layout = Layout::new(identity.size).expect("a small file");
     let mut symbols: Vec<Symbol> = layout::symbols(&content).collect();
     symbols.extend(erasure::encode(&symbols, RECOVERY_SYMBOLS).map_err(io::Error::other)?);

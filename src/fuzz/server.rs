@@ -6,10 +6,10 @@ use crate::{
     actors::link::Transport,
     codec::{
         classic::Body,
-        fast::{self, Cue, Data, Turn},
+        fast::{self, Cue, Data, Turn, Version},
         file_id::FileId,
         keys::TrustedKeys,
-        offer::{Codec, Offer, Packing},
+        offer::{Codec, Features, Offer, Packing},
         packet::Packet,
     },
     store::blob::Blob,
@@ -129,12 +129,18 @@ async fn start(share: &Path, input: &mut Input<'_>) -> Result<(Link, Air), Box<d
 
     let (_, identity) = Blob::snapshot(CONTENT)?;
     let packing = Packing { codec: Codec::Stored, len: identity.size, crc: 0 };
-    let offer =
-        Offer { name: "new".into(), size: identity.size, md5: identity.md5, packing, nonce: 1 };
+    let offer = Offer {
+        name: "new".into(),
+        size: identity.size,
+        md5: identity.md5,
+        packing,
+        nonce: 1,
+        features: Features::NONE,
+    };
     let envelope = Envelope::new(callsign("N0CALL"), callsign(SERVER));
     let (tnc, secret) =
         (Framed::new(ours, KissCodec::default()), Blob::snapshot(SECRET.as_bytes())?.1.md5);
-    Ok((link, Air { tnc, envelope, id: FileId::nth(0), offer, secret }))
+    Ok((link, Air { version: Version::One, tnc, envelope, id: FileId::nth(0), offer, secret }))
 }
 
 /// The other stations.
@@ -143,6 +149,7 @@ struct Air {
     envelope: Envelope,
     id: FileId,
     offer: Offer,
+    version: Version,
     secret: [u8; 16],
 }
 
@@ -152,6 +159,7 @@ impl Air {
         let mut pause = Duration::from_millis(100);
         let packet = match input.byte() % 12 {
             0 => {
+                self.version = input.pick(&[Version::One, Version::Two]);
                 self.id = FileId::nth(input.pick(&[0, 1, 62]));
                 self.envelope.source = callsign(input.pick(&["N0CALL", "W1AW", SERVER, LISTED]));
                 self.envelope.destination = callsign(input.pick(&[SERVER, INBOX]));
@@ -183,17 +191,28 @@ impl Air {
                 let silence = Duration::ZERO;
                 Some(input.pick(&[
                     Packet::Classic(id, Body::Header(forge::header(&offer, 2))),
-                    Packet::Fast(id, fast::Body::Offer { offer, turn, cue: Cue::Answer, silence }),
+                    Packet::Fast(
+                        id,
+                        fast::Body::Offer { offer, turn, cue: Cue::Answer, silence, token: 0 },
+                    ),
                 ]))
             }
             8 => {
                 let (tag, symbols) = (id.tag(), CONTENT.into());
                 Some(input.pick(&[
                     Packet::Classic(id, Body::Data { seq: 2, burst_end: 2, chunk: CONTENT.into() }),
-                    Packet::Data(Data { tag, countdown: 0, turn, block: 0, index: 0, symbols }),
+                    Packet::Data(Data {
+                        tag,
+                        countdown: 0,
+                        turn,
+                        block: 0,
+                        index: 0,
+                        symbols,
+                        check: fast::Check::Long,
+                    }),
                 ]))
             }
-            _ => forge::packet(input, id, &offer),
+            _ => forge::packet(input, id, &offer, self.version),
         };
         if let Some(packet) = packet {
             self.send(&self.envelope.clone(), packet).await?;
@@ -203,7 +222,11 @@ impl Air {
 
     async fn send(&mut self, envelope: &Envelope, packet: Packet) -> io::Result<()> {
         self.tnc
-            .send(KissFrame::data(0, Frame::new(envelope.clone(), packet.emit()).to_bytes()))
+            .send(KissFrame::data(
+                0,
+                Frame::new(envelope.clone(), packet.encode(envelope, self.version.framing()))
+                    .to_bytes(),
+            ))
             .await
     }
 
@@ -213,7 +236,7 @@ impl Air {
         while let Ok(frame) = time::timeout_at(until, self.tnc.next()).await {
             let frame = Frame::from_bytes(frame.expect("the link stays up")?.payload().clone());
             let frame = frame.expect("a UI frame");
-            let packet = Packet::parse(&frame.info).expect("our own packet");
+            let (packet, _) = Packet::decode(&frame.envelope, &frame.info).expect("our own packet");
             if frame.envelope.destination == callsign(LISTED) {
                 let refused =
                     matches!(packet, Packet::Classic(_, Body::Response { success: false, .. }));

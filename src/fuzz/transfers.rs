@@ -4,16 +4,19 @@ use super::{forge, input::Input};
 use crate::{
     codec::{
         classic,
-        fast::{self, DATA_INDICES, Data, MAX_BURST},
+        fast::{self, DATA_INDICES, Data, MAX_BURST, Version},
         file_id::FileId,
         layout::{INDICES, Layout, Placed, Run, SYMBOL_LEN},
-        offer::{Codec, Offer, Packing},
+        offer::{Codec, Features, Offer, Packing},
         packet::Packet,
     },
     protocol::{
-        self, Receiving, Sending, Stage, Tick, Transmit, TurnNeed,
+        self, Grant, Receiving, Sending, Stage, Tick, Transmit, TurnNeed,
+        classic::Packets,
         fast::{BroadcastSender, Cargo, Inventory, Path},
-        opening::{Opening, RoundTrip, Terms},
+        keyup::Backlog,
+        negotiation::Agreement,
+        opening::{Opening, RoundTrip, Terms, Tries},
         retry::Patience,
     },
 };
@@ -32,30 +35,45 @@ pub fn transfers(bytes: &[u8]) {
     let (input, now) = (&mut Input(bytes), Instant::now());
     let kind = input.byte() % 5;
     let cargo = cargo(input);
+    // Classic transfers and broadcasts have no checks.
+    let version = if matches!(kind, 1 | 4) { Version::Two } else { Version::One };
     let (terms, layout) = (cargo.terms, cargo.layout);
     let trip = RoundTrip {
         elapsed: input.pause(),
+        since_last_copy: input.pause(),
         bytes: 60 + usize::from(input.byte()),
         pair: input.flag().then(|| (input.pause().min(Duration::from_secs(2)), 22)),
-        backlog: input.byte().into(),
+        repeated_bytes: input.byte().into(),
     };
     let silence = terms.patience.silence();
-    let receiver =
-        protocol::fast::Receiver::new(terms, terms.nonce(), silence, Inventory::new(layout), now);
+    let receiver = protocol::fast::Receiver::new(
+        terms,
+        Agreement { version, features: Features::NONE },
+        terms.nonce(),
+        silence,
+        Inventory::new(layout),
+        now,
+    );
     let (mut slots, mut indices) = (HashSet::new(), HashSet::new());
     let check_symbol = |Placed { block, slot, index, symbol }, honest: bool| {
         assert!(slot < layout.size(block) && index < INDICES);
         assert!(slots.insert((block, slot)) && indices.insert((block, index)));
         assert!(!honest || symbol[..2] == index.to_be_bytes());
     };
-    let channel = Channel { cargo: cargo.clone(), now, air: Default::default(), honest: true };
+    let channel =
+        Channel { cargo: cargo.clone(), version, now, air: Default::default(), honest: true };
     match kind {
         0 => {
             let last_seq = input.number().max(2);
             let header = forge::header(&cargo.offer, last_seq);
             let header = classic::Header { packed_size: u64::from(last_seq - 1) * 2, ..header };
             let window = cargo.window.map(|window| window as u16);
-            let sender = protocol::classic::Sender::new(terms, last_seq, 239, window, trip, now);
+            let sender = protocol::classic::Sender::new(
+                terms,
+                Packets { last_seq, len: 239, window, stuffing: 1.0 },
+                trip,
+                now,
+            );
             let mut seqs = 2..=last_seq;
             let check_chunk = |chunk: Bytes, honest: bool| {
                 let seq = seqs.next().expect("no more chunks than the header declares");
@@ -69,8 +87,9 @@ pub fn transfers(bytes: &[u8]) {
                 extension: Some(cargo.offer.extension()),
                 ..forge::header(&cargo.offer, 2)
             });
-            let announcements = vec![Packet::Classic(terms.id, header)];
-            let sender = Opening::new(terms, announcements, terms.first_wait(), now);
+            let repeated = vec![vec![(Packet::Classic(terms.id, header), version.framing())]];
+            let tries = Tries { first: Vec::new(), repeated, nonce: Some(terms.nonce()) };
+            let sender = Opening::new(terms, tries, terms.first_wait(), now);
             channel.run(input, sender, receiver, check_symbol, false);
         }
         2 if layout.blocks() <= 2 => {
@@ -79,8 +98,8 @@ pub fn transfers(bytes: &[u8]) {
             channel.run(input, sender, receiver, check_symbol, false);
         }
         _ => {
-            let sender =
-                protocol::fast::Sender::new(cargo, Path::new(&terms, trip), None, false, now);
+            let path = Path::new(&cargo, version, trip);
+            let sender = protocol::fast::Sender::new(cargo, path, None, false, now);
             channel.run(input, sender, receiver, check_symbol, true);
         }
     }
@@ -93,6 +112,7 @@ fn cargo(input: &mut Input) -> Cargo {
         overhead: 19,
         hops: input.pick(&[1, 1, 2, 9]),
         serial: input.flag(),
+        bitrate: input.pick(&[None, None, Some(300), Some(9600)]),
         seed: 1200,
     };
     let len = (u64::from(input.number()) * input.pick(&[1, 50, 60_000])).min(Layout::MAX_LEN);
@@ -105,15 +125,18 @@ fn cargo(input: &mut Input) -> Cargo {
             md5: [0; 16],
             packing,
             nonce: terms.nonce(),
+            features: Features::NONE,
         },
         layout: Layout::new(len).expect("within the limit"),
         paclen: input.pick(&[256, 128, 1024]),
         window: input.pick(&[None, None, Some(1), Some(10)]),
+        stuffing: 1.0,
     }
 }
 
 struct Channel {
     cargo: Cargo,
+    version: Version,
     now: Instant,
     /// Packets on their way to the receiver, and to the sender.
     air: [VecDeque<Packet>; 2],
@@ -139,14 +162,19 @@ impl Channel {
                 assert!(!delivers || burst.len() <= MAX_BURST + 1);
                 for transmit in burst {
                     let packet = self.render(transmit);
+                    sender.handle_sent(&packet);
                     self.air[0].push_back(packet);
                 }
                 while sender.poll_event().is_some() {}
                 if let Some(outcome) = sender.poll_outcome() {
                     assert!(saved || outcome.is_err() || !(delivers && self.honest));
                     sending = false;
-                } else if let TurnNeed::Wanted { .. } = sender.turn_need() {
-                    sender.handle_turn(keyup, self.now);
+                } else if let TurnNeed::Wanted(_) = sender.turn_need() {
+                    let backlog = Backlog::empty(self.now);
+                    sender.handle_turn(
+                        Grant { max_keyup: keyup, backlog, length: keyup, budget: Duration::MAX },
+                        self.now,
+                    );
                     continue;
                 }
             }
@@ -179,7 +207,9 @@ impl Channel {
             let (traffic, arrival) = self.step(input, next);
             match arrival {
                 Some((0, packet)) if receiving => receiver.handle_packet(&packet, self.now),
-                Some((1, packet)) if sending => sender.handle_packet(&packet, self.now),
+                Some((1, packet)) if sending => {
+                    sender.handle_packet(&packet, self.version.framing(), self.now)
+                }
                 Some(_) => {}
                 None => {
                     let tick = Tick { now: self.now, traffic, bulk: traffic.is_some() };
@@ -218,7 +248,7 @@ impl Channel {
             5 => self.air[way].pop_back(),
             6 | 7 => {
                 self.honest = false;
-                forge::packet(input, self.cargo.terms.id, &self.cargo.offer)
+                forge::packet(input, self.cargo.terms.id, &self.cargo.offer, self.version)
             }
             pace => {
                 self.now += Duration::from_millis(u64::from(pace - 8).pow(2) * 40);
@@ -236,22 +266,21 @@ impl Channel {
             run.indices().flat_map(|index| index.to_be_bytes().repeat(SYMBOL_LEN / 2)).collect()
         };
         let packet = match transmit {
-            Transmit::Packet(packet) => packet,
+            Transmit::Packet(packet) | Transmit::Announcement(packet, _) => packet,
             Transmit::Chunk { seq, burst_end } => {
                 let chunk = seq.to_be_bytes().to_vec().into();
                 Packet::Classic(id, classic::Body::Data { seq, burst_end, chunk })
             }
-            Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn } => {
+            Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn, check } => {
                 let symbols = symbols(run, DATA_INDICES);
-                Packet::Data(Data { tag: id.tag(), countdown, turn, block, index, symbols })
+                Packet::Data(Data { tag: id.tag(), countdown, turn, block, index, symbols, check })
             }
             Transmit::Broadcast(run @ Run { block, index, .. }) => {
                 let symbols = symbols(run, INDICES);
                 Packet::Fast(id, fast::Body::Broadcast { nonce, block, index, symbols })
             }
         };
-        let wire = packet.emit();
-        assert!(wire.len() <= self.cargo.paclen);
-        Packet::parse(&wire).expect("our own packet")
+        assert!(packet.encoded_len(self.version.framing()) <= self.cargo.paclen);
+        forge::over_the_air(&packet, self.version).expect("our own packet")
     }
 }

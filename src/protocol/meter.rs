@@ -1,42 +1,85 @@
-//! The channel's speed, measured from the arrival of frames.
+//! The channel's speed, estimated from the arrival of frames. It serves for timers and pacing,
+//! and never for the [length of a transmission](super::keyup).
 
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
 
+/// Enough to average out jitter, and few enough to forget a stall within some bursts.
 const SAMPLES: usize = 64;
-/// Sound cards and serial adapters deliver frames this unevenly.
+/// Sound cards and serial adapters deliver frames this unevenly, in seconds.
 pub(super) const JITTER: f64 = 0.025;
+/// Frames that arrive closer than this were held up and handed over together. The shortest frame
+/// takes longer even at 57,600 bit/s.
+pub(crate) const TOGETHER: Duration = Duration::from_millis(3);
+/// A sample that is this many times the median has a break in the transmission in it.
+const STRETCHED: f64 = 1.25;
+
+/// The frames that were handed over at one moment.
+#[derive(Clone, Copy, Debug)]
+struct Delivery {
+    /// Since the delivery before.
+    seconds: f64,
+    /// On the air.
+    bytes: f64,
+    frames: u32,
+}
 
 /// Measures air time per byte from frames that were sent back to back.
 #[derive(Debug, Default)]
 pub(super) struct Meter {
-    last: Option<Instant>,
-    /// Seconds since the frame before, and bytes on the air.
-    samples: VecDeque<(f64, f64)>,
+    /// When the last frame came, and whether its delivery is among the samples.
+    last: Option<(Instant, bool)>,
+    samples: VecDeque<Delivery>,
 }
 
 impl Meter {
-    /// Notes a frame of `bytes` on the air; `adjacent` if it directly follows the last one.
+    /// Notes `bytes` more on the air; `adjacent` if they directly followed the last ones.
     pub fn record(&mut self, bytes: usize, adjacent: bool, now: Instant) {
-        if let Some(last) = self.last.replace(now).filter(|_| adjacent) {
-            if self.samples.len() == SAMPLES {
-                self.samples.pop_front();
+        let sampled = match self.last {
+            Some((last, sampled)) if now - last < TOGETHER => {
+                if let Some(delivery) = self.samples.back_mut().filter(|_| sampled) {
+                    delivery.bytes += bytes as f64;
+                    delivery.frames += 1;
+                }
+                sampled
             }
-            self.samples.push_back(((now - last).as_secs_f64(), bytes as f64));
-        }
+            Some((last, _)) if adjacent => {
+                if self.samples.len() == SAMPLES {
+                    self.samples.pop_front();
+                }
+                self.samples.push_back(Delivery {
+                    seconds: (now - last).as_secs_f64(),
+                    bytes: bytes as f64,
+                    frames: 1,
+                });
+                true
+            }
+            _ => false,
+        };
+        self.last = Some((now, sampled));
+    }
+
+    /// How long frames have lately been held up on their way from the TNC.
+    pub fn lateness(&self) -> Duration {
+        let clumps = self.samples.iter().filter(|delivery| delivery.frames > 1);
+        Duration::from_secs_f64(clumps.map(|delivery| delivery.seconds).fold(0.0, f64::max))
     }
 
     /// The mean, which cancels jitter, of the samples that no break in a transmission stretched.
     pub fn byte_time(&self) -> Option<Duration> {
-        let mut rates: Vec<f64> = self.samples.iter().map(|(time, bytes)| time / bytes).collect();
+        let mut rates: Vec<f64> =
+            self.samples.iter().map(|sample| sample.seconds / sample.bytes).collect();
         let middle = rates.len().checked_sub(1)? / 2;
         let median = *rates.select_nth_unstable_by(middle, f64::total_cmp).1;
-        let (time, bytes) = (self.samples.iter())
-            .filter(|(time, bytes)| *time <= median * bytes * 1.25 + JITTER)
-            .fold((0.0, 0.0), |sum, sample| (sum.0 + sample.0, sum.1 + sample.1));
-        Duration::try_from_secs_f64(time / bytes).ok()
+        let slack = JITTER + self.lateness().as_secs_f64() / 2.0;
+        let (seconds, bytes) = (self.samples.iter())
+            .filter(|sample| sample.seconds <= median * sample.bytes * STRETCHED + slack)
+            .fold((0.0, 0.0), |(seconds, bytes), sample| {
+                (seconds + sample.seconds, bytes + sample.bytes)
+            });
+        Duration::try_from_secs_f64(seconds / bytes).ok()
     }
 }
 
@@ -44,14 +87,36 @@ impl Meter {
 mod tests {
     use super::*;
 
-    #[test]
-    fn jitter_averages_out_and_a_break_is_left_out() {
+    /// After frames of 250 bytes at these intervals.
+    fn meter(intervals_millis: &[u64]) -> Meter {
         let (mut meter, mut now) = (Meter::default(), Instant::now());
-        assert_eq!(meter.byte_time(), None);
-        for millis in [0, 240, 260, 1100, 245, 255] {
+        for &millis in intervals_millis {
             now += Duration::from_millis(millis);
             meter.record(250, true, now);
         }
-        assert_eq!(meter.byte_time(), Some(Duration::from_millis(1)));
+        meter
+    }
+
+    #[test]
+    fn jitter_averages_out_and_a_break_is_left_out() {
+        let meter = meter(&[0, 240, 260, 1100, 245, 255]);
+        assert_eq!(
+            (meter.byte_time(), meter.lateness()),
+            (Some(Duration::from_millis(1)), Duration::ZERO)
+        );
+    }
+
+    #[test]
+    fn frames_that_arrive_together_are_no_measure_of_speed() {
+        assert_eq!(meter(&[0, 0, 0, 0]).byte_time(), None);
+    }
+
+    #[test]
+    fn clumps_give_the_speed_and_how_late_a_frame_may_be() {
+        let meter = meter(&[0, 0, 3000, 0, 3000, 3000, 0, 3000]);
+        assert_eq!(
+            (meter.byte_time(), meter.lateness()),
+            (Some(Duration::from_millis(8)), Duration::from_secs(3))
+        );
     }
 }

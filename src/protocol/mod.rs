@@ -7,11 +7,23 @@ pub(crate) mod classic;
 pub(crate) mod connected;
 mod effort;
 pub(crate) mod fast;
-mod meter;
+pub(crate) mod keyup;
+mod limit;
+pub(crate) mod meter;
+pub(crate) mod negotiation;
 pub(crate) mod opening;
 pub(crate) mod retry;
+#[cfg(test)]
+mod testing;
 
-use crate::codec::{classic::Header, fast::Turn, layout::Run, packet::Packet};
+use crate::codec::{
+    checked::Framing,
+    classic::Header,
+    fast::{Check, Turn},
+    layout::Run,
+    packet::Packet,
+};
+use keyup::Backlog;
 use std::time::{Duration, Instant};
 
 /// Why a state machine gave up.
@@ -43,13 +55,37 @@ pub(crate) struct Tick {
 /// A packet to send. File data is named, and the session reads it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Transmit {
+    /// In the framing that the two stations have settled on.
     Packet(Packet),
-    Chunk { seq: u16, burst_end: u16 },
-    Data { run: Run, countdown: u8, turn: Turn },
+    /// A packet that is sent before they have.
+    Announcement(Packet, Framing),
+    Chunk {
+        seq: u16,
+        burst_end: u16,
+    },
+    Data {
+        run: Run,
+        countdown: u8,
+        turn: Turn,
+        check: Check,
+    },
     Broadcast(Run),
 }
 
-/// What a sender reports for the metrics.
+/// Something that a sender has found out about the equipment on its path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lesson {
+    /// Only the first so many frames of a burst arrive.
+    BurstLength { frames: usize },
+    /// Our TNC holds only so many frames, and is now paced.
+    SmallQueue { frames: usize },
+    /// Frames with more information than this are cut or dropped.
+    FrameLength { paclen: usize },
+    /// Frames arrive with bytes lost or changed.
+    Damage,
+}
+
+/// What a sender reports, for the operator and the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
     RepeatedOpening,
@@ -57,16 +93,56 @@ pub(crate) enum Event {
     RepeatedData,
     Polled,
     Turnaround(Duration),
+    /// So many tries in a row have had no answer.
+    Unanswered {
+        tries: u32,
+    },
+    /// With the air time of one of the frames that it was learnt from.
+    Learnt {
+        lesson: Lesson,
+        frame_time: Duration,
+    },
+}
+
+/// What a sender that has a burst ready asks of the transmitter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TurnRequest {
+    /// Within this time another station can key up and be heard.
+    pub gap: Duration,
+    /// The longest that one frame can take. With less room in the transmission, it waits.
+    pub least: Duration,
+    /// The air time that it could use.
+    pub airtime: Duration,
+}
+
+/// The right to send one burst.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Grant {
+    /// The operator's limit on a transmission.
+    pub max_keyup: Duration,
+    /// What the TNC may still hold, and would send in one transmission with the burst.
+    pub backlog: Backlog,
+    /// The longest that the burst may keep the transmitter keyed.
+    pub length: Duration,
+    /// The air time that the duty cycle has left.
+    pub budget: Duration,
+}
+
+/// What a sender has given the TNC, and what it knows of the channel's speed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Load {
+    pub backlog: Backlog,
+    /// The longest that a byte can take.
+    pub longest_byte: Duration,
+    /// What a byte should count for against the duty cycle.
+    pub charged_byte: Duration,
 }
 
 /// Whether a sender needs the station's transmitter, which its sessions take in turns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TurnNeed {
     None,
-    /// A burst is ready. Within `gap`, another station can key up and be heard.
-    Wanted {
-        gap: Duration,
-    },
+    Wanted(TurnRequest),
     /// A burst is going out, or its answer is due.
     Held,
 }
@@ -75,17 +151,26 @@ pub(crate) enum TurnNeed {
 pub(crate) trait Sending {
     type Outcome;
 
-    fn handle_packet(&mut self, packet: &Packet, now: Instant);
+    fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant);
     fn handle_timeout(&mut self, tick: Tick);
-    /// The transmitter is ours, for one transmission of at most `keyup`.
-    fn handle_turn(&mut self, keyup: Duration, now: Instant);
+    fn handle_turn(&mut self, grant: Grant, now: Instant);
+    /// What a [`Transmit`] has become, with the file's data in it.
+    fn handle_sent(&mut self, _: &Packet) {}
     fn turn_need(&self) -> TurnNeed;
     fn poll_transmit(&mut self) -> Option<Transmit>;
     fn poll_timeout(&self) -> Option<Instant>;
     fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>>;
     /// The share of the file that the other end has acknowledged.
     fn progress(&self) -> f64;
-    /// Something worth counting that has happened since the last call.
+    /// The share of the file that has been sent, and awaits its answer.
+    fn in_flight(&self) -> f64 {
+        0.0
+    }
+    /// `None` for a machine that sends no bursts.
+    fn load(&self) -> Option<Load> {
+        None
+    }
+    /// Something worth reporting that has happened since the last call.
     fn poll_event(&mut self) -> Option<Event> {
         None
     }

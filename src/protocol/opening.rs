@@ -1,12 +1,15 @@
 //! The start of a transfer: announce the file until the receiver answers.
 
 use super::{
-    Event, Failure, Sending, Tick, Transmit, TurnNeed,
+    Event, Failure, Grant, Sending, Tick, Transmit, TurnNeed,
+    keyup::byte_time_at,
+    meter::TOGETHER,
     retry::{Patience, Retry, Verdict},
 };
 use crate::codec::{
+    checked::Framing,
     classic::{self, HEADER_SEQ},
-    fast,
+    fast::{self, Version},
     file_id::FileId,
     packet::Packet,
     status::Status,
@@ -15,17 +18,21 @@ use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
+use tracing::debug;
 
-/// Long enough for a header and its answer at 600 bit/s. On a slower channel the header goes
-/// out once more than it must, which costs less than a longer wait on all the faster ones.
-const FIRST_WAIT: Duration = Duration::from_millis(4500);
+/// Long enough for most headers and their answers at 300 bit/s, where a needless repeat takes 3.5 s.
+const FIRST_WAIT: Duration = Duration::from_millis(5500);
 /// Two key-ups with a TNC's usual delays.
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
+/// Twice that, for a TNC that is unlucky in winning the channel.
+const SLOW_TURNAROUND: Duration = Duration::from_millis(3200);
+/// A header with a short name and its answer, on the air.
+const USUAL_OPENING_BYTES: u32 = 200;
 /// Past this many, challenges no longer count as signs that the receiver hears us.
 const MAX_CHALLENGES: u32 = 8;
 pub(super) const BYTE_AT_1200: Duration = Duration::from_micros(6800);
 
-/// What both ends know about a transfer's way before it starts.
+/// What is known about a transfer's path before it starts.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
     pub id: FileId,
@@ -36,6 +43,8 @@ pub(crate) struct Terms {
     pub hops: u32,
     /// Our TNC is on a serial port.
     pub serial: bool,
+    /// The channel's bits per second, if the operator has stated them.
+    pub bitrate: Option<u32>,
     pub seed: u64,
 }
 
@@ -44,22 +53,36 @@ impl Terms {
         self.seed as u16
     }
 
-    /// The wait for an answer on a channel of which nothing is known.
+    /// The wait for an answer, before any exchange has been timed.
     pub fn first_wait(&self) -> Duration {
-        FIRST_WAIT.min(self.patience.timeout) * self.hops
+        let at_stated_rate =
+            self.byte_time().map(|byte| byte * USUAL_OPENING_BYTES + SLOW_TURNAROUND);
+        FIRST_WAIT.min(self.patience.timeout).max(at_stated_rate.unwrap_or_default()) * self.hops
+    }
+
+    /// The air time of a byte at the stated bit rate.
+    pub fn byte_time(&self) -> Option<Duration> {
+        self.bitrate.map(byte_time_at)
+    }
+
+    /// The bytes that `packet` takes on the air.
+    pub fn bytes_on_air(&self, packet: &Packet, framing: Framing) -> usize {
+        self.overhead + packet.encoded_len(framing)
     }
 }
 
 /// The first exchange, and so the first thing known about the channel's speed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RoundTrip {
+    /// The longest that it can have taken, since the answer may be to the copy before the last.
     pub elapsed: Duration,
+    pub since_last_copy: Duration,
     /// On the air, both ways.
     pub bytes: usize,
     /// The time between the two copies of the answer, and the bytes of one on the air.
     pub pair: Option<(Duration, usize)>,
     /// The bytes of a repeat that may still be waiting in the TNC.
-    pub backlog: usize,
+    pub repeated_bytes: usize,
 }
 
 impl RoundTrip {
@@ -79,153 +102,225 @@ impl RoundTrip {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reply {
     Classic,
-    Fast(Status),
+    Fast(Version, Status),
     /// It needs no data; `held` if that is because it had the file already.
     Done {
+        version: Version,
         held: bool,
     },
+}
+
+/// The frames of one try.
+pub(crate) type Try = Vec<(Packet, Framing)>;
+
+/// What to send until it is answered: each of `first` once, and then `repeated` round and round.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Tries {
+    pub first: Vec<Try>,
+    pub repeated: Vec<Try>,
+    /// That of the offer, if an answer in the fast protocol will do.
+    pub nonce: Option<u16>,
+}
+
+impl Tries {
+    pub fn nth(&self, number: usize) -> &[(Packet, Framing)] {
+        let mut all = self.first.iter().chain(self.repeated.iter().cycle());
+        all.nth(number).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// A try that has been given to the TNC.
+#[derive(Clone, Copy, Debug)]
+struct Sent {
+    at: Instant,
+    /// On the air: of its shortest frame, which may be the only one that went out, and of all.
+    least_bytes: usize,
+    bytes: usize,
+}
+
+#[derive(Debug)]
+enum State {
+    Asking,
+    /// The first copy of the answer came at `first`, and the second may come `until` then.
+    Pairing {
+        reply: Reply,
+        trip: RoundTrip,
+        first: Instant,
+        until: Instant,
+    },
+    Finished(Result<(Reply, RoundTrip), Failure>),
 }
 
 /// Repeats a header or an offer until it is answered.
 #[derive(Debug)]
 pub(crate) struct Opening {
     terms: Terms,
-    /// The first is the one sent last. The last is repeated.
-    announcements: VecDeque<Packet>,
-    /// That of the offer which they make, if they do.
-    nonce: Option<u16>,
+    tries: Tries,
+    state: State,
+    sent: Vec<Sent>,
     wait: Duration,
     retry: Retry,
-    due: bool,
-    answer: Option<(Reply, RoundTrip)>,
-    /// When the first copy of the answer came, and until when the second may.
-    pairing: Option<(Instant, Instant)>,
-    failed: bool,
     challenges: u32,
-    events: Vec<Event>,
+    transmits: VecDeque<Transmit>,
+    events: VecDeque<Event>,
 }
 
 impl Opening {
-    /// Sends each of `announcements` in turn, for as long as no answer comes within about `wait`.
-    pub fn new(terms: Terms, announcements: Vec<Packet>, wait: Duration, now: Instant) -> Self {
-        let mut retry = Retry::new(terms.patience, terms.seed, now);
-        retry.start(Duration::ZERO, wait, now);
-        let nonce = announcements.first().and_then(Packet::offer).map(|offer| offer.nonce);
-        Self {
+    /// Makes each try in turn, for as long as no answer comes within about `wait`.
+    pub fn new(terms: Terms, tries: Tries, wait: Duration, now: Instant) -> Self {
+        let mut opening = Self {
             terms,
-            announcements: announcements.into(),
-            nonce,
+            tries,
+            state: State::Asking,
+            sent: Vec::new(),
             wait,
-            retry,
-            due: true,
-            answer: None,
-            pairing: None,
-            failed: false,
+            retry: Retry::new(terms.patience, terms.seed, now),
             challenges: 0,
-            events: Vec::new(),
-        }
+            transmits: VecDeque::new(),
+            events: VecDeque::new(),
+        };
+        opening.retry.start(Duration::ZERO, wait, now);
+        opening.send_next(now);
+        opening
     }
 
-    /// Takes only a classic acknowledgement, which a fast receiver adds when it is asked again.
-    pub fn classic_only(self) -> Self {
-        Self { nonce: None, ..self }
+    fn send_next(&mut self, now: Instant) {
+        let frames = self.tries.nth(self.sent.len());
+        let lens = frames.iter().map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing));
+        self.sent.push(Sent {
+            at: now,
+            least_bytes: lens.clone().min().unwrap_or(0),
+            bytes: lens.sum(),
+        });
+        self.transmits.extend(
+            frames.iter().cloned().map(|(packet, framing)| Transmit::Announcement(packet, framing)),
+        );
     }
 
-    fn reply(&self, packet: &Packet) -> Option<Reply> {
-        match packet {
+    fn reply(&self, packet: &Packet, framing: Framing) -> Option<Reply> {
+        let version = Version::of(framing);
+        match *packet {
             Packet::Classic(_, classic::Body::Ack(HEADER_SEQ)) => {
-                matches!(self.announcements.front(), Some(Packet::Classic(..)))
-                    .then_some(Reply::Classic)
+                self.has_sent_header().then_some(Reply::Classic)
             }
-            Packet::Status(status) if Some(status.nonce) == self.nonce => {
-                Some(Reply::Fast(*status))
+            Packet::Status(status) if Some(status.nonce) == self.tries.nonce => {
+                Some(Reply::Fast(version, status))
             }
-            Packet::Fast(_, fast::Body::Done { nonce, held }) if Some(*nonce) == self.nonce => {
-                Some(Reply::Done { held: *held })
+            Packet::Fast(_, fast::Body::Done { nonce, held })
+                if Some(nonce) == self.tries.nonce =>
+            {
+                Some(Reply::Done { version, held })
             }
             _ => None,
         }
+    }
+
+    fn has_sent_header(&self) -> bool {
+        let mut frames = (0..self.sent.len()).flat_map(|number| self.tries.nth(number));
+        frames.any(|(packet, _)| matches!(packet, Packet::Classic(..)))
+    }
+
+    fn round_trip(&self, answer_bytes: usize, now: Instant) -> Option<RoundTrip> {
+        let last = self.sent.last()?;
+        let before = self.sent.iter().rev().nth(1);
+        let answered = before.unwrap_or(last);
+        let bytes = answered.least_bytes.min(last.least_bytes) + answer_bytes;
+        let elapsed = now - answered.at;
+        let repeated_bytes = before.map_or(0, |_| last.bytes);
+        Some(RoundTrip {
+            elapsed,
+            since_last_copy: now - last.at,
+            bytes,
+            pair: None,
+            repeated_bytes,
+        })
+    }
+
+    fn handle_first_answer(&mut self, reply: Reply, bytes: usize, now: Instant) {
+        let Some(trip) = self.round_trip(bytes, now) else { return };
+        debug!("the opening was answered within {:.2?}", trip.elapsed);
+        self.state = match reply {
+            // Waiting for the second copy costs nothing, as the channel is busy with it.
+            Reply::Fast(_, Status { doubled: true, .. }) => {
+                let longest = (trip.slowest_byte() * bytes as u32).min(self.terms.first_wait() / 3);
+                State::Pairing { reply, trip, first: now, until: now + longest }
+            }
+            _ => State::Finished(Ok((reply, trip))),
+        };
     }
 }
 
 impl Sending for Opening {
     type Outcome = (Reply, RoundTrip);
 
-    fn handle_packet(&mut self, packet: &Packet, now: Instant) {
-        if packet.challenge().is_some() && self.answer.is_none() {
+    fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
+        if packet.challenge().is_some() && self.challenges < MAX_CHALLENGES {
             // The signature that answers it is about as long as an announcement, and draws the reply.
             self.challenges += 1;
-            if self.challenges <= MAX_CHALLENGES {
-                self.retry.start(Duration::ZERO, self.wait, now);
+            self.retry.start(Duration::ZERO, self.wait, now);
+        }
+        let Some(answer) = self.reply(packet, framing) else { return };
+        let bytes = self.terms.bytes_on_air(packet, framing);
+        match self.state {
+            State::Asking => self.handle_first_answer(answer, bytes, now),
+            State::Pairing { reply, mut trip, first, .. } => {
+                let gap = now - first;
+                if matches!(answer, Reply::Fast(_, Status { doubled: false, .. })) {
+                    trip.pair = (gap >= TOGETHER).then_some((gap, bytes));
+                    (trip.elapsed, trip.bytes) = (trip.elapsed + gap, trip.bytes + bytes);
+                }
+                self.state = State::Finished(Ok((reply, trip)));
             }
-        }
-        let Some(reply) = self.reply(packet) else { return };
-        let answer_bytes = packet.emit().len() + self.terms.overhead;
-        if let Some(((first, _), (_, trip))) = self.pairing.take().zip(self.answer.as_mut()) {
-            let second = matches!(reply, Reply::Fast(Status { doubled: false, .. }));
-            trip.pair = second.then_some((now - first, answer_bytes));
-            return;
-        }
-        let bytes = self.announcements.front().map_or(0, |sent| sent.emit().len())
-            + self.terms.overhead
-            + answer_bytes;
-        let (mut elapsed, mut backlog) = (now - self.retry.started(), 0);
-        if self.retry.repeats() > 0 {
-            // The answer may be to the copy before.
-            (elapsed, backlog) = (elapsed + self.wait, bytes - answer_bytes);
-        }
-        let trip = RoundTrip { elapsed, bytes, pair: None, backlog };
-        self.answer = Some((reply, trip));
-        // Waiting for the second copy costs nothing, as the channel is busy with it.
-        if let Reply::Fast(Status { doubled: true, .. }) = reply {
-            let longest = trip.slowest_byte() * answer_bytes as u32;
-            self.pairing = Some((now, now + longest.min(self.terms.first_wait() / 4)));
+            State::Finished(_) => {}
         }
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        if self.pairing.take().is_some() {
+        if let State::Pairing { reply, trip, .. } = self.state {
+            self.state = State::Finished(Ok((reply, trip)));
             return;
         }
-        match self.retry.check(tick) {
+        let verdict = self.retry.check(tick);
+        if verdict != Verdict::Wait {
+            self.events.push_back(Event::Unanswered { tries: self.sent.len() as u32 });
+        }
+        match verdict {
             Verdict::Wait => {}
             Verdict::Repeat => {
                 self.retry.repeat(Duration::ZERO, tick.now);
-                if self.announcements.len() > 1 {
-                    self.announcements.pop_front();
-                }
-                self.due = true;
-                self.events.push(Event::RepeatedOpening);
+                self.send_next(tick.now);
+                self.events.push_back(Event::RepeatedOpening);
             }
-            Verdict::GiveUp => self.failed = true,
+            Verdict::GiveUp => self.state = State::Finished(Err(Failure::NoAnswer)),
         }
     }
 
-    fn handle_turn(&mut self, _: Duration, _: Instant) {}
+    fn handle_turn(&mut self, _: Grant, _: Instant) {}
 
     fn turn_need(&self) -> TurnNeed {
         TurnNeed::None
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.announcements
-            .front()
-            .filter(|_| std::mem::take(&mut self.due))
-            .cloned()
-            .map(Transmit::Packet)
+        self.transmits.pop_front()
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop()
+        self.events.pop_front()
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        Some(self.pairing.map_or(self.retry.deadline(), |(_, until)| until))
+        Some(match self.state {
+            State::Pairing { until, .. } => until,
+            _ => self.retry.deadline(),
+        })
     }
 
     fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>> {
-        let answer = self.answer.filter(|_| self.pairing.is_none());
-        answer.map(Ok).or(self.failed.then_some(Err(Failure::NoAnswer)))
+        match &self.state {
+            State::Finished(outcome) => Some(outcome.clone()),
+            _ => None,
+        }
     }
 
     fn progress(&self) -> f64 {

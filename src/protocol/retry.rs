@@ -104,6 +104,11 @@ impl Retry {
         (self.silent_since, self.checked, self.excused) = (now, now, Duration::ZERO);
     }
 
+    /// Puts a repeat that is due off until then.
+    pub fn defer(&mut self, until: Instant) {
+        (self.deadline, self.latest) = (until, self.latest.max(until));
+    }
+
     /// Makes `wait` that of the next repeat.
     pub fn set_wait(&mut self, wait: Duration) {
         self.wait = wait.div_f64(BACKOFF);

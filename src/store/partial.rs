@@ -204,7 +204,14 @@ mod tests {
 
     fn open(root: &Path) -> Partial {
         let packing = Packing { codec: Codec::Stored, len: 60, crc: 0 };
-        let offer = Offer { name: "f.txt".into(), size: 60, md5: [0xab; 16], packing, nonce: 7 };
+        let offer = Offer {
+            name: "f.txt".into(),
+            size: 60,
+            md5: [0xab; 16],
+            packing,
+            nonce: 7,
+            features: Features::NONE,
+        };
         let to = Destination::File {
             folder: Folder::new(root),
             path: RemotePath::file_name("f.txt"),

@@ -17,6 +17,7 @@ use tokio::time::{Instant, timeout};
 
 pub const SENDER: &str = "N0CALL";
 pub const RECEIVER: &str = "W1AW-7";
+pub const DIGIPEATER: &str = "N2DIG";
 
 pub fn call(text: &str) -> Callsign {
     text.parse().unwrap()

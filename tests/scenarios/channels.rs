@@ -5,55 +5,77 @@ use kissferry::{
     Outgoing, ReceiveOptions, SendOptions,
     sim::{Channel, Settings},
 };
-use tokio::time::Instant;
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
 
 pub struct Case {
     pub name: String,
     pub settings: Settings,
+    /// The frames that a digipeater stores, if the stations hear only that.
+    pub digipeater: Option<usize>,
     pub len: usize,
     /// The share of capacity that the fast protocol must keep.
     pub floor: f64,
 }
 
-fn case(bitrate: u32, loss: f64, len: usize, floor: f64) -> Case {
+pub fn case(bitrate: u32, loss: f64, len: usize, floor: f64) -> Case {
     let name = format!("{bitrate} bit/s, {:.0}% loss", loss * 100.0);
-    Case { name, settings: lossy(bitrate, loss, 0), len, floor }
+    Case { name, settings: lossy(bitrate, loss, 0), digipeater: None, len, floor }
 }
 
 impl Case {
-    fn but(mut self, what: &str, change: impl FnOnce(&mut Settings)) -> Self {
+    pub fn but(mut self, what: &str, change: impl FnOnce(&mut Settings)) -> Self {
         change(&mut self.settings);
         Self { name: format!("{}, {what}", self.name), ..self }
+    }
+
+    pub fn through_digipeater(self, frames: usize) -> Self {
+        Self {
+            digipeater: Some(frames),
+            ..self.but(&format!("a digipeater that stores {frames} frames"), |_| {})
+        }
     }
 
     /// The median share of capacity over seeds 1 to `seeds`; a failed run counts as 0.
     pub fn median(&self, options: &SendOptions, seeds: u64) -> f64 {
         let mut shares: Vec<_> =
-            (1..=seeds).map(|seed| self.run(options, seed).unwrap_or(0.0)).collect();
+            (1..=seeds).map(|seed| self.run(options, seed).0.unwrap_or(0.0)).collect();
         shares.sort_by(f64::total_cmp);
         shares[shares.len() / 2]
     }
 
-    /// Random bytes, from the sender's start until the receiver has saved them.
-    pub fn run(&self, options: &SendOptions, seed: u64) -> Option<f64> {
+    /// Random bytes, from the sender's start until the receiver has saved them. Also returns the
+    /// longest key-up of the sender.
+    pub fn run(&self, options: &SendOptions, seed: u64) -> (Option<f64>, Duration) {
         let mut settings = self.settings.clone();
         settings.seed = seed;
         simulate(async {
             let (capacity, channel) = (settings.capacity(), Channel::new(settings));
-            let sender = station(&channel.add_tnc(), SENDER).await;
-            let receiver = station(&channel.add_tnc(), RECEIVER).await;
+            let near = channel.add_tnc();
+            let sender = station(&near, SENDER).await;
+            let far = channel.add_tnc();
+            let receiver = station(&far, RECEIVER).await;
+            let mut options = options.clone();
+            if let Some(frames) = self.digipeater {
+                channel.add_digipeater(call(DIGIPEATER), frames);
+                channel.hide(&near, &far);
+                options.via = DIGIPEATER.parse().unwrap();
+            }
             let directory = tempfile::tempdir().unwrap();
             let mut inbox = receiver.receive(ReceiveOptions::new(directory.path())).await.unwrap();
             let (content, began) = (random_bytes(self.len, seed), Instant::now());
             let mut sending =
-                sender.send(call(RECEIVER), Outgoing::bytes("random.bin", &*content), options);
+                sender.send(call(RECEIVER), Outgoing::bytes("random.bin", &*content), &options);
             tokio::select! {
                 biased;
                 () = async { while inbox.next().await.unwrap().finished().await.is_err() {} } => {}
-                _ = sending.finished() => return None,
+                _ = sending.finished() => return (None, near.totals().longest_keyup),
             }
             assert!(files(directory.path()) == only("random.bin", &content));
-            Some(self.len as f64 / began.elapsed().as_secs_f64() / capacity)
+            let share = self.len as f64 / began.elapsed().as_secs_f64() / capacity;
+            // The last key-up counts once it has ended.
+            sleep(seconds(60)).await;
+            (Some(share), near.totals().longest_keyup)
         })
     }
 }
@@ -93,5 +115,21 @@ pub fn others() -> Vec<Case> {
             .but("a queue of 16 frames", |settings| settings.queue_depth = 16),
         case(1200, 0.0, 12_000, 0.62).but("5 s fades every 30 s", fades),
         case(9600, 0.0, 50_000, 0.62).but("5 s fades every 30 s", fades),
+    ]
+}
+
+/// Equipment that operators report, each with the default flags.
+pub fn awkward() -> Vec<Case> {
+    let at_1200 = |floor| case(1200, 0.0, 12_000, floor);
+    vec![
+        at_1200(0.7)
+            .but("frames handed over every 4 s", |settings| settings.clump = Some(seconds(4))),
+        at_1200(0.8).but("frames cut at 255 bytes", |settings| settings.truncate = Some(255)),
+        case(9600, 0.0, 50_000, 0.72)
+            .but("2% damaged on the cables", |settings| settings.serial_damage = 0.02),
+        at_1200(0.33).through_digipeater(4),
+        at_1200(0.45).but("one frame in a key-up", |settings| settings.keyup_frames = Some(1)),
+        at_1200(0.7)
+            .but("a time-out timer of 15 s", |settings| settings.timeout_timer = Some(seconds(15))),
     ]
 }

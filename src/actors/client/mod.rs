@@ -1,6 +1,7 @@
 //! The file server's client.
 
 mod asking;
+mod exchange;
 
 use super::{
     helpers::Helpers,

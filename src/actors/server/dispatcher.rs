@@ -10,7 +10,7 @@ use crate::{
     actors::{
         blocking,
         link::Lane,
-        now,
+        now, ping,
         pulse::Pulse,
         routes::{Arrival, Heard, Mailbox},
         session::{Incoming, Outlet, SendOptions},
@@ -175,7 +175,7 @@ impl Dispatcher {
             {
                 self.dismiss(peer);
             }
-            _ => {}
+            _ => ping::answer(&self.station, &heard, true),
         }
     }
 
@@ -299,7 +299,16 @@ impl Dispatcher {
                 self.follow(transfer, false, "received", "from");
             }
             // Silence, not a refusal: a program on the passthrough may be taking it.
-            None => debug!("ignoring a file from {peer}, which has no PUT in hand"),
+            None if self.options.helpers.receiver.is_some()
+                || incoming.announcement.name == ping::PROBE_NAME => {}
+            None if !room => debug!("ignoring a file from {peer} while every place is taken"),
+            None => self.station.link().broadcaster().explain_ignoring(
+                peer,
+                "a file",
+                format_args!(
+                    "a server takes files only after a PUT; use `client`, or run `receive` here"
+                ),
+            ),
         }
     }
 

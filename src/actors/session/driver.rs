@@ -3,15 +3,27 @@
 use super::{Session, payload::Payload};
 use crate::{
     actors::{
-        Offloaded, link::Lane, now, routes::Heard, signing::Signer, sleep_until,
-        transfer::TransferError, turns,
+        Offloaded, explain,
+        link::{Lane, Link},
+        now,
+        routes::Heard,
+        signing::Signer,
+        sleep_until,
+        transfer::TransferError,
+        turns::{self, Ticket, Turn},
     },
     codec::{packet::Packet, proof::Subject},
     protocol::{Event, Sending, Transmit, TurnNeed},
-    telemetry::{self, Repeat},
+    telemetry::{self, Dropped, Repeat},
 };
-use futures::future::OptionFuture;
-use std::{io, iter, time::Duration};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, OptionFuture},
+};
+use std::{
+    io, iter,
+    time::{Duration, Instant},
+};
 use tokio::time::timeout_at;
 
 /// How long a digipeater may take to repeat an answer.
@@ -25,52 +37,105 @@ pub(super) struct Driver<'a> {
     pub subject: Subject<'a>,
 }
 
+/// Where one state machine stands with the transmitter.
+#[derive(Default)]
+struct Access {
+    awaited: Option<BoxFuture<'static, Turn>>,
+    held: Option<Turn>,
+    /// That of its latest turn.
+    ticket: Option<Ticket>,
+}
+
+impl Access {
+    fn follow(&mut self, need: TurnNeed, link: &Link, max_keyup: Duration) {
+        match need {
+            TurnNeed::None => (self.awaited, self.held) = (None, None),
+            TurnNeed::Wanted(request) => {
+                self.held = None;
+                self.awaited
+                    .get_or_insert_with(|| turns::take(link.clone(), request, max_keyup).boxed());
+            }
+            TurnNeed::Held => {}
+        }
+    }
+
+    fn begin(&mut self, turn: Turn, machine: &mut impl Sending) {
+        machine.handle_turn(turn.grant, now());
+        *self = Self { awaited: None, ticket: Some(turn.ticket), held: Some(turn) };
+    }
+}
+
 impl Driver<'_> {
     /// Runs a state machine to its outcome.
     pub async fn drive<M: Sending>(
         &mut self,
         machine: &mut M,
     ) -> Result<M::Outcome, TransferError> {
-        let (mut queued, mut turn) = (None, None);
+        let (mut access, mut silent_since) = (Access::default(), now());
         loop {
-            self.transmit(iter::from_fn(|| machine.poll_transmit()).collect()).await?;
-            self.session.reporter.set_share(machine.progress());
-            iter::from_fn(|| machine.poll_event()).for_each(count);
-            if let Some(at) = machine.ending() {
-                self.session.outlet.link.turns().note_data(at);
-                self.session.reporter.cues.ending.cancel();
-            }
+            self.transmit(machine).await?;
+            self.report(machine, access.ticket, silent_since);
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
             }
-            match machine.turn_need() {
-                TurnNeed::None => (queued, turn) = (None, None),
-                TurnNeed::Wanted { gap } => {
-                    drop(turn.take());
-                    queued.get_or_insert_with(|| {
-                        Box::pin(turns::take(self.session.outlet.link.clone(), gap))
-                    });
-                }
-                TurnNeed::Held => {}
-            }
+            access.follow(machine.turn_need(), &self.session.outlet.link, self.max_keyup);
             tokio::select! {
-                           biased;
-                           heard = self.session.recv() => for heard in self.last_copies(heard?).await? {
-                               if let Some(challenge) = heard.packet.challenge() {
-            self.signer.answer(&self.session.outlet, self.session.mailbox.id, challenge, self.subject).await?; }
-            machine.handle_packet(&heard.packet, heard.at);
-                           },
-                           Some(granted) = OptionFuture::from(queued.as_mut()) => {
-                               machine.handle_turn(self.max_keyup / granted.shares, now());
-                               (queued, turn) = (None, Some(granted));
-                           }
-                           () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.tick()),
-                       }
+                biased;
+                heard = self.session.recv() => silent_since = self.handle_heard(heard?, machine).await?,
+                Some(turn) = OptionFuture::from(access.awaited.as_mut()) => access.begin(turn, machine),
+                () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.tick()),
+            }
         }
     }
 
+    /// Passes on what the machine has to tell the operator, the metrics and the other sessions.
+    fn report(
+        &mut self,
+        machine: &mut impl Sending,
+        ticket: Option<Ticket>,
+        silent_since: Instant,
+    ) {
+        let Session { outlet, reporter, .. } = &mut *self.session;
+        reporter.set_shares(machine.progress(), machine.in_flight());
+        if let Some(load) = machine.load() {
+            outlet.link.note_byte_time(load.charged_byte);
+            ticket.into_iter().for_each(|ticket| outlet.link.turns().note_load(ticket, load));
+        }
+        if let Some(at) = machine.ending() {
+            outlet.link.turns().note_data(at);
+            reporter.cues.ending.cancel();
+        }
+        while let Some(event) = machine.poll_event() {
+            match event {
+                Event::RepeatedOpening => telemetry::repeat(Repeat::Opening),
+                Event::RepeatedData => telemetry::repeat(Repeat::Data),
+                Event::Polled => telemetry::repeat(Repeat::Poll),
+                Event::Turnaround(time) => telemetry::turnaround(time),
+                Event::Unanswered { tries } => {
+                    explain::unanswered(&outlet.link, outlet.peer(), tries, silent_since)
+                }
+                Event::Learnt { lesson, frame_time } => {
+                    explain::lesson(outlet.peer(), lesson, frame_time)
+                }
+            }
+        }
+    }
+
+    /// Returns the moment after that, from which the other station counts as silent again.
+    async fn handle_heard(
+        &mut self,
+        first: Heard,
+        machine: &mut impl Sending,
+    ) -> Result<Instant, TransferError> {
+        for heard in self.last_copies(first).await? {
+            self.signer.answer(&self.session.outlet, &heard, self.subject).await?;
+            machine.handle_packet(&heard.packet, heard.framing, heard.at);
+        }
+        Ok(now() + Duration::from_nanos(1))
+    }
+
     /// An answer that is overheard on its way to a digipeater will be repeated, and a burst would
-    /// run into that. Returns what was heard from the furthest point of the way.
+    /// run into that. Returns what was heard from the furthest point of the path.
     async fn last_copies(&mut self, first: Heard) -> Result<Vec<Heard>, TransferError> {
         let (passed, hops) =
             (|heard: &Heard| heard.envelope.via.passed(), self.session.outlet.via().len());
@@ -86,32 +151,47 @@ impl Driver<'_> {
         Ok(copies)
     }
 
-    async fn transmit(&self, transmits: Vec<Transmit>) -> io::Result<()> {
-        let outlet = &self.session.outlet;
-        if transmits.iter().all(|transmit| matches!(transmit, Transmit::Packet(_))) {
-            for transmit in &transmits {
-                if let Transmit::Packet(packet) = transmit {
-                    outlet.send(Lane::Control, packet).await;
-                }
-            }
-            return Ok(());
+    async fn transmit(&self, machine: &mut impl Sending) -> Result<(), TransferError> {
+        let transmits: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
+        if transmits
+            .iter()
+            .any(|transmit| !matches!(transmit, Transmit::Packet(_) | Transmit::Announcement(..)))
+        {
+            return Ok(self.transmit_burst(transmits, machine).await?);
         }
+        let Session { outlet, reporter, .. } = &*self.session;
+        for transmit in &transmits {
+            // Repeats that piled up behind the duty cycle would only use it up.
+            let budget = outlet.link.await_budget(Duration::ZERO);
+            reporter.cancel.run_until_cancelled(budget).await.ok_or(TransferError::Cancelled)?;
+            match transmit {
+                Transmit::Announcement(packet, framing) => {
+                    outlet.send_as(Lane::Control, packet, *framing).await
+                }
+                Transmit::Packet(packet) => outlet.send(Lane::Control, packet).await,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn transmit_burst(
+        &self,
+        transmits: Vec<Transmit>,
+        machine: &mut impl Sending,
+    ) -> io::Result<()> {
+        let outlet = &self.session.outlet;
         let render =
             |payload: &mut Payload| transmits.into_iter().map(|t| payload.render(t)).collect();
         let packets: io::Result<Vec<Packet>> = self.payload.with(render).await;
         for packet in &packets? {
-            outlet.send(Lane::Bulk, packet).await;
+            machine.handle_sent(packet);
+            // Frames that waited for the TNC to come back would lengthen a later transmission.
+            match outlet.link.is_up() {
+                true => outlet.send(Lane::Bulk, packet).await,
+                false => telemetry::dropped(Dropped::LinkDown, 1),
+            }
         }
-
         Ok(())
-    }
-}
-
-fn count(event: Event) {
-    match event {
-        Event::RepeatedOpening => telemetry::repeat(Repeat::Opening),
-        Event::RepeatedData => telemetry::repeat(Repeat::Data),
-        Event::Polled => telemetry::repeat(Repeat::Poll),
-        Event::Turnaround(time) => telemetry::turnaround(time),
     }
 }

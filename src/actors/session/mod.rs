@@ -22,11 +22,14 @@ use crate::{
     codec::{
         ax25::{Envelope, Frame, Role, Via},
         callsign::Callsign,
+        checked::Framing,
+        classic::Body,
         file_id::FileId,
         packet::Packet,
     },
     protocol::{Failure, Tick, opening::Terms, retry::Patience},
 };
+use bytes::Bytes;
 use tracing::debug;
 
 /// The way to one other station.
@@ -34,6 +37,8 @@ use tracing::debug;
 pub(super) struct Outlet {
     link: Link,
     envelope: Envelope,
+    /// Checked once the other station is known to read that.
+    framing: Framing,
 }
 
 impl Outlet {
@@ -41,12 +46,15 @@ impl Outlet {
         // Both C bits clear, as the classic programs send them.
         let envelope =
             Envelope { via, role: Role::BothClear, ..Envelope::new(station.callsign(), peer) };
-        Self { link: station.link().clone(), envelope }
+        Self { link: station.link().clone(), envelope, framing: Framing::Plain }
     }
 
-    /// Back the way that `heard` came.
+    /// Back the way that `heard` came, and in its framing.
     pub fn replying(station: &Station, heard: &Heard) -> Self {
-        Self::new(station, heard.envelope.source, heard.envelope.via.reversed())
+        Self {
+            framing: heard.framing,
+            ..Self::new(station, heard.envelope.source, heard.envelope.via.reversed())
+        }
     }
 
     pub fn local(&self) -> Callsign {
@@ -58,18 +66,31 @@ impl Outlet {
     }
 
     pub async fn send(&self, lane: Lane, packet: &Packet) {
+        self.send_as(lane, packet, self.framing).await;
+    }
+
+    pub async fn send_as(&self, lane: Lane, packet: &Packet, framing: Framing) {
         debug!("sending {} {packet}", self.envelope);
-        let frame = Frame::new(self.envelope.clone(), packet.emit());
+        let frame = Frame::new(self.envelope.clone(), self.encode(packet, framing));
         // A closed link has stopped every task that sends, so there is no one to tell.
         let _ = self.link.send_ax25(lane, frame.to_bytes()).await;
     }
 
     /// For where there is no waiting, as in a destructor.
-    pub fn send_now(&self, packet: &Packet) {
-        let (outlet, packet) = (self.clone(), packet.clone());
+    pub fn send_now(&self, packets: Vec<Packet>) {
+        let outlet = self.clone();
         if tokio::runtime::Handle::try_current().is_ok() {
-            self.link.spawn(async move { outlet.send(Lane::Control, &packet).await });
+            self.link.spawn(async move {
+                for packet in &packets {
+                    outlet.send(Lane::Control, packet).await;
+                }
+            });
         }
+    }
+
+    /// The information of the frame that would carry `packet`.
+    pub fn encode(&self, packet: &Packet, framing: Framing) -> Bytes {
+        packet.encode(&self.envelope, framing)
     }
 
     pub fn via(&self) -> &Via {
@@ -84,8 +105,23 @@ impl Outlet {
             overhead: self.envelope.overhead(),
             hops,
             serial: self.link.is_serial(),
+            bitrate: self.link.bitrate(),
             seed: self.link.random(),
         }
+    }
+
+    /// A station that checks its packets sends none without, so such a one is the remains of a
+    /// checked one. Only a classic transfer has no checks, and a sender that gives up before it
+    /// has heard from us cannot know that we read them.
+    fn accepts(&self, heard: &Heard) -> bool {
+        let unchecked = matches!(
+            heard.packet,
+            Packet::Classic(
+                _,
+                Body::Ack(_) | Body::Data { .. } | Body::Farewell | Body::Response { .. }
+            )
+        );
+        self.framing == Framing::Plain || heard.framing == Framing::Checked || unchecked
     }
 
     pub fn tick(&self) -> Tick {
@@ -107,13 +143,20 @@ impl Session {
 
     /// The next packet, unless the transfer is ended from outside first. Cancel safe.
     async fn recv(&mut self) -> Result<Heard, TransferError> {
-        let heard = self.reporter.cancel.run_until_cancelled(self.mailbox.recv()).await;
-        unless_abort(heard.ok_or(TransferError::Cancelled)?.ok_or(TransferError::Replaced)?)
+        loop {
+            let heard = self.reporter.cancel.run_until_cancelled(self.mailbox.recv()).await;
+            let heard = heard.ok_or(TransferError::Cancelled)?.ok_or(TransferError::Replaced)?;
+            if self.outlet.accepts(&heard) {
+                return unless_abort(heard);
+            }
+        }
     }
 
     /// The next packet that has come already, short of an abort, which is left for [`Self::recv`].
     fn try_recv(&mut self) -> Option<Heard> {
-        self.mailbox.try_recv_if(|heard| heard.packet.abort_reason().is_none())
+        self.mailbox.try_recv_if(|heard| {
+            self.outlet.accepts(heard) && heard.packet.abort_reason().is_none()
+        })
     }
 
     fn error(&self, failure: Failure) -> TransferError {

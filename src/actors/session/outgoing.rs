@@ -149,6 +149,13 @@ impl SendOptions {
         }
     }
 
+    /// With enough patience for both stations to sit out the rests that a duty cycle imposes.
+    pub(super) fn outwaiting(&self, rest: Duration) -> Self {
+        // With the usual retries, the silence that ends a transfer is then three rests long.
+        const TIMEOUTS_IN_A_REST: u32 = 7;
+        Self { timeout: self.timeout.max(rest / TIMEOUTS_IN_A_REST), ..self.clone() }
+    }
+
     pub(crate) fn patience(&self) -> Patience {
         let timeout = self.timeout.clamp(Duration::from_secs(1), Duration::from_secs(3600));
         Patience { timeout, retries: self.retries }

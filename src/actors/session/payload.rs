@@ -4,22 +4,32 @@ use super::{Outgoing, Protocol, SendOptions, symbols::Symbols};
 use crate::{
     actors::transfer::TransferError,
     codec::{
+        checked::Framing,
         classic::{Body, Header},
         fast::{self, Cue, Turn},
         file_id::FileId,
         layout::{Layout, Run},
-        offer::{Codec, Offer, Packing},
+        offer::{Codec, Features, Offer, Packing},
         packet::Packet,
         proof::Sha256,
+        stuffing::{self, STRETCH},
     },
-    protocol::{Transmit, classic::chunks::Chunks, fast::Cargo, opening::Terms},
+    protocol::{
+        Transmit,
+        classic::{Packets, chunks::Chunks},
+        fast::Cargo,
+        opening::Terms,
+    },
     store::{
         blob::{Blob, Identity},
         compression,
     },
 };
 use base64::prelude::{BASE64_STANDARD, Engine};
-use std::io;
+use std::{
+    io::{self, Read},
+    iter,
+};
 
 /// What the state machines need to know of a [`Payload`]. At least one form is there.
 #[derive(Clone, Debug)]
@@ -28,8 +38,8 @@ pub(super) struct Forms {
     pub size: u64,
     /// Of the file, if there is a key to sign it with.
     pub sha256: Option<Sha256>,
-    /// The header, which carries the offer if there is one, and the length of a full packet.
-    pub classic: Option<(Header, usize)>,
+    /// The header, which carries the offer if there is one, and the packets that follow it.
+    pub classic: Option<(Header, Packets)>,
     pub fast: Option<Cargo>,
 }
 
@@ -101,12 +111,20 @@ impl Payload {
         let data = self.versions.get(codec)?;
         let crc = if codec == Codec::Stored { 0 } else { data.crc32()? };
         let packing = Packing { codec, len: data.len(), crc };
-        let offer = Offer { name: name.to_owned(), size, md5, packing, nonce: terms.nonce() };
+        let offer = Offer {
+            name: name.to_owned(),
+            size,
+            md5,
+            packing,
+            nonce: terms.nonce(),
+            features: Features::SUPPORTED,
+        };
+        let stuffing = stuffing_spread(data)?;
         let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;
         self.fast = Some((offer.clone(), Symbols::new(layout)));
         let window = options.window.map(|window| window.max(1).into());
-        let cargo = Cargo { terms, offer, layout, paclen: options.paclen.into(), window };
-        check_fits(&cargo.offer_packet(Turn::default(), Cue::Answer), options)?;
+        let cargo = Cargo { terms, offer, layout, paclen: options.paclen.into(), window, stuffing };
+        check_fits(&cargo.offer_packet(Turn::default(), Cue::Answer, 0), Framing::Plain, options)?;
         Ok(cargo)
     }
 
@@ -116,7 +134,7 @@ impl Payload {
         Identity { size, md5, .. }: Identity,
         extension: Option<String>,
         options: &SendOptions,
-    ) -> Result<(Header, usize), TransferError> {
+    ) -> Result<(Header, Packets), TransferError> {
         // The original receiver saves nothing unless there is a data packet, so an empty file
         // always goes as an empty zlib stream.
         let codec = if size == 0 {
@@ -128,6 +146,7 @@ impl Payload {
         let chunks = cut(data, options)?.ok_or_else(|| {
             TransferError::Unsuitable("the file is too large for the classic protocol's 65,534 packets; split it, or use the fast protocol".into())
         })?;
+        let stuffing = stuffing_spread(data)?;
         let mut header = Header {
             timeout_seconds: options.patience().timeout.as_secs() as u32,
             timeout_retries: options.retries,
@@ -141,15 +160,19 @@ impl Payload {
             extension,
         };
         let fits = |header: &Header| {
-            check_fits(&Packet::Classic(self.id, Body::Header(header.clone())), options)
+            let framing =
+                if header.extension.is_some() { Framing::Checked } else { Framing::Plain };
+            check_fits(&Packet::Classic(self.id, Body::Header(header.clone())), framing, options)
         };
         if fits(&header).is_err() {
             header.extension = None;
             fits(&header)?;
         }
-        let packet_len = chunks.packet_len();
+        let window = options.window.map(|window| window.max(1).into());
+        let packets =
+            Packets { last_seq: header.last_seq, len: chunks.packet_len(), window, stuffing };
         self.classic = Some((codec, chunks));
-        Ok((header, packet_len))
+        Ok((header, packets))
     }
 
     /// Works out these symbols beforehand, for a broadcast that goes from block to block.
@@ -167,8 +190,8 @@ impl Payload {
             ))
         };
         Ok(match transmit {
-            Transmit::Packet(packet) => packet,
-            Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn } => {
+            Transmit::Packet(packet) | Transmit::Announcement(packet, _) => packet,
+            Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn, check } => {
                 let (_, symbols) = symbols(run)?;
                 Packet::Data(fast::Data {
                     tag: self.id.tag(),
@@ -177,6 +200,7 @@ impl Payload {
                     block,
                     index,
                     symbols,
+                    check,
                 })
             }
             Transmit::Broadcast(run @ Run { block, index, .. }) => {
@@ -197,8 +221,21 @@ impl Payload {
     }
 }
 
-fn check_fits(announcement: &Packet, options: &SendOptions) -> Result<(), TransferError> {
-    match announcement.emit().len().saturating_sub(options.paclen.into()) {
+fn stuffing_spread(data: &mut Blob) -> io::Result<f64> {
+    let mut reader = data.reader()?;
+    stuffing::spread(iter::from_fn(|| {
+        let mut stretch = Vec::with_capacity(STRETCH);
+        let read = reader.by_ref().take(STRETCH as u64).read_to_end(&mut stretch);
+        read.map(|len| (len > 0).then_some(stretch)).transpose()
+    }))
+}
+
+fn check_fits(
+    announcement: &Packet,
+    framing: Framing,
+    options: &SendOptions,
+) -> Result<(), TransferError> {
+    match announcement.encoded_len(framing).saturating_sub(options.paclen.into()) {
         0 => Ok(()),
         excess => Err(TransferError::Unsuitable(format!(
             "the name is {excess} bytes too long to fit in a frame; shorten it"

@@ -9,14 +9,17 @@ use crate::{
         Offloaded, blocking, link::Lane, now, signing::Demand, sleep_until, transfer::TransferError,
     },
     codec::{
+        checked::Framing,
         classic::{Body, Header},
-        offer::{Codec, Offer},
+        fast::Version,
+        offer::{Codec, Features, Offer},
         packet::Packet,
         proof::{Proof, Sha256, Subject},
     },
     protocol::{
         Receiving, Stage, classic,
         fast::{self, Inventory},
+        negotiation::Agreement,
         retry::Patience,
     },
     store::{compression::UnpackError, destination::Destination, partial::Partial},
@@ -160,6 +163,9 @@ impl Job {
         let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
         let (nonce, codec) = (offer.nonce, offer.packing.codec);
+        let version = Version::of(self.session.outlet.framing);
+        let agreement =
+            Agreement { version, features: offer.features.shared_with(Features::SUPPORTED) };
         let stations = [self.session.outlet.peer(), self.session.outlet.local()];
         let (mut partial, inventory, held) = blocking(move || {
             let mut inventory = Inventory::new(layout);
@@ -174,7 +180,7 @@ impl Job {
             self.session.terms(Patience::DEFAULT),
             silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE),
         );
-        let mut machine = fast::Receiver::new(terms, nonce, silence, inventory, now());
+        let mut machine = fast::Receiver::new(terms, agreement, nonce, silence, inventory, now());
         machine.handle_packet(&self.announcement.packet, now());
         if held.is_some() {
             blocking(move || partial.discard()).await;
@@ -188,6 +194,7 @@ impl Job {
             self.gather(&mut machine, &partial, |partial, symbols| partial.store(&symbols)).await?;
             if let Stage::Reverted(header) = machine.stage() {
                 partial.with(Partial::discard).await;
+                self.session.outlet.framing = Framing::Plain;
                 return self.receive_classic(Header::clone(header), true).await;
             }
             let destination = self.destination.clone();
@@ -203,7 +210,7 @@ impl Job {
                 Err(UnpackError::Corrupt(flaw)) if !std::mem::replace(&mut spoilt, true) => {
                     warn!("the file from {} is damaged ({flaw}); starting it again", stations[0]);
                     self.session.reporter.set_reused(0.0);
-                    machine.handle_spoilt();
+                    machine.handle_spoilt(now());
                 }
                 delivered => break delivered?,
             }

@@ -17,8 +17,9 @@ use crate::{
     },
     codec::{
         callsign::Callsign,
-        classic::{Body, Header},
-        fast::{self as wire, Cue, Turn},
+        checked::Framing,
+        classic::Body,
+        fast::{self as wire, Cue, Turn, Version},
         packet::Packet,
         proof::Subject,
         status::Status,
@@ -26,17 +27,14 @@ use crate::{
     protocol::{
         Sending, classic,
         fast::{self, Cargo, Ending, Path},
-        opening::{Opening, Reply, RoundTrip, Terms},
+        negotiation::{Agreement, Announcements, Negotiation, Step},
+        opening::{Opening, Reply, RoundTrip, Terms, Tries},
     },
     telemetry::Direction,
 };
 use std::time::Duration;
 use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
-
-/// How often the header may be answered, and then no fast packet, before the way is taken to carry
-/// only classic ones. Once might be a fade.
-const FAST_ATTEMPTS: u32 = 2;
 
 /// With `after`, the file is prepared at once and follows that transfer without a pause.
 pub(in crate::actors) fn send(
@@ -48,6 +46,7 @@ pub(in crate::actors) fn send(
 ) -> Transfer {
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
+    let options = &options.outwaiting(link.budget_refill_time());
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let terms = outlet.terms(id, options.patience());
@@ -152,141 +151,155 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
+    /// Runs each step of the negotiation, until one has delivered the file.
     async fn send(&mut self, forms: &Forms) -> Result<(), TransferError> {
-        let mut trip = None;
-        if let Some(cargo) = &forms.fast {
-            let header = forms.classic.as_ref().map(|(header, _)| header.clone());
-            let negotiated = match self.options.broadcast {
-                Some(broadcast) => self.broadcast(cargo, broadcast).await?,
-                None => self.negotiate(cargo, header).await?,
-            };
-            match negotiated {
-                Negotiated::Delivered => return Ok(()),
-                Negotiated::Classic(answered) => trip = answered,
-            }
-            self.station.paths().forget(&self.driver.session.outlet.envelope);
+        if let Some((cargo, how)) = forms.fast.as_ref().zip(self.options.broadcast) {
+            return self.broadcast(cargo, how).await;
         }
-        let (header, packet_len) = forms.classic.clone().ok_or(self.unanswered())?;
-        let (last_seq, window) = (header.last_seq, self.options.window.map(u16::from));
-        let trip = match trip {
-            Some(trip) => trip,
-            None => {
-                let header = Packet::Classic(self.terms.id, Body::Header(header));
-                let opening =
-                    Opening::new(self.terms, vec![header], self.terms.first_wait(), now());
-                self.driver.drive(&mut opening.classic_only()).await?.1
-            }
-        };
-        self.driver.session.reporter.protocol = Protocol::Classic;
-        self.await_predecessor().await?;
-        let mut sender =
-            classic::Sender::new(self.terms, last_seq, packet_len, window, trip, now());
-        self.driver.drive(&mut sender).await
-    }
-
-    /// Tries the fast protocol. With a `header` it may end up with the classic one.
-    async fn negotiate(
-        &mut self,
-        cargo: &Cargo,
-        header: Option<Header>,
-    ) -> Result<Negotiated, TransferError> {
-        let offer = cargo.offer_packet(Turn::default(), Cue::Answer);
-        let header = header.map(|header| Packet::Classic(self.terms.id, Body::Header(header)));
-        let mut known = self.station.paths().recall(&self.driver.session.outlet.envelope);
         // A receiver that wants a signature takes no data before it.
-        if known.is_some() && self.options.key.is_none() && fast::Sender::may_go_unasked(cargo) {
+        let small = self.options.key.is_none()
+            && forms.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
+        if small && self.recall().is_some() {
             self.await_predecessor().await?;
-            if let Some(path) = self.station.paths().recall(&self.driver.session.outlet.envelope)
-                && self.send_fast(cargo, path, None, true).await?
-            {
-                return Ok(Negotiated::Delivered);
-            }
-            known = None;
         }
-        for _ in 0..FAST_ATTEMPTS {
-            let announcements = match header.clone() {
-                // A name so long that the header has no room for the offer.
-                Some(header) if header.offer().is_none() => {
-                    vec![offer.clone(), offer.clone(), offer.clone(), header]
+        let (mut known, mut trip) = (self.recall(), None);
+        let mut negotiation =
+            Negotiation::new(self.announcements(forms), known.as_ref().map(Path::version));
+        let mut step = negotiation.start(small);
+        loop {
+            step = match step {
+                Step::Announce(tries) => {
+                    let (reply, timed) = self.announce(forms, tries, known.as_ref()).await?;
+                    trip = Some(timed);
+                    negotiation.handle_reply(reply)
                 }
-                Some(header) if known.is_some() => vec![offer.clone(), header],
-                header => vec![header.unwrap_or_else(|| offer.clone())],
+                Step::SendFast { agreement: Agreement { version, .. }, answer, may_fall_back } => {
+                    let cargo = forms.fast.as_ref().ok_or_else(|| self.unanswered())?;
+                    let path = known.take().filter(|path| path.version() == version);
+                    let path = path
+                        .or_else(|| Some(Path::new(cargo, version, trip?)))
+                        .ok_or_else(|| self.unanswered())?;
+                    match self.send_fast(cargo, path, answer, may_fall_back).await? {
+                        Ending::Delivered { held } => Step::Finish { version, held },
+                        Ending::Unheard => negotiation.handle_unheard(),
+                    }
+                }
+                Step::SendClassic => return self.send_classic(forms, trip).await,
+                Step::Finish { version, held } => return self.finish(version, held).await,
             };
-            let wait = known
+        }
+    }
+
+    fn announcements(&self, forms: &Forms) -> Announcements {
+        Announcements {
+            header: forms
+                .classic
+                .clone()
+                .map(|(header, _)| Packet::Classic(self.terms.id, Body::Header(header))),
+            offer: forms
+                .fast
                 .as_ref()
-                .map_or(self.terms.first_wait(), |path| path.opening_time(cargo.paclen));
-            let (status, trip) = match self.open(announcements, wait).await {
-                Ok((Reply::Fast(status), trip)) => (status, trip),
-                Ok((Reply::Classic, trip)) => return Ok(Negotiated::Classic(Some(trip))),
-                Ok((Reply::Done { held }, _)) => return Ok(self.part(held).await),
-                Err(TransferError::NoAnswer(_)) if header.is_none() => {
-                    return Err(self.unanswered());
-                }
-                Err(error) => return Err(error),
-            };
-            self.await_predecessor().await?;
-            let path = known.take().unwrap_or_else(|| Path::new(&self.terms, trip));
-            if self.send_fast(cargo, path, Some(status), header.is_some()).await? {
-                return Ok(Negotiated::Delivered);
-            }
+                .map(|cargo| cargo.offer_packet(Turn::default(), Cue::Answer, 0)),
+            paclen: self.options.paclen.into(),
         }
-        Ok(Negotiated::Classic(None))
     }
 
-    async fn open(
+    /// What an earlier transfer has learnt about the path.
+    fn recall(&self) -> Option<Path> {
+        self.station.paths().recall(&self.driver.session.outlet.envelope)
+    }
+
+    async fn announce(
         &mut self,
-        announcements: Vec<Packet>,
-        wait: Duration,
+        forms: &Forms,
+        tries: Tries,
+        known: Option<&Path>,
     ) -> Result<(Reply, RoundTrip), TransferError> {
-        let wait = wait + self.driver.session.outlet.link.turns().backlog();
-        self.driver.drive(&mut Opening::new(self.terms, announcements, wait, now())).await
+        let Session { outlet, reporter, .. } = &mut *self.driver.session;
+        outlet.framing = Framing::Plain;
+        let bytes = tries
+            .nth(0)
+            .iter()
+            .map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing))
+            .sum();
+        let ready = async {
+            outlet.link.turns().make_room_for(bytes, self.options.max_keyup).await;
+            outlet.link.await_budget(Duration::ZERO).await;
+        };
+        reporter.cancel.run_until_cancelled(ready).await.ok_or(TransferError::Cancelled)?;
+
+        let wait = known
+            .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
+        let wait = wait + outlet.link.turns().queueing_time();
+        match self.driver.drive(&mut Opening::new(self.terms, tries, wait, now())).await {
+            Err(TransferError::NoAnswer(_)) if forms.classic.is_none() => Err(self.unanswered()),
+            outcome => outcome,
+        }
     }
 
-    /// False if it is `doubtful` whether fast packets get through, and none does.
     async fn send_fast(
         &mut self,
         cargo: &Cargo,
         path: Path,
         answer: Option<Status>,
-        doubtful: bool,
-    ) -> Result<bool, TransferError> {
+        may_fall_back: bool,
+    ) -> Result<Ending, TransferError> {
         let way = self.driver.session.outlet.envelope.clone();
+        self.driver.session.outlet.framing = path.version().framing();
+        self.await_predecessor().await?;
+        // The transfer before this one has gone on learning meanwhile.
+        let path =
+            self.recall().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
         self.station.paths().remember(&way, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
-        let mut sender = fast::Sender::new(cargo.clone(), path, answer, doubtful, now());
+        let mut sender = fast::Sender::new(cargo.clone(), path, answer, may_fall_back, now());
         self.driver.session.reporter.set_reused(sender.progress());
         let ending = self.driver.drive(&mut sender).await;
-        if let Ok(Ending::Delivered { held }) = ending {
-            self.station.paths().remember(&way, sender.path());
-            self.part(held).await;
-            return Ok(true);
+        match ending {
+            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&way, sender.path()),
+            _ => self.station.paths().forget(&way),
         }
-        self.station.paths().forget(&way);
-        ending.map(|_| false)
+        ending
     }
 
-    async fn part(&mut self, held: bool) -> Negotiated {
+    async fn send_classic(
+        &mut self,
+        forms: &Forms,
+        trip: Option<RoundTrip>,
+    ) -> Result<(), TransferError> {
+        let (&(_, packets), trip) =
+            forms.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
+        self.station.paths().forget(&self.driver.session.outlet.envelope);
+        self.driver.session.reporter.protocol = Protocol::Classic;
+        self.await_predecessor().await?;
+        self.driver.drive(&mut classic::Sender::new(self.terms, packets, trip, now())).await
+    }
+
+    async fn finish(&mut self, version: Version, held: bool) -> Result<(), TransferError> {
         let Session { outlet, reporter, .. } = &mut *self.driver.session;
         reporter.protocol = Protocol::Fast;
         if held {
             reporter.set_reused(1.0);
         }
-        outlet.send(Lane::Control, &Packet::Fast(self.terms.id, wire::Body::Bye)).await;
-        Negotiated::Delivered
+        outlet
+            .send_as(
+                Lane::Control,
+                &Packet::Fast(self.terms.id, wire::Body::Bye),
+                version.framing(),
+            )
+            .await;
+        Ok(())
     }
 
-    async fn broadcast(
-        &mut self,
-        cargo: &Cargo,
-        how: Broadcast,
-    ) -> Result<Negotiated, TransferError> {
+    async fn broadcast(&mut self, cargo: &Cargo, how: Broadcast) -> Result<(), TransferError> {
         self.driver.session.reporter.protocol = Protocol::Fast;
         let runs = fast::broadcast_runs(cargo, how.redundancy);
         self.driver.payload.with(|payload| payload.spool(runs)).await?;
         self.driver.session.mailbox.become_side(Side::Broadcasting);
-        let mut sender =
-            fast::BroadcastSender::new(cargo.clone(), how.redundancy, how.bitrate, now());
-        self.driver.drive(&mut sender).await.map(|()| Negotiated::Delivered)
+        let bitrate = how.bitrate.or(self.terms.bitrate);
+        self.driver
+            .drive(&mut fast::BroadcastSender::new(cargo.clone(), how.redundancy, bitrate, now()))
+            .await
     }
 
     /// Files arrive in the order in which they were given.
@@ -308,10 +321,4 @@ impl Job<'_> {
             )),
         }
     }
-}
-
-enum Negotiated {
-    Delivered,
-    /// With the first exchange, if the header has been acknowledged.
-    Classic(Option<RoundTrip>),
 }

@@ -30,6 +30,8 @@ pub struct Progress {
     pub size: u64,
     /// The part of `done` that the receiver had before this transfer.
     pub reused: u64,
+    /// The bytes beyond `done` that have been sent and await their answer. Always 0 at a receiver.
+    pub in_flight: u64,
 }
 
 /// A transfer that succeeded.
@@ -196,12 +198,19 @@ impl Reporter {
     }
 
     pub fn set_share(&self, share: f64) {
+        self.set_shares(share, 0.0);
+    }
+
+    /// Notes the share of the file that has arrived, and the share that is on its way.
+    pub fn set_shares(&self, arrived: f64, on_its_way: f64) {
         self.progress.send_if_modified(|progress| {
-            let done = (progress.size as f64 * share) as u64;
+            let [done, in_flight] =
+                [arrived, on_its_way].map(|share| (progress.size as f64 * share) as u64);
             if done > progress.done {
                 self.pulse.beat();
             }
-            std::mem::replace(&mut progress.done, done) != done
+            let updated = Progress { done, in_flight, ..*progress };
+            std::mem::replace(progress, updated) != updated
         });
     }
 

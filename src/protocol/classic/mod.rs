@@ -5,4 +5,4 @@ mod receiver;
 mod sender;
 
 pub(crate) use receiver::Receiver;
-pub(crate) use sender::Sender;
+pub(crate) use sender::{Packets, Sender};

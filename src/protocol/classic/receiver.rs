@@ -5,7 +5,7 @@
 
 use crate::{
     codec::{
-        classic::{Body, DATA_PREFIX_LEN, HEADER_SEQ, Header},
+        classic::{ACK_SNIFF_LEN, Body, CUT_SHORT, DATA_PREFIX_LEN, HEADER_SEQ, Header},
         packet::Packet,
     },
     protocol::{
@@ -32,6 +32,8 @@ const SLOW_ACCESS: Duration = Duration::from_millis(2500);
 /// After this many unanswered repeats, each waits as long as all before it. A header may ask for
 /// short timeouts and an hour's patience.
 const STEADY_REPEATS: u32 = 16;
+/// So many short chunks show that every frame is cut, and not just one that lost a byte.
+const CHUNKS_TO_JUDGE: u16 = 3;
 
 #[derive(Clone, Copy, Debug)]
 enum Timer {
@@ -49,6 +51,7 @@ pub(crate) struct Receiver {
     /// Every packet up to this one is held.
     held: u16,
     bytes: u64,
+    longest_chunk: u64,
     ahead: BTreeMap<u16, Bytes>,
     pieces: VecDeque<Bytes>,
     /// The last data packet heard: its number, its burst's end, and when.
@@ -73,6 +76,7 @@ impl Receiver {
             stage: Stage::Gathering,
             held: HEADER_SEQ,
             bytes: 0,
+            longest_chunk: 0,
             ahead: BTreeMap::new(),
             pieces: VecDeque::new(),
             previous: None,
@@ -178,9 +182,20 @@ impl Receiver {
             if self.bytes > self.header.packed_size {
                 return Err("there is more data than the header declares");
             }
+            self.longest_chunk = self.longest_chunk.max(chunk.len() as u64);
             self.pieces.push_back(chunk);
         }
-        Ok(())
+        if self.is_cut() { Err(CUT_SHORT) } else { Ok(()) }
+    }
+
+    /// Whether the chunks are too short ever to add up to the file. Finding that out at the end
+    /// would waste the whole transfer.
+    fn is_cut(&self) -> bool {
+        let (held, all) = (self.held - HEADER_SEQ, self.header.last_seq - HEADER_SEQ);
+        // A chunk that ends early to hide an `ACK:` is shorter than this, and is no measure of the rest.
+        held >= CHUNKS_TO_JUDGE
+            && self.longest_chunk >= ACK_SNIFF_LEN as u64
+            && self.longest_chunk * u64::from(all) < self.header.packed_size
     }
 
     /// Whether to leave a repeat out although the sender's patience has not run out.

@@ -6,13 +6,16 @@
 
 use crate::{
     codec::{
+        checked::Framing,
         classic::{Body, HEADER_SEQ},
         packet::Packet,
     },
     protocol::{
-        Event, Failure, Sending, Tick, Transmit, TurnNeed,
+        Event, Failure, Grant, Lesson, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
         effort::Effort,
-        opening::{RoundTrip, Terms},
+        keyup::{Backlog, KeyupBound},
+        limit::{Finding, Limit, Trial},
+        opening::{BYTE_AT_1200, RoundTrip, Terms},
         retry::{Retry, Verdict},
     },
 };
@@ -20,9 +23,14 @@ use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
+use tracing::debug;
 
+/// The first window and the largest are those of the original sender.
 const FIRST_WINDOW: u16 = 4;
 const MAX_WINDOW: u16 = 10;
+/// An acknowledgement shows only the first gap, which noise puts anywhere. This is the most
+/// chance that it has of falling just where the one before did.
+const SAME_PLACE_LUCK: f64 = 0.25;
 /// How long an acknowledgement of nothing new waits for a better one right behind it.
 const SETTLE: Duration = Duration::from_millis(350);
 
@@ -45,6 +53,19 @@ struct Burst {
     run_end: u16,
     /// Nothing sent before it can be taken for it.
     alone: bool,
+    /// The first packet, if none of the burst had been sent before.
+    first_new: Option<u16>,
+}
+
+/// The file's packets, and the operator's limits on sending them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Packets {
+    pub last_seq: u16,
+    /// The length of a full packet's information field.
+    pub len: usize,
+    pub window: Option<u16>,
+    /// How many times as long, through bit stuffing, one part of the file can take as another.
+    pub stuffing: f64,
 }
 
 #[derive(Debug)]
@@ -63,7 +84,17 @@ pub(crate) struct Sender {
     slowest_frame: Duration,
     turnaround: Duration,
     /// What may be ahead of the next burst in the TNC, and so draw an answer of its own.
-    backlog: Duration,
+    repeats_ahead: Duration,
+    /// A full packet on the air.
+    frame_bytes: usize,
+    stuffing: f64,
+    /// The bytes on the air of each packet of the latest burst.
+    sent_bytes: Vec<usize>,
+    bound: KeyupBound,
+    backlog: Backlog,
+    max_keyup: Duration,
+    /// How many packets of a burst get through.
+    limit: Limit,
     retry: Retry,
     effort: Effort,
     state: State,
@@ -73,16 +104,9 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    /// `packet_len` is the length of a full packet's information field.
-    pub fn new(
-        terms: Terms,
-        last_seq: u16,
-        packet_len: usize,
-        window: Option<u16>,
-        trip: RoundTrip,
-        now: Instant,
-    ) -> Self {
-        let frame_bytes = (packet_len + terms.overhead) as u32;
+    pub fn new(terms: Terms, packets: Packets, trip: RoundTrip, now: Instant) -> Self {
+        let Packets { last_seq, len, window, stuffing } = packets;
+        let frame_bytes = (len + terms.overhead) as u32;
         Self {
             terms,
             last_seq,
@@ -93,10 +117,18 @@ impl Sender {
             losing_runs: false,
             lossy: false,
             effort: Effort::default(),
-            frame_time: trip.likely_byte() * frame_bytes,
+            frame_time: terms.byte_time().map_or(trip.likely_byte(), |byte| byte * terms.hops)
+                * frame_bytes,
             slowest_frame: trip.slowest_byte() * frame_bytes,
             turnaround: trip.elapsed.min(terms.first_wait()),
-            backlog: trip.slowest_byte() * trip.backlog as u32,
+            repeats_ahead: trip.slowest_byte() * trip.repeated_bytes as u32,
+            frame_bytes: frame_bytes as usize,
+            stuffing,
+            sent_bytes: Vec::new(),
+            bound: KeyupBound::new(trip, terms.bitrate, false),
+            backlog: Backlog::empty(now),
+            max_keyup: Duration::MAX,
+            limit: Limit::new(0),
             retry: Retry::new(terms.patience, terms.seed, now),
             state: State::Ready,
             transmits: VecDeque::new(),
@@ -111,6 +143,10 @@ impl Sender {
             return;
         }
         let advanced = seq > self.acked;
+        match self.state {
+            State::Sent(burst) if advanced => self.account(burst, seq, now),
+            _ => self.backlog.postpone(now),
+        }
         self.acked = seq;
         if seq == self.last_seq {
             return self.finish();
@@ -133,6 +169,85 @@ impl Sender {
             _ => {}
         }
         self.highest_sent = self.highest_sent.max(seq);
+    }
+
+    /// Works out what an acknowledgement of something new shows about our TNC and the path.
+    fn account(&mut self, burst: Burst, seq: u16, now: Instant) {
+        // Of a repair, any packet but the first may have arrived before.
+        let frames = self.sent_bytes.len();
+        let passed = burst
+            .first_new
+            .map_or(1, |first| usize::from(seq.saturating_sub(first)) + 1)
+            .min(frames);
+        let (heard, unheard) = self.sent_bytes.split_at(passed);
+        let (heard, unheard, elapsed) =
+            (heard.iter().sum(), unheard.iter().sum(), now - burst.began);
+        if !self.bound.could_be_answered(heard, elapsed) {
+            debug!("an answer after {elapsed:.2?} does not show that the burst has left our TNC");
+            return self.backlog.postpone(now);
+        }
+        self.bound.record(heard, elapsed);
+        self.backlog.confirm(if unheard > 0 { self.longest(unheard) } else { Duration::ZERO }, now);
+        if burst.first_new.is_some() {
+            self.learn_limit(frames, passed);
+        }
+    }
+
+    fn learn_limit(&mut self, tried: usize, passed: usize) {
+        let luck = if passed >= self.limit.passed() { SAME_PLACE_LUCK } else { 1.0 };
+        let finding = self.limit.record(Trial { tried, passed, luck, test_step: 2 });
+        let frames = self.limit.passed();
+        if finding != Finding::Nothing {
+            debug!(
+                "{passed} of {tried} packets were acknowledged; a limit of {frames}: {finding:?}"
+            );
+        }
+        if finding == Finding::Confirmed {
+            let frame_time = self.frame_time / self.terms.hops;
+            self.events.push(Event::Learnt { lesson: Lesson::BurstLength { frames }, frame_time });
+        }
+    }
+
+    /// The longest that `bytes` can keep the transmitter keyed.
+    fn longest(&self, bytes: usize) -> Duration {
+        self.bound.longest(bytes).mul_f64(self.stuffing)
+    }
+
+    /// The air time of a byte, for the duty cycle. Nothing measures it, so it is taken for
+    /// 1200 bit/s unless our clock has shown more.
+    fn charged_byte_time(&self) -> Duration {
+        let estimate = self.frame_time / self.frame_bytes as u32 / self.terms.hops;
+        self.terms.byte_time().unwrap_or(estimate.max(BYTE_AT_1200).min(self.bound.byte_time()))
+    }
+
+    /// How many packets the next burst may have.
+    fn room(&self, grant: &Grant) -> u16 {
+        let fits = |&frames: &u16| {
+            let bytes = usize::from(frames) * self.frame_bytes;
+            usize::from(frames) <= self.limit.ceiling()
+                && self.longest(bytes) + self.repeats_ahead <= grant.length
+                && self.charged_byte_time() * bytes as u32 <= grant.budget
+        };
+        (1..=self.window).take_while(fits).last().unwrap_or(1)
+    }
+
+    /// Asks for an answer with the last packet, once the transmission has room for it.
+    fn repeat_last(&mut self, now: Instant) {
+        let longest = self.longest(self.frame_bytes);
+        if !self.backlog.has_room(longest, self.max_keyup, now) {
+            return self.retry.defer(self.backlog.clear_at());
+        }
+        self.lossy = true;
+        self.events.push(Event::RepeatedData);
+        if let polls @ 1.. = self.retry.repeats() {
+            self.events.push(Event::Unanswered { tries: polls + 1 });
+        }
+        let seq = self.highest_sent;
+        self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
+        self.backlog.add(longest, now);
+        // Repeats that came faster than they go out would never let the answer in.
+        self.retry.repeat(self.slowest_frame, now);
+        self.repeats_ahead = self.frame_time;
     }
 
     /// Delays only ever add to a sample, so estimates fall quickly and rise slowly.
@@ -179,41 +294,31 @@ impl Sender {
 impl Sending for Sender {
     type Outcome = ();
 
-    fn handle_packet(&mut self, packet: &Packet, now: Instant) {
+    fn handle_packet(&mut self, packet: &Packet, _: Framing, now: Instant) {
         if let Packet::Classic(_, Body::Ack(seq)) = packet {
             self.handle_ack(*seq, now);
         }
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
+        self.backlog.observe(tick);
         match self.state {
             State::Settling { until } if tick.now >= until => self.state = State::Ready,
             State::Sent(_) => match self.retry.check(tick) {
                 Verdict::Wait => {}
-                Verdict::Repeat => {
-                    self.lossy = true;
-                    self.events.push(Event::RepeatedData);
-                    let seq = self.highest_sent;
-                    self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
-                    // Repeats that came faster than they go out would never let the answer in.
-                    self.retry.repeat(self.slowest_frame, tick.now);
-                    self.backlog = self.frame_time;
-                }
+                Verdict::Repeat => self.repeat_last(tick.now),
                 Verdict::GiveUp => self.outcome = Some(Err(Failure::Silence)),
             },
             _ => {}
         }
     }
 
-    fn handle_turn(&mut self, keyup: Duration, now: Instant) {
+    fn handle_turn(&mut self, grant: Grant, now: Instant) {
         if self.effort.is_futile(self.acked.saturating_sub(HEADER_SEQ).into()) {
             (self.state, self.outcome) = (State::Finished, Some(Err(Failure::Futile)));
             return;
         }
-        let fitting = (keyup * self.terms.hops)
-            .saturating_sub(self.backlog)
-            .div_duration_f64(self.slowest_frame) as u16;
-        let limit = self.window.min(fitting).max(1);
+        let limit = self.room(&grant);
         let (first, repair) = (self.acked + 1, self.acked < self.highest_sent);
         let run = if !repair {
             self.highest_sent = self.acked.saturating_add(limit).min(self.last_seq);
@@ -223,22 +328,43 @@ impl Sending for Sender {
         };
         let burst_end = self.highest_sent;
         let run_end = self.acked.saturating_add(run).min(burst_end);
-        let seqs = (first..=run_end).chain((run_end < burst_end).then_some(burst_end));
+        let seqs = (first..=run_end).chain((run_end < burst_end && limit > 1).then_some(burst_end));
         let frames = seqs.clone().count() as u16;
         self.effort.record_burst(frames.into());
         self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
-        let backlog = std::mem::take(&mut self.backlog);
-        let airtime = self.frame_time * frames.into() + backlog;
+        (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
+        self.backlog.add(self.longest(usize::from(frames) * self.frame_bytes), now);
+        self.sent_bytes.clear();
+        let ahead = std::mem::take(&mut self.repeats_ahead);
+        let airtime = self.frame_time * frames.into() + ahead;
         let wait = self.turnaround + airtime / 16 + Duration::from_millis(700);
         self.retry.start(airtime, wait, now);
-        self.state = State::Sent(Burst { began: now, frames, run_end, alone: backlog.is_zero() });
+        self.state = State::Sent(Burst {
+            began: now,
+            frames,
+            run_end,
+            alone: ahead.is_zero(),
+            first_new: (!repair).then_some(first),
+        });
+    }
+
+    fn handle_sent(&mut self, packet: &Packet) {
+        if matches!(self.state, State::Sent(burst) if self.sent_bytes.len() < burst.frames.into()) {
+            self.sent_bytes.push(self.terms.bytes_on_air(packet, Framing::Plain));
+        }
     }
 
     fn turn_need(&self) -> TurnNeed {
         match self.state {
-            State::Ready => TurnNeed::Wanted { gap: self.turnaround / 2 + self.frame_time },
+            State::Ready => TurnNeed::Wanted(TurnRequest {
+                gap: self.turnaround / 2 + self.frame_time,
+                least: self.longest(self.frame_bytes),
+                airtime: self.charged_byte_time()
+                    * self.frame_bytes as u32
+                    * self.window.min(self.last_seq - self.acked).into(),
+            }),
             State::Sent(_) if self.retry.repeats() == 0 => TurnNeed::Held,
             _ => TurnNeed::None,
         }
@@ -266,5 +392,18 @@ impl Sending for Sender {
 
     fn progress(&self) -> f64 {
         f64::from(self.acked - HEADER_SEQ) / f64::from((self.last_seq - HEADER_SEQ).max(1))
+    }
+
+    fn in_flight(&self) -> f64 {
+        f64::from(self.highest_sent.saturating_sub(self.acked))
+            / f64::from((self.last_seq - HEADER_SEQ).max(1))
+    }
+
+    fn load(&self) -> Option<Load> {
+        Some(Load {
+            backlog: self.backlog,
+            longest_byte: self.bound.byte_time(),
+            charged_byte: self.charged_byte_time(),
+        })
     }
 }

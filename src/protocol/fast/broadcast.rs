@@ -3,11 +3,15 @@
 use super::{Cargo, pacer::Pacer, path::SMALL_BUFFER};
 use crate::{
     codec::{
+        checked::Framing,
         fast::{BROADCAST_HEADER_LEN, Cue, Turn},
         layout::{INDICES, Run},
         packet::Packet,
     },
-    protocol::{Failure, Sending, Tick, Transmit, TurnNeed},
+    protocol::{
+        Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
+        keyup::{Backlog, byte_time_at},
+    },
 };
 use std::time::{Duration, Instant};
 
@@ -54,6 +58,7 @@ pub(crate) struct BroadcastSender {
     frames: (u64, u64),
     offers: (u64, u64),
     burst: Option<Pacer>,
+    backlog: Backlog,
     now: Instant,
 }
 
@@ -67,14 +72,25 @@ impl BroadcastSender {
         let frames =
             u64::from(run.count / frame_symbols(&cargo)) * u64::from(cargo.layout.blocks());
         let offers = (frames / OFFER_EVERY + 2).max(LEAST_OFFERS);
-        Self { cargo, run, bitrate, frames: (0, frames), offers: (0, offers), burst: None, now }
+        Self {
+            cargo,
+            run,
+            bitrate,
+            frames: (0, frames),
+            offers: (0, offers),
+            burst: None,
+            backlog: Backlog::empty(now),
+            now,
+        }
     }
 
     fn airtime(&self, bytes: usize) -> Duration {
-        // Allows for bit stuffing.
-        Duration::from_secs_f64(
-            bytes as f64 * 8.15 / f64::from(self.bitrate.unwrap_or(ASSUMED_BITRATE)),
-        )
+        byte_time_at(self.bitrate.unwrap_or(ASSUMED_BITRATE)) * bytes as u32
+    }
+
+    /// The longest that `bytes` keep the transmitter keyed.
+    fn longest(&self, bytes: usize) -> Duration {
+        self.airtime(bytes).mul_f64(self.cargo.stuffing) + KEYUP_DELAYS
     }
 
     /// The next frame and its bytes on the air. Offers come first, last and evenly between.
@@ -84,7 +100,7 @@ impl BroadcastSender {
             return None;
         }
         if frame * (offers - 1) >= offer * frames {
-            let packet = cargo.offer_packet(Turn::default(), Cue::Broadcast);
+            let packet = cargo.offer_packet(Turn::default(), Cue::Broadcast, 0);
             let bytes = packet.emit().len() + cargo.terms.overhead;
             return Some((Transmit::Packet(packet), bytes));
         }
@@ -97,7 +113,7 @@ impl BroadcastSender {
     /// When the TNC, and any digipeaters, should be done with the burst.
     fn over_at(&self, burst: &Pacer) -> Instant {
         burst.ends_at()
-            + burst.airtime() * (self.cargo.terms.hops - 1)
+            + burst.airtime().mul_f64(self.cargo.stuffing * f64::from(self.cargo.terms.hops) - 1.0)
             + PAUSE * self.cargo.terms.hops
     }
 }
@@ -105,40 +121,59 @@ impl BroadcastSender {
 impl Sending for BroadcastSender {
     type Outcome = ();
 
-    fn handle_packet(&mut self, _: &Packet, _: Instant) {}
+    fn handle_packet(&mut self, _: &Packet, _: Framing, _: Instant) {}
 
     fn handle_timeout(&mut self, tick: Tick) {
         self.now = tick.now;
+        self.backlog.observe(tick);
         let Some(mut burst) = self.burst.take() else { return };
         burst.observe(tick);
         self.burst = Some(burst)
             .filter(|burst| burst.deadline().is_some() || tick.now < self.over_at(burst));
     }
 
-    fn handle_turn(&mut self, keyup: Duration, now: Instant) {
+    fn handle_turn(&mut self, grant: Grant, now: Instant) {
         let buffer = if self.bitrate.is_some() { usize::MAX } else { SMALL_BUFFER };
         let (mut frames, mut total) = (Vec::new(), 0);
         while let Some((transmit, bytes)) = self.peek() {
-            total += bytes;
-            let fits = total <= buffer
-                && self.airtime(total) + KEYUP_DELAYS <= keyup
+            let fits = total + bytes <= buffer
+                && self.longest(total + bytes) <= grant.length
+                && self.airtime(total + bytes) <= grant.budget
                 && self.cargo.window.is_none_or(|window| frames.len() < window);
             if !fits && !frames.is_empty() {
                 break;
             }
+            total += bytes;
             match transmit {
                 Transmit::Packet(_) => self.offers.0 += 1,
                 _ => self.frames.0 += 1,
             }
             frames.push((transmit, self.airtime(bytes)));
         }
+        self.backlog = grant.backlog;
+        self.backlog.add(self.longest(total), now);
         let pace = if self.bitrate.is_some() { 0.98 } else { 0.0 };
         (self.burst, self.now) =
             (Some(Pacer::new(frames, self.airtime(SMALL_BUFFER), pace, now)), now);
     }
 
     fn turn_need(&self) -> TurnNeed {
-        if self.burst.is_some() { TurnNeed::Held } else { TurnNeed::Wanted { gap: PAUSE } }
+        if self.burst.is_some() {
+            return TurnNeed::Held;
+        }
+        let frame = self.cargo.terms.overhead + self.cargo.paclen;
+        let frames =
+            (self.frames.1 - self.frames.0 + self.offers.1 - self.offers.0).min(u8::MAX.into());
+        let airtime = self.airtime(frame) * frames as u32;
+        TurnNeed::Wanted(TurnRequest { gap: PAUSE, least: self.longest(frame), airtime })
+    }
+
+    fn load(&self) -> Option<Load> {
+        Some(Load {
+            backlog: self.backlog,
+            longest_byte: self.airtime(1),
+            charged_byte: self.airtime(1),
+        })
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {

@@ -92,6 +92,11 @@ impl Inventory {
         self.first == self.layout.blocks()
     }
 
+    /// The symbols that are still needed.
+    pub(super) fn missing(&self) -> u64 {
+        self.layout.symbols() - self.total
+    }
+
     pub fn share(&self) -> f64 {
         self.layout.share(self.total)
     }

@@ -1,7 +1,10 @@
 //! The fast protocol: long bursts of erasure-coded symbols, each answered by how many more are needed.
 
 mod broadcast;
+mod flight;
+mod hearing;
 mod inventory;
+mod limits;
 mod loss;
 mod pacer;
 mod path;
@@ -17,7 +20,8 @@ pub(crate) use sender::{Ending, Sender};
 
 use super::opening::Terms;
 use crate::codec::{
-    fast::{Body, Cue, Turn},
+    checked::LONG_CHECK_LEN,
+    fast::{Body, Check, Cue, DATA_HEADER_LEN, Turn, Version},
     layout::{Layout, SYMBOL_LEN},
     offer::Offer,
     packet::Packet,
@@ -33,12 +37,14 @@ pub(crate) struct Cargo {
     pub paclen: usize,
     /// The most frames in a burst.
     pub window: Option<usize>,
+    /// How many times as long, through bit stuffing, one part of the file can take as another.
+    pub stuffing: f64,
 }
 
 impl Cargo {
-    pub fn offer_packet(&self, turn: Turn, cue: Cue) -> Packet {
+    pub fn offer_packet(&self, turn: Turn, cue: Cue, token: u16) -> Packet {
         let (offer, silence) = (self.offer.clone(), self.terms.patience.silence());
-        Packet::Fast(self.terms.id, Body::Offer { offer, turn, cue, silence })
+        Packet::Fast(self.terms.id, Body::Offer { offer, turn, cue, silence, token })
     }
 
     /// The most symbols that a frame takes after a header of this length.
@@ -49,5 +55,23 @@ impl Cargo {
     /// The bytes on the air of a frame with such a header and this many symbols.
     fn frame_bytes(&self, header_len: usize, symbols: u16) -> usize {
         self.terms.overhead + header_len + usize::from(symbols) * SYMBOL_LEN
+    }
+
+    /// The most symbols in a data packet.
+    fn data_symbols(&self, version: Version, check: Check) -> u16 {
+        self.frame_symbols(data_overhead(version, check))
+    }
+
+    /// The bytes on the air of a data packet with this many symbols.
+    fn data_bytes(&self, version: Version, check: Check, symbols: u16) -> usize {
+        self.frame_bytes(data_overhead(version, check), symbols)
+    }
+}
+
+/// The bytes of a data packet beside its symbols.
+fn data_overhead(version: Version, check: Check) -> usize {
+    match (version, check) {
+        (Version::Two, Check::Long) => DATA_HEADER_LEN + LONG_CHECK_LEN,
+        _ => DATA_HEADER_LEN,
     }
 }

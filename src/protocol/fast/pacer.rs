@@ -3,14 +3,12 @@
 //! KISS has no flow control. A TNC that is fed too far ahead drops frames. One that runs dry ends
 //! its transmission, and a software modem does so unless all of it was queued at key-up.
 
-use crate::protocol::{Tick, Transmit};
+use crate::protocol::{Tick, Transmit, keyup::LONGEST_WAIT_FOR_CHANNEL};
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
 
-/// Other stations hold a burst back for at most this long.
-const MAX_HOLD: Duration = Duration::from_secs(120);
 /// How late the computer may be without the TNC running dry.
 const LEAST_LEAD: Duration = Duration::from_millis(250);
 
@@ -40,7 +38,7 @@ impl Pacer {
         Self {
             unsent: frames.into(),
             origin: now,
-            latest_origin: now + MAX_HOLD,
+            latest_origin: now + LONGEST_WAIT_FOR_CHANNEL,
             given: Duration::ZERO,
             lead: (longest * 3 / 2).max(LEAST_LEAD).max(ahead),
             pace,
@@ -63,8 +61,20 @@ impl Pacer {
     pub fn release(&mut self, now: Instant) -> Option<Transmit> {
         self.deadline().filter(|&due| due <= now)?;
         let (transmit, airtime) = self.unsent.pop_front()?;
+        // If we were held up until the TNC ran dry, the rest of the burst starts only now.
+        self.origin += now - self.ends_at();
         self.given += airtime;
         Some(transmit)
+    }
+
+    /// The earliest that the burst can have started, had it gone out unbroken.
+    pub fn origin(&self) -> Instant {
+        self.origin
+    }
+
+    /// Whether the TNC had the whole burst from the start.
+    pub fn was_given_at_once(&self) -> bool {
+        self.unsent.is_empty() && self.given.mul_f64(self.pace) <= self.lead
     }
 
     pub fn airtime(&self) -> Duration {
@@ -95,5 +105,14 @@ mod tests {
         };
         assert_eq!([released(0, None), released(1, None), released(2, None)], [2, 1, 0]);
         assert_eq!([released(3, Some(2)), released(5, Some(4)), released(7, Some(4))], [0, 0, 1]);
+    }
+
+    #[test]
+    fn frames_that_are_overdue_after_a_stall_are_not_given_all_at_once() {
+        let (start, frame) = (Instant::now(), Transmit::Chunk { seq: 2, burst_end: 2 });
+        let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], Duration::ZERO, 1.0, start);
+        let released =
+            [0, 60].map(|at| iter::from_fn(|| pacer.release(start + SECOND * at)).count());
+        assert_eq!((released, pacer.ends_at()), ([2, 2], start + SECOND * 64));
     }
 }

@@ -1,123 +1,164 @@
-//! What a sender has learnt about the way to one receiver.
+//! What a sender has learnt about the path to one receiver.
 
-use super::loss::Loss;
+use super::{
+    Cargo,
+    limits::{Fate, Limits, Timing},
+    loss::Loss,
+};
 use crate::{
-    codec::{fast::MAX_BURST, status::Status},
+    codec::fast::{MAX_BURST, Version},
     protocol::{
+        Grant, Lesson,
+        keyup::KeyupBound,
         meter::JITTER,
-        opening::{RoundTrip, Terms},
+        opening::{BYTE_AT_1200, RoundTrip, Terms},
     },
 };
 use std::time::Duration;
 
-/// So many frames fit in any TNC, and may be sent without knowing the channel's speed.
+/// So many frames fit in nearly any TNC, and waste little if none arrives.
 pub(super) const BLIND_FRAMES: usize = 4;
-/// The frames by which a burst may run ahead of the air, or fall behind, for want of a better estimate.
+/// The frames by which a paced burst may run ahead of the air, or fall behind it.
 const DRIFT_FRAMES: f64 = 3.0;
 /// Bit stuffing and clocks leave the best measurement this uncertain.
 const LEAST_ERROR: f64 = 0.012;
+/// A receiver's measurement from a single pair of frames is taken to be no worse than this.
+const GREATEST_ERROR: f64 = 0.25;
+/// An estimate that is this many times slower than our clock has proved is cut down to that.
+const SLOWEST_ESTIMATE: f64 = 1.25;
+/// Our clock bears an estimate out if what it has proved is no more than this many times slower.
+const BORNE_OUT: f64 = 1.5;
 /// What a TNC on a serial port is taken to hold, in bytes.
 pub(super) const SMALL_BUFFER: usize = 3000;
-/// What one on the network is, in frames. Direwolf holds 100, and other packets may ride along.
+/// What one on the network is taken to hold, in frames. Direwolf holds 100, and other packets may ride along.
 const LARGE_QUEUE: usize = 96;
 /// The frames by which such a TNC may be late to start on a longer burst.
 const LATE_START: usize = 16;
-/// Room in a transmission for a response, a farewell or the next file's offer.
-const RIDER_BYTES: usize = 64;
+/// Room in a transmission for a poll, a response or a farewell that joins it.
+const RIDER_BYTES: usize = 48;
+/// An answer that comes before this share of its burst's air time is left cannot be for all of it.
+const EARLY_SHARE: f64 = 0.05;
+/// Beyond half as much again as a turnaround, a TNC may need this long to win the channel.
+const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);
+/// No radio and TNC take longer to turn round, for each hop.
+const LONGEST_TURNAROUND: Duration = Duration::from_secs(10);
 
-/// The air time of a byte, within a share `error` either way.
+/// The estimated air time of a byte, within a share `error` either way.
 #[derive(Clone, Copy, Debug)]
 struct Speed {
     byte: Duration,
     error: f64,
 }
 
-/// A burst as it was sent.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Sent {
-    pub frames: usize,
-    /// On the air, in all.
-    pub bytes: usize,
-    /// In its longest frame.
-    pub symbols: u16,
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Path {
+    version: Version,
     pub(super) loss: Loss,
+    pub(super) limits: Limits,
+    pub(super) bound: KeyupBound,
     speed: Option<Speed>,
     /// The bytes that the receiver's measurement of the speed rests on.
-    measured: usize,
-    slowest_byte: Duration,
+    measured_bytes: usize,
     hops: u32,
     /// The bytes of a repeated offer that may go out with the first burst.
-    backlog: usize,
+    repeated_bytes: usize,
     /// From the end of one burst to the start of the next.
     turnaround: Duration,
-    /// Our TNC has dropped frames, and is to be fed only as they go out.
-    cramped: bool,
-    /// Bursts in a row of which nothing arrived.
-    blanks: u32,
-    /// The most symbols that have arrived in one frame, and the most that are worth trying.
-    proven: u16,
-    ceiling: u16,
 }
 
 impl Path {
-    pub fn new(terms: &Terms, trip: RoundTrip) -> Self {
-        let speed = trip.pair.map(|(gap, bytes)| Speed {
+    pub fn new(cargo: &Cargo, version: Version, trip: RoundTrip) -> Self {
+        let terms = &cargo.terms;
+        let paired = trip.pair.map(|(gap, bytes)| Speed {
             byte: gap / bytes as u32,
             error: (JITTER / gap.as_secs_f64()).clamp(LEAST_ERROR, 1.0),
         });
+        let speed = terms.byte_time().map(|byte| Speed { byte, error: LEAST_ERROR }).or(paired);
         let talking =
             speed.map_or(Duration::ZERO, |speed| speed.byte * trip.bytes as u32 * terms.hops);
+        // The estimate errs towards a long turnaround, since a needless poll can collide with the answer.
         let turnaround = trip.elapsed.saturating_sub(talking * 3 / 4).max(trip.elapsed / 4);
         Self {
+            version,
             loss: Loss::default(),
+            limits: Limits::new(cargo, version),
+            bound: KeyupBound::new(trip, terms.bitrate, version == Version::Two),
             speed,
-            measured: 0,
-            slowest_byte: trip.slowest_byte() / terms.hops,
+            measured_bytes: 0,
             hops: terms.hops,
-            backlog: trip.backlog,
+            repeated_bytes: trip.repeated_bytes,
             turnaround: turnaround.min(terms.first_wait()),
-            cramped: false,
-            blanks: 0,
-            proven: 0,
-            ceiling: u16::MAX,
         }
     }
 
-    /// Whether a burst of `airtime` cannot have gone out whole, if it is answered `early` by this much.
-    pub(super) fn was_cut_short(&self, airtime: Duration, early: Duration) -> bool {
-        self.speed.is_some_and(|speed| early > airtime.mul_f64(speed.error + 0.05))
+    pub fn version(&self) -> Version {
+        self.version
     }
 
-    pub(super) fn record_burst(&mut self, sent: Sent, status: &Status, cut_short: bool) {
-        let (heard, frame_bytes) = (usize::from(status.heard), sent.bytes / sent.frames.max(1));
-        if cut_short && heard < sent.frames {
-            self.cramped = true;
+    pub(super) fn knows_speed(&self) -> bool {
+        self.speed.is_some()
+    }
+
+    /// Notes the receiver's measurement, which `bytes` more have gone into.
+    pub(super) fn record_speed(&mut self, byte: Duration, bytes: usize) {
+        self.measured_bytes += bytes;
+        let byte = byte.min(self.bound.byte_time().mul_f64(SLOWEST_ESTIMATE));
+        let span = byte.as_secs_f64() * self.measured_bytes as f64;
+        self.speed = Some(Speed { byte, error: LEAST_ERROR + (JITTER / span).min(GREATEST_ERROR) });
+    }
+
+    /// How an answer that came `elapsed` after a burst of `bytes` could start compares with its air time.
+    pub(super) fn timing(&self, bytes: usize, elapsed: Duration) -> Timing {
+        let Some(Speed { byte, error }) = self.speed else { return Timing::OnTime };
+        let airtime = byte * bytes as u32;
+        if elapsed < airtime.mul_f64((1.0 - error - EARLY_SHARE).max(0.0)) {
+            Timing::Early
+        } else if elapsed > airtime * self.hops + self.answer_time(airtime) {
+            Timing::Late
         } else {
-            self.loss.record(frame_bytes, sent.frames, heard, status.gaps.into());
+            Timing::OnTime
         }
-        self.backlog = 0;
-        self.blanks = if heard == 0 { self.blanks + 1 } else { 0 };
-        if heard > 1 {
-            self.proven = self.proven.max(sent.symbols);
-        } else if self.blanks > 1 && sent.symbols > self.proven {
-            // Polls get through and data never has: something on the way takes only shorter frames.
-            self.ceiling = (sent.symbols * 3 / 4).max(1);
+    }
+
+    /// Learns from a burst whose frames had `frame_bytes` each, with `gaps` runs of lost frames.
+    pub(super) fn record_burst(
+        &mut self,
+        fate: Fate,
+        frame_bytes: usize,
+        gaps: usize,
+    ) -> Vec<Lesson> {
+        let frame_time = self.airtime(frame_bytes).max(Duration::from_nanos(1));
+        let fate = Fate {
+            noise: 1.0 - self.loss.survival(frame_bytes),
+            turnaround_frames: (self.turnaround.div_duration_f64(frame_time) as usize)
+                .min(MAX_BURST),
+            digipeated: self.hops > 1,
+            ..fate
+        };
+        let (was_paced, lessons) = (self.limits.paced_queue().is_some(), self.limits.record(&fate));
+        // What a limit has taken says nothing about noise, and would only make frames shorter.
+        let pacing_ended = was_paced && self.limits.paced_queue().is_none();
+        let tail_is_noise = fate.timing != Timing::Early && !self.limits.explains_tail();
+        let exposed = if tail_is_noise || fate.heard == 0 { fate.frames } else { fate.reached };
+        let probe_lost = fate.heard > 0 && fate.longest_heard < fate.longest_sent;
+        let all_cut = fate.heard == 0 && fate.damaged_len.is_some();
+        if !pacing_ended && !all_cut {
+            self.loss.record(
+                frame_bytes,
+                exposed.saturating_sub(probe_lost.into()),
+                fate.heard,
+                gaps,
+            );
         }
-        if let Some(byte) = status.byte_time {
-            self.measured += heard.saturating_sub(1) * frame_bytes;
-            let span = byte.as_secs_f64() * self.measured as f64;
-            self.speed = Some(Speed { byte, error: LEAST_ERROR + (JITTER / span).min(0.25) });
-        }
+        self.repeated_bytes = 0;
+        lessons
     }
 
     /// Notes how long after its end a burst was answered.
     pub(super) fn record_turnaround(&mut self, sample: Duration) {
         // A longer one waited for another station.
         if self.speed.is_some() && sample <= self.answer_time(Duration::ZERO) {
+            // A sample far below the estimate shows that the estimate rests on an unlucky start.
             let weight = if sample < self.turnaround / 2 { 2 } else { 4 };
             self.turnaround = (self.turnaround * (weight - 1) + sample) / weight;
         }
@@ -125,34 +166,48 @@ impl Path {
 
     /// Notes that an answer was overdue, as every answer would be if the turnaround had grown.
     pub(super) fn record_overdue(&mut self) {
-        self.turnaround = (self.turnaround * 9 / 8).min(Duration::from_secs(10) * self.hops);
+        self.turnaround =
+            (self.turnaround + self.turnaround / 8).min(LONGEST_TURNAROUND * self.hops);
     }
 
     pub(super) fn turnaround(&self) -> Duration {
         self.turnaround
     }
 
-    pub(super) fn ceiling(&self) -> u16 {
-        self.ceiling
-    }
-
     /// The likeliest air time of `bytes`.
     pub(super) fn airtime(&self, bytes: usize) -> Duration {
-        self.speed.map_or(self.slowest_byte, |speed| speed.byte) * bytes as u32
+        self.speed.map_or(self.bound.byte_time(), |speed| speed.byte) * bytes as u32
+    }
+
+    /// The air time of a byte, for the duty cycle. An estimate above 1200 bit/s counts only once
+    /// our clock bears it out.
+    pub(super) fn charged_byte_time(&self) -> Duration {
+        let (estimate, proven) = (self.airtime(1), self.bound.byte_time());
+        if proven <= estimate.mul_f64(BORNE_OUT) {
+            estimate
+        } else {
+            estimate.max(BYTE_AT_1200).min(proven)
+        }
+    }
+
+    /// The longest that `bytes` of this file can keep the transmitter keyed.
+    pub(super) fn longest(&self, cargo: &Cargo, bytes: usize) -> Duration {
+        self.bound.longest(bytes).max(self.airtime(bytes)).mul_f64(cargo.stuffing)
     }
 
     /// The longest burst that the TNC takes at once, if that is known in frames.
     pub(super) fn unbroken(&self, terms: &Terms) -> Option<usize> {
-        (!self.cramped && !terms.serial).then_some(LARGE_QUEUE)
+        (self.limits.paced_queue().is_none() && !terms.serial).then_some(LARGE_QUEUE)
     }
 
     /// How far ahead of the air the TNC may be given a burst of `frames`, of `bytes` each.
     pub(super) fn lead(&self, terms: &Terms, frames: usize, bytes: usize) -> Duration {
-        self.airtime(match self.unbroken(terms) {
-            Some(most) if frames <= most => most * bytes,
-            Some(most) => (most - LATE_START) * bytes,
-            None if self.cramped => 0,
-            None => SMALL_BUFFER.saturating_sub(bytes),
+        self.airtime(match (self.limits.paced_queue(), self.unbroken(terms)) {
+            // The other half is room for the frames that come while the TNC waits for the channel.
+            (Some(queue), _) => (queue * bytes).min(SMALL_BUFFER) / 2,
+            (None, Some(most)) if frames <= most => most * bytes,
+            (None, Some(most)) => (most - LATE_START) * bytes,
+            (None, None) => SMALL_BUFFER.saturating_sub(bytes),
         })
     }
 
@@ -167,7 +222,7 @@ impl Path {
         let error = self.speed.map_or(0.0, |speed| speed.error);
         // The first digipeater is heard, and holds the timer back itself.
         let unheard = airtime * self.hops.saturating_sub(2);
-        self.turnaround * 3 / 2 + Duration::from_millis(700) + airtime.mul_f64(error) + unheard
+        self.turnaround * 3 / 2 + ACCESS_ALLOWANCE + airtime.mul_f64(error) + unheard
     }
 
     /// How long the answer to an offer may take, if that waits behind the end of a burst.
@@ -175,21 +230,31 @@ impl Path {
         self.answer_time(Duration::ZERO) + self.turnaround / 2 + self.airtime(paclen * 2)
     }
 
-    /// How many frames of `bytes` each may make up a transmission of at most `keyup`.
-    pub(super) fn allowance(&self, keyup: Duration, bytes: usize) -> usize {
-        let slowest =
-            self.speed.map_or(self.slowest_byte, |speed| speed.byte.mul_f64(1.0 + speed.error));
-        // Our own TX delay and tail are about a quarter of a turnaround, and unknown.
-        let room = keyup.saturating_sub(
-            self.turnaround / self.hops / 2 + slowest * (RIDER_BYTES + self.backlog) as u32,
-        );
-        let fitting = room.div_duration_f64((slowest * bytes as u32).max(Duration::from_nanos(1)));
-        let trusted = match self.speed {
-            Some(_) if self.blanks > 1 || (self.blanks > 0 && self.proven == 0) => BLIND_FRAMES,
-            Some(_) if self.measured > 0 => MAX_BURST,
-            Some(speed) => BLIND_FRAMES + (DRIFT_FRAMES / speed.error) as usize,
-            None => BLIND_FRAMES,
+    /// How many frames of `bytes` each may follow `ahead` bytes in one transmission.
+    pub(super) fn allowance(
+        &self,
+        cargo: &Cargo,
+        grant: &Grant,
+        ahead: usize,
+        bytes: usize,
+    ) -> usize {
+        let fits = |frames: &usize| {
+            let total = ahead + frames * bytes;
+            self.longest(cargo, total + RIDER_BYTES + self.repeated_bytes) <= grant.length
+                && (*frames == 1 || self.charged_byte_time() * total as u32 <= grant.budget)
         };
-        (fitting as usize).min(trusted).min(MAX_BURST)
+        (1..=self.feedable(&cargo.terms, bytes)).take_while(fits).count()
+    }
+
+    /// How many frames of `bytes` each can be fed to the TNC, with what is known of its speed.
+    fn feedable(&self, terms: &Terms, bytes: usize) -> usize {
+        let at_once = self.unbroken(terms).unwrap_or((SMALL_BUFFER / bytes).max(1));
+        let frames = match self.speed {
+            _ if self.limits.is_failing() => BLIND_FRAMES,
+            Some(_) if self.measured_bytes > 0 => MAX_BURST,
+            Some(speed) => at_once.max(BLIND_FRAMES + (DRIFT_FRAMES / speed.error) as usize),
+            None => at_once,
+        };
+        frames.min(MAX_BURST)
     }
 }

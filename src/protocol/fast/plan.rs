@@ -1,11 +1,23 @@
 //! What the next burst holds: how large its frames are, how many, and which symbols.
 
 use super::{Cargo, path::Path};
-use crate::codec::{
-    fast::{DATA_HEADER_LEN, DATA_INDICES},
-    layout::Run,
+use crate::{
+    codec::{
+        checked::SHORT_INDICES,
+        fast::{Check, DATA_INDICES, Version},
+        layout::Run,
+    },
+    protocol::Grant,
 };
 use std::time::Duration;
+use tracing::debug;
+
+/// A burst of so few frames is itself a cheap way to try a new frame size.
+const FEW_FRAMES: usize = 3;
+/// Frame sizes whose expected times are within this factor count as equally quick.
+const NEAR_EQUAL: f64 = 1.005;
+/// Spares never aim at a greater chance of success than this, since the last percents cost most.
+const GREATEST_CONFIDENCE: f64 = 0.95;
 
 /// What the receiver lacks of one block.
 #[derive(Clone, Copy, Debug, Default)]
@@ -15,69 +27,70 @@ pub(super) struct Need {
     pub next: u16,
 }
 
-/// A burst towards `needs`. One run is one frame.
-pub(super) fn plan(cargo: &Cargo, path: &Path, needs: &[Need], keyup: Duration) -> Vec<Run> {
-    let planner = Planner { cargo, path, keyup };
-    let wanted = needs.iter().map(|need| usize::from(need.symbols)).sum();
-    let size = planner.best_size(wanted);
-    let mut room = planner.room(size).max(1);
-    // A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
-    let frames = planner.expected_frames(wanted, size);
-    let last_blocks =
-        needs.last().is_some_and(|need| need.block.saturating_add(1) >= cargo.layout.blocks());
-    if let Some(most) = path.unbroken(&cargo.terms)
-        && last_blocks
-        && frames > room as f64
-        && frames <= (most + room) as f64
+/// One frame of a burst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Planned {
+    pub run: Run,
+    pub check: Check,
+}
+
+/// A burst towards `needs`, which follows `ahead` bytes in its transmission.
+pub(super) fn plan(
+    cargo: &Cargo,
+    path: &Path,
+    needs: &[Need],
+    grant: &Grant,
+    ahead: usize,
+) -> Vec<Planned> {
+    let frames = path.limits.max_frames().min(cargo.window.unwrap_or(usize::MAX));
+    let mut planner = Planner { cargo, path, grant, ahead, frames, check: path.limits.check() };
+    let (mut needs, mut burst) = (needs.to_vec(), Vec::new());
+    let mut size = planner.best_size(wanted(&needs));
+
+    let proven = u16::try_from(path.limits.symbols().passed()).unwrap_or(u16::MAX);
+    if planner.calls_for_probe(size, proven, wanted(&needs))
+        && let Some(need) = needs.iter_mut().find(|need| need.symbols > 0)
     {
-        room = room.min(most);
-    }
-
-    // Until everything is covered no symbol can be wasted, so spares come only after that.
-    let shares: Vec<_> = (needs.iter())
-        .map(|need| {
-            let frames = usize::from(need.symbols.div_ceil(size)).min(room);
-            room -= frames;
-            frames
-        })
-        .collect();
-    let mut runs = Vec::new();
-    for (need, frames) in needs.iter().zip(shares).filter(|&(_, frames)| frames > 0) {
-        let wanted = frames as u16;
-        let symbols = need.symbols.min(wanted * size);
-        let even = symbols.div_ceil(wanted);
-        let spares = planner.with_spares(frames, even, frames + room) - frames;
-        room -= spares;
-
-        let mut index = need.next;
-        for frame in 0..wanted + spares as u16 {
-            let count = if spares > 0 { even } else { (symbols + wanted - 1 - frame) / wanted };
-            if index.saturating_add(count) > DATA_INDICES {
-                index = 0;
-            }
-            runs.push(Run { block: need.block, index, count });
-            index += count;
+        debug!("trying {size} symbols in the first frame, and {proven} in the rest");
+        burst.push(planner.frame(need, size.min(need.symbols)));
+        (planner.ahead, planner.frames) = (ahead + planner.bytes(size), frames - 1);
+        // The long check shows how a new path treats frames before the short one is relied on.
+        if !path.limits.has_carried_data() {
+            planner.check = Check::Long;
         }
+        size = proven;
     }
-    runs
+    let room = planner.room(size).max(usize::from(burst.is_empty()));
+    burst.extend(planner.fill(&needs, size, planner.unbroken_room(&needs, size, room)));
+    debug!("a burst of {} frames of up to {size} symbols, with room for {room}", burst.len());
+    burst
+}
+
+fn wanted(needs: &[Need]) -> usize {
+    needs.iter().map(|need| usize::from(need.symbols)).sum()
 }
 
 struct Planner<'a> {
     cargo: &'a Cargo,
     path: &'a Path,
-    keyup: Duration,
+    grant: &'a Grant,
+    /// The bytes that go before the frames still to be planned.
+    ahead: usize,
+    /// The most frames that the operator and the path allow.
+    frames: usize,
+    check: Check,
 }
 
 impl Planner<'_> {
     fn bytes(&self, symbols: u16) -> usize {
-        self.cargo.frame_bytes(DATA_HEADER_LEN, symbols)
+        self.cargo.data_bytes(self.path.version(), self.check, symbols)
     }
 
     /// How many frames of this size the burst may have.
     fn room(&self, symbols: u16) -> usize {
         self.path
-            .allowance(self.keyup, self.bytes(symbols))
-            .min(self.cargo.window.unwrap_or(usize::MAX))
+            .allowance(self.cargo, self.grant, self.ahead, self.bytes(symbols))
+            .min(self.frames)
     }
 
     /// How many frames of this size should bring `wanted` symbols across.
@@ -88,18 +101,85 @@ impl Planner<'_> {
     /// The symbols per frame that should bring `wanted` symbols across soonest.
     fn best_size(&self, wanted: usize) -> u16 {
         let time = |symbols: u16| {
-            let bytes = self.bytes(symbols);
             let frames = self.expected_frames(wanted, symbols);
             let bursts = (frames / self.room(symbols) as f64).max(1.0);
-            frames * self.path.airtime(bytes).as_secs_f64()
+            frames * self.path.airtime(self.bytes(symbols)).as_secs_f64()
                 + bursts * self.path.turnaround().as_secs_f64()
         };
-        let largest = self.cargo.frame_symbols(DATA_HEADER_LEN).min(self.path.ceiling());
-        let sizes = (1..=largest).rev().filter(|&symbols| self.room(symbols) > 0);
+        let ceiling = self.path.limits.symbols().ceiling();
+        let sizes = (1..=self.cargo.data_symbols(self.path.version(), self.check)).rev();
+        let sizes =
+            sizes.filter(|&symbols| usize::from(symbols) <= ceiling && self.room(symbols) > 0);
         let times: Vec<_> = sizes.map(|symbols| (time(symbols), symbols)).collect();
         let best = times.iter().map(|&(time, _)| time).fold(f64::INFINITY, f64::min);
         // Among near equals the largest, which stands to lose least if the losses were bad luck.
-        times.into_iter().find(|&(time, _)| time <= best * 1.005).map_or(1, |(_, symbols)| symbols)
+        times
+            .into_iter()
+            .find(|&(time, _)| time <= best * NEAR_EQUAL)
+            .map_or(1, |(_, symbols)| symbols)
+    }
+
+    /// Whether a size that has never arrived is to be risked on one frame only.
+    fn calls_for_probe(&self, size: u16, proven: u16, wanted: usize) -> bool {
+        let frames = wanted.div_ceil(size.into()).min(self.room(size));
+        size > proven && (frames > FEW_FRAMES || !self.path.limits.symbols().is_untroubled())
+    }
+
+    /// A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
+    fn unbroken_room(&self, needs: &[Need], size: u16, room: usize) -> usize {
+        let frames = self.expected_frames(wanted(needs), size);
+        let last_blocks = needs
+            .last()
+            .is_some_and(|need| need.block.saturating_add(1) >= self.cargo.layout.blocks());
+        match self.path.unbroken(&self.cargo.terms) {
+            Some(most) if last_blocks && frames > room as f64 && frames <= (most + room) as f64 => {
+                room.min(most)
+            }
+            _ => room,
+        }
+    }
+
+    /// Up to `room` frames of up to `size` symbols.
+    fn fill(&self, needs: &[Need], size: u16, mut room: usize) -> Vec<Planned> {
+        // Until everything is covered no symbol can be wasted, so spares come only after that.
+        let shares: Vec<_> = (needs.iter())
+            .map(|need| {
+                let frames = usize::from(need.symbols.div_ceil(size)).min(room);
+                room -= frames;
+                frames as u16
+            })
+            .collect();
+        let mut burst = Vec::new();
+        for (mut need, frames) in
+            needs.iter().copied().zip(shares).filter(|&(_, frames)| frames > 0)
+        {
+            let symbols = need.symbols.min(frames * size);
+            let even = symbols.div_ceil(frames);
+            let spares = self.with_spares(frames.into(), even, usize::from(frames) + room)
+                - usize::from(frames);
+            room -= spares;
+            for number in 0..frames + spares as u16 {
+                // Without spares, the symbols are dealt out so that they add up exactly.
+                let count =
+                    if spares > 0 { even } else { (symbols + frames - 1 - number) / frames };
+                burst.push(self.frame(&mut need, count));
+            }
+        }
+        burst
+    }
+
+    /// The next frame of up to `count` symbols, which are taken off `need`.
+    fn frame(&self, need: &mut Need, count: u16) -> Planned {
+        let index = if need.next.saturating_add(count) > DATA_INDICES { 0 } else { need.next };
+        let version = self.path.version();
+        let check = if version == Version::Two && index >= SHORT_INDICES {
+            Check::Long
+        } else {
+            self.check
+        };
+        let count = count.min(self.cargo.data_symbols(version, check));
+        (need.next, need.symbols) = (index + count, need.symbols.saturating_sub(count));
+        Planned { run: Run { block: need.block, index, count }, check }
     }
 
     /// A spare that is not needed wastes its air time, and one that is missing wastes a
@@ -108,6 +188,7 @@ impl Planner<'_> {
         // Half as much again, for the risk that an answer is lost.
         let (bytes, turnaround) = (self.bytes(symbols), self.path.turnaround() * 3 / 2);
         let both = (turnaround + self.path.airtime(bytes)).max(Duration::from_nanos(1));
-        self.path.loss.frames_for(wanted, bytes, turnaround.div_duration_f64(both).min(0.95), most)
+        let confidence = turnaround.div_duration_f64(both).min(GREATEST_CONFIDENCE);
+        self.path.loss.frames_for(wanted, bytes, confidence, most)
     }
 }

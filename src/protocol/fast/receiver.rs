@@ -3,24 +3,26 @@
 //! It speaks only when spoken to: once for each burst, poll or offer. It never repeats itself, so a
 //! forged packet earns no more than one answer.
 
-use super::Inventory;
+use super::{
+    Inventory, data_overhead,
+    hearing::{Hearing, Silence},
+};
 use crate::{
     codec::{
         classic::{self, HEADER_SEQ, Header},
-        fast::{Body, Cue, DATA_HEADER_LEN, Data, Turn},
+        fast::{Body, Cue, Data, Turn, Version},
         layout::{self, Placed},
         packet::Packet,
         status::{Status, WINDOW},
     },
-    protocol::{Failure, Receiving, Stage, Tick, meter::Meter, opening::Terms},
+    protocol::{Failure, Receiving, Stage, Tick, negotiation::Agreement, opening::Terms},
 };
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
+use tracing::debug;
 
-/// Allowance for a late frame.
-const SLACK: Duration = Duration::from_millis(120);
 /// A sender that has sent its header so often may not be hearing fast packets at all.
 const HEADERS_BEFORE_CLASSIC: u32 = 3;
 /// A header that follows sooner than this, for each hop, is a digipeater's copy.
@@ -29,31 +31,21 @@ const ECHO: Duration = Duration::from_secs(3);
 const PILE: Duration = Duration::from_secs(2);
 /// A busy channel stretches the patience by at most this factor.
 const MAX_STRETCH: u32 = 8;
-/// With a gap in so many frames an answer is sent twice: if that takes no time to speak of, or
-/// once a poll has shown that short frames are lost too.
-const LOSSY: u32 = 25;
+/// On a lossy path an answer is sent twice if bytes take less than this, as they do from 4800 bit/s.
+/// On a slower one that waits until a poll has shown that short frames are lost too.
 const CHEAP_BYTE: Duration = Duration::from_millis(2);
-/// Longer than a TNC takes to key up again.
-const LEAST_STALL: Duration = Duration::from_secs(2);
 
-/// What has been heard of the latest burst.
-#[derive(Clone, Copy, Debug, Default)]
-struct Burst {
-    turn: Turn,
-    heard: u8,
-    gaps: u8,
-    /// The countdown and the bytes on the air of the last frame.
-    last: Option<(u8, usize)>,
-    /// When it should be over, if its last frame is lost.
-    ends_at: Option<Instant>,
-    /// When to tell the sender that it has stopped short, as it does if a TNC has dropped the rest.
-    stalls_at: Option<Instant>,
-    stalled: bool,
+/// How often an answer is sent. Two copies survive more loss, and the gap between them shows the speed.
+#[derive(Clone, Copy, Debug)]
+enum Copies {
+    One = 1,
+    Two = 2,
 }
 
 #[derive(Debug)]
 pub(crate) struct Receiver {
     terms: Terms,
+    agreement: Agreement,
     nonce: u16,
     silence: Duration,
     /// A broadcast is never answered.
@@ -62,13 +54,7 @@ pub(crate) struct Receiver {
     pieces: VecDeque<Placed>,
     stage: Stage,
     held: bool,
-    burst: Burst,
-    /// The bytes on the air of the longest frame of late.
-    frame_bytes: usize,
-    /// From frames in a row, and failing that across gaps, where a frame may never have been sent.
-    meters: [Meter; 2],
-    /// Frames and gaps in all.
-    tally: (u32, u32),
+    hearing: Hearing,
     /// An answer seems to have been lost.
     polled: bool,
     prompted: Option<Instant>,
@@ -86,6 +72,7 @@ impl Receiver {
     /// The packet that made the offer is to be handled next.
     pub fn new(
         terms: Terms,
+        agreement: Agreement,
         nonce: u16,
         silence: Duration,
         inventory: Inventory,
@@ -93,6 +80,7 @@ impl Receiver {
     ) -> Self {
         Self {
             terms,
+            agreement,
             nonce,
             silence,
             mute: false,
@@ -100,10 +88,7 @@ impl Receiver {
             inventory,
             pieces: VecDeque::new(),
             held: false,
-            burst: Burst::default(),
-            frame_bytes: 0,
-            meters: Default::default(),
-            tally: (0, 0),
+            hearing: Hearing::default(),
             polled: false,
             prompted: None,
             header: None,
@@ -122,32 +107,30 @@ impl Receiver {
     }
 
     /// What was gathered has proved wrong. The sender is asked for all of it again.
-    pub fn handle_spoilt(&mut self) {
+    pub fn handle_spoilt(&mut self, now: Instant) {
         self.inventory.clear();
         self.stage = Stage::Gathering;
-        self.answer(true);
+        // Whatever the checks let through was damage, so the sender is told to use the long one.
+        self.hearing.note_damaged(0, now);
+        self.answer(Copies::Two, now);
     }
 
-    fn answer(&mut self, doubled: bool) {
-        let cheap = self.byte_time().is_some_and(|byte| byte < CHEAP_BYTE);
-        let lossy = self.tally.1 * LOSSY > self.tally.0 && (cheap || self.polled);
-        self.answers = self.answers.max(1 + u8::from(doubled || lossy));
-        (self.burst.ends_at, self.burst.stalls_at) = (None, None);
+    fn answer(&mut self, copies: Copies, now: Instant) {
+        let cheap = self.hearing.byte_time().is_some_and(|byte| byte < CHEAP_BYTE);
+        let lossy = self.hearing.is_lossy() && (cheap || self.polled);
+        self.answers = self.answers.max(if lossy { Copies::Two } else { copies } as u8);
+        self.hearing.stop_waiting();
+        self.hearing.note_answered(now);
     }
 
     /// Answers a header, an offer or a poll, unless it is one of several that waited in a TNC together.
-    fn handle_prompt(&mut self, turn: Turn, now: Instant) {
-        let fresh = turn != self.burst.turn || self.prompted.is_none_or(|at| now - at > PILE);
-        self.enter(turn);
+    fn handle_prompt(&mut self, turn: Turn, token: u16, now: Instant) {
+        let fresh = turn != self.hearing.turn() || self.prompted.is_none_or(|at| now - at > PILE);
+        self.hearing.enter(turn);
+        self.hearing.note_token(token);
         if fresh {
             self.prompted = Some(now);
-            self.answer(true);
-        }
-    }
-
-    fn enter(&mut self, turn: Turn) {
-        if turn != self.burst.turn {
-            self.burst = Burst { turn, ..Burst::default() };
+            self.answer(Copies::Two, now);
         }
     }
 
@@ -165,57 +148,38 @@ impl Receiver {
     }
 
     fn handle_data(&mut self, data: &Data, now: Instant) {
-        if self.stage == Stage::Lingering && data.turn == self.burst.turn {
+        if self.stage == Stage::Lingering && data.turn == self.hearing.turn() {
             // Spares, after the answer that already waits in our TNC.
             return;
         }
-        self.enter(data.turn);
         let offset = data.block.wrapping_sub(self.inventory.first()) & 3;
         if offset < WINDOW {
             self.keep(self.inventory.first().saturating_add(offset), data.index, &data.symbols);
         }
-        if self.burst.last.is_some_and(|(countdown, _)| countdown <= data.countdown) {
-            return;
+        let bytes = self.terms.overhead
+            + data_overhead(self.agreement.version, data.check)
+            + data.symbols.len();
+        if self.hearing.note_data(data, bytes, now) {
+            self.answer(Copies::One, now);
+        } else if self.may_answer_ahead() {
+            debug!("answering ahead of the burst's end, since the TNC hands frames over late");
+            self.hearing.note_answering_ahead();
+            self.answer(Copies::One, now);
         }
-        self.measure(
-            data.countdown,
-            self.terms.overhead + DATA_HEADER_LEN + data.symbols.len(),
-            now,
-        );
-        if data.countdown == 0 {
-            return self.answer(false);
-        }
-        // With no measure of the speed there is no telling when it ends, and the sender will poll.
-        let Some(frame) = self.byte_time().map(|byte| byte * self.frame_bytes as u32) else {
-            return;
-        };
-        let left = frame * data.countdown.into();
-        self.burst.ends_at = Some(now + left + left / 32 + SLACK);
-        // The worse the channel, the longer a run of losses that is no surprise.
-        let stall = (frame * (5 + 24 * self.tally.1 / self.tally.0) / 2).max(LEAST_STALL);
-        self.burst.stalls_at =
-            (!self.burst.stalled && stall + LEAST_STALL < left).then(|| now + stall);
     }
 
-    fn byte_time(&self) -> Option<Duration> {
-        self.meters.iter().find_map(Meter::byte_time)
-    }
-
-    fn measure(&mut self, countdown: u8, bytes: usize, now: Instant) {
-        let before = self.burst.last.replace((countdown, bytes));
-        let frames = before.map_or(0, |(before, _)| usize::from(before - countdown));
-        // Across a gap, only frames of one size tell how long the missing ones were.
-        let alike = before.is_some_and(|(_, size)| frames == 1 || size.abs_diff(bytes) < 4);
-        self.meters[0].record(bytes, frames == 1, now);
-        self.meters[1].record(bytes * frames, alike, now);
-        self.frame_bytes = bytes.max(before.map_or(self.frame_bytes, |(_, size)| size));
-        self.burst.heard += 1;
-        self.burst.gaps += u8::from(frames > 1);
-        self.tally = (self.tally.0.saturating_add(1), self.tally.1 + u32::from(frames > 1));
+    /// Not if the rest of the burst may complete the file, since the answer to that is another.
+    fn may_answer_ahead(&self) -> bool {
+        let to_come = |left| u64::from(left) * u64::from(self.hearing.longest_symbols());
+        self.agreement.version == Version::Two
+            && self
+                .hearing
+                .left_before_next_delivery()
+                .is_some_and(|left| to_come(left) < self.inventory.missing())
     }
 
     fn handle_header(&mut self, header: &Header, now: Instant) {
-        self.handle_prompt(Turn::default(), now);
+        self.handle_prompt(Turn::default(), 0, now);
         if self.header.as_ref().is_none_or(|(_, counted)| now - *counted > ECHO * self.terms.hops) {
             self.header = Some((header.clone(), now));
             self.headers_heard += 1;
@@ -242,15 +206,16 @@ impl Receiver {
 
     fn status(&self) -> Status {
         let block = self.inventory.first();
-        let tail_lost = self.burst.last.is_some_and(|(countdown, _)| countdown > 0);
+        let Agreement { version, features } = self.agreement;
         Status {
             nonce: self.nonce,
-            turn: self.burst.turn,
+            turn: self.hearing.turn(),
             doubled: self.answers > 0,
-            early: self.burst.ends_at.is_some(),
-            heard: self.burst.heard,
-            gaps: self.burst.gaps + u8::from(tail_lost),
-            byte_time: self.byte_time(),
+            early: self.hearing.is_waiting(),
+            heard: self.hearing.heard(),
+            gaps: self.hearing.gaps(),
+            byte_time: self.hearing.byte_time(),
+            report: (version == Version::Two).then(|| self.hearing.report(features)),
             block,
             stocks: [0, 1].map(|offset| self.inventory.stock(block.saturating_add(offset))),
         }
@@ -269,11 +234,15 @@ impl Receiving for Receiver {
                 self.keep(*block, *index, symbols);
             }
             Packet::Fast(_, Body::Offer { cue: Cue::Broadcast, .. }) => self.mute = true,
-            Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.enter(*turn),
-            Packet::Fast(_, Body::Offer { cue: Cue::Answer, turn, .. } | Body::Poll(turn)) => {
-                self.polled |= self.tally.0 > 0;
-                self.handle_prompt(*turn, now);
+            Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.hearing.enter(*turn),
+            Packet::Fast(
+                _,
+                Body::Offer { cue: Cue::Answer, turn, token, .. } | Body::Poll { turn, token },
+            ) => {
+                self.polled |= self.hearing.has_heard_data();
+                self.handle_prompt(*turn, *token, now);
             }
+            Packet::Damaged { len } => return self.hearing.note_damaged(*len, now),
             Packet::Classic(_, classic::Body::Header(header)) => self.handle_header(header, now),
             Packet::Classic(_, classic::Body::Data { seq, burst_end, .. }) => {
                 self.handle_classic_data(*seq, *burst_end);
@@ -289,10 +258,10 @@ impl Receiving for Receiver {
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        if self.burst.ends_at.is_some_and(|at| tick.now >= at) {
-            self.answer(false);
-        } else if self.burst.stalls_at.take_if(|at| tick.now >= *at).is_some() {
-            (self.burst.stalled, self.answers) = (true, 1);
+        match self.hearing.check_silence(tick.now) {
+            Some(Silence::Ended) => self.answer(Copies::One, tick.now),
+            Some(Silence::Stalled) => self.answers = Copies::One as u8,
+            None => {}
         }
         // While others use the channel the sender may be waiting for its turn.
         if let Some(heard) = tick.traffic.filter(|_| !self.mute) {
@@ -313,7 +282,7 @@ impl Receiving for Receiver {
     fn handle_saved(&mut self, now: Instant) {
         self.stage = Stage::Lingering;
         self.deadline = now + self.silence;
-        self.answer(false);
+        self.answer(Copies::One, now);
     }
 
     fn poll_piece(&mut self) -> Option<Placed> {
@@ -341,7 +310,7 @@ impl Receiving for Receiver {
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        [self.burst.stalls_at, self.burst.ends_at, Some(self.deadline)].into_iter().flatten().min()
+        self.hearing.deadline().into_iter().chain([self.deadline]).min()
     }
 
     fn stage(&self) -> &Stage {

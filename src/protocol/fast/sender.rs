@@ -1,23 +1,28 @@
 //! The sending end of a fast transfer.
 //!
-//! It remembers nothing about what it has sent: each burst answers the latest status. So a receiver
-//! that resumes, restarts or has to begin again needs no special care.
+//! Each burst answers the latest status, whatever was sent before. So a receiver that resumes,
+//! restarts or has to begin again needs no special care.
 
 use super::{
     Cargo,
+    flight::{Flight, Proof},
+    limits::{Fate, Timing},
     pacer::Pacer,
-    path::{BLIND_FRAMES, Path, Sent},
-    plan::{Need, plan},
+    path::{BLIND_FRAMES, Path},
+    plan::{Need, Planned, plan},
 };
 use crate::{
     codec::{
-        fast::{Body, Cue, DATA_HEADER_LEN, Turn},
+        checked::Framing,
+        fast::{Body, Check, Cue, DATA_HEADER_LEN, Turn},
+        layout::{Run, SYMBOL_LEN},
         packet::Packet,
         status::{Status, WINDOW},
     },
     protocol::{
-        Event, Failure, Sending, Tick, Transmit, TurnNeed,
+        Event, Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
         effort::Effort,
+        keyup::Backlog,
         retry::{Retry, Verdict},
     },
 };
@@ -25,11 +30,20 @@ use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
+use tracing::debug;
 
 /// After this many polls the receiver may have restarted, and is asked with the offer instead.
 const PLAIN_POLLS: u32 = 2;
-/// After this many, with no answer to anything, the way may not carry fast packets.
+/// After this many, with no answer to anything, the path may not carry fast packets.
 const UNHEARD_POLLS: u32 = 4;
+/// On a crowded channel polls collide, so this many are allowed there.
+const UNHEARD_POLLS_IN_A_CROWD: u32 = 16;
+/// A status that lacks so many frames at the end of its burst may have a newer one behind it.
+const DOUBTFUL_TAIL: usize = 2;
+/// The newer one may be this many bytes longer.
+const LONGER_STATUS: usize = 6;
+/// Beyond its air time, the newer one may take this long.
+const SETTLING_SLACK: Duration = Duration::from_millis(50);
 
 /// How a sender that did not fail has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,11 +54,21 @@ pub(crate) enum Ending {
     Unheard,
 }
 
+/// A status, with when it came and its bytes on the air.
+#[derive(Clone, Copy, Debug)]
+struct Answer {
+    status: Status,
+    at: Instant,
+    bytes: usize,
+}
+
 #[derive(Debug)]
 enum State {
     Ready,
     /// A burst is being given to the TNC, or its answer is awaited.
-    Bursting(Pacer, Sent),
+    Bursting(Flight),
+    /// The answer is acted on at that time, unless a better one comes.
+    Settling(Flight, Answer, Instant),
     Finished,
 }
 
@@ -56,13 +80,19 @@ pub(crate) struct Sender {
     /// Whether the receiver is known to have the offer.
     introduced: bool,
     /// Whether to end with [`Ending::Unheard`] rather than wait for ever longer.
-    doubtful: bool,
+    may_fall_back: bool,
     turn: Turn,
     state: State,
+    /// How many frames the last burst that was answered had.
+    previous_frames: usize,
+    backlog: Backlog,
+    /// The operator's limit on a transmission.
+    max_keyup: Duration,
+    tokens: fastrand::Rng,
     retry: Retry,
     effort: Effort,
     transmits: VecDeque<Transmit>,
-    events: Vec<Event>,
+    events: VecDeque<Event>,
     outcome: Option<Result<Ending, Failure>>,
 }
 
@@ -72,21 +102,25 @@ impl Sender {
         cargo: Cargo,
         path: Path,
         answer: Option<Status>,
-        doubtful: bool,
+        may_fall_back: bool,
         now: Instant,
     ) -> Self {
         let mut sender = Self {
             retry: Retry::new(cargo.terms.patience, cargo.terms.seed, now).eager(),
+            tokens: fastrand::Rng::with_seed(!cargo.terms.seed),
             cargo,
             path,
             needs: Default::default(),
             effort: Effort::default(),
             introduced: answer.is_some(),
-            doubtful,
+            may_fall_back,
             turn: Turn::default(),
             state: State::Ready,
+            previous_frames: 0,
+            backlog: Backlog::empty(now),
+            max_keyup: Duration::MAX,
             transmits: VecDeque::new(),
-            events: Vec::new(),
+            events: VecDeque::new(),
             outcome: None,
         };
         sender.adopt(answer.unwrap_or_default());
@@ -119,62 +153,191 @@ impl Sender {
         self.needs[0].symbols = self.needs[0].symbols.max(1).min(layout.size(first));
     }
 
-    fn handle_status(&mut self, status: &Status, now: Instant) {
-        let State::Bursting(pacer, sent) = &self.state else { return };
-        let cut_short = self.path.was_cut_short(pacer.airtime(), pacer.ends_at() - now);
-        if status.turn != self.turn || (status.early && !cut_short) {
-            return;
+    /// If the frame was lost after all, the next status says so.
+    fn assume_arrival(&mut self, run: Run) {
+        let last_need = self.missing() <= run.count.into();
+        for need in self.needs.iter_mut().filter(|need| need.block == run.block) {
+            need.symbols = need.symbols.saturating_sub(run.count).max(last_need.into());
+            need.next = run.indices().end;
         }
+    }
+
+    fn flight(&self) -> Option<&Flight> {
+        match &self.state {
+            State::Bursting(flight) | State::Settling(flight, ..) => Some(flight),
+            State::Ready | State::Finished => None,
+        }
+    }
+
+    fn handle_status(&mut self, answer: Answer) {
+        let Answer { status, at, bytes } = answer;
+        let Some(flight) = self.flight().filter(|_| status.turn == self.turn) else {
+            return self.backlog.postpone(at);
+        };
+        if status.report.is_some_and(|report| flight.proof(&report).is_none()) {
+            debug!("ignoring a status that echoes nothing of this burst");
+            return self.backlog.postpone(at);
+        }
+        let timing = self.path.timing(flight.bytes(), at - flight.pacer.origin());
+        if status.early && timing != Timing::Early && self.path.knows_speed() {
+            return debug!(
+                "ignoring an early status, since the burst has had time to go out whole"
+            );
+        }
+        let (fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
+        let settled = matches!(self.state, State::Settling(..));
+        let (State::Bursting(flight) | State::Settling(flight, ..)) =
+            std::mem::replace(&mut self.state, State::Ready)
+        else {
+            return;
+        };
+        if fate.heard > 0 && fate.frames - fate.reached >= DOUBTFUL_TAIL + ahead && !settled {
+            self.state = State::Settling(
+                flight,
+                answer,
+                at + self.path.airtime(bytes + LONGER_STATUS) + SETTLING_SLACK,
+            );
+        } else {
+            self.learn(&flight, answer);
+        }
+    }
+
+    /// Acts on the answer to a burst.
+    fn learn(&mut self, flight: &Flight, answer: Answer) {
+        let Answer { status, at, .. } = answer;
+        let (mut fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
+        self.account(flight, fate, answer);
+        if ahead > 0 {
+            // The end of this burst is not known yet, but that of the one before is.
+            fate.frames = fate.reached;
+            self.path.limits.record_whole(self.previous_frames);
+        }
+        self.previous_frames = flight.len();
+        if let Some(byte) = status.byte_time {
+            self.path.record_speed(byte, fate.heard.saturating_sub(1) * flight.mean_frame_bytes());
+        }
+        let mut timing = self.path.timing(flight.bytes(), at - flight.pacer.origin());
         if self.retry.repeats() > 0 {
             self.path.record_overdue();
-        } else if pacer.deadline().is_none() && !cut_short {
-            let relayed = pacer.airtime() * (self.cargo.terms.hops - 1);
-            let turnaround = now - (pacer.ends_at() + relayed);
+        } else if flight.pacer.deadline().is_none() && timing != Timing::Early {
+            let airtime = self.path.airtime(flight.bytes()) * self.cargo.terms.hops;
+            let turnaround = at - (flight.pacer.origin() + airtime);
             self.path.record_turnaround(turnaround);
-            self.events.push(Event::Turnaround(turnaround));
+            self.events.push_back(Event::Turnaround(turnaround));
         }
-        self.path.record_burst(*sent, status, cut_short);
-        self.adopt(*status);
-        (self.state, self.introduced, self.doubtful) = (State::Ready, true, false);
+        // A lost status makes the answer late too, and then it is the poll that is answered.
+        if status.report.and_then(|report| flight.proof(&report)) == Some(Proof::Poll)
+            && timing == Timing::Late
+        {
+            timing = Timing::OnTime;
+        }
+        let lessons = self.path.record_burst(
+            Fate { timing, ..fate },
+            flight.mean_frame_bytes(),
+            status.gaps.into(),
+        );
+        let frame_time = self.path.airtime(flight.mean_frame_bytes());
+        self.events.extend(lessons.into_iter().map(|lesson| Event::Learnt { lesson, frame_time }));
+        self.adopt(status);
+        flight.frames_ahead(&status).for_each(|run| self.assume_arrival(run));
+        (self.state, self.introduced, self.may_fall_back) = (State::Ready, true, false);
+    }
+
+    /// Works out what the answer shows to have left our TNC, and so how fast that must be.
+    fn account(&mut self, flight: &Flight, mut fate: Fate, Answer { status, at, bytes }: Answer) {
+        // We hear nothing while keyed, and a TNC sends what it was given at once in one key-up.
+        // So an answer ahead of the last frames shows that those have gone out too.
+        if flight.pacer.was_given_at_once() && !self.cargo.terms.serial {
+            let ahead = flight.frames_ahead(&status).count();
+            (fate.reached, fate.heard) = (fate.reached + ahead, fate.heard + ahead);
+        }
+        let elapsed = at - flight.queued_at;
+        let proof = status.report.and_then(|report| flight.proof(&report));
+        let claimed = flight.bytes() - flight.bytes_after(fate.reached);
+        if proof.is_none()
+            && (fate.heard == 0 || !self.path.bound.could_be_answered(claimed, elapsed))
+        {
+            debug!("an answer after {elapsed:.2?} does not show that the burst has left our TNC");
+            return self.backlog.postpone(at);
+        }
+        if fate.heard > 0 {
+            self.path
+                .bound
+                .record(flight.bytes_transmitted(&fate, status.gaps.into()) + bytes, elapsed);
+        }
+        let left = match flight.bytes_after(fate.reached) {
+            unheard @ 1.. if proof != Some(Proof::Poll) => self.path.longest(&self.cargo, unheard),
+            _ => Duration::ZERO,
+        };
+        self.backlog.confirm(left, at);
+    }
+
+    fn handle_done(&mut self, held: bool, now: Instant) {
+        if let Some(flight) = self.flight() {
+            let (bytes, elapsed, ends_at) =
+                (flight.bytes(), now - flight.queued_at, flight.pacer.ends_at());
+            if self.path.bound.could_be_answered(bytes, elapsed) {
+                self.backlog.confirm(Duration::ZERO, now);
+            }
+            if self.retry.repeats() == 0 && !held {
+                self.events.push_back(Event::Turnaround(now - ends_at));
+            }
+        }
+        self.finish(Ok(Ending::Delivered { held }));
     }
 
     /// Gives the TNC what is due, and after the last of it starts to wait for the answer.
     fn feed(&mut self, now: Instant) {
-        let State::Bursting(pacer, sent) = &mut self.state else { return };
+        let State::Bursting(Flight { pacer, .. }) = &mut self.state else { return };
         while let Some(transmit) = pacer.release(now) {
-            if let Transmit::Data { run, .. } = transmit {
-                sent.frames += 1;
-                if run.indices().end > self.cargo.layout.size(run.block) {
-                    self.events.push(Event::RepeatedData);
-                }
-                sent.bytes += self.cargo.frame_bytes(DATA_HEADER_LEN, run.count);
-                sent.symbols = sent.symbols.max(run.count);
+            if matches!(transmit, Transmit::Data { run, .. } if run.indices().end > self.cargo.layout.size(run.block))
+            {
+                self.events.push_back(Event::RepeatedData);
             }
             self.transmits.push_back(transmit);
         }
+        self.backlog.postpone(pacer.origin());
         self.retry.start(pacer.ends_at() - now, self.path.answer_time(pacer.airtime()), now);
     }
 
     fn poll(&mut self, now: Instant) {
-        let polls = if self.retry.was_crowded() { UNHEARD_POLLS * 4 } else { UNHEARD_POLLS };
-        if self.doubtful && self.retry.repeats() >= polls {
+        let polls = self.retry.repeats();
+        let enough =
+            if self.retry.was_crowded() { UNHEARD_POLLS_IN_A_CROWD } else { UNHEARD_POLLS };
+        if self.may_fall_back && polls >= enough {
             return self.finish(Ok(Ending::Unheard));
         }
-        let packet = if self.introduced && self.retry.repeats() < PLAIN_POLLS {
-            Packet::Fast(self.cargo.terms.id, Body::Poll(self.turn))
+        let token = self.tokens.u16(..);
+        let packet = if self.introduced && polls < PLAIN_POLLS {
+            Packet::Fast(self.cargo.terms.id, Body::Poll { turn: self.turn, token })
         } else {
-            self.cargo.offer_packet(self.turn, Cue::Answer)
+            self.cargo.offer_packet(self.turn, Cue::Answer, token)
         };
-        if self.retry.repeats() == 0 {
-            self.retry.set_wait(self.path.answer_time(Duration::ZERO));
+        let bytes = self.bytes_on_air(&packet);
+        let longest = self.path.bound.byte_time() * bytes as u32;
+        if !self.backlog.has_room(longest, self.max_keyup, now) {
+            debug!(
+                "holding a poll back, since the burst may still be going out and has no room for it"
+            );
+            return self.retry.defer(self.backlog.clear_at());
         }
-        self.retry.repeat(self.airtime_of(&packet), now);
+        if let State::Bursting(flight) = &mut self.state {
+            flight.note_poll(token);
+        }
+        if polls == 0 {
+            self.retry.set_wait(self.path.answer_time(Duration::ZERO));
+        } else {
+            // One lost status is routine. A poll that goes unanswered too is worth a word.
+            self.events.push_back(Event::Unanswered { tries: polls + 1 });
+        }
+        self.backlog.add(longest, now);
+        self.retry.repeat(self.path.airtime(bytes), now);
         self.transmits.push_back(Transmit::Packet(packet));
-        self.events.push(Event::Polled);
+        self.events.push_back(Event::Polled);
     }
 
-    fn airtime_of(&self, packet: &Packet) -> Duration {
-        self.path.airtime(packet.emit().len() + self.cargo.terms.overhead)
+    fn bytes_on_air(&self, packet: &Packet) -> usize {
+        self.cargo.terms.bytes_on_air(packet, self.path.version().framing())
     }
 
     fn finish(&mut self, outcome: Result<Ending, Failure>) {
@@ -186,30 +349,76 @@ impl Sender {
         let beyond = layout.symbols() - layout.start(self.needs[0].block.saturating_add(WINDOW));
         beyond + self.needs.iter().map(|need| u64::from(need.symbols)).sum::<u64>()
     }
+
+    /// The frames of a burst for the pacer, each with its air time, after any offer that leads them.
+    fn pacer(&self, offer: Option<Packet>, frames: &[(Planned, usize)], now: Instant) -> Pacer {
+        let offer = offer.map(|offer| (self.bytes_on_air(&offer), Transmit::Packet(offer)));
+        let data = frames.iter().zip((0..frames.len() as u8).rev()).map(
+            |(&(planned, bytes), countdown)| {
+                (
+                    bytes,
+                    Transmit::Data {
+                        run: planned.run,
+                        countdown,
+                        turn: self.turn,
+                        check: planned.check,
+                    },
+                )
+            },
+        );
+        let timed = offer
+            .into_iter()
+            .chain(data)
+            .map(|(bytes, transmit)| (transmit, self.path.airtime(bytes)));
+        let longest = frames.iter().map(|&(_, bytes)| bytes).max().unwrap_or(0);
+        Pacer::new(
+            timed.collect(),
+            self.path.lead(&self.cargo.terms, frames.len(), longest),
+            self.path.pace(),
+            now,
+        )
+    }
+
+    fn turn_request(&self) -> TurnRequest {
+        let (version, path) = (self.path.version(), &self.path);
+        let symbols = self.cargo.data_symbols(version, Check::Short);
+        let frame = self.cargo.data_bytes(version, Check::Short, symbols);
+        let frames = self
+            .missing()
+            .div_ceil(symbols.into())
+            .min(path.limits.max_frames().min(u8::MAX.into()) as u64);
+        TurnRequest {
+            gap: path.turnaround() + path.airtime(self.cargo.paclen),
+            least: path.longest(&self.cargo, frame + SYMBOL_LEN),
+            airtime: path.charged_byte_time() * frame as u32 * frames as u32,
+        }
+    }
 }
 
 impl Sending for Sender {
     type Outcome = Ending;
 
-    fn handle_packet(&mut self, packet: &Packet, now: Instant) {
+    fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
         let ours = self.cargo.offer.nonce;
-        match packet {
-            Packet::Status(status) if status.nonce == ours => self.handle_status(status, now),
-            Packet::Fast(_, Body::Done { nonce, held }) if *nonce == ours => {
-                if let State::Bursting(pacer, _) = &self.state
-                    && self.retry.repeats() == 0
-                    && !held
-                {
-                    self.events.push(Event::Turnaround(now - pacer.ends_at()));
-                }
-                self.finish(Ok(Ending::Delivered { held: *held }));
+        match *packet {
+            _ if framing != self.path.version().framing() => self.backlog.postpone(now),
+            Packet::Status(status) if status.nonce == ours => {
+                self.handle_status(Answer { status, at: now, bytes: self.bytes_on_air(packet) });
+            }
+            Packet::Fast(_, Body::Done { nonce, held }) if nonce == ours => {
+                self.handle_done(held, now)
             }
             _ => {}
         }
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        let State::Bursting(pacer, _) = &mut self.state else { return };
+        self.backlog.observe(tick);
+        match std::mem::replace(&mut self.state, State::Ready) {
+            State::Settling(flight, answer, _) => return self.learn(&flight, answer),
+            state => self.state = state,
+        }
+        let State::Bursting(Flight { pacer, .. }) = &mut self.state else { return };
         if pacer.deadline().is_some() {
             pacer.observe(tick);
             return self.feed(tick.now);
@@ -221,38 +430,40 @@ impl Sending for Sender {
         }
     }
 
-    fn handle_turn(&mut self, keyup: Duration, now: Instant) {
+    fn handle_turn(&mut self, grant: Grant, now: Instant) {
         if self.effort.is_futile(self.cargo.layout.symbols().saturating_sub(self.missing())) {
             return self.finish(Err(Failure::Futile));
         }
-        self.turn = self.turn.next();
-        let (cargo, turn) = (&self.cargo, self.turn);
-        let offer = (!self.introduced).then(|| cargo.offer_packet(turn, Cue::Burst));
-        let offer = offer.map(|offer| (self.airtime_of(&offer), offer));
-        let keyup = keyup.saturating_sub(offer.as_ref().map_or(Duration::ZERO, |offer| offer.0));
+        let version = self.path.version();
+        self.turn = self.turn.next(version);
+        let offer = (!self.introduced).then(|| self.cargo.offer_packet(self.turn, Cue::Burst, 0));
+        let ahead = offer.as_ref().map_or(0, |offer| self.bytes_on_air(offer));
+        let frames: Vec<_> = (plan(&self.cargo, &self.path, &self.needs, &grant, ahead)
+            .into_iter())
+        .map(|planned| (planned, self.cargo.data_bytes(version, planned.check, planned.run.count)))
+        .collect();
+        let flight = Flight::new(&frames, self.pacer(offer, &frames, now), now);
 
-        let runs = plan(cargo, &self.path, &self.needs, keyup);
-        self.effort.record_burst(runs.iter().map(|run| u64::from(run.count)).sum());
-        let data = runs.iter().zip((0..runs.len() as u8).rev()).map(|(&run, countdown)| {
-            let airtime = self.path.airtime(cargo.frame_bytes(DATA_HEADER_LEN, run.count));
-            (Transmit::Data { run, countdown, turn }, airtime)
-        });
-        let offer = offer.map(|(airtime, offer)| (Transmit::Packet(offer), airtime));
-        let symbols = runs.iter().map(|run| run.count).max().unwrap_or(0);
-        let lead =
-            self.path.lead(&cargo.terms, runs.len(), cargo.frame_bytes(DATA_HEADER_LEN, symbols));
-        let pacer =
-            Pacer::new(offer.into_iter().chain(data).collect(), lead, self.path.pace(), now);
-        self.state = State::Bursting(pacer, Sent::default());
+        self.effort.record_burst(flight.symbols());
+        (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
+        self.backlog.add(self.path.longest(&self.cargo, ahead + flight.bytes()), now);
+        self.state = State::Bursting(flight);
         self.feed(now);
+    }
+
+    fn handle_sent(&mut self, packet: &Packet) {
+        if let Packet::Data(data) = packet {
+            let bytes = self.bytes_on_air(packet);
+            if let State::Bursting(flight) = &mut self.state {
+                flight.note_sent(data, bytes);
+            }
+        }
     }
 
     fn turn_need(&self) -> TurnNeed {
         match self.state {
-            State::Ready => TurnNeed::Wanted {
-                gap: self.path.turnaround() + self.path.airtime(self.cargo.paclen),
-            },
-            State::Bursting(..) if self.retry.repeats() == 0 => TurnNeed::Held,
+            State::Ready => TurnNeed::Wanted(self.turn_request()),
+            State::Bursting(_) | State::Settling(..) if self.retry.repeats() == 0 => TurnNeed::Held,
             _ => TurnNeed::None,
         }
     }
@@ -262,12 +473,15 @@ impl Sending for Sender {
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop()
+        self.events.pop_front()
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        let State::Bursting(pacer, _) = &self.state else { return None };
-        Some(pacer.deadline().unwrap_or(self.retry.deadline()))
+        match &self.state {
+            State::Bursting(flight) => flight.pacer.deadline().or(Some(self.retry.deadline())),
+            State::Settling(.., until) => Some(*until),
+            State::Ready | State::Finished => None,
+        }
     }
 
     fn poll_outcome(&mut self) -> Option<Result<Ending, Failure>> {
@@ -278,9 +492,19 @@ impl Sending for Sender {
         1.0 - self.cargo.layout.share(self.missing())
     }
 
+    fn in_flight(&self) -> f64 {
+        self.cargo.layout.share(self.flight().map_or(0, Flight::symbols).min(self.missing()))
+    }
+
+    fn load(&self) -> Option<Load> {
+        let (longest_byte, charged_byte) =
+            (self.path.bound.byte_time(), self.path.charged_byte_time());
+        Some(Load { backlog: self.backlog, longest_byte, charged_byte })
+    }
+
     fn ending(&self) -> Option<Instant> {
-        let State::Bursting(pacer, sent) = &self.state else { return None };
-        let covered = sent.frames as u64 * u64::from(sent.symbols) >= self.missing();
-        (covered && pacer.deadline().is_none()).then(|| pacer.ends_at())
+        let State::Bursting(flight) = &self.state else { return None };
+        (flight.symbols() >= self.missing() && flight.pacer.deadline().is_none())
+            .then(|| flight.pacer.ends_at())
     }
 }

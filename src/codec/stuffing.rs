@@ -1,0 +1,77 @@
+//! How much HDLC's bit stuffing lengthens data on the air.
+
+/// Air time is compared over stretches of this many bytes, which is a short burst.
+pub(crate) const STRETCH: usize = 1024;
+/// Random data differs by less than this from stretch to stretch, which any burst leaves room for.
+const USUAL_SPREAD: f64 = 1.015;
+/// The share that stuffing adds to random data, and so to recovery symbols.
+const RANDOM_SHARE: f64 = 1.0 / 62.0;
+
+/// The zeros that a TNC adds to `bytes`: it sends each byte low bit first, and a zero after five ones.
+pub(crate) fn stuffed_bits(bytes: &[u8]) -> usize {
+    let (mut stuffed, mut run) = (0, 0);
+    for &byte in bytes {
+        let (more, left) = TABLE[usize::from(run)][usize::from(byte)];
+        (stuffed, run) = (stuffed + usize::from(more), left);
+    }
+    stuffed
+}
+
+/// For each run of ones so far and each byte: the zeros added, and the run that is left.
+const TABLE: [[(u8, u8); 256]; 5] = {
+    let mut table = [[(0, 0); 256]; 5];
+    let mut entry = 0;
+    while entry < 5 * 256 {
+        let (mut stuffed, mut run, mut bit) = (0, (entry / 256) as u8, 0);
+        while bit < 8 {
+            run = if entry >> bit & 1 == 1 { run + 1 } else { 0 };
+            if run == 5 {
+                (stuffed, run) = (stuffed + 1, 0);
+            }
+            bit += 1;
+        }
+        table[entry / 256][entry % 256] = (stuffed, run);
+        entry += 1;
+    }
+    table
+};
+
+/// How many times as long as the quickest stretch of a file its slowest can take, or 1 if the
+/// difference is of no account. A burst of zeros says too little about the air time of one of ones.
+pub(crate) fn spread<S: AsRef<[u8]>, E>(
+    stretches: impl Iterator<Item = Result<S, E>>,
+) -> Result<f64, E> {
+    let (mut least, mut most) = (RANDOM_SHARE, RANDOM_SHARE);
+    for stretch in stretches {
+        let stretch = stretch?;
+        // What a short last stretch lacks counts as random, so that it cannot stand out by chance.
+        let lacking = STRETCH.saturating_sub(stretch.as_ref().len()) as f64;
+        let share =
+            (stuffed_bits(stretch.as_ref()) as f64 / 8.0 + lacking * RANDOM_SHARE) / STRETCH as f64;
+        (least, most) = (least.min(share), most.max(share));
+    }
+    let spread = (1.0 + most) / (1.0 + least);
+    Ok(if spread < USUAL_SPREAD { 1.0 } else { spread })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_zero_follows_every_five_ones_even_across_bytes() {
+        assert_eq!(
+            [&[0x1f][..], &[0x0f], &[0xe0, 0x03], &[0xff; 5]].map(stuffed_bits),
+            [1, 0, 1, 8]
+        );
+    }
+
+    #[test]
+    fn only_uneven_data_has_a_spread() {
+        let spread = |data: &[u8]| spread(data.chunks(STRETCH).map(Ok::<_, ()>)).unwrap();
+        let mut random = vec![0; 100_001];
+        fastrand::Rng::with_seed(1).fill(&mut random);
+        assert_eq!(spread(&random), 1.0);
+        assert!((spread(&[[0; STRETCH], [0xff; STRETCH]].concat()) - 1.2).abs() < 0.001);
+    }
+}

@@ -1,0 +1,286 @@
+//! What a receiver has heard of the latest burst, and when that burst must be over.
+
+use crate::{
+    codec::{
+        fast::{Data, Turn},
+        layout::SYMBOL_LEN,
+        offer::Features,
+        status::Report,
+    },
+    protocol::meter::Meter,
+};
+use std::time::{Duration, Instant};
+use tracing::debug;
+
+/// Allowance for a late frame.
+const SLACK: Duration = Duration::from_millis(120);
+/// The rest of a burst may take this share longer than the measured speed says.
+const SPEED_ERROR: f64 = 0.03;
+/// Longer than a TNC takes to key up again.
+const LEAST_STALL: Duration = Duration::from_secs(2);
+/// On a clean path, the silence of this many frames is more than one lost frame explains.
+const STALL_FRAMES: f64 = 2.5;
+/// Each gap per frame heard adds this many frames to that, since long runs of losses become likely.
+const STALL_FRAMES_PER_GAP: f64 = 12.0;
+/// A path with a gap in fewer frames than this is lossy.
+const LOSSY: u32 = 25;
+/// Frames that are handed over this late cost enough at each turn to answer ahead of them.
+const COSTLY_LATENESS: Duration = Duration::from_secs(1);
+/// Frames whose lengths differ by less than this are of one size, but for trimmed zeros.
+const ALIKE: usize = 4;
+
+/// The last data packet heard.
+#[derive(Clone, Copy, Debug)]
+struct Last {
+    countdown: u8,
+    /// On the air.
+    bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Burst {
+    turn: Turn,
+    heard: u8,
+    gaps: u8,
+    last: Option<Last>,
+    longest_symbols: u8,
+    /// When it should be over, if its last frame is lost.
+    ends_at: Option<Instant>,
+    /// When to tell the sender that it has stopped short, as it does if a TNC has dropped the rest.
+    stalls_at: Option<Instant>,
+    stall_reported: bool,
+    /// It has been answered ahead of its last frames, which then need no answer.
+    answered_ahead: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Damage {
+    packets: u8,
+    longest: u16,
+    /// It has been reported, so it is forgotten when the next burst begins.
+    reported: bool,
+}
+
+/// Why an answer is due although nothing has asked for one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Silence {
+    /// The burst has stopped well before its end.
+    Stalled,
+    Ended,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Hearing {
+    burst: Burst,
+    /// The last frame of the burst before it arrived.
+    previous_ended: bool,
+    damage: Damage,
+    /// The echo or token of the last packet.
+    echo: u16,
+    /// The bytes on the air of the longest frame of late.
+    frame_bytes: usize,
+    /// From frames in a row, and failing that across gaps, where a frame may never have been sent.
+    meters: [Meter; 2],
+    answered_at: Option<Instant>,
+    /// The shortest time from an answer to the next burst's first frame. No frame takes longer.
+    reply_time: Option<Duration>,
+    total_frames: u32,
+    total_gaps: u32,
+}
+
+impl Hearing {
+    pub fn turn(&self) -> Turn {
+        self.burst.turn
+    }
+
+    pub fn has_heard_data(&self) -> bool {
+        self.total_frames > 0
+    }
+
+    pub fn is_lossy(&self) -> bool {
+        self.total_gaps.saturating_mul(LOSSY) > self.total_frames
+    }
+
+    pub fn byte_time(&self) -> Option<Duration> {
+        self.meters.iter().find_map(Meter::byte_time)
+    }
+
+    pub fn enter(&mut self, turn: Turn) {
+        if turn != self.burst.turn {
+            self.previous_ended = self.burst.last.is_some_and(|last| last.countdown == 0);
+            self.burst = Burst { turn, ..Burst::default() };
+            self.forget_reported_damage();
+        }
+    }
+
+    fn forget_reported_damage(&mut self) {
+        if self.damage.reported {
+            self.damage = Damage::default();
+        }
+    }
+
+    pub fn note_token(&mut self, token: u16) {
+        self.echo = token;
+        // A poll comes after the whole burst, so what has not arrived by now is lost.
+        self.burst.answered_ahead = false;
+    }
+
+    pub fn note_damaged(&mut self, len: usize, now: Instant) {
+        self.forget_reported_damage();
+        self.damage.packets = self.damage.packets.saturating_add(1);
+        self.damage.longest = self.damage.longest.max(len.try_into().unwrap_or(u16::MAX));
+        // The burst is still going on.
+        self.burst.stalls_at = self.burst.stalls_at.and(self.stall_time()).map(|stall| now + stall);
+    }
+
+    /// Notes a packet of `bytes` on the air. Returns whether it ends the burst.
+    pub fn note_data(&mut self, data: &Data, bytes: usize, now: Instant) -> bool {
+        self.enter(data.turn);
+        if self.burst.last.is_some_and(|last| last.countdown <= data.countdown) {
+            return false;
+        }
+        self.measure(Last { countdown: data.countdown, bytes }, now);
+        self.echo = data.echo();
+        let symbols = u8::try_from(data.symbols.len().div_ceil(SYMBOL_LEN)).unwrap_or(u8::MAX);
+        self.burst.longest_symbols = self.burst.longest_symbols.max(symbols);
+        if self.burst.answered_ahead {
+            return false;
+        }
+        if data.countdown > 0 {
+            self.expect_more(data.countdown, now);
+        }
+        data.countdown == 0
+    }
+
+    fn measure(&mut self, frame: Last, now: Instant) {
+        let before = self.burst.last.replace(frame);
+        if let Some(answered) = self.answered_at.filter(|_| before.is_none()) {
+            self.reply_time = Some(self.reply_time.unwrap_or(Duration::MAX).min(now - answered));
+        }
+        let frames = before.map_or(0, |before| usize::from(before.countdown - frame.countdown));
+        // Across a gap, only frames of one size tell how long the missing ones were.
+        let alike =
+            before.is_some_and(|before| frames == 1 || before.bytes.abs_diff(frame.bytes) < ALIKE);
+        for (meter, adjacent) in self.meters.iter_mut().zip([frames == 1, alike]) {
+            meter.record(frame.bytes * frames, adjacent, now);
+        }
+        self.frame_bytes = frame.bytes.max(before.map_or(self.frame_bytes, |before| before.bytes));
+        self.burst.heard += 1;
+        self.burst.gaps += u8::from(frames > 1);
+        self.total_frames = self.total_frames.saturating_add(1);
+        self.total_gaps = self.total_gaps.saturating_add(u32::from(frames > 1));
+    }
+
+    fn measured_frame_time(&self) -> Option<Duration> {
+        self.byte_time().map(|byte| byte * self.frame_bytes as u32)
+    }
+
+    /// A TNC that sends one frame in a key-up never shows its speed, but its replies bound it.
+    fn longest_frame_time(&self) -> Option<Duration> {
+        self.reply_time.map(|time| time.max(LEAST_STALL))
+    }
+
+    fn lateness(&self) -> Duration {
+        self.meters.iter().map(Meter::lateness).max().unwrap_or_default()
+    }
+
+    /// The silence that is too long for a run of ordinary losses.
+    fn stall_time(&self) -> Option<Duration> {
+        let gaps_per_frame = f64::from(self.total_gaps) / f64::from(self.total_frames.max(1));
+        let frames = STALL_FRAMES + STALL_FRAMES_PER_GAP * gaps_per_frame;
+        Some(self.measured_frame_time()?.mul_f64(frames).max(LEAST_STALL) + self.lateness())
+    }
+
+    fn expect_more(&mut self, frames: u8, now: Instant) {
+        let Some(frame) = self.measured_frame_time() else {
+            // If another frame comes after all, the answer to that follows this one.
+            self.burst.ends_at = self.longest_frame_time().map(|frame| now + frame);
+            return;
+        };
+        let left = (frame * frames.into()).mul_f64(1.0 + SPEED_ERROR) + SLACK + self.lateness();
+        self.burst.ends_at = Some(now + left);
+        // An early status is worth sending only if the next burst can begin before this one's end.
+        let reply = self.longest_frame_time().unwrap_or(LEAST_STALL);
+        let stall =
+            self.stall_time().filter(|&stall| !self.burst.stall_reported && stall + reply < left);
+        self.burst.stalls_at = stall.map(|stall| now + stall);
+    }
+
+    /// The packets that are still to come, if the burst will be over before the TNC next hands any
+    /// over. An answer that is queued now goes out as soon as the channel is clear.
+    pub fn left_before_next_delivery(&self) -> Option<u8> {
+        let (lateness, left) = (self.lateness(), self.left());
+        let soon = self.measured_frame_time()? * left.into() <= lateness;
+        (soon && self.is_waiting() && self.previous_ended && lateness >= COSTLY_LATENESS)
+            .then_some(left)
+    }
+
+    pub fn note_answering_ahead(&mut self) {
+        self.burst.answered_ahead = true;
+    }
+
+    /// The symbols in the longest packet of the burst.
+    pub fn longest_symbols(&self) -> u8 {
+        self.burst.longest_symbols
+    }
+
+    /// The burst is being answered, so its end is no longer awaited.
+    pub fn stop_waiting(&mut self) {
+        (self.burst.ends_at, self.burst.stalls_at) = (None, None);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.burst.stalls_at.into_iter().chain(self.burst.ends_at).min()
+    }
+
+    pub fn check_silence(&mut self, now: Instant) -> Option<Silence> {
+        if self.burst.ends_at.is_some_and(|at| now >= at) {
+            debug!("the burst should be over, and its last frame has not come");
+            return Some(Silence::Ended);
+        }
+        self.burst.stalls_at.take_if(|at| now >= *at)?;
+        debug!("the burst has fallen silent well before its end");
+        self.burst.stall_reported = true;
+        Some(Silence::Stalled)
+    }
+
+    /// Whether more of the burst is still awaited.
+    pub fn is_waiting(&self) -> bool {
+        self.burst.ends_at.is_some()
+    }
+
+    pub fn heard(&self) -> u8 {
+        self.burst.heard
+    }
+
+    /// The runs of lost packets after the first that arrived.
+    pub fn gaps(&self) -> u8 {
+        self.burst.gaps + u8::from(self.left() > 0 && !self.is_ahead())
+    }
+
+    fn is_ahead(&self) -> bool {
+        self.burst.answered_ahead && self.left() > 0
+    }
+
+    fn left(&self) -> u8 {
+        self.burst.last.map_or(0, |last| last.countdown)
+    }
+
+    pub fn report(&self, features: Features) -> Report {
+        let Damage { packets: damaged, longest: cut, .. } = self.damage;
+        Report {
+            echo: self.echo,
+            left: self.left(),
+            ahead: self.is_ahead(),
+            longest: self.burst.longest_symbols,
+            damaged,
+            cut,
+            features,
+        }
+    }
+
+    pub fn note_answered(&mut self, now: Instant) {
+        self.answered_at = Some(now);
+        self.damage.reported = true;
+    }
+}

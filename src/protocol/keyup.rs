@@ -1,0 +1,270 @@
+//! Keeping every transmission within the operator's limit.
+//!
+//! A KISS TNC stays keyed for as long as it has frames, and says nothing about its speed. Speeds
+//! that are measured from the arrival of frames cannot be relied on: a stalled cable makes frames
+//! arrive together, and a status can be forged. So the length of a burst rests on our own clock
+//! alone. If so many bytes were answered within so many seconds, they took no longer than that.
+
+use super::{Tick, meter::JITTER, opening::RoundTrip};
+use std::time::{Duration, Instant};
+use tracing::debug;
+
+/// The bits on the air for each byte. Stuffing adds a 62nd to random data, and a little is spare.
+const BITS_PER_BYTE: f64 = 8.15;
+/// No channel is taken to be slower than this, unless the operator or the first answer says so.
+const SLOWEST_BITRATE: u32 = 300;
+/// No TNC waits longer between keying up and its first frame: KISS can ask for 2.55 s at most.
+const LONGEST_KEYUP_DELAY: Duration = Duration::from_secs(3);
+/// An opening exchange that took this long has crossed a radio channel, where two key-ups with
+/// the usual delays take 0.9 s. A quicker one may have crossed only a cable.
+const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
+/// A real answer waits for our key-up and for its own. A quarter of the opening exchange, up to
+/// this, is less than they can take, and more than the gap between two frames of one key-up.
+const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
+/// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
+pub(super) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
+
+/// The air time of a byte at this many bits per second.
+pub(crate) fn byte_time_at(bitrate: u32) -> Duration {
+    Duration::from_secs_f64(BITS_PER_BYTE / f64::from(bitrate.max(1)))
+}
+
+/// The longest that a number of bytes can keep our transmitter keyed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KeyupBound {
+    /// Seconds for each byte in the quickest exchange so far, its key-ups included.
+    proven: f64,
+    /// Seconds for each byte by the operator's bit rate.
+    stated: Option<f64>,
+    /// Seconds for each byte between the two copies of the first answer, and the uncertainty of
+    /// that. Another station cannot make frames come faster than the channel carries them.
+    paired: Option<(f64, f64)>,
+    /// Whether the other station's answers prove that it has heard what they answer.
+    has_proofs: bool,
+    /// The seconds and the bytes of the opening exchange.
+    opening: (f64, f64),
+    quickest_answer: Duration,
+}
+
+impl KeyupBound {
+    pub fn new(trip: RoundTrip, bitrate: Option<u32>, has_proofs: bool) -> Self {
+        let paired =
+            trip.pair.map(|(gap, bytes)| (gap.as_secs_f64() / bytes as f64, JITTER / bytes as f64));
+        let stated = bitrate.map(|bitrate| byte_time_at(bitrate).as_secs_f64());
+        let on_radio = trip.since_last_copy >= RADIO_ROUND_TRIP;
+        Self {
+            proven: trip.slowest_byte().as_secs_f64(),
+            stated,
+            paired,
+            has_proofs,
+            opening: (trip.elapsed.as_secs_f64(), trip.bytes as f64),
+            quickest_answer: match on_radio {
+                true => QUICKEST_TURNAROUND.min(trip.since_last_copy / 4),
+                false => Duration::ZERO,
+            },
+        }
+    }
+
+    /// A transmission of `bytes` lasts no longer than this.
+    pub fn longest(&self, bytes: usize) -> Duration {
+        let (bytes, (opening_seconds, opening_bytes)) = (bytes as f64, self.opening);
+        let at_speed = |byte: f64| {
+            // The rest of the opening exchange went on two key-ups, of which one was ours.
+            let delay = (opening_seconds - byte * opening_bytes) / 2.0;
+            delay.clamp(0.0, LONGEST_KEYUP_DELAY.as_secs_f64()) + byte * bytes
+        };
+        let mut seconds = (self.proven * bytes).min(at_speed(self.slowest_byte()));
+        if let Some(stated) = self.stated {
+            seconds = seconds.max(stated * bytes);
+        }
+        if let Some((byte, _)) = self.paired.filter(|_| !self.has_proofs) {
+            seconds = seconds.max(at_speed(byte).min(opening_seconds / opening_bytes * bytes));
+        }
+        Duration::from_secs_f64(seconds)
+    }
+
+    /// Seconds for each byte at the stated bit rate, or else at the slowest. Either gives way to a
+    /// first answer that came more slowly still.
+    fn slowest_byte(&self) -> f64 {
+        let assumed = self.stated.unwrap_or(byte_time_at(SLOWEST_BITRATE).as_secs_f64());
+        self.paired
+            .map_or(assumed, |(byte, error)| if byte - error > assumed { byte } else { assumed })
+    }
+
+    /// The longest that one byte of a burst can take.
+    pub fn byte_time(&self) -> Duration {
+        Duration::from_secs_f64(
+            self.proven.min(self.slowest_byte()).max(self.stated.unwrap_or(0.0)),
+        )
+    }
+
+    /// Whether `bytes` can have been sent and answered in this time. An answer that proves nothing
+    /// is believed only then, since it may have taken the channel before our TNC did.
+    pub fn could_be_answered(&self, bytes: usize, elapsed: Duration) -> bool {
+        let paired = self.paired.map(|(byte, error)| (byte - error).max(0.0));
+        // Without stuffing, a byte takes its eight bits.
+        let stated = self.stated.map(|byte| byte * 8.0 / BITS_PER_BYTE);
+        let airtime = stated.or(paired).unwrap_or(0.0) * bytes as f64;
+        elapsed >= self.quickest_answer + Duration::from_secs_f64(airtime)
+    }
+
+    /// Notes that `bytes` were on the air, both ways, between queueing a burst and its answer.
+    pub fn record(&mut self, bytes: usize, elapsed: Duration) {
+        let sample = elapsed.as_secs_f64() / bytes.max(1) as f64;
+        if sample < self.proven {
+            self.proven = sample;
+            let rate = 8.0 / sample;
+            debug!(
+                "{bytes} bytes were answered in {elapsed:.2?}, which proves {rate:.0} bit/s; bursts may grow"
+            );
+        }
+    }
+}
+
+/// What our TNC may still hold, because no answer has shown that it went out.
+///
+/// Frames that are queued behind it make one transmission with it. So it does not shrink as time
+/// passes: it counts in full until the TNC must have fallen silent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Backlog {
+    airtime: Duration,
+    /// When the latest of it was queued.
+    queued_at: Instant,
+    clear_at: Instant,
+}
+
+impl Backlog {
+    pub fn empty(now: Instant) -> Self {
+        Self { airtime: Duration::ZERO, queued_at: now, clear_at: now }
+    }
+
+    pub fn airtime(&self, now: Instant) -> Duration {
+        if now < self.clear_at { self.airtime } else { Duration::ZERO }
+    }
+
+    /// When the TNC must have sent it all.
+    pub fn clear_at(&self) -> Instant {
+        self.clear_at
+    }
+
+    /// Whether `airtime` more can be queued, and the transmission still end within `limit`.
+    pub fn has_room(&self, airtime: Duration, limit: Duration, now: Instant) -> bool {
+        let held = self.airtime(now);
+        held.is_zero() || held + airtime <= limit
+    }
+
+    pub fn add(&mut self, airtime: Duration, now: Instant) {
+        self.airtime = self.airtime(now) + airtime;
+        (self.queued_at, self.clear_at) = (now, self.clear_at.max(now) + airtime);
+    }
+
+    /// Another station was heard at that time, so our TNC may not have begun.
+    pub fn postpone(&mut self, heard: Instant) {
+        if (self.queued_at..self.clear_at).contains(&heard) {
+            let start = heard.min(self.queued_at + LONGEST_WAIT_FOR_CHANNEL);
+            self.clear_at = self.clear_at.max(start + self.airtime);
+        }
+    }
+
+    pub fn observe(&mut self, tick: Tick) {
+        tick.traffic.into_iter().for_each(|heard| self.postpone(heard));
+    }
+
+    /// An answer has shown that all but `left` has gone out.
+    pub fn confirm(&mut self, left: Duration, now: Instant) {
+        self.airtime = self.airtime.min(left);
+        (self.queued_at, self.clear_at) = (now, self.clear_at.min(now + left));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// An opening of 200 bytes that took 3 s, whose answer's two copies came `gap` apart.
+    fn opening(gap_millis: u64) -> RoundTrip {
+        let pair = Some((Duration::from_millis(gap_millis), 25));
+        RoundTrip {
+            elapsed: SECOND * 3,
+            since_last_copy: SECOND * 3,
+            bytes: 200,
+            pair,
+            repeated_bytes: 0,
+        }
+    }
+
+    fn seconds(bound: &KeyupBound, bytes: usize) -> f64 {
+        (bound.longest(bytes).as_secs_f64() * 10.0).round() / 10.0
+    }
+
+    #[test]
+    fn frames_that_arrive_together_prove_nothing() {
+        for has_proofs in [true, false] {
+            assert_eq!(seconds(&KeyupBound::new(opening(0), None, has_proofs), 2000), 30.0);
+        }
+    }
+
+    #[test]
+    fn the_quickest_answered_burst_sets_the_bound() {
+        let mut bound = KeyupBound::new(opening(170), None, true);
+        bound.record(2000, SECOND * 15);
+        bound.record(2000, SECOND * 40);
+        assert_eq!(seconds(&bound, 4000), 30.0);
+    }
+
+    #[test]
+    fn a_stated_bit_rate_is_used_at_once_and_never_exceeded() {
+        let mut bound = KeyupBound::new(opening(0), Some(1200), true);
+        assert_eq!(seconds(&bound, 4000), 28.0);
+        bound.record(2000, SECOND);
+        assert_eq!(seconds(&bound, 4000), 27.2);
+    }
+
+    #[test]
+    fn a_stated_bit_rate_that_is_too_high_gives_way_to_the_first_answer() {
+        assert_eq!(seconds(&KeyupBound::new(opening(170), Some(9600), true), 4000), 28.0);
+    }
+
+    #[test]
+    fn an_opening_that_was_held_up_still_allows_for_300_bits_a_second_unless_its_answer_was_slower()
+    {
+        let held_up =
+            |gap| KeyupBound::new(RoundTrip { elapsed: SECOND * 60, ..opening(gap) }, None, true);
+        assert_eq!([0, 1500].map(|gap| seconds(&held_up(gap), 1000)), [30.2, 63.0]);
+    }
+
+    #[test]
+    fn answers_without_proofs_cannot_show_more_speed_than_their_own_frames_have() {
+        let mut bound = KeyupBound::new(opening(170), None, false);
+        assert!(
+            !bound.could_be_answered(2000, SECOND * 11)
+                && bound.could_be_answered(2000, SECOND * 13)
+        );
+        bound.record(2000, SECOND);
+        assert_eq!(seconds(&bound, 4000), 28.0);
+    }
+
+    #[test]
+    fn a_backlog_counts_in_full_until_it_must_be_over() {
+        let start = Instant::now();
+        let mut backlog = Backlog::empty(start);
+        backlog.add(SECOND * 20, start);
+        backlog.postpone(start + SECOND * 5);
+        assert_eq!(
+            [24, 25].map(|at| backlog.airtime(start + SECOND * at)),
+            [SECOND * 20, Duration::ZERO]
+        );
+        assert_eq!(
+            [10, 11].map(|more| backlog.has_room(SECOND * more, SECOND * 30, start)),
+            [true, false]
+        );
+
+        backlog.confirm(SECOND * 2, start + SECOND * 10);
+        assert_eq!(
+            [11, 12].map(|at| backlog.airtime(start + SECOND * at)),
+            [SECOND * 2, Duration::ZERO]
+        );
+    }
+}

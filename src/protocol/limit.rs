@@ -1,0 +1,194 @@
+//! Learning how much a path carries, and telling that from bad luck.
+//!
+//! A small digipeater, a time-out timer and a modem that cuts frames all look alike from here:
+//! up to some amount things arrive, and beyond it they do not. A fade looks the same, but only
+//! once. So a first loss beyond what has ever arrived is answered with a cheap test, just past
+//! that amount. If the test fails too, the sender stays below it, and tests again less and less often.
+
+/// When luck explains the losses less well than this, the next burst is a test.
+const SUSPECTED: f64 = 0.15;
+/// When it explains them less well than this, they are taken for a limit.
+const CONFIRMED: f64 = 0.03;
+/// The bursts until a limit is first tested again. A failed test costs about as much as a burst
+/// of one frame, so this keeps tests below a tenth of the time even under the tightest limit.
+const FIRST_HOLD: u32 = 16;
+/// Each failed test makes the next hold this many times as long.
+const HOLD_GROWTH: u32 = 4;
+const LONGEST_HOLD: u32 = 256;
+/// Ordinary loss can hide the last unit below a limit. Getting this much further disproves it.
+const CLEARLY_FURTHER: usize = 2;
+
+/// One attempt, in frames or in symbols.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Trial {
+    pub tried: usize,
+    /// How much of that got through.
+    pub passed: usize,
+    /// The chance that noise or a fade would have caused the shortfall.
+    pub luck: f64,
+    /// How far past a suspected limit a test must go to be telling.
+    pub test_step: usize,
+}
+
+/// What a trial has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Finding {
+    Nothing,
+    Suspected,
+    /// Only the first time.
+    Confirmed,
+    Disproved,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Open,
+    /// The next burst goes only `step` past what has passed.
+    Testing {
+        step: usize,
+    },
+    /// This many more bursts stay within what has passed.
+    Holding {
+        bursts: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limit {
+    state: State,
+    /// The most that is known to get through.
+    passed: usize,
+    /// The chance that all the failures beyond it were bad luck.
+    luck: f64,
+    /// The length of the last hold, once the limit has been confirmed.
+    hold: Option<u32>,
+}
+
+impl Limit {
+    /// No limit is known, and `passed` is expected to get through.
+    pub fn new(passed: usize) -> Self {
+        Self { state: State::Open, passed, luck: 1.0, hold: None }
+    }
+
+    pub fn passed(&self) -> usize {
+        self.passed
+    }
+
+    /// Whether nothing has failed beyond what has passed.
+    pub fn is_untroubled(&self) -> bool {
+        self.state == State::Open && self.luck >= 1.0
+    }
+
+    /// The most that the next burst should try.
+    pub fn ceiling(&self) -> usize {
+        match self.state {
+            State::Open => usize::MAX,
+            State::Testing { step } => self.passed + step,
+            State::Holding { .. } => self.passed,
+        }
+        .max(1)
+    }
+
+    /// Takes `passed` for the limit, on evidence that luck cannot explain.
+    pub fn impose(&mut self, passed: usize) -> Finding {
+        let hold = self.hold.map_or(FIRST_HOLD, |hold| (hold * HOLD_GROWTH).min(LONGEST_HOLD));
+        (self.state, self.passed, self.luck) = (State::Holding { bursts: hold }, passed, 0.0);
+        if self.hold.replace(hold).is_none() { Finding::Confirmed } else { Finding::Nothing }
+    }
+
+    pub fn record(&mut self, trial: Trial) -> Finding {
+        if trial.tried <= self.passed {
+            self.count_down();
+            return Finding::Nothing;
+        }
+        let further = trial.passed >= trial.tried.min(self.passed + CLEARLY_FURTHER);
+        self.passed = self.passed.max(trial.passed);
+        let finding = if further { self.advance() } else { Finding::Nothing };
+        if trial.passed >= trial.tried {
+            return finding;
+        }
+        self.luck *= trial.luck;
+        if self.luck < CONFIRMED {
+            self.impose(self.passed)
+        } else if self.luck < SUSPECTED {
+            self.state = State::Testing { step: trial.test_step };
+            Finding::Suspected
+        } else {
+            finding
+        }
+    }
+
+    fn count_down(&mut self) {
+        self.state = match self.state {
+            State::Holding { bursts: 0 | 1 } => State::Testing { step: 1 },
+            State::Holding { bursts } => State::Holding { bursts: bursts - 1 },
+            state => state,
+        };
+    }
+
+    /// More has passed than ever before. A limit that was confirmed may be only a little further
+    /// on, so that one is left in growing steps. A mere suspicion is dropped.
+    fn advance(&mut self) -> Finding {
+        self.luck = 1.0;
+        match self.state {
+            State::Testing { step } if self.hold.is_some() => {
+                self.state = State::Testing { step: (step * 2).min(self.passed) };
+                Finding::Nothing
+            }
+            State::Open => Finding::Nothing,
+            _ => {
+                self.state = State::Open;
+                Finding::Disproved
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The sizes that are tried by a sender that wants 15, on a path that passes `path(burst)`.
+    fn tries(bursts: usize, path: impl Fn(usize) -> usize) -> Vec<usize> {
+        let mut limit = Limit::new(0);
+        let attempt = |burst| {
+            let tried = limit.ceiling().min(15);
+            limit.record(Trial { tried, passed: tried.min(path(burst)), luck: 0.1, test_step: 2 });
+            tried
+        };
+        (0..bursts).map(attempt).collect()
+    }
+
+    #[test]
+    fn a_fade_costs_one_shorter_burst() {
+        assert_eq!(tries(4, |burst| if burst == 0 { 4 } else { 15 }), [15, 6, 15, 15]);
+    }
+
+    #[test]
+    fn a_fade_within_what_has_passed_costs_nothing() {
+        assert_eq!(tries(4, |burst| if burst == 0 { 15 } else { 4 }), [15; 4]);
+    }
+
+    #[test]
+    fn a_limit_is_kept_to_and_tested_less_and_less_often() {
+        let tries = tries(100, |_| 4);
+        let beyond: Vec<_> =
+            tries.into_iter().enumerate().filter(|&(_, tried)| tried != 4).collect();
+        assert_eq!(beyond, [(0, 15), (1, 6), (18, 5), (83, 5)]);
+    }
+
+    #[test]
+    fn a_limit_that_has_gone_is_left_in_growing_steps() {
+        assert_eq!(tries(23, |burst| if burst < 10 { 4 } else { 15 })[17..], [4, 5, 7, 11, 15, 15]);
+    }
+
+    #[test]
+    fn losses_that_noise_explains_add_up_only_while_they_stop_at_one_place() {
+        let mut limit = Limit::new(0);
+        let mut record =
+            |tried, passed| limit.record(Trial { tried, passed, luck: 0.25, test_step: 2 });
+        assert_eq!([record(6, 5), record(14, 13), record(15, 15)], [Finding::Nothing; 3]);
+        let same_place = [record(16, 15), record(16, 15), record(16, 15)];
+        assert_eq!(same_place, [Finding::Nothing, Finding::Suspected, Finding::Confirmed]);
+    }
+}

@@ -1,0 +1,259 @@
+//! Settling on a protocol, a version of it and its features, at the cost of no turn.
+//!
+//! The first frame to an unknown station is a classic header that also offers both versions of the
+//! fast protocol. The form of the answer makes the choice. This machine says what to try next,
+//! and the session runs each step and reports how it ended.
+
+use super::opening::{Reply, Tries, Try};
+use crate::codec::{
+    checked::Framing, fast::Version, offer::Features, packet::Packet, status::Status,
+};
+use tracing::debug;
+
+/// How often the header may be answered, and then no fast packet, before the path is taken to
+/// carry only classic ones. Once might be a fade.
+const FAST_ATTEMPTS: u32 = 2;
+/// How often an offer is tried before a header that has no room for it.
+const OFFERS_BEFORE_HEADER: usize = 3;
+/// Every TNC is expected to pass this much information. A longer header may be cut on the way
+/// each time, so the shorter offer takes turns with it.
+const SAFE_HEADER_LEN: usize = 128;
+
+/// The packets that can announce one file. At least one is there.
+#[derive(Clone, Debug)]
+pub(crate) struct Announcements {
+    pub header: Option<Packet>,
+    pub offer: Option<Packet>,
+    /// The longest information field.
+    pub paclen: usize,
+}
+
+/// What two stations have settled on for the fast protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Agreement {
+    pub version: Version,
+    pub features: Features,
+}
+
+/// What the session is to do next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// Make these tries, and report the reply with [`Negotiation::handle_reply`].
+    Announce(Tries),
+    /// Send by the fast protocol, going on from `answer`, or leading with the offer if there is
+    /// none. If it `may_fall_back` and nothing is answered, report [`Negotiation::handle_unheard`].
+    SendFast {
+        agreement: Agreement,
+        answer: Option<Status>,
+        may_fall_back: bool,
+    },
+    SendClassic,
+    /// The receiver needs no data, and only the farewell is left.
+    Finish {
+        version: Version,
+        held: bool,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) struct Negotiation {
+    announcements: Announcements,
+    /// The version that the station spoke a short while ago.
+    known: Option<Version>,
+    /// How often it has answered in the fast protocol.
+    fast_answers: u32,
+}
+
+impl Negotiation {
+    pub fn new(announcements: Announcements, known: Option<Version>) -> Self {
+        let mut negotiation = Self { announcements, known: None, fast_answers: 0 };
+        negotiation.known =
+            known.filter(|version| negotiation.offer_as(version.framing()).is_some());
+        negotiation
+    }
+
+    /// A `small` file goes unasked to a known station, which risks less than asking first costs.
+    pub fn start(&self, small: bool) -> Step {
+        match self.known {
+            Some(version) if small => {
+                debug!(
+                    "sending unasked in version {}, which the station spoke lately",
+                    version as u8
+                );
+                let agreement = Agreement { version, features: Features::NONE };
+                Step::SendFast { agreement, answer: None, may_fall_back: true }
+            }
+            _ => self.announce(),
+        }
+    }
+
+    pub fn handle_reply(&mut self, reply: Reply) -> Step {
+        match reply {
+            Reply::Classic => {
+                debug!("the station answers in the classic protocol");
+                Step::SendClassic
+            }
+            Reply::Done { version, held } => Step::Finish { version, held },
+            Reply::Fast(version, status) => {
+                self.fast_answers += 1;
+                let offered = self.announcements.offer.as_ref().and_then(Packet::offer);
+                let accepted = status.report.map_or(Features::NONE, |report| report.features);
+                let features =
+                    offered.map_or(Features::NONE, |offer| offer.features.shared_with(accepted));
+                debug!(
+                    "the station answers in fast version {}, with features {:#x}",
+                    version as u8, features.0
+                );
+                let may_fall_back = self.announcements.header.is_some();
+                Step::SendFast {
+                    agreement: Agreement { version, features },
+                    answer: Some(status),
+                    may_fall_back,
+                }
+            }
+        }
+    }
+
+    /// No packet of the fast protocol has been answered.
+    pub fn handle_unheard(&mut self) -> Step {
+        debug!("no fast packet was answered, so the file is announced again");
+        self.known = None;
+        self.announce()
+    }
+
+    fn announce(&self) -> Step {
+        let nonce =
+            self.announcements.offer.as_ref().and_then(Packet::offer).map(|offer| offer.nonce);
+        let mut first =
+            Vec::from_iter(self.known.and_then(|version| self.offer_as(version.framing())));
+        let Some(header) = &self.announcements.header else {
+            return Step::Announce(Tries {
+                first,
+                repeated: self.offers_in_both_versions().into(),
+                nonce,
+            });
+        };
+        let carries_offer = header.offer().is_some();
+        let framing = if carries_offer { Framing::Checked } else { Framing::Plain };
+        let mut repeated = vec![vec![(header.clone(), framing)]];
+        if nonce.is_none() || self.fast_answers >= FAST_ATTEMPTS {
+            // A fast receiver adds a classic acknowledgement when it is asked again.
+            return Step::Announce(Tries { first: Vec::new(), repeated, nonce: None });
+        }
+        if !carries_offer {
+            first.extend(
+                self.offers_in_both_versions().into_iter().cycle().take(OFFERS_BEFORE_HEADER),
+            );
+        } else if header.encoded_len(framing) > SAFE_HEADER_LEN {
+            repeated.extend_from_within(..);
+            repeated.extend(self.offer_as(Framing::Checked));
+        }
+        Step::Announce(Tries { first, repeated, nonce })
+    }
+
+    /// `None` if there is no offer, or it does not fit in a frame so.
+    fn offer_as(&self, framing: Framing) -> Option<Try> {
+        let offer = self.announcements.offer.clone()?;
+        (offer.encoded_len(framing) <= self.announcements.paclen).then(|| vec![(offer, framing)])
+    }
+
+    /// Two tries that differ in their order, since some TNCs send only the first frame.
+    fn offers_in_both_versions(&self) -> [Try; 2] {
+        let both = match (self.offer_as(Framing::Checked), self.offer_as(Framing::Companion)) {
+            (Some(checked), Some(companion)) => [checked, companion].concat(),
+            _ => self.offer_as(Framing::Plain).unwrap_or_default(),
+        };
+        [both.clone(), both.into_iter().rev().collect()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        codec::{
+            fast::{Cue, Turn},
+            status::Report,
+        },
+        protocol::testing::{cargo, header},
+    };
+    use Framing::{Checked, Companion, Plain};
+
+    fn negotiation(name: &str, with_header: bool, known: Option<Version>) -> Negotiation {
+        let mut cargo = cargo(1000);
+        cargo.offer.name = name.into();
+        cargo.offer.features = Features(0b11);
+        let header = with_header.then(|| header(&cargo.offer));
+        let offer = Some(cargo.offer_packet(Turn::default(), Cue::Answer, 0));
+        Negotiation::new(Announcements { header, offer, paclen: 256 }, known)
+    }
+
+    /// The first four tries, with `h` for a header and `o` for an offer.
+    fn tries(step: Step) -> Vec<Vec<(char, Framing)>> {
+        let Step::Announce(tries) = step else { panic!("{step:?} is no announcement") };
+        let kind = |packet: &Packet| if matches!(packet, Packet::Classic(..)) { 'h' } else { 'o' };
+        (0..4)
+            .map(|n| {
+                tries.nth(n).iter().map(|(packet, framing)| (kind(packet), *framing)).collect()
+            })
+            .collect()
+    }
+
+    #[test]
+    fn an_unknown_station_gets_one_header_that_offers_everything() {
+        assert_eq!(tries(negotiation("f", true, None).start(true)), [[('h', Checked)]; 4]);
+    }
+
+    #[test]
+    fn a_long_header_takes_turns_with_the_offer() {
+        let expected = ['h', 'h', 'o', 'h'].map(|kind| [(kind, Checked)]);
+        assert_eq!(tries(negotiation(&"f".repeat(60), true, None).start(false)), expected);
+    }
+
+    #[test]
+    fn without_a_header_each_version_gets_an_offer() {
+        let tries = tries(negotiation("f", false, None).start(false));
+        assert_eq!(
+            tries[..2],
+            [[('o', Checked), ('o', Companion)], [('o', Companion), ('o', Checked)]]
+        );
+    }
+
+    #[test]
+    fn a_known_station_is_first_asked_in_its_own_version() {
+        let tries = tries(negotiation("f", true, Some(Version::One)).start(false));
+        assert_eq!(tries[..2], [[('o', Plain)], [('h', Checked)]]);
+    }
+
+    #[test]
+    fn a_small_file_goes_unasked_and_is_announced_if_that_is_not_heard() {
+        let mut negotiation = negotiation("f", true, Some(Version::Two));
+        assert!(matches!(
+            negotiation.start(true),
+            Step::SendFast { answer: None, may_fall_back: true, .. }
+        ));
+        assert_eq!(tries(negotiation.handle_unheard())[0], [('h', Checked)]);
+    }
+
+    #[test]
+    fn only_features_that_both_ends_name_are_agreed() {
+        let report = Some(Report { features: Features(0b110), ..Report::default() });
+        let reply = Reply::Fast(Version::Two, Status { report, ..Status::default() });
+        let Step::SendFast { agreement, .. } = negotiation("f", true, None).handle_reply(reply)
+        else {
+            panic!()
+        };
+        assert_eq!(agreement, Agreement { version: Version::Two, features: Features(0b10) });
+    }
+
+    #[test]
+    fn after_two_unheard_attempts_only_a_classic_answer_will_do() {
+        let mut negotiation = negotiation("f", true, None);
+        let takes_fast = [(); 2].map(|()| {
+            negotiation.handle_reply(Reply::Fast(Version::Two, Status::default()));
+            matches!(negotiation.handle_unheard(), Step::Announce(Tries { nonce: Some(_), .. }))
+        });
+        assert_eq!(takes_fast, [true, false]);
+        assert_eq!(negotiation.handle_reply(Reply::Classic), Step::SendClassic);
+    }
+}
