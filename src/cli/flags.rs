@@ -4,6 +4,7 @@ use super::{
     airtime::AirtimeFlags,
     exit::{Unreachable, Usage, refuse_if},
     metrics::MetricsFlag,
+    serial::LineFlags,
     setup::SetupFlags,
     signals::Life,
     spelling::CommandLine,
@@ -54,6 +55,8 @@ pub(super) struct LinkFlags {
     #[arg(long, value_name = "KIND", default_value = "none", ignore_case = true)]
     #[arg(num_args = 0..=1, default_missing_value = "hardware")]
     flow_control: FlowControl,
+    #[command(flatten)]
+    lines: LineFlags,
     /// The radio port of a multi-port TNC
     #[arg(long, value_name = "0-15", default_value_t = 0, value_parser = value_parser!(u8).range(..=15))]
     pub kiss_port: u8,
@@ -126,7 +129,7 @@ impl LinkFlags {
                     .fold(tcp, Endpoint::reconnect_when_idle)
             }
         };
-        self.configure(endpoint)
+        self.configure(self.lines.apply(endpoint)?)
     }
 
     /// Gives an endpoint at any address the KISS port, TNC settings and air time of these flags.

@@ -21,6 +21,7 @@ mod ping;
 mod progress;
 mod receive;
 mod send;
+mod serial;
 mod serve;
 mod setup;
 mod signals;
@@ -28,6 +29,7 @@ mod sim;
 mod spelling;
 mod terminal;
 mod tnc;
+mod tnc_line;
 mod typed;
 mod values;
 

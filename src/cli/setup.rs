@@ -1,6 +1,6 @@
 //! The flags that say what to tell the TNC.
 
-use super::exit::Usage;
+use super::{exit::Usage, tnc_line::TncLine};
 use crate::tnc::{Band, Device, Setting, Setup, Speed};
 use clap::{
     Args,
@@ -18,6 +18,9 @@ const DEVICES: &[(&str, Device)] = &[
 const BANDS: &[(&str, Band)] = &[("a", Band::A), ("b", Band::B)];
 const SPEEDS: &[(&str, Speed)] = &[("1200", Speed::Bps1200), ("9600", Speed::Bps9600)];
 
+const INIT_HELP: &str = "A command on the way into KISS mode; may be repeated. <0x03> is a byte. \
+    At the end, <nocr> leaves out the CR and <wait 2> pauses for 2 seconds instead of 1";
+
 #[derive(Debug, Args)]
 #[command(next_help_heading = "TNC settings (sent only if given)")]
 pub(super) struct SetupFlags {
@@ -30,6 +33,11 @@ pub(super) struct SetupFlags {
     /// A Kenwood's bits per second on the air
     #[arg(long, value_name = "BITRATE", value_parser = one_of(SPEEDS))]
     tnc_speed: Option<Speed>,
+    #[arg(long, value_name = "LINE", help = INIT_HELP)]
+    tnc_init: Vec<TncLine>,
+    /// A command after leaving KISS mode, written as for --tnc-init; may be repeated
+    #[arg(long, value_name = "LINE")]
+    tnc_exit: Vec<TncLine>,
     /// Milliseconds from keying up to the first frame, in steps of 10
     #[arg(long, value_name = "MS", value_parser = milliseconds)]
     tx_delay: Option<Duration>,
@@ -67,6 +75,12 @@ impl SetupFlags {
             if let Some(setting) = setting {
                 setup = setup.with(setting).map_err(|why| Usage(format!("{flag}: {why}{hint}")))?;
             }
+        }
+        for line in &self.tnc_init {
+            setup = setup.entry_line(line.bytes.clone(), line.pause);
+        }
+        for line in &self.tnc_exit {
+            setup = setup.exit_line(line.bytes.clone(), line.pause);
         }
         Ok(setup)
     }

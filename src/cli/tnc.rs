@@ -1,10 +1,7 @@
 //! `kissferry tnc`: set a TNC up once, take it out of KISS mode, or look for it.
 
 use super::{console::print, exit::refuse_if, flags::LinkFlags, spelling::CommandLine};
-use crate::{
-    actors::blocking,
-    tnc::{Setup, Tnc},
-};
+use crate::{actors::blocking, tnc::Tnc};
 use anyhow::Context;
 use clap::Args;
 use std::path::Path;
@@ -36,10 +33,18 @@ pub(super) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result
         return list_ports().await;
     }
     flags.link.airtime.refuse_in("tnc", typed)?;
+    refuse_if(
+        flags.leave_kiss && typed.has("tnc_init"),
+        "--leave-kiss does not enter KISS mode, so --tnc-init would do nothing; leave one out",
+    )?;
+    refuse_if(
+        !flags.leave_kiss && typed.has("tnc_exit"),
+        "here --tnc-exit acts only with --leave-kiss",
+    )?;
     let endpoint = flags.link.endpoint()?;
     let setup = endpoint.setup.clone();
     refuse_if(
-        !flags.leave_kiss && setup == Setup::default(),
+        !flags.leave_kiss && setup.entry().is_empty() && setup.commands().is_empty(),
         "nothing to do; give a setting such as --tx-delay, or --tnc, --leave-kiss or --list-ports",
     )?;
     let mut tnc = flags.link.open_directly().await?;

@@ -51,7 +51,9 @@ pub(super) fn host(text: &str) -> Result<String, String> {
     let text = text.trim();
     // An IPv6 address has at least two colons.
     if text.contains('/') || text.matches(':').count() == 1 || text.contains("]:") {
-        return Err("write only a name or an address; the port goes in --port, and a device in --serial-port".to_owned());
+        return Err("write only a name or an address; the port goes in --port, \
+                    and a device in --serial-port"
+            .to_owned());
     }
     Ok(text.to_owned())
 }
@@ -111,8 +113,11 @@ pub(super) fn redundancy(text: &str) -> Result<f64, String> {
             .parse()
             .map(|number| if number < 1.0 { number + 1.0 } else { number }),
     };
-    (factor.ok().filter(|factor| Broadcast::REDUNDANCY.contains(factor)))
-        .ok_or_else(|| "write how many times the file's length to send, from 1 to 10, or the extra part, such as 50%".to_owned())
+    (factor.ok().filter(|factor| Broadcast::REDUNDANCY.contains(factor))).ok_or_else(|| {
+        "write how many times the file's length to send, from 1 to 10, \
+                        or the extra part, such as 50%"
+            .to_owned()
+    })
 }
 
 /// Minutes, which may have a fraction.

@@ -5,7 +5,7 @@ use std::{io, mem, time::Duration};
 use tokio_util::codec::{Decoder, Encoder};
 
 pub(super) const FEND: u8 = 0xC0;
-const FESC: u8 = 0xDB;
+pub(super) const FESC: u8 = 0xDB;
 const TFEND: u8 = 0xDC;
 const TFESC: u8 = 0xDD;
 

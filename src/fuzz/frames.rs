@@ -9,6 +9,7 @@ use crate::codec::{
     kiss::{KissCodec, KissFrame},
     packet::Packet,
     proof::Challenge,
+    tnc::prompt::PromptWatch,
     xid::Parameters,
 };
 use bytes::{Bytes, BytesMut};
@@ -60,6 +61,12 @@ fn kiss(read_len: usize, stream: &[u8]) {
         }
         frames
     };
+    let (mut watch, now) = (PromptWatch::default(), std::time::Instant::now());
+    watch.start();
+    stream.chunks(read_len.max(1)).for_each(|read| watch.note_input(read, now));
+    watch
+        .heard(now + std::time::Duration::from_secs(60))
+        .inspect(|(_, text)| assert_printable(text));
     let frames = decode(stream, stream.len());
     assert_eq!(decode(stream, read_len), frames);
     let again: Vec<u8> = frames.iter().flat_map(KissFrame::to_wire).collect();

@@ -45,22 +45,23 @@ fn program(home: &Directory, arguments: &str) -> Command {
 #[test]
 fn every_device_enters_kiss_and_leaves_at_ctrl_c() {
     let running = [
-        ("th-d75", "TN 2,0\r"),
-        ("TH-D74 --tnc-band=b", "TN 2,1\r"),
-        ("tnc2", "KISS ON\rRESTART\r"),
-        ("kantronics", "INTFACE KISS\rRESET\r"),
-        ("tm-d710", "TC 1\rTN 2,0\rHBAUD 1200\rKISS ON\rRESTART\r"),
+        ("th-d75", "TN 2,0\r", ""),
+        ("TH-D74 --tnc-band=b", "TN 2,1\r", ""),
+        ("tnc2", "\x18\x03KISS ON\rRESTART\r", ""),
+        ("kantronics", "\x18\x03INTFACE KISS\rRESET\r", ""),
+        ("tnc2 --tnc-init=A --tnc-exit=B", "\x18\x03A\rKISS ON\rRESTART\r", "B\r"),
+        ("tm-d710", "TC 1\rTN 2,0\rHBAUD 1200\rKISS ON\rRESTART\r", "TC 1\rTN 0,0\r"),
     ]
-    .map(|(model, entry)| {
+    .map(|(model, entry, exit)| {
         let home = Directory::default();
         let port = Port::plug(&home);
         let monitor = program(&home, &format!("monitor --tx-tail=30 --tnc={model}")).start();
-        (home, port, monitor, entry)
+        (home, port, monitor, entry, exit)
     });
-    for (_home, mut port, monitor, entry) in running {
+    for (_home, mut port, monitor, entry, exit) in running {
         port.expect(&[entry.as_bytes(), b"\xc0\x04\x03\xc0"].concat());
         monitor.interrupt().expect(0);
-        port.expect(LEAVE);
+        port.expect(&[LEAVE, exit.as_bytes()].concat());
     }
 }
 
@@ -94,10 +95,16 @@ fn a_program_that_ends_by_itself_sends_only_what_was_asked() {
         ),
         ("tnc --tnc=th-d75", 0, b"TN 2,0\r"),
         ("tnc --tnc=th-d75 --leave-kiss", 0, LEAVE),
+        ("tnc --tnc=tm-d710 --tnc-band=b --leave-kiss", 0, b"\xc0\xff\xc0TC 1\rTN 0,1\r"),
+        ("tnc --config=lines.toml", 0, b"\x1b@KMODE 3\r"),
+        ("tnc --config=lines.toml --leave-kiss", 0, b"\xc0\xff\xc0BYE\r"),
         ("tnc --kiss-port=2 --config=half.toml", 0, b"\xc0\x21\x19\xc0\xc0\x25\x00\xc0"),
     ] {
         let home = Directory::default();
         home.write("half.toml", "full-duplex = false\ntx-delay = 250");
+        let lines =
+            "tnc-init = ['<0x1b>@K<nocr><wait 0>', 'MODE 3<wait 0>']\ntnc-exit = 'BYE<wait 0>'";
+        home.write("lines.toml", lines);
         let mut port = Port::plug(&home);
         program(&home, arguments).run().expect(status);
         port.expect(sent);
@@ -114,11 +121,28 @@ fn what_cannot_act_is_refused_by_name() {
         ("--tnc-speed=9600", "name it with --tnc"),
         ("--tnc=tnc2 --tnc-band=b", "--tnc-band"),
         ("--persistence=256", "--persistence"),
+        ("--leave-kiss --flow-control=hardware --rts=off", "--rts: hardware flow control"),
+        ("--leave-kiss --dtr=maybe", "--dtr"),
+        ("--leave-kiss --tnc-init=A", "--tnc-init would do nothing"),
+        ("--tnc-exit=A", "only with --leave-kiss"),
+        ("--tnc-init=<ctrl-c>", "write a byte as <0x03>"),
     ] {
         program(&home, &format!("tnc {flags}")).run().expect(2).says(why);
     }
     kissferry("tnc --flow-control=hardware").run().expect(2).says("for a serial port");
+    kissferry("tnc --dtr=off").run().expect(2).says("--dtr: only a serial port");
     program(&home, "tnc --leave-kiss").run().expect(3).says("Is it plugged in");
+}
+
+#[test]
+fn a_port_without_modem_lines_is_used_and_mentioned_only_if_they_were_chosen() {
+    for (flags, warnings) in [("", 0), ("--dtr=off", 1), ("--dtr=on --rts=off", 2)] {
+        let home = Directory::default();
+        let mut port = Port::plug(&home);
+        let log = program(&home, &format!("tnc --leave-kiss {flags}")).run().expect(0).log.clone();
+        assert_eq!(log.matches("cannot set").count(), warnings, "{log}");
+        port.expect(LEAVE);
+    }
 }
 
 #[test]

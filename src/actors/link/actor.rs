@@ -1,6 +1,9 @@
 //! The only task that reads from or writes to the TNC.
 
-use super::{Endpoint, Transport, writer::Writer};
+use super::{
+    Endpoint, Transport,
+    writer::{Writer, overdue},
+};
 use crate::{
     actors::{broadcaster::Broadcaster, lock, now, sleep_until},
     codec::kiss::KissCodec,
@@ -9,7 +12,7 @@ use crate::{
 use futures::StreamExt;
 use std::{io, pin::pin, sync::Arc, time::Duration};
 use tokio::{
-    io::AsyncRead,
+    io::{AsyncRead, AsyncWriteExt},
     sync::watch,
     time::{sleep, timeout},
 };
@@ -95,7 +98,7 @@ impl Actor {
     }
 
     async fn serve(&mut self, transport: Box<dyn Transport>) -> Result<(), Break> {
-        let (reader, sink) = tokio::io::split(transport);
+        let (reader, mut sink) = tokio::io::split(transport);
         let Self { endpoint, writer, broadcaster, hang_up, .. } = self;
         let time_to_close = writer.time_to_close();
         let prompt = Arc::clone(&writer.prompt);
@@ -103,9 +106,15 @@ impl Actor {
         let mut reading = pin!(read(reader, broadcaster, endpoint.idle_limit));
         tokio::select! {
             biased;
-            written = writer.run(sink, hang_up) => written.map_err(Break::Failed)?,
+            written = writer.run(&mut sink, hang_up) => written.map_err(Break::Failed)?,
             cause = &mut reading => return Err(cause),
-            () = async { hang_up.cancelled().await; sleep(time_to_close).await } => {}
+            () = overdue(hang_up, time_to_close) => {}
+        }
+        // This drains a serial port, in a bounded time. A TNC that has gone cannot be helped.
+        if let Err(error) = sink.shutdown().await
+            && error.kind() == io::ErrorKind::TimedOut
+        {
+            warn!("closing {endpoint}: {error}");
         }
         // A serial port never hangs up, and has been drained. A relay keeps what it has not read.
         let safe = endpoint.is_serial() || endpoint.is_relay();
@@ -140,121 +149,5 @@ async fn read(
                 ));
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::tnc::{Band, Device, Setting, Setup, Speed};
-    use crate::{Endpoint, KissFrame, Link, actors::link::Lane, actors::lock};
-    use std::{
-        io,
-        sync::{Arc, Mutex},
-        time::Duration,
-    };
-    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
-
-    /// A link to a TNC that takes `buffer` bytes at a time.
-    async fn link(buffer: usize) -> (Link, DuplexStream) {
-        let (ours, theirs) = duplex(buffer);
-        let ours = Mutex::new(Some(ours));
-        let open = move || Ok(Box::new(lock(&ours).take().ok_or(io::ErrorKind::NotFound)?) as _);
-        (Link::connect(Endpoint::simulated(Arc::new(open), 1)).await.unwrap(), theirs)
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn closing_in_mid_write_finishes_the_frame() {
-        let (link, mut tnc) = link(4).await;
-        link.send_kiss_in(Lane::Bulk, &KissFrame::data(0, "a whole frame")).await.unwrap();
-        let mut wire = Vec::new();
-        tokio::join!(link.close(), async {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            tnc.read_to_end(&mut wire).await.unwrap();
-        });
-        assert_eq!(wire, b"\xc0\x00a whole frame\xc0");
-    }
-
-    /// A link that finds a fresh TNC each time it connects.
-    async fn set_up(setup: Setup) -> (Link, tokio::sync::mpsc::Receiver<DuplexStream>) {
-        let (plugged, tncs) = tokio::sync::mpsc::channel(4);
-        let open = move || {
-            let (ours, theirs) = duplex(64);
-            plugged.try_send(theirs).unwrap();
-            Ok(Box::new(ours) as _)
-        };
-        (Link::connect(Endpoint::simulated(Arc::new(open), 1).setup(setup)).await.unwrap(), tncs)
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_change_is_sent_alone_and_kept_for_the_next_connection() {
-        let setup = Setup::default().with(Setting::Persistence(1)).unwrap();
-        let (link, mut tncs) = set_up(setup.with(Setting::FullDuplex(true)).unwrap()).await;
-        let mut first = tncs.recv().await.unwrap();
-        assert_eq!(first.read_u64().await.unwrap(), 0xc00201c0_c00501c0);
-        link.set(Setting::Speed(Speed::Bps9600)).await.unwrap_err();
-        link.set(Setting::Persistence(2)).await.unwrap();
-        assert_eq!(first.read_u32().await.unwrap(), 0xc00202c0);
-        drop(first);
-
-        let (mut second, mut wire) = (tncs.recv().await.unwrap(), Vec::new());
-        link.close().await;
-        second.read_to_end(&mut wire).await.unwrap();
-        assert_eq!(wire, b"\xc0\x05\x01\xc0\xc0\x02\x02\xc0");
-        link.set(Setting::Persistence(3)).await.unwrap_err();
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn closing_during_the_longest_entry_still_sends_and_leaves() {
-        let setup = Setup::new(Device::TmD710).band(Band::B).unwrap();
-        let (link, mut tncs) = set_up(setup.with(Setting::Speed(Speed::Bps9600)).unwrap()).await;
-        link.send_kiss_in(Lane::Bulk, &KissFrame::data(0, "x")).await.unwrap();
-        link.close().await;
-        let mut wire = Vec::new();
-        tncs.recv().await.unwrap().read_to_end(&mut wire).await.unwrap();
-        assert_eq!(wire, b"TC 1\rTN 2,1\rHBAUD 9600\rKISS ON\rRESTART\r\xc0\x00x\xc0\xc0\xff\xc0");
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_backlog_too_long_to_drain_does_not_keep_the_tnc_in_kiss() {
-        let (link, mut tncs) = set_up(Setup::new(Device::ThD75)).await;
-        for _ in 0..200 {
-            link.send_kiss_in(Lane::Bulk, &KissFrame::data(0, "0123456789")).await.unwrap();
-        }
-        let (mut tnc, mut wire) = (tncs.recv().await.unwrap(), Vec::new());
-        tokio::join!(link.close(), async {
-            while let Ok(byte) = tnc.read_u8().await {
-                wire.push(byte);
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            }
-        });
-        assert!(wire.len() < 2000 && wire.ends_with(b"9\xc0\xc0\xff\xc0"));
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_prompt_is_heard_only_after_the_entry_lines() {
-        let (link, mut tncs) = set_up(Setup::new(Device::ThD75)).await;
-        let mut tnc = tncs.recv().await.unwrap();
-        tnc.read_exact(&mut [0; 7]).await.unwrap();
-        tnc.write_all(b"?\r").await.unwrap();
-        tokio::time::sleep(Duration::from_secs(5)).await;
-        assert_eq!(link.text_heard(), None);
-
-        link.send_kiss(&KissFrame::data(0, &b"\x82\r\x82"[..])).await.unwrap();
-        tnc.read_exact(&mut [0; 6]).await.unwrap();
-        tnc.write_all(b"\xc0\x00\x82\r\n?EH\r\ncmd:\x82\xc0").await.unwrap();
-        let answered = crate::actors::now();
-        tokio::time::sleep(Duration::from_secs(5)).await;
-        assert_eq!(link.text_heard(), Some((answered, "?EH cmd:".to_owned())));
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn control_frames_pass_bulk_data() {
-        let (link, mut tnc) = link(64).await;
-        for (lane, payload) in [(Lane::Bulk, "1"), (Lane::Bulk, "2"), (Lane::Control, "!")] {
-            link.send_kiss_in(lane, &KissFrame::data(0, payload)).await.unwrap();
-        }
-        let mut wire = [0; 12];
-        tnc.read_exact(&mut wire).await.unwrap();
-        assert_eq!(&wire, b"\xc0\x00!\xc0\xc0\x001\xc0\xc0\x002\xc0");
     }
 }

@@ -4,6 +4,7 @@ use super::{Endpoint, LinkError, Transport, actor::HANG_UP_TIMEOUT};
 use crate::{
     KissCodec, KissFrame,
     codec::tnc::{
+        device::Step,
         setting::{Setting, SettingError},
         setup::Setup,
     },
@@ -127,11 +128,18 @@ impl<T: Transport> Tnc<T> {
     /// # }
     /// ```
     pub async fn enter(&mut self, setup: Setup) -> Result<(), TncError> {
-        for step in setup.entry() {
-            self.send_wire(step.line.as_bytes()).await?;
-            sleep(step.pause).await;
-        }
+        self.say(setup.entry()).await?;
         self.apply(setup).await
+    }
+
+    async fn say(&mut self, steps: Vec<Step>) -> Result<(), TncError> {
+        for step in steps {
+            self.send_wire(&step.line).await?;
+            if !step.pause.is_zero() {
+                sleep(step.pause).await;
+            }
+        }
+        Ok(())
     }
 
     /// Sends the settings to a TNC that is in KISS mode already.
@@ -211,7 +219,7 @@ impl<T: Transport> Tnc<T> {
     /// # }
     /// ```
     pub async fn send_kiss(&mut self, frame: &KissFrame) -> Result<(), TncError> {
-        self.send_wire(&frame.to_wire()).await
+        self.send_wire(&self.setup.wire(frame)).await
     }
 
     /// Sends bytes that are already framed and escaped, exactly as they are.
@@ -282,7 +290,8 @@ impl<T: Transport> Tnc<T> {
         self.receive_timeout = limit;
     }
 
-    /// Leaves KISS mode and hands the transport back. Frames not yet received are discarded.
+    /// Leaves KISS mode, says the setup's exit lines, and hands the transport back. Frames not yet
+    /// received are discarded.
     ///
     /// ```
     /// # use kissferry::tnc::*;
@@ -301,7 +310,7 @@ impl<T: Transport> Tnc<T> {
     /// # }
     /// ```
     pub async fn leave(mut self) -> Result<T, TncError> {
-        self.send_kiss(&KissFrame::leave()).await?;
+        self.say(self.setup.exit()).await?;
         Ok(self.framed.into_inner())
     }
 

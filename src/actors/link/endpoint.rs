@@ -1,5 +1,6 @@
 //! Where a TNC is, and how to reach it.
 
+use super::serial::Serial;
 use crate::codec::tnc::{setting::SettingError, setup::Setup};
 use std::{fmt, io, ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::{
@@ -7,7 +8,7 @@ use tokio::{
     net::TcpStream,
     time::timeout,
 };
-use tokio_serial::{FlowControl, SerialPortBuilderExt};
+use tokio_serial::FlowControl;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -24,11 +25,7 @@ enum Address {
         host: String,
         port: u16,
     },
-    Serial {
-        path: String,
-        baud: u32,
-        flow: FlowControl,
-    },
+    Serial(Serial),
     Simulated(Arc<Open>),
     /// Another link of this process, which passes the frames on to its own TNC.
     Relay(Arc<Open>),
@@ -66,6 +63,12 @@ pub enum LinkError {
     /// The device does not take the setting.
     #[error(transparent)]
     Setting(#[from] SettingError),
+    /// A modem line was chosen for an endpoint that is not a serial port.
+    #[error("only a serial port has DTR and RTS lines")]
+    NoModemLines,
+    /// RTS was chosen for a port with hardware flow control.
+    #[error("hardware flow control drives RTS itself")]
+    RtsInUse,
 }
 
 impl Endpoint {
@@ -89,18 +92,49 @@ impl Endpoint {
         Self::new(Address::Tcp { host: host.into(), port })
     }
 
-    /// KISS over a serial port, with 8 data bits, no parity and 1 stop bit.
+    /// KISS over a serial port, with 8 data bits, no parity and 1 stop bit. DTR and RTS are raised.
     pub fn serial(path: impl Into<String>, baud: u32) -> Self {
-        Self::new(Address::Serial { path: path.into(), baud, flow: FlowControl::None })
+        Self::new(Address::Serial(Serial::new(path.into(), baud, FlowControl::None)))
     }
 
     /// As [`Self::serial`], with RTS/CTS flow control.
     pub fn serial_with_flow_control(path: impl Into<String>, baud: u32) -> Self {
-        Self::new(Address::Serial { path: path.into(), baud, flow: FlowControl::Hardware })
+        Self::new(Address::Serial(Serial::new(path.into(), baud, FlowControl::Hardware)))
+    }
+
+    /// Sets the DTR line of a serial port, which is otherwise raised. Some interfaces key the radio
+    /// by it. Most systems raise it for a moment as the port opens, whatever is chosen.
+    ///
+    /// ```
+    /// use kissferry::Endpoint;
+    ///
+    /// assert!(Endpoint::serial("/dev/ttyUSB0", 9600).dtr(false)?.rts(false).is_ok());
+    /// assert!(Endpoint::serial_with_flow_control("/dev/ttyUSB0", 9600).rts(false).is_err());
+    /// assert!(Endpoint::tcp("127.0.0.1", 8001).dtr(false).is_err());
+    /// # Ok::<(), kissferry::LinkError>(())
+    /// ```
+    pub fn dtr(mut self, raised: bool) -> Result<Self, LinkError> {
+        let Address::Serial(serial) = &mut self.address else {
+            return Err(LinkError::NoModemLines);
+        };
+        serial.dtr = Some(raised);
+        Ok(self)
+    }
+
+    /// As [`Self::dtr`], for the RTS line of a serial port without flow control.
+    pub fn rts(mut self, raised: bool) -> Result<Self, LinkError> {
+        let Address::Serial(serial) = &mut self.address else {
+            return Err(LinkError::NoModemLines);
+        };
+        if serial.flow == FlowControl::Hardware {
+            return Err(LinkError::RtsInUse);
+        }
+        serial.rts = Some(raised);
+        Ok(self)
     }
 
     pub(super) fn is_serial(&self) -> bool {
-        matches!(self.address, Address::Serial { .. })
+        matches!(self.address, Address::Serial(_))
     }
 
     pub(crate) fn simulated(open: Arc<Open>, seed: u64) -> Self {
@@ -186,9 +220,7 @@ impl Endpoint {
                 stream.set_nodelay(true)?;
                 Ok(Box::new(stream))
             }
-            Address::Serial { path, baud, flow } => Ok(Box::new(
-                tokio_serial::new(path, *baud).flow_control(*flow).open_native_async()?,
-            )),
+            Address::Serial(serial) => Ok(Box::new(serial.open()?)),
             Address::Simulated(open) | Address::Relay(open) => open(),
         }
     }
@@ -199,8 +231,9 @@ impl Endpoint {
             Address::Tcp { .. } => {
                 "Is it running? Direwolf listens on port 8001: check --host and --port."
             }
-            Address::Serial { .. } => {
-                "Is it plugged in and not in use? Check --serial-port against `kissferry tnc --list-ports`; on Linux you need the dialout group."
+            Address::Serial(_) => {
+                "Is it plugged in and not in use? Check --serial-port against \
+                 `kissferry tnc --list-ports`; on Linux you need the dialout group."
             }
             Address::Simulated(_) | Address::Relay(_) => "It is switched off.",
         }
@@ -212,7 +245,7 @@ impl fmt::Display for Endpoint {
         match &self.address {
             Address::Tcp { host, port } if host.contains(':') => write!(f, "[{host}]:{port}"),
             Address::Tcp { host, port } => write!(f, "{host}:{port}"),
-            Address::Serial { path, .. } => f.write_str(path),
+            Address::Serial(serial) => f.write_str(&serial.path),
             Address::Simulated(_) => f.write_str("the simulator"),
             Address::Relay(_) => f.write_str("a shared connection"),
         }

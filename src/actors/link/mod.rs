@@ -6,6 +6,10 @@ pub(crate) mod direct;
 mod duty_cycle;
 mod endpoint;
 mod queue;
+mod serial;
+#[cfg(test)]
+mod tests;
+mod uart;
 mod writer;
 
 pub use super::broadcaster::Subscription;

@@ -7,7 +7,7 @@ use super::{
 use crate::{
     KissFrame,
     actors::{lock, now},
-    codec::tnc::{prompt::PromptWatch, setup::Setup},
+    codec::tnc::{device::Step, prompt::PromptWatch, setup::Setup},
     telemetry::{self, Direction},
 };
 use std::{
@@ -52,9 +52,10 @@ impl Writer {
     /// The longest that [`Self::run`] needs after a hang-up, unless the TNC is stuck.
     pub fn time_to_close(&self) -> Duration {
         let setup = self.setup.borrow();
-        let entering: Duration = setup.entry().iter().map(|step| step.pause).sum();
-        let leaving = if setup.enters_kiss() { LEAVE_TIMEOUT } else { Duration::ZERO };
-        entering + DRAIN_TIMEOUT + leaving
+        let exit = if setup.leaves_kiss() { setup.exit() } else { Vec::new() };
+        let leaving = if setup.leaves_kiss() { LEAVE_TIMEOUT } else { Duration::ZERO };
+        let pauses = setup.entry().into_iter().chain(exit).map(|step| step.pause);
+        pauses.fold(DRAIN_TIMEOUT + leaving, Duration::saturating_add)
     }
 
     /// Writes each frame whole, and stops only between frames.
@@ -66,19 +67,13 @@ impl Writer {
         self.queue.note_connected();
         // Even a hang-up waits for this: half-way in, the TNC would not understand how to leave.
         let entry = self.setup.borrow().entry();
-        for step in entry {
-            self.write(&mut sink, step.line.as_bytes()).await?;
-            sleep(step.pause).await;
-        }
+        self.say(&mut sink, entry).await?;
         lock(&self.prompt).start();
         let mut applied = Setup::default();
         self.apply(&mut sink, &mut applied).await?;
 
         let mut busy_until = now();
-        let mut overdue = pin!(async {
-            hang_up.cancelled().await;
-            sleep(DRAIN_TIMEOUT).await;
-        });
+        let mut overdue = pin!(overdue(hang_up, DRAIN_TIMEOUT));
         loop {
             let queued = tokio::select! {
                 biased;
@@ -97,6 +92,7 @@ impl Writer {
                     busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;
                 }
                 Some(Queued::Flush(flushed)) => {
+                    sink.flush().await?;
                     if flushed.send(()).is_ok() {
                         self.read_by = busy_until;
                     }
@@ -105,11 +101,21 @@ impl Writer {
             }
         }
         lock(&self.prompt).stop(now());
-        if applied.enters_kiss() {
-            self.write(&mut sink, &KissFrame::leave().to_wire()).await?;
+        if applied.leaves_kiss() {
+            self.say(&mut sink, applied.exit()).await?;
         }
-        // The frames are with the system, and a TNC that has gone can no longer be helped.
-        let _ = sink.shutdown().await;
+        Ok(())
+    }
+
+    async fn say(&self, sink: &mut (impl AsyncWrite + Unpin), steps: Vec<Step>) -> io::Result<()> {
+        for step in steps {
+            self.write(sink, &step.line).await?;
+            if !step.pause.is_zero() {
+                // The pause counts from when the TNC has the line, which may be behind a backlog.
+                sink.flush().await?;
+                sleep(step.pause).await;
+            }
+        }
         Ok(())
     }
 
@@ -135,7 +141,7 @@ impl Writer {
         sink: &mut (impl AsyncWrite + Unpin),
         frame: &KissFrame,
     ) -> io::Result<usize> {
-        let wire = frame.to_wire();
+        let wire = self.setup.borrow().wire(frame);
         lock(&self.prompt).note_output(&wire);
         self.write(sink, &wire).await?;
         self.duty_cycle.record(frame);
@@ -145,4 +151,10 @@ impl Writer {
     async fn write(&self, sink: &mut (impl AsyncWrite + Unpin), wire: &[u8]) -> io::Result<()> {
         timeout(self.patience, sink.write_all(wire)).await?
     }
+}
+
+/// Waits until `time` after the hang-up.
+pub(super) async fn overdue(hang_up: &CancellationToken, time: Duration) {
+    hang_up.cancelled().await;
+    sleep(time).await;
 }

@@ -1,7 +1,26 @@
-//! The TNCs that start at a command prompt, and the way from there to KISS.
+//! The TNCs that start at a command prompt, and the way from there to KISS and back.
 
 use super::setting::Speed;
+use crate::codec::kiss::FESC;
+use bytes::{BufMut, Bytes, BytesMut};
+use memchr::memmem;
 use std::{fmt, time::Duration};
+
+/// What a TNC-2 or a Kantronics needs for a simple command.
+const BRIEF: Duration = Duration::from_millis(200);
+/// What a Kenwood needs between two lines, and any TNC to come back to its prompt.
+pub(super) const SETTLE: Duration = Duration::from_secs(1);
+/// What a TNC needs to restart.
+const RESTART: Duration = Duration::from_secs(2);
+/// What a TM-D710 needs to power its TNC.
+const POWER_UP: Duration = Duration::from_secs(4);
+
+/// Ctrl-C leaves converse mode, in which the entry lines would be transmitted. Ctrl-X goes first:
+/// it cancels a half-typed line, and a TNC that is in KISS already takes it for an unknown
+/// command, where it would take Ctrl-C for the one that sets the slot time.
+const TO_PROMPT: &str = "\x18\x03";
+/// Gives a TM-D710's serial port to the radio rather than to its TNC.
+const TO_RADIO: &str = "TC 1\r";
 
 /// A TNC or radio that must be told to enter KISS mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,36 +48,84 @@ pub enum Band {
     B,
 }
 
-/// A line for the device's prompt, and how long it takes to act on it.
+/// Bytes for the device's prompt, and how long it takes to act on them.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Step {
-    pub line: &'static str,
+    pub line: Bytes,
     pub pause: Duration,
 }
 
+impl Step {
+    pub(super) fn new(line: impl Into<Bytes>, pause: Duration) -> Self {
+        Self { line: line.into(), pause }
+    }
+}
+
+impl Band {
+    fn digit(self) -> char {
+        match self {
+            Self::A => '0',
+            Self::B => '1',
+        }
+    }
+}
+
+// Replies differ by firmware, and a TNC already in KISS gives none, so all steps go by time.
 impl Device {
-    /// Replies differ by firmware, and a TNC already in KISS gives none, so these go by time.
-    pub(crate) fn entry(self, band: Band, speed: Speed) -> Vec<Step> {
-        let step = |line, millis| Step { line, pause: Duration::from_millis(millis) };
-        let tnc_on = match band {
-            Band::A => "TN 2,0\r",
-            Band::B => "TN 2,1\r",
-        };
+    /// The way to the prompt at which the device takes its settings.
+    pub(super) fn approach(self, band: Band, speed: Speed) -> Vec<Step> {
         let hbaud = match speed {
             Speed::Bps1200 => "HBAUD 1200\r",
             Speed::Bps9600 => "HBAUD 9600\r",
         };
         match self {
-            Self::ThD75 | Self::ThD74 => vec![step(tnc_on, 1000)],
+            Self::ThD75 | Self::ThD74 => Vec::new(),
             Self::TmD710 => vec![
-                step("TC 1\r", 200),
-                step(tnc_on, 4000),
-                step(hbaud, 200),
-                step("KISS ON\r", 200),
-                step("RESTART\r", 2000),
+                Step::new(TO_RADIO, SETTLE),
+                Step::new(format!("TN 2,{}\r", band.digit()), POWER_UP),
+                Step::new(hbaud, SETTLE),
             ],
-            Self::Tnc2 => vec![step("KISS ON\r", 200), step("RESTART\r", 2000)],
-            Self::Kantronics => vec![step("INTFACE KISS\r", 200), step("RESET\r", 2000)],
+            Self::Tnc2 | Self::Kantronics => vec![Step::new(TO_PROMPT, BRIEF)],
         }
+    }
+
+    /// The way from that prompt into KISS mode.
+    pub(super) fn entry(self, band: Band) -> Vec<Step> {
+        match self {
+            Self::ThD75 | Self::ThD74 => {
+                vec![Step::new(format!("TN 2,{}\r", band.digit()), SETTLE)]
+            }
+            Self::TmD710 => vec![Step::new("KISS ON\r", SETTLE), Step::new("RESTART\r", RESTART)],
+            Self::Tnc2 => vec![Step::new("KISS ON\r", BRIEF), Step::new("RESTART\r", RESTART)],
+            Self::Kantronics => {
+                vec![Step::new("INTFACE KISS\r", BRIEF), Step::new("RESET\r", RESTART)]
+            }
+        }
+    }
+
+    /// What follows the end of KISS mode: a TM-D710 is taken out of packet mode too.
+    pub(super) fn exit(self, band: Band) -> Vec<Step> {
+        if self != Self::TmD710 {
+            return Vec::new();
+        }
+        let tnc_off = format!("TN 0,{}\r", band.digit());
+        vec![Step::new(TO_RADIO, SETTLE), Step::new(tnc_off, Duration::ZERO)]
+    }
+
+    /// Makes the bytes of a KISS frame safe for the device. A TM-D710 obeys `TC 0` and CR even
+    /// there, and then hears nothing. It drops an FESC before the `C`, and keeps the `C`.
+    pub(super) fn disarm(self, wire: Bytes) -> Bytes {
+        if self != Self::TmD710 {
+            return wire;
+        }
+        let (mut safe, mut copied) = (BytesMut::new(), 0);
+        for start in memmem::find_iter(&wire, b"TC 0\r") {
+            safe.put_slice(&wire[copied..=start]);
+            safe.put_u8(FESC);
+            copied = start + 1;
+        }
+        safe.put_slice(&wire[copied..]);
+        safe.freeze()
     }
 
     pub(super) fn is_handheld(self) -> bool {
