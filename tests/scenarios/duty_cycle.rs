@@ -2,12 +2,16 @@
 
 use crate::air::*;
 use kissferry::{
-    Endpoint, Envelope, Frame, Link, Modem, ModemError,
+    Endpoint, Envelope, Frame, Link, Modem, ModemError, Station,
+    connected::Options,
     sim::{Channel, Settings},
     tnc::{Setting, Setup, Tnc, TncError},
 };
 use std::time::Duration;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, sleep, timeout},
+};
 
 fn frame(info: Vec<u8>) -> Frame {
     Frame::new(Envelope::new(call(SENDER), call(RECEIVER)), info)
@@ -79,6 +83,30 @@ async fn a_flush_fails_if_held_frames_were_lost_while_the_tnc_was_away() {
     sleep(seconds(30)).await;
     assert!(matches!(modem.flush().await, Err(ModemError::Down)));
     modem.flush().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_lives_on_a_small_share() {
+    // At the smallest share, the other station polls during the long silences.
+    for (share, most_bytes) in [(0.5, 13_000), (0.25, 13_000), (0.1, 14_000), (0.02, 18_000)] {
+        let (channel, content) = (Channel::new(Settings::default()), random_bytes(10_000, 1));
+        let link = Link::connect(channel.add_tnc().endpoint().duty_cycle(share)).await.unwrap();
+        let caller = Station::new(link, call(SENDER));
+        let mut listener = station(&channel.add_tnc(), RECEIVER).await.listen(Options::default());
+        let mut received = Vec::new();
+        let send = async {
+            let mut connection = caller.connect(call(RECEIVER), &Options::default()).await.unwrap();
+            connection.write_all(&content).await.unwrap();
+            connection.shutdown().await.unwrap();
+        };
+        let receive = async {
+            let mut connection = listener.next().await.unwrap().accept().unwrap();
+            connection.read_to_end(&mut received).await.unwrap();
+        };
+        tokio::join!(send, receive);
+        let totals = channel.totals();
+        assert!(received == content && totals.bytes < most_bytes, "{share}: {totals:?}");
+    }
 }
 
 #[tokio::test(start_paused = true)]

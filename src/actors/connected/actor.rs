@@ -12,6 +12,7 @@ use crate::{
     },
     protocol::connected::{Machine, State},
 };
+use futures::FutureExt;
 use std::{
     iter,
     sync::{
@@ -62,11 +63,18 @@ pub(super) fn start(link: &Link, machine: Machine, claim: Claim) -> Arc<Shared> 
 async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
     let (stop, mut leave_at, mut new_call) = (link.stop_token(), None, None);
     loop {
+        // The machine times a frame from when it hands it over. Under a duty cycle it is therefore
+        // asked for one at a time, and only when that can be written at once.
+        let paced = link.has_duty_cycle() && !stop.is_cancelled();
+        let held = paced && link.await_budget(Duration::ZERO).now_or_never().is_none();
+        let most = if paced { usize::from(!held) } else { usize::MAX };
         let (frames, deadline, closed) = shared.with(|Inner { machine, wakers }| {
-            let frames: Vec<_> = iter::from_fn(|| machine.poll_transmit(now())).collect();
+            let frames: Vec<_> =
+                iter::from_fn(|| machine.poll_transmit(now())).take(most).collect();
             wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
             (frames, machine.poll_timeout(), matches!(machine.state(), State::Closed(_)))
         });
+        let more_may_follow = paced && !frames.is_empty();
         for frame in frames {
             if let Ok((envelope, body)) = Envelope::parse(&frame) {
                 log("sending", &envelope, body);
@@ -74,7 +82,12 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
             // A closed link stops this task next.
             let _ = link.send_ax25(Lane::Bulk, frame).await;
         }
+        if more_may_follow {
+            let _ = stop.run_until_cancelled(link.flush_held()).await;
+            continue;
+        }
         if closed
+            && !held
             && (new_call.is_some()
                 || stop.is_cancelled()
                 || now() >= *leave_at.get_or_insert(now() + LINGER))
@@ -93,7 +106,10 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
                 });
             }
             () = shared.work.notified() => {}
-            () = sleep_until(deadline.or(leave_at)) => shared.with(|inner| inner.machine.handle_timeout(link.tick())),
+            _ = link.await_budget(Duration::ZERO), if held => {}
+            () = sleep_until(deadline.or(leave_at)), if !held => {
+                shared.with(|inner| inner.machine.handle_timeout(link.tick()))
+            }
         }
     }
     drop(claim);
