@@ -11,6 +11,8 @@ pub(super) struct Activity {
     pub last_frame: Option<Instant>,
     /// That frame carried data.
     pub in_burst: bool,
+    /// The last frame that was neither from us nor to us.
+    pub last_foreign: Option<Instant>,
     /// The last frame of data between two other stations.
     pub last_bulk: Option<Instant>,
     /// The last sign that two other stations have more to exchange.
@@ -32,6 +34,9 @@ impl Activity {
     pub fn note(&mut self, at: Instant, packet: Option<&Packet>, len: usize, foreign: bool) {
         (self.last_frame, self.in_burst) =
             (Some(at), packet.map_or(len >= BULK_LEN, Packet::is_data));
+        if foreign {
+            self.last_foreign = Some(at);
+        }
         if foreign && self.in_burst {
             (self.last_bulk, self.last_claim) = (Some(at), Some(at));
         }

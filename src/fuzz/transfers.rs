@@ -112,6 +112,7 @@ fn cargo(input: &mut Input) -> Cargo {
         overhead: 19,
         hops: input.pick(&[1, 1, 2, 9]),
         serial: input.flag(),
+        full_duplex: input.flag(),
         bitrate: input.pick(&[None, None, Some(300), Some(9600)]),
         seed: 1200,
     };

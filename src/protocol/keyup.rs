@@ -5,7 +5,7 @@
 //! arrive together, and a status can be forged. So the length of a burst rests on our own clock
 //! alone. If so many bytes were answered within so many seconds, they took no longer than that.
 
-use super::{Tick, meter::JITTER, opening::RoundTrip};
+use super::{meter::JITTER, opening::RoundTrip};
 use std::time::{Duration, Instant};
 use tracing::debug;
 
@@ -20,7 +20,9 @@ const LONGEST_KEYUP_DELAY: Duration = Duration::from_secs(3);
 const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// A real answer waits for our key-up and for its own. A quarter of the opening exchange, up to
 /// this, is less than they can take, and more than the gap between two frames of one key-up.
-const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
+pub(super) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
+/// A TNC with the usual settings fails to take a clear channel in this time once in 100,000 tries.
+const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
 /// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
 pub(super) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
 
@@ -130,12 +132,14 @@ pub(crate) struct Backlog {
     airtime: Duration,
     /// When the latest of it was queued.
     queued_at: Instant,
+    /// Since when the channel has been silent, until that has lasted long enough for the TNC to start.
+    waiting_since: Option<Instant>,
     clear_at: Instant,
 }
 
 impl Backlog {
     pub fn empty(now: Instant) -> Self {
-        Self { airtime: Duration::ZERO, queued_at: now, clear_at: now }
+        Self { airtime: Duration::ZERO, queued_at: now, waiting_since: None, clear_at: now }
     }
 
     pub fn airtime(&self, now: Instant) -> Duration {
@@ -156,24 +160,41 @@ impl Backlog {
     pub fn add(&mut self, airtime: Duration, now: Instant) {
         self.airtime = self.airtime(now) + airtime;
         (self.queued_at, self.clear_at) = (now, self.clear_at.max(now) + airtime);
+        self.waiting_since = Some(now);
     }
 
-    /// Another station was heard at that time, so our TNC may not have begun.
-    pub fn postpone(&mut self, heard: Instant) {
-        if (self.queued_at..self.clear_at).contains(&heard) {
-            let start = heard.min(self.queued_at + LONGEST_WAIT_FOR_CHANNEL);
-            self.clear_at = self.clear_at.max(start + self.airtime);
+    /// Something held the TNC back until then, such as the last frame of a neighbour's burst.
+    pub fn postpone(&mut self, until: Instant) {
+        if self.extend(until) {
+            self.waiting_since = self.waiting_since.max(Some(until));
         }
     }
 
-    pub fn observe(&mut self, tick: Tick) {
-        tick.traffic.into_iter().for_each(|heard| self.postpone(heard));
+    /// The other station has said something that proves nothing. If the channel had not been
+    /// clear for long, that may have taken it before our TNC could.
+    pub fn note_unproven(&mut self, now: Instant) {
+        self.waiting_since =
+            self.waiting_since.filter(|&since| now - since < CERTAIN_ACCESS).map(|_| now);
+        if self.waiting_since.is_some() {
+            self.extend(now);
+        }
+    }
+
+    /// False if it was over by then, or not yet queued.
+    fn extend(&mut self, start: Instant) -> bool {
+        let waiting = start > self.queued_at && start < self.clear_at;
+        if waiting {
+            let start = start.min(self.queued_at + LONGEST_WAIT_FOR_CHANNEL);
+            self.clear_at = self.clear_at.max(start + self.airtime);
+        }
+        waiting
     }
 
     /// An answer has shown that all but `left` has gone out.
     pub fn confirm(&mut self, left: Duration, now: Instant) {
         self.airtime = self.airtime.min(left);
         (self.queued_at, self.clear_at) = (now, self.clear_at.min(now + left));
+        self.waiting_since = None;
     }
 }
 
@@ -266,5 +287,14 @@ mod tests {
             [11, 12].map(|at| backlog.airtime(start + SECOND * at)),
             [SECOND * 2, Duration::ZERO]
         );
+    }
+
+    #[test]
+    fn the_other_station_holds_a_backlog_back_only_until_it_leaves_the_channel_clear() {
+        let start = Instant::now();
+        let mut backlog = Backlog::empty(start);
+        backlog.add(SECOND * 20, start);
+        [1, 3, 10, 11].into_iter().for_each(|at| backlog.note_unproven(start + SECOND * at));
+        assert_eq!(backlog.clear_at(), start + SECOND * 23);
     }
 }

@@ -9,6 +9,8 @@
 const SUSPECTED: f64 = 0.15;
 /// When it explains them less well than this, they are taken for a limit.
 const CONFIRMED: f64 = 0.03;
+/// How well luck explains a limit that one telling failure has suggested.
+const ONE_FAILURE: f64 = 0.1;
 /// The bursts until a limit is first tested again. A failed test costs about as much as a burst
 /// of one frame, so this keeps tests below a tenth of the time even under the tightest limit.
 const FIRST_HOLD: u32 = 16;
@@ -35,8 +37,11 @@ pub(super) struct Trial {
 pub(super) enum Finding {
     Nothing,
     Suspected,
-    /// Only the first time.
     Confirmed,
+    /// A confirmed limit has been kept to for long enough to be tested again.
+    DueForTest,
+    /// That test has failed too.
+    Upheld,
     Disproved,
 }
 
@@ -79,6 +84,11 @@ impl Limit {
         self.state == State::Open && self.luck >= 1.0
     }
 
+    /// Whether a limit is suspected or confirmed.
+    pub fn is_binding(&self) -> bool {
+        self.state != State::Open
+    }
+
     /// The most that the next burst should try.
     pub fn ceiling(&self) -> usize {
         match self.state {
@@ -93,13 +103,12 @@ impl Limit {
     pub fn impose(&mut self, passed: usize) -> Finding {
         let hold = self.hold.map_or(FIRST_HOLD, |hold| (hold * HOLD_GROWTH).min(LONGEST_HOLD));
         (self.state, self.passed, self.luck) = (State::Holding { bursts: hold }, passed, 0.0);
-        if self.hold.replace(hold).is_none() { Finding::Confirmed } else { Finding::Nothing }
+        if self.hold.replace(hold).is_none() { Finding::Confirmed } else { Finding::Upheld }
     }
 
     pub fn record(&mut self, trial: Trial) -> Finding {
         if trial.tried <= self.passed {
-            self.count_down();
-            return Finding::Nothing;
+            return self.count_down(trial.test_step);
         }
         let further = trial.passed >= trial.tried.min(self.passed + CLEARLY_FURTHER);
         self.passed = self.passed.max(trial.passed);
@@ -118,12 +127,30 @@ impl Limit {
         }
     }
 
-    fn count_down(&mut self) {
-        self.state = match self.state {
-            State::Holding { bursts: 0 | 1 } => State::Testing { step: 1 },
-            State::Holding { bursts } => State::Holding { bursts: bursts - 1 },
-            state => state,
-        };
+    /// Goes back to `passed`, and has the next burst test whether that is the limit.
+    pub fn suspect(&mut self, passed: usize, step: usize) -> Finding {
+        (self.state, self.passed, self.luck) = (State::Testing { step }, passed, ONE_FAILURE);
+        Finding::Suspected
+    }
+
+    /// Noise has shown itself, and may also be what a newly confirmed limit was. That is then
+    /// tested sooner.
+    pub fn doubt(&mut self) {
+        if let (State::Holding { bursts }, Some(FIRST_HOLD)) = (&mut self.state, self.hold) {
+            *bursts /= HOLD_GROWTH;
+        }
+    }
+
+    fn count_down(&mut self, step: usize) -> Finding {
+        match &mut self.state {
+            State::Holding { bursts: 0 | 1 } => {
+                self.state = State::Testing { step };
+                return Finding::DueForTest;
+            }
+            State::Holding { bursts } => *bursts -= 1,
+            State::Open | State::Testing { .. } => {}
+        }
+        Finding::Nothing
     }
 
     /// More has passed than ever before. A limit that was confirmed may be only a little further
@@ -174,12 +201,28 @@ mod tests {
         let tries = tries(100, |_| 4);
         let beyond: Vec<_> =
             tries.into_iter().enumerate().filter(|&(_, tried)| tried != 4).collect();
-        assert_eq!(beyond, [(0, 15), (1, 6), (18, 5), (83, 5)]);
+        assert_eq!(beyond, [(0, 15), (1, 6), (18, 6), (83, 6)]);
     }
 
     #[test]
     fn a_limit_that_has_gone_is_left_in_growing_steps() {
-        assert_eq!(tries(23, |burst| if burst < 10 { 4 } else { 15 })[17..], [4, 5, 7, 11, 15, 15]);
+        assert_eq!(
+            tries(23, |burst| if burst < 10 { 4 } else { 15 })[17..],
+            [4, 6, 10, 15, 15, 15]
+        );
+    }
+
+    #[test]
+    fn noise_brings_the_test_of_a_new_limit_forward() {
+        let mut limit = Limit::new(0);
+        limit.impose(2);
+        limit.doubt();
+        limit.doubt();
+        assert_eq!(
+            limit.record(Trial { tried: 2, passed: 2, luck: 1.0, test_step: 3 }),
+            Finding::DueForTest
+        );
+        assert_eq!(limit.ceiling(), 5);
     }
 
     #[test]

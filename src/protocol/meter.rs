@@ -15,6 +15,8 @@ pub(super) const JITTER: f64 = 0.025;
 pub(crate) const TOGETHER: Duration = Duration::from_millis(3);
 /// A sample that is this many times the median has a break in the transmission in it.
 const STRETCHED: f64 = 1.25;
+/// One sample may be this share short, with no other to show it.
+const FIRST_SAMPLE_ERROR: f64 = 0.25;
 
 /// The frames that were handed over at one moment.
 #[derive(Clone, Copy, Debug)]
@@ -65,6 +67,18 @@ impl Meter {
     pub fn lateness(&self) -> Duration {
         let clumps = self.samples.iter().filter(|delivery| delivery.frames > 1);
         Duration::from_secs_f64(clumps.map(|delivery| delivery.seconds).fold(0.0, f64::max))
+    }
+
+    /// How much later than the measured speed says the end of a frame may be seen.
+    pub fn uncertainty(&self) -> Duration {
+        let Some(byte) = self.byte_time() else { return Duration::ZERO };
+        let expected = |sample: &Delivery| byte.as_secs_f64() * sample.bytes;
+        // Only a frame that was held up itself makes the one after it seem early.
+        let early =
+            self.samples.iter().map(|sample| expected(sample) - sample.seconds).fold(0.0, f64::max);
+        let longest = self.samples.iter().map(expected).fold(0.0, f64::max);
+        let unseen = longest * FIRST_SAMPLE_ERROR / self.samples.len() as f64;
+        self.lateness().max(Duration::from_secs_f64(early.max(unseen)))
     }
 
     /// The mean, which cancels jitter, of the samples that no break in a transmission stretched.

@@ -154,6 +154,8 @@ pub(crate) trait Sending {
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant);
     fn handle_timeout(&mut self, tick: Tick);
     fn handle_turn(&mut self, grant: Grant, now: Instant);
+    /// When a frame between two other stations was last heard. It is given before every other input.
+    fn handle_neighbour(&mut self, _: Instant) {}
     /// What a [`Transmit`] has become, with the file's data in it.
     fn handle_sent(&mut self, _: &Packet) {}
     fn turn_need(&self) -> TurnNeed;

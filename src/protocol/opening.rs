@@ -43,6 +43,8 @@ pub(crate) struct Terms {
     pub hops: u32,
     /// Our TNC is on a serial port.
     pub serial: bool,
+    /// It can hear while it transmits.
+    pub full_duplex: bool,
     /// The channel's bits per second, if the operator has stated them.
     pub bitrate: Option<u32>,
     pub seed: u64,

@@ -12,7 +12,16 @@ use crate::codec::{
 /// A direct path through a TNC on TCP, of unknown speed.
 pub(super) fn terms() -> Terms {
     let (id, patience) = (FileId::nth(0), Patience::DEFAULT);
-    Terms { id, patience, overhead: 19, hops: 1, serial: false, bitrate: None, seed: 0x1234 }
+    Terms {
+        id,
+        patience,
+        overhead: 19,
+        hops: 1,
+        serial: false,
+        full_duplex: false,
+        bitrate: None,
+        seed: 0x1234,
+    }
 }
 
 /// An uncompressed file of `len` bytes, to be sent with the default options.

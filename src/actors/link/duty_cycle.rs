@@ -65,7 +65,6 @@ impl DutyCycle {
     }
 }
 
-#[allow(dead_code, reason = "transfers do not plan by the budget yet")]
 impl Link {
     /// The channel's bits per second, if the operator stated them.
     pub(crate) fn bitrate(&self) -> Option<u32> {

@@ -273,6 +273,11 @@ impl Link {
         lock(&self.0.prompt).heard(now())
     }
 
+    /// Whether the TNC has been told that it hears while it transmits.
+    pub(super) fn is_full_duplex(&self) -> bool {
+        self.0.setup.borrow().is_full_duplex()
+    }
+
     pub(super) fn is_serial(&self) -> bool {
         self.0.serial
     }

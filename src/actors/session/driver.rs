@@ -83,7 +83,7 @@ impl Driver<'_> {
                 biased;
                 heard = self.session.recv() => silent_since = self.handle_heard(heard?, machine).await?,
                 Some(turn) = OptionFuture::from(access.awaited.as_mut()) => access.begin(turn, machine),
-                () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.tick()),
+                () = sleep_until(machine.poll_timeout()) => self.handle_timeout(machine),
             }
         }
     }
@@ -121,12 +121,24 @@ impl Driver<'_> {
         }
     }
 
+    fn handle_timeout(&self, machine: &mut impl Sending) {
+        self.note_neighbours(machine);
+        machine.handle_timeout(self.session.outlet.tick());
+    }
+
+    fn note_neighbours(&self, machine: &mut impl Sending) {
+        if let Some(heard) = self.session.outlet.link.broadcaster().activity().last_foreign {
+            machine.handle_neighbour(heard);
+        }
+    }
+
     /// Returns the moment after that, from which the other station counts as silent again.
     async fn handle_heard(
         &mut self,
         first: Heard,
         machine: &mut impl Sending,
     ) -> Result<Instant, TransferError> {
+        self.note_neighbours(machine);
         for heard in self.last_copies(first).await? {
             self.signer.answer(&self.session.outlet, &heard, self.subject).await?;
             machine.handle_packet(&heard.packet, heard.framing, heard.at);

@@ -105,6 +105,7 @@ impl Outlet {
             overhead: self.envelope.overhead(),
             hops,
             serial: self.link.is_serial(),
+            full_duplex: self.link.is_full_duplex(),
             bitrate: self.link.bitrate(),
             seed: self.link.random(),
         }

@@ -122,6 +122,12 @@ impl Setup {
         self.device.into_iter().fold(frame.to_wire(), |wire, device| device.disarm(wire))
     }
 
+    pub(crate) fn is_full_duplex(&self) -> bool {
+        Setting::FullDuplex(true)
+            .encode(self.device)
+            .is_ok_and(|command| self.commands.contains(&command))
+    }
+
     pub(crate) fn commands(&self) -> &[Command] {
         &self.commands
     }

@@ -131,7 +131,8 @@ impl Receiver {
             Stage::Gathering | Stage::Lingering => {
                 let left = self.frame_time() * (burst_end - seq).min(MAX_AHEAD).into();
                 let left = left.min(self.terms.patience.timeout * 6);
-                self.timer = Timer::BurstEnd(now + left + left / 16 + SLACK);
+                self.timer =
+                    Timer::BurstEnd(now + left + left / 16 + SLACK + self.meter.uncertainty());
             }
             _ => {}
         }

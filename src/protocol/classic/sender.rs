@@ -90,6 +90,11 @@ pub(crate) struct Sender {
     stuffing: f64,
     /// The bytes on the air of each packet of the latest burst.
     sent_bytes: Vec<usize>,
+    /// The first packet of that burst and when it was queued, while its packets have been sent
+    /// only once and none is acknowledged.
+    unproven: Option<(u16, Instant)>,
+    /// When all that has been queued should have gone out.
+    expected_end: Instant,
     bound: KeyupBound,
     backlog: Backlog,
     max_keyup: Duration,
@@ -125,6 +130,8 @@ impl Sender {
             frame_bytes: frame_bytes as usize,
             stuffing,
             sent_bytes: Vec::new(),
+            unproven: None,
+            expected_end: now,
             bound: KeyupBound::new(trip, terms.bitrate, false),
             backlog: Backlog::empty(now),
             max_keyup: Duration::MAX,
@@ -143,9 +150,11 @@ impl Sender {
             return;
         }
         let advanced = seq > self.acked;
-        match self.state {
-            State::Sent(burst) if advanced => self.account(burst, seq, now),
-            _ => self.backlog.postpone(now),
+        self.account(seq, now);
+        if let State::Sent(burst) = self.state
+            && advanced
+        {
+            self.learn_limit(burst, seq);
         }
         self.acked = seq;
         if seq == self.last_seq {
@@ -161,6 +170,7 @@ impl Sender {
             }
             State::Sent(burst) => {
                 self.lossy = true;
+                self.limit.doubt();
                 let aired = burst.began + self.frame_time * burst.frames.into();
                 self.state =
                     State::Settling { until: aired.max(now + SETTLE.max(self.frame_time / 5)) };
@@ -171,29 +181,44 @@ impl Sender {
         self.highest_sent = self.highest_sent.max(seq);
     }
 
-    /// Works out what an acknowledgement of something new shows about our TNC and the path.
-    fn account(&mut self, burst: Burst, seq: u16, now: Instant) {
-        // Of a repair, any packet but the first may have arrived before.
-        let frames = self.sent_bytes.len();
-        let passed = burst
-            .first_new
-            .map_or(1, |first| usize::from(seq.saturating_sub(first)) + 1)
-            .min(frames);
-        let (heard, unheard) = self.sent_bytes.split_at(passed);
-        let (heard, unheard, elapsed) =
-            (heard.iter().sum(), unheard.iter().sum(), now - burst.began);
-        if !self.bound.could_be_answered(heard, elapsed) {
-            debug!("an answer after {elapsed:.2?} does not show that the burst has left our TNC");
-            return self.backlog.postpone(now);
+    /// Works out what an acknowledgement shows to have left our TNC, and so how fast that must be.
+    fn account(&mut self, seq: u16, now: Instant) {
+        // An acknowledgement of a packet that has been sent twice may be for either time.
+        let first_sent = self.unproven.take_if(|(first, _)| seq >= *first);
+        if let Some((first, began)) = first_sent {
+            let (heard, unheard) =
+                self.sent_bytes.split_at(self.sent_bytes.len().min(usize::from(seq - first) + 1));
+            let (heard, unheard) = (heard.iter().sum(), unheard.iter().sum());
+            if self.bound.could_be_answered(heard, now - began) {
+                self.bound.record(heard, now - began);
+                self.backlog
+                    .confirm(if unheard > 0 { self.longest(unheard) } else { Duration::ZERO }, now);
+            }
         }
-        self.bound.record(heard, elapsed);
-        self.backlog.confirm(if unheard > 0 { self.longest(unheard) } else { Duration::ZERO }, now);
-        if burst.first_new.is_some() {
-            self.learn_limit(frames, passed);
+        // Otherwise it is believed once the burst has had its usual time, since we hear nothing while keyed.
+        if now >= self.expected_end {
+            self.backlog.confirm(Duration::ZERO, now);
+        } else {
+            self.backlog.note_unproven(now);
         }
     }
 
-    fn learn_limit(&mut self, tried: usize, passed: usize) {
+    /// Notes that `frames` more have been given to the TNC.
+    fn note_queued(&mut self, frames: u16, now: Instant) {
+        self.backlog.add(self.longest(usize::from(frames) * self.frame_bytes), now);
+        self.expected_end = self.expected_end.max(now) + self.frame_time * frames.into();
+    }
+
+    fn learn_limit(&mut self, burst: Burst, seq: u16) {
+        let Some(first) = burst.first_new else {
+            if seq > burst.run_end && burst.run_end + 1 < self.highest_sent {
+                // Packets behind the gap had arrived, so it was noise and no limit.
+                self.limit = Limit::new(self.limit.passed().max(self.window.into()));
+            }
+            return;
+        };
+        let tried = usize::from(burst.frames);
+        let passed = tried.min(usize::from(seq.saturating_sub(first)) + 1);
         let luck = if passed >= self.limit.passed() { SAME_PLACE_LUCK } else { 1.0 };
         let finding = self.limit.record(Trial { tried, passed, luck, test_step: 2 });
         let frames = self.limit.passed();
@@ -244,7 +269,7 @@ impl Sender {
         }
         let seq = self.highest_sent;
         self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
-        self.backlog.add(longest, now);
+        self.note_queued(1, now);
         // Repeats that came faster than they go out would never let the answer in.
         self.retry.repeat(self.slowest_frame, now);
         self.repeats_ahead = self.frame_time;
@@ -300,8 +325,13 @@ impl Sending for Sender {
         }
     }
 
+    fn handle_neighbour(&mut self, heard: Instant) {
+        let before = self.backlog.clear_at();
+        self.backlog.postpone(heard);
+        self.expected_end += self.backlog.clear_at() - before;
+    }
+
     fn handle_timeout(&mut self, tick: Tick) {
-        self.backlog.observe(tick);
         match self.state {
             State::Settling { until } if tick.now >= until => self.state = State::Ready,
             State::Sent(_) => match self.retry.check(tick) {
@@ -335,7 +365,11 @@ impl Sending for Sender {
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
         (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
-        self.backlog.add(self.longest(usize::from(frames) * self.frame_bytes), now);
+        if self.backlog.airtime(now).is_zero() {
+            self.expected_end = now;
+        }
+        self.note_queued(frames, now);
+        self.unproven = (!repair).then_some((first, now));
         self.sent_bytes.clear();
         let ahead = std::mem::take(&mut self.repeats_ahead);
         let airtime = self.frame_time * frames.into() + ahead;

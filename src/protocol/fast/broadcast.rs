@@ -123,9 +123,12 @@ impl Sending for BroadcastSender {
 
     fn handle_packet(&mut self, _: &Packet, _: Framing, _: Instant) {}
 
+    fn handle_neighbour(&mut self, heard: Instant) {
+        self.backlog.postpone(heard);
+    }
+
     fn handle_timeout(&mut self, tick: Tick) {
         self.now = tick.now;
-        self.backlog.observe(tick);
         let Some(mut burst) = self.burst.take() else { return };
         burst.observe(tick);
         self.burst = Some(burst)

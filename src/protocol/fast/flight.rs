@@ -8,9 +8,6 @@ use crate::codec::{
 };
 use std::time::Instant;
 
-/// Noise seldom takes more frames in a row than this. A longer run may never have left our TNC.
-const LONGEST_NOISE_RUN: usize = 2;
-
 #[derive(Clone, Copy, Debug)]
 struct SentFrame {
     run: Run,
@@ -94,7 +91,11 @@ impl Flight {
             .filter(|report| report.ahead)
             .map_or(0, |report| usize::from(report.left));
         let left = if left * 2 <= self.frames.len() { left } else { 0 };
-        self.frames.iter().skip(self.frames.len() - left).map(|frame| frame.run)
+        self.runs_after(self.frames.len() - left)
+    }
+
+    pub fn runs_after(&self, skipped: usize) -> impl Iterator<Item = Run> {
+        self.frames.iter().skip(skipped).map(|frame| frame.run)
     }
 
     /// What `status` says became of the burst, as far as that can be true.
@@ -116,7 +117,17 @@ impl Flight {
         };
         let damaged_len =
             status.report.filter(|report| report.damaged > 0).map(|report| report.cut.into());
-        Fate { frames, reached, heard, longest_sent, longest_heard, damaged_len, ..Fate::default() }
+        let probes = sizes().filter(|&size| size == longest_sent).count();
+        Fate {
+            frames,
+            reached,
+            probes,
+            heard,
+            longest_sent,
+            longest_heard,
+            damaged_len,
+            ..Fate::default()
+        }
     }
 
     /// Version 1 names no frame, but asks to go on after the last one that it heard.
@@ -134,18 +145,15 @@ impl Flight {
         self.frames.iter().rposition(ends_there).map_or(at_least, |last| last + 1)
     }
 
-    /// The bytes that must have been on the air for the burst to meet that fate.
-    pub fn bytes_transmitted(&self, fate: &Fate, gaps: usize) -> usize {
-        let inner_gaps = gaps.saturating_sub(usize::from(fate.reached < fate.frames));
-        // Losses before the first frame heard are one more run.
+    /// The fewest bytes that so many of the frames up to the last one heard can have had.
+    pub fn least_bytes(&self, fate: &Fate, frames: usize) -> usize {
         // A frame that is longer than any that arrived may have been dropped for its length.
-        let arrivable = self
-            .frames
-            .iter()
-            .take(fate.reached)
-            .filter(|frame| usize::from(frame.run.count) <= fate.longest_heard);
-        let mut lens: Vec<_> = arrivable.map(|frame| frame.bytes).collect();
+        let sent = self.frames.iter().take(fate.reached);
+        let mut lens: Vec<_> = sent
+            .filter(|frame| usize::from(frame.run.count) <= fate.longest_heard)
+            .map(|frame| frame.bytes)
+            .collect();
         lens.sort_unstable();
-        lens.into_iter().take(fate.heard + (inner_gaps + 1) * LONGEST_NOISE_RUN).sum()
+        lens.into_iter().take(frames).sum()
     }
 }

@@ -81,6 +81,7 @@ pub(super) struct Hearing {
     frame_bytes: usize,
     /// From frames in a row, and failing that across gaps, where a frame may never have been sent.
     meters: [Meter; 2],
+    /// When the first answer since the last data was given.
     answered_at: Option<Instant>,
     /// The shortest time from an answer to the next burst's first frame. No frame takes longer.
     reply_time: Option<Duration>,
@@ -154,7 +155,7 @@ impl Hearing {
 
     fn measure(&mut self, frame: Last, now: Instant) {
         let before = self.burst.last.replace(frame);
-        if let Some(answered) = self.answered_at.filter(|_| before.is_none()) {
+        if let Some(answered) = self.answered_at.take().filter(|_| before.is_none()) {
             self.reply_time = Some(self.reply_time.unwrap_or(Duration::MAX).min(now - answered));
         }
         let frames = before.map_or(0, |before| usize::from(before.countdown - frame.countdown));
@@ -184,11 +185,16 @@ impl Hearing {
         self.meters.iter().map(Meter::lateness).max().unwrap_or_default()
     }
 
+    fn uncertainty(&self) -> Duration {
+        let meter = self.meters.iter().find(|meter| meter.byte_time().is_some());
+        meter.map_or(Duration::ZERO, Meter::uncertainty).max(self.lateness())
+    }
+
     /// The silence that is too long for a run of ordinary losses.
     fn stall_time(&self) -> Option<Duration> {
         let gaps_per_frame = f64::from(self.total_gaps) / f64::from(self.total_frames.max(1));
         let frames = STALL_FRAMES + STALL_FRAMES_PER_GAP * gaps_per_frame;
-        Some(self.measured_frame_time()?.mul_f64(frames).max(LEAST_STALL) + self.lateness())
+        Some(self.measured_frame_time()?.mul_f64(frames).max(LEAST_STALL) + self.uncertainty())
     }
 
     fn expect_more(&mut self, frames: u8, now: Instant) {
@@ -197,7 +203,7 @@ impl Hearing {
             self.burst.ends_at = self.longest_frame_time().map(|frame| now + frame);
             return;
         };
-        let left = (frame * frames.into()).mul_f64(1.0 + SPEED_ERROR) + SLACK + self.lateness();
+        let left = (frame * frames.into()).mul_f64(1.0 + SPEED_ERROR) + SLACK + self.uncertainty();
         self.burst.ends_at = Some(now + left);
         // An early status is worth sending only if the next burst can begin before this one's end.
         let reply = self.longest_frame_time().unwrap_or(LEAST_STALL);
@@ -280,7 +286,7 @@ impl Hearing {
     }
 
     pub fn note_answered(&mut self, now: Instant) {
-        self.answered_at = Some(now);
+        self.answered_at.get_or_insert(now);
         self.damage.reported = true;
     }
 }

@@ -21,6 +21,8 @@ use tracing::debug;
 const LEAST_NOISE: f64 = 0.25;
 /// The chance that a fade covers the end of a burst, on a path that fades a tenth of the time.
 const FADE: f64 = 0.1;
+/// A burst of which nothing arrives is as likely to have met a fade or a collision as a limit.
+const BLANK_LUCK: f64 = 0.5;
 /// So many bursts in a row that stop short of what once passed mean that the path has changed.
 const SHORTFALLS_TO_RETREAT: usize = 3;
 /// Pacing keeps one frame waiting behind the one on the air, so it needs a TNC that holds two.
@@ -44,9 +46,13 @@ pub(super) struct Fate {
     /// The place in the burst of the last frame that arrived, counting from 1.
     pub reached: usize,
     pub heard: usize,
+    /// The mean length of its frames on the air.
+    pub frame_bytes: usize,
     /// The symbols in the longest frame that was sent, and in the longest that arrived.
     pub longest_sent: usize,
     pub longest_heard: usize,
+    /// How many frames were of the longest size.
+    pub probes: usize,
     /// The length of the longest frame that arrived damaged, if any did.
     pub damaged_len: Option<usize>,
     pub timing: Timing,
@@ -55,6 +61,35 @@ pub(super) struct Fate {
     /// How many frames take as long as a turnaround.
     pub turnaround_frames: usize,
     pub digipeated: bool,
+}
+
+impl Fate {
+    /// The share of frames that noise takes. On a new path this burst is most of what is known.
+    fn loss(&self) -> f64 {
+        self.noise.max(1.0 - self.heard as f64 / self.reached.max(1) as f64)
+    }
+
+    /// The chance that noise took every frame of the longest size.
+    fn probe_luck(&self) -> f64 {
+        let others = self.reached.saturating_sub(self.probes);
+        let loss = if self.heard == 0 {
+            BLANK_LUCK
+        } else {
+            1.0 - self.heard as f64 / others.max(self.heard) as f64
+        };
+        let probes = if self.heard == 0 { 1 } else { self.probes };
+        loss.max(self.noise).max(LEAST_NOISE).powi(probes as i32).max(FADE)
+    }
+
+    /// A test must be too long for `noise` to take, and outlast the wait for the channel if it is paced.
+    fn test_step(&self, noise: f64) -> usize {
+        let telling = if noise > 0.0 {
+            FADE.log(noise.clamp(LEAST_NOISE, 1.0 - FADE)).ceil() as usize
+        } else {
+            1
+        };
+        telling.max(self.turnaround_frames)
+    }
 }
 
 /// When a burst was answered, compared with its air time.
@@ -77,13 +112,15 @@ enum Feeding {
         queue: usize,
         noise: f64,
     },
-    /// Pacing has been tried, and the TNC dropped frames all the same.
+    /// At once again, since much of a paced burst was lost.
     PacingFailed,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Limits {
     frames: Limit,
+    /// The most bytes that have got through in a burst.
+    passed_bytes: usize,
     feeding: Feeding,
     /// How far the latest bursts got, for as long as each stopped short of what once passed.
     shortfalls: Vec<usize>,
@@ -104,6 +141,7 @@ impl Limits {
         };
         Self {
             frames: Limit::new(0),
+            passed_bytes: 0,
             feeding: Feeding::AtOnce,
             shortfalls: Vec::new(),
             symbols: Limit::new(expected),
@@ -115,6 +153,12 @@ impl Limits {
 
     pub fn max_frames(&self) -> usize {
         self.frames.ceiling()
+    }
+
+    /// After a burst of which nothing arrived no longer frame is probed, since the probe may be
+    /// the only frame that the TNC sends.
+    pub fn max_symbols(&self) -> usize {
+        if self.blanks > 0 { self.symbols.passed().max(1) } else { self.symbols.ceiling() }
     }
 
     /// The limit on the symbols in a frame.
@@ -145,7 +189,7 @@ impl Limits {
 
     /// Whether the end of the burst may have been lost to a limit, rather than to noise.
     pub fn explains_tail(&self) -> bool {
-        !self.frames.is_untroubled()
+        self.frames.is_binding()
     }
 
     /// Notes that the last frame of a burst of so many has arrived.
@@ -185,12 +229,7 @@ impl Limits {
             self.symbols = Limit::new(shorter);
             Finding::Nothing
         } else {
-            self.symbols.record(Trial {
-                tried,
-                passed,
-                luck: fate.noise.max(LEAST_NOISE),
-                test_step: 1,
-            })
+            self.symbols.record(Trial { tried, passed, luck: fate.probe_luck(), test_step: 1 })
         };
         if finding != Finding::Nothing {
             debug!("a limit of {} symbols in a frame: {finding:?}", self.symbols.passed());
@@ -203,6 +242,9 @@ impl Limits {
     }
 
     fn record_frames(&mut self, fate: &Fate) -> Option<Lesson> {
+        if fate.heard < fate.reached.max(1) {
+            self.frames.doubt();
+        }
         // A burst of which nothing arrived says nothing about its length.
         if fate.heard == 0 {
             return None;
@@ -216,13 +258,16 @@ impl Limits {
             );
         }
         match (finding, self.feeding) {
-            (Finding::Suspected, Feeding::AtOnce) => self.try_pacing(fate),
-            (Finding::Confirmed, feeding) => {
+            (Finding::Suspected, Feeding::AtOnce)
+            | (Finding::DueForTest, Feeding::AtOnce | Feeding::PacingFailed) => {
+                self.try_pacing(fate)
+            }
+            (Finding::Confirmed | Finding::Upheld, feeding) => {
                 if matches!(feeding, Feeding::Paced { queue, .. } if passed <= queue + 1) {
                     debug!("pacing gets no further, so the limit is not our TNC's queue");
                     self.feeding = Feeding::AtOnce;
                 }
-                Some(Lesson::BurstLength { frames: passed })
+                (finding == Finding::Confirmed).then_some(Lesson::BurstLength { frames: passed })
             }
             _ => None,
         }
@@ -254,7 +299,8 @@ impl Limits {
                 fate.heard, fate.reached
             );
             self.feeding = Feeding::PacingFailed;
-            return Some(self.frames.impose(queue));
+            // Heavy noise looks the same, so the limit must still show itself without pacing.
+            return Some(self.frames.suspect(queue, fate.test_step(fate.loss())));
         }
         if fate.timing == Timing::Late && fate.reached == fate.frames {
             debug!("the paced burst went out in pieces; the TNC gets the next at once");
@@ -264,9 +310,8 @@ impl Limits {
     }
 
     fn judge_tail(&mut self, fate: &Fate) -> Finding {
-        // On a new path the gaps in this very burst are most of what is known about noise.
-        let gaps = (fate.reached - fate.heard) as f64 / fate.reached as f64;
-        let measured = if self.paced_queue().is_some() { fate.noise } else { fate.noise.max(gaps) };
+        // The gaps in a paced burst may be the TNC's doing.
+        let measured = if self.paced_queue().is_some() { fate.noise } else { fate.loss() };
         let noise = measured.clamp(LEAST_NOISE, 1.0 - FADE);
         let luck = |lost: usize| noise.powi(lost as i32).max(FADE);
         if fate.reached < self.frames.passed() && luck(fate.frames - fate.reached) <= FADE {
@@ -278,9 +323,14 @@ impl Limits {
             debug!("bursts keep stopping short of what once passed; learning the limit afresh");
             self.frames = Limit::new(self.shortfalls.drain(..).max().unwrap_or(0));
         }
-        // A test must be too long for noise to take, and outlast the wait for the channel if it is paced.
-        let telling = if measured > 0.0 { FADE.log(noise).ceil() as usize } else { 1 };
-        let test_step = telling.max(fate.turnaround_frames);
+        let test_step = fate.test_step(measured);
+        self.passed_bytes = self.passed_bytes.max(fate.reached * fate.frame_bytes);
+        // The limit may be one of time, and then fewer of these frames pass than of shorter ones.
+        let fitting = self.passed_bytes / fate.frame_bytes.max(1);
+        let telling = self.frames.is_binding() || luck(fate.frames - fate.reached) <= FADE;
+        if telling && fitting < self.frames.passed().min(fate.frames) {
+            return self.frames.suspect(fitting, test_step);
+        }
         let beyond = fate.frames.saturating_sub(fate.reached.max(self.frames.passed()));
         self.frames.record(Trial {
             tried: fate.frames,
@@ -308,6 +358,8 @@ mod tests {
             heard: reached,
             longest_sent: 9,
             longest_heard: 9,
+            frame_bytes: 275,
+            probes: 1,
             ..Fate::default()
         }
     }
@@ -318,6 +370,15 @@ mod tests {
         assert_eq!((limits.record(&burst(14, 7)), limits.max_frames()), (vec![], 8));
         assert_eq!(limits.record(&burst(8, 7)), [Lesson::BurstLength { frames: 7 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (7, None));
+    }
+
+    #[test]
+    fn a_limit_of_time_passes_fewer_frames_once_they_are_longer() {
+        let mut limits = limits();
+        for fate in [Fate { frame_bytes: 250, ..burst(8, 8) }, burst(14, 7), burst(8, 7)] {
+            limits.record(&fate);
+        }
+        assert_eq!(limits.max_frames(), 7);
     }
 
     #[test]
@@ -346,11 +407,20 @@ mod tests {
     fn pacing_is_given_up_for_a_tnc_that_takes_nothing_while_keyed() {
         let mut limits = limits();
         limits.record(&Fate { timing: Timing::Early, ..burst(14, 3) });
-        assert_eq!(
-            limits.record(&Fate { heard: 7, ..burst(14, 14) }),
-            [Lesson::BurstLength { frames: 3 }]
-        );
+        limits.record(&Fate { heard: 7, ..burst(14, 14) });
+        assert_eq!(limits.record(&burst(7, 3)), [Lesson::BurstLength { frames: 3 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (3, None));
+    }
+
+    #[test]
+    fn heavy_noise_in_a_paced_burst_is_not_taken_for_a_limit() {
+        let mut limits = limits();
+        for fate in
+            [burst(6, 3), Fate { heard: 7, ..burst(14, 14) }, Fate { heard: 4, ..burst(7, 7) }]
+        {
+            assert_eq!(limits.record(&fate), []);
+        }
+        assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, None));
     }
 
     #[test]

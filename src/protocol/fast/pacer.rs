@@ -21,6 +21,8 @@ pub(super) struct Pacer {
     latest_origin: Instant,
     /// The air time of the frames that the TNC has been given.
     given: Duration,
+    frames_given: usize,
+    frames_at_once: usize,
     lead: Duration,
     pace: f64,
 }
@@ -40,6 +42,8 @@ impl Pacer {
             origin: now,
             latest_origin: now + LONGEST_WAIT_FOR_CHANNEL,
             given: Duration::ZERO,
+            frames_given: 0,
+            frames_at_once: 0,
             lead: (longest * 3 / 2).max(LEAST_LEAD).max(ahead),
             pace,
         }
@@ -63,6 +67,8 @@ impl Pacer {
         let (transmit, airtime) = self.unsent.pop_front()?;
         // If we were held up until the TNC ran dry, the rest of the burst starts only now.
         self.origin += now - self.ends_at();
+        self.frames_at_once += usize::from(self.given.mul_f64(self.pace) <= self.lead);
+        self.frames_given += 1;
         self.given += airtime;
         Some(transmit)
     }
@@ -72,9 +78,14 @@ impl Pacer {
         self.origin
     }
 
+    /// How many frames the TNC was given at the start, ahead of the air.
+    pub fn frames_at_once(&self) -> usize {
+        self.frames_at_once
+    }
+
     /// Whether the TNC had the whole burst from the start.
     pub fn was_given_at_once(&self) -> bool {
-        self.unsent.is_empty() && self.given.mul_f64(self.pace) <= self.lead
+        self.unsent.is_empty() && self.frames_given == self.frames_at_once
     }
 
     pub fn airtime(&self) -> Duration {

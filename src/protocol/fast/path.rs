@@ -8,8 +8,8 @@ use super::{
 use crate::{
     codec::fast::{MAX_BURST, Version},
     protocol::{
-        Grant, Lesson,
-        keyup::KeyupBound,
+        Lesson,
+        keyup::{KeyupBound, QUICKEST_TURNAROUND},
         meter::JITTER,
         opening::{BYTE_AT_1200, RoundTrip, Terms},
     },
@@ -36,8 +36,6 @@ const LARGE_QUEUE: usize = 96;
 const LATE_START: usize = 16;
 /// Room in a transmission for a poll, a response or a farewell that joins it.
 const RIDER_BYTES: usize = 48;
-/// An answer that comes before this share of its burst's air time is left cannot be for all of it.
-const EARLY_SHARE: f64 = 0.05;
 /// Beyond half as much again as a turnaround, a TNC may need this long to win the channel.
 const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);
 /// No radio and TNC take longer to turn round, for each hop.
@@ -57,6 +55,8 @@ pub(crate) struct Path {
     pub(super) limits: Limits,
     pub(super) bound: KeyupBound,
     speed: Option<Speed>,
+    /// Stands in for that until there is one.
+    guessed_byte: Duration,
     /// The bytes that the receiver's measurement of the speed rests on.
     measured_bytes: usize,
     hops: u32,
@@ -84,6 +84,7 @@ impl Path {
             limits: Limits::new(cargo, version),
             bound: KeyupBound::new(trip, terms.bitrate, version == Version::Two),
             speed,
+            guessed_byte: trip.likely_byte() / terms.hops,
             measured_bytes: 0,
             hops: terms.hops,
             repeated_bytes: trip.repeated_bytes,
@@ -95,8 +96,21 @@ impl Path {
         self.version
     }
 
-    pub(super) fn knows_speed(&self) -> bool {
-        self.speed.is_some()
+    /// Whether a burst of `bytes` has had time to go out, by the receiver's measure of a `byte` or
+    /// else by ours. False if neither knows the speed.
+    pub(super) fn may_have_ended(
+        &self,
+        bytes: usize,
+        byte: Option<Duration>,
+        elapsed: Duration,
+    ) -> bool {
+        let reported = byte.map(|byte| Speed { byte, error: LEAST_ERROR });
+        reported.or(self.speed).is_some_and(|speed| elapsed >= self.earliest_answer(speed, bytes))
+    }
+
+    fn earliest_answer(&self, speed: Speed, bytes: usize) -> Duration {
+        (speed.byte * bytes as u32).mul_f64(1.0 - speed.error)
+            + QUICKEST_TURNAROUND.min(self.turnaround / 3)
     }
 
     /// Notes the receiver's measurement, which `bytes` more have gone into.
@@ -109,9 +123,9 @@ impl Path {
 
     /// How an answer that came `elapsed` after a burst of `bytes` could start compares with its air time.
     pub(super) fn timing(&self, bytes: usize, elapsed: Duration) -> Timing {
-        let Some(Speed { byte, error }) = self.speed else { return Timing::OnTime };
-        let airtime = byte * bytes as u32;
-        if elapsed < airtime.mul_f64((1.0 - error - EARLY_SHARE).max(0.0)) {
+        let Some(speed) = self.speed else { return Timing::OnTime };
+        let airtime = speed.byte * bytes as u32;
+        if elapsed < self.earliest_answer(speed, bytes) {
             Timing::Early
         } else if elapsed > airtime * self.hops + self.answer_time(airtime) {
             Timing::Late
@@ -129,6 +143,7 @@ impl Path {
     ) -> Vec<Lesson> {
         let frame_time = self.airtime(frame_bytes).max(Duration::from_nanos(1));
         let fate = Fate {
+            frame_bytes,
             noise: 1.0 - self.loss.survival(frame_bytes),
             turnaround_frames: (self.turnaround.div_duration_f64(frame_time) as usize)
                 .min(MAX_BURST),
@@ -140,12 +155,23 @@ impl Path {
         let pacing_ended = was_paced && self.limits.paced_queue().is_none();
         let tail_is_noise = fate.timing != Timing::Early && !self.limits.explains_tail();
         let exposed = if tail_is_noise || fate.heard == 0 { fate.frames } else { fate.reached };
-        let probe_lost = fate.heard > 0 && fate.longest_heard < fate.longest_sent;
-        let all_cut = fate.heard == 0 && fate.damaged_len.is_some();
-        if !pacing_ended && !all_cut {
+        let probes_lost = if self.limits.symbols().is_binding()
+            && fate.heard > 0
+            && fate.longest_heard < fate.longest_sent
+        {
+            fate.probes
+        } else {
+            0
+        };
+        // Until data has arrived, a burst that vanishes may well have been too long in the frame.
+        let unexplained =
+            fate.heard > 0 || (fate.damaged_len.is_none() && self.limits.has_carried_data());
+        if !pacing_ended && unexplained {
+            // A paced TNC drops the frames that come while it waits for the channel.
+            let overflowed = if was_paced { fate.turnaround_frames / 2 } else { 0 };
             self.loss.record(
                 frame_bytes,
-                exposed.saturating_sub(probe_lost.into()),
+                exposed.saturating_sub(probes_lost + overflowed),
                 fate.heard,
                 gaps,
             );
@@ -176,7 +202,8 @@ impl Path {
 
     /// The likeliest air time of `bytes`.
     pub(super) fn airtime(&self, bytes: usize) -> Duration {
-        self.speed.map_or(self.bound.byte_time(), |speed| speed.byte) * bytes as u32
+        self.speed.map_or(self.guessed_byte.min(self.bound.byte_time()), |speed| speed.byte)
+            * bytes as u32
     }
 
     /// The air time of a byte, for the duty cycle. An estimate above 1200 bit/s counts only once
@@ -219,10 +246,11 @@ impl Path {
 
     /// How long after its expected end a burst of `airtime` may be answered.
     pub(super) fn answer_time(&self, airtime: Duration) -> Duration {
-        let error = self.speed.map_or(0.0, |speed| speed.error);
+        // A receiver that cannot measure the speed waits for a turnaround before it gives a frame up.
+        let doubt = self.speed.map_or(self.turnaround, |speed| airtime.mul_f64(speed.error));
         // The first digipeater is heard, and holds the timer back itself.
         let unheard = airtime * self.hops.saturating_sub(2);
-        self.turnaround * 3 / 2 + ACCESS_ALLOWANCE + airtime.mul_f64(error) + unheard
+        self.turnaround * 3 / 2 + ACCESS_ALLOWANCE + doubt + unheard
     }
 
     /// How long the answer to an offer may take, if that waits behind the end of a burst.
@@ -230,24 +258,13 @@ impl Path {
         self.answer_time(Duration::ZERO) + self.turnaround / 2 + self.airtime(paclen * 2)
     }
 
-    /// How many frames of `bytes` each may follow `ahead` bytes in one transmission.
-    pub(super) fn allowance(
-        &self,
-        cargo: &Cargo,
-        grant: &Grant,
-        ahead: usize,
-        bytes: usize,
-    ) -> usize {
-        let fits = |frames: &usize| {
-            let total = ahead + frames * bytes;
-            self.longest(cargo, total + RIDER_BYTES + self.repeated_bytes) <= grant.length
-                && (*frames == 1 || self.charged_byte_time() * total as u32 <= grant.budget)
-        };
-        (1..=self.feedable(&cargo.terms, bytes)).take_while(fits).count()
+    /// Whether a burst of `bytes`, and what may join it, is sure to be over within `length`.
+    pub(super) fn fits(&self, cargo: &Cargo, bytes: usize, length: Duration) -> bool {
+        self.longest(cargo, bytes + RIDER_BYTES + self.repeated_bytes) <= length
     }
 
     /// How many frames of `bytes` each can be fed to the TNC, with what is known of its speed.
-    fn feedable(&self, terms: &Terms, bytes: usize) -> usize {
+    pub(super) fn feedable(&self, terms: &Terms, bytes: usize) -> usize {
         let at_once = self.unbroken(terms).unwrap_or((SMALL_BUFFER / bytes).max(1));
         let frames = match self.speed {
             _ if self.limits.is_failing() => BLIND_FRAMES,

@@ -43,17 +43,28 @@ pub(super) fn plan(
     ahead: usize,
 ) -> Vec<Planned> {
     let frames = path.limits.max_frames().min(cargo.window.unwrap_or(usize::MAX));
-    let mut planner = Planner { cargo, path, grant, ahead, frames, check: path.limits.check() };
+    let mut planner = Planner {
+        cargo,
+        path,
+        grant,
+        ahead: Ahead { frames: 0, bytes: ahead },
+        frames,
+        check: path.limits.check(),
+    };
     let (mut needs, mut burst) = (needs.to_vec(), Vec::new());
     let mut size = planner.best_size(wanted(&needs));
 
     let proven = u16::try_from(path.limits.symbols().passed()).unwrap_or(u16::MAX);
-    if planner.calls_for_probe(size, proven, wanted(&needs))
-        && let Some(need) = needs.iter_mut().find(|need| need.symbols > 0)
-    {
-        debug!("trying {size} symbols in the first frame, and {proven} in the rest");
-        burst.push(planner.frame(need, size.min(need.symbols)));
-        (planner.ahead, planner.frames) = (ahead + planner.bytes(size), frames - 1);
+    if planner.calls_for_probe(size, proven, wanted(&needs)) {
+        let probes = planner.probes(size);
+        debug!("trying {size} symbols in the first {probes} frames, and {proven} in the rest");
+        while let Some(need) =
+            needs.iter_mut().find(|need| need.symbols > 0 && burst.len() < probes)
+        {
+            burst.push(planner.frame(need, size.min(need.symbols)));
+        }
+        planner.ahead =
+            Ahead { frames: burst.len(), bytes: ahead + burst.len() * planner.bytes(size) };
         // The long check shows how a new path treats frames before the short one is relied on.
         if !path.limits.has_carried_data() {
             planner.check = Check::Long;
@@ -70,12 +81,19 @@ fn wanted(needs: &[Need]) -> usize {
     needs.iter().map(|need| usize::from(need.symbols)).sum()
 }
 
+/// What goes before the frames that are still to be planned.
+#[derive(Clone, Copy)]
+struct Ahead {
+    /// Of data.
+    frames: usize,
+    bytes: usize,
+}
+
 struct Planner<'a> {
     cargo: &'a Cargo,
     path: &'a Path,
     grant: &'a Grant,
-    /// The bytes that go before the frames still to be planned.
-    ahead: usize,
+    ahead: Ahead,
     /// The most frames that the operator and the path allow.
     frames: usize,
     check: Check,
@@ -88,9 +106,19 @@ impl Planner<'_> {
 
     /// How many frames of this size the burst may have.
     fn room(&self, symbols: u16) -> usize {
-        self.path
-            .allowance(self.cargo, self.grant, self.ahead, self.bytes(symbols))
-            .min(self.frames)
+        let bytes = self.bytes(symbols);
+        let most = self
+            .frames
+            .min(self.path.feedable(&self.cargo.terms, bytes))
+            .saturating_sub(self.ahead.frames);
+        let fits = |&frames: &usize| {
+            let total = self.ahead.bytes + frames * bytes;
+            // A duty cycle that has no room for one frame is overdrawn, and then rests for longer.
+            self.path.fits(self.cargo, total, self.grant.length)
+                && (self.ahead.frames + frames == 1
+                    || self.path.charged_byte_time() * total as u32 <= self.grant.budget)
+        };
+        (1..=most).take_while(fits).count()
     }
 
     /// How many frames of this size should bring `wanted` symbols across.
@@ -106,7 +134,7 @@ impl Planner<'_> {
             frames * self.path.airtime(self.bytes(symbols)).as_secs_f64()
                 + bursts * self.path.turnaround().as_secs_f64()
         };
-        let ceiling = self.path.limits.symbols().ceiling();
+        let ceiling = self.path.limits.max_symbols();
         let sizes = (1..=self.cargo.data_symbols(self.path.version(), self.check)).rev();
         let sizes =
             sizes.filter(|&symbols| usize::from(symbols) <= ceiling && self.room(symbols) > 0);
@@ -119,10 +147,18 @@ impl Planner<'_> {
             .map_or(1, |(_, symbols)| symbols)
     }
 
-    /// Whether a size that has never arrived is to be risked on one frame only.
+    /// Whether a size that has never arrived is to be risked on a few frames only.
     fn calls_for_probe(&self, size: u16, proven: u16, wanted: usize) -> bool {
-        let frames = wanted.div_ceil(size.into()).min(self.room(size));
+        let frames = wanted.div_ceil(size.into()).min(self.cargo.window.unwrap_or(usize::MAX));
         size > proven && (frames > FEW_FRAMES || !self.path.limits.symbols().is_untroubled())
+    }
+
+    /// As many as waste half a turnaround if none arrives, and no more than half of the burst.
+    fn probes(&self, size: u16) -> usize {
+        let frame = self.path.airtime(self.bytes(size)).max(Duration::from_nanos(1));
+        ((self.path.turnaround() / 2).div_duration_f64(frame) as usize)
+            .min(self.room(size) / 2)
+            .max(1)
     }
 
     /// A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
@@ -131,7 +167,11 @@ impl Planner<'_> {
         let last_blocks = needs
             .last()
             .is_some_and(|need| need.block.saturating_add(1) >= self.cargo.layout.blocks());
-        match self.path.unbroken(&self.cargo.terms) {
+        match self
+            .path
+            .unbroken(&self.cargo.terms)
+            .map(|most| most.saturating_sub(self.ahead.frames))
+        {
             Some(most) if last_blocks && frames > room as f64 && frames <= (most + room) as f64 => {
                 room.min(most)
             }

@@ -152,6 +152,10 @@ impl Receiver {
             // Spares, after the answer that already waits in our TNC.
             return;
         }
+        if data.turn != self.hearing.turn() {
+            // The sender has gone on, so answers that are still to be sent would only get in its way.
+            (self.answers, self.classic_ack) = (0, None);
+        }
         let offset = data.block.wrapping_sub(self.inventory.first()) & 3;
         if offset < WINDOW {
             self.keep(self.inventory.first().saturating_add(offset), data.index, &data.symbols);

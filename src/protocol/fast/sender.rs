@@ -158,6 +158,12 @@ impl Sender {
         let last_need = self.missing() <= run.count.into();
         for need in self.needs.iter_mut().filter(|need| need.block == run.block) {
             need.symbols = need.symbols.saturating_sub(run.count).max(last_need.into());
+        }
+    }
+
+    /// A frame that a status lacks may have arrived since, and new symbols are of use either way.
+    fn go_on_after(&mut self, run: Run) {
+        for need in self.needs.iter_mut().filter(|need| need.block == run.block) {
             need.next = run.indices().end;
         }
     }
@@ -172,14 +178,19 @@ impl Sender {
     fn handle_status(&mut self, answer: Answer) {
         let Answer { status, at, bytes } = answer;
         let Some(flight) = self.flight().filter(|_| status.turn == self.turn) else {
-            return self.backlog.postpone(at);
+            return self.backlog.note_unproven(at);
         };
         if status.report.is_some_and(|report| flight.proof(&report).is_none()) {
             debug!("ignoring a status that echoes nothing of this burst");
-            return self.backlog.postpone(at);
+            return self.backlog.note_unproven(at);
         }
-        let timing = self.path.timing(flight.bytes(), at - flight.pacer.origin());
-        if status.early && timing != Timing::Early && self.path.knows_speed() {
+        if status.early
+            && self.path.may_have_ended(
+                flight.bytes(),
+                status.byte_time,
+                at - flight.pacer.origin(),
+            )
+        {
             return debug!(
                 "ignoring an early status, since the burst has had time to go out whole"
             );
@@ -240,33 +251,45 @@ impl Sender {
         self.events.extend(lessons.into_iter().map(|lesson| Event::Learnt { lesson, frame_time }));
         self.adopt(status);
         flight.frames_ahead(&status).for_each(|run| self.assume_arrival(run));
+        if status.report.is_some() && fate.heard > 0 {
+            flight.runs_after(fate.reached).for_each(|run| self.go_on_after(run));
+        }
         (self.state, self.introduced, self.may_fall_back) = (State::Ready, true, false);
     }
 
     /// Works out what the answer shows to have left our TNC, and so how fast that must be.
     fn account(&mut self, flight: &Flight, mut fate: Fate, Answer { status, at, bytes }: Answer) {
-        // We hear nothing while keyed, and a TNC sends what it was given at once in one key-up.
-        // So an answer ahead of the last frames shows that those have gone out too.
-        if flight.pacer.was_given_at_once() && !self.cargo.terms.serial {
+        // We hear nothing while keyed, and a TNC on the network sends what it was given at once in
+        // one key-up, though it may key up for the first frame before it has the rest. So an
+        // answer that has heard a later frame shows that none is left in the TNC.
+        let (terms, proof) =
+            (&self.cargo.terms, status.report.and_then(|report| flight.proof(&report)));
+        let one_keyup = flight.pacer.was_given_at_once() && !terms.serial && !terms.full_duplex;
+        let drained =
+            proof == Some(Proof::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
+        if drained {
             let ahead = flight.frames_ahead(&status).count();
             (fate.reached, fate.heard) = (fate.reached + ahead, fate.heard + ahead);
         }
         let elapsed = at - flight.queued_at;
-        let proof = status.report.and_then(|report| flight.proof(&report));
         let claimed = flight.bytes() - flight.bytes_after(fate.reached);
-        if proof.is_none()
-            && (fate.heard == 0 || !self.path.bound.could_be_answered(claimed, elapsed))
-        {
+        // A status that has heard nothing answers a poll, which followed the whole burst.
+        let preceding = if fate.heard == 0 { flight.bytes() } else { claimed };
+        if proof.is_none() && !self.path.bound.could_be_answered(preceding, elapsed) {
             debug!("an answer after {elapsed:.2?} does not show that the burst has left our TNC");
-            return self.backlog.postpone(at);
+            return self.backlog.note_unproven(at);
         }
         if fate.heard > 0 {
-            self.path
-                .bound
-                .record(flight.bytes_transmitted(&fate, status.gaps.into()) + bytes, elapsed);
+            // A frame that did not arrive was lost on the air, or dropped by our TNC and took no time.
+            let none_dropped =
+                one_keyup && self.path.may_have_ended(claimed, status.byte_time, elapsed);
+            // Those that were paced have waited their time either way.
+            let paced = fate.reached.saturating_sub(flight.pacer.frames_at_once());
+            let frames = if none_dropped { fate.reached } else { fate.heard.max(paced) };
+            self.path.bound.record(flight.least_bytes(&fate, frames) + bytes, elapsed);
         }
         let left = match flight.bytes_after(fate.reached) {
-            unheard @ 1.. if proof != Some(Proof::Poll) => self.path.longest(&self.cargo, unheard),
+            unheard @ 1.. if !drained => self.path.longest(&self.cargo, unheard),
             _ => Duration::ZERO,
         };
         self.backlog.confirm(left, at);
@@ -401,7 +424,7 @@ impl Sending for Sender {
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
         let ours = self.cargo.offer.nonce;
         match *packet {
-            _ if framing != self.path.version().framing() => self.backlog.postpone(now),
+            _ if framing != self.path.version().framing() => self.backlog.note_unproven(now),
             Packet::Status(status) if status.nonce == ours => {
                 self.handle_status(Answer { status, at: now, bytes: self.bytes_on_air(packet) });
             }
@@ -412,8 +435,11 @@ impl Sending for Sender {
         }
     }
 
+    fn handle_neighbour(&mut self, heard: Instant) {
+        self.backlog.postpone(heard);
+    }
+
     fn handle_timeout(&mut self, tick: Tick) {
-        self.backlog.observe(tick);
         match std::mem::replace(&mut self.state, State::Ready) {
             State::Settling(flight, answer, _) => return self.learn(&flight, answer),
             state => self.state = state,
