@@ -192,7 +192,10 @@ impl Read for Decoded<'_> {
 mod tests {
     use super::*;
     use crate::{
-        codec::{offer::Codec, unhex},
+        codec::{
+            offer::{Codec, Features},
+            unhex,
+        },
         store::path::RemotePath,
     };
     use std::{fs, path::Path};

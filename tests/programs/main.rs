@@ -32,6 +32,7 @@ mod sender;
 mod server;
 #[cfg(unix)]
 mod signals;
+mod silence;
 mod simulator;
 pub mod support;
 mod terminal;

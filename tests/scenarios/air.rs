@@ -1,8 +1,8 @@
 //! A channel with stations on it, and a way to play the other end by hand.
 
 use kissferry::{
-    Callsign, Envelope, Frame, Link, Outgoing, Protocol, Receipt, ReceiveOptions, SendOptions,
-    Station, Subscription, TransferError,
+    Callsign, Endpoint, Envelope, Frame, Link, Outgoing, Protocol, Receipt, ReceiveOptions,
+    SendOptions, Station, Subscription, TransferError,
     sim::{Channel, Settings, Tnc},
 };
 use std::{
@@ -95,10 +95,16 @@ pub struct Pair {
 
 impl Pair {
     pub async fn new(settings: Settings) -> Self {
+        Self::through(settings, |endpoint| endpoint).await
+    }
+
+    /// With a change to the way in which the sender reaches its TNC.
+    pub async fn through(settings: Settings, change: impl FnOnce(Endpoint) -> Endpoint) -> Self {
         let channel = Channel::new(settings);
         let tncs = [channel.add_tnc(), channel.add_tnc()];
-        let (sender, receiver) =
-            (station(&tncs[0], SENDER).await, station(&tncs[1], RECEIVER).await);
+        let link = Link::connect(change(tncs[0].endpoint())).await.unwrap();
+        let sender = Station::new(link, call(SENDER));
+        let receiver = station(&tncs[1], RECEIVER).await;
         let inbox = tempfile::tempdir().unwrap();
         listen(&receiver, inbox.path(), |_| {}).await;
         Self { channel, tncs, sender, receiver, inbox }

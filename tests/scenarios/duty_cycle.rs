@@ -2,7 +2,7 @@
 
 use crate::air::*;
 use kissferry::{
-    Endpoint, Envelope, Frame, Link, Modem, ModemError, Station,
+    Endpoint, Envelope, Frame, Link, Modem, ModemError, SendOptions, Station,
     connected::Options,
     sim::{Channel, Settings},
     tnc::{Setting, Setup, Tnc, TncError},
@@ -106,6 +106,34 @@ async fn a_connection_lives_on_a_small_share() {
         tokio::join!(send, receive);
         let totals = channel.totals();
         assert!(received == content && totals.bytes < most_bytes, "{share}: {totals:?}");
+    }
+}
+
+#[test]
+fn a_transfer_keeps_to_its_share_and_makes_good_use_of_it() {
+    let channels = [(1200, 12_000), (9600, 100_000)];
+    for ((bitrate, len), share) in
+        channels.into_iter().flat_map(|c| [0.5, 0.1, 0.02].map(|s| (c, s)))
+    {
+        for (options, least_use) in [(SendOptions::default(), 0.6), (classic(), 0.4)] {
+            simulate(async {
+                let settings = lossy(bitrate, 0.05, 1);
+                let capacity = settings.capacity();
+                let pair =
+                    Pair::through(settings, |tnc| tnc.bitrate(bitrate).duty_cycle(share)).await;
+                let began = Instant::now();
+                pair.deliver(&random_bytes(len, 1), &options).await;
+                let allowed = began.elapsed().as_secs_f64() * share;
+                let used = pair.tncs[0].totals().airtime.as_secs_f64();
+                let case = format!(
+                    "{:?}, {bitrate} bit/s, {share}: {used} s of {allowed}",
+                    options.protocol
+                );
+                // The first balance and the last frame come on top of the share.
+                assert!(used < allowed + 6.0, "{case}");
+                assert!(len as f64 / capacity > allowed * least_use, "{case}");
+            });
+        }
     }
 }
 

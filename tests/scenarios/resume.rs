@@ -1,6 +1,6 @@
 //! Going on from what has arrived.
 
-use crate::air::*;
+use crate::{air::*, meddler::*};
 use kissferry::{Outgoing, SendOptions, Station, Transfer, sim::Settings};
 use std::fs;
 use tokio::time::sleep;
@@ -91,6 +91,18 @@ async fn a_damaged_partial_file_costs_the_rest_of_one_block() {
     bytes[30_000] ^= 1;
     fs::write(partial(&pair), bytes).unwrap();
     assert!((0.55..0.65).contains(&again(&pair).await));
+}
+
+#[tokio::test(start_paused = true)]
+async fn version_2_goes_on_from_what_version_1_has_brought() {
+    let (pair, mut sent) = (Pair::new(lossy(9600, 0.0, 1)).await, 0);
+    meddle(&pair.channel, &pair.tncs, move |frame| {
+        sent += frame.info.len();
+        if sent < LEN * 62 / 100 { as_version_1(frame) } else { Some(with_info(frame, Vec::new())) }
+    });
+    start(&pair.sender).finished().await.unwrap_err();
+    sleep(seconds(3600)).await;
+    assert!(again(&pair).await < 0.45);
 }
 
 #[tokio::test(start_paused = true)]

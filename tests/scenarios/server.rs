@@ -3,7 +3,7 @@
 use crate::air::*;
 use kissferry::{
     CallsignSet, Client, Outgoing, ReceiveOptions, SendOptions, ServeOptions, TransferError,
-    sim::{Channel, Settings},
+    sim::{Channel, Settings, Tnc},
 };
 use std::{fs, path::PathBuf};
 use tempfile::TempDir;
@@ -15,6 +15,7 @@ const BUSY: &str = "TRANSFER ALREADY IN PROGRESS. PLEASE WAIT.";
 /// A server of `root/files`, which holds `a.txt`, beside `root/files-private`.
 pub struct Site {
     pub channel: Channel,
+    pub tnc: Tnc,
     pub root: TempDir,
     pub files: PathBuf,
     pub station: kissferry::Station,
@@ -33,9 +34,10 @@ impl Site {
         let mut options = ServeOptions::shared(&files);
         (options.writers, options.admins) = (CallsignSet::everyone(), CallsignSet::everyone());
         change(&mut options);
-        let station = station(&channel.add_tnc(), SERVER).await;
+        let tnc = channel.add_tnc();
+        let station = station(&tnc, SERVER).await;
         station.serve(options).await.unwrap();
-        Self { channel, root, files, station }
+        Self { channel, tnc, root, files, station }
     }
 
     pub async fn client(&self, callsign: &str, options: SendOptions) -> Client {
