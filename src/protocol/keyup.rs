@@ -22,7 +22,7 @@ const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// this, is less than they can take, and more than the gap between two frames of one key-up.
 pub(super) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
 /// A TNC with the usual settings fails to take a clear channel in this time once in 100,000 tries.
-const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
+pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
 /// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
 pub(super) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
 
@@ -159,7 +159,8 @@ impl Backlog {
 
     pub fn add(&mut self, airtime: Duration, now: Instant) {
         self.airtime = self.airtime(now) + airtime;
-        (self.queued_at, self.clear_at) = (now, self.clear_at.max(now) + airtime);
+        self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + airtime;
+        self.queued_at = now;
         self.waiting_since = Some(now);
     }
 
@@ -185,7 +186,7 @@ impl Backlog {
         let waiting = start > self.queued_at && start < self.clear_at;
         if waiting {
             let start = start.min(self.queued_at + LONGEST_WAIT_FOR_CHANNEL);
-            self.clear_at = self.clear_at.max(start + self.airtime);
+            self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + self.airtime);
         }
         waiting
     }
@@ -193,7 +194,8 @@ impl Backlog {
     /// An answer has shown that all but `left` has gone out.
     pub fn confirm(&mut self, left: Duration, now: Instant) {
         self.airtime = self.airtime.min(left);
-        (self.queued_at, self.clear_at) = (now, self.clear_at.min(now + left));
+        let access = if left.is_zero() { Duration::ZERO } else { CERTAIN_ACCESS };
+        (self.queued_at, self.clear_at) = (now, self.clear_at.min(now + access + left));
         self.waiting_since = None;
     }
 }
@@ -274,7 +276,7 @@ mod tests {
         backlog.add(SECOND * 20, start);
         backlog.postpone(start + SECOND * 5);
         assert_eq!(
-            [24, 25].map(|at| backlog.airtime(start + SECOND * at)),
+            [28, 29].map(|at| backlog.airtime(start + SECOND * at)),
             [SECOND * 20, Duration::ZERO]
         );
         assert_eq!(
@@ -284,7 +286,7 @@ mod tests {
 
         backlog.confirm(SECOND * 2, start + SECOND * 10);
         assert_eq!(
-            [11, 12].map(|at| backlog.airtime(start + SECOND * at)),
+            [15, 16].map(|at| backlog.airtime(start + SECOND * at)),
             [SECOND * 2, Duration::ZERO]
         );
     }
@@ -295,6 +297,6 @@ mod tests {
         let mut backlog = Backlog::empty(start);
         backlog.add(SECOND * 20, start);
         [1, 3, 10, 11].into_iter().for_each(|at| backlog.note_unproven(start + SECOND * at));
-        assert_eq!(backlog.clear_at(), start + SECOND * 23);
+        assert_eq!(backlog.clear_at(), start + SECOND * 27);
     }
 }

@@ -62,6 +62,12 @@ impl Terms {
         FIRST_WAIT.min(self.patience.timeout).max(at_stated_rate.unwrap_or_default()) * self.hops
     }
 
+    /// Whether our TNC sends what it is given at once in one key-up, and hears nothing meanwhile.
+    /// A serial cable may be too slow for that.
+    pub fn keys_up_once(&self) -> bool {
+        !self.serial && !self.full_duplex
+    }
+
     /// The air time of a byte at the stated bit rate.
     pub fn byte_time(&self) -> Option<Duration> {
         self.bitrate.map(byte_time_at)

@@ -104,7 +104,7 @@ fn other_traffic_leaves_no_trace_in_the_log() {
         // Connected mode: a request to connect, then an I frame.
         KissFrame::data(0, [&addresses[..], b"\x3f"].concat()),
         KissFrame::data(0, [&addresses[..], b"\x00\xf0", header.as_bytes()].concat()),
-        KissFrame::data(1, ui(RECEIVER, header)),
+        KissFrame::data(1, ui("K2DEF", header)),
         KissFrame::data(0, "noise"),
         KissFrame::new(0, 6, "TXBUF:0"),
     ] {

@@ -76,7 +76,7 @@ fn only_listed_callsigns_are_answered() {
     let receiver = bench.listen("--callsigns=k?abc-*,G4XYZ");
     bench.outbox.write("stranger", "one");
     let _stranger = bench.sender("stranger").start();
-    receiver.wait_for("N0CALL, which is not an allowed callsign");
+    receiver.wait_for("ignoring calls from N0CALL: it is not an allowed callsign");
     bench.deliver("friend", "two", "--my-callsign=K1ABC-7");
     assert_eq!(bench.inbox.names(), ["friend"]);
 }

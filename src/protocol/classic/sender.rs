@@ -13,7 +13,7 @@ use crate::{
     protocol::{
         Event, Failure, Grant, Lesson, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
         effort::Effort,
-        keyup::{Backlog, KeyupBound},
+        keyup::{Backlog, CERTAIN_ACCESS, KeyupBound},
         limit::{Finding, Limit, Trial},
         opening::{BYTE_AT_1200, RoundTrip, Terms},
         retry::{Retry, Verdict},
@@ -38,7 +38,7 @@ const SETTLE: Duration = Duration::from_millis(350);
 enum State {
     Ready,
     Sent(Burst),
-    /// The burst was answered with nothing new, which may be a stale answer.
+    /// The next burst waits, for a better answer behind a stale one or for a repeat to go out.
     Settling {
         until: Instant,
     },
@@ -93,8 +93,6 @@ pub(crate) struct Sender {
     /// The first packet of that burst and when it was queued, while its packets have been sent
     /// only once and none is acknowledged.
     unproven: Option<(u16, Instant)>,
-    /// When all that has been queued should have gone out.
-    expected_end: Instant,
     bound: KeyupBound,
     backlog: Backlog,
     max_keyup: Duration,
@@ -131,7 +129,6 @@ impl Sender {
             stuffing,
             sent_bytes: Vec::new(),
             unproven: None,
-            expected_end: now,
             bound: KeyupBound::new(trip, terms.bitrate, false),
             backlog: Backlog::empty(now),
             max_keyup: Duration::MAX,
@@ -183,21 +180,32 @@ impl Sender {
 
     /// Works out what an acknowledgement shows to have left our TNC, and so how fast that must be.
     fn account(&mut self, seq: u16, now: Instant) {
-        // An acknowledgement of a packet that has been sent twice may be for either time.
-        let first_sent = self.unproven.take_if(|(first, _)| seq >= *first);
-        if let Some((first, began)) = first_sent {
-            let (heard, unheard) =
-                self.sent_bytes.split_at(self.sent_bytes.len().min(usize::from(seq - first) + 1));
-            let (heard, unheard) = (heard.iter().sum(), unheard.iter().sum());
-            if self.bound.could_be_answered(heard, now - began) {
-                self.bound.record(heard, now - began);
-                self.backlog
-                    .confirm(if unheard > 0 { self.longest(unheard) } else { Duration::ZERO }, now);
-            }
+        // Only a packet's first time on the air can be told from an acknowledgement.
+        let Some((first, began)) = self.unproven.take_if(|(first, _)| seq >= *first) else {
+            return self.account_for_repair(seq, now);
+        };
+        let frames = self.sent_bytes.len().min(usize::from(seq - first) + 1);
+        let (heard, unheard) = self.sent_bytes.split_at(frames);
+        let heard = heard.iter().sum();
+        if !self.bound.could_be_answered(heard, now - began) {
+            return self.backlog.note_unproven(now);
         }
-        // Otherwise it is believed once the burst has had its usual time, since we hear nothing while keyed.
-        if now >= self.expected_end {
-            self.backlog.confirm(Duration::ZERO, now);
+        self.bound.record(heard, now - began);
+        // We hear nothing while keyed, so a key-up that held the whole burst is over.
+        let unheard = if self.terms.keys_up_once() { 0 } else { unheard.iter().sum() };
+        let left = unheard + self.retry.repeats() as usize * self.frame_bytes;
+        self.backlog.confirm(if left > 0 { self.longest(left) } else { Duration::ZERO }, now);
+    }
+
+    /// An acknowledgement of a packet that has been sent twice may be for either time. Progress
+    /// still shows that the TNC has worked off all that came before the latest burst.
+    fn account_for_repair(&mut self, seq: u16, now: Instant) {
+        if let State::Sent(burst) = self.state
+            && seq > self.acked
+            && self.bound.could_be_answered(self.frame_bytes, now - burst.began)
+        {
+            let frames = usize::from(burst.frames) + self.retry.repeats() as usize;
+            self.backlog.confirm(self.longest(frames * self.frame_bytes), now);
         } else {
             self.backlog.note_unproven(now);
         }
@@ -206,7 +214,6 @@ impl Sender {
     /// Notes that `frames` more have been given to the TNC.
     fn note_queued(&mut self, frames: u16, now: Instant) {
         self.backlog.add(self.longest(usize::from(frames) * self.frame_bytes), now);
-        self.expected_end = self.expected_end.max(now) + self.frame_time * frames.into();
     }
 
     fn learn_limit(&mut self, burst: Burst, seq: u16) {
@@ -326,9 +333,7 @@ impl Sending for Sender {
     }
 
     fn handle_neighbour(&mut self, heard: Instant) {
-        let before = self.backlog.clear_at();
         self.backlog.postpone(heard);
-        self.expected_end += self.backlog.clear_at() - before;
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
@@ -348,6 +353,13 @@ impl Sending for Sender {
             (self.state, self.outcome) = (State::Finished, Some(Err(Failure::Futile)));
             return;
         }
+        if self.longest(self.frame_bytes) + self.repeats_ahead > grant.length
+            && !self.repeats_ahead.is_zero()
+        {
+            let until = now + std::mem::take(&mut self.repeats_ahead) + CERTAIN_ACCESS;
+            self.state = State::Settling { until };
+            return debug!("letting a repeat go out first, since no packet has room behind it");
+        }
         let limit = self.room(&grant);
         let (first, repair) = (self.acked + 1, self.acked < self.highest_sent);
         let run = if !repair {
@@ -365,9 +377,6 @@ impl Sending for Sender {
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
         (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
-        if self.backlog.airtime(now).is_zero() {
-            self.expected_end = now;
-        }
         self.note_queued(frames, now);
         self.unproven = (!repair).then_some((first, now));
         self.sent_bytes.clear();

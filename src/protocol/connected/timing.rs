@@ -106,7 +106,7 @@ impl Timing {
                     + burst_gap
                     + awaited.wait
                     + if waiting { airtime } else { Duration::ZERO };
-                awaited.deadline = answered.clamp(awaited.deadline, awaited.latest);
+                awaited.deadline = answered.min(awaited.latest).max(awaited.deadline);
             }
         }
         tick.now >= awaited.deadline

@@ -6,7 +6,10 @@ use crate::codec::{
     layout::Run,
     status::{Report, Status},
 };
-use std::time::Instant;
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 #[derive(Clone, Copy, Debug)]
 struct SentFrame {
@@ -15,6 +18,28 @@ struct SentFrame {
     bytes: usize,
     /// Known once the frame has been given to the TNC.
     echo: Option<u16>,
+    /// No frame before it has reached as far into its block.
+    furthest: bool,
+}
+
+/// A poll that has followed the burst.
+#[derive(Clone, Copy, Debug)]
+struct SentPoll {
+    token: u16,
+    /// The longest that it can keep the transmitter keyed.
+    longest: Duration,
+}
+
+/// For each block, the index after the furthest symbol that has been sent.
+#[derive(Debug, Default)]
+pub(super) struct HighWater(BTreeMap<u16, u16>);
+
+impl HighWater {
+    /// Whether `run` goes further than any before it.
+    fn raise(&mut self, run: Run) -> bool {
+        let (mark, end) = (self.0.entry(run.block).or_default(), run.indices().end);
+        std::mem::replace(mark, end.max(*mark)) < end
+    }
 }
 
 /// What an answer of version 2 has proved to be on the air.
@@ -31,16 +56,16 @@ pub(super) struct Flight {
     pub pacer: Pacer,
     pub queued_at: Instant,
     frames: Vec<SentFrame>,
-    /// Those of the polls that have followed it.
-    tokens: Vec<u16>,
+    polls: Vec<SentPoll>,
 }
 
 impl Flight {
     /// Each frame comes with its bytes on the air.
-    pub fn new(frames: &[(Planned, usize)], pacer: Pacer, now: Instant) -> Self {
-        let frames =
-            frames.iter().map(|&(Planned { run, .. }, bytes)| SentFrame { run, bytes, echo: None });
-        Self { pacer, queued_at: now, frames: frames.collect(), tokens: Vec::new() }
+    pub fn new(frames: &[(Planned, usize)], pacer: Pacer, sent: &mut HighWater, now: Instant) -> Self {
+        let frames = frames.iter().map(|&(Planned { run, .. }, bytes)| SentFrame {
+            run, bytes, echo: None, furthest: sent.raise(run),
+        });
+        Self { pacer, queued_at: now, frames: frames.collect(), polls: Vec::new() }
     }
 
     /// Notes a frame as it was given to the TNC.
@@ -50,8 +75,15 @@ impl Flight {
         }
     }
 
-    pub fn note_poll(&mut self, token: u16) {
-        self.tokens.push(token);
+    pub fn note_poll(&mut self, token: u16, longest: Duration) {
+        self.polls.push(SentPoll { token, longest });
+    }
+
+    /// The longest air time of the polls that were queued after whatever `status` answers.
+    pub fn polls_after(&self, status: &Status) -> Duration {
+        let echo = status.report.map(|report| report.echo);
+        let later = self.polls.iter().rev().take_while(|poll| Some(poll.token) != echo);
+        later.map(|poll| poll.longest).sum()
     }
 
     /// On the air, from the frame after the first `skipped`.
@@ -73,7 +105,7 @@ impl Flight {
 
     pub fn proof(&self, report: &Report) -> Option<Proof> {
         let last_heard = self.frames.iter().rev().nth(report.left.into());
-        if self.tokens.contains(&report.echo) {
+        if self.polls.iter().any(|poll| poll.token == report.echo) {
             Some(Proof::Poll)
         } else {
             last_heard.filter(|frame| frame.echo == Some(report.echo)).map(|_| Proof::Frames)
@@ -104,7 +136,10 @@ impl Flight {
         let reached = match status.report {
             _ if status.heard == 0 => 0,
             Some(report) => frames.saturating_sub(report.left.into()),
-            None => self.reached_by_index(status),
+            None => self.last_named(status).map_or(
+                frames.min(usize::from(status.heard) + usize::from(status.gaps)),
+                |last| last + 1,
+            ),
         };
         let heard = usize::from(status.heard).min(reached);
         let sizes = || self.frames.iter().map(|frame| usize::from(frame.run.count));
@@ -131,7 +166,7 @@ impl Flight {
     }
 
     /// Version 1 names no frame, but asks to go on after the last one that it heard.
-    fn reached_by_index(&self, status: &Status) -> usize {
+    fn last_named(&self, status: &Status) -> Option<usize> {
         let ends_there = |frame: &SentFrame| {
             let stock = frame
                 .run
@@ -140,9 +175,13 @@ impl Flight {
                 .and_then(|at| status.stocks.get(usize::from(at)));
             stock.is_some_and(|stock| stock.next == frame.run.indices().end)
         };
-        let at_least =
-            (usize::from(status.heard) + usize::from(status.gaps)).min(self.frames.len());
-        self.frames.iter().rposition(ends_there).map_or(at_least, |last| last + 1)
+        self.frames.iter().rposition(ends_there)
+    }
+
+    /// Whether a status of version 1 names a frame that no earlier status can have named. That is
+    /// as near as it comes to a proof.
+    pub fn is_named_in(&self, status: &Status) -> bool {
+        self.last_named(status).is_some_and(|last| self.frames[last].furthest)
     }
 
     /// The fewest bytes that so many of the frames up to the last one heard can have had.

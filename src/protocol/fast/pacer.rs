@@ -52,7 +52,7 @@ impl Pacer {
     /// Hearing another station means that our TNC is still waiting, with all that it was given.
     pub fn observe(&mut self, tick: Tick) {
         if let Some(heard) = tick.traffic.filter(|&heard| heard < self.ends_at()) {
-            self.origin = heard.clamp(self.origin, self.latest_origin);
+            self.origin = heard.min(self.latest_origin).max(self.origin);
         }
     }
 

@@ -5,7 +5,7 @@
 
 use super::{
     Cargo,
-    flight::{Flight, Proof},
+    flight::{Flight, HighWater, Proof},
     limits::{Fate, Timing},
     pacer::Pacer,
     path::{BLIND_FRAMES, Path},
@@ -85,6 +85,7 @@ pub(crate) struct Sender {
     state: State,
     /// How many frames the last burst that was answered had.
     previous_frames: usize,
+    high_water: HighWater,
     backlog: Backlog,
     /// The operator's limit on a transmission.
     max_keyup: Duration,
@@ -117,6 +118,7 @@ impl Sender {
             turn: Turn::default(),
             state: State::Ready,
             previous_frames: 0,
+            high_water: HighWater::default(),
             backlog: Backlog::empty(now),
             max_keyup: Duration::MAX,
             transmits: VecDeque::new(),
@@ -262,9 +264,8 @@ impl Sender {
         // We hear nothing while keyed, and a TNC on the network sends what it was given at once in
         // one key-up, though it may key up for the first frame before it has the rest. So an
         // answer that has heard a later frame shows that none is left in the TNC.
-        let (terms, proof) =
-            (&self.cargo.terms, status.report.and_then(|report| flight.proof(&report)));
-        let one_keyup = flight.pacer.was_given_at_once() && !terms.serial && !terms.full_duplex;
+        let proof = status.report.and_then(|report| flight.proof(&report));
+        let one_keyup = flight.pacer.was_given_at_once() && self.cargo.terms.keys_up_once();
         let drained =
             proof == Some(Proof::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
         if drained {
@@ -273,9 +274,9 @@ impl Sender {
         }
         let elapsed = at - flight.queued_at;
         let claimed = flight.bytes() - flight.bytes_after(fate.reached);
-        // A status that has heard nothing answers a poll, which followed the whole burst.
-        let preceding = if fate.heard == 0 { flight.bytes() } else { claimed };
-        if proof.is_none() && !self.path.bound.could_be_answered(preceding, elapsed) {
+        let plausible =
+            flight.is_named_in(&status) && self.path.bound.could_be_answered(claimed, elapsed);
+        if proof.is_none() && !plausible {
             debug!("an answer after {elapsed:.2?} does not show that the burst has left our TNC");
             return self.backlog.note_unproven(at);
         }
@@ -292,7 +293,7 @@ impl Sender {
             unheard @ 1.. if !drained => self.path.longest(&self.cargo, unheard),
             _ => Duration::ZERO,
         };
-        self.backlog.confirm(left, at);
+        self.backlog.confirm(left + flight.polls_after(&status), at);
     }
 
     fn handle_done(&mut self, held: bool, now: Instant) {
@@ -345,7 +346,7 @@ impl Sender {
             return self.retry.defer(self.backlog.clear_at());
         }
         if let State::Bursting(flight) = &mut self.state {
-            flight.note_poll(token);
+            flight.note_poll(token, longest);
         }
         if polls == 0 {
             self.retry.set_wait(self.path.answer_time(Duration::ZERO));
@@ -468,7 +469,7 @@ impl Sending for Sender {
             .into_iter())
         .map(|planned| (planned, self.cargo.data_bytes(version, planned.check, planned.run.count)))
         .collect();
-        let flight = Flight::new(&frames, self.pacer(offer, &frames, now), now);
+        let flight = Flight::new(&frames, self.pacer(offer, &frames, now), &mut self.high_water, now);
 
         self.effort.record_burst(flight.symbols());
         (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
