@@ -36,6 +36,8 @@ pub(crate) fn byte_time_at(bitrate: u32) -> Duration {
 pub(crate) struct KeyupBound {
     /// Seconds for each byte in the quickest exchange so far, its key-ups included.
     proven: f64,
+    /// The same for the latest burst that was answered without proof that all of it went out.
+    unwitnessed: f64,
     /// Seconds for each byte by the operator's bit rate.
     stated: Option<f64>,
     /// Seconds for each byte between the two copies of the first answer, and the uncertainty of
@@ -56,6 +58,7 @@ impl KeyupBound {
         let on_radio = trip.since_last_copy >= RADIO_ROUND_TRIP;
         Self {
             proven: trip.slowest_byte().as_secs_f64(),
+            unwitnessed: f64::INFINITY,
             stated,
             paired,
             has_proofs,
@@ -112,13 +115,23 @@ impl KeyupBound {
 
     /// Notes that `bytes` were on the air, both ways, between queueing a burst and its answer.
     pub fn record(&mut self, bytes: usize, elapsed: Duration) {
+        self.prove(elapsed.as_secs_f64() / bytes.max(1) as f64);
+    }
+
+    /// Notes that the TNC was given `bytes` at once, and had worked them off within `elapsed`.
+    ///
+    /// One that drops what it cannot hold will do so again, and stay keyed no longer. One that was
+    /// reset meanwhile will not, so it takes two bursts in a row, and the slower counts.
+    pub fn record_given(&mut self, bytes: usize, elapsed: Duration) {
         let sample = elapsed.as_secs_f64() / bytes.max(1) as f64;
-        if sample < self.proven {
-            self.proven = sample;
-            let rate = 8.0 / sample;
-            debug!(
-                "{bytes} bytes were answered in {elapsed:.2?}, which proves {rate:.0} bit/s; bursts may grow"
-            );
+        let earlier = std::mem::replace(&mut self.unwitnessed, sample);
+        self.prove(sample.max(earlier));
+    }
+
+    fn prove(&mut self, byte: f64) {
+        if byte < self.proven {
+            self.proven = byte;
+            debug!("answers have proved {:.0} bit/s by our own clock; bursts may grow", 8.0 / byte);
         }
     }
 }

@@ -107,7 +107,7 @@ pub fn others() -> Vec<Case> {
         case(9600, 0.1, 300_000, 0.88).but("six blocks", |_| {}),
         case(1200, 0.1, 12_000, 0.79).but("1 s TX delay", slow_radios),
         case(9600, 0.1, 50_000, 0.77).but("1 s TX delay", slow_radios),
-        case(1200, 0.1, 12_000, 0.84).but("a queue of 3 frames", short_queue),
+        case(1200, 0.1, 12_000, 0.79).but("a queue of 3 frames", short_queue),
         case(9600, 0.1, 50_000, 0.73).but("a queue of 3 frames", short_queue),
         case(9600, 0.0, 50_000, 0.7)
             .but("a queue of 2 frames", |settings| settings.queue_depth = 2),

@@ -33,7 +33,8 @@ fn any_frame_of_a_transfer_may_be_damaged() {
     for nth in 0..17 {
         for (way, place) in (0..3).flat_map(|way| [0, 2, 5, 23, 100].map(|place| (way, place))) {
             let extra = bytes_on_air(nth, way, place).saturating_sub(undamaged);
-            assert!(extra < 800, "frame {nth}, way {way}, byte {place}: {extra} bytes more");
+            // The frame again, a spare, and at worst a poll with its answer. Starting again is 2900.
+            assert!(extra < 1100, "frame {nth}, way {way}, byte {place}: {extra} bytes more");
         }
     }
 }

@@ -60,7 +60,8 @@ async fn a_list_of_small_files_takes_one_turn_each_and_arrives_in_order() {
 
 #[tokio::test(start_paused = true)]
 async fn a_larger_files_offer_rides_on_the_burst_before_it() {
-    let pair = Pair::new(Settings::default()).await;
+    // With the speed known, each file is one burst.
+    let pair = Pair::through(Settings::default(), |tnc| tnc.bitrate(1200)).await;
     let file = |number: u64| Outgoing::bytes(&number.to_string(), random_bytes(2000, number));
     let first = pair.sender.send(call(RECEIVER), file(1), &SendOptions::default());
     pair.sender.send_after(&first, file(2), &SendOptions::default()).finished().await.unwrap();

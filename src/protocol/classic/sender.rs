@@ -186,13 +186,16 @@ impl Sender {
         };
         let frames = self.sent_bytes.len().min(usize::from(seq - first) + 1);
         let (heard, unheard) = self.sent_bytes.split_at(frames);
-        let heard = heard.iter().sum();
+        let heard: usize = heard.iter().sum();
         if !self.bound.could_be_answered(heard, now - began) {
             return self.backlog.note_unproven(now);
         }
         self.bound.record(heard, now - began);
-        // We hear nothing while keyed, so a key-up that held the whole burst is over.
-        let unheard = if self.terms.keys_up_once() { 0 } else { unheard.iter().sum() };
+        let mut unheard: usize = unheard.iter().sum();
+        if self.terms.keys_up_once() {
+            // We hear nothing while keyed, so a key-up that held the whole burst is over.
+            self.bound.record_given(heard + std::mem::take(&mut unheard), now - began);
+        }
         let left = unheard + self.retry.repeats() as usize * self.frame_bytes;
         self.backlog.confirm(if left > 0 { self.longest(left) } else { Duration::ZERO }, now);
     }

@@ -61,9 +61,17 @@ pub(super) struct Flight {
 
 impl Flight {
     /// Each frame comes with its bytes on the air.
-    pub fn new(frames: &[(Planned, usize)], pacer: Pacer, sent: &mut HighWater, now: Instant) -> Self {
+    pub fn new(
+        frames: &[(Planned, usize)],
+        pacer: Pacer,
+        sent: &mut HighWater,
+        now: Instant,
+    ) -> Self {
         let frames = frames.iter().map(|&(Planned { run, .. }, bytes)| SentFrame {
-            run, bytes, echo: None, furthest: sent.raise(run),
+            run,
+            bytes,
+            echo: None,
+            furthest: sent.raise(run),
         });
         Self { pacer, queued_at: now, frames: frames.collect(), polls: Vec::new() }
     }
@@ -136,10 +144,11 @@ impl Flight {
         let reached = match status.report {
             _ if status.heard == 0 => 0,
             Some(report) => frames.saturating_sub(report.left.into()),
-            None => self.last_named(status).map_or(
-                frames.min(usize::from(status.heard) + usize::from(status.gaps)),
-                |last| last + 1,
-            ),
+            None => self
+                .last_named(status)
+                .map_or(frames.min(usize::from(status.heard) + usize::from(status.gaps)), |last| {
+                    last + 1
+                }),
         };
         let heard = usize::from(status.heard).min(reached);
         let sizes = || self.frames.iter().map(|frame| usize::from(frame.run.count));

@@ -469,7 +469,8 @@ impl Sending for Sender {
             .into_iter())
         .map(|planned| (planned, self.cargo.data_bytes(version, planned.check, planned.run.count)))
         .collect();
-        let flight = Flight::new(&frames, self.pacer(offer, &frames, now), &mut self.high_water, now);
+        let flight =
+            Flight::new(&frames, self.pacer(offer, &frames, now), &mut self.high_water, now);
 
         self.effort.record_burst(flight.symbols());
         (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
