@@ -4,6 +4,7 @@ use super::{
     blocking, ping,
     pulse::Pulse,
     routes::{Arrival, Heard, Mailbox},
+    session::Outlet,
     session::{Announcement, Incoming, Protocol},
     station::Station,
     transfer::Transfer,
@@ -131,7 +132,9 @@ impl Inbox {
                 "a command",
                 format_args!("this is no file server; see `serve`"),
             ),
-            _ if self.allows(caller) => ping::answer(&self.station, heard, false),
+            _ if self.allows(caller) => {
+                Outlet::replying(&self.station, heard).send_now(ping::pongs(heard, false));
+            }
             _ => {}
         }
     }

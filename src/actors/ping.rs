@@ -169,16 +169,16 @@ impl Listener {
     }
 }
 
-/// Answers `heard` if it is a ping, with no more padding than it had.
-pub(super) fn answer(station: &Station, heard: &Heard, serves: bool) {
-    let Packet::Fast(id, Body::Ping { token, padding }) = heard.packet else { return };
+/// The answer to `heard` if it is a ping, with no more padding than it had.
+pub(super) fn pongs(heard: &Heard, serves: bool) -> Vec<Packet> {
+    let Packet::Fast(id, Body::Ping { token, padding }) = heard.packet else { return Vec::new() };
     // A ping that is overheard on its way to a digipeater is answered when that has repeated it.
     if heard.envelope.via.passed() < heard.envelope.via.len() {
-        return;
+        return Vec::new();
     }
     let pong =
         |doubled, padding| Packet::Fast(id, Body::Pong(Pong { token, serves, doubled, padding }));
     let mut pongs = vec![pong(padding > 0, 0)];
     pongs.extend((padding > 0).then(|| pong(false, padding.min(PADDING))));
-    Outlet::replying(station, heard).send_now(pongs);
+    pongs
 }

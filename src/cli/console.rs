@@ -19,7 +19,7 @@ enum Format {
 #[derive(Debug, Default, Args)]
 #[command(next_help_heading = "Logging")]
 pub(super) struct LogFlags {
-    /// Log every packet
+    /// Log every packet, and each decision with its reason
     #[arg(long)]
     debug: bool,
     /// With json, each line is one object and no progress is drawn

@@ -175,7 +175,13 @@ impl Dispatcher {
             {
                 self.dismiss(peer);
             }
-            _ => ping::answer(&self.station, &heard, true),
+            // The pongs go ahead of the answer to any command that came with the ping.
+            _ => {
+                let outlet = Outlet::replying(&self.station, &heard);
+                for pong in ping::pongs(&heard, true) {
+                    outlet.send(Lane::Control, &pong).await;
+                }
+            }
         }
     }
 

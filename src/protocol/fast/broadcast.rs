@@ -112,9 +112,9 @@ impl BroadcastSender {
 
     /// When the TNC, and any digipeaters, should be done with the burst.
     fn over_at(&self, burst: &Pacer) -> Instant {
-        burst.ends_at()
-            + burst.airtime().mul_f64(self.cargo.stuffing * f64::from(self.cargo.terms.hops) - 1.0)
-            + PAUSE * self.cargo.terms.hops
+        let hops = self.cargo.terms.hops;
+        let beyond = burst.airtime().mul_f64(self.cargo.stuffing * f64::from(hops) - 1.0);
+        (burst.ends_at() + beyond + PAUSE * hops).max(self.backlog.clear_at())
     }
 }
 
