@@ -1,10 +1,7 @@
 //! The log lines that tell an operator why nothing is happening, and what has been learnt.
 
 use super::{link::Link, overheard::Overheard};
-use crate::{
-    codec::{callsign::Callsign, text::clock},
-    protocol::Lesson,
-};
+use crate::{codec::callsign::Callsign, protocol::Lesson};
 use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
@@ -12,8 +9,6 @@ use tracing::{info, warn};
 const WINDOW_SIZES: [usize; 6] = [1, 2, 4, 6, 8, 10];
 /// The least that `--paclen` takes.
 const LEAST_PACLEN: usize = 128;
-/// What a limit on the key-up must leave beside the frames, for the delays of a turnaround.
-const KEYUP_MARGIN: Duration = Duration::from_millis(1500);
 
 /// Reports that `peer` has not answered that many tries, of which the first was made at `since`.
 pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant) {
@@ -65,16 +60,20 @@ fn describe(peer: Callsign, lesson: Lesson, frame_time: Duration) -> String {
     match lesson {
         Lesson::BurstLength { frames } => {
             let airtime = frame_time * frames as u32;
-            let flag = match WINDOW_SIZES.contains(&frames) {
-                true => format!("--window-size {frames}"),
-                false => format!("--max-keyup {}", (airtime + KEYUP_MARGIN).as_secs_f64().ceil()),
+            // Either value errs on the low side, so that it does keep within the limit.
+            let flag = match WINDOW_SIZES
+                .into_iter()
+                .rfind(|size| (frames.saturating_sub(1)..=frames).contains(size))
+            {
+                Some(size) => format!("--window-size {size}"),
+                None => format!("--max-keyup {}", airtime.as_secs().max(1)),
             };
             let carried = match frames {
                 1 => "only the first frame".to_owned(),
-                _ => format!("only the first {frames} frames ({})", clock(airtime)),
+                _ => format!("only the first {frames} frames"),
             };
             format!(
-                "the path to {peer} carries {carried} of a burst; keeping to that, as {flag} would from the start"
+                "the path to {peer} seems to carry {carried} of a burst; keeping to that, as {flag} would from the start"
             )
         }
         Lesson::SmallQueue { frames } => {
@@ -82,11 +81,13 @@ fn describe(peer: Callsign, lesson: Lesson, frame_time: Duration) -> String {
                 "the TNC holds only about {frames} frames; feeding it each frame as one goes out"
             )
         }
+        Lesson::FrameLength { paclen } if paclen < LEAST_PACLEN => {
+            format!("the path to {peer} cuts or drops long frames; keeping to {paclen} bytes")
+        }
         Lesson::FrameLength { paclen } => {
-            let flag = paclen.max(LEAST_PACLEN);
             format!(
                 "the path to {peer} cuts or drops long frames; keeping to {paclen} bytes, \
-                 which --paclen {flag} would save learning"
+                 which --paclen {paclen} would save learning"
             )
         }
         Lesson::Damage => format!(
@@ -130,7 +131,9 @@ mod tests {
     fn a_lesson_names_a_flag_with_a_value_that_it_takes() {
         let told = |lesson| describe(call("W1AW"), lesson, SECOND * 2);
         assert!(told(Lesson::BurstLength { frames: 4 }).contains("--window-size 4 "));
-        assert!(told(Lesson::BurstLength { frames: 7 }).contains("--max-keyup 16 "));
-        assert!(told(Lesson::FrameLength { paclen: 93 }).contains("--paclen 128 "));
+        assert!(told(Lesson::BurstLength { frames: 7 }).contains("--window-size 6 "));
+        assert!(told(Lesson::BurstLength { frames: 12 }).contains("--max-keyup 24 "));
+        assert!(told(Lesson::FrameLength { paclen: 233 }).contains("--paclen 233 "));
+        assert!(!told(Lesson::FrameLength { paclen: 93 }).contains("--paclen"));
     }
 }

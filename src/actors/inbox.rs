@@ -90,6 +90,7 @@ pub struct Inbox {
     arrivals: mpsc::Receiver<Arrival>,
     /// Each is taken for as long as its session holds the other end of the `Weak`.
     places: Vec<(Weak<()>, Pulse)>,
+    pings: ping::Responder,
     stop: CancellationToken,
 }
 
@@ -102,7 +103,15 @@ impl Inbox {
             blocking(move || folder.make_writable()).await?;
         }
         let (places, stop) = (Vec::new(), station.link().stop_token());
-        Ok(Self { station, options, folder, arrivals, places, stop })
+        Ok(Self {
+            station,
+            options,
+            folder,
+            arrivals,
+            places,
+            pings: ping::Responder::default(),
+            stop,
+        })
     }
 
     /// The next transfer, already under way, or `None` once the link is closed. Cancel safe.
@@ -121,7 +130,7 @@ impl Inbox {
         }
     }
 
-    fn handle_other(&self, heard: &Heard) {
+    fn handle_other(&mut self, heard: &Heard) {
         let caller = heard.envelope.source;
         match heard.packet {
             _ if !heard.packet.is_call() => {}
@@ -133,7 +142,11 @@ impl Inbox {
                 format_args!("this is no file server; see `serve`"),
             ),
             _ if self.allows(caller) => {
-                Outlet::replying(&self.station, heard).send_now(ping::pongs(heard, false));
+                Outlet::replying(&self.station, heard).send_now(self.pings.pongs(
+                    heard,
+                    false,
+                    self.options.protocol,
+                ));
             }
             _ => {}
         }

@@ -4,7 +4,7 @@ use super::{
     link::Lane,
     now,
     routes::{Heard, Side},
-    session::Outlet,
+    session::{Outlet, Protocol},
     station::Station,
 };
 use crate::{
@@ -28,6 +28,11 @@ pub(super) const PROBE_NAME: &str = ".kissferry-ping";
 pub(super) const PROBE_COMMAND: &str = "PING";
 /// The padding that makes a pong long enough to time: 0.1 s at 9600 bit/s. Every TNC carries it.
 const PADDING: usize = 96;
+/// A ping that follows another sooner than this may be of the same transmission. It gets no answer,
+/// or the answers would pile up in the TNC.
+const LEAST_GAP: Duration = Duration::from_millis(1500);
+/// The time to leave between pings, which allows for a TNC that delays one more than the next.
+pub(crate) const INTERVAL: Duration = Duration::from_millis(2500);
 /// The bits of a byte that holds zero, which is never stuffed.
 const BITS_PER_BYTE: f64 = 8.0;
 
@@ -36,10 +41,15 @@ const BITS_PER_BYTE: f64 = 8.0;
 pub(crate) enum Dialect {
     /// A file server that answers a command and no ping: the Go suite's, or one of version 1.
     OlderServer,
+    /// One of version 1 that does nothing for our callsign without a signature.
+    OlderStationWithKeys,
     ClassicReceiver,
     Version1Receiver,
-    Version2Receiver,
-    Version2Server,
+    /// One that knows a ping.
+    Version2 {
+        serves: bool,
+        classic_only: bool,
+    },
 }
 
 /// The answer to one ping.
@@ -141,13 +151,14 @@ impl Listener {
     fn handle(&mut self, heard: &Heard) {
         let (dialect, doubled) = match heard.packet {
             _ if heard.envelope.via.passed() < heard.envelope.via.len() => return,
-            Packet::Fast(_, Body::Pong(Pong { token, serves, doubled, .. }))
+            Packet::Fast(_, Body::Pong(Pong { token, serves, classic_only, doubled, .. }))
                 if token == self.terms.nonce() =>
             {
-                (if serves { Dialect::Version2Server } else { Dialect::Version2Receiver }, doubled)
+                (Dialect::Version2 { serves, classic_only }, doubled)
             }
             Packet::Status(status) => (Dialect::Version1Receiver, status.doubled),
             Packet::Classic(_, classic::Body::Ack(_)) => (Dialect::ClassicReceiver, false),
+            _ if heard.packet.challenge().is_some() => (Dialect::OlderStationWithKeys, false),
             Packet::Classic(_, classic::Body::Response { .. }) => (Dialect::OlderServer, false),
             _ => return,
         };
@@ -169,16 +180,38 @@ impl Listener {
     }
 }
 
-/// The answer to `heard` if it is a ping, with no more padding than it had.
-pub(super) fn pongs(heard: &Heard, serves: bool) -> Vec<Packet> {
-    let Packet::Fast(id, Body::Ping { token, padding }) = heard.packet else { return Vec::new() };
-    // A ping that is overheard on its way to a digipeater is answered when that has repeated it.
-    if heard.envelope.via.passed() < heard.envelope.via.len() {
-        return Vec::new();
+/// Answers pings, whoever sends them, as long as they leave room for the answers.
+#[derive(Debug, Default)]
+pub(super) struct Responder {
+    last_ping: Option<Instant>,
+}
+
+impl Responder {
+    /// The answer to `heard` if it is a ping, with no more padding than it had.
+    pub fn pongs(&mut self, heard: &Heard, serves: bool, accepted: Protocol) -> Vec<Packet> {
+        let Packet::Fast(id, Body::Ping { token, padding }) = heard.packet else {
+            return Vec::new();
+        };
+        // A ping that is overheard on its way to a digipeater is answered when that has repeated it.
+        if heard.envelope.via.passed() < heard.envelope.via.len()
+            || self.last_ping.replace(heard.at).is_some_and(|last| heard.at - last < LEAST_GAP)
+        {
+            return Vec::new();
+        }
+        let pong = |doubled, padding| {
+            Packet::Fast(
+                id,
+                Body::Pong(Pong {
+                    token,
+                    serves,
+                    classic_only: accepted == Protocol::Classic,
+                    doubled,
+                    padding,
+                }),
+            )
+        };
+        let mut pongs = vec![pong(padding > 0, 0)];
+        pongs.extend((padding > 0).then(|| pong(false, padding.min(PADDING))));
+        pongs
     }
-    let pong =
-        |doubled, padding| Packet::Fast(id, Body::Pong(Pong { token, serves, doubled, padding }));
-    let mut pongs = vec![pong(padding > 0, 0)];
-    pongs.extend((padding > 0).then(|| pong(false, padding.min(PADDING))));
-    pongs
 }

@@ -102,8 +102,11 @@ impl Turns {
 
     /// Starts a turn, of which the burst may take what is left of the transmission, up to `share`.
     fn grant(&self, max_keyup: Duration, share: Duration, budget: Duration) -> (Ticket, Grant) {
-        let Queued { ticket: Ticket(last), load, .. } = *self.queued.borrow();
-        let backlog = load.map_or(Backlog::empty(now()), |load| load.backlog);
+        let Queued { ticket: Ticket(last), load, riders } = *self.queued.borrow();
+        let mut backlog = load.map_or(Backlog::empty(now()), |load| load.backlog);
+        if !backlog.airtime(now()).is_zero() && !riders.is_zero() {
+            backlog.add(riders, now());
+        }
         let length = share.min(max_keyup.saturating_sub(backlog.airtime(now())));
         let ticket = Ticket(last + 1);
         self.queued.send_replace(Queued { ticket, load, riders: Duration::ZERO });

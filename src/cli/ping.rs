@@ -10,12 +10,13 @@ use crate::{
     Callsign, Station, Via,
     actors::{
         explain, now,
-        ping::{Dialect, Echo, Probe, ping},
+        ping::{Dialect, Echo, INTERVAL, Probe, ping},
     },
 };
 use anyhow::bail;
 use clap::{Args, value_parser};
 use std::time::Duration;
+use tokio::time::MissedTickBehavior;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,10 +57,13 @@ pub(super) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
 
 async fn call(station: &Station, to: Callsign, via: &Via, count: u32) -> anyhow::Result<()> {
     let (began, mut tally) = (now(), Tally::default());
+    let mut pace = tokio::time::interval(INTERVAL);
+    pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for number in 1..=count {
+        pace.tick().await;
         // The header among the older probes starts a transfer, so a plain ping is given its chance first.
         let for_older =
-            (number > 1 || count == 1) && tally.dialect() < Some(Dialect::Version2Receiver);
+            (number > 1 || count == 1) && tally.dialect() <= Some(Dialect::Version1Receiver);
         let echo =
             ping(station, to, via, Probe { timed: tally.bitrate().is_none(), for_older }).await;
         match echo {
@@ -106,12 +110,26 @@ impl Tally {
             }
             Dialect::ClassicReceiver => "a receiver that speaks the classic protocol",
             Dialect::Version1Receiver => "a kissferry receiver that speaks fast version 1",
-            Dialect::Version2Receiver => "a kissferry receiver that speaks fast version 2",
-            Dialect::Version2Server => "a kissferry file server that speaks fast version 2",
+            Dialect::OlderStationWithKeys => {
+                "a kissferry station that speaks fast version 1, and wants your signature"
+            }
+            Dialect::Version2 { serves: false, classic_only: true } => {
+                "a kissferry receiver that is set to the classic protocol"
+            }
+            Dialect::Version2 { serves: true, classic_only: true } => {
+                "a kissferry file server that is set to the classic protocol"
+            }
+            Dialect::Version2 { serves: false, .. } => {
+                "a kissferry receiver that speaks fast version 2"
+            }
+            Dialect::Version2 { serves: true, .. } => {
+                "a kissferry file server that speaks fast version 2"
+            }
         };
         // A ping that the station could not understand was not lost.
-        let understood =
-            |&&(for_older, _): &&(bool, _)| for_older || dialect >= Dialect::Version2Receiver;
+        let understood = |&&(for_older, echo): &&(bool, Option<Echo>)| {
+            for_older || echo.is_some() || dialect > Dialect::Version1Receiver
+        };
         let (sent, answered) =
             (self.pings.iter().filter(understood).count(), self.echoes().count());
         let loss = (sent - answered) as f64 * 100.0 / sent as f64;
@@ -143,7 +161,9 @@ mod tests {
     fn only_pings_that_the_station_understands_count_as_lost() {
         let figures =
             "Round trip: 2.5 s. Speed: about 1200 bit/s. Loss: 50%, with 2 of 4 answered.";
-        assert!(summary(Dialect::Version2Server).ends_with(figures));
+        assert!(
+            summary(Dialect::Version2 { serves: true, classic_only: false }).ends_with(figures)
+        );
         assert!(summary(Dialect::Version1Receiver).ends_with("Loss: 33%, with 2 of 3 answered."));
     }
 }

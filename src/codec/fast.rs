@@ -98,6 +98,8 @@ pub(crate) struct Pong {
     pub token: u16,
     /// The station is a file server, rather than a plain receiver.
     pub serves: bool,
+    /// It takes files only by the classic protocol.
+    pub classic_only: bool,
     /// A second pong follows at once, as long as the ping was.
     pub doubled: bool,
     pub padding: usize,
@@ -178,9 +180,10 @@ impl Data {
         })
     }
 
-    /// What a status of version 2 says to show that this packet was heard.
+    /// What a status of version 2 says to show that this packet was heard. The index keeps
+    /// apart the packets of a file that repeats itself.
     pub fn echo(&self) -> u16 {
-        crc32fast::hash(trimmed(&self.symbols)) as u16
+        crc32fast::hash(&[&self.index.to_be_bytes(), trimmed(&self.symbols)].concat()) as u16
     }
 
     pub(super) fn emit(&self) -> Bytes {

@@ -113,6 +113,7 @@ fn cargo(input: &mut Input) -> Cargo {
         hops: input.pick(&[1, 1, 2, 9]),
         serial: input.flag(),
         full_duplex: input.flag(),
+        keyup_delays: Duration::ZERO,
         bitrate: input.pick(&[None, None, Some(300), Some(9600)]),
         seed: 1200,
     };

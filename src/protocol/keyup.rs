@@ -17,10 +17,14 @@ const SLOWEST_BITRATE: u32 = 300;
 const LONGEST_KEYUP_DELAY: Duration = Duration::from_secs(3);
 /// An opening exchange that took this long has crossed a radio channel, where two key-ups with
 /// the usual delays take 0.9 s. A quicker one may have crossed only a cable.
-const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
+pub(super) const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// A real answer waits for our key-up and for its own. A quarter of the opening exchange, up to
 /// this, is less than they can take, and more than the gap between two frames of one key-up.
 pub(super) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
+/// However coarsely the gap between two frames was timed, a byte is given this share of its result.
+const LEAST_SHARE_OF_PAIR: f64 = 0.75;
+/// With no such gap to go by, a quick answer may show this many times the speed that is proven.
+const CREDIBLE_GAIN: f64 = 2.0;
 /// A TNC with the usual settings fails to take a clear channel in this time once in 100,000 tries.
 pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
 /// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
@@ -70,6 +74,16 @@ impl KeyupBound {
         }
     }
 
+    /// For a classic transfer. An answer to its header that came quicker than a radio allows may
+    /// be left over from an earlier attempt, and proves nothing.
+    pub fn classic(trip: RoundTrip, bitrate: Option<u32>) -> Self {
+        let mut bound = Self::new(trip, bitrate, false);
+        if trip.since_last_copy < RADIO_ROUND_TRIP {
+            bound.proven = bound.proven.max(bound.slowest_byte());
+        }
+        bound
+    }
+
     /// A transmission of `bytes` lasts no longer than this.
     pub fn longest(&self, bytes: usize) -> Duration {
         let (bytes, (opening_seconds, opening_bytes)) = (bytes as f64, self.opening);
@@ -113,6 +127,25 @@ impl KeyupBound {
         elapsed >= self.quickest_answer + Duration::from_secs_f64(airtime)
     }
 
+    /// The same for an answer that echoes the data, which anyone who has the file can work out. It
+    /// is stricter, because a doubtful answer of version 2 costs only a poll.
+    pub fn is_credible(&self, bytes: usize, elapsed: Duration) -> bool {
+        let airtime = match self.paired {
+            _ if self.stated.is_some() => 0.0,
+            Some((byte, _)) => byte * LEAST_SHARE_OF_PAIR * bytes as f64,
+            None if self.quickest_answer.is_zero() => 0.0,
+            None => (self.proven * bytes as f64 / CREDIBLE_GAIN).min(CERTAIN_ACCESS.as_secs_f64()),
+        };
+        self.could_be_answered(bytes, elapsed)
+            && elapsed >= self.quickest_answer + Duration::from_secs_f64(airtime)
+    }
+
+    /// Notes that the first burst, of `bytes`, took `elapsed`. The answer to a classic header may
+    /// have been a stale one, so what that seemed to prove gives way.
+    pub fn correct(&mut self, bytes: usize, elapsed: Duration) {
+        self.proven = self.proven.max(elapsed.as_secs_f64() / bytes.max(1) as f64);
+    }
+
     /// Notes that `bytes` were on the air, both ways, between queueing a burst and its answer.
     pub fn record(&mut self, bytes: usize, elapsed: Duration) {
         self.prove(elapsed.as_secs_f64() / bytes.max(1) as f64);
@@ -131,6 +164,8 @@ impl KeyupBound {
     fn prove(&mut self, byte: f64) {
         if byte < self.proven {
             self.proven = byte;
+            // A gap that was timed too long would cast doubt on every answer.
+            self.paired.take_if(|(paired, error)| self.has_proofs && byte < *paired - *error / 2.0);
             debug!("answers have proved {:.0} bit/s by our own clock; bursts may grow", 8.0 / byte);
         }
     }
@@ -280,6 +315,26 @@ mod tests {
         );
         bound.record(2000, SECOND);
         assert_eq!(seconds(&bound, 4000), 28.0);
+    }
+
+    #[test]
+    fn an_echo_is_credible_only_once_the_burst_can_have_gone_out() {
+        let credible = |gap: Option<u64>, millis| {
+            let trip = RoundTrip { pair: gap.and_then(|gap| opening(gap).pair), ..opening(0) };
+            KeyupBound::new(trip, None, true).is_credible(2000, Duration::from_millis(millis))
+        };
+        assert_eq!([1000, 2700].map(|millis| credible(Some(21), millis)), [false, true]);
+        assert_eq!([4000, 4500].map(|millis| credible(None, millis)), [false, true]);
+    }
+
+    #[test]
+    fn a_classic_opening_gives_way_to_the_first_burst() {
+        let at_once =
+            RoundTrip { elapsed: SECOND / 10, since_last_copy: SECOND / 10, ..opening(0) };
+        assert_eq!(seconds(&KeyupBound::classic(at_once, None), 1000), 27.2);
+        let mut bound = KeyupBound::classic(opening(0), None);
+        bound.correct(1000, SECOND * 25);
+        assert_eq!(seconds(&bound, 1000), 25.0);
     }
 
     #[test]

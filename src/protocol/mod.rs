@@ -211,6 +211,8 @@ pub(crate) trait Receiving {
     fn poll_transmit(&mut self) -> Option<Packet>;
     fn poll_timeout(&self) -> Option<Instant>;
     fn stage(&self) -> &Stage;
+    /// The air time of a byte, once it has been measured.
+    fn byte_time(&self) -> Option<Duration>;
     /// The share of the file that has arrived.
     fn progress(&self) -> f64;
 }

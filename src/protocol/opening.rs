@@ -30,7 +30,7 @@ const SLOW_TURNAROUND: Duration = Duration::from_millis(3200);
 const USUAL_OPENING_BYTES: u32 = 200;
 /// Past this many, challenges no longer count as signs that the receiver hears us.
 const MAX_CHALLENGES: u32 = 8;
-pub(super) const BYTE_AT_1200: Duration = Duration::from_micros(6800);
+pub(crate) const BYTE_AT_1200: Duration = Duration::from_micros(6800);
 
 /// What is known about a transfer's path before it starts.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +45,8 @@ pub(crate) struct Terms {
     pub serial: bool,
     /// It can hear while it transmits.
     pub full_duplex: bool,
+    /// The TX delay and tail that it has been told, together.
+    pub keyup_delays: Duration,
     /// The channel's bits per second, if the operator has stated them.
     pub bitrate: Option<u32>,
     pub seed: u64,

@@ -19,6 +19,7 @@ pub(super) fn terms() -> Terms {
         hops: 1,
         serial: false,
         full_duplex: false,
+        keyup_delays: std::time::Duration::ZERO,
         bitrate: None,
         seed: 0x1234,
     }

@@ -88,13 +88,7 @@ impl Medium {
 
     /// The frame with its stuffed bits, its checksum and one flag.
     pub fn airtime(&self, frame: &[u8]) -> Duration {
-        let (mut bits, mut ones) = (frame.len() * 8 + 24, 0);
-        for bit in frame.iter().flat_map(|byte| (0..8).map(move |shift| byte >> shift & 1)) {
-            ones = (ones + 1) * bit;
-            if ones == 5 {
-                (bits, ones) = (bits + 1, 0);
-            }
-        }
+        let bits = frame.len() * 8 + 24 + crate::codec::stuffing::stuffed_bits(frame);
         Duration::from_secs_f64(bits as f64 / f64::from(self.settings.bitrate.max(1)))
     }
 

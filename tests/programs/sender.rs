@@ -85,7 +85,7 @@ fn flags_shape_what_a_classic_receiver_hears() {
     let bench = Bench::default();
     bench.outbox.write("f", "a".repeat(1680));
     let _sender = bench
-        .sender("f --fileid=Ab --no-compress --base64 --window-size=6 --timeout-seconds=7 --timeout-retries=2")
+        .sender("f --fileid=Ab --no-compress --base64 --window-size=6 --bitrate=9600 --timeout-seconds=7 --timeout-retries=2")
         .start();
     let heard = |start: &str| {
         bench.hub.frames().iter().any(|frame| frame.info.starts_with(start.as_bytes()))

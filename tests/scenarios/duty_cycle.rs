@@ -148,3 +148,18 @@ async fn a_direct_connection_refuses_a_duty_cycle() {
 fn a_percentage_is_not_taken_for_a_share() {
     let _ = Endpoint::tcp("127.0.0.1", 1).duty_cycle(25.0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_receivers_answers_do_not_pile_up_behind_its_duty_cycle() {
+    let channel = Channel::new(lossy(9600, 0.0, 1));
+    let (sender, tnc) = (station(&channel.add_tnc(), SENDER).await, channel.add_tnc());
+    let link = Link::connect(tnc.endpoint().bitrate(9600).duty_cycle(0.05)).await.unwrap();
+    let inbox = tempfile::tempdir().unwrap();
+    listen(&Station::new(link, call(RECEIVER)), inbox.path(), |_| {}).await;
+
+    // Twenty answers of half a second take 200 s at that share.
+    let options = with(|options: &mut SendOptions| options.window = Some(4));
+    let file = kissferry::Outgoing::bytes("file", random_bytes(20_000, 1));
+    let receipt = sender.send(call(RECEIVER), file, &options).finished().await.unwrap();
+    assert!(receipt.elapsed < seconds(300), "{:?}", receipt.elapsed);
+}

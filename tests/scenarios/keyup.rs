@@ -155,6 +155,68 @@ fn a_receiver_that_is_paused_at_any_moment_does_not_lengthen_a_burst() {
     }
 }
 
+#[test]
+fn a_status_that_is_worked_out_from_the_file_does_not_lengthen_a_burst() {
+    for (bitrate, limit) in [(300, 30), (1200, 30), (1200, 10), (9600, 10)] {
+        simulate(async {
+            let pair = Pair::new(lossy(bitrate, 0.0, 1)).await;
+            let content = random_bytes(bitrate as usize * 15, 1);
+            let options = with(|options: &mut SendOptions| options.max_keyup = seconds(limit));
+            // A first run shows the forger what the true status of each burst will be.
+            let heard = pair.record(|_| true);
+            pair.deliver(&content, &options).await;
+            let mut statuses = heard.lock().unwrap().clone();
+            statuses.retain(is_status);
+
+            let pair = Pair::new(lossy(bitrate, 0.0, 1)).await;
+            let opened = pair.record(|_| true);
+            let forger = async {
+                while opened.lock().unwrap().iter().filter(|frame| is_status(frame)).count() < 2 {
+                    sleep(Duration::from_millis(10)).await;
+                }
+                for status in &statuses[2..] {
+                    sleep(Duration::from_millis(600)).await;
+                    pair.tncs[0].inject(status);
+                }
+            };
+            tokio::join!(pair.deliver(&content, &options), forger);
+            let longest = pair.tncs[0].totals().longest_keyup;
+            assert!(longest <= seconds(limit), "{longest:?} at {bitrate} bit/s");
+        });
+    }
+}
+
+#[test]
+fn an_acknowledgement_from_an_earlier_attempt_does_not_lengthen_a_burst() {
+    for (bitrate, limit, delay) in [(1200, 10, 150), (300, 30, 150)] {
+        simulate(async {
+            let pair = Pair::new(lossy(bitrate, 0.0, 1)).await;
+            let mut options = classic();
+            (options.max_keyup, options.file_id) = (seconds(limit), "Ab".parse().ok());
+            let stale = async {
+                sleep(Duration::from_millis(delay)).await;
+                pair.tncs[0].inject(&format!("{RECEIVER}>{SENDER}:Ab:ACK:0001").parse().unwrap());
+            };
+            let content = random_bytes(6000, 1);
+            tokio::join!(pair.deliver(&content, &options), stale);
+            let longest = pair.tncs[0].totals().longest_keyup;
+            assert!(longest <= seconds(limit), "{longest:?} at {bitrate} bit/s");
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn pings_that_come_together_get_one_answer() {
+    let pair = Pair::new(Settings::default()).await;
+    let ping = [0xe6, b'A', b'b', 0, 1];
+    let crc = crc32fast::hash(&[format!("{SENDER}>{RECEIVER}").as_bytes(), &ping].concat());
+    let envelope = format!("{SENDER}>{RECEIVER}").parse().unwrap();
+    let frame = Frame::new(envelope, [&ping[..], &crc.to_be_bytes()].concat());
+    (0..40).for_each(|_| pair.tncs[1].inject(&frame));
+    sleep(seconds(60)).await;
+    assert_eq!(pair.tncs[1].totals().frames, 1);
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_stated_bit_rate_keeps_the_limit_on_a_channel_slower_than_any_that_is_assumed() {
     for options in [SendOptions::default(), classic()] {

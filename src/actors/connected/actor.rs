@@ -12,7 +12,6 @@ use crate::{
     },
     protocol::connected::{Machine, State},
 };
-use futures::FutureExt;
 use std::{
     iter,
     sync::{
@@ -66,7 +65,7 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
         // The machine times a frame from when it hands it over. Under a duty cycle it is therefore
         // asked for one at a time, and only when that can be written at once.
         let paced = link.has_duty_cycle() && !stop.is_cancelled();
-        let held = paced && link.await_budget(Duration::ZERO).now_or_never().is_none();
+        let held = paced && link.is_budget_spent();
         let most = if paced { usize::from(!held) } else { usize::MAX };
         let (frames, deadline, closed) = shared.with(|Inner { machine, wakers }| {
             let frames: Vec<_> =

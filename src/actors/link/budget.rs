@@ -1,6 +1,7 @@
 //! A duty cycle, kept as a token bucket of air time.
 
 use crate::codec::kiss::{KissFrame, TX_DELAY, TX_TAIL};
+use crate::codec::stuffing::stuffed_bits;
 use std::time::{Duration, Instant};
 
 /// The bit rate that is assumed until one is stated or measured: that of most packet channels.
@@ -105,18 +106,6 @@ impl Budget {
             }
         }
     }
-}
-
-/// HDLC sends each byte low bit first, and adds a zero after five ones in a row.
-fn stuffed_bits(frame: &[u8]) -> usize {
-    let (mut stuffed, mut ones) = (0, 0);
-    for bit in frame.iter().flat_map(|byte| (0..8).map(move |shift| byte >> shift & 1)) {
-        ones = (ones + 1) * bit;
-        if ones == 5 {
-            (stuffed, ones) = (stuffed + 1, 0);
-        }
-    }
-    stuffed
 }
 
 #[cfg(test)]

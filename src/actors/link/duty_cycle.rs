@@ -8,19 +8,28 @@ use super::{
 use crate::{
     KissFrame,
     actors::{lock, now},
+    codec::text::clock,
 };
 use std::{
-    sync::{Arc, Mutex, atomic::Ordering},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 use tokio::time::sleep;
 use tracing::info;
+
+/// A rest of this length would look like a fault, unless it is explained.
+const NOTABLE_WAIT: Duration = Duration::from_secs(5);
 
 /// A link's limit on air time, if it has one. Clones share it.
 #[derive(Clone)]
 pub(super) struct DutyCycle {
     budget: Option<Arc<Mutex<Budget>>>,
     kiss_port: u8,
+    /// The operator has been told of a rest.
+    mentioned: Arc<AtomicBool>,
 }
 
 impl DutyCycle {
@@ -33,7 +42,11 @@ impl DutyCycle {
             );
         }
         let budget = duty_cycle.map(|share| Budget::new(share, bitrate, now()));
-        let this = Self { budget: budget.map(|budget| Arc::new(Mutex::new(budget))), kiss_port };
+        let this = Self {
+            budget: budget.map(|budget| Arc::new(Mutex::new(budget))),
+            kiss_port,
+            mentioned: Arc::default(),
+        };
         // A transfer may plan its first burst before the settings have been written.
         for command in endpoint.setup.commands() {
             this.record(&command.frame(kiss_port));
@@ -93,8 +106,20 @@ impl Link {
             if wait.is_zero() {
                 return lock(budget).spendable(now());
             }
+            if wait >= NOTABLE_WAIT && !self.0.duty_cycle.mentioned.swap(true, Ordering::Relaxed) {
+                info!(
+                    "resting for {} to keep to the duty cycle; more rests will follow",
+                    clock(wait)
+                );
+            }
             sleep(wait).await;
         }
+    }
+
+    /// Whether a frame that is queued now would have to wait for the duty cycle.
+    pub(crate) fn is_budget_spent(&self) -> bool {
+        let wait = self.0.duty_cycle.with(|budget| budget.wait_for(Duration::ZERO, now()));
+        wait.is_some_and(|wait| !wait.is_zero())
     }
 
     pub(crate) fn has_duty_cycle(&self) -> bool {

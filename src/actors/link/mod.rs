@@ -268,7 +268,6 @@ impl Link {
 
     /// When the TNC last answered as one does at its command prompt, outside KISS mode, and a short
     /// sample that is safe to print. Text with no delimiter near it counts after a second's rest.
-    #[allow(dead_code, reason = "transfers do not explain silence by it yet")]
     pub(crate) fn text_heard(&self) -> Option<(Instant, String)> {
         lock(&self.0.prompt).heard(now())
     }
@@ -276,6 +275,11 @@ impl Link {
     /// Whether the TNC has been told that it hears while it transmits.
     pub(super) fn is_full_duplex(&self) -> bool {
         self.0.setup.borrow().is_full_duplex()
+    }
+
+    /// The TX delay and tail that the TNC has been told, together.
+    pub(super) fn keyup_delays(&self) -> Duration {
+        self.0.setup.borrow().keyup_delays()
     }
 
     pub(super) fn is_serial(&self) -> bool {

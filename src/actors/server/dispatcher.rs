@@ -62,6 +62,7 @@ pub(super) struct Dispatcher {
     station: Station,
     options: Arc<ServeOptions>,
     gate: Gate,
+    pings: ping::Responder,
     memory: Memory,
     slots: HashMap<Callsign, Slot>,
     /// The upload that each station may make, until it has made it. One that comes late, or again
@@ -73,11 +74,12 @@ pub(super) struct Dispatcher {
 
 impl Dispatcher {
     pub fn new(station: Station, options: ServeOptions) -> Self {
-        let (gate, memory, slots, permits, running) = Default::default();
+        let (gate, pings, memory, slots, permits, running) = Default::default();
         Self {
             station,
             options: Arc::new(options),
             gate,
+            pings,
             memory,
             slots,
             permits,
@@ -178,7 +180,7 @@ impl Dispatcher {
             // The pongs go ahead of the answer to any command that came with the ping.
             _ => {
                 let outlet = Outlet::replying(&self.station, &heard);
-                for pong in ping::pongs(&heard, true) {
+                for pong in self.pings.pongs(&heard, true, self.options.send.protocol) {
                     outlet.send(Lane::Control, &pong).await;
                 }
             }

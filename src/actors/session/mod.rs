@@ -106,6 +106,7 @@ impl Outlet {
             hops,
             serial: self.link.is_serial(),
             full_duplex: self.link.is_full_duplex(),
+            keyup_delays: self.link.keyup_delays(),
             bitrate: self.link.bitrate(),
             seed: self.link.random(),
         }

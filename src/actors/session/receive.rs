@@ -20,6 +20,7 @@ use crate::{
         Receiving, Stage, classic,
         fast::{self, Inventory},
         negotiation::Agreement,
+        opening::BYTE_AT_1200,
         retry::Patience,
     },
     store::{compression::UnpackError, destination::Destination, partial::Partial},
@@ -265,6 +266,10 @@ impl Job {
     }
 
     async fn transmit(&mut self, machine: &mut impl Receiving) {
+        // Frames can seem quicker than they are, so only a slow channel is taken on their word.
+        if let Some(byte) = machine.byte_time().filter(|&byte| byte > BYTE_AT_1200) {
+            self.session.outlet.link.note_byte_time(byte);
+        }
         while let Some(packet) = machine.poll_transmit() {
             self.session.outlet.send(Lane::Control, &packet).await;
             if self.last_answer.replace(packet.clone()) == Some(packet) {
@@ -280,7 +285,12 @@ impl Job {
         machine: &mut impl Receiving,
         latest: Option<Instant>,
     ) -> Result<bool, TransferError> {
-        self.transmit(machine).await;
+        // Answers stay in the machine while the duty cycle is spent, where a newer one replaces them.
+        let link = self.session.outlet.link.clone();
+        let held = link.is_budget_spent();
+        if !held {
+            self.transmit(machine).await;
+        }
         let stage = machine.stage().clone();
         let mut next = tokio::select! {
                     biased;
@@ -288,7 +298,8 @@ impl Job {
                     () = sleep_until(machine.poll_timeout()) => {
                         machine.handle_timeout(self.session.outlet.tick());
                         None }
-        () = sleep_until(latest) => None,
+        _ = link.await_budget(Duration::ZERO), if held => None,
+            () = sleep_until(latest) => None,
         };
         let spoken_to = next.is_some();
         while let Some(heard) = next {

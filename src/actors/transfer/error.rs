@@ -11,7 +11,7 @@ use std::io;
 #[non_exhaustive]
 pub enum TransferError {
     /// The other station never answered.
-    #[error("no answer from {0}; check the callsign and the frequency, and that it is listening")]
+    #[error("no answer from {0}; the log gives the likeliest cause")]
     NoAnswer(Callsign),
     /// The other station fell silent.
     #[error("{0} stopped answering; try again when the path is better")]

@@ -21,14 +21,23 @@ const DONE: u8 = 0xEA;
 const BYE: u8 = 0xEB;
 const DATA: u8 = 0xEC;
 const STATUS: u8 = 0xED;
+/// The least that a status's first field can be.
+const STATUS_FLAGS: u8 = 0xF0;
 /// The kinds from an offer to a bye are this much above those of version 1.
 const ABOVE_VERSION_1: u8 = 8;
 
 const PONG_SERVES: u8 = 1;
 const PONG_DOUBLED: u8 = 2;
+const PONG_CLASSIC_ONLY: u8 = 4;
 
-/// `None` unless `info` starts with one of these kinds.
+/// `None` unless `info` starts with one of these kinds, or is a status that has lost its own.
 pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
+    // The rest would pass for a status of version 1, with the right nonce.
+    if let Some((rest @ [STATUS_FLAGS..=u8::MAX, ..], crc)) = info.split_last_chunk()
+        && u32::from_be_bytes(*crc) == crc32(Some(envelope), &[&[STATUS], rest].concat())
+    {
+        return Some(Err(Damaged));
+    }
     (PING..=STATUS).contains(info.first()?).then(|| {
         let (bytes, crc) = info.split_last_chunk().ok_or(Damaged)?;
         let intact = u32::from_be_bytes(*crc) == crc32(Some(envelope), bytes);
@@ -50,7 +59,8 @@ fn parse(info: &Bytes) -> Option<Packet> {
         PONG => {
             let (token, flags) = (reader.u16()?, reader.u8()?);
             let (serves, doubled) = (flags & PONG_SERVES != 0, flags & PONG_DOUBLED != 0);
-            Body::Pong(Pong { token, serves, doubled, padding: reader.0.len() })
+            let classic_only = flags & PONG_CLASSIC_ONLY != 0;
+            Body::Pong(Pong { token, serves, classic_only, doubled, padding: reader.0.len() })
         }
         OFFER => fast::parse_offer(reader, Version::Two)?,
         POLL => Body::Poll { turn: Turn::of(reader.u8()?), token: reader.u16()? },
@@ -78,8 +88,10 @@ fn emit(id: FileId, body: &Body) -> Vec<u8> {
     };
     match *body {
         Body::Ping { token, padding } => padded(PING, token, &[], padding),
-        Body::Pong(Pong { token, serves, doubled, padding }) => {
-            let flags = (u8::from(serves) * PONG_SERVES) | (u8::from(doubled) * PONG_DOUBLED);
+        Body::Pong(Pong { token, serves, classic_only, doubled, padding }) => {
+            let flags = (u8::from(serves) * PONG_SERVES)
+                | (u8::from(doubled) * PONG_DOUBLED)
+                | (u8::from(classic_only) * PONG_CLASSIC_ONLY);
             padded(PONG, token, &[flags], padding)
         }
         _ => {

@@ -69,7 +69,7 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
         }),
         ..Status::default()
     };
-    let pong = Pong { token: 0xbeef, serves: true, doubled: true, padding: 0 };
+    let pong = Pong { token: 0xbeef, serves: true, classic_only: false, doubled: true, padding: 0 };
     vec![
         (
             unhex(
@@ -102,7 +102,7 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
         (unhex("e7 4362 beef 03 20329bc6"), Packet::Fast(id(), Body::Pong(pong))),
         (format!("{HEADER}|K20pUdGQ").into(), plain(HEADER)),
         (
-            [b"Cb:CMD:DEL a.txt", &unhex("0b0b090c09090b0c0c0b0b0c")[..]].concat(),
+            [b"Cb:CMD:DEL \x0ba.txt", &unhex("0c0b090b0c0c0c0c0c0b0909")[..]].concat(),
             plain("Cb:CMD:DEL a.txt"),
         ),
         (
@@ -177,6 +177,24 @@ fn a_cut_frame_or_a_changed_callsign_is_damage() {
             assert_eq!(Packet::decode(&other, &wire.into()).unwrap().0, Packet::Damaged { len });
         }
     }
+}
+
+#[test]
+fn a_command_that_is_cut_anywhere_in_its_argument_is_damage() {
+    let wire = plain("Cb:CMD:DEL notes.txt.bak").encode(&envelope(), Framing::Checked);
+    for len in "Cb:CMD:DEL n".len()..wire.len() {
+        assert_eq!(
+            Packet::decode(&envelope(), &wire.slice(..len)).unwrap().0,
+            Packet::Damaged { len }
+        );
+    }
+}
+
+#[test]
+fn a_status_without_its_first_byte_does_not_pass_for_version_1() {
+    let status = Status { nonce: 0x1234, report: Some(Report::default()), ..Status::default() };
+    let rest = Packet::Status(status).encode(&envelope(), Framing::Checked).slice(1..);
+    assert_eq!(Packet::decode(&envelope(), &rest).unwrap().0, Packet::Damaged { len: rest.len() });
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Checks on classic packets, placed where a classic station does not look.
 //!
 //! A header or a command is sent before anything is known about the other station. A header gets
-//! a twelfth field, which is ignored. A command gets white space at its end, which is trimmed, and
-//! so do the responses and signatures that follow from it.
+//! a twelfth field, which is ignored. A command gets white space around its argument, which is
+//! trimmed, and the responses and signatures that follow from it get the same at their end.
 //!
 //! Damage may strike the check itself, so a packet that only looks as if it had one is damaged.
 
@@ -27,6 +27,11 @@ const DIGITS: [u8; 3] = [b'\t', 0x0b, 0x0c];
 /// Twelve digits let one damaged packet in 531,441 through.
 const TRAILER_LEN: usize = 12;
 
+/// Stands before a command's argument, where a cut that takes the trailer leaves it.
+const ARGUMENT_MARK: u8 = 0x0b;
+/// Where that is: after `ID:CMD:`, a verb of three letters and a space.
+const ARGUMENT_AT: usize = 11;
+
 /// `None` unless `info` is a classic packet that has a check, or the remains of one.
 pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
     match info.get(2..7)? {
@@ -36,12 +41,21 @@ pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
 }
 
 fn decode_trailer(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
-    let (text, found) = info.split_last_chunk::<TRAILER_LEN>()?;
-    if found.iter().filter(|byte| DIGITS.contains(byte)).count() < TRAILER_LEN / 2 {
+    let marked = has_argument(info) && info[ARGUMENT_AT] == ARGUMENT_MARK;
+    let (text, found) = info.split_at(info.len().saturating_sub(TRAILER_LEN));
+    if !marked && found.iter().filter(|byte| DIGITS.contains(byte)).count() < TRAILER_LEN / 2 {
         return None;
     }
-    let intact = *found == trailer(Some(envelope), text);
-    Some(intact.then(|| Packet::parse(&info.slice_ref(text))).flatten().ok_or(Damaged))
+    let intact = found == trailer(Some(envelope), text);
+    let mut text = text.to_vec();
+    if marked && has_argument(&text) {
+        text.remove(ARGUMENT_AT);
+    }
+    Some(intact.then(|| Packet::parse(&text.into())).flatten().ok_or(Damaged))
+}
+
+fn has_argument(info: &[u8]) -> bool {
+    matches!(info, [_, _, b':', b'C', b'M', b'D', b':', _, _, _, b' ', _, ..])
 }
 
 fn decode_header(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
@@ -60,9 +74,14 @@ fn decode_header(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
 }
 
 pub(super) fn encode(envelope: Option<&Envelope>, packet: &Packet) -> Bytes {
-    let text = packet.emit();
+    let mut text = packet.emit().to_vec();
+    if has_argument(&text) {
+        text.insert(ARGUMENT_AT, ARGUMENT_MARK);
+    }
     match packet {
-        Packet::Classic(_, Body::Header(_)) => [&text, field(envelope, &text).as_bytes()].concat(),
+        Packet::Classic(_, Body::Header(_)) => {
+            [&text[..], field(envelope, &text).as_bytes()].concat()
+        }
         _ => [&text[..], &trailer(envelope, &text)].concat(),
     }
     .into()

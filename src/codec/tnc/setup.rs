@@ -5,6 +5,7 @@ use super::{
     setting::{Command, Setting, SettingError, Speed},
 };
 use crate::codec::kiss::KissFrame;
+use crate::codec::kiss::{TX_DELAY, TX_TAIL};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -126,6 +127,12 @@ impl Setup {
         Setting::FullDuplex(true)
             .encode(self.device)
             .is_ok_and(|command| self.commands.contains(&command))
+    }
+
+    /// The TX delay and tail together, as far as they are set.
+    pub(crate) fn keyup_delays(&self) -> Duration {
+        let frames = self.commands.iter().map(|command| command.frame(0));
+        frames.filter_map(|frame| frame.time_set_by(TX_DELAY).or(frame.time_set_by(TX_TAIL))).sum()
     }
 
     pub(crate) fn commands(&self) -> &[Command] {

@@ -111,7 +111,8 @@ impl Receiver {
     }
 
     fn measured_frame_time(&self) -> Option<Duration> {
-        self.meter.byte_time().map(|byte| byte * self.frame_bytes)
+        let stated = self.terms.byte_time().filter(|_| self.frame_bytes > 0);
+        self.meter.byte_time().or(stated).map(|byte| byte * self.frame_bytes)
     }
 
     fn frame_time(&self) -> Duration {
@@ -267,6 +268,10 @@ impl Receiving for Receiver {
 
     fn stage(&self) -> &Stage {
         &self.stage
+    }
+
+    fn byte_time(&self) -> Option<Duration> {
+        self.meter.byte_time()
     }
 
     fn progress(&self) -> f64 {

@@ -13,7 +13,7 @@ use crate::{
     protocol::{
         Event, Failure, Grant, Lesson, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
         effort::Effort,
-        keyup::{Backlog, CERTAIN_ACCESS, KeyupBound},
+        keyup::{Backlog, CERTAIN_ACCESS, KeyupBound, RADIO_ROUND_TRIP},
         limit::{Finding, Limit, Trial},
         opening::{BYTE_AT_1200, RoundTrip, Terms},
         retry::{Retry, Verdict},
@@ -85,6 +85,8 @@ pub(crate) struct Sender {
     turnaround: Duration,
     /// What may be ahead of the next burst in the TNC, and so draw an answer of its own.
     repeats_ahead: Duration,
+    /// The longest that the header can take, if it may be ahead of the first burst.
+    header_ahead: Duration,
     /// A full packet on the air.
     frame_bytes: usize,
     stuffing: f64,
@@ -110,6 +112,9 @@ impl Sender {
     pub fn new(terms: Terms, packets: Packets, trip: RoundTrip, now: Instant) -> Self {
         let Packets { last_seq, len, window, stuffing } = packets;
         let frame_bytes = (len + terms.overhead) as u32;
+        let bound = KeyupBound::classic(trip, terms.bitrate);
+        // After an answer that may be stale, the header itself may still be in the TNC.
+        let unsent = if trip.since_last_copy < RADIO_ROUND_TRIP { trip.bytes } else { 0 };
         Self {
             terms,
             last_seq,
@@ -125,11 +130,12 @@ impl Sender {
             slowest_frame: trip.slowest_byte() * frame_bytes,
             turnaround: trip.elapsed.min(terms.first_wait()),
             repeats_ahead: trip.slowest_byte() * trip.repeated_bytes as u32,
+            header_ahead: bound.byte_time() * unsent as u32,
             frame_bytes: frame_bytes as usize,
             stuffing,
             sent_bytes: Vec::new(),
             unproven: None,
-            bound: KeyupBound::new(trip, terms.bitrate, false),
+            bound,
             backlog: Backlog::empty(now),
             max_keyup: Duration::MAX,
             limit: Limit::new(0),
@@ -189,6 +195,9 @@ impl Sender {
         let heard: usize = heard.iter().sum();
         if !self.bound.could_be_answered(heard, now - began) {
             return self.backlog.note_unproven(now);
+        }
+        if first == HEADER_SEQ + 1 && self.retry.repeats() == 0 {
+            self.bound.correct(self.sent_bytes.iter().sum(), now - began);
         }
         self.bound.record(heard, now - began);
         let mut unheard: usize = unheard.iter().sum();
@@ -260,7 +269,7 @@ impl Sender {
         let fits = |&frames: &u16| {
             let bytes = usize::from(frames) * self.frame_bytes;
             usize::from(frames) <= self.limit.ceiling()
-                && self.longest(bytes) + self.repeats_ahead <= grant.length
+                && self.longest(bytes) + self.repeats_ahead + self.header_ahead <= grant.length
                 && self.charged_byte_time() * bytes as u32 <= grant.budget
         };
         (1..=self.window).take_while(fits).last().unwrap_or(1)
@@ -380,6 +389,7 @@ impl Sending for Sender {
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
         (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
+        self.backlog.add(std::mem::take(&mut self.header_ahead), now);
         self.note_queued(frames, now);
         self.unproven = (!repair).then_some((first, now));
         self.sent_bytes.clear();

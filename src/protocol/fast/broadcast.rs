@@ -21,6 +21,7 @@ const OFFER_EVERY: u64 = 16;
 const LEAST_OFFERS: u64 = 3;
 /// For a key-up's delays, and for another station to get in.
 const PAUSE: Duration = Duration::from_secs(3);
+/// More than the usual TX delay and tail, and allowed beside any that the operator has set.
 const KEYUP_DELAYS: Duration = Duration::from_secs(1);
 /// With no word on the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
 /// single frames for that rate would give each a key-up of its own on a faster channel.
@@ -90,7 +91,9 @@ impl BroadcastSender {
 
     /// The longest that `bytes` keep the transmitter keyed.
     fn longest(&self, bytes: usize) -> Duration {
-        self.airtime(bytes).mul_f64(self.cargo.stuffing) + KEYUP_DELAYS
+        self.airtime(bytes).mul_f64(self.cargo.stuffing)
+            + KEYUP_DELAYS
+            + self.cargo.terms.keyup_delays
     }
 
     /// The next frame and its bytes on the air. Offers come first, last and evenly between.

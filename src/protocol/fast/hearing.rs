@@ -81,6 +81,8 @@ pub(super) struct Hearing {
     frame_bytes: usize,
     /// From frames in a row, and failing that across gaps, where a frame may never have been sent.
     meters: [Meter; 2],
+    /// The air time of a byte by the operator's bit rate, which serves until it is measured.
+    stated_byte: Option<Duration>,
     /// When the first answer since the last data was given.
     answered_at: Option<Instant>,
     /// The shortest time from an answer to the next burst's first frame. No frame takes longer.
@@ -90,6 +92,10 @@ pub(super) struct Hearing {
 }
 
 impl Hearing {
+    pub fn new(stated_byte: Option<Duration>) -> Self {
+        Self { stated_byte, ..Self::default() }
+    }
+
     pub fn turn(&self) -> Turn {
         self.burst.turn
     }
@@ -173,7 +179,7 @@ impl Hearing {
     }
 
     fn measured_frame_time(&self) -> Option<Duration> {
-        self.byte_time().map(|byte| byte * self.frame_bytes as u32)
+        self.byte_time().or(self.stated_byte).map(|byte| byte * self.frame_bytes as u32)
     }
 
     /// A TNC that sends one frame in a key-up never shows its speed, but its replies bound it.

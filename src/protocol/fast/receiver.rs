@@ -88,7 +88,7 @@ impl Receiver {
             inventory,
             pieces: VecDeque::new(),
             held: false,
-            hearing: Hearing::default(),
+            hearing: Hearing::new(terms.byte_time()),
             polled: false,
             prompted: None,
             header: None,
@@ -319,6 +319,10 @@ impl Receiving for Receiver {
 
     fn stage(&self) -> &Stage {
         &self.stage
+    }
+
+    fn byte_time(&self) -> Option<Duration> {
+        self.hearing.byte_time()
     }
 
     fn progress(&self) -> f64 {

@@ -198,6 +198,12 @@ impl Sender {
             );
         }
         let (fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
+        let claimed = flight.bytes() - flight.bytes_after(fate.reached);
+        if status.report.and_then(|report| flight.proof(&report)) == Some(Proof::Frames)
+            && !self.path.bound.is_credible(claimed, at - flight.queued_at)
+        {
+            return self.challenge(at);
+        }
         let settled = matches!(self.state, State::Settling(..));
         let (State::Bursting(flight) | State::Settling(flight, ..)) =
             std::mem::replace(&mut self.state, State::Ready)
@@ -212,6 +218,20 @@ impl Sender {
             );
         } else {
             self.learn(&flight, answer);
+        }
+    }
+
+    /// Checks a status that came too soon with a poll, whose token no one can know beforehand.
+    fn challenge(&mut self, now: Instant) {
+        debug!("ignoring a status that came before the burst can have gone out");
+        self.backlog.note_unproven(now);
+        let all_given =
+            matches!(&self.state, State::Bursting(flight) if flight.pacer.deadline().is_none());
+        if all_given && self.retry.repeats() == 0 {
+            let due = self.retry.deadline();
+            self.poll(now);
+            // If the status was false, the burst is still to go out.
+            self.retry.defer(due.max(self.retry.deadline()));
         }
     }
 
