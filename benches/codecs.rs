@@ -6,7 +6,7 @@
 #![allow(clippy::unwrap_used, reason = "a failed step fails the benchmark")]
 
 #[allow(dead_code, reason = "the tests use the rest")]
-#[path = "../tests/scenarios/air.rs"]
+#[path = "../tests/scenarios/support/air.rs"]
 mod air;
 
 use air::{Pair, call, lossy, random_bytes, simulate};

@@ -29,11 +29,12 @@
 //! ```
 
 pub use crate::{
-    actors::aprs_is::{Delivery, Event, Listener, Server, ServerError},
+    actors::services::aprs_is::{Delivery, Event, Listener, Server, ServerError},
     codec::aprs::{
         address::{Address, Path},
+        error::PacketError,
         login::{Login, Passcode},
-        packet::{Packet, PacketError},
+        packet::Packet,
         weather::{Weather, WeatherError, WindUnit, degrees_and_minutes},
     },
 };

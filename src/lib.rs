@@ -47,23 +47,32 @@ mod testing;
 pub mod tnc;
 
 pub use actors::{
-    client::Client,
-    inbox::{Inbox, ReceiveOptions},
-    link::{Endpoint, Link, LinkError, Subscription},
-    modem::{Modem, ModemError, Received},
-    server::ServeOptions,
-    session::{Broadcast, Outgoing, Protocol, SendOptions},
+    files::{
+        client::Client,
+        inbox::{Inbox, ReceiveOptions},
+        options::{Broadcast, Protocol, SendOptions},
+        outgoing::Outgoing,
+        server::ServeOptions,
+        transfer::{Progress, Receipt, Transfer, TransferError},
+    },
+    link::{
+        Endpoint, Link, LinkError, Subscription,
+        modem::{Modem, ModemError, Received},
+    },
     station::Station,
-    transfer::{Progress, Receipt, Transfer, TransferError},
 };
 pub use codec::{
-    ax25::{Envelope, Frame, FrameError, Repeater, Role, Via},
-    callsign::{AddressError, Callsign},
-    file_id::{FileId, FileIdError},
-    jsax25::DecompressError,
-    keys::{KeyError, PublicKey, SecretKey, TrustedKeys},
+    ax25::{
+        Envelope, Frame, FrameError, Repeater, Role, Via,
+        callsign::{AddressError, Callsign},
+        jsax25::DecompressError,
+        pattern::CallsignSet,
+        tnc2::ParseFrameError,
+    },
+    files::{
+        file_id::{FileId, FileIdError},
+        keys::{KeyError, PublicKey, SecretKey, TrustedKeys},
+        listing::ListEntry,
+    },
     kiss::{KissCodec, KissFrame},
-    listing::ListEntry,
-    pattern::CallsignSet,
-    tnc2::ParseFrameError,
 };

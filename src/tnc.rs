@@ -29,9 +29,9 @@ pub use crate::{
         Transport,
         direct::{Tnc, TncError},
     },
-    codec::tnc::{
-        device::{Band, Device},
-        setting::{Setting, SettingError, Speed},
+    codec::kiss::{
+        device::{Band, Device, Speed},
+        setting::{Setting, SettingError},
         setup::Setup,
     },
 };

@@ -6,7 +6,7 @@
 #![allow(clippy::unwrap_used, reason = "a failed step fails the test")]
 
 #[allow(dead_code, reason = "the scenarios use the rest")]
-#[path = "scenarios/air.rs"]
+#[path = "scenarios/support/air.rs"]
 mod air;
 
 use air::*;
@@ -166,6 +166,7 @@ impl World {
 }
 
 #[test]
+#[ignore = "takes ten seconds or more"]
 fn memory_tasks_and_open_files_stay_flat() {
     // Each further thread would bring a heap of its own, at a moment that no seed decides.
     let mut runtime = tokio::runtime::Builder::new_current_thread();

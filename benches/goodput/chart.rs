@@ -23,7 +23,11 @@ fn text(x: f64, y: f64, anchor: &str, colour: &str, words: &str) -> String {
 
 pub fn draw(points: &[Point]) -> String {
     let mut parts = vec![
-        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 660 350" font-family="sans-serif" font-size="13">"#.to_owned(),
+        concat!(
+            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 660 350" "#,
+            r#"font-family="sans-serif" font-size="13">"#
+        )
+        .to_owned(),
         r#"<rect width="660" height="350" fill="white"/>"#.to_owned(),
         text(x(0.0), 22.0, "start", "black", "Goodput, as a share of the channel's capacity"),
         text(x(0.25), 340.0, "middle", "black", "Full frames lost"),
@@ -45,7 +49,9 @@ pub fn draw(points: &[Point]) -> String {
         for (series, (name, colour)) in SERIES.into_iter().enumerate() {
             let at = |point: &Point| format!("{:.0},{:.1}", x(point.loss), y(point.shares[series]));
             let corners = line.iter().map(at).collect::<Vec<_>>().join(" ");
-            parts.push(format!(r#"<polyline points="{corners}" fill="none" stroke="{colour}" stroke-width="2.5" stroke-dasharray="{dashes}"/>"#));
+            let stroke =
+                format!(r#"stroke="{colour}" stroke-width="2.5" stroke-dasharray="{dashes}""#);
+            parts.push(format!(r#"<polyline points="{corners}" fill="none" {stroke}/>"#));
             let last = &line[line.len() - 1];
             let label = format!("{name}, {} bit/s", last.bitrate);
             parts.push(text(

@@ -5,10 +5,10 @@
 #![allow(clippy::unwrap_used, clippy::print_stdout, reason = "a benchmark prints, or fails")]
 
 #[allow(dead_code, reason = "the tests use the rest")]
-#[path = "../../tests/scenarios/air.rs"]
+#[path = "../../tests/scenarios/support/air.rs"]
 mod air;
 #[allow(dead_code, reason = "the tests use the floors")]
-#[path = "../../tests/scenarios/channels.rs"]
+#[path = "../../tests/scenarios/support/channels.rs"]
 mod channels;
 
 mod chart;

@@ -1,30 +1,12 @@
 //! The tasks that make up a running station, and the handles that reach them.
+//!
+//! Each subject uses only those before it: `link`, `station`, `services`, `files` and `connected`.
 
-mod activity;
-pub(crate) mod aprs_is;
-pub(crate) mod beacon;
-mod broadcaster;
-pub(crate) mod client;
 pub(crate) mod connected;
-pub(crate) mod explain;
-pub(crate) mod exporter;
-pub(crate) mod helpers;
-pub(crate) mod inbox;
+pub(crate) mod files;
 pub(crate) mod link;
-pub(crate) mod modem;
-mod overheard;
-pub(crate) mod passthrough;
-mod paths;
-pub(crate) mod ping;
-mod pulse;
-mod routes;
-pub(crate) mod server;
-pub(crate) mod session;
-mod signing;
+pub(crate) mod services;
 pub(crate) mod station;
-pub(crate) mod transfer;
-mod turns;
-pub(crate) mod watcher;
 
 use std::{
     panic,

@@ -1,8 +1,11 @@
 //! The part of the `text` fuzz target that needs the command line's private parts.
 
-pub(crate) use super::terminal::fuzz::command as terminal_command;
+pub(crate) use super::commands::terminal::fuzz::command as terminal_command;
 
-use super::{Cli, config, spelling, typed};
+use super::{
+    Cli,
+    args::{config, spelling, typed},
+};
 use clap::{Command, CommandFactory};
 use std::{io, iter, sync::LazyLock};
 

@@ -1,40 +1,19 @@
 //! The programs. Not part of the library's interface.
 
-mod airtime;
-mod aprs;
-mod client;
-mod config;
-mod console;
-mod demo;
-mod exit;
-mod flags;
-mod frame;
+mod args;
+mod commands;
 #[cfg(any(fuzzing, test))]
 pub(crate) mod fuzz;
-mod keys;
-mod loadtest;
-mod manuals;
-mod metrics;
-mod monitor;
-mod passthrough;
-mod ping;
-mod progress;
-mod receive;
-mod send;
-mod serial;
-mod serve;
-mod setup;
-mod signals;
-mod sim;
-mod spelling;
-mod terminal;
-mod tnc;
-mod tnc_line;
-mod typed;
-mod values;
+mod shell;
 
+use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
-use console::Console;
+use commands::{
+    aprs, client, demo, frame, health, keygen, loadtest, manuals, monitor, passthrough, ping,
+    receive, send, serve, sim, terminal, tnc,
+};
+use shell::console::Console;
+use shell::{console, exit};
 use std::process::ExitCode;
 
 /// Files over amateur packet radio, through any KISS TNC.
@@ -59,8 +38,8 @@ enum Command {
     Passthrough(Logged<passthrough::Flags>),
     Tnc(Logged<tnc::Flags>),
     Aprs(aprs::Flags),
-    Keygen(Logged<keys::Flags>),
-    Health(Logged<metrics::Flags>),
+    Keygen(Logged<keygen::Flags>),
+    Health(Logged<health::Flags>),
     Loadtest(Logged<loadtest::Flags>),
     Sim(Logged<sim::Flags>),
     Demo(Logged<demo::Flags>),
@@ -97,7 +76,7 @@ impl<T: Args> Logged<T> {
 
 /// Runs `kissferry`, or with `(program, subcommand)` one subcommand under another name.
 pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
-    let (cli, typed) = spelling::parse::<Cli>(alias);
+    let (cli, typed) = spelling::parse::<Cli>(alias, LinkFlags::refuse_two_connections);
     exit::report(match cli.command {
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
@@ -116,8 +95,8 @@ pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
         }
         Command::Tnc(command) => command.run(async |flags, _| tnc::run(flags, &typed).await),
         Command::Aprs(command) => command.run(&typed),
-        Command::Keygen(command) => command.run(keys::run),
-        Command::Health(command) => command.run(metrics::run),
+        Command::Keygen(command) => command.run(keygen::run),
+        Command::Health(command) => command.run(health::run),
         Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),
         Command::Demo(command) => command.run(demo::run),

@@ -1,7 +1,7 @@
 //! Taking binary fields from the front of a packet. Numbers are big-endian.
 
 /// Every method gives `None` if the field is cut short.
-pub(super) struct Reader<'a>(pub &'a [u8]);
+pub(crate) struct Reader<'a>(pub &'a [u8]);
 
 impl Reader<'_> {
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
@@ -36,7 +36,7 @@ impl Reader<'_> {
     }
 }
 
-pub(super) fn put_varint(wire: &mut Vec<u8>, mut value: u64) {
+pub(crate) fn put_varint(wire: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
         wire.push(value as u8 | 0x80);
         value >>= 7;

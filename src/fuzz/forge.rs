@@ -3,13 +3,17 @@
 use super::input::Input;
 use crate::codec::{
     ax25::Envelope,
-    classic::{self, Header},
-    fast::{self, Check, Cue, Data, Turn, Version},
-    file_id::FileId,
-    offer::{Features, Offer},
-    packet::Packet,
-    proof::Challenge,
-    status::{Report, Status, Stock},
+    files::{
+        classic::{self, Header},
+        fast::{
+            self, Check, Cue, Data, TurnNumber, Version,
+            offer::{Features, Offer},
+            status::{Report, Status, Stock},
+        },
+        file_id::FileId,
+        packet::Packet,
+        proof::Challenge,
+    },
 };
 use bytes::Bytes;
 use std::time::Duration;
@@ -38,7 +42,7 @@ pub(super) fn packet(
     version: Version,
 ) -> Option<Packet> {
     let (nonce, turn) =
-        (offer.nonce, (0..input.byte() % 4).fold(Turn::default(), |t, _| t.next(version)));
+        (offer.nonce, (0..input.byte() % 4).fold(TurnNumber::default(), |t, _| t.next(version)));
     let symbols = |input: &mut Input| Bytes::from(vec![b'A'; usize::from(input.number() % 2000)]);
     let packet = match input.byte() % 16 {
         0 => Packet::Classic(

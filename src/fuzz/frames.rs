@@ -3,14 +3,13 @@
 use super::{assert_printable, callsign, input::Input};
 use crate::codec::{
     aprs,
-    ax25::{Envelope, Frame},
-    checked::Framing,
-    control::{self, Control, Modulus},
-    kiss::{KissCodec, KissFrame},
-    packet::Packet,
-    proof::Challenge,
-    tnc::prompt::PromptWatch,
-    xid::Parameters,
+    ax25::{
+        Envelope, Frame,
+        control::{self, Control, Modulus},
+        xid::Parameters,
+    },
+    files::{framing::Framing, packet::Packet, proof::Challenge},
+    kiss::{KissCodec, KissFrame, prompt::PromptWatch},
 };
 use bytes::{Bytes, BytesMut};
 use tokio_util::codec::Decoder;

@@ -11,12 +11,14 @@ mod server;
 mod text;
 mod transfers;
 
-pub use {
-    connected::connected, frames::frames, partial::partial, server::server, text::text,
-    transfers::transfers,
-};
+pub use connected::connected;
+pub use frames::frames;
+pub use partial::partial;
+pub use server::server;
+pub use text::text;
+pub use transfers::transfers;
 
-use crate::codec::{callsign::Callsign, text::is_visible};
+use crate::codec::{ax25::callsign::Callsign, text::is_visible};
 use std::fmt::Display;
 
 fn callsign(text: &str) -> Callsign {

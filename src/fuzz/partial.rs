@@ -2,7 +2,7 @@
 
 use super::{callsign, input::Input};
 use crate::{
-    codec::{
+    codec::files::fast::{
         erasure,
         layout::{self, Layout, Placed, Symbol},
         offer::{Codec, Features, Offer, Packing},

@@ -4,12 +4,14 @@ use super::{callsign, forge, input::Input};
 use crate::{
     Endpoint, Envelope, Frame, KissCodec, KissFrame, Link, ReceiveOptions, ServeOptions, Station,
     actors::link::Transport,
-    codec::{
+    codec::files::{
         classic::Body,
-        fast::{self, Cue, Data, Turn, Version},
+        fast::{
+            self, Cue, Data, TurnNumber, Version,
+            offer::{Codec, Features, Offer, Packing},
+        },
         file_id::FileId,
         keys::TrustedKeys,
-        offer::{Codec, Features, Offer, Packing},
         packet::Packet,
     },
     store::blob::Blob,
@@ -155,7 +157,7 @@ struct Air {
 
 impl Air {
     async fn step(&mut self, input: &mut Input<'_>, secret: &Path) -> io::Result<()> {
-        let (id, offer, turn) = (self.id, self.offer.clone(), Turn::default());
+        let (id, offer, turn) = (self.id, self.offer.clone(), TurnNumber::default());
         let mut pause = Duration::from_millis(100);
         let packet = match input.byte() % 12 {
             0 => {

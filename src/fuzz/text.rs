@@ -2,20 +2,20 @@
 
 use super::{assert_printable, callsign, input::Input};
 use crate::{
-    actors::aprs_is::{
+    actors::services::aprs_is::{
         Server,
         connection::{Line, read_line},
     },
     cli,
     codec::{
         aprs::{MAX_LINE, describe::describe, packet::Packet, weather::Weather},
-        ax25::{Frame, Via},
-        callsign::Callsign,
-        command::Command,
-        file_id::FileId,
-        keys::{PublicKey, SecretKey, TrustedKeys},
-        listing,
-        pattern::CallsignSet,
+        ax25::{Frame, Via, callsign::Callsign, pattern::CallsignSet},
+        files::{
+            command::Command,
+            file_id::FileId,
+            keys::{PublicKey, SecretKey, TrustedKeys},
+            listing,
+        },
     },
     store::path::RemotePath,
 };

@@ -2,22 +2,25 @@
 
 use super::{forge, input::Input};
 use crate::{
-    codec::{
+    codec::files::{
         classic,
-        fast::{self, DATA_INDICES, Data, MAX_BURST, Version},
+        fast::{
+            self, DATA_INDICES, Data, MAX_BURST, Version,
+            layout::{INDICES, Layout, Placed, Run, SYMBOL_LEN},
+            offer::{Codec, Features, Offer, Packing},
+        },
         file_id::FileId,
-        layout::{INDICES, Layout, Placed, Run, SYMBOL_LEN},
-        offer::{Codec, Features, Offer, Packing},
         packet::Packet,
     },
     protocol::{
         self, Grant, Receiving, Sending, Stage, Tick, Transmit, TurnNeed,
         classic::Packets,
-        fast::{BroadcastSender, Cargo, Inventory, Path},
+        fast::{BroadcastSender, Inventory, OfferedFile, Path},
         keyup::Backlog,
         negotiation::Agreement,
-        opening::{Opening, RoundTrip, Terms, Tries},
+        opening::{Opening, Tries},
         retry::Patience,
+        terms::{RoundTrip, Terms},
     },
 };
 use bytes::Bytes;
@@ -34,10 +37,10 @@ const MOST_TIMERS: usize = 20_000;
 pub fn transfers(bytes: &[u8]) {
     let (input, now) = (&mut Input(bytes), Instant::now());
     let kind = input.byte() % 5;
-    let cargo = cargo(input);
+    let offered = offered(input);
     // Classic transfers and broadcasts have no checks.
     let version = if matches!(kind, 1 | 4) { Version::Two } else { Version::One };
-    let (terms, layout) = (cargo.terms, cargo.layout);
+    let (terms, layout) = (offered.terms, offered.layout);
     let trip = RoundTrip {
         elapsed: input.pause(),
         since_last_copy: input.pause(),
@@ -61,13 +64,13 @@ pub fn transfers(bytes: &[u8]) {
         assert!(!honest || symbol[..2] == index.to_be_bytes());
     };
     let channel =
-        Channel { cargo: cargo.clone(), version, now, air: Default::default(), honest: true };
+        Channel { offered: offered.clone(), version, now, air: Default::default(), honest: true };
     match kind {
         0 => {
             let last_seq = input.number().max(2);
-            let header = forge::header(&cargo.offer, last_seq);
+            let header = forge::header(&offered.offer, last_seq);
             let header = classic::Header { packed_size: u64::from(last_seq - 1) * 2, ..header };
-            let window = cargo.window.map(|window| window as u16);
+            let window = offered.window.map(|window| window as u16);
             let sender = protocol::classic::Sender::new(
                 terms,
                 Packets { last_seq, len: 239, window, stuffing: 1.0 },
@@ -84,8 +87,8 @@ pub fn transfers(bytes: &[u8]) {
         }
         1 => {
             let header = classic::Body::Header(classic::Header {
-                extension: Some(cargo.offer.extension()),
-                ..forge::header(&cargo.offer, 2)
+                extension: Some(offered.offer.extension()),
+                ..forge::header(&offered.offer, 2)
             });
             let repeated = vec![vec![(Packet::Classic(terms.id, header), version.framing())]];
             let tries = Tries { first: Vec::new(), repeated, nonce: Some(terms.nonce()) };
@@ -94,18 +97,18 @@ pub fn transfers(bytes: &[u8]) {
         }
         2 if layout.blocks() <= 2 => {
             let bitrate = input.pick(&[None, Some(300), Some(9600)]);
-            let sender = BroadcastSender::new(cargo, input.pick(&[1.0, 1.5, 3.0]), bitrate, now);
+            let sender = BroadcastSender::new(offered, input.pick(&[1.0, 1.5, 3.0]), bitrate, now);
             channel.run(input, sender, receiver, check_symbol, false);
         }
         _ => {
-            let path = Path::new(&cargo, version, trip);
-            let sender = protocol::fast::Sender::new(cargo, path, None, false, now);
+            let path = Path::new(&offered, version, trip);
+            let sender = protocol::fast::Sender::new(offered, path, None, false, now);
             channel.run(input, sender, receiver, check_symbol, true);
         }
     }
 }
 
-fn cargo(input: &mut Input) -> Cargo {
+fn offered(input: &mut Input) -> OfferedFile {
     let terms = Terms {
         id: FileId::nth(0),
         patience: Patience::requested(input.number().into(), input.number().into()),
@@ -119,7 +122,7 @@ fn cargo(input: &mut Input) -> Cargo {
     };
     let len = (u64::from(input.number()) * input.pick(&[1, 50, 60_000])).min(Layout::MAX_LEN);
     let packing = Packing { codec: Codec::Stored, len, crc: 0 };
-    Cargo {
+    OfferedFile {
         terms,
         offer: Offer {
             name: "file".into(),
@@ -137,7 +140,7 @@ fn cargo(input: &mut Input) -> Cargo {
 }
 
 struct Channel {
-    cargo: Cargo,
+    offered: OfferedFile,
     version: Version,
     now: Instant,
     /// Packets on their way to the receiver, and to the sender.
@@ -250,7 +253,7 @@ impl Channel {
             5 => self.air[way].pop_back(),
             6 | 7 => {
                 self.honest = false;
-                forge::packet(input, self.cargo.terms.id, &self.cargo.offer, self.version)
+                forge::packet(input, self.offered.terms.id, &self.offered.offer, self.version)
             }
             pace => {
                 self.now += Duration::from_millis(u64::from(pace - 8).pow(2) * 40);
@@ -262,7 +265,8 @@ impl Channel {
 
     /// Fills data with its own number, and passes it through the wire format.
     fn render(&self, transmit: Transmit) -> Packet {
-        let Cargo { terms: Terms { id, .. }, offer: Offer { nonce, .. }, layout, .. } = self.cargo;
+        let OfferedFile { terms: Terms { id, .. }, offer: Offer { nonce, .. }, layout, .. } =
+            self.offered;
         let symbols = |run: Run, limit| {
             assert!(run.block < layout.blocks() && run.count > 0 && run.indices().end <= limit);
             run.indices().flat_map(|index| index.to_be_bytes().repeat(SYMBOL_LEN / 2)).collect()
@@ -282,7 +286,7 @@ impl Channel {
                 Packet::Fast(id, fast::Body::Broadcast { nonce, block, index, symbols })
             }
         };
-        assert!(packet.encoded_len(self.version.framing()) <= self.cargo.paclen);
+        assert!(packet.encoded_len(self.version.framing()) <= self.offered.paclen);
         forge::over_the_air(&packet, self.version).expect("our own packet")
     }
 }

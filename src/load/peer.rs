@@ -1,7 +1,9 @@
 //! One station's part in a load test.
 
 use super::Plan;
-use crate::{Callsign, Client, Outgoing, TransferError, actors::now, codec::command::Command};
+use crate::{
+    Callsign, Client, Outgoing, TransferError, actors::now, codec::files::command::Command,
+};
 use std::{sync::atomic::Ordering, time::Duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +68,7 @@ pub(super) async fn run(
         };
         operations.push(Operation { verb, latency: now() - began, outcome });
     }
-    Record { operations, put_off: client.put_off.load(Ordering::Relaxed) }
+    Record { operations, put_off: client.busy_responses.load(Ordering::Relaxed) }
 }
 
 async fn put(client: &Client, file: &File) -> Result<usize, TransferError> {

@@ -5,12 +5,11 @@
 //! arrive together, and a status can be forged. So the length of a burst rests on our own clock
 //! alone. If so many bytes were answered within so many seconds, they took no longer than that.
 
-use super::{meter::JITTER, opening::RoundTrip};
+use super::terms::{BITS_PER_BYTE, byte_time_at};
+use super::{meter::JITTER, terms::RoundTrip};
 use std::time::{Duration, Instant};
 use tracing::debug;
 
-/// The bits on the air for each byte. Stuffing adds a 62nd to random data, and a little is spare.
-const BITS_PER_BYTE: f64 = 8.15;
 /// No channel is taken to be slower than this, unless the operator or the first answer says so.
 const SLOWEST_BITRATE: u32 = 300;
 /// No TNC waits longer between keying up and its first frame: KISS can ask for 2.55 s at most.
@@ -30,9 +29,13 @@ pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
 /// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
 pub(super) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
 
-/// The air time of a byte at this many bits per second.
-pub(crate) fn byte_time_at(bitrate: u32) -> Duration {
-    Duration::from_secs_f64(BITS_PER_BYTE / f64::from(bitrate.max(1)))
+/// The speed that the two copies of the first answer have shown, in seconds for each byte. Another
+/// station cannot make frames come faster than the channel carries them.
+#[derive(Clone, Copy, Debug)]
+struct Paired {
+    byte: f64,
+    /// The most that the timing of the two frames can be off by.
+    error: f64,
 }
 
 /// The longest that a number of bytes can keep our transmitter keyed.
@@ -44,20 +47,21 @@ pub(crate) struct KeyupBound {
     unwitnessed: f64,
     /// Seconds for each byte by the operator's bit rate.
     stated: Option<f64>,
-    /// Seconds for each byte between the two copies of the first answer, and the uncertainty of
-    /// that. Another station cannot make frames come faster than the channel carries them.
-    paired: Option<(f64, f64)>,
+    paired: Option<Paired>,
     /// Whether the other station's answers prove that it has heard what they answer.
     has_proofs: bool,
-    /// The seconds and the bytes of the opening exchange.
-    opening: (f64, f64),
+    opening_seconds: f64,
+    opening_bytes: f64,
+    /// No true answer comes sooner after a burst has ended.
     quickest_answer: Duration,
 }
 
 impl KeyupBound {
     pub fn new(trip: RoundTrip, bitrate: Option<u32>, has_proofs: bool) -> Self {
-        let paired =
-            trip.pair.map(|(gap, bytes)| (gap.as_secs_f64() / bytes as f64, JITTER / bytes as f64));
+        let paired = trip.pair.map(|(gap, bytes)| Paired {
+            byte: gap.as_secs_f64() / bytes as f64,
+            error: JITTER / bytes as f64,
+        });
         let stated = bitrate.map(|bitrate| byte_time_at(bitrate).as_secs_f64());
         let on_radio = trip.since_last_copy >= RADIO_ROUND_TRIP;
         Self {
@@ -66,7 +70,8 @@ impl KeyupBound {
             stated,
             paired,
             has_proofs,
-            opening: (trip.elapsed.as_secs_f64(), trip.bytes as f64),
+            opening_seconds: trip.elapsed.as_secs_f64(),
+            opening_bytes: trip.bytes as f64,
             quickest_answer: match on_radio {
                 true => QUICKEST_TURNAROUND.min(trip.since_last_copy / 4),
                 false => Duration::ZERO,
@@ -86,7 +91,7 @@ impl KeyupBound {
 
     /// A transmission of `bytes` lasts no longer than this.
     pub fn longest(&self, bytes: usize) -> Duration {
-        let (bytes, (opening_seconds, opening_bytes)) = (bytes as f64, self.opening);
+        let (bytes, Self { opening_seconds, opening_bytes, .. }) = (bytes as f64, *self);
         let at_speed = |byte: f64| {
             // The rest of the opening exchange went on two key-ups, of which one was ours.
             let delay = (opening_seconds - byte * opening_bytes) / 2.0;
@@ -96,7 +101,7 @@ impl KeyupBound {
         if let Some(stated) = self.stated {
             seconds = seconds.max(stated * bytes);
         }
-        if let Some((byte, _)) = self.paired.filter(|_| !self.has_proofs) {
+        if let Some(Paired { byte, .. }) = self.paired.filter(|_| !self.has_proofs) {
             seconds = seconds.max(at_speed(byte).min(opening_seconds / opening_bytes * bytes));
         }
         Duration::from_secs_f64(seconds)
@@ -106,8 +111,10 @@ impl KeyupBound {
     /// first answer that came more slowly still.
     fn slowest_byte(&self) -> f64 {
         let assumed = self.stated.unwrap_or(byte_time_at(SLOWEST_BITRATE).as_secs_f64());
-        self.paired
-            .map_or(assumed, |(byte, error)| if byte - error > assumed { byte } else { assumed })
+        self.paired.map_or(
+            assumed,
+            |Paired { byte, error }| if byte - error > assumed { byte } else { assumed },
+        )
     }
 
     /// The longest that one byte of a burst can take.
@@ -120,7 +127,7 @@ impl KeyupBound {
     /// Whether `bytes` can have been sent and answered in this time. An answer that proves nothing
     /// is believed only then, since it may have taken the channel before our TNC did.
     pub fn could_be_answered(&self, bytes: usize, elapsed: Duration) -> bool {
-        let paired = self.paired.map(|(byte, error)| (byte - error).max(0.0));
+        let paired = self.paired.map(|Paired { byte, error }| (byte - error).max(0.0));
         // Without stuffing, a byte takes its eight bits.
         let stated = self.stated.map(|byte| byte * 8.0 / BITS_PER_BYTE);
         let airtime = stated.or(paired).unwrap_or(0.0) * bytes as f64;
@@ -132,7 +139,7 @@ impl KeyupBound {
     pub fn is_credible(&self, bytes: usize, elapsed: Duration) -> bool {
         let airtime = match self.paired {
             _ if self.stated.is_some() => 0.0,
-            Some((byte, _)) => byte * LEAST_SHARE_OF_PAIR * bytes as f64,
+            Some(Paired { byte, .. }) => byte * LEAST_SHARE_OF_PAIR * bytes as f64,
             None if self.quickest_answer.is_zero() => 0.0,
             None => (self.proven * bytes as f64 / CREDIBLE_GAIN).min(CERTAIN_ACCESS.as_secs_f64()),
         };
@@ -165,7 +172,8 @@ impl KeyupBound {
         if byte < self.proven {
             self.proven = byte;
             // A gap that was timed too long would cast doubt on every answer.
-            self.paired.take_if(|(paired, error)| self.has_proofs && byte < *paired - *error / 2.0);
+            self.paired
+                .take_if(|paired| self.has_proofs && byte < paired.byte - paired.error / 2.0);
             debug!("answers have proved {:.0} bit/s by our own clock; bursts may grow", 8.0 / byte);
         }
     }

@@ -13,14 +13,14 @@ pub(crate) mod meter;
 pub(crate) mod negotiation;
 pub(crate) mod opening;
 pub(crate) mod retry;
+pub(crate) mod terms;
 #[cfg(test)]
 mod testing;
 
-use crate::codec::{
-    checked::Framing,
+use crate::codec::files::{
     classic::Header,
-    fast::{Check, Turn},
-    layout::Run,
+    fast::{Check, TurnNumber, layout::Run},
+    framing::Framing,
     packet::Packet,
 };
 use keyup::Backlog;
@@ -66,7 +66,7 @@ pub(crate) enum Transmit {
     Data {
         run: Run,
         countdown: u8,
-        turn: Turn,
+        turn: TurnNumber,
         check: Check,
     },
     Broadcast(Run),

@@ -5,8 +5,10 @@
 //! and the session runs each step and reports how it ended.
 
 use super::opening::{Reply, Tries, Try};
-use crate::codec::{
-    checked::Framing, fast::Version, offer::Features, packet::Packet, status::Status,
+use crate::codec::files::{
+    fast::{Version, offer::Features, status::Status},
+    framing::Framing,
+    packet::Packet,
 };
 use tracing::debug;
 
@@ -171,20 +173,17 @@ impl Negotiation {
 mod tests {
     use super::*;
     use crate::{
-        codec::{
-            fast::{Cue, Turn},
-            status::Report,
-        },
-        protocol::testing::{cargo, header},
+        codec::files::fast::{Cue, TurnNumber, status::Report},
+        protocol::testing::{header, offered},
     };
     use Framing::{Checked, Companion, Plain};
 
     fn negotiation(name: &str, with_header: bool, known: Option<Version>) -> Negotiation {
-        let mut cargo = cargo(1000);
-        cargo.offer.name = name.into();
-        cargo.offer.features = Features(0b11);
-        let header = with_header.then(|| header(&cargo.offer));
-        let offer = Some(cargo.offer_packet(Turn::default(), Cue::Answer, 0));
+        let mut offered = offered(1000);
+        offered.offer.name = name.into();
+        offered.offer.features = Features(0b11);
+        let header = with_header.then(|| header(&offered.offer));
+        let offer = Some(offered.offer_packet(TurnNumber::default(), Cue::Answer, 0));
         Negotiation::new(Announcements { header, offer, paclen: 256 }, known)
     }
 

@@ -2,17 +2,15 @@
 
 use super::{
     Event, Failure, Grant, Sending, Tick, Transmit, TurnNeed,
-    keyup::byte_time_at,
     meter::TOGETHER,
-    retry::{Patience, Retry, Verdict},
+    retry::{Retry, Verdict},
+    terms::{RoundTrip, Terms},
 };
-use crate::codec::{
-    checked::Framing,
+use crate::codec::files::{
     classic::{self, HEADER_SEQ},
-    fast::{self, Version},
-    file_id::FileId,
+    fast::{self, Version, status::Status},
+    framing::Framing,
     packet::Packet,
-    status::Status,
 };
 use std::{
     collections::VecDeque,
@@ -20,94 +18,8 @@ use std::{
 };
 use tracing::debug;
 
-/// Long enough for most headers and their answers at 300 bit/s, where a needless repeat takes 3.5 s.
-const FIRST_WAIT: Duration = Duration::from_millis(5500);
-/// Two key-ups with a TNC's usual delays.
-const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
-/// Twice that, for a TNC that is unlucky in winning the channel.
-const SLOW_TURNAROUND: Duration = Duration::from_millis(3200);
-/// A header with a short name and its answer, on the air.
-const USUAL_OPENING_BYTES: u32 = 200;
 /// Past this many, challenges no longer count as signs that the receiver hears us.
 const MAX_CHALLENGES: u32 = 8;
-pub(crate) const BYTE_AT_1200: Duration = Duration::from_micros(6800);
-
-/// What is known about a transfer's path before it starts.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Terms {
-    pub id: FileId,
-    pub patience: Patience,
-    /// The bytes that each frame takes on the air beyond its information.
-    pub overhead: usize,
-    /// How often each frame is transmitted: once, and once for each digipeater.
-    pub hops: u32,
-    /// Our TNC is on a serial port.
-    pub serial: bool,
-    /// It can hear while it transmits.
-    pub full_duplex: bool,
-    /// The TX delay and tail that it has been told, together.
-    pub keyup_delays: Duration,
-    /// The channel's bits per second, if the operator has stated them.
-    pub bitrate: Option<u32>,
-    pub seed: u64,
-}
-
-impl Terms {
-    pub fn nonce(&self) -> u16 {
-        self.seed as u16
-    }
-
-    /// The wait for an answer, before any exchange has been timed.
-    pub fn first_wait(&self) -> Duration {
-        let at_stated_rate =
-            self.byte_time().map(|byte| byte * USUAL_OPENING_BYTES + SLOW_TURNAROUND);
-        FIRST_WAIT.min(self.patience.timeout).max(at_stated_rate.unwrap_or_default()) * self.hops
-    }
-
-    /// Whether our TNC sends what it is given at once in one key-up, and hears nothing meanwhile.
-    /// A serial cable may be too slow for that.
-    pub fn keys_up_once(&self) -> bool {
-        !self.serial && !self.full_duplex
-    }
-
-    /// The air time of a byte at the stated bit rate.
-    pub fn byte_time(&self) -> Option<Duration> {
-        self.bitrate.map(byte_time_at)
-    }
-
-    /// The bytes that `packet` takes on the air.
-    pub fn bytes_on_air(&self, packet: &Packet, framing: Framing) -> usize {
-        self.overhead + packet.encoded_len(framing)
-    }
-}
-
-/// The first exchange, and so the first thing known about the channel's speed.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct RoundTrip {
-    /// The longest that it can have taken, since the answer may be to the copy before the last.
-    pub elapsed: Duration,
-    pub since_last_copy: Duration,
-    /// On the air, both ways.
-    pub bytes: usize,
-    /// The time between the two copies of the answer, and the bytes of one on the air.
-    pub pair: Option<(Duration, usize)>,
-    /// The bytes of a repeat that may still be waiting in the TNC.
-    pub repeated_bytes: usize,
-}
-
-impl RoundTrip {
-    /// A byte cannot take longer than this.
-    pub fn slowest_byte(self) -> Duration {
-        self.elapsed / self.bytes as u32
-    }
-
-    /// A guess for timers: 1200 bit/s, unless the exchange rules that out.
-    pub fn likely_byte(self) -> Duration {
-        let beyond_turnaround = self.elapsed.saturating_sub(USUAL_TURNAROUND) / self.bytes as u32;
-        self.slowest_byte().min(BYTE_AT_1200).max(beyond_turnaround)
-    }
-}
-
 /// What the receiver says to an announcement.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reply {

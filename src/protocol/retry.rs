@@ -2,12 +2,20 @@
 
 use super::Tick;
 use std::time::{Duration, Instant};
+use tracing::trace;
 
+/// Each wait is this many times the one before, as in the original programs.
 const BACKOFF: f64 = 1.5;
 /// Another station's burst holds a repeat back for at most this many times its wait.
 const MAX_POSTPONEMENT: u32 = 4;
 /// A busy channel adds at most this many times its length to the silence that ends a transfer.
 const MAX_STRETCH: u32 = 7;
+/// The original receiver repeats its last acknowledgement only after hearing nothing at all for a
+/// timeout, so our waits must grow well beyond that.
+const LONGEST_WAIT_IN_TIMEOUTS: u32 = 3;
+/// The most that is added to a wait at random, as a share of it: between two stations, and among many.
+const JITTER: f64 = 0.2;
+const CONTENDED_JITTER: f64 = 1.5;
 
 /// How long a station waits for its peer: `--timeout-seconds` and `--timeout-retries`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -61,10 +69,12 @@ pub(crate) struct Retry {
     checked: Instant,
     repeats: u32,
     /// When the prompt is thought to have started on the air, and for how long.
-    on_air: (Instant, Duration),
+    started: Instant,
+    airtime: Duration,
     /// How long after that the answer may take.
     wait: Duration,
     deadline: Instant,
+    /// Traffic moves the deadline no further than this.
     latest: Instant,
 }
 
@@ -74,15 +84,13 @@ impl Retry {
             patience,
             jitter: fastrand::Rng::with_seed(seed),
             contended: false,
-            // Above the timeout: the original receiver repeats its last acknowledgement only
-            // after hearing nothing at all for that long.
-            ceiling: patience.timeout * 3,
-
+            ceiling: patience.timeout * LONGEST_WAIT_IN_TIMEOUTS,
             silent_since: now,
             excused: Duration::ZERO,
             checked: now,
             repeats: 0,
-            on_air: (now, Duration::ZERO),
+            started: now,
+            airtime: Duration::ZERO,
             wait: Duration::ZERO,
             deadline: now,
             latest: now,
@@ -132,14 +140,16 @@ impl Retry {
     }
 
     fn arm(&mut self, airtime: Duration, now: Instant) {
-        self.on_air = (now, airtime);
+        (self.started, self.airtime) = (now, airtime);
         self.deadline = now + airtime + self.jittered();
         self.latest = self.deadline + airtime * 2 + self.wait * MAX_POSTPONEMENT;
     }
 
     /// Stations that collided must not repeat in step.
     fn jittered(&mut self) -> Duration {
-        self.wait.mul_f64(1.0 + self.jitter.f64() * if self.contended { 1.5 } else { 0.2 })
+        self.wait.mul_f64(
+            1.0 + self.jitter.f64() * if self.contended { CONTENDED_JITTER } else { JITTER },
+        )
     }
 
     /// Whether others have crowded the channel since the prompt.
@@ -154,7 +164,7 @@ impl Retry {
 
     /// When the prompt is thought to have reached the air.
     pub fn started(&self) -> Instant {
-        self.on_air.0
+        self.started
     }
 
     pub fn deadline(&self) -> Instant {
@@ -163,18 +173,19 @@ impl Retry {
 
     /// Takes note of other stations' traffic.
     pub fn observe(&mut self, tick: Tick) {
-        let (started, airtime) = self.on_air;
+        let Self { started, airtime, .. } = *self;
         let Some(heard) = tick.traffic.filter(|&heard| heard > started) else { return };
         // Traffic during the time we thought was ours means that we have not begun.
         let left = if heard < started + airtime { airtime } else { Duration::ZERO };
         if !left.is_zero() {
-            self.on_air.0 = heard;
+            self.started = heard;
         }
         if left.is_zero() && !tick.bulk {
             // Short frames leave gaps, and silence from us would only invite more of them.
             self.latest = self.latest.min(self.deadline + self.wait / 2);
         }
         if heard + left + self.wait > self.deadline {
+            trace!("holding a repeat back for other stations' traffic");
             self.deadline = (heard + left + self.jittered()).min(self.latest);
         }
     }

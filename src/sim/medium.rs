@@ -2,6 +2,7 @@
 
 use super::{Settings, cable::Cable, digipeater::Digipeater, radio::Radio};
 use crate::actors::now;
+use crate::codec::ax25::stuffing::stuffed_bits;
 use bytes::Bytes;
 use std::{
     collections::HashSet,
@@ -88,7 +89,7 @@ impl Medium {
 
     /// The frame with its stuffed bits, its checksum and one flag.
     pub fn airtime(&self, frame: &[u8]) -> Duration {
-        let bits = frame.len() * 8 + 24 + crate::codec::stuffing::stuffed_bits(frame);
+        let bits = frame.len() * 8 + 24 + stuffed_bits(frame);
         Duration::from_secs_f64(bits as f64 / f64::from(self.settings.bitrate.max(1)))
     }
 

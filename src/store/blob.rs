@@ -9,6 +9,7 @@ use std::{
 };
 use tempfile::SpooledTempFile;
 
+/// Most files on the air are shorter than this, and so need no temporary file.
 pub(super) const IN_MEMORY: usize = 32 * 1024;
 pub(super) const BUFFER: usize = 32 * 1024;
 

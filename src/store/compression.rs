@@ -1,15 +1,17 @@
 //! Packing a file for the air, and unpacking what came from it.
 
 use super::blob::{BUFFER, Blob, Identify, Identity};
-use crate::codec::offer::Codec;
+use crate::codec::files::fast::offer::Codec;
 use async_compression::{
     Level, brotli,
     futures::bufread::{BrotliDecoder, BrotliEncoder, ZlibDecoder, ZlibEncoder},
 };
-use futures::{AsyncRead, AsyncReadExt, executor::block_on, io::AllowStdIo};
+use futures::{AsyncRead, io::AllowStdIo};
 use std::{
     io::{self, BufRead, Read, Write},
     num::NonZeroU64,
+    pin::Pin,
+    task::{Context, Poll, Waker},
 };
 
 const KIB: u64 = 1024;
@@ -18,6 +20,7 @@ const MIB: u64 = 1024 * KIB;
 const ZOPFLI_LIMIT: u64 = 64 * KIB;
 /// Brotli's dictionary may help with a file this small although nothing in it repeats.
 const ALWAYS_TRY: u64 = 2 * KIB;
+/// A larger file is judged by this many samples, spread evenly, so that the test takes a moment.
 const SAMPLES: u64 = 16;
 const SAMPLE_LEN: u64 = 64 * KIB;
 
@@ -30,12 +33,16 @@ pub(crate) enum UnpackError {
     Io(#[from] io::Error),
 }
 
-/// A streaming coder, run to completion on the calling thread.
+/// A streaming coder over a blocking source. It has nothing else to wait for, so each poll is
+/// ready, and it needs no executor.
 struct Blocking<R>(R);
 
 impl<R: AsyncRead + Unpin> Read for Blocking<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        block_on(self.0.read(buffer))
+        match Pin::new(&mut self.0).poll_read(&mut Context::from_waker(Waker::noop()), buffer) {
+            Poll::Ready(read) => read,
+            Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use super::{
     folder::Folder,
     path::RemotePath,
 };
-use crate::codec::offer::Codec;
+use crate::codec::files::fast::offer::Codec;
 use std::{
     io::{self, BufRead},
     path::PathBuf,

@@ -1,6 +1,10 @@
 //! A directory that no path from the air can leave.
 
-use super::{blob::Identity, path::RemotePath, sweep::sweep};
+use super::{
+    blob::Identity,
+    path::RemotePath,
+    sweep::{PRIVATE_PREFIX, STAGED_SUFFIX, sweep},
+};
 use cap_std::{
     ambient_authority,
     fs::{Dir, File, OpenOptions},
@@ -10,10 +14,6 @@ use std::{
     path::{Path, PathBuf},
     sync::{Mutex, PoisonError},
 };
-
-/// Everything of ours in a user's directory starts with this, and so is hidden.
-pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
-pub(super) const STAGED_SUFFIX: &str = ".tmp";
 
 /// A directory, opened anew for each use so that it may be replaced or remounted meanwhile.
 #[derive(Clone, Debug)]
@@ -38,7 +38,7 @@ impl Folder {
         std::fs::create_dir_all(&self.root)?;
         self.check_writable()?;
         // A directory that cannot be swept may still be saved in.
-        let _ = sweep(self);
+        let _ = self.dir().and_then(|dir| sweep(&dir));
         Ok(())
     }
 

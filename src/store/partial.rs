@@ -7,14 +7,16 @@
 use super::{
     blob::IN_MEMORY,
     destination::Destination,
-    folder::{Folder, PRIVATE_PREFIX},
-    sweep,
+    folder::Folder,
+    sweep::{self, PARTIAL_SUFFIX, PRIVATE_PREFIX},
 };
 use crate::codec::{
-    callsign::Callsign,
-    erasure,
-    layout::{INDICES, Layout, Placed, SYMBOL_LEN, Symbol},
-    offer::{Offer, Packing},
+    ax25::callsign::Callsign,
+    files::fast::{
+        erasure,
+        layout::{INDICES, Layout, Placed, SYMBOL_LEN, Symbol},
+        offer::{Offer, Packing},
+    },
     text::hex,
 };
 use cap_std::fs::OpenOptions;
@@ -22,7 +24,7 @@ use md5::{Digest, Md5};
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read, Seek, SeekFrom, Write};
 use tempfile::SpooledTempFile;
 
-pub(super) const SUFFIX: &str = ".part";
+/// A symbol, with two bytes for its index and two for its check.
 const SLOT_LEN: usize = SYMBOL_LEN + 4;
 /// Takes the place of one slot.
 const MAGIC: &[u8; SLOT_LEN] = b"kissferry partial file, format 1";
@@ -54,7 +56,7 @@ impl Partial {
             return Ok(Self { place: Place::Nameless(SpooledTempFile::new(IN_MEMORY)), layout });
         };
         folder.check_writable()?;
-        sweep::now_and_then(folder);
+        sweep::now_and_then(&folder.dir()?);
         let ([from, to], Packing { codec, len, crc }) = (stations, offer.packing);
         let key = format!(
             "{from}|{to}|{}|{}|{}|{len}|{crc}|{}",
@@ -63,7 +65,7 @@ impl Partial {
             codec as u8,
             path.as_str()
         );
-        let name = format!("{PRIVATE_PREFIX}{}{SUFFIX}", hex(&Md5::digest(key)));
+        let name = format!("{PRIVATE_PREFIX}{}{PARTIAL_SUFFIX}", hex(&Md5::digest(key)));
 
         let mut magic = [0; SLOT_LEN];
         let read = folder.dir()?.open(&name).and_then(|mut file| file.read_exact(&mut magic));
@@ -193,7 +195,7 @@ mod tests {
     use super::*;
     use crate::{
         codec::{
-            offer::{Codec, Features},
+            files::fast::offer::{Codec, Features},
             unhex,
         },
         store::path::RemotePath,

@@ -1,6 +1,6 @@
 //! File names that came from the air.
 
-use crate::codec::{command::Denial, text::is_visible};
+use crate::codec::{files::command::Denial, text::is_visible};
 use std::fmt;
 
 /// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.

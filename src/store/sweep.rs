@@ -1,9 +1,6 @@
 //! Removing what unfinished transfers have left in a directory.
 
-use super::{
-    folder::{Folder, PRIVATE_PREFIX, STAGED_SUFFIX},
-    partial,
-};
+use cap_std::fs::{Dir, DirEntry};
 use std::{
     cmp::Reverse,
     io,
@@ -11,48 +8,69 @@ use std::{
     time::Duration,
 };
 
+/// Our own files in a directory start so, which hides them.
+pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
+/// A file that is being written, and gets its real name once it is whole.
+pub(super) const STAGED_SUFFIX: &str = ".tmp";
+/// The symbols of a transfer that can be resumed.
+pub(super) const PARTIAL_SUFFIX: &str = ".part";
+
+/// An operator who has not sent a file again within a week has given it up.
 const EXPIRY: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Past either limit the oldest go.
 const MAX_FILES: usize = 256;
 const MAX_BYTES: u64 = 256 * 1024 * 1024;
 /// A file written to this recently may belong to a transfer that is under way.
 const IN_USE: Duration = Duration::from_secs(3600);
+/// Sweeps are spaced so that each transfer pays for reading about this many entries.
+const ENTRIES_PER_TRANSFER: usize = 32;
 
 /// Sweeps before a new transfer: always in a small directory, and less often the larger it is.
-pub(super) fn now_and_then(folder: &Folder) {
+pub(super) fn now_and_then(dir: &Dir) {
     static SKIP: AtomicUsize = AtomicUsize::new(0);
     if SKIP.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |skip| skip.checked_sub(1)).is_err()
     {
         // A directory that cannot be swept may still be saved in.
-        SKIP.store(sweep(folder).unwrap_or(0) / 32, Ordering::Relaxed);
+        SKIP.store(sweep(dir).unwrap_or(0) / ENTRIES_PER_TRANSFER, Ordering::Relaxed);
+    }
+}
+
+/// A file of ours that no transfer may need any more.
+struct Leftover {
+    entry: DirEntry,
+    age: Duration,
+    len: u64,
+    /// It cannot be resumed from.
+    staged: bool,
+}
+
+impl Leftover {
+    fn of(entry: DirEntry) -> Option<Self> {
+        let name = entry.file_name().to_string_lossy().into_owned();
+        let staged = name.ends_with(STAGED_SUFFIX);
+        if !name.starts_with(PRIVATE_PREFIX) || !(staged || name.ends_with(PARTIAL_SUFFIX)) {
+            return None;
+        }
+        let metadata = entry.metadata().ok()?;
+        // A Pi with no clock may boot into the past: then age is unknown, but the limits hold.
+        let age = metadata.modified().ok()?.into_std().elapsed();
+        let age = age.unwrap_or_else(|ahead| ahead.duration().min(IN_USE));
+        Some(Self { entry, age, len: metadata.len(), staged })
     }
 }
 
 /// Returns how many entries the directory had.
-pub(super) fn sweep(folder: &Folder) -> io::Result<usize> {
-    let (mut entries, mut leftovers) = (0, Vec::new());
-    for entry in folder.dir()?.entries()?.flatten() {
-        entries += 1;
-        let name = entry.file_name().to_string_lossy().into_owned();
-        if name.starts_with(PRIVATE_PREFIX)
-            && (name.ends_with(partial::SUFFIX) || name.ends_with(STAGED_SUFFIX))
-            && let Ok(metadata) = entry.metadata()
-            && let Ok(modified) = metadata.modified()
-        {
-            // A Pi with no clock may boot into the past: then age is unknown, but the limits hold.
-            let age =
-                modified.into_std().elapsed().unwrap_or_else(|ahead| ahead.duration().min(IN_USE));
-            leftovers.push((age, metadata.len(), name.ends_with(STAGED_SUFFIX), entry));
-        }
-    }
-    let (mut files, mut bytes) =
-        (leftovers.len(), leftovers.iter().map(|file| file.1).sum::<u64>());
-    leftovers.sort_by_key(|file| Reverse(file.0));
-    for (age, len, staged, entry) in leftovers.into_iter().take_while(|file| file.0 >= IN_USE) {
-        if (staged || age > EXPIRY || files > MAX_FILES || bytes > MAX_BYTES)
-            && entry.remove_file().is_ok()
-        {
-            (files, bytes) = (files - 1, bytes - len);
+pub(super) fn sweep(dir: &Dir) -> io::Result<usize> {
+    let mut entries = 0;
+    let mut leftovers: Vec<_> =
+        dir.entries()?.flatten().inspect(|_| entries += 1).filter_map(Leftover::of).collect();
+    let mut files = leftovers.len();
+    let mut bytes: u64 = leftovers.iter().map(|file| file.len).sum();
+    leftovers.sort_by_key(|file| Reverse(file.age));
+    for file in leftovers.into_iter().take_while(|file| file.age >= IN_USE) {
+        let unwanted = file.staged || file.age > EXPIRY || files > MAX_FILES || bytes > MAX_BYTES;
+        if unwanted && file.entry.remove_file().is_ok() {
+            (files, bytes) = (files - 1, bytes - file.len);
         }
     }
     Ok(entries)
@@ -71,7 +89,7 @@ mod tests {
             file.set_len(len).unwrap();
             file.set_modified(SystemTime::now() - IN_USE * hours).unwrap();
         }
-        sweep(&Folder::new(root.path())).unwrap();
+        sweep(&crate::store::folder::Folder::new(root.path()).dir().unwrap()).unwrap();
         files
             .iter()
             .map(|file| file.0.to_owned())

@@ -4,7 +4,7 @@ use super::{
     folder::{Folder, rename_new},
     path::RemotePath,
 };
-use crate::codec::{command::Denial, listing::ListEntry};
+use crate::codec::files::{command::Denial, listing::ListEntry};
 use cap_std::fs::{Dir, File};
 use jiff::{Timestamp, tz::TimeZone};
 use std::{
@@ -12,6 +12,7 @@ use std::{
     path::{Component, Path},
 };
 
+/// A longer listing would take hours to send.
 pub(crate) const MAX_ENTRIES: usize = 50_000;
 
 /// Whether `path` exists and, with its symbolic links followed, is inside and not hidden.

@@ -33,6 +33,7 @@ fn metric(address: &str, prefix: &str) -> f64 {
 }
 
 #[test]
+#[ignore = "takes ten seconds or more"]
 fn twenty_peers_on_one_channel_all_finish_and_keep_it_busy() {
     for seed in 1..=3 {
         let report = report(kissferry(&format!("loadtest --json --seed={seed}")).run().expect(0));

@@ -4,38 +4,15 @@
 
 #[cfg(target_os = "linux")]
 mod agw;
-mod aprs;
-mod aprs_is;
-mod client;
 mod config;
-#[cfg(target_os = "linux")]
-mod connected;
-#[cfg(target_os = "linux")]
-mod direwolf;
-mod fast;
-#[cfg(unix)]
-mod faults;
-mod frame;
-#[cfg(unix)]
-mod helpers;
-mod keys;
-mod links;
+mod equipment;
+mod files;
 mod load;
 mod mistakes;
 #[cfg(target_os = "linux")]
 pub mod modems;
-mod monitor;
-mod passthrough;
+mod packet;
 mod prometheus;
-mod receiver;
-mod sender;
-mod server;
 #[cfg(unix)]
 mod signals;
-mod silence;
-mod simulator;
 pub mod support;
-mod terminal;
-#[cfg(target_os = "linux")]
-mod tnc;
-mod watcher;

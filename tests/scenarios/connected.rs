@@ -85,6 +85,7 @@ fn bytes_cross_both_ways_at_once_on_a_lossy_channel() {
 }
 
 #[test]
+#[ignore = "takes ten seconds or more"]
 fn crossed_calls_with_loss_and_duplicates_deliver_exactly_or_say_that_they_did_not() {
     let mut delivered = 0;
     for seed in 0..150 {

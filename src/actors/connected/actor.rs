@@ -1,13 +1,13 @@
 //! The task of one connection: it gives the state machine its frames and timers.
 
-use super::exchange::Claim;
+use super::table::{AddressedFrame, Claim};
 use crate::{
     actors::{
         link::{Lane, Link},
         lock, now, sleep_until,
     },
-    codec::{
-        ax25::Envelope,
+    codec::ax25::{
+        Envelope,
         control::{self, Modulus},
     },
     protocol::connected::{Machine, State},
@@ -60,61 +60,82 @@ pub(super) fn start(link: &Link, machine: Machine, claim: Claim) -> Arc<Shared> 
 }
 
 async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
-    let (stop, mut leave_at, mut new_call) = (link.stop_token(), None, None);
+    let stop = link.stop_token();
+    // A call from the same station that this connection, now closed, cannot take.
+    let mut new_call = None;
+    let mut leave_at = None;
     loop {
         // The machine times a frame from when it hands it over. Under a duty cycle it is therefore
         // asked for one at a time, and only when that can be written at once.
         let paced = link.has_duty_cycle() && !stop.is_cancelled();
         let held = paced && link.is_budget_spent();
-        let most = if paced { usize::from(!held) } else { usize::MAX };
-        let (frames, deadline, closed) = shared.with(|Inner { machine, wakers }| {
-            let frames: Vec<_> =
-                iter::from_fn(|| machine.poll_transmit(now())).take(most).collect();
-            wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
-            (frames, machine.poll_timeout(), matches!(machine.state(), State::Closed(_)))
-        });
-        let more_may_follow = paced && !frames.is_empty();
-        for frame in frames {
-            if let Ok((envelope, body)) = Envelope::parse(&frame) {
-                log("sending", &envelope, body);
-            }
-            // A closed link stops this task next.
-            let _ = link.send_ax25(Lane::Bulk, frame).await;
-        }
-        if more_may_follow {
+        let sent =
+            transmit(&link, &shared, if paced { usize::from(!held) } else { usize::MAX }).await;
+        if paced && sent > 0 {
             let _ = stop.run_until_cancelled(link.flush_held()).await;
             continue;
         }
-        if closed
-            && !held
-            && (new_call.is_some()
-                || stop.is_cancelled()
-                || now() >= *leave_at.get_or_insert(now() + LINGER))
-        {
-            break;
+        let (deadline, state) =
+            shared.with(|inner| (inner.machine.poll_timeout(), inner.machine.state()));
+        if matches!(state, State::Closed(_)) && !held {
+            let leave_at = *leave_at.get_or_insert(now() + LINGER);
+            if new_call.is_some() || stop.is_cancelled() || now() >= leave_at {
+                break;
+            }
         }
         tokio::select! {
             biased;
             () = stop.cancelled() => shared.with(|inner| inner.machine.abort(now())),
-            arrival = claim.frames.recv() => {
-                // All that has come is taken before anything is answered.
-                let Some(first) = arrival else { break };
-                let arrivals = iter::once(first).chain(iter::from_fn(|| claim.frames.try_recv().ok()));
-                new_call = shared.with(|Inner { machine, .. }| {
-                    arrivals.into_iter().find(|(envelope, body)| { log("heard", envelope, body); machine.handle_frame(envelope.role, body, now()) })
-                });
-            }
+            frame = claim.frames.recv() => match frame {
+                Some(first) => new_call = handle_frames(&shared, first, &mut claim),
+                None => break,
+            },
             () = shared.work.notified() => {}
             _ = link.await_budget(Duration::ZERO), if held => {}
-            () = sleep_until(deadline.or(leave_at)), if !held => {
-                shared.with(|inner| inner.machine.handle_timeout(link.tick()))
-            }
+            () = sleep_until(deadline.or(leave_at)), if !held => handle_timeout(&link, &shared),
         }
     }
     drop(claim);
     if let Some((envelope, body)) = new_call {
-        link.exchange().deliver(envelope, body);
+        link.connections().deliver(envelope, body);
     }
+}
+
+/// Queues up to `most` frames, wakes the reader and the writer, and returns how many there were.
+async fn transmit(link: &Link, shared: &Shared, most: usize) -> usize {
+    let frames: Vec<_> = shared.with(|Inner { machine, wakers }| {
+        let frames = iter::from_fn(|| machine.poll_transmit(now())).take(most).collect();
+        wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
+        frames
+    });
+    for frame in &frames {
+        if let Ok((envelope, body)) = Envelope::parse(frame) {
+            log("sending", &envelope, body);
+        }
+        // A closed link stops this task next.
+        let _ = link.send_ax25(Lane::Bulk, frame.clone()).await;
+    }
+    frames.len()
+}
+
+/// Takes all that has come before anything is answered, up to any new call, which is returned.
+fn handle_frames(
+    shared: &Shared,
+    first: AddressedFrame,
+    claim: &mut Claim,
+) -> Option<AddressedFrame> {
+    let mut frames = iter::once(first).chain(iter::from_fn(|| claim.frames.try_recv().ok()));
+    shared.with(|Inner { machine, .. }| {
+        frames.find(|(envelope, body)| {
+            log("heard", envelope, body);
+            machine.handle_frame(envelope.role, body, now())
+        })
+    })
+}
+
+fn handle_timeout(link: &Link, shared: &Shared) {
+    let tick = link.channel().tick();
+    shared.with(|inner| inner.machine.handle_timeout(tick));
 }
 
 fn log(what: &str, envelope: &Envelope, body: &[u8]) {

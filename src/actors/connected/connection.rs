@@ -3,7 +3,7 @@
 use super::actor::{Inner, Shared};
 use crate::{
     actors::now,
-    codec::{ax25::Via, callsign::Callsign},
+    codec::ax25::{Via, callsign::Callsign},
     protocol::connected::{ConnectionError, Machine, Options, State, Version},
 };
 use std::{

@@ -2,11 +2,10 @@
 
 mod actor;
 mod connection;
-mod exchange;
+mod table;
 
 pub use connection::Connection;
 pub(crate) use connection::Control;
-pub(super) use exchange::Exchange;
 
 use super::{
     link::{Lane, Link},
@@ -14,14 +13,11 @@ use super::{
     station::Station,
 };
 use crate::{
-    codec::{
-        ax25::{Envelope, Via},
-        callsign::Callsign,
-    },
+    codec::ax25::{Envelope, Via, callsign::Callsign},
     protocol::connected::{ConnectionError, Machine, Options, Version, refusal},
 };
 use bytes::Bytes;
-use exchange::Arrival;
+use table::AddressedFrame;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
@@ -44,7 +40,7 @@ impl Station {
     ) -> Result<Connection, ConnectionError> {
         let link = self.link();
         let claim = link
-            .exchange()
+            .connections()
             .claim((self.callsign(), to))
             .ok_or(ConnectionError::AlreadyConnected)?;
         let envelope = Envelope { via: options.via.clone(), ..Envelope::new(self.callsign(), to) };
@@ -56,7 +52,7 @@ impl Station {
     pub fn listen(&self, options: Options) -> Listener {
         let link = self.link().clone();
         Listener {
-            arrivals: link.exchange().listen(self.callsign()),
+            frames: link.connections().listen(self.callsign()),
             stop: link.stop_token(),
             link,
             options,
@@ -70,7 +66,7 @@ impl Station {
 pub struct Listener {
     link: Link,
     options: Options,
-    arrivals: mpsc::Receiver<Arrival>,
+    frames: mpsc::Receiver<AddressedFrame>,
     stop: CancellationToken,
 }
 
@@ -78,17 +74,18 @@ impl Listener {
     /// The next call, or `None` once the link is closed or another listener has taken over. Cancel safe.
     pub async fn next(&mut self) -> Option<Call> {
         loop {
-            let (heard, body) = self.stop.run_until_cancelled(self.arrivals.recv()).await??;
+            let (heard, body) = self.stop.run_until_cancelled(self.frames.recv()).await??;
             // It came before the call that it repeats was accepted.
-            if self.link.exchange().is_in_use((heard.destination, heard.source)) {
-                self.link.exchange().deliver(heard, body);
+            if self.link.connections().is_in_use((heard.destination, heard.source)) {
+                self.link.connections().deliver(heard, body);
                 continue;
             }
             let envelope = Envelope {
                 via: heard.via.reversed(),
                 ..Envelope::new(heard.destination, heard.source)
             };
-            let refusal = Refusal(self.link.clone(), refusal(&envelope, heard.role, &body));
+            let refusal =
+                Refusal { link: self.link.clone(), frame: refusal(&envelope, heard.role, &body) };
             // Refusing 2.2 makes the caller try 2.0.
             let spoken = |version: &Version| {
                 *version < Version::V2_2 || self.options.version == Version::V2_2
@@ -102,15 +99,19 @@ impl Listener {
 
 /// A frame that is sent when it is dropped.
 #[derive(Debug)]
-struct Refusal(Link, Option<Bytes>);
+struct Refusal {
+    link: Link,
+    frame: Option<Bytes>,
+}
 
 impl Drop for Refusal {
     fn drop(&mut self) {
-        if let Some(frame) = self.1.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
+        if let Some(frame) =
+            self.frame.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
         {
-            let link = self.0.clone();
+            let link = self.link.clone();
             // A closed link has no one to tell.
-            self.0.spawn(async move { drop(link.send_ax25(Lane::Control, frame).await) });
+            self.link.spawn(async move { drop(link.send_ax25(Lane::Control, frame).await) });
         }
     }
 }
@@ -138,10 +139,10 @@ impl Call {
     /// Answers the call. Fails only if we have meanwhile called that station ourselves.
     pub fn accept(self) -> Result<Connection, ConnectionError> {
         let Self { envelope, version, options, mut refusal } = self;
-        refusal.1 = None;
-        let link = &refusal.0;
+        refusal.frame = None;
+        let link = &refusal.link;
         let claim = link
-            .exchange()
+            .connections()
             .claim((envelope.source, envelope.destination))
             .ok_or(ConnectionError::AlreadyConnected)?;
         let machine = Machine::answer(envelope, options, version, link.random(), now());

@@ -2,10 +2,11 @@
 
 use super::{
     Endpoint, Transport,
+    broadcaster::Broadcaster,
     writer::{Writer, overdue},
 };
 use crate::{
-    actors::{broadcaster::Broadcaster, lock, now, sleep_until},
+    actors::{lock, now, sleep_until},
     codec::kiss::KissCodec,
     telemetry::{self, Dropped},
 };
@@ -19,6 +20,8 @@ use tokio::{
 use tokio_util::{codec::FramedRead, io::InspectReader, sync::CancellationToken};
 use tracing::{debug, info, warn};
 
+/// The pause before reconnecting doubles between these. The first suits a TNC that only restarted,
+/// and the last is shorter than a transfer's timeout.
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
 /// How long a closing link waits for the TNC to hang up: closing a socket with unread input resets it,
@@ -34,7 +37,7 @@ pub(super) struct Actor {
 }
 
 /// Why a connection ended without our closing it.
-enum Break {
+enum Disconnect {
     Idle,
     Failed(io::Error),
 }
@@ -55,10 +58,10 @@ impl Actor {
             let since = now();
             match self.serve(transport).await {
                 Ok(()) => break,
-                Err(Break::Idle) => {
+                Err(Disconnect::Idle) => {
                     debug!("nothing heard for a long time; reconnecting to {}", self.endpoint)
                 }
-                Err(Break::Failed(error)) => {
+                Err(Disconnect::Failed(error)) => {
                     warn!("lost the TNC at {}: {error}; reconnecting", self.endpoint);
                     (complained, lost) = (true, true);
                     self.state.send_replace(false);
@@ -97,7 +100,7 @@ impl Actor {
         }
     }
 
-    async fn serve(&mut self, transport: Box<dyn Transport>) -> Result<(), Break> {
+    async fn serve(&mut self, transport: Box<dyn Transport>) -> Result<(), Disconnect> {
         let (reader, mut sink) = tokio::io::split(transport);
         let Self { endpoint, writer, broadcaster, hang_up, .. } = self;
         let time_to_close = writer.time_to_close();
@@ -106,7 +109,7 @@ impl Actor {
         let mut reading = pin!(read(reader, broadcaster, endpoint.idle_limit));
         tokio::select! {
             biased;
-            written = writer.run(&mut sink, hang_up) => written.map_err(Break::Failed)?,
+            written = writer.run(&mut sink, hang_up) => written.map_err(Disconnect::Failed)?,
             cause = &mut reading => return Err(cause),
             () = overdue(hang_up, time_to_close) => {}
         }
@@ -128,13 +131,13 @@ async fn read(
     reader: impl AsyncRead + Unpin,
     broadcaster: &Broadcaster,
     idle_limit: Option<Duration>,
-) -> Break {
+) -> Disconnect {
     let mut frames = FramedRead::new(reader, KissCodec::default());
     loop {
         let frame = tokio::select! {
             biased;
             frame = frames.next() => frame,
-            () = sleep_until(idle_limit.map(|limit| now() + limit)) => return Break::Idle,
+            () = sleep_until(idle_limit.map(|limit| now() + limit)) => return Disconnect::Idle,
         };
         match frames.decoder_mut().take_dropped() {
             0 => {}
@@ -142,9 +145,9 @@ async fn read(
         }
         match frame {
             Some(Ok(frame)) => broadcaster.publish(frame),
-            Some(Err(error)) => return Break::Failed(error),
+            Some(Err(error)) => return Disconnect::Failed(error),
             None => {
-                return Break::Failed(io::Error::other(
+                return Disconnect::Failed(io::Error::other(
                     "it closed the connection or was unplugged",
                 ));
             }

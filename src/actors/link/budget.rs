@@ -1,7 +1,9 @@
 //! A duty cycle, kept as a token bucket of air time.
 
-use crate::codec::kiss::{KissFrame, TX_DELAY, TX_TAIL};
-use crate::codec::stuffing::stuffed_bits;
+use crate::codec::{
+    ax25::stuffing::stuffed_bits,
+    kiss::{KissFrame, TX_DELAY, TX_TAIL},
+};
 use std::time::{Duration, Instant};
 
 /// The bit rate that is assumed until one is stated or measured: that of most packet channels.

@@ -3,7 +3,7 @@
 use super::{Endpoint, LinkError, Transport, actor::HANG_UP_TIMEOUT};
 use crate::{
     KissCodec, KissFrame,
-    codec::tnc::{
+    codec::kiss::{
         device::Step,
         setting::{Setting, SettingError},
         setup::Setup,

@@ -1,7 +1,7 @@
 //! Where a TNC is, and how to reach it.
 
 use super::serial::Serial;
-use crate::codec::tnc::{setting::SettingError, setup::Setup};
+use crate::codec::kiss::{setting::SettingError, setup::Setup};
 use std::{fmt, io, ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -10,6 +10,7 @@ use tokio::{
 };
 use tokio_serial::FlowControl;
 
+/// A TNC is on the local network, so one that takes longer is not there.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A byte stream to a TNC.

@@ -1,10 +1,12 @@
 //! The handle of the actor that owns the TNC.
 
 mod actor;
+mod broadcaster;
 mod budget;
 pub(crate) mod direct;
 mod duty_cycle;
 mod endpoint;
+pub(crate) mod modem;
 mod queue;
 mod serial;
 #[cfg(test)]
@@ -12,22 +14,20 @@ mod tests;
 mod uart;
 mod writer;
 
-pub use super::broadcaster::Subscription;
+pub use broadcaster::Subscription;
+pub(crate) use broadcaster::Tap;
 pub use endpoint::{Endpoint, LinkError, Transport};
 
-use super::{
-    broadcaster::Broadcaster, connected::Exchange, lock, now, routes::Routes, turns::Turns,
-};
+use super::{lock, now};
 use crate::{
     codec::{
         ax25::Frame,
-        kiss::KissFrame,
-        tnc::{prompt::PromptWatch, setting::Setting, setup::Setup},
+        kiss::{KissFrame, prompt::PromptWatch, setting::Setting, setup::Setup},
     },
-    protocol::Tick,
     telemetry::{self, Dropped, Readings},
 };
 use actor::Actor;
+use broadcaster::Broadcaster;
 use bytes::Bytes;
 use duty_cycle::DutyCycle;
 use queue::{Queue, Queued};
@@ -41,8 +41,11 @@ use std::{
 };
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use writer::{WRITE_TIMEOUT, Writer};
+use writer::Writer;
 
+/// A TNC that takes no byte for this long has hung.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
+/// The frames that each queue holds: two of the longest bursts.
 const LANE_DEPTH: usize = 256;
 
 /// The link's two queues: control frames pass bulk data.
@@ -72,7 +75,6 @@ struct Shared {
     up: watch::Receiver<bool>,
     broadcaster: Arc<Broadcaster>,
     prompt: Arc<Mutex<PromptWatch>>,
-    turns: Turns,
     random: Mutex<fastrand::Rng>,
     /// Stops the tasks that use the link. Only after them does `hang_up` stop the link itself,
     /// so that their last words get out.
@@ -111,7 +113,6 @@ impl Link {
             up,
             broadcaster: Arc::new(Broadcaster::new(endpoint.kiss_port)),
             prompt: Arc::default(),
-            turns: Turns::default(),
             random: Mutex::new(
                 endpoint.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
             ),
@@ -260,7 +261,7 @@ impl Link {
         self.0.stop.child_token()
     }
 
-    pub(super) fn readings(&self) -> Readings {
+    pub(crate) fn readings(&self) -> Readings {
         let [control_queue, bulk_queue] =
             [&self.0.control, &self.0.bulk].map(|lane| LANE_DEPTH - lane.capacity());
         Readings { up: self.is_up(), lag: self.0.broadcaster.lag(), control_queue, bulk_queue }
@@ -273,16 +274,16 @@ impl Link {
     }
 
     /// Whether the TNC has been told that it hears while it transmits.
-    pub(super) fn is_full_duplex(&self) -> bool {
+    pub(crate) fn is_full_duplex(&self) -> bool {
         self.0.setup.borrow().is_full_duplex()
     }
 
     /// The TX delay and tail that the TNC has been told, together.
-    pub(super) fn keyup_delays(&self) -> Duration {
+    pub(crate) fn keyup_delays(&self) -> Duration {
         self.0.setup.borrow().keyup_delays()
     }
 
-    pub(super) fn is_serial(&self) -> bool {
+    pub(crate) fn is_serial(&self) -> bool {
         self.0.serial
     }
 
@@ -290,25 +291,14 @@ impl Link {
         lock(&self.0.random).u64(..)
     }
 
-    pub(super) fn broadcaster(&self) -> &Broadcaster {
-        &self.0.broadcaster
+    /// The link's one tap of this type, which `make` gives on the first call.
+    pub(crate) fn tap<T: Tap>(&self, make: impl FnOnce() -> T) -> Arc<T> {
+        self.0.broadcaster.tap(make)
     }
 
-    pub(super) fn routes(&self) -> &Arc<Routes> {
-        &self.0.broadcaster.routes
-    }
-
-    pub(super) fn exchange(&self) -> &Arc<Exchange> {
-        &self.0.broadcaster.exchange
-    }
-
-    pub(super) fn tick(&self) -> Tick {
-        let activity = self.broadcaster().activity();
-        Tick { now: now(), traffic: activity.last_frame, bulk: activity.in_burst }
-    }
-
-    pub(super) fn turns(&self) -> &Turns {
-        &self.0.turns
+    /// The radio port of the TNC that this link sends on.
+    pub(crate) fn kiss_port(&self) -> u8 {
+        self.0.kiss_port
     }
 }
 

@@ -29,22 +29,22 @@ pub(super) enum Queued {
 }
 
 /// The far end of one lane.
-struct Exit {
+struct LaneEnd {
     lane: mpsc::Receiver<Queued>,
     /// What has left the lane, and waits for the duty cycle.
     first: Option<Queued>,
     lost_since_flush: bool,
 }
 
-impl Exit {
+impl LaneEnd {
     fn new(lane: mpsc::Receiver<Queued>) -> Self {
         Self { lane, first: None, lost_since_flush: false }
     }
 }
 
 pub(super) struct Queue {
-    control: Exit,
-    bulk: Exit,
+    control: LaneEnd,
+    bulk: LaneEnd,
     duty_cycle: DutyCycle,
     connected: Instant,
     disconnected: Instant,
@@ -56,7 +56,7 @@ impl Queue {
         bulk: mpsc::Receiver<Queued>,
         duty_cycle: DutyCycle,
     ) -> Self {
-        let (control, bulk) = (Exit::new(control), Exit::new(bulk));
+        let (control, bulk) = (LaneEnd::new(control), LaneEnd::new(bulk));
         Self { control, bulk, duty_cycle, connected: now(), disconnected: now() }
     }
 

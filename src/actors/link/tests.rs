@@ -1,9 +1,10 @@
 //! What a link says to its TNC, byte for byte, on a paused clock.
 
-use crate::tnc::{Band, Device, Setting, Setup, Speed, Tnc};
+use super::Lane;
 use crate::{
     Endpoint, KissFrame, Link,
-    actors::{link::Lane, lock, now},
+    actors::{lock, now},
+    tnc::{Band, Device, Setting, Setup, Speed, Tnc},
 };
 use std::{
     io,

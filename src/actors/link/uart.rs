@@ -3,7 +3,7 @@
 //! The port's own flush is `tcdrain` on Unix, which blocks for as long as the TNC holds CTS low,
 //! and on Windows it does nothing. Closing a port with bytes still queued blocks in the same way.
 
-use super::writer::WRITE_TIMEOUT;
+use super::WRITE_TIMEOUT;
 use crate::actors::now;
 use std::{
     io,

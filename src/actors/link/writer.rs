@@ -7,7 +7,7 @@ use super::{
 use crate::{
     KissFrame,
     actors::{lock, now},
-    codec::tnc::{device::Step, prompt::PromptWatch, setup::Setup},
+    codec::kiss::{device::Step, prompt::PromptWatch, setup::Setup},
     telemetry::{self, Direction},
 };
 use std::{
@@ -26,8 +26,6 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-/// A TNC that takes no byte for this long has hung.
-pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a link that has drained its queue may take to finish its frame and leave KISS mode.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
 

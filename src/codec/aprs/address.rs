@@ -1,7 +1,7 @@
 //! Names as APRS-IS has them, which are freer than those of AX.25.
 
-use super::packet::PacketError;
-use crate::codec::callsign::Callsign;
+use super::error::PacketError;
+use crate::codec::ax25::callsign::Callsign;
 use std::{fmt, str::FromStr};
 
 const MAX_ADDRESS: usize = 9;

@@ -3,7 +3,7 @@
 //! `aprs-parser` reads all but the weather. It takes untrusted input, so the tests here hold it to
 //! never panicking.
 
-use super::{packet::without_line_end, readings, weather::MPH_PER_KNOT};
+use super::{readings, weather::MPH_PER_KNOT, without_line_end};
 use crate::codec::text::Printable;
 use aprs_parser::{
     AprsCompressedCs, AprsCst, AprsMessage, AprsMicE, AprsPosition, AprsStatus, Callsign, Latitude,

@@ -1,9 +1,6 @@
 //! Passcodes, and the line that logs in to APRS-IS.
 
-use super::{
-    address::Address,
-    packet::{PacketError, check_line},
-};
+use super::{address::Address, error::PacketError, packet::check_line};
 use std::{fmt, str::FromStr};
 
 const PASSCODE_BITS: u16 = 0x7FFF;

@@ -2,6 +2,7 @@
 
 pub(crate) mod address;
 pub(crate) mod describe;
+pub(crate) mod error;
 pub(crate) mod login;
 pub(crate) mod packet;
 mod readings;
@@ -9,3 +10,10 @@ pub(crate) mod weather;
 
 /// The longest line on APRS-IS, without its CR LF.
 pub(crate) const MAX_LINE: usize = 510;
+
+pub(crate) fn without_line_end(mut line: &[u8]) -> &[u8] {
+    while let [rest @ .., b'\r' | b'\n'] = line {
+        line = rest;
+    }
+    line
+}

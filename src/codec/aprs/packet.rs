@@ -1,5 +1,7 @@
 //! A packet as one line of TNC2 text.
 
+use super::error::PacketError;
+use super::without_line_end;
 use super::{
     MAX_LINE,
     address::{Address, Path},
@@ -7,7 +9,6 @@ use super::{
 };
 use crate::codec::{
     ax25::{Envelope, Frame, NO_LAYER_3},
-    callsign::AddressError,
     text::Printable,
 };
 use bytes::Bytes;
@@ -15,48 +16,6 @@ use std::{fmt, str::FromStr};
 
 /// The longest information field of APRS on the air.
 const MAX_INFO: usize = 256;
-
-/// Why some text is not a packet or part of a login, or a packet is not a frame.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum PacketError {
-    /// The `>` or the `:` is missing.
-    #[error("a packet is written SOURCE>DESTINATION,PATH:TEXT")]
-    Syntax,
-    /// This is not an [`Address`].
-    #[error("'{}' is not an APRS address: up to nine letters, digits and dashes", Printable(.0))]
-    Address(String),
-    /// This is not a [`Path`].
-    #[error("'{}' is not a path; write one like WIDE1-1,WIDE2-1", Printable(.0))]
-    Path(String),
-    /// The text would become a second line on the wire.
-    #[error("the text holds a line break, and APRS carries only one line")]
-    LineBreak,
-    /// The line or the information field does not fit.
-    #[error("{length} bytes is too long; there is room for {limit}")]
-    #[non_exhaustive]
-    TooLong {
-        /// How many bytes it has.
-        length: usize,
-        /// How many it may have.
-        limit: usize,
-    },
-    /// This is not a passcode.
-    #[error("a passcode is a number from 0 to 32767")]
-    Passcode,
-    /// A software name or version is not one word.
-    #[error("'{}' must be one word of ASCII", Printable(.0))]
-    Word(String),
-    /// An address does not fit AX.25.
-    #[error("the packet cannot go on the air: {0}")]
-    NotAx25(AddressError),
-    /// The path has this hop, which belongs to APRS-IS.
-    #[error("the packet cannot go on the air: {0} in its path belongs to APRS-IS")]
-    InternetOnly(String),
-    /// The frame carries another protocol.
-    #[error("the frame's protocol identifier is {0:#04x}, and that of APRS is 0xf0")]
-    Protocol(u8),
-}
 
 pub(super) fn check_line(line: &[u8]) -> Result<(), PacketError> {
     if line.iter().any(|byte| matches!(byte, b'\r' | b'\n')) {
@@ -187,13 +146,6 @@ impl Packet {
         envelope.via = self.path.0.parse().map_err(PacketError::NotAx25)?;
         Ok(Frame::new(envelope, self.info.clone()))
     }
-}
-
-pub(crate) fn without_line_end(mut line: &[u8]) -> &[u8] {
-    while let [rest @ .., b'\r' | b'\n'] = line {
-        line = rest;
-    }
-    line
 }
 
 impl FromStr for Packet {

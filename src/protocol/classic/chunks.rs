@@ -1,6 +1,6 @@
 //! Cutting a file into the chunks of classic data packets.
 
-use crate::codec::classic::{ACK_MARK, ACK_SNIFF_LEN, DATA_PREFIX_LEN, HEADER_SEQ};
+use crate::codec::files::classic::{ACK_MARK, ACK_SNIFF_LEN, DATA_PREFIX_LEN, HEADER_SEQ};
 use std::ops::Range;
 
 /// The longest chunk that the original sends.

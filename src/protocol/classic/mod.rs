@@ -3,6 +3,8 @@
 pub(crate) mod chunks;
 mod receiver;
 mod sender;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use receiver::Receiver;
 pub(crate) use sender::{Packets, Sender};

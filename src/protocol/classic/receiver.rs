@@ -4,15 +4,15 @@
 //! burst. So this end must speak up when things stall, and must not speak twice for one burst.
 
 use crate::{
-    codec::{
+    codec::files::{
         classic::{ACK_SNIFF_LEN, Body, CUT_SHORT, DATA_PREFIX_LEN, HEADER_SEQ, Header},
         packet::Packet,
     },
     protocol::{
         Failure, Receiving, Stage, Tick,
         meter::Meter,
-        opening::Terms,
         retry::{Retry, Verdict},
+        terms::Terms,
     },
 };
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -21,6 +21,7 @@ use std::{
     collections::{BTreeMap, VecDeque},
     time::{Duration, Instant},
 };
+use tracing::{debug, trace};
 
 /// Packets further than this past a gap are not kept.
 const MAX_AHEAD: u16 = 64;
@@ -162,6 +163,7 @@ impl Receiver {
 
     fn end_burst(&mut self, now: Instant) {
         if std::mem::take(&mut self.ack_unheard) {
+            debug!("not answering this burst, since our last acknowledgement is still in the TNC");
             self.await_answer(now);
         } else {
             self.acknowledge(self.held, now);
@@ -170,6 +172,7 @@ impl Receiver {
 
     fn keep(&mut self, seq: u16, chunk: &Bytes) -> Result<(), &'static str> {
         if seq <= self.held || seq - self.held > MAX_AHEAD || seq > self.header.last_seq {
+            trace!("not keeping packet {seq}, with all up to {} held", self.held);
             return Ok(());
         }
         let chunk = match self.header.base64 {
@@ -231,11 +234,15 @@ impl Receiving for Receiver {
 
     fn handle_timeout(&mut self, tick: Tick) {
         match self.timer {
-            Timer::BurstEnd(at) if tick.now >= at => self.end_burst(tick.now),
+            Timer::BurstEnd(at) if tick.now >= at => {
+                debug!("the burst should be over, and its last packet has not come");
+                self.end_burst(tick.now);
+            }
             Timer::BurstEnd(_) => {}
             Timer::Answer => match (self.retry.check(tick), &self.stage) {
                 (Verdict::Wait, _) => {}
                 (Verdict::Repeat, _) if !self.repeated_enough() => {
+                    debug!("no data has followed the acknowledgement; repeating it");
                     self.ack_due = Some(self.held);
                     self.retry.repeat(Duration::ZERO, tick.now);
                 }

@@ -5,9 +5,9 @@
 //! ends with the highest packet sent so far: only that one makes the original receiver answer.
 
 use crate::{
-    codec::{
-        checked::Framing,
+    codec::files::{
         classic::{Body, HEADER_SEQ},
+        framing::Framing,
         packet::Packet,
     },
     protocol::{
@@ -15,8 +15,8 @@ use crate::{
         effort::Effort,
         keyup::{Backlog, CERTAIN_ACCESS, KeyupBound, RADIO_ROUND_TRIP},
         limit::{Finding, Limit, Trial},
-        opening::{BYTE_AT_1200, RoundTrip, Terms},
         retry::{Retry, Verdict},
+        terms::{BYTE_AT_1200, RoundTrip, Terms},
     },
 };
 use std::{
@@ -28,6 +28,16 @@ use tracing::debug;
 /// The first window and the largest are those of the original sender.
 const FIRST_WINDOW: u16 = 4;
 const MAX_WINDOW: u16 = 10;
+/// One burst that arrives whole takes the first window to the largest, since each turn is costly.
+const WINDOW_GROWTH: u16 = MAX_WINDOW - FIRST_WINDOW;
+/// A run of losses may be only a fade, so the window shrinks slowly.
+const WINDOW_CUT: u16 = 2;
+/// A repair takes two packets: the missing one, and the last.
+const LEAST_WINDOW: u16 = 2;
+/// The estimate of a burst's air time may be short by this part of it.
+const AIRTIME_ERROR_DIVISOR: u32 = 16;
+/// Beyond a turnaround, a TNC may need this long to win the channel.
+const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);
 /// An acknowledgement shows only the first gap, which noise puts anywhere. This is the most
 /// chance that it has of falling just where the one before did.
 const SAME_PLACE_LUCK: f64 = 0.25;
@@ -172,6 +182,7 @@ impl Sender {
                 self.state = State::Ready;
             }
             State::Sent(burst) => {
+                debug!("the acknowledgement has nothing new; waiting a moment for a better one");
                 self.lossy = true;
                 self.limit.doubt();
                 let aired = burst.began + self.frame_time * burst.frames.into();
@@ -287,6 +298,7 @@ impl Sender {
             self.events.push(Event::Unanswered { tries: polls + 1 });
         }
         let seq = self.highest_sent;
+        debug!("the acknowledgement is overdue; asking for it with packet {seq}");
         self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
         self.note_queued(1, now);
         // Repeats that came faster than they go out would never let the answer in.
@@ -314,9 +326,9 @@ impl Sender {
         // A repair that got exactly as far as it reached has met another missing packet.
         self.losing_runs = !whole && self.acked == burst.run_end;
         if !self.fixed_window && whole {
-            self.window = (self.window + 6).min(MAX_WINDOW);
+            self.window = (self.window + WINDOW_GROWTH).min(MAX_WINDOW);
         } else if !self.fixed_window && self.losing_runs {
-            self.window = self.window.saturating_sub(2).max(2);
+            self.window = self.window.saturating_sub(WINDOW_CUT).max(LEAST_WINDOW);
         }
     }
 
@@ -384,6 +396,10 @@ impl Sending for Sender {
         let run_end = self.acked.saturating_add(run).min(burst_end);
         let seqs = (first..=run_end).chain((run_end < burst_end && limit > 1).then_some(burst_end));
         let frames = seqs.clone().count() as u16;
+        debug!(
+            "a burst of {frames} packets from {first}, in a window of {}, with room for {limit}",
+            self.window
+        );
         self.effort.record_burst(frames.into());
         self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
@@ -395,7 +411,7 @@ impl Sending for Sender {
         self.sent_bytes.clear();
         let ahead = std::mem::take(&mut self.repeats_ahead);
         let airtime = self.frame_time * frames.into() + ahead;
-        let wait = self.turnaround + airtime / 16 + Duration::from_millis(700);
+        let wait = self.turnaround + airtime / AIRTIME_ERROR_DIVISOR + ACCESS_ALLOWANCE;
         self.retry.start(airtime, wait, now);
         self.state = State::Sent(Burst {
             began: now,

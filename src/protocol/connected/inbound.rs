@@ -1,6 +1,6 @@
 //! The receiving half of a connection: putting frames in order, and saying what is missing.
 
-use crate::codec::{
+use crate::codec::ax25::{
     control::{Modulus, Supervisory},
     xid::Reject,
 };

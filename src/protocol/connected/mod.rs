@@ -7,7 +7,11 @@
 mod inbound;
 mod options;
 mod outbound;
+mod peer;
 mod setup;
+#[cfg(test)]
+mod tests;
+mod timers;
 mod timing;
 mod transfer;
 
@@ -15,19 +19,25 @@ pub use options::{ConnectionError, Options, Version};
 pub(crate) use setup::refusal;
 
 use super::Tick;
-use crate::codec::{
-    ax25::{Envelope, Role},
+use crate::codec::ax25::{
+    Envelope, Role,
     control::{Control, Kind, Modulus, Unnumbered},
     xid::Reject,
 };
 use bytes::Bytes;
 use inbound::Inbound;
 use outbound::Outbound;
+use peer::{Polls, Reached, Readiness, Rhythm};
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
+use timers::{Timer, Timers};
 use timing::Timing;
+use tracing::debug;
+
+/// What the TNC adds to each frame.
+const CHECKSUM_AND_FLAG_LEN: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -46,6 +56,14 @@ struct Agreed {
     paclen: u16,
 }
 
+/// What the program wants of the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Wish {
+    StayConnected,
+    /// Once everything is acknowledged.
+    Disconnect,
+}
+
 /// One connection.
 #[derive(Debug)]
 pub(crate) struct Machine {
@@ -58,29 +76,20 @@ pub(crate) struct Machine {
     inbound: Inbound,
     outbound: Outbound,
     timing: Timing,
-    /// The other station has sent an I or S frame, so it has seen the link come up.
-    proven: bool,
-    was_connected: bool,
-    peer_busy: bool,
+    timers: Timers,
+    reached: Reached,
+    wish: Wish,
+    peer: Readiness,
+    polls: Polls,
+    rhythm: Rhythm,
     /// Bursts in a row that have had nothing acknowledged.
-    fruitless: u32,
-    /// Disconnect once everything is acknowledged.
-    closing: bool,
-    /// When to remind a sender that seems to have more and does not poll, and how often that has been done.
-    reminder: Option<(Instant, u32)>,
-    /// When to acknowledge unasked (T2).
-    report_at: Option<Instant>,
-    /// The last frame heard was an I frame without a poll, or has been answered as a poll.
-    mid_burst: bool,
-    has_answered: bool,
-    owes_answer: bool,
-    /// For so many more bursts, answers to repeated polls may still be on their way. So a burst waits
-    /// until `settle_at` for the other station's last word.
-    wary: u8,
-    settle_at: Option<Instant>,
+    fruitless_bursts: u32,
+    /// How often the other station has been reminded since its last I frame.
+    reminders: u32,
+    /// For so many more bursts, answers to repeated polls may still be on their way, and
+    /// [`Timer::Settle`] is used.
+    bursts_to_settle: u8,
     last_heard: Instant,
-    /// The time between the last two I frames of one burst, and the most data that any has held.
-    cadence: (Option<Duration>, usize),
     transmits: VecDeque<Bytes>,
     /// The bytes on the air of what has been queued since the last deadline was set.
     queued: usize,
@@ -97,20 +106,16 @@ impl Machine {
             agreed: setup::NORMAL,
             inbound: Inbound::new(Modulus::Normal),
             outbound: Outbound::new(Modulus::Normal),
-            proven: false,
-            was_connected: false,
-            peer_busy: false,
-            fruitless: 0,
-            closing: false,
-            reminder: None,
-            report_at: None,
-            mid_burst: false,
-            has_answered: false,
-            owes_answer: false,
-            wary: 0,
-            settle_at: None,
+            timers: Timers::default(),
+            reached: Reached::Calling,
+            wish: Wish::StayConnected,
+            peer: Readiness::Ready,
+            polls: Polls::None,
+            rhythm: Rhythm::default(),
+            fruitless_bursts: 0,
+            reminders: 0,
+            bursts_to_settle: 0,
             last_heard: now,
-            cadence: (None, 0),
             transmits: VecDeque::new(),
             queued: 0,
         }
@@ -121,7 +126,7 @@ impl Machine {
     }
 
     pub fn was_connected(&self) -> bool {
-        self.was_connected
+        self.reached >= Reached::Connected
     }
 
     pub fn version(&self) -> Version {
@@ -142,7 +147,7 @@ impl Machine {
     }
 
     pub fn is_closing(&self) -> bool {
-        self.closing || matches!(self.state, State::Releasing | State::Closed(_))
+        self.wish == Wish::Disconnect || matches!(self.state, State::Releasing | State::Closed(_))
     }
 
     /// The version and the path stay as they are.
@@ -158,14 +163,14 @@ impl Machine {
     pub fn read(&mut self, buffer: &mut [u8], now: Instant) -> usize {
         let (len, relieved) = self.inbound.read(buffer);
         if relieved {
-            self.report_at = Some(now);
+            self.timers.set(Timer::Acknowledge, now);
         }
         len
     }
 
     /// Disconnects once everything written is acknowledged.
     pub fn close(&mut self) {
-        self.closing = true;
+        self.wish = Wish::Disconnect;
     }
 
     /// `body` is what follows the addresses. Returns true for a new call, which this connection,
@@ -199,6 +204,7 @@ impl Machine {
                 _ => self.repeat_request(tick.now),
             }
         } else if self.check_at().is_some_and(|at| tick.now >= at) {
+            debug!("T3 has run out; checking the idle link");
             self.enquire(tick.now);
         } else if self.state == State::Connected {
             self.remind(tick);
@@ -214,13 +220,12 @@ impl Machine {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let connected =
-            [self.report_at, self.settle_at, self.reminder.map(|(at, _)| at), self.check_at()];
+        let connected = [self.timers.next(), self.check_at()];
         let connected = connected.into_iter().filter(|_| self.state == State::Connected);
         connected.chain([self.timing.deadline()]).flatten().min()
     }
 
-    /// T3.
+    /// T3: when an idle link is to be checked with a poll.
     fn check_at(&self) -> Option<Instant> {
         let idle = self.state == State::Connected && self.timing.deadline().is_none();
         let checked = idle && self.version > Version::V1_0 && !self.options.check.is_zero();
@@ -234,8 +239,7 @@ impl Machine {
     fn send(&mut self, role: Role, kind: Kind, poll: bool, info: &[u8]) {
         let role = if self.version == Version::V1_0 { Role::BothClear } else { role };
         let frame = frame(&self.envelope, role, Control { kind, poll }, self.modulus(), info);
-        // Its checksum and a flag.
-        self.queued += frame.len() + 3;
+        self.queued += frame.len() + CHECKSUM_AND_FLAG_LEN;
         self.transmits.push_back(frame);
     }
 
@@ -255,6 +259,7 @@ impl Machine {
     }
 
     fn end(&mut self, why: ConnectionError) {
+        debug!("the connection to {} has ended: {why}", self.envelope.destination);
         self.timing.stop();
         self.state = State::Closed(why);
     }

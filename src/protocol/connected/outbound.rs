@@ -1,6 +1,6 @@
 //! The sending half of a connection: what is unsent, unacknowledged and to be sent again.
 
-use crate::codec::control::Modulus;
+use crate::codec::ax25::control::Modulus;
 use bytes::{Bytes, BytesMut};
 use std::collections::VecDeque;
 

@@ -1,21 +1,27 @@
 //! Calling, answering, negotiating and hanging up: all that unnumbered frames do.
 
-use super::{Agreed, ConnectionError, Machine, Options, State, Version, frame, inbound::Inbound};
-use crate::codec::{
-    ax25::{Envelope, Role},
+use super::{
+    Agreed, ConnectionError, Machine, Options, State, Version, frame, inbound::Inbound,
+    peer::Reached, transfer::Reason,
+};
+use crate::codec::ax25::{
+    Envelope, Role,
     control::{Control, Kind, Modulus, Unnumbered},
     xid::{Parameters, Reject},
 };
 use bytes::Bytes;
 use std::time::Instant;
+use tracing::debug;
 
 /// Some 2.0 stations ignore a SABME, so after this many it is their turn.
 const EXTENDED_CALLS: u32 = 3;
 /// What 2.2 assumes until XID says otherwise.
 const EXTENDED: Agreed = Agreed { reject: Reject::Single, window: 32, paclen: 256 };
+/// What versions 1.0 and 2.0 always assume.
 pub(super) const NORMAL: Agreed = Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX };
 /// A larger window would make an early frame look like an old one.
 const MAX_WINDOW: u8 = 63;
+/// The most of a TEST frame that is sent back, which is the usual length of a frame.
 const MAX_ECHO: usize = 256;
 
 /// The DM, if any, that answers a frame for which there is no connection. `envelope` is the way back.
@@ -74,7 +80,7 @@ impl Machine {
     pub(super) fn release(&mut self, now: Instant) {
         // A DISC acknowledges nothing, and the other station should know what has arrived.
         if self.inbound.unreported > 0 {
-            self.report(false);
+            self.report(Reason::Unasked);
         }
         self.state = State::Releasing;
         self.timing.stop();
@@ -115,7 +121,9 @@ impl Machine {
     }
 
     fn establish(&mut self, version: Version) {
-        (self.state, self.version, self.was_connected) = (State::Connected, version, true);
+        debug!("connected to {} in {version:?}", self.envelope.destination);
+        (self.state, self.version) = (State::Connected, version);
+        self.reached = self.reached.max(Reached::Connected);
         self.agreed = if version == Version::V2_2 { EXTENDED } else { NORMAL };
         self.inbound = Inbound::new(self.modulus());
         self.outbound.restart(self.modulus());
@@ -135,7 +143,9 @@ impl Machine {
             machine.send(Role::Response, Kind::U(kind), poll, info)
         };
         match (kind, self.state) {
-            (Sabm | Sabme, Connected) if self.proven => self.end(ConnectionError::Reset),
+            (Sabm | Sabme, Connected) if self.reached == Reached::Confirmed => {
+                self.end(ConnectionError::Reset)
+            }
             (Sabm | Sabme, Releasing) => self.end(ConnectionError::Disconnected),
             // The calls have crossed, or our answer was lost. Of two versions the older stands.
             (Sabm | Sabme, Calling | Connected) => {
@@ -154,6 +164,7 @@ impl Machine {
                 }
             }
             (Dm | Frmr, Calling) if self.version == Version::V2_2 => {
+                debug!("the station refuses version 2.2; calling in 2.0");
                 self.version = Version::V2_0;
                 self.timing.stop();
                 self.request(now);
@@ -164,7 +175,9 @@ impl Machine {
             (Ua | Frmr, Connected) if self.outbound.any_acknowledged || kind == Frmr => {
                 self.reset()
             }
-            (Dm, Connected) if self.proven || self.timing.deadline().is_some() => {
+            (Dm, Connected)
+                if self.reached == Reached::Confirmed || self.timing.deadline().is_some() =>
+            {
                 self.end(ConnectionError::Reset)
             }
             (Ua | Dm, Releasing) => self.end(ConnectionError::Disconnected),
@@ -218,6 +231,7 @@ impl Machine {
             window: limits.window.unwrap_or(window),
             paclen: theirs.paclen.unwrap_or(paclen),
         };
+        debug!("XID has settled on {:?}", self.agreed);
         if role == Role::Command {
             let answer = limits.emit(false, self.version == Version::V2_2);
             self.send(Role::Response, Kind::U(Unnumbered::Xid), poll, &answer);

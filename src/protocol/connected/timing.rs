@@ -1,25 +1,42 @@
 //! T1 over KISS: the wait for an answer to frames that may still be in the TNC.
 
-use crate::protocol::{Tick, opening::BYTE_AT_1200};
+use crate::protocol::{Tick, terms::BYTE_AT_1200};
 use std::time::{Duration, Instant};
 
 /// A burst shorter than this is mostly turnaround, and says little about the speed.
 const MEASURABLE: usize = 100;
 /// One this long says enough to go by alone.
 const TELLING: usize = 500;
+/// Two key-ups with a TNC's usual delays, and no wait for the channel.
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1000);
 /// Other stations' traffic holds the timer back for at most this long.
 const MAX_POSTPONEMENT: Duration = Duration::from_secs(150);
+/// Each repeat adds this share of the first wait, up to so many times that wait.
+const BACKOFF_STEP: f64 = 0.25;
+const LONGEST_BACKOFF: f64 = 3.0;
+/// Up to this share is added at random, so that stations that collided do not stay in step.
+const JITTER: f64 = 1.0 / 3.0;
+/// Bit stuffing and the estimate's error.
+const AIRTIME_MARGIN: f64 = 1.05;
+/// The channel may be this many times slower than it seems: 300 bit/s taken for 1200, and a margin.
+const SLOWEST_FACTOR: u32 = 5;
+/// It may be this many times faster than measured, or than guessed: 9600 bit/s taken for 1200.
+const FASTEST_IF_MEASURED: u32 = 2;
+const FASTEST_IF_GUESSED: u32 = 10;
 
 /// Something sent that calls for an answer.
 #[derive(Clone, Copy, Debug)]
 struct Awaited {
     /// When the first attempt was queued, and its bytes on the air.
-    first: (Instant, usize),
-    /// When the latest one can have started at the earliest, and how long it takes.
-    attempt: (Instant, Duration),
+    queued_at: Instant,
+    bytes: usize,
+    /// When the latest attempt can have started at the earliest, and how long it takes.
+    started: Instant,
+    airtime: Duration,
+    /// How long after that the answer may take.
     wait: Duration,
     deadline: Instant,
+    /// Traffic moves the deadline no further than this.
     latest: Instant,
 }
 
@@ -60,33 +77,30 @@ impl Timing {
     /// Times `bytes` that have just been queued. If something is awaited already, they repeat it.
     pub fn start(&mut self, bytes: usize, frack: Duration, now: Instant) {
         self.repeats = if self.awaited.is_some() { self.repeats + 1 } else { 0 };
-        // It backs off to three times the first wait, and stations that collided do not stay in step.
-        let wait =
-            frack.mul_f64((1.0 + f64::from(self.repeats) / 4.0).min(3.0) + self.jitter.f64() / 3.0);
+        let backoff = (1.0 + f64::from(self.repeats) * BACKOFF_STEP).min(LONGEST_BACKOFF);
+        let wait = frack.mul_f64(backoff + self.jitter.f64() * JITTER);
         // The channel may be slower than it seems, and repeats must not come faster than they go out.
-        let airtime = self.airtime(bytes).mul_f64(1.05) * (1 + self.repeats * 2).min(5);
-        let (first, deadline) =
-            (self.awaited.map_or((now, bytes), |awaited| awaited.first), now + airtime + wait);
-        self.awaited = Some(Awaited {
-            first,
-            attempt: (now, airtime),
-            wait,
-            deadline,
-            latest: deadline + MAX_POSTPONEMENT,
-        });
+        let slowness = (1 + self.repeats * 2).min(SLOWEST_FACTOR);
+        let airtime = self.airtime(bytes).mul_f64(AIRTIME_MARGIN) * slowness;
+        let (queued_at, bytes) =
+            self.awaited.map_or((now, bytes), |first| (first.queued_at, first.bytes));
+        let deadline = now + airtime + wait;
+        let latest = deadline + MAX_POSTPONEMENT;
+        self.awaited =
+            Some(Awaited { queued_at, bytes, started: now, airtime, wait, deadline, latest });
     }
 
     /// Ends the wait by `at`: an answer has shown that our frames have gone out.
     pub fn hasten(&mut self, at: Instant) {
         if let Some(awaited) = &mut self.awaited {
-            (awaited.deadline, awaited.attempt.1) = (awaited.deadline.min(at), Duration::ZERO);
+            (awaited.deadline, awaited.airtime) = (awaited.deadline.min(at), Duration::ZERO);
         }
     }
 
     /// Whether an answer now cannot be to what is awaited.
     pub fn is_too_soon(&self, now: Instant) -> bool {
-        let margin = if self.measured { 2 } else { 10 };
-        self.awaited.is_some_and(|Awaited { first: (at, bytes), .. }| {
+        let margin = if self.measured { FASTEST_IF_MEASURED } else { FASTEST_IF_GUESSED };
+        self.awaited.is_some_and(|Awaited { queued_at: at, bytes, .. }| {
             now < at + self.airtime(bytes) / margin
         })
     }
@@ -94,12 +108,12 @@ impl Timing {
     pub fn is_overdue(&mut self, tick: Tick) -> bool {
         let burst_gap = if tick.bulk { self.airtime(TELLING) } else { Duration::ZERO };
         let Some(awaited) = &mut self.awaited else { return false };
-        let (started, airtime) = awaited.attempt;
+        let Awaited { started, airtime, .. } = *awaited;
         if let Some(heard) = tick.traffic.filter(|&heard| heard > started && !airtime.is_zero()) {
             // The channel is half-duplex: if we heard that while our frames were due, they had not begun.
             let waiting = heard < started + airtime;
             if waiting {
-                awaited.attempt.0 = heard;
+                awaited.started = heard;
             }
             if waiting || tick.bulk {
                 let answered = heard
@@ -114,7 +128,8 @@ impl Timing {
 
     /// Stops the timer. Delays only ever add to a sample, so the estimate falls more readily than it rises.
     pub fn answered(&mut self, now: Instant) {
-        let Some(Awaited { first: (at, bytes @ MEASURABLE..), .. }) = self.awaited.take() else {
+        let Some(Awaited { queued_at: at, bytes: bytes @ MEASURABLE.., .. }) = self.awaited.take()
+        else {
             return;
         };
         let sample = (now - at).saturating_sub(USUAL_TURNAROUND).max((now - at) / 2) / bytes as u32;

@@ -1,27 +1,56 @@
 //! Information transfer and its recovery: all that I and S frames do.
 
-use super::{ConnectionError, Machine, Version};
+use super::{
+    ConnectionError, Machine, Version, Wish,
+    peer::{Polls, Reached, Readiness, Rhythm},
+    timers::Timer,
+};
 use crate::{
-    codec::{
-        ax25::{NO_LAYER_3, Role},
+    codec::ax25::{
+        NO_LAYER_3, Role,
         control::{Kind, Supervisory, Unnumbered, parse_selective},
     },
     protocol::Tick,
 };
 use bytes::Bytes;
 use std::time::{Duration, Instant};
+use tracing::{debug, trace};
 
+/// The protocol identifier of a frame that is one part of a longer one, and the flag of the first part.
 const SEGMENT: u8 = 0x08;
 const FIRST_SEGMENT: u8 = 0x80;
 /// The frames in a burst while the channel's speed, and so T1, is still a guess.
 const BLIND_WINDOW: u8 = 7;
+/// A full frame at 300 bit/s. A longer gap is a pause, and no measure of a frame.
 const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
 const PILE: Duration = Duration::from_millis(700);
 /// A frame as long as any before it, and at least this long, is probably not the last.
 const FULL_FRAME: usize = 100;
+/// How often a silent sender is reminded, before that is left to T3.
 const REMINDERS: u32 = 5;
+/// The first reminder allows for so many frames that were lost in a row.
+const FRAMES_BEFORE_REMINDER: u32 = 3;
+/// How late a TNC or its cable may hand a frame over.
 const SLACK: Duration = Duration::from_millis(150);
+/// Frames that come closer together than this have crossed a cable, which has no transmissions.
+const CABLE_GAP: Duration = Duration::from_millis(50);
+/// Bit stuffing can make the next frame take this many times as long as the last.
+const LATE_FRAME: f64 = 1.125;
+/// A lost frame doubles a gap, so the known interval grows only by this factor and this step.
+const INTERVAL_GROWTH: f64 = 1.25;
+const INTERVAL_STEP: Duration = Duration::from_micros(18_750);
+/// So many bursts without progress count as one retry, since the station does answer them.
+const BURSTS_PER_RETRY: u32 = 3;
+/// After a repeated poll, its answers may come in during this many bursts.
+const BURSTS_TO_SETTLE: u8 = 2;
+
+/// Why a report of what has arrived is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reason {
+    Polled,
+    Unasked,
+}
 
 /// The text in an I frame. A stream has no need of segments' boundaries.
 fn payload(info: &Bytes) -> Option<Bytes> {
@@ -44,39 +73,49 @@ impl Machine {
     ) {
         let Some(data) = payload(&info) else { return };
         let Some(news) = self.acknowledge(nr) else { return };
-        let (interval, longest) = &mut self.cadence;
-        if std::mem::replace(&mut self.mid_burst, !poll) {
-            let sample = now - self.last_heard;
-            *interval =
-                Some(interval.map_or(sample, |known| sample.min(known * 5 / 4 + SLACK / 8)));
+        let since_last = now - self.last_heard;
+        if std::mem::replace(&mut self.rhythm.mid_burst, !poll) {
+            let ceiling =
+                self.rhythm.interval.map(|known| known.mul_f64(INTERVAL_GROWTH) + INTERVAL_STEP);
+            self.rhythm.interval =
+                Some(ceiling.map_or(since_last, |ceiling| since_last.min(ceiling)));
         }
+        let Rhythm { interval, longest, .. } = self.rhythm;
+        self.rhythm.longest = data.len().max(longest);
         // A short frame is the last that its sender had, and a window's last is the last that it may send.
-        let last = data.len() < *longest || self.inbound.ends_window(ns, self.agreed.window);
-        let full = data.len() >= FULL_FRAME.max(*longest);
-        *longest = data.len().max(*longest);
-        let next = interval.unwrap_or(self.timing.airtime(info.len() + self.envelope.overhead()));
-        let known = interval.unwrap_or(PILE / 2);
-
-        // Our answer to its last poll is still in the TNC, so one more at the end will do for the rest.
-        let polled_on = self.has_answered
-            && now - self.last_heard < known.min(LONGEST_FRAME) + SLACK
-            && known > SLACK / 3;
+        let last = data.len() < longest || self.inbound.ends_window(ns, self.agreed.window);
+        let full = data.len() >= FULL_FRAME.max(longest);
+        let estimate = self.timing.airtime(info.len() + self.envelope.overhead());
+        let frame_time = interval.unwrap_or(estimate).min(LONGEST_FRAME);
         self.inbound.handle_frame(ns, data);
+
         // A report that is queued while the burst goes on is stale by the time it goes out. A stale
         // reject draws needless repeats, so then one more frame is allowed for, which may be lost.
-        let frames = if self.inbound.is_in_order() { 1 } else { 2 };
-        self.report_at = Some(
-            now + SLACK
-                + if last { Duration::ZERO } else { next.min(LONGEST_FRAME) * frames * 9 / 8 },
-        );
-        let expecting =
-            !poll && (full || !self.inbound.is_in_order()) && self.version > Version::V1_0;
-        self.reminder =
-            expecting.then(|| (now + next.min(LONGEST_FRAME) * 3 + self.frack() * 2, 0));
-        self.has_answered = polled_on;
-        self.owes_answer |= poll;
-        if poll && !polled_on {
-            self.report(true);
+        let frames = if last {
+            0
+        } else if self.inbound.is_in_order() {
+            1
+        } else {
+            2
+        };
+        self.timers
+            .set(Timer::Acknowledge, now + SLACK + (frame_time * frames).mul_f64(LATE_FRAME));
+
+        self.timers.stop(Timer::Remind);
+        if !poll && (full || !self.inbound.is_in_order()) && self.version > Version::V1_0 {
+            self.reminders = 0;
+            self.timers.set(
+                Timer::Remind,
+                now + frame_time * FRAMES_BEFORE_REMINDER + self.reminder_wait(),
+            );
+        }
+
+        let usual_gap = interval.unwrap_or(PILE / 2);
+        let same_transmission =
+            usual_gap > CABLE_GAP && since_last < usual_gap.min(LONGEST_FRAME) + SLACK;
+        self.polls = self.polls.after_frame(poll, same_transmission);
+        if poll && !self.polls.has_answer_queued() {
+            self.report(Reason::Polled);
         }
         self.note_answer(news, now);
     }
@@ -94,17 +133,18 @@ impl Machine {
         let acknowledged =
             if kind == Supervisory::Srej && !answer { Some(false) } else { self.acknowledge(nr) };
         let Some(news) = acknowledged else { return };
-        let was_busy = std::mem::replace(&mut self.peer_busy, kind == Supervisory::Rnr);
-        self.mid_burst = false;
-        if poll && !answer && !(self.has_answered && now - self.last_heard < PILE) {
-            self.report(true);
+        let readiness = if kind == Supervisory::Rnr { Readiness::Busy } else { Readiness::Ready };
+        let became_ready = (self.peer, readiness) == (Readiness::Busy, Readiness::Ready);
+        (self.peer, self.rhythm.mid_burst) = (readiness, false);
+        if poll && !answer && !(self.polls.has_answer_queued() && now - self.last_heard < PILE) {
+            self.report(Reason::Polled);
         }
-        if self.wary > 0 {
-            self.settle_at = Some(now + PILE);
+        if self.bursts_to_settle > 0 {
+            self.timers.set(Timer::Settle, now + PILE);
         }
         // One that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
         if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) {
-            return;
+            return debug!("not acting on a report that came before our burst can have gone out");
         }
         let answer = answer && self.timing.deadline().is_some();
         match kind {
@@ -113,10 +153,10 @@ impl Machine {
                 .chain(parse_selective(info))
                 .for_each(|number| self.outbound.resend(number)),
             Supervisory::Rej if !poll => self.outbound.resend_all(),
-            _ if answer || (was_busy && !self.peer_busy) => self.outbound.resend_all(),
+            _ if answer || became_ready => self.outbound.resend_all(),
             _ => {}
         }
-        if answer || (was_busy && !self.peer_busy) {
+        if answer || became_ready {
             self.timing.answered(now);
         } else {
             self.note_answer(news || (!poll && self.outbound.has_resends()), now);
@@ -125,10 +165,10 @@ impl Machine {
 
     /// Whether `nr` is news, or `None` if it has broken the link.
     fn acknowledge(&mut self, nr: u8) -> Option<bool> {
-        self.proven = true;
+        self.reached = Reached::Confirmed;
         let news = self.outbound.acknowledge(nr).map_err(|_| self.reset()).ok()?;
         if news {
-            self.fruitless = 0;
+            self.fruitless_bursts = 0;
         }
         Some(news)
     }
@@ -148,10 +188,11 @@ impl Machine {
         self.options.paclen.min(self.agreed.paclen).max(1).into()
     }
 
-    /// Says where we stand, as the `answer` to a poll or unasked.
-    pub(super) fn report(&mut self, answer: bool) {
-        let answer = answer | std::mem::take(&mut self.owes_answer);
-        (self.report_at, self.has_answered) = (None, answer);
+    /// Says where we stand, with the final bit if a poll awaits its answer.
+    pub(super) fn report(&mut self, reason: Reason) {
+        let answer = reason == Reason::Polled || self.polls.owes_answer();
+        self.polls = if answer { Polls::Answered } else { Polls::None };
+        self.timers.stop(Timer::Acknowledge);
         let mut reports = self.inbound.report(self.agreed.reject);
         // Only the final bit makes an SREJ acknowledge.
         if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) {
@@ -168,33 +209,37 @@ impl Machine {
 
     /// Sends whatever is due and not waiting for an answer.
     pub(super) fn proceed(&mut self, now: Instant) {
-        let report_due = self.report_at.is_some_and(|at| now >= at);
+        let report_due = self.timers.is_due(Timer::Acknowledge, now);
         // The other station is in mid-burst, and ours would only go stale in the TNC.
-        let listening = self.report_at.is_some() && !report_due;
-        self.settle_at.take_if(|at| now >= *at);
-        if self.timing.deadline().is_none() && !listening && self.settle_at.is_none() {
-            match (self.outbound.pending(), self.peer_busy) {
-                (0, _) if self.closing => return self.release(now),
+        let listening = self.timers.is_running(Timer::Acknowledge) && !report_due;
+        self.timers.expire(Timer::Settle, now);
+        if self.timing.deadline().is_none() && !listening && !self.timers.is_running(Timer::Settle)
+        {
+            match (self.outbound.pending(), self.peer) {
+                (0, _) if self.wish == Wish::Disconnect => return self.release(now),
                 (0, _) => self.queued = 0,
                 // Until it says that it is ready, or T1 asks.
-                (_, true) => self.await_answer(now),
-                (_, false) => return self.send_burst(now),
+                (_, Readiness::Busy) => self.await_answer(now),
+                (_, Readiness::Ready) => return self.send_burst(now),
             }
         }
         if report_due {
-            self.report(false);
+            self.report(Reason::Unasked);
         }
     }
 
     fn send_burst(&mut self, now: Instant) {
         // It answers, but takes none of our frames: they may be too long for the way.
-        if self.is_exhausted(self.fruitless / 3) {
+        if self.is_exhausted(self.fruitless_bursts / BURSTS_PER_RETRY) {
+            debug!("the station answers, and takes none of our frames");
             return self.hang_up(ConnectionError::RetriesExceeded);
         }
-        if self.report_at.take().is_some()
-            && (self.owes_answer || self.inbound.unreported == 0 || !self.inbound.is_in_order())
+        if self.timers.stop(Timer::Acknowledge)
+            && (self.polls.owes_answer()
+                || self.inbound.unreported == 0
+                || !self.inbound.is_in_order())
         {
-            self.report(false);
+            self.report(Reason::Unasked);
         }
         let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
         let window = self.options.window.min(self.agreed.window).min(blind).max(1);
@@ -203,6 +248,7 @@ impl Machine {
             return self.enquire(now);
         }
         let (count, nr) = (frames.len(), self.inbound.expected());
+        trace!("a burst of {count} frames, in a window of {window}");
         for (place, (ns, data)) in (1..).zip(frames) {
             let poll = place == count && self.version > Version::V1_0;
             self.send(
@@ -213,23 +259,28 @@ impl Machine {
             );
         }
         self.inbound.note_reported();
-        self.fruitless += 1;
-        self.wary = self.wary.saturating_sub(1);
+        self.fruitless_bursts += 1;
+        self.bursts_to_settle = self.bursts_to_settle.saturating_sub(1);
         self.await_answer(now);
     }
 
     /// Asks for whatever may have been lost. That is the sender's job, but Direwolf 1.6's T1 grows to
     /// hours while it only receives.
     pub(super) fn remind(&mut self, tick: Tick) {
-        let Some((_, count)) = self.reminder.take_if(|(at, _)| tick.now >= *at) else { return };
-        let wait = self.frack() * 2;
-        if let Some(heard) = tick.traffic.filter(|&heard| tick.bulk && heard + wait > tick.now) {
-            self.reminder = Some((heard + wait, count));
+        if !self.timers.expire(Timer::Remind, tick.now) {
             return;
         }
-        self.reminder = (count + 1 < REMINDERS).then(|| (tick.now + wait * (count + 1), count + 1));
+        let wait = self.reminder_wait();
+        if let Some(heard) = tick.traffic.filter(|&heard| tick.bulk && heard + wait > tick.now) {
+            return self.timers.set(Timer::Remind, heard + wait);
+        }
+        debug!("the station seems to have more and is silent; reminding it");
+        self.reminders += 1;
+        if self.reminders < REMINDERS {
+            self.timers.set(Timer::Remind, tick.now + wait * self.reminders);
+        }
         if self.inbound.holds_early_frames() || self.inbound.is_busy() {
-            self.report(false);
+            self.report(Reason::Unasked);
         } else {
             self.send(
                 Role::Response,
@@ -240,26 +291,33 @@ impl Machine {
         }
     }
 
+    /// Long enough for a sender whose T1 works to have asked by itself.
+    fn reminder_wait(&self) -> Duration {
+        self.frack() * 2
+    }
+
     /// T1 has run out.
     pub(super) fn recover(&mut self, now: Instant) {
+        debug!("T1 has run out, after {} repeats", self.timing.repeats);
         if self.is_exhausted(self.timing.repeats) {
             self.send(Role::Response, Kind::U(Unnumbered::Dm), false, &[]);
             return self.end(ConnectionError::RetriesExceeded);
         }
         if self.version == Version::V1_0 {
-            self.peer_busy = false;
+            self.peer = Readiness::Ready;
             self.outbound.resend_all();
         }
-        if self.outbound.has_resends() && !self.peer_busy {
-            if self.version > Version::V1_0 || self.fruitless == 0 {
+        if self.outbound.has_resends() && self.peer == Readiness::Ready {
+            if self.version > Version::V1_0 || self.fruitless_bursts == 0 {
                 self.timing.answered(now);
             }
             return self.send_burst(now);
         }
-        self.wary = 2;
+        self.bursts_to_settle = BURSTS_TO_SETTLE;
         self.enquire(now);
     }
 
+    /// Polls the other station, with where we stand.
     pub(super) fn enquire(&mut self, now: Instant) {
         let kind = if self.inbound.is_busy() { Supervisory::Rnr } else { Supervisory::Rr };
         self.send(Role::Command, Kind::S(kind, self.inbound.expected()), true, &[]);

@@ -1,16 +1,18 @@
 //! Sending to whoever listens, with no answers.
 
-use super::{Cargo, pacer::Pacer, path::SMALL_BUFFER};
+use super::{OfferedFile, pacer::Pacer, path::SMALL_BUFFER};
 use crate::{
-    codec::{
-        checked::Framing,
-        fast::{BROADCAST_HEADER_LEN, Cue, Turn},
-        layout::{INDICES, Run},
+    codec::files::{
+        fast::{
+            BROADCAST_HEADER_LEN, Cue, TurnNumber,
+            layout::{INDICES, Run},
+        },
+        framing::Framing,
         packet::Packet,
     },
     protocol::{
-        Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
-        keyup::{Backlog, byte_time_at},
+        Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest, keyup::Backlog,
+        terms::byte_time_at,
     },
 };
 use std::time::{Duration, Instant};
@@ -26,59 +28,70 @@ const KEYUP_DELAYS: Duration = Duration::from_secs(1);
 /// With no word on the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
 /// single frames for that rate would give each a key-up of its own on a faster channel.
 const ASSUMED_BITRATE: u32 = 1200;
+/// At a stated bit rate the TNC is fed a little faster than it sends, so that it never runs dry.
+const PACE: f64 = 0.98;
 
 /// The symbols of each block that one pass sends, in whole frames of `frame_symbols`.
 ///
 /// Each pass starts at an index of its own, so that what a listener hears of several adds up.
-pub(crate) fn broadcast_runs(cargo: &Cargo, redundancy: f64) -> impl Iterator<Item = Run> + use<> {
-    let (layout, frame) = (cargo.layout, frame_symbols(cargo));
-    let frames = (f64::from(largest_block(cargo).div_ceil(frame)) * redundancy).ceil() as u16;
+pub(crate) fn broadcast_runs(
+    offered: &OfferedFile,
+    redundancy: f64,
+) -> impl Iterator<Item = Run> + use<> {
+    let (layout, frame) = (offered.layout, frame_symbols(offered));
+    let frames = (f64::from(largest_block(offered).div_ceil(frame)) * redundancy).ceil() as u16;
     let count = frames * frame;
-    let index = fastrand::Rng::with_seed(cargo.terms.seed).u16(..=INDICES - count);
+    let index = fastrand::Rng::with_seed(offered.terms.seed).u16(..=INDICES - count);
     (0..layout.blocks()).map(move |block| Run { block, index, count })
 }
 
-fn largest_block(cargo: &Cargo) -> u16 {
-    cargo.layout.size(cargo.layout.blocks().saturating_sub(1))
+fn largest_block(offered: &OfferedFile) -> u16 {
+    offered.layout.size(offered.layout.blocks().saturating_sub(1))
 }
 
 /// As many as fit, or fewer if that takes no more frames.
-fn frame_symbols(cargo: &Cargo) -> u16 {
-    let size = largest_block(cargo).max(1);
-    size.div_ceil(size.div_ceil(cargo.frame_symbols(BROADCAST_HEADER_LEN)))
+fn frame_symbols(offered: &OfferedFile) -> u16 {
+    let size = largest_block(offered).max(1);
+    size.div_ceil(size.div_ceil(offered.frame_symbols(BROADCAST_HEADER_LEN)))
+}
+
+/// Of the data frames of a pass, or of its offers.
+#[derive(Clone, Copy, Debug)]
+struct Count {
+    sent: u64,
+    all: u64,
 }
 
 /// Sends a frame of each block in turn, so that any long enough stretch serves them all.
 #[derive(Debug)]
 pub(crate) struct BroadcastSender {
-    cargo: Cargo,
+    offered: OfferedFile,
     /// The first block's share; the others' are alike.
     run: Run,
     bitrate: Option<u32>,
-    /// Data frames and offers: sent, and in all.
-    frames: (u64, u64),
-    offers: (u64, u64),
+    frames: Count,
+    offers: Count,
     burst: Option<Pacer>,
     backlog: Backlog,
     now: Instant,
 }
 
 impl BroadcastSender {
-    pub fn new(cargo: Cargo, redundancy: f64, bitrate: Option<u32>, now: Instant) -> Self {
-        let run = broadcast_runs(&cargo, redundancy).next().unwrap_or(Run {
+    pub fn new(offered: OfferedFile, redundancy: f64, bitrate: Option<u32>, now: Instant) -> Self {
+        let run = broadcast_runs(&offered, redundancy).next().unwrap_or(Run {
             block: 0,
             index: 0,
             count: 0,
         });
         let frames =
-            u64::from(run.count / frame_symbols(&cargo)) * u64::from(cargo.layout.blocks());
+            u64::from(run.count / frame_symbols(&offered)) * u64::from(offered.layout.blocks());
         let offers = (frames / OFFER_EVERY + 2).max(LEAST_OFFERS);
         Self {
-            cargo,
+            offered,
             run,
             bitrate,
-            frames: (0, frames),
-            offers: (0, offers),
+            frames: Count { sent: 0, all: frames },
+            offers: Count { sent: 0, all: offers },
             burst: None,
             backlog: Backlog::empty(now),
             now,
@@ -91,32 +104,34 @@ impl BroadcastSender {
 
     /// The longest that `bytes` keep the transmitter keyed.
     fn longest(&self, bytes: usize) -> Duration {
-        self.airtime(bytes).mul_f64(self.cargo.stuffing)
+        self.airtime(bytes).mul_f64(self.offered.stuffing)
             + KEYUP_DELAYS
-            + self.cargo.terms.keyup_delays
+            + self.offered.terms.keyup_delays
     }
 
     /// The next frame and its bytes on the air. Offers come first, last and evenly between.
     fn peek(&self) -> Option<(Transmit, usize)> {
-        let (cargo, (frame, frames), (offer, offers)) = (&self.cargo, self.frames, self.offers);
+        let offered = &self.offered;
+        let Count { sent: frame, all: frames } = self.frames;
+        let Count { sent: offer, all: offers } = self.offers;
         if offer == offers {
             return None;
         }
         if frame * (offers - 1) >= offer * frames {
-            let packet = cargo.offer_packet(Turn::default(), Cue::Broadcast, 0);
-            let bytes = packet.emit().len() + cargo.terms.overhead;
+            let packet = offered.offer_packet(TurnNumber::default(), Cue::Broadcast, 0);
+            let bytes = packet.emit().len() + offered.terms.overhead;
             return Some((Transmit::Packet(packet), bytes));
         }
-        let (blocks, count) = (u64::from(cargo.layout.blocks()), frame_symbols(cargo));
+        let (blocks, count) = (u64::from(offered.layout.blocks()), frame_symbols(offered));
         let index = self.run.index + (frame / blocks) as u16 * count;
         let run = Run { block: (frame % blocks) as u16, index, count };
-        Some((Transmit::Broadcast(run), cargo.frame_bytes(BROADCAST_HEADER_LEN, count)))
+        Some((Transmit::Broadcast(run), offered.frame_bytes(BROADCAST_HEADER_LEN, count)))
     }
 
     /// When the TNC, and any digipeaters, should be done with the burst.
     fn over_at(&self, burst: &Pacer) -> Instant {
-        let hops = self.cargo.terms.hops;
-        let beyond = burst.airtime().mul_f64(self.cargo.stuffing * f64::from(hops) - 1.0);
+        let hops = self.offered.terms.hops;
+        let beyond = burst.airtime().mul_f64(self.offered.stuffing * f64::from(hops) - 1.0);
         (burst.ends_at() + beyond + PAUSE * hops).max(self.backlog.clear_at())
     }
 }
@@ -145,20 +160,20 @@ impl Sending for BroadcastSender {
             let fits = total + bytes <= buffer
                 && self.longest(total + bytes) <= grant.length
                 && self.airtime(total + bytes) <= grant.budget
-                && self.cargo.window.is_none_or(|window| frames.len() < window);
+                && self.offered.window.is_none_or(|window| frames.len() < window);
             if !fits && !frames.is_empty() {
                 break;
             }
             total += bytes;
             match transmit {
-                Transmit::Packet(_) => self.offers.0 += 1,
-                _ => self.frames.0 += 1,
+                Transmit::Packet(_) => self.offers.sent += 1,
+                _ => self.frames.sent += 1,
             }
             frames.push((transmit, self.airtime(bytes)));
         }
         self.backlog = grant.backlog;
         self.backlog.add(self.longest(total), now);
-        let pace = if self.bitrate.is_some() { 0.98 } else { 0.0 };
+        let pace = if self.bitrate.is_some() { PACE } else { 0.0 };
         (self.burst, self.now) =
             (Some(Pacer::new(frames, self.airtime(SMALL_BUFFER), pace, now)), now);
     }
@@ -167,9 +182,9 @@ impl Sending for BroadcastSender {
         if self.burst.is_some() {
             return TurnNeed::Held;
         }
-        let frame = self.cargo.terms.overhead + self.cargo.paclen;
-        let frames =
-            (self.frames.1 - self.frames.0 + self.offers.1 - self.offers.0).min(u8::MAX.into());
+        let frame = self.offered.terms.overhead + self.offered.paclen;
+        let frames = (self.frames.all - self.frames.sent + self.offers.all - self.offers.sent)
+            .min(u8::MAX.into());
         let airtime = self.airtime(frame) * frames as u32;
         TurnNeed::Wanted(TurnRequest { gap: PAUSE, least: self.longest(frame), airtime })
     }
@@ -195,6 +210,6 @@ impl Sending for BroadcastSender {
     }
 
     fn progress(&self) -> f64 {
-        self.frames.0 as f64 / self.frames.1.max(1) as f64
+        self.frames.sent as f64 / self.frames.all.max(1) as f64
     }
 }

@@ -1,8 +1,8 @@
 //! A burst that has been sent, and what a status says and proves about it.
 
 use super::{limits::Fate, pacer::Pacer, plan::Planned};
-use crate::codec::{
-    fast::Data,
+use crate::codec::files::fast::{
+    Data,
     layout::Run,
     status::{Report, Status},
 };
@@ -44,7 +44,7 @@ impl HighWater {
 
 /// What an answer of version 2 has proved to be on the air.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Proof {
+pub(super) enum Evidence {
     /// The burst, up to the last frame that it reports.
     Frames,
     /// A poll, and so all that was queued before it.
@@ -111,12 +111,12 @@ impl Flight {
         self.frames.iter().map(|frame| u64::from(frame.run.count)).sum()
     }
 
-    pub fn proof(&self, report: &Report) -> Option<Proof> {
+    pub fn proof(&self, report: &Report) -> Option<Evidence> {
         let last_heard = self.frames.iter().rev().nth(report.left.into());
         if self.polls.iter().any(|poll| poll.token == report.echo) {
-            Some(Proof::Poll)
+            Some(Evidence::Poll)
         } else {
-            last_heard.filter(|frame| frame.echo == Some(report.echo)).map(|_| Proof::Frames)
+            last_heard.filter(|frame| frame.echo == Some(report.echo)).map(|_| Evidence::Frames)
         }
     }
 

@@ -1,12 +1,7 @@
 //! What a receiver has heard of the latest burst, and when that burst must be over.
 
 use crate::{
-    codec::{
-        fast::{Data, Turn},
-        layout::SYMBOL_LEN,
-        offer::Features,
-        status::Report,
-    },
+    codec::files::fast::{Data, TurnNumber, layout::SYMBOL_LEN, offer::Features, status::Report},
     protocol::meter::Meter,
 };
 use std::time::{Duration, Instant};
@@ -39,7 +34,7 @@ struct Last {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Burst {
-    turn: Turn,
+    turn: TurnNumber,
     heard: u8,
     gaps: u8,
     last: Option<Last>,
@@ -96,7 +91,7 @@ impl Hearing {
         Self { stated_byte, ..Self::default() }
     }
 
-    pub fn turn(&self) -> Turn {
+    pub fn turn(&self) -> TurnNumber {
         self.burst.turn
     }
 
@@ -112,7 +107,7 @@ impl Hearing {
         self.meters.iter().find_map(Meter::byte_time)
     }
 
-    pub fn enter(&mut self, turn: Turn) {
+    pub fn enter(&mut self, turn: TurnNumber) {
         if turn != self.burst.turn {
             self.previous_ended = self.burst.last.is_some_and(|last| last.countdown == 0);
             self.burst = Burst { turn, ..Burst::default() };

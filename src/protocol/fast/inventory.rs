@@ -1,6 +1,6 @@
 //! Which symbols a receiver holds.
 
-use crate::codec::{fast::DATA_INDICES, layout::Layout, status::Stock};
+use crate::codec::files::fast::{DATA_INDICES, layout::Layout, status::Stock};
 use std::{collections::BTreeMap, ops::Range};
 
 #[derive(Debug, Default)]

@@ -2,12 +2,11 @@
 //!
 //! Each is a [`Limit`]. This file turns what a status says about a burst into their trials.
 
-use super::Cargo;
+use super::OfferedFile;
 use crate::{
-    codec::{
+    codec::files::{
         checked::LONG_CHECK_LEN,
-        fast::{Check, DATA_HEADER_LEN, Version},
-        layout::SYMBOL_LEN,
+        fast::{Check, DATA_HEADER_LEN, Version, layout::SYMBOL_LEN},
     },
     protocol::{
         Lesson,
@@ -55,7 +54,7 @@ pub(super) struct Fate {
     pub probes: usize,
     /// The length of the longest frame that arrived damaged, if any did.
     pub damaged_len: Option<usize>,
-    pub timing: Timing,
+    pub timing: Punctuality,
     /// The share of such frames that noise has been taking.
     pub noise: f64,
     /// How many frames take as long as a turnaround.
@@ -94,7 +93,7 @@ impl Fate {
 
 /// When a burst was answered, compared with its air time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Timing {
+pub(super) enum Punctuality {
     /// It cannot have gone out whole, so our own TNC has dropped the rest.
     Early,
     #[default]
@@ -132,8 +131,8 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    pub fn new(cargo: &Cargo, version: Version) -> Self {
-        let full = usize::from(cargo.frame_symbols(DATA_HEADER_LEN));
+    pub fn new(offered: &OfferedFile, version: Version) -> Self {
+        let full = usize::from(offered.frame_symbols(DATA_HEADER_LEN));
         let expected = match version {
             // Its statuses do not say which frames arrived, so a probe would tell little.
             Version::One => full,
@@ -275,7 +274,7 @@ impl Limits {
 
     /// The limit may be only our TNC's queue, which pacing overcomes at no cost.
     fn try_pacing(&mut self, fate: &Fate) -> Option<Lesson> {
-        let (queue, early) = (self.frames.passed(), fate.timing == Timing::Early);
+        let (queue, early) = (self.frames.passed(), fate.timing == Punctuality::Early);
         // A digipeater would take any break in a paced burst for its end.
         if queue < LEAST_PACED_QUEUE || (fate.digipeated && !early) {
             return None;
@@ -302,7 +301,7 @@ impl Limits {
             // Heavy noise looks the same, so the limit must still show itself without pacing.
             return Some(self.frames.suspect(queue, fate.test_step(fate.loss())));
         }
-        if fate.timing == Timing::Late && fate.reached == fate.frames {
+        if fate.timing == Punctuality::Late && fate.reached == fate.frames {
             debug!("the paced burst went out in pieces; the TNC gets the next at once");
             self.feeding = Feeding::AtOnce;
         }
@@ -344,10 +343,10 @@ impl Limits {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::testing::cargo;
+    use crate::protocol::testing::offered;
 
     fn limits() -> Limits {
-        Limits::new(&cargo(100_000), Version::Two)
+        Limits::new(&offered(100_000), Version::Two)
     }
 
     /// Full frames, of which the first `reached` arrived.
@@ -398,7 +397,7 @@ mod tests {
     #[test]
     fn an_early_answer_means_a_small_queue_and_pacing_at_full_length() {
         let mut limits = limits();
-        let lessons = limits.record(&Fate { timing: Timing::Early, ..burst(60, 16) });
+        let lessons = limits.record(&Fate { timing: Punctuality::Early, ..burst(60, 16) });
         assert_eq!(lessons, [Lesson::SmallQueue { frames: 16 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, Some(16)));
     }
@@ -406,7 +405,7 @@ mod tests {
     #[test]
     fn pacing_is_given_up_for_a_tnc_that_takes_nothing_while_keyed() {
         let mut limits = limits();
-        limits.record(&Fate { timing: Timing::Early, ..burst(14, 3) });
+        limits.record(&Fate { timing: Punctuality::Early, ..burst(14, 3) });
         limits.record(&Fate { heard: 7, ..burst(14, 14) });
         assert_eq!(limits.record(&burst(7, 3)), [Lesson::BurstLength { frames: 3 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (3, None));
@@ -427,7 +426,7 @@ mod tests {
     fn pacing_is_given_up_for_a_tnc_that_breaks_the_burst_into_pieces() {
         let mut limits = limits();
         limits.record(&burst(14, 7));
-        limits.record(&Fate { timing: Timing::Late, ..burst(9, 9) });
+        limits.record(&Fate { timing: Punctuality::Late, ..burst(9, 9) });
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, None));
     }
 

@@ -18,10 +18,17 @@ const RATES: [(f64, f64); 12] = [
     (0.75, 0.1),
     (0.9, 0.05),
 ];
+/// Noise is the more usual cause of loss on a radio channel.
 const BIT_ERRORS_PRIOR: f64 = 0.7;
+/// The bytes on the air of the frame that the rates are for: 256 of information, and 19 around it.
 const FULL_FRAME: f64 = 275.0;
 /// The weight that evidence keeps from one burst to the next, since channels change.
 const MEMORY: f64 = 0.85;
+/// A run of losses counts as this many at most. A longer one is a fade, and says little about the
+/// frames after it.
+const LOSSES_PER_GAP: usize = 2;
+/// A hypothesis with less weight than this changes no choice, and is left out to save time.
+const NEGLIGIBLE: f64 = 1e-4;
 
 #[derive(Clone, Copy, Debug)]
 struct Hypothesis {
@@ -47,14 +54,15 @@ impl Hypothesis {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Loss {
     evidence: [f64; RATES.len() * 2],
+    /// Whether any frame has been lost.
     seen: bool,
 }
 
 impl Loss {
     /// Notes the fate of a burst of frames of `bytes` each.
     pub fn record(&mut self, bytes: usize, sent: usize, heard: usize, gaps: usize) {
-        // A long run of losses is one fade, and says little about the frames after it.
-        let lost = sent.saturating_sub(heard).min(2 * gaps + 2) as f64;
+        // The frames before the first that arrived make one more run.
+        let lost = sent.saturating_sub(heard).min(LOSSES_PER_GAP * (gaps + 1)) as f64;
         self.seen |= lost > 0.0;
         for (evidence, hypothesis) in self.evidence.iter_mut().zip(Hypothesis::all()) {
             let survival = hypothesis.survival(bytes);
@@ -76,7 +84,7 @@ impl Loss {
         let beliefs: Vec<_> = Hypothesis::all().zip(self.evidence).map(weigh).collect();
         let total: f64 = beliefs.iter().map(|(_, weight)| weight).sum();
         let normalised = beliefs.into_iter().map(|(survival, weight)| (survival, weight / total));
-        normalised.filter(|&(_, weight)| weight > 1e-4).collect()
+        normalised.filter(|&(_, weight)| weight > NEGLIGIBLE).collect()
     }
 
     pub fn survival(&self, bytes: usize) -> f64 {

@@ -11,6 +11,8 @@ mod path;
 mod plan;
 mod receiver;
 mod sender;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use broadcast::{BroadcastSender, broadcast_runs};
 pub(crate) use inventory::Inventory;
@@ -18,18 +20,20 @@ pub(crate) use path::Path;
 pub(crate) use receiver::Receiver;
 pub(crate) use sender::{Ending, Sender};
 
-use super::opening::Terms;
-use crate::codec::{
+use super::terms::Terms;
+use crate::codec::files::{
     checked::LONG_CHECK_LEN,
-    fast::{Body, Check, Cue, DATA_HEADER_LEN, Turn, Version},
-    layout::{Layout, SYMBOL_LEN},
-    offer::Offer,
+    fast::{
+        Body, Check, Cue, DATA_HEADER_LEN, TurnNumber, Version,
+        layout::{Layout, SYMBOL_LEN},
+        offer::Offer,
+    },
     packet::Packet,
 };
 
 /// A file to send, and the operator's limits on how.
 #[derive(Clone, Debug)]
-pub(crate) struct Cargo {
+pub(crate) struct OfferedFile {
     pub terms: Terms,
     pub offer: Offer,
     pub layout: Layout,
@@ -41,8 +45,8 @@ pub(crate) struct Cargo {
     pub stuffing: f64,
 }
 
-impl Cargo {
-    pub fn offer_packet(&self, turn: Turn, cue: Cue, token: u16) -> Packet {
+impl OfferedFile {
+    pub fn offer_packet(&self, turn: TurnNumber, cue: Cue, token: u16) -> Packet {
         let (offer, silence) = (self.offer.clone(), self.terms.patience.silence());
         Packet::Fast(self.terms.id, Body::Offer { offer, turn, cue, silence, token })
     }

@@ -1,17 +1,17 @@
 //! What a sender has learnt about the path to one receiver.
 
 use super::{
-    Cargo,
-    limits::{Fate, Limits, Timing},
+    OfferedFile,
+    limits::{Fate, Limits, Punctuality},
     loss::Loss,
 };
 use crate::{
-    codec::fast::{MAX_BURST, Version},
+    codec::files::fast::{MAX_BURST, Version},
     protocol::{
         Lesson,
         keyup::{KeyupBound, QUICKEST_TURNAROUND},
         meter::JITTER,
-        opening::{BYTE_AT_1200, RoundTrip, Terms},
+        terms::{BYTE_AT_1200, RoundTrip, Terms},
     },
 };
 use std::time::Duration;
@@ -43,7 +43,7 @@ const LONGEST_TURNAROUND: Duration = Duration::from_secs(10);
 
 /// The estimated air time of a byte, within a share `error` either way.
 #[derive(Clone, Copy, Debug)]
-struct Speed {
+struct SpeedEstimate {
     byte: Duration,
     error: f64,
 }
@@ -54,7 +54,7 @@ pub(crate) struct Path {
     pub(super) loss: Loss,
     pub(super) limits: Limits,
     pub(super) bound: KeyupBound,
-    speed: Option<Speed>,
+    speed: Option<SpeedEstimate>,
     /// Stands in for that until there is one.
     guessed_byte: Duration,
     /// The bytes that the receiver's measurement of the speed rests on.
@@ -67,13 +67,14 @@ pub(crate) struct Path {
 }
 
 impl Path {
-    pub fn new(cargo: &Cargo, version: Version, trip: RoundTrip) -> Self {
-        let terms = &cargo.terms;
-        let paired = trip.pair.map(|(gap, bytes)| Speed {
+    pub fn new(offered: &OfferedFile, version: Version, trip: RoundTrip) -> Self {
+        let terms = &offered.terms;
+        let paired = trip.pair.map(|(gap, bytes)| SpeedEstimate {
             byte: gap / bytes as u32,
             error: (JITTER / gap.as_secs_f64()).clamp(LEAST_ERROR, 1.0),
         });
-        let speed = terms.byte_time().map(|byte| Speed { byte, error: LEAST_ERROR }).or(paired);
+        let speed =
+            terms.byte_time().map(|byte| SpeedEstimate { byte, error: LEAST_ERROR }).or(paired);
         let talking =
             speed.map_or(Duration::ZERO, |speed| speed.byte * trip.bytes as u32 * terms.hops);
         // The estimate errs towards a long turnaround, since a needless poll can collide with the answer.
@@ -81,7 +82,7 @@ impl Path {
         Self {
             version,
             loss: Loss::default(),
-            limits: Limits::new(cargo, version),
+            limits: Limits::new(offered, version),
             bound: KeyupBound::new(trip, terms.bitrate, version == Version::Two),
             speed,
             guessed_byte: trip.likely_byte() / terms.hops,
@@ -104,11 +105,11 @@ impl Path {
         byte: Option<Duration>,
         elapsed: Duration,
     ) -> bool {
-        let reported = byte.map(|byte| Speed { byte, error: LEAST_ERROR });
+        let reported = byte.map(|byte| SpeedEstimate { byte, error: LEAST_ERROR });
         reported.or(self.speed).is_some_and(|speed| elapsed >= self.earliest_answer(speed, bytes))
     }
 
-    fn earliest_answer(&self, speed: Speed, bytes: usize) -> Duration {
+    fn earliest_answer(&self, speed: SpeedEstimate, bytes: usize) -> Duration {
         (speed.byte * bytes as u32).mul_f64(1.0 - speed.error)
             + QUICKEST_TURNAROUND.min(self.turnaround / 3)
     }
@@ -118,19 +119,20 @@ impl Path {
         self.measured_bytes += bytes;
         let byte = byte.min(self.bound.byte_time().mul_f64(SLOWEST_ESTIMATE));
         let span = byte.as_secs_f64() * self.measured_bytes as f64;
-        self.speed = Some(Speed { byte, error: LEAST_ERROR + (JITTER / span).min(GREATEST_ERROR) });
+        self.speed =
+            Some(SpeedEstimate { byte, error: LEAST_ERROR + (JITTER / span).min(GREATEST_ERROR) });
     }
 
     /// How an answer that came `elapsed` after a burst of `bytes` could start compares with its air time.
-    pub(super) fn timing(&self, bytes: usize, elapsed: Duration) -> Timing {
-        let Some(speed) = self.speed else { return Timing::OnTime };
+    pub(super) fn timing(&self, bytes: usize, elapsed: Duration) -> Punctuality {
+        let Some(speed) = self.speed else { return Punctuality::OnTime };
         let airtime = speed.byte * bytes as u32;
         if elapsed < self.earliest_answer(speed, bytes) {
-            Timing::Early
+            Punctuality::Early
         } else if elapsed > airtime * self.hops + self.answer_time(airtime) {
-            Timing::Late
+            Punctuality::Late
         } else {
-            Timing::OnTime
+            Punctuality::OnTime
         }
     }
 
@@ -153,7 +155,7 @@ impl Path {
         let (was_paced, lessons) = (self.limits.paced_queue().is_some(), self.limits.record(&fate));
         // What a limit has taken says nothing about noise, and would only make frames shorter.
         let pacing_ended = was_paced && self.limits.paced_queue().is_none();
-        let tail_is_noise = fate.timing != Timing::Early && !self.limits.explains_tail();
+        let tail_is_noise = fate.timing != Punctuality::Early && !self.limits.explains_tail();
         let exposed = if tail_is_noise || fate.heard == 0 { fate.frames } else { fate.reached };
         let probes_lost = if self.limits.symbols().is_binding()
             && fate.heard > 0
@@ -218,8 +220,8 @@ impl Path {
     }
 
     /// The longest that `bytes` of this file can keep the transmitter keyed.
-    pub(super) fn longest(&self, cargo: &Cargo, bytes: usize) -> Duration {
-        self.bound.longest(bytes).max(self.airtime(bytes)).mul_f64(cargo.stuffing)
+    pub(super) fn longest(&self, offered: &OfferedFile, bytes: usize) -> Duration {
+        self.bound.longest(bytes).max(self.airtime(bytes)).mul_f64(offered.stuffing)
     }
 
     /// The longest burst that the TNC takes at once, if that is known in frames.
@@ -259,8 +261,8 @@ impl Path {
     }
 
     /// Whether a burst of `bytes`, and what may join it, is sure to be over within `length`.
-    pub(super) fn fits(&self, cargo: &Cargo, bytes: usize, length: Duration) -> bool {
-        self.longest(cargo, bytes + RIDER_BYTES + self.repeated_bytes) <= length
+    pub(super) fn fits(&self, offered: &OfferedFile, bytes: usize, length: Duration) -> bool {
+        self.longest(offered, bytes + RIDER_BYTES + self.repeated_bytes) <= length
     }
 
     /// How many frames of `bytes` each can be fed to the TNC, with what is known of its speed.

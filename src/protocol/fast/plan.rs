@@ -1,11 +1,10 @@
 //! What the next burst holds: how large its frames are, how many, and which symbols.
 
-use super::{Cargo, path::Path};
+use super::{OfferedFile, path::Path};
 use crate::{
-    codec::{
+    codec::files::{
         checked::SHORT_INDICES,
-        fast::{Check, DATA_INDICES, Version},
-        layout::Run,
+        fast::{Check, DATA_INDICES, Version, layout::Run},
     },
     protocol::Grant,
 };
@@ -36,15 +35,15 @@ pub(super) struct Planned {
 
 /// A burst towards `needs`, which follows `ahead` bytes in its transmission.
 pub(super) fn plan(
-    cargo: &Cargo,
+    offered: &OfferedFile,
     path: &Path,
     needs: &[Need],
     grant: &Grant,
     ahead: usize,
 ) -> Vec<Planned> {
-    let frames = path.limits.max_frames().min(cargo.window.unwrap_or(usize::MAX));
+    let frames = path.limits.max_frames().min(offered.window.unwrap_or(usize::MAX));
     let mut planner = Planner {
-        cargo,
+        offered,
         path,
         grant,
         ahead: Ahead { frames: 0, bytes: ahead },
@@ -90,7 +89,7 @@ struct Ahead {
 }
 
 struct Planner<'a> {
-    cargo: &'a Cargo,
+    offered: &'a OfferedFile,
     path: &'a Path,
     grant: &'a Grant,
     ahead: Ahead,
@@ -101,7 +100,7 @@ struct Planner<'a> {
 
 impl Planner<'_> {
     fn bytes(&self, symbols: u16) -> usize {
-        self.cargo.data_bytes(self.path.version(), self.check, symbols)
+        self.offered.data_bytes(self.path.version(), self.check, symbols)
     }
 
     /// How many frames of this size the burst may have.
@@ -109,12 +108,12 @@ impl Planner<'_> {
         let bytes = self.bytes(symbols);
         let most = self
             .frames
-            .min(self.path.feedable(&self.cargo.terms, bytes))
+            .min(self.path.feedable(&self.offered.terms, bytes))
             .saturating_sub(self.ahead.frames);
         let fits = |&frames: &usize| {
             let total = self.ahead.bytes + frames * bytes;
             // A duty cycle that has no room for one frame is overdrawn, and then rests for longer.
-            self.path.fits(self.cargo, total, self.grant.length)
+            self.path.fits(self.offered, total, self.grant.length)
                 && (self.ahead.frames + frames == 1
                     || self.path.charged_byte_time() * total as u32 <= self.grant.budget)
         };
@@ -135,7 +134,7 @@ impl Planner<'_> {
                 + bursts * self.path.turnaround().as_secs_f64()
         };
         let ceiling = self.path.limits.max_symbols();
-        let sizes = (1..=self.cargo.data_symbols(self.path.version(), self.check)).rev();
+        let sizes = (1..=self.offered.data_symbols(self.path.version(), self.check)).rev();
         let sizes =
             sizes.filter(|&symbols| usize::from(symbols) <= ceiling && self.room(symbols) > 0);
         let times: Vec<_> = sizes.map(|symbols| (time(symbols), symbols)).collect();
@@ -149,7 +148,7 @@ impl Planner<'_> {
 
     /// Whether a size that has never arrived is to be risked on a few frames only.
     fn calls_for_probe(&self, size: u16, proven: u16, wanted: usize) -> bool {
-        let frames = wanted.div_ceil(size.into()).min(self.cargo.window.unwrap_or(usize::MAX));
+        let frames = wanted.div_ceil(size.into()).min(self.offered.window.unwrap_or(usize::MAX));
         size > proven && (frames > FEW_FRAMES || !self.path.limits.symbols().is_untroubled())
     }
 
@@ -166,10 +165,10 @@ impl Planner<'_> {
         let frames = self.expected_frames(wanted(needs), size);
         let last_blocks = needs
             .last()
-            .is_some_and(|need| need.block.saturating_add(1) >= self.cargo.layout.blocks());
+            .is_some_and(|need| need.block.saturating_add(1) >= self.offered.layout.blocks());
         match self
             .path
-            .unbroken(&self.cargo.terms)
+            .unbroken(&self.offered.terms)
             .map(|most| most.saturating_sub(self.ahead.frames))
         {
             Some(most) if last_blocks && frames > room as f64 && frames <= (most + room) as f64 => {
@@ -217,7 +216,7 @@ impl Planner<'_> {
         } else {
             self.check
         };
-        let count = count.min(self.cargo.data_symbols(version, check));
+        let count = count.min(self.offered.data_symbols(version, check));
         (need.next, need.symbols) = (index + count, need.symbols.saturating_sub(count));
         Planned { run: Run { block: need.block, index, count }, check }
     }

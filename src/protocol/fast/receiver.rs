@@ -8,14 +8,16 @@ use super::{
     hearing::{Hearing, Silence},
 };
 use crate::{
-    codec::{
+    codec::files::{
         classic::{self, HEADER_SEQ, Header},
-        fast::{Body, Cue, Data, Turn, Version},
-        layout::{self, Placed},
+        fast::{
+            Body, Cue, Data, TurnNumber, Version,
+            layout::{self, Placed},
+            status::{Status, WINDOW},
+        },
         packet::Packet,
-        status::{Status, WINDOW},
     },
-    protocol::{Failure, Receiving, Stage, Tick, negotiation::Agreement, opening::Terms},
+    protocol::{Failure, Receiving, Stage, Tick, negotiation::Agreement, terms::Terms},
 };
 use std::{
     collections::VecDeque,
@@ -124,13 +126,15 @@ impl Receiver {
     }
 
     /// Answers a header, an offer or a poll, unless it is one of several that waited in a TNC together.
-    fn handle_prompt(&mut self, turn: Turn, token: u16, now: Instant) {
+    fn handle_prompt(&mut self, turn: TurnNumber, token: u16, now: Instant) {
         let fresh = turn != self.hearing.turn() || self.prompted.is_none_or(|at| now - at > PILE);
         self.hearing.enter(turn);
         self.hearing.note_token(token);
         if fresh {
             self.prompted = Some(now);
             self.answer(Copies::Two, now);
+        } else {
+            debug!("not answering a repeat that waited in a TNC behind the last one");
         }
     }
 
@@ -183,12 +187,13 @@ impl Receiver {
     }
 
     fn handle_header(&mut self, header: &Header, now: Instant) {
-        self.handle_prompt(Turn::default(), 0, now);
+        self.handle_prompt(TurnNumber::default(), 0, now);
         if self.header.as_ref().is_none_or(|(_, counted)| now - *counted > ECHO * self.terms.hops) {
             self.header = Some((header.clone(), now));
             self.headers_heard += 1;
         }
         if self.headers_heard >= HEADERS_BEFORE_CLASSIC {
+            debug!("the sender may not hear fast packets; adding a classic acknowledgement");
             self.classic_ack = Some(HEADER_SEQ);
         }
     }

@@ -4,20 +4,22 @@
 //! restarts or has to begin again needs no special care.
 
 use super::{
-    Cargo,
-    flight::{Flight, HighWater, Proof},
-    limits::{Fate, Timing},
+    OfferedFile,
+    flight::{Evidence, Flight, HighWater},
+    limits::{Fate, Punctuality},
     pacer::Pacer,
     path::{BLIND_FRAMES, Path},
     plan::{Need, Planned, plan},
 };
 use crate::{
-    codec::{
-        checked::Framing,
-        fast::{Body, Check, Cue, DATA_HEADER_LEN, Turn},
-        layout::{Run, SYMBOL_LEN},
+    codec::files::{
+        fast::{
+            Body, Check, Cue, DATA_HEADER_LEN, TurnNumber,
+            layout::{Run, SYMBOL_LEN},
+            status::{Status, WINDOW},
+        },
+        framing::Framing,
         packet::Packet,
-        status::{Status, WINDOW},
     },
     protocol::{
         Event, Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
@@ -74,14 +76,14 @@ enum State {
 
 #[derive(Debug)]
 pub(crate) struct Sender {
-    cargo: Cargo,
+    offered: OfferedFile,
     path: Path,
     needs: [Need; WINDOW as usize],
     /// Whether the receiver is known to have the offer.
     introduced: bool,
     /// Whether to end with [`Ending::Unheard`] rather than wait for ever longer.
     may_fall_back: bool,
-    turn: Turn,
+    turn: TurnNumber,
     state: State,
     /// How many frames the last burst that was answered had.
     previous_frames: usize,
@@ -100,22 +102,22 @@ pub(crate) struct Sender {
 impl Sender {
     /// Goes on from the answer to an offer. Without one, the offer leads the first burst.
     pub fn new(
-        cargo: Cargo,
+        offered: OfferedFile,
         path: Path,
         answer: Option<Status>,
         may_fall_back: bool,
         now: Instant,
     ) -> Self {
         let mut sender = Self {
-            retry: Retry::new(cargo.terms.patience, cargo.terms.seed, now).eager(),
-            tokens: fastrand::Rng::with_seed(!cargo.terms.seed),
-            cargo,
+            retry: Retry::new(offered.terms.patience, offered.terms.seed, now).eager(),
+            tokens: fastrand::Rng::with_seed(!offered.terms.seed),
+            offered,
             path,
             needs: Default::default(),
             effort: Effort::default(),
             introduced: answer.is_some(),
             may_fall_back,
-            turn: Turn::default(),
+            turn: TurnNumber::default(),
             state: State::Ready,
             previous_frames: 0,
             high_water: HighWater::default(),
@@ -130,10 +132,10 @@ impl Sender {
     }
 
     /// Whether a file is so small that sending it unasked risks less than asking first costs.
-    pub fn may_go_unasked(cargo: &Cargo) -> bool {
-        cargo.layout.symbols()
-            <= BLIND_FRAMES as u64 * u64::from(cargo.frame_symbols(DATA_HEADER_LEN))
-            && cargo.layout.blocks() > 0
+    pub fn may_go_unasked(offered: &OfferedFile) -> bool {
+        offered.layout.symbols()
+            <= BLIND_FRAMES as u64 * u64::from(offered.frame_symbols(DATA_HEADER_LEN))
+            && offered.layout.blocks() > 0
     }
 
     pub fn path(&self) -> &Path {
@@ -142,7 +144,7 @@ impl Sender {
 
     /// Takes a status for the truth, as far as it can be true.
     fn adopt(&mut self, status: Status) {
-        let layout = self.cargo.layout;
+        let layout = self.offered.layout;
         let first = status.block.min(layout.blocks().saturating_sub(1));
         self.needs = std::array::from_fn(|offset| {
             let (block, stock) = (first + offset as u16, status.stocks[offset]);
@@ -199,7 +201,7 @@ impl Sender {
         }
         let (fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
         let claimed = flight.bytes() - flight.bytes_after(fate.reached);
-        if status.report.and_then(|report| flight.proof(&report)) == Some(Proof::Frames)
+        if status.report.and_then(|report| flight.proof(&report)) == Some(Evidence::Frames)
             && !self.path.bound.is_credible(claimed, at - flight.queued_at)
         {
             return self.challenge(at);
@@ -252,17 +254,17 @@ impl Sender {
         let mut timing = self.path.timing(flight.bytes(), at - flight.pacer.origin());
         if self.retry.repeats() > 0 {
             self.path.record_overdue();
-        } else if flight.pacer.deadline().is_none() && timing != Timing::Early {
-            let airtime = self.path.airtime(flight.bytes()) * self.cargo.terms.hops;
+        } else if flight.pacer.deadline().is_none() && timing != Punctuality::Early {
+            let airtime = self.path.airtime(flight.bytes()) * self.offered.terms.hops;
             let turnaround = at - (flight.pacer.origin() + airtime);
             self.path.record_turnaround(turnaround);
             self.events.push_back(Event::Turnaround(turnaround));
         }
         // A lost status makes the answer late too, and then it is the poll that is answered.
-        if status.report.and_then(|report| flight.proof(&report)) == Some(Proof::Poll)
-            && timing == Timing::Late
+        if status.report.and_then(|report| flight.proof(&report)) == Some(Evidence::Poll)
+            && timing == Punctuality::Late
         {
-            timing = Timing::OnTime;
+            timing = Punctuality::OnTime;
         }
         let lessons = self.path.record_burst(
             Fate { timing, ..fate },
@@ -285,9 +287,9 @@ impl Sender {
         // one key-up, though it may key up for the first frame before it has the rest. So an
         // answer that has heard a later frame shows that none is left in the TNC.
         let proof = status.report.and_then(|report| flight.proof(&report));
-        let one_keyup = flight.pacer.was_given_at_once() && self.cargo.terms.keys_up_once();
+        let one_keyup = flight.pacer.was_given_at_once() && self.offered.terms.keys_up_once();
         let drained =
-            proof == Some(Proof::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
+            proof == Some(Evidence::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
         if drained {
             let ahead = flight.frames_ahead(&status).count();
             (fate.reached, fate.heard) = (fate.reached + ahead, fate.heard + ahead);
@@ -310,7 +312,7 @@ impl Sender {
             self.path.bound.record(flight.least_bytes(&fate, frames) + bytes, elapsed);
         }
         let left = match flight.bytes_after(fate.reached) {
-            unheard @ 1.. if !drained => self.path.longest(&self.cargo, unheard),
+            unheard @ 1.. if !drained => self.path.longest(&self.offered, unheard),
             _ => Duration::ZERO,
         };
         self.backlog.confirm(left + flight.polls_after(&status), at);
@@ -334,7 +336,7 @@ impl Sender {
     fn feed(&mut self, now: Instant) {
         let State::Bursting(Flight { pacer, .. }) = &mut self.state else { return };
         while let Some(transmit) = pacer.release(now) {
-            if matches!(transmit, Transmit::Data { run, .. } if run.indices().end > self.cargo.layout.size(run.block))
+            if matches!(transmit, Transmit::Data { run, .. } if run.indices().end > self.offered.layout.size(run.block))
             {
                 self.events.push_back(Event::RepeatedData);
             }
@@ -351,11 +353,12 @@ impl Sender {
         if self.may_fall_back && polls >= enough {
             return self.finish(Ok(Ending::Unheard));
         }
+        debug!("no usable status has come; polling");
         let token = self.tokens.u16(..);
         let packet = if self.introduced && polls < PLAIN_POLLS {
-            Packet::Fast(self.cargo.terms.id, Body::Poll { turn: self.turn, token })
+            Packet::Fast(self.offered.terms.id, Body::Poll { turn: self.turn, token })
         } else {
-            self.cargo.offer_packet(self.turn, Cue::Answer, token)
+            self.offered.offer_packet(self.turn, Cue::Answer, token)
         };
         let bytes = self.bytes_on_air(&packet);
         let longest = self.path.bound.byte_time() * bytes as u32;
@@ -381,7 +384,7 @@ impl Sender {
     }
 
     fn bytes_on_air(&self, packet: &Packet) -> usize {
-        self.cargo.terms.bytes_on_air(packet, self.path.version().framing())
+        self.offered.terms.bytes_on_air(packet, self.path.version().framing())
     }
 
     fn finish(&mut self, outcome: Result<Ending, Failure>) {
@@ -389,7 +392,7 @@ impl Sender {
     }
 
     fn missing(&self) -> u64 {
-        let layout = self.cargo.layout;
+        let layout = self.offered.layout;
         let beyond = layout.symbols() - layout.start(self.needs[0].block.saturating_add(WINDOW));
         beyond + self.needs.iter().map(|need| u64::from(need.symbols)).sum::<u64>()
     }
@@ -417,7 +420,7 @@ impl Sender {
         let longest = frames.iter().map(|&(_, bytes)| bytes).max().unwrap_or(0);
         Pacer::new(
             timed.collect(),
-            self.path.lead(&self.cargo.terms, frames.len(), longest),
+            self.path.lead(&self.offered.terms, frames.len(), longest),
             self.path.pace(),
             now,
         )
@@ -425,15 +428,15 @@ impl Sender {
 
     fn turn_request(&self) -> TurnRequest {
         let (version, path) = (self.path.version(), &self.path);
-        let symbols = self.cargo.data_symbols(version, Check::Short);
-        let frame = self.cargo.data_bytes(version, Check::Short, symbols);
+        let symbols = self.offered.data_symbols(version, Check::Short);
+        let frame = self.offered.data_bytes(version, Check::Short, symbols);
         let frames = self
             .missing()
             .div_ceil(symbols.into())
             .min(path.limits.max_frames().min(u8::MAX.into()) as u64);
         TurnRequest {
-            gap: path.turnaround() + path.airtime(self.cargo.paclen),
-            least: path.longest(&self.cargo, frame + SYMBOL_LEN),
+            gap: path.turnaround() + path.airtime(self.offered.paclen),
+            least: path.longest(&self.offered, frame + SYMBOL_LEN),
             airtime: path.charged_byte_time() * frame as u32 * frames as u32,
         }
     }
@@ -443,7 +446,7 @@ impl Sending for Sender {
     type Outcome = Ending;
 
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
-        let ours = self.cargo.offer.nonce;
+        let ours = self.offered.offer.nonce;
         match *packet {
             _ if framing != self.path.version().framing() => self.backlog.note_unproven(now),
             Packet::Status(status) if status.nonce == ours => {
@@ -478,23 +481,25 @@ impl Sending for Sender {
     }
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
-        if self.effort.is_futile(self.cargo.layout.symbols().saturating_sub(self.missing())) {
+        if self.effort.is_futile(self.offered.layout.symbols().saturating_sub(self.missing())) {
             return self.finish(Err(Failure::Futile));
         }
         let version = self.path.version();
         self.turn = self.turn.next(version);
-        let offer = (!self.introduced).then(|| self.cargo.offer_packet(self.turn, Cue::Burst, 0));
+        let offer = (!self.introduced).then(|| self.offered.offer_packet(self.turn, Cue::Burst, 0));
         let ahead = offer.as_ref().map_or(0, |offer| self.bytes_on_air(offer));
-        let frames: Vec<_> = (plan(&self.cargo, &self.path, &self.needs, &grant, ahead)
+        let frames: Vec<_> = (plan(&self.offered, &self.path, &self.needs, &grant, ahead)
             .into_iter())
-        .map(|planned| (planned, self.cargo.data_bytes(version, planned.check, planned.run.count)))
+        .map(|planned| {
+            (planned, self.offered.data_bytes(version, planned.check, planned.run.count))
+        })
         .collect();
         let flight =
             Flight::new(&frames, self.pacer(offer, &frames, now), &mut self.high_water, now);
 
         self.effort.record_burst(flight.symbols());
         (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
-        self.backlog.add(self.path.longest(&self.cargo, ahead + flight.bytes()), now);
+        self.backlog.add(self.path.longest(&self.offered, ahead + flight.bytes()), now);
         self.state = State::Bursting(flight);
         self.feed(now);
     }
@@ -537,11 +542,11 @@ impl Sending for Sender {
     }
 
     fn progress(&self) -> f64 {
-        1.0 - self.cargo.layout.share(self.missing())
+        1.0 - self.offered.layout.share(self.missing())
     }
 
     fn in_flight(&self) -> f64 {
-        self.cargo.layout.share(self.flight().map_or(0, Flight::symbols).min(self.missing()))
+        self.offered.layout.share(self.flight().map_or(0, Flight::symbols).min(self.missing()))
     }
 
     fn load(&self) -> Option<Load> {

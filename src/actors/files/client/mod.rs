@@ -1,0 +1,230 @@
+//! The file server's client.
+
+mod request;
+mod waiting;
+
+use super::{
+    external::ExternalPrograms,
+    inbox::ReceiveOptions,
+    options::SendOptions,
+    outgoing::Outgoing,
+    session::{Announcement, Incoming},
+    transfer::{Transfer, TransferError},
+};
+use crate::{
+    actors::blocking,
+    actors::{
+        lock,
+        station::{
+            Station,
+            outlet::Outlet,
+            routes::{Heard, Mailbox},
+        },
+    },
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            classic::Body,
+            command::Command,
+            file_id::FileId,
+            listing::{self, ListEntry},
+            packet::Packet,
+        },
+    },
+    store::{destination::Destination, folder::Folder, path::RemotePath},
+};
+use std::{
+    sync::{Arc, Mutex, atomic::AtomicU64},
+    time::Instant,
+};
+use tokio_util::sync::DropGuard;
+use waiting::BusyWait;
+
+/// Room for the most entries that a server lists, with long paths.
+const MAX_LISTING_SIZE: u64 = 16 * 1024 * 1024;
+
+/// Gives commands to one file server, one at a time.
+///
+/// A command is repeated until it is answered, and put again later if the server is busy. The
+/// server's refusals come back as [`TransferError::Refused`]. Dropping a future abandons its command.
+#[derive(Clone, Debug)]
+pub struct Client {
+    station: Station,
+    outlet: Outlet,
+    options: SendOptions,
+    pub(crate) external: ExternalPrograms,
+    /// How often the server has said that it is busy.
+    pub(crate) busy_responses: Arc<AtomicU64>,
+    /// When its present run of transfers began.
+    run_began: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Client {
+    /// `options` gives the path and the patience for commands, and says how to upload.
+    pub fn new(station: Station, server: Callsign, options: SendOptions) -> Self {
+        let outlet = Outlet::new(&station, server, options.via.clone());
+        Self {
+            station,
+            outlet,
+            options,
+            external: ExternalPrograms::default(),
+            busy_responses: Arc::default(),
+            run_began: Arc::default(),
+        }
+    }
+
+    /// Every file and directory that the server shows this station.
+    pub async fn list(&self) -> Result<Vec<ListEntry>, TransferError> {
+        let (mut transfer, listing) = self.start_list().await?;
+        let _cancel = transfer.cancel_on_drop();
+        transfer.finished().await?;
+        listing()
+    }
+
+    /// The transfer, and what reads its result once it has finished.
+    pub(crate) async fn start_list(
+        &self,
+    ) -> Result<
+        (Transfer, impl FnOnce() -> Result<Vec<ListEntry>, TransferError> + use<>),
+        TransferError,
+    > {
+        let (transfer, text) = self.fetch(Command::List, MAX_LISTING_SIZE).await?;
+        Ok((transfer, move || {
+            listing::parse(&text()).ok_or(TransferError::Corrupt("it is not a listing"))
+        }))
+    }
+
+    /// Downloads into memory: the transfer, and what yields the bytes once it has finished.
+    pub(crate) async fn fetch(
+        &self,
+        command: Command<'_>,
+        max_size: u64,
+    ) -> Result<(Transfer, impl FnOnce() -> Vec<u8> + use<>), TransferError> {
+        let bytes = Arc::new(Mutex::new(Vec::new()));
+        let sink = Arc::clone(&bytes);
+        let destination = Destination::Consumer(Arc::new(move |file| {
+            file.read_to_end(&mut lock(&sink)).map(drop)
+        }));
+        let transfer = self.download(command, destination, max_size).await?;
+        Ok((transfer, move || std::mem::take(&mut *lock(&bytes))))
+    }
+
+    /// Starts fetching `path`. It is saved under the last part of that, whatever the server calls
+    /// it, by the directory, `replace` and size limit of `options`.
+    pub async fn get(
+        &self,
+        path: &str,
+        options: &ReceiveOptions,
+    ) -> Result<Transfer, TransferError> {
+        let folder = Folder::new(&options.directory);
+        let checked = folder.clone();
+        blocking(move || checked.make_writable()).await?;
+        let destination = Destination::File {
+            folder,
+            path: RemotePath::file_name(path),
+            replace: options.replace,
+        };
+        self.download(Command::Get(path), destination, options.max_file_size).await
+    }
+
+    /// Starts uploading `file`, whose name is its path on the server.
+    pub async fn put(&self, file: Outgoing) -> Result<Transfer, TransferError> {
+        let path = file.name().to_owned();
+        let (id, _) = self.command(Command::Put(&path)).await?;
+        let server = self.outlet.peer();
+        Ok(match &self.external.sender {
+            Some(program) => program.send(&self.station, server, id, file),
+            None => self.station.send(
+                server,
+                file,
+                &SendOptions { file_id: Some(id), broadcast: None, ..self.options.clone() },
+            ),
+        })
+    }
+
+    /// Deletes a file, or a directory with its contents.
+    pub async fn delete(&self, path: &str) -> Result<(), TransferError> {
+        self.command(Command::Delete(path)).await.map(drop)
+    }
+
+    /// Renames a file or directory, unless the new name is in use.
+    pub async fn rename(&self, from: &str, to: &str) -> Result<(), TransferError> {
+        self.command(Command::Rename(from, to)).await.map(drop)
+    }
+
+    /// Makes a directory and its parents, unless they exist.
+    pub async fn make_directory(&self, path: &str) -> Result<(), TransferError> {
+        self.command(Command::MakeDirectory(path)).await.map(drop)
+    }
+
+    /// Returns the ID under which the server agreed, and its words.
+    pub(crate) async fn command(
+        &self,
+        command: Command<'_>,
+    ) -> Result<(FileId, String), TransferError> {
+        let mut wait = BusyWait::default();
+        loop {
+            let mut mailbox = self.claim();
+            let response = |_: &mut Mailbox, heard: Heard| match heard.packet {
+                Packet::Classic(_, Body::Response { message, .. }) => Some(message),
+                _ => None,
+            };
+            match self.request(command, &mut mailbox, wait.standing(), response).await {
+                Ok(message) => return Ok((mailbox.id, message)),
+                Err(error) => self.wait_if_busy(error, &mut wait).await?,
+            }
+        }
+    }
+
+    /// A success is not enough here: the command stands until a header follows, and a header
+    /// will do without it.
+    async fn download(
+        &self,
+        command: Command<'_>,
+        to: Destination,
+        max_size: u64,
+    ) -> Result<Transfer, TransferError> {
+        let mut wait = BusyWait::default();
+        loop {
+            let mut mailbox = self.claim();
+            let program = match &self.external.receiver {
+                Some(program) => Some(
+                    program
+                        .receive(
+                            &self.station,
+                            self.outlet.peer(),
+                            mailbox.id,
+                            to.clone(),
+                            max_size,
+                        )
+                        .await?,
+                ),
+                None => None,
+            };
+            let stop_helper = program.as_ref().map(Transfer::cancel_on_drop);
+            let opening = |mailbox: &mut Mailbox, heard: Heard| {
+                Announcement::read(&heard.packet, self.options.protocol)?;
+                mailbox.open_with(&heard.packet);
+                Some(heard)
+            };
+            match self.request(command, &mut mailbox, wait.standing(), opening).await {
+                Ok(heard) => {
+                    stop_helper.map(DropGuard::disarm);
+                    let in_process = || {
+                        Some(
+                            Incoming::new(&self.station, &heard, mailbox, self.options.protocol)?
+                                .accept(to, max_size, ()),
+                        )
+                    };
+                    return program
+                        .or_else(in_process)
+                        .ok_or(TransferError::Corrupt("its header cannot be read"));
+                }
+                Err(error) => {
+                    drop(stop_helper);
+                    self.wait_if_busy(error, &mut wait).await?;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! One command, repeated until it is answered.
+
+use super::Client;
+use crate::actors::station::access::Standing;
+use crate::{
+    actors::{
+        files::{
+            options::Protocol, session::unless_abort, signing::Signer, transfer::TransferError,
+        },
+        link::{Lane, Link},
+        now, sleep_until,
+        station::{
+            access, explain,
+            routes::{Heard, Mailbox},
+        },
+    },
+    codec::files::{
+        classic::Body, command::Command, file_id::FileId, framing::Framing, packet::Packet,
+        proof::Subject,
+    },
+    protocol::{
+        retry::{Retry, Verdict},
+        terms::Terms,
+    },
+    telemetry::{self, Repeat},
+};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, OptionFuture},
+};
+use std::time::{Duration, Instant};
+
+/// How long a command waits for another station's transfer before it is put anyway.
+const DEFERRAL: Duration = Duration::from_secs(40);
+/// Each attempt waits for this many more deferrals than the one before, up to the most.
+const DEFERRALS_PER_ATTEMPT: u32 = 4;
+const MAX_DEFERRALS: u32 = 20;
+/// Attempts on a channel that others are using, which say little about whether the server hears us.
+const CONTESTED_ATTEMPTS: u32 = 20;
+/// A server that has agreed may have to pack the file, or see to other transfers first. It gets
+/// this many times the usual wait.
+const WAITS_AFTER_AGREEING: u32 = 3;
+
+/// The length of that many deferrals, within their limit.
+pub(super) fn deferrals(count: u32) -> Duration {
+    DEFERRAL * count.min(MAX_DEFERRALS)
+}
+
+/// Why a command was not carried out.
+pub(super) enum RequestError {
+    /// The server has no place free, and may have one later.
+    Busy,
+    Failed(TransferError),
+}
+
+impl From<TransferError> for RequestError {
+    fn from(error: TransferError) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// One command, from its first attempt to its answer.
+pub(super) struct Request<'a> {
+    client: &'a Client,
+    id: FileId,
+    line: String,
+    framing: Framing,
+    starts_transfer: bool,
+    signer: Signer,
+    attempts: u32,
+    /// Whether the server has said anything.
+    answered: bool,
+    /// Whether it may be holding a place for a command that we no longer wait for.
+    outstanding: bool,
+}
+
+/// The timers of an request that has begun.
+struct Timers {
+    terms: Terms,
+    began: Instant,
+    retry: Retry,
+    /// Ends when the next attempt may go. While it is there, the retry timer does not run.
+    channel: Option<BoxFuture<'static, ()>>,
+}
+
+impl Timers {
+    fn await_answer(&mut self, wait: Duration) {
+        self.retry.start(Duration::ZERO, wait, now());
+        self.channel = None;
+    }
+}
+
+impl<'a> Request<'a> {
+    pub fn new(client: &'a Client, command: Command, id: FileId) -> Result<Self, TransferError> {
+        let line = command.to_string();
+        let packet = Packet::Classic(id, Body::Command(line.clone()));
+        let framing = [Framing::Checked, Framing::Plain]
+            .into_iter()
+            .filter(|&framing| {
+                framing == Framing::Plain || client.options.protocol != Protocol::Classic
+            })
+            .find(|&framing| packet.encoded_len(framing) <= client.options.paclen.into())
+            .ok_or_else(|| {
+                TransferError::Unsuitable("the command is too long to fit in a frame".into())
+            })?;
+        let (starts_transfer, signer) =
+            (command.starts_transfer(), Signer::new(client.options.key.clone()));
+        Ok(Self {
+            client,
+            id,
+            line,
+            framing,
+            starts_transfer,
+            signer,
+            attempts: 0,
+            answered: false,
+            outstanding: false,
+        })
+    }
+
+    /// Runs until the command is refused, or `accept` takes something that the server says.
+    /// A command that was put off has waited for the channel already.
+    pub async fn run<T>(
+        &mut self,
+        mailbox: &mut Mailbox,
+        standing: Standing,
+        accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
+    ) -> Result<T, RequestError> {
+        let terms = self.client.outlet.terms(self.id, self.client.options.patience());
+        let retry = Retry::new(terms.patience, terms.seed, now()).contended();
+        let channel = Some(if standing == Standing::PutOff {
+            async {}.boxed()
+        } else {
+            self.await_channel()
+        });
+        let (mut timers, stop) =
+            (Timers { terms, began: now(), retry, channel }, self.link().stop_token());
+        loop {
+            let deadline = timers.channel.is_none().then(|| timers.retry.deadline());
+            let step = tokio::select! {
+                biased;
+                () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
+                heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept).await,
+                Some(()) = OptionFuture::from(timers.channel.as_mut()) => self.attempt(&mut timers).await,
+                () = sleep_until(deadline) => self.handle_timeout(&mut timers),
+            };
+            if let Some(outcome) = step.transpose() {
+                self.outstanding = false;
+                return outcome;
+            }
+        }
+    }
+
+    fn link(&self) -> &Link {
+        self.client.station.link()
+    }
+
+    /// Waits for a pause in other stations' transfers, and for the duty cycle.
+    fn await_channel(&self) -> BoxFuture<'static, ()> {
+        let (link, longest) =
+            (self.link().clone(), deferrals(1 + self.attempts * DEFERRALS_PER_ATTEMPT));
+        Box::pin(async move {
+            if access::is_contested(&link) {
+                access::await_lull(&link, longest, Standing::Unanswered).await;
+            }
+            link.await_budget(Duration::ZERO).await;
+        })
+    }
+
+    fn packet(&self) -> Packet {
+        Packet::Classic(self.id, Body::Command(self.line.clone()))
+    }
+
+    async fn attempt<T>(&mut self, timers: &mut Timers) -> Result<Option<T>, RequestError> {
+        self.client.outlet.send_as(Lane::Control, &self.packet(), self.framing).await;
+        let crowded = self.link().channel().activity().is_crowded_since(timers.retry.started());
+        if crowded && self.attempts < CONTESTED_ATTEMPTS {
+            timers.retry.excuse(now());
+        }
+        match self.attempts {
+            0 => timers.retry.start(Duration::ZERO, timers.terms.first_wait(), now()),
+            _ => timers.retry.repeat(Duration::ZERO, now()),
+        }
+        (timers.channel, self.attempts, self.outstanding) =
+            (None, self.attempts + 1, self.starts_transfer);
+        Ok(None)
+    }
+
+    async fn handle_heard<T>(
+        &mut self,
+        heard: Option<Heard>,
+        timers: &mut Timers,
+        mailbox: &mut Mailbox,
+        accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
+    ) -> Result<Option<T>, RequestError> {
+        let heard = heard.ok_or(TransferError::Replaced)?;
+        if heard.packet.is_busy_response() {
+            return Err(RequestError::Busy);
+        }
+        let heard = unless_abort(heard)?;
+        let patient = self.attempts < CONTESTED_ATTEMPTS;
+        if heard.packet.challenge().is_some() {
+            let line = self.line_as_read(heard.framing);
+            self.signer.answer(&self.client.outlet, &heard, Subject::Command(&line)).await?;
+            if patient {
+                timers.await_answer(timers.terms.first_wait());
+            }
+            return Ok(None);
+        }
+        let accepted = accept(mailbox, heard);
+        if !std::mem::replace(&mut self.answered, true)
+            || (patient && access::is_contested(self.link()))
+        {
+            timers.await_answer(timers.terms.first_wait() * WAITS_AFTER_AGREEING);
+        }
+        Ok(accepted)
+    }
+
+    /// The command as a server that answers in this framing has read it, and so wants it signed.
+    /// One that knows of no check takes that for part of the line.
+    fn line_as_read(&self, answer: Framing) -> String {
+        match Packet::parse(&self.client.outlet.encode(&self.packet(), self.framing)) {
+            Some(Packet::Classic(_, Body::Command(with_check))) if answer == Framing::Plain => {
+                with_check
+            }
+            _ => self.line.clone(),
+        }
+    }
+
+    fn handle_timeout<T>(&mut self, timers: &mut Timers) -> Result<Option<T>, RequestError> {
+        let (server, verdict) =
+            (self.client.outlet.peer(), timers.retry.check(self.client.outlet.tick()));
+        if verdict != Verdict::Wait && !self.answered {
+            explain::unanswered(self.link(), server, self.attempts, timers.began);
+        }
+        match verdict {
+            Verdict::Wait => {}
+            Verdict::Repeat => {
+                telemetry::repeat(Repeat::Command);
+                timers.channel = Some(self.await_channel());
+            }
+            Verdict::GiveUp if self.answered => return Err(TransferError::Silence(server).into()),
+            Verdict::GiveUp => return Err(TransferError::NoAnswer(server).into()),
+        }
+        Ok(None)
+    }
+}
+
+/// Tells the server not to hold a place for a command that was dropped unanswered.
+impl Drop for Request<'_> {
+    fn drop(&mut self) {
+        if self.outstanding {
+            self.client.outlet.send_now(vec![Packet::abort(self.id, "cancelled")]);
+        }
+    }
+}

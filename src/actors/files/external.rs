@@ -1,0 +1,249 @@
+//! Transfers done by an outside `sender` or `receiver`, which reaches the TNC through the
+//! passthrough. The arguments are those that the classic server gives its own.
+
+use super::{
+    options::Protocol,
+    outgoing::Outgoing,
+    transfer::{Reporter, Transfer, TransferError},
+};
+use crate::{
+    actors::{blocking, services::passthrough::Passthrough, station::Station},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{fast::offer::Codec, file_id::FileId},
+        text::Printable,
+    },
+    store::{
+        blob::{Blob, Identity},
+        destination::Destination,
+    },
+    telemetry::Direction,
+};
+use futures::FutureExt;
+use std::{
+    io::{self, PipeReader, Read},
+    path::PathBuf,
+    process::Stdio,
+    time::Duration,
+};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, Command},
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
+
+/// A program connects within this time even on a small board, and a sender waits longer for its answer.
+const CONNECT_WAIT: Duration = Duration::from_secs(3);
+/// A receiver that has written nothing more for this long has written all that it has.
+const WRITE_PAUSE: Duration = Duration::from_millis(500);
+
+/// `None` means that transfers in that direction run in this process.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ExternalPrograms {
+    pub sender: Option<ExternalProgram>,
+    pub receiver: Option<ExternalProgram>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ExternalProgram {
+    pub program: PathBuf,
+    pub passthrough: Passthrough,
+    /// A server's external programs give up sooner than a client's, since others wait for them.
+    pub impatient: bool,
+}
+
+impl ExternalProgram {
+    pub fn send(&self, station: &Station, to: Callsign, id: FileId, file: Outgoing) -> Transfer {
+        let mut command = self.command(station);
+        command.args([
+            format!("-receiver-callsign={to}"),
+            "-stdin".into(),
+            format!("-file-name={}", file.name()),
+        ]);
+        command.arg(format!("-fileid={id}"));
+        if self.impatient {
+            command.args(["-timeout-seconds=5", "-timeout-retries=3"]);
+        }
+        let (transfer, reporter) =
+            Transfer::new(Direction::Sent, to, file.name(), station.link().stop_token());
+        let program = self.clone();
+        let cancel = reporter.cancel.clone();
+        let work = async move {
+            let (input, mut feed) = io::pipe()?;
+            let child = program.spawn(command.stdin(input))?;
+            drop(command);
+            let copy = blocking(move || io::copy(&mut file.open()?, &mut feed));
+            let (size, status) = tokio::join!(copy, program.wait(child));
+            status?;
+            Ok((size?, None))
+        };
+        supervise(station, reporter, async move {
+            cancel.run_until_cancelled(work).await.unwrap_or(Err(TransferError::Cancelled))
+        });
+        transfer
+    }
+
+    /// Returns once the external program is listening.
+    pub async fn receive(
+        &self,
+        station: &Station,
+        from: Callsign,
+        id: FileId,
+        destination: Destination,
+        max_size: u64,
+    ) -> io::Result<Transfer> {
+        let mut command = self.command(station);
+        command.args([format!("-callsigns={from}"), format!("-fileid={id}"), "-one-file".into()]);
+        command.args(self.impatient.then_some("-one-file-header-timeout=10")).arg("-stdout");
+        let (output, sink) = io::pipe()?;
+        let connected = self.passthrough.next_client();
+        let child = self.spawn(command.stdout(sink))?;
+        drop(command);
+        // If it is slow to start, the sender repeats its header.
+        let _ = timeout(CONNECT_WAIT, connected).await;
+
+        let (transfer, reporter) = Transfer::new(
+            Direction::Received,
+            from,
+            destination.name(),
+            station.link().stop_token(),
+        );
+        let (program, cancel) = (self.clone(), reporter.cancel.clone());
+        supervise(station, reporter, async move {
+            let (mut file, identity) = program.collect(child, output, max_size, cancel).await?;
+            let saved_as =
+                blocking(move || destination.deliver(file.reader()?, Codec::Stored, identity))
+                    .await?;
+            Ok((identity.size, saved_as))
+        });
+        Ok(transfer)
+    }
+
+    /// The file that `child` writes to `output`.
+    ///
+    /// A receiver writes only a whole file, which it has acknowledged, and then stays for the
+    /// farewell. If that is lost, the station's next command cancels it, and the file must be kept.
+    async fn collect(
+        &self,
+        child: Child,
+        output: PipeReader,
+        max_size: u64,
+        cancel: CancellationToken,
+    ) -> Result<(Blob, Identity), TransferError> {
+        let (count, written) = watch::channel(0);
+        let output = Counted { output, count }.take(max_size.saturating_add(1));
+        let file = blocking(move || Blob::snapshot(output)).map(Ok);
+        let ending = async {
+            tokio::select! {
+                status = self.wait(child) => Ok((status, None)),
+                size = cancel.cancelled().then(|()| settled(written)) => match size {
+                    0 => Err(TransferError::Cancelled),
+                    size => Ok((Ok(()), Some(size))),
+                },
+            }
+        };
+        let (file, (status, size_when_killed)) = tokio::try_join!(file, ending)?;
+        let (file, identity) = file?;
+        if identity.size > max_size {
+            return Err(TransferError::too_large(max_size));
+        }
+        status?;
+        match size_when_killed {
+            Some(size) if size != identity.size => Err(TransferError::Cancelled),
+            _ => Ok((file, identity)),
+        }
+    }
+
+    fn command(&self, station: &Station) -> Command {
+        let (host, port) = self.passthrough.local_address();
+        let mut command = Command::new(&self.program);
+        command.args([
+            "-connection=tcp".to_owned(),
+            format!("-host={host}"),
+            format!("-port={port}"),
+        ]);
+        command.arg(format!("-my-callsign={}", station.callsign()));
+        // If the external program is one of ours, our own settings must not reach it.
+        for (name, _) in std::env::vars_os()
+            .filter(|(name, _)| name.as_encoded_bytes().starts_with(b"KISSFERRY_"))
+        {
+            command.env_remove(name);
+        }
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true);
+        command
+    }
+
+    fn spawn(&self, command: &mut Command) -> io::Result<Child> {
+        command.spawn().map_err(|error| {
+            io::Error::other(format!("cannot run {}: {error}", self.program.display()))
+        })
+    }
+
+    async fn wait(&self, mut child: Child) -> io::Result<()> {
+        let mut last = Vec::new();
+        if let Some(mut lines) = child.stderr.take().map(|log| BufReader::new(log).split(b'\n')) {
+            while let Some(line) = lines.next_segment().await? {
+                debug!("{}: {}", self.program.display(), Printable(&line));
+                last = line;
+            }
+        }
+        match child.wait().await? {
+            status if status.success() => Ok(()),
+            status => Err(io::Error::other(format!(
+                "{} ended with {status}: {}",
+                self.program.display(),
+                Printable(last)
+            ))),
+        }
+    }
+}
+
+/// An external program's output, and how much of it has been read.
+struct Counted {
+    output: PipeReader,
+    count: watch::Sender<u64>,
+}
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.output.read(buffer)?;
+        self.count.send_modify(|count| *count += len as u64);
+        Ok(len)
+    }
+}
+
+/// The count, once it has stopped growing.
+async fn settled(count: watch::Receiver<u64>) -> u64 {
+    loop {
+        let before = *count.borrow();
+        sleep(WRITE_PAUSE).await;
+        if *count.borrow() == before {
+            return before;
+        }
+    }
+}
+
+/// Reports on `work`, which yields the size and where the file went.
+fn supervise(
+    station: &Station,
+    mut reporter: Reporter,
+    work: impl Future<Output = Result<(u64, Option<PathBuf>), TransferError>> + Send + 'static,
+) {
+    station.link().spawn(async move {
+        reporter.protocol = Protocol::Classic;
+        match work.await {
+            Ok((size, saved_as)) => {
+                reporter.set_size(size);
+                reporter.succeed(saved_as);
+            }
+            Err(error) => reporter.fail(error),
+        }
+    });
+}

@@ -1,0 +1,260 @@
+//! Listening for files.
+
+use super::{
+    options::Protocol,
+    ping,
+    session::{Announcement, Incoming},
+    stall::StallWatch,
+    transfer::Transfer,
+};
+use crate::{
+    actors::{
+        blocking,
+        station::{
+            Station,
+            outlet::Outlet,
+            routes::{Heard, Mailbox, Unrouted},
+        },
+    },
+    codec::{
+        ax25::{callsign::Callsign, pattern::CallsignSet},
+        files::{classic::Body, file_id::FileId, keys::TrustedKeys, packet::Packet},
+    },
+    store::{
+        destination::{Consumer, Destination},
+        folder::Folder,
+        path::RemotePath,
+    },
+};
+use std::{
+    fmt, io,
+    path::PathBuf,
+    sync::{Arc, Weak},
+};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, warn};
+
+/// A day on the air at 9600 bit/s.
+pub(crate) const DEFAULT_MAX_FILE_SIZE: u64 = 100 * 1024 * 1024;
+/// More than one channel can carry at a time, and few enough to bound what forged headers can hold.
+const MAX_TRANSFERS: usize = 64;
+
+/// Which files to accept, and where to put them.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct ReceiveOptions {
+    /// Where files are saved. It is made if it is missing.
+    pub directory: PathBuf,
+    /// Overwrite a file of the same name, instead of saving as `name_1.ext`. Off by default.
+    pub replace: bool,
+    /// Larger files are refused before they are sent. The default is 100 MiB.
+    pub max_file_size: u64,
+    /// Other stations are ignored. The default is everyone.
+    pub callsigns: CallsignSet,
+    /// Transfers under any other ID are ignored.
+    pub file_id: Option<FileId>,
+    /// The callsigns that must sign their files. By default, none.
+    pub trusted_keys: TrustedKeys,
+    /// The only protocol to accept. By default, both.
+    pub protocol: Protocol,
+    /// Also take files that are broadcast, whatever their destination. Off by default.
+    pub accept_broadcast: bool,
+    /// Takes every file instead of the directory.
+    pub(crate) divert_all: Option<Consumer>,
+    /// Takes the file of this name instead of the directory.
+    pub(crate) divert_named: Option<(String, Consumer)>,
+}
+
+impl ReceiveOptions {
+    /// The defaults, saving in `directory`.
+    pub fn new(directory: impl Into<PathBuf>) -> Self {
+        Self {
+            directory: directory.into(),
+            replace: false,
+            max_file_size: DEFAULT_MAX_FILE_SIZE,
+            callsigns: CallsignSet::everyone(),
+            file_id: None,
+            trusted_keys: TrustedKeys::default(),
+            protocol: Protocol::Auto,
+            accept_broadcast: false,
+            divert_all: None,
+            divert_named: None,
+        }
+    }
+}
+
+impl fmt::Debug for ReceiveOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReceiveOptions").field("directory", &self.directory).finish_non_exhaustive()
+    }
+}
+
+impl Station {
+    /// Starts listening for files, in place of any earlier inbox or server of this callsign.
+    ///
+    /// Fails if the directory cannot be made or written to.
+    pub async fn receive(&self, options: ReceiveOptions) -> io::Result<Inbox> {
+        Inbox::open(self.clone(), options).await
+    }
+}
+
+/// The files that other stations offer. Each is taken up when [`Inbox::next`] returns it.
+pub struct Inbox {
+    station: Station,
+    options: ReceiveOptions,
+    folder: Folder,
+    unrouted: mpsc::Receiver<Unrouted>,
+    /// Each is taken for as long as its session holds the other end of the `Weak`.
+    places: Vec<(Weak<()>, StallWatch)>,
+    pings: ping::Responder,
+    stop: CancellationToken,
+}
+
+impl Inbox {
+    async fn open(station: Station, options: ReceiveOptions) -> io::Result<Self> {
+        let unrouted =
+            station.link().channel().routes.listen(station.callsign(), options.accept_broadcast);
+        let folder = Folder::new(&options.directory);
+        if options.divert_all.is_none() {
+            let folder = folder.clone();
+            blocking(move || folder.make_writable()).await?;
+        }
+        let (places, stop) = (Vec::new(), station.link().stop_token());
+        Ok(Self {
+            station,
+            options,
+            folder,
+            unrouted,
+            places,
+            pings: ping::Responder::default(),
+            stop,
+        })
+    }
+
+    /// The next transfer, already under way, or `None` once the link is closed. Cancel safe.
+    ///
+    /// Call it again at once to take files from several stations at a time.
+    pub async fn next(&mut self) -> Option<Transfer> {
+        loop {
+            match self.stop.run_until_cancelled(self.unrouted.recv()).await?? {
+                Unrouted::Other(heard) => self.handle_other(&heard),
+                Unrouted::Opening(heard, mailbox) => {
+                    if let Some(transfer) = self.handle_opening(&heard, *mailbox) {
+                        return Some(transfer);
+                    }
+                }
+            }
+        }
+    }
+
+    fn handle_other(&mut self, heard: &Heard) {
+        let caller = heard.envelope.source;
+        match heard.packet {
+            _ if !heard.packet.is_call() => {}
+            // What an older station would answer in place of the ping that came with it.
+            Packet::Classic(_, Body::Command(ref line)) if line == ping::PROBE_COMMAND => {}
+            Packet::Classic(..) => self.ignore(
+                caller,
+                "a command",
+                format_args!("this is no file server; see `serve`"),
+            ),
+            _ if self.allows(caller) => {
+                Outlet::replying(&self.station, heard).send_now(self.pings.pongs(
+                    heard,
+                    false,
+                    self.options.protocol,
+                ));
+            }
+            _ => {}
+        }
+    }
+
+    /// What is not taken gets silence, not a refusal: another program may take it under the same callsign.
+    fn handle_opening(&mut self, heard: &Heard, mailbox: Mailbox) -> Option<Transfer> {
+        let caller = heard.envelope.source;
+        let Some(incoming) = Incoming::new(&self.station, heard, mailbox, self.options.protocol)
+        else {
+            self.ignore(
+                caller,
+                "an offer",
+                format_args!("it is in the fast protocol, and --protocol is classic"),
+            );
+            return None;
+        };
+        if incoming.announcement.name == ping::PROBE_NAME || !self.allows(caller) {
+            return None;
+        }
+        if let Some(id) = self.options.file_id.filter(|&id| id != incoming.id()) {
+            self.ignore(
+                caller,
+                "a transfer",
+                format_args!("its ID is {}, and --fileid is {id}", incoming.id()),
+            );
+            return None;
+        }
+        if !self.make_room() {
+            debug!("ignoring {caller} for now: {MAX_TRANSFERS} transfers are under way");
+            return None;
+        }
+        let destination = self.destination(&incoming.announcement);
+        let slot = Arc::new(());
+        let place = Arc::downgrade(&slot);
+        let transfer = incoming.trusting(&self.options.trusted_keys).accept(
+            destination,
+            self.options.max_file_size,
+            slot,
+        );
+        self.places.push((place, transfer.stall_watch()));
+        Some(transfer)
+    }
+
+    /// Tells the operator of a caller that is not allowed.
+    fn allows(&self, caller: Callsign) -> bool {
+        let allowed = self.options.callsigns.contains(caller);
+        if !allowed {
+            self.ignore(
+                caller,
+                "calls",
+                format_args!("it is not an allowed callsign; see --callsigns"),
+            );
+        }
+        allowed
+    }
+
+    fn ignore(&self, caller: Callsign, subject: &'static str, reason: fmt::Arguments) {
+        self.station.link().channel().explain_ignoring(caller, subject, reason);
+    }
+
+    /// Whether there is a place for one more transfer, if need be that of one which has stalled.
+    fn make_room(&mut self) -> bool {
+        self.places.retain(|(slot, _)| slot.strong_count() > 0);
+        if self.places.len() >= MAX_TRANSFERS
+            && let Some(index) = StallWatch::cancel_most_stalled(
+                self.places.iter().map(|(_, stall_watch)| stall_watch).enumerate(),
+            )
+        {
+            warn!("cancelling a stalled transfer to make room for a new one");
+            self.places.swap_remove(index);
+        }
+        self.places.len() < MAX_TRANSFERS
+    }
+
+    fn destination(&self, file: &Announcement) -> Destination {
+        let named = self.options.divert_named.as_ref().filter(|(name, _)| *name == file.name);
+        match self.options.divert_all.as_ref().or(named.map(|(_, consumer)| consumer)) {
+            Some(consumer) => Destination::Consumer(Arc::clone(consumer)),
+            None => Destination::File {
+                folder: self.folder.clone(),
+                path: RemotePath::file_name(&file.name),
+                replace: self.options.replace,
+            },
+        }
+    }
+}
+
+impl fmt::Debug for Inbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inbox").field("options", &self.options).finish_non_exhaustive()
+    }
+}

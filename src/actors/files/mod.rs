@@ -1,0 +1,14 @@
+//! Sending, receiving, serving and fetching files.
+
+pub(crate) mod client;
+pub(crate) mod external;
+pub(crate) mod inbox;
+pub(crate) mod options;
+pub(crate) mod outgoing;
+pub(crate) mod ping;
+pub(crate) mod server;
+mod session;
+mod signing;
+mod stall;
+pub(crate) mod transfer;
+pub(crate) mod watcher;

@@ -1,0 +1,226 @@
+//! Asking whether a station is there, and answering that question.
+
+use super::options::Protocol;
+use crate::{
+    actors::{
+        link::Lane,
+        now,
+        station::{
+            Station,
+            outlet::Outlet,
+            routes::{Heard, Side},
+        },
+    },
+    codec::{
+        ax25::{Via, callsign::Callsign},
+        files::{
+            classic::{self, HEADER_SEQ, Header},
+            fast::{
+                Body, Pong,
+                offer::{Codec, Features, Offer, Packing},
+            },
+            framing::Framing,
+            packet::Packet,
+        },
+    },
+    protocol::{meter::TOGETHER, retry::Patience, terms::Terms},
+};
+use std::time::{Duration, Instant};
+use tokio::time::timeout_at;
+
+/// The name in the header that draws an answer from a receiver that knows no ping.
+pub(crate) const PROBE_NAME: &str = ".kissferry-ping";
+/// A command that no server knows, and that each answers with a list of those it does.
+pub(crate) const PROBE_COMMAND: &str = "PING";
+/// The padding that makes a pong long enough to time: 0.1 s at 9600 bit/s. Every TNC carries it.
+const PADDING: usize = 96;
+/// A ping that follows another sooner than this may be of the same transmission. It gets no answer,
+/// or the answers would pile up in the TNC.
+const LEAST_GAP: Duration = Duration::from_millis(1500);
+/// The time to leave between pings, which allows for a TNC that delays one more than the next.
+pub(crate) const INTERVAL: Duration = Duration::from_millis(2500);
+/// The bits of a byte that holds zero, which is never stuffed.
+const BITS_PER_BYTE: f64 = 8.0;
+
+/// What a station has shown that it speaks, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Dialect {
+    /// A file server that answers a command and no ping: the Go suite's, or one of version 1.
+    OlderServer,
+    /// One of version 1 that does nothing for our callsign without a signature.
+    OlderStationWithKeys,
+    ClassicReceiver,
+    Version1Receiver,
+    /// One that knows a ping.
+    Version2 {
+        serves: bool,
+        classic_only: bool,
+    },
+}
+
+/// The answer to one ping.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Echo {
+    pub dialect: Dialect,
+    pub round_trip: Duration,
+    /// Bits per second, from the gap between two frames of the answer.
+    pub bitrate: Option<f64>,
+}
+
+/// What goes with a ping.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Probe {
+    /// Ask for an answer that is long enough to time.
+    pub timed: bool,
+    /// Add a command and a header, which stations that know no ping answer.
+    pub for_older: bool,
+}
+
+/// Sends one ping, and waits for as long as its answer can take.
+pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Probe) -> Option<Echo> {
+    let outlet = Outlet::new(station, to, via.clone());
+    let terms = outlet.terms(station.next_id(), Patience::DEFAULT);
+    let (id, token) = (terms.id, terms.nonce());
+    let mut mailbox = station.link().channel().routes.claim(
+        (station.callsign(), to),
+        id,
+        Side::Sending { nonce: token },
+    );
+
+    let padding = if probe.timed { PADDING } else { 0 };
+    let mut frames = vec![(Packet::Fast(id, Body::Ping { token, padding }), Framing::Checked)];
+    if probe.for_older {
+        frames.push((
+            Packet::Classic(id, classic::Body::Command(PROBE_COMMAND.into())),
+            Framing::Plain,
+        ));
+        frames.push((probe_header(&terms), Framing::Plain));
+    }
+    station.link().await_budget(Duration::ZERO).await;
+    let sent = now();
+    for (packet, framing) in &frames {
+        outlet.send_as(Lane::Control, packet, *framing).await;
+    }
+
+    // These frames are about twice as long as the header and answer that the first wait is meant for.
+    let mut listener = Listener {
+        terms,
+        sent,
+        until: sent + terms.first_wait() * 2,
+        echo: None,
+        first_copy: None,
+    };
+    while let Ok(Some(heard)) = timeout_at(listener.until.into(), mailbox.recv()).await {
+        listener.handle(&heard);
+    }
+    if listener.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
+        outlet.send(Lane::Control, &Packet::abort(id, "only a ping")).await;
+    }
+    listener.echo
+}
+
+/// A header for one byte that never comes, which asks to be forgotten after a second.
+fn probe_header(terms: &Terms) -> Packet {
+    let (name, size, md5) = (PROBE_NAME.to_owned(), 1, [0; 16]);
+    let packing = Packing { codec: Codec::Stored, len: size, crc: 0 };
+    let offer = Offer {
+        name: name.clone(),
+        size,
+        md5,
+        packing,
+        nonce: terms.nonce(),
+        features: Features::NONE,
+    };
+    let header = Header {
+        timeout_seconds: 1,
+        timeout_retries: 0,
+        name,
+        size,
+        packed_size: size,
+        md5,
+        base64: false,
+        compressed: false,
+        last_seq: HEADER_SEQ + 1,
+        extension: Some(offer.extension()),
+    };
+    Packet::Classic(terms.id, classic::Body::Header(header))
+}
+
+/// Gathers the frames of one answer.
+struct Listener {
+    terms: Terms,
+    sent: Instant,
+    until: Instant,
+    echo: Option<Echo>,
+    /// When a frame came that said that another follows at once.
+    first_copy: Option<Instant>,
+}
+
+impl Listener {
+    fn handle(&mut self, heard: &Heard) {
+        let (dialect, doubled) = match heard.packet {
+            _ if heard.envelope.via.passed() < heard.envelope.via.len() => return,
+            Packet::Fast(_, Body::Pong(Pong { token, serves, classic_only, doubled, .. }))
+                if token == self.terms.nonce() =>
+            {
+                (Dialect::Version2 { serves, classic_only }, doubled)
+            }
+            Packet::Status(status) => (Dialect::Version1Receiver, status.doubled),
+            Packet::Classic(_, classic::Body::Ack(_)) => (Dialect::ClassicReceiver, false),
+            _ if heard.packet.challenge().is_some() => (Dialect::OlderStationWithKeys, false),
+            Packet::Classic(_, classic::Body::Response { .. }) => (Dialect::OlderServer, false),
+            _ => return,
+        };
+        let echo = self.echo.get_or_insert(Echo {
+            dialect,
+            round_trip: heard.at - self.sent,
+            bitrate: None,
+        });
+        echo.dialect = echo.dialect.max(dialect);
+        if let Some(gap) =
+            self.first_copy.map(|first| heard.at - first).filter(|&gap| gap >= TOGETHER)
+        {
+            let bytes = self.terms.bytes_on_air(&heard.packet, heard.framing);
+            echo.bitrate = Some(bytes as f64 * BITS_PER_BYTE / gap.as_secs_f64());
+        }
+        self.first_copy = doubled.then_some(heard.at);
+        // A second copy cannot take longer than the whole round trip did.
+        self.until = heard.at + if doubled { echo.round_trip } else { Duration::ZERO };
+    }
+}
+
+/// Answers pings, whoever sends them, as long as they leave room for the answers.
+#[derive(Debug, Default)]
+pub(crate) struct Responder {
+    last_ping: Option<Instant>,
+}
+
+impl Responder {
+    /// The answer to `heard` if it is a ping, with no more padding than it had.
+    pub fn pongs(&mut self, heard: &Heard, serves: bool, accepted: Protocol) -> Vec<Packet> {
+        let Packet::Fast(id, Body::Ping { token, padding }) = heard.packet else {
+            return Vec::new();
+        };
+        // A ping that is overheard on its way to a digipeater is answered when that has repeated it.
+        if heard.envelope.via.passed() < heard.envelope.via.len()
+            || self.last_ping.replace(heard.at).is_some_and(|last| heard.at - last < LEAST_GAP)
+        {
+            return Vec::new();
+        }
+        let pong = |doubled, padding| {
+            Packet::Fast(
+                id,
+                Body::Pong(Pong {
+                    token,
+                    serves,
+                    classic_only: accepted == Protocol::Classic,
+                    doubled,
+                    padding,
+                }),
+            )
+        };
+        let mut pongs = vec![pong(padding > 0, 0)];
+        pongs.extend((padding > 0).then(|| pong(false, padding.min(PADDING))));
+        pongs
+    }
+}

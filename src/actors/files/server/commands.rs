@@ -1,0 +1,136 @@
+//! Checking a command against the rules, and doing its disk work.
+
+use super::ServeOptions;
+use crate::{
+    actors::files::outgoing::Outgoing,
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            command::{Command, Denial, LISTING_NAME, MAX_PATH_LEN},
+            listing,
+        },
+    },
+    store::{destination::Destination, folder::Folder, path::RemotePath},
+};
+use std::io::{self, Write};
+use tracing::warn;
+
+/// What follows a successful response.
+pub(super) enum FollowUp {
+    Nothing,
+    Send(Outgoing),
+    Receive(Upload),
+}
+
+#[derive(Clone)]
+pub(super) struct Upload {
+    pub destination: Destination,
+    pub max_size: u64,
+}
+
+pub(super) fn authorise(
+    options: &ServeOptions,
+    peer: Callsign,
+    command: Command,
+) -> Result<(), Denial> {
+    let allowed = match command {
+        Command::List | Command::Get(_) => &options.readers,
+        Command::Put(_) => &options.writers,
+        Command::Delete(_) | Command::Rename(..) | Command::MakeDirectory(_) => &options.admins,
+    };
+    allowed.contains(peer).then_some(()).ok_or(Denial::Callsign)
+}
+
+/// Returns the text of the response. Blocks.
+pub(super) fn carry_out(
+    options: &ServeOptions,
+    peer: Callsign,
+    command: Command,
+) -> Result<(&'static str, FollowUp), Denial> {
+    let (served, uploads) = if options.per_callsign {
+        let home = home(options, peer);
+        (home.clone(), home)
+    } else {
+        (Folder::new(&options.directory), Folder::new(options.uploads()))
+    };
+    let done = |text| (text, FollowUp::Nothing);
+    Ok(match command {
+        Command::List => {
+            let entries = served
+                .list()
+                .inspect_err(|error| warn!("cannot list {}: {error}", served.path().display()));
+            let listing = listing::emit(&entries.map_err(|_| Denial::CannotList)?);
+            ("LIST OK", FollowUp::Send(Outgoing::bytes(LISTING_NAME, listing)))
+        }
+        Command::Get(text) => {
+            // A hidden file is not even admitted to exist.
+            let hidden = RemotePath::parse(text) == Err(Denial::NameNotAllowed);
+            let path = if hidden { Err(Denial::CannotRead) } else { existing(text) }?;
+            ("GET OK", FollowUp::Send(Outgoing::reader(path.as_str(), served.open(&path)?)))
+        }
+        Command::Put(path) => {
+            ("PUT OK - WAITING FOR FILE", FollowUp::Receive(upload(options, uploads, new(path)?)?))
+        }
+        Command::Delete(path) => served.delete(&existing(path)?).map(|()| done("DEL OK"))?,
+        Command::Rename(from, to) => {
+            served.rename(&existing(from)?, &new(to)?).map(|()| done("REN OK"))?
+        }
+        Command::MakeDirectory(path) => match served.make_directory(&new(path)?)? {
+            true => done("MKD OK"),
+            false => done("DIRECTORY ALREADY EXISTS"),
+        },
+    })
+}
+
+fn existing(text: &str) -> Result<RemotePath, Denial> {
+    let path = RemotePath::parse(text)?;
+    if text.len() > MAX_PATH_LEN {
+        Err(Denial::NameTooLong)
+    } else if path.as_str().eq_ignore_ascii_case(LISTING_NAME) {
+        Err(Denial::NameNotAllowed)
+    } else {
+        Ok(path)
+    }
+}
+
+/// A name that we are to create must not be one that trips up REN, or the operator's shell.
+fn new(text: &str) -> Result<RemotePath, Denial> {
+    let path = existing(text)?;
+    if text.contains(['|', '*', '?', '<', '>']) { Err(Denial::NameCharacters) } else { Ok(path) }
+}
+
+fn upload(options: &ServeOptions, folder: Folder, path: RemotePath) -> Result<Upload, Denial> {
+    folder.check_upload(&path)?;
+    let mut max_size = options.max_file_size;
+    if let Some(quota) = options.quota {
+        let used = folder.usage(options.replace.then_some(&path)).unwrap_or(u64::MAX);
+        max_size =
+            quota.checked_sub(used).filter(|&room| room > 0).ok_or(Denial::Quota)?.min(max_size);
+    }
+    Ok(Upload {
+        destination: Destination::File { folder, path, replace: options.replace },
+        max_size,
+    })
+}
+
+/// A station's own directory, made on its first visit. If that fails, so does its command.
+fn home(options: &ServeOptions, peer: Callsign) -> Folder {
+    let name = RemotePath::file_name(&peer.to_string());
+    let base = Folder::new(&options.directory);
+    let home = base.child(&name);
+    let welcome = format!(
+        "Welcome, {peer}.\n\nThis directory is yours: LIST, GET, PUT, DEL, REN and MKD all work here.\n"
+    );
+    let made = base.make_directory(&name).map_err(io::Error::other).and_then(|new| match new {
+        true => home
+            .save(&RemotePath::file_name("README.txt"), false, |file| {
+                file.write_all(welcome.as_bytes())
+            })
+            .map(drop),
+        false => Ok(()),
+    });
+    if let Err(error) = made {
+        warn!("cannot set up {}: {error}", home.path().display());
+    }
+    home
+}

@@ -1,0 +1,105 @@
+//! The file server.
+
+mod commands;
+mod dispatcher;
+mod responses;
+mod unsigned;
+
+use super::{external::ExternalPrograms, inbox::DEFAULT_MAX_FILE_SIZE, options::SendOptions};
+use crate::{
+    actors::{blocking, station::Station},
+    codec::{ax25::pattern::CallsignSet, files::keys::TrustedKeys},
+    store::folder::Folder,
+};
+use std::{io, path::PathBuf};
+
+/// What a file server offers, and to whom.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ServeOptions {
+    /// The directory to serve, or the one that holds each station's own.
+    pub directory: PathBuf,
+    /// Gives each station a subdirectory named after it, as the only one that it sees.
+    pub per_callsign: bool,
+    /// Where uploads go, unless each station has its own directory. By default, the served one.
+    pub save_directory: Option<PathBuf>,
+    /// Who may LIST and GET.
+    pub readers: CallsignSet,
+    /// Who may PUT.
+    pub writers: CallsignSet,
+    /// Who may DEL, REN and MKD.
+    pub admins: CallsignSet,
+    /// The callsigns that must sign their commands and uploads. By default, none.
+    pub trusted_keys: TrustedKeys,
+    /// An upload overwrites a file of the same name, instead of becoming `name_1.ext`.
+    pub replace: bool,
+    /// Stations past this many transfers are asked to wait. The default is 1.
+    pub max_concurrency: usize,
+    /// The largest upload. The default is 100 MiB.
+    pub max_file_size: u64,
+    /// The bytes that the directory a station uploads to may hold.
+    pub quota: Option<u64>,
+    /// How to send. The path and the ID come from each command. Its protocol also holds for uploads.
+    pub send: SendOptions,
+    pub(crate) external: ExternalPrograms,
+}
+
+impl ServeOptions {
+    /// One directory that anyone may read, and no one may change.
+    pub fn shared(directory: impl Into<PathBuf>) -> Self {
+        Self {
+            directory: directory.into(),
+            per_callsign: false,
+            save_directory: None,
+            readers: CallsignSet::everyone(),
+            writers: CallsignSet::default(),
+            admins: CallsignSet::default(),
+            trusted_keys: TrustedKeys::default(),
+            replace: false,
+            max_concurrency: 1,
+            max_file_size: DEFAULT_MAX_FILE_SIZE,
+            quota: None,
+            send: SendOptions::default(),
+            external: ExternalPrograms::default(),
+        }
+    }
+
+    /// A directory for each station, in which it may do anything.
+    pub fn per_callsign(directory: impl Into<PathBuf>) -> Self {
+        let (writers, admins) = (CallsignSet::everyone(), CallsignSet::everyone());
+        Self { per_callsign: true, writers, admins, ..Self::shared(directory) }
+    }
+
+    pub(crate) fn uploads(&self) -> &PathBuf {
+        self.save_directory.as_ref().filter(|_| !self.per_callsign).unwrap_or(&self.directory)
+    }
+
+    fn check_directories(&self) -> io::Result<()> {
+        let named = |action: &str, path: &PathBuf, error: io::Error| {
+            io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display()))
+        };
+        if !self.per_callsign {
+            std::fs::read_dir(&self.directory)
+                .map_err(|error| named("serve", &self.directory, error))?;
+        }
+        if self.per_callsign || self.writers != CallsignSet::default() {
+            Folder::new(self.uploads())
+                .make_writable()
+                .map_err(|error| named("save in", self.uploads(), error))?;
+        }
+        Ok(())
+    }
+}
+
+impl Station {
+    /// Starts a file server, which runs until the link closes, in place of any earlier inbox or
+    /// server of this callsign.
+    ///
+    /// Fails if a directory cannot be used.
+    pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
+        let unrouted = self.link().channel().routes.listen(self.callsign(), false);
+        let options = blocking(move || options.check_directories().map(|()| options)).await?;
+        self.link().spawn(dispatcher::Dispatcher::new(self.clone(), options).run(unrouted));
+        Ok(())
+    }
+}

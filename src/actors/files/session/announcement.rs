@@ -1,0 +1,56 @@
+//! What the header or offer that opens a transfer says about its file.
+
+use crate::{
+    actors::files::options::Protocol,
+    codec::files::{
+        classic::{Body, Header},
+        fast::{self, offer::Offer},
+        keys::PublicKey,
+        packet::Packet,
+    },
+    protocol::retry::Patience,
+    store::blob::Identity,
+};
+use std::time::Duration;
+
+/// The protocol that the transfer is to go on in.
+#[derive(Clone, Debug)]
+pub(super) enum Form {
+    Classic(Header),
+    /// With the silence after which the sender gives up.
+    Fast(Offer, Duration),
+}
+
+/// What a sender says about its file.
+#[derive(Clone, Debug)]
+pub(crate) struct Announcement {
+    pub name: String,
+    pub(super) identity: Identity,
+    pub(super) form: Form,
+    pub(super) packet: Packet,
+    /// What this station was told to accept.
+    pub(super) accepted: Protocol,
+    /// One of these must sign for it, unless there is none.
+    pub(super) keys: Vec<PublicKey>,
+}
+
+impl Announcement {
+    /// `None` unless `packet` opens a transfer that can be answered by a station limited to `accepted`.
+    pub fn read(packet: &Packet, accepted: Protocol) -> Option<Self> {
+        let form = match (packet, packet.offer().filter(|_| accepted != Protocol::Classic)) {
+            (Packet::Classic(_, Body::Header(header)), None) => Form::Classic(header.clone()),
+            (Packet::Classic(_, Body::Header(header)), Some(offer)) => Form::Fast(
+                offer,
+                Patience::requested(header.timeout_seconds, header.timeout_retries).silence(),
+            ),
+            (Packet::Fast(_, fast::Body::Offer { silence, .. }), Some(offer)) => {
+                Form::Fast(offer, *silence)
+            }
+            _ => return None,
+        };
+        let (Form::Classic(Header { name, size, md5, .. })
+        | Form::Fast(Offer { name, size, md5, .. }, _)) = &form;
+        let (name, identity) = (name.clone(), Identity { size: *size, md5: *md5, sha256: None });
+        Some(Self { name, identity, form, packet: packet.clone(), accepted, keys: Vec::new() })
+    }
+}

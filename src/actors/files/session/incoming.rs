@@ -1,0 +1,73 @@
+//! A transfer that another station has opened, and that we have yet to answer.
+
+use super::Announcement;
+use super::{Session, receive};
+use crate::{
+    actors::{
+        files::{options::Protocol, transfer::Transfer},
+        station::{
+            Station,
+            outlet::Outlet,
+            routes::{Heard, Mailbox},
+        },
+    },
+    codec::{
+        ax25::callsign::Callsign,
+        files::{file_id::FileId, keys::TrustedKeys},
+    },
+    store::destination::Destination,
+    telemetry::Direction,
+};
+
+pub(crate) struct Incoming {
+    outlet: Outlet,
+    mailbox: Mailbox,
+    pub announcement: Announcement,
+}
+
+impl Incoming {
+    pub fn new(
+        station: &Station,
+        heard: &Heard,
+        mailbox: Mailbox,
+        accepted: Protocol,
+    ) -> Option<Self> {
+        let announcement = Announcement::read(&heard.packet, accepted)?;
+        Some(Self { outlet: Outlet::replying(station, heard), mailbox, announcement })
+    }
+
+    pub fn peer(&self) -> Callsign {
+        self.outlet.peer()
+    }
+
+    pub fn id(&self) -> FileId {
+        self.mailbox.id
+    }
+
+    /// Has the sender sign, if its callsign is one that must.
+    pub fn trusting(mut self, trusted: &TrustedKeys) -> Self {
+        self.announcement.keys = trusted.of(self.peer());
+        self
+    }
+
+    /// Starts the session, which holds `slot` until the file is saved or lost.
+    pub fn accept(
+        self,
+        destination: Destination,
+        max_size: u64,
+        slot: impl Send + 'static,
+    ) -> Transfer {
+        let Self { outlet, mailbox, announcement } = self;
+        let link = outlet.link.clone();
+        let (transfer, mut reporter) = Transfer::new(
+            Direction::Received,
+            outlet.peer(),
+            &announcement.name,
+            link.stop_token(),
+        );
+        reporter.begin(announcement.identity.size);
+        let session = Session { outlet, mailbox, reporter };
+        link.spawn(receive::run(session, announcement, destination, max_size, Box::new(slot)));
+        transfer
+    }
+}

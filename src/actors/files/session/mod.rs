@@ -1,0 +1,80 @@
+//! The actor that runs one transfer: it feeds a state machine, and does its I/O.
+
+mod announcement;
+mod driver;
+mod incoming;
+mod payload;
+mod receive;
+mod send;
+mod symbols;
+
+pub(super) use announcement::Announcement;
+pub(super) use incoming::Incoming;
+
+use super::transfer::{Reporter, TransferError};
+use crate::actors::station::outlet::Outlet;
+use crate::{
+    actors::{
+        link::Lane,
+        station::routes::{Heard, Mailbox},
+    },
+    codec::files::packet::Packet,
+    protocol::{Failure, retry::Patience, terms::Terms},
+};
+
+/// What a session of either direction has.
+struct Session {
+    outlet: Outlet,
+    mailbox: Mailbox,
+    reporter: Reporter,
+}
+
+impl Session {
+    fn terms(&self, patience: Patience) -> Terms {
+        self.outlet.terms(self.mailbox.id, patience)
+    }
+
+    /// The next packet, unless the transfer is ended from outside first. Cancel safe.
+    async fn recv(&mut self) -> Result<Heard, TransferError> {
+        loop {
+            let heard = self.reporter.cancel.run_until_cancelled(self.mailbox.recv()).await;
+            let heard = heard.ok_or(TransferError::Cancelled)?.ok_or(TransferError::Replaced)?;
+            if self.outlet.accepts(&heard) {
+                return unless_abort(heard);
+            }
+        }
+    }
+
+    /// The next packet that has come already, short of an abort, which is left for [`Self::recv`].
+    fn try_recv(&mut self) -> Option<Heard> {
+        self.mailbox.try_recv_if(|heard| {
+            self.outlet.accepts(heard) && heard.packet.abort_reason().is_none()
+        })
+    }
+
+    fn error(&self, failure: Failure) -> TransferError {
+        match failure {
+            Failure::NoAnswer => TransferError::NoAnswer(self.outlet.peer()),
+            Failure::Silence => TransferError::Silence(self.outlet.peer()),
+            Failure::Futile => TransferError::Unsuitable(
+                "next to none of the data arrives; try again when the path is better".into(),
+            ),
+            Failure::Malformed(flaw) => TransferError::Corrupt(flaw),
+            Failure::Incomplete(percent) => TransferError::Incomplete(percent),
+        }
+    }
+
+    /// Tells the other station why the transfer ends, so that it does not wait in vain.
+    async fn abort(&self, error: &TransferError) -> Option<Packet> {
+        let packet = Packet::abort(self.mailbox.id, &error.reason_for_peer()?);
+        self.outlet.send(Lane::Control, &packet).await;
+        Some(packet)
+    }
+}
+
+pub(crate) fn unless_abort(heard: Heard) -> Result<Heard, TransferError> {
+    match heard.packet.abort_reason() {
+        Some(reason) => Err(TransferError::Refused(reason.to_owned())),
+        None => Ok(heard),
+    }
+}

@@ -1,0 +1,276 @@
+//! A file made ready for the air, in either protocol or both. Everything here blocks.
+
+use super::symbols::Symbols;
+use crate::{
+    actors::files::{
+        options::{Protocol, SendOptions},
+        outgoing::Outgoing,
+        transfer::TransferError,
+    },
+    codec::{
+        ax25::stuffing::{self, STRETCH},
+        files::{
+            classic::{Body, Header},
+            fast::{
+                self, Cue, TurnNumber,
+                layout::{Layout, Run},
+                offer::{Codec, Features, Offer, Packing},
+            },
+            file_id::FileId,
+            framing::Framing,
+            packet::Packet,
+            proof::Sha256,
+        },
+    },
+    protocol::{
+        Transmit,
+        classic::{Packets, chunks::Chunks},
+        fast::OfferedFile,
+        terms::Terms,
+    },
+    store::{
+        blob::{Blob, Identity},
+        compression,
+    },
+};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use std::{
+    io::{self, Read},
+    iter,
+};
+
+/// What the state machines need to know of a [`Payload`]. At least one form is there.
+#[derive(Clone, Debug)]
+pub(super) struct Forms {
+    pub name: String,
+    pub size: u64,
+    /// Of the file, if there is a key to sign it with.
+    pub sha256: Option<Sha256>,
+    /// The header, which carries the offer if there is one, and the packets that follow it.
+    pub classic: Option<(Header, Packets)>,
+    pub fast: Option<OfferedFile>,
+}
+
+/// The file as it is, and as each codec that shrinks it packs it.
+struct Versions([Option<Blob>; 3]);
+
+impl Versions {
+    fn get(&mut self, codec: Codec) -> io::Result<&mut Blob> {
+        self.0[codec as usize].as_mut().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn shortest(&self, codecs: &[Codec]) -> Codec {
+        let len = |codec: &Codec| self.0[*codec as usize].as_ref().map_or(u64::MAX, Blob::len);
+        codecs.iter().copied().min_by_key(len).unwrap_or(Codec::Stored)
+    }
+}
+
+pub(super) struct Payload {
+    id: FileId,
+    versions: Versions,
+    classic: Option<(Codec, Chunks)>,
+    fast: Option<(Offer, Symbols)>,
+}
+
+impl Payload {
+    pub fn prepare(
+        file: Outgoing,
+        terms: Terms,
+        options: &SendOptions,
+    ) -> Result<(Self, Forms), TransferError> {
+        let protocol =
+            options.usable_protocol().map_err(|reason| TransferError::Unsuitable(reason.into()))?;
+        let name = file.name().to_owned();
+        let (mut plain, identity) = Blob::snapshot(file.open()?)?;
+        let sha256 =
+            if options.key.is_some() { Identity::of(plain.reader()?, true)?.sha256 } else { None };
+        let compress = options.compress && compression::may_shrink(&mut plain)?;
+        let zlib = match compress || identity.size == 0 {
+            true => compression::zlib(&mut plain, Chunks::MAX_DATA)?,
+            false => None,
+        };
+        let brotli = (compress && protocol != Protocol::Classic)
+            .then(|| compression::brotli(&mut plain))
+            .transpose()?;
+        let versions = Versions([Some(plain), zlib, brotli]);
+        let mut payload = Self { id: terms.id, versions, classic: None, fast: None };
+
+        let fast = (protocol != Protocol::Classic)
+            .then(|| payload.fast_form(&name, identity, terms, options))
+            .transpose()?;
+        let extension = fast.as_ref().map(|offered| offered.offer.extension());
+        let classic = match (protocol != Protocol::Fast)
+            .then(|| payload.classic_form(name.clone(), identity, extension, options))
+        {
+            Some(Err(TransferError::Unsuitable(_))) if fast.is_some() => None,
+            classic => classic.transpose()?,
+        };
+        Ok((payload, Forms { name, size: identity.size, sha256, classic, fast }))
+    }
+
+    fn fast_form(
+        &mut self,
+        name: &str,
+        Identity { size, md5, .. }: Identity,
+        terms: Terms,
+        options: &SendOptions,
+    ) -> Result<OfferedFile, TransferError> {
+        let codec = self.versions.shortest(&[Codec::Stored, Codec::Zlib, Codec::Brotli]);
+        let data = self.versions.get(codec)?;
+        let crc = if codec == Codec::Stored { 0 } else { data.crc32()? };
+        let packing = Packing { codec, len: data.len(), crc };
+        let offer = Offer {
+            name: name.to_owned(),
+            size,
+            md5,
+            packing,
+            nonce: terms.nonce(),
+            features: Features::SUPPORTED,
+        };
+        let stuffing = stuffing_spread(data)?;
+        let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;
+        self.fast = Some((offer.clone(), Symbols::new(layout)));
+        let window = options.window.map(|window| window.max(1).into());
+        let offered =
+            OfferedFile { terms, offer, layout, paclen: options.paclen.into(), window, stuffing };
+        check_fits(
+            &offered.offer_packet(TurnNumber::default(), Cue::Answer, 0),
+            Framing::Plain,
+            options,
+        )?;
+        Ok(offered)
+    }
+
+    fn classic_form(
+        &mut self,
+        name: String,
+        Identity { size, md5, .. }: Identity,
+        extension: Option<String>,
+        options: &SendOptions,
+    ) -> Result<(Header, Packets), TransferError> {
+        // The original receiver saves nothing unless there is a data packet, so an empty file
+        // always goes as an empty zlib stream.
+        let codec = if size == 0 {
+            Codec::Zlib
+        } else {
+            self.versions.shortest(&[Codec::Stored, Codec::Zlib])
+        };
+        let data = self.versions.get(codec)?;
+        let chunks = cut(data, options)?.ok_or_else(|| {
+            TransferError::Unsuitable(
+                "the file is too large for the classic protocol's 65,534 \
+             packets; split it, or use the fast protocol"
+                    .into(),
+            )
+        })?;
+        let stuffing = stuffing_spread(data)?;
+        let mut header = Header {
+            timeout_seconds: options.patience().timeout.as_secs() as u32,
+            timeout_retries: options.retries,
+            name,
+            size,
+            packed_size: data.len(),
+            md5,
+            base64: options.base64,
+            compressed: codec == Codec::Zlib,
+            last_seq: chunks.last_seq(),
+            extension,
+        };
+        let fits = |header: &Header| {
+            let framing =
+                if header.extension.is_some() { Framing::Checked } else { Framing::Plain };
+            check_fits(&Packet::Classic(self.id, Body::Header(header.clone())), framing, options)
+        };
+        if fits(&header).is_err() {
+            header.extension = None;
+            fits(&header)?;
+        }
+        let window = options.window.map(|window| window.max(1).into());
+        let packets =
+            Packets { last_seq: header.last_seq, len: chunks.packet_len(), window, stuffing };
+        self.classic = Some((codec, chunks));
+        Ok((header, packets))
+    }
+
+    /// Works out these symbols beforehand, for a broadcast that goes from block to block.
+    pub fn spool(&mut self, runs: impl Iterator<Item = Run>) -> io::Result<()> {
+        let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
+        symbols.spool(self.versions.get(offer.packing.codec)?, runs)
+    }
+
+    pub fn render(&mut self, transmit: Transmit) -> io::Result<Packet> {
+        let mut symbols = |run| {
+            let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
+            io::Result::Ok((
+                offer.nonce,
+                symbols.get(self.versions.get(offer.packing.codec)?, run)?.into(),
+            ))
+        };
+        Ok(match transmit {
+            Transmit::Packet(packet) | Transmit::Announcement(packet, _) => packet,
+            Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn, check } => {
+                let (_, symbols) = symbols(run)?;
+                Packet::Data(fast::Data {
+                    tag: self.id.tag(),
+                    countdown,
+                    turn,
+                    block,
+                    index,
+                    symbols,
+                    check,
+                })
+            }
+            Transmit::Broadcast(run @ Run { block, index, .. }) => {
+                let (nonce, symbols) = symbols(run)?;
+                Packet::Fast(self.id, fast::Body::Broadcast { nonce, block, index, symbols })
+            }
+            Transmit::Chunk { seq, burst_end } => {
+                let (codec, chunks) = self.classic.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+                let chunk = self.versions.get(*codec)?.read(chunks.range(seq))?;
+                let chunk = if chunks.is_base64() {
+                    BASE64_STANDARD.encode(chunk).into()
+                } else {
+                    chunk.into()
+                };
+                Packet::Classic(self.id, Body::Data { seq, burst_end, chunk })
+            }
+        })
+    }
+}
+
+fn stuffing_spread(data: &mut Blob) -> io::Result<f64> {
+    let mut reader = data.reader()?;
+    stuffing::spread(iter::from_fn(|| {
+        let mut stretch = Vec::with_capacity(STRETCH);
+        let read = reader.by_ref().take(STRETCH as u64).read_to_end(&mut stretch);
+        read.map(|len| (len > 0).then_some(stretch)).transpose()
+    }))
+}
+
+fn check_fits(
+    announcement: &Packet,
+    framing: Framing,
+    options: &SendOptions,
+) -> Result<(), TransferError> {
+    match announcement.encoded_len(framing).saturating_sub(options.paclen.into()) {
+        0 => Ok(()),
+        excess => Err(TransferError::Unsuitable(format!(
+            "the name is {excess} bytes too long to fit in a frame; shorten it"
+        ))),
+    }
+}
+
+/// `None` if the data needs more packets than there are numbers.
+fn cut(data: &mut Blob, options: &SendOptions) -> io::Result<Option<Chunks>> {
+    if data.len() > Chunks::MAX_DATA {
+        return Ok(None);
+    }
+    let (mut chunks, mut at) = (Chunks::new(options.paclen.into(), options.base64), 0);
+    while at < data.len() {
+        let Some(len) = chunks.cut(&data.read(at..at + chunks.size() as u64)?) else {
+            return Ok(None);
+        };
+        at += len as u64;
+    }
+    Ok(Some(chunks))
+}

@@ -1,0 +1,361 @@
+//! The sending session: it settles on a protocol, and sees the file through.
+
+use super::{
+    Session,
+    driver::Driver,
+    payload::{Forms, Payload},
+};
+use crate::{
+    actors::{
+        Offloaded, blocking,
+        files::{
+            options::{Broadcast, Protocol, SendOptions},
+            outgoing::Outgoing,
+            signing::Signer,
+            transfer::{Milestones, Transfer, TransferError},
+        },
+        link::Lane,
+        now,
+        station::{Station, outlet::Outlet, routes::Side},
+    },
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            classic::Body,
+            fast::{self as wire, Cue, TurnNumber, Version, status::Status},
+            framing::Framing,
+            packet::Packet,
+            proof::Subject,
+        },
+    },
+    protocol::{
+        Sending, classic,
+        fast::{self, Ending, OfferedFile, Path},
+        negotiation::{Agreement, Announcements, Negotiation, Step},
+        opening::{Opening, Reply, Tries},
+        terms::{RoundTrip, Terms},
+    },
+    telemetry::Direction,
+};
+use std::time::Duration;
+use tokio::time::{sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+/// How often a transfer looks whether the one whose ID starts alike is over. It is short beside a turn.
+const TAG_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// A classic receiver that missed the farewell repeats its acknowledgement within so many timeouts.
+const LINGER_TIMEOUTS: u32 = 3;
+
+impl Station {
+    /// Starts sending a file. Transfers that run at once take turns on the air.
+    pub fn send(&self, to: Callsign, file: Outgoing, options: &SendOptions) -> Transfer {
+        start(self, to, file, options, None)
+    }
+
+    /// Sends a file to the same station as `previous`, once that is over and with no turn wasted
+    /// between them. The two must not share a [`SendOptions::file_id`].
+    pub fn send_after(
+        &self,
+        previous: &Transfer,
+        file: Outgoing,
+        options: &SendOptions,
+    ) -> Transfer {
+        start(self, previous.peer(), file, options, Some(previous.milestones()))
+    }
+}
+
+/// With `after`, the file is prepared at once and follows that transfer without a pause.
+fn start(
+    station: &Station,
+    to: Callsign,
+    file: Outgoing,
+    options: &SendOptions,
+    after: Option<Milestones>,
+) -> Transfer {
+    let link = station.link();
+    let id = options.file_id.unwrap_or_else(|| station.next_id());
+    let options = &options.outwaiting(link.budget_refill_time());
+    let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
+    let outlet = Outlet::new(station, to, options.via.clone());
+    let terms = outlet.terms(id, options.patience());
+    let mailbox = link.channel().routes.claim(
+        (station.callsign(), to),
+        id,
+        Side::Sending { nonce: terms.nonce() },
+    );
+    let session = Session { outlet, mailbox, reporter };
+    link.spawn(run(
+        station.clone(),
+        session,
+        terms,
+        file,
+        options.clone(),
+        after.unwrap_or_else(Milestones::passed),
+    ));
+    transfer
+}
+
+async fn run(
+    station: Station,
+    mut session: Session,
+    terms: Terms,
+    file: Outgoing,
+    options: SendOptions,
+    after: Milestones,
+) {
+    let preparing = options.clone();
+    let ready = async {
+        let (payload, forms) = blocking(move || Payload::prepare(file, terms, &preparing)).await?;
+        after.ending.cancelled().await;
+        // Data packets name only the first character of their ID.
+        while forms.fast.is_some() && session.mailbox.shares_tag() {
+            sleep(TAG_CHECK_INTERVAL).await;
+        }
+        if session.mailbox.is_replaced() {
+            Err(TransferError::Replaced)
+        } else {
+            Ok((payload, forms))
+        }
+    };
+    let (payload, forms) = match session.reporter.cancel.run_until_cancelled(ready).await {
+        Some(Ok(prepared)) => prepared,
+        Some(Err(error)) => {
+            // An ID is given when the other station has agreed to this transfer, and waits for it.
+            if options.file_id.is_some() && options.broadcast.is_none() {
+                session.abort(&error).await;
+            }
+            return session.reporter.fail(error);
+        }
+        None => return session.reporter.fail(TransferError::Cancelled),
+    };
+    session.reporter.begin(forms.size);
+    let driver = Driver {
+        session: &mut session,
+        payload: Offloaded::new(payload),
+        max_keyup: options.max_keyup,
+        signer: Signer::new(options.key.clone()),
+        subject: Subject::File {
+            name: &forms.name,
+            size: forms.size,
+            sha256: forms.sha256.unwrap_or_default(),
+        },
+    };
+    let mut job = SendJob { driver, station, terms, options: &options, predecessor: after.over };
+    let sent = job.send(&forms).await;
+    drop(job);
+    match sent {
+        Ok(()) => {
+            session.reporter.succeed(None);
+            if let Some((header, _)) =
+                forms.classic.filter(|_| session.reporter.protocol == Protocol::Classic)
+            {
+                linger(session, header.last_seq, options.patience().timeout * LINGER_TIMEOUTS)
+                    .await;
+            }
+        }
+        Err(error) => {
+            if options.broadcast.is_none() {
+                session.abort(&error).await;
+            }
+            session.reporter.fail(error);
+        }
+    }
+}
+
+/// Repeats the classic farewell for a receiver that missed it.
+async fn linger(mut session: Session, last_seq: u16, time: Duration) {
+    let (id, until) = (session.mailbox.id, now() + time);
+    session.mailbox.become_side(Side::Parting);
+    while let Ok(Ok(heard)) = timeout_at(until.into(), session.recv()).await {
+        if heard.packet == Packet::Classic(id, Body::Ack(last_seq)) {
+            session.outlet.send(Lane::Control, &Packet::Classic(id, Body::Farewell)).await;
+        }
+    }
+}
+
+struct SendJob<'a> {
+    driver: Driver<'a>,
+    station: Station,
+    terms: Terms,
+    options: &'a SendOptions,
+    /// Cancelled once the transfer that this one follows is over.
+    predecessor: CancellationToken,
+}
+
+impl SendJob<'_> {
+    /// Runs each step of the negotiation, until one has delivered the file.
+    async fn send(&mut self, forms: &Forms) -> Result<(), TransferError> {
+        if let Some((offered, how)) = forms.fast.as_ref().zip(self.options.broadcast) {
+            return self.broadcast(offered, how).await;
+        }
+        // A receiver that wants a signature takes no data before it.
+        let small = self.options.key.is_none()
+            && forms.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
+        if small && self.recall().is_some() {
+            self.await_predecessor().await?;
+        }
+        let (mut known, mut trip) = (self.recall(), None);
+        let mut negotiation =
+            Negotiation::new(self.announcements(forms), known.as_ref().map(Path::version));
+        let mut step = negotiation.start(small);
+        loop {
+            step = match step {
+                Step::Announce(tries) => {
+                    let (reply, timed) = self.announce(forms, tries, known.as_ref()).await?;
+                    trip = Some(timed);
+                    negotiation.handle_reply(reply)
+                }
+                Step::SendFast { agreement: Agreement { version, .. }, answer, may_fall_back } => {
+                    let offered = forms.fast.as_ref().ok_or_else(|| self.unanswered())?;
+                    let path = known.take().filter(|path| path.version() == version);
+                    let path = path
+                        .or_else(|| Some(Path::new(offered, version, trip?)))
+                        .ok_or_else(|| self.unanswered())?;
+                    match self.send_fast(offered, path, answer, may_fall_back).await? {
+                        Ending::Delivered { held } => Step::Finish { version, held },
+                        Ending::Unheard => negotiation.handle_unheard(),
+                    }
+                }
+                Step::SendClassic => return self.send_classic(forms, trip).await,
+                Step::Finish { version, held } => return self.finish(version, held).await,
+            };
+        }
+    }
+
+    fn announcements(&self, forms: &Forms) -> Announcements {
+        Announcements {
+            header: forms
+                .classic
+                .clone()
+                .map(|(header, _)| Packet::Classic(self.terms.id, Body::Header(header))),
+            offer: forms
+                .fast
+                .as_ref()
+                .map(|offered| offered.offer_packet(TurnNumber::default(), Cue::Answer, 0)),
+            paclen: self.options.paclen.into(),
+        }
+    }
+
+    /// What an earlier transfer has learnt about the path.
+    fn recall(&self) -> Option<Path> {
+        self.station.paths().recall(&self.driver.session.outlet.envelope)
+    }
+
+    async fn announce(
+        &mut self,
+        forms: &Forms,
+        tries: Tries,
+        known: Option<&Path>,
+    ) -> Result<(Reply, RoundTrip), TransferError> {
+        let Session { outlet, reporter, .. } = &mut *self.driver.session;
+        outlet.framing = Framing::Plain;
+        let bytes = tries
+            .nth(0)
+            .iter()
+            .map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing))
+            .sum();
+        let ready = async {
+            outlet.link.channel().turns.make_room_for(bytes, self.options.max_keyup).await;
+            outlet.link.await_budget(Duration::ZERO).await;
+        };
+        reporter.cancel.run_until_cancelled(ready).await.ok_or(TransferError::Cancelled)?;
+
+        let wait = known
+            .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
+        let wait = wait + outlet.link.channel().turns.queueing_time();
+        match self.driver.drive(&mut Opening::new(self.terms, tries, wait, now())).await {
+            Err(TransferError::NoAnswer(_)) if forms.classic.is_none() => Err(self.unanswered()),
+            outcome => outcome,
+        }
+    }
+
+    async fn send_fast(
+        &mut self,
+        offered: &OfferedFile,
+        path: Path,
+        answer: Option<Status>,
+        may_fall_back: bool,
+    ) -> Result<Ending, TransferError> {
+        let way = self.driver.session.outlet.envelope.clone();
+        self.driver.session.outlet.framing = path.version().framing();
+        self.await_predecessor().await?;
+        // The transfer before this one has gone on learning meanwhile.
+        let path =
+            self.recall().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
+        self.station.paths().remember(&way, &path);
+        self.driver.session.reporter.protocol = Protocol::Fast;
+        let mut sender = fast::Sender::new(offered.clone(), path, answer, may_fall_back, now());
+        self.driver.session.reporter.set_reused(sender.progress());
+        let ending = self.driver.drive(&mut sender).await;
+        match ending {
+            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&way, sender.path()),
+            _ => self.station.paths().forget(&way),
+        }
+        ending
+    }
+
+    async fn send_classic(
+        &mut self,
+        forms: &Forms,
+        trip: Option<RoundTrip>,
+    ) -> Result<(), TransferError> {
+        let (&(_, packets), trip) =
+            forms.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
+        self.station.paths().forget(&self.driver.session.outlet.envelope);
+        self.driver.session.reporter.protocol = Protocol::Classic;
+        self.await_predecessor().await?;
+        self.driver.drive(&mut classic::Sender::new(self.terms, packets, trip, now())).await
+    }
+
+    async fn finish(&mut self, version: Version, held: bool) -> Result<(), TransferError> {
+        let Session { outlet, reporter, .. } = &mut *self.driver.session;
+        reporter.protocol = Protocol::Fast;
+        if held {
+            reporter.set_reused(1.0);
+        }
+        outlet
+            .send_as(
+                Lane::Control,
+                &Packet::Fast(self.terms.id, wire::Body::Bye),
+                version.framing(),
+            )
+            .await;
+        Ok(())
+    }
+
+    async fn broadcast(
+        &mut self,
+        offered: &OfferedFile,
+        how: Broadcast,
+    ) -> Result<(), TransferError> {
+        self.driver.session.reporter.protocol = Protocol::Fast;
+        let runs = fast::broadcast_runs(offered, how.redundancy);
+        self.driver.payload.with(|payload| payload.spool(runs)).await?;
+        self.driver.session.mailbox.become_side(Side::Broadcasting);
+        let bitrate = how.bitrate.or(self.terms.bitrate);
+        self.driver
+            .drive(&mut fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now()))
+            .await
+    }
+
+    /// Files arrive in the order in which they were given.
+    async fn await_predecessor(&self) -> Result<(), TransferError> {
+        let cancel = &self.driver.session.reporter.cancel;
+        cancel
+            .run_until_cancelled(self.predecessor.cancelled())
+            .await
+            .ok_or(TransferError::Cancelled)
+    }
+
+    /// For an offer that only a kissferry station could have answered.
+    fn unanswered(&self) -> TransferError {
+        let peer = self.driver.session.outlet.peer();
+        match self.options.protocol {
+            Protocol::Fast => TransferError::NoAnswer(peer),
+            _ => TransferError::Unsuitable(format!(
+                "no answer from {peer}, and the file is too large or its name too long for a \
+                 classic receiver; check that kissferry is listening there"
+            )),
+        }
+    }
+}

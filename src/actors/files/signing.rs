@@ -1,0 +1,111 @@
+//! Both sides of a challenge, for sessions, the client and the dispatcher.
+
+use super::transfer::TransferError;
+use crate::{
+    actors::{
+        link::Lane,
+        now,
+        station::{outlet::Outlet, routes::Heard},
+    },
+    codec::files::{
+        classic::Body,
+        file_id::FileId,
+        keys::{PublicKey, SecretKey, unpredictable},
+        packet::Packet,
+        proof::{Challenge, Proof, Statement, Subject},
+    },
+};
+use std::{
+    io,
+    time::{Duration, Instant},
+};
+
+/// How long a signature that someone has jammed and recorded stays good.
+pub(crate) const CHALLENGE_LIFE: Duration = Duration::from_secs(600);
+/// Forged packets draw a challenge or a signature no more often than this.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// A challenge to one station, for one command or file.
+#[derive(Debug)]
+pub(crate) struct PendingChallenge {
+    pub id: FileId,
+    challenge: Challenge,
+    pub expires: Instant,
+    sent: Option<Instant>,
+}
+
+impl PendingChallenge {
+    pub fn new(id: FileId) -> io::Result<Self> {
+        // Never the link's generator, which is predictable, and seeded in a simulation.
+        let challenge = Challenge(unpredictable()?);
+        Ok(Self { id, challenge, expires: now() + CHALLENGE_LIFE, sent: None })
+    }
+
+    pub async fn send(&mut self, outlet: &Outlet) {
+        if is_due(&mut self.sent) {
+            outlet.send(Lane::Control, &Packet::abort(self.id, &self.challenge.to_string())).await;
+        }
+    }
+
+    /// `outlet` is the way to the station that has signed.
+    pub fn is_met(
+        &self,
+        outlet: &Outlet,
+        subject: Subject,
+        proof: &Proof,
+        keys: &[PublicKey],
+    ) -> bool {
+        let statement = Statement {
+            from: outlet.peer(),
+            to: outlet.local(),
+            id: self.id,
+            challenge: self.challenge,
+            subject,
+        };
+        now() < self.expires && statement.is_proven_by(proof, keys)
+    }
+}
+
+/// Answers the challenges to one command or file.
+#[derive(Debug)]
+pub(crate) struct Signer {
+    key: Option<SecretKey>,
+    sent: Option<Instant>,
+}
+
+impl Signer {
+    pub fn new(key: Option<SecretKey>) -> Self {
+        Self { key, sent: None }
+    }
+
+    /// Signs `subject` if `heard` is a challenge, in the framing that it came in.
+    pub async fn answer(
+        &mut self,
+        outlet: &Outlet,
+        heard: &Heard,
+        subject: Subject<'_>,
+    ) -> Result<(), TransferError> {
+        let (&Packet::Classic(id, _), Some(challenge)) = (&heard.packet, heard.packet.challenge())
+        else {
+            return Ok(());
+        };
+        let key = self.key.as_ref().ok_or(TransferError::KeyRequired(outlet.peer()))?;
+        if is_due(&mut self.sent) {
+            let proof =
+                Statement { from: outlet.local(), to: outlet.peer(), id, challenge, subject }
+                    .sign(key);
+            outlet
+                .send_as(Lane::Control, &Packet::Classic(id, Body::Proof(proof)), heard.framing)
+                .await;
+        }
+        Ok(())
+    }
+}
+
+fn is_due(last: &mut Option<Instant>) -> bool {
+    let due = last.is_none_or(|last| now() - last >= INTERVAL);
+    if due {
+        *last = Some(now());
+    }
+    due
+}

@@ -1,0 +1,100 @@
+//! Why a transfer failed, and what the other station is told of that.
+
+use crate::{
+    codec::{ax25::callsign::Callsign, files::proof::BAD_SIGNATURE, text::Printable},
+    store::compression::UnpackError,
+};
+use std::io;
+
+/// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TransferError {
+    /// The other station never answered.
+    #[error("no answer from {0}; the log gives the likeliest cause")]
+    NoAnswer(Callsign),
+    /// The other station fell silent.
+    #[error("{0} stopped answering; try again when the path is better")]
+    Silence(Callsign),
+    /// A broadcast ended when only this percentage of it had been heard.
+    #[error("only {0}% of the broadcast was heard; another pass can add the rest")]
+    Incomplete(u8),
+    /// The other station refused the file or ended the transfer, for this reason.
+    #[error("the other station says: {}", Printable(.0))]
+    Refused(String),
+    /// The other station takes our callsign only with a signature, and there is no key to sign with.
+    #[error("{0} wants a signature from this callsign")]
+    KeyRequired(Callsign),
+    /// A callsign that must sign has not done so, or not with a trusted key.
+    #[error("{0} did not prove itself with a trusted key")]
+    Unproven(Callsign),
+    /// The file cannot be carried or accepted, for this reason.
+    #[error("{0}")]
+    Unsuitable(String),
+    /// What arrived is not the file that was announced.
+    #[error("the file arrived damaged and was not saved: {0}")]
+    Corrupt(&'static str),
+    /// It was cancelled here, or the link was closed.
+    #[error("cancelled")]
+    Cancelled,
+    /// The same station started another transfer under the same ID.
+    #[error("replaced by a new transfer with the same ID")]
+    Replaced,
+    /// Reading or saving the file failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl From<UnpackError> for TransferError {
+    fn from(error: UnpackError) -> Self {
+        match error {
+            UnpackError::Corrupt(flaw) => Self::Corrupt(flaw),
+            UnpackError::Io(error) => Self::Io(error),
+        }
+    }
+}
+
+impl TransferError {
+    pub(crate) fn too_large(limit: u64) -> Self {
+        Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
+    }
+
+    /// An equal error for another observer. An I/O error keeps its code, or else its kind and words.
+    pub(super) fn duplicate(&self) -> Self {
+        match self {
+            Self::NoAnswer(peer) => Self::NoAnswer(*peer),
+            Self::Silence(peer) => Self::Silence(*peer),
+            Self::Incomplete(percent) => Self::Incomplete(*percent),
+            Self::Refused(reason) => Self::Refused(reason.clone()),
+            Self::KeyRequired(peer) => Self::KeyRequired(*peer),
+            Self::Unproven(peer) => Self::Unproven(*peer),
+            Self::Unsuitable(reason) => Self::Unsuitable(reason.clone()),
+            Self::Corrupt(flaw) => Self::Corrupt(flaw),
+            Self::Cancelled => Self::Cancelled,
+            Self::Replaced => Self::Replaced,
+            Self::Io(error) => Self::Io(match error.raw_os_error() {
+                Some(code) => io::Error::from_raw_os_error(code),
+                None => io::Error::new(error.kind(), error.to_string()),
+            }),
+        }
+    }
+
+    /// What to tell the other station, if it does not know already. Holds no local path.
+    pub(crate) fn reason_for_peer(&self) -> Option<String> {
+        Some(match self {
+            Self::NoAnswer(_)
+            | Self::Silence(_)
+            | Self::Incomplete(_)
+            | Self::Refused(_)
+            | Self::Replaced => {
+                return None;
+            }
+            Self::Unsuitable(reason) => reason.clone(),
+            Self::KeyRequired(_) => "there is no key to sign with".to_owned(),
+            Self::Unproven(_) => BAD_SIGNATURE.to_owned(),
+            Self::Corrupt(flaw) => (*flaw).to_owned(),
+            Self::Cancelled => "cancelled".to_owned(),
+            Self::Io(error) => format!("disk error: {}", error.kind()),
+        })
+    }
+}

@@ -1,0 +1,159 @@
+//! The handle of one transfer, in either direction.
+
+mod error;
+mod reporter;
+
+pub use error::TransferError;
+pub(crate) use reporter::Reporter;
+
+use super::{options::Protocol, stall::StallWatch};
+use crate::actors::lock;
+use crate::codec::{
+    ax25::callsign::Callsign,
+    text::{clock, size},
+};
+use std::{
+    fmt, io,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+use tokio::sync::watch;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+/// How far a transfer has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The share of the file that is known to have arrived, in the file's bytes.
+    pub done: u64,
+    /// The file's size; 0 until it has been read.
+    pub size: u64,
+    /// The part of `done` that the receiver had before this transfer.
+    pub reused: u64,
+    /// The bytes beyond `done` that have been sent and await their answer. Always 0 at a receiver.
+    pub in_flight: u64,
+}
+
+/// A transfer that succeeded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Receipt {
+    /// The file's size in bytes.
+    pub size: u64,
+    /// How long the transfer took.
+    pub elapsed: Duration,
+    /// Where a received file was saved.
+    pub saved_as: Option<PathBuf>,
+    /// The protocol that carried it: classic or fast.
+    pub protocol: Protocol,
+    /// The share of `size` that the receiver had already, from an earlier attempt or as a whole file.
+    pub reused: u64,
+}
+
+/// A summary such as `11.1 KiB in 42 s (268 B/s), saved as notes.txt`.
+impl fmt::Display for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let new = self.size.saturating_sub(self.reused);
+        let rate = (new as f64 / self.elapsed.as_secs_f64().max(0.001)).ceil() as u64;
+        match (self.reused, new) {
+            (1.., 0) => write!(f, "{} that had arrived before", size(self.size))?,
+            _ => write!(f, "{} in {} ({}/s)", size(new), clock(self.elapsed), size(rate))?,
+        }
+        if self.reused > 0 && new > 0 {
+            write!(f, ", resumed after {}", size(self.reused))?;
+        }
+        self.saved_as.iter().try_for_each(|path| write!(f, ", saved as {}", path.display()))
+    }
+}
+
+/// How a transfer ended, once it has.
+type SharedOutcome = Arc<Mutex<Option<Result<Receipt, TransferError>>>>;
+
+/// A file on its way. Clones follow the same transfer, and dropping one does not stop it.
+#[derive(Clone, Debug)]
+pub struct Transfer {
+    peer: Callsign,
+    name: String,
+    progress: watch::Receiver<Progress>,
+    outcome: SharedOutcome,
+    cancel: CancellationToken,
+    milestones: Milestones,
+    stall_watch: StallWatch,
+}
+
+/// The moments that a following transfer waits for.
+#[derive(Clone, Debug)]
+pub(crate) struct Milestones {
+    /// The last burst is with the TNC, or the transfer is over.
+    pub ending: CancellationToken,
+    /// The transfer has its outcome, or its task has gone.
+    pub over: CancellationToken,
+}
+
+impl Milestones {
+    fn new() -> Self {
+        let over = CancellationToken::new();
+        Self { ending: over.child_token(), over }
+    }
+
+    /// For a transfer that follows none.
+    pub fn passed() -> Self {
+        let milestones = Self::new();
+        milestones.over.cancel();
+        milestones
+    }
+}
+
+impl Transfer {
+    pub(crate) fn milestones(&self) -> Milestones {
+        self.milestones.clone()
+    }
+
+    pub(crate) fn stall_watch(&self) -> StallWatch {
+        self.stall_watch.clone()
+    }
+
+    /// The other station.
+    pub fn peer(&self) -> Callsign {
+        self.peer
+    }
+
+    /// The file's name on the air, safe to print.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Follows the transfer's progress.
+    pub fn progress(&self) -> watch::Receiver<Progress> {
+        self.progress.clone()
+    }
+
+    /// Stops the transfer, and tells the other station.
+    pub fn cancel(&self) {
+        self.cancel.cancel();
+    }
+
+    pub(crate) fn cancel_on_drop(&self) -> DropGuard {
+        self.cancel.clone().drop_guard()
+    }
+
+    /// Waits until the file is verified and saved, or the transfer has failed. Cancel safe.
+    ///
+    /// Every call, on this handle or a clone, gives the same result.
+    pub async fn finished(&mut self) -> Result<Receipt, TransferError> {
+        self.milestones.over.cancelled().await;
+        match &mut *lock(&self.outcome) {
+            Some(Ok(receipt)) => Ok(receipt.clone()),
+            // The first observer gets the error itself, with whatever it wraps.
+            Some(Err(error)) => Err(std::mem::replace(error, error.duplicate())),
+            None => Err(io::Error::other("the transfer's task failed").into()),
+        }
+    }
+
+    /// Waits until the other station needs nothing more from this end, such as a repeat of the
+    /// last acknowledgement. A receiver should do this before it exits.
+    pub async fn closed(mut self) {
+        while self.progress.changed().await.is_ok() {}
+    }
+}

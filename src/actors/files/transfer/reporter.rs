@@ -1,0 +1,161 @@
+//! How a session tells its [`Transfer`] and the metrics what is happening.
+
+use super::{Milestones, Progress, Receipt, SharedOutcome, Transfer, TransferError};
+use crate::{
+    actors::{
+        files::{options::Protocol, stall::StallWatch},
+        lock, now,
+    },
+    codec::{ax25::callsign::Callsign, text::Printable},
+    telemetry::{self, Carrier, Direction, Outcome, Presence},
+};
+use std::{path::PathBuf, time::Instant};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+impl Transfer {
+    /// The two ends of a new transfer, which `cancel` stops.
+    pub(crate) fn new(
+        direction: Direction,
+        peer: Callsign,
+        name: &str,
+        cancel: CancellationToken,
+    ) -> (Self, Reporter) {
+        let reporter = Reporter {
+            progress: watch::Sender::default(),
+            outcome: SharedOutcome::default(),
+            began: now(),
+            direction,
+            protocol: Protocol::Auto,
+            _present: Presence::session(direction),
+            cancel: cancel.clone(),
+            milestones: Milestones::new(),
+            stall_watch: StallWatch::new(cancel.clone()),
+        };
+        let transfer = Self {
+            peer,
+            name: Printable(name).to_string(),
+            progress: reporter.progress.subscribe(),
+            outcome: reporter.outcome.clone(),
+            cancel,
+            milestones: reporter.milestones.clone(),
+            stall_watch: reporter.stall_watch.clone(),
+        };
+        (transfer, reporter)
+    }
+}
+
+/// The session's end of a [`Transfer`].
+pub(crate) struct Reporter {
+    progress: watch::Sender<Progress>,
+    outcome: SharedOutcome,
+    began: Instant,
+    direction: Direction,
+    /// Auto until it is settled.
+    pub protocol: Protocol,
+    _present: Presence,
+    pub cancel: CancellationToken,
+    pub milestones: Milestones,
+    stall_watch: StallWatch,
+}
+
+impl Reporter {
+    /// The transfer's time counts from here.
+    pub fn begin(&mut self, size: u64) {
+        self.began = now();
+        self.set_size(size);
+    }
+
+    pub fn set_size(&self, size: u64) {
+        self.progress.send_modify(|progress| progress.size = size);
+    }
+
+    pub fn set_share(&self, share: f64) {
+        self.set_shares(share, 0.0);
+    }
+
+    /// Notes the share of the file that has arrived, and the share that is on its way.
+    pub fn set_shares(&self, arrived: f64, on_its_way: f64) {
+        self.progress.send_if_modified(|progress| {
+            let [done, in_flight] =
+                [arrived, on_its_way].map(|share| (progress.size as f64 * share) as u64);
+            if done > progress.done {
+                self.stall_watch.note_progress();
+            }
+            let updated = Progress { done, in_flight, ..*progress };
+            std::mem::replace(progress, updated) != updated
+        });
+    }
+
+    pub fn set_reused(&self, share: f64) {
+        self.progress
+            .send_modify(|progress| progress.reused = (progress.size as f64 * share) as u64);
+        self.set_share(share);
+    }
+
+    pub fn succeed(&mut self, saved_as: Option<PathBuf>) {
+        self.set_share(1.0);
+        let Progress { size, reused, .. } = *self.progress.borrow();
+        self.finish(Ok(Receipt {
+            size,
+            elapsed: now() - self.began,
+            saved_as,
+            protocol: self.protocol,
+            reused,
+        }));
+    }
+
+    pub fn fail(&mut self, error: TransferError) {
+        self.finish(Err(error));
+    }
+
+    fn finish(&mut self, outcome: Result<Receipt, TransferError>) {
+        if !self.milestones.over.is_cancelled() {
+            self.count(&outcome);
+            *lock(&self.outcome) = Some(outcome);
+            self.milestones.over.cancel();
+        }
+    }
+
+    fn count(&self, outcome: &Result<Receipt, TransferError>) {
+        let carrier = match self.protocol {
+            Protocol::Auto => Carrier::None,
+            Protocol::Classic => Carrier::Classic,
+            Protocol::Fast => Carrier::Fast,
+        };
+        let outcome = match outcome {
+            Ok(receipt) => {
+                telemetry::delivery(
+                    self.direction,
+                    carrier,
+                    receipt.size.saturating_sub(receipt.reused),
+                    receipt.elapsed,
+                );
+                Outcome::Success
+            }
+            Err(TransferError::NoAnswer(_)) => Outcome::NoAnswer,
+            Err(TransferError::Silence(_) | TransferError::Incomplete(_)) => Outcome::Silence,
+            Err(
+                TransferError::Refused(_)
+                | TransferError::Unsuitable(_)
+                | TransferError::KeyRequired(_)
+                | TransferError::Unproven(_),
+            ) => Outcome::Refused,
+            Err(TransferError::Corrupt(_)) => Outcome::Corrupt,
+            Err(TransferError::Cancelled | TransferError::Replaced) => Outcome::Cancelled,
+            Err(TransferError::Io(_)) => Outcome::IoError,
+        };
+        telemetry::transfer(self.direction, carrier, outcome);
+    }
+
+    /// Lets [`Transfer::closed`] return although the session goes on.
+    pub fn close(&mut self) {
+        self.progress = watch::Sender::default();
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        self.milestones.over.cancel();
+    }
+}

@@ -1,0 +1,168 @@
+//! Hands what the TNC delivers to everyone who wants it, without ever waiting for them.
+//!
+//! A [`Subscription`] queues every frame for a task of its own. A [`Tap`] is called as each frame
+//! arrives, and sorts it for many tasks, so that the cost of a frame does not grow with their number.
+
+use crate::{
+    actors::lock,
+    codec::{
+        ax25::{Envelope, Frame},
+        kiss::KissFrame,
+    },
+    telemetry::{self, Direction, Dropped},
+};
+use futures::{Stream, StreamExt};
+use std::{
+    any::Any,
+    future::poll_fn,
+    pin::Pin,
+    sync::{Arc, Mutex},
+    task::{Context, Poll, ready},
+};
+use tokio::sync::broadcast::{self, error::RecvError};
+use tokio_util::sync::{CancellationToken, ReusableBoxFuture};
+
+/// The frames that a subscriber may fall behind by: eight of the longest bursts.
+const BACKLOG: usize = 1024;
+
+/// Something that sees each data frame as it arrives, on any of the TNC's ports.
+pub(crate) trait Tap: Any + Send + Sync {
+    /// Runs on the task that reads the TNC, so it must neither wait nor ask the link for a tap.
+    fn handle_frame(&self, frame: &KissFrame);
+}
+
+pub(super) struct Broadcaster {
+    kiss_port: u8,
+    everything: broadcast::Sender<KissFrame>,
+    closed: CancellationToken,
+    taps: Mutex<Vec<Arc<dyn Tap>>>,
+}
+
+impl Broadcaster {
+    pub fn new(kiss_port: u8) -> Self {
+        Self {
+            kiss_port,
+            everything: broadcast::Sender::new(BACKLOG),
+            closed: CancellationToken::new(),
+            taps: Mutex::default(),
+        }
+    }
+
+    pub fn subscribe(&self) -> Subscription {
+        let feed = Feed { frames: self.everything.subscribe(), closed: self.closed.clone() };
+        Subscription { kiss_port: self.kiss_port, next: ReusableBoxFuture::new(feed.next()) }
+    }
+
+    pub fn tap<T: Tap>(&self, make: impl FnOnce() -> T) -> Arc<T> {
+        let mut taps = lock(&self.taps);
+        let known = taps
+            .iter()
+            .find_map(|tap| (Arc::clone(tap) as Arc<dyn Any + Send + Sync>).downcast().ok());
+        known.unwrap_or_else(|| {
+            let tap = Arc::new(make());
+            taps.push(Arc::clone(&tap) as Arc<dyn Tap>);
+            tap
+        })
+    }
+
+    /// How many frames the slowest subscriber has yet to read.
+    pub fn lag(&self) -> usize {
+        self.everything.len()
+    }
+
+    pub fn close(&self) {
+        self.closed.cancel();
+    }
+
+    pub fn publish(&self, frame: KissFrame) {
+        telemetry::frame(Direction::Received, frame.payload().len());
+        if frame.is_data() {
+            if frame.port() == self.kiss_port && Envelope::parse(frame.payload()).is_err() {
+                telemetry::dropped(Dropped::Malformed, 1);
+            }
+            lock(&self.taps).iter().for_each(|tap| tap.handle_frame(&frame));
+        }
+        // There may be no subscriber.
+        let _ = self.everything.send(frame);
+    }
+}
+
+/// Frames from a [`Link`](crate::Link); as a [`Stream`], the UI frames on its port. One that is not
+/// read in time loses the oldest, as if the radio had lost them, and delays no one else.
+#[derive(Debug)]
+pub struct Subscription {
+    kiss_port: u8,
+    /// Kept between polls, since a channel's receiver can only be awaited.
+    next: ReusableBoxFuture<'static, (Option<KissFrame>, Feed)>,
+}
+
+impl Subscription {
+    /// The next UI frame on the link's port, or `None` once the link is closed. Cancel safe.
+    pub async fn recv(&mut self) -> Option<Frame> {
+        self.next().await
+    }
+
+    /// The next KISS frame of any kind and port, or `None` once the link is closed. Cancel safe.
+    pub async fn recv_kiss(&mut self) -> Option<KissFrame> {
+        poll_fn(|context| self.poll_kiss(context)).await
+    }
+
+    fn poll_kiss(&mut self, context: &mut Context<'_>) -> Poll<Option<KissFrame>> {
+        let (frame, feed) = ready!(self.next.poll(context));
+        self.next.set(feed.next());
+        Poll::Ready(frame)
+    }
+}
+
+impl Stream for Subscription {
+    type Item = Frame;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Frame>> {
+        while let Some(kiss) = ready!(self.poll_kiss(context)) {
+            if kiss.is_data()
+                && kiss.port() == self.kiss_port
+                && let Ok(frame) = Frame::from_bytes(kiss.payload().clone())
+            {
+                return Poll::Ready(Some(frame));
+            }
+        }
+        Poll::Ready(None)
+    }
+}
+
+struct Feed {
+    frames: broadcast::Receiver<KissFrame>,
+    closed: CancellationToken,
+}
+
+impl Feed {
+    async fn next(mut self) -> (Option<KissFrame>, Self) {
+        let frame = loop {
+            tokio::select! {
+                biased;
+                received = self.frames.recv() => match received {
+                    Ok(frame) => break Some(frame),
+                    Err(RecvError::Lagged(frames)) => telemetry::dropped(Dropped::Lag, frames),
+                    Err(RecvError::Closed) => break None,
+                },
+                () = self.closed.cancelled() => break None,
+            }
+        };
+        (frame, self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_lagging_subscriber_loses_the_oldest_frames_and_goes_on() {
+        let broadcaster = Broadcaster::new(0);
+        let mut slow = broadcaster.subscribe();
+        for number in 0..BACKLOG + 10 {
+            broadcaster.publish(KissFrame::data(0, number.to_string()));
+        }
+        assert_eq!(slow.recv_kiss().await, Some(KissFrame::data(0, "10")));
+    }
+}

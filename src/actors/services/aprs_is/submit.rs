@@ -1,0 +1,128 @@
+//! Handing one packet to a server.
+
+use super::{Route, Server, ServerError, connection::Connection};
+use crate::actors::services::http::{self, HttpError};
+use crate::codec::aprs::{
+    login::{Login, Passcode},
+    packet::Packet,
+};
+use hyper::{Request, header::CONTENT_TYPE};
+use std::{
+    error::Error,
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
+use tokio::net::{UdpSocket, lookup_host};
+
+/// How much is known of a packet that was submitted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Delivery {
+    /// HTTP: the server acknowledged the packet.
+    Acknowledged,
+    /// TCP: the server verified the login, and the packet was written.
+    Verified,
+    /// TCP without a passcode: CWOP's servers take the packet, and others drop it.
+    Unverified,
+    /// UDP: the packet left, and nothing comes back.
+    Unconfirmed,
+}
+
+impl Server {
+    /// Logs in and sends one packet, by the route that the server's URL names.
+    ///
+    /// ```
+    /// use kissferry::aprs::{Delivery, Login, Packet, Passcode, Server};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let socket = std::net::UdpSocket::bind("127.0.0.1:0")?;
+    /// # let udp = socket.local_addr()?;
+    /// # fn serve(reply: &'static str) -> std::io::Result<std::net::SocketAddr> {
+    /// #     let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// #     let address = listener.local_addr();
+    /// #     std::thread::spawn(move || {
+    /// #         let mut client = listener.accept()?.0;
+    /// #         if reply.starts_with("HTTP") { client.peek(&mut [0])?; }
+    /// #         std::io::Write::write_all(&mut client, reply.as_bytes())?;
+    /// #         std::io::copy(&mut client, &mut std::io::sink())
+    /// #     });
+    /// #     address
+    /// # }
+    /// # let tcp = serve("# test\r\n# logresp N0CALL verified, server TEST\r\n")?;
+    /// # let http = serve("HTTP/1.1 200 OK\r\n\r\n")?;
+    /// let packet: Packet = "N0CALL>APZ001,TCPIP*:>On the air".parse()?;
+    /// let login = Login::new(packet.source().clone(), Some(Passcode::of(packet.source())));
+    /// for (url, delivery) in [
+    ///     (format!("tcp://{tcp}"), Delivery::Verified),
+    ///     (format!("udp://{udp}"), Delivery::Unconfirmed),
+    ///     (format!("http://{http}"), Delivery::Acknowledged),
+    /// ] {
+    ///     assert_eq!(url.parse::<Server>()?.submit(&login, &packet).await?, delivery);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn submit(&self, login: &Login, packet: &Packet) -> Result<Delivery, ServerError> {
+        let body = [format!("{login}\r\n").as_bytes(), &packet.to_line(), b"\r\n"].concat();
+        match self.route {
+            Route::Tcp => {
+                let connection = self.in_time(Connection::open(self, login)).await?;
+                let verified = connection.verified;
+                connection.send_and_close(packet).await?;
+                Ok(if verified { Delivery::Verified } else { Delivery::Unverified })
+            }
+            Route::Http if login.passcode.is_some() => self.in_time(self.post(&body)).await,
+            // The server would drop the packet without a word, so the passcode is checked here.
+            Route::Udp if login.passcode == Some(Passcode::of(&login.user)) => {
+                self.in_time(self.datagram(&body)).await
+            }
+            Route::Http | Route::Udp => Err(ServerError::NeedsPasscode),
+        }
+    }
+
+    async fn datagram(&self, body: &[u8]) -> Result<Delivery, ServerError> {
+        let mut addresses: Vec<_> = lookup_host(&self.authority).await?.collect();
+        // Nothing tells of a datagram that is lost, so the more widely served family goes first.
+        addresses.sort_by_key(|address| address.is_ipv6());
+        let mut failure = io::Error::from(io::ErrorKind::AddrNotAvailable);
+        for address in addresses {
+            let any: IpAddr = match address.ip() {
+                IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+                IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+            };
+            match async { UdpSocket::bind((any, 0)).await?.send_to(body, address).await }.await {
+                Ok(_) => return Ok(Delivery::Unconfirmed),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure.into())
+    }
+
+    async fn post(&self, body: &[u8]) -> Result<Delivery, ServerError> {
+        let request = Request::post(format!("/{}", self.resource))
+            .header("Accept-Type", "text/plain")
+            .header(CONTENT_TYPE, "application/octet-stream")
+            .body(body.to_vec().into())
+            .map_err(|_| ServerError::Url(self.to_string()))?;
+        let response = http::request(&self.authority, request).await.map_err(server_error)?;
+        match response.status().as_u16() {
+            200..300 => Ok(Delivery::Acknowledged),
+            code @ (401 | 403) => Err(ServerError::Refused(format!("HTTP status {code}"))),
+            code => Err(ServerError::Status(code)),
+        }
+    }
+}
+
+fn server_error(error: HttpError) -> ServerError {
+    match error {
+        HttpError::Connect(error) => error.into(),
+        HttpError::Exchange(error) if error.is_incomplete_message() => ServerError::Closed(None),
+        HttpError::Exchange(error) => {
+            match error.source().and_then(|cause| cause.downcast_ref::<io::Error>()) {
+                Some(cause) => io::Error::from(cause.kind()).into(),
+                None => ServerError::Protocol,
+            }
+        }
+    }
+}

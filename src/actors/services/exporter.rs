@@ -1,0 +1,120 @@
+//! Serves `/metrics` and `/healthz` over HTTP.
+
+use crate::{
+    actors::link::Link,
+    telemetry::{self, Readings},
+};
+use axum::{Router, extract::State, response::IntoResponse, routing::get};
+use futures::{StreamExt, stream::FuturesUnordered};
+use hyper::{StatusCode, header::CONTENT_TYPE, server::conn::http1};
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
+use std::{io, net::SocketAddr, time::Duration};
+use tokio::{
+    net::TcpListener,
+    runtime::Handle,
+    time::{sleep, timeout},
+};
+use tracing::warn;
+
+/// More than the scrapers of any station. Further clients wait to be accepted.
+const MAX_CLIENTS: usize = 64;
+/// Far more than the head of a true request.
+const MAX_REQUEST_LEN: usize = 16 * 1024;
+/// A client that takes longer gives its place up. Prometheus itself waits twice as long.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A listening socket, and this process's recorder of metrics.
+pub(crate) struct Exporter {
+    listener: TcpListener,
+    metrics: PrometheusHandle,
+}
+
+impl Exporter {
+    /// Whatever happens from now on is counted.
+    pub async fn bind(address: &str) -> io::Result<Self> {
+        let listener = TcpListener::bind(address).await?;
+        let bucketed = |builder: PrometheusBuilder, (name, bounds): (&str, _)| {
+            builder.set_buckets_for_metric(Matcher::Full(name.to_owned()), bounds)
+        };
+        let builder = telemetry::BUCKETS.into_iter().try_fold(PrometheusBuilder::new(), bucketed);
+        let metrics =
+            builder.and_then(PrometheusBuilder::install_recorder).map_err(io::Error::other)?;
+        telemetry::register();
+        Ok(Self { listener, metrics })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Serves for as long as the runtime lives. A program with no link is always healthy.
+    pub fn start(self, link: Option<Link>) {
+        let metrics = self.metrics.clone();
+        tokio::spawn(async move {
+            loop {
+                telemetry::SAMPLED.notified().await;
+                metrics.run_upkeep();
+            }
+        });
+        let routes = Router::new()
+            .route("/metrics", get(metrics_page))
+            .route("/healthz", get(health_page))
+            .fallback((StatusCode::NOT_FOUND, "try /metrics or /healthz\n"))
+            .with_state(Sources { metrics: self.metrics, link });
+        tokio::spawn(serve(self.listener, routes));
+    }
+}
+
+/// What the pages are made from.
+#[derive(Clone)]
+struct Sources {
+    metrics: PrometheusHandle,
+    link: Option<Link>,
+}
+
+impl Sources {
+    fn readings(&self) -> Readings {
+        self.link.as_ref().map_or(Readings { up: true, ..Readings::default() }, Link::readings)
+    }
+}
+
+async fn metrics_page(State(sources): State<Sources>) -> impl IntoResponse {
+    telemetry::readings(sources.readings(), Handle::current().metrics().num_alive_tasks());
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], sources.metrics.render())
+}
+
+async fn health_page(State(sources): State<Sources>) -> impl IntoResponse {
+    if sources.readings().up {
+        (StatusCode::OK, "ok\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "the TNC is not connected\n")
+    }
+}
+
+/// Answers one request on each connection, within the limits above.
+async fn serve(listener: TcpListener, routes: Router) {
+    let mut http = http1::Builder::new();
+    http.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(MAX_REQUEST_LEN);
+    let mut clients = FuturesUnordered::new();
+    loop {
+        let accepted = tokio::select! {
+            // How a client fares is its own business.
+            Some(_) = clients.next() => continue,
+            accepted = listener.accept(), if clients.len() < MAX_CLIENTS => accepted,
+        };
+        match accepted {
+            Ok((stream, _)) => {
+                let service = TowerToHyperService::new(routes.clone());
+                clients.push(timeout(
+                    REQUEST_TIMEOUT,
+                    http.serve_connection(TokioIo::new(stream), service),
+                ));
+            }
+            Err(error) => {
+                warn!("cannot accept a request for metrics: {error}");
+                sleep(REQUEST_TIMEOUT).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! What runs beside the transfers: the passthrough, the beacon, the metrics and APRS-IS.
+
+pub(crate) mod aprs_is;
+pub(crate) mod beacon;
+pub(crate) mod exporter;
+pub(crate) mod http;
+pub(crate) mod passthrough;

@@ -1,0 +1,140 @@
+//! The log lines that tell an operator why nothing is happening, and what has been learnt.
+
+use super::overheard::Overheard;
+use crate::{actors::link::Link, codec::ax25::callsign::Callsign, protocol::Lesson};
+use std::time::{Duration, Instant};
+use tracing::{info, warn};
+
+/// The sizes that `--window-size` takes.
+const WINDOW_SIZES: [usize; 6] = [1, 2, 4, 6, 8, 10];
+/// The least that `--paclen` takes.
+const LEAST_PACLEN: usize = 128;
+
+/// Reports that `peer` has not answered that many tries, of which the first was made at `since`.
+pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant) {
+    warn!("no answer from {peer} to try {tries}: {}", silence(link, peer, since));
+}
+
+/// The likeliest cause of `peer`'s silence, from all that the link has seen.
+pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
+    if !link.is_up() {
+        return "the TNC is not connected".to_owned();
+    }
+    if let Some((_, text)) = link.text_heard().filter(|(at, _)| *at >= since) {
+        return format!(
+            "the TNC answers in text (\"{text}\"), so it is not in KISS mode; name its model with --tnc"
+        );
+    }
+    silence_on_air(&link.channel().overheard(), peer, since)
+}
+
+fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant) -> String {
+    match (overheard.sighting(peer), overheard.namesake(peer), overheard.other_port) {
+        (Some(sighting), ..) if sighting.damaged_at >= Some(since) => {
+            "its frames arrive damaged; check the cable to the TNC and its --baud".to_owned()
+        }
+        (Some(sighting), ..) if sighting.at >= since => {
+            "it is on the air, but it does not hear us or no program there takes our call".to_owned()
+        }
+        (Some(_), ..) => "it was heard earlier, so the path may have faded or the station stopped".to_owned(),
+        (None, Some(namesake), _) => format!("{namesake} is heard, but not {peer}; check the SSID"),
+        (None, None, Some((port, _))) if overheard.is_empty() => {
+            format!("frames come only on the TNC's port {port}; try --kiss-port {port}")
+        }
+        (None, None, _) if overheard.is_empty() => {
+            "nothing at all is heard; check the frequency, the radio's audio, and that the station is listening"
+                .to_owned()
+        }
+        (None, None, _) => {
+            "other stations are heard, but not this one; check the callsign, and that it is listening".to_owned()
+        }
+    }
+}
+
+/// Says in one line what was learnt about the path to `peer`, and which flag would save the learning.
+pub(crate) fn lesson(peer: Callsign, lesson: Lesson, frame_time: Duration) {
+    info!("{}", describe(peer, lesson, frame_time));
+}
+
+fn describe(peer: Callsign, lesson: Lesson, frame_time: Duration) -> String {
+    match lesson {
+        Lesson::BurstLength { frames } => {
+            let airtime = frame_time * frames as u32;
+            // Either value errs on the low side, so that it does keep within the limit.
+            let flag = match WINDOW_SIZES
+                .into_iter()
+                .rfind(|size| (frames.saturating_sub(1)..=frames).contains(size))
+            {
+                Some(size) => format!("--window-size {size}"),
+                None => format!("--max-keyup {}", airtime.as_secs().max(1)),
+            };
+            let carried = match frames {
+                1 => "only the first frame".to_owned(),
+                _ => format!("only the first {frames} frames"),
+            };
+            format!(
+                "the path to {peer} seems to carry {carried} of a burst; keeping to that, as \
+                 {flag} would from the start"
+            )
+        }
+        Lesson::SmallQueue { frames } => {
+            format!(
+                "the TNC holds only about {frames} frames; feeding it each frame as one goes out"
+            )
+        }
+        Lesson::FrameLength { paclen } if paclen < LEAST_PACLEN => {
+            format!("the path to {peer} cuts or drops long frames; keeping to {paclen} bytes")
+        }
+        Lesson::FrameLength { paclen } => {
+            format!(
+                "the path to {peer} cuts or drops long frames; keeping to {paclen} bytes, \
+                 which --paclen {paclen} would save learning"
+            )
+        }
+        Lesson::Damage => format!(
+            "frames reach {peer} with bytes lost or changed, and are sent again under a longer check; \
+             look at the cables to both TNCs, and try a lower --baud or --flow-control"
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn call(text: &str) -> Callsign {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn each_thing_that_is_heard_narrows_the_cause_down() {
+        let (mut overheard, start) = (Overheard::default(), Instant::now());
+        let since = start + SECOND;
+        let cause = |overheard: &Overheard| silence_on_air(overheard, call("W1AW"), since);
+        assert!(cause(&overheard).starts_with("nothing at all is heard"));
+        overheard.other_port = Some((2, start));
+        assert!(cause(&overheard).ends_with("--kiss-port 2"));
+        for (station, damaged, at, expected) in [
+            ("K1ABC", false, start, "other stations are heard"),
+            ("W1AW-7", false, start, "W1AW-7 is heard, but not W1AW"),
+            ("W1AW", false, start, "it was heard earlier"),
+            ("W1AW", false, since, "it is on the air"),
+            ("W1AW", true, since, "its frames arrive damaged"),
+        ] {
+            overheard.note(call(station), damaged, at);
+            assert!(cause(&overheard).starts_with(expected), "{}", cause(&overheard));
+        }
+    }
+
+    #[test]
+    fn a_lesson_names_a_flag_with_a_value_that_it_takes() {
+        let told = |lesson| describe(call("W1AW"), lesson, SECOND * 2);
+        assert!(told(Lesson::BurstLength { frames: 4 }).contains("--window-size 4 "));
+        assert!(told(Lesson::BurstLength { frames: 7 }).contains("--window-size 6 "));
+        assert!(told(Lesson::BurstLength { frames: 12 }).contains("--max-keyup 24 "));
+        assert!(told(Lesson::FrameLength { paclen: 233 }).contains("--paclen 233 "));
+        assert!(!told(Lesson::FrameLength { paclen: 93 }).contains("--paclen"));
+    }
+}

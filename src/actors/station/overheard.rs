@@ -1,0 +1,105 @@
+//! Who has been heard on the link, so that a station can explain its silences to the operator.
+
+use crate::codec::ax25::callsign::Callsign;
+use std::{
+    collections::HashMap,
+    hash::Hash,
+    time::{Duration, Instant},
+};
+
+/// More stations than share one channel. Past it, the one heard longest ago is forgotten.
+const MAX_STATIONS: usize = 256;
+/// Past this many notices within their interval the rest are left out, so that forged callsigns
+/// cannot flood the log.
+const MAX_NOTICES: usize = 32;
+/// Longer than a caller goes on repeating itself, so that each call is mentioned once.
+const NOTICE_INTERVAL: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sighting {
+    pub at: Instant,
+    /// When a packet of its last failed its check.
+    pub damaged_at: Option<Instant>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Overheard {
+    stations: HashMap<Callsign, Sighting>,
+    /// The latest frame on a KISS port that is not ours.
+    pub other_port: Option<(u8, Instant)>,
+    notices: HashMap<(Callsign, &'static str), Instant>,
+}
+
+impl Overheard {
+    pub fn note(&mut self, station: Callsign, damaged: bool, at: Instant) {
+        if self.stations.len() >= MAX_STATIONS && !self.stations.contains_key(&station) {
+            forget_oldest(&mut self.stations, |sighting| sighting.at);
+        }
+        let sighting = self.stations.entry(station).or_insert(Sighting { at, damaged_at: None });
+        *sighting = Sighting { at, damaged_at: damaged.then_some(at).or(sighting.damaged_at) };
+    }
+
+    pub fn sighting(&self, station: Callsign) -> Option<Sighting> {
+        self.stations.get(&station).copied()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.stations.is_empty()
+    }
+
+    /// The station heard last that has the same callsign under another SSID.
+    pub fn namesake(&self, station: Callsign) -> Option<Callsign> {
+        let namesakes = self
+            .stations
+            .iter()
+            .filter(|(other, _)| other.base() == station.base() && **other != station);
+        namesakes.max_by_key(|(_, sighting)| sighting.at).map(|(&other, _)| other)
+    }
+
+    /// Whether the operator has not lately been told this about that caller. It then counts as told.
+    pub fn is_news(&mut self, caller: Callsign, subject: &'static str, now: Instant) -> bool {
+        self.notices.retain(|_, told| now - *told < NOTICE_INTERVAL);
+        let news =
+            self.notices.len() < MAX_NOTICES && !self.notices.contains_key(&(caller, subject));
+        if news {
+            self.notices.insert((caller, subject), now);
+        }
+        news
+    }
+}
+
+fn forget_oldest<K: Copy + Eq + Hash, V>(map: &mut HashMap<K, V>, time: impl Fn(&V) -> Instant) {
+    if let Some((&oldest, _)) = map.iter().min_by_key(|(_, value)| time(value)) {
+        map.remove(&oldest);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn station(number: usize) -> Callsign {
+        format!("X{number}").parse().unwrap()
+    }
+
+    #[test]
+    fn a_flood_of_callsigns_displaces_the_oldest() {
+        let (mut overheard, start) = (Overheard::default(), Instant::now());
+        for number in 0..=MAX_STATIONS {
+            overheard.note(station(number), false, start + Duration::from_secs(number as u64));
+        }
+        assert_eq!(
+            [0, 1].map(|number| overheard.sighting(station(number)).is_some()),
+            [false, true]
+        );
+    }
+
+    #[test]
+    fn a_notice_is_given_once_in_a_while_and_a_flood_is_not() {
+        let (mut overheard, start) = (Overheard::default(), Instant::now());
+        let told =
+            (0..100).filter(|&number| overheard.is_news(station(number / 2), "why", start)).count();
+        assert_eq!(told, MAX_NOTICES);
+        assert!(overheard.is_news(station(0), "why", start + NOTICE_INTERVAL));
+    }
+}

@@ -1,0 +1,111 @@
+//! Whose turn it is at our transmitter, and what the TNC may still hold of earlier turns.
+
+use crate::{
+    actors::{lock, now},
+    protocol::{Grant, Load, keyup::Backlog},
+};
+use std::{
+    sync::{Arc, Mutex, atomic::AtomicU32},
+    time::{Duration, Instant},
+};
+use tokio::{sync::watch, time::timeout_at};
+use tracing::debug;
+
+#[derive(Default)]
+pub(crate) struct Turns {
+    /// Tokio's mutex is fair: first come, first served.
+    pub(super) transmitter: Arc<tokio::sync::Mutex<()>>,
+    /// How many sessions want it.
+    pub(super) waiting: AtomicU32,
+    /// When our latest burst ends or ended.
+    pub(super) last_data: Mutex<Option<Instant>>,
+    queued: watch::Sender<Outstanding>,
+}
+
+/// Tells one turn from those after it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Ticket(u64);
+
+/// What our TNC may still hold. It outlives the session that queued it, which may be cancelled
+/// in the middle of a burst.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Outstanding {
+    /// That of the latest turn. Only its holder knows the load.
+    ticket: Ticket,
+    load: Option<Load>,
+    /// The air time of the announcements that have been queued behind its burst.
+    riders: Duration,
+}
+
+impl Outstanding {
+    /// Whether `airtime` more would make a transmission of at most `max_keyup`, or one of its own.
+    fn has_room(&self, airtime: Duration, max_keyup: Duration) -> bool {
+        self.load.is_none_or(|load| load.backlog.has_room(self.riders + airtime, max_keyup, now()))
+    }
+}
+
+impl Turns {
+    /// Notes when our latest burst ends.
+    pub fn note_data(&self, until: Instant) {
+        *lock(&self.last_data) = Some(until);
+    }
+
+    /// How long a frame that is queued now will wait behind it.
+    pub fn queueing_time(&self) -> Duration {
+        lock(&self.last_data).map_or(Duration::ZERO, |until| until - now())
+    }
+
+    pub fn note_load(&self, ticket: Ticket, load: Load) {
+        self.queued.send_if_modified(|queued| {
+            queued.ticket == ticket && queued.load.replace(load) != Some(load)
+        });
+    }
+
+    /// Waits until an announcement of `bytes` can join what the TNC holds, or that has gone out.
+    pub async fn make_room_for(&self, bytes: usize, max_keyup: Duration) {
+        let airtime = |queued: &Outstanding| {
+            queued.load.map_or(Duration::ZERO, |load| load.longest_byte * bytes as u32)
+        };
+        self.await_room(airtime, max_keyup).await;
+        self.queued.send_modify(|queued| queued.riders += airtime(queued));
+    }
+
+    pub(super) async fn await_room(
+        &self,
+        airtime: impl Fn(&Outstanding) -> Duration,
+        max_keyup: Duration,
+    ) {
+        let mut changes = self.queued.subscribe();
+        loop {
+            let queued = *changes.borrow_and_update();
+            let Some(load) = queued.load.filter(|_| !queued.has_room(airtime(&queued), max_keyup))
+            else {
+                return;
+            };
+            let clear_at = load.backlog.clear_at();
+            debug!(
+                "waiting up to {:.1?} for frames that may still be in the TNC",
+                clear_at - now()
+            );
+            let _ = timeout_at(clear_at.into(), changes.changed()).await;
+        }
+    }
+
+    /// Starts a turn, of which the burst may take what is left of the transmission, up to `share`.
+    pub(super) fn grant(
+        &self,
+        max_keyup: Duration,
+        share: Duration,
+        budget: Duration,
+    ) -> (Ticket, Grant) {
+        let Outstanding { ticket: Ticket(last), load, riders } = *self.queued.borrow();
+        let mut backlog = load.map_or(Backlog::empty(now()), |load| load.backlog);
+        if !backlog.airtime(now()).is_zero() && !riders.is_zero() {
+            backlog.add(riders, now());
+        }
+        let length = share.min(max_keyup.saturating_sub(backlog.airtime(now())));
+        let ticket = Ticket(last + 1);
+        self.queued.send_replace(Outstanding { ticket, load, riders: Duration::ZERO });
+        (ticket, Grant { max_keyup, backlog, length, budget })
+    }
+}

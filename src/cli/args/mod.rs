@@ -1,0 +1,22 @@
+//! Flags, their values and spellings, and the configuration file.
+
+mod airtime;
+pub(crate) mod command_line;
+pub(crate) mod config;
+pub(crate) mod flags;
+pub(crate) mod keys;
+pub(crate) mod metrics;
+mod serial;
+mod setup;
+pub(crate) mod spelling;
+mod tnc_line;
+pub(crate) mod typed;
+pub(crate) mod values;
+
+/// The programs that are one subcommand under another name.
+pub(crate) const PROGRAMS: [(&str, &str); 4] = [
+    ("sender", "send"),
+    ("receiver", "receive"),
+    ("fileserver", "serve"),
+    ("fileserverclient", "client"),
+];

@@ -1,0 +1,115 @@
+//! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
+
+use super::{command_line::CommandLine, config};
+use crate::cli::shell::exit::Usage;
+use clap::{Arg, ArgAction, Command, Parser, builder::BoolishValueParser, error::ErrorKind};
+use std::{collections::HashSet, ffi::OsString};
+
+/// Parses the process's arguments, or exits with help or a usage error. `check` sees the flags that
+/// were typed.
+pub(crate) fn parse<T: Parser>(
+    alias: Option<(&'static str, &'static str)>,
+    check: fn(&CommandLine) -> Result<(), Usage>,
+) -> (T, CommandLine) {
+    let command = adapt(T::command());
+    let mut arguments = respell(&command, std::env::args_os().collect());
+    if let Some((program, subcommand)) = alias {
+        arguments.splice(..arguments.len().min(1), [program.into(), subcommand.into()]);
+    }
+    let typed = CommandLine::read(&command, &arguments);
+    if let Err(mistake) = config::apply(&command, &mut arguments) {
+        clap::Error::raw(ErrorKind::InvalidValue, mistake + "\n").exit();
+    }
+    if let Some((program, subcommand)) = alias {
+        // Help and mistakes are reported under the program's own name, however its file is named.
+        // `T` knows only the subcommand's name, so what passes is parsed again under that.
+        let own = arguments.iter().skip(2).cloned();
+        (command.clone().multicall(true))
+            .mut_subcommand(subcommand, |named| named.name(program).display_name(program))
+            .get_matches_from([program.into()].into_iter().chain(own));
+    }
+    let mut matches = command.get_matches_from(arguments);
+    if let Err(mistake) = check(&typed) {
+        clap::Error::raw(ErrorKind::ArgumentConflict, format!("{mistake}\n")).exit();
+    }
+    (T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit()), typed)
+}
+
+pub(crate) fn adapt(command: Command) -> Command {
+    adapt_flags(command.mut_subcommands(config::offer))
+}
+
+fn adapt_flags(command: Command) -> Command {
+    command.args_override_self(true).mut_args(adapt_flag).mut_subcommands(adapt_flags)
+}
+
+fn adapt_flag(flag: Arg) -> Arg {
+    let Some(long) = flag.get_long() else { return flag };
+    let variable = format!("KISSFERRY_{}", long.to_ascii_uppercase().replace('-', "_"));
+    let flag = flag.env(variable).hide_env(true);
+    if !matches!(flag.get_action(), ArgAction::SetTrue) {
+        return flag;
+    }
+    flag.action(ArgAction::Set)
+        .num_args(0..=1)
+        .require_equals(true)
+        .value_name("BOOL")
+        .value_parser(BoolishValueParser::new())
+        .default_value("false")
+        .default_missing_value("true")
+        .hide_default_value(true)
+        .hide_possible_values(true)
+}
+
+/// Gives the original's single-dash flags their second dash.
+fn respell(command: &Command, mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let mut with_value = HashSet::new();
+    collect_valued(command, &mut with_value);
+    let mut rest = arguments.iter_mut().skip(1);
+    while let Some(argument) = rest.next() {
+        let text = argument.to_string_lossy().into_owned();
+        if text == "--" {
+            break;
+        }
+        let Some(name) = text.strip_prefix("--").or(text.strip_prefix('-')) else { continue };
+        if !text.starts_with("--") && name.len() > 1 && name.starts_with(char::is_alphabetic) {
+            *argument = [OsString::from("-"), argument.clone()].into_iter().collect();
+        }
+        if with_value.contains(name) {
+            rest.next();
+        }
+    }
+    arguments
+}
+
+fn collect_valued<'a>(command: &'a Command, names: &mut HashSet<&'a str>) {
+    names.extend(
+        command
+            .get_arguments()
+            .filter(|flag| !flag.is_require_equals_set())
+            .filter_map(Arg::get_long),
+    );
+    command.get_subcommands().for_each(|subcommand| collect_valued(subcommand, names));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_flag_definitions_are_consistent() {
+        adapt(crate::cli::Cli::command()).debug_assert();
+    }
+
+    #[test]
+    fn only_flags_gain_a_dash() {
+        let typed = "kissferry send -debug -port=1 -file-name -odd -h - -5 -- -file".split(' ');
+        let respelt =
+            respell(&adapt(crate::cli::Cli::command()), typed.map(OsString::from).collect());
+        assert_eq!(
+            respelt.join(" ".as_ref()),
+            "kissferry send --debug --port=1 --file-name -odd -h - -5 -- -file"
+        );
+    }
+}

@@ -1,0 +1,175 @@
+//! `kissferry client`, also called `fileserverclient`.
+
+mod commands;
+pub(crate) mod prompt;
+
+use super::passthrough::{Port, SharingFlags};
+use crate::{
+    Client, ReceiveOptions, SecretKey, SendOptions, Station, Via,
+    cli::{
+        args::{
+            flags::{LinkFlags, SendingFlags},
+            keys,
+            values::{self, TypedCallsign},
+        },
+        shell::{
+            console::Console,
+            exit::{Interrupted, Reported, refuse_if},
+            signals::{Life, Signal, Signals},
+        },
+    },
+};
+use clap::Args;
+use commands::{Flow, Shell};
+use prompt::Prompt;
+use std::{io::IsTerminal, path::PathBuf};
+use tracing::{error, info};
+
+const EXAMPLES: &str = "\
+Examples:
+  kissferry client --my-callsign N0CALL --file-server-callsign W1AW-1 --port 8001
+  kissferry client --my-callsign N0CALL --file-server-callsign W1AW-1 --run-command 'GET news.txt'
+
+Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
+
+/// Use a file server, from a prompt or a script
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
+pub(crate) struct Flags {
+    /// Your callsign
+    #[arg(long, value_name = "CALL")]
+    my_callsign: TypedCallsign,
+    /// The server's callsign
+    #[arg(long, value_name = "CALL")]
+    file_server_callsign: TypedCallsign,
+    /// Sign with this key, from `kissferry keygen`, for a station that asks
+    #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
+    key: Option<SecretKey>,
+    /// Digipeaters to go through; replies take the path back
+    #[arg(long, value_name = "CALL,CALL")]
+    via: Option<Via>,
+    /// Run this one command and exit
+    #[arg(long, value_name = "COMMAND")]
+    run_command: Option<String>,
+    /// Where GET saves; made if it is missing
+    #[arg(long, value_name = "DIRECTORY", default_value = ".")]
+    save_directory: PathBuf,
+    /// Where PUT and LS look
+    #[arg(long, value_name = "DIRECTORY", default_value = ".")]
+    serve_directory: PathBuf,
+    /// Refuse larger downloads
+    #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
+    max_file_size: u64,
+    /// The TCP port on which other KISS programs can share the TNC [default: 5012]
+    #[arg(long, value_name = "PORT")]
+    receiver_port: Option<u16>,
+    #[command(flatten)]
+    link: LinkFlags,
+    #[command(flatten)]
+    sending: SendingFlags,
+    #[command(flatten)]
+    sharing: SharingFlags,
+}
+
+pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+    flags.sharing.check(&flags.link)?;
+    let no_path =
+        "--sender-binary and --receiver-binary know no digipeaters, so --via does not go with them";
+    refuse_if(flags.sharing.uses_external_programs() && flags.via.is_some(), no_path)?;
+    refuse_if(
+        flags.sharing.sends_externally() && flags.key.is_some(),
+        "--sender-binary cannot sign an upload, so --key does not go with it",
+    )?;
+    let (me, server) = values::two_stations(&flags.my_callsign, &flags.file_server_callsign)?;
+    let options = SendOptions {
+        key: flags.key.clone(),
+        via: flags.via.unwrap_or_default(),
+        ..flags.sending.options()?
+    };
+    let mut signals = Signals::catch()?;
+    let link = flags.link.open(Life::OneShot).await?;
+
+    // However this ends, the link is closed, which takes the TNC out of KISS mode.
+    let session = async {
+        let mut client = Client::new(Station::new(link.clone(), me), server, options);
+        let port = Port { flag: "--receiver-port", asked: flags.receiver_port, default: 5012 };
+        client.external = flags.sharing.start(&link, port, false).await?;
+
+        let downloads = ReceiveOptions {
+            max_file_size: flags.max_file_size,
+            ..ReceiveOptions::new(flags.save_directory)
+        };
+        let shell = Shell::new(client, console, downloads, flags.serve_directory.clone());
+        let result = match flags.run_command.filter(|line| !line.trim().is_empty()) {
+            Some(line) => run_script(&shell, Prompt::fixed(line), &mut signals).await,
+            None if std::io::stdin().is_terminal() => {
+                info!("type HELP for the commands");
+                #[cfg(unix)]
+                let _modes = prompt::TerminalModes::save();
+                let prompt =
+                    Prompt::terminal(format!("{server}> "), flags.serve_directory, shell.listed())?;
+                run_interactive(&shell, prompt, &mut signals).await
+            }
+            None => run_script(&shell, Prompt::piped(), &mut signals).await,
+        };
+        tokio::select! {
+            () = shell.finish() => {}
+            _ = signals.next() => {}
+        }
+        result
+    };
+    let result = session.await;
+    link.close().await;
+    result
+}
+
+/// Runs every command, and fails if any did.
+async fn run_script(
+    shell: &Shell,
+    mut prompt: Prompt,
+    signals: &mut Signals,
+) -> anyhow::Result<()> {
+    let script = async {
+        let mut result = Ok(());
+        while let Some(line) = prompt.next().await.transpose()? {
+            match logged(shell.run(&line).await) {
+                Some(Flow::Go) => {}
+                Some(Flow::Quit) => break,
+                None => result = Err(Reported.into()),
+            }
+        }
+        result
+    };
+    tokio::select! {
+        result = script => result,
+        _ = signals.next() => Err(Interrupted.into()),
+    }
+}
+
+/// Ctrl-C ends the command, not the program.
+async fn run_interactive(
+    shell: &Shell,
+    mut prompt: Prompt,
+    signals: &mut Signals,
+) -> anyhow::Result<()> {
+    loop {
+        let line = tokio::select! {
+            line = prompt.next() => line.transpose()?,
+            _ = signals.next() => None,
+        };
+        let Some(line) = line else { return Ok(()) };
+        tokio::select! {
+            result = shell.run(&line) => if logged(result) == Some(Flow::Quit) {
+                return Ok(());
+            },
+            signal = signals.next() => match signal {
+                Signal::Interrupt => info!("cancelled"),
+                Signal::Terminate => return Ok(()),
+            },
+        }
+    }
+}
+
+fn logged(result: anyhow::Result<Flow>) -> Option<Flow> {
+    result.map_err(|error| (!error.is::<Reported>()).then(|| error!("{error:#}"))).ok()
+}

@@ -1,0 +1,170 @@
+//! Where the client's commands come from. Reading blocks, so it has a thread of its own.
+
+use super::commands::{COMMANDS, Listed};
+use crate::{actors::lock, cli::args::typed, codec::text::is_visible};
+#[cfg(unix)]
+use nix::sys::termios;
+use rustyline::{
+    CompletionType, Config, Context, Editor, Helper, completion::Completer, error::ReadlineError,
+    highlight::Highlighter, hint::Hinter, history::MemHistory, validate::Validator,
+};
+use std::{fs, io, path::PathBuf, thread};
+use tokio::sync::{mpsc, oneshot};
+
+type Line = Option<io::Result<String>>;
+
+pub(super) struct Prompt(mpsc::Sender<oneshot::Sender<Line>>);
+
+/// Puts the terminal's modes back when dropped: a signal can end the program in mid-edit.
+#[cfg(unix)]
+pub(in crate::cli) struct TerminalModes(termios::Termios);
+
+#[cfg(unix)]
+impl TerminalModes {
+    pub fn save() -> Option<Self> {
+        termios::tcgetattr(io::stdin()).ok().map(Self)
+    }
+}
+
+#[cfg(unix)]
+impl Drop for TerminalModes {
+    fn drop(&mut self) {
+        // The terminal may have hung up.
+        let _ = termios::tcsetattr(io::stdin(), termios::SetArg::TCSANOW, &self.0);
+    }
+}
+
+impl Prompt {
+    /// A line is read only when it is asked for, so the terminal is in its usual mode, where
+    /// Ctrl-C is a signal, while a command runs.
+    fn start<I: Iterator<Item = io::Result<String>>>(
+        lines: impl FnOnce() -> I + Send + 'static,
+    ) -> Self {
+        let (requests, mut inbox) = mpsc::channel::<oneshot::Sender<Line>>(1);
+        thread::spawn(move || {
+            let mut lines = lines();
+            while inbox.blocking_recv().is_some_and(|reply| reply.send(lines.next()).is_ok()) {}
+        });
+        Self(requests)
+    }
+
+    pub fn fixed(line: String) -> Self {
+        Self::start(|| [Ok(line)].into_iter())
+    }
+
+    pub fn piped() -> Self {
+        Self::start(|| typed::lines(io::stdin()))
+    }
+
+    pub fn terminal(prompt: String, local: PathBuf, listed: Listed) -> rustyline::Result<Self> {
+        let config =
+            Config::builder().completion_type(CompletionType::List).auto_add_history(true).build();
+        let mut editor = Editor::with_history(config, MemHistory::new())?;
+        editor.set_helper(Some(Completion { local, listed }));
+        let entry = move || match editor.readline(&prompt) {
+            // A paste may hold several commands.
+            Ok(text) => Some(text.lines().map(|line| Ok(line.to_owned())).collect()),
+            Err(ReadlineError::Interrupted) => Some(vec![Ok(String::new())]),
+            Err(ReadlineError::Eof) => None,
+            Err(error) => Some(vec![Err(io::Error::other(error))]),
+        };
+        Ok(Self::start(|| std::iter::from_fn(entry).flatten()))
+    }
+
+    /// `None` at the end of input.
+    pub async fn next(&mut self) -> Line {
+        let (reply, line) = oneshot::channel();
+        self.0.send(reply).await.ok()?;
+        line.await.ok()?
+    }
+}
+
+struct Completion {
+    local: PathBuf,
+    listed: Listed,
+}
+
+impl Completion {
+    /// Where the word being typed starts, and what it could become.
+    fn candidates(&self, typed: &str) -> (usize, Vec<String>) {
+        let Some((word, rest)) = typed.trim_start().split_once(' ') else {
+            let start = typed.trim_start().to_ascii_uppercase();
+            let words = COMMANDS.iter().filter(|(word, ..)| word.starts_with(&start));
+            return (
+                0,
+                words
+                    .map(|(word, takes, _)| {
+                        format!("{word}{}", if takes.is_empty() { "" } else { " " })
+                    })
+                    .collect(),
+            );
+        };
+        let start = rest.rsplit('|').next().unwrap_or(rest).trim_start();
+        let mut names = if word.eq_ignore_ascii_case("PUT") {
+            self.local_names(start)
+        } else {
+            lock(&self.listed).clone()
+        };
+        names.retain(|name| name.starts_with(start) && name.chars().all(is_visible));
+        names.sort();
+        (typed.len() - start.len(), names)
+    }
+
+    fn local_names(&self, start: &str) -> Vec<String> {
+        let directory = start.trim_end_matches(|c| c != '/');
+        let entries = fs::read_dir(self.local.join(directory)).into_iter().flatten().flatten();
+        let name = |entry: fs::DirEntry| {
+            let name =
+                entry.file_name().into_string().ok().filter(|name| !name.starts_with('.'))?;
+            Some(format!("{directory}{name}{}", if entry.path().is_dir() { "/" } else { "" }))
+        };
+        entries.filter_map(name).collect()
+    }
+}
+
+impl Completer for Completion {
+    type Candidate = String;
+
+    fn complete(
+        &self,
+        line: &str,
+        cursor: usize,
+        _: &Context<'_>,
+    ) -> rustyline::Result<(usize, Vec<String>)> {
+        Ok(self.candidates(line.get(..cursor).unwrap_or(line)))
+    }
+}
+
+impl Hinter for Completion {
+    type Hint = String;
+}
+impl Highlighter for Completion {}
+impl Validator for Completion {}
+impl Helper for Completion {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commands_local_names_and_listed_names_complete() {
+        let local = tempfile::tempdir().unwrap();
+        fs::create_dir(local.path().join("logs")).unwrap();
+        fs::write(local.path().join("logs/a b.txt"), "").unwrap();
+        let listed = Listed::new(vec!["news.txt".to_owned(), "n\x1b[2J".to_owned()].into());
+        let completion = Completion { local: local.path().to_owned(), listed };
+        for (typed, start, expected) in [
+            ("l", 0, &["LIST", "LS"][..]),
+            ("ge", 0, &["GET "]),
+            ("put l", 4, &["logs/"]),
+            ("PUT logs/a ", 4, &["logs/a b.txt"]),
+            ("get n", 4, &["news.txt"]),
+            ("REN a|ne", 6, &["news.txt"]),
+        ] {
+            assert_eq!(
+                completion.candidates(typed),
+                (start, expected.iter().map(|&name| name.to_owned()).collect())
+            );
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! The subcommands, each with its flags and its `run`.
+
+pub(crate) mod aprs;
+pub(crate) mod client;
+pub(crate) mod demo;
+pub(crate) mod frame;
+pub(crate) mod health;
+pub(crate) mod keygen;
+pub(crate) mod loadtest;
+pub(crate) mod manuals;
+pub(crate) mod monitor;
+pub(crate) mod passthrough;
+pub(crate) mod ping;
+pub(crate) mod receive;
+pub(crate) mod send;
+pub(crate) mod serve;
+pub(crate) mod sim;
+pub(crate) mod terminal;
+pub(crate) mod tnc;

@@ -1,0 +1,205 @@
+//! `kissferry receive`, also called `receiver`.
+
+mod execute;
+
+use crate::{
+    CallsignSet, FileId, Inbox, Protocol, ReceiveOptions, Station, TrustedKeys,
+    actors::{now, sleep_until},
+    cli::{
+        args::{
+            flags::{LinkFlags, protocols},
+            keys,
+            values::{self, TypedCallsign},
+        },
+        shell::{
+            console::Console,
+            exit::{Reported, Usage, bad_directory, refuse_if},
+            progress::{Direction, follow},
+            signals::{Life, run_on},
+        },
+    },
+    store::destination::Consumer,
+};
+use anyhow::bail;
+use clap::Args;
+use execute::executor;
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+use tokio_util::task::TaskTracker;
+use tracing::info;
+
+const EXAMPLES: &str = "\
+Examples:
+  kissferry receive --my-callsign W1AW --port 8001 --save-directory inbox
+  kissferry receive --my-callsign W1AW --callsigns 'N0CALL-*' --one-file --stdout | less
+
+Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
+
+/// Receive files from other stations
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
+pub(crate) struct Flags {
+    /// Your callsign
+    #[arg(long, value_name = "CALL")]
+    my_callsign: TypedCallsign,
+    /// Where to save files; made if it is missing
+    #[arg(long, value_name = "DIRECTORY", default_value = ".")]
+    save_directory: PathBuf,
+    /// Refuse larger files
+    #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
+    max_file_size: u64,
+    /// Take files only from these stations; * and ? are wildcards [default: anyone]
+    #[arg(long, value_name = "CALL,CALL")]
+    callsigns: Option<CallsignSet>,
+    /// A file of callsigns that must sign, and their public keys
+    #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
+    trusted_keys: Option<TrustedKeys>,
+    /// Also take files that are broadcast
+    #[arg(long)]
+    accept_broadcast: bool,
+    /// Accept only this wire protocol
+    #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
+    protocol: Protocol,
+    /// Overwrite a file of the same name, instead of saving as name_1.ext
+    #[arg(long)]
+    replace: bool,
+    /// Write files to standard output instead of saving them
+    #[arg(long)]
+    stdout: bool,
+    /// Exit after one file
+    #[arg(long)]
+    one_file: bool,
+    /// With --one-file, fail if no transfer starts in this time; 0 for never
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = values::seconds)]
+    one_file_header_timeout: Duration,
+    /// With --one-file, take only the transfer with this ID
+    #[arg(long, value_name = "ID")]
+    fileid: Option<FileId>,
+    /// Run a file of this name with bash instead of saving it. Needs --callsigns, but anyone
+    /// can forge a callsign, and so run commands on this computer, unless it is in --trusted-keys
+    #[arg(long, value_name = "NAME")]
+    execute: Option<String>,
+    /// Kill an executed file, and what it started, after this time; 0 for never
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = values::seconds)]
+    execute_timeout: Duration,
+    #[command(flatten)]
+    link: LinkFlags,
+}
+
+impl Flags {
+    /// As in the original, an empty list is the same as none.
+    fn callsigns(&self) -> Option<&CallsignSet> {
+        self.callsigns.as_ref().filter(|&set| *set != CallsignSet::default())
+    }
+
+    fn check(&self) -> Result<(), Usage> {
+        let (one_file, execute) = (self.one_file, self.execute.is_some());
+        refuse_if(self.fileid.is_some() && !one_file, "--fileid goes only with --one-file")?;
+        refuse_if(
+            self.accept_broadcast && self.protocol == Protocol::Classic,
+            "a broadcast uses the fast protocol, so --accept-broadcast does not go with --protocol=classic",
+        )?;
+        refuse_if(
+            !self.one_file_header_timeout.is_zero() && !one_file,
+            "--one-file-header-timeout goes only with --one-file",
+        )?;
+        refuse_if(
+            execute && self.callsigns().is_none(),
+            "--execute needs --callsigns: say who may run commands",
+        )?;
+        refuse_if(
+            !self.execute_timeout.is_zero() && !execute,
+            "--execute-timeout goes only with --execute",
+        )?;
+        refuse_if(
+            self.stdout && execute,
+            "--stdout and --execute exclude each other; give one of them",
+        )?;
+        refuse_if(
+            self.stdout && (self.replace || self.save_directory != Path::new(".")),
+            "--stdout saves nothing, so --replace and --save-directory do not go with it",
+        )
+    }
+}
+
+pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+    flags.check()?;
+    let life = if flags.one_file { Life::OneShot } else { Life::Service };
+    let link = flags.link.open(life).await?;
+    let station = Station::new(link.clone(), flags.my_callsign.on_air());
+    let scripts = TaskTracker::new();
+    let options = ReceiveOptions {
+        replace: flags.replace,
+        max_file_size: flags.max_file_size,
+        callsigns: flags.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
+        file_id: flags.fileid,
+        trusted_keys: flags.trusted_keys.clone().unwrap_or_default(),
+        protocol: flags.protocol,
+        accept_broadcast: flags.accept_broadcast,
+        divert_all: flags.stdout.then(standard_output),
+        divert_named: flags
+            .execute
+            .clone()
+            .map(|name| (name, executor(&link, &scripts, flags.execute_timeout))),
+        ..ReceiveOptions::new(&flags.save_directory)
+    };
+    keys::state_policy(&options.trusted_keys);
+    let inbox = station.receive(options).await;
+    let inbox = inbox.map_err(|error| {
+        bad_directory("save in", &flags.save_directory, "--save-directory", error)
+    })?;
+
+    let work = async {
+        // Only now is a signal caught, so only now is the program ready.
+        info!(
+            "listening as {0}; to send here: kissferry send --my-callsign CALL --receiver-callsign {0} FILE",
+            station.callsign()
+        );
+        match life {
+            Life::OneShot => receive_one(inbox, &console, flags.one_file_header_timeout).await?,
+            Life::Service => receive_all(inbox, &console).await,
+        }
+        scripts.close();
+        scripts.wait().await;
+        Ok(())
+    };
+    run_on(&link, life, work).await
+}
+
+async fn receive_one(
+    mut inbox: Inbox,
+    console: &Console,
+    header_timeout: Duration,
+) -> anyhow::Result<()> {
+    let deadline = values::unless_zero(header_timeout).map(|timeout| now() + timeout);
+    let first = tokio::select! {
+        Some(transfer) = inbox.next() => Some(transfer),
+        () = sleep_until(deadline) => None,
+    };
+    let Some(mut transfer) = first else {
+        bail!("no transfer started within {} seconds", header_timeout.as_secs_f64())
+    };
+    drop(inbox);
+    follow(console, &mut transfer, Direction::Receiving).await.map_err(|_| Reported)?;
+    transfer.closed().await;
+    Ok(())
+}
+
+async fn receive_all(mut inbox: Inbox, console: &Console) {
+    while let Some(mut transfer) = inbox.next().await {
+        let console = console.clone();
+        tokio::spawn(async move { follow(&console, &mut transfer, Direction::Receiving).await });
+    }
+}
+
+fn standard_output() -> Consumer {
+    Arc::new(|file| {
+        let mut stdout = io::stdout().lock();
+        io::copy(file, &mut stdout)?;
+        stdout.flush()
+    })
+}

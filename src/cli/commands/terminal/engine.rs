@@ -1,0 +1,187 @@
+//! The loop that feeds the terminal.
+
+use super::Terminal;
+use super::{
+    input::{Input, Wait},
+    ports::{Port, PortEvent, Ports},
+    screen::{Output, View},
+    settings::Mode,
+    streams::{Change, Stream},
+    table,
+};
+use crate::{
+    Endpoint,
+    actors::{link::Lane, now, sleep_until},
+    codec::text::Printable,
+};
+use anyhow::Result;
+use bytes::BytesMut;
+use std::{
+    collections::VecDeque,
+    fmt::Display,
+    future::poll_fn,
+    mem,
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+use tokio::{sync::mpsc, time::timeout};
+
+/// How long a script waits for a TNC before it goes on, so that its first frames are not lost.
+const TNC_PATIENCE: Duration = Duration::from_secs(10);
+
+enum Event {
+    Port(String, PortEvent),
+    Stream(usize, Change),
+}
+
+impl Terminal {
+    /// Every TNC that is added later is configured like `model`.
+    pub fn new(interactive: bool, on_screen: bool, model: Endpoint) -> Self {
+        Self {
+            interactive,
+            on_screen,
+            settings: table::defaults(),
+            ports: Ports::new(model),
+            streams: Default::default(),
+            current: 0,
+            marked: 0,
+            mode: Mode::Command,
+            unconnected: false,
+            heard: VecDeque::new(),
+            beacon_at: None,
+            typed: BytesMut::new(),
+            input_ended: false,
+            wait: None,
+            leaving: false,
+            failure: None,
+            outputs: Vec::new(),
+            transmits: Vec::new(),
+        }
+    }
+
+    /// Runs until the input has ended and every stream is disconnected.
+    pub async fn run(
+        &mut self,
+        input: &mut mpsc::Receiver<Input>,
+        output: mpsc::Sender<Output>,
+    ) -> Result<()> {
+        let mut answered = true;
+        loop {
+            let stepped = self.step();
+            self.show_streams();
+            self.send_frames().await?;
+            if self.interactive {
+                // First, so that the prompt drawn below any text is the new one.
+                self.outputs.insert(0, Output::View(self.view()));
+                self.outputs
+                    .extend((!stepped && mem::take(&mut answered)).then_some(Output::Answered));
+            }
+            for item in mem::take(&mut self.outputs) {
+                // The screen knows why it has stopped.
+                self.leaving |= output.send(item).await.is_err();
+            }
+            if self.leaving && !self.disconnect_all() {
+                return self.failure.take().map_or(Ok(()), Err);
+            }
+            if stepped {
+                continue;
+            }
+            let (deadline, hungry) = (self.deadline(), self.interactive || self.wants_input());
+            tokio::select! {
+                biased;
+                event = poll_fn(|context| self.poll(context)) => match event {
+                    Event::Port(port, PortEvent::Frame(frame)) => self.hear(&port, &frame),
+                    Event::Port(port, PortEvent::Call(call)) => self.answer(port, call),
+                    Event::Stream(index, change) => self.note(index, change),
+                },
+                () = sleep_until(deadline) => self.beacon(),
+                typed = input.recv(), if hungry => {
+                    self.take(typed.unwrap_or(Input::End));
+                    answered = true;
+                }
+            }
+        }
+    }
+
+    async fn send_frames(&mut self) -> Result<()> {
+        for (link, frame) in mem::take(&mut self.transmits) {
+            if !self.interactive && timeout(TNC_PATIENCE, link.up()).await.is_err() {
+                self.complain(anyhow::anyhow!("the TNC is not connected; nothing was sent"));
+            }
+            link.send_ax25(Lane::Control, frame).await?;
+        }
+        Ok(())
+    }
+
+    fn poll(&mut self, context: &mut Context) -> Poll<Event> {
+        for (index, stream) in self.streams.iter_mut().enumerate() {
+            if let Poll::Ready(change) = stream.poll(context) {
+                return Poll::Ready(Event::Stream(index, change));
+            }
+        }
+        self.ports.poll(context).map(|(port, arrival)| Event::Port(port, arrival))
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let stream = &self.streams[self.current];
+        let line = stream.overdue.filter(|_| !stream.held.is_empty());
+        let wait = if let Some(Wait::Until(at)) = self.wait { Some(at) } else { None };
+        [line, wait, self.beacon_at].into_iter().flatten().min()
+    }
+
+    fn view(&self) -> View {
+        View {
+            mode: self.mode,
+            stream: self.current,
+            switch: self.settings.streamsw.0,
+            leaving: self.leaving,
+        }
+    }
+
+    pub fn stream(&mut self) -> &mut Stream {
+        &mut self.streams[self.current]
+    }
+
+    /// The current stream's port.
+    pub fn port(&mut self) -> Result<&mut Port> {
+        self.ports.get(self.streams[self.current].port.as_deref())
+    }
+
+    /// Brings the listeners and connections into line with the settings.
+    pub fn apply_settings(&mut self) {
+        let options = self.settings.options();
+        self.ports.listen(self.settings.mycall, &options);
+        for session in self.streams.iter().filter_map(|stream| stream.session.as_ref()) {
+            session.control.set_options(&options);
+        }
+    }
+
+    pub fn restart_beacon(&mut self) {
+        self.beacon_at = self.settings.beacon.interval().map(|interval| now() + interval);
+    }
+
+    /// Whether standard output carries the other station's bytes and nothing else.
+    pub fn is_raw(&self) -> bool {
+        !self.on_screen && [self.mode, self.settings.conmode].contains(&Mode::Transparent)
+    }
+
+    /// Shows a line. Every line passes here, so none can steer a terminal.
+    pub fn say(&mut self, line: impl Display) {
+        let line = format!("{}\n", Printable(line.to_string()));
+        self.outputs.push(if self.is_raw() {
+            Output::Aside(line)
+        } else {
+            Output::Data(line.into())
+        });
+    }
+
+    /// A person is told. A script stops, as its next lines count on this one.
+    pub fn complain(&mut self, error: anyhow::Error) {
+        if self.interactive {
+            self.say(format_args!("?{error:#}"));
+        } else {
+            self.failure.get_or_insert(error);
+            self.leaving = true;
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The next step after a failure, in terms of flags. The library's errors name none.
+
+use crate::{
+    Progress, TransferError,
+    codec::files::{classic::CUT_SHORT, proof::BAD_SIGNATURE},
+};
+
+/// What to add to the message of `error`, which ended a transfer at `progress`. It may be empty.
+pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str {
+    match error {
+        TransferError::KeyRequired(_) => "; give the key that it knows, with --key",
+        TransferError::Refused(reason) if reason == BAD_SIGNATURE => {
+            "; check that its trusted keys hold the line that `kissferry keygen --show` prints for your key"
+        }
+        TransferError::Refused(reason) if reason == CUT_SHORT => "; try --paclen 128",
+        TransferError::Corrupt(CUT_SHORT) => "; the sender should try --paclen 128",
+        TransferError::Refused(reason)
+            if reason.contains("MD5") || reason.contains("header declares") =>
+        {
+            "; if a TNC cuts long frames try --paclen 128, and otherwise check the cables"
+        }
+        TransferError::Silence(_) | TransferError::Unsuitable(_)
+            if progress.done == 0 && progress.in_flight > 0 =>
+        {
+            ". No data got through, so also try --paclen 128 and --window-size 1"
+        }
+        _ => "",
+    }
+}

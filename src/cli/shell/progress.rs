@@ -1,0 +1,128 @@
+//! Showing a transfer: a bar on a terminal, an occasional log line elsewhere, then a summary.
+
+use super::advice::advice;
+use super::console::Console;
+use crate::{
+    Progress, Receipt, Transfer, TransferError,
+    actors::now,
+    codec::text::{clock, size},
+};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::time::Duration;
+use tracing::{error, info};
+
+const LOG_INTERVAL: Duration = Duration::from_secs(30);
+/// Narrow enough to leave the figures room on a screen of 80 columns.
+const GAUGE_WIDTH: usize = 12;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Direction {
+    Sending,
+    Receiving,
+}
+
+/// Shows `transfer` until it ends, and logs how it went.
+pub(crate) async fn follow(
+    console: &Console,
+    transfer: &mut Transfer,
+    direction: Direction,
+) -> Result<Receipt, TransferError> {
+    follow_noting(console, transfer, direction, "").await
+}
+
+/// As [`follow`], with `note` after the other station's callsign.
+pub(crate) async fn follow_noting(
+    console: &Console,
+    transfer: &mut Transfer,
+    direction: Direction,
+    note: &str,
+) -> Result<Receipt, TransferError> {
+    let (doing, done, preposition) = match direction {
+        Direction::Sending => ("sending", "sent", "to"),
+        Direction::Receiving => ("receiving", "received", "from"),
+    };
+    let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
+    let style = ProgressStyle::with_template("{prefix} {wide_msg}")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    let waiting = match direction {
+        Direction::Sending => "waiting for an answer",
+        Direction::Receiving => "waiting for data",
+    };
+    let bar = ProgressBar::hidden().with_style(style).with_prefix(what.clone());
+    let bar = console.bars.add(bar.with_message(waiting).with_finish(ProgressFinish::AndClear));
+    if bar.is_hidden() {
+        info!("{doing} {what}");
+    }
+
+    let (mut updates, began) = (transfer.progress(), now());
+    let mut logged = began;
+    let result = loop {
+        let progress = *updates.borrow_and_update();
+        if progress.done > progress.reused || progress.in_flight > 0 {
+            let status = status(progress, now() - began);
+            if bar.is_hidden() && now() - logged >= LOG_INTERVAL {
+                info!("{doing} {what}: {status}");
+                logged = now();
+            }
+            bar.set_message(format!("[{}] {status}", gauge(progress)));
+        }
+        tokio::select! {
+            biased;
+            result = transfer.finished() => break result,
+            Ok(()) = updates.changed() => {}
+        }
+    };
+    bar.finish_and_clear();
+    console.bars.remove(&bar);
+    match &result {
+        Ok(receipt) => info!("{done} {what}: {receipt}"),
+        Err(cause) => error!("{doing} {what} failed: {cause}{}", advice(cause, *updates.borrow())),
+    }
+    result
+}
+
+/// `=` for what has arrived, and `-` for what is on its way.
+fn gauge(Progress { done, in_flight, size, .. }: Progress) -> String {
+    let columns = |bytes: u64| bytes as f64 / size.max(1) as f64 * GAUGE_WIDTH as f64;
+    let arrived = columns(done) as usize;
+    let sent = if in_flight > 0 { columns(done + in_flight).ceil() as usize } else { arrived };
+    format!("{:<GAUGE_WIDTH$.GAUGE_WIDTH$}", "=".repeat(arrived) + &"-".repeat(sent - arrived))
+}
+
+/// The rate is the mean so far: acknowledgements come in bursts, and a recent one would swing.
+fn status(progress: Progress, elapsed: Duration) -> String {
+    let mut status = format!("{} of {}", size(progress.done), size(progress.size));
+    if progress.in_flight > 0 {
+        status += &format!(", {} on its way", size(progress.in_flight));
+    }
+    let rate =
+        progress.done.saturating_sub(progress.reused) as f64 / elapsed.as_secs_f64().max(0.001);
+    if let Ok(left) =
+        Duration::try_from_secs_f64(progress.size.saturating_sub(progress.done) as f64 / rate)
+    {
+        status += &format!(", {} left at {}/s", clock(left), size(rate as u64));
+    }
+    status
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn progress(done: u64, in_flight: u64) -> Progress {
+        Progress { done, in_flight, size: 1200, reused: 0 }
+    }
+
+    #[test]
+    fn what_is_on_its_way_is_shown_beside_what_has_arrived() {
+        let shown = |progress| {
+            format!("[{}] {}", gauge(progress), status(progress, Duration::from_secs(3)))
+        };
+        assert_eq!(shown(progress(0, 250)), "[---         ] 0 B of 1.2 KiB, 250 B on its way");
+        assert_eq!(
+            shown(progress(300, 900)),
+            "[===---------] 300 B of 1.2 KiB, 900 B on its way, 9 s left at 100 B/s"
+        );
+        assert_eq!(shown(progress(600, 0)), "[======      ] 600 B of 1.2 KiB, 3 s left at 200 B/s");
+    }
+}

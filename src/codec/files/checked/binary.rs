@@ -1,0 +1,104 @@
+//! The packets that only version 2 reads. Each ends with a CRC-32.
+
+use super::{Damaged, Verified, crc32};
+use crate::codec::{
+    ax25::Envelope,
+    files::{
+        fast::{self, Body, Data, Pong, TurnNumber, Version, status::Status},
+        file_id::FileId,
+        packet::Packet,
+    },
+    reader::Reader,
+};
+use bytes::Bytes;
+
+pub(super) const CRC_LEN: usize = 4;
+
+const PING: u8 = 0xE6;
+const PONG: u8 = 0xE7;
+const OFFER: u8 = 0xE8;
+const POLL: u8 = 0xE9;
+const DONE: u8 = 0xEA;
+const BYE: u8 = 0xEB;
+const DATA: u8 = 0xEC;
+const STATUS: u8 = 0xED;
+/// The least that a status's first field can be.
+const STATUS_FLAGS: u8 = 0xF0;
+/// The kinds from an offer to a bye are this much above those of version 1.
+const ABOVE_VERSION_1: u8 = 8;
+
+const PONG_SERVES: u8 = 1;
+const PONG_DOUBLED: u8 = 2;
+const PONG_CLASSIC_ONLY: u8 = 4;
+
+/// `None` unless `info` starts with one of these kinds, or is a status that has lost its own.
+pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
+    // The rest would pass for a status of version 1, with the right nonce.
+    if let Some((rest @ [STATUS_FLAGS..=u8::MAX, ..], crc)) = info.split_last_chunk()
+        && u32::from_be_bytes(*crc) == crc32(Some(envelope), &[&[STATUS], rest].concat())
+    {
+        return Some(Err(Damaged));
+    }
+    (PING..=STATUS).contains(info.first()?).then(|| {
+        let (bytes, crc) = info.split_last_chunk().ok_or(Damaged)?;
+        let intact = u32::from_be_bytes(*crc) == crc32(Some(envelope), bytes);
+        intact.then(|| parse(&info.slice_ref(bytes))).flatten().ok_or(Damaged)
+    })
+}
+
+fn parse(info: &Bytes) -> Option<Packet> {
+    let mut reader = Reader(info);
+    let kind = reader.u8()?;
+    match kind {
+        DATA => return Data::parse(&info.slice_ref(reader.0)).map(Packet::Data),
+        STATUS => return Status::parse_version_2(reader.0).map(Packet::Status),
+        _ => {}
+    }
+    let id = FileId::parse(reader.array()?)?;
+    let body = match kind {
+        PING => Body::Ping { token: reader.u16()?, padding: reader.0.len() },
+        PONG => {
+            let (token, flags) = (reader.u16()?, reader.u8()?);
+            let (serves, doubled) = (flags & PONG_SERVES != 0, flags & PONG_DOUBLED != 0);
+            let classic_only = flags & PONG_CLASSIC_ONLY != 0;
+            Body::Pong(Pong { token, serves, classic_only, doubled, padding: reader.0.len() })
+        }
+        OFFER => fast::parse_offer(reader, Version::Two)?,
+        POLL => Body::Poll { turn: TurnNumber::of(reader.u8()?), token: reader.u16()? },
+        DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0 },
+        BYE => Body::Bye,
+        _ => return None,
+    };
+    Some(Packet::Fast(id, body))
+}
+
+pub(super) fn encode(envelope: Option<&Envelope>, packet: &Packet) -> Bytes {
+    let mut wire = match packet {
+        Packet::Data(data) => [&[DATA], &data.emit()[..]].concat(),
+        Packet::Status(status) => [&[STATUS], &status.emit_version_2()[..]].concat(),
+        Packet::Fast(id, body) => emit(*id, body),
+        Packet::Classic(..) | Packet::Damaged { .. } => return packet.emit(),
+    };
+    wire.extend(crc32(envelope, &wire).to_be_bytes());
+    wire.into()
+}
+
+fn emit(id: FileId, body: &Body) -> Vec<u8> {
+    let padded = |kind, token: u16, flags: &[u8], padding| {
+        [&[kind], &id.to_bytes()[..], &token.to_be_bytes(), flags, &vec![0; padding]].concat()
+    };
+    match *body {
+        Body::Ping { token, padding } => padded(PING, token, &[], padding),
+        Body::Pong(Pong { token, serves, classic_only, doubled, padding }) => {
+            let flags = (u8::from(serves) * PONG_SERVES)
+                | (u8::from(doubled) * PONG_DOUBLED)
+                | (u8::from(classic_only) * PONG_CLASSIC_ONLY);
+            padded(PONG, token, &[flags], padding)
+        }
+        _ => {
+            let mut wire = fast::emit(id, body, Version::Two);
+            wire[0] += ABOVE_VERSION_1;
+            wire
+        }
+    }
+}

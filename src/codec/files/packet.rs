@@ -1,0 +1,130 @@
+//! What the information field of one of our frames holds.
+
+use super::command::BUSY;
+use super::{
+    classic,
+    fast::{self, offer::Offer, status::Status},
+    file_id::FileId,
+    proof::Challenge,
+};
+use bytes::Bytes;
+use std::fmt;
+
+/// A packet of any protocol that kissferry speaks in UI frames.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Packet {
+    Classic(FileId, classic::Body),
+    Fast(FileId, fast::Body),
+    Data(fast::Data),
+    Status(Status),
+    /// What is left of a packet that failed its check, of which only the length can be trusted.
+    Damaged {
+        len: usize,
+    },
+}
+
+impl Packet {
+    /// Reads a packet that has no check. [`Self::decode`] reads any.
+    pub fn parse(info: &Bytes) -> Option<Self> {
+        fast::Data::parse(info)
+            .map(Self::Data)
+            .or_else(|| Status::parse(info).map(Self::Status))
+            .or_else(|| fast::parse(info).map(|(id, body)| Self::Fast(id, body)))
+            .or_else(|| classic::parse(info).map(|(id, body)| Self::Classic(id, body)))
+    }
+
+    /// Writes it with no check. [`Self::encode`] writes any framing.
+    pub fn emit(&self) -> Bytes {
+        match self {
+            Self::Classic(id, body) => classic::emit(*id, body),
+            Self::Fast(id, body) => fast::emit(*id, body, fast::Version::One).into(),
+            Self::Data(data) => data.emit(),
+            Self::Status(status) => status.emit(),
+            Self::Damaged { .. } => Bytes::new(),
+        }
+    }
+
+    /// The offer that it makes, in either form.
+    pub fn offer(&self) -> Option<Offer> {
+        match self {
+            Self::Classic(_, classic::Body::Header(header)) => Offer::within(header),
+            Self::Fast(_, fast::Body::Offer { offer, .. }) => Some(offer.clone()),
+            _ => None,
+        }
+    }
+
+    /// Whether it carries part of a file.
+    pub fn is_data(&self) -> bool {
+        matches!(
+            self,
+            Self::Data(_)
+                | Self::Fast(_, fast::Body::Broadcast { .. })
+                | Self::Classic(_, classic::Body::Data { .. })
+        )
+    }
+
+    /// Whether it is the first thing that a station says to another.
+    pub fn is_call(&self) -> bool {
+        matches!(
+            self,
+            Self::Classic(_, classic::Body::Header(_) | classic::Body::Command(_))
+                | Self::Fast(_, fast::Body::Offer { .. } | fast::Body::Ping { .. })
+        )
+    }
+
+    pub fn is_farewell(&self) -> bool {
+        matches!(self, Self::Fast(_, fast::Body::Bye) | Self::Classic(_, classic::Body::Farewell))
+    }
+
+    /// Whether it is for whoever listens, whatever its frame's destination.
+    pub fn is_broadcast(&self) -> bool {
+        use fast::{Body, Cue};
+        matches!(
+            self,
+            Self::Fast(_, Body::Broadcast { .. } | Body::Offer { cue: Cue::Broadcast, .. })
+        )
+    }
+
+    /// Tells the other end of transfer `id` that it is over, and why.
+    ///
+    /// This is a failure response, which classic programs ignore in mid-transfer.
+    pub fn abort(id: FileId, reason: &str) -> Self {
+        Self::Classic(id, classic::Body::Response { success: false, message: reason.to_owned() })
+    }
+
+    /// The challenge that it makes, although it has the form of an abort.
+    pub fn challenge(&self) -> Option<Challenge> {
+        Challenge::parse(self.failure()?)
+    }
+
+    /// Whether a server says that it has no place free.
+    pub fn is_busy_response(&self) -> bool {
+        self.abort_reason() == Some(BUSY)
+    }
+
+    pub fn abort_reason(&self) -> Option<&str> {
+        self.failure().filter(|_| self.challenge().is_none())
+    }
+
+    fn failure(&self) -> Option<&str> {
+        match self {
+            Self::Classic(_, classic::Body::Response { success: false, message }) => Some(message),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Packet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Classic(id, body) => write!(f, "[classic {id}] {body}"),
+            Self::Fast(id, body) => write!(f, "[fast {id}] {body}"),
+            Self::Status(status) => write!(f, "[fast] {status}"),
+            Self::Damaged { len } => write!(f, "[fast] damaged, {len} bytes"),
+            Self::Data(data) => {
+                let [first, _] = FileId::nth(data.tag.into()).to_bytes();
+                write!(f, "[fast {}_] {data}", char::from(first))
+            }
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Two machines joined frame by frame, with the time in the test's hands.
+
+use super::*;
+use crate::codec::ax25::control::Supervisory;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+struct Ends {
+    caller: Machine,
+    called: Machine,
+    now: Instant,
+}
+
+fn options(version: Version) -> Options {
+    Options { version, ..Options::default() }
+}
+
+fn caller(version: Version, now: Instant) -> Machine {
+    Machine::call("N0CALL>W1AW".parse().unwrap(), options(version), 1, now)
+}
+
+fn frames(machine: &mut Machine, now: Instant) -> Vec<Bytes> {
+    std::iter::from_fn(|| machine.poll_transmit(now)).collect()
+}
+
+fn deliver(frames: &[Bytes], to: &mut Machine, now: Instant) {
+    for frame in frames {
+        let (envelope, body) = Envelope::parse(frame).unwrap();
+        to.handle_frame(envelope.role, &frame.slice_ref(body), now);
+    }
+}
+
+fn kinds(frames: &[Bytes], modulus: Modulus) -> Vec<Kind> {
+    let kind =
+        |frame: &Bytes| Control::parse(Envelope::parse(frame).unwrap().1, modulus).unwrap().0.kind;
+    frames.iter().map(kind).collect()
+}
+
+/// Lets the machine's next timer fire, and returns when that was.
+fn wait(machine: &mut Machine) -> Instant {
+    let now = machine.poll_timeout().unwrap();
+    machine.handle_timeout(Tick { now, traffic: None, bulk: false });
+    now
+}
+
+impl Ends {
+    fn connected(version: Version) -> Self {
+        let now = Instant::now();
+        let called =
+            Machine::answer("W1AW>N0CALL".parse().unwrap(), options(version), version, 2, now);
+        let mut ends = Self { caller: caller(version, now), called, now };
+        frames(&mut ends.caller, now);
+        ends.answer();
+        ends.exchange();
+        ends
+    }
+
+    /// Carries the called station's frames to the caller, and returns their kinds.
+    fn answer(&mut self) -> Vec<Kind> {
+        let answer = frames(&mut self.called, self.now);
+        self.now += SECOND * 5;
+        deliver(&answer, &mut self.caller, self.now);
+        kinds(&answer, self.caller.modulus())
+    }
+
+    fn exchange(&mut self) {
+        deliver(&frames(&mut self.caller, self.now), &mut self.called, self.now);
+        self.answer();
+    }
+
+    /// Sends a burst of three frames, of which the second is lost, and returns the answer.
+    fn lose_the_second_frame(&mut self) -> Vec<Kind> {
+        self.caller.write(&[b'x'; 300]);
+        let mut burst = frames(&mut self.caller, self.now);
+        burst.remove(1);
+        deliver(&burst, &mut self.called, self.now);
+        self.answer()
+    }
+}
+
+#[test]
+fn data_arrives_and_is_acknowledged() {
+    let mut ends = Ends::connected(Version::V2_0);
+    ends.caller.write(b"hello");
+    ends.exchange();
+    let mut buffer = [0; 16];
+    let len = ends.called.read(&mut buffer, ends.now);
+    assert_eq!((&buffer[..len], ends.caller.pending()), (&b"hello"[..], 0));
+}
+
+#[test]
+fn version_2_0_goes_back_to_a_lost_frame() {
+    let mut ends = Ends::connected(Version::V2_0);
+    assert_eq!(ends.lose_the_second_frame(), [Kind::S(Supervisory::Rej, 1)]);
+    let again = kinds(&frames(&mut ends.caller, ends.now), Modulus::Normal);
+    assert_eq!(again, [Kind::I { ns: 1, nr: 0 }, Kind::I { ns: 2, nr: 0 }]);
+}
+
+#[test]
+fn version_2_2_repeats_only_a_lost_frame() {
+    let mut ends = Ends::connected(Version::V2_2);
+    assert_eq!(ends.lose_the_second_frame(), [Kind::S(Supervisory::Srej, 1)]);
+    let again = kinds(&frames(&mut ends.caller, ends.now), Modulus::Extended);
+    assert_eq!(again, [Kind::I { ns: 1, nr: 0 }]);
+}
+
+#[test]
+fn an_unanswered_call_falls_back_to_2_0_and_then_fails() {
+    let mut now = Instant::now();
+    let (mut machine, mut calls) = (caller(Version::V2_2, now), Vec::new());
+    while machine.state() == State::Calling {
+        calls.extend(kinds(&frames(&mut machine, now), Modulus::Normal));
+        now = wait(&mut machine);
+    }
+    assert_eq!(calls[..3], [Kind::U(Unnumbered::Sabme); 3]);
+    assert_eq!(calls[3..], [Kind::U(Unnumbered::Sabm); 8]);
+    assert_eq!(machine.state(), State::Closed(ConnectionError::RetriesExceeded));
+}
+
+#[test]
+fn an_unanswered_burst_is_followed_by_a_poll_and_not_by_its_data() {
+    let mut ends = Ends::connected(Version::V2_0);
+    ends.caller.write(b"hello");
+    frames(&mut ends.caller, ends.now);
+    let now = wait(&mut ends.caller);
+    assert_eq!(
+        kinds(&frames(&mut ends.caller, now), Modulus::Normal),
+        [Kind::S(Supervisory::Rr, 0)]
+    );
+}
+
+#[test]
+fn closing_waits_for_what_was_written() {
+    let mut ends = Ends::connected(Version::V2_0);
+    ends.caller.write(b"bye");
+    ends.caller.close();
+    ends.exchange();
+    assert_eq!(ends.called.state(), State::Connected);
+    ends.exchange();
+    let closed = State::Closed(ConnectionError::Disconnected);
+    assert_eq!([ends.caller.state(), ends.called.state()], [closed; 2]);
+}
+
+#[test]
+fn a_new_call_on_a_link_in_use_resets_it() {
+    let mut ends = Ends::connected(Version::V2_0);
+    ends.caller.write(b"hello");
+    ends.exchange();
+    deliver(&frames(&mut caller(Version::V2_0, ends.now), ends.now), &mut ends.called, ends.now);
+    assert_eq!(ends.called.state(), State::Closed(ConnectionError::Reset));
+}

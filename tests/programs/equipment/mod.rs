@@ -1,0 +1,9 @@
+//! TNCs, their cables, and Direwolf.
+
+#[cfg(target_os = "linux")]
+mod direwolf;
+mod links;
+mod passthrough;
+mod simulator;
+#[cfg(target_os = "linux")]
+mod tnc;

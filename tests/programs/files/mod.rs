@@ -1,0 +1,14 @@
+//! The programs that send, receive, serve and fetch files.
+
+mod client;
+#[cfg(unix)]
+mod external;
+mod fast;
+#[cfg(unix)]
+mod faults;
+mod keys;
+mod receiver;
+mod sender;
+mod server;
+mod silence;
+mod watcher;

@@ -1,0 +1,15 @@
+//! File transfers, and the file server.
+
+mod broadcast;
+mod classic_peer;
+mod damage;
+mod equipment;
+mod goodput;
+mod keyup;
+mod limits;
+mod negotiation;
+mod resume;
+mod server;
+mod signing;
+mod transfers;
+mod unruly_channel;

@@ -1,0 +1,5 @@
+//! What the scenarios are built from.
+
+pub mod air;
+pub mod channels;
+pub mod meddler;
