@@ -121,7 +121,7 @@ impl End {
         self.machine.handle_timeout(Tick {
             now: *now,
             traffic: crowded.then_some(*now),
-            bulk: crowded,
+            in_burst: crowded,
         });
     }
 }

@@ -217,7 +217,7 @@ impl Channel {
                 }
                 Some(_) => {}
                 None => {
-                    let tick = Tick { now: self.now, traffic, bulk: traffic.is_some() };
+                    let tick = Tick { now: self.now, traffic, in_burst: traffic.is_some() };
                     let [sender_due, receiver_due] =
                         timers.map(|at| at.is_some_and(|at| at <= self.now));
                     if sender_due {

@@ -49,7 +49,7 @@ pub(crate) struct Tick {
     /// nothing of ours was on the air then.
     pub traffic: Option<Instant>,
     /// That frame was part of a burst, so more of them may follow.
-    pub bulk: bool,
+    pub in_burst: bool,
 }
 
 /// A packet to send. File data is named, and the session reads it.
@@ -70,6 +70,12 @@ pub(crate) enum Transmit {
         check: Check,
     },
     Broadcast(Run),
+}
+
+impl Transmit {
+    pub fn carries_file_data(&self) -> bool {
+        !matches!(self, Self::Packet(_) | Self::Announcement(..))
+    }
 }
 
 /// Something that a sender has found out about the equipment on its path.
@@ -110,7 +116,7 @@ pub(crate) struct TurnRequest {
     /// Within this time another station can key up and be heard.
     pub gap: Duration,
     /// The longest that one frame can take. With less room in the transmission, it waits.
-    pub least: Duration,
+    pub one_frame: Duration,
     /// The air time that it could use.
     pub airtime: Duration,
 }
@@ -178,7 +184,7 @@ pub(crate) trait Sending {
     }
     /// Once the TNC has what should be the file's last burst, when that will have gone out. The
     /// next file's offer may be queued behind it.
-    fn ending(&self) -> Option<Instant> {
+    fn last_burst_ends_at(&self) -> Option<Instant> {
         None
     }
 }

@@ -180,7 +180,7 @@ impl Retry {
         if !left.is_zero() {
             self.started = heard;
         }
-        if left.is_zero() && !tick.bulk {
+        if left.is_zero() && !tick.in_burst {
             // Short frames leave gaps, and silence from us would only invite more of them.
             self.latest = self.latest.min(self.deadline + self.wait / 2);
         }
@@ -194,7 +194,7 @@ impl Retry {
         let since = std::mem::replace(&mut self.checked, tick.now);
         self.observe(tick);
         // Time that the channel was too busy to leave a pause says nothing about the peer.
-        if tick.traffic > Some(since) && (tick.bulk || self.deadline == self.latest) {
+        if tick.traffic > Some(since) && (tick.in_burst || self.deadline == self.latest) {
             self.excused =
                 (self.excused + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
         }
@@ -226,7 +226,7 @@ mod tests {
     #[test]
     fn silence_gets_exactly_the_retries_asked_for() {
         let (mut retry, _) = started(Patience { timeout: SECOND, retries: 2 });
-        while retry.check(Tick { now: retry.deadline(), traffic: None, bulk: false })
+        while retry.check(Tick { now: retry.deadline(), traffic: None, in_burst: false })
             == Verdict::Repeat
         {
             retry.repeat(Duration::ZERO, retry.deadline());
@@ -237,7 +237,7 @@ mod tests {
     #[test]
     fn a_busy_channel_holds_a_repeat_back_but_not_for_ever() {
         let (mut retry, start) = started(Patience::DEFAULT);
-        let busy = |now| Tick { now, traffic: Some(now), bulk: true };
+        let busy = |now| Tick { now, traffic: Some(now), in_burst: true };
         while retry.check(busy(retry.deadline())) == Verdict::Wait {}
         assert!((50..=52).contains(&(retry.deadline() - start).as_secs()));
     }

@@ -75,5 +75,5 @@ pub(super) fn grant(now: Instant) -> Grant {
 
 /// A timer that fires on a quiet channel.
 pub(super) fn tick(now: Instant) -> Tick {
-    Tick { now, traffic: None, bulk: false }
+    Tick { now, traffic: None, in_burst: false }
 }

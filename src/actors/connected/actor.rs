@@ -12,6 +12,7 @@ use crate::{
     },
     protocol::connected::{Machine, State},
 };
+use bytes::Bytes;
 use std::{
     iter,
     sync::{
@@ -19,7 +20,7 @@ use std::{
         atomic::{AtomicBool, Ordering},
     },
     task::Waker,
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::sync::Notify;
 use tracing::debug;
@@ -68,16 +69,15 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
         // The machine times a frame from when it hands it over. Under a duty cycle it is therefore
         // asked for one at a time, and only when that can be written at once.
         let paced = link.has_duty_cycle() && !stop.is_cancelled();
-        let held = paced && link.is_budget_spent();
-        let sent =
-            transmit(&link, &shared, if paced { usize::from(!held) } else { usize::MAX }).await;
-        if paced && sent > 0 {
+        let budget_spent = paced && link.is_budget_spent();
+        let most = if paced { usize::from(!budget_spent) } else { usize::MAX };
+        let Polled { frames, deadline, state } = poll(&shared, most);
+        transmit(&link, &frames).await;
+        if paced && !frames.is_empty() {
             let _ = stop.run_until_cancelled(link.flush_held()).await;
             continue;
         }
-        let (deadline, state) =
-            shared.with(|inner| (inner.machine.poll_timeout(), inner.machine.state()));
-        if matches!(state, State::Closed(_)) && !held {
+        if matches!(state, State::Closed(_)) && !budget_spent {
             let leave_at = *leave_at.get_or_insert(now() + LINGER);
             if new_call.is_some() || stop.is_cancelled() || now() >= leave_at {
                 break;
@@ -91,8 +91,8 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
                 None => break,
             },
             () = shared.work.notified() => {}
-            _ = link.await_budget(Duration::ZERO), if held => {}
-            () = sleep_until(deadline.or(leave_at)), if !held => handle_timeout(&link, &shared),
+            _ = link.await_budget(Duration::ZERO), if budget_spent => {}
+            () = sleep_until(deadline.or(leave_at)), if !budget_spent => handle_timeout(&link, &shared),
         }
     }
     drop(claim);
@@ -101,21 +101,30 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
     }
 }
 
-/// Queues up to `most` frames, wakes the reader and the writer, and returns how many there were.
-async fn transmit(link: &Link, shared: &Shared, most: usize) -> usize {
-    let frames: Vec<_> = shared.with(|Inner { machine, wakers }| {
+/// What the machine wants, read under one lock so that no handle can close it in between.
+struct Polled {
+    frames: Vec<Bytes>,
+    deadline: Option<Instant>,
+    state: State,
+}
+
+/// Takes up to `most` frames from the machine, and wakes the reader and the writer.
+fn poll(shared: &Shared, most: usize) -> Polled {
+    shared.with(|Inner { machine, wakers }| {
         let frames = iter::from_fn(|| machine.poll_transmit(now())).take(most).collect();
         wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
-        frames
-    });
-    for frame in &frames {
+        Polled { frames, deadline: machine.poll_timeout(), state: machine.state() }
+    })
+}
+
+async fn transmit(link: &Link, frames: &[Bytes]) {
+    for frame in frames {
         if let Ok((envelope, body)) = Envelope::parse(frame) {
             log("sending", &envelope, body);
         }
         // A closed link stops this task next.
         let _ = link.send_ax25(Lane::Bulk, frame.clone()).await;
     }
-    frames.len()
 }
 
 /// Takes all that has come before anything is answered, up to any new call, which is returned.

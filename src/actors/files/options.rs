@@ -98,7 +98,7 @@ impl SendOptions {
     }
 
     /// With enough patience for both stations to sit out the rests that a duty cycle imposes.
-    pub(crate) fn outwaiting(&self, rest: Duration) -> Self {
+    pub(crate) fn with_timeout_for_rests(&self, rest: Duration) -> Self {
         // With the usual retries, the silence that ends a transfer is then three rests long.
         const TIMEOUTS_IN_A_REST: u32 = 7;
         Self { timeout: self.timeout.max(rest / TIMEOUTS_IN_A_REST), ..self.clone() }

@@ -61,6 +61,7 @@ impl Exporter {
             .route("/metrics", get(metrics_page))
             .route("/healthz", get(health_page))
             .fallback((StatusCode::NOT_FOUND, "try /metrics or /healthz\n"))
+            .method_not_allowed_fallback((StatusCode::METHOD_NOT_ALLOWED, "use GET\n"))
             .with_state(Sources { metrics: self.metrics, link });
         tokio::spawn(serve(self.listener, routes));
     }

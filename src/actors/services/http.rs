@@ -9,8 +9,15 @@ use hyper::{
     header::{CONNECTION, HOST, HeaderValue},
 };
 use hyper_util::rt::TokioIo;
-use std::io;
-use tokio::net::TcpStream;
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
 
 /// Far more than the head of any true response to our requests.
 const MAX_HEAD_LEN: usize = 16 * 1024;
@@ -31,7 +38,8 @@ pub(crate) async fn request(
     let host = HeaderValue::from_str(authority).map_err(io::Error::other)?;
     request.headers_mut().insert(HOST, host);
     request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    let stream = TokioIo::new(TcpStream::connect(authority).await?);
+    let stream =
+        TokioIo::new(WriteFirst { stream: TcpStream::connect(authority).await?, written: false });
     // APRS-IS servers have small parsers of their own, which may mind the case of a name.
     let (mut sender, connection) = http1::Builder::new()
         .title_case_headers(true)
@@ -42,4 +50,48 @@ pub(crate) async fn request(
     // The task ends once the response has been read or dropped.
     tokio::spawn(connection);
     Ok(response.await?)
+}
+
+/// A connection that yields nothing until the request is on its way. A busy server may answer or
+/// hang up without waiting for it, which hyper would take for a breach of the protocol.
+struct WriteFirst {
+    stream: TcpStream,
+    written: bool,
+}
+
+impl AsyncRead for WriteFirst {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        if self.written {
+            Pin::new(&mut self.stream).poll_read(context, buffer)
+        } else {
+            Poll::Pending
+        }
+    }
+}
+
+impl AsyncWrite for WriteFirst {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let result = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
+        if !std::mem::replace(&mut self.written, true) {
+            // The same task reads, and can now.
+            context.waker().wake_by_ref();
+        }
+        Poll::Ready(result)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
 }

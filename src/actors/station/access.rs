@@ -62,7 +62,7 @@ pub(crate) async fn take(link: Link, request: TurnRequest, max_keyup: Duration) 
     let _waiting = Waiting(&turns.waiting);
     let held = Arc::clone(&turns.transmitter).lock_owned().await;
 
-    turns.await_room(|_| request.least, max_keyup).await;
+    turns.await_room(|_| request.one_frame, max_keyup).await;
     let budget = link.await_budget(request.airtime).await;
     yield_to_neighbours(&link, request.gap).await;
     let shares = turns.waiting.load(Ordering::Relaxed).clamp(1, MAX_SHARES);
@@ -74,13 +74,15 @@ pub(crate) async fn take(link: Link, request: TurnRequest, max_keyup: Duration) 
 /// it is lost. So stations hand the channel on instead. A neighbour's burst is heard out, with its
 /// answer. After our own, a neighbour that has business gets `gap` in which to be heard starting.
 async fn yield_to_neighbours(link: &Link, gap: Duration) {
-    let (began, ours, mut frames) =
+    let (began, our_burst_ended, mut frames) =
         (now(), *lock(&link.channel().turns.last_data), link.subscribe());
     loop {
-        let Activity { last_frame, last_bulk, last_claim, .. } = link.channel().activity();
-        let claimed = last_claim.filter(|&theirs| began - theirs < NEIGHBOUR_MEMORY);
+        let Activity { last_frame, last_bulk, last_sign_of_more, .. } = link.channel().activity();
+        let claimed = last_sign_of_more.filter(|&theirs| began - theirs < NEIGHBOUR_MEMORY);
         let quiet_since = match claimed {
-            Some(theirs) if last_bulk < ours => theirs.max(began),
+            // We sent last, so the neighbour gets `gap` in which to start.
+            Some(theirs) if last_bulk < our_burst_ended => theirs.max(began),
+            // Its burst is the last thing heard, so the answer to that comes next.
             Some(theirs) if last_bulk == last_frame => theirs,
             // It may be about to start its first burst too. Whoever waits less is heard by the other's TNC.
             Some(_) if last_bulk.is_none() => {
@@ -120,18 +122,19 @@ pub(crate) async fn await_lull(link: &Link, longest: Duration, standing: Standin
     let put_off = standing == Standing::PutOff;
     let mut chance = fastrand::Rng::with_seed(link.random());
     let (began, mut frames) = (now(), link.subscribe());
-    let latest = began + longest.mul_f64(0.5 + chance.f64());
-    let (mut clear, mut until) = (began, began + LULL + SPREAD.mul_f64(chance.f64()));
+    let give_up_at = began + longest.mul_f64(0.5 + chance.f64());
+    let (mut free_at, mut until) = (began, began + LULL + SPREAD.mul_f64(chance.f64()));
     loop {
         let activity = link.channel().activity();
         let busy = activity.open_transfer.max(activity.refusal.filter(|_| put_off));
         let spoken = activity.last_frame.filter(|_| put_off);
-        let next = busy.map(|at| at + DESERTED).max(spoken.map(|at| at + LULL)).unwrap_or(began);
-        if std::mem::replace(&mut clear, next) != next {
-            until = next.max(now()) + SPREAD.mul_f64(chance.f64());
+        let new_free_at =
+            busy.map(|at| at + DESERTED).max(spoken.map(|at| at + LULL)).unwrap_or(began);
+        if std::mem::replace(&mut free_at, new_free_at) != new_free_at {
+            until = new_free_at.max(now()) + SPREAD.mul_f64(chance.f64());
         }
         let overdue =
-            now() >= latest + if activity.in_burst { LONGEST_DEFERRAL } else { Duration::ZERO };
+            now() >= give_up_at + if activity.in_burst { LONGEST_DEFERRAL } else { Duration::ZERO };
         if overdue || !matches!(timeout_at(until.into(), frames.recv_kiss()).await, Ok(Some(_))) {
             return;
         }

@@ -16,18 +16,19 @@ pub(crate) struct Activity {
     /// The last frame of data between two other stations.
     pub last_bulk: Option<Instant>,
     /// The last sign that two other stations have more to exchange.
-    pub last_claim: Option<Instant>,
+    pub last_sign_of_more: Option<Instant>,
     /// The last sign of a transfer between two other stations, unless it has been heard to end.
     pub open_transfer: Option<Instant>,
     /// The last refusal that another station got since then.
     pub refusal: Option<Instant>,
-    last_business: Option<Instant>,
+    /// The last packet of any of our protocols between two other stations.
+    last_foreign_packet: Option<Instant>,
 }
 
 impl Activity {
     /// Whether other stations have been at their transfers, or asking for them, after `time`.
     pub fn is_crowded_since(&self, time: Instant) -> bool {
-        self.last_business > Some(time)
+        self.last_foreign_packet > Some(time)
     }
 
     /// Notes a frame of `len` bytes; `foreign` if it is neither from us nor to us.
@@ -38,13 +39,13 @@ impl Activity {
             self.last_foreign = Some(at);
         }
         if foreign && self.in_burst {
-            (self.last_bulk, self.last_claim) = (Some(at), Some(at));
+            (self.last_bulk, self.last_sign_of_more) = (Some(at), Some(at));
         }
         let Some(packet) = packet.filter(|_| foreign) else { return };
-        self.last_business = Some(at);
+        self.last_foreign_packet = Some(at);
         match packet {
             _ if packet.is_farewell() => {
-                (self.last_claim, self.open_transfer, self.refusal) = (None, None, None)
+                (self.last_sign_of_more, self.open_transfer, self.refusal) = (None, None, None)
             }
             _ if packet.abort_reason().is_some() => self.refusal = Some(at),
             Packet::Classic(_, Body::Command(_) | Body::Proof(_))
@@ -52,7 +53,7 @@ impl Activity {
             | Packet::Damaged { .. } => {}
             Packet::Classic(_, Body::Response { message, .. })
                 if !["LIST", "GET", "PUT"].iter().any(|verb| message.starts_with(verb)) => {}
-            _ => (self.last_claim, self.open_transfer) = (Some(at), Some(at)),
+            _ => (self.last_sign_of_more, self.open_transfer) = (Some(at), Some(at)),
         }
     }
 }

@@ -54,7 +54,7 @@ impl ChannelState {
     /// The time and the latest traffic, for a state machine whose timer has fired.
     pub fn tick(&self) -> Tick {
         let activity = self.activity();
-        Tick { now: now(), traffic: activity.last_frame, bulk: activity.in_burst }
+        Tick { now: now(), traffic: activity.last_frame, in_burst: activity.in_burst }
     }
 
     pub(super) fn overheard(&self) -> MutexGuard<'_, Overheard> {

@@ -29,7 +29,8 @@ pub struct Station {
 }
 
 impl Station {
-    /// Several stations may share one link.
+    /// Several stations may share one link. They know of the traffic that it has heard since the
+    /// first of them was made.
     pub fn new(link: Link, callsign: Callsign) -> Self {
         link.channel().routes.add_local(callsign);
         let ids = Arc::new(AtomicUsize::new(link.random() as u16 as usize));

@@ -19,7 +19,7 @@ pub(crate) struct Turns {
     pub(super) waiting: AtomicU32,
     /// When our latest burst ends or ended.
     pub(super) last_data: Mutex<Option<Instant>>,
-    queued: watch::Sender<Outstanding>,
+    outstanding: watch::Sender<Outstanding>,
 }
 
 /// Tells one turn from those after it.
@@ -30,17 +30,19 @@ pub(crate) struct Ticket(u64);
 /// in the middle of a burst.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Outstanding {
-    /// That of the latest turn. Only its holder knows the load.
+    /// The ticket of the latest turn. Only its holder may update `load`.
     ticket: Ticket,
     load: Option<Load>,
     /// The air time of the announcements that have been queued behind its burst.
-    riders: Duration,
+    announcements: Duration,
 }
 
 impl Outstanding {
     /// Whether `airtime` more would make a transmission of at most `max_keyup`, or one of its own.
     fn has_room(&self, airtime: Duration, max_keyup: Duration) -> bool {
-        self.load.is_none_or(|load| load.backlog.has_room(self.riders + airtime, max_keyup, now()))
+        self.load.is_none_or(|load| {
+            load.backlog.has_room(self.announcements + airtime, max_keyup, now())
+        })
     }
 }
 
@@ -56,18 +58,19 @@ impl Turns {
     }
 
     pub fn note_load(&self, ticket: Ticket, load: Load) {
-        self.queued.send_if_modified(|queued| {
-            queued.ticket == ticket && queued.load.replace(load) != Some(load)
+        self.outstanding.send_if_modified(|outstanding| {
+            outstanding.ticket == ticket && outstanding.load.replace(load) != Some(load)
         });
     }
 
     /// Waits until an announcement of `bytes` can join what the TNC holds, or that has gone out.
     pub async fn make_room_for(&self, bytes: usize, max_keyup: Duration) {
-        let airtime = |queued: &Outstanding| {
-            queued.load.map_or(Duration::ZERO, |load| load.longest_byte * bytes as u32)
+        let airtime = |outstanding: &Outstanding| {
+            outstanding.load.map_or(Duration::ZERO, |load| load.longest_byte * bytes as u32)
         };
         self.await_room(airtime, max_keyup).await;
-        self.queued.send_modify(|queued| queued.riders += airtime(queued));
+        self.outstanding
+            .send_modify(|outstanding| outstanding.announcements += airtime(outstanding));
     }
 
     pub(super) async fn await_room(
@@ -75,10 +78,12 @@ impl Turns {
         airtime: impl Fn(&Outstanding) -> Duration,
         max_keyup: Duration,
     ) {
-        let mut changes = self.queued.subscribe();
+        let mut changes = self.outstanding.subscribe();
         loop {
-            let queued = *changes.borrow_and_update();
-            let Some(load) = queued.load.filter(|_| !queued.has_room(airtime(&queued), max_keyup))
+            let outstanding = *changes.borrow_and_update();
+            let Some(load) = outstanding
+                .load
+                .filter(|_| !outstanding.has_room(airtime(&outstanding), max_keyup))
             else {
                 return;
             };
@@ -98,14 +103,14 @@ impl Turns {
         share: Duration,
         budget: Duration,
     ) -> (Ticket, Grant) {
-        let Outstanding { ticket: Ticket(last), load, riders } = *self.queued.borrow();
+        let Outstanding { ticket: Ticket(last), load, announcements } = *self.outstanding.borrow();
         let mut backlog = load.map_or(Backlog::empty(now()), |load| load.backlog);
-        if !backlog.airtime(now()).is_zero() && !riders.is_zero() {
-            backlog.add(riders, now());
+        if !backlog.airtime(now()).is_zero() && !announcements.is_zero() {
+            backlog.add(announcements, now());
         }
         let length = share.min(max_keyup.saturating_sub(backlog.airtime(now())));
         let ticket = Ticket(last + 1);
-        self.queued.send_replace(Outstanding { ticket, load, riders: Duration::ZERO });
+        self.outstanding.send_replace(Outstanding { ticket, load, announcements: Duration::ZERO });
         (ticket, Grant { max_keyup, backlog, length, budget })
     }
 }

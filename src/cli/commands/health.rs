@@ -40,11 +40,11 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
             http::request(&address, Request::get("/healthz").body(Full::default())?).await?;
         let status = response.status();
         let text = Limited::new(response.into_body(), MAX_ANSWER_LEN).collect().await;
-        anyhow::Ok((status, text.map(|text| text.to_bytes()).unwrap_or_default()))
+        anyhow::Ok((status, text.map_err(|error| anyhow!(error))?.to_bytes()))
     };
     let answer = timeout(PATIENCE, ask).await.unwrap_or_else(|late| Err(late.into()));
     let (status, text) = answer.map_err(|error| {
-        anyhow!("no answer from {address}: {error}; is it running with this --metrics-listen?")
+        anyhow!("no answer from {address}: {error:#}; is it running with this --metrics-listen?")
     })?;
     let text = String::from_utf8_lossy(&text);
     let verdict = Printable(text.lines().last().unwrap_or("it says nothing"));

@@ -1,4 +1,4 @@
-//! Exit statuses, as `docs/usage.md` lists them.
+//! Exit statuses, as `docs/configuration.md` lists them.
 
 use crate::LinkError;
 use std::{path::Path, process::ExitCode};

@@ -432,7 +432,7 @@ impl Sending for Sender {
         match self.state {
             State::Ready => TurnNeed::Wanted(TurnRequest {
                 gap: self.turnaround / 2 + self.frame_time,
-                least: self.longest(self.frame_bytes),
+                one_frame: self.longest(self.frame_bytes),
                 airtime: self.charged_byte_time()
                     * self.frame_bytes as u32
                     * self.window.min(self.last_seq - self.acked).into(),

@@ -39,7 +39,7 @@ fn kinds(frames: &[Bytes], modulus: Modulus) -> Vec<Kind> {
 /// Lets the machine's next timer fire, and returns when that was.
 fn wait(machine: &mut Machine) -> Instant {
     let now = machine.poll_timeout().unwrap();
-    machine.handle_timeout(Tick { now, traffic: None, bulk: false });
+    machine.handle_timeout(Tick { now, traffic: None, in_burst: false });
     now
 }
 

@@ -106,7 +106,7 @@ impl Timing {
     }
 
     pub fn is_overdue(&mut self, tick: Tick) -> bool {
-        let burst_gap = if tick.bulk { self.airtime(TELLING) } else { Duration::ZERO };
+        let burst_gap = if tick.in_burst { self.airtime(TELLING) } else { Duration::ZERO };
         let Some(awaited) = &mut self.awaited else { return false };
         let Awaited { started, airtime, .. } = *awaited;
         if let Some(heard) = tick.traffic.filter(|&heard| heard > started && !airtime.is_zero()) {
@@ -115,7 +115,7 @@ impl Timing {
             if waiting {
                 awaited.started = heard;
             }
-            if waiting || tick.bulk {
+            if waiting || tick.in_burst {
                 let answered = heard
                     + burst_gap
                     + awaited.wait

@@ -24,7 +24,7 @@ const BLIND_WINDOW: u8 = 7;
 /// A full frame at 300 bit/s. A longer gap is a pause, and no measure of a frame.
 const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
-const PILE: Duration = Duration::from_millis(700);
+const SAME_TRANSMISSION_GAP: Duration = Duration::from_millis(700);
 /// A frame as long as any before it, and at least this long, is probably not the last.
 const FULL_FRAME: usize = 100;
 /// How often a silent sender is reminded, before that is left to T3.
@@ -38,6 +38,7 @@ const CABLE_GAP: Duration = Duration::from_millis(50);
 /// Bit stuffing can make the next frame take this many times as long as the last.
 const LATE_FRAME: f64 = 1.125;
 /// A lost frame doubles a gap, so the known interval grows only by this factor and this step.
+/// The step lets an interval that began near zero grow at all.
 const INTERVAL_GROWTH: f64 = 1.25;
 const INTERVAL_STEP: Duration = Duration::from_micros(18_750);
 /// So many bursts without progress count as one retry, since the station does answer them.
@@ -110,7 +111,7 @@ impl Machine {
             );
         }
 
-        let usual_gap = interval.unwrap_or(PILE / 2);
+        let usual_gap = interval.unwrap_or(SAME_TRANSMISSION_GAP / 2);
         let same_transmission =
             usual_gap > CABLE_GAP && since_last < usual_gap.min(LONGEST_FRAME) + SLACK;
         self.polls = self.polls.after_frame(poll, same_transmission);
@@ -136,11 +137,14 @@ impl Machine {
         let readiness = if kind == Supervisory::Rnr { Readiness::Busy } else { Readiness::Ready };
         let became_ready = (self.peer, readiness) == (Readiness::Busy, Readiness::Ready);
         (self.peer, self.rhythm.mid_burst) = (readiness, false);
-        if poll && !answer && !(self.polls.has_answer_queued() && now - self.last_heard < PILE) {
+        if poll
+            && !answer
+            && !(self.polls.has_answer_queued() && now - self.last_heard < SAME_TRANSMISSION_GAP)
+        {
             self.report(Reason::Polled);
         }
         if self.bursts_to_settle > 0 {
-            self.timers.set(Timer::Settle, now + PILE);
+            self.timers.set(Timer::Settle, now + SAME_TRANSMISSION_GAP);
         }
         // One that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
         if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) {
@@ -271,7 +275,8 @@ impl Machine {
             return;
         }
         let wait = self.reminder_wait();
-        if let Some(heard) = tick.traffic.filter(|&heard| tick.bulk && heard + wait > tick.now) {
+        if let Some(heard) = tick.traffic.filter(|&heard| tick.in_burst && heard + wait > tick.now)
+        {
             return self.timers.set(Timer::Remind, heard + wait);
         }
         debug!("the station seems to have more and is silent; reminding it");

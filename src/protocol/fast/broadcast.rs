@@ -186,7 +186,7 @@ impl Sending for BroadcastSender {
         let frames = (self.frames.all - self.frames.sent + self.offers.all - self.offers.sent)
             .min(u8::MAX.into());
         let airtime = self.airtime(frame) * frames as u32;
-        TurnNeed::Wanted(TurnRequest { gap: PAUSE, least: self.longest(frame), airtime })
+        TurnNeed::Wanted(TurnRequest { gap: PAUSE, one_frame: self.longest(frame), airtime })
     }
 
     fn load(&self) -> Option<Load> {

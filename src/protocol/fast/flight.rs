@@ -111,7 +111,7 @@ impl Flight {
         self.frames.iter().map(|frame| u64::from(frame.run.count)).sum()
     }
 
-    pub fn proof(&self, report: &Report) -> Option<Evidence> {
+    pub fn evidence(&self, report: &Report) -> Option<Evidence> {
         let last_heard = self.frames.iter().rev().nth(report.left.into());
         if self.polls.iter().any(|poll| poll.token == report.echo) {
             Some(Evidence::Poll)

@@ -54,7 +54,7 @@ pub(super) struct Fate {
     pub probes: usize,
     /// The length of the longest frame that arrived damaged, if any did.
     pub damaged_len: Option<usize>,
-    pub timing: Punctuality,
+    pub punctuality: Punctuality,
     /// The share of such frames that noise has been taking.
     pub noise: f64,
     /// How many frames take as long as a turnaround.
@@ -274,7 +274,7 @@ impl Limits {
 
     /// The limit may be only our TNC's queue, which pacing overcomes at no cost.
     fn try_pacing(&mut self, fate: &Fate) -> Option<Lesson> {
-        let (queue, early) = (self.frames.passed(), fate.timing == Punctuality::Early);
+        let (queue, early) = (self.frames.passed(), fate.punctuality == Punctuality::Early);
         // A digipeater would take any break in a paced burst for its end.
         if queue < LEAST_PACED_QUEUE || (fate.digipeated && !early) {
             return None;
@@ -301,7 +301,7 @@ impl Limits {
             // Heavy noise looks the same, so the limit must still show itself without pacing.
             return Some(self.frames.suspect(queue, fate.test_step(fate.loss())));
         }
-        if fate.timing == Punctuality::Late && fate.reached == fate.frames {
+        if fate.punctuality == Punctuality::Late && fate.reached == fate.frames {
             debug!("the paced burst went out in pieces; the TNC gets the next at once");
             self.feeding = Feeding::AtOnce;
         }
@@ -397,7 +397,7 @@ mod tests {
     #[test]
     fn an_early_answer_means_a_small_queue_and_pacing_at_full_length() {
         let mut limits = limits();
-        let lessons = limits.record(&Fate { timing: Punctuality::Early, ..burst(60, 16) });
+        let lessons = limits.record(&Fate { punctuality: Punctuality::Early, ..burst(60, 16) });
         assert_eq!(lessons, [Lesson::SmallQueue { frames: 16 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, Some(16)));
     }
@@ -405,7 +405,7 @@ mod tests {
     #[test]
     fn pacing_is_given_up_for_a_tnc_that_takes_nothing_while_keyed() {
         let mut limits = limits();
-        limits.record(&Fate { timing: Punctuality::Early, ..burst(14, 3) });
+        limits.record(&Fate { punctuality: Punctuality::Early, ..burst(14, 3) });
         limits.record(&Fate { heard: 7, ..burst(14, 14) });
         assert_eq!(limits.record(&burst(7, 3)), [Lesson::BurstLength { frames: 3 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (3, None));
@@ -426,7 +426,7 @@ mod tests {
     fn pacing_is_given_up_for_a_tnc_that_breaks_the_burst_into_pieces() {
         let mut limits = limits();
         limits.record(&burst(14, 7));
-        limits.record(&Fate { timing: Punctuality::Late, ..burst(9, 9) });
+        limits.record(&Fate { punctuality: Punctuality::Late, ..burst(9, 9) });
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, None));
     }
 

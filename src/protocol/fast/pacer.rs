@@ -111,7 +111,11 @@ mod tests {
         let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], Duration::ZERO, 1.0, start);
         let mut released = |seconds, traffic: Option<u32>| {
             let now = start + SECOND * seconds;
-            pacer.observe(Tick { now, traffic: traffic.map(|at| start + SECOND * at), bulk: true });
+            pacer.observe(Tick {
+                now,
+                traffic: traffic.map(|at| start + SECOND * at),
+                in_burst: true,
+            });
             iter::from_fn(|| pacer.release(now)).count()
         };
         assert_eq!([released(0, None), released(1, None), released(2, None)], [2, 1, 0]);

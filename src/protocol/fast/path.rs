@@ -155,7 +155,7 @@ impl Path {
         let (was_paced, lessons) = (self.limits.paced_queue().is_some(), self.limits.record(&fate));
         // What a limit has taken says nothing about noise, and would only make frames shorter.
         let pacing_ended = was_paced && self.limits.paced_queue().is_none();
-        let tail_is_noise = fate.timing != Punctuality::Early && !self.limits.explains_tail();
+        let tail_is_noise = fate.punctuality != Punctuality::Early && !self.limits.explains_tail();
         let exposed = if tail_is_noise || fate.heard == 0 { fate.frames } else { fate.reached };
         let probes_lost = if self.limits.symbols().is_binding()
             && fate.heard > 0

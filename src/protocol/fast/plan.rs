@@ -33,7 +33,7 @@ pub(super) struct Planned {
     pub check: Check,
 }
 
-/// A burst towards `needs`, which follows `ahead` bytes in its transmission.
+/// Plans the next burst to supply `needs`. `ahead` bytes precede it in the same transmission.
 pub(super) fn plan(
     offered: &OfferedFile,
     path: &Path,
@@ -71,7 +71,7 @@ pub(super) fn plan(
         size = proven;
     }
     let room = planner.room(size).max(usize::from(burst.is_empty()));
-    burst.extend(planner.fill(&needs, size, planner.unbroken_room(&needs, size, room)));
+    burst.extend(planner.fill(&needs, size, planner.room_without_modem_split(&needs, size, room)));
     debug!("a burst of {} frames of up to {size} symbols, with room for {room}", burst.len());
     burst
 }
@@ -83,7 +83,7 @@ fn wanted(needs: &[Need]) -> usize {
 /// What goes before the frames that are still to be planned.
 #[derive(Clone, Copy)]
 struct Ahead {
-    /// Of data.
+    /// Data frames only.
     frames: usize,
     bytes: usize,
 }
@@ -152,7 +152,7 @@ impl Planner<'_> {
         size > proven && (frames > FEW_FRAMES || !self.path.limits.symbols().is_untroubled())
     }
 
-    /// As many as waste half a turnaround if none arrives, and no more than half of the burst.
+    /// How many frames try the new size: at most half a turnaround of air time, and half the burst.
     fn probes(&self, size: u16) -> usize {
         let frame = self.path.airtime(self.bytes(size)).max(Duration::from_nanos(1));
         ((self.path.turnaround() / 2).div_duration_f64(frame) as usize)
@@ -161,7 +161,7 @@ impl Planner<'_> {
     }
 
     /// A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
-    fn unbroken_room(&self, needs: &[Need], size: u16, room: usize) -> usize {
+    fn room_without_modem_split(&self, needs: &[Need], size: u16, room: usize) -> usize {
         let frames = self.expected_frames(wanted(needs), size);
         let last_blocks = needs
             .last()
@@ -199,8 +199,11 @@ impl Planner<'_> {
             room -= spares;
             for number in 0..frames + spares as u16 {
                 // Without spares, the symbols are dealt out so that they add up exactly.
-                let count =
-                    if spares > 0 { even } else { (symbols + frames - 1 - number) / frames };
+                let count = if spares > 0 {
+                    even
+                } else {
+                    symbols / frames + u16::from(number < symbols % frames)
+                };
                 burst.push(self.frame(&mut need, count));
             }
         }

@@ -30,12 +30,15 @@ const HEADERS_BEFORE_CLASSIC: u32 = 3;
 /// A header that follows sooner than this, for each hop, is a digipeater's copy.
 const ECHO: Duration = Duration::from_secs(3);
 /// Repeats that come within this time of an answer cannot have waited for it.
-const PILE: Duration = Duration::from_secs(2);
+const REPEAT_WINDOW: Duration = Duration::from_secs(2);
 /// A busy channel stretches the patience by at most this factor.
 const MAX_STRETCH: u32 = 8;
 /// On a lossy path an answer is sent twice if bytes take less than this, as they do from 4800 bit/s.
 /// On a slower one that waits until a poll has shown that short frames are lost too.
 const CHEAP_BYTE: Duration = Duration::from_millis(2);
+
+/// A data packet carries only the two lowest bits of its block number.
+const BLOCK_MODULUS: u16 = 4;
 
 /// How often an answer is sent. Two copies survive more loss, and the gap between them shows the speed.
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +54,7 @@ pub(crate) struct Receiver {
     nonce: u16,
     silence: Duration,
     /// A broadcast is never answered.
-    mute: bool,
+    is_broadcast: bool,
     inventory: Inventory,
     pieces: VecDeque<Placed>,
     stage: Stage,
@@ -59,8 +62,8 @@ pub(crate) struct Receiver {
     hearing: Hearing,
     /// An answer seems to have been lost.
     polled: bool,
-    prompted: Option<Instant>,
-    /// With when it was last counted.
+    last_prompt_answered: Option<Instant>,
+    /// The latest classic header, and when it last added to `headers_heard`.
     header: Option<(Header, Instant)>,
     headers_heard: u32,
     last_heard: Instant,
@@ -85,14 +88,14 @@ impl Receiver {
             agreement,
             nonce,
             silence,
-            mute: false,
+            is_broadcast: false,
             stage: if inventory.is_complete() { Stage::Complete } else { Stage::Gathering },
             inventory,
             pieces: VecDeque::new(),
             held: false,
             hearing: Hearing::new(terms.byte_time()),
             polled: false,
-            prompted: None,
+            last_prompt_answered: None,
             header: None,
             headers_heard: 0,
             last_heard: now,
@@ -109,7 +112,7 @@ impl Receiver {
     }
 
     /// What was gathered has proved wrong. The sender is asked for all of it again.
-    pub fn handle_spoilt(&mut self, now: Instant) {
+    pub fn restart_after_damage(&mut self, now: Instant) {
         self.inventory.clear();
         self.stage = Stage::Gathering;
         // Whatever the checks let through was damage, so the sender is told to use the long one.
@@ -127,11 +130,12 @@ impl Receiver {
 
     /// Answers a header, an offer or a poll, unless it is one of several that waited in a TNC together.
     fn handle_prompt(&mut self, turn: TurnNumber, token: u16, now: Instant) {
-        let fresh = turn != self.hearing.turn() || self.prompted.is_none_or(|at| now - at > PILE);
+        let fresh = turn != self.hearing.turn()
+            || self.last_prompt_answered.is_none_or(|at| now - at > REPEAT_WINDOW);
         self.hearing.enter(turn);
         self.hearing.note_token(token);
         if fresh {
-            self.prompted = Some(now);
+            self.last_prompt_answered = Some(now);
             self.answer(Copies::Two, now);
         } else {
             debug!("not answering a repeat that waited in a TNC behind the last one");
@@ -153,14 +157,14 @@ impl Receiver {
 
     fn handle_data(&mut self, data: &Data, now: Instant) {
         if self.stage == Stage::Lingering && data.turn == self.hearing.turn() {
-            // Spares, after the answer that already waits in our TNC.
+            // Surplus frames of the burst that completed the file. Our answer is queued already.
             return;
         }
         if data.turn != self.hearing.turn() {
             // The sender has gone on, so answers that are still to be sent would only get in its way.
             (self.answers, self.classic_ack) = (0, None);
         }
-        let offset = data.block.wrapping_sub(self.inventory.first()) & 3;
+        let offset = data.block.wrapping_sub(self.inventory.first()) % BLOCK_MODULUS;
         if offset < WINDOW {
             self.keep(self.inventory.first().saturating_add(offset), data.index, &data.symbols);
         }
@@ -176,7 +180,8 @@ impl Receiver {
         }
     }
 
-    /// Not if the rest of the burst may complete the file, since the answer to that is another.
+    /// Whether to send a status before the burst ends. Not if the remaining frames could complete
+    /// the file, since the answer would then be that it is done.
     fn may_answer_ahead(&self) -> bool {
         let to_come = |left| u64::from(left) * u64::from(self.hearing.longest_symbols());
         self.agreement.version == Version::Two
@@ -236,13 +241,13 @@ impl Receiving for Receiver {
 
     fn handle_packet(&mut self, packet: &Packet, now: Instant) {
         match packet {
-            Packet::Data(data) if !self.mute => self.handle_data(data, now),
+            Packet::Data(data) if !self.is_broadcast => self.handle_data(data, now),
             Packet::Fast(_, Body::Broadcast { nonce, block, index, symbols })
                 if *nonce == self.nonce =>
             {
                 self.keep(*block, *index, symbols);
             }
-            Packet::Fast(_, Body::Offer { cue: Cue::Broadcast, .. }) => self.mute = true,
+            Packet::Fast(_, Body::Offer { cue: Cue::Broadcast, .. }) => self.is_broadcast = true,
             Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.hearing.enter(*turn),
             Packet::Fast(
                 _,
@@ -273,14 +278,14 @@ impl Receiving for Receiver {
             None => {}
         }
         // While others use the channel the sender may be waiting for its turn.
-        if let Some(heard) = tick.traffic.filter(|_| !self.mute) {
+        if let Some(heard) = tick.traffic.filter(|_| !self.is_broadcast) {
             let latest = self.last_heard + self.silence * MAX_STRETCH;
             self.deadline = self.deadline.max(heard + self.silence).min(latest);
         }
         if tick.now >= self.deadline {
             self.stage = match self.stage {
                 Stage::Lingering => Stage::Closed,
-                _ if self.mute => {
+                _ if self.is_broadcast => {
                     Stage::Failed(Failure::Incomplete((self.progress() * 100.0) as u8))
                 }
                 _ => Stage::Failed(Failure::Silence),
@@ -299,7 +304,7 @@ impl Receiving for Receiver {
     }
 
     fn poll_transmit(&mut self) -> Option<Packet> {
-        if self.mute {
+        if self.is_broadcast {
             return None;
         }
         let Some(left) = self.answers.checked_sub(1) else {

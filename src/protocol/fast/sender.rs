@@ -184,7 +184,7 @@ impl Sender {
         let Some(flight) = self.flight().filter(|_| status.turn == self.turn) else {
             return self.backlog.note_unproven(at);
         };
-        if status.report.is_some_and(|report| flight.proof(&report).is_none()) {
+        if status.report.is_some_and(|report| flight.evidence(&report).is_none()) {
             debug!("ignoring a status that echoes nothing of this burst");
             return self.backlog.note_unproven(at);
         }
@@ -201,7 +201,7 @@ impl Sender {
         }
         let (fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
         let claimed = flight.bytes() - flight.bytes_after(fate.reached);
-        if status.report.and_then(|report| flight.proof(&report)) == Some(Evidence::Frames)
+        if status.report.and_then(|report| flight.evidence(&report)) == Some(Evidence::Frames)
             && !self.path.bound.is_credible(claimed, at - flight.queued_at)
         {
             return self.challenge(at);
@@ -261,13 +261,13 @@ impl Sender {
             self.events.push_back(Event::Turnaround(turnaround));
         }
         // A lost status makes the answer late too, and then it is the poll that is answered.
-        if status.report.and_then(|report| flight.proof(&report)) == Some(Evidence::Poll)
+        if status.report.and_then(|report| flight.evidence(&report)) == Some(Evidence::Poll)
             && timing == Punctuality::Late
         {
             timing = Punctuality::OnTime;
         }
         let lessons = self.path.record_burst(
-            Fate { timing, ..fate },
+            Fate { punctuality: timing, ..fate },
             flight.mean_frame_bytes(),
             status.gaps.into(),
         );
@@ -286,7 +286,7 @@ impl Sender {
         // We hear nothing while keyed, and a TNC on the network sends what it was given at once in
         // one key-up, though it may key up for the first frame before it has the rest. So an
         // answer that has heard a later frame shows that none is left in the TNC.
-        let proof = status.report.and_then(|report| flight.proof(&report));
+        let proof = status.report.and_then(|report| flight.evidence(&report));
         let one_keyup = flight.pacer.was_given_at_once() && self.offered.terms.keys_up_once();
         let drained =
             proof == Some(Evidence::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
@@ -436,7 +436,7 @@ impl Sender {
             .min(path.limits.max_frames().min(u8::MAX.into()) as u64);
         TurnRequest {
             gap: path.turnaround() + path.airtime(self.offered.paclen),
-            least: path.longest(&self.offered, frame + SYMBOL_LEN),
+            one_frame: path.longest(&self.offered, frame + SYMBOL_LEN),
             airtime: path.charged_byte_time() * frame as u32 * frames as u32,
         }
     }
@@ -555,7 +555,7 @@ impl Sending for Sender {
         Some(Load { backlog: self.backlog, longest_byte, charged_byte })
     }
 
-    fn ending(&self) -> Option<Instant> {
+    fn last_burst_ends_at(&self) -> Option<Instant> {
         let State::Bursting(flight) = &self.state else { return None };
         (flight.symbols() >= self.missing() && flight.pacer.deadline().is_none())
             .then(|| flight.pacer.ends_at())

@@ -201,7 +201,7 @@ impl Client {
                 ),
                 None => None,
             };
-            let stop_helper = program.as_ref().map(Transfer::cancel_on_drop);
+            let stop_program = program.as_ref().map(Transfer::cancel_on_drop);
             let opening = |mailbox: &mut Mailbox, heard: Heard| {
                 Announcement::read(&heard.packet, self.options.protocol)?;
                 mailbox.open_with(&heard.packet);
@@ -209,7 +209,7 @@ impl Client {
             };
             match self.request(command, &mut mailbox, wait.standing(), opening).await {
                 Ok(heard) => {
-                    stop_helper.map(DropGuard::disarm);
+                    stop_program.map(DropGuard::disarm);
                     let in_process = || {
                         Some(
                             Incoming::new(&self.station, &heard, mailbox, self.options.protocol)?
@@ -221,7 +221,7 @@ impl Client {
                         .ok_or(TransferError::Corrupt("its header cannot be read"));
                 }
                 Err(error) => {
-                    drop(stop_helper);
+                    drop(stop_program);
                     self.wait_if_busy(error, &mut wait).await?;
                 }
             }

@@ -74,7 +74,7 @@ pub(super) struct Request<'a> {
     outstanding: bool,
 }
 
-/// The timers of an request that has begun.
+/// The timers of a request that has begun.
 struct Timers {
     terms: Terms,
     began: Instant,

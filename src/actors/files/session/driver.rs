@@ -43,17 +43,17 @@ pub(super) struct Driver<'a> {
 #[derive(Default)]
 struct Access {
     awaited: Option<BoxFuture<'static, Turn>>,
-    held: Option<Turn>,
-    /// That of its latest turn.
+    current: Option<Turn>,
+    /// The ticket of the machine's latest turn.
     ticket: Option<Ticket>,
 }
 
 impl Access {
-    fn follow(&mut self, need: TurnNeed, link: &Link, max_keyup: Duration) {
+    fn update_for(&mut self, need: TurnNeed, link: &Link, max_keyup: Duration) {
         match need {
-            TurnNeed::None => (self.awaited, self.held) = (None, None),
+            TurnNeed::None => (self.awaited, self.current) = (None, None),
             TurnNeed::Wanted(request) => {
-                self.held = None;
+                self.current = None;
                 self.awaited
                     .get_or_insert_with(|| access::take(link.clone(), request, max_keyup).boxed());
             }
@@ -63,7 +63,7 @@ impl Access {
 
     fn begin(&mut self, turn: Turn, machine: &mut impl Sending) {
         machine.handle_turn(turn.grant, now());
-        *self = Self { awaited: None, ticket: Some(turn.ticket), held: Some(turn) };
+        *self = Self { awaited: None, ticket: Some(turn.ticket), current: Some(turn) };
     }
 }
 
@@ -80,7 +80,7 @@ impl Driver<'_> {
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
             }
-            access.follow(machine.turn_need(), &self.session.outlet.link, self.max_keyup);
+            access.update_for(machine.turn_need(), &self.session.outlet.link, self.max_keyup);
             tokio::select! {
                 biased;
                 heard = self.session.recv() => silent_since = self.handle_heard(heard?, machine).await?,
@@ -105,9 +105,9 @@ impl Driver<'_> {
                 .into_iter()
                 .for_each(|ticket| outlet.link.channel().turns.note_load(ticket, load));
         }
-        if let Some(at) = machine.ending() {
+        if let Some(at) = machine.last_burst_ends_at() {
             outlet.link.channel().turns.note_data(at);
-            reporter.milestones.ending.cancel();
+            reporter.milestones.last_burst_queued.cancel();
         }
         while let Some(event) = machine.poll_event() {
             match event {
@@ -136,7 +136,8 @@ impl Driver<'_> {
         }
     }
 
-    /// Returns the moment after that, from which the other station counts as silent again.
+    /// Gives the machine what was heard. Returns when the other station's silence starts: just
+    /// after now, so that this frame does not count as heard during it.
     async fn handle_heard(
         &mut self,
         first: Heard,
@@ -169,10 +170,7 @@ impl Driver<'_> {
 
     async fn transmit(&self, machine: &mut impl Sending) -> Result<(), TransferError> {
         let transmits: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
-        if transmits
-            .iter()
-            .any(|transmit| !matches!(transmit, Transmit::Packet(_) | Transmit::Announcement(..)))
-        {
+        if transmits.iter().any(Transmit::carries_file_data) {
             return Ok(self.transmit_burst(transmits, machine).await?);
         }
         let Session { outlet, reporter, .. } = &*self.session;

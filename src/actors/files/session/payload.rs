@@ -41,7 +41,7 @@ use std::{
 
 /// What the state machines need to know of a [`Payload`]. At least one form is there.
 #[derive(Clone, Debug)]
-pub(super) struct Forms {
+pub(super) struct PreparedFile {
     pub name: String,
     pub size: u64,
     /// Of the file, if there is a key to sign it with.
@@ -52,9 +52,9 @@ pub(super) struct Forms {
 }
 
 /// The file as it is, and as each codec that shrinks it packs it.
-struct Versions([Option<Blob>; 3]);
+struct Packings([Option<Blob>; 3]);
 
-impl Versions {
+impl Packings {
     fn get(&mut self, codec: Codec) -> io::Result<&mut Blob> {
         self.0[codec as usize].as_mut().ok_or(io::ErrorKind::NotFound.into())
     }
@@ -67,7 +67,7 @@ impl Versions {
 
 pub(super) struct Payload {
     id: FileId,
-    versions: Versions,
+    packings: Packings,
     classic: Option<(Codec, Chunks)>,
     fast: Option<(Offer, Symbols)>,
 }
@@ -77,7 +77,7 @@ impl Payload {
         file: Outgoing,
         terms: Terms,
         options: &SendOptions,
-    ) -> Result<(Self, Forms), TransferError> {
+    ) -> Result<(Self, PreparedFile), TransferError> {
         let protocol =
             options.usable_protocol().map_err(|reason| TransferError::Unsuitable(reason.into()))?;
         let name = file.name().to_owned();
@@ -92,8 +92,8 @@ impl Payload {
         let brotli = (compress && protocol != Protocol::Classic)
             .then(|| compression::brotli(&mut plain))
             .transpose()?;
-        let versions = Versions([Some(plain), zlib, brotli]);
-        let mut payload = Self { id: terms.id, versions, classic: None, fast: None };
+        let packings = Packings([Some(plain), zlib, brotli]);
+        let mut payload = Self { id: terms.id, packings, classic: None, fast: None };
 
         let fast = (protocol != Protocol::Classic)
             .then(|| payload.fast_form(&name, identity, terms, options))
@@ -105,7 +105,7 @@ impl Payload {
             Some(Err(TransferError::Unsuitable(_))) if fast.is_some() => None,
             classic => classic.transpose()?,
         };
-        Ok((payload, Forms { name, size: identity.size, sha256, classic, fast }))
+        Ok((payload, PreparedFile { name, size: identity.size, sha256, classic, fast }))
     }
 
     fn fast_form(
@@ -115,8 +115,8 @@ impl Payload {
         terms: Terms,
         options: &SendOptions,
     ) -> Result<OfferedFile, TransferError> {
-        let codec = self.versions.shortest(&[Codec::Stored, Codec::Zlib, Codec::Brotli]);
-        let data = self.versions.get(codec)?;
+        let codec = self.packings.shortest(&[Codec::Stored, Codec::Zlib, Codec::Brotli]);
+        let data = self.packings.get(codec)?;
         let crc = if codec == Codec::Stored { 0 } else { data.crc32()? };
         let packing = Packing { codec, len: data.len(), crc };
         let offer = Offer {
@@ -153,9 +153,9 @@ impl Payload {
         let codec = if size == 0 {
             Codec::Zlib
         } else {
-            self.versions.shortest(&[Codec::Stored, Codec::Zlib])
+            self.packings.shortest(&[Codec::Stored, Codec::Zlib])
         };
-        let data = self.versions.get(codec)?;
+        let data = self.packings.get(codec)?;
         let chunks = cut(data, options)?.ok_or_else(|| {
             TransferError::Unsuitable(
                 "the file is too large for the classic protocol's 65,534 \
@@ -195,7 +195,7 @@ impl Payload {
     /// Works out these symbols beforehand, for a broadcast that goes from block to block.
     pub fn spool(&mut self, runs: impl Iterator<Item = Run>) -> io::Result<()> {
         let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
-        symbols.spool(self.versions.get(offer.packing.codec)?, runs)
+        symbols.spool(self.packings.get(offer.packing.codec)?, runs)
     }
 
     pub fn render(&mut self, transmit: Transmit) -> io::Result<Packet> {
@@ -203,7 +203,7 @@ impl Payload {
             let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
             io::Result::Ok((
                 offer.nonce,
-                symbols.get(self.versions.get(offer.packing.codec)?, run)?.into(),
+                symbols.get(self.packings.get(offer.packing.codec)?, run)?.into(),
             ))
         };
         Ok(match transmit {
@@ -226,7 +226,7 @@ impl Payload {
             }
             Transmit::Chunk { seq, burst_end } => {
                 let (codec, chunks) = self.classic.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-                let chunk = self.versions.get(*codec)?.read(chunks.range(seq))?;
+                let chunk = self.packings.get(*codec)?.read(chunks.range(seq))?;
                 let chunk = if chunks.is_base64() {
                     BASE64_STANDARD.encode(chunk).into()
                 } else {
@@ -238,6 +238,7 @@ impl Payload {
     }
 }
 
+/// How many times as long, through bit stuffing, one part of `data` can take on the air as another.
 fn stuffing_spread(data: &mut Blob) -> io::Result<f64> {
     let mut reader = data.reader()?;
     stuffing::spread(iter::from_fn(|| {

@@ -4,7 +4,7 @@ use super::{
     Session,
     announcement::{Announcement, Form},
 };
-use crate::actors::station::routes::Heard;
+
 use crate::{
     actors::{
         Offloaded, blocking,
@@ -189,7 +189,7 @@ impl ReceiveJob {
         let agreement =
             Agreement { version, features: offer.features.shared_with(Features::SUPPORTED) };
         let stations = [self.session.outlet.peer(), self.session.outlet.local()];
-        let (mut partial, inventory, held) = blocking(move || {
+        let (mut partial, inventory, existing_copy) = blocking(move || {
             let mut inventory = Inventory::new(layout);
             let mut partial = Partial::open(&destination, stations, &offer, layout)?;
             partial.scan(|block, index| inventory.add(block, index).is_some())?;
@@ -197,21 +197,25 @@ impl ReceiveJob {
         })
         .await?;
 
-        self.session.reporter.set_reused(if held.is_some() { 1.0 } else { inventory.share() });
+        self.session.reporter.set_reused(if existing_copy.is_some() {
+            1.0
+        } else {
+            inventory.share()
+        });
         let (terms, silence) = (
             self.session.terms(Patience::DEFAULT),
             silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE),
         );
         let mut machine = fast::Receiver::new(terms, agreement, nonce, silence, inventory, now());
         machine.handle_packet(&self.announcement.packet, now());
-        if held.is_some() {
+        if existing_copy.is_some() {
             blocking(move || partial.discard()).await;
             machine.handle_held(now());
-            self.finish(machine, held).await;
+            self.finish(machine, existing_copy).await;
             return Ok(());
         }
 
-        let (partial, mut spoilt) = (Offloaded::new(partial), false);
+        let (partial, mut restarted) = (Offloaded::new(partial), false);
         let saved_as = loop {
             self.gather(&mut machine, &partial, |partial, symbols| partial.store(&symbols)).await?;
             if let Stage::Reverted(header) = machine.stage() {
@@ -229,10 +233,11 @@ impl ReceiveJob {
                 delivered
             };
             match partial.with(deliver).await {
-                Err(UnpackError::Corrupt(flaw)) if !std::mem::replace(&mut spoilt, true) => {
+                Err(UnpackError::Corrupt(flaw)) if !restarted => {
+                    restarted = true;
                     warn!("the file from {} is damaged ({flaw}); starting it again", stations[0]);
                     self.session.reporter.set_reused(0.0);
-                    machine.handle_spoilt(now());
+                    machine.restart_after_damage(now());
                 }
                 delivered => break delivered?,
             }
@@ -272,15 +277,15 @@ impl ReceiveJob {
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
         self.session.reporter.succeed(saved_as);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
-        let needed = if self.announcement.packet.is_broadcast() {
+        let linger = if self.announcement.packet.is_broadcast() {
             Duration::ZERO
         } else {
             LINGER_AFTER_SILENCE
         };
-        let mut until = Some(now() + needed);
+        let mut until = Some(now() + linger);
         while *machine.stage() == Stage::Lingering {
             match self.step(&mut machine, until).await {
-                Ok(true) => until = until.map(|_| now() + needed),
+                Ok(true) => until = until.map(|_| now() + linger),
                 Ok(false) => {}
                 Err(_) => break,
             }
@@ -304,7 +309,7 @@ impl ReceiveJob {
     }
 
     /// Sends what is due, then waits for a timer or takes every packet that has come.
-    /// Returns by `latest`, and says whether any had.
+    /// Waits no later than `latest`. Returns whether a packet arrived.
     async fn step(
         &mut self,
         machine: &mut impl Receiving,
@@ -312,18 +317,19 @@ impl ReceiveJob {
     ) -> Result<bool, TransferError> {
         // Answers stay in the machine while the duty cycle is spent, where a newer one replaces them.
         let link = self.session.outlet.link.clone();
-        let held = link.is_budget_spent();
-        if !held {
+        let budget_spent = link.is_budget_spent();
+        if !budget_spent {
             self.transmit(machine).await;
         }
         let stage = machine.stage().clone();
-        let mut next = tokio::select! {
+        let mut next = None;
+        tokio::select! {
             biased;
-            heard = self.session.recv() => Some(heard?),
-            () = sleep_until(machine.poll_timeout()) => self.handle_timeout(machine),
-            _ = link.await_budget(Duration::ZERO), if held => None,
-            () = sleep_until(latest) => None,
-        };
+            heard = self.session.recv() => next = Some(heard?),
+            () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(link.channel().tick()),
+            _ = link.await_budget(Duration::ZERO), if budget_spent => {}
+            () = sleep_until(latest) => {}
+        }
         let spoken_to = next.is_some();
         while let Some(heard) = next {
             machine.handle_packet(&heard.packet, heard.at);
@@ -331,12 +337,6 @@ impl ReceiveJob {
             next = if *machine.stage() == stage { self.session.try_recv() } else { None };
         }
         Ok(spoken_to)
-    }
-
-    /// Returns no packet, as a timer brings none.
-    fn handle_timeout(&self, machine: &mut impl Receiving) -> Option<Heard> {
-        machine.handle_timeout(self.session.outlet.tick());
-        None
     }
 
     /// Reports `error`, and stays for a while to repeat the refusal to a sender that goes on.

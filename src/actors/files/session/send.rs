@@ -3,7 +3,7 @@
 use super::{
     Session,
     driver::Driver,
-    payload::{Forms, Payload},
+    payload::{Payload, PreparedFile},
 };
 use crate::{
     actors::{
@@ -41,7 +41,8 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-/// How often a transfer looks whether the one whose ID starts alike is over. It is short beside a turn.
+/// Data packets carry only an ID's first character, so a transfer waits while another with the same
+/// one runs. It checks this often, which is short beside a turn.
 const TAG_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A classic receiver that missed the farewell repeats its acknowledgement within so many timeouts.
 const LINGER_TIMEOUTS: u32 = 3;
@@ -74,7 +75,7 @@ fn start(
 ) -> Transfer {
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
-    let options = &options.outwaiting(link.budget_refill_time());
+    let options = &options.with_timeout_for_rests(link.budget_refill_time());
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let terms = outlet.terms(id, options.patience());
@@ -105,19 +106,20 @@ async fn run(
 ) {
     let preparing = options.clone();
     let ready = async {
-        let (payload, forms) = blocking(move || Payload::prepare(file, terms, &preparing)).await?;
-        after.ending.cancelled().await;
+        let (payload, prepared) =
+            blocking(move || Payload::prepare(file, terms, &preparing)).await?;
+        after.last_burst_queued.cancelled().await;
         // Data packets name only the first character of their ID.
-        while forms.fast.is_some() && session.mailbox.shares_tag() {
+        while prepared.fast.is_some() && session.mailbox.shares_tag() {
             sleep(TAG_CHECK_INTERVAL).await;
         }
         if session.mailbox.is_replaced() {
             Err(TransferError::Replaced)
         } else {
-            Ok((payload, forms))
+            Ok((payload, prepared))
         }
     };
-    let (payload, forms) = match session.reporter.cancel.run_until_cancelled(ready).await {
+    let (payload, prepared) = match session.reporter.cancel.run_until_cancelled(ready).await {
         Some(Ok(prepared)) => prepared,
         Some(Err(error)) => {
             // An ID is given when the other station has agreed to this transfer, and waits for it.
@@ -128,26 +130,26 @@ async fn run(
         }
         None => return session.reporter.fail(TransferError::Cancelled),
     };
-    session.reporter.begin(forms.size);
+    session.reporter.begin(prepared.size);
     let driver = Driver {
         session: &mut session,
         payload: Offloaded::new(payload),
         max_keyup: options.max_keyup,
         signer: Signer::new(options.key.clone()),
         subject: Subject::File {
-            name: &forms.name,
-            size: forms.size,
-            sha256: forms.sha256.unwrap_or_default(),
+            name: &prepared.name,
+            size: prepared.size,
+            sha256: prepared.sha256.unwrap_or_default(),
         },
     };
     let mut job = SendJob { driver, station, terms, options: &options, predecessor: after.over };
-    let sent = job.send(&forms).await;
+    let sent = job.send(&prepared).await;
     drop(job);
     match sent {
         Ok(()) => {
             session.reporter.succeed(None);
             if let Some((header, _)) =
-                forms.classic.filter(|_| session.reporter.protocol == Protocol::Classic)
+                prepared.classic.filter(|_| session.reporter.protocol == Protocol::Classic)
             {
                 linger(session, header.last_seq, options.patience().timeout * LINGER_TIMEOUTS)
                     .await;
@@ -184,30 +186,33 @@ struct SendJob<'a> {
 
 impl SendJob<'_> {
     /// Runs each step of the negotiation, until one has delivered the file.
-    async fn send(&mut self, forms: &Forms) -> Result<(), TransferError> {
-        if let Some((offered, how)) = forms.fast.as_ref().zip(self.options.broadcast) {
+    async fn send(&mut self, prepared: &PreparedFile) -> Result<(), TransferError> {
+        if let Some((offered, how)) = prepared.fast.as_ref().zip(self.options.broadcast) {
             return self.broadcast(offered, how).await;
         }
         // A receiver that wants a signature takes no data before it.
-        let small = self.options.key.is_none()
-            && forms.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
-        if small && self.recall().is_some() {
+        let may_skip_announcement = self.options.key.is_none()
+            && prepared.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
+        if may_skip_announcement && self.recall().is_some() {
             self.await_predecessor().await?;
         }
-        let (mut known, mut trip) = (self.recall(), None);
-        let mut negotiation =
-            Negotiation::new(self.announcements(forms), known.as_ref().map(Path::version));
-        let mut step = negotiation.start(small);
+        let (mut remembered_path, mut trip) = (self.recall(), None);
+        let mut negotiation = Negotiation::new(
+            self.announcements(prepared),
+            remembered_path.as_ref().map(Path::version),
+        );
+        let mut step = negotiation.start(may_skip_announcement);
         loop {
             step = match step {
                 Step::Announce(tries) => {
-                    let (reply, timed) = self.announce(forms, tries, known.as_ref()).await?;
+                    let (reply, timed) =
+                        self.announce(prepared, tries, remembered_path.as_ref()).await?;
                     trip = Some(timed);
                     negotiation.handle_reply(reply)
                 }
                 Step::SendFast { agreement: Agreement { version, .. }, answer, may_fall_back } => {
-                    let offered = forms.fast.as_ref().ok_or_else(|| self.unanswered())?;
-                    let path = known.take().filter(|path| path.version() == version);
+                    let offered = prepared.fast.as_ref().ok_or_else(|| self.unanswered())?;
+                    let path = remembered_path.take().filter(|path| path.version() == version);
                     let path = path
                         .or_else(|| Some(Path::new(offered, version, trip?)))
                         .ok_or_else(|| self.unanswered())?;
@@ -216,19 +221,19 @@ impl SendJob<'_> {
                         Ending::Unheard => negotiation.handle_unheard(),
                     }
                 }
-                Step::SendClassic => return self.send_classic(forms, trip).await,
+                Step::SendClassic => return self.send_classic(prepared, trip).await,
                 Step::Finish { version, held } => return self.finish(version, held).await,
             };
         }
     }
 
-    fn announcements(&self, forms: &Forms) -> Announcements {
+    fn announcements(&self, prepared: &PreparedFile) -> Announcements {
         Announcements {
-            header: forms
+            header: prepared
                 .classic
                 .clone()
                 .map(|(header, _)| Packet::Classic(self.terms.id, Body::Header(header))),
-            offer: forms
+            offer: prepared
                 .fast
                 .as_ref()
                 .map(|offered| offered.offer_packet(TurnNumber::default(), Cue::Answer, 0)),
@@ -243,9 +248,9 @@ impl SendJob<'_> {
 
     async fn announce(
         &mut self,
-        forms: &Forms,
+        prepared: &PreparedFile,
         tries: Tries,
-        known: Option<&Path>,
+        remembered_path: Option<&Path>,
     ) -> Result<(Reply, RoundTrip), TransferError> {
         let Session { outlet, reporter, .. } = &mut *self.driver.session;
         outlet.framing = Framing::Plain;
@@ -260,11 +265,11 @@ impl SendJob<'_> {
         };
         reporter.cancel.run_until_cancelled(ready).await.ok_or(TransferError::Cancelled)?;
 
-        let wait = known
+        let wait = remembered_path
             .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
         let wait = wait + outlet.link.channel().turns.queueing_time();
         match self.driver.drive(&mut Opening::new(self.terms, tries, wait, now())).await {
-            Err(TransferError::NoAnswer(_)) if forms.classic.is_none() => Err(self.unanswered()),
+            Err(TransferError::NoAnswer(_)) if prepared.classic.is_none() => Err(self.unanswered()),
             outcome => outcome,
         }
     }
@@ -276,31 +281,31 @@ impl SendJob<'_> {
         answer: Option<Status>,
         may_fall_back: bool,
     ) -> Result<Ending, TransferError> {
-        let way = self.driver.session.outlet.envelope.clone();
+        let envelope = self.driver.session.outlet.envelope.clone();
         self.driver.session.outlet.framing = path.version().framing();
         self.await_predecessor().await?;
         // The transfer before this one has gone on learning meanwhile.
         let path =
             self.recall().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
-        self.station.paths().remember(&way, &path);
+        self.station.paths().remember(&envelope, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
         let mut sender = fast::Sender::new(offered.clone(), path, answer, may_fall_back, now());
         self.driver.session.reporter.set_reused(sender.progress());
         let ending = self.driver.drive(&mut sender).await;
         match ending {
-            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&way, sender.path()),
-            _ => self.station.paths().forget(&way),
+            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&envelope, sender.path()),
+            _ => self.station.paths().forget(&envelope),
         }
         ending
     }
 
     async fn send_classic(
         &mut self,
-        forms: &Forms,
+        prepared: &PreparedFile,
         trip: Option<RoundTrip>,
     ) -> Result<(), TransferError> {
         let (&(_, packets), trip) =
-            forms.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
+            prepared.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
         self.station.paths().forget(&self.driver.session.outlet.envelope);
         self.driver.session.reporter.protocol = Protocol::Classic;
         self.await_predecessor().await?;

@@ -86,7 +86,7 @@ pub struct Transfer {
 #[derive(Clone, Debug)]
 pub(crate) struct Milestones {
     /// The last burst is with the TNC, or the transfer is over.
-    pub ending: CancellationToken,
+    pub last_burst_queued: CancellationToken,
     /// The transfer has its outcome, or its task has gone.
     pub over: CancellationToken,
 }
@@ -94,7 +94,7 @@ pub(crate) struct Milestones {
 impl Milestones {
     fn new() -> Self {
         let over = CancellationToken::new();
-        Self { ending: over.child_token(), over }
+        Self { last_burst_queued: over.child_token(), over }
     }
 
     /// For a transfer that follows none.

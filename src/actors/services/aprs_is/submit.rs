@@ -43,7 +43,6 @@ impl Server {
     /// #     let address = listener.local_addr();
     /// #     std::thread::spawn(move || {
     /// #         let mut client = listener.accept()?.0;
-    /// #         if reply.starts_with("HTTP") { client.peek(&mut [0])?; }
     /// #         std::io::Write::write_all(&mut client, reply.as_bytes())?;
     /// #         std::io::copy(&mut client, &mut std::io::sink())
     /// #     });
@@ -100,7 +99,11 @@ impl Server {
     }
 
     async fn post(&self, body: &[u8]) -> Result<Delivery, ServerError> {
-        let request = Request::post(format!("/{}", self.resource))
+        // A URI takes these only in escaped form.
+        let escaped =
+            |c: char| if "<>`#".contains(c) { format!("%{:02X}", c as u8) } else { c.to_string() };
+        let resource: String = self.resource.chars().map(escaped).collect();
+        let request = Request::post(format!("/{resource}"))
             .header("Accept-Type", "text/plain")
             .header(CONTENT_TYPE, "application/octet-stream")
             .body(body.to_vec().into())
@@ -120,7 +123,7 @@ fn server_error(error: HttpError) -> ServerError {
         HttpError::Exchange(error) if error.is_incomplete_message() => ServerError::Closed(None),
         HttpError::Exchange(error) => {
             match error.source().and_then(|cause| cause.downcast_ref::<io::Error>()) {
-                Some(cause) => io::Error::from(cause.kind()).into(),
+                Some(cause) => io::Error::new(cause.kind(), cause.to_string()).into(),
                 None => ServerError::Protocol,
             }
         }

@@ -27,13 +27,13 @@ pub(super) fn executor(link: &Link, scripts: &TaskTracker, limit: Duration) -> C
         let script = script.into_temp_path();
         let bash = Bash::start(&script)?;
         let deadline = values::unless_zero(limit).map(|limit| now() + limit);
-        scripts.spawn(stop.clone().run_until_cancelled_owned(supervise(bash, script, deadline)));
+        scripts.spawn(stop.clone().run_until_cancelled_owned(supervise(script, bash, deadline)));
         Ok(())
     })
 }
 
 /// Keeps the script's file for as long as it runs, and logs how it ends.
-async fn supervise(mut bash: Bash, _script: TempPath, deadline: Option<Instant>) {
+async fn supervise(_script: TempPath, mut bash: Bash, deadline: Option<Instant>) {
     let status = tokio::select! {
         status = bash.0.wait() => Some(status),
         () = sleep_until(deadline) => None,
