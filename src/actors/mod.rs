@@ -9,10 +9,12 @@ pub(crate) mod services;
 pub(crate) mod station;
 
 use std::{
-    panic,
+    io, panic,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    thread,
     time::Instant,
 };
+use tokio::sync::oneshot;
 
 /// The time by the runtime's clock, which a simulation controls.
 pub(crate) fn now() -> Instant {
@@ -34,6 +36,19 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
         Err(Ok(panic)) => panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop the caller.
         Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// Runs work that waits on another program, for however long, on a thread of its own. On the
+/// blocking pool it would starve the disk work.
+pub(crate) fn on_own_thread<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> impl Future<Output = io::Result<T>> {
+    let (done, result) = oneshot::channel();
+    let thread = thread::Builder::new().spawn(move || done.send(work()).is_ok());
+    async move {
+        thread?;
+        result.await.map_err(io::Error::other)?
     }
 }
 

@@ -10,7 +10,7 @@ use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
 use commands::{
     aprs, client, demo, frame, health, keygen, loadtest, manuals, monitor, passthrough, ping,
-    receive, send, serve, sim, terminal, tnc,
+    receive, send, serve, setup, sim, terminal, tnc,
 };
 use shell::console::Console;
 use shell::{console, exit};
@@ -19,7 +19,9 @@ use std::process::ExitCode;
 /// Files over amateur packet radio, through any KISS TNC.
 #[derive(Debug, Parser)]
 #[command(name = "kissferry", version, propagate_version = true)]
-#[command(after_help = "No radio at hand? Try: kissferry demo")]
+#[command(
+    after_help = "First time here? Run: kissferry setup\nNo radio at hand? Try: kissferry demo"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -27,6 +29,7 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    Setup(Logged<setup::Flags>),
     Send(Logged<send::Flags>),
     Receive(Logged<receive::Flags>),
     Serve(Logged<serve::Flags>),
@@ -62,6 +65,7 @@ impl<T: Args> Logged<T> {
         command: impl AsyncFnOnce(T, Console) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let console = Console::start(&self.log);
+        args::notes::log();
         // One thread outruns any radio; whatever blocks has a pool of its own.
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
@@ -78,6 +82,7 @@ impl<T: Args> Logged<T> {
 pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
     let (cli, typed) = spelling::parse::<Cli>(alias, LinkFlags::refuse_two_connections);
     exit::report(match cli.command {
+        Command::Setup(command) => command.run(setup::run),
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
         Command::Serve(command) => command.run(serve::run),

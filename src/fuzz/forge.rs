@@ -81,7 +81,7 @@ pub(super) fn packet(
             )
         }
         5 => Packet::Fast(id, fast::Body::Poll { turn, token: input.number() }),
-        6 => Packet::Fast(id, fast::Body::Done { nonce, held: input.flag() }),
+        6 => Packet::Fast(id, fast::Body::Done { nonce, held: input.flag(), renamed_to: None }),
         7 => {
             let (block, index) = (input.number(), input.number());
             Packet::Fast(id, fast::Body::Broadcast { nonce, block, index, symbols: symbols(input) })

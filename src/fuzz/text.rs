@@ -133,8 +133,11 @@ fn path(text: &str) {
 }
 
 fn list(bytes: &[u8]) {
-    if let Some(entries) = listing::parse(bytes) {
-        assert_eq!(listing::parse(listing::emit(&entries).as_bytes()), Some(entries));
+    if let Some(listing::Listing { entries, .. }) = listing::parse(bytes) {
+        assert_eq!(
+            listing::parse(listing::emit(&entries).as_bytes()),
+            Some(listing::Listing { entries, bad_rows: 0 })
+        );
     }
 }
 

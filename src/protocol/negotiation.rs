@@ -15,6 +15,8 @@ use tracing::debug;
 /// How often the header may be answered, and then no fast packet, before the path is taken to
 /// carry only classic ones. Once might be a fade.
 const FAST_ATTEMPTS: u32 = 2;
+/// How often the farewell of an earlier transfer is sent, since it may be lost again.
+const MAX_RESTARTS: u32 = 3;
 /// How often an offer is tried before a header that has no room for it.
 const OFFERS_BEFORE_HEADER: usize = 3;
 /// Every TNC is expected to pass this much information. A longer header may be cut on the way
@@ -64,11 +66,12 @@ pub(crate) struct Negotiation {
     known: Option<Version>,
     /// How often it has answered in the fast protocol.
     fast_answers: u32,
+    restarts: u32,
 }
 
 impl Negotiation {
     pub fn new(announcements: Announcements, known: Option<Version>) -> Self {
-        let mut negotiation = Self { announcements, known: None, fast_answers: 0 };
+        let mut negotiation = Self { announcements, known: None, fast_answers: 0, restarts: 0 };
         negotiation.known =
             known.filter(|version| negotiation.offer_as(version.framing()).is_some());
         negotiation
@@ -121,6 +124,13 @@ impl Negotiation {
         debug!("no fast packet was answered, so the file is announced again");
         self.known = None;
         self.announce()
+    }
+
+    /// The receiver was still in an earlier transfer with our ID, which has now had its farewell.
+    /// `None` if that has happened too often to be the explanation.
+    pub fn handle_earlier_transfer(&mut self) -> Option<Step> {
+        self.restarts += 1;
+        (self.restarts <= MAX_RESTARTS).then(|| self.announce())
     }
 
     fn announce(&self) -> Step {

@@ -128,7 +128,7 @@ impl Opening {
             Packet::Status(status) if Some(status.nonce) == self.tries.nonce => {
                 Some(Reply::Fast(version, status))
             }
-            Packet::Fast(_, fast::Body::Done { nonce, held })
+            Packet::Fast(_, fast::Body::Done { nonce, held, .. })
                 if Some(nonce) == self.tries.nonce =>
             {
                 Some(Reply::Done { version, held })

@@ -8,6 +8,7 @@ use std::{
     path::Path,
 };
 use tempfile::SpooledTempFile;
+use tokio_util::sync::CancellationToken;
 
 /// Most files on the air are shorter than this, and so need no temporary file.
 pub(super) const IN_MEMORY: usize = 32 * 1024;
@@ -18,22 +19,39 @@ pub(super) const BUFFER: usize = 32 * 1024;
 pub(crate) struct Blob {
     file: SpooledTempFile,
     len: u64,
+    /// Once this is cancelled, streaming from the blob fails, which ends whatever works on it.
+    abandoned: CancellationToken,
 }
 
 impl Blob {
     pub fn new() -> Self {
-        Self { file: SpooledTempFile::new(IN_MEMORY), len: 0 }
+        Self { file: SpooledTempFile::new(IN_MEMORY), len: 0, abandoned: CancellationToken::new() }
     }
 
     /// Spills into `directory` instead of the system's temporary one, which may be in memory.
     pub fn new_in(directory: &Path) -> Self {
-        Self { file: SpooledTempFile::new_in(IN_MEMORY, directory), len: 0 }
+        Self {
+            file: SpooledTempFile::new_in(IN_MEMORY, directory),
+            len: 0,
+            abandoned: CancellationToken::new(),
+        }
     }
 
     /// Copies `source`, so that nothing that happens to it later can affect a transfer.
     pub fn snapshot(source: impl Read) -> io::Result<(Self, Identity)> {
-        let mut copy = Identify::new(Self::new(), false);
-        io::copy(&mut BufReader::with_capacity(BUFFER, source), &mut copy)?;
+        Self::snapshot_until(source, CancellationToken::new())
+    }
+
+    /// As [`Self::snapshot`], for a copy that is of no more use once `abandoned` is cancelled.
+    pub fn snapshot_until(
+        source: impl Read,
+        abandoned: CancellationToken,
+    ) -> io::Result<(Self, Identity)> {
+        let mut copy = Identify::new(Self { abandoned: abandoned.clone(), ..Self::new() }, false);
+        io::copy(
+            &mut BufReader::with_capacity(BUFFER, Abandonable { source, abandoned }),
+            &mut copy,
+        )?;
         Ok(copy.finish())
     }
 
@@ -43,7 +61,10 @@ impl Blob {
 
     pub fn reader(&mut self) -> io::Result<impl BufRead + '_> {
         self.file.rewind()?;
-        Ok(BufReader::with_capacity(BUFFER, &mut self.file))
+        Ok(BufReader::with_capacity(
+            BUFFER,
+            Abandonable { source: &mut self.file, abandoned: self.abandoned.clone() },
+        ))
     }
 
     pub fn crc32(&mut self) -> io::Result<u32> {
@@ -72,6 +93,20 @@ impl Write for Blob {
 
     fn flush(&mut self) -> io::Result<()> {
         self.file.flush()
+    }
+}
+
+struct Abandonable<R> {
+    source: R,
+    abandoned: CancellationToken,
+}
+
+impl<R: Read> Read for Abandonable<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.abandoned.is_cancelled() {
+            return Err(io::Error::other("the transfer has ended"));
+        }
+        self.source.read(buffer)
     }
 }
 
@@ -129,5 +164,20 @@ impl<W: Write> Write for Identify<W> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.inner.flush()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_on_an_abandoned_copy_stops() {
+        let abandoned = CancellationToken::new();
+        let (mut copy, _) = Blob::snapshot_until(&b"text"[..], abandoned.clone()).unwrap();
+        assert_eq!(io::read_to_string(copy.reader().unwrap()).unwrap(), "text");
+        abandoned.cancel();
+        assert!(io::read_to_string(copy.reader().unwrap()).is_err());
+        assert!(Blob::snapshot_until(io::repeat(0), abandoned).is_err());
     }
 }

@@ -105,17 +105,23 @@ impl Folder {
             result => result,
         }?;
         drop(staged);
-        // The new name is durable once its directory is. Windows neither can nor needs to do this.
-        #[cfg(unix)]
-        match dir.open(".")?.sync_all() {
-            Err(error)
-                if !matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) =>
-            {
-                return Err(error.into());
-            }
-            _ => {}
-        }
+        sync_directory(&dir)?;
         Ok(self.path().join(saved.as_str()))
+    }
+}
+
+/// Makes a new name durable. Windows neither can nor needs to, some file systems cannot, and a
+/// directory that may be written but not read cannot be opened for it. The file is saved all the same.
+fn sync_directory(dir: &Dir) -> io::Result<()> {
+    use ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    if !cfg!(unix) {
+        return Ok(());
+    }
+    match dir.open(".").and_then(|dir| dir.sync_all()) {
+        Err(error) if matches!(error.kind(), InvalidInput | PermissionDenied | Unsupported) => {
+            Ok(())
+        }
+        synced => synced,
     }
 }
 

@@ -8,3 +8,4 @@ pub(crate) mod partial;
 pub(crate) mod path;
 mod sweep;
 mod tree;
+mod walk;

@@ -6,6 +6,17 @@ use std::fmt;
 /// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.
 const MAX_NAME_LEN: usize = 240;
 
+/// The files that our programs load without being told to. Nothing from the air gets such a name.
+pub(crate) const CONFIGURATION_NAME: &str = "kissferry.toml";
+pub(crate) const TERMINAL_COMMANDS_NAME: &str = "kissferry-terminal.conf";
+pub(crate) const KEY_NAME: &str = "kissferry.key";
+
+/// Whether any file system would take `name` for one of those.
+fn is_reserved(name: &str) -> bool {
+    let folded = name.trim_end_matches(['.', ' ']).to_uppercase().to_lowercase();
+    [CONFIGURATION_NAME, TERMINAL_COMMANDS_NAME, KEY_NAME].contains(&folded.as_str())
+}
+
 /// A relative path that is safe to use and to show: visible characters, `/` between its parts,
 /// and no part that is empty or starts with a dot.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -29,14 +40,36 @@ impl RemotePath {
         }
     }
 
+    /// As [`Self::parse`], for a directory. `None` is the root, which may be empty, `.` or `/`.
+    pub fn parse_directory(text: &str) -> Result<Option<Self>, Denial> {
+        let is_root = text.split('/').all(|part| part.is_empty() || part == ".");
+        (!is_root).then(|| Self::parse(text)).transpose()
+    }
+
+    /// As [`Self::parse`], for a path that is to be created. It must not trip up REN or the
+    /// operator's shell, nor be one that our programs load by themselves.
+    pub fn parse_new(text: &str) -> Result<Self, Denial> {
+        let path = Self::parse(text)?;
+        if path.parts().any(|part| part.len() > MAX_NAME_LEN) {
+            Err(Denial::NameTooLong)
+        } else if path.parts().any(is_reserved) {
+            Err(Denial::NameNotAllowed)
+        } else if text.contains(['|', '*', '?', '<', '>']) {
+            Err(Denial::NameCharacters)
+        } else {
+            Ok(path)
+        }
+    }
+
     /// The name under which to save a file that its sender calls `name`.
     ///
     /// Directories are dropped, and invisible characters become `_`. A leading dot gains a `_`,
-    /// since a stranger's `.bash_profile` must not land in a home directory.
+    /// since a stranger's `.bash_profile` must not land in a home directory. So does a
+    /// name that our programs load by themselves.
     pub fn file_name(name: &str) -> Self {
         let last = name.rsplit(['/', '\\']).next().unwrap_or(name);
         let mut name: String = last.chars().map(|c| if is_visible(c) { c } else { '_' }).collect();
-        if name.is_empty() || name.starts_with('.') {
+        if name.is_empty() || name.starts_with('.') || is_reserved(&name) {
             name.insert(0, '_');
         }
         name.truncate(name.floor_char_boundary(MAX_NAME_LEN));
@@ -75,6 +108,10 @@ impl RemotePath {
 
     fn with_name(&self, name: &str) -> Self {
         Self(self.parent().map_or_else(|| name.to_owned(), |parent| format!("{parent}/{name}")))
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = &str> {
+        self.0.split('/')
     }
 
     pub fn name(&self) -> &str {
@@ -129,5 +166,13 @@ mod tests {
     fn the_number_goes_before_the_extension() {
         assert_eq!(RemotePath("v1.2/a.tar.gz".into()).numbered(2).as_str(), "v1.2/a.tar_2.gz");
         assert_eq!(RemotePath("v1.2/notes".into()).numbered(1).as_str(), "v1.2/notes_1");
+    }
+
+    #[test]
+    fn no_name_that_we_load_by_ourselves_comes_from_the_air() {
+        for name in ["kissferry-terminal.conf", "KissFerry.TOML", "\u{212a}i\u{17f}sferry.key"] {
+            assert_eq!(RemotePath::file_name(name).as_str(), format!("_{name}"));
+            assert_eq!(RemotePath::parse_new(&format!("docs/{name}")), Err(Denial::NameNotAllowed));
+        }
     }
 }

@@ -3,23 +3,15 @@
 use super::{
     folder::{Folder, rename_new},
     path::RemotePath,
+    walk::{Walk, is_public},
 };
 use crate::codec::files::{command::Denial, listing::ListEntry};
 use cap_std::fs::{Dir, File};
-use jiff::{Timestamp, tz::TimeZone};
+
 use std::{
     io::{self, ErrorKind},
-    path::{Component, Path},
+    path::Path,
 };
-
-/// A longer listing would take hours to send.
-pub(crate) const MAX_ENTRIES: usize = 50_000;
-
-/// Whether `path` exists and, with its symbolic links followed, is inside and not hidden.
-fn is_public(dir: &Dir, path: &str) -> bool {
-    let hidden = |part: Component| matches!(part, Component::Normal(name) if name.as_encoded_bytes().starts_with(b"."));
-    dir.canonicalize(path).is_ok_and(|real| !real.components().any(hidden))
-}
 
 impl Folder {
     /// The root, provided that the directory that holds `path` may be used.
@@ -29,67 +21,51 @@ impl Folder {
         })
     }
 
-    /// Every file that could be served, and every directory, sorted ignoring case.
-    pub fn list(&self) -> io::Result<Vec<ListEntry>> {
-        let (root, zone) = (self.dir()?, TimeZone::system());
-        let (mut entries, mut pending) = (Vec::new(), vec![String::new()]);
-        while let Some(prefix) = pending.pop() {
-            let children = match root.read_dir(Path::new(".").join(&prefix)) {
-                Ok(children) => children,
-                Err(error) if prefix.is_empty() => return Err(error),
-                Err(_) => continue,
-            };
-            for child in children.flatten() {
-                let Some(name) = child
-                    .file_name()
-                    .into_string()
-                    .ok()
-                    .filter(|name| RemotePath::parse(name).is_ok())
-                else {
-                    continue;
-                };
-                let mut path = format!("{prefix}{name}");
-                let metadata = match child.metadata() {
-                    // Links to directories are left out, since they can form loops.
-                    Ok(link) if link.is_symlink() => root
-                        .metadata(&path)
-                        .ok()
-                        .filter(|to| to.is_file() && is_public(&root, &path)),
-                    metadata => metadata.ok().filter(|entry| entry.is_file() || entry.is_dir()),
-                };
-                let Some(metadata) = metadata else { continue };
-                if metadata.is_dir() {
-                    path.push('/');
-                    pending.push(path.clone());
-                }
-                let time = metadata
-                    .modified()
-                    .ok()
-                    .and_then(|time| Timestamp::try_from(time.into_std()).ok());
-                let modified = zone
-                    .to_datetime(time.unwrap_or_default())
-                    .strftime("%Y-%m-%d %H:%M:%S")
-                    .to_string();
-                entries.push(ListEntry {
-                    path,
-                    modified,
-                    size: metadata.is_file().then(|| metadata.len()),
-                });
-                if entries.len() > MAX_ENTRIES {
-                    return Err(io::Error::other(format!(
-                        "there are more than {MAX_ENTRIES} files"
-                    )));
-                }
+    /// Every file that could be served and every directory, sorted ignoring case. With `within`,
+    /// only that entry and what is under it. A directory that cannot be read is marked so.
+    pub fn list(&self, within: Option<&RemotePath>) -> io::Result<Vec<ListEntry>> {
+        let mut walk = Walk::new(self)?;
+        match within {
+            None => walk.read("")?,
+            Some(path) if is_public(&walk.root, path.as_str()) => {
+                walk.add(path.as_str().to_owned(), &walk.root.metadata(path.as_str())?)?
             }
+            Some(_) => return Err(ErrorKind::NotFound.into()),
         }
-        entries.sort_by_cached_key(|entry| (entry.path.to_lowercase(), entry.path.clone()));
-        Ok(entries)
+        walk.finish()
+    }
+
+    /// `path` as the directory spells it. Each part that does not exist as it is typed stands for
+    /// the one entry that differs from it only in case, if there is just one.
+    pub fn resolve(&self, path: RemotePath) -> RemotePath {
+        let spelt = |root: Dir| {
+            path.parts().try_fold(".".to_owned(), |parent, part| {
+                if root.symlink_metadata(format!("{parent}/{part}")).is_ok() {
+                    return Some(format!("{parent}/{part}"));
+                }
+                let names = root
+                    .read_dir(&parent)
+                    .ok()?
+                    .flatten()
+                    .filter_map(|entry| entry.file_name().into_string().ok());
+                let mut alike = names.filter(|name| name.to_lowercase() == part.to_lowercase());
+                alike
+                    .next()
+                    .filter(|_| alike.next().is_none())
+                    .map(|name| format!("{parent}/{name}"))
+            })
+        };
+        self.dir()
+            .ok()
+            .and_then(spelt)
+            .and_then(|spelt| RemotePath::parse(&spelt).ok())
+            .unwrap_or(path)
     }
 
     /// The bytes that the listed files take, apart from `except`.
     pub fn usage(&self, except: Option<&RemotePath>) -> io::Result<u64> {
         let counted = |entry: &ListEntry| except.is_none_or(|path| path.as_str() != entry.path);
-        Ok(self.list()?.into_iter().filter(counted).filter_map(|entry| entry.size).sum())
+        Ok(self.list(None)?.into_iter().filter(counted).filter_map(|entry| entry.size).sum())
     }
 
     pub fn open(&self, path: &RemotePath) -> Result<File, Denial> {

@@ -64,7 +64,8 @@ fn a_mistake_is_named_with_its_file_and_line() {
         ("my-calsign = 'W1AW'", "unknown key 'my-calsign'; did you mean 'my-callsign'?"),
         ("serve.prot = 1", "did you mean 'port'?"),
         ("[fileserver]", "did you mean [serve]?"),
-        ("stdin = true", "not a setting of 'kissferry receive'; move it under [send]"),
+        ("receive.stdin = true", "not a setting of 'kissferry receive'; move it under [send]"),
+        ("my-callsign = N0CALL", "put it in quotes, as in my-callsign = 'N0CALL'"),
         ("port = 70000", "bad value for 'port': '70000'"),
         ("port = [1, 2]", "one value, not a list"),
         ("protocol = 'slow'", "not one of auto, classic, fast"),
@@ -117,4 +118,50 @@ fn every_program_and_subcommand_gets_a_page() {
         assert!(page(name).contains(r"\-\-my\-callsign"), "{name}");
     }
     kissferry("man man1/sender.1").current_dir(&*directory).run().expect(1).says("cannot write");
+}
+
+#[test]
+fn every_subcommand_accepts_a_top_level_key_that_any_knows() {
+    let (directory, tnc) = (Directory::default(), Hub::default().tnc());
+    let text = [
+        b"# Espa\xf1a\n".as_slice(),
+        format!("my-callsign = 'N0CALL'\nto = 'W1AW'\nreplace = true\nport = {}", tnc.port())
+            .as_bytes(),
+    ]
+    .concat();
+    for arguments in ["tnc --tx-delay=200", "tnc --list-ports", "keygen", "demo --speed=100000"] {
+        configured(kissferry(arguments), &directory, &text)
+            .run()
+            .expect(0)
+            .says("read the settings in k.toml");
+    }
+    configured(kissferry("monitor"), &directory, &text).start().wait_for("read the settings");
+}
+
+#[cfg(unix)]
+#[test]
+fn a_tilde_is_the_home_directory() {
+    let (bench, home) = (Bench::default(), Directory::default());
+    let mut receiver = configured(bench.receiver(""), &bench.inbox, "save-directory = '~/inbox'");
+    receiver.env("HOME", &*home).start().wait_for("listening as");
+    assert_eq!(
+        (home.names(), bench.inbox.names()),
+        (vec!["inbox".to_owned()], vec!["k.toml".to_owned()])
+    );
+}
+
+#[test]
+fn a_typed_tcp_port_is_meant_instead_of_the_files_serial_port() {
+    let (directory, tnc) = (Directory::default(), Hub::default().tnc());
+    let program = kissferry(&format!("tnc --tx-delay=200 --port={}", tnc.port()));
+    configured(program, &directory, "serial-port = './absent'\nrts = false").run().expect(0);
+    tnc.wait_for_connections(1);
+}
+
+#[test]
+fn a_loaded_file_that_a_stranger_could_replace_is_warned_of() {
+    let bench = Bench::default();
+    configured(bench.receiver(""), &bench.inbox, "replace = true")
+        .start()
+        .wait_for("--replace lets another station replace the settings in k.toml");
 }

@@ -13,6 +13,7 @@ mod mistakes;
 pub mod modems;
 mod packet;
 mod prometheus;
+mod setup;
 #[cfg(unix)]
 mod signals;
 pub mod support;

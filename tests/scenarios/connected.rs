@@ -296,3 +296,12 @@ async fn digipeaters_carry_a_connection() {
     tokio::try_join!(swap(&mut a, &[1; 3000], &[2; 1000]), swap(&mut b, &[2; 1000], &[1; 3000]))
         .unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn closing_the_link_under_a_reader_is_an_error_and_no_end_of_file() {
+    let two = Two::new(Settings::default()).await;
+    let (mut ours, mut theirs) = two.connect(&Options::default(), &Options::default()).await;
+    let (read, ()) = tokio::join!(ours.read_u8(), two.caller.link().close());
+    assert_eq!(read.unwrap_err().kind(), ErrorKind::ConnectionAborted);
+    assert_eq!(theirs.read(&mut [0]).await.unwrap(), 0, "the other station is told");
+}

@@ -85,7 +85,7 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
         }
         tokio::select! {
             biased;
-            () = stop.cancelled() => shared.with(|inner| inner.machine.abort(now())),
+            () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
             frame = claim.frames.recv() => match frame {
                 Some(first) => new_call = handle_frames(&shared, first, &mut claim),
                 None => break,

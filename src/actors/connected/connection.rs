@@ -137,6 +137,7 @@ impl From<ConnectionError> for io::Error {
             ConnectionError::Reset => io::ErrorKind::ConnectionReset,
             ConnectionError::Disconnected => io::ErrorKind::BrokenPipe,
             ConnectionError::AlreadyConnected => io::ErrorKind::AddrInUse,
+            ConnectionError::LinkClosed => io::ErrorKind::ConnectionAborted,
         };
         Self::new(kind, error)
     }

@@ -7,10 +7,10 @@ use super::{
     transfer::{Reporter, Transfer, TransferError},
 };
 use crate::{
-    actors::{blocking, services::passthrough::Passthrough, station::Station},
+    actors::{blocking, on_own_thread, services::passthrough::Passthrough, station::Station},
     codec::{
         ax25::callsign::Callsign,
-        files::{fast::offer::Codec, file_id::FileId},
+        files::{command::header_name, fast::offer::Codec, file_id::FileId},
         text::Printable,
     },
     store::{
@@ -61,7 +61,7 @@ impl ExternalProgram {
         command.args([
             format!("-receiver-callsign={to}"),
             "-stdin".into(),
-            format!("-file-name={}", file.name()),
+            format!("-file-name={}", header_name(file.name())),
         ]);
         command.arg(format!("-fileid={id}"));
         if self.impatient {
@@ -75,7 +75,7 @@ impl ExternalProgram {
             let (input, mut feed) = io::pipe()?;
             let child = program.spawn(command.stdin(input))?;
             drop(command);
-            let copy = blocking(move || io::copy(&mut file.open()?, &mut feed));
+            let copy = on_own_thread(move || io::copy(&mut file.open()?, &mut feed));
             let (size, status) = tokio::join!(copy, program.wait(child));
             status?;
             Ok((size?, None))
@@ -135,7 +135,7 @@ impl ExternalProgram {
     ) -> Result<(Blob, Identity), TransferError> {
         let (count, written) = watch::channel(0);
         let output = Counted { output, count }.take(max_size.saturating_add(1));
-        let file = blocking(move || Blob::snapshot(output)).map(Ok);
+        let file = on_own_thread(move || Blob::snapshot(output)).map(Ok);
         let ending = async {
             tokio::select! {
                 status = self.wait(child) => Ok((status, None)),

@@ -4,6 +4,7 @@ use super::{
     options::Protocol,
     ping,
     session::{Announcement, Incoming},
+    solicited::Solicited,
     stall::StallWatch,
     transfer::Transfer,
 };
@@ -93,7 +94,7 @@ impl fmt::Debug for ReceiveOptions {
 impl Station {
     /// Starts listening for files, in place of any earlier inbox or server of this callsign.
     ///
-    /// Fails if the directory cannot be made or written to.
+    /// Fails if the directory cannot be made or written to, and then the earlier one goes on.
     pub async fn receive(&self, options: ReceiveOptions) -> io::Result<Inbox> {
         Inbox::open(self.clone(), options).await
     }
@@ -108,18 +109,20 @@ pub struct Inbox {
     /// Each is taken for as long as its session holds the other end of the `Weak`.
     places: Vec<(Weak<()>, StallWatch)>,
     pings: ping::Responder,
+    solicited: Solicited,
     stop: CancellationToken,
 }
 
 impl Inbox {
     async fn open(station: Station, options: ReceiveOptions) -> io::Result<Self> {
-        let unrouted =
-            station.link().channel().routes.listen(station.callsign(), options.accept_broadcast);
         let folder = Folder::new(&options.directory);
         if options.divert_all.is_none() {
             let folder = folder.clone();
             blocking(move || folder.make_writable()).await?;
         }
+        // Only now, so that an inbox that fails to open displaces none that works.
+        let unrouted =
+            station.link().channel().routes.listen(station.callsign(), options.accept_broadcast);
         let (places, stop) = (Vec::new(), station.link().stop_token());
         Ok(Self {
             station,
@@ -128,6 +131,7 @@ impl Inbox {
             unrouted,
             places,
             pings: ping::Responder::default(),
+            solicited: Solicited::default(),
             stop,
         })
     }
@@ -150,15 +154,14 @@ impl Inbox {
 
     fn handle_other(&mut self, heard: &Heard) {
         let caller = heard.envelope.source;
+        self.solicited.note(heard);
         match heard.packet {
             _ if !heard.packet.is_call() => {}
             // What an older station would answer in place of the ping that came with it.
             Packet::Classic(_, Body::Command(ref line)) if line == ping::PROBE_COMMAND => {}
-            Packet::Classic(..) => self.ignore(
-                caller,
-                "a command",
-                format_args!("this is no file server; see `serve`"),
-            ),
+            Packet::Classic(..) => {
+                self.ignore(caller, "a command", format_args!("this program is no file server"))
+            }
             _ if self.allows(caller) => {
                 Outlet::replying(&self.station, heard).send_now(self.pings.pongs(
                     heard,
@@ -190,6 +193,15 @@ impl Inbox {
                 caller,
                 "a transfer",
                 format_args!("its ID is {}, and --fileid is {id}", incoming.id()),
+            );
+            return None;
+        }
+        // A receiver that was given the ID is the one that the server or the client has started.
+        if self.options.file_id.is_none() && self.solicited.contains(heard, incoming.id()) {
+            self.ignore(
+                caller,
+                "a file",
+                format_args!("it follows a command, so it is for a server or its client"),
             );
             return None;
         }

@@ -9,6 +9,7 @@ pub(crate) mod ping;
 pub(crate) mod server;
 mod session;
 mod signing;
+mod solicited;
 mod stall;
 pub(crate) mod transfer;
 pub(crate) mod watcher;

@@ -71,6 +71,8 @@ pub struct SendOptions {
     pub max_keyup: Duration,
     /// The longest information field, from 128 to 1024 bytes. The default is 256.
     pub paclen: u16,
+    /// The transfer follows a command, which has named its file.
+    pub(crate) solicited: bool,
 }
 
 impl SendOptions {
@@ -125,6 +127,7 @@ impl Default for SendOptions {
             file_id: None,
             max_keyup: Duration::from_secs(30),
             paclen: 256,
+            solicited: false,
         }
     }
 }

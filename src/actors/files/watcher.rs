@@ -1,6 +1,6 @@
 //! Watches a directory, and yields each new or changed file once it has stopped changing.
 
-use crate::actors::{blocking, now, sleep_until};
+use crate::actors::{Offloaded, blocking, now, sleep_until};
 use notify::{
     EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
     event::{AccessKind, AccessMode, ModifyKind},
@@ -9,10 +9,6 @@ use std::{
     collections::HashMap,
     fs, io,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
     time::{Duration, Instant, SystemTime},
 };
 use tokio::sync::{mpsc, oneshot};
@@ -20,8 +16,16 @@ use tracing::{info, warn};
 
 /// How long a file must stay unchanged.
 const SETTLE: Duration = Duration::from_secs(2);
-/// The same for a file that its writer still has open, which only Linux reports.
-const SETTLE_OPEN: Duration = Duration::from_secs(if cfg!(target_os = "linux") { 60 } else { 2 });
+/// The same for a file that its writer still has open. An empty one waits for the writer however long.
+const SETTLE_OPEN: Duration = Duration::from_secs(60);
+/// Only Linux reports that a file is opened and closed.
+const SEES_WRITERS: bool = cfg!(target_os = "linux");
+/// How often the directory is read, for the changes that raise no event: those after a remount, and
+/// those on a network share or WSL's view of a Windows drive. A file that is found so must stay
+/// unchanged for as long again, since nothing tells of its writer.
+const RESCAN: Duration = Duration::from_secs(10);
+/// How often the log says that an empty file is still waited for.
+const REMINDER: Duration = Duration::from_secs(3600);
 const EVENT_BACKLOG: usize = 4096;
 
 /// Size and modification time: what tells one version of a file from the next.
@@ -35,16 +39,15 @@ impl Watcher {
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
         let mut actor = Actor {
             directory: std::path::absolute(directory)?,
-            sender,
-            overflowed: Arc::default(),
-            watch: None,
-            retry_watch: now(),
+            watch: Offloaded::new(notifier(sender)?),
+            problem: None,
+            next_scan: now() + RESCAN,
             changing: HashMap::new(),
             handled: HashMap::new(),
         };
-        let files = actor.attach().await?;
+        let files = actor.scan().await?;
         if existing {
-            files.into_keys().for_each(|path| actor.touch(path, SETTLE));
+            files.into_iter().for_each(|(path, version)| actor.note_found(path, version, SETTLE));
         } else {
             actor.handled = files;
         }
@@ -61,15 +64,44 @@ impl Watcher {
     }
 }
 
+/// The system's source of events. One that is lost to a full queue is made up for by the next scan.
+fn notifier(events: mpsc::Sender<notify::Event>) -> io::Result<RecommendedWatcher> {
+    let forward = move |event: notify::Result<notify::Event>| match event {
+        Ok(event) => drop(events.try_send(event)),
+        Err(error) => {
+            warn!("the watch on the directory reports: {error}; new files may be seen late")
+        }
+    };
+    let kinds = EventKindMask::CORE | EventKindMask::ACCESS_OPEN | EventKindMask::ACCESS_CLOSE;
+    RecommendedWatcher::new(forward, notify::Config::default().with_event_kinds(kinds))
+        .map_err(io::Error::other)
+}
+
+/// What is known of the program that writes a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writer {
+    Gone,
+    /// The file has just been made. If it is opened next, that is its writer. A link is not opened.
+    Expected,
+    Present,
+}
+
+/// A file that has changed, and may go on changing.
+#[derive(Clone, Copy)]
+struct Change {
+    settles_at: Instant,
+    writer: Writer,
+    /// What a scan saw, if no event has told of the file. It must still be that when it settles.
+    seen: Option<Version>,
+}
+
 struct Actor {
     directory: PathBuf,
-    sender: mpsc::Sender<notify::Event>,
-    overflowed: Arc<AtomicBool>,
-    /// `None` while the directory is missing.
-    watch: Option<RecommendedWatcher>,
-    retry_watch: Instant,
-    /// When each changed file will have settled.
-    changing: HashMap<PathBuf, Instant>,
+    watch: Offloaded<RecommendedWatcher>,
+    /// Why the last scan failed, so that each cause is logged once.
+    problem: Option<String>,
+    next_scan: Instant,
+    changing: HashMap<PathBuf, Change>,
     handled: HashMap<PathBuf, Version>,
 }
 
@@ -84,7 +116,7 @@ impl Actor {
             let due = self
                 .changing
                 .iter()
-                .map(|(path, &at)| (at, path))
+                .map(|(path, change)| (change.settles_at, path))
                 .min()
                 .filter(|_| asking.is_some());
             let (due, path) = due.map(|(at, path)| (at, path.clone())).unzip();
@@ -95,8 +127,8 @@ impl Actor {
                     Some(reply) => asking = Some(reply),
                     None => return,
                 },
-                () = sleep_until(self.watch.is_none().then_some(self.retry_watch)) => self.reattach().await,
                 () = sleep_until(due) => self.offer(path, &mut asking).await,
+                () = sleep_until(Some(self.next_scan)) => self.rescan().await,
             }
         }
     }
@@ -108,81 +140,109 @@ impl Actor {
         asking: &mut Option<oneshot::Sender<PathBuf>>,
     ) {
         if let Some(path) = path
-            && self.is_new(&path).await
+            && self.is_ready(&path).await
             && let Some(reply) = asking.take()
         {
             let _ = reply.send(path);
         }
     }
 
-    /// Starts watching, and returns the files that are there.
-    async fn attach(&mut self) -> io::Result<HashMap<PathBuf, Version>> {
-        let (directory, sender, overflowed) =
-            (self.directory.clone(), self.sender.clone(), self.overflowed.clone());
-        let forward = move |event: notify::Result<notify::Event>| {
-            if event.is_ok_and(|event| sender.try_send(event).is_err()) {
-                overflowed.store(true, Ordering::Relaxed);
-            }
-        };
-        let (watch, files) = blocking(move || {
-            // The plain error names the cause better than the watcher's.
-            fs::read_dir(&directory)?;
-            let config = notify::Config::default()
-                .with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
-            let mut watch = RecommendedWatcher::new(forward, config).map_err(io::Error::other)?;
-            watch.watch(&directory, RecursiveMode::NonRecursive).map_err(io::Error::other)?;
-            let paths = fs::read_dir(&directory)?.flatten().map(|entry| entry.path());
-            io::Result::Ok((
-                watch,
-                paths.filter_map(|path| Some((path.clone(), version(&path)?))).collect(),
-            ))
-        })
-        .await?;
-        self.watch = Some(watch);
-        Ok(files)
+    /// Watches whichever directory now has the path, and returns the files that are there.
+    async fn scan(&self) -> io::Result<HashMap<PathBuf, Version>> {
+        let directory = self.directory.clone();
+        self.watch
+            .with(move |watch| {
+                // The plain error names the cause better than the watcher's.
+                fs::read_dir(&directory)?;
+                watch.watch(&directory, RecursiveMode::NonRecursive).map_err(io::Error::other)?;
+                let paths = fs::read_dir(&directory)?
+                    .map(|entry| Ok(entry?.path()))
+                    .collect::<io::Result<Vec<_>>>()?;
+                Ok(paths
+                    .into_iter()
+                    .filter_map(|path| Some((path.clone(), version(&path)?)))
+                    .collect())
+            })
+            .await
     }
 
-    async fn reattach(&mut self) {
-        self.retry_watch = now() + SETTLE;
-        if let Ok(files) = self.attach().await {
-            info!("watching {} again", self.directory.display());
-            files.into_keys().for_each(|path| self.touch(path, SETTLE));
+    async fn rescan(&mut self) {
+        let scanned = self.scan().await;
+        let (directory, problem) =
+            (self.directory.display(), scanned.as_ref().err().map(io::Error::to_string));
+        match &problem {
+            _ if problem == self.problem => {}
+            Some(_) if !self.directory.exists() => {
+                warn!("{directory} is gone; waiting for it to come back")
+            }
+            Some(cause) => warn!("cannot watch {directory}: {cause}; waiting for it to come back"),
+            None => info!("watching {directory} again"),
+        }
+        self.next_scan = now() + if problem.is_some() { SETTLE } else { RESCAN };
+        self.problem = problem;
+        for (path, version) in scanned.unwrap_or_default() {
+            if self.handled.get(&path) != Some(&version) && !self.changing.contains_key(&path) {
+                self.note_found(path, version, RESCAN);
+            }
         }
     }
 
     fn handle(&mut self, event: notify::Event) {
         let moved =
             matches!(event.kind, EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)));
-        if moved && event.paths.contains(&self.directory) && self.watch.take().is_some() {
-            warn!("{} is gone; waiting for it to come back", self.directory.display());
+        if event.need_rescan() || (moved && event.paths.contains(&self.directory)) {
+            self.next_scan = now();
         }
-        if event.need_rescan() || self.overflowed.swap(false, Ordering::Relaxed) {
-            self.watch = None;
-        }
-        let settle = match event.kind {
-            EventKind::Modify(ModifyKind::Data(_)) => SETTLE_OPEN,
-            EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write) => return,
-            _ => SETTLE,
-        };
         for path in event.paths {
+            let before = self.changing.get(&path).map_or(Writer::Gone, |change| change.writer);
+            let writer = match event.kind {
+                EventKind::Create(_) => Writer::Expected,
+                EventKind::Access(AccessKind::Open(_)) if before == Writer::Expected => {
+                    Writer::Present
+                }
+                EventKind::Modify(ModifyKind::Data(_)) if SEES_WRITERS => Writer::Present,
+                EventKind::Access(AccessKind::Close(AccessMode::Write)) => Writer::Gone,
+                EventKind::Access(_) => continue,
+                _ if moved => Writer::Gone,
+                _ => before,
+            };
             if moved {
                 self.handled.remove(&path);
             }
-            self.touch(path, settle);
+            let settle = if writer == Writer::Present { SETTLE_OPEN } else { SETTLE };
+            self.note(path, Change { settles_at: now() + settle, writer, seen: None });
         }
     }
 
-    fn touch(&mut self, path: PathBuf, settle: Duration) {
+    fn note_found(&mut self, path: PathBuf, version: Version, settle: Duration) {
+        self.note(
+            path,
+            Change { settles_at: now() + settle, writer: Writer::Gone, seen: Some(version) },
+        );
+    }
+
+    fn note(&mut self, path: PathBuf, change: Change) {
         if path.file_name().is_some_and(|name| !is_temporary(&name.to_string_lossy())) {
-            self.changing.insert(path, now() + settle);
+            self.changing.insert(path, change);
         }
     }
 
-    async fn is_new(&mut self, path: &Path) -> bool {
-        self.changing.remove(path);
-        let owned = path.to_owned();
-        let found = blocking(move || version(&owned)).await;
-        found.is_some_and(|found| self.handled.insert(path.to_owned(), found) != Some(found))
+    /// Whether a file whose time has come is whole and new. It then counts as handled.
+    async fn is_ready(&mut self, path: &Path) -> bool {
+        let (change, owned) = (self.changing.remove(path), path.to_owned());
+        let Some((change, found)) = change.zip(blocking(move || version(&owned)).await) else {
+            return false;
+        };
+        if change.seen.is_some_and(|seen| seen != found) {
+            self.note_found(path.to_owned(), found, RESCAN);
+            return false;
+        }
+        if change.writer == Writer::Present && found.0 == 0 {
+            info!("{} is empty and still open; waiting for its writer", path.display());
+            self.note(path.to_owned(), Change { settles_at: now() + REMINDER, ..change });
+            return false;
+        }
+        self.handled.insert(path.to_owned(), found) != Some(found)
     }
 }
 

@@ -94,7 +94,7 @@ impl Actor {
                     return transport;
                 }
                 Err(error) if std::mem::replace(complained, true) => debug!("{error}"),
-                Err(error) => warn!("{error}. {} Waiting for it.", self.endpoint.advice()),
+                Err(error) => warn!("{error}. {} Waiting for it.", self.endpoint.advice(&error)),
             }
             self.state.send_replace(false);
         }

@@ -2,7 +2,7 @@
 //! that plan by it.
 
 use super::{
-    Endpoint, Lane, Link,
+    Endpoint, Link,
     budget::{ASSUMED_BITRATE, Budget},
 };
 use crate::{
@@ -132,13 +132,14 @@ impl Link {
     #[must_use]
     pub(crate) async fn flush_held(&self) -> bool {
         let may_hold = self.has_duty_cycle() && self.0.unwritten.load(Ordering::Relaxed) > 0;
-        !may_hold || (self.flush().await && self.flush_lane(Lane::Bulk).await)
+        !may_hold || self.flush_all().await
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::actors::link::Lane;
     use futures::FutureExt;
     use tokio::{
         io::{AsyncReadExt, DuplexStream, duplex},

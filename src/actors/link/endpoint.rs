@@ -227,17 +227,23 @@ impl Endpoint {
     }
 
     /// The likely cause of a failure to connect, and the next step.
-    pub(crate) fn advice(&self) -> &'static str {
-        match self.address {
+    pub(crate) fn advice(&self, error: &LinkError) -> String {
+        let busy = matches!(error, LinkError::Connect { cause, .. } if cause.kind() == io::ErrorKind::ResourceBusy);
+        match &self.address {
+            Address::Serial(Serial { path, baud, .. }) if busy => {
+                return format!(
+                    "Another program has it open. To share the TNC, stop that program, run `kissferry \
+                     passthrough --serial-port {path} --baud {baud}`, and connect each program to port 5011."
+                );
+            }
             Address::Tcp { .. } => {
                 "Is it running? Direwolf listens on port 8001: check --host and --port."
             }
             Address::Serial(_) => {
-                "Is it plugged in and not in use? Check --serial-port against \
+                "Is it plugged in? Check --serial-port against \
                  `kissferry tnc --list-ports`; on Linux you need the dialout group."
             }
-            Address::Simulated(_) | Address::Relay(_) => "It is switched off.",
-        }
+            Address::Simulated(_) | Address::Relay(_) => "It is switched off.", }.to_owned()
     }
 }
 

@@ -39,12 +39,19 @@ use std::{
     },
     time::{Duration, Instant},
 };
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    time::timeout,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tracing::warn;
 use writer::Writer;
 
 /// A TNC that takes no byte for this long has hung.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long closing waits for the link's tasks. They need only queue a last frame, so one that takes
+/// longer is blocked, as on a pipe that no one reads, and must not keep the TNC in KISS mode.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 /// The frames that each queue holds: two of the longest bursts.
 const LANE_DEPTH: usize = 256;
 
@@ -205,6 +212,12 @@ impl Link {
         self.flush_lane(Lane::Control).await
     }
 
+    /// As [`Self::flush`], for the frames of both lanes.
+    #[must_use]
+    pub(crate) async fn flush_all(&self) -> bool {
+        self.flush().await && self.flush_lane(Lane::Bulk).await
+    }
+
     async fn flush_lane(&self, lane: Lane) -> bool {
         let (flushed, written) = oneshot::channel();
         let all_written = async {
@@ -225,7 +238,7 @@ impl Link {
     }
 
     /// Waits until the TNC is away, or the link is closed.
-    async fn down(&self) {
+    pub(crate) async fn down(&self) {
         drop(self.0.up.clone().wait_for(|&up| !up).await);
     }
 
@@ -240,7 +253,9 @@ impl Link {
     pub async fn close(&self) {
         self.0.stop.cancel();
         self.0.tasks.close();
-        self.0.tasks.wait().await;
+        if timeout(STOP_TIMEOUT, self.0.tasks.wait()).await.is_err() {
+            warn!("closing the link without waiting for work that is blocked");
+        }
         self.0.hang_up.cancel();
         let mut up = self.0.up.clone();
         while up.changed().await.is_ok() {}

@@ -31,7 +31,8 @@ impl Serial {
         let system = env::consts::OS;
         let baud = if takes_no_speed(system, Path::new(&self.path)) { 0 } else { self.baud };
         let builder = tokio_serial::new(bare_name(system, &self.path), baud);
-        let mut port = builder.flow_control(self.flow).open_native_async()?;
+        let mut port =
+            builder.flow_control(self.flow).open_native_async().map_err(recognise_busy)?;
         // Only now, since on Windows the port was opened twice, and has lost any earlier level.
         self.set_lines(|line, level| match line {
             Line::Dtr => port.write_data_terminal_ready(level),
@@ -54,6 +55,14 @@ impl Serial {
             }
         }
     }
+}
+
+/// The serial library reports a port that another program holds as no device, and on Windows a
+/// missing one too. There only the words tell them apart, which another language would hide.
+fn recognise_busy(error: tokio_serial::Error) -> io::Error {
+    let busy = error.kind == tokio_serial::ErrorKind::NoDevice
+        && (cfg!(unix) || error.description.contains("denied"));
+    if busy { io::Error::new(io::ErrorKind::ResourceBusy, error.description) } else { error.into() }
 }
 
 /// On Windows the serial library adds the device prefix even to a name that has it.

@@ -17,6 +17,12 @@ use std::sync::{
     Arc,
     atomic::{AtomicUsize, Ordering},
 };
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// A file above this size takes seconds to pack on a small board.
+const LARGE_FILE: u64 = 1024 * 1024;
+/// Large files that are packed at one time. The other blocking threads stay free to answer commands.
+const LARGE_FILES_AT_ONCE: usize = 2;
 
 /// Sends and receives files under one callsign. Clones are the same station.
 #[derive(Clone, Debug)]
@@ -26,6 +32,7 @@ pub struct Station {
     /// Counts up from a random start, so that an ID is not soon used again.
     ids: Arc<AtomicUsize>,
     paths: Arc<Paths>,
+    packers: Arc<Semaphore>,
 }
 
 impl Station {
@@ -34,7 +41,13 @@ impl Station {
     pub fn new(link: Link, callsign: Callsign) -> Self {
         link.channel().routes.add_local(callsign);
         let ids = Arc::new(AtomicUsize::new(link.random() as u16 as usize));
-        Self { link, callsign, ids, paths: Arc::default() }
+        Self {
+            link,
+            callsign,
+            ids,
+            paths: Arc::default(),
+            packers: Arc::new(Semaphore::new(LARGE_FILES_AT_ONCE)),
+        }
     }
 
     /// The station's callsign.
@@ -49,6 +62,11 @@ impl Station {
 
     pub(crate) fn paths(&self) -> &Paths {
         &self.paths
+    }
+
+    /// Waits for leave to pack `size` bytes, which a small file does not need.
+    pub(crate) async fn permit_to_pack(&self, size: u64) -> Option<OwnedSemaphorePermit> {
+        if size > LARGE_FILE { Arc::clone(&self.packers).acquire_owned().await.ok() } else { None }
     }
 
     pub(crate) fn next_id(&self) -> FileId {

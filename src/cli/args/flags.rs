@@ -144,19 +144,19 @@ impl LinkFlags {
         if let Some(exporter) = self.metrics.bind().await? {
             exporter.start(None);
         }
-        Ok(Tnc::open(&endpoint).await.map_err(|error| Unreachable(error, endpoint.advice()))?)
+        Ok(Tnc::open(&endpoint).await.map_err(|error| Unreachable::new(&endpoint, error))?)
     }
 
     /// A service waits for a TNC that is not up yet; a one-shot program fails at once.
     pub async fn open(&self, life: Life) -> anyhow::Result<Link> {
         let endpoint = self.endpoint()?;
-        let advice = endpoint.advice();
+
         let exporter = self.metrics.bind().await?;
         let link = match life {
             Life::Service => Link::connect_lazily(endpoint),
-            Life::OneShot => {
-                Link::connect(endpoint).await.map_err(|error| Unreachable(error, advice))?
-            }
+            Life::OneShot => Link::connect(endpoint.clone())
+                .await
+                .map_err(|error| Unreachable::new(&endpoint, error))?,
         };
         if let Some(exporter) = exporter {
             exporter.start(Some(link.clone()));

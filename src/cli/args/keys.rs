@@ -1,6 +1,6 @@
 //! Reading the files that `--key` and `--trusted-keys` name.
 
-use super::typed;
+use super::{notes, typed, values};
 use crate::{KeyError, SecretKey, TrustedKeys};
 use std::{
     fs::File,
@@ -11,30 +11,35 @@ use tracing::info;
 
 const MAX_FILE_LEN: u64 = 4 * 1024 * 1024;
 
-fn read<T: FromStr<Err = KeyError>>(path: &str) -> Result<T, String> {
-    let lines = File::open(path)
-        .and_then(|file| typed::lines(file.take(MAX_FILE_LEN)).collect::<io::Result<Vec<_>>>());
-    lines
-        .map_err(|error| format!("cannot read it: {error}"))?
-        .join("\n")
-        .parse()
-        .map_err(|error: KeyError| error.to_string())
+fn read<T: FromStr<Err = KeyError>>(contents: &'static str, path: &str) -> Result<T, String> {
+    let path = values::at_home(path.into());
+    let lines = File::open(&path).and_then(|file| {
+        typed::commented_lines(file.take(MAX_FILE_LEN)).collect::<io::Result<Vec<_>>>()
+    });
+    let text = lines.map_err(|error| format!("cannot read it: {error}"))?.join("\n");
+    notes::loaded(contents, &path);
+    text.parse().map_err(|error: KeyError| error.to_string())
 }
 
 pub(crate) fn secret_key(path: &str) -> Result<SecretKey, String> {
-    read(path)
+    read("the secret key", path)
 }
 
 /// An empty list would look like protection, and be none.
 pub(crate) fn trusted_keys(path: &str) -> Result<TrustedKeys, String> {
-    let keys: TrustedKeys = read(path)?;
+    let keys: TrustedKeys = read("the trusted keys", path)?;
     let empty = keys.callsigns().next().is_none();
     if empty {
-        Err("it lists no key; add the line that `kissferry keygen --my-callsign CALL` prints"
+        Err("it lists no key; add a callsign, and the public key that its owner's keygen printed"
             .into())
     } else {
         Ok(keys)
     }
+}
+
+/// The keys of every file that was named.
+pub(crate) fn together(files: &[TrustedKeys]) -> TrustedKeys {
+    files.iter().fold(TrustedKeys::default(), TrustedKeys::and)
 }
 
 pub(crate) fn state_policy(keys: &TrustedKeys) {

@@ -6,6 +6,8 @@ pub(crate) mod config;
 pub(crate) mod flags;
 pub(crate) mod keys;
 pub(crate) mod metrics;
+pub(crate) mod notes;
+mod repeats;
 mod serial;
 mod setup;
 pub(crate) mod spelling;

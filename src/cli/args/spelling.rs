@@ -1,9 +1,13 @@
 //! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
 
-use super::{command_line::CommandLine, config};
+use super::{command_line::CommandLine, config, repeats, values};
 use crate::cli::shell::exit::Usage;
-use clap::{Arg, ArgAction, Command, Parser, builder::BoolishValueParser, error::ErrorKind};
-use std::{collections::HashSet, ffi::OsString};
+use clap::{
+    Arg, ArgAction, Command, Parser,
+    builder::{BoolishValueParser, PathBufValueParser, TypedValueParser},
+    error::{ContextKind, ContextValue, ErrorKind},
+};
+use std::{any::TypeId, collections::HashSet, ffi::OsString, path::PathBuf};
 
 /// Parses the process's arguments, or exits with help or a usage error. `check` sees the flags that
 /// were typed.
@@ -16,8 +20,11 @@ pub(crate) fn parse<T: Parser>(
     if let Some((program, subcommand)) = alias {
         arguments.splice(..arguments.len().min(1), [program.into(), subcommand.into()]);
     }
+    let mut arguments = repeats::gather(&command, arguments);
     let typed = CommandLine::read(&command, &arguments);
-    if let Err(mistake) = config::apply(&command, &mut arguments) {
+    // The four classic programs read only a file that they are given.
+    let usual = alias.is_none().then(config::usual_path).flatten();
+    if let Err(mistake) = config::apply(&command, &mut arguments, usual) {
         clap::Error::raw(ErrorKind::InvalidValue, mistake + "\n").exit();
     }
     if let Some((program, subcommand)) = alias {
@@ -28,11 +35,23 @@ pub(crate) fn parse<T: Parser>(
             .mut_subcommand(subcommand, |named| named.name(program).display_name(program))
             .get_matches_from([program.into()].into_iter().chain(own));
     }
-    let mut matches = command.get_matches_from(arguments);
+    let mut matches = command
+        .try_get_matches_from(arguments)
+        .unwrap_or_else(|error| with_setup_tip(error).exit());
     if let Err(mistake) = check(&typed) {
         clap::Error::raw(ErrorKind::ArgumentConflict, format!("{mistake}\n")).exit();
     }
     (T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit()), typed)
+}
+
+/// A missing callsign is most often a first run.
+fn with_setup_tip(mut error: clap::Error) -> clap::Error {
+    let missing = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+    if error.kind() == ErrorKind::MissingRequiredArgument && missing.contains("--my-callsign") {
+        let tip = "`kissferry setup` saves your callsign and TNC for every later command";
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    }
+    error
 }
 
 pub(crate) fn adapt(command: Command) -> Command {
@@ -44,6 +63,8 @@ fn adapt_flags(command: Command) -> Command {
 }
 
 fn adapt_flag(flag: Arg) -> Arg {
+    let is_path = flag.get_value_parser().type_id() == TypeId::of::<PathBuf>();
+    let flag = if is_path { with_home_directory(flag) } else { flag };
     let Some(long) = flag.get_long() else { return flag };
     let variable = format!("KISSFERRY_{}", long.to_ascii_uppercase().replace('-', "_"));
     let flag = flag.env(variable).hide_env(true);
@@ -59,6 +80,10 @@ fn adapt_flag(flag: Arg) -> Arg {
         .default_missing_value("true")
         .hide_default_value(true)
         .hide_possible_values(true)
+}
+
+fn with_home_directory(flag: Arg) -> Arg {
+    flag.value_parser(PathBufValueParser::new().map(values::at_home))
 }
 
 /// Gives the original's single-dash flags their second dash.

@@ -5,7 +5,7 @@ use std::{str::FromStr, time::Duration};
 
 /// Enough for a TNC to act on any command but a restart.
 const USUAL_PAUSE: Duration = Duration::from_secs(1);
-/// Even Ctrl-C waits for the pauses, and no TNC takes this long to restart.
+/// No TNC takes this long to restart.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 /// Text with `<0x03>` for any byte. It is sent with a CR unless it is empty or ends in `<nocr>`.

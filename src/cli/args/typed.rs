@@ -5,16 +5,46 @@ use std::io::{self, BufRead, BufReader, Read};
 
 /// The lines of `source`, without their ends. A byte-order mark selects UTF-8 or UTF-16.
 pub(crate) fn lines(source: impl Read) -> impl Iterator<Item = io::Result<String>> {
+    read_lines(source, |line| String::from_utf8(line).ok())
+}
+
+/// As [`lines`], for a file with `#` comments, which may be in any code page since nothing reads them.
+pub(crate) fn commented_lines(source: impl Read) -> impl Iterator<Item = io::Result<String>> {
+    read_lines(source, |line| {
+        let readable = line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+        (readable.len() == line.len() || has_comment(readable))
+            .then(|| String::from_utf8_lossy(&line).into_owned())
+    })
+}
+
+/// Whether a comment has begun in `text`: a `#` that starts a word and is not in quotes.
+fn has_comment(text: &str) -> bool {
+    let (mut quote, mut previous) = (None, ' ');
+    text.chars().any(|c| {
+        let starts_word = !std::mem::replace(&mut previous, c).is_alphabetic();
+        match quote {
+            None if c == '"' || c == '\'' => quote = Some(c),
+            Some(open) if c == open => quote = None,
+            _ => {}
+        }
+        c == '#' && quote.is_none() && starts_word
+    })
+}
+
+fn read_lines(
+    source: impl Read,
+    decode: fn(Vec<u8>) -> Option<String>,
+) -> impl Iterator<Item = io::Result<String>> {
     let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
     let raw = BufReader::new(decoded).split(b'\n').zip(1..);
-    raw.flat_map(|(line, number): (io::Result<Vec<u8>>, u64)| {
+    raw.flat_map(move |(line, number): (io::Result<Vec<u8>>, u64)| {
         let unreadable = || {
             let advice =
                 format!("line {number} is not UTF-8 text; save it with the encoding UTF-8");
             io::Error::new(io::ErrorKind::InvalidData, advice)
         };
         match line.and_then(|line| {
-            String::from_utf8(line).ok().filter(|line| !line.contains('\0')).ok_or_else(unreadable)
+            decode(line).filter(|line| !line.contains('\0')).ok_or_else(unreadable)
         }) {
             Ok(line) => {
                 line.trim_end_matches('\r').split('\r').map(|line| Ok(line.to_owned())).collect()
@@ -51,5 +81,15 @@ mod tests {
     #[test]
     fn an_unmarked_code_page_is_not_guessed() {
         assert!(read(b"ok\na\xf1o\n").unwrap_err().to_string().starts_with("line 2 is not UTF-8"));
+    }
+
+    #[test]
+    fn a_comment_may_be_in_any_code_page() {
+        let read = |bytes: &[u8]| commented_lines(bytes).collect::<io::Result<Vec<_>>>();
+        assert_eq!(
+            read(b"# a\xf1o\nport = 1 # caf\xe9").unwrap(),
+            ["# a\u{fffd}o", "port = 1 # caf\u{fffd}"]
+        );
+        assert!(read(b"name = 'a #\xf1o'").is_err());
     }
 }

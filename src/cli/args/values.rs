@@ -4,7 +4,7 @@ use crate::{
     AddressError, Broadcast, Callsign, Endpoint,
     cli::shell::exit::{Usage, refuse_if},
 };
-use std::{str::FromStr, time::Duration};
+use std::{env, path::PathBuf, str::FromStr, time::Duration};
 use tracing::warn;
 
 /// A callsign as it was typed, which may be longer than AX.25 carries.
@@ -46,6 +46,14 @@ pub(crate) fn two_stations(
         "both ends have the same callsign; give one of them an SSID, such as -1",
     )?;
     Ok((mine, theirs))
+}
+
+/// `path` with a leading `~` as the home directory. No shell does that in a file, or after `=`.
+pub(crate) fn at_home(path: PathBuf) -> PathBuf {
+    match (path.strip_prefix("~"), env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => path,
+    }
 }
 
 /// The host of a TNC, without its port.

@@ -27,7 +27,7 @@ Examples:
 #[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 pub(crate) struct Flags {
     /// Where to keep the secret key; it is never overwritten
-    #[arg(default_value = "kissferry.key")]
+    #[arg(default_value = crate::store::path::KEY_NAME)]
     file: PathBuf,
     /// The callsign for the printed line [default: none, so that only the public key is printed]
     #[arg(long, value_name = "CALL")]

@@ -14,6 +14,7 @@ pub(crate) mod ping;
 pub(crate) mod receive;
 pub(crate) mod send;
 pub(crate) mod serve;
+pub(crate) mod setup;
 pub(crate) mod sim;
 pub(crate) mod terminal;
 pub(crate) mod tnc;

@@ -1,7 +1,8 @@
 //! `kissferry send`, also called `sender`.
 
 use crate::{
-    Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
+    Broadcast, Callsign, FileId, Outgoing, Receipt, SecretKey, SendOptions, Station, Transfer,
+    TransferError, Via,
     actors::files::watcher::Watcher,
     cli::{
         args::{
@@ -17,7 +18,7 @@ use crate::{
         },
     },
 };
-use anyhow::{bail, ensure};
+use anyhow::bail;
 use clap::Args;
 use std::{
     ffi::OsStr,
@@ -31,10 +32,11 @@ const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const BROADCAST: &str = "Broadcasting";
 const EXAMPLES: &str = "\
 Examples:
-  kissferry send --my-callsign N0CALL --receiver-callsign W1AW --port 8001 photo.jpg notes.txt
-  kissferry send --my-callsign N0CALL --receiver-callsign W1AW --file-directory outbox
+  kissferry send photo.jpg --to W1AW    (after kissferry setup)
+  kissferry send --my-callsign N0CALL --to W1AW --port 8001 photo.jpg notes.txt
+  kissferry send --my-callsign N0CALL --to W1AW --file-directory outbox
   kissferry send --my-callsign N0CALL --broadcast --redundancy 1.5 bulletin.txt
-  date | kissferry send --my-callsign N0CALL --receiver-callsign W1AW --stdin --file-name now.txt
+  date | kissferry send --my-callsign N0CALL --to W1AW --stdin --file-name now.txt
 
 Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
 
@@ -48,7 +50,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
     /// The receiver's callsign; for a broadcast only a label [default with --broadcast: QST]
-    #[arg(long, value_name = "CALL")]
+    #[arg(long, visible_alias = "to", value_name = "CALL")]
     receiver_callsign: Option<TypedCallsign>,
     /// Sign with this key, from `kissferry keygen`, for a station that asks
     #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
@@ -100,7 +102,7 @@ impl Flags {
         let listed = self.file.iter().flat_map(|list| list.split(',')).map(str::trim);
         let files: Vec<_> = listed
             .filter(|name| !name.is_empty())
-            .map(PathBuf::from)
+            .map(|name| values::at_home(name.into()))
             .chain(self.files.clone())
             .collect();
         let name = self.file_name.as_deref().filter(|name| !name.is_empty());
@@ -158,7 +160,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
     refuse_if(
         flags.receiver_callsign.is_none() && !flags.broadcast,
-        "give --receiver-callsign, or --broadcast",
+        "name the receiver with --to (or --receiver-callsign), or give --broadcast",
     )?;
     let to = flags.receiver_callsign.clone().map_or_else(|| "QST".parse(), Ok)?;
     let (from, to) = values::two_stations(&flags.my_callsign, &to)?;
@@ -170,15 +172,13 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
             Source::Directory(directory) => sender.watch(directory, &flags).await,
             Source::Stdin(name) => {
                 let file = Outgoing::reader(name, std::io::stdin());
-                Ok(sender.follow(sender.start(file, name.as_ref(), None)).await?)
+                sender
+                    .follow(sender.start(file, name.as_ref(), None))
+                    .await
+                    .map(drop)
+                    .map_err(|_| Reported.into())
             }
         }
-    };
-    let work = async {
-        work.await?;
-        // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
-        ensure!(!flags.broadcast || link.flush_held().await, "the TNC went away before the end");
-        Ok(())
     };
     run_on(&link, life, work).await
 }
@@ -218,26 +218,34 @@ impl Sender {
         None
     }
 
-    async fn follow(&self, transfer: impl Into<Option<Transfer>>) -> Result<(), Reported> {
-        let mut transfer = transfer.into().ok_or(Reported)?;
-        follow(&self.console, &mut transfer, Direction::Sending)
-            .await
-            .map(drop)
-            .map_err(|_| Reported)
+    async fn follow(&self, mut transfer: Transfer) -> Result<Receipt, TransferError> {
+        follow(&self.console, &mut transfer, Direction::Sending).await
     }
 
     /// Each file is prepared while the one before it is on the air.
     async fn send_all(&self, files: &[PathBuf]) -> anyhow::Result<()> {
-        let (mut delivered, mut current) = (0, None);
-        for path in files {
-            if self.options.file_id.is_some() {
-                delivered += usize::from(self.follow(current.take()).await.is_ok());
+        let (mut delivered, mut waiting) = (0, files.iter());
+        let mut start_next = |after: Option<&Transfer>| {
+            waiting.find_map(|path| Some((path, self.start_file(path, after)?)))
+        };
+        let mut current = start_next(None);
+        while let Some((_, transfer)) = current.take() {
+            // Two transfers under one ID cannot overlap.
+            let next =
+                self.options.file_id.is_none().then(|| start_next(Some(&transfer))).flatten();
+            match self.follow(transfer).await {
+                Err(TransferError::NoAnswer(_)) => {
+                    next.iter().for_each(|(_, transfer)| transfer.cancel());
+                    let unsent = next.map(|(path, _)| path).into_iter().chain(waiting);
+                    unsent.for_each(|path| {
+                        error!("{} was not sent, since {} does not answer", path.display(), self.to)
+                    });
+                    break;
+                }
+                outcome => delivered += usize::from(outcome.is_ok()),
             }
-            if let Some(next) = self.start_file(path, current.as_ref()) {
-                delivered += usize::from(self.follow(current.replace(next)).await.is_ok());
-            }
+            current = next.or_else(|| start_next(None));
         }
-        delivered += usize::from(self.follow(current).await.is_ok());
         let failed = files.len() - delivered;
         match (failed, files.len()) {
             (0, _) => Ok(()),
@@ -258,7 +266,9 @@ impl Sender {
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
                 self.station.link().up().await?;
-                if self.follow(self.start_file(&path, None)).await.is_ok() {
+                if let Some(transfer) = self.start_file(&path, None)
+                    && self.follow(transfer).await.is_ok()
+                {
                     break;
                 }
             }

@@ -7,7 +7,7 @@ use crate::{
     cli::{
         args::{
             flags::{LinkFlags, SendingFlags},
-            keys,
+            keys, notes,
             values::{self, TypedCallsign},
         },
         shell::{
@@ -20,7 +20,7 @@ use crate::{
 };
 use clap::{Args, value_parser};
 use std::{path::PathBuf, time::Duration};
-use tracing::info;
+use tracing::{info, warn};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -58,9 +58,9 @@ pub(crate) struct Flags {
     /// With --per-callsign, how much each station may store
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     quota: Option<u64>,
-    /// A file of callsigns that must sign, and their public keys
+    /// A file of callsigns that must sign, and their public keys; may be repeated
     #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
-    trusted_keys: Option<TrustedKeys>,
+    trusted_keys: Vec<TrustedKeys>,
     /// Refuse larger uploads
     #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
     max_file_size: u64,
@@ -114,11 +114,11 @@ impl Flags {
             }
         };
         refuse_if(
-            self.trusted_keys.is_some() && self.sharing.receives_externally(),
+            !self.trusted_keys.is_empty() && self.sharing.receives_externally(),
             "--receiver-binary cannot check the signature of an upload, so it does not go with --trusted-keys",
         )?;
         Ok(ServeOptions {
-            trusted_keys: self.trusted_keys.clone().unwrap_or_default(),
+            trusted_keys: keys::together(&self.trusted_keys),
             replace: self.overwrite_existing,
             max_concurrency: self.max_concurrency.into(),
             max_file_size: self.max_file_size,
@@ -161,10 +161,7 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
                 period,
             );
         }
-        info!(
-            "serving as {0}; to use it: kissferry client --my-callsign CALL --file-server-callsign {0}",
-            station.callsign()
-        );
+        info!("serving as {0}; a client names it with --to {0}", station.callsign());
         std::future::pending().await
     };
     run_on(&link, Life::Service, work).await
@@ -182,6 +179,28 @@ fn state_policy(options: &ServeOptions) {
         );
     }
     info!("{} may LIST and GET from {served}", options.readers);
-    info!("{} may PUT into {uploads}", options.writers);
+    if options.writers == CallsignSet::default() {
+        info!("no one may PUT");
+    } else {
+        info!("{} may PUT into {uploads}", options.writers);
+        warn_about_uploads(options);
+    }
     info!("{} may DEL, REN and MKD in {served}", options.admins);
+    if options.admins != CallsignSet::default() {
+        notes::warn_if_replaceable(&options.directory, "--admin-callsigns");
+    }
+}
+
+fn warn_about_uploads(options: &ServeOptions) {
+    let [served, uploads] =
+        [&options.directory, options.uploads()].map(|path| path.canonicalize().ok());
+    if !uploads.zip(served).is_some_and(|(uploads, served)| uploads.starts_with(served)) {
+        warn!(
+            "LIST and GET will not show uploads; to serve them, give --save-directory {}",
+            options.directory.display()
+        );
+    }
+    if options.replace {
+        notes::warn_if_replaceable(options.uploads(), "--overwrite-existing");
+    }
 }

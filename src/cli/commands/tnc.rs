@@ -66,21 +66,26 @@ pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result
     Ok(())
 }
 
-async fn list_ports() -> anyhow::Result<()> {
+/// This computer's serial ports, in the order of their names.
+pub(super) async fn serial_ports() -> anyhow::Result<Vec<SerialPortInfo>> {
     // The scan panics without this directory, which some containers lack.
     let listable = !cfg!(target_os = "linux") || Path::new("/sys/class/tty").is_dir();
     anyhow::ensure!(listable, "cannot list the serial ports without /sys/class/tty; look in /dev");
-    let ports = blocking(tokio_serial::available_ports).await;
-    let mut lines: Vec<_> =
-        ports.context("cannot list the serial ports")?.iter().map(describe).collect();
-    if lines.is_empty() {
-        info!("no serial ports found; is the TNC plugged in?");
-    }
-    lines.sort();
-    Ok(lines.iter().try_for_each(print)?)
+    let mut ports =
+        blocking(tokio_serial::available_ports).await.context("cannot list the serial ports")?;
+    ports.sort_by(|a, b| a.port_name.cmp(&b.port_name));
+    Ok(ports)
 }
 
-fn describe(port: &SerialPortInfo) -> String {
+async fn list_ports() -> anyhow::Result<()> {
+    let ports = serial_ports().await?;
+    if ports.is_empty() {
+        info!("no serial ports found; is the TNC plugged in?");
+    }
+    Ok(ports.iter().map(describe).try_for_each(print)?)
+}
+
+pub(super) fn describe(port: &SerialPortInfo) -> String {
     let kind = match &port.port_type {
         SerialPortType::UsbPort(usb) => {
             let names = [&usb.manufacturer, &usb.product].into_iter().flatten();

@@ -5,12 +5,19 @@ use crate::{
     codec::files::{classic::CUT_SHORT, proof::BAD_SIGNATURE},
 };
 
+pub(super) const RESUME: &str =
+    ". What has arrived is kept, so running the transfer again resumes it";
+
+pub(super) fn can_resume(progress: Progress) -> bool {
+    progress.resumable && progress.done + progress.in_flight > 0
+}
+
 /// What to add to the message of `error`, which ended a transfer at `progress`. It may be empty.
 pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str {
     match error {
         TransferError::KeyRequired(_) => "; give the key that it knows, with --key",
         TransferError::Refused(reason) if reason == BAD_SIGNATURE => {
-            "; check that its trusted keys hold the line that `kissferry keygen --show` prints for your key"
+            "; check that its trusted keys hold the line that keygen --show prints for your key"
         }
         TransferError::Refused(reason) if reason == CUT_SHORT => "; try --paclen 128",
         TransferError::Corrupt(CUT_SHORT) => "; the sender should try --paclen 128",
@@ -24,6 +31,8 @@ pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str 
         {
             ". No data got through, so also try --paclen 128 and --window-size 1"
         }
+        TransferError::Silence(_) | TransferError::Cancelled if can_resume(progress) => RESUME,
+        TransferError::Refused(reason) if reason == "cancelled" && can_resume(progress) => RESUME,
         _ => "",
     }
 }

@@ -1,7 +1,10 @@
 //! Exit statuses, as `docs/configuration.md` lists them.
 
-use crate::LinkError;
+use crate::{Endpoint, LinkError};
 use std::{path::Path, process::ExitCode};
+
+/// What a shell reports for a program that Ctrl-C has killed.
+pub(super) const INTERRUPTED: u8 = 130;
 
 /// The flags contradict each other, or one is missing.
 #[derive(Debug, thiserror::Error)]
@@ -21,7 +24,14 @@ pub(crate) struct Reported;
 /// The TNC cannot be reached; with what to do about it.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}. {1}")]
-pub(crate) struct Unreachable(pub LinkError, pub &'static str);
+pub(crate) struct Unreachable(LinkError, String);
+
+impl Unreachable {
+    pub fn new(endpoint: &Endpoint, error: LinkError) -> Self {
+        let advice = endpoint.advice(&error);
+        Self(error, advice)
+    }
+}
 
 /// Fails with a [`Usage`] error if `wrong`.
 pub(crate) fn refuse_if(wrong: bool, message: &str) -> Result<(), Usage> {
@@ -52,7 +62,7 @@ pub(crate) fn report(result: anyhow::Result<()>) -> ExitCode {
     ExitCode::from(match error {
         _ if error.is::<Usage>() => 2,
         _ if error.is::<Unreachable>() => 3,
-        _ if error.is::<Interrupted>() => 130,
+        _ if error.is::<Interrupted>() => INTERRUPTED,
         _ => 1,
     })
 }

@@ -1,6 +1,6 @@
 //! Showing a transfer: a bar on a terminal, an occasional log line elsewhere, then a summary.
 
-use super::advice::advice;
+use super::advice::{RESUME, advice, can_resume};
 use super::console::Console;
 use crate::{
     Progress, Receipt, Transfer, TransferError,
@@ -9,6 +9,7 @@ use crate::{
 };
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::time::Duration;
+use tokio::sync::watch;
 use tracing::{error, info};
 
 const LOG_INTERVAL: Duration = Duration::from_secs(30);
@@ -56,6 +57,7 @@ pub(crate) async fn follow_noting(
 
     let (mut updates, began) = (transfer.progress(), now());
     let mut logged = began;
+    let mut unfinished = Unfinished(Some((format!("{doing} {what}"), updates.clone())));
     let result = loop {
         let progress = *updates.borrow_and_update();
         if progress.done > progress.reused || progress.in_flight > 0 {
@@ -72,6 +74,7 @@ pub(crate) async fn follow_noting(
             Ok(()) = updates.changed() => {}
         }
     };
+    unfinished.0 = None;
     bar.finish_and_clear();
     console.bars.remove(&bar);
     match &result {
@@ -79,6 +82,19 @@ pub(crate) async fn follow_noting(
         Err(cause) => error!("{doing} {what} failed: {cause}{}", advice(cause, *updates.borrow())),
     }
     result
+}
+
+/// What a transfer is and how far it has come, to be logged if a signal stops it.
+struct Unfinished(Option<(String, watch::Receiver<Progress>)>);
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        if let Some((what, progress)) = &self.0
+            && can_resume(*progress.borrow())
+        {
+            info!("stopped {what}{RESUME}");
+        }
+    }
 }
 
 /// `=` for what has arrived, and `-` for what is on its way.
@@ -110,7 +126,7 @@ mod tests {
     use super::*;
 
     fn progress(done: u64, in_flight: u64) -> Progress {
-        Progress { done, in_flight, size: 1200, reused: 0 }
+        Progress { done, in_flight, size: 1200, reused: 0, resumable: false }
     }
 
     #[test]

@@ -6,12 +6,20 @@ use std::fmt;
 pub(super) const BUSY: &str = "TRANSFER ALREADY IN PROGRESS. PLEASE WAIT.";
 /// The name under which a listing is sent, which no file may take.
 pub(crate) const LISTING_NAME: &str = "LIST.txt";
-pub(crate) const MAX_PATH_LEN: usize = 58;
+/// The longest path that the original takes, and that leaves a header room for its other fields.
+const MAX_HEADER_NAME_LEN: usize = 58;
+
+/// What the header of a transfer calls the file at `path`. Its command has named it in full, so the
+/// end of a long path will do.
+pub(crate) fn header_name(path: &str) -> &str {
+    &path[path.ceil_char_boundary(path.len().saturating_sub(MAX_HEADER_NAME_LEN))..]
+}
 
 /// A command line. Its paths are as they came, and not yet checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Command<'a> {
-    List,
+    /// The directory to list, which is empty for all. Older servers list all, whatever it is.
+    List(&'a str),
     Get(&'a str),
     Put(&'a str),
     Delete(&'a str),
@@ -23,7 +31,7 @@ impl<'a> Command<'a> {
     pub fn parse(line: &'a str) -> Result<Self, Denial> {
         let (word, path) = line.trim().split_once(char::is_whitespace).unwrap_or((line.trim(), ""));
         Ok(match (word.to_ascii_uppercase().as_str(), path.trim()) {
-            ("LIST", _) => Self::List,
+            ("LIST", path) => Self::List(path),
             (_, "") => return Err(Denial::Unknown),
             ("GET", path) => Self::Get(path),
             ("PUT", path) => Self::Put(path),
@@ -39,7 +47,7 @@ impl<'a> Command<'a> {
 
     pub fn verb(self) -> &'static str {
         match self {
-            Self::List => "LIST",
+            Self::List(_) => "LIST",
             Self::Get(_) => "GET",
             Self::Put(_) => "PUT",
             Self::Delete(_) => "DEL",
@@ -48,8 +56,27 @@ impl<'a> Command<'a> {
         }
     }
 
+    pub fn map_paths(self, change: impl Fn(&'a str) -> &'a str) -> Self {
+        match self {
+            Self::List(path) => Self::List(change(path)),
+            Self::Get(path) => Self::Get(change(path)),
+            Self::Put(path) => Self::Put(change(path)),
+            Self::Delete(path) => Self::Delete(change(path)),
+            Self::Rename(old, new) => Self::Rename(change(old), change(new)),
+            Self::MakeDirectory(path) => Self::MakeDirectory(change(path)),
+        }
+    }
+
+    /// The path of the file that it moves, if it moves one.
+    pub fn path(self) -> Option<&'a str> {
+        match self {
+            Self::Get(path) | Self::Put(path) => Some(path),
+            _ => None,
+        }
+    }
+
     pub fn starts_transfer(self) -> bool {
-        matches!(self, Self::List | Self::Get(_) | Self::Put(_))
+        matches!(self, Self::List(_) | Self::Get(_) | Self::Put(_))
     }
 }
 
@@ -57,8 +84,12 @@ impl fmt::Display for Command<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.verb())?;
         match self {
-            Self::List => Ok(()),
-            Self::Get(path) | Self::Put(path) | Self::Delete(path) | Self::MakeDirectory(path) => {
+            Self::List("") => Ok(()),
+            Self::List(path)
+            | Self::Get(path)
+            | Self::Put(path)
+            | Self::Delete(path)
+            | Self::MakeDirectory(path) => {
                 write!(f, " {path}")
             }
             Self::Rename(old, new) => write!(f, " {old}|{new}"),
@@ -120,7 +151,7 @@ mod tests {
     #[test]
     fn words_ignore_case_and_paths_keep_their_spaces() {
         for (line, parsed) in [
-            ("list\r\n", Ok(Command::List)),
+            ("list\r\n", Ok(Command::List(""))),
             (" Get  docs/a  b.txt ", Ok(Command::Get("docs/a  b.txt"))),
             ("ren a b | c", Ok(Command::Rename("a b", "c"))),
             ("REN a| ", Err(Denial::NoNewName)),

@@ -119,6 +119,11 @@ impl TrustedKeys {
         Arc::make_mut(&mut self.0).push((callsigns, key));
     }
 
+    pub(crate) fn and(mut self, more: &Self) -> Self {
+        Arc::make_mut(&mut self.0).extend(more.0.iter().cloned());
+        self
+    }
+
     pub(crate) fn callsigns(&self) -> impl Iterator<Item = &CallsignSet> {
         self.0.iter().map(|(callsigns, _)| callsigns)
     }

@@ -64,6 +64,8 @@ pub(crate) struct Receiver {
     /// The sender has not stopped transmitting since we acknowledged, so cannot have heard it.
     ack_unheard: bool,
     lossy: bool,
+    /// The header has come again after the file was saved.
+    restarted: bool,
     timer: Timer,
     retry: Retry,
     ack_due: Option<u16>,
@@ -86,6 +88,7 @@ impl Receiver {
             reply_time: terms.patience.timeout * terms.hops / 2,
             ack_unheard: false,
             lossy: false,
+            restarted: false,
             timer: Timer::Answer,
             retry: Retry::new(terms.patience, terms.seed, now),
             ack_due: None,
@@ -166,7 +169,20 @@ impl Receiver {
             debug!("not answering this burst, since our last acknowledgement is still in the TNC");
             self.await_answer(now);
         } else {
-            self.acknowledge(self.held, now);
+            self.acknowledge(self.believable(), now);
+        }
+    }
+
+    /// The packet to acknowledge. A sender that has started the saved file again under the same ID
+    /// believes no acknowledgement of the last packet before it has sent that.
+    fn believable(&self) -> u16 {
+        match (&self.stage, self.previous) {
+            (Stage::Lingering, Some((_, burst_end, _)))
+                if self.restarted && burst_end < self.held =>
+            {
+                self.held - 1
+            }
+            _ => self.held,
         }
     }
 
@@ -222,6 +238,7 @@ impl Receiving for Receiver {
         match (packet, &self.stage) {
             // The original sender accepts no other answer to a header, whatever we hold.
             (Packet::Classic(_, Body::Header(_)), Stage::Gathering | Stage::Lingering) => {
+                self.restarted = self.stage == Stage::Lingering;
                 self.acknowledge(HEADER_SEQ, now);
             }
             (Packet::Classic(_, Body::Data { seq, burst_end, chunk }), _) => {
@@ -243,7 +260,7 @@ impl Receiving for Receiver {
                 (Verdict::Wait, _) => {}
                 (Verdict::Repeat, _) if !self.repeated_enough() => {
                     debug!("no data has followed the acknowledgement; repeating it");
-                    self.ack_due = Some(self.held);
+                    self.ack_due = Some(self.believable());
                     self.retry.repeat(Duration::ZERO, tick.now);
                 }
                 (Verdict::GiveUp, Stage::Lingering) => self.stage = Stage::Closed,

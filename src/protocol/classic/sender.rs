@@ -67,6 +67,14 @@ struct Burst {
     first_new: Option<u16>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Delivered,
+    /// The receiver was waiting for the farewell of an earlier transfer with this ID, and has been
+    /// sent it. The file is to be announced again.
+    EarlierTransfer,
+}
+
 /// The file's packets, and the operator's limits on sending them.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Packets {
@@ -115,7 +123,7 @@ pub(crate) struct Sender {
     state: State,
     transmits: VecDeque<Transmit>,
     events: Vec<Event>,
-    outcome: Option<Result<(), Failure>>,
+    outcome: Option<Result<Ending, Failure>>,
 }
 
 impl Sender {
@@ -158,9 +166,15 @@ impl Sender {
     }
 
     fn handle_ack(&mut self, seq: u16, now: Instant) {
-        // A receiver may be ahead of us after we restarted, but only it ends on the last packet.
-        if seq > self.last_seq || (seq == self.last_seq && self.highest_sent < seq) {
+        if seq > self.last_seq {
             return;
+        }
+        // A receiver may be ahead of us after we restarted, but not at the end: that is the last
+        // answer of an earlier transfer, perhaps of another file, and no proof of this one.
+        if seq == self.last_seq && self.highest_sent < seq {
+            debug!("the receiver is at the end of an earlier transfer with this ID");
+            self.lossy = true;
+            return self.finish(Ending::EarlierTransfer);
         }
         let advanced = seq > self.acked;
         self.account(seq, now);
@@ -171,7 +185,7 @@ impl Sender {
         }
         self.acked = seq;
         if seq == self.last_seq {
-            return self.finish();
+            return self.finish(Ending::Delivered);
         }
         match self.state {
             State::Sent(burst) if advanced => {
@@ -332,12 +346,12 @@ impl Sender {
         }
     }
 
-    fn finish(&mut self) {
+    fn finish(&mut self, ending: Ending) {
         // The original receiver hears no one else until it has the farewell.
         let farewell = Transmit::Packet(Packet::Classic(self.terms.id, Body::Farewell));
         self.transmits = std::iter::repeat_n(farewell, 1 + usize::from(self.lossy)).collect();
         self.state = State::Finished;
-        self.outcome = Some(Ok(()));
+        self.outcome = Some(Ok(ending));
     }
 
     /// How many packets to repeat from a gap: as many as cost no more than asking again.
@@ -348,7 +362,7 @@ impl Sender {
 }
 
 impl Sending for Sender {
-    type Outcome = ();
+    type Outcome = Ending;
 
     fn handle_packet(&mut self, packet: &Packet, _: Framing, now: Instant) {
         if let Packet::Classic(_, Body::Ack(seq)) = packet {
@@ -458,7 +472,7 @@ impl Sending for Sender {
         }
     }
 
-    fn poll_outcome(&mut self) -> Option<Result<(), Failure>> {
+    fn poll_outcome(&mut self) -> Option<Result<Ending, Failure>> {
         self.outcome.take()
     }
 

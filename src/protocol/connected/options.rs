@@ -70,4 +70,7 @@ pub enum ConnectionError {
     /// These two callsigns have a connection on this link already.
     #[error("already connected to that station")]
     AlreadyConnected,
+    /// Our link to the TNC was closed under the connection, so data may be missing.
+    #[error("the link to the TNC was closed")]
+    LinkClosed,
 }

@@ -77,6 +77,18 @@ impl Machine {
         }
     }
 
+    /// Ends the connection at once, since the link to the TNC is closing.
+    pub fn cut_off(&mut self, now: Instant) {
+        match self.state {
+            State::Connected => {
+                self.release(now);
+                self.end(ConnectionError::LinkClosed);
+            }
+            State::Calling => self.hang_up(ConnectionError::LinkClosed),
+            State::Releasing | State::Closed(_) => self.abort(now),
+        }
+    }
+
     pub(super) fn release(&mut self, now: Instant) {
         // A DISC acknowledges nothing, and the other station should know what has arrived.
         if self.inbound.unreported > 0 {

@@ -37,6 +37,8 @@ const MAX_STRETCH: u32 = 8;
 /// On a slower one that waits until a poll has shown that short frames are lost too.
 const CHEAP_BYTE: Duration = Duration::from_millis(2);
 
+/// A longer name is not told to the sender, so that the last answer passes every TNC.
+const LONGEST_TOLD_NAME: usize = 96;
 /// A data packet carries only the two lowest bits of its block number.
 const BLOCK_MODULUS: u16 = 4;
 
@@ -59,6 +61,7 @@ pub(crate) struct Receiver {
     pieces: VecDeque<Placed>,
     stage: Stage,
     held: bool,
+    renamed_to: Option<String>,
     hearing: Hearing,
     /// An answer seems to have been lost.
     polled: bool,
@@ -93,6 +96,7 @@ impl Receiver {
             inventory,
             pieces: VecDeque::new(),
             held: false,
+            renamed_to: None,
             hearing: Hearing::new(terms.byte_time()),
             polled: false,
             last_prompt_answered: None,
@@ -103,6 +107,11 @@ impl Receiver {
             answers: 0,
             classic_ack: None,
         }
+    }
+
+    /// The file has not got the name that its sender asked for, but this one.
+    pub fn note_renamed(&mut self, name: String) {
+        self.renamed_to = Some(name).filter(|name| name.len() <= LONGEST_TOLD_NAME);
     }
 
     /// The file is on disk already, and need not be sent.
@@ -316,9 +325,14 @@ impl Receiving for Receiver {
         self.answers = left;
         match self.stage {
             Stage::Gathering => Some(Packet::Status(self.status())),
-            Stage::Lingering => {
-                Some(Packet::Fast(self.terms.id, Body::Done { nonce: self.nonce, held: self.held }))
-            }
+            Stage::Lingering => Some(Packet::Fast(
+                self.terms.id,
+                Body::Done {
+                    nonce: self.nonce,
+                    held: self.held,
+                    renamed_to: self.renamed_to.clone(),
+                },
+            )),
             _ => None,
         }
     }

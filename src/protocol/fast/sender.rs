@@ -452,7 +452,7 @@ impl Sending for Sender {
             Packet::Status(status) if status.nonce == ours => {
                 self.handle_status(Answer { status, at: now, bytes: self.bytes_on_air(packet) });
             }
-            Packet::Fast(_, Body::Done { nonce, held }) if nonce == ours => {
+            Packet::Fast(_, Body::Done { nonce, held, .. }) if nonce == ours => {
                 self.handle_done(held, now)
             }
             _ => {}

@@ -93,3 +93,19 @@ fn an_upload_is_kept_when_the_next_command_comes_before_the_receiver_exits() {
     site.say("K1ABC", "Cd:CMD:LIST");
     site.remote.wait_for("files/a", "whole");
 }
+
+#[test]
+fn commands_are_answered_while_many_external_receivers_wait() {
+    let site = Site::default();
+    install(&site.remote);
+    let server = site.serve_all("--receiver-binary=./receive --max-concurrency=20");
+    for number in 0..9 {
+        let station = format!("K{number}ABC");
+        site.say(&station, "Ab:CMD:PUT a");
+        site.wait_for_packet(&station, "Ab:RSP:1");
+    }
+    site.say("K1XYZ", "Cd:CMD:MKD docs");
+    site.wait_for_packet("K1XYZ", "Cd:RSP:1");
+    // None of them has had to give up to make way.
+    assert!(!server.log().contains("failed"), "{}", server.log());
+}

@@ -7,7 +7,9 @@ mod fast;
 #[cfg(unix)]
 mod faults;
 mod keys;
+mod names;
 mod receiver;
+mod reports;
 mod sender;
 mod server;
 mod silence;

@@ -76,3 +76,38 @@ fn the_manuals_example_sends_existing_files_and_tries_again() {
 fn a_missing_directory_is_named() {
     Bench::default().sender("--file-directory=absent").run().expect(1).says("cannot watch absent");
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_file_whose_writer_is_slow_to_start_is_not_sent_empty() {
+    use std::io::Write;
+    let bench = Bench::default();
+    let _receiver = bench.listen("");
+    let _watcher = watch(&bench, "");
+    let mut report = fs::File::create(bench.outbox.join("report")).unwrap();
+    report.set_permissions(report.metadata().unwrap().permissions()).unwrap();
+    // A link is whole at once, and settles no sooner than the report would have.
+    bench.inbox.write("elsewhere", "linked");
+    fs::hard_link(bench.inbox.join("elsewhere"), bench.outbox.join("marker")).unwrap();
+    bench.inbox.wait_for("marker", "linked");
+    assert_eq!(bench.inbox.names(), ["elsewhere", "marker"]);
+    report.write_all(b"at last").unwrap();
+    drop(report);
+    bench.inbox.wait_for("report", "at last");
+}
+
+/// Pointing a link elsewhere raises no event, just as mounting does not.
+#[cfg(unix)]
+#[test]
+fn files_that_raise_no_event_are_found() {
+    use std::os::unix::fs::symlink;
+    let (bench, before, after) = (Bench::default(), Directory::default(), Directory::default());
+    let _receiver = bench.listen("");
+    after.write("a", "unannounced");
+    symlink(&*before, bench.outbox.join("mount")).unwrap();
+    let watcher = bench.sender("--file-directory=mount").start();
+    watcher.wait_for("watching");
+    symlink(&*after, bench.outbox.join("next")).unwrap();
+    fs::rename(bench.outbox.join("next"), bench.outbox.join("mount")).unwrap();
+    bench.inbox.wait_for("a", "unannounced");
+}

@@ -12,6 +12,8 @@ pub use bench::{Bench, RECEIVER, SENDER};
 pub use directory::Directory;
 pub use hub::{Hub, Tnc};
 pub use program::{Exit, Launch, Program, command, kissferry};
+#[cfg(unix)]
+pub use program::{set_mode, unprivileged};
 #[cfg(target_os = "linux")]
 pub use serial::SerialCable;
 pub use site::{SERVER, Site, ui};

@@ -18,6 +18,8 @@ pub fn command(program: &str, arguments: &str) -> Command {
             command.env_remove(name);
         }
     }
+    // An empty name keeps the settings of whoever runs the tests out of them.
+    command.env("KISSFERRY_CONFIG", "");
     command.args(arguments.split_whitespace()).stdin(Stdio::null());
     command
 }
@@ -27,6 +29,30 @@ pub fn kissferry(arguments: &str) -> Command {
     command(env!("CARGO_BIN_EXE_kissferry"), arguments)
 }
 
+/// `program` as a user whom permissions bind, which root is not. `home` is its working directory,
+/// and gets a copy of the program, whose own place that user may not reach.
+#[cfg(unix)]
+pub fn unprivileged(program: &Command, home: &std::path::Path) -> Command {
+    use std::os::unix::{fs::MetadataExt, process::CommandExt};
+    const NOBODY: u32 = 65_534;
+    // A file that this process wrote could still be open in a child that another test is starting.
+    let copy = home.join(".program");
+    assert!(Command::new("cp").arg(program.get_program()).arg(&copy).status().unwrap().success());
+    set_mode(home, 0o777);
+    let mut unprivileged = command(copy.to_str().unwrap(), "");
+    unprivileged.args(program.get_args()).current_dir(home);
+    if copy.metadata().unwrap().uid() == 0 {
+        unprivileged.uid(NOBODY).gid(NOBODY);
+    }
+    unprivileged
+}
+
+/// Sets the permissions of `path`.
+#[cfg(unix)]
+pub fn set_mode(path: &std::path::Path, mode: u32) {
+    fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap();
+}
+
 /// What the tests do with a [`Command`].
 pub trait Launch {
     /// Gives it this standard input.
@@ -34,6 +60,9 @@ pub trait Launch {
 
     /// Starts it, with its output captured.
     fn start(&mut self) -> Program;
+
+    /// Starts it with this standard output, and only its log captured.
+    fn start_into(&mut self, output: impl Into<Stdio>) -> Program;
 
     /// Runs it to its end.
     #[track_caller]
@@ -51,8 +80,15 @@ impl Launch for Command {
     }
 
     fn start(&mut self) -> Program {
+        let stdout = NamedTempFile::new().unwrap();
+        let mut program = self.start_into(stdout.reopen().unwrap());
+        program.stdout = stdout;
+        program
+    }
+
+    fn start_into(&mut self, output: impl Into<Stdio>) -> Program {
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
-        self.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+        self.stdout(output).stderr(stderr.reopen().unwrap());
         let child = self.spawn().unwrap_or_else(|error| panic!("cannot start {self:?}: {error}"));
         Program { child: Mutex::new(child), stdout, stderr }
     }

@@ -174,3 +174,25 @@ async fn a_header_alone_earns_few_answers() {
     }
     assert_eq!(answers, 6);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_send_is_repeated_under_its_id_after_the_farewell_was_lost() {
+    let (pair, content, mut options) =
+        (Pair::new(Settings::default()).await, random_bytes(3000, 1), classic());
+    options.file_id = "Ab".parse().ok();
+    pair.record(|frame| !frame.info.ends_with(b"FIN-ACK"));
+    for _ in 0..2 {
+        pair.deliver(&content, &options).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_receiver_that_still_awaits_an_earlier_farewell_gets_it_and_the_header_again() {
+    let (_transfer, mut peer) = classic_receiver("f", &random_bytes(1300, 1), classic()).await;
+    let header = peer.hear().await;
+    assert!(header.ends_with("|7"), "{header}");
+    peer.say("Ab:ACK:0001").await;
+    while !peer.hear().await.starts_with("Ab:00050005") {}
+    assert_eq!(peer.ask("Ab:ACK:0001-0007").await, "Ab:ACK:FIN-ACK");
+    assert_eq!([peer.hear().await, peer.hear().await], ["Ab:ACK:FIN-ACK", &header]);
+}

@@ -98,7 +98,7 @@ fn two_hundred_sessions_end_with_the_right_files_at_twenty_percent_loss() {
 #[tokio::test(start_paused = true)]
 async fn responses_are_the_classic_ones() {
     let site = Site::new(Settings::default(), |_| {}).await;
-    let long = format!("GET {}", "x".repeat(59));
+    let long = format!("PUT {}", "x".repeat(241));
     let dialogue = [
         ("mkd docs/old", "1:MKD OK"),
         ("MKD docs/", "1:DIRECTORY ALREADY EXISTS"),
@@ -364,4 +364,71 @@ async fn a_client_with_endless_commands_lets_another_in() {
         tokio::time::timeout(seconds(900), get(&other, "a.txt")).await.unwrap().unwrap(),
         b"abc"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_or_inbox_that_fails_to_start_displaces_none() {
+    let site = Site::new(Settings::default(), |_| {}).await;
+    assert!(site.station.serve(ServeOptions::shared(site.files.join("absent"))).await.is_err());
+    assert!(site.station.receive(ReceiveOptions::new(site.files.join("a.txt"))).await.is_err());
+    assert_eq!(paths(&site.client(SENDER, SendOptions::default()).await).await, ["a.txt"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_download_that_is_started_over_stops_being_prepared() {
+    use std::{io, sync::mpsc};
+    /// Never ends, and closes its channel once it is dropped.
+    struct Endless(#[expect(dead_code, reason = "it is only dropped")] mpsc::Sender<()>);
+    impl io::Read for Endless {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+            Ok(buffer.len().min(1))
+        }
+    }
+    let (pair, (held, dropped)) = (Pair::new(Settings::default()).await, mpsc::channel());
+    let options = with(|options: &mut SendOptions| options.file_id = "Ab".parse().ok());
+    let mut first =
+        pair.sender.send(call(RECEIVER), Outgoing::reader("big", Endless(held)), &options);
+    tokio::task::yield_now().await;
+    pair.deliver(b"instead", &options).await;
+    assert!(matches!(first.finished().await, Err(TransferError::Replaced)));
+    assert_eq!(dropped.try_recv(), Err(mpsc::TryRecvError::Disconnected));
+}
+
+/// A classic server that answers `LIST` and anything after it with these rows.
+async fn listing_from_an_older_server(
+    rows: &str,
+    path: &str,
+) -> Result<Vec<String>, TransferError> {
+    let channel = Channel::new(Settings::default());
+    let client = Client::new(
+        station(&channel.add_tnc(), SENDER).await,
+        call(SERVER),
+        SendOptions::default(),
+    );
+    let mut ear = Puppet::new(&channel, SERVER, SENDER).await;
+    let server = station(&channel.add_tnc(), SERVER).await;
+    let serve = async {
+        let mut options = classic();
+        options.file_id = ear.hear().await[..2].parse().ok();
+        server.send(
+            call(SENDER),
+            Outgoing::bytes("LIST.txt", format!("Name,Modified Date,Size\n{rows}")),
+            &options,
+        );
+    };
+    let (listed, ()) = tokio::join!(client.list_directory(path), serve);
+    Ok(listed?.into_iter().map(|entry| entry.path).collect())
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_older_servers_listing_is_narrowed_here_and_never_passes_for_whole_if_it_is_not() {
+    let rows = "\"a/\",\"now\",\"\"\n\"a/x\",\"now\",\"1\"\n\"ab\",\"now\",\"2\"\n";
+    assert_eq!(listing_from_an_older_server(rows, "A").await.unwrap(), ["a/", "a/x"]);
+    assert!(matches!(
+        listing_from_an_older_server(rows, "b").await,
+        Err(TransferError::Refused(_))
+    ));
+    let damaged = listing_from_an_older_server(&format!("{rows}\"cut"), "").await;
+    assert!(matches!(damaged, Err(TransferError::Corrupt(_))));
 }

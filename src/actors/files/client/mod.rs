@@ -25,9 +25,9 @@ use crate::{
         ax25::callsign::Callsign,
         files::{
             classic::Body,
-            command::Command,
+            command::{Command, Denial},
             file_id::FileId,
-            listing::{self, ListEntry},
+            listing::{self, ListEntry, Listing},
             packet::Packet,
         },
     },
@@ -75,22 +75,38 @@ impl Client {
 
     /// Every file and directory that the server shows this station.
     pub async fn list(&self) -> Result<Vec<ListEntry>, TransferError> {
-        let (mut transfer, listing) = self.start_list().await?;
+        self.list_directory("").await
+    }
+
+    /// As [`Self::list`], for one directory and what is under it. Paths still start at the root.
+    /// An older server sends its whole listing, from which the rest is then dropped.
+    pub async fn list_directory(&self, path: &str) -> Result<Vec<ListEntry>, TransferError> {
+        let (mut transfer, listing) = self.start_list(path).await?;
         let _cancel = transfer.cancel_on_drop();
         transfer.finished().await?;
-        listing()
+        match listing()? {
+            Listing { entries, bad_rows: 0 } => Ok(entries),
+            _ => Err(TransferError::Corrupt("some rows of the listing cannot be read")),
+        }
     }
 
     /// The transfer, and what reads its result once it has finished.
     pub(crate) async fn start_list(
         &self,
-    ) -> Result<
-        (Transfer, impl FnOnce() -> Result<Vec<ListEntry>, TransferError> + use<>),
-        TransferError,
-    > {
-        let (transfer, text) = self.fetch(Command::List, MAX_LISTING_SIZE).await?;
+        path: &str,
+    ) -> Result<(Transfer, impl FnOnce() -> Result<Listing, TransferError> + use<>), TransferError>
+    {
+        let within = RemotePath::parse_directory(path)
+            .map_err(|denial| TransferError::Unsuitable(denial.to_string()))?;
+        let command = Command::List(within.as_ref().map_or("", RemotePath::as_str));
+        let (transfer, text) = self.fetch(command, MAX_LISTING_SIZE).await?;
         Ok((transfer, move || {
-            listing::parse(&text()).ok_or(TransferError::Corrupt("it is not a listing"))
+            let mut listing =
+                listing::parse(&text()).ok_or(TransferError::Corrupt("it is not a listing"))?;
+            let found = within.is_none_or(|path| listing.narrow_to(path.as_str()));
+            found
+                .then_some(listing)
+                .ok_or_else(|| TransferError::Refused(Denial::CannotList.to_string()))
         }))
     }
 
@@ -137,7 +153,12 @@ impl Client {
             None => self.station.send(
                 server,
                 file,
-                &SendOptions { file_id: Some(id), broadcast: None, ..self.options.clone() },
+                &SendOptions {
+                    file_id: Some(id),
+                    broadcast: None,
+                    solicited: true,
+                    ..self.options.clone()
+                },
             ),
         })
     }
@@ -213,6 +234,7 @@ impl Client {
                     let in_process = || {
                         Some(
                             Incoming::new(&self.station, &heard, mailbox, self.options.protocol)?
+                                .solicited_as(command.path())
                                 .accept(to, max_size, ()),
                         )
                     };

@@ -6,7 +6,7 @@ use crate::{
     codec::{
         ax25::callsign::Callsign,
         files::{
-            command::{Command, Denial, LISTING_NAME, MAX_PATH_LEN},
+            command::{Command, Denial, LISTING_NAME},
             listing,
         },
     },
@@ -34,7 +34,7 @@ pub(super) fn authorise(
     command: Command,
 ) -> Result<(), Denial> {
     let allowed = match command {
-        Command::List | Command::Get(_) => &options.readers,
+        Command::List(_) | Command::Get(_) => &options.readers,
         Command::Put(_) => &options.writers,
         Command::Delete(_) | Command::Rename(..) | Command::MakeDirectory(_) => &options.admins,
     };
@@ -55,17 +55,19 @@ pub(super) fn carry_out(
     };
     let done = |text| (text, FollowUp::Nothing);
     Ok(match command {
-        Command::List => {
-            let entries = served
-                .list()
-                .inspect_err(|error| warn!("cannot list {}: {error}", served.path().display()));
+        Command::List(text) => {
+            let within = RemotePath::parse_directory(text)?.map(|path| served.resolve(path));
+            let entries = served.list(within.as_ref()).inspect_err(|error| {
+                warn!("cannot list {}: {error}", served.path().join(text).display())
+            });
             let listing = listing::emit(&entries.map_err(|_| Denial::CannotList)?);
             ("LIST OK", FollowUp::Send(Outgoing::bytes(LISTING_NAME, listing)))
         }
         Command::Get(text) => {
             // A hidden file is not even admitted to exist.
             let hidden = RemotePath::parse(text) == Err(Denial::NameNotAllowed);
-            let path = if hidden { Err(Denial::CannotRead) } else { existing(text) }?;
+            let path =
+                served.resolve(if hidden { Err(Denial::CannotRead) } else { existing(text) }?);
             ("GET OK", FollowUp::Send(Outgoing::reader(path.as_str(), served.open(&path)?)))
         }
         Command::Put(path) => {
@@ -83,20 +85,19 @@ pub(super) fn carry_out(
 }
 
 fn existing(text: &str) -> Result<RemotePath, Denial> {
-    let path = RemotePath::parse(text)?;
-    if text.len() > MAX_PATH_LEN {
-        Err(Denial::NameTooLong)
-    } else if path.as_str().eq_ignore_ascii_case(LISTING_NAME) {
+    RemotePath::parse(text).and_then(unless_listing)
+}
+
+fn new(text: &str) -> Result<RemotePath, Denial> {
+    RemotePath::parse_new(text).and_then(unless_listing)
+}
+
+fn unless_listing(path: RemotePath) -> Result<RemotePath, Denial> {
+    if path.as_str().eq_ignore_ascii_case(LISTING_NAME) {
         Err(Denial::NameNotAllowed)
     } else {
         Ok(path)
     }
-}
-
-/// A name that we are to create must not be one that trips up REN, or the operator's shell.
-fn new(text: &str) -> Result<RemotePath, Denial> {
-    let path = existing(text)?;
-    if text.contains(['|', '*', '?', '<', '>']) { Err(Denial::NameCharacters) } else { Ok(path) }
 }
 
 fn upload(options: &ServeOptions, folder: Folder, path: RemotePath) -> Result<Upload, Denial> {

@@ -260,6 +260,7 @@ impl Dispatcher {
                 via: outlet.via().clone(),
                 file_id: Some(id),
                 broadcast: None,
+                solicited: true,
                 ..self.options.send.clone()
             };
             let (transfer, run_by) = match &self.options.external.sender {
@@ -340,7 +341,9 @@ impl Dispatcher {
         {
             Some(Permit { upload: Upload { destination, max_size }, .. }) => {
                 self.occupy(peer, id, None);
-                let incoming = incoming.trusting(&self.options.trusted_keys);
+                let incoming = incoming
+                    .trusting(&self.options.trusted_keys)
+                    .solicited_as(Some(destination.name()));
                 let transfer = incoming.accept(destination, max_size, ());
                 self.slots
                     .entry(peer)
@@ -395,7 +398,7 @@ async fn await_end(mut transfer: Transfer, direction: Direction, serial: u64) ->
 
 fn verb(line: &str) -> Verb {
     match Command::parse(line) {
-        Ok(Command::List) => Verb::List,
+        Ok(Command::List(_)) => Verb::List,
         Ok(Command::Get(_)) => Verb::Get,
         Ok(Command::Put(_)) => Verb::Put,
         Ok(Command::Delete(_)) => Verb::Delete,

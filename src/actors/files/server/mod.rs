@@ -95,10 +95,10 @@ impl Station {
     /// Starts a file server, which runs until the link closes, in place of any earlier inbox or
     /// server of this callsign.
     ///
-    /// Fails if a directory cannot be used.
+    /// Fails if a directory cannot be used, and then the earlier one goes on.
     pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
-        let unrouted = self.link().channel().routes.listen(self.callsign(), false);
         let options = blocking(move || options.check_directories().map(|()| options)).await?;
+        let unrouted = self.link().channel().routes.listen(self.callsign(), false);
         self.link().spawn(dispatcher::Dispatcher::new(self.clone(), options).run(unrouted));
         Ok(())
     }

@@ -25,6 +25,8 @@ pub(super) enum Form {
 #[derive(Clone, Debug)]
 pub(crate) struct Announcement {
     pub name: String,
+    /// What the sender means the file to be called.
+    pub(super) title: String,
     pub(super) identity: Identity,
     pub(super) form: Form,
     pub(super) packet: Packet,
@@ -51,6 +53,14 @@ impl Announcement {
         let (Form::Classic(Header { name, size, md5, .. })
         | Form::Fast(Offer { name, size, md5, .. }, _)) = &form;
         let (name, identity) = (name.clone(), Identity { size: *size, md5: *md5, sha256: None });
-        Some(Self { name, identity, form, packet: packet.clone(), accepted, keys: Vec::new() })
+        Some(Self {
+            title: name.clone(),
+            name,
+            identity,
+            form,
+            packet: packet.clone(),
+            accepted,
+            keys: Vec::new(),
+        })
     }
 }

@@ -14,7 +14,10 @@ use crate::{
             turns::Ticket,
         },
     },
-    codec::files::{packet::Packet, proof::Subject},
+    codec::{
+        files::{fast::Body, packet::Packet, proof::Subject},
+        text::Printable,
+    },
     protocol::{Event, Sending, Transmit, TurnNeed},
     telemetry::{self, Dropped, Repeat},
 };
@@ -146,6 +149,10 @@ impl Driver<'_> {
         self.note_neighbours(machine);
         for heard in self.last_copies(first).await? {
             self.signer.answer(&self.session.outlet, &heard, self.subject).await?;
+            if let Packet::Fast(_, Body::Done { renamed_to, .. }) = &heard.packet {
+                self.session.reporter.renamed_to =
+                    renamed_to.as_ref().map(|name| Printable(name).to_string());
+            }
             machine.handle_packet(&heard.packet, heard.framing, heard.at);
         }
         Ok(now() + Duration::from_nanos(1))

@@ -50,6 +50,14 @@ impl Incoming {
         self
     }
 
+    /// Calls the file by the path in its command, of which a header may have only the end.
+    pub fn solicited_as(mut self, path: Option<&str>) -> Self {
+        if let Some(path) = path {
+            self.announcement.title = path.to_owned();
+        }
+        self
+    }
+
     /// Starts the session, which holds `slot` until the file is saved or lost.
     pub fn accept(
         self,
@@ -62,7 +70,7 @@ impl Incoming {
         let (transfer, mut reporter) = Transfer::new(
             Direction::Received,
             outlet.peer(),
-            &announcement.name,
+            &announcement.title,
             link.stop_token(),
         );
         reporter.begin(announcement.identity.size);

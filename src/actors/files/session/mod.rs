@@ -21,6 +21,7 @@ use crate::{
     codec::files::packet::Packet,
     protocol::{Failure, retry::Patience, terms::Terms},
 };
+use std::pin::pin;
 
 /// What a session of either direction has.
 struct Session {
@@ -41,6 +42,21 @@ impl Session {
             let heard = heard.ok_or(TransferError::Cancelled)?.ok_or(TransferError::Replaced)?;
             if self.outlet.accepts(&heard) {
                 return unless_abort(heard);
+            }
+        }
+    }
+
+    /// Runs `work`, and drops it if the transfer is ended from outside first.
+    async fn unless_ended<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, TransferError>>,
+    ) -> Result<T, TransferError> {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                heard = self.recv() => drop(heard?),
+                result = &mut work => return result,
             }
         }
     }

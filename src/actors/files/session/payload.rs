@@ -1,4 +1,4 @@
-//! A file made ready for the air, in either protocol or both. Everything here blocks.
+//! A file made ready for the air, in either protocol or both. Only `prepare` does not block.
 
 use super::symbols::Symbols;
 use crate::{
@@ -33,11 +33,16 @@ use crate::{
         compression,
     },
 };
+use crate::{
+    actors::{blocking, station::Station},
+    codec::files::command::header_name,
+};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use std::{
     io::{self, Read},
     iter,
 };
+use tokio_util::sync::CancellationToken;
 
 /// What the state machines need to know of a [`Payload`]. At least one form is there.
 #[derive(Clone, Debug)]
@@ -73,15 +78,37 @@ pub(super) struct Payload {
 }
 
 impl Payload {
-    pub fn prepare(
+    /// Copies `file` and packs it. Dropping the future stops that work.
+    pub async fn prepare(
+        station: &Station,
         file: Outgoing,
         terms: Terms,
         options: &SendOptions,
     ) -> Result<(Self, PreparedFile), TransferError> {
         let protocol =
             options.usable_protocol().map_err(|reason| TransferError::Unsuitable(reason.into()))?;
-        let name = file.name().to_owned();
-        let (mut plain, identity) = Blob::snapshot(file.open()?)?;
+        let name =
+            if options.solicited { header_name(file.name()) } else { file.name() }.to_owned();
+        let abandoned = CancellationToken::new();
+        let _abandon_on_drop = abandoned.clone().drop_guard();
+        let (plain, identity) =
+            blocking(move || Blob::snapshot_until(file.open()?, abandoned)).await?;
+        let (permit, options) = (station.permit_to_pack(identity.size).await, options.clone());
+        blocking(move || {
+            let _permit = permit;
+            Self::pack(name, plain, identity, protocol, terms, &options)
+        })
+        .await
+    }
+
+    fn pack(
+        name: String,
+        mut plain: Blob,
+        identity: Identity,
+        protocol: Protocol,
+        terms: Terms,
+        options: &SendOptions,
+    ) -> Result<(Self, PreparedFile), TransferError> {
         let sha256 =
             if options.key.is_some() { Identity::of(plain.reader()?, true)?.sha256 } else { None };
         let compress = options.compress && compression::may_shrink(&mut plain)?;
@@ -125,7 +152,7 @@ impl Payload {
             md5,
             packing,
             nonce: terms.nonce(),
-            features: Features::SUPPORTED,
+            features: Features::SUPPORTED.with(Features::SOLICITED, options.solicited),
         };
         let stuffing = stuffing_spread(data)?;
         let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;

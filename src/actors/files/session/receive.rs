@@ -35,7 +35,7 @@ use crate::{
 use std::{
     io::{self, Write},
     iter,
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 use tracing::warn;
@@ -154,6 +154,7 @@ impl ReceiveJob {
         ack: HeaderAck,
     ) -> Result<(), TransferError> {
         self.session.reporter.protocol = Protocol::Classic;
+        self.session.reporter.set_resumable(false);
         if self.announcement.accepted == Protocol::Fast {
             return Err(TransferError::Unsuitable("only the fast protocol is accepted".into()));
         }
@@ -182,6 +183,7 @@ impl ReceiveJob {
     async fn receive_fast(&mut self, offer: Offer, silence: Duration) -> Result<(), TransferError> {
         self.session.reporter.protocol = Protocol::Fast;
         self.check_size(offer.packing.len)?;
+        self.session.reporter.set_resumable(matches!(self.destination, Destination::File { .. }));
         let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
         let (nonce, codec) = (offer.nonce, offer.packing.codec);
@@ -210,6 +212,7 @@ impl ReceiveJob {
         machine.handle_packet(&self.announcement.packet, now());
         if existing_copy.is_some() {
             blocking(move || partial.discard()).await;
+            self.tell_name(&mut machine, existing_copy.as_deref());
             machine.handle_held(now());
             self.finish(machine, existing_copy).await;
             return Ok(());
@@ -243,9 +246,20 @@ impl ReceiveJob {
             }
         };
         drop(partial);
+        self.tell_name(&mut machine, saved_as.as_deref());
         machine.handle_saved(now());
         self.finish(machine, saved_as).await;
         Ok(())
+    }
+
+    /// Has the sender told what the file is called here, unless that is what it asked for.
+    fn tell_name(&self, machine: &mut fast::Receiver, saved_as: Option<&Path>) {
+        let asked = self.announcement.title.rsplit('/').next();
+        if let Some(name) = saved_as.and_then(|path| path.file_name()?.to_str())
+            && Some(name) != asked
+        {
+            machine.note_renamed(name.to_owned());
+        }
     }
 
     /// Runs `machine` for as long as it gathers, and has each piece stored before it is acknowledged.

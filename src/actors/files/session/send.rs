@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     actors::{
-        Offloaded, blocking,
+        Offloaded,
         files::{
             options::{Broadcast, Protocol, SendOptions},
             outgoing::Outgoing,
@@ -37,9 +37,10 @@ use crate::{
     },
     telemetry::Direction,
 };
-use std::time::Duration;
+use std::{io, time::Duration};
 use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 /// Data packets carry only an ID's first character, so a transfer waits while another with the same
 /// one runs. It checks this often, which is short beside a turn.
@@ -104,10 +105,10 @@ async fn run(
     options: SendOptions,
     after: Milestones,
 ) {
-    let preparing = options.clone();
+    let cancel = session.reporter.cancel.clone();
     let ready = async {
         let (payload, prepared) =
-            blocking(move || Payload::prepare(file, terms, &preparing)).await?;
+            session.unless_ended(Payload::prepare(&station, file, terms, &options)).await?;
         after.last_burst_queued.cancelled().await;
         // Data packets name only the first character of their ID.
         while prepared.fast.is_some() && session.mailbox.shares_tag() {
@@ -119,7 +120,7 @@ async fn run(
             Ok((payload, prepared))
         }
     };
-    let (payload, prepared) = match session.reporter.cancel.run_until_cancelled(ready).await {
+    let (payload, prepared) = match cancel.run_until_cancelled(ready).await {
         Some(Ok(prepared)) => prepared,
         Some(Err(error)) => {
             // An ID is given when the other station has agreed to this transfer, and waits for it.
@@ -206,7 +207,13 @@ impl SendJob<'_> {
             step = match step {
                 Step::Announce(tries) => {
                     let (reply, timed) =
-                        self.announce(prepared, tries, remembered_path.as_ref()).await?;
+                        match self.announce(prepared, tries, remembered_path.as_ref()).await {
+                            // It did answer an earlier announcement of this file.
+                            Err(TransferError::NoAnswer(peer)) if trip.is_some() => {
+                                Err(TransferError::Silence(peer))
+                            }
+                            outcome => outcome,
+                        }?;
                     trip = Some(timed);
                     negotiation.handle_reply(reply)
                 }
@@ -221,7 +228,17 @@ impl SendJob<'_> {
                         Ending::Unheard => negotiation.handle_unheard(),
                     }
                 }
-                Step::SendClassic => return self.send_classic(prepared, trip).await,
+                Step::SendClassic => match self.send_classic(prepared, trip).await? {
+                    classic::Ending::Delivered => return Ok(()),
+                    classic::Ending::EarlierTransfer => {
+                        negotiation.handle_earlier_transfer().ok_or_else(|| {
+                            TransferError::Unsuitable(
+                                "the receiver takes this for an earlier transfer with the same ID"
+                                    .into(),
+                            )
+                        })?
+                    }
+                },
                 Step::Finish { version, held } => return self.finish(version, held).await,
             };
         }
@@ -291,6 +308,7 @@ impl SendJob<'_> {
         self.driver.session.reporter.protocol = Protocol::Fast;
         let mut sender = fast::Sender::new(offered.clone(), path, answer, may_fall_back, now());
         self.driver.session.reporter.set_reused(sender.progress());
+        self.driver.session.reporter.set_resumable(true);
         let ending = self.driver.drive(&mut sender).await;
         match ending {
             Ok(Ending::Delivered { .. }) => self.station.paths().remember(&envelope, sender.path()),
@@ -303,11 +321,12 @@ impl SendJob<'_> {
         &mut self,
         prepared: &PreparedFile,
         trip: Option<RoundTrip>,
-    ) -> Result<(), TransferError> {
+    ) -> Result<classic::Ending, TransferError> {
         let (&(_, packets), trip) =
             prepared.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
         self.station.paths().forget(&self.driver.session.outlet.envelope);
         self.driver.session.reporter.protocol = Protocol::Classic;
+        self.driver.session.reporter.set_resumable(false);
         self.await_predecessor().await?;
         self.driver.drive(&mut classic::Sender::new(self.terms, packets, trip, now())).await
     }
@@ -337,10 +356,21 @@ impl SendJob<'_> {
         let runs = fast::broadcast_runs(offered, how.redundancy);
         self.driver.payload.with(|payload| payload.spool(runs)).await?;
         self.driver.session.mailbox.become_side(Side::Broadcasting);
-        let bitrate = how.bitrate.or(self.terms.bitrate);
-        self.driver
-            .drive(&mut fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now()))
-            .await
+        let (bitrate, link) = (how.bitrate.or(self.terms.bitrate), self.station.link());
+        let cancel = self.driver.session.reporter.cancel.clone();
+        let pass = async {
+            link.up().await.map_err(|_| TransferError::Cancelled)?;
+            let mut sender =
+                fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now());
+            // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
+            tokio::select! {
+                biased;
+                () = link.down() => return Err(tnc_lost()),
+                sent = self.driver.drive(&mut sender) => sent?,
+            }
+            link.flush_all().await.then_some(()).ok_or_else(tnc_lost)
+        };
+        cancel.run_until_cancelled(pass).await.unwrap_or(Err(TransferError::Cancelled))
     }
 
     /// Files arrive in the order in which they were given.
@@ -355,12 +385,17 @@ impl SendJob<'_> {
     /// For an offer that only a kissferry station could have answered.
     fn unanswered(&self) -> TransferError {
         let peer = self.driver.session.outlet.peer();
-        match self.options.protocol {
-            Protocol::Fast => TransferError::NoAnswer(peer),
-            _ => TransferError::Unsuitable(format!(
-                "no answer from {peer}, and the file is too large or its name too long for a \
-                 classic receiver; check that kissferry is listening there"
-            )),
+        if self.options.protocol != Protocol::Fast {
+            warn!(
+                "the file is too large or its name too long for a classic receiver; check that \
+                 kissferry is listening at {peer}"
+            );
         }
+        TransferError::NoAnswer(peer)
     }
+}
+
+fn tnc_lost() -> TransferError {
+    io::Error::new(io::ErrorKind::NotConnected, "the TNC went away before the end of the broadcast")
+        .into()
 }

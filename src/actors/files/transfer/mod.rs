@@ -33,6 +33,8 @@ pub struct Progress {
     pub reused: u64,
     /// The bytes beyond `done` that have been sent and await their answer. Always 0 at a receiver.
     pub in_flight: u64,
+    /// The receiver keeps what has arrived, so sending the file again would go on from there.
+    pub resumable: bool,
 }
 
 /// A transfer that succeeded.
@@ -49,6 +51,9 @@ pub struct Receipt {
     pub protocol: Protocol,
     /// The share of `size` that the receiver had already, from an earlier attempt or as a whole file.
     pub reused: u64,
+    /// The name that the receiver gave a sent file, if it says that this is not the one asked for.
+    /// It is safe to print.
+    pub renamed_to: Option<String>,
 }
 
 /// A summary such as `11.1 KiB in 42 s (268 B/s), saved as notes.txt`.
@@ -62,6 +67,9 @@ impl fmt::Display for Receipt {
         }
         if self.reused > 0 && new > 0 {
             write!(f, ", resumed after {}", size(self.reused))?;
+        }
+        if let Some(name) = &self.renamed_to {
+            write!(f, ", saved there as {name}")?;
         }
         self.saved_as.iter().try_for_each(|path| write!(f, ", saved as {}", path.display()))
     }

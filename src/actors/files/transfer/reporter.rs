@@ -27,6 +27,7 @@ impl Transfer {
             began: now(),
             direction,
             protocol: Protocol::Auto,
+            renamed_to: None,
             _present: Presence::session(direction),
             cancel: cancel.clone(),
             milestones: Milestones::new(),
@@ -53,6 +54,7 @@ pub(crate) struct Reporter {
     direction: Direction,
     /// Auto until it is settled.
     pub protocol: Protocol,
+    pub renamed_to: Option<String>,
     _present: Presence,
     pub cancel: CancellationToken,
     pub milestones: Milestones,
@@ -68,6 +70,10 @@ impl Reporter {
 
     pub fn set_size(&self, size: u64) {
         self.progress.send_modify(|progress| progress.size = size);
+    }
+
+    pub fn set_resumable(&self, resumable: bool) {
+        self.progress.send_modify(|progress| progress.resumable = resumable);
     }
 
     pub fn set_share(&self, share: f64) {
@@ -102,6 +108,7 @@ impl Reporter {
             saved_as,
             protocol: self.protocol,
             reused,
+            renamed_to: self.renamed_to.clone(),
         }));
     }
 

@@ -1,7 +1,9 @@
 //! What each line typed at the client does.
 
+use super::{names, table};
+use crate::cli::args::values;
 use crate::{
-    Client, ListEntry, Outgoing, ReceiveOptions, Transfer, TransferError,
+    Client, Outgoing, ReceiveOptions, Transfer, TransferError,
     actors::{blocking, lock},
     cli::shell::{
         console::{Console, print},
@@ -9,7 +11,10 @@ use crate::{
         progress::{Direction, follow},
     },
     codec::{
-        files::command::{Command, Denial},
+        files::{
+            command::{Command, Denial},
+            listing::Listing,
+        },
         text::Printable,
     },
     store::{folder::Folder, path::RemotePath},
@@ -19,7 +24,6 @@ use anyhow::{Context, anyhow, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish};
 use std::{
     fs::File,
-    io,
     path::PathBuf,
     sync::{Arc, Mutex},
     time::Duration,
@@ -30,13 +34,13 @@ const FAREWELL_WAIT: Duration = Duration::from_secs(20);
 
 /// Each command's word, arguments and purpose.
 pub(super) const COMMANDS: [(&str, &str, &str); 9] = [
-    ("LIST", "", "List the server's files"),
+    ("LIST", "[DIR]", "List the server's files, or those in one directory"),
     ("GET", "PATH", "Fetch a file"),
     ("PUT", "PATH", "Upload a file"),
     ("DEL", "PATH", "Delete a file, or a directory with its contents"),
     ("REN", "OLD|NEW", "Rename a file or directory"),
     ("MKD", "PATH", "Make a directory"),
-    ("LS", "", "List the files here that PUT can send"),
+    ("LS", "[DIR]", "List the files here that PUT can send"),
     ("HELP", "", "Show this list"),
     ("QUIT", "", "Leave; so do EXIT and Ctrl-D. Ctrl-C cancels a command"),
 ];
@@ -47,7 +51,12 @@ pub(super) enum Flow {
     Quit,
 }
 
-/// The paths in the last listing.
+/// The server has not answered a command at all, so the next would fare no better.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub(super) struct ServerAbsent(TransferError);
+
+/// The paths that listings have shown.
 pub(super) type Listed = Arc<Mutex<Vec<String>>>;
 
 pub(super) struct Shell {
@@ -84,18 +93,18 @@ impl Shell {
     pub async fn run(&self, line: &str) -> anyhow::Result<Flow> {
         let word = line.split_whitespace().next().unwrap_or("#").to_ascii_uppercase();
         match (word.as_str(), Command::parse(line)) {
-            (_, Ok(command)) => self
-                .remote(command)
-                .await
-                .with_context(|| format!("{} failed", Printable(command.to_string())))?,
+            (_, Ok(command)) => {
+                let command = self.unquoted(command);
+                let outcome =
+                    self.remote(command).await.map_err(|error| self.with_near_name(error, command));
+                outcome.with_context(|| format!("{} failed", Printable(command.to_string())))?
+            }
             ("QUIT" | "EXIT", _) => return Ok(Flow::Quit),
             ("HELP" | "?", _) => COMMANDS.iter().try_for_each(|(word, takes, does)| {
                 print(format_args!("{word:4} {takes:8} {does}"))
             })?,
             ("LS", _) => {
-                let folder = Folder::new(&self.local);
-                let entries = blocking(move || folder.list()).await;
-                table(&entries.with_context(|| format!("cannot list {}", self.local.display()))?)?;
+                self.list_local(names::unquoted(line.trim()[word.len()..].trim(), &[])).await?
             }
             _ if word.starts_with('#') => {}
             (_, Err(Denial::NoNewName)) => {
@@ -109,15 +118,80 @@ impl Shell {
         Ok(Flow::Go)
     }
 
+    /// What to ask at a keyboard before `line` is run: only DEL can remove a whole tree.
+    pub fn question_before(&self, line: &str) -> Option<String> {
+        let Command::Delete(path) = self.unquoted(Command::parse(line).ok()?) else { return None };
+        let listed = lock(&self.listed);
+        let directory = format!("{}/", path.trim_end_matches('/'));
+        let within = listed.iter().filter(|listed| listed.starts_with(&directory)).count();
+        let is_file = listed.iter().any(|listed| listed == path);
+        let path = Printable(path);
+        match within {
+            0 if is_file => None,
+            0 => Some(format!("Delete {path}, with all that is in it if it is a directory?")),
+            _ => Some(format!(
+                "Delete the directory {path} and all that is in it ({} listed)?",
+                within - 1
+            )),
+        }
+    }
+
+    fn unquoted<'a>(&self, command: Command<'a>) -> Command<'a> {
+        let listed = lock(&self.listed);
+        match command {
+            Command::Put(path) if self.local.join(path).exists() => command,
+            _ => command.map_paths(|path| names::unquoted(path, &listed)),
+        }
+    }
+
+    /// Adds the listed name that was probably meant, if the server has found no such file.
+    fn with_near_name(&self, error: anyhow::Error, command: Command) -> anyhow::Error {
+        let not_found = [Denial::CannotRead, Denial::NoFile, Denial::NoOldFile, Denial::CannotList];
+        let missing =
+            not_found.iter().any(|denial| error.to_string().contains(&denial.to_string()));
+        let (Command::List(path)
+        | Command::Get(path)
+        | Command::Delete(path)
+        | Command::Rename(path, _)) = command
+        else {
+            return error;
+        };
+        match names::nearest(path, &lock(&self.listed)).filter(|_| missing) {
+            Some(near) => anyhow!("{error}; did you mean {}?", Printable(near)),
+            None => error,
+        }
+    }
+
+    async fn list_local(&self, path: &str) -> anyhow::Result<()> {
+        let within = RemotePath::parse_directory(path)
+            .map_err(|_| anyhow!("LS lists only within {}", self.local.display()))?;
+        let folder = Folder::new(&self.local);
+        let entries =
+            blocking(move || folder.list(within.map(|path| folder.resolve(path)).as_ref())).await;
+        Ok(table::show(
+            &entries.with_context(|| format!("cannot list {}", self.local.join(path).display()))?,
+        )?)
+    }
+
+    async fn list(&self, path: &str) -> anyhow::Result<()> {
+        let (transfer, listing) = self.asking(self.client.start_list(path)).await?;
+        self.download(transfer).await?;
+        let Listing { entries, bad_rows } = listing()?;
+        table::show(&entries)?;
+        let mut listed = lock(&self.listed);
+        let top = entries.first().filter(|_| !path.is_empty()).map_or("", |top| &top.path);
+        listed.retain(|known| !known.starts_with(top));
+        listed.extend(entries.iter().map(|entry| entry.path.clone()));
+        ensure!(
+            bad_rows == 0,
+            "the listing is incomplete, since {bad_rows} of its rows cannot be read"
+        );
+        Ok(())
+    }
+
     async fn remote(&self, command: Command<'_>) -> anyhow::Result<()> {
         match command {
-            Command::List => {
-                let (transfer, listing) = self.asking(self.client.start_list()).await?;
-                self.download(transfer).await?;
-                let entries = listing()?;
-                table(&entries)?;
-                *lock(&self.listed) = entries.into_iter().map(|entry| entry.path).collect();
-            }
+            Command::List(path) => self.list(path).await?,
             Command::Get(path) => {
                 let transfer = self.asking(self.client.get(path, &self.downloads)).await?;
                 self.download(transfer).await?
@@ -137,7 +211,10 @@ impl Shell {
         let spinner = self.console.bars.add(spinner);
         spinner.set_message("waiting for the server; Ctrl-C cancels");
         spinner.enable_steady_tick(Duration::from_millis(200));
-        answer.await.map_err(|error| anyhow!("{error}{}", advice(&error, Progress::default())))
+        answer.await.map_err(|error| match error {
+            TransferError::NoAnswer(_) => ServerAbsent(error).into(),
+            _ => anyhow!("{error}{}", advice(&error, Progress::default())),
+        })
     }
 
     async fn download(&self, mut transfer: Transfer) -> Result<(), Reported> {
@@ -150,8 +227,11 @@ impl Shell {
 
     async fn upload(&self, path: &str) -> anyhow::Result<()> {
         // A path that means nothing on the server, such as an absolute one, goes under its last part.
-        let remote = RemotePath::parse(path).unwrap_or_else(|_| RemotePath::file_name(path));
-        let local = self.local.join(path);
+        let remote = RemotePath::parse(path)
+            .ok()
+            .filter(|_| !path.starts_with("~/"))
+            .unwrap_or_else(|| RemotePath::file_name(path));
+        let local = self.local.join(values::at_home(path.into()));
         let mut retried = false;
         loop {
             let file =
@@ -182,19 +262,4 @@ impl Shell {
             let _ = tokio::time::timeout(FAREWELL_WAIT, transfer.closed()).await;
         }
     }
-}
-
-fn table(entries: &[ListEntry]) -> io::Result<()> {
-    let row = |entry: &ListEntry| {
-        let size = entry.size.map_or_else(|| "-".to_owned(), |size| size.to_string());
-        [Printable(&entry.path).to_string(), Printable(&entry.modified).to_string(), size]
-    };
-    let rows: Vec<_> = [["Name", "Modified", "Size"].map(str::to_owned)]
-        .into_iter()
-        .chain(entries.iter().map(row))
-        .collect();
-    let width = rows.iter().map(|[name, ..]| name.chars().count()).max().unwrap_or(0).min(80);
-    rows.iter().try_for_each(|[name, modified, size]| {
-        print(format_args!("{name:width$}  {modified:19}  {size:>10}"))
-    })
 }

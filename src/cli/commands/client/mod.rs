@@ -1,9 +1,12 @@
 //! `kissferry client`, also called `fileserverclient`.
 
 mod commands;
+mod names;
 pub(crate) mod prompt;
+mod table;
 
 use super::passthrough::{Port, SharingFlags};
+use crate::codec::text::Printable;
 use crate::{
     Client, ReceiveOptions, SecretKey, SendOptions, Station, Via,
     cli::{
@@ -20,15 +23,15 @@ use crate::{
     },
 };
 use clap::Args;
-use commands::{Flow, Shell};
+use commands::{Flow, ServerAbsent, Shell};
 use prompt::Prompt;
 use std::{io::IsTerminal, path::PathBuf};
 use tracing::{error, info};
 
 const EXAMPLES: &str = "\
 Examples:
-  kissferry client --my-callsign N0CALL --file-server-callsign W1AW-1 --port 8001
-  kissferry client --my-callsign N0CALL --file-server-callsign W1AW-1 --run-command 'GET news.txt'
+  kissferry client --my-callsign N0CALL --to W1AW-1 --port 8001
+  kissferry client --my-callsign N0CALL --to W1AW-1 --run-command 'GET news.txt'
 
 Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
 
@@ -40,7 +43,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
     /// The server's callsign
-    #[arg(long, value_name = "CALL")]
+    #[arg(long, visible_alias = "to", value_name = "CALL")]
     file_server_callsign: TypedCallsign,
     /// Sign with this key, from `kissferry keygen`, for a station that asks
     #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
@@ -48,9 +51,9 @@ pub(crate) struct Flags {
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
-    /// Run this one command and exit
+    /// Run this command and exit; may be repeated
     #[arg(long, value_name = "COMMAND")]
-    run_command: Option<String>,
+    run_command: Vec<String>,
     /// Where GET saves; made if it is missing
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     save_directory: PathBuf,
@@ -100,8 +103,10 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
             ..ReceiveOptions::new(flags.save_directory)
         };
         let shell = Shell::new(client, console, downloads, flags.serve_directory.clone());
-        let result = match flags.run_command.filter(|line| !line.trim().is_empty()) {
-            Some(line) => run_script(&shell, Prompt::fixed(line), &mut signals).await,
+        let commands: Vec<_> =
+            flags.run_command.into_iter().filter(|line| !line.trim().is_empty()).collect();
+        let result = match (!commands.is_empty()).then_some(commands) {
+            Some(lines) => run_script(&shell, Prompt::fixed(lines), &mut signals).await,
             None if std::io::stdin().is_terminal() => {
                 info!("type HELP for the commands");
                 #[cfg(unix)]
@@ -123,7 +128,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     result
 }
 
-/// Runs every command, and fails if any did.
+/// Runs every command, and fails if any did. It stops once the server has not answered at all.
 async fn run_script(
     shell: &Shell,
     mut prompt: Prompt,
@@ -132,7 +137,15 @@ async fn run_script(
     let script = async {
         let mut result = Ok(());
         while let Some(line) = prompt.next().await.transpose()? {
-            match logged(shell.run(&line).await) {
+            let outcome = shell.run(&line).await;
+            let absent = outcome.as_ref().is_err_and(|error| error.is::<ServerAbsent>());
+            match logged(outcome) {
+                None if absent => {
+                    prompt.unread().await.iter().for_each(|line| {
+                        error!("{} was not run, since the server does not answer", Printable(line))
+                    });
+                    return Err(Reported.into());
+                }
                 Some(Flow::Go) => {}
                 Some(Flow::Quit) => break,
                 None => result = Err(Reported.into()),
@@ -158,12 +171,24 @@ async fn run_interactive(
             _ = signals.next() => None,
         };
         let Some(line) = line else { return Ok(()) };
+        if let Some(question) = shell.question_before(&line) {
+            tokio::select! {
+                agreed = prompt.confirm(question) => if !agreed {
+                    info!("nothing was deleted");
+                    continue;
+                },
+                _ = signals.next() => return Ok(()),
+            }
+        }
         tokio::select! {
             result = shell.run(&line) => if logged(result) == Some(Flow::Quit) {
                 return Ok(());
             },
             signal = signals.next() => match signal {
-                Signal::Interrupt => info!("cancelled"),
+                Signal::Interrupt => {
+                    signals.carry_on();
+                    info!("cancelled");
+                }
                 Signal::Terminate => return Ok(()),
             },
         }

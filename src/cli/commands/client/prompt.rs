@@ -8,12 +8,22 @@ use rustyline::{
     CompletionType, Config, Context, Editor, Helper, completion::Completer, error::ReadlineError,
     highlight::Highlighter, hint::Hinter, history::MemHistory, validate::Validator,
 };
-use std::{fs, io, path::PathBuf, thread};
-use tokio::sync::{mpsc, oneshot};
+use std::{collections::VecDeque, fs, io, path::PathBuf, thread, time::Duration};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::timeout,
+};
 
 type Line = Option<io::Result<String>>;
 
-pub(super) struct Prompt(mpsc::Sender<oneshot::Sender<Line>>);
+/// How long a script that is being given up is read for the commands that will not run. A file or a
+/// finished pipe yields them at once, and a program that waits for our output never would.
+const UNREAD_WAIT: Duration = Duration::from_millis(200);
+
+/// With a question, a line is asked for at the keyboard, ahead of any that were pasted.
+type Request = (Option<String>, oneshot::Sender<Line>);
+
+pub(super) struct Prompt(mpsc::Sender<Request>);
 
 /// Puts the terminal's modes back when dropped: a signal can end the program in mid-edit.
 #[cfg(unix)]
@@ -37,23 +47,30 @@ impl Drop for TerminalModes {
 impl Prompt {
     /// A line is read only when it is asked for, so the terminal is in its usual mode, where
     /// Ctrl-C is a signal, while a command runs.
-    fn start<I: Iterator<Item = io::Result<String>>>(
-        lines: impl FnOnce() -> I + Send + 'static,
+    fn start<R: FnMut(Option<String>) -> Line>(
+        reader: impl FnOnce() -> R + Send + 'static,
     ) -> Self {
-        let (requests, mut inbox) = mpsc::channel::<oneshot::Sender<Line>>(1);
+        let (requests, mut inbox) = mpsc::channel::<Request>(1);
         thread::spawn(move || {
-            let mut lines = lines();
-            while inbox.blocking_recv().is_some_and(|reply| reply.send(lines.next()).is_ok()) {}
+            let mut read = reader();
+            while inbox
+                .blocking_recv()
+                .is_some_and(|(question, reply)| reply.send(read(question)).is_ok())
+            {}
         });
         Self(requests)
     }
 
-    pub fn fixed(line: String) -> Self {
-        Self::start(|| [Ok(line)].into_iter())
+    pub fn fixed(lines: Vec<String>) -> Self {
+        let mut lines = lines.into_iter().map(Ok);
+        Self::start(|| move |_| lines.next())
     }
 
     pub fn piped() -> Self {
-        Self::start(|| typed::lines(io::stdin()))
+        Self::start(|| {
+            let mut lines = typed::commented_lines(io::stdin());
+            move |_| lines.next()
+        })
     }
 
     pub fn terminal(prompt: String, local: PathBuf, listed: Listed) -> rustyline::Result<Self> {
@@ -61,21 +78,59 @@ impl Prompt {
             Config::builder().completion_type(CompletionType::List).auto_add_history(true).build();
         let mut editor = Editor::with_history(config, MemHistory::new())?;
         editor.set_helper(Some(Completion { local, listed }));
-        let entry = move || match editor.readline(&prompt) {
-            // A paste may hold several commands.
-            Ok(text) => Some(text.lines().map(|line| Ok(line.to_owned())).collect()),
-            Err(ReadlineError::Interrupted) => Some(vec![Ok(String::new())]),
+        let mut entry = move |prompt: &str| match editor.readline(prompt) {
+            Ok(text) => Some(Ok(text)),
+            Err(ReadlineError::Interrupted) => Some(Ok(String::new())),
             Err(ReadlineError::Eof) => None,
-            Err(error) => Some(vec![Err(io::Error::other(error))]),
+            Err(error) => Some(Err(io::Error::other(error))),
         };
-        Ok(Self::start(|| std::iter::from_fn(entry).flatten()))
+        // A paste may hold several commands.
+        let mut pasted = VecDeque::new();
+        let read = move |question: Option<String>| {
+            if let Some(question) = question {
+                return entry(&question);
+            }
+            while pasted.is_empty() {
+                match entry(&prompt)? {
+                    Ok(text) => pasted.extend(text.lines().map(str::to_owned)),
+                    Err(error) => return Some(Err(error)),
+                }
+            }
+            pasted.pop_front().map(Ok)
+        };
+        Ok(Self::start(|| read))
+    }
+
+    async fn ask(&mut self, question: Option<String>) -> Line {
+        let (reply, line) = oneshot::channel();
+        self.0.send((question, reply)).await.ok()?;
+        line.await.ok()?
     }
 
     /// `None` at the end of input.
     pub async fn next(&mut self) -> Line {
-        let (reply, line) = oneshot::channel();
-        self.0.send(reply).await.ok()?;
-        line.await.ok()?
+        self.ask(None).await
+    }
+
+    /// Whether the person at the keyboard says yes.
+    pub async fn confirm(&mut self, question: String) -> bool {
+        let answer = self.ask(Some(format!("{question} [y/N] "))).await;
+        matches!(answer, Some(Ok(answer)) if ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
+    }
+
+    /// The commands that a script has ready, without blank lines and comments.
+    pub async fn unread(mut self) -> Vec<String> {
+        let mut lines = Vec::new();
+        let read_all = async {
+            while let Some(Ok(line)) = self.next().await {
+                lines.extend(
+                    Some(line)
+                        .filter(|line| !line.trim().is_empty() && !line.trim().starts_with('#')),
+                );
+            }
+        };
+        let _ = timeout(UNREAD_WAIT, read_all).await;
+        lines
     }
 }
 
@@ -94,18 +149,23 @@ impl Completion {
                 0,
                 words
                     .map(|(word, takes, _)| {
-                        format!("{word}{}", if takes.is_empty() { "" } else { " " })
+                        format!(
+                            "{word}{}",
+                            if takes.is_empty() || takes.starts_with('[') { "" } else { " " }
+                        )
                     })
                     .collect(),
             );
         };
         let start = rest.rsplit('|').next().unwrap_or(rest).trim_start();
-        let mut names = if word.eq_ignore_ascii_case("PUT") {
+        let mut names = if ["PUT", "LS"].iter().any(|local| word.eq_ignore_ascii_case(local)) {
             self.local_names(start)
         } else {
             lock(&self.listed).clone()
         };
-        names.retain(|name| name.starts_with(start) && name.chars().all(is_visible));
+        names.retain(|name| {
+            name.to_lowercase().starts_with(&start.to_lowercase()) && name.chars().all(is_visible)
+        });
         names.sort();
         (typed.len() - start.len(), names)
     }

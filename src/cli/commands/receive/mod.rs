@@ -8,7 +8,7 @@ use crate::{
     cli::{
         args::{
             flags::{LinkFlags, protocols},
-            keys,
+            keys, notes,
             values::{self, TypedCallsign},
         },
         shell::{
@@ -55,9 +55,9 @@ pub(crate) struct Flags {
     /// Take files only from these stations; * and ? are wildcards [default: anyone]
     #[arg(long, value_name = "CALL,CALL")]
     callsigns: Option<CallsignSet>,
-    /// A file of callsigns that must sign, and their public keys
+    /// A file of callsigns that must sign, and their public keys; may be repeated
     #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
-    trusted_keys: Option<TrustedKeys>,
+    trusted_keys: Vec<TrustedKeys>,
     /// Also take files that are broadcast
     #[arg(long)]
     accept_broadcast: bool,
@@ -137,7 +137,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         max_file_size: flags.max_file_size,
         callsigns: flags.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
         file_id: flags.fileid,
-        trusted_keys: flags.trusted_keys.clone().unwrap_or_default(),
+        trusted_keys: keys::together(&flags.trusted_keys),
         protocol: flags.protocol,
         accept_broadcast: flags.accept_broadcast,
         divert_all: flags.stdout.then(standard_output),
@@ -148,17 +148,16 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         ..ReceiveOptions::new(&flags.save_directory)
     };
     keys::state_policy(&options.trusted_keys);
-    let inbox = station.receive(options).await;
-    let inbox = inbox.map_err(|error| {
-        bad_directory("save in", &flags.save_directory, "--save-directory", error)
-    })?;
-
     let work = async {
+        let inbox = station.receive(options).await;
+        let inbox = inbox.map_err(|error| {
+            bad_directory("save in", &flags.save_directory, "--save-directory", error)
+        })?;
+        if flags.replace {
+            notes::warn_if_replaceable(&flags.save_directory, "--replace");
+        }
         // Only now is a signal caught, so only now is the program ready.
-        info!(
-            "listening as {0}; to send here: kissferry send --my-callsign CALL --receiver-callsign {0} FILE",
-            station.callsign()
-        );
+        info!("listening as {0}; a sender names it with --to {0}", station.callsign());
         match life {
             Life::OneShot => receive_one(inbox, &console, flags.one_file_header_timeout).await?,
             Life::Service => receive_all(inbox, &console).await,

@@ -108,12 +108,14 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
     let (output, shown) = mpsc::channel(64);
     let mut terminal = Terminal::new(interactive, on_screen, endpoint.clone());
     if !startup.names_a_device() || flags.link.names_a_tnc() {
-        let (address, advice) = (endpoint.to_string(), endpoint.advice());
+        let address = endpoint.to_string();
         // At a keyboard, KISSDEV can still put it right.
         let link = if interactive {
             Link::connect_lazily(endpoint)
         } else {
-            Link::connect(endpoint).await.map_err(|error| Unreachable(error, advice))?
+            Link::connect(endpoint.clone())
+                .await
+                .map_err(|error| Unreachable::new(&endpoint, error))?
         };
         terminal.ports.adopt(link, address, flags.link.kiss_port);
     }
@@ -143,6 +145,7 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
     let stopped = async {
         // Between two lines, Ctrl-C is a signal rather than a key.
         while signals.next().await == Signal::Interrupt && interactive {
+            signals.carry_on();
             let _ = typed.send(input::Input::Break).await;
         }
     };

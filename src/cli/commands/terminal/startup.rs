@@ -1,14 +1,13 @@
 //! The commands that are carried out before any are typed.
 
 use super::{Terminal, commands::split, table::Command};
+use crate::store::path::TERMINAL_COMMANDS_NAME;
 use crate::{
     Callsign,
     cli::{args::typed, shell::exit::Usage},
 };
 use std::{env, fs::File, io, path::PathBuf};
-use tracing::warn;
-
-const NAME: &str = "kissferry-terminal.conf";
+use tracing::{info, warn};
 
 #[derive(Default)]
 pub(super) struct Startup {
@@ -20,10 +19,16 @@ impl Startup {
     pub fn read(given: Option<PathBuf>) -> Result<Self, Usage> {
         let program = env::current_exe().ok().and_then(|path| Some(path.parent()?.to_owned()));
         let places = [Some(PathBuf::new()), env::home_dir(), program].into_iter().flatten();
-        let found = || places.map(|place| place.join(NAME)).find(|path| path.exists());
+        let found =
+            || places.map(|place| place.join(TERMINAL_COMMANDS_NAME)).find(|path| path.exists());
         let Some(path) = given.or_else(found) else { return Ok(Self::default()) };
-        match File::open(&path).and_then(|file| typed::lines(file).collect::<io::Result<_>>()) {
-            Ok(lines) => Ok(Self { path, lines }),
+        match File::open(&path)
+            .and_then(|file| typed::commented_lines(file).collect::<io::Result<_>>())
+        {
+            Ok(lines) => {
+                info!("read the start-up commands in {}", path.display());
+                Ok(Self { path, lines })
+            }
             Err(error) => Err(Usage(format!("cannot read {}: {error}", path.display()))),
         }
     }

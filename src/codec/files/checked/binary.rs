@@ -65,7 +65,12 @@ fn parse(info: &Bytes) -> Option<Packet> {
         }
         OFFER => fast::parse_offer(reader, Version::Two)?,
         POLL => Body::Poll { turn: TurnNumber::of(reader.u8()?), token: reader.u16()? },
-        DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0 },
+        DONE => Body::Done {
+            nonce: reader.u16()?,
+            held: reader.u8()? & 1 != 0,
+            renamed_to: (!reader.0.is_empty())
+                .then(|| String::from_utf8_lossy(reader.0).into_owned()),
+        },
         BYE => Body::Bye,
         _ => return None,
     };

@@ -97,7 +97,7 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
         ),
         (
             unhex("ea 4362 1234 00 b70b6172"),
-            Packet::Fast(id(), Body::Done { nonce: 0x1234, held: false }),
+            Packet::Fast(id(), Body::Done { nonce: 0x1234, held: false, renamed_to: None }),
         ),
         (unhex("eb 4362 e7fea5e4"), Packet::Fast(id(), Body::Bye)),
         (

@@ -136,6 +136,8 @@ pub(crate) enum Body {
     Done {
         nonce: u16,
         held: bool,
+        /// The name that it got, if that is not the one that was asked for. Only in version 2.
+        renamed_to: Option<String>,
     },
     Bye,
     Broadcast {
@@ -203,7 +205,7 @@ pub(crate) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
     let body = match kind {
         OFFER => parse_offer(reader, Version::One)?,
         POLL => Body::Poll { turn: TurnNumber::of(reader.u8()?), token: 0 },
-        DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0 },
+        DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0, renamed_to: None },
         BYE => Body::Bye,
         BROADCAST => {
             let (nonce, block, index) = (reader.u16()?, reader.u16()?, reader.u16()?);
@@ -270,9 +272,12 @@ pub(crate) fn emit(id: FileId, body: &Body, version: Version) -> Vec<u8> {
         }
         // These have no form without a check.
         Body::Ping { .. } | Body::Pong(_) => return Vec::new(),
-        Body::Done { nonce, held } => {
+        Body::Done { nonce, held, renamed_to } => {
             put(&mut wire, &[*nonce]);
             wire.push(u8::from(*held));
+            if version == Version::Two {
+                wire.extend(renamed_to.iter().flat_map(|name| name.bytes()));
+            }
             DONE
         }
         Body::Bye => BYE,
@@ -378,7 +383,7 @@ mod tests {
             ("f5 1234 1a76 0d 07ee 02 0012 0005 0030", Packet::Status(status)),
             ("f0 1234", Packet::Status(Status { nonce: 0x1234, ..Status::default() })),
             ("e1 4362 03", fast(Body::Poll { turn: TurnNumber(3), token: 0 })),
-            ("e2 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false })),
+            ("e2 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false, renamed_to: None })),
             ("e3 4362", fast(Body::Bye)),
             (
                 "e4 4362 1234 0005 7000 68656c6c6f",

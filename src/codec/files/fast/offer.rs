@@ -34,8 +34,20 @@ pub(crate) struct Features(pub u64);
 
 impl Features {
     pub const NONE: Self = Self(0);
-    /// No addition has been defined.
+    /// The transfer follows a command, so a plain receiver under the same callsign leaves it alone.
+    /// No answer repeats this bit.
+    pub const SOLICITED: Self = Self(1);
+    /// The additions that this program has.
     pub const SUPPORTED: Self = Self::NONE;
+
+    pub fn has(self, feature: Self) -> bool {
+        self.shared_with(feature) == feature
+    }
+
+    /// These, and `feature` too if it is `wanted`.
+    pub fn with(self, feature: Self, wanted: bool) -> Self {
+        Self(if wanted { self.0 | feature.0 } else { self.0 })
+    }
 
     pub fn shared_with(self, other: Self) -> Self {
         Self(self.0 & other.0)

@@ -1,0 +1,54 @@
+//! The transfers that follow a command, and so belong to a server or its client.
+//!
+//! A plain receiver may run beside either, under the same callsign. If it answered too, the sender
+//! could take its word for a file that the server never got.
+
+use crate::{
+    actors::station::routes::Heard,
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            classic::Body, command::Command, fast::offer::Features, file_id::FileId, packet::Packet,
+        },
+    },
+};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+/// A transfer follows its command within this time. After it the ID may be in use for another.
+const MEMORY: Duration = Duration::from_secs(600);
+/// More commands than one channel carries in that time.
+const MAX_COMMANDS: usize = 1024;
+
+/// The commands and responses that have been overheard, oldest first.
+#[derive(Debug, Default)]
+pub(super) struct Solicited(VecDeque<(Callsign, FileId, Instant)>);
+
+impl Solicited {
+    /// Notes a packet after which its sender will open a transfer.
+    pub fn note(&mut self, heard: &Heard) {
+        let Packet::Classic(id, body) = &heard.packet else { return };
+        let announces = match body {
+            Body::Command(line) => matches!(Command::parse(line), Ok(Command::Put(_))),
+            Body::Response { success, message } => {
+                *success && ["LIST", "GET"].iter().any(|verb| message.starts_with(verb))
+            }
+            _ => false,
+        };
+        if announces {
+            self.0.drain(..self.0.len().saturating_sub(MAX_COMMANDS - 1));
+            self.0.push_back((heard.envelope.source, *id, heard.at));
+        }
+    }
+
+    /// Whether the transfer that `opening` opens follows a command. Only version 2 says so itself.
+    pub fn contains(&self, opening: &Heard, id: FileId) -> bool {
+        let overheard = |&(source, its_id, at): &(Callsign, FileId, Instant)| {
+            (source, its_id) == (opening.envelope.source, id) && opening.at - at < MEMORY
+        };
+        opening.packet.offer().is_some_and(|offer| offer.features.has(Features::SOLICITED))
+            || self.0.iter().any(overheard)
+    }
+}

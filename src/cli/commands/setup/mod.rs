@@ -1,0 +1,164 @@
+//! `kissferry setup`: asks for the callsign and the TNC, and saves them. It never transmits.
+
+mod choice;
+mod file;
+
+use super::tnc;
+use crate::{
+    Callsign,
+    cli::{
+        args::{config, typed, values},
+        shell::{
+            console::{Console, print},
+            exit::{Unreachable, Usage},
+        },
+    },
+    tnc::Tnc,
+};
+use anyhow::Context;
+use choice::{Choice, USUAL_PORTS};
+use clap::Args;
+use file::SettingsFile;
+use std::{
+    ffi::OsString,
+    io::{self, Write},
+};
+use tracing::warn;
+
+/// The speed of most TNCs on a serial cable. Those on USB or Bluetooth mostly ignore it.
+const USUAL_BAUD: &str = "9600";
+
+/// Save your callsign and TNC, so that no other command needs them as flags
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>)]
+#[command(
+    after_help = "It asks its questions, checks that the TNC connects, and transmits nothing."
+)]
+pub(crate) struct Flags {
+    /// Write this file instead of the one that every subcommand reads
+    #[arg(long = "config", value_name = "FILE")]
+    file: Option<OsString>,
+}
+
+pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+    let named = flags.file.filter(|path| !path.is_empty()).map(|path| values::at_home(path.into()));
+    let path = named.clone().or_else(config::usual_path);
+    let mut file = SettingsFile::open(
+        path.context("this account has no home directory; name a file with --config")?,
+    )?;
+    let mut dialogue = Dialogue { answers: typed::lines(io::stdin()) };
+
+    let callsign = dialogue.ask(
+        "Your callsign, with an SSID if you use one",
+        file.text("my-callsign"),
+        |answer| answer.parse::<Callsign>().map_err(|error| error.to_string()),
+    )?;
+    let choice = choose_tnc(&mut dialogue, &file).await?;
+    file.set_callsign(callsign);
+    choice.write_to(&mut file);
+    file.save()?;
+
+    let flag = named.map(|path| format!(" --config \"{}\"", path.display())).unwrap_or_default();
+    print(format_args!("\nSaved in {}.", file.path().display()))?;
+    print(format_args!("To see what is on the air:  kissferry monitor{flag}"))?;
+    print(format_args!(
+        "To wait for files:          kissferry receive --save-directory inbox{flag}"
+    ))?;
+    Ok(print("To send a file, give `send` its name, and the other station's callsign after --to.")?)
+}
+
+/// Asks until a TNC connects, or the operator keeps one that does not.
+async fn choose_tnc(
+    dialogue: &mut Dialogue<impl Answers>,
+    file: &SettingsFile,
+) -> anyhow::Result<Choice> {
+    let serial =
+        tnc::serial_ports().await.inspect_err(|error| warn!("{error:#}")).unwrap_or_default();
+    let local = USUAL_PORTS.map(|(port, program)| {
+        (Choice::local(port), format!("{program} on this computer, port {port}"))
+    });
+    let serial = serial
+        .iter()
+        .map(|port| (Choice::serial(&port.port_name), tnc::describe(port).replace('\t', ", ")));
+    let offered: Vec<_> = local.into_iter().chain(serial).collect();
+    print("\nWhere is your TNC?")?;
+    for ((_, description), number) in offered.iter().zip(1..) {
+        print(format_args!("{number:3}  {description}"))?;
+    }
+    let choices: Vec<_> = offered.into_iter().map(|(choice, _)| choice).collect();
+    loop {
+        let before = Choice::saved_in(file).map(|choice| choice.to_string());
+        let question = "A number, an address such as 192.168.1.5:8001, or a serial port";
+        let mut choice = dialogue
+            .ask(question, before.or(Some("1".into())), |answer| Choice::parse(answer, &choices))?;
+        if let Choice::Serial { baud, .. } = &mut choice {
+            *baud = dialogue.ask(
+                "The speed of its serial port",
+                file.text("baud").or(Some(USUAL_BAUD.into())),
+                |answer| {
+                    answer
+                        .parse()
+                        .ok()
+                        .filter(|&baud| baud > 0)
+                        .ok_or_else(|| "write a number, such as 9600".to_owned())
+                },
+            )?;
+        }
+        let endpoint = choice.endpoint()?;
+        match Tnc::open(&endpoint).await {
+            Ok(_) => {
+                print(format_args!("Connected to {endpoint}. Nothing was transmitted."))?;
+                return Ok(choice);
+            }
+            Err(error) => print(format_args!("{}", Unreachable::new(&endpoint, error)))?,
+        }
+        if dialogue.ask("Keep it all the same? Answer y or n", Some("n".into()), yes_or_no)? {
+            return Ok(choice);
+        }
+    }
+}
+
+fn yes_or_no(answer: &str) -> Result<bool, String> {
+    match answer.to_lowercase().as_str() {
+        "y" | "yes" => Ok(true),
+        "n" | "no" => Ok(false),
+        _ => Err("answer y or n".to_owned()),
+    }
+}
+
+trait Answers: Iterator<Item = io::Result<String>> {}
+
+impl<T: Iterator<Item = io::Result<String>>> Answers for T {}
+
+/// Questions on standard output, and answers from a keyboard or a pipe. Nothing else runs meanwhile,
+/// so it may block.
+struct Dialogue<A> {
+    answers: A,
+}
+
+impl<A: Answers> Dialogue<A> {
+    /// Asks until `parse` takes the answer. An empty one stands for `default`.
+    fn ask<T>(
+        &mut self,
+        question: &str,
+        default: Option<String>,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> anyhow::Result<T> {
+        let hint = default.as_ref().map(|default| format!(" [{default}]")).unwrap_or_default();
+        loop {
+            write!(io::stdout(), "{question}{hint}: ")?;
+            io::stdout().flush()?;
+            let answer = self
+                .answers
+                .next()
+                .ok_or_else(|| Usage("the answers ended early, so nothing was saved".into()))??;
+            let answer =
+                Some(answer.trim()).filter(|answer| !answer.is_empty()).or(default.as_deref());
+            match answer.map(&parse) {
+                Some(Ok(value)) => return Ok(value),
+                Some(Err(why)) => print(format_args!("That will not do: {why}."))?,
+                None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Listing a directory tree, and saying what could not be listed.
+
+use super::{folder::Folder, path::RemotePath};
+use crate::codec::files::listing::ListEntry;
+use cap_std::fs::{Dir, DirEntry, Metadata};
+use jiff::{Timestamp, tz::TimeZone};
+use std::{
+    io::{self, ErrorKind},
+    path::{Component, Path, PathBuf},
+};
+use tracing::warn;
+
+/// A longer listing would take hours to send.
+const MAX_ENTRIES: usize = 50_000;
+
+/// Whether `path` exists and, with its symbolic links followed, is inside and not hidden.
+pub(super) fn is_public(dir: &Dir, path: &str) -> bool {
+    let hidden = |part: Component| matches!(part, Component::Normal(name) if name.as_encoded_bytes().starts_with(b"."));
+    dir.canonicalize(path).is_ok_and(|real| !real.components().any(hidden))
+}
+
+pub(super) struct Walk {
+    pub root: Dir,
+    /// Where that is, for the log.
+    location: PathBuf,
+    zone: TimeZone,
+    entries: Vec<ListEntry>,
+    /// The places in `entries` of the directories that are still to be read.
+    pending: Vec<usize>,
+    /// The files whose names no command could carry.
+    unnameable: Vec<PathBuf>,
+}
+
+impl Walk {
+    pub fn new(folder: &Folder) -> io::Result<Self> {
+        let (entries, pending, unnameable) = Default::default();
+        Ok(Self {
+            root: folder.dir()?,
+            location: folder.path(),
+            zone: TimeZone::system(),
+            entries,
+            pending,
+            unnameable,
+        })
+    }
+
+    /// Adds the children of the directory at `prefix`, which is empty or ends in `/`.
+    pub fn read(&mut self, prefix: &str) -> io::Result<()> {
+        for child in self.root.read_dir(Path::new(".").join(prefix))? {
+            match self.add_child(prefix, &child?) {
+                // It was removed meanwhile.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                added => added?,
+            }
+        }
+        Ok(())
+    }
+
+    fn add_child(&mut self, prefix: &str, child: &DirEntry) -> io::Result<()> {
+        let name = child.file_name();
+        if name.as_encoded_bytes().starts_with(b".") {
+            return Ok(());
+        }
+        let Some(name) = name.to_str().filter(|name| RemotePath::parse(name).is_ok()) else {
+            self.unnameable.push(self.location.join(prefix).join(name));
+            return Ok(());
+        };
+        let path = format!("{prefix}{name}");
+        let metadata = match child.metadata()? {
+            // Links to directories are left out, since they can form loops.
+            link if link.is_symlink() => self
+                .root
+                .metadata(&path)
+                .ok()
+                .filter(|to| to.is_file() && is_public(&self.root, &path)),
+            metadata => Some(metadata),
+        };
+        metadata.map_or(Ok(()), |metadata| self.add(path, &metadata))
+    }
+
+    /// Adds a file or a directory, and passes over anything else.
+    pub fn add(&mut self, mut path: String, metadata: &Metadata) -> io::Result<()> {
+        if metadata.is_dir() {
+            path.push('/');
+            self.pending.push(self.entries.len());
+        } else if !metadata.is_file() {
+            return Ok(());
+        }
+        let time =
+            metadata.modified().ok().and_then(|time| Timestamp::try_from(time.into_std()).ok());
+        let modified = self
+            .zone
+            .to_datetime(time.unwrap_or_default())
+            .strftime("%Y-%m-%d %H:%M:%S")
+            .to_string();
+        let size = metadata.is_file().then(|| metadata.len());
+        self.entries.push(ListEntry { path, modified, size, unreadable: false });
+        if self.is_too_long() {
+            return Err(io::Error::other(format!("there are more than {MAX_ENTRIES} files")));
+        }
+        Ok(())
+    }
+
+    fn is_too_long(&self) -> bool {
+        self.entries.len() > MAX_ENTRIES
+    }
+
+    /// Reads every directory that has been added, and sorts the entries.
+    pub fn finish(mut self) -> io::Result<Vec<ListEntry>> {
+        while let Some(place) = self.pending.pop() {
+            let prefix = self.entries[place].path.clone();
+            match self.read(&prefix) {
+                Err(error) if self.is_too_long() => return Err(error),
+                Err(error) => {
+                    warn!("cannot read {}: {error}", self.location.join(prefix).display());
+                    self.entries[place].mark_unreadable();
+                }
+                Ok(()) => {}
+            }
+        }
+        if let Some(first) = self.unnameable.first() {
+            warn!(
+                "files whose names cannot go on the air are not listed: {}, such as {first:?}",
+                self.unnameable.len()
+            );
+        }
+        self.entries.sort_by_cached_key(|entry| (entry.path.to_lowercase(), entry.path.clone()));
+        Ok(self.entries)
+    }
+}

@@ -1,0 +1,70 @@
+//! `kissferry setup`, and the file that it writes.
+
+use crate::support::*;
+use std::fs;
+
+/// `program` for a user whose home, on any system but Windows, is `home`.
+#[cfg(unix)]
+fn at_home(mut program: std::process::Command, home: &Directory) -> std::process::Command {
+    program.env("HOME", &**home).env_remove("XDG_CONFIG_HOME").env_remove("KISSFERRY_CONFIG");
+    program.current_dir(&**home);
+    program
+}
+
+fn setup_in(directory: &Directory, answers: String) -> Exit {
+    kissferry("setup --config=k.toml").current_dir(&**directory).input(answers).run()
+}
+
+#[cfg(unix)]
+#[test]
+fn after_it_a_file_needs_only_a_callsign_to_go_to() {
+    let bench = Bench::default();
+    let run = |program| at_home(program, &bench.outbox);
+    bench.outbox.write("photo.jpg", "a photo");
+    run(kissferry(&format!("send photo.jpg --to W1AW --port={}", bench.near.port())))
+        .run()
+        .expect(2)
+        .says("kissferry setup");
+
+    let answers = format!("not a callsign\nn0call\n127.0.0.1:{}\n", bench.near.port());
+    run(kissferry("setup")).input(answers).run().expect(0);
+    bench.near.wait_for_connections(1);
+    assert_eq!(bench.hub.kiss_frames(), []);
+
+    let receiver = bench.listen("");
+    run(kissferry("send photo.jpg --to W1AW")).run().expect(0).says("read the settings in");
+    receiver.wait_for("received photo.jpg from N0CALL");
+    bench.outbox.write("b", "b");
+    run(kissferry("send b --to W1AW")).env("KISSFERRY_MY_CALLSIGN", "K1ABC").run().expect(0);
+    receiver.wait_for("received b from K1ABC");
+
+    let classic =
+        command(env!("CARGO_BIN_EXE_sender"), &format!("b --to W1AW --port={}", bench.near.port()));
+    run(classic).run().expect(2).says("--my-callsign");
+}
+
+#[test]
+fn it_keeps_what_else_the_file_holds() {
+    let (directory, tnc) = (Directory::default(), Hub::default().tnc());
+    directory.write(
+        "k.toml",
+        "# Mine\nmy_callsign = 'K1ABC' # old\nserial-port = 'COM3'\n\n[receive]\nreplace = true\n",
+    );
+    setup_in(&directory, format!("\n127.0.0.1:{}\n", tnc.port())).expect(0);
+    let expected = format!(
+        "# Mine\nmy_callsign = \"K1ABC\" # old\nhost = \"127.0.0.1\"\nport = {}\n\n[receive]\nreplace = true\n",
+        tnc.port()
+    );
+    assert_eq!(fs::read_to_string(directory.join("k.toml")).unwrap(), expected);
+}
+
+#[test]
+fn a_tnc_that_does_not_connect_is_saved_only_if_the_operator_says_so() {
+    let (directory, mut tnc) = (Directory::default(), Hub::default().tnc());
+    tnc.switch_off();
+    let answers = format!("N0CALL\n127.0.0.1:{}\n", tnc.port());
+    setup_in(&directory, format!("{answers}n\n")).expect(2).says("nothing was saved");
+    assert_eq!(directory.names(), [""; 0]);
+    setup_in(&directory, format!("{answers}y\n")).expect(0);
+    assert_eq!(directory.names(), ["k.toml"]);
+}
