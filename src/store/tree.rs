@@ -26,11 +26,13 @@ impl Folder {
     pub fn list(&self, within: Option<&RemotePath>) -> io::Result<Vec<ListEntry>> {
         let mut walk = Walk::new(self)?;
         match within {
-            None => walk.read("")?,
+            None => walk.read_root()?,
             Some(path) if is_public(&walk.root, path.as_str()) => {
                 walk.add(path.as_str().to_owned(), &walk.root.metadata(path.as_str())?)?
             }
-            Some(_) => return Err(ErrorKind::NotFound.into()),
+            Some(_) => {
+                return Err(io::Error::new(ErrorKind::NotFound, "there is no such directory"));
+            }
         }
         walk.finish()
     }

@@ -27,31 +27,48 @@ pub(super) struct Walk {
     entries: Vec<ListEntry>,
     /// The places in `entries` of the directories that are still to be read.
     pending: Vec<usize>,
-    /// The files whose names no command could carry.
-    unnameable: Vec<PathBuf>,
 }
 
 impl Walk {
     pub fn new(folder: &Folder) -> io::Result<Self> {
-        let (entries, pending, unnameable) = Default::default();
+        let (entries, pending) = Default::default();
         Ok(Self {
             root: folder.dir()?,
             location: folder.path(),
             zone: TimeZone::system(),
             entries,
             pending,
-            unnameable,
         })
     }
 
     /// Adds the children of the directory at `prefix`, which is empty or ends in `/`.
-    pub fn read(&mut self, prefix: &str) -> io::Result<()> {
+    /// Returns whether it has all of them.
+    fn read(&mut self, prefix: &str) -> io::Result<bool> {
+        let mut whole = true;
         for child in self.root.read_dir(Path::new(".").join(prefix))? {
-            match self.add_child(prefix, &child?) {
-                // It was removed meanwhile.
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
-                added => added?,
+            match child.and_then(|child| self.add_child(prefix, &child)) {
+                Err(error) if self.is_too_long() => return Err(error),
+                // One that is not found was removed meanwhile.
+                Err(error) if error.kind() != ErrorKind::NotFound && std::mem::take(&mut whole) => {
+                    warn!("cannot list all of {}: {error}", self.location.join(prefix).display());
+                }
+                _ => {}
             }
+        }
+        Ok(whole)
+    }
+
+    /// Adds the children of the root.
+    pub fn read_root(&mut self) -> io::Result<()> {
+        if !self.read("")? {
+            let mut root = ListEntry {
+                path: "./".into(),
+                modified: String::new(),
+                size: None,
+                incomplete: false,
+            };
+            root.mark_incomplete();
+            self.entries.push(root);
         }
         Ok(())
     }
@@ -62,8 +79,7 @@ impl Walk {
             return Ok(());
         }
         let Some(name) = name.to_str().filter(|name| RemotePath::parse(name).is_ok()) else {
-            self.unnameable.push(self.location.join(prefix).join(name));
-            return Ok(());
+            return Err(io::Error::other(format!("the name {name:?} cannot go on the air")));
         };
         let path = format!("{prefix}{name}");
         let metadata = match child.metadata()? {
@@ -94,7 +110,7 @@ impl Walk {
             .strftime("%Y-%m-%d %H:%M:%S")
             .to_string();
         let size = metadata.is_file().then(|| metadata.len());
-        self.entries.push(ListEntry { path, modified, size, unreadable: false });
+        self.entries.push(ListEntry { path, modified, size, incomplete: false });
         if self.is_too_long() {
             return Err(io::Error::other(format!("there are more than {MAX_ENTRIES} files")));
         }
@@ -113,16 +129,11 @@ impl Walk {
                 Err(error) if self.is_too_long() => return Err(error),
                 Err(error) => {
                     warn!("cannot read {}: {error}", self.location.join(prefix).display());
-                    self.entries[place].mark_unreadable();
+                    self.entries[place].mark_incomplete();
                 }
-                Ok(()) => {}
+                Ok(false) => self.entries[place].mark_incomplete(),
+                Ok(true) => {}
             }
-        }
-        if let Some(first) = self.unnameable.first() {
-            warn!(
-                "files whose names cannot go on the air are not listed: {}, such as {first:?}",
-                self.unnameable.len()
-            );
         }
         self.entries.sort_by_cached_key(|entry| (entry.path.to_lowercase(), entry.path.clone()));
         Ok(self.entries)

@@ -68,3 +68,31 @@ fn a_tnc_that_does_not_connect_is_saved_only_if_the_operator_says_so() {
     setup_in(&directory, format!("{answers}y\n")).expect(0);
     assert_eq!(directory.names(), ["k.toml"]);
 }
+
+#[cfg(unix)]
+#[test]
+fn the_terminals_own_file_beats_it_and_keygen_takes_its_callsign() {
+    let bench = Bench::default();
+    let run = |program| at_home(program, &bench.outbox);
+    run(kissferry("setup"))
+        .input(format!("N0CALL\n127.0.0.1:{}\n", bench.near.port()))
+        .run()
+        .expect(0);
+    assert!(run(kissferry("keygen")).run().expect(0).stdout.starts_with(b"N0CALL ed25519:"));
+
+    bench.outbox.write(
+        "kissferry-terminal.conf",
+        format!("MYCALL K5TRM\nKISSDEV hf tcp 127.0.0.1 {}\n", bench.far.port()),
+    );
+    let exit = run(kissferry("terminal")).input("MYCALL\n").run();
+    exit.expect(0).says("read the start-up commands in kissferry-terminal.conf");
+    assert!(String::from_utf8_lossy(&exit.stdout).contains("K5TRM"));
+    assert_eq!(bench.near.connections(), 1, "only the check of setup");
+}
+
+#[test]
+fn it_names_a_mistake_in_the_file_as_any_command_would() {
+    let directory = Directory::default();
+    directory.write("k.toml", "prot = 1");
+    setup_in(&directory, String::new()).expect(2).says("did you mean 'port'?");
+}

@@ -4,8 +4,8 @@ use crate::support::*;
 use nix::sys::signal::{SIGHUP, SIGINT, SIGTERM};
 use std::{io, time::Duration};
 
-/// What every program promises, and a little for a busy machine.
-const STOPS_WITHIN: Duration = Duration::from_secs(12);
+/// What every program promises.
+const STOPS_WITHIN: Duration = Duration::from_secs(10);
 
 /// A receiver and a sender, stuck in the middle of a file.
 fn in_mid_transfer(bench: &Bench, receiver_flags: &str) -> (Program, Program) {
@@ -127,13 +127,11 @@ fn a_serial_port_that_takes_no_byte_does_not_keep_a_program_alive() {
     // A pseudo-terminal has no CTS line, and this stops its output in the same way.
     tcflow(&port.slave, FlowArg::TCOOFF).unwrap();
     let mut server = kissferry(
-        "serve --my-callsign=W1AW --serve-directory=. --passthrough-port=0 --flow-control --tnc=tnc2",
+        "serve --my-callsign=W1AW --serve-directory=. --passthrough-port=0  --flow-control",
     );
     server.arg("--serial-port").arg(nix::unistd::ttyname(&port.slave).unwrap());
     let server = server.current_dir(&*directory).start();
     server.wait_for("serving as");
     server.signal(SIGTERM);
-    // In good order or by force, as the pauses of the TNC's commands allow.
-    let exit = server.wait_within(STOPS_WITHIN);
-    exit.expect(if exit.log.contains("by force") { 130 } else { 0 });
+    server.wait_within(STOPS_WITHIN).expect(0);
 }

@@ -8,7 +8,8 @@ use crate::{
     codec::{
         ax25::callsign::Callsign,
         files::{
-            classic::Body, command::Command, fast::offer::Features, file_id::FileId, packet::Packet,
+            classic::Body, command::Command, fast::offer::Features, file_id::FileId,
+            framing::Framing, packet::Packet,
         },
     },
 };
@@ -17,8 +18,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A transfer follows its command within this time. After it the ID may be in use for another.
-const MEMORY: Duration = Duration::from_secs(600);
+/// A transfer has been opened, or given up, within this time of its command. After it the ID may be
+/// in use for another.
+const MEMORY: Duration = Duration::from_secs(300);
 /// More commands than one channel carries in that time.
 const MAX_COMMANDS: usize = 1024;
 
@@ -48,7 +50,9 @@ impl Solicited {
         let overheard = |&(source, its_id, at): &(Callsign, FileId, Instant)| {
             (source, its_id) == (opening.envelope.source, id) && opening.at - at < MEMORY
         };
-        opening.packet.offer().is_some_and(|offer| offer.features.has(Features::SOLICITED))
-            || self.0.iter().any(overheard)
+        match opening.packet.offer().filter(|_| opening.framing == Framing::Checked) {
+            Some(offer) => offer.features.has(Features::SOLICITED),
+            None => self.0.iter().any(overheard),
+        }
     }
 }

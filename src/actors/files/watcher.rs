@@ -16,7 +16,7 @@ use tracing::{info, warn};
 
 /// How long a file must stay unchanged.
 const SETTLE: Duration = Duration::from_secs(2);
-/// The same for a file that its writer still has open. An empty one waits for the writer however long.
+/// The same for a file that its writer still has open. An empty one waits for content however long.
 const SETTLE_OPEN: Duration = Duration::from_secs(60);
 /// Only Linux reports that a file is opened and closed.
 const SEES_WRITERS: bool = cfg!(target_os = "linux");
@@ -24,8 +24,6 @@ const SEES_WRITERS: bool = cfg!(target_os = "linux");
 /// those on a network share or WSL's view of a Windows drive. A file that is found so must stay
 /// unchanged for as long again, since nothing tells of its writer.
 const RESCAN: Duration = Duration::from_secs(10);
-/// How often the log says that an empty file is still waited for.
-const REMINDER: Duration = Duration::from_secs(3600);
 const EVENT_BACKLOG: usize = 4096;
 
 /// Size and modification time: what tells one version of a file from the next.
@@ -39,7 +37,7 @@ impl Watcher {
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
         let mut actor = Actor {
             directory: std::path::absolute(directory)?,
-            watch: Offloaded::new(notifier(sender)?),
+            watch: Offloaded::new((notifier(sender)?, false)),
             problem: None,
             next_scan: now() + RESCAN,
             changing: HashMap::new(),
@@ -47,7 +45,9 @@ impl Watcher {
         };
         let files = actor.scan().await?;
         if existing {
-            files.into_iter().for_each(|(path, version)| actor.note_found(path, version, SETTLE));
+            files
+                .into_iter()
+                .for_each(|(path, version)| actor.note_found(path, version, Writer::Gone));
         } else {
             actor.handled = files;
         }
@@ -84,6 +84,8 @@ enum Writer {
     /// The file has just been made. If it is opened next, that is its writer. A link is not opened.
     Expected,
     Present,
+    /// The file has raised no event, and may be written by another computer.
+    Unknown,
 }
 
 /// A file that has changed, and may go on changing.
@@ -97,7 +99,8 @@ struct Change {
 
 struct Actor {
     directory: PathBuf,
-    watch: Offloaded<RecommendedWatcher>,
+    /// With whether the operator has been told that it does not work.
+    watch: Offloaded<(RecommendedWatcher, bool)>,
     /// Why the last scan failed, so that each cause is logged once.
     problem: Option<String>,
     next_scan: Instant,
@@ -151,10 +154,17 @@ impl Actor {
     async fn scan(&self) -> io::Result<HashMap<PathBuf, Version>> {
         let directory = self.directory.clone();
         self.watch
-            .with(move |watch| {
+            .with(move |(watch, warned)| {
                 // The plain error names the cause better than the watcher's.
                 fs::read_dir(&directory)?;
-                watch.watch(&directory, RecursiveMode::NonRecursive).map_err(io::Error::other)?;
+                let refusal = watch.watch(&directory, RecursiveMode::NonRecursive).err();
+                if let Some(error) = refusal
+                    && !std::mem::replace(warned, true)
+                {
+                    warn!(
+                        "the system will not report changes ({error}), so new files are seen late"
+                    );
+                }
                 let paths = fs::read_dir(&directory)?
                     .map(|entry| Ok(entry?.path()))
                     .collect::<io::Result<Vec<_>>>()?;
@@ -182,7 +192,7 @@ impl Actor {
         self.problem = problem;
         for (path, version) in scanned.unwrap_or_default() {
             if self.handled.get(&path) != Some(&version) && !self.changing.contains_key(&path) {
-                self.note_found(path, version, RESCAN);
+                self.note_found(path, version, Writer::Unknown);
             }
         }
     }
@@ -214,11 +224,9 @@ impl Actor {
         }
     }
 
-    fn note_found(&mut self, path: PathBuf, version: Version, settle: Duration) {
-        self.note(
-            path,
-            Change { settles_at: now() + settle, writer: Writer::Gone, seen: Some(version) },
-        );
+    fn note_found(&mut self, path: PathBuf, version: Version, writer: Writer) {
+        let settle = if writer == Writer::Unknown { RESCAN } else { SETTLE };
+        self.note(path, Change { settles_at: now() + settle, writer, seen: Some(version) });
     }
 
     fn note(&mut self, path: PathBuf, change: Change) {
@@ -234,16 +242,34 @@ impl Actor {
             return false;
         };
         if change.seen.is_some_and(|seen| seen != found) {
-            self.note_found(path.to_owned(), found, RESCAN);
+            self.note_found(path.to_owned(), found, Writer::Unknown);
             return false;
         }
-        if change.writer == Writer::Present && found.0 == 0 {
-            info!("{} is empty and still open; waiting for its writer", path.display());
-            self.note(path.to_owned(), Change { settles_at: now() + REMINDER, ..change });
+        let is_new = self.handled.insert(path.to_owned(), found) != Some(found);
+        let owned = path.to_owned();
+        let unknown_or_present = matches!(change.writer, Writer::Present | Writer::Unknown);
+        if is_new
+            && found.0 == 0
+            && (unknown_or_present || blocking(move || is_open_anywhere(&owned)).await)
+        {
+            info!(
+                "{} is empty and may still be written; it is sent once it has content",
+                path.display()
+            );
             return false;
         }
-        self.handled.insert(path.to_owned(), found) != Some(found)
+        is_new
     }
+}
+
+/// Whether a process that we may look into has the file open. Only Linux shows that.
+fn is_open_anywhere(path: &Path) -> bool {
+    let children = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten();
+    let Some(path) = path.canonicalize().ok().filter(|_| SEES_WRITERS) else { return false };
+    let mut descriptors =
+        children("/proc".into()).flat_map(|process| children(process.path().join("fd")));
+    descriptors
+        .any(|descriptor| fs::read_link(descriptor.path()).is_ok_and(|target| target == path))
 }
 
 fn version(path: &Path) -> Option<Version> {

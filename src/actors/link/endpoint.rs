@@ -230,20 +230,20 @@ impl Endpoint {
     pub(crate) fn advice(&self, error: &LinkError) -> String {
         let busy = matches!(error, LinkError::Connect { cause, .. } if cause.kind() == io::ErrorKind::ResourceBusy);
         match &self.address {
-            Address::Serial(Serial { path, baud, .. }) if busy => {
-                return format!(
-                    "Another program has it open. To share the TNC, stop that program, run `kissferry \
-                     passthrough --serial-port {path} --baud {baud}`, and connect each program to port 5011."
-                );
-            }
+            Address::Serial(serial) if busy => format!(
+                "Another program has it open. To share the TNC, stop that program, run `kissferry \
+                 passthrough {}`, and connect each program to port 5011.",
+                serial.flags()
+            ),
+            Address::Serial(_) => String::from(
+                "Is it plugged in? Check --serial-port against `kissferry tnc --list-ports`; on \
+                 Linux you need the dialout group.",
+            ),
             Address::Tcp { .. } => {
-                "Is it running? Direwolf listens on port 8001: check --host and --port."
+                "Is it running? Direwolf listens on port 8001: check --host and --port.".into()
             }
-            Address::Serial(_) => {
-                "Is it plugged in? Check --serial-port against \
-                 `kissferry tnc --list-ports`; on Linux you need the dialout group."
-            }
-            Address::Simulated(_) | Address::Relay(_) => "It is switched off.", }.to_owned()
+            Address::Simulated(_) | Address::Relay(_) => "It is switched off.".into(),
+        }
     }
 }
 

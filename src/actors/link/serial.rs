@@ -1,6 +1,7 @@
 //! Opening a serial port, and what each system needs for that.
 
 use super::uart::Uart;
+use crate::codec::text::shell_word;
 use std::{env, fs, io, path::Path};
 use tokio_serial::{FlowControl, SerialPort, SerialPortBuilderExt, SerialStream};
 use tracing::warn;
@@ -39,6 +40,19 @@ impl Serial {
             Line::Rts => port.write_request_to_send(level),
         });
         Ok(Uart::new(port, self.baud))
+    }
+
+    /// The flags that would open the port in the same way.
+    pub fn flags(&self) -> String {
+        let mut flags = format!("--serial-port {} --baud {}", shell_word(&self.path), self.baud);
+        for (flag, given) in [
+            (" --flow-control=hardware", self.flow == FlowControl::Hardware),
+            (" --dtr off", self.dtr == Some(false)),
+            (" --rts off", self.rts == Some(false)),
+        ] {
+            flags.extend(given.then_some(flag));
+        }
+        flags
     }
 
     /// Raises each line unless the operator chose otherwise, as some TNCs are mute without them.

@@ -1,5 +1,6 @@
 //! The stations that lately spoke the fast protocol, and what is known of the way to each.
 
+use crate::codec::files::fast::Version;
 use crate::{
     actors::now,
     codec::ax25::{Envelope, Via, callsign::Callsign},
@@ -28,6 +29,11 @@ impl Paths {
             self.0.clear();
         }
         self.0.insert(way.destination, (way.via.clone(), path.clone(), now()));
+    }
+
+    /// A station that sends a command without a check is now running an older program.
+    pub fn forget_version_2(&self, peer: Callsign) {
+        self.0.remove_if(&peer, |_, (_, path, _)| path.version() == Version::Two);
     }
 
     pub fn forget(&self, way: &Envelope) {

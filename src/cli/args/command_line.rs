@@ -5,7 +5,11 @@ use std::{collections::HashSet, ffi::OsString};
 
 /// The flags on the command line itself. Variables and files serve many commands, so only these
 /// are a mistake where they do not apply.
-pub(crate) struct CommandLine(HashSet<String>);
+pub(crate) struct CommandLine {
+    typed: HashSet<String>,
+    /// The fields that only the file in the usual place has set.
+    pub(super) from_usual_file: HashSet<String>,
+}
 
 impl CommandLine {
     pub(super) fn read(command: &Command, arguments: &[OsString]) -> Self {
@@ -22,12 +26,17 @@ impl CommandLine {
             let ids = command.get_arguments().map(|flag| flag.get_id().to_string());
             ids.filter(|id| given.value_source(id) == Some(ValueSource::CommandLine))
         });
-        Self(typed.collect())
+        Self { typed: typed.collect(), from_usual_file: HashSet::new() }
     }
 
     /// Whether it has the flag of this field.
     pub fn has(&self, field: &str) -> bool {
-        self.0.contains(field)
+        self.typed.contains(field)
+    }
+
+    /// Whether this field was set with no thought of this command, by the file that `setup` writes.
+    pub fn is_usual(&self, field: &str) -> bool {
+        self.from_usual_file.contains(field)
     }
 
     /// The name of a flag of `T` that it has.

@@ -21,12 +21,11 @@ pub(crate) fn parse<T: Parser>(
         arguments.splice(..arguments.len().min(1), [program.into(), subcommand.into()]);
     }
     let mut arguments = repeats::gather(&command, arguments);
-    let typed = CommandLine::read(&command, &arguments);
+    let mut typed = CommandLine::read(&command, &arguments);
     // The four classic programs read only a file that they are given.
     let usual = alias.is_none().then(config::usual_path).flatten();
-    if let Err(mistake) = config::apply(&command, &mut arguments, usual) {
-        clap::Error::raw(ErrorKind::InvalidValue, mistake + "\n").exit();
-    }
+    typed.from_usual_file = config::apply(&command, &mut arguments, usual)
+        .unwrap_or_else(|mistake| clap::Error::raw(ErrorKind::InvalidValue, mistake + "\n").exit());
     if let Some((program, subcommand)) = alias {
         // Help and mistakes are reported under the program's own name, however its file is named.
         // `T` knows only the subcommand's name, so what passes is parsed again under that.

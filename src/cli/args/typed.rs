@@ -9,11 +9,17 @@ pub(crate) fn lines(source: impl Read) -> impl Iterator<Item = io::Result<String
 }
 
 /// As [`lines`], for a file with `#` comments, which may be in any code page since nothing reads them.
+/// They are taken for Latin-1.
 pub(crate) fn commented_lines(source: impl Read) -> impl Iterator<Item = io::Result<String>> {
     read_lines(source, |line| {
         let readable = line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-        (readable.len() == line.len() || has_comment(readable))
-            .then(|| String::from_utf8_lossy(&line).into_owned())
+        (readable.len() == line.len() || has_comment(readable)).then(|| {
+            line.utf8_chunks()
+                .flat_map(|chunk| {
+                    chunk.valid().chars().chain(chunk.invalid().iter().copied().map(char::from))
+                })
+                .collect()
+        })
     })
 }
 
@@ -86,10 +92,7 @@ mod tests {
     #[test]
     fn a_comment_may_be_in_any_code_page() {
         let read = |bytes: &[u8]| commented_lines(bytes).collect::<io::Result<Vec<_>>>();
-        assert_eq!(
-            read(b"# a\xf1o\nport = 1 # caf\xe9").unwrap(),
-            ["# a\u{fffd}o", "port = 1 # caf\u{fffd}"]
-        );
+        assert_eq!(read(b"# a\xf1o\nport = 1 # caf\xe9").unwrap(), ["# año", "port = 1 # café"]);
         assert!(read(b"name = 'a #\xf1o'").is_err());
     }
 }

@@ -16,10 +16,10 @@ use crate::{
             signals::{Life, run_on},
         },
     },
-    codec::text::size,
+    codec::text::{shell_word, size},
 };
 use clap::{Args, value_parser};
-use std::{path::PathBuf, time::Duration};
+use std::{ffi::OsStr, path::PathBuf, time::Duration};
 use tracing::{info, warn};
 
 const EXAMPLES: &str = "\
@@ -194,11 +194,14 @@ fn state_policy(options: &ServeOptions) {
 fn warn_about_uploads(options: &ServeOptions) {
     let [served, uploads] =
         [&options.directory, options.uploads()].map(|path| path.canonicalize().ok());
-    if !uploads.zip(served).is_some_and(|(uploads, served)| uploads.starts_with(served)) {
-        warn!(
-            "LIST and GET will not show uploads; to serve them, give --save-directory {}",
-            options.directory.display()
-        );
+    let is_hidden = |part: &OsStr| part.as_encoded_bytes().starts_with(b".");
+    let within = uploads
+        .as_ref()
+        .zip(served)
+        .and_then(|(uploads, served)| uploads.strip_prefix(served).ok());
+    if within.is_none_or(|within| within.iter().any(is_hidden)) {
+        let served = shell_word(&options.directory.to_string_lossy());
+        warn!("LIST and GET will not show uploads; to serve them, give --save-directory {served}");
     }
     if options.replace {
         notes::warn_if_replaceable(options.uploads(), "--overwrite-existing");

@@ -6,7 +6,7 @@ use crate::{
 };
 
 pub(super) const RESUME: &str =
-    ". What has arrived is kept, so running the transfer again resumes it";
+    ". If the receiver saves to disk, running the transfer again resumes it";
 
 pub(super) fn can_resume(progress: Progress) -> bool {
     progress.resumable && progress.done + progress.in_flight > 0

@@ -2,8 +2,8 @@
 
 const HEADING: &str = "Name,Modified Date,Size\n";
 
-/// Stands in place of the time of a directory that could not be read, where every client shows it.
-const UNREADABLE: &str = "unreadable";
+/// Stands in place of the time of a directory that is not listed whole, where every client shows it.
+const INCOMPLETE: &str = "incomplete";
 
 /// One file or directory on a server. The text comes from the air: escape it before showing it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,13 +15,14 @@ pub struct ListEntry {
     pub modified: String,
     /// The size in bytes; `None` for a directory.
     pub size: Option<u64>,
-    /// The server could not read this directory, so the listing lacks some or all of what is in it.
-    pub unreadable: bool,
+    /// The listing lacks some or all of what is in this directory, which the server could not read
+    /// or name. If that is so of the root, it has an entry, whose path is `./`.
+    pub incomplete: bool,
 }
 
 impl ListEntry {
-    pub(crate) fn mark_unreadable(&mut self) {
-        (self.modified, self.unreadable) = (UNREADABLE.to_owned(), true);
+    pub(crate) fn mark_incomplete(&mut self) {
+        (self.modified, self.incomplete) = (INCOMPLETE.to_owned(), true);
     }
 }
 
@@ -73,7 +74,7 @@ pub(crate) fn parse(listing: &[u8]) -> Option<Listing> {
             path: path.replace("\"\"", "\""),
             modified: modified.to_owned(),
             size,
-            unreadable: modified == UNREADABLE,
+            incomplete: modified == INCOMPLETE,
         };
         (size.is_some() || path.ends_with('/')).then_some(entry)
     };
@@ -121,7 +122,7 @@ mod tests {
         #[test]
         fn quotes_commas_and_accents_survive(path in "[\",é a]{1,12}", size: u64) {
             let modified = "2026-12-21 09:55:25".into();
-            let entries = vec![ListEntry { path, modified, size: Some(size), unreadable: false }];
+            let entries = vec![ListEntry { path, modified, size: Some(size), incomplete: false }];
             prop_assert_eq!(parse(emit(&entries).as_bytes()), Some(Listing { entries, bad_rows: 0 }));
         }
     }

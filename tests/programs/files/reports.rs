@@ -66,9 +66,11 @@ fn a_listing_says_which_directory_could_not_be_read() {
         site.open(&mut unprivileged(&site.server("--serve-directory=files"), &site.remote));
     let exit = site.run("LIST");
     set_mode(&site.remote.join("files/shut"), 0o700);
-    exit.expect(0).says("the listing is incomplete, since shut/ could not be read");
-    assert!(String::from_utf8_lossy(&exit.stdout).contains("unreadable"));
+    exit.expect(1).says("the listing is incomplete, since not all of shut/ could be read");
+    assert!(String::from_utf8_lossy(&exit.stdout).contains("incomplete"));
     server.wait_for("cannot read files/shut/");
+    site.remote.write("files/back\\slash", "");
+    site.run("LIST").expect(1).says("not all of ./");
 }
 
 #[test]

@@ -84,7 +84,9 @@ fn a_file_whose_writer_is_slow_to_start_is_not_sent_empty() {
     let bench = Bench::default();
     let _receiver = bench.listen("");
     let _watcher = watch(&bench, "");
-    let mut report = fs::File::create(bench.outbox.join("report")).unwrap();
+    let mut report = fs::File::create(bench.outbox.join("report.tmp")).unwrap();
+    fs::rename(bench.outbox.join("report.tmp"), bench.outbox.join("report")).unwrap();
+    let _unrenamed = fs::File::create(bench.outbox.join("other")).unwrap();
     report.set_permissions(report.metadata().unwrap().permissions()).unwrap();
     // A link is whole at once, and settles no sooner than the report would have.
     bench.inbox.write("elsewhere", "linked");

@@ -432,3 +432,13 @@ async fn an_older_servers_listing_is_narrowed_here_and_never_passes_for_whole_if
     let damaged = listing_from_an_older_server(&format!("{rows}\"cut"), "").await;
     assert!(matches!(damaged, Err(TransferError::Corrupt(_))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_older_client_under_the_callsign_of_a_newer_one_gets_a_header_at_once() {
+    let site = Site::new(Settings::default(), |_| {}).await;
+    get(&site.client(SENDER, SendOptions::default()).await, "a.txt").await.unwrap();
+    sleep(seconds(30)).await;
+    let mut older = site.puppet(SENDER).await;
+    assert_eq!(older.ask("Zz:CMD:GET a.txt").await, "Zz:RSP:1:GET OK");
+    assert!(older.hear().await.starts_with("Zz:00010001/"));
+}

@@ -30,6 +30,7 @@ use crate::{
             classic::Body,
             command::{Command, Denial},
             file_id::FileId,
+            framing::Framing,
             packet::Packet,
             proof::BAD_SIGNATURE,
         },
@@ -194,6 +195,9 @@ impl Dispatcher {
         let (outlet, peer) = (Outlet::replying(&self.station, &heard), heard.envelope.source);
         match heard.packet {
             Packet::Classic(id, Body::Command(line)) => {
+                if heard.framing == Framing::Plain {
+                    self.station.paths().forget_version_2(peer);
+                }
                 self.handle_command(&outlet, id, line).await
             }
             Packet::Classic(id, Body::Proof(proof)) => {

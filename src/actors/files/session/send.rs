@@ -37,6 +37,7 @@ use crate::{
     },
     telemetry::Direction,
 };
+use futures::FutureExt;
 use std::{io, time::Duration};
 use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -269,22 +270,22 @@ impl SendJob<'_> {
         tries: Tries,
         remembered_path: Option<&Path>,
     ) -> Result<(Reply, RoundTrip), TransferError> {
-        let Session { outlet, reporter, .. } = &mut *self.driver.session;
-        outlet.framing = Framing::Plain;
+        self.driver.session.outlet.framing = Framing::Plain;
+        let link = self.station.link();
         let bytes = tries
             .nth(0)
             .iter()
             .map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing))
             .sum();
         let ready = async {
-            outlet.link.channel().turns.make_room_for(bytes, self.options.max_keyup).await;
-            outlet.link.await_budget(Duration::ZERO).await;
+            link.channel().turns.make_room_for(bytes, self.options.max_keyup).await;
+            link.await_budget(Duration::ZERO).await;
+            Ok(())
         };
-        reporter.cancel.run_until_cancelled(ready).await.ok_or(TransferError::Cancelled)?;
-
+        self.driver.session.unless_ended(ready).await?;
         let wait = remembered_path
             .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
-        let wait = wait + outlet.link.channel().turns.queueing_time();
+        let wait = wait + link.channel().turns.queueing_time();
         match self.driver.drive(&mut Opening::new(self.terms, tries, wait, now())).await {
             Err(TransferError::NoAnswer(_)) if prepared.classic.is_none() => Err(self.unanswered()),
             outcome => outcome,
@@ -374,12 +375,11 @@ impl SendJob<'_> {
     }
 
     /// Files arrive in the order in which they were given.
-    async fn await_predecessor(&self) -> Result<(), TransferError> {
-        let cancel = &self.driver.session.reporter.cancel;
-        cancel
-            .run_until_cancelled(self.predecessor.cancelled())
-            .await
-            .ok_or(TransferError::Cancelled)
+    async fn await_predecessor(&mut self) -> Result<(), TransferError> {
+        if self.predecessor.is_cancelled() {
+            return Ok(());
+        }
+        self.driver.session.unless_ended(self.predecessor.cancelled().map(Ok)).await
     }
 
     /// For an offer that only a kissferry station could have answered.

@@ -6,11 +6,13 @@ mod reader;
 mod value;
 
 pub(crate) use reader::Reader;
+use reader::Settings;
 pub(super) use value::takes_commas;
 
 use super::{notes, typed, values};
 use crate::store::path::CONFIGURATION_NAME;
 use clap::{Arg, ArgMatches, Command, ValueHint, parser::ValueSource, value_parser};
+use std::collections::HashSet;
 use std::{
     env,
     ffi::OsString,
@@ -21,8 +23,8 @@ use std::{
 
 const FLAG: &str = "config";
 /// The settings that say which TNC is meant, for each way of reaching one.
-const TCP: [&str; 2] = ["host", "port"];
-const SERIAL: [&str; 5] = ["serial-port", "baud", "flow-control", "dtr", "rts"];
+pub(crate) const TCP: [&str; 2] = ["host", "port"];
+pub(crate) const SERIAL: [&str; 5] = ["serial-port", "baud", "flow-control", "dtr", "rts"];
 
 /// How a file came to be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,15 +53,15 @@ pub(crate) fn offer(subcommand: Command) -> Command {
 }
 
 /// Adds to `arguments` the settings of the file that they or the environment name, or else of the
-/// `usual` one if it exists. An empty name means no file.
+/// `usual` one if it exists. An empty name means no file. Returns the fields that the usual one has set.
 pub(crate) fn apply(
     root: &Command,
     arguments: &mut Vec<OsString>,
     usual: Option<PathBuf>,
-) -> Result<(), String> {
+) -> Result<HashSet<String>, String> {
     // Required flags may still be missing. Other mistakes are left for the real parse to report.
     let Ok(matches) = root.clone().ignore_errors(true).try_get_matches_from(&*arguments) else {
-        return Ok(());
+        return Ok(HashSet::new());
     };
     let (running, given): (Vec<&Command>, Vec<&ArgMatches>) =
         std::iter::successors(Some((root, &matches)), |(command, matches)| {
@@ -75,15 +77,11 @@ pub(crate) fn apply(
         Some(named) => ((!named.is_empty()).then(|| values::at_home(named.into())), Origin::Named),
         None => (usual.filter(|path| configurable && path.exists()), Origin::UsualPlace),
     };
-    let Some(path) = path else { return Ok(()) };
-    let text = read(&path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    let mut settings =
-        Reader { text: &text, running: &running, origin }.settings().map_err(|mistake| {
-            format!("{}, line {}: {}", path.display(), mistake.line, mistake.message)
-        })?;
+    let Some(path) = path else { return Ok(HashSet::new()) };
+    let mut settings = settings(&path, &running, origin)?;
     notes::loaded("the settings", &path);
 
-    let mut position = 0;
+    let (mut position, mut usual_fields) = (0, HashSet::new());
     for (command, given) in running.into_iter().zip(given).skip(1) {
         position = after_name(command, arguments, position);
         let (set, unset): (Vec<_>, Vec<_>) = flags([command]).partition(|(_, flag)| {
@@ -97,14 +95,31 @@ pub(crate) fn apply(
         } else if is_set("serial-port") {
             settings.remove("connection");
         }
-        for (name, _) in unset {
+        for (name, flag) in unset {
+            if origin == Origin::UsualPlace && settings.contains_key(name) {
+                usual_fields.insert(flag.get_id().to_string());
+            }
             for value in settings.get(name).into_iter().flatten() {
                 arguments.insert(position, format!("--{name}={value}").into());
                 position += 1;
             }
         }
     }
-    Ok(())
+    Ok(usual_fields)
+}
+
+fn settings(path: &Path, running: &[&Command], origin: Origin) -> Result<Settings, String> {
+    let text = read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let settings = Reader { text: &text, running, origin }.settings();
+    settings.map_err(|mistake| {
+        format!("{}, line {}: {}", path.display(), mistake.line, mistake.message)
+    })
+}
+
+/// Names the first mistake that `send` would find in the file.
+pub(crate) fn check(root: &Command, path: &Path) -> Result<(), String> {
+    let running: Vec<_> = [root].into_iter().chain(root.find_subcommand("send")).collect();
+    settings(path, &running, Origin::UsualPlace).map(drop)
 }
 
 pub(crate) fn read(path: &Path) -> io::Result<String> {

@@ -36,7 +36,7 @@ impl Reader<'_> {
             } else if written.contains(['“', '”', '‘', '’']) {
                 "curly quotes do not count as quotes; type straight ones (\")".to_owned()
             } else if let Some(quoted) = in_quotes(written) {
-                format!("text needs quotes; put it in quotes, as in {quoted}")
+                format!("that is no number; if it is text, put it in quotes, as in {quoted}")
             } else {
                 format!("{}: {}", error.message(), written.trim())
             };
@@ -83,7 +83,7 @@ impl Reader<'_> {
                     if acts { self.running } else { path },
                 )));
             };
-            if !acts || (at_top && !self.takes_top_level()) {
+            if !acts || (at_top && name != "my-callsign" && !self.takes_top_level()) {
                 continue;
             }
             let values = match read(flag) {

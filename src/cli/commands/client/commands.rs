@@ -147,8 +147,11 @@ impl Shell {
     /// Adds the listed name that was probably meant, if the server has found no such file.
     fn with_near_name(&self, error: anyhow::Error, command: Command) -> anyhow::Error {
         let not_found = [Denial::CannotRead, Denial::NoFile, Denial::NoOldFile, Denial::CannotList];
-        let missing =
-            not_found.iter().any(|denial| error.to_string().contains(&denial.to_string()));
+        let is_missing = |reason: &str| not_found.iter().any(|denial| reason == denial.to_string());
+        if !matches!(error.downcast_ref(), Some(TransferError::Refused(reason)) if is_missing(reason))
+        {
+            return error;
+        }
         let (Command::List(path)
         | Command::Get(path)
         | Command::Delete(path)
@@ -156,9 +159,11 @@ impl Shell {
         else {
             return error;
         };
-        match names::nearest(path, &lock(&self.listed)).filter(|_| missing) {
+        match names::nearest(path, &lock(&self.listed)) {
             Some(near) => anyhow!("{error}; did you mean {}?", Printable(near)),
-            None => error,
+            None => {
+                anyhow!("{error}; there may be nothing of that name, and LIST shows what there is")
+            }
         }
     }
 
@@ -168,20 +173,20 @@ impl Shell {
         let folder = Folder::new(&self.local);
         let entries =
             blocking(move || folder.list(within.map(|path| folder.resolve(path)).as_ref())).await;
-        Ok(table::show(
+        table::show(
             &entries.with_context(|| format!("cannot list {}", self.local.join(path).display()))?,
-        )?)
+        )
     }
 
     async fn list(&self, path: &str) -> anyhow::Result<()> {
         let (transfer, listing) = self.asking(self.client.start_list(path)).await?;
         self.download(transfer).await?;
         let Listing { entries, bad_rows } = listing()?;
-        table::show(&entries)?;
         let mut listed = lock(&self.listed);
         let top = entries.first().filter(|_| !path.is_empty()).map_or("", |top| &top.path);
         listed.retain(|known| !known.starts_with(top));
         listed.extend(entries.iter().map(|entry| entry.path.clone()));
+        table::show(&entries)?;
         ensure!(
             bad_rows == 0,
             "the listing is incomplete, since {bad_rows} of its rows cannot be read"
@@ -213,7 +218,10 @@ impl Shell {
         spinner.enable_steady_tick(Duration::from_millis(200));
         answer.await.map_err(|error| match error {
             TransferError::NoAnswer(_) => ServerAbsent(error).into(),
-            _ => anyhow!("{error}{}", advice(&error, Progress::default())),
+            _ => match advice(&error, Progress::default()) {
+                "" => error.into(),
+                advice => anyhow!("{error}{advice}"),
+            },
         })
     }
 

@@ -89,8 +89,8 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         via: flags.via.unwrap_or_default(),
         ..flags.sending.options()?
     };
-    let mut signals = Signals::catch()?;
     let link = flags.link.open(Life::OneShot).await?;
+    let mut signals = Signals::catch()?;
 
     // However this ends, the link is closed, which takes the TNC out of KISS mode.
     let session = async {
@@ -124,8 +124,10 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         result
     };
     let result = session.await;
-    link.close().await;
-    result
+    tokio::select! {
+    () = link.close() => result,
+    _ = signals.next() => Err(Interrupted.into()),
+    }
 }
 
 /// Runs every command, and fails if any did. It stops once the server has not answered at all.

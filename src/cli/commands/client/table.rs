@@ -1,8 +1,8 @@
 //! A listing as a table that fits the screen.
 
 use crate::{ListEntry, cli::shell::console::print, codec::text::Printable};
+use anyhow::ensure;
 use std::io;
-use tracing::warn;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 const TIME_WIDTH: usize = 19;
@@ -13,13 +13,21 @@ const LEAST_NAME_WIDTH: usize = 16;
 /// In a pipe every row stays one line, and names are padded no further than this.
 const PIPED_NAME_WIDTH: usize = 80;
 
-pub(super) fn show(entries: &[ListEntry]) -> io::Result<()> {
+/// Fails after the table if the listing is not whole.
+pub(super) fn show(entries: &[ListEntry]) -> anyhow::Result<()> {
     let screen =
         terminal_size::terminal_size_of(io::stdout()).map(|(columns, _)| usize::from(columns.0));
     lines(entries, screen).iter().try_for_each(print)?;
-    for entry in entries.iter().filter(|entry| entry.unreadable) {
-        warn!("the listing is incomplete, since {} could not be read", Printable(&entry.path));
-    }
+    let lacking: Vec<_> = entries
+        .iter()
+        .filter(|entry| entry.incomplete)
+        .map(|entry| Printable(&entry.path).to_string())
+        .collect();
+    ensure!(
+        lacking.is_empty(),
+        "the listing is incomplete, since not all of {} could be read",
+        lacking.join(", ")
+    );
     Ok(())
 }
 
@@ -78,7 +86,7 @@ mod tests {
             path,
             modified: "2026-12-21 09:55:25".into(),
             size: Some(3),
-            unreadable: false,
+            incomplete: false,
         })
     }
 

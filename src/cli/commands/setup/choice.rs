@@ -1,16 +1,16 @@
 //! The TNC that the operator has chosen.
 
 use super::file::SettingsFile;
+use crate::cli::args::config;
+use crate::cli::args::values;
 use crate::{Endpoint, LinkError};
 use std::fmt;
 
+const FORMS: &str = "write a host with its port, such as 192.168.1.5:8001, or a device, such as /dev/ttyUSB0 or COM3";
 const LOCAL_HOST: &str = "127.0.0.1";
 /// The KISS ports that programs listen on unless they are told otherwise.
 pub(super) const USUAL_PORTS: [(u16, &str); 3] =
     [(8001, "Direwolf"), (8100, "UZ7HO SoundModem or VARA"), (9001, "Another KISS program")];
-/// The settings of which only those for the chosen kind of connection may stay.
-const TCP_KEYS: [&str; 3] = ["connection", "host", "port"];
-const SERIAL_KEYS: [&str; 6] = ["connection", "serial-port", "baud", "flow-control", "dtr", "rts"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Choice {
@@ -41,12 +41,19 @@ impl Choice {
         match (answer.parse::<u16>(), answer.rsplit_once(':')) {
             (Ok(port @ LEAST_PORT..), _) => Ok(Self::local(port)),
             (Ok(number), _) => {
-                let listed = usize::from(number).checked_sub(1).and_then(|index| offered.get(index));
-                listed.cloned().ok_or_else(|| format!("the list has the numbers 1 to {}", offered.len()))
+                let listed =
+                    usize::from(number).checked_sub(1).and_then(|index| offered.get(index));
+                listed
+                    .cloned()
+                    .ok_or_else(|| format!("the list has the numbers 1 to {}", offered.len()))
             }
-            _ if !answer.contains("://") && (is_com_port || answer.contains(['/', '\\'])) => Ok(Self::serial(answer)),
-            (_, Some((host, port))) if !host.is_empty() && !host.contains('/') && let Ok(port @ 1..) = port.parse() => Ok(tcp(host, port)),
-            _ => Err("write a host with its port, such as 192.168.1.5:8001, or a device, such as /dev/ttyUSB0 or COM3".to_owned()),
+            _ if !answer.contains("://") && (is_com_port || answer.contains(['/', '\\'])) => {
+                Ok(Self::serial(answer))
+            }
+            (_, Some((host, port))) if !host.is_empty() && !host.contains('/') => {
+                Ok(tcp(host, values::tcp_port(port)?))
+            }
+            _ => Err(FORMS.to_owned()),
         }
     }
 
@@ -69,14 +76,15 @@ impl Choice {
     }
 
     pub fn write_to(&self, file: &mut SettingsFile) {
+        file.remove("connection");
         match self {
             Self::Tcp { host, port } => {
-                SERIAL_KEYS.into_iter().for_each(|key| file.remove(key));
+                config::SERIAL.into_iter().for_each(|key| file.remove(key));
                 file.set("host", host.as_str());
                 file.set("port", i64::from(*port));
             }
             Self::Serial { device, baud } => {
-                TCP_KEYS.into_iter().for_each(|key| file.remove(key));
+                config::TCP.into_iter().for_each(|key| file.remove(key));
                 file.set("serial-port", device.as_str());
                 file.set("baud", i64::from(*baud));
             }

@@ -60,6 +60,18 @@ impl SettingsFile {
         *item = Item::Value(value);
     }
 
+    /// The tables that set a callsign or a TNC of their own, each with such a key.
+    pub fn overrides(&self) -> impl Iterator<Item = (&str, &str)> {
+        let tables =
+            self.document.iter().filter_map(|(name, item)| Some((name, item.as_table_like()?)));
+        let keys = tables
+            .filter(|(name, _)| *name != "sim")
+            .flat_map(|(name, table)| table.iter().map(move |(key, _)| (name, key)));
+        keys.filter(|(_, key)| {
+            ["my-callsign", "host", "port", "serial-port"].contains(&key.replace('_', "-").as_str())
+        })
+    }
+
     pub fn remove(&mut self, key: &str) {
         let key = self.spelling(key);
         self.document.remove(&key);

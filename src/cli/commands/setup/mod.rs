@@ -4,20 +4,22 @@ mod choice;
 mod file;
 
 use super::tnc;
+use crate::codec::text::shell_word;
 use crate::{
     Callsign,
     cli::{
-        args::{config, typed, values},
+        Cli,
+        args::{config, spelling, typed, values},
         shell::{
             console::{Console, print},
-            exit::{Unreachable, Usage},
+            exit::Usage,
         },
     },
     tnc::Tnc,
 };
 use anyhow::Context;
 use choice::{Choice, USUAL_PORTS};
-use clap::Args;
+use clap::{Args, CommandFactory};
 use file::SettingsFile;
 use std::{
     ffi::OsString,
@@ -43,9 +45,11 @@ pub(crate) struct Flags {
 pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     let named = flags.file.filter(|path| !path.is_empty()).map(|path| values::at_home(path.into()));
     let path = named.clone().or_else(config::usual_path);
-    let mut file = SettingsFile::open(
-        path.context("this account has no home directory; name a file with --config")?,
-    )?;
+    let path = path.context("this account has no home directory; name a file with --config")?;
+    if path.exists() {
+        config::check(&spelling::adapt(Cli::command()), &path).map_err(Usage)?;
+    }
+    let mut file = SettingsFile::open(path)?;
     let mut dialogue = Dialogue { answers: typed::lines(io::stdin()) };
 
     let callsign = dialogue.ask(
@@ -57,8 +61,13 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     file.set_callsign(callsign);
     choice.write_to(&mut file);
     file.save()?;
+    for (table, key) in file.overrides() {
+        warn!("[{table}] has a {key} of its own, which that subcommand goes on using");
+    }
 
-    let flag = named.map(|path| format!(" --config \"{}\"", path.display())).unwrap_or_default();
+    let flag = named
+        .map(|path| format!(" --config {}", shell_word(&path.to_string_lossy())))
+        .unwrap_or_default();
     print(format_args!("\nSaved in {}.", file.path().display()))?;
     print(format_args!("To see what is on the air:  kissferry monitor{flag}"))?;
     print(format_args!(
@@ -110,7 +119,7 @@ async fn choose_tnc(
                 print(format_args!("Connected to {endpoint}. Nothing was transmitted."))?;
                 return Ok(choice);
             }
-            Err(error) => print(format_args!("{}", Unreachable::new(&endpoint, error)))?,
+            Err(error) => print(format_args!("{error}. Is it running or plugged in, and free?"))?,
         }
         if dialogue.ask("Keep it all the same? Answer y or n", Some("n".into()), yes_or_no)? {
             return Ok(choice);

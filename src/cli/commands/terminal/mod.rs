@@ -107,7 +107,11 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
     let (typed, mut input) = mpsc::channel(16);
     let (output, shown) = mpsc::channel(64);
     let mut terminal = Terminal::new(interactive, on_screen, endpoint.clone());
-    if !startup.names_a_device() || flags.link.names_a_tnc() {
+    // The start-up file is the terminal's own, so it beats the settings for every subcommand.
+    let usual_tnc = ["port", "serial_port"].into_iter().any(|field| given.is_usual(field));
+    let mycall =
+        flags.my_callsign.filter(|_| !(given.is_usual("my_callsign") && startup.has("MYCALL")));
+    if !startup.has("KISSDEV") || (flags.link.names_a_tnc() && !usual_tnc) {
         let address = endpoint.to_string();
         // At a keyboard, KISSDEV can still put it right.
         let link = if interactive {
@@ -119,7 +123,7 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
         };
         terminal.ports.adopt(link, address, flags.link.kiss_port);
     }
-    startup.apply(&mut terminal, flags.my_callsign);
+    startup.apply(&mut terminal, mycall);
     if let Some(exporter) = exporter {
         exporter.start(terminal.ports.iter().next().map(|port| port.link.clone()));
     }

@@ -33,9 +33,9 @@ impl Startup {
         }
     }
 
-    pub fn names_a_device(&self) -> bool {
+    pub fn has(&self, command: &str) -> bool {
         let commands = self.lines.iter().filter_map(|line| Command::find(split(line).0));
-        commands.map(Command::name).any(|name| name == "KISSDEV")
+        commands.map(Command::name).any(|name| name == command)
     }
 
     /// A line that fails is only warned of, so that another terminal's file loads.
