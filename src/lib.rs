@@ -53,7 +53,7 @@ pub use actors::{
         options::{Broadcast, Protocol, SendOptions},
         outgoing::Outgoing,
         server::ServeOptions,
-        transfer::{Progress, Receipt, Transfer, TransferError},
+        transfer::{FileOutcome, Progress, Receipt, Transfer, TransferError},
     },
     link::{
         Endpoint, Link, LinkError, Subscription,
@@ -76,3 +76,5 @@ pub use codec::{
     },
     kiss::{KissCodec, KissFrame},
 };
+
+pub use store::batch::Batch;

@@ -60,6 +60,12 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// A value that is only ever used through [`blocking`].
 struct Offloaded<T>(Arc<Mutex<T>>);
 
+impl<T> Clone for Offloaded<T> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
 impl<T: Send + 'static> Offloaded<T> {
     fn new(value: T) -> Self {
         Self(Arc::new(Mutex::new(value)))

@@ -1,5 +1,8 @@
 //! The program with every subcommand.
 
+#[global_allocator]
+static HEAP: kissferry::cli::Heap = kissferry::cli::heap();
+
 fn main() -> std::process::ExitCode {
-    kissferry::cli::main(None)
+    kissferry::cli::main(None, &HEAP)
 }

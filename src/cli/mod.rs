@@ -6,6 +6,7 @@ mod commands;
 pub(crate) mod fuzz;
 mod shell;
 
+use crate::store::recompress;
 use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
 use commands::{
@@ -78,8 +79,17 @@ impl<T: Args> Logged<T> {
     }
 }
 
+/// The allocator of each program. It has a limit only in the child that undoes a file's compression.
+pub type Heap = cap::Cap<std::alloc::System>;
+
+/// One with no limit.
+pub const fn heap() -> Heap {
+    Heap::new(std::alloc::System, usize::MAX)
+}
+
 /// Runs `kissferry`, or with `(program, subcommand)` one subcommand under another name.
-pub fn main(alias: Option<(&'static str, &'static str)>) -> ExitCode {
+pub fn main(alias: Option<(&'static str, &'static str)>, heap: &Heap) -> ExitCode {
+    recompress::work_if_asked(|| heap.set_limit(recompress::MEMORY_LIMIT).is_ok());
     let (cli, typed) = spelling::parse::<Cli>(alias, LinkFlags::refuse_two_connections);
     exit::report(match cli.command {
         Command::Setup(command) => command.run(setup::run),

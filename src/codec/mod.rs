@@ -4,7 +4,7 @@ pub(crate) mod aprs;
 pub(crate) mod ax25;
 pub(crate) mod files;
 pub(crate) mod kiss;
-mod reader;
+pub(crate) mod reader;
 pub(crate) mod text;
 
 #[cfg(test)]

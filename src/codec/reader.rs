@@ -3,7 +3,21 @@
 /// Every method gives `None` if the field is cut short.
 pub(crate) struct Reader<'a>(pub &'a [u8]);
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    pub fn take(&mut self, len: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..len)
+    }
+
+    /// A number that [`put_difference`] has written against `base`.
+    pub fn difference(&mut self, base: u64) -> Option<u64> {
+        let zigzag = self.varint()?;
+        if zigzag & 1 == 0 {
+            base.checked_add(zigzag / 2)
+        } else {
+            base.checked_sub(zigzag.div_ceil(2))
+        }
+    }
+
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (field, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
@@ -42,4 +56,9 @@ pub(crate) fn put_varint(wire: &mut Vec<u8>, mut value: u64) {
         value >>= 7;
     }
     wire.push(value as u8);
+}
+
+/// Writes how `value` differs from `base`: 0, -1, 1 and -2 as the varints 0, 1, 2 and 3.
+pub(crate) fn put_difference(wire: &mut Vec<u8>, value: u64, base: u64) {
+    put_varint(wire, value.abs_diff(base) * 2 - u64::from(value < base));
 }

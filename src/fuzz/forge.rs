@@ -81,7 +81,10 @@ pub(super) fn packet(
             )
         }
         5 => Packet::Fast(id, fast::Body::Poll { turn, token: input.number() }),
-        6 => Packet::Fast(id, fast::Body::Done { nonce, held: input.flag(), renamed_to: None }),
+        6 => Packet::Fast(
+            id,
+            fast::Body::Done { nonce, held: input.flag(), note: Default::default() },
+        ),
         7 => {
             let (block, index) = (input.number(), input.number());
             Packet::Fast(id, fast::Body::Broadcast { nonce, block, index, symbols: symbols(input) })
@@ -123,6 +126,7 @@ pub(super) fn packet(
                 damaged: input.byte(),
                 cut: input.number(),
                 features: Features(input.number().into()),
+                old_copy: None,
             }),
         }),
     };

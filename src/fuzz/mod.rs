@@ -7,6 +7,7 @@ mod forge;
 mod frames;
 mod input;
 mod partial;
+mod parts;
 mod server;
 mod text;
 mod transfers;
@@ -14,6 +15,7 @@ mod transfers;
 pub use connected::connected;
 pub use frames::frames;
 pub use partial::partial;
+pub use parts::parts;
 pub use server::server;
 pub use text::text;
 pub use transfers::transfers;
@@ -58,6 +60,11 @@ mod tests {
     #[test]
     fn partial() {
         exercise(super::partial, 20);
+    }
+
+    #[test]
+    fn parts() {
+        exercise(super::parts, 100);
     }
 
     #[test]

@@ -9,8 +9,12 @@ use crate::{
     },
     protocol::fast::Inventory,
     store::{
-        blob::Blob, compression::UnpackError, destination::Destination, folder::Folder,
-        partial::Partial, path::RemotePath,
+        blob::Blob,
+        compression::UnpackError,
+        destination::Destination,
+        folder::{Folder, Origin},
+        partial::Partial,
+        path::RemotePath,
     },
 };
 use std::{fs, io, path::Path};
@@ -37,6 +41,8 @@ fn resume(input: &mut Input) -> io::Result<()> {
         packing,
         nonce: 0,
         features: Features::NONE,
+        modified: None,
+        part: None,
     };
     let layout = Layout::new(identity.size).expect("a small file");
     let mut symbols: Vec<Symbol> = layout::symbols(&content).collect();
@@ -59,7 +65,12 @@ fn resume(input: &mut Input) -> io::Result<()> {
 
     let mut partial = receive(&(0..symbols.len() as u16).rev().collect::<Vec<_>>())?;
     let saved = directory.path().join("file");
-    match destination.deliver(partial.reader()?, Codec::Stored, identity) {
+    match destination.deliver(
+        partial.reader()?,
+        Codec::Stored,
+        identity,
+        Origin { from: callsign("N0CALL"), modified: None },
+    ) {
         Ok(_) => assert_eq!(fs::read(saved)?, content),
         // New bytes can pass a slot's 16-bit check. Then the MD5 catches them.
         Err(UnpackError::Corrupt(flaw)) => assert!(rewritten && !saved.exists(), "{flaw}"),

@@ -138,6 +138,8 @@ async fn start(share: &Path, input: &mut Input<'_>) -> Result<(Link, Air), Box<d
         packing,
         nonce: 1,
         features: Features::NONE,
+        modified: None,
+        part: None,
     };
     let envelope = Envelope::new(callsign("N0CALL"), callsign(SERVER));
     let (tnc, secret) =

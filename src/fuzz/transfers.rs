@@ -123,6 +123,7 @@ fn offered(input: &mut Input) -> OfferedFile {
     let len = (u64::from(input.number()) * input.pick(&[1, 50, 60_000])).min(Layout::MAX_LEN);
     let packing = Packing { codec: Codec::Stored, len, crc: 0 };
     OfferedFile {
+        opening: None,
         terms,
         offer: Offer {
             name: "file".into(),
@@ -131,6 +132,8 @@ fn offered(input: &mut Input) -> OfferedFile {
             packing,
             nonce: terms.nonce(),
             features: Features::NONE,
+            modified: None,
+            part: None,
         },
         layout: Layout::new(len).expect("within the limit"),
         paclen: input.pick(&[256, 128, 1024]),

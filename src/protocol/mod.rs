@@ -5,6 +5,7 @@
 
 pub(crate) mod classic;
 pub(crate) mod connected;
+pub(crate) mod delta;
 mod effort;
 pub(crate) mod fast;
 pub(crate) mod keyup;
@@ -201,6 +202,8 @@ pub(crate) enum Stage {
     Failed(Failure),
     /// The sender has gone on in the classic protocol, by this header.
     Reverted(Box<Header>),
+    /// The sender has offered the next part, by this packet, and room must be made for that.
+    NextPart(Box<Packet>),
 }
 
 /// A state machine that gathers a file.
@@ -212,6 +215,9 @@ pub(crate) trait Receiving {
     fn handle_timeout(&mut self, tick: Tick);
     /// The file is verified and on disk.
     fn handle_saved(&mut self, now: Instant);
+    /// What was gathered has proved wrong, and is asked for again if the protocol can do that.
+    fn restart_after_damage(&mut self, _: Instant) {}
+
     /// Pieces must be stored before the packets of [`Self::poll_transmit`] are sent.
     fn poll_piece(&mut self) -> Option<Self::Piece>;
     fn poll_transmit(&mut self) -> Option<Packet>;

@@ -15,8 +15,8 @@ use tracing::debug;
 /// How often the header may be answered, and then no fast packet, before the path is taken to
 /// carry only classic ones. Once might be a fade.
 const FAST_ATTEMPTS: u32 = 2;
-/// How often the farewell of an earlier transfer is sent, since it may be lost again.
-const MAX_RESTARTS: u32 = 3;
+/// How often a file is announced anew to a receiver that has lost track of it, or mistakes it for another.
+const MAX_RESTARTS: u32 = 8;
 /// How often an offer is tried before a header that has no room for it.
 const OFFERS_BEFORE_HEADER: usize = 3;
 /// Every TNC is expected to pass this much information. A longer header may be cut on the way
@@ -57,6 +57,16 @@ pub(crate) enum Step {
         version: Version,
         held: bool,
     },
+}
+
+impl Step {
+    /// Those that have been agreed on for it.
+    pub fn features(&self) -> Features {
+        match self {
+            Self::SendFast { agreement, .. } => agreement.features,
+            _ => Features::NONE,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -126,6 +136,12 @@ impl Negotiation {
         self.announce()
     }
 
+    /// The receiver has restarted in a transfer of several parts. `None` if it does so again and again.
+    pub fn handle_forgotten(&mut self) -> Option<Step> {
+        self.fast_answers = 0;
+        self.handle_earlier_transfer()
+    }
+
     /// The receiver was still in an earlier transfer with our ID, which has now had its farewell.
     /// `None` if that has happened too often to be the explanation.
     pub fn handle_earlier_transfer(&mut self) -> Option<Step> {
@@ -191,7 +207,7 @@ mod tests {
     fn negotiation(name: &str, with_header: bool, known: Option<Version>) -> Negotiation {
         let mut offered = offered(1000);
         offered.offer.name = name.into();
-        offered.offer.features = Features(0b11);
+        offered.offer.features = Features::BATCH.with(Features::DELTA, true);
         let header = with_header.then(|| header(&offered.offer));
         let offer = Some(offered.offer_packet(TurnNumber::default(), Cue::Answer, 0));
         Negotiation::new(Announcements { header, offer, paclen: 256 }, known)
@@ -246,13 +262,16 @@ mod tests {
 
     #[test]
     fn only_features_that_both_ends_name_are_agreed() {
-        let report = Some(Report { features: Features(0b110), ..Report::default() });
+        let report = Some(Report {
+            features: Features::DELTA.with(Features::LEPTON, true),
+            ..Report::default()
+        });
         let reply = Reply::Fast(Version::Two, Status { report, ..Status::default() });
         let Step::SendFast { agreement, .. } = negotiation("f", true, None).handle_reply(reply)
         else {
             panic!()
         };
-        assert_eq!(agreement, Agreement { version: Version::Two, features: Features(0b10) });
+        assert_eq!(agreement, Agreement { version: Version::Two, features: Features::DELTA });
     }
 
     #[test]

@@ -33,8 +33,18 @@ pub(super) fn terms() -> Terms {
 pub(super) fn offered(len: u64) -> OfferedFile {
     let (terms, packing) = (terms(), Packing { codec: Codec::Stored, len, crc: 0 });
     let (name, nonce, features) = ("file".into(), terms.nonce(), Features::NONE);
-    let offer = Offer { name, size: len, md5: [0; 16], packing, nonce, features };
+    let offer = Offer {
+        name,
+        size: len,
+        md5: [0; 16],
+        packing,
+        nonce,
+        features,
+        modified: None,
+        part: None,
+    };
     OfferedFile {
+        opening: None,
         terms,
         offer,
         layout: Layout::new(len).unwrap(),

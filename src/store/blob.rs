@@ -37,6 +37,11 @@ impl Blob {
         }
     }
 
+    pub fn of(bytes: &[u8]) -> io::Result<Self> {
+        let mut blob = Self::new();
+        blob.write_all(bytes).map(|()| blob)
+    }
+
     /// Copies `source`, so that nothing that happens to it later can affect a transfer.
     pub fn snapshot(source: impl Read) -> io::Result<(Self, Identity)> {
         Self::snapshot_until(source, CancellationToken::new())
@@ -60,11 +65,16 @@ impl Blob {
     }
 
     pub fn reader(&mut self) -> io::Result<impl BufRead + '_> {
-        self.file.rewind()?;
-        Ok(BufReader::with_capacity(
-            BUFFER,
-            Abandonable { source: &mut self.file, abandoned: self.abandoned.clone() },
-        ))
+        self.section(0..self.len)
+    }
+
+    /// Streams as much of `range` as there is.
+    pub fn section(&mut self, range: Range<u64>) -> io::Result<impl BufRead + '_> {
+        self.file.seek(SeekFrom::Start(range.start))?;
+        let len = range.end.saturating_sub(range.start);
+        let source =
+            Abandonable { source: (&mut self.file).take(len), abandoned: self.abandoned.clone() };
+        Ok(BufReader::with_capacity(len.clamp(1, BUFFER as u64) as usize, source))
     }
 
     pub fn crc32(&mut self) -> io::Result<u32> {
@@ -81,6 +91,12 @@ impl Blob {
         self.file.seek(SeekFrom::Start(range.start))?;
         self.file.read_exact(&mut bytes)?;
         Ok(bytes)
+    }
+}
+
+impl AsMut<Self> for Blob {
+    fn as_mut(&mut self) -> &mut Self {
+        self
     }
 }
 

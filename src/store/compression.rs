@@ -51,15 +51,31 @@ pub(crate) fn may_shrink(plain: &mut Blob) -> io::Result<bool> {
     if plain.len() <= ALWAYS_TRY {
         return Ok(plain.len() > 0);
     }
-    let (stride, mut sample) = ((plain.len() / SAMPLES).max(SAMPLE_LEN), Vec::new());
-    for start in (0..SAMPLES).map(|number| number * stride).take_while({
-        let len = plain.len();
-        move |&start| start < len
-    }) {
+    let (len, packed) = sample(plain, 2)?;
+    Ok(packed < len - len / 1024)
+}
+
+/// About what `plain` will take once it is packed, by a quick pass over it or samples of it.
+pub(crate) fn likely_len(plain: &mut Blob) -> io::Result<u64> {
+    let (len, packed) = sample(plain, 5)?;
+    Ok((plain.len() as f64 * (packed as f64 / len.max(1) as f64).min(1.0)) as u64)
+}
+
+/// The length of the samples, as they are and at this quality of Brotli.
+fn sample(plain: &mut Blob, quality: i32) -> io::Result<(u64, u64)> {
+    let (size, mut sample) = (plain.len(), Vec::new());
+    let stride = (size / SAMPLES).max(SAMPLE_LEN);
+    for start in (0..SAMPLES).map(|number| number * stride).take_while(|&start| start < size) {
         sample.extend(plain.read(start..start + SAMPLE_LEN)?);
     }
     let len = sample.len() as u64;
-    Ok(io::copy(&mut brotli_encoder(&sample[..], len, 2), &mut io::sink())? < len - len / 1024)
+    Ok((len, io::copy(&mut brotli_encoder(&sample[..], len, quality), &mut io::sink())?))
+}
+
+/// What Brotli makes of `plain`, if that is shorter.
+pub(crate) fn brotli_if_shorter(plain: &mut Blob) -> io::Result<Option<Blob>> {
+    let packed = may_shrink(plain)?.then(|| brotli(plain)).transpose()?;
+    Ok(packed.filter(|packed| packed.len() < plain.len()))
 }
 
 /// `None` if the result would be longer than `limit`.
@@ -89,13 +105,18 @@ pub(crate) fn brotli(plain: &mut Blob) -> io::Result<Blob> {
     Ok(packed)
 }
 
-fn brotli_encoder(plain: impl BufRead, len: u64, quality: i32) -> impl Read {
+pub(super) fn brotli_encoder(plain: impl BufRead, len: u64, quality: i32) -> impl Read {
     // A window of 16 bits takes the shortest header.
     let window = (len + 16).next_power_of_two().ilog2().clamp(16, 20);
     let params = brotli::EncoderParams::default()
         .quality(Level::Precise(quality))
         .window_size(window as i32);
     Blocking(BrotliEncoder::with_params(AllowStdIo::new(plain), params))
+}
+
+/// It refuses large-window streams, so none can make it allocate more than 16 MiB.
+pub(super) fn brotli_decoder(packed: impl BufRead) -> impl Read {
+    Blocking(BrotliDecoder::new(AllowStdIo::new(packed)))
 }
 
 /// Writes the file that `packed` holds to `out`, and checks that it is the `expected` one.
@@ -110,8 +131,8 @@ pub(crate) fn unpack(
     let mut plain: Box<dyn Read> = match codec {
         Codec::Stored => Box::new(packed),
         Codec::Zlib => Box::new(Blocking(ZlibDecoder::new(AllowStdIo::new(packed)))),
-        // It refuses large-window streams, so none can make it allocate more than 16 MiB.
-        Codec::Brotli => Box::new(Blocking(BrotliDecoder::new(AllowStdIo::new(packed)))),
+
+        Codec::Brotli => Box::new(brotli_decoder(packed)),
     };
     let (mut out, mut room, mut buffer) =
         (Identify::new(out, expected.sha256.is_some()), expected.size, vec![0; BUFFER]);

@@ -3,7 +3,7 @@
 use super::{
     blob::{Blob, Identity},
     compression::{UnpackError, unpack},
-    folder::Folder,
+    folder::{Folder, Origin},
     path::RemotePath,
 };
 use crate::codec::files::fast::offer::Codec;
@@ -38,13 +38,28 @@ impl Destination {
         }
     }
 
+    /// As [`Self::find`], for a file that is known only by its size and a test.
+    pub fn find_such(
+        &self,
+        size: u64,
+        is_it: impl Fn(Identity) -> bool,
+    ) -> Option<(PathBuf, Identity)> {
+        let Self::File { folder, path, replace } = self else { return None };
+        folder.find_such(path, *replace, (size, false), is_it)
+    }
+
     /// Room for what arrives. Fails now if saving is bound to fail later.
     pub fn scratch(&self) -> io::Result<Blob> {
+        if let Self::File { folder, .. } = self {
+            folder.check_writable()?;
+        }
+        Ok(self.scratch_unchecked())
+    }
+
+    pub fn scratch_unchecked(&self) -> Blob {
         match self {
-            Self::File { folder, .. } => {
-                folder.check_writable().map(|()| Blob::new_in(&folder.path()))
-            }
-            Self::Consumer(_) => Ok(Blob::new()),
+            Self::File { folder, .. } => Blob::new_in(&folder.path()),
+            Self::Consumer(_) => Blob::new(),
         }
     }
 
@@ -54,10 +69,14 @@ impl Destination {
         packed: impl BufRead,
         codec: Codec,
         identity: Identity,
+        origin: Origin,
     ) -> Result<Option<PathBuf>, UnpackError> {
         match self {
             Self::File { folder, path, replace } => {
-                folder.save(path, *replace, |file| unpack(packed, codec, identity, file)).map(Some)
+                let saved =
+                    folder.save(path, *replace, |file| unpack(packed, codec, identity, file))?;
+                folder.stamp(&saved, origin, identity.md5);
+                Ok(Some(saved))
             }
             Self::Consumer(consume) => {
                 let mut plain = Blob::new();

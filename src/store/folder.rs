@@ -3,8 +3,10 @@
 use super::{
     blob::Identity,
     path::RemotePath,
+    provenance,
     sweep::{PRIVATE_PREFIX, STAGED_SUFFIX, sweep},
 };
+use crate::codec::ax25::callsign::Callsign;
 use cap_std::{
     ambient_authority,
     fs::{Dir, File, OpenOptions},
@@ -13,7 +15,17 @@ use std::{
     io::{self, ErrorKind},
     path::{Path, PathBuf},
     sync::{Mutex, PoisonError},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
+use tracing::debug;
+
+/// Where a received file comes from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Origin {
+    pub from: Callsign,
+    /// When it last changed there, in seconds since 1970.
+    pub modified: Option<u64>,
+}
 
 /// A directory, opened anew for each use so that it may be replaced or remounted meanwhile.
 #[derive(Clone, Debug)]
@@ -60,25 +72,61 @@ impl Folder {
         }
     }
 
-    /// Where this very file is already: at `path`, or unless that would be replaced, under the
-    /// latest of its numbered names.
-    pub fn find(&self, path: &RemotePath, replace: bool, identity: Identity) -> Option<PathBuf> {
-        let dir = self.dir().ok()?;
+    /// The files that may be earlier copies of one that is to be saved at `path`, with their sizes: that
+    /// at `path`, and unless it would be replaced, the latest of its numbered names.
+    pub(super) fn copies(&self, path: &RemotePath, replace: bool) -> Vec<(RemotePath, u64)> {
+        let Ok(dir) = self.dir() else { return Vec::new() };
         let entry = |path: &RemotePath| dir.symlink_metadata(path.as_str()).ok();
         let numbered = (1..).map(|number| path.numbered(number));
         let latest = numbered.take_while(|path| !replace && entry(path).is_some()).last();
-        let same = |path: &RemotePath| {
-            entry(path).is_some_and(|entry| entry.is_file() && entry.len() == identity.size)
-                && dir
-                    .open(path.as_str())
-                    .and_then(|file| Identity::of(file, identity.sha256.is_some()))
-                    .is_ok_and(|found| found == identity)
+        let sized = |path: RemotePath| {
+            entry(&path).filter(|entry| entry.is_file()).map(|entry| (path, entry.len()))
         };
-        [Some(path.clone()), latest]
-            .into_iter()
-            .flatten()
-            .find(same)
-            .map(|path| self.path().join(path.as_str()))
+        [Some(path.clone()), latest].into_iter().flatten().filter_map(sized).collect()
+    }
+
+    /// The first of those that has this size and `is_it`. Its SHA-256 is worked out if `strong`.
+    pub(super) fn find_such(
+        &self,
+        path: &RemotePath,
+        replace: bool,
+        (size, strong): (u64, bool),
+        is_it: impl Fn(Identity) -> bool,
+    ) -> Option<(PathBuf, Identity)> {
+        self.copies(path, replace).into_iter().filter(|(_, its_size)| *its_size == size).find_map(
+            |(path, _)| {
+                let identity =
+                    Identity::of(self.dir().ok()?.open(path.as_str()).ok()?, strong).ok()?;
+                is_it(identity).then(|| (self.path().join(path.as_str()), identity))
+            },
+        )
+    }
+
+    /// Where this very file is already.
+    pub fn find(&self, path: &RemotePath, replace: bool, identity: Identity) -> Option<PathBuf> {
+        let size = (identity.size, identity.sha256.is_some());
+        Some(self.find_such(path, replace, size, |found| found == identity)?.0)
+    }
+
+    /// Gives the file that was just saved at `saved` its time, and records who has sent it. A file
+    /// system that can hold neither still has the file.
+    pub(super) fn stamp(&self, saved: &Path, origin: Origin, md5: [u8; 16]) {
+        let within = saved.strip_prefix(self.path()).unwrap_or(saved);
+        let Ok(file) =
+            self.dir().and_then(|dir| dir.open_with(within, OpenOptions::new().write(true)))
+        else {
+            return;
+        };
+        let file = file.into_std();
+        // A time to come would make the file look new for ever.
+        let modified = origin
+            .modified
+            .and_then(|seconds| UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
+        let timed =
+            modified.map_or(Ok(()), |modified| file.set_modified(modified.min(SystemTime::now())));
+        if let Err(error) = timed.and(provenance::mark_file(&file, origin.from, md5)) {
+            debug!("cannot record the time or the sender of {}: {error}", saved.display());
+        }
     }
 
     /// Saves what `write` produces, all or nothing, and durably. Returns where.

@@ -1,11 +1,16 @@
 //! The only code that touches users' files. Everything here blocks.
 
+pub(crate) mod batch;
 pub(crate) mod blob;
 pub(crate) mod compression;
+pub(crate) mod delta;
 pub(crate) mod destination;
 pub(crate) mod folder;
 pub(crate) mod partial;
 pub(crate) mod path;
+pub(crate) mod photo;
+mod provenance;
+pub(crate) mod recompress;
 mod sweep;
 mod tree;
 mod walk;

@@ -216,6 +216,8 @@ mod tests {
             packing,
             nonce: 7,
             features: Features::NONE,
+            modified: None,
+            part: None,
         };
         let to = Destination::File {
             folder: Folder::new(root),

@@ -1,6 +1,9 @@
 //! File names that came from the air.
 
-use crate::codec::{files::command::Denial, text::is_visible};
+use crate::codec::{
+    files::command::{Denial, LISTING_NAME},
+    text::is_visible,
+};
 use std::fmt;
 
 /// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.
@@ -58,6 +61,15 @@ impl RemotePath {
             Err(Denial::NameCharacters)
         } else {
             Ok(path)
+        }
+    }
+
+    /// Refuses the name under which a server sends its listing.
+    pub fn unless_listing(self) -> Result<Self, Denial> {
+        if self.0.eq_ignore_ascii_case(LISTING_NAME) {
+            Err(Denial::NameNotAllowed)
+        } else {
+            Ok(self)
         }
     }
 

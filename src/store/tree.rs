@@ -84,6 +84,10 @@ impl Folder {
         }
     }
 
+    pub(super) fn has_directory(&self, path: &RemotePath) -> bool {
+        self.dir().is_ok_and(|dir| is_public(&dir, path.as_str()) && dir.is_dir(path.as_str()))
+    }
+
     /// Refuses now what could not be saved at `path` later.
     pub fn check_upload(&self, path: &RemotePath) -> Result<(), Denial> {
         match self.dir_holding(path).ok_or(Denial::NoDirectory)?.is_dir(path.as_str()) {

@@ -10,4 +10,4 @@ mod links;
 mod simulator;
 mod support;
 
-use support::{air, channels, meddler};
+use support::{air, channels, errands, meddler};

@@ -16,6 +16,7 @@ use crate::{
     store::{
         blob::{Blob, Identity},
         destination::Destination,
+        folder::Origin,
     },
     telemetry::Direction,
 };
@@ -47,6 +48,12 @@ pub(crate) struct ExternalPrograms {
     pub receiver: Option<ExternalProgram>,
 }
 
+impl ExternalPrograms {
+    pub fn is_none(&self) -> bool {
+        self.sender.is_none() && self.receiver.is_none()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct ExternalProgram {
     pub program: PathBuf,
@@ -75,7 +82,7 @@ impl ExternalProgram {
             let (input, mut feed) = io::pipe()?;
             let child = program.spawn(command.stdin(input))?;
             drop(command);
-            let copy = on_own_thread(move || io::copy(&mut file.open()?, &mut feed));
+            let copy = on_own_thread(move || io::copy(&mut file.open()?.0, &mut feed));
             let (size, status) = tokio::join!(copy, program.wait(child));
             status?;
             Ok((size?, None))
@@ -114,9 +121,15 @@ impl ExternalProgram {
         let (program, cancel) = (self.clone(), reporter.cancel.clone());
         supervise(station, reporter, async move {
             let (mut file, identity) = program.collect(child, output, max_size, cancel).await?;
-            let saved_as =
-                blocking(move || destination.deliver(file.reader()?, Codec::Stored, identity))
-                    .await?;
+            let saved_as = blocking(move || {
+                destination.deliver(
+                    file.reader()?,
+                    Codec::Stored,
+                    identity,
+                    Origin { from, modified: None },
+                )
+            })
+            .await?;
             Ok((identity.size, saved_as))
         });
         Ok(transfer)

@@ -8,6 +8,7 @@ use super::{
     stall::StallWatch,
     transfer::Transfer,
 };
+use crate::store::batch::placement::{Directories, Rules, Scope};
 use crate::{
     actors::{
         blocking,
@@ -61,6 +62,13 @@ pub struct ReceiveOptions {
     pub protocol: Protocol,
     /// Also take files that are broadcast, whatever their destination. Off by default.
     pub accept_broadcast: bool,
+    /// Take many files or a folder as one [`Transfer`], whose [`finished_files`](Transfer::finished_files)
+    /// then tells of each. Off by default, so that each file comes as a transfer of its own, without
+    /// its directories.
+    pub accept_batches: bool,
+    /// Let a folder write into any directory of its name. By default it writes only into one that
+    /// was made for the same station, and otherwise takes the next numbered name.
+    pub merge_folders: bool,
     /// Takes every file instead of the directory.
     pub(crate) divert_all: Option<Consumer>,
     /// Takes the file of this name instead of the directory.
@@ -79,6 +87,8 @@ impl ReceiveOptions {
             trusted_keys: TrustedKeys::default(),
             protocol: Protocol::Auto,
             accept_broadcast: false,
+            accept_batches: false,
+            merge_folders: false,
             divert_all: None,
             divert_named: None,
         }
@@ -212,11 +222,10 @@ impl Inbox {
         let destination = self.destination(&incoming.announcement);
         let slot = Arc::new(());
         let place = Arc::downgrade(&slot);
-        let transfer = incoming.trusting(&self.options.trusted_keys).accept(
-            destination,
-            self.options.max_file_size,
-            slot,
-        );
+        let transfer = incoming
+            .trusting(&self.options.trusted_keys)
+            .taking_batch(self.batch_rules())
+            .accept(destination, self.options.max_file_size, slot);
         self.places.push((place, transfer.stall_watch()));
         Some(transfer)
     }
@@ -250,6 +259,27 @@ impl Inbox {
             self.places.swap_remove(index);
         }
         self.places.len() < MAX_TRANSFERS
+    }
+
+    /// A file that is diverted by its name must come by itself.
+    fn batch_rules(&self) -> Option<Rules> {
+        let ReceiveOptions { accept_batches, divert_all: None, divert_named: None, .. } =
+            self.options
+        else {
+            return None;
+        };
+        accept_batches.then(|| Rules {
+            folder: self.folder.clone(),
+            replace: self.options.replace,
+            directories: if self.options.merge_folders {
+                Directories::Any
+            } else {
+                Directories::Own
+            },
+            scope: Scope::Receiver,
+            max_file_size: self.options.max_file_size,
+            quota: None,
+        })
     }
 
     fn destination(&self, file: &Announcement) -> Destination {

@@ -1,5 +1,6 @@
 //! Sending, receiving, serving and fetching files.
 
+mod batch;
 pub(crate) mod client;
 pub(crate) mod external;
 pub(crate) mod inbox;

@@ -73,6 +73,8 @@ pub struct SendOptions {
     pub paclen: u16,
     /// The transfer follows a command, which has named its file.
     pub(crate) solicited: bool,
+    /// The file is the first of a batch, all of which the receiver may take in the same transfer.
+    pub(crate) leads_batch: bool,
 }
 
 impl SendOptions {
@@ -128,6 +130,7 @@ impl Default for SendOptions {
             max_keyup: Duration::from_secs(30),
             paclen: 256,
             solicited: false,
+            leads_batch: false,
         }
     }
 }

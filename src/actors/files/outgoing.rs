@@ -1,6 +1,7 @@
 //! A file to send.
 
 use crate::codec::text::is_visible;
+use crate::store::batch::{self, BatchFile};
 use std::{
     fmt,
     fs::File,
@@ -8,7 +9,9 @@ use std::{
     path::PathBuf,
 };
 
-type Open = Box<dyn FnOnce() -> io::Result<Box<dyn Read>> + Send>;
+/// The bytes, and when they last changed, in seconds since 1970.
+type Opened = (Box<dyn Read>, Option<u64>);
+type Open = Box<dyn FnOnce() -> io::Result<Opened> + Send>;
 
 /// A file to send. It is read once, when its transfer starts.
 ///
@@ -19,11 +22,23 @@ pub struct Outgoing {
 }
 
 impl Outgoing {
-    /// The file at `path`, under its own name.
+    /// The file at `path`, under its own name, and with its modification time.
     pub fn file(path: impl Into<PathBuf>) -> Self {
         let path = path.into();
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        Self::new(&name, Box::new(|| Ok(Box::new(File::open(path)?))))
+        Self::new(&name, Box::new(|| opened(File::open(path)?)))
+    }
+
+    /// A file that is open already.
+    pub(crate) fn open_file(name: &str, file: File) -> Self {
+        Self::new(name, Box::new(|| opened(file)))
+    }
+
+    pub(crate) fn of_batch(name: &str, file: BatchFile) -> Self {
+        Self::new(
+            name,
+            Box::new(move || file.open().map(|(file, modified)| (Box::new(file) as _, modified))),
+        )
     }
 
     /// Bytes in memory.
@@ -33,14 +48,14 @@ impl Outgoing {
 
     /// Whatever `reader` yields until its end. It may block.
     pub fn reader(name: &str, reader: impl Read + Send + 'static) -> Self {
-        Self::new(name, Box::new(|| Ok(Box::new(reader))))
+        Self::new(name, Box::new(|| Ok((Box::new(reader), None))))
     }
 
     fn new(name: &str, open: Open) -> Self {
         Self { name: name.replace(|c| c == '|' || !is_visible(c), "_"), open }
     }
 
-    pub(crate) fn open(self) -> io::Result<Box<dyn Read>> {
+    pub(crate) fn open(self) -> io::Result<Opened> {
         (self.open)()
     }
 
@@ -48,6 +63,11 @@ impl Outgoing {
     pub fn name(&self) -> &str {
         &self.name
     }
+}
+
+fn opened(file: File) -> io::Result<Opened> {
+    let modified = batch::modified(&file.metadata()?);
+    Ok((Box::new(file), modified))
 }
 
 impl fmt::Debug for Outgoing {

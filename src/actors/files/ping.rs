@@ -130,6 +130,8 @@ fn probe_header(terms: &Terms) -> Packet {
         packing,
         nonce: terms.nonce(),
         features: Features::NONE,
+        modified: None,
+        part: None,
     };
     let header = Header {
         timeout_seconds: 1,

@@ -1,6 +1,7 @@
 //! Both sides of a challenge, for sessions, the client and the dispatcher.
 
 use super::transfer::TransferError;
+use crate::codec::ax25::callsign::Callsign;
 use crate::{
     actors::{
         link::Lane,
@@ -26,7 +27,7 @@ pub(crate) const CHALLENGE_LIFE: Duration = Duration::from_secs(600);
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// A challenge to one station, for one command or file.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct PendingChallenge {
     pub id: FileId,
     challenge: Challenge,
@@ -55,14 +56,20 @@ impl PendingChallenge {
         proof: &Proof,
         keys: &[PublicKey],
     ) -> bool {
-        let statement = Statement {
-            from: outlet.peer(),
-            to: outlet.local(),
-            id: self.id,
-            challenge: self.challenge,
-            subject,
-        };
-        now() < self.expires && statement.is_proven_by(proof, keys)
+        now() < self.expires
+            && self.is_signed([outlet.peer(), outlet.local()], subject, proof, keys)
+    }
+
+    /// As [`Self::is_met`], however much later. That is for the parts of a transfer whose opening met it.
+    pub fn is_signed(
+        &self,
+        [from, to]: [Callsign; 2],
+        subject: Subject,
+        proof: &Proof,
+        keys: &[PublicKey],
+    ) -> bool {
+        Statement { from, to, id: self.id, challenge: self.challenge, subject }
+            .is_proven_by(proof, keys)
     }
 }
 
@@ -71,11 +78,25 @@ impl PendingChallenge {
 pub(crate) struct Signer {
     key: Option<SecretKey>,
     sent: Option<Instant>,
+    /// The challenge that it has answered last.
+    challenge: Option<Challenge>,
 }
 
 impl Signer {
     pub fn new(key: Option<SecretKey>) -> Self {
-        Self { key, sent: None }
+        Self { key, sent: None, challenge: None }
+    }
+
+    /// Signs a part of the transfer `id`, if its opening had to be signed.
+    pub fn sign_part(&self, outlet: &Outlet, id: FileId, subject: Subject) -> Option<Proof> {
+        let statement = Statement {
+            from: outlet.local(),
+            to: outlet.peer(),
+            id,
+            challenge: self.challenge?,
+            subject,
+        };
+        Some(statement.sign(self.key.as_ref()?))
     }
 
     /// Signs `subject` if `heard` is a challenge, in the framing that it came in.
@@ -91,6 +112,7 @@ impl Signer {
         };
         let key = self.key.as_ref().ok_or(TransferError::KeyRequired(outlet.peer()))?;
         if is_due(&mut self.sent) {
+            self.challenge = Some(challenge);
             let proof =
                 Statement { from: outlet.local(), to: outlet.peer(), id, challenge, subject }
                     .sign(key);

@@ -70,6 +70,8 @@ struct Route {
     id: FileId,
     side: Side,
     mailbox: mpsc::Sender<Heard>,
+    /// That of the part that a sender is at.
+    part_nonce: Option<u16>,
 }
 
 /// What a listener gets: packets that belong to no session.
@@ -131,7 +133,7 @@ impl Routes {
         let mut routes = self.sessions.entry(pair).or_default();
         routes.retain(|route| !route.yields_to(id, side));
         let serial = self.serials.fetch_add(1, Ordering::Relaxed);
-        routes.push(Route { serial, id, side, mailbox });
+        routes.push(Route { serial, id, side, mailbox, part_nonce: None });
         Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, furthest: 0 }
     }
 
@@ -249,10 +251,14 @@ impl Route {
         let (sending, receiving) =
             (matches!(self.side, Side::Sending { .. } | Side::Parting), !self.side.sends());
         match packet {
-            Packet::Status(status) => self.side == Side::Sending { nonce: status.nonce },
+            Packet::Status(status) => {
+                self.side == Side::Sending { nonce: status.nonce }
+                    || self.part_nonce == Some(status.nonce)
+            }
             Packet::Damaged { .. } => matches!(self.side, Side::Receiving { .. }),
             Packet::Data(data) => receiving && data.tag == self.id.tag(),
             Packet::Classic(id, _) | Packet::Fast(id, _) if *id != self.id => false,
+            _ if packet.part_offer().is_some() => matches!(self.side, Side::Receiving { .. }),
             Packet::Classic(_, Classic::Header(_)) | Packet::Fast(_, Fast::Offer { .. }) => {
                 self.side == Side::Commanding || opening == Some((self.id, self.side))
             }
@@ -327,6 +333,16 @@ impl Mailbox {
                 .iter_mut()
                 .filter(|route| route.serial == self.serial)
                 .for_each(|route| route.side = side);
+        }
+    }
+
+    /// Also takes the statuses that have this nonce.
+    pub fn expect_part(&self, nonce: u16) {
+        if let Some(mut routes) = self.routes.sessions.get_mut(&self.pair) {
+            routes
+                .iter_mut()
+                .filter(|route| route.serial == self.serial)
+                .for_each(|route| route.part_nonce = Some(nonce));
         }
     }
 

@@ -5,7 +5,7 @@ use super::{
     setup::SetupFlags, values,
 };
 use crate::{
-    Endpoint, Link, Protocol, SendOptions,
+    Batch, Endpoint, Link, Protocol, SendOptions,
     cli::shell::{
         exit::{Unreachable, Usage, refuse_if},
         signals::Life,
@@ -162,6 +162,25 @@ impl LinkFlags {
             exporter.start(Some(link.clone()));
         }
         Ok(link)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub(crate) struct ShrinkFlag {
+    /// In place of each larger JPEG or PNG, send the best JPEG of this size, without its metadata
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    shrink: Option<u64>,
+}
+
+impl ShrinkFlag {
+    pub fn is_given(self) -> bool {
+        self.shrink.is_some()
+    }
+
+    /// This blocks.
+    pub fn apply(self, mut batch: Batch) -> Batch {
+        self.shrink.into_iter().for_each(|limit| batch.shrink_photos(limit));
+        batch
     }
 }
 

@@ -3,7 +3,7 @@
 use super::advice::{RESUME, advice, can_resume};
 use super::console::Console;
 use crate::{
-    Progress, Receipt, Transfer, TransferError,
+    FileOutcome, Progress, Receipt, Transfer, TransferError,
     actors::now,
     codec::text::{clock, size},
 };
@@ -58,8 +58,22 @@ pub(crate) async fn follow_noting(
     let (mut updates, began) = (transfer.progress(), now());
     let mut logged = began;
     let mut unfinished = Unfinished(Some((format!("{doing} {what}"), updates.clone())));
+    let peer = format!("{preposition} {}{note}", transfer.peer());
+    let mut is_batch = false;
+    let mut log_files = |transfer: &mut Transfer, progress| {
+        for FileOutcome { name, result } in transfer.finished_files() {
+            is_batch = true;
+            match result {
+                Ok(receipt) => info!("{done} {name} {peer}: {}", receipt.within_batch()),
+                Err(cause) => {
+                    error!("{doing} {name} {peer} failed: {cause}{}", advice(&cause, progress))
+                }
+            }
+        }
+    };
     let result = loop {
         let progress = *updates.borrow_and_update();
+        log_files(transfer, progress);
         if progress.done > progress.reused || progress.in_flight > 0 {
             let status = status(progress, now() - began);
             if bar.is_hidden() && now() - logged >= LOG_INTERVAL {
@@ -77,7 +91,16 @@ pub(crate) async fn follow_noting(
     unfinished.0 = None;
     bar.finish_and_clear();
     console.bars.remove(&bar);
+    log_files(transfer, *updates.borrow());
     match &result {
+        Ok(Receipt { size: all, reused, elapsed, .. }) if is_batch => {
+            info!(
+                "finished {what} in {}: {} of {} was new",
+                clock(*elapsed),
+                size(all.saturating_sub(*reused)),
+                size(*all)
+            )
+        }
         Ok(receipt) => info!("{done} {what}: {receipt}"),
         Err(cause) => error!("{doing} {what} failed: {cause}{}", advice(cause, *updates.borrow())),
     }

@@ -25,6 +25,10 @@ pub(crate) enum Command<'a> {
     Delete(&'a str),
     Rename(&'a str, &'a str),
     MakeDirectory(&'a str),
+    /// A directory, or the files that match a pattern, as one batch. Older servers know neither this nor the next.
+    GetBatch(&'a str),
+    /// A batch, into this directory.
+    PutBatch(&'a str),
 }
 
 impl<'a> Command<'a> {
@@ -35,6 +39,8 @@ impl<'a> Command<'a> {
             (_, "") => return Err(Denial::Unknown),
             ("GET", path) => Self::Get(path),
             ("PUT", path) => Self::Put(path),
+            ("MGT", path) => Self::GetBatch(path),
+            ("MPT", path) => Self::PutBatch(path),
             ("DEL", path) => Self::Delete(path),
             ("MKD", path) => Self::MakeDirectory(path),
             ("REN", paths) => match paths.split_once('|') {
@@ -50,20 +56,11 @@ impl<'a> Command<'a> {
             Self::List(_) => "LIST",
             Self::Get(_) => "GET",
             Self::Put(_) => "PUT",
+            Self::GetBatch(_) => "MGT",
+            Self::PutBatch(_) => "MPT",
             Self::Delete(_) => "DEL",
             Self::Rename(..) => "REN",
             Self::MakeDirectory(_) => "MKD",
-        }
-    }
-
-    pub fn map_paths(self, change: impl Fn(&'a str) -> &'a str) -> Self {
-        match self {
-            Self::List(path) => Self::List(change(path)),
-            Self::Get(path) => Self::Get(change(path)),
-            Self::Put(path) => Self::Put(change(path)),
-            Self::Delete(path) => Self::Delete(change(path)),
-            Self::Rename(old, new) => Self::Rename(change(old), change(new)),
-            Self::MakeDirectory(path) => Self::MakeDirectory(change(path)),
         }
     }
 
@@ -76,7 +73,10 @@ impl<'a> Command<'a> {
     }
 
     pub fn starts_transfer(self) -> bool {
-        matches!(self, Self::List(_) | Self::Get(_) | Self::Put(_))
+        matches!(
+            self,
+            Self::List(_) | Self::Get(_) | Self::Put(_) | Self::GetBatch(_) | Self::PutBatch(_)
+        )
     }
 }
 
@@ -88,6 +88,8 @@ impl fmt::Display for Command<'_> {
             Self::List(path)
             | Self::Get(path)
             | Self::Put(path)
+            | Self::GetBatch(path)
+            | Self::PutBatch(path)
             | Self::Delete(path)
             | Self::MakeDirectory(path) => {
                 write!(f, " {path}")
@@ -142,6 +144,13 @@ pub(crate) enum Denial {
     FileExists,
     #[error("MKD FAILED")]
     MakeDirectoryFailed,
+}
+
+impl Denial {
+    /// Whether `reason` is [`Self::Unknown`], in the words of any server.
+    pub fn is_unknown(reason: &str) -> bool {
+        reason.starts_with("AVAILABLE:")
+    }
 }
 
 #[cfg(test)]

@@ -9,4 +9,5 @@ pub(crate) mod framing;
 pub(crate) mod keys;
 pub(crate) mod listing;
 pub(crate) mod packet;
+pub(crate) mod parts;
 pub(crate) mod proof;

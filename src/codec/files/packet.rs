@@ -44,11 +44,21 @@ impl Packet {
         }
     }
 
-    /// The offer that it makes, in either form.
+    /// The offer of a file that it makes, in either form.
     pub fn offer(&self) -> Option<Offer> {
         match self {
             Self::Classic(_, classic::Body::Header(header)) => Offer::within(header),
-            Self::Fast(_, fast::Body::Offer { offer, .. }) => Some(offer.clone()),
+            Self::Fast(_, fast::Body::Offer { offer, .. }) => {
+                offer.part.is_none().then(|| offer.clone())
+            }
+            _ => None,
+        }
+    }
+
+    /// The offer that it makes of a part, within a transfer that is under way.
+    pub fn part_offer(&self) -> Option<&Offer> {
+        match self {
+            Self::Fast(_, fast::Body::Offer { offer, .. }) if offer.part.is_some() => Some(offer),
             _ => None,
         }
     }
@@ -68,7 +78,11 @@ impl Packet {
         matches!(
             self,
             Self::Classic(_, classic::Body::Header(_) | classic::Body::Command(_))
-                | Self::Fast(_, fast::Body::Offer { .. } | fast::Body::Ping { .. })
+                | Self::Fast(
+                    _,
+                    fast::Body::Offer { offer: Offer { part: None, .. }, .. }
+                        | fast::Body::Ping { .. }
+                )
         )
     }
 

@@ -37,7 +37,17 @@ impl fmt::Display for Challenge {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Subject<'a> {
     Command(&'a str),
-    File { name: &'a str, size: u64, sha256: Sha256 },
+    File {
+        name: &'a str,
+        size: u64,
+        sha256: Sha256,
+    },
+    /// A part of a transfer, under the challenge that opened that.
+    Part {
+        number: u32,
+        kind: u8,
+        sha256: Sha256,
+    },
 }
 
 /// Everything that a signature covers.
@@ -50,7 +60,7 @@ pub(crate) struct Statement<'a> {
     pub subject: Subject<'a>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Proof {
     signature: [u8; 64],
     /// A file's, which no header has room for.
@@ -62,6 +72,9 @@ impl Statement<'_> {
     fn text(&self) -> String {
         let Self { from, to, id, challenge, subject } = self;
         let subject = match subject {
+            Subject::Part { number, kind, sha256 } => {
+                format!("part|{number}|{kind}|{}", hex(sha256))
+            }
             Subject::Command(line) => format!("command|{line}"),
             Subject::File { name, size, sha256 } => format!("file|{size}|{}|{name}", hex(sha256)),
         };

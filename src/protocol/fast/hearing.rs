@@ -283,6 +283,7 @@ impl Hearing {
             damaged,
             cut,
             features,
+            old_copy: None,
         }
     }
 

@@ -7,6 +7,7 @@ mod inventory;
 mod limits;
 mod loss;
 mod pacer;
+mod parts;
 mod path;
 mod plan;
 mod receiver;
@@ -16,6 +17,7 @@ mod tests;
 
 pub(crate) use broadcast::{BroadcastSender, broadcast_runs};
 pub(crate) use inventory::Inventory;
+pub(crate) use parts::PartsReceiver;
 pub(crate) use path::Path;
 pub(crate) use receiver::Receiver;
 pub(crate) use sender::{Ending, Sender};
@@ -43,11 +45,17 @@ pub(crate) struct OfferedFile {
     pub window: Option<usize>,
     /// How many times as long, through bit stuffing, one part of the file can take as another.
     pub stuffing: f64,
+    /// For a part, the offer that opened its transfer. Only that means anything to a receiver that has restarted.
+    pub opening: Option<Offer>,
 }
 
 impl OfferedFile {
     pub fn offer_packet(&self, turn: TurnNumber, cue: Cue, token: u16) -> Packet {
-        let (offer, silence) = (self.offer.clone(), self.terms.patience.silence());
+        self.packet_for(self.offer.clone(), turn, cue, token)
+    }
+
+    fn packet_for(&self, offer: Offer, turn: TurnNumber, cue: Cue, token: u16) -> Packet {
+        let silence = self.terms.patience.silence();
         Packet::Fast(self.terms.id, Body::Offer { offer, turn, cue, silence, token })
     }
 

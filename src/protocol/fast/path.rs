@@ -203,7 +203,7 @@ impl Path {
     }
 
     /// The likeliest air time of `bytes`.
-    pub(super) fn airtime(&self, bytes: usize) -> Duration {
+    pub fn airtime(&self, bytes: usize) -> Duration {
         self.speed.map_or(self.guessed_byte.min(self.bound.byte_time()), |speed| speed.byte)
             * bytes as u32
     }

@@ -7,18 +7,21 @@ use super::{
     Inventory, data_overhead,
     hearing::{Hearing, Silence},
 };
+use crate::codec::files::parts::{MAX_ANSWER_LEN, OldCopy};
 use crate::{
     codec::files::{
         classic::{self, HEADER_SEQ, Header},
         fast::{
             Body, Cue, Data, TurnNumber, Version,
             layout::{self, Placed},
-            status::{Status, WINDOW},
+            offer::Features,
+            status::{Report, Status, WINDOW},
         },
         packet::Packet,
     },
     protocol::{Failure, Receiving, Stage, Tick, negotiation::Agreement, terms::Terms},
 };
+use bytes::Bytes;
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
@@ -37,8 +40,6 @@ const MAX_STRETCH: u32 = 8;
 /// On a slower one that waits until a poll has shown that short frames are lost too.
 const CHEAP_BYTE: Duration = Duration::from_millis(2);
 
-/// A longer name is not told to the sender, so that the last answer passes every TNC.
-const LONGEST_TOLD_NAME: usize = 96;
 /// A data packet carries only the two lowest bits of its block number.
 const BLOCK_MODULUS: u16 = 4;
 
@@ -61,7 +62,9 @@ pub(crate) struct Receiver {
     pieces: VecDeque<Placed>,
     stage: Stage,
     held: bool,
-    renamed_to: Option<String>,
+    /// What the last answer carries.
+    note: Bytes,
+    old_copy: Option<OldCopy>,
     hearing: Hearing,
     /// An answer seems to have been lost.
     polled: bool,
@@ -96,7 +99,8 @@ impl Receiver {
             inventory,
             pieces: VecDeque::new(),
             held: false,
-            renamed_to: None,
+            note: Bytes::new(),
+            old_copy: None,
             hearing: Hearing::new(terms.byte_time()),
             polled: false,
             last_prompt_answered: None,
@@ -109,24 +113,30 @@ impl Receiver {
         }
     }
 
-    /// The file has not got the name that its sender asked for, but this one.
-    pub fn note_renamed(&mut self, name: String) {
-        self.renamed_to = Some(name).filter(|name| name.len() <= LONGEST_TOLD_NAME);
+    /// Gives the last answer something to carry, unless that is too long to pass every TNC.
+    pub fn set_note(&mut self, note: Bytes) {
+        self.note = if note.len() <= MAX_ANSWER_LEN { note } else { Bytes::new() };
+    }
+
+    /// Has each status describe the old copy.
+    pub fn describe(&mut self, old_copy: Option<OldCopy>) {
+        self.old_copy = old_copy;
+    }
+
+    /// Answers as for a saved file from now on, but only when asked.
+    pub(super) fn linger(&mut self) {
+        self.stage = Stage::Lingering;
+    }
+
+    /// Has each status say that a part has been offered.
+    pub(super) fn note_part(&mut self) {
+        self.agreement.features = self.agreement.features.with(Features::PART, true);
     }
 
     /// The file is on disk already, and need not be sent.
     pub fn handle_held(&mut self, now: Instant) {
         self.held = true;
         self.handle_saved(now);
-    }
-
-    /// What was gathered has proved wrong. The sender is asked for all of it again.
-    pub fn restart_after_damage(&mut self, now: Instant) {
-        self.inventory.clear();
-        self.stage = Stage::Gathering;
-        // Whatever the checks let through was damage, so the sender is told to use the long one.
-        self.hearing.note_damaged(0, now);
-        self.answer(Copies::Two, now);
     }
 
     fn answer(&mut self, copies: Copies, now: Instant) {
@@ -238,7 +248,8 @@ impl Receiver {
             heard: self.hearing.heard(),
             gaps: self.hearing.gaps(),
             byte_time: self.hearing.byte_time(),
-            report: (version == Version::Two).then(|| self.hearing.report(features)),
+            report: (version == Version::Two)
+                .then(|| Report { old_copy: self.old_copy, ..self.hearing.report(features) }),
             block,
             stocks: [0, 1].map(|offset| self.inventory.stock(block.saturating_add(offset))),
         }
@@ -308,6 +319,14 @@ impl Receiving for Receiver {
         self.answer(Copies::One, now);
     }
 
+    fn restart_after_damage(&mut self, now: Instant) {
+        self.inventory.clear();
+        self.stage = Stage::Gathering;
+        // Whatever the checks let through was damage, so the sender is told to use the long one.
+        self.hearing.note_damaged(0, now);
+        self.answer(Copies::Two, now);
+    }
+
     fn poll_piece(&mut self) -> Option<Placed> {
         self.pieces.pop_front()
     }
@@ -327,11 +346,7 @@ impl Receiving for Receiver {
             Stage::Gathering => Some(Packet::Status(self.status())),
             Stage::Lingering => Some(Packet::Fast(
                 self.terms.id,
-                Body::Done {
-                    nonce: self.nonce,
-                    held: self.held,
-                    renamed_to: self.renamed_to.clone(),
-                },
+                Body::Done { nonce: self.nonce, held: self.held, note: self.note.clone() },
             )),
             _ => None,
         }

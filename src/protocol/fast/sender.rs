@@ -16,6 +16,7 @@ use crate::{
         fast::{
             Body, Check, Cue, DATA_HEADER_LEN, TurnNumber,
             layout::{Run, SYMBOL_LEN},
+            offer::Features,
             status::{Status, WINDOW},
         },
         framing::Framing,
@@ -54,6 +55,8 @@ pub(crate) enum Ending {
     Delivered { held: bool },
     /// No packet of the fast protocol has been answered.
     Unheard,
+    /// The receiver has restarted, and knows nothing of the parts before this one.
+    Forgotten,
 }
 
 /// A status, with when it came and its bytes on the air.
@@ -92,6 +95,8 @@ pub(crate) struct Sender {
     /// The operator's limit on a transmission.
     max_keyup: Duration,
     tokens: fastrand::Rng,
+    /// That of the latest repeat of the opening offer.
+    reopening_token: Option<u16>,
     retry: Retry,
     effort: Effort,
     transmits: VecDeque<Transmit>,
@@ -111,6 +116,7 @@ impl Sender {
         let mut sender = Self {
             retry: Retry::new(offered.terms.patience, offered.terms.seed, now).eager(),
             tokens: fastrand::Rng::with_seed(!offered.terms.seed),
+            reopening_token: None,
             offered,
             path,
             needs: Default::default(),
@@ -357,6 +363,11 @@ impl Sender {
         let token = self.tokens.u16(..);
         let packet = if self.introduced && polls < PLAIN_POLLS {
             Packet::Fast(self.offered.terms.id, Body::Poll { turn: self.turn, token })
+        } else if let Some(opening) =
+            self.offered.opening.clone().filter(|_| polls > PLAIN_POLLS && polls % 2 == 1)
+        {
+            self.reopening_token = Some(token);
+            self.offered.packet_for(opening, TurnNumber::default(), Cue::Answer, token)
         } else {
             self.offered.offer_packet(self.turn, Cue::Answer, token)
         };
@@ -381,6 +392,21 @@ impl Sender {
         self.retry.repeat(self.path.airtime(bytes), now);
         self.transmits.push_back(Transmit::Packet(packet));
         self.events.push_back(Event::Polled);
+    }
+
+    /// Whether `packet` answers the repeated opening as a receiver does that has had no part.
+    fn shows_restart(&self, packet: &Packet) -> bool {
+        let Some((opening, token)) = self.offered.opening.as_ref().zip(self.reopening_token) else {
+            return false;
+        };
+        match *packet {
+            Packet::Status(Status { nonce, report: Some(report), .. }) => {
+                (nonce, report.echo) == (opening.nonce, token)
+                    && !report.features.has(Features::PART)
+            }
+            Packet::Fast(_, Body::Done { nonce, .. }) => nonce == opening.nonce,
+            _ => false,
+        }
     }
 
     fn bytes_on_air(&self, packet: &Packet) -> usize {
@@ -455,6 +481,7 @@ impl Sending for Sender {
             Packet::Fast(_, Body::Done { nonce, held, .. }) if nonce == ours => {
                 self.handle_done(held, now)
             }
+            _ if self.shows_restart(packet) => self.finish(Ok(Ending::Forgotten)),
             _ => {}
         }
     }

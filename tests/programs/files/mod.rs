@@ -1,5 +1,6 @@
 //! The programs that send, receive, serve and fetch files.
 
+mod batches;
 mod client;
 #[cfg(unix)]
 mod external;
@@ -8,6 +9,7 @@ mod fast;
 mod faults;
 mod keys;
 mod names;
+mod packing;
 mod receiver;
 mod reports;
 mod sender;

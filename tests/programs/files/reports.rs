@@ -91,7 +91,9 @@ fn files_for_an_absent_station_stop_after_the_first() {
     let bench = Bench::default();
     ["a", "b", "c"].into_iter().for_each(|name| bench.outbox.write(name, name));
     let exit = bench.sender("--timeout-seconds=1 --timeout-retries=0 a b c").run();
-    exit.expect(1).says("b was not sent").says("c was not sent").says("3 of 3 files");
+    exit.expect(1)
+        .says("b to W1AW failed: it was not sent")
+        .says("c to W1AW failed: it was not sent");
     assert_eq!(exit.log.matches("no answer from W1AW;").count(), 1, "{}", exit.log);
 }
 

@@ -162,11 +162,10 @@ fn a_failed_file_does_not_stop_the_list() {
     bench.outbox.write("first", "one");
     bench.outbox.write("large", [0; 1025]);
     bench.outbox.write("last", "");
-    (bench.sender("--file=first,missing,.,large,last").run().expect(1))
+    (bench.sender("--file=first,missing,large,last").run().expect(1))
         .says("cannot read \"missing\"")
-        .says("is a directory")
         .says("over the limit of 1024 bytes")
-        .says("3 of 5 files were not delivered");
+        .says("2 of 4 files were not delivered");
     assert_eq!(bench.inbox.names(), ["first", "last"]);
 }
 

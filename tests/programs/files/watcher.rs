@@ -31,7 +31,8 @@ fn new_changed_and_renamed_files_are_sent_and_no_others() {
     let expected = ["changed", "moved", "new", "renamed"];
     expected.iter().for_each(|name| bench.inbox.wait_for(name, name));
     assert_eq!(bench.inbox.names(), expected);
-    assert_eq!(watcher.log().matches(" sending ").count(), expected.len(), "{}", watcher.log());
+    watcher.wait_for("sent renamed");
+    assert_eq!(watcher.log().matches(" sent ").count(), expected.len(), "{}", watcher.log());
 }
 
 /// Only Linux tells whether a writer that pauses still has its file open.
@@ -57,7 +58,8 @@ fn a_file_that_is_written_slowly_is_sent_once_and_whole() {
     bench.inbox.wait_for("marker", "last");
     bench.inbox.expect("log", "01234");
     bench.inbox.expect("held open", "start, end");
-    assert_eq!(watcher.log().matches(" sending ").count(), 3, "{}", watcher.log());
+    watcher.wait_for("sent marker");
+    assert_eq!(watcher.log().matches(" sent ").count(), 3, "{}", watcher.log());
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! File transfers, and the file server.
 
+mod batches;
 mod broadcast;
 mod classic_peer;
 mod damage;
+mod deltas;
 mod equipment;
 mod goodput;
 mod keyup;

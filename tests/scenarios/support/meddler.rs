@@ -1,6 +1,7 @@
 //! Changing frames on their way, as a bad cable, an older station or a forger would.
 
 use crate::air::*;
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use kissferry::{
     Frame,
     sim::{Channel, Tnc},
@@ -37,10 +38,20 @@ pub fn with_info(frame: &Frame, info: Vec<u8>) -> Frame {
     Frame::new(frame.envelope.clone(), info)
 }
 
-/// A header without its check, as a station of version 1 sends it. The answer is then in version 1.
+/// A header without its check and its features, as a station of version 1 sends it. The answer is
+/// then in version 1.
 pub fn as_version_1(frame: &Frame) -> Option<Frame> {
-    let (text, check) = frame.info.split_last_chunk::<HEADER_CHECK_LEN>()?;
-    check.starts_with(b"|K2").then(|| with_info(frame, text.to_vec()))
+    let (text, _) = frame
+        .info
+        .split_last_chunk::<HEADER_CHECK_LEN>()
+        .filter(|(_, check)| check.starts_with(b"|K2"))?;
+    let (fields, offer) = str::from_utf8(text).ok()?.rsplit_once("|K1")?;
+    let offer = BASE64_STANDARD_NO_PAD.decode(offer).ok()?;
+    // A nonce and a codec, and unless that is 0, a varint and a CRC.
+    let packed = offer[3..].iter().position(|digit| *digit < 0x80).filter(|_| offer[2] != 0);
+    let packing =
+        BASE64_STANDARD_NO_PAD.encode(&offer[..3 + packed.map_or(0, |last| last + 1 + CRC_LEN)]);
+    Some(with_info(frame, format!("{fields}|K1{packing}").into()))
 }
 
 pub fn is_status(frame: &Frame) -> bool {

@@ -2,4 +2,5 @@
 
 pub mod air;
 pub mod channels;
+pub mod errands;
 pub mod meddler;

@@ -1,5 +1,6 @@
 //! The file server's client.
 
+mod batch;
 mod request;
 mod waiting;
 
@@ -11,6 +12,7 @@ use super::{
     session::{Announcement, Incoming},
     transfer::{Transfer, TransferError},
 };
+use crate::store::batch::placement::Rules;
 use crate::{
     actors::blocking,
     actors::{
@@ -121,7 +123,7 @@ impl Client {
         let destination = Destination::Consumer(Arc::new(move |file| {
             file.read_to_end(&mut lock(&sink)).map(drop)
         }));
-        let transfer = self.download(command, destination, max_size).await?;
+        let transfer = self.download(command, destination, max_size, None).await?;
         Ok((transfer, move || std::mem::take(&mut *lock(&bytes))))
     }
 
@@ -140,7 +142,7 @@ impl Client {
             path: RemotePath::file_name(path),
             replace: options.replace,
         };
-        self.download(Command::Get(path), destination, options.max_file_size).await
+        self.download(Command::Get(path), destination, options.max_file_size, None).await
     }
 
     /// Starts uploading `file`, whose name is its path on the server.
@@ -204,6 +206,7 @@ impl Client {
         command: Command<'_>,
         to: Destination,
         max_size: u64,
+        batch: Option<Rules>,
     ) -> Result<Transfer, TransferError> {
         let mut wait = BusyWait::default();
         loop {
@@ -235,6 +238,7 @@ impl Client {
                         Some(
                             Incoming::new(&self.station, &heard, mailbox, self.options.protocol)?
                                 .solicited_as(command.path())
+                                .taking_batch(batch)
                                 .accept(to, max_size, ()),
                         )
                     };

@@ -1,6 +1,10 @@
 //! Checking a command against the rules, and doing its disk work.
 
 use super::ServeOptions;
+use crate::store::batch::{
+    Batch,
+    placement::{self, Directories, Rules, Scope},
+};
 use crate::{
     actors::files::outgoing::Outgoing,
     codec::{
@@ -19,6 +23,7 @@ use tracing::warn;
 pub(super) enum FollowUp {
     Nothing,
     Send(Outgoing),
+    SendBatch(Batch),
     Receive(Upload),
 }
 
@@ -26,6 +31,8 @@ pub(super) enum FollowUp {
 pub(super) struct Upload {
     pub destination: Destination,
     pub max_size: u64,
+    /// If it is a batch.
+    pub batch: Option<Rules>,
 }
 
 pub(super) fn authorise(
@@ -34,8 +41,12 @@ pub(super) fn authorise(
     command: Command,
 ) -> Result<(), Denial> {
     let allowed = match command {
-        Command::List(_) | Command::Get(_) => &options.readers,
-        Command::Put(_) => &options.writers,
+        // Such a server says what an older one would, and the client goes on file by file.
+        Command::GetBatch(_) | Command::PutBatch(_) if !options.takes_batches() => {
+            return Err(Denial::Unknown);
+        }
+        Command::List(_) | Command::Get(_) | Command::GetBatch(_) => &options.readers,
+        Command::Put(_) | Command::PutBatch(_) => &options.writers,
         Command::Delete(_) | Command::Rename(..) | Command::MakeDirectory(_) => &options.admins,
     };
     allowed.contains(peer).then_some(()).ok_or(Denial::Callsign)
@@ -68,11 +79,19 @@ pub(super) fn carry_out(
             let hidden = RemotePath::parse(text) == Err(Denial::NameNotAllowed);
             let path =
                 served.resolve(if hidden { Err(Denial::CannotRead) } else { existing(text) }?);
-            ("GET OK", FollowUp::Send(Outgoing::reader(path.as_str(), served.open(&path)?)))
+            (
+                "GET OK",
+                FollowUp::Send(Outgoing::open_file(path.as_str(), served.open(&path)?.into_std())),
+            )
         }
         Command::Put(path) => {
             ("PUT OK - WAITING FOR FILE", FollowUp::Receive(upload(options, uploads, new(path)?)?))
         }
+        Command::GetBatch(text) => ("GET OK", FollowUp::SendBatch(batch(served, text)?)),
+        Command::PutBatch(text) => (
+            "PUT OK - WAITING FOR FILE",
+            FollowUp::Receive(batch_upload(options, uploads, peer, text)?),
+        ),
         Command::Delete(path) => served.delete(&existing(path)?).map(|()| done("DEL OK"))?,
         Command::Rename(from, to) => {
             served.rename(&existing(from)?, &new(to)?).map(|()| done("REN OK"))?
@@ -85,19 +104,11 @@ pub(super) fn carry_out(
 }
 
 fn existing(text: &str) -> Result<RemotePath, Denial> {
-    RemotePath::parse(text).and_then(unless_listing)
+    RemotePath::parse(text).and_then(RemotePath::unless_listing)
 }
 
 fn new(text: &str) -> Result<RemotePath, Denial> {
-    RemotePath::parse_new(text).and_then(unless_listing)
-}
-
-fn unless_listing(path: RemotePath) -> Result<RemotePath, Denial> {
-    if path.as_str().eq_ignore_ascii_case(LISTING_NAME) {
-        Err(Denial::NameNotAllowed)
-    } else {
-        Ok(path)
-    }
+    RemotePath::parse_new(text).and_then(RemotePath::unless_listing)
 }
 
 fn upload(options: &ServeOptions, folder: Folder, path: RemotePath) -> Result<Upload, Denial> {
@@ -111,7 +122,63 @@ fn upload(options: &ServeOptions, folder: Folder, path: RemotePath) -> Result<Up
     Ok(Upload {
         destination: Destination::File { folder, path, replace: options.replace },
         max_size,
+        batch: None,
     })
+}
+
+/// Directories are made only for a station that could make them with MKD.
+fn batch_upload(
+    options: &ServeOptions,
+    folder: Folder,
+    peer: Callsign,
+    base: &str,
+) -> Result<Upload, Denial> {
+    let rules = Rules {
+        quota: options
+            .quota
+            .map(|quota| quota.saturating_sub(folder.usage(None).unwrap_or(u64::MAX))),
+        folder,
+        replace: options.replace,
+        directories: if options.admins.contains(peer) {
+            Directories::Any
+        } else {
+            Directories::Existing
+        },
+        scope: Scope::Upload(RemotePath::parse_directory(base)?),
+        max_file_size: options.max_file_size,
+    };
+    Ok(Upload {
+        destination: rules.destination(),
+        max_size: options.max_file_size,
+        batch: Some(rules),
+    })
+}
+
+/// The directory that `text` names, under the name that the client has typed. Or, if its last part
+/// has wildcards, the files that match that.
+fn batch(served: Folder, text: &str) -> Result<Batch, Denial> {
+    let (directory, last) = text.rsplit_once('/').unwrap_or(("", text));
+    let is_pattern = last.contains(['*', '?']);
+    let within = RemotePath::parse_directory(if is_pattern { directory } else { text })
+        .map_err(|_| Denial::CannotRead)?;
+    let within = within.map(|path| served.resolve(path));
+    let mut entries = served.list(within.as_ref()).map_err(|_| Denial::CannotRead)?;
+    let prefix = within.map(|path| format!("{path}/")).unwrap_or_default();
+    let relative = |path: &str| path.strip_prefix(&prefix).map(str::to_owned);
+    entries.retain(|entry| match relative(&entry.path) {
+        Some(name) if is_pattern => {
+            entry.size.is_some() && !name.contains('/') && placement::matches(last, &name)
+        }
+        name => name.is_some() && !prefix.is_empty(),
+    });
+    // The client would take what it gets for all that there is.
+    if entries.is_empty() || entries.iter().any(|entry| entry.incomplete) {
+        return Err(Denial::CannotRead);
+    }
+    let top = if is_pattern { String::new() } else { format!("{last}/") };
+    Ok(Batch::served(served, &entries, |path| {
+        format!("{top}{}", relative(path).unwrap_or_default())
+    }))
 }
 
 /// A station's own directory, made on its first visit. If that fails, so does its command.

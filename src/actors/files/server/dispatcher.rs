@@ -14,7 +14,7 @@ use crate::{
             ping,
             session::Incoming,
             stall::StallWatch,
-            transfer::{Transfer, TransferError},
+            transfer::{FileOutcome, Transfer, TransferError},
         },
         link::Lane,
         now, sleep_until,
@@ -259,23 +259,25 @@ impl Dispatcher {
         if !success {
             self.responses.settle(peer);
         }
-        if let FollowUp::Send(file) = follow_up {
-            let options = SendOptions {
-                via: outlet.via().clone(),
-                file_id: Some(id),
-                broadcast: None,
-                solicited: true,
-                ..self.options.send.clone()
-            };
-            let (transfer, run_by) = match &self.options.external.sender {
-                Some(program) => {
-                    (program.send(&self.station, peer, id, file), RunBy::ExternalProgram)
-                }
-                None => (self.station.send(peer, file, &options), RunBy::Us),
-            };
-            self.occupy(peer, id, None);
-            self.follow(transfer, Direction::Sent, run_by);
-        }
+        let options = || SendOptions {
+            via: outlet.via().clone(),
+            file_id: Some(id),
+            broadcast: None,
+            solicited: true,
+            ..self.options.send.clone()
+        };
+        let (transfer, run_by) = match (follow_up, &self.options.external.sender) {
+            (FollowUp::Send(file), Some(program)) => {
+                (program.send(&self.station, peer, id, file), RunBy::ExternalProgram)
+            }
+            (FollowUp::Send(file), None) => (self.station.send(peer, file, &options()), RunBy::Us),
+            (FollowUp::SendBatch(batch), _) => {
+                (self.station.send_batch(peer, batch, &options()), RunBy::Us)
+            }
+            (FollowUp::Nothing | FollowUp::Receive(_), _) => return,
+        };
+        self.occupy(peer, id, None);
+        self.follow(transfer, Direction::Sent, run_by);
     }
 
     /// Does everything that must precede the response.
@@ -343,11 +345,12 @@ impl Dispatcher {
             .filter(|permit| room && permit.id == id && now() < permit.expires)
             .cloned()
         {
-            Some(Permit { upload: Upload { destination, max_size }, .. }) => {
+            Some(Permit { upload: Upload { destination, max_size, batch }, .. }) => {
                 self.occupy(peer, id, None);
                 let incoming = incoming
                     .trusting(&self.options.trusted_keys)
-                    .solicited_as(Some(destination.name()));
+                    .solicited_as(Some(destination.name()))
+                    .taking_batch(batch);
                 let transfer = incoming.accept(destination, max_size, ());
                 self.slots
                     .entry(peer)
@@ -388,6 +391,12 @@ async fn await_end(mut transfer: Transfer, direction: Direction, serial: u64) ->
         Direction::Sent => ("sent", format!("{} to {peer}", transfer.name())),
         Direction::Received => ("received", format!("{} from {peer}", transfer.name())),
     };
+    for FileOutcome { name, result } in transfer.finished_files() {
+        match result {
+            Ok(receipt) => info!("{done} {name} of {what}: {}", receipt.within_batch()),
+            Err(error) => warn!("{name} of {what} failed: {error}"),
+        }
+    }
     match &outcome {
         Ok(receipt) => info!("{done} {what}: {receipt}"),
         Err(TransferError::Replaced) => info!("{what}: the station started over"),
@@ -403,8 +412,8 @@ async fn await_end(mut transfer: Transfer, direction: Direction, serial: u64) ->
 fn verb(line: &str) -> Verb {
     match Command::parse(line) {
         Ok(Command::List(_)) => Verb::List,
-        Ok(Command::Get(_)) => Verb::Get,
-        Ok(Command::Put(_)) => Verb::Put,
+        Ok(Command::Get(_) | Command::GetBatch(_)) => Verb::Get,
+        Ok(Command::Put(_) | Command::PutBatch(_)) => Verb::Put,
         Ok(Command::Delete(_)) => Verb::Delete,
         Ok(Command::Rename(..)) | Err(Denial::NoNewName) => Verb::Rename,
         Ok(Command::MakeDirectory(_)) => Verb::MakeDirectory,

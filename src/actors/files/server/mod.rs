@@ -5,7 +5,11 @@ mod dispatcher;
 mod responses;
 mod unsigned;
 
-use super::{external::ExternalPrograms, inbox::DEFAULT_MAX_FILE_SIZE, options::SendOptions};
+use super::{
+    external::ExternalPrograms,
+    inbox::DEFAULT_MAX_FILE_SIZE,
+    options::{Protocol, SendOptions},
+};
 use crate::{
     actors::{blocking, station::Station},
     codec::{ax25::pattern::CallsignSet, files::keys::TrustedKeys},
@@ -72,6 +76,11 @@ impl ServeOptions {
 
     pub(crate) fn uploads(&self) -> &PathBuf {
         self.save_directory.as_ref().filter(|_| !self.per_callsign).unwrap_or(&self.directory)
+    }
+
+    /// An outside program knows no batch, and nor does the classic protocol.
+    fn takes_batches(&self) -> bool {
+        self.external.is_none() && self.send.usable_protocol() != Ok(Protocol::Classic)
     }
 
     fn check_directories(&self) -> io::Result<()> {

@@ -4,7 +4,10 @@ use crate::{
     actors::files::options::Protocol,
     codec::files::{
         classic::{Body, Header},
-        fast::{self, offer::Offer},
+        fast::{
+            self,
+            offer::{Features, Offer},
+        },
         keys::PublicKey,
         packet::Packet,
     },
@@ -37,6 +40,10 @@ pub(crate) struct Announcement {
 }
 
 impl Announcement {
+    pub(super) fn offers_batch(&self) -> bool {
+        matches!(&self.form, Form::Fast(offer, _) if offer.features.has(Features::BATCH))
+    }
+
     /// `None` unless `packet` opens a transfer that can be answered by a station limited to `accepted`.
     pub fn read(packet: &Packet, accepted: Protocol) -> Option<Self> {
         let form = match (packet, packet.offer().filter(|_| accepted != Protocol::Classic)) {

@@ -14,13 +14,11 @@ use crate::{
             turns::Ticket,
         },
     },
-    codec::{
-        files::{fast::Body, packet::Packet, proof::Subject},
-        text::Printable,
-    },
+    codec::files::{fast::Body, packet::Packet, proof::Subject},
     protocol::{Event, Sending, Transmit, TurnNeed},
     telemetry::{self, Dropped, Repeat},
 };
+use bytes::Bytes;
 use futures::{
     FutureExt,
     future::{BoxFuture, OptionFuture},
@@ -40,6 +38,11 @@ pub(super) struct Driver<'a> {
     pub max_keyup: Duration,
     pub signer: Signer,
     pub subject: Subject<'a>,
+    /// That of the file or part under way, and what the receiver's last answer to that has carried.
+    pub nonce: u16,
+    pub note: Bytes,
+    /// Whether nothing is to follow it, so that the next transfer may queue up behind it.
+    pub is_last: bool,
 }
 
 /// Where one state machine stands with the transmitter.
@@ -110,7 +113,9 @@ impl Driver<'_> {
         }
         if let Some(at) = machine.last_burst_ends_at() {
             outlet.link.channel().turns.note_data(at);
-            reporter.milestones.last_burst_queued.cancel();
+            if self.is_last {
+                reporter.milestones.last_burst_queued.cancel();
+            }
         }
         while let Some(event) = machine.poll_event() {
             match event {
@@ -149,9 +154,10 @@ impl Driver<'_> {
         self.note_neighbours(machine);
         for heard in self.last_copies(first).await? {
             self.signer.answer(&self.session.outlet, &heard, self.subject).await?;
-            if let Packet::Fast(_, Body::Done { renamed_to, .. }) = &heard.packet {
-                self.session.reporter.renamed_to =
-                    renamed_to.as_ref().map(|name| Printable(name).to_string());
+            if let Packet::Fast(_, Body::Done { nonce, note, .. }) = &heard.packet
+                && *nonce == self.nonce
+            {
+                self.note = note.clone();
             }
             machine.handle_packet(&heard.packet, heard.framing, heard.at);
         }

@@ -2,6 +2,7 @@
 
 use super::Announcement;
 use super::{Session, receive};
+use crate::store::batch::placement::Rules;
 use crate::{
     actors::{
         files::{options::Protocol, transfer::Transfer},
@@ -23,6 +24,7 @@ pub(crate) struct Incoming {
     outlet: Outlet,
     mailbox: Mailbox,
     pub announcement: Announcement,
+    batch: Option<Rules>,
 }
 
 impl Incoming {
@@ -33,7 +35,7 @@ impl Incoming {
         accepted: Protocol,
     ) -> Option<Self> {
         let announcement = Announcement::read(&heard.packet, accepted)?;
-        Some(Self { outlet: Outlet::replying(station, heard), mailbox, announcement })
+        Some(Self { outlet: Outlet::replying(station, heard), mailbox, announcement, batch: None })
     }
 
     pub fn peer(&self) -> Callsign {
@@ -58,14 +60,22 @@ impl Incoming {
         self
     }
 
+    /// Takes a batch by these rules, if one is offered.
+    pub fn taking_batch(mut self, rules: Option<Rules>) -> Self {
+        if rules.is_some() && self.announcement.offers_batch() {
+            self.announcement.title = "a batch".to_owned();
+        }
+        Self { batch: rules, ..self }
+    }
+
     /// Starts the session, which holds `slot` until the file is saved or lost.
     pub fn accept(
         self,
         destination: Destination,
         max_size: u64,
-        slot: impl Send + 'static,
+        slot: impl Send + Sync + 'static,
     ) -> Transfer {
-        let Self { outlet, mailbox, announcement } = self;
+        let Self { outlet, mailbox, announcement, batch } = self;
         let link = outlet.link.clone();
         let (transfer, mut reporter) = Transfer::new(
             Direction::Received,
@@ -75,7 +85,14 @@ impl Incoming {
         );
         reporter.begin(announcement.identity.size);
         let session = Session { outlet, mailbox, reporter };
-        link.spawn(receive::run(session, announcement, destination, max_size, Box::new(slot)));
+        link.spawn(receive::run(
+            session,
+            announcement,
+            destination,
+            max_size,
+            batch,
+            Box::new(slot),
+        ));
         transfer
     }
 }

@@ -10,6 +10,7 @@ mod symbols;
 
 pub(super) use announcement::Announcement;
 pub(super) use incoming::Incoming;
+pub(super) use send::{Shipment, start};
 
 use super::transfer::{Reporter, TransferError};
 use crate::actors::station::outlet::Outlet;

@@ -19,6 +19,7 @@ use crate::{
             file_id::FileId,
             framing::Framing,
             packet::Packet,
+            parts::contents::Recompression,
             proof::Sha256,
         },
     },
@@ -30,7 +31,7 @@ use crate::{
     },
     store::{
         blob::{Blob, Identity},
-        compression,
+        compression, recompress,
     },
 };
 use crate::{
@@ -57,16 +58,42 @@ pub(super) struct PreparedFile {
 }
 
 /// The file as it is, and as each codec that shrinks it packs it.
-struct Packings([Option<Blob>; 3]);
+struct Packings {
+    plain: Blob,
+    zlib: Option<Blob>,
+    brotli: Option<Blob>,
+}
 
 impl Packings {
     fn get(&mut self, codec: Codec) -> io::Result<&mut Blob> {
-        self.0[codec as usize].as_mut().ok_or(io::ErrorKind::NotFound.into())
+        let blob = match codec {
+            Codec::Stored => Some(&mut self.plain),
+            Codec::Zlib => self.zlib.as_mut(),
+            Codec::Brotli => self.brotli.as_mut(),
+        };
+        blob.ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn shortest(&self, codecs: &[Codec]) -> Codec {
-        let len = |codec: &Codec| self.0[*codec as usize].as_ref().map_or(u64::MAX, Blob::len);
-        codecs.iter().copied().min_by_key(len).unwrap_or(Codec::Stored)
+    fn shortest(&mut self, codecs: &[Codec]) -> Codec {
+        codecs
+            .iter()
+            .copied()
+            .min_by_key(|&codec| self.get(codec).map_or(u64::MAX, |blob| blob.len()))
+            .unwrap_or(Codec::Stored)
+    }
+}
+
+/// A copy of a file, and all that is known about it.
+pub(super) struct Snapshot {
+    pub name: String,
+    pub plain: Blob,
+    pub identity: Identity,
+    pub modified: Option<u64>,
+}
+
+impl AsMut<Blob> for Payload {
+    fn as_mut(&mut self) -> &mut Blob {
+        &mut self.packings.plain
     }
 }
 
@@ -90,21 +117,61 @@ impl Payload {
         let name =
             if options.solicited { header_name(file.name()) } else { file.name() }.to_owned();
         let abandoned = CancellationToken::new();
-        let _abandon_on_drop = abandoned.clone().drop_guard();
-        let (plain, identity) =
-            blocking(move || Blob::snapshot_until(file.open()?, abandoned)).await?;
-        let (permit, options) = (station.permit_to_pack(identity.size).await, options.clone());
-        blocking(move || {
-            let _permit = permit;
-            Self::pack(name, plain, identity, protocol, terms, &options)
+        let abandon_on_drop = abandoned.clone().drop_guard();
+        let snapshot = blocking(move || {
+            let (source, modified) = file.open()?;
+            let (plain, identity) = Blob::snapshot_until(source, abandoned)?;
+            io::Result::Ok(Snapshot { name, plain, identity, modified })
         })
-        .await
+        .await?;
+        let (permit, options) =
+            (station.permit_to_pack(snapshot.identity.size).await, options.clone());
+        let packed = blocking(move || {
+            let _permit = permit;
+            Self::pack(snapshot, protocol, terms, &options)
+        })
+        .await;
+        abandon_on_drop.disarm();
+        packed
+    }
+
+    /// One part of a transfer. Its SHA-256 is worked out if there is a key to sign it with.
+    pub fn part(
+        mut plain: Blob,
+        terms: Terms,
+        options: &SendOptions,
+    ) -> Result<(Self, OfferedFile, Identity), TransferError> {
+        let identity = Identity::of(plain.reader()?, options.key.is_some())?;
+        let brotli =
+            if options.compress { compression::brotli_if_shorter(&mut plain)? } else { None };
+        let mut payload = Self {
+            id: terms.id,
+            packings: Packings { plain, zlib: None, brotli },
+            classic: None,
+            fast: None,
+        };
+        let offered = payload.fast_form("", identity, terms, options)?;
+        Ok((payload, offered, identity))
+    }
+
+    /// The additions that the opening offers.
+    fn features(&mut self, packed: u64, options: &SendOptions) -> io::Result<Features> {
+        /// A file that packs into this is sent sooner than the offer of a difference.
+        const LEAST_FOR_DIFFERENCE: u64 = 256;
+        let possible = if options.compress { recompress::features() } else { Features::NONE };
+        let suitable =
+            recompress::way_for(self.as_mut())?.map_or(Features::NONE, Recompression::feature);
+        let features = match options.leads_batch {
+            true => possible.with(Features::BATCH, true).with(Features::DELTA, true),
+            false => {
+                possible.shared_with(suitable).with(Features::DELTA, packed > LEAST_FOR_DIFFERENCE)
+            }
+        };
+        Ok(features.with(Features::SOLICITED, options.solicited))
     }
 
     fn pack(
-        name: String,
-        mut plain: Blob,
-        identity: Identity,
+        Snapshot { name, mut plain, identity, modified }: Snapshot,
         protocol: Protocol,
         terms: Terms,
         options: &SendOptions,
@@ -119,12 +186,16 @@ impl Payload {
         let brotli = (compress && protocol != Protocol::Classic)
             .then(|| compression::brotli(&mut plain))
             .transpose()?;
-        let packings = Packings([Some(plain), zlib, brotli]);
+        let packings = Packings { plain, zlib, brotli };
         let mut payload = Self { id: terms.id, packings, classic: None, fast: None };
 
-        let fast = (protocol != Protocol::Classic)
+        let mut fast = (protocol != Protocol::Classic)
             .then(|| payload.fast_form(&name, identity, terms, options))
             .transpose()?;
+        if let Some(offered) = &mut fast {
+            offered.offer.features = payload.features(offered.offer.packing.len, options)?;
+            offered.offer.modified = modified;
+        }
         let extension = fast.as_ref().map(|offered| offered.offer.extension());
         let classic = match (protocol != Protocol::Fast)
             .then(|| payload.classic_form(name.clone(), identity, extension, options))
@@ -152,14 +223,23 @@ impl Payload {
             md5,
             packing,
             nonce: terms.nonce(),
-            features: Features::SUPPORTED.with(Features::SOLICITED, options.solicited),
+            features: Features::NONE,
+            modified: None,
+            part: None,
         };
         let stuffing = stuffing_spread(data)?;
         let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;
         self.fast = Some((offer.clone(), Symbols::new(layout)));
         let window = options.window.map(|window| window.max(1).into());
-        let offered =
-            OfferedFile { terms, offer, layout, paclen: options.paclen.into(), window, stuffing };
+        let offered = OfferedFile {
+            terms,
+            offer,
+            layout,
+            paclen: options.paclen.into(),
+            window,
+            stuffing,
+            opening: None,
+        };
         check_fits(
             &offered.offer_packet(TurnNumber::default(), Cue::Answer, 0),
             Framing::Plain,

@@ -60,7 +60,7 @@ impl TransferError {
     }
 
     /// An equal error for another observer. An I/O error keeps its code, or else its kind and words.
-    pub(super) fn duplicate(&self) -> Self {
+    pub(crate) fn duplicate(&self) -> Self {
         match self {
             Self::NoAnswer(peer) => Self::NoAnswer(*peer),
             Self::Silence(peer) => Self::Silence(*peer),

@@ -68,11 +68,34 @@ impl fmt::Display for Receipt {
         if self.reused > 0 && new > 0 {
             write!(f, ", resumed after {}", size(self.reused))?;
         }
-        if let Some(name) = &self.renamed_to {
-            write!(f, ", saved there as {name}")?;
-        }
-        self.saved_as.iter().try_for_each(|path| write!(f, ", saved as {}", path.display()))
+        f.write_str(&self.whereabouts())
     }
+}
+
+impl Receipt {
+    /// The summary for one file of a batch, which has no time of its own.
+    pub(crate) fn within_batch(&self) -> String {
+        let before =
+            if self.size > 0 && self.reused == self.size { " that had arrived before" } else { "" };
+        format!("{}{before}{}", size(self.size), self.whereabouts())
+    }
+
+    fn whereabouts(&self) -> String {
+        let there = self.renamed_to.iter().map(|name| format!(", saved there as {name}"));
+        there
+            .chain(self.saved_as.iter().map(|path| format!(", saved as {}", path.display())))
+            .collect()
+    }
+}
+
+/// What has become of one file of a batch.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct FileOutcome {
+    /// Its path within the batch, safe to print.
+    pub name: String,
+    /// Its receipt, or why it was not delivered. Within a batch the time is that of the batch so far.
+    pub result: Result<Receipt, TransferError>,
 }
 
 /// How a transfer ended, once it has.
@@ -85,6 +108,9 @@ pub struct Transfer {
     name: String,
     progress: watch::Receiver<Progress>,
     outcome: SharedOutcome,
+    files: Arc<Mutex<Vec<FileOutcome>>>,
+    /// How many of those this handle has returned.
+    files_seen: usize,
     cancel: CancellationToken,
     milestones: Milestones,
     stall_watch: StallWatch,
@@ -135,6 +161,18 @@ impl Transfer {
     /// Follows the transfer's progress.
     pub fn progress(&self) -> watch::Receiver<Progress> {
         self.progress.clone()
+    }
+
+    /// The files of a batch that have been delivered or have failed since this handle was last asked.
+    /// Each changes the [progress](Self::progress). A single file has only [`Self::finished`].
+    pub fn finished_files(&mut self) -> Vec<FileOutcome> {
+        let files = lock(&self.files);
+        let new = &files[std::mem::replace(&mut self.files_seen, files.len())..];
+        let copy = |file: &FileOutcome| FileOutcome {
+            name: file.name.clone(),
+            result: file.result.as_ref().cloned().map_err(TransferError::duplicate),
+        };
+        new.iter().map(copy).collect()
     }
 
     /// Stops the transfer, and tells the other station.

@@ -1,6 +1,6 @@
 //! How a session tells its [`Transfer`] and the metrics what is happening.
 
-use super::{Milestones, Progress, Receipt, SharedOutcome, Transfer, TransferError};
+use super::{FileOutcome, Milestones, Progress, Receipt, SharedOutcome, Transfer, TransferError};
 use crate::{
     actors::{
         files::{options::Protocol, stall::StallWatch},
@@ -9,9 +9,16 @@ use crate::{
     codec::{ax25::callsign::Callsign, text::Printable},
     telemetry::{self, Carrier, Direction, Outcome, Presence},
 };
-use std::{path::PathBuf, time::Instant};
+use std::{
+    ops::Range,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+    time::Instant,
+};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+
+const WHOLE: (f64, f64) = (0.0, 1.0);
 
 impl Transfer {
     /// The two ends of a new transfer, which `cancel` stops.
@@ -28,7 +35,9 @@ impl Transfer {
             direction,
             protocol: Protocol::Auto,
             renamed_to: None,
-            _present: Presence::session(direction),
+            files: Arc::default(),
+            span: WHOLE,
+            present: Some(Presence::session(direction)),
             cancel: cancel.clone(),
             milestones: Milestones::new(),
             stall_watch: StallWatch::new(cancel.clone()),
@@ -38,6 +47,8 @@ impl Transfer {
             name: Printable(name).to_string(),
             progress: reporter.progress.subscribe(),
             outcome: reporter.outcome.clone(),
+            files: Arc::clone(&reporter.files),
+            files_seen: 0,
             cancel,
             milestones: reporter.milestones.clone(),
             stall_watch: reporter.stall_watch.clone(),
@@ -55,7 +66,11 @@ pub(crate) struct Reporter {
     /// Auto until it is settled.
     pub protocol: Protocol,
     pub renamed_to: Option<String>,
-    _present: Presence,
+    files: Arc<Mutex<Vec<FileOutcome>>>,
+    /// The shares of the whole at which the present part starts and ends.
+    span: (f64, f64),
+    /// `None` if the metrics count other transfers in its place.
+    present: Option<Presence>,
     pub cancel: CancellationToken,
     pub milestones: Milestones,
     stall_watch: StallWatch,
@@ -72,6 +87,53 @@ impl Reporter {
         self.progress.send_modify(|progress| progress.size = size);
     }
 
+    /// From now on, shares are of the part that stands for these bytes.
+    pub fn begin_part(&mut self, bytes: Range<u64>) {
+        let size = self.progress.borrow().size.max(1) as f64;
+        self.span = ((bytes.start as f64 / size).min(1.0), (bytes.end as f64 / size).min(1.0));
+        self.set_share(0.0);
+    }
+
+    /// Shares are of the whole file again.
+    pub fn end_parts(&mut self) {
+        self.span = WHOLE;
+    }
+
+    /// Keeps this transfer out of the metrics, since it only gathers others.
+    pub fn stand_aside(&mut self) {
+        self.present = None;
+    }
+
+    /// Shows the progress of a transfer that stands for `bytes` of this one.
+    pub fn mirror(&mut self, inner: Progress, bytes: Range<u64>) {
+        self.begin_part(bytes);
+        self.set_resumable(inner.resumable);
+        self.set_shares(
+            inner.done as f64 / inner.size.max(1) as f64,
+            inner.in_flight as f64 / inner.size.max(1) as f64,
+        );
+    }
+
+    /// The receipt for one file of a batch, as of now.
+    pub fn receipt(&self, size: u64, held: bool) -> Receipt {
+        let reused = if held { size } else { 0 };
+        Receipt {
+            size,
+            elapsed: now() - self.began,
+            saved_as: None,
+            protocol: self.protocol,
+            reused,
+            renamed_to: None,
+        }
+    }
+
+    pub fn note_file(&self, name: &str, result: Result<Receipt, TransferError>) {
+        self.count(&result);
+        let reused = result.as_ref().map_or(0, |receipt| receipt.reused);
+        lock(&self.files).push(FileOutcome { name: Printable(name).to_string(), result });
+        self.progress.send_modify(|progress| progress.reused += reused);
+    }
+
     pub fn set_resumable(&self, resumable: bool) {
         self.progress.send_modify(|progress| progress.resumable = resumable);
     }
@@ -83,8 +145,9 @@ impl Reporter {
     /// Notes the share of the file that has arrived, and the share that is on its way.
     pub fn set_shares(&self, arrived: f64, on_its_way: f64) {
         self.progress.send_if_modified(|progress| {
-            let [done, in_flight] =
-                [arrived, on_its_way].map(|share| (progress.size as f64 * share) as u64);
+            let (start, width) = (self.span.0, self.span.1 - self.span.0);
+            let [done, in_flight] = [start + arrived * width, on_its_way * width]
+                .map(|share| (progress.size as f64 * share) as u64);
             if done > progress.done {
                 self.stall_watch.note_progress();
             }
@@ -100,6 +163,7 @@ impl Reporter {
     }
 
     pub fn succeed(&mut self, saved_as: Option<PathBuf>) {
+        self.end_parts();
         self.set_share(1.0);
         let Progress { size, reused, .. } = *self.progress.borrow();
         self.finish(Ok(Receipt {
@@ -118,13 +182,19 @@ impl Reporter {
 
     fn finish(&mut self, outcome: Result<Receipt, TransferError>) {
         if !self.milestones.over.is_cancelled() {
-            self.count(&outcome);
+            // A batch has counted each of its files.
+            if outcome.is_err() || lock(&self.files).is_empty() {
+                self.count(&outcome);
+            }
             *lock(&self.outcome) = Some(outcome);
             self.milestones.over.cancel();
         }
     }
 
     fn count(&self, outcome: &Result<Receipt, TransferError>) {
+        if self.present.is_none() {
+            return;
+        }
         let carrier = match self.protocol {
             Protocol::Auto => Carrier::None,
             Protocol::Classic => Carrier::Classic,

@@ -1,14 +1,18 @@
 //! What each line typed at the client does.
 
-use super::{names, table};
-use crate::cli::args::values;
+use super::{
+    names::{self, Known},
+    table,
+};
 use crate::{
-    Client, Outgoing, ReceiveOptions, Transfer, TransferError,
+    Client, Progress, ReceiveOptions, Transfer, TransferError,
     actors::{blocking, lock},
-    cli::shell::{
-        console::{Console, print},
-        exit::Reported,
-        progress::{Direction, follow},
+    cli::{
+        args::flags::ShrinkFlag,
+        shell::{
+            advice::advice,
+            console::{Console, print},
+        },
     },
     codec::{
         files::{
@@ -17,13 +21,11 @@ use crate::{
         },
         text::Printable,
     },
-    store::{folder::Folder, path::RemotePath},
+    store::{batch::placement, folder::Folder, path::RemotePath},
 };
-use crate::{Progress, cli::shell::advice::advice};
 use anyhow::{Context, anyhow, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish};
 use std::{
-    fs::File,
     path::PathBuf,
     sync::{Arc, Mutex},
     time::Duration,
@@ -33,10 +35,11 @@ use std::{
 const FAREWELL_WAIT: Duration = Duration::from_secs(20);
 
 /// Each command's word, arguments and purpose.
-pub(super) const COMMANDS: [(&str, &str, &str); 9] = [
+pub(super) const COMMANDS: [(&str, &str, &str); 10] = [
     ("LIST", "[DIR]", "List the server's files, or those in one directory"),
-    ("GET", "PATH", "Fetch a file"),
-    ("PUT", "PATH", "Upload a file"),
+    ("GET", "PATH", "Fetch a file, a directory, or the files that match * and ?"),
+    ("PUT", "PATH", "Upload a file, a directory, or the files that match * and ?"),
+    ("CD", "[DIR]", "Work in a directory of the server, or show which that is"),
     ("DEL", "PATH", "Delete a file, or a directory with its contents"),
     ("REN", "OLD|NEW", "Rename a file or directory"),
     ("MKD", "PATH", "Make a directory"),
@@ -56,16 +59,14 @@ pub(super) enum Flow {
 #[error(transparent)]
 pub(super) struct ServerAbsent(TransferError);
 
-/// The paths that listings have shown.
-pub(super) type Listed = Arc<Mutex<Vec<String>>>;
-
 pub(super) struct Shell {
-    client: Client,
-    console: Console,
-    downloads: ReceiveOptions,
-    local: PathBuf,
-    listed: Listed,
-    last_download: Mutex<Option<Transfer>>,
+    pub(super) client: Client,
+    pub(super) console: Console,
+    pub(super) downloads: ReceiveOptions,
+    pub(super) local: PathBuf,
+    pub(super) shrink: ShrinkFlag,
+    pub(super) known: Arc<Mutex<Known>>,
+    pub(super) last_download: Mutex<Option<Transfer>>,
 }
 
 impl Shell {
@@ -74,38 +75,46 @@ impl Shell {
         console: Console,
         downloads: ReceiveOptions,
         local: PathBuf,
+        shrink: ShrinkFlag,
     ) -> Self {
         Self {
             client,
             console,
             downloads,
             local,
-            listed: Listed::default(),
+            shrink,
+            known: Arc::default(),
             last_download: Mutex::default(),
         }
     }
 
-    pub fn listed(&self) -> Listed {
-        Arc::clone(&self.listed)
+    pub fn known(&self) -> Arc<Mutex<Known>> {
+        Arc::clone(&self.known)
     }
 
     /// Dropping the future cancels the command.
     pub async fn run(&self, line: &str) -> anyhow::Result<Flow> {
         let word = line.split_whitespace().next().unwrap_or("#").to_ascii_uppercase();
-        match (word.as_str(), Command::parse(line)) {
-            (_, Ok(command)) => {
-                let command = self.unquoted(command);
-                let outcome =
-                    self.remote(command).await.map_err(|error| self.with_near_name(error, command));
-                outcome.with_context(|| format!("{} failed", Printable(command.to_string())))?
-            }
+        let argument = line.trim().get(word.len()..).unwrap_or_default().trim();
+        // The commands for batches are the client's own business.
+        let typed = Command::parse(line).and_then(|command| match command {
+            Command::GetBatch(_) | Command::PutBatch(_) => Err(Denial::Unknown),
+            command => Ok(command),
+        });
+        match (word.as_str(), typed) {
+            (_, Ok(command)) => self
+                .remote(command)
+                .await
+                .with_context(|| format!("{} failed", Printable(command.to_string())))?,
+            ("CD", _) => self
+                .change_directory(argument)
+                .await
+                .with_context(|| format!("CD {} failed", Printable(argument)))?,
             ("QUIT" | "EXIT", _) => return Ok(Flow::Quit),
             ("HELP" | "?", _) => COMMANDS.iter().try_for_each(|(word, takes, does)| {
                 print(format_args!("{word:4} {takes:8} {does}"))
             })?,
-            ("LS", _) => {
-                self.list_local(names::unquoted(line.trim()[word.len()..].trim(), &[])).await?
-            }
+            ("LS", _) => self.list_local(names::unquoted(argument, &[])).await?,
             _ if word.starts_with('#') => {}
             (_, Err(Denial::NoNewName)) => {
                 bail!("REN needs both names, with a bar between them: REN old.txt|new.txt")
@@ -120,8 +129,9 @@ impl Shell {
 
     /// What to ask at a keyboard before `line` is run: only DEL can remove a whole tree.
     pub fn question_before(&self, line: &str) -> Option<String> {
-        let Command::Delete(path) = self.unquoted(Command::parse(line).ok()?) else { return None };
-        let listed = lock(&self.listed);
+        let Command::Delete(path) = Command::parse(line).ok()? else { return None };
+        let known = lock(&self.known);
+        let (path, listed) = (&known.resolve_named(path), &known.paths);
         let directory = format!("{}/", path.trim_end_matches('/'));
         let within = listed.iter().filter(|listed| listed.starts_with(&directory)).count();
         let is_file = listed.iter().any(|listed| listed == path);
@@ -136,30 +146,13 @@ impl Shell {
         }
     }
 
-    fn unquoted<'a>(&self, command: Command<'a>) -> Command<'a> {
-        let listed = lock(&self.listed);
-        match command {
-            Command::Put(path) if self.local.join(path).exists() => command,
-            _ => command.map_paths(|path| names::unquoted(path, &listed)),
-        }
-    }
-
     /// Adds the listed name that was probably meant, if the server has found no such file.
-    fn with_near_name(&self, error: anyhow::Error, command: Command) -> anyhow::Error {
+    fn with_near_name(&self, error: anyhow::Error, path: &str) -> anyhow::Error {
         let not_found = [Denial::CannotRead, Denial::NoFile, Denial::NoOldFile, Denial::CannotList];
-        let is_missing = |reason: &str| not_found.iter().any(|denial| reason == denial.to_string());
-        if !matches!(error.downcast_ref(), Some(TransferError::Refused(reason)) if is_missing(reason))
-        {
+        if !not_found.into_iter().any(|denial| is_denial(&error, denial)) {
             return error;
         }
-        let (Command::List(path)
-        | Command::Get(path)
-        | Command::Delete(path)
-        | Command::Rename(path, _)) = command
-        else {
-            return error;
-        };
-        match names::nearest(path, &lock(&self.listed)) {
+        match names::nearest(path, &lock(&self.known).paths) {
             Some(near) => anyhow!("{error}; did you mean {}?", Printable(near)),
             None => {
                 anyhow!("{error}; there may be nothing of that name, and LIST shows what there is")
@@ -178,14 +171,36 @@ impl Shell {
         )
     }
 
-    async fn list(&self, path: &str) -> anyhow::Result<()> {
-        let (transfer, listing) = self.asking(self.client.start_list(path)).await?;
+    /// What the server has at `path` and under it, or what matches the wildcards in its last part.
+    pub(super) async fn listing(&self, path: &str) -> anyhow::Result<Listing> {
+        let pattern = names::split_pattern(path).filter(|_| !lock(&self.known).has(path));
+        let directory = pattern.map_or(path, |(directory, _)| directory);
+        let (transfer, listing) = self.asking(self.client.start_list(directory)).await?;
         self.download(transfer).await?;
-        let Listing { entries, bad_rows } = listing()?;
-        let mut listed = lock(&self.listed);
-        let top = entries.first().filter(|_| !path.is_empty()).map_or("", |top| &top.path);
-        listed.retain(|known| !known.starts_with(top));
-        listed.extend(entries.iter().map(|entry| entry.path.clone()));
+        let mut listing = listing()?;
+        let top = listing
+            .entries
+            .first()
+            .filter(|_| !directory.is_empty())
+            .map(|top| top.path.clone())
+            .unwrap_or_default();
+        let mut known = lock(&self.known);
+        known.paths.retain(|known| !known.starts_with(&top));
+        known.paths.extend(listing.entries.iter().map(|entry| entry.path.clone()));
+        if let Some((_, pattern)) = pattern {
+            let matches = |name: &str| {
+                !name.contains('/') && !name.is_empty() && placement::matches(pattern, name)
+            };
+            listing.entries.retain(|entry| {
+                (entry.incomplete && [&top, "./"].contains(&&*entry.path))
+                    || entry.path.strip_prefix(&top).is_some_and(matches)
+            });
+        }
+        Ok(listing)
+    }
+
+    async fn list(&self, path: &str) -> anyhow::Result<()> {
+        let Listing { entries, bad_rows } = self.listing(path).await?;
         table::show(&entries)?;
         ensure!(
             bad_rows == 0,
@@ -195,20 +210,60 @@ impl Shell {
     }
 
     async fn remote(&self, command: Command<'_>) -> anyhow::Result<()> {
-        match command {
-            Command::List(path) => self.list(path).await?,
-            Command::Get(path) => {
-                let transfer = self.asking(self.client.get(path, &self.downloads)).await?;
-                self.download(transfer).await?
+        let resolve = |path| lock(&self.known).resolve_named(path);
+        let (outcome, path) = match command {
+            Command::Put(path) | Command::PutBatch(path) => return self.put(path).await,
+            Command::List(path) => {
+                let path = lock(&self.known).resolve(path);
+                (self.list(&path).await, path)
             }
-            Command::Put(path) => self.upload(path).await?,
-            _ => print(Printable(self.asking(self.client.command(command)).await?.1))?,
+            Command::Get(path) | Command::GetBatch(path) => {
+                (self.get(&resolve(path)).await, resolve(path))
+            }
+            Command::Delete(path) => {
+                (self.order(Command::Delete(&resolve(path))).await, resolve(path))
+            }
+            Command::Rename(old, new) => {
+                (self.order(Command::Rename(&resolve(old), &resolve(new))).await, resolve(old))
+            }
+            Command::MakeDirectory(path) => {
+                return self.order(Command::MakeDirectory(&resolve(path))).await;
+            }
+        };
+        outcome.map_err(|error| self.with_near_name(error, &path))
+    }
+
+    /// Gives a command that moves no file, and prints the response.
+    async fn order(&self, command: Command<'_>) -> anyhow::Result<()> {
+        Ok(print(Printable(self.asking(self.client.command(command)).await?.1))?)
+    }
+
+    /// Unless a listing has shown the directory, a GET of it does so: every server refuses that in
+    /// words of its own, which takes far less air time than a listing.
+    async fn change_directory(&self, typed: &str) -> anyhow::Result<()> {
+        let path = lock(&self.known).resolve(typed);
+        let is_known = {
+            let known = lock(&self.known);
+            known.has(&format!("{path}/"))
+                || format!("{}/", known.directory).starts_with(&format!("{path}/"))
+        };
+        if !path.is_empty() && !is_known {
+            match self.asking(self.client.fetch(Command::Get(&path), 0)).await {
+                Ok(_) => bail!("that is a file"),
+                // A station that may only PUT cannot find out.
+                Err(error)
+                    if is_denial(&error, Denial::IsDirectory)
+                        || is_denial(&error, Denial::Callsign) => {}
+                Err(error) => return Err(self.with_near_name(error, &path)),
+            }
         }
+        print(format_args!("/{}", Printable(&path)))?;
+        lock(&self.known).directory = path;
         Ok(())
     }
 
     /// An absent server takes minutes to give up on, and the prompt must not look dead meanwhile.
-    async fn asking<T>(
+    pub(super) async fn asking<T>(
         &self,
         answer: impl Future<Output = Result<T, TransferError>>,
     ) -> anyhow::Result<T> {
@@ -225,44 +280,6 @@ impl Shell {
         })
     }
 
-    async fn download(&self, mut transfer: Transfer) -> Result<(), Reported> {
-        let cancel = transfer.cancel_on_drop();
-        follow(&self.console, &mut transfer, Direction::Receiving).await.map_err(|_| Reported)?;
-        cancel.disarm();
-        *lock(&self.last_download) = Some(transfer);
-        Ok(())
-    }
-
-    async fn upload(&self, path: &str) -> anyhow::Result<()> {
-        // A path that means nothing on the server, such as an absolute one, goes under its last part.
-        let remote = RemotePath::parse(path)
-            .ok()
-            .filter(|_| !path.starts_with("~/"))
-            .unwrap_or_else(|| RemotePath::file_name(path));
-        let local = self.local.join(values::at_home(path.into()));
-        let mut retried = false;
-        loop {
-            let file =
-                File::open(&local).with_context(|| format!("cannot read {}", local.display()))?;
-            ensure!(
-                file.metadata()?.is_file(),
-                "{} is not a file; PUT sends one at a time",
-                local.display()
-            );
-            let file = Outgoing::reader(remote.as_str(), file);
-            let mut transfer = self.asking(self.client.put(file)).await?;
-            let cancel = transfer.cancel_on_drop();
-            let outcome = follow(&self.console, &mut transfer, Direction::Sending).await;
-            cancel.disarm();
-            match outcome {
-                Ok(_) => return Ok(()),
-                // The classic server waits only ten seconds for the header, which a few losses use up.
-                Err(TransferError::NoAnswer(_)) if !std::mem::replace(&mut retried, true) => {}
-                Err(_) => return Err(Reported.into()),
-            }
-        }
-    }
-
     /// Leaving at once could leave the server repeating itself, and others waiting for it.
     pub async fn finish(&self) {
         let last = lock(&self.last_download).take();
@@ -270,4 +287,8 @@ impl Shell {
             let _ = tokio::time::timeout(FAREWELL_WAIT, transfer.closed()).await;
         }
     }
+}
+
+pub(super) fn is_denial(error: &anyhow::Error, denial: Denial) -> bool {
+    matches!(error.downcast_ref(), Some(TransferError::Refused(reason)) if *reason == denial.to_string())
 }

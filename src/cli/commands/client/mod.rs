@@ -4,6 +4,7 @@ mod commands;
 mod names;
 pub(crate) mod prompt;
 mod table;
+mod transfers;
 
 use super::passthrough::{Port, SharingFlags};
 use crate::codec::text::Printable;
@@ -11,7 +12,7 @@ use crate::{
     Client, ReceiveOptions, SecretKey, SendOptions, Station, Via,
     cli::{
         args::{
-            flags::{LinkFlags, SendingFlags},
+            flags::{LinkFlags, SendingFlags, ShrinkFlag},
             keys,
             values::{self, TypedCallsign},
         },
@@ -57,6 +58,11 @@ pub(crate) struct Flags {
     /// Where GET saves; made if it is missing
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     save_directory: PathBuf,
+    /// Let GET overwrite a file of the same name, instead of saving as name_1.ext
+    #[arg(long)]
+    replace: bool,
+    #[command(flatten)]
+    shrink: ShrinkFlag,
     /// Where PUT and LS look
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     serve_directory: PathBuf,
@@ -100,9 +106,11 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
 
         let downloads = ReceiveOptions {
             max_file_size: flags.max_file_size,
+            replace: flags.replace,
             ..ReceiveOptions::new(flags.save_directory)
         };
-        let shell = Shell::new(client, console, downloads, flags.serve_directory.clone());
+        let shell =
+            Shell::new(client, console, downloads, flags.serve_directory.clone(), flags.shrink);
         let commands: Vec<_> =
             flags.run_command.into_iter().filter(|line| !line.trim().is_empty()).collect();
         let result = match (!commands.is_empty()).then_some(commands) {
@@ -112,7 +120,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
                 #[cfg(unix)]
                 let _modes = prompt::TerminalModes::save();
                 let prompt =
-                    Prompt::terminal(format!("{server}> "), flags.serve_directory, shell.listed())?;
+                    Prompt::terminal(server.to_string(), flags.serve_directory, shell.known())?;
                 run_interactive(&shell, prompt, &mut signals).await
             }
             None => run_script(&shell, Prompt::piped(), &mut signals).await,

@@ -3,6 +3,60 @@
 /// How alike two names must be, from 0 to 1, for one to be offered in place of the other.
 const LIKENESS: f64 = 0.7;
 
+/// What the client knows of the server's files.
+#[derive(Debug, Default)]
+pub(super) struct Known {
+    /// Those that listings have shown.
+    pub paths: Vec<String>,
+    /// The one that CD has chosen, which is empty for the root.
+    pub directory: String,
+}
+
+impl Known {
+    /// The path from the root that `typed` stands for. A `..` that would leave the root stays, for
+    /// the server to refuse.
+    pub fn resolve(&self, typed: &str) -> String {
+        let typed = unquoted(typed, &self.paths);
+        let mut parts: Vec<_> =
+            self.directory.split_terminator('/').filter(|_| !typed.starts_with('/')).collect();
+        for part in typed.split('/') {
+            match part {
+                "" | "." => {}
+                ".." if parts.last().is_some_and(|last| *last != "..") => drop(parts.pop()),
+                _ => parts.push(part),
+            }
+        }
+        parts.join("/")
+    }
+
+    /// As [`Self::resolve`], for a command that destroys. `DEL .` must not become the directory's name.
+    pub fn resolve_named(&self, typed: &str) -> String {
+        let last = unquoted(typed, &self.paths).trim_end_matches('/').rsplit('/').next();
+        if matches!(last, Some("" | "." | "..")) { typed.to_owned() } else { self.resolve(typed) }
+    }
+
+    pub fn has(&self, path: &str) -> bool {
+        self.paths.iter().any(|known| known == path)
+    }
+
+    /// The paths in the chosen directory, from there.
+    pub fn within_directory(&self) -> Vec<String> {
+        let prefix =
+            if self.directory.is_empty() { String::new() } else { format!("{}/", self.directory) };
+        self.paths
+            .iter()
+            .filter_map(|path| path.strip_prefix(&prefix))
+            .filter(|rest| !rest.is_empty())
+            .map(str::to_owned)
+            .collect()
+    }
+}
+
+/// The directory and the pattern, if the last part of `path` has wildcards.
+pub(super) fn split_pattern(path: &str) -> Option<(&str, &str)> {
+    Some(path.rsplit_once('/').unwrap_or(("", path))).filter(|(_, last)| last.contains(['*', '?']))
+}
+
 /// `typed` without the quotes that a shell would have needed, unless they are part of a `known` name.
 pub(super) fn unquoted<'a>(typed: &'a str, known: &[String]) -> &'a str {
     let inner =
@@ -50,5 +104,18 @@ mod tests {
         assert_eq!(nearest("nwes.txt", &known), Some("News.txt"));
         assert_eq!(nearest("plan.pdf", &known), Some("docs/plan.pdf"));
         assert_eq!(nearest("photo.jpg", &known), None);
+    }
+
+    #[test]
+    fn paths_start_from_the_chosen_directory() {
+        let known = Known { paths: Vec::new(), directory: "a/b".into() };
+        assert_eq!(
+            ["x", "../x", "/x", "../../../x", "", "'c d'/"].map(|typed| known.resolve(typed)),
+            ["a/b/x", "a/x", "x", "../x", "a/b", "a/b/'c d'"]
+        );
+        assert_eq!(
+            [".", "x/..", "/", "x/"].map(|typed| known.resolve_named(typed)),
+            [".", "x/..", "/", "a/b/x"]
+        );
     }
 }

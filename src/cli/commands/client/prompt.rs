@@ -1,13 +1,18 @@
 //! Where the client's commands come from. Reading blocks, so it has a thread of its own.
 
-use super::commands::{COMMANDS, Listed};
-use crate::{actors::lock, cli::args::typed, codec::text::is_visible};
+use super::{commands::COMMANDS, names::Known};
+use crate::{
+    actors::lock,
+    cli::args::typed,
+    codec::text::{Printable, is_visible},
+};
 #[cfg(unix)]
 use nix::sys::termios;
 use rustyline::{
     CompletionType, Config, Context, Editor, Helper, completion::Completer, error::ReadlineError,
     highlight::Highlighter, hint::Hinter, history::MemHistory, validate::Validator,
 };
+use std::sync::{Arc, Mutex};
 use std::{collections::VecDeque, fs, io, path::PathBuf, thread, time::Duration};
 use tokio::{
     sync::{mpsc, oneshot},
@@ -73,11 +78,15 @@ impl Prompt {
         })
     }
 
-    pub fn terminal(prompt: String, local: PathBuf, listed: Listed) -> rustyline::Result<Self> {
+    pub fn terminal(
+        server: String,
+        local: PathBuf,
+        known: Arc<Mutex<Known>>,
+    ) -> rustyline::Result<Self> {
         let config =
             Config::builder().completion_type(CompletionType::List).auto_add_history(true).build();
         let mut editor = Editor::with_history(config, MemHistory::new())?;
-        editor.set_helper(Some(Completion { local, listed }));
+        editor.set_helper(Some(Completion { local, known: Arc::clone(&known) }));
         let mut entry = move |prompt: &str| match editor.readline(prompt) {
             Ok(text) => Some(Ok(text)),
             Err(ReadlineError::Interrupted) => Some(Ok(String::new())),
@@ -91,6 +100,10 @@ impl Prompt {
                 return entry(&question);
             }
             while pasted.is_empty() {
+                let prompt = match lock(&known).directory.as_str() {
+                    "" => format!("{server}> "),
+                    directory => format!("{server} {}> ", Printable(directory)),
+                };
                 match entry(&prompt)? {
                     Ok(text) => pasted.extend(text.lines().map(str::to_owned)),
                     Err(error) => return Some(Err(error)),
@@ -136,7 +149,7 @@ impl Prompt {
 
 struct Completion {
     local: PathBuf,
-    listed: Listed,
+    known: Arc<Mutex<Known>>,
 }
 
 impl Completion {
@@ -161,7 +174,7 @@ impl Completion {
         let mut names = if ["PUT", "LS"].iter().any(|local| word.eq_ignore_ascii_case(local)) {
             self.local_names(start)
         } else {
-            lock(&self.listed).clone()
+            lock(&self.known).within_directory()
         };
         names.retain(|name| {
             name.to_lowercase().starts_with(&start.to_lowercase()) && name.chars().all(is_visible)
@@ -211,14 +224,16 @@ mod tests {
         let local = tempfile::tempdir().unwrap();
         fs::create_dir(local.path().join("logs")).unwrap();
         fs::write(local.path().join("logs/a b.txt"), "").unwrap();
-        let listed = Listed::new(vec!["news.txt".to_owned(), "n\x1b[2J".to_owned()].into());
-        let completion = Completion { local: local.path().to_owned(), listed };
+        let paths = vec!["news.txt".to_owned(), "n\x1b[2J".to_owned()];
+        let known = Arc::new(Mutex::new(Known { paths, ..Known::default() }));
+        let completion = Completion { local: local.path().to_owned(), known };
         for (typed, start, expected) in [
             ("l", 0, &["LIST", "LS"][..]),
             ("ge", 0, &["GET "]),
             ("put l", 4, &["logs/"]),
             ("PUT logs/a ", 4, &["logs/a b.txt"]),
             ("get n", 4, &["news.txt"]),
+            ("get NE", 4, &["news.txt"]),
             ("REN a|ne", 6, &["news.txt"]),
         ] {
             assert_eq!(

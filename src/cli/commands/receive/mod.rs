@@ -67,6 +67,9 @@ pub(crate) struct Flags {
     /// Overwrite a file of the same name, instead of saving as name_1.ext
     #[arg(long)]
     replace: bool,
+    /// Let a folder write into any directory of its name, not only one that was made for its station
+    #[arg(long)]
+    merge_folders: bool,
     /// Write files to standard output instead of saving them
     #[arg(long)]
     stdout: bool,
@@ -116,6 +119,10 @@ impl Flags {
             "--execute-timeout goes only with --execute",
         )?;
         refuse_if(
+            self.merge_folders && (one_file || execute || self.stdout),
+            "--one-file, --stdout and --execute take no folders, so --merge-folders does not go with them",
+        )?;
+        refuse_if(
             self.stdout && execute,
             "--stdout and --execute exclude each other; give one of them",
         )?;
@@ -140,6 +147,8 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         trusted_keys: keys::together(&flags.trusted_keys),
         protocol: flags.protocol,
         accept_broadcast: flags.accept_broadcast,
+        accept_batches: !flags.one_file,
+        merge_folders: flags.merge_folders,
         divert_all: flags.stdout.then(standard_output),
         divert_named: flags
             .execute

@@ -68,8 +68,7 @@ fn parse(info: &Bytes) -> Option<Packet> {
         DONE => Body::Done {
             nonce: reader.u16()?,
             held: reader.u8()? & 1 != 0,
-            renamed_to: (!reader.0.is_empty())
-                .then(|| String::from_utf8_lossy(reader.0).into_owned()),
+            note: info.slice_ref(reader.0),
         },
         BYE => Body::Bye,
         _ => return None,

@@ -35,6 +35,8 @@ fn offer(token: u16) -> Packet {
         packing: Packing { codec: Codec::Brotli, len: 130, crc: 0xcafe_f00d },
         nonce: 0x1234,
         features: Features::NONE,
+        modified: None,
+        part: None,
     };
     let silence = Duration::from_secs(208);
     Packet::Fast(id(), Body::Offer { offer, turn: TurnNumber(0), cue: Cue::Answer, silence, token })
@@ -70,6 +72,7 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
             damaged: 1,
             cut: 239,
             features: Features::NONE,
+            old_copy: None,
         }),
         ..Status::default()
     };
@@ -97,7 +100,7 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
         ),
         (
             unhex("ea 4362 1234 00 b70b6172"),
-            Packet::Fast(id(), Body::Done { nonce: 0x1234, held: false, renamed_to: None }),
+            Packet::Fast(id(), Body::Done { nonce: 0x1234, held: false, note: Default::default() }),
         ),
         (unhex("eb 4362 e7fea5e4"), Packet::Fast(id(), Body::Bye)),
         (
@@ -223,11 +226,11 @@ fn packets_without_a_check_stay_plain() {
 #[test]
 fn features_that_a_later_version_offers_are_read_and_left_alone() {
     let Packet::Fast(_, Body::Offer { offer, .. }) = offer(0) else { unreachable!() };
-    let offer = Offer { features: Features(0x85), ..offer };
+    let offer = Offer { features: Features(0x981), ..offer };
     let header =
         Packet::parse(&HEADER.replace("K1EjQCggHK/vAN", &offer.extension()).into()).unwrap();
     let (read, _) =
         Packet::decode(&envelope(), &header.encode(&envelope(), Framing::Checked)).unwrap();
     assert_eq!(read.offer(), Some(offer));
-    assert_eq!(Features(0x85).shared_with(Features::SUPPORTED), Features::NONE);
+    assert_eq!(Features(0x981).shared_with(Features::IN_PARTS), Features::NONE);
 }

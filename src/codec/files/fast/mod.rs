@@ -136,8 +136,9 @@ pub(crate) enum Body {
     Done {
         nonce: u16,
         held: bool,
-        /// The name that it got, if that is not the one that was asked for. Only in version 2.
-        renamed_to: Option<String>,
+        /// Only in version 2. For a file, the name that it got, if that is not the one that was asked
+        /// for. For a part, the answer to it.
+        note: Bytes,
     },
     Bye,
     Broadcast {
@@ -205,7 +206,11 @@ pub(crate) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
     let body = match kind {
         OFFER => parse_offer(reader, Version::One)?,
         POLL => Body::Poll { turn: TurnNumber::of(reader.u8()?), token: 0 },
-        DONE => Body::Done { nonce: reader.u16()?, held: reader.u8()? & 1 != 0, renamed_to: None },
+        DONE => Body::Done {
+            nonce: reader.u16()?,
+            held: reader.u8()? & 1 != 0,
+            note: Default::default(),
+        },
         BYE => Body::Bye,
         BROADCAST => {
             let (nonce, block, index) = (reader.u16()?, reader.u16()?, reader.u16()?);
@@ -272,11 +277,11 @@ pub(crate) fn emit(id: FileId, body: &Body, version: Version) -> Vec<u8> {
         }
         // These have no form without a check.
         Body::Ping { .. } | Body::Pong(_) => return Vec::new(),
-        Body::Done { nonce, held, renamed_to } => {
+        Body::Done { nonce, held, note } => {
             put(&mut wire, &[*nonce]);
             wire.push(u8::from(*held));
             if version == Version::Two {
-                wire.extend(renamed_to.iter().flat_map(|name| name.bytes()));
+                wire.extend_from_slice(note);
             }
             DONE
         }
@@ -301,6 +306,9 @@ impl fmt::Display for Data {
 impl fmt::Display for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Offer { offer: Offer { part: Some(part), packing, .. }, .. } => {
+                write!(f, "{part}, {} bytes packed", packing.len)
+            }
             Self::Offer { offer: Offer { name, size, packing, .. }, cue, .. } => {
                 let what = if *cue == Cue::Broadcast { "broadcast" } else { "offer" };
                 write!(f, "{what} \"{}\", {size} bytes, {} packed", Printable(name), packing.len)
@@ -340,6 +348,8 @@ mod tests {
             packing: Packing { codec: Codec::Brotli, len: 130, crc: 0xcafe_f00d },
             nonce: 0x1234,
             features: Features::NONE,
+            modified: None,
+            part: None,
         }
     }
 
@@ -383,7 +393,10 @@ mod tests {
             ("f5 1234 1a76 0d 07ee 02 0012 0005 0030", Packet::Status(status)),
             ("f0 1234", Packet::Status(Status { nonce: 0x1234, ..Status::default() })),
             ("e1 4362 03", fast(Body::Poll { turn: TurnNumber(3), token: 0 })),
-            ("e2 4362 1234 00", fast(Body::Done { nonce: 0x1234, held: false, renamed_to: None })),
+            (
+                "e2 4362 1234 00",
+                fast(Body::Done { nonce: 0x1234, held: false, note: Default::default() }),
+            ),
             ("e3 4362", fast(Body::Bye)),
             (
                 "e4 4362 1234 0005 7000 68656c6c6f",

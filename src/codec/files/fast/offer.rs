@@ -2,7 +2,7 @@
 
 use super::{Version, layout::Layout};
 use crate::codec::{
-    files::classic::Header,
+    files::{classic::Header, parts::Part},
     reader::{Reader, put_varint},
 };
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
@@ -37,8 +37,28 @@ impl Features {
     /// The transfer follows a command, so a plain receiver under the same callsign leaves it alone.
     /// No answer repeats this bit.
     pub const SOLICITED: Self = Self(1);
-    /// The additions that this program has.
-    pub const SUPPORTED: Self = Self::NONE;
+    /// The offer has the file's modification time. Only the codec sees this bit.
+    const MODIFIED: Self = Self(1 << 1);
+    /// The offer is for a [`Part`]. In a status, the receiver has had such an offer.
+    pub const PART: Self = Self(1 << 2);
+    /// More files would follow this one, in the same transfer.
+    pub const BATCH: Self = Self(1 << 3);
+    /// Only the difference from an older copy need be sent.
+    pub const DELTA: Self = Self(1 << 4);
+    /// The two ways of undoing a file's own compression.
+    pub const PREFLATE: Self = Self(1 << 5);
+    pub const LEPTON: Self = Self(1 << 6);
+    /// If the receiver accepts any of these, the transfer goes on in parts.
+    pub const IN_PARTS: Self =
+        Self(Self::BATCH.0 | Self::DELTA.0 | Self::PREFLATE.0 | Self::LEPTON.0);
+
+    pub fn calls_for_parts(self) -> bool {
+        self.shared_with(Self::IN_PARTS) != Self::NONE
+    }
+
+    pub fn without(self, features: Self) -> Self {
+        Self(self.0 & !features.0)
+    }
 
     pub fn has(self, feature: Self) -> bool {
         self.shared_with(feature) == feature
@@ -62,8 +82,12 @@ pub(crate) struct Offer {
     pub packing: Packing,
     /// Echoed in every answer, so that none is mistaken for that of an earlier transfer.
     pub nonce: u16,
-    /// Version 1 has none.
+    /// Version 1 has none of this or the following.
     pub features: Features,
+    /// When the file last changed, in seconds since 1970.
+    pub modified: Option<u64>,
+    /// Makes this the offer of one part of a transfer that is under way. It then has no name.
+    pub part: Option<Part>,
 }
 
 impl Offer {
@@ -73,36 +97,42 @@ impl Offer {
         let field = BASE64_STANDARD_NO_PAD.decode(field).ok()?;
         let mut reader = Reader(&field);
         let (nonce, packing) = parse_packing(&mut reader, header.size)?;
-        let features = Features(reader.varint().unwrap_or(0));
+        let (features, modified) =
+            if reader.0.is_empty() { Default::default() } else { parse_features(&mut reader)? };
         let Header { name, size, md5, .. } = header.clone();
-        Some(Self { name, size, md5, packing, nonce, features })
+        let features = features.without(Features::PART);
+        Some(Self { name, size, md5, packing, nonce, features, modified, part: None })
     }
 
     /// The field that makes a classic header for the same file carry this offer.
     pub fn extension(&self) -> String {
         let mut field = Vec::new();
         self.emit_packing(&mut field);
-        if self.features != Features::NONE {
-            put_varint(&mut field, self.features.0);
+        if self.wire_features() != Features::NONE {
+            self.emit_features(&mut field);
         }
         format!("{MARK}{}", BASE64_STANDARD_NO_PAD.encode(field))
     }
 
     /// Whether `field` is this offer exactly as version 1 writes it in a header.
     pub(crate) fn is_all_of(&self, field: &[u8]) -> bool {
-        self.features == Features::NONE && self.extension().as_bytes() == field
+        self.wire_features() == Features::NONE && self.extension().as_bytes() == field
     }
 
     /// Also returns the token, which version 1 lacks.
     pub(crate) fn parse(mut reader: Reader, version: Version) -> Option<(Self, u16)> {
         let (size, md5) = (reader.varint()?, reader.array()?);
         let (nonce, packing) = parse_packing(&mut reader, size)?;
-        let (features, token) = match version {
-            Version::One => (Features::NONE, 0),
-            Version::Two => (Features(reader.varint()?), reader.u16()?),
+        let ((features, modified), token) = match version {
+            Version::One => Default::default(),
+            Version::Two => (parse_features(&mut reader)?, reader.u16()?),
         };
-        let name = String::from_utf8_lossy(reader.0).into_owned();
-        Some((Self { name, size, md5, packing, nonce, features }, token))
+        let (name, part) = match features.has(Features::PART) {
+            true => (String::new(), Some(Part::parse(reader)?)),
+            false => (String::from_utf8_lossy(reader.0).into_owned(), None),
+        };
+        let features = features.without(Features::PART);
+        Some((Self { name, size, md5, packing, nonce, features, modified, part }, token))
     }
 
     pub(crate) fn emit(&self, wire: &mut Vec<u8>, version: Version, token: u16) {
@@ -110,10 +140,25 @@ impl Offer {
         wire.extend(self.md5);
         self.emit_packing(wire);
         if version == Version::Two {
-            put_varint(wire, self.features.0);
+            self.emit_features(wire);
             wire.extend(token.to_be_bytes());
         }
-        wire.extend(self.name.as_bytes());
+        match &self.part {
+            Some(part) => part.emit(wire),
+            None => wire.extend(self.name.as_bytes()),
+        }
+    }
+
+    /// With the bits that say which fields there are.
+    fn wire_features(&self) -> Features {
+        self.features
+            .with(Features::MODIFIED, self.modified.is_some())
+            .with(Features::PART, self.part.is_some())
+    }
+
+    fn emit_features(&self, wire: &mut Vec<u8>) {
+        put_varint(wire, self.wire_features().0);
+        self.modified.into_iter().for_each(|modified| put_varint(wire, modified));
     }
 
     fn emit_packing(&self, wire: &mut Vec<u8>) {
@@ -129,6 +174,13 @@ impl Offer {
     pub fn layout(&self) -> Option<Layout> {
         Layout::new(self.packing.len)
     }
+}
+
+/// Also returns the modification time, which follows them.
+fn parse_features(reader: &mut Reader) -> Option<(Features, Option<u64>)> {
+    let features = Features(reader.varint()?);
+    let modified = if features.has(Features::MODIFIED) { Some(reader.varint()?) } else { None };
+    Some((features.without(Features::MODIFIED), modified))
 }
 
 fn parse_packing(reader: &mut Reader, size: u64) -> Option<(u16, Packing)> {

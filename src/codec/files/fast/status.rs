@@ -4,6 +4,7 @@
 //! on a clean channel come last and are left off.
 
 use super::{TurnNumber, offer::Features};
+use crate::codec::files::parts::OldCopy;
 use crate::codec::reader::{Reader, put_varint};
 use bytes::Bytes;
 use std::{fmt, time::Duration};
@@ -15,8 +16,12 @@ const EARLY: u8 = 8;
 const AHEAD: u8 = 0x80;
 const SHORTEST: usize = 3;
 const LONGEST: usize = 17;
-/// In version 2, with features of the greatest length.
-const LONGEST_REPORTING: usize = LONGEST + 7 + 9;
+/// In version 2, with features and an old copy of the greatest length.
+const LONGEST_REPORTING: usize = LONGEST + 7 + 9 + 13;
+/// Beside the symbols in the longest packet, which take six bits: the fields that follow its countdown.
+const HAS_FEATURES: u8 = 0x80;
+const HAS_OLD_COPY: u8 = 0x40;
+const MOST_SYMBOLS: u8 = 0x3f;
 /// A status reports on this many blocks, and data may be for any of them.
 pub(crate) const WINDOW: u16 = 2;
 
@@ -45,6 +50,8 @@ pub(crate) struct Report {
     pub cut: u16,
     /// Those of the offer that the receiver has.
     pub features: Features,
+    /// The receiver's older copy of the file, if it will describe that.
+    pub old_copy: Option<OldCopy>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -99,35 +106,41 @@ impl Status {
         let mut reader = Reader(&whole);
         let start: [u8; SHORTEST] = reader.array()?;
         let (echo, longest, countdown) = (reader.u16()?, reader.u8()?, reader.u8()?);
+        let features =
+            if longest & HAS_FEATURES != 0 { Features(reader.varint()?) } else { Features::NONE };
+        let old_copy =
+            if longest & HAS_OLD_COPY != 0 { Some(OldCopy::parse(&mut reader)?) } else { None };
         let rest: [u8; LONGEST - SHORTEST] = reader.array()?;
-        let (damaged, cut, features) = (reader.u8()?, reader.u16()?, Features(reader.varint()?));
+        let (damaged, cut) = (reader.u8()?, reader.u16()?);
         let report = Some(Report {
             echo,
             left: countdown & !AHEAD,
             ahead: countdown & AHEAD != 0,
-            longest,
+            longest: longest & MOST_SYMBOLS,
             damaged,
             cut,
             features,
+            old_copy,
         });
         Some(Self { report, ..Self::parse(&[&start[..], &rest].concat())? })
     }
 
     pub(crate) fn emit_version_2(&self) -> Bytes {
-        let Report { echo, left, ahead, longest, damaged, cut, features } =
+        let Report { echo, left, ahead, longest, damaged, cut, features, old_copy } =
             self.report.unwrap_or_default();
         let fields = self.fields();
         let (start, rest) = fields.split_at(SHORTEST);
-        let mut wire = [
-            start,
-            &echo.to_be_bytes(),
-            &[longest, (u8::from(ahead) * AHEAD) | left],
-            rest,
-            &[damaged],
-            &cut.to_be_bytes(),
-        ]
-        .concat();
-        put_varint(&mut wire, features.0);
+        let has_features = features != Features::NONE;
+        let longest = longest.min(MOST_SYMBOLS)
+            | (u8::from(has_features) * HAS_FEATURES)
+            | (u8::from(old_copy.is_some()) * HAS_OLD_COPY);
+        let mut wire =
+            [start, &echo.to_be_bytes(), &[longest, (u8::from(ahead) * AHEAD) | left]].concat();
+        if has_features {
+            put_varint(&mut wire, features.0);
+        }
+        old_copy.into_iter().for_each(|old_copy| old_copy.emit(&mut wire));
+        wire.extend([rest, &[damaged], &cut.to_be_bytes()].concat());
         without_final_zeros(wire)
     }
 

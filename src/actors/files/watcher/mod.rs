@@ -1,15 +1,20 @@
 //! Watches a directory, and yields each new or changed file once it has stopped changing.
 
+mod source;
+
 use crate::actors::{Offloaded, blocking, now, sleep_until};
 use notify::{
-    EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
+    EventKind,
     event::{AccessKind, AccessMode, ModifyKind},
 };
+use source::{
+    Found, SEES_WRITERS, Source, Version, is_directory, is_open_anywhere, is_temporary, version,
+};
 use std::{
-    collections::HashMap,
-    fs, io,
+    collections::{HashMap, HashSet},
+    io,
     path::{Path, PathBuf},
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 use tokio::sync::{mpsc, oneshot};
 use tracing::{info, warn};
@@ -18,26 +23,39 @@ use tracing::{info, warn};
 const SETTLE: Duration = Duration::from_secs(2);
 /// The same for a file that its writer still has open. An empty one waits for content however long.
 const SETTLE_OPEN: Duration = Duration::from_secs(60);
-/// Only Linux reports that a file is opened and closed.
-const SEES_WRITERS: bool = cfg!(target_os = "linux");
+
 /// How often the directory is read, for the changes that raise no event: those after a remount, and
 /// those on a network share or WSL's view of a Windows drive. A file that is found so must stay
 /// unchanged for as long again, since nothing tells of its writer.
 const RESCAN: Duration = Duration::from_secs(10);
+/// Files that settle within this time of each other, as from one copy, are sent together.
+const GATHER: Duration = Duration::from_millis(250);
 const EVENT_BACKLOG: usize = 4096;
 
-/// Size and modification time: what tells one version of a file from the next.
-type Version = (u64, Option<SystemTime>);
+/// Which files are wanted, beside the new and changed ones in the directory itself.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Watching {
+    /// Those that are there already.
+    pub existing: bool,
+    /// Those in its subdirectories.
+    pub recursive: bool,
+}
 
-pub(crate) struct Watcher(mpsc::Sender<oneshot::Sender<PathBuf>>);
+type Reply = oneshot::Sender<Vec<PathBuf>>;
+
+pub(crate) struct Watcher(mpsc::Sender<Reply>);
 
 impl Watcher {
-    /// With `existing`, the files that are there already count as new.
-    pub async fn start(directory: &Path, existing: bool) -> io::Result<Self> {
+    pub async fn start(
+        directory: &Path,
+        Watching { existing, recursive }: Watching,
+    ) -> io::Result<Self> {
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
         let mut actor = Actor {
             directory: std::path::absolute(directory)?,
-            watch: Offloaded::new((notifier(sender)?, false)),
+            watch: Offloaded::new(Source::new(sender)?),
+            recursive,
+            skipped: HashSet::new(),
             problem: None,
             next_scan: now() + RESCAN,
             changing: HashMap::new(),
@@ -56,25 +74,13 @@ impl Watcher {
         Ok(Self(requests))
     }
 
-    /// A file is judged when it is asked for, so changes during a long transfer yield it once.
-    pub async fn next(&self) -> Option<PathBuf> {
+    /// All the files that have settled, by their paths within the directory. A file is judged when it
+    /// is asked for, so changes during a long transfer yield it once.
+    pub async fn next(&self) -> Option<Vec<PathBuf>> {
         let (reply, path) = oneshot::channel();
         self.0.send(reply).await.ok()?;
         path.await.ok()
     }
-}
-
-/// The system's source of events. One that is lost to a full queue is made up for by the next scan.
-fn notifier(events: mpsc::Sender<notify::Event>) -> io::Result<RecommendedWatcher> {
-    let forward = move |event: notify::Result<notify::Event>| match event {
-        Ok(event) => drop(events.try_send(event)),
-        Err(error) => {
-            warn!("the watch on the directory reports: {error}; new files may be seen late")
-        }
-    };
-    let kinds = EventKindMask::CORE | EventKindMask::ACCESS_OPEN | EventKindMask::ACCESS_CLOSE;
-    RecommendedWatcher::new(forward, notify::Config::default().with_event_kinds(kinds))
-        .map_err(io::Error::other)
 }
 
 /// What is known of the program that writes a file.
@@ -99,8 +105,10 @@ struct Change {
 
 struct Actor {
     directory: PathBuf,
-    /// With whether the operator has been told that it does not work.
-    watch: Offloaded<(RecommendedWatcher, bool)>,
+    watch: Offloaded<Source>,
+    recursive: bool,
+    /// The subdirectories that the operator knows to be skipped.
+    skipped: HashSet<PathBuf>,
     /// Why the last scan failed, so that each cause is logged once.
     problem: Option<String>,
     next_scan: Instant,
@@ -112,17 +120,16 @@ impl Actor {
     async fn run(
         mut self,
         mut events: mpsc::Receiver<notify::Event>,
-        mut requests: mpsc::Receiver<oneshot::Sender<PathBuf>>,
+        mut requests: mpsc::Receiver<Reply>,
     ) {
         let mut asking = None;
         loop {
             let due = self
                 .changing
-                .iter()
-                .map(|(path, change)| (change.settles_at, path))
+                .values()
+                .map(|change| change.settles_at + GATHER)
                 .min()
                 .filter(|_| asking.is_some());
-            let (due, path) = due.map(|(at, path)| (at, path.clone())).unzip();
             tokio::select! {
                 biased;
                 Some(event) = events.recv() => self.handle(event),
@@ -130,53 +137,51 @@ impl Actor {
                     Some(reply) => asking = Some(reply),
                     None => return,
                 },
-                () = sleep_until(due) => self.offer(path, &mut asking).await,
-                () = sleep_until(Some(self.next_scan)) => self.rescan().await,
+                () = sleep_until(due) => self.offer(&mut asking).await,
+                () = sleep_until(Some(self.next_scan)) => self.rescan(None).await,
             }
         }
     }
 
-    /// Hands a file that has settled to whoever is `asking`, unless this version has been handled.
-    async fn offer(
-        &mut self,
-        path: Option<PathBuf>,
-        asking: &mut Option<oneshot::Sender<PathBuf>>,
-    ) {
-        if let Some(path) = path
-            && self.is_ready(&path).await
-            && let Some(reply) = asking.take()
-        {
-            let _ = reply.send(path);
+    /// Hands the files that have settled to whoever is `asking`, apart from versions that have been handled.
+    async fn offer(&mut self, asking: &mut Option<Reply>) {
+        let mut due: Vec<_> = self
+            .changing
+            .iter()
+            .filter(|(_, change)| change.settles_at <= now())
+            .map(|(path, _)| path.clone())
+            .collect();
+        due.sort();
+        let mut ready = Vec::new();
+        for path in due {
+            let owned = path.clone();
+            if blocking(move || is_directory(&owned)).await {
+                self.changing.remove(&path);
+                self.rescan(Some(&path)).await;
+            } else if self.is_ready(&path).await {
+                ready.extend(path.strip_prefix(&self.directory).map(Path::to_owned));
+            }
+        }
+        if let Some(reply) = asking.take_if(|_| !ready.is_empty()) {
+            let _ = reply.send(ready);
         }
     }
 
     /// Watches whichever directory now has the path, and returns the files that are there.
-    async fn scan(&self) -> io::Result<HashMap<PathBuf, Version>> {
-        let directory = self.directory.clone();
-        self.watch
-            .with(move |(watch, warned)| {
-                // The plain error names the cause better than the watcher's.
-                fs::read_dir(&directory)?;
-                let refusal = watch.watch(&directory, RecursiveMode::NonRecursive).err();
-                if let Some(error) = refusal
-                    && !std::mem::replace(warned, true)
-                {
-                    warn!(
-                        "the system will not report changes ({error}), so new files are seen late"
-                    );
-                }
-                let paths = fs::read_dir(&directory)?
-                    .map(|entry| Ok(entry?.path()))
-                    .collect::<io::Result<Vec<_>>>()?;
-                Ok(paths
-                    .into_iter()
-                    .filter_map(|path| Some((path.clone(), version(&path)?)))
-                    .collect())
-            })
-            .await
+    async fn scan(&mut self) -> io::Result<HashMap<PathBuf, Version>> {
+        let (directory, recursive) = (self.directory.clone(), self.recursive);
+        let Found { files, skipped } =
+            self.watch.with(move |source| source.read(directory, recursive)).await?;
+        for (path, why) in skipped.iter().filter(|(path, _)| !self.skipped.contains(path)) {
+            warn!("skipping the subdirectory {}: {why}", path.display());
+        }
+        self.skipped = skipped.into_iter().map(|(path, _)| path).collect();
+        Ok(files)
     }
 
-    async fn rescan(&mut self) {
+    /// The files in a directory that has `appeared` have raised no event, but are no more doubtful
+    /// than those that have.
+    async fn rescan(&mut self, appeared: Option<&Path>) {
         let scanned = self.scan().await;
         let (directory, problem) =
             (self.directory.display(), scanned.as_ref().err().map(io::Error::to_string));
@@ -192,7 +197,12 @@ impl Actor {
         self.problem = problem;
         for (path, version) in scanned.unwrap_or_default() {
             if self.handled.get(&path) != Some(&version) && !self.changing.contains_key(&path) {
-                self.note_found(path, version, Writer::Unknown);
+                let writer = if appeared.is_some_and(|appeared| path.starts_with(appeared)) {
+                    Writer::Gone
+                } else {
+                    Writer::Unknown
+                };
+                self.note_found(path, version, writer);
             }
         }
     }
@@ -259,60 +269,5 @@ impl Actor {
             return false;
         }
         is_new
-    }
-}
-
-/// Whether a process that we may look into has the file open. Only Linux shows that.
-fn is_open_anywhere(path: &Path) -> bool {
-    let children = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten();
-    let Some(path) = path.canonicalize().ok().filter(|_| SEES_WRITERS) else { return false };
-    let mut descriptors =
-        children("/proc".into()).flat_map(|process| children(process.path().join("fd")));
-    descriptors
-        .any(|descriptor| fs::read_link(descriptor.path()).is_ok_and(|target| target == path))
-}
-
-fn version(path: &Path) -> Option<Version> {
-    fs::metadata(path)
-        .ok()
-        .filter(fs::Metadata::is_file)
-        .map(|file| (file.len(), file.modified().ok()))
-}
-
-/// Dot files, and what editors and downloaders leave while they work.
-fn is_temporary(name: &str) -> bool {
-    const ENDINGS: [&str; 10] = [
-        "~",
-        ".swp",
-        ".swo",
-        ".swx",
-        ".tmp",
-        ".part",
-        ".partial",
-        ".crdownload",
-        ".filepart",
-        ".kate-swp",
-    ];
-    let name = name.to_ascii_lowercase();
-    name.starts_with('.')
-        || name.starts_with("~$")
-        || (name.starts_with('#') && name.ends_with('#'))
-        || ENDINGS.iter().any(|ending| name.ends_with(ending))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn working_files_are_skipped() {
-        for name in
-            [".hidden", "notes.txt~", "a.swp", "#a#", "~$report.docx", "A.TMP", "a.zip.part"]
-        {
-            assert!(is_temporary(name), "{name}");
-        }
-        for name in ["notes.txt", "#1 of 2.txt", "counterpart", "a.tmpl"] {
-            assert!(!is_temporary(name), "{name}");
-        }
     }
 }

@@ -1,12 +1,16 @@
 //! `kissferry send`, also called `sender`.
 
+mod estimate;
+
 use crate::{
-    Broadcast, Callsign, FileId, Outgoing, Receipt, SecretKey, SendOptions, Station, Transfer,
-    TransferError, Via,
-    actors::files::watcher::Watcher,
+    Batch, Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
+    actors::{
+        blocking,
+        files::watcher::{Watcher, Watching},
+    },
     cli::{
         args::{
-            flags::{LinkFlags, SendingFlags},
+            flags::{LinkFlags, SendingFlags, ShrinkFlag},
             keys,
             values::{self, TypedCallsign},
         },
@@ -17,15 +21,17 @@ use crate::{
             signals::{Life, run_on},
         },
     },
+    store::batch::path_on_air,
 };
 use anyhow::bail;
 use clap::Args;
+use estimate::Channel;
 use std::{
-    ffi::OsStr,
+    collections::HashSet,
     path::{Path, PathBuf},
     time::Duration,
 };
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
@@ -35,6 +41,7 @@ Examples:
   kissferry send photo.jpg --to W1AW    (after kissferry setup)
   kissferry send --my-callsign N0CALL --to W1AW --port 8001 photo.jpg notes.txt
   kissferry send --my-callsign N0CALL --to W1AW --file-directory outbox
+  kissferry send forms/ photo.jpg --shrink 20k --to W1AW --dry-run
   kissferry send --my-callsign N0CALL --broadcast --redundancy 1.5 bulletin.txt
   date | kissferry send --my-callsign N0CALL --to W1AW --stdin --file-name now.txt
 
@@ -44,11 +51,11 @@ Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.
 #[derive(Debug, Args)]
 #[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 pub(crate) struct Flags {
-    /// Files to send; a name may hold a comma
+    /// Files and folders to send; a name may hold a comma
     files: Vec<PathBuf>,
     /// Your callsign
-    #[arg(long, value_name = "CALL")]
-    my_callsign: TypedCallsign,
+    #[arg(long, value_name = "CALL", required_unless_present = "dry_run")]
+    my_callsign: Option<TypedCallsign>,
     /// The receiver's callsign; for a broadcast only a label [default with --broadcast: QST]
     #[arg(long, visible_alias = "to", value_name = "CALL")]
     receiver_callsign: Option<TypedCallsign>,
@@ -70,6 +77,14 @@ pub(crate) struct Flags {
     /// Also send the files that are already in the directory
     #[arg(long)]
     file_directory_existing: bool,
+    /// Also watch its subdirectories, and send their files as parts of folders
+    #[arg(long)]
+    file_directory_recursive: bool,
+    /// Print what would be sent, its packed size and its air time, and transmit nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    shrink: ShrinkFlag,
     /// Send standard input, under --file-name
     #[arg(long)]
     stdin: bool,
@@ -112,6 +127,18 @@ impl Flags {
         refuse_if(
             (self.file_directory_existing || self.file_directory_retries > 0) && !watching,
             "--file-directory-existing and --file-directory-retries go only with --file-directory",
+        )?;
+        refuse_if(
+            self.file_directory_recursive && !watching,
+            "--file-directory-recursive goes only with --file-directory",
+        )?;
+        refuse_if(
+            self.dry_run && watching,
+            "--dry-run cannot know what will come; name the directory as a folder to send",
+        )?;
+        refuse_if(
+            self.shrink.is_given() && self.stdin,
+            "--shrink works on files, so it does not go with --stdin",
         )?;
         let usage = |message: &str| Usage(message.to_owned());
         match (files.is_empty(), &self.file_directory, self.stdin) {
@@ -157,122 +184,130 @@ impl Flags {
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let (source, options) = (flags.source()?, flags.options()?);
+    let channel = Channel::new(flags.link.airtime.bitrate, &options);
+    if flags.dry_run {
+        return match source {
+            Source::Stdin(name) => estimate::dry_run_of_input(name, channel),
+            Source::Files(files) => estimate::dry_run(&gather(files, flags.shrink).await, channel),
+            Source::Directory(_) => Ok(()),
+        };
+    }
     let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
     refuse_if(
         flags.receiver_callsign.is_none() && !flags.broadcast,
         "name the receiver with --to (or --receiver-callsign), or give --broadcast",
     )?;
-    let to = flags.receiver_callsign.clone().map_or_else(|| "QST".parse(), Ok)?;
-    let (from, to) = values::two_stations(&flags.my_callsign, &to)?;
+    let from = flags.my_callsign.as_ref().ok_or_else(|| Usage("give --my-callsign".into()))?;
+    let (from, to) = values::two_stations(
+        from,
+        &flags.receiver_callsign.clone().map_or_else(|| "QST".parse(), Ok)?,
+    )?;
     let link = flags.link.open(life).await?;
-    let sender = Sender { station: Station::new(link.clone(), from), to, options, console };
+    let sender =
+        Sender { station: Station::new(link.clone(), from), to, options, channel, console };
     let work = async {
-        match source {
-            Source::Files(files) => sender.send_all(&files).await,
-            Source::Directory(directory) => sender.watch(directory, &flags).await,
+        let transfer = match source {
+            Source::Directory(directory) => return sender.watch(directory, &flags).await,
+            Source::Files(files) => sender.start(gather(files, flags.shrink).await).await,
             Source::Stdin(name) => {
                 let file = Outgoing::reader(name, std::io::stdin());
-                sender
-                    .follow(sender.start(file, name.as_ref(), None))
-                    .await
-                    .map(drop)
-                    .map_err(|_| Reported.into())
+                if file.name() != name {
+                    warn!("a header cannot carry the name {name:?}; sending it as {}", file.name());
+                }
+                sender.station.send(to, file, &sender.options)
             }
-        }
+        };
+        Ok(sender.follow(transfer).await?)
     };
     run_on(&link, life, work).await
+}
+
+async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlag) -> Batch {
+    blocking(move || {
+        let mut batch = Batch::new();
+        paths.into_iter().for_each(|path| batch.add(path));
+        shrink.apply(batch)
+    })
+    .await
 }
 
 struct Sender {
     station: Station,
     to: Callsign,
     options: SendOptions,
+    channel: Channel,
     console: Console,
 }
 
 impl Sender {
-    fn start(&self, file: Outgoing, own_name: &OsStr, after: Option<&Transfer>) -> Transfer {
-        if file.name() != own_name {
-            warn!("a header cannot carry the name {own_name:?}; sending it as {}", file.name());
-        }
-        match after {
-            Some(previous) => self.station.send_after(previous, file, &self.options),
-            None => self.station.send(self.to, file, &self.options),
+    async fn start(&self, batch: Batch) -> Transfer {
+        let channel = self.channel;
+        let batch = blocking(move || {
+            estimate::announce(&batch, channel);
+            batch
+        })
+        .await;
+        match batch.only_file() {
+            Some(file) => self.station.send(
+                self.to,
+                Outgoing::of_batch(&file.name, file.clone()),
+                &self.options,
+            ),
+            None => self.station.send_batch(self.to, batch, &self.options),
         }
     }
 
-    fn start_file(&self, path: &Path, after: Option<&Transfer>) -> Option<Transfer> {
-        match std::fs::metadata(path) {
-            Ok(file) if file.is_dir() => {
-                error!("{path:?} is a directory; name its files, or use --file-directory")
-            }
-            Ok(_) => {
-                return Some(self.start(
-                    Outgoing::file(path),
-                    path.file_name().unwrap_or_default(),
-                    after,
-                ));
-            }
-            Err(cause) => error!("cannot read {path:?}: {cause}"),
-        }
-        None
-    }
-
-    async fn follow(&self, mut transfer: Transfer) -> Result<Receipt, TransferError> {
-        follow(&self.console, &mut transfer, Direction::Sending).await
-    }
-
-    /// Each file is prepared while the one before it is on the air.
-    async fn send_all(&self, files: &[PathBuf]) -> anyhow::Result<()> {
-        let (mut delivered, mut waiting) = (0, files.iter());
-        let mut start_next = |after: Option<&Transfer>| {
-            waiting.find_map(|path| Some((path, self.start_file(path, after)?)))
-        };
-        let mut current = start_next(None);
-        while let Some((_, transfer)) = current.take() {
-            // Two transfers under one ID cannot overlap.
-            let next =
-                self.options.file_id.is_none().then(|| start_next(Some(&transfer))).flatten();
-            match self.follow(transfer).await {
-                Err(TransferError::NoAnswer(_)) => {
-                    next.iter().for_each(|(_, transfer)| transfer.cancel());
-                    let unsent = next.map(|(path, _)| path).into_iter().chain(waiting);
-                    unsent.for_each(|path| {
-                        error!("{} was not sent, since {} does not answer", path.display(), self.to)
-                    });
-                    break;
-                }
-                outcome => delivered += usize::from(outcome.is_ok()),
-            }
-            current = next.or_else(|| start_next(None));
-        }
-        let failed = files.len() - delivered;
-        match (failed, files.len()) {
-            (0, _) => Ok(()),
-            (_, 1) => Err(Reported.into()),
-            (_, all) => bail!("{failed} of {all} files were not delivered"),
-        }
+    async fn follow(&self, mut transfer: Transfer) -> Result<(), Reported> {
+        follow(&self.console, &mut transfer, Direction::Sending)
+            .await
+            .map(drop)
+            .map_err(|_| Reported)
     }
 
     async fn watch(&self, directory: &Path, flags: &Flags) -> anyhow::Result<()> {
-        let watcher = Watcher::start(directory, flags.file_directory_existing).await;
+        let watching = Watching {
+            existing: flags.file_directory_existing,
+            recursive: flags.file_directory_recursive,
+        };
+        let watcher = Watcher::start(directory, watching).await;
         let watcher = watcher
             .map_err(|error| bad_directory("watch", directory, "--file-directory", error))?;
         info!("watching {} for files to send to {}", directory.display(), self.to);
-        while let Some(path) = watcher.next().await {
-            for retry in 0..=flags.file_directory_retries {
-                if retry > 0 {
-                    info!("trying {path:?} again ({retry} of {})", flags.file_directory_retries);
-                    tokio::time::sleep(RETRY_PAUSE).await;
-                }
-                self.station.link().up().await?;
-                if let Some(transfer) = self.start_file(&path, None)
-                    && self.follow(transfer).await.is_ok()
-                {
-                    break;
-                }
-            }
+        while let Some(paths) = watcher.next().await {
+            let (directory, shrink) = (directory.to_owned(), flags.shrink);
+            let batch = blocking(move || {
+                let mut batch = Batch::new();
+                paths
+                    .iter()
+                    .for_each(|path| batch.add_as(&directory.join(path), path_on_air(path)));
+                shrink.apply(batch)
+            })
+            .await;
+            self.send_with_retries(batch, flags.file_directory_retries).await?;
         }
         bail!("watching {} failed", directory.display())
+    }
+
+    /// Each retry takes only the files that have not been delivered.
+    async fn send_with_retries(&self, mut batch: Batch, retries: u32) -> anyhow::Result<()> {
+        for retry in 0..=retries {
+            if retry > 0 {
+                batch
+                    .files
+                    .iter()
+                    .for_each(|file| info!("trying {} again ({retry} of {retries})", file.name));
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            self.station.link().up().await?;
+            let mut transfer = self.start(batch.clone()).await;
+            if self.follow(transfer.clone()).await.is_ok() {
+                break;
+            }
+            let delivered =
+                transfer.finished_files().into_iter().filter(|file| file.result.is_ok());
+            let delivered: HashSet<_> = delivered.map(|file| file.name).collect();
+            batch.files.retain(|file| !delivered.contains(&file.name));
+        }
+        Ok(())
     }
 }

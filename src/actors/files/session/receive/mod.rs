@@ -1,9 +1,18 @@
 //! The receiving session.
 
+mod parts;
+
 use super::{
     Session,
     announcement::{Announcement, Form},
 };
+use crate::store::{
+    batch::{intake::Intake, placement::Rules},
+    delta::OldFile,
+    folder::Origin,
+    recompress,
+};
+use bytes::Bytes;
 
 use crate::{
     actors::{
@@ -16,6 +25,7 @@ use crate::{
         classic::{Body, Header},
         fast::{
             Version,
+            layout::Placed,
             offer::{Codec, Features, Offer},
         },
         framing::Framing,
@@ -23,7 +33,7 @@ use crate::{
         proof::{Proof, Sha256, Subject},
     },
     protocol::{
-        Receiving, Stage, classic,
+        Failure, Receiving, Stage, classic,
         fast::{self, Inventory},
         negotiation::Agreement,
         retry::Patience,
@@ -33,7 +43,7 @@ use crate::{
     telemetry::{self, Repeat},
 };
 use std::{
-    io::{self, Write},
+    io::{self, BufRead, Write},
     iter,
     path::{Path, PathBuf},
     time::{Duration, Instant},
@@ -54,13 +64,16 @@ pub(super) async fn run(
     announcement: Announcement,
     destination: Destination,
     max_size: u64,
-    slot: Box<dyn Send>,
+    batch: Option<Rules>,
+    slot: Box<dyn Send + Sync>,
 ) {
     let mut job = ReceiveJob {
         session,
         announcement,
         destination,
         max_size,
+        batch,
+        challenge: None,
         slot: Some(slot),
         last_answer: None,
     };
@@ -82,8 +95,12 @@ struct ReceiveJob {
     announcement: Announcement,
     destination: Destination,
     max_size: u64,
+    /// What a batch is allowed, if one is taken.
+    batch: Option<Rules>,
+    /// The one that the opening has met, if it had to be signed.
+    challenge: Option<PendingChallenge>,
     /// The place among the concurrent transfers, which is given up when the file is saved.
-    slot: Option<Box<dyn Send>>,
+    slot: Option<Box<dyn Send + Sync>>,
     /// Tells a repeated answer from a new one, for the metrics.
     last_answer: Option<Packet>,
 }
@@ -101,12 +118,12 @@ impl ReceiveJob {
 
     /// Challenges each announcement, and takes nothing else until one is signed. Returns the signed digest.
     async fn authenticate(&mut self) -> Result<Sha256, TransferError> {
-        let Self { session, announcement, .. } = self;
+        let Self { session, announcement, challenge, .. } = self;
         let unproven = TransferError::Unproven(session.outlet.peer());
         if announcement.packet.is_broadcast() {
             return Err(unproven);
         }
-        let mut pending = PendingChallenge::new(session.mailbox.id)?;
+        let pending = challenge.insert(PendingChallenge::new(session.mailbox.id)?);
         pending.send(&session.outlet).await;
         while let Ok(heard) = tokio::time::timeout_at(
             pending.expires.min(now() + LEAST_SILENCE * 2).into(),
@@ -139,10 +156,16 @@ impl ReceiveJob {
         Err(unproven)
     }
 
-    fn check_size(&self, packed: u64) -> Result<(), TransferError> {
+    /// Whether the announced file may be taken by itself.
+    fn check_single(&self, packed: u64) -> Result<(), TransferError> {
+        if self.batch.as_ref().is_some_and(Rules::is_required) {
+            return Err(TransferError::Unsuitable(
+                "a batch needs a path that carries the fast protocol".into(),
+            ));
+        }
         let size = self.announcement.identity.size;
-        // No compressor adds more than this to data that it cannot shrink.
-        match size > self.max_size || packed > size.saturating_add(size / 64 + 1024) {
+
+        match size > self.max_size || !is_plausible(packed, size) {
             true => Err(TransferError::too_large(self.max_size)),
             false => Ok(()),
         }
@@ -158,7 +181,7 @@ impl ReceiveJob {
         if self.announcement.accepted == Protocol::Fast {
             return Err(TransferError::Unsuitable("only the fast protocol is accepted".into()));
         }
-        self.check_size(header.packed_size)?;
+        self.check_single(header.packed_size)?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
         let codec = if header.compressed { Codec::Zlib } else { Codec::Stored };
         let spool = Offloaded::new(blocking(move || destination.scratch()).await?);
@@ -171,9 +194,10 @@ impl ReceiveJob {
         self.gather(&mut machine, &spool, |spool, chunks| spool.write_all(&chunks.concat()))
             .await?;
 
-        let destination = self.destination.clone();
-        let saved_as =
-            spool.with(move |spool| destination.deliver(spool.reader()?, codec, identity)).await?;
+        let (destination, origin) = (self.destination.clone(), self.origin());
+        let saved_as = spool
+            .with(move |spool| destination.deliver(spool.reader()?, codec, identity, origin))
+            .await?;
         drop(spool);
         machine.handle_saved(now());
         self.finish(machine, saved_as).await;
@@ -182,53 +206,146 @@ impl ReceiveJob {
 
     async fn receive_fast(&mut self, offer: Offer, silence: Duration) -> Result<(), TransferError> {
         self.session.reporter.protocol = Protocol::Fast;
-        self.check_size(offer.packing.len)?;
+        if let Some(rules) = self.batch.clone().filter(|_| self.announcement.offers_batch()) {
+            let features = offer.features.shared_with(
+                recompress::features().with(Features::BATCH, true).with(Features::DELTA, true),
+            );
+            let intake = Intake::batch(self.session.outlet.peer(), features, rules, offer.nonce);
+            return self.receive_parts(offer, silence, features, intake, None).await;
+        }
+        self.check_single(offer.packing.len)?;
         self.session.reporter.set_resumable(matches!(self.destination, Destination::File { .. }));
-        let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
         let (destination, identity) = (self.destination.clone(), self.announcement.identity);
-        let (nonce, codec) = (offer.nonce, offer.packing.codec);
-        let version = Version::of(self.session.outlet.framing);
-        let agreement =
-            Agreement { version, features: offer.features.shared_with(Features::SUPPORTED) };
-        let stations = [self.session.outlet.peer(), self.session.outlet.local()];
-        let (mut partial, inventory, existing_copy) = blocking(move || {
-            let mut inventory = Inventory::new(layout);
-            let mut partial = Partial::open(&destination, stations, &offer, layout)?;
-            partial.scan(|block, index| inventory.add(block, index).is_some())?;
-            io::Result::Ok((partial, inventory, destination.find(identity)))
+        let (partial, inventory) = self.open_partial(&offer, destination.clone()).await?;
+        let (peer, offered) =
+            (self.session.outlet.peer(), self.features_to_consider(&offer, inventory.share()));
+        let (existing_copy, old) = blocking(move || match destination.find(identity) {
+            None if offered.has(Features::DELTA) => (None, OldFile::at(&destination, peer)),
+            existing_copy => (existing_copy, None),
         })
-        .await?;
+        .await;
+        let features =
+            offered.shared_with(recompress::features().with(Features::DELTA, old.is_some()));
+        if existing_copy.is_none() && features.calls_for_parts() {
+            let described = old.as_ref().map(|old| old.described);
+            let intake = Intake::single(peer, features, self.destination.clone(), identity, old);
+            return self.receive_parts(offer, silence, features, intake, described).await;
+        }
 
         self.session.reporter.set_reused(if existing_copy.is_some() {
             1.0
         } else {
             inventory.share()
         });
-        let (terms, silence) = (
-            self.session.terms(Patience::DEFAULT),
-            silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE),
-        );
-        let mut machine = fast::Receiver::new(terms, agreement, nonce, silence, inventory, now());
+        let mut machine = self.fast_receiver(offer.nonce, silence, Features::NONE, inventory);
         machine.handle_packet(&self.announcement.packet, now());
         if existing_copy.is_some() {
-            blocking(move || partial.discard()).await;
-            self.tell_name(&mut machine, existing_copy.as_deref());
+            partial.with(Partial::discard).await;
+            machine.set_note(self.name_to_tell(existing_copy.as_deref()));
             machine.handle_held(now());
             self.finish(machine, existing_copy).await;
             return Ok(());
         }
+        let Some(saved_as) =
+            self.gather_offered(&mut machine, &partial, offer.packing.codec).await?
+        else {
+            partial.with(Partial::discard).await;
+            return self.revert(machine.stage()).await;
+        };
+        drop(partial);
+        machine.set_note(self.name_to_tell(saved_as.as_deref()));
+        machine.handle_saved(now());
+        self.finish(machine, saved_as).await;
+        Ok(())
+    }
 
-        let (partial, mut restarted) = (Offloaded::new(partial), false);
-        let saved_as = loop {
-            self.gather(&mut machine, &partial, |partial, symbols| partial.store(&symbols)).await?;
-            if let Stage::Reverted(header) = machine.stage() {
-                partial.with(Partial::discard).await;
-                self.session.outlet.framing = Framing::Plain;
-                return self.receive_classic(Header::clone(header), HeaderAck::Sent).await;
+    /// Those of the offer's additions that may be taken up, with `share` of the file here already.
+    fn features_to_consider(&self, offer: &Offer, share: f64) -> Features {
+        /// With more than this, an earlier attempt has found the whole file to be the shortest form.
+        const WORTH_RESUMING: f64 = 0.1;
+        if self.session.outlet.framing == Framing::Checked && share <= WORTH_RESUMING {
+            offer.features
+        } else {
+            Features::NONE
+        }
+    }
+
+    /// The symbols of `offer` that an earlier attempt has left, and room for the rest.
+    async fn open_partial(
+        &self,
+        offer: &Offer,
+        destination: Destination,
+    ) -> Result<(Offloaded<Partial>, Inventory), TransferError> {
+        let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
+        let (stations, offer) =
+            ([self.session.outlet.peer(), self.session.outlet.local()], offer.clone());
+        blocking(move || {
+            let (mut partial, mut inventory) =
+                (Partial::open(&destination, stations, &offer, layout)?, Inventory::new(layout));
+            partial.scan(|block, index| inventory.add(block, index).is_some())?;
+            Ok((Offloaded::new(partial), inventory))
+        })
+        .await
+    }
+
+    fn fast_receiver(
+        &self,
+        nonce: u16,
+        silence: Duration,
+        features: Features,
+        inventory: Inventory,
+    ) -> fast::Receiver {
+        let agreement = Agreement { version: Version::of(self.session.outlet.framing), features };
+        let silence = silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE);
+        fast::Receiver::new(
+            self.session.terms(Patience::DEFAULT),
+            agreement,
+            nonce,
+            silence,
+            inventory,
+            now(),
+        )
+    }
+
+    fn origin(&self) -> Origin {
+        Origin {
+            from: self.session.outlet.peer(),
+            modified: self.announcement.packet.offer().and_then(|offer| offer.modified),
+        }
+    }
+
+    /// Gathers the announced file and saves it. `None` if the sender has turned to something else.
+    async fn gather_offered(
+        &mut self,
+        machine: &mut impl Receiving<Piece = Placed>,
+        partial: &Offloaded<Partial>,
+        codec: Codec,
+    ) -> Result<Option<Option<PathBuf>>, TransferError> {
+        let (destination, identity, origin) =
+            (self.destination.clone(), self.announcement.identity, self.origin());
+        self.gather_checked(machine, partial, move |packed| {
+            destination.deliver(packed, codec, identity, origin)
+        })
+        .await
+    }
+
+    /// Gathers symbols, and gives `deliver` the packed bytes. If those prove damaged, it gathers them
+    /// once more. `None` if the sender has turned to something else.
+    async fn gather_checked<T: Send + 'static>(
+        &mut self,
+        machine: &mut impl Receiving<Piece = Placed>,
+        partial: &Offloaded<Partial>,
+        deliver: impl Fn(&mut dyn BufRead) -> Result<T, UnpackError> + Clone + Send + 'static,
+    ) -> Result<Option<T>, TransferError> {
+        let mut restarted = false;
+        loop {
+            self.gather(machine, partial, |partial, symbols| partial.store(&symbols)).await?;
+            if *machine.stage() != Stage::Complete {
+                return Ok(None);
             }
-            let destination = self.destination.clone();
+            let deliver = deliver.clone();
             let deliver = move |partial: &mut Partial| {
-                let delivered = destination.deliver(partial.reader()?, codec, identity);
+                let delivered = deliver(&mut partial.reader()?);
                 // After a disk error the symbols are still good for another attempt.
                 if !matches!(delivered, Err(UnpackError::Io(_))) {
                     partial.discard();
@@ -238,28 +355,35 @@ impl ReceiveJob {
             match partial.with(deliver).await {
                 Err(UnpackError::Corrupt(flaw)) if !restarted => {
                     restarted = true;
-                    warn!("the file from {} is damaged ({flaw}); starting it again", stations[0]);
+                    warn!(
+                        "the file from {} is damaged ({flaw}); starting it again",
+                        self.session.outlet.peer()
+                    );
                     self.session.reporter.set_reused(0.0);
                     machine.restart_after_damage(now());
                 }
-                delivered => break delivered?,
+                delivered => return Ok(Some(delivered?)),
             }
-        };
-        drop(partial);
-        self.tell_name(&mut machine, saved_as.as_deref());
-        machine.handle_saved(now());
-        self.finish(machine, saved_as).await;
-        Ok(())
+        }
     }
 
-    /// Has the sender told what the file is called here, unless that is what it asked for.
-    fn tell_name(&self, machine: &mut fast::Receiver, saved_as: Option<&Path>) {
+    /// Goes on in the classic protocol, as the sender has.
+    async fn revert(&mut self, stage: &Stage) -> Result<(), TransferError> {
+        let Stage::Reverted(header) = stage else {
+            return Err(self.session.error(Failure::Silence));
+        };
+        self.session.outlet.framing = Framing::Plain;
+        self.session.reporter.end_parts();
+        self.receive_classic(Header::clone(header), HeaderAck::Sent).await
+    }
+
+    /// What the file is called here, unless that is what its sender asked for.
+    fn name_to_tell(&self, saved_as: Option<&Path>) -> Bytes {
         let asked = self.announcement.title.rsplit('/').next();
-        if let Some(name) = saved_as.and_then(|path| path.file_name()?.to_str())
-            && Some(name) != asked
-        {
-            machine.note_renamed(name.to_owned());
-        }
+        let name = saved_as
+            .and_then(|path| path.file_name()?.to_str())
+            .filter(|&name| Some(name) != asked);
+        name.unwrap_or_default().to_owned().into()
     }
 
     /// Runs `machine` for as long as it gathers, and has each piece stored before it is acknowledged.
@@ -374,4 +498,9 @@ impl ReceiveJob {
             }
         }
     }
+}
+
+/// No compressor adds more than this to data that it cannot shrink.
+fn is_plausible(packed: u64, size: u64) -> bool {
+    packed <= size.saturating_add(size / 64 + 1024)
 }

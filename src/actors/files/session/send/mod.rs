@@ -1,10 +1,16 @@
 //! The sending session: it settles on a protocol, and sees the file through.
 
+mod batch;
+mod parts;
+
+pub(crate) use batch::Shipment;
+
 use super::{
     Session,
     driver::Driver,
     payload::{Payload, PreparedFile},
 };
+use crate::codec::{files::fast::offer::Features, text::Printable};
 use crate::{
     actors::{
         Offloaded,
@@ -37,7 +43,10 @@ use crate::{
     },
     telemetry::Direction,
 };
+use bytes::Bytes;
 use futures::FutureExt;
+use parts::PartSender;
+use std::sync::Arc;
 use std::{io, time::Duration};
 use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -52,7 +61,7 @@ const LINGER_TIMEOUTS: u32 = 3;
 impl Station {
     /// Starts sending a file. Transfers that run at once take turns on the air.
     pub fn send(&self, to: Callsign, file: Outgoing, options: &SendOptions) -> Transfer {
-        start(self, to, file, options, None)
+        start(self, to, file, options, None, None)
     }
 
     /// Sends a file to the same station as `previous`, once that is over and with no turn wasted
@@ -63,21 +72,26 @@ impl Station {
         file: Outgoing,
         options: &SendOptions,
     ) -> Transfer {
-        start(self, previous.peer(), file, options, Some(previous.milestones()))
+        start(self, previous.peer(), file, options, Some(previous.milestones()), None)
     }
 }
 
-/// With `after`, the file is prepared at once and follows that transfer without a pause.
-fn start(
+/// With `after`, the file is prepared at once and follows that transfer without a pause. With
+/// `shipment`, the receiver is offered all of that, and gets only `file` if it declines.
+pub(crate) fn start(
     station: &Station,
     to: Callsign,
     file: Outgoing,
     options: &SendOptions,
     after: Option<Milestones>,
+    shipment: Option<Arc<Shipment>>,
 ) -> Transfer {
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
-    let options = &options.with_timeout_for_rests(link.budget_refill_time());
+    let options = &SendOptions {
+        leads_batch: shipment.is_some(),
+        ..options.with_timeout_for_rests(link.budget_refill_time())
+    };
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let terms = outlet.terms(id, options.patience());
@@ -94,6 +108,7 @@ fn start(
         file,
         options.clone(),
         after.unwrap_or_else(Milestones::passed),
+        shipment,
     ));
     transfer
 }
@@ -105,6 +120,7 @@ async fn run(
     file: Outgoing,
     options: SendOptions,
     after: Milestones,
+    shipment: Option<Arc<Shipment>>,
 ) {
     let cancel = session.reporter.cancel.clone();
     let ready = async {
@@ -143,8 +159,19 @@ async fn run(
             size: prepared.size,
             sha256: prepared.sha256.unwrap_or_default(),
         },
+        nonce: terms.nonce(),
+        note: Bytes::new(),
+        is_last: true,
     };
-    let mut job = SendJob { driver, station, terms, options: &options, predecessor: after.over };
+    let mut job = SendJob {
+        driver,
+        station,
+        terms,
+        options: &options,
+        predecessor: after.over,
+        shipment,
+        parts: 0,
+    };
     let sent = job.send(&prepared).await;
     drop(job);
     match sent {
@@ -184,6 +211,9 @@ struct SendJob<'a> {
     options: &'a SendOptions,
     /// Cancelled once the transfer that this one follows is over.
     predecessor: CancellationToken,
+    shipment: Option<Arc<Shipment>>,
+    /// How many parts have been offered.
+    parts: u32,
 }
 
 impl SendJob<'_> {
@@ -194,6 +224,7 @@ impl SendJob<'_> {
         }
         // A receiver that wants a signature takes no data before it.
         let may_skip_announcement = self.options.key.is_none()
+            && self.shipment.is_none()
             && prepared.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
         if may_skip_announcement && self.recall().is_some() {
             self.await_predecessor().await?;
@@ -216,17 +247,28 @@ impl SendJob<'_> {
                             outcome => outcome,
                         }?;
                     trip = Some(timed);
-                    negotiation.handle_reply(reply)
+                    let step = negotiation.handle_reply(reply);
+                    self.shipment.iter().for_each(|shipment| {
+                        shipment.note_answer(step.features().has(Features::BATCH))
+                    });
+                    step
                 }
-                Step::SendFast { agreement: Agreement { version, .. }, answer, may_fall_back } => {
+                Step::SendFast {
+                    agreement: Agreement { version, features },
+                    answer,
+                    may_fall_back,
+                } => {
                     let offered = prepared.fast.as_ref().ok_or_else(|| self.unanswered())?;
                     let path = remembered_path.take().filter(|path| path.version() == version);
                     let path = path
                         .or_else(|| Some(Path::new(offered, version, trip?)))
                         .ok_or_else(|| self.unanswered())?;
-                    match self.send_fast(offered, path, answer, may_fall_back).await? {
+                    match self.send_fast(offered, path, features, answer, may_fall_back).await? {
                         Ending::Delivered { held } => Step::Finish { version, held },
                         Ending::Unheard => negotiation.handle_unheard(),
+                        Ending::Forgotten => negotiation.handle_forgotten().ok_or_else(|| {
+                            TransferError::Unsuitable("the receiver keeps starting again".into())
+                        })?,
                     }
                 }
                 Step::SendClassic => match self.send_classic(prepared, trip).await? {
@@ -296,6 +338,7 @@ impl SendJob<'_> {
         &mut self,
         offered: &OfferedFile,
         path: Path,
+        features: Features,
         answer: Option<Status>,
         may_fall_back: bool,
     ) -> Result<Ending, TransferError> {
@@ -307,12 +350,20 @@ impl SendJob<'_> {
             self.recall().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
         self.station.paths().remember(&envelope, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
-        let mut sender = fast::Sender::new(offered.clone(), path, answer, may_fall_back, now());
-        self.driver.session.reporter.set_reused(sender.progress());
         self.driver.session.reporter.set_resumable(true);
-        let ending = self.driver.drive(&mut sender).await;
+        let (ending, path) = if features.calls_for_parts() {
+            let old_copy = answer.and_then(|answer| answer.report?.old_copy);
+            PartSender::new(self, offered, path, features, may_fall_back).run(old_copy).await
+        } else {
+            // A receiver that restarts must not take up what this one has declined.
+            let mut offered = offered.clone();
+            offered.offer.features = offered.offer.features.without(Features::IN_PARTS);
+            let mut sender = fast::Sender::new(offered, path, answer, may_fall_back, now());
+            self.driver.session.reporter.set_reused(sender.progress());
+            (self.driver.drive(&mut sender).await, sender.path().clone())
+        };
         match ending {
-            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&envelope, sender.path()),
+            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&envelope, &path),
             _ => self.station.paths().forget(&envelope),
         }
         ending
@@ -337,6 +388,9 @@ impl SendJob<'_> {
         reporter.protocol = Protocol::Fast;
         if held {
             reporter.set_reused(1.0);
+        }
+        if !self.driver.note.is_empty() {
+            reporter.renamed_to = Some(Printable(&self.driver.note).to_string());
         }
         outlet
             .send_as(

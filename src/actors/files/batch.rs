@@ -1,0 +1,279 @@
+//! Seeing a batch through: as one transfer if the receiver takes that, and otherwise file by file.
+
+use super::{
+    options::SendOptions,
+    outgoing::Outgoing,
+    session::{self, Shipment},
+    transfer::{FileOutcome, Receipt, Reporter, Transfer, TransferError},
+};
+use crate::{
+    actors::station::Station,
+    codec::ax25::callsign::Callsign,
+    store::batch::{Batch, BatchFile},
+    telemetry::Direction,
+};
+use std::{collections::HashMap, sync::Arc};
+use tokio_util::sync::DropGuard;
+use tracing::warn;
+
+impl Station {
+    /// Starts sending several files or folders, in their order.
+    ///
+    /// A receiver that [takes batches](crate::ReceiveOptions::accept_batches) gets them as one
+    /// transfer, and only those that it lacks. Any other gets them one by one, and without their
+    /// directories. [`Transfer::finished_files`] tells what has become of each, and the transfer
+    /// succeeds only if all are delivered. It stops once the station does not answer at all.
+    ///
+    /// ```
+    /// use kissferry::{Batch, Link, ReceiveOptions, SendOptions, Station, sim};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let (outbox, saved) = (tempfile::tempdir()?, tempfile::tempdir()?);
+    /// # let (forms, saved) = (outbox.path().join("forms"), saved.path());
+    /// # std::fs::create_dir(&forms)?;
+    /// # std::fs::write(forms.join("1.txt"), "All is well.")?;
+    /// # let channel = sim::Channel::new(sim::Settings::default());
+    /// # let here = Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "N0CALL".parse()?);
+    /// # let there = Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "W1AW".parse()?);
+    /// let mut options = ReceiveOptions::new(saved);
+    /// options.accept_batches = true;
+    /// let mut inbox = there.receive(options).await?;
+    /// tokio::spawn(async move { while inbox.next().await.is_some() {} });
+    ///
+    /// let mut batch = Batch::new();
+    /// batch.add(&forms);
+    /// let mut sending = here.send_batch(there.callsign(), batch, &SendOptions::default());
+    /// sending.finished().await?;
+    /// assert_eq!(sending.finished_files()[0].name, "forms/1.txt");
+    /// assert_eq!(std::fs::read(saved.join("forms/1.txt"))?, b"All is well.");
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn send_batch(&self, to: Callsign, batch: Batch, options: &SendOptions) -> Transfer {
+        let title = match batch.files.iter().filter(|file| !file.is_directory()).count() {
+            1 => "1 file".to_owned(),
+            count => format!("{count} files"),
+        };
+        let (transfer, mut reporter) =
+            Transfer::new(Direction::Sent, to, &title, self.link().stop_token());
+        reporter.stand_aside();
+        reporter.begin(batch.size());
+        let courier = Courier {
+            station: self.clone(),
+            to,
+            options: options.clone(),
+            offers_batch: options.solicited || batch.is_worth_a_manifest(),
+            names: names_without_directories(&batch),
+            shipment: Arc::new(Shipment::new(batch)),
+            reporter,
+            next_place: 0,
+            done: 0,
+            failed: 0,
+            reported: 0,
+            has_flattened: false,
+        };
+        self.link().spawn(courier.run());
+        transfer
+    }
+}
+
+/// What each file is called at a station that takes no folders: by its own name, unless another
+/// has the same, and then by its whole path with `_` between the parts.
+fn names_without_directories(batch: &Batch) -> Vec<String> {
+    let own_name = |file: &BatchFile| file.name.rsplit('/').next().unwrap_or_default().to_owned();
+    let mut counts = HashMap::<_, usize>::new();
+    batch
+        .files
+        .iter()
+        .for_each(|file| *counts.entry(own_name(file).to_lowercase()).or_default() += 1);
+    let name = |file: &BatchFile| match counts[&own_name(file).to_lowercase()] {
+        1 => own_name(file),
+        _ => file.name.replace('/', "_"),
+    };
+    batch.files.iter().map(name).collect()
+}
+
+/// One transfer of the batch.
+struct Leg {
+    /// The place of the file that it opens with, unless that is only a pretext.
+    place: Option<usize>,
+    transfer: Transfer,
+    offers_batch: bool,
+    _cancel_on_drop: DropGuard,
+}
+
+struct Courier {
+    station: Station,
+    to: Callsign,
+    options: SendOptions,
+    shipment: Arc<Shipment>,
+    names: Vec<String>,
+    reporter: Reporter,
+    /// Until a receiver has answered.
+    offers_batch: bool,
+    /// No file before this one is still to be started.
+    next_place: usize,
+    /// The bytes of the files that have been reported, and their numbers.
+    done: u64,
+    failed: usize,
+    reported: usize,
+    has_flattened: bool,
+}
+
+impl Courier {
+    async fn run(mut self) {
+        let cancel = self.reporter.cancel.clone();
+        let sent = cancel
+            .run_until_cancelled(self.send_all())
+            .await
+            .unwrap_or(Err(TransferError::Cancelled));
+        let why = match &sent {
+            Err(TransferError::Cancelled) => return self.reporter.fail(TransferError::Cancelled),
+            Err(TransferError::NoAnswer(peer)) => {
+                format!("it was not sent, since {peer} does not answer")
+            }
+            Err(_) => "it was not sent, since the batch ended early".to_owned(),
+            Ok(()) => "the station takes no folders, and so no empty one".to_owned(),
+        };
+        for place in self.shipment.waiting(0, usize::MAX) {
+            let name = self.shipment.batch.files[place].name.clone();
+            match sent {
+                Ok(()) => warn!("leaving out {name}, since {why}"),
+                Err(_) => self.note(FileOutcome {
+                    name,
+                    result: Err(TransferError::Unsuitable(why.clone())),
+                }),
+            }
+        }
+        match (sent, self.failed) {
+            (Err(error), _) => self.reporter.fail(error),
+            (_, 0) if self.reported == 0 && !self.shipment.is_accepted() => {
+                self.reporter.fail(TransferError::Unsuitable("there is no file to send".into()))
+            }
+            (_, 0) => self.reporter.succeed(None),
+            (_, failed) => self.reporter.fail(TransferError::Unsuitable(format!(
+                "{failed} of {} files were not delivered",
+                self.reported
+            ))),
+        }
+    }
+
+    /// Fails only with what ends the whole batch.
+    async fn send_all(&mut self) -> Result<(), TransferError> {
+        let mut next = self.start_next(None);
+        while let Some(mut leg) = next.take() {
+            let result = self.follow(&mut leg, &mut next).await;
+            let Some(place) = leg.place.filter(|_| !self.is_whole_batch(&leg)) else {
+                self.reporter.protocol = result?.protocol;
+                return self
+                    .shipment
+                    .is_accepted()
+                    .then_some(())
+                    .ok_or(TransferError::Refused("no batch".into()));
+            };
+            match result {
+                Err(error @ (TransferError::NoAnswer(_) | TransferError::Cancelled)) => {
+                    return Err(error);
+                }
+                result => self.note_single(place, result),
+            }
+            next = next.or_else(|| self.start_next(None));
+        }
+        Ok(())
+    }
+
+    fn is_whole_batch(&self, leg: &Leg) -> bool {
+        leg.offers_batch && self.shipment.is_accepted()
+    }
+
+    /// Starts the next file, behind `after` if that is given.
+    fn start_next(&mut self, after: Option<&Transfer>) -> Option<Leg> {
+        let files = &self.shipment.batch.files;
+        let (place, file) = if self.options.solicited {
+            // The command has shown that the receiver takes a batch, so no real file need lead it.
+            (None, Outgoing::bytes("batch", []))
+        } else {
+            let place = loop {
+                let place = self.shipment.waiting(self.next_place, 1).pop()?;
+                self.next_place = place + 1;
+                if !files[place].is_directory() {
+                    break place;
+                }
+            };
+            (Some(place), Outgoing::of_batch(&self.names[place], files[place].clone()))
+        };
+        let offers_batch = self.offers_batch
+            && !self.shipment.answered.is_cancelled()
+            && self.options.broadcast.is_none();
+        let shipment = offers_batch.then(|| Arc::clone(&self.shipment));
+        let transfer = session::start(
+            &self.station,
+            self.to,
+            file,
+            &self.options,
+            after.map(Transfer::milestones),
+            shipment,
+        );
+        Some(Leg { place, _cancel_on_drop: transfer.cancel_on_drop(), transfer, offers_batch })
+    }
+
+    /// Passes on the leg's progress until it ends. Once the receiver is known to take the files one
+    /// by one, the `next` is prepared while this one is on the air.
+    async fn follow(
+        &mut self,
+        leg: &mut Leg,
+        next: &mut Option<Leg>,
+    ) -> Result<Receipt, TransferError> {
+        // Two transfers under one ID cannot overlap.
+        let mut may_overlap = self.options.file_id.is_none() && self.options.broadcast.is_none();
+        let (mut progress, answered) = (leg.transfer.progress(), self.shipment.answered.clone());
+        let (mut ended, mut outcome) = (leg.transfer.clone(), None);
+        loop {
+            leg.transfer.finished_files().into_iter().for_each(|file| self.note(file));
+            let bytes = match leg.place.filter(|_| !self.is_whole_batch(leg)) {
+                Some(place) => self.done..self.done + self.shipment.batch.files[place].size,
+                None => 0..self.shipment.batch.size(),
+            };
+            self.reporter.mirror(*progress.borrow_and_update(), bytes);
+            if let Some(outcome) = outcome {
+                return outcome;
+            }
+            tokio::select! {
+                biased;
+                () = answered.cancelled(), if may_overlap => {
+                    may_overlap = false;
+                    *next = (!self.is_whole_batch(leg)).then(|| self.start_next(Some(&leg.transfer))).flatten();
+                }
+                result = ended.finished() => outcome = Some(result),
+                Ok(()) = progress.changed() => {}
+            }
+        }
+    }
+
+    fn note_single(&mut self, place: usize, mut result: Result<Receipt, TransferError>) {
+        let name = self.shipment.batch.files[place].name.clone();
+        if let Ok(receipt) = &mut result {
+            self.reporter.protocol = receipt.protocol;
+            if name != self.names[place] {
+                receipt.renamed_to.get_or_insert_with(|| self.names[place].clone());
+                if !std::mem::replace(&mut self.has_flattened, true) {
+                    warn!(
+                        "{} takes no folders, so each file goes without its directories",
+                        self.to
+                    );
+                }
+            }
+        }
+        self.done += self.shipment.batch.files[place].size;
+        if self.shipment.settle(place) {
+            self.note(FileOutcome { name, result });
+        }
+    }
+
+    fn note(&mut self, FileOutcome { name, result }: FileOutcome) {
+        (self.reported, self.failed) =
+            (self.reported + 1, self.failed + usize::from(result.is_err()));
+        self.reporter.note_file(&name, result);
+    }
+}

@@ -1,0 +1,209 @@
+//! Receiving in parts: gathering each, and answering it with what the intake makes of it.
+
+use super::{ReceiveJob, is_plausible};
+use crate::{
+    actors::{
+        Offloaded,
+        files::transfer::{Receipt, TransferError},
+        lock, now,
+    },
+    codec::files::{
+        fast::{
+            layout::Layout,
+            offer::{Features, Offer},
+        },
+        packet::Packet,
+        parts::{OldCopy, Part, PartKind},
+        proof::Subject,
+    },
+    protocol::{
+        Receiving, Stage,
+        fast::{Inventory, PartsReceiver},
+    },
+    store::{
+        batch::{
+            intake::{Intake, Kept, Settled},
+            placement::Rules,
+        },
+        blob::Identity,
+        compression::{UnpackError, unpack},
+        destination::Destination,
+    },
+};
+use std::{io::BufRead, path::PathBuf, sync::Arc, time::Duration};
+
+/// One transfer in parts.
+struct Parts {
+    opening: Offer,
+    silence: Duration,
+    machine: PartsReceiver,
+    intake: Offloaded<Intake>,
+    is_batch: bool,
+}
+
+/// How the last part has left the transfer.
+enum Standing {
+    Unfinished,
+    /// With where a single file was saved.
+    Finished(Option<PathBuf>),
+}
+
+impl ReceiveJob {
+    /// `features` are those that are accepted, and `old_copy` is what may be said of an old copy.
+    pub(super) async fn receive_parts(
+        &mut self,
+        opening: Offer,
+        silence: Duration,
+        features: Features,
+        intake: Intake,
+        old_copy: Option<OldCopy>,
+    ) -> Result<(), TransferError> {
+        // The opening's receiver gathers nothing, but must have something left to wait for.
+        let nothing = Inventory::new(Layout::new(1).ok_or(TransferError::too_large(0))?);
+        let mut first = self.fast_receiver(opening.nonce, silence, features, nothing);
+        first.describe(old_copy);
+        let mut machine = PartsReceiver::new(first, opening.nonce);
+        machine.handle_packet(&self.announcement.packet, now());
+        self.session.reporter.set_resumable(matches!(self.destination, Destination::File { .. }));
+        let is_batch = features.has(Features::BATCH);
+        let mut parts =
+            Parts { opening, silence, machine, intake: Offloaded::new(intake), is_batch };
+        loop {
+            match parts.machine.stage().clone() {
+                Stage::Gathering | Stage::Lingering => {
+                    self.step(&mut parts.machine, None).await?;
+                }
+                Stage::NextPart(packet) => {
+                    if let Standing::Finished(saved_as) =
+                        self.receive_part(&mut parts, &packet).await?
+                    {
+                        if !is_batch {
+                            parts.machine.close_opening();
+                        }
+                        self.finish(parts.machine, saved_as).await;
+                        return Ok(());
+                    }
+                }
+                stage => return self.revert(&stage).await,
+            }
+        }
+    }
+
+    /// Gathers the part that `packet` offers, and has its answer ready.
+    async fn receive_part(
+        &mut self,
+        parts: &mut Parts,
+        packet: &Packet,
+    ) -> Result<Standing, TransferError> {
+        let Some((offer, part)) = packet.part_offer().and_then(|offer| Some((offer, offer.part?)))
+        else {
+            return Err(TransferError::Corrupt("a part has no offer"));
+        };
+        let (longest, listed, awaited) = parts
+            .intake
+            .with(move |intake| {
+                (intake.max_part_len(part.kind), intake.listed_bytes, intake.awaited_bytes())
+            })
+            .await;
+        if offer.size > longest
+            || !is_plausible(offer.packing.len, offer.size)
+            || (parts.is_batch && part.kind == PartKind::Offered)
+        {
+            return Err(TransferError::Unsuitable(
+                "a part is larger than the files that were announced".into(),
+            ));
+        }
+        let (stored, kept_at, stands_for) = match part.kind {
+            PartKind::Offered => (&parts.opening, self.destination.clone(), awaited),
+            PartKind::Contents if parts.is_batch => {
+                (offer, self.batch_destination(), offer.size.min(awaited))
+            }
+            PartKind::Contents => (offer, self.destination.clone(), awaited),
+            // A question is too short to be worth resuming.
+            PartKind::Manifest | PartKind::Blocks => {
+                (offer, Destination::Consumer(Arc::new(|_| Ok(()))), 0)
+            }
+        };
+        let (partial, inventory) = self.open_partial(stored, kept_at.clone()).await?;
+        self.session.reporter.begin_part(listed - awaited..listed - awaited + stands_for);
+        parts.machine.begin_part(
+            part.number,
+            self.fast_receiver(offer.nonce, parts.silence, Features::NONE, inventory),
+        );
+        parts.machine.handle_packet(packet, now());
+
+        if part.kind == PartKind::Offered {
+            let saved = self
+                .gather_offered(&mut parts.machine, &partial, parts.opening.packing.codec)
+                .await?;
+            let Some(saved_as) = saved else { return Ok(Standing::Unfinished) };
+            parts.machine.answer(self.name_to_tell(saved_as.as_deref()), now());
+            return Ok(Standing::Finished(saved_as));
+        }
+        let handler = self.handler(offer, part, kept_at, parts.intake.clone());
+        let gathered = self.gather_checked(&mut parts.machine, &partial, handler).await;
+        // Files that were saved before an error are reported too.
+        let standing = self.report(parts).await;
+        let Some(answer) = gathered? else { return Ok(Standing::Unfinished) };
+        parts.machine.answer(
+            answer.ok_or(TransferError::Unproven(self.session.outlet.peer()))?.into(),
+            now(),
+        );
+        Ok(standing)
+    }
+
+    fn batch_destination(&self) -> Destination {
+        self.batch.as_ref().map_or_else(|| self.destination.clone(), Rules::destination)
+    }
+
+    /// What unpacks a part and has the intake answer it. It yields `None` if a signature is lacking.
+    fn handler(
+        &self,
+        offer: &Offer,
+        part: Part,
+        kept_at: Destination,
+        intake: Offloaded<Intake>,
+    ) -> impl Fn(&mut dyn BufRead) -> Result<Option<Vec<u8>>, UnpackError> + Clone + Send + use<>
+    {
+        let (codec, identity) =
+            (offer.packing.codec, Identity { size: offer.size, md5: offer.md5, sha256: None });
+        let (challenge, keys) = (self.challenge, self.announcement.keys.clone());
+        let stations = [self.session.outlet.peer(), self.session.outlet.local()];
+        move |packed| {
+            let mut plain = kept_at.scratch_unchecked();
+            unpack(packed, codec, identity, &mut plain)?;
+            if let Some(challenge) = challenge {
+                let sha256 = Identity::of(plain.reader()?, true)?.sha256.unwrap_or_default();
+                let subject = Subject::Part { number: part.number, kind: part.kind as u8, sha256 };
+                if !part
+                    .proof
+                    .is_some_and(|proof| challenge.is_signed(stations, subject, &proof, &keys))
+                {
+                    return Ok(None);
+                }
+            }
+            lock(&intake.0).handle(part.kind, &mut plain).map(Some)
+        }
+    }
+
+    /// Passes on what has become of the files since the last call.
+    async fn report(&mut self, parts: &Parts) -> Standing {
+        let news = |intake: &mut Intake| {
+            (std::mem::take(&mut intake.settled), intake.listed_bytes, intake.is_finished())
+        };
+        let (settled, listed, is_finished) = parts.intake.with(news).await;
+        let (reporter, mut single) = (&mut self.session.reporter, None);
+        reporter.set_size(listed);
+        for Settled { name, size, result } in settled {
+            match result {
+                Ok(Kept { path, .. }) if !parts.is_batch => single = path,
+                Ok(Kept { path, held }) => reporter.note_file(
+                    &name,
+                    Ok(Receipt { saved_as: path, ..reporter.receipt(size, held) }),
+                ),
+                Err(reason) => reporter.note_file(&name, Err(TransferError::Unsuitable(reason))),
+            }
+        }
+        if is_finished { Standing::Finished(single) } else { Standing::Unfinished }
+    }
+}

@@ -1,0 +1,336 @@
+//! Sending a batch in one transfer: a manifest, then the files that it shows to be needed.
+
+use super::parts::{BAD_ANSWER, Candidate, Halt, PartSender};
+use crate::{
+    actors::{
+        Offloaded, blocking,
+        files::transfer::{Receipt, TransferError},
+        lock,
+    },
+    codec::{
+        files::parts::{
+            PartKind,
+            contents::{Fate, Fates, Form, Member},
+            manifest::{self, Entry, Manifest, Need, Needs},
+        },
+        text::Printable,
+    },
+    store::{
+        batch::{Batch, BatchFile, bundle::Bundle},
+        blob::{Blob, Identity},
+        compression,
+    },
+};
+use std::{
+    collections::BTreeSet,
+    io,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+use tokio_util::sync::CancellationToken;
+use tracing::info;
+
+/// A batch on its way, shared by the task that sees it through and the session that offers it.
+#[derive(Debug)]
+pub(crate) struct Shipment {
+    pub batch: Batch,
+    /// The places of the files that have no outcome yet.
+    waiting: Mutex<BTreeSet<usize>>,
+    /// Cancelled once a receiver has answered an opening.
+    pub answered: CancellationToken,
+    accepted: AtomicBool,
+}
+
+impl Shipment {
+    pub fn new(batch: Batch) -> Self {
+        let waiting = Mutex::new((0..batch.files.len()).collect());
+        Self {
+            batch,
+            waiting,
+            answered: CancellationToken::new(),
+            accepted: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn note_answer(&self, accepted: bool) {
+        self.accepted.store(accepted, Ordering::Relaxed);
+        self.answered.cancel();
+    }
+
+    /// Whether the receiver takes it as one transfer.
+    pub fn is_accepted(&self) -> bool {
+        self.accepted.load(Ordering::Relaxed)
+    }
+
+    /// The places from `first` on of the files that have no outcome yet, up to `most` of them.
+    pub fn waiting(&self, first: usize, most: usize) -> Vec<usize> {
+        lock(&self.waiting).range(first..).take(most).copied().collect()
+    }
+
+    /// Notes that a file has its outcome. False if it had one before.
+    pub fn settle(&self, place: usize) -> bool {
+        lock(&self.waiting).remove(&place)
+    }
+}
+
+/// A file of the present manifest.
+#[derive(Clone, Copy)]
+struct Listed {
+    /// In the batch.
+    place: usize,
+    identity: Identity,
+}
+
+/// The manifest that is being worked through.
+struct Round<'a> {
+    shipment: &'a Arc<Shipment>,
+    listed: Vec<Listed>,
+    bundle: Option<Bundle>,
+    /// The size of each file in the bundle, or why it is withdrawn.
+    members: Vec<io::Result<u64>>,
+    /// The entries that the receiver wants whole after all.
+    again: Vec<usize>,
+}
+
+/// Whether anything but the whole file may be sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attempt {
+    First,
+    Whole,
+}
+
+impl PartSender<'_, '_> {
+    pub(super) async fn send_batch(&mut self, shipment: &Arc<Shipment>) -> Result<(), Halt> {
+        let files = &shipment.batch.files;
+        self.job.driver.session.reporter.set_size(shipment.batch.size());
+        self.done = shipment.batch.size()
+            - shipment
+                .waiting(0, usize::MAX)
+                .into_iter()
+                .map(|place| files[place].size)
+                .sum::<u64>();
+        loop {
+            let mut places = shipment.waiting(0, manifest::MAX_ENTRIES + 1);
+            let last = places.len() <= manifest::MAX_ENTRIES;
+            places.truncate(manifest::MAX_ENTRIES);
+            let listed = self.identify(shipment, places).await?;
+            let mut round =
+                Round { shipment, listed, bundle: None, members: Vec::new(), again: Vec::new() };
+            let needed = self.ask(&round, last).await?;
+            self.send_files(&mut round, needed, Attempt::First).await?;
+            let again = std::mem::take(&mut round.again)
+                .into_iter()
+                .map(|entry| (entry, Need::Whole))
+                .collect();
+            self.send_files(&mut round, again, Attempt::Whole).await?;
+            if last {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Hashes the files at `places`, and reports those that cannot be read.
+    async fn identify(
+        &mut self,
+        shipment: &Arc<Shipment>,
+        places: Vec<usize>,
+    ) -> Result<Vec<Listed>, Halt> {
+        let identity = |file: &BatchFile| match file.is_directory() {
+            _ if file.name.len() > manifest::MAX_PATH_LEN => {
+                Err(io::Error::other("its path is too long"))
+            }
+            true => Identity::of(io::empty(), false),
+            false => Identity::of(file.open()?.0, false),
+        };
+        let mut listed = Vec::new();
+        for place in places {
+            let shared = Arc::clone(shipment);
+            match self.work(blocking(move || identity(&shared.batch.files[place]))).await? {
+                Ok(identity) => listed.push(Listed { place, identity }),
+                Err(error) => self.settle(shipment, place, Err(error.into())),
+            }
+        }
+        Ok(listed)
+    }
+
+    /// Sends the manifest, and returns the entries that are needed.
+    async fn ask(
+        &mut self,
+        Round { shipment, listed, .. }: &Round<'_>,
+        last: bool,
+    ) -> Result<Vec<(usize, Need)>, Halt> {
+        let (files, salt) = (&shipment.batch.files, self.opening.offer.nonce);
+        let entry = |&Listed { place, identity }: &Listed| Entry {
+            path: files[place].name.clone(),
+            size: identity.size,
+            fingerprint: manifest::fingerprint(salt, identity.md5),
+        };
+        let manifest = Manifest { entries: listed.iter().map(entry).collect(), last };
+        let manifest = self.work(blocking(move || Blob::of(&manifest.emit()))).await??;
+        let answer = self.send_part(PartKind::Manifest, manifest, 0).await?;
+        let Needs { needs, confirmation, reason } =
+            Needs::parse(&answer, listed.len()).ok_or(BAD_ANSWER)?;
+
+        let held = listed
+            .iter()
+            .zip(&needs)
+            .filter(|(file, need)| **need == Need::Held && !files[file.place].is_directory());
+        let is_confirmed =
+            confirmation == Some(manifest::confirmation(held.map(|(file, _)| file.identity.md5)));
+        let mut needed = Vec::new();
+        for (entry, (&Listed { place, identity }, need)) in listed.iter().zip(needs).enumerate() {
+            match need {
+                Need::Held if is_confirmed => {
+                    self.settle(shipment, place, Ok(self.receipt(identity.size, true)))
+                }
+                Need::Held => {
+                    let doubt = "the receiver's copy may differ from it; send it again";
+                    self.settle(shipment, place, Err(TransferError::Unsuitable(doubt.into())));
+                }
+                Need::Refused => {
+                    self.settle(shipment, place, Err(TransferError::Refused(reason.clone())))
+                }
+                Need::Whole | Need::Difference(_) => needed.push((entry, need)),
+            }
+        }
+        Ok(needed)
+    }
+
+    async fn send_files(
+        &mut self,
+        round: &mut Round<'_>,
+        entries: Vec<(usize, Need)>,
+        attempt: Attempt,
+    ) -> Result<(), Halt> {
+        for (entry, need) in entries {
+            self.add_file(round, entry, need, attempt).await?;
+            if round.bundle.as_ref().is_some_and(Bundle::is_full) {
+                self.flush(round, attempt).await?;
+            }
+        }
+        self.flush(round, attempt).await
+    }
+
+    /// Chooses a body for the file, and adds it to the bundle.
+    async fn add_file(
+        &mut self,
+        round: &mut Round<'_>,
+        entry: usize,
+        need: Need,
+        attempt: Attempt,
+    ) -> Result<(), Halt> {
+        let (Listed { place, identity: listed }, shipment) =
+            (round.listed[entry], Arc::clone(round.shipment));
+        let abandoned = CancellationToken::new();
+        let abandon_on_drop = abandoned.clone().drop_guard();
+        let read = self
+            .work(blocking(move || {
+                let (source, modified) = shipment.batch.files[place].open()?;
+                let (mut plain, identity) = Blob::snapshot_until(source, abandoned)?;
+                io::Result::Ok((
+                    compression::likely_len(&mut plain)?,
+                    plain,
+                    identity,
+                    modified.unwrap_or(0),
+                ))
+            }))
+            .await?;
+        let (member, body, size) = match read {
+            Ok((packed, plain, Identity { size, md5, .. }, modified)) => {
+                let (plain, old) = (
+                    Offloaded::new(plain),
+                    if let Need::Difference(old) = need { Some(old) } else { None },
+                );
+                let shorter = match attempt {
+                    Attempt::First => {
+                        self.shorter_body(&plain, Candidate { entry, size, packed, old }).await?
+                    }
+                    Attempt::Whole => None,
+                };
+                let len = shorter.as_ref().map_or(packed, |(_, body)| body.len().min(packed));
+                if round.bundle.as_ref().is_some_and(|bundle| bundle.is_too_small_for(len)) {
+                    self.flush(round, attempt).await?;
+                }
+                let whole =
+                    Member { entry, form: Form::Whole, modified, body_len: size, result: None };
+                match shorter {
+                    Some((form, body)) => (
+                        Member { form, body_len: body.len(), result: Some((size, md5)), ..whole },
+                        Offloaded::new(body),
+                        Ok(size),
+                    ),
+                    None => (whole, plain, Ok(size)),
+                }
+            }
+            Err(error) => (
+                Member { entry, form: Form::Withdrawn, modified: 0, body_len: 0, result: None },
+                Offloaded::new(Blob::new()),
+                Err(error),
+            ),
+        };
+        let mut bundle = round.bundle.take().unwrap_or_else(|| self.bundle());
+        round.bundle = Some(
+            self.work(
+                body.with(move |body| bundle.add(&member, listed.size, body).map(|()| bundle)),
+            )
+            .await??,
+        );
+        round.members.push(size);
+        abandon_on_drop.disarm();
+        Ok(())
+    }
+
+    /// Sends the bundle, if it holds anything, and reports its files.
+    async fn flush(&mut self, round: &mut Round<'_>, attempt: Attempt) -> Result<(), Halt> {
+        let Some(bundle) = round.bundle.take() else { return Ok(()) };
+        let (entries, members) = (bundle.entries.clone(), std::mem::take(&mut round.members));
+        let Fates { fates, reason } =
+            self.send_bundle(bundle, members.iter().flatten().sum()).await?;
+        for ((entry, size), fate) in entries.into_iter().zip(members).zip(fates) {
+            let place = round.listed[entry].place;
+            let result = match (size, fate) {
+                (Err(error), _) => Err(error.into()),
+                (Ok(size), Fate::Saved) => Ok(self.receipt(size, false)),
+                (Ok(size), Fate::Renamed(name)) => {
+                    let renamed_to = Some(
+                        name.map_or("another name".to_owned(), |name| Printable(name).to_string()),
+                    );
+                    Ok(Receipt { renamed_to, ..self.receipt(size, false) })
+                }
+                (_, Fate::Refused) => Err(TransferError::Refused(reason.clone())),
+                (_, Fate::Undecodable) if attempt == Attempt::Whole => Err(BAD_ANSWER),
+                (_, Fate::Undecodable) => {
+                    info!(
+                        "the receiver could not rebuild {}; sending it whole",
+                        round.shipment.batch.files[place].name
+                    );
+                    round.again.push(entry);
+                    continue;
+                }
+            };
+            self.settle(round.shipment, place, result);
+        }
+        Ok(())
+    }
+
+    fn receipt(&self, size: u64, held: bool) -> Receipt {
+        self.job.driver.session.reporter.receipt(size, held)
+    }
+
+    fn settle(
+        &mut self,
+        shipment: &Shipment,
+        place: usize,
+        result: Result<Receipt, TransferError>,
+    ) {
+        let (file, reporter) =
+            (&shipment.batch.files[place], &mut self.job.driver.session.reporter);
+        if shipment.settle(place) && !(file.is_directory() && result.is_ok()) {
+            reporter.note_file(&file.name, result);
+        }
+        self.done += file.size;
+        reporter.begin_part(self.done..self.done);
+    }
+}

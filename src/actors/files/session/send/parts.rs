@@ -1,0 +1,325 @@
+//! Sending in parts: asking what the receiver has, and sending only the rest.
+
+use super::SendJob;
+use crate::{
+    actors::{
+        Offloaded, blocking,
+        files::{session::payload::Payload, transfer::TransferError},
+        link::Lane,
+        now,
+    },
+    codec::{
+        files::{
+            fast::{Body, TurnNumber, offer::Features},
+            packet::Packet,
+            parts::{
+                OldCopy, Part, PartKind,
+                blocks::{self, Question},
+                contents::{Fate, Fates, Form, Member},
+            },
+            proof::Subject,
+        },
+        text::size,
+    },
+    protocol::{
+        delta::{Blocks, Search, Stakes},
+        fast::{self, Ending, OfferedFile, Path},
+        terms::Terms,
+    },
+    store::{
+        batch::bundle::{Bundle, PartLen},
+        blob::Blob,
+        delta, recompress,
+    },
+};
+use bytes::Bytes;
+use std::{io, ops::Range, pin::pin, time::Duration};
+use tokio::time::sleep;
+use tracing::info;
+
+/// While it packs, the sender polls this often, which is well within any receiver's patience.
+const KEEP_ALIVE: Duration = Duration::from_secs(40);
+/// A byte takes less than this from 4800 bit/s on. Choices rest on that alone, not on the measured
+/// speed, so that a second attempt makes the very same parts and can resume them.
+const FAST_BYTE: Duration = Duration::from_micros(2400);
+/// The bytes that could be sent in the time of a turn, at 1200 bit/s and at 9600.
+const SLOW_TURN: u64 = 280;
+const FAST_TURN: u64 = 1900;
+/// A body must be shorter than the packed file by this much, which pays for its header.
+const LEAST_SAVING: u64 = 32;
+
+pub(super) const BAD_ANSWER: TransferError =
+    TransferError::Corrupt("the receiver's answer makes no sense");
+
+/// Why the parts have stopped short of their end.
+pub(super) enum Halt {
+    /// The file is to be announced again.
+    Ended(Ending),
+    Failed(TransferError),
+}
+
+impl<E: Into<TransferError>> From<E> for Halt {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+/// What is known of a file whose body is to be chosen.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    pub entry: usize,
+    pub size: u64,
+    /// About what it would take if it were sent whole.
+    pub packed: u64,
+    /// Whether the receiver has an old copy, and what it has said of that.
+    pub old: Option<Option<OldCopy>>,
+}
+
+pub(super) struct PartSender<'a, 'b> {
+    pub(super) job: &'a mut SendJob<'b>,
+    pub(super) opening: &'a OfferedFile,
+    path: Path,
+    features: Features,
+    may_fall_back: bool,
+    is_fast_channel: bool,
+    /// The bytes of the files that have been dealt with.
+    pub(super) done: u64,
+}
+
+impl<'a, 'b> PartSender<'a, 'b> {
+    pub fn new(
+        job: &'a mut SendJob<'b>,
+        opening: &'a OfferedFile,
+        path: Path,
+        features: Features,
+        may_fall_back: bool,
+    ) -> Self {
+        let is_fast_channel = path.airtime(1) < FAST_BYTE;
+        Self { job, opening, path, features, may_fall_back, is_fast_channel, done: 0 }
+    }
+
+    /// Also returns what has been learnt about the path.
+    pub async fn run(mut self, old_copy: Option<OldCopy>) -> (Result<Ending, TransferError>, Path) {
+        let sent = match self.job.shipment.clone().filter(|_| self.features.has(Features::BATCH)) {
+            Some(shipment) => self.send_batch(&shipment).await.map(|()| Bytes::new()),
+            None => self.send_single(old_copy).await,
+        };
+        let driver = &mut self.job.driver;
+        driver.session.reporter.end_parts();
+        (driver.nonce, driver.is_last) = (self.opening.offer.nonce, true);
+        driver.note = sent.as_ref().ok().cloned().unwrap_or_default();
+        let ending = match sent {
+            Ok(_) => Ok(Ending::Delivered { held: false }),
+            Err(Halt::Ended(ending)) => Ok(ending),
+            Err(Halt::Failed(error)) => Err(error),
+        };
+        (ending, self.path)
+    }
+
+    /// Returns the name that the file got, if that is not its own.
+    async fn send_single(&mut self, old_copy: Option<OldCopy>) -> Result<Bytes, Halt> {
+        let (offer, payload) = (&self.opening.offer, self.job.driver.payload.clone());
+        let candidate = Candidate {
+            entry: 0,
+            size: offer.size,
+            packed: offer.packing.len,
+            old: old_copy.map(Some),
+        };
+        if let Some((form, mut body)) = self.shorter_body(&payload, candidate).await? {
+            let (modified, result) = (offer.modified.unwrap_or(0), Some((offer.size, offer.md5)));
+            let (member, mut bundle) =
+                (Member { entry: 0, form, modified, body_len: body.len(), result }, self.bundle());
+            let bundle = self
+                .work(blocking(move || {
+                    bundle.add(&member, candidate.size, &mut body).map(|()| bundle)
+                }))
+                .await??;
+            let Fates { fates, reason } = self.send_bundle(bundle, offer.size).await?;
+            match fates.into_iter().next() {
+                Some(Fate::Saved) => return Ok(Bytes::new()),
+                Some(Fate::Renamed(name)) => return Ok(name.unwrap_or_default().into()),
+                Some(Fate::Undecodable) => {
+                    info!("the receiver could not rebuild {}; sending it whole", offer.name)
+                }
+                Some(Fate::Refused) | None => return Err(TransferError::Refused(reason).into()),
+            }
+        }
+        let terms = self.next_terms();
+        let offered = OfferedFile { terms, ..self.opening.clone() };
+        self.job.driver.is_last = true;
+        self.transfer(offered, PartKind::Offered, None, 0..offer.size).await
+    }
+
+    /// A body that is shorter than the packed file, if there is one. It may ask the receiver questions.
+    pub(super) async fn shorter_body<S: AsMut<Blob> + Send + 'static>(
+        &mut self,
+        file: &Offloaded<S>,
+        mut candidate: Candidate,
+    ) -> Result<Option<(Form, Blob)>, Halt> {
+        if let Some(old) = candidate.old.flatten() {
+            let growth = move |file: &mut S| {
+                let (file, grown) = (file.as_mut(), old.size..candidate.size);
+                delta::has_grown(file, old)?
+                    .then(|| Ok(Blob::snapshot(file.section(grown)?)?.0))
+                    .transpose()
+            };
+            let growth: io::Result<_> = self.work(file.with(growth)).await?;
+            if let Some(growth) = growth? {
+                return Ok(Some((Form::Appended, growth)));
+            }
+        }
+        let features = self.features;
+        let recompressed =
+            self.work(file.with(move |file| recompress::pack(file.as_mut(), features))).await??;
+        let recompressed =
+            recompressed.filter(|(_, body)| body.len() + LEAST_SAVING < candidate.packed);
+        // The gaps of a difference would not be packed so well.
+        let gap_factor = recompressed
+            .as_ref()
+            .map_or(1.0, |(_, body)| candidate.packed as f64 / body.len().max(1) as f64);
+        candidate.packed = recompressed.as_ref().map_or(candidate.packed, |(_, body)| body.len());
+        if candidate.old.is_some() {
+            let search = self.search(file, candidate).await?;
+            if search.packed_gaps() * gap_factor + (LEAST_SAVING as f64) < candidate.packed as f64 {
+                let body = self
+                    .work(file.with(move |file| delta::difference(file.as_mut(), search.gaps())))
+                    .await??;
+                return Ok(Some((Form::Difference, body)));
+            }
+        }
+        Ok(recompressed.map(|(way, body)| (Form::Recompressed(way), body)))
+    }
+
+    /// Finds out which stretches of the file the old copy lacks.
+    async fn search<S: AsMut<Blob> + Send + 'static>(
+        &mut self,
+        file: &Offloaded<S>,
+        Candidate { entry, size, packed, old }: Candidate,
+    ) -> Result<Search, Halt> {
+        let old_size = old.flatten().map_or(size, |old| old.size);
+        let mut search = Search::new(Stakes {
+            size,
+            old_size,
+            packed,
+            turn: if self.is_fast_channel { FAST_TURN } else { SLOW_TURN },
+        });
+        while let Some(asked) = search.next_question() {
+            let Blocks { block_len, hash_len, offsets } = asked.clone();
+            let question = move |file: &mut S| {
+                let blocks = delta::hash_blocks(file.as_mut(), &offsets, block_len, hash_len)?;
+                Blob::of(&Question { entry, block_len, hash_len, blocks }.emit())
+            };
+            let question = self.work(file.with(question)).await??;
+            let answer = self.send_part(PartKind::Blocks, question, 0).await?;
+            search.record(
+                &asked,
+                &blocks::parse_found(&answer, asked.offsets.len()).ok_or(BAD_ANSWER)?,
+            );
+        }
+        Ok(search)
+    }
+
+    pub(super) fn bundle(&self) -> Bundle {
+        Bundle::new(if self.is_fast_channel {
+            PartLen::FAST_CHANNEL
+        } else {
+            PartLen::SLOW_CHANNEL
+        })
+    }
+
+    /// `bytes` are those of the files in it.
+    pub(super) async fn send_bundle(&mut self, bundle: Bundle, bytes: u64) -> Result<Fates, Halt> {
+        let answer = self.send_part(PartKind::Contents, bundle.plain, bytes).await?;
+        Ok(Fates::parse(&answer, bundle.entries.len()).ok_or(BAD_ANSWER)?)
+    }
+
+    /// Packs and sends a part that stands for `bytes` of the files, and returns the answer to it.
+    pub(super) async fn send_part(
+        &mut self,
+        kind: PartKind,
+        plain: Blob,
+        bytes: u64,
+    ) -> Result<Bytes, Halt> {
+        let (terms, options) = (self.next_terms(), self.job.options.clone());
+        let station = self.job.station.clone();
+        let permit = self.work(station.permit_to_pack(plain.len())).await?;
+        let (payload, offered, identity) = self
+            .work(blocking(move || {
+                let _permit = permit;
+                Payload::part(plain, terms, &options)
+            }))
+            .await??;
+        if kind == PartKind::Contents && self.job.shipment.is_none() {
+            let (part, whole) = (offered.offer.packing.len, self.opening.offer.packing.len);
+            info!(
+                "{} needs only {} on the air, in place of {}",
+                self.opening.offer.name,
+                size(part),
+                size(whole)
+            );
+        }
+        let whole = std::mem::replace(&mut self.job.driver.payload, Offloaded::new(payload));
+        self.job.driver.is_last = false;
+        let answer =
+            self.transfer(offered, kind, identity.sha256, self.done..self.done + bytes).await;
+        self.job.driver.payload = whole;
+        answer
+    }
+
+    /// The terms of the next part, whose nonce is that of the opening plus its number.
+    fn next_terms(&mut self) -> Terms {
+        self.job.parts += 1;
+        Terms { seed: self.job.terms.seed.wrapping_add(self.job.parts.into()), ..self.job.terms }
+    }
+
+    /// Sends what the driver's payload holds as the next part.
+    async fn transfer(
+        &mut self,
+        mut offered: OfferedFile,
+        kind: PartKind,
+        sha256: Option<[u8; 32]>,
+        bytes: Range<u64>,
+    ) -> Result<Bytes, Halt> {
+        let (driver, number, nonce) = (&mut self.job.driver, self.job.parts, offered.terms.nonce());
+        let subject = sha256.map(|sha256| Subject::Part { number, kind: kind as u8, sha256 });
+        let proof = subject.and_then(|subject| {
+            driver.signer.sign_part(&driver.session.outlet, offered.terms.id, subject)
+        });
+        let offer = &mut offered.offer;
+        (offer.nonce, offer.features, offer.modified, offer.part) =
+            (nonce, Features::NONE, None, Some(Part { number, kind, proof }));
+        offered.opening = Some(self.opening.offer.clone());
+        driver.nonce = nonce;
+        driver.session.mailbox.expect_part(nonce);
+        driver.session.reporter.begin_part(bytes);
+
+        let may_fall_back = std::mem::take(&mut self.may_fall_back);
+        let mut sender = fast::Sender::new(offered, self.path.clone(), None, may_fall_back, now());
+        let ending = driver.drive(&mut sender).await;
+        self.path = sender.path().clone();
+        match ending? {
+            Ending::Delivered { .. } => Ok(std::mem::take(&mut driver.note)),
+            ending => Err(Halt::Ended(ending)),
+        }
+    }
+
+    /// Waits for `work`, unless the transfer is ended first, and keeps the receiver from giving up.
+    pub(super) async fn work<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Halt> {
+        let session = &mut *self.job.driver.session;
+        let (outlet, poll) = (
+            session.outlet.clone(),
+            Packet::Fast(session.mailbox.id, Body::Poll { turn: TurnNumber::default(), token: 0 }),
+        );
+        let keeping_alive = async {
+            let mut work = pin!(work);
+            loop {
+                tokio::select! {
+                    biased;
+                    result = &mut work => return Ok(result),
+                    () = sleep(KEEP_ALIVE) => outlet.send(Lane::Control, &poll).await,
+                }
+            }
+        };
+        Ok(session.unless_ended(keeping_alive).await?)
+    }
+}

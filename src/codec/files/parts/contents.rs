@@ -1,0 +1,170 @@
+//! A load of files, each a header and a body, and the answer that says what became of them.
+
+use super::{MAX_ANSWER_LEN, put_bits, put_text, take_bits};
+use crate::codec::{
+    files::fast::offer::Features,
+    reader::{Reader, put_difference, put_varint},
+};
+
+/// The most that a member's header takes: a form, four varints and an MD5.
+pub(crate) const MAX_HEADER_LEN: usize = 1 + 4 * 9 + 16;
+
+/// A way of undoing a file's own compression. Each stands for one version of one library.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Recompression {
+    Preflate,
+    Lepton,
+}
+
+impl Recompression {
+    pub const ALL: [Self; 2] = [Self::Preflate, Self::Lepton];
+
+    pub fn feature(self) -> Features {
+        match self {
+            Self::Preflate => Features::PREFLATE,
+            Self::Lepton => Features::LEPTON,
+        }
+    }
+}
+
+/// What a member's body is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Form {
+    Whole,
+    /// What follows the old copy.
+    Appended,
+    /// Turns of two varints and some bytes: so many bytes that the receiver has found, then so many new ones.
+    Difference,
+    Recompressed(Recompression),
+    /// Nothing: the sender can no longer read the file.
+    Withdrawn,
+}
+
+const FORMS: [Form; 6] = [
+    Form::Whole,
+    Form::Appended,
+    Form::Difference,
+    Form::Recompressed(Recompression::Preflate),
+    Form::Recompressed(Recompression::Lepton),
+    Form::Withdrawn,
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Member {
+    /// The file's place in the latest manifest, or 0 if there is none.
+    pub entry: usize,
+    pub form: Form,
+    /// Seconds since 1970, or 0 if that is not known.
+    pub modified: u64,
+    pub body_len: u64,
+    /// The size and MD5 of the file, unless the body is that itself.
+    pub result: Option<(u64, [u8; 16])>,
+}
+
+/// Reads or writes the headers of one part. Each is written as its difference from what is expected,
+/// so that most are the same few bytes.
+#[derive(Debug, Default)]
+pub(crate) struct Headers {
+    next_entry: usize,
+    modified: u64,
+}
+
+impl Headers {
+    /// `listed` is the size that the manifest or the opening gave. Entries must come in order.
+    pub fn emit(&mut self, member: &Member, listed: u64) -> Vec<u8> {
+        let mut wire = vec![FORMS.iter().take_while(|form| **form != member.form).count() as u8];
+        put_varint(&mut wire, (member.entry - self.next_entry) as u64);
+        put_difference(&mut wire, member.modified, self.modified);
+        match member.result {
+            Some((size, md5)) => {
+                put_difference(&mut wire, size, listed);
+                wire.extend(md5);
+                put_varint(&mut wire, member.body_len);
+            }
+            None => put_difference(&mut wire, member.body_len, listed),
+        }
+        (self.next_entry, self.modified) = (member.entry + 1, member.modified);
+        wire
+    }
+
+    /// `listed` gives the size of an entry, if there is such an entry.
+    pub fn parse(
+        &mut self,
+        reader: &mut Reader,
+        listed: impl Fn(usize) -> Option<u64>,
+    ) -> Option<Member> {
+        let form = *FORMS.get(usize::from(reader.u8()?))?;
+        let entry = self.next_entry.checked_add(reader.varint()?.try_into().ok()?)?;
+        let (modified, size) =
+            (reader.difference(self.modified)?, reader.difference(listed(entry)?)?);
+        let (result, body_len) = match form {
+            Form::Whole | Form::Withdrawn => (None, size),
+            _ => (Some((size, reader.array()?)), reader.varint()?),
+        };
+        (self.next_entry, self.modified) = (entry + 1, modified);
+        Some(Member { entry, form, modified, body_len, result })
+    }
+}
+
+/// What has become of one member.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Saved,
+    /// Saved under another name, which is told if the answer has room.
+    Renamed(Option<String>),
+    /// The body did not give the file, which is wanted whole.
+    Undecodable,
+    Refused,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Fates {
+    /// One for each member.
+    pub fates: Vec<Fate>,
+    /// Why members were refused.
+    pub reason: String,
+}
+
+impl Fates {
+    /// The names each end with `/`, which none holds. They are left out if there is a reason to give.
+    pub fn emit(&self) -> Vec<u8> {
+        let code = |fate: &Fate| match fate {
+            Fate::Saved => 0,
+            Fate::Renamed(_) => 1,
+            Fate::Undecodable => 2,
+            Fate::Refused => 3,
+        };
+        let mut wire = Vec::new();
+        put_bits::<2>(&mut wire, self.fates.iter().map(code));
+        if self.fates.contains(&Fate::Refused) {
+            put_text(&mut wire, &self.reason);
+            return wire;
+        }
+        for fate in &self.fates {
+            match fate {
+                Fate::Renamed(Some(name)) if wire.len() + name.len() < MAX_ANSWER_LEN => {
+                    wire.extend(name.bytes().chain([b'/']))
+                }
+                Fate::Renamed(_) => break,
+                _ => {}
+            }
+        }
+        wire
+    }
+
+    /// Reads the answer to a part of `count` members.
+    pub fn parse(wire: &[u8], count: usize) -> Option<Self> {
+        let mut reader = Reader(wire);
+        let codes = take_bits::<2>(&mut reader, count)?;
+        let text = String::from_utf8_lossy(reader.0);
+        let (reason, names) = if codes.contains(&3) { (&*text, "") } else { ("", &*text) };
+        let mut names = names.split_terminator('/').map(str::to_owned);
+        let fate = |code| match code {
+            0 => Fate::Saved,
+            1 => Fate::Renamed(names.next()),
+            2 => Fate::Undecodable,
+            _ => Fate::Refused,
+        };
+        Some(Self { fates: codes.into_iter().map(fate).collect(), reason: reason.to_owned() })
+    }
+}

@@ -1,0 +1,247 @@
+//! Choosing which blocks of a file to ask the receiver about.
+//!
+//! The first question covers the file with large blocks. What the old copy lacks is asked about
+//! again in smaller ones, for as long as the likely saving is worth the hashes and the turn. So a
+//! few edits in a large file take a few short questions, and an unrelated copy wastes little.
+
+use crate::codec::files::parts::blocks::{HASH_LENS, LEAST_BLOCK_LEN, MAX_BLOCKS, MAX_QUESTIONS};
+use std::{collections::VecDeque, ops::Range};
+use tracing::debug;
+
+/// The share of a file's air time that questions may take if they find nothing, beside one turn.
+const STAKE: f64 = 0.045;
+/// The share of what one size of block has saved that may be spent on the next.
+const REINVESTED: f64 = 0.25;
+/// Before anything is known, a file is taken to have been changed in so many places.
+const USUAL_EDITS: f64 = 5.0;
+/// One size of block takes at most this many hashes, or this many for each block that was not found
+/// before. Coming down in steps is far cheaper than covering a large file with small blocks.
+const FIRST_HASHES: f64 = 160.0;
+const HASHES_PER_MISS: f64 = 8.0;
+/// A question must promise to save this many times its cost, since the promise is only a guess.
+const LEAST_RETURN: f64 = 1.5;
+/// Hashes have this many bits to spare, so that about one search in 256 meets a false match and has
+/// to send the file whole.
+const SPARE_BITS: f64 = 8.0;
+/// The bytes on the air for each byte of hashes, with frames and the answer's bit.
+const FRAMING: f64 = 1.14;
+/// The bytes of the further offer that each question makes necessary.
+const OFFER_BYTES: f64 = 65.0;
+
+/// What is known before the search.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stakes {
+    pub size: u64,
+    pub old_size: u64,
+    /// What the file would take if it were sent whole.
+    pub packed: u64,
+    /// The bytes that could be sent in the time of one turn.
+    pub turn: u64,
+}
+
+/// The blocks of one question.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Blocks {
+    pub block_len: u64,
+    pub hash_len: u8,
+    pub offsets: Vec<u64>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Search {
+    stakes: Stakes,
+    /// What the old copy is not known to hold, in order.
+    gaps: Vec<Range<u64>>,
+    /// The questions with the present size of block that are still to be asked.
+    queued: VecDeque<Blocks>,
+    /// That size, and how many such blocks were found and not found.
+    level: Option<Level>,
+    /// The bytes that may still be spent, and those that were spent since anything was last found.
+    credit: f64,
+    wasted: f64,
+    questions: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Level {
+    block_len: u64,
+    cost: f64,
+    hits: u64,
+    misses: u64,
+}
+
+impl Search {
+    pub fn new(stakes: Stakes) -> Self {
+        let credit = STAKE * stakes.packed as f64 + stakes.turn as f64;
+        let gaps = Vec::from([0..stakes.size; 1]);
+        Self {
+            stakes,
+            gaps,
+            queued: VecDeque::new(),
+            level: None,
+            credit,
+            wasted: 0.0,
+            questions: 0,
+        }
+    }
+
+    /// `None` once no further question is worth asking.
+    pub fn next_question(&mut self) -> Option<Blocks> {
+        if self.queued.is_empty() {
+            self.plan_level();
+        }
+        self.queued.pop_front().inspect(|_| self.questions += 1)
+    }
+
+    /// Notes which of the blocks `asked` the old copy holds.
+    pub fn record(&mut self, asked: &Blocks, found: &[bool]) {
+        let mut hits = asked
+            .offsets
+            .iter()
+            .zip(found)
+            .filter(|(_, found)| **found)
+            .map(|(&offset, _)| offset)
+            .peekable();
+        if let Some(level) = &mut self.level {
+            let count = hits.clone().count();
+            (level.hits, level.misses) =
+                (level.hits + count as u64, level.misses + (found.len() - count) as u64);
+        }
+        for mut gap in std::mem::take(&mut self.gaps) {
+            while let Some(offset) = hits.next_if(|offset| gap.contains(offset)) {
+                self.gaps.push(gap.start..offset);
+                gap.start = offset + asked.block_len;
+            }
+            self.gaps.push(gap);
+        }
+        self.gaps.retain(|gap| !gap.is_empty());
+    }
+
+    /// What must be sent.
+    pub fn gaps(&self) -> &[Range<u64>] {
+        &self.gaps
+    }
+
+    /// About what that takes on the air.
+    pub fn packed_gaps(&self) -> f64 {
+        self.packed(self.unmatched())
+    }
+
+    fn unmatched(&self) -> u64 {
+        self.gaps.iter().map(|gap| gap.end - gap.start).sum()
+    }
+
+    fn packed(&self, bytes: u64) -> f64 {
+        bytes as f64 * self.stakes.packed as f64 / self.stakes.size.max(1) as f64
+    }
+
+    /// Each hash is compared with the old copy at every offset.
+    fn hash_len(&self, hashes: f64) -> u8 {
+        let bits = (hashes.max(1.0) * self.stakes.old_size.max(1) as f64).log2() + SPARE_BITS;
+        ((bits / 8.0).ceil() as u8).clamp(*HASH_LENS.start(), *HASH_LENS.end())
+    }
+
+    fn cost(&self, hashes: usize, hash_len: u8) -> f64 {
+        let questions = hashes.div_ceil(MAX_BLOCKS) as f64;
+        hashes as f64 * f64::from(hash_len) * FRAMING
+            + questions * (self.stakes.turn as f64 + OFFER_BYTES)
+    }
+
+    /// Pays for the last size of block, and takes in what it has earned.
+    fn settle(&mut self, Level { block_len, cost, hits, .. }: Level) {
+        self.credit += REINVESTED * self.packed(hits * block_len) - cost;
+        self.wasted = if hits == 0 { self.wasted + cost } else { 0.0 };
+        if hits == 0 {
+            // What is left looks new, so the stake is a share of that alone.
+            self.credit =
+                self.credit.min(STAKE * self.packed_gaps() + self.stakes.turn as f64 - self.wasted);
+        }
+    }
+
+    fn plan_level(&mut self) {
+        let last = self.level.take();
+        if let Some(last) = last {
+            self.settle(last);
+        } else if self.questions > 0 {
+            return;
+        }
+        let edits = last.map_or(USUAL_EDITS, |last| last.misses.max(1) as f64);
+        let most = FIRST_HASHES
+            .max(HASHES_PER_MISS * edits)
+            .min(f64::from(MAX_QUESTIONS - self.questions) * MAX_BLOCKS as f64);
+        // More hashes cost more, and leave less to send around each edit. The sum is least at this many.
+        let best =
+            |hash_len: u8| (self.packed_gaps() * edits / f64::from(hash_len)).sqrt().min(most);
+        let hash_len = self.hash_len(best(self.hash_len(most)));
+        let affordable = (1..=best(hash_len) as usize)
+            .take_while(|&hashes| self.cost(hashes, hash_len) <= self.credit);
+        let Some(hashes) = affordable.last() else { return };
+
+        let block_len = (self.unmatched() / hashes as u64).max(LEAST_BLOCK_LEN);
+        let blocks = |gap: &Range<u64>| {
+            let start = gap.start;
+            (0..(gap.end - start) / block_len).map(move |number| start + number * block_len)
+        };
+        let offsets: Vec<u64> = self.gaps.iter().flat_map(blocks).take(hashes).collect();
+        let likely_found = (offsets.len() as f64 - edits).max(offsets.len() as f64 / 2.0);
+        let (saving, cost) =
+            (self.packed(block_len) * likely_found, self.cost(offsets.len(), hash_len));
+        let is_finer = last.is_none_or(|last| block_len <= last.block_len / 2);
+        if is_finer && block_len <= self.stakes.old_size && saving > LEAST_RETURN * cost {
+            debug!("asking about {} blocks of {block_len} bytes", offsets.len());
+            self.level = Some(Level { block_len, cost, hits: 0, misses: 0 });
+            self.queued = offsets
+                .chunks(MAX_BLOCKS)
+                .map(|offsets| Blocks { block_len, hash_len, offsets: offsets.into() })
+                .collect();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TURN: u64 = 250;
+
+    /// Searches a random file whose old copy lacks the bytes at `edits`, or everything if there are
+    /// none. Returns the cost of the questions, and what is left to send.
+    fn search(size: u64, edits: &[u64]) -> (f64, u64) {
+        let (mut search, mut cost) =
+            (Search::new(Stakes { size, old_size: size, packed: size, turn: TURN }), 0.0);
+        while let Some(asked) = search.next_question() {
+            cost += search.cost(asked.offsets.len(), asked.hash_len);
+            let intact = |&offset: &u64| {
+                !edits.is_empty()
+                    && !edits.iter().any(|edit| (offset..offset + asked.block_len).contains(edit))
+            };
+            search.record(&asked, &asked.offsets.iter().map(intact).collect::<Vec<_>>());
+        }
+        assert!(search.questions <= MAX_QUESTIONS);
+        assert!(edits.iter().all(|edit| search.gaps().iter().any(|gap| gap.contains(edit))));
+        (cost, search.unmatched())
+    }
+
+    #[test]
+    fn an_unrelated_copy_costs_no_more_than_five_percent_and_a_turn() {
+        for size in [0, 100, 1000, 5000, 14_000, 100_000, 1_000_000, 100_000_000] {
+            let (cost, left) = search(size, &[]);
+            assert!(cost <= size as f64 * 0.05 + TURN as f64 && left == size, "{cost} for {size}");
+        }
+    }
+
+    #[test]
+    fn a_few_edits_cost_little_however_large_the_file() {
+        for size in [1_000_000, 100_000_000, 3_000_000_000] {
+            let (cost, left) = search(size, &[1, 2, 3, 5, 7].map(|eighth| size / 8 * eighth + 17));
+            assert!(cost + (left as f64) < 10_000.0, "{cost} and {left} for {size}");
+        }
+    }
+
+    #[test]
+    fn edits_in_every_large_block_are_still_found_around() {
+        let (cost, left) =
+            search(10_000_000, &Vec::from_iter((0..500).map(|edit| edit * 20_000 + 11)));
+        assert!(cost + (left as f64) < 1_000_000.0, "{cost} and {left}");
+    }
+}

@@ -1,0 +1,130 @@
+//! The receiving end of a transfer in parts: one receiver for the opening, and one for each part.
+//!
+//! Data packets do not say which part they belong to. So none is kept before its part's offer has
+//! been heard, and the sender offers a part only once the one before it is done.
+
+use super::Receiver;
+use crate::{
+    codec::files::{
+        fast::{Body, layout::Placed},
+        packet::Packet,
+    },
+    protocol::{Receiving, Stage, Tick},
+};
+use bytes::Bytes;
+use std::time::{Duration, Instant};
+use tracing::debug;
+
+#[derive(Debug)]
+pub(crate) struct PartsReceiver {
+    /// Answers the opening for as long as that is repeated, and gathers nothing.
+    opening: Receiver,
+    nonce: u16,
+    /// The latest part, and its number.
+    part: Option<(u32, Receiver)>,
+    /// Takes the place of the stage of the receiver that is at work.
+    interruption: Option<Stage>,
+}
+
+impl PartsReceiver {
+    /// `nonce` is that of the opening.
+    pub fn new(opening: Receiver, nonce: u16) -> Self {
+        Self { opening, nonce, part: None, interruption: None }
+    }
+
+    /// Goes on from [`Stage::NextPart`], whose packet is to be handled next.
+    pub fn begin_part(&mut self, number: u32, receiver: Receiver) {
+        self.opening.note_part();
+        (self.part, self.interruption) = (Some((number, receiver)), None);
+    }
+
+    /// The part has been dealt with, and this is the answer to it.
+    pub fn answer(&mut self, answer: Bytes, now: Instant) {
+        self.at_work().set_note(answer);
+        self.handle_saved(now);
+    }
+
+    /// The announced file is saved, so a repeat of the opening is told that.
+    pub fn close_opening(&mut self) {
+        self.opening.linger();
+    }
+
+    fn at_work(&mut self) -> &mut Receiver {
+        self.part.as_mut().map_or(&mut self.opening, |(_, receiver)| receiver)
+    }
+
+    fn current(&self) -> &Receiver {
+        self.part.as_ref().map_or(&self.opening, |(_, receiver)| receiver)
+    }
+
+    fn handle_part_offer(&mut self, number: u32, nonce: u16, packet: &Packet, now: Instant) {
+        match &mut self.part {
+            _ if nonce != self.nonce.wrapping_add(number as u16) => {
+                debug!("ignoring a part of another transfer")
+            }
+            Some((current, receiver)) if *current == number => receiver.handle_packet(packet, now),
+            Some((current, _)) if *current > number => {
+                debug!("ignoring a late copy of part {number}")
+            }
+            _ => self.interruption = Some(Stage::NextPart(Box::new(packet.clone()))),
+        }
+    }
+}
+
+impl Receiving for PartsReceiver {
+    type Piece = Placed;
+
+    fn handle_packet(&mut self, packet: &Packet, now: Instant) {
+        if let Some(offer) = packet.part_offer()
+            && let Some(part) = offer.part
+        {
+            return self.handle_part_offer(part.number, offer.nonce, packet, now);
+        }
+        match (packet, &mut self.part) {
+            (Packet::Classic(..) | Packet::Fast(_, Body::Offer { .. }), _) => {
+                self.opening.handle_packet(packet, now);
+                if let reverted @ Stage::Reverted(_) = self.opening.stage() {
+                    self.interruption = Some(reverted.clone());
+                }
+            }
+            (Packet::Fast(_, Body::Broadcast { .. }), _) | (Packet::Data(_), None) => {}
+            _ => self.at_work().handle_packet(packet, now),
+        }
+    }
+
+    fn handle_timeout(&mut self, tick: Tick) {
+        self.at_work().handle_timeout(tick);
+    }
+
+    fn handle_saved(&mut self, now: Instant) {
+        self.at_work().handle_saved(now);
+    }
+
+    fn restart_after_damage(&mut self, now: Instant) {
+        self.at_work().restart_after_damage(now);
+    }
+
+    fn poll_piece(&mut self) -> Option<Placed> {
+        self.at_work().poll_piece()
+    }
+
+    fn poll_transmit(&mut self) -> Option<Packet> {
+        self.opening.poll_transmit().or_else(|| self.at_work().poll_transmit())
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.current().poll_timeout()
+    }
+
+    fn stage(&self) -> &Stage {
+        self.interruption.as_ref().unwrap_or(self.current().stage())
+    }
+
+    fn byte_time(&self) -> Option<Duration> {
+        self.current().byte_time()
+    }
+
+    fn progress(&self) -> f64 {
+        self.part.as_ref().map_or(0.0, |(_, receiver)| receiver.progress())
+    }
+}

@@ -1,0 +1,406 @@
+//! The receiver's side of a transfer in parts: it answers each question, and saves each load of files.
+
+use super::placement::{Placement, Rules};
+use crate::{
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            fast::offer::{Codec, Features},
+            parts::{
+                MAX_ANSWER_LEN, PartKind,
+                blocks::{self, MAX_BLOCKS, MAX_QUESTIONS, Question},
+                contents::{Fate, Fates, Form, Headers, MAX_HEADER_LEN, Member},
+                manifest::{self, Entry, Manifest, Need, Needs},
+            },
+        },
+        reader::Reader,
+    },
+    store::{
+        blob::{Blob, Identity},
+        compression::UnpackError,
+        delta::OldFile,
+        destination::Destination,
+        folder::Origin,
+        recompress,
+    },
+};
+use std::{
+    collections::HashSet,
+    io::{self, ErrorKind},
+    ops::Range,
+    path::PathBuf,
+};
+use tracing::warn;
+
+/// The longest manifest or question, before compression.
+const MAX_QUESTION_LEN: u64 = 288 * 1024;
+/// The most stretches of old copies that are remembered at one time. Past it, no more are found.
+const MAX_STRETCHES: usize = 4 * MAX_QUESTIONS as usize * MAX_BLOCKS;
+
+const MALFORMED: UnpackError = UnpackError::Corrupt("a part of the transfer makes no sense");
+
+/// What has become of a file of the transfer.
+#[derive(Debug)]
+pub(crate) struct Settled {
+    pub name: String,
+    pub size: u64,
+    pub result: Result<Kept, String>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Kept {
+    pub path: Option<PathBuf>,
+    /// It was here before.
+    pub held: bool,
+}
+
+/// A file that the opening or the latest manifest has named.
+struct Slot {
+    name: String,
+    size: u64,
+    state: State,
+}
+
+enum State {
+    Awaited(Awaited),
+    /// What the sender is told if it sends the file all the same.
+    Settled(Fate),
+}
+
+struct Awaited {
+    destination: Destination,
+    old: Option<OldFile>,
+    questions: u32,
+}
+
+/// What an entry of a manifest that is not refused turns out to be.
+enum Assessment {
+    Directory,
+    /// Where it is, and its MD5.
+    Held(PathBuf, [u8; 16]),
+    Awaited(Awaited),
+}
+
+enum Kind {
+    /// The opening has said what the file must be.
+    Single(Identity),
+    /// With the salt of its fingerprints.
+    Batch(Box<Placement>, u16),
+}
+
+pub(crate) struct Intake {
+    peer: Callsign,
+    kind: Kind,
+    features: Features,
+    slots: Vec<Slot>,
+    /// No manifest is to come.
+    all_listed: bool,
+    /// The bytes of all the files that have been named.
+    pub listed_bytes: u64,
+    /// What has happened since this was last emptied.
+    pub settled: Vec<Settled>,
+}
+
+impl Intake {
+    /// `features` are those that the receiver has accepted.
+    pub fn single(
+        peer: Callsign,
+        features: Features,
+        destination: Destination,
+        identity: Identity,
+        old: Option<OldFile>,
+    ) -> Self {
+        let (name, size) = (destination.name().to_owned(), identity.size);
+        let slots = vec![Slot {
+            name,
+            size,
+            state: State::Awaited(Awaited { destination, old, questions: 0 }),
+        }];
+        Self {
+            peer,
+            kind: Kind::Single(identity),
+            features,
+            slots,
+            all_listed: true,
+            listed_bytes: size,
+            settled: Vec::new(),
+        }
+    }
+
+    pub fn batch(peer: Callsign, features: Features, rules: Rules, salt: u16) -> Self {
+        let kind = Kind::Batch(Box::new(Placement::new(rules, peer)), salt);
+        Self {
+            peer,
+            kind,
+            features,
+            slots: Vec::new(),
+            all_listed: false,
+            listed_bytes: 0,
+            settled: Vec::new(),
+        }
+    }
+
+    /// The longest that a part of this kind may be once it is unpacked.
+    pub fn max_part_len(&self, kind: PartKind) -> u64 {
+        /// What the lengths in a difference can add to a file, and what a file can grow by after it is listed.
+        const SLACK: u64 = 1024 * 1024;
+        match kind {
+            PartKind::Manifest | PartKind::Blocks => MAX_QUESTION_LEN,
+            PartKind::Offered | PartKind::Contents => self.awaited_bytes().saturating_add(SLACK),
+        }
+    }
+
+    /// The bytes of the files that have been named and are still to come.
+    pub fn awaited_bytes(&self) -> u64 {
+        self.awaited().map(|slot| slot.size).sum()
+    }
+
+    fn awaited(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().filter(|slot| matches!(slot.state, State::Awaited(_)))
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.all_listed && self.awaited().next().is_none()
+    }
+
+    /// Deals with a part that has arrived whole, and returns the answer to it.
+    pub fn handle(&mut self, kind: PartKind, part: &mut Blob) -> Result<Vec<u8>, UnpackError> {
+        let mut question = || part.read(0..MAX_QUESTION_LEN);
+        match kind {
+            PartKind::Manifest => {
+                Ok(self.handle_manifest(Manifest::parse(&question()?).ok_or(MALFORMED)?)?.emit())
+            }
+            PartKind::Blocks => Ok(blocks::emit_found(
+                &self.handle_question(&Question::parse(&question()?).ok_or(MALFORMED)?),
+            )),
+            PartKind::Contents => Ok(self.handle_contents(part)?.emit()),
+            PartKind::Offered => Err(MALFORMED),
+        }
+    }
+
+    fn handle_manifest(
+        &mut self,
+        Manifest { entries, last }: Manifest,
+    ) -> Result<Needs, UnpackError> {
+        let Kind::Batch(placement, salt) = &mut self.kind else { return Err(MALFORMED) };
+        let (mut answer, mut held) =
+            (Needs { needs: Vec::new(), confirmation: None, reason: String::new() }, Vec::new());
+        let (mut room, mut seen) = (placement.room, HashSet::new());
+        (self.slots, self.all_listed) = (Vec::new(), last);
+        for Entry { path: name, size, fingerprint } in entries {
+            let assessed = placement.place(&name, size).and_then(|destination| {
+                if name.ends_with('/') {
+                    return Ok(Assessment::Directory);
+                }
+                // What is here now says nothing about a name that an earlier entry will have taken.
+                let is_first = seen.insert(destination.name().to_lowercase());
+                let is_it =
+                    |found: Identity| manifest::fingerprint(*salt, found.md5) == fingerprint;
+                if let Some((path, identity)) =
+                    is_first.then(|| destination.find_such(size, is_it)).flatten()
+                {
+                    return Ok(Assessment::Held(path, identity.md5));
+                }
+                room = placement.room_after(room, &destination, size)?;
+                let old = (is_first && self.features.has(Features::DELTA))
+                    .then(|| OldFile::at(&destination, self.peer));
+                Ok(Assessment::Awaited(Awaited { destination, old: old.flatten(), questions: 0 }))
+            });
+            let mut settle = |need, result| {
+                self.settled.push(Settled { name: name.clone(), size, result });
+                (need, State::Settled(Fate::Refused))
+            };
+            let (need, state) = match assessed {
+                Ok(Assessment::Awaited(awaited)) => {
+                    let need = awaited
+                        .old
+                        .as_ref()
+                        .map_or(Need::Whole, |old| Need::Difference(Some(old.described)));
+                    (need, State::Awaited(awaited))
+                }
+                Ok(Assessment::Directory) => (Need::Held, State::Settled(Fate::Refused)),
+                Ok(Assessment::Held(path, md5)) => {
+                    held.push(md5);
+                    settle(Need::Held, Ok(Kept { path: Some(path), held: true }))
+                }
+                Err(reason) => {
+                    note_reason(&mut answer.reason, &reason);
+                    settle(Need::Refused, Err(reason))
+                }
+            };
+            self.listed_bytes += if need == Need::Refused { 0 } else { size };
+            answer.needs.push(need);
+            self.slots.push(Slot { name, size, state });
+        }
+        answer.confirmation =
+            answer.needs.contains(&Need::Held).then(|| manifest::confirmation(held));
+        Ok(answer)
+    }
+
+    /// A question that may not be answered, or cannot be, finds nothing.
+    fn handle_question(&mut self, question: &Question) -> Vec<bool> {
+        let old_file = |slot: &Slot| match &slot.state {
+            State::Awaited(Awaited { old: Some(old), .. }) => old.stretches(),
+            _ => 0,
+        };
+        let has_memory = self.slots.iter().map(old_file).sum::<usize>() < MAX_STRETCHES;
+        match self.slots.get_mut(question.entry).map(|slot| &mut slot.state) {
+            Some(State::Awaited(Awaited { old: Some(old), questions, .. }))
+                if has_memory && *questions < MAX_QUESTIONS =>
+            {
+                *questions += 1;
+                old.find(question)
+                    .inspect_err(|error| warn!("cannot read the older copy: {error}"))
+                    .ok()
+            }
+            _ => None,
+        }
+        .unwrap_or_else(|| vec![false; question.blocks.len()])
+    }
+
+    fn handle_contents(&mut self, part: &mut Blob) -> Result<Fates, UnpackError> {
+        let (mut answer, mut headers, mut at) = (Fates::default(), Headers::default(), 0);
+        while at < part.len() {
+            let header = part.read(at..at + MAX_HEADER_LEN as u64)?;
+            let mut reader = Reader(&header);
+            let member = headers
+                .parse(&mut reader, |entry| Some(self.slots.get(entry)?.size))
+                .ok_or(MALFORMED)?;
+            let start = at + (header.len() - reader.0.len()) as u64;
+            at = start
+                .checked_add(member.body_len)
+                .filter(|&end| end <= part.len())
+                .ok_or(MALFORMED)?;
+            let fate = self.handle_member(&member, part, start..at, &mut answer.reason)?;
+            answer.fates.push(fate);
+        }
+        Ok(answer)
+    }
+
+    fn handle_member(
+        &mut self,
+        member: &Member,
+        part: &mut Blob,
+        body: Range<u64>,
+        reasons: &mut String,
+    ) -> Result<Fate, UnpackError> {
+        let slot = &mut self.slots[member.entry];
+        let awaited = match &slot.state {
+            State::Awaited(awaited) => awaited,
+            State::Settled(fate) => return Ok(fate.clone()),
+        };
+        let size = member.result.map_or(member.body_len, |(size, _)| size);
+        let origin = Origin {
+            from: self.peer,
+            modified: Some(member.modified).filter(|&seconds| seconds > 0),
+        };
+        let saved = match &mut self.kind {
+            Kind::Single(identity) if size != identity.size => return Err(MALFORMED),
+            Kind::Single(identity) => {
+                save(awaited, member, self.features, part, body, Some(*identity), origin)?.map(Ok)
+            }
+            Kind::Batch(..) if member.form == Form::Withdrawn => {
+                Some(Err("its sender cannot read it".to_owned()))
+            }
+            Kind::Batch(placement, _) => {
+                match placement.room_after(placement.room, &awaited.destination, size) {
+                    Ok(room) => {
+                        match save(awaited, member, self.features, part, body, None, origin) {
+                            Ok(kept) => kept.inspect(|_| placement.room = room).map(Ok),
+                            Err(error) if spoils_every_file(&error) => return Err(error.into()),
+                            Err(error) => Some(Err(format!("disk error: {}", error.kind()))),
+                        }
+                    }
+                    Err(reason) => Some(Err(reason)),
+                }
+            }
+        };
+        let Some(result) = saved else { return Ok(Fate::Undecodable) };
+        let fate = match &result {
+            Ok(Kept { path, .. }) => {
+                match path.as_deref().and_then(|path| path.file_name()?.to_str()) {
+                    Some(name) if slot.name.rsplit('/').next() != Some(name) => {
+                        Fate::Renamed(Some(name.to_owned()))
+                    }
+                    _ => Fate::Saved,
+                }
+            }
+            Err(reason) => {
+                note_reason(reasons, reason);
+                Fate::Refused
+            }
+        };
+        slot.state = State::Settled(fate.clone());
+        self.settled.push(Settled { name: slot.name.clone(), size, result });
+        Ok(fate)
+    }
+}
+
+/// An answer has no room for a reason for each file, so it gives each different one once.
+fn note_reason(reasons: &mut String, reason: &str) {
+    if !reasons.contains(reason) && reasons.len() < MAX_ANSWER_LEN {
+        reasons.extend([if reasons.is_empty() { "" } else { ", or " }, reason]);
+    }
+}
+
+fn spoils_every_file(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::ReadOnlyFilesystem
+    )
+}
+
+/// Makes the file of a member's `body`, checks it and saves it. `None` if it is not the right file.
+fn save(
+    awaited: &Awaited,
+    member: &Member,
+    features: Features,
+    part: &mut Blob,
+    body: Range<u64>,
+    announced: Option<Identity>,
+    origin: Origin,
+) -> io::Result<Option<Kept>> {
+    let Awaited { destination, old, .. } = awaited;
+    let (size, md5) = match member.result {
+        Some(result) => result,
+        None => (member.body_len, Identity::of(part.section(body.clone())?, false)?.md5),
+    };
+    let identity = announced.unwrap_or(Identity { size, md5, sha256: None });
+    if let Some(path) = destination.find(identity) {
+        return Ok(Some(Kept { path: Some(path), held: true }));
+    }
+    let mut made = destination.scratch_unchecked();
+    let outcome = match (member.form, old) {
+        (Form::Whole, _) => return deliver(destination, part.section(body)?, identity, origin),
+        (Form::Appended, Some(old)) => old.append(part.section(body)?, &mut made),
+        (Form::Difference, Some(old)) => old.patch(part.section(body)?, size, &mut made),
+        (Form::Recompressed(way), _) if features.has(way.feature()) => {
+            recompress::unpack(way, part.section(body)?, size).map(|file| made = file)
+        }
+        _ => Err(ErrorKind::Unsupported.into()),
+    };
+    match outcome {
+        Ok(()) => deliver(destination, made.reader()?, identity, origin),
+        Err(error) if spoils_every_file(&error) => Err(error),
+        Err(error) => {
+            warn!("cannot rebuild {} ({error}); asking for it whole", destination.name());
+            Ok(None)
+        }
+    }
+}
+
+fn deliver(
+    destination: &Destination,
+    file: impl io::BufRead,
+    identity: Identity,
+    origin: Origin,
+) -> io::Result<Option<Kept>> {
+    match destination.deliver(file, Codec::Stored, identity, origin) {
+        Ok(path) => Ok(Some(Kept { path, held: false })),
+        Err(UnpackError::Io(error)) => Err(error),
+        Err(UnpackError::Corrupt(flaw)) => {
+            warn!("{} came out wrong ({flaw}); asking for it whole", destination.name());
+            Ok(None)
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! Many files in one transfer: what the sender gathers, and what the receiver makes of it.
+
+pub(crate) mod bundle;
+pub(crate) mod estimate;
+pub(crate) mod intake;
+pub(crate) mod placement;
+
+use super::{folder::Folder, path::RemotePath, photo, sweep::PRIVATE_PREFIX};
+use crate::codec::{
+    files::listing::ListEntry,
+    text::{is_visible, size},
+};
+use std::{
+    ffi::OsStr,
+    fs::{self, File, Metadata},
+    io::{self, BufRead, BufReader, ErrorKind, Write},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::UNIX_EPOCH,
+};
+use tempfile::{NamedTempFile, TempPath};
+use tracing::{info, warn};
+
+/// The most files and directories in one batch, which bounds the memory of both ends.
+pub(crate) const MAX_FILES: usize = 50_000;
+/// The most parts in a path.
+pub(crate) const MAX_DEPTH: usize = 16;
+
+/// Files and folders to send together. Each file is read when its turn comes.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub(crate) files: Vec<BatchFile>,
+    /// Whether a directory has been added.
+    pub(crate) has_folder: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct BatchFile {
+    /// With `/` between its parts, and at the end of an empty directory's.
+    pub name: String,
+    /// When it was added.
+    pub size: u64,
+    source: Source,
+}
+
+#[derive(Clone, Debug)]
+enum Source {
+    Path(PathBuf),
+    /// A pipe or a device, which can be read only once.
+    Stream(PathBuf),
+    Served(Arc<Folder>, RemotePath),
+    /// What is sent in place of a photo, and when the photo last changed.
+    Shrunk(Arc<TempPath>, Option<u64>),
+    EmptyDirectory,
+    /// Why it cannot be sent.
+    Unreadable(ErrorKind, String),
+}
+
+/// The modification time in seconds since 1970.
+pub(crate) fn modified(metadata: &Metadata) -> Option<u64> {
+    Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
+        .filter(|_| metadata.is_file())
+}
+
+/// `name` with `_` for what neither a header nor a path can carry.
+fn name_on_air(name: &OsStr) -> String {
+    let on_air = name.to_string_lossy().replace(|c| "|\\".contains(c) || !is_visible(c), "_");
+    if *name != *on_air {
+        warn!("a header cannot carry the name {name:?}; sending it as {on_air}");
+    }
+    on_air
+}
+
+/// A relative path, as the name of a file within a batch.
+pub(crate) fn path_on_air(path: &Path) -> String {
+    path.iter().map(name_on_air).collect::<Vec<_>>().join("/")
+}
+
+impl Batch {
+    /// One with nothing in it.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a file under its own name, or a directory with all that is in it. This blocks.
+    ///
+    /// Within a directory, hidden files, links and special files are left out. What cannot be read
+    /// is added all the same, and is reported as failed when the batch is sent.
+    pub fn add(&mut self, path: impl AsRef<Path>) {
+        let path = path.as_ref();
+        // A path such as `.` has its name only once it is resolved.
+        let name = path
+            .file_name()
+            .map(OsStr::to_owned)
+            .or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()));
+        self.add_as(path, name_on_air(&name.unwrap_or_default()));
+    }
+
+    /// As [`Self::add`], under a name that may have directories in it.
+    pub(crate) fn add_as(&mut self, path: &Path, name: String) {
+        match fs::metadata(path) {
+            // The receiver takes no hidden directory.
+            Ok(found) if found.is_dir() && name.starts_with('.') => {
+                self.add_directory(path, format!("_{name}"))
+            }
+            Ok(found) if found.is_dir() => self.add_directory(path, name),
+            Ok(found) if found.is_file() => {
+                self.push(name, found.len(), Source::Path(path.to_owned()))
+            }
+            Ok(_) => self.push(name, 0, Source::Stream(path.to_owned())),
+            Err(error) => self.push_unreadable(name, path, &error),
+        }
+    }
+
+    fn push(&mut self, name: String, size: u64, source: Source) {
+        self.files.push(BatchFile { name, size, source });
+    }
+
+    fn push_unreadable(&mut self, name: String, path: &Path, error: &io::Error) {
+        self.push(
+            name,
+            0,
+            Source::Unreadable(error.kind(), format!("cannot read {path:?}: {error}")),
+        );
+    }
+
+    fn add_directory(&mut self, path: &Path, name: String) {
+        let children = match name.split('/').count() {
+            MAX_DEPTH.. => Err(io::Error::other(format!("it is {MAX_DEPTH} directories deep"))),
+            _ if self.files.len() > MAX_FILES => {
+                Err(io::Error::other(format!("there are over {MAX_FILES} files")))
+            }
+            _ => fs::read_dir(path).and_then(Iterator::collect::<io::Result<Vec<_>>>),
+        };
+        let mut children = match children {
+            Ok(children) => children,
+            Err(error) => return self.push_unreadable(name, path, &error),
+        };
+        self.has_folder = true;
+        children.sort_by_cached_key(fs::DirEntry::file_name);
+        let before = self.files.len();
+        for child in children {
+            let (its_name, its_path) = (child.file_name(), child.path());
+            match child.file_type() {
+                _ if its_name.as_encoded_bytes().starts_with(PRIVATE_PREFIX.as_bytes()) => {}
+                _ if its_name.as_encoded_bytes().starts_with(b".") => {
+                    info!("leaving out {its_path:?}, which is hidden")
+                }
+                Ok(kind) if !kind.is_file() && !kind.is_dir() => {
+                    warn!("leaving out {its_path:?}, which is a link or a special file")
+                }
+                _ => self.add_as(&its_path, format!("{name}/{}", name_on_air(&its_name))),
+            }
+        }
+        if self.files.len() == before {
+            self.push(format!("{name}/"), 0, Source::EmptyDirectory);
+        }
+    }
+
+    /// The entries of a server's listing, each under the name that `name` gives its path.
+    pub(crate) fn served(
+        folder: Folder,
+        entries: &[ListEntry],
+        name: impl Fn(&str) -> String,
+    ) -> Self {
+        let folder = Arc::new(folder);
+        let file = |entry: &ListEntry| {
+            let source = match (RemotePath::parse(&entry.path), entry.size) {
+                (Ok(path), Some(_)) => Source::Served(Arc::clone(&folder), path),
+                _ => Source::EmptyDirectory,
+            };
+            BatchFile { name: name(&entry.path), size: entry.size.unwrap_or(0), source }
+        };
+        Self { files: entries.iter().map(file).collect(), has_folder: true }
+    }
+
+    /// Puts the best JPEG of at most `limit` bytes in place of each larger JPEG or PNG. This blocks.
+    pub(crate) fn shrink_photos(&mut self, limit: u64) {
+        for file in self.files.iter_mut().filter(|file| file.size > limit && file.is_photo()) {
+            if let Err(error) = file.shrink(limit) {
+                file.source =
+                    Source::Unreadable(error.kind(), format!("cannot shrink it: {error}"));
+            }
+        }
+    }
+
+    /// The bytes of all the files.
+    pub(crate) fn size(&self) -> u64 {
+        self.files.iter().map(|file| file.size).sum()
+    }
+
+    /// The one file that it holds, unless that is in a folder.
+    pub(crate) fn only_file(&self) -> Option<&BatchFile> {
+        self.files.first().filter(|file| self.files.len() == 1 && !file.name.contains('/'))
+    }
+
+    /// Whether one transfer could carry it, and would be better than one for each file.
+    pub(crate) fn is_worth_a_manifest(&self) -> bool {
+        let is_several =
+            self.files.len() > 1 || self.files.iter().any(|file| file.name.contains('/'));
+        is_several && !self.files.iter().any(|file| matches!(file.source, Source::Stream(_)))
+    }
+}
+
+impl BatchFile {
+    pub fn is_directory(&self) -> bool {
+        matches!(self.source, Source::EmptyDirectory)
+    }
+
+    pub fn is_shrunk(&self) -> bool {
+        matches!(self.source, Source::Shrunk(..))
+    }
+
+    pub fn is_stream(&self) -> bool {
+        matches!(self.source, Source::Stream(_))
+    }
+
+    /// Also returns when it last changed.
+    pub fn open(&self) -> io::Result<(File, Option<u64>)> {
+        let file = match &self.source {
+            Source::Path(path) | Source::Stream(path) => File::open(path)?,
+            Source::Served(folder, path) => folder.open(path).map_err(io::Error::other)?.into_std(),
+            Source::Shrunk(path, modified) => return Ok((File::open(&**path)?, *modified)),
+            Source::EmptyDirectory => return Err(ErrorKind::IsADirectory.into()),
+            Source::Unreadable(kind, why) => return Err(io::Error::new(*kind, why.as_str())),
+        };
+        let modified = modified(&file.metadata()?);
+        Ok((file, modified))
+    }
+
+    pub fn is_photo(&self) -> bool {
+        let starts_so = |(file, _)| BufReader::new(file).fill_buf().is_ok_and(photo::is_photo);
+        !self.is_stream() && self.open().is_ok_and(starts_so)
+    }
+
+    fn shrink(&mut self, limit: u64) -> io::Result<()> {
+        let (original, modified) = self.open()?;
+        let (jpeg, mut kept) =
+            (photo::shrink(BufReader::new(original), limit)?, NamedTempFile::new()?);
+        kept.write_all(&jpeg)?;
+        let name =
+            match self.name.rsplit_once('.').filter(|(_, extension)| !extension.contains('/')) {
+                Some((_, extension))
+                    if ["jpg", "jpeg"].contains(&extension.to_lowercase().as_str()) =>
+                {
+                    self.name.clone()
+                }
+                Some((stem, _)) => format!("{stem}.jpg"),
+                None => format!("{}.jpg", self.name),
+            };
+        info!(
+            "shrank {} from {} to {}, to be sent as {name}",
+            self.name,
+            size(self.size),
+            size(jpeg.len() as u64)
+        );
+        *self = Self {
+            name,
+            size: jpeg.len() as u64,
+            source: Source::Shrunk(Arc::new(kept.into_temp_path()), modified),
+        };
+        Ok(())
+    }
+}

@@ -1,0 +1,235 @@
+//! Where the files of a batch may go. Every path here has come from the air.
+
+use super::{MAX_DEPTH, MAX_FILES};
+use crate::{
+    codec::{ax25::callsign::Callsign, files::command::Denial},
+    store::{destination::Destination, folder::Folder, path::RemotePath, provenance},
+};
+use std::{collections::HashMap, io};
+use wildmatch::WildMatch;
+
+/// The most bytes that one batch may save, unless one file may be larger. A few bytes on the air can
+/// stand for a whole file of zeros.
+const MAX_TOTAL: u64 = 1024 * 1024 * 1024;
+
+/// Which directories a batch may write in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Directories {
+    /// Those that its station has had made. If the name is in use for another, the next numbered one is taken.
+    Own,
+    /// Any, and those that are missing are made.
+    Any,
+    /// Only those that exist.
+    Existing,
+}
+
+/// Which paths a batch may name.
+#[derive(Clone, Debug)]
+pub(crate) enum Scope {
+    /// Any. A name is made safe as that of a single file is.
+    Receiver,
+    /// Those that a PUT could, within this directory.
+    Upload(Option<RemotePath>),
+    /// Those in the directory that the operator has asked for.
+    Directory(String),
+    /// The names that match the pattern that the operator has asked for.
+    Names(String),
+}
+
+/// What a station allows a batch.
+#[derive(Clone, Debug)]
+pub(crate) struct Rules {
+    pub folder: Folder,
+    pub replace: bool,
+    pub directories: Directories,
+    pub scope: Scope,
+    pub max_file_size: u64,
+    /// What is left of the station's quota.
+    pub quota: Option<u64>,
+}
+
+impl Rules {
+    /// Whether a single file would be the wrong answer to the command that came before.
+    pub fn is_required(&self) -> bool {
+        !matches!(self.scope, Scope::Receiver)
+    }
+
+    /// Stands for the batch where a file would have its destination. Partial files are kept by it.
+    pub fn destination(&self) -> Destination {
+        self.file(RemotePath::file_name("batch"))
+    }
+
+    fn file(&self, path: RemotePath) -> Destination {
+        Destination::File { folder: self.folder.clone(), path, replace: self.replace }
+    }
+}
+
+/// Whether `name` matches a pattern with `*` and `?`, in any case.
+pub(crate) fn matches(pattern: &str, name: &str) -> bool {
+    WildMatch::new_case_insensitive(pattern).matches(name)
+}
+
+/// The bytes that a batch may still save.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Room {
+    total: u64,
+    quota: Option<u64>,
+}
+
+/// Applies the rules to one batch. An error is the reason to give its sender.
+pub(super) struct Placement {
+    rules: Rules,
+    peer: Callsign,
+    pub room: Room,
+    /// The entries so far, and the directories that were made for them.
+    count: usize,
+    /// What each folder of the batch is called here.
+    own_folders: HashMap<String, RemotePath>,
+}
+
+impl Placement {
+    pub fn new(rules: Rules, peer: Callsign) -> Self {
+        let room = Room { total: MAX_TOTAL.max(rules.max_file_size), quota: rules.quota };
+        Self { rules, peer, room, count: 0, own_folders: HashMap::new() }
+    }
+
+    /// The path for the entry `text`, with the directories above it made. Those of an empty directory
+    /// include itself.
+    pub fn place(&mut self, text: &str, size: u64) -> Result<Destination, String> {
+        self.count += 1;
+        if self.count > MAX_FILES {
+            return Err(format!("a batch may have {MAX_FILES} entries"));
+        }
+        self.check_size(size)?;
+        let mut path = self.safe_path(text)?;
+        let depth = path.parts().count() - usize::from(!text.ends_with('/'));
+        if depth > 0 && self.rules.directories == Directories::Own {
+            path = self.within_own_folder(&path)?;
+        }
+        if depth > 0 {
+            self.provide(&path.parts().take(depth).collect::<Vec<_>>().join("/"))?;
+        }
+        if !text.ends_with('/') && self.rules.replace {
+            self.rules.folder.check_upload(&path).map_err(|_| "a directory has that name")?;
+        }
+        Ok(self.rules.file(path))
+    }
+
+    fn check_size(&self, size: u64) -> Result<(), String> {
+        let limit = self.rules.max_file_size;
+        (size <= limit)
+            .then_some(())
+            .ok_or_else(|| format!("the file is over the limit of {limit} bytes"))
+    }
+
+    /// `room` less a file of `size` at `destination`.
+    pub fn room_after(
+        &self,
+        room: Room,
+        destination: &Destination,
+        size: u64,
+    ) -> Result<Room, String> {
+        self.check_size(size)?;
+        let freed = match destination {
+            Destination::File { folder, path, replace: true } => {
+                folder.copies(path, true).first().map_or(0, |(_, size)| *size)
+            }
+            _ => 0,
+        };
+        let quota = room.quota.map(|quota| {
+            (quota + freed).checked_sub(size).ok_or_else(|| Denial::Quota.to_string())
+        });
+        Ok(Room {
+            total: room.total.checked_sub(size).ok_or("the batch is too large")?,
+            quota: quota.transpose()?,
+        })
+    }
+
+    fn safe_path(&self, text: &str) -> Result<RemotePath, String> {
+        let parts: Vec<_> = text.strip_suffix('/').unwrap_or(text).split('/').collect();
+        let asked_for = match &self.rules.scope {
+            _ if parts.len() > MAX_DEPTH => {
+                return Err(format!("a path may have {MAX_DEPTH} parts"));
+            }
+            Scope::Upload(base) => {
+                let path =
+                    base.as_ref().map_or_else(|| text.to_owned(), |base| format!("{base}/{text}"));
+                return RemotePath::parse_new(&path)
+                    .and_then(RemotePath::unless_listing)
+                    .map_err(|denial| denial.to_string());
+            }
+            Scope::Receiver => true,
+            Scope::Directory(name) => {
+                text.strip_prefix(name.as_str()).is_some_and(|rest| rest.starts_with('/'))
+            }
+            Scope::Names(pattern) => !text.contains('/') && matches(pattern, text),
+        };
+        if !asked_for {
+            return Err("it was not asked for".to_owned());
+        }
+        if text.contains('/')
+            && parts
+                .iter()
+                .any(|part| part.is_empty() || part.starts_with('.') || part.contains('\\'))
+        {
+            return Err("a folder may hold no hidden name".to_owned());
+        }
+        let safe: Vec<_> =
+            parts.into_iter().map(|part| RemotePath::file_name(part).to_string()).collect();
+        RemotePath::parse(&safe.join("/")).map_err(|denial| denial.to_string())
+    }
+
+    /// `path` with its first part as the folder of that name that this station has had made.
+    fn within_own_folder(&mut self, path: &RemotePath) -> Result<RemotePath, String> {
+        let (top, rest) = path.as_str().split_once('/').unwrap_or((path.as_str(), ""));
+        if !self.own_folders.contains_key(top) {
+            let own = self
+                .own_folder(&RemotePath::file_name(top))
+                .map_err(|error| format!("disk error: {}", error.kind()))?;
+            self.own_folders.insert(top.to_owned(), own);
+        }
+        RemotePath::parse(&format!("{}/{rest}", self.own_folders[top]))
+            .map_err(|denial| denial.to_string())
+    }
+
+    fn own_folder(&self, name: &RemotePath) -> io::Result<RemotePath> {
+        let root = self.rules.folder.dir()?;
+        for candidate in (0..u32::MAX).map(|number| name.numbered(number)) {
+            let name = candidate.as_str();
+            match root.create_dir(name) {
+                Ok(()) => {
+                    return provenance::mark_folder(&root.open_dir(name)?, self.peer)
+                        .map(|()| candidate);
+                }
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+                Err(_) if !root.symlink_metadata(name)?.is_dir() => {}
+                Err(_)
+                    if root
+                        .open_dir(name)
+                        .is_ok_and(|it| provenance::is_folder_of(&it, self.peer)) =>
+                {
+                    return Ok(candidate);
+                }
+                Err(_) => {}
+            }
+        }
+        Err(io::ErrorKind::AlreadyExists.into())
+    }
+
+    /// Makes sure that a directory exists.
+    fn provide(&mut self, directory: &str) -> Result<(), String> {
+        let path = RemotePath::parse(directory).map_err(|denial| denial.to_string())?;
+        if self.rules.directories == Directories::Existing {
+            return self
+                .rules
+                .folder
+                .has_directory(&path)
+                .then_some(())
+                .ok_or_else(|| Denial::NoDirectory.to_string());
+        }
+        if self.rules.folder.make_directory(&path).map_err(|denial| denial.to_string())? {
+            self.count += path.parts().count() - 1;
+        }
+        Ok(())
+    }
+}

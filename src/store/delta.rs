@@ -1,0 +1,214 @@
+//! Differences between a new file and an old copy that only the receiver has. Memory is flat in both.
+
+use super::path::RemotePath;
+use super::{
+    blob::{BUFFER, Blob, Identity},
+    destination::Destination,
+    folder::Folder,
+    provenance,
+};
+use crate::codec::{
+    ax25::callsign::Callsign,
+    files::{
+        fast::layout::Layout,
+        parts::{
+            OldCopy,
+            blocks::{Block, Question, RollingHash},
+        },
+    },
+    reader::{Reader, put_varint},
+    text::hex,
+};
+use cap_std::fs::File;
+use std::{
+    collections::{BTreeMap, HashMap},
+    io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write},
+    ops::Range,
+};
+
+/// The hash of each block of `new` at these offsets.
+pub(crate) fn hash_blocks(
+    new: &mut Blob,
+    offsets: &[u64],
+    block_len: u64,
+    hash_len: u8,
+) -> io::Result<Vec<Block>> {
+    let block = |&offset: &u64| {
+        Ok(Block { offset, hash: hash_of(new.section(offset..offset + block_len)?)?.top(hash_len) })
+    };
+    offsets.iter().map(block).collect()
+}
+
+fn hash_of(mut bytes: impl BufRead) -> io::Result<RollingHash> {
+    let mut hash = RollingHash::default();
+    loop {
+        let len = bytes.fill_buf()?.iter().map(|&byte| hash.push(byte)).count();
+        if len == 0 {
+            return Ok(hash);
+        }
+        bytes.consume(len);
+    }
+}
+
+/// Whether `new` is the old copy with more after it.
+pub(crate) fn has_grown(new: &mut Blob, old: OldCopy) -> io::Result<bool> {
+    Ok(old.size < new.len()
+        && OldCopy::new(old.size, Identity::of(new.section(0..old.size)?, false)?.md5) == old)
+}
+
+/// The body that sends `gaps` of `new`, and leaves the rest to the old copy.
+pub(crate) fn difference(new: &mut Blob, gaps: &[Range<u64>]) -> io::Result<Blob> {
+    let (mut body, mut end, size) = (Blob::new(), 0, new.len());
+    let tail = gaps.last().is_none_or(|gap| gap.end < size).then_some(size..size);
+    for gap in gaps.iter().cloned().chain(tail) {
+        let mut lengths = Vec::new();
+        put_varint(&mut lengths, gap.start - end);
+        put_varint(&mut lengths, gap.end - gap.start);
+        body.write_all(&lengths)?;
+        end = gap.end;
+        io::copy(&mut new.section(gap)?, &mut body)?;
+    }
+    Ok(body)
+}
+
+/// A receiver's older copy of a file, and where the blocks of the new one have been found in it.
+#[derive(Debug)]
+pub(crate) struct OldFile {
+    folder: Folder,
+    path: RemotePath,
+    pub described: OldCopy,
+    /// By offset in the new file, the same bytes in the old one.
+    found: BTreeMap<u64, Range<u64>>,
+}
+
+impl OldFile {
+    /// The copy at `destination` that `peer` may be told about: one that it may replace, or that it
+    /// has delivered itself. Anyone else could read a file by asking about its blocks.
+    pub fn at(destination: &Destination, peer: Callsign) -> Option<Self> {
+        let Destination::File { folder, path, replace } = destination else { return None };
+        folder.copies(path, *replace).into_iter().rev().find_map(|(path, size)| {
+            let file = folder
+                .dir()
+                .ok()?
+                .open(path.as_str())
+                .ok()
+                .filter(|_| (1..=Layout::MAX_LEN).contains(&size))?
+                .into_std();
+            let delivered =
+                if *replace { None } else { Some(provenance::delivered_md5(&file, peer)?) };
+            let Identity { size, md5, .. } = Identity::of(file, false).ok()?;
+            let old = Self {
+                folder: folder.clone(),
+                path,
+                described: OldCopy::new(size, md5),
+                found: BTreeMap::new(),
+            };
+            delivered.is_none_or(|delivered| delivered == hex(&md5)).then_some(old)
+        })
+    }
+
+    fn open(&self) -> io::Result<BufReader<File>> {
+        Ok(BufReader::with_capacity(BUFFER, self.folder.dir()?.open(self.path.as_str())?))
+    }
+
+    /// How many stretches have been found, each of which takes memory.
+    pub fn stretches(&self) -> usize {
+        self.found.len()
+    }
+
+    /// Looks for each block at every offset, in one pass. Returns which were found.
+    pub fn find(&mut self, question: &Question) -> io::Result<Vec<bool>> {
+        let places = self.places(question)?;
+        let answer = |block: &Block| {
+            let start = places.get(&block.hash).copied().flatten();
+            self.found.extend(start.map(|start| (block.offset, start..start + question.block_len)));
+            start.is_some()
+        };
+        Ok(question.blocks.iter().map(answer).collect())
+    }
+
+    /// Where each hash of the question first occurs.
+    fn places(
+        &self,
+        &Question { block_len, hash_len, ref blocks, .. }: &Question,
+    ) -> io::Result<HashMap<u64, Option<u64>>> {
+        /// Nearly every offset is ruled out by a table of the hashes' first two bytes.
+        const FILTER_LEN: u8 = 2;
+        let mut places: HashMap<_, _> = blocks.iter().map(|block| (block.hash, None)).collect();
+        if block_len > self.described.size {
+            return Ok(places);
+        }
+        let mut filter = vec![false; 1 << (8 * FILTER_LEN)];
+        blocks.iter().for_each(|block| {
+            filter[(block.hash >> (8 * (hash_len - FILTER_LEN))) as usize] = true
+        });
+        let mut note = |hash: RollingHash, offset: u64| {
+            if filter[hash.top(FILTER_LEN) as usize]
+                && let Some(place) = places.get_mut(&hash.top(hash_len))
+            {
+                place.get_or_insert(offset);
+            }
+        };
+        let (mut entering, mut leaving) = (self.open()?, self.open()?);
+        let (mut hash, weight) =
+            (hash_of(entering.by_ref().take(block_len))?, RollingHash::weight(block_len));
+        let mut offset = 0;
+        note(hash, offset);
+        loop {
+            let before = offset;
+            for (&new, &old) in entering.fill_buf()?.iter().zip(leaving.fill_buf()?) {
+                hash.pop(old, weight);
+                hash.push(new);
+                offset += 1;
+                note(hash, offset);
+            }
+            if offset == before {
+                return Ok(places);
+            }
+            [&mut entering, &mut leaving]
+                .into_iter()
+                .for_each(|reader| reader.consume((offset - before) as usize));
+        }
+    }
+
+    /// Writes the old copy and then `body`.
+    pub fn append(&self, mut body: impl BufRead, out: &mut impl Write) -> io::Result<()> {
+        io::copy(&mut self.open()?.take(self.described.size), out)?;
+        io::copy(&mut body, out).map(drop)
+    }
+
+    /// Writes the file that a [`difference`] makes of the old copy, if that is no longer than `size`.
+    pub fn patch(&self, mut body: impl BufRead, size: u64, out: &mut impl Write) -> io::Result<()> {
+        let (mut old, mut at) = (self.open()?, 0_u64);
+        while !body.fill_buf()?.is_empty() {
+            let (kept, new) = (read_varint(&mut body)?, read_varint(&mut body)?);
+            let end = at
+                .checked_add(kept)
+                .filter(|end| end.saturating_add(new) <= size)
+                .ok_or(ErrorKind::InvalidData)?;
+            while at < end {
+                let stretch =
+                    self.found.get(&at).filter(|stretch| stretch.end - stretch.start <= end - at);
+                let stretch = stretch.ok_or(ErrorKind::InvalidData)?;
+                old.seek(SeekFrom::Start(stretch.start))?;
+                io::copy(&mut old.by_ref().take(stretch.end - stretch.start), out)?;
+                at += stretch.end - stretch.start;
+            }
+            at += io::copy(&mut body.by_ref().take(new), out)?;
+        }
+        Ok(())
+    }
+}
+
+fn read_varint(source: &mut impl BufRead) -> io::Result<u64> {
+    /// The longest varint.
+    const MAX_LEN: u64 = 9;
+    let mut digits = Vec::new();
+    for digit in source.take(MAX_LEN).bytes() {
+        digits.push(digit?);
+        if let Some(number) = Reader(&digits).varint() {
+            return Ok(number);
+        }
+    }
+    Err(ErrorKind::InvalidData.into())
+}

@@ -1,0 +1,95 @@
+//! Which station has delivered a file, or has had a folder made.
+//!
+//! The record is an extended attribute, so it moves and vanishes with what it is about. Where the
+//! file system has none, a folder gets a hidden file instead, and a file goes without.
+
+use super::sweep::PRIVATE_PREFIX;
+use crate::codec::{ax25::callsign::Callsign, text::hex};
+use cap_std::fs::Dir;
+use std::{
+    fs::File,
+    io::{self, Read},
+};
+
+/// What each record starts with: the version of its format.
+const FORMAT: &str = "1";
+
+fn of_file(from: Callsign, md5: [u8; 16]) -> String {
+    format!("{FORMAT} {from} {}", hex(&md5))
+}
+
+fn of_folder(from: Callsign) -> String {
+    format!("{FORMAT} {from}")
+}
+
+fn marker_name() -> String {
+    format!("{PRIVATE_PREFIX}from")
+}
+
+pub(super) fn mark_file(file: &File, from: Callsign, md5: [u8; 16]) -> io::Result<()> {
+    attribute::set(file, &of_file(from, md5))
+}
+
+/// What the record says the MD5 of `file` is, in hexadecimal, if `from` has delivered it. A file that
+/// no longer has that MD5 has been changed here, and is no longer that station's own.
+pub(super) fn delivered_md5(file: &File, from: Callsign) -> Option<String> {
+    Some(attribute::get(file)?.strip_prefix(&format!("{} ", of_folder(from)))?.to_owned())
+}
+
+pub(super) fn mark_folder(folder: &Dir, from: Callsign) -> io::Result<()> {
+    let marked =
+        folder.open(".").and_then(|itself| attribute::set(&itself.into_std(), &of_folder(from)));
+    marked.or_else(|_| folder.write(marker_name(), of_folder(from)))
+}
+
+pub(super) fn is_folder_of(folder: &Dir, from: Callsign) -> bool {
+    /// Longer than any record.
+    const MAX_LEN: u64 = 64;
+    let marker = || io::read_to_string(folder.open(marker_name()).ok()?.take(MAX_LEN)).ok();
+    let record =
+        folder.open(".").ok().and_then(|itself| attribute::get(&itself.into_std())).or_else(marker);
+    record == Some(of_folder(from))
+}
+
+#[cfg(unix)]
+mod attribute {
+    use std::{fs::File, io};
+    use xattr::FileExt;
+
+    const NAME: &str = "user.kissferry.from";
+
+    pub fn set(file: &File, record: &str) -> io::Result<()> {
+        file.set_xattr(NAME, record.as_bytes())
+    }
+
+    pub fn get(file: &File) -> Option<String> {
+        String::from_utf8(file.get_xattr(NAME).ok()??).ok()
+    }
+}
+
+#[cfg(not(unix))]
+mod attribute {
+    use std::{fs::File, io};
+
+    pub fn set(_: &File, _: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn get(_: &File) -> Option<String> {
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_with_a_marker_of_format_1_is_its_stations_alone() {
+        let directory = tempfile::tempdir().unwrap();
+        std::fs::write(directory.path().join(".kissferry-from"), "1 N0CALL").unwrap();
+        let folder = Dir::open_ambient_dir(directory.path(), cap_std::ambient_authority()).unwrap();
+        assert!(is_folder_of(&folder, "N0CALL".parse().unwrap()));
+        assert!(!is_folder_of(&folder, "N0CALL-1".parse().unwrap()));
+    }
+}
