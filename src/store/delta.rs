@@ -19,11 +19,12 @@ use crate::codec::{
     reader::{Reader, put_varint},
     text::hex,
 };
-use cap_std::fs::File;
 use std::{
     collections::{BTreeMap, HashMap},
+    fs::File,
     io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write},
     ops::Range,
+    time::SystemTime,
 };
 
 /// The hash of each block of `new` at these offsets.
@@ -77,6 +78,8 @@ pub(crate) struct OldFile {
     folder: Folder,
     path: RemotePath,
     pub described: OldCopy,
+    /// When it last changed. Once it has changed again, it is no longer the file that may be described.
+    modified: Option<SystemTime>,
     /// By offset in the new file, the same bytes in the old one.
     found: BTreeMap<u64, Range<u64>>,
 }
@@ -96,11 +99,13 @@ impl OldFile {
                 .into_std();
             let delivered =
                 if *replace { None } else { Some(provenance::delivered_md5(&file, peer)?) };
+            let modified = modified(&file);
             let Identity { size, md5, .. } = Identity::of(file, false).ok()?;
             let old = Self {
                 folder: folder.clone(),
                 path,
                 described: OldCopy::new(size, md5),
+                modified,
                 found: BTreeMap::new(),
             };
             delivered.is_none_or(|delivered| delivered == hex(&md5)).then_some(old)
@@ -108,7 +113,11 @@ impl OldFile {
     }
 
     fn open(&self) -> io::Result<BufReader<File>> {
-        Ok(BufReader::with_capacity(BUFFER, self.folder.dir()?.open(self.path.as_str())?))
+        let file = self.folder.dir()?.open(self.path.as_str())?.into_std();
+        if modified(&file) != self.modified || file.metadata()?.len() != self.described.size {
+            return Err(io::Error::other("the older copy has changed"));
+        }
+        Ok(BufReader::with_capacity(BUFFER, file))
     }
 
     /// How many stretches have been found, each of which takes memory.
@@ -198,6 +207,10 @@ impl OldFile {
         }
         Ok(())
     }
+}
+
+fn modified(file: &File) -> Option<SystemTime> {
+    file.metadata().ok()?.modified().ok()
 }
 
 fn read_varint(source: &mut impl BufRead) -> io::Result<u64> {

@@ -77,8 +77,8 @@ impl Folder {
     pub(super) fn copies(&self, path: &RemotePath, replace: bool) -> Vec<(RemotePath, u64)> {
         let Ok(dir) = self.dir() else { return Vec::new() };
         let entry = |path: &RemotePath| dir.symlink_metadata(path.as_str()).ok();
-        let numbered = (1..).map(|number| path.numbered(number));
-        let latest = numbered.take_while(|path| !replace && entry(path).is_some()).last();
+        let numbered = (0..).map(|number| path.numbered(number));
+        let latest = numbered.take_while(|path| !replace && entry(path).is_some()).skip(1).last();
         let sized = |path: RemotePath| {
             entry(&path).filter(|entry| entry.is_file()).map(|entry| (path, entry.len()))
         };

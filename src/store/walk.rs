@@ -11,7 +11,7 @@ use std::{
 use tracing::warn;
 
 /// A longer listing would take hours to send.
-const MAX_ENTRIES: usize = 50_000;
+pub(super) const MAX_ENTRIES: usize = 50_000;
 
 /// Whether `path` exists and, with its symbolic links followed, is inside and not hidden.
 pub(super) fn is_public(dir: &Dir, path: &str) -> bool {

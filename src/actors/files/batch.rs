@@ -79,7 +79,7 @@ impl Station {
 }
 
 /// What each file is called at a station that takes no folders: by its own name, unless another
-/// has the same, and then by its whole path with `_` between the parts.
+/// has or may have the same, and then by its whole path with `_` between the parts.
 fn names_without_directories(batch: &Batch) -> Vec<String> {
     let own_name = |file: &BatchFile| file.name.rsplit('/').next().unwrap_or_default().to_owned();
     let mut counts = HashMap::<_, usize>::new();
@@ -88,7 +88,7 @@ fn names_without_directories(batch: &Batch) -> Vec<String> {
         .iter()
         .for_each(|file| *counts.entry(own_name(file).to_lowercase()).or_default() += 1);
     let name = |file: &BatchFile| match counts[&own_name(file).to_lowercase()] {
-        1 => own_name(file),
+        1 if !batch.is_part_of_tree => own_name(file),
         _ => file.name.replace('/', "_"),
     };
     batch.files.iter().map(name).collect()
@@ -139,6 +139,7 @@ impl Courier {
         for place in self.shipment.waiting(0, usize::MAX) {
             let name = self.shipment.batch.files[place].name.clone();
             match sent {
+                Ok(()) if !self.shipment.answered.is_cancelled() => {}
                 Ok(()) => warn!("leaving out {name}, since {why}"),
                 Err(_) => self.note(FileOutcome {
                     name,
@@ -165,7 +166,13 @@ impl Courier {
         while let Some(mut leg) = next.take() {
             let result = self.follow(&mut leg, &mut next).await;
             let Some(place) = leg.place.filter(|_| !self.is_whole_batch(&leg)) else {
+                let has_doubts = self.shipment.take_up_doubted();
                 self.reporter.protocol = result?.protocol;
+                if has_doubts {
+                    self.next_place = 0;
+                    next = self.start_next(None);
+                    continue;
+                }
                 return self
                     .shipment
                     .is_accepted()
@@ -204,7 +211,7 @@ impl Courier {
             (Some(place), Outgoing::of_batch(&self.names[place], files[place].clone()))
         };
         let offers_batch = self.offers_batch
-            && !self.shipment.answered.is_cancelled()
+            && (self.shipment.is_accepted() || !self.shipment.answered.is_cancelled())
             && self.options.broadcast.is_none();
         let shipment = offers_batch.then(|| Arc::clone(&self.shipment));
         let transfer = session::start(

@@ -93,6 +93,10 @@ impl ReceiveOptions {
             divert_named: None,
         }
     }
+
+    pub(crate) fn directories(&self) -> Directories {
+        if self.merge_folders { Directories::Any } else { Directories::Own }
+    }
 }
 
 impl fmt::Debug for ReceiveOptions {
@@ -271,11 +275,7 @@ impl Inbox {
         accept_batches.then(|| Rules {
             folder: self.folder.clone(),
             replace: self.options.replace,
-            directories: if self.options.merge_folders {
-                Directories::Any
-            } else {
-                Directories::Own
-            },
+            directories: self.options.directories(),
             scope: Scope::Receiver,
             max_file_size: self.options.max_file_size,
             quota: None,

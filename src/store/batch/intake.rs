@@ -1,6 +1,9 @@
 //! The receiver's side of a transfer in parts: it answers each question, and saves each load of files.
 
-use super::placement::{Placement, Rules};
+use super::{
+    MAX_FILES,
+    placement::{Place, Placement, Rules},
+};
 use crate::{
     codec::{
         ax25::callsign::Callsign,
@@ -14,6 +17,7 @@ use crate::{
             },
         },
         reader::Reader,
+        text::Printable,
     },
     store::{
         blob::{Blob, Identity},
@@ -25,10 +29,10 @@ use crate::{
     },
 };
 use std::{
-    collections::HashSet,
+    ffi::OsStr,
     io::{self, ErrorKind},
     ops::Range,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 use tracing::warn;
 
@@ -37,6 +41,8 @@ const MAX_QUESTION_LEN: u64 = 288 * 1024;
 /// The most stretches of old copies that are remembered at one time. Past it, no more are found.
 const MAX_STRETCHES: usize = 4 * MAX_QUESTIONS as usize * MAX_BLOCKS;
 
+/// The bytes of all the paths of a batch, as they are shown. They are kept until its end.
+const MAX_NAMES_LEN: usize = 8 * 1024 * 1024;
 const MALFORMED: UnpackError = UnpackError::Corrupt("a part of the transfer makes no sense");
 
 /// What has become of a file of the transfer.
@@ -93,6 +99,9 @@ pub(crate) struct Intake {
     kind: Kind,
     features: Features,
     slots: Vec<Slot>,
+    /// The entries of all the manifests so far, and the length of their paths.
+    entries: usize,
+    names_len: usize,
     /// No manifest is to come.
     all_listed: bool,
     /// The bytes of all the files that have been named.
@@ -121,12 +130,15 @@ impl Intake {
             kind: Kind::Single(identity),
             features,
             slots,
+            entries: 0,
+            names_len: 0,
             all_listed: true,
             listed_bytes: size,
             settled: Vec::new(),
         }
     }
 
+    /// This blocks.
     pub fn batch(peer: Callsign, features: Features, rules: Rules, salt: u16) -> Self {
         let kind = Kind::Batch(Box::new(Placement::new(rules, peer)), salt);
         Self {
@@ -134,6 +146,8 @@ impl Intake {
             kind,
             features,
             slots: Vec::new(),
+            entries: 0,
+            names_len: 0,
             all_listed: false,
             listed_bytes: 0,
             settled: Vec::new(),
@@ -157,6 +171,11 @@ impl Intake {
 
     fn awaited(&self) -> impl Iterator<Item = &Slot> {
         self.slots.iter().filter(|slot| matches!(slot.state, State::Awaited(_)))
+    }
+
+    /// Whether the batch has named as much as one may.
+    pub fn is_full(&self) -> bool {
+        self.entries >= MAX_FILES || self.names_len >= MAX_NAMES_LEN
     }
 
     pub fn is_finished(&self) -> bool {
@@ -185,27 +204,33 @@ impl Intake {
         let Kind::Batch(placement, salt) = &mut self.kind else { return Err(MALFORMED) };
         let (mut answer, mut held) =
             (Needs { needs: Vec::new(), confirmation: None, reason: String::new() }, Vec::new());
-        let (mut room, mut seen) = (placement.room, HashSet::new());
+        let mut room = placement.room;
         (self.slots, self.all_listed) = (Vec::new(), last);
         for Entry { path: name, size, fingerprint } in entries {
-            let assessed = placement.place(&name, size).and_then(|destination| {
-                if name.ends_with('/') {
-                    return Ok(Assessment::Directory);
-                }
-                // What is here now says nothing about a name that an earlier entry will have taken.
-                let is_first = seen.insert(destination.name().to_lowercase());
-                let is_it =
-                    |found: Identity| manifest::fingerprint(*salt, found.md5) == fingerprint;
-                if let Some((path, identity)) =
-                    is_first.then(|| destination.find_such(size, is_it)).flatten()
-                {
-                    return Ok(Assessment::Held(path, identity.md5));
-                }
-                room = placement.room_after(room, &destination, size)?;
-                let old = (is_first && self.features.has(Features::DELTA))
-                    .then(|| OldFile::at(&destination, self.peer));
-                Ok(Assessment::Awaited(Awaited { destination, old: old.flatten(), questions: 0 }))
-            });
+            self.entries += 1;
+            self.names_len += Printable(&name).to_string().len();
+            let assessed =
+                placement.place(&name, size).and_then(|Place { destination, is_first }| {
+                    if name.ends_with('/') {
+                        return Ok(Assessment::Directory);
+                    }
+                    // What is here now says nothing about a name that an earlier entry will have taken.
+                    let is_it =
+                        |found: Identity| manifest::fingerprint(*salt, found.md5) == fingerprint;
+                    if let Some((path, identity)) =
+                        is_first.then(|| destination.find_such(size, is_it)).flatten()
+                    {
+                        return Ok(Assessment::Held(path, identity.md5));
+                    }
+                    room = placement.room_after(room, &destination, size)?;
+                    let old = (is_first && self.features.has(Features::DELTA))
+                        .then(|| OldFile::at(&destination, self.peer));
+                    Ok(Assessment::Awaited(Awaited {
+                        destination,
+                        old: old.flatten(),
+                        questions: 0,
+                    }))
+                });
             let mut settle = |need, result| {
                 self.settled.push(Settled { name: name.clone(), size, result });
                 (need, State::Settled(Fate::Refused))
@@ -285,7 +310,7 @@ impl Intake {
         reasons: &mut String,
     ) -> Result<Fate, UnpackError> {
         let slot = &mut self.slots[member.entry];
-        let awaited = match &slot.state {
+        let awaited = match &mut slot.state {
             State::Awaited(awaited) => awaited,
             State::Settled(fate) => return Ok(fate.clone()),
         };
@@ -315,16 +340,17 @@ impl Intake {
                 }
             }
         };
-        let Some(result) = saved else { return Ok(Fate::Undecodable) };
-        let fate = match &result {
-            Ok(Kept { path, .. }) => {
-                match path.as_deref().and_then(|path| path.file_name()?.to_str()) {
-                    Some(name) if slot.name.rsplit('/').next() != Some(name) => {
-                        Fate::Renamed(Some(name.to_owned()))
-                    }
-                    _ => Fate::Saved,
-                }
+        let Some(result) = saved else {
+            // A forged body can keep a decoder busy to its time limit, so none gets a second chance.
+            awaited.old = None;
+            if let Form::Recompressed(way) = member.form {
+                self.features = self.features.without(way.feature());
             }
+            return Ok(Fate::Undecodable);
+        };
+        let fate = match &result {
+            Ok(Kept { path: Some(path), .. }) => fate_at(path, &slot.name),
+            Ok(_) => Fate::Saved,
             Err(reason) => {
                 note_reason(reasons, reason);
                 Fate::Refused
@@ -334,6 +360,21 @@ impl Intake {
         self.settled.push(Settled { name: slot.name.clone(), size, result });
         Ok(fate)
     }
+}
+
+/// What to say of a file that was listed as `name`, and is now at `saved`.
+fn fate_at(saved: &Path, name: &str) -> Fate {
+    if saved.ends_with(name) {
+        return Fate::Saved;
+    }
+    let mut parts: Vec<_> =
+        saved.iter().rev().take(name.split('/').count()).map(OsStr::to_string_lossy).collect();
+    parts.reverse();
+    let is_in_place = saved
+        .parent()
+        .zip(Path::new(name).parent())
+        .is_some_and(|(it, listed)| it.ends_with(listed));
+    Fate::Renamed(Some(parts[if is_in_place { parts.len() - 1 } else { 0 }..].join("/")))
 }
 
 /// An answer has no room for a reason for each file, so it gives each different one once.

@@ -11,6 +11,7 @@ use crate::codec::{
     text::{is_visible, size},
 };
 use std::{
+    collections::HashSet,
     ffi::OsStr,
     fs::{self, File, Metadata},
     io::{self, BufRead, BufReader, ErrorKind, Write},
@@ -32,6 +33,8 @@ pub struct Batch {
     pub(crate) files: Vec<BatchFile>,
     /// Whether a directory has been added.
     pub(crate) has_folder: bool,
+    /// Other batches bring further files of the same directories, as a watcher's do.
+    pub(crate) is_part_of_tree: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -93,7 +96,23 @@ impl Batch {
             .file_name()
             .map(OsStr::to_owned)
             .or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()));
-        self.add_as(path, name_on_air(&name.unwrap_or_default()));
+        let name = name_on_air(&name.unwrap_or_default());
+        self.add_as(path, if path.is_dir() { self.free_folder_name(name) } else { name });
+    }
+
+    /// Keeps a second folder of one name from being merged with the first.
+    fn free_folder_name(&self, name: String) -> String {
+        let is_taken = |name: &str| {
+            self.files
+                .iter()
+                .any(|file| file.name.split_once('/').is_some_and(|(top, _)| top == name))
+        };
+        let numbered =
+            (1..).map(|number| format!("{name}_{number}")).find(|numbered| !is_taken(numbered));
+        let free = numbered.filter(|_| is_taken(&name)).inspect(|free| {
+            warn!("there are two folders called {name}; sending the second as {free}")
+        });
+        free.unwrap_or(name)
     }
 
     /// As [`Self::add`], under a name that may have directories in it.
@@ -171,13 +190,14 @@ impl Batch {
             };
             BatchFile { name: name(&entry.path), size: entry.size.unwrap_or(0), source }
         };
-        Self { files: entries.iter().map(file).collect(), has_folder: true }
+        Self { files: entries.iter().map(file).collect(), has_folder: true, is_part_of_tree: false }
     }
 
     /// Puts the best JPEG of at most `limit` bytes in place of each larger JPEG or PNG. This blocks.
     pub(crate) fn shrink_photos(&mut self, limit: u64) {
+        let mut names = self.files.iter().map(|file| file.name.to_lowercase()).collect();
         for file in self.files.iter_mut().filter(|file| file.size > limit && file.is_photo()) {
-            if let Err(error) = file.shrink(limit) {
+            if let Err(error) = file.shrink(limit, &mut names) {
                 file.source =
                     Source::Unreadable(error.kind(), format!("cannot shrink it: {error}"));
             }
@@ -233,7 +253,8 @@ impl BatchFile {
         !self.is_stream() && self.open().is_ok_and(starts_so)
     }
 
-    fn shrink(&mut self, limit: u64) -> io::Result<()> {
+    /// `names` are those that are in use, in lower case.
+    fn shrink(&mut self, limit: u64, names: &mut HashSet<String>) -> io::Result<()> {
         let (original, modified) = self.open()?;
         let (jpeg, mut kept) =
             (photo::shrink(BufReader::new(original), limit)?, NamedTempFile::new()?);
@@ -245,8 +266,12 @@ impl BatchFile {
                 {
                     self.name.clone()
                 }
-                Some((stem, _)) => format!("{stem}.jpg"),
-                None => format!("{}.jpg", self.name),
+                parts => {
+                    let stem = parts.map_or(&*self.name, |(stem, _)| stem);
+                    let numbered = (1..).map(|number| format!("{stem}_{number}.jpg"));
+                    let mut candidates = std::iter::once(format!("{stem}.jpg")).chain(numbered);
+                    candidates.find(|name| names.insert(name.to_lowercase())).unwrap_or_default()
+                }
             };
         info!(
             "shrank {} from {} to {}, to be sent as {name}",

@@ -1,16 +1,25 @@
 //! Where the files of a batch may go. Every path here has come from the air.
 
-use super::{MAX_DEPTH, MAX_FILES};
+use super::MAX_DEPTH;
 use crate::{
     codec::{ax25::callsign::Callsign, files::command::Denial},
-    store::{destination::Destination, folder::Folder, path::RemotePath, provenance},
+    store::{destination::Destination, folder::Folder, path::RemotePath, provenance, walk},
 };
-use std::{collections::HashMap, io};
+use std::{
+    collections::{HashMap, HashSet},
+    hash::BuildHasher,
+    io,
+};
 use wildmatch::WildMatch;
 
 /// The most bytes that one batch may save, unless one file may be larger. A few bytes on the air can
 /// stand for a whole file of zeros.
 const MAX_TOTAL: u64 = 1024 * 1024 * 1024;
+
+/// An empty file or directory takes disk too. So a quota pays for one entry with each so many bytes,
+/// or for this many if that is more.
+const QUOTA_PER_ENTRY: u64 = 1024;
+const LEAST_ENTRIES: u64 = 256;
 
 /// Which directories a batch may write in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +53,7 @@ pub(crate) struct Rules {
     pub directories: Directories,
     pub scope: Scope,
     pub max_file_size: u64,
-    /// What is left of the station's quota.
+    /// The bytes that the folder may hold.
     pub quota: Option<u64>,
 }
 
@@ -56,10 +65,7 @@ impl Rules {
 
     /// Stands for the batch where a file would have its destination. Partial files are kept by it.
     pub fn destination(&self) -> Destination {
-        self.file(RemotePath::file_name("batch"))
-    }
-
-    fn file(&self, path: RemotePath) -> Destination {
+        let path = RemotePath::file_name("batch");
         Destination::File { folder: self.folder.clone(), path, replace: self.replace }
     }
 }
@@ -69,6 +75,31 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
     WildMatch::new_case_insensitive(pattern).matches(name)
 }
 
+/// The directory in `folder` that `peer` has had made under `name`, or under a numbered name if that
+/// is in use for another. It is made if there is none.
+pub(crate) fn own_folder(
+    folder: &Folder,
+    peer: Callsign,
+    name: &RemotePath,
+) -> io::Result<RemotePath> {
+    let root = folder.dir()?;
+    for candidate in (0..u32::MAX).map(|number| name.numbered(number)) {
+        let name = candidate.as_str();
+        match root.create_dir(name) {
+            Ok(()) => {
+                return provenance::mark_folder(&root.open_dir(name)?, peer).map(|()| candidate);
+            }
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            Err(_) if !root.symlink_metadata(name)?.is_dir() => {}
+            Err(_) if root.open_dir(name).is_ok_and(|it| provenance::is_folder_of(&it, peer)) => {
+                return Ok(candidate);
+            }
+            Err(_) => {}
+        }
+    }
+    Err(io::ErrorKind::AlreadyExists.into())
+}
+
 /// The bytes that a batch may still save.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Room {
@@ -76,43 +107,79 @@ pub(super) struct Room {
     quota: Option<u64>,
 }
 
+/// Where an entry goes.
+pub(super) struct Place {
+    pub destination: Destination,
+    /// No earlier entry of the batch has the same path.
+    pub is_first: bool,
+}
+
 /// Applies the rules to one batch. An error is the reason to give its sender.
 pub(super) struct Placement {
     rules: Rules,
     peer: Callsign,
     pub room: Room,
-    /// The entries so far, and the directories that were made for them.
-    count: usize,
+    /// How many more entries a server's folder can take, and still be listed. Other folders have no such limit.
+    vacancies: Option<usize>,
+    /// The hashes of the paths that have been given out.
+    taken: HashSet<u64>,
     /// What each folder of the batch is called here.
     own_folders: HashMap<String, RemotePath>,
 }
 
 impl Placement {
+    /// Measures what the folder holds, which may have grown since the command. This blocks.
     pub fn new(rules: Rules, peer: Callsign) -> Self {
-        let room = Room { total: MAX_TOTAL.max(rules.max_file_size), quota: rules.quota };
-        Self { rules, peer, room, count: 0, own_folders: HashMap::new() }
+        let used = || rules.folder.usage(None).unwrap_or(u64::MAX);
+        let room = Room {
+            total: MAX_TOTAL.max(rules.max_file_size),
+            quota: rules.quota.map(|quota| quota.saturating_sub(used())),
+        };
+        let vacancies = matches!(rules.scope, Scope::Upload(_)).then(|| {
+            let paid_for =
+                rules.quota.map_or(u64::MAX, |quota| (quota / QUOTA_PER_ENTRY).max(LEAST_ENTRIES));
+            let most = paid_for.min(walk::MAX_ENTRIES as u64) as usize;
+            rules.folder.list(None).map_or(0, |entries| most.saturating_sub(entries.len()))
+        });
+        Self { rules, peer, room, vacancies, taken: HashSet::new(), own_folders: HashMap::new() }
     }
 
     /// The path for the entry `text`, with the directories above it made. Those of an empty directory
     /// include itself.
-    pub fn place(&mut self, text: &str, size: u64) -> Result<Destination, String> {
-        self.count += 1;
-        if self.count > MAX_FILES {
-            return Err(format!("a batch may have {MAX_FILES} entries"));
-        }
+    pub fn place(&mut self, text: &str, size: u64) -> Result<Place, String> {
         self.check_size(size)?;
         let mut path = self.safe_path(text)?;
         let depth = path.parts().count() - usize::from(!text.ends_with('/'));
         if depth > 0 && self.rules.directories == Directories::Own {
             path = self.within_own_folder(&path)?;
         }
+        self.take_vacancies(&path)?;
         if depth > 0 {
             self.provide(&path.parts().take(depth).collect::<Vec<_>>().join("/"))?;
         }
         if !text.ends_with('/') && self.rules.replace {
             self.rules.folder.check_upload(&path).map_err(|_| "a directory has that name")?;
         }
-        Ok(self.rules.file(path))
+        // Most other systems take two names that differ only in case for one.
+        let name =
+            if cfg!(target_os = "linux") { path.to_string() } else { path.as_str().to_lowercase() };
+        let is_first = self.taken.insert(self.taken.hasher().hash_one(name));
+        // Loose files replace each other as they would if they came one by one. Those of a folder were
+        // all meant to be there.
+        let (folder, replace) =
+            (self.rules.folder.clone(), self.rules.replace && (is_first || depth == 0));
+        Ok(Place { destination: Destination::File { folder, path, replace }, is_first })
+    }
+
+    /// Counts each part of `path` that is not there yet.
+    fn take_vacancies(&mut self, path: &RemotePath) -> Result<(), String> {
+        let (Some(vacancies), Ok(root)) = (&mut self.vacancies, self.rules.folder.dir()) else {
+            return Ok(());
+        };
+        let ancestors = std::path::Path::new(path.as_str()).ancestors().take(path.parts().count());
+        let new = ancestors.take_while(|path| !root.exists(path)).count();
+        *vacancies = vacancies.checked_sub(new).ok_or("the server holds too many files")?;
+        Ok(())
     }
 
     fn check_size(&self, size: u64) -> Result<(), String> {
@@ -183,8 +250,7 @@ impl Placement {
     fn within_own_folder(&mut self, path: &RemotePath) -> Result<RemotePath, String> {
         let (top, rest) = path.as_str().split_once('/').unwrap_or((path.as_str(), ""));
         if !self.own_folders.contains_key(top) {
-            let own = self
-                .own_folder(&RemotePath::file_name(top))
+            let own = own_folder(&self.rules.folder, self.peer, &RemotePath::file_name(top))
                 .map_err(|error| format!("disk error: {}", error.kind()))?;
             self.own_folders.insert(top.to_owned(), own);
         }
@@ -192,32 +258,8 @@ impl Placement {
             .map_err(|denial| denial.to_string())
     }
 
-    fn own_folder(&self, name: &RemotePath) -> io::Result<RemotePath> {
-        let root = self.rules.folder.dir()?;
-        for candidate in (0..u32::MAX).map(|number| name.numbered(number)) {
-            let name = candidate.as_str();
-            match root.create_dir(name) {
-                Ok(()) => {
-                    return provenance::mark_folder(&root.open_dir(name)?, self.peer)
-                        .map(|()| candidate);
-                }
-                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-                Err(_) if !root.symlink_metadata(name)?.is_dir() => {}
-                Err(_)
-                    if root
-                        .open_dir(name)
-                        .is_ok_and(|it| provenance::is_folder_of(&it, self.peer)) =>
-                {
-                    return Ok(candidate);
-                }
-                Err(_) => {}
-            }
-        }
-        Err(io::ErrorKind::AlreadyExists.into())
-    }
-
     /// Makes sure that a directory exists.
-    fn provide(&mut self, directory: &str) -> Result<(), String> {
+    fn provide(&self, directory: &str) -> Result<(), String> {
         let path = RemotePath::parse(directory).map_err(|denial| denial.to_string())?;
         if self.rules.directories == Directories::Existing {
             return self
@@ -227,9 +269,7 @@ impl Placement {
                 .then_some(())
                 .ok_or_else(|| Denial::NoDirectory.to_string());
         }
-        if self.rules.folder.make_directory(&path).map_err(|denial| denial.to_string())? {
-            self.count += path.parts().count() - 1;
-        }
+        self.rules.folder.make_directory(&path).map_err(|denial| denial.to_string())?;
         Ok(())
     }
 }

@@ -91,3 +91,39 @@ fn the_watcher_follows_subdirectories_or_says_that_it_does_not() {
     bench.inbox.wait_for("before/f", "f");
     bench.inbox.wait_for("new/docs/old/e.txt", "docs/old/e.txt");
 }
+
+#[test]
+fn get_plants_nothing_in_a_directory_that_was_there() {
+    for protocol in ["auto", "classic"] {
+        let site = Site::default();
+        write_tree(&site.remote, "files");
+        fs::create_dir(site.local.join("docs")).unwrap();
+        let _server = site.serve_all(&format!("--protocol={protocol}"));
+        site.run("GET docs").expect(0);
+        site.local.expect("docs_1/old/e.txt", "docs/old/e.txt");
+        assert_eq!(site.local.join("docs").read_dir().unwrap().count(), 0);
+        site.client("--merge-folders").input("GET docs").run().expect(0);
+        site.local.expect("docs/d.txt", "docs/d.txt");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn get_fails_if_the_server_cannot_read_one_of_the_files() {
+    let site = Site::default();
+    write_tree(&site.remote, "files");
+    set_mode(&site.remote.join("files/docs/d.txt"), 0);
+    let _server =
+        site.open(&mut unprivileged(&site.server("--serve-directory=files"), &site.remote));
+    site.run("GET docs").expect(1).says("docs/d.txt from W1AW-1 failed: its sender cannot read it");
+    site.local.expect("docs/old/e.txt", "docs/old/e.txt");
+}
+
+#[test]
+fn a_script_stops_at_a_directory_that_is_not_there() {
+    let site = Site::default();
+    write_tree(&site.remote, "files");
+    let _server = site.serve_all("");
+    site.run("CD absent\nDEL a.txt").expect(1).says("DEL a.txt was not run");
+    site.remote.expect("files/a.txt", "a.txt");
+}

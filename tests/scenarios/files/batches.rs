@@ -1,7 +1,7 @@
 //! Many files and folders in one transfer.
 
 use super::deltas::edited;
-use crate::{air::*, errands::*};
+use crate::{air::*, errands::*, meddler};
 use kissferry::{Protocol, ReceiveOptions, SendOptions, Transfer, TransferError, sim::Settings};
 use std::{fs, path::Path, time::UNIX_EPOCH};
 use tempfile::TempDir;
@@ -268,4 +268,49 @@ async fn an_absent_station_is_called_for_only_the_first_file() {
             .all(|frame| !String::from_utf8_lossy(&frame.info).contains("second"))
     );
     assert_eq!(sending.finished_files().iter().filter(|file| file.result.is_err()).count(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn files_whose_fingerprints_are_not_confirmed_are_asked_about_again() {
+    /// The first byte of a done in version 2, and where its answer to two entries has the confirmation.
+    const DONE: u8 = 0xEA;
+    const CONFIRMATION: usize = 7;
+    let files = texts([("docs/a", "a"), ("docs/b", "b")]);
+    let errands = Errands::new(Settings::default(), &files, |_| {}).await;
+    errands.send(["docs"]).finished().await.unwrap();
+
+    let mut first_nonce = None;
+    meddler::meddle(&errands.pair.channel, &errands.pair.tncs[..1], move |frame| {
+        let mut info =
+            frame.info.split_last_chunk::<4>().filter(|(info, _)| info[0] == DONE)?.0.to_vec();
+        let nonce = [info[3], info[4]];
+        *info.get_mut(CONFIRMATION).filter(|_| *first_nonce.get_or_insert(nonce) == nonce)? ^= 1;
+        Some(meddler::with_check(frame, info))
+    });
+    let mut sending = errands.send(["docs"]);
+    sending.finished().await.unwrap();
+    assert!(sending.finished_files().iter().map(|file| &file.name).eq(files.keys()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_sender_is_told_of_a_folder_that_has_had_to_take_another_name() {
+    let files = texts([("one/docs/a", "1"), ("two/docs/a", "2")]);
+    let errands = Errands::new(Settings::default(), &files, |options| options.replace = true).await;
+    fs::create_dir(errands.pair.inbox.path().join("docs")).unwrap();
+    let mut sending = errands.send(["one/docs", "two/docs"]);
+    sending.finished().await.unwrap();
+    let names =
+        sending.finished_files().into_iter().map(|file| file.result.unwrap().renamed_to.unwrap());
+    assert_eq!(names.collect::<Vec<_>>(), ["docs_1/a", "a_1"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_file_of_a_folder_never_replaces_another() {
+    let files = texts([("x/_kissferry.toml", "1"), ("x/kissferry.toml", "2")]);
+    let errands = Errands::new(Settings::default(), &files, |options| options.replace = true).await;
+    errands.send(["x"]).finished().await.unwrap();
+    assert_eq!(
+        errands.received(),
+        texts([("x/_kissferry.toml", "1"), ("x/_kissferry_1.toml", "2")])
+    );
 }

@@ -203,7 +203,9 @@ async fn a_receiver_that_restarts_between_parts_is_told_everything_again() {
     })
     .await;
     sending.finished().await.unwrap();
-    assert!(pair.files() == only("file.bin", &new) && bytes() < 11_000);
+    assert!(pair.files() == only("file.bin", &new));
+    let bytes = bytes();
+    assert!(bytes < new.len() / 3, "{bytes}");
 }
 
 #[tokio::test(start_paused = true)]

@@ -77,9 +77,12 @@ pub fn falsify(status: &Frame, chance: &mut fastrand::Rng) -> Frame {
             _ => *byte,
         };
     }
-    if checked {
-        let stations = format!("{}>{}", status.envelope.source, status.envelope.destination);
-        info.extend(crc32fast::hash(&[stations.as_bytes(), &info].concat()).to_be_bytes());
-    }
-    with_info(status, info)
+    if checked { with_check(status, info) } else { with_info(status, info) }
+}
+
+/// As [`with_info`], with the long check of version 2 at its end.
+pub fn with_check(frame: &Frame, mut info: Vec<u8>) -> Frame {
+    let stations = format!("{}>{}", frame.envelope.source, frame.envelope.destination);
+    info.extend(crc32fast::hash(&[stations.as_bytes(), &info].concat()).to_be_bytes());
+    with_info(frame, info)
 }

@@ -15,7 +15,7 @@ use crate::{
     store::{
         batch::{
             Batch,
-            placement::{Directories, Rules, Scope},
+            placement::{Rules, Scope},
         },
         folder::Folder,
     },
@@ -35,7 +35,7 @@ impl Client {
         let rules = Rules {
             folder: Folder::new(&options.directory),
             replace: options.replace,
-            directories: Directories::Any,
+            directories: options.directories(),
             scope: if last.contains(['*', '?']) {
                 Scope::Names(last)
             } else {

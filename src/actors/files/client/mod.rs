@@ -75,6 +75,10 @@ impl Client {
         }
     }
 
+    pub(crate) fn server(&self) -> Callsign {
+        self.outlet.peer()
+    }
+
     /// Every file and directory that the server shows this station.
     pub async fn list(&self) -> Result<Vec<ListEntry>, TransferError> {
         self.list_directory("").await

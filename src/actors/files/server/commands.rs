@@ -12,6 +12,7 @@ use crate::{
         files::{
             command::{Command, Denial, LISTING_NAME},
             listing,
+            parts::manifest::MAX_PATH_LEN,
         },
     },
     store::{destination::Destination, folder::Folder, path::RemotePath},
@@ -133,10 +134,13 @@ fn batch_upload(
     peer: Callsign,
     base: &str,
 ) -> Result<Upload, Denial> {
+    if options.quota.is_some_and(|quota| folder.usage(None).unwrap_or(u64::MAX) >= quota)
+        && !options.replace
+    {
+        return Err(Denial::Quota);
+    }
     let rules = Rules {
-        quota: options
-            .quota
-            .map(|quota| quota.saturating_sub(folder.usage(None).unwrap_or(u64::MAX))),
+        quota: options.quota,
         folder,
         replace: options.replace,
         directories: if options.admins.contains(peer) {
@@ -172,7 +176,11 @@ fn batch(served: Folder, text: &str) -> Result<Batch, Denial> {
         name => name.is_some() && !prefix.is_empty(),
     });
     // The client would take what it gets for all that there is.
-    if entries.is_empty() || entries.iter().any(|entry| entry.incomplete) {
+    if entries.is_empty()
+        || entries
+            .iter()
+            .any(|entry| entry.incomplete || entry.path.len() + last.len() >= MAX_PATH_LEN)
+    {
         return Err(Denial::CannotRead);
     }
     let top = if is_pattern { String::new() } else { format!("{last}/") };

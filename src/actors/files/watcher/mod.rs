@@ -5,11 +5,9 @@ mod source;
 use crate::actors::{Offloaded, blocking, now, sleep_until};
 use notify::{
     EventKind,
-    event::{AccessKind, AccessMode, ModifyKind},
+    event::{AccessKind, AccessMode, CreateKind, ModifyKind},
 };
-use source::{
-    Found, SEES_WRITERS, Source, Version, is_directory, is_open_anywhere, is_temporary, version,
-};
+use source::{Found, SEES_WRITERS, Source, Version, is_open_anywhere, is_temporary, version};
 use std::{
     collections::{HashMap, HashSet},
     io,
@@ -154,8 +152,8 @@ impl Actor {
         due.sort();
         let mut ready = Vec::new();
         for path in due {
-            let owned = path.clone();
-            if blocking(move || is_directory(&owned)).await {
+            let (owned, is_nested) = (path.clone(), path.parent() != Some(&self.directory));
+            if blocking(move || owned.is_dir() || (is_nested && owned.is_symlink())).await {
                 self.changing.remove(&path);
                 self.rescan(Some(&path)).await;
             } else if self.is_ready(&path).await {
@@ -173,7 +171,8 @@ impl Actor {
         let Found { files, skipped } =
             self.watch.with(move |source| source.read(directory, recursive)).await?;
         for (path, why) in skipped.iter().filter(|(path, _)| !self.skipped.contains(path)) {
-            warn!("skipping the subdirectory {}: {why}", path.display());
+            let what = if path.is_dir() { "the subdirectory " } else { "" };
+            warn!("skipping {what}{}: {why}", path.display());
         }
         self.skipped = skipped.into_iter().map(|(path, _)| path).collect();
         Ok(files)
@@ -216,6 +215,7 @@ impl Actor {
         for path in event.paths {
             let before = self.changing.get(&path).map_or(Writer::Gone, |change| change.writer);
             let writer = match event.kind {
+                EventKind::Create(CreateKind::Folder) => Writer::Gone,
                 EventKind::Create(_) => Writer::Expected,
                 EventKind::Access(AccessKind::Open(_)) if before == Writer::Expected => {
                     Writer::Present

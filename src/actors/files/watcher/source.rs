@@ -21,7 +21,7 @@ pub(super) type Version = (u64, Option<SystemTime>);
 #[derive(Default)]
 pub(super) struct Found {
     pub files: HashMap<PathBuf, Version>,
-    /// The subdirectories that were not read, and why.
+    /// The subdirectories and links that were left out, and why.
     pub skipped: Vec<(PathBuf, String)>,
 }
 
@@ -57,9 +57,19 @@ impl Source {
                 }
                 paths => paths?,
             };
-            for path in paths.into_iter().filter(|path| {
-                !is_temporary(&path.file_name().unwrap_or_default().to_string_lossy())
-            }) {
+            for path in paths {
+                let name = path.file_name().unwrap_or_default().to_string_lossy();
+                if is_temporary(&name) {
+                    if is_directory(&path) && !name.starts_with('.') {
+                        found.skipped.push((path, "its name is that of a temporary file".into()));
+                    }
+                    continue;
+                }
+                // As in a folder that is sent. The operator's own links at the top are followed, to files.
+                if path.is_symlink() && (depth > 1 || path.is_dir()) {
+                    found.skipped.push((path, "it is a link".into()));
+                    continue;
+                }
                 match version(&path) {
                     Some(version) => drop(found.files.insert(path, version)),
                     None if !is_directory(&path) => {}
@@ -89,7 +99,7 @@ impl Source {
 }
 
 /// False for a link to one, which could lead in a circle.
-pub(super) fn is_directory(path: &Path) -> bool {
+fn is_directory(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|entry| entry.is_dir())
 }
 

@@ -59,6 +59,11 @@ pub(super) enum Flow {
 #[error(transparent)]
 pub(super) struct ServerAbsent(TransferError);
 
+/// CD has failed, so the next command would act in another directory than was meant.
+#[derive(Debug, thiserror::Error)]
+#[error("CD {} failed", Printable(.0))]
+pub(super) struct NoDirectory(String);
+
 pub(super) struct Shell {
     pub(super) client: Client,
     pub(super) console: Console,
@@ -109,7 +114,7 @@ impl Shell {
             ("CD", _) => self
                 .change_directory(argument)
                 .await
-                .with_context(|| format!("CD {} failed", Printable(argument)))?,
+                .with_context(|| NoDirectory(argument.to_owned()))?,
             ("QUIT" | "EXIT", _) => return Ok(Flow::Quit),
             ("HELP" | "?", _) => COMMANDS.iter().try_for_each(|(word, takes, does)| {
                 print(format_args!("{word:4} {takes:8} {does}"))
@@ -151,6 +156,9 @@ impl Shell {
         let not_found = [Denial::CannotRead, Denial::NoFile, Denial::NoOldFile, Denial::CannotList];
         if !not_found.into_iter().any(|denial| is_denial(&error, denial)) {
             return error;
+        }
+        if names::split_pattern(path).is_some() && is_denial(&error, Denial::NoFile) {
+            return anyhow!("{error}; DEL takes one name, and no pattern");
         }
         match names::nearest(path, &lock(&self.known).paths) {
             Some(near) => anyhow!("{error}; did you mean {}?", Printable(near)),

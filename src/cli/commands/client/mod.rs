@@ -24,7 +24,7 @@ use crate::{
     },
 };
 use clap::Args;
-use commands::{Flow, ServerAbsent, Shell};
+use commands::{Flow, NoDirectory, ServerAbsent, Shell};
 use prompt::Prompt;
 use std::{io::IsTerminal, path::PathBuf};
 use tracing::{error, info};
@@ -61,6 +61,9 @@ pub(crate) struct Flags {
     /// Let GET overwrite a file of the same name, instead of saving as name_1.ext
     #[arg(long)]
     replace: bool,
+    /// Let GET write into any directory of the name asked for, not only one that was made for this server
+    #[arg(long)]
+    merge_folders: bool,
     #[command(flatten)]
     shrink: ShrinkFlag,
     /// Where PUT and LS look
@@ -107,6 +110,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         let downloads = ReceiveOptions {
             max_file_size: flags.max_file_size,
             replace: flags.replace,
+            merge_folders: flags.merge_folders,
             ..ReceiveOptions::new(flags.save_directory)
         };
         let shell =
@@ -138,31 +142,36 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     }
 }
 
-/// Runs every command, and fails if any did. It stops once the server has not answered at all.
+/// Runs every command, and fails if any did. It stops once the server has not answered at all, or CD has failed.
 async fn run_script(
     shell: &Shell,
     mut prompt: Prompt,
     signals: &mut Signals,
 ) -> anyhow::Result<()> {
-    let script = async {
-        let mut result = Ok(());
-        while let Some(line) = prompt.next().await.transpose()? {
-            let outcome = shell.run(&line).await;
-            let absent = outcome.as_ref().is_err_and(|error| error.is::<ServerAbsent>());
-            match logged(outcome) {
-                None if absent => {
-                    prompt.unread().await.iter().for_each(|line| {
-                        error!("{} was not run, since the server does not answer", Printable(line))
-                    });
-                    return Err(Reported.into());
+    let script =
+        async {
+            let mut result = Ok(());
+            while let Some(line) = prompt.next().await.transpose()? {
+                let outcome = shell.run(&line).await;
+                let is_fatal = |error: &anyhow::Error| match error {
+                    _ if error.is::<ServerAbsent>() => Some("the server does not answer"),
+                    _ => error.is::<NoDirectory>().then_some("it would act in the wrong directory"),
+                };
+                let fatal = outcome.as_ref().err().and_then(is_fatal);
+                match logged(outcome) {
+                    None if let Some(why) = fatal => {
+                        prompt.unread().await.iter().for_each(|line| {
+                            error!("{} was not run, since {why}", Printable(line))
+                        });
+                        return Err(Reported.into());
+                    }
+                    Some(Flow::Go) => {}
+                    Some(Flow::Quit) => break,
+                    None => result = Err(Reported.into()),
                 }
-                Some(Flow::Go) => {}
-                Some(Flow::Quit) => break,
-                None => result = Err(Reported.into()),
             }
-        }
-        result
-    };
+            result
+        };
     tokio::select! {
         result = script => result,
         _ = signals.next() => Err(Interrupted.into()),

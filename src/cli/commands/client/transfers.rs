@@ -20,11 +20,16 @@ use crate::{
     },
     store::{
         batch::{BatchFile, path_on_air, placement},
+        folder::Folder,
         path::RemotePath,
     },
 };
 use anyhow::{Context, ensure};
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{
+    collections::BTreeSet,
+    fs,
+    path::{Path, PathBuf},
+};
 use tracing::{error, info};
 
 /// Counts the files of a command that goes file by file.
@@ -90,12 +95,7 @@ impl Shell {
         for entry in listing.entries {
             // The server has chosen these names, so each is made safe as that of a file is.
             let (directories, _) = entry.path.rsplit_once('/').unwrap_or_default();
-            let safe = directories
-                .split_terminator('/')
-                .skip(above)
-                .map(|part| RemotePath::file_name(part).to_string());
-            let directory =
-                safe.fold(self.downloads.directory.clone(), |directory, part| directory.join(part));
+            let directory = self.directory_for(directories.split_terminator('/').skip(above))?;
             match entry.size {
                 Some(_) => tally.note(
                     &entry.path,
@@ -110,6 +110,19 @@ impl Shell {
             }
         }
         tally.finish()
+    }
+
+    /// Where a file goes whose directories on the server are `parts`, by the rule for batches.
+    fn directory_for<'a>(&self, parts: impl Iterator<Item = &'a str>) -> anyhow::Result<PathBuf> {
+        let (root, mut parts) =
+            (&self.downloads.directory, parts.map(RemotePath::file_name).collect::<Vec<_>>());
+        if let Some(top) = parts.first_mut().filter(|_| !self.downloads.merge_folders) {
+            let own = fs::create_dir_all(root).and_then(|()| {
+                placement::own_folder(&Folder::new(root), self.client.server(), top)
+            });
+            *top = own.with_context(|| format!("cannot make {top} in {}", root.display()))?;
+        }
+        Ok(parts.iter().fold(root.clone(), |directory, part| directory.join(part.as_str())))
     }
 
     /// Follows a download, which fails if any of its files does.

@@ -226,6 +226,13 @@ async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlag) -> Batch {
     blocking(move || {
         let mut batch = Batch::new();
         paths.into_iter().for_each(|path| batch.add(path));
+        let mut names = HashSet::new();
+        for file in batch.files.iter().filter(|file| !names.insert(&file.name)) {
+            warn!(
+                "two files are called {}; a receiver with --replace keeps only the later",
+                file.name
+            );
+        }
         shrink.apply(batch)
     })
     .await
@@ -276,7 +283,7 @@ impl Sender {
         while let Some(paths) = watcher.next().await {
             let (directory, shrink) = (directory.to_owned(), flags.shrink);
             let batch = blocking(move || {
-                let mut batch = Batch::new();
+                let mut batch = Batch { is_part_of_tree: true, ..Batch::new() };
                 paths
                     .iter()
                     .for_each(|path| batch.add_as(&directory.join(path), path_on_air(path)));

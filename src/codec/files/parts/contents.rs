@@ -126,7 +126,7 @@ pub(crate) struct Fates {
 }
 
 impl Fates {
-    /// The names each end with `/`, which none holds. They are left out if there is a reason to give.
+    /// The names each end with `/`, and have `\` between any parts. They are left out if there is a reason to give.
     pub fn emit(&self) -> Vec<u8> {
         let code = |fate: &Fate| match fate {
             Fate::Saved => 0,
@@ -143,7 +143,7 @@ impl Fates {
         for fate in &self.fates {
             match fate {
                 Fate::Renamed(Some(name)) if wire.len() + name.len() < MAX_ANSWER_LEN => {
-                    wire.extend(name.bytes().chain([b'/']))
+                    wire.extend(name.replace('/', "\\").bytes().chain([b'/']))
                 }
                 Fate::Renamed(_) => break,
                 _ => {}
@@ -158,7 +158,7 @@ impl Fates {
         let codes = take_bits::<2>(&mut reader, count)?;
         let text = String::from_utf8_lossy(reader.0);
         let (reason, names) = if codes.contains(&3) { (&*text, "") } else { ("", &*text) };
-        let mut names = names.split_terminator('/').map(str::to_owned);
+        let mut names = names.split_terminator('/').map(|name| name.replace('\\', "/"));
         let fate = |code| match code {
             0 => Fate::Saved,
             1 => Fate::Renamed(names.next()),

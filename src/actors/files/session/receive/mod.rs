@@ -210,7 +210,8 @@ impl ReceiveJob {
             let features = offer.features.shared_with(
                 recompress::features().with(Features::BATCH, true).with(Features::DELTA, true),
             );
-            let intake = Intake::batch(self.session.outlet.peer(), features, rules, offer.nonce);
+            let (peer, salt) = (self.session.outlet.peer(), offer.nonce);
+            let intake = blocking(move || Intake::batch(peer, features, rules, salt)).await;
             return self.receive_parts(offer, silence, features, intake, None).await;
         }
         self.check_single(offer.packing.len)?;

@@ -99,6 +99,9 @@ impl ReceiveJob {
         else {
             return Err(TransferError::Corrupt("a part has no offer"));
         };
+        if part.kind == PartKind::Manifest && parts.intake.with(|intake| intake.is_full()).await {
+            return Err(TransferError::Unsuitable("the batch has too many files".into()));
+        }
         let (longest, listed, awaited) = parts
             .intake
             .with(move |intake| {

@@ -38,6 +38,9 @@ pub(crate) struct Shipment {
     pub batch: Batch,
     /// The places of the files that have no outcome yet.
     waiting: Mutex<BTreeSet<usize>>,
+    /// Those that the receiver has claimed by their fingerprints, but not by their whole MD5s. They wait
+    /// for a second transfer, whose fingerprints differ. `None` once that has begun.
+    doubted: Mutex<Option<Vec<usize>>>,
     /// Cancelled once a receiver has answered an opening.
     pub answered: CancellationToken,
     accepted: AtomicBool,
@@ -49,6 +52,7 @@ impl Shipment {
         Self {
             batch,
             waiting,
+            doubted: Mutex::new(Some(Vec::new())),
             answered: CancellationToken::new(),
             accepted: AtomicBool::new(false),
         }
@@ -67,6 +71,19 @@ impl Shipment {
     /// The places from `first` on of the files that have no outcome yet, up to `most` of them.
     pub fn waiting(&self, first: usize, most: usize) -> Vec<usize> {
         lock(&self.waiting).range(first..).take(most).copied().collect()
+    }
+
+    /// Sets a file aside for a second transfer. False if this is that.
+    fn doubt(&self, place: usize) -> bool {
+        lock(&self.doubted).as_mut().map(|doubted| doubted.push(place)).is_some()
+            && self.settle(place)
+    }
+
+    /// Has the files that were set aside wait again. Returns whether there are any.
+    pub fn take_up_doubted(&self) -> bool {
+        let doubted = lock(&self.doubted).take().unwrap_or_default();
+        lock(&self.waiting).extend(&doubted);
+        !doubted.is_empty()
     }
 
     /// Notes that a file has its outcome. False if it had one before.
@@ -149,6 +166,12 @@ impl PartSender<'_, '_> {
             let shared = Arc::clone(shipment);
             match self.work(blocking(move || identity(&shared.batch.files[place]))).await? {
                 Ok(identity) => listed.push(Listed { place, identity }),
+                // A client must hear of a file that it has asked for and will not get. So that is listed
+                // under a digest that nothing has, and is withdrawn when its turn comes.
+                Err(_) if self.job.options.solicited => listed.push(Listed {
+                    place,
+                    identity: Identity { size: 0, md5: [0; 16], sha256: None },
+                }),
                 Err(error) => self.settle(shipment, place, Err(error.into())),
             }
         }
@@ -185,6 +208,7 @@ impl PartSender<'_, '_> {
                 Need::Held if is_confirmed => {
                     self.settle(shipment, place, Ok(self.receipt(identity.size, true)))
                 }
+                Need::Held if !self.job.options.solicited && shipment.doubt(place) => {}
                 Need::Held => {
                     let doubt = "the receiver's copy may differ from it; send it again";
                     self.settle(shipment, place, Err(TransferError::Unsuitable(doubt.into())));
