@@ -254,7 +254,9 @@ impl Dispatcher {
         };
         info!("{peer}: {}: {message}", Printable(&line));
         let response = Packet::Classic(id, Body::Response { success, message });
-        outlet.send(Lane::Control, &response).await;
+        if !(matches!(follow_up, FollowUp::Send(_)) && self.header_will_do(outlet)) {
+            outlet.send(Lane::Control, &response).await;
+        }
         self.responses.remember(peer, id, line, response, now());
         if !success {
             self.responses.settle(peer);
@@ -278,6 +280,12 @@ impl Dispatcher {
         };
         self.occupy(peer, id, None);
         self.follow(transfer, Direction::Sent, run_by);
+    }
+
+    /// Whether a file's header is answer enough, which saves a frame. A client of version 2 takes it
+    /// so, and gets the response if it repeats its command. One that has signed repeats only its signature.
+    fn header_will_do(&self, outlet: &Outlet) -> bool {
+        outlet.framing == Framing::Checked && self.options.takes_batches() && self.options.trusted_keys.of(outlet.peer()).is_empty()
     }
 
     /// Does everything that must precede the response.
