@@ -45,6 +45,7 @@ mod telemetry;
 #[cfg(test)]
 mod testing;
 pub mod tnc;
+mod web;
 
 pub use actors::{
     files::{

@@ -35,6 +35,8 @@ labels! {
         Lag = "lag",
         /// It was to be sent while the TNC was away.
         LinkDown = "link_down",
+        /// It was to be sent while the operator had stopped all transmitting.
+        Stopped = "stopped",
     }
     /// The protocol that a transfer had settled on.
     Carrier { None = "none", Classic = "classic", Fast = "fast" }

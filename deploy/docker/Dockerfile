@@ -16,7 +16,7 @@ COPY kissferry /
 FROM ${RUNTIME_IMAGE}
 # `source` compiles the program. In a release archive this says `archive`, which takes its own.
 COPY --from=source /kissferry /usr/local/bin/
-RUN install -d -o 1000 -g 1000 /srv/files
+RUN install -d -o 1000 -g 1000 /srv/files /var/lib/kissferry
 # A Raspberry Pi's first user, who can then manage a mounted directory.
 USER 1000:1000
 WORKDIR /srv/files

@@ -1,11 +1,12 @@
 //! The tasks that make up a running station, and the handles that reach them.
 //!
-//! Each subject uses only those before it: `link`, `station`, `services`, `files` and `connected`.
+//! Each subject uses only those before it: `link`, `station`, `services`, `files`, `connected` and `shack`.
 
 pub(crate) mod connected;
 pub(crate) mod files;
 pub(crate) mod link;
 pub(crate) mod services;
+pub(crate) mod shack;
 pub(crate) mod station;
 
 use std::{

@@ -11,7 +11,7 @@ use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
 use commands::{
     aprs, client, demo, frame, health, keygen, loadtest, manuals, monitor, passthrough, ping,
-    receive, send, serve, setup, sim, terminal, tnc,
+    receive, send, serve, setup, sim, station, terminal, tnc,
 };
 use shell::console::Console;
 use shell::{console, exit};
@@ -31,11 +31,13 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Setup(Logged<setup::Flags>),
+    Station(Logged<station::Flags>),
     Send(Logged<send::Flags>),
     Receive(Logged<receive::Flags>),
     Serve(Logged<serve::Flags>),
     Client(Logged<client::Flags>),
     Ping(Logged<ping::Flags>),
+    Heard(Logged<station::heard::Flags>),
     Monitor(Logged<monitor::Flags>),
     Terminal(Logged<terminal::Flags>),
     Frame(Logged<frame::Flags>),
@@ -96,7 +98,15 @@ pub fn main(alias: Option<(&'static str, &'static str)>, heap: &Heap) -> ExitCod
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
         Command::Serve(command) => command.run(serve::run),
-        Command::Client(command) => command.run(client::run),
+        Command::Station(command) => {
+            command.run(async |flags, _| station::run(flags, &typed).await)
+        }
+        Command::Heard(command) => {
+            command.run(async |flags, _| station::heard::run(flags, &typed).await)
+        }
+        Command::Client(command) => {
+            command.run(async |flags, console| client::run(flags, console, &typed).await)
+        }
         Command::Ping(command) => command.run(ping::run),
         Command::Monitor(command) => {
             command.run(async |flags, _| monitor::run(flags, &typed).await)

@@ -5,6 +5,7 @@ pub(crate) mod ax25;
 pub(crate) mod files;
 pub(crate) mod kiss;
 pub(crate) mod reader;
+pub(crate) mod sighting;
 pub(crate) mod text;
 
 #[cfg(test)]

@@ -59,6 +59,22 @@ pub(crate) fn clock(time: Duration) -> String {
     }
 }
 
+/// Bytes, with an optional `k`, `M` or `G`, each 1024 of the one before.
+pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let power = match unit {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(1),
+        "m" | "mb" | "mib" => Some(2),
+        "g" | "gb" | "gib" => Some(3),
+        _ => None,
+    };
+    let number = number.trim().parse::<f64>().ok().filter(|number| *number >= 0.0);
+    let bytes = number.zip(power).map(|(number, power)| (number * 1024_f64.powi(power)) as u64);
+    bytes.ok_or_else(|| "write a size such as 5000, 64kB or 100MB".to_owned())
+}
+
 /// `268 B`, `11.1 KiB` or `100.0 MiB`.
 pub(crate) fn size(bytes: u64) -> String {
     match bytes {

@@ -97,3 +97,14 @@ impl RoundTrip {
         self.slowest_byte().min(BYTE_AT_1200).max(beyond_turnaround)
     }
 }
+
+/// A measured bit rate as the one that modems have, if one is near.
+pub(crate) fn nearest_usual_bitrate(measured: f64) -> f64 {
+    const USUAL: [f64; 8] = [300.0, 600.0, 1200.0, 2400.0, 4800.0, 9600.0, 19_200.0, 38_400.0];
+    /// As a share.
+    const NEAR: f64 = 0.15;
+    USUAL
+        .into_iter()
+        .find(|usual| (measured / usual - 1.0).abs() < NEAR)
+        .unwrap_or(measured.round())
+}

@@ -58,6 +58,11 @@ impl Folder {
         Staged::create(&self.dir()?).map(drop)
     }
 
+    /// Makes the names in it durable.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        sync_directory(&self.dir()?)
+    }
+
     pub fn path(&self) -> PathBuf {
         self.child
             .as_ref()

@@ -11,6 +11,7 @@ pub(crate) mod path;
 pub(crate) mod photo;
 mod provenance;
 pub(crate) mod recompress;
+pub(crate) mod state;
 mod sweep;
 mod tree;
 mod walk;

@@ -20,6 +20,11 @@ fn is_reserved(name: &str) -> bool {
     [CONFIGURATION_NAME, TERMINAL_COMMANDS_NAME, KEY_NAME].contains(&folded.as_str())
 }
 
+/// The path of `name` in a server's `directory`, which is empty for the root.
+pub(crate) fn within(directory: &str, name: &str) -> String {
+    if directory.is_empty() { name.to_owned() } else { format!("{directory}/{name}") }
+}
+
 /// A relative path that is safe to use and to show: visible characters, `/` between its parts,
 /// and no part that is empty or starts with a dot.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

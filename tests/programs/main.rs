@@ -17,3 +17,4 @@ mod setup;
 #[cfg(unix)]
 mod signals;
 pub mod support;
+mod web;

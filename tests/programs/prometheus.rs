@@ -2,11 +2,7 @@
 
 use crate::support::*;
 use serde_json::Value;
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-    process::Command,
-};
+use std::process::Command;
 
 const CONFIGURATION: &str = include_str!("../../deploy/docker/prometheus/prometheus.yml");
 const ALERTS: &str = include_str!("../../deploy/docker/prometheus/alerts.yml");
@@ -16,12 +12,6 @@ fn promtool(arguments: &str) -> Command {
     let mut promtool = command("promtool", arguments);
     promtool.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/docker/prometheus"));
     promtool
-}
-
-/// The loopback address in a line of a log.
-fn address_in(line: &str) -> String {
-    let (_, rest) = line.split_once("127.0.0.1:").unwrap();
-    format!("127.0.0.1:{}", rest.split(|c: char| !c.is_ascii_digit()).next().unwrap())
 }
 
 /// A file server that publishes its metrics.
@@ -35,7 +25,7 @@ impl Server {
     fn start() -> Self {
         let site = Site::default();
         let program = site.serve_all("--metrics-listen=127.0.0.1:0");
-        let address = address_in(&program.wait_for("metrics are at"));
+        let address = Http::of(&program, "metrics are at").address;
         Self { _program: program, site, address }
     }
 
@@ -49,11 +39,7 @@ impl Server {
     }
 
     fn metrics(&self) -> String {
-        let (mut stream, mut reply) = (TcpStream::connect(&self.address).unwrap(), String::new());
-        stream.set_read_timeout(Some(DEADLINE)).unwrap();
-        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-        stream.read_to_string(&mut reply).unwrap();
-        reply.split_once("\r\n\r\n").unwrap().1.to_owned()
+        Http { address: self.address.clone() }.get("/metrics").body
     }
 }
 
@@ -74,7 +60,7 @@ impl Prometheus {
         let flags = "--config.file=prometheus.yml --storage.tsdb.path=data \
                      --web.listen-address=127.0.0.1:0";
         let program = command("prometheus", flags).current_dir(&*home).start();
-        let address = address_in(&program.wait_for("Listening on"));
+        let address = Http::of(&program, "Listening on").address;
         program.wait_for("Server is ready");
         Self { _program: program, _home: home, address }
     }

@@ -76,6 +76,14 @@ impl Station {
         self.link().spawn(courier.run());
         transfer
     }
+
+    /// As [`Self::send_batch`], but a lone file goes as a plain transfer.
+    pub(crate) fn send_files(&self, to: Callsign, batch: Batch, options: &SendOptions) -> Transfer {
+        match batch.only_file() {
+            Some(file) => self.send(to, Outgoing::of_batch(&file.name, file.clone()), options),
+            None => self.send_batch(to, batch, options),
+        }
+    }
 }
 
 /// What each file is called at a station that takes no folders: by its own name, unless another

@@ -166,6 +166,14 @@ impl Inbox {
         }
     }
 
+    /// From now on hears only what is `forwarded`. Returns what it would have heard.
+    pub(super) fn listen_behind(
+        &mut self,
+        forwarded: mpsc::Receiver<Unrouted>,
+    ) -> mpsc::Receiver<Unrouted> {
+        std::mem::replace(&mut self.unrouted, forwarded)
+    }
+
     fn handle_other(&mut self, heard: &Heard) {
         let caller = heard.envelope.source;
         self.solicited.note(heard);

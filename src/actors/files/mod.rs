@@ -1,5 +1,6 @@
 //! Sending, receiving, serving and fetching files.
 
+pub(crate) mod airtime;
 mod batch;
 pub(crate) mod client;
 pub(crate) mod external;

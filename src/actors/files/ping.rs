@@ -25,7 +25,10 @@ use crate::{
     },
     protocol::{meter::TOGETHER, retry::Patience, terms::Terms},
 };
-use std::time::{Duration, Instant};
+use std::{
+    fmt,
+    time::{Duration, Instant},
+};
 use tokio::time::timeout_at;
 
 /// The name in the header that draws an answer from a receiver that knows no ping.
@@ -56,6 +59,33 @@ pub(crate) enum Dialect {
         serves: bool,
         classic_only: bool,
     },
+}
+
+impl fmt::Display for Dialect {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::OlderServer => {
+                "a file server that speaks the classic protocol, and perhaps fast version 1"
+            }
+            Self::ClassicReceiver => "a receiver that speaks the classic protocol",
+            Self::Version1Receiver => "a kissferry receiver that speaks fast version 1",
+            Self::OlderStationWithKeys => {
+                "a kissferry station that speaks fast version 1, and wants your signature"
+            }
+            Self::Version2 { serves: false, classic_only: true } => {
+                "a kissferry receiver that is set to the classic protocol"
+            }
+            Self::Version2 { serves: true, classic_only: true } => {
+                "a kissferry file server that is set to the classic protocol"
+            }
+            Self::Version2 { serves: false, .. } => {
+                "a kissferry receiver that speaks fast version 2"
+            }
+            Self::Version2 { serves: true, .. } => {
+                "a kissferry file server that speaks fast version 2"
+            }
+        })
+    }
 }
 
 /// The answer to one ping.

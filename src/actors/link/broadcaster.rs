@@ -11,6 +11,7 @@ use crate::{
     },
     telemetry::{self, Direction, Dropped},
 };
+use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use std::{
     any::Any,
@@ -34,6 +35,7 @@ pub(crate) trait Tap: Any + Send + Sync {
 pub(super) struct Broadcaster {
     kiss_port: u8,
     everything: broadcast::Sender<KissFrame>,
+    sent: broadcast::Sender<KissFrame>,
     closed: CancellationToken,
     taps: Mutex<Vec<Arc<dyn Tap>>>,
 }
@@ -43,13 +45,29 @@ impl Broadcaster {
         Self {
             kiss_port,
             everything: broadcast::Sender::new(BACKLOG),
+            sent: broadcast::Sender::new(BACKLOG),
             closed: CancellationToken::new(),
             taps: Mutex::default(),
         }
     }
 
     pub fn subscribe(&self) -> Subscription {
-        let feed = Feed { frames: self.everything.subscribe(), closed: self.closed.clone() };
+        self.subscribe_to(&self.everything)
+    }
+
+    pub fn subscribe_to_sent(&self) -> Subscription {
+        self.subscribe_to(&self.sent)
+    }
+
+    /// Notes a frame that has been given to the TNC.
+    pub fn publish_sent(&self, frame: KissFrame) {
+        telemetry::frame(Direction::Sent, frame.payload().len());
+        // There may be no subscriber.
+        let _ = self.sent.send(frame);
+    }
+
+    fn subscribe_to(&self, frames: &broadcast::Sender<KissFrame>) -> Subscription {
+        let feed = Feed { frames: frames.subscribe(), closed: self.closed.clone() };
         Subscription { kiss_port: self.kiss_port, next: ReusableBoxFuture::new(feed.next()) }
     }
 
@@ -105,6 +123,16 @@ impl Subscription {
     /// The next KISS frame of any kind and port, or `None` once the link is closed. Cancel safe.
     pub async fn recv_kiss(&mut self) -> Option<KissFrame> {
         poll_fn(|context| self.poll_kiss(context)).await
+    }
+
+    /// The next AX.25 frame of any kind on the link's port. Cancel safe.
+    pub(crate) async fn recv_ax25(&mut self) -> Option<Bytes> {
+        loop {
+            let frame = self.recv_kiss().await?;
+            if frame.is_data() && frame.port() == self.kiss_port {
+                return Some(frame.payload().clone());
+            }
+        }
     }
 
     fn poll_kiss(&mut self, context: &mut Context<'_>) -> Poll<Option<KissFrame>> {

@@ -9,6 +9,7 @@ use crate::{
     KissFrame,
     actors::{lock, now},
     codec::text::clock,
+    protocol::terms::nearest_usual_bitrate,
 };
 use std::{
     sync::{
@@ -84,8 +85,16 @@ impl Link {
         self.0.bitrate
     }
 
-    /// Tells the duty cycle the air time of a byte, as a transfer has measured it.
+    /// The stated bit rate, or else the measured one, or else that of most channels.
+    pub(crate) fn likely_bitrate(&self) -> u32 {
+        let measured = lock(&self.0.measured_byte_time)
+            .map(|byte| nearest_usual_bitrate(8.0 / byte.as_secs_f64()) as u32);
+        self.0.bitrate.or(measured).unwrap_or(ASSUMED_BITRATE).max(1)
+    }
+
+    /// Notes the air time of a byte, as a transfer has measured it.
     pub(crate) fn note_byte_time(&self, time: Duration) {
+        *lock(&self.0.measured_byte_time) = Some(time);
         self.0.duty_cycle.with(|budget| budget.note_byte_time(time));
     }
 

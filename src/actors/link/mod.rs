@@ -35,7 +35,7 @@ use std::{
     fmt,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -73,6 +73,9 @@ struct Shared {
     kiss_port: u8,
     serial: bool,
     bitrate: Option<u32>,
+    /// The air time of a byte, as the latest transfer has measured it.
+    measured_byte_time: Mutex<Option<Duration>>,
+    muted: Arc<AtomicBool>,
     duty_cycle: DutyCycle,
     /// How many of the frames ever offered have not been written, whether they wait or were lost.
     unwritten: Arc<AtomicUsize>,
@@ -113,6 +116,8 @@ impl Link {
             kiss_port: endpoint.kiss_port,
             serial: endpoint.is_serial(),
             bitrate: endpoint.bitrate,
+            measured_byte_time: Mutex::default(),
+            muted: Arc::default(),
             duty_cycle: duty_cycle.clone(),
             unwritten: Arc::default(),
             control,
@@ -133,7 +138,13 @@ impl Link {
                 // A relay takes nothing for as long as the duty cycle behind it demands.
                 patience: if endpoint.is_relay() { Duration::MAX } else { WRITE_TIMEOUT },
                 setup: wanted,
-                queue: Queue::new(control_lane, bulk_lane, duty_cycle.clone()),
+                queue: Queue::new(
+                    control_lane,
+                    bulk_lane,
+                    duty_cycle.clone(),
+                    Arc::clone(&shared.muted),
+                ),
+                broadcaster: Arc::clone(&shared.broadcaster),
                 duty_cycle,
                 unwritten: Arc::clone(&shared.unwritten),
                 prompt: Arc::clone(&shared.prompt),
@@ -245,6 +256,21 @@ impl Link {
     /// Everything that the TNC delivers from now on.
     pub fn subscribe(&self) -> Subscription {
         self.0.broadcaster.subscribe()
+    }
+
+    /// Every frame that is given to the TNC from now on.
+    pub(crate) fn subscribe_to_sent(&self) -> Subscription {
+        self.0.broadcaster.subscribe_to_sent()
+    }
+
+    /// While this is set, every frame that would be transmitted is dropped. What the TNC holds
+    /// already cannot be called back.
+    pub(crate) fn muted(&self) -> &Arc<AtomicBool> {
+        &self.0.muted
+    }
+
+    pub(crate) fn is_muted(&self) -> bool {
+        self.0.muted.load(Ordering::Relaxed)
     }
 
     /// Stops every transfer and service on the link, writes out what is queued, leaves KISS mode

@@ -8,6 +8,10 @@ use crate::{
 };
 use std::{
     iter, mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 use tokio::{
@@ -46,6 +50,7 @@ pub(super) struct Queue {
     control: LaneEnd,
     bulk: LaneEnd,
     duty_cycle: DutyCycle,
+    muted: Arc<AtomicBool>,
     connected: Instant,
     disconnected: Instant,
 }
@@ -55,9 +60,10 @@ impl Queue {
         control: mpsc::Receiver<Queued>,
         bulk: mpsc::Receiver<Queued>,
         duty_cycle: DutyCycle,
+        muted: Arc<AtomicBool>,
     ) -> Self {
         let (control, bulk) = (LaneEnd::new(control), LaneEnd::new(bulk));
-        Self { control, bulk, duty_cycle, connected: now(), disconnected: now() }
+        Self { control, bulk, duty_cycle, muted, connected: now(), disconnected: now() }
     }
 
     pub fn note_connected(&mut self) {
@@ -101,7 +107,9 @@ impl Queue {
     /// How long the first in line must wait, if there is one.
     fn delay(&self) -> Option<Duration> {
         Some(match self.control.first.as_ref().or(self.bulk.first.as_ref())? {
-            Queued::Frame(frame, at) if !self.is_stale(*at) => self.duty_cycle.delay(frame),
+            first @ Queued::Frame(frame, _) if self.reason_to_drop(first).is_none() => {
+                self.duty_cycle.delay(frame)
+            }
             _ => Duration::ZERO,
         })
     }
@@ -111,16 +119,28 @@ impl Queue {
         self.delay().filter(Duration::is_zero)?;
         let is_control = self.control.first.is_some();
         let queued = self.control.first.take().or_else(|| self.bulk.first.take())?;
-        let stale = matches!(queued, Queued::Frame(_, at) if self.is_stale(at));
+        let reason_to_drop = self.reason_to_drop(&queued);
         let exit = if is_control { &mut self.control } else { &mut self.bulk };
         match queued {
-            Queued::Frame(..) if stale => {
-                telemetry::dropped(Dropped::LinkDown, 1);
+            _ if let Some(reason) = reason_to_drop => {
+                telemetry::dropped(reason, 1);
                 exit.lost_since_flush = true;
                 None
             }
             Queued::Flush(_) if mem::take(&mut exit.lost_since_flush) => None,
             queued => Some(queued),
+        }
+    }
+
+    fn reason_to_drop(&self, queued: &Queued) -> Option<Dropped> {
+        match queued {
+            Queued::Frame(frame, _)
+                if frame.is_transmitted() && self.muted.load(Ordering::Relaxed) =>
+            {
+                Some(Dropped::Stopped)
+            }
+            Queued::Frame(_, at) if self.is_stale(*at) => Some(Dropped::LinkDown),
+            _ => None,
         }
     }
 

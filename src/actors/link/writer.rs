@@ -1,6 +1,7 @@
 //! What the link says on one connection, from entering KISS mode to leaving it.
 
 use super::{
+    broadcaster::Broadcaster,
     duty_cycle::DutyCycle,
     queue::{DRAIN_TIMEOUT, Queue, Queued},
 };
@@ -8,7 +9,6 @@ use crate::{
     KissFrame,
     actors::{lock, now},
     codec::kiss::{device::Step, prompt::PromptWatch, setup::Setup},
-    telemetry::{self, Direction},
 };
 use std::{
     io,
@@ -39,6 +39,7 @@ pub(super) struct Writer {
     /// Settings are state rather than a queue, so that none is lost while the TNC is away.
     pub setup: watch::Receiver<Setup>,
     pub queue: Queue,
+    pub broadcaster: Arc<Broadcaster>,
     pub duty_cycle: DutyCycle,
     pub unwritten: Arc<AtomicUsize>,
     pub prompt: Arc<Mutex<PromptWatch>>,
@@ -86,7 +87,7 @@ impl Writer {
                 Some(Queued::Frame(frame, _)) => {
                     let written = self.write_frame(&mut sink, &frame).await?;
                     self.unwritten.fetch_sub(1, Ordering::Relaxed);
-                    telemetry::frame(Direction::Sent, frame.payload().len());
+                    self.broadcaster.publish_sent(frame);
                     busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;
                 }
                 Some(Queued::Flush(flushed)) => {

@@ -8,7 +8,9 @@ pub(crate) fn start(link: &Link, frame: Frame, period: Duration) {
     let sending = link.clone();
     link.spawn_until_closed(async move {
         while sending.up().await.is_ok() && sending.send(&frame).await.is_ok() {
-            telemetry::beacon();
+            if !sending.is_muted() {
+                telemetry::beacon();
+            }
             tokio::time::sleep(period).await;
         }
     });

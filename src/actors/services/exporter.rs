@@ -1,28 +1,15 @@
 //! Serves `/metrics` and `/healthz` over HTTP.
 
+use super::http_server::{Stay, serve};
 use crate::{
     actors::link::Link,
     telemetry::{self, Readings},
 };
 use axum::{Router, extract::State, response::IntoResponse, routing::get};
-use futures::{StreamExt, stream::FuturesUnordered};
-use hyper::{StatusCode, header::CONTENT_TYPE, server::conn::http1};
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use hyper::{StatusCode, header::CONTENT_TYPE};
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
-use std::{io, net::SocketAddr, time::Duration};
-use tokio::{
-    net::TcpListener,
-    runtime::Handle,
-    time::{sleep, timeout},
-};
-use tracing::warn;
-
-/// More than the scrapers of any station. Further clients wait to be accepted.
-const MAX_CLIENTS: usize = 64;
-/// Far more than the head of a true request.
-const MAX_REQUEST_LEN: usize = 16 * 1024;
-/// A client that takes longer gives its place up. Prometheus itself waits twice as long.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+use std::{io, net::SocketAddr};
+use tokio::{net::TcpListener, runtime::Handle};
 
 /// A listening socket, and this process's recorder of metrics.
 pub(crate) struct Exporter {
@@ -63,7 +50,7 @@ impl Exporter {
             .fallback((StatusCode::NOT_FOUND, "try /metrics or /healthz\n"))
             .method_not_allowed_fallback((StatusCode::METHOD_NOT_ALLOWED, "use GET\n"))
             .with_state(Sources { metrics: self.metrics, link });
-        tokio::spawn(serve(self.listener, routes));
+        tokio::spawn(serve(self.listener, routes, Stay::Brief));
     }
 }
 
@@ -90,32 +77,5 @@ async fn health_page(State(sources): State<Sources>) -> impl IntoResponse {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "the TNC is not connected\n")
-    }
-}
-
-/// Answers one request on each connection, within the limits above.
-async fn serve(listener: TcpListener, routes: Router) {
-    let mut http = http1::Builder::new();
-    http.keep_alive(false).half_close(true).title_case_headers(true).max_buf_size(MAX_REQUEST_LEN);
-    let mut clients = FuturesUnordered::new();
-    loop {
-        let accepted = tokio::select! {
-            // How a client fares is its own business.
-            Some(_) = clients.next() => continue,
-            accepted = listener.accept(), if clients.len() < MAX_CLIENTS => accepted,
-        };
-        match accepted {
-            Ok((stream, _)) => {
-                let service = TowerToHyperService::new(routes.clone());
-                clients.push(timeout(
-                    REQUEST_TIMEOUT,
-                    http.serve_connection(TokioIo::new(stream), service),
-                ));
-            }
-            Err(error) => {
-                warn!("cannot accept a request for metrics: {error}");
-                sleep(REQUEST_TIMEOUT).await;
-            }
-        }
     }
 }

@@ -4,4 +4,5 @@ pub(crate) mod aprs_is;
 pub(crate) mod beacon;
 pub(crate) mod exporter;
 pub(crate) mod http;
+pub(crate) mod http_server;
 pub(crate) mod passthrough;

@@ -17,7 +17,7 @@ use tokio::{
     sync::{Semaphore, watch},
     time::{sleep, timeout},
 };
-use tokio_util::codec::Framed;
+use tokio_util::codec::{FramedRead, FramedWrite};
 use tracing::{debug, warn};
 
 /// Far more programs than share one TNC, and well within the usual limit on open files.
@@ -95,7 +95,8 @@ async fn accept(link: Link, listener: TcpListener, announce: watch::Sender<()>) 
 
 async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    let (mut to_client, mut from_client) = Framed::new(stream, KissCodec::default()).split();
+    let (mut reader, writer) = stream.into_split();
+    let mut to_client = FramedWrite::new(writer, KissCodec::default());
     let down = async {
         while let Some(frame) = heard.recv_kiss().await {
             // A client that has hung up may have left frames that are still to be sent.
@@ -106,6 +107,14 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
         std::future::pending().await
     };
     let up = async {
+        // Any web page can make a browser post frames to this port. KISS never starts like a request.
+        let mut start = [0; 4];
+        if reader.peek(&mut start).await? == start.len()
+            && matches!(&start, b"POST" | b"GET " | b"PUT " | b"OPTI")
+        {
+            return Err(io::Error::other("it speaks HTTP"));
+        }
+        let mut from_client = FramedRead::new(reader, KissCodec::default());
         while let Some(frame) = from_client.next().await.transpose()? {
             // Leaving KISS mode would take the TNC from everyone else.
             if (frame.port(), frame.command()) != (15, 15) {

@@ -20,7 +20,10 @@ use crate::{
 };
 use std::{
     fmt,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 use tracing::{debug, info};
 
@@ -28,6 +31,7 @@ use tracing::{debug, info};
 #[derive(Default)]
 pub(crate) struct ChannelState {
     kiss_port: u8,
+    muted: Arc<AtomicBool>,
     activity: Mutex<Activity>,
     overheard: Mutex<Overheard>,
     pub routes: Arc<Routes>,
@@ -36,7 +40,11 @@ pub(crate) struct ChannelState {
 
 impl Link {
     pub(crate) fn channel(&self) -> Arc<ChannelState> {
-        self.tap(|| ChannelState { kiss_port: self.kiss_port(), ..ChannelState::default() })
+        self.tap(|| ChannelState {
+            kiss_port: self.kiss_port(),
+            muted: Arc::clone(self.muted()),
+            ..ChannelState::default()
+        })
     }
 }
 
@@ -93,7 +101,9 @@ impl ChannelState {
             self.overheard().note(envelope.source, damaged, at);
             packet.into_iter().for_each(|packet| self.explain_if_missed(&envelope, packet, to_us));
         }
-        let wanted = decoded.filter(|(packet, _)| to_us || packet.is_broadcast());
+        // A station that may not answer must not act either.
+        let may_answer = to_us && !self.muted.load(Ordering::Relaxed);
+        let wanted = decoded.filter(|(packet, _)| may_answer || packet.is_broadcast());
         let Some((packet, framing)) = wanted else { return };
         debug!("heard {envelope} {packet}");
         // A companion is for stations that cannot read the checked offer beside it.

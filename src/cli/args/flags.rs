@@ -199,7 +199,7 @@ pub(crate) fn protocols() -> impl TypedValueParser<Value = Protocol> {
 pub(crate) struct SendingFlags {
     /// The wire protocol; auto is fast with a kissferry station, and classic with any other
     #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
-    protocol: Protocol,
+    pub protocol: Protocol,
     /// The longest transmission
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = values::keyup)]
     max_keyup: Duration,

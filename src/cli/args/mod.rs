@@ -11,6 +11,7 @@ mod repeats;
 mod serial;
 mod setup;
 pub(crate) mod spelling;
+pub(crate) mod state;
 mod tnc_line;
 pub(crate) mod typed;
 pub(crate) mod values;

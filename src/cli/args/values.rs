@@ -1,5 +1,6 @@
 //! Parsers for the values of flags.
 
+pub(crate) use crate::codec::text::parse_size as size;
 use crate::{
     AddressError, Broadcast, Callsign, Endpoint,
     cli::shell::exit::{Usage, refuse_if},
@@ -82,22 +83,6 @@ pub(crate) fn tcp_port(text: &str) -> Result<u16, String> {
     })
 }
 
-/// Bytes, with an optional `k`, `M` or `G`, each 1024 of the one before.
-pub(crate) fn size(text: &str) -> Result<u64, String> {
-    let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let power = match unit {
-        "" | "b" => Some(0),
-        "k" | "kb" | "kib" => Some(1),
-        "m" | "mb" | "mib" => Some(2),
-        "g" | "gb" | "gib" => Some(3),
-        _ => None,
-    };
-    let number = number.trim().parse::<f64>().ok().filter(|number| *number >= 0.0);
-    let bytes = number.zip(power).map(|(number, power)| (number * 1024_f64.powi(power)) as u64);
-    bytes.ok_or_else(|| "write a size such as 5000, 64kB or 100MB".to_owned())
-}
-
 /// Seconds, which may have a fraction.
 pub(crate) fn seconds(text: &str) -> Result<Duration, String> {
     const YEAR: f64 = 365.0 * 86_400.0;
@@ -135,6 +120,12 @@ pub(crate) fn minutes(text: &str) -> Result<Duration, String> {
     seconds(text)
         .map(|time| time * 60)
         .map_err(|_| "write a number of minutes, such as 10".to_owned())
+}
+
+/// Hours, which may have a fraction.
+pub(crate) fn hours(text: &str) -> Result<Duration, String> {
+    let time = seconds(text).ok().and_then(unless_zero).map(|time| time * 3600);
+    time.ok_or_else(|| "write a number of hours above 0, such as 48 or 0.5".to_owned())
 }
 
 /// A share below one, as `0.1` or `10%`.

@@ -16,5 +16,6 @@ pub(crate) mod send;
 pub(crate) mod serve;
 pub(crate) mod setup;
 pub(crate) mod sim;
+pub(crate) mod station;
 pub(crate) mod terminal;
 pub(crate) mod tnc;

@@ -1,7 +1,6 @@
 //! `kissferry monitor`: what is on the air, one line a frame.
 
 use crate::{
-    Envelope, Frame,
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags},
         shell::{
@@ -10,16 +9,10 @@ use crate::{
         },
     },
     codec::{
-        aprs::describe::describe,
-        ax25::{
-            NO_LAYER_3,
-            control::{self, Modulus},
-        },
-        files::packet::Packet,
+        sighting::Sighting,
         text::{Printable, hex},
     },
 };
-use bytes::Bytes;
 use clap::Args;
 use serde_json::json;
 use std::io::ErrorKind;
@@ -36,73 +29,19 @@ pub(crate) struct Flags {
     link: LinkFlags,
 }
 
-/// A frame, taken apart as far as it can be.
-pub(crate) struct Sighting {
-    envelope: Option<Envelope>,
-    info: Bytes,
-    /// What it means, if it is in a protocol that we know.
-    decoded: Option<String>,
-}
-
-impl Sighting {
-    pub fn new(bytes: &Bytes) -> Self {
-        if let Ok(frame) = Frame::from_bytes(bytes.clone()) {
-            let decoded = decode(&frame);
-            return Self { envelope: Some(frame.envelope), info: frame.info, decoded };
-        }
-        match Envelope::parse(bytes) {
-            Ok((envelope, rest)) => {
-                let described = control::describe(envelope.role, rest, Modulus::guess(rest));
-                let info = bytes.slice_ref(described.as_ref().map_or(rest, |(_, data)| data));
-                let decoded = described.map(|(head, data)| format!("{head}{}", Printable(data)));
-                Self { envelope: Some(envelope), info, decoded }
-            }
-            Err(error) => Self {
-                envelope: None,
-                info: bytes.clone(),
-                decoded: Some(format!("[{error}] {}", hex(bytes))),
-            },
-        }
-    }
-
-    pub fn line(&self) -> String {
-        let text = self.decoded.clone().unwrap_or_else(|| Printable(&self.info).to_string());
-        self.envelope.as_ref().map_or_else(|| text.clone(), |envelope| format!("{envelope}:{text}"))
-    }
-
-    fn json(&self) -> String {
-        let envelope = self.envelope.as_ref();
-        let via = envelope.map(|envelope| envelope.via.to_string()).unwrap_or_default();
-        json!({
-            "time": format!("{:.3}", jiff::Timestamp::now()),
-            "source": envelope.map(|envelope| envelope.source.to_string()),
-            "destination": envelope.map(|envelope| envelope.destination.to_string()),
-            "via": via.split_terminator(',').collect::<Vec<_>>(),
-            "info": Printable(&self.info).to_string(),
-            "info_hex": hex(&self.info),
-            "decoded": self.decoded,
-        })
-        .to_string()
-    }
-}
-
-/// What a UI frame means, by the first protocol that knows it.
-fn decode(frame: &Frame) -> Option<String> {
-    if frame.pid != NO_LAYER_3 {
-        return None;
-    }
-    unpacked(frame)
-        .or_else(|| {
-            Packet::decode(&frame.envelope, &frame.info).map(|(packet, _)| packet.to_string())
-        })
-        .or_else(|| describe(frame.envelope.destination.base(), &frame.info))
-}
-
-fn unpacked(frame: &Frame) -> Option<String> {
-    frame.is_compressed().then(|| match frame.decompress() {
-        Ok(plain) => format!("[brotli] {}", Printable(&plain.info)),
-        Err(error) => format!("[{error}] {}", Printable(&frame.info)),
+fn json(sighting: &Sighting) -> String {
+    let envelope = sighting.envelope.as_ref();
+    let via = envelope.map(|envelope| envelope.via.to_string()).unwrap_or_default();
+    json!({
+        "time": format!("{:.3}", jiff::Timestamp::now()),
+        "source": envelope.map(|envelope| envelope.source.to_string()),
+        "destination": envelope.map(|envelope| envelope.destination.to_string()),
+        "via": via.split_terminator(',').collect::<Vec<_>>(),
+        "info": Printable(&sighting.info).to_string(),
+        "info_hex": hex(&sighting.info),
+        "decoded": sighting.decoded,
     })
+    .to_string()
 }
 
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
@@ -110,50 +49,14 @@ pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result
     let link = flags.link.open(Life::Service).await?;
     let mut frames = link.subscribe();
     let work = async {
-        while let Some(frame) = frames.recv_kiss().await {
-            if frame.is_data() && frame.port() == flags.link.kiss_port {
-                let sighting = Sighting::new(frame.payload());
-                match print(if flags.json { sighting.json() } else { sighting.line() }) {
-                    Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
-                    printed => printed?,
-                }
+        while let Some(frame) = frames.recv_ax25().await {
+            let sighting = Sighting::new(&frame);
+            match print(if flags.json { json(&sighting) } else { sighting.line() }) {
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+                printed => printed?,
             }
         }
         Ok(())
     };
     run_on(&link, Life::Service, work).await
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn line(info: &'static str) -> String {
-        let mut envelope = Envelope::new("N0CALL".parse().unwrap(), "W1AW-7".parse().unwrap());
-        envelope.via = "RELAY*,WIDE2-1".parse().unwrap();
-        Sighting::new(&Frame::new(envelope, info).to_bytes()).line()
-    }
-
-    #[test]
-    fn connected_mode_is_decoded() {
-        for (body, shown) in [
-            ("7f", "<SABME C P>"),
-            ("b4 f0 68690d", "<I C P S2 R5>hi<0x0d>"),
-            ("50 06 f0 6869", "<I C S40 R3>hi"),
-            ("41", "<RR C R2>"),
-            ("0d 09 0c 12", "<SREJ C P R4> 6 9"),
-            ("bf 8280 0007 0602 0800 0801 20", "<XID C P> paclen 256 window 32"),
-            ("ff", "<0xff>"),
-        ] {
-            let frame = crate::codec::unhex(&format!("ae6282ae4040e0 9c608682989861 {body}"));
-            assert_eq!(Sighting::new(&frame.into()).line(), format!("N0CALL>W1AW:{shown}"));
-        }
-    }
-
-    #[test]
-    fn our_packets_are_decoded_and_other_text_is_made_safe() {
-        assert_eq!(line("Ab:ACK:0001-000A"), "N0CALL>W1AW-7,RELAY*,WIDE2-1:[classic Ab] ack to 10");
-        assert_eq!(line("hi\x1b[2J\r"), "N0CALL>W1AW-7,RELAY*,WIDE2-1:hi<0x1b>[2J<0x0d>");
-        assert_eq!(Sighting::new(&Bytes::from("ab")).line(), "[the frame is cut short] 6162");
-    }
 }

@@ -17,6 +17,7 @@ use crate::{
             signals::{Life, run_on},
         },
     },
+    protocol::terms::nearest_usual_bitrate,
 };
 use anyhow::bail;
 use clap::{Args, value_parser};
@@ -27,10 +28,6 @@ const EXAMPLES: &str = "\
 Examples:
   kissferry ping --my-callsign N0CALL --port 8001 W1AW
   kissferry ping --my-callsign N0CALL --port 8001 --via RELAY --count 10 W1AW-1";
-
-/// The bit rates that modems have. A measurement is rounded to one that is this near, as a share.
-const USUAL_BITRATES: [f64; 8] = [300.0, 600.0, 1200.0, 2400.0, 4800.0, 9600.0, 19_200.0, 38_400.0];
-const NEAR: f64 = 0.15;
 
 /// Ask whether a station is there, what it speaks, and how good the path is
 #[derive(Debug, Args)]
@@ -101,36 +98,12 @@ impl Tally {
     }
 
     fn bitrate(&self) -> Option<f64> {
-        let measured = self.echoes().find_map(|echo| echo.bitrate)?;
-        let usual = USUAL_BITRATES.into_iter().find(|usual| (measured / usual - 1.0).abs() < NEAR);
-        Some(usual.unwrap_or(measured.round()))
+        self.echoes().find_map(|echo| echo.bitrate).map(nearest_usual_bitrate)
     }
 
     /// `None` if nothing was answered.
     fn summary(&self, station: Callsign) -> Option<String> {
         let dialect = self.dialect()?;
-        let what = match dialect {
-            Dialect::OlderServer => {
-                "a file server that speaks the classic protocol, and perhaps fast version 1"
-            }
-            Dialect::ClassicReceiver => "a receiver that speaks the classic protocol",
-            Dialect::Version1Receiver => "a kissferry receiver that speaks fast version 1",
-            Dialect::OlderStationWithKeys => {
-                "a kissferry station that speaks fast version 1, and wants your signature"
-            }
-            Dialect::Version2 { serves: false, classic_only: true } => {
-                "a kissferry receiver that is set to the classic protocol"
-            }
-            Dialect::Version2 { serves: true, classic_only: true } => {
-                "a kissferry file server that is set to the classic protocol"
-            }
-            Dialect::Version2 { serves: false, .. } => {
-                "a kissferry receiver that speaks fast version 2"
-            }
-            Dialect::Version2 { serves: true, .. } => {
-                "a kissferry file server that speaks fast version 2"
-            }
-        };
         // A ping that the station could not understand was not lost.
         let understood = |&&(for_older, echo): &&(bool, Option<Echo>)| {
             for_older || echo.is_some() || dialect > Dialect::Version1Receiver
@@ -143,7 +116,7 @@ impl Tally {
             .bitrate()
             .map_or("not measured".to_owned(), |bitrate| format!("about {bitrate} bit/s"));
         Some(format!(
-            "{station} is {what}.\nRound trip: {:.1} s. Speed: {speed}. Loss: {loss:.0}%, with \
+            "{station} is {dialect}.\nRound trip: {:.1} s. Speed: {speed}. Loss: {loss:.0}%, with \
              {answered} of {sent} answered.",
             mean.as_secs_f64()
         ))

@@ -2,8 +2,8 @@
 
 use super::passthrough::{Port, SERVER_PORT, SharingFlags};
 use crate::{
-    CallsignSet, Envelope, Frame, ServeOptions, Station, TrustedKeys,
-    actors::services::beacon,
+    CallsignSet, Envelope, Frame, Link, ServeOptions, Station, TrustedKeys,
+    actors::{files::external::ExternalPrograms, services::beacon, shack::heard::SERVER_BEACON},
     cli::{
         args::{
             flags::{LinkFlags, SendingFlags},
@@ -19,7 +19,12 @@ use crate::{
     codec::text::{shell_word, size},
 };
 use clap::{Args, value_parser};
-use std::{ffi::OsStr, path::PathBuf, time::Duration};
+use std::{
+    ffi::OsStr,
+    io,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 use tracing::{info, warn};
 
 const EXAMPLES: &str = "\
@@ -36,13 +41,13 @@ Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.
 pub(crate) struct Flags {
     /// The server's callsign
     #[arg(long, value_name = "CALL")]
-    my_callsign: TypedCallsign,
+    pub my_callsign: TypedCallsign,
     /// The directory to serve
     #[arg(long, value_name = "DIRECTORY")]
-    serve_directory: Option<PathBuf>,
+    pub serve_directory: Option<PathBuf>,
     /// Where to save uploads [default: .]
     #[arg(long, value_name = "DIRECTORY")]
-    save_directory: Option<PathBuf>,
+    pub save_directory: Option<PathBuf>,
     /// Who may LIST and GET; * and ? are wildcards, and an empty list is no one [default: anyone]
     #[arg(long, value_name = "CALL,CALL")]
     get_callsigns: Option<CallsignSet>,
@@ -54,16 +59,16 @@ pub(crate) struct Flags {
     admin_callsigns: Option<CallsignSet>,
     /// Instead of all those, give each station its own directory in this one
     #[arg(long, value_name = "DIRECTORY")]
-    per_callsign: Option<PathBuf>,
+    pub per_callsign: Option<PathBuf>,
     /// With --per-callsign, how much each station may store
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     quota: Option<u64>,
     /// A file of callsigns that must sign, and their public keys; may be repeated
     #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
-    trusted_keys: Vec<TrustedKeys>,
+    pub trusted_keys: Vec<TrustedKeys>,
     /// Refuse larger uploads
     #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
-    max_file_size: u64,
+    pub max_file_size: u64,
     /// An upload overwrites a file of the same name, instead of becoming name_1.ext
     #[arg(long)]
     overwrite_existing: bool,
@@ -77,15 +82,27 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "PORT")]
     passthrough_port: Option<u16>,
     #[command(flatten)]
-    link: LinkFlags,
+    pub link: LinkFlags,
     #[command(flatten)]
-    sending: SendingFlags,
+    pub sending: SendingFlags,
     #[command(flatten)]
     sharing: SharingFlags,
 }
 
 impl Flags {
-    fn options(&self) -> Result<ServeOptions, Usage> {
+    /// The flags that mean nothing unless a directory is served.
+    pub const FOR_SERVING: [&str; 8] = [
+        "get_callsigns",
+        "put_callsigns",
+        "admin_callsigns",
+        "quota",
+        "overwrite_existing",
+        "max_concurrency",
+        "sender_binary",
+        "receiver_binary",
+    ];
+
+    pub fn options(&self) -> Result<ServeOptions, Usage> {
         let lists = [&self.get_callsigns, &self.put_callsigns, &self.admin_callsigns];
         let layout = match (&self.serve_directory, &self.per_callsign) {
             (None, None) => {
@@ -127,44 +144,58 @@ impl Flags {
             ..layout
         })
     }
-}
 
-pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
-    let mut options = flags.options()?;
-    flags.sharing.check(&flags.link)?;
-    let link = flags.link.open(Life::Service).await?;
-    let station = Station::new(link.clone(), flags.my_callsign.on_air());
-    let work = async {
-        let port = Port {
-            flag: "--passthrough-port",
-            asked: flags.passthrough_port,
-            default: SERVER_PORT,
-        };
-        options.external = flags.sharing.start(&link, port, true).await?;
-        station.serve(options.clone()).await.map_err(|error| {
-            let flag = if options.per_callsign {
-                "--per-callsign"
-            } else if options.directory.read_dir().is_err() {
-                "--serve-directory"
-            } else {
-                "--save-directory"
-            };
-            anyhow::anyhow!("{error}; check {flag}")
-        })?;
-        state_policy(&options);
-        keys::state_policy(&options.trusted_keys);
-        if let Some(period) = values::unless_zero(flags.id_period) {
-            let status = format!(">KISS File Server {} (kissferry)", flags.my_callsign.typed);
+    pub async fn open(&self) -> anyhow::Result<Station> {
+        self.sharing.check(&self.link)?;
+        Ok(Station::new(self.link.open(Life::Service).await?, self.my_callsign.on_air()))
+    }
+
+    /// Starts the passthrough.
+    pub async fn share(&self, link: &Link) -> anyhow::Result<ExternalPrograms> {
+        let port =
+            Port { flag: "--passthrough-port", asked: self.passthrough_port, default: SERVER_PORT };
+        self.sharing.start(link, port, true).await
+    }
+
+    /// Starts the beacon, whose text starts with `kind`.
+    pub fn identify(&self, station: &Station, kind: &str) -> anyhow::Result<()> {
+        if let Some(period) = values::unless_zero(self.id_period) {
+            let status = format!("{kind} {} (kissferry)", self.my_callsign.typed);
             beacon::start(
-                &link,
+                station.link(),
                 Frame::new(Envelope::new(station.callsign(), "BEACON".parse()?), status),
                 period,
             );
         }
+        Ok(())
+    }
+}
+
+pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+    let (mut options, station) = (flags.options()?, flags.open().await?);
+    let work = async {
+        options.external = flags.share(station.link()).await?;
+        report_start(&options, station.serve(options.clone()).await)?;
+        keys::state_policy(&options.trusted_keys);
+        flags.identify(&station, SERVER_BEACON)?;
         info!("serving as {0}; a client names it with --to {0}", station.callsign());
         std::future::pending().await
     };
-    run_on(&link, Life::Service, work).await
+    run_on(station.link(), Life::Service, work).await
+}
+
+/// Says who may do what on a server that has `started`, or else which flag is at fault.
+pub(super) fn report_start<T>(options: &ServeOptions, started: io::Result<T>) -> anyhow::Result<T> {
+    let started = started.map_err(|error| {
+        let flag = match options.directory.read_dir() {
+            _ if options.per_callsign => "--per-callsign",
+            Err(_) => "--serve-directory",
+            Ok(_) => "--save-directory",
+        };
+        anyhow::anyhow!("{error}; check {flag}")
+    })?;
+    state_policy(options);
+    Ok(started)
 }
 
 fn state_policy(options: &ServeOptions) {
@@ -192,18 +223,20 @@ fn state_policy(options: &ServeOptions) {
 }
 
 fn warn_about_uploads(options: &ServeOptions) {
-    let [served, uploads] =
-        [&options.directory, options.uploads()].map(|path| path.canonicalize().ok());
-    let is_hidden = |part: &OsStr| part.as_encoded_bytes().starts_with(b".");
-    let within = uploads
-        .as_ref()
-        .zip(served)
-        .and_then(|(uploads, served)| uploads.strip_prefix(served).ok());
-    if within.is_none_or(|within| within.iter().any(is_hidden)) {
+    if !is_reachable(options.uploads(), &options.directory) {
         let served = shell_word(&options.directory.to_string_lossy());
         warn!("LIST and GET will not show uploads; to serve them, give --save-directory {served}");
     }
     if options.replace {
         notes::warn_if_replaceable(options.uploads(), "--overwrite-existing");
     }
+}
+
+/// Whether a path from the air that starts at `root` can lead to `directory`.
+pub(super) fn is_reachable(directory: &Path, root: &Path) -> bool {
+    let (Ok(directory), Ok(root)) = (directory.canonicalize(), root.canonicalize()) else {
+        return false;
+    };
+    let is_hidden = |part: &OsStr| part.as_encoded_bytes().starts_with(b".");
+    directory.strip_prefix(root).is_ok_and(|within| !within.iter().any(is_hidden))
 }

@@ -128,17 +128,12 @@ fn gauge(Progress { done, in_flight, size, .. }: Progress) -> String {
     format!("{:<GAUGE_WIDTH$.GAUGE_WIDTH$}", "=".repeat(arrived) + &"-".repeat(sent - arrived))
 }
 
-/// The rate is the mean so far: acknowledgements come in bursts, and a recent one would swing.
 fn status(progress: Progress, elapsed: Duration) -> String {
     let mut status = format!("{} of {}", size(progress.done), size(progress.size));
     if progress.in_flight > 0 {
         status += &format!(", {} on its way", size(progress.in_flight));
     }
-    let rate =
-        progress.done.saturating_sub(progress.reused) as f64 / elapsed.as_secs_f64().max(0.001);
-    if let Ok(left) =
-        Duration::try_from_secs_f64(progress.size.saturating_sub(progress.done) as f64 / rate)
-    {
+    if let Some((rate, left)) = progress.pace(elapsed) {
         status += &format!(", {} left at {}/s", clock(left), size(rate as u64));
     }
     status

@@ -137,3 +137,17 @@ fn a_taken_default_port_is_a_warning() {
     let exit = kissferry(&format!("client --my-callsign=N0CALL {flags} --run-command=LIST")).run();
     assert_eq!(exit.expect(0).says("cannot listen on 127.0.0.1:5012").listed(), ["files/"]);
 }
+
+#[test]
+fn frames_that_a_web_page_posts_to_the_passthrough_are_not_transmitted() {
+    let site = Site::default();
+    let server = site.serve_all("");
+    let (mut browser, frame) =
+        (TcpStream::connect(address(&server)).unwrap(), ui("K1ABC", "APRS", ">posted"));
+    browser.write_all(&[b"POST / HTTP/1.1\r\n\r\n", &encode(frame.clone())[..]].concat()).unwrap();
+    browser.set_read_timeout(Some(DEADLINE)).unwrap();
+    assert!(
+        !browser.read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+    );
+    assert!(!site.hub.kiss_frames().contains(&frame));
+}

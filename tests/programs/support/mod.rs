@@ -2,6 +2,7 @@
 
 mod bench;
 mod directory;
+mod http;
 mod hub;
 mod program;
 #[cfg(target_os = "linux")]
@@ -10,6 +11,7 @@ mod site;
 
 pub use bench::{Bench, RECEIVER, SENDER};
 pub use directory::Directory;
+pub use http::Http;
 pub use hub::{Hub, Tnc};
 pub use program::{Exit, Launch, Program, command, kissferry};
 #[cfg(unix)]

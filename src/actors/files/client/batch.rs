@@ -18,8 +18,11 @@ use crate::{
             placement::{Rules, Scope},
         },
         folder::Folder,
+        path::within,
     },
 };
+
+use std::collections::BTreeSet;
 
 impl Client {
     /// Starts fetching a directory, or the files that match the wildcards in the last part of `path`.
@@ -79,6 +82,26 @@ impl Client {
             };
             self.station.send_batch(self.outlet.peer(), batch, &options)
         }))
+    }
+
+    /// Makes the directories of `batch` within `directory`, for an upload that goes file by file. A
+    /// station that may not make them goes on, since they may be there, and PUT says so if they are not.
+    pub(crate) async fn make_directories(
+        &self,
+        directory: &str,
+        batch: &Batch,
+    ) -> Result<(), TransferError> {
+        let names: BTreeSet<_> =
+            batch.files.iter().filter_map(|file| Some(file.name.rsplit_once('/')?.0)).collect();
+        for name in names.into_iter().filter(|_| batch.has_folder) {
+            match self.make_directory(&within(directory, name)).await {
+                Err(TransferError::Refused(reason)) if reason == Denial::Callsign.to_string() => {
+                    break;
+                }
+                made => made?,
+            }
+        }
+        Ok(())
     }
 
     fn may_batch(&self) -> bool {

@@ -13,8 +13,9 @@ use crate::{
             options::SendOptions,
             ping,
             session::Incoming,
+            solicited::Solicited,
             stall::StallWatch,
-            transfer::{FileOutcome, Transfer, TransferError},
+            transfer::{Transfer, TransferError},
         },
         link::Lane,
         now, sleep_until,
@@ -91,8 +92,18 @@ struct Ended {
     may_return: bool,
 }
 
+/// What a server has if its station also takes files that follow no command.
+pub(super) struct Sharing {
+    /// Gets the openings of those.
+    pub inbox: mpsc::Sender<Unrouted>,
+    pub solicited: Solicited,
+    /// Is told of each transfer of the server's own.
+    pub observer: mpsc::Sender<(Transfer, Direction)>,
+}
+
 pub(super) struct Dispatcher {
     station: Station,
+    sharing: Option<Sharing>,
     options: Arc<ServeOptions>,
     unsigned: UnsignedCommands,
     pings: ping::Responder,
@@ -106,10 +117,11 @@ pub(super) struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub fn new(station: Station, options: ServeOptions) -> Self {
+    pub fn new(station: Station, options: ServeOptions, sharing: Option<Sharing>) -> Self {
         let (unsigned, pings, responses, slots, permits, running) = Default::default();
         Self {
             station,
+            sharing,
             options: Arc::new(options),
             unsigned,
             pings,
@@ -186,9 +198,27 @@ impl Dispatcher {
 
     async fn handle_unrouted(&mut self, packet: Unrouted) {
         match packet {
-            Unrouted::Opening(heard, mailbox) => self.handle_opening(heard, *mailbox),
-            Unrouted::Other(heard) => self.handle_packet(heard).await,
+            Unrouted::Opening(heard, mailbox) => match self.inbox_for(&heard, mailbox.id) {
+                // If the inbox has no room, the sender repeats itself.
+                Some(inbox) => drop(inbox.try_send(Unrouted::Opening(heard, mailbox))),
+                None => self.handle_opening(heard, *mailbox),
+            },
+            Unrouted::Other(heard) => {
+                self.sharing.iter_mut().for_each(|sharing| sharing.solicited.note(&heard));
+                self.handle_packet(heard).await;
+            }
         }
+    }
+
+    /// The inbox, if there is one and the transfer that `opening` opens is no upload.
+    fn inbox_for(&self, opening: &Heard, id: FileId) -> Option<&mpsc::Sender<Unrouted>> {
+        let is_permitted =
+            self.permits.get(&opening.envelope.source).is_some_and(|permit| permit.id == id);
+        let sharing = self
+            .sharing
+            .as_ref()
+            .filter(|sharing| !is_permitted && !sharing.solicited.contains(opening, id))?;
+        Some(&sharing.inbox)
     }
 
     async fn handle_packet(&mut self, heard: Heard) {
@@ -285,7 +315,9 @@ impl Dispatcher {
     /// Whether a file's header is answer enough, which saves a frame. A client of version 2 takes it
     /// so, and gets the response if it repeats its command. One that has signed repeats only its signature.
     fn header_will_do(&self, outlet: &Outlet) -> bool {
-        outlet.framing == Framing::Checked && self.options.takes_batches() && self.options.trusted_keys.of(outlet.peer()).is_empty()
+        outlet.framing == Framing::Checked
+            && self.options.takes_batches()
+            && self.options.trusted_keys.of(outlet.peer()).is_empty()
     }
 
     /// Does everything that must precede the response.
@@ -389,27 +421,16 @@ impl Dispatcher {
     fn follow(&mut self, transfer: Transfer, direction: Direction, run_by: RunBy) {
         let Some(slot) = self.slots.get_mut(&transfer.peer()) else { return };
         slot.program = (run_by == RunBy::ExternalProgram).then(|| transfer.cancel_on_drop());
+        if let Some(sharing) = &self.sharing {
+            // An observer that has fallen behind misses it, and the log does not.
+            let _ = sharing.observer.try_send((transfer.clone(), direction));
+        }
         self.running.push(await_end(transfer, direction, slot.serial).boxed());
     }
 }
 
-async fn await_end(mut transfer: Transfer, direction: Direction, serial: u64) -> Ended {
-    let (peer, outcome) = (transfer.peer(), transfer.finished().await);
-    let (done, what) = match direction {
-        Direction::Sent => ("sent", format!("{} to {peer}", transfer.name())),
-        Direction::Received => ("received", format!("{} from {peer}", transfer.name())),
-    };
-    for FileOutcome { name, result } in transfer.finished_files() {
-        match result {
-            Ok(receipt) => info!("{done} {name} of {what}: {}", receipt.within_batch()),
-            Err(error) => warn!("{name} of {what} failed: {error}"),
-        }
-    }
-    match &outcome {
-        Ok(receipt) => info!("{done} {what}: {receipt}"),
-        Err(TransferError::Replaced) => info!("{what}: the station started over"),
-        Err(error) => warn!("{what} failed: {error}"),
-    }
+async fn await_end(transfer: Transfer, direction: Direction, serial: u64) -> Ended {
+    let (peer, outcome) = (transfer.peer(), transfer.log_end(direction).await);
     let may_return = matches!(
         outcome,
         Err(TransferError::Silence(_) | TransferError::Replaced | TransferError::Unproven(_))

@@ -7,15 +7,18 @@ mod unsigned;
 
 use super::{
     external::ExternalPrograms,
-    inbox::DEFAULT_MAX_FILE_SIZE,
+    inbox::{DEFAULT_MAX_FILE_SIZE, Inbox},
     options::{Protocol, SendOptions},
+    transfer::Transfer,
 };
 use crate::{
     actors::{blocking, station::Station},
     codec::{ax25::pattern::CallsignSet, files::keys::TrustedKeys},
     store::folder::Folder,
+    telemetry::Direction,
 };
 use std::{io, path::PathBuf};
+use tokio::sync::mpsc;
 
 /// What a file server offers, and to whom.
 #[derive(Clone, Debug)]
@@ -108,7 +111,27 @@ impl Station {
     pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
         let options = blocking(move || options.check_directories().map(|()| options)).await?;
         let unrouted = self.link().channel().routes.listen(self.callsign(), false);
-        self.link().spawn(dispatcher::Dispatcher::new(self.clone(), options).run(unrouted));
+        self.link().spawn(dispatcher::Dispatcher::new(self.clone(), options, None).run(unrouted));
         Ok(())
+    }
+
+    /// As [`Self::serve`], but `inbox` goes on taking the files that follow no command. Returns the
+    /// server's own transfers as they start.
+    pub(crate) async fn serve_beside(
+        &self,
+        options: ServeOptions,
+        inbox: &mut Inbox,
+    ) -> io::Result<mpsc::Receiver<(Transfer, Direction)>> {
+        /// More transfers than can start at one moment on a radio channel.
+        const BACKLOG: usize = 256;
+        let options = blocking(move || options.check_directories().map(|()| options)).await?;
+        let ((forward, forwarded), (observer, transfers)) =
+            (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
+        let unrouted = inbox.listen_behind(forwarded);
+        let sharing =
+            dispatcher::Sharing { inbox: forward, solicited: Default::default(), observer };
+        self.link()
+            .spawn(dispatcher::Dispatcher::new(self.clone(), options, Some(sharing)).run(unrouted));
+        Ok(transfers)
     }
 }

@@ -12,7 +12,7 @@ pub(super) use announcement::Announcement;
 pub(super) use incoming::Incoming;
 pub(super) use send::{Shipment, start};
 
-use super::transfer::{Reporter, TransferError};
+use super::transfer::{FUTILE, Reporter, TransferError};
 use crate::actors::station::outlet::Outlet;
 use crate::{
     actors::{
@@ -73,9 +73,7 @@ impl Session {
         match failure {
             Failure::NoAnswer => TransferError::NoAnswer(self.outlet.peer()),
             Failure::Silence => TransferError::Silence(self.outlet.peer()),
-            Failure::Futile => TransferError::Unsuitable(
-                "next to none of the data arrives; try again when the path is better".into(),
-            ),
+            Failure::Futile => TransferError::Unsuitable(FUTILE.into()),
             Failure::Malformed(flaw) => TransferError::Corrupt(flaw),
             Failure::Incomplete(percent) => TransferError::Incomplete(percent),
         }
@@ -83,7 +81,7 @@ impl Session {
 
     /// Tells the other station why the transfer ends, so that it does not wait in vain.
     async fn abort(&self, error: &TransferError) -> Option<Packet> {
-        let packet = Packet::abort(self.mailbox.id, &error.reason_for_peer()?);
+        let packet = Packet::abort(self.mailbox.id, &self.reporter.reason_for_peer(error)?);
         self.outlet.send(Lane::Control, &packet).await;
         Some(packet)
     }

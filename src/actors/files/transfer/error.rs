@@ -6,6 +6,9 @@ use crate::{
 };
 use std::io;
 
+pub(crate) const FUTILE: &str =
+    "next to none of the data arrives; try again when the path is better";
+
 /// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -57,6 +60,15 @@ impl From<UnpackError> for TransferError {
 impl TransferError {
     pub(crate) fn too_large(limit: u64) -> Self {
         Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
+    }
+
+    /// Whether the same attempt may succeed later: the other station was not there, or has stopped its program.
+    pub(crate) fn is_passing(&self) -> bool {
+        match self {
+            Self::Refused(reason) => Self::Cancelled.reason_for_peer().as_ref() == Some(reason),
+            Self::Unsuitable(reason) => reason == FUTILE,
+            _ => matches!(self, Self::NoAnswer(_) | Self::Silence(_) | Self::Replaced),
+        }
     }
 
     /// An equal error for another observer. An I/O error keeps its code, or else its kind and words.

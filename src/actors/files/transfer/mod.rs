@@ -3,23 +3,28 @@
 mod error;
 mod reporter;
 
+pub(crate) use error::FUTILE;
 pub use error::TransferError;
 pub(crate) use reporter::Reporter;
 
 use super::{options::Protocol, stall::StallWatch};
-use crate::actors::lock;
 use crate::codec::{
     ax25::callsign::Callsign,
     text::{clock, size},
 };
+use crate::{actors::lock, telemetry::Direction};
 use std::{
     fmt, io,
     path::PathBuf,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use tracing::{info, warn};
 
 /// How far a transfer has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +40,18 @@ pub struct Progress {
     pub in_flight: u64,
     /// The receiver keeps what has arrived, so sending the file again would go on from there.
     pub resumable: bool,
+}
+
+impl Progress {
+    /// The bytes a second after `elapsed`, and the time left at that rate. It is the mean so far:
+    /// acknowledgements come in bursts, and a recent rate would swing.
+    pub(crate) fn pace(self, elapsed: Duration) -> Option<(f64, Duration)> {
+        let rate = self.done.saturating_sub(self.reused) as f64 / elapsed.as_secs_f64().max(0.001);
+        Some((
+            rate,
+            Duration::try_from_secs_f64(self.size.saturating_sub(self.done) as f64 / rate).ok()?,
+        ))
+    }
 }
 
 /// A transfer that succeeded.
@@ -112,6 +129,7 @@ pub struct Transfer {
     /// How many of those this handle has returned.
     files_seen: usize,
     cancel: CancellationToken,
+    declined: Arc<AtomicBool>,
     milestones: Milestones,
     stall_watch: StallWatch,
 }
@@ -178,6 +196,33 @@ impl Transfer {
     /// Stops the transfer, and tells the other station.
     pub fn cancel(&self) {
         self.cancel.cancel();
+    }
+
+    /// As [`Self::cancel`], and tells a sender that a person has chosen so, so that it does not try again.
+    pub(crate) fn decline(&self) {
+        self.declined.store(true, Ordering::Relaxed);
+        self.cancel();
+    }
+
+    /// Waits for the end, and logs what has become of each file.
+    pub(crate) async fn log_end(mut self, direction: Direction) -> Result<Receipt, TransferError> {
+        let (peer, outcome) = (self.peer(), self.finished().await);
+        let (done, what) = match direction {
+            Direction::Sent => ("sent", format!("{} to {peer}", self.name())),
+            Direction::Received => ("received", format!("{} from {peer}", self.name())),
+        };
+        for FileOutcome { name, result } in self.finished_files() {
+            match result {
+                Ok(receipt) => info!("{done} {name} of {what}: {}", receipt.within_batch()),
+                Err(error) => warn!("{name} of {what} failed: {error}"),
+            }
+        }
+        match &outcome {
+            Ok(receipt) => info!("{done} {what}: {receipt}"),
+            Err(TransferError::Replaced) => info!("{what}: the station started over"),
+            Err(error) => warn!("{what} failed: {error}"),
+        }
+        outcome
     }
 
     pub(crate) fn cancel_on_drop(&self) -> DropGuard {

@@ -12,7 +12,10 @@ use crate::{
 use std::{
     ops::Range,
     path::PathBuf,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Instant,
 };
 use tokio::sync::watch;
@@ -39,6 +42,7 @@ impl Transfer {
             span: WHOLE,
             present: Some(Presence::session(direction)),
             cancel: cancel.clone(),
+            declined: Arc::default(),
             milestones: Milestones::new(),
             stall_watch: StallWatch::new(cancel.clone()),
         };
@@ -50,6 +54,7 @@ impl Transfer {
             files: Arc::clone(&reporter.files),
             files_seen: 0,
             cancel,
+            declined: Arc::clone(&reporter.declined),
             milestones: reporter.milestones.clone(),
             stall_watch: reporter.stall_watch.clone(),
         };
@@ -72,6 +77,7 @@ pub(crate) struct Reporter {
     /// `None` if the metrics count other transfers in its place.
     present: Option<Presence>,
     pub cancel: CancellationToken,
+    declined: Arc<AtomicBool>,
     pub milestones: Milestones,
     stall_watch: StallWatch,
 }
@@ -132,6 +138,16 @@ impl Reporter {
         let reused = result.as_ref().map_or(0, |receipt| receipt.reused);
         lock(&self.files).push(FileOutcome { name: Printable(name).to_string(), result });
         self.progress.send_modify(|progress| progress.reused += reused);
+    }
+
+    /// What to tell the other station of `error`, if it does not know already.
+    pub fn reason_for_peer(&self, error: &TransferError) -> Option<String> {
+        match error {
+            TransferError::Cancelled if self.declined.load(Ordering::Relaxed) => {
+                Some("its operator has cancelled it".to_owned())
+            }
+            _ => error.reason_for_peer(),
+        }
     }
 
     pub fn set_resumable(&self, resumable: bool) {

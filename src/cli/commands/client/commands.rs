@@ -66,6 +66,8 @@ pub(super) struct NoDirectory(String);
 
 pub(super) struct Shell {
     pub(super) client: Client,
+    /// Held while a command runs, which the web gateway waits for.
+    pub(super) turn: Arc<tokio::sync::Mutex<()>>,
     pub(super) console: Console,
     pub(super) downloads: ReceiveOptions,
     pub(super) local: PathBuf,
@@ -84,6 +86,7 @@ impl Shell {
     ) -> Self {
         Self {
             client,
+            turn: Arc::default(),
             console,
             downloads,
             local,
@@ -218,6 +221,7 @@ impl Shell {
     }
 
     async fn remote(&self, command: Command<'_>) -> anyhow::Result<()> {
+        let _turn = self.turn.lock().await;
         let resolve = |path| lock(&self.known).resolve_named(path);
         let (outcome, path) = match command {
             Command::Put(path) | Command::PutBatch(path) => return self.put(path).await,
@@ -256,6 +260,7 @@ impl Shell {
                 || format!("{}/", known.directory).starts_with(&format!("{path}/"))
         };
         if !path.is_empty() && !is_known {
+            let _turn = self.turn.lock().await;
             match self.asking(self.client.fetch(Command::Get(&path), 0)).await {
                 Ok(_) => bail!("that is a file"),
                 // A station that may only PUT cannot find out.

@@ -1,6 +1,7 @@
 //! `kissferry client`, also called `fileserverclient`.
 
 mod commands;
+mod gateway;
 mod names;
 pub(crate) mod prompt;
 mod table;
@@ -12,6 +13,7 @@ use crate::{
     Client, ReceiveOptions, SecretKey, SendOptions, Station, Via,
     cli::{
         args::{
+            command_line::CommandLine,
             flags::{LinkFlags, SendingFlags, ShrinkFlag},
             keys,
             values::{self, TypedCallsign},
@@ -26,7 +28,7 @@ use crate::{
 use clap::Args;
 use commands::{Flow, NoDirectory, ServerAbsent, Shell};
 use prompt::Prompt;
-use std::{io::IsTerminal, path::PathBuf};
+use std::{io::IsTerminal, path::PathBuf, sync::Arc};
 use tracing::{error, info};
 
 const EXAMPLES: &str = "\
@@ -55,6 +57,9 @@ pub(crate) struct Flags {
     /// Run this command and exit; may be repeated
     #[arg(long, value_name = "COMMAND")]
     run_command: Vec<String>,
+    /// Read no commands, and only run the web gateway and the passthrough until stopped
+    #[arg(long)]
+    non_interactive: bool,
     /// Where GET saves; made if it is missing
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     save_directory: PathBuf,
@@ -81,9 +86,16 @@ pub(crate) struct Flags {
     sending: SendingFlags,
     #[command(flatten)]
     sharing: SharingFlags,
+    #[command(flatten)]
+    gateway: gateway::GatewayFlags,
 }
 
-pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> anyhow::Result<()> {
+    flags.gateway.check(typed)?;
+    refuse_if(
+        flags.gateway.is_wanted() && !flags.run_command.is_empty(),
+        "--run-command exits at once, so --http-server-port does not go with it",
+    )?;
     flags.sharing.check(&flags.link)?;
     let no_path =
         "--sender-binary and --receiver-binary know no digipeaters, so --via does not go with them";
@@ -98,7 +110,8 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         via: flags.via.unwrap_or_default(),
         ..flags.sending.options()?
     };
-    let link = flags.link.open(Life::OneShot).await?;
+    let is_service = flags.non_interactive && flags.run_command.is_empty();
+    let link = flags.link.open(if is_service { Life::Service } else { Life::OneShot }).await?;
     let mut signals = Signals::catch()?;
 
     // However this ends, the link is closed, which takes the TNC out of KISS mode.
@@ -115,6 +128,16 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         };
         let shell =
             Shell::new(client, console, downloads, flags.serve_directory.clone(), flags.shrink);
+        if flags.gateway.is_wanted() {
+            flags
+                .gateway
+                .start(&link, &shell.client, Arc::clone(&shell.turn), flags.max_file_size)
+                .await?;
+        }
+        if is_service {
+            signals.next().await;
+            return Ok(());
+        }
         let commands: Vec<_> =
             flags.run_command.into_iter().filter(|line| !line.trim().is_empty()).collect();
         let result = match (!commands.is_empty()).then_some(commands) {

@@ -14,14 +14,11 @@ use crate::{
             progress::{Direction, follow},
         },
     },
-    codec::{
-        files::command::{Command, Denial},
-        text::Printable,
-    },
+    codec::{files::command::Denial, text::Printable},
     store::{
         batch::{BatchFile, path_on_air, placement},
         folder::Folder,
-        path::RemotePath,
+        path::{RemotePath, within},
     },
 };
 use anyhow::{Context, ensure};
@@ -141,9 +138,7 @@ impl Shell {
         let batch =
             blocking(move || gather(&local, &typed).map(|batch| shrink.apply(batch))).await?;
         let directory = lock(&self.known).directory.clone();
-        let remote = |name: &str| {
-            if directory.is_empty() { name.to_owned() } else { format!("{directory}/{name}") }
-        };
+        let remote = |name: &str| within(&directory, name);
         if let [file] = &batch.files[..]
             && !batch.has_folder
         {
@@ -155,17 +150,8 @@ impl Shell {
             return self.upload(transfer).await.map_err(|_| Reported.into());
         }
         info!("the server takes no batch, so the files are sent one by one");
+        self.asking(self.client.make_directories(&directory, &batch)).await?;
         let mut tally = Tally::default();
-        let directories: BTreeSet<_> =
-            batch.files.iter().filter_map(|file| Some(file.name.rsplit_once('/')?.0)).collect();
-        for name in directories.into_iter().filter(|_| batch.has_folder) {
-            match self.asking(self.client.command(Command::MakeDirectory(&remote(name)))).await {
-                // It may be there already, and PUT says so if it is not.
-                Err(error) if is_denial(&error, Denial::Callsign) => break,
-                Err(error) => tally.note(name, Err(error))?,
-                Ok(_) => {}
-            }
-        }
         for file in batch.files.iter().filter(|file| !file.is_directory()) {
             tally.note(&file.name, self.put_file(&remote(&file.name), file).await)?;
         }

@@ -1,19 +1,20 @@
 //! `kissferry receive`, also called `receiver`.
 
 mod execute;
+pub(crate) mod inbox;
 
 use crate::{
-    CallsignSet, FileId, Inbox, Protocol, ReceiveOptions, Station, TrustedKeys,
+    FileId, Inbox, Protocol, ReceiveOptions, Station, TrustedKeys,
     actors::{now, sleep_until},
     cli::{
         args::{
             flags::{LinkFlags, protocols},
-            keys, notes,
+            keys,
             values::{self, TypedCallsign},
         },
         shell::{
             console::Console,
-            exit::{Reported, Usage, bad_directory, refuse_if},
+            exit::{Reported, Usage, refuse_if},
             progress::{Direction, follow},
             signals::{Life, run_on},
         },
@@ -22,7 +23,7 @@ use crate::{
 };
 use anyhow::bail;
 use clap::Args;
-use execute::executor;
+use inbox::InboxFlags;
 use std::{
     io::{self, Write},
     path::{Path, PathBuf},
@@ -52,24 +53,14 @@ pub(crate) struct Flags {
     /// Refuse larger files
     #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
     max_file_size: u64,
-    /// Take files only from these stations; * and ? are wildcards [default: anyone]
-    #[arg(long, value_name = "CALL,CALL")]
-    callsigns: Option<CallsignSet>,
     /// A file of callsigns that must sign, and their public keys; may be repeated
     #[arg(long, value_name = "FILE", value_parser = keys::trusted_keys)]
     trusted_keys: Vec<TrustedKeys>,
-    /// Also take files that are broadcast
-    #[arg(long)]
-    accept_broadcast: bool,
     /// Accept only this wire protocol
     #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
     protocol: Protocol,
-    /// Overwrite a file of the same name, instead of saving as name_1.ext
-    #[arg(long)]
-    replace: bool,
-    /// Let a folder write into any directory of its name, not only one that was made for its station
-    #[arg(long)]
-    merge_folders: bool,
+    #[command(flatten)]
+    inbox: InboxFlags,
     /// Write files to standard output instead of saving them
     #[arg(long)]
     stdout: bool,
@@ -82,52 +73,29 @@ pub(crate) struct Flags {
     /// With --one-file, take only the transfer with this ID
     #[arg(long, value_name = "ID")]
     fileid: Option<FileId>,
-    /// Run a file of this name with bash instead of saving it. Needs --callsigns, but anyone
-    /// can forge a callsign, and so run commands on this computer, unless it is in --trusted-keys
-    #[arg(long, value_name = "NAME")]
-    execute: Option<String>,
-    /// Kill an executed file, and what it started, after this time; 0 for never
-    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = values::seconds)]
-    execute_timeout: Duration,
     #[command(flatten)]
     link: LinkFlags,
 }
 
 impl Flags {
-    /// As in the original, an empty list is the same as none.
-    fn callsigns(&self) -> Option<&CallsignSet> {
-        self.callsigns.as_ref().filter(|&set| *set != CallsignSet::default())
-    }
-
     fn check(&self) -> Result<(), Usage> {
-        let (one_file, execute) = (self.one_file, self.execute.is_some());
+        let (one_file, execute) = (self.one_file, self.inbox.execute.is_some());
+        self.inbox.check(self.protocol)?;
         refuse_if(self.fileid.is_some() && !one_file, "--fileid goes only with --one-file")?;
-        refuse_if(
-            self.accept_broadcast && self.protocol == Protocol::Classic,
-            "a broadcast uses the fast protocol, so --accept-broadcast does not go with --protocol=classic",
-        )?;
         refuse_if(
             !self.one_file_header_timeout.is_zero() && !one_file,
             "--one-file-header-timeout goes only with --one-file",
         )?;
         refuse_if(
-            execute && self.callsigns().is_none(),
-            "--execute needs --callsigns: say who may run commands",
-        )?;
-        refuse_if(
-            !self.execute_timeout.is_zero() && !execute,
-            "--execute-timeout goes only with --execute",
-        )?;
-        refuse_if(
-            self.merge_folders && (one_file || execute || self.stdout),
-            "--one-file, --stdout and --execute take no folders, so --merge-folders does not go with them",
+            self.inbox.merge_folders && (one_file || self.stdout),
+            "--one-file and --stdout take no folders, so --merge-folders does not go with them",
         )?;
         refuse_if(
             self.stdout && execute,
             "--stdout and --execute exclude each other; give one of them",
         )?;
         refuse_if(
-            self.stdout && (self.replace || self.save_directory != Path::new(".")),
+            self.stdout && (self.inbox.replace || self.save_directory != Path::new(".")),
             "--stdout saves nothing, so --replace and --save-directory do not go with it",
         )
     }
@@ -140,31 +108,20 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let station = Station::new(link.clone(), flags.my_callsign.on_air());
     let scripts = TaskTracker::new();
     let options = ReceiveOptions {
-        replace: flags.replace,
         max_file_size: flags.max_file_size,
-        callsigns: flags.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
+
         file_id: flags.fileid,
         trusted_keys: keys::together(&flags.trusted_keys),
         protocol: flags.protocol,
-        accept_broadcast: flags.accept_broadcast,
+
         accept_batches: !flags.one_file,
-        merge_folders: flags.merge_folders,
+
         divert_all: flags.stdout.then(standard_output),
-        divert_named: flags
-            .execute
-            .clone()
-            .map(|name| (name, executor(&link, &scripts, flags.execute_timeout))),
         ..ReceiveOptions::new(&flags.save_directory)
     };
     keys::state_policy(&options.trusted_keys);
     let work = async {
-        let inbox = station.receive(options).await;
-        let inbox = inbox.map_err(|error| {
-            bad_directory("save in", &flags.save_directory, "--save-directory", error)
-        })?;
-        if flags.replace {
-            notes::warn_if_replaceable(&flags.save_directory, "--replace");
-        }
+        let inbox = flags.inbox.open(&station, options, &scripts).await?;
         // Only now is a signal caught, so only now is the program ready.
         info!("listening as {0}; a sender names it with --to {0}", station.callsign());
         match life {

@@ -6,7 +6,10 @@ use crate::{
     Batch, Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
     actors::{
         blocking,
-        files::watcher::{Watcher, Watching},
+        files::{
+            airtime::AirTime,
+            watcher::{Watcher, Watching},
+        },
     },
     cli::{
         args::{
@@ -25,7 +28,6 @@ use crate::{
 };
 use anyhow::bail;
 use clap::Args;
-use estimate::Channel;
 use std::{
     collections::HashSet,
     path::{Path, PathBuf},
@@ -184,7 +186,8 @@ impl Flags {
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let (source, options) = (flags.source()?, flags.options()?);
-    let channel = Channel::new(flags.link.airtime.bitrate, &options);
+    let channel =
+        AirTime::new(flags.link.airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE), &options);
     if flags.dry_run {
         return match source {
             Source::Stdin(name) => estimate::dry_run_of_input(name, channel),
@@ -242,7 +245,7 @@ struct Sender {
     station: Station,
     to: Callsign,
     options: SendOptions,
-    channel: Channel,
+    channel: AirTime,
     console: Console,
 }
 
@@ -254,14 +257,7 @@ impl Sender {
             batch
         })
         .await;
-        match batch.only_file() {
-            Some(file) => self.station.send(
-                self.to,
-                Outgoing::of_batch(&file.name, file.clone()),
-                &self.options,
-            ),
-            None => self.station.send_batch(self.to, batch, &self.options),
-        }
+        self.station.send_files(self.to, batch, &self.options)
     }
 
     async fn follow(&self, mut transfer: Transfer) -> Result<(), Reported> {

@@ -8,9 +8,9 @@ use super::{
 use crate::{
     Callsign, Envelope, Frame, Link, Via,
     actors::now,
-    cli::commands::monitor::Sighting,
     codec::{
         ax25::control::{Control, Kind, Modulus, Unnumbered},
+        sighting::Sighting,
         text::hex,
     },
 };

@@ -1,9 +1,11 @@
 //! `kissferry demo`: real stations on the simulated channel, with both protocols side by side.
 
+mod web;
+
 use crate::{
     Link, Outgoing, Protocol, ReceiveOptions, SendOptions, Station,
     cli::{
-        args::values,
+        args::{metrics, values},
         shell::{
             console::{Console, print},
             exit::Interrupted,
@@ -29,6 +31,10 @@ const STEP: Duration = Duration::from_millis(100);
 pub(crate) struct Flags {
     /// The file to send [default: a made-up weather log]
     file: Option<PathBuf>,
+    /// Instead, show a station's web page, with simulated neighbours in real time [default: 127.0.0.1:8073]
+    #[arg(long, value_name = "ADDRESS", value_parser = metrics::address, conflicts_with_all = ["file", "speed"])]
+    #[arg(num_args = 0..=1, default_missing_value = "8073")]
+    web: Option<String>,
     /// Bits per second
     #[arg(long, default_value_t = 1200, value_parser = value_parser!(u32).range(50..))]
     bitrate: u32,
@@ -44,6 +50,15 @@ pub(crate) struct Flags {
 }
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+    let settings = Settings {
+        bitrate: flags.bitrate,
+        loss: flags.loss,
+        seed: flags.seed,
+        ..Settings::default()
+    };
+    if let Some(address) = &flags.web {
+        return web::run(address, settings).await;
+    }
     let (name, content) = match &flags.file {
         Some(path) => {
             let content =
@@ -51,12 +66,6 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
             (Outgoing::file(path).name().to_owned(), content)
         }
         None => ("weather.csv".to_owned(), sample().into()),
-    };
-    let settings = Settings {
-        bitrate: flags.bitrate,
-        loss: flags.loss,
-        seed: flags.seed,
-        ..Settings::default()
     };
     let speed =
         flags.speed.unwrap_or(((content.len() as f64 / settings.capacity() / 4.0) as u32).max(10));

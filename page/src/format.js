@@ -1,0 +1,60 @@
+// Numbers and times, as people say them.
+
+import { now } from "./state.js";
+
+/** @param {number} bytes */
+export function size(bytes) {
+  if (bytes < 1000) return `${bytes} B`;
+  const [value, unit] = bytes < 999_500 ? [bytes / 1e3, "kB"] : [bytes / 1e6, "MB"];
+  return `${value.toFixed(value < 99.95 ? 1 : 0)} ${unit}`;
+}
+
+/**
+ * To two figures or so, since most of these are estimates.
+ * @param {number} seconds
+ */
+export function duration(seconds) {
+  const minutes = Math.round(seconds / 60);
+  if (seconds < 60) return `${Math.max(1, Math.round(seconds))} s`;
+  if (minutes < 60) return `${minutes} min`;
+  if (minutes < 48 * 60) return `${Math.floor(minutes / 60)} h${minutes % 60 ? ` ${minutes % 60} min` : ""}`;
+  return count(Math.round(minutes / (24 * 60)), "day");
+}
+
+/**
+ * Seconds from now, which are negative for the past.
+ * @param {string} time
+ */
+export function until(time) {
+  return (Date.parse(time) - now()) / 1000;
+}
+
+/** @param {string} time */
+export function ago(time) {
+  const seconds = -until(time);
+  return seconds < 60 ? "just now" : `${duration(seconds)} ago`;
+}
+
+/**
+ * @param {number} number
+ * @param {string} noun
+ */
+export function count(number, noun) {
+  return `${number} ${noun}${number === 1 ? "" : "s"}`;
+}
+
+/**
+ * The station's messages are clauses, and the page shows sentences.
+ * @param {string} clause
+ */
+export function sentence(clause) {
+  return `${clause.charAt(0).toUpperCase()}${clause.slice(1)}.`;
+}
+
+/**
+ * Joins the facts that apply.
+ * @param {(string | false | null | undefined)[]} candidates
+ */
+export function facts(...candidates) {
+  return candidates.filter(Boolean).join(" · ");
+}

@@ -1,0 +1,136 @@
+// The frame around the views: the header with the stop button, the tabs, and the warnings.
+
+import { request, url } from "./api.js";
+import * as channel from "./channel.js";
+import { h, render } from "./dom.js";
+import { sentence } from "./format.js";
+import * as inbox from "./inbox.js";
+import { button, card, field, form, icon } from "./parts.js";
+import * as remote from "./remote.js";
+import * as send from "./send.js";
+import { changed, connect, live, page, start } from "./state.js";
+import * as transfers from "./transfers.js";
+
+/** Ages and the plot move on even while nothing happens. */
+const TICK_MS = 1000;
+const TABS = /** @type {const} */ ([
+  { name: "send", label: "Send", view: send.view },
+  { name: "transfers", label: "Transfers", view: transfers.view },
+  { name: "inbox", label: "Inbox", view: inbox.view },
+  { name: "remote", label: "Remote", view: remote.view },
+  { name: "channel", label: "Channel", view: channel.view },
+]);
+
+const root = /** @type {HTMLElement} */ (document.getElementById("page"));
+const login = { token: "" };
+
+function draw() {
+  const tab = TABS.find(({ name }) => location.hash === `#${name}`) ?? TABS[0];
+  const isLocked = page.contact === "locked";
+  document.title = live.station ? `${tab.label} · ${live.station.callsign} · kissferry` : "kissferry";
+  render(root, [
+    h("div.top", {}, header(tab.name), h("div.banners", { role: "alert" }, banners())),
+    h(
+      "main",
+      { key: isLocked || tab.name, inert: page.contact === "lost" },
+      isLocked ? lock() : live.station && tab.view(),
+    ),
+  ]);
+}
+
+/** @param {string} current */
+function header(current) {
+  const isLocked = page.contact === "locked";
+  const [tone, words] = condition();
+  const who = h(
+    "div.who",
+    {},
+    h("img", { src: "icon.svg", alt: "" }),
+    h("div", {}, h("h1", {}, live.station?.callsign ?? "kissferry"), h(`p.condition.${tone}`, {}, words)),
+  );
+  return h("header", {}, who, !isLocked && [tabs(current), stopButton()]);
+}
+
+/** @returns {[tone: string, words: string]} */
+function condition() {
+  if (page.contact === "locked") return ["plain", "Locked"];
+  if (page.contact === "lost") return ["bad", "Out of reach"];
+  if (!live.station) return ["plain", "Connecting"];
+  if (live.station.is_stopped) return ["caution", "Stopped"];
+  if (!live.station.is_connected) return ["bad", "No TNC"];
+  return ["good", live.transfers.length > 0 ? "Working" : "Listening"];
+}
+
+/** @param {string} current */
+function tabs(current) {
+  const open = live.transfers.length + live.outbox.filter(({ state }) => state !== "sending").length;
+  const links = TABS.map(({ name, label }) =>
+    h(
+      "a",
+      { href: `#${name}`, "aria-current": name === current && "page" },
+      icon(name),
+      h("span", {}, label),
+      name === "transfers" && open > 0 && h("span.count", {}, String(open)),
+    ),
+  );
+  return h("nav.tabs", { "aria-label": "Views" }, links);
+}
+
+/** Resuming is elsewhere, so that a second press in haste cannot undo the first. */
+function stopButton() {
+  const stop = () => request("POST", url(["stop"]));
+  return button([icon("stop"), "Stop"], stop, { class: "stop", "aria-label": "Stop all transmitting" });
+}
+
+function banners() {
+  const station = page.contact === "connected" ? live.station : null;
+  /** @type {(tone: string, text: string, action?: import("./dom.js").Child) => import("./dom.js").Child} */
+  const banner = (tone, text, action) => h(`div.banner.${tone}`, { key: text }, h("p", {}, text), action);
+  const resume = button([icon("play"), "Resume"], () => request("POST", url(["resume"])));
+  // Every action clears the complaint, and this one does no more.
+  const dismiss = button(icon("cross"), () => {}, { class: "quiet", "aria-label": "Dismiss" });
+  return [
+    page.contact === "lost" &&
+      banner("bad", "Contact with the station is lost, and it may still be transmitting. Trying again…"),
+    station?.is_stopped &&
+      banner("caution", "Transmitting is stopped. The TNC may finish what it already holds.", resume),
+    station?.is_connected === false && banner("bad", `The TNC at ${station.tnc} does not answer. Trying again…`),
+    station?.storage_problem && banner("bad", sentence(station.storage_problem)),
+    page.complaint && banner("bad", sentence(page.complaint), dismiss),
+  ];
+}
+
+function lock() {
+  const unlock = () => connect(login.token.trim().split("#token=").pop());
+  return card(
+    "This station needs its token",
+    h("p.note", {}, "Open the link that the station printed when it started, or paste it here."),
+    form(unlock, field("Link or token", login, "token", { required: true }), h("button.primary", {}, "Unlock")),
+  );
+}
+
+/** Takes a token out of the address, so that it is not left on the screen. */
+function takeToken() {
+  const token = location.hash.match(/^#token=(.*)/)?.[1];
+  if (token !== undefined) history.replaceState(null, "", location.pathname);
+  return token;
+}
+
+window.addEventListener("hashchange", () => {
+  const token = takeToken();
+  if (token) connect(token);
+  page.complaint = "";
+  scrollTo(0, 0);
+  changed();
+});
+// Anywhere on the page, since a browser would leave it for a file that just misses the box.
+window.addEventListener("dragover", (event) => event.preventDefault());
+window.addEventListener("drop", (event) => {
+  if (!event.dataTransfer?.types.includes("Files")) return;
+  event.preventDefault();
+  send.takeDrop(event.dataTransfer);
+});
+setInterval(changed, TICK_MS);
+start(draw);
+connect(takeToken());
+changed();

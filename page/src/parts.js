@@ -1,0 +1,173 @@
+// The pieces that the views are built from.
+
+import { h } from "./dom.js";
+import { act, changed, live } from "./state.js";
+
+/** @import { Child, Children, Properties } from "./dom.js" */
+
+/** Outlines in a square of 24. */
+const ICONS = {
+  sent: "M12 19V5M6 11l6-6 6 6",
+  received: "M12 5v14M6 13l6 6 6-6",
+  send: "M21 3 10 14M21 3l-7 18-4-7-7-4z",
+  transfers: "M8 20V5M4 9l4-4 4 4M16 4v15M12 15l4 4 4-4",
+  inbox: "M3 13h5l2 3h4l2-3h5M3 13l3-8h12l3 8v6H3z",
+  remote: "M4 4h16v7H4zM4 13h16v7H4zM8 7.5h.01M8 16.5h.01",
+  channel:
+    "M12 21v-9M12 10h.01M8.5 13.5a5 5 0 0 1 0-7M15.5 13.5a5 5 0 0 0 0-7M5.5 16a9 9 0 0 1 0-12M18.5 16a9 9 0 0 0 0-12",
+  file: "M6 3h8l5 5v13H6zM14 3v5h5",
+  folder: "M3 6h6l2 2h10v11H3z",
+  clock: "M12 3a9 9 0 1 0 .01 0M12 7v5l3 2",
+  warning: "M12 4 2.5 20h19zM12 10v4M12 17h.01",
+  cross: "M6 6l12 12M18 6 6 18",
+  stop: "M6 6h12v12H6z",
+  play: "M7 5l12 7-12 7z",
+};
+
+/** @typedef {keyof typeof ICONS} Icon */
+
+/** @param {Icon} name */
+export function icon(name) {
+  return h("svg.icon", { viewBox: "0 0 24 24", "aria-hidden": "true" }, h("path", { d: ICONS[name] }));
+}
+
+/**
+ * @param {string} title
+ * @param {Children} content
+ */
+export function card(title, ...content) {
+  return h("section.card", { key: title, "aria-label": title }, h("h2", {}, title), content);
+}
+
+/**
+ * What stands where there is nothing yet.
+ * @param {Icon} symbol
+ * @param {string} text
+ */
+export function empty(symbol, text) {
+  return h("div.empty", {}, icon(symbol), h("p", {}, text));
+}
+
+/**
+ * @param {Child} label
+ * @param {() => unknown} action
+ * @param {Properties} properties
+ */
+export function button(label, action, properties = {}) {
+  const key = typeof label === "string" ? label : undefined;
+  return h("button", { type: "button", key, onclick: () => act(action), ...properties }, label);
+}
+
+/**
+ * One item of a list. Its name is isolated, so that right-to-left text in it cannot reorder the rest.
+ * @param {{ key: string | number, symbol: Icon, tone?: string, name: Child, detail?: Child, actions?: Child,
+ *   below?: Child }} item
+ */
+export function row({ key, symbol, tone = "plain", name, detail, actions, below }) {
+  return h(
+    "li.row",
+    { key },
+    h(`span.badge.${tone}`, {}, icon(symbol)),
+    h("div.words", {}, h("bdi.name", {}, name), detail && h("div.detail", {}, detail)),
+    h("div.actions", {}, actions),
+    below && h("div.below", {}, below),
+  );
+}
+
+/**
+ * A labelled text box, which keeps `form[name]` up to date.
+ * @template {string} Name
+ * @param {string} label
+ * @param {Record<Name, string | null>} form
+ * @param {Name} name
+ * @param {Properties} properties
+ */
+export function field(label, form, name, properties = {}) {
+  /** @param {{ target: HTMLInputElement }} event */
+  const oninput = ({ target }) => {
+    form[name] = target.value;
+    changed();
+  };
+  const plain = { autocomplete: "off", autocapitalize: "none", spellcheck: "false" };
+  const input = h("input", { value: form[name], oninput, ...plain, ...properties });
+  return h("label.field", { key: name }, h("span", {}, label), input);
+}
+
+/**
+ * The boxes for a callsign and a path, and a button for each station that has been heard lately.
+ * @param {string} label
+ * @param {{ callsign: string, via: string }} form
+ * @param {(station: import("./api.js").Heard) => boolean} suits
+ * @param {() => unknown} onChoice
+ */
+export function stationPicker(label, form, suits, onChoice = () => {}) {
+  const MAX_SUGGESTIONS = 8;
+  const suggestions = live.heard.filter(suits).slice(0, MAX_SUGGESTIONS);
+  // In the order of hearing, they would move about under the finger.
+  suggestions.sort((a, b) => a.callsign.localeCompare(b.callsign));
+  const chips = suggestions.map(({ callsign, via }) => {
+    const choose = () => {
+      Object.assign(form, { callsign, via: wayBack(via) });
+      return onChoice();
+    };
+    return button(callsign, choose, { class: "chip", "aria-pressed": String(callsign === callsignOf(form)) });
+  });
+  const capitals = { class: "capitals", autocapitalize: "characters" };
+  return [
+    h(
+      "div.fields",
+      {},
+      field(label, form, "callsign", { ...capitals, required: true, placeholder: "Callsign" }),
+      field("Via", form, "via", { ...capitals, placeholder: "Direct", onchange: () => act(onChoice) }),
+    ),
+    chips.length > 0 && h("div.chips", { role: "group", "aria-label": "Heard lately" }, chips),
+  ];
+}
+
+/** @param {{ callsign: string }} form */
+export function callsignOf(form) {
+  return form.callsign.trim().toUpperCase().replace(/-0$/, "");
+}
+
+/**
+ * The path to a station that has been heard by this one.
+ * @param {string} via
+ */
+export function wayBack(via) {
+  return via.split(",").reverse().join(",");
+}
+
+/**
+ * @param {() => unknown} action
+ * @param {Children} content
+ */
+export function form(action, ...content) {
+  /** @param {Event} event */
+  const onsubmit = (event) => {
+    event.preventDefault();
+    act(action);
+  };
+  return h("form", { onsubmit }, content);
+}
+
+/** A long list shows its start, and more on request. */
+export class Pager {
+  static STEP = 30;
+  shown = Pager.STEP;
+
+  /**
+   * @template Item
+   * @param {Item[]} items
+   * @param {(item: Item) => Child} show
+   */
+  list(items, show) {
+    const more = () => {
+      this.shown += 4 * Pager.STEP;
+    };
+    const hidden = items.length - this.shown;
+    return [
+      h("ul", {}, items.slice(0, this.shown).map(show)),
+      hidden > 0 && button(`Show more (${hidden})`, more, { key: "more", class: "wide" }),
+    ];
+  }
+}

@@ -1,0 +1,189 @@
+// Send: choosing files and a station, and seeing the cost before anything is transmitted.
+
+import { url } from "./api.js";
+import { h } from "./dom.js";
+import { Draft, filesOf } from "./draft.js";
+import { count, duration, facts, sentence, size } from "./format.js";
+import { button, callsignOf, card, field, form, icon, Pager, row, stationPicker } from "./parts.js";
+import { act, changed, live } from "./state.js";
+
+/** @import { DraftFile } from "./api.js" */
+/** @import { Chosen } from "./draft.js" */
+
+/** From a quarter of an hour down to a minute and a half at 1200 bit/s. */
+const PHOTO_SIZES = [100_000, 50_000, 20_000, 10_000];
+const MAX_PREVIEWS = 4;
+
+const draft = new Draft();
+const pager = new Pager();
+const choices = {
+  callsign: "",
+  via: "",
+  /** For an upload to a file server. */
+  directory: /** @type {string | null} */ (null),
+  shrink: /** @type {number | null} */ (null),
+};
+
+/**
+ * Opens this view with the station filled in.
+ * @param {{ callsign: string, via: string, directory: string | null }} address
+ */
+export function sendTo(address) {
+  Object.assign(choices, address);
+  location.hash = "send";
+  return refresh();
+}
+
+/** @param {DataTransfer} dropped */
+export function takeDrop(dropped) {
+  const entries = [...dropped.items].flatMap((item) => item.webkitGetAsEntry() ?? []);
+  location.hash = "send";
+  act(async () => add((await Promise.all(entries.map(filesOf))).flat()));
+}
+
+/** @param {Chosen[]} chosen */
+async function add(chosen) {
+  const complaint = draft.add(chosen);
+  await refresh();
+  if (complaint) throw new Error(complaint);
+}
+
+function refresh() {
+  return draft.refresh({ shrink: choices.shrink, via: choices.via });
+}
+
+async function send() {
+  const { via, shrink, directory } = choices;
+  await draft.queue({ to: callsignOf(choices), via, shrink, directory: directory === null ? null : `/${directory}` });
+  choices.shrink = null;
+  location.hash = "transfers";
+}
+
+export function view() {
+  const picker = stationPicker("Station", choices, () => true, refresh);
+  return [
+    card("Files", dropZone(), draft.files.size > 0 && fileList()),
+    photos(),
+    card("To", form(send, picker, uploadChoice(), summary())),
+  ];
+}
+
+function dropZone() {
+  return h(
+    `div.drop${draft.files.size > 0 ? ".small" : ""}`,
+    { key: "drop" },
+    icon("send"),
+    h("p", {}, "Drop files or a folder here"),
+    h(
+      "div.actions",
+      {},
+      chooser("Choose files", { multiple: true }),
+      chooser("Choose a folder", { webkitdirectory: true }),
+    ),
+  );
+}
+
+/**
+ * @param {string} label
+ * @param {import("./dom.js").Properties} kind
+ */
+function chooser(label, kind) {
+  /** @param {{ target: HTMLInputElement }} event */
+  const onchange = ({ target }) => {
+    const files = [...(target.files ?? [])];
+    target.value = "";
+    act(() => add(files.map((file) => [file.webkitRelativePath || file.name, file])));
+  };
+  return h("label.button", {}, label, h("input.unseen", { type: "file", onchange, ...kind }));
+}
+
+function fileList() {
+  const estimates = new Map([...draft.uploaded.keys()].map((path, place) => [path, draft.estimate?.files[place]]));
+  const clear = () => {
+    draft.files.clear();
+    draft.hidden = 0;
+    return refresh();
+  };
+  return [
+    pager.list([...draft.files], ([path, file]) => fileRow(path, file, estimates.get(path))),
+    draft.hidden > 0 && h("p.note", {}, `A folder carries no hidden files, so ${draft.hidden} will not be sent.`),
+    draft.files.size > 1 && button("Remove all", clear, { class: "wide" }),
+  ];
+}
+
+/**
+ * @param {string} path
+ * @param {File} file
+ * @param {DraftFile | undefined} estimate
+ */
+function fileRow(path, file, estimate) {
+  const remove = () => draft.files.delete(path) && refresh();
+  const shrunk = estimate && estimate.size !== file.size ? `, shrunk to ${size(estimate.size)}` : "";
+  return row({
+    key: path,
+    symbol: estimate?.error ? "warning" : "file",
+    tone: estimate?.error ? "bad" : "plain",
+    name: path,
+    detail: estimate?.error ? sentence(estimate.error) : size(file.size) + shrunk,
+    actions: button(icon("cross"), remove, { class: "quiet", "aria-label": `Remove ${path}` }),
+  });
+}
+
+function photos() {
+  const { id, estimate } = draft;
+  const found = (estimate?.files ?? []).flatMap((file, place) => (file.is_photo ? [{ ...file, place }] : []));
+  const largest = Math.max(0, ...found.map((photo) => photo.original_size));
+  const sizes = PHOTO_SIZES.filter((limit) => limit < largest || limit === choices.shrink);
+  if (id === null || found.length === 0 || sizes.length === 0) return null;
+  const chips = [null, ...sizes].map((shrink) => {
+    const choose = () => Object.assign(choices, { shrink }) && refresh();
+    const label = shrink ? `${shrink / 1000} kB` : "Original";
+    return button(label, choose, { class: "chip", "aria-pressed": String(shrink === choices.shrink) });
+  });
+  const previews = found.slice(0, MAX_PREVIEWS).map(({ name, place, size: bytes }) => {
+    const src = url(["drafts", id, "previews", place], { shrink: choices.shrink });
+    return h("figure", {}, h("img", { src, alt: `${name}, as it will arrive` }), h("figcaption", {}, size(bytes)));
+  });
+  return card("Photo size", h("div.chips", {}, chips), h("div.previews", {}, previews));
+}
+
+function uploadChoice() {
+  const isUpload = choices.directory !== null;
+  const onchange = () => {
+    choices.directory = isUpload ? null : "";
+    changed();
+  };
+  return [
+    h("label.check", {}, h("input", { type: "checkbox", checked: isUpload, onchange }), "Upload to its file server"),
+    isUpload && field("Folder on the server", choices, "directory", { placeholder: "Top folder" }),
+  ];
+}
+
+function summary() {
+  const isReady = draft.estimate !== null && draft.pending === 0;
+  return h(
+    "div.summary",
+    {},
+    h("div.words", { role: "status" }, cost()),
+    h("button.primary", { disabled: !isReady }, icon("send"), "Send"),
+  );
+}
+
+function cost() {
+  const { estimate, files, uploaded, pending } = draft;
+  if (files.size === 0) return h("div.detail", {}, "Nothing is transmitted until you press Send.");
+  if (pending > 0) {
+    const isCopying = uploaded.size < files.size;
+    return h("div.detail", {}, isCopying ? `Copying file ${uploaded.size + 1} of ${files.size}…` : "Packing…");
+  }
+  if (!estimate) return button("Try again", refresh);
+  const packed = estimate.packed < estimate.size && `${size(estimate.packed)} packed`;
+  return [
+    h("div.name", {}, `About ${duration(estimate.seconds)} on the air`),
+    h(
+      "div.detail",
+      {},
+      facts(count(files.size, "file"), size(estimate.size), packed, `${live.station?.bitrate} bit/s`),
+    ),
+  ];
+}

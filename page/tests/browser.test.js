@@ -1,0 +1,211 @@
+// Chromium drives two stations. Each test goes on from the one before.
+
+import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { after, afterEach, before, test } from "node:test";
+import { inspect, launchBrowser, openPage, Program, photo, until } from "./support.js";
+
+const HOSTILE_NAME = "<img src=x onerror=alert(1)>.txt";
+const HOSTILE_TEXT = "<script>alert(2)</script>";
+const VIEWS = ["Send", "Transfers", "Inbox", "Remote", "Channel"];
+const BITRATE = 38_400;
+
+const home = fs.mkdtempSync(path.join(os.tmpdir(), "kissferry-"));
+const faults = [];
+let browser;
+let simulator;
+const here = { number: 1, flags: "--my-callsign N0CALL --save-directory here" };
+// A further name makes it ask for a token.
+const there = {
+  number: 2,
+  flags: "--my-callsign W1AW --save-directory there --serve-directory served --put-callsigns N0CALL --web-host shack",
+};
+
+async function start(station) {
+  const port = await simulator.says(new RegExp(`station ${station.number} is on 127.0.0.1:(\\d+)\n`));
+  const places = `--state-directory state${station.number} --web-listen 127.0.0.1:${station.link?.port ?? 0}`;
+  const tnc = `--host 127.0.0.1 --port ${port} --bitrate ${BITRATE} --max-keyup 3 --passthrough-port 0`;
+  station.program = new Program(home, `station ${station.flags} ${places} ${tnc}`);
+  station.link = new URL(await station.program.says(/the page is at (\S+)\n/));
+}
+
+function write(name, content) {
+  fs.mkdirSync(path.dirname(path.join(home, name)), { recursive: true });
+  fs.writeFileSync(path.join(home, name), content);
+  return path.join(home, name);
+}
+
+const read = (name) => fs.readFileSync(path.join(home, name));
+const arrival = (name) => until(name, () => fs.existsSync(path.join(home, name)) && read(name));
+const noise = (outputLength, seed) => createHash("shake256", { outputLength }).update(seed).digest();
+const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
+const card = (page, name) => page.getByRole("region", { name, exact: true });
+
+async function go(page, view) {
+  await page.getByRole("link", { name: view }).click();
+  await page.locator(`[aria-current][href="#${view.toLowerCase()}"]`).waitFor();
+}
+
+async function choose(files, chooser = "Choose files") {
+  await go(here.page, "Send");
+  await here.page.getByLabel(chooser).setInputFiles(files);
+  await here.page.getByText(/About .* on the air/).waitFor();
+}
+
+/** By the keyboard. */
+async function send(callsign = "w1aw") {
+  await here.page.getByLabel("Station", { exact: true }).fill(callsign);
+  await here.page.keyboard.press("Enter");
+  await card(here.page, "Now").waitFor();
+}
+
+async function inspectViews(page, state) {
+  for (const view of VIEWS) {
+    await go(page, view);
+    await inspect(page, `${state}-${view}`);
+  }
+}
+
+before(async () => {
+  write("served/bulletin.txt", "The net meets on Tuesday.\n");
+  write("served/forms/check-in.txt", "Callsign:\n");
+  simulator = new Program(home, `sim --bind 127.0.0.1 --port 0 --bitrate ${BITRATE} --tx-delay 20`);
+  browser = await launchBrowser();
+  await start(here);
+  here.page = await openPage(browser, here.link.href, faults);
+});
+
+afterEach(() => assert.deepEqual(faults.splice(0), []));
+
+after(async () => {
+  await Promise.all([browser?.close(), simulator?.kill(), here.program?.kill(), there.program?.kill()]);
+  fs.rmSync(home, { recursive: true });
+});
+
+test("a new station has every view", async () => {
+  await here.page.getByText("Listening").waitFor();
+  await inspectViews(here.page, "empty");
+});
+
+test("a page without the token is locked, until it is given the link", async () => {
+  await start(there);
+  there.page = await openPage(browser, there.link.origin, faults);
+  await there.page.getByLabel("Link or token").fill("a guess");
+  await press(there.page, "Unlock");
+  await there.page.getByText("not this station's token").waitFor();
+  await inspect(there.page, "locked");
+  await there.page.goto(there.link.href);
+  await there.page.getByRole("heading", { name: "W1AW" }).waitFor();
+  assert.doesNotMatch(there.page.url(), /token/);
+});
+
+test("a folder arrives, without its hidden file and the one that was taken out", async () => {
+  for (const name of ["a.txt", "deep/b.txt", "unwanted.txt", ".hidden"]) write(`reports/${name}`, name);
+  await choose(path.join(home, "reports"), "Choose a folder");
+  await press(here.page, "Remove reports/unwanted.txt");
+  await here.page.getByText("2 files").waitFor();
+  await send();
+  await card(here.page, "History").getByText("reports (2 files)").waitFor();
+  const arrived = fs.readdirSync(path.join(home, "there/reports"), { recursive: true });
+  assert.deepEqual(arrived.filter((name) => name.endsWith(".txt") || name === ".hidden").sort(), [
+    "a.txt",
+    "deep/b.txt",
+  ]);
+});
+
+test("a photo arrives as its preview showed it", async () => {
+  await choose(write("site.jpg", await photo(here.page)));
+  await press(here.page, "20 kB");
+  await here.page.getByText("shrunk to").waitFor();
+  const source = await card(here.page, "Photo size").getByRole("img").getAttribute("src");
+  const preview = await (await here.page.request.get(here.link.origin + source)).body();
+  await inspect(here.page, "photo");
+  await send();
+  assert.ok(preview.length <= 20_000 && preview.equals(await arrival("there/site.jpg")));
+  await go(there.page, "Inbox");
+  await press(there.page, "Preview site.jpg");
+  await until("the picture", () => there.page.getByAltText("site.jpg").evaluate((image) => image.naturalWidth));
+});
+
+test("a hostile name and its content stay text, and the file can be downloaded", async () => {
+  await choose(write(HOSTILE_NAME, HOSTILE_TEXT));
+  await here.page.getByText(HOSTILE_NAME).waitFor();
+  await send();
+  await press(there.page, `Preview ${HOSTILE_NAME}`);
+  await there.page.getByText(HOSTILE_TEXT).waitFor();
+  await inspect(there.page, "previews");
+  const download = there.page.waitForEvent("download");
+  await there.page.getByRole("link", { name: `Download ${HOSTILE_NAME}` }).click();
+  assert.equal(fs.readFileSync(await (await download).path(), "utf8"), HOSTILE_TEXT);
+});
+
+test("a server is browsed, fetched from and uploaded to", async () => {
+  await go(here.page, "Remote");
+  await press(here.page, "W1AW");
+  await press(here.page, "Ask for listing");
+  await here.page.getByText("This listing came just now").waitFor();
+  await press(here.page, "forms");
+  await press(here.page, "Fetch check-in.txt");
+  assert.equal(String(await arrival("here/check-in.txt")), "Callsign:\n");
+  await here.page.getByRole("navigation", { name: "Folders" }).getByText("W1AW").click();
+  await press(here.page, "Upload here");
+  await choose(write("upload.txt", "mine"));
+  await send();
+  assert.equal(String(await arrival("there/upload.txt")), "mine");
+});
+
+test("a station answers a ping", async () => {
+  await go(here.page, "Channel");
+  await press(here.page, "Ping W1AW");
+  await here.page.getByText(/Answered in/).waitFor();
+});
+
+test("a transfer is cancelled, and then tried again", async () => {
+  await choose(write("long.bin", noise(100_000, "long")));
+  await send();
+  await here.page.getByText(/ left$/).waitFor();
+  await inspect(here.page, "progress");
+  await press(here.page, "Cancel long.bin");
+  await card(here.page, "Outbox").getByText("Cancelled").waitFor();
+  assert.ok(!fs.existsSync(path.join(home, "there/long.bin")));
+  await press(here.page, "Retry long.bin");
+  await inspectViews(here.page, "busy");
+  assert.ok((await arrival("there/long.bin")).equals(read("long.bin")));
+});
+
+test("the stop button and a full outbox outlast kill -9, and the page says when it has lost the station", async () => {
+  const names = ["first", "second", "third"];
+  await press(here.page, "Stop all transmitting");
+  for (const name of names) {
+    await choose(write(name, noise(3000, name)));
+    await send();
+  }
+  await here.program.kill();
+  await here.page.getByText("Contact with the station is lost").waitFor();
+  await inspect(here.page, "lost");
+  await start(here);
+  await card(here.page, "Outbox").getByText("third").waitFor();
+  await here.page.getByRole("button", { name: "Resume" }).waitFor();
+  await inspect(here.page, "stopped");
+  assert.ok(!fs.existsSync(path.join(home, "there/first")));
+  await press(here.page, "Resume");
+  await card(there.page, "Received").getByText("third").waitFor();
+  const latest = await card(there.page, "Received").locator(".name").allTextContents();
+  assert.deepEqual(latest.slice(0, 3).reverse(), names);
+});
+
+test("a refusal and a lost TNC are shown", async () => {
+  await go(here.page, "Remote");
+  await here.page.getByLabel("Server", { exact: true }).fill("N0CALL");
+  await press(here.page, "Ask for listing");
+  await here.page.getByText("N0CALL is this station").waitFor();
+  await fetch(`${here.link.origin}/api/v1/send/W1AW/refused.txt?directory=/missing`, { method: "PUT", body: "x" });
+  await go(here.page, "Transfers");
+  await card(here.page, "Outbox").getByText("Failed").first().waitFor();
+  await simulator.kill();
+  await here.page.getByText("No TNC").waitFor();
+  await inspectViews(here.page, "failing");
+});

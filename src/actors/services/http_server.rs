@@ -1,0 +1,77 @@
+//! Serving HTTP within limits, so that no client can take all the memory or all the places.
+
+use axum::Router;
+use futures::{StreamExt, stream::FuturesUnordered};
+use hyper::{
+    Request,
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use std::{net::SocketAddr, time::Duration};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    time::{sleep, timeout},
+};
+use tokio_io_timeout::TimeoutWriter;
+use tracing::warn;
+
+/// More than the browsers and scrapers of any station. Further clients wait to be accepted.
+const MAX_CLIENTS: usize = 64;
+/// Far more than the head of a true request.
+const MAX_HEAD_LEN: usize = 16 * 1024;
+/// A client that takes longer over the head of a request gives its place up. Prometheus itself waits twice as long.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// So does one that sends nothing of a body, or takes nothing of a response, for this long.
+pub(crate) const STALL: Duration = Duration::from_secs(30);
+
+/// How long a connection may last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stay {
+    /// For one request, which is answered at once.
+    Brief,
+    /// For as long as the client keeps it moving. A response may wait for the radio.
+    Long,
+}
+
+/// Answers for ever. Each request has its client's [`SocketAddr`] as an extension.
+pub(crate) async fn serve(listener: TcpListener, routes: Router, stay: Stay) {
+    let mut clients = FuturesUnordered::new();
+    loop {
+        let accepted = tokio::select! {
+            Some(()) = clients.next() => continue,
+            accepted = listener.accept(), if clients.len() < MAX_CLIENTS => accepted,
+        };
+        match accepted {
+            Ok((stream, address)) => clients.push(attend(stream, address, routes.clone(), stay)),
+            Err(error) => {
+                warn!("cannot accept an HTTP connection: {error}");
+                sleep(HEAD_TIMEOUT).await;
+            }
+        }
+    }
+}
+
+async fn attend(stream: TcpStream, address: SocketAddr, routes: Router, stay: Stay) {
+    let mut stream = TimeoutWriter::new(stream);
+    stream.set_timeout(Some(STALL));
+    let routes = TowerToHyperService::new(routes);
+    let service = service_fn(move |mut request: Request<hyper::body::Incoming>| {
+        request.extensions_mut().insert(address);
+        routes.call(request)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_buf_size(MAX_HEAD_LEN)
+        .title_case_headers(true);
+    // A client of a long response must be seen to leave, so only a brief one may close its half.
+    http.keep_alive(stay == Stay::Long).half_close(stay == Stay::Brief);
+    let connection = http.serve_connection(TokioIo::new(Box::pin(stream)), service);
+    // How a client fares is its own business.
+    let _ =
+        timeout(if stay == Stay::Brief { HEAD_TIMEOUT } else { Duration::MAX }, connection).await;
+}

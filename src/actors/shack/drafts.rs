@@ -1,0 +1,272 @@
+//! Files that have been handed to the station, and that the operator has yet to queue.
+
+use super::{ShackError, ids::Ids, outbox::Outbox};
+use crate::{
+    actors::{Offloaded, blocking, files::airtime::AirTime, lock, now},
+    codec::{files::parts::manifest::MAX_PATH_LEN, text::size},
+    store::{
+        batch::{Batch, BatchFile, MAX_DEPTH, path_on_air},
+        path::RemotePath,
+        state::outbox::{Address, Draft, Spool},
+    },
+};
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use serde::Serialize;
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{self, Write},
+    pin::pin,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+/// More than the browsers and scripts of one station have open. Past it, the one unused for longest goes.
+const MAX_DRAFTS: usize = 16;
+/// A draft that has not been used for this long has been abandoned.
+const ABANDONED: Duration = Duration::from_secs(3600);
+/// Its list is saved after each delivery, and is sent whole to the page.
+const MAX_FILES_OF_ONE: usize = 2000;
+/// What the outbox may hold. The bytes, which include those of drafts, take ten days at 9600 bit/s.
+const MAX_ENTRIES: usize = 500;
+const MAX_FILES: usize = 20_000;
+const MAX_BYTES: u64 = 1024 * 1024 * 1024;
+/// Up to this size an estimate packs the files as a transfer would, which takes seconds on a Pi.
+const EXACT_ESTIMATE: u64 = 512 * 1024;
+
+const NO_DRAFT: ShackError = ShackError::NotFound("draft");
+
+/// What a draft would take on the air, for a station that has none of it.
+#[derive(Debug, Serialize)]
+pub(crate) struct Estimate {
+    files: Vec<FileEstimate>,
+    size: u64,
+    packed: u64,
+    seconds: u64,
+}
+
+#[derive(Debug, Serialize)]
+struct FileEstimate {
+    name: String,
+    size: u64,
+    original_size: u64,
+    is_photo: bool,
+    /// Why it cannot be sent so.
+    error: Option<String>,
+}
+
+struct Open {
+    draft: Offloaded<Draft>,
+    bytes: u64,
+    used: Instant,
+}
+
+pub(crate) struct Drafts {
+    open: Mutex<BTreeMap<u64, Open>>,
+    ids: Ids,
+    spool: Spool,
+    outbox: Arc<Outbox>,
+    max_file_size: u64,
+}
+
+impl Drafts {
+    pub(super) fn new(spool: Spool, outbox: Arc<Outbox>, max_file_size: u64) -> Self {
+        Self { open: Mutex::default(), ids: Ids::default(), spool, outbox, max_file_size }
+    }
+
+    pub async fn create(&self) -> Result<u64, ShackError> {
+        let spool = self.spool.clone();
+        let (draft, id) = (Offloaded::new(blocking(move || spool.draft()).await?), self.ids.next());
+        let mut open = lock(&self.open);
+        let stalest = open
+            .iter()
+            .min_by_key(|(_, open)| open.used)
+            .map(|(&id, _)| id)
+            .filter(|_| open.len() >= MAX_DRAFTS);
+        let stale: Vec<_> = open
+            .extract_if(.., |id, open| Some(*id) == stalest || now() - open.used > ABANDONED)
+            .collect();
+        open.insert(id, Open { draft, bytes: 0, used: now() });
+        drop_in_background(stale);
+        Ok(id)
+    }
+
+    pub fn discard(&self, id: u64) -> Result<(), ShackError> {
+        lock(&self.open).remove(&id).map(drop_in_background).ok_or(NO_DRAFT)
+    }
+
+    fn get(&self, id: u64) -> Result<Offloaded<Draft>, ShackError> {
+        let mut open = lock(&self.open);
+        let open = open.get_mut(&id).ok_or(NO_DRAFT)?;
+        open.used = now();
+        Ok(open.draft.clone())
+    }
+
+    /// Streams a file to the disk. It is added only if `content` comes to its end.
+    pub async fn add(
+        &self,
+        id: u64,
+        name: &str,
+        modified: Option<u64>,
+        content: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<(), ShackError> {
+        let (name, draft, (_, _, queued)) =
+            (checked_name(name)?, self.get(id)?, self.outbox.load());
+        let (count, blank) = draft.with(|draft| (draft.len(), draft.blank())).await;
+        if count >= MAX_FILES_OF_ONE {
+            return Err(ShackError::TooLarge(format!(
+                "at most {MAX_FILES_OF_ONE} files can be queued as one"
+            )));
+        }
+        let (mut file, mut len, mut content) = (blank?, 0, pin!(content));
+        while let Some(chunk) = content.next().await.transpose()? {
+            len += chunk.len() as u64;
+            self.check_size(len)?;
+            self.charge(id, chunk.len() as u64, queued)?;
+            file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
+        }
+        Ok(draft.with(move |draft| draft.add(name, file, modified)).await?)
+    }
+
+    pub fn check_size(&self, len: u64) -> Result<(), ShackError> {
+        match len > self.max_file_size {
+            true => Err(ShackError::TooLarge(format!(
+                "the file is over this station's limit of {}",
+                size(self.max_file_size)
+            ))),
+            false => Ok(()),
+        }
+    }
+
+    /// Counts more bytes against the limit, of which the outbox takes `queued`.
+    fn charge(&self, id: u64, bytes: u64, queued: u64) -> Result<(), ShackError> {
+        let mut open = lock(&self.open);
+        if open.values().map(|open| open.bytes).sum::<u64>() + bytes + queued > MAX_BYTES {
+            return Err(ShackError::Busy(format!(
+                "the outbox would pass {}; remove something from it",
+                size(MAX_BYTES)
+            )));
+        }
+        let open = open.get_mut(&id).ok_or(NO_DRAFT)?;
+        (open.bytes, open.used) = (open.bytes + bytes, now());
+        Ok(())
+    }
+
+    pub async fn estimate(
+        &self,
+        id: u64,
+        shrink: Option<u64>,
+        air: AirTime,
+    ) -> Result<Estimate, ShackError> {
+        Ok(self
+            .get(id)?
+            .with(move |draft| estimate(&draft.batch(None), &draft.batch(shrink), air))
+            .await)
+    }
+
+    /// The file at `place`, as it would be sent.
+    pub async fn open(
+        &self,
+        id: u64,
+        place: usize,
+        shrink: Option<u64>,
+    ) -> Result<File, ShackError> {
+        let opened = self
+            .get(id)?
+            .with(move |draft| draft.batch(shrink).files.get(place).map(BatchFile::open))
+            .await;
+        Ok(opened.ok_or(ShackError::NotFound("file"))??.0)
+    }
+
+    /// Moves a draft into the outbox, and returns its ID there. By then it is safe on the disk.
+    pub async fn queue(
+        &self,
+        id: u64,
+        shrink: Option<u64>,
+        mut address: Address,
+    ) -> Result<u64, ShackError> {
+        if let Some(directory) = &mut address.directory {
+            let path = RemotePath::parse_directory(directory.trim_start_matches('/'))
+                .map_err(|_| ShackError::Invalid("no server has such a directory".into()))?;
+            *directory = path.map(|path| path.to_string()).unwrap_or_default();
+        }
+        let (entry_id, (entries, files, _)) = (self.outbox.next_id(&address)?, self.outbox.load());
+        // Taking it out keeps a second click from queueing it twice.
+        let open = lock(&self.open).remove(&id).ok_or(NO_DRAFT)?;
+        let (spool, outbox, draft) =
+            (self.spool.clone(), Arc::clone(&self.outbox), open.draft.clone());
+        let commit = move |draft: &mut Draft| match draft.len() {
+            0 => Err(ShackError::Invalid("there is no file to send".into())),
+            count if entries >= MAX_ENTRIES || files + count > MAX_FILES => {
+                Err(ShackError::Busy("the outbox is full; remove something from it".into()))
+            }
+            _ if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) => {
+                Err(ShackError::Invalid(error))
+            }
+            _ => Ok(spool.commit(entry_id, draft, shrink, address)?),
+        };
+        // The task goes on if the caller leaves, since what is on the disk must also be in the queue.
+        let queued = tokio::spawn(async move {
+            draft.with(commit).await.map(|entry| outbox.add(entry_id, entry))
+        });
+        match queued.await.map_err(io::Error::other)? {
+            Ok(()) => drop_in_background(open),
+            Err(error) => {
+                lock(&self.open).insert(id, open);
+                return Err(error);
+            }
+        }
+        Ok(entry_id)
+    }
+}
+
+/// Dropping a draft removes its files, which blocks.
+fn drop_in_background(drafts: impl Send + 'static) {
+    tokio::task::spawn_blocking(move || drop(drafts));
+}
+
+/// The name as it goes on the air, if a receiver could take it.
+fn checked_name(name: &str) -> Result<String, ShackError> {
+    let parts: Vec<_> = name.split('/').collect();
+    let flaw = match parts.len() {
+        _ if parts.iter().any(|part| ["", ".", ".."].contains(part)) => {
+            "has an empty part, `.` or `..`"
+        }
+        2.. if parts.iter().any(|part| part.starts_with('.')) => {
+            "is hidden, and a folder carries no hidden files"
+        }
+        depth if depth > MAX_DEPTH || name.len() > MAX_PATH_LEN => "is too long",
+        _ => return Ok(path_on_air(name.as_ref())),
+    };
+    Err(ShackError::Invalid(format!("the path {name:?} {flaw}")))
+}
+
+fn flaw(file: &BatchFile) -> Option<String> {
+    file.open().err().map(|error| format!("{}: {error}", file.name))
+}
+
+fn estimate(originals: &Batch, batch: &Batch, air: AirTime) -> Estimate {
+    let exact = || {
+        let mut trial = air.trial();
+        batch
+            .files
+            .iter()
+            .try_for_each(|file| trial.add(file).map(drop))
+            .and_then(|()| trial.finish())
+            .ok()
+    };
+    let packed = (batch.size() <= EXACT_ESTIMATE)
+        .then(exact)
+        .flatten()
+        .unwrap_or_else(|| air.quick_len(batch));
+    let row = |(file, original): (&BatchFile, &BatchFile)| FileEstimate {
+        name: file.name.clone(),
+        size: file.size,
+        original_size: original.size,
+        is_photo: original.is_photo(),
+        error: flaw(file),
+    };
+    let files = batch.files.iter().zip(&originals.files).map(row).collect();
+    Estimate { files, size: batch.size(), packed, seconds: air.total(packed).as_secs() }
+}

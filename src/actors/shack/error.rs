@@ -1,0 +1,21 @@
+//! Why a shack will not do as it is asked.
+
+use std::io;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ShackError {
+    #[error("there is no such {0}")]
+    NotFound(&'static str),
+    /// The request makes no sense.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    TooLarge(String),
+    /// A limit has been reached, which time or tidying will mend.
+    #[error("{0}")]
+    Busy(String),
+    #[error("transmitting is stopped")]
+    Stopped,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

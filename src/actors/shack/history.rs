@@ -1,0 +1,176 @@
+//! The transfers that have ended, newest last.
+
+use super::{
+    changes::{Changes, Topic},
+    ids::Ids,
+    stored::Stored,
+};
+use crate::{
+    actors::link::Link,
+    codec::ax25::callsign::Callsign,
+    store::state::{StateDirectory, as_text},
+};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use std::{collections::VecDeque, io, path::PathBuf, sync::Arc, time::Duration};
+
+/// Weeks of a busy station, in under a megabyte.
+const MAX_RECORDS: usize = 500;
+/// The files that are named in all the records, and in one.
+const MAX_FILES: usize = 2000;
+pub(super) const MAX_FILES_OF_ONE: usize = 500;
+/// Beyond this many, records that name no file go first. Anyone can cause those at no cost.
+const MAX_FRUITLESS: usize = 100;
+const SAVE_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Way {
+    Sent,
+    Received,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Outcome {
+    Delivered,
+    Failed,
+    Cancelled,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub id: u64,
+    pub direction: Way,
+    #[serde(with = "as_text")]
+    pub peer: Callsign,
+    pub name: String,
+    pub ended: Timestamp,
+    pub seconds: u64,
+    pub outcome: Outcome,
+    pub error: Option<String>,
+    /// The entry of the outbox that it was for.
+    pub outbox_id: Option<u64>,
+    pub files: Vec<FileRecord>,
+    /// How many more files it had than are named.
+    pub more_files: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FileRecord {
+    pub name: String,
+    pub size: u64,
+    /// The receiver had all of it before.
+    pub was_held: bool,
+    /// Its path here, or the name that the other station has given it.
+    pub saved_as: Option<String>,
+    pub error: Option<String>,
+}
+
+pub(crate) struct History {
+    records: Arc<Stored<VecDeque<Record>>>,
+    ids: Ids,
+    changes: Changes,
+}
+
+impl History {
+    pub(super) async fn open(
+        link: &Link,
+        state: &Arc<StateDirectory>,
+        changes: Changes,
+    ) -> io::Result<Self> {
+        let records =
+            Stored::<VecDeque<Record>>::open(link, state, "history.json", SAVE_PAUSE).await?;
+        let ids = Ids::after(records.read(|records| records.back().map_or(0, |record| record.id)));
+        Ok(Self { records, ids, changes })
+    }
+
+    /// The record is given its ID here.
+    pub(super) fn add(&self, record: Record) {
+        self.records.change(|records| {
+            records.push_back(Record { id: self.ids.next(), ..record });
+            trim(records);
+        });
+        self.changes.note(Topic::History);
+    }
+
+    pub fn read<R>(&self, look: impl FnOnce(&VecDeque<Record>) -> R) -> R {
+        self.records.read(look)
+    }
+
+    /// Where a received file was saved. No other path is ever given out.
+    pub fn received_file(&self, id: u64, place: usize) -> Option<PathBuf> {
+        self.read(|records| {
+            let record = records
+                .iter()
+                .find(|record| record.id == id && record.direction == Way::Received)?;
+            record.files.get(place)?.saved_as.as_ref().map(PathBuf::from)
+        })
+    }
+
+    pub(super) async fn save(&self) {
+        self.records.save().await;
+    }
+
+    pub(super) fn problem(&self) -> Option<String> {
+        self.records.problem()
+    }
+}
+
+fn trim(records: &mut VecDeque<Record>) {
+    let is_fruitless = |record: &Record| record.files.iter().all(|file| file.error.is_some());
+    if records.iter().filter(|record| is_fruitless(record)).count() > MAX_FRUITLESS {
+        records.iter().position(is_fruitless).and_then(|oldest| records.remove(oldest));
+    }
+    while records.len() > MAX_RECORDS
+        || records.iter().map(|record| record.files.len()).sum::<usize>() > MAX_FILES
+    {
+        records.pop_front();
+    }
+}
+
+/// What to call some files together: by the one name, by their folder, or by their number.
+pub(super) fn title<'a>(
+    mut names: impl Iterator<Item = &'a str> + Clone,
+    count: usize,
+) -> Option<String> {
+    let first = names.clone().next()?;
+    let folder = |name: &'a str| name.split_once('/').map(|(top, _)| top);
+    Some(match folder(first).filter(|&top| names.all(|name| folder(name) == Some(top))) {
+        _ if count == 1 => first.to_owned(),
+        Some(top) => format!("{top} ({count} files)"),
+        None => format!("{count} files"),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RECORD: &str = r#"{"id":1,"direction":"received","peer":"W1AW","name":"a","ended":"2026-12-24T12:00:00Z",
+        "seconds":4,"outcome":"delivered","error":null,"outbox_id":null,"more_files":0,
+        "files":[{"name":"a","size":1,"was_held":false,"saved_as":"/inbox/a","error":null}]}"#;
+
+    #[test]
+    fn the_history_is_bounded_and_failures_do_not_push_files_out() {
+        let (delivered, mut records) =
+            (serde_json::from_str::<Record>(RECORD).unwrap(), VecDeque::new());
+        let mut add = |record: Record, times| {
+            for _ in 0..times {
+                records.push_back(record.clone());
+                trim(&mut records);
+            }
+            (records.len(), records.iter().map(|record| record.files.len()).sum::<usize>())
+        };
+        add(delivered.clone(), 10);
+        assert_eq!(
+            add(Record { files: Vec::new(), ..delivered.clone() }, 1000),
+            (10 + MAX_FRUITLESS, 10)
+        );
+        assert_eq!(add(delivered.clone(), 1000), (MAX_RECORDS, MAX_RECORDS));
+        assert_eq!(
+            add(Record { files: vec![delivered.files[0].clone(); 500], ..delivered }, 9),
+            (4, MAX_FILES)
+        );
+    }
+}

@@ -1,0 +1,286 @@
+//! What the station is doing at this moment. A job is one transfer, with any commands before it.
+
+use super::{
+    changes::{Changes, Topic},
+    history::{FileRecord, History, MAX_FILES_OF_ONE, Outcome, Record, Way, title},
+    ids::Ids,
+};
+use crate::{
+    actors::{
+        files::transfer::{FileOutcome, Progress, Receipt, Transfer, TransferError},
+        lock, now,
+    },
+    codec::{ax25::callsign::Callsign, files::command::LISTING_NAME},
+    store::state::as_text,
+    telemetry::Direction,
+};
+use jiff::Timestamp;
+use serde::Serialize;
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Instant,
+};
+use tokio_util::sync::CancellationToken;
+
+/// Longer than any name or reason that a person would read. Those from the air are cut to it.
+const MAX_TEXT_LEN: usize = 300;
+
+/// A job, as the API shows it.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct JobView {
+    pub id: u64,
+    direction: Way,
+    #[serde(with = "as_text")]
+    peer: Callsign,
+    name: String,
+    size: u64,
+    done: u64,
+    in_flight: u64,
+    seconds_left: Option<u64>,
+    outbox_id: Option<u64>,
+}
+
+/// The two ways in which a job is ended from outside.
+#[derive(Clone, Debug)]
+struct Ending {
+    /// The operator wants no more of it.
+    declined: CancellationToken,
+    /// That, or all transmitting has been stopped.
+    any: CancellationToken,
+}
+
+pub(crate) struct Jobs {
+    active: Mutex<BTreeMap<u64, (JobView, Ending)>>,
+    ids: Ids,
+    history: Arc<History>,
+    changes: Changes,
+}
+
+impl Jobs {
+    pub(super) fn new(history: Arc<History>, changes: Changes) -> Self {
+        Self { active: Mutex::default(), ids: Ids::default(), history, changes }
+    }
+
+    pub fn list(&self) -> Vec<JobView> {
+        lock(&self.active).values().map(|(view, _)| view.clone()).collect()
+    }
+
+    /// Returns whether there is such a job.
+    pub fn cancel(&self, id: u64) -> bool {
+        self.cancel_where(|view| view.id == id)
+    }
+
+    pub(super) fn cancel_for(&self, outbox_id: u64) -> bool {
+        self.cancel_where(|view| view.outbox_id == Some(outbox_id))
+    }
+
+    fn cancel_where(&self, is_it: impl Fn(&JobView) -> bool) -> bool {
+        lock(&self.active)
+            .values()
+            .find(|(view, _)| is_it(view))
+            .map(|(_, ending)| ending.declined.cancel())
+            .is_some()
+    }
+
+    pub(super) fn interrupt_all(&self) {
+        lock(&self.active).values().for_each(|(_, ending)| ending.any.cancel());
+    }
+
+    pub(super) fn begin(
+        self: &Arc<Self>,
+        direction: Way,
+        peer: Callsign,
+        name: &str,
+        outbox_id: Option<u64>,
+    ) -> Job {
+        let (id, name, declined) = (self.ids.next(), cut(name), CancellationToken::new());
+        let view = JobView {
+            id,
+            direction,
+            peer,
+            name,
+            size: 0,
+            done: 0,
+            in_flight: 0,
+            seconds_left: None,
+            outbox_id,
+        };
+        let ending = Ending { any: declined.child_token(), declined };
+        let job = Job {
+            jobs: Arc::clone(self),
+            view,
+            ending,
+            began: now(),
+            files: Vec::new(),
+            more_files: 0,
+        };
+        job.publish();
+        job
+    }
+
+    /// Shows a transfer that another station has caused, and records it unless it is only a listing.
+    pub(super) fn observe(
+        self: &Arc<Self>,
+        transfer: Transfer,
+        direction: Direction,
+    ) -> impl Future<Output = ()> + use<> {
+        let way = if matches!(direction, Direction::Sent) { Way::Sent } else { Way::Received };
+        let mut job = self.begin(way, transfer.peer(), transfer.name(), None);
+        async move {
+            let is_listing = way == Way::Sent && transfer.name() == LISTING_NAME;
+            match job.follow(transfer, |_| {}).await {
+                // The same transfer goes on under another number.
+                Err(TransferError::Replaced) if job.files.is_empty() => {}
+                _ if is_listing => {}
+                outcome => job.record(outcome),
+            }
+        }
+    }
+}
+
+/// One job, which is shown until it is dropped.
+pub(super) struct Job {
+    jobs: Arc<Jobs>,
+    view: JobView,
+    ending: Ending,
+    began: Instant,
+    files: Vec<FileRecord>,
+    more_files: usize,
+}
+
+impl Job {
+    pub fn is_declined(&self) -> bool {
+        self.ending.declined.is_cancelled()
+    }
+
+    /// Runs what comes before a transfer, such as a command, unless the job is ended first.
+    pub async fn run<T>(
+        &self,
+        work: impl Future<Output = Result<T, TransferError>>,
+    ) -> Result<T, TransferError> {
+        self.ending.any.run_until_cancelled(work).await.unwrap_or(Err(TransferError::Cancelled))
+    }
+
+    /// Shows `transfer` until it ends, and tells `on_file` what becomes of each of its files.
+    pub async fn follow(
+        &mut self,
+        mut transfer: Transfer,
+        mut on_file: impl FnMut(&FileOutcome),
+    ) -> Result<(), TransferError> {
+        let (mut updates, mut ended, began) = (transfer.progress(), transfer.clone(), now());
+        let (mut outcome, mut is_batch, mut is_ending) = (None, false, false);
+        let outcome = loop {
+            self.show(*updates.borrow_and_update(), began);
+            for file in transfer.finished_files() {
+                is_batch = true;
+                self.note(file, &mut on_file);
+            }
+            if let Some(outcome) = outcome {
+                break outcome;
+            }
+            tokio::select! {
+                biased;
+                result = ended.finished() => outcome = Some(result),
+                () = self.ending.any.cancelled(), if !is_ending => {
+                    is_ending = true;
+                    self.end(&transfer);
+                }
+                Ok(()) = updates.changed() => {}
+            }
+        };
+        let receipt: Receipt = outcome?;
+        if !is_batch {
+            self.note(
+                FileOutcome { name: transfer.name().to_owned(), result: Ok(receipt) },
+                &mut on_file,
+            );
+        }
+        Ok(())
+    }
+
+    fn end(&self, transfer: &Transfer) {
+        if self.is_declined() { transfer.decline() } else { transfer.cancel() }
+    }
+
+    fn show(&mut self, progress: Progress, began: Instant) {
+        let Progress { size, done, in_flight, .. } = progress;
+        // The time left is worked out only when an answer has come, since between answers it would creep up.
+        if done != self.view.done {
+            self.view.seconds_left = progress.pace(now() - began).map(|(_, left)| left.as_secs());
+        }
+        (self.view.size, self.view.done, self.view.in_flight) = (size, done, in_flight);
+        self.publish();
+    }
+
+    fn publish(&self) {
+        lock(&self.jobs.active).insert(self.view.id, (self.view.clone(), self.ending.clone()));
+        self.jobs.changes.note(Topic::Transfers);
+    }
+
+    fn note(&mut self, file: FileOutcome, on_file: &mut impl FnMut(&FileOutcome)) {
+        on_file(&file);
+        if self.files.len() == MAX_FILES_OF_ONE {
+            return self.more_files += 1;
+        }
+        let name = cut(&file.name);
+        self.files.push(match file.result {
+            Ok(Receipt { size, reused, saved_as, renamed_to, .. }) => {
+                let here = saved_as
+                    .and_then(|path| std::path::absolute(path).ok()?.to_str().map(str::to_owned));
+                FileRecord {
+                    name,
+                    size,
+                    was_held: size > 0 && reused == size,
+                    saved_as: here.or(renamed_to),
+                    error: None,
+                }
+            }
+            Err(error) => FileRecord {
+                name,
+                size: 0,
+                was_held: false,
+                saved_as: None,
+                error: Some(cut(&error.to_string())),
+            },
+        });
+    }
+
+    /// Puts it in the history. A transfer that has ended well has still failed if one of its files has.
+    pub fn record(mut self, outcome: Result<(), TransferError>) {
+        let files = std::mem::take(&mut self.files);
+        let (outcome, error) = match (outcome, files.iter().find_map(|file| file.error.clone())) {
+            (Ok(()), None) => (Outcome::Delivered, None),
+            (Ok(()), error) => (Outcome::Failed, error),
+            (Err(TransferError::Cancelled), _) => (Outcome::Cancelled, None),
+            (Err(error), _) => (Outcome::Failed, Some(cut(&error.to_string()))),
+        };
+        let JobView { direction, peer, outbox_id, .. } = self.view;
+        let named = title(files.iter().map(|file| &*file.name), files.len() + self.more_files)
+            .filter(|_| outbox_id.is_none());
+        self.jobs.history.add(Record {
+            id: 0,
+            direction,
+            peer,
+            name: named.unwrap_or_else(|| self.view.name.clone()),
+            ended: Timestamp::now(),
+            seconds: (now() - self.began).as_secs(),
+            outcome,
+            error,
+            outbox_id,
+            files,
+            more_files: self.more_files,
+        });
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        lock(&self.jobs.active).remove(&self.view.id);
+        self.jobs.changes.note(Topic::Transfers);
+    }
+}
+
+fn cut(text: &str) -> String {
+    text[..text.floor_char_boundary(MAX_TEXT_LEN)].to_owned()
+}

@@ -1,0 +1,182 @@
+//! Watching the channel: who has been heard, who has been on the air lately, and the latest frames.
+
+use super::{
+    changes::{Changes, Topic},
+    heard::{HEARD_NAME, HeardList},
+    outbox::Outbox,
+    stored::Stored,
+};
+use crate::{
+    actors::{lock, station::Station},
+    codec::{
+        ax25::{Envelope, callsign::Callsign},
+        sighting::Sighting,
+    },
+    protocol::terms::byte_time_at,
+    store::state::{StateDirectory, as_text},
+};
+use bytes::Bytes;
+use jiff::{SignedDuration, Timestamp};
+use serde::Serialize;
+use std::{
+    collections::VecDeque,
+    io,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+/// The list of stations changes with every frame, and an SD card should not be written as often.
+const SAVE_PAUSE: Duration = Duration::from_secs(30);
+/// A few screens of the monitor.
+const MAX_LINES: usize = 200;
+const MAX_LINE_LEN: usize = 400;
+/// The transmissions of a quarter of an hour on a busy channel.
+const MAX_SPANS: usize = 400;
+/// Frames of one station that are no further apart count as one transmission.
+const SAME_TRANSMISSION: SignedDuration = SignedDuration::from_millis(500);
+/// The checksum and the flag that a TNC adds to a frame.
+const FRAMING_LEN: usize = 3;
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Line {
+    pub id: u64,
+    time: Timestamp,
+    is_ours: bool,
+    text: String,
+}
+
+/// One transmission. Its times are reckoned from the bit rate, since KISS does not report them.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Span {
+    #[serde(with = "as_text")]
+    callsign: Callsign,
+    start: Timestamp,
+    end: Timestamp,
+    is_ours: bool,
+}
+
+pub(crate) struct Lookout {
+    station: Station,
+    heard: Arc<Stored<HeardList>>,
+    lines: Mutex<VecDeque<Line>>,
+    spans: Mutex<VecDeque<Span>>,
+    outbox: Arc<Outbox>,
+    changes: Changes,
+}
+
+impl Lookout {
+    pub(super) async fn start(
+        station: &Station,
+        state: &Arc<StateDirectory>,
+        outbox: Arc<Outbox>,
+        changes: Changes,
+    ) -> io::Result<Arc<Self>> {
+        let link = station.link();
+        let (mut heard_frames, mut sent_frames) = (link.subscribe(), link.subscribe_to_sent());
+        let (heard, (lines, spans)) =
+            (Stored::open(link, state, HEARD_NAME, SAVE_PAUSE).await?, Default::default());
+        let lookout =
+            Arc::new(Self { station: station.clone(), heard, lines, spans, outbox, changes });
+        let watching = Arc::clone(&lookout);
+        link.spawn_until_closed(async move {
+            loop {
+                tokio::select! {
+                    biased;
+                    Some(frame) = sent_frames.recv_ax25() => watching.note(&frame, true),
+                    Some(frame) = heard_frames.recv_ax25() => watching.note(&frame, false),
+                    else => break,
+                }
+            }
+        });
+        link.spawn_until_closed(Arc::clone(&lookout).watch_tnc());
+        Ok(lookout)
+    }
+
+    async fn watch_tnc(self: Arc<Self>) {
+        while self.station.link().up().await.is_ok() {
+            self.changes.note(Topic::Station);
+            self.station.link().down().await;
+            self.changes.note(Topic::Station);
+        }
+    }
+
+    fn note(&self, frame: &Bytes, is_ours: bool) {
+        let (sighting, time) = (Sighting::new(frame), Timestamp::now());
+        self.note_line(sighting.line(), time, is_ours);
+        let Some(envelope) = &sighting.envelope else { return };
+        let is_from_us = envelope.source == self.station.callsign();
+        // Some TNCs echo what they send.
+        if is_ours || !is_from_us || envelope.via.passed() > 0 {
+            self.note_span(envelope, frame.len(), time, is_ours);
+        }
+        if !is_ours && !is_from_us {
+            self.heard.change(|heard| heard.note(envelope, frame, time));
+            self.outbox.note_heard(envelope.source);
+            self.changes.note(Topic::Heard);
+        }
+    }
+
+    fn note_line(&self, mut text: String, time: Timestamp, is_ours: bool) {
+        text.truncate(text.floor_char_boundary(MAX_LINE_LEN));
+        let mut lines = lock(&self.lines);
+        let id = lines.back().map_or(1, |line| line.id + 1);
+        push_within(&mut lines, Line { id, time, is_ours, text }, MAX_LINES);
+        self.changes.note(Topic::Monitor);
+    }
+
+    /// A frame that is heard has just ended. One of ours starts when those before it are out.
+    fn note_span(&self, envelope: &Envelope, len: usize, time: Timestamp, is_ours: bool) {
+        let air_time =
+            byte_time_at(self.station.link().likely_bitrate()) * (len + FRAMING_LEN) as u32;
+        let callsign = envelope.via[..envelope.via.passed()]
+            .last()
+            .map_or(envelope.source, |hop| hop.callsign);
+        let mut spans = lock(&self.spans);
+        if let Some(last) = spans.back_mut().filter(|_| !is_ours) {
+            last.end = last.end.min(time);
+        }
+        let start = match is_ours {
+            true => spans.back().map_or(time, |last| last.end.max(time)),
+            false => time.saturating_sub(air_time).unwrap_or(time),
+        };
+        let end = start.saturating_add(air_time).unwrap_or(start);
+        match spans.back_mut() {
+            Some(last)
+                if last.callsign == callsign
+                    && start.duration_since(last.end) < SAME_TRANSMISSION =>
+            {
+                last.end = end
+            }
+            _ => push_within(&mut spans, Span { callsign, start, end, is_ours }, MAX_SPANS),
+        }
+        self.changes.note(Topic::Channel);
+    }
+
+    pub fn heard(&self) -> HeardList {
+        self.heard.read(HeardList::clone)
+    }
+
+    pub fn spans(&self) -> VecDeque<Span> {
+        lock(&self.spans).clone()
+    }
+
+    /// The lines of the monitor that follow the one with this ID.
+    pub fn lines_after(&self, id: u64) -> Vec<Line> {
+        lock(&self.lines).iter().filter(|line| line.id > id).cloned().collect()
+    }
+
+    pub(super) async fn save(&self) {
+        self.heard.save().await;
+    }
+
+    pub(super) fn problem(&self) -> Option<String> {
+        self.heard.problem()
+    }
+}
+
+fn push_within<T>(items: &mut VecDeque<T>, item: T, most: usize) {
+    if items.len() == most {
+        items.pop_front();
+    }
+    items.push_back(item);
+}

@@ -1,0 +1,185 @@
+//! A whole station in one process, as an operator's shack holds one: what comes in, what is to go
+//! out, what has happened, and who has been heard.
+
+pub(crate) mod changes;
+pub(crate) mod drafts;
+mod error;
+pub(crate) mod heard;
+pub(crate) mod history;
+mod ids;
+pub(crate) mod jobs;
+pub(crate) mod lookout;
+pub(crate) mod outbox;
+pub(crate) mod servers;
+mod stored;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use error::ShackError;
+
+use super::{
+    blocking,
+    files::{
+        inbox::{Inbox, ReceiveOptions},
+        options::SendOptions,
+        transfer::Transfer,
+    },
+    station::Station,
+};
+use crate::{
+    store::state::{StateDirectory, outbox::Spool},
+    telemetry::Direction,
+};
+use changes::{Changes, Topic};
+use drafts::Drafts;
+use history::History;
+use jobs::Jobs;
+use lookout::Lookout;
+use outbox::Outbox;
+use servers::Servers;
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+use stored::Stored;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+/// What a shack needs to know beyond its station.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    /// For the outbox and for commands to servers. Each has a path of its own.
+    pub send: SendOptions,
+    /// For what is fetched from servers.
+    pub downloads: ReceiveOptions,
+    /// An entry of the outbox is given up at this age.
+    pub max_age: Duration,
+    /// Where the TNC is, and whether files are served. Both are only shown.
+    pub tnc: String,
+    pub serves: bool,
+}
+
+pub(crate) struct Shack {
+    pub station: Station,
+    pub settings: Settings,
+    pub changes: Changes,
+    pub history: Arc<History>,
+    pub jobs: Arc<Jobs>,
+    pub servers: Arc<Servers>,
+    pub outbox: Arc<Outbox>,
+    pub drafts: Drafts,
+    pub lookout: Arc<Lookout>,
+    /// The stop button. It stays down through a restart.
+    stopped: Arc<Stored<bool>>,
+}
+
+impl Shack {
+    /// Call it before anything else can transmit on the link, since the stop button may be down.
+    pub async fn start(
+        station: Station,
+        state: Arc<StateDirectory>,
+        settings: Settings,
+    ) -> io::Result<Arc<Self>> {
+        let (link, changes) = (station.link(), Changes::default());
+        let stopped = Stored::open(link, &state, "stopped.json", Duration::ZERO).await?;
+        if stopped.read(|stopped| *stopped) {
+            link.muted().store(true, Ordering::Relaxed);
+            warn!(
+                "transmitting is stopped, as it was left; resume it on the page, or delete {}",
+                state.path().join("stopped.json").display()
+            );
+        }
+        let path = state.path().to_owned();
+        let (spool, entries) = blocking(move || Spool::open(&path)).await?;
+        let history = Arc::new(History::open(link, &state, changes.clone()).await?);
+        let jobs = Arc::new(Jobs::new(Arc::clone(&history), changes.clone()));
+        let servers =
+            Arc::new(Servers::new(station.clone(), &settings, Arc::clone(&jobs), changes.clone()));
+        let outbox = Outbox::start(
+            spool.clone(),
+            entries,
+            settings.max_age,
+            Arc::clone(&servers),
+            Arc::clone(&jobs),
+            changes.clone(),
+        );
+        let lookout =
+            Lookout::start(&station, &state, Arc::clone(&outbox), changes.clone()).await?;
+        let drafts = Drafts::new(spool, Arc::clone(&outbox), settings.downloads.max_file_size);
+        Ok(Arc::new(Self {
+            station,
+            settings,
+            changes,
+            history,
+            jobs,
+            servers,
+            outbox,
+            drafts,
+            lookout,
+            stopped,
+        }))
+    }
+
+    /// Takes the files that `inbox` is offered, until the link closes.
+    pub fn receive_from(&self, mut inbox: Inbox) {
+        let (jobs, link) = (Arc::clone(&self.jobs), self.station.link().clone());
+        self.station.link().spawn(async move {
+            while let Some(transfer) = inbox.next().await {
+                info!("receiving {} from {}", transfer.name(), transfer.peer());
+                let (logged, recorded) = (
+                    transfer.clone().log_end(Direction::Received),
+                    jobs.observe(transfer, Direction::Received),
+                );
+                link.spawn(async move { drop(tokio::join!(logged, recorded)) });
+            }
+        });
+    }
+
+    /// Shows and records the `transfers` of a file server.
+    pub fn observe(&self, mut transfers: mpsc::Receiver<(Transfer, Direction)>) {
+        let (jobs, link) = (Arc::clone(&self.jobs), self.station.link().clone());
+        self.station.link().spawn_until_closed(async move {
+            while let Some((transfer, direction)) = transfers.recv().await {
+                link.spawn(jobs.observe(transfer, direction));
+            }
+        });
+    }
+
+    /// Ends all transmitting at once, or allows it again. The outbox keeps what was under way.
+    pub async fn set_stopped(&self, stopped: bool) {
+        if self.station.link().muted().swap(stopped, Ordering::Relaxed) != stopped {
+            info!("transmitting is {}", if stopped { "stopped" } else { "allowed again" });
+        }
+        if stopped {
+            self.jobs.interrupt_all();
+        }
+        self.outbox.wake();
+        self.stopped.change(|stored| *stored = stopped);
+        self.stopped.save().await;
+        self.changes.note(Topic::Station);
+    }
+
+    /// Why something cannot be saved at present, as on a full disk.
+    pub fn storage_problem(&self) -> Option<String> {
+        [
+            self.stopped.problem(),
+            self.history.problem(),
+            self.lookout.problem(),
+            self.outbox.problem(),
+        ]
+        .into_iter()
+        .flatten()
+        .next()
+    }
+
+    /// Saves what is still unsaved. Call it once the link has closed.
+    pub async fn close(&self) {
+        tokio::join!(
+            self.history.save(),
+            self.lookout.save(),
+            self.outbox.save(),
+            self.stopped.save()
+        );
+    }
+}

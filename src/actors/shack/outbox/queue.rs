@@ -1,0 +1,150 @@
+//! The entries of the outbox, and whose turn it is.
+
+use crate::{
+    actors::{files::transfer::TransferError, now, shack::history::title},
+    codec::{ax25::callsign::Callsign, text::clock},
+    store::state::outbox::{Address, Entry, Held, Item},
+};
+use jiff::Timestamp;
+use serde::Serialize;
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+use tracing::info;
+
+/// The pause after a try that was not answered doubles between these. A try itself takes minutes.
+const FIRST_PAUSE: Duration = Duration::from_secs(120);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2 * 3600);
+/// Hearing the station cuts the pause to this part of it, and no further. One that is heard and does
+/// not hear us, or a forger, must not keep us calling.
+const PAUSE_IF_HEARD: u32 = 8;
+
+/// An entry, as the API shows it.
+#[derive(Debug, Serialize)]
+pub(crate) struct EntryView {
+    pub id: u64,
+    #[serde(flatten)]
+    address: Address,
+    name: String,
+    files: usize,
+    delivered_files: usize,
+    size: u64,
+    queued: Timestamp,
+    pub state: State,
+    /// Why it has failed, or why its latest try has.
+    error: Option<String>,
+    next_try: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum State {
+    Waiting,
+    Sending,
+    Failed,
+    Cancelled,
+}
+
+pub(super) struct Queued {
+    pub entry: Entry,
+    pub expires: Instant,
+}
+
+/// A station that has not answered.
+pub(super) struct Absence {
+    since: Instant,
+    pause: Duration,
+    until: Instant,
+    error: String,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    pub entries: BTreeMap<u64, Queued>,
+    pub absent: HashMap<Callsign, Absence>,
+    pub sending: Option<u64>,
+    /// The entries that differ from what is on the disk.
+    pub unsaved: BTreeSet<u64>,
+}
+
+impl Queue {
+    pub fn note_absence(&mut self, station: Callsign, error: &TransferError) {
+        // A station that has fallen silent in mid-transfer was there just now.
+        let before =
+            self.absent.get(&station).filter(|_| matches!(error, TransferError::NoAnswer(_)));
+        let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
+        info!("trying {station} again in {}, or sooner if it is heard", clock(pause));
+        let error = match error {
+            TransferError::NoAnswer(_) => format!("no answer from {station}"),
+            TransferError::Silence(_) => format!("{station} stopped answering"),
+            error => error.to_string(),
+        };
+        self.absent.insert(station, Absence { since: now(), pause, until: now() + pause, error });
+    }
+
+    /// Returns whether that has brought a try forward.
+    pub fn note_heard(&mut self, station: Callsign) -> bool {
+        self.absent.get_mut(&station).is_some_and(|absence| {
+            let until = absence.since + absence.pause / PAUSE_IF_HEARD;
+            std::mem::replace(&mut absence.until, until) != until
+        })
+    }
+
+    /// The oldest entry whose station may be tried.
+    pub fn next(&mut self) -> Option<(u64, Entry)> {
+        let waiting = || self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
+        self.absent
+            .retain(|station, _| waiting().any(|(_, queued)| queued.entry.address.to == *station));
+        let may_try = |entry: &Entry| {
+            self.absent.get(&entry.address.to).is_none_or(|absence| absence.until <= now())
+        };
+        waiting()
+            .find(|(_, queued)| may_try(&queued.entry))
+            .map(|(&id, queued)| (id, queued.entry.clone()))
+    }
+
+    /// The entries that wait for an absent station.
+    pub fn put_off(&self) -> impl Iterator<Item = (u64, &Queued, &Absence)> {
+        let waiting = self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
+        waiting.filter_map(|(&id, queued)| {
+            Some((id, queued, self.absent.get(&queued.entry.address.to)?))
+        })
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        self.put_off()
+            .flat_map(|(_, queued, absence)| [queued.expires, absence.until])
+            .filter(|&due| due > now())
+            .min()
+    }
+
+    pub fn view(&self, id: u64, Entry { address, queued, files, held }: &Entry) -> EntryView {
+        let absence = self.absent.get(&address.to);
+        let (state, error) = match held {
+            Some(Held::Cancelled) => (State::Cancelled, None),
+            Some(Held::Failed(error)) => (State::Failed, Some(error.clone())),
+            None if self.sending == Some(id) => (State::Sending, None),
+            None => (State::Waiting, absence.map(|absence| absence.error.clone())),
+        };
+        let next_try = absence
+            .filter(|_| state == State::Waiting)
+            .and_then(|absence| Timestamp::now().checked_add(absence.until - now()).ok());
+        EntryView {
+            id,
+            address: address.clone(),
+            name: name_of(files),
+            files: files.len(),
+            delivered_files: files.iter().filter(|item| item.delivered).count(),
+            size: files.iter().map(|item| item.size).sum(),
+            queued: *queued,
+            state,
+            error,
+            next_try,
+        }
+    }
+}
+
+pub(super) fn name_of(files: &[Item]) -> String {
+    title(files.iter().map(|item| &*item.name), files.len()).unwrap_or_default()
+}

@@ -1,0 +1,273 @@
+//! What the station asks of others: pings, listings, downloads and deliveries.
+
+use super::{
+    Settings, ShackError,
+    changes::{Changes, Topic},
+    history::Way,
+    jobs::{Job, Jobs},
+};
+use crate::{
+    actors::{
+        files::{
+            client::Client,
+            inbox::ReceiveOptions,
+            options::SendOptions,
+            outgoing::Outgoing,
+            ping::{self, Echo, Probe},
+            transfer::{FileOutcome, Transfer, TransferError},
+        },
+        link::Link,
+        lock,
+        station::Station,
+    },
+    codec::{
+        ax25::{Via, callsign::Callsign},
+        files::{command::LISTING_NAME, listing::Listing},
+        text::Printable,
+    },
+    store::{batch::Batch, path::within, state::outbox::Address},
+    telemetry::Direction,
+};
+use jiff::Timestamp;
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tracing::info;
+
+/// The servers whose listings are remembered. Past it, the one that was asked longest ago is forgotten.
+const MAX_SERVERS: usize = 8;
+/// The requests that may wait for their turn: more than an hour on the air.
+const MAX_REQUESTS: usize = 32;
+
+/// What is known of one server's files.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Known {
+    pub asked: Timestamp,
+    pub is_asking: bool,
+    /// Why the latest request for its listing has failed.
+    pub error: Option<String>,
+    /// The latest listing that has come, and when.
+    pub listing: Option<(Timestamp, Arc<Listing>)>,
+}
+
+pub(crate) struct Servers {
+    station: Station,
+    send: SendOptions,
+    downloads: ReceiveOptions,
+    known: Mutex<BTreeMap<Callsign, Known>>,
+    places: Arc<Semaphore>,
+    /// A server takes a new command for the end of the one before, so commands go one at a time.
+    turn: tokio::sync::Mutex<()>,
+    pinging: tokio::sync::Mutex<()>,
+    jobs: Arc<Jobs>,
+    changes: Changes,
+}
+
+impl Servers {
+    pub(super) fn new(
+        station: Station,
+        settings: &Settings,
+        jobs: Arc<Jobs>,
+        changes: Changes,
+    ) -> Self {
+        let (known, turn, pinging) = Default::default();
+        let (send, downloads) = (settings.send.clone(), settings.downloads.clone());
+        Self {
+            station,
+            send,
+            downloads,
+            known,
+            places: Arc::new(Semaphore::new(MAX_REQUESTS)),
+            turn,
+            pinging,
+            jobs,
+            changes,
+        }
+    }
+
+    pub(super) fn link(&self) -> &Link {
+        self.station.link()
+    }
+
+    pub fn known(&self) -> BTreeMap<Callsign, Known> {
+        lock(&self.known).clone()
+    }
+
+    pub fn options(&self, via: &Via) -> SendOptions {
+        SendOptions { via: via.clone(), ..self.send.clone() }
+    }
+
+    fn client(&self, server: Callsign, via: &Via) -> Client {
+        Client::new(self.station.clone(), server, self.options(via))
+    }
+
+    pub(super) fn check_peer(&self, peer: Callsign) -> Result<(), ShackError> {
+        match peer == self.station.callsign() {
+            true => Err(ShackError::Invalid(format!("{peer} is this station"))),
+            false => Ok(()),
+        }
+    }
+
+    /// Leave to go on the air to `peer`.
+    fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, ShackError> {
+        self.check_peer(peer)?;
+        if self.link().is_muted() {
+            return Err(ShackError::Stopped);
+        }
+        Arc::clone(&self.places)
+            .try_acquire_owned()
+            .map_err(|_| ShackError::Busy(format!("{MAX_REQUESTS} requests are waiting already")))
+    }
+
+    /// Tries twice, and the second time also in the ways that older stations answer.
+    pub async fn ping(&self, peer: Callsign, via: &Via) -> Result<Option<Echo>, ShackError> {
+        let (_place, _alone) = (self.admit(peer)?, self.pinging.lock().await);
+        for for_older in [false, true] {
+            if let Some(echo) =
+                ping::ping(&self.station, peer, via, Probe { timed: true, for_older }).await
+            {
+                return Ok(Some(echo));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Starts asking for a server's listing, unless that is under way.
+    pub fn list(self: &Arc<Self>, server: Callsign, via: &Via) -> Result<(), ShackError> {
+        let place = self.admit(server)?;
+        let was_asking = self.change(server, |known| {
+            (known.asked, known.error) = (Timestamp::now(), None);
+            std::mem::replace(&mut known.is_asking, true)
+        });
+        if !was_asking {
+            let (servers, client) = (Arc::clone(self), self.client(server, via));
+            let job = self.jobs.begin(Way::Received, server, LISTING_NAME, None);
+            self.link().spawn_until_closed(async move {
+                let (listing, _place) = (servers.ask_for_listing(&client, job).await, place);
+                servers.change(server, |known| {
+                    (known.is_asking, known.error) =
+                        (false, listing.as_ref().err().map(ToString::to_string));
+                    known.listing = listing
+                        .ok()
+                        .map(|listing| (Timestamp::now(), Arc::new(listing)))
+                        .or(known.listing.take());
+                });
+            });
+        }
+        Ok(())
+    }
+
+    async fn ask_for_listing(
+        &self,
+        client: &Client,
+        mut job: Job,
+    ) -> Result<Listing, TransferError> {
+        let _turn = job.run(async { Ok(self.turn.lock().await) }).await?;
+        let (transfer, listing) = job.run(client.start_list("")).await?;
+        job.follow(transfer, |_| {}).await?;
+        listing()
+    }
+
+    fn change<R>(&self, server: Callsign, change: impl FnOnce(&mut Known) -> R) -> R {
+        let mut known = lock(&self.known);
+        if known.len() >= MAX_SERVERS && !known.contains_key(&server) {
+            let oldest =
+                known.iter().min_by_key(|(_, known)| known.asked).map(|(&oldest, _)| oldest);
+            oldest.and_then(|oldest| known.remove(&oldest));
+        }
+        self.changes.note(Topic::Servers);
+        change(known.entry(server).or_default())
+    }
+
+    /// Starts fetching a file, or a directory if `path` ends in `/`.
+    pub fn fetch(
+        self: &Arc<Self>,
+        server: Callsign,
+        via: &Via,
+        path: String,
+    ) -> Result<(), ShackError> {
+        if path.trim_matches('/').is_empty() {
+            return Err(ShackError::Invalid("name a file or a directory".into()));
+        }
+        let (place, servers, client) =
+            (self.admit(server)?, Arc::clone(self), self.client(server, via));
+        let mut job = self.jobs.begin(Way::Received, server, &Printable(&path).to_string(), None);
+        self.link().spawn_until_closed(async move {
+            let (outcome, _place) = (servers.download(&client, &path, &mut job).await, place);
+            job.record(outcome);
+        });
+        Ok(())
+    }
+
+    async fn download(
+        &self,
+        client: &Client,
+        path: &str,
+        job: &mut Job,
+    ) -> Result<(), TransferError> {
+        let _turn = job.run(async { Ok(self.turn.lock().await) }).await?;
+        let transfer = match path.strip_suffix('/') {
+            Some(directory) => {
+                job.run(client.get_batch(directory, &self.downloads)).await?.ok_or_else(|| {
+                    TransferError::Unsuitable(
+                        "this server sends no folders, so fetch the files one by one".into(),
+                    )
+                })?
+            }
+            None => job.run(client.get(path, &self.downloads)).await?,
+        };
+        logged(job, transfer, Direction::Received, |_| {}).await
+    }
+
+    /// Sends or uploads `batch`, and tells `on_file` of each file under its name in the batch.
+    pub(super) async fn deliver(
+        &self,
+        address: &Address,
+        batch: Batch,
+        job: &mut Job,
+        mut on_file: impl FnMut(&FileOutcome),
+    ) -> Result<(), TransferError> {
+        let Some(directory) = &address.directory else {
+            let transfer = self.station.send_files(address.to, batch, &self.options(&address.via));
+            return logged(job, transfer, Direction::Sent, on_file).await;
+        };
+        let (_turn, client) = (
+            job.run(async { Ok(self.turn.lock().await) }).await?,
+            self.client(address.to, &address.via),
+        );
+        if batch.only_file().is_none()
+            && let Some(transfer) = job.run(client.put_batch(directory, batch.clone())).await?
+        {
+            return logged(job, transfer, Direction::Sent, on_file).await;
+        }
+        job.run(client.make_directories(directory, &batch)).await?;
+        for file in batch.files {
+            let transfer = job
+                .run(client.put(Outgoing::of_batch(&within(directory, &file.name), file.clone())))
+                .await?;
+            let mut receipt = None;
+            logged(job, transfer, Direction::Sent, |outcome| {
+                receipt = outcome.result.as_ref().ok().cloned()
+            })
+            .await?;
+            receipt.into_iter().for_each(|receipt| {
+                on_file(&FileOutcome { name: file.name.clone(), result: Ok(receipt) })
+            });
+        }
+        Ok(())
+    }
+}
+
+async fn logged(
+    job: &mut Job,
+    transfer: Transfer,
+    direction: Direction,
+    on_file: impl FnMut(&FileOutcome),
+) -> Result<(), TransferError> {
+    if matches!(direction, Direction::Sent) {
+        info!("sending {} to {}", transfer.name(), transfer.peer());
+    }
+    tokio::join!(job.follow(transfer.clone(), on_file), transfer.log_end(direction)).0
+}

@@ -1,0 +1,244 @@
+//! A shack and its neighbours on the simulated channel.
+
+use super::{Settings, Shack, history::Outcome, outbox::queue::State};
+use crate::{
+    Callsign, Frame, Link, Outgoing, ReceiveOptions, SendOptions, ServeOptions, Station,
+    actors::now,
+    sim::{self, Channel},
+    store::state::{StateDirectory, outbox::Address},
+};
+use std::{fs, path::Path, sync::Arc, time::Duration};
+use tempfile::TempDir;
+use tokio::time::sleep;
+
+const MINUTE: Duration = Duration::from_secs(60);
+const MAX_AGE: Duration = Duration::from_secs(12 * 3600);
+
+fn call(text: &str) -> Callsign {
+    text.parse().unwrap()
+}
+
+fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(1).fill(&mut bytes);
+    bytes
+}
+
+struct Site {
+    channel: Channel,
+    home: TempDir,
+}
+
+impl Site {
+    fn new() -> Self {
+        Self { channel: Channel::new(sim::Settings::default()), home: tempfile::tempdir().unwrap() }
+    }
+
+    async fn station(&self, callsign: &str) -> Station {
+        Station::new(
+            Link::connect(self.channel.add_tnc().endpoint()).await.unwrap(),
+            call(callsign),
+        )
+    }
+
+    /// Its files are saved in a directory named after it. A restart has a state directory that the old one has let go.
+    async fn shack(&self, callsign: &str) -> Arc<Shack> {
+        let (station, downloads) = (
+            self.station(callsign).await,
+            ReceiveOptions {
+                accept_batches: true,
+                ..ReceiveOptions::new(self.home.path().join(callsign))
+            },
+        );
+        let state = self.home.path().join(format!("state of {callsign}"));
+        let _ = fs::remove_file(state.join("lock"));
+        let settings = Settings {
+            send: SendOptions::default(),
+            downloads: downloads.clone(),
+            max_age: MAX_AGE,
+            tnc: String::new(),
+            serves: true,
+        };
+        let shack = Shack::start(
+            station.clone(),
+            Arc::new(StateDirectory::open(&state).unwrap()),
+            settings,
+        )
+        .await
+        .unwrap();
+        let mut inbox = station.receive(downloads.clone()).await.unwrap();
+        let uploads = downloads.directory.join("uploads");
+        fs::create_dir_all(&uploads).unwrap();
+        let serving = ServeOptions {
+            writers: crate::CallsignSet::everyone(),
+            ..ServeOptions::shared(uploads)
+        };
+        shack.observe(station.serve_beside(serving, &mut inbox).await.unwrap());
+        shack.receive_from(inbox);
+        shack
+    }
+
+    fn read(&self, path: impl AsRef<Path>) -> Vec<u8> {
+        fs::read(self.home.path().join(path)).unwrap()
+    }
+}
+
+async fn queue_as(
+    shack: &Shack,
+    to: &str,
+    directory: Option<&str>,
+    name: &str,
+    content: &[u8],
+) -> u64 {
+    let draft = shack.drafts.create().await.unwrap();
+    shack
+        .drafts
+        .add(draft, name, None, futures::stream::iter([Ok(content.to_vec().into())]))
+        .await
+        .unwrap();
+    let address =
+        Address { to: call(to), via: Default::default(), directory: directory.map(str::to_owned) };
+    shack.drafts.queue(draft, None, address).await.unwrap()
+}
+
+async fn queue(shack: &Shack, to: &str, name: &str, content: &[u8]) -> u64 {
+    queue_as(shack, to, None, name, content).await
+}
+
+fn history(shack: &Shack) -> Vec<(String, Outcome)> {
+    shack.history.read(|records| {
+        records.iter().map(|record| (record.name.clone(), record.outcome)).collect()
+    })
+}
+
+fn delivered<const N: usize>(names: [&str; N]) -> [(String, Outcome); N] {
+    names.map(|name| (name.to_owned(), Outcome::Delivered))
+}
+
+async fn close(shack: Arc<Shack>) {
+    shack.station.link().close().await;
+    shack.close().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_absent_station_holds_up_only_its_own_files_and_gets_them_in_order_once_it_is_heard() {
+    let site = Site::new();
+    let (here, _present) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    for (to, name) in [("K1ABC", "first"), ("K1ABC", "second"), ("W1AW", "third")] {
+        queue(&here, to, name, b"text").await;
+    }
+    sleep(MINUTE * 300).await;
+    assert_eq!(history(&here), delivered(["third"]));
+    assert!(site.channel.totals().airtime < MINUTE * 2, "{:?}", site.channel.totals());
+
+    let late = site.shack("K1ABC").await;
+    late.station.link().send(&"K1ABC>CQ:hello".parse::<Frame>().unwrap()).await.unwrap();
+    sleep(MINUTE * 16).await;
+    assert_eq!(history(&late), delivered(["first", "second"]));
+    assert!(here.outbox.list().is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_entry_is_given_up_at_its_age_and_can_be_tried_again() {
+    let site = Site::new();
+    let here = site.shack("N0CALL").await;
+    let id = queue(&here, "W1AW", "late", b"text").await;
+    sleep(MAX_AGE - MINUTE).await;
+    assert_ne!(here.outbox.get(id).unwrap().state, State::Failed);
+    sleep(MINUTE * 6).await;
+    assert_eq!(
+        (here.outbox.get(id).unwrap().state, history(&here)),
+        (State::Failed, vec![("late".into(), Outcome::Failed)])
+    );
+
+    let _there = site.shack("W1AW").await;
+    here.outbox.retry(id).await.unwrap();
+    sleep(MINUTE).await;
+    assert_eq!(site.read("W1AW/late"), b"text");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_transfer_resumes_after_a_restart_of_either_station() {
+    let (site, content) = (Site::new(), noise(30_000));
+    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    queue(&here, "W1AW", "long", &content).await;
+    queue(&here, "W1AW", "next", b"text").await;
+    sleep(MINUTE).await;
+    close(here).await;
+    sleep(MINUTE).await;
+    let here = site.shack("N0CALL").await;
+    sleep(MINUTE).await;
+    close(there).await;
+    let _there = site.shack("W1AW").await;
+    sleep(MINUTE * 10).await;
+    assert!(site.read("W1AW/long") == content);
+    assert_eq!(history(&here), delivered(["long", "next"]));
+    assert!(
+        site.channel.totals().airtime < Duration::from_secs(300),
+        "{:?}",
+        site.channel.totals()
+    );
+    close(here).await;
+    assert_eq!(history(&*site.shack("N0CALL").await), delivered(["long", "next"]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_stop_button_ends_all_transmitting_also_after_a_restart() {
+    let (site, content) = (Site::new(), noise(20_000));
+    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    queue(&here, "W1AW", "long", &content).await;
+    sleep(MINUTE).await;
+    here.set_stopped(true).await;
+    sleep(Duration::from_secs(31)).await;
+    close(here).await;
+    let here = site.shack("N0CALL").await;
+    let (mut sent, began) = (here.station.link().subscribe_to_sent(), now());
+    let mut offered = there.station.send(
+        call("N0CALL"),
+        Outgoing::bytes("unasked", "text"),
+        &SendOptions::default(),
+    );
+    here.station.link().send(&"N0CALL>CQ:hello".parse::<Frame>().unwrap()).await.unwrap();
+    assert!(tokio::time::timeout_at((began + MINUTE * 10).into(), sent.recv_kiss()).await.is_err());
+    assert!(offered.finished().await.is_err() && history(&here).is_empty());
+
+    here.set_stopped(false).await;
+    sleep(MINUTE * 4).await;
+    assert!(site.read("W1AW/long") == content);
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_the_receiving_operator_cancels_is_not_sent_again() {
+    let site = Site::new();
+    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let id = queue(&here, "W1AW", "long", &noise(20_000)).await;
+    sleep(MINUTE).await;
+    assert!(there.jobs.cancel(there.jobs.list()[0].id));
+    sleep(MINUTE * 30).await;
+    assert_eq!(here.outbox.get(id).unwrap().state, State::Failed);
+    assert_eq!(history(&there), [("long".into(), Outcome::Cancelled)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
+    let site = Site::new();
+    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    queue_as(&here, "W1AW", Some("/"), "put", b"up").await;
+    queue(&here, "W1AW", "plain", b"plain").await;
+    sleep(MINUTE).await;
+    assert_eq!(
+        (site.read("W1AW/uploads/put"), site.read("W1AW/plain")),
+        (b"up".into(), b"plain".into())
+    );
+
+    here.servers.list(call("W1AW"), &Default::default()).unwrap();
+    here.servers.fetch(call("W1AW"), &Default::default(), "put".into()).unwrap();
+    sleep(MINUTE).await;
+    assert_eq!(
+        here.servers.known()[&call("W1AW")].listing.as_ref().unwrap().1.entries[0].path,
+        "put"
+    );
+    assert_eq!(site.read("N0CALL/put"), b"up");
+    assert_eq!(history(&there), delivered(["put", "plain", "put"]));
+    assert!(here.lookout.heard().0[0].is_file_server);
+}

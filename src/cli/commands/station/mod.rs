@@ -1,0 +1,188 @@
+//! `kissferry station`: a receiver, a server, an outbox and a web page in one process.
+
+pub(crate) mod heard;
+pub(super) mod page;
+
+use super::{receive::inbox::InboxFlags, serve};
+use crate::{
+    CallsignSet, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
+    actors::shack::{
+        Settings, Shack,
+        heard::{SERVER_BEACON, STATION_BEACON},
+    },
+    cli::{
+        args::{command_line::CommandLine, keys, metrics, state::StateFlag, values},
+        shell::{
+            exit::{Usage, bad_directory, refuse_if},
+            signals::{Life, run_on},
+        },
+    },
+    store::state::StateDirectory,
+};
+use clap::Args;
+use std::{
+    path::{Path, PathBuf},
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+use tokio_util::task::TaskTracker;
+use tracing::info;
+
+const EXAMPLES: &str = "\
+Examples:
+  kissferry station --save-directory inbox --web-listen 8073    (after kissferry setup)
+  kissferry station --my-callsign W1AW --port 8001 --serve-directory files --web-listen 0.0.0.0:8073
+
+Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
+
+/// Run a whole station: receive, serve, send from an outbox, and show it all on a web page
+#[derive(Debug, Args)]
+#[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
+#[group(id = "station")]
+pub(crate) struct Flags {
+    /// Serve the web page and its API here, such as 8073 for this computer or 0.0.0.0:8073 for your network
+    #[arg(long, value_name = "ADDRESS", value_parser = metrics::address)]
+    web_listen: Option<String>,
+    /// A further name by which browsers reach the page, as through a proxy; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = page::host_name)]
+    web_host: Vec<String>,
+    #[command(flatten)]
+    state: StateFlag,
+    /// Give up on what is in the outbox once it has waited this long
+    #[arg(long, value_name = "HOURS", default_value = "48", value_parser = values::hours)]
+    outbox_max_age: Duration,
+    /// Sign with this key, from `kissferry keygen`, for a station that asks
+    #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
+    key: Option<SecretKey>,
+    #[command(flatten)]
+    inbox: InboxFlags,
+    #[command(flatten)]
+    server: serve::Flags,
+}
+
+/// What the flags come to.
+struct Plan {
+    receiving: ReceiveOptions,
+    serving: Option<ServeOptions>,
+    settings: Settings,
+}
+
+impl Flags {
+    fn plan(&mut self, typed: &CommandLine) -> Result<Plan, Usage> {
+        let server = &mut self.server;
+        self.inbox.check(server.sending.protocol)?;
+        refuse_if(
+            self.web_listen.is_none() && typed.has("web_host"),
+            "--web-host goes only with --web-listen",
+        )?;
+        let receiving = ReceiveOptions {
+            max_file_size: server.max_file_size,
+            trusted_keys: keys::together(&server.trusted_keys),
+            protocol: server.sending.protocol,
+            accept_batches: true,
+            replace: self.inbox.replace,
+            merge_folders: self.inbox.merge_folders,
+            ..ReceiveOptions::new(
+                server.save_directory.clone().unwrap_or_else(|| PathBuf::from(".")),
+            )
+        };
+        // There uploads have their own places, and this one is only for files that come unasked.
+        server.save_directory.take_if(|_| server.per_callsign.is_some());
+        let serves = server.serve_directory.is_some() || server.per_callsign.is_some();
+        if let Some(field) =
+            serve::Flags::FOR_SERVING.into_iter().find(|field| !serves && typed.has(field))
+        {
+            return Err(Usage(format!(
+                "--{} is for a file server; give --serve-directory or --per-callsign",
+                field.replace('_', "-")
+            )));
+        }
+        let settings = Settings {
+            send: SendOptions { key: self.key.clone(), ..server.sending.options()? },
+            downloads: receiving.clone(),
+            max_age: self.outbox_max_age,
+            tnc: server.link.endpoint()?.to_string(),
+            serves,
+        };
+        Ok(Plan { receiving, serving: serves.then(|| server.options()).transpose()?, settings })
+    }
+
+    /// Returns once everything runs. The shack is put in `started` as soon as there is one.
+    async fn start(
+        &self,
+        station: &Station,
+        plan: Plan,
+        started: &OnceLock<Arc<Shack>>,
+    ) -> anyhow::Result<()> {
+        let directory = self.state.directory(Some(station.callsign()))?;
+        let unusable = |error| {
+            bad_directory("keep the station's state in", &directory, "--state-directory", error)
+        };
+        let state = Arc::new(StateDirectory::open(&directory).map_err(unusable)?);
+        let mut inbox =
+            self.inbox.open(station, plan.receiving.clone(), &TaskTracker::new()).await?;
+        refuse_if(
+            plan.exposes(&directory),
+            "other stations could reach the state directory; give a --state-directory \
+             outside those that are served and saved in",
+        )?;
+        let site = match &self.web_listen {
+            Some(address) => Some(page::bind(address, &self.web_host, "--web-listen").await?),
+            None => None,
+        };
+        let shack = Shack::start(station.clone(), Arc::clone(&state), plan.settings)
+            .await
+            .map_err(unusable)?;
+        let shack = started.get_or_init(|| shack);
+        info!("the outbox and the history are kept in {}", directory.display());
+
+        let external = self.server.share(station.link()).await?;
+        if let Some(options) = plan.serving {
+            let options = ServeOptions { external, ..options };
+            shack.observe(serve::report_start(
+                &options,
+                station.serve_beside(options.clone(), &mut inbox).await,
+            )?);
+        }
+        shack.receive_from(inbox);
+        info!("files that are sent here are saved in {}", plan.receiving.directory.display());
+        keys::state_policy(&plan.receiving.trusted_keys);
+        match site {
+            Some(site) => page::start(site, shack, &state).map_err(unusable)?,
+            None => info!(
+                "there is no web page, and so no way to queue files; --web-listen 8073 starts one"
+            ),
+        }
+        self.server
+            .identify(station, if shack.settings.serves { SERVER_BEACON } else { STATION_BEACON })
+    }
+}
+
+impl Plan {
+    /// Whether another station could read or write in `state`, where the token and the outbox are.
+    fn exposes(&self, state: &Path) -> bool {
+        let saved_in = &self.receiving.directory;
+        let takes_paths = self.receiving.merge_folders
+            || self.serving.as_ref().is_some_and(|serving| {
+                !serving.per_callsign && serving.writers != CallsignSet::default()
+            });
+        self.serving.as_ref().is_some_and(|serving| serve::is_reachable(state, &serving.directory))
+            || (takes_paths && serve::is_reachable(state, saved_in))
+            || serve::is_reachable(saved_in, state)
+    }
+}
+
+pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
+    let plan = flags.plan(typed)?;
+    let (station, shack) = (flags.server.open().await?, OnceLock::new());
+    let work = async {
+        flags.start(&station, plan, &shack).await?;
+        info!("on the air as {0}; others name it with --to {0}", station.callsign());
+        std::future::pending().await
+    };
+    let result = run_on(station.link(), Life::Service, work).await;
+    if let Some(shack) = shack.get() {
+        shack.close().await;
+    }
+    result
+}

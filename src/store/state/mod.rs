@@ -1,0 +1,180 @@
+//! The directory in which a station keeps what must outlast it, as `docs/station.md` describes it.
+
+pub(crate) mod outbox;
+
+use super::{folder::Folder, path::RemotePath};
+use crate::codec::text::hex;
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, BufWriter, ErrorKind, Write},
+    path::{Path, PathBuf},
+};
+use tracing::warn;
+
+/// The version of every document here.
+const FORMAT: u32 = 1;
+/// What a token starts with: the version of its format.
+const TOKEN_PREFIX: &str = "kf1-";
+/// Too many to guess.
+const TOKEN_BYTES: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+struct Document<T> {
+    format: u32,
+    content: T,
+}
+
+/// A state directory that no other station can open while this lives.
+#[derive(Debug)]
+pub(crate) struct StateDirectory {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl StateDirectory {
+    /// It is made if it is missing, for its owner's eyes only.
+    pub fn open(root: &Path) -> io::Result<Self> {
+        let mut builder = fs::DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+        builder.recursive(true).create(root)?;
+        let lock = File::create(root.join("lock"))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                return Err(io::Error::other("another station is using it"));
+            }
+            locked => locked?,
+        }
+        // A station must start on a full disk too, so this only clears up.
+        let _ = Folder::new(root).make_writable();
+        Ok(Self { root: root.to_owned(), _lock: lock })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.root
+    }
+
+    /// One that cannot be understood is set aside, so that the next save does not destroy it.
+    pub fn load<T: DeserializeOwned + Default>(&self, name: &str) -> io::Result<T> {
+        match read(&self.root, name) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                let aside = self.root.join(format!("{name}.unreadable"));
+                warn!("{error}; keeping it as {}", aside.display());
+                fs::rename(self.root.join(name), aside).map(|()| T::default())
+            }
+            read => read.map(Option::unwrap_or_default),
+        }
+    }
+
+    /// The secret that opens the web page. It is made at the first call.
+    pub fn token(&self) -> io::Result<String> {
+        const NAME: &str = "token";
+        match fs::read_to_string(self.root.join(NAME)) {
+            Ok(text)
+                if text
+                    .trim()
+                    .strip_prefix(TOKEN_PREFIX)
+                    .is_some_and(|digits| digits.len() == 2 * TOKEN_BYTES) =>
+            {
+                return Ok(text.trim().to_owned());
+            }
+            Ok(_) => {
+                return Err(io::Error::other(
+                    "its file `token` is damaged; delete that to get a new one",
+                ));
+            }
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+            Err(_) => {}
+        }
+        let mut secret = [0; TOKEN_BYTES];
+        getrandom::fill(&mut secret).map_err(io::Error::other)?;
+        let token = format!("{TOKEN_PREFIX}{}", hex(&secret));
+        // On Unix only its owner can read a temporary file.
+        let mut file = tempfile::NamedTempFile::new_in(&self.root)?;
+        writeln!(file, "{token}")?;
+        file.as_file().sync_all()?;
+        file.persist(self.root.join(NAME))?;
+        Ok(token)
+    }
+}
+
+/// `None` if there is no such document. It needs no lock, since a document is replaced in one step.
+pub(crate) fn read<T: DeserializeOwned>(directory: &Path, name: &str) -> io::Result<Option<T>> {
+    let path = directory.join(name);
+    let text = match fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        text => text?,
+    };
+    let invalid =
+        |why: String| io::Error::new(ErrorKind::InvalidData, format!("{} {why}", path.display()));
+    let damaged = |error| invalid(format!("is damaged: {error}"));
+    match serde_json::from_slice::<Document<IgnoredAny>>(&text).map_err(damaged)?.format {
+        FORMAT => Ok(Some(serde_json::from_slice::<Document<T>>(&text).map_err(damaged)?.content)),
+        format => Err(invalid(format!("is in format {format}, which needs a later kissferry"))),
+    }
+}
+
+/// Replaces a document, all or nothing, and durably.
+pub(crate) fn write(directory: &Path, name: &str, content: &impl Serialize) -> io::Result<()> {
+    let saved = Folder::new(directory).save(&RemotePath::file_name(name), true, |file| {
+        let mut file = BufWriter::new(file);
+        serde_json::to_writer(&mut file, &Document { format: FORMAT, content })?;
+        file.flush()
+    });
+    saved.map(drop)
+}
+
+/// For a field that is stored as its text, such as a callsign.
+pub(crate) mod as_text {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use std::{fmt::Display, str::FromStr};
+
+    pub fn serialize<S: Serializer>(
+        value: &impl Display,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(value)
+    }
+
+    pub fn deserialize<'de, T: FromStr<Err: Display>, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<T, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_second_station_is_kept_out_until_the_first_has_gone() {
+        let root = tempfile::tempdir().unwrap();
+        let first = StateDirectory::open(root.path()).unwrap();
+        assert_eq!(
+            StateDirectory::open(root.path()).unwrap_err().to_string(),
+            "another station is using it"
+        );
+        let token = first.token().unwrap();
+        first._lock.unlock().unwrap();
+        assert_eq!(StateDirectory::open(root.path()).unwrap().token().unwrap(), token);
+    }
+
+    #[test]
+    fn a_document_that_cannot_be_understood_is_kept() {
+        let root = tempfile::tempdir().unwrap();
+        let state = StateDirectory::open(root.path()).unwrap();
+        write(root.path(), "a.json", &[7]).unwrap();
+        assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":1,"content":[7]}"#);
+        assert_eq!(state.load::<Vec<u8>>("a.json").unwrap(), [7]);
+        for text in [r#"{"format":2,"content":[7]}"#, r#"{"format":1,"con"#] {
+            fs::write(root.path().join("a.json"), text).unwrap();
+            assert!(state.load::<Vec<u8>>("a.json").unwrap().is_empty());
+            assert_eq!(fs::read_to_string(root.path().join("a.json.unreadable")).unwrap(), text);
+        }
+    }
+}

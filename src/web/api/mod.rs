@@ -1,0 +1,63 @@
+//! Version 1 of the API, as `docs/api.md` describes it.
+
+mod error;
+mod events;
+mod files;
+mod outbox;
+mod parameters;
+mod servers;
+mod views;
+
+use crate::actors::shack::{Shack, ShackError, changes::Topic};
+use axum::{
+    Router,
+    extract::{Path, State},
+    http::StatusCode,
+    middleware,
+    routing::{delete, get, post, put},
+};
+use std::sync::Arc;
+
+type Shared = State<Arc<Shack>>;
+type Answer<T> = Result<T, ShackError>;
+
+pub(super) fn routes(shack: Arc<Shack>) -> Router {
+    let topics = Topic::ALL.into_iter().fold(Router::new(), |routes, topic| {
+        let show = async move |State(shack): Shared| {
+            ([("content-type", "application/json")], views::json(&shack, topic))
+        };
+        routes.route(&format!("/{}", views::name(topic)), get(show))
+    });
+    topics
+        .route("/events", events::route())
+        .route("/stop", post(async |State(shack): Shared| set_stopped(&shack, true).await))
+        .route("/resume", post(async |State(shack): Shared| set_stopped(&shack, false).await))
+        .route("/transfers/{id}", delete(cancel_transfer))
+        .route("/send/{to}/{*name}", put(outbox::send))
+        .route("/drafts", post(outbox::create_draft))
+        .route("/drafts/{id}", get(outbox::estimate).delete(outbox::discard_draft))
+        .route("/drafts/{id}/files/{*name}", put(outbox::add_file))
+        .route("/drafts/{id}/previews/{place}", get(files::preview_draft))
+        .route("/drafts/{id}/queue", post(outbox::queue))
+        .route("/outbox/{id}", get(outbox::show).delete(outbox::remove))
+        .route("/outbox/{id}/cancel", post(outbox::cancel))
+        .route("/outbox/{id}/retry", post(outbox::retry))
+        .route("/history/{id}/files/{place}", get(files::download))
+        .route("/history/{id}/previews/{place}", get(files::preview_received))
+        .route("/ping/{callsign}", post(servers::ping))
+        .route("/servers/{callsign}", get(servers::show))
+        .route("/servers/{callsign}/list", post(servers::list))
+        .route("/servers/{callsign}/fetch", post(servers::fetch))
+        .fallback(async || ShackError::NotFound("path in the API"))
+        .layer(middleware::map_response(error::as_json))
+        .with_state(shack)
+}
+
+async fn set_stopped(shack: &Shack, stopped: bool) -> StatusCode {
+    shack.set_stopped(stopped).await;
+    StatusCode::NO_CONTENT
+}
+
+async fn cancel_transfer(State(shack): Shared, Path(id): Path<u64>) -> Answer<StatusCode> {
+    shack.jobs.cancel(id).then_some(StatusCode::NO_CONTENT).ok_or(ShackError::NotFound("transfer"))
+}

@@ -1,0 +1,90 @@
+//! Pinging other stations, and using their file servers. Only a POST goes on the air.
+
+use super::{
+    Answer, Shared,
+    parameters::{Call, Fetch, Route},
+    views,
+};
+use crate::{
+    actors::{now, shack::ShackError, station::explain},
+    codec::text::Printable,
+    protocol::terms::nearest_usual_bitrate,
+};
+use axum::{
+    Json,
+    extract::{Path, Query, State},
+    http::StatusCode,
+};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+pub(super) async fn ping(
+    State(shack): Shared,
+    Path(Call(peer)): Path<Call>,
+    Query(route): Query<Route>,
+) -> Answer<Json<Value>> {
+    let began = now();
+    let echo = shack.servers.ping(peer, &route.via).await?;
+    let silence = || explain::silence(shack.station.link(), peer, began);
+    Ok(Json(json!({
+        "is_answered": echo.is_some(),
+        "round_trip_seconds": echo.map(|echo| echo.round_trip.as_secs_f64()),
+        "bitrate": echo.and_then(|echo| echo.bitrate).map(nearest_usual_bitrate),
+        "description": echo.map_or_else(silence, |echo| echo.dialect.to_string()),
+    })))
+}
+
+#[derive(Serialize)]
+pub(super) struct Server {
+    #[serde(flatten)]
+    summary: Value,
+    is_incomplete: bool,
+    entries: Vec<Row>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    path: String,
+    modified: String,
+    size: Option<u64>,
+}
+
+pub(super) async fn show(
+    State(shack): Shared,
+    Path(Call(server)): Path<Call>,
+) -> Answer<Json<Server>> {
+    let known = shack
+        .servers
+        .known()
+        .remove(&server)
+        .ok_or(ShackError::NotFound("listing; ask the server for one"))?;
+    let listing = known.listing.as_ref().map(|(_, listing)| listing);
+    let entries = listing.map_or(&[][..], |listing| &listing.entries);
+    let rows = entries.iter().filter(|entry| entry.path != "./").map(|entry| Row {
+        path: Printable(&entry.path).to_string(),
+        modified: Printable(&entry.modified).to_string(),
+        size: entry.size,
+    });
+    Ok(Json(Server {
+        summary: views::server(&server.to_string(), &known),
+        is_incomplete: listing.is_some_and(|listing| listing.bad_rows > 0)
+            || entries.iter().any(|entry| entry.incomplete),
+        entries: rows.collect(),
+    }))
+}
+
+pub(super) async fn list(
+    State(shack): Shared,
+    Path(Call(server)): Path<Call>,
+    Query(route): Query<Route>,
+) -> Answer<StatusCode> {
+    shack.servers.list(server, &route.via).map(|()| StatusCode::ACCEPTED)
+}
+
+pub(super) async fn fetch(
+    State(shack): Shared,
+    Path(Call(server)): Path<Call>,
+    Query(Fetch { via, path }): Query<Fetch>,
+) -> Answer<StatusCode> {
+    shack.servers.fetch(server, &via, path).map(|()| StatusCode::ACCEPTED)
+}

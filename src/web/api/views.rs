@@ -1,0 +1,71 @@
+//! Each topic as JSON, which is the same for a GET and in an event.
+
+use crate::actors::shack::{Shack, changes::Topic, servers::Known};
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+pub(super) fn name(topic: Topic) -> &'static str {
+    match topic {
+        Topic::Station => "station",
+        Topic::Transfers => "transfers",
+        Topic::Outbox => "outbox",
+        Topic::History => "history",
+        Topic::Heard => "heard",
+        Topic::Channel => "channel",
+        Topic::Monitor => "monitor",
+        Topic::Servers => "servers",
+    }
+}
+
+pub(super) fn json(shack: &Shack, topic: Topic) -> String {
+    match topic {
+        Topic::Station => text(&station(shack)),
+        Topic::Transfers => text(&shack.jobs.list()),
+        Topic::Outbox => text(&shack.outbox.list()),
+        Topic::History => shack.history.read(text),
+        Topic::Heard => text(&shack.lookout.heard()),
+        Topic::Channel => text(&shack.lookout.spans()),
+        Topic::Monitor => text(&shack.lookout.lines_after(0)),
+        Topic::Servers => text(
+            &shack
+                .servers
+                .known()
+                .iter()
+                .map(|(callsign, known)| server(&callsign.to_string(), known))
+                .collect::<Vec<_>>(),
+        ),
+    }
+}
+
+/// These values hold only text, numbers and lists, so this cannot fail.
+pub(super) fn text(value: &impl Serialize) -> String {
+    serde_json::to_string(value).unwrap_or_default()
+}
+
+fn station(shack: &Shack) -> Value {
+    let (link, settings) = (shack.station.link(), &shack.settings);
+    json!({
+        "callsign": shack.station.callsign().to_string(),
+        "version": env!("CARGO_PKG_VERSION"),
+        "time": Timestamp::now(),
+        "tnc": settings.tnc,
+        "is_connected": link.is_up(),
+        "is_stopped": link.is_muted(),
+        "is_file_server": settings.serves,
+        "bitrate": link.likely_bitrate(),
+        "max_file_size": settings.downloads.max_file_size,
+        "outbox_max_age_seconds": settings.max_age.as_secs(),
+        "storage_problem": shack.storage_problem(),
+    })
+}
+
+/// Without its listing, which may be long.
+pub(super) fn server(callsign: &str, known: &Known) -> Value {
+    json!({
+        "callsign": callsign,
+        "is_asking": known.is_asking,
+        "error": known.error,
+        "listed": known.listing.as_ref().map(|(time, _)| time),
+    })
+}

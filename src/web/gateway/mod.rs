@@ -1,0 +1,219 @@
+//! A web server whose pages are a file server's files, fetched over the air as a browser asks for them.
+
+mod access;
+mod cache;
+mod listing;
+
+use super::guard::{self, Hosts};
+use crate::{
+    actors::{
+        files::{
+            client::Client,
+            transfer::{Transfer, TransferError},
+        },
+        link::Link,
+        lock,
+        services::http_server::{Stay, serve},
+    },
+    codec::files::command::Command,
+    store::path::RemotePath,
+    telemetry::Direction,
+};
+use axum::{
+    Router,
+    extract::State,
+    http::{HeaderMap, StatusCode, Uri, header},
+    middleware,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use cache::{Cache, Page};
+use percent_encoding::percent_decode_str;
+use std::{
+    fs::File,
+    io,
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+
+/// A page may use its own server's files, and may reach no other server, such as a station's page.
+const POLICY: &str = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; \
+    form-action 'self'; worker-src 'none'; frame-ancestors 'self'";
+/// A file is held in memory. This much takes four hours at 9600 bit/s.
+const MAX_FILE_SIZE: u64 = 16 * 1024 * 1024;
+
+#[derive(Debug)]
+pub(crate) struct GatewayOptions {
+    /// How many requests may wait for the air.
+    pub queue: usize,
+    pub max_request_time: Duration,
+    pub max_file_size: u64,
+    /// Zero for no cache.
+    pub cache_time: Duration,
+    pub caches_refusals: bool,
+    pub caches_listing: bool,
+    pub ignores_cache_control: bool,
+    pub refuses_favicon: bool,
+    pub disallows_robots: bool,
+    pub needs_callsign: bool,
+    pub log: Option<Arc<File>>,
+}
+
+struct Gateway {
+    client: Client,
+    /// Whoever else uses the client takes it too, since a server takes one command at a time.
+    turn: Arc<tokio::sync::Mutex<()>>,
+    options: GatewayOptions,
+    hosts: Hosts,
+    places: Arc<Semaphore>,
+    cache: Mutex<Cache>,
+}
+
+/// What a path stands for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Wanted {
+    Listing,
+    File(RemotePath),
+}
+
+/// Serves until the link closes. Returns the address.
+pub(crate) async fn start(
+    link: &Link,
+    address: SocketAddr,
+    client: Client,
+    turn: Arc<tokio::sync::Mutex<()>>,
+    options: GatewayOptions,
+) -> io::Result<SocketAddr> {
+    let listener = TcpListener::bind(address).await?;
+    let (hosts, places) = (Hosts::new(address.ip(), &[]), Arc::new(Semaphore::new(options.queue)));
+    let gateway =
+        Arc::new(Gateway { client, turn, options, hosts, places, cache: Mutex::default() });
+    let routes = Router::new()
+        .fallback(get(answer))
+        .layer(middleware::from_fn_with_state(Arc::clone(&gateway), access::admit_and_log));
+    let address = listener.local_addr()?;
+    link.spawn_until_closed(serve(listener, routes.with_state(gateway), Stay::Long));
+    Ok(address)
+}
+
+async fn answer(State(gateway): State<Arc<Gateway>>, uri: Uri, headers: HeaderMap) -> Response {
+    let (path, options) = (
+        percent_decode_str(uri.path().trim_start_matches('/')).decode_utf8_lossy(),
+        &gateway.options,
+    );
+    let wanted = match path.to_ascii_lowercase().as_str() {
+        "favicon.ico" if options.refuses_favicon => return StatusCode::NOT_FOUND.into_response(),
+        "robots.txt" if options.disallows_robots => {
+            return "User-agent: *\nDisallow: /\n".into_response();
+        }
+        "list" | "list.txt" => Ok(Wanted::Listing),
+        _ if path.is_empty() || path.ends_with('/') => {
+            RemotePath::parse(&format!("{path}index.html")).map(Wanted::File)
+        }
+        _ => RemotePath::parse(&path).map(Wanted::File),
+    };
+    let Ok(wanted) = wanted else {
+        return (StatusCode::NOT_FOUND, "No server has such a path.\n").into_response();
+    };
+    let must_be_fresh = !options.ignores_cache_control
+        && guard::text(&headers, "cache-control").is_some_and(|value| value.contains("no-cache"));
+    let cached = lock(&gateway.cache).get(&wanted).filter(|_| !must_be_fresh);
+    let page = match (cached, Arc::clone(&gateway.places).try_acquire_owned()) {
+        (Some(page), _) => page,
+        (None, Err(_)) => Page::text(
+            StatusCode::TOO_MANY_REQUESTS,
+            format!("{} requests are waiting for the radio already.", options.queue),
+        ),
+        (None, Ok(place)) => {
+            // It goes on if the browser leaves, so that the air time is not wasted.
+            let fetching = Arc::clone(&gateway);
+            let task = tokio::spawn(async move {
+                (fetching.obtain(wanted, must_be_fresh).await, drop(place)).0
+            });
+            task.await.unwrap_or_else(|error| {
+                Page::text(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())
+            })
+        }
+    };
+    let Page { status, kind, content } = page;
+    let caching = if status.is_success() { "private, no-cache" } else { "no-store" };
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, caching),
+    ];
+    (status, headers, content).into_response()
+}
+
+impl Gateway {
+    async fn obtain(&self, wanted: Wanted, must_be_fresh: bool) -> Page {
+        let _turn = self.turn.lock().await;
+        // It may have come for a request that was ahead of this one.
+        if let Some(page) = lock(&self.cache).get(&wanted).filter(|_| !must_be_fresh) {
+            return page;
+        }
+        let (page, may_keep) = match timeout(self.options.max_request_time, self.fetch(&wanted))
+            .await
+        {
+            Ok(Ok(page)) => (page, wanted != Wanted::Listing || self.options.caches_listing),
+            Ok(Err(error @ TransferError::Refused(_))) if !error.is_passing() => {
+                (Page::text(StatusCode::NOT_FOUND, error.to_string()), self.options.caches_refusals)
+            }
+            Ok(Err(error @ (TransferError::NoAnswer(_) | TransferError::Silence(_)))) => {
+                (Page::text(StatusCode::GATEWAY_TIMEOUT, error.to_string()), false)
+            }
+            Ok(Err(error)) => (Page::text(StatusCode::BAD_GATEWAY, error.to_string()), false),
+            Err(_) => (
+                Page::text(
+                    StatusCode::GATEWAY_TIMEOUT,
+                    "The file has not come in the time allowed.".into(),
+                ),
+                false,
+            ),
+        };
+        if may_keep {
+            lock(&self.cache).put(wanted, page.clone(), self.options.cache_time);
+        }
+        page
+    }
+
+    async fn fetch(&self, wanted: &Wanted) -> Result<Page, TransferError> {
+        let (kind, content) = match wanted {
+            Wanted::Listing => {
+                let (transfer, listing) = self.client.start_list("").await?;
+                finish(transfer).await?;
+                (
+                    "text/html; charset=utf-8",
+                    listing::html(self.client.server(), &listing()?).into_bytes(),
+                )
+            }
+            Wanted::File(path) => {
+                let (transfer, content) = self
+                    .client
+                    .fetch(
+                        Command::Get(path.as_str()),
+                        self.options.max_file_size.min(MAX_FILE_SIZE),
+                    )
+                    .await?;
+                finish(transfer).await?;
+                (
+                    mime_guess::from_path(path.name())
+                        .first_raw()
+                        .unwrap_or("application/octet-stream"),
+                    content(),
+                )
+            }
+        };
+        Ok(Page { status: StatusCode::OK, kind, content: content.into() })
+    }
+}
+
+async fn finish(transfer: Transfer) -> Result<(), TransferError> {
+    let cancel = transfer.cancel_on_drop();
+    transfer.log_end(Direction::Received).await?;
+    cancel.disarm();
+    Ok(())
+}

@@ -1,0 +1,154 @@
+//! `kissferry station`, through its API.
+
+use crate::support::*;
+use std::process::Command;
+
+/// N0CALL, which saves in `inbox` and keeps its state in `state`.
+fn command(site: &Site, arguments: &str) -> Command {
+    let places = "--save-directory=inbox --state-directory=state --web-listen=127.0.0.1:0 --passthrough-port=0";
+    let mut station = kissferry(&format!(
+        "station --my-callsign=N0CALL --port={} {places} {arguments}",
+        site.near.port()
+    ));
+    station.current_dir(&*site.local);
+    station
+}
+
+fn start(site: &Site, command: &mut Command) -> (Program, Http) {
+    let before = site.near.connections();
+    let station = command.start();
+    station.wait_for("on the air as");
+    site.near.wait_for_connections(before + 1);
+    let api = Http::of(&station, "the page is at");
+    (station, api)
+}
+
+fn at_the_far_end(site: &Site, arguments: &str) -> Command {
+    let mut program =
+        kissferry(&format!("{arguments} --my-callsign=W1AW --port={}", site.far.port()));
+    program.current_dir(&*site.remote);
+    program
+}
+
+#[test]
+fn what_a_script_has_queued_goes_out_after_a_kill() {
+    let site = Site::default();
+    let (station, api) = start(&site, &mut command(&site, ""));
+    assert_eq!(api.ask("POST /api/v1/stop", &[], b"").status, 204);
+    assert_eq!(api.ask("PUT /api/v1/send/W1AW/my%20log.txt", &[], b"text").status, 201);
+    drop(station);
+
+    let _receiver = at_the_far_end(&site, "receive").start();
+    let (_station, api) = start(&site, &mut command(&site, ""));
+    assert_eq!(api.get("/api/v1/outbox").json()[0]["state"], "waiting");
+    assert_eq!(api.ask("POST /api/v1/ping/W1AW", &[], b"").status, 409);
+    api.ask("POST /api/v1/resume", &[], b"");
+    site.remote.wait_for("my log.txt", "text");
+    wait_until("the record", || api.get("/api/v1/history").json()[0]["outcome"] == "delivered");
+    assert_eq!(api.get("/api/v1/outbox").body, "[]");
+}
+
+#[test]
+fn a_bad_request_is_told_why() {
+    let site = Site::default();
+    let (_station, api) = start(&site, &mut command(&site, "--max-file-size=10"));
+    for (request, body, status, why) in [
+        ("PUT /api/v1/send/W1AW/a", "eleven more", 413, "limit of 10"),
+        ("PUT /api/v1/send/W1AW/a?shirnk=9k", "", 400, "unknown field `shirnk`"),
+        ("PUT /api/v1/send/W1AW/a/../b", "", 400, "`..`"),
+        ("PUT /api/v1/send/N0CALL/a", "", 400, "is this station"),
+        ("PUT /api/v1/send/W1AW-16/a", "", 400, "SSID"),
+        ("POST /api/v1/outbox/1/retry", "", 404, "no such entry"),
+        ("GET /api/v1/stop", "", 405, "Method Not Allowed"),
+    ] {
+        let reply = api.ask(request, &[], body.as_bytes());
+        assert!(
+            reply.status == status && reply.json()["error"].as_str().unwrap().contains(why),
+            "{request}: {reply:?}"
+        );
+    }
+    assert_eq!(api.get("/api/v1/outbox").body, "[]");
+}
+
+#[test]
+fn only_its_own_page_and_the_holder_of_the_token_are_let_in() {
+    let site = Site::default();
+    let (station, api) = start(&site, &mut command(&site, "--web-host=shack.example"));
+    let token = station.wait_for("the page is at").split_once("#token=").unwrap().1.to_owned();
+    let (bearer, port) =
+        (format!("Authorization: Bearer {token}"), &api.address["127.0.0.1:".len()..]);
+    for (headers, status) in [
+        (&[][..], 401),
+        (&["Authorization: Bearer kf1-0"], 401),
+        (&[&bearer, "Host: other.example"], 403),
+        (&[&bearer, "Origin: http://127.0.0.1:1"], 403),
+        (&[&bearer, "Sec-Fetch-Site: cross-site"], 403),
+        (&[&bearer, "Host: shack.example", "Origin: https://shack.example"], 204),
+        (&[&format!("Cookie: a=b; kissferry-{port}={token}")], 204),
+    ] {
+        assert_eq!(api.ask("POST /api/v1/resume", headers, b"").status, status, "{headers:?}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_received_page_is_never_served_as_one_and_its_sender_is_listed_as_heard() {
+    const PAGE: &str = "<svg onload=alert(1)>";
+    let site = Site::default();
+    let (station, api) = start(&site, &mut command(&site, ""));
+    site.remote.write("a.svg", PAGE);
+    at_the_far_end(&site, "send a.svg --to=N0CALL").run().expect(0);
+    wait_until("the record", || api.get("/api/v1/history").body != "[]");
+    let id = api.get("/api/v1/history").json()[0]["id"].take();
+    for (form, kind) in [("files", "application/octet-stream"), ("previews", "text/plain")] {
+        let reply = api.get(&format!("/api/v1/history/{id}/{form}/0"));
+        assert_eq!(reply.body, PAGE);
+        assert!(
+            [kind, "sandbox", "nosniff"].iter().all(|header| reply.head.contains(header)),
+            "{reply:?}"
+        );
+    }
+    station.interrupt().expect(0);
+    let heard = kissferry("heard --state-directory=state").current_dir(&*site.local).run();
+    assert!(String::from_utf8_lossy(&heard.expect(0).stdout).contains("\nW1AW "));
+}
+
+/// A limit on the size of files stands in for the full disk, since every write fails alike.
+#[cfg(unix)]
+#[test]
+fn on_a_full_disk_an_upload_is_refused_and_the_outbox_is_kept() {
+    let site = Site::default();
+    let station = command(&site, "");
+    let mut limited = crate::support::command("sh", "-c");
+    limited
+        .arg(r#"trap "" XFSZ; ulimit -f 64; exec "$0" "$@""#)
+        .arg(station.get_program())
+        .args(station.get_args());
+    let (station, api) = start(&site, limited.current_dir(&*site.local));
+    assert_eq!(api.ask("PUT /api/v1/send/W1AW/small", &[], b"text").status, 201);
+    assert!(api.ask("PUT /api/v1/send/W1AW/large", &[], &[0; 66_000]).status >= 500);
+    drop(station);
+    let (_station, api) = start(&site, &mut command(&site, ""));
+    let outbox = api.get("/api/v1/outbox").json();
+    assert!(outbox[0]["name"] == "small" && outbox[1].is_null(), "{outbox}");
+}
+
+#[test]
+fn a_state_directory_in_use_or_within_reach_of_the_air_is_refused() {
+    let site = Site::default();
+    command(&site, "--serve-directory=.").run().expect(2).says("could reach the state directory");
+    let _first = start(&site, &mut command(&site, ""));
+    command(&site, "").run().says("another station is using it");
+}
+
+#[test]
+fn heard_listens_and_tells_a_file_server() {
+    let site = Site::default();
+    let heard = kissferry(&format!("heard --listen=3 --json --port={}", site.near.port())).start();
+    heard.wait_for("listening");
+    site.near.wait_for_connections(1);
+    site.hub.inject(ui(SERVER, "BEACON", ">KISS File Server"));
+    let station: serde_json::Value =
+        serde_json::from_slice(&heard.wait().expect(0).stdout).unwrap();
+    assert!(station["callsign"] == SERVER && station["is_file_server"] == true);
+}
