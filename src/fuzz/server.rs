@@ -68,6 +68,7 @@ async fn run(input: &mut Input<'_>) -> Result<(), Box<dyn Error>> {
     }
     air.listen(Duration::from_secs(10 * 3600)).await?;
     assert_eq!(air.listen(Duration::from_secs(10 * 3600)).await?, []);
+    air.version = Version::One;
     let envelope = Envelope::new(callsign("LAST"), callsign(SERVER));
     air.send(&envelope, Packet::Classic(air.id, Body::Command("LIST".into()))).await?;
     let answers = air.listen(Duration::from_secs(1)).await?;
