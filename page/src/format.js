@@ -48,7 +48,7 @@ export function count(number, noun) {
  * @param {string} clause
  */
 export function sentence(clause) {
-  return `${clause.charAt(0).toUpperCase()}${clause.slice(1)}.`;
+  return `${clause.charAt(0).toUpperCase()}${clause.slice(1).replace(/\.$/, "")}.`;
 }
 
 /**

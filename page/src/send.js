@@ -55,7 +55,7 @@ function refresh() {
 async function send() {
   const { via, shrink, directory } = choices;
   await draft.queue({ to: callsignOf(choices), via, shrink, directory: directory === null ? null : `/${directory}` });
-  choices.shrink = null;
+  Object.assign(choices, { shrink: null, directory: null });
   location.hash = "transfers";
 }
 
@@ -144,7 +144,8 @@ function photos() {
     const src = url(["drafts", id, "previews", place], { shrink: choices.shrink });
     return h("figure", {}, h("img", { src, alt: `${name}, as it will arrive` }), h("figcaption", {}, size(bytes)));
   });
-  return card("Photo size", h("div.chips", {}, chips), h("div.previews", {}, previews));
+  const time = h("p.note", {}, `Everything together then takes ${duration(estimate?.seconds ?? 0)} to send.`);
+  return card("Photo size", h("div.chips", {}, chips), time, h("div.previews", {}, previews));
 }
 
 function uploadChoice() {

@@ -22,7 +22,8 @@ export function view() {
 }
 
 function idle() {
-  return empty("transfers", "Nothing is being sent or received.");
+  const text = "Nothing is being sent or received.";
+  return live.outbox.length + live.history.length > 0 ? h("p.note", {}, text) : empty("transfers", text);
 }
 
 /** @param {Transfer | PastTransfer} transfer */

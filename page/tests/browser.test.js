@@ -174,6 +174,8 @@ test("a transfer is cancelled, and then tried again", async () => {
   await press(here.page, "Retry long.bin");
   await inspectViews(here.page, "busy");
   assert.ok((await arrival("there/long.bin")).equals(read("long.bin")));
+  await go(here.page, "Transfers");
+  await here.page.getByText("Nothing is being sent").waitFor();
 });
 
 test("the stop button and a full outbox outlast kill -9, and the page says when it has lost the station", async () => {
