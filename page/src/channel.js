@@ -56,6 +56,8 @@ function tnc() {
 
 /** @param {Heard} station */
 async function ping({ callsign, via }) {
+  // Each ping holds one of the few connections that a browser allows, and Stop needs one too.
+  if ([...echoes.values()].includes(null)) throw new Error("Wait for the answer to the last ping.");
   echoes.set(callsign, null);
   try {
     echoes.set(callsign, await json("POST", url(["ping", callsign], { via: wayBack(via) })));
@@ -78,7 +80,7 @@ function heardRow(station) {
       facts(serves && "File server", path, count(frames, "frame"), ago(station.last_heard)),
       h(echo?.is_answered === false ? "p.reason" : "p.answer", { key: "echo", role: "status" }, describe(echo)),
     ],
-    actions: button("Ping", () => echo === null || ping(station), { "aria-label": `Ping ${callsign}` }),
+    actions: button("Ping", () => ping(station), { "aria-label": `Ping ${callsign}` }),
   });
 }
 

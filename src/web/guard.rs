@@ -65,14 +65,18 @@ pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 
 /// Whether a browser says that another page has caused this request. A program says nothing.
 pub(super) fn is_from_another_page(headers: &HeaderMap) -> bool {
-    let is_ours = |origin: &str| {
-        origin
-            .split_once("://")
+    let is_ours = |url: &str| {
+        let theirs = url.split('/').nth(2);
+        theirs
             .zip(text(headers, "host"))
-            .is_some_and(|((_, theirs), ours)| theirs.eq_ignore_ascii_case(ours))
+            .is_some_and(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours))
     };
-    !text(headers, "origin").is_none_or(is_ours)
-        || !matches!(text(headers, "sec-fetch-site"), None | Some("same-origin" | "none"))
+    let is_own = match text(headers, "sec-fetch-site") {
+        Some(site) => matches!(site, "same-origin" | "none"),
+        // Browsers send that header only to loopback and over HTTPS.
+        None => text(headers, "referer").is_none_or(is_ours),
+    };
+    !is_own || !text(headers, "origin").is_none_or(is_ours)
 }
 
 #[derive(Debug)]

@@ -141,7 +141,7 @@ impl Courier {
             Err(TransferError::NoAnswer(peer)) => {
                 format!("it was not sent, since {peer} does not answer")
             }
-            Err(_) => "it was not sent, since the batch ended early".to_owned(),
+            Err(error) => format!("it was not sent, since the batch ended early: {error}"),
             Ok(()) => "the station takes no folders, and so no empty one".to_owned(),
         };
         for place in self.shipment.waiting(0, usize::MAX) {

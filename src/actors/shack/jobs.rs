@@ -21,6 +21,7 @@ use std::{
     sync::{Arc, Mutex},
     time::Instant,
 };
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 /// Longer than any name or reason that a person would read. Those from the air are cut to it.
@@ -55,11 +56,18 @@ pub(crate) struct Jobs {
     ids: Ids,
     history: Arc<History>,
     changes: Changes,
+    interruption: Notify,
 }
 
 impl Jobs {
     pub(super) fn new(history: Arc<History>, changes: Changes) -> Self {
-        Self { active: Mutex::default(), ids: Ids::default(), history, changes }
+        Self {
+            active: Mutex::default(),
+            ids: Ids::default(),
+            history,
+            changes,
+            interruption: Notify::new(),
+        }
     }
 
     pub fn list(&self) -> Vec<JobView> {
@@ -85,6 +93,16 @@ impl Jobs {
 
     pub(super) fn interrupt_all(&self) {
         lock(&self.active).values().for_each(|(_, ending)| ending.any.cancel());
+        self.interruption.notify_waiters();
+    }
+
+    /// Waits for the next [`Self::interrupt_all`], for work that is no job.
+    pub(super) async fn interrupted(&self) {
+        self.interruption.notified().await;
+    }
+
+    pub(super) async fn save_history(&self) {
+        self.history.save().await;
     }
 
     pub(super) fn begin(
@@ -114,6 +132,8 @@ impl Jobs {
             began: now(),
             files: Vec::new(),
             more_files: 0,
+            file_error: None,
+            has_advanced: false,
         };
         job.publish();
         job
@@ -147,9 +167,37 @@ pub(super) struct Job {
     began: Instant,
     files: Vec<FileRecord>,
     more_files: usize,
+    /// That of the first file that has failed, whether or not it is among `files`.
+    file_error: Option<String>,
+    has_advanced: bool,
 }
 
 impl Job {
+    /// Whether anything has arrived that had not before.
+    pub fn has_advanced(&self) -> bool {
+        self.has_advanced
+    }
+
+    /// Counts a file that an earlier try has delivered.
+    pub fn note_earlier(&mut self, name: &str, size: u64) {
+        self.list(FileRecord {
+            name: cut(name),
+            size,
+            was_held: false,
+            saved_as: None,
+            error: None,
+        });
+    }
+
+    fn list(&mut self, file: FileRecord) {
+        self.file_error = self.file_error.take().or_else(|| file.error.clone());
+        if self.files.len() < MAX_FILES_OF_ONE {
+            self.files.push(file);
+        } else {
+            self.more_files += 1;
+        }
+    }
+
     pub fn is_declined(&self) -> bool {
         self.ending.declined.is_cancelled()
     }
@@ -204,7 +252,8 @@ impl Job {
     }
 
     fn show(&mut self, progress: Progress, began: Instant) {
-        let Progress { size, done, in_flight, .. } = progress;
+        let Progress { size, done, in_flight, reused, .. } = progress;
+        self.has_advanced |= done > reused;
         // The time left is worked out only when an answer has come, since between answers it would creep up.
         if done != self.view.done {
             self.view.seconds_left = progress.pace(now() - began).map(|(_, left)| left.as_secs());
@@ -220,11 +269,8 @@ impl Job {
 
     fn note(&mut self, file: FileOutcome, on_file: &mut impl FnMut(&FileOutcome)) {
         on_file(&file);
-        if self.files.len() == MAX_FILES_OF_ONE {
-            return self.more_files += 1;
-        }
         let name = cut(&file.name);
-        self.files.push(match file.result {
+        self.list(match file.result {
             Ok(Receipt { size, reused, saved_as, renamed_to, .. }) => {
                 let here = saved_as
                     .and_then(|path| std::path::absolute(path).ok()?.to_str().map(str::to_owned));
@@ -249,7 +295,7 @@ impl Job {
     /// Puts it in the history. A transfer that has ended well has still failed if one of its files has.
     pub fn record(mut self, outcome: Result<(), TransferError>) {
         let files = std::mem::take(&mut self.files);
-        let (outcome, error) = match (outcome, files.iter().find_map(|file| file.error.clone())) {
+        let (outcome, error) = match (outcome, self.file_error.take()) {
             (Ok(()), None) => (Outcome::Delivered, None),
             (Ok(()), error) => (Outcome::Failed, error),
             (Err(TransferError::Cancelled), _) => (Outcome::Cancelled, None),

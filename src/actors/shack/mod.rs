@@ -24,6 +24,7 @@ use super::{
         options::SendOptions,
         transfer::Transfer,
     },
+    lock,
     station::Station,
 };
 use crate::{
@@ -39,10 +40,10 @@ use outbox::Outbox;
 use servers::Servers;
 use std::{
     io,
-    sync::{Arc, atomic::Ordering},
+    sync::{Arc, Mutex, atomic::Ordering},
     time::Duration,
 };
-use stored::Stored;
+use stored::Problem;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
@@ -70,8 +71,9 @@ pub(crate) struct Shack {
     pub outbox: Arc<Outbox>,
     pub drafts: Drafts,
     pub lookout: Arc<Lookout>,
-    /// The stop button. It stays down through a restart.
-    stopped: Arc<Stored<bool>>,
+    state: Arc<StateDirectory>,
+    /// Held while the state of the stop button is saved.
+    stop_problem: Arc<Mutex<Problem>>,
 }
 
 impl Shack {
@@ -82,12 +84,12 @@ impl Shack {
         settings: Settings,
     ) -> io::Result<Arc<Self>> {
         let (link, changes) = (station.link(), Changes::default());
-        let stopped = Stored::open(link, &state, "stopped.json", Duration::ZERO).await?;
-        if stopped.read(|stopped| *stopped) {
+        let marker = state.stop_marker();
+        if blocking(move || marker.try_exists()).await? {
             link.muted().store(true, Ordering::Relaxed);
             warn!(
                 "transmitting is stopped, as it was left; resume it on the page, or delete {}",
-                state.path().join("stopped.json").display()
+                state.stop_marker().display()
             );
         }
         let path = state.path().to_owned();
@@ -117,7 +119,8 @@ impl Shack {
             outbox,
             drafts,
             lookout,
-            stopped,
+            state,
+            stop_problem: Arc::default(),
         }))
     }
 
@@ -155,15 +158,24 @@ impl Shack {
             self.jobs.interrupt_all();
         }
         self.outbox.wake();
-        self.stopped.change(|stored| *stored = stopped);
-        self.stopped.save().await;
+        self.save_stop().await;
         self.changes.note(Topic::Station);
+    }
+
+    async fn save_stop(&self) {
+        let (state, problem) = (Arc::clone(&self.state), Arc::clone(&self.stop_problem));
+        let muted = Arc::clone(self.station.link().muted());
+        blocking(move || {
+            let problem = lock(&problem);
+            problem.note("the stop button", &state.mark_stopped(muted.load(Ordering::Relaxed)));
+        })
+        .await;
     }
 
     /// Why something cannot be saved at present, as on a full disk.
     pub fn storage_problem(&self) -> Option<String> {
         [
-            self.stopped.problem(),
+            lock(&self.stop_problem).get(),
             self.history.problem(),
             self.lookout.problem(),
             self.outbox.problem(),
@@ -179,7 +191,7 @@ impl Shack {
             self.history.save(),
             self.lookout.save(),
             self.outbox.save(),
-            self.stopped.save()
+            self.save_stop()
         );
     }
 }

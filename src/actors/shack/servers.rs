@@ -31,15 +31,18 @@ use crate::{
 use jiff::Timestamp;
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, Weak},
+    time::Duration,
 };
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 use tracing::info;
 
 /// The servers whose listings are remembered. Past it, the one that was asked longest ago is forgotten.
 const MAX_SERVERS: usize = 8;
 /// The requests that may wait for their turn: more than an hour on the air.
 const MAX_REQUESTS: usize = 32;
+/// The whole outbox waits while an upload waits for a busy server, so after this it is put off.
+const OUTBOX_BUSY_PATIENCE: Duration = Duration::from_secs(300);
 
 /// What is known of one server's files.
 #[derive(Clone, Debug, Default)]
@@ -58,8 +61,8 @@ pub(crate) struct Servers {
     downloads: ReceiveOptions,
     known: Mutex<BTreeMap<Callsign, Known>>,
     places: Arc<Semaphore>,
-    /// A server takes a new command for the end of the one before, so commands go one at a time.
-    turn: tokio::sync::Mutex<()>,
+    /// A server takes a new command for the end of the one before, so each gets one at a time.
+    turns: Mutex<BTreeMap<Callsign, Weak<tokio::sync::Mutex<()>>>>,
     pinging: tokio::sync::Mutex<()>,
     jobs: Arc<Jobs>,
     changes: Changes,
@@ -72,7 +75,7 @@ impl Servers {
         jobs: Arc<Jobs>,
         changes: Changes,
     ) -> Self {
-        let (known, turn, pinging) = Default::default();
+        let (known, turns, pinging) = Default::default();
         let (send, downloads) = (settings.send.clone(), settings.downloads.clone());
         Self {
             station,
@@ -80,7 +83,7 @@ impl Servers {
             downloads,
             known,
             places: Arc::new(Semaphore::new(MAX_REQUESTS)),
-            turn,
+            turns,
             pinging,
             jobs,
             changes,
@@ -110,6 +113,17 @@ impl Servers {
         }
     }
 
+    async fn turn(&self, server: Callsign) -> Result<OwnedMutexGuard<()>, TransferError> {
+        let turn = {
+            let mut turns = lock(&self.turns);
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            let turn = turns.get(&server).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(server, Arc::downgrade(&turn));
+            turn
+        };
+        Ok(turn.lock_owned().await)
+    }
+
     /// Leave to go on the air to `peer`.
     fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, ShackError> {
         self.check_peer(peer)?;
@@ -121,17 +135,23 @@ impl Servers {
             .map_err(|_| ShackError::Busy(format!("{MAX_REQUESTS} requests are waiting already")))
     }
 
-    /// Tries twice, and the second time also in the ways that older stations answer.
     pub async fn ping(&self, peer: Callsign, via: &Via) -> Result<Option<Echo>, ShackError> {
-        let (_place, _alone) = (self.admit(peer)?, self.pinging.lock().await);
-        for for_older in [false, true] {
-            if let Some(echo) =
-                ping::ping(&self.station, peer, via, Probe { timed: true, for_older }).await
-            {
-                return Ok(Some(echo));
-            }
+        let _place = self.admit(peer)?;
+        tokio::select! {
+            echo = self.ping_twice(peer, via) => Ok(echo),
+            () = self.jobs.interrupted() => Err(ShackError::Stopped),
         }
-        Ok(None)
+    }
+
+    /// The second time it also tries the ways that older stations answer.
+    async fn ping_twice(&self, peer: Callsign, via: &Via) -> Option<Echo> {
+        let _alone = self.pinging.lock().await;
+        let ping =
+            |for_older| ping::ping(&self.station, peer, via, Probe { timed: true, for_older });
+        match ping(false).await {
+            None => ping(true).await,
+            echo => echo,
+        }
     }
 
     /// Starts asking for a server's listing, unless that is under way.
@@ -164,7 +184,7 @@ impl Servers {
         client: &Client,
         mut job: Job,
     ) -> Result<Listing, TransferError> {
-        let _turn = job.run(async { Ok(self.turn.lock().await) }).await?;
+        let _turn = job.run(self.turn(client.server())).await?;
         let (transfer, listing) = job.run(client.start_list("")).await?;
         job.follow(transfer, |_| {}).await?;
         listing()
@@ -207,7 +227,7 @@ impl Servers {
         path: &str,
         job: &mut Job,
     ) -> Result<(), TransferError> {
-        let _turn = job.run(async { Ok(self.turn.lock().await) }).await?;
+        let _turn = job.run(self.turn(client.server())).await?;
         let transfer = match path.strip_suffix('/') {
             Some(directory) => {
                 job.run(client.get_batch(directory, &self.downloads)).await?.ok_or_else(|| {
@@ -233,10 +253,9 @@ impl Servers {
             let transfer = self.station.send_files(address.to, batch, &self.options(&address.via));
             return logged(job, transfer, Direction::Sent, on_file).await;
         };
-        let (_turn, client) = (
-            job.run(async { Ok(self.turn.lock().await) }).await?,
-            self.client(address.to, &address.via),
-        );
+        let _turn = job.run(self.turn(address.to)).await?;
+        let mut client = self.client(address.to, &address.via);
+        client.busy_patience = OUTBOX_BUSY_PATIENCE;
         if batch.only_file().is_none()
             && let Some(transfer) = job.run(client.put_batch(directory, batch.clone())).await?
         {

@@ -242,3 +242,38 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     assert_eq!(history(&there), delivered(["put", "plain", "put"]));
     assert!(here.lookout.heard().0[0].is_file_server);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_listing_does_not_end_a_transfer_between_the_same_stations() {
+    let site = Site::new();
+    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let file = Outgoing::bytes("long", noise(20_000));
+    let mut sending = here.station.send(call("W1AW"), file, &SendOptions::default());
+    sleep(MINUTE).await;
+    there.servers.list(call("N0CALL"), &Default::default()).unwrap();
+    sending.finished().await.unwrap();
+    sleep(MINUTE).await;
+    assert!(there.servers.known()[&call("N0CALL")].listing.is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_outbox_backs_off_on_a_path_that_carries_no_data() {
+    let site = Site::new();
+    let (here, _there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    site.channel.set_filter(|frame| frame.len() < 100);
+    queue(&here, "W1AW", "long", &noise(20_000)).await;
+    sleep(MINUTE * 300).await;
+    let before = site.channel.totals().airtime;
+    sleep(MINUTE * 300).await;
+    let airtime = site.channel.totals().airtime - before;
+    assert!(airtime < MINUTE * 45, "{airtime:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn stop_ends_a_ping() {
+    let site = Site::new();
+    let shack = site.shack("N0CALL").await;
+    let via = Default::default();
+    let (echo, ()) = tokio::join!(shack.servers.ping(call("W1AW"), &via), shack.set_stopped(true));
+    assert!(matches!(echo, Err(super::ShackError::Stopped)));
+}

@@ -137,9 +137,12 @@ impl Routes {
         Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, furthest: 0 }
     }
 
-    /// Ends every session between two stations, without a word.
-    pub fn evict(&self, pair: Pair) {
-        self.sessions.remove(&pair);
+    /// Ends the sessions under one ID between two stations, without a word.
+    pub fn evict(&self, pair: Pair, id: FileId) {
+        self.sessions.remove_if_mut(&pair, |_, routes| {
+            routes.retain(|route| route.id != id);
+            routes.is_empty()
+        });
     }
 
     pub fn deliver(self: &Arc<Self>, heard: Heard) {

@@ -70,6 +70,20 @@ impl StateDirectory {
         }
     }
 
+    /// The file that is there while transmitting is stopped. It is empty, so a full disk has room for it.
+    pub fn stop_marker(&self) -> PathBuf {
+        self.root.join("stopped")
+    }
+
+    pub fn mark_stopped(&self, stopped: bool) -> io::Result<()> {
+        match (stopped, self.stop_marker().try_exists()?) {
+            (true, false) => drop(File::create(self.stop_marker())?),
+            (false, true) => fs::remove_file(self.stop_marker())?,
+            _ => return Ok(()),
+        }
+        Folder::new(&self.root).sync()
+    }
+
     /// The secret that opens the web page. It is made at the first call.
     pub fn token(&self) -> io::Result<String> {
         const NAME: &str = "token";

@@ -42,8 +42,11 @@ pub(super) async fn admit_and_log(
 
 /// A person may follow a link here. But another page must not key the transmitter by itself.
 fn refusal(gateway: &Gateway, headers: &HeaderMap) -> Option<Response> {
-    let is_misnamed = gateway.hosts.is_local() && !gateway.hosts.allows(headers);
-    if is_misnamed || (is_from_another_page(headers) && text(headers, "sec-fetch-user").is_none()) {
+    if !gateway.hosts.allows(headers) {
+        let why = "The gateway does not go by that name; see --http-host.\n";
+        return Some((StatusCode::FORBIDDEN, why).into_response());
+    }
+    if is_from_another_page(headers) && text(headers, "sec-fetch-user").is_none() {
         return Some(
             (StatusCode::FORBIDDEN, "No other web page may use this gateway.\n").into_response(),
         );

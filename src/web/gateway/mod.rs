@@ -46,6 +46,8 @@ const MAX_FILE_SIZE: u64 = 16 * 1024 * 1024;
 
 #[derive(Debug)]
 pub(crate) struct GatewayOptions {
+    /// Further names by which browsers reach it.
+    pub names: Vec<String>,
     /// How many requests may wait for the air.
     pub queue: usize,
     pub max_request_time: Duration,
@@ -87,7 +89,8 @@ pub(crate) async fn start(
     options: GatewayOptions,
 ) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address).await?;
-    let (hosts, places) = (Hosts::new(address.ip(), &[]), Arc::new(Semaphore::new(options.queue)));
+    let (hosts, places) =
+        (Hosts::new(address.ip(), &options.names), Arc::new(Semaphore::new(options.queue)));
     let gateway =
         Arc::new(Gateway { client, turn, options, hosts, places, cache: Mutex::default() });
     let routes = Router::new()

@@ -40,6 +40,7 @@ fn what_it_refuses_or_answers_itself_costs_no_air_time() {
         ("/", &[][..], 401),
         ("/", &[w1aw, "Sec-Fetch-Site: cross-site"], 403),
         ("/", &[w1aw, "Host: other.example"], 403),
+        ("/", &[w1aw, "Referer: http://other.example/"], 403),
         ("/../secret", &[w1aw], 404),
         ("/favicon.ico", &[w1aw], 404),
         ("/robots.txt", &[w1aw], 200),

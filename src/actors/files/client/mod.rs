@@ -51,6 +51,7 @@ const MAX_LISTING_SIZE: u64 = 16 * 1024 * 1024;
 /// server's refusals come back as [`TransferError::Refused`]. Dropping a future abandons its command.
 #[derive(Clone, Debug)]
 pub struct Client {
+    pub(crate) busy_patience: std::time::Duration,
     station: Station,
     outlet: Outlet,
     options: SendOptions,
@@ -71,6 +72,7 @@ impl Client {
             options,
             external: ExternalPrograms::default(),
             busy_responses: Arc::default(),
+            busy_patience: waiting::BUSY_PATIENCE,
             run_began: Arc::default(),
         }
     }

@@ -22,8 +22,8 @@ use std::{
 };
 use tracing::info;
 
-/// A busy server is asked again for this long.
-const BUSY_PATIENCE: Duration = Duration::from_secs(2 * 3600);
+/// A busy server is usually asked again for this long.
+pub(super) const BUSY_PATIENCE: Duration = Duration::from_secs(2 * 3600);
 /// Each refusal adds this many deferrals to the wait, since a whole transfer is ahead of us.
 const DEFERRALS_PER_REFUSAL: u32 = 6;
 /// How long a client keeps the server for itself while others wait.
@@ -84,7 +84,7 @@ impl Client {
         if let RequestError::Failed(error) = error {
             return Err(error);
         }
-        if now() - *wait.since.get_or_insert_with(now) > BUSY_PATIENCE {
+        if now() - *wait.since.get_or_insert_with(now) > self.busy_patience {
             return Err(TransferError::Refused(Denial::Busy.to_string()));
         }
         if wait.refusals == 0 {

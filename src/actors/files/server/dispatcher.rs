@@ -330,8 +330,12 @@ impl Dispatcher {
         let command = Command::parse(line)?;
         commands::authorise(&self.options, peer, command)?;
         if command.starts_transfer() {
-            // The station has started over, so whatever it was doing is of no more use to it.
-            self.station.link().channel().routes.evict((self.station.callsign(), peer));
+            // The station has started over, so its last command's transfer is of no more use to it.
+            // Transfers that followed no command to this server go on.
+            if let Some(slot) = self.slots.get(&peer) {
+                let routes = &self.station.link().channel().routes;
+                routes.evict((self.station.callsign(), peer), slot.id);
+            }
             self.dismiss(peer);
             if !self.make_room() {
                 return Err(Denial::Busy);

@@ -1,7 +1,11 @@
 //! Why a transfer failed, and what the other station is told of that.
 
 use crate::{
-    codec::{ax25::callsign::Callsign, files::proof::BAD_SIGNATURE, text::Printable},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{command::Denial, proof::BAD_SIGNATURE},
+        text::Printable,
+    },
     store::compression::UnpackError,
 };
 use std::io;
@@ -62,10 +66,12 @@ impl TransferError {
         Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
     }
 
-    /// Whether the same attempt may succeed later: the other station was not there, or has stopped its program.
+    /// Whether the same attempt may succeed later: the other station was absent, busy or stopped.
     pub(crate) fn is_passing(&self) -> bool {
         match self {
-            Self::Refused(reason) => Self::Cancelled.reason_for_peer().as_ref() == Some(reason),
+            Self::Refused(reason) => {
+                [Self::Cancelled.to_string(), Denial::Busy.to_string()].contains(reason)
+            }
             Self::Unsuitable(reason) => reason == FUTILE,
             _ => matches!(self, Self::NoAnswer(_) | Self::Silence(_) | Self::Replaced),
         }

@@ -233,6 +233,9 @@ impl Outbox {
         let (address, spool) = (entry.address.clone(), self.spool.clone());
         let mut job = self.jobs.begin(Way::Sent, address.to, &name_of(&entry.files), Some(id));
         self.set_sending(Some(id));
+        for item in entry.files.iter().filter(|item| item.delivered) {
+            job.note_earlier(&item.name, item.size);
+        }
         let (batch, mut file_error) = (blocking(move || spool.batch(id, &entry)).await, None);
         let on_file = |file: &FileOutcome| match &file.result {
             Ok(_) => self.note_delivered(id, &file.name),
@@ -249,19 +252,25 @@ impl Outbox {
         self.set_sending(None);
         // A batch that has only counted its failures has the cause in its files.
         match outcome.map_err(|error| {
-            file_error.filter(|_| matches!(error, TransferError::Unsuitable(_))).unwrap_or(error)
+            let is_count = matches!(error, TransferError::Unsuitable(_)) && !error.is_passing();
+            file_error.filter(|_| is_count).unwrap_or(error)
         }) {
             Ok(()) => {
                 lock(&self.queue).absent.remove(&address.to);
-                let _ = self.forget(id);
+                // Whenever the power fails, one of the two must be on the disk.
                 job.record(Ok(()));
+                self.jobs.save_history().await;
+                let _ = self.forget(id);
             }
             Err(_) if job.is_declined() => {
                 self.hold(id, Held::Cancelled);
                 job.record(Err(TransferError::Cancelled));
             }
             Err(TransferError::Cancelled) => {}
-            Err(error) if error.is_passing() => lock(&self.queue).note_absence(address.to, &error),
+            Err(error) if error.is_passing() => {
+                let has_advanced = job.has_advanced() && matches!(error, TransferError::Silence(_));
+                lock(&self.queue).note_absence(address.to, &error, has_advanced);
+            }
             Err(error) => {
                 self.hold(id, Held::Failed(error.to_string()));
                 job.record(Err(error));

@@ -13,7 +13,7 @@ use std::{
 };
 use tracing::info;
 
-/// The pause after a try that was not answered doubles between these. A try itself takes minutes.
+/// The pause after a fruitless try doubles between these. A try itself takes minutes.
 const FIRST_PAUSE: Duration = Duration::from_secs(120);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2 * 3600);
 /// Hearing the station cuts the pause to this part of it, and no further. One that is heard and does
@@ -69,10 +69,9 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    pub fn note_absence(&mut self, station: Callsign, error: &TransferError) {
-        // A station that has fallen silent in mid-transfer was there just now.
-        let before =
-            self.absent.get(&station).filter(|_| matches!(error, TransferError::NoAnswer(_)));
+    /// The pause goes on doubling until a try `has_advanced`.
+    pub fn note_absence(&mut self, station: Callsign, error: &TransferError, has_advanced: bool) {
+        let before = self.absent.get(&station).filter(|_| !has_advanced);
         let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
         info!("trying {station} again in {}, or sooner if it is heard", clock(pause));
         let error = match error {

@@ -4,6 +4,7 @@ use crate::{
     Client, Link,
     cli::{
         args::{command_line::CommandLine, values},
+        commands::station::page::host_name,
         shell::exit::Usage,
     },
     web::gateway::{self, GatewayOptions},
@@ -31,6 +32,9 @@ struct Details {
     /// The gateway's address. Whoever can connect to it can key your transmitter
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
     http_bind: IpAddr,
+    /// A further name by which browsers reach the gateway, as through a proxy; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = host_name)]
+    http_host: Vec<String>,
     /// How many requests may wait for the radio; further ones get status 429
     #[arg(long, value_name = "COUNT", default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
     http_queue: u16,
@@ -98,6 +102,7 @@ impl GatewayFlags {
                 .with_context(|| format!("cannot write to {}", path.display()))
         };
         let options = GatewayOptions {
+            names: flags.http_host.clone(),
             queue: flags.http_queue.into(),
             max_request_time: flags.http_max_request_time,
             max_file_size,

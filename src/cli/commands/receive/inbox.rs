@@ -37,7 +37,7 @@ pub(crate) struct InboxFlags {
 
 impl InboxFlags {
     /// As in the original, an empty list is the same as none.
-    fn callsigns(&self) -> Option<&CallsignSet> {
+    pub fn callsigns(&self) -> Option<&CallsignSet> {
         self.callsigns.as_ref().filter(|&set| *set != CallsignSet::default())
     }
 

@@ -26,7 +26,7 @@ use std::{
     time::Duration,
 };
 use tokio_util::task::TaskTracker;
-use tracing::info;
+use tracing::{info, warn};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -138,6 +138,14 @@ impl Flags {
 
         let external = self.server.share(station.link()).await?;
         if let Some(options) = plan.serving {
+            if self.inbox.callsigns().is_none()
+                && serve::is_reachable(&plan.receiving.directory, &options.directory)
+            {
+                warn!(
+                    "anyone may send files into the served directory, whatever --put-callsigns says; \
+                     give --callsigns, or another --save-directory"
+                );
+            }
             let options = ServeOptions { external, ..options };
             shack.observe(serve::report_start(
                 &options,

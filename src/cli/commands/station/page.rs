@@ -5,7 +5,7 @@ use anyhow::anyhow;
 use std::{io, sync::Arc};
 use tracing::info;
 
-pub(super) fn host_name(text: &str) -> Result<String, String> {
+pub(crate) fn host_name(text: &str) -> Result<String, String> {
     let is_name = !text.is_empty()
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
     is_name
