@@ -16,6 +16,8 @@ pub(crate) enum ShackError {
     Busy(String),
     #[error("transmitting is stopped")]
     Stopped,
+    #[error("the TNC is not connected")]
+    NoTnc,
     #[error(transparent)]
     Io(#[from] io::Error),
 }

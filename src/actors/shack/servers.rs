@@ -35,7 +35,7 @@ use std::{
     time::Duration,
 };
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
-use tracing::info;
+use tracing::{info, warn};
 
 /// The servers whose listings are remembered. Past it, the one that was asked longest ago is forgotten.
 const MAX_SERVERS: usize = 8;
@@ -129,6 +129,9 @@ impl Servers {
         self.check_peer(peer)?;
         if self.link().is_muted() {
             return Err(ShackError::Stopped);
+        }
+        if !self.link().is_up() {
+            return Err(ShackError::NoTnc);
         }
         Arc::clone(&self.places)
             .try_acquire_owned()
@@ -236,7 +239,10 @@ impl Servers {
                     )
                 })?
             }
-            None => job.run(client.get(path, &self.downloads)).await?,
+            None => job
+                .run(client.get(path, &self.downloads))
+                .await
+                .inspect_err(|error| warn!("cannot fetch {}: {error}", Printable(path)))?,
         };
         logged(job, transfer, Direction::Received, |_| {}).await
     }

@@ -21,6 +21,7 @@ impl IntoResponse for ShackError {
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::Stopped => StatusCode::CONFLICT,
+            Self::NoTnc => StatusCode::SERVICE_UNAVAILABLE,
             Self::Io(error) => match error.kind() {
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
                     StatusCode::INSUFFICIENT_STORAGE
@@ -43,7 +44,8 @@ pub(super) async fn as_json(response: Response) -> Response {
     let text = str::from_utf8(&text)
         .ok()
         .filter(|text| !text.is_empty())
-        .or(head.status.canonical_reason());
+        .or(head.status.canonical_reason())
+        .map(|text| text.replace("Failed to deserialize query string", "a parameter is wrong"));
     head.headers.remove(CONTENT_TYPE);
     head.headers.remove("content-length");
     (head, Json(json!({ "error": text }))).into_response()

@@ -34,6 +34,15 @@ pub(super) fn routes(shack: Arc<Shack>) -> Router {
         .route("/resume", post(async |State(shack): Shared| set_stopped(&shack, false).await))
         .route("/transfers/{id}", delete(cancel_transfer))
         .route("/send/{to}/{*name}", put(outbox::send))
+        .route(
+            "/send/{to}",
+            put(async || {
+                ShackError::Invalid(
+                    "the path needs a name after the callsign; curl adds one after a final /"
+                        .into(),
+                )
+            }),
+        )
         .route("/drafts", post(outbox::create_draft))
         .route("/drafts/{id}", get(outbox::estimate).delete(outbox::discard_draft))
         .route("/drafts/{id}/files/{*name}", put(outbox::add_file))

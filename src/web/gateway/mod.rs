@@ -69,6 +69,7 @@ struct Gateway {
     turn: Arc<tokio::sync::Mutex<()>>,
     options: GatewayOptions,
     hosts: Hosts,
+    link: Link,
     places: Arc<Semaphore>,
     cache: Mutex<Cache>,
 }
@@ -91,8 +92,15 @@ pub(crate) async fn start(
     let listener = TcpListener::bind(address).await?;
     let (hosts, places) =
         (Hosts::new(address.ip(), &options.names), Arc::new(Semaphore::new(options.queue)));
-    let gateway =
-        Arc::new(Gateway { client, turn, options, hosts, places, cache: Mutex::default() });
+    let gateway = Arc::new(Gateway {
+        link: link.clone(),
+        client,
+        turn,
+        options,
+        hosts,
+        places,
+        cache: Mutex::default(),
+    });
     let routes = Router::new()
         .fallback(get(answer))
         .layer(middleware::from_fn_with_state(Arc::clone(&gateway), access::admit_and_log));
@@ -158,6 +166,9 @@ impl Gateway {
         if let Some(page) = lock(&self.cache).get(&wanted).filter(|_| !must_be_fresh) {
             return page;
         }
+        if !self.link.is_up() {
+            return Page::text(StatusCode::SERVICE_UNAVAILABLE, "The TNC is not connected.".into());
+        }
         let (page, may_keep) = match timeout(self.options.max_request_time, self.fetch(&wanted))
             .await
         {
@@ -202,15 +213,19 @@ impl Gateway {
                     )
                     .await?;
                 finish(transfer).await?;
-                (
-                    mime_guess::from_path(path.name())
-                        .first_raw()
-                        .unwrap_or("application/octet-stream"),
-                    content(),
-                )
+                let content = content();
+                (media_type(path.name(), &content), content)
             }
         };
         Ok(Page { status: StatusCode::OK, kind, content: content.into() })
+    }
+}
+
+/// A page may name its own encoding, which plain text cannot.
+fn media_type(name: &str, content: &[u8]) -> &'static str {
+    match mime_guess::from_path(name).first_raw() {
+        Some("text/plain") if str::from_utf8(content).is_ok() => "text/plain; charset=utf-8",
+        kind => kind.unwrap_or("application/octet-stream"),
     }
 }
 

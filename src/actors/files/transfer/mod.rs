@@ -219,7 +219,8 @@ impl Transfer {
         }
         match &outcome {
             Ok(receipt) => info!("{done} {what}: {receipt}"),
-            Err(TransferError::Replaced) => info!("{what}: the station started over"),
+            Err(TransferError::Replaced) => info!("{what}: the station has begun a new attempt"),
+            Err(TransferError::Cancelled) => info!("{what}: stopped before its end"),
             Err(error) => warn!("{what} failed: {error}"),
         }
         outcome

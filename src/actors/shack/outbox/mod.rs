@@ -272,6 +272,7 @@ impl Outbox {
                 lock(&self.queue).note_absence(address.to, &error, has_advanced);
             }
             Err(error) => {
+                warn!("the outbox keeps entry {id} until it is retried or removed: {error}");
                 self.hold(id, Held::Failed(error.to_string()));
                 job.record(Err(error));
             }
