@@ -73,6 +73,7 @@ const REPEATS: &str = "kissferry_repeats_total";
 const COMMANDS: &str = "kissferry_commands_total";
 const BEACONS: &str = "kissferry_beacons_total";
 const PASSTHROUGH: &str = "kissferry_passthrough_clients";
+const AGW: &str = "kissferry_agw_clients";
 
 /// Each histogram and the upper bounds of its buckets.
 pub(crate) const BUCKETS: [(&str, &[f64]); 3] = [
@@ -107,9 +108,11 @@ pub(crate) fn register() {
     describe_counter!(COMMANDS, "File server commands heard");
     describe_counter!(BEACONS, "Identification beacons sent");
     describe_gauge!(PASSTHROUGH, "Programs connected to the passthrough");
+    describe_gauge!(AGW, "Programs connected to the AGW port");
 
     gauge!(BUILD_INFO, "version" => env!("CARGO_PKG_VERSION")).set(1);
     gauge!(PASSTHROUGH).increment(0);
+    gauge!(AGW).increment(0);
     [RECONNECTS, BEACONS].into_iter().for_each(|name| counter!(name).increment(0));
     drop(histogram!(TURNAROUND));
     Dropped::ALL.iter().for_each(|&reason| dropped(reason, 0));
@@ -216,6 +219,10 @@ impl Presence {
 
     pub fn passthrough_client() -> Self {
         Self::enter(gauge!(PASSTHROUGH))
+    }
+
+    pub fn agw_client() -> Self {
+        Self::enter(gauge!(AGW))
     }
 
     fn enter(gauge: Gauge) -> Self {

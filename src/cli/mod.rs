@@ -11,7 +11,7 @@ use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
 use commands::{
     aprs, client, demo, frame, health, keygen, loadtest, manuals, monitor, passthrough, ping,
-    receive, send, serve, setup, sim, station, terminal, tnc,
+    receive, send, serve, setup, sim, station, terminal, tnc, yapp,
 };
 use shell::console::Console;
 use shell::{console, exit};
@@ -40,6 +40,7 @@ enum Command {
     Heard(Logged<station::heard::Flags>),
     Monitor(Logged<monitor::Flags>),
     Terminal(Logged<terminal::Flags>),
+    Yapp(Logged<yapp::Flags>),
     Frame(Logged<frame::Flags>),
     Passthrough(Logged<passthrough::Flags>),
     Tnc(Logged<tnc::Flags>),
@@ -97,7 +98,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>, heap: &Heap) -> ExitCod
         Command::Setup(command) => command.run(setup::run),
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
-        Command::Serve(command) => command.run(serve::run),
+        Command::Serve(command) => command.run(async |flags, _| serve::run(flags, &typed).await),
         Command::Station(command) => {
             command.run(async |flags, _| station::run(flags, &typed).await)
         }
@@ -114,6 +115,7 @@ pub fn main(alias: Option<(&'static str, &'static str)>, heap: &Heap) -> ExitCod
         Command::Terminal(command) => {
             command.run(async |flags, console| terminal::run(flags, console, &typed).await)
         }
+        Command::Yapp(command) => command.run(async |flags, _| yapp::run(flags, &typed).await),
         Command::Frame(command) => command.run(async |flags, _| frame::run(flags, &typed).await),
         Command::Passthrough(command) => {
             command.run(async |flags, _| passthrough::run(flags, &typed).await)

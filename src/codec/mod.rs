@@ -1,5 +1,6 @@
 //! Bytes to values and back. Every parser here takes untrusted input, and none panics.
 
+pub(crate) mod agw;
 pub(crate) mod aprs;
 pub(crate) mod ax25;
 pub(crate) mod files;
@@ -7,6 +8,7 @@ pub(crate) mod kiss;
 pub(crate) mod reader;
 pub(crate) mod sighting;
 pub(crate) mod text;
+pub(crate) mod yapp;
 
 #[cfg(test)]
 pub(crate) fn unhex(hex: &str) -> Vec<u8> {

@@ -1,10 +1,10 @@
 //! Any frame, as a monitor shows it.
 
 use super::{
-    aprs::describe::describe,
+    aprs::{describe::describe, report::Report},
     ax25::{
         Envelope, Frame, NO_LAYER_3,
-        control::{self, Modulus},
+        control::{self, Control, Kind, Modulus},
     },
     files::packet::Packet,
     text::{Printable, hex},
@@ -15,6 +15,8 @@ use bytes::Bytes;
 pub(crate) struct Sighting {
     pub envelope: Option<Envelope>,
     pub info: Bytes,
+    /// That of an I or UI frame.
+    pub pid: Option<u8>,
     /// What it means, if it is in a protocol that we know.
     pub decoded: Option<String>,
 }
@@ -23,21 +25,37 @@ impl Sighting {
     pub fn new(bytes: &Bytes) -> Self {
         if let Ok(frame) = Frame::from_bytes(bytes.clone()) {
             let decoded = decode(&frame);
-            return Self { envelope: Some(frame.envelope), info: frame.info, decoded };
+            return Self {
+                envelope: Some(frame.envelope),
+                info: frame.info,
+                pid: Some(frame.pid),
+                decoded,
+            };
         }
         match Envelope::parse(bytes) {
             Ok((envelope, rest)) => {
                 let described = control::describe(envelope.role, rest, Modulus::guess(rest));
                 let info = bytes.slice_ref(described.as_ref().map_or(rest, |(_, data)| data));
                 let decoded = described.map(|(head, data)| format!("{head}{}", Printable(data)));
-                Self { envelope: Some(envelope), info, decoded }
+                let pid = match Control::parse(rest, Modulus::guess(rest)) {
+                    Some((Control { kind: Kind::I { .. }, .. }, [pid, ..])) => Some(*pid),
+                    _ => None,
+                };
+                Self { envelope: Some(envelope), info, pid, decoded }
             }
             Err(error) => Self {
                 envelope: None,
                 info: bytes.clone(),
+                pid: None,
                 decoded: Some(format!("[{error}] {}", hex(bytes))),
             },
         }
+    }
+
+    /// The values of an APRS packet, if that is what it has been taken for.
+    pub fn report(&self) -> Option<Report> {
+        let report = Report::decode(self.envelope.as_ref()?.destination.base(), &self.info)?;
+        (self.decoded == Some(report.to_string())).then_some(report)
     }
 
     pub fn line(&self) -> String {

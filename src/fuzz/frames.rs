@@ -95,7 +95,7 @@ fn ax25(wire: &[u8]) {
 fn xid(info: &[u8]) {
     let parameters = Parameters::parse(info);
     for command in [false, true] {
-        assert_eq!(Parameters::parse(&parameters.emit(command, true)), parameters);
+        assert_eq!(Parameters::parse(&parameters.emit(command)), parameters);
     }
 }
 

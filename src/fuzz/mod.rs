@@ -9,6 +9,7 @@ mod input;
 mod partial;
 mod parts;
 mod server;
+mod streams;
 mod text;
 mod transfers;
 
@@ -17,6 +18,7 @@ pub use frames::frames;
 pub use partial::partial;
 pub use parts::parts;
 pub use server::server;
+pub use streams::streams;
 pub use text::text;
 pub use transfers::transfers;
 
@@ -55,6 +57,11 @@ mod tests {
     #[test]
     fn text() {
         exercise(super::text, 500);
+    }
+
+    #[test]
+    fn streams() {
+        exercise(super::streams, 500);
     }
 
     #[test]

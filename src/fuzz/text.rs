@@ -8,7 +8,7 @@ use crate::{
     },
     cli,
     codec::{
-        aprs::{MAX_LINE, describe::describe, packet::Packet, weather::Weather},
+        aprs::{MAX_LINE, describe::describe, packet::Packet, report::Report, weather::Weather},
         ax25::{Frame, Via, callsign::Callsign, pattern::CallsignSet},
         files::{
             command::Command,
@@ -35,6 +35,13 @@ const APRS: &[&str] = &[
     "N0CALL>S32U6T:`d#fn\"Oj/text",
     "N0CALL>APRS::W1AW     :hello{12",
     "N0CALL>APRS:>092345zstatus",
+    "N0CALL>APRS:;NET      *092345z4903.50N/07201.75W>088/036/A=001234!W12!|!!!!|",
+    "N0CALL>APRS:)AID!4903.50N/07201.75WAPHG5132",
+    "N0CALL>APRS:T#005,199,000,255,073,123,01101001",
+    "N0CALL>APRS:$GPRMC,063909,A,3349.4302,N,11700.3721,W,43.022,89.3",
+    "N0CALL>APRS:$GPGGA,063909,3349.4302,N,11700.3721,W,1,8,1,5.5,M",
+    "N0CALL>APRS:$ULTW00A10040FFEA0000271000000000000101F400010001000C0050",
+    "N0CALL>APRS:}W1AW>APRS,TCPIP:>FN31pr/- hi",
     "N0CALL>APRS:_10090556c220s004g005t077",
 ];
 
@@ -144,7 +151,16 @@ fn list(bytes: &[u8]) {
 fn aprs(line: &[u8]) {
     let Ok(packet) = Packet::from_line(line) else { return };
     assert_printable(&packet);
-    packet.describe().inspect(|words| assert_printable(words));
+    if let Some(report) = Report::decode(packet.destination().base(), packet.info()) {
+        assert_printable(&report);
+        let is_within = |value: Option<f64>, limit| value.is_none_or(|value| value.abs() <= limit);
+        assert!(
+            is_within(report.latitude, 90.0)
+                && is_within(report.longitude, 180.0)
+                && is_within(report.course, 360.0)
+        );
+        assert!(report.to_json().is_object());
+    }
     assert_eq!(Packet::from_line(&packet.to_line()).as_ref(), Ok(&packet));
     if let Ok(frame) = packet.to_frame() {
         assert_eq!(Packet::from_frame(&frame).expect("our own frame").info(), packet.info());

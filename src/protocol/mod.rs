@@ -17,6 +17,7 @@ pub(crate) mod retry;
 pub(crate) mod terms;
 #[cfg(test)]
 mod testing;
+pub(crate) mod yapp;
 
 use crate::codec::files::{
     classic::Header,

@@ -15,3 +15,4 @@ pub(crate) mod state;
 mod sweep;
 mod tree;
 mod walk;
+pub(crate) mod yapp;

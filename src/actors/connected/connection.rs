@@ -39,6 +39,9 @@ pub(crate) struct Standing {
     pub via: Via,
     /// The bytes that are not acknowledged yet.
     pub pending: usize,
+    pub pending_frames: usize,
+    /// The most bytes in a frame of ours.
+    pub paclen: usize,
     /// How often what now awaits an answer has been repeated.
     pub repeats: u32,
 }
@@ -51,6 +54,8 @@ impl Control {
             peer: machine.envelope().destination,
             via: machine.envelope().via.clone(),
             pending: machine.pending(),
+            pending_frames: machine.pending_frames(),
+            paclen: machine.paclen(),
             repeats: machine.repeats(),
         })
     }
@@ -65,9 +70,39 @@ impl Control {
         self.act(Machine::close);
     }
 
+    /// As [`Self::close`] the first time, and otherwise, or while it is calling, as [`Self::abort`].
+    pub fn disconnect(&self) {
+        self.act(|machine| {
+            if machine.is_closing() || machine.state() == State::Calling {
+                machine.abort(now())
+            } else {
+                machine.close()
+            }
+        });
+    }
+
     /// Disconnects now. Done again, it stops waiting for the other station to agree.
     pub fn abort(&self) {
         self.act(|machine| machine.abort(now()));
+    }
+
+    /// Waits for data, and returns how much. It fails with [`ConnectionError::Disconnected`] at the end. Cancel safe.
+    pub async fn read(&self, buffer: &mut [u8]) -> Result<usize, ConnectionError> {
+        poll_fn(|context| self.poll(READER, context, |machine| read(machine, buffer))).await
+    }
+
+    /// Waits for room, and sends `data` in frames that hold nothing else. Cancel safe.
+    pub async fn write_apart(&self, data: &[u8]) -> Result<(), ConnectionError> {
+        let write = |machine: &mut Machine| match refusal_to_write(machine) {
+            Some(why) => Some(Err(why)),
+            None => machine.write_apart(data).then_some(Ok(())),
+        };
+        poll_fn(|context| self.poll(WRITER, context, write)).await
+    }
+
+    /// Forgets what [`Self::write_apart`] has taken, as far as none of it has been sent.
+    pub fn discard_unsent(&self) {
+        self.act(Machine::discard_unsent);
     }
 
     fn act(&self, action: impl FnOnce(&mut Machine)) {
@@ -88,6 +123,22 @@ impl Control {
             outcome
         });
         outcome.inspect(|_| self.0.work.notify_one()).map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+/// `None` while there is nothing to read.
+fn read(machine: &mut Machine, buffer: &mut [u8]) -> Option<Result<usize, ConnectionError>> {
+    match (machine.read(buffer, now()), machine.state()) {
+        (len, _) if len > 0 || buffer.is_empty() => Some(Ok(len)),
+        (_, State::Closed(why)) => Some(Err(why)),
+        _ => None,
+    }
+}
+
+fn refusal_to_write(machine: &Machine) -> Option<ConnectionError> {
+    match machine.state() {
+        State::Closed(why) => Some(why),
+        _ => machine.is_closing().then_some(ConnectionError::Disconnected),
     }
 }
 
@@ -149,16 +200,16 @@ impl AsyncRead for Connection {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        self.0.poll(READER, context, |machine| {
-            let len = machine.read(buffer.initialize_unfilled(), now());
-            buffer.advance(len);
-            match machine.state() {
-                _ if len > 0 || buffer.remaining() == 0 => Some(Ok(())),
-                State::Closed(ConnectionError::Disconnected) => Some(Ok(())),
-                State::Closed(why) => Some(Err(why.into())),
-                _ => None,
-            }
-        })
+        self.0.poll(READER, context, |machine| read(machine, buffer.initialize_unfilled())).map(
+            |read| match read {
+                Ok(len) => {
+                    buffer.advance(len);
+                    Ok(())
+                }
+                Err(ConnectionError::Disconnected) => Ok(()),
+                Err(why) => Err(why.into()),
+            },
+        )
     }
 }
 
@@ -168,10 +219,9 @@ impl AsyncWrite for Connection {
         context: &mut Context,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.0.poll(WRITER, context, |machine| match machine.state() {
-            State::Closed(why) => Some(Err(why.into())),
-            _ if machine.is_closing() => Some(Err(ConnectionError::Disconnected.into())),
-            _ => Some(machine.write(data)).filter(|&len| len > 0 || data.is_empty()).map(Ok),
+        self.0.poll(WRITER, context, |machine| match refusal_to_write(machine) {
+            Some(why) => Some(Err(why.into())),
+            None => Some(machine.write(data)).filter(|&len| len > 0 || data.is_empty()).map(Ok),
         })
     }
 

@@ -1,11 +1,15 @@
 //! Connections: calling, listening, and one actor for each.
 
 mod actor;
+pub(crate) mod agw;
 mod connection;
 mod table;
+pub(crate) mod yapp;
 
 pub use connection::Connection;
 pub(crate) use connection::Control;
+
+use std::{collections::VecDeque, time::Duration};
 
 use super::{
     link::{Lane, Link},
@@ -13,13 +17,44 @@ use super::{
     station::Station,
 };
 use crate::{
-    codec::ax25::{Envelope, Via, callsign::Callsign},
-    protocol::connected::{ConnectionError, Machine, Options, Version, refusal},
+    codec::ax25::{Envelope, Via, callsign::Callsign, xid::Parameters},
+    protocol::connected::{ConnectionError, KeyupLimit, Machine, Options, Version, unconnected},
 };
 use bytes::Bytes;
 use table::AddressedFrame;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
+
+/// The stations whose XID is remembered for their call: more than call at one time.
+const MAX_PROPOSALS: usize = 8;
+
+/// The usual limit of a transmission, as for our own transfers.
+pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
+
+impl Link {
+    fn dial(
+        &self,
+        from: Callsign,
+        to: Callsign,
+        options: &Options,
+    ) -> Result<Connection, ConnectionError> {
+        let claim =
+            self.connections().claim((from, to)).ok_or(ConnectionError::AlreadyConnected)?;
+        let envelope = Envelope { via: options.via.clone(), ..Envelope::new(from, to) };
+        let machine = Machine::call(envelope, options.clone(), self.random(), now());
+        Ok(Connection::new(actor::start(self, machine, claim)))
+    }
+
+    fn listen_for_calls(&self, callsign: Callsign, options: Options) -> Listener {
+        let (frames, stop) = (self.connections().listen(callsign), self.stop_token());
+        Listener { link: self.clone(), options, frames, stop, proposals: VecDeque::new() }
+    }
+
+    /// `options`, with bursts that end within `longest`.
+    pub(crate) fn limit_keyup(&self, options: Options, longest: Duration) -> Options {
+        Options { keyup: Some(KeyupLimit { longest, bitrate: self.stated_bitrate() }), ..options }
+    }
+}
 
 impl Station {
     /// Calls another station in connected mode. Dropping the future gives the call up.
@@ -38,36 +73,25 @@ impl Station {
         to: Callsign,
         options: &Options,
     ) -> Result<Connection, ConnectionError> {
-        let link = self.link();
-        let claim = link
-            .connections()
-            .claim((self.callsign(), to))
-            .ok_or(ConnectionError::AlreadyConnected)?;
-        let envelope = Envelope { via: options.via.clone(), ..Envelope::new(self.callsign(), to) };
-        let machine = Machine::call(envelope, options.clone(), link.random(), now());
-        Ok(Connection::new(actor::start(link, machine, claim)))
+        self.link().dial(self.callsign(), to, options)
     }
 
     /// Starts listening for calls in connected mode, in place of any earlier listener of this callsign.
     pub fn listen(&self, options: Options) -> Listener {
-        let link = self.link().clone();
-        Listener {
-            frames: link.connections().listen(self.callsign()),
-            stop: link.stop_token(),
-            link,
-            options,
-        }
+        self.link().listen_for_calls(self.callsign(), options)
     }
 }
 
-/// The calls to one callsign. While it is asked for the next, it also tells stations that
-/// believe themselves connected that they are not.
+/// The calls to one callsign. While it is asked for the next, it also answers XID and TEST, and
+/// tells stations that believe themselves connected that they are not.
 #[derive(Debug)]
 pub struct Listener {
     link: Link,
     options: Options,
     frames: mpsc::Receiver<AddressedFrame>,
     stop: CancellationToken,
+    /// What stations have said in an XID before calling, the oldest first.
+    proposals: VecDeque<(Callsign, Parameters)>,
 }
 
 impl Listener {
@@ -84,27 +108,38 @@ impl Listener {
                 via: heard.via.reversed(),
                 ..Envelope::new(heard.destination, heard.source)
             };
-            let refusal =
-                Refusal { link: self.link.clone(), frame: refusal(&envelope, heard.role, &body) };
+            let frame = unconnected::answer(&envelope, self.options.version, heard.role, &body);
+            let refusal = Reply { link: self.link.clone(), frame };
+            if let Some(proposal) = unconnected::proposal(heard.role, &body) {
+                self.take_proposal(heard.source);
+                self.proposals.drain(..self.proposals.len().saturating_sub(MAX_PROPOSALS - 1));
+                self.proposals.push_back((heard.source, proposal));
+            }
             // Refusing 2.2 makes the caller try 2.0.
             let spoken = |version: &Version| {
                 *version < Version::V2_2 || self.options.version == Version::V2_2
             };
             if let Some(version) = Version::of_call(heard.role, &body).filter(spoken) {
-                return Some(Call { envelope, version, options: self.options.clone(), refusal });
+                let (options, proposal) = (self.options.clone(), self.take_proposal(heard.source));
+                return Some(Call { envelope, version, options, proposal, refusal });
             }
         }
+    }
+
+    fn take_proposal(&mut self, from: Callsign) -> Option<Parameters> {
+        let place = self.proposals.iter().position(|&(station, _)| station == from)?;
+        self.proposals.remove(place).map(|(_, proposal)| proposal)
     }
 }
 
 /// A frame that is sent when it is dropped.
 #[derive(Debug)]
-struct Refusal {
+struct Reply {
     link: Link,
     frame: Option<Bytes>,
 }
 
-impl Drop for Refusal {
+impl Drop for Reply {
     fn drop(&mut self) {
         if let Some(frame) =
             self.frame.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
@@ -122,7 +157,8 @@ pub struct Call {
     envelope: Envelope,
     version: Version,
     options: Options,
-    refusal: Refusal,
+    proposal: Option<Parameters>,
+    refusal: Reply,
 }
 
 impl Call {
@@ -138,14 +174,17 @@ impl Call {
 
     /// Answers the call. Fails only if we have meanwhile called that station ourselves.
     pub fn accept(self) -> Result<Connection, ConnectionError> {
-        let Self { envelope, version, options, mut refusal } = self;
+        let Self { envelope, version, options, proposal, mut refusal } = self;
         refusal.frame = None;
         let link = &refusal.link;
         let claim = link
             .connections()
             .claim((envelope.source, envelope.destination))
             .ok_or(ConnectionError::AlreadyConnected)?;
-        let machine = Machine::answer(envelope, options, version, link.random(), now());
+        let mut machine = Machine::answer(envelope, options, version, link.random(), now());
+        if let Some(proposal) = proposal {
+            machine.adopt(proposal);
+        }
         Ok(Connection::new(actor::start(link, machine, claim)))
     }
 }

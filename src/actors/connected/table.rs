@@ -50,7 +50,8 @@ impl Link {
 impl Tap for ConnectionTable {
     fn handle_frame(&self, kiss: &KissFrame) {
         if kiss.port() == self.kiss_port
-            && Frame::from_bytes(kiss.payload().clone()) == Err(FrameError::NotUi)
+            && Frame::from_bytes(kiss.payload().clone())
+                .map_or_else(|error| error == FrameError::NotUi, |ui| ui.poll)
             && let Ok((envelope, body)) = Envelope::parse(kiss.payload())
         {
             self.deliver(envelope, kiss.payload().slice_ref(body));
@@ -62,6 +63,7 @@ impl ConnectionTable {
     /// Replaces any earlier listener for the callsign.
     pub(super) fn listen(&self, callsign: Callsign) -> mpsc::Receiver<AddressedFrame> {
         let (sender, frames) = mpsc::channel(LISTENER_MAILBOX);
+        self.listeners.retain(|_, listener| !listener.is_closed());
         self.listeners.insert(callsign, sender);
         frames
     }

@@ -92,6 +92,11 @@ impl Link {
         self.0.bitrate.or(measured).unwrap_or(ASSUMED_BITRATE).max(1)
     }
 
+    /// The bit rate that the operator has stated, if any.
+    pub(crate) fn stated_bitrate(&self) -> Option<u32> {
+        self.0.bitrate
+    }
+
     /// Notes the air time of a byte, as a transfer has measured it.
     pub(crate) fn note_byte_time(&self, time: Duration) {
         *lock(&self.0.measured_byte_time) = Some(time);

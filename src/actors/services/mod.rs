@@ -2,6 +2,7 @@
 
 pub(crate) mod aprs_is;
 pub(crate) mod beacon;
+pub(crate) mod clients;
 pub(crate) mod exporter;
 pub(crate) mod http;
 pub(crate) mod http_server;

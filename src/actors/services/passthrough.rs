@@ -1,5 +1,6 @@
 //! Lets other KISS programs share the TNC over TCP.
 
+use super::clients::{self, STALL};
 use crate::{
     actors::link::{Lane, Link, Subscription},
     codec::kiss::KissCodec,
@@ -9,21 +10,13 @@ use futures::{SinkExt, StreamExt};
 use std::{
     io,
     net::{Ipv4Addr, SocketAddr},
-    sync::Arc,
-    time::Duration,
 };
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::{Semaphore, watch},
-    time::{sleep, timeout},
+    sync::watch,
+    time::timeout,
 };
 use tokio_util::codec::{FramedRead, FramedWrite};
-use tracing::{debug, warn};
-
-/// Far more programs than share one TNC, and well within the usual limit on open files.
-const MAX_CLIENTS: usize = 256;
-/// A client whose socket takes nothing for this long is dropped.
-const STALL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Passthrough {
@@ -37,7 +30,13 @@ impl Passthrough {
     pub async fn start(link: &Link, address: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind(address).await?;
         let (address, (announce, connected)) = (listener.local_addr()?, watch::channel(()));
-        link.spawn_until_closed(accept(link.clone(), listener, announce));
+        let shared = link.clone();
+        let serve = move |stream| {
+            let relay = relay(shared.clone(), shared.subscribe(), stream);
+            announce.send_replace(());
+            relay
+        };
+        link.spawn_until_closed(clients::accept(link.clone(), listener, "the passthrough", serve));
         Ok(Self { address, connected })
     }
 
@@ -62,39 +61,8 @@ impl Passthrough {
     }
 }
 
-async fn accept(link: Link, listener: TcpListener, announce: watch::Sender<()>) {
-    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
-    loop {
-        let (stream, address) = match listener.accept().await {
-            Ok(client) => client,
-            Err(error) => {
-                warn!("the passthrough cannot accept a client: {error}");
-                sleep(STALL).await;
-                continue;
-            }
-        };
-        let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
-            warn!("refusing {address}: the passthrough has {MAX_CLIENTS} clients already");
-            continue;
-        };
-        let relay = relay(link.clone(), link.subscribe(), stream);
-        link.spawn_until_closed(async move {
-            let _present = Presence::passthrough_client();
-            debug!("{address} joined the passthrough");
-            match relay.await {
-                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                    warn!("dropped {address} from the passthrough: it does not read")
-                }
-                _ => debug!("{address} left the passthrough"),
-            }
-            drop(place);
-        });
-        announce.send_replace(());
-    }
-}
-
 async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Result<()> {
-    stream.set_nodelay(true)?;
+    let _present = Presence::passthrough_client();
     let (mut reader, writer) = stream.into_split();
     let mut to_client = FramedWrite::new(writer, KissCodec::default());
     let down = async {

@@ -5,10 +5,11 @@ use crate::{
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags, typed},
         shell::{
-            exit::Usage,
+            exit::{Usage, refuse_if},
             signals::{Life, run_on},
         },
     },
+    codec::ax25::NO_LAYER_3,
 };
 use anyhow::{Context, ensure};
 use clap::Args;
@@ -27,22 +28,57 @@ pub(crate) struct Flags {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
+    form: Form,
+    #[command(flatten)]
     link: LinkFlags,
 }
 
+#[derive(Clone, Copy, Debug, Args)]
+struct Form {
+    /// The protocol identifier, as a number such as 0xCF or 207
+    #[arg(long, value_name = "BYTE", default_value = "0xF0", value_parser = pid)]
+    pid: u8,
+    /// Compress as jsax25 does, where that is shorter. Only jsax25 and kissferry can read the result
+    #[arg(long)]
+    compress: bool,
+}
+
+fn pid(text: &str) -> Result<u8, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let number = text
+        .strip_prefix("0x")
+        .map_or_else(|| text.parse(), |digits| u8::from_str_radix(digits, 16));
+    number.map_err(|_| "write a number from 0 to 255, or from 0x00 to 0xFF")
+}
+
+impl Form {
+    fn apply(self, frame: Frame) -> Frame {
+        let frame = Frame { pid: self.pid, ..frame };
+        if self.compress { frame.announce_compression().compress() } else { frame }
+    }
+}
+
 pub(crate) async fn run(flags: Flags, given: &CommandLine) -> anyhow::Result<()> {
+    refuse_if(
+        flags.form.compress && flags.form.pid != NO_LAYER_3,
+        "--compress goes only with the PID 0xF0",
+    )?;
+    refuse_if(
+        flags.dry_run && given.has("pid"),
+        "TNC2 text has no PID, so --pid does not go with --dry-run",
+    )?;
     if flags.dry_run {
         LinkFlags::refuse_with("--dry-run", given)?;
-        return send(&Modem::null(io::stdout()), flags.frame).await;
+        return send(&Modem::null(io::stdout()), flags.frame, flags.form).await;
     }
     flags.link.airtime.refuse_lone_bitrate(given)?;
     let link = flags.link.open(Life::OneShot).await?;
-    run_on(&link, Life::OneShot, send(&Modem::new(link.clone()), flags.frame)).await
+    run_on(&link, Life::OneShot, send(&Modem::new(link.clone()), flags.frame, flags.form)).await
 }
 
-async fn send(modem: &Modem, frame: Option<Frame>) -> anyhow::Result<()> {
-    let Some(frame) = frame else { return send_lines(modem).await };
-    match modem.send(frame).await {
+async fn send(modem: &Modem, frame: Option<Frame>, form: Form) -> anyhow::Result<()> {
+    let Some(frame) = frame else { return send_lines(modem, form).await };
+    match modem.send(form.apply(frame)).await {
         Err(error @ ModemError::TooLong(_)) => Err(Usage(error.to_string()).into()),
         sent => Ok(sent.and(modem.flush().await)?),
     }
@@ -50,7 +86,7 @@ async fn send(modem: &Modem, frame: Option<Frame>) -> anyhow::Result<()> {
 
 /// Sends each line as it comes, so that another program can keep the pipe open. A bad line costs
 /// only itself.
-async fn send_lines(modem: &Modem) -> anyhow::Result<()> {
+async fn send_lines(modem: &Modem, form: Form) -> anyhow::Result<()> {
     let (reader, mut lines) = mpsc::channel(1);
     thread::spawn(move || {
         typed::lines(io::stdin()).zip(1_u64..).try_for_each(|line| reader.blocking_send(line))
@@ -60,7 +96,7 @@ async fn send_lines(modem: &Modem) -> anyhow::Result<()> {
         let fault = match line {
             Ok(line) if line.trim().is_empty() => continue,
             Ok(line) => match line.parse() {
-                Ok(frame) => match modem.send(frame).await {
+                Ok(frame) => match modem.send(form.apply(frame)).await {
                     Ok(()) => {
                         sent = true;
                         continue;

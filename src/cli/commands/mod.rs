@@ -1,5 +1,6 @@
 //! The subcommands, each with its flags and its `run`.
 
+mod agw;
 pub(crate) mod aprs;
 pub(crate) mod client;
 pub(crate) mod demo;
@@ -19,3 +20,4 @@ pub(crate) mod sim;
 pub(crate) mod station;
 pub(crate) mod terminal;
 pub(crate) mod tnc;
+pub(crate) mod yapp;

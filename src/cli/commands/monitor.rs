@@ -1,10 +1,12 @@
 //! `kissferry monitor`: what is on the air, one line a frame.
 
 use crate::{
+    Role,
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags},
         shell::{
             console::print,
+            exit::refuse_if,
             signals::{Life, run_on},
         },
     },
@@ -15,7 +17,7 @@ use crate::{
 };
 use clap::Args;
 use serde_json::json;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, IsTerminal};
 
 /// Print what is heard
 #[derive(Debug, Args)]
@@ -25,6 +27,9 @@ pub(crate) struct Flags {
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
+    /// Start each line with the local time, as is done anyway on a terminal
+    #[arg(long)]
+    times: bool,
     #[command(flatten)]
     link: LinkFlags,
 }
@@ -40,18 +45,38 @@ fn json(sighting: &Sighting) -> String {
         "info": Printable(&sighting.info).to_string(),
         "info_hex": hex(&sighting.info),
         "decoded": sighting.decoded,
+        "aprs": sighting.report().map(|report| report.to_json()),
+        "pid": sighting.pid,
+        "c_bits": envelope.map(|envelope| json!({
+            "destination": matches!(envelope.role, Role::Command | Role::BothSet),
+            "source": matches!(envelope.role, Role::Response | Role::BothSet),
+        })),
     })
     .to_string()
 }
 
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     flags.link.airtime.refuse_in("monitor", typed)?;
+    refuse_if(
+        flags.json && typed.has("times"),
+        "--json has the time in each object; leave out --times",
+    )?;
+    let has_times = flags.times || io::stdout().is_terminal();
     let link = flags.link.open(Life::Service).await?;
     let mut frames = link.subscribe();
     let work = async {
         while let Some(frame) = frames.recv_ax25().await {
             let sighting = Sighting::new(&frame);
-            match print(if flags.json { json(&sighting) } else { sighting.line() }) {
+            let line = match (flags.json, has_times) {
+                (true, _) => json(&sighting),
+                (false, true) => format!(
+                    "{} {}",
+                    jiff::ZonedDateTime::now().strftime("%H:%M:%S"),
+                    sighting.line()
+                ),
+                (false, false) => sighting.line(),
+            };
+            match print(line) {
                 Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
                 printed => printed?,
             }

@@ -1,5 +1,6 @@
 //! `kissferry passthrough`, and the same service within the server and the client.
 
+use super::agw::{AgwFlags, Setting};
 use crate::{
     Link,
     actors::{
@@ -7,7 +8,7 @@ use crate::{
         services::passthrough::Passthrough,
     },
     cli::{
-        args::{command_line::CommandLine, flags::LinkFlags},
+        args::{command_line::CommandLine, flags::LinkFlags, values},
         shell::{
             exit::{Usage, refuse_if},
             signals::{Life, run_on},
@@ -15,18 +16,19 @@ use crate::{
     },
 };
 use anyhow::anyhow;
-use clap::Args;
+use clap::{Args, value_parser};
 use std::{
     env,
     io::ErrorKind,
     net::IpAddr,
     path::{Path, PathBuf},
+    time::Duration,
 };
 use tracing::{info, warn};
 
 pub(crate) const SERVER_PORT: u16 = 5011;
 
-/// Share one TNC among several KISS programs
+/// Share one TNC among several KISS and AGW programs
 #[derive(Debug, Args)]
 #[command(next_help_heading = None::<&str>)]
 #[command(
@@ -39,7 +41,22 @@ pub(crate) struct Flags {
     #[command(flatten)]
     bind: BindFlag,
     #[command(flatten)]
+    agw: AgwFlags,
+    #[command(flatten)]
+    frames: FrameFlags,
+    #[command(flatten)]
     link: LinkFlags,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "AGW port")]
+struct FrameFlags {
+    /// The most bytes in a frame of a connection
+    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(16..=1024))]
+    paclen: u16,
+    /// The longest transmission of a connection
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = values::keyup)]
+    max_keyup: Duration,
 }
 
 #[derive(Debug, Args)]
@@ -64,10 +81,19 @@ impl BindFlag {
 }
 
 pub(crate) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
-    flags.link.airtime.refuse_lone_bitrate(typed)?;
+    flags.agw.refuse_idle::<AgwFlags>(typed)?;
+    flags.agw.refuse_idle::<FrameFlags>(typed)?;
+    if flags.agw.agw_port.is_none() {
+        flags.link.airtime.refuse_lone_bitrate(typed)?;
+    }
     let link = flags.link.open(Life::Service).await?;
     let work = async {
         flags.bind.start(&link, flags.passthrough_port, "--passthrough-port").await?;
+        let FrameFlags { paclen, max_keyup } = flags.frames;
+        flags
+            .agw
+            .start(&link, Setting { bind: flags.bind.passthrough_bind, paclen, max_keyup })
+            .await?;
         std::future::pending().await
     };
     run_on(&link, Life::Service, work).await
@@ -94,6 +120,10 @@ pub(crate) struct Port {
 }
 
 impl SharingFlags {
+    pub fn bind(&self) -> IpAddr {
+        self.bind.passthrough_bind
+    }
+
     pub fn uses_external_programs(&self) -> bool {
         self.sender_binary.is_some() || self.receiver_binary.is_some()
     }

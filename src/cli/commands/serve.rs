@@ -1,17 +1,20 @@
 //! `kissferry serve`, also called `fileserver`.
 
-use super::passthrough::{Port, SERVER_PORT, SharingFlags};
+use super::{
+    agw::{AgwFlags, Setting},
+    passthrough::{Port, SERVER_PORT, SharingFlags},
+};
 use crate::{
-    CallsignSet, Envelope, Frame, Link, ServeOptions, Station, TrustedKeys,
+    CallsignSet, Envelope, Frame, Link, SendOptions, ServeOptions, Station, TrustedKeys,
     actors::{files::external::ExternalPrograms, services::beacon, shack::heard::SERVER_BEACON},
     cli::{
         args::{
+            command_line::CommandLine,
             flags::{LinkFlags, SendingFlags},
             keys, notes,
             values::{self, TypedCallsign},
         },
         shell::{
-            console::Console,
             exit::{Usage, refuse_if},
             signals::{Life, run_on},
         },
@@ -87,6 +90,8 @@ pub(crate) struct Flags {
     pub sending: SendingFlags,
     #[command(flatten)]
     sharing: SharingFlags,
+    #[command(flatten)]
+    agw: AgwFlags,
 }
 
 impl Flags {
@@ -145,15 +150,18 @@ impl Flags {
         })
     }
 
-    pub async fn open(&self) -> anyhow::Result<Station> {
+    pub async fn open(&self, typed: &CommandLine) -> anyhow::Result<Station> {
+        self.agw.refuse_idle::<AgwFlags>(typed)?;
         self.sharing.check(&self.link)?;
         Ok(Station::new(self.link.open(Life::Service).await?, self.my_callsign.on_air()))
     }
 
-    /// Starts the passthrough.
+    /// Starts the passthrough and the AGW port.
     pub async fn share(&self, link: &Link) -> anyhow::Result<ExternalPrograms> {
         let port =
             Port { flag: "--passthrough-port", asked: self.passthrough_port, default: SERVER_PORT };
+        let SendOptions { paclen, max_keyup, .. } = self.sending.options()?;
+        self.agw.start(link, Setting { bind: self.sharing.bind(), paclen, max_keyup }).await?;
         self.sharing.start(link, port, true).await
     }
 
@@ -171,8 +179,8 @@ impl Flags {
     }
 }
 
-pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
-    let (mut options, station) = (flags.options()?, flags.open().await?);
+pub(crate) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
+    let (mut options, station) = (flags.options()?, flags.open(typed).await?);
     let work = async {
         options.external = flags.share(station.link()).await?;
         report_start(&options, station.serve(options.clone()).await)?;

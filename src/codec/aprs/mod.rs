@@ -5,7 +5,7 @@ pub(crate) mod describe;
 pub(crate) mod error;
 pub(crate) mod login;
 pub(crate) mod packet;
-mod readings;
+pub(crate) mod report;
 pub(crate) mod weather;
 
 /// The longest line on APRS-IS, without its CR LF.

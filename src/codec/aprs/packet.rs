@@ -83,7 +83,7 @@ impl Packet {
         &self.info
     }
 
-    /// A position, weather report, message or status in words, for people to read.
+    /// What it says in words, for people to read, if it is of a kind that is decoded.
     ///
     /// ```
     /// let packet: kissferry::aprs::Packet = "N0CALL>APZ001::W1AW     :Hello{7".parse()?;

@@ -17,6 +17,8 @@ const SREJ: u32 = 0x04_0000;
 const MULTI_SREJ: u32 = 0x00_0020;
 const MODULO_8: u32 = 0x00_0400;
 const MODULO_128: u32 = 0x00_0800;
+/// A larger window would make an early frame look like an old one.
+const MAX_WINDOW: u8 = 63;
 
 /// How a gap may be reported, from the weakest way to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +35,8 @@ pub(crate) enum Reject {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Parameters {
     pub reject: Option<Reject>,
+    /// It numbers its frames modulo 128. This goes in one field with `reject`.
+    pub extended: bool,
     pub paclen: Option<u16>,
     pub window: Option<u8>,
 }
@@ -50,6 +54,7 @@ impl Parameters {
             reader.0 = rest;
             let value =
                 value.iter().fold(0u32, |sum, &byte| sum.saturating_mul(256) | u32::from(byte));
+            found.extended |= name == FUNCTIONS && value & MODULO_128 != 0;
             match name {
                 FUNCTIONS if value & MULTI_SREJ != 0 => found.reject = Some(Reject::Multiple),
                 FUNCTIONS if value & SREJ != 0 => found.reject = Some(Reject::Single),
@@ -62,15 +67,27 @@ impl Parameters {
         found
     }
 
+    /// What we agree to of these. With modulo 8, an early frame cannot be told from a repeated one,
+    /// so nothing is rejected selectively.
+    pub fn held_to_ours(self) -> Self {
+        let (reject, window) =
+            if self.extended { (Reject::Multiple, MAX_WINDOW) } else { (Reject::Implicit, 7) };
+        Self {
+            reject: self.reject.map(|theirs| theirs.min(reject)),
+            window: self.window.map(|theirs| theirs.min(window)),
+            ..self
+        }
+    }
+
     /// A command offers every way of rejecting up to its own; a response names the one chosen.
-    pub fn emit(self, command: bool, extended: bool) -> Vec<u8> {
+    pub fn emit(self, command: bool) -> Vec<u8> {
         let mut fields = [&[CLASSES, 2], &BALANCED_HALF_DUPLEX[..]].concat();
         if let Some(reject) = self.reject {
             let ways =
                 [(Reject::Implicit, REJ), (Reject::Single, SREJ), (Reject::Multiple, MULTI_SREJ)];
             let named =
                 ways.into_iter().filter(|&(way, _)| way == reject || (command && way < reject));
-            let modulus = if extended { MODULO_128 } else { MODULO_8 };
+            let modulus = if self.extended { MODULO_128 } else { MODULO_8 };
             let [_, functions @ ..] =
                 named.fold(ALWAYS | modulus, |bits, (_, bit)| bits | bit).to_be_bytes();
             fields.extend([FUNCTIONS, 3].into_iter().chain(functions));
@@ -104,13 +121,15 @@ mod tests {
     #[test]
     fn parameters_are_read_as_far_as_they_go_and_written() {
         let theirs = unhex("8280 0017 0202 2100 0303 86a802 0602 0400 0801 02 0902 1000 0a01 03");
-        let read = Parameters { reject: Some(Reject::Single), paclen: Some(128), window: Some(2) };
+        let read = Parameters {
+            extended: true,
+            reject: Some(Reject::Single),
+            paclen: Some(128),
+            window: Some(2),
+        };
         assert_eq!(Parameters::parse(&theirs), read);
         assert_eq!(Parameters::parse(&theirs[..19]), Parameters { window: None, ..read });
         assert_eq!(Parameters::parse(b""), Parameters::default());
-        assert_eq!(
-            read.emit(true, true),
-            unhex("8280 0010 0202 2100 0303 86a802 0602 0400 0801 02")
-        );
+        assert_eq!(read.emit(true), unhex("8280 0010 0202 2100 0303 86a802 0602 0400 0801 02"));
     }
 }

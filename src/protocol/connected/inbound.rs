@@ -1,6 +1,7 @@
 //! The receiving half of a connection: putting frames in order, and saying what is missing.
 
 use crate::codec::ax25::{
+    NO_LAYER_3,
     control::{Modulus, Supervisory},
     xid::Reject,
 };
@@ -11,6 +12,9 @@ use std::collections::VecDeque;
 const BUSY_AT: usize = 32 * 1024;
 /// Numbers further ahead than this are old ones, come round again.
 const MAX_AHEAD: usize = 63;
+/// The protocol identifier of a frame that is one part of a longer one, and the flag of the first part.
+const SEGMENT: u8 = 0x08;
+const FIRST_SEGMENT: u8 = 0x80;
 
 /// A supervisory frame's kind and number, and the further numbers that an SREJ names.
 pub(super) type Report = (Supervisory, u8, Vec<u8>);
@@ -29,6 +33,8 @@ pub(super) struct Inbound {
     /// A REJ has gone out for the frame that is expected. One is all that a sender may count on.
     rejected: bool,
     unread: VecDeque<u8>,
+    /// Only the first segment of a long frame names its protocol.
+    segments_are_text: bool,
     busy: bool,
     /// Frames since the last report.
     pub unreported: usize,
@@ -44,6 +50,7 @@ impl Inbound {
             gap: false,
             rejected: false,
             unread: VecDeque::new(),
+            segments_are_text: false,
             busy: false,
             unreported: 0,
         }
@@ -58,6 +65,7 @@ impl Inbound {
         self.modulus.ahead(number, self.reported) + 1 == usize::from(window)
     }
 
+    /// `data` starts with the PID.
     pub fn handle_frame(&mut self, number: u8, data: Bytes) {
         self.unreported += 1;
         let ahead = self.modulus.ahead(number, self.expected);
@@ -74,11 +82,25 @@ impl Inbound {
         }
         self.early[ahead] = Some(data);
         while let Some(Some(data)) = self.early.pop_front_if(|frame| frame.is_some()) {
-            self.unread.extend(&data[..]);
+            self.deliver(&data);
             (self.expected, self.gap, self.rejected) =
                 (self.modulus.add(self.expected, 1), false, false);
         }
         self.busy |= self.unread.len() >= BUSY_AT;
+    }
+
+    /// Keeps text, whole or in segments, and discards every other protocol.
+    fn deliver(&mut self, info: &[u8]) {
+        let text = match *info {
+            [NO_LAYER_3, ref text @ ..] => text,
+            [SEGMENT, FIRST_SEGMENT..=u8::MAX, pid, ref text @ ..] => {
+                self.segments_are_text = pid == NO_LAYER_3;
+                if self.segments_are_text { text } else { &[] }
+            }
+            [SEGMENT, ..FIRST_SEGMENT, ref text @ ..] if self.segments_are_text => text,
+            _ => &[],
+        };
+        self.unread.extend(text);
     }
 
     /// Whether the number that an I frame carries says all there is to say.

@@ -14,9 +14,10 @@ mod tests;
 mod timers;
 mod timing;
 mod transfer;
+pub(crate) mod unconnected;
 
+pub(crate) use options::KeyupLimit;
 pub use options::{ConnectionError, Options, Version};
-pub(crate) use setup::refusal;
 
 use super::Tick;
 use crate::codec::ax25::{
@@ -160,6 +161,21 @@ impl Machine {
         self.outbound.write(data)
     }
 
+    /// Takes all of `data` if there is room, and lets it share no frame with other data.
+    pub fn write_apart(&mut self, data: &[u8]) -> bool {
+        self.outbound.write_apart(data)
+    }
+
+    /// Forgets what [`Self::write_apart`] has taken, as far as none of it has been sent.
+    pub fn discard_unsent(&mut self) {
+        self.outbound.discard_unsent();
+    }
+
+    /// The frames that are still to be sent or acknowledged.
+    pub fn pending_frames(&self) -> usize {
+        self.outbound.pending_frames(self.paclen())
+    }
+
     pub fn read(&mut self, buffer: &mut [u8], now: Instant) -> usize {
         let (len, relieved) = self.inbound.read(buffer);
         if relieved {
@@ -179,11 +195,15 @@ impl Machine {
         let Some((Control { kind, poll }, info)) = Control::parse(body, self.modulus()) else {
             return false;
         };
-        let calling = matches!(kind, Kind::U(Unnumbered::Sabm | Unnumbered::Sabme));
+        let is_proposal = unconnected::proposal(role, body).is_some();
+        let calling = is_proposal || matches!(kind, Kind::U(Unnumbered::Sabm | Unnumbered::Sabme));
         match (kind, self.state) {
-            (_, State::Closed(_)) if !calling => {
-                self.transmits.extend(refusal(&self.envelope, role, body))
-            }
+            (_, State::Closed(_)) if !calling => self.transmits.extend(unconnected::answer(
+                &self.envelope,
+                self.options.version,
+                role,
+                body,
+            )),
             (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
             (Kind::I { ns, nr }, State::Connected) => {
                 self.handle_information(ns, nr, poll, body.slice_ref(info), now)

@@ -35,6 +35,15 @@ pub struct Options {
     pub paclen: u16,
     /// How long an idle link goes unchecked (T3), or zero for ever. The default is 5 minutes.
     pub check: Duration,
+    pub(crate) keyup: Option<KeyupLimit>,
+}
+
+/// Keeps the window so small that a burst ends in time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct KeyupLimit {
+    pub longest: Duration,
+    /// The channel's speed, if the operator has stated it.
+    pub bitrate: Option<u32>,
 }
 
 impl Default for Options {
@@ -47,6 +56,7 @@ impl Default for Options {
             window: 4,
             paclen: 128,
             check: Duration::from_secs(300),
+            keyup: None,
         }
     }
 }

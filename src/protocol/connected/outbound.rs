@@ -14,12 +14,20 @@ struct Unacked {
 }
 
 #[derive(Debug)]
+struct Piece {
+    data: BytesMut,
+    is_open: bool,
+}
+
+#[derive(Debug)]
 pub(super) struct Outbound {
     modulus: Modulus,
     /// The number of the oldest unacknowledged frame: V(A).
     oldest: u8,
     unacked: VecDeque<Unacked>,
-    unsent: BytesMut,
+    /// No frame holds parts of two of these. Only the last can be added to.
+    unsent: VecDeque<Piece>,
+    unsent_len: usize,
     pub any_acknowledged: bool,
 }
 
@@ -32,7 +40,8 @@ impl Outbound {
             modulus,
             oldest: 0,
             unacked: VecDeque::new(),
-            unsent: BytesMut::new(),
+            unsent: VecDeque::new(),
+            unsent_len: 0,
             any_acknowledged: false,
         }
     }
@@ -43,20 +52,47 @@ impl Outbound {
         if modulus == self.modulus {
             return self.resend_all();
         }
-        let sent = self.unacked.drain(..).flat_map(|frame| frame.data);
-        self.unsent = sent.chain(self.unsent.split()).collect();
+        for Unacked { data, .. } in self.unacked.drain(..).rev() {
+            self.unsent_len += data.len();
+            self.unsent.push_front(Piece { data: data.into(), is_open: false });
+        }
         (self.modulus, self.oldest) = (modulus, 0);
     }
 
     pub fn write(&mut self, data: &[u8]) -> usize {
-        let len = data.len().min(MAX_UNSENT.saturating_sub(self.unsent.len()));
-        self.unsent.extend_from_slice(&data[..len]);
-        len
+        let data = &data[..data.len().min(MAX_UNSENT.saturating_sub(self.unsent_len))];
+        match self.unsent.back_mut().filter(|piece| piece.is_open) {
+            Some(piece) => piece.data.extend_from_slice(data),
+            None if data.is_empty() => {}
+            None => self.unsent.push_back(Piece { data: data.into(), is_open: true }),
+        }
+        self.unsent_len += data.len();
+        data.len()
+    }
+
+    pub fn write_apart(&mut self, data: &[u8]) -> bool {
+        let has_room = self.unsent_len < MAX_UNSENT;
+        if has_room && !data.is_empty() {
+            self.unsent.push_back(Piece { data: data.into(), is_open: false });
+            self.unsent_len += data.len();
+        }
+        has_room
+    }
+
+    /// The first piece stays, since a part of it may have gone.
+    pub fn discard_unsent(&mut self) {
+        self.unsent.truncate(1);
+        self.unsent_len = self.unsent.front().map_or(0, |piece| piece.data.len());
+    }
+
+    pub fn pending_frames(&self, paclen: usize) -> usize {
+        self.unacked.len()
+            + self.unsent.iter().map(|piece| piece.data.len().div_ceil(paclen)).sum::<usize>()
     }
 
     /// The bytes that the other station has yet to acknowledge.
     pub fn pending(&self) -> usize {
-        self.unsent.len() + self.unacked.iter().map(|frame| frame.data.len()).sum::<usize>()
+        self.unsent_len + self.unacked.iter().map(|frame| frame.data.len()).sum::<usize>()
     }
 
     pub fn in_flight(&self) -> usize {
@@ -90,8 +126,12 @@ impl Outbound {
 
     /// The frames to send again, then as many new ones as `window` has room for, with their numbers.
     pub fn burst(&mut self, window: usize, paclen: usize) -> Vec<(u8, Bytes)> {
-        while self.unacked.len() < window && !self.unsent.is_empty() {
-            let data = self.unsent.split_to(paclen.min(self.unsent.len())).freeze();
+        while self.unacked.len() < window
+            && let Some(piece) = self.unsent.front_mut()
+        {
+            let data = piece.data.split_to(paclen.min(piece.data.len())).freeze();
+            self.unsent.pop_front_if(|piece| piece.data.is_empty());
+            self.unsent_len -= data.len();
             self.unacked.push_back(Unacked { data, again: true });
         }
         let due = self.unacked.iter_mut().enumerate().filter_map(|(offset, frame)| {

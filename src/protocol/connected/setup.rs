@@ -1,39 +1,25 @@
 //! Calling, answering, negotiating and hanging up: all that unnumbered frames do.
 
 use super::{
-    Agreed, ConnectionError, Machine, Options, State, Version, frame, inbound::Inbound,
-    peer::Reached, transfer::Reason,
+    Agreed, ConnectionError, Machine, Options, State, Version, inbound::Inbound, peer::Reached,
+    transfer::Reason, unconnected::MAX_ECHO,
 };
 use crate::codec::ax25::{
     Envelope, Role,
     control::{Control, Kind, Modulus, Unnumbered},
     xid::{Parameters, Reject},
 };
-use bytes::Bytes;
+
 use std::time::Instant;
 use tracing::debug;
 
 /// Some 2.0 stations ignore a SABME, so after this many it is their turn.
 const EXTENDED_CALLS: u32 = 3;
-/// What 2.2 assumes until XID says otherwise.
-const EXTENDED: Agreed = Agreed { reject: Reject::Single, window: 32, paclen: 256 };
+/// What is assumed of a 2.2 station until XID says otherwise. The specification has SREJ here, but
+/// Linux takes SABME and knows neither XID nor SREJ.
+const EXTENDED: Agreed = Agreed { reject: Reject::Implicit, window: 32, paclen: 256 };
 /// What versions 1.0 and 2.0 always assume.
 pub(super) const NORMAL: Agreed = Agreed { reject: Reject::Implicit, window: 7, paclen: u16::MAX };
-/// A larger window would make an early frame look like an old one.
-const MAX_WINDOW: u8 = 63;
-/// The most of a TEST frame that is sent back, which is the usual length of a frame.
-const MAX_ECHO: usize = 256;
-
-/// The DM, if any, that answers a frame for which there is no connection. `envelope` is the way back.
-pub(crate) fn refusal(envelope: &Envelope, role: Role, body: &[u8]) -> Option<Bytes> {
-    let (Control { kind, poll }, _) = Control::parse(body, Modulus::guess(body))?;
-    let due = match kind {
-        Kind::U(kind) => matches!(kind, Unnumbered::Sabm | Unnumbered::Sabme | Unnumbered::Disc),
-        Kind::I { .. } | Kind::S(..) => poll && role != Role::Response,
-    };
-    let dm = Control { kind: Kind::U(Unnumbered::Dm), poll };
-    due.then(|| frame(envelope, Role::Response, dm, Modulus::Normal, &[]))
-}
 
 impl Version {
     /// The version that a frame calls in, if it is a call.
@@ -134,9 +120,12 @@ impl Machine {
 
     fn establish(&mut self, version: Version) {
         debug!("connected to {} in {version:?}", self.envelope.destination);
+        // A call that is repeated leaves standing what an XID has settled.
+        if (self.state, self.version) != (State::Connected, version) {
+            self.agreed = if version == Version::V2_2 { EXTENDED } else { NORMAL };
+        }
         (self.state, self.version) = (State::Connected, version);
         self.reached = self.reached.max(Reached::Connected);
-        self.agreed = if version == Version::V2_2 { EXTENDED } else { NORMAL };
         self.inbound = Inbound::new(self.modulus());
         self.outbound.restart(self.modulus());
         self.timing.stop();
@@ -171,8 +160,7 @@ impl Machine {
                     && self.version == Version::V2_0;
                 self.establish(if first { Version::V1_0 } else { self.version });
                 if self.version == Version::V2_2 {
-                    let ours = self.limits(Parameters::default()).emit(true, true);
-                    self.send(Role::Command, Kind::U(Xid), true, &ours);
+                    self.send(Role::Command, Kind::U(Xid), true, &self.offer().emit(true));
                 }
             }
             (Dm | Frmr, Calling) if self.version == Version::V2_2 => {
@@ -201,6 +189,7 @@ impl Machine {
             (Xid, Connected) if self.options.version == Version::V2_2 => {
                 self.handle_xid(role, poll, info)
             }
+            (Ui, Connected) if role == Role::Command && poll => self.report(Reason::Polled),
             (Test, Connected) if role == Role::Command => {
                 respond(self, Test, &info[..info.len().min(MAX_ECHO)])
             }
@@ -219,34 +208,39 @@ impl Machine {
         self.end(why);
     }
 
-    /// What we take, held to `theirs`. Some stations adopt these as their own settings.
-    fn limits(&self, theirs: Parameters) -> Parameters {
-        let extended = self.version == Version::V2_2;
-        let reject = if extended { Reject::Multiple } else { Reject::Implicit };
-        let window = theirs.window.unwrap_or(self.options.window.max(EXTENDED.window));
+    /// What we can take.
+    fn offer(&self) -> Parameters {
+        let paclen = Some(self.options.paclen.max(EXTENDED.paclen));
+        let window = Some(self.options.window.max(EXTENDED.window));
+        Parameters { reject: Some(Reject::Multiple), extended: true, paclen, window }.held_to_ours()
+    }
+
+    /// Keeps to what the other station has said in an XID, and returns what is now agreed. Some
+    /// stations adopt that as their own settings.
+    pub fn adopt(&mut self, theirs: Parameters) -> Parameters {
+        let Agreed { reject, window, paclen } = self.agreed;
+        // One that has proposed modulo 8 is told REJ, whatever it then calls with.
+        let extended =
+            self.version == Version::V2_2 && (theirs.extended || theirs.reject.is_none());
+        let ours = Parameters { extended, ..theirs }.held_to_ours();
+        self.agreed = Agreed {
+            reject: ours.reject.unwrap_or(reject),
+            window: ours.window.unwrap_or(window),
+            paclen: ours.paclen.unwrap_or(paclen),
+        };
+        debug!("XID has settled on {:?}", self.agreed);
         Parameters {
-            reject: Some(theirs.reject.map_or(reject, |theirs| theirs.min(reject))),
-            paclen: Some(theirs.paclen.unwrap_or(self.options.paclen.max(EXTENDED.paclen))),
-            window: Some(window.min(if extended { MAX_WINDOW } else { NORMAL.window })),
+            reject: Some(self.agreed.reject),
+            window: Some(self.agreed.window),
+            paclen: ours.paclen.or(self.offer().paclen),
+            extended,
         }
     }
 
     fn handle_xid(&mut self, role: Role, poll: bool, info: &[u8]) {
-        let (theirs, Agreed { reject, window, paclen }) = (Parameters::parse(info), self.agreed);
-        let limits = self.limits(Parameters {
-            reject: theirs.reject.or(Some(reject)),
-            window: theirs.window.or(Some(window)),
-            ..theirs
-        });
-        self.agreed = Agreed {
-            reject: limits.reject.unwrap_or(reject),
-            window: limits.window.unwrap_or(window),
-            paclen: theirs.paclen.unwrap_or(paclen),
-        };
-        debug!("XID has settled on {:?}", self.agreed);
+        let agreed = self.adopt(Parameters::parse(info));
         if role == Role::Command {
-            let answer = limits.emit(false, self.version == Version::V2_2);
-            self.send(Role::Response, Kind::U(Unnumbered::Xid), poll, &answer);
+            self.send(Role::Response, Kind::U(Unnumbered::Xid), poll, &agreed.emit(false));
         }
     }
 }

@@ -149,3 +149,97 @@ fn a_new_call_on_a_link_in_use_resets_it() {
     deliver(&frames(&mut caller(Version::V2_0, ends.now), ends.now), &mut ends.called, ends.now);
     assert_eq!(ends.called.state(), State::Closed(ConnectionError::Reset));
 }
+
+fn from_hex(body: &str) -> Bytes {
+    crate::codec::unhex(body).into()
+}
+
+/// What follows the addresses of each frame that the machine now sends, in hexadecimal.
+fn bodies(machine: &mut Machine, now: Instant) -> Vec<String> {
+    frames(machine, now).iter().map(|frame| crate::codec::text::hex(&frame[14..])).collect()
+}
+
+fn answering(version: Version, now: Instant) -> Machine {
+    let mut machine =
+        Machine::answer("W1AW>N0CALL".parse().unwrap(), options(version), version, 2, now);
+    frames(&mut machine, now);
+    machine
+}
+
+#[test]
+fn commands_outside_a_connection_get_the_answers_of_the_specification() {
+    let xid = "bf 8280 0010 0202 2100 0303 86a422 0602 0400 0801 04";
+    for (version, role, body, answer) in [
+        (Version::V2_2, Role::Command, xid, "bf 8280 0010 0202 2100 0303 82a402 0602 0400 0801 04"),
+        (Version::V2_0, Role::Command, xid, "1f"),
+        (Version::V2_2, Role::Response, xid, ""),
+        (Version::V2_2, Role::Command, "f3 6869", "f3 6869"),
+        (Version::V2_2, Role::Response, "f3 6869", ""),
+        (Version::V2_2, Role::Command, "13 f0 6869", "1f"),
+        (Version::V2_2, Role::Command, "03 f0 6869", ""),
+    ] {
+        let frame =
+            unconnected::answer(&"W1AW>N0CALL".parse().unwrap(), version, role, &from_hex(body));
+        assert_eq!(
+            frame.map(|frame| frame.slice(14..)).unwrap_or_default(),
+            from_hex(answer),
+            "{body}"
+        );
+    }
+}
+
+#[test]
+fn without_an_xid_a_gap_is_reported_with_rej() {
+    let now = Instant::now();
+    let mut machine = answering(Version::V2_2, now);
+    machine.handle_frame(Role::Command, &from_hex("02 01 f0 62"), now);
+    assert_eq!(bodies(&mut machine, now), ["0901"]);
+}
+
+#[test]
+fn other_protocols_are_acknowledged_and_discarded() {
+    let (now, mut text) = (Instant::now(), [0; 8]);
+    let mut machine = answering(Version::V2_0, now);
+    for body in ["00 cf 78", "02 08 81 cc 78", "04 08 00 78", "06 08 81 f0 68", "18 08 00 69"] {
+        machine.handle_frame(Role::Command, &from_hex(body), now);
+    }
+    assert_eq!(bodies(&mut machine, now), ["b1"]);
+    let len = machine.read(&mut text, now);
+    assert_eq!(&text[..len], b"hi");
+}
+
+#[test]
+fn a_polled_ui_frame_is_answered_with_where_the_link_stands() {
+    let now = Instant::now();
+    let mut machine = answering(Version::V2_0, now);
+    machine.handle_frame(Role::Command, &from_hex("13 f0 78"), now);
+    assert_eq!(bodies(&mut machine, now), ["11"]);
+}
+
+#[test]
+fn what_is_written_apart_shares_no_frame() {
+    let now = Instant::now();
+    let mut machine = answering(Version::V2_0, now);
+    machine.write(b"a");
+    machine.write_apart(b"b");
+    machine.write(b"c");
+    machine.write(b"d");
+    assert_eq!(machine.pending_frames(), 3);
+    assert_eq!(bodies(&mut machine, now), ["00f061", "02f062", "14f06364"]);
+}
+
+#[test]
+fn under_a_keyup_limit_bursts_grow_only_as_the_clock_allows() {
+    for (answered_after, second_burst) in [(30, 3), (6, 7)] {
+        let mut ends = Ends::connected(Version::V2_0);
+        let keyup = Some(KeyupLimit { longest: SECOND * 30, bitrate: None });
+        ends.caller.set_options(&Options { window: 7, paclen: 256, keyup, ..Options::default() });
+        ends.caller.write(&[0; 5000]);
+        let burst = frames(&mut ends.caller, ends.now);
+        assert_eq!(burst.len(), 3, "at 300 bit/s a frame takes over seven seconds");
+        deliver(&burst, &mut ends.called, ends.now);
+        ends.now += SECOND * (answered_after - 5);
+        ends.answer();
+        assert_eq!(frames(&mut ends.caller, ends.now).len(), second_burst);
+    }
+}

@@ -20,6 +20,8 @@ const JITTER: f64 = 1.0 / 3.0;
 const AIRTIME_MARGIN: f64 = 1.05;
 /// The channel may be this many times slower than it seems: 300 bit/s taken for 1200, and a margin.
 const SLOWEST_FACTOR: u32 = 5;
+/// The slowest channel in common use.
+const SLOWEST_BITRATE: u32 = 300;
 /// It may be this many times faster than measured, or than guessed: 9600 bit/s taken for 1200.
 const FASTEST_IF_MEASURED: u32 = 2;
 const FASTEST_IF_GUESSED: u32 = 10;
@@ -45,6 +47,8 @@ pub(super) struct Timing {
     /// The time that a byte takes over the whole path.
     byte: Duration,
     measured: bool,
+    /// The least time for each byte in which a whole burst has been acknowledged.
+    proven_byte: Option<Duration>,
     jitter: fastrand::Rng,
     awaited: Option<Awaited>,
     /// Attempts after the first.
@@ -56,6 +60,7 @@ impl Timing {
         Self {
             byte: BYTE_AT_1200 * hops,
             measured: false,
+            proven_byte: None,
             jitter: fastrand::Rng::with_seed(seed),
             awaited: None,
             repeats: 0,
@@ -68,6 +73,24 @@ impl Timing {
 
     pub fn airtime(&self, bytes: usize) -> Duration {
         self.byte * bytes as u32
+    }
+
+    /// The most time that `bytes` can take, by our own clock or at a `stated` bit rate.
+    pub fn longest_airtime(&self, bytes: usize, stated: Option<u32>) -> Duration {
+        let assumed = Duration::from_secs(8) / stated.unwrap_or(SLOWEST_BITRATE).max(1);
+        let byte = self
+            .proven_byte
+            .filter(|_| stated.is_none())
+            .map_or(assumed, |proven| proven.min(assumed));
+        byte.mul_f64(AIRTIME_MARGIN * bytes as f64)
+    }
+
+    /// Notes that all of the awaited burst has been acknowledged.
+    pub fn note_delivered(&mut self, now: Instant) {
+        if let Some(Awaited { queued_at, bytes: bytes @ MEASURABLE.., .. }) = self.awaited {
+            let byte = (now - queued_at) / bytes as u32;
+            self.proven_byte = Some(self.proven_byte.map_or(byte, |proven| proven.min(byte)));
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {

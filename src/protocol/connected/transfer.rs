@@ -1,7 +1,7 @@
 //! Information transfer and its recovery: all that I and S frames do.
 
 use super::{
-    ConnectionError, Machine, Version, Wish,
+    ConnectionError, KeyupLimit, Machine, Version, Wish,
     peer::{Polls, Reached, Readiness, Rhythm},
     timers::Timer,
 };
@@ -16,11 +16,10 @@ use bytes::Bytes;
 use std::time::{Duration, Instant};
 use tracing::{debug, trace};
 
-/// The protocol identifier of a frame that is one part of a longer one, and the flag of the first part.
-const SEGMENT: u8 = 0x08;
-const FIRST_SEGMENT: u8 = 0x80;
 /// The frames in a burst while the channel's speed, and so T1, is still a guess.
 const BLIND_WINDOW: u8 = 7;
+/// The part of a key-up that is left for the TNC's delay and tail.
+const KEYUP_DELAYS: Duration = Duration::from_secs(1);
 /// A full frame at 300 bit/s. A longer gap is a pause, and no measure of a frame.
 const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
@@ -53,16 +52,6 @@ pub(super) enum Reason {
     Unasked,
 }
 
-/// The text in an I frame. A stream has no need of segments' boundaries.
-fn payload(info: &Bytes) -> Option<Bytes> {
-    match info[..] {
-        [NO_LAYER_3, ..] => Some(info.slice(1..)),
-        [SEGMENT, FIRST_SEGMENT..=u8::MAX, _, ..] => Some(info.slice(3..)),
-        [SEGMENT, _, ..] => Some(info.slice(2..)),
-        _ => None,
-    }
-}
-
 impl Machine {
     pub(super) fn handle_information(
         &mut self,
@@ -72,7 +61,7 @@ impl Machine {
         info: Bytes,
         now: Instant,
     ) {
-        let Some(data) = payload(&info) else { return };
+        let len = info.len().saturating_sub(1);
         let Some(news) = self.acknowledge(nr) else { return };
         let since_last = now - self.last_heard;
         if std::mem::replace(&mut self.rhythm.mid_burst, !poll) {
@@ -82,13 +71,13 @@ impl Machine {
                 Some(ceiling.map_or(since_last, |ceiling| since_last.min(ceiling)));
         }
         let Rhythm { interval, longest, .. } = self.rhythm;
-        self.rhythm.longest = data.len().max(longest);
+        self.rhythm.longest = len.max(longest);
         // A short frame is the last that its sender had, and a window's last is the last that it may send.
-        let last = data.len() < longest || self.inbound.ends_window(ns, self.agreed.window);
-        let full = data.len() >= FULL_FRAME.max(longest);
+        let last = len < longest || self.inbound.ends_window(ns, self.agreed.window);
+        let full = len >= FULL_FRAME.max(longest);
         let estimate = self.timing.airtime(info.len() + self.envelope.overhead());
         let frame_time = interval.unwrap_or(estimate).min(LONGEST_FRAME);
-        self.inbound.handle_frame(ns, data);
+        self.inbound.handle_frame(ns, info);
 
         // A report that is queued while the burst goes on is stale by the time it goes out. A stale
         // reject draws needless repeats, so then one more frame is allowed for, which may be lost.
@@ -161,6 +150,9 @@ impl Machine {
             _ => {}
         }
         if answer || became_ready {
+            if news && self.outbound.in_flight() == 0 {
+                self.timing.note_delivered(now);
+            }
             self.timing.answered(now);
         } else {
             self.note_answer(news || (!poll && self.outbound.has_resends()), now);
@@ -180,6 +172,7 @@ impl Machine {
     /// For a frame that is not the answer to our poll, but may show that the burst has gone out.
     fn note_answer(&mut self, heard_burst: bool, now: Instant) {
         if heard_burst && self.outbound.in_flight() == 0 {
+            self.timing.note_delivered(now);
             self.timing.answered(now);
         } else if heard_burst && !self.timing.is_too_soon(now) {
             self.timing.hasten(
@@ -188,7 +181,7 @@ impl Machine {
         }
     }
 
-    fn paclen(&self) -> usize {
+    pub fn paclen(&self) -> usize {
         self.options.paclen.min(self.agreed.paclen).max(1).into()
     }
 
@@ -232,6 +225,13 @@ impl Machine {
         }
     }
 
+    /// The full frames that are known to go out within the key-up limit.
+    fn keyup_window(&self) -> u8 {
+        let Some(KeyupLimit { longest, bitrate }) = self.options.keyup else { return u8::MAX };
+        let frame = self.timing.longest_airtime(self.paclen() + self.envelope.overhead(), bitrate);
+        longest.saturating_sub(KEYUP_DELAYS).div_duration_f64(frame) as u8
+    }
+
     fn send_burst(&mut self, now: Instant) {
         // It answers, but takes none of our frames: they may be too long for the way.
         if self.is_exhausted(self.fruitless_bursts / BURSTS_PER_RETRY) {
@@ -246,7 +246,8 @@ impl Machine {
             self.report(Reason::Unasked);
         }
         let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
-        let window = self.options.window.min(self.agreed.window).min(blind).max(1);
+        let window =
+            self.options.window.min(self.agreed.window).min(blind).min(self.keyup_window()).max(1);
         let frames = self.outbound.burst(window.into(), self.paclen());
         if frames.is_empty() {
             return self.enquire(now);

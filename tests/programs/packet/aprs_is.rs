@@ -256,3 +256,47 @@ async fn the_example_sends_a_weather_report() {
     assert!(packet.contains("z3542.00N/07842.00W_.../...g...t085r...p...P...h90b1005"), "{packet}");
     assert!(said.ends_with(packet.trim_end()), "{said}");
 }
+
+#[test]
+fn what_aprsc_complains_of_or_would_drop_is_told() {
+    let long = format!("W1AW>APRS:>{}", "x".repeat(490));
+    for (answer, packet, status, log) in [
+        (
+            "# Login by user not allowed (our serverid)",
+            "W1AW>APRS:>Hi",
+            1,
+            "refused the login (Login by",
+        ),
+        (
+            "# Parse errors on filter spec\r\n# logresp W1AW verified, server T2",
+            "W1AW>APRS:>Hi",
+            0,
+            "says: Parse errors",
+        ),
+        (
+            "# logresp W1AW verified, server T2",
+            "N0CALL-1>APRS:>Hi",
+            1,
+            "N0CALL-1 is not a real callsign",
+        ),
+        (
+            "# logresp W1AW verified, server T2TEXAS",
+            &long,
+            1,
+            "501 bytes, and its q construct leaves room for 498",
+        ),
+    ] {
+        let (address, server) = serve(move |accept| {
+            let mut peer = accept();
+            peer.say("# aprsc 2.1.19\r\n");
+            peer.line();
+            peer.say(format!("{answer}\r\n"));
+            peer.line()
+        });
+        let mut send = kissferry(&format!(
+            "aprs send --my-callsign W1AW --to tcp://{address} --passcode 25988"
+        ));
+        send.arg(packet).run().expect(status).says(log);
+        assert_eq!(server.join().unwrap().is_empty(), status != 0);
+    }
+}

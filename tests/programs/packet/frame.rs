@@ -110,3 +110,19 @@ fn the_example_delivers_a_file() {
     assert_eq!(sent.unwrap(), 500);
     assert_eq!(std::fs::read(directory.path().join("photo.jpg")).unwrap(), content);
 }
+
+#[test]
+fn the_pid_can_be_set_and_the_text_compressed() {
+    let (hub, text) = (Hub::default(), "Hello".repeat(30));
+    let tnc = hub.tnc();
+    let send =
+        |flags| kissferry(&format!("frame --port={} {flags} N0CALL>CQ:{text}", tnc.port())).run();
+    send("--pid=0xCF --compress").expect(2).says("only with the PID 0xF0");
+    for (flags, count) in [("--pid=0xCF", 1), ("--compress", 2)] {
+        send(flags).expect(0);
+        hub.wait_for_frames(count);
+    }
+    let frames = hub.frames();
+    assert!(frames[0].pid == 0xCF && frames[1].is_compressed());
+    assert_eq!(frames[1].decompress().unwrap().info, text);
+}

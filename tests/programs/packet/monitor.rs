@@ -44,7 +44,16 @@ fn it_prints_json_lines() {
             "source": "K1ABC", "destination": "APRS", "via": [],
             "decoded": "[APRS status] hi<0x1b>[2J",
             "info": ">hi<0x1b>[2J", "info_hex": "3e68691b5b324a",
+            "aprs": {"type": "status", "text": "hi<0x1b>[2J"},
+            "pid": 240, "c_bits": {"destination": true, "source": false},
         })
     );
     assert_eq!((&lines[2]["source"], &lines[2]["info_hex"]), (&Value::Null, &json!("6162")));
+}
+
+#[test]
+fn it_prints_times_when_asked() {
+    let lines = watch("--times");
+    let (time, line) = lines[2].split_once(' ').unwrap();
+    assert!(time.parse::<jiff::civil::Time>().is_ok() && line == "[the frame is cut short] 6162");
 }

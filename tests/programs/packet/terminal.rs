@@ -44,7 +44,7 @@ fn a_start_up_file_from_windows_loads_and_warns_of_what_it_skips() {
     let saved: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     fs::write(directory.path().join("kissferry-terminal.conf"), saved).unwrap();
     let exit = kissferry("terminal").current_dir(&directory).input("PORT\nID\n").start().wait();
-    assert_eq!(printed(exit.says("line 2 is skipped: EH: \"XFLOW\"")), "1 *rig:1\n");
+    assert_eq!(printed(exit.says("line 2 is skipped: EH: \"XFLOW\"")), "1 *rig:1 A-Z\n");
     wait_until("two frames", || hub.kiss_frames().len() == 2);
     let sent = hub.kiss_frames();
     assert_eq!(sent[0], KissFrame::new(1, 1, vec![25]));
@@ -80,7 +80,8 @@ fn at_a_keyboard_typing_ahead_is_kept_and_the_log_stays_off_the_line() {
         thread,
     };
 
-    let (mut tnc, pty) = (Hub::default().tnc(), nix::pty::openpty(None, None).unwrap());
+    let hub = Hub::default();
+    let (mut tnc, pty) = (hub.tnc(), nix::pty::openpty(None, None).unwrap());
     let mut command = kissferry(&format!("terminal --port={}", tnc.port()));
     let side = || pty.slave.try_clone().unwrap();
     command.env("TERM", "xterm").stdin(side()).stdout(side()).stderr(side());
@@ -104,6 +105,13 @@ fn at_a_keyboard_typing_ahead_is_kept_and_the_log_stays_off_the_line() {
     keys.write_all(b"utc on\rcbell on\r").unwrap();
     shows("UTC was", "CBELL was");
     shows("CBELL was", "cmd:");
+    keys.write_all(b"my n0call\rk\r").unwrap();
+    shows("MYCALL was", "[A] ");
+    keys.write_all(b"\x16|a\x1a\r").unwrap();
+    hub.wait_for_frames(1);
+    assert_eq!(hub.frames()[0].info, "|a\x1a\r");
+    keys.write_all(b"\x1bc").unwrap();
+    shows("[A] ", "cmd:");
     keys.write_all(b"half").unwrap();
     shows("CBELL was", "half");
     tnc.switch_off();

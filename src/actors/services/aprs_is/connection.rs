@@ -10,9 +10,12 @@ use tokio::{
     io::{self, AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::TcpStream,
 };
+use tracing::{debug, warn};
 
 /// How long a server has to read the last packet and hang up.
 const LINGER: Duration = Duration::from_secs(3);
+/// More kinds of comment than any server has.
+const MAX_TOPICS: usize = 16;
 
 pub(crate) enum Line {
     /// What followed a `#`, safe to print.
@@ -24,14 +27,31 @@ pub(crate) enum Line {
 pub(super) struct Connection {
     stream: BufReader<TcpStream>,
     pub verified: bool,
+    /// The first word of the greeting, which names the server's software.
+    pub software: String,
+    /// What the server calls itself in its answer to the login.
+    pub name: Option<String>,
+    /// The first words of the comments so far.
+    topics: Vec<String>,
 }
 
 impl Connection {
     pub async fn open(server: &Server, login: &Login) -> Result<Self, ServerError> {
         let stream = TcpStream::connect(&server.authority).await?;
         stream.set_nodelay(true)?;
-        let mut this = Self { stream: BufReader::new(stream), verified: false };
+        let mut this = Self {
+            stream: BufReader::new(stream),
+            verified: false,
+            software: String::new(),
+            name: None,
+            topics: Vec::new(),
+        };
         let Line::Comment(banner) = this.line().await? else { return Err(ServerError::Protocol) };
+        if is_refusal(&banner) {
+            return Err(ServerError::Refused(banner));
+        }
+        this.software = first_word(&banner);
+        this.topics.push(first_word(&banner));
         // A server that turns a client away says why in a comment, and hangs up.
         let mut last = banner;
         match this.log_in(login, &mut last).await {
@@ -48,20 +68,36 @@ impl Connection {
             let Line::Comment(comment) = self.line().await? else { continue };
             let lower = comment.to_ascii_lowercase();
             let words: Vec<_> = lower.split([' ', ',']).collect();
+            self.name = words
+                .iter()
+                .skip_while(|&&word| word != "server")
+                .nth(1)
+                .map(|&name| name.to_owned());
             return match words.as_slice() {
                 ["logresp", _, "verified", ..] => {
                     self.verified = true;
                     Ok(())
                 }
                 ["logresp", _, "unverified", ..] if login.passcode.is_none() => Ok(()),
-                ["logresp" | "invalid", ..] | ["login", .., "not", "allowed"] => {
-                    Err(ServerError::Refused(comment))
-                }
+                ["logresp", ..] => Err(ServerError::Refused(comment)),
+                _ if is_refusal(&comment) => Err(ServerError::Refused(comment)),
                 _ => {
+                    self.note(&comment);
                     *last = comment;
                     continue;
                 }
             };
+        }
+    }
+
+    /// Passes on what the server has to say, such as a complaint about a filter. It repeats its greeting
+    /// to keep the connection alive, so only the first comment on each topic is news.
+    pub fn note(&mut self, comment: &str) {
+        if self.topics.len() < MAX_TOPICS && !self.topics.contains(&first_word(comment)) {
+            self.topics.push(first_word(comment));
+            warn!("the server says: {comment}");
+        } else {
+            debug!("the server says: {comment}");
         }
     }
 
@@ -82,6 +118,15 @@ impl Connection {
         // A server that had already hung up answers the packet with a reset.
         self.stream.get_ref().take_error()?.map_or(Ok(()), |error| Err(error.into()))
     }
+}
+
+fn first_word(comment: &str) -> String {
+    comment.split(' ').next().unwrap_or_default().to_ascii_lowercase()
+}
+
+/// Whether a comment turns the login down. aprsc then stays connected, and says no more.
+fn is_refusal(comment: &str) -> bool {
+    first_word(comment) == "invalid" || comment.to_ascii_lowercase().contains("not allowed")
 }
 
 /// Reads a line in bounded memory, however long it is.

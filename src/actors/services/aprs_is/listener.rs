@@ -115,7 +115,7 @@ impl Actor {
         loop {
             let event = match server.in_time(connection.line()).await? {
                 Line::Comment(comment) => {
-                    tracing::debug!("{server}: {comment}");
+                    connection.note(&comment);
                     continue;
                 }
                 Line::Data(line) if line.is_empty() => continue,

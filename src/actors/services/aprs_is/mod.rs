@@ -29,6 +29,9 @@ pub enum ServerError {
     /// The server refused the login, in these words.
     #[error("the server refused the login ({0}); check the callsign and the passcode")]
     Refused(String),
+    /// The server would drop the packet without a word, for this reason, so it was not sent.
+    #[error("the server would drop the packet, since {0}")]
+    WouldDrop(String),
     /// The server answered a POST with this status.
     #[error("the server did not take the packet: HTTP status {0}")]
     Status(u16),

@@ -3,6 +3,7 @@
 use super::{Route, Server, ServerError, connection::Connection};
 use crate::actors::services::http::{self, HttpError};
 use crate::codec::aprs::{
+    MAX_LINE,
     login::{Login, Passcode},
     packet::Packet,
 };
@@ -64,9 +65,13 @@ impl Server {
     /// ```
     pub async fn submit(&self, login: &Login, packet: &Packet) -> Result<Delivery, ServerError> {
         let body = [format!("{login}\r\n").as_bytes(), &packet.to_line(), b"\r\n"].concat();
+        if self.route != Route::Tcp {
+            check_survival(packet, login, None)?;
+        }
         match self.route {
             Route::Tcp => {
                 let connection = self.in_time(Connection::open(self, login)).await?;
+                check_survival(packet, login, Some(&connection))?;
                 let verified = connection.verified;
                 connection.send_and_close(packet).await?;
                 Ok(if verified { Delivery::Verified } else { Delivery::Unverified })
@@ -115,6 +120,40 @@ impl Server {
             code => Err(ServerError::Status(code)),
         }
     }
+}
+
+/// Fails if the packet is bound to be dropped, and warns if it is likely to be.
+fn check_survival(
+    packet: &Packet,
+    login: &Login,
+    connection: Option<&Connection>,
+) -> Result<(), ServerError> {
+    /// What programs have as their callsign until it is set, and what aprsc keeps for itself.
+    const PLACEHOLDERS: [&str; 3] = ["N0CALL", "NOCALL", "SERVER"];
+    /// The server adds `,qAC,` and a name: its own, of up to nine characters, or that of the login.
+    const Q_CONSTRUCT: usize = 5;
+    const LONGEST_NAME: usize = 9;
+    let name_len = match connection.and_then(|connection| connection.name.as_ref()) {
+        _ if *packet.source() != login.user => login.user.as_str().len(),
+        name => name.map_or(LONGEST_NAME, String::len),
+    };
+    let has_construct = packet.path().to_string().split(',').any(|hop| hop.starts_with("qA"));
+    let (len, room) = (packet.to_line().len(), MAX_LINE.saturating_sub(Q_CONSTRUCT + name_len));
+    if len > room && !has_construct {
+        return Err(ServerError::WouldDrop(format!(
+            "it has {len} bytes, and its q construct leaves room for {room}"
+        )));
+    }
+    let source = packet.source().as_str();
+    if PLACEHOLDERS.iter().any(|placeholder| source.to_ascii_uppercase().starts_with(placeholder)) {
+        if connection.is_some_and(|connection| connection.software == "aprsc") {
+            return Err(ServerError::WouldDrop(format!("{source} is not a real callsign")));
+        }
+        tracing::warn!(
+            "APRS-IS drops every packet from {source}, so expect this one to be lost; use your own callsign"
+        );
+    }
+    Ok(())
 }
 
 fn server_error(error: HttpError) -> ServerError {

@@ -7,7 +7,10 @@ use crate::{
         console::{Console, print},
         signals::Signals,
     },
-    codec::text::{Printable, hex},
+    codec::{
+        aprs::report::Report,
+        text::{Printable, hex},
+    },
 };
 use clap::Args;
 use serde_json::json;
@@ -44,9 +47,11 @@ fn line(packet: &Packet) -> String {
     }
 }
 
-/// The keys are those of `monitor --json`. Without a packet, `info` is the whole line.
+/// The keys are those of `monitor --json` that a line has. Without a packet, `info` is the whole line.
 fn json(packet: Option<&Packet>, info: &[u8]) -> String {
     let via = packet.map(|packet| packet.path().to_string()).unwrap_or_default();
+    let report =
+        packet.and_then(|packet| Report::decode(packet.destination().base(), packet.info()));
     json!({
         "time": format!("{:.3}", jiff::Timestamp::now()),
         "source": packet.map(|packet| packet.source().as_str()),
@@ -55,6 +60,7 @@ fn json(packet: Option<&Packet>, info: &[u8]) -> String {
         "info": Printable(info).to_string(),
         "info_hex": hex(info),
         "decoded": packet.and_then(Packet::describe),
+        "aprs": report.map(|report| report.to_json()),
     })
     .to_string()
 }

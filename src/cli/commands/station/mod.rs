@@ -182,7 +182,7 @@ impl Plan {
 
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     let plan = flags.plan(typed)?;
-    let (station, shack) = (flags.server.open().await?, OnceLock::new());
+    let (station, shack) = (flags.server.open(typed).await?, OnceLock::new());
     let work = async {
         flags.start(&station, plan, &shack).await?;
         info!("on the air as {0}; others name it with --to {0}", station.callsign());

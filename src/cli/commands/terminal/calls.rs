@@ -3,16 +3,17 @@
 use super::{
     Terminal,
     screen::Output,
-    settings::{Greeting, Mode, Route},
-    streams::{Change, letter},
+    settings::{Greeting, Interface, Mode, Route},
+    streams::{Change, Line, letter},
 };
 use crate::{
     Station,
+    actors::now,
     codec::text::Printable,
     connected::{Call, Options},
 };
 use anyhow::{Context, Result, anyhow, ensure};
-use std::{fmt::Display, io};
+use std::{fmt::Display, io, time::Duration};
 
 impl Terminal {
     pub fn connect(&mut self, route: &str) -> Result<()> {
@@ -33,7 +34,7 @@ impl Terminal {
         let connection = Station::new(port.link.clone(), mycall).dial(to, &options)?;
         let port = port.name.clone();
         self.show_stream(self.current, true);
-        self.stream().attach(connection, port);
+        self.stream().attach(connection, port).was_dialled = true;
         self.stream().is_ours = true;
         Ok(())
     }
@@ -50,10 +51,7 @@ impl Terminal {
         let best =
             free.min_by_key(|&index| (index != self.current, !self.streams[index].held.is_empty()));
         let Some(index) = best.filter(|_| welcome) else {
-            return self.say(format_args!(
-                "*** connect request: {}",
-                Route(call.peer(), call.via().clone())
-            ));
+            return self.turn_away(call);
         };
         // Our own call to that station has crossed this one, and stands in for it.
         let Ok(connection) = call.accept() else { return };
@@ -63,6 +61,24 @@ impl Terminal {
             session.outbox.extend_from_slice(format!("{}\r", self.settings.ctext).as_bytes());
         }
         session.closing = self.settings.cmsg == Greeting::ThenDisconnect;
+    }
+
+    /// A caller tries each version in turn, and repeats itself if our refusal is lost. That is one request.
+    fn turn_away(&mut self, call: Call) {
+        const SAME_REQUEST: Duration = Duration::from_secs(20);
+        const MAX_REMEMBERED: usize = 32;
+        let is_repeat = self
+            .refused
+            .iter()
+            .any(|&(caller, at)| caller == call.peer() && now() - at < SAME_REQUEST);
+        self.refused.push_front((call.peer(), now()));
+        self.refused.truncate(MAX_REMEMBERED);
+        if !is_repeat && self.settings.intface != Interface::Bbs {
+            self.say(format_args!(
+                "*** connect request: {}",
+                Route(call.peer(), call.via().clone())
+            ));
+        }
     }
 
     pub fn disconnect(&mut self, rest: &str) -> Result<()> {
@@ -97,7 +113,9 @@ impl Terminal {
         let (route, lost) = (session.route(), session.unacknowledged());
         let follows = index == self.current && !self.settings.nomode;
         match change {
-            Change::Progress => {}
+            Change::Progress => self.take_offer(index),
+            Change::Transfer(step) => self.announce(index, format_args!("YAPP: {step}")),
+            Change::Transferred(outcome) => self.end_transfer(index, outcome),
             Change::Connected => {
                 if follows && !session.closing {
                     self.mode = self.settings.conmode;
@@ -134,7 +152,7 @@ impl Terminal {
         }
     }
 
-    fn announce(&mut self, index: usize, news: impl Display) {
+    pub fn announce(&mut self, index: usize, news: impl Display) {
         let mark = self.mark(index);
         let stamp = self
             .settings
@@ -150,7 +168,7 @@ impl Terminal {
         }
         let peer = self.streams[index].peer.filter(|_| self.settings.streamca);
         let peer = peer.map(|peer| format!(":{peer}:")).unwrap_or_default();
-        format!("{}{}{peer} ", char::from(self.settings.streamsw.0), letter(index))
+        format!("{}{}{peer} ", self.settings.streamsw.0.map_or('|', char::from), letter(index))
     }
 
     /// Shows the current stream, and before leaving all of them, so that nothing held is lost.
@@ -168,13 +186,32 @@ impl Terminal {
             return self.outputs.extend((!bytes.is_empty()).then(|| Output::Data(bytes.into())));
         }
         while let Some(line) = self.streams[index].next_line(all) {
-            let mut text = String::new();
-            for (place, cell) in line[..].split(|&byte| byte == b'\t').enumerate() {
-                let gap = if place == 0 { 0 } else { 8 - text.chars().count() % 8 };
-                text += &format!("{:gap$}{}", "", Printable(cell));
-            }
-            let mark = self.mark(index);
-            self.say(mark + &text);
+            self.show_line(index, line);
         }
+    }
+
+    /// The editor can only print whole lines. Elsewhere an unfinished one goes on where it stopped.
+    fn show_line(&mut self, index: usize, Line { bytes, is_whole }: Line) {
+        const TAB_WIDTH: usize = 8;
+        let (mut shown, mut column) = match self.open_line.take_if(|(stream, _)| *stream == index) {
+            Some((_, column)) => (String::new(), column),
+            None => (Printable(self.mark(index)).to_string(), 0),
+        };
+        for (place, cell) in bytes[..].split(|&byte| byte == b'\t').enumerate() {
+            let gap = if place == 0 { 0 } else { TAB_WIDTH - column % TAB_WIDTH };
+            let cell = format!("{:gap$}{}", "", Printable(cell));
+            column += cell.chars().count();
+            shown += &cell;
+        }
+        if self.is_raw() {
+            return self.say(shown);
+        }
+        self.close_line();
+        if is_whole || self.interactive {
+            shown.push('\n');
+        } else {
+            self.open_line = Some((index, column));
+        }
+        self.outputs.push(Output::Data(shown.into()));
     }
 }

@@ -2,12 +2,15 @@
 
 use super::{
     Terminal,
-    input::Wait,
+    input::{Goal, Wait},
     settings::{Mode, Number, Settings},
     streams::letter,
     table::{self, Action, COMMANDS, Command, NOTES},
 };
-use crate::{Endpoint, actors::now};
+use crate::{
+    Endpoint,
+    actors::{connected::yapp::USUAL_PATIENCE, now},
+};
 use anyhow::{Context, Result, bail, ensure};
 use futures::FutureExt;
 use std::time::Duration;
@@ -16,6 +19,16 @@ use std::time::Duration;
 pub(super) fn split(line: &str) -> (&str, &str) {
     let line = line.trim();
     line.split_once(char::is_whitespace).map_or((line, ""), |(word, rest)| (word, rest.trim()))
+}
+
+/// The names of some streams, with each run of them as `C-Z`.
+fn letters(streams: impl Iterator<Item = usize>) -> String {
+    let streams: Vec<_> = streams.collect();
+    let run = |run: &[usize]| match *run {
+        [first, .., last] => format!("{}-{}", letter(first), letter(last)),
+        _ => letter(run[0]).to_string(),
+    };
+    streams.chunk_by(|before, after| before + 1 == *after).map(run).collect::<Vec<_>>().join(",")
 }
 
 fn find(word: &str) -> Result<&'static Command> {
@@ -42,7 +55,10 @@ impl Terminal {
         match command.action {
             Action::Do(action) => return action(self, rest),
             _ if rest.is_empty() => {}
-            Action::Set(field, _) => field(&mut self.settings).set(rest)?,
+            Action::Set(field, _) => {
+                field(&mut self.settings).set(rest)?;
+                self.settings.frames_chosen |= ["PACLEN", "MAXFRAME"].contains(&&*name);
+            }
             Action::Kiss(parse) => {
                 let port = self.port()?;
                 port.link.set(parse(rest)?).now_or_never().context("the TNC is busy")??;
@@ -136,13 +152,21 @@ impl Terminal {
     }
 
     pub fn wait(&mut self, what: &str) -> Result<()> {
-        self.wait = Some(match split(what) {
-            ("", _) => Wait::Disconnection,
-            (word, text) if word.eq_ignore_ascii_case("FOR") && !text.is_empty() => {
-                Wait::Text(text.to_owned())
+        let (limit, what) = match split(what) {
+            (word, rest) if word.starts_with(|c: char| c.is_ascii_digit()) => {
+                (Some(Duration::from_secs(Number::<0, 65535>::parse(word)?.into())), rest)
             }
-            _ => Wait::Until(now() + Duration::from_secs(Number::<0, 65535>::parse(what)?.into())),
-        });
+            _ => (None, what),
+        };
+        let (word, text) = split(what);
+        let (goal, limit) = match (&*word.to_ascii_uppercase(), text) {
+            ("", _) if limit.is_some() => (Goal::Time, limit),
+            ("", _) => (Goal::Disconnection, None),
+            ("FOR", text) if !text.is_empty() => (Goal::Text(text.to_owned()), limit),
+            ("YAPP", "") => (Goal::Download, limit.or(Some(USUAL_PATIENCE))),
+            _ => bail!("give seconds, FOR and a text, or YAPP; seconds may come before either"),
+        };
+        self.wait = Some(Wait { goal, until: limit.map(|limit| now() + limit) });
         Ok(())
     }
 
@@ -198,7 +222,9 @@ impl Terminal {
             let names: Vec<_> = self.ports.iter().map(|port| port.name.clone()).collect();
             for (name, place) in names.iter().zip(1..) {
                 let star = if self.port_name(self.current) == name { '*' } else { ' ' };
-                self.say(format_args!("{place} {star}{name}"));
+                let streams =
+                    (0..self.streams.len()).filter(|&index| self.port_name(index) == name);
+                self.say(format!("{place} {star}{name} {}", letters(streams)).trim_end());
             }
             return Ok(());
         }
@@ -226,6 +252,14 @@ impl Terminal {
                 });
                 devices.collect::<Vec<_>>().iter().for_each(|line| self.say(line));
                 return Ok(());
+            }
+            // `KISS ON` and `KISS OFF`, since KISS is also this command's short form.
+            ("", _) if name == "on" => {
+                self.say("KISS is ON");
+                return Ok(());
+            }
+            ("", _) if name == "off" => {
+                bail!("the terminal needs KISS mode; `kissferry tnc` takes a TNC out of it")
             }
             ("OFF", _) if address.is_empty() => return self.ports.remove(&name),
             ("TCP", host) if !host.is_empty() => {

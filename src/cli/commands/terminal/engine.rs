@@ -2,7 +2,7 @@
 
 use super::Terminal;
 use super::{
-    input::{Input, Wait},
+    input::Input,
     ports::{Port, PortEvent, Ports},
     screen::{Output, View},
     settings::Mode,
@@ -45,6 +45,8 @@ impl Terminal {
             streams: Default::default(),
             current: 0,
             marked: 0,
+            open_line: None,
+            refused: VecDeque::new(),
             mode: Mode::Command,
             unconnected: false,
             heard: VecDeque::new(),
@@ -125,7 +127,7 @@ impl Terminal {
     fn deadline(&self) -> Option<Instant> {
         let stream = &self.streams[self.current];
         let line = stream.overdue.filter(|_| !stream.held.is_empty());
-        let wait = if let Some(Wait::Until(at)) = self.wait { Some(at) } else { None };
+        let wait = self.wait.as_ref().and_then(|wait| wait.until);
         [line, wait, self.beacon_at].into_iter().flatten().min()
     }
 
@@ -134,6 +136,7 @@ impl Terminal {
             mode: self.mode,
             stream: self.current,
             switch: self.settings.streamsw.0,
+            pass: self.settings.pass.0,
             leaving: self.leaving,
         }
     }
@@ -152,7 +155,12 @@ impl Terminal {
         let options = self.settings.options();
         self.ports.listen(self.settings.mycall, &options);
         for session in self.streams.iter().filter_map(|stream| stream.session.as_ref()) {
-            session.control.set_options(&options);
+            let options = if session.transfer.is_some() {
+                &self.settings.options_for_files()
+            } else {
+                &options
+            };
+            session.control.set_options(options);
         }
     }
 
@@ -168,11 +176,19 @@ impl Terminal {
     /// Shows a line. Every line passes here, so none can steer a terminal.
     pub fn say(&mut self, line: impl Display) {
         let line = format!("{}\n", Printable(line.to_string()));
+        if !self.is_raw() {
+            self.close_line();
+        }
         self.outputs.push(if self.is_raw() {
             Output::Aside(line)
         } else {
             Output::Data(line.into())
         });
+    }
+
+    /// Ends a line that has been shown only in part, since something else is to follow.
+    pub fn close_line(&mut self) {
+        self.outputs.extend(self.open_line.take().map(|_| Output::Data("\n".into())));
     }
 
     /// A person is told. A script stops, as its next lines count on this one.

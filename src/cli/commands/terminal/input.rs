@@ -24,9 +24,16 @@ pub(super) enum Input {
 }
 
 /// What input is held back for.
-pub(super) enum Wait {
-    Until(Instant),
+pub(super) struct Wait {
+    pub goal: Goal,
+    /// Only the goal of time is reached then. Any other has failed.
+    pub until: Option<Instant>,
+}
+
+pub(super) enum Goal {
+    Time,
     Text(String),
+    Download,
     Disconnection,
 }
 
@@ -56,6 +63,11 @@ impl Terminal {
             Input::Bytes(bytes) => self.typed.extend_from_slice(&bytes),
             Input::Break | Input::End if self.leaving => self.abort_all(),
             Input::Break => {
+                if let Some(transfer) =
+                    self.streams[self.current].transfer().filter(|_| self.mode == Mode::Command)
+                {
+                    transfer.cancel.cancel();
+                }
                 (self.mode, self.wait) = (Mode::Command, None);
                 self.typed.clear();
             }
@@ -75,7 +87,9 @@ impl Terminal {
     /// A script goes no faster than its stream.
     fn is_held_back(&mut self) -> bool {
         let session = self.stream().session.as_ref();
-        let busy = session.is_some_and(|it| !it.up || it.closing || !it.outbox.is_empty());
+        let busy = session.is_some_and(|it| {
+            !it.up || it.closing || it.transfer.is_some() || !it.outbox.is_empty()
+        });
         self.leaving || self.wait.is_some() || (busy && !self.interactive)
     }
 
@@ -100,7 +114,7 @@ impl Terminal {
             let bytes = self.typed.split();
             return self.send(&bytes).map(|()| true);
         }
-        let (line, end) = match memchr::memchr2(b'\n', CTRL_C, &self.typed) {
+        let (line, end) = match self.line_end() {
             Some(at) => (self.typed.split_to(at), self.typed.get_u8()),
             None if self.input_ended => (self.typed.split(), b'\n'),
             None if self.typed.len() > MAX_LINE => {
@@ -118,31 +132,67 @@ impl Terminal {
         Ok(true)
     }
 
+    /// The typed bytes that count, with their places, and whether PASS has made each plain text.
+    fn unescaped<'a>(&self, typed: &'a [u8]) -> impl Iterator<Item = (usize, u8, bool)> + use<'a> {
+        let (pass, switch) = (
+            self.settings.pass.0.filter(|_| self.mode == Mode::Converse),
+            self.settings.streamsw.0,
+        );
+        let is_special = move |&(_, byte): &(usize, u8)| {
+            byte.is_ascii_control() || [pass, switch].contains(&Some(byte))
+        };
+        let mut bytes = typed.iter().copied().enumerate().peekable();
+        std::iter::from_fn(move || {
+            let (place, byte) = bytes.next()?;
+            let passed = bytes.next_if(|next| Some(byte) == pass && is_special(next));
+            Some(passed.map_or((place, byte, false), |(place, byte)| (place, byte, true)))
+        })
+    }
+
+    fn line_end(&self) -> Option<usize> {
+        let end = self
+            .unescaped(&self.typed)
+            .find(|&(_, byte, is_passed)| !is_passed && [b'\n', CTRL_C].contains(&byte));
+        end.map(|(place, ..)| place)
+    }
+
     fn review_wait(&mut self) -> Result<()> {
-        let Some(wait) = self.wait.take() else { return Ok(()) };
+        let Some(mut wait) = self.wait.take() else { return Ok(()) };
         let stream = self.stream();
-        let over = match &wait {
-            Wait::Until(at) => now() >= *at,
-            Wait::Disconnection => stream.session.is_none(),
-            Wait::Text(text) if stream.find(text) => {
+        let (is_late, has_ended) = (
+            wait.until.is_some_and(|at| now() >= at),
+            stream.session.is_none() && stream.peer.is_some(),
+        );
+        let awaited = match &wait.goal {
+            Goal::Time if is_late => return Ok(()),
+            Goal::Disconnection if stream.session.is_none() => return Ok(()),
+            Goal::Download if std::mem::take(&mut stream.has_transferred) => return Ok(()),
+            Goal::Text(text) if stream.find(text) => {
                 // What was waited for is shown before whatever answers it.
                 stream.overdue = None;
                 self.show_streams();
-                true
+                return Ok(());
             }
-            Wait::Text(text) => {
-                let ended = stream.session.is_none() && stream.peer.is_some();
-                ensure!(!ended, "disconnected before {text:?} arrived");
-                false
+            Goal::Download if stream.transfer().is_some() => {
+                wait.until = None;
+                None
             }
+            Goal::Download => Some("a file".to_owned()),
+            Goal::Text(text) => Some(format!("{text:?}")),
+            Goal::Time | Goal::Disconnection => None,
         };
-        self.wait = (!over).then_some(wait);
+        if let Some(awaited) = awaited {
+            ensure!(!has_ended, "disconnected before {awaited} arrived");
+            ensure!(!is_late, "the time ran out before {awaited} arrived");
+        }
+        self.wait = Some(wait);
         Ok(())
     }
 
     fn line(&mut self, mut line: &[u8]) -> Result<()> {
-        let switch = self.settings.streamsw.0;
-        if let Some(rest) = line.strip_prefix(&[switch]) {
+        if let Some(switch) = self.settings.streamsw.0
+            && let Some(rest) = line.strip_prefix(&[switch])
+        {
             match rest {
                 [doubled, ..] if *doubled == switch => line = rest,
                 _ => match self.switch(rest)? {
@@ -154,7 +204,9 @@ impl Terminal {
         if self.mode == Mode::Command {
             return self.command(str::from_utf8(line).context("a command must be UTF-8 text")?);
         }
-        self.send(&[line, if self.settings.cr { b"\r" } else { b"" }].concat())
+        let text =
+            self.unescaped(line).map(|(_, byte, _)| byte).chain(self.settings.cr.then_some(b'\r'));
+        self.send(&text.collect::<Vec<_>>())
     }
 
     /// Follows `b` or `2b`, and returns what comes after it.
@@ -178,8 +230,10 @@ impl Terminal {
     fn send(&mut self, bytes: &[u8]) -> Result<()> {
         if let Some(session) = &mut self.stream().session {
             ensure!(!session.closing, "not sent: this stream is disconnecting");
+            ensure!(session.transfer.is_none(), "not sent: a file is being transferred");
             session.outbox.extend_from_slice(bytes);
             self.stream().is_ours = true;
+            self.stream().has_transferred = false;
             return Ok(());
         }
         ensure!(self.unconnected, "not sent: this stream is not connected");

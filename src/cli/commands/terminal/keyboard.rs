@@ -51,7 +51,9 @@ pub(super) fn start(
                 break;
             }
             let input = match editor.readline(&keyboard) {
-                Ok(line) => Input::Bytes((line + "\n").into()),
+                Ok(line) => Input::Bytes(
+                    line.chars().map(control_of_picture).chain(['\n']).collect::<String>().into(),
+                ),
                 Err(ReadlineError::Interrupted) => Input::Break,
                 Err(ReadlineError::Eof) => Input::End,
                 Err(error) => Input::Failed(io::Error::other(error)),
@@ -102,18 +104,57 @@ impl ConditionalEventHandler for Keyboard {
     fn handle(&self, event: &Event, _: RepeatCount, _: bool, line: &EventContext) -> Option<Cmd> {
         let (view, key) = (*lock(&self.view), *event.get(0)?);
         let (text, then) = match (view.mode, key, line.line().as_bytes()) {
+            (_, KeyEvent(KeyCode::Char('c' | 'C'), Modifiers::ALT), _) => {
+                return Some(Cmd::Interrupt);
+            }
+            (Mode::Converse, ..)
+                if let Some(code) = control_to_send(key, line.line(), view.pass) =>
+            {
+                return Some(Cmd::Insert(1, picture(code)?.into()));
+            }
             (Mode::Transparent, ..) => (character(key)?.to_string(), Cmd::Noop),
             (
                 _,
                 KeyEvent(KeyCode::Char(letter), Modifiers::NONE),
                 [first] | [first, b'1'..=b'9'],
-            ) if *first == view.switch && letter.is_ascii_alphabetic() => {
+            ) if Some(*first) == view.switch && letter.is_ascii_alphabetic() => {
                 (format!("{}{letter}\n", line.line()), Cmd::Kill(Movement::WholeLine))
             }
             _ => return None,
         };
         self.typed.blocking_send(Input::Bytes(text.into())).ok().map(|()| then)
     }
+}
+
+/// Unicode's pictures of the control characters, which stand for them in the line being edited.
+const PICTURES: u32 = 0x2400;
+/// It ends a message on a BBS.
+const CTRL_Z: u8 = 0x1a;
+
+fn picture(code: u8) -> Option<char> {
+    char::from_u32(PICTURES + u32::from(code))
+}
+
+fn control_of_picture(c: char) -> char {
+    u32::from(c)
+        .checked_sub(PICTURES)
+        .and_then(char::from_u32)
+        .filter(|&control| control < ' ')
+        .unwrap_or(c)
+}
+
+/// The control character of `key`, if that is to be text and no command to the editor.
+fn control_to_send(key: KeyEvent, line: &str, pass: Option<u8>) -> Option<u8> {
+    let code = match key {
+        KeyEvent(KeyCode::Char(c), Modifiers::CTRL) => u8::try_from(c).ok()? & 0x1f,
+        _ => u8::try_from(character(key)?).ok().filter(|&code| code < b' ')?,
+    };
+    let passes = line
+        .chars()
+        .rev()
+        .take_while(|&c| Some(control_of_picture(c)) == pass.map(char::from))
+        .count();
+    (code == CTRL_Z || Some(code) == pass || passes % 2 == 1).then_some(code)
 }
 
 /// What a key sends in transparent mode. Ctrl-C sends nothing, as it is the way out.

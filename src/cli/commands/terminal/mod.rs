@@ -16,6 +16,7 @@ mod streams;
 mod table;
 #[cfg(test)]
 mod tests;
+mod transfers;
 
 use self::{
     heard::HeardStation,
@@ -59,6 +60,10 @@ struct Terminal {
     current: usize,
     /// The stream whose text was shown last.
     marked: usize,
+    /// The stream whose line has been shown only in part, and the column at which it goes on.
+    open_line: Option<(usize, usize)>,
+    /// The callers that were turned away lately, and when.
+    refused: VecDeque<(Callsign, Instant)>,
     mode: Mode,
     /// Unconnected text goes to UNPROTO only if it was never meant for a connection.
     unconnected: bool,

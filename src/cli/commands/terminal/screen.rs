@@ -21,7 +21,8 @@ pub(super) enum Output {
 pub(super) struct View {
     pub mode: Mode,
     pub stream: usize,
-    pub switch: u8,
+    pub switch: Option<u8>,
+    pub pass: Option<u8>,
     /// No more lines are wanted.
     pub leaving: bool,
 }

@@ -2,7 +2,9 @@
 
 use crate::{
     Callsign, Via,
+    actors::connected::USUAL_KEYUP,
     connected::{Options, Version},
+    protocol::connected::KeyupLimit,
 };
 use anyhow::{Context, Result, bail, ensure};
 use std::time::Duration;
@@ -28,6 +30,7 @@ pub(super) struct Settings {
     pub frack: Number<1, 15>,
     pub headerln: bool,
     pub idtext: String,
+    pub intface: Interface,
     pub lcalls: Vec<Callsign>,
     pub mall: bool,
     pub maxframe: Number<1, 63>,
@@ -41,15 +44,20 @@ pub(super) struct Settings {
     pub mycall: Option<Callsign>,
     pub nomode: bool,
     pub paclen: Number<0, 256>,
+    pub pass: Key,
     pub retry: Number<0, 15>,
     pub streamca: bool,
     pub streamev: bool,
     pub streamshow: bool,
-    pub streamsw: Switch,
+    pub streamsw: Key,
     pub trace: bool,
     pub unproto: Option<Route>,
     pub users: Number<1, 26>,
     pub utc: bool,
+    pub yapp: Senders,
+    pub yappdir: String,
+    /// PACLEN or MAXFRAME has been set, so the path is taken to need that for files too.
+    pub frames_chosen: bool,
 }
 
 impl Settings {
@@ -63,6 +71,15 @@ impl Settings {
             check: Duration::from_secs(10) * self.check.0.into(),
             ..Options::default()
         }
+    }
+
+    /// Files go in the longest frames and bursts that the other station and the channel allow.
+    pub fn options_for_files(&self) -> Options {
+        if self.frames_chosen {
+            return self.options();
+        }
+        let keyup = Some(KeyupLimit { longest: USUAL_KEYUP, bitrate: None });
+        Options { window: 32, paclen: 256, keyup, ..self.options() }
     }
 
     pub fn mycall(&self) -> Result<Callsign> {
@@ -118,6 +135,26 @@ pub(super) enum Greeting {
     ThenDisconnect,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Interface {
+    #[default]
+    Terminal,
+    NewUser,
+    /// A program is reading, which messages about callers would confuse.
+    Bbs,
+}
+
+/// Who may send us files.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Senders {
+    NoOne,
+    #[default]
+    Called,
+    Anyone,
+}
+
+one_of!(Interface: "TERMINAL" => Interface::Terminal, "NEWUSER" => Interface::NewUser, "BBS" => Interface::Bbs);
+one_of!(Senders: "ON" => Senders::Called, "OFF" => Senders::NoOne, "ALL" => Senders::Anyone);
 one_of!(bool: "ON" => true, "OFF" => false, "YES" => true, "NO" => false, "Y" => true, "N" => false);
 one_of!(Version: "AX25_22" => Version::V2_2, "AX25_20" => Version::V2_0, "AX25_10" => Version::V1_0);
 one_of!(Greeting: "ON" => Greeting::On, "OFF" => Greeting::Off, "DISC" => Greeting::ThenDisconnect);
@@ -248,22 +285,27 @@ impl Value for Beacon {
     }
 }
 
-/// The character that changes stream.
+/// A character that has a meaning of its own in what is typed, or none.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Switch(pub u8);
+pub(super) struct Key(pub Option<u8>);
 
-impl Value for Switch {
+impl Value for Key {
     fn set(&mut self, text: &str) -> Result<()> {
         let code = match text.as_bytes() {
+            _ if text.eq_ignore_ascii_case("OFF") => Some(0),
             [character] => Some(*character),
             _ => text.strip_prefix('$').and_then(|hex| u8::from_str_radix(hex, 16).ok()),
         };
-        self.0 = (code.filter(u8::is_ascii_punctuation))
-            .context("give a punctuation mark, or its code such as $7C")?;
+        let is_free = |code: &u8| {
+            code.is_ascii_punctuation() || (code.is_ascii_control() && !b"\x03\r\n".contains(code))
+        };
+        let code =
+            code.filter(is_free).context("give a punctuation mark, a code such as $7C, or OFF")?;
+        self.0 = (code != 0).then_some(code);
         Ok(())
     }
 
     fn show(&self) -> String {
-        format!("${:02X}", self.0)
+        format!("${:02X}", self.0.unwrap_or(0))
     }
 }

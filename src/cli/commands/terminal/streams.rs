@@ -3,18 +3,29 @@
 use super::settings::Route;
 use crate::{
     Callsign,
-    actors::{connected::Control, now},
+    actors::{
+        connected::{
+            Control,
+            yapp::{Notice, Step},
+        },
+        now,
+    },
     connected::Connection,
     protocol::connected::State,
 };
 use bytes::{Buf, BytesMut};
+use futures::future::{LocalBoxFuture, MaybeDone};
 use std::{
     io,
     pin::{Pin, pin},
     task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::mpsc,
+};
+use tokio_util::sync::CancellationToken;
 
 /// Beyond this, the other station is made to wait.
 const MAX_HELD: usize = 64 * 1024;
@@ -26,6 +37,16 @@ pub(super) fn letter(index: usize) -> char {
     char::from(b'A' + index as u8)
 }
 
+/// The bytes at the end of `text` that the next frame may make a character of.
+fn unfinished_character(text: &[u8]) -> usize {
+    let tail = text.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
+    if str::from_utf8(tail).is_err_and(|error| error.error_len().is_none()) {
+        tail.len()
+    } else {
+        0
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Stream {
     /// `None` for the first port.
@@ -35,6 +56,8 @@ pub(super) struct Stream {
     pub peer: Option<Callsign>,
     /// We called or wrote, so a script fails with the connection. A caller that fades away does not end it.
     pub is_ours: bool,
+    /// A transfer has ended since we last wrote.
+    pub has_transferred: bool,
     pub held: BytesMut,
     /// When an unfinished line is shown as it is.
     pub overdue: Option<Instant>,
@@ -50,12 +73,29 @@ pub(super) struct Session {
     pub up: bool,
     /// Disconnect once the outbox is delivered.
     pub closing: bool,
+    pub was_dialled: bool,
+    /// While there is one, it alone reads the connection.
+    pub transfer: Option<Transfer>,
+}
+
+pub(super) struct Transfer {
+    pub work: MaybeDone<LocalBoxFuture<'static, anyhow::Result<()>>>,
+    pub notices: mpsc::UnboundedReceiver<Notice>,
+    pub cancel: CancellationToken,
+}
+
+/// Received text, without its line end.
+pub(super) struct Line {
+    pub bytes: BytesMut,
+    pub is_whole: bool,
 }
 
 pub(super) enum Change {
     Connected,
     /// Some data came, or the outbox emptied.
     Progress,
+    Transfer(Step),
+    Transferred(anyhow::Result<()>),
     Ended(io::Result<()>),
 }
 
@@ -74,7 +114,15 @@ impl Stream {
     pub fn attach(&mut self, connection: Connection, port: String) -> &mut Session {
         *self = Self { port: Some(port), peer: Some(connection.peer()), ..Self::default() };
         let (control, outbox) = (connection.control(), BytesMut::new());
-        self.session.insert(Session { connection, control, outbox, up: false, closing: false })
+        self.session.insert(Session {
+            connection,
+            control,
+            outbox,
+            up: false,
+            closing: false,
+            was_dialled: false,
+            transfer: None,
+        })
     }
 
     pub fn poll(&mut self, context: &mut Context) -> Poll<Change> {
@@ -96,6 +144,9 @@ impl Stream {
                 return Poll::Ready(Change::Progress);
             }
         }
+        if session.transfer.is_some() && session.outbox.is_empty() {
+            return self.poll_transfer(context);
+        }
         if session.closing && session.outbox.is_empty() {
             // Reading reports the outcome of this too.
             let _ = Pin::new(&mut session.connection).poll_shutdown(context);
@@ -109,15 +160,46 @@ impl Stream {
         if buffer.filled().is_empty() {
             return Poll::Ready(Change::Ended(read));
         }
-        self.held.extend_from_slice(buffer.filled());
-        self.recent.drain(..self.recent.len().saturating_sub(MAX_HELD));
-        self.recent.extend_from_slice(buffer.filled());
-        self.overdue = Some(now() + LINE_PATIENCE);
+        self.hold(buffer.filled());
         Poll::Ready(Change::Progress)
     }
 
-    /// The next line held, without its end. With `all`, an unfinished one counts.
-    pub fn next_line(&mut self, all: bool) -> Option<BytesMut> {
+    /// Its outcome comes after all that it has told.
+    fn poll_transfer(&mut self, context: &mut Context) -> Poll<Change> {
+        let Some(Session { transfer: running, .. }) = &mut self.session else {
+            return Poll::Pending;
+        };
+        let Some(Transfer { work, notices, .. }) = running else { return Poll::Pending };
+        let _ = Pin::new(&mut *work).poll(context);
+        Poll::Ready(match notices.try_recv() {
+            Ok(Notice::Step(step)) => Change::Transfer(step),
+            Ok(Notice::Text(text)) => {
+                if self.held.len() < MAX_HELD {
+                    self.hold(&text);
+                }
+                Change::Progress
+            }
+            Err(_) => {
+                let Some(outcome) = Pin::new(work).take_output() else { return Poll::Pending };
+                *running = None;
+                Change::Transferred(outcome)
+            }
+        })
+    }
+
+    fn hold(&mut self, text: &[u8]) {
+        self.held.extend_from_slice(text);
+        self.recent.drain(..self.recent.len().saturating_sub(MAX_HELD));
+        self.recent.extend_from_slice(text);
+        self.overdue = Some(now() + LINE_PATIENCE);
+    }
+
+    pub fn transfer(&self) -> Option<&Transfer> {
+        self.session.as_ref()?.transfer.as_ref()
+    }
+
+    /// The next line held. An unfinished one counts once it is overdue, and with `all`.
+    pub fn next_line(&mut self, all: bool) -> Option<Line> {
         if !self.held.is_empty()
             && std::mem::take(&mut self.after_cr)
             && self.held.starts_with(b"\n")
@@ -125,13 +207,17 @@ impl Stream {
             self.held.advance(1);
         }
         let Some(end) = memchr::memchr2(b'\r', b'\n', &self.held) else {
-            let due =
-                all || self.held.len() > MAX_LINE || self.overdue.is_none_or(|at| now() >= at);
-            return (due && !self.held.is_empty()).then(|| self.held.split());
+            self.overdue.take_if(|at| now() >= *at);
+            let len = match (all, self.overdue) {
+                (true, _) => self.held.len(),
+                (false, Some(_)) if self.held.len() <= MAX_LINE => 0,
+                (false, _) => self.held.len() - unfinished_character(&self.held),
+            };
+            return (len > 0).then(|| Line { bytes: self.held.split_to(len), is_whole: false });
         };
-        let line = self.held.split_to(end);
+        let bytes = self.held.split_to(end);
         self.after_cr = self.held.get_u8() == b'\r';
-        Some(line)
+        Some(Line { bytes, is_whole: true })
     }
 
     /// Whether `text` has come since the last match.

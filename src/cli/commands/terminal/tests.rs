@@ -237,3 +237,75 @@ async fn under_a_duty_cycle_an_absent_tnc_fails_a_script_only_if_it_was_used() {
         assert_eq!(ports.finish().await.is_err(), used);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_line_that_comes_in_two_frames_is_piped_whole() {
+    let sender = b"MY N0CALL\nCR OFF\nC W1AW\nca\xc3\n\x03WAIT 20\nCR ON\nK\n\xa9\tb\n";
+    let [_, heard] = play_bytes(0.0, [sender, b"MY W1AW\nM OFF\nWAIT 90\n"]).await;
+    assert!(String::from_utf8(heard).unwrap().contains("N0CALL\ncaé     b\n*** DISC"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn text_can_be_sent_as_it_is() {
+    let script =
+        b"MY N0CALL\nC W1AW\n\x16|Name|\x16\x03\x16x\n\x1a\n\x03STREAMSW OFF\nK\n|Name|Qty|\n";
+    let [_, heard] = play_bytes(0.0, [script, b"CONMODE TRANS\nMY W1AW\nWAIT 90\n"]).await;
+    assert_eq!(heard, b"|Name|\x03\x16x\r\x1a\r|Name|Qty|\r");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_can_be_given_a_time_limit() {
+    let [late, _] =
+        play(["MY N0CALL\nC W1AW\n\x03WAIT 30 FOR never\n", "MY W1AW\nWAIT 900\n"]).await;
+    assert!(late.ends_with("FAILED the time ran out before \"never\" arrived"), "{late}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_call_is_announced_once_unless_a_program_is_reading() {
+    for (intface, times) in [("NEWUSER", 1), ("BBS", 0)] {
+        let host = format!("KISS ON\nINTFACE {intface}\nMY W1AW\nCONOK OFF\nWAIT 60\n");
+        let [_, host] = play(["MY N0CALL\nC W1AW\n", &host]).await;
+        assert!(
+            host.starts_with("KISS is ON") && host.matches("connect request").count() == times,
+            "{host}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn port_lists_the_streams_of_each() {
+    assert_eq!(play(["KISSINT tnc 1\n|2b\nPORT\n"]).await, ["1  tnc:0 A,C-Z\n2 *tnc:1 B"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn files_are_taken_from_a_called_station_and_from_a_caller_only_if_allowed() {
+    let (source, content) = (tempfile::tempdir().unwrap(), b"\x05\x01data".repeat(800));
+    std::fs::write(source.path().join("a b.bin"), &content).unwrap();
+    let upload = format!("UPLOAD {}\nK\nafter\n", source.path().join("a b.bin").display());
+    for (calls, yapp, is_taken) in
+        [(true, "ON", true), (true, "OFF", false), (false, "ON", false), (false, "ALL", true)]
+    {
+        let inbox = tempfile::tempdir().unwrap();
+        let [taker, giver] =
+            if calls { ["C W1AW\n", "WAIT 20\n"] } else { ["WAIT 1\n", "C N0CALL\n"] };
+        let taker = format!(
+            "MY N0CALL\nM OFF\nYAPP {yapp}\nYAPPDIR {}\nNOMODE ON\n{taker}WAIT YAPP\nWAIT\n",
+            inbox.path().display()
+        );
+        let [taker, giver] =
+            play([&taker, &format!("MY W1AW\nM OFF\nNOMODE ON\n{giver}{upload}")]).await;
+        assert_eq!(
+            std::fs::read(inbox.path().join("a b.bin")).ok(),
+            is_taken.then(|| content.clone())
+        );
+        let told = if is_taken {
+            ["a b.bin: ", "\nafter\n", "YAPP: sent"]
+        } else {
+            ["refused", "FAILED", "Not allowed"]
+        };
+        assert!(
+            taker.contains(told[0]) && taker.contains(told[1]) && giver.contains(told[2]),
+            "{taker}\n{giver}"
+        );
+    }
+}

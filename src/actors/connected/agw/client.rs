@@ -1,0 +1,260 @@
+//! One program on the AGW port.
+
+use super::{
+    calls::{Calls, disconnected},
+    registry::{Registration, Registry},
+};
+use crate::{
+    actors::{
+        connected::Call,
+        link::{Lane, Link},
+        services::clients::STALL,
+    },
+    codec::{
+        agw::{
+            AgwCodec, Ends, Message, Request,
+            monitor::{self, Source},
+        },
+        ax25::callsign::Callsign,
+    },
+    protocol::connected::Options,
+    telemetry::Presence,
+};
+use futures::{SinkExt, StreamExt};
+use std::{
+    collections::HashMap,
+    fmt::Display,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    sync::mpsc,
+    time::timeout,
+};
+use tokio_util::codec::{FramedRead, FramedWrite};
+use tracing::warn;
+
+/// The version of AGWPE that Direwolf claims, and so the one that clients are tried with.
+const VERSION: [u32; 2] = [2005, 127];
+/// More than one program answers to.
+const MAX_CALLSIGNS: usize = 32;
+/// The messages that wait for the client's socket, and the calls that wait to be answered.
+const BACKLOG: usize = 16;
+/// Past this many, a client's mistakes are no longer logged.
+const MAX_WARNINGS: u32 = 20;
+
+/// What a client wants to see of the channel.
+#[derive(Default)]
+struct Monitoring {
+    in_words: AtomicBool,
+    raw: AtomicBool,
+}
+
+struct Client<'a> {
+    registry: &'a Arc<Registry>,
+    calls: &'a Calls,
+    monitoring: &'a Monitoring,
+    to_client: mpsc::Sender<Message>,
+    callers: mpsc::Sender<Call>,
+    registrations: HashMap<Callsign, Registration>,
+    warnings: u32,
+}
+
+pub(super) async fn serve(
+    registry: Arc<Registry>,
+    stream: impl AsyncRead + AsyncWrite,
+) -> io::Result<()> {
+    let (_present, (reader, writer)) = (Presence::agw_client(), tokio::io::split(stream));
+    let ((to_client, outgoing), (callers, mut incoming)) =
+        (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
+    let (calls, monitoring) =
+        (Calls::new(registry.link.clone(), to_client.clone()), Monitoring::default());
+    let client = Client {
+        registry: &registry,
+        calls: &calls,
+        monitoring: &monitoring,
+        to_client: to_client.clone(),
+        callers,
+        registrations: HashMap::new(),
+        warnings: 0,
+    };
+    let answer = async {
+        while let Some(call) = incoming.recv().await {
+            calls.answer(call);
+        }
+    };
+    tokio::select! {
+        biased;
+        result = write(outgoing, writer) => result,
+        () = watch_channel(&registry.link, &monitoring, &to_client) => Ok(()),
+        result = client.read(reader) => result,
+        () = answer => Ok(()),
+    }
+}
+
+async fn write(
+    mut outgoing: mpsc::Receiver<Message>,
+    writer: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let mut writer = FramedWrite::new(writer, AgwCodec);
+    while let Some(message) = outgoing.recv().await {
+        // A client that has hung up may have left frames that are still to be sent.
+        let _ = timeout(STALL, writer.send(message)).await?;
+        writer.write_buffer_mut().clear();
+    }
+    Ok(())
+}
+
+async fn watch_channel(link: &Link, monitoring: &Monitoring, to_client: &mpsc::Sender<Message>) {
+    let (mut heard, mut sent) = (link.subscribe(), link.subscribe_to_sent());
+    loop {
+        let (frame, source) = tokio::select! {
+            Some(frame) = heard.recv_ax25() => (frame, Source::Heard),
+            Some(frame) = sent.recv_ax25() => (frame, Source::Ours),
+            else => return,
+        };
+        let wants_raw = source == Source::Heard && monitoring.raw.load(Ordering::Relaxed);
+        let raw = wants_raw.then(|| monitor::raw(&frame));
+        let in_words = monitoring
+            .in_words
+            .load(Ordering::Relaxed)
+            .then(|| monitor::monitored(&frame, source, jiff::ZonedDateTime::now().time()));
+        for message in [raw, in_words].into_iter().flatten().flatten() {
+            // If the client has gone, this task is about to end.
+            let _ = to_client.send(message).await;
+        }
+    }
+}
+
+impl Client<'_> {
+    async fn read(mut self, reader: impl AsyncRead + Unpin) -> io::Result<()> {
+        let mut messages = FramedRead::new(reader, AgwCodec);
+        while let Some(message) = messages.next().await.transpose()? {
+            let answer = match message.request() {
+                Ok(request) => self.handle(&message, request).await,
+                Err(error) => self.refuse(&message, error),
+            };
+            if let Some(answer) = answer {
+                self.to_client.send(answer).await.map_err(io::Error::other)?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn handle(&mut self, message: &Message, request: Request) -> Option<Message> {
+        let (link, options) = (&self.registry.link, &self.registry.options);
+        let count = |frames: usize| Some(message.answer((frames as u32).to_le_bytes().to_vec()));
+        match request {
+            Request::Version => {
+                return Some(message.answer(VERSION.map(u32::to_le_bytes).concat()));
+            }
+            Request::Ports => return Some(message.answer("1;Port1 kissferry;\0")),
+            Request::Capabilities => return Some(message.answer(self.capabilities())),
+            Request::Register(callsign) => return self.register(message, callsign),
+            Request::Queued => {
+                return count(link.readings().control_queue + link.readings().bulk_queue);
+            }
+            Request::Outstanding(ends) => {
+                return count(self.calls.find(ends).map_or(0, |it| it.standing().pending_frames));
+            }
+            Request::Connect(ends, via) => {
+                let error = self.calls.dial(ends, &Options { via, ..options.clone() }).err()?;
+                return self.refuse(message, error);
+            }
+            Request::Data(ends, data) => self.send(ends, &data).await,
+            Request::Disconnect(ends) => self.disconnect(ends),
+            // A closed link stops this task next.
+            Request::Transmit(frame) => drop(link.send_ax25(Lane::Bulk, frame).await),
+            Request::Release(callsign) => drop(self.registrations.remove(&callsign)),
+            Request::ToggleMonitor => drop(self.monitoring.in_words.fetch_not(Ordering::Relaxed)),
+            Request::ToggleRawFrames => drop(self.monitoring.raw.fetch_not(Ordering::Relaxed)),
+            Request::Login => {}
+        }
+        None
+    }
+
+    /// Logs why, and gives the answer that means failure if there is one.
+    fn refuse(&mut self, message: &Message, why: impl Display) -> Option<Message> {
+        self.warn(why);
+        match message.kind {
+            b'X' => Some(message.answer(vec![0])),
+            b'C' | b'c' | b'v' => {
+                let text = disconnected(String::from_utf8_lossy(&message.to).split('\0').next()?);
+                Some(Message {
+                    kind: b'd',
+                    from: message.to,
+                    to: message.from,
+                    ..message.answer(text)
+                })
+            }
+            _ => None,
+        }
+    }
+
+    fn warn(&mut self, why: impl Display) {
+        if self.warnings < MAX_WARNINGS {
+            self.warnings += 1;
+            warn!("refusing a client of the AGW port: {why}");
+        }
+    }
+
+    fn register(&mut self, message: &Message, callsign: Callsign) -> Option<Message> {
+        if !self.registrations.contains_key(&callsign) {
+            if self.registrations.len() == MAX_CALLSIGNS {
+                return self.refuse(
+                    message,
+                    format!("it has registered {MAX_CALLSIGNS} callsigns already"),
+                );
+            }
+            self.registrations
+                .insert(callsign, self.registry.register(callsign, self.callers.clone()));
+        }
+        Some(message.answer(vec![1]))
+    }
+
+    /// While the connection has no room, the client's socket is not read.
+    async fn send(&mut self, ends: Ends, data: &[u8]) {
+        let is_taken = match self.calls.find(ends) {
+            Some(control) => control.write_apart(data).await.is_ok(),
+            None => false,
+        };
+        if !is_taken {
+            self.warn(format!(
+                "it has data for {}, which is not connected with {}",
+                ends.1, ends.0
+            ));
+        }
+    }
+
+    /// Waits for what was written to be acknowledged, unless it is asked a second time.
+    fn disconnect(&self, ends: Ends) {
+        if let Some(control) = self.calls.find(ends) {
+            control.disconnect();
+        }
+    }
+
+    /// The bit rate as a power of two times 1200, the traffic, four timings of the TNC that we do not
+    /// know, the window, the connections, and a count of bytes that is not kept.
+    fn capabilities(&self) -> Vec<u8> {
+        const NOT_MEASURED: u8 = 0xFF;
+        let speed = (self.registry.link.likely_bitrate() / 1200).max(1).ilog2() as u8;
+        vec![
+            speed,
+            NOT_MEASURED,
+            0,
+            0,
+            0,
+            0,
+            self.registry.options.window,
+            self.calls.count() as u8,
+            0,
+            0,
+            0,
+            0,
+        ]
+    }
+}

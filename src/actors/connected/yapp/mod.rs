@@ -1,0 +1,192 @@
+//! YAPP over a connection, which is lent for as long as the transfer lasts.
+
+mod download;
+#[cfg(test)]
+mod tests;
+mod upload;
+
+pub(crate) use upload::Upload;
+
+use super::Control;
+use crate::{
+    actors::{now, sleep_until},
+    codec::{
+        text::{Printable, clock, size},
+        yapp::Packet,
+    },
+    protocol::{connected::ConnectionError, yapp::Fault},
+};
+use bytes::{Bytes, BytesMut};
+use std::{
+    fmt, io,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+use tokio_util::sync::CancellationToken;
+
+/// How long the other station may say nothing once it has all that we sent. Behind a node, the
+/// last frames may still have a long way to go.
+pub(crate) const USUAL_PATIENCE: Duration = Duration::from_secs(180);
+/// How often progress is told, and silence is looked at.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum YappError {
+    #[error(transparent)]
+    Protocol(#[from] Fault),
+    #[error("the connection has ended: {0}")]
+    Connection(#[from] ConnectionError),
+    #[error("the other station has not answered for {}", clock(*.0))]
+    Silence(Duration),
+    #[error("the other station has not taken up YAPP; is it at a BBS's prompt?")]
+    NotUnderstood,
+    #[error("{0}; the next try starts from the beginning")]
+    NotResumed(&'static str),
+    #[error("the file is over the limit of {}", size(*.0))]
+    TooLarge(u64),
+    #[error("the other station has sent no file")]
+    NoFile,
+    #[error("cancelled")]
+    Cancelled,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl YappError {
+    /// What the other station is told. It holds no local path.
+    fn last_word(&self) -> Option<Packet> {
+        match self {
+            Self::Connection(_)
+            | Self::NotUnderstood
+            | Self::NoFile
+            | Self::Protocol(Fault::Refused(_)) => None,
+            Self::Protocol(Fault::Cancelled(_)) => Some(Packet::Cancelled),
+            Self::TooLarge(_) => Some(Packet::Refuse("File too large".into())),
+            Self::Io(error) => Some(Packet::Cancel(format!("disk error: {}", error.kind()).into())),
+            _ => Some(Packet::Cancel(Bytes::new())),
+        }
+    }
+}
+
+/// What the operator is told while a transfer goes on.
+#[derive(Debug)]
+pub(crate) enum Notice {
+    /// The other station has said this outside YAPP.
+    Text(Bytes),
+    Step(Step),
+}
+
+#[derive(Debug)]
+pub(crate) enum Step {
+    Began { name: String, size: u64, from: u64 },
+    Progress { name: String, size: u64, done: u64 },
+    Sent { name: String, size: u64, took: Duration },
+    Saved { path: PathBuf, size: u64, took: Duration },
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Began { name, size: all, from: 0 } => {
+                write!(f, "starting {}, {}", Printable(name), size(*all))
+            }
+            Self::Began { name, size: all, from } => {
+                write!(f, "resuming {} at {} of {}", Printable(name), size(*from), size(*all))
+            }
+            Self::Progress { name, size: all, done } => {
+                write!(f, "{}: {} of {}", Printable(name), size(*done), size(*all))
+            }
+            Self::Sent { name, size: all, took } => {
+                write!(f, "sent {name}, {} in {}", size(*all), clock(*took))
+            }
+            Self::Saved { path, size: all, took } => {
+                write!(f, "saved {}, {} in {}", path.display(), size(*all), clock(*took))
+            }
+        }
+    }
+}
+
+/// One upload or download.
+pub(crate) struct Exchange<F> {
+    control: Control,
+    /// Ends it, and tells the other station so.
+    cancel: CancellationToken,
+    patience: Duration,
+    notify: F,
+    input: BytesMut,
+    /// When the other station last said something, or had still to acknowledge something.
+    last_life: Instant,
+    review_at: Instant,
+}
+
+/// What [`Exchange::next`] has waited for.
+enum Event {
+    Packet(Packet),
+    Review,
+}
+
+impl<F: FnMut(Notice)> Exchange<F> {
+    pub fn new(control: Control, cancel: CancellationToken, patience: Duration, notify: F) -> Self {
+        let (input, review_at) = (BytesMut::new(), now() + REVIEW_INTERVAL.min(patience));
+        Self { control, cancel, patience, notify, input, last_life: now(), review_at }
+    }
+
+    fn tell(&mut self, step: Step) {
+        (self.notify)(Notice::Step(step));
+    }
+
+    /// Cancel safe.
+    async fn next(&mut self, checksums: bool) -> Result<Event, YappError> {
+        loop {
+            if let Some(packet) = Packet::take(&mut self.input, checksums) {
+                let packet = packet.map_err(Fault::from)?;
+                match &packet {
+                    // Text is no sign of life, or a BBS that only talks would be waited for without end.
+                    Packet::Text(text) => (self.notify)(Notice::Text(text.clone())),
+                    _ => self.last_life = now(),
+                }
+                return Ok(Event::Packet(packet));
+            }
+            let mut buffer = [0; 512];
+            tokio::select! {
+                biased;
+                () = self.cancel.cancelled() => return Err(YappError::Cancelled),
+                () = sleep_until(Some(self.review_at)) => return self.review(),
+                len = self.control.read(&mut buffer) => self.input.extend_from_slice(&buffer[..len?]),
+            }
+        }
+    }
+
+    /// While something is unacknowledged, it is for the link layer to give up.
+    fn review(&mut self) -> Result<Event, YappError> {
+        self.review_at = now() + REVIEW_INTERVAL.min(self.patience);
+        if self.control.standing().pending > 0 {
+            self.last_life = now();
+        }
+        if now() - self.last_life < self.patience {
+            Ok(Event::Review)
+        } else {
+            Err(YappError::Silence(self.patience))
+        }
+    }
+
+    /// LinBPQ takes a packet only if it arrives by itself.
+    async fn send(&mut self, packet: Packet) -> Result<(), YappError> {
+        Ok(self.control.write_apart(&packet.to_bytes()).await?)
+    }
+
+    /// Tells the other station of a failure, and hands back what it has said since the last packet.
+    async fn finish(mut self, outcome: Result<(), YappError>) -> Result<(), YappError> {
+        if let Err(error) = &outcome {
+            self.control.discard_unsent();
+            if let Some(packet) = error.last_word() {
+                // The failure stands, whether or not it can be told.
+                let _ = self.send(packet).await;
+            }
+        }
+        while let Some(Ok(Packet::Text(text))) = Packet::take(&mut self.input, false) {
+            (self.notify)(Notice::Text(text));
+        }
+        outcome
+    }
+}

@@ -1,0 +1,175 @@
+//! Uploads and downloads between two stations on the simulated channel.
+
+use super::*;
+use crate::{
+    Link, Station,
+    actors::connected::USUAL_KEYUP,
+    codec::yapp::SEND_INIT,
+    connected::{Connection, Options, Version},
+    sim::{Channel, Settings},
+};
+use std::fs;
+use tempfile::TempDir;
+use tokio::{io::AsyncReadExt, time::sleep};
+
+struct Site {
+    channel: Channel,
+    source: TempDir,
+    inbox: TempDir,
+    max_size: u64,
+}
+
+impl Site {
+    fn new(loss: f64, seed: u64) -> Self {
+        let [source, inbox] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        Self {
+            channel: Channel::new(Settings { loss, seed, ..Settings::default() }),
+            source,
+            inbox,
+            max_size: u64::MAX,
+        }
+    }
+
+    fn write(&self, len: usize, seed: u64) -> Vec<u8> {
+        let mut content = vec![0; len];
+        fastrand::Rng::with_seed(seed).fill(&mut content);
+        let path = self.source.path().join("a.bin");
+        fs::write(&path, &content).unwrap();
+        fs::File::options()
+            .write(true)
+            .open(path)
+            .unwrap()
+            .set_modified(std::time::UNIX_EPOCH)
+            .unwrap();
+        content
+    }
+
+    async fn connect(&self, version: Version) -> [Connection; 2] {
+        let station = async |callsign: &str| {
+            Station::new(
+                Link::connect(self.channel.add_tnc().endpoint()).await.unwrap(),
+                callsign.parse().unwrap(),
+            )
+        };
+        let (here, there) = (station("N0CALL").await, station("W1AW").await);
+        let options = here.link().limit_keyup(
+            Options { version, window: 32, paclen: 256, ..Options::default() },
+            USUAL_KEYUP,
+        );
+        let mut listener = there.listen(options.clone());
+        let answering = async { listener.next().await.unwrap().accept() };
+        tokio::try_join!(here.connect(there.callsign(), &options), answering).unwrap().into()
+    }
+
+    /// How it ends for the sender and for the receiver, which cancels after `limit`.
+    async fn transfer(
+        &self,
+        ends: &mut [Connection; 2],
+        limit: Duration,
+    ) -> [Result<(), String>; 2] {
+        let ([here, there], cancel) = (ends, CancellationToken::new());
+        let exchange =
+            |end: &Connection, cancel| Exchange::new(end.control(), cancel, USUAL_PATIENCE, drop);
+        let upload = exchange(here, CancellationToken::new())
+            .upload(Upload::of(&self.source.path().join("a.bin")).unwrap());
+        let download = async {
+            let mut last = [0; 2];
+            while last != SEND_INIT {
+                last = [last[1], there.read_u8().await.unwrap()];
+            }
+            exchange(there, cancel.clone()).download(self.inbox.path(), self.max_size).await
+        };
+        let timer = cancel.clone();
+        tokio::spawn(async move {
+            sleep(limit).await;
+            timer.cancel();
+        });
+        <[_; 2]>::from(tokio::join!(upload, download))
+            .map(|outcome| outcome.map_err(|error| error.to_string()))
+    }
+
+    async fn call_and_transfer(&self, limit: Duration) -> [Result<(), String>; 2] {
+        let mut ends = self.connect(Version::V2_0).await;
+        let outcome = self.transfer(&mut ends, limit).await;
+        drop(ends);
+        sleep(HOUR).await;
+        outcome
+    }
+
+    fn saved(&self) -> Option<Vec<u8>> {
+        fs::read(self.inbox.path().join("a.bin")).ok()
+    }
+}
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+#[tokio::test(start_paused = true)]
+async fn files_arrive_exactly_through_loss() {
+    for (seed, len) in (0..).zip([0, 1, 253, 254, 5000, 5000, 40_000, 40_000]) {
+        let site = Site::new(0.15, seed);
+        let (content, mut ends) = (
+            site.write(len, seed),
+            site.connect([Version::V2_0, Version::V2_2][seed as usize % 2]).await,
+        );
+        assert_eq!(site.transfer(&mut ends, HOUR).await, [Ok(()), Ok(())], "seed {seed}");
+        assert!(
+            site.saved() == Some(content) && fs::read_dir(&site.inbox).unwrap().count() == 1,
+            "seed {seed}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn five_thousand_bytes_take_under_fifty_seconds() {
+    let site = Site::new(0.0, 1);
+    site.write(5000, 1);
+    let (mut ends, began) = (site.connect(Version::V2_0).await, now());
+    assert_eq!(site.transfer(&mut ends, HOUR).await, [Ok(()), Ok(())]);
+    assert!(now() - began < Duration::from_secs(50), "{:?}", now() - began);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_download_resumes_unless_the_file_has_changed() {
+    for seed in [1, 2] {
+        let site = Site::new(0.0, 1);
+        site.write(30_000, 1);
+        let cancelled =
+            ["the other station cancelled it", "cancelled"].map(|why| Err(why.to_owned()));
+        assert_eq!((site.call_and_transfer(HOUR / 24).await, site.saved()), (cancelled, None));
+        let (content, before) = (site.write(30_000, seed), site.channel.totals().bytes);
+        assert!(before < 26_000, "the rest stays off the air: {before}");
+        let [_, mut received] = site.call_and_transfer(HOUR).await;
+        assert!(site.channel.totals().bytes - before < 18_000);
+        if seed == 2 {
+            assert!(
+                received.unwrap_err().starts_with("the file has changed") && site.saved().is_none()
+            );
+            [_, received] = site.call_and_transfer(HOUR).await;
+        }
+        assert!(received.is_ok() && site.saved() == Some(content));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_file_that_is_too_large_or_cannot_be_saved_fails_at_both_ends() {
+    let site = Site { max_size: 99, ..Site::new(0.0, 1) };
+    site.write(100, 1);
+    let refused =
+        ["the other station refused it: File too large", "the file is over the limit of 99 B"];
+    assert_eq!(site.call_and_transfer(HOUR).await, refused.map(|why| Err(why.to_owned())));
+    site.write(99, 1);
+    fs::remove_dir(&site.inbox).and_then(|()| fs::write(&site.inbox, "")).unwrap();
+    let [sent, received] = site.call_and_transfer(HOUR).await;
+    assert!(sent.unwrap_err().contains("disk error") && received.is_err());
+    fs::remove_file(&site.inbox).unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_station_that_does_not_know_yapp_is_given_up_on() {
+    let site = Site::new(0.0, 1);
+    site.write(1, 1);
+    let [here, _there] = site.connect(Version::V2_0).await;
+    let exchange = Exchange::new(here.control(), CancellationToken::new(), USUAL_PATIENCE, drop);
+    let outcome = exchange.upload(Upload::of(&site.source.path().join("a.bin")).unwrap()).await;
+    assert!(matches!(outcome, Err(YappError::NotUnderstood)));
+}

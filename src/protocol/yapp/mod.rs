@@ -1,0 +1,49 @@
+//! YAPP, which carries files over a connection. The link layer repeats what is lost, so each side
+//! only follows the other's packets.
+
+mod receiver;
+mod sender;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use receiver::{Demand, Receiver};
+pub(crate) use sender::{Output, Sender};
+
+use crate::codec::{
+    text::Printable,
+    yapp::{Malformed, Packet},
+};
+use bytes::Bytes;
+
+/// Why the protocol cannot go on.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error("the other station refused it{}", because(.0))]
+    Refused(Bytes),
+    #[error("the other station cancelled it{}", because(.0))]
+    Cancelled(Bytes),
+    #[error("the other station does not keep to YAPP")]
+    OutOfTurn,
+    #[error("the file is not as long as its header says")]
+    WrongSize,
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+}
+
+fn because(reason: &[u8]) -> String {
+    match reason.trim_ascii() {
+        [] => String::new(),
+        reason => format!(": {}", Printable(reason)),
+    }
+}
+
+impl Fault {
+    /// That of a packet which the present state has no use for.
+    fn of(packet: Packet) -> Self {
+        match packet {
+            Packet::Refuse(reason) => Self::Refused(reason),
+            Packet::Cancel(reason) => Self::Cancelled(reason),
+            _ => Self::OutOfTurn,
+        }
+    }
+}
