@@ -9,6 +9,7 @@ mod options;
 mod outbound;
 mod peer;
 mod setup;
+mod speed;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -29,6 +30,7 @@ use bytes::Bytes;
 use inbound::Inbound;
 use outbound::Outbound;
 use peer::{Polls, Reached, Readiness, Rhythm};
+use speed::Speed;
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
@@ -39,6 +41,7 @@ use tracing::debug;
 
 /// What the TNC adds to each frame.
 const CHECKSUM_AND_FLAG_LEN: usize = 3;
+const CONTROL_AND_PID_LEN: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -76,6 +79,7 @@ pub(crate) struct Machine {
     agreed: Agreed,
     inbound: Inbound,
     outbound: Outbound,
+    speed: Speed,
     timing: Timing,
     timers: Timers,
     reached: Reached,
@@ -108,6 +112,7 @@ impl Machine {
             inbound: Inbound::new(Modulus::Normal),
             outbound: Outbound::new(Modulus::Normal),
             timers: Timers::default(),
+            speed: Speed::default(),
             reached: Reached::Calling,
             wish: Wish::StayConnected,
             peer: Readiness::Ready,
@@ -213,6 +218,11 @@ impl Machine {
             }
             _ => {}
         }
+        self.speed.note_heard(
+            self.envelope.overhead() - CONTROL_AND_PID_LEN + body.len(),
+            self.outbound.in_flight() == 0,
+            now,
+        );
         self.last_heard = now;
         calling && matches!(self.state, State::Closed(_))
     }
@@ -236,7 +246,9 @@ impl Machine {
         if self.transmits.is_empty() && self.state == State::Connected {
             self.proceed(now);
         }
-        self.transmits.pop_front()
+        let frame = self.transmits.pop_front()?;
+        self.speed.note_sent(frame.len() + CHECKSUM_AND_FLAG_LEN, self.transmits.is_empty(), now);
+        Some(frame)
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -271,7 +283,9 @@ impl Machine {
     /// Starts T1 for what has been queued.
     fn await_answer(&mut self, now: Instant) {
         let bytes = std::mem::take(&mut self.queued);
-        self.timing.start(bytes, self.frack(), now);
+        // Polls that pile up behind a slow burst draw several answers, and each of those a burst.
+        let guessed_byte = self.options.keyup.map(|limit| self.speed.longest_byte(limit.bitrate));
+        self.timing.start(bytes, guessed_byte.unwrap_or_default(), self.frack(), now);
     }
 
     fn is_exhausted(&self, repeats: u32) -> bool {

@@ -17,11 +17,10 @@ const LONGEST_BACKOFF: f64 = 3.0;
 /// Up to this share is added at random, so that stations that collided do not stay in step.
 const JITTER: f64 = 1.0 / 3.0;
 /// Bit stuffing and the estimate's error.
-const AIRTIME_MARGIN: f64 = 1.05;
+pub(super) const AIRTIME_MARGIN: f64 = 1.05;
 /// The channel may be this many times slower than it seems: 300 bit/s taken for 1200, and a margin.
 const SLOWEST_FACTOR: u32 = 5;
-/// The slowest channel in common use.
-const SLOWEST_BITRATE: u32 = 300;
+
 /// It may be this many times faster than measured, or than guessed: 9600 bit/s taken for 1200.
 const FASTEST_IF_MEASURED: u32 = 2;
 const FASTEST_IF_GUESSED: u32 = 10;
@@ -47,8 +46,7 @@ pub(super) struct Timing {
     /// The time that a byte takes over the whole path.
     byte: Duration,
     measured: bool,
-    /// The least time for each byte in which a whole burst has been acknowledged.
-    proven_byte: Option<Duration>,
+
     jitter: fastrand::Rng,
     awaited: Option<Awaited>,
     /// Attempts after the first.
@@ -60,7 +58,7 @@ impl Timing {
         Self {
             byte: BYTE_AT_1200 * hops,
             measured: false,
-            proven_byte: None,
+
             jitter: fastrand::Rng::with_seed(seed),
             awaited: None,
             repeats: 0,
@@ -75,36 +73,20 @@ impl Timing {
         self.byte * bytes as u32
     }
 
-    /// The most time that `bytes` can take, by our own clock or at a `stated` bit rate.
-    pub fn longest_airtime(&self, bytes: usize, stated: Option<u32>) -> Duration {
-        let assumed = Duration::from_secs(8) / stated.unwrap_or(SLOWEST_BITRATE).max(1);
-        let byte = self
-            .proven_byte
-            .filter(|_| stated.is_none())
-            .map_or(assumed, |proven| proven.min(assumed));
-        byte.mul_f64(AIRTIME_MARGIN * bytes as f64)
-    }
-
-    /// Notes that all of the awaited burst has been acknowledged.
-    pub fn note_delivered(&mut self, now: Instant) {
-        if let Some(Awaited { queued_at, bytes: bytes @ MEASURABLE.., .. }) = self.awaited {
-            let byte = (now - queued_at) / bytes as u32;
-            self.proven_byte = Some(self.proven_byte.map_or(byte, |proven| proven.min(byte)));
-        }
-    }
-
     pub fn deadline(&self) -> Option<Instant> {
         self.awaited.map(|awaited| awaited.deadline)
     }
 
     /// Times `bytes` that have just been queued. If something is awaited already, they repeat it.
-    pub fn start(&mut self, bytes: usize, frack: Duration, now: Instant) {
+    /// Until the speed is measured, each is taken to need at least `guessed_byte`.
+    pub fn start(&mut self, bytes: usize, guessed_byte: Duration, frack: Duration, now: Instant) {
         self.repeats = if self.awaited.is_some() { self.repeats + 1 } else { 0 };
         let backoff = (1.0 + f64::from(self.repeats) * BACKOFF_STEP).min(LONGEST_BACKOFF);
         let wait = frack.mul_f64(backoff + self.jitter.f64() * JITTER);
         // The channel may be slower than it seems, and repeats must not come faster than they go out.
         let slowness = (1 + self.repeats * 2).min(SLOWEST_FACTOR);
-        let airtime = self.airtime(bytes).mul_f64(AIRTIME_MARGIN) * slowness;
+        let least = if self.measured { Duration::ZERO } else { guessed_byte * bytes as u32 };
+        let airtime = (self.airtime(bytes) * slowness).max(least).mul_f64(AIRTIME_MARGIN);
         let (queued_at, bytes) =
             self.awaited.map_or((now, bytes), |first| (first.queued_at, first.bytes));
         let deadline = now + airtime + wait;

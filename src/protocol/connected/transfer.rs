@@ -4,6 +4,7 @@ use super::{
     ConnectionError, KeyupLimit, Machine, Version, Wish,
     peer::{Polls, Reached, Readiness, Rhythm},
     timers::Timer,
+    timing::AIRTIME_MARGIN,
 };
 use crate::{
     codec::ax25::{
@@ -150,9 +151,6 @@ impl Machine {
             _ => {}
         }
         if answer || became_ready {
-            if news && self.outbound.in_flight() == 0 {
-                self.timing.note_delivered(now);
-            }
             self.timing.answered(now);
         } else {
             self.note_answer(news || (!poll && self.outbound.has_resends()), now);
@@ -172,7 +170,6 @@ impl Machine {
     /// For a frame that is not the answer to our poll, but may show that the burst has gone out.
     fn note_answer(&mut self, heard_burst: bool, now: Instant) {
         if heard_burst && self.outbound.in_flight() == 0 {
-            self.timing.note_delivered(now);
             self.timing.answered(now);
         } else if heard_burst && !self.timing.is_too_soon(now) {
             self.timing.hasten(
@@ -228,7 +225,8 @@ impl Machine {
     /// The full frames that are known to go out within the key-up limit.
     fn keyup_window(&self) -> u8 {
         let Some(KeyupLimit { longest, bitrate }) = self.options.keyup else { return u8::MAX };
-        let frame = self.timing.longest_airtime(self.paclen() + self.envelope.overhead(), bitrate);
+        let bytes = (self.paclen() + self.envelope.overhead()) as f64 * AIRTIME_MARGIN;
+        let frame = self.speed.longest_byte(bitrate).mul_f64(bytes);
         longest.saturating_sub(KEYUP_DELAYS).div_duration_f64(frame) as u8
     }
 
@@ -248,6 +246,9 @@ impl Machine {
         let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
         let window =
             self.options.window.min(self.agreed.window).min(blind).min(self.keyup_window()).max(1);
+        if self.outbound.in_flight() == 0 {
+            self.speed.begin_probe();
+        }
         let frames = self.outbound.burst(window.into(), self.paclen());
         if frames.is_empty() {
             return self.enquire(now);

@@ -2,6 +2,7 @@
 
 mod aprs;
 mod aprs_is;
+mod bbs;
 #[cfg(target_os = "linux")]
 mod connected;
 mod frame;

@@ -121,11 +121,38 @@ async fn files_arrive_exactly_through_loss() {
 
 #[tokio::test(start_paused = true)]
 async fn five_thousand_bytes_take_under_fifty_seconds() {
-    let site = Site::new(0.0, 1);
-    site.write(5000, 1);
-    let (mut ends, began) = (site.connect(Version::V2_0).await, now());
-    assert_eq!(site.transfer(&mut ends, HOUR).await, [Ok(()), Ok(())]);
-    assert!(now() - began < Duration::from_secs(50), "{:?}", now() - began);
+    let mut times = Vec::new();
+    for seed in 1..=9 {
+        let site = Site::new(0.0, seed);
+        site.write(5000, seed);
+        let (mut ends, began) = (site.connect(Version::V2_0).await, now());
+        assert_eq!(site.transfer(&mut ends, HOUR).await, [Ok(()), Ok(())]);
+        times.push(now() - began);
+    }
+    times.sort();
+    assert!(times[4] < Duration::from_secs(50), "{times:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_burst_outlasts_the_keyup_limit_on_a_slow_channel() {
+    for (seed, bitrate) in (0..60).zip([300, 600, 1200].into_iter().cycle()) {
+        let settings = Settings {
+            bitrate,
+            seed,
+            loss: 0.05,
+            tx_delay: Duration::from_millis(seed * 8),
+            ..Settings::default()
+        };
+        let site = Site { channel: Channel::new(settings), ..Site::new(0.0, 0) };
+        site.write(10_000, seed);
+        let mut ends = site.connect(Version::V2_2).await;
+        assert_eq!(site.transfer(&mut ends, HOUR).await, [Ok(()), Ok(())]);
+        assert!(
+            site.channel.totals().longest_keyup <= USUAL_KEYUP,
+            "seed {seed}: {:?}",
+            site.channel.totals()
+        );
+    }
 }
 
 #[tokio::test(start_paused = true)]

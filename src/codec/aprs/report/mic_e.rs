@@ -123,6 +123,8 @@ fn state_of(bits: &[Bit; 3]) -> &'static str {
 fn take_radio_and_altitude(report: &mut Report) {
     /// The altitude is counted in metres from so far below the sea.
     const DATUM: f64 = 10_000.0;
+    /// Twice as high as a balloon gets.
+    const HIGHEST: u32 = 110_000;
     let mut text = &report.text[..];
     // An altitude may itself start like a radio's mark.
     if let [mark @ (b']' | b'>' | b'`' | b'\'' | b' '), rest @ ..] = text
@@ -134,7 +136,7 @@ fn take_radio_and_altitude(report: &mut Report) {
         report.radio = radio.map(|&(.., name)| name);
     }
     if let Some(([digits @ .., b'}'], rest)) = text.split_first_chunk::<4>()
-        && let Some(metres) = base91(digits)
+        && let Some(metres) = base91(digits).filter(|&metres| metres < HIGHEST)
     {
         (report.altitude_feet, text) = (Some((f64::from(metres) - DATUM) * FEET_PER_METRE), rest);
     }

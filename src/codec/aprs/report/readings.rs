@@ -86,6 +86,9 @@ pub(super) fn decode(text: &[u8]) -> (Readings, Vec<u8>) {
         let field = &rest[start..];
         let run = &field
             [..field.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'-' | b'.')).count()];
+        // Dots after a number belong to whatever follows.
+        let run =
+            &run[..run.iter().rposition(|&byte| byte != b'.').map_or(run.len(), |last| last + 1)];
         let Some((width, reading, value)) =
             readings.field(letter, decimal(run).unwrap_or(f64::NAN))
         else {
