@@ -1,4 +1,4 @@
-# Builds the archives. A tag such as v1.2.3 also drafts a release with them.
+# Builds the archives and the Debian packages. A tag such as v1.2.3 also drafts a release with them.
 name: Release
 
 on:
@@ -23,6 +23,7 @@ jobs:
           - { target: x86_64-unknown-linux-musl, os: ubuntu-latest }
           - { target: aarch64-unknown-linux-musl, os: ubuntu-latest, flags: -C linker=rust-lld }
           - { target: armv7-unknown-linux-musleabihf, os: ubuntu-latest, flags: -C linker=rust-lld }
+          - { target: arm-unknown-linux-musleabihf, os: ubuntu-latest, flags: -C linker=rust-lld }
           - { target: aarch64-apple-darwin, os: macos-latest }
           - { target: x86_64-apple-darwin, os: macos-latest }
           - { target: x86_64-pc-windows-msvc, os: windows-latest, flags: -C target-feature=+crt-static }
@@ -31,7 +32,7 @@ jobs:
       TARGET: ${{ matrix.target }}
       RUSTFLAGS: ${{ matrix.flags }}
     steps:
-      - uses: actions/checkout@v5
+      - uses: actions/checkout@v6
         with: { persist-credentials: false }
       - run: rustup toolchain install stable --profile minimal --target "$TARGET" --no-self-update
       - run: cargo +stable build --release --locked --bins --target "$TARGET"
@@ -40,7 +41,7 @@ jobs:
           mkdir programs
           find "target/$TARGET/release" -maxdepth 1 -type f \( -name '*.exe' -o ! -name '*.*' \) \
             -exec cp {} programs \;
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: ${{ matrix.target }}
           path: programs
@@ -56,19 +57,19 @@ jobs:
       # It writes the man pages and completions for all the archives.
       NATIVE: ${{ github.workspace }}/programs/x86_64-unknown-linux-musl/kissferry
     steps:
-      - uses: actions/checkout@v5
+      - uses: actions/checkout@v6
         with: { persist-credentials: false }
-      - uses: actions/download-artifact@v5
+      - uses: actions/download-artifact@v8
         with: { path: programs }
-      - name: Pack the archives
+      - name: Pack the archives and the packages
         run: |
           chmod +x "$NATIVE"
           mkdir archives && cd archives
           for programs in ../programs/*; do
             ../deploy/package "$(basename "$programs")" "$programs" "$NATIVE"
           done
-          sha256sum kissferry-* >SHA256SUMS
-      - uses: actions/upload-artifact@v4
+          sha256sum kissferry* >SHA256SUMS
+      - uses: actions/upload-artifact@v7
         with: { name: archives, path: archives }
       - name: Draft the release
         if: github.ref_type == 'tag'

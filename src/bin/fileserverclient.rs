@@ -1,8 +1,7 @@
 //! `kissferry client`, under the name that the classic suite gave it.
 
-#[global_allocator]
-static HEAP: kissferry::cli::Heap = kissferry::cli::heap();
+mod launcher;
 
 fn main() -> std::process::ExitCode {
-    kissferry::cli::main(Some(("fileserverclient", "client")), &HEAP)
+    launcher::run()
 }

@@ -4,5 +4,5 @@
 static HEAP: kissferry::cli::Heap = kissferry::cli::heap();
 
 fn main() -> std::process::ExitCode {
-    kissferry::cli::main(None, &HEAP)
+    kissferry::cli::main(&HEAP)
 }

@@ -1,8 +1,7 @@
 //! `kissferry receive`, under the name that the classic suite gave it.
 
-#[global_allocator]
-static HEAP: kissferry::cli::Heap = kissferry::cli::heap();
+mod launcher;
 
 fn main() -> std::process::ExitCode {
-    kissferry::cli::main(Some(("receiver", "receive")), &HEAP)
+    launcher::run()
 }

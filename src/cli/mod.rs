@@ -90,10 +90,10 @@ pub const fn heap() -> Heap {
     Heap::new(std::alloc::System, usize::MAX)
 }
 
-/// Runs `kissferry`, or with `(program, subcommand)` one subcommand under another name.
-pub fn main(alias: Option<(&'static str, &'static str)>, heap: &Heap) -> ExitCode {
+/// Runs `kissferry`, or the classic program under whose name it was started.
+pub fn main(heap: &Heap) -> ExitCode {
     recompress::work_if_asked(|| heap.set_limit(recompress::MEMORY_LIMIT).is_ok());
-    let (cli, typed) = spelling::parse::<Cli>(alias, LinkFlags::refuse_two_connections);
+    let (cli, typed) = spelling::parse::<Cli>(LinkFlags::refuse_two_connections);
     exit::report(match cli.command {
         Command::Setup(command) => command.run(setup::run),
         Command::Send(command) => command.run(send::run),

@@ -10,16 +10,24 @@ use futures::{AsyncRead, io::AllowStdIo};
 use std::{
     io::{self, BufRead, Read, Write},
     num::NonZeroU64,
+    ops::RangeInclusive,
     pin::Pin,
     task::{Context, Poll, Waker},
 };
 
 const KIB: u64 = 1024;
 const MIB: u64 = 1024 * KIB;
-/// Up to this size zopfli takes a fraction of the air time that it saves, even on a Pi.
+/// Zopfli is used up to this size, and for gains in this range. Beyond it the data has so many
+/// matches that the search takes ten times as long.
 const ZOPFLI_LIMIT: u64 = 64 * KIB;
-/// Brotli's dictionary may help with a file this small although nothing in it repeats.
-const ALWAYS_TRY: u64 = 2 * KIB;
+const ZOPFLI_GAINS: RangeInclusive<f64> = 0.2..=0.75;
+/// The least gains that pay for a quick compressor and for the best, on a small board at 9600 bit/s.
+/// `benches/packing.rs` measures that.
+const LEAST_GAIN: f64 = 0.005;
+const LEAST_GAIN_FOR_BEST: f64 = 0.05;
+pub(super) const QUICK_QUALITY: i32 = 5;
+/// Brotli's dictionary may help with text this short although nothing in it repeats.
+const SHORT_TEXT: u64 = 2 * KIB;
 /// A larger file is judged by this many samples, spread evenly, so that the test takes a moment.
 const SAMPLES: u64 = 16;
 const SAMPLE_LEN: u64 = 64 * KIB;
@@ -46,18 +54,33 @@ impl<R: AsyncRead + Unpin> Read for Blocking<R> {
     }
 }
 
-/// Whether compressing is worth trying, by a quick pass over the file or samples of it.
-pub(crate) fn may_shrink(plain: &mut Blob) -> io::Result<bool> {
-    if plain.len() <= ALWAYS_TRY {
-        return Ok(plain.len() > 0);
+/// The share of a file that a quick pass over it, or over samples of it, has saved. No more effort is
+/// spent than that air time pays for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Gain(f64);
+
+impl Gain {
+    /// `None` if compressing is not worth trying.
+    pub fn of(plain: &mut Blob) -> io::Result<Option<Self>> {
+        let (len, packed) = sample(plain, 2)?;
+        let mut gain = 1.0 - packed as f64 / len.max(1) as f64;
+        if (1..=SHORT_TEXT).contains(&len) && is_mostly_text(&plain.read(0..len)?) {
+            gain = gain.max(*ZOPFLI_GAINS.start());
+        }
+        Ok((gain >= LEAST_GAIN).then_some(Self(gain)))
     }
-    let (len, packed) = sample(plain, 2)?;
-    Ok(packed < len - len / 1024)
+}
+
+/// Half of all bytes are ASCII, but only a quarter are letters, digits and spaces.
+fn is_mostly_text(bytes: &[u8]) -> bool {
+    bytes.iter().filter(|byte| byte.is_ascii_alphanumeric() || byte.is_ascii_whitespace()).count()
+        * 2
+        >= bytes.len()
 }
 
 /// About what `plain` will take once it is packed, by a quick pass over it or samples of it.
 pub(crate) fn likely_len(plain: &mut Blob) -> io::Result<u64> {
-    let (len, packed) = sample(plain, 5)?;
+    let (len, packed) = sample(plain, QUICK_QUALITY)?;
     Ok((plain.len() as f64 * (packed as f64 / len.max(1) as f64).min(1.0)) as u64)
 }
 
@@ -74,14 +97,16 @@ fn sample(plain: &mut Blob, quality: i32) -> io::Result<(u64, u64)> {
 
 /// What Brotli makes of `plain`, if that is shorter.
 pub(crate) fn brotli_if_shorter(plain: &mut Blob) -> io::Result<Option<Blob>> {
-    let packed = may_shrink(plain)?.then(|| brotli(plain)).transpose()?;
+    let packed = Gain::of(plain)?.map(|gain| brotli(plain, gain)).transpose()?;
     Ok(packed.filter(|packed| packed.len() < plain.len()))
 }
 
 /// `None` if the result would be longer than `limit`.
-pub(crate) fn zlib(plain: &mut Blob, limit: u64) -> io::Result<Option<Blob>> {
+pub(crate) fn zlib(plain: &mut Blob, gain: Option<Gain>, limit: u64) -> io::Result<Option<Blob>> {
     let mut packed = Blob::new();
-    if (1..=ZOPFLI_LIMIT).contains(&plain.len()) {
+    if (1..=ZOPFLI_LIMIT).contains(&plain.len())
+        && gain.is_some_and(|Gain(gain)| ZOPFLI_GAINS.contains(&gain))
+    {
         let options = zopfli::Options { iteration_count: NonZeroU64::MIN, ..Default::default() };
         zopfli::compress(options, zopfli::Format::Zlib, plain.reader()?, &mut packed)?;
     } else {
@@ -92,14 +117,15 @@ pub(crate) fn zlib(plain: &mut Blob, limit: u64) -> io::Result<Option<Blob>> {
     Ok(Some(packed).filter(|packed| packed.len() <= limit))
 }
 
-/// The effort falls with the size, which keeps the wait and the memory small. It depends on
-/// nothing else, since a transfer can be resumed only with the very same stream.
-pub(crate) fn brotli(plain: &mut Blob) -> io::Result<Blob> {
+/// The effort falls with the size, which keeps the wait and the memory small. It depends only
+/// on the content, since a transfer can be resumed only with the very same stream.
+pub(crate) fn brotli(plain: &mut Blob, Gain(gain): Gain) -> io::Result<Blob> {
     let (len, mut packed) = (plain.len(), Blob::new());
     let quality = match len {
+        _ if gain < LEAST_GAIN_FOR_BEST => QUICK_QUALITY,
         _ if len <= 256 * KIB => 11,
         _ if len <= 8 * MIB => 7,
-        _ => 5,
+        _ => QUICK_QUALITY,
     };
     io::copy(&mut brotli_encoder(plain.reader()?, len, quality), &mut packed)?;
     Ok(packed)
@@ -163,9 +189,10 @@ mod tests {
     use super::*;
 
     fn pack(plain: &mut Blob) -> [(Codec, Blob); 2] {
+        let gain = Gain(0.5);
         [
-            (Codec::Zlib, zlib(plain, u64::MAX).unwrap().unwrap()),
-            (Codec::Brotli, brotli(plain).unwrap()),
+            (Codec::Zlib, zlib(plain, Some(gain), u64::MAX).unwrap().unwrap()),
+            (Codec::Brotli, brotli(plain, gain).unwrap()),
         ]
     }
 
@@ -204,8 +231,11 @@ mod tests {
     fn noise_is_not_compressed_but_a_file_that_is_partly_text_is() {
         let mut bytes = vec![0; 3_000_000];
         fastrand::Rng::with_seed(1).fill(&mut bytes);
-        let tried = |bytes: &[u8]| may_shrink(&mut Blob::snapshot(bytes).unwrap().0).unwrap();
-        assert!(!tried(&bytes) && !tried(&bytes[..12_000]));
+        let tried =
+            |bytes: &[u8]| Gain::of(&mut Blob::snapshot(bytes).unwrap().0).unwrap().is_some();
+        assert!(
+            !tried(&bytes) && !tried(&bytes[..12_000]) && !tried(&bytes[..1000]) && tried(b"QRV")
+        );
         bytes[2_500_000..].fill(b'.');
         assert!(tried(&bytes));
     }

@@ -39,7 +39,12 @@ pub(crate) struct Download {
 
 impl Download {
     /// Also returns the byte from which the file is needed.
-    pub fn open(folder: Folder, from: Callsign, header: Header) -> io::Result<(Self, u64)> {
+    pub fn open(
+        folder: Folder,
+        from: Callsign,
+        header: Header,
+        resumes: bool,
+    ) -> io::Result<(Self, u64)> {
         folder.make_writable()?;
         let hash = Sha256::digest(
             [from.to_string().into_bytes(), Packet::Header(header.clone()).to_bytes()].concat(),
@@ -57,7 +62,11 @@ impl Download {
         let (mut format, mut overlap) = ([0; FORMAT.len()], Vec::new());
         let is_ours = file.read_exact(&mut format).is_ok() && format == FORMAT;
         let held = file.metadata()?.len().saturating_sub(FORMAT.len() as u64);
-        let start = if is_ours && held <= header.size { held.saturating_sub(OVERLAP) } else { 0 };
+        let start = if resumes && is_ours && held <= header.size {
+            held.saturating_sub(OVERLAP)
+        } else {
+            0
+        };
         if start == 0 {
             file.set_len(0)?;
             file.rewind()?;
@@ -127,7 +136,7 @@ mod tests {
 
     fn open(root: &tempfile::TempDir) -> io::Result<(Download, u64)> {
         let header = Header { name: "../.profile".into(), size: 1000, modified: None };
-        Download::open(Folder::new(root.path()), "W1AW".parse().unwrap(), header)
+        Download::open(Folder::new(root.path()), "W1AW".parse().unwrap(), header, true)
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Direwolf's own link layer, driven through its AGW port.
+//! A client of an AGW port, Direwolf's or ours.
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},

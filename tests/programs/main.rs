@@ -2,7 +2,6 @@
 
 #![allow(clippy::unwrap_used, reason = "a failed step fails the test")]
 
-#[cfg(target_os = "linux")]
 mod agw;
 mod config;
 mod equipment;

@@ -44,6 +44,15 @@ pub(crate) struct Standing {
     pub paclen: usize,
     /// How often what now awaits an answer has been repeated.
     pub repeats: u32,
+    /// The other station has asked us to wait, which it may do for ever.
+    pub is_peer_busy: bool,
+}
+
+impl Standing {
+    /// Whether the link layer is at work on our data, and so will deliver it or give up.
+    pub fn is_delivering(&self) -> bool {
+        self.pending > 0 && !self.is_peer_busy
+    }
 }
 
 impl Control {
@@ -57,6 +66,7 @@ impl Control {
             pending_frames: machine.pending_frames(),
             paclen: machine.paclen(),
             repeats: machine.repeats(),
+            is_peer_busy: machine.is_peer_busy(),
         })
     }
 
@@ -95,9 +105,19 @@ impl Control {
     pub async fn write_apart(&self, data: &[u8]) -> Result<(), ConnectionError> {
         let write = |machine: &mut Machine| match refusal_to_write(machine) {
             Some(why) => Some(Err(why)),
-            None => machine.write_apart(data).then_some(Ok(())),
+            None => machine.has_room().then(|| machine.write_apart(data)).map(Ok),
         };
         poll_fn(|context| self.poll(WRITER, context, write)).await
+    }
+
+    /// As [`Self::write_apart`], without waiting. The caller must bound what it writes.
+    pub fn queue_apart(&self, data: &[u8]) -> Result<(), ConnectionError> {
+        let mut outcome = Ok(());
+        self.act(|machine| match refusal_to_write(machine) {
+            Some(why) => outcome = Err(why),
+            None => machine.write_apart(data),
+        });
+        outcome
     }
 
     /// Forgets what [`Self::write_apart`] has taken, as far as none of it has been sent.

@@ -9,7 +9,10 @@ pub(crate) mod yapp;
 pub use connection::Connection;
 pub(crate) use connection::Control;
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
 
 use super::{
     link::{Lane, Link},
@@ -27,6 +30,8 @@ use tokio_util::sync::CancellationToken;
 
 /// The stations whose XID is remembered for their call: more than call at one time.
 const MAX_PROPOSALS: usize = 8;
+/// A call follows its XID at once, or after a few repeats.
+const PROPOSAL_LIFE: Duration = Duration::from_secs(120);
 
 /// The usual limit of a transmission, as for our own transfers.
 pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
@@ -91,7 +96,7 @@ pub struct Listener {
     frames: mpsc::Receiver<AddressedFrame>,
     stop: CancellationToken,
     /// What stations have said in an XID before calling, the oldest first.
-    proposals: VecDeque<(Callsign, Parameters)>,
+    proposals: VecDeque<(Callsign, Parameters, Instant)>,
 }
 
 impl Listener {
@@ -109,11 +114,12 @@ impl Listener {
                 ..Envelope::new(heard.destination, heard.source)
             };
             let frame = unconnected::answer(&envelope, self.options.version, heard.role, &body);
-            let refusal = Reply { link: self.link.clone(), frame };
+            // Unless it becomes part of a call, it is dropped, and so sent, at the end of this turn.
+            let reply = Reply { link: self.link.clone(), frame };
             if let Some(proposal) = unconnected::proposal(heard.role, &body) {
                 self.take_proposal(heard.source);
                 self.proposals.drain(..self.proposals.len().saturating_sub(MAX_PROPOSALS - 1));
-                self.proposals.push_back((heard.source, proposal));
+                self.proposals.push_back((heard.source, proposal, now()));
             }
             // Refusing 2.2 makes the caller try 2.0.
             let spoken = |version: &Version| {
@@ -121,14 +127,17 @@ impl Listener {
             };
             if let Some(version) = Version::of_call(heard.role, &body).filter(spoken) {
                 let (options, proposal) = (self.options.clone(), self.take_proposal(heard.source));
-                return Some(Call { envelope, version, options, proposal, refusal });
+                return Some(Call { envelope, version, options, proposal, reply });
             }
         }
     }
 
     fn take_proposal(&mut self, from: Callsign) -> Option<Parameters> {
-        let place = self.proposals.iter().position(|&(station, _)| station == from)?;
-        self.proposals.remove(place).map(|(_, proposal)| proposal)
+        let place = self.proposals.iter().position(|&(station, ..)| station == from)?;
+        self.proposals
+            .remove(place)
+            .filter(|&(.., at)| now() - at < PROPOSAL_LIFE)
+            .map(|(_, proposal, _)| proposal)
     }
 }
 
@@ -158,7 +167,7 @@ pub struct Call {
     version: Version,
     options: Options,
     proposal: Option<Parameters>,
-    refusal: Reply,
+    reply: Reply,
 }
 
 impl Call {
@@ -174,9 +183,9 @@ impl Call {
 
     /// Answers the call. Fails only if we have meanwhile called that station ourselves.
     pub fn accept(self) -> Result<Connection, ConnectionError> {
-        let Self { envelope, version, options, proposal, mut refusal } = self;
-        refusal.frame = None;
-        let link = &refusal.link;
+        let Self { envelope, version, options, proposal, mut reply } = self;
+        reply.frame = None;
+        let link = &reply.link;
         let claim = link
             .connections()
             .claim((envelope.source, envelope.destination))

@@ -1,22 +1,26 @@
 //! Flags as people type them: `-flag`, `--switch=true`, and `KISSFERRY_*` variables.
 
-use super::{command_line::CommandLine, config, repeats, values};
+use super::{PROGRAMS, command_line::CommandLine, config, repeats, values};
 use crate::cli::shell::exit::Usage;
 use clap::{
     Arg, ArgAction, Command, Parser,
     builder::{BoolishValueParser, PathBufValueParser, TypedValueParser},
     error::{ContextKind, ContextValue, ErrorKind},
 };
-use std::{any::TypeId, collections::HashSet, ffi::OsString, path::PathBuf};
+use std::{
+    any::TypeId,
+    collections::HashSet,
+    ffi::OsString,
+    path::{Path, PathBuf},
+};
 
 /// Parses the process's arguments, or exits with help or a usage error. `check` sees the flags that
 /// were typed.
-pub(crate) fn parse<T: Parser>(
-    alias: Option<(&'static str, &'static str)>,
-    check: fn(&CommandLine) -> Result<(), Usage>,
-) -> (T, CommandLine) {
+pub(crate) fn parse<T: Parser>(check: fn(&CommandLine) -> Result<(), Usage>) -> (T, CommandLine) {
     let command = adapt(T::command());
-    let mut arguments = respell(&command, std::env::args_os().collect());
+    let mut arguments = std::env::args_os().collect();
+    let alias = take_alias(&mut arguments);
+    let mut arguments = respell(&command, arguments);
     if let Some((program, subcommand)) = alias {
         arguments.splice(..arguments.len().min(1), [program.into(), subcommand.into()]);
     }
@@ -41,6 +45,20 @@ pub(crate) fn parse<T: Parser>(
         clap::Error::raw(ErrorKind::ArgumentConflict, format!("{mistake}\n")).exit();
     }
     (T::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit()), typed)
+}
+
+/// The classic program that is meant, and its subcommand. A link has that name itself, and a launcher
+/// gives it as the first argument.
+fn take_alias(arguments: &mut Vec<OsString>) -> Option<(&'static str, &'static str)> {
+    let launched = |(program, _): &(&str, &str)| {
+        arguments.get(1).is_some_and(|first| *first == *format!("--program={program}"))
+    };
+    if let Some(alias) = PROGRAMS.into_iter().find(launched) {
+        arguments.remove(1);
+        return Some(alias);
+    }
+    let name = Path::new(arguments.first()?).file_stem()?;
+    PROGRAMS.into_iter().find(|(program, _)| name.eq_ignore_ascii_case(program))
 }
 
 /// A missing callsign is most often a first run.
@@ -124,6 +142,22 @@ mod tests {
     #[test]
     fn the_flag_definitions_are_consistent() {
         adapt(crate::cli::Cli::command()).debug_assert();
+    }
+
+    #[test]
+    fn a_link_or_a_launcher_names_the_classic_program() {
+        for (typed, subcommand, left) in [
+            ("bin/sender x", Some("send"), 2),
+            ("Receiver.exe", Some("receive"), 1),
+            ("kissferry --program=fileserver x", Some("serve"), 2),
+            ("kissferry sender", None, 2),
+        ] {
+            let mut arguments = typed.split(' ').map(OsString::from).collect();
+            assert_eq!(
+                (take_alias(&mut arguments).map(|(_, it)| it), arguments.len()),
+                (subcommand, left)
+            );
+        }
     }
 
     #[test]

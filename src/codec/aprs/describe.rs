@@ -147,6 +147,10 @@ mod tests {
         (":W1AW     :Hi{1", "[APRS message 1] to W1AW: Hi"),
         (">092345zQRV\x1b[2J", "[APRS status] QRV<0x1b>[2J"),
         (">https://example.org/", "[APRS status] https://example.org/"),
+        (
+            "@992345z4903.50N/07201.75W-x",
+            "[APRS position] 49.0583°N 72.0292°W, symbol /-: 992345z x",
+        ),
         (">12.6V / 0.2A", "[APRS status] 12.6V / 0.2A"),
         (">FN31pr/- home", "[APRS status] FN31PR, symbol /-: home"),
         ("_10090556c220s004t077h070", "[APRS weather] wind 4 mph from 220°, 77 °F, humidity 70%"),
@@ -222,6 +226,9 @@ mod tests {
             "$GPGLL,4916.45,N,12311.12,W*00",
             "$GPRMC,063909,V,3349.4302,N,11700.3721,W,,",
             "<html>",
+            "@4903.50N/07201.75W-Test",
+            "/home/user/documents/file.txt",
+            "!Attention-all-stations",
             "!",
         ] {
             assert_eq!(describe("APRS", info.as_bytes()), None, "{info}");

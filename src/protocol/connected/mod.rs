@@ -166,9 +166,17 @@ impl Machine {
         self.outbound.write(data)
     }
 
-    /// Takes all of `data` if there is room, and lets it share no frame with other data.
-    pub fn write_apart(&mut self, data: &[u8]) -> bool {
-        self.outbound.write_apart(data)
+    pub fn has_room(&self) -> bool {
+        self.outbound.has_room()
+    }
+
+    /// Takes all of `data` even if there is no room, and lets it share no frame with other data.
+    pub fn write_apart(&mut self, data: &[u8]) {
+        self.outbound.write_apart(data);
+    }
+
+    pub fn is_peer_busy(&self) -> bool {
+        self.peer == Readiness::Busy
     }
 
     /// Forgets what [`Self::write_apart`] has taken, as far as none of it has been sent.

@@ -70,13 +70,15 @@ impl Outbound {
         data.len()
     }
 
-    pub fn write_apart(&mut self, data: &[u8]) -> bool {
-        let has_room = self.unsent_len < MAX_UNSENT;
-        if has_room && !data.is_empty() {
+    pub fn has_room(&self) -> bool {
+        self.unsent_len < MAX_UNSENT
+    }
+
+    pub fn write_apart(&mut self, data: &[u8]) {
+        if !data.is_empty() {
             self.unsent.push_back(Piece { data: data.into(), is_open: false });
             self.unsent_len += data.len();
         }
-        has_room
     }
 
     /// The first piece stays, since a part of it may have gone.
@@ -125,19 +127,33 @@ impl Outbound {
     }
 
     /// The frames to send again, then as many new ones as `window` has room for, with their numbers.
-    pub fn burst(&mut self, window: usize, paclen: usize) -> Vec<(u8, Bytes)> {
+    /// It ends before the first that no longer `fits`.
+    pub fn burst(
+        &mut self,
+        window: usize,
+        paclen: usize,
+        mut fits: impl FnMut(&[u8]) -> bool,
+    ) -> Vec<(u8, Bytes)> {
+        let mut burst = Vec::new();
+        for (offset, frame) in self.unacked.iter_mut().enumerate().filter(|(_, frame)| frame.again)
+        {
+            if !fits(&frame.data) {
+                return burst;
+            }
+            frame.again = false;
+            burst.push((self.modulus.add(self.oldest, offset), frame.data.clone()));
+        }
         while self.unacked.len() < window
             && let Some(piece) = self.unsent.front_mut()
+            && let len = paclen.min(piece.data.len())
+            && fits(&piece.data[..len])
         {
-            let data = piece.data.split_to(paclen.min(piece.data.len())).freeze();
+            let data = piece.data.split_to(len).freeze();
             self.unsent.pop_front_if(|piece| piece.data.is_empty());
-            self.unsent_len -= data.len();
-            self.unacked.push_back(Unacked { data, again: true });
+            self.unsent_len -= len;
+            burst.push((self.modulus.add(self.oldest, self.unacked.len()), data.clone()));
+            self.unacked.push_back(Unacked { data, again: false });
         }
-        let due = self.unacked.iter_mut().enumerate().filter_map(|(offset, frame)| {
-            std::mem::take(&mut frame.again)
-                .then(|| (self.modulus.add(self.oldest, offset), frame.data.clone()))
-        });
-        due.collect()
+        burst
     }
 }

@@ -17,10 +17,9 @@ const LONGEST_BACKOFF: f64 = 3.0;
 /// Up to this share is added at random, so that stations that collided do not stay in step.
 const JITTER: f64 = 1.0 / 3.0;
 /// Bit stuffing and the estimate's error.
-pub(super) const AIRTIME_MARGIN: f64 = 1.05;
+const AIRTIME_MARGIN: f64 = 1.05;
 /// The channel may be this many times slower than it seems: 300 bit/s taken for 1200, and a margin.
 const SLOWEST_FACTOR: u32 = 5;
-
 /// It may be this many times faster than measured, or than guessed: 9600 bit/s taken for 1200.
 const FASTEST_IF_MEASURED: u32 = 2;
 const FASTEST_IF_GUESSED: u32 = 10;
@@ -46,7 +45,6 @@ pub(super) struct Timing {
     /// The time that a byte takes over the whole path.
     byte: Duration,
     measured: bool,
-
     jitter: fastrand::Rng,
     awaited: Option<Awaited>,
     /// Attempts after the first.
@@ -58,7 +56,6 @@ impl Timing {
         Self {
             byte: BYTE_AT_1200 * hops,
             measured: false,
-
             jitter: fastrand::Rng::with_seed(seed),
             awaited: None,
             repeats: 0,

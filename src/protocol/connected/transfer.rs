@@ -4,12 +4,12 @@ use super::{
     ConnectionError, KeyupLimit, Machine, Version, Wish,
     peer::{Polls, Reached, Readiness, Rhythm},
     timers::Timer,
-    timing::AIRTIME_MARGIN,
 };
 use crate::{
     codec::ax25::{
         NO_LAYER_3, Role,
         control::{Kind, Supervisory, Unnumbered, parse_selective},
+        stuffing::stuffed_bits,
     },
     protocol::Tick,
 };
@@ -21,6 +21,8 @@ use tracing::{debug, trace};
 const BLIND_WINDOW: u8 = 7;
 /// The part of a key-up that is left for the TNC's delay and tail.
 const KEYUP_DELAYS: Duration = Duration::from_secs(1);
+/// A second byte of control, and the stuffing of a frame's head and checksum.
+const EXTENDED_OVERHEAD: usize = 2;
 /// A full frame at 300 bit/s. A longer gap is a pause, and no measure of a frame.
 const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
@@ -222,12 +224,17 @@ impl Machine {
         }
     }
 
-    /// The full frames that are known to go out within the key-up limit.
-    fn keyup_window(&self) -> u8 {
-        let Some(KeyupLimit { longest, bitrate }) = self.options.keyup else { return u8::MAX };
-        let bytes = (self.paclen() + self.envelope.overhead()) as f64 * AIRTIME_MARGIN;
-        let frame = self.speed.longest_byte(bitrate).mul_f64(bytes);
-        longest.saturating_sub(KEYUP_DELAYS).div_duration_f64(frame) as u8
+    /// Says of each frame's data in turn whether it is known to go out within the key-up limit. The first always does.
+    fn keyup_budget(&self) -> impl FnMut(&[u8]) -> bool + use<> {
+        let bytes = self.options.keyup.map_or(f64::INFINITY, |KeyupLimit { longest, bitrate }| {
+            longest.saturating_sub(KEYUP_DELAYS).div_duration_f64(self.speed.longest_byte(bitrate))
+        });
+        let (overhead, mut used) = (self.envelope.overhead() + EXTENDED_OVERHEAD, 0);
+        move |data| {
+            let is_first = used == 0;
+            used += overhead + data.len() + stuffed_bits(data).div_ceil(8);
+            is_first || used as f64 <= bytes
+        }
     }
 
     fn send_burst(&mut self, now: Instant) {
@@ -244,12 +251,11 @@ impl Machine {
             self.report(Reason::Unasked);
         }
         let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
-        let window =
-            self.options.window.min(self.agreed.window).min(blind).min(self.keyup_window()).max(1);
+        let window = self.options.window.min(self.agreed.window).min(blind).max(1);
         if self.outbound.in_flight() == 0 {
             self.speed.begin_probe();
         }
-        let frames = self.outbound.burst(window.into(), self.paclen());
+        let frames = self.outbound.burst(window.into(), self.paclen(), self.keyup_budget());
         if frames.is_empty() {
             return self.enquire(now);
         }

@@ -5,10 +5,11 @@
 
 use crate::{
     codec::reader::{Reader, put_varint},
-    store::compression::{brotli_decoder, brotli_encoder},
+    store::compression::{QUICK_QUALITY, brotli_decoder, brotli_encoder},
 };
+use flate2::bufread::DeflateDecoder;
 use preflate_rs::{PreflateConfig, PreflateStreamProcessor, recreate_whole_deflate_stream};
-use std::io::Read;
+use std::io::{self, Read};
 
 const ZIP_MEMBER: &[u8] = b"PK\x03\x04";
 const GZIP: &[u8] = &[0x1f, 0x8b, 8];
@@ -17,8 +18,13 @@ const PDF: &[u8] = b"%PDF-";
 const MAX_TEXT: usize = 16 * 1024 * 1024;
 /// A shorter stream gains less than its corrections take.
 const LEAST_STREAM: usize = 64;
-/// Up to this length Brotli's best quality takes less than the air time that it saves, even on a Pi.
+/// Up to this length Brotli's best quality is used, if a quick pass has saved a byte for every so many of it.
 const BEST_QUALITY_LIMIT: usize = 1024 * 1024;
+const BYTES_PER_BYTE_SAVED: usize = 50;
+/// A stream that has saved less than an eighth holds a picture or an archive, which gains nothing. One that
+/// has expanded further than this takes longer to work on than it would to send.
+const LEAST_EXPANSION: f64 = 1.125;
+const MOST_EXPANSION: usize = 32;
 
 pub(super) fn may_hold_streams(start: &[u8]) -> bool {
     [ZIP_MEMBER, GZIP, PDF].iter().any(|magic| start.starts_with(magic))
@@ -106,10 +112,22 @@ impl<'a> Layout<'a> {
     }
 }
 
+/// By a plain inflate, which takes a small part of the time that Preflate does.
+fn is_worth_expanding(stream: &[u8], room: usize) -> bool {
+    let mut text = DeflateDecoder::new(stream).take(room as u64);
+    let len = io::copy(&mut text, &mut io::sink()).unwrap_or(0);
+    text.limit() > 0 && len as f64 >= text.get_ref().total_in() as f64 * LEAST_EXPANSION
+}
+
 pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
-    let (mut expanded, mut end, mut room) = (Vec::new(), 0, MAX_TEXT);
+    let (mut expanded, mut end, mut room) =
+        (Vec::new(), 0, MAX_TEXT.min(file.len() * MOST_EXPANSION));
     for start in candidates(file) {
-        let Some(data) = file.get(start..).filter(|_| start >= end) else { continue };
+        let Some(data) =
+            file.get(start..).filter(|data| start >= end && is_worth_expanding(data, room))
+        else {
+            continue;
+        };
         let mut stream = PreflateStreamProcessor::new(&PreflateConfig {
             plain_text_limit: room,
             ..PreflateConfig::default()
@@ -129,10 +147,18 @@ pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
         .map(|(before, text, corrections)| Stream { before, text, corrections })
         .collect();
     let plain = Layout { streams, rest: file.get(end..).filter(|_| end > 0)? }.emit();
-    let (quality, mut packed) =
-        (if plain.len() <= BEST_QUALITY_LIMIT { 11 } else { 9 }, Vec::new());
-    brotli_encoder(&plain[..], plain.len() as u64, quality).read_to_end(&mut packed).ok()?;
-    Some(packed)
+    let pack = |quality| {
+        let mut packed = Vec::new();
+        brotli_encoder(&plain[..], plain.len() as u64, quality)
+            .read_to_end(&mut packed)
+            .ok()
+            .map(|_| packed)
+    };
+    let quick = pack(QUICK_QUALITY)?;
+    match file.len().checked_sub(quick.len())? {
+        saved if saved * BYTES_PER_BYTE_SAVED < plain.len() => Some(quick),
+        _ => pack(if plain.len() <= BEST_QUALITY_LIMIT { 11 } else { 9 }),
+    }
 }
 
 pub(super) fn decode(packed: &[u8]) -> Option<Vec<u8>> {

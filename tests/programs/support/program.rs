@@ -37,10 +37,17 @@ pub fn unprivileged(program: &Command, home: &std::path::Path) -> Command {
     const NOBODY: u32 = 65_534;
     // A file that this process wrote could still be open in a child that another test is starting.
     let copy = home.join(".program");
-    assert!(Command::new("cp").arg(program.get_program()).arg(&copy).status().unwrap().success());
+    assert!(
+        Command::new("cp")
+            .arg(env!("CARGO_BIN_EXE_kissferry"))
+            .arg(&copy)
+            .status()
+            .unwrap()
+            .success()
+    );
     set_mode(home, 0o777);
     let mut unprivileged = command(copy.to_str().unwrap(), "");
-    unprivileged.args(program.get_args()).current_dir(home);
+    unprivileged.arg0(program.get_program()).args(program.get_args()).current_dir(home);
     if copy.metadata().unwrap().uid() == 0 {
         unprivileged.uid(NOBODY).gid(NOBODY);
     }

@@ -14,7 +14,7 @@ use crate::{
 };
 use std::{collections::HashMap, sync::Mutex};
 use tokio::sync::mpsc;
-use tracing::info;
+use tracing::{info, warn};
 
 /// More than one radio channel can serve.
 const MAX_CONNECTIONS: usize = 64;
@@ -53,6 +53,10 @@ impl Calls {
         controls.len()
     }
 
+    pub fn pending_frames(&self) -> usize {
+        lock(&self.controls).values().map(|control| control.standing().pending_frames).sum()
+    }
+
     pub fn dial(&self, ends: Ends, options: &Options) -> Result<(), CallError> {
         if self.count() >= MAX_CONNECTIONS {
             return Err(CallError::TooMany);
@@ -68,9 +72,12 @@ impl Calls {
 
     pub fn answer(&self, call: Call) {
         let ends = (call.envelope.source, call.peer());
-        if self.count() < MAX_CONNECTIONS
-            && let Ok(connection) = call.accept()
-        {
+        if self.count() >= MAX_CONNECTIONS {
+            warn!(
+                "turning {} away, since the client of the AGW port has {MAX_CONNECTIONS} connections",
+                call.peer()
+            );
+        } else if let Ok(connection) = call.accept() {
             self.carry(ends, connection, "To");
         }
     }

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     actors::{
-        connected::Call,
+        connected::{Call, Control},
         link::{Lane, Link},
         services::clients::STALL,
     },
@@ -17,7 +17,7 @@ use crate::{
         },
         ax25::callsign::Callsign,
     },
-    protocol::connected::Options,
+    protocol::connected::{Options, State},
     telemetry::Presence,
 };
 use futures::{SinkExt, StreamExt};
@@ -29,11 +29,12 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::mpsc,
-    time::timeout,
+    time::{sleep, timeout},
 };
 use tokio_util::codec::{FramedRead, FramedWrite};
 use tracing::warn;
@@ -44,6 +45,11 @@ const VERSION: [u32; 2] = [2005, 127];
 const MAX_CALLSIGNS: usize = 32;
 /// The messages that wait for the client's socket, and the calls that wait to be answered.
 const BACKLOG: usize = 16;
+/// The pause after each message but those of the monitor. Pat drops a message that comes while it has
+/// the one before in hand, as when a repeated frame releases all that had come after it.
+const PACE: Duration = Duration::from_millis(25);
+/// A megabyte in the usual frames, which takes two hours at 1200 bit/s.
+const MAX_PENDING_FRAMES: usize = 4096;
 /// Past this many, a client's mistakes are no longer logged.
 const MAX_WARNINGS: u32 = 20;
 
@@ -102,9 +108,13 @@ async fn write(
 ) -> io::Result<()> {
     let mut writer = FramedWrite::new(writer, AgwCodec);
     while let Some(message) = outgoing.recv().await {
+        let is_monitored = b"UISTK".contains(&message.kind);
         // A client that has hung up may have left frames that are still to be sent.
         let _ = timeout(STALL, writer.send(message)).await?;
         writer.write_buffer_mut().clear();
+        if !is_monitored {
+            sleep(PACE).await;
+        }
     }
     Ok(())
 }
@@ -138,6 +148,12 @@ impl Client<'_> {
                 Ok(request) => self.handle(&message, request).await,
                 Err(error) => self.refuse(&message, error),
             };
+            if self.calls.pending_frames() > MAX_PENDING_FRAMES {
+                let why = format!(
+                    "it has written more than {MAX_PENDING_FRAMES} frames ahead of the radio"
+                );
+                return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+            }
             if let Some(answer) = answer {
                 self.to_client.send(answer).await.map_err(io::Error::other)?;
             }
@@ -165,8 +181,8 @@ impl Client<'_> {
                 let error = self.calls.dial(ends, &Options { via, ..options.clone() }).err()?;
                 return self.refuse(message, error);
             }
-            Request::Data(ends, data) => self.send(ends, &data).await,
-            Request::Disconnect(ends) => self.disconnect(ends),
+            Request::Data(ends, data) => self.send(ends, &data),
+            Request::Disconnect(ends) => return self.disconnect(ends),
             // A closed link stops this task next.
             Request::Transmit(frame) => drop(link.send_ax25(Lane::Bulk, frame).await),
             Request::Release(callsign) => drop(self.registrations.remove(&callsign)),
@@ -216,13 +232,9 @@ impl Client<'_> {
         Some(message.answer(vec![1]))
     }
 
-    /// While the connection has no room, the client's socket is not read.
-    async fn send(&mut self, ends: Ends, data: &[u8]) {
-        let is_taken = match self.calls.find(ends) {
-            Some(control) => control.write_apart(data).await.is_ok(),
-            None => false,
-        };
-        if !is_taken {
+    /// It never waits, since the socket must be read to see that the client has gone.
+    fn send(&mut self, ends: Ends, data: &[u8]) {
+        if self.calls.find(ends).is_none_or(|control| control.queue_apart(data).is_err()) {
             self.warn(format!(
                 "it has data for {}, which is not connected with {}",
                 ends.1, ends.0
@@ -231,10 +243,14 @@ impl Client<'_> {
     }
 
     /// Waits for what was written to be acknowledged, unless it is asked a second time.
-    fn disconnect(&self, ends: Ends) {
-        if let Some(control) = self.calls.find(ends) {
-            control.disconnect();
-        }
+    fn disconnect(&self, ends @ (ours, theirs): Ends) -> Option<Message> {
+        let open = self
+            .calls
+            .find(ends)
+            .filter(|control| !matches!(control.standing().state, State::Closed(_)));
+        open.inspect(Control::disconnect)
+            .is_none()
+            .then(|| Message::new(b'd', theirs, ours, disconnected(&theirs.to_string())))
     }
 
     /// The bit rate as a power of two times 1200, the traffic, four timings of the TNC that we do not

@@ -94,7 +94,9 @@ async fn calls_go_to_the_latest_client_that_still_holds_the_callsign() {
     let mut second = Program::registered(&there, ["W1AW", "N0CALL"]).await;
     caller.ask(b'C').await;
     second.expect(b'C').await;
-    second.send(b'D', &[0; 20_000]).await;
+    for _ in 0..10 {
+        second.send(b'D', &[0; 50_000]).await;
+    }
     drop(second);
     sleep(MINUTE).await;
     assert!(channel.totals().bytes < 2000, "nothing is sent for a client that has gone");
@@ -139,6 +141,7 @@ async fn questions_are_answered_and_what_cannot_be_done_is_refused() {
     assert_eq!(program.ask(b'R').await, [0xd5, 7, 0, 0, 127, 0, 0, 0]);
     assert_eq!(program.ask(b'G').await, b"1;Port1 kissferry;\0");
     assert_eq!(program.ask(b'g').await, [0, 255, 0, 0, 0, 0, 4, 0, 0, 0, 0, 0]);
+    assert_eq!(program.ask(b'd').await, b"*** DISCONNECTED From Station W1AW\r\0");
     program.send(b'v', b"\x02RELAY").await;
     assert_eq!(program.expect(b'd').await, b"*** DISCONNECTED From Station W1AW\r\0");
     program.wire.send(Message { kind: b'X', port: 1, ..Message::default() }).await.unwrap();

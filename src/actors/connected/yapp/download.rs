@@ -8,7 +8,15 @@ use crate::{
     store::{folder::Folder, yapp::Download},
 };
 use bytes::Bytes;
-use std::{path::Path, time::Instant};
+use std::{path::PathBuf, time::Instant};
+
+/// Where and how files are saved.
+pub(crate) struct Saving {
+    pub directory: PathBuf,
+    pub max_size: u64,
+    /// Otherwise what an earlier download has left is thrown away.
+    pub resumes: bool,
+}
 
 /// The file that is arriving.
 struct Arriving {
@@ -22,8 +30,7 @@ struct Arriving {
 
 /// How far a download has come.
 struct Receiving {
-    folder: Folder,
-    max_size: u64,
+    saving: Saving,
     receiver: Receiver,
     arriving: Option<Arriving>,
     /// The last file that was offered has been saved.
@@ -32,17 +39,16 @@ struct Receiving {
 
 impl<F: FnMut(Notice)> Exchange<F> {
     /// Takes up an offer that has just been read. It succeeds if every file is saved, whatever follows.
-    pub async fn download(mut self, directory: &Path, max_size: u64) -> Result<(), YappError> {
-        let (folder, receiver) = (Folder::new(directory), Receiver::default());
+    pub async fn download(mut self, saving: Saving) -> Result<(), YappError> {
         let mut receiving =
-            Receiving { folder, max_size, receiver, arriving: None, has_saved: false };
+            Receiving { saving, receiver: Receiver::default(), arriving: None, has_saved: false };
         self.input.extend_from_slice(&SEND_INIT);
         let outcome = match self.receive_files(&mut receiving).await {
             _ if receiving.has_saved => Ok(()),
             Ok(()) => Err(YappError::NoFile),
             Err(error) => Err(give_up(receiving.arriving, error).await),
         };
-        self.finish(outcome).await
+        self.finish(outcome)
     }
 
     async fn receive_files(&mut self, receiving: &mut Receiving) -> Result<(), YappError> {
@@ -69,12 +75,17 @@ impl<F: FnMut(Notice)> Exchange<F> {
 
     async fn begin(&mut self, receiving: &mut Receiving, header: Header) -> Result<(), YappError> {
         receiving.has_saved = false;
-        if header.size > receiving.max_size {
-            return Err(YappError::TooLarge(receiving.max_size));
+        if header.size > receiving.saving.max_size {
+            return Err(YappError::TooLarge(receiving.saving.max_size));
         }
-        let (folder, peer, offered) =
-            (receiving.folder.clone(), self.control.standing().peer, header.clone());
-        let (download, from) = blocking(move || Download::open(folder, peer, offered)).await?;
+        let (folder, peer, offered) = (
+            Folder::new(&receiving.saving.directory),
+            self.control.standing().peer,
+            header.clone(),
+        );
+        let resumes = receiving.saving.resumes;
+        let (download, from) =
+            blocking(move || Download::open(folder, peer, offered, resumes)).await?;
         self.tell(Step::Began { name: header.name.clone(), size: header.size, from });
         let answer = receiving.receiver.accept(&header, from);
         receiving.arriving = Some(Arriving { download, header, from, done: from, began: now() });
@@ -104,7 +115,9 @@ async fn give_up(arriving: Option<Arriving>, error: YappError) -> YappError {
     let Some(Arriving { download, from, done, .. }) = arriving else { return error };
     let error = match error {
         // A sender that does not know the request to resume takes it for a refusal.
-        YappError::Protocol(_) | YappError::Silence(_) if from > 0 && done == from => {
+        YappError::Protocol(Fault::OutOfTurn | Fault::Refused(_) | Fault::Cancelled(_))
+            if from > 0 && done == from =>
+        {
             YappError::NotResumed("the other station does not resume")
         }
         error => error,

@@ -5,6 +5,7 @@ mod download;
 mod tests;
 mod upload;
 
+pub(crate) use download::Saving;
 pub(crate) use upload::Upload;
 
 use super::Control;
@@ -36,7 +37,7 @@ pub(crate) enum YappError {
     Protocol(#[from] Fault),
     #[error("the connection has ended: {0}")]
     Connection(#[from] ConnectionError),
-    #[error("the other station has not answered for {}", clock(*.0))]
+    #[error("the other station has neither answered nor taken anything for {}", clock(*.0))]
     Silence(Duration),
     #[error("the other station has not taken up YAPP; is it at a BBS's prompt?")]
     NotUnderstood,
@@ -117,6 +118,8 @@ pub(crate) struct Exchange<F> {
     /// When the other station last said something, or had still to acknowledge something.
     last_life: Instant,
     review_at: Instant,
+    /// The unacknowledged bytes at an earlier review.
+    pending: usize,
 }
 
 /// What [`Exchange::next`] has waited for.
@@ -128,7 +131,7 @@ enum Event {
 impl<F: FnMut(Notice)> Exchange<F> {
     pub fn new(control: Control, cancel: CancellationToken, patience: Duration, notify: F) -> Self {
         let (input, review_at) = (BytesMut::new(), now() + REVIEW_INTERVAL.min(patience));
-        Self { control, cancel, patience, notify, input, last_life: now(), review_at }
+        Self { control, cancel, patience, notify, input, last_life: now(), review_at, pending: 0 }
     }
 
     fn tell(&mut self, step: Step) {
@@ -157,10 +160,13 @@ impl<F: FnMut(Notice)> Exchange<F> {
         }
     }
 
-    /// While something is unacknowledged, it is for the link layer to give up.
+    /// While the link layer is delivering, it is for that to give up.
     fn review(&mut self) -> Result<Event, YappError> {
         self.review_at = now() + REVIEW_INTERVAL.min(self.patience);
-        if self.control.standing().pending > 0 {
+        let standing = self.control.standing();
+        if standing.is_delivering()
+            || std::mem::replace(&mut self.pending, standing.pending) != standing.pending
+        {
             self.last_life = now();
         }
         if now() - self.last_life < self.patience {
@@ -176,12 +182,12 @@ impl<F: FnMut(Notice)> Exchange<F> {
     }
 
     /// Tells the other station of a failure, and hands back what it has said since the last packet.
-    async fn finish(mut self, outcome: Result<(), YappError>) -> Result<(), YappError> {
+    fn finish(mut self, outcome: Result<(), YappError>) -> Result<(), YappError> {
         if let Err(error) = &outcome {
             self.control.discard_unsent();
             if let Some(packet) = error.last_word() {
                 // The failure stands, whether or not it can be told.
-                let _ = self.send(packet).await;
+                let _ = self.control.queue_apart(&packet.to_bytes());
             }
         }
         while let Some(Ok(Packet::Text(text))) = Packet::take(&mut self.input, false) {

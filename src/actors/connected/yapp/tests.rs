@@ -77,7 +77,13 @@ impl Site {
             while last != SEND_INIT {
                 last = [last[1], there.read_u8().await.unwrap()];
             }
-            exchange(there, cancel.clone()).download(self.inbox.path(), self.max_size).await
+            exchange(there, cancel.clone())
+                .download(Saving {
+                    directory: self.inbox.path().into(),
+                    max_size: self.max_size,
+                    resumes: true,
+                })
+                .await
         };
         let timer = cancel.clone();
         tokio::spawn(async move {
@@ -145,6 +151,10 @@ async fn no_burst_outlasts_the_keyup_limit_on_a_slow_channel() {
         };
         let site = Site { channel: Channel::new(settings), ..Site::new(0.0, 0) };
         site.write(10_000, seed);
+        if seed % 2 == 1 {
+            // Runs of ones take a fifth longer on the air.
+            fs::write(site.source.path().join("a.bin"), [0xFF; 10_000]).unwrap();
+        }
         let mut ends = site.connect(Version::V2_2).await;
         assert_eq!(site.transfer(&mut ends, HOUR).await, [Ok(()), Ok(())]);
         assert!(
@@ -199,4 +209,15 @@ async fn a_station_that_does_not_know_yapp_is_given_up_on() {
     let exchange = Exchange::new(here.control(), CancellationToken::new(), USUAL_PATIENCE, drop);
     let outcome = exchange.upload(Upload::of(&site.source.path().join("a.bin")).unwrap()).await;
     assert!(matches!(outcome, Err(YappError::NotUnderstood)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_station_that_stays_busy_is_given_up_on() {
+    let site = Site::new(0.0, 1);
+    site.write(100_000, 1);
+    let [here, there] = site.connect(Version::V2_0).await;
+    let exchange = Exchange::new(here.control(), CancellationToken::new(), USUAL_PATIENCE, drop);
+    there.control().queue_apart(b"\x06\x01\x06\x02").unwrap();
+    let upload = exchange.upload(Upload::of(&site.source.path().join("a.bin")).unwrap());
+    assert!(matches!(tokio::time::timeout(HOUR, upload).await, Ok(Err(YappError::Silence(_)))));
 }

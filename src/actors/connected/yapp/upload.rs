@@ -74,7 +74,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
             }
             outcome => outcome,
         };
-        self.finish(outcome).await
+        self.finish(outcome)
     }
 
     async fn send_file(&mut self, sending: &mut Sending) -> Result<(), YappError> {

@@ -31,7 +31,8 @@ use crate::{
     },
     store::{
         blob::{Blob, Identity},
-        compression, recompress,
+        compression::{self, Gain},
+        recompress,
     },
 };
 use crate::{
@@ -178,13 +179,14 @@ impl Payload {
     ) -> Result<(Self, PreparedFile), TransferError> {
         let sha256 =
             if options.key.is_some() { Identity::of(plain.reader()?, true)?.sha256 } else { None };
-        let compress = options.compress && compression::may_shrink(&mut plain)?;
-        let zlib = match compress || identity.size == 0 {
-            true => compression::zlib(&mut plain, Chunks::MAX_DATA)?,
+        let gain = if options.compress { Gain::of(&mut plain)? } else { None };
+        let zlib = match gain.is_some() || identity.size == 0 {
+            true => compression::zlib(&mut plain, gain, Chunks::MAX_DATA)?,
             false => None,
         };
-        let brotli = (compress && protocol != Protocol::Classic)
-            .then(|| compression::brotli(&mut plain))
+        let brotli = gain
+            .filter(|_| protocol != Protocol::Classic)
+            .map(|gain| compression::brotli(&mut plain, gain))
             .transpose()?;
         let packings = Packings { plain, zlib, brotli };
         let mut payload = Self { id: terms.id, packings, classic: None, fast: None };

@@ -1,6 +1,6 @@
 //! What is typed or piped in, and what it means in each mode.
 
-use super::{Terminal, settings::Mode};
+use super::{Terminal, settings::Mode, streams::Download};
 use crate::actors::now;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Buf;
@@ -26,7 +26,7 @@ pub(super) enum Input {
 /// What input is held back for.
 pub(super) struct Wait {
     pub goal: Goal,
-    /// Only the goal of time is reached then. Any other has failed.
+    /// When a wait for [`Goal::Time`] is over, and any other has failed.
     pub until: Option<Instant>,
 }
 
@@ -166,14 +166,20 @@ impl Terminal {
         let awaited = match &wait.goal {
             Goal::Time if is_late => return Ok(()),
             Goal::Disconnection if stream.session.is_none() => return Ok(()),
-            Goal::Download if std::mem::take(&mut stream.has_transferred) => return Ok(()),
+            Goal::Download if matches!(stream.download, Download::Saved | Download::Failed) => {
+                ensure!(
+                    std::mem::take(&mut stream.download) == Download::Saved,
+                    "the file has not arrived"
+                );
+                return Ok(());
+            }
             Goal::Text(text) if stream.find(text) => {
                 // What was waited for is shown before whatever answers it.
                 stream.overdue = None;
                 self.show_streams();
                 return Ok(());
             }
-            Goal::Download if stream.transfer().is_some() => {
+            Goal::Download if stream.download == Download::Running => {
                 wait.until = None;
                 None
             }
@@ -233,7 +239,7 @@ impl Terminal {
             ensure!(session.transfer.is_none(), "not sent: a file is being transferred");
             session.outbox.extend_from_slice(bytes);
             self.stream().is_ours = true;
-            self.stream().has_transferred = false;
+            self.stream().download = Download::None;
             return Ok(());
         }
         ensure!(self.unconnected, "not sent: this stream is not connected");

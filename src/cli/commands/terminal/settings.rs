@@ -75,11 +75,9 @@ impl Settings {
 
     /// Files go in the longest frames and bursts that the other station and the channel allow.
     pub fn options_for_files(&self) -> Options {
-        if self.frames_chosen {
-            return self.options();
-        }
         let keyup = Some(KeyupLimit { longest: USUAL_KEYUP, bitrate: None });
-        Options { window: 32, paclen: 256, keyup, ..self.options() }
+        let options = Options { keyup, ..self.options() };
+        if self.frames_chosen { options } else { Options { window: 32, paclen: 256, ..options } }
     }
 
     pub fn mycall(&self) -> Result<Callsign> {

@@ -56,14 +56,23 @@ pub(super) struct Stream {
     pub peer: Option<Callsign>,
     /// We called or wrote, so a script fails with the connection. A caller that fades away does not end it.
     pub is_ours: bool,
-    /// A transfer has ended since we last wrote.
-    pub has_transferred: bool,
+    pub download: Download,
     pub held: BytesMut,
     /// When an unfinished line is shown as it is.
     pub overdue: Option<Instant>,
     /// The latest text that `WAIT FOR` has not matched.
     recent: Vec<u8>,
     after_cr: bool,
+}
+
+/// The latest download since we last wrote, or waited for one.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Download {
+    #[default]
+    None,
+    Running,
+    Saved,
+    Failed,
 }
 
 pub(super) struct Session {
@@ -144,7 +153,12 @@ impl Stream {
                 return Poll::Ready(Change::Progress);
             }
         }
-        if session.transfer.is_some() && session.outbox.is_empty() {
+        if let Some(transfer) = &session.transfer
+            && session.outbox.is_empty()
+        {
+            if session.closing {
+                transfer.cancel.cancel();
+            }
             return self.poll_transfer(context);
         }
         if session.closing && session.outbox.is_empty() {

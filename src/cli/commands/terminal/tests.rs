@@ -309,3 +309,12 @@ async fn files_are_taken_from_a_called_station_and_from_a_caller_only_if_allowed
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_for_a_file_fails_with_its_download() {
+    let inbox = tempfile::tempdir().unwrap();
+    let taker = format!("MY W1AW\nYAPP ALL\nYAPPDIR {}\nWAIT YAPP\n", inbox.path().display());
+    let giver = "MY N0CALL\nCR OFF\nC W1AW\n\x05\x01\n\x03WAIT 20\n";
+    let [_, taker] = play([giver, &taker]).await;
+    assert!(taker.ends_with("FAILED the file has not arrived"), "{taker}");
+}

@@ -3,12 +3,12 @@
 use super::{
     Terminal,
     settings::{Mode, Senders},
-    streams::Transfer,
+    streams::{Download, Transfer},
 };
 use crate::{
     actors::{
         blocking,
-        connected::yapp::{Exchange, Notice, USUAL_PATIENCE, Upload},
+        connected::yapp::{Exchange, Notice, Saving, USUAL_PATIENCE, Upload},
         files::inbox::DEFAULT_MAX_FILE_SIZE,
     },
     cli::args::values::at_home,
@@ -62,10 +62,11 @@ impl Terminal {
             return self
                 .announce(index, format_args!("YAPP: refused a file from {peer}; see HELP YAPP"));
         }
+        stream.download = Download::Running;
         let directory = at_home(self.settings.yappdir.clone().into());
         self.start_transfer(index, async move |exchange| {
             exchange
-                .download(&directory, DEFAULT_MAX_FILE_SIZE)
+                .download(Saving { directory, max_size: DEFAULT_MAX_FILE_SIZE, resumes: true })
                 .await
                 .context("the download has failed")
         });
@@ -87,7 +88,10 @@ impl Terminal {
     }
 
     pub fn end_transfer(&mut self, index: usize, outcome: Result<()>) {
-        self.streams[index].has_transferred = true;
+        let stream = &mut self.streams[index];
+        if stream.download == Download::Running {
+            stream.download = if outcome.is_ok() { Download::Saved } else { Download::Failed };
+        }
         self.apply_settings();
         match outcome {
             Err(error) if !self.interactive && self.streams[index].is_ours => self.complain(error),

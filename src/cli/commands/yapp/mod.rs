@@ -4,7 +4,7 @@ mod dialogue;
 
 use crate::{
     Callsign, Link, Station, Via,
-    actors::connected::yapp::{Exchange, Notice, Upload},
+    actors::connected::yapp::{Exchange, Notice, Saving, Upload},
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags, values},
         shell::{
@@ -58,6 +58,9 @@ pub(crate) struct Flags {
     /// Refuse a larger download
     #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = values::size)]
     max_file_size: u64,
+    /// Fetch all of a download, even if an earlier try has left a part
+    #[arg(long)]
+    no_resume: bool,
     /// Give up when the other station has been silent for this long
     #[arg(long, value_name = "SECONDS", default_value_t = 180, value_parser = value_parser!(u16).range(1..))]
     patience: u16,
@@ -92,8 +95,9 @@ impl Flags {
             })?;
             return Ok(None);
         };
-        if let Some(field) =
-            ["save_directory", "max_file_size"].into_iter().find(|field| typed.has(field))
+        if let Some(field) = ["save_directory", "max_file_size", "no_resume"]
+            .into_iter()
+            .find(|field| typed.has(field))
         {
             return Err(
                 Usage(format!("--{} goes only with --download", field.replace('_', "-"))).into()
@@ -140,10 +144,15 @@ impl Flags {
             Exchange::new(connection.control(), CancellationToken::new(), self.patience(), notify);
         match upload {
             Some(file) => exchange.upload(file).await.context("the upload has failed"),
-            None => exchange
-                .download(&self.save_directory, self.max_file_size)
-                .await
-                .context("the download has failed"),
+            None => exchange.download(self.saving()).await.context("the download has failed"),
+        }
+    }
+
+    fn saving(&self) -> Saving {
+        Saving {
+            directory: self.save_directory.clone(),
+            max_size: self.max_file_size,
+            resumes: !self.no_resume,
         }
     }
 

@@ -138,6 +138,13 @@ impl Report {
         Some(report)
     }
 
+    /// A `stamp` that is no time stays as text.
+    fn with_time(self, time: Option<Time>, stamp: &[u8]) -> Self {
+        let text =
+            if time.is_some() { self.text } else { [stamp, b" ", self.text.trim_ascii()].concat() };
+        Self { time, text, ..self }
+    }
+
     fn of_weather(readings: Readings, text: &[u8]) -> Self {
         Self { weather: Some(readings), ..Self::of(Kind::Weather, text) }
     }
@@ -194,7 +201,7 @@ fn positionless_weather(body: &[u8]) -> Option<Report> {
         body.split_first_chunk::<8>().filter(|(stamp, _)| digits::number(*stamp).is_some())?;
     let (readings, text) = readings::decode(fields);
     (!readings.is_empty())
-        .then(|| Report { time: Time::of_weather(stamp), ..Report::of_weather(readings, &text) })
+        .then(|| Report::of_weather(readings, &text).with_time(Time::of_weather(stamp), stamp))
 }
 
 fn third_party(packet: &[u8], depth: usize) -> Option<Report> {

@@ -15,12 +15,17 @@ pub(super) fn decode(sentence: &str) -> Option<Report> {
     // The first two letters name the system of satellites.
     let fields: Vec<_> = sentence.get(2..)?.split(',').collect();
     let number = |field: &str| decimal(field.as_bytes());
+    // A field may be empty, but not wrong.
+    let within = |field: &str, most| match field {
+        "" => Some(None),
+        _ => number(field).filter(|value| (0.0..=most).contains(value)).map(Some),
+    };
     let time = |field: &str| Time::of_clock(field.as_bytes());
     Some(match fields[..] {
         ["RMC", clock, "A", north, ns, east, ew, knots, course, ..] => Report {
             time: time(clock),
-            speed_knots: number(knots).filter(|&knots| knots >= 0.0),
-            course: number(course).filter(|course| (0.0..=360.0).contains(course)),
+            speed_knots: within(knots, f64::MAX)?,
+            course: within(course, 360.0)?,
             ..place([north, ns, east, ew])?
         },
         ["GGA", clock, north, ns, east, ew, quality, _, _, height, unit, ..]

@@ -28,10 +28,13 @@ pub(super) fn symbol(table: u8, code: u8) -> Option<String> {
     is_sound.then(|| [table, code].map(char::from).into_iter().collect())
 }
 
-/// After a time stamp. One that is impossible, as from a tracker without a clock, is left out.
+/// After a time stamp. One that is impossible, as from a tracker without a clock, goes before the text.
 pub(super) fn decode_timed(body: &[u8]) -> Option<Report> {
     let (stamp, rest) = body.split_first_chunk()?;
-    Some(Report { time: Time::of_stamp(stamp), ..decode(rest)? })
+    // Almost any text would pass for a compressed position, so there the stamp must look like one.
+    let is_stamp = number(&stamp[..6]).is_some() && b"z/h".contains(&stamp[6]);
+    let report = decode(rest).filter(|_| is_stamp || rest[0].is_ascii_digit())?;
+    Some(report.with_time(Time::of_stamp(stamp), stamp))
 }
 
 pub(super) fn decode(body: &[u8]) -> Option<Report> {
@@ -117,7 +120,7 @@ fn compressed(fields: &[u8; 13]) -> Option<Report> {
         return Some(report);
     }
     let growth = 1.08_f64.powf(base91(&[s])?.into());
-    match (base91(&[kind])? & SOURCE, c) {
+    match (base91(&[kind]).filter(|&bits| bits < 1 << 6)? & SOURCE, c) {
         (GGA, _) => report.altitude_feet = Some(1.002_f64.powf(base91(&[c, s])?.into())),
         (_, b'{') => report.range_miles = Some(2.0 * growth),
         _ => {
