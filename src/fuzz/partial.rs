@@ -59,7 +59,7 @@ fn resume(input: &mut Input) -> io::Result<()> {
         partial.store(&placed.collect::<Vec<_>>())?;
         io::Result::Ok(partial)
     };
-    receive(&input.bytes().iter().map(|&byte| (byte % 48).into()).collect::<Vec<_>>())?;
+    receive(&input.bytes().iter().map(|&byte| u16::from(byte % 48)).collect::<Vec<_>>())?;
     let stored = fs::read_dir(directory.path())?.next().expect("the partial file")?.path();
     let rewritten = damage(&stored, input)?;
 

@@ -27,7 +27,7 @@ pub(crate) struct Flags {
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
-    /// Start each line with the local time, as is done anyway on a terminal
+    /// Start each line with the local time, as is done anyway on a terminal. JSON always has it
     #[arg(long)]
     times: bool,
     #[command(flatten)]

@@ -39,7 +39,7 @@ pub(crate) enum Request {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum RequestError {
-    #[error("there is no radio port {}; the only one is the first", u16::from(*.0) + 1)]
+    #[error("there is no radio port {0}; the only one is 0")]
     Port(u8),
     #[error("messages of kind '{}' are not served", Printable([*.0]))]
     Kind(u8),

@@ -68,7 +68,7 @@ struct Slot {
 }
 
 enum State {
-    Awaited(Awaited),
+    Awaited(Box<Awaited>),
     /// What the sender is told if it sends the file all the same.
     Settled(Fate),
 }
@@ -123,7 +123,7 @@ impl Intake {
         let slots = vec![Slot {
             name,
             size,
-            state: State::Awaited(Awaited { destination, old, questions: 0 }),
+            state: State::Awaited(Box::new(Awaited { destination, old, questions: 0 })),
         }];
         Self {
             peer,
@@ -241,7 +241,7 @@ impl Intake {
                         .old
                         .as_ref()
                         .map_or(Need::Whole, |old| Need::Difference(Some(old.described)));
-                    (need, State::Awaited(awaited))
+                    (need, State::Awaited(Box::new(awaited)))
                 }
                 Ok(Assessment::Directory) => (Need::Held, State::Settled(Fate::Refused)),
                 Ok(Assessment::Held(path, md5)) => {
@@ -265,12 +265,16 @@ impl Intake {
     /// A question that may not be answered, or cannot be, finds nothing.
     fn handle_question(&mut self, question: &Question) -> Vec<bool> {
         let old_file = |slot: &Slot| match &slot.state {
-            State::Awaited(Awaited { old: Some(old), .. }) => old.stretches(),
-            _ => 0,
+            State::Awaited(awaited) => awaited.old.as_ref().map_or(0, OldFile::stretches),
+            State::Settled(_) => 0,
         };
         let has_memory = self.slots.iter().map(old_file).sum::<usize>() < MAX_STRETCHES;
-        match self.slots.get_mut(question.entry).map(|slot| &mut slot.state) {
-            Some(State::Awaited(Awaited { old: Some(old), questions, .. }))
+        let awaited = self.slots.get_mut(question.entry).and_then(|slot| match &mut slot.state {
+            State::Awaited(awaited) => Some(&mut **awaited),
+            State::Settled(_) => None,
+        });
+        match awaited {
+            Some(Awaited { old: Some(old), questions, .. })
                 if has_memory && *questions < MAX_QUESTIONS =>
             {
                 *questions += 1;

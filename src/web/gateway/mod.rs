@@ -166,7 +166,9 @@ impl Gateway {
         if let Some(page) = lock(&self.cache).get(&wanted).filter(|_| !must_be_fresh) {
             return page;
         }
-        if !self.link.is_up() {
+        /// Time for a TNC that is just connecting.
+        const TNC_PATIENCE: Duration = Duration::from_secs(3);
+        if timeout(TNC_PATIENCE, self.link.up()).await.is_err() {
             return Page::text(StatusCode::SERVICE_UNAVAILABLE, "The TNC is not connected.".into());
         }
         let (page, may_keep) = match timeout(self.options.max_request_time, self.fetch(&wanted))

@@ -146,6 +146,7 @@ fn air_time_from_a_variable_acts_only_where_it_can() {
     }
 }
 
+#[cfg(unix)]
 #[test]
 fn a_one_shot_program_waits_for_a_frame_that_is_held_back() {
     let bench = Bench::default();

@@ -1,7 +1,6 @@
 //! What the programs report is what happened.
 
 use crate::support::*;
-use std::fs;
 
 #[test]
 fn a_broadcast_fails_if_the_tnc_goes_away() {
@@ -44,7 +43,7 @@ fn a_plain_receiver_leaves_alone_what_follows_a_command() {
 #[test]
 fn a_directory_that_can_be_written_but_not_read_takes_files() {
     let bench = Bench::default();
-    fs::create_dir(bench.inbox.join("drop")).unwrap();
+    std::fs::create_dir(bench.inbox.join("drop")).unwrap();
     set_mode(&bench.inbox.join("drop"), 0o333);
     let receiver = unprivileged(&bench.receiver("--save-directory=drop"), &bench.inbox).start();
     receiver.wait_for("listening as");
@@ -60,7 +59,7 @@ fn a_directory_that_can_be_written_but_not_read_takes_files() {
 #[test]
 fn a_listing_says_which_directory_could_not_be_read() {
     let site = Site::default();
-    fs::create_dir(site.remote.join("files/shut")).unwrap();
+    std::fs::create_dir(site.remote.join("files/shut")).unwrap();
     set_mode(&site.remote.join("files/shut"), 0o000);
     let server =
         site.open(&mut unprivileged(&site.server("--serve-directory=files"), &site.remote));

@@ -214,7 +214,7 @@ impl Client<'_> {
     fn warn(&mut self, why: impl Display) {
         if self.warnings < MAX_WARNINGS {
             self.warnings += 1;
-            warn!("refusing a client of the AGW port: {why}");
+            warn!("refusing a request on the AGW port: {why}");
         }
     }
 

@@ -48,7 +48,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
             Ok(()) => Err(YappError::NoFile),
             Err(error) => Err(give_up(receiving.arriving, error).await),
         };
-        self.finish(outcome)
+        self.finish(outcome, receiving.receiver.expects_checksums()).await
     }
 
     async fn receive_files(&mut self, receiving: &mut Receiving) -> Result<(), YappError> {

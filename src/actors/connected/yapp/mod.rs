@@ -23,6 +23,7 @@ use std::{
     path::PathBuf,
     time::{Duration, Instant},
 };
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 /// How long the other station may say nothing once it has all that we sent. Behind a node, the
@@ -81,6 +82,7 @@ pub(crate) enum Notice {
 pub(crate) enum Step {
     Began { name: String, size: u64, from: u64 },
     Progress { name: String, size: u64, done: u64 },
+    Cancelling,
     Sent { name: String, size: u64, took: Duration },
     Saved { path: PathBuf, size: u64, took: Duration },
 }
@@ -97,6 +99,7 @@ impl fmt::Display for Step {
             Self::Progress { name, size: all, done } => {
                 write!(f, "{}: {} of {}", Printable(name), size(*done), size(*all))
             }
+            Self::Cancelling => f.write_str("cancelling"),
             Self::Sent { name, size: all, took } => {
                 write!(f, "sent {name}, {} in {}", size(*all), clock(*took))
             }
@@ -113,6 +116,8 @@ pub(crate) struct Exchange<F> {
     /// Ends it, and tells the other station so.
     cancel: CancellationToken,
     patience: Duration,
+    /// The connection is used afterwards, so a cancelled transfer must be out of it first.
+    pub outlives_transfer: bool,
     notify: F,
     input: BytesMut,
     /// When the other station last said something, or had still to acknowledge something.
@@ -131,7 +136,17 @@ enum Event {
 impl<F: FnMut(Notice)> Exchange<F> {
     pub fn new(control: Control, cancel: CancellationToken, patience: Duration, notify: F) -> Self {
         let (input, review_at) = (BytesMut::new(), now() + REVIEW_INTERVAL.min(patience));
-        Self { control, cancel, patience, notify, input, last_life: now(), review_at, pending: 0 }
+        Self {
+            control,
+            cancel,
+            patience,
+            outlives_transfer: false,
+            notify,
+            input,
+            last_life: now(),
+            review_at,
+            pending: 0,
+        }
     }
 
     fn tell(&mut self, step: Step) {
@@ -182,17 +197,36 @@ impl<F: FnMut(Notice)> Exchange<F> {
     }
 
     /// Tells the other station of a failure, and hands back what it has said since the last packet.
-    fn finish(mut self, outcome: Result<(), YappError>) -> Result<(), YappError> {
+    async fn finish(
+        mut self,
+        outcome: Result<(), YappError>,
+        checksums: bool,
+    ) -> Result<(), YappError> {
         if let Err(error) = &outcome {
             self.control.discard_unsent();
-            if let Some(packet) = error.last_word() {
-                // The failure stands, whether or not it can be told.
-                let _ = self.control.queue_apart(&packet.to_bytes());
+            let last_word = error.last_word();
+            let is_told = last_word
+                .as_ref()
+                .is_some_and(|packet| self.control.queue_apart(&packet.to_bytes()).is_ok());
+            if is_told && self.outlives_transfer && matches!(last_word, Some(Packet::Cancel(_))) {
+                self.tell(Step::Cancelling);
+                let _ = timeout(self.patience, self.await_cancelled(checksums)).await;
             }
         }
         while let Some(Ok(Packet::Text(text))) = Packet::take(&mut self.input, false) {
             (self.notify)(Notice::Text(text));
         }
         outcome
+    }
+
+    /// Discards the data that was on its way, up to the answer to our cancellation or a silence.
+    async fn await_cancelled(&mut self, checksums: bool) {
+        (self.cancel, self.patience, self.last_life) =
+            (CancellationToken::new(), REVIEW_INTERVAL, now());
+        while !matches!(
+            self.next(checksums).await,
+            Ok(Event::Packet(Packet::Cancelled))
+                | Err(YappError::Connection(_) | YappError::Silence(_))
+        ) {}
     }
 }

@@ -221,3 +221,39 @@ async fn a_station_that_stays_busy_is_given_up_on() {
     let upload = exchange.upload(Upload::of(&site.source.path().join("a.bin")).unwrap());
     assert!(matches!(tokio::time::timeout(HOUR, upload).await, Ok(Err(YappError::Silence(_)))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_that_goes_on_is_left_clear_of_a_cancelled_download() {
+    let site = Site::new(0.0, 1);
+    site.write(30_000, 1);
+    let ([here, mut there], cancel) = (site.connect(Version::V2_0).await, CancellationToken::new());
+    let sending = Exchange::new(here.control(), CancellationToken::new(), USUAL_PATIENCE, drop);
+    let upload = async {
+        sending.upload(Upload::of(&site.source.path().join("a.bin")).unwrap()).await.unwrap_err();
+        here.control().queue_apart(b">").unwrap();
+    };
+    let download = async {
+        there.read_u16().await.unwrap();
+        let mut text = Vec::new();
+        let notify = |notice| match notice {
+            Notice::Step(Step::Progress { done: 1.., .. }) => cancel.cancel(),
+            Notice::Text(more) => text.extend(more),
+            Notice::Step(_) => {}
+        };
+        let mut exchange = Exchange::new(there.control(), cancel.clone(), USUAL_PATIENCE, notify);
+        exchange.outlives_transfer = true;
+        exchange
+            .download(Saving {
+                directory: site.inbox.path().into(),
+                max_size: u64::MAX,
+                resumes: true,
+            })
+            .await
+            .unwrap_err();
+        if text.is_empty() {
+            text.push(there.read_u8().await.unwrap());
+        }
+        text
+    };
+    assert_eq!(tokio::join!(upload, download).1, b">");
+}

@@ -74,7 +74,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
             }
             outcome => outcome,
         };
-        self.finish(outcome)
+        self.finish(outcome, false).await
     }
 
     async fn send_file(&mut self, sending: &mut Sending) -> Result<(), YappError> {

@@ -228,7 +228,10 @@ impl Terminal {
             }
             return Ok(());
         }
-        let name = self.ports.get(Some(&name.trim_matches('*').to_lowercase()))?.name.clone();
+        let numbered = self.ports.iter().zip(1..).find(|(_, place)| name.parse() == Ok(*place));
+        let name = numbered
+            .map_or_else(|| name.trim_matches('*').to_lowercase(), |(port, _)| port.name.clone());
+        let name = self.ports.get(Some(&name))?.name.clone();
         let stream = self.stream();
         let stays = stream.port.as_ref() == Some(&name);
         ensure!(stream.session.is_none() || stays, "this stream is connected on another port");

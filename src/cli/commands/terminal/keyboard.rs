@@ -108,7 +108,7 @@ impl ConditionalEventHandler for Keyboard {
                 return Some(Cmd::Interrupt);
             }
             (Mode::Converse, ..)
-                if let Some(code) = control_to_send(key, line.line(), view.pass) =>
+                if let Some(code) = control_to_send(key, &line.line()[..line.pos()], view.pass) =>
             {
                 return Some(Cmd::Insert(1, picture(code)?.into()));
             }
@@ -144,12 +144,12 @@ fn control_of_picture(c: char) -> char {
 }
 
 /// The control character of `key`, if that is to be text and no command to the editor.
-fn control_to_send(key: KeyEvent, line: &str, pass: Option<u8>) -> Option<u8> {
+fn control_to_send(key: KeyEvent, before_cursor: &str, pass: Option<u8>) -> Option<u8> {
     let code = match key {
         KeyEvent(KeyCode::Char(c), Modifiers::CTRL) => u8::try_from(c).ok()? & 0x1f,
         _ => u8::try_from(character(key)?).ok().filter(|&code| code < b' ')?,
     };
-    let passes = line
+    let passes = before_cursor
         .chars()
         .rev()
         .take_while(|&c| Some(control_of_picture(c)) == pass.map(char::from))

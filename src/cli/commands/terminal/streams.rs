@@ -180,11 +180,15 @@ impl Stream {
 
     /// Its outcome comes after all that it has told.
     fn poll_transfer(&mut self, context: &mut Context) -> Poll<Change> {
-        let Some(Session { transfer: running, .. }) = &mut self.session else {
+        let Some(Session { transfer: running, closing, connection, .. }) = &mut self.session else {
             return Poll::Pending;
         };
         let Some(Transfer { work, notices, .. }) = running else { return Poll::Pending };
         let _ = Pin::new(&mut *work).poll(context);
+        if *closing {
+            // Its cancellation has been queued by now, and the answer need not be awaited.
+            let _ = Pin::new(connection).poll_shutdown(context);
+        }
         Poll::Ready(match notices.try_recv() {
             Ok(Notice::Step(step)) => Change::Transfer(step),
             Ok(Notice::Text(text)) => {

@@ -274,7 +274,10 @@ async fn a_refused_call_is_announced_once_unless_a_program_is_reading() {
 
 #[tokio::test(start_paused = true)]
 async fn port_lists_the_streams_of_each() {
-    assert_eq!(play(["KISSINT tnc 1\n|2b\nPORT\n"]).await, ["1  tnc:0 A,C-Z\n2 *tnc:1 B"]);
+    assert_eq!(
+        play(["KISSINT tnc 1\n|2b\nSTREAM C\nPORT 2\nPORT\n"]).await,
+        ["1  tnc:0 A,D-Z\n2 *tnc:1 B-C"]
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -36,7 +36,7 @@ impl Terminal {
                 Upload::of(&path).with_context(|| format!("cannot upload {}", path.display()))
             })
             .await?;
-            exchange.upload(file).await.context("the upload has failed")
+            exchange.upload(file).await.context("the upload has not finished")
         });
         Ok(())
     }
@@ -59,6 +59,7 @@ impl Terminal {
         {
             session.outbox.extend_from_slice(&Packet::Refuse("Not allowed".into()).to_bytes());
             let peer = session.route().0;
+            stream.download = Download::Failed;
             return self
                 .announce(index, format_args!("YAPP: refused a file from {peer}; see HELP YAPP"));
         }
@@ -68,7 +69,7 @@ impl Terminal {
             exchange
                 .download(Saving { directory, max_size: DEFAULT_MAX_FILE_SIZE, resumes: true })
                 .await
-                .context("the download has failed")
+                .context("the download has not finished")
         });
     }
 
@@ -80,8 +81,9 @@ impl Terminal {
         let Some(session) = &mut self.streams[index].session else { return };
         let ((tell, notices), cancel) = (mpsc::unbounded_channel(), CancellationToken::new());
         let notify: Notify = Box::new(move |notice| drop(tell.send(notice)));
-        let exchange =
+        let mut exchange =
             Exchange::new(session.control.clone(), cancel.clone(), USUAL_PATIENCE, notify);
+        exchange.outlives_transfer = true;
         let work = async move { work(exchange).await }.boxed_local();
         session.transfer =
             Some(Transfer { work: futures::future::maybe_done(work), notices, cancel });
