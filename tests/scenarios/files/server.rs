@@ -16,6 +16,7 @@ const BUSY: &str = "TRANSFER ALREADY IN PROGRESS. PLEASE WAIT.";
 pub struct Site {
     pub channel: Channel,
     pub tnc: Tnc,
+    #[cfg_attr(not(unix), expect(dead_code, reason = "it keeps the directories alive"))]
     pub root: TempDir,
     pub files: PathBuf,
     pub station: kissferry::Station,
