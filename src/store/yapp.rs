@@ -144,14 +144,15 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let (mut download, _) = open(&root).unwrap();
         assert!(download.append(&[1; 600]).unwrap() && open(&root).is_err());
-        download.file.unlock().unwrap();
+        crate::testing::unlock(&download.file);
         let partial = root.path().join(&download.partial_name);
         drop(download);
         assert_eq!(fs::read(&partial).unwrap(), [&b"kissferry yapp 1\n"[..], &[1; 600]].concat());
 
         let (mut changed, _) = open(&root).unwrap();
         assert!(!changed.append(&[2; 100]).unwrap());
-        changed.file.unlock().unwrap();
+        crate::testing::unlock(&changed.file);
+        drop(changed);
         let (mut download, from) = open(&root).unwrap();
         assert!(from == 344 && download.append(&[1; 656]).unwrap());
         assert_eq!(download.save().unwrap(), root.path().join("_.profile"));

@@ -174,7 +174,8 @@ mod tests {
             "another station is using it"
         );
         let token = first.token().unwrap();
-        first._lock.unlock().unwrap();
+        crate::testing::unlock(&first._lock);
+        drop(first);
         assert_eq!(StateDirectory::open(root.path()).unwrap().token().unwrap(), token);
     }
 

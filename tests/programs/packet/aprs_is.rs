@@ -116,8 +116,11 @@ fn tcp_reports_a_server_that_hangs_up_babbles_or_is_silent() {
         let (address, _) = serve(move |accept| accept().say(greeting));
         send(&format!("tcp://{address}"), 13023).run().expect(1).says(log);
     }
-    let (address, _) = serve(|accept| accept().log_in());
-    send(&format!("tcp://{address}"), 13023).run().expect(1).says("cannot send to");
+    // Only Linux answers a write to a closed socket on loopback before the write has returned.
+    if cfg!(target_os = "linux") {
+        let (address, _) = serve(|accept| accept().log_in());
+        send(&format!("tcp://{address}"), 13023).run().expect(1).says("cannot send to");
+    }
     let (address, _) = serve(|accept| accept().line());
     let mut impatient = send(&format!("tcp://{address}"), 13023);
     impatient.arg("--server-timeout=1").run().expect(1).says("silent for 1s");

@@ -52,6 +52,8 @@ impl Hub {
     /// Adds a TNC with a TCP port of its own, switched on.
     pub fn tnc(&self) -> Tnc {
         let reservation = TcpSocket::new_v4().unwrap();
+        // Windows shares a port only if its first socket has allowed that before it was bound.
+        reservation.set_reuseaddr(cfg!(windows)).unwrap();
         reservation.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
         share_port(&reservation);
         let mut tnc = Tnc {
@@ -161,6 +163,16 @@ async fn serve(listener: TcpListener, air: Arc<Air>, connections: Arc<AtomicUsiz
     }
 }
 
+/// Ends a connection when it is dropped, even if a child has inherited the socket, as under Wine.
+struct HangUp(std::net::TcpStream);
+
+impl Drop for HangUp {
+    fn drop(&mut self) {
+        // The client may have gone first.
+        let _ = self.0.shutdown(std::net::Shutdown::Both);
+    }
+}
+
 async fn relay(
     stream: TcpStream,
     client: Client,
@@ -168,7 +180,9 @@ async fn relay(
     air: Arc<Air>,
 ) {
     stream.set_nodelay(true).unwrap();
-    let mut wire = Framed::new(stream, KissCodec::default());
+    let stream = stream.into_std().unwrap();
+    let _hang_up = HangUp(stream.try_clone().unwrap());
+    let mut wire = Framed::new(TcpStream::from_std(stream).unwrap(), KissCodec::default());
     loop {
         tokio::select! {
             frame = wire.next() => {

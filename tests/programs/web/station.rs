@@ -45,7 +45,7 @@ fn what_a_script_has_queued_goes_out_after_a_kill() {
     api.ask("POST /api/v1/resume", &[], b"");
     site.remote.wait_for("my log.txt", "text");
     wait_until("the record", || api.get("/api/v1/history").json()[0]["outcome"] == "delivered");
-    assert_eq!(api.get("/api/v1/outbox").body, "[]");
+    wait_until("the outbox to empty", || api.get("/api/v1/outbox").body == "[]");
 }
 
 #[test]
