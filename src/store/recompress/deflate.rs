@@ -21,9 +21,11 @@ const LEAST_STREAM: usize = 64;
 /// Up to this length Brotli's best quality is used, if a quick pass has saved a byte for every so many of it.
 const BEST_QUALITY_LIMIT: usize = 1024 * 1024;
 const BYTES_PER_BYTE_SAVED: usize = 50;
-/// A stream that has saved less than an eighth holds a picture or an archive, which gains nothing. One that
-/// has expanded further than this takes longer to work on than it would to send.
-const LEAST_EXPANSION: f64 = 1.125;
+/// Up to this length it takes a moment, and may gain where the quick pass has not.
+const ALWAYS_BEST: usize = 16 * 1024;
+/// A stream that expands less than this holds a picture or an archive, which gains nothing.
+const LEAST_EXPANSION: f64 = 1.03;
+/// A file whose streams expand further than this takes longer to work on than it would to send.
 const MOST_EXPANSION: usize = 32;
 
 pub(super) fn may_hold_streams(start: &[u8]) -> bool {
@@ -154,6 +156,9 @@ pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
             .ok()
             .map(|_| packed)
     };
+    if plain.len() <= ALWAYS_BEST {
+        return pack(11);
+    }
     let quick = pack(QUICK_QUALITY)?;
     match file.len().checked_sub(quick.len())? {
         saved if saved * BYTES_PER_BYTE_SAVED < plain.len() => Some(quick),
