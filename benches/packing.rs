@@ -34,7 +34,7 @@ fn kinds(len: usize) -> Vec<(String, Vec<u8>)> {
         .collect();
     let mut sparse = vec![0; len];
     (0..len / 200).for_each(|_| sparse[rng.usize(..len)] = 1);
-    let noises = [256, 240, 200, 160, 128, 64, 2]
+    let noises = [256, 250, 240, 200, 128, 64, 2]
         .map(|symbols| (format!("Noise of {symbols} symbols"), noise(symbols, len)));
     noises.into_iter().chain([("Text".into(), text), ("Nearly all zeros".into(), sparse)]).collect()
 }

@@ -23,8 +23,8 @@ const ZOPFLI_LIMIT: u64 = 64 * KIB;
 const ZOPFLI_GAINS: RangeInclusive<f64> = 0.2..=0.75;
 /// The least gains that pay for a quick compressor and for the best, on a small board at 9600 bit/s.
 /// `benches/packing.rs` measures that.
-const LEAST_GAIN: f64 = 0.005;
-const LEAST_GAIN_FOR_BEST: f64 = 0.05;
+const LEAST_GAIN: f64 = 1.0 / 1024.0;
+const LEAST_GAIN_FOR_BEST: f64 = 0.03;
 pub(super) const QUICK_QUALITY: i32 = 5;
 /// Brotli's dictionary may help with text this short although nothing in it repeats.
 const SHORT_TEXT: u64 = 2 * KIB;
@@ -67,7 +67,7 @@ impl Gain {
         if (1..=SHORT_TEXT).contains(&len) && is_mostly_text(&plain.read(0..len)?) {
             gain = gain.max(*ZOPFLI_GAINS.start());
         }
-        Ok((gain >= LEAST_GAIN).then_some(Self(gain)))
+        Ok((gain > LEAST_GAIN).then_some(Self(gain)))
     }
 }
 
@@ -122,10 +122,9 @@ pub(crate) fn zlib(plain: &mut Blob, gain: Option<Gain>, limit: u64) -> io::Resu
 pub(crate) fn brotli(plain: &mut Blob, Gain(gain): Gain) -> io::Result<Blob> {
     let (len, mut packed) = (plain.len(), Blob::new());
     let quality = match len {
-        _ if gain < LEAST_GAIN_FOR_BEST => QUICK_QUALITY,
-        _ if len <= 256 * KIB => 11,
+        _ if len <= 256 * KIB && gain >= LEAST_GAIN_FOR_BEST => 11,
         _ if len <= 8 * MIB => 7,
-        _ => QUICK_QUALITY,
+        _ => 5,
     };
     io::copy(&mut brotli_encoder(plain.reader()?, len, quality), &mut packed)?;
     Ok(packed)

@@ -42,13 +42,13 @@ Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.
 #[derive(Debug, Args)]
 #[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 pub(crate) struct Flags {
-    /// The server's callsign
+    /// Your callsign
     #[arg(long, value_name = "CALL")]
     pub my_callsign: TypedCallsign,
     /// The directory to serve
     #[arg(long, value_name = "DIRECTORY")]
     pub serve_directory: Option<PathBuf>,
-    /// Where to save uploads [default: .]
+    /// Where to save uploads, and in a station all that arrives [default: .]
     #[arg(long, value_name = "DIRECTORY")]
     pub save_directory: Option<PathBuf>,
     /// Who may LIST and GET; * and ? are wildcards, and an empty list is no one [default: anyone]

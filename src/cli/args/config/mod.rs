@@ -47,7 +47,8 @@ pub(crate) fn offer(subcommand: Command) -> Command {
     let flag = Arg::new(FLAG).long(FLAG).global(true).value_parser(value_parser!(OsString));
     subcommand.arg(
         flag.value_name("FILE").value_hint(ValueHint::FilePath).help_heading("Configuration").help(
-            "Read settings from this TOML file, instead of the one that `kissferry setup` writes",
+            "Read settings from this TOML file. Without it, kissferry reads the one that `kissferry setup` \
+             writes, and the four classic programs read none",
         ),
     )
 }
