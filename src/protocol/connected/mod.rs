@@ -218,6 +218,12 @@ impl Machine {
                 body,
             )),
             (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
+            // We have taken the late answer to a SABME for that to our SABM. The station numbers its
+            // frames anew once that arrives, so this one must not be counted as one of another protocol.
+            (Kind::I { .. }, State::Connected)
+                if self.inbound.expected() == 0
+                    && (self.modulus(), Modulus::guess(body))
+                        == (Modulus::Normal, Modulus::Extended) => {}
             (Kind::I { ns, nr }, State::Connected) => {
                 self.handle_information(ns, nr, poll, body.slice_ref(info), now)
             }

@@ -243,3 +243,13 @@ fn under_a_keyup_limit_bursts_grow_only_as_the_clock_allows() {
         assert_eq!(frames(&mut ends.caller, ends.now).len(), second_burst);
     }
 }
+
+#[test]
+fn a_frame_of_modulo_128_is_not_counted_by_a_link_that_has_fallen_back() {
+    let (now, mut text) = (Instant::now(), [0; 8]);
+    let mut machine = answering(Version::V2_0, now);
+    for body in ["00 01 f0 6869", "10 f0 6869"] {
+        machine.handle_frame(Role::Command, &from_hex(body), now);
+    }
+    assert_eq!(machine.read(&mut text, now), 2);
+}
