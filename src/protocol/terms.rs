@@ -91,6 +91,12 @@ impl RoundTrip {
         self.elapsed / self.bytes as u32
     }
 
+    /// For a second opening, whose answer may be to something that was sent before it. Such an
+    /// answer comes too soon, and so cannot show the channel to be faster than was known.
+    pub fn no_faster_than(self, earlier: Self) -> Self {
+        Self { elapsed: self.elapsed.max(earlier.slowest_byte() * self.bytes as u32), ..self }
+    }
+
     /// A guess for timers: 1200 bit/s, unless the exchange rules that out.
     pub fn likely_byte(self) -> Duration {
         let beyond_turnaround = self.elapsed.saturating_sub(USUAL_TURNAROUND) / self.bytes as u32;

@@ -296,6 +296,8 @@ impl Sender {
         let one_keyup = flight.pacer.was_given_at_once() && self.offered.terms.keys_up_once();
         let drained =
             proof == Some(Evidence::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
+        // Frames that the answer was sent ahead of may be just those that our TNC had no room for.
+        let witnessed = fate.heard;
         if drained {
             let ahead = flight.frames_ahead(&status).count();
             (fate.reached, fate.heard) = (fate.reached + ahead, fate.heard + ahead);
@@ -314,7 +316,7 @@ impl Sender {
                 one_keyup && self.path.may_have_ended(claimed, status.byte_time, elapsed);
             // Those that were paced have waited their time either way.
             let paced = fate.reached.saturating_sub(flight.pacer.frames_at_once());
-            let frames = if none_dropped { fate.reached } else { fate.heard.max(paced) };
+            let frames = if none_dropped { fate.reached } else { witnessed.max(paced) };
             self.path.bound.record(flight.least_bytes(&fate, frames) + bytes, elapsed);
         }
         let left = match flight.bytes_after(fate.reached) {

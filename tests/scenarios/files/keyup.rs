@@ -131,11 +131,29 @@ fn in_the_classic_protocol() {
 }
 
 #[test]
-#[ignore = "takes several minutes"]
-fn over_many_more_seeds() {
-    for dialect in [Dialect::Version2, Dialect::Version1, Dialect::Classic] {
-        hold_the_limit(dialect, 30..500);
+fn after_an_answer_ahead_of_dropped_frames_and_after_a_second_opening() {
+    for seed in [164, 479] {
+        let (longest, limit) = simulate(troubled_transfer(Dialect::Version2, Rng::with_seed(seed)));
+        assert!(longest <= limit, "{longest:?} with seed {seed}");
     }
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn over_many_more_seeds_in_version_2() {
+    hold_the_limit(Dialect::Version2, 30..500);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn over_many_more_seeds_in_version_1() {
+    hold_the_limit(Dialect::Version1, 30..500);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn over_many_more_seeds_in_the_classic_protocol() {
+    hold_the_limit(Dialect::Classic, 30..500);
 }
 
 #[test]

@@ -246,7 +246,7 @@ impl SendJob<'_> {
                             }
                             outcome => outcome,
                         }?;
-                    trip = Some(timed);
+                    trip = Some(trip.map_or(timed, |earlier| timed.no_faster_than(earlier)));
                     let step = negotiation.handle_reply(reply);
                     self.shipment.iter().for_each(|shipment| {
                         shipment.note_answer(step.features().has(Features::BATCH))
