@@ -235,13 +235,15 @@ impl Sender {
     }
 
     /// An acknowledgement of a packet that has been sent twice may be for either time. Progress
-    /// still shows that the TNC has worked off all that came before the latest burst.
+    /// still shows that the TNC has worked off all that came before the latest burst, but for a
+    /// repeat that was still waiting when that was queued.
     fn account_for_repair(&mut self, seq: u16, now: Instant) {
         if let State::Sent(burst) = self.state
             && seq > self.acked
             && self.bound.could_be_answered(self.frame_bytes, now - burst.began)
         {
-            let frames = usize::from(burst.frames) + self.retry.repeats() as usize;
+            let repeats = self.retry.repeats() as usize + usize::from(!burst.alone);
+            let frames = usize::from(burst.frames) + repeats;
             self.backlog.confirm(self.longest(frames * self.frame_bytes), now);
         } else {
             self.backlog.note_unproven(now);

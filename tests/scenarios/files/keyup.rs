@@ -131,10 +131,14 @@ fn in_the_classic_protocol() {
 }
 
 #[test]
-fn after_an_answer_ahead_of_dropped_frames_and_after_a_second_opening() {
-    for seed in [164, 479] {
-        let (longest, limit) = simulate(troubled_transfer(Dialect::Version2, Rng::with_seed(seed)));
-        assert!(longest <= limit, "{longest:?} with seed {seed}");
+fn in_rare_cases() {
+    for (case, dialect, seed) in [
+        ("an answer ahead of frames that were dropped", Dialect::Version2, 164),
+        ("a stale answer to a second opening", Dialect::Version2, 479),
+        ("a repair behind a repeat", Dialect::Classic, 249),
+    ] {
+        let (longest, limit) = simulate(troubled_transfer(dialect, Rng::with_seed(seed)));
+        assert!(longest <= limit, "{longest:?} after {case}");
     }
 }
 
