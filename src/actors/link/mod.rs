@@ -24,13 +24,13 @@ use crate::{
         ax25::Frame,
         kiss::{KissFrame, prompt::PromptWatch, setting::Setting, setup::Setup},
     },
-    telemetry::{self, Dropped, Readings},
+    telemetry::{Dropped, Readings},
 };
 use actor::Actor;
 use broadcaster::Broadcaster;
 use bytes::Bytes;
 use duty_cycle::DutyCycle;
-use queue::{Queue, Queued};
+use queue::{LostFrames, Queue, Queued};
 use std::{
     fmt,
     sync::{
@@ -62,6 +62,13 @@ pub(crate) enum Lane {
     Bulk,
 }
 
+/// A moment in a link's life. A sender takes one before its first frame, so that it answers for no
+/// frame that was lost before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Checkpoint {
+    frames_lost: usize,
+}
+
 /// A connection to a TNC that mends itself. Clones share it.
 ///
 /// While the TNC is away, frames are lost as they would be in a fade, and transfers go on when
@@ -79,6 +86,7 @@ struct Shared {
     duty_cycle: DutyCycle,
     /// How many of the frames ever offered have not been written, whether they wait or were lost.
     unwritten: Arc<AtomicUsize>,
+    lost: LostFrames,
     control: mpsc::Sender<Queued>,
     bulk: mpsc::Sender<Queued>,
     setup: watch::Sender<Setup>,
@@ -120,6 +128,7 @@ impl Link {
             muted: Arc::default(),
             duty_cycle: duty_cycle.clone(),
             unwritten: Arc::default(),
+            lost: LostFrames::default(),
             control,
             bulk,
             up,
@@ -143,6 +152,7 @@ impl Link {
                     bulk_lane,
                     duty_cycle.clone(),
                     Arc::clone(&shared.muted),
+                    shared.lost.clone(),
                 ),
                 broadcaster: Arc::clone(&shared.broadcaster),
                 duty_cycle,
@@ -208,7 +218,7 @@ impl Link {
             biased;
             sent = self.lane(lane).send(queued) => sent.map_err(|_| LinkError::Closed),
             () = self.down() => {
-                telemetry::dropped(Dropped::LinkDown, 1);
+                self.0.lost.add(Dropped::LinkDown);
                 Ok(())
             }
             // Room could be minutes away, and closing waits for the task that wants it.
@@ -216,17 +226,30 @@ impl Link {
         }
     }
 
+    /// Marks the present moment, for [`Self::flush`].
+    pub(crate) fn checkpoint(&self) -> Checkpoint {
+        Checkpoint { frames_lost: self.0.lost.count() }
+    }
+
     /// Waits until all that [`Self::send`] has queued is written; [`Self::close`] then gives the TNC
-    /// time to read it. False if the connection broke first, or had cost a frame already.
+    /// time to read it. False if the connection breaks first, or a frame has been lost `since`.
     #[must_use]
-    pub(crate) async fn flush(&self) -> bool {
-        self.flush_lane(Lane::Control).await
+    pub(crate) async fn flush(&self, since: Checkpoint) -> bool {
+        self.flush_lane(Lane::Control).await && self.checkpoint() == since
     }
 
     /// As [`Self::flush`], for the frames of both lanes.
     #[must_use]
-    pub(crate) async fn flush_all(&self) -> bool {
-        self.flush().await && self.flush_lane(Lane::Bulk).await
+    pub(crate) async fn flush_all(&self, since: Checkpoint) -> bool {
+        self.flush_lane(Lane::Bulk).await && self.flush(since).await
+    }
+
+    /// Waits until the TNC is connected and has been given all that was queued. Frames that went stale
+    /// in an outage are dropped only then, and must not count against whoever sends next.
+    pub(crate) async fn settle(&self) -> Result<Checkpoint, LinkError> {
+        self.up().await?;
+        let _ = self.flush_all(self.checkpoint()).await;
+        Ok(self.checkpoint())
     }
 
     async fn flush_lane(&self, lane: Lane) -> bool {

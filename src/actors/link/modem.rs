@@ -1,6 +1,6 @@
 //! UI frames in and out of a link, compressed for the stations that ask for it.
 
-use super::{Link, LinkError};
+use super::{Checkpoint, Link, LinkError};
 use crate::{
     actors::{blocking, lock},
     codec::{
@@ -27,6 +27,8 @@ pub struct Modem {
     output: Output,
     compression: bool,
     accepting: Arc<Mutex<Accepting>>,
+    /// From before the first frame that no [`Self::flush`] has answered for.
+    unflushed_since: Arc<Mutex<Option<Checkpoint>>>,
 }
 
 #[derive(Clone)]
@@ -77,7 +79,12 @@ impl Modem {
     }
 
     fn to(output: Output) -> Self {
-        Self { output, compression: false, accepting: Arc::default() }
+        Self {
+            output,
+            compression: false,
+            accepting: Arc::default(),
+            unflushed_since: Arc::default(),
+        }
     }
 
     /// Announces compression in what it sends, and uses it for the stations whose latest frame
@@ -109,6 +116,7 @@ impl Modem {
             Output::Link(link) => {
                 for frame in &batch {
                     connected(link)?;
+                    lock(&self.unflushed_since).get_or_insert(link.checkpoint());
                     link.send(frame).await?;
                 }
                 Ok(())
@@ -129,7 +137,8 @@ impl Modem {
     /// five seconds to take them.
     pub async fn flush(&self) -> Result<(), ModemError> {
         let Output::Link(link) = &self.output else { return Ok(()) };
-        if link.flush().await { Ok(()) } else { Err(ModemError::Down) }
+        let since = lock(&self.unflushed_since).take().unwrap_or(link.checkpoint());
+        if link.flush(since).await { Ok(()) } else { Err(ModemError::Down) }
     }
 
     /// The UI frames heard from now on, until the link closes.

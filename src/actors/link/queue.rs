@@ -10,7 +10,7 @@ use std::{
     iter, mem,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -28,8 +28,24 @@ const STALE: Duration = Duration::from_secs(10);
 pub(super) enum Queued {
     /// A frame, and when it was queued.
     Frame(KissFrame, Instant),
-    /// Answered once all before it in its lane is written, and dropped if any of that was lost.
+    /// Answered once all before it in its lane has been written or lost.
     Flush(oneshot::Sender<()>),
+}
+
+/// The number of frames that were given to the link and will never reach the TNC. It only grows, so
+/// that any number of senders can each ask about their own stretch of time.
+#[derive(Clone, Default)]
+pub(super) struct LostFrames(Arc<AtomicUsize>);
+
+impl LostFrames {
+    pub fn add(&self, reason: Dropped) {
+        telemetry::dropped(reason, 1);
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
 /// The far end of one lane.
@@ -37,12 +53,11 @@ struct LaneEnd {
     lane: mpsc::Receiver<Queued>,
     /// What has left the lane, and waits for the duty cycle.
     first: Option<Queued>,
-    lost_since_flush: bool,
 }
 
 impl LaneEnd {
     fn new(lane: mpsc::Receiver<Queued>) -> Self {
-        Self { lane, first: None, lost_since_flush: false }
+        Self { lane, first: None }
     }
 }
 
@@ -51,6 +66,9 @@ pub(super) struct Queue {
     bulk: LaneEnd,
     duty_cycle: DutyCycle,
     muted: Arc<AtomicBool>,
+    lost: LostFrames,
+    /// Whether a frame has left the queue and is not yet written whole.
+    writing: bool,
     connected: Instant,
     disconnected: Instant,
 }
@@ -61,9 +79,19 @@ impl Queue {
         bulk: mpsc::Receiver<Queued>,
         duty_cycle: DutyCycle,
         muted: Arc<AtomicBool>,
+        lost: LostFrames,
     ) -> Self {
         let (control, bulk) = (LaneEnd::new(control), LaneEnd::new(bulk));
-        Self { control, bulk, duty_cycle, muted, connected: now(), disconnected: now() }
+        Self {
+            control,
+            bulk,
+            duty_cycle,
+            muted,
+            lost,
+            writing: false,
+            connected: now(),
+            disconnected: now(),
+        }
     }
 
     pub fn note_connected(&mut self) {
@@ -72,6 +100,14 @@ impl Queue {
 
     pub fn note_disconnected(&mut self) {
         self.disconnected = now();
+        if mem::take(&mut self.writing) {
+            self.lost.add(Dropped::LinkDown);
+        }
+    }
+
+    /// The frame that [`Self::next`] gave has reached the TNC.
+    pub fn note_written(&mut self) {
+        self.writing = false;
     }
 
     /// The next thing to write, as soon as the duty cycle allows it. After `hang_up` it is `None`
@@ -117,19 +153,13 @@ impl Queue {
     /// Takes the first in line if it need not wait, and returns it unless it is to be dropped.
     fn take_if_due(&mut self) -> Option<Queued> {
         self.delay().filter(Duration::is_zero)?;
-        let is_control = self.control.first.is_some();
         let queued = self.control.first.take().or_else(|| self.bulk.first.take())?;
-        let reason_to_drop = self.reason_to_drop(&queued);
-        let exit = if is_control { &mut self.control } else { &mut self.bulk };
-        match queued {
-            _ if let Some(reason) = reason_to_drop => {
-                telemetry::dropped(reason, 1);
-                exit.lost_since_flush = true;
-                None
-            }
-            Queued::Flush(_) if mem::take(&mut exit.lost_since_flush) => None,
-            queued => Some(queued),
+        if let Some(reason) = self.reason_to_drop(&queued) {
+            self.lost.add(reason);
+            return None;
         }
+        self.writing = matches!(queued, Queued::Frame(..));
+        Some(queued)
     }
 
     fn reason_to_drop(&self, queued: &Queued) -> Option<Dropped> {

@@ -8,7 +8,7 @@ use crate::{
 };
 use std::{
     io,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::Ordering},
     time::Duration,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
@@ -145,4 +145,31 @@ async fn control_frames_pass_bulk_data() {
     let mut wire = [0; 12];
     tnc.read_exact(&mut wire).await.unwrap();
     assert_eq!(&wire, b"\xc0\x00!\xc0\xc0\x001\xc0\xc0\x002\xc0");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_frame_counts_for_every_sender_that_began_before_it_and_for_no_other() {
+    let (link, _tnc) = link(64).await;
+    let before = link.checkpoint();
+    link.muted().store(true, Ordering::Relaxed);
+    link.send_ax25(Lane::Bulk, "lost".into()).await.unwrap();
+    assert_eq!([link.flush_all(before).await, link.flush_all(before).await], [false, false]);
+
+    link.send_ax25(Lane::Bulk, "lost too".into()).await.unwrap();
+    let after = link.settle().await.unwrap();
+    link.muted().store(false, Ordering::Relaxed);
+    link.send_ax25(Lane::Bulk, "sent".into()).await.unwrap();
+    assert!(link.flush_all(after).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frame_that_is_cut_off_by_an_outage_is_lost_though_the_tnc_comes_back() {
+    let (link, mut tncs) = set_up(Setup::default()).await;
+    let (mut first, before) = (tncs.recv().await.unwrap(), link.checkpoint());
+    link.send_ax25(Lane::Control, vec![0; 500].into()).await.unwrap();
+    first.read_u8().await.unwrap();
+    drop(first);
+    let _second = tncs.recv().await.unwrap();
+    link.up().await.unwrap();
+    assert_eq!([link.flush(before).await, link.flush(link.checkpoint()).await], [false, true]);
 }

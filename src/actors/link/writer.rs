@@ -86,6 +86,7 @@ impl Writer {
             match queued {
                 Some(Queued::Frame(frame, _)) => {
                     let written = self.write_frame(&mut sink, &frame).await?;
+                    self.queue.note_written();
                     self.unwritten.fetch_sub(1, Ordering::Relaxed);
                     self.broadcaster.publish_sent(frame);
                     busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;

@@ -118,3 +118,17 @@ async fn tiny_and_empty_files_are_saved_once() {
         assert_eq!(files(inbox.path()), only("news", content));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn frames_that_an_earlier_outage_cost_do_not_fail_it() {
+    let (channel, content) = (Channel::new(lossy(9600, 0.0, 1)), random_bytes(2000, 1));
+    let (inbox, tnc) = (listener(&channel, RECEIVER).await, channel.add_tnc());
+    let sender = station(&tnc, SENDER).await;
+    tnc.set_powered(false);
+    sleep(seconds(1)).await;
+    sender.link().send(&"N0CALL>BEACON:stale".parse().unwrap()).await.unwrap();
+    sleep(seconds(60)).await;
+    tnc.set_powered(true);
+    pass(&sender, &content, 1.0, Some(9600)).await;
+    assert!(files(inbox.path()) == only("news", &content));
+}

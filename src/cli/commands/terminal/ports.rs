@@ -197,7 +197,7 @@ impl Device {
         }
         let mut sent = true;
         for link in relayed {
-            sent &= link.up().await.is_ok() && link.flush().await;
+            sent &= link.up().await.is_ok() && link.flush(link.checkpoint()).await;
             link.close().await;
         }
         self.relays.close();

@@ -414,7 +414,7 @@ impl SendJob<'_> {
         let (bitrate, link) = (how.bitrate.or(self.terms.bitrate), self.station.link());
         let cancel = self.driver.session.reporter.cancel.clone();
         let pass = async {
-            link.up().await.map_err(|_| TransferError::Cancelled)?;
+            let start = link.settle().await.map_err(|_| TransferError::Cancelled)?;
             let mut sender =
                 fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now());
             // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
@@ -423,7 +423,7 @@ impl SendJob<'_> {
                 () = link.down() => return Err(tnc_lost()),
                 sent = self.driver.drive(&mut sender) => sent?,
             }
-            link.flush_all().await.then_some(()).ok_or_else(tnc_lost)
+            link.flush_all(start).await.then_some(()).ok_or_else(tnc_lost)
         };
         cancel.run_until_cancelled(pass).await.unwrap_or(Err(TransferError::Cancelled))
     }
