@@ -5,13 +5,13 @@
 //! arrive together, and a status can be forged. So the length of a burst rests on our own clock
 //! alone. If so many bytes were answered within so many seconds, they took no longer than that.
 
-use super::terms::{BITS_PER_BYTE, byte_time_at};
-use super::{meter::JITTER, terms::RoundTrip};
+use super::{
+    meter::JITTER,
+    terms::{BITS_PER_BYTE, RoundTrip, SLOWEST_BITRATE, byte_time_at},
+};
 use std::time::{Duration, Instant};
 use tracing::debug;
 
-/// No channel is taken to be slower than this, unless the operator or the first answer says so.
-const SLOWEST_BITRATE: u32 = 300;
 /// No TNC waits longer between keying up and its first frame: KISS can ask for 2.55 s at most.
 const LONGEST_KEYUP_DELAY: Duration = Duration::from_secs(3);
 /// An opening exchange that took this long has crossed a radio channel, where two key-ups with

@@ -57,7 +57,7 @@ impl Link {
 
     /// `options`, with bursts that end within `longest`.
     pub(crate) fn limit_keyup(&self, options: Options, longest: Duration) -> Options {
-        Options { keyup: Some(KeyupLimit { longest, bitrate: self.stated_bitrate() }), ..options }
+        Options { keyup: Some(KeyupLimit { longest, bitrate: self.bitrate() }), ..options }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::options::{Protocol, SendOptions};
 use crate::{
+    actors::link::time_to_spend,
     codec::text::{clock, size},
     protocol::terms::byte_time_at,
     store::batch::{
@@ -31,12 +32,14 @@ pub(crate) struct AirTime {
     classic: bool,
     /// How many times its length a broadcast sends.
     redundancy: Option<f64>,
+    duty_cycle: Option<f64>,
 }
 
 impl AirTime {
-    pub fn new(bitrate: u32, options: &SendOptions) -> Self {
+    pub fn new(bitrate: u32, duty_cycle: Option<f64>, options: &SendOptions) -> Self {
         Self {
             bitrate,
+            duty_cycle,
             hops: 1 + options.via.len() as u32,
             max_keyup: options.max_keyup,
             compress: options.compress,
@@ -47,9 +50,7 @@ impl AirTime {
 
     /// The time for `packed` bytes and the turns between their bursts, on a channel that loses nothing.
     pub fn data_time(&self, packed: u64) -> Duration {
-        let framing = if self.classic { CLASSIC_FRAMING } else { FAST_FRAMING };
-        let keyed = byte_time_at(self.bitrate)
-            .mul_f64(packed as f64 * framing * self.redundancy.unwrap_or(1.0));
+        let keyed = self.frame_time(packed);
         let bursts = keyed.div_duration_f64(self.max_keyup).max(if self.classic {
             packed as f64 / CLASSIC_BURST
         } else {
@@ -58,9 +59,17 @@ impl AirTime {
         (keyed + TURN.mul_f64(bursts)) * self.hops
     }
 
-    /// The time for a whole transfer of `packed` bytes.
+    /// The time for a whole transfer of `packed` bytes, with the rests that a duty cycle demands.
     pub fn total(&self, packed: u64) -> Duration {
-        self.data_time(packed) + TURN.mul_f64(FIXED_TURNS) * self.hops
+        let unrested = self.data_time(packed) + TURN.mul_f64(FIXED_TURNS) * self.hops;
+        let paid_for = |share| time_to_spend(self.frame_time(packed), share, self.max_keyup);
+        unrested.max(self.duty_cycle.map(paid_for).unwrap_or_default())
+    }
+
+    /// How long our own transmitter takes over the frames that hold `packed` bytes.
+    fn frame_time(&self, packed: u64) -> Duration {
+        let framing = if self.classic { CLASSIC_FRAMING } else { FAST_FRAMING };
+        byte_time_at(self.bitrate).mul_f64(packed as f64 * framing * self.redundancy.unwrap_or(1.0))
     }
 
     /// The packed length of `batch` by samples, which errs on the long side. This blocks.
@@ -70,7 +79,10 @@ impl AirTime {
 
     pub fn summary(&self, packed: u64) -> String {
         let time = self.total(packed);
-        format!("{} packed, about {} at {} bit/s", size(packed), clock(time), self.bitrate)
+        let limit = self.duty_cycle.map_or_else(String::new, |share| {
+            format!(" and a duty cycle of {}%", (share * 100.0) as f32)
+        });
+        format!("{} packed, about {} at {} bit/s{limit}", size(packed), clock(time), self.bitrate)
     }
 
     pub fn trial(&self) -> Trial {

@@ -1,7 +1,7 @@
 //! A duty cycle, kept as a token bucket of air time.
 
 use crate::codec::{
-    ax25::stuffing::stuffed_bits,
+    ax25::{FRAMING_LEN, stuffing::stuffed_bits},
     kiss::{KissFrame, TX_DELAY, TX_TAIL},
 };
 use std::time::{Duration, Instant};
@@ -17,12 +17,23 @@ const FIRST_BALANCE: Duration = Duration::from_secs(3);
 const ASSUMED_TX_DELAY: Duration = Duration::from_millis(400);
 /// The TX tail of a TNC that was told none, which is Direwolf's.
 const ASSUMED_TX_TAIL: Duration = Duration::from_millis(100);
-/// The checksum and the flag that the TNC adds to a frame.
-const FRAMING_BITS: usize = 24;
 /// A measured byte is one of compressed data, in which one bit is stuffed for every 62.
 const BITS_IN_MEASURED_BYTE: f64 = 8.0 * 63.0 / 62.0;
 /// No channel is slower than this, so a longer measurement is mostly waiting.
 const LONGEST_BYTE_TIME: Duration = Duration::from_secs(1);
+
+/// About how long a program that has just started takes to transmit frames of `air_time` in all,
+/// in bursts of up to `max_keyup`, under a duty cycle of `share`.
+pub(crate) fn time_to_spend(air_time: Duration, share: f64, max_keyup: Duration) -> Duration {
+    let burst = capacity(share).min(max_keyup);
+    let keyups = (ASSUMED_TX_DELAY + ASSUMED_TX_TAIL).mul_f64(air_time.div_duration_f64(burst));
+    (air_time + keyups).div_f64(share)
+}
+
+/// The air time that a full bucket holds.
+fn capacity(share: f64) -> Duration {
+    WINDOW.mul_f64(share).max(FIRST_BALANCE)
+}
 
 /// The air time that a station may still spend. It has no clock of its own.
 #[derive(Debug)]
@@ -43,7 +54,7 @@ pub(super) struct Budget {
 impl Budget {
     /// A bucket that gains `share` seconds of air time a second.
     pub fn new(share: f64, stated_bitrate: Option<u32>, now: Instant) -> Self {
-        let capacity = WINDOW.mul_f64(share).max(FIRST_BALANCE);
+        let capacity = capacity(share);
         Self {
             share,
             capacity,
@@ -54,6 +65,10 @@ impl Budget {
             tx_delay: ASSUMED_TX_DELAY,
             tx_tail: ASSUMED_TX_TAIL,
         }
+    }
+
+    pub fn share(&self) -> f64 {
+        self.share
     }
 
     /// The time from empty to full.
@@ -100,7 +115,7 @@ impl Budget {
     }
 
     fn air_time(&self, frame: &[u8]) -> Duration {
-        let bits = (frame.len() * 8 + stuffed_bits(frame) + FRAMING_BITS) as f64;
+        let bits = ((frame.len() + FRAMING_LEN) * 8 + stuffed_bits(frame)) as f64;
         match (self.stated_bitrate, self.measured_byte_time) {
             (None, Some(byte_time)) => byte_time.mul_f64(bits / BITS_IN_MEASURED_BYTE),
             (stated, _) => {

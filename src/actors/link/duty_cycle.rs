@@ -92,11 +92,6 @@ impl Link {
         self.0.bitrate.or(measured).unwrap_or(ASSUMED_BITRATE).max(1)
     }
 
-    /// The bit rate that the operator has stated, if any.
-    pub(crate) fn stated_bitrate(&self) -> Option<u32> {
-        self.0.bitrate
-    }
-
     /// Notes the air time of a byte, as a transfer has measured it.
     pub(crate) fn note_byte_time(&self, time: Duration) {
         *lock(&self.0.measured_byte_time) = Some(time);
@@ -134,6 +129,11 @@ impl Link {
     pub(crate) fn is_budget_spent(&self) -> bool {
         let wait = self.0.duty_cycle.with(|budget| budget.wait_for(Duration::ZERO, now()));
         wait.is_some_and(|wait| !wait.is_zero())
+    }
+
+    /// The share of the time that may be spent transmitting, if there is a limit.
+    pub(crate) fn duty_cycle(&self) -> Option<f64> {
+        self.0.duty_cycle.with(|budget| budget.share())
     }
 
     pub(crate) fn has_duty_cycle(&self) -> bool {

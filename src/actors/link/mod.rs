@@ -16,6 +16,7 @@ mod writer;
 
 pub use broadcaster::Subscription;
 pub(crate) use broadcaster::Tap;
+pub(crate) use budget::time_to_spend;
 pub use endpoint::{Endpoint, LinkError, Transport};
 
 use super::{lock, now};

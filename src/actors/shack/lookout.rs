@@ -9,7 +9,7 @@ use super::{
 use crate::{
     actors::{lock, station::Station},
     codec::{
-        ax25::{Envelope, callsign::Callsign},
+        ax25::{Envelope, FRAMING_LEN, callsign::Callsign},
         sighting::Sighting,
     },
     protocol::terms::byte_time_at,
@@ -34,8 +34,6 @@ const MAX_LINE_LEN: usize = 400;
 const MAX_SPANS: usize = 400;
 /// Frames of one station that are no further apart count as one transmission.
 const SAME_TRANSMISSION: SignedDuration = SignedDuration::from_millis(500);
-/// The checksum and the flag that a TNC adds to a frame.
-const FRAMING_LEN: usize = 3;
 
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Line {

@@ -15,7 +15,7 @@ pub(crate) struct AirtimeFlags {
     pub bitrate: Option<u32>,
     /// Transmit for at most this share of the time, such as 25% [default: no limit]
     #[arg(long, value_name = "SHARE", value_parser = values::duty_cycle)]
-    duty_cycle: Option<f64>,
+    pub duty_cycle: Option<f64>,
 }
 
 impl AirtimeFlags {

@@ -15,6 +15,8 @@ use std::{fmt, ops::Deref, str::FromStr};
 
 const MAX_REPEATERS: usize = 8;
 const ADDRESS_LEN: usize = 7;
+/// The checksum and the flag that a TNC adds to a frame.
+pub(crate) const FRAMING_LEN: usize = 3;
 
 // The flag bits in the last byte of an address.
 const HIGH_BIT: u8 = 0x80;

@@ -22,7 +22,7 @@ pub use options::{ConnectionError, Options, Version};
 
 use super::Tick;
 use crate::codec::ax25::{
-    Envelope, Role,
+    Envelope, FRAMING_LEN, Role,
     control::{Control, Kind, Modulus, Unnumbered},
     xid::Reject,
 };
@@ -39,8 +39,6 @@ use timers::{Timer, Timers};
 use timing::Timing;
 use tracing::debug;
 
-/// What the TNC adds to each frame.
-const CHECKSUM_AND_FLAG_LEN: usize = 3;
 const CONTROL_AND_PID_LEN: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -218,12 +216,9 @@ impl Machine {
                 body,
             )),
             (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
-            // We have taken the late answer to a SABME for that to our SABM. The station numbers its
-            // frames anew once that arrives, so this one must not be counted as one of another protocol.
-            (Kind::I { .. }, State::Connected)
-                if self.inbound.expected() == 0
-                    && (self.modulus(), Modulus::guess(body))
-                        == (Modulus::Normal, Modulus::Extended) => {}
+            (Kind::I { .. }, State::Connected) if self.is_from_abandoned_call(body) => {
+                debug!("ignoring a frame of modulo 128 on a link that has fallen back");
+            }
             (Kind::I { ns, nr }, State::Connected) => {
                 self.handle_information(ns, nr, poll, body.slice_ref(info), now)
             }
@@ -261,7 +256,7 @@ impl Machine {
             self.proceed(now);
         }
         let frame = self.transmits.pop_front()?;
-        self.speed.note_sent(frame.len() + CHECKSUM_AND_FLAG_LEN, self.transmits.is_empty(), now);
+        self.speed.note_sent(frame.len() + FRAMING_LEN, self.transmits.is_empty(), now);
         Some(frame)
     }
 
@@ -285,7 +280,7 @@ impl Machine {
     fn send(&mut self, role: Role, kind: Kind, poll: bool, info: &[u8]) {
         let role = if self.version == Version::V1_0 { Role::BothClear } else { role };
         let frame = frame(&self.envelope, role, Control { kind, poll }, self.modulus(), info);
-        self.queued += frame.len() + CHECKSUM_AND_FLAG_LEN;
+        self.queued += frame.len() + FRAMING_LEN;
         self.transmits.push_back(frame);
     }
 

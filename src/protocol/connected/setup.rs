@@ -5,7 +5,7 @@ use super::{
     transfer::Reason, unconnected::MAX_ECHO,
 };
 use crate::codec::ax25::{
-    Envelope, Role,
+    Envelope, NO_LAYER_3, Role,
     control::{Control, Kind, Modulus, Unnumbered},
     xid::{Parameters, Reject},
 };
@@ -111,6 +111,22 @@ impl Machine {
             self.version = self.version.min(Version::V2_0);
         }
         self.request(now);
+    }
+
+    /// Whether an I frame opens the link of version 2.2 that we called for and then gave up.
+    ///
+    /// The answer to a SABME can come so late that it passes for the answer to our SABM. The other
+    /// station numbers its frames anew once the SABM arrives. Until then they read as frames of
+    /// another protocol, and to count one would acknowledge text that was never delivered.
+    pub(super) fn is_from_abandoned_call(&self, body: &[u8]) -> bool {
+        let may_have_fallen_back =
+            self.options.version == Version::V2_2 && self.version < Version::V2_2;
+        // Such a frame can have acknowledged nothing, which no protocol identifier in use would look like.
+        let is_early_extended = matches!(
+            Control::parse(body, Modulus::Extended),
+            Some((Control { kind: Kind::I { nr: 0, .. }, .. }, [NO_LAYER_3, ..]))
+        );
+        may_have_fallen_back && self.inbound.expected() == 0 && is_early_extended
     }
 
     fn accept(&mut self, version: Version, poll: bool) {

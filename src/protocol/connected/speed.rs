@@ -3,10 +3,10 @@
 //! Frames that are acknowledged have been on the air since we handed them over, and so has what the
 //! other station has sent from its acknowledgement on. No delay or clump can make that look faster.
 
+use crate::protocol::terms::SLOWEST_BITRATE;
 use std::time::{Duration, Instant};
 
-/// The slowest channel in common use, and the next one.
-const SLOWEST_BITRATE: u32 = 300;
+/// The next bit rate in common use above the slowest.
 const SECOND_SLOWEST_BITRATE: u32 = 600;
 /// Frames that are handed over this close together count as one run.
 const SAME_RUN: Duration = Duration::from_millis(100);

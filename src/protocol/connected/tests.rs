@@ -245,11 +245,17 @@ fn under_a_keyup_limit_bursts_grow_only_as_the_clock_allows() {
 }
 
 #[test]
-fn a_frame_of_modulo_128_is_not_counted_by_a_link_that_has_fallen_back() {
-    let (now, mut text) = (Instant::now(), [0; 8]);
-    let mut machine = answering(Version::V2_0, now);
-    for body in ["00 01 f0 6869", "10 f0 6869"] {
-        machine.handle_frame(Role::Command, &from_hex(body), now);
+fn a_link_that_has_fallen_back_counts_frames_of_any_protocol_but_none_of_modulo_128() {
+    // The first is of modulo 128. The second is IP, with data that begins as the first's would.
+    for (first, expected) in [("00 01 f0 6869", 0), ("00 cc f0 6869", 1)] {
+        let mut now = Instant::now();
+        let mut machine = caller(Version::V2_2, now);
+        while machine.version() == Version::V2_2 {
+            frames(&mut machine, now);
+            now = wait(&mut machine);
+        }
+        machine.handle_frame(Role::Response, &from_hex("73"), now);
+        machine.handle_frame(Role::Command, &from_hex(first), now);
+        assert_eq!((machine.state(), machine.inbound.expected()), (State::Connected, expected));
     }
-    assert_eq!(machine.read(&mut text, now), 2);
 }

@@ -87,8 +87,12 @@ pub(super) async fn estimate(
     Path(id): Path<u64>,
     Query(packing): Query<Packing>,
 ) -> Answer<Json<Estimate>> {
-    let air =
-        AirTime::new(shack.station.link().likely_bitrate(), &shack.servers.options(&packing.via));
+    let link = shack.station.link();
+    let air = AirTime::new(
+        link.likely_bitrate(),
+        link.duty_cycle(),
+        &shack.servers.options(&packing.via),
+    );
     shack.drafts.estimate(id, packing.shrink(), air).await.map(Json)
 }
 

@@ -93,11 +93,14 @@ impl<F: FnMut(Notice)> Exchange<F> {
     }
 
     async fn save(&mut self, receiving: &mut Receiving) -> Result<(), YappError> {
-        let Arriving { download, header, began, .. } =
+        let Arriving { download, header, from, began, .. } =
             receiving.arriving.take().ok_or(Fault::OutOfTurn)?;
         let path = blocking(|| download.save()).await?;
         receiving.has_saved = true;
         self.tell(Step::Saved { path, size: header.size, took: now() - began });
+        if from > 0 && header.modified.is_none() {
+            self.tell(Step::ResumedUndated { name: header.name });
+        }
         self.send(Packet::FileTaken).await
     }
 }

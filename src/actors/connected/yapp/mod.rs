@@ -80,11 +80,31 @@ pub(crate) enum Notice {
 
 #[derive(Debug)]
 pub(crate) enum Step {
-    Began { name: String, size: u64, from: u64 },
-    Progress { name: String, size: u64, done: u64 },
+    Began {
+        name: String,
+        size: u64,
+        from: u64,
+    },
+    /// A download was resumed with nothing but the name and the size to say that it is the same file.
+    ResumedUndated {
+        name: String,
+    },
+    Progress {
+        name: String,
+        size: u64,
+        done: u64,
+    },
     Cancelling,
-    Sent { name: String, size: u64, took: Duration },
-    Saved { path: PathBuf, size: u64, took: Duration },
+    Sent {
+        name: String,
+        size: u64,
+        took: Duration,
+    },
+    Saved {
+        path: PathBuf,
+        size: u64,
+        took: Duration,
+    },
 }
 
 impl fmt::Display for Step {
@@ -99,6 +119,12 @@ impl fmt::Display for Step {
             Self::Progress { name, size: all, done } => {
                 write!(f, "{}: {} of {}", Printable(name), size(*done), size(*all))
             }
+            Self::ResumedUndated { name } => write!(
+                f,
+                "{} has no date: if it has changed since the last try and kept its size, this copy \
+                 mixes the two; fetch it again to be sure",
+                Printable(name)
+            ),
             Self::Cancelling => f.write_str("cancelling"),
             Self::Sent { name, size: all, took } => {
                 write!(f, "sent {name}, {} in {}", size(*all), clock(*took))

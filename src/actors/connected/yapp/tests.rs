@@ -8,7 +8,7 @@ use crate::{
     connected::{Connection, Options, Version},
     sim::{Channel, Settings},
 };
-use std::fs;
+use std::{fs, sync::Mutex};
 use tempfile::TempDir;
 use tokio::{io::AsyncReadExt, time::sleep};
 
@@ -17,6 +17,10 @@ struct Site {
     source: TempDir,
     inbox: TempDir,
     max_size: u64,
+    /// Whether the header states when the file was changed, as LinBPQ's does not.
+    dated: bool,
+    /// The downloads that were said to be in doubt.
+    doubted: Mutex<Vec<String>>,
 }
 
 impl Site {
@@ -27,6 +31,8 @@ impl Site {
             source,
             inbox,
             max_size: u64::MAX,
+            dated: true,
+            doubted: Mutex::default(),
         }
     }
 
@@ -68,10 +74,16 @@ impl Site {
         limit: Duration,
     ) -> [Result<(), String>; 2] {
         let ([here, there], cancel) = (ends, CancellationToken::new());
+        let note = |notice| {
+            if let Notice::Step(Step::ResumedUndated { name }) = notice {
+                self.doubted.lock().unwrap().push(name);
+            }
+        };
         let exchange =
-            |end: &Connection, cancel| Exchange::new(end.control(), cancel, USUAL_PATIENCE, drop);
-        let upload = exchange(here, CancellationToken::new())
-            .upload(Upload::of(&self.source.path().join("a.bin")).unwrap());
+            |end: &Connection, cancel| Exchange::new(end.control(), cancel, USUAL_PATIENCE, note);
+        let mut file = Upload::of(&self.source.path().join("a.bin")).unwrap();
+        file.header.modified.take_if(|_| !self.dated);
+        let upload = exchange(here, CancellationToken::new()).upload(file);
         let download = async {
             let mut last = [0; 2];
             while last != SEND_INIT {
@@ -167,8 +179,8 @@ async fn no_burst_outlasts_the_keyup_limit_on_a_slow_channel() {
 
 #[tokio::test(start_paused = true)]
 async fn a_cancelled_download_resumes_unless_the_file_has_changed() {
-    for seed in [1, 2] {
-        let site = Site::new(0.0, 1);
+    for (seed, dated, doubted) in [(1, true, 0), (1, false, 1), (2, true, 0), (2, false, 0)] {
+        let site = Site { dated, ..Site::new(0.0, 1) };
         site.write(30_000, 1);
         let cancelled =
             ["the other station cancelled it", "cancelled"].map(|why| Err(why.to_owned()));
@@ -184,6 +196,7 @@ async fn a_cancelled_download_resumes_unless_the_file_has_changed() {
             [_, received] = site.call_and_transfer(HOUR).await;
         }
         assert!(received.is_ok() && site.saved() == Some(content));
+        assert_eq!(*site.doubted.lock().unwrap(), ["a.bin"].repeat(doubted));
     }
 }
 

@@ -18,7 +18,7 @@ const MIN_DATA: usize = 32;
 
 /// A copy of a file, ready to be sent.
 pub(crate) struct Upload {
-    header: Header,
+    pub(super) header: Header,
     content: Offloaded<Blob>,
 }
 

@@ -186,8 +186,12 @@ impl Flags {
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let (source, options) = (flags.source()?, flags.options()?);
-    let channel =
-        AirTime::new(flags.link.airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE), &options);
+    let airtime = &flags.link.airtime;
+    let channel = AirTime::new(
+        airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
+        airtime.duty_cycle,
+        &options,
+    );
     if flags.dry_run {
         return match source {
             Source::Stdin(name) => estimate::dry_run_of_input(name, channel),
