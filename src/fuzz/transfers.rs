@@ -44,6 +44,7 @@ pub fn transfers(bytes: &[u8]) {
     let trip = RoundTrip {
         elapsed: input.pause(),
         since_last_copy: input.pause(),
+        known_quickest_answer: Duration::ZERO,
         bytes: 60 + usize::from(input.byte()),
         pair: input.flag().then(|| (input.pause().min(Duration::from_secs(2)), 22)),
         repeated_bytes: input.byte().into(),

@@ -7,19 +7,13 @@
 
 use super::{
     meter::JITTER,
-    terms::{BITS_PER_BYTE, RoundTrip, SLOWEST_BITRATE, byte_time_at},
+    terms::{BITS_PER_BYTE, Precedent, RADIO_ROUND_TRIP, RoundTrip, SLOWEST_BITRATE, byte_time_at},
 };
 use std::time::{Duration, Instant};
 use tracing::debug;
 
 /// No TNC waits longer between keying up and its first frame: KISS can ask for 2.55 s at most.
 const LONGEST_KEYUP_DELAY: Duration = Duration::from_secs(3);
-/// An opening exchange that took this long has crossed a radio channel, where two key-ups with
-/// the usual delays take 0.9 s. A quicker one may have crossed only a cable.
-pub(super) const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
-/// A real answer waits for our key-up and for its own. A quarter of the opening exchange, up to
-/// this, is less than they can take, and more than the gap between two frames of one key-up.
-pub(super) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
 /// However coarsely the gap between two frames was timed, a byte is given this share of its result.
 const LEAST_SHARE_OF_PAIR: f64 = 0.75;
 /// With no such gap to go by, a quick answer may show this many times the speed that is proven.
@@ -63,7 +57,7 @@ impl KeyupBound {
             error: JITTER / bytes as f64,
         });
         let stated = bitrate.map(|bitrate| byte_time_at(bitrate).as_secs_f64());
-        let on_radio = trip.since_last_copy >= RADIO_ROUND_TRIP;
+
         Self {
             proven: trip.slowest_byte().as_secs_f64(),
             unwitnessed: f64::INFINITY,
@@ -72,10 +66,7 @@ impl KeyupBound {
             has_proofs,
             opening_seconds: trip.elapsed.as_secs_f64(),
             opening_bytes: trip.bytes as f64,
-            quickest_answer: match on_radio {
-                true => QUICKEST_TURNAROUND.min(trip.since_last_copy / 4),
-                false => Duration::ZERO,
-            },
+            quickest_answer: trip.quickest_answer(),
         }
     }
 
@@ -87,6 +78,13 @@ impl KeyupBound {
             bound.proven = bound.proven.max(bound.slowest_byte());
         }
         bound
+    }
+
+    pub fn precedent(&self) -> Precedent {
+        Precedent {
+            slowest_byte: Duration::from_secs_f64(self.proven),
+            quickest_answer: self.quickest_answer,
+        }
     }
 
     /// A transmission of `bytes` lasts no longer than this.
@@ -271,6 +269,7 @@ mod tests {
             bytes: 200,
             pair,
             repeated_bytes: 0,
+            known_quickest_answer: Duration::ZERO,
         }
     }
 
@@ -333,6 +332,19 @@ mod tests {
         };
         assert_eq!([1000, 2700].map(|millis| credible(Some(21), millis)), [false, true]);
         assert_eq!([4000, 4500].map(|millis| credible(None, millis)), [false, true]);
+    }
+
+    #[test]
+    fn a_stale_answer_to_a_second_opening_loosens_nothing() {
+        let first = RoundTrip { pair: None, ..opening(0) };
+        let stale = RoundTrip { elapsed: SECOND / 20, since_last_copy: SECOND / 20, ..first };
+        for known in [first.precedent(), KeyupBound::new(first, None, true).precedent()] {
+            let bound = KeyupBound::new(stale.no_faster_than(known), None, true);
+            assert_eq!(seconds(&bound, 2000), 30.0);
+            assert!(
+                !bound.could_be_answered(2000, SECOND / 10) && !bound.is_credible(2000, SECOND * 4)
+            );
+        }
     }
 
     #[test]

@@ -152,6 +152,7 @@ impl Opening {
         Some(RoundTrip {
             elapsed,
             since_last_copy: now - last.at,
+            known_quickest_answer: Duration::ZERO,
             bytes,
             pair: None,
             repeated_bytes,

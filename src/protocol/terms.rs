@@ -14,6 +14,12 @@ const FIRST_WAIT: Duration = Duration::from_millis(5500);
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
 /// Twice that, for a TNC that is unlucky in winning the channel.
 const SLOW_TURNAROUND: Duration = Duration::from_millis(3200);
+/// An opening exchange that took this long has crossed a radio channel, where two key-ups with
+/// the usual delays take 0.9 s. A quicker one may have crossed only a cable.
+pub(super) const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
+/// A real answer waits for our key-up and for its own. A quarter of the opening exchange, up to
+/// this, is less than they can take, and more than the gap between two frames of one key-up.
+pub(super) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
 /// A header with a short name and its answer, on the air.
 const USUAL_OPENING_BYTES: u32 = 200;
 /// The air time of a byte at the most common bit rate, rounded.
@@ -85,6 +91,15 @@ pub(crate) struct RoundTrip {
     pub pair: Option<(Duration, usize)>,
     /// The bytes of a repeat that may still be waiting in the TNC.
     pub repeated_bytes: usize,
+    /// What an earlier exchange has shown of [`Self::quickest_answer`].
+    pub known_quickest_answer: Duration,
+}
+
+/// What was known of a channel's speed before a second opening.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Precedent {
+    pub slowest_byte: Duration,
+    pub quickest_answer: Duration,
 }
 
 impl RoundTrip {
@@ -93,10 +108,26 @@ impl RoundTrip {
         self.elapsed / self.bytes as u32
     }
 
+    /// No true answer comes sooner after a burst has ended.
+    pub fn quickest_answer(self) -> Duration {
+        let on_radio = self.since_last_copy >= RADIO_ROUND_TRIP;
+        let shown = if on_radio {
+            QUICKEST_TURNAROUND.min(self.since_last_copy / 4)
+        } else {
+            Duration::ZERO
+        };
+        shown.max(self.known_quickest_answer)
+    }
+
+    pub fn precedent(self) -> Precedent {
+        Precedent { slowest_byte: self.slowest_byte(), quickest_answer: self.quickest_answer() }
+    }
+
     /// For a second opening, whose answer may be to something that was sent before it. Such an
     /// answer comes too soon, and so cannot show the channel to be faster than was known.
-    pub fn no_faster_than(self, earlier: Self) -> Self {
-        Self { elapsed: self.elapsed.max(earlier.slowest_byte() * self.bytes as u32), ..self }
+    pub fn no_faster_than(self, known: Precedent) -> Self {
+        let elapsed = self.elapsed.max(known.slowest_byte * self.bytes as u32);
+        Self { elapsed, known_quickest_answer: known.quickest_answer, ..self }
     }
 
     /// A guess for timers: 1200 bit/s, unless the exchange rules that out.

@@ -74,7 +74,14 @@ pub(super) fn header(offer: &Offer) -> Packet {
 /// An opening exchange at 1200 bit/s, with a TNC's usual delays.
 pub(super) fn round_trip() -> RoundTrip {
     let (elapsed, pair) = (Duration::from_millis(2400), Some((Duration::from_millis(180), 26)));
-    RoundTrip { elapsed, since_last_copy: elapsed, bytes: 160, pair, repeated_bytes: 0 }
+    RoundTrip {
+        elapsed,
+        since_last_copy: elapsed,
+        bytes: 160,
+        pair,
+        repeated_bytes: 0,
+        known_quickest_answer: Duration::ZERO,
+    }
 }
 
 /// A whole transmission of the default length, with no duty cycle.

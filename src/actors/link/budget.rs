@@ -27,7 +27,7 @@ const LONGEST_BYTE_TIME: Duration = Duration::from_secs(1);
 pub(crate) fn time_to_spend(air_time: Duration, share: f64, max_keyup: Duration) -> Duration {
     let burst = capacity(share).min(max_keyup);
     let keyups = (ASSUMED_TX_DELAY + ASSUMED_TX_TAIL).mul_f64(air_time.div_duration_f64(burst));
-    (air_time + keyups).div_f64(share)
+    (air_time + keyups).saturating_sub(FIRST_BALANCE).div_f64(share)
 }
 
 /// The air time that a full bucket holds.

@@ -2,7 +2,7 @@
 //! that plan by it.
 
 use super::{
-    Endpoint, Link,
+    Checkpoint, Endpoint, Link,
     budget::{ASSUMED_BITRATE, Budget},
 };
 use crate::{
@@ -141,12 +141,12 @@ impl Link {
     }
 
     /// Waits until the frames that a duty cycle may be holding back, in either lane, are written,
-    /// since [`Self::close`] would drop them. False if one of them is lost. With no duty cycle it is
-    /// true at once.
+    /// since [`Self::close`] would drop them. False if any frame was ever lost. With no duty
+    /// cycle it is true at once.
     #[must_use]
     pub(crate) async fn flush_held(&self) -> bool {
-        let may_hold = self.has_duty_cycle() && self.0.unwritten.load(Ordering::Relaxed) > 0;
-        !may_hold || self.flush_all(self.checkpoint()).await
+        let may_hold = self.has_duty_cycle() && !self.0.ledger.is_all_written();
+        !may_hold || self.flush_all(Checkpoint::START).await
     }
 }
 

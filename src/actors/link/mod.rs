@@ -6,6 +6,7 @@ mod budget;
 pub(crate) mod direct;
 mod duty_cycle;
 mod endpoint;
+mod ledger;
 pub(crate) mod modem;
 mod queue;
 mod serial;
@@ -18,6 +19,7 @@ pub use broadcaster::Subscription;
 pub(crate) use broadcaster::Tap;
 pub(crate) use budget::time_to_spend;
 pub use endpoint::{Endpoint, LinkError, Transport};
+pub(crate) use ledger::Checkpoint;
 
 use super::{lock, now};
 use crate::{
@@ -31,12 +33,13 @@ use actor::Actor;
 use broadcaster::Broadcaster;
 use bytes::Bytes;
 use duty_cycle::DutyCycle;
-use queue::{LostFrames, Queue, Queued};
+use ledger::Ledger;
+use queue::{Queue, Queued};
 use std::{
     fmt,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicBool, AtomicUsize, Ordering},
+        atomic::{AtomicBool, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -63,13 +66,6 @@ pub(crate) enum Lane {
     Bulk,
 }
 
-/// A moment in a link's life. A sender takes one before its first frame, so that it answers for no
-/// frame that was lost before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Checkpoint {
-    frames_lost: usize,
-}
-
 /// A connection to a TNC that mends itself. Clones share it.
 ///
 /// While the TNC is away, frames are lost as they would be in a fade, and transfers go on when
@@ -85,9 +81,7 @@ struct Shared {
     measured_byte_time: Mutex<Option<Duration>>,
     muted: Arc<AtomicBool>,
     duty_cycle: DutyCycle,
-    /// How many of the frames ever offered have not been written, whether they wait or were lost.
-    unwritten: Arc<AtomicUsize>,
-    lost: LostFrames,
+    ledger: Ledger,
     control: mpsc::Sender<Queued>,
     bulk: mpsc::Sender<Queued>,
     setup: watch::Sender<Setup>,
@@ -128,8 +122,7 @@ impl Link {
             measured_byte_time: Mutex::default(),
             muted: Arc::default(),
             duty_cycle: duty_cycle.clone(),
-            unwritten: Arc::default(),
-            lost: LostFrames::default(),
+            ledger: Ledger::default(),
             control,
             bulk,
             up,
@@ -153,11 +146,10 @@ impl Link {
                     bulk_lane,
                     duty_cycle.clone(),
                     Arc::clone(&shared.muted),
-                    shared.lost.clone(),
+                    shared.ledger.clone(),
                 ),
                 broadcaster: Arc::clone(&shared.broadcaster),
                 duty_cycle,
-                unwritten: Arc::clone(&shared.unwritten),
                 prompt: Arc::clone(&shared.prompt),
                 read_by: now(),
             },
@@ -213,13 +205,13 @@ impl Link {
         lane: Lane,
         frame: &KissFrame,
     ) -> Result<(), LinkError> {
-        self.0.unwritten.fetch_add(1, Ordering::Relaxed);
-        let queued = Queued::Frame(frame.clone(), now());
+        let ticket = self.0.ledger.issue(lane);
+        let queued = Queued::Frame(frame.clone(), ticket);
         tokio::select! {
             biased;
             sent = self.lane(lane).send(queued) => sent.map_err(|_| LinkError::Closed),
             () = self.down() => {
-                self.0.lost.add(Dropped::LinkDown);
+                self.0.ledger.note_lost(ticket, Dropped::LinkDown);
                 Ok(())
             }
             // Room could be minutes away, and closing waits for the task that wants it.
@@ -227,40 +219,38 @@ impl Link {
         }
     }
 
-    /// Marks the present moment, for [`Self::flush`].
+    /// Counts a frame as lost that was not queued, because the TNC is away.
+    pub(crate) fn forgo(&self, lane: Lane) {
+        self.0.ledger.note_lost(self.0.ledger.issue(lane), Dropped::LinkDown);
+    }
+
+    /// The place of the next frame, for [`Self::flush`].
     pub(crate) fn checkpoint(&self) -> Checkpoint {
-        Checkpoint { frames_lost: self.0.lost.count() }
+        self.0.ledger.checkpoint()
     }
 
     /// Waits until all that [`Self::send`] has queued is written; [`Self::close`] then gives the TNC
-    /// time to read it. False if the connection breaks first, or a frame has been lost `since`.
+    /// time to read it. False if the connection breaks first, or a frame from `since` on was lost.
     #[must_use]
     pub(crate) async fn flush(&self, since: Checkpoint) -> bool {
-        self.flush_lane(Lane::Control).await && self.checkpoint() == since
+        self.flush_lane(Lane::Control, since).await
     }
 
     /// As [`Self::flush`], for the frames of both lanes.
     #[must_use]
     pub(crate) async fn flush_all(&self, since: Checkpoint) -> bool {
-        self.flush_lane(Lane::Bulk).await && self.flush(since).await
+        let control = self.flush(since).await;
+        self.flush_lane(Lane::Bulk, since).await && control
     }
 
-    /// Waits until the TNC is connected and has been given all that was queued. Frames that went stale
-    /// in an outage are dropped only then, and must not count against whoever sends next.
-    pub(crate) async fn settle(&self) -> Result<Checkpoint, LinkError> {
-        self.up().await?;
-        let _ = self.flush_all(self.checkpoint()).await;
-        Ok(self.checkpoint())
-    }
-
-    async fn flush_lane(&self, lane: Lane) -> bool {
+    async fn flush_lane(&self, lane: Lane, since: Checkpoint) -> bool {
         let (flushed, written) = oneshot::channel();
         let all_written = async {
             self.lane(lane).send(Queued::Flush(flushed)).await.is_ok() && written.await.is_ok()
         };
         tokio::select! {
             biased;
-            done = all_written => done,
+            done = all_written => done && !self.0.ledger.has_lost(lane, since),
             () = self.down() => false,
         }
     }

@@ -27,8 +27,8 @@ pub struct Modem {
     output: Output,
     compression: bool,
     accepting: Arc<Mutex<Accepting>>,
-    /// From before the first frame that no [`Self::flush`] has answered for.
-    unflushed_since: Arc<Mutex<Option<Checkpoint>>>,
+    /// The place of the first frame whose fate [`Self::flush`] has yet to report.
+    unreported: Arc<Mutex<Checkpoint>>,
 }
 
 #[derive(Clone)]
@@ -70,7 +70,8 @@ pub enum ModemError {
 impl Modem {
     /// Sends and receives through `link`.
     pub fn new(link: Link) -> Self {
-        Self::to(Output::Link(link))
+        let unreported = Arc::new(Mutex::new(link.checkpoint()));
+        Self { unreported, ..Self::to(Output::Link(link)) }
     }
 
     /// Writes a line of TNC2 text for each frame instead of sending it, and hears nothing.
@@ -79,12 +80,7 @@ impl Modem {
     }
 
     fn to(output: Output) -> Self {
-        Self {
-            output,
-            compression: false,
-            accepting: Arc::default(),
-            unflushed_since: Arc::default(),
-        }
+        Self { output, compression: false, accepting: Arc::default(), unreported: Arc::default() }
     }
 
     /// Announces compression in what it sends, and uses it for the stations whose latest frame
@@ -116,7 +112,7 @@ impl Modem {
             Output::Link(link) => {
                 for frame in &batch {
                     connected(link)?;
-                    lock(&self.unflushed_since).get_or_insert(link.checkpoint());
+
                     link.send(frame).await?;
                 }
                 Ok(())
@@ -135,10 +131,17 @@ impl Modem {
 
     /// Waits until every queued frame is written. [`Link::close`] alone gives a slow TNC only
     /// five seconds to take them.
+    ///
+    /// It fails if a frame was lost that has been queued since the last flush of this modem or of a
+    /// clone, or else since the modem was made.
     pub async fn flush(&self) -> Result<(), ModemError> {
         let Output::Link(link) = &self.output else { return Ok(()) };
-        let since = lock(&self.unflushed_since).take().unwrap_or(link.checkpoint());
-        if link.flush(since).await { Ok(()) } else { Err(ModemError::Down) }
+        let (since, until) = (*lock(&self.unreported), link.checkpoint());
+        let all_written = link.flush(since).await;
+        // Only now, so that a flush that is cancelled leaves the report to the next.
+        let mut unreported = lock(&self.unreported);
+        *unreported = until.max(*unreported);
+        if all_written { Ok(()) } else { Err(ModemError::Down) }
     }
 
     /// The UI frames heard from now on, until the link closes.
@@ -202,11 +205,11 @@ impl Accepting {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Endpoint, KissFrame};
+    use crate::{Endpoint, KissFrame, actors::link::Lane};
     use std::time::Duration;
     use tokio::{
         io::{AsyncReadExt, DuplexStream, duplex},
-        time::sleep,
+        time::{sleep, timeout},
     };
 
     /// A modem with 20 frames queued, its TNC, and the bytes that are due there.
@@ -237,6 +240,19 @@ mod tests {
         };
         tokio::join!(read, leave);
         assert_eq!(wire, due);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_loss_is_reported_by_the_first_flush_that_ends() {
+        let (link, modem, mut tnc, mut due) = backlog().await;
+        link.forgo(Lane::Control);
+        timeout(Duration::from_secs(1), modem.flush()).await.unwrap_err();
+        let (flushed, read) = tokio::join!(modem.flush(), tnc.read_exact(&mut due));
+        assert!(matches!(flushed, Err(ModemError::Down)) && read.is_ok());
+
+        // That of a file transfer is none of the modem's.
+        link.forgo(Lane::Bulk);
+        modem.flush().await.unwrap();
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,16 +1,15 @@
 //! The frames that wait for the TNC, and which of them goes next.
 
-use super::duty_cycle::DutyCycle;
-use crate::{
-    KissFrame,
-    actors::now,
-    telemetry::{self, Dropped},
+use super::{
+    duty_cycle::DutyCycle,
+    ledger::{Ledger, Ticket},
 };
+use crate::{KissFrame, actors::now, telemetry::Dropped};
 use std::{
-    iter, mem,
+    iter,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering},
+        atomic::{AtomicBool, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -26,26 +25,9 @@ pub(super) const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const STALE: Duration = Duration::from_secs(10);
 
 pub(super) enum Queued {
-    /// A frame, and when it was queued.
-    Frame(KissFrame, Instant),
+    Frame(KissFrame, Ticket),
     /// Answered once all before it in its lane has been written or lost.
     Flush(oneshot::Sender<()>),
-}
-
-/// The number of frames that were given to the link and will never reach the TNC. It only grows, so
-/// that any number of senders can each ask about their own stretch of time.
-#[derive(Clone, Default)]
-pub(super) struct LostFrames(Arc<AtomicUsize>);
-
-impl LostFrames {
-    pub fn add(&self, reason: Dropped) {
-        telemetry::dropped(reason, 1);
-        self.0.fetch_add(1, Ordering::Relaxed);
-    }
-
-    pub fn count(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
-    }
 }
 
 /// The far end of one lane.
@@ -66,9 +48,9 @@ pub(super) struct Queue {
     bulk: LaneEnd,
     duty_cycle: DutyCycle,
     muted: Arc<AtomicBool>,
-    lost: LostFrames,
-    /// Whether a frame has left the queue and is not yet written whole.
-    writing: bool,
+    ledger: Ledger,
+    /// That of the frame that has left the queue and is not yet written whole.
+    writing: Option<Ticket>,
     connected: Instant,
     disconnected: Instant,
 }
@@ -79,7 +61,7 @@ impl Queue {
         bulk: mpsc::Receiver<Queued>,
         duty_cycle: DutyCycle,
         muted: Arc<AtomicBool>,
-        lost: LostFrames,
+        ledger: Ledger,
     ) -> Self {
         let (control, bulk) = (LaneEnd::new(control), LaneEnd::new(bulk));
         Self {
@@ -87,8 +69,8 @@ impl Queue {
             bulk,
             duty_cycle,
             muted,
-            lost,
-            writing: false,
+            ledger,
+            writing: None,
             connected: now(),
             disconnected: now(),
         }
@@ -100,14 +82,15 @@ impl Queue {
 
     pub fn note_disconnected(&mut self) {
         self.disconnected = now();
-        if mem::take(&mut self.writing) {
-            self.lost.add(Dropped::LinkDown);
+        if let Some(ticket) = self.writing.take() {
+            self.ledger.note_lost(ticket, Dropped::LinkDown);
         }
     }
 
     /// The frame that [`Self::next`] gave has reached the TNC.
     pub fn note_written(&mut self) {
-        self.writing = false;
+        self.writing = None;
+        self.ledger.note_written();
     }
 
     /// The next thing to write, as soon as the duty cycle allows it. After `hang_up` it is `None`
@@ -154,11 +137,13 @@ impl Queue {
     fn take_if_due(&mut self) -> Option<Queued> {
         self.delay().filter(Duration::is_zero)?;
         let queued = self.control.first.take().or_else(|| self.bulk.first.take())?;
-        if let Some(reason) = self.reason_to_drop(&queued) {
-            self.lost.add(reason);
-            return None;
+        if let Queued::Frame(_, ticket) = queued {
+            if let Some(reason) = self.reason_to_drop(&queued) {
+                self.ledger.note_lost(ticket, reason);
+                return None;
+            }
+            self.writing = Some(ticket);
         }
-        self.writing = matches!(queued, Queued::Frame(..));
         Some(queued)
     }
 
@@ -169,7 +154,7 @@ impl Queue {
             {
                 Some(Dropped::Stopped)
             }
-            Queued::Frame(_, at) if self.is_stale(*at) => Some(Dropped::LinkDown),
+            Queued::Frame(_, ticket) if self.is_stale(ticket.queued_at) => Some(Dropped::LinkDown),
             _ => None,
         }
     }

@@ -156,7 +156,8 @@ async fn a_lost_frame_counts_for_every_sender_that_began_before_it_and_for_no_ot
     assert_eq!([link.flush_all(before).await, link.flush_all(before).await], [false, false]);
 
     link.send_ax25(Lane::Bulk, "lost too".into()).await.unwrap();
-    let after = link.settle().await.unwrap();
+    let after = link.checkpoint();
+    assert!(link.flush_all(after).await);
     link.muted().store(false, Ordering::Relaxed);
     link.send_ax25(Lane::Bulk, "sent".into()).await.unwrap();
     assert!(link.flush_all(after).await);

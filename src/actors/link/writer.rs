@@ -13,10 +13,7 @@ use crate::{
 use std::{
     io,
     pin::pin,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 use tokio::{
@@ -41,7 +38,6 @@ pub(super) struct Writer {
     pub queue: Queue,
     pub broadcaster: Arc<Broadcaster>,
     pub duty_cycle: DutyCycle,
-    pub unwritten: Arc<AtomicUsize>,
     pub prompt: Arc<Mutex<PromptWatch>>,
     /// When a slow TNC will have read what was flushed, which the system may still hold.
     pub read_by: Instant,
@@ -87,7 +83,7 @@ impl Writer {
                 Some(Queued::Frame(frame, _)) => {
                     let written = self.write_frame(&mut sink, &frame).await?;
                     self.queue.note_written();
-                    self.unwritten.fetch_sub(1, Ordering::Relaxed);
+
                     self.broadcaster.publish_sent(frame);
                     busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;
                 }

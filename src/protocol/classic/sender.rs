@@ -13,10 +13,10 @@ use crate::{
     protocol::{
         Event, Failure, Grant, Lesson, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
         effort::Effort,
-        keyup::{Backlog, CERTAIN_ACCESS, KeyupBound, RADIO_ROUND_TRIP},
+        keyup::{Backlog, CERTAIN_ACCESS, KeyupBound},
         limit::{Finding, Limit, Trial},
         retry::{Retry, Verdict},
-        terms::{BYTE_AT_1200, RoundTrip, Terms},
+        terms::{BYTE_AT_1200, RADIO_ROUND_TRIP, RoundTrip, Terms},
     },
 };
 use std::{
@@ -61,8 +61,9 @@ struct Burst {
     frames: u16,
     /// The last packet of the unbroken run that it started with.
     run_end: u16,
-    /// Nothing sent before it can be taken for it.
-    alone: bool,
+    /// The repeats that may have been waiting in the TNC when it was queued, and whose answers can
+    /// be taken for its own.
+    repeats_ahead: u32,
     /// The first packet, if none of the burst had been sent before.
     first_new: Option<u16>,
 }
@@ -189,7 +190,7 @@ impl Sender {
         }
         match self.state {
             State::Sent(burst) if advanced => {
-                if burst.alone {
+                if burst.repeats_ahead == 0 {
                     self.measure(burst, now);
                 }
                 self.adapt(burst);
@@ -235,14 +236,14 @@ impl Sender {
     }
 
     /// An acknowledgement of a packet that has been sent twice may be for either time. Progress
-    /// still shows that the TNC has worked off all that came before the latest burst, but for a
-    /// repeat that was still waiting when that was queued.
+    /// still shows that the TNC has worked off the earlier bursts. What it may hold is the latest
+    /// burst, and the repeats that were queued just before and after it.
     fn account_for_repair(&mut self, seq: u16, now: Instant) {
         if let State::Sent(burst) = self.state
             && seq > self.acked
             && self.bound.could_be_answered(self.frame_bytes, now - burst.began)
         {
-            let repeats = self.retry.repeats() as usize + usize::from(!burst.alone);
+            let repeats = (burst.repeats_ahead + self.retry.repeats()) as usize;
             let frames = usize::from(burst.frames) + repeats;
             self.backlog.confirm(self.longest(frames * self.frame_bytes), now);
         } else {
@@ -428,12 +429,13 @@ impl Sending for Sender {
         let ahead = std::mem::take(&mut self.repeats_ahead);
         let airtime = self.frame_time * frames.into() + ahead;
         let wait = self.turnaround + airtime / AIRTIME_ERROR_DIVISOR + ACCESS_ALLOWANCE;
+        let repeats_ahead = if ahead.is_zero() { 0 } else { self.retry.repeats().max(1) };
         self.retry.start(airtime, wait, now);
         self.state = State::Sent(Burst {
             began: now,
             frames,
             run_end,
-            alone: ahead.is_zero(),
+            repeats_ahead,
             first_new: (!repair).then_some(first),
         });
     }

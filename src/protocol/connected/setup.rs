@@ -113,7 +113,7 @@ impl Machine {
         self.request(now);
     }
 
-    /// Whether an I frame opens the link of version 2.2 that we called for and then gave up.
+    /// Whether an I frame may belong to the link of version 2.2 that we called for and then gave up.
     ///
     /// The answer to a SABME can come so late that it passes for the answer to our SABM. The other
     /// station numbers its frames anew once the SABM arrives. Until then they read as frames of
@@ -121,7 +121,8 @@ impl Machine {
     pub(super) fn is_from_abandoned_call(&self, body: &[u8]) -> bool {
         let may_have_fallen_back =
             self.options.version == Version::V2_2 && self.version < Version::V2_2;
-        // Such a frame can have acknowledged nothing, which no protocol identifier in use would look like.
+        // Its N(R) is 0. So in modulo 8 it reads as PID 0x00 or 0x01 with data that begins with 0xF0,
+        // which no protocol sends.
         let is_early_extended = matches!(
             Control::parse(body, Modulus::Extended),
             Some((Control { kind: Kind::I { nr: 0, .. }, .. }, [NO_LAYER_3, ..]))

@@ -9,9 +9,9 @@ use crate::{
     codec::files::fast::{MAX_BURST, Version},
     protocol::{
         Lesson,
-        keyup::{KeyupBound, QUICKEST_TURNAROUND},
+        keyup::KeyupBound,
         meter::JITTER,
-        terms::{BYTE_AT_1200, RoundTrip, Terms},
+        terms::{BYTE_AT_1200, Precedent, QUICKEST_TURNAROUND, RoundTrip, Terms},
     },
 };
 use std::time::Duration;
@@ -95,6 +95,10 @@ impl Path {
 
     pub fn version(&self) -> Version {
         self.version
+    }
+
+    pub fn precedent(&self) -> Precedent {
+        self.bound.precedent()
     }
 
     /// Whether a burst of `bytes` has had time to go out, by the receiver's measure of a `byte` or

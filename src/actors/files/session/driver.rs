@@ -16,7 +16,7 @@ use crate::{
     },
     codec::files::{fast::Body, packet::Packet, proof::Subject},
     protocol::{Event, Sending, Transmit, TurnNeed},
-    telemetry::{self, Dropped, Repeat},
+    telemetry::{self, Repeat},
 };
 use bytes::Bytes;
 use futures::{
@@ -216,7 +216,7 @@ impl Driver<'_> {
             // Frames that waited for the TNC to come back would lengthen a later transmission.
             match outlet.link.is_up() {
                 true => outlet.send(Lane::Bulk, packet).await,
-                false => telemetry::dropped(Dropped::LinkDown, 1),
+                false => outlet.link.forgo(Lane::Bulk),
             }
         }
         Ok(())

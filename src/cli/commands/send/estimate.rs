@@ -30,9 +30,9 @@ fn suggest_shrinking(batch: &Batch, channel: AirTime) {
     let slow = batch
         .files
         .iter()
-        .filter(|file| channel.data_time(file.size) > LONG_FOR_A_PHOTO && !file.is_shrunk());
+        .filter(|file| channel.total(file.size) > LONG_FOR_A_PHOTO && !file.is_shrunk());
     if let Some(photo) = slow.filter(|file| file.is_photo()).max_by_key(|file| file.size) {
-        let time = clock(channel.data_time(photo.size));
+        let time = clock(channel.total(photo.size));
         info!(
             "{} alone would take up to {time}; --shrink {SUGGESTED_SIZE} sends a smaller photo",
             photo.name

@@ -2,6 +2,7 @@
 
 use crate::{
     Callsign, Endpoint, KissCodec, Link, Station, Subscription,
+    actors::link::Checkpoint,
     actors::{link::Transport, lock},
     connected::{Call, Listener, Options},
 };
@@ -197,7 +198,7 @@ impl Device {
         }
         let mut sent = true;
         for link in relayed {
-            sent &= link.up().await.is_ok() && link.flush(link.checkpoint()).await;
+            sent &= link.up().await.is_ok() && link.flush(Checkpoint::START).await;
             link.close().await;
         }
         self.relays.close();

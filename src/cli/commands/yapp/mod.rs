@@ -4,7 +4,7 @@ mod dialogue;
 
 use crate::{
     Callsign, Link, Station, Via,
-    actors::connected::yapp::{Exchange, Notice, Saving, Upload},
+    actors::connected::yapp::{Exchange, Notice, Saving, Step, Upload},
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags, values},
         shell::{
@@ -21,7 +21,7 @@ use dialogue::{Dialogue, Script};
 use std::{path::PathBuf, time::Duration};
 use tokio::{io::AsyncWriteExt, time::timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::info;
+use tracing::{info, warn};
 
 /// How long the end of the connection is waited for, which no longer changes the outcome.
 const FAREWELL: Duration = Duration::from_secs(60);
@@ -138,6 +138,7 @@ impl Flags {
         }
         let notify = |notice| match notice {
             Notice::Text(text) => dialogue.show(&text),
+            Notice::Step(step @ Step::ResumedUndated { .. }) => warn!("{step}"),
             Notice::Step(step) => info!("{step}"),
         };
         let exchange =

@@ -230,6 +230,7 @@ impl SendJob<'_> {
             self.await_predecessor().await?;
         }
         let (mut remembered_path, mut trip) = (self.recall(), None);
+        let mut precedent = None;
         let mut negotiation = Negotiation::new(
             self.announcements(prepared),
             remembered_path.as_ref().map(Path::version),
@@ -246,7 +247,8 @@ impl SendJob<'_> {
                             }
                             outcome => outcome,
                         }?;
-                    trip = Some(trip.map_or(timed, |earlier| timed.no_faster_than(earlier)));
+                    trip = Some(precedent.map_or(timed, |known| timed.no_faster_than(known)));
+                    precedent = trip.map(RoundTrip::precedent);
                     let step = negotiation.handle_reply(reply);
                     self.shipment.iter().for_each(|shipment| {
                         shipment.note_answer(step.features().has(Features::BATCH))
@@ -263,6 +265,7 @@ impl SendJob<'_> {
                     let path = path
                         .or_else(|| Some(Path::new(offered, version, trip?)))
                         .ok_or_else(|| self.unanswered())?;
+                    precedent.get_or_insert(path.precedent());
                     match self.send_fast(offered, path, features, answer, may_fall_back).await? {
                         Ending::Delivered { held } => Step::Finish { version, held },
                         Ending::Unheard => negotiation.handle_unheard(),
@@ -414,7 +417,8 @@ impl SendJob<'_> {
         let (bitrate, link) = (how.bitrate.or(self.terms.bitrate), self.station.link());
         let cancel = self.driver.session.reporter.cancel.clone();
         let pass = async {
-            let start = link.settle().await.map_err(|_| TransferError::Cancelled)?;
+            link.up().await.map_err(|_| TransferError::Cancelled)?;
+            let start = link.checkpoint();
             let mut sender =
                 fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now());
             // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
