@@ -318,8 +318,10 @@ impl Limits {
         } else {
             self.shortfalls.clear();
         }
-        if self.shortfalls.len() >= SHORTFALLS_TO_RETREAT {
-            debug!("bursts keep stopping short of what once passed; learning the limit afresh");
+        // A fade does not shorten our transmission, so one shortfall that does is enough.
+        let enough = if fate.punctuality == Punctuality::Early { 1 } else { SHORTFALLS_TO_RETREAT };
+        if self.shortfalls.len() >= enough {
+            debug!("bursts stop short of what once passed; learning the limit afresh");
             self.frames = Limit::new(self.shortfalls.drain(..).max().unwrap_or(0));
         }
         let test_step = fate.test_step(measured);
@@ -392,6 +394,14 @@ mod tests {
         let mut limits = limits();
         limits.record(&Fate { noise: 0.5, ..burst(14, 12) });
         assert_eq!(limits.max_frames(), usize::MAX);
+    }
+
+    #[test]
+    fn a_small_queue_that_a_long_bursts_paced_end_has_hidden_shows_in_the_next() {
+        let mut limits = limits();
+        limits.record(&Fate { heard: 37, ..burst(128, 128) });
+        let lessons = limits.record(&Fate { punctuality: Punctuality::Early, ..burst(96, 2) });
+        assert_eq!(lessons, [Lesson::SmallQueue { frames: 2 }]);
     }
 
     #[test]
