@@ -1,6 +1,9 @@
 //! The task of one connection: it gives the state machine its frames and timers.
 
-use super::table::{AddressedFrame, Claim};
+use super::{
+    permit::PermitLine,
+    table::{AddressedFrame, Claim},
+};
 use crate::{
     actors::{
         link::{Lane, Link},
@@ -65,13 +68,14 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
     // A call from the same station that this connection, now closed, cannot take.
     let mut new_call = None;
     let mut leave_at = None;
+    let mut line = PermitLine::new(Arc::clone(&link.connections().burst_permit));
     loop {
         // The machine times a frame from when it hands it over. Under a duty cycle it is therefore
         // asked for one at a time, and only when that can be written at once.
         let paced = link.has_duty_cycle() && !stop.is_cancelled();
         let budget_spent = paced && link.is_budget_spent();
         let most = if paced { usize::from(!budget_spent) } else { usize::MAX };
-        let Polled { frames, deadline, state } = poll(&shared, most);
+        let Polled { frames, deadline, state } = poll(&shared, &mut line, most);
         transmit(&link, &frames).await;
         if paced && !frames.is_empty() {
             let _ = stop.run_until_cancelled(link.flush_held()).await;
@@ -84,16 +88,17 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
             }
         }
         tokio::select! {
-            biased;
-            () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
-            frame = claim.frames.recv() => match frame {
-                Some(first) => new_call = handle_frames(&shared, first, &mut claim),
-                None => break,
-            },
-            () = shared.work.notified() => {}
-            _ = link.await_budget(Duration::ZERO), if budget_spent => {}
-            () = sleep_until(deadline.or(leave_at)), if !budget_spent => handle_timeout(&link, &shared),
-        }
+                    biased;
+                    () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
+                    frame = claim.frames.recv() => match frame {
+                        Some(first) => new_call = handle_frames(&shared, first, &mut claim),
+                        None => break,
+                    },
+                    () = shared.work.notified() => {}
+        () = line.acquired() => shared.with(|inner| inner.machine.grant_permit()),
+                    _ = link.await_budget(Duration::ZERO), if budget_spent => {}
+                    () = sleep_until(deadline.or(leave_at)), if !budget_spent => handle_timeout(&link, &shared),
+                }
     }
     drop(claim);
     if let Some((envelope, body)) = new_call {
@@ -109,8 +114,9 @@ struct Polled {
 }
 
 /// Takes up to `most` frames from the machine, and wakes the reader and the writer.
-fn poll(shared: &Shared, most: usize) -> Polled {
+fn poll(shared: &Shared, line: &mut PermitLine, most: usize) -> Polled {
     shared.with(|Inner { machine, wakers }| {
+        line.update(machine);
         let frames = iter::from_fn(|| machine.poll_transmit(now())).take(most).collect();
         wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
         Polled { frames, deadline: machine.poll_timeout(), state: machine.state() }

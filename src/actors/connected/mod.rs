@@ -3,6 +3,7 @@
 mod actor;
 pub(crate) mod agw;
 mod connection;
+mod permit;
 mod table;
 pub(crate) mod yapp;
 

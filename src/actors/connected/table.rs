@@ -17,7 +17,7 @@ use std::sync::{
     Arc,
     atomic::{AtomicBool, Ordering},
 };
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 
 /// Two of the largest windows.
 const CONNECTION_MAILBOX: usize = 128;
@@ -39,6 +39,8 @@ pub(super) struct ConnectionTable {
     kiss_port: u8,
     lines: DashMap<Pair, Line>,
     listeners: DashMap<Callsign, mpsc::Sender<AddressedFrame>>,
+    /// Held by the connection that has a burst out.
+    pub burst_permit: Arc<Mutex<()>>,
 }
 
 impl Link {

@@ -8,6 +8,7 @@ mod inbound;
 mod options;
 mod outbound;
 mod peer;
+mod permit;
 mod setup;
 mod speed;
 #[cfg(test)]
@@ -30,6 +31,7 @@ use bytes::Bytes;
 use inbound::Inbound;
 use outbound::Outbound;
 use peer::{Polls, Reached, Readiness, Rhythm};
+use permit::Permit;
 use speed::Speed;
 use std::{
     collections::VecDeque,
@@ -84,6 +86,7 @@ pub(crate) struct Machine {
     wish: Wish,
     peer: Readiness,
     polls: Polls,
+    permit: Permit,
     rhythm: Rhythm,
     /// Bursts in a row that have had nothing acknowledged.
     fruitless_bursts: u32,
@@ -104,6 +107,7 @@ impl Machine {
             timing: Timing::new(1 + envelope.via.len() as u32, seed),
             envelope,
             state: State::Calling,
+            permit: if options.keyup.is_some() { Permit::Lacking } else { Permit::NotNeeded },
             version: options.version,
             options,
             agreed: setup::NORMAL,

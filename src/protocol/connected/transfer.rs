@@ -216,7 +216,8 @@ impl Machine {
                 (0, _) => self.queued = 0,
                 // Until it says that it is ready, or T1 asks.
                 (_, Readiness::Busy) => self.await_answer(now),
-                (_, Readiness::Ready) => return self.send_burst(now),
+                (_, Readiness::Ready) if self.permit.allows_burst() => return self.send_burst(now),
+                (_, Readiness::Ready) => trace!("another connection has a burst out"),
             }
         }
         if report_due {
@@ -273,6 +274,7 @@ impl Machine {
         self.inbound.note_reported();
         self.fruitless_bursts += 1;
         self.bursts_to_settle = self.bursts_to_settle.saturating_sub(1);
+        self.permit = self.permit.after_burst();
         self.await_answer(now);
     }
 
@@ -320,13 +322,18 @@ impl Machine {
             self.peer = Readiness::Ready;
             self.outbound.resend_all();
         }
-        if self.outbound.has_resends() && self.peer == Readiness::Ready {
+        if self.outbound.has_resends()
+            && self.peer == Readiness::Ready
+            && self.permit.allows_burst()
+        {
             if self.version > Version::V1_0 || self.fruitless_bursts == 0 {
                 self.timing.answered(now);
             }
             return self.send_burst(now);
         }
         self.bursts_to_settle = BURSTS_TO_SETTLE;
+        // The burst has had its time, and a station that has gone must not hold up the others.
+        self.permit = self.permit.returned();
         self.enquire(now);
     }
 

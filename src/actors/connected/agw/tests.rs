@@ -7,8 +7,8 @@ use crate::{
     connected::Options,
     sim::{Channel, Settings},
 };
-use futures::{SinkExt, StreamExt};
-use std::{io, sync::Arc, time::Duration};
+use futures::{SinkExt, StreamExt, future::join_all};
+use std::{io, iter, sync::Arc, time::Duration};
 use tokio::{
     io::DuplexStream,
     task::JoinHandle,
@@ -82,6 +82,41 @@ async fn a_call_carries_data_through_loss_and_counts_what_is_outstanding() {
         assert_eq!(called.expect(b'd').await, b"*** DISCONNECTED From Station N0CALL\r\0");
         assert_eq!(caller.expect(b'd').await, b"*** DISCONNECTED From Station W1AW\r\0");
         assert_eq!(caller.ask(b'Y').await, [0; 4]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_connections_keep_to_one_keyup_limit_though_one_of_their_stations_goes() {
+    const PEERS: [&str; 6] = ["W1AW-1", "W1AW-2", "W1AW-3", "W1AW-4", "W1AW-5", "W1AW-6"];
+    for seed in 0..10 {
+        let channel = Channel::new(Settings { loss: 0.1, seed, ..Settings::default() });
+        let (near, fading) = (channel.add_tnc(), channel.add_tnc());
+        let link = Link::connect(near.endpoint()).await.unwrap();
+        let options = link.limit_keyup(Options { paclen: 256, ..Options::default() }, MINUTE / 3);
+        let (here, there) = (Registry::new(&link, options), port(&channel).await);
+        let gone =
+            Registry::new(&Link::connect(fading.endpoint()).await.unwrap(), Options::default());
+        let mut pairs = Vec::new();
+        for (peer, port) in PEERS.into_iter().zip(iter::once(&gone).chain(iter::repeat(&there))) {
+            let mut called = Program::registered(port, [peer, "N0CALL"]).await;
+            let mut caller = Program::new(&here, ["N0CALL", peer]);
+            caller.ask(b'C').await;
+            called.expect(b'C').await;
+            pairs.push((caller, called));
+        }
+        fading.set_powered(false);
+        for (caller, _) in &mut pairs {
+            caller.send(b'D', &[0; 3000]).await;
+        }
+        let receptions = pairs[1..].iter_mut().map(async |(_, called)| {
+            let mut heard = 0;
+            while heard < 3000 {
+                heard += called.expect(b'D').await.len();
+            }
+        });
+        timeout(MINUTE * 6, join_all(receptions)).await.unwrap();
+        let longest = near.totals().longest_keyup;
+        assert!(longest <= MINUTE / 3, "seed {seed}: {longest:?}");
     }
 }
 
