@@ -23,13 +23,29 @@ pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
 /// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
 pub(super) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
 
-/// The speed that the two copies of the first answer have shown, in seconds for each byte. Another
-/// station cannot make frames come faster than the channel carries them.
+/// The speed that the two copies of the first answer have shown. Another station cannot make
+/// frames come faster than the channel carries them.
 #[derive(Clone, Copy, Debug)]
 struct Paired {
-    byte: f64,
-    /// The most that the timing of the two frames can be off by.
-    error: f64,
+    gap: Duration,
+    bytes: usize,
+}
+
+impl Paired {
+    /// Seconds for each byte.
+    fn byte(self) -> f64 {
+        self.gap.as_secs_f64() / self.bytes as f64
+    }
+
+    /// The most that this can be off by, through the timing of the two frames.
+    fn error(self) -> f64 {
+        JITTER / self.bytes as f64
+    }
+
+    /// Seconds for each byte, at the least.
+    fn quickest_byte(self) -> f64 {
+        (self.byte() - self.error()).max(0.0)
+    }
 }
 
 /// The longest that a number of bytes can keep our transmitter keyed.
@@ -52,12 +68,8 @@ pub(crate) struct KeyupBound {
 
 impl KeyupBound {
     pub fn new(trip: RoundTrip, bitrate: Option<u32>, has_proofs: bool) -> Self {
-        let paired = trip.pair.map(|(gap, bytes)| Paired {
-            byte: gap.as_secs_f64() / bytes as f64,
-            error: JITTER / bytes as f64,
-        });
+        let paired = trip.pair.map(|(gap, bytes)| Paired { gap, bytes });
         let stated = bitrate.map(|bitrate| byte_time_at(bitrate).as_secs_f64());
-
         Self {
             proven: trip.slowest_byte().as_secs_f64(),
             unwitnessed: f64::INFINITY,
@@ -84,6 +96,7 @@ impl KeyupBound {
         Precedent {
             slowest_byte: Duration::from_secs_f64(self.proven),
             quickest_answer: self.quickest_answer,
+            pair: self.paired.map(|Paired { gap, bytes }| (gap, bytes)),
         }
     }
 
@@ -99,7 +112,7 @@ impl KeyupBound {
         if let Some(stated) = self.stated {
             seconds = seconds.max(stated * bytes);
         }
-        if let Some(Paired { byte, .. }) = self.paired.filter(|_| !self.has_proofs) {
+        if let Some(byte) = self.paired.filter(|_| !self.has_proofs).map(Paired::byte) {
             seconds = seconds.max(at_speed(byte).min(opening_seconds / opening_bytes * bytes));
         }
         Duration::from_secs_f64(seconds)
@@ -109,10 +122,7 @@ impl KeyupBound {
     /// first answer that came more slowly still.
     fn slowest_byte(&self) -> f64 {
         let assumed = self.stated.unwrap_or(byte_time_at(SLOWEST_BITRATE).as_secs_f64());
-        self.paired.map_or(
-            assumed,
-            |Paired { byte, error }| if byte - error > assumed { byte } else { assumed },
-        )
+        self.paired.filter(|paired| paired.quickest_byte() > assumed).map_or(assumed, Paired::byte)
     }
 
     /// The longest that one byte of a burst can take.
@@ -125,7 +135,7 @@ impl KeyupBound {
     /// Whether `bytes` can have been sent and answered in this time. An answer that proves nothing
     /// is believed only then, since it may have taken the channel before our TNC did.
     pub fn could_be_answered(&self, bytes: usize, elapsed: Duration) -> bool {
-        let paired = self.paired.map(|Paired { byte, error }| (byte - error).max(0.0));
+        let paired = self.paired.map(Paired::quickest_byte);
         // Without stuffing, a byte takes its eight bits.
         let stated = self.stated.map(|byte| byte * 8.0 / BITS_PER_BYTE);
         let airtime = stated.or(paired).unwrap_or(0.0) * bytes as f64;
@@ -137,7 +147,7 @@ impl KeyupBound {
     pub fn is_credible(&self, bytes: usize, elapsed: Duration) -> bool {
         let airtime = match self.paired {
             _ if self.stated.is_some() => 0.0,
-            Some(Paired { byte, .. }) => byte * LEAST_SHARE_OF_PAIR * bytes as f64,
+            Some(paired) => paired.byte() * LEAST_SHARE_OF_PAIR * bytes as f64,
             None if self.quickest_answer.is_zero() => 0.0,
             None => (self.proven * bytes as f64 / CREDIBLE_GAIN).min(CERTAIN_ACCESS.as_secs_f64()),
         };
@@ -171,7 +181,7 @@ impl KeyupBound {
             self.proven = byte;
             // A gap that was timed too long would cast doubt on every answer.
             self.paired
-                .take_if(|paired| self.has_proofs && byte < paired.byte - paired.error / 2.0);
+                .take_if(|paired| self.has_proofs && byte < paired.byte() - paired.error() / 2.0);
             debug!("answers have proved {:.0} bit/s by our own clock; bursts may grow", 8.0 / byte);
         }
     }
@@ -336,13 +346,15 @@ mod tests {
 
     #[test]
     fn a_stale_answer_to_a_second_opening_loosens_nothing() {
-        let first = RoundTrip { pair: None, ..opening(0) };
-        let stale = RoundTrip { elapsed: SECOND / 20, since_last_copy: SECOND / 20, ..first };
+        let first = opening(170);
+        let stale =
+            RoundTrip { elapsed: SECOND / 20, since_last_copy: SECOND / 20, pair: None, ..first };
         for known in [first.precedent(), KeyupBound::new(first, None, true).precedent()] {
             let bound = KeyupBound::new(stale.no_faster_than(known), None, true);
             assert_eq!(seconds(&bound, 2000), 30.0);
             assert!(
-                !bound.could_be_answered(2000, SECOND / 10) && !bound.is_credible(2000, SECOND * 4)
+                !bound.could_be_answered(1, SECOND / 10)
+                    && !bound.could_be_answered(2000, SECOND * 11)
             );
         }
     }

@@ -100,6 +100,8 @@ pub(crate) struct RoundTrip {
 pub(crate) struct Precedent {
     pub slowest_byte: Duration,
     pub quickest_answer: Duration,
+    /// As [`RoundTrip::pair`].
+    pub pair: Option<(Duration, usize)>,
 }
 
 impl RoundTrip {
@@ -120,14 +122,23 @@ impl RoundTrip {
     }
 
     pub fn precedent(self) -> Precedent {
-        Precedent { slowest_byte: self.slowest_byte(), quickest_answer: self.quickest_answer() }
+        Precedent {
+            slowest_byte: self.slowest_byte(),
+            quickest_answer: self.quickest_answer(),
+            pair: self.pair,
+        }
     }
 
     /// For a second opening, whose answer may be to something that was sent before it. Such an
     /// answer comes too soon, and so cannot show the channel to be faster than was known.
     pub fn no_faster_than(self, known: Precedent) -> Self {
         let elapsed = self.elapsed.max(known.slowest_byte * self.bytes as u32);
-        Self { elapsed, known_quickest_answer: known.quickest_answer, ..self }
+        Self {
+            elapsed,
+            known_quickest_answer: known.quickest_answer,
+            pair: self.pair.max(known.pair),
+            ..self
+        }
     }
 
     /// A guess for timers: 1200 bit/s, unless the exchange rules that out.

@@ -88,17 +88,17 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
             }
         }
         tokio::select! {
-                    biased;
-                    () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
-                    frame = claim.frames.recv() => match frame {
-                        Some(first) => new_call = handle_frames(&shared, first, &mut claim),
-                        None => break,
-                    },
-                    () = shared.work.notified() => {}
-        () = line.acquired() => shared.with(|inner| inner.machine.grant_permit()),
-                    _ = link.await_budget(Duration::ZERO), if budget_spent => {}
-                    () = sleep_until(deadline.or(leave_at)), if !budget_spent => handle_timeout(&link, &shared),
-                }
+            biased;
+            () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
+            frame = claim.frames.recv() => match frame {
+                Some(first) => new_call = handle_frames(&shared, first, &mut claim),
+                None => break,
+            },
+            () = shared.work.notified() => {}
+            () = line.acquired() => shared.with(|inner| inner.machine.grant_permit()),
+            _ = link.await_budget(Duration::ZERO), if budget_spent => {}
+            () = sleep_until(deadline.or(leave_at)), if !budget_spent => handle_timeout(&link, &shared),
+        }
     }
     drop(claim);
     if let Some((envelope, body)) = new_call {

@@ -1,6 +1,9 @@
 //! Passing the permit for a burst among a link's connections, in the order in which they ask.
 
-use crate::protocol::connected::Machine;
+use crate::{
+    actors::now,
+    protocol::connected::{Machine, Permit},
+};
 use futures::{FutureExt, future::BoxFuture};
 use std::{future, sync::Arc};
 use tokio::sync::{Mutex, OwnedMutexGuard};
@@ -25,17 +28,20 @@ impl PermitLine {
 
     /// Joins or leaves the line as `machine` needs, and grants it the permit if that is free.
     pub fn update(&mut self, machine: &mut Machine) {
-        if machine.retain_permit() {
-            return;
-        }
-        if !machine.wants_permit() {
-            self.place = Place::Outside;
-        } else if !matches!(self.place, Place::Waiting(_)) {
-            self.place = Place::Waiting(Arc::clone(&self.permit).lock_owned().boxed());
-        }
-        // Without a wait, an acknowledgement that is due rides in the burst.
-        if self.acquired().now_or_never().is_some() {
-            machine.grant_permit();
+        loop {
+            match (machine.review_permit(now()), &self.place) {
+                (Permit::Granted | Permit::InUse { .. }, _) => return,
+                (Permit::NotNeeded | Permit::Unwanted, _) => return self.place = Place::Outside,
+                (Permit::Awaited, Place::Waiting(_)) => {}
+                (Permit::Awaited, _) => {
+                    self.place = Place::Waiting(Arc::clone(&self.permit).lock_owned().boxed())
+                }
+            }
+            // Without a wait, an acknowledgement that is due rides in the burst.
+            match self.acquired().now_or_never() {
+                Some(()) => machine.grant_permit(),
+                None => return,
+            }
         }
     }
 

@@ -112,7 +112,6 @@ impl Modem {
             Output::Link(link) => {
                 for frame in &batch {
                     connected(link)?;
-
                     link.send(frame).await?;
                 }
                 Ok(())

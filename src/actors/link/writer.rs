@@ -83,7 +83,6 @@ impl Writer {
                 Some(Queued::Frame(frame, _)) => {
                     let written = self.write_frame(&mut sink, &frame).await?;
                     self.queue.note_written();
-
                     self.broadcaster.publish_sent(frame);
                     busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;
                 }

@@ -63,7 +63,7 @@ struct Burst {
     run_end: u16,
     /// The repeats that may have been waiting in the TNC when it was queued, and whose answers can
     /// be taken for its own.
-    repeats_ahead: u32,
+    earlier_repeats: u32,
     /// The first packet, if none of the burst had been sent before.
     first_new: Option<u16>,
 }
@@ -190,7 +190,7 @@ impl Sender {
         }
         match self.state {
             State::Sent(burst) if advanced => {
-                if burst.repeats_ahead == 0 {
+                if burst.earlier_repeats == 0 {
                     self.measure(burst, now);
                 }
                 self.adapt(burst);
@@ -243,7 +243,7 @@ impl Sender {
             && seq > self.acked
             && self.bound.could_be_answered(self.frame_bytes, now - burst.began)
         {
-            let repeats = (burst.repeats_ahead + self.retry.repeats()) as usize;
+            let repeats = (burst.earlier_repeats + self.retry.repeats()) as usize;
             let frames = usize::from(burst.frames) + repeats;
             self.backlog.confirm(self.longest(frames * self.frame_bytes), now);
         } else {
@@ -429,13 +429,13 @@ impl Sending for Sender {
         let ahead = std::mem::take(&mut self.repeats_ahead);
         let airtime = self.frame_time * frames.into() + ahead;
         let wait = self.turnaround + airtime / AIRTIME_ERROR_DIVISOR + ACCESS_ALLOWANCE;
-        let repeats_ahead = if ahead.is_zero() { 0 } else { self.retry.repeats().max(1) };
+        let earlier_repeats = if ahead.is_zero() { 0 } else { self.retry.repeats().max(1) };
         self.retry.start(airtime, wait, now);
         self.state = State::Sent(Burst {
             began: now,
             frames,
             run_end,
-            repeats_ahead,
+            earlier_repeats,
             first_new: (!repair).then_some(first),
         });
     }

@@ -20,6 +20,7 @@ pub(crate) mod unconnected;
 
 pub(crate) use options::KeyupLimit;
 pub use options::{ConnectionError, Options, Version};
+pub(crate) use permit::Permit;
 
 use super::Tick;
 use crate::codec::ax25::{
@@ -31,7 +32,7 @@ use bytes::Bytes;
 use inbound::Inbound;
 use outbound::Outbound;
 use peer::{Polls, Reached, Readiness, Rhythm};
-use permit::Permit;
+
 use speed::Speed;
 use std::{
     collections::VecDeque,
@@ -107,7 +108,7 @@ impl Machine {
             timing: Timing::new(1 + envelope.via.len() as u32, seed),
             envelope,
             state: State::Calling,
-            permit: if options.keyup.is_some() { Permit::Lacking } else { Permit::NotNeeded },
+            permit: if options.keyup.is_some() { Permit::Unwanted } else { Permit::NotNeeded },
             version: options.version,
             options,
             agreed: setup::NORMAL,
@@ -243,7 +244,8 @@ impl Machine {
     pub fn handle_timeout(&mut self, tick: Tick) {
         if self.timing.is_overdue(tick) {
             match self.state {
-                State::Connected => self.recover(tick.now),
+                State::Connected if self.permit.allows_sending() => self.recover(tick.now),
+                State::Connected => {}
                 _ => self.repeat_request(tick.now),
             }
         } else if self.check_at().is_some_and(|at| tick.now >= at) {
@@ -267,12 +269,15 @@ impl Machine {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let connected = [self.timers.next(), self.check_at()];
         let connected = connected.into_iter().filter(|_| self.state == State::Connected);
-        connected.chain([self.timing.deadline()]).flatten().min()
+        let t1 = self.timing.deadline().filter(|_| self.permit != Permit::Awaited);
+        connected.chain([t1, self.permit.expiry()]).flatten().min()
     }
 
     /// T3: when an idle link is to be checked with a poll.
     fn check_at(&self) -> Option<Instant> {
-        let idle = self.state == State::Connected && self.timing.deadline().is_none();
+        let idle = self.state == State::Connected
+            && self.timing.deadline().is_none()
+            && self.permit != Permit::Awaited;
         let checked = idle && self.version > Version::V1_0 && !self.options.check.is_zero();
         self.last_heard.checked_add(self.options.check).filter(|_| checked)
     }

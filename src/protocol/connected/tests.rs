@@ -259,3 +259,60 @@ fn a_link_that_has_fallen_back_counts_frames_of_any_protocol_but_none_of_modulo_
         assert_eq!((machine.state(), machine.inbound.expected()), (State::Connected, expected));
     }
 }
+
+/// A caller with a key-up limit, which has had the permit and queued a burst.
+fn bursting(version: Version) -> Ends {
+    let mut ends = Ends::connected(version);
+    ends.caller.permit = Permit::Unwanted;
+    ends.caller.write(&[0; 5000]);
+    assert_eq!(ends.caller.review_permit(ends.now), Permit::Awaited);
+    assert!(frames(&mut ends.caller, ends.now).is_empty());
+    ends.caller.grant_permit();
+    assert_eq!(frames(&mut ends.caller, ends.now).len(), 4);
+    ends
+}
+
+#[test]
+fn an_unanswered_burst_keeps_the_permit_past_t1_and_the_end_of_the_connection_but_not_for_ever() {
+    let Ends { mut caller, .. } = bursting(Version::V2_0);
+    let until = caller.permit.expiry().unwrap();
+    let now = wait(&mut caller);
+    assert_eq!(caller.review_permit(now), Permit::InUse { until });
+    caller.handle_frame(Role::Command, &from_hex("53"), now);
+    assert_eq!(caller.review_permit(now), Permit::InUse { until });
+    assert_eq!(wait(&mut caller), until);
+    assert_eq!(caller.review_permit(until), Permit::Unwanted);
+}
+
+#[test]
+fn a_poll_waits_for_the_permit_without_using_up_a_retry() {
+    let Ends { mut caller, .. } = bursting(Version::V2_0);
+    caller.permit = Permit::Unwanted;
+    let now = wait(&mut caller);
+    assert_eq!((caller.review_permit(now), caller.poll_timeout()), (Permit::Awaited, None));
+    assert_eq!((frames(&mut caller, now).len(), caller.repeats()), (0, 0));
+    caller.grant_permit();
+    wait(&mut caller);
+    assert_eq!((frames(&mut caller, now).len(), caller.review_permit(now)), (1, Permit::Unwanted));
+}
+
+#[test]
+fn in_version_1_each_repeat_waits_its_turn_and_silence_still_ends_the_link() {
+    let (Ends { mut caller, .. }, mut repeats) = (bursting(Version::V1_0), 0);
+    while caller.state() == State::Connected {
+        let now = wait(&mut caller);
+        assert_eq!(caller.review_permit(now), Permit::Awaited);
+        caller.grant_permit();
+        repeats += usize::from(frames(&mut caller, now).len() == 4);
+    }
+    assert_eq!((repeats, caller.state()), (9, State::Closed(ConnectionError::RetriesExceeded)));
+}
+
+#[test]
+fn a_connection_that_is_listening_does_not_keep_the_permit() {
+    let Ends { mut caller, now, .. } = bursting(Version::V2_0);
+    // An I frame without a poll, which acknowledges the whole burst.
+    caller.handle_frame(Role::Command, &from_hex("80 f0 6869"), now + SECOND * 9);
+    caller.grant_permit();
+    assert_eq!(caller.review_permit(now + SECOND * 9), Permit::Unwanted);
+}

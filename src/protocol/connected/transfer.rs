@@ -1,7 +1,7 @@
 //! Information transfer and its recovery: all that I and S frames do.
 
 use super::{
-    ConnectionError, KeyupLimit, Machine, Version, Wish,
+    ConnectionError, KeyupLimit, Machine, Permit, Version, Wish,
     peer::{Polls, Reached, Readiness, Rhythm},
     timers::Timer,
 };
@@ -166,6 +166,9 @@ impl Machine {
         if news {
             self.fruitless_bursts = 0;
         }
+        if self.outbound.in_flight() == 0 {
+            self.permit.note_answer();
+        }
         Some(news)
     }
 
@@ -203,20 +206,25 @@ impl Machine {
         }
     }
 
+    /// Whether the other station has more to say, so that a burst of ours would only go stale in the TNC.
+    pub(super) fn is_listening(&self, now: Instant) -> bool {
+        let runs = |timer| self.timers.is_running(timer) && !self.timers.is_due(timer, now);
+        runs(Timer::Acknowledge) || runs(Timer::Settle)
+    }
+
     /// Sends whatever is due and not waiting for an answer.
     pub(super) fn proceed(&mut self, now: Instant) {
         let report_due = self.timers.is_due(Timer::Acknowledge, now);
-        // The other station is in mid-burst, and ours would only go stale in the TNC.
-        let listening = self.timers.is_running(Timer::Acknowledge) && !report_due;
         self.timers.expire(Timer::Settle, now);
-        if self.timing.deadline().is_none() && !listening && !self.timers.is_running(Timer::Settle)
-        {
+        if self.timing.deadline().is_none() && !self.is_listening(now) {
             match (self.outbound.pending(), self.peer) {
                 (0, _) if self.wish == Wish::Disconnect => return self.release(now),
                 (0, _) => self.queued = 0,
                 // Until it says that it is ready, or T1 asks.
                 (_, Readiness::Busy) => self.await_answer(now),
-                (_, Readiness::Ready) if self.permit.allows_burst() => return self.send_burst(now),
+                (_, Readiness::Ready) if self.permit.allows_sending() => {
+                    return self.send_burst(now);
+                }
                 (_, Readiness::Ready) => trace!("another connection has a burst out"),
             }
         }
@@ -274,8 +282,8 @@ impl Machine {
         self.inbound.note_reported();
         self.fruitless_bursts += 1;
         self.bursts_to_settle = self.bursts_to_settle.saturating_sub(1);
-        self.permit = self.permit.after_burst();
         self.await_answer(now);
+        self.permit.note_burst(self.timing.deadline().unwrap_or(now));
     }
 
     /// Asks for whatever may have been lost. That is the sender's job, but Direwolf 1.6's T1 grows to
@@ -322,19 +330,26 @@ impl Machine {
             self.peer = Readiness::Ready;
             self.outbound.resend_all();
         }
-        if self.outbound.has_resends()
-            && self.peer == Readiness::Ready
-            && self.permit.allows_burst()
-        {
+        if self.outbound.has_resends() && self.peer == Readiness::Ready {
             if self.version > Version::V1_0 || self.fruitless_bursts == 0 {
                 self.timing.answered(now);
             }
-            return self.send_burst(now);
+            return match self.permit {
+                Permit::NotNeeded => self.send_burst(now),
+                _ => self.await_permit(),
+            };
         }
         self.bursts_to_settle = BURSTS_TO_SETTLE;
-        // The burst has had its time, and a station that has gone must not hold up the others.
-        self.permit = self.permit.returned();
         self.enquire(now);
+    }
+
+    /// Leaves frames that are to be sent again until the other connections have had their turn.
+    fn await_permit(&mut self) {
+        // T1 no longer counts the silence, so a burst that had no answer at all counts as a whole retry.
+        if self.timing.deadline().is_some() {
+            self.fruitless_bursts += BURSTS_PER_RETRY - 1;
+        }
+        self.timing.stop();
     }
 
     /// Polls the other station, with where we stand.

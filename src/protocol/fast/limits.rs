@@ -314,13 +314,16 @@ impl Limits {
         let noise = measured.clamp(LEAST_NOISE, 1.0 - FADE);
         let luck = |lost: usize| noise.powi(lost as i32).max(FADE);
         if fate.reached < self.frames.passed() && luck(fate.frames - fate.reached) <= FADE {
-            self.shortfalls.push(fate.reached);
+            // A fade does not shorten our transmission, so one shortfall that does is enough.
+            if fate.punctuality == Punctuality::Early {
+                self.shortfalls = vec![fate.reached; SHORTFALLS_TO_RETREAT];
+            } else {
+                self.shortfalls.push(fate.reached);
+            }
         } else {
             self.shortfalls.clear();
         }
-        // A fade does not shorten our transmission, so one shortfall that does is enough.
-        let enough = if fate.punctuality == Punctuality::Early { 1 } else { SHORTFALLS_TO_RETREAT };
-        if self.shortfalls.len() >= enough {
+        if self.shortfalls.len() >= SHORTFALLS_TO_RETREAT {
             debug!("bursts stop short of what once passed; learning the limit afresh");
             self.frames = Limit::new(self.shortfalls.drain(..).max().unwrap_or(0));
         }

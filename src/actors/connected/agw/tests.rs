@@ -87,12 +87,14 @@ async fn a_call_carries_data_through_loss_and_counts_what_is_outstanding() {
 
 #[tokio::test(start_paused = true)]
 async fn many_connections_keep_to_one_keyup_limit_though_one_of_their_stations_goes() {
+    // One connection's window all but fills it.
+    const LIMIT: Duration = Duration::from_secs(10);
     const PEERS: [&str; 6] = ["W1AW-1", "W1AW-2", "W1AW-3", "W1AW-4", "W1AW-5", "W1AW-6"];
     for seed in 0..10 {
         let channel = Channel::new(Settings { loss: 0.1, seed, ..Settings::default() });
         let (near, fading) = (channel.add_tnc(), channel.add_tnc());
         let link = Link::connect(near.endpoint()).await.unwrap();
-        let options = link.limit_keyup(Options { paclen: 256, ..Options::default() }, MINUTE / 3);
+        let options = link.limit_keyup(Options { paclen: 256, ..Options::default() }, LIMIT);
         let (here, there) = (Registry::new(&link, options), port(&channel).await);
         let gone =
             Registry::new(&Link::connect(fading.endpoint()).await.unwrap(), Options::default());
@@ -114,9 +116,9 @@ async fn many_connections_keep_to_one_keyup_limit_though_one_of_their_stations_g
                 heard += called.expect(b'D').await.len();
             }
         });
-        timeout(MINUTE * 6, join_all(receptions)).await.unwrap();
+        timeout(MINUTE * 7, join_all(receptions)).await.unwrap();
         let longest = near.totals().longest_keyup;
-        assert!(longest <= MINUTE / 3, "seed {seed}: {longest:?}");
+        assert!(longest <= LIMIT, "seed {seed}: {longest:?}");
     }
 }
 

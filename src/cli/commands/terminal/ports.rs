@@ -134,7 +134,7 @@ impl Ports {
         while let Some(sent) = self.closing.join_next().await {
             all_sent &= sent?;
         }
-        ensure!(all_sent, "a TNC was away when the last frames were due");
+        ensure!(all_sent, "some frames were not sent, because a TNC was away when they were due");
         Ok(())
     }
 
