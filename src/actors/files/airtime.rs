@@ -19,6 +19,8 @@ const CLASSIC_FRAMING: f64 = 1.14;
 const TURN: Duration = Duration::from_millis(1900);
 /// The turns of a transfer beside those between its bursts: its opening, and a short first burst.
 const FIXED_TURNS: f64 = 2.5;
+/// A header with a short name, and the farewell, are as long as this much data.
+const OPENING_LEN: u64 = 130;
 /// The data in the longest classic burst.
 const CLASSIC_BURST: f64 = 2270.0;
 
@@ -62,7 +64,8 @@ impl AirTime {
     /// The time for a whole transfer of `packed` bytes, with the rests that a duty cycle demands.
     pub fn total(&self, packed: u64) -> Duration {
         let unrested = self.data_time(packed) + TURN.mul_f64(FIXED_TURNS) * self.hops;
-        let paid_for = |share| time_to_spend(self.frame_time(packed), share, self.max_keyup);
+        let paid_for =
+            |share| time_to_spend(self.frame_time(packed + OPENING_LEN), share, self.max_keyup);
         unrested.max(self.duty_cycle.map(paid_for).unwrap_or_default())
     }
 

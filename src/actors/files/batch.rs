@@ -188,9 +188,7 @@ impl Courier {
                     .ok_or(TransferError::Refused("no batch".into()));
             };
             match result {
-                Err(error @ (TransferError::NoAnswer(_) | TransferError::Cancelled)) => {
-                    return Err(error);
-                }
+                Err(error) if error.ends_batch() => return Err(error),
                 result => self.note_single(place, result),
             }
             next = next.or_else(|| self.start_next(None));

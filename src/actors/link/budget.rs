@@ -26,8 +26,11 @@ const LONGEST_BYTE_TIME: Duration = Duration::from_secs(1);
 /// in bursts of up to `max_keyup`, under a duty cycle of `share`.
 pub(crate) fn time_to_spend(air_time: Duration, share: f64, max_keyup: Duration) -> Duration {
     let burst = capacity(share).min(max_keyup);
-    let keyups = (ASSUMED_TX_DELAY + ASSUMED_TX_TAIL).mul_f64(air_time.div_duration_f64(burst));
-    (air_time + keyups).saturating_sub(FIRST_BALANCE).div_f64(share)
+    // One key-up more for the opening, and one for the short first burst.
+    let keyups = air_time.div_duration_f64(burst).ceil() + 2.0;
+    let cost = air_time + (ASSUMED_TX_DELAY + ASSUMED_TX_TAIL).mul_f64(keyups);
+    // A burst is saved up for beforehand, so the last goes out only once all has been paid for.
+    cost.saturating_sub(FIRST_BALANCE).div_f64(share) + air_time.min(burst)
 }
 
 /// The air time that a full bucket holds.

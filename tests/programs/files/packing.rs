@@ -126,7 +126,7 @@ fn a_dry_run_prints_sizes_and_times_and_touches_no_tnc() {
     let exit = bench.sender("--dry-run --duty-cycle=25% random").run();
     let printed = String::from_utf8_lossy(&exit.expect(0).stdout).into_owned();
     assert!(
-        printed.contains("about 5 min 55 s at 1200 bit/s and a duty cycle of 25%"),
+        printed.contains("about 6 min 18 s at 1200 bit/s and a duty cycle of 25%"),
         "{printed}"
     );
     kissferry("send --dry-run absent")

@@ -2,11 +2,11 @@
 
 use crate::air::*;
 use kissferry::{
-    Broadcast, Outgoing, ReceiveOptions, SendOptions, Station, TransferError, sim::Channel,
+    Batch, Broadcast, Outgoing, ReceiveOptions, SendOptions, Station, TransferError, sim::Channel,
 };
 use std::ops::Range;
 use tempfile::TempDir;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 async fn listener(channel: &Channel, callsign: &str) -> TempDir {
     let inbox = tempfile::tempdir().unwrap();
@@ -131,4 +131,23 @@ async fn frames_that_an_earlier_outage_cost_do_not_fail_it() {
     tnc.set_powered(true);
     pass(&sender, &content, 1.0, Some(9600)).await;
     assert!(files(inbox.path()) == only("news", &content));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_waits_one_silence_limit_for_a_tnc_that_stays_away() {
+    let (tnc, directory) =
+        (Channel::new(lossy(9600, 0.0, 1)).add_tnc(), tempfile::tempdir().unwrap());
+    let sender = station(&tnc, SENDER).await;
+    let mut batch = Batch::new();
+    for path in ["a", "b", "c"].map(|name| directory.path().join(name)) {
+        std::fs::write(&path, "news").unwrap();
+        batch.add(path);
+    }
+    let options = with(|options: &mut SendOptions| options.broadcast = Some(Broadcast::default()));
+    tnc.set_powered(false);
+    sleep(seconds(1)).await;
+    let began = Instant::now();
+    let mut transfer = sender.send_batch(call("QST"), batch, &options);
+    assert_eq!(transfer.finished().await.unwrap_err().to_string(), "the TNC is not connected");
+    assert_eq!((began.elapsed().as_secs(), transfer.finished_files().len()), (207, 3));
 }

@@ -66,6 +66,24 @@ impl TransferError {
         Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
     }
 
+    /// For a broadcast that has waited in vain to begin.
+    pub(crate) fn tnc_absent() -> Self {
+        io::Error::new(io::ErrorKind::NotConnected, "the TNC is not connected").into()
+    }
+
+    pub(crate) fn tnc_lost() -> Self {
+        let what = "the TNC went away before the end of the broadcast";
+        io::Error::new(io::ErrorKind::ConnectionAborted, what).into()
+    }
+
+    /// Whether the files that follow in a batch would only fail in the same way, each after a long wait.
+    pub(crate) fn ends_batch(&self) -> bool {
+        match self {
+            Self::Io(error) => error.kind() == io::ErrorKind::NotConnected,
+            _ => matches!(self, Self::NoAnswer(_) | Self::Cancelled),
+        }
+    }
+
     /// Whether the same attempt may succeed later: the other station was absent, busy or stopped.
     pub(crate) fn is_passing(&self) -> bool {
         match self {

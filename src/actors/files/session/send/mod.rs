@@ -47,7 +47,8 @@ use bytes::Bytes;
 use futures::FutureExt;
 use parts::PartSender;
 use std::sync::Arc;
-use std::{io, time::Duration};
+use std::time::Duration;
+use tokio::time::timeout;
 use tokio::time::{sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -417,17 +418,20 @@ impl SendJob<'_> {
         let (bitrate, link) = (how.bitrate.or(self.terms.bitrate), self.station.link());
         let cancel = self.driver.session.reporter.cancel.clone();
         let pass = async {
-            link.up().await.map_err(|_| TransferError::Cancelled)?;
+            timeout(self.terms.patience.silence(), link.up())
+                .await
+                .map_err(|_| TransferError::tnc_absent())?
+                .map_err(|_| TransferError::Cancelled)?;
             let start = link.checkpoint();
             let mut sender =
                 fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now());
             // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
             tokio::select! {
                 biased;
-                () = link.down() => return Err(tnc_lost()),
+                () = link.down() => return Err(TransferError::tnc_lost()),
                 sent = self.driver.drive(&mut sender) => sent?,
             }
-            link.flush_all(start).await.then_some(()).ok_or_else(tnc_lost)
+            link.flush_all(start).await.then_some(()).ok_or_else(TransferError::tnc_lost)
         };
         cancel.run_until_cancelled(pass).await.unwrap_or(Err(TransferError::Cancelled))
     }
@@ -451,9 +455,4 @@ impl SendJob<'_> {
         }
         TransferError::NoAnswer(peer)
     }
-}
-
-fn tnc_lost() -> TransferError {
-    io::Error::new(io::ErrorKind::NotConnected, "the TNC went away before the end of the broadcast")
-        .into()
 }
