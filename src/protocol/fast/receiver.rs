@@ -68,7 +68,7 @@ pub(crate) struct Receiver {
     hearing: Hearing,
     /// An answer seems to have been lost.
     polled: bool,
-    last_prompt_answered: Option<Instant>,
+    last_prompt_answered: Option<(TurnNumber, Instant)>,
     /// The latest classic header, and when it last added to `headers_heard`.
     header: Option<(Header, Instant)>,
     headers_heard: u32,
@@ -150,11 +150,13 @@ impl Receiver {
     /// Answers a header, an offer or a poll, unless it is one of several that waited in a TNC together.
     fn handle_prompt(&mut self, turn: TurnNumber, token: u16, now: Instant) {
         let fresh = turn != self.hearing.turn()
-            || self.last_prompt_answered.is_none_or(|at| now - at > REPEAT_WINDOW);
+            || self
+                .last_prompt_answered
+                .is_none_or(|(answered, at)| answered != turn || now - at > REPEAT_WINDOW);
         self.hearing.enter(turn);
         self.hearing.note_token(token);
         if fresh {
-            self.last_prompt_answered = Some(now);
+            self.last_prompt_answered = Some((turn, now));
             self.answer(Copies::Two, now);
         } else {
             debug!("not answering a repeat that waited in a TNC behind the last one");

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     codec::files::{
-        fast::{Data, layout::Run, offer::Features, status::Status},
+        fast::{Body, Data, TurnNumber, layout::Run, offer::Features, status::Status},
         framing::Framing,
     },
     protocol::{
@@ -181,4 +181,21 @@ fn polls_that_waited_in_a_tnc_together_get_one_answer() {
         ends.answers().len()
     });
     assert_eq!(copies, [2, 0, 2]);
+}
+
+#[test]
+fn a_poll_about_a_burst_is_no_repeat_of_the_prompt_before_that_however_soon_it_comes() {
+    let mut ends = Ends::new(2000);
+    let poll = |turn| Packet::Fast(terms().id, Body::Poll { turn, token: 1 });
+    let is_answered = |ends: &mut Ends, turn| {
+        ends.answers();
+        ends.receiver.handle_packet(&poll(turn), ends.now);
+        !ends.answers().is_empty()
+    };
+    assert!(is_answered(&mut ends, TurnNumber::default()));
+    for packet in ends.burst() {
+        ends.receiver.handle_packet(&packet, ends.now);
+    }
+    let turn = TurnNumber::default().next(Version::Two);
+    assert_eq!([(); 2].map(|()| is_answered(&mut ends, turn)), [true, false]);
 }
