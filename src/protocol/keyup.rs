@@ -360,6 +360,13 @@ mod tests {
     }
 
     #[test]
+    fn on_a_cable_a_slow_opening_casts_no_doubt_on_a_quick_answer() {
+        let believed = |trip| KeyupBound::new(trip, None, true).is_credible(2000, SECOND / 100);
+        assert_eq!([opening(170), opening(170).over_cable()].map(believed), [false, true]);
+        assert_eq!(seconds(&KeyupBound::new(opening(170).over_cable(), None, true), 2000), 30.0);
+    }
+
+    #[test]
     fn a_classic_opening_gives_way_to_the_first_burst() {
         let at_once =
             RoundTrip { elapsed: SECOND / 10, since_last_copy: SECOND / 10, ..opening(0) };

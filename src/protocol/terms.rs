@@ -17,6 +17,8 @@ const SLOW_TURNAROUND: Duration = Duration::from_millis(3200);
 /// An opening exchange that took this long has crossed a radio channel, where two key-ups with
 /// the usual delays take 0.9 s. A quicker one may have crossed only a cable.
 pub(super) const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
+/// No radio answers an opening this quickly: at 9600 bit/s its frames alone take longer.
+const CABLE_ROUND_TRIP: Duration = Duration::from_millis(100);
 /// A real answer waits for our key-up and for its own. A quarter of the opening exchange, up to
 /// this, is less than they can take, and more than the gap between two frames of one key-up.
 pub(super) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
@@ -119,6 +121,17 @@ impl RoundTrip {
             Duration::ZERO
         };
         shown.max(self.known_quickest_answer)
+    }
+
+    /// Whether the exchange was too quick to have crossed a radio channel.
+    pub fn shows_cable(self) -> bool {
+        self.elapsed < CABLE_ROUND_TRIP
+    }
+
+    /// For a link that is known to be a cable. There a slow answer shows only that the other station
+    /// was busy, and is no reason to doubt its quick ones.
+    pub fn over_cable(self) -> Self {
+        Self { since_last_copy: self.since_last_copy.min(CABLE_ROUND_TRIP), pair: None, ..self }
     }
 
     pub fn precedent(self) -> Precedent {

@@ -2,10 +2,13 @@
 
 use crate::{
     actors::{lock, now},
-    protocol::{Grant, Load, keyup::Backlog},
+    protocol::{Grant, Load, keyup::Backlog, terms::RoundTrip},
 };
 use std::{
-    sync::{Arc, Mutex, atomic::AtomicU32},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU32, Ordering},
+    },
     time::{Duration, Instant},
 };
 use tokio::{sync::watch, time::timeout_at};
@@ -20,6 +23,8 @@ pub(crate) struct Turns {
     /// When our latest burst ends or ended.
     pub(super) last_data: Mutex<Option<Instant>>,
     outstanding: watch::Sender<Outstanding>,
+    /// Whether an opening has shown that no radio lies between us and the other stations.
+    is_cable: AtomicBool,
 }
 
 /// Tells one turn from those after it.
@@ -55,6 +60,13 @@ impl Turns {
     /// How long a frame that is queued now will wait behind it.
     pub fn queueing_time(&self) -> Duration {
         lock(&self.last_data).map_or(Duration::ZERO, |until| until - now())
+    }
+
+    /// Reads an opening's `trip` in the light of the link's earlier ones. It can itself show a cable
+    /// only if its answer `is_fresh`, and so cannot be left over from anything else.
+    pub fn interpret(&self, trip: RoundTrip, is_fresh: bool) -> RoundTrip {
+        let was_cable = self.is_cable.fetch_or(is_fresh && trip.shows_cable(), Ordering::Relaxed);
+        if was_cable { trip.over_cable() } else { trip }
     }
 
     pub fn note_load(&self, ticket: Ticket, load: Load) {

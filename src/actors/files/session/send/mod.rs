@@ -248,6 +248,9 @@ impl SendJob<'_> {
                             }
                             outcome => outcome,
                         }?;
+                    // A fast answer echoes the offer's nonce, which only an earlier step could have shown.
+                    let is_fresh = precedent.is_none() && !matches!(reply, Reply::Classic);
+                    let timed = self.station.link().channel().turns.interpret(timed, is_fresh);
                     trip = Some(precedent.map_or(timed, |known| timed.no_faster_than(known)));
                     precedent = trip.map(RoundTrip::precedent);
                     let step = negotiation.handle_reply(reply);
