@@ -24,7 +24,6 @@ use super::{
         options::SendOptions,
         transfer::Transfer,
     },
-    lock,
     station::Station,
 };
 use crate::{
@@ -40,10 +39,10 @@ use outbox::Outbox;
 use servers::Servers;
 use std::{
     io,
-    sync::{Arc, Mutex, atomic::Ordering},
+    sync::{Arc, atomic::Ordering},
     time::Duration,
 };
-use stored::Problem;
+use stored::Saver;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
@@ -72,8 +71,7 @@ pub(crate) struct Shack {
     pub drafts: Drafts,
     pub lookout: Arc<Lookout>,
     state: Arc<StateDirectory>,
-    /// Held while the state of the stop button is saved.
-    stop_problem: Arc<Mutex<Problem>>,
+    stop_saver: Arc<Saver>,
 }
 
 impl Shack {
@@ -120,7 +118,7 @@ impl Shack {
             drafts,
             lookout,
             state,
-            stop_problem: Arc::default(),
+            stop_saver: Arc::default(),
         }))
     }
 
@@ -163,19 +161,17 @@ impl Shack {
     }
 
     async fn save_stop(&self) {
-        let (state, problem) = (Arc::clone(&self.state), Arc::clone(&self.stop_problem));
+        let state = Arc::clone(&self.state);
+        let saver = Arc::clone(&self.stop_saver);
         let muted = Arc::clone(self.station.link().muted());
-        blocking(move || {
-            let problem = lock(&problem);
-            problem.note("the stop button", &state.mark_stopped(muted.load(Ordering::Relaxed)));
-        })
-        .await;
+        let write = move || state.mark_stopped(muted.load(Ordering::Relaxed));
+        blocking(move || saver.save("the stop button", write)).await;
     }
 
     /// Why something cannot be saved at present, as on a full disk.
     pub fn storage_problem(&self) -> Option<String> {
         [
-            lock(&self.stop_problem).get(),
+            self.stop_saver.problem(),
             self.history.problem(),
             self.lookout.problem(),
             self.outbox.problem(),

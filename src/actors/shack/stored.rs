@@ -19,22 +19,32 @@ use tracing::{info, warn};
 /// How often a save that has failed is tried again.
 pub(super) const RETRY: Duration = Duration::from_secs(60);
 
-/// The latest failure to save something. It is logged once, and so is its end.
+/// Runs the saves of one thing in turn, and remembers whether the latest one has failed.
 #[derive(Debug, Default)]
-pub(super) struct Problem(Mutex<Option<String>>);
+pub(super) struct Saver {
+    /// Held throughout a save, so that an older value cannot overtake a newer one. Only the blocking pool takes it.
+    writing: Mutex<()>,
+    /// The runtime's threads read this, so it is never held while the disk or the log is written.
+    problem: Mutex<Option<String>>,
+}
 
-impl Problem {
-    pub fn note(&self, what: &str, outcome: &io::Result<()>) {
-        let problem = outcome.as_ref().err().map(|error| format!("cannot save {what}: {error}"));
-        match (std::mem::replace(&mut *lock(&self.0), problem.clone()), problem) {
+impl Saver {
+    /// Calls `write` once no other save is under way, so this blocks. The first failure is logged, and so is the
+    /// first success after it.
+    pub fn save(&self, what: &str, write: impl FnOnce() -> io::Result<()>) {
+        let _writing = lock(&self.writing);
+        let problem = write().err().map(|error| format!("cannot save {what}: {error}"));
+        let earlier = std::mem::replace(&mut *lock(&self.problem), problem.clone());
+        match (earlier, problem) {
             (None, Some(problem)) => warn!("{problem}; keeping it in memory, and trying again"),
             (Some(_), None) => info!("{what} is saved again"),
             _ => {}
         }
     }
 
-    pub fn get(&self) -> Option<String> {
-        lock(&self.0).clone()
+    /// Why the latest save has failed. This does not wait for a save that is under way.
+    pub fn problem(&self) -> Option<String> {
+        lock(&self.problem).clone()
     }
 }
 
@@ -44,9 +54,7 @@ pub(super) struct Stored<T> {
     value: Mutex<T>,
     is_unsaved: AtomicBool,
     changed: Notify,
-    /// Held while it is written, so that an older value cannot overtake a newer one.
-    writing: Mutex<()>,
-    problem: Problem,
+    saver: Saver,
 }
 
 impl<T: Serialize + DeserializeOwned + Default + Clone + Send + 'static> Stored<T> {
@@ -59,8 +67,14 @@ impl<T: Serialize + DeserializeOwned + Default + Clone + Send + 'static> Stored<
     ) -> io::Result<Arc<Self>> {
         let (state, directory) = (Arc::clone(state), Arc::clone(state));
         let value = Mutex::new(blocking(move || directory.load(name)).await?);
-        let (is_unsaved, changed, writing, problem) = Default::default();
-        let stored = Arc::new(Self { state, name, value, is_unsaved, changed, writing, problem });
+        let stored = Arc::new(Self {
+            state,
+            name,
+            value,
+            is_unsaved: AtomicBool::new(false),
+            changed: Notify::new(),
+            saver: Saver::default(),
+        });
         link.spawn_until_closed(Arc::clone(&stored).keep_saved(pause));
         Ok(stored)
     }
@@ -94,15 +108,16 @@ impl<T: Serialize + DeserializeOwned + Default + Clone + Send + 'static> Stored<
     }
 
     fn save_if_changed(&self) {
-        let _writing = lock(&self.writing);
-        if self.is_unsaved.swap(false, Ordering::Relaxed) {
-            let saved = state::write(self.state.path(), self.name, &self.read(T::clone));
-            self.problem.note(self.name, &saved);
-            saved.unwrap_or_else(|_| self.mark_unsaved());
-        }
+        self.saver.save(self.name, || {
+            if !self.is_unsaved.swap(false, Ordering::Relaxed) {
+                return Ok(());
+            }
+            state::write(self.state.path(), self.name, &self.read(T::clone))
+                .inspect_err(|_| self.mark_unsaved())
+        });
     }
 
     pub fn problem(&self) -> Option<String> {
-        self.problem.get()
+        self.saver.problem()
     }
 }

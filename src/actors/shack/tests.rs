@@ -277,3 +277,39 @@ async fn stop_ends_a_ping() {
     let (echo, ()) = tokio::join!(shack.servers.ping(call("W1AW"), &via), shack.set_stopped(true));
     assert!(matches!(echo, Err(super::ShackError::Stopped)));
 }
+
+/// A runtime on the simulated clock with one blocking thread, so that a test can stall all disk work.
+fn runtime_with_one_disk_thread() -> tokio::runtime::Builder {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().start_paused(true).max_blocking_threads(1);
+    builder
+}
+
+/// The failed save writes to the log before it ends, and the test's log asks for the problem at that moment.
+#[cfg(unix)]
+#[test]
+fn the_storage_problem_can_be_read_while_the_stop_button_is_saved() {
+    use std::sync::{OnceLock, mpsc};
+    static SHACK: OnceLock<Arc<Shack>> = OnceLock::new();
+    static ANSWER: OnceLock<Result<Option<String>, mpsc::RecvTimeoutError>> = OnceLock::new();
+    fn asking_log() -> std::io::Sink {
+        let (answer, answered) = mpsc::channel();
+        std::thread::spawn(move || answer.send(SHACK.wait().storage_problem()));
+        ANSWER.get_or_init(|| answered.recv_timeout(Duration::from_secs(10)));
+        std::io::sink()
+    }
+
+    let mut builder = runtime_with_one_disk_thread();
+    builder.on_thread_start(|| {
+        let log = tracing_subscriber::fmt().with_writer(asking_log).finish();
+        std::mem::forget(tracing::subscriber::set_default(log));
+    });
+    builder.build().unwrap().block_on(async {
+        let site = Site::new();
+        let shack = site.shack("N0CALL").await;
+        fs::remove_dir_all(shack.state.path()).unwrap();
+        SHACK.get_or_init(|| shack).set_stopped(true).await;
+    });
+    let problem = ANSWER.get().unwrap().clone().expect("the question has waited for the save");
+    assert!(problem.unwrap().starts_with("cannot save the stop button"));
+}

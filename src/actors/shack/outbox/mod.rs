@@ -12,7 +12,7 @@ use super::{
     ids::Ids,
     jobs::Jobs,
     servers::Servers,
-    stored::{Problem, RETRY},
+    stored::{RETRY, Saver},
 };
 use crate::{
     actors::{
@@ -26,6 +26,7 @@ use crate::{
 use jiff::Timestamp;
 use queue::{EntryView, Queue, Queued, name_of};
 use std::{
+    io,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -37,9 +38,7 @@ const NO_ENTRY: ShackError = ShackError::NotFound("entry in the outbox");
 pub(crate) struct Outbox {
     queue: Mutex<Queue>,
     spool: Spool,
-    /// Held while the disk is brought up to date.
-    writing: Mutex<()>,
-    problem: Problem,
+    saver: Saver,
     ids: Ids,
     max_age: Duration,
     wake: Notify,
@@ -58,15 +57,13 @@ impl Outbox {
         changes: Changes,
     ) -> Arc<Self> {
         let ids = Ids::after(entries.iter().map(|(id, _)| *id).max().unwrap_or(0));
-        let (queue, writing, problem, wake) = Default::default();
         let outbox = Arc::new(Self {
-            queue,
+            queue: Mutex::default(),
             spool,
-            writing,
-            problem,
+            saver: Saver::default(),
             ids,
             max_age,
-            wake,
+            wake: Notify::new(),
             servers,
             jobs,
             changes,
@@ -161,11 +158,11 @@ impl Outbox {
 
     pub(super) async fn save(self: &Arc<Self>) {
         let outbox = Arc::clone(self);
-        blocking(move || outbox.save_changes()).await;
+        blocking(move || outbox.saver.save("the outbox", || outbox.write_changes())).await;
     }
 
-    fn save_changes(&self) {
-        let (_writing, mut outcome) = (lock(&self.writing), Ok(()));
+    fn write_changes(&self) -> io::Result<()> {
+        let mut outcome = Ok(());
         let unsaved = std::mem::take(&mut lock(&self.queue).unsaved);
         for id in unsaved {
             let entry = lock(&self.queue).entries.get(&id).map(|queued| queued.entry.clone());
@@ -176,11 +173,11 @@ impl Outbox {
                 outcome = Err(error);
             }
         }
-        self.problem.note("the outbox", &outcome);
+        outcome
     }
 
     pub(super) fn problem(&self) -> Option<String> {
-        self.problem.get()
+        self.saver.problem()
     }
 
     async fn run(self: Arc<Self>) {
