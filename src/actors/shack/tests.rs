@@ -285,6 +285,26 @@ fn runtime_with_one_disk_thread() -> tokio::runtime::Builder {
     builder
 }
 
+#[test]
+fn an_age_that_is_reached_during_a_slow_save_is_not_slept_past() {
+    runtime_with_one_disk_thread().build().unwrap().block_on(async {
+        let site = Site::new();
+        let here = site.shack("N0CALL").await;
+        let id = queue(&here, "W1AW", "late", b"text").await;
+        sleep(MAX_AGE - MINUTE).await;
+        assert_eq!(here.outbox.get(id).unwrap().state, State::Waiting);
+
+        let (release_disk, released) = std::sync::mpsc::channel::<()>();
+        tokio::task::spawn_blocking(move || released.recv());
+        here.outbox.wake();
+        tokio::task::yield_now().await;
+        tokio::time::advance(MINUTE * 2).await;
+        drop(release_disk);
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(here.outbox.get(id).unwrap().state, State::Failed);
+    });
+}
+
 /// The failed save writes to the log before it ends, and the test's log asks for the problem at that moment.
 #[cfg(unix)]
 #[test]

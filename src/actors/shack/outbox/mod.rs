@@ -24,11 +24,11 @@ use crate::{
     store::state::outbox::{Address, Entry, Held, Spool},
 };
 use jiff::Timestamp;
-use queue::{EntryView, Queue, Queued, name_of};
+use queue::{EntryView, Queue, Queued, Step, name_of};
 use std::{
     io,
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::sync::Notify;
 use tracing::warn;
@@ -101,12 +101,13 @@ impl Outbox {
 
     pub fn list(&self) -> Vec<EntryView> {
         let queue = lock(&self.queue);
-        queue.entries.iter().map(|(&id, queued)| queue.view(id, &queued.entry)).collect()
+        let now = now();
+        queue.entries.iter().map(|(&id, queued)| queue.view(id, &queued.entry, now)).collect()
     }
 
     pub fn get(&self, id: u64) -> Result<EntryView, ShackError> {
         let queue = lock(&self.queue);
-        queue.entries.get(&id).map(|queued| queue.view(id, &queued.entry)).ok_or(NO_ENTRY)
+        queue.entries.get(&id).map(|queued| queue.view(id, &queued.entry, now())).ok_or(NO_ENTRY)
     }
 
     pub(super) fn note_heard(&self, station: Callsign) {
@@ -183,19 +184,22 @@ impl Outbox {
     async fn run(self: Arc<Self>) {
         let link = self.servers.link();
         while link.up().await.is_ok() {
-            self.give_up_on_expired();
+            // A deadline that passed between two readings of the clock would be too early for one step and too late
+            // for the next, and so be slept past. Therefore each round reads the clock once.
+            let now = now();
+            self.give_up_on_expired(now);
             self.save().await;
-            let next = lock(&self.queue).next().filter(|_| !link.is_muted());
-            match next {
-                Some((id, entry)) => self.try_entry(id, entry).await,
-                None => self.rest().await,
+            let step = lock(&self.queue).next_step(now, !link.is_muted());
+            match step {
+                Step::Try { id, entry } => self.try_entry(id, entry).await,
+                Step::Rest { until } => self.rest(until).await,
             }
         }
     }
 
-    async fn rest(&self) {
-        let retry_of_save = self.problem().map(|_| now() + RETRY);
-        let due = lock(&self.queue).next_due().into_iter().chain(retry_of_save).min();
+    async fn rest(&self, until: Option<Instant>) {
+        let retry_of_save = if self.problem().is_some() { Some(now() + RETRY) } else { None };
+        let due = until.into_iter().chain(retry_of_save).min();
         tokio::select! {
             () = self.wake.notified() => {}
             () = sleep_until(due) => {}
@@ -203,10 +207,10 @@ impl Outbox {
     }
 
     /// Only a station that has been tried is given up on, so a wrong clock costs no entry its chance.
-    fn give_up_on_expired(&self) {
+    fn give_up_on_expired(&self, now: Instant) {
         let expired: Vec<_> = lock(&self.queue)
             .put_off()
-            .filter(|(_, queued, _)| queued.expires <= now())
+            .filter(|(_, queued, _)| queued.expires <= now)
             .map(|(id, queued, _)| (id, queued.entry.clone()))
             .collect();
         for (id, Entry { address: Address { to, .. }, files, .. }) in expired {
@@ -266,7 +270,7 @@ impl Outbox {
             Err(TransferError::Cancelled) => {}
             Err(error) if error.is_passing() => {
                 let has_advanced = job.has_advanced() && matches!(error, TransferError::Silence(_));
-                lock(&self.queue).note_absence(address.to, &error, has_advanced);
+                lock(&self.queue).note_absence(address.to, &error, has_advanced, now());
             }
             Err(error) => {
                 warn!("the outbox keeps entry {id} until it is retried or removed: {error}");

@@ -1,7 +1,7 @@
 //! The entries of the outbox, and whose turn it is.
 
 use crate::{
-    actors::{files::transfer::TransferError, now, shack::history::title},
+    actors::{files::transfer::TransferError, shack::history::title},
     codec::{ax25::callsign::Callsign, text::clock},
     store::state::outbox::{Address, Entry, Held, Item},
 };
@@ -59,6 +59,19 @@ pub(super) struct Absence {
     error: String,
 }
 
+/// What the outbox is to do next.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    Try {
+        id: u64,
+        entry: Entry,
+    },
+    /// Wait until something changes, or at most `until` an absence runs out or an entry expires.
+    Rest {
+        until: Option<Instant>,
+    },
+}
+
 #[derive(Default)]
 pub(super) struct Queue {
     pub entries: BTreeMap<u64, Queued>,
@@ -70,7 +83,13 @@ pub(super) struct Queue {
 
 impl Queue {
     /// The pause goes on doubling until a try `has_advanced`.
-    pub fn note_absence(&mut self, station: Callsign, error: &TransferError, has_advanced: bool) {
+    pub fn note_absence(
+        &mut self,
+        station: Callsign,
+        error: &TransferError,
+        has_advanced: bool,
+        now: Instant,
+    ) {
         let before = self.absent.get(&station).filter(|_| !has_advanced);
         let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
         info!("trying {station} again in {}, or sooner if it is heard", clock(pause));
@@ -79,7 +98,7 @@ impl Queue {
             TransferError::Silence(_) => format!("{station} stopped answering"),
             error => error.to_string(),
         };
-        self.absent.insert(station, Absence { since: now(), pause, until: now() + pause, error });
+        self.absent.insert(station, Absence { since: now, pause, until: now + pause, error });
     }
 
     /// Returns whether that has brought a try forward.
@@ -90,17 +109,22 @@ impl Queue {
         })
     }
 
-    /// The oldest entry whose station may be tried.
-    pub fn next(&mut self) -> Option<(u64, Entry)> {
+    /// Chooses the oldest entry whose station may be tried at `now`, or else the next deadline after `now`.
+    pub fn next_step(&mut self, now: Instant, may_transmit: bool) -> Step {
         let waiting = || self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
         self.absent
             .retain(|station, _| waiting().any(|(_, queued)| queued.entry.address.to == *station));
         let may_try = |entry: &Entry| {
-            self.absent.get(&entry.address.to).is_none_or(|absence| absence.until <= now())
+            self.absent.get(&entry.address.to).is_none_or(|absence| absence.until <= now)
         };
-        waiting()
-            .find(|(_, queued)| may_try(&queued.entry))
-            .map(|(&id, queued)| (id, queued.entry.clone()))
+        if may_transmit
+            && let Some((&id, queued)) = waiting().find(|(_, queued)| may_try(&queued.entry))
+        {
+            return Step::Try { id, entry: queued.entry.clone() };
+        }
+        let deadlines =
+            self.put_off().flat_map(|(_, queued, absence)| [queued.expires, absence.until]);
+        Step::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
     }
 
     /// The entries that wait for an absent station.
@@ -111,14 +135,12 @@ impl Queue {
         })
     }
 
-    pub fn next_due(&self) -> Option<Instant> {
-        self.put_off()
-            .flat_map(|(_, queued, absence)| [queued.expires, absence.until])
-            .filter(|&due| due > now())
-            .min()
-    }
-
-    pub fn view(&self, id: u64, Entry { address, queued, files, held }: &Entry) -> EntryView {
+    pub fn view(
+        &self,
+        id: u64,
+        Entry { address, queued, files, held }: &Entry,
+        now: Instant,
+    ) -> EntryView {
         let absence = self.absent.get(&address.to);
         let (state, error) = match held {
             Some(Held::Cancelled) => (State::Cancelled, None),
@@ -128,7 +150,7 @@ impl Queue {
         };
         let next_try = absence
             .filter(|_| state == State::Waiting)
-            .and_then(|absence| Timestamp::now().checked_add(absence.until - now()).ok());
+            .and_then(|absence| Timestamp::now().checked_add(absence.until - now).ok());
         EntryView {
             id,
             address: address.clone(),
@@ -146,4 +168,27 @@ impl Queue {
 
 pub(super) fn name_of(files: &[Item]) -> String {
     title(files.iter().map(|item| &*item.name), files.len()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_is_either_tried_or_waited_for_as_its_absence_runs_out() {
+        let to = "W1AW".parse().unwrap();
+        let address = Address { to, via: Default::default(), directory: None };
+        let entry = Entry { address, queued: Timestamp::UNIX_EPOCH, files: Vec::new(), held: None };
+        let began = Instant::now();
+        let until = began + FIRST_PAUSE;
+        let expires = began + LONGEST_PAUSE;
+        let mut queue = Queue::default();
+        queue.entries.insert(1, Queued { entry: entry.clone(), expires });
+        queue.note_absence(to, &TransferError::Cancelled, false, began);
+
+        let just_before = until - Duration::from_nanos(1);
+        assert_eq!(queue.next_step(just_before, true), Step::Rest { until: Some(until) });
+        assert_eq!(queue.next_step(until, true), Step::Try { id: 1, entry });
+        assert_eq!(queue.next_step(until, false), Step::Rest { until: Some(expires) });
+    }
 }
