@@ -20,7 +20,7 @@ use crate::{
 use anyhow::Context;
 use choice::{Choice, USUAL_PORTS};
 use clap::{Args, CommandFactory};
-use file::SettingsFile;
+use file::{Override, SettingsFile};
 use std::{
     ffi::OsString,
     io::{self, Write},
@@ -61,7 +61,7 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     file.set_callsign(callsign);
     choice.write_to(&mut file);
     file.save()?;
-    for (table, key) in file.overrides() {
+    for Override { table, key } in file.overrides() {
         warn!("[{table}] has a {key} of its own, which that subcommand goes on using");
     }
 
