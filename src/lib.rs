@@ -27,16 +27,39 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! # Features
+//!
+//! All are on by default, and only the programs use them. With `default-features = false` the library has the same
+//! interface, speaks the same protocols, and builds far fewer packages.
+//!
+//! | Feature | Builds | Implies |
+//! |---|---|---|
+//! | `cli` | The programs, with the load test, the directory watcher and the metrics exporter | All the others |
+//! | `web` | The station's page with its API, and the client's gateway | `photos` |
+//! | `photos` | Shrinking photos | |
+//! | `repack` | Repacking documents and photos without loss | |
+//!
+//! Repacking runs in a child process of the programs. So a station of the library does not offer it, with or without
+//! the feature, and the other station sends such files with ordinary compression.
+
+// Every layer has items, and re-exports of them, that only the programs use. The default build checks those.
+#![cfg_attr(
+    not(feature = "cli"),
+    allow(dead_code, unused_imports, reason = "only the programs use them")
+)]
 
 mod actors;
 pub mod aprs;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod codec;
 pub mod connected;
-#[cfg(any(fuzzing, test))]
+#[cfg(all(any(fuzzing, test), feature = "cli"))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(feature = "cli")]
 mod load;
 mod protocol;
 pub mod sim;
@@ -45,6 +68,7 @@ mod telemetry;
 #[cfg(test)]
 mod testing;
 pub mod tnc;
+#[cfg(feature = "web")]
 mod web;
 
 pub use actors::{

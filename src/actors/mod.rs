@@ -6,6 +6,7 @@ pub(crate) mod connected;
 pub(crate) mod files;
 pub(crate) mod link;
 pub(crate) mod services;
+#[cfg(feature = "web")]
 pub(crate) mod shack;
 pub(crate) mod station;
 

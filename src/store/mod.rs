@@ -8,9 +8,11 @@ pub(crate) mod destination;
 pub(crate) mod folder;
 pub(crate) mod partial;
 pub(crate) mod path;
+#[cfg(feature = "photos")]
 pub(crate) mod photo;
 mod provenance;
 pub(crate) mod recompress;
+#[cfg(feature = "web")]
 pub(crate) mod state;
 mod sweep;
 mod tree;

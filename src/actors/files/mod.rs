@@ -14,4 +14,5 @@ mod signing;
 mod solicited;
 mod stall;
 pub(crate) mod transfer;
+#[cfg(feature = "cli")]
 pub(crate) mod watcher;

@@ -3,7 +3,9 @@
 pub(crate) mod aprs_is;
 pub(crate) mod beacon;
 pub(crate) mod clients;
+#[cfg(feature = "cli")]
 pub(crate) mod exporter;
 pub(crate) mod http;
+#[cfg(feature = "web")]
 pub(crate) mod http_server;
 pub(crate) mod passthrough;

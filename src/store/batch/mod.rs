@@ -4,22 +4,20 @@ pub(crate) mod bundle;
 pub(crate) mod estimate;
 pub(crate) mod intake;
 pub(crate) mod placement;
+#[cfg(feature = "photos")]
+mod shrink;
 
-use super::{folder::Folder, path::RemotePath, photo, sweep::PRIVATE_PREFIX};
-use crate::codec::{
-    files::listing::ListEntry,
-    text::{is_visible, size},
-};
+use super::{folder::Folder, path::RemotePath, sweep::PRIVATE_PREFIX};
+use crate::codec::{files::listing::ListEntry, text::is_visible};
 use std::{
-    collections::HashSet,
     ffi::OsStr,
     fs::{self, File, Metadata},
-    io::{self, BufRead, BufReader, ErrorKind, Write},
+    io::{self, ErrorKind},
     path::{Path, PathBuf},
     sync::Arc,
     time::UNIX_EPOCH,
 };
-use tempfile::{NamedTempFile, TempPath};
+use tempfile::TempPath;
 use tracing::{info, warn};
 
 /// The most files and directories in one batch, which bounds the memory of both ends.
@@ -193,17 +191,6 @@ impl Batch {
         Self { files: entries.iter().map(file).collect(), has_folder: true, is_part_of_tree: false }
     }
 
-    /// Puts the best JPEG of at most `limit` bytes in place of each larger JPEG or PNG. This blocks.
-    pub(crate) fn shrink_photos(&mut self, limit: u64) {
-        let mut names = self.files.iter().map(|file| file.name.to_lowercase()).collect();
-        for file in self.files.iter_mut().filter(|file| file.size > limit && file.is_photo()) {
-            if let Err(error) = file.shrink(limit, &mut names) {
-                file.source =
-                    Source::Unreadable(error.kind(), format!("cannot shrink it: {error}"));
-            }
-        }
-    }
-
     /// The bytes of all the files.
     pub(crate) fn size(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
@@ -246,44 +233,5 @@ impl BatchFile {
         };
         let modified = modified(&file.metadata()?);
         Ok((file, modified))
-    }
-
-    pub fn is_photo(&self) -> bool {
-        let starts_so = |(file, _)| BufReader::new(file).fill_buf().is_ok_and(photo::is_photo);
-        !self.is_stream() && self.open().is_ok_and(starts_so)
-    }
-
-    /// `names` are those that are in use, in lower case.
-    fn shrink(&mut self, limit: u64, names: &mut HashSet<String>) -> io::Result<()> {
-        let (original, modified) = self.open()?;
-        let (jpeg, mut kept) =
-            (photo::shrink(BufReader::new(original), limit)?, NamedTempFile::new()?);
-        kept.write_all(&jpeg)?;
-        let name =
-            match self.name.rsplit_once('.').filter(|(_, extension)| !extension.contains('/')) {
-                Some((_, extension))
-                    if ["jpg", "jpeg"].contains(&extension.to_lowercase().as_str()) =>
-                {
-                    self.name.clone()
-                }
-                parts => {
-                    let stem = parts.map_or(&*self.name, |(stem, _)| stem);
-                    let numbered = (1..).map(|number| format!("{stem}_{number}.jpg"));
-                    let mut candidates = std::iter::once(format!("{stem}.jpg")).chain(numbered);
-                    candidates.find(|name| names.insert(name.to_lowercase())).unwrap_or_default()
-                }
-            };
-        info!(
-            "shrank {} from {} to {}, to be sent as {name}",
-            self.name,
-            size(self.size),
-            size(jpeg.len() as u64)
-        );
-        *self = Self {
-            name,
-            size: jpeg.len() as u64,
-            source: Source::Shrunk(Arc::new(kept.into_temp_path()), modified),
-        };
-        Ok(())
     }
 }
