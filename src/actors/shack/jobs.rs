@@ -44,7 +44,7 @@ pub(crate) struct JobView {
 
 /// The two ways in which a job is ended from outside.
 #[derive(Clone, Debug)]
-struct Ending {
+struct Cancellation {
     /// The operator wants no more of it.
     declined: CancellationToken,
     /// That, or all transmitting has been stopped.
@@ -52,7 +52,7 @@ struct Ending {
 }
 
 pub(crate) struct Jobs {
-    active: Mutex<BTreeMap<u64, (JobView, Ending)>>,
+    active: Mutex<BTreeMap<u64, (JobView, Cancellation)>>,
     ids: Ids,
     history: Arc<History>,
     changes: Changes,
@@ -87,12 +87,12 @@ impl Jobs {
         lock(&self.active)
             .values()
             .find(|(view, _)| is_it(view))
-            .map(|(_, ending)| ending.declined.cancel())
+            .map(|(_, cancellation)| cancellation.declined.cancel())
             .is_some()
     }
 
     pub(super) fn interrupt_all(&self) {
-        lock(&self.active).values().for_each(|(_, ending)| ending.any.cancel());
+        lock(&self.active).values().for_each(|(_, cancellation)| cancellation.any.cancel());
         self.interruption.notify_waiters();
     }
 
@@ -124,11 +124,11 @@ impl Jobs {
             seconds_left: None,
             outbox_id,
         };
-        let ending = Ending { any: declined.child_token(), declined };
+        let cancellation = Cancellation { any: declined.child_token(), declined };
         let job = Job {
             jobs: Arc::clone(self),
             view,
-            ending,
+            cancellation,
             began: now(),
             files: Vec::new(),
             more_files: 0,
@@ -163,7 +163,7 @@ impl Jobs {
 pub(super) struct Job {
     jobs: Arc<Jobs>,
     view: JobView,
-    ending: Ending,
+    cancellation: Cancellation,
     began: Instant,
     files: Vec<FileRecord>,
     more_files: usize,
@@ -199,7 +199,7 @@ impl Job {
     }
 
     pub fn is_declined(&self) -> bool {
-        self.ending.declined.is_cancelled()
+        self.cancellation.declined.is_cancelled()
     }
 
     /// Runs what comes before a transfer, such as a command, unless the job is ended first.
@@ -207,7 +207,11 @@ impl Job {
         &self,
         work: impl Future<Output = Result<T, TransferError>>,
     ) -> Result<T, TransferError> {
-        self.ending.any.run_until_cancelled(work).await.unwrap_or(Err(TransferError::Cancelled))
+        self.cancellation
+            .any
+            .run_until_cancelled(work)
+            .await
+            .unwrap_or(Err(TransferError::Cancelled))
     }
 
     /// Shows `transfer` until it ends, and tells `on_file` what becomes of each of its files.
@@ -217,7 +221,7 @@ impl Job {
         mut on_file: impl FnMut(&FileOutcome),
     ) -> Result<(), TransferError> {
         let (mut updates, mut ended, began) = (transfer.progress(), transfer.clone(), now());
-        let (mut outcome, mut is_batch, mut is_ending) = (None, false, false);
+        let (mut outcome, mut is_batch, mut is_cancelling) = (None, false, false);
         let outcome = loop {
             self.show(*updates.borrow_and_update(), began);
             for file in transfer.finished_files() {
@@ -230,8 +234,8 @@ impl Job {
             tokio::select! {
                 biased;
                 result = ended.finished() => outcome = Some(result),
-                () = self.ending.any.cancelled(), if !is_ending => {
-                    is_ending = true;
+                () = self.cancellation.any.cancelled(), if !is_cancelling => {
+                    is_cancelling = true;
                     self.end(&transfer);
                 }
                 Ok(()) = updates.changed() => {}
@@ -263,7 +267,8 @@ impl Job {
     }
 
     fn publish(&self) {
-        lock(&self.jobs.active).insert(self.view.id, (self.view.clone(), self.ending.clone()));
+        lock(&self.jobs.active)
+            .insert(self.view.id, (self.view.clone(), self.cancellation.clone()));
         self.jobs.changes.note(Topic::Transfers);
     }
 

@@ -2,13 +2,13 @@
 //! out, what has happened, and who has been heard.
 
 pub(crate) mod changes;
+pub(crate) mod channel_monitor;
 pub(crate) mod drafts;
 mod error;
 pub(crate) mod heard;
 pub(crate) mod history;
 mod ids;
 pub(crate) mod jobs;
-pub(crate) mod lookout;
 pub(crate) mod outbox;
 pub(crate) mod servers;
 mod stored;
@@ -31,10 +31,10 @@ use crate::{
     telemetry::Direction,
 };
 use changes::{Changes, Topic};
+use channel_monitor::ChannelMonitor;
 use drafts::Drafts;
 use history::History;
 use jobs::Jobs;
-use lookout::Lookout;
 use outbox::Outbox;
 use servers::Servers;
 use std::{
@@ -69,7 +69,7 @@ pub(crate) struct Shack {
     pub servers: Arc<Servers>,
     pub outbox: Arc<Outbox>,
     pub drafts: Drafts,
-    pub lookout: Arc<Lookout>,
+    pub channel_monitor: Arc<ChannelMonitor>,
     state: Arc<StateDirectory>,
     stop_saver: Arc<Saver>,
 }
@@ -104,8 +104,8 @@ impl Shack {
             Arc::clone(&jobs),
             changes.clone(),
         );
-        let lookout =
-            Lookout::start(&station, &state, Arc::clone(&outbox), changes.clone()).await?;
+        let channel_monitor =
+            ChannelMonitor::start(&station, &state, Arc::clone(&outbox), changes.clone()).await?;
         let drafts = Drafts::new(spool, Arc::clone(&outbox), settings.downloads.max_file_size);
         Ok(Arc::new(Self {
             station,
@@ -116,7 +116,7 @@ impl Shack {
             servers,
             outbox,
             drafts,
-            lookout,
+            channel_monitor,
             state,
             stop_saver: Arc::default(),
         }))
@@ -173,7 +173,7 @@ impl Shack {
         [
             self.stop_saver.problem(),
             self.history.problem(),
-            self.lookout.problem(),
+            self.channel_monitor.problem(),
             self.outbox.problem(),
         ]
         .into_iter()
@@ -185,7 +185,7 @@ impl Shack {
     pub async fn close(&self) {
         tokio::join!(
             self.history.save(),
-            self.lookout.save(),
+            self.channel_monitor.save(),
             self.outbox.save(),
             self.save_stop()
         );

@@ -240,7 +240,7 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     );
     assert_eq!(site.read("N0CALL/put"), b"up");
     assert_eq!(history(&there), delivered(["put", "plain", "put"]));
-    assert!(here.lookout.heard().0[0].is_file_server);
+    assert!(here.channel_monitor.heard().0[0].is_file_server);
 }
 
 #[tokio::test(start_paused = true)]

@@ -28,13 +28,13 @@ pub(crate) struct Flags {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
-    form: Form,
+    encoding: Encoding,
     #[command(flatten)]
     link: LinkFlags,
 }
 
 #[derive(Clone, Copy, Debug, Args)]
-struct Form {
+struct Encoding {
     /// The protocol identifier, as a number such as 0xCF or 207
     #[arg(long, value_name = "BYTE", default_value = "0xF0", value_parser = pid)]
     pid: u8,
@@ -51,7 +51,7 @@ fn pid(text: &str) -> Result<u8, &'static str> {
     number.map_err(|_| "write a number from 0 to 255, or from 0x00 to 0xFF")
 }
 
-impl Form {
+impl Encoding {
     fn apply(self, frame: Frame) -> Frame {
         let frame = Frame { pid: self.pid, ..frame };
         if self.compress { frame.announce_compression().compress() } else { frame }
@@ -60,7 +60,7 @@ impl Form {
 
 pub(crate) async fn run(flags: Flags, given: &CommandLine) -> anyhow::Result<()> {
     refuse_if(
-        flags.form.compress && flags.form.pid != NO_LAYER_3,
+        flags.encoding.compress && flags.encoding.pid != NO_LAYER_3,
         "--compress goes only with the PID 0xF0",
     )?;
     refuse_if(
@@ -69,16 +69,16 @@ pub(crate) async fn run(flags: Flags, given: &CommandLine) -> anyhow::Result<()>
     )?;
     if flags.dry_run {
         LinkFlags::refuse_with("--dry-run", given)?;
-        return send(&Modem::null(io::stdout()), flags.frame, flags.form).await;
+        return send(&Modem::null(io::stdout()), flags.frame, flags.encoding).await;
     }
     flags.link.airtime.refuse_lone_bitrate(given)?;
     let link = flags.link.open(Life::OneShot).await?;
-    run_on(&link, Life::OneShot, send(&Modem::new(link.clone()), flags.frame, flags.form)).await
+    run_on(&link, Life::OneShot, send(&Modem::new(link.clone()), flags.frame, flags.encoding)).await
 }
 
-async fn send(modem: &Modem, frame: Option<Frame>, form: Form) -> anyhow::Result<()> {
-    let Some(frame) = frame else { return send_lines(modem, form).await };
-    match modem.send(form.apply(frame)).await {
+async fn send(modem: &Modem, frame: Option<Frame>, encoding: Encoding) -> anyhow::Result<()> {
+    let Some(frame) = frame else { return send_lines(modem, encoding).await };
+    match modem.send(encoding.apply(frame)).await {
         Err(error @ ModemError::TooLong(_)) => Err(Usage(error.to_string()).into()),
         sent => Ok(sent.and(modem.flush().await)?),
     }
@@ -86,7 +86,7 @@ async fn send(modem: &Modem, frame: Option<Frame>, form: Form) -> anyhow::Result
 
 /// Sends each line as it comes, so that another program can keep the pipe open. A bad line costs
 /// only itself.
-async fn send_lines(modem: &Modem, form: Form) -> anyhow::Result<()> {
+async fn send_lines(modem: &Modem, encoding: Encoding) -> anyhow::Result<()> {
     let (reader, mut lines) = mpsc::channel(1);
     thread::spawn(move || {
         typed::lines(io::stdin()).zip(1_u64..).try_for_each(|line| reader.blocking_send(line))
@@ -96,7 +96,7 @@ async fn send_lines(modem: &Modem, form: Form) -> anyhow::Result<()> {
         let fault = match line {
             Ok(line) if line.trim().is_empty() => continue,
             Ok(line) => match line.parse() {
-                Ok(frame) => match modem.send(form.apply(frame)).await {
+                Ok(frame) => match modem.send(encoding.apply(frame)).await {
                     Ok(()) => {
                         sent = true;
                         continue;

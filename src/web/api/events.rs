@@ -80,7 +80,7 @@ impl Feed {
     fn event(&mut self, topic: Topic) -> Event {
         let data = match topic {
             Topic::Monitor => {
-                let lines = self.shack.lookout.lines_after(self.last_line);
+                let lines = self.shack.channel_monitor.lines_after(self.last_line);
                 self.last_line = lines.last().map_or(self.last_line, |line| line.id);
                 views::text(&lines)
             }

@@ -24,9 +24,9 @@ pub(super) fn json(shack: &Shack, topic: Topic) -> String {
         Topic::Transfers => text(&shack.jobs.list()),
         Topic::Outbox => text(&shack.outbox.list()),
         Topic::History => shack.history.read(text),
-        Topic::Heard => text(&shack.lookout.heard()),
-        Topic::Channel => text(&shack.lookout.spans()),
-        Topic::Monitor => text(&shack.lookout.lines_after(0)),
+        Topic::Heard => text(&shack.channel_monitor.heard()),
+        Topic::Channel => text(&shack.channel_monitor.spans()),
+        Topic::Monitor => text(&shack.channel_monitor.lines_after(0)),
         Topic::Servers => text(
             &shack
                 .servers

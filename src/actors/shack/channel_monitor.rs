@@ -53,7 +53,7 @@ pub(crate) struct Span {
     is_ours: bool,
 }
 
-pub(crate) struct Lookout {
+pub(crate) struct ChannelMonitor {
     station: Station,
     heard: Arc<Stored<HeardList>>,
     lines: Mutex<VecDeque<Line>>,
@@ -62,7 +62,7 @@ pub(crate) struct Lookout {
     changes: Changes,
 }
 
-impl Lookout {
+impl ChannelMonitor {
     pub(super) async fn start(
         station: &Station,
         state: &Arc<StateDirectory>,
@@ -73,9 +73,9 @@ impl Lookout {
         let (mut heard_frames, mut sent_frames) = (link.subscribe(), link.subscribe_to_sent());
         let (heard, (lines, spans)) =
             (Stored::open(link, state, HEARD_NAME, SAVE_PAUSE).await?, Default::default());
-        let lookout =
+        let channel_monitor =
             Arc::new(Self { station: station.clone(), heard, lines, spans, outbox, changes });
-        let watching = Arc::clone(&lookout);
+        let watching = Arc::clone(&channel_monitor);
         link.spawn_until_closed(async move {
             loop {
                 tokio::select! {
@@ -86,8 +86,8 @@ impl Lookout {
                 }
             }
         });
-        link.spawn_until_closed(Arc::clone(&lookout).watch_tnc());
-        Ok(lookout)
+        link.spawn_until_closed(Arc::clone(&channel_monitor).watch_tnc());
+        Ok(channel_monitor)
     }
 
     async fn watch_tnc(self: Arc<Self>) {
