@@ -18,7 +18,7 @@ const HEADING: &str =
 pub(super) struct SettingsFile {
     path: PathBuf,
     /// The settings that come before the first table.
-    top: Vec<Setting>,
+    top: Vec<Assignment>,
     /// All the text that follows those.
     rest: String,
     overrides: Vec<Override>,
@@ -26,7 +26,7 @@ pub(super) struct SettingsFile {
 }
 
 /// One `key = value`, with the comments and blank lines above it.
-struct Setting {
+struct Assignment {
     /// As the file spells it, which may be with `_` for `-`.
     key: String,
     text: String,
@@ -137,7 +137,7 @@ impl SettingsFile {
 }
 
 /// The setting that `text` starts with, unless a table or the end comes first.
-fn first_setting(text: &str) -> Option<Setting> {
+fn first_setting(text: &str) -> Option<Assignment> {
     let is_comment_or_blank = |line: &&str| line.trim().is_empty() || line.trim().starts_with('#');
     let start: usize =
         text.split_inclusive('\n').take_while(is_comment_or_blank).map(str::len).sum();
@@ -148,7 +148,7 @@ fn first_setting(text: &str) -> Option<Setting> {
     text[start..].match_indices('\n').find_map(|(line_end, _)| {
         let text = &text[..=start + line_end];
         let (key, value) = DeTable::parse(text).ok()?.into_inner().into_iter().next()?;
-        Some(Setting {
+        Some(Assignment {
             key: key.into_inner().into_owned(),
             text: text.to_owned(),
             value: value.span(),
@@ -183,7 +183,10 @@ mod tests {
 
     #[test]
     fn only_the_named_settings_change_whatever_the_others_look_like() {
-        let others = "# Kept\nbeacon = \"\"\"\n[not a table]\nport = 1\n\"\"\"\nsend.to = 'W1AW'\nvia = [\n  'A', # near\n]\n";
+        let others = concat!(
+            "# Kept\nbeacon = \"\"\"\n[not a table]\nport = 1\n\"\"\"\n",
+            "send.to = 'W1AW'\nvia = [\n  'A', # near\n]\n"
+        );
         let tables = "\n# Tables\n[receive]\nport = 2\n";
         let mut file =
             parse(&format!("# The TNC\nport = 0x10\n{others}  \"baud\"=1_200  # slow\n{tables}"));
