@@ -57,7 +57,8 @@ impl Blob {
             &mut BufReader::with_capacity(BUFFER, Abandonable { source, abandoned }),
             &mut copy,
         )?;
-        Ok(copy.finish())
+        let identity = copy.identity();
+        Ok((copy.inner, identity))
     }
 
     pub fn len(&self) -> u64 {
@@ -131,16 +132,16 @@ impl<R: Read> Read for Abandonable<R> {
 pub(crate) struct Identity {
     pub size: u64,
     pub md5: [u8; 16],
-    /// Only where a signature vouches for it.
+    /// This is worked out only for a signed file, since the signature covers it.
     pub sha256: Option<[u8; 32]>,
 }
 
 impl Identity {
-    /// With the SHA-256 if `strong`.
+    /// Reads `source` to its end. The SHA-256 is included only if `strong`.
     pub fn of(source: impl Read, strong: bool) -> io::Result<Self> {
         let mut sink = Identify::new(io::sink(), strong);
         io::copy(&mut BufReader::with_capacity(BUFFER, source), &mut sink)?;
-        Ok(sink.finish().1)
+        Ok(sink.identity())
     }
 }
 
@@ -154,18 +155,21 @@ pub(super) struct Identify<W> {
 
 impl<W> Identify<W> {
     pub fn new(inner: W, strong: bool) -> Self {
-        Self { inner, size: 0, md5: Md5::new(), sha256: strong.then(Sha256::new) }
+        Self {
+            inner,
+            size: 0,
+            md5: Md5::new(),
+            sha256: if strong { Some(Sha256::new()) } else { None },
+        }
     }
 
-    pub fn finish(self) -> (W, Identity) {
-        (
-            self.inner,
-            Identity {
-                size: self.size,
-                md5: self.md5.finalize().into(),
-                sha256: self.sha256.map(|digest| digest.finalize().into()),
-            },
-        )
+    /// The identity of what has been written so far.
+    pub fn identity(&self) -> Identity {
+        Identity {
+            size: self.size,
+            md5: self.md5.clone().finalize().into(),
+            sha256: self.sha256.clone().map(|digest| digest.finalize().into()),
+        }
     }
 }
 
@@ -173,7 +177,9 @@ impl<W: Write> Write for Identify<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.inner.write_all(bytes)?;
         self.md5.update(bytes);
-        self.sha256.iter_mut().for_each(|digest| digest.update(bytes));
+        if let Some(digest) = &mut self.sha256 {
+            digest.update(bytes);
+        }
         self.size += bytes.len() as u64;
         Ok(bytes.len())
     }

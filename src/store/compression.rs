@@ -17,12 +17,12 @@ use std::{
 
 const KIB: u64 = 1024;
 const MIB: u64 = 1024 * KIB;
-/// Zopfli is used up to this size, and for gains in this range. Beyond it the data has so many
+/// Zopfli is used up to this size, and for gains in this range. Data with a higher gain has so many
 /// matches that the search takes ten times as long.
 const ZOPFLI_LIMIT: u64 = 64 * KIB;
 const ZOPFLI_GAINS: RangeInclusive<f64> = 0.2..=0.75;
-/// The least gains that pay for a quick compressor and for the best, on a small board at 9600 bit/s.
-/// `benches/packing.rs` measures that.
+/// Below these gains a quick compressor, or the best one, takes a small board longer than the air time that it saves
+/// at 9600 bit/s. `benches/packing.rs` measures both times.
 const LEAST_GAIN: f64 = 1.0 / 1024.0;
 const LEAST_GAIN_FOR_BEST: f64 = 0.03;
 pub(super) const QUICK_QUALITY: i32 = 5;
@@ -54,24 +54,24 @@ impl<R: AsyncRead + Unpin> Read for Blocking<R> {
     }
 }
 
-/// The share of a file that a quick pass over it, or over samples of it, has saved. No more effort is
-/// spent than that air time pays for.
+/// The share of a file that a quick pass over it, or over samples of it, has saved. It decides how much effort is
+/// spent on the file, so that compressing takes no longer than the air time that it saves.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Gain(f64);
 
 impl Gain {
     /// `None` if compressing is not worth trying.
     pub fn of(plain: &mut Blob) -> io::Result<Option<Self>> {
-        let (len, packed) = sample(plain, 2)?;
+        let Sample { len, packed } = sample(plain, 2)?;
         let mut gain = 1.0 - packed as f64 / len.max(1) as f64;
         if (1..=SHORT_TEXT).contains(&len) && is_mostly_text(&plain.read(0..len)?) {
             gain = gain.max(*ZOPFLI_GAINS.start());
         }
-        Ok((gain > LEAST_GAIN).then_some(Self(gain)))
+        Ok(if gain > LEAST_GAIN { Some(Self(gain)) } else { None })
     }
 }
 
-/// Half of all bytes are ASCII, but only a quarter are letters, digits and spaces.
+/// In random data only a quarter of the bytes are letters, digits and spaces, so half or more indicates text.
 fn is_mostly_text(bytes: &[u8]) -> bool {
     bytes.iter().filter(|byte| byte.is_ascii_alphanumeric() || byte.is_ascii_whitespace()).count()
         * 2
@@ -80,19 +80,26 @@ fn is_mostly_text(bytes: &[u8]) -> bool {
 
 /// About what `plain` will take once it is packed, by a quick pass over it or samples of it.
 pub(crate) fn likely_len(plain: &mut Blob) -> io::Result<u64> {
-    let (len, packed) = sample(plain, QUICK_QUALITY)?;
+    let Sample { len, packed } = sample(plain, QUICK_QUALITY)?;
     Ok((plain.len() as f64 * (packed as f64 / len.max(1) as f64).min(1.0)) as u64)
 }
 
-/// The length of the samples, as they are and at this quality of Brotli.
-fn sample(plain: &mut Blob, quality: i32) -> io::Result<(u64, u64)> {
-    let (size, mut sample) = (plain.len(), Vec::new());
+/// The length of the samples of a file, before and after Brotli.
+struct Sample {
+    len: u64,
+    packed: u64,
+}
+
+fn sample(plain: &mut Blob, quality: i32) -> io::Result<Sample> {
+    let size = plain.len();
+    let mut sample = Vec::new();
     let stride = (size / SAMPLES).max(SAMPLE_LEN);
     for start in (0..SAMPLES).map(|number| number * stride).take_while(|&start| start < size) {
         sample.extend(plain.read(start..start + SAMPLE_LEN)?);
     }
     let len = sample.len() as u64;
-    Ok((len, io::copy(&mut brotli_encoder(&sample[..], len, quality), &mut io::sink())?))
+    let packed = io::copy(&mut brotli_encoder(&sample[..], len, quality), &mut io::sink())?;
+    Ok(Sample { len, packed })
 }
 
 /// What Brotli makes of `plain`, if that is shorter.
@@ -114,18 +121,21 @@ pub(crate) fn zlib(plain: &mut Blob, gain: Option<Gain>, limit: u64) -> io::Resu
         let encoder = ZlibEncoder::with_quality(AllowStdIo::new(plain.reader()?), level);
         io::copy(&mut Blocking(encoder).take(limit.saturating_add(1)), &mut packed)?;
     }
-    Ok(Some(packed).filter(|packed| packed.len() <= limit))
+    Ok(if packed.len() <= limit { Some(packed) } else { None })
 }
 
 /// The effort falls with the size, which keeps the wait and the memory small. It depends only
 /// on the content, since a transfer can be resumed only with the very same stream.
 pub(crate) fn brotli(plain: &mut Blob, Gain(gain): Gain) -> io::Result<Blob> {
-    let (len, mut packed) = (plain.len(), Blob::new());
-    let quality = match len {
-        _ if len <= 256 * KIB && gain >= LEAST_GAIN_FOR_BEST => 11,
-        _ if len <= 8 * MIB => 7,
-        _ => 5,
+    let len = plain.len();
+    let quality = if len <= 256 * KIB && gain >= LEAST_GAIN_FOR_BEST {
+        11
+    } else if len <= 8 * MIB {
+        7
+    } else {
+        5
     };
+    let mut packed = Blob::new();
     io::copy(&mut brotli_encoder(plain.reader()?, len, quality), &mut packed)?;
     Ok(packed)
 }
@@ -156,11 +166,11 @@ pub(crate) fn unpack(
     let mut plain: Box<dyn Read> = match codec {
         Codec::Stored => Box::new(packed),
         Codec::Zlib => Box::new(Blocking(ZlibDecoder::new(AllowStdIo::new(packed)))),
-
         Codec::Brotli => Box::new(brotli_decoder(packed)),
     };
-    let (mut out, mut room, mut buffer) =
-        (Identify::new(out, expected.sha256.is_some()), expected.size, vec![0; BUFFER]);
+    let mut out = Identify::new(out, expected.sha256.is_some());
+    let mut room = expected.size;
+    let mut buffer = vec![0; BUFFER];
     loop {
         let len = plain.read(&mut buffer).map_err(|error| match error.raw_os_error() {
             Some(_) => UnpackError::Io(error),
@@ -173,7 +183,7 @@ pub(crate) fn unpack(
             .ok_or(UnpackError::Corrupt("the file is larger than its header declares"))?;
         out.write_all(&buffer[..len])?;
     }
-    match out.finish().1 {
+    match out.identity() {
         found if found == expected => Ok(()),
         _ if room > 0 => Err(UnpackError::Corrupt("the file is smaller than its header declares")),
         found if found.md5 == expected.md5 => {
@@ -212,7 +222,8 @@ mod tests {
     fn a_stream_never_inflates_past_the_declared_size() {
         let (mut plain, identity) = Blob::snapshot(io::repeat(0).take(5_000_000)).unwrap();
         for (codec, mut packed) in pack(&mut plain) {
-            let (declared, mut out) = (Identity { size: 100_000, ..identity }, Vec::new());
+            let declared = Identity { size: 100_000, ..identity };
+            let mut out = Vec::new();
             let error = unpack(packed.reader().unwrap(), codec, declared, &mut out).unwrap_err();
             assert_eq!(error.to_string(), "the file is larger than its header declares");
             assert!(out.len() <= 100_000);

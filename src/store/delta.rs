@@ -1,10 +1,10 @@
-//! Differences between a new file and an old copy that only the receiver has. Memory is flat in both.
+//! Differences between a new file and an old copy that only the receiver has. Neither file is held in memory.
 
-use super::path::RemotePath;
 use super::{
     blob::{BUFFER, Blob, Identity},
     destination::Destination,
-    folder::Folder,
+    folder::{EarlierCopy, Folder},
+    path::RemotePath,
     provenance,
 };
 use crate::codec::{
@@ -59,8 +59,11 @@ pub(crate) fn has_grown(new: &mut Blob, old: OldCopy) -> io::Result<bool> {
 
 /// The body that sends `gaps` of `new`, and leaves the rest to the old copy.
 pub(crate) fn difference(new: &mut Blob, gaps: &[Range<u64>]) -> io::Result<Blob> {
-    let (mut body, mut end, size) = (Blob::new(), 0, new.len());
-    let tail = gaps.last().is_none_or(|gap| gap.end < size).then_some(size..size);
+    let size = new.len();
+    let mut body = Blob::new();
+    let mut end = 0;
+    // If the file does not end in a gap, a last, empty gap makes the receiver copy the rest from the old file.
+    let tail = if gaps.last().is_none_or(|gap| gap.end < size) { Some(size..size) } else { None };
     for gap in gaps.iter().cloned().chain(tail) {
         let mut lengths = Vec::new();
         put_varint(&mut lengths, gap.start - end);
@@ -78,37 +81,36 @@ pub(crate) struct OldFile {
     folder: Folder,
     path: RemotePath,
     pub described: OldCopy,
-    /// When it last changed. Once it has changed again, it is no longer the file that may be described.
+    /// When the file last changed. If this time changes, `described` and `found` are stale, and the file is not used.
     modified: Option<SystemTime>,
-    /// By offset in the new file, the same bytes in the old one.
+    /// Maps the offset of a block in the new file to the range of the old file that has the same bytes.
     found: BTreeMap<u64, Range<u64>>,
 }
 
 impl OldFile {
     /// The copy at `destination` that `peer` may be told about: one that it may replace, or that it
-    /// has delivered itself. Anyone else could read a file by asking about its blocks.
+    /// has delivered itself. Other files are kept from it, since it could read one by asking about its blocks.
     pub fn at(destination: &Destination, peer: Callsign) -> Option<Self> {
         let Destination::File { folder, path, replace } = destination else { return None };
-        folder.copies(path, *replace).into_iter().rev().find_map(|(path, size)| {
-            let file = folder
-                .dir()
-                .ok()?
-                .open(path.as_str())
-                .ok()
-                .filter(|_| (1..=Layout::MAX_LEN).contains(&size))?
-                .into_std();
+        folder.copies(path, *replace).into_iter().rev().find_map(|EarlierCopy { path, size }| {
+            if !(1..=Layout::MAX_LEN).contains(&size) {
+                return None;
+            }
+            let file = folder.dir().ok()?.open(path.as_str()).ok()?.into_std();
             let delivered =
                 if *replace { None } else { Some(provenance::delivered_md5(&file, peer)?) };
             let modified = modified(&file);
             let Identity { size, md5, .. } = Identity::of(file, false).ok()?;
-            let old = Self {
+            if delivered.is_some_and(|delivered| delivered != hex(&md5)) {
+                return None;
+            }
+            Some(Self {
                 folder: folder.clone(),
                 path,
                 described: OldCopy::new(size, md5),
                 modified,
                 found: BTreeMap::new(),
-            };
-            delivered.is_none_or(|delivered| delivered == hex(&md5)).then_some(old)
+            })
         })
     }
 
@@ -130,7 +132,9 @@ impl OldFile {
         let places = self.places(question)?;
         let answer = |block: &Block| {
             let start = places.get(&block.hash).copied().flatten();
-            self.found.extend(start.map(|start| (block.offset, start..start + question.block_len)));
+            if let Some(start) = start {
+                self.found.insert(block.offset, start..start + question.block_len);
+            }
             start.is_some()
         };
         Ok(question.blocks.iter().map(answer).collect())
@@ -148,9 +152,9 @@ impl OldFile {
             return Ok(places);
         }
         let mut filter = vec![false; 1 << (8 * FILTER_LEN)];
-        blocks.iter().for_each(|block| {
-            filter[(block.hash >> (8 * (hash_len - FILTER_LEN))) as usize] = true
-        });
+        for block in blocks {
+            filter[(block.hash >> (8 * (hash_len - FILTER_LEN))) as usize] = true;
+        }
         let mut note = |hash: RollingHash, offset: u64| {
             if filter[hash.top(FILTER_LEN) as usize]
                 && let Some(place) = places.get_mut(&hash.top(hash_len))
@@ -158,9 +162,10 @@ impl OldFile {
                 place.get_or_insert(offset);
             }
         };
-        let (mut entering, mut leaving) = (self.open()?, self.open()?);
-        let (mut hash, weight) =
-            (hash_of(entering.by_ref().take(block_len))?, RollingHash::weight(block_len));
+        let mut entering = self.open()?;
+        let mut leaving = self.open()?;
+        let mut hash = hash_of(entering.by_ref().take(block_len))?;
+        let weight = RollingHash::weight(block_len);
         let mut offset = 0;
         note(hash, offset);
         loop {
@@ -174,9 +179,8 @@ impl OldFile {
             if offset == before {
                 return Ok(places);
             }
-            [&mut entering, &mut leaving]
-                .into_iter()
-                .for_each(|reader| reader.consume((offset - before) as usize));
+            entering.consume((offset - before) as usize);
+            leaving.consume((offset - before) as usize);
         }
     }
 
@@ -188,9 +192,11 @@ impl OldFile {
 
     /// Writes the file that a [`difference`] makes of the old copy, if that is no longer than `size`.
     pub fn patch(&self, mut body: impl BufRead, size: u64, out: &mut impl Write) -> io::Result<()> {
-        let (mut old, mut at) = (self.open()?, 0_u64);
+        let mut old = self.open()?;
+        let mut at = 0_u64;
         while !body.fill_buf()?.is_empty() {
-            let (kept, new) = (read_varint(&mut body)?, read_varint(&mut body)?);
+            let kept = read_varint(&mut body)?;
+            let new = read_varint(&mut body)?;
             let end = at
                 .checked_add(kept)
                 .filter(|end| end.saturating_add(new) <= size)

@@ -3,7 +3,7 @@
 use super::{
     blob::{Blob, Identity},
     compression::{UnpackError, unpack},
-    folder::{Folder, Origin},
+    folder::{Folder, FoundFile, Origin},
     path::RemotePath,
 };
 use crate::codec::files::fast::offer::Codec;
@@ -39,16 +39,12 @@ impl Destination {
     }
 
     /// As [`Self::find`], for a file that is known only by its size and a test.
-    pub fn find_such(
-        &self,
-        size: u64,
-        is_it: impl Fn(Identity) -> bool,
-    ) -> Option<(PathBuf, Identity)> {
+    pub fn find_such(&self, size: u64, is_it: impl Fn(Identity) -> bool) -> Option<FoundFile> {
         let Self::File { folder, path, replace } = self else { return None };
-        folder.find_such(path, *replace, (size, false), is_it)
+        folder.find_such(path, *replace, size, false, is_it)
     }
 
-    /// Room for what arrives. Fails now if saving is bound to fail later.
+    /// An empty blob for the data that arrives. This fails if the folder cannot be written, before air time is spent.
     pub fn scratch(&self) -> io::Result<Blob> {
         if let Self::File { folder, .. } = self {
             folder.check_writable()?;

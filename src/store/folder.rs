@@ -27,6 +27,18 @@ pub(crate) struct Origin {
     pub modified: Option<u64>,
 }
 
+/// A file that may be an earlier version of one that is to be saved.
+pub(super) struct EarlierCopy {
+    pub path: RemotePath,
+    pub size: u64,
+}
+
+/// A file that is here already.
+pub(crate) struct FoundFile {
+    pub path: PathBuf,
+    pub identity: Identity,
+}
+
 /// A directory, opened anew for each use so that it may be replaced or remounted meanwhile.
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
@@ -77,44 +89,53 @@ impl Folder {
         }
     }
 
-    /// The files that may be earlier copies of one that is to be saved at `path`, with their sizes: that
-    /// at `path`, and unless it would be replaced, the latest of its numbered names.
-    pub(super) fn copies(&self, path: &RemotePath, replace: bool) -> Vec<(RemotePath, u64)> {
+    /// The file at `path`, if there is one. Unless that would be replaced, this is followed by the file with the
+    /// highest of its numbered names.
+    pub(super) fn copies(&self, path: &RemotePath, replace: bool) -> Vec<EarlierCopy> {
         let Ok(dir) = self.dir() else { return Vec::new() };
         let entry = |path: &RemotePath| dir.symlink_metadata(path.as_str()).ok();
-        let numbered = (0..).map(|number| path.numbered(number));
-        let latest = numbered.take_while(|path| !replace && entry(path).is_some()).skip(1).last();
-        let sized = |path: RemotePath| {
-            entry(&path).filter(|entry| entry.is_file()).map(|entry| (path, entry.len()))
+        let mut paths = vec![path.clone()];
+        if !replace {
+            let numbered = (0..).map(|number| path.numbered(number));
+            paths.extend(numbered.take_while(|path| entry(path).is_some()).skip(1).last());
+        }
+        let copy = |path: RemotePath| {
+            entry(&path)
+                .filter(|entry| entry.is_file())
+                .map(|entry| EarlierCopy { path, size: entry.len() })
         };
-        [Some(path.clone()), latest].into_iter().flatten().filter_map(sized).collect()
+        paths.into_iter().filter_map(copy).collect()
     }
 
-    /// The first of those that has this size and `is_it`. Its SHA-256 is worked out if `strong`.
+    /// The first of [`Self::copies`] that has this size and passes `is_it`. Its SHA-256 is worked out if `strong`.
     pub(super) fn find_such(
         &self,
         path: &RemotePath,
         replace: bool,
-        (size, strong): (u64, bool),
+        size: u64,
+        strong: bool,
         is_it: impl Fn(Identity) -> bool,
-    ) -> Option<(PathBuf, Identity)> {
-        self.copies(path, replace).into_iter().filter(|(_, its_size)| *its_size == size).find_map(
-            |(path, _)| {
-                let identity =
-                    Identity::of(self.dir().ok()?.open(path.as_str()).ok()?, strong).ok()?;
-                is_it(identity).then(|| (self.path().join(path.as_str()), identity))
-            },
-        )
+    ) -> Option<FoundFile> {
+        for copy in self.copies(path, replace) {
+            if copy.size == size
+                && let Ok(file) = self.dir().and_then(|dir| dir.open(copy.path.as_str()))
+                && let Ok(identity) = Identity::of(file, strong)
+                && is_it(identity)
+            {
+                return Some(FoundFile { path: self.path().join(copy.path.as_str()), identity });
+            }
+        }
+        None
     }
 
     /// Where this very file is already.
     pub fn find(&self, path: &RemotePath, replace: bool, identity: Identity) -> Option<PathBuf> {
-        let size = (identity.size, identity.sha256.is_some());
-        Some(self.find_such(path, replace, size, |found| found == identity)?.0)
+        let strong = identity.sha256.is_some();
+        Some(self.find_such(path, replace, identity.size, strong, |found| found == identity)?.path)
     }
 
-    /// Gives the file that was just saved at `saved` its time, and records who has sent it. A file
-    /// system that can hold neither still has the file.
+    /// Gives the file that was just saved at `saved` its time, and records who has sent it. Some file
+    /// systems can store neither. The file is saved all the same, so a failure is only logged.
     pub(super) fn stamp(&self, saved: &Path, origin: Origin, md5: [u8; 16]) {
         let within = saved.strip_prefix(self.path()).unwrap_or(saved);
         let Ok(file) =
@@ -123,7 +144,7 @@ impl Folder {
             return;
         };
         let file = file.into_std();
-        // A time to come would make the file look new for ever.
+        // A time in the future would make the file look new for ever, so the time is capped at the present.
         let modified = origin
             .modified
             .and_then(|seconds| UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
@@ -149,7 +170,7 @@ impl Folder {
         file.sync_all()?;
         drop(file);
         let saved = match staged.publish(path, replace) {
-            // A FAT file system, as on a USB stick, that cannot hold the name.
+            // A FAT file system, as on a USB stick, refuses some names. The file then gets a portable name.
             Err(error)
                 if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::InvalidFilename) =>
             {
@@ -207,7 +228,7 @@ impl<'a> Staged<'a> {
 
 impl Drop for Staged<'_> {
     fn drop(&mut self) {
-        // Already gone if it was published.
+        // Publishing has removed the hidden name already, so an error is expected.
         let _ = self.dir.remove_file(&self.name);
     }
 }
@@ -217,7 +238,8 @@ pub(super) fn rename_new(dir: &Dir, from: &str, to: &str) -> io::Result<()> {
     match dir.hard_link(from, dir, to) {
         Ok(()) => dir.remove_file(from),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(error),
-        // Directories and FAT have no hard links: look first, and keep at least our own threads out.
+        // Directories and FAT have no hard links. So check that the name is free and then rename, under a lock that
+        // keeps our other threads from taking the name in between.
         Err(_) => {
             static RENAMING: Mutex<()> = Mutex::new(());
             let _alone = RENAMING.lock().unwrap_or_else(PoisonError::into_inner);
@@ -265,7 +287,8 @@ mod tests {
     #[cfg(unix)]
     #[test]
     fn nothing_is_written_through_a_symbolic_link() {
-        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let root = tempfile::tempdir().unwrap();
+        let outside = tempfile::tempdir().unwrap();
         std::os::unix::fs::symlink(outside.path().join("target"), root.path().join("a.txt"))
             .unwrap();
         let folder = Folder::new(root.path());

@@ -26,7 +26,7 @@ use tempfile::SpooledTempFile;
 
 /// A symbol, with two bytes for its index and two for its check.
 const SLOT_LEN: usize = SYMBOL_LEN + 4;
-/// Takes the place of one slot.
+/// The first bytes of a partial file. They are as long as one slot, so that all slots stay aligned.
 const MAGIC: &[u8; SLOT_LEN] = b"kissferry partial file, format 1";
 
 trait Storage: Read + Write + Seek {}
@@ -45,7 +45,7 @@ pub(crate) struct Partial {
 }
 
 impl Partial {
-    /// Fails now if saving is bound to fail later. Nothing is created before the first symbol.
+    /// This fails if the folder cannot be written, before air time is spent. The file is created at the first symbol.
     pub fn open(
         to: &Destination,
         stations: [Callsign; 2],
@@ -57,7 +57,8 @@ impl Partial {
         };
         folder.check_writable()?;
         sweep::now_and_then(&folder.dir()?);
-        let ([from, to], Packing { codec, len, crc }) = (stations, offer.packing);
+        let [from, to] = stations;
+        let Packing { codec, len, crc } = offer.packing;
         let key = format!(
             "{from}|{to}|{}|{}|{}|{len}|{crc}|{}",
             offer.size,
@@ -89,22 +90,27 @@ impl Partial {
         })
     }
 
-    /// Shows `keep` the block and index of each stored symbol, until it turns one of that block down.
+    /// Calls `keep` with the block and index of each stored symbol. If it returns false, the rest of that block is
+    /// skipped.
     pub fn scan(&mut self, mut keep: impl FnMut(u16, u16) -> bool) -> io::Result<()> {
         if !matches!(self.place, Place::Named { exists: true, .. }) {
             return Ok(());
         }
-        let (layout, mut storage) = (self.layout, self.storage()?);
+        let layout = self.layout;
+        let mut storage = self.storage()?;
         for block in 0..layout.blocks() {
-            read_block(&mut storage, layout, block)?
-                .into_iter()
-                .all(|(index, _)| keep(block, index));
+            for (index, _) in read_block(&mut storage, layout, block)? {
+                if !keep(block, index) {
+                    break;
+                }
+            }
         }
         Ok(())
     }
 
     pub fn store(&mut self, symbols: &[Placed]) -> io::Result<()> {
-        let (layout, mut storage) = (self.layout, self.storage()?);
+        let layout = self.layout;
+        let mut storage = self.storage()?;
         for run in symbols.chunk_by(|a, b| (a.block, a.slot + 1) == (b.block, b.slot)) {
             let slots: Vec<_> =
                 run.iter().map(|placed| slot(placed.block, placed.index, &placed.symbol)).collect();
@@ -116,7 +122,8 @@ impl Partial {
 
     /// The packed data, once every block is complete.
     pub fn reader(&mut self) -> io::Result<impl BufRead + '_> {
-        let (layout, storage) = (self.layout, self.storage()?);
+        let layout = self.layout;
+        let storage = self.storage()?;
         Ok(BufReader::new(Decoded { storage, layout, next: 0, block: Cursor::default() }))
     }
 
@@ -126,7 +133,7 @@ impl Partial {
             Place::Nameless(file) => *file = SpooledTempFile::new(IN_MEMORY),
             Place::Named { folder, name, exists } => {
                 *exists = false;
-                // One that stays behind expires.
+                // If the file cannot be removed now, a later sweep removes it.
                 let _ = folder.dir().and_then(|dir| dir.remove_file(name));
             }
         }
@@ -137,7 +144,7 @@ fn position(layout: Layout, block: u16, slot: u16) -> SeekFrom {
     SeekFrom::Start((1 + layout.start(block) + u64::from(slot)) * SLOT_LEN as u64)
 }
 
-/// The index is stored plus one, so that a hole in the file is never a slot.
+/// The index is stored plus one, so that the zeros of an unwritten part of the file never read as a slot.
 fn slot(block: u16, index: u16, symbol: &Symbol) -> [u8; SLOT_LEN] {
     let mut slot = [0; SLOT_LEN];
     slot[..2].copy_from_slice(&(index + 1).to_be_bytes());
@@ -161,7 +168,7 @@ fn read_block(
         let [high, low, symbol @ .., _, _] = *stored;
         let index =
             u16::from_be_bytes([high, low]).checked_sub(1).filter(|&index| index < INDICES)?;
-        (slot(block, index, &symbol) == *stored).then_some((index, symbol))
+        if slot(block, index, &symbol) == *stored { Some((index, symbol)) } else { None }
     };
     Ok(bytes.as_chunks().0.iter().map_while(parse).collect())
 }
@@ -184,7 +191,8 @@ impl Read for Decoded<'_> {
             let mut data = erasure::decode(&held).map_err(io::Error::other)?.into_flattened();
             let range = self.layout.bytes(self.next);
             data.truncate((range.end - range.start) as usize);
-            (self.block, self.next) = (Cursor::new(data), self.next + 1);
+            self.block = Cursor::new(data);
+            self.next += 1;
         }
         self.block.read(buffer)
     }

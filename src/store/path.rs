@@ -51,11 +51,11 @@ impl RemotePath {
     /// As [`Self::parse`], for a directory. `None` is the root, which may be empty, `.` or `/`.
     pub fn parse_directory(text: &str) -> Result<Option<Self>, Denial> {
         let is_root = text.split('/').all(|part| part.is_empty() || part == ".");
-        (!is_root).then(|| Self::parse(text)).transpose()
+        if is_root { Ok(None) } else { Self::parse(text).map(Some) }
     }
 
-    /// As [`Self::parse`], for a path that is to be created. It must not trip up REN or the
-    /// operator's shell, nor be one that our programs load by themselves.
+    /// As [`Self::parse`], for a path that is to be created. It may hold no character that is special to the
+    /// REN command or to a shell, and no name that our programs load by themselves.
     pub fn parse_new(text: &str) -> Result<Self, Denial> {
         let path = Self::parse(text)?;
         if path.parts().any(|part| part.len() > MAX_NAME_LEN) {
@@ -116,8 +116,10 @@ impl RemotePath {
 
     /// `name_1.ext` for 1, and so on; the path itself for 0.
     pub fn numbered(&self, number: u32) -> Self {
+        if number == 0 {
+            return self.clone();
+        }
         match self.name().rsplit_once('.') {
-            _ if number == 0 => self.clone(),
             Some((stem, extension)) => self.with_name(&format!("{stem}_{number}.{extension}")),
             None => self.with_name(&format!("{}_{number}", self.name())),
         }

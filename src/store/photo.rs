@@ -10,7 +10,8 @@ use std::{
     ops::RangeInclusive,
 };
 
-/// Below this quality, fewer pixels look better than coarser ones. Above the other, no one sees the gain.
+/// The JPEG qualities that are tried. Below this range a smaller picture looks better than a coarser one, and above it
+/// no one sees the gain.
 const QUALITIES: RangeInclusive<u32> = 60..=92;
 /// The longer side of the smallest picture that still shows anything.
 const LEAST_SIDE: u32 = 16;
@@ -36,19 +37,18 @@ pub(crate) fn shrink(photo: impl BufRead + Seek, size: u64) -> io::Result<Vec<u8
         .min(MOST_SIDE);
     let picture = resized(&picture, longest);
     let fitting = |picture: &RgbImage, quality| {
-        Some(encode(picture, quality))
-            .filter(|jpeg| jpeg.as_ref().is_ok_and(|jpeg| jpeg.len() as u64 <= size))?
-            .ok()
+        encode(picture, quality).ok().filter(|jpeg| jpeg.len() as u64 <= size)
     };
     let sides = LEAST_SIDE.min(longest)..=longest;
     let largest = highest(sides, |side| {
-        Some(resized(&picture, side)).filter(|small| fitting(small, *QUALITIES.start()).is_some())
+        let small = resized(&picture, side);
+        if fitting(&small, *QUALITIES.start()).is_some() { Some(small) } else { None }
     });
     let best = largest.and_then(|picture| highest(QUALITIES, |quality| fitting(&picture, quality)));
     best.ok_or_else(|| io::Error::other(format!("no picture fits in {size} bytes")))
 }
 
-/// Turned as its camera says, and on white where it is transparent.
+/// Decodes the photo, turns it as the camera's metadata says, and makes what is transparent white.
 fn upright(photo: impl BufRead + Seek) -> image::ImageResult<RgbImage> {
     let mut decoder = ImageReader::new(photo).with_guessed_format()?.into_decoder()?;
     image::Limits::default().reserve(decoder.total_bytes())?;
@@ -64,7 +64,7 @@ fn upright(photo: impl BufRead + Seek) -> image::ImageResult<RgbImage> {
     Ok(picture.into_rgb8())
 }
 
-/// With `side` pixels along its longer side.
+/// Scales the picture to `side` pixels along its longer side.
 fn resized(picture: &RgbImage, side: u32) -> RgbImage {
     let (width, height) = picture.dimensions();
     let scaled = |len: u32| {
@@ -84,11 +84,15 @@ fn encode(picture: &RgbImage, quality: u32) -> Result<Vec<u8>, jpeg_encoder::Enc
 
 /// What `attempt` yields for the highest number at which it yields anything, by bisection.
 fn highest<T>(numbers: RangeInclusive<u32>, attempt: impl Fn(u32) -> Option<T>) -> Option<T> {
-    let ((mut low, mut high), mut best) = (numbers.into_inner(), None);
+    let (mut low, mut high) = numbers.into_inner();
+    let mut best = None;
     while low <= high {
         let middle = low.midpoint(high);
         match attempt(middle) {
-            Some(result) => (best, low) = (Some(result), middle + 1),
+            Some(result) => {
+                best = Some(result);
+                low = middle + 1;
+            }
             None => high = middle.checked_sub(1)?,
         }
     }

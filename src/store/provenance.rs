@@ -1,7 +1,7 @@
-//! Which station has delivered a file, or has had a folder made.
+//! Which station has delivered a file, or has caused a folder to be made.
 //!
 //! The record is an extended attribute, so it moves and vanishes with what it is about. Where the
-//! file system has none, a folder gets a hidden file instead, and a file goes without.
+//! file system has none, a folder gets a hidden file instead, and a file gets no record.
 
 use super::sweep::PRIVATE_PREFIX;
 use crate::codec::{ax25::callsign::Callsign, text::hex};

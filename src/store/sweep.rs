@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-/// Our own files in a directory start so, which hides them.
+/// The names of our own files in a directory start with this. The dot hides them.
 pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
 /// A file that is being written, and gets its real name once it is whole.
 pub(super) const STAGED_SUFFIX: &str = ".tmp";
@@ -17,12 +17,13 @@ pub(super) const PARTIAL_SUFFIX: &str = ".part";
 
 /// An operator who has not sent a file again within a week has given it up.
 const EXPIRY: Duration = Duration::from_secs(7 * 24 * 3600);
-/// Past either limit the oldest go.
+/// While the leftovers in a directory exceed either limit, the oldest are removed.
 const MAX_FILES: usize = 256;
 const MAX_BYTES: u64 = 256 * 1024 * 1024;
 /// A file written to this recently may belong to a transfer that is under way.
 const IN_USE: Duration = Duration::from_secs(3600);
-/// Sweeps are spaced so that each transfer pays for reading about this many entries.
+/// A sweep reads the whole directory. So a large directory is swept only once for as many transfers as keeps the
+/// average at this many entries for each.
 const ENTRIES_PER_TRANSFER: usize = 32;
 
 /// Sweeps before a new transfer: always in a small directory, and less often the larger it is.
@@ -40,7 +41,7 @@ struct Leftover {
     entry: DirEntry,
     age: Duration,
     len: u64,
-    /// It cannot be resumed from.
+    /// It is the remains of an interrupted save, from which no transfer can resume.
     staged: bool,
 }
 
@@ -52,7 +53,8 @@ impl Leftover {
             return None;
         }
         let metadata = entry.metadata().ok()?;
-        // A Pi with no clock may boot into the past: then age is unknown, but the limits hold.
+        // A Pi with no clock may boot into the past, which dates files in the future. Such a file never expires, but
+        // one that is far enough ahead does not count as in use, so the limits can still remove it.
         let age = metadata.modified().ok()?.into_std().elapsed();
         let age = age.unwrap_or_else(|ahead| ahead.duration().min(IN_USE));
         Some(Self { entry, age, len: metadata.len(), staged })
@@ -70,7 +72,8 @@ pub(super) fn sweep(dir: &Dir) -> io::Result<usize> {
     for file in leftovers.into_iter().take_while(|file| file.age >= IN_USE) {
         let unwanted = file.staged || file.age > EXPIRY || files > MAX_FILES || bytes > MAX_BYTES;
         if unwanted && file.entry.remove_file().is_ok() {
-            (files, bytes) = (files - 1, bytes - file.len);
+            files -= 1;
+            bytes -= file.len;
         }
     }
     Ok(entries)

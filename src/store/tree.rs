@@ -7,7 +7,6 @@ use super::{
 };
 use crate::codec::files::{command::Denial, listing::ListEntry};
 use cap_std::fs::{Dir, File};
-
 use std::{
     io::{self, ErrorKind},
     path::Path,
@@ -51,10 +50,11 @@ impl Folder {
                     .flatten()
                     .filter_map(|entry| entry.file_name().into_string().ok());
                 let mut alike = names.filter(|name| name.to_lowercase() == part.to_lowercase());
-                alike
-                    .next()
-                    .filter(|_| alike.next().is_none())
-                    .map(|name| format!("{parent}/{name}"))
+                let name = alike.next()?;
+                if alike.next().is_some() {
+                    return None;
+                }
+                Some(format!("{parent}/{name}"))
             })
         };
         self.dir()
@@ -76,7 +76,7 @@ impl Folder {
             .ok()
             .filter(|dir| is_public(dir, path.as_str()))
             .ok_or(Denial::CannotRead)?;
-        // Looked at before it is opened: opening a pipe would block.
+        // Opening a pipe would block, so the kind of entry is checked first.
         match dir.metadata(path.as_str()) {
             Ok(entry) if entry.is_dir() => Err(Denial::IsDirectory),
             Ok(entry) if entry.is_file() => dir.open(path.as_str()).map_err(|_| Denial::CannotRead),
@@ -90,20 +90,22 @@ impl Folder {
 
     /// Refuses now what could not be saved at `path` later.
     pub fn check_upload(&self, path: &RemotePath) -> Result<(), Denial> {
-        match self.dir_holding(path).ok_or(Denial::NoDirectory)?.is_dir(path.as_str()) {
-            true => Err(Denial::FileExists),
-            false => Ok(()),
+        if self.dir_holding(path).ok_or(Denial::NoDirectory)?.is_dir(path.as_str()) {
+            return Err(Denial::FileExists);
         }
+        Ok(())
     }
 
-    /// A directory goes with its contents; a link goes without its target.
+    /// Deleting a directory also deletes its contents. Deleting a link leaves the link's target alone.
     pub fn delete(&self, path: &RemotePath) -> Result<(), Denial> {
         let dir = self.dir_holding(path).ok_or(Denial::NoFile)?;
-        match dir.symlink_metadata(path.as_str()).map_err(|_| Denial::NoFile)?.is_dir() {
-            true => dir.remove_dir_all(path.as_str()),
-            false => dir.remove_file(path.as_str()),
-        }
-        .map_err(|_| Denial::DeleteFailed)
+        let entry = dir.symlink_metadata(path.as_str()).map_err(|_| Denial::NoFile)?;
+        let removed = if entry.is_dir() {
+            dir.remove_dir_all(path.as_str())
+        } else {
+            dir.remove_file(path.as_str())
+        };
+        removed.map_err(|_| Denial::DeleteFailed)
     }
 
     pub fn rename(&self, old: &RemotePath, new: &RemotePath) -> Result<(), Denial> {

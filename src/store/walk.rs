@@ -21,7 +21,7 @@ pub(super) fn is_public(dir: &Dir, path: &str) -> bool {
 
 pub(super) struct Walk {
     pub root: Dir,
-    /// Where that is, for the log.
+    /// The path of `root`, for the log.
     location: PathBuf,
     zone: TimeZone,
     entries: Vec<ListEntry>,
@@ -31,13 +31,12 @@ pub(super) struct Walk {
 
 impl Walk {
     pub fn new(folder: &Folder) -> io::Result<Self> {
-        let (entries, pending) = Default::default();
         Ok(Self {
             root: folder.dir()?,
             location: folder.path(),
             zone: TimeZone::system(),
-            entries,
-            pending,
+            entries: Vec::new(),
+            pending: Vec::new(),
         })
     }
 
@@ -48,8 +47,10 @@ impl Walk {
         for child in self.root.read_dir(Path::new(".").join(prefix))? {
             match child.and_then(|child| self.add_child(prefix, &child)) {
                 Err(error) if self.is_too_long() => return Err(error),
-                // One that is not found was removed meanwhile.
-                Err(error) if error.kind() != ErrorKind::NotFound && std::mem::take(&mut whole) => {
+                // A child that is not found was removed meanwhile, so the listing is still whole. Of the other errors,
+                // only the first is logged.
+                Err(error) if error.kind() != ErrorKind::NotFound && whole => {
+                    whole = false;
                     warn!("cannot list all of {}: {error}", self.location.join(prefix).display());
                 }
                 _ => {}
@@ -109,7 +110,7 @@ impl Walk {
             .to_datetime(time.unwrap_or_default())
             .strftime("%Y-%m-%d %H:%M:%S")
             .to_string();
-        let size = metadata.is_file().then(|| metadata.len());
+        let size = if metadata.is_file() { Some(metadata.len()) } else { None };
         self.entries.push(ListEntry { path, modified, size, incomplete: false });
         if self.is_too_long() {
             return Err(io::Error::other(format!("there are more than {MAX_ENTRIES} files")));

@@ -33,7 +33,7 @@ pub(crate) struct Download {
     header: Header,
     partial_name: String,
     file: File,
-    /// What is still to come again, and must match.
+    /// The last bytes of the partial file that the sender has yet to repeat. What it sends must match them.
     overlap: Vec<u8>,
 }
 
@@ -55,11 +55,12 @@ impl Download {
             .dir()?
             .open_with(&partial_name, options.read(true).write(true).create(true))?
             .into_std();
-        // A file system without locks can still hold the file.
+        // Other errors mean that the file system has no locks, which need not stop the download.
         if let Err(TryLockError::WouldBlock) = file.try_lock() {
             return Err(io::Error::other("another download of that file is under way"));
         }
-        let (mut format, mut overlap) = ([0; FORMAT.len()], Vec::new());
+        let mut format = [0; FORMAT.len()];
+        let mut overlap = Vec::new();
         let is_ours = file.read_exact(&mut format).is_ok() && format == FORMAT;
         let held = file.metadata()?.len().saturating_sub(FORMAT.len() as u64);
         let start = if resumes && is_ours && held <= header.size {
@@ -91,8 +92,8 @@ impl Download {
     pub fn save(mut self) -> io::Result<PathBuf> {
         let start = SeekFrom::Start(FORMAT.len() as u64);
         self.file.seek(start)?;
-        let (identity, name) =
-            (Identity::of(&self.file, false)?, RemotePath::file_name(&self.header.name));
+        let identity = Identity::of(&self.file, false)?;
+        let name = RemotePath::file_name(&self.header.name);
         let path = match self.folder.find(&name, false, identity) {
             Some(held) => held,
             None => {
@@ -113,7 +114,7 @@ impl Download {
     /// Removes the partial file, so that the next download starts afresh.
     pub fn discard(self) {
         drop(self.file);
-        // What stays is swept up later.
+        // If the file cannot be removed now, a later sweep removes it.
         let _ = self.folder.dir().and_then(|dir| dir.remove_file(&self.partial_name));
     }
 }

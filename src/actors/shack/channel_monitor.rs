@@ -25,14 +25,14 @@ use std::{
     time::Duration,
 };
 
-/// The list of stations changes with every frame, and an SD card should not be written as often.
+/// The list of stations changes with every frame. Saving it that often would wear out an SD card.
 const SAVE_PAUSE: Duration = Duration::from_secs(30);
-/// A few screens of the monitor.
+/// This many lines fill a few screens of the page's monitor.
 const MAX_LINES: usize = 200;
 const MAX_LINE_LEN: usize = 400;
-/// The transmissions of a quarter of an hour on a busy channel.
+/// A busy channel carries this many transmissions in a quarter of an hour.
 const MAX_SPANS: usize = 400;
-/// Frames of one station that are no further apart count as one transmission.
+/// Frames of one station that are less than this far apart count as one transmission.
 const SAME_TRANSMISSION: SignedDuration = SignedDuration::from_millis(500);
 
 #[derive(Clone, Debug, Serialize)]
@@ -70,11 +70,17 @@ impl ChannelMonitor {
         changes: Changes,
     ) -> io::Result<Arc<Self>> {
         let link = station.link();
-        let (mut heard_frames, mut sent_frames) = (link.subscribe(), link.subscribe_to_sent());
-        let (heard, (lines, spans)) =
-            (Stored::open(link, state, HEARD_NAME, SAVE_PAUSE).await?, Default::default());
-        let channel_monitor =
-            Arc::new(Self { station: station.clone(), heard, lines, spans, outbox, changes });
+        let mut heard_frames = link.subscribe();
+        let mut sent_frames = link.subscribe_to_sent();
+        let heard = Stored::open(link, state, HEARD_NAME, SAVE_PAUSE).await?;
+        let channel_monitor = Arc::new(Self {
+            station: station.clone(),
+            heard,
+            lines: Mutex::default(),
+            spans: Mutex::default(),
+            outbox,
+            changes,
+        });
         let watching = Arc::clone(&channel_monitor);
         link.spawn_until_closed(async move {
             loop {
@@ -99,11 +105,13 @@ impl ChannelMonitor {
     }
 
     fn note(&self, frame: &Bytes, is_ours: bool) {
-        let (sighting, time) = (Sighting::new(frame), Timestamp::now());
+        let sighting = Sighting::new(frame);
+        let time = Timestamp::now();
         self.note_line(sighting.line(), time, is_ours);
         let Some(envelope) = &sighting.envelope else { return };
         let is_from_us = envelope.source == self.station.callsign();
-        // Some TNCs echo what they send.
+        // Some TNCs echo what they send. So a heard frame with our callsign is a transmission of its own only if a
+        // digipeater has repeated it.
         if is_ours || !is_from_us || envelope.via.passed() > 0 {
             self.note_span(envelope, frame.len(), time, is_ours);
         }
@@ -122,7 +130,8 @@ impl ChannelMonitor {
         self.changes.note(Topic::Monitor);
     }
 
-    /// A frame that is heard has just ended. One of ours starts when those before it are out.
+    /// The TNC hands over a heard frame when it has ended, so its span ends at `time`. A frame of ours is noted when
+    /// the TNC gets it, so its span starts at `time`, or after the frames that the TNC still holds.
     fn note_span(&self, envelope: &Envelope, len: usize, time: Timestamp, is_ours: bool) {
         let air_time =
             byte_time_at(self.station.link().likely_bitrate()) * (len + FRAMING_LEN) as u32;
@@ -130,12 +139,13 @@ impl ChannelMonitor {
             .last()
             .map_or(envelope.source, |hop| hop.callsign);
         let mut spans = lock(&self.spans);
-        if let Some(last) = spans.back_mut().filter(|_| !is_ours) {
+        if !is_ours && let Some(last) = spans.back_mut() {
             last.end = last.end.min(time);
         }
-        let start = match is_ours {
-            true => spans.back().map_or(time, |last| last.end.max(time)),
-            false => time.saturating_sub(air_time).unwrap_or(time),
+        let start = if is_ours {
+            spans.back().map_or(time, |last| last.end.max(time))
+        } else {
+            time.saturating_sub(air_time).unwrap_or(time)
         };
         let end = start.saturating_add(air_time).unwrap_or(start);
         match spans.back_mut() {

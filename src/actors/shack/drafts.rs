@@ -22,13 +22,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// More than the browsers and scripts of one station have open. Past it, the one unused for longest goes.
+/// This is more than the browsers and scripts of one station have open. A further draft replaces the one that has
+/// been unused for longest.
 const MAX_DRAFTS: usize = 16;
 /// A draft that has not been used for this long has been abandoned.
 const ABANDONED: Duration = Duration::from_secs(3600);
-/// Its list is saved after each delivery, and is sent whole to the page.
+/// An entry's whole list of files is saved again after each delivery, and is sent to the page, so it must stay short.
 const MAX_FILES_OF_ONE: usize = 2000;
-/// What the outbox may hold. The bytes, which include those of drafts, take ten days at 9600 bit/s.
+/// What the outbox may hold. Drafts count towards `MAX_BYTES`, which would take ten days to send at 9600 bit/s.
 const MAX_ENTRIES: usize = 500;
 const MAX_FILES: usize = 20_000;
 const MAX_BYTES: u64 = 1024 * 1024 * 1024;
@@ -52,7 +53,7 @@ struct FileEstimate {
     size: u64,
     original_size: u64,
     is_photo: bool,
-    /// Why it cannot be sent so.
+    /// Why the file cannot be sent, such as a photo that does not shrink to the chosen size.
     error: Option<String>,
 }
 
@@ -77,13 +78,14 @@ impl Drafts {
 
     pub async fn create(&self) -> Result<u64, ShackError> {
         let spool = self.spool.clone();
-        let (draft, id) = (Offloaded::new(blocking(move || spool.draft()).await?), self.ids.next());
+        let draft = Offloaded::new(blocking(move || spool.draft()).await?);
+        let id = self.ids.next();
         let mut open = lock(&self.open);
-        let stalest = open
-            .iter()
-            .min_by_key(|(_, open)| open.used)
-            .map(|(&id, _)| id)
-            .filter(|_| open.len() >= MAX_DRAFTS);
+        let stalest = if open.len() >= MAX_DRAFTS {
+            open.iter().min_by_key(|(_, open)| open.used).map(|(&id, _)| id)
+        } else {
+            None
+        };
         let stale: Vec<_> = open
             .extract_if(.., |id, open| Some(*id) == stalest || now() - open.used > ABANDONED)
             .collect();
@@ -111,15 +113,20 @@ impl Drafts {
         modified: Option<u64>,
         content: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<(), ShackError> {
-        let (name, draft, (_, _, queued)) =
-            (checked_name(name)?, self.get(id)?, self.outbox.load());
-        let (count, blank) = draft.with(|draft| (draft.len(), draft.blank())).await;
-        if count >= MAX_FILES_OF_ONE {
-            return Err(ShackError::TooLarge(format!(
-                "at most {MAX_FILES_OF_ONE} files can be queued as one"
-            )));
-        }
-        let (mut file, mut len, mut content) = (blank?, 0, pin!(content));
+        let name = checked_name(name)?;
+        let draft = self.get(id)?;
+        let queued = self.outbox.size().bytes;
+        let start_file = |draft: &mut Draft| {
+            if draft.len() >= MAX_FILES_OF_ONE {
+                return Err(ShackError::TooLarge(format!(
+                    "at most {MAX_FILES_OF_ONE} files can be queued as one"
+                )));
+            }
+            Ok(draft.blank()?)
+        };
+        let mut file = draft.with(start_file).await?;
+        let mut len = 0;
+        let mut content = pin!(content);
         while let Some(chunk) = content.next().await.transpose()? {
             len += chunk.len() as u64;
             self.check_size(len)?;
@@ -130,16 +137,16 @@ impl Drafts {
     }
 
     pub fn check_size(&self, len: u64) -> Result<(), ShackError> {
-        match len > self.max_file_size {
-            true => Err(ShackError::TooLarge(format!(
-                "the file is over this station's limit of {}",
-                size(self.max_file_size)
-            ))),
-            false => Ok(()),
+        if len > self.max_file_size {
+            let limit = size(self.max_file_size);
+            return Err(ShackError::TooLarge(format!(
+                "the file is over this station's limit of {limit}"
+            )));
         }
+        Ok(())
     }
 
-    /// Counts more bytes against the limit, of which the outbox takes `queued`.
+    /// Adds `bytes` to a draft, unless all drafts and the `queued` bytes of the outbox would then pass [`MAX_BYTES`].
     fn charge(&self, id: u64, bytes: u64, queued: u64) -> Result<(), ShackError> {
         let mut open = lock(&self.open);
         if open.values().map(|open| open.bytes).sum::<u64>() + bytes + queued > MAX_BYTES {
@@ -149,7 +156,8 @@ impl Drafts {
             )));
         }
         let open = open.get_mut(&id).ok_or(NO_DRAFT)?;
-        (open.bytes, open.used) = (open.bytes + bytes, now());
+        open.bytes += bytes;
+        open.used = now();
         Ok(())
     }
 
@@ -191,26 +199,32 @@ impl Drafts {
                 .map_err(|_| ShackError::Invalid("no server has such a directory".into()))?;
             *directory = path.map(|path| path.to_string()).unwrap_or_default();
         }
-        let (entry_id, (entries, files, _)) = (self.outbox.next_id(&address)?, self.outbox.load());
-        // Taking it out keeps a second click from queueing it twice.
+        let entry_id = self.outbox.next_id(&address)?;
+        let queued = self.outbox.size();
+        // The draft leaves the map first, so that a second click cannot queue it again.
         let open = lock(&self.open).remove(&id).ok_or(NO_DRAFT)?;
-        let (spool, outbox, draft) =
-            (self.spool.clone(), Arc::clone(&self.outbox), open.draft.clone());
-        let commit = move |draft: &mut Draft| match draft.len() {
-            0 => Err(ShackError::Invalid("there is no file to send".into())),
-            count if entries >= MAX_ENTRIES || files + count > MAX_FILES => {
-                Err(ShackError::Busy("the outbox is full; remove something from it".into()))
+        let spool = self.spool.clone();
+        let outbox = Arc::clone(&self.outbox);
+        let draft = open.draft.clone();
+        let commit = move |draft: &mut Draft| {
+            if draft.len() == 0 {
+                return Err(ShackError::Invalid("there is no file to send".into()));
             }
-            _ if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) => {
-                Err(ShackError::Invalid(error))
+            if queued.entries >= MAX_ENTRIES || queued.files + draft.len() > MAX_FILES {
+                return Err(ShackError::Busy(
+                    "the outbox is full; remove something from it".into(),
+                ));
             }
-            _ => Ok(spool.commit(entry_id, draft, shrink, address)?),
+            if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) {
+                return Err(ShackError::Invalid(error));
+            }
+            Ok(spool.commit(entry_id, draft, shrink, address)?)
         };
         // The task goes on if the caller leaves, since what is on the disk must also be in the queue.
-        let queued = tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             draft.with(commit).await.map(|entry| outbox.add(entry_id, entry))
         });
-        match queued.await.map_err(io::Error::other)? {
+        match task.await.map_err(io::Error::other)? {
             Ok(()) => drop_in_background(open),
             Err(error) => {
                 lock(&self.open).insert(id, open);
@@ -229,15 +243,14 @@ fn drop_in_background(drafts: impl Send + 'static) {
 /// The name as it goes on the air, if a receiver could take it.
 fn checked_name(name: &str) -> Result<String, ShackError> {
     let parts: Vec<_> = name.split('/').collect();
-    let flaw = match parts.len() {
-        _ if parts.iter().any(|part| ["", ".", ".."].contains(part)) => {
-            "has an empty part, `.` or `..`"
-        }
-        2.. if parts.iter().any(|part| part.starts_with('.')) => {
-            "is hidden, and a folder carries no hidden files"
-        }
-        depth if depth > MAX_DEPTH || name.len() > MAX_PATH_LEN => "is too long",
-        _ => return Ok(path_on_air(name.as_ref())),
+    let flaw = if parts.iter().any(|part| ["", ".", ".."].contains(part)) {
+        "has an empty part, `.` or `..`"
+    } else if parts.len() > 1 && parts.iter().any(|part| part.starts_with('.')) {
+        "is hidden, and a folder carries no hidden files"
+    } else if parts.len() > MAX_DEPTH || name.len() > MAX_PATH_LEN {
+        "is too long"
+    } else {
+        return Ok(path_on_air(name.as_ref()));
     };
     Err(ShackError::Invalid(format!("the path {name:?} {flaw}")))
 }
@@ -256,10 +269,13 @@ fn estimate(originals: &Batch, batch: &Batch, air: AirTime) -> Estimate {
             .and_then(|()| trial.finish())
             .ok()
     };
-    let packed = (batch.size() <= EXACT_ESTIMATE)
-        .then(exact)
-        .flatten()
-        .unwrap_or_else(|| air.quick_len(batch));
+    let packed = if batch.size() <= EXACT_ESTIMATE
+        && let Some(len) = exact()
+    {
+        len
+    } else {
+        air.quick_len(batch)
+    };
     let row = |(file, original): (&BatchFile, &BatchFile)| FileEstimate {
         name: file.name.clone(),
         size: file.size,

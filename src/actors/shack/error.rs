@@ -11,7 +11,7 @@ pub(crate) enum ShackError {
     Invalid(String),
     #[error("{0}")]
     TooLarge(String),
-    /// A limit has been reached, which time or tidying will mend.
+    /// A limit has been reached. The same request may succeed later, or once something has been removed.
     #[error("{0}")]
     Busy(String),
     #[error("transmitting is stopped")]

@@ -11,12 +11,13 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-/// Its document in the state directory.
+/// The file in the state directory that holds the list.
 pub(crate) const HEARD_NAME: &str = "heard.json";
-/// How the beacon of a file server starts, in the Go suite and in ours, and that of any other station of ours.
+/// How a file server's beacon starts, in the Go suite and in kissferry.
 pub(crate) const SERVER_BEACON: &str = ">KISS File Server";
+/// How the beacon of a kissferry station that serves no files starts.
 pub(crate) const STATION_BEACON: &str = ">Packet file station";
-/// More stations than share one channel. Past it, the one heard longest ago is forgotten.
+/// This is more than share one channel. When the list is full, the station heard longest ago is forgotten.
 const MAX_STATIONS: usize = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,7 +32,7 @@ pub(crate) struct HeardStation {
     pub is_file_server: bool,
 }
 
-/// The latest first.
+/// The station that was heard last comes first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct HeardList(pub Vec<HeardStation>);
 
@@ -61,14 +62,15 @@ impl HeardList {
     }
 }
 
-/// Whether the sender of `frame` is a file server, if that shows.
+/// Whether the sender of `frame` is a file server, or `None` if the frame does not tell.
 fn serves(frame: &Bytes) -> Option<bool> {
     let Frame { envelope, info, .. } = Frame::from_bytes(frame.clone()).ok()?;
     match Packet::decode(&envelope, &info).map(|(packet, _)| packet) {
         Some(Packet::Fast(_, fast::Body::Pong(pong))) => Some(pong.serves),
         Some(Packet::Classic(_, classic::Body::Response { success: true, .. })) => Some(true),
         _ if info.starts_with(SERVER_BEACON.as_bytes()) => Some(true),
-        _ => info.starts_with(STATION_BEACON.as_bytes()).then_some(false),
+        _ if info.starts_with(STATION_BEACON.as_bytes()) => Some(false),
+        _ => None,
     }
 }
 

@@ -14,12 +14,13 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use std::{collections::VecDeque, io, path::PathBuf, sync::Arc, time::Duration};
 
-/// Weeks of a busy station, in under a megabyte.
+/// This many records cover weeks at a busy station, and take under a megabyte.
 const MAX_RECORDS: usize = 500;
-/// The files that are named in all the records, and in one.
+/// The most files that all the records together may name, and the most that one record may.
 const MAX_FILES: usize = 2000;
 pub(super) const MAX_FILES_OF_ONE: usize = 500;
-/// Beyond this many, records that name no file go first. Anyone can cause those at no cost.
+/// Any station can cause records with no delivered file at no cost, and so push the useful ones out. Therefore only
+/// this many such records are kept.
 const MAX_FRUITLESS: usize = 100;
 const SAVE_PAUSE: Duration = Duration::from_secs(2);
 
@@ -62,7 +63,7 @@ pub(crate) struct FileRecord {
     pub size: u64,
     /// The receiver had all of it before.
     pub was_held: bool,
-    /// Its path here, or the name that the other station has given it.
+    /// For a received file, its path here. For a sent one, its new name if the receiver has renamed it.
     pub saved_as: Option<String>,
     pub error: Option<String>,
 }
@@ -98,7 +99,7 @@ impl History {
         self.records.read(look)
     }
 
-    /// Where a received file was saved. No other path is ever given out.
+    /// Where a received file was saved. The API serves files only through this, so a request cannot name a path.
     pub fn received_file(&self, id: u64, place: usize) -> Option<PathBuf> {
         self.read(|records| {
             let record = records
@@ -119,8 +120,10 @@ impl History {
 
 fn trim(records: &mut VecDeque<Record>) {
     let is_fruitless = |record: &Record| record.files.iter().all(|file| file.error.is_some());
-    if records.iter().filter(|record| is_fruitless(record)).count() > MAX_FRUITLESS {
-        records.iter().position(is_fruitless).and_then(|oldest| records.remove(oldest));
+    if records.iter().filter(|record| is_fruitless(record)).count() > MAX_FRUITLESS
+        && let Some(oldest) = records.iter().position(is_fruitless)
+    {
+        records.remove(oldest);
     }
     while records.len() > MAX_RECORDS
         || records.iter().map(|record| record.files.len()).sum::<usize>() > MAX_FILES
@@ -136,11 +139,15 @@ pub(super) fn title<'a>(
 ) -> Option<String> {
     let first = names.clone().next()?;
     let folder = |name: &'a str| name.split_once('/').map(|(top, _)| top);
-    Some(match folder(first).filter(|&top| names.all(|name| folder(name) == Some(top))) {
-        _ if count == 1 => first.to_owned(),
-        Some(top) => format!("{top} ({count} files)"),
-        None => format!("{count} files"),
-    })
+    if count == 1 {
+        return Some(first.to_owned());
+    }
+    match folder(first) {
+        Some(top) if names.all(|name| folder(name) == Some(top)) => {
+            Some(format!("{top} ({count} files)"))
+        }
+        _ => Some(format!("{count} files")),
+    }
 }
 
 #[cfg(test)]
@@ -153,8 +160,8 @@ mod tests {
 
     #[test]
     fn the_history_is_bounded_and_failures_do_not_push_files_out() {
-        let (delivered, mut records) =
-            (serde_json::from_str::<Record>(RECORD).unwrap(), VecDeque::new());
+        let delivered = serde_json::from_str::<Record>(RECORD).unwrap();
+        let mut records = VecDeque::new();
         let mut add = |record: Record, times| {
             for _ in 0..times {
                 records.push_back(record.clone());

@@ -11,7 +11,7 @@ impl Ids {
         Self(AtomicU64::new(last))
     }
 
-    /// The time in milliseconds, unless the clock has gone back.
+    /// An ID follows the time in milliseconds. If the clock has gone back, it follows the previous ID instead.
     pub fn next(&self) -> u64 {
         let time = u64::try_from(jiff::Timestamp::now().as_millisecond()).unwrap_or(0);
         self.0.fetch_max(time, Ordering::Relaxed);

@@ -24,7 +24,7 @@ use std::{
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-/// Longer than any name or reason that a person would read. Those from the air are cut to it.
+/// Names and reasons can come from the air at any length, so they are cut to this, which is more than anyone reads.
 const MAX_TEXT_LEN: usize = 300;
 
 /// A job, as the API shows it.
@@ -45,14 +45,19 @@ pub(crate) struct JobView {
 /// The two ways in which a job is ended from outside.
 #[derive(Clone, Debug)]
 struct Cancellation {
-    /// The operator wants no more of it.
+    /// Cancelled when the operator gives up this job.
     declined: CancellationToken,
-    /// That, or all transmitting has been stopped.
+    /// Cancelled with `declined`, and also when all transmitting is stopped.
     any: CancellationToken,
 }
 
+struct ActiveJob {
+    view: JobView,
+    cancellation: Cancellation,
+}
+
 pub(crate) struct Jobs {
-    active: Mutex<BTreeMap<u64, (JobView, Cancellation)>>,
+    active: Mutex<BTreeMap<u64, ActiveJob>>,
     ids: Ids,
     history: Arc<History>,
     changes: Changes,
@@ -71,7 +76,7 @@ impl Jobs {
     }
 
     pub fn list(&self) -> Vec<JobView> {
-        lock(&self.active).values().map(|(view, _)| view.clone()).collect()
+        lock(&self.active).values().map(|job| job.view.clone()).collect()
     }
 
     /// Returns whether there is such a job.
@@ -84,19 +89,20 @@ impl Jobs {
     }
 
     fn cancel_where(&self, is_it: impl Fn(&JobView) -> bool) -> bool {
-        lock(&self.active)
-            .values()
-            .find(|(view, _)| is_it(view))
-            .map(|(_, cancellation)| cancellation.declined.cancel())
-            .is_some()
+        let active = lock(&self.active);
+        let Some(job) = active.values().find(|job| is_it(&job.view)) else { return false };
+        job.cancellation.declined.cancel();
+        true
     }
 
     pub(super) fn interrupt_all(&self) {
-        lock(&self.active).values().for_each(|(_, cancellation)| cancellation.any.cancel());
+        for job in lock(&self.active).values() {
+            job.cancellation.any.cancel();
+        }
         self.interruption.notify_waiters();
     }
 
-    /// Waits for the next [`Self::interrupt_all`], for work that is no job.
+    /// Waits for the next [`Self::interrupt_all`]. Work that is not listed as a job, such as a ping, ends by this.
     pub(super) async fn interrupted(&self) {
         self.interruption.notified().await;
     }
@@ -112,18 +118,18 @@ impl Jobs {
         name: &str,
         outbox_id: Option<u64>,
     ) -> Job {
-        let (id, name, declined) = (self.ids.next(), cut(name), CancellationToken::new());
         let view = JobView {
-            id,
+            id: self.ids.next(),
             direction,
             peer,
-            name,
+            name: cut(name),
             size: 0,
             done: 0,
             in_flight: 0,
             seconds_left: None,
             outbox_id,
         };
+        let declined = CancellationToken::new();
         let cancellation = Cancellation { any: declined.child_token(), declined };
         let job = Job {
             jobs: Arc::clone(self),
@@ -150,7 +156,7 @@ impl Jobs {
         async move {
             let is_listing = way == Way::Sent && transfer.name() == LISTING_NAME;
             match job.follow(transfer, |_| {}).await {
-                // The same transfer goes on under another number.
+                // The sender has started a new transfer under the same ID, and that one gets the record.
                 Err(TransferError::Replaced) if job.files.is_empty() => {}
                 _ if is_listing => {}
                 outcome => job.record(outcome),
@@ -167,7 +173,7 @@ pub(super) struct Job {
     began: Instant,
     files: Vec<FileRecord>,
     more_files: usize,
-    /// That of the first file that has failed, whether or not it is among `files`.
+    /// The error of the first file that has failed, whether or not that file is among `files`.
     file_error: Option<String>,
     has_advanced: bool,
 }
@@ -190,7 +196,9 @@ impl Job {
     }
 
     fn list(&mut self, file: FileRecord) {
-        self.file_error = self.file_error.take().or_else(|| file.error.clone());
+        if self.file_error.is_none() {
+            self.file_error = file.error.clone();
+        }
         if self.files.len() < MAX_FILES_OF_ONE {
             self.files.push(file);
         } else {
@@ -220,8 +228,12 @@ impl Job {
         mut transfer: Transfer,
         mut on_file: impl FnMut(&FileOutcome),
     ) -> Result<(), TransferError> {
-        let (mut updates, mut ended, began) = (transfer.progress(), transfer.clone(), now());
-        let (mut outcome, mut is_batch, mut is_cancelling) = (None, false, false);
+        let mut updates = transfer.progress();
+        let mut ended = transfer.clone();
+        let began = now();
+        let mut outcome = None;
+        let mut is_batch = false;
+        let mut is_cancelling = false;
         let outcome = loop {
             self.show(*updates.borrow_and_update(), began);
             for file in transfer.finished_files() {
@@ -262,13 +274,15 @@ impl Job {
         if done != self.view.done {
             self.view.seconds_left = progress.pace(now() - began).map(|(_, left)| left.as_secs());
         }
-        (self.view.size, self.view.done, self.view.in_flight) = (size, done, in_flight);
+        self.view.size = size;
+        self.view.done = done;
+        self.view.in_flight = in_flight;
         self.publish();
     }
 
     fn publish(&self) {
-        lock(&self.jobs.active)
-            .insert(self.view.id, (self.view.clone(), self.cancellation.clone()));
+        let job = ActiveJob { view: self.view.clone(), cancellation: self.cancellation.clone() };
+        lock(&self.jobs.active).insert(self.view.id, job);
         self.jobs.changes.note(Topic::Transfers);
     }
 
@@ -297,7 +311,7 @@ impl Job {
         });
     }
 
-    /// Puts it in the history. A transfer that has ended well has still failed if one of its files has.
+    /// Puts the job in the history. It counts as failed if any of its files has failed, even if `outcome` is `Ok`.
     pub fn record(mut self, outcome: Result<(), TransferError>) {
         let files = std::mem::take(&mut self.files);
         let (outcome, error) = match (outcome, self.file_error.take()) {
@@ -307,8 +321,12 @@ impl Job {
             (Err(error), _) => (Outcome::Failed, Some(cut(&error.to_string()))),
         };
         let JobView { direction, peer, outbox_id, .. } = self.view;
-        let named = title(files.iter().map(|file| &*file.name), files.len() + self.more_files)
-            .filter(|_| outbox_id.is_none());
+        // An entry of the outbox keeps the name under which it was queued.
+        let named = if outbox_id.is_none() {
+            title(files.iter().map(|file| &*file.name), files.len() + self.more_files)
+        } else {
+            None
+        };
         self.jobs.history.add(Record {
             id: 0,
             direction,

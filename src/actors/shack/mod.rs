@@ -17,16 +17,16 @@ mod tests;
 
 pub(crate) use error::ShackError;
 
-use super::{
-    blocking,
-    files::{
-        inbox::{Inbox, ReceiveOptions},
-        options::SendOptions,
-        transfer::Transfer,
-    },
-    station::Station,
-};
 use crate::{
+    actors::{
+        blocking,
+        files::{
+            inbox::{Inbox, ReceiveOptions},
+            options::SendOptions,
+            transfer::Transfer,
+        },
+        station::Station,
+    },
     store::state::{StateDirectory, outbox::Spool},
     telemetry::Direction,
 };
@@ -49,13 +49,13 @@ use tracing::{info, warn};
 /// What a shack needs to know beyond its station.
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
-    /// For the outbox and for commands to servers. Each has a path of its own.
+    /// For the outbox and for commands to servers. Its digipeater path is unused, since each request names its own.
     pub send: SendOptions,
     /// For what is fetched from servers.
     pub downloads: ReceiveOptions,
     /// An entry of the outbox is given up at this age.
     pub max_age: Duration,
-    /// Where the TNC is, and whether files are served. Both are only shown.
+    /// Where the TNC is, and whether files are served. The page shows both, and nothing else reads them.
     pub tnc: String,
     pub serves: bool,
 }
@@ -75,13 +75,15 @@ pub(crate) struct Shack {
 }
 
 impl Shack {
-    /// Call it before anything else can transmit on the link, since the stop button may be down.
+    /// Call this before anything else can transmit on the link. If the last run ended with transmitting stopped, the
+    /// link is muted only here.
     pub async fn start(
         station: Station,
         state: Arc<StateDirectory>,
         settings: Settings,
     ) -> io::Result<Arc<Self>> {
-        let (link, changes) = (station.link(), Changes::default());
+        let link = station.link();
+        let changes = Changes::default();
         let marker = state.stop_marker();
         if blocking(move || marker.try_exists()).await? {
             link.muted().store(true, Ordering::Relaxed);
@@ -90,8 +92,9 @@ impl Shack {
                 state.stop_marker().display()
             );
         }
-        let path = state.path().to_owned();
-        let (spool, entries) = blocking(move || Spool::open(&path)).await?;
+        let spool = Spool::new(state.path());
+        let recovering = spool.clone();
+        let entries = blocking(move || recovering.recover()).await?;
         let history = Arc::new(History::open(link, &state, changes.clone()).await?);
         let jobs = Arc::new(Jobs::new(Arc::clone(&history), changes.clone()));
         let servers =
@@ -124,14 +127,13 @@ impl Shack {
 
     /// Takes the files that `inbox` is offered, until the link closes.
     pub fn receive_from(&self, mut inbox: Inbox) {
-        let (jobs, link) = (Arc::clone(&self.jobs), self.station.link().clone());
+        let jobs = Arc::clone(&self.jobs);
+        let link = self.station.link().clone();
         self.station.link().spawn(async move {
             while let Some(transfer) = inbox.next().await {
                 info!("receiving {} from {}", transfer.name(), transfer.peer());
-                let (logged, recorded) = (
-                    transfer.clone().log_end(Direction::Received),
-                    jobs.observe(transfer, Direction::Received),
-                );
+                let logged = transfer.clone().log_end(Direction::Received);
+                let recorded = jobs.observe(transfer, Direction::Received);
                 link.spawn(async move { drop(tokio::join!(logged, recorded)) });
             }
         });
@@ -139,7 +141,8 @@ impl Shack {
 
     /// Shows and records the `transfers` of a file server.
     pub fn observe(&self, mut transfers: mpsc::Receiver<(Transfer, Direction)>) {
-        let (jobs, link) = (Arc::clone(&self.jobs), self.station.link().clone());
+        let jobs = Arc::clone(&self.jobs);
+        let link = self.station.link().clone();
         self.station.link().spawn_until_closed(async move {
             while let Some((transfer, direction)) = transfers.recv().await {
                 link.spawn(jobs.observe(transfer, direction));

@@ -37,11 +37,11 @@ use std::{
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 use tracing::{info, warn};
 
-/// The servers whose listings are remembered. Past it, the one that was asked longest ago is forgotten.
+/// The most servers whose listings are remembered. A further one replaces the server that was asked longest ago.
 const MAX_SERVERS: usize = 8;
-/// The requests that may wait for their turn: more than an hour on the air.
+/// The most requests that may wait for their turn. So many take more than an hour on the air.
 const MAX_REQUESTS: usize = 32;
-/// The whole outbox waits while an upload waits for a busy server, so after this it is put off.
+/// The whole outbox waits while an upload waits for a busy server, so the upload is put off after this long.
 const OUTBOX_BUSY_PATIENCE: Duration = Duration::from_secs(300);
 
 /// What is known of one server's files.
@@ -51,8 +51,13 @@ pub(crate) struct Known {
     pub is_asking: bool,
     /// Why the latest request for its listing has failed.
     pub error: Option<String>,
-    /// The latest listing that has come, and when.
-    pub listing: Option<(Timestamp, Arc<Listing>)>,
+    pub latest: Option<ReceivedListing>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ReceivedListing {
+    pub time: Timestamp,
+    pub listing: Arc<Listing>,
 }
 
 pub(crate) struct Servers {
@@ -61,7 +66,7 @@ pub(crate) struct Servers {
     downloads: ReceiveOptions,
     known: Mutex<BTreeMap<Callsign, Known>>,
     places: Arc<Semaphore>,
-    /// A server takes a new command for the end of the one before, so each gets one at a time.
+    /// A new command makes a server end the one before it. So the requests for each server take turns by these locks.
     turns: Mutex<BTreeMap<Callsign, Weak<tokio::sync::Mutex<()>>>>,
     pinging: tokio::sync::Mutex<()>,
     jobs: Arc<Jobs>,
@@ -75,16 +80,14 @@ impl Servers {
         jobs: Arc<Jobs>,
         changes: Changes,
     ) -> Self {
-        let (known, turns, pinging) = Default::default();
-        let (send, downloads) = (settings.send.clone(), settings.downloads.clone());
         Self {
             station,
-            send,
-            downloads,
-            known,
+            send: settings.send.clone(),
+            downloads: settings.downloads.clone(),
+            known: Mutex::default(),
             places: Arc::new(Semaphore::new(MAX_REQUESTS)),
-            turns,
-            pinging,
+            turns: Mutex::default(),
+            pinging: tokio::sync::Mutex::default(),
             jobs,
             changes,
         }
@@ -107,10 +110,10 @@ impl Servers {
     }
 
     pub(super) fn check_peer(&self, peer: Callsign) -> Result<(), ShackError> {
-        match peer == self.station.callsign() {
-            true => Err(ShackError::Invalid(format!("{peer} is this station"))),
-            false => Ok(()),
+        if peer == self.station.callsign() {
+            return Err(ShackError::Invalid(format!("{peer} is this station")));
         }
+        Ok(())
     }
 
     async fn turn(&self, server: Callsign) -> Result<OwnedMutexGuard<()>, TransferError> {
@@ -124,7 +127,7 @@ impl Servers {
         Ok(turn.lock_owned().await)
     }
 
-    /// Leave to go on the air to `peer`.
+    /// Checks that a request to `peer` can go on the air, and takes one of the [`MAX_REQUESTS`] places for it.
     fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, ShackError> {
         self.check_peer(peer)?;
         if self.link().is_muted() {
@@ -146,7 +149,7 @@ impl Servers {
         }
     }
 
-    /// The second time it also tries the ways that older stations answer.
+    /// If the first ping gets no answer, the second also asks in the ways that older stations understand.
     async fn ping_twice(&self, peer: Callsign, via: &Via) -> Option<Echo> {
         let _alone = self.pinging.lock().await;
         let ping =
@@ -161,21 +164,26 @@ impl Servers {
     pub fn list(self: &Arc<Self>, server: Callsign, via: &Via) -> Result<(), ShackError> {
         let place = self.admit(server)?;
         let was_asking = self.change(server, |known| {
-            (known.asked, known.error) = (Timestamp::now(), None);
+            known.asked = Timestamp::now();
+            known.error = None;
             std::mem::replace(&mut known.is_asking, true)
         });
         if !was_asking {
-            let (servers, client) = (Arc::clone(self), self.client(server, via));
+            let servers = Arc::clone(self);
+            let client = self.client(server, via);
             let job = self.jobs.begin(Way::Received, server, LISTING_NAME, None);
             self.link().spawn_until_closed(async move {
-                let (listing, _place) = (servers.ask_for_listing(&client, job).await, place);
+                let _place = place;
+                let outcome = servers.ask_for_listing(&client, job).await;
                 servers.change(server, |known| {
-                    (known.is_asking, known.error) =
-                        (false, listing.as_ref().err().map(ToString::to_string));
-                    known.listing = listing
-                        .ok()
-                        .map(|listing| (Timestamp::now(), Arc::new(listing)))
-                        .or(known.listing.take());
+                    known.is_asking = false;
+                    known.error = outcome.as_ref().err().map(ToString::to_string);
+                    if let Ok(listing) = outcome {
+                        known.latest = Some(ReceivedListing {
+                            time: Timestamp::now(),
+                            listing: Arc::new(listing),
+                        });
+                    }
                 });
             });
         }
@@ -195,10 +203,11 @@ impl Servers {
 
     fn change<R>(&self, server: Callsign, change: impl FnOnce(&mut Known) -> R) -> R {
         let mut known = lock(&self.known);
-        if known.len() >= MAX_SERVERS && !known.contains_key(&server) {
-            let oldest =
-                known.iter().min_by_key(|(_, known)| known.asked).map(|(&oldest, _)| oldest);
-            oldest.and_then(|oldest| known.remove(&oldest));
+        if known.len() >= MAX_SERVERS
+            && !known.contains_key(&server)
+            && let Some((&oldest, _)) = known.iter().min_by_key(|(_, known)| known.asked)
+        {
+            known.remove(&oldest);
         }
         self.changes.note(Topic::Servers);
         change(known.entry(server).or_default())
@@ -214,11 +223,13 @@ impl Servers {
         if path.trim_matches('/').is_empty() {
             return Err(ShackError::Invalid("name a file or a directory".into()));
         }
-        let (place, servers, client) =
-            (self.admit(server)?, Arc::clone(self), self.client(server, via));
+        let place = self.admit(server)?;
+        let servers = Arc::clone(self);
+        let client = self.client(server, via);
         let mut job = self.jobs.begin(Way::Received, server, &Printable(&path).to_string(), None);
         self.link().spawn_until_closed(async move {
-            let (outcome, _place) = (servers.download(&client, &path, &mut job).await, place);
+            let _place = place;
+            let outcome = servers.download(&client, &path, &mut job).await;
             job.record(outcome);
         });
         Ok(())
@@ -277,9 +288,9 @@ impl Servers {
                 receipt = outcome.result.as_ref().ok().cloned()
             })
             .await?;
-            receipt.into_iter().for_each(|receipt| {
-                on_file(&FileOutcome { name: file.name.clone(), result: Ok(receipt) })
-            });
+            if let Some(receipt) = receipt {
+                on_file(&FileOutcome { name: file.name.clone(), result: Ok(receipt) });
+            }
         }
         Ok(())
     }

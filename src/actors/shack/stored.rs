@@ -65,7 +65,8 @@ impl<T: Serialize + DeserializeOwned + Default + Clone + Send + 'static> Stored<
         name: &'static str,
         pause: Duration,
     ) -> io::Result<Arc<Self>> {
-        let (state, directory) = (Arc::clone(state), Arc::clone(state));
+        let state = Arc::clone(state);
+        let directory = Arc::clone(&state);
         let value = Mutex::new(blocking(move || directory.load(name)).await?);
         let stored = Arc::new(Self {
             state,

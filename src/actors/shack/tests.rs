@@ -41,15 +41,14 @@ impl Site {
         )
     }
 
-    /// Its files are saved in a directory named after it. A restart has a state directory that the old one has let go.
+    /// Its files are saved in a directory named after it. An earlier shack of that callsign may still hold the lock of
+    /// the state directory, so the lock file is removed first.
     async fn shack(&self, callsign: &str) -> Arc<Shack> {
-        let (station, downloads) = (
-            self.station(callsign).await,
-            ReceiveOptions {
-                accept_batches: true,
-                ..ReceiveOptions::new(self.home.path().join(callsign))
-            },
-        );
+        let station = self.station(callsign).await;
+        let downloads = ReceiveOptions {
+            accept_batches: true,
+            ..ReceiveOptions::new(self.home.path().join(callsign))
+        };
         let state = self.home.path().join(format!("state of {callsign}"));
         let _ = fs::remove_file(state.join("lock"));
         let settings = Settings {
@@ -123,7 +122,8 @@ async fn close(shack: Arc<Shack>) {
 #[tokio::test(start_paused = true)]
 async fn an_absent_station_holds_up_only_its_own_files_and_gets_them_in_order_once_it_is_heard() {
     let site = Site::new();
-    let (here, _present) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let here = site.shack("N0CALL").await;
+    let _present = site.shack("W1AW").await;
     for (to, name) in [("K1ABC", "first"), ("K1ABC", "second"), ("W1AW", "third")] {
         queue(&here, to, name, b"text").await;
     }
@@ -159,8 +159,10 @@ async fn an_entry_is_given_up_at_its_age_and_can_be_tried_again() {
 
 #[tokio::test(start_paused = true)]
 async fn a_transfer_resumes_after_a_restart_of_either_station() {
-    let (site, content) = (Site::new(), noise(30_000));
-    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let site = Site::new();
+    let content = noise(30_000);
+    let here = site.shack("N0CALL").await;
+    let there = site.shack("W1AW").await;
     queue(&here, "W1AW", "long", &content).await;
     queue(&here, "W1AW", "next", b"text").await;
     sleep(MINUTE).await;
@@ -184,15 +186,18 @@ async fn a_transfer_resumes_after_a_restart_of_either_station() {
 
 #[tokio::test(start_paused = true)]
 async fn the_stop_button_ends_all_transmitting_also_after_a_restart() {
-    let (site, content) = (Site::new(), noise(20_000));
-    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let site = Site::new();
+    let content = noise(20_000);
+    let here = site.shack("N0CALL").await;
+    let there = site.shack("W1AW").await;
     queue(&here, "W1AW", "long", &content).await;
     sleep(MINUTE).await;
     here.set_stopped(true).await;
     sleep(Duration::from_secs(31)).await;
     close(here).await;
     let here = site.shack("N0CALL").await;
-    let (mut sent, began) = (here.station.link().subscribe_to_sent(), now());
+    let mut sent = here.station.link().subscribe_to_sent();
+    let began = now();
     let mut offered = there.station.send(
         call("N0CALL"),
         Outgoing::bytes("unasked", "text"),
@@ -210,7 +215,8 @@ async fn the_stop_button_ends_all_transmitting_also_after_a_restart() {
 #[tokio::test(start_paused = true)]
 async fn what_the_receiving_operator_cancels_is_not_sent_again() {
     let site = Site::new();
-    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let here = site.shack("N0CALL").await;
+    let there = site.shack("W1AW").await;
     let id = queue(&here, "W1AW", "long", &noise(20_000)).await;
     sleep(MINUTE).await;
     assert!(there.jobs.cancel(there.jobs.list()[0].id));
@@ -222,7 +228,8 @@ async fn what_the_receiving_operator_cancels_is_not_sent_again() {
 #[tokio::test(start_paused = true)]
 async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     let site = Site::new();
-    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let here = site.shack("N0CALL").await;
+    let there = site.shack("W1AW").await;
     queue_as(&here, "W1AW", Some("/"), "put", b"up").await;
     queue(&here, "W1AW", "plain", b"plain").await;
     sleep(MINUTE).await;
@@ -235,7 +242,7 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     here.servers.fetch(call("W1AW"), &Default::default(), "put".into()).unwrap();
     sleep(MINUTE).await;
     assert_eq!(
-        here.servers.known()[&call("W1AW")].listing.as_ref().unwrap().1.entries[0].path,
+        here.servers.known()[&call("W1AW")].latest.as_ref().unwrap().listing.entries[0].path,
         "put"
     );
     assert_eq!(site.read("N0CALL/put"), b"up");
@@ -246,20 +253,22 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
 #[tokio::test(start_paused = true)]
 async fn a_listing_does_not_end_a_transfer_between_the_same_stations() {
     let site = Site::new();
-    let (here, there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let here = site.shack("N0CALL").await;
+    let there = site.shack("W1AW").await;
     let file = Outgoing::bytes("long", noise(20_000));
     let mut sending = here.station.send(call("W1AW"), file, &SendOptions::default());
     sleep(MINUTE).await;
     there.servers.list(call("N0CALL"), &Default::default()).unwrap();
     sending.finished().await.unwrap();
     sleep(MINUTE).await;
-    assert!(there.servers.known()[&call("N0CALL")].listing.is_some());
+    assert!(there.servers.known()[&call("N0CALL")].latest.is_some());
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_outbox_backs_off_on_a_path_that_carries_no_data() {
     let site = Site::new();
-    let (here, _there) = (site.shack("N0CALL").await, site.shack("W1AW").await);
+    let here = site.shack("N0CALL").await;
+    let _there = site.shack("W1AW").await;
     site.channel.set_filter(|frame| frame.len() < 100);
     queue(&here, "W1AW", "long", &noise(20_000)).await;
     sleep(MINUTE * 300).await;

@@ -27,9 +27,9 @@ pub(crate) struct Bundle {
     pub entries: Vec<usize>,
     headers: Headers,
     limit: u64,
-    /// Tells about how long the part will be once it is packed.
+    /// A quick compressor whose output is only counted. It estimates the part's packed length.
     gauge: DeflateEncoder<io::Sink>,
-    /// The bytes that the gauge has not accounted for.
+    /// The bytes given to the gauge since its last flush, which its count may not include yet.
     ungauged: u64,
 }
 

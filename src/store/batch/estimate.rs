@@ -16,11 +16,12 @@ use crate::{
 };
 use std::io::{self, Read};
 
-/// A quick estimate packs the starts of so many files, spread evenly, and so many bytes in all.
+/// A quick estimate packs only the starts of some files, spread evenly over the batch. These limit how many files
+/// and how many bytes it reads.
 const SAMPLED_FILES: usize = 64;
 const SAMPLED_BYTES: u64 = 256 * 1024;
 
-/// The packed length, by samples alone. It errs on the long side.
+/// Estimates the packed length from samples alone. The estimate tends to be too long.
 pub(crate) fn quick(batch: &Batch) -> io::Result<u64> {
     let files: Vec<_> = batch.files.iter().filter(|file| file.size > 0).collect();
     let sampled: Vec<_> =
@@ -29,7 +30,7 @@ pub(crate) fn quick(batch: &Batch) -> io::Result<u64> {
         SAMPLED_BYTES as f64 / sampled.iter().map(|file| file.size).sum::<u64>().max(1) as f64;
     let mut sample = Blob::new();
     for file in sampled {
-        // One that cannot be read is reported when it is sent.
+        // A file that cannot be read is reported when it is sent, so it is only skipped here.
         let Ok((source, _)) = file.open() else { continue };
         io::copy(&mut source.take((file.size as f64 * share) as u64), &mut sample)?;
     }
@@ -51,7 +52,9 @@ pub(crate) struct Trial {
     in_parts: bool,
     bundle: Bundle,
     listed: Vec<Entry>,
+    /// The packed length of the manifests and bundles that have been closed.
     together: u64,
+    /// The packed length of the files if each is packed by itself.
     apart: u64,
     files: usize,
 }
@@ -80,7 +83,8 @@ impl Trial {
             && let Some((_, packed)) = recompress::pack(&mut body, recompress::features())?
             && packed.len() < len
         {
-            (len, body) = (packed.len(), packed);
+            len = packed.len();
+            body = packed;
         }
         if self.listed.len() == manifest::MAX_ENTRIES {
             self.close_manifest()?;
@@ -100,7 +104,8 @@ impl Trial {
             fingerprint: manifest::fingerprint(0, md5),
         });
         self.bundle.add(&member, size, &mut body)?;
-        (self.apart, self.files) = (self.apart + len, self.files + 1);
+        self.apart += len;
+        self.files += 1;
         Ok(Packed { size, len })
     }
 

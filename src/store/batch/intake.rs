@@ -24,7 +24,7 @@ use crate::{
         compression::UnpackError,
         delta::OldFile,
         destination::Destination,
-        folder::Origin,
+        folder::{FoundFile, Origin},
         recompress,
     },
 };
@@ -38,10 +38,11 @@ use tracing::warn;
 
 /// The longest manifest or question, before compression.
 const MAX_QUESTION_LEN: u64 = 288 * 1024;
-/// The most stretches of old copies that are remembered at one time. Past it, no more are found.
+/// The most matching stretches of old copies that are remembered at one time. Beyond that, every question about
+/// blocks is answered with "not found".
 const MAX_STRETCHES: usize = 4 * MAX_QUESTIONS as usize * MAX_BLOCKS;
 
-/// The bytes of all the paths of a batch, as they are shown. They are kept until its end.
+/// The most bytes that the printable paths of one batch may take, since they stay in memory until the batch ends.
 const MAX_NAMES_LEN: usize = 8 * 1024 * 1024;
 const MALFORMED: UnpackError = UnpackError::Corrupt("a part of the transfer makes no sense");
 
@@ -56,7 +57,7 @@ pub(crate) struct Settled {
 #[derive(Debug)]
 pub(crate) struct Kept {
     pub path: Option<PathBuf>,
-    /// It was here before.
+    /// The same file was here already, so nothing was saved.
     pub held: bool,
 }
 
@@ -69,7 +70,7 @@ struct Slot {
 
 enum State {
     Awaited(Box<Awaited>),
-    /// What the sender is told if it sends the file all the same.
+    /// The file is not wanted any more. If it is sent all the same, the sender gets this answer.
     Settled(Fate),
 }
 
@@ -82,16 +83,22 @@ struct Awaited {
 /// What an entry of a manifest that is not refused turns out to be.
 enum Assessment {
     Directory,
-    /// Where it is, and its MD5.
-    Held(PathBuf, [u8; 16]),
+    /// The same file is here already.
+    Held {
+        path: PathBuf,
+        md5: [u8; 16],
+    },
     Awaited(Awaited),
 }
 
 enum Kind {
     /// The opening has said what the file must be.
     Single(Identity),
-    /// With the salt of its fingerprints.
-    Batch(Box<Placement>, u16),
+    Batch {
+        placement: Box<Placement>,
+        /// What the sender has mixed into the fingerprints of its manifests.
+        salt: u16,
+    },
 }
 
 pub(crate) struct Intake {
@@ -119,7 +126,8 @@ impl Intake {
         identity: Identity,
         old: Option<OldFile>,
     ) -> Self {
-        let (name, size) = (destination.name().to_owned(), identity.size);
+        let name = destination.name().to_owned();
+        let size = identity.size;
         let slots = vec![Slot {
             name,
             size,
@@ -140,7 +148,7 @@ impl Intake {
 
     /// This blocks.
     pub fn batch(peer: Callsign, features: Features, rules: Rules, salt: u16) -> Self {
-        let kind = Kind::Batch(Box::new(Placement::new(rules, peer)), salt);
+        let kind = Kind::Batch { placement: Box::new(Placement::new(rules, peer)), salt };
         Self {
             peer,
             kind,
@@ -156,7 +164,7 @@ impl Intake {
 
     /// The longest that a part of this kind may be once it is unpacked.
     pub fn max_part_len(&self, kind: PartKind) -> u64 {
-        /// What the lengths in a difference can add to a file, and what a file can grow by after it is listed.
+        /// A part can be longer than its listed files: a difference adds lengths, and a file may have grown since.
         const SLACK: u64 = 1024 * 1024;
         match kind {
             PartKind::Manifest | PartKind::Blocks => MAX_QUESTION_LEN,
@@ -201,11 +209,12 @@ impl Intake {
         &mut self,
         Manifest { entries, last }: Manifest,
     ) -> Result<Needs, UnpackError> {
-        let Kind::Batch(placement, salt) = &mut self.kind else { return Err(MALFORMED) };
-        let (mut answer, mut held) =
-            (Needs { needs: Vec::new(), confirmation: None, reason: String::new() }, Vec::new());
+        let Kind::Batch { placement, salt } = &mut self.kind else { return Err(MALFORMED) };
+        let mut answer = Needs { needs: Vec::new(), confirmation: None, reason: String::new() };
+        let mut held = Vec::new();
         let mut room = placement.room;
-        (self.slots, self.all_listed) = (Vec::new(), last);
+        self.slots = Vec::new();
+        self.all_listed = last;
         for Entry { path: name, size, fingerprint } in entries {
             self.entries += 1;
             self.names_len += Printable(&name).to_string().len();
@@ -214,22 +223,23 @@ impl Intake {
                     if name.ends_with('/') {
                         return Ok(Assessment::Directory);
                     }
-                    // What is here now says nothing about a name that an earlier entry will have taken.
+                    // If an earlier entry has the same path, it will take that name. The file that is there now is
+                    // then neither this entry nor an old copy of it.
                     let is_it =
                         |found: Identity| manifest::fingerprint(*salt, found.md5) == fingerprint;
-                    if let Some((path, identity)) =
-                        is_first.then(|| destination.find_such(size, is_it)).flatten()
+                    if is_first
+                        && let Some(FoundFile { path, identity }) =
+                            destination.find_such(size, is_it)
                     {
-                        return Ok(Assessment::Held(path, identity.md5));
+                        return Ok(Assessment::Held { path, md5: identity.md5 });
                     }
                     room = placement.room_after(room, &destination, size)?;
-                    let old = (is_first && self.features.has(Features::DELTA))
-                        .then(|| OldFile::at(&destination, self.peer));
-                    Ok(Assessment::Awaited(Awaited {
-                        destination,
-                        old: old.flatten(),
-                        questions: 0,
-                    }))
+                    let old = if is_first && self.features.has(Features::DELTA) {
+                        OldFile::at(&destination, self.peer)
+                    } else {
+                        None
+                    };
+                    Ok(Assessment::Awaited(Awaited { destination, old, questions: 0 }))
                 });
             let mut settle = |need, result| {
                 self.settled.push(Settled { name: name.clone(), size, result });
@@ -244,7 +254,7 @@ impl Intake {
                     (need, State::Awaited(Box::new(awaited)))
                 }
                 Ok(Assessment::Directory) => (Need::Held, State::Settled(Fate::Refused)),
-                Ok(Assessment::Held(path, md5)) => {
+                Ok(Assessment::Held { path, md5 }) => {
                     held.push(md5);
                     settle(Need::Held, Ok(Kept { path: Some(path), held: true }))
                 }
@@ -253,16 +263,19 @@ impl Intake {
                     settle(Need::Refused, Err(reason))
                 }
             };
-            self.listed_bytes += if need == Need::Refused { 0 } else { size };
+            if need != Need::Refused {
+                self.listed_bytes += size;
+            }
             answer.needs.push(need);
             self.slots.push(Slot { name, size, state });
         }
-        answer.confirmation =
-            answer.needs.contains(&Need::Held).then(|| manifest::confirmation(held));
+        if answer.needs.contains(&Need::Held) {
+            answer.confirmation = Some(manifest::confirmation(held));
+        }
         Ok(answer)
     }
 
-    /// A question that may not be answered, or cannot be, finds nothing.
+    /// Returns which blocks the old copy has. If a limit is reached or the copy cannot be read, it reports none.
     fn handle_question(&mut self, question: &Question) -> Vec<bool> {
         let old_file = |slot: &Slot| match &slot.state {
             State::Awaited(awaited) => awaited.old.as_ref().map_or(0, OldFile::stretches),
@@ -288,7 +301,9 @@ impl Intake {
     }
 
     fn handle_contents(&mut self, part: &mut Blob) -> Result<Fates, UnpackError> {
-        let (mut answer, mut headers, mut at) = (Fates::default(), Headers::default(), 0);
+        let mut answer = Fates::default();
+        let mut headers = Headers::default();
+        let mut at = 0;
         while at < part.len() {
             let header = part.read(at..at + MAX_HEADER_LEN as u64)?;
             let mut reader = Reader(&header);
@@ -321,21 +336,25 @@ impl Intake {
         let size = member.result.map_or(member.body_len, |(size, _)| size);
         let origin = Origin {
             from: self.peer,
-            modified: Some(member.modified).filter(|&seconds| seconds > 0),
+            modified: if member.modified > 0 { Some(member.modified) } else { None },
         };
         let saved = match &mut self.kind {
             Kind::Single(identity) if size != identity.size => return Err(MALFORMED),
             Kind::Single(identity) => {
                 save(awaited, member, self.features, part, body, Some(*identity), origin)?.map(Ok)
             }
-            Kind::Batch(..) if member.form == Form::Withdrawn => {
+            Kind::Batch { .. } if member.form == Form::Withdrawn => {
                 Some(Err("its sender cannot read it".to_owned()))
             }
-            Kind::Batch(placement, _) => {
+            Kind::Batch { placement, .. } => {
                 match placement.room_after(placement.room, &awaited.destination, size) {
                     Ok(room) => {
                         match save(awaited, member, self.features, part, body, None, origin) {
-                            Ok(kept) => kept.inspect(|_| placement.room = room).map(Ok),
+                            Ok(Some(kept)) => {
+                                placement.room = room;
+                                Some(Ok(kept))
+                            }
+                            Ok(None) => None,
                             Err(error) if spoils_every_file(&error) => return Err(error.into()),
                             Err(error) => Some(Err(format!("disk error: {}", error.kind()))),
                         }
@@ -345,7 +364,8 @@ impl Intake {
             }
         };
         let Some(result) = saved else {
-            // A forged body can keep a decoder busy to its time limit, so none gets a second chance.
+            // A forged body can keep a decoder busy until its time limit. So after one failure the old copy is dropped,
+            // and the form of repacking is no longer accepted.
             awaited.old = None;
             if let Form::Recompressed(way) = member.form {
                 self.features = self.features.without(way.feature());
@@ -384,7 +404,10 @@ fn fate_at(saved: &Path, name: &str) -> Fate {
 /// An answer has no room for a reason for each file, so it gives each different one once.
 fn note_reason(reasons: &mut String, reason: &str) {
     if !reasons.contains(reason) && reasons.len() < MAX_ANSWER_LEN {
-        reasons.extend([if reasons.is_empty() { "" } else { ", or " }, reason]);
+        if !reasons.is_empty() {
+            reasons.push_str(", or ");
+        }
+        reasons.push_str(reason);
     }
 }
 

@@ -39,7 +39,7 @@ pub struct Batch {
 pub(crate) struct BatchFile {
     /// With `/` between its parts, and at the end of an empty directory's.
     pub name: String,
-    /// When it was added.
+    /// The size that the file had when it was added.
     pub size: u64,
     source: Source,
 }
@@ -50,8 +50,11 @@ enum Source {
     /// A pipe or a device, which can be read only once.
     Stream(PathBuf),
     Served(Arc<Folder>, RemotePath),
-    /// What is sent in place of a photo, and when the photo last changed.
-    Shrunk(Arc<TempPath>, Option<u64>),
+    /// The smaller JPEG that is sent in place of a photo, and when the photo last changed.
+    Shrunk {
+        jpeg: Arc<TempPath>,
+        modified: Option<u64>,
+    },
     EmptyDirectory,
     /// Why it cannot be sent.
     Unreadable(ErrorKind, String),
@@ -59,8 +62,10 @@ enum Source {
 
 /// The modification time in seconds since 1970.
 pub(crate) fn modified(metadata: &Metadata) -> Option<u64> {
+    if !metadata.is_file() {
+        return None;
+    }
     Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
-        .filter(|_| metadata.is_file())
 }
 
 /// `name` with `_` for what neither a header nor a path can carry.
@@ -105,18 +110,19 @@ impl Batch {
                 .iter()
                 .any(|file| file.name.split_once('/').is_some_and(|(top, _)| top == name))
         };
-        let numbered =
-            (1..).map(|number| format!("{name}_{number}")).find(|numbered| !is_taken(numbered));
-        let free = numbered.filter(|_| is_taken(&name)).inspect(|free| {
-            warn!("there are two folders called {name}; sending the second as {free}")
-        });
-        free.unwrap_or(name)
+        if !is_taken(&name) {
+            return name;
+        }
+        let mut numbered = (1..).map(|number| format!("{name}_{number}"));
+        let Some(free) = numbered.find(|numbered| !is_taken(numbered)) else { return name };
+        warn!("there are two folders called {name}; sending the second as {free}");
+        free
     }
 
     /// As [`Self::add`], under a name that may have directories in it.
     pub(crate) fn add_as(&mut self, path: &Path, name: String) {
         match fs::metadata(path) {
-            // The receiver takes no hidden directory.
+            // A receiver refuses a hidden directory, so the name gets a prefix.
             Ok(found) if found.is_dir() && name.starts_with('.') => {
                 self.add_directory(path, format!("_{name}"))
             }
@@ -142,12 +148,12 @@ impl Batch {
     }
 
     fn add_directory(&mut self, path: &Path, name: String) {
-        let children = match name.split('/').count() {
-            MAX_DEPTH.. => Err(io::Error::other(format!("it is {MAX_DEPTH} directories deep"))),
-            _ if self.files.len() > MAX_FILES => {
-                Err(io::Error::other(format!("there are over {MAX_FILES} files")))
-            }
-            _ => fs::read_dir(path).and_then(Iterator::collect::<io::Result<Vec<_>>>),
+        let children = if name.split('/').count() >= MAX_DEPTH {
+            Err(io::Error::other(format!("it is {MAX_DEPTH} directories deep")))
+        } else if self.files.len() > MAX_FILES {
+            Err(io::Error::other(format!("there are over {MAX_FILES} files")))
+        } else {
+            fs::read_dir(path).and_then(Iterator::collect::<io::Result<Vec<_>>>)
         };
         let mut children = match children {
             Ok(children) => children,
@@ -157,7 +163,8 @@ impl Batch {
         children.sort_by_cached_key(fs::DirEntry::file_name);
         let before = self.files.len();
         for child in children {
-            let (its_name, its_path) = (child.file_name(), child.path());
+            let its_name = child.file_name();
+            let its_path = child.path();
             match child.file_type() {
                 _ if its_name.as_encoded_bytes().starts_with(PRIVATE_PREFIX.as_bytes()) => {}
                 _ if its_name.as_encoded_bytes().starts_with(b".") => {
@@ -198,7 +205,10 @@ impl Batch {
 
     /// The one file that it holds, unless that is in a folder.
     pub(crate) fn only_file(&self) -> Option<&BatchFile> {
-        self.files.first().filter(|file| self.files.len() == 1 && !file.name.contains('/'))
+        match &self.files[..] {
+            [file] if !file.name.contains('/') => Some(file),
+            _ => None,
+        }
     }
 
     /// Whether one transfer could carry it, and would be better than one for each file.
@@ -215,19 +225,19 @@ impl BatchFile {
     }
 
     pub fn is_shrunk(&self) -> bool {
-        matches!(self.source, Source::Shrunk(..))
+        matches!(self.source, Source::Shrunk { .. })
     }
 
     pub fn is_stream(&self) -> bool {
         matches!(self.source, Source::Stream(_))
     }
 
-    /// Also returns when it last changed.
+    /// Returns the open file, and when it last changed, in seconds since 1970.
     pub fn open(&self) -> io::Result<(File, Option<u64>)> {
         let file = match &self.source {
             Source::Path(path) | Source::Stream(path) => File::open(path)?,
             Source::Served(folder, path) => folder.open(path).map_err(io::Error::other)?.into_std(),
-            Source::Shrunk(path, modified) => return Ok((File::open(&**path)?, *modified)),
+            Source::Shrunk { jpeg, modified } => return Ok((File::open(&**jpeg)?, *modified)),
             Source::EmptyDirectory => return Err(ErrorKind::IsADirectory.into()),
             Source::Unreadable(kind, why) => return Err(io::Error::new(*kind, why.as_str())),
         };

@@ -12,19 +12,19 @@ use std::{
 };
 use wildmatch::WildMatch;
 
-/// The most bytes that one batch may save, unless one file may be larger. A few bytes on the air can
-/// stand for a whole file of zeros.
+/// The most bytes that one batch may save, unless the limit for one file is higher. A file of zeros packs into a few
+/// bytes, so air time alone would not keep a sender from filling the disk.
 const MAX_TOTAL: u64 = 1024 * 1024 * 1024;
 
-/// An empty file or directory takes disk too. So a quota pays for one entry with each so many bytes,
-/// or for this many if that is more.
+/// Empty files and directories also take disk space, but count as no bytes. So a quota also limits the entries: to
+/// one for each `QUOTA_PER_ENTRY` bytes of it, or to `LEAST_ENTRIES` if that is more.
 const QUOTA_PER_ENTRY: u64 = 1024;
 const LEAST_ENTRIES: u64 = 256;
 
 /// Which directories a batch may write in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Directories {
-    /// Those that its station has had made. If the name is in use for another, the next numbered one is taken.
+    /// Only those that were made for the sending station. If something else has the name, a numbered name is used.
     Own,
     /// Any, and those that are missing are made.
     Any,
@@ -63,7 +63,7 @@ impl Rules {
         !matches!(self.scope, Scope::Receiver)
     }
 
-    /// Stands for the batch where a file would have its destination. Partial files are kept by it.
+    /// A batch has no path of its own, but its partial files are named and placed by a destination. This is that one.
     pub fn destination(&self) -> Destination {
         let path = RemotePath::file_name("batch");
         Destination::File { folder: self.folder.clone(), path, replace: self.replace }
@@ -75,8 +75,8 @@ pub(crate) fn matches(pattern: &str, name: &str) -> bool {
     WildMatch::new_case_insensitive(pattern).matches(name)
 }
 
-/// The directory in `folder` that `peer` has had made under `name`, or under a numbered name if that
-/// is in use for another. It is made if there is none.
+/// The directory in `folder` that was made for `peer` under `name`, or under a numbered name if something else
+/// has `name`. It is made if there is none.
 pub(crate) fn own_folder(
     folder: &Folder,
     peer: Callsign,
@@ -135,17 +135,19 @@ impl Placement {
             total: MAX_TOTAL.max(rules.max_file_size),
             quota: rules.quota.map(|quota| quota.saturating_sub(used())),
         };
-        let vacancies = matches!(rules.scope, Scope::Upload(_)).then(|| {
-            let paid_for =
+        let vacancies = if matches!(rules.scope, Scope::Upload(_)) {
+            let allowed =
                 rules.quota.map_or(u64::MAX, |quota| (quota / QUOTA_PER_ENTRY).max(LEAST_ENTRIES));
-            let most = paid_for.min(walk::MAX_ENTRIES as u64) as usize;
-            rules.folder.list(None).map_or(0, |entries| most.saturating_sub(entries.len()))
-        });
+            let most = allowed.min(walk::MAX_ENTRIES as u64) as usize;
+            Some(rules.folder.list(None).map_or(0, |entries| most.saturating_sub(entries.len())))
+        } else {
+            None
+        };
         Self { rules, peer, room, vacancies, taken: HashSet::new(), own_folders: HashMap::new() }
     }
 
-    /// The path for the entry `text`, with the directories above it made. Those of an empty directory
-    /// include itself.
+    /// Chooses the path for the entry `text`, and makes the directories above it. If the entry is an empty directory,
+    /// that is made too.
     pub fn place(&mut self, text: &str, size: u64) -> Result<Place, String> {
         self.check_size(size)?;
         let mut path = self.safe_path(text)?;
@@ -164,10 +166,10 @@ impl Placement {
         let name =
             if cfg!(target_os = "linux") { path.to_string() } else { path.as_str().to_lowercase() };
         let is_first = self.taken.insert(self.taken.hasher().hash_one(name));
-        // Loose files replace each other as they would if they came one by one. Those of a folder were
-        // all meant to be there.
-        let (folder, replace) =
-            (self.rules.folder.clone(), self.rules.replace && (is_first || depth == 0));
+        // Files outside any folder replace each other, as they would if they came one by one. Two files of a folder
+        // that get the same path here were distinct at the sender, so the second is numbered instead.
+        let replace = self.rules.replace && (is_first || depth == 0);
+        let folder = self.rules.folder.clone();
         Ok(Place { destination: Destination::File { folder, path, replace }, is_first })
     }
 
@@ -184,12 +186,13 @@ impl Placement {
 
     fn check_size(&self, size: u64) -> Result<(), String> {
         let limit = self.rules.max_file_size;
-        (size <= limit)
-            .then_some(())
-            .ok_or_else(|| format!("the file is over the limit of {limit} bytes"))
+        if size > limit {
+            return Err(format!("the file is over the limit of {limit} bytes"));
+        }
+        Ok(())
     }
 
-    /// `room` less a file of `size` at `destination`.
+    /// What is left of `room` once a file of `size` is saved at `destination`.
     pub fn room_after(
         &self,
         room: Room,
@@ -199,7 +202,7 @@ impl Placement {
         self.check_size(size)?;
         let freed = match destination {
             Destination::File { folder, path, replace: true } => {
-                folder.copies(path, true).first().map_or(0, |(_, size)| *size)
+                folder.copies(path, true).first().map_or(0, |copy| copy.size)
             }
             _ => 0,
         };
@@ -214,10 +217,10 @@ impl Placement {
 
     fn safe_path(&self, text: &str) -> Result<RemotePath, String> {
         let parts: Vec<_> = text.strip_suffix('/').unwrap_or(text).split('/').collect();
+        if parts.len() > MAX_DEPTH {
+            return Err(format!("a path may have {MAX_DEPTH} parts"));
+        }
         let asked_for = match &self.rules.scope {
-            _ if parts.len() > MAX_DEPTH => {
-                return Err(format!("a path may have {MAX_DEPTH} parts"));
-            }
             Scope::Upload(base) => {
                 let path =
                     base.as_ref().map_or_else(|| text.to_owned(), |base| format!("{base}/{text}"));
@@ -246,7 +249,7 @@ impl Placement {
         RemotePath::parse(&safe.join("/")).map_err(|denial| denial.to_string())
     }
 
-    /// `path` with its first part as the folder of that name that this station has had made.
+    /// Replaces the first part of `path` with the folder that was made under that name for the sending station.
     fn within_own_folder(&mut self, path: &RemotePath) -> Result<RemotePath, String> {
         let (top, rest) = path.as_str().split_once('/').unwrap_or((path.as_str(), ""));
         if !self.own_folders.contains_key(top) {
@@ -262,12 +265,10 @@ impl Placement {
     fn provide(&self, directory: &str) -> Result<(), String> {
         let path = RemotePath::parse(directory).map_err(|denial| denial.to_string())?;
         if self.rules.directories == Directories::Existing {
-            return self
-                .rules
-                .folder
-                .has_directory(&path)
-                .then_some(())
-                .ok_or_else(|| Denial::NoDirectory.to_string());
+            if !self.rules.folder.has_directory(&path) {
+                return Err(Denial::NoDirectory.to_string());
+            }
+            return Ok(());
         }
         self.rules.folder.make_directory(&path).map_err(|denial| denial.to_string())?;
         Ok(())

@@ -29,26 +29,13 @@ impl BatchFile {
         !self.is_stream() && self.open().is_ok_and(starts_so)
     }
 
-    /// `names` are those that are in use, in lower case.
+    /// `names` holds the names of all the files in the batch, in lower case.
     fn shrink(&mut self, limit: u64, names: &mut HashSet<String>) -> io::Result<()> {
         let (original, modified) = self.open()?;
-        let (jpeg, mut kept) =
-            (photo::shrink(BufReader::new(original), limit)?, NamedTempFile::new()?);
+        let jpeg = photo::shrink(BufReader::new(original), limit)?;
+        let mut kept = NamedTempFile::new()?;
         kept.write_all(&jpeg)?;
-        let name =
-            match self.name.rsplit_once('.').filter(|(_, extension)| !extension.contains('/')) {
-                Some((_, extension))
-                    if ["jpg", "jpeg"].contains(&extension.to_lowercase().as_str()) =>
-                {
-                    self.name.clone()
-                }
-                parts => {
-                    let stem = parts.map_or(&*self.name, |(stem, _)| stem);
-                    let numbered = (1..).map(|number| format!("{stem}_{number}.jpg"));
-                    let mut candidates = std::iter::once(format!("{stem}.jpg")).chain(numbered);
-                    candidates.find(|name| names.insert(name.to_lowercase())).unwrap_or_default()
-                }
-            };
+        let name = jpeg_name(&self.name, names);
         info!(
             "shrank {} from {} to {}, to be sent as {name}",
             self.name,
@@ -58,8 +45,22 @@ impl BatchFile {
         *self = Self {
             name,
             size: jpeg.len() as u64,
-            source: Source::Shrunk(Arc::new(kept.into_temp_path()), modified),
+            source: Source::Shrunk { jpeg: Arc::new(kept.into_temp_path()), modified },
         };
         Ok(())
     }
+}
+
+/// `name` if it is a JPEG's already. Otherwise a name with `.jpg` that is not yet in `names`, to which it is added.
+fn jpeg_name(name: &str, names: &mut HashSet<String>) -> String {
+    let stem = match name.rsplit_once('.') {
+        Some((_, extension)) if ["jpg", "jpeg"].contains(&extension.to_lowercase().as_str()) => {
+            return name.to_owned();
+        }
+        Some((stem, extension)) if !extension.contains('/') => stem,
+        _ => name,
+    };
+    let numbered = (1..).map(|number| format!("{stem}_{number}.jpg"));
+    let mut candidates = std::iter::once(format!("{stem}.jpg")).chain(numbered);
+    candidates.find(|name| names.insert(name.to_lowercase())).unwrap_or_default()
 }

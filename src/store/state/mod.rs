@@ -19,7 +19,7 @@ use tracing::warn;
 const FORMAT: u32 = 1;
 /// What a token starts with: the version of its format.
 const TOKEN_PREFIX: &str = "kf1-";
-/// Too many to guess.
+/// A token has this many random bytes, which is too many to guess.
 const TOKEN_BYTES: usize = 16;
 
 #[derive(Serialize, Deserialize)]
@@ -36,7 +36,7 @@ pub(crate) struct StateDirectory {
 }
 
 impl StateDirectory {
-    /// It is made if it is missing, for its owner's eyes only.
+    /// A missing directory is made. On Unix only its owner may then read it.
     pub fn open(root: &Path) -> io::Result<Self> {
         let mut builder = fs::DirBuilder::new();
         #[cfg(unix)]
@@ -49,7 +49,8 @@ impl StateDirectory {
             }
             locked => locked?,
         }
-        // A station must start on a full disk too, so this only clears up.
+        // This call removes what interrupted saves have left. Its error is ignored, since a station must also start
+        // on a full disk.
         let _ = Folder::new(root).make_writable();
         Ok(Self { root: root.to_owned(), _lock: lock })
     }
@@ -58,7 +59,7 @@ impl StateDirectory {
         &self.root
     }
 
-    /// One that cannot be understood is set aside, so that the next save does not destroy it.
+    /// Reads a document. One that cannot be understood is renamed, so that the next save does not destroy it.
     pub fn load<T: DeserializeOwned + Default>(&self, name: &str) -> io::Result<T> {
         match read(&self.root, name) {
             Err(error) if error.kind() == ErrorKind::InvalidData => {
@@ -107,7 +108,7 @@ impl StateDirectory {
         let mut secret = [0; TOKEN_BYTES];
         getrandom::fill(&mut secret).map_err(io::Error::other)?;
         let token = format!("{TOKEN_PREFIX}{}", hex(&secret));
-        // On Unix only its owner can read a temporary file.
+        // On Unix only its owner can read a temporary file, and the token keeps those permissions.
         let mut file = tempfile::NamedTempFile::new_in(&self.root)?;
         writeln!(file, "{token}")?;
         file.as_file().sync_all()?;

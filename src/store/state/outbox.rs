@@ -14,6 +14,7 @@ use crate::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use std::{
+    collections::BTreeMap,
     fs::{self, File},
     io::{self, ErrorKind},
     path::{Path, PathBuf},
@@ -39,7 +40,7 @@ pub(crate) struct Address {
 pub(crate) struct Entry {
     pub address: Address,
     pub queued: Timestamp,
-    /// Each is kept under its place in this list.
+    /// The copy of each file is named after the file's index in this list.
     pub files: Vec<Item>,
     /// Why it is no longer tried.
     pub held: Option<Held>,
@@ -59,7 +60,7 @@ pub(crate) enum Held {
     Failed(String),
 }
 
-/// The two directories. Every method blocks.
+/// The directories of the outbox and of the drafts. Every method but `new` blocks.
 #[derive(Clone, Debug)]
 pub(crate) struct Spool {
     outbox: PathBuf,
@@ -67,24 +68,29 @@ pub(crate) struct Spool {
 }
 
 impl Spool {
-    /// Clears what a killed station has left, and returns the entries with their IDs. One that
+    pub fn new(state: &Path) -> Self {
+        Self { outbox: state.join("outbox"), drafts: state.join("drafts") }
+    }
+
+    /// Clears what a killed station has left, and returns the entries by their IDs. An entry that
     /// cannot be read is left as it is.
-    pub fn open(state: &Path) -> io::Result<(Self, Vec<(u64, Entry)>)> {
-        let spool = Self { outbox: state.join("outbox"), drafts: state.join("drafts") };
-        unless_absent(fs::remove_dir_all(&spool.drafts))?;
-        let mut entries = Vec::new();
-        for found in unless_absent(fs::read_dir(&spool.outbox))?.into_iter().flatten() {
+    pub fn recover(&self) -> io::Result<BTreeMap<u64, Entry>> {
+        unless_absent(fs::remove_dir_all(&self.drafts))?;
+        let mut entries = BTreeMap::new();
+        for found in unless_absent(fs::read_dir(&self.outbox))?.into_iter().flatten() {
             let found = found?;
             let Some(id) = found.file_name().to_str().and_then(|name| name.parse().ok()) else {
                 continue;
             };
             match read(&found.path(), DESCRIPTION) {
-                Ok(Some(entry)) => entries.push((id, entry)),
-                Ok(None) => spool.remove(id)?,
+                Ok(Some(entry)) => {
+                    entries.insert(id, entry);
+                }
+                Ok(None) => self.remove(id)?,
                 Err(error) => warn!("leaving an entry of the outbox alone: {error}"),
             }
         }
-        Ok((spool, entries))
+        Ok(entries)
     }
 
     fn directory(&self, id: u64) -> PathBuf {
@@ -106,7 +112,8 @@ impl Spool {
         let waiting = entry.files.iter().enumerate().filter(|(_, item)| !item.delivered);
         let mut batch =
             numbered(&self.directory(id), waiting.map(|(place, item)| (place, &item.name)));
-        // A name that was in use twice must not seem free once one of the two has been delivered.
+        // A station that takes no folders gets each file under its bare name, if no other file of the batch has that.
+        // A file that has been delivered may have had it, so the rest go under their whole paths.
         batch.is_part_of_tree = entry.files.iter().any(|item| item.delivered);
         batch
     }
@@ -127,7 +134,8 @@ impl Spool {
         let staged = TempDir::new_in(&self.drafts)?;
         let mut files = Vec::new();
         for (place, file) in draft.batch(shrink).files.iter().enumerate() {
-            let (name, kept) = (place.to_string(), staged.path().join(place.to_string()));
+            let name = place.to_string();
+            let kept = staged.path().join(&name);
             file.open()?;
             if file.is_shrunk() || fs::hard_link(draft.directory.path().join(name), &kept).is_err()
             {
@@ -149,8 +157,15 @@ impl Spool {
 pub(crate) struct Draft {
     directory: TempDir,
     names: Vec<String>,
-    /// The latest size that photos were shrunk to, and the result, which takes seconds to make.
-    shrunk: Option<(u64, Batch)>,
+    /// Shrinking takes seconds, so the latest result is kept.
+    shrunk: Option<ShrunkBatch>,
+}
+
+#[derive(Debug)]
+struct ShrunkBatch {
+    /// The size that its photos were shrunk to.
+    limit: u64,
+    batch: Batch,
 }
 
 impl Draft {
@@ -173,7 +188,9 @@ impl Draft {
         set_time(file.as_file(), modified)?;
         let place = self.names.iter().position(|known| *known == name).unwrap_or(self.names.len());
         file.persist(self.directory.path().join(place.to_string()))?;
-        self.names.extend((place == self.names.len()).then_some(name));
+        if place == self.names.len() {
+            self.names.push(name);
+        }
         self.shrunk = None;
         Ok(())
     }
@@ -182,12 +199,12 @@ impl Draft {
     pub fn batch(&mut self, shrink: Option<u64>) -> Batch {
         let mut batch = numbered(self.directory.path(), self.names.iter().enumerate());
         let Some(limit) = shrink else { return batch };
-        self.shrunk.take_if(|(made_for, _)| *made_for != limit);
-        let (_, shrunk) = self.shrunk.get_or_insert_with(|| {
+        self.shrunk.take_if(|shrunk| shrunk.limit != limit);
+        let shrunk = self.shrunk.get_or_insert_with(|| {
             batch.shrink_photos(limit);
-            (limit, batch)
+            ShrunkBatch { limit, batch }
         });
-        shrunk.clone()
+        shrunk.batch.clone()
     }
 }
 
@@ -202,7 +219,8 @@ fn numbered<'a>(directory: &Path, names: impl Iterator<Item = (usize, &'a String
 }
 
 fn copy(file: &BatchFile, to: &Path) -> io::Result<()> {
-    let ((mut source, modified), mut copy) = (file.open()?, File::create(to)?);
+    let (mut source, modified) = file.open()?;
+    let mut copy = File::create(to)?;
     io::copy(&mut source, &mut copy)?;
     set_time(&copy, modified)
 }
@@ -239,8 +257,10 @@ mod tests {
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, content).unwrap();
         }
-        let (spool, entries) = Spool::open(state.path()).unwrap();
-        let [(7, entry)] = &entries[..] else { panic!("{entries:?}") };
+        let spool = Spool::new(state.path());
+        let entries = spool.recover().unwrap();
+        assert!(entries.keys().eq([&7]), "{entries:?}");
+        let entry = &entries[&7];
         assert_eq!(
             (entry.address.via.to_string(), &entry.held),
             ("RELAY".into(), &Some(Held::Failed("no".into())))

@@ -58,7 +58,7 @@ pub(super) async fn show(
         .known()
         .remove(&server)
         .ok_or(ShackError::NotFound("listing; ask the server for one"))?;
-    let listing = known.listing.as_ref().map(|(_, listing)| listing);
+    let listing = known.latest.as_ref().map(|latest| &latest.listing);
     let entries = listing.map_or(&[][..], |listing| &listing.entries);
     let rows = entries.iter().filter(|entry| entry.path != "./").map(|entry| Row {
         path: Printable(&entry.path).to_string(),

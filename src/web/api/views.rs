@@ -66,6 +66,6 @@ pub(super) fn server(callsign: &str, known: &Known) -> Value {
         "callsign": callsign,
         "is_asking": known.is_asking,
         "error": known.error,
-        "listed": known.listing.as_ref().map(|(time, _)| time),
+        "listed": known.latest.as_ref().map(|latest| latest.time),
     })
 }

@@ -24,8 +24,9 @@ use crate::{
     store::state::outbox::{Address, Entry, Held, Spool},
 };
 use jiff::Timestamp;
-use queue::{EntryView, Queue, Queued, Step, name_of};
+use queue::{EntryView, NextAction, Queue, Queued, name_of};
 use std::{
+    collections::BTreeMap,
     io,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
@@ -34,6 +35,13 @@ use tokio::sync::Notify;
 use tracing::warn;
 
 const NO_ENTRY: ShackError = ShackError::NotFound("entry in the outbox");
+
+/// How much the outbox holds.
+pub(super) struct OutboxSize {
+    pub entries: usize,
+    pub files: usize,
+    pub bytes: u64,
+}
 
 pub(crate) struct Outbox {
     queue: Mutex<Queue>,
@@ -50,13 +58,13 @@ pub(crate) struct Outbox {
 impl Outbox {
     pub(super) fn start(
         spool: Spool,
-        entries: Vec<(u64, Entry)>,
+        entries: BTreeMap<u64, Entry>,
         max_age: Duration,
         servers: Arc<Servers>,
         jobs: Arc<Jobs>,
         changes: Changes,
     ) -> Arc<Self> {
-        let ids = Ids::after(entries.iter().map(|(id, _)| *id).max().unwrap_or(0));
+        let ids = Ids::after(entries.keys().copied().max().unwrap_or(0));
         let outbox = Arc::new(Self {
             queue: Mutex::default(),
             spool,
@@ -68,7 +76,9 @@ impl Outbox {
             jobs,
             changes,
         });
-        entries.into_iter().for_each(|(id, entry)| outbox.add(id, entry));
+        for (id, entry) in entries {
+            outbox.add(id, entry);
+        }
         outbox.servers.link().spawn_until_closed(Arc::clone(&outbox).run());
         outbox
     }
@@ -78,7 +88,7 @@ impl Outbox {
     }
 
     /// Takes an entry that is on the disk. From here on its age is counted by the steady clock, since a
-    /// Pi's own may jump by weeks once it finds a network.
+    /// Pi's time of day may jump by weeks once it finds a network.
     pub(super) fn add(&self, id: u64, entry: Entry) {
         let age = Timestamp::now().duration_since(entry.queued).try_into().unwrap_or_default();
         lock(&self.queue)
@@ -92,11 +102,14 @@ impl Outbox {
         self.changes.note(Topic::Outbox);
     }
 
-    /// How many entries, files and bytes it holds.
-    pub(super) fn load(&self) -> (usize, usize, u64) {
+    pub(super) fn size(&self) -> OutboxSize {
         let queue = lock(&self.queue);
         let files = || queue.entries.values().flat_map(|queued| &queued.entry.files);
-        (queue.entries.len(), files().count(), files().map(|item| item.size).sum())
+        OutboxSize {
+            entries: queue.entries.len(),
+            files: files().count(),
+            bytes: files().map(|item| item.size).sum(),
+        }
     }
 
     pub fn list(&self) -> Vec<EntryView> {
@@ -127,8 +140,9 @@ impl Outbox {
     /// Has an entry tried as soon as its turn comes, and counts its age afresh.
     pub async fn retry(self: &Arc<Self>, id: u64) -> Result<(), ShackError> {
         let to = self.change(id, |queued| {
-            (queued.entry.held, queued.entry.queued, queued.expires) =
-                (None, Timestamp::now(), now() + self.max_age);
+            queued.entry.held = None;
+            queued.entry.queued = Timestamp::now();
+            queued.expires = now() + self.max_age;
             queued.entry.address.to
         })?;
         lock(&self.queue).absent.remove(&to);
@@ -167,9 +181,11 @@ impl Outbox {
         let unsaved = std::mem::take(&mut lock(&self.queue).unsaved);
         for id in unsaved {
             let entry = lock(&self.queue).entries.get(&id).map(|queued| queued.entry.clone());
-            if let Err(error) =
-                entry.map_or_else(|| self.spool.remove(id), |entry| self.spool.update(id, &entry))
-            {
+            let written = match entry {
+                Some(entry) => self.spool.update(id, &entry),
+                None => self.spool.remove(id),
+            };
+            if let Err(error) = written {
                 lock(&self.queue).unsaved.insert(id);
                 outcome = Err(error);
             }
@@ -189,10 +205,10 @@ impl Outbox {
             let now = now();
             self.give_up_on_expired(now);
             self.save().await;
-            let step = lock(&self.queue).next_step(now, !link.is_muted());
-            match step {
-                Step::Try { id, entry } => self.try_entry(id, entry).await,
-                Step::Rest { until } => self.rest(until).await,
+            let action = lock(&self.queue).next_action(now, !link.is_muted());
+            match action {
+                NextAction::Try { id, entry } => self.try_entry(id, entry).await,
+                NextAction::Rest { until } => self.rest(until).await,
             }
         }
     }
@@ -206,12 +222,13 @@ impl Outbox {
         }
     }
 
-    /// Only a station that has been tried is given up on, so a wrong clock costs no entry its chance.
+    /// A wrong clock can make an entry look expired at once. So an entry is given up only after its station has been
+    /// tried and has not answered.
     fn give_up_on_expired(&self, now: Instant) {
         let expired: Vec<_> = lock(&self.queue)
-            .put_off()
-            .filter(|(_, queued, _)| queued.expires <= now)
-            .map(|(id, queued, _)| (id, queued.entry.clone()))
+            .postponed()
+            .filter(|postponed| postponed.queued.expires <= now)
+            .map(|postponed| (postponed.id, postponed.queued.entry.clone()))
             .collect();
         for (id, Entry { address: Address { to, .. }, files, .. }) in expired {
             let why = format!("{to} could not be reached in {}", clock(self.max_age));
@@ -231,13 +248,15 @@ impl Outbox {
     }
 
     async fn try_entry(self: &Arc<Self>, id: u64, entry: Entry) {
-        let (address, spool) = (entry.address.clone(), self.spool.clone());
+        let address = entry.address.clone();
+        let spool = self.spool.clone();
         let mut job = self.jobs.begin(Way::Sent, address.to, &name_of(&entry.files), Some(id));
         self.set_sending(Some(id));
         for item in entry.files.iter().filter(|item| item.delivered) {
             job.note_earlier(&item.name, item.size);
         }
-        let (batch, mut file_error) = (blocking(move || spool.batch(id, &entry)).await, None);
+        let batch = blocking(move || spool.batch(id, &entry)).await;
+        let mut file_error = None;
         let on_file = |file: &FileOutcome| match &file.result {
             Ok(_) => self.note_delivered(id, &file.name),
             Err(error) if error.is_passing() || file_error.is_none() => {
@@ -245,20 +264,25 @@ impl Outbox {
             }
             Err(_) => {}
         };
-        let outcome = match batch.files.is_empty() {
-            // The station was stopped between the last file's delivery and the entry's removal.
-            true => Ok(()),
-            false => self.servers.deliver(&address, batch, &mut job, on_file).await,
+        let outcome = if batch.files.is_empty() {
+            // The program ended between the last file's delivery and the entry's removal, so nothing is left to send.
+            Ok(())
+        } else {
+            self.servers.deliver(&address, batch, &mut job, on_file).await
         };
         self.set_sending(None);
-        // A batch that has only counted its failures has the cause in its files.
-        match outcome.map_err(|error| {
-            let is_count = matches!(error, TransferError::Unsuitable(_)) && !error.is_passing();
-            file_error.filter(|_| is_count).unwrap_or(error)
-        }) {
+        // The error of a batch may say only how many files have failed. Then a file's own error gives the cause, which
+        // decides whether the entry is tried again.
+        let outcome = match (outcome, file_error) {
+            (Err(error @ TransferError::Unsuitable(_)), Some(cause)) if !error.is_passing() => {
+                Err(cause)
+            }
+            (outcome, _) => outcome,
+        };
+        match outcome {
             Ok(()) => {
                 lock(&self.queue).absent.remove(&address.to);
-                // Whenever the power fails, one of the two must be on the disk.
+                // The history is saved before the entry is removed, so that a power cut cannot lose both.
                 job.record(Ok(()));
                 self.jobs.save_history().await;
                 let _ = self.forget(id);
@@ -285,15 +309,13 @@ impl Outbox {
         self.changes.note(Topic::Outbox);
     }
 
-    /// It is saved at once, since a classic station would take the file a second time.
+    /// The mark is saved at once. Without it a restart would send the file again, and a classic station would save a
+    /// second copy.
     fn note_delivered(self: &Arc<Self>, id: u64, name: &str) {
         let mark = |queued: &mut Queued| {
-            queued
-                .entry
-                .files
-                .iter_mut()
-                .filter(|item| item.name == name)
-                .for_each(|item| item.delivered = true)
+            for item in queued.entry.files.iter_mut().filter(|item| item.name == name) {
+                item.delivered = true;
+            }
         };
         let is_first_change = !lock(&self.queue).unsaved.contains(&id);
         if self.change(id, mark).is_ok() && is_first_change {

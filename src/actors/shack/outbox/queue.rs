@@ -13,11 +13,11 @@ use std::{
 };
 use tracing::info;
 
-/// The pause after a fruitless try doubles between these. A try itself takes minutes.
+/// The pause after a failed try starts at the first of these, and doubles up to the second. A try takes minutes.
 const FIRST_PAUSE: Duration = Duration::from_secs(120);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2 * 3600);
-/// Hearing the station cuts the pause to this part of it, and no further. One that is heard and does
-/// not hear us, or a forger, must not keep us calling.
+/// Hearing the station divides the pause by this, but only once. Otherwise a station that cannot hear us, or a forger
+/// of its callsign, could keep us calling.
 const PAUSE_IF_HEARD: u32 = 8;
 
 /// An entry, as the API shows it.
@@ -59,9 +59,16 @@ pub(super) struct Absence {
     error: String,
 }
 
+/// An entry that waits for an absent station.
+pub(super) struct Postponed<'a> {
+    pub id: u64,
+    pub queued: &'a Queued,
+    absence: &'a Absence,
+}
+
 /// What the outbox is to do next.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(super) enum NextAction {
     Try {
         id: u64,
         entry: Entry,
@@ -82,7 +89,7 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    /// The pause goes on doubling until a try `has_advanced`.
+    /// Each failed try doubles the pause. A try that `has_advanced` shows a working path, so the pause starts over.
     pub fn note_absence(
         &mut self,
         station: Callsign,
@@ -90,8 +97,10 @@ impl Queue {
         has_advanced: bool,
         now: Instant,
     ) {
-        let before = self.absent.get(&station).filter(|_| !has_advanced);
-        let pause = before.map_or(FIRST_PAUSE, |before| (before.pause * 2).min(LONGEST_PAUSE));
+        let pause = match self.absent.get(&station) {
+            Some(before) if !has_advanced => (before.pause * 2).min(LONGEST_PAUSE),
+            _ => FIRST_PAUSE,
+        };
         info!("trying {station} again in {}, or sooner if it is heard", clock(pause));
         let error = match error {
             TransferError::NoAnswer(_) => format!("no answer from {station}"),
@@ -101,7 +110,7 @@ impl Queue {
         self.absent.insert(station, Absence { since: now, pause, until: now + pause, error });
     }
 
-    /// Returns whether that has brought a try forward.
+    /// Returns whether hearing `station` has brought its next try forward.
     pub fn note_heard(&mut self, station: Callsign) -> bool {
         self.absent.get_mut(&station).is_some_and(|absence| {
             let until = absence.since + absence.pause / PAUSE_IF_HEARD;
@@ -110,7 +119,7 @@ impl Queue {
     }
 
     /// Chooses the oldest entry whose station may be tried at `now`, or else the next deadline after `now`.
-    pub fn next_step(&mut self, now: Instant, may_transmit: bool) -> Step {
+    pub fn next_action(&mut self, now: Instant, may_transmit: bool) -> NextAction {
         let waiting = || self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
         self.absent
             .retain(|station, _| waiting().any(|(_, queued)| queued.entry.address.to == *station));
@@ -120,18 +129,18 @@ impl Queue {
         if may_transmit
             && let Some((&id, queued)) = waiting().find(|(_, queued)| may_try(&queued.entry))
         {
-            return Step::Try { id, entry: queued.entry.clone() };
+            return NextAction::Try { id, entry: queued.entry.clone() };
         }
-        let deadlines =
-            self.put_off().flat_map(|(_, queued, absence)| [queued.expires, absence.until]);
-        Step::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
+        let deadlines = self
+            .postponed()
+            .flat_map(|Postponed { queued, absence, .. }| [queued.expires, absence.until]);
+        NextAction::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
     }
 
-    /// The entries that wait for an absent station.
-    pub fn put_off(&self) -> impl Iterator<Item = (u64, &Queued, &Absence)> {
+    pub fn postponed(&self) -> impl Iterator<Item = Postponed<'_>> {
         let waiting = self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
         waiting.filter_map(|(&id, queued)| {
-            Some((id, queued, self.absent.get(&queued.entry.address.to)?))
+            Some(Postponed { id, queued, absence: self.absent.get(&queued.entry.address.to)? })
         })
     }
 
@@ -148,9 +157,12 @@ impl Queue {
             None if self.sending == Some(id) => (State::Sending, None),
             None => (State::Waiting, absence.map(|absence| absence.error.clone())),
         };
-        let next_try = absence
-            .filter(|_| state == State::Waiting)
-            .and_then(|absence| Timestamp::now().checked_add(absence.until - now).ok());
+        let next_try = match absence {
+            Some(absence) if state == State::Waiting => {
+                Timestamp::now().checked_add(absence.until - now).ok()
+            }
+            _ => None,
+        };
         EntryView {
             id,
             address: address.clone(),
@@ -187,8 +199,8 @@ mod tests {
         queue.note_absence(to, &TransferError::Cancelled, false, began);
 
         let just_before = until - Duration::from_nanos(1);
-        assert_eq!(queue.next_step(just_before, true), Step::Rest { until: Some(until) });
-        assert_eq!(queue.next_step(until, true), Step::Try { id: 1, entry });
-        assert_eq!(queue.next_step(until, false), Step::Rest { until: Some(expires) });
+        assert_eq!(queue.next_action(just_before, true), NextAction::Rest { until: Some(until) });
+        assert_eq!(queue.next_action(until, true), NextAction::Try { id: 1, entry });
+        assert_eq!(queue.next_action(until, false), NextAction::Rest { until: Some(expires) });
     }
 }

@@ -18,10 +18,12 @@ const PDF: &[u8] = b"%PDF-";
 const MAX_TEXT: usize = 16 * 1024 * 1024;
 /// A shorter stream gains less than its corrections take.
 const LEAST_STREAM: usize = 64;
-/// Up to this length Brotli's best quality is used, if a quick pass has saved a byte for every so many of it.
+/// Brotli's best quality is slow, so it is used only up to this length of expanded file.
 const BEST_QUALITY_LIMIT: usize = 1024 * 1024;
+/// A second, slower pass is made only if the quick pass has saved a byte for every so many bytes of expanded file.
 const BYTES_PER_BYTE_SAVED: usize = 50;
-/// Up to this length it takes a moment, and may gain where the quick pass has not.
+/// Up to this length the best quality takes only a moment and may gain where a quick pass would not, so it is always
+/// used.
 const ALWAYS_BEST: usize = 16 * 1024;
 /// A stream that expands less than this holds a picture or an archive, which gains nothing.
 const LEAST_EXPANSION: f64 = 1.03;
@@ -39,10 +41,12 @@ fn candidates(file: &[u8]) -> Vec<usize> {
             memchr::memmem::find_iter(file, marker).filter_map(|at| Some(at + start(&file[at..])?));
         starts.collect()
     };
-    match file {
-        _ if file.starts_with(GZIP) => gzip_start(file).into_iter().collect(),
-        _ if file.starts_with(PDF) => after(b"stream", pdf_start),
-        _ => after(ZIP_MEMBER, zip_start),
+    if file.starts_with(GZIP) {
+        gzip_start(file).into_iter().collect()
+    } else if file.starts_with(PDF) {
+        after(b"stream", pdf_start)
+    } else {
+        after(ZIP_MEMBER, zip_start)
     }
 }
 
@@ -51,7 +55,10 @@ fn zip_start(member: &[u8]) -> Option<usize> {
     const DEFLATED: usize = 8;
     let field =
         |at: usize| Some(usize::from(u16::from_le_bytes(*member.get(at..)?.first_chunk()?)));
-    (field(8)? == DEFLATED).then_some(30 + field(26)? + field(28)?)
+    if field(8)? != DEFLATED {
+        return None;
+    }
+    Some(30 + field(26)? + field(28)?)
 }
 
 /// The data follows a header of ten bytes, and the file's name if a flag says so.
@@ -66,7 +73,8 @@ fn gzip_start(file: &[u8]) -> Option<usize> {
 fn pdf_start(stream: &[u8]) -> Option<usize> {
     let data = stream.strip_prefix(b"stream\r\n").or(stream.strip_prefix(b"stream\n"))?;
     let header = u16::from_be_bytes(*data.first_chunk()?);
-    (header & 0x0f00 == 0x0800 && header % 31 == 0).then_some(stream.len() - data.len() + 2)
+    let is_zlib = header & 0x0f00 == 0x0800 && header % 31 == 0;
+    if is_zlib { Some(stream.len() - data.len() + 2) } else { None }
 }
 
 /// The bytes of the file before a stream, and what gives the stream back.
@@ -85,8 +93,8 @@ pub(crate) struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    /// The count and three lengths for each stream come first. Then like stands with like, which
-    /// compresses best: the corrections, the texts, and the file's other bytes.
+    /// The count and three lengths for each stream come first. Then come all the corrections, all the
+    /// texts, and the file's other bytes, since similar data compresses best together.
     pub fn emit(&self) -> Vec<u8> {
         let fields: [fn(&Stream<'a>) -> &'a [u8]; 3] =
             [|stream| stream.corrections, |stream| stream.text, |stream| stream.before];
@@ -114,7 +122,7 @@ impl<'a> Layout<'a> {
     }
 }
 
-/// By a plain inflate, which takes a small part of the time that Preflate does.
+/// Preflate is slow, so a plain inflate first checks that the stream fits in `room` and expands enough.
 fn is_worth_expanding(stream: &[u8], room: usize) -> bool {
     let mut text = DeflateDecoder::new(stream).take(room as u64);
     let len = io::copy(&mut text, &mut io::sink()).unwrap_or(0);
@@ -122,14 +130,14 @@ fn is_worth_expanding(stream: &[u8], room: usize) -> bool {
 }
 
 pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
-    let (mut expanded, mut end, mut room) =
-        (Vec::new(), 0, MAX_TEXT.min(file.len() * MOST_EXPANSION));
+    let mut expanded = Vec::new();
+    let mut end = 0;
+    let mut room = MAX_TEXT.min(file.len() * MOST_EXPANSION);
     for start in candidates(file) {
-        let Some(data) =
-            file.get(start..).filter(|data| start >= end && is_worth_expanding(data, room))
-        else {
+        let Some(data) = file.get(start..) else { continue };
+        if start < end || !is_worth_expanding(data, room) {
             continue;
-        };
+        }
         let mut stream = PreflateStreamProcessor::new(&PreflateConfig {
             plain_text_limit: room,
             ..PreflateConfig::default()
@@ -144,11 +152,14 @@ pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
             end = start + found.compressed_size;
         }
     }
+    if expanded.is_empty() {
+        return None;
+    }
     let streams = expanded
         .iter()
         .map(|(before, text, corrections)| Stream { before, text, corrections })
         .collect();
-    let plain = Layout { streams, rest: file.get(end..).filter(|_| end > 0)? }.emit();
+    let plain = Layout { streams, rest: file.get(end..)? }.emit();
     let pack = |quality| {
         let mut packed = Vec::new();
         brotli_encoder(&plain[..], plain.len() as u64, quality)
@@ -160,14 +171,16 @@ pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
         return pack(11);
     }
     let quick = pack(QUICK_QUALITY)?;
-    match file.len().checked_sub(quick.len())? {
-        saved if saved * BYTES_PER_BYTE_SAVED < plain.len() => Some(quick),
-        _ => pack(if plain.len() <= BEST_QUALITY_LIMIT { 11 } else { 9 }),
+    let saved = file.len().checked_sub(quick.len())?;
+    if saved * BYTES_PER_BYTE_SAVED < plain.len() {
+        return Some(quick);
     }
+    pack(if plain.len() <= BEST_QUALITY_LIMIT { 11 } else { 9 })
 }
 
 pub(super) fn decode(packed: &[u8]) -> Option<Vec<u8>> {
-    let (mut plain, mut file) = (Vec::new(), Vec::new());
+    let mut plain = Vec::new();
+    let mut file = Vec::new();
     brotli_decoder(packed).read_to_end(&mut plain).ok()?;
     let Layout { streams, rest } = Layout::parse(&plain)?;
     for Stream { before, text, corrections } in streams {

@@ -21,12 +21,12 @@ use tracing::debug;
 
 /// The first argument of a program that is to be the child.
 const WORKER_FLAG: &str = "--recompression-worker";
-/// A smaller file gains too little, and a larger one is days on the air either way.
+/// The sizes that are repacked. A smaller file gains too little, and a larger one takes days on the air either way.
 const SIZES: RangeInclusive<u64> = 1024..=8 * 1024 * 1024;
-/// The child's heap. It holds a photo of twelve megapixels, and leaves room on the smallest Pi.
+/// The limit of the child's heap. That holds a photo of twelve megapixels, and leaves room on the smallest Pi.
 pub(crate) const MEMORY_LIMIT: usize = 128 * 1024 * 1024;
-/// The child gets the first time, and a second for each so many bytes of the file, up to the last
-/// time. That is ample on a Pi, and less than the silence after which the other station gives up.
+/// The child's time limit is `LEAST_TIME`, plus a second for each `BYTES_PER_SECOND` of the file, up to `MOST_TIME`.
+/// That is ample on a Pi, and less than the silence after which the other station gives up.
 const LEAST_TIME: Duration = Duration::from_secs(10);
 const BYTES_PER_SECOND: u64 = 20_000;
 const MOST_TIME: Duration = Duration::from_secs(90);
@@ -51,14 +51,20 @@ pub(crate) fn features() -> Features {
 pub(crate) fn way_for(plain: &mut Blob) -> io::Result<Option<Recompression>> {
     /// Enough to tell each format by.
     const MAGIC_LEN: u64 = 8;
-    Ok(match plain.read(0..MAGIC_LEN)? {
-        _ if !SIZES.contains(&plain.len()) => None,
-        start if jpeg::is_one(&start) => Some(Recompression::Lepton),
-        start => deflate::may_hold_streams(&start).then_some(Recompression::Preflate),
+    let start = plain.read(0..MAGIC_LEN)?;
+    Ok(if !SIZES.contains(&plain.len()) {
+        None
+    } else if jpeg::is_one(&start) {
+        Some(Recompression::Lepton)
+    } else if deflate::may_hold_streams(&start) {
+        Some(Recompression::Preflate)
+    } else {
+        None
     })
 }
 
-/// What `plain` becomes in one of the `allowed` ways, if it is such a file. It has been seen to unpack.
+/// What `plain` becomes in one of the `allowed` ways, if it is such a file. The child has checked that
+/// the result unpacks to `plain` again.
 pub(crate) fn pack(
     plain: &mut Blob,
     allowed: Features,
@@ -76,7 +82,9 @@ pub(crate) fn pack(
 
 /// The file of `size` bytes that `packed` stands for. The caller must check that it is the right one.
 pub(crate) fn unpack(way: Recompression, packed: impl Read, size: u64) -> io::Result<Blob> {
-    SIZES.contains(&size).then_some(()).ok_or(io::ErrorKind::InvalidData)?;
+    if !SIZES.contains(&size) {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
     run(Job::Unpack, way, packed, size)
 }
 
@@ -100,13 +108,16 @@ fn run(job: Job, way: Recompression, input: impl Read, size: u64) -> io::Result<
         child.stdin.take().map_or(Ok(0), |mut pipe| io::copy(&mut input.take(size), &mut pipe));
     let read =
         child.stdout.take().map_or(Ok(0), |pipe| io::copy(&mut pipe.take(size + 1), &mut output));
-    match child.wait()? {
-        status if !status.success() => {
-            Err(io::Error::other(format!("{way:?} ended with {status}")))
-        }
-        _ if output.len() > size => Err(io::Error::other(format!("{way:?} made it longer"))),
-        _ => fed.and(read).map(|_| output),
+    let status = child.wait()?;
+    if !status.success() {
+        return Err(io::Error::other(format!("{way:?} ended with {status}")));
     }
+    if output.len() > size {
+        return Err(io::Error::other(format!("{way:?} made it longer")));
+    }
+    fed?;
+    read?;
+    Ok(output)
 }
 
 /// If this process was started as the child, calls `limit_memory`, does the job and exits.
@@ -119,9 +130,10 @@ pub(crate) fn work_if_asked(limit_memory: impl FnOnce() -> bool) {
         process::exit(if limit_memory() && work(order).is_some() { 0 } else { 1 });
     }
     // On Linux this name stays good when an upgrade replaces the program's file.
-    let own = Some(PathBuf::from("/proc/self/exe"))
-        .filter(|own| cfg!(target_os = "linux") && own.exists());
-    if let Some(program) = own.or_else(|| std::env::current_exe().ok()) {
+    let own = PathBuf::from("/proc/self/exe");
+    let program =
+        if cfg!(target_os = "linux") && own.exists() { Ok(own) } else { std::env::current_exe() };
+    if let Ok(program) = program {
         WORKER.get_or_init(|| program);
     }
 }
@@ -166,7 +178,6 @@ pub(crate) use deflate::Layout as PreflateLayout;
 #[cfg(test)]
 mod tests {
     use super::*;
-
     use crate::codec::unhex;
 
     const ZIP: &str = "504b030414000000080000002100e31380664d000000b201000005000000612e747874f34b2d5148cecf2b29\
