@@ -37,6 +37,8 @@ labels! {
         LinkDown = "link_down",
         /// It was to be sent while the operator had stopped all transmitting.
         Stopped = "stopped",
+        /// It was an answer, and a newer one took its place while it waited.
+        Overtaken = "overtaken",
     }
     /// The protocol that a transfer had settled on.
     Carrier { None = "none", Classic = "classic", Fast = "fast" }

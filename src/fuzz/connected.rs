@@ -6,12 +6,12 @@ use crate::{
     protocol::{
         Tick,
         connected::{Machine, Options, State, Version},
+        transmitter::{Grant, SpeedModel, USUAL_KEYUP},
     },
 };
 use bytes::Bytes;
 use std::{
     collections::VecDeque,
-    iter,
     time::{Duration, Instant},
 };
 
@@ -42,7 +42,8 @@ pub fn connected(bytes: &[u8]) {
         End { machine, sent: VecDeque::new(), written: 0, read: 0 }
     });
     if input.flag() {
-        let call = ends[0].machine.poll_transmit(now).expect("a call");
+        ends[0].transmit(now);
+        let call = ends[0].sent.pop_front().expect("a call");
         let (envelope, body) = Envelope::parse(&call).expect("our own frame");
         let version = Version::of_call(envelope.role, body).expect("a call");
         let options = Options { version, ..options(input) };
@@ -109,9 +110,10 @@ fn options(input: &mut Input) -> Options {
 
 impl End {
     fn transmit(&mut self, now: Instant) {
-        let before = self.sent.len();
-        self.sent.extend(iter::from_fn(|| self.machine.poll_transmit(now)).take(LONGEST_BURST + 1));
-        assert!(self.sent.len() - before <= LONGEST_BURST);
+        let grant = Grant::whole(SpeedModel::new(Some(9600), now), USUAL_KEYUP);
+        let frames = self.machine.transmit_freely(&grant, now);
+        assert!(frames.len() <= LONGEST_BURST);
+        self.sent.extend(frames);
         assert!(self.machine.pending() <= self.written);
     }
 

@@ -13,14 +13,14 @@ use crate::{
         packet::Packet,
     },
     protocol::{
-        self, Grant, Receiving, Sending, Stage, Tick, Transmit, TurnNeed,
+        self, Event, Receiving, Sending, Stage, Tick, Transmit,
         classic::Packets,
         fast::{BroadcastSender, Inventory, OfferedFile, Path},
-        keyup::Backlog,
         negotiation::Agreement,
         opening::{Opening, Tries},
         retry::Patience,
         terms::{RoundTrip, Terms},
+        transmitter::{Confirmation, Grant, Mark, Measurement, Sent, SpeedModel, Trust, TurnNeed},
     },
 };
 use bytes::Bytes;
@@ -43,12 +43,17 @@ pub fn transfers(bytes: &[u8]) {
     let (terms, layout) = (offered.terms, offered.layout);
     let trip = RoundTrip {
         elapsed: input.pause(),
-        since_last_copy: input.pause(),
-        known_quickest_answer: Duration::ZERO,
         bytes: 60 + usize::from(input.byte()),
-        pair: input.flag().then(|| (input.pause().min(Duration::from_secs(2)), 22)),
         repeated_bytes: input.byte().into(),
     };
+    let gap = input.pause().min(Duration::from_secs(2));
+    let opening = Confirmation {
+        witnessed: trip.bytes,
+        measurement: input.flag().then_some(Measurement::Pair { gap, bytes: 22 }),
+        ..Confirmation::new(Trust::Proof, Mark::default(), now, now + trip.elapsed)
+    };
+    let mut speed = SpeedModel::new(terms.bitrate, now);
+    speed.record(&opening, trip.elapsed);
     let silence = terms.patience.silence();
     let receiver = protocol::fast::Receiver::new(
         terms,
@@ -64,8 +69,14 @@ pub fn transfers(bytes: &[u8]) {
         assert!(slots.insert((block, slot)) && indices.insert((block, index)));
         assert!(!honest || symbol[..2] == index.to_be_bytes());
     };
-    let channel =
-        Channel { offered: offered.clone(), version, now, air: Default::default(), honest: true };
+    let channel = Channel {
+        offered: offered.clone(),
+        version,
+        speed,
+        now,
+        air: Default::default(),
+        honest: true,
+    };
     match kind {
         0 => {
             let last_seq = input.number().max(2);
@@ -76,6 +87,7 @@ pub fn transfers(bytes: &[u8]) {
                 terms,
                 Packets { last_seq, len: 239, window, stuffing: 1.0 },
                 trip,
+                &speed,
                 now,
             );
             let mut seqs = 2..=last_seq;
@@ -102,7 +114,7 @@ pub fn transfers(bytes: &[u8]) {
             channel.run(input, sender, receiver, check_symbol, false);
         }
         _ => {
-            let path = Path::new(&offered, version, trip);
+            let path = Path::new(&offered, version, trip, speed);
             let sender = protocol::fast::Sender::new(offered, path, None, false, now);
             channel.run(input, sender, receiver, check_symbol, true);
         }
@@ -117,7 +129,6 @@ fn offered(input: &mut Input) -> OfferedFile {
         hops: input.pick(&[1, 1, 2, 9]),
         serial: input.flag(),
         full_duplex: input.flag(),
-        keyup_delays: Duration::ZERO,
         bitrate: input.pick(&[None, None, Some(300), Some(9600)]),
         seed: 1200,
     };
@@ -146,6 +157,7 @@ fn offered(input: &mut Input) -> OfferedFile {
 struct Channel {
     offered: OfferedFile,
     version: Version,
+    speed: SpeedModel,
     now: Instant,
     /// Packets on their way to the receiver, and to the sender.
     air: [VecDeque<Packet>; 2],
@@ -171,19 +183,20 @@ impl Channel {
                 assert!(!delivers || burst.len() <= MAX_BURST + 1);
                 for transmit in burst {
                     let packet = self.render(transmit);
-                    sender.handle_sent(&packet);
+                    let bytes = self.offered.terms.bytes_on_air(&packet, self.version.framing());
+                    sender.handle_sent(&packet, Sent { bytes, ..Sent::default() });
                     self.air[0].push_back(packet);
                 }
-                while sender.poll_event().is_some() {}
+                while let Some(event) = sender.poll_event() {
+                    if let Event::Answered(answer) = event {
+                        self.speed.record(&answer, Duration::ZERO);
+                    }
+                }
                 if let Some(outcome) = sender.poll_outcome() {
                     assert!(saved || outcome.is_err() || !(delivers && self.honest));
                     sending = false;
                 } else if let TurnNeed::Wanted(_) = sender.turn_need() {
-                    let backlog = Backlog::empty(self.now);
-                    sender.handle_turn(
-                        Grant { max_keyup: keyup, backlog, length: keyup, budget: Duration::MAX },
-                        self.now,
-                    );
+                    sender.handle_turn(Grant::whole(self.speed, keyup), self.now);
                     continue;
                 }
             }
@@ -276,7 +289,9 @@ impl Channel {
             run.indices().flat_map(|index| index.to_be_bytes().repeat(SYMBOL_LEN / 2)).collect()
         };
         let packet = match transmit {
-            Transmit::Packet(packet) | Transmit::Announcement(packet, _) => packet,
+            Transmit::Packet(packet)
+            | Transmit::Announcement(packet, _)
+            | Transmit::Farewell(packet) => packet,
             Transmit::Chunk { seq, burst_end } => {
                 let chunk = seq.to_be_bytes().to_vec().into();
                 Packet::Classic(id, classic::Body::Data { seq, burst_end, chunk })

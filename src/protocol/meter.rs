@@ -1,5 +1,5 @@
 //! The channel's speed, estimated from the arrival of frames. It serves for timers and pacing,
-//! and never for the [length of a transmission](super::keyup).
+//! and never for the [length of a transmission](super::transmitter::SpeedModel).
 
 use std::{
     collections::VecDeque,

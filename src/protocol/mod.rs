@@ -8,7 +8,6 @@ pub(crate) mod connected;
 pub(crate) mod delta;
 mod effort;
 pub(crate) mod fast;
-pub(crate) mod keyup;
 mod limit;
 pub(crate) mod meter;
 pub(crate) mod negotiation;
@@ -17,6 +16,7 @@ pub(crate) mod retry;
 pub(crate) mod terms;
 #[cfg(test)]
 mod testing;
+pub(crate) mod transmitter;
 pub(crate) mod yapp;
 
 use crate::codec::files::{
@@ -25,8 +25,8 @@ use crate::codec::files::{
     framing::Framing,
     packet::Packet,
 };
-use keyup::Backlog;
 use std::time::{Duration, Instant};
+use transmitter::{Confirmation, Grant, Sent, TurnNeed};
 
 /// Why a state machine gave up.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,6 +61,8 @@ pub(crate) enum Transmit {
     Packet(Packet),
     /// A packet that is sent before they have.
     Announcement(Packet, Framing),
+    /// A last word, which needs no turn since the machine waits for nothing after it.
+    Farewell(Packet),
     Chunk {
         seq: u16,
         burst_end: u16,
@@ -75,14 +77,29 @@ pub(crate) enum Transmit {
 }
 
 impl Transmit {
+    /// `None` for a packet in the framing that has been settled on.
+    pub fn own_framing(&self) -> Option<Framing> {
+        if let Self::Announcement(_, framing) = self { Some(*framing) } else { None }
+    }
+
+    /// `None` if it names file data, which must be read first.
+    pub fn into_packet(self) -> Option<Packet> {
+        match self {
+            Self::Packet(packet) | Self::Announcement(packet, _) | Self::Farewell(packet) => {
+                Some(packet)
+            }
+            Self::Chunk { .. } | Self::Data { .. } | Self::Broadcast(_) => None,
+        }
+    }
+
     pub fn carries_file_data(&self) -> bool {
-        !matches!(self, Self::Packet(_) | Self::Announcement(..))
+        !matches!(self, Self::Packet(_) | Self::Announcement(..) | Self::Farewell(_))
     }
 }
 
 /// Something that a sender has found out about the equipment on its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lesson {
+pub(crate) enum PathLimit {
     /// Only the first so many frames of a burst arrive.
     BurstLength { frames: usize },
     /// Our TNC holds only so many frames, and is now paced.
@@ -93,9 +110,10 @@ pub(crate) enum Lesson {
     Damage,
 }
 
-/// What a sender reports, for the operator and the metrics.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What a sender reports, to the transmitter, the operator and the metrics.
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Event {
+    Answered(Confirmation),
     RepeatedOpening,
     /// A frame makes up for one that may have been lost.
     RepeatedData,
@@ -107,52 +125,9 @@ pub(crate) enum Event {
     },
     /// With the air time of one of the frames that it was learnt from.
     Learnt {
-        lesson: Lesson,
+        limit: PathLimit,
         frame_time: Duration,
     },
-}
-
-/// What a sender that has a burst ready asks of the transmitter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct TurnRequest {
-    /// Within this time another station can key up and be heard.
-    pub gap: Duration,
-    /// The longest that one frame can take. With less room in the transmission, it waits.
-    pub one_frame: Duration,
-    /// The air time that it could use.
-    pub airtime: Duration,
-}
-
-/// The right to send one burst.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Grant {
-    /// The operator's limit on a transmission.
-    pub max_keyup: Duration,
-    /// What the TNC may still hold, and would send in one transmission with the burst.
-    pub backlog: Backlog,
-    /// The longest that the burst may keep the transmitter keyed.
-    pub length: Duration,
-    /// The air time that the duty cycle has left.
-    pub budget: Duration,
-}
-
-/// What a sender has given the TNC, and what it knows of the channel's speed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Load {
-    pub backlog: Backlog,
-    /// The longest that a byte can take.
-    pub longest_byte: Duration,
-    /// What a byte should count for against the duty cycle.
-    pub charged_byte: Duration,
-}
-
-/// Whether a sender needs the station's transmitter, which its sessions take in turns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum TurnNeed {
-    None,
-    Wanted(TurnRequest),
-    /// A burst is going out, or its answer is due.
-    Held,
 }
 
 /// A state machine that speaks first and repeats itself.
@@ -162,10 +137,9 @@ pub(crate) trait Sending {
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant);
     fn handle_timeout(&mut self, tick: Tick);
     fn handle_turn(&mut self, grant: Grant, now: Instant);
-    /// When a frame between two other stations was last heard. It is given before every other input.
-    fn handle_neighbour(&mut self, _: Instant) {}
-    /// What a [`Transmit`] has become, with the file's data in it.
-    fn handle_sent(&mut self, _: &Packet) {}
+    /// What a [`Transmit`] has become, with the file's data in it, as it was given to the TNC.
+    fn handle_sent(&mut self, _: &Packet, _: Sent) {}
+    /// A machine transmits only when it has been granted the turn that it wants.
     fn turn_need(&self) -> TurnNeed;
     fn poll_transmit(&mut self) -> Option<Transmit>;
     fn poll_timeout(&self) -> Option<Instant>;
@@ -176,18 +150,14 @@ pub(crate) trait Sending {
     fn in_flight(&self) -> f64 {
         0.0
     }
-    /// `None` for a machine that sends no bursts.
-    fn load(&self) -> Option<Load> {
-        None
-    }
     /// Something worth reporting that has happened since the last call.
     fn poll_event(&mut self) -> Option<Event> {
         None
     }
-    /// Once the TNC has what should be the file's last burst, when that will have gone out. The
-    /// next file's offer may be queued behind it.
-    fn last_burst_ends_at(&self) -> Option<Instant> {
-        None
+    /// Whether the TNC has what should be the file's last burst. The next file's offer may be
+    /// queued behind it.
+    fn has_sent_last_burst(&self) -> bool {
+        false
     }
 }
 
@@ -224,8 +194,6 @@ pub(crate) trait Receiving {
     fn poll_transmit(&mut self) -> Option<Packet>;
     fn poll_timeout(&self) -> Option<Instant>;
     fn stage(&self) -> &Stage;
-    /// The air time of a byte, once it has been measured.
-    fn byte_time(&self) -> Option<Duration>;
     /// The share of the file that has arrived.
     fn progress(&self) -> f64;
 }

@@ -1,10 +1,11 @@
 //! The start of a transfer: announce the file until the receiver answers.
 
 use super::{
-    Event, Failure, Grant, Sending, Tick, Transmit, TurnNeed,
+    Event, Failure, Sending, Tick, Transmit,
     meter::TOGETHER,
     retry::{Retry, Verdict},
     terms::{RoundTrip, Terms},
+    transmitter::{Confirmation, Grant, Mark, Measurement, Sent, Trust, TurnNeed, TurnRequest},
 };
 use crate::codec::files::{
     classic::{self, HEADER_SEQ},
@@ -20,6 +21,9 @@ use tracing::debug;
 
 /// Past this many, challenges no longer count as signs that the receiver hears us.
 const MAX_CHALLENGES: u32 = 8;
+/// An announcement that waits no longer than this behind other frames is timed fairly.
+const LITTLE_AHEAD: Duration = Duration::from_secs(1);
+
 /// What the receiver says to an announcement.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reply {
@@ -51,10 +55,23 @@ impl Tries {
     }
 }
 
+/// How an opening has ended well.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Opened {
+    pub reply: Reply,
+    pub trip: RoundTrip,
+    /// What the reply shows, if nothing sent before this opening can have drawn it.
+    pub confirmation: Confirmation,
+}
+
 /// A try that has been given to the TNC.
 #[derive(Clone, Copy, Debug)]
-struct Sent {
+struct SentTry {
     at: Instant,
+    /// It waited behind other frames of ours.
+    was_delayed: bool,
+    /// The end of its first frame, once that is known.
+    mark: Option<Mark>,
     /// On the air: of its shortest frame, which may be the only one that went out, and of all.
     least_bytes: usize,
     bytes: usize,
@@ -62,15 +79,15 @@ struct Sent {
 
 #[derive(Debug)]
 enum State {
+    /// The next try waits for its turn.
+    Due,
     Asking,
-    /// The first copy of the answer came at `first`, and the second may come `until` then.
+    /// The first copy of the answer has come, and the second may come `until` then.
     Pairing {
-        reply: Reply,
-        trip: RoundTrip,
-        first: Instant,
+        opened: Opened,
         until: Instant,
     },
-    Finished(Result<(Reply, RoundTrip), Failure>),
+    Finished(Result<Opened, Failure>),
 }
 
 /// Repeats a header or an offer until it is answered.
@@ -79,7 +96,7 @@ pub(crate) struct Opening {
     terms: Terms,
     tries: Tries,
     state: State,
-    sent: Vec<Sent>,
+    sent: Vec<SentTry>,
     wait: Duration,
     retry: Retry,
     challenges: u32,
@@ -90,33 +107,23 @@ pub(crate) struct Opening {
 impl Opening {
     /// Makes each try in turn, for as long as no answer comes within about `wait`.
     pub fn new(terms: Terms, tries: Tries, wait: Duration, now: Instant) -> Self {
-        let mut opening = Self {
+        Self {
             terms,
             tries,
-            state: State::Asking,
+            state: State::Due,
             sent: Vec::new(),
             wait,
             retry: Retry::new(terms.patience, terms.seed, now),
             challenges: 0,
             transmits: VecDeque::new(),
             events: VecDeque::new(),
-        };
-        opening.retry.start(Duration::ZERO, wait, now);
-        opening.send_next(now);
-        opening
+        }
     }
 
-    fn send_next(&mut self, now: Instant) {
+    /// The bytes on the air of each frame of the next try.
+    fn next_lens(&self) -> impl Iterator<Item = usize> {
         let frames = self.tries.nth(self.sent.len());
-        let lens = frames.iter().map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing));
-        self.sent.push(Sent {
-            at: now,
-            least_bytes: lens.clone().min().unwrap_or(0),
-            bytes: lens.sum(),
-        });
-        self.transmits.extend(
-            frames.iter().cloned().map(|(packet, framing)| Transmit::Announcement(packet, framing)),
-        );
+        frames.iter().map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing))
     }
 
     fn reply(&self, packet: &Packet, framing: Framing) -> Option<Reply> {
@@ -142,86 +149,134 @@ impl Opening {
         frames.any(|(packet, _)| matches!(packet, Packet::Classic(..)))
     }
 
-    fn round_trip(&self, answer_bytes: usize, now: Instant) -> Option<RoundTrip> {
+    /// `None` if nothing has been sent that `reply` could answer.
+    fn opened_by(&self, reply: Reply, answer_bytes: usize, now: Instant) -> Option<Opened> {
         let last = self.sent.last()?;
         let before = self.sent.iter().rev().nth(1);
         let answered = before.unwrap_or(last);
-        let bytes = answered.least_bytes.min(last.least_bytes) + answer_bytes;
-        let elapsed = now - answered.at;
-        let repeated_bytes = before.map_or(0, |_| last.bytes);
-        Some(RoundTrip {
-            elapsed,
-            since_last_copy: now - last.at,
-            known_quickest_answer: Duration::ZERO,
-            bytes,
-            pair: None,
-            repeated_bytes,
-        })
+        let asked_bytes = answered.least_bytes.min(last.least_bytes);
+        let trip = RoundTrip {
+            elapsed: now - answered.at,
+            bytes: asked_bytes + answer_bytes,
+            repeated_bytes: if before.is_some() { last.bytes } else { 0 },
+        };
+        // A fast reply echoes the offer's nonce. A classic one may be left over from an earlier attempt.
+        let trust = if matches!(reply, Reply::Classic) { Trust::Hint } else { Trust::Proof };
+        let through = self.sent.first()?.mark.unwrap_or_default();
+        let confirmation = Confirmation {
+            claimed: asked_bytes,
+            witnessed: asked_bytes,
+            answer_bytes,
+            hops: self.terms.hops,
+            is_first: !answered.was_delayed,
+            ..Confirmation::new(trust, through, answered.at, now)
+        };
+        Some(Opened { reply, trip, confirmation })
     }
 
     fn handle_first_answer(&mut self, reply: Reply, bytes: usize, now: Instant) {
-        let Some(trip) = self.round_trip(bytes, now) else { return };
-        debug!("the opening was answered within {:.2?}", trip.elapsed);
+        let Some(opened) = self.opened_by(reply, bytes, now) else { return };
+        debug!("the opening was answered within {:.2?}", opened.trip.elapsed);
         self.state = match reply {
             // Waiting for the second copy costs nothing, as the channel is busy with it.
             Reply::Fast(_, Status { doubled: true, .. }) => {
-                let longest = (trip.slowest_byte() * bytes as u32).min(self.terms.first_wait() / 3);
-                State::Pairing { reply, trip, first: now, until: now + longest }
+                let longest = opened.trip.slowest_byte() * bytes as u32;
+                State::Pairing { opened, until: now + longest.min(self.terms.first_wait() / 3) }
             }
-            _ => State::Finished(Ok((reply, trip))),
+            _ => State::Finished(Ok(opened)),
         };
     }
 }
 
+impl Opened {
+    /// Adds the second copy of the answer, whose gap from the first shows the speed.
+    fn add_copy(&mut self, bytes: usize, now: Instant) {
+        let gap = now - self.confirmation.answered_at;
+        self.trip.elapsed += gap;
+        self.trip.bytes += bytes;
+        self.confirmation.answered_at = now;
+        self.confirmation.answer_bytes += bytes;
+        if gap >= TOGETHER {
+            self.confirmation.measurement = Some(Measurement::Pair { gap, bytes });
+        }
+    }
+}
+
 impl Sending for Opening {
-    type Outcome = (Reply, RoundTrip);
+    type Outcome = Opened;
 
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
-        if packet.challenge().is_some() && self.challenges < MAX_CHALLENGES {
+        let is_unanswered =
+            matches!(self.state, State::Due | State::Asking) && !self.sent.is_empty();
+        if is_unanswered && packet.challenge().is_some() && self.challenges < MAX_CHALLENGES {
             // The signature that answers it is about as long as an announcement, and draws the reply.
             self.challenges += 1;
             self.retry.start(Duration::ZERO, self.wait, now);
+            self.state = State::Asking;
         }
-        let Some(answer) = self.reply(packet, framing) else { return };
+        let Some(reply) = self.reply(packet, framing) else { return };
         let bytes = self.terms.bytes_on_air(packet, framing);
         match self.state {
-            State::Asking => self.handle_first_answer(answer, bytes, now),
-            State::Pairing { reply, mut trip, first, .. } => {
-                let gap = now - first;
-                if matches!(answer, Reply::Fast(_, Status { doubled: false, .. })) {
-                    trip.pair = (gap >= TOGETHER).then_some((gap, bytes));
-                    (trip.elapsed, trip.bytes) = (trip.elapsed + gap, trip.bytes + bytes);
+            State::Due | State::Asking => self.handle_first_answer(reply, bytes, now),
+            State::Pairing { mut opened, .. } => {
+                if matches!(reply, Reply::Fast(_, Status { doubled: false, .. })) {
+                    opened.add_copy(bytes, now);
                 }
-                self.state = State::Finished(Ok((reply, trip)));
+                self.state = State::Finished(Ok(opened));
             }
             State::Finished(_) => {}
         }
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        if let State::Pairing { reply, trip, .. } = self.state {
-            self.state = State::Finished(Ok((reply, trip)));
-            return;
-        }
-        let verdict = self.retry.check(tick);
-        if verdict != Verdict::Wait {
-            self.events.push_back(Event::Unanswered { tries: self.sent.len() as u32 });
-        }
-        match verdict {
-            Verdict::Wait => {}
-            Verdict::Repeat => {
-                self.retry.repeat(Duration::ZERO, tick.now);
-                self.send_next(tick.now);
-                self.events.push_back(Event::RepeatedOpening);
+        self.state = match self.state {
+            State::Pairing { opened, .. } => State::Finished(Ok(opened)),
+            State::Asking => {
+                let next = match self.retry.check(tick) {
+                    Verdict::Wait => return,
+                    Verdict::Repeat => State::Due,
+                    Verdict::GiveUp => State::Finished(Err(Failure::NoAnswer)),
+                };
+                self.events.push_back(Event::Unanswered { tries: self.sent.len() as u32 });
+                next
             }
-            Verdict::GiveUp => self.state = State::Finished(Err(Failure::NoAnswer)),
+            State::Due | State::Finished(_) => return,
+        };
+    }
+
+    fn handle_turn(&mut self, grant: Grant, now: Instant) {
+        if self.sent.is_empty() {
+            self.retry.start(grant.ahead, self.wait, now);
+        } else {
+            self.retry.repeat(grant.ahead, now);
+            self.events.push_back(Event::RepeatedOpening);
+        }
+        let frames = self.tries.nth(self.sent.len()).iter().cloned();
+        self.transmits
+            .extend(frames.map(|(packet, framing)| Transmit::Announcement(packet, framing)));
+        self.sent.push(SentTry {
+            at: now,
+            was_delayed: grant.ahead > LITTLE_AHEAD,
+            mark: None,
+            least_bytes: self.next_lens().min().unwrap_or(0),
+            bytes: self.next_lens().sum(),
+        });
+        self.state = State::Asking;
+    }
+
+    fn handle_sent(&mut self, _: &Packet, sent: Sent) {
+        if let Some(last) = self.sent.last_mut() {
+            last.mark.get_or_insert(sent.mark);
         }
     }
 
-    fn handle_turn(&mut self, _: Grant, _: Instant) {}
-
     fn turn_need(&self) -> TurnNeed {
-        TurnNeed::None
+        match self.state {
+            State::Due => {
+                TurnNeed::Wanted(TurnRequest::call(self.next_lens().sum(), self.sent.len()))
+            }
+            _ => TurnNeed::None,
+        }
     }
 
     fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -233,10 +288,11 @@ impl Sending for Opening {
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        Some(match self.state {
-            State::Pairing { until, .. } => until,
-            _ => self.retry.deadline(),
-        })
+        match self.state {
+            State::Asking => Some(self.retry.deadline()),
+            State::Pairing { until, .. } => Some(until),
+            State::Due | State::Finished(_) => None,
+        }
     }
 
     fn poll_outcome(&mut self) -> Option<Result<Self::Outcome, Failure>> {

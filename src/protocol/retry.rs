@@ -112,9 +112,9 @@ impl Retry {
         (self.silent_since, self.checked, self.excused) = (now, now, Duration::ZERO);
     }
 
-    /// Puts a repeat that is due off until then.
-    pub fn defer(&mut self, until: Instant) {
-        (self.deadline, self.latest) = (until, self.latest.max(until));
+    pub fn wait_at_least_until(&mut self, time: Instant) {
+        self.deadline = self.deadline.max(time);
+        self.latest = self.latest.max(time);
     }
 
     /// Makes `wait` that of the next repeat.

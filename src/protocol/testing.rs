@@ -1,7 +1,12 @@
 //! What the state machines' tests start from.
 
-use super::{Grant, Tick, keyup::Backlog, terms::RoundTrip};
-use super::{fast::OfferedFile, retry::Patience, terms::Terms};
+use super::{
+    Tick,
+    fast::OfferedFile,
+    retry::Patience,
+    terms::{RoundTrip, Terms},
+    transmitter::{Confirmation, Grant, Mark, Measurement, SpeedModel, Trust, USUAL_KEYUP},
+};
 use crate::codec::files::{
     classic::{Body, Header},
     fast::{
@@ -23,7 +28,6 @@ pub(super) fn terms() -> Terms {
         hops: 1,
         serial: false,
         full_duplex: false,
-        keyup_delays: Duration::ZERO,
         bitrate: None,
         seed: 0x1234,
     }
@@ -73,21 +77,25 @@ pub(super) fn header(offer: &Offer) -> Packet {
 
 /// An opening exchange at 1200 bit/s, with a TNC's usual delays.
 pub(super) fn round_trip() -> RoundTrip {
-    let (elapsed, pair) = (Duration::from_millis(2400), Some((Duration::from_millis(180), 26)));
-    RoundTrip {
-        elapsed,
-        since_last_copy: elapsed,
-        bytes: 160,
-        pair,
-        repeated_bytes: 0,
-        known_quickest_answer: Duration::ZERO,
-    }
+    RoundTrip { elapsed: Duration::from_millis(2400), bytes: 160, repeated_bytes: 0 }
 }
 
-/// A whole transmission of the default length, with no duty cycle.
+/// What a port knows once that exchange has ended, with the two copies of its answer timed.
+pub(super) fn speed(now: Instant) -> SpeedModel {
+    let RoundTrip { elapsed, bytes, .. } = round_trip();
+    let opening = Confirmation {
+        witnessed: bytes,
+        measurement: Some(Measurement::Pair { gap: Duration::from_millis(180), bytes: 26 }),
+        ..Confirmation::new(Trust::Proof, Mark::default(), now, now + elapsed)
+    };
+    let mut speed = SpeedModel::new(None, now);
+    speed.record(&opening, elapsed);
+    speed
+}
+
+/// A whole transmission of the default length on that port, with no duty cycle.
 pub(super) fn grant(now: Instant) -> Grant {
-    let max_keyup = Duration::from_secs(30);
-    Grant { max_keyup, backlog: Backlog::empty(now), length: max_keyup, budget: Duration::MAX }
+    Grant::whole(speed(now), USUAL_KEYUP)
 }
 
 /// A timer that fires on a quiet channel.

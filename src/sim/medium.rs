@@ -1,6 +1,10 @@
 //! Who is transmitting, and who hears what.
 
-use super::{Settings, cable::Cable, digipeater::Digipeater, radio::Radio};
+use super::{
+    Settings,
+    cable::Cable,
+    radio::{Radio, Relay},
+};
 use crate::actors::now;
 use crate::codec::ax25::stuffing::stuffed_bits;
 use bytes::Bytes;
@@ -51,9 +55,9 @@ impl Medium {
         }
     }
 
-    pub fn add_radio(&mut self, digipeater: Option<Digipeater>) -> usize {
+    pub fn add_radio(&mut self, relay: Option<Relay>) -> usize {
         let cable = Cable::new(self.opened_at, self.settings.clump, &mut self.cable_seeds);
-        self.radios.push(Radio::new(self.seeds.fork(), cable, digipeater));
+        self.radios.push(Radio::new(self.seeds.fork(), cable, relay));
         self.radios.len() - 1
     }
 

@@ -11,7 +11,6 @@
 //! clock is paused, an hour on the air takes milliseconds.
 
 mod cable;
-mod digipeater;
 mod medium;
 mod radio;
 mod settings;
@@ -22,9 +21,12 @@ pub use settings::Settings;
 pub use tnc::Tnc;
 pub use totals::Totals;
 
-use crate::{Callsign, actors::lock};
-use digipeater::Digipeater;
+use crate::{
+    Callsign,
+    actors::{lock, station::digipeater::Digipeater},
+};
 use medium::Medium;
+use radio::Relay;
 use std::{
     fmt,
     sync::{Arc, Mutex},
@@ -46,12 +48,15 @@ impl Channel {
         Tnc::start(Arc::clone(&self.0), None)
     }
 
-    /// Adds a station that repeats each frame whose next unused hop is `callsign`, with the H bit
+    /// Adds a station that repeats each frame of another station whose next unused hop is `callsign`, with the H bit
     /// set. It stores at most `frames` while it waits for the channel, and drops the rest.
     ///
     /// In all else its TNC is like the others, but what it repeats passes no cable.
     pub fn add_digipeater(&self, callsign: Callsign, frames: usize) -> Tnc {
-        Tnc::start(Arc::clone(&self.0), Some(Digipeater { callsign, frames }))
+        Tnc::start(
+            Arc::clone(&self.0),
+            Some(Relay { digipeater: Digipeater { callsign, alias: None }, frames }),
+        )
     }
 
     /// Puts two stations out of each other's range, so that neither hears the other's frames or

@@ -3,10 +3,9 @@
 use super::{
     Settings, Totals,
     cable::{Cable, Direction},
-    digipeater::Digipeater,
 };
 use crate::{
-    actors::now,
+    actors::{now, station::digipeater::Digipeater},
     codec::ax25::{Envelope, Frame},
 };
 use bytes::Bytes;
@@ -16,6 +15,14 @@ use std::{
     time::{Duration, Instant},
 };
 use tokio::sync::Notify;
+
+/// What a TNC that digipeats has.
+#[derive(Clone, Copy)]
+pub(super) struct Relay {
+    pub digipeater: Digipeater,
+    /// The frames that it stores while it waits for the channel.
+    pub frames: usize,
+}
 
 pub(super) struct Radio {
     pub totals: Totals,
@@ -30,11 +37,11 @@ pub(super) struct Radio {
     keyed_at: Option<Instant>,
     released_at: Option<Instant>,
     powered: bool,
-    digipeater: Option<Digipeater>,
+    relay: Option<Relay>,
 }
 
 impl Radio {
-    pub fn new(noise: fastrand::Rng, cable: Cable, digipeater: Option<Digipeater>) -> Self {
+    pub fn new(noise: fastrand::Rng, cable: Cable, relay: Option<Relay>) -> Self {
         Self {
             totals: Totals::default(),
             cable,
@@ -45,7 +52,7 @@ impl Radio {
             keyed_at: None,
             released_at: None,
             powered: true,
-            digipeater,
+            relay,
         }
     }
 
@@ -61,7 +68,7 @@ impl Radio {
         if !self.powered {
             return;
         }
-        if let Some(repeated) = self.digipeater.and_then(|digipeater| digipeater.repeat(frame)) {
+        if let Some(repeated) = self.relay.and_then(|relay| relay.digipeater.repeat(frame)) {
             self.enqueue(repeated, settings);
         }
         self.pass_to_host(frame.clone(), settings);
@@ -98,7 +105,7 @@ impl Radio {
     }
 
     fn has_room(&self, frame_len: usize, settings: &Settings) -> bool {
-        let depth = self.digipeater.map_or(settings.queue_depth, |digipeater| digipeater.frames);
+        let depth = self.relay.map_or(settings.queue_depth, |relay| relay.frames);
         let held = || self.bytes_on_air + self.queue.iter().map(Bytes::len).sum::<usize>();
         let joins_keyup = |frames| self.keyed_at.is_none() && self.queue.len() < frames;
         self.queue.len() < depth

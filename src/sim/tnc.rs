@@ -1,6 +1,6 @@
 //! A simulated TNC: KISS on one side, the medium on the other.
 
-use super::{Totals, cable::Heard, digipeater::Digipeater, medium::Medium};
+use super::{Totals, cable::Heard, medium::Medium, radio::Relay};
 use crate::{
     actors::{
         link::{Endpoint, Transport},
@@ -31,8 +31,8 @@ pub struct Tnc {
 }
 
 impl Tnc {
-    pub(super) fn start(medium: Arc<Mutex<Medium>>, digipeater: Option<Digipeater>) -> Self {
-        let radio = lock(&medium).add_radio(digipeater);
+    pub(super) fn start(medium: Arc<Mutex<Medium>>, relay: Option<Relay>) -> Self {
+        let radio = lock(&medium).add_radio(relay);
         let chance = lock(&medium).seeds.fork();
         let tnc = Self { medium, radio, power: Arc::default() };
         tokio::spawn(tnc.clone().transmit(chance));

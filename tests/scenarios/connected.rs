@@ -260,7 +260,8 @@ async fn nothing_is_asked_while_a_long_burst_is_still_in_the_tnc() {
     let (two, options) = (Two::new(Settings::default()).await, options(Version::V2_0, 7, 256));
     let (mut a, _b) = two.connect(&options, &options).await;
     swap(&mut a, &[1; 21 * 256], &[]).await.unwrap();
-    assert_eq!(two.channel.totals().frames, 2 + 3 * (7 + 1));
+    // The first burst is short enough for 300 bit/s, so there are four, each with one answer.
+    assert_eq!(two.channel.totals().frames, 2 + 21 + 4);
 }
 
 #[tokio::test(start_paused = true)]

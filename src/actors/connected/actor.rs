@@ -1,21 +1,22 @@
 //! The task of one connection: it gives the state machine its frames and timers.
 
-use super::{
-    permit::PermitLine,
-    table::{AddressedFrame, Claim},
-};
+use super::table::{AddressedFrame, Claim};
 use crate::{
     actors::{
-        link::{Lane, Link},
+        link::{Link, Port, Turns},
         lock, now, sleep_until,
     },
     codec::ax25::{
         Envelope,
         control::{self, Modulus},
     },
-    protocol::connected::{Machine, State},
+    protocol::{
+        connected::{Machine, State},
+        transmitter::{Grant, Topic, TopicKind, TurnNeed},
+    },
 };
 use bytes::Bytes;
+use futures::FutureExt;
 use std::{
     iter,
     sync::{
@@ -65,28 +66,19 @@ pub(super) fn start(link: &Link, machine: Machine, claim: Claim) -> Arc<Shared> 
 
 async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
     let stop = link.stop_token();
+    let mut access = Access::new(link.port());
     // A call from the same station that this connection, now closed, cannot take.
     let mut new_call = None;
     let mut leave_at = None;
-    let mut line = PermitLine::new(Arc::clone(&link.connections().burst_permit));
     loop {
-        // The machine times a frame from when it hands it over. Under a duty cycle it is therefore
-        // asked for one at a time, and only when that can be written at once.
-        let paced = link.has_duty_cycle() && !stop.is_cancelled();
-        let budget_spent = paced && link.is_budget_spent();
-        let most = if paced { usize::from(!budget_spent) } else { usize::MAX };
-        let Polled { frames, deadline, state } = poll(&shared, &mut line, most);
-        transmit(&link, &frames).await;
-        if paced && !frames.is_empty() {
-            let _ = stop.run_until_cancelled(link.flush_held()).await;
-            continue;
-        }
-        if matches!(state, State::Closed(_)) && !budget_spent {
+        let Polled { deadline, state } = shared.with(|inner| access.poll(inner));
+        if matches!(state, State::Closed(_)) {
             let leave_at = *leave_at.get_or_insert(now() + LINGER);
             if new_call.is_some() || stop.is_cancelled() || now() >= leave_at {
                 break;
             }
         }
+        let Access { port, turns, answers } = &mut access;
         tokio::select! {
             biased;
             () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
@@ -95,11 +87,14 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
                 None => break,
             },
             () = shared.work.notified() => {}
-            () = line.acquired() => shared.with(|inner| inner.machine.grant_permit()),
-            _ = link.await_budget(Duration::ZERO), if budget_spent => {}
-            () = sleep_until(deadline.or(leave_at)), if !budget_spent => handle_timeout(&link, &shared),
+            grant = turns.granted() => shared.with(|it| take_turn(&mut it.machine, grant, turns, port)),
+            grant = answers.granted() => shared.with(|it| answer(&mut it.machine, grant, answers)),
+            () = sleep_until(deadline.or(leave_at)) => {
+                shared.with(|inner| inner.machine.handle_timeout(port.tick()));
+            }
         }
     }
+    shared.with(|inner| leave_last_words(&mut inner.machine, link.port()));
     drop(claim);
     if let Some((envelope, body)) = new_call {
         link.connections().deliver(envelope, body);
@@ -108,28 +103,68 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
 
 /// What the machine wants, read under one lock so that no handle can close it in between.
 struct Polled {
-    frames: Vec<Bytes>,
     deadline: Option<Instant>,
     state: State,
 }
 
-/// Takes up to `most` frames from the machine, and wakes the reader and the writer.
-fn poll(shared: &Shared, line: &mut PermitLine, most: usize) -> Polled {
-    shared.with(|Inner { machine, wakers }| {
-        line.update(machine);
-        let frames = iter::from_fn(|| machine.poll_transmit(now())).take(most).collect();
-        wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
-        Polled { frames, deadline: machine.poll_timeout(), state: machine.state() }
-    })
+/// A connection's two places at the transmitter.
+struct Access {
+    port: Arc<Port>,
+    /// For its bursts and polls.
+    turns: Turns,
+    answers: Turns,
 }
 
-async fn transmit(link: &Link, frames: &[Bytes]) {
-    for frame in frames {
-        if let Ok((envelope, body)) = Envelope::parse(frame) {
-            log("sending", &envelope, body);
+impl Access {
+    fn new(port: &Arc<Port>) -> Self {
+        Self { port: Arc::clone(port), turns: Turns::new(port), answers: Turns::new(port) }
+    }
+
+    /// Asks for what the machine needs, sends what is granted at once, and wakes the reader and the writer.
+    fn poll(&mut self, Inner { machine, wakers }: &mut Inner) -> Polled {
+        if let Some(confirmation) = machine.poll_confirmation() {
+            self.port.confirm(&confirmation);
         }
-        // A closed link stops this task next.
-        let _ = link.send_ax25(Lane::Bulk, frame.clone()).await;
+        loop {
+            self.turns.update(machine.turn_need(now()));
+            // The burst comes first, so that an acknowledgement that is due can ride in it.
+            if let Some(grant) = self.turns.granted().now_or_never() {
+                take_turn(machine, grant, &self.turns, &self.port);
+                continue;
+            }
+            self.answers.update(machine.answer_need(now()));
+            match self.answers.granted().now_or_never() {
+                Some(grant) => answer(machine, grant, &mut self.answers),
+                None => break,
+            }
+        }
+        wakers.iter_mut().filter_map(Option::take).for_each(Waker::wake);
+        Polled { deadline: machine.poll_timeout(), state: machine.state() }
+    }
+}
+
+fn take_turn(machine: &mut Machine, grant: Grant, turns: &Turns, port: &Port) {
+    machine.handle_turn(&grant, port.tick());
+    let frames = machine.take_frames(grant.ahead, now());
+    machine.handle_sent(&turns.send(frames.into_iter().inspect(log_sending)));
+}
+
+fn answer(machine: &mut Machine, grant: Grant, answers: &mut Turns) {
+    answers.send(machine.take_frames(grant.ahead, now()).into_iter().inspect(log_sending));
+    answers.update(TurnNeed::None);
+}
+
+/// Hands the transmitter whatever still waits, such as a DISC, since this task will not.
+fn leave_last_words(machine: &mut Machine, port: &Port) {
+    let Envelope { source: from, destination: to, .. } = *machine.envelope();
+    let frames = machine.take_frames(Duration::ZERO, now());
+    let topic = Topic { from, to, kind: TopicKind::Connection };
+    port.answer(topic, frames.into_iter().inspect(log_sending));
+}
+
+fn log_sending(frame: &Bytes) {
+    if let Ok((envelope, body)) = Envelope::parse(frame) {
+        log("sending", &envelope, body);
     }
 }
 
@@ -146,11 +181,6 @@ fn handle_frames(
             machine.handle_frame(envelope.role, body, now())
         })
     })
-}
-
-fn handle_timeout(link: &Link, shared: &Shared) {
-    let tick = link.channel().tick();
-    shared.with(|inner| inner.machine.handle_timeout(tick));
 }
 
 fn log(what: &str, envelope: &Envelope, body: &[u8]) {

@@ -3,7 +3,7 @@
 mod actor;
 pub(crate) mod agw;
 mod connection;
-mod permit;
+pub(crate) mod radios;
 mod table;
 pub(crate) mod yapp;
 
@@ -15,14 +15,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{
-    link::{Lane, Link},
-    now,
-    station::Station,
-};
+use super::{link::Link, now, station::Station};
 use crate::{
     codec::ax25::{Envelope, Via, callsign::Callsign, xid::Parameters},
-    protocol::connected::{ConnectionError, KeyupLimit, Machine, Options, Version, unconnected},
+    protocol::{
+        connected::{ConnectionError, Machine, Options, Version, unconnected},
+        transmitter::{Topic, TopicKind},
+    },
 };
 use bytes::Bytes;
 use table::AddressedFrame;
@@ -33,9 +32,6 @@ use tokio_util::sync::CancellationToken;
 const MAX_PROPOSALS: usize = 8;
 /// A call follows its XID at once, or after a few repeats.
 const PROPOSAL_LIFE: Duration = Duration::from_secs(120);
-
-/// The usual limit of a transmission, as for our own transfers.
-pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
 
 impl Link {
     fn dial(
@@ -54,11 +50,6 @@ impl Link {
     fn listen_for_calls(&self, callsign: Callsign, options: Options) -> Listener {
         let (frames, stop) = (self.connections().listen(callsign), self.stop_token());
         Listener { link: self.clone(), options, frames, stop, proposals: VecDeque::new() }
-    }
-
-    /// `options`, with bursts that end within `longest`.
-    pub(crate) fn limit_keyup(&self, options: Options, longest: Duration) -> Options {
-        Options { keyup: Some(KeyupLimit { longest, bitrate: self.bitrate() }), ..options }
     }
 }
 
@@ -116,7 +107,7 @@ impl Listener {
             };
             let frame = unconnected::answer(&envelope, self.options.version, heard.role, &body);
             // Unless it becomes part of a call, it is dropped, and so sent, at the end of this turn.
-            let reply = Reply { link: self.link.clone(), frame };
+            let reply = Reply::new(&self.link, &envelope, frame);
             if let Some(proposal) = unconnected::proposal(heard.role, &body) {
                 self.take_proposal(heard.source);
                 self.proposals.drain(..self.proposals.len().saturating_sub(MAX_PROPOSALS - 1));
@@ -146,18 +137,20 @@ impl Listener {
 #[derive(Debug)]
 struct Reply {
     link: Link,
+    topic: Topic,
     frame: Option<Bytes>,
+}
+
+impl Reply {
+    fn new(link: &Link, way: &Envelope, frame: Option<Bytes>) -> Self {
+        let topic = Topic { from: way.source, to: way.destination, kind: TopicKind::Connection };
+        Self { link: link.clone(), topic, frame }
+    }
 }
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some(frame) =
-            self.frame.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
-        {
-            let link = self.link.clone();
-            // A closed link has no one to tell.
-            self.link.spawn(async move { drop(link.send_ax25(Lane::Control, frame).await) });
-        }
+        self.link.port().answer(self.topic, self.frame.take());
     }
 }
 

@@ -1,14 +1,8 @@
 //! Which connection or listener gets which frame.
 
 use crate::{
-    actors::link::{Link, Tap},
-    codec::{
-        ax25::{Frame, FrameError},
-        kiss::KissFrame,
-    },
-};
-use crate::{
-    codec::ax25::{Envelope, callsign::Callsign},
+    actors::link::{Arrival, Link, Tap},
+    codec::ax25::{Envelope, Frame, FrameError, callsign::Callsign},
     telemetry::{self, Dropped},
 };
 use bytes::Bytes;
@@ -17,7 +11,7 @@ use std::sync::{
     Arc,
     atomic::{AtomicBool, Ordering},
 };
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::mpsc;
 
 /// Two of the largest windows.
 const CONNECTION_MAILBOX: usize = 128;
@@ -36,27 +30,22 @@ struct Line {
 
 #[derive(Default)]
 pub(super) struct ConnectionTable {
-    kiss_port: u8,
     lines: DashMap<Pair, Line>,
     listeners: DashMap<Callsign, mpsc::Sender<AddressedFrame>>,
-    /// Held by the connection that has a burst out.
-    pub burst_permit: Arc<Mutex<()>>,
 }
 
 impl Link {
     pub(super) fn connections(&self) -> Arc<ConnectionTable> {
-        self.tap(|| ConnectionTable { kiss_port: self.kiss_port(), ..ConnectionTable::default() })
+        self.port().tap(ConnectionTable::default)
     }
 }
 
 impl Tap for ConnectionTable {
-    fn handle_frame(&self, kiss: &KissFrame) {
-        if kiss.port() == self.kiss_port
-            && Frame::from_bytes(kiss.payload().clone())
-                .map_or_else(|error| error == FrameError::NotUi, |ui| ui.poll)
-            && let Ok((envelope, body)) = Envelope::parse(kiss.payload())
-        {
-            self.deliver(envelope, kiss.payload().slice_ref(body));
+    fn handle_frame(&self, &Arrival { frame, traffic, .. }: &Arrival) {
+        let is_for_link_layer = Frame::from_bytes(frame.clone())
+            .map_or_else(|error| error == FrameError::NotUi, |ui| ui.poll);
+        if is_for_link_layer {
+            self.deliver(traffic.envelope.clone(), frame.slice_ref(traffic.body));
         }
     }
 }

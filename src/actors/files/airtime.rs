@@ -2,9 +2,8 @@
 
 use super::options::{Protocol, SendOptions};
 use crate::{
-    actors::link::time_to_spend,
     codec::text::{clock, size},
-    protocol::terms::byte_time_at,
+    protocol::{terms::byte_time_at, transmitter::time_to_spend},
     store::batch::{
         Batch,
         estimate::{self, Trial},

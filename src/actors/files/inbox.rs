@@ -14,7 +14,6 @@ use crate::{
         blocking,
         station::{
             Station,
-            outlet::Outlet,
             routes::{Heard, Mailbox, Unrouted},
         },
     },
@@ -185,11 +184,7 @@ impl Inbox {
                 self.ignore(caller, "a command", format_args!("this program is no file server"))
             }
             _ if self.allows(caller) => {
-                Outlet::replying(&self.station, heard).send_now(self.pings.pongs(
-                    heard,
-                    false,
-                    self.options.protocol,
-                ));
+                self.pings.answer(&self.station, heard, false, self.options.protocol);
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use crate::{
         ax25::Via,
         files::{file_id::FileId, keys::SecretKey},
     },
-    protocol::retry::Patience,
+    protocol::{retry::Patience, transmitter::USUAL_KEYUP},
 };
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -127,7 +127,7 @@ impl Default for SendOptions {
             timeout: Patience::DEFAULT.timeout,
             retries: Patience::DEFAULT.retries,
             file_id: None,
-            max_keyup: Duration::from_secs(30),
+            max_keyup: USUAL_KEYUP,
             paclen: 256,
             solicited: false,
             leads_batch: false,

@@ -3,7 +3,6 @@
 use super::options::Protocol;
 use crate::{
     actors::{
-        link::Lane,
         now,
         station::{
             Station,
@@ -23,7 +22,7 @@ use crate::{
             packet::Packet,
         },
     },
-    protocol::{meter::TOGETHER, retry::Patience, terms::Terms},
+    protocol::{meter::TOGETHER, retry::Patience, terms::Terms, transmitter::TurnRequest},
 };
 use std::{
     fmt,
@@ -126,17 +125,18 @@ pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Prob
         ));
         frames.push((probe_header(&terms), Framing::Plain));
     }
-    station.link().await_budget(Duration::ZERO).await;
+    let bytes = frames.iter().map(|(packet, framing)| terms.bytes_on_air(packet, *framing)).sum();
+    let mut turn = station.link().port().request(TurnRequest::call(bytes, 0));
+    let ahead = turn.granted().await.ahead;
     let sent = now();
-    for (packet, framing) in &frames {
-        outlet.send_as(Lane::Control, packet, *framing).await;
-    }
+    turn.send(frames.iter().map(|(packet, framing)| outlet.frame(packet, *framing)));
+    drop(turn);
 
     // These frames are about twice as long as the header and answer that the first wait is meant for.
     let mut listener = Listener {
         terms,
         sent,
-        until: sent + terms.first_wait() * 2,
+        until: sent + ahead + terms.first_wait() * 2,
         echo: None,
         first_copy: None,
     };
@@ -144,7 +144,7 @@ pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Prob
         listener.handle(&heard);
     }
     if listener.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
-        outlet.send(Lane::Control, &Packet::abort(id, "only a ping")).await;
+        outlet.abort(id, "only a ping");
     }
     listener.echo
 }
@@ -228,16 +228,16 @@ pub(crate) struct Responder {
 }
 
 impl Responder {
-    /// The answer to `heard` if it is a ping, with no more padding than it had.
-    pub fn pongs(&mut self, heard: &Heard, serves: bool, accepted: Protocol) -> Vec<Packet> {
+    /// Answers `heard` if it is a ping, with no more padding than it had.
+    pub fn answer(&mut self, station: &Station, heard: &Heard, serves: bool, accepted: Protocol) {
         let Packet::Fast(id, Body::Ping { token, padding }) = heard.packet else {
-            return Vec::new();
+            return;
         };
         // A ping that is overheard on its way to a digipeater is answered when that has repeated it.
         if heard.envelope.via.passed() < heard.envelope.via.len()
             || self.last_ping.replace(heard.at).is_some_and(|last| heard.at - last < LEAST_GAP)
         {
-            return Vec::new();
+            return;
         }
         let pong = |doubled, padding| {
             Packet::Fast(
@@ -253,6 +253,6 @@ impl Responder {
         };
         let mut pongs = vec![pong(padding > 0, 0)];
         pongs.extend((padding > 0).then(|| pong(false, padding.min(PADDING))));
-        pongs
+        Outlet::replying(station, heard).answer(id, &pongs);
     }
 }

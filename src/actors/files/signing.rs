@@ -4,7 +4,6 @@ use super::transfer::TransferError;
 use crate::codec::ax25::callsign::Callsign;
 use crate::{
     actors::{
-        link::Lane,
         now,
         station::{outlet::Outlet, routes::Heard},
     },
@@ -42,9 +41,9 @@ impl PendingChallenge {
         Ok(Self { id, challenge, expires: now() + CHALLENGE_LIFE, sent: None })
     }
 
-    pub async fn send(&mut self, outlet: &Outlet) {
+    pub fn send(&mut self, outlet: &Outlet) {
         if is_due(&mut self.sent) {
-            outlet.send(Lane::Control, &Packet::abort(self.id, &self.challenge.to_string())).await;
+            outlet.abort(self.id, &self.challenge.to_string());
         }
     }
 
@@ -100,7 +99,7 @@ impl Signer {
     }
 
     /// Signs `subject` if `heard` is a challenge, in the framing that it came in.
-    pub async fn answer(
+    pub fn answer(
         &mut self,
         outlet: &Outlet,
         heard: &Heard,
@@ -116,9 +115,7 @@ impl Signer {
             let proof =
                 Statement { from: outlet.local(), to: outlet.peer(), id, challenge, subject }
                     .sign(key);
-            outlet
-                .send_as(Lane::Control, &Packet::Classic(id, Body::Proof(proof)), heard.framing)
-                .await;
+            outlet.answer_as(id, [&Packet::Classic(id, Body::Proof(proof))], heard.framing);
         }
         Ok(())
     }

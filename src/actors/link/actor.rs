@@ -3,6 +3,7 @@
 use super::{
     Endpoint, Transport,
     broadcaster::Broadcaster,
+    ports::Ports,
     writer::{Writer, overdue},
 };
 use crate::{
@@ -32,7 +33,6 @@ pub(super) struct Actor {
     pub endpoint: Endpoint,
     pub writer: Writer,
     pub state: watch::Sender<bool>,
-    pub broadcaster: Arc<Broadcaster>,
     pub hang_up: CancellationToken,
 }
 
@@ -43,15 +43,38 @@ enum Disconnect {
 }
 
 impl Actor {
-    pub async fn run(mut self, mut transport: Option<Box<dyn Transport>>) {
-        let (mut backoff, mut complained, mut lost) = (Duration::ZERO, false, false);
+    pub async fn run(mut self, transport: Option<Box<dyn Transport>>) {
+        let ports = Arc::clone(&self.writer.ports);
+        tokio::select! {
+            biased;
+            () = self.stay_connected(transport) => {}
+            never = ports.keep_time() => match never {},
+        }
+        let unsent: usize = ports.all().iter().map(|port| port.tallies.waiting()).sum();
+        if unsent > 0 && *self.state.borrow() {
+            warn!("frames that were still held back were not sent: {unsent}");
+        }
+        ports.close();
+        self.set_up(false);
+        self.writer.broadcaster.close();
+    }
+
+    fn set_up(&self, is_up: bool) {
+        self.writer.ports.set_up(is_up);
+        self.state.send_replace(is_up);
+    }
+
+    async fn stay_connected(&mut self, mut transport: Option<Box<dyn Transport>>) {
+        let mut backoff = Duration::ZERO;
+        let mut complained = false;
+        let mut lost = false;
         loop {
             if transport.is_none() {
                 let reconnect = self.reconnect(&mut backoff, &mut complained);
                 transport = self.hang_up.run_until_cancelled(reconnect).await;
             }
             let Some(transport) = transport.take() else { break };
-            self.state.send_replace(true);
+            self.set_up(true);
             if std::mem::take(&mut lost) {
                 telemetry::reconnected();
             }
@@ -63,23 +86,17 @@ impl Actor {
                 }
                 Err(Disconnect::Failed(error)) => {
                     warn!("lost the TNC at {}: {error}; reconnecting", self.endpoint);
-                    (complained, lost) = (true, true);
-                    self.state.send_replace(false);
+                    complained = true;
+                    lost = true;
+                    self.set_up(false);
                 }
             }
-            self.writer.queue.note_disconnected();
             lock(&self.writer.prompt).stop(now());
             // A TNC that accepts and hangs up at once must not be hammered.
             if now() - since > MAX_BACKOFF {
                 backoff = Duration::ZERO;
             }
         }
-        let unsent = self.writer.queue.discard();
-        if unsent > 0 && self.writer.duty_cycle.is_limited() {
-            warn!("frames that the duty cycle held back were not sent: {unsent}");
-        }
-        self.state.send_replace(false);
-        self.broadcaster.close();
     }
 
     async fn reconnect(&self, backoff: &mut Duration, complained: &mut bool) -> Box<dyn Transport> {
@@ -96,17 +113,19 @@ impl Actor {
                 Err(error) if std::mem::replace(complained, true) => debug!("{error}"),
                 Err(error) => warn!("{error}. {} Waiting for it.", self.endpoint.advice(&error)),
             }
-            self.state.send_replace(false);
+            self.set_up(false);
         }
     }
 
     async fn serve(&mut self, transport: Box<dyn Transport>) -> Result<(), Disconnect> {
         let (reader, mut sink) = tokio::io::split(transport);
-        let Self { endpoint, writer, broadcaster, hang_up, .. } = self;
+        let Self { endpoint, writer, hang_up, .. } = self;
         let time_to_close = writer.time_to_close();
         let prompt = Arc::clone(&writer.prompt);
         let reader = InspectReader::new(reader, |input| lock(&prompt).note_input(input, now()));
-        let mut reading = pin!(read(reader, broadcaster, endpoint.idle_limit));
+        let ports = Arc::clone(&writer.ports);
+        let broadcaster = Arc::clone(&writer.broadcaster);
+        let mut reading = pin!(read(reader, &ports, &broadcaster, endpoint.idle_limit));
         tokio::select! {
             biased;
             written = writer.run(&mut sink, hang_up) => written.map_err(Disconnect::Failed)?,
@@ -119,9 +138,8 @@ impl Actor {
         {
             warn!("closing {endpoint}: {error}");
         }
-        // A serial port never hangs up, and has been drained. A relay keeps what it has not read.
-        let safe = endpoint.is_serial() || endpoint.is_relay();
-        let unread = if safe { Duration::ZERO } else { writer.read_by - now() };
+        // A serial port never hangs up, and has been drained.
+        let unread = if endpoint.is_serial() { Duration::ZERO } else { writer.read_by - now() };
         let _ = timeout(HANG_UP_TIMEOUT.max(unread), reading).await;
         Ok(())
     }
@@ -129,6 +147,7 @@ impl Actor {
 
 async fn read(
     reader: impl AsyncRead + Unpin,
+    ports: &Ports,
     broadcaster: &Broadcaster,
     idle_limit: Option<Duration>,
 ) -> Disconnect {
@@ -144,7 +163,12 @@ async fn read(
             dropped => telemetry::dropped(Dropped::Kiss, dropped),
         }
         match frame {
-            Some(Ok(frame)) => broadcaster.publish(frame),
+            Some(Ok(frame)) => {
+                if frame.is_data() {
+                    ports.handle_frame(&frame);
+                }
+                broadcaster.publish(frame);
+            }
             Some(Err(error)) => return Disconnect::Failed(error),
             None => {
                 return Disconnect::Failed(io::Error::other(

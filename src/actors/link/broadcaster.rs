@@ -1,62 +1,45 @@
 //! Hands what the TNC delivers to everyone who wants it, without ever waiting for them.
-//!
-//! A [`Subscription`] queues every frame for a task of its own. A [`Tap`] is called as each frame
-//! arrives, and sorts it for many tasks, so that the cost of a frame does not grow with their number.
 
 use crate::{
-    actors::lock,
-    codec::{
-        ax25::{Envelope, Frame},
-        kiss::KissFrame,
-    },
+    codec::{ax25::Frame, kiss::KissFrame},
     telemetry::{self, Direction, Dropped},
 };
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use std::{
-    any::Any,
     future::poll_fn,
     pin::Pin,
-    sync::{Arc, Mutex},
     task::{Context, Poll, ready},
 };
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio_util::sync::{CancellationToken, ReusableBoxFuture};
 
 /// The frames that a subscriber may fall behind by: eight of the longest bursts.
-const BACKLOG: usize = 1024;
-
-/// Something that sees each data frame as it arrives, on any of the TNC's ports.
-pub(crate) trait Tap: Any + Send + Sync {
-    /// Runs on the task that reads the TNC, so it must neither wait nor ask the link for a tap.
-    fn handle_frame(&self, frame: &KissFrame);
-}
+const MAX_LAG: usize = 1024;
 
 pub(super) struct Broadcaster {
-    kiss_port: u8,
     everything: broadcast::Sender<KissFrame>,
     sent: broadcast::Sender<KissFrame>,
     closed: CancellationToken,
-    taps: Mutex<Vec<Arc<dyn Tap>>>,
+}
+
+impl Default for Broadcaster {
+    fn default() -> Self {
+        Self {
+            everything: broadcast::Sender::new(MAX_LAG),
+            sent: broadcast::Sender::new(MAX_LAG),
+            closed: CancellationToken::new(),
+        }
+    }
 }
 
 impl Broadcaster {
-    pub fn new(kiss_port: u8) -> Self {
-        Self {
-            kiss_port,
-            everything: broadcast::Sender::new(BACKLOG),
-            sent: broadcast::Sender::new(BACKLOG),
-            closed: CancellationToken::new(),
-            taps: Mutex::default(),
-        }
+    pub fn subscribe(&self, kiss_port: u8) -> Subscription {
+        self.subscribe_to(&self.everything, kiss_port)
     }
 
-    pub fn subscribe(&self) -> Subscription {
-        self.subscribe_to(&self.everything)
-    }
-
-    pub fn subscribe_to_sent(&self) -> Subscription {
-        self.subscribe_to(&self.sent)
+    pub fn subscribe_to_sent(&self, kiss_port: u8) -> Subscription {
+        self.subscribe_to(&self.sent, kiss_port)
     }
 
     /// Notes a frame that has been given to the TNC.
@@ -66,21 +49,9 @@ impl Broadcaster {
         let _ = self.sent.send(frame);
     }
 
-    fn subscribe_to(&self, frames: &broadcast::Sender<KissFrame>) -> Subscription {
+    fn subscribe_to(&self, frames: &broadcast::Sender<KissFrame>, kiss_port: u8) -> Subscription {
         let feed = Feed { frames: frames.subscribe(), closed: self.closed.clone() };
-        Subscription { kiss_port: self.kiss_port, next: ReusableBoxFuture::new(feed.next()) }
-    }
-
-    pub fn tap<T: Tap>(&self, make: impl FnOnce() -> T) -> Arc<T> {
-        let mut taps = lock(&self.taps);
-        let known = taps
-            .iter()
-            .find_map(|tap| (Arc::clone(tap) as Arc<dyn Any + Send + Sync>).downcast().ok());
-        known.unwrap_or_else(|| {
-            let tap = Arc::new(make());
-            taps.push(Arc::clone(&tap) as Arc<dyn Tap>);
-            tap
-        })
+        Subscription { kiss_port, next: ReusableBoxFuture::new(feed.next()) }
     }
 
     /// How many frames the slowest subscriber has yet to read.
@@ -94,12 +65,6 @@ impl Broadcaster {
 
     pub fn publish(&self, frame: KissFrame) {
         telemetry::frame(Direction::Received, frame.payload().len());
-        if frame.is_data() {
-            if frame.port() == self.kiss_port && Envelope::parse(frame.payload()).is_err() {
-                telemetry::dropped(Dropped::Malformed, 1);
-            }
-            lock(&self.taps).iter().for_each(|tap| tap.handle_frame(&frame));
-        }
         // There may be no subscriber.
         let _ = self.everything.send(frame);
     }
@@ -186,9 +151,9 @@ mod tests {
 
     #[tokio::test]
     async fn a_lagging_subscriber_loses_the_oldest_frames_and_goes_on() {
-        let broadcaster = Broadcaster::new(0);
-        let mut slow = broadcaster.subscribe();
-        for number in 0..BACKLOG + 10 {
+        let broadcaster = Broadcaster::default();
+        let mut slow = broadcaster.subscribe(0);
+        for number in 0..MAX_LAG + 10 {
             broadcaster.publish(KissFrame::data(0, number.to_string()));
         }
         assert_eq!(slow.recv_kiss().await, Some(KissFrame::data(0, "10")));

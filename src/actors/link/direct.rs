@@ -72,7 +72,7 @@ impl Tnc {
     /// # }
     /// ```
     pub async fn connect(endpoint: &Endpoint) -> Result<Self, TncError> {
-        if endpoint.duty_cycle.is_some() {
+        if endpoint.limits.duty_cycle.is_some() {
             return Err(TncError::DutyCycle);
         }
         let mut tnc = Self::open(endpoint).await?;

@@ -1,7 +1,10 @@
 //! Where a TNC is, and how to reach it.
 
 use super::serial::Serial;
-use crate::codec::kiss::{setting::SettingError, setup::Setup};
+use crate::{
+    codec::kiss::{setting::SettingError, setup::Setup},
+    protocol::transmitter::PortLimits,
+};
 use std::{fmt, io, ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -22,14 +25,9 @@ type Open = dyn Fn() -> io::Result<Box<dyn Transport>> + Send + Sync;
 
 #[derive(Clone)]
 enum Address {
-    Tcp {
-        host: String,
-        port: u16,
-    },
+    Tcp { host: String, port: u16 },
     Serial(Serial),
     Simulated(Arc<Open>),
-    /// Another link of this process, which passes the frames on to its own TNC.
-    Relay(Arc<Open>),
 }
 
 /// A TNC to connect to.
@@ -38,8 +36,7 @@ pub struct Endpoint {
     address: Address,
     pub(super) kiss_port: u8,
     pub(crate) setup: Setup,
-    pub(super) bitrate: Option<u32>,
-    pub(super) duty_cycle: Option<f64>,
+    pub(super) limits: PortLimits,
     pub(super) idle_limit: Option<Duration>,
     /// Set by a simulation, so that it repeats exactly.
     pub(super) seed: Option<u64>,
@@ -81,8 +78,7 @@ impl Endpoint {
             address,
             kiss_port: 0,
             setup: Setup::default(),
-            bitrate: None,
-            duty_cycle: None,
+            limits: PortLimits::default(),
             idle_limit: None,
             seed: None,
         }
@@ -142,14 +138,6 @@ impl Endpoint {
         Self { seed: Some(seed), ..Self::new(Address::Simulated(open)) }
     }
 
-    pub(crate) fn relay(open: Arc<Open>, seed: u64) -> Self {
-        Self { seed: Some(seed), ..Self::new(Address::Relay(open)) }
-    }
-
-    pub(super) fn is_relay(&self) -> bool {
-        matches!(self.address, Address::Relay(_))
-    }
-
     /// Uses this port of a multi-port TNC instead of port 0.
     ///
     /// # Panics
@@ -166,19 +154,35 @@ impl Endpoint {
         Self { setup, ..self }
     }
 
-    /// States the channel's bits per second. It sets nothing in the TNC.
+    /// States the channel's bits per second. It sets nothing in the TNC. No transmission is
+    /// planned for a higher speed, whatever answers seem to show.
     ///
     /// # Panics
     /// If `bitrate` is zero.
     #[must_use]
-    pub fn bitrate(self, bitrate: u32) -> Self {
+    pub fn bitrate(mut self, bitrate: u32) -> Self {
         assert!(bitrate > 0, "a channel carries at least one bit per second");
-        Self { bitrate: Some(bitrate), ..self }
+        self.limits.bitrate = Some(bitrate);
+        self
+    }
+
+    /// Keeps each transmission of a [`Link`](crate::Link) within this time, unless a single frame
+    /// takes longer. The default is 30 seconds. A file transfer goes by its own
+    /// [`SendOptions::max_keyup`](crate::SendOptions::max_keyup) instead.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let endpoint = kissferry::Endpoint::tcp("127.0.0.1", 8001).max_keyup(Duration::from_secs(15));
+    /// ```
+    #[must_use]
+    pub fn max_keyup(mut self, longest: Duration) -> Self {
+        self.limits.max_keyup = longest;
+        self
     }
 
     /// Keeps the transmitter on for at most this share of the time, by holding frames back.
     ///
-    /// The limit covers every frame that a [`Link`](crate::Link) transmits. Unused air time is
+    /// The limit covers every frame that a [`Link`](crate::Link) transmits on a port. Unused air time is
     /// saved for a minute. Air time is reckoned from the [bit rate](Self::bitrate), or without one
     /// from what a transfer has measured, or else for 1200 bit/s. Closing the link drops the
     /// frames that it still holds; [`Modem::flush`](crate::Modem::flush) waits for them.
@@ -190,15 +194,15 @@ impl Endpoint {
     /// # Panics
     /// If `share` is not from 0.01 to 1.
     #[must_use]
-    pub fn duty_cycle(self, share: f64) -> Self {
+    pub fn duty_cycle(mut self, share: f64) -> Self {
         assert!(Self::DUTY_CYCLES.contains(&share), "a duty cycle is a share from 0.01 to 1");
-        Self { duty_cycle: Some(share), ..self }
+        self.limits.duty_cycle = Some(share);
+        self
     }
 
-    /// Takes the setup, the bit rate and the duty cycle of `other`.
+    /// Takes the setup and the limits on air time of `other`.
     pub(crate) fn configured_like(self, other: &Self) -> Self {
-        let Self { bitrate, duty_cycle, .. } = *other;
-        Self { setup: other.setup.clone(), bitrate, duty_cycle, ..self }
+        Self { setup: other.setup.clone(), limits: other.limits, ..self }
     }
 
     /// Reconnects after hearing nothing for this long, in case the connection died unnoticed.
@@ -222,7 +226,7 @@ impl Endpoint {
                 Ok(Box::new(stream))
             }
             Address::Serial(serial) => Ok(Box::new(serial.open()?)),
-            Address::Simulated(open) | Address::Relay(open) => open(),
+            Address::Simulated(open) => open(),
         }
     }
 
@@ -242,7 +246,7 @@ impl Endpoint {
             Address::Tcp { .. } => {
                 "Is it running? Direwolf listens on port 8001: check --host and --port.".into()
             }
-            Address::Simulated(_) | Address::Relay(_) => "It is switched off.".into(),
+            Address::Simulated(_) => "It is switched off.".into(),
         }
     }
 }
@@ -254,7 +258,6 @@ impl fmt::Display for Endpoint {
             Address::Tcp { host, port } => write!(f, "{host}:{port}"),
             Address::Serial(serial) => f.write_str(&serial.path),
             Address::Simulated(_) => f.write_str("the simulator"),
-            Address::Relay(_) => f.write_str("a shared connection"),
         }
     }
 }

@@ -70,7 +70,7 @@ pub enum ModemError {
 impl Modem {
     /// Sends and receives through `link`.
     pub fn new(link: Link) -> Self {
-        let unreported = Arc::new(Mutex::new(link.checkpoint()));
+        let unreported = Arc::new(Mutex::new(link.port().tallies.own.checkpoint()));
         Self { unreported, ..Self::to(Output::Link(link)) }
     }
 
@@ -135,8 +135,10 @@ impl Modem {
     /// clone, or else since the modem was made.
     pub async fn flush(&self) -> Result<(), ModemError> {
         let Output::Link(link) = &self.output else { return Ok(()) };
-        let (since, until) = (*lock(&self.unreported), link.checkpoint());
-        let all_written = link.flush(since).await;
+        let tally = &link.port().tallies.own;
+        let since = *lock(&self.unreported);
+        let until = tally.checkpoint();
+        let all_written = link.flush(tally, since).await;
         // Only now, so that a flush that is cancelled leaves the report to the next.
         let mut unreported = lock(&self.unreported);
         *unreported = until.max(*unreported);
@@ -204,7 +206,7 @@ impl Accepting {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Endpoint, KissFrame, actors::link::Lane};
+    use crate::{Endpoint, KissFrame};
     use std::time::Duration;
     use tokio::{
         io::{AsyncReadExt, DuplexStream, duplex},
@@ -244,13 +246,13 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_loss_is_reported_by_the_first_flush_that_ends() {
         let (link, modem, mut tnc, mut due) = backlog().await;
-        link.forgo(Lane::Control);
+        drop(link.port().tallies.own.tag(None));
         timeout(Duration::from_secs(1), modem.flush()).await.unwrap_err();
         let (flushed, read) = tokio::join!(modem.flush(), tnc.read_exact(&mut due));
         assert!(matches!(flushed, Err(ModemError::Down)) && read.is_ok());
 
         // That of a file transfer is none of the modem's.
-        link.forgo(Lane::Bulk);
+        drop(link.port().tallies.turns.tag(None));
         modem.flush().await.unwrap();
     }
 

@@ -1,16 +1,14 @@
 //! What the link says on one connection, from entering KISS mode to leaving it.
 
-use super::{
-    broadcaster::Broadcaster,
-    duty_cycle::DutyCycle,
-    queue::{DRAIN_TIMEOUT, Queue, Queued},
-};
+use super::{Endpoint, WRITE_TIMEOUT, broadcaster::Broadcaster, ports::Ports, tally::FrameTag};
 use crate::{
     KissFrame,
     actors::{lock, now},
     codec::kiss::{device::Step, prompt::PromptWatch, setup::Setup},
+    protocol::transmitter::TaggedFrame,
 };
 use std::{
+    collections::BTreeMap,
     io,
     pin::pin,
     sync::{Arc, Mutex},
@@ -18,35 +16,67 @@ use std::{
 };
 use tokio::{
     io::{AsyncWrite, AsyncWriteExt},
-    sync::watch,
+    sync::{mpsc, oneshot, watch},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
+/// How long a closing link may take to write out what is queued.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a link that has drained its queue may take to finish its frame and leave KISS mode.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
-
 /// The pace of a TNC that takes bytes only as it sends them at 1200 bit/s.
 const BYTE_TIME: Duration = Duration::from_millis(10);
 
+/// What each radio port is to be told. Settings are state rather than a queue, so that none is lost
+/// while the TNC is away.
+#[derive(Clone, Debug)]
+pub(super) struct Setups {
+    /// That of the endpoint, which also says how the TNC enters and leaves KISS mode.
+    main: Setup,
+    main_port: u8,
+    others: BTreeMap<u8, Setup>,
+}
+
+impl Setups {
+    pub fn new(endpoint: &Endpoint) -> Self {
+        Self {
+            main: endpoint.setup.clone(),
+            main_port: endpoint.kiss_port,
+            others: BTreeMap::new(),
+        }
+    }
+
+    pub fn of_port(&self, port: u8) -> Option<&Setup> {
+        if port == self.main_port { Some(&self.main) } else { self.others.get(&port) }
+    }
+
+    pub fn of_port_mut(&mut self, port: u8) -> &mut Setup {
+        if port == self.main_port { &mut self.main } else { self.others.entry(port).or_default() }
+    }
+
+    fn commands(&self) -> Vec<KissFrame> {
+        let all = [(&self.main_port, &self.main)].into_iter().chain(&self.others);
+        all.flat_map(|(&port, setup)| setup.commands().iter().map(move |it| it.frame(port)))
+            .collect()
+    }
+}
+
 pub(super) struct Writer {
-    pub kiss_port: u8,
-    /// How long one write may take.
-    pub patience: Duration,
-    /// Settings are state rather than a queue, so that none is lost while the TNC is away.
-    pub setup: watch::Receiver<Setup>,
-    pub queue: Queue,
+    pub setups: watch::Receiver<Setups>,
+    pub ports: Arc<Ports>,
+    /// Each is answered once the system has passed on all that was written.
+    pub drain_requests: mpsc::Receiver<oneshot::Sender<()>>,
     pub broadcaster: Arc<Broadcaster>,
-    pub duty_cycle: DutyCycle,
     pub prompt: Arc<Mutex<PromptWatch>>,
-    /// When a slow TNC will have read what was flushed, which the system may still hold.
+    /// When a slow TNC will have read what was drained, which the system may still hold.
     pub read_by: Instant,
 }
 
 impl Writer {
     /// The longest that [`Self::run`] needs after a hang-up, unless the TNC is stuck.
     pub fn time_to_close(&self) -> Duration {
-        let setup = self.setup.borrow();
+        let setup = &self.setups.borrow().main;
         let exit = if setup.leaves_kiss() { setup.exit() } else { Vec::new() };
         let leaving = if setup.leaves_kiss() { LEAVE_TIMEOUT } else { Duration::ZERO };
         let pauses = setup.entry().into_iter().chain(exit).map(|step| step.pause);
@@ -59,45 +89,38 @@ impl Writer {
         mut sink: impl AsyncWrite + Unpin,
         hang_up: &CancellationToken,
     ) -> io::Result<()> {
-        self.queue.note_connected();
         // Even a hang-up waits for this: half-way in, the TNC would not understand how to leave.
-        let entry = self.setup.borrow().entry();
-        self.say(&mut sink, entry).await?;
+        let setup = self.setups.borrow().main.clone();
+        self.say(&mut sink, setup.entry()).await?;
         lock(&self.prompt).start();
-        let mut applied = Setup::default();
+        let mut applied = Vec::new();
         self.apply(&mut sink, &mut applied).await?;
 
         let mut busy_until = now();
         let mut overdue = pin!(overdue(hang_up, DRAIN_TIMEOUT));
         loop {
-            let queued = tokio::select! {
+            tokio::select! {
                 biased;
-                () = &mut overdue => None,
-                Ok(()) = self.setup.changed() => {
-                    self.apply(&mut sink, &mut applied).await?;
-                    continue;
-                }
-                queued = self.queue.next(hang_up) => queued,
-            };
-            match queued {
-                Some(Queued::Frame(frame, _)) => {
-                    let written = self.write_frame(&mut sink, &frame).await?;
-                    self.queue.note_written();
-                    self.broadcaster.publish_sent(frame);
-                    busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;
-                }
-                Some(Queued::Flush(flushed)) => {
+                () = &mut overdue => break,
+                Ok(()) = self.setups.changed() => self.apply(&mut sink, &mut applied).await?,
+                Some(drained) = self.drain_requests.recv() => {
                     sink.flush().await?;
-                    if flushed.send(()).is_ok() {
+                    if drained.send(()).is_ok() {
                         self.read_by = busy_until;
                     }
                 }
-                None => break,
+                next = next_frame(&self.ports, hang_up) => {
+                    let Some(TaggedFrame { frame, tag }) = next else { break };
+                    let written = self.write_frame(&mut sink, &frame).await?;
+                    tag.note_written();
+                    self.broadcaster.publish_sent(frame);
+                    busy_until = busy_until.max(now()) + BYTE_TIME * written as u32;
+                }
             }
         }
         lock(&self.prompt).stop(now());
-        if applied.leaves_kiss() {
-            self.say(&mut sink, applied.exit()).await?;
+        if setup.leaves_kiss() {
+            self.say(&mut sink, setup.exit()).await?;
         }
         Ok(())
     }
@@ -118,13 +141,11 @@ impl Writer {
     async fn apply(
         &mut self,
         sink: &mut (impl AsyncWrite + Unpin),
-        applied: &mut Setup,
+        applied: &mut Vec<KissFrame>,
     ) -> io::Result<()> {
-        let wanted = self.setup.borrow_and_update().clone();
-        for command in wanted.commands() {
-            if !applied.commands().contains(command) {
-                self.write_frame(sink, &command.frame(self.kiss_port)).await?;
-            }
+        let wanted = self.setups.borrow_and_update().commands();
+        for command in wanted.iter().filter(|command| !applied.contains(command)) {
+            self.write_frame(sink, command).await?;
         }
         *applied = wanted;
         Ok(())
@@ -136,15 +157,26 @@ impl Writer {
         sink: &mut (impl AsyncWrite + Unpin),
         frame: &KissFrame,
     ) -> io::Result<usize> {
-        let wire = self.setup.borrow().wire(frame);
+        let wire = self.setups.borrow().main.wire(frame);
         lock(&self.prompt).note_output(&wire);
         self.write(sink, &wire).await?;
-        self.duty_cycle.record(frame);
         Ok(wire.len())
     }
 
     async fn write(&self, sink: &mut (impl AsyncWrite + Unpin), wire: &[u8]) -> io::Result<()> {
-        timeout(self.patience, sink.write_all(wire)).await?
+        timeout(WRITE_TIMEOUT, sink.write_all(wire)).await?
+    }
+}
+
+/// The next frame to write. After `hang_up` it is `None` once none can come in time. Cancel safe.
+async fn next_frame(ports: &Ports, hang_up: &CancellationToken) -> Option<TaggedFrame<FrameTag>> {
+    tokio::select! {
+        biased;
+        frame = ports.next_frame() => Some(frame),
+        () = hang_up.cancelled() => match ports.expects_frame_within(DRAIN_TIMEOUT) {
+            true => Some(ports.next_frame().await),
+            false => None,
+        },
     }
 }
 

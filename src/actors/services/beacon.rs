@@ -8,7 +8,7 @@ pub(crate) fn start(link: &Link, frame: Frame, period: Duration) {
     let sending = link.clone();
     link.spawn_until_closed(async move {
         while sending.up().await.is_ok() && sending.send(&frame).await.is_ok() {
-            if !sending.is_muted() {
+            if !sending.tnc().is_stopped() {
                 telemetry::beacon();
             }
             tokio::time::sleep(period).await;

@@ -63,7 +63,9 @@ struct Sources {
 
 impl Sources {
     fn readings(&self) -> Readings {
-        self.link.as_ref().map_or(Readings { up: true, ..Readings::default() }, Link::readings)
+        self.link
+            .as_ref()
+            .map_or(Readings { up: true, ..Readings::default() }, |link| link.tnc().readings())
     }
 }
 

@@ -2,8 +2,9 @@
 
 use super::clients::{self, STALL};
 use crate::{
-    actors::link::{Lane, Link, Subscription},
+    actors::link::{Link, Subscription},
     codec::kiss::KissCodec,
+    protocol::transmitter::FrameQueue,
     telemetry::Presence,
 };
 use futures::{SinkExt, StreamExt};
@@ -86,7 +87,7 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
         while let Some(frame) = from_client.next().await.transpose()? {
             // Leaving KISS mode would take the TNC from everyone else.
             if (frame.port(), frame.command()) != (15, 15) {
-                link.send_kiss_in(Lane::Bulk, &frame).await.map_err(io::Error::other)?;
+                link.enqueue(FrameQueue::Guests, frame).await.map_err(io::Error::other)?;
             }
         }
         Ok(())

@@ -2,12 +2,17 @@
 
 use super::{
     changes::{Changes, Topic},
-    heard::{HEARD_NAME, HeardList},
     outbox::Outbox,
     stored::Stored,
 };
 use crate::{
-    actors::{lock, station::Station},
+    actors::{
+        lock,
+        station::{
+            Station,
+            heard::{HEARD_NAME, HeardList},
+        },
+    },
     codec::{
         ax25::{Envelope, FRAMING_LEN, callsign::Callsign},
         sighting::Sighting,
@@ -99,7 +104,7 @@ impl ChannelMonitor {
     async fn watch_tnc(self: Arc<Self>) {
         while self.station.link().up().await.is_ok() {
             self.changes.note(Topic::Station);
-            self.station.link().down().await;
+            self.station.link().tnc().down().await;
             self.changes.note(Topic::Station);
         }
     }

@@ -5,7 +5,6 @@ pub(crate) mod changes;
 pub(crate) mod channel_monitor;
 pub(crate) mod drafts;
 mod error;
-pub(crate) mod heard;
 pub(crate) mod history;
 mod ids;
 pub(crate) mod jobs;
@@ -37,11 +36,7 @@ use history::History;
 use jobs::Jobs;
 use outbox::Outbox;
 use servers::Servers;
-use std::{
-    io,
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::{io, sync::Arc, time::Duration};
 use stored::Saver;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
@@ -76,7 +71,7 @@ pub(crate) struct Shack {
 
 impl Shack {
     /// Call this before anything else can transmit on the link. If the last run ended with transmitting stopped, the
-    /// link is muted only here.
+    /// link is stopped only here.
     pub async fn start(
         station: Station,
         state: Arc<StateDirectory>,
@@ -86,7 +81,7 @@ impl Shack {
         let changes = Changes::default();
         let marker = state.stop_marker();
         if blocking(move || marker.try_exists()).await? {
-            link.muted().store(true, Ordering::Relaxed);
+            link.tnc().set_stopped(true);
             warn!(
                 "transmitting is stopped, as it was left; resume it on the page, or delete {}",
                 state.stop_marker().display()
@@ -152,7 +147,7 @@ impl Shack {
 
     /// Ends all transmitting at once, or allows it again. The outbox keeps what was under way.
     pub async fn set_stopped(&self, stopped: bool) {
-        if self.station.link().muted().swap(stopped, Ordering::Relaxed) != stopped {
+        if self.station.link().tnc().set_stopped(stopped) != stopped {
             info!("transmitting is {}", if stopped { "stopped" } else { "allowed again" });
         }
         if stopped {
@@ -166,8 +161,8 @@ impl Shack {
     async fn save_stop(&self) {
         let state = Arc::clone(&self.state);
         let saver = Arc::clone(&self.stop_saver);
-        let muted = Arc::clone(self.station.link().muted());
-        let write = move || state.mark_stopped(muted.load(Ordering::Relaxed));
+        let link = self.station.link().clone();
+        let write = move || state.mark_stopped(link.tnc().is_stopped());
         blocking(move || saver.save("the stop button", write)).await;
     }
 

@@ -130,7 +130,7 @@ impl Servers {
     /// Checks that a request to `peer` can go on the air, and takes one of the [`MAX_REQUESTS`] places for it.
     fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, ShackError> {
         self.check_peer(peer)?;
-        if self.link().is_muted() {
+        if self.link().tnc().is_stopped() {
             return Err(ShackError::Stopped);
         }
         if !self.link().is_up() {

@@ -1,70 +1,50 @@
-//! What the stations on one link share: their view of the radio channel, and their turns on it.
+//! What the stations on one port share: the routes of their packets, and who has been overheard.
 
 use super::{
-    activity::Activity,
     overheard::Overheard,
     routes::{Heard, Routes},
-    turns::Turns,
 };
 use crate::{
     actors::{
-        link::{Link, Tap},
+        link::{Arrival, Link, Port, Tap},
         lock, now,
     },
     codec::{
-        ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign},
+        ax25::{Envelope, Frame, callsign::Callsign},
         files::{framing::Framing, packet::Packet},
         kiss::KissFrame,
     },
-    protocol::Tick,
+    protocol::transmitter::Traffic,
 };
 use std::{
     fmt,
-    sync::{
-        Arc, Mutex, MutexGuard,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, Mutex, MutexGuard},
 };
 use tracing::{debug, info};
 
-/// Reads each frame once, notes what it says about the channel, and routes the packet in it.
 #[derive(Default)]
 pub(crate) struct ChannelState {
-    kiss_port: u8,
-    muted: Arc<AtomicBool>,
-    activity: Mutex<Activity>,
     overheard: Mutex<Overheard>,
     pub routes: Arc<Routes>,
-    pub turns: Turns,
 }
 
 impl Link {
     pub(crate) fn channel(&self) -> Arc<ChannelState> {
-        self.tap(|| ChannelState {
-            kiss_port: self.kiss_port(),
-            muted: Arc::clone(self.muted()),
-            ..ChannelState::default()
-        })
+        self.port().tap(ChannelState::default)
     }
 }
 
 impl Tap for ChannelState {
-    fn handle_frame(&self, frame: &KissFrame) {
-        if frame.port() == self.kiss_port { self.route(frame) } else { self.note_other_port(frame) }
+    fn handle_frame(&self, arrival: &Arrival) {
+        self.route(arrival);
+    }
+
+    fn handle_other_port(&self, frame: &KissFrame, port: &Port) {
+        self.note_other_port(frame, port);
     }
 }
 
 impl ChannelState {
-    pub fn activity(&self) -> Activity {
-        *lock(&self.activity)
-    }
-
-    /// The time and the latest traffic, for a state machine whose timer has fired.
-    pub fn tick(&self) -> Tick {
-        let activity = self.activity();
-        Tick { now: now(), traffic: activity.last_frame, in_burst: activity.in_burst }
-    }
-
     pub(super) fn overheard(&self) -> MutexGuard<'_, Overheard> {
         lock(&self.overheard)
     }
@@ -82,33 +62,27 @@ impl ChannelState {
         }
     }
 
-    fn route(&self, kiss: &KissFrame) {
+    fn route(&self, &Arrival { traffic, framing, is_stopped, .. }: &Arrival) {
+        let Traffic { envelope, packet, is_from_us, is_to_us, .. } = traffic;
         let at = now();
-        let Ok((envelope, rest)) = Envelope::parse(kiss.payload()) else { return };
-        let decoded = match Frame::from_bytes(kiss.payload().clone()) {
-            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::decode(&envelope, &info),
-            _ => None,
-        };
-        let packet = decoded.as_ref().map(|(packet, _)| packet);
-        let (from_us, to_us) =
-            (self.routes.is_local(envelope.source), self.routes.is_local(envelope.destination));
-        // Some TNCs echo what they send, which says nothing about the channel.
-        if !from_us || envelope.via.passed() > 0 {
-            lock(&self.activity).note(at, packet, rest.len(), !from_us && !to_us);
-        }
-        if !from_us {
-            let damaged = to_us && matches!(packet, Some(Packet::Damaged { .. }));
+        if !is_from_us {
+            let damaged = is_to_us && matches!(packet, Some(Packet::Damaged { .. }));
             self.overheard().note(envelope.source, damaged, at);
-            packet.into_iter().for_each(|packet| self.explain_if_missed(&envelope, packet, to_us));
+        }
+        let Some(packet) = packet else { return };
+        if !is_from_us {
+            self.explain_if_missed(envelope, packet, is_to_us);
         }
         // A station that may not answer must not act either.
-        let may_answer = to_us && !self.muted.load(Ordering::Relaxed);
-        let wanted = decoded.filter(|(packet, _)| may_answer || packet.is_broadcast());
-        let Some((packet, framing)) = wanted else { return };
+        let may_answer = is_to_us && !is_stopped;
+        if !may_answer && !packet.is_broadcast() {
+            return;
+        }
         debug!("heard {envelope} {packet}");
         // A companion is for stations that cannot read the checked offer beside it.
         if framing != Framing::Companion {
-            self.routes.deliver(Heard { envelope, packet, framing, at });
+            let heard = Heard { envelope: envelope.clone(), packet: packet.clone(), framing, at };
+            self.routes.deliver(heard);
         }
     }
 
@@ -135,7 +109,7 @@ impl ChannelState {
         }
     }
 
-    fn note_other_port(&self, kiss: &KissFrame) {
+    fn note_other_port(&self, kiss: &KissFrame, ours: &Port) {
         let (port, Ok(Frame { envelope, info, .. })) =
             (kiss.port(), Frame::from_bytes(kiss.payload().clone()))
         else {
@@ -144,7 +118,7 @@ impl ChannelState {
         self.overheard().other_port = Some((port, now()));
         let is_call =
             || Packet::decode(&envelope, &info).is_some_and(|(packet, _)| packet.is_call());
-        if self.routes.is_local(envelope.destination) && is_call() {
+        if ours.is_local(envelope.destination) && is_call() {
             let reason = format_args!(
                 "it comes on the TNC's port {port}, which --kiss-port {port} would listen to"
             );

@@ -1,7 +1,7 @@
 //! The log lines that tell an operator why nothing is happening, and what has been learnt.
 
 use super::overheard::Overheard;
-use crate::{actors::link::Link, codec::ax25::callsign::Callsign, protocol::Lesson};
+use crate::{actors::link::Link, codec::ax25::callsign::Callsign, protocol::PathLimit};
 use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
@@ -20,7 +20,7 @@ pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
     if !link.is_up() {
         return "the TNC is not connected".to_owned();
     }
-    if let Some((_, text)) = link.text_heard().filter(|(at, _)| *at >= since) {
+    if let Some((_, text)) = link.tnc().text_heard().filter(|(at, _)| *at >= since) {
         return format!(
             "the TNC answers in text (\"{text}\"), so it is not in KISS mode; name its model with --tnc"
         );
@@ -52,13 +52,13 @@ fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant) -> Stri
 }
 
 /// Says in one line what was learnt about the path to `peer`, and which flag would save the learning.
-pub(crate) fn lesson(peer: Callsign, lesson: Lesson, frame_time: Duration) {
-    info!("{}", describe(peer, lesson, frame_time));
+pub(crate) fn limit(peer: Callsign, limit: PathLimit, frame_time: Duration) {
+    info!("{}", describe(peer, limit, frame_time));
 }
 
-fn describe(peer: Callsign, lesson: Lesson, frame_time: Duration) -> String {
-    match lesson {
-        Lesson::BurstLength { frames } => {
+fn describe(peer: Callsign, limit: PathLimit, frame_time: Duration) -> String {
+    match limit {
+        PathLimit::BurstLength { frames } => {
             let airtime = frame_time * frames as u32;
             // Either value errs on the low side, so that it does keep within the limit.
             let flag = match WINDOW_SIZES
@@ -77,21 +77,21 @@ fn describe(peer: Callsign, lesson: Lesson, frame_time: Duration) -> String {
                  {flag} would from the start"
             )
         }
-        Lesson::SmallQueue { frames } => {
+        PathLimit::SmallQueue { frames } => {
             format!(
                 "the TNC holds only about {frames} frames; feeding it each frame as one goes out"
             )
         }
-        Lesson::FrameLength { paclen } if paclen < LEAST_PACLEN => {
+        PathLimit::FrameLength { paclen } if paclen < LEAST_PACLEN => {
             format!("the path to {peer} cuts or drops long frames; keeping to {paclen} bytes")
         }
-        Lesson::FrameLength { paclen } => {
+        PathLimit::FrameLength { paclen } => {
             format!(
                 "the path to {peer} cuts or drops long frames; keeping to {paclen} bytes, \
                  which --paclen {paclen} would save learning"
             )
         }
-        Lesson::Damage => format!(
+        PathLimit::Damage => format!(
             "frames reach {peer} with bytes lost or changed, and are sent again under a longer check; \
              look at the cables to both TNCs, and try a lower --baud or --flow-control"
         ),
@@ -129,12 +129,12 @@ mod tests {
     }
 
     #[test]
-    fn a_lesson_names_a_flag_with_a_value_that_it_takes() {
-        let told = |lesson| describe(call("W1AW"), lesson, SECOND * 2);
-        assert!(told(Lesson::BurstLength { frames: 4 }).contains("--window-size 4 "));
-        assert!(told(Lesson::BurstLength { frames: 7 }).contains("--window-size 6 "));
-        assert!(told(Lesson::BurstLength { frames: 12 }).contains("--max-keyup 24 "));
-        assert!(told(Lesson::FrameLength { paclen: 233 }).contains("--paclen 233 "));
-        assert!(!told(Lesson::FrameLength { paclen: 93 }).contains("--paclen"));
+    fn a_limit_names_a_flag_with_a_value_that_it_takes() {
+        let told = |limit| describe(call("W1AW"), limit, SECOND * 2);
+        assert!(told(PathLimit::BurstLength { frames: 4 }).contains("--window-size 4 "));
+        assert!(told(PathLimit::BurstLength { frames: 7 }).contains("--window-size 6 "));
+        assert!(told(PathLimit::BurstLength { frames: 12 }).contains("--max-keyup 24 "));
+        assert!(told(PathLimit::FrameLength { paclen: 233 }).contains("--paclen 233 "));
+        assert!(!told(PathLimit::FrameLength { paclen: 93 }).contains("--paclen"));
     }
 }

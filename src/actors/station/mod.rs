@@ -1,14 +1,13 @@
 //! A callsign on a link.
 
-pub(crate) mod access;
-pub(crate) mod activity;
 pub(crate) mod channel;
+pub(crate) mod digipeater;
 pub(crate) mod explain;
+pub(crate) mod heard;
 pub(crate) mod outlet;
 mod overheard;
 mod paths;
 pub(crate) mod routes;
-pub(crate) mod turns;
 
 use super::link::Link;
 use crate::codec::{ax25::callsign::Callsign, files::file_id::FileId};
@@ -39,7 +38,9 @@ impl Station {
     /// Several stations may share one link. They know of the traffic that it has heard since the
     /// first of them was made.
     pub fn new(link: Link, callsign: Callsign) -> Self {
-        link.channel().routes.add_local(callsign);
+        link.port().add_local(callsign);
+        // From now on the port's frames are overheard and routed.
+        link.channel();
         let ids = Arc::new(AtomicUsize::new(link.random() as u16 as usize));
         Self {
             link,

@@ -2,12 +2,16 @@
 
 use super::{Station, routes::Heard};
 use crate::{
-    actors::link::{Lane, Link},
+    actors::link::Link,
     codec::{
         ax25::{Envelope, Frame, Role, Via, callsign::Callsign},
-        files::{classic::Body, file_id::FileId, framing::Framing, packet::Packet},
+        files::{classic::Body, fast, file_id::FileId, framing::Framing, packet::Packet},
     },
-    protocol::{Tick, retry::Patience, terms::Terms},
+    protocol::{
+        retry::Patience,
+        terms::Terms,
+        transmitter::{Topic, TopicKind},
+    },
 };
 use bytes::Bytes;
 use tracing::debug;
@@ -45,27 +49,39 @@ impl Outlet {
         self.envelope.destination
     }
 
-    pub async fn send(&self, lane: Lane, packet: &Packet) {
-        self.send_as(lane, packet, self.framing).await;
+    /// Sends `packets` of the exchange `id` together, ahead of all that is not an answer. They
+    /// replace any of the same kind that still wait.
+    pub fn answer<'a>(&self, id: FileId, packets: impl IntoIterator<Item = &'a Packet>) {
+        self.answer_as(id, packets, self.framing);
     }
 
-    pub async fn send_as(&self, lane: Lane, packet: &Packet, framing: Framing) {
+    pub fn answer_as<'a>(
+        &self,
+        id: FileId,
+        packets: impl IntoIterator<Item = &'a Packet>,
+        framing: Framing,
+    ) {
+        let mut packets = packets.into_iter().peekable();
+        let kind = match packets.peek() {
+            None => return,
+            Some(Packet::Classic(_, Body::Response { .. })) => TopicKind::Response(id),
+            Some(Packet::Classic(_, Body::Proof(_))) => TopicKind::Signature(id),
+            Some(Packet::Fast(_, fast::Body::Pong(_))) => TopicKind::Ping,
+            Some(_) => TopicKind::Progress(id),
+        };
+        let topic = Topic { from: self.local(), to: self.peer(), kind };
+        self.link.port().answer(topic, packets.map(|packet| self.frame(packet, framing)));
+    }
+
+    /// Tells the other station that the exchange `id` is over, and why.
+    pub fn abort(&self, id: FileId, reason: &str) {
+        self.answer(id, [&Packet::abort(id, reason)]);
+    }
+
+    /// The AX.25 frame that carries `packet`, which is about to be sent.
+    pub fn frame(&self, packet: &Packet, framing: Framing) -> Bytes {
         debug!("sending {} {packet}", self.envelope);
-        let frame = Frame::new(self.envelope.clone(), self.encode(packet, framing));
-        // A closed link has stopped every task that sends, so there is no one to tell.
-        let _ = self.link.send_ax25(lane, frame.to_bytes()).await;
-    }
-
-    /// For where there is no waiting, as in a destructor.
-    pub fn send_now(&self, packets: Vec<Packet>) {
-        let outlet = self.clone();
-        if tokio::runtime::Handle::try_current().is_ok() {
-            self.link.spawn(async move {
-                for packet in &packets {
-                    outlet.send(Lane::Control, packet).await;
-                }
-            });
-        }
+        Frame::new(self.envelope.clone(), self.encode(packet, framing)).to_bytes()
     }
 
     /// The information of the frame that would carry `packet`.
@@ -84,10 +100,9 @@ impl Outlet {
             patience,
             overhead: self.envelope.overhead(),
             hops,
-            serial: self.link.is_serial(),
-            full_duplex: self.link.is_full_duplex(),
-            keyup_delays: self.link.keyup_delays(),
-            bitrate: self.link.bitrate(),
+            serial: self.link.tnc().is_serial,
+            full_duplex: self.link.tnc().is_full_duplex(self.link.port().number),
+            bitrate: self.link.port().limits.bitrate,
             seed: self.link.random(),
         }
     }
@@ -104,9 +119,5 @@ impl Outlet {
             )
         );
         self.framing == Framing::Plain || heard.framing == Framing::Checked || unchecked
-    }
-
-    pub fn tick(&self) -> Tick {
-        self.link.channel().tick()
     }
 }

@@ -8,7 +8,7 @@ use crate::{
     },
     telemetry::{self, Dropped},
 };
-use dashmap::{DashMap, DashSet};
+use dashmap::DashMap;
 use std::{
     collections::VecDeque,
     hash::{BuildHasher, RandomState},
@@ -89,7 +89,6 @@ struct Listener {
 
 #[derive(Default)]
 pub(crate) struct Routes {
-    local: DashSet<Callsign>,
     sessions: DashMap<Pair, Vec<Route>>,
     listeners: DashMap<Callsign, Listener>,
     strays: Mutex<VecDeque<Heard>>,
@@ -98,14 +97,6 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    pub fn add_local(&self, callsign: Callsign) {
-        self.local.insert(callsign);
-    }
-
-    pub fn is_local(&self, callsign: Callsign) -> bool {
-        self.local.contains(&callsign)
-    }
-
     /// Our listening callsign that differs from `callsign` only in its SSID.
     pub fn listening_namesake(&self, callsign: Callsign) -> Option<Callsign> {
         self.listeners

@@ -1,8 +1,12 @@
 //! Flags that several programs share.
 
 use super::{
-    airtime::AirtimeFlags, command_line::CommandLine, metrics::MetricsFlag, serial::LineFlags,
-    setup::SetupFlags, values,
+    airtime::{AirtimeFlags, KeyupFlag},
+    command_line::CommandLine,
+    metrics::MetricsFlag,
+    serial::LineFlags,
+    setup::SetupFlags,
+    values,
 };
 use crate::{
     Batch, Endpoint, Link, Protocol, SendOptions,
@@ -200,9 +204,6 @@ pub(crate) struct SendingFlags {
     /// The wire protocol; auto is fast with a kissferry station, and classic with any other
     #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
     pub protocol: Protocol,
-    /// The longest transmission
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = values::keyup)]
-    max_keyup: Duration,
     /// The longest information field that both TNCs take, from 128 to 1024
     #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(128..=1024))]
     paclen: u16,
@@ -225,14 +226,14 @@ pub(crate) struct SendingFlags {
 }
 
 impl SendingFlags {
-    pub fn options(&self) -> Result<SendOptions, Usage> {
+    pub fn options(&self, keyup: KeyupFlag) -> Result<SendOptions, Usage> {
         refuse_if(
             self.base64 && self.protocol == Protocol::Fast,
             "--base64 means the classic protocol, so it does not go with --protocol=fast",
         )?;
         Ok(SendOptions {
             protocol: self.protocol,
-            max_keyup: self.max_keyup,
+            max_keyup: keyup.longest(),
             paclen: self.paclen,
             compress: !self.no_compress,
             base64: self.base64,

@@ -1,6 +1,6 @@
 //! Flags, their values and spellings, and the configuration file.
 
-mod airtime;
+pub(crate) mod airtime;
 pub(crate) mod command_line;
 pub(crate) mod config;
 pub(crate) mod flags;

@@ -8,7 +8,7 @@ use crate::{
 };
 use anyhow::anyhow;
 use clap::{Args, value_parser};
-use std::{io::ErrorKind, net::IpAddr, time::Duration};
+use std::{io::ErrorKind, net::IpAddr};
 use tracing::info;
 
 #[derive(Debug, Args)]
@@ -25,13 +25,6 @@ pub(crate) struct AgwFlags {
     agw_maxframe: u8,
 }
 
-/// What the program's other flags say about the port.
-pub(super) struct Setting {
-    pub bind: IpAddr,
-    pub paclen: u16,
-    pub max_keyup: Duration,
-}
-
 impl AgwFlags {
     /// Refuses the flags of `T`, unless there is a port.
     pub fn refuse_idle<T: Args>(&self, typed: &CommandLine) -> Result<(), Usage> {
@@ -39,16 +32,10 @@ impl AgwFlags {
         idle.map_or(Ok(()), |flag| Err(Usage(format!("--{flag} goes only with --agw-port"))))
     }
 
-    pub(super) async fn start(
-        &self,
-        link: &Link,
-        Setting { bind, paclen, max_keyup }: Setting,
-    ) -> anyhow::Result<()> {
+    /// `bind` and `paclen` are what the program's other flags say.
+    pub(super) async fn start(&self, link: &Link, bind: IpAddr, paclen: u16) -> anyhow::Result<()> {
         let Some(port) = self.agw_port else { return Ok(()) };
-        let options = link.limit_keyup(
-            Options { window: self.agw_maxframe, paclen, ..Options::default() },
-            max_keyup,
-        );
+        let options = Options { window: self.agw_maxframe, paclen, ..Options::default() };
         let address = (self.agw_bind.unwrap_or(bind), port).into();
         let address = agw::start(link, address, options).await.map_err(|error| {
             let flag = if error.kind() == ErrorKind::AddrNotAvailable {

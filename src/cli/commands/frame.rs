@@ -71,7 +71,7 @@ pub(crate) async fn run(flags: Flags, given: &CommandLine) -> anyhow::Result<()>
         LinkFlags::refuse_with("--dry-run", given)?;
         return send(&Modem::null(io::stdout()), flags.frame, flags.encoding).await;
     }
-    flags.link.airtime.refuse_lone_bitrate(given)?;
+    flags.link.airtime.refuse_keyup_without_bitrate(given)?;
     let link = flags.link.open(Life::OneShot).await?;
     run_on(&link, Life::OneShot, send(&Modem::new(link.clone()), flags.frame, flags.encoding)).await
 }

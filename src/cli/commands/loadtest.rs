@@ -3,6 +3,7 @@
 use crate::{
     cli::{
         args::{
+            airtime::KeyupFlag,
             flags::SendingFlags,
             metrics::address,
             values::{self, TypedCallsign},
@@ -66,6 +67,8 @@ pub(crate) struct Flags {
     max_concurrency: Option<u16>,
     #[command(flatten)]
     sending: SendingFlags,
+    #[command(flatten)]
+    keyup: KeyupFlag,
 }
 
 pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
@@ -85,7 +88,7 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         peers: flags.peers,
         files: flags.files,
         file_size: flags.file_size as usize,
-        options: flags.sending.options()?,
+        options: flags.sending.options(flags.keyup)?,
         seed: flags.seed,
         tag: if flags.listen.is_some() { fastrand::u32(..) } else { 0 },
     };

@@ -1,6 +1,6 @@
 //! `kissferry passthrough`, and the same service within the server and the client.
 
-use super::agw::{AgwFlags, Setting};
+use super::agw::AgwFlags;
 use crate::{
     Link,
     actors::{
@@ -8,7 +8,7 @@ use crate::{
         services::passthrough::Passthrough,
     },
     cli::{
-        args::{command_line::CommandLine, flags::LinkFlags, values},
+        args::{command_line::CommandLine, flags::LinkFlags},
         shell::{
             exit::{Usage, refuse_if},
             signals::{Life, run_on},
@@ -22,7 +22,6 @@ use std::{
     io::ErrorKind,
     net::IpAddr,
     path::{Path, PathBuf},
-    time::Duration,
 };
 use tracing::{info, warn};
 
@@ -54,9 +53,6 @@ struct FrameFlags {
     /// The most bytes in a frame of a connection
     #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(16..=1024))]
     paclen: u16,
-    /// The longest transmission of a connection
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = values::keyup)]
-    max_keyup: Duration,
 }
 
 #[derive(Debug, Args)]
@@ -84,16 +80,12 @@ pub(crate) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()>
     flags.agw.refuse_idle::<AgwFlags>(typed)?;
     flags.agw.refuse_idle::<FrameFlags>(typed)?;
     if flags.agw.agw_port.is_none() {
-        flags.link.airtime.refuse_lone_bitrate(typed)?;
+        flags.link.airtime.refuse_keyup_without_bitrate(typed)?;
     }
     let link = flags.link.open(Life::Service).await?;
     let work = async {
         flags.bind.start(&link, flags.passthrough_port, "--passthrough-port").await?;
-        let FrameFlags { paclen, max_keyup } = flags.frames;
-        flags
-            .agw
-            .start(&link, Setting { bind: flags.bind.passthrough_bind, paclen, max_keyup })
-            .await?;
+        flags.agw.start(&link, flags.bind.passthrough_bind, flags.frames.paclen).await?;
         std::future::pending().await
     };
     run_on(&link, Life::Service, work).await

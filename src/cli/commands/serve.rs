@@ -1,12 +1,12 @@
 //! `kissferry serve`, also called `fileserver`.
 
 use super::{
-    agw::{AgwFlags, Setting},
+    agw::AgwFlags,
     passthrough::{Port, SERVER_PORT, SharingFlags},
 };
 use crate::{
     CallsignSet, Envelope, Frame, Link, SendOptions, ServeOptions, Station, TrustedKeys,
-    actors::{files::external::ExternalPrograms, services::beacon, shack::heard::SERVER_BEACON},
+    actors::{files::external::ExternalPrograms, services::beacon, station::heard::SERVER_BEACON},
     cli::{
         args::{
             command_line::CommandLine,
@@ -145,9 +145,13 @@ impl Flags {
             max_concurrency: self.max_concurrency.into(),
             max_file_size: self.max_file_size,
             quota: self.quota,
-            send: self.sending.options()?,
+            send: self.send_options()?,
             ..layout
         })
+    }
+
+    pub fn send_options(&self) -> Result<SendOptions, Usage> {
+        self.sending.options(self.link.airtime.keyup)
     }
 
     pub async fn open(&self, typed: &CommandLine) -> anyhow::Result<Station> {
@@ -160,8 +164,7 @@ impl Flags {
     pub async fn share(&self, link: &Link) -> anyhow::Result<ExternalPrograms> {
         let port =
             Port { flag: "--passthrough-port", asked: self.passthrough_port, default: SERVER_PORT };
-        let SendOptions { paclen, max_keyup, .. } = self.sending.options()?;
-        self.agw.start(link, Setting { bind: self.sharing.bind(), paclen, max_keyup }).await?;
+        self.agw.start(link, self.sharing.bind(), self.send_options()?.paclen).await?;
         self.sharing.start(link, port, true).await
     }
 

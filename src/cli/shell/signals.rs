@@ -58,6 +58,21 @@ impl Signals {
         self.caught.recv().await.unwrap_or(Signal::Terminate)
     }
 
+    /// Closes `link`. Unless a signal has come, it first waits for the frames that are held back.
+    pub async fn close(&mut self, link: &Link) -> Result<(), Interrupted> {
+        let mut outcome = Ok(());
+        if self.deadline.borrow().is_none() {
+            tokio::select! {
+                () = link.close() => return Ok(()),
+                _ = self.next() => outcome = Err(Interrupted),
+            }
+        }
+        tokio::select! {
+            () = link.tnc().close_now() => outcome,
+            _ = self.next() => Err(Interrupted),
+        }
+    }
+
     /// Says that Ctrl-C has done its work, as at a prompt where it only cancels a command.
     pub fn carry_on(&self) {
         self.deadline.send_if_modified(|deadline| {
@@ -191,8 +206,6 @@ pub(crate) async fn run_on(
         _ = signals.next() => if life == Life::Service { Ok(()) } else { Err(Interrupted.into()) },
         result = work => result,
     };
-    tokio::select! {
-        () = link.close() => result,
-        _ = signals.next() => Err(Interrupted.into()),
-    }
+    signals.close(link).await?;
+    result
 }

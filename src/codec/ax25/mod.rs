@@ -17,6 +17,8 @@ const MAX_REPEATERS: usize = 8;
 const ADDRESS_LEN: usize = 7;
 /// The checksum and the flag that a TNC adds to a frame.
 pub(crate) const FRAMING_LEN: usize = 3;
+/// The control field and the PID of a UI frame.
+const CONTROL_AND_PID_LEN: usize = 2;
 
 // The flag bits in the last byte of an address.
 const HIGH_BIT: u8 = 0x80;
@@ -224,7 +226,12 @@ impl Envelope {
     /// What a frame takes on the air beyond its information: addresses, control, PID,
     /// checksum and one flag.
     pub(crate) fn overhead(&self) -> usize {
-        ADDRESS_LEN * (2 + self.via.len()) + 5
+        self.address_overhead() + CONTROL_AND_PID_LEN
+    }
+
+    /// What a frame takes on the air beyond its body: addresses, checksum and one flag.
+    pub(crate) fn address_overhead(&self) -> usize {
+        ADDRESS_LEN * (2 + self.via.len()) + FRAMING_LEN
     }
 }
 

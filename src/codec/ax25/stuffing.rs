@@ -2,8 +2,8 @@
 
 /// Air time is compared over stretches of this many bytes, which is a short burst.
 pub(crate) const STRETCH: usize = 1024;
-/// Random data differs by less than this from stretch to stretch, which any burst leaves room for.
-const USUAL_SPREAD: f64 = 1.015;
+/// No stretch of random data takes this many times as long as the mean, which any burst leaves room for.
+const USUAL_EXCESS: f64 = 1.015;
 /// The share that stuffing adds to random data, and so to recovery symbols.
 const RANDOM_SHARE: f64 = 1.0 / 62.0;
 
@@ -36,22 +36,22 @@ const TABLE: [[(u8, u8); 256]; 5] = {
     table
 };
 
-/// How many times as long as the quickest stretch of a file its slowest can take, or 1 if the
-/// difference is of no account. A burst of zeros says too little about the air time of one of ones.
-pub(crate) fn spread<S: AsRef<[u8]>, E>(
+/// How many times as long as random data the slowest stretch of a file can take, or 1 if the
+/// difference is of no account.
+pub(crate) fn excess<S: AsRef<[u8]>, E>(
     stretches: impl Iterator<Item = Result<S, E>>,
 ) -> Result<f64, E> {
-    let (mut least, mut most) = (RANDOM_SHARE, RANDOM_SHARE);
+    let mut most = RANDOM_SHARE;
     for stretch in stretches {
         let stretch = stretch?;
         // What a short last stretch lacks counts as random, so that it cannot stand out by chance.
         let lacking = STRETCH.saturating_sub(stretch.as_ref().len()) as f64;
         let share =
             (stuffed_bits(stretch.as_ref()) as f64 / 8.0 + lacking * RANDOM_SHARE) / STRETCH as f64;
-        (least, most) = (least.min(share), most.max(share));
+        most = most.max(share);
     }
-    let spread = (1.0 + most) / (1.0 + least);
-    Ok(if spread < USUAL_SPREAD { 1.0 } else { spread })
+    let excess = (1.0 + most) / (1.0 + RANDOM_SHARE);
+    Ok(if excess < USUAL_EXCESS { 1.0 } else { excess })
 }
 
 #[cfg(test)]
@@ -67,11 +67,11 @@ mod tests {
     }
 
     #[test]
-    fn only_uneven_data_has_a_spread() {
-        let spread = |data: &[u8]| spread(data.chunks(STRETCH).map(Ok::<_, ()>)).unwrap();
+    fn only_runs_of_ones_take_longer_than_random_data() {
+        let excess = |data: &[u8]| excess(data.chunks(STRETCH).map(Ok::<_, ()>)).unwrap();
         let mut random = vec![0; 100_001];
         fastrand::Rng::with_seed(1).fill(&mut random);
-        assert_eq!(spread(&random), 1.0);
-        assert!((spread(&[[0; STRETCH], [0xff; STRETCH]].concat()) - 1.2).abs() < 0.001);
+        assert_eq!([excess(&random), excess(&[0; STRETCH])], [1.0; 2]);
+        assert!((excess(&[[0; STRETCH], [0xff; STRETCH]].concat()) - 1.181).abs() < 0.001);
     }
 }

@@ -1,7 +1,7 @@
 //! Everything that a TNC is told when it is connected, and when it is left.
 
 use super::{
-    KissFrame, TX_DELAY, TX_TAIL,
+    KissFrame,
     device::{Band, Device, SETTLE, Speed, Step},
     setting::{Command, Setting, SettingError},
 };
@@ -126,12 +126,6 @@ impl Setup {
         Setting::FullDuplex(true)
             .encode(self.device)
             .is_ok_and(|command| self.commands.contains(&command))
-    }
-
-    /// The TX delay and tail together, as far as they are set.
-    pub(crate) fn keyup_delays(&self) -> Duration {
-        let frames = self.commands.iter().map(|command| command.frame(0));
-        frames.filter_map(|frame| frame.time_set_by(TX_DELAY).or(frame.time_set_by(TX_TAIL))).sum()
     }
 
     pub(crate) fn commands(&self) -> &[Command] {

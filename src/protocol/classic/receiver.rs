@@ -294,10 +294,6 @@ impl Receiving for Receiver {
         &self.stage
     }
 
-    fn byte_time(&self) -> Option<Duration> {
-        self.meter.byte_time()
-    }
-
     fn progress(&self) -> f64 {
         f64::from(self.held - HEADER_SEQ) / f64::from((self.header.last_seq - HEADER_SEQ).max(1))
     }

@@ -11,12 +11,14 @@ use crate::{
         packet::Packet,
     },
     protocol::{
-        Event, Failure, Grant, Lesson, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
+        Event, Failure, PathLimit, Sending, Tick, Transmit,
         effort::Effort,
-        keyup::{Backlog, CERTAIN_ACCESS, KeyupBound},
         limit::{Finding, Limit, Trial},
         retry::{Retry, Verdict},
-        terms::{BYTE_AT_1200, RADIO_ROUND_TRIP, RoundTrip, Terms},
+        terms::{RoundTrip, Terms},
+        transmitter::{
+            Confirmation, Courtesy, Grant, Mark, Sent, SpeedModel, Trust, TurnNeed, TurnRequest,
+        },
     },
 };
 use std::{
@@ -48,7 +50,9 @@ const SETTLE: Duration = Duration::from_millis(350);
 enum State {
     Ready,
     Sent(Burst),
-    /// The next burst waits, for a better answer behind a stale one or for a repeat to go out.
+    /// The answer to the burst is overdue, and a repeat of its last packet waits for its turn.
+    Overdue(Burst),
+    /// The next burst waits, for a better answer behind a stale one.
     Settling {
         until: Instant,
     },
@@ -66,6 +70,8 @@ struct Burst {
     earlier_repeats: u32,
     /// The first packet, if none of the burst had been sent before.
     first_new: Option<u16>,
+    /// The end of the burst before it.
+    previous_end: Mark,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +89,7 @@ pub(crate) struct Packets {
     /// The length of a full packet's information field.
     pub len: usize,
     pub window: Option<u16>,
-    /// How many times as long, through bit stuffing, one part of the file can take as another.
+    /// How many times as long as random data, through bit stuffing, a part of the file can take.
     pub stuffing: f64,
 }
 
@@ -104,19 +110,14 @@ pub(crate) struct Sender {
     turnaround: Duration,
     /// What may be ahead of the next burst in the TNC, and so draw an answer of its own.
     repeats_ahead: Duration,
-    /// The longest that the header can take, if it may be ahead of the first burst.
-    header_ahead: Duration,
     /// A full packet on the air.
     frame_bytes: usize,
     stuffing: f64,
-    /// The bytes on the air of each packet of the latest burst.
-    sent_bytes: Vec<usize>,
+    /// Each packet of the latest burst, as it was given to the TNC.
+    sent: Vec<Sent>,
     /// The first packet of that burst and when it was queued, while its packets have been sent
     /// only once and none is acknowledged.
     unproven: Option<(u16, Instant)>,
-    bound: KeyupBound,
-    backlog: Backlog,
-    max_keyup: Duration,
     /// How many packets of a burst get through.
     limit: Limit,
     retry: Retry,
@@ -128,12 +129,17 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    pub fn new(terms: Terms, packets: Packets, trip: RoundTrip, now: Instant) -> Self {
+    /// `speed` has taken in the opening that made `trip`.
+    pub fn new(
+        terms: Terms,
+        packets: Packets,
+        trip: RoundTrip,
+        speed: &SpeedModel,
+        now: Instant,
+    ) -> Self {
         let Packets { last_seq, len, window, stuffing } = packets;
         let frame_bytes = (len + terms.overhead) as u32;
-        let bound = KeyupBound::classic(trip, terms.bitrate);
-        // After an answer that may be stale, the header itself may still be in the TNC.
-        let unsent = if trip.since_last_copy < RADIO_ROUND_TRIP { trip.bytes } else { 0 };
+        let byte = (speed.likely_byte() * terms.hops).min(trip.slowest_byte());
         Self {
             terms,
             last_seq,
@@ -144,19 +150,14 @@ impl Sender {
             losing_runs: false,
             lossy: false,
             effort: Effort::default(),
-            frame_time: terms.byte_time().map_or(trip.likely_byte(), |byte| byte * terms.hops)
-                * frame_bytes,
+            frame_time: byte * frame_bytes,
             slowest_frame: trip.slowest_byte() * frame_bytes,
             turnaround: trip.elapsed.min(terms.first_wait()),
             repeats_ahead: trip.slowest_byte() * trip.repeated_bytes as u32,
-            header_ahead: bound.byte_time() * unsent as u32,
             frame_bytes: frame_bytes as usize,
             stuffing,
-            sent_bytes: Vec::new(),
+            sent: Vec::new(),
             unproven: None,
-            bound,
-            backlog: Backlog::empty(now),
-            max_keyup: Duration::MAX,
             limit: Limit::new(0),
             retry: Retry::new(terms.patience, terms.seed, now),
             state: State::Ready,
@@ -178,7 +179,12 @@ impl Sender {
             return self.finish(Ending::EarlierTransfer);
         }
         let advanced = seq > self.acked;
-        self.account(seq, now);
+        if let State::Overdue(burst) = self.state {
+            self.state = State::Sent(burst);
+        }
+        if let Some(confirmation) = self.confirmation(seq, now) {
+            self.events.push(Event::Answered(confirmation));
+        }
         if let State::Sent(burst) = self.state
             && advanced
         {
@@ -210,50 +216,32 @@ impl Sender {
         self.highest_sent = self.highest_sent.max(seq);
     }
 
-    /// Works out what an acknowledgement shows to have left our TNC, and so how fast that must be.
-    fn account(&mut self, seq: u16, now: Instant) {
+    /// What an acknowledgement shows to have left our TNC.
+    fn confirmation(&mut self, seq: u16, now: Instant) -> Option<Confirmation> {
         // Only a packet's first time on the air can be told from an acknowledgement.
         let Some((first, began)) = self.unproven.take_if(|(first, _)| seq >= *first) else {
-            return self.account_for_repair(seq, now);
+            return self.confirmation_of_repair(seq, now);
         };
-        let frames = self.sent_bytes.len().min(usize::from(seq - first) + 1);
-        let (heard, unheard) = self.sent_bytes.split_at(frames);
-        let heard: usize = heard.iter().sum();
-        if !self.bound.could_be_answered(heard, now - began) {
-            return self.backlog.note_unproven(now);
-        }
-        if first == HEADER_SEQ + 1 && self.retry.repeats() == 0 {
-            self.bound.correct(self.sent_bytes.iter().sum(), now - began);
-        }
-        self.bound.record(heard, now - began);
-        let mut unheard: usize = unheard.iter().sum();
-        if self.terms.keys_up_once() {
-            // We hear nothing while keyed, so a key-up that held the whole burst is over.
-            self.bound.record_given(heard + std::mem::take(&mut unheard), now - began);
-        }
-        let left = unheard + self.retry.repeats() as usize * self.frame_bytes;
-        self.backlog.confirm(if left > 0 { self.longest(left) } else { Duration::ZERO }, now);
+        let heard = &self.sent[..self.sent.len().min(usize::from(seq - first) + 1)];
+        let bytes = |sent: &[Sent]| sent.iter().map(|frame| frame.bytes).sum();
+        // We hear nothing while keyed, so a key-up that held the whole burst is over.
+        let gone = if self.terms.keys_up_once() { &self.sent } else { heard };
+        Some(Confirmation {
+            claimed: bytes(heard),
+            witnessed: bytes(heard),
+            worked_off: self.terms.keys_up_once().then(|| bytes(gone)),
+            hops: self.terms.hops,
+            is_first: first == HEADER_SEQ + 1,
+            ..Confirmation::new(Trust::Progress, gone.last()?.mark, began, now)
+        })
     }
 
     /// An acknowledgement of a packet that has been sent twice may be for either time. Progress
-    /// still shows that the TNC has worked off the earlier bursts. What it may hold is the latest
-    /// burst, and the repeats that were queued just before and after it.
-    fn account_for_repair(&mut self, seq: u16, now: Instant) {
-        if let State::Sent(burst) = self.state
-            && seq > self.acked
-            && self.bound.could_be_answered(self.frame_bytes, now - burst.began)
-        {
-            let repeats = (burst.earlier_repeats + self.retry.repeats()) as usize;
-            let frames = usize::from(burst.frames) + repeats;
-            self.backlog.confirm(self.longest(frames * self.frame_bytes), now);
-        } else {
-            self.backlog.note_unproven(now);
-        }
-    }
-
-    /// Notes that `frames` more have been given to the TNC.
-    fn note_queued(&mut self, frames: u16, now: Instant) {
-        self.backlog.add(self.longest(usize::from(frames) * self.frame_bytes), now);
+    /// still shows that the TNC has worked off the bursts before the latest.
+    fn confirmation_of_repair(&self, seq: u16, now: Instant) -> Option<Confirmation> {
+        let State::Sent(burst) = self.state else { return None };
+        let confirmation = Confirmation::new(Trust::Progress, burst.previous_end, burst.began, now);
+        (seq > self.acked).then_some(Confirmation { claimed: self.frame_bytes, ..confirmation })
     }
 
     fn learn_limit(&mut self, burst: Burst, seq: u16) {
@@ -276,39 +264,70 @@ impl Sender {
         }
         if finding == Finding::Confirmed {
             let frame_time = self.frame_time / self.terms.hops;
-            self.events.push(Event::Learnt { lesson: Lesson::BurstLength { frames }, frame_time });
+            self.events
+                .push(Event::Learnt { limit: PathLimit::BurstLength { frames }, frame_time });
         }
     }
 
-    /// The longest that `bytes` can keep the transmitter keyed.
-    fn longest(&self, bytes: usize) -> Duration {
-        self.bound.longest(bytes).mul_f64(self.stuffing)
-    }
-
-    /// The air time of a byte, for the duty cycle. Nothing measures it, so it is taken for
-    /// 1200 bit/s unless our clock has shown more.
-    fn charged_byte_time(&self) -> Duration {
-        let estimate = self.frame_time / self.frame_bytes as u32 / self.terms.hops;
-        self.terms.byte_time().unwrap_or(estimate.max(BYTE_AT_1200).min(self.bound.byte_time()))
+    /// The most air bytes that so many packets can take.
+    fn air_bytes(&self, frames: u16) -> usize {
+        (f64::from(frames) * self.frame_bytes as f64 * self.stuffing).ceil() as usize
     }
 
     /// How many packets the next burst may have.
     fn room(&self, grant: &Grant) -> u16 {
         let fits = |&frames: &u16| {
-            let bytes = usize::from(frames) * self.frame_bytes;
             usize::from(frames) <= self.limit.ceiling()
-                && self.longest(bytes) + self.repeats_ahead + self.header_ahead <= grant.length
-                && self.charged_byte_time() * bytes as u32 <= grant.budget
+                && grant.covers(frames.into(), self.air_bytes(frames))
         };
         (1..=self.window).take_while(fits).last().unwrap_or(1)
     }
 
-    /// Asks for an answer with the last packet, once the transmission has room for it.
-    fn repeat_last(&mut self, now: Instant) {
-        let longest = self.longest(self.frame_bytes);
-        if !self.backlog.has_room(longest, self.max_keyup, now) {
-            return self.retry.defer(self.backlog.clear_at());
+    fn send_burst(&mut self, grant: &Grant, now: Instant) {
+        if self.effort.is_futile(self.acked.saturating_sub(HEADER_SEQ).into()) {
+            self.state = State::Finished;
+            self.outcome = Some(Err(Failure::Futile));
+            return;
         }
+        let limit = self.room(grant);
+        let (first, repair) = (self.acked + 1, self.acked < self.highest_sent);
+        let run = if !repair {
+            self.highest_sent = self.acked.saturating_add(limit).min(self.last_seq);
+            limit
+        } else {
+            self.repair_len().min(limit - 1).max(1)
+        };
+        let burst_end = self.highest_sent;
+        let run_end = self.acked.saturating_add(run).min(burst_end);
+        let seqs = (first..=run_end).chain((run_end < burst_end && limit > 1).then_some(burst_end));
+        let frames = seqs.clone().count() as u16;
+        debug!(
+            "a burst of {frames} packets from {first}, in a window of {}, with room for {limit}",
+            self.window
+        );
+        self.effort.record_burst(frames.into());
+        self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
+        self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
+
+        self.unproven = (!repair).then_some((first, now));
+        let previous_end = self.sent.drain(..).map(|frame| frame.mark).max().unwrap_or_default();
+        let ahead = std::mem::take(&mut self.repeats_ahead);
+        let airtime = self.frame_time * frames.into() + ahead.max(grant.ahead);
+        let wait = self.turnaround + airtime / AIRTIME_ERROR_DIVISOR + ACCESS_ALLOWANCE;
+        let earlier_repeats = if ahead.is_zero() { 0 } else { self.retry.repeats().max(1) };
+        self.retry.start(airtime, wait, now);
+        self.state = State::Sent(Burst {
+            began: now,
+            frames,
+            run_end,
+            earlier_repeats,
+            first_new: (!repair).then_some(first),
+            previous_end,
+        });
+    }
+
+    /// Asks for an answer with the last packet.
+    fn repeat_last(&mut self, now: Instant) {
         self.lossy = true;
         self.events.push(Event::RepeatedData);
         if let polls @ 1.. = self.retry.repeats() {
@@ -317,7 +336,6 @@ impl Sender {
         let seq = self.highest_sent;
         debug!("the acknowledgement is overdue; asking for it with packet {seq}");
         self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
-        self.note_queued(1, now);
         // Repeats that came faster than they go out would never let the answer in.
         self.retry.repeat(self.slowest_frame, now);
         self.repeats_ahead = self.frame_time;
@@ -351,7 +369,7 @@ impl Sender {
 
     fn finish(&mut self, ending: Ending) {
         // The original receiver hears no one else until it has the farewell.
-        let farewell = Transmit::Packet(Packet::Classic(self.terms.id, Body::Farewell));
+        let farewell = Transmit::Farewell(Packet::Classic(self.terms.id, Body::Farewell));
         self.transmits = std::iter::repeat_n(farewell, 1 + usize::from(self.lossy)).collect();
         self.state = State::Finished;
         self.outcome = Some(Ok(ending));
@@ -373,16 +391,12 @@ impl Sending for Sender {
         }
     }
 
-    fn handle_neighbour(&mut self, heard: Instant) {
-        self.backlog.postpone(heard);
-    }
-
     fn handle_timeout(&mut self, tick: Tick) {
         match self.state {
             State::Settling { until } if tick.now >= until => self.state = State::Ready,
-            State::Sent(_) => match self.retry.check(tick) {
+            State::Sent(burst) => match self.retry.check(tick) {
                 Verdict::Wait => {}
-                Verdict::Repeat => self.repeat_last(tick.now),
+                Verdict::Repeat => self.state = State::Overdue(burst),
                 Verdict::GiveUp => self.outcome = Some(Err(Failure::Silence)),
             },
             _ => {}
@@ -390,72 +404,32 @@ impl Sending for Sender {
     }
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
-        if self.effort.is_futile(self.acked.saturating_sub(HEADER_SEQ).into()) {
-            (self.state, self.outcome) = (State::Finished, Some(Err(Failure::Futile)));
-            return;
-        }
-        if self.longest(self.frame_bytes) + self.repeats_ahead > grant.length
-            && !self.repeats_ahead.is_zero()
-        {
-            let until = now + std::mem::take(&mut self.repeats_ahead) + CERTAIN_ACCESS;
-            self.state = State::Settling { until };
-            return debug!("letting a repeat go out first, since no packet has room behind it");
-        }
-        let limit = self.room(&grant);
-        let (first, repair) = (self.acked + 1, self.acked < self.highest_sent);
-        let run = if !repair {
-            self.highest_sent = self.acked.saturating_add(limit).min(self.last_seq);
-            limit
+        if let State::Overdue(burst) = self.state {
+            self.state = State::Sent(burst);
+            self.repeat_last(now);
         } else {
-            self.repair_len().min(limit - 1).max(1)
-        };
-        let burst_end = self.highest_sent;
-        let run_end = self.acked.saturating_add(run).min(burst_end);
-        let seqs = (first..=run_end).chain((run_end < burst_end && limit > 1).then_some(burst_end));
-        let frames = seqs.clone().count() as u16;
-        debug!(
-            "a burst of {frames} packets from {first}, in a window of {}, with room for {limit}",
-            self.window
-        );
-        self.effort.record_burst(frames.into());
-        self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
-        self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
-
-        (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
-        self.backlog.add(std::mem::take(&mut self.header_ahead), now);
-        self.note_queued(frames, now);
-        self.unproven = (!repair).then_some((first, now));
-        self.sent_bytes.clear();
-        let ahead = std::mem::take(&mut self.repeats_ahead);
-        let airtime = self.frame_time * frames.into() + ahead;
-        let wait = self.turnaround + airtime / AIRTIME_ERROR_DIVISOR + ACCESS_ALLOWANCE;
-        let earlier_repeats = if ahead.is_zero() { 0 } else { self.retry.repeats().max(1) };
-        self.retry.start(airtime, wait, now);
-        self.state = State::Sent(Burst {
-            began: now,
-            frames,
-            run_end,
-            earlier_repeats,
-            first_new: (!repair).then_some(first),
-        });
+            self.send_burst(&grant, now);
+        }
     }
 
-    fn handle_sent(&mut self, packet: &Packet) {
-        if matches!(self.state, State::Sent(burst) if self.sent_bytes.len() < burst.frames.into()) {
-            self.sent_bytes.push(self.terms.bytes_on_air(packet, Framing::Plain));
+    fn handle_sent(&mut self, _: &Packet, sent: Sent) {
+        if matches!(self.state, State::Sent(burst) if self.sent.len() < burst.frames.into()) {
+            self.sent.push(sent);
         }
     }
 
     fn turn_need(&self) -> TurnNeed {
         match self.state {
-            State::Ready => TurnNeed::Wanted(TurnRequest {
-                gap: self.turnaround / 2 + self.frame_time,
-                one_frame: self.longest(self.frame_bytes),
-                airtime: self.charged_byte_time()
-                    * self.frame_bytes as u32
-                    * self.window.min(self.last_seq - self.acked).into(),
-            }),
-            State::Sent(_) if self.retry.repeats() == 0 => TurnNeed::Held,
+            State::Ready => {
+                let wanted = self.air_bytes(self.window.min(self.last_seq - self.acked));
+                let courtesy = Courtesy::Alternate { gap: self.turnaround / 2 + self.frame_time };
+                TurnNeed::Wanted(TurnRequest {
+                    courtesy,
+                    ..TurnRequest::burst(self.air_bytes(1), wanted)
+                })
+            }
+            State::Overdue(_) => TurnNeed::Wanted(TurnRequest::poll(self.air_bytes(1))),
+            State::Sent(_) if self.retry.repeats() == 0 => TurnNeed::Held { unsent: 0 },
             _ => TurnNeed::None,
         }
     }
@@ -472,7 +446,7 @@ impl Sending for Sender {
         match self.state {
             State::Sent(_) => Some(self.retry.deadline()),
             State::Settling { until } => Some(until),
-            State::Ready | State::Finished => None,
+            State::Ready | State::Overdue(_) | State::Finished => None,
         }
     }
 
@@ -487,13 +461,5 @@ impl Sending for Sender {
     fn in_flight(&self) -> f64 {
         f64::from(self.highest_sent.saturating_sub(self.acked))
             / f64::from((self.last_seq - HEADER_SEQ).max(1))
-    }
-
-    fn load(&self) -> Option<Load> {
-        Some(Load {
-            backlog: self.backlog,
-            longest_byte: self.bound.byte_time(),
-            charged_byte: self.charged_byte_time(),
-        })
     }
 }

@@ -5,7 +5,8 @@ use crate::{
     codec::files::{classic::Body, framing::Framing, packet::Packet},
     protocol::{
         Failure, Receiving, Sending, Stage, Transmit,
-        testing::{grant, header, offered, round_trip, terms, tick},
+        testing::{grant, header, offered, round_trip, speed, terms, tick},
+        transmitter::{Grant, Sent},
     },
 };
 use std::{
@@ -18,21 +19,21 @@ const CHUNK_LEN: usize = 227;
 
 fn sender(last_seq: u16, now: Instant) -> Sender {
     let packets = Packets { last_seq, len: 239, window: None, stuffing: 1.0 };
-    Sender::new(terms(), packets, round_trip(), now)
+    Sender::new(terms(), packets, round_trip(), &speed(now), now)
 }
 
 /// The numbers of the data packets that the sender has for its TNC.
 fn chunks(sender: &mut Sender) -> Vec<u16> {
     let mut numbers = Vec::new();
     while let Some(Transmit::Chunk { seq, burst_end }) = sender.poll_transmit() {
-        sender.handle_sent(&data(seq, burst_end));
+        sender.handle_sent(&data(seq, burst_end), Sent::default());
         numbers.push(seq);
     }
     numbers
 }
 
 fn burst(sender: &mut Sender, now: Instant) -> Vec<u16> {
-    sender.handle_turn(grant(now), now);
+    sender.handle_turn(Grant { room: usize::MAX, ..grant(now) }, now);
     chunks(sender)
 }
 
@@ -66,6 +67,14 @@ fn the_window_grows_from_four_to_ten() {
 }
 
 #[test]
+fn a_burst_is_cut_to_its_grant() {
+    let now = Instant::now();
+    let mut sender = sender(100, now);
+    sender.handle_turn(Grant { room: 600, ..grant(now) }, now);
+    assert_eq!(chunks(&mut sender), [2, 3]);
+}
+
+#[test]
 fn a_gap_is_mended_with_the_missing_packet_and_the_last() {
     let now = Instant::now();
     let mut sender = sender(100, now);
@@ -79,8 +88,10 @@ fn an_overdue_answer_is_asked_for_with_the_last_packet() {
     let now = Instant::now();
     let mut sender = sender(100, now);
     burst(&mut sender, now);
-    sender.handle_timeout(tick(sender.poll_timeout().unwrap()));
-    assert_eq!(chunks(&mut sender), [5]);
+    let overdue = sender.poll_timeout().unwrap();
+    sender.handle_timeout(tick(overdue));
+    assert_eq!((chunks(&mut sender), sender.poll_timeout()), (vec![], None));
+    assert_eq!(burst(&mut sender, overdue), [5]);
 }
 
 #[test]

@@ -136,6 +136,11 @@ impl Inbound {
         }
     }
 
+    /// The REJ of the last report was never sent, so the next report must have it.
+    pub fn withdraw_reject(&mut self) {
+        self.rejected = false;
+    }
+
     pub fn holds_early_frames(&self) -> bool {
         !self.early.is_empty()
     }

@@ -8,21 +8,21 @@ mod inbound;
 mod options;
 mod outbound;
 mod peer;
-mod permit;
 mod setup;
-mod speed;
 #[cfg(test)]
 mod tests;
 mod timers;
 mod timing;
 mod transfer;
+mod turn;
 pub(crate) mod unconnected;
 
-pub(crate) use options::KeyupLimit;
 pub use options::{ConnectionError, Options, Version};
-pub(crate) use permit::Permit;
 
-use super::Tick;
+use super::{
+    Tick,
+    transmitter::{Confirmation, Mark},
+};
 use crate::codec::ax25::{
     Envelope, FRAMING_LEN, Role,
     control::{Control, Kind, Modulus, Unnumbered},
@@ -32,8 +32,6 @@ use bytes::Bytes;
 use inbound::Inbound;
 use outbound::Outbound;
 use peer::{Polls, Reached, Readiness, Rhythm};
-
-use speed::Speed;
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
@@ -41,8 +39,13 @@ use std::{
 use timers::{Timer, Timers};
 use timing::Timing;
 use tracing::debug;
+use turn::{RoundTrip, SentBurst, Unsent, UnsentReport};
 
-const CONTROL_AND_PID_LEN: usize = 2;
+/// The most that an I frame has between its addresses and its data: two bytes of control, and the PID.
+const HEAD_LEN: usize = 3;
+/// The frames that may wait for the transmitter: the largest window, and a report on each frame of
+/// the other station's.
+const MAX_UNSENT: usize = 130;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
@@ -80,14 +83,22 @@ pub(crate) struct Machine {
     agreed: Agreed,
     inbound: Inbound,
     outbound: Outbound,
-    speed: Speed,
     timing: Timing,
     timers: Timers,
     reached: Reached,
     wish: Wish,
     peer: Readiness,
     polls: Polls,
-    permit: Permit,
+    /// Its next burst is waiting for a turn.
+    is_in_line: bool,
+    burst: Option<SentBurst>,
+    last_burst_end: Mark,
+    confirmation: Option<Confirmation>,
+    /// The port's bound on the time of a byte, as of the latest turn.
+    longest_byte: Duration,
+    round_trip: Option<RoundTrip>,
+    /// A round trip has been quicker than the slowest channel allows.
+    is_above_slowest: bool,
     rhythm: Rhythm,
     /// Bursts in a row that have had nothing acknowledged.
     fruitless_bursts: u32,
@@ -97,7 +108,7 @@ pub(crate) struct Machine {
     /// [`Timer::Settle`] is used.
     bursts_to_settle: u8,
     last_heard: Instant,
-    transmits: VecDeque<Bytes>,
+    transmits: VecDeque<Unsent>,
     /// The bytes on the air of what has been queued since the last deadline was set.
     queued: usize,
 }
@@ -108,14 +119,19 @@ impl Machine {
             timing: Timing::new(1 + envelope.via.len() as u32, seed),
             envelope,
             state: State::Calling,
-            permit: if options.keyup.is_some() { Permit::Unwanted } else { Permit::NotNeeded },
+            is_in_line: false,
+            burst: None,
+            last_burst_end: Mark::default(),
+            confirmation: None,
+            longest_byte: Duration::ZERO,
+            round_trip: None,
+            is_above_slowest: false,
             version: options.version,
             options,
             agreed: setup::NORMAL,
             inbound: Inbound::new(Modulus::Normal),
             outbound: Outbound::new(Modulus::Normal),
             timers: Timers::default(),
-            speed: Speed::default(),
             reached: Reached::Calling,
             wish: Wish::StayConnected,
             peer: Readiness::Ready,
@@ -214,12 +230,13 @@ impl Machine {
         let is_proposal = unconnected::proposal(role, body).is_some();
         let calling = is_proposal || matches!(kind, Kind::U(Unnumbered::Sabm | Unnumbered::Sabme));
         match (kind, self.state) {
-            (_, State::Closed(_)) if !calling => self.transmits.extend(unconnected::answer(
-                &self.envelope,
-                self.options.version,
-                role,
-                body,
-            )),
+            (_, State::Closed(_)) if !calling => {
+                if let Some(frame) =
+                    unconnected::answer(&self.envelope, self.options.version, role, body)
+                {
+                    self.queue(Unsent { frame, report: None });
+                }
+            }
             (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
             (Kind::I { .. }, State::Connected) if self.is_from_abandoned_call(body) => {
                 debug!("ignoring a frame of modulo 128 on a link that has fallen back");
@@ -232,23 +249,15 @@ impl Machine {
             }
             _ => {}
         }
-        self.speed.note_heard(
-            self.envelope.overhead() - CONTROL_AND_PID_LEN + body.len(),
-            self.outbound.in_flight() == 0,
-            now,
-        );
+        self.review_frame(self.envelope.address_overhead() + body.len(), now);
         self.last_heard = now;
         calling && matches!(self.state, State::Closed(_))
     }
 
+    /// A T1 that has run out is acted on in [`Self::handle_turn`].
     pub fn handle_timeout(&mut self, tick: Tick) {
-        if self.timing.is_overdue(tick) {
-            match self.state {
-                State::Connected if self.permit.allows_sending() => self.recover(tick.now),
-                State::Connected => {}
-                _ => self.repeat_request(tick.now),
-            }
-        } else if self.check_at().is_some_and(|at| tick.now >= at) {
+        self.timing.check(tick);
+        if self.check_at().is_some_and(|at| tick.now >= at) {
             debug!("T3 has run out; checking the idle link");
             self.enquire(tick.now);
         } else if self.state == State::Connected {
@@ -256,30 +265,29 @@ impl Machine {
         }
     }
 
-    /// The next frame to send, whole.
-    pub fn poll_transmit(&mut self, now: Instant) -> Option<Bytes> {
-        if self.transmits.is_empty() && self.state == State::Connected {
-            self.proceed(now);
-        }
-        let frame = self.transmits.pop_front()?;
-        self.speed.note_sent(frame.len() + FRAMING_LEN, self.transmits.is_empty(), now);
-        Some(frame)
-    }
-
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let connected = [self.timers.next(), self.check_at()];
-        let connected = connected.into_iter().filter(|_| self.state == State::Connected);
-        let t1 = self.timing.deadline().filter(|_| self.permit != Permit::Awaited);
-        connected.chain([t1, self.permit.expiry()]).flatten().min()
+        // What these timers would add is made once the frames that wait have gone.
+        if !self.transmits.is_empty() {
+            return None;
+        }
+        let t1 = if self.timing.has_run_out() { None } else { self.timing.deadline() };
+        if self.state != State::Connected {
+            return t1;
+        }
+        [t1, self.timers.next(), self.check_at()].into_iter().flatten().min()
     }
 
     /// T3: when an idle link is to be checked with a poll.
     fn check_at(&self) -> Option<Instant> {
-        let idle = self.state == State::Connected
-            && self.timing.deadline().is_none()
-            && self.permit != Permit::Awaited;
+        let idle =
+            self.state == State::Connected && self.timing.deadline().is_none() && !self.is_in_line;
         let checked = idle && self.version > Version::V1_0 && !self.options.check.is_zero();
-        self.last_heard.checked_add(self.options.check).filter(|_| checked)
+        if checked { self.last_heard.checked_add(self.options.check) } else { None }
+    }
+
+    /// The air bytes of an I frame beside its data.
+    fn frame_overhead(&self) -> usize {
+        self.envelope.address_overhead() + HEAD_LEN
     }
 
     fn modulus(&self) -> Modulus {
@@ -287,10 +295,20 @@ impl Machine {
     }
 
     fn send(&mut self, role: Role, kind: Kind, poll: bool, info: &[u8]) {
+        let report = UnsentReport::of(kind, role == Role::Command, poll);
         let role = if self.version == Version::V1_0 { Role::BothClear } else { role };
         let frame = frame(&self.envelope, role, Control { kind, poll }, self.modulus(), info);
         self.queued += frame.len() + FRAMING_LEN;
-        self.transmits.push_back(frame);
+        self.queue(Unsent { frame, report });
+    }
+
+    /// Adds a frame to those that wait. While the transmitter is taken, the other station may ask
+    /// the same again and again, so of equal frames only the latest is kept.
+    fn queue(&mut self, unsent: Unsent) {
+        self.transmits.retain(|waiting| waiting.frame != unsent.frame);
+        if self.transmits.len() < MAX_UNSENT {
+            self.transmits.push_back(unsent);
+        }
     }
 
     fn frack(&self) -> Duration {
@@ -302,8 +320,10 @@ impl Machine {
     fn await_answer(&mut self, now: Instant) {
         let bytes = std::mem::take(&mut self.queued);
         // Polls that pile up behind a slow burst draw several answers, and each of those a burst.
-        let guessed_byte = self.options.keyup.map(|limit| self.speed.longest_byte(limit.bitrate));
-        self.timing.start(bytes, guessed_byte.unwrap_or_default(), self.frack(), now);
+        self.timing.start(bytes, self.longest_byte, self.frack(), now);
+        if !self.transmits.is_empty() {
+            self.timing.note_unsent();
+        }
     }
 
     fn is_exhausted(&self, repeats: u32) -> bool {

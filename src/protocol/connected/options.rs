@@ -29,21 +29,13 @@ pub struct Options {
     pub frack: Duration,
     /// How often to ask again before the link is lost (N2), or 0 for ever. The default is 10.
     pub retries: u8,
-    /// The most frames awaiting acknowledgement (k): up to 7, or 63 in 2.2. The default is 4.
+    /// The most frames awaiting acknowledgement (k): up to 7, or 63 in 2.2. The default is 4. A
+    /// burst has fewer if the [key-up limit](crate::Endpoint::max_keyup) calls for that.
     pub window: u8,
     /// The most bytes in a frame that we send (N1). The default is 128.
     pub paclen: u16,
     /// How long an idle link goes unchecked (T3), or zero for ever. The default is 5 minutes.
     pub check: Duration,
-    pub(crate) keyup: Option<KeyupLimit>,
-}
-
-/// Keeps the window so small that a burst ends in time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct KeyupLimit {
-    pub longest: Duration,
-    /// The channel's speed, if the operator has stated it.
-    pub bitrate: Option<u32>,
 }
 
 impl Default for Options {
@@ -56,7 +48,6 @@ impl Default for Options {
             window: 4,
             paclen: 128,
             check: Duration::from_secs(300),
-            keyup: None,
         }
     }
 }

@@ -145,6 +145,7 @@ impl Machine {
         self.reached = self.reached.max(Reached::Connected);
         self.inbound = Inbound::new(self.modulus());
         self.outbound.restart(self.modulus());
+        self.burst = None;
         self.timing.stop();
     }
 

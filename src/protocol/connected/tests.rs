@@ -1,7 +1,10 @@
 //! Two machines joined frame by frame, with the time in the test's hands.
 
 use super::*;
-use crate::codec::ax25::control::Supervisory;
+use crate::{
+    codec::ax25::control::Supervisory,
+    protocol::transmitter::{Grant, Sent, Shape, SpeedModel, TurnNeed, USUAL_KEYUP},
+};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -20,7 +23,11 @@ fn caller(version: Version, now: Instant) -> Machine {
 }
 
 fn frames(machine: &mut Machine, now: Instant) -> Vec<Bytes> {
-    std::iter::from_fn(|| machine.poll_transmit(now)).collect()
+    machine.transmit_freely(&grant(Some(1200), now), now)
+}
+
+fn grant(bitrate: Option<u32>, now: Instant) -> Grant {
+    Grant::whole(SpeedModel::new(bitrate, now), USUAL_KEYUP)
 }
 
 fn deliver(frames: &[Bytes], to: &mut Machine, now: Instant) {
@@ -109,8 +116,8 @@ fn an_unanswered_call_falls_back_to_2_0_and_then_fails() {
     let mut now = Instant::now();
     let (mut machine, mut calls) = (caller(Version::V2_2, now), Vec::new());
     while machine.state() == State::Calling {
+        now = machine.poll_timeout().map_or(now, |_| wait(&mut machine));
         calls.extend(kinds(&frames(&mut machine, now), Modulus::Normal));
-        now = wait(&mut machine);
     }
     assert_eq!(calls[..3], [Kind::U(Unnumbered::Sabme); 3]);
     assert_eq!(calls[3..], [Kind::U(Unnumbered::Sabm); 8]);
@@ -229,18 +236,12 @@ fn what_is_written_apart_shares_no_frame() {
 }
 
 #[test]
-fn under_a_keyup_limit_bursts_grow_only_as_the_clock_allows() {
-    for (answered_after, second_burst) in [(30, 3), (6, 7)] {
-        let mut ends = Ends::connected(Version::V2_0);
-        let keyup = Some(KeyupLimit { longest: SECOND * 30, bitrate: None });
-        ends.caller.set_options(&Options { window: 7, paclen: 256, keyup, ..Options::default() });
-        ends.caller.write(&[0; 5000]);
-        let burst = frames(&mut ends.caller, ends.now);
-        assert_eq!(burst.len(), 3, "at 300 bit/s a frame takes over seven seconds");
-        deliver(&burst, &mut ends.called, ends.now);
-        ends.now += SECOND * (answered_after - 5);
-        ends.answer();
-        assert_eq!(frames(&mut ends.caller, ends.now).len(), second_burst);
+fn a_burst_is_cut_to_its_grant() {
+    for (bitrate, burst) in [(None, 3), (Some(1200), 7)] {
+        let Ends { mut caller, now, .. } = Ends::connected(Version::V2_0);
+        caller.set_options(&Options { window: 7, paclen: 256, ..Options::default() });
+        caller.write(&[0; 5000]);
+        assert_eq!(caller.transmit_freely(&grant(bitrate, now), now).len(), burst);
     }
 }
 
@@ -260,59 +261,77 @@ fn a_link_that_has_fallen_back_counts_frames_of_any_protocol_but_none_of_modulo_
     }
 }
 
-/// A caller with a key-up limit, which has had the permit and queued a burst.
+/// A caller that has queued a burst of four frames, of 200 air bytes each as far as it knows.
 fn bursting(version: Version) -> Ends {
     let mut ends = Ends::connected(version);
-    ends.caller.permit = Permit::Unwanted;
     ends.caller.write(&[0; 5000]);
-    assert_eq!(ends.caller.review_permit(ends.now), Permit::Awaited);
-    assert!(frames(&mut ends.caller, ends.now).is_empty());
-    ends.caller.grant_permit();
+    assert_eq!(wanted(&mut ends.caller, ends.now), Some(Shape::Burst));
+    assert_eq!(ends.caller.answer_need(ends.now), TurnNeed::None);
     assert_eq!(frames(&mut ends.caller, ends.now).len(), 4);
+    ends.caller.handle_sent(&[Sent { bytes: 200, ..Sent::default() }; 4]);
     ends
 }
 
-#[test]
-fn an_unanswered_burst_keeps_the_permit_past_t1_and_the_end_of_the_connection_but_not_for_ever() {
-    let Ends { mut caller, .. } = bursting(Version::V2_0);
-    let until = caller.permit.expiry().unwrap();
-    let now = wait(&mut caller);
-    assert_eq!(caller.review_permit(now), Permit::InUse { until });
-    caller.handle_frame(Role::Command, &from_hex("53"), now);
-    assert_eq!(caller.review_permit(now), Permit::InUse { until });
-    assert_eq!(wait(&mut caller), until);
-    assert_eq!(caller.review_permit(until), Permit::Unwanted);
+fn wanted(machine: &mut Machine, now: Instant) -> Option<Shape> {
+    if let TurnNeed::Wanted(request) = machine.turn_need(now) { Some(request.shape) } else { None }
 }
 
 #[test]
-fn a_poll_waits_for_the_permit_without_using_up_a_retry() {
-    let Ends { mut caller, .. } = bursting(Version::V2_0);
-    caller.permit = Permit::Unwanted;
+fn a_burst_holds_its_turn_until_t1_and_a_poll_waits_without_using_up_a_retry() {
+    let Ends { mut caller, now, .. } = bursting(Version::V2_0);
+    assert_eq!(caller.turn_need(now), TurnNeed::Held { unsent: 0 });
     let now = wait(&mut caller);
-    assert_eq!((caller.review_permit(now), caller.poll_timeout()), (Permit::Awaited, None));
-    assert_eq!((frames(&mut caller, now).len(), caller.repeats()), (0, 0));
-    caller.grant_permit();
-    wait(&mut caller);
-    assert_eq!((frames(&mut caller, now).len(), caller.review_permit(now)), (1, Permit::Unwanted));
+    assert_eq!(wanted(&mut caller, now), Some(Shape::Repeat));
+    assert_eq!((caller.poll_timeout(), caller.repeats()), (None, 0));
+    assert_eq!((frames(&mut caller, now).len(), caller.turn_need(now)), (1, TurnNeed::None));
+}
+
+#[test]
+fn an_answer_vouches_only_for_the_frames_that_it_acknowledges() {
+    // An RR with the final bit for all four frames, and a REJ from the third on.
+    for (answer, witnessed) in [("91", 800), ("59", 400)] {
+        let Ends { mut caller, now, .. } = bursting(Version::V2_0);
+        caller.handle_frame(Role::Response, &from_hex(answer), now + SECOND * 6);
+        assert_eq!(caller.poll_confirmation().map(|it| it.witnessed), Some(witnessed));
+    }
 }
 
 #[test]
 fn in_version_1_each_repeat_waits_its_turn_and_silence_still_ends_the_link() {
-    let (Ends { mut caller, .. }, mut repeats) = (bursting(Version::V1_0), 0);
+    let Ends { mut caller, .. } = bursting(Version::V1_0);
+    let mut repeats = 0;
     while caller.state() == State::Connected {
         let now = wait(&mut caller);
-        assert_eq!(caller.review_permit(now), Permit::Awaited);
-        caller.grant_permit();
+        assert!(wanted(&mut caller, now).is_some());
         repeats += usize::from(frames(&mut caller, now).len() == 4);
     }
-    assert_eq!((repeats, caller.state()), (9, State::Closed(ConnectionError::RetriesExceeded)));
+    assert_eq!((repeats, caller.state()), (10, State::Closed(ConnectionError::RetriesExceeded)));
 }
 
 #[test]
-fn a_connection_that_is_listening_does_not_keep_the_permit() {
+fn a_connection_that_is_listening_wants_no_turn() {
     let Ends { mut caller, now, .. } = bursting(Version::V2_0);
     // An I frame without a poll, which acknowledges the whole burst.
     caller.handle_frame(Role::Command, &from_hex("80 f0 6869"), now + SECOND * 9);
-    caller.grant_permit();
-    assert_eq!(caller.review_permit(now + SECOND * 9), Permit::Unwanted);
+    assert_eq!(caller.turn_need(now + SECOND * 9), TurnNeed::None);
+}
+
+#[test]
+fn of_the_reports_that_wait_only_the_newest_is_sent_and_it_keeps_the_final_bit_and_the_reject() {
+    let now = Instant::now();
+    let mut machine = answering(Version::V2_0, now);
+    // The second frame is missing, and the other station polls twice.
+    for (body, seconds) in [("00 f0 61", 0), ("14 f0 63", 1), ("11", 9)] {
+        machine.handle_frame(Role::Command, &from_hex(body), now + SECOND * seconds);
+    }
+    assert_eq!(bodies(&mut machine, now + SECOND * 9), ["39"]);
+}
+
+#[test]
+fn t1_starts_only_when_the_call_has_been_given_to_the_tnc() {
+    let start = Instant::now();
+    let mut machine = caller(Version::V2_0, start);
+    assert_eq!(machine.poll_timeout(), None);
+    machine.take_frames(SECOND * 10, start + SECOND * 60);
+    assert!(machine.poll_timeout() >= Some(start + SECOND * 73));
 }

@@ -38,6 +38,9 @@ struct Awaited {
     deadline: Instant,
     /// Traffic moves the deadline no further than this.
     latest: Instant,
+    /// The latest attempt is still waiting for the transmitter.
+    is_unsent: bool,
+    has_run_out: bool,
 }
 
 #[derive(Debug)]
@@ -88,8 +91,44 @@ impl Timing {
             self.awaited.map_or((now, bytes), |first| (first.queued_at, first.bytes));
         let deadline = now + airtime + wait;
         let latest = deadline + MAX_POSTPONEMENT;
-        self.awaited =
-            Some(Awaited { queued_at, bytes, started: now, airtime, wait, deadline, latest });
+        self.awaited = Some(Awaited {
+            queued_at,
+            bytes,
+            started: now,
+            airtime,
+            wait,
+            deadline,
+            latest,
+            is_unsent: false,
+            has_run_out: false,
+        });
+    }
+
+    /// The attempt that has just been timed has yet to be given to the TNC.
+    pub fn note_unsent(&mut self) {
+        if let Some(awaited) = &mut self.awaited {
+            awaited.is_unsent = true;
+        }
+    }
+
+    /// All frames that waited have been given to the TNC, which has `ahead` of others to send first.
+    pub fn note_given(&mut self, ahead: Duration, now: Instant) {
+        let Some(awaited) = self.awaited.as_mut().filter(|awaited| awaited.is_unsent) else {
+            return;
+        };
+        let delay = now + ahead - awaited.started;
+        awaited.is_unsent = false;
+        awaited.started += delay;
+        awaited.deadline += delay;
+        awaited.latest += delay;
+        if self.repeats == 0 {
+            awaited.queued_at = now;
+        }
+    }
+
+    /// As the latest [`Self::check`] has found.
+    pub fn has_run_out(&self) -> bool {
+        self.awaited.is_some_and(|awaited| awaited.has_run_out)
     }
 
     /// Ends the wait by `at`: an answer has shown that our frames have gone out.
@@ -107,7 +146,8 @@ impl Timing {
         })
     }
 
-    pub fn is_overdue(&mut self, tick: Tick) -> bool {
+    /// Returns whether T1 has run out, after allowing for other stations' traffic.
+    pub fn check(&mut self, tick: Tick) -> bool {
         let burst_gap = if tick.in_burst { self.airtime(TELLING) } else { Duration::ZERO };
         let Some(awaited) = &mut self.awaited else { return false };
         let Awaited { started, airtime, .. } = *awaited;
@@ -125,7 +165,8 @@ impl Timing {
                 awaited.deadline = answered.min(awaited.latest).max(awaited.deadline);
             }
         }
-        tick.now >= awaited.deadline
+        awaited.has_run_out = !awaited.is_unsent && tick.now >= awaited.deadline;
+        awaited.has_run_out
     }
 
     /// Stops the timer. Delays only ever add to a sample, so the estimate falls more readily than it rises.

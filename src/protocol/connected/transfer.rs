@@ -1,7 +1,7 @@
 //! Information transfer and its recovery: all that I and S frames do.
 
 use super::{
-    ConnectionError, KeyupLimit, Machine, Permit, Version, Wish,
+    ConnectionError, Machine, Version, Wish,
     peer::{Polls, Reached, Readiness, Rhythm},
     timers::Timer,
 };
@@ -9,9 +9,11 @@ use crate::{
     codec::ax25::{
         NO_LAYER_3, Role,
         control::{Kind, Supervisory, Unnumbered, parse_selective},
-        stuffing::stuffed_bits,
     },
-    protocol::Tick,
+    protocol::{
+        Tick,
+        transmitter::{Grant, air_bytes},
+    },
 };
 use bytes::Bytes;
 use std::time::{Duration, Instant};
@@ -19,10 +21,6 @@ use tracing::{debug, trace};
 
 /// The frames in a burst while the channel's speed, and so T1, is still a guess.
 const BLIND_WINDOW: u8 = 7;
-/// The part of a key-up that is left for the TNC's delay and tail.
-const KEYUP_DELAYS: Duration = Duration::from_secs(1);
-/// A second byte of control, and the stuffing of a frame's head and checksum.
-const EXTENDED_OVERHEAD: usize = 2;
 /// A full frame at 300 bit/s. A longer gap is a pause, and no measure of a frame.
 const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
@@ -166,9 +164,6 @@ impl Machine {
         if news {
             self.fruitless_bursts = 0;
         }
-        if self.outbound.in_flight() == 0 {
-            self.permit.note_answer();
-        }
         Some(news)
     }
 
@@ -189,7 +184,8 @@ impl Machine {
 
     /// Says where we stand, with the final bit if a poll awaits its answer.
     pub(super) fn report(&mut self, reason: Reason) {
-        let answer = reason == Reason::Polled || self.polls.owes_answer();
+        let replaces_answer = self.withdraw_reports();
+        let answer = reason == Reason::Polled || self.polls.owes_answer() || replaces_answer;
         self.polls = if answer { Polls::Answered } else { Polls::None };
         self.timers.stop(Timer::Acknowledge);
         let mut reports = self.inbound.report(self.agreed.reject);
@@ -206,13 +202,27 @@ impl Machine {
         }
     }
 
+    /// Takes back the reports that still wait, since a newer one overtakes them. Returns whether one
+    /// of them had the final bit.
+    fn withdraw_reports(&mut self) -> bool {
+        let mut had_final = false;
+        for report in self.transmits.iter().filter_map(|unsent| unsent.report) {
+            had_final |= report.is_final;
+            if report.kind == Supervisory::Rej {
+                self.inbound.withdraw_reject();
+            }
+        }
+        self.transmits.retain(|unsent| unsent.report.is_none());
+        had_final
+    }
+
     /// Whether the other station has more to say, so that a burst of ours would only go stale in the TNC.
     pub(super) fn is_listening(&self, now: Instant) -> bool {
         let runs = |timer| self.timers.is_running(timer) && !self.timers.is_due(timer, now);
         runs(Timer::Acknowledge) || runs(Timer::Settle)
     }
 
-    /// Sends whatever is due and not waiting for an answer.
+    /// Makes whatever is due and needs no turn.
     pub(super) fn proceed(&mut self, now: Instant) {
         let report_due = self.timers.is_due(Timer::Acknowledge, now);
         self.timers.expire(Timer::Settle, now);
@@ -222,10 +232,7 @@ impl Machine {
                 (0, _) => self.queued = 0,
                 // Until it says that it is ready, or T1 asks.
                 (_, Readiness::Busy) => self.await_answer(now),
-                (_, Readiness::Ready) if self.permit.allows_sending() => {
-                    return self.send_burst(now);
-                }
-                (_, Readiness::Ready) => trace!("another connection has a burst out"),
+                (_, Readiness::Ready) => trace!("a burst waits for its turn"),
             }
         }
         if report_due {
@@ -233,20 +240,26 @@ impl Machine {
         }
     }
 
-    /// Says of each frame's data in turn whether it is known to go out within the key-up limit. The first always does.
-    fn keyup_budget(&self) -> impl FnMut(&[u8]) -> bool + use<> {
-        let bytes = self.options.keyup.map_or(f64::INFINITY, |KeyupLimit { longest, bitrate }| {
-            longest.saturating_sub(KEYUP_DELAYS).div_duration_f64(self.speed.longest_byte(bitrate))
-        });
-        let (overhead, mut used) = (self.envelope.overhead() + EXTENDED_OVERHEAD, 0);
+    /// Says of each frame's data in turn whether `grant` covers it. The first it always does.
+    fn fits_in(&self, grant: &Grant) -> impl FnMut(&[u8]) -> bool + use<> {
+        let (grant, overhead) = (*grant, self.frame_overhead());
+        let mut frames = 0;
+        let mut bytes = self.unsent_bytes();
         move |data| {
-            let is_first = used == 0;
-            used += overhead + data.len() + stuffed_bits(data).div_ceil(8);
-            is_first || used as f64 <= bytes
+            frames += 1;
+            bytes += overhead + air_bytes(data);
+            frames == 1 || grant.covers(frames, bytes)
         }
     }
 
-    fn send_burst(&mut self, now: Instant) {
+    /// The most frames that may await their acknowledgement.
+    pub(super) fn window(&self) -> u8 {
+        let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
+        self.options.window.min(self.agreed.window).min(blind).max(1)
+    }
+
+    pub(super) fn send_burst(&mut self, grant: &Grant, now: Instant) {
+        self.timers.expire(Timer::Settle, now);
         // It answers, but takes none of our frames: they may be too long for the way.
         if self.is_exhausted(self.fruitless_bursts / BURSTS_PER_RETRY) {
             debug!("the station answers, and takes none of our frames");
@@ -259,12 +272,9 @@ impl Machine {
         {
             self.report(Reason::Unasked);
         }
-        let blind = if self.timing.is_measured() { u8::MAX } else { BLIND_WINDOW };
-        let window = self.options.window.min(self.agreed.window).min(blind).max(1);
-        if self.outbound.in_flight() == 0 {
-            self.speed.begin_probe();
-        }
-        let frames = self.outbound.burst(window.into(), self.paclen(), self.keyup_budget());
+        let window = self.window();
+        let sent_before = self.outbound.in_flight();
+        let frames = self.outbound.burst(window.into(), self.paclen(), self.fits_in(grant));
         if frames.is_empty() {
             return self.enquire(now);
         }
@@ -279,11 +289,11 @@ impl Machine {
                 &[&[NO_LAYER_3], &data[..]].concat(),
             );
         }
+        self.note_burst(self.outbound.in_flight() - sent_before, now);
         self.inbound.note_reported();
         self.fruitless_bursts += 1;
         self.bursts_to_settle = self.bursts_to_settle.saturating_sub(1);
         self.await_answer(now);
-        self.permit.note_burst(self.timing.deadline().unwrap_or(now));
     }
 
     /// Asks for whatever may have been lost. That is the sender's job, but Direwolf 1.6's T1 grows to
@@ -319,8 +329,14 @@ impl Machine {
         self.frack() * 2
     }
 
+    /// Whether T1 is answered with a burst rather than with a poll.
+    pub(super) fn recovers_with_data(&self) -> bool {
+        let has_resends = self.outbound.has_resends() && self.peer == Readiness::Ready;
+        has_resends || (self.version == Version::V1_0 && self.outbound.in_flight() > 0)
+    }
+
     /// T1 has run out.
-    pub(super) fn recover(&mut self, now: Instant) {
+    pub(super) fn recover(&mut self, grant: &Grant, now: Instant) {
         debug!("T1 has run out, after {} repeats", self.timing.repeats);
         if self.is_exhausted(self.timing.repeats) {
             self.send(Role::Response, Kind::U(Unnumbered::Dm), false, &[]);
@@ -330,26 +346,14 @@ impl Machine {
             self.peer = Readiness::Ready;
             self.outbound.resend_all();
         }
-        if self.outbound.has_resends() && self.peer == Readiness::Ready {
+        if self.recovers_with_data() {
             if self.version > Version::V1_0 || self.fruitless_bursts == 0 {
                 self.timing.answered(now);
             }
-            return match self.permit {
-                Permit::NotNeeded => self.send_burst(now),
-                _ => self.await_permit(),
-            };
+            return self.send_burst(grant, now);
         }
         self.bursts_to_settle = BURSTS_TO_SETTLE;
         self.enquire(now);
-    }
-
-    /// Leaves frames that are to be sent again until the other connections have had their turn.
-    fn await_permit(&mut self) {
-        // T1 no longer counts the silence, so a burst that had no answer at all counts as a whole retry.
-        if self.timing.deadline().is_some() {
-            self.fruitless_bursts += BURSTS_PER_RETRY - 1;
-        }
-        self.timing.stop();
     }
 
     /// Polls the other station, with where we stand.

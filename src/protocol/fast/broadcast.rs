@@ -1,18 +1,23 @@
 //! Sending to whoever listens, with no answers.
 
-use super::{OfferedFile, pacer::Pacer, path::SMALL_BUFFER};
+use super::{
+    OfferedFile,
+    pacer::{Pace, Pacer, Unsent},
+    path::SMALL_BUFFER,
+};
 use crate::{
     codec::files::{
         fast::{
-            BROADCAST_HEADER_LEN, Cue, TurnNumber,
+            BROADCAST_HEADER_LEN, Cue, MAX_BURST, TurnNumber,
             layout::{INDICES, Run},
         },
         framing::Framing,
         packet::Packet,
     },
     protocol::{
-        Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest, keyup::Backlog,
+        Failure, Sending, Tick, Transmit,
         terms::byte_time_at,
+        transmitter::{Class, Courtesy, Grant, TurnNeed, TurnRequest},
     },
 };
 use std::time::{Duration, Instant};
@@ -23,8 +28,6 @@ const OFFER_EVERY: u64 = 16;
 const LEAST_OFFERS: u64 = 3;
 /// For a key-up's delays, and for another station to get in.
 const PAUSE: Duration = Duration::from_secs(3);
-/// More than the usual TX delay and tail, and allowed beside any that the operator has set.
-const KEYUP_DELAYS: Duration = Duration::from_secs(1);
 /// With no word on the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
 /// single frames for that rate would give each a key-up of its own on a faster channel.
 const ASSUMED_BITRATE: u32 = 1200;
@@ -72,7 +75,6 @@ pub(crate) struct BroadcastSender {
     frames: Count,
     offers: Count,
     burst: Option<Pacer>,
-    backlog: Backlog,
     now: Instant,
 }
 
@@ -93,7 +95,6 @@ impl BroadcastSender {
             frames: Count { sent: 0, all: frames },
             offers: Count { sent: 0, all: offers },
             burst: None,
-            backlog: Backlog::empty(now),
             now,
         }
     }
@@ -102,15 +103,13 @@ impl BroadcastSender {
         byte_time_at(self.bitrate.unwrap_or(ASSUMED_BITRATE)) * bytes as u32
     }
 
-    /// The longest that `bytes` keep the transmitter keyed.
-    fn longest(&self, bytes: usize) -> Duration {
-        self.airtime(bytes).mul_f64(self.offered.stuffing)
-            + KEYUP_DELAYS
-            + self.offered.terms.keyup_delays
+    /// The bytes on the air of the longest burst, whatever the transmitter would allow.
+    fn most_bytes(&self) -> usize {
+        if self.bitrate.is_some() { usize::MAX } else { SMALL_BUFFER }
     }
 
-    /// The next frame and its bytes on the air. Offers come first, last and evenly between.
-    fn peek(&self) -> Option<(Transmit, usize)> {
+    /// The next frame. Offers come first, last and evenly between.
+    fn peek(&self) -> Option<Unsent> {
         let offered = &self.offered;
         let Count { sent: frame, all: frames } = self.frames;
         let Count { sent: offer, all: offers } = self.offers;
@@ -120,19 +119,20 @@ impl BroadcastSender {
         if frame * (offers - 1) >= offer * frames {
             let packet = offered.offer_packet(TurnNumber::default(), Cue::Broadcast, 0);
             let bytes = packet.emit().len() + offered.terms.overhead;
-            return Some((Transmit::Packet(packet), bytes));
+            return Some(Unsent { transmit: Transmit::Packet(packet), bytes });
         }
         let (blocks, count) = (u64::from(offered.layout.blocks()), frame_symbols(offered));
         let index = self.run.index + (frame / blocks) as u16 * count;
         let run = Run { block: (frame % blocks) as u16, index, count };
-        Some((Transmit::Broadcast(run), offered.frame_bytes(BROADCAST_HEADER_LEN, count)))
+        let bytes = offered.frame_bytes(BROADCAST_HEADER_LEN, count);
+        Some(Unsent { transmit: Transmit::Broadcast(run), bytes })
     }
 
     /// When the TNC, and any digipeaters, should be done with the burst.
     fn over_at(&self, burst: &Pacer) -> Instant {
         let hops = self.offered.terms.hops;
         let beyond = burst.airtime().mul_f64(self.offered.stuffing * f64::from(hops) - 1.0);
-        (burst.ends_at() + beyond + PAUSE * hops).max(self.backlog.clear_at())
+        burst.ends_at() + beyond + PAUSE * hops
     }
 }
 
@@ -140,10 +140,6 @@ impl Sending for BroadcastSender {
     type Outcome = ();
 
     fn handle_packet(&mut self, _: &Packet, _: Framing, _: Instant) {}
-
-    fn handle_neighbour(&mut self, heard: Instant) {
-        self.backlog.postpone(heard);
-    }
 
     fn handle_timeout(&mut self, tick: Tick) {
         self.now = tick.now;
@@ -154,46 +150,42 @@ impl Sending for BroadcastSender {
     }
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
-        let buffer = if self.bitrate.is_some() { usize::MAX } else { SMALL_BUFFER };
-        let (mut frames, mut total) = (Vec::new(), 0);
-        while let Some((transmit, bytes)) = self.peek() {
-            let fits = total + bytes <= buffer
-                && self.longest(total + bytes) <= grant.length
-                && self.airtime(total + bytes) <= grant.budget
+        let mut frames = Vec::new();
+        let mut total = 0;
+        while let Some(frame) = self.peek() {
+            total += frame.bytes;
+            let fits = total <= self.most_bytes()
+                && grant.covers(frames.len() + 1, self.offered.air_bytes(total))
                 && self.offered.window.is_none_or(|window| frames.len() < window);
             if !fits && !frames.is_empty() {
                 break;
             }
-            total += bytes;
-            match transmit {
+            match frame.transmit {
                 Transmit::Packet(_) => self.offers.sent += 1,
                 _ => self.frames.sent += 1,
             }
-            frames.push((transmit, self.airtime(bytes)));
+            frames.push(frame);
         }
-        self.backlog = grant.backlog;
-        self.backlog.add(self.longest(total), now);
-        let pace = if self.bitrate.is_some() { PACE } else { 0.0 };
-        (self.burst, self.now) =
-            (Some(Pacer::new(frames, self.airtime(SMALL_BUFFER), pace, now)), now);
+        let share = if self.bitrate.is_some() { PACE } else { 0.0 };
+        let pace = Pace { byte: self.airtime(1), lead: self.airtime(SMALL_BUFFER), share };
+        self.burst = Some(Pacer::new(frames, pace, grant.ahead, now));
+        self.now = now;
     }
 
     fn turn_need(&self) -> TurnNeed {
-        if self.burst.is_some() {
-            return TurnNeed::Held;
+        if let Some(burst) = &self.burst {
+            return TurnNeed::Held { unsent: self.offered.air_bytes(burst.unsent_bytes()) };
         }
         let frame = self.offered.terms.overhead + self.offered.paclen;
-        let frames = (self.frames.all - self.frames.sent + self.offers.all - self.offers.sent)
-            .min(u8::MAX.into());
-        let airtime = self.airtime(frame) * frames as u32;
-        TurnNeed::Wanted(TurnRequest { gap: PAUSE, one_frame: self.longest(frame), airtime })
-    }
-
-    fn load(&self) -> Option<Load> {
-        Some(Load {
-            backlog: self.backlog,
-            longest_byte: self.airtime(1),
-            charged_byte: self.airtime(1),
+        let frames = self.frames.all - self.frames.sent + self.offers.all - self.offers.sent;
+        let wanted = (frame * frames.min(MAX_BURST as u64) as usize).min(self.most_bytes());
+        let wanted = self.offered.air_bytes(wanted);
+        // No answer will clear the last burst's account, so a short one would gain no time.
+        TurnNeed::Wanted(TurnRequest {
+            class: Class::Bulk,
+            courtesy: Courtesy::Alternate { gap: PAUSE },
+            assumed_bitrate: Some(self.bitrate.unwrap_or(ASSUMED_BITRATE)),
+            ..TurnRequest::burst(wanted, wanted)
         })
     }
 

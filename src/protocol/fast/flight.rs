@@ -1,23 +1,28 @@
 //! A burst that has been sent, and what a status says and proves about it.
 
-use super::{limits::Fate, pacer::Pacer, plan::Planned};
-use crate::codec::files::fast::{
-    Data,
-    layout::Run,
-    status::{Report, Status},
+use super::{
+    pacer::Pacer,
+    path::Path,
+    plan::Planned,
+    report::{BurstReport, Punctuality, Turnaround},
 };
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
+use crate::{
+    codec::files::fast::{Data, layout::Run, status::Status},
+    protocol::{
+        terms::Terms,
+        transmitter::{Confirmation, Mark, Measurement, Sent, Trust},
+    },
 };
+use std::{collections::BTreeMap, time::Instant};
 
 #[derive(Clone, Copy, Debug)]
 struct SentFrame {
     run: Run,
-    /// On the air.
+    /// On the air, as the receiver counts them when it measures the speed: without stuffed bits.
     bytes: usize,
-    /// Known once the frame has been given to the TNC.
+    /// These two are known once the frame has been given to the TNC.
     echo: Option<u16>,
+    sent: Sent,
     /// No frame before it has reached as far into its block.
     furthest: bool,
 }
@@ -26,8 +31,7 @@ struct SentFrame {
 #[derive(Clone, Copy, Debug)]
 struct SentPoll {
     token: u16,
-    /// The longest that it can keep the transmitter keyed.
-    longest: Duration,
+    mark: Mark,
 }
 
 /// For each block, the index after the furthest symbol that has been sent.
@@ -37,18 +41,27 @@ pub(super) struct HighWater(BTreeMap<u16, u16>);
 impl HighWater {
     /// Whether `run` goes further than any before it.
     fn raise(&mut self, run: Run) -> bool {
-        let (mark, end) = (self.0.entry(run.block).or_default(), run.indices().end);
+        let mark = self.0.entry(run.block).or_default();
+        let end = run.indices().end;
         std::mem::replace(mark, end.max(*mark)) < end
     }
 }
 
-/// What an answer of version 2 has proved to be on the air.
+/// A status, with when it came and its bytes on the air.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Answer {
+    pub status: Status,
+    pub at: Instant,
+    pub bytes: usize,
+}
+
+/// What a status of version 2 echoes, and so proves to have been on the air.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Evidence {
-    /// The burst, up to the last frame that it reports.
-    Frames,
+pub(super) enum Echoed {
+    /// The last frame that it reports.
+    Frame,
     /// A poll, and so all that was queued before it.
-    Poll,
+    Poll(Mark),
 }
 
 #[derive(Debug)]
@@ -60,148 +73,236 @@ pub(super) struct Flight {
 }
 
 impl Flight {
-    /// Each frame comes with its bytes on the air.
-    pub fn new(
-        frames: &[(Planned, usize)],
-        pacer: Pacer,
-        sent: &mut HighWater,
-        now: Instant,
-    ) -> Self {
-        let frames = frames.iter().map(|&(Planned { run, .. }, bytes)| SentFrame {
+    pub fn new(frames: &[Planned], pacer: Pacer, high_water: &mut HighWater, now: Instant) -> Self {
+        let frames = frames.iter().map(|&Planned { run, bytes, .. }| SentFrame {
             run,
             bytes,
             echo: None,
-            furthest: sent.raise(run),
+            sent: Sent::default(),
+            furthest: high_water.raise(run),
         });
         Self { pacer, queued_at: now, frames: frames.collect(), polls: Vec::new() }
     }
 
-    /// Notes a frame as it was given to the TNC.
-    pub fn note_sent(&mut self, data: &Data, bytes: usize) {
+    /// Notes a frame as it was given to the TNC. It may be shorter than planned, by its last zeros.
+    pub fn note_sent(&mut self, data: &Data, bytes: usize, sent: Sent) {
         if let Some(frame) = self.frames.iter_mut().rev().nth(data.countdown.into()) {
-            (frame.bytes, frame.echo) = (bytes, Some(data.echo()));
+            *frame = SentFrame { bytes, echo: Some(data.echo()), sent, ..*frame };
         }
     }
 
-    pub fn note_poll(&mut self, token: u16, longest: Duration) {
-        self.polls.push(SentPoll { token, longest });
-    }
-
-    /// The longest air time of the polls that were queued after whatever `status` answers.
-    pub fn polls_after(&self, status: &Status) -> Duration {
-        let echo = status.report.map(|report| report.echo);
-        let later = self.polls.iter().rev().take_while(|poll| Some(poll.token) != echo);
-        later.map(|poll| poll.longest).sum()
-    }
-
-    /// On the air, from the frame after the first `skipped`.
-    pub fn bytes_after(&self, skipped: usize) -> usize {
-        self.frames.iter().skip(skipped).map(|frame| frame.bytes).sum()
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes_after(0)
-    }
-
-    pub fn mean_frame_bytes(&self) -> usize {
-        self.bytes() / self.frames.len().max(1)
-    }
-
-    pub fn symbols(&self) -> u64 {
-        self.frames.iter().map(|frame| u64::from(frame.run.count)).sum()
-    }
-
-    pub fn evidence(&self, report: &Report) -> Option<Evidence> {
-        let last_heard = self.frames.iter().rev().nth(report.left.into());
-        if self.polls.iter().any(|poll| poll.token == report.echo) {
-            Some(Evidence::Poll)
-        } else {
-            last_heard.filter(|frame| frame.echo == Some(report.echo)).map(|_| Evidence::Frames)
-        }
+    pub fn note_poll(&mut self, token: u16, sent: Sent) {
+        self.polls.push(SentPoll { token, mark: sent.mark });
     }
 
     pub fn len(&self) -> usize {
         self.frames.len()
     }
 
-    /// The frames that a status was sent ahead of. More than half of a burst is not believed.
-    pub fn frames_ahead(&self, status: &Status) -> impl Iterator<Item = Run> {
-        let left = status
-            .report
-            .filter(|report| report.ahead)
-            .map_or(0, |report| usize::from(report.left));
-        let left = if left * 2 <= self.frames.len() { left } else { 0 };
-        self.runs_after(self.frames.len() - left)
+    pub fn bytes(&self) -> usize {
+        self.bytes_of_first(self.len())
+    }
+
+    pub fn bytes_of_first(&self, frames: usize) -> usize {
+        self.frames.iter().take(frames).map(|frame| frame.bytes).sum()
+    }
+
+    /// The end of the last of the first so many frames that has been given to the TNC.
+    fn mark_of_first(&self, frames: usize) -> Mark {
+        self.frames.iter().take(frames).map(|frame| frame.sent.mark).max().unwrap_or_default()
+    }
+
+    pub fn symbols(&self) -> u64 {
+        self.frames.iter().map(|frame| u64::from(frame.run.count)).sum()
     }
 
     pub fn runs_after(&self, skipped: usize) -> impl Iterator<Item = Run> {
         self.frames.iter().skip(skipped).map(|frame| frame.run)
     }
 
-    /// What `status` says became of the burst, as far as that can be true.
-    pub fn fate(&self, status: &Status) -> Fate {
-        let frames = self.frames.len();
-        let reached = match status.report {
-            _ if status.heard == 0 => 0,
-            Some(report) => frames.saturating_sub(report.left.into()),
-            None => self
-                .last_named(status)
-                .map_or(frames.min(usize::from(status.heard) + usize::from(status.gaps)), |last| {
-                    last + 1
-                }),
-        };
-        let heard = usize::from(status.heard).min(reached);
-        let sizes = || self.frames.iter().map(|frame| usize::from(frame.run.count));
-        let longest_sent = sizes().max().unwrap_or(0);
-        let longest_heard = match status.report {
-            Some(report) => usize::from(report.longest).min(longest_sent),
-            // Version 1 does not say, but only so many of the frames heard can have been shorter.
-            None if heard > sizes().filter(|&size| size < longest_sent).count() => longest_sent,
-            None => sizes().min().filter(|_| heard > 0).unwrap_or(0),
-        };
-        let damaged_len =
-            status.report.filter(|report| report.damaged > 0).map(|report| report.cut.into());
-        let probes = sizes().filter(|&size| size == longest_sent).count();
-        Fate {
-            frames,
-            reached,
-            probes,
-            heard,
-            longest_sent,
-            longest_heard,
-            damaged_len,
-            ..Fate::default()
+    /// `None` for a status of version 1, and for one that echoes nothing of this burst.
+    pub fn echoed(&self, status: &Status) -> Option<Echoed> {
+        let report = status.report?;
+        if let Some(poll) = self.polls.iter().find(|poll| poll.token == report.echo) {
+            return Some(Echoed::Poll(poll.mark));
         }
+        let last_heard = self.frames.iter().rev().nth(report.left.into())?;
+        (last_heard.echo == Some(report.echo)).then_some(Echoed::Frame)
+    }
+
+    /// How many frames a status was sent ahead of. More than half of a burst is not believed.
+    pub fn frames_ahead(&self, status: &Status) -> usize {
+        match status.report {
+            Some(report) if report.ahead && usize::from(report.left) * 2 <= self.len() => {
+                report.left.into()
+            }
+            _ => 0,
+        }
+    }
+
+    /// The place of the last frame that `status` has heard, counting from 1, as far as that can be true.
+    pub fn reached(&self, status: &Status) -> usize {
+        let counted = self.len().min(usize::from(status.heard) + usize::from(status.gaps));
+        match status.report {
+            _ if status.heard == 0 => 0,
+            Some(report) => self.len().saturating_sub(report.left.into()),
+            None => self.last_named(status).map_or(counted, |last| last + 1),
+        }
+    }
+
+    fn heard(&self, status: &Status) -> usize {
+        usize::from(status.heard).min(self.reached(status))
     }
 
     /// Version 1 names no frame, but asks to go on after the last one that it heard.
     fn last_named(&self, status: &Status) -> Option<usize> {
         let ends_there = |frame: &SentFrame| {
-            let stock = frame
-                .run
-                .block
-                .checked_sub(status.block)
-                .and_then(|at| status.stocks.get(usize::from(at)));
+            let offset = frame.run.block.checked_sub(status.block);
+            let stock = offset.and_then(|offset| status.stocks.get(usize::from(offset)));
             stock.is_some_and(|stock| stock.next == frame.run.indices().end)
         };
         self.frames.iter().rposition(ends_there)
     }
 
-    /// Whether a status of version 1 names a frame that no earlier status can have named. That is
-    /// as near as it comes to a proof.
-    pub fn is_named_in(&self, status: &Status) -> bool {
-        self.last_named(status).is_some_and(|last| self.frames[last].furthest)
+    /// The symbols in each frame.
+    fn sizes(&self) -> impl Iterator<Item = usize> {
+        self.frames.iter().map(|frame| usize::from(frame.run.count))
     }
 
-    /// The fewest bytes that so many of the frames up to the last one heard can have had.
-    pub fn least_bytes(&self, fate: &Fate, frames: usize) -> usize {
+    /// The symbols in the longest frame that `status` has heard.
+    fn longest_heard(&self, status: &Status) -> usize {
+        let longest = self.sizes().max().unwrap_or(0);
+        let heard = self.heard(status);
+        match status.report {
+            Some(report) => usize::from(report.longest).min(longest),
+            None if heard == 0 => 0,
+            // Version 1 does not say, but only so many of the frames heard can have been shorter.
+            None if heard > self.sizes().filter(|&size| size < longest).count() => longest,
+            None => self.sizes().min().unwrap_or(0),
+        }
+    }
+
+    /// What `answer` shows to have left our TNC.
+    pub fn confirmation(
+        &self,
+        Answer { status, at, bytes }: Answer,
+        path: &Path,
+        terms: &Terms,
+    ) -> Confirmation {
+        let echoed = self.echoed(&status);
+        // As near as version 1 comes to a proof: it names a frame that no earlier status can have named.
+        let is_named = self.last_named(&status).is_some_and(|last| self.frames[last].furthest);
+        let trust = match echoed {
+            Some(_) => Trust::Proof,
+            None if is_named => Trust::Progress,
+            None => Trust::Hint,
+        };
+        // We hear nothing while keyed, and a TNC on the network sends what it was given at once in
+        // one key-up, though it may key up for the first frame before it has the rest. So an
+        // answer that has heard a later frame shows that none is left in the TNC.
+        let is_one_keyup = self.pacer.was_given_at_once() && terms.keys_up_once();
+        let mut reached = self.reached(&status);
+        let drained_through = match echoed {
+            Some(Echoed::Poll(mark)) => Some(mark),
+            Some(Echoed::Frame) if is_one_keyup && reached > 1 => {
+                Some(self.mark_of_first(self.len()))
+            }
+            _ => None,
+        };
+        if drained_through.is_some() {
+            reached += self.frames_ahead(&status);
+        }
+        let claimed = self.bytes_of_first(reached);
+
+        // A frame that did not arrive was lost on the air, or dropped by our TNC and took no time.
+        let on_air = if trust == Trust::Hint || self.heard(&status) == 0 {
+            0
+        } else if is_one_keyup
+            && path.may_have_ended(claimed, status.byte_time, at - self.queued_at)
+        {
+            reached
+        } else {
+            // Those that were paced have waited their time either way.
+            self.heard(&status).max(reached.saturating_sub(self.pacer.frames_at_once()))
+        };
+        let through = drained_through.unwrap_or(self.mark_of_first(reached));
+        let measured = |byte| Measurement::Reported { byte, bytes: path.measured_bytes };
+        Confirmation {
+            claimed,
+            witnessed: self.least_air_bytes(&status, reached, on_air),
+            answer_bytes: bytes,
+            measurement: status.byte_time.map(measured),
+            hops: terms.hops,
+            ..Confirmation::new(trust, through, self.queued_at, at)
+        }
+    }
+
+    /// The fewest air bytes that so many `frames` among the first `reached` can have had.
+    fn least_air_bytes(&self, status: &Status, reached: usize, frames: usize) -> usize {
         // A frame that is longer than any that arrived may have been dropped for its length.
-        let sent = self.frames.iter().take(fate.reached);
-        let mut lens: Vec<_> = sent
-            .filter(|frame| usize::from(frame.run.count) <= fate.longest_heard)
-            .map(|frame| frame.bytes)
-            .collect();
+        let longest = self.longest_heard(status);
+        let sent = self.frames.iter().take(reached);
+        let possible = sent.filter(|frame| usize::from(frame.run.count) <= longest);
+        let mut lens: Vec<_> = possible.map(|frame| frame.sent.bytes).collect();
         lens.sort_unstable();
         lens.into_iter().take(frames).sum()
+    }
+
+    /// What the receiver's word that it has the whole file shows. It echoes nothing.
+    pub fn completion(&self, bytes: usize, at: Instant) -> Confirmation {
+        let through = self.mark_of_first(self.len());
+        Confirmation {
+            claimed: self.bytes(),
+            answer_bytes: bytes,
+            ..Confirmation::new(Trust::Progress, through, self.queued_at, at)
+        }
+    }
+
+    /// The bytes that the receiver has timed in this burst, from its first frame to its last.
+    pub fn timed_bytes(&self, status: &Status) -> usize {
+        self.heard(status).saturating_sub(1) * self.mean_frame_bytes()
+    }
+
+    fn mean_frame_bytes(&self) -> usize {
+        self.bytes() / self.len().max(1)
+    }
+
+    /// What became of the burst by `answer`, which is judged by what is known of `path`.
+    pub fn report(&self, Answer { status, at, .. }: Answer, path: &Path) -> BurstReport {
+        let elapsed = at - self.pacer.origin();
+        let mut punctuality = path.punctuality(self.bytes(), elapsed);
+        let turnaround = if !self.polls.is_empty() {
+            Turnaround::Overdue
+        } else if self.pacer.deadline().is_none() && punctuality != Punctuality::Early {
+            Turnaround::Took(elapsed.saturating_sub(path.airtime(self.bytes()) * path.hops()))
+        } else {
+            Turnaround::Unknown
+        };
+        // A lost status makes the answer late too, and then it is the poll that is answered.
+        if punctuality == Punctuality::Late && matches!(self.echoed(&status), Some(Echoed::Poll(_)))
+        {
+            punctuality = Punctuality::OnTime;
+        }
+        let frame_bytes = self.mean_frame_bytes();
+        let frames_ahead = self.frames_ahead(&status);
+        let longest_sent = self.sizes().max().unwrap_or(0);
+        let damage = status.report.filter(|report| report.damaged > 0);
+        BurstReport {
+            frames: self.len() - frames_ahead,
+            frames_ahead,
+            reached: self.reached(&status),
+            heard: self.heard(&status),
+            gaps: status.gaps.into(),
+            frame_bytes,
+            longest_sent,
+            longest_heard: self.longest_heard(&status),
+            probes: self.sizes().filter(|&size| size == longest_sent).count(),
+            damaged_len: damage.map(|report| report.cut.into()),
+            punctuality,
+            turnaround,
+            noise: 1.0 - path.loss.survival(frame_bytes),
+            turnaround_frames: path.frames_in_turnaround(frame_bytes),
+            digipeated: path.hops() > 1,
+        }
     }
 }

@@ -2,14 +2,17 @@
 //!
 //! Each is a [`Limit`]. This file turns what a status says about a burst into their trials.
 
-use super::OfferedFile;
+use super::{
+    OfferedFile,
+    report::{BurstReport, Punctuality},
+};
 use crate::{
     codec::files::{
         checked::LONG_CHECK_LEN,
         fast::{Check, DATA_HEADER_LEN, Version, layout::SYMBOL_LEN},
     },
     protocol::{
-        Lesson,
+        PathLimit,
         limit::{Finding, Limit, Trial},
     },
 };
@@ -38,68 +41,31 @@ const BLANKS_IF_PROVEN: u32 = 4;
 /// A cable loses a byte or two. A frame that lacks more has been cut.
 const LEAST_CUT: usize = 3;
 
-/// What became of a burst.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Fate {
-    pub frames: usize,
-    /// The place in the burst of the last frame that arrived, counting from 1.
-    pub reached: usize,
-    pub heard: usize,
-    /// The mean length of its frames on the air.
-    pub frame_bytes: usize,
-    /// The symbols in the longest frame that was sent, and in the longest that arrived.
-    pub longest_sent: usize,
-    pub longest_heard: usize,
-    /// How many frames were of the longest size.
-    pub probes: usize,
-    /// The length of the longest frame that arrived damaged, if any did.
-    pub damaged_len: Option<usize>,
-    pub punctuality: Punctuality,
-    /// The share of such frames that noise has been taking.
-    pub noise: f64,
-    /// How many frames take as long as a turnaround.
-    pub turnaround_frames: usize,
-    pub digipeated: bool,
+/// The chance that noise took every frame of the longest size.
+fn probe_luck(burst: &BurstReport) -> f64 {
+    let least_loss = burst.noise.max(LEAST_NOISE);
+    if burst.heard == 0 {
+        return BLANK_LUCK.max(least_loss);
+    }
+    let others = burst.reached.saturating_sub(burst.probes).max(burst.heard);
+    let loss = 1.0 - burst.heard as f64 / others as f64;
+    loss.max(least_loss).powi(burst.probes as i32).max(FADE)
 }
 
-impl Fate {
-    /// The share of frames that noise takes. On a new path this burst is most of what is known.
-    fn loss(&self) -> f64 {
-        self.noise.max(1.0 - self.heard as f64 / self.reached.max(1) as f64)
-    }
-
-    /// The chance that noise took every frame of the longest size.
-    fn probe_luck(&self) -> f64 {
-        let others = self.reached.saturating_sub(self.probes);
-        let loss = if self.heard == 0 {
-            BLANK_LUCK
-        } else {
-            1.0 - self.heard as f64 / others.max(self.heard) as f64
-        };
-        let probes = if self.heard == 0 { 1 } else { self.probes };
-        loss.max(self.noise).max(LEAST_NOISE).powi(probes as i32).max(FADE)
-    }
-
-    /// A test must be too long for `noise` to take, and outlast the wait for the channel if it is paced.
-    fn test_step(&self, noise: f64) -> usize {
-        let telling = if noise > 0.0 {
-            FADE.log(noise.clamp(LEAST_NOISE, 1.0 - FADE)).ceil() as usize
-        } else {
-            1
-        };
-        telling.max(self.turnaround_frames)
-    }
+/// The chance that `noise` or a fade took so many frames in a row.
+fn tail_luck(frames: usize, noise: f64) -> f64 {
+    noise.clamp(LEAST_NOISE, 1.0 - FADE).powi(frames as i32).max(FADE)
 }
 
-/// When a burst was answered, compared with its air time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Punctuality {
-    /// It cannot have gone out whole, so our own TNC has dropped the rest.
-    Early,
-    #[default]
-    OnTime,
-    /// It may have gone out in pieces.
-    Late,
+/// How many frames past a suspected limit a test must go. They must be too many for `noise` to
+/// take, and outlast the wait for the channel if they are paced.
+fn test_step(burst: &BurstReport, noise: f64) -> usize {
+    let telling = if noise > 0.0 {
+        FADE.log(noise.clamp(LEAST_NOISE, 1.0 - FADE)).ceil() as usize
+    } else {
+        1
+    };
+    telling.max(burst.turnaround_frames)
 }
 
 /// How the TNC is given a burst.
@@ -120,6 +86,8 @@ pub(super) struct Limits {
     frames: Limit,
     /// The most bytes that have got through in a burst.
     passed_bytes: usize,
+    /// How many frames the last burst that was answered had.
+    previous_frames: usize,
     feeding: Feeding,
     /// How far the latest bursts got, for as long as each stopped short of what once passed.
     shortfalls: Vec<usize>,
@@ -141,6 +109,7 @@ impl Limits {
         Self {
             frames: Limit::new(0),
             passed_bytes: 0,
+            previous_frames: 0,
             feeding: Feeding::AtOnce,
             shortfalls: Vec::new(),
             symbols: Limit::new(expected),
@@ -191,25 +160,29 @@ impl Limits {
         self.frames.is_binding()
     }
 
-    /// Notes that the last frame of a burst of so many has arrived.
-    pub fn record_whole(&mut self, frames: usize) {
-        if frames > self.frames.passed() {
-            self.frames.record(Trial { tried: frames, passed: frames, luck: 1.0, test_step: 1 });
-        }
-    }
-
     /// Returns what the operator should be told.
-    pub fn record(&mut self, fate: &Fate) -> Vec<Lesson> {
-        self.blanks = if fate.heard == 0 { self.blanks + 1 } else { 0 };
-        [self.record_length(fate), self.record_frames(fate)].into_iter().flatten().collect()
+    pub fn record(&mut self, burst: &BurstReport) -> Vec<PathLimit> {
+        let previous =
+            std::mem::replace(&mut self.previous_frames, burst.frames + burst.frames_ahead);
+        // A receiver answers ahead of a burst's end only if the end of the one before has arrived.
+        if burst.frames_ahead > 0 && previous > self.frames.passed() {
+            self.frames.record(Trial {
+                tried: previous,
+                passed: previous,
+                luck: 1.0,
+                test_step: 1,
+            });
+        }
+        self.blanks = if burst.heard == 0 { self.blanks + 1 } else { 0 };
+        [self.record_length(burst), self.record_frames(burst)].into_iter().flatten().collect()
     }
 
-    fn record_length(&mut self, fate: &Fate) -> Option<Lesson> {
-        self.longest_heard = self.longest_heard.max(fate.longest_heard);
+    fn record_length(&mut self, burst: &BurstReport) -> Option<PathLimit> {
+        self.longest_heard = self.longest_heard.max(burst.longest_heard);
         let first_damage =
-            fate.damaged_len.is_some() && !std::mem::replace(&mut self.damage_seen, true);
-        let (tried, passed) = (fate.longest_sent, fate.longest_heard);
-        let cut = fate.damaged_len.filter(|&len| {
+            burst.damaged_len.is_some() && !std::mem::replace(&mut self.damage_seen, true);
+        let (tried, passed) = (burst.longest_sent, burst.longest_heard);
+        let cut = burst.damaged_len.filter(|&len| {
             len + LEAST_CUT <= DATA_HEADER_LEN + tried * SYMBOL_LEN
                 && len >= passed * SYMBOL_LEN
                 && passed < tried
@@ -228,120 +201,128 @@ impl Limits {
             self.symbols = Limit::new(shorter);
             Finding::Nothing
         } else {
-            self.symbols.record(Trial { tried, passed, luck: fate.probe_luck(), test_step: 1 })
+            self.symbols.record(Trial { tried, passed, luck: probe_luck(burst), test_step: 1 })
         };
         if finding != Finding::Nothing {
             debug!("a limit of {} symbols in a frame: {finding:?}", self.symbols.passed());
         }
         let paclen = DATA_HEADER_LEN + LONG_CHECK_LEN + self.symbols.passed() * SYMBOL_LEN;
         match finding {
-            Finding::Confirmed => Some(Lesson::FrameLength { paclen }),
-            _ => first_damage.then_some(Lesson::Damage),
+            Finding::Confirmed => Some(PathLimit::FrameLength { paclen }),
+            _ => first_damage.then_some(PathLimit::Damage),
         }
     }
 
-    fn record_frames(&mut self, fate: &Fate) -> Option<Lesson> {
-        if fate.heard < fate.reached.max(1) {
+    fn record_frames(&mut self, burst: &BurstReport) -> Option<PathLimit> {
+        if burst.heard < burst.reached.max(1) {
             self.frames.doubt();
         }
         // A burst of which nothing arrived says nothing about its length.
-        if fate.heard == 0 {
+        if burst.heard == 0 {
             return None;
         }
-        let finding = self.judge_pacing(fate).unwrap_or_else(|| self.judge_tail(fate));
+        let finding = self.judge_pacing(burst).unwrap_or_else(|| self.judge_tail(burst));
         let passed = self.frames.passed();
         if finding != Finding::Nothing {
             debug!(
                 "frame {} of {} was the last heard; a limit of {passed} frames: {finding:?}",
-                fate.reached, fate.frames
+                burst.reached, burst.frames
             );
         }
         match (finding, self.feeding) {
             (Finding::Suspected, Feeding::AtOnce)
             | (Finding::DueForTest, Feeding::AtOnce | Feeding::PacingFailed) => {
-                self.try_pacing(fate)
+                self.try_pacing(burst)
             }
             (Finding::Confirmed | Finding::Upheld, feeding) => {
                 if matches!(feeding, Feeding::Paced { queue, .. } if passed <= queue + 1) {
                     debug!("pacing gets no further, so the limit is not our TNC's queue");
                     self.feeding = Feeding::AtOnce;
                 }
-                (finding == Finding::Confirmed).then_some(Lesson::BurstLength { frames: passed })
+                (finding == Finding::Confirmed).then_some(PathLimit::BurstLength { frames: passed })
             }
             _ => None,
         }
     }
 
     /// The limit may be only our TNC's queue, which pacing overcomes at no cost.
-    fn try_pacing(&mut self, fate: &Fate) -> Option<Lesson> {
-        let (queue, early) = (self.frames.passed(), fate.punctuality == Punctuality::Early);
+    fn try_pacing(&mut self, burst: &BurstReport) -> Option<PathLimit> {
+        let (queue, early) = (self.frames.passed(), burst.punctuality == Punctuality::Early);
         // A digipeater would take any break in a paced burst for its end.
-        if queue < LEAST_PACED_QUEUE || (fate.digipeated && !early) {
+        if queue < LEAST_PACED_QUEUE || (burst.digipeated && !early) {
             return None;
         }
         debug!("our TNC may hold only {queue} frames; pacing the next burst");
-        self.feeding = Feeding::Paced { queue, noise: fate.noise };
+        self.feeding = Feeding::Paced { queue, noise: burst.noise };
         early.then(|| {
             self.frames = Limit::new(queue);
-            Lesson::SmallQueue { frames: queue }
+            PathLimit::SmallQueue { frames: queue }
         })
     }
 
     /// Ends pacing if it does harm. Returns a finding if that settles the limit.
-    fn judge_pacing(&mut self, fate: &Fate) -> Option<Finding> {
+    fn judge_pacing(&mut self, burst: &BurstReport) -> Option<Finding> {
         let Feeding::Paced { queue, noise } = self.feeding else { return None };
         // Some frames overflow while the TNC waits for the channel, however well it is paced.
-        let lost = fate.reached.saturating_sub(fate.heard + fate.turnaround_frames);
-        if fate.reached > queue && lost as f64 > fate.reached as f64 * (noise + PACING_LOSS) {
+        let lost = burst.reached.saturating_sub(burst.heard + burst.turnaround_frames);
+        if burst.reached > queue && lost as f64 > burst.reached as f64 * (noise + PACING_LOSS) {
             debug!(
                 "only {} of {} paced frames arrived; back to {queue} at once",
-                fate.heard, fate.reached
+                burst.heard, burst.reached
             );
             self.feeding = Feeding::PacingFailed;
             // Heavy noise looks the same, so the limit must still show itself without pacing.
-            return Some(self.frames.suspect(queue, fate.test_step(fate.loss())));
+            return Some(self.frames.suspect(queue, test_step(burst, burst.loss())));
         }
-        if fate.punctuality == Punctuality::Late && fate.reached == fate.frames {
+        if burst.punctuality == Punctuality::Late && burst.reached == burst.frames {
             debug!("the paced burst went out in pieces; the TNC gets the next at once");
             self.feeding = Feeding::AtOnce;
         }
         None
     }
 
-    fn judge_tail(&mut self, fate: &Fate) -> Finding {
+    /// Weighs how far the burst got against the limit on frames.
+    fn judge_tail(&mut self, burst: &BurstReport) -> Finding {
         // The gaps in a paced burst may be the TNC's doing.
-        let measured = if self.paced_queue().is_some() { fate.noise } else { fate.loss() };
-        let noise = measured.clamp(LEAST_NOISE, 1.0 - FADE);
-        let luck = |lost: usize| noise.powi(lost as i32).max(FADE);
-        if fate.reached < self.frames.passed() && luck(fate.frames - fate.reached) <= FADE {
-            // A fade does not shorten our transmission, so one shortfall that does is enough.
-            if fate.punctuality == Punctuality::Early {
-                self.shortfalls = vec![fate.reached; SHORTFALLS_TO_RETREAT];
-            } else {
-                self.shortfalls.push(fate.reached);
-            }
-        } else {
-            self.shortfalls.clear();
-        }
-        if self.shortfalls.len() >= SHORTFALLS_TO_RETREAT {
-            debug!("bursts stop short of what once passed; learning the limit afresh");
-            self.frames = Limit::new(self.shortfalls.drain(..).max().unwrap_or(0));
-        }
-        let test_step = fate.test_step(measured);
-        self.passed_bytes = self.passed_bytes.max(fate.reached * fate.frame_bytes);
-        // The limit may be one of time, and then fewer of these frames pass than of shorter ones.
-        let fitting = self.passed_bytes / fate.frame_bytes.max(1);
-        let telling = self.frames.is_binding() || luck(fate.frames - fate.reached) <= FADE;
-        if telling && fitting < self.frames.passed().min(fate.frames) {
+        let noise = if self.paced_queue().is_some() { burst.noise } else { burst.loss() };
+        let is_cut_short = tail_luck(burst.lost_tail(), noise) <= FADE;
+        self.retreat_if_shortened(burst, is_cut_short);
+
+        let test_step = test_step(burst, noise);
+        let fitting = self.frames_in_passed_time(burst);
+        let is_telling = is_cut_short || self.frames.is_binding();
+        if is_telling && fitting < self.frames.passed().min(burst.frames) {
             return self.frames.suspect(fitting, test_step);
         }
-        let beyond = fate.frames.saturating_sub(fate.reached.max(self.frames.passed()));
-        self.frames.record(Trial {
-            tried: fate.frames,
-            passed: fate.reached,
-            luck: luck(beyond),
-            test_step,
-        })
+        let beyond = burst.frames.saturating_sub(burst.reached.max(self.frames.passed()));
+        let luck = tail_luck(beyond, noise);
+        self.frames.record(Trial { tried: burst.frames, passed: burst.reached, luck, test_step })
+    }
+
+    /// Learns the limit afresh if bursts stop short of what once passed.
+    fn retreat_if_shortened(&mut self, burst: &BurstReport, is_cut_short: bool) {
+        if !is_cut_short || burst.reached >= self.frames.passed() {
+            return self.shortfalls.clear();
+        }
+        self.shortfalls.push(burst.reached);
+        // A fade does not shorten our transmission, so one shortfall that does is enough.
+        let passed = if burst.punctuality == Punctuality::Early {
+            burst.reached
+        } else if self.shortfalls.len() >= SHORTFALLS_TO_RETREAT {
+            self.shortfalls.iter().copied().max().unwrap_or(0)
+        } else {
+            return;
+        };
+        debug!("bursts stop short of what once passed; learning the limit afresh");
+        self.shortfalls.clear();
+        self.frames = Limit::new(passed);
+    }
+
+    /// How many frames like those of `burst` take as long as the longest burst that has passed. If
+    /// the limit is one of time, fewer long frames pass than short ones did.
+    fn frames_in_passed_time(&mut self, burst: &BurstReport) -> usize {
+        self.passed_bytes = self.passed_bytes.max(burst.reached * burst.frame_bytes);
+        self.passed_bytes / burst.frame_bytes.max(1)
     }
 }
 
@@ -355,8 +336,8 @@ mod tests {
     }
 
     /// Full frames, of which the first `reached` arrived.
-    fn burst(frames: usize, reached: usize) -> Fate {
-        Fate {
+    fn burst(frames: usize, reached: usize) -> BurstReport {
+        BurstReport {
             frames,
             reached,
             heard: reached,
@@ -364,7 +345,7 @@ mod tests {
             longest_heard: 9,
             frame_bytes: 275,
             probes: 1,
-            ..Fate::default()
+            ..BurstReport::default()
         }
     }
 
@@ -372,15 +353,15 @@ mod tests {
     fn a_tail_that_is_lost_twice_at_one_place_is_a_limit() {
         let mut limits = limits();
         assert_eq!((limits.record(&burst(14, 7)), limits.max_frames()), (vec![], 8));
-        assert_eq!(limits.record(&burst(8, 7)), [Lesson::BurstLength { frames: 7 }]);
+        assert_eq!(limits.record(&burst(8, 7)), [PathLimit::BurstLength { frames: 7 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (7, None));
     }
 
     #[test]
     fn a_limit_of_time_passes_fewer_frames_once_they_are_longer() {
         let mut limits = limits();
-        for fate in [Fate { frame_bytes: 250, ..burst(8, 8) }, burst(14, 7), burst(8, 7)] {
-            limits.record(&fate);
+        for report in [BurstReport { frame_bytes: 250, ..burst(8, 8) }, burst(14, 7), burst(8, 7)] {
+            limits.record(&report);
         }
         assert_eq!(limits.max_frames(), 7);
     }
@@ -395,42 +376,46 @@ mod tests {
     #[test]
     fn on_a_noisy_path_a_short_tail_is_no_cause_for_suspicion() {
         let mut limits = limits();
-        limits.record(&Fate { noise: 0.5, ..burst(14, 12) });
+        limits.record(&BurstReport { noise: 0.5, ..burst(14, 12) });
         assert_eq!(limits.max_frames(), usize::MAX);
     }
 
     #[test]
     fn a_small_queue_that_a_long_bursts_paced_end_has_hidden_shows_in_the_next() {
         let mut limits = limits();
-        limits.record(&Fate { heard: 37, ..burst(128, 128) });
-        let lessons = limits.record(&Fate { punctuality: Punctuality::Early, ..burst(96, 2) });
-        assert_eq!(lessons, [Lesson::SmallQueue { frames: 2 }]);
+        limits.record(&BurstReport { heard: 37, ..burst(128, 128) });
+        let limits_found =
+            limits.record(&BurstReport { punctuality: Punctuality::Early, ..burst(96, 2) });
+        assert_eq!(limits_found, [PathLimit::SmallQueue { frames: 2 }]);
     }
 
     #[test]
     fn an_early_answer_means_a_small_queue_and_pacing_at_full_length() {
         let mut limits = limits();
-        let lessons = limits.record(&Fate { punctuality: Punctuality::Early, ..burst(60, 16) });
-        assert_eq!(lessons, [Lesson::SmallQueue { frames: 16 }]);
+        let limits_found =
+            limits.record(&BurstReport { punctuality: Punctuality::Early, ..burst(60, 16) });
+        assert_eq!(limits_found, [PathLimit::SmallQueue { frames: 16 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, Some(16)));
     }
 
     #[test]
     fn pacing_is_given_up_for_a_tnc_that_takes_nothing_while_keyed() {
         let mut limits = limits();
-        limits.record(&Fate { punctuality: Punctuality::Early, ..burst(14, 3) });
-        limits.record(&Fate { heard: 7, ..burst(14, 14) });
-        assert_eq!(limits.record(&burst(7, 3)), [Lesson::BurstLength { frames: 3 }]);
+        limits.record(&BurstReport { punctuality: Punctuality::Early, ..burst(14, 3) });
+        limits.record(&BurstReport { heard: 7, ..burst(14, 14) });
+        assert_eq!(limits.record(&burst(7, 3)), [PathLimit::BurstLength { frames: 3 }]);
         assert_eq!((limits.max_frames(), limits.paced_queue()), (3, None));
     }
 
     #[test]
     fn heavy_noise_in_a_paced_burst_is_not_taken_for_a_limit() {
         let mut limits = limits();
-        for fate in
-            [burst(6, 3), Fate { heard: 7, ..burst(14, 14) }, Fate { heard: 4, ..burst(7, 7) }]
-        {
-            assert_eq!(limits.record(&fate), []);
+        for report in [
+            burst(6, 3),
+            BurstReport { heard: 7, ..burst(14, 14) },
+            BurstReport { heard: 4, ..burst(7, 7) },
+        ] {
+            assert_eq!(limits.record(&report), []);
         }
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, None));
     }
@@ -439,7 +424,7 @@ mod tests {
     fn pacing_is_given_up_for_a_tnc_that_breaks_the_burst_into_pieces() {
         let mut limits = limits();
         limits.record(&burst(14, 7));
-        limits.record(&Fate { punctuality: Punctuality::Late, ..burst(9, 9) });
+        limits.record(&BurstReport { punctuality: Punctuality::Late, ..burst(9, 9) });
         assert_eq!((limits.max_frames(), limits.paced_queue()), (usize::MAX, None));
     }
 
@@ -455,13 +440,13 @@ mod tests {
     #[test]
     fn one_cut_frame_gives_the_length_and_calls_for_the_long_check() {
         let mut limits = limits();
-        let lessons = limits.record(&Fate {
+        let limits_found = limits.record(&BurstReport {
             heard: 5,
             longest_heard: 8,
             damaged_len: Some(239),
             ..burst(6, 6)
         });
-        assert_eq!(lessons, [Lesson::FrameLength { paclen: 233 }]);
+        assert_eq!(limits_found, [PathLimit::FrameLength { paclen: 233 }]);
         assert_eq!((limits.symbols().ceiling(), limits.check()), (8, Check::Long));
     }
 
@@ -469,8 +454,8 @@ mod tests {
     fn a_lost_byte_is_damage_and_no_limit() {
         let mut limits = limits();
         assert_eq!(
-            limits.record(&Fate { damaged_len: Some(255), ..burst(6, 6) }),
-            [Lesson::Damage]
+            limits.record(&BurstReport { damaged_len: Some(255), ..burst(6, 6) }),
+            [PathLimit::Damage]
         );
         assert_eq!((limits.symbols().ceiling(), limits.check()), (usize::MAX, Check::Long));
     }
@@ -478,9 +463,9 @@ mod tests {
     #[test]
     fn long_frames_that_vanish_are_given_up_after_three_probes() {
         let mut limits = limits();
-        let lessons =
-            [(); 3].map(|()| limits.record(&Fate { heard: 5, longest_heard: 8, ..burst(6, 6) }));
-        assert_eq!(lessons.concat(), [Lesson::FrameLength { paclen: 233 }]);
+        let limits_found = [(); 3]
+            .map(|()| limits.record(&BurstReport { heard: 5, longest_heard: 8, ..burst(6, 6) }));
+        assert_eq!(limits_found.concat(), [PathLimit::FrameLength { paclen: 233 }]);
         assert_eq!(limits.symbols().ceiling(), 8);
     }
 
@@ -488,7 +473,7 @@ mod tests {
     fn frames_shrink_while_nothing_arrives() {
         let mut limits = limits();
         let sizes = [(); 3].map(|()| {
-            limits.record(&Fate { longest_heard: 0, ..burst(4, 0) });
+            limits.record(&BurstReport { longest_heard: 0, ..burst(4, 0) });
             limits.symbols().passed()
         });
         assert_eq!(sizes, [8, 6, 4]);

@@ -2,7 +2,6 @@
 
 mod broadcast;
 mod flight;
-mod hearing;
 mod inventory;
 mod limits;
 mod loss;
@@ -11,9 +10,11 @@ mod parts;
 mod path;
 mod plan;
 mod receiver;
+mod report;
 mod sender;
 #[cfg(test)]
 mod tests;
+mod tracker;
 
 pub(crate) use broadcast::{BroadcastSender, broadcast_runs};
 pub(crate) use inventory::Inventory;
@@ -43,7 +44,7 @@ pub(crate) struct OfferedFile {
     pub paclen: usize,
     /// The most frames in a burst.
     pub window: Option<usize>,
-    /// How many times as long, through bit stuffing, one part of the file can take as another.
+    /// How many times as long as random data, through bit stuffing, a part of the file can take.
     pub stuffing: f64,
     /// For a part, the offer that opened its transfer. Only that means anything to a receiver that has restarted.
     pub opening: Option<Offer>,
@@ -57,6 +58,11 @@ impl OfferedFile {
     fn packet_for(&self, offer: Offer, turn: TurnNumber, cue: Cue, token: u16) -> Packet {
         let silence = self.terms.patience.silence();
         Packet::Fast(self.terms.id, Body::Offer { offer, turn, cue, silence, token })
+    }
+
+    /// The most air bytes that frames of this file can take, if they have `bytes` without stuffing.
+    fn air_bytes(&self, bytes: usize) -> usize {
+        (bytes as f64 * self.stuffing).ceil() as usize
     }
 
     /// The most symbols that a frame takes after a header of this length.

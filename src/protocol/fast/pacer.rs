@@ -3,7 +3,7 @@
 //! KISS has no flow control. A TNC that is fed too far ahead drops frames. One that runs dry ends
 //! its transmission, and a software modem does so unless all of it was queued at key-up.
 
-use crate::protocol::{Tick, Transmit, keyup::LONGEST_WAIT_FOR_CHANNEL};
+use crate::protocol::{Tick, Transmit, transmitter::LONGEST_WAIT_FOR_CHANNEL};
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
@@ -12,65 +12,82 @@ use std::{
 /// How late the computer may be without the TNC running dry.
 const LEAST_LEAD: Duration = Duration::from_millis(250);
 
+/// A frame that waits to be given to the TNC.
+#[derive(Clone, Debug)]
+pub(super) struct Unsent {
+    pub transmit: Transmit,
+    /// On the air.
+    pub bytes: usize,
+}
+
+/// How quickly a TNC is to be fed.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Pace {
+    /// The likely air time of a byte.
+    pub byte: Duration,
+    /// How far ahead of the air frames are given. It is at least a frame and a half.
+    pub lead: Duration,
+    /// The share of its air time that each frame waits for the one before. At zero all go at once.
+    pub share: f64,
+}
+
 #[derive(Debug)]
 pub(super) struct Pacer {
-    /// With the air time of each.
-    unsent: VecDeque<(Transmit, Duration)>,
-    /// The earliest that the transmission can have started.
+    unsent: VecDeque<Unsent>,
+    pace: Pace,
+    queued_at: Instant,
+    /// The earliest that the burst can have started on the air.
     origin: Instant,
-    latest_origin: Instant,
     /// The air time of the frames that the TNC has been given.
     given: Duration,
     frames_given: usize,
     frames_at_once: usize,
-    lead: Duration,
-    pace: f64,
 }
 
 impl Pacer {
-    /// Frames are given `ahead` of the air, and at least a frame and a half, at `pace` times their
-    /// air time; all at once if that is zero.
-    pub fn new(
-        frames: Vec<(Transmit, Duration)>,
-        ahead: Duration,
-        pace: f64,
-        now: Instant,
-    ) -> Self {
-        let longest = frames.iter().map(|(_, airtime)| *airtime).max().unwrap_or_default();
+    /// The TNC has `ahead` of other frames to send first.
+    pub fn new(frames: Vec<Unsent>, pace: Pace, ahead: Duration, now: Instant) -> Self {
+        let longest = pace.byte * frames.iter().map(|frame| frame.bytes).max().unwrap_or(0) as u32;
+        let lead = if pace.share > 0.0 { pace.lead } else { pace.lead.max(ahead) };
         Self {
             unsent: frames.into(),
-            origin: now,
-            latest_origin: now + LONGEST_WAIT_FOR_CHANNEL,
+            pace: Pace { lead: lead.max(longest * 3 / 2).max(LEAST_LEAD), ..pace },
+            queued_at: now,
+            origin: now + ahead,
             given: Duration::ZERO,
             frames_given: 0,
             frames_at_once: 0,
-            lead: (longest * 3 / 2).max(LEAST_LEAD).max(ahead),
-            pace,
         }
     }
 
     /// Hearing another station means that our TNC is still waiting, with all that it was given.
     pub fn observe(&mut self, tick: Tick) {
         if let Some(heard) = tick.traffic.filter(|&heard| heard < self.ends_at()) {
-            self.origin = heard.min(self.latest_origin).max(self.origin);
+            self.origin = heard.min(self.queued_at + LONGEST_WAIT_FOR_CHANNEL).max(self.origin);
         }
     }
 
     /// When the next frame is due, if there is one.
     pub fn deadline(&self) -> Option<Instant> {
-        let wait = self.given.mul_f64(self.pace).saturating_sub(self.lead);
-        (!self.unsent.is_empty()).then(|| self.origin + wait)
+        let runs_dry = self.origin - self.queued_at + self.given.mul_f64(self.pace.share);
+        let due = self.queued_at + runs_dry.saturating_sub(self.pace.lead);
+        (!self.unsent.is_empty()).then_some(due)
     }
 
     pub fn release(&mut self, now: Instant) -> Option<Transmit> {
-        self.deadline().filter(|&due| due <= now)?;
-        let (transmit, airtime) = self.unsent.pop_front()?;
+        let due = self.deadline().filter(|&due| due <= now)?;
+        let Unsent { transmit, bytes } = self.unsent.pop_front()?;
         // If we were held up until the TNC ran dry, the rest of the burst starts only now.
         self.origin += now - self.ends_at();
-        self.frames_at_once += usize::from(self.given.mul_f64(self.pace) <= self.lead);
+        self.frames_at_once += usize::from(due == self.queued_at);
         self.frames_given += 1;
-        self.given += airtime;
+        self.given += self.pace.byte * bytes as u32;
         Some(transmit)
+    }
+
+    /// The bytes on the air of the frames that are still to be given.
+    pub fn unsent_bytes(&self) -> usize {
+        self.unsent.iter().map(|frame| frame.bytes).sum()
     }
 
     /// The earliest that the burst can have started, had it gone out unbroken.
@@ -105,10 +122,24 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
+    /// Ten frames of two seconds each.
+    fn pacer(ahead: Duration, now: Instant) -> Pacer {
+        let frame = Unsent { transmit: Transmit::Chunk { seq: 2, burst_end: 2 }, bytes: 200 };
+        let pace = Pace { byte: SECOND / 100, lead: Duration::ZERO, share: 1.0 };
+        Pacer::new(vec![frame; 10], pace, ahead, now)
+    }
+
+    #[test]
+    fn a_burst_behind_other_frames_is_fed_only_as_those_run_out() {
+        let start = Instant::now();
+        let pacer = pacer(SECOND * 10, start);
+        assert_eq!((pacer.deadline(), pacer.unsent_bytes()), (Some(start + SECOND * 7), 2000));
+    }
+
     #[test]
     fn the_tnc_is_kept_just_ahead_and_not_filled_while_it_waits() {
-        let (start, frame) = (Instant::now(), Transmit::Chunk { seq: 2, burst_end: 2 });
-        let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], Duration::ZERO, 1.0, start);
+        let start = Instant::now();
+        let mut pacer = pacer(Duration::ZERO, start);
         let mut released = |seconds, traffic: Option<u32>| {
             let now = start + SECOND * seconds;
             pacer.observe(Tick {
@@ -124,8 +155,8 @@ mod tests {
 
     #[test]
     fn frames_that_are_overdue_after_a_stall_are_not_given_all_at_once() {
-        let (start, frame) = (Instant::now(), Transmit::Chunk { seq: 2, burst_end: 2 });
-        let mut pacer = Pacer::new(vec![(frame, SECOND * 2); 10], Duration::ZERO, 1.0, start);
+        let start = Instant::now();
+        let mut pacer = pacer(Duration::ZERO, start);
         let released =
             [0, 60].map(|at| iter::from_fn(|| pacer.release(start + SECOND * at)).count());
         assert_eq!((released, pacer.ends_at()), ([2, 2], start + SECOND * 64));

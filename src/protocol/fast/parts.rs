@@ -12,7 +12,7 @@ use crate::{
     protocol::{Receiving, Stage, Tick},
 };
 use bytes::Bytes;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tracing::debug;
 
 #[derive(Debug)]
@@ -118,10 +118,6 @@ impl Receiving for PartsReceiver {
 
     fn stage(&self) -> &Stage {
         self.interruption.as_ref().unwrap_or(self.current().stage())
-    }
-
-    fn byte_time(&self) -> Option<Duration> {
-        self.current().byte_time()
     }
 
     fn progress(&self) -> f64 {

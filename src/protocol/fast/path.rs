@@ -2,16 +2,17 @@
 
 use super::{
     OfferedFile,
-    limits::{Fate, Limits, Punctuality},
+    limits::Limits,
     loss::Loss,
+    pacer::Pace,
+    report::{BurstReport, Punctuality, Turnaround},
 };
 use crate::{
     codec::files::fast::{MAX_BURST, Version},
     protocol::{
-        Lesson,
-        keyup::KeyupBound,
-        meter::JITTER,
-        terms::{BYTE_AT_1200, Precedent, QUICKEST_TURNAROUND, RoundTrip, Terms},
+        PathLimit,
+        terms::{RoundTrip, Terms},
+        transmitter::{Estimate, QUICKEST_TURNAROUND, SpeedModel},
     },
 };
 use std::time::Duration;
@@ -20,75 +21,54 @@ use std::time::Duration;
 pub(super) const BLIND_FRAMES: usize = 4;
 /// The frames by which a paced burst may run ahead of the air, or fall behind it.
 const DRIFT_FRAMES: f64 = 3.0;
-/// Bit stuffing and clocks leave the best measurement this uncertain.
-const LEAST_ERROR: f64 = 0.012;
-/// A receiver's measurement from a single pair of frames is taken to be no worse than this.
-const GREATEST_ERROR: f64 = 0.25;
-/// An estimate that is this many times slower than our clock has proved is cut down to that.
-const SLOWEST_ESTIMATE: f64 = 1.25;
-/// Our clock bears an estimate out if what it has proved is no more than this many times slower.
-const BORNE_OUT: f64 = 1.5;
 /// What a TNC on a serial port is taken to hold, in bytes.
 pub(super) const SMALL_BUFFER: usize = 3000;
 /// What one on the network is taken to hold, in frames. Direwolf holds 100, and other packets may ride along.
 const LARGE_QUEUE: usize = 96;
 /// The frames by which such a TNC may be late to start on a longer burst.
 const LATE_START: usize = 16;
-/// Room in a transmission for a poll, a response or a farewell that joins it.
-const RIDER_BYTES: usize = 48;
 /// Beyond half as much again as a turnaround, a TNC may need this long to win the channel.
 const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);
 /// No radio and TNC take longer to turn round, for each hop.
 const LONGEST_TURNAROUND: Duration = Duration::from_secs(10);
-
-/// The estimated air time of a byte, within a share `error` either way.
-#[derive(Clone, Copy, Debug)]
-struct SpeedEstimate {
-    byte: Duration,
-    error: f64,
-}
+/// The share of the air time at which a TNC is fed, less half the estimate's error. Feeding it too
+/// slowly breaks a transmission; too quickly, at worst, drops a frame that has cost no air time.
+const FULL_PACE: f64 = 0.995;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Path {
     version: Version,
     pub(super) loss: Loss,
     pub(super) limits: Limits,
-    pub(super) bound: KeyupBound,
-    speed: Option<SpeedEstimate>,
-    /// Stands in for that until there is one.
-    guessed_byte: Duration,
+    /// The port's speed, as of the latest turn and its answer.
+    pub(super) speed: SpeedModel,
     /// The bytes that the receiver's measurement of the speed rests on.
-    measured_bytes: usize,
+    pub(super) measured_bytes: usize,
     hops: u32,
-    /// The bytes of a repeated offer that may go out with the first burst.
-    repeated_bytes: usize,
     /// From the end of one burst to the start of the next.
     turnaround: Duration,
 }
 
 impl Path {
-    pub fn new(offered: &OfferedFile, version: Version, trip: RoundTrip) -> Self {
+    /// `speed` has taken in the opening that made `trip`.
+    pub fn new(
+        offered: &OfferedFile,
+        version: Version,
+        trip: RoundTrip,
+        speed: SpeedModel,
+    ) -> Self {
         let terms = &offered.terms;
-        let paired = trip.pair.map(|(gap, bytes)| SpeedEstimate {
-            byte: gap / bytes as u32,
-            error: (JITTER / gap.as_secs_f64()).clamp(LEAST_ERROR, 1.0),
-        });
-        let speed =
-            terms.byte_time().map(|byte| SpeedEstimate { byte, error: LEAST_ERROR }).or(paired);
-        let talking =
-            speed.map_or(Duration::ZERO, |speed| speed.byte * trip.bytes as u32 * terms.hops);
+        let byte = speed.estimate().map_or(Duration::ZERO, |estimate| estimate.byte);
+        let talking = byte * trip.bytes as u32 * terms.hops;
         // The estimate errs towards a long turnaround, since a needless poll can collide with the answer.
         let turnaround = trip.elapsed.saturating_sub(talking * 3 / 4).max(trip.elapsed / 4);
         Self {
             version,
             loss: Loss::default(),
             limits: Limits::new(offered, version),
-            bound: KeyupBound::new(trip, terms.bitrate, version == Version::Two),
             speed,
-            guessed_byte: trip.likely_byte() / terms.hops,
             measured_bytes: 0,
             hops: terms.hops,
-            repeated_bytes: trip.repeated_bytes,
             turnaround: turnaround.min(terms.first_wait()),
         }
     }
@@ -97,8 +77,23 @@ impl Path {
         self.version
     }
 
-    pub fn precedent(&self) -> Precedent {
-        self.bound.precedent()
+    pub(super) fn hops(&self) -> u32 {
+        self.hops
+    }
+
+    pub(super) fn turnaround(&self) -> Duration {
+        self.turnaround
+    }
+
+    /// The likeliest air time of `bytes`.
+    pub fn airtime(&self, bytes: usize) -> Duration {
+        let byte = self.speed.estimate().map_or(self.speed.likely_byte(), |estimate| estimate.byte);
+        byte * bytes as u32
+    }
+
+    pub(super) fn frames_in_turnaround(&self, frame_bytes: usize) -> usize {
+        let frame_time = self.airtime(frame_bytes).max(Duration::from_nanos(1));
+        (self.turnaround.div_duration_f64(frame_time) as usize).min(MAX_BURST)
     }
 
     /// Whether a burst of `bytes` has had time to go out, by the receiver's measure of a `byte` or
@@ -109,29 +104,20 @@ impl Path {
         byte: Option<Duration>,
         elapsed: Duration,
     ) -> bool {
-        let reported = byte.map(|byte| SpeedEstimate { byte, error: LEAST_ERROR });
-        reported.or(self.speed).is_some_and(|speed| elapsed >= self.earliest_answer(speed, bytes))
+        let estimate = byte.map(Estimate::exactly).or(self.speed.estimate());
+        estimate.is_some_and(|estimate| elapsed >= self.earliest_answer(estimate, bytes))
     }
 
-    fn earliest_answer(&self, speed: SpeedEstimate, bytes: usize) -> Duration {
-        (speed.byte * bytes as u32).mul_f64(1.0 - speed.error)
+    fn earliest_answer(&self, estimate: Estimate, bytes: usize) -> Duration {
+        (estimate.byte * bytes as u32).mul_f64(1.0 - estimate.error)
             + QUICKEST_TURNAROUND.min(self.turnaround / 3)
     }
 
-    /// Notes the receiver's measurement, which `bytes` more have gone into.
-    pub(super) fn record_speed(&mut self, byte: Duration, bytes: usize) {
-        self.measured_bytes += bytes;
-        let byte = byte.min(self.bound.byte_time().mul_f64(SLOWEST_ESTIMATE));
-        let span = byte.as_secs_f64() * self.measured_bytes as f64;
-        self.speed =
-            Some(SpeedEstimate { byte, error: LEAST_ERROR + (JITTER / span).min(GREATEST_ERROR) });
-    }
-
     /// How an answer that came `elapsed` after a burst of `bytes` could start compares with its air time.
-    pub(super) fn timing(&self, bytes: usize, elapsed: Duration) -> Punctuality {
-        let Some(speed) = self.speed else { return Punctuality::OnTime };
-        let airtime = speed.byte * bytes as u32;
-        if elapsed < self.earliest_answer(speed, bytes) {
+    pub(super) fn punctuality(&self, bytes: usize, elapsed: Duration) -> Punctuality {
+        let Some(estimate) = self.speed.estimate() else { return Punctuality::OnTime };
+        let airtime = self.airtime(bytes);
+        if elapsed < self.earliest_answer(estimate, bytes) {
             Punctuality::Early
         } else if elapsed > airtime * self.hops + self.answer_time(airtime) {
             Punctuality::Late
@@ -140,92 +126,59 @@ impl Path {
         }
     }
 
-    /// Learns from a burst whose frames had `frame_bytes` each, with `gaps` runs of lost frames.
-    pub(super) fn record_burst(
-        &mut self,
-        fate: Fate,
-        frame_bytes: usize,
-        gaps: usize,
-    ) -> Vec<Lesson> {
-        let frame_time = self.airtime(frame_bytes).max(Duration::from_nanos(1));
-        let fate = Fate {
-            frame_bytes,
-            noise: 1.0 - self.loss.survival(frame_bytes),
-            turnaround_frames: (self.turnaround.div_duration_f64(frame_time) as usize)
-                .min(MAX_BURST),
-            digipeated: self.hops > 1,
-            ..fate
-        };
-        let (was_paced, lessons) = (self.limits.paced_queue().is_some(), self.limits.record(&fate));
-        // What a limit has taken says nothing about noise, and would only make frames shorter.
-        let pacing_ended = was_paced && self.limits.paced_queue().is_none();
-        let tail_is_noise = fate.punctuality != Punctuality::Early && !self.limits.explains_tail();
-        let exposed = if tail_is_noise || fate.heard == 0 { fate.frames } else { fate.reached };
-        let probes_lost = if self.limits.symbols().is_binding()
-            && fate.heard > 0
-            && fate.longest_heard < fate.longest_sent
-        {
-            fate.probes
-        } else {
-            0
-        };
+    /// Learns from a burst, and returns what the operator should be told.
+    pub(super) fn record(&mut self, burst: &BurstReport) -> Vec<PathLimit> {
+        self.record_turnaround(burst.turnaround);
+        let turnaround_frames = self.frames_in_turnaround(burst.frame_bytes);
+        let burst = &BurstReport { turnaround_frames, ..*burst };
+        let was_paced = self.limits.paced_queue().is_some();
+        let limits_found = self.limits.record(burst);
+        if let Some(exposed) = self.frames_exposed_to_noise(burst, was_paced) {
+            self.loss.record(burst.frame_bytes, exposed, burst.heard, burst.gaps);
+        }
+        limits_found
+    }
+
+    fn record_turnaround(&mut self, turnaround: Turnaround) {
+        match turnaround {
+            // A longer one waited for another station.
+            Turnaround::Took(sample)
+                if self.speed.estimate().is_some()
+                    && sample <= self.answer_time(Duration::ZERO) =>
+            {
+                // A sample far below the estimate shows that the estimate rests on an unlucky start.
+                let weight = if sample < self.turnaround / 2 { 2 } else { 4 };
+                self.turnaround = (self.turnaround * (weight - 1) + sample) / weight;
+            }
+            // Every answer would be overdue if the turnaround had grown.
+            Turnaround::Overdue => {
+                self.turnaround = (self.turnaround * 9 / 8).min(LONGEST_TURNAROUND * self.hops);
+            }
+            Turnaround::Took(_) | Turnaround::Unknown => {}
+        }
+    }
+
+    /// How many frames of `burst` only noise can have taken, unless it says nothing about noise.
+    /// Counting what a limit has taken would only make frames shorter.
+    fn frames_exposed_to_noise(&self, burst: &BurstReport, was_paced: bool) -> Option<usize> {
+        let has_pacing_ended = was_paced && self.limits.paced_queue().is_none();
         // Until data has arrived, a burst that vanishes may well have been too long in the frame.
-        let unexplained =
-            fate.heard > 0 || (fate.damaged_len.is_none() && self.limits.has_carried_data());
-        if !pacing_ended && unexplained {
+        let may_be_too_long = burst.damaged_len.is_some() || !self.limits.has_carried_data();
+        if has_pacing_ended || (burst.heard == 0 && may_be_too_long) {
+            return None;
+        }
+        let tail_is_noise = burst.punctuality != Punctuality::Early && !self.limits.explains_tail();
+        let mut exposed =
+            if tail_is_noise || burst.heard == 0 { burst.frames } else { burst.reached };
+        let has_lost_probes = burst.heard > 0 && burst.longest_heard < burst.longest_sent;
+        if has_lost_probes && self.limits.symbols().is_binding() {
+            exposed = exposed.saturating_sub(burst.probes);
+        }
+        if was_paced {
             // A paced TNC drops the frames that come while it waits for the channel.
-            let overflowed = if was_paced { fate.turnaround_frames / 2 } else { 0 };
-            self.loss.record(
-                frame_bytes,
-                exposed.saturating_sub(probes_lost + overflowed),
-                fate.heard,
-                gaps,
-            );
+            exposed = exposed.saturating_sub(burst.turnaround_frames / 2);
         }
-        self.repeated_bytes = 0;
-        lessons
-    }
-
-    /// Notes how long after its end a burst was answered.
-    pub(super) fn record_turnaround(&mut self, sample: Duration) {
-        // A longer one waited for another station.
-        if self.speed.is_some() && sample <= self.answer_time(Duration::ZERO) {
-            // A sample far below the estimate shows that the estimate rests on an unlucky start.
-            let weight = if sample < self.turnaround / 2 { 2 } else { 4 };
-            self.turnaround = (self.turnaround * (weight - 1) + sample) / weight;
-        }
-    }
-
-    /// Notes that an answer was overdue, as every answer would be if the turnaround had grown.
-    pub(super) fn record_overdue(&mut self) {
-        self.turnaround =
-            (self.turnaround + self.turnaround / 8).min(LONGEST_TURNAROUND * self.hops);
-    }
-
-    pub(super) fn turnaround(&self) -> Duration {
-        self.turnaround
-    }
-
-    /// The likeliest air time of `bytes`.
-    pub fn airtime(&self, bytes: usize) -> Duration {
-        self.speed.map_or(self.guessed_byte.min(self.bound.byte_time()), |speed| speed.byte)
-            * bytes as u32
-    }
-
-    /// The air time of a byte, for the duty cycle. An estimate above 1200 bit/s counts only once
-    /// our clock bears it out.
-    pub(super) fn charged_byte_time(&self) -> Duration {
-        let (estimate, proven) = (self.airtime(1), self.bound.byte_time());
-        if proven <= estimate.mul_f64(BORNE_OUT) {
-            estimate
-        } else {
-            estimate.max(BYTE_AT_1200).min(proven)
-        }
-    }
-
-    /// The longest that `bytes` of this file can keep the transmitter keyed.
-    pub(super) fn longest(&self, offered: &OfferedFile, bytes: usize) -> Duration {
-        self.bound.longest(bytes).max(self.airtime(bytes)).mul_f64(offered.stuffing)
+        Some(exposed)
     }
 
     /// The longest burst that the TNC takes at once, if that is known in frames.
@@ -233,27 +186,26 @@ impl Path {
         (self.limits.paced_queue().is_none() && !terms.serial).then_some(LARGE_QUEUE)
     }
 
-    /// How far ahead of the air the TNC may be given a burst of `frames`, of `bytes` each.
-    pub(super) fn lead(&self, terms: &Terms, frames: usize, bytes: usize) -> Duration {
-        self.airtime(match (self.limits.paced_queue(), self.unbroken(terms)) {
+    /// How the TNC is to be given a burst of `frames`, of up to `bytes` each.
+    pub(super) fn pace(&self, terms: &Terms, frames: usize, bytes: usize) -> Pace {
+        let lead = match (self.limits.paced_queue(), self.unbroken(terms)) {
             // The other half is room for the frames that come while the TNC waits for the channel.
             (Some(queue), _) => (queue * bytes).min(SMALL_BUFFER) / 2,
             (None, Some(most)) if frames <= most => most * bytes,
             (None, Some(most)) => (most - LATE_START) * bytes,
             (None, None) => SMALL_BUFFER.saturating_sub(bytes),
-        })
-    }
-
-    /// The share of the air time at which to feed the TNC. Feeding it too slowly breaks a
-    /// transmission; too quickly, at worst, drops a frame that has cost no air time.
-    pub(super) fn pace(&self) -> f64 {
-        self.speed.map_or(0.0, |speed| 0.995 - speed.error / 2.0)
+        };
+        let share = self.speed.estimate().map_or(0.0, |estimate| FULL_PACE - estimate.error / 2.0);
+        Pace { byte: self.airtime(1), lead: self.airtime(lead), share }
     }
 
     /// How long after its expected end a burst of `airtime` may be answered.
     pub(super) fn answer_time(&self, airtime: Duration) -> Duration {
         // A receiver that cannot measure the speed waits for a turnaround before it gives a frame up.
-        let doubt = self.speed.map_or(self.turnaround, |speed| airtime.mul_f64(speed.error));
+        let doubt = self
+            .speed
+            .estimate()
+            .map_or(self.turnaround, |estimate| airtime.mul_f64(estimate.error));
         // The first digipeater is heard, and holds the timer back itself.
         let unheard = airtime * self.hops.saturating_sub(2);
         self.turnaround * 3 / 2 + ACCESS_ALLOWANCE + doubt + unheard
@@ -264,18 +216,13 @@ impl Path {
         self.answer_time(Duration::ZERO) + self.turnaround / 2 + self.airtime(paclen * 2)
     }
 
-    /// Whether a burst of `bytes`, and what may join it, is sure to be over within `length`.
-    pub(super) fn fits(&self, offered: &OfferedFile, bytes: usize, length: Duration) -> bool {
-        self.longest(offered, bytes + RIDER_BYTES + self.repeated_bytes) <= length
-    }
-
     /// How many frames of `bytes` each can be fed to the TNC, with what is known of its speed.
     pub(super) fn feedable(&self, terms: &Terms, bytes: usize) -> usize {
         let at_once = self.unbroken(terms).unwrap_or((SMALL_BUFFER / bytes).max(1));
-        let frames = match self.speed {
+        let frames = match self.speed.estimate() {
             _ if self.limits.is_failing() => BLIND_FRAMES,
             Some(_) if self.measured_bytes > 0 => MAX_BURST,
-            Some(speed) => at_once.max(BLIND_FRAMES + (DRIFT_FRAMES / speed.error) as usize),
+            Some(estimate) => at_once.max(BLIND_FRAMES + (DRIFT_FRAMES / estimate.error) as usize),
             None => at_once,
         };
         frames.min(MAX_BURST)

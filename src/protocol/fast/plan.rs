@@ -6,7 +6,7 @@ use crate::{
         checked::SHORT_INDICES,
         fast::{Check, DATA_INDICES, Version, layout::Run},
     },
-    protocol::Grant,
+    protocol::transmitter::Grant,
 };
 use std::time::Duration;
 use tracing::debug;
@@ -31,6 +31,8 @@ pub(super) struct Need {
 pub(super) struct Planned {
     pub run: Run,
     pub check: Check,
+    /// On the air.
+    pub bytes: usize,
 }
 
 /// Plans the next burst to supply `needs`. `ahead` bytes precede it in the same transmission.
@@ -112,10 +114,7 @@ impl Planner<'_> {
             .saturating_sub(self.ahead.frames);
         let fits = |&frames: &usize| {
             let total = self.ahead.bytes + frames * bytes;
-            // A duty cycle that has no room for one frame is overdrawn, and then rests for longer.
-            self.path.fits(self.offered, total, self.grant.length)
-                && (self.ahead.frames + frames == 1
-                    || self.path.charged_byte_time() * total as u32 <= self.grant.budget)
+            self.grant.covers(self.ahead.frames + frames, self.offered.air_bytes(total))
         };
         (1..=most).take_while(fits).count()
     }
@@ -129,7 +128,10 @@ impl Planner<'_> {
     fn best_size(&self, wanted: usize) -> u16 {
         let time = |symbols: u16| {
             let frames = self.expected_frames(wanted, symbols);
-            let bursts = (frames / self.room(symbols) as f64).max(1.0);
+            // The first burst is short because the speed is not yet proved. Later ones will have
+            // more room, so it does not matter which size fills this one best.
+            let is_first = !self.path.limits.has_carried_data();
+            let bursts = if is_first { 1.0 } else { (frames / self.room(symbols) as f64).max(1.0) };
             frames * self.path.airtime(self.bytes(symbols)).as_secs_f64()
                 + bursts * self.path.turnaround().as_secs_f64()
         };
@@ -220,8 +222,10 @@ impl Planner<'_> {
             self.check
         };
         let count = count.min(self.offered.data_symbols(version, check));
-        (need.next, need.symbols) = (index + count, need.symbols.saturating_sub(count));
-        Planned { run: Run { block: need.block, index, count }, check }
+        need.next = index + count;
+        need.symbols = need.symbols.saturating_sub(count);
+        let bytes = self.offered.data_bytes(version, check, count);
+        Planned { run: Run { block: need.block, index, count }, check, bytes }
     }
 
     /// A spare that is not needed wastes its air time, and one that is missing wastes a

@@ -5,7 +5,7 @@
 
 use super::{
     Inventory, data_overhead,
-    hearing::{Hearing, Silence},
+    tracker::{BurstTracker, Silence},
 };
 use crate::codec::files::parts::{MAX_ANSWER_LEN, OldCopy};
 use crate::{
@@ -65,7 +65,7 @@ pub(crate) struct Receiver {
     /// What the last answer carries.
     note: Bytes,
     old_copy: Option<OldCopy>,
-    hearing: Hearing,
+    tracker: BurstTracker,
     /// An answer seems to have been lost.
     polled: bool,
     last_prompt_answered: Option<(TurnNumber, Instant)>,
@@ -101,7 +101,7 @@ impl Receiver {
             held: false,
             note: Bytes::new(),
             old_copy: None,
-            hearing: Hearing::new(terms.byte_time()),
+            tracker: BurstTracker::new(terms.byte_time()),
             polled: false,
             last_prompt_answered: None,
             header: None,
@@ -140,21 +140,21 @@ impl Receiver {
     }
 
     fn answer(&mut self, copies: Copies, now: Instant) {
-        let cheap = self.hearing.byte_time().is_some_and(|byte| byte < CHEAP_BYTE);
-        let lossy = self.hearing.is_lossy() && (cheap || self.polled);
+        let cheap = self.tracker.byte_time().is_some_and(|byte| byte < CHEAP_BYTE);
+        let lossy = self.tracker.is_lossy() && (cheap || self.polled);
         self.answers = self.answers.max(if lossy { Copies::Two } else { copies } as u8);
-        self.hearing.stop_waiting();
-        self.hearing.note_answered(now);
+        self.tracker.stop_waiting();
+        self.tracker.note_answered(now);
     }
 
     /// Answers a header, an offer or a poll, unless it is one of several that waited in a TNC together.
     fn handle_prompt(&mut self, turn: TurnNumber, token: u16, now: Instant) {
-        let fresh = turn != self.hearing.turn()
+        let fresh = turn != self.tracker.turn()
             || self
                 .last_prompt_answered
                 .is_none_or(|(answered, at)| answered != turn || now - at > REPEAT_WINDOW);
-        self.hearing.enter(turn);
-        self.hearing.note_token(token);
+        self.tracker.enter(turn);
+        self.tracker.note_token(token);
         if fresh {
             self.last_prompt_answered = Some((turn, now));
             self.answer(Copies::Two, now);
@@ -177,11 +177,11 @@ impl Receiver {
     }
 
     fn handle_data(&mut self, data: &Data, now: Instant) {
-        if self.stage == Stage::Lingering && data.turn == self.hearing.turn() {
+        if self.stage == Stage::Lingering && data.turn == self.tracker.turn() {
             // Surplus frames of the burst that completed the file. Our answer is queued already.
             return;
         }
-        if data.turn != self.hearing.turn() {
+        if data.turn != self.tracker.turn() {
             // The sender has gone on, so answers that are still to be sent would only get in its way.
             (self.answers, self.classic_ack) = (0, None);
         }
@@ -192,11 +192,11 @@ impl Receiver {
         let bytes = self.terms.overhead
             + data_overhead(self.agreement.version, data.check)
             + data.symbols.len();
-        if self.hearing.note_data(data, bytes, now) {
+        if self.tracker.note_data(data, bytes, now) {
             self.answer(Copies::One, now);
         } else if self.may_answer_ahead() {
             debug!("answering ahead of the burst's end, since the TNC hands frames over late");
-            self.hearing.note_answering_ahead();
+            self.tracker.note_answering_ahead();
             self.answer(Copies::One, now);
         }
     }
@@ -204,10 +204,10 @@ impl Receiver {
     /// Whether to send a status before the burst ends. Not if the remaining frames could complete
     /// the file, since the answer would then be that it is done.
     fn may_answer_ahead(&self) -> bool {
-        let to_come = |left| u64::from(left) * u64::from(self.hearing.longest_symbols());
+        let to_come = |left| u64::from(left) * u64::from(self.tracker.longest_symbols());
         self.agreement.version == Version::Two
             && self
-                .hearing
+                .tracker
                 .left_before_next_delivery()
                 .is_some_and(|left| to_come(left) < self.inventory.missing())
     }
@@ -244,14 +244,14 @@ impl Receiver {
         let Agreement { version, features } = self.agreement;
         Status {
             nonce: self.nonce,
-            turn: self.hearing.turn(),
+            turn: self.tracker.turn(),
             doubled: self.answers > 0,
-            early: self.hearing.is_waiting(),
-            heard: self.hearing.heard(),
-            gaps: self.hearing.gaps(),
-            byte_time: self.hearing.byte_time(),
+            early: self.tracker.is_waiting(),
+            heard: self.tracker.heard(),
+            gaps: self.tracker.gaps(),
+            byte_time: self.tracker.byte_time(),
             report: (version == Version::Two)
-                .then(|| Report { old_copy: self.old_copy, ..self.hearing.report(features) }),
+                .then(|| Report { old_copy: self.old_copy, ..self.tracker.report(features) }),
             block,
             stocks: [0, 1].map(|offset| self.inventory.stock(block.saturating_add(offset))),
         }
@@ -270,15 +270,15 @@ impl Receiving for Receiver {
                 self.keep(*block, *index, symbols);
             }
             Packet::Fast(_, Body::Offer { cue: Cue::Broadcast, .. }) => self.is_broadcast = true,
-            Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.hearing.enter(*turn),
+            Packet::Fast(_, Body::Offer { cue: Cue::Burst, turn, .. }) => self.tracker.enter(*turn),
             Packet::Fast(
                 _,
                 Body::Offer { cue: Cue::Answer, turn, token, .. } | Body::Poll { turn, token },
             ) => {
-                self.polled |= self.hearing.has_heard_data();
+                self.polled |= self.tracker.has_heard_data();
                 self.handle_prompt(*turn, *token, now);
             }
-            Packet::Damaged { len } => return self.hearing.note_damaged(*len, now),
+            Packet::Damaged { len } => return self.tracker.note_damaged(*len, now),
             Packet::Classic(_, classic::Body::Header(header)) => self.handle_header(header, now),
             Packet::Classic(_, classic::Body::Data { seq, burst_end, .. }) => {
                 self.handle_classic_data(*seq, *burst_end);
@@ -294,7 +294,7 @@ impl Receiving for Receiver {
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        match self.hearing.check_silence(tick.now) {
+        match self.tracker.check_silence(tick.now) {
             Some(Silence::Ended) => self.answer(Copies::One, tick.now),
             Some(Silence::Stalled) => self.answers = Copies::One as u8,
             None => {}
@@ -325,7 +325,7 @@ impl Receiving for Receiver {
         self.inventory.clear();
         self.stage = Stage::Gathering;
         // Whatever the checks let through was damage, so the sender is told to use the long one.
-        self.hearing.note_damaged(0, now);
+        self.tracker.note_damaged(0, now);
         self.answer(Copies::Two, now);
     }
 
@@ -355,15 +355,11 @@ impl Receiving for Receiver {
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        self.hearing.deadline().into_iter().chain([self.deadline]).min()
+        self.tracker.deadline().into_iter().chain([self.deadline]).min()
     }
 
     fn stage(&self) -> &Stage {
         &self.stage
-    }
-
-    fn byte_time(&self) -> Option<Duration> {
-        self.hearing.byte_time()
     }
 
     fn progress(&self) -> f64 {

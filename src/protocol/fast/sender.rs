@@ -5,16 +5,16 @@
 
 use super::{
     OfferedFile,
-    flight::{Evidence, Flight, HighWater},
-    limits::{Fate, Punctuality},
-    pacer::Pacer,
+    flight::{Answer, Echoed, Flight, HighWater},
+    pacer::{Pacer, Unsent},
     path::{BLIND_FRAMES, Path},
     plan::{Need, Planned, plan},
+    report::Turnaround,
 };
 use crate::{
     codec::files::{
         fast::{
-            Body, Check, Cue, DATA_HEADER_LEN, TurnNumber,
+            Body, Check, Cue, DATA_HEADER_LEN, MAX_BURST, TurnNumber,
             layout::{Run, SYMBOL_LEN},
             offer::Features,
             status::{Status, WINDOW},
@@ -23,10 +23,10 @@ use crate::{
         packet::Packet,
     },
     protocol::{
-        Event, Failure, Grant, Load, Sending, Tick, Transmit, TurnNeed, TurnRequest,
+        Event, Failure, Sending, Tick, Transmit,
         effort::Effort,
-        keyup::Backlog,
         retry::{Retry, Verdict},
+        transmitter::{Courtesy, Grant, Sent, TurnNeed, TurnRequest},
     },
 };
 use std::{
@@ -59,12 +59,11 @@ pub(crate) enum Ending {
     Forgotten,
 }
 
-/// A status, with when it came and its bytes on the air.
-#[derive(Clone, Copy, Debug)]
-struct Answer {
-    status: Status,
-    at: Instant,
-    bytes: usize,
+/// A poll that waits for its turn.
+#[derive(Debug)]
+struct DuePoll {
+    packet: Packet,
+    token: u16,
 }
 
 #[derive(Debug)]
@@ -88,12 +87,10 @@ pub(crate) struct Sender {
     may_fall_back: bool,
     turn: TurnNumber,
     state: State,
-    /// How many frames the last burst that was answered had.
-    previous_frames: usize,
+    poll: Option<DuePoll>,
+    /// That of the poll that has just been granted its turn.
+    sent_token: Option<u16>,
     high_water: HighWater,
-    backlog: Backlog,
-    /// The operator's limit on a transmission.
-    max_keyup: Duration,
     tokens: fastrand::Rng,
     /// That of the latest repeat of the opening offer.
     reopening_token: Option<u16>,
@@ -125,10 +122,9 @@ impl Sender {
             may_fall_back,
             turn: TurnNumber::default(),
             state: State::Ready,
-            previous_frames: 0,
+            poll: None,
+            sent_token: None,
             high_water: HighWater::default(),
-            backlog: Backlog::empty(now),
-            max_keyup: Duration::MAX,
             transmits: VecDeque::new(),
             events: VecDeque::new(),
             outcome: None,
@@ -187,174 +183,135 @@ impl Sender {
 
     fn handle_status(&mut self, answer: Answer) {
         let Answer { status, at, bytes } = answer;
-        let Some(flight) = self.flight().filter(|_| status.turn == self.turn) else {
-            return self.backlog.note_unproven(at);
-        };
-        if status.report.is_some_and(|report| flight.evidence(&report).is_none()) {
-            debug!("ignoring a status that echoes nothing of this burst");
-            return self.backlog.note_unproven(at);
+        let Some(flight) = self.flight() else { return };
+        let echoed = flight.echoed(&status);
+        if status.turn != self.turn || (status.report.is_some() && echoed.is_none()) {
+            return debug!("ignoring a status that is not about this burst");
         }
-        if status.early
-            && self.path.may_have_ended(
-                flight.bytes(),
-                status.byte_time,
-                at - flight.pacer.origin(),
-            )
-        {
+        let elapsed = at - flight.pacer.origin();
+        if status.early && self.path.may_have_ended(flight.bytes(), status.byte_time, elapsed) {
             return debug!(
                 "ignoring an early status, since the burst has had time to go out whole"
             );
         }
-        let (fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
-        let claimed = flight.bytes() - flight.bytes_after(fate.reached);
-        if status.report.and_then(|report| flight.evidence(&report)) == Some(Evidence::Frames)
-            && !self.path.bound.is_credible(claimed, at - flight.queued_at)
+        let reached = flight.reached(&status);
+        if echoed == Some(Echoed::Frame)
+            && !self.path.speed.is_credible(flight.bytes_of_first(reached), at - flight.queued_at)
         {
-            return self.challenge(at);
+            return self.challenge();
         }
-        let settled = matches!(self.state, State::Settling(..));
-        let (State::Bursting(flight) | State::Settling(flight, ..)) =
-            std::mem::replace(&mut self.state, State::Ready)
-        else {
-            return;
-        };
-        if fate.heard > 0 && fate.frames - fate.reached >= DOUBTFUL_TAIL + ahead && !settled {
-            self.state = State::Settling(
-                flight,
-                answer,
-                at + self.path.airtime(bytes + LONGER_STATUS) + SETTLING_SLACK,
-            );
-        } else {
-            self.learn(&flight, answer);
+        let lost_tail = flight.len() - flight.frames_ahead(&status) - reached;
+        let may_be_overtaken = reached > 0 && lost_tail >= DOUBTFUL_TAIL;
+        self.poll = None;
+        match std::mem::replace(&mut self.state, State::Ready) {
+            State::Bursting(flight) if may_be_overtaken => {
+                let until = at + self.path.airtime(bytes + LONGER_STATUS) + SETTLING_SLACK;
+                self.state = State::Settling(flight, answer, until);
+            }
+            State::Bursting(flight) | State::Settling(flight, ..) => self.learn(&flight, answer),
+            State::Ready | State::Finished => {}
         }
     }
 
     /// Checks a status that came too soon with a poll, whose token no one can know beforehand.
-    fn challenge(&mut self, now: Instant) {
+    fn challenge(&mut self) {
         debug!("ignoring a status that came before the burst can have gone out");
-        self.backlog.note_unproven(now);
-        let all_given =
+        let is_all_given =
             matches!(&self.state, State::Bursting(flight) if flight.pacer.deadline().is_none());
-        if all_given && self.retry.repeats() == 0 {
-            let due = self.retry.deadline();
-            self.poll(now);
-            // If the status was false, the burst is still to go out.
-            self.retry.defer(due.max(self.retry.deadline()));
+        if is_all_given && self.retry.repeats() == 0 && self.poll.is_none() {
+            self.prepare_poll();
         }
     }
 
     /// Acts on the answer to a burst.
     fn learn(&mut self, flight: &Flight, answer: Answer) {
-        let Answer { status, at, .. } = answer;
-        let (mut fate, ahead) = (flight.fate(&status), flight.frames_ahead(&status).count());
-        self.account(flight, fate, answer);
-        if ahead > 0 {
-            // The end of this burst is not known yet, but that of the one before is.
-            fate.frames = fate.reached;
-            self.path.limits.record_whole(self.previous_frames);
+        let status = answer.status;
+        if status.byte_time.is_some() {
+            self.path.measured_bytes += flight.timed_bytes(&status);
         }
-        self.previous_frames = flight.len();
-        if let Some(byte) = status.byte_time {
-            self.path.record_speed(byte, fate.heard.saturating_sub(1) * flight.mean_frame_bytes());
+        let confirmation = flight.confirmation(answer, &self.path, &self.offered.terms);
+        // The burst is judged by the speed that its own answer reports.
+        self.path.speed.record(&confirmation, Duration::ZERO);
+        self.events.push_back(Event::Answered(confirmation));
+
+        let burst = flight.report(answer, &self.path);
+        if let Turnaround::Took(time) = burst.turnaround {
+            self.events.push_back(Event::Turnaround(time));
         }
-        let mut timing = self.path.timing(flight.bytes(), at - flight.pacer.origin());
-        if self.retry.repeats() > 0 {
-            self.path.record_overdue();
-        } else if flight.pacer.deadline().is_none() && timing != Punctuality::Early {
-            let airtime = self.path.airtime(flight.bytes()) * self.offered.terms.hops;
-            let turnaround = at - (flight.pacer.origin() + airtime);
-            self.path.record_turnaround(turnaround);
-            self.events.push_back(Event::Turnaround(turnaround));
-        }
-        // A lost status makes the answer late too, and then it is the poll that is answered.
-        if status.report.and_then(|report| flight.evidence(&report)) == Some(Evidence::Poll)
-            && timing == Punctuality::Late
-        {
-            timing = Punctuality::OnTime;
-        }
-        let lessons = self.path.record_burst(
-            Fate { punctuality: timing, ..fate },
-            flight.mean_frame_bytes(),
-            status.gaps.into(),
-        );
-        let frame_time = self.path.airtime(flight.mean_frame_bytes());
-        self.events.extend(lessons.into_iter().map(|lesson| Event::Learnt { lesson, frame_time }));
+        let frame_time = self.path.airtime(burst.frame_bytes);
+        let limits = self.path.record(&burst);
+        self.events.extend(limits.into_iter().map(|limit| Event::Learnt { limit, frame_time }));
+
         self.adopt(status);
-        flight.frames_ahead(&status).for_each(|run| self.assume_arrival(run));
-        if status.report.is_some() && fate.heard > 0 {
-            flight.runs_after(fate.reached).for_each(|run| self.go_on_after(run));
+        flight.runs_after(burst.frames).for_each(|run| self.assume_arrival(run));
+        if status.report.is_some() && burst.heard > 0 {
+            flight.runs_after(burst.reached).for_each(|run| self.go_on_after(run));
         }
-        (self.state, self.introduced, self.may_fall_back) = (State::Ready, true, false);
+        self.state = State::Ready;
+        self.introduced = true;
+        self.may_fall_back = false;
     }
 
-    /// Works out what the answer shows to have left our TNC, and so how fast that must be.
-    fn account(&mut self, flight: &Flight, mut fate: Fate, Answer { status, at, bytes }: Answer) {
-        // We hear nothing while keyed, and a TNC on the network sends what it was given at once in
-        // one key-up, though it may key up for the first frame before it has the rest. So an
-        // answer that has heard a later frame shows that none is left in the TNC.
-        let proof = status.report.and_then(|report| flight.evidence(&report));
-        let one_keyup = flight.pacer.was_given_at_once() && self.offered.terms.keys_up_once();
-        let drained =
-            proof == Some(Evidence::Poll) || (proof.is_some() && one_keyup && fate.reached > 1);
-        // Frames that the answer was sent ahead of may be just those that our TNC had no room for.
-        let witnessed = fate.heard;
-        if drained {
-            let ahead = flight.frames_ahead(&status).count();
-            (fate.reached, fate.heard) = (fate.reached + ahead, fate.heard + ahead);
-        }
-        let elapsed = at - flight.queued_at;
-        let claimed = flight.bytes() - flight.bytes_after(fate.reached);
-        let plausible =
-            flight.is_named_in(&status) && self.path.bound.could_be_answered(claimed, elapsed);
-        if proof.is_none() && !plausible {
-            debug!("an answer after {elapsed:.2?} does not show that the burst has left our TNC");
-            return self.backlog.note_unproven(at);
-        }
-        if fate.heard > 0 {
-            // A frame that did not arrive was lost on the air, or dropped by our TNC and took no time.
-            let none_dropped =
-                one_keyup && self.path.may_have_ended(claimed, status.byte_time, elapsed);
-            // Those that were paced have waited their time either way.
-            let paced = fate.reached.saturating_sub(flight.pacer.frames_at_once());
-            let frames = if none_dropped { fate.reached } else { witnessed.max(paced) };
-            self.path.bound.record(flight.least_bytes(&fate, frames) + bytes, elapsed);
-        }
-        let left = match flight.bytes_after(fate.reached) {
-            unheard @ 1.. if !drained => self.path.longest(&self.offered, unheard),
-            _ => Duration::ZERO,
-        };
-        self.backlog.confirm(left + flight.polls_after(&status), at);
-    }
-
-    fn handle_done(&mut self, held: bool, now: Instant) {
-        if let Some(flight) = self.flight() {
-            let (bytes, elapsed, ends_at) =
-                (flight.bytes(), now - flight.queued_at, flight.pacer.ends_at());
-            if self.path.bound.could_be_answered(bytes, elapsed) {
-                self.backlog.confirm(Duration::ZERO, now);
-            }
+    fn handle_done(&mut self, held: bool, bytes: usize, now: Instant) {
+        if let State::Bursting(flight) | State::Settling(flight, ..) = &self.state {
+            self.events.push_back(Event::Answered(flight.completion(bytes, now)));
             if self.retry.repeats() == 0 && !held {
-                self.events.push_back(Event::Turnaround(now - ends_at));
+                self.events.push_back(Event::Turnaround(now - flight.pacer.ends_at()));
             }
         }
         self.finish(Ok(Ending::Delivered { held }));
+    }
+
+    fn send_burst(&mut self, grant: &Grant, now: Instant) {
+        if self.effort.is_futile(self.offered.layout.symbols().saturating_sub(self.missing())) {
+            return self.finish(Err(Failure::Futile));
+        }
+        self.turn = self.turn.next(self.path.version());
+        let offer = self.leading_offer();
+        let ahead = offer.as_ref().map_or(0, |offer| offer.bytes);
+        let frames = plan(&self.offered, &self.path, &self.needs, grant, ahead);
+
+        let countdowns = (0..frames.len() as u8).rev();
+        let data =
+            frames.iter().zip(countdowns).map(|(&Planned { run, check, bytes }, countdown)| {
+                Unsent {
+                    transmit: Transmit::Data { run, countdown, turn: self.turn, check },
+                    bytes,
+                }
+            });
+        let longest = frames.iter().map(|frame| frame.bytes).max().unwrap_or(0);
+        let pace = self.path.pace(&self.offered.terms, frames.len(), longest);
+        let pacer = Pacer::new(offer.into_iter().chain(data).collect(), pace, grant.ahead, now);
+        let flight = Flight::new(&frames, pacer, &mut self.high_water, now);
+        self.effort.record_burst(flight.symbols());
+        self.state = State::Bursting(flight);
+        self.feed(now);
+    }
+
+    /// The offer, if it must go ahead of the burst.
+    fn leading_offer(&self) -> Option<Unsent> {
+        if self.introduced {
+            return None;
+        }
+        let offer = self.offered.offer_packet(self.turn, Cue::Burst, 0);
+        Some(Unsent { bytes: self.bytes_on_air(&offer), transmit: Transmit::Packet(offer) })
     }
 
     /// Gives the TNC what is due, and after the last of it starts to wait for the answer.
     fn feed(&mut self, now: Instant) {
         let State::Bursting(Flight { pacer, .. }) = &mut self.state else { return };
         while let Some(transmit) = pacer.release(now) {
-            if matches!(transmit, Transmit::Data { run, .. } if run.indices().end > self.offered.layout.size(run.block))
+            if let Transmit::Data { run, .. } = transmit
+                && run.indices().end > self.offered.layout.size(run.block)
             {
                 self.events.push_back(Event::RepeatedData);
             }
             self.transmits.push_back(transmit);
         }
-        self.backlog.postpone(pacer.origin());
         self.retry.start(pacer.ends_at() - now, self.path.answer_time(pacer.airtime()), now);
     }
 
-    fn poll(&mut self, now: Instant) {
+    fn prepare_poll(&mut self) {
         let polls = self.retry.repeats();
         let enough =
             if self.retry.was_crowded() { UNHEARD_POLLS_IN_A_CROWD } else { UNHEARD_POLLS };
@@ -363,35 +320,30 @@ impl Sender {
         }
         debug!("no usable status has come; polling");
         let token = self.tokens.u16(..);
-        let packet = if self.introduced && polls < PLAIN_POLLS {
-            Packet::Fast(self.offered.terms.id, Body::Poll { turn: self.turn, token })
-        } else if let Some(opening) =
-            self.offered.opening.clone().filter(|_| polls > PLAIN_POLLS && polls % 2 == 1)
-        {
-            self.reopening_token = Some(token);
-            self.offered.packet_for(opening, TurnNumber::default(), Cue::Answer, token)
-        } else {
-            self.offered.offer_packet(self.turn, Cue::Answer, token)
+        let packet = match self.offered.opening.clone() {
+            _ if self.introduced && polls < PLAIN_POLLS => {
+                Packet::Fast(self.offered.terms.id, Body::Poll { turn: self.turn, token })
+            }
+            Some(opening) if polls > PLAIN_POLLS && polls % 2 == 1 => {
+                self.reopening_token = Some(token);
+                self.offered.packet_for(opening, TurnNumber::default(), Cue::Answer, token)
+            }
+            _ => self.offered.offer_packet(self.turn, Cue::Answer, token),
         };
-        let bytes = self.bytes_on_air(&packet);
-        let longest = self.path.bound.byte_time() * bytes as u32;
-        if !self.backlog.has_room(longest, self.max_keyup, now) {
-            debug!(
-                "holding a poll back, since the burst may still be going out and has no room for it"
-            );
-            return self.retry.defer(self.backlog.clear_at());
-        }
-        if let State::Bursting(flight) = &mut self.state {
-            flight.note_poll(token, longest);
-        }
-        if polls == 0 {
-            self.retry.set_wait(self.path.answer_time(Duration::ZERO));
-        } else {
+        self.poll = Some(DuePoll { packet, token });
+    }
+
+    fn send_poll(&mut self, DuePoll { packet, token }: DuePoll, now: Instant) {
+        match self.retry.repeats() {
+            0 => self.retry.set_wait(self.path.answer_time(Duration::ZERO)),
             // One lost status is routine. A poll that goes unanswered too is worth a word.
-            self.events.push_back(Event::Unanswered { tries: polls + 1 });
+            polls => self.events.push_back(Event::Unanswered { tries: polls + 1 }),
         }
-        self.backlog.add(longest, now);
-        self.retry.repeat(self.path.airtime(bytes), now);
+        // If this poll checks a false status, the burst is still to go out before it.
+        let burst_overdue_at = self.retry.deadline();
+        self.retry.repeat(self.path.airtime(self.bytes_on_air(&packet)), now);
+        self.retry.wait_at_least_until(burst_overdue_at);
+        self.sent_token = Some(token);
         self.transmits.push_back(Transmit::Packet(packet));
         self.events.push_back(Event::Polled);
     }
@@ -416,7 +368,9 @@ impl Sender {
     }
 
     fn finish(&mut self, outcome: Result<Ending, Failure>) {
-        (self.state, self.outcome) = (State::Finished, Some(outcome));
+        self.state = State::Finished;
+        self.poll = None;
+        self.outcome = Some(outcome);
     }
 
     fn missing(&self) -> u64 {
@@ -425,48 +379,16 @@ impl Sender {
         beyond + self.needs.iter().map(|need| u64::from(need.symbols)).sum::<u64>()
     }
 
-    /// The frames of a burst for the pacer, each with its air time, after any offer that leads them.
-    fn pacer(&self, offer: Option<Packet>, frames: &[(Planned, usize)], now: Instant) -> Pacer {
-        let offer = offer.map(|offer| (self.bytes_on_air(&offer), Transmit::Packet(offer)));
-        let data = frames.iter().zip((0..frames.len() as u8).rev()).map(
-            |(&(planned, bytes), countdown)| {
-                (
-                    bytes,
-                    Transmit::Data {
-                        run: planned.run,
-                        countdown,
-                        turn: self.turn,
-                        check: planned.check,
-                    },
-                )
-            },
-        );
-        let timed = offer
-            .into_iter()
-            .chain(data)
-            .map(|(bytes, transmit)| (transmit, self.path.airtime(bytes)));
-        let longest = frames.iter().map(|&(_, bytes)| bytes).max().unwrap_or(0);
-        Pacer::new(
-            timed.collect(),
-            self.path.lead(&self.offered.terms, frames.len(), longest),
-            self.path.pace(),
-            now,
-        )
-    }
-
-    fn turn_request(&self) -> TurnRequest {
-        let (version, path) = (self.path.version(), &self.path);
-        let symbols = self.offered.data_symbols(version, Check::Short);
-        let frame = self.offered.data_bytes(version, Check::Short, symbols);
-        let frames = self
-            .missing()
-            .div_ceil(symbols.into())
-            .min(path.limits.max_frames().min(u8::MAX.into()) as u64);
-        TurnRequest {
-            gap: path.turnaround() + path.airtime(self.offered.paclen),
-            one_frame: path.longest(&self.offered, frame + SYMBOL_LEN),
-            airtime: path.charged_byte_time() * frame as u32 * frames as u32,
-        }
+    fn burst_request(&self) -> TurnRequest {
+        let Self { offered, path, .. } = self;
+        let symbols = offered.data_symbols(path.version(), Check::Short);
+        let frame = offered.data_bytes(path.version(), Check::Short, symbols);
+        let frames = self.missing().div_ceil(symbols.into()).min(MAX_BURST as u64) as usize;
+        let offer = self.leading_offer().map_or(0, |offer| offer.bytes);
+        let least = offered.air_bytes(offer + frame + SYMBOL_LEN);
+        let wanted = offered.air_bytes(offer + frame * frames.min(path.limits.max_frames()));
+        let gap = path.turnaround() + path.airtime(offered.paclen);
+        TurnRequest { courtesy: Courtesy::Alternate { gap }, ..TurnRequest::burst(least, wanted) }
     }
 }
 
@@ -476,20 +398,16 @@ impl Sending for Sender {
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
         let ours = self.offered.offer.nonce;
         match *packet {
-            _ if framing != self.path.version().framing() => self.backlog.note_unproven(now),
+            _ if framing != self.path.version().framing() => {}
             Packet::Status(status) if status.nonce == ours => {
                 self.handle_status(Answer { status, at: now, bytes: self.bytes_on_air(packet) });
             }
             Packet::Fast(_, Body::Done { nonce, held, .. }) if nonce == ours => {
-                self.handle_done(held, now)
+                self.handle_done(held, self.bytes_on_air(packet), now)
             }
             _ if self.shows_restart(packet) => self.finish(Ok(Ending::Forgotten)),
             _ => {}
         }
-    }
-
-    fn handle_neighbour(&mut self, heard: Instant) {
-        self.backlog.postpone(heard);
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
@@ -504,48 +422,36 @@ impl Sending for Sender {
         }
         match self.retry.check(tick) {
             Verdict::Wait => {}
-            Verdict::Repeat => self.poll(tick.now),
+            Verdict::Repeat => self.prepare_poll(),
             Verdict::GiveUp => self.finish(Err(Failure::Silence)),
         }
     }
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
-        if self.effort.is_futile(self.offered.layout.symbols().saturating_sub(self.missing())) {
-            return self.finish(Err(Failure::Futile));
+        self.path.speed = grant.speed;
+        match self.poll.take() {
+            Some(poll) => self.send_poll(poll, now),
+            None => self.send_burst(&grant, now),
         }
-        let version = self.path.version();
-        self.turn = self.turn.next(version);
-        let offer = (!self.introduced).then(|| self.offered.offer_packet(self.turn, Cue::Burst, 0));
-        let ahead = offer.as_ref().map_or(0, |offer| self.bytes_on_air(offer));
-        let frames: Vec<_> = (plan(&self.offered, &self.path, &self.needs, &grant, ahead)
-            .into_iter())
-        .map(|planned| {
-            (planned, self.offered.data_bytes(version, planned.check, planned.run.count))
-        })
-        .collect();
-        let flight =
-            Flight::new(&frames, self.pacer(offer, &frames, now), &mut self.high_water, now);
-
-        self.effort.record_burst(flight.symbols());
-        (self.backlog, self.max_keyup) = (grant.backlog, grant.max_keyup);
-        self.backlog.add(self.path.longest(&self.offered, ahead + flight.bytes()), now);
-        self.state = State::Bursting(flight);
-        self.feed(now);
     }
 
-    fn handle_sent(&mut self, packet: &Packet) {
+    fn handle_sent(&mut self, packet: &Packet, sent: Sent) {
+        let bytes = self.bytes_on_air(packet);
+        let State::Bursting(flight) = &mut self.state else { return };
         if let Packet::Data(data) = packet {
-            let bytes = self.bytes_on_air(packet);
-            if let State::Bursting(flight) = &mut self.state {
-                flight.note_sent(data, bytes);
-            }
+            flight.note_sent(data, bytes, sent);
+        } else if let Some(token) = self.sent_token.take() {
+            flight.note_poll(token, sent);
         }
     }
 
     fn turn_need(&self) -> TurnNeed {
-        match self.state {
-            State::Ready => TurnNeed::Wanted(self.turn_request()),
-            State::Bursting(_) | State::Settling(..) if self.retry.repeats() == 0 => TurnNeed::Held,
+        match (&self.poll, self.flight()) {
+            (Some(poll), _) => TurnNeed::Wanted(TurnRequest::poll(self.bytes_on_air(&poll.packet))),
+            (None, Some(flight)) if self.retry.repeats() == 0 => {
+                TurnNeed::Held { unsent: self.offered.air_bytes(flight.pacer.unsent_bytes()) }
+            }
+            _ if matches!(self.state, State::Ready) => TurnNeed::Wanted(self.burst_request()),
             _ => TurnNeed::None,
         }
     }
@@ -560,6 +466,7 @@ impl Sending for Sender {
 
     fn poll_timeout(&self) -> Option<Instant> {
         match &self.state {
+            _ if self.poll.is_some() => None,
             State::Bursting(flight) => flight.pacer.deadline().or(Some(self.retry.deadline())),
             State::Settling(.., until) => Some(*until),
             State::Ready | State::Finished => None,
@@ -578,15 +485,8 @@ impl Sending for Sender {
         self.offered.layout.share(self.flight().map_or(0, Flight::symbols).min(self.missing()))
     }
 
-    fn load(&self) -> Option<Load> {
-        let (longest_byte, charged_byte) =
-            (self.path.bound.byte_time(), self.path.charged_byte_time());
-        Some(Load { backlog: self.backlog, longest_byte, charged_byte })
-    }
-
-    fn last_burst_ends_at(&self) -> Option<Instant> {
-        let State::Bursting(flight) = &self.state else { return None };
-        (flight.symbols() >= self.missing() && flight.pacer.deadline().is_none())
-            .then(|| flight.pacer.ends_at())
+    fn has_sent_last_burst(&self) -> bool {
+        let State::Bursting(flight) = &self.state else { return false };
+        flight.symbols() >= self.missing() && flight.pacer.deadline().is_none()
     }
 }

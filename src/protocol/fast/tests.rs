@@ -7,10 +7,11 @@ use crate::{
         framing::Framing,
     },
     protocol::{
-        Failure, Receiving, Sending, Stage, Transmit,
+        Event, Failure, Receiving, Sending, Stage, Transmit,
         negotiation::Agreement,
         terms::BYTE_AT_1200,
-        testing::{grant, offered, round_trip, terms, tick},
+        testing::{offered, round_trip, speed, terms, tick},
+        transmitter::{Grant, Sent, SpeedModel, TurnNeed, USUAL_KEYUP},
     },
 };
 use std::{
@@ -23,6 +24,7 @@ const SECOND: Duration = Duration::from_secs(1);
 struct Ends {
     sender: Sender,
     receiver: Receiver,
+    speed: SpeedModel,
     now: Instant,
 }
 
@@ -34,8 +36,9 @@ impl Ends {
         let inventory = Inventory::new(file.layout);
         let receiver =
             Receiver::new(terms(), agreement, file.offer.nonce, SECOND * 208, inventory, now);
-        let path = Path::new(&file, Version::Two, round_trip());
-        Self { sender: Sender::new(file, path, Some(Status::default()), false, now), receiver, now }
+        let path = Path::new(&file, Version::Two, round_trip(), speed(now));
+        let sender = Sender::new(file, path, Some(Status::default()), false, now);
+        Self { sender, receiver, speed: speed(now), now }
     }
 
     /// What the sender has for its TNC, with zeros for the file's data.
@@ -57,12 +60,23 @@ impl Ends {
             other => panic!("{other:?}"),
         };
         let packets: Vec<_> = iter::from_fn(|| self.sender.poll_transmit()).map(render).collect();
-        packets.iter().for_each(|packet| self.sender.handle_sent(packet));
+        for packet in &packets {
+            let bytes = terms().bytes_on_air(packet, Framing::Checked);
+            self.sender.handle_sent(packet, Sent { bytes, ..Sent::default() });
+        }
         packets
     }
 
+    /// What the sender makes of a turn, if it wants one.
     fn burst(&mut self) -> Vec<Packet> {
-        self.sender.handle_turn(grant(self.now), self.now);
+        while let Some(event) = self.sender.poll_event() {
+            if let Event::Answered(answer) = event {
+                self.speed.record(&answer, Duration::ZERO);
+            }
+        }
+        if let TurnNeed::Wanted(_) = self.sender.turn_need() {
+            self.sender.handle_turn(Grant::whole(self.speed, USUAL_KEYUP), self.now);
+        }
         self.transmits()
     }
 
@@ -95,7 +109,7 @@ impl Ends {
     fn let_the_sender_wait(&mut self) -> Vec<Packet> {
         self.now = self.sender.poll_timeout().unwrap();
         self.sender.handle_timeout(tick(self.now));
-        self.transmits()
+        self.burst()
     }
 }
 
@@ -168,7 +182,7 @@ fn a_status_that_comes_before_the_burst_can_be_over_is_checked_with_a_poll() {
     ends.carry(&burst, &[]);
     ends.now = queued_at;
     ends.answer();
-    assert!(matches!(ends.transmits()[..], [Packet::Fast(_, Body::Poll { .. })]));
+    assert!(matches!(ends.burst()[..], [Packet::Fast(_, Body::Poll { .. })]));
     assert_eq!(ends.sender.progress(), 0.0);
 }
 

@@ -90,7 +90,7 @@ pub(super) async fn estimate(
     let link = shack.station.link();
     let air = AirTime::new(
         link.likely_bitrate(),
-        link.duty_cycle(),
+        link.port().limits.duty_cycle,
         &shack.servers.options(&packing.via),
     );
     shack.drafts.estimate(id, packing.shrink(), air).await.map(Json)

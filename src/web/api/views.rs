@@ -51,7 +51,7 @@ fn station(shack: &Shack) -> Value {
         "time": Timestamp::now(),
         "tnc": settings.tnc,
         "is_connected": link.is_up(),
-        "is_stopped": link.is_muted(),
+        "is_stopped": link.tnc().is_stopped(),
         "is_file_server": settings.serves,
         "bitrate": link.likely_bitrate(),
         "max_file_size": settings.downloads.max_file_size,

@@ -125,10 +125,10 @@ fn air_time_flags_are_refused_where_they_cannot_act() {
     for (arguments, why) in [
         ("monitor --duty-cycle=25%", "monitor transmits nothing, so --duty-cycle"),
         ("tnc --tx-delay=100 --bitrate=1200", "tnc transmits nothing, so --bitrate"),
-        ("frame --bitrate=1200 A>B:x", "give --duty-cycle"),
-        ("aprs send --to=tnc --bitrate=1200 A>B:x", "give --duty-cycle"),
-        ("terminal --bitrate=1200", "give --duty-cycle"),
-        ("passthrough --passthrough-port=0 --bitrate=1200", "give --duty-cycle"),
+        ("monitor --max-keyup=10", "monitor transmits nothing, so --max-keyup"),
+        ("frame --max-keyup=10 A>B:x", "needs --bitrate"),
+        ("aprs send --to=tnc --max-keyup=10 A>B:x", "needs --bitrate"),
+        ("passthrough --passthrough-port=0 --max-keyup=10", "needs --bitrate"),
         ("frame --duty-cycle=25 A>B:x", "percent sign"),
         ("frame --duty-cycle=25% --bitrate=49 A>B:x", "--bitrate"),
     ] {

@@ -7,9 +7,10 @@ use super::{
 use crate::{
     actors::{
         connected::{Call, Control},
-        link::{Lane, Link},
+        link::Link,
         services::clients::STALL,
     },
+    codec::kiss::KissFrame,
     codec::{
         agw::{
             AgwCodec, Ends, Message, Request,
@@ -18,6 +19,7 @@ use crate::{
         ax25::callsign::Callsign,
     },
     protocol::connected::{Options, State},
+    protocol::transmitter::FrameQueue,
     telemetry::Presence,
 };
 use futures::{SinkExt, StreamExt};
@@ -172,7 +174,7 @@ impl Client<'_> {
             Request::Capabilities => return Some(message.answer(self.capabilities())),
             Request::Register(callsign) => return self.register(message, callsign),
             Request::Queued => {
-                return count(link.readings().control_queue + link.readings().bulk_queue);
+                return count(link.port().tallies.waiting());
             }
             Request::Outstanding(ends) => {
                 return count(self.calls.find(ends).map_or(0, |it| it.standing().pending_frames));
@@ -184,7 +186,10 @@ impl Client<'_> {
             Request::Data(ends, data) => self.send(ends, &data),
             Request::Disconnect(ends) => return self.disconnect(ends),
             // A closed link stops this task next.
-            Request::Transmit(frame) => drop(link.send_ax25(Lane::Bulk, frame).await),
+            Request::Transmit(frame) => {
+                let frame = KissFrame::data(link.port().number, frame);
+                drop(link.enqueue(FrameQueue::Guests, frame).await);
+            }
             Request::Release(callsign) => drop(self.registrations.remove(&callsign)),
             Request::ToggleMonitor => drop(self.monitoring.in_words.fetch_not(Ordering::Relaxed)),
             Request::ToggleRawFrames => drop(self.monitoring.raw.fetch_not(Ordering::Relaxed)),

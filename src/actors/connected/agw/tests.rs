@@ -93,8 +93,8 @@ async fn many_connections_keep_to_one_keyup_limit_though_one_of_their_stations_g
     for seed in 0..10 {
         let channel = Channel::new(Settings { loss: 0.1, seed, ..Settings::default() });
         let (near, fading) = (channel.add_tnc(), channel.add_tnc());
-        let link = Link::connect(near.endpoint()).await.unwrap();
-        let options = link.limit_keyup(Options { paclen: 256, ..Options::default() }, LIMIT);
+        let link = Link::connect(near.endpoint().max_keyup(LIMIT)).await.unwrap();
+        let options = Options { paclen: 256, ..Options::default() };
         let (here, there) = (Registry::new(&link, options), port(&channel).await);
         let gone =
             Registry::new(&Link::connect(fading.endpoint()).await.unwrap(), Options::default());

@@ -3,9 +3,9 @@
 use super::*;
 use crate::{
     Link, Station,
-    actors::connected::USUAL_KEYUP,
     codec::yapp::SEND_INIT,
     connected::{Connection, Options, Version},
+    protocol::transmitter::USUAL_KEYUP,
     sim::{Channel, Settings},
 };
 use std::{fs, sync::Mutex};
@@ -58,10 +58,7 @@ impl Site {
             )
         };
         let (here, there) = (station("N0CALL").await, station("W1AW").await);
-        let options = here.link().limit_keyup(
-            Options { version, window: 32, paclen: 256, ..Options::default() },
-            USUAL_KEYUP,
-        );
+        let options = Options { version, window: 32, paclen: 256, ..Options::default() };
         let mut listener = there.listen(options.clone());
         let answering = async { listener.next().await.unwrap().accept() };
         tokio::try_join!(here.connect(there.callsign(), &options), answering).unwrap().into()

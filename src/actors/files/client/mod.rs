@@ -198,7 +198,7 @@ impl Client {
                 Packet::Classic(_, Body::Response { message, .. }) => Some(message),
                 _ => None,
             };
-            match self.request(command, &mut mailbox, wait.standing(), response).await {
+            match self.request(command, &mut mailbox, &wait, response).await {
                 Ok(message) => return Ok((mailbox.id, message)),
                 Err(error) => self.wait_if_busy(error, &mut wait).await?,
             }
@@ -237,7 +237,7 @@ impl Client {
                 mailbox.open_with(&heard.packet);
                 Some(heard)
             };
-            match self.request(command, &mut mailbox, wait.standing(), opening).await {
+            match self.request(command, &mut mailbox, &wait, opening).await {
                 Ok(heard) => {
                     stop_program.map(DropGuard::disarm);
                     let in_process = || {

@@ -1,16 +1,15 @@
 //! One command, repeated until it is answered.
 
 use super::Client;
-use crate::actors::station::access::Standing;
 use crate::{
     actors::{
         files::{
             options::Protocol, session::unless_abort, signing::Signer, transfer::TransferError,
         },
-        link::{Lane, Link},
+        link::{Link, Turn},
         now, sleep_until,
         station::{
-            access, explain,
+            explain,
             routes::{Heard, Mailbox},
         },
     },
@@ -21,13 +20,11 @@ use crate::{
     protocol::{
         retry::{Retry, Verdict},
         terms::Terms,
+        transmitter::{Courtesy, LullReason, TurnRequest},
     },
     telemetry::{self, Repeat},
 };
-use futures::{
-    FutureExt,
-    future::{BoxFuture, OptionFuture},
-};
+use futures::future::OptionFuture;
 use std::time::{Duration, Instant};
 
 /// How long a command waits for another station's transfer before it is put anyway.
@@ -41,9 +38,9 @@ const CONTESTED_ATTEMPTS: u32 = 20;
 /// this many times the usual wait.
 const WAITS_AFTER_AGREEING: u32 = 3;
 
-/// The length of that many deferrals, within their limit.
-pub(super) fn deferrals(count: u32) -> Duration {
-    DEFERRAL * count.min(MAX_DEFERRALS)
+/// Waits for a lull, for about that many deferrals at the most.
+pub(super) fn lull(deferrals: u32, reason: LullReason) -> Courtesy {
+    Courtesy::Lull { longest: DEFERRAL * deferrals.min(MAX_DEFERRALS), reason }
 }
 
 /// Why a command was not carried out.
@@ -79,14 +76,14 @@ struct Timers {
     terms: Terms,
     began: Instant,
     retry: Retry,
-    /// Ends when the next attempt may go. While it is there, the retry timer does not run.
-    channel: Option<BoxFuture<'static, ()>>,
+    /// That of the next attempt. While it is awaited, the retry timer does not run.
+    turn: Option<Turn>,
 }
 
 impl Timers {
     fn await_answer(&mut self, wait: Duration) {
         self.retry.start(Duration::ZERO, wait, now());
-        self.channel = None;
+        self.turn = None;
     }
 }
 
@@ -123,27 +120,26 @@ impl<'a> Request<'a> {
     pub async fn run<T>(
         &mut self,
         mailbox: &mut Mailbox,
-        standing: Standing,
+        was_put_off: bool,
         accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
     ) -> Result<T, RequestError> {
         let terms = self.client.outlet.terms(self.id, self.client.options.patience());
         let retry = Retry::new(terms.patience, terms.seed, now()).contended();
-        let channel = Some(if standing == Standing::PutOff {
-            async {}.boxed()
-        } else {
-            self.await_channel()
-        });
-        let (mut timers, stop) =
-            (Timers { terms, began: now(), retry, channel }, self.link().stop_token());
+        let turn = Some(self.request_turn(&terms, was_put_off));
+        let mut timers = Timers { terms, began: now(), retry, turn };
+        let stop = self.link().stop_token();
         loop {
-            let deadline = timers.channel.is_none().then(|| timers.retry.deadline());
+            let deadline = timers.turn.is_none().then(|| timers.retry.deadline());
             let step = tokio::select! {
-                biased;
-                () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
-                heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept).await,
-                Some(()) = OptionFuture::from(timers.channel.as_mut()) => self.attempt(&mut timers).await,
-                () = sleep_until(deadline) => self.handle_timeout(&mut timers),
-            };
+                           biased;
+                           () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
+                           heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept),
+                           Some(grant) = OptionFuture::from(timers.turn.as_mut().map(Turn::granted)) => {
+            self.attempt(grant.ahead, &mut timers);
+            Ok(None)
+            }
+                           () = sleep_until(deadline) => self.handle_timeout(&mut timers),
+                       };
             if let Some(outcome) = step.transpose() {
                 self.outstanding = false;
                 return outcome;
@@ -155,38 +151,38 @@ impl<'a> Request<'a> {
         self.client.station.link()
     }
 
-    /// Waits for a pause in other stations' transfers, and for the duty cycle.
-    fn await_channel(&self) -> BoxFuture<'static, ()> {
-        let (link, longest) =
-            (self.link().clone(), deferrals(1 + self.attempts * DEFERRALS_PER_ATTEMPT));
-        Box::pin(async move {
-            if access::is_contested(&link) {
-                access::await_lull(&link, longest, Standing::Unanswered).await;
-            }
-            link.await_budget(Duration::ZERO).await;
-        })
+    /// The attempt waits for a pause in other stations' transfers, unless it `has_waited` already.
+    fn request_turn(&self, terms: &Terms, has_waited: bool) -> Turn {
+        let bytes = terms.bytes_on_air(&self.packet(), self.framing);
+        let deferrals = 1 + self.attempts * DEFERRALS_PER_ATTEMPT;
+        let mut request = TurnRequest::call(bytes, self.attempts as usize);
+        if !has_waited {
+            request.courtesy = lull(deferrals, LullReason::Unanswered);
+        }
+        self.link().port().request(request)
     }
 
     fn packet(&self) -> Packet {
         Packet::Classic(self.id, Body::Command(self.line.clone()))
     }
 
-    async fn attempt<T>(&mut self, timers: &mut Timers) -> Result<Option<T>, RequestError> {
-        self.client.outlet.send_as(Lane::Control, &self.packet(), self.framing).await;
-        let crowded = self.link().channel().activity().is_crowded_since(timers.retry.started());
+    /// Sends the command, which has `ahead` of other frames before it in the TNC.
+    fn attempt(&mut self, ahead: Duration, timers: &mut Timers) {
+        let Some(turn) = timers.turn.take() else { return };
+        turn.send([self.client.outlet.frame(&self.packet(), self.framing)]);
+        let crowded = self.link().port().neighbours().is_crowded_since(timers.retry.started());
         if crowded && self.attempts < CONTESTED_ATTEMPTS {
             timers.retry.excuse(now());
         }
         match self.attempts {
-            0 => timers.retry.start(Duration::ZERO, timers.terms.first_wait(), now()),
-            _ => timers.retry.repeat(Duration::ZERO, now()),
+            0 => timers.retry.start(ahead, timers.terms.first_wait(), now()),
+            _ => timers.retry.repeat(ahead, now()),
         }
-        (timers.channel, self.attempts, self.outstanding) =
-            (None, self.attempts + 1, self.starts_transfer);
-        Ok(None)
+        self.attempts += 1;
+        self.outstanding = self.starts_transfer;
     }
 
-    async fn handle_heard<T>(
+    fn handle_heard<T>(
         &mut self,
         heard: Option<Heard>,
         timers: &mut Timers,
@@ -201,7 +197,7 @@ impl<'a> Request<'a> {
         let patient = self.attempts < CONTESTED_ATTEMPTS;
         if heard.packet.challenge().is_some() {
             let line = self.line_as_read(heard.framing);
-            self.signer.answer(&self.client.outlet, &heard, Subject::Command(&line)).await?;
+            self.signer.answer(&self.client.outlet, &heard, Subject::Command(&line))?;
             if patient {
                 timers.await_answer(timers.terms.first_wait());
             }
@@ -209,7 +205,7 @@ impl<'a> Request<'a> {
         }
         let accepted = accept(mailbox, heard);
         if !std::mem::replace(&mut self.answered, true)
-            || (patient && access::is_contested(self.link()))
+            || (patient && self.link().port().neighbours().is_contested(now()))
         {
             timers.await_answer(timers.terms.first_wait() * WAITS_AFTER_AGREEING);
         }
@@ -229,7 +225,7 @@ impl<'a> Request<'a> {
 
     fn handle_timeout<T>(&mut self, timers: &mut Timers) -> Result<Option<T>, RequestError> {
         let (server, verdict) =
-            (self.client.outlet.peer(), timers.retry.check(self.client.outlet.tick()));
+            (self.client.outlet.peer(), timers.retry.check(self.link().port().tick()));
         if verdict != Verdict::Wait && !self.answered {
             explain::unanswered(self.link(), server, self.attempts, timers.began);
         }
@@ -237,7 +233,7 @@ impl<'a> Request<'a> {
             Verdict::Wait => {}
             Verdict::Repeat => {
                 telemetry::repeat(Repeat::Command);
-                timers.channel = Some(self.await_channel());
+                timers.turn = Some(self.request_turn(&timers.terms, false));
             }
             Verdict::GiveUp if self.answered => return Err(TransferError::Silence(server).into()),
             Verdict::GiveUp => return Err(TransferError::NoAnswer(server).into()),
@@ -250,7 +246,7 @@ impl<'a> Request<'a> {
 impl Drop for Request<'_> {
     fn drop(&mut self) {
         if self.outstanding {
-            self.client.outlet.send_now(vec![Packet::abort(self.id, "cancelled")]);
+            self.client.outlet.abort(self.id, "cancelled");
         }
     }
 }

@@ -2,19 +2,16 @@
 
 use super::{
     Client,
-    request::{Request, RequestError, deferrals},
+    request::{Request, RequestError, lull},
 };
-use crate::actors::station::access::Standing;
 use crate::{
     actors::{
         files::transfer::TransferError,
         lock, now,
-        station::{
-            access,
-            routes::{Heard, Mailbox, Side},
-        },
+        station::routes::{Heard, Mailbox, Side},
     },
     codec::files::command::{Command, Denial},
+    protocol::transmitter::{LullReason, TurnRequest},
 };
 use std::{
     sync::atomic::Ordering,
@@ -37,8 +34,8 @@ pub(super) struct BusyWait {
 }
 
 impl BusyWait {
-    pub fn standing(&self) -> Standing {
-        if self.refusals > 0 { Standing::PutOff } else { Standing::Unanswered }
+    pub fn was_put_off(&self) -> bool {
+        self.refusals > 0
     }
 }
 
@@ -55,24 +52,33 @@ impl Client {
         &self,
         command: Command<'_>,
         mailbox: &mut Mailbox,
-        standing: Standing,
+        wait: &BusyWait,
         accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
     ) -> Result<T, RequestError> {
         let mut request = Request::new(self, command, mailbox.id)?;
         if command.starts_transfer() {
-            self.take_turn(standing).await;
+            self.give_way_if_due(wait).await;
         }
-        request.run(mailbox, standing, accept).await
+        request.run(mailbox, wait.was_put_off(), accept).await
     }
 
     /// Commands that follow one another leave no gap, so now and then one lets waiting stations in.
-    async fn take_turn(&self, standing: Standing) {
+    async fn give_way_if_due(&self, wait: &BusyWait) {
         let began = *lock(&self.run_began).get_or_insert_with(now);
-        if standing == Standing::PutOff
-            || (now() - began > LONGEST_RUN && access::give_way(self.station.link(), began).await)
-        {
+        let keeps_others_waiting = now() - began > LONGEST_RUN
+            && self.station.link().port().neighbours().has_refusal_since(began);
+        if keeps_others_waiting && !wait.was_put_off() {
+            self.await_lull(1, LullReason::GivingWay).await;
+        }
+        if keeps_others_waiting || wait.was_put_off() {
             *lock(&self.run_began) = None;
         }
+    }
+
+    /// Waits as a command would, before anything is set up for it.
+    async fn await_lull(&self, deferrals: u32, reason: LullReason) {
+        let request = TurnRequest { courtesy: lull(deferrals, reason), ..TurnRequest::call(0, 0) };
+        self.station.link().port().request(request).granted().await;
     }
 
     /// Waits for a busy server to come free. Any other error is returned.
@@ -92,12 +98,7 @@ impl Client {
         }
         wait.refusals += 1;
         self.busy_responses.fetch_add(1, Ordering::Relaxed);
-        access::await_lull(
-            self.station.link(),
-            deferrals(wait.refusals * DEFERRALS_PER_REFUSAL),
-            Standing::PutOff,
-        )
-        .await;
+        self.await_lull(wait.refusals * DEFERRALS_PER_REFUSAL, LullReason::PutOff).await;
         Ok(())
     }
 }

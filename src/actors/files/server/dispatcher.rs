@@ -3,12 +3,12 @@
 use super::{
     ServeOptions,
     commands::{self, FollowUp, Upload},
+    desk::{CarriedOut, Desk, Order},
     responses::Responses,
     unsigned::{UnsignedCommands, Verdict},
 };
 use crate::{
     actors::{
-        blocking,
         files::{
             options::SendOptions,
             ping,
@@ -17,7 +17,6 @@ use crate::{
             stall::StallWatch,
             transfer::{Transfer, TransferError},
         },
-        link::Lane,
         now, sleep_until,
         station::{
             Station,
@@ -70,7 +69,7 @@ struct Slot {
 
 /// The upload that a station may make.
 #[derive(Clone)]
-struct Permit {
+struct AllowedUpload {
     id: FileId,
     upload: Upload,
     expires: Instant,
@@ -111,40 +110,46 @@ pub(super) struct Dispatcher {
     slots: HashMap<Callsign, Slot>,
     /// The upload that each station may make, until it has made it. One that comes late, or again
     /// after a long fade, takes any free place.
-    permits: HashMap<Callsign, Permit>,
+    permits: HashMap<Callsign, AllowedUpload>,
     serial: u64,
+    desk: Desk,
     running: FuturesUnordered<BoxFuture<'static, Ended>>,
 }
 
 impl Dispatcher {
     pub fn new(station: Station, options: ServeOptions, sharing: Option<Sharing>) -> Self {
-        let (unsigned, pings, responses, slots, permits, running) = Default::default();
         Self {
             station,
             sharing,
             options: Arc::new(options),
-            unsigned,
-            pings,
-            responses,
-            slots,
-            permits,
+            unsigned: UnsignedCommands::default(),
+            pings: ping::Responder::default(),
+            responses: Responses::default(),
+            slots: HashMap::new(),
+            permits: HashMap::new(),
             serial: 0,
-            running,
+            desk: Desk::default(),
+            running: FuturesUnordered::new(),
         }
     }
 
     pub async fn run(mut self, mut unrouted: mpsc::Receiver<Unrouted>) {
         let stop = self.station.link().stop_token();
         loop {
+            while let Some(packet) = self.desk.next_due() {
+                self.handle_unrouted(packet);
+            }
             let first_due =
                 self.slots.iter().filter_map(|(&peer, slot)| Some((slot.awaited?, peer))).min();
             let (due_at, due_peer) = first_due.unzip();
+            let has_room = self.desk.has_room();
             tokio::select! {
                 biased;
                 () = stop.cancelled() => break,
                 Some(ended) = self.running.next() => self.handle_ending(ended),
-                packet = unrouted.recv() => match packet {
-                    Some(packet) => self.handle_unrouted(packet).await,
+                Some((order, outcome)) = self.desk.next_done() => self.conclude(order, outcome),
+                packet = unrouted.recv(), if has_room => match packet {
+                    Some(packet) => self.handle_unrouted(packet),
                     None => break,
                 },
                 () = sleep_until(due_at) => self.handle_overdue(due_peer),
@@ -196,7 +201,8 @@ impl Dispatcher {
         }
     }
 
-    async fn handle_unrouted(&mut self, packet: Unrouted) {
+    fn handle_unrouted(&mut self, packet: Unrouted) {
+        let Some(packet) = self.desk.admit(packet) else { return };
         match packet {
             Unrouted::Opening(heard, mailbox) => match self.inbox_for(&heard, mailbox.id) {
                 // If the inbox has no room, the sender repeats itself.
@@ -205,7 +211,7 @@ impl Dispatcher {
             },
             Unrouted::Other(heard) => {
                 self.sharing.iter_mut().for_each(|sharing| sharing.solicited.note(&heard));
-                self.handle_packet(heard).await;
+                self.handle_packet(heard);
             }
         }
     }
@@ -221,23 +227,23 @@ impl Dispatcher {
         Some(&sharing.inbox)
     }
 
-    async fn handle_packet(&mut self, heard: Heard) {
+    fn handle_packet(&mut self, heard: Heard) {
         let (outlet, peer) = (Outlet::replying(&self.station, &heard), heard.envelope.source);
         match heard.packet {
             Packet::Classic(id, Body::Command(line)) => {
                 if heard.framing == Framing::Plain {
                     self.station.paths().forget_version_2(peer);
                 }
-                self.handle_command(&outlet, id, line).await
+                self.handle_command(outlet, id, line)
             }
             Packet::Classic(id, Body::Proof(proof)) => {
                 match self.unsigned.admit(&outlet, id, &proof, &self.options.trusted_keys.of(peer))
                 {
-                    Some(Verdict::Proven(line)) => self.answer(&outlet, id, line).await,
+                    Some(Verdict::Proven(line)) => self.begin(Order { outlet, id, line }),
                     Some(Verdict::Refuted(line)) => {
                         warn!("{peer}: {}: {BAD_SIGNATURE}", Printable(&line));
                         telemetry::command(verb(&line), Answer::Denied);
-                        outlet.send(Lane::Control, &Packet::abort(id, BAD_SIGNATURE)).await;
+                        outlet.abort(id, BAD_SIGNATURE);
                     }
                     None => {}
                 }
@@ -249,16 +255,11 @@ impl Dispatcher {
                 self.dismiss(peer);
             }
             // The pongs go ahead of the answer to any command that came with the ping.
-            _ => {
-                let outlet = Outlet::replying(&self.station, &heard);
-                for pong in self.pings.pongs(&heard, true, self.options.send.protocol) {
-                    outlet.send(Lane::Control, &pong).await;
-                }
-            }
+            _ => self.pings.answer(&self.station, &heard, true, self.options.send.protocol),
         }
     }
 
-    async fn handle_command(&mut self, outlet: &Outlet, id: FileId, line: String) {
+    fn handle_command(&mut self, outlet: Outlet, id: FileId, line: String) {
         let peer = outlet.peer();
         if let Some(response) = self.responses.recall(peer, id, &line, now()) {
             telemetry::command(verb(&line), Answer::Repeated);
@@ -266,30 +267,77 @@ impl Dispatcher {
             if let Some(until) = self.slots.get_mut(&peer).and_then(|slot| slot.awaited.as_mut()) {
                 *until = now() + HEADER_WAIT;
             }
-            return outlet.send(Lane::Control, response).await;
+            return outlet.answer(id, [response]);
         }
         if self.options.trusted_keys.of(peer).is_empty() {
-            self.answer(outlet, id, line).await;
+            self.begin(Order { outlet, id, line });
         } else {
-            self.unsigned.challenge(outlet, id, line).await;
+            self.unsigned.challenge(&outlet, id, line);
         }
     }
 
-    async fn answer(&mut self, outlet: &Outlet, id: FileId, line: String) {
-        let (peer, result) = (outlet.peer(), self.carry_out(outlet.peer(), id, &line).await);
-        telemetry::command(verb(&line), answer(result.as_ref().err()));
-        let (success, message, follow_up) = match result {
-            Ok((text, follow_up)) => (true, text.to_owned(), follow_up),
-            Err(denial) => (false, denial.to_string(), FollowUp::Nothing),
-        };
-        info!("{peer}: {}: {message}", Printable(&line));
-        let response = Packet::Classic(id, Body::Response { success, message });
-        if !(matches!(follow_up, FollowUp::Send(_)) && self.header_will_do(outlet)) {
-            outlet.send(Lane::Control, &response).await;
+    /// Hands a command to the desk, unless it can be refused without the disk.
+    fn begin(&mut self, order: Order) {
+        match self.allow(&order) {
+            Ok(()) => self.desk.begin(order, &self.station, &self.options),
+            Err(denial) => self.refuse(order, denial),
         }
-        self.responses.remember(peer, id, line, response, now());
-        if !success {
-            self.responses.settle(peer);
+    }
+
+    /// Checks that the station may give the command, and keeps a place for any transfer that follows.
+    fn allow(&mut self, Order { outlet, id, line }: &Order) -> Result<(), Denial> {
+        let peer = outlet.peer();
+        let command = Command::parse(line)?;
+        commands::authorise(&self.options, peer, command)?;
+        if command.starts_transfer() {
+            // The station has started over, so its last command's transfer is of no more use to it.
+            // Transfers that followed no command to this server go on.
+            if let Some(slot) = self.slots.get(&peer) {
+                let routes = &self.station.link().channel().routes;
+                routes.evict((self.station.callsign(), peer), slot.id);
+            }
+            self.dismiss(peer);
+            if !self.make_room() {
+                return Err(Denial::Busy);
+            }
+            self.occupy(peer, *id, None);
+        }
+        Ok(())
+    }
+
+    fn refuse(&mut self, order: Order, denial: Denial) {
+        telemetry::command(verb(&order.line), answer(&denial));
+        let response = self.remember(&order, false, denial.to_string());
+        order.outlet.answer(order.id, [&response]);
+        self.responses.settle(order.outlet.peer());
+    }
+
+    /// Logs a response, and keeps it for a repeat of the command.
+    fn remember(&mut self, order: &Order, success: bool, message: String) -> Packet {
+        let peer = order.outlet.peer();
+        info!("{peer}: {}: {message}", Printable(&order.line));
+        let response = Packet::Classic(order.id, Body::Response { success, message });
+        self.responses.remember(peer, order.id, order.line.clone(), response.clone(), now());
+        response
+    }
+
+    /// Answers a command that the desk has done with, and starts what follows from it.
+    fn conclude(&mut self, order: Order, outcome: Result<CarriedOut, Denial>) {
+        let peer = order.outlet.peer();
+        let CarriedOut { response, follow_up, external } = match outcome {
+            Ok(carried_out) => carried_out,
+            Err(denial) => {
+                if Command::parse(&order.line).is_ok_and(|command| command.starts_transfer()) {
+                    self.release(peer);
+                }
+                return self.refuse(order, denial);
+            }
+        };
+        telemetry::command(verb(&order.line), Answer::Success);
+        let response = self.remember(&order, true, response.to_owned());
+        let Order { outlet, id, .. } = order;
+        if !(matches!(follow_up, FollowUp::Send(_)) && self.header_will_do(&outlet)) {
+            outlet.answer(id, [&response]);
         }
         let options = || SendOptions {
             via: outlet.via().clone(),
@@ -306,9 +354,11 @@ impl Dispatcher {
             (FollowUp::SendBatch(batch), _) => {
                 (self.station.send_batch(peer, batch, &options()), RunBy::Us)
             }
-            (FollowUp::Nothing | FollowUp::Receive(_), _) => return,
+            (FollowUp::Receive(upload), _) => {
+                return self.expect_upload(peer, id, upload, external);
+            }
+            (FollowUp::Nothing, _) => return,
         };
-        self.occupy(peer, id, None);
         self.follow(transfer, Direction::Sent, run_by);
     }
 
@@ -320,58 +370,22 @@ impl Dispatcher {
             && self.options.trusted_keys.of(outlet.peer()).is_empty()
     }
 
-    /// Does everything that must precede the response.
-    async fn carry_out(
-        &mut self,
-        peer: Callsign,
-        id: FileId,
-        line: &str,
-    ) -> Result<(&'static str, FollowUp), Denial> {
-        let command = Command::parse(line)?;
-        commands::authorise(&self.options, peer, command)?;
-        if command.starts_transfer() {
-            // The station has started over, so its last command's transfer is of no more use to it.
-            // Transfers that followed no command to this server go on.
-            if let Some(slot) = self.slots.get(&peer) {
-                let routes = &self.station.link().channel().routes;
-                routes.evict((self.station.callsign(), peer), slot.id);
-            }
-            self.dismiss(peer);
-            if !self.make_room() {
-                return Err(Denial::Busy);
-            }
-        }
-        let (options, line) = (Arc::clone(&self.options), line.to_owned());
-        let (text, follow_up) =
-            blocking(move || commands::carry_out(&options, peer, Command::parse(&line)?)).await?;
-        if let FollowUp::Receive(upload) = &follow_up {
-            self.expect_upload(peer, id, upload.clone()).await?;
-        }
-        Ok((text, follow_up))
-    }
-
-    async fn expect_upload(
+    fn expect_upload(
         &mut self,
         peer: Callsign,
         id: FileId,
         upload: Upload,
-    ) -> Result<(), Denial> {
-        let Some(program) = &self.options.external.receiver else {
-            // Swept only when the table would grow, which keeps the cost of each PUT flat.
-            if self.permits.len() == self.permits.capacity() {
-                self.permits.retain(|_, permit| now() < permit.expires);
-            }
-            self.permits.insert(peer, Permit { id, upload, expires: now() + PERMIT_LIFE });
-            self.occupy(peer, id, Some(now() + HEADER_WAIT));
-            return Ok(());
-        };
-        let started =
-            program.receive(&self.station, peer, id, upload.destination, upload.max_size).await;
-        let transfer =
-            started.inspect_err(|error| warn!("{error}")).map_err(|_| Denial::CannotReceive)?;
-        self.occupy(peer, id, None);
-        self.follow(transfer, Direction::Received, RunBy::ExternalProgram);
-        Ok(())
+        external: Option<Transfer>,
+    ) {
+        if let Some(transfer) = external {
+            return self.follow(transfer, Direction::Received, RunBy::ExternalProgram);
+        }
+        // Swept only when the table would grow, which keeps the cost of each PUT flat.
+        if self.permits.len() == self.permits.capacity() {
+            self.permits.retain(|_, permit| now() < permit.expires);
+        }
+        self.permits.insert(peer, AllowedUpload { id, upload, expires: now() + PERMIT_LIFE });
+        self.occupy(peer, id, Some(now() + HEADER_WAIT));
     }
 
     fn handle_opening(&mut self, heard: Heard, mailbox: Mailbox) {
@@ -389,7 +403,7 @@ impl Dispatcher {
             .filter(|permit| room && permit.id == id && now() < permit.expires)
             .cloned()
         {
-            Some(Permit { upload: Upload { destination, max_size, batch }, .. }) => {
+            Some(AllowedUpload { upload: Upload { destination, max_size, batch }, .. }) => {
                 self.occupy(peer, id, None);
                 let incoming = incoming
                     .trusting(&self.options.trusted_keys)
@@ -454,11 +468,10 @@ fn verb(line: &str) -> Verb {
     }
 }
 
-fn answer(denial: Option<&Denial>) -> Answer {
+fn answer(denial: &Denial) -> Answer {
     match denial {
-        None => Answer::Success,
-        Some(Denial::Callsign) => Answer::Denied,
-        Some(Denial::Busy) => Answer::Busy,
-        Some(_) => Answer::Failed,
+        Denial::Callsign => Answer::Denied,
+        Denial::Busy => Answer::Busy,
+        _ => Answer::Failed,
     }
 }

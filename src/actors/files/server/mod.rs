@@ -1,6 +1,7 @@
 //! The file server.
 
 mod commands;
+mod desk;
 mod dispatcher;
 mod responses;
 mod unsigned;

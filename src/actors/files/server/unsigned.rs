@@ -29,7 +29,7 @@ pub(super) struct UnsignedCommands(HashMap<Callsign, (String, PendingChallenge)>
 
 impl UnsignedCommands {
     /// A repeated command gets the same challenge, whose answer may be on its way.
-    pub async fn challenge(&mut self, outlet: &Outlet, id: FileId, line: String) {
+    pub fn challenge(&mut self, outlet: &Outlet, id: FileId, line: String) {
         let peer = outlet.peer();
         let waiting = self
             .0
@@ -40,7 +40,7 @@ impl UnsignedCommands {
                 Ok(pending) => pending,
                 Err(error) => return warn!("cannot make a challenge for {peer}: {error}"),
             };
-        pending.send(outlet).await;
+        pending.send(outlet);
         if self.0.len() >= MAX_STATIONS
             && let Some((&oldest, _)) =
                 self.0.iter().min_by_key(|(_, (_, pending))| pending.expires)

@@ -1,28 +1,26 @@
 //! Running a sending state machine: its turns, its timers and its packets.
 
-use super::{Session, payload::Payload};
+use super::{Session, keep_alive::KeepAlive, payload::Payload};
 use crate::{
     actors::{
         Offloaded,
         files::{signing::Signer, transfer::TransferError},
-        link::{Lane, Link},
+        link::Turns,
         now, sleep_until,
-        station::{
-            access::{self, Turn},
-            explain,
-            routes::Heard,
-            turns::Ticket,
-        },
+        station::{explain, routes::Heard},
     },
-    codec::files::{fast::Body, packet::Packet, proof::Subject},
-    protocol::{Event, Sending, Transmit, TurnNeed},
+    codec::files::{
+        fast::{Body, TurnNumber},
+        packet::Packet,
+        proof::Subject,
+    },
+    protocol::{
+        Event, Sending, Transmit,
+        transmitter::{TurnNeed, TurnRequest},
+    },
     telemetry::{self, Repeat},
 };
 use bytes::Bytes;
-use futures::{
-    FutureExt,
-    future::{BoxFuture, OptionFuture},
-};
 use std::{
     io, iter,
     time::{Duration, Instant},
@@ -32,45 +30,29 @@ use tokio::time::timeout_at;
 /// How long a digipeater may take to repeat an answer.
 const COPY_WAIT: Duration = Duration::from_secs(3);
 
+/// What one state machine sends: the whole file, or one part of a transfer.
+pub(super) struct Parcel {
+    pub payload: Offloaded<Payload>,
+    /// That of its offer.
+    pub nonce: u16,
+    /// Whether nothing is to follow it, so that the next transfer may queue up behind it.
+    pub is_last: bool,
+    /// What the receiver's last answer to it has carried.
+    pub note: Bytes,
+}
+
+impl Parcel {
+    pub fn new(payload: Offloaded<Payload>, nonce: u16, is_last: bool) -> Self {
+        Self { payload, nonce, is_last, note: Bytes::new() }
+    }
+}
+
 pub(super) struct Driver<'a> {
     pub session: &'a mut Session,
-    pub payload: Offloaded<Payload>,
     pub max_keyup: Duration,
     pub signer: Signer,
     pub subject: Subject<'a>,
-    /// That of the file or part under way, and what the receiver's last answer to that has carried.
-    pub nonce: u16,
-    pub note: Bytes,
-    /// Whether nothing is to follow it, so that the next transfer may queue up behind it.
-    pub is_last: bool,
-}
-
-/// Where one state machine stands with the transmitter.
-#[derive(Default)]
-struct Access {
-    awaited: Option<BoxFuture<'static, Turn>>,
-    current: Option<Turn>,
-    /// The ticket of the machine's latest turn.
-    ticket: Option<Ticket>,
-}
-
-impl Access {
-    fn update_for(&mut self, need: TurnNeed, link: &Link, max_keyup: Duration) {
-        match need {
-            TurnNeed::None => (self.awaited, self.current) = (None, None),
-            TurnNeed::Wanted(request) => {
-                self.current = None;
-                self.awaited
-                    .get_or_insert_with(|| access::take(link.clone(), request, max_keyup).boxed());
-            }
-            TurnNeed::Held => {}
-        }
-    }
-
-    fn begin(&mut self, turn: Turn, machine: &mut impl Sending) {
-        machine.handle_turn(turn.grant, now());
-        *self = Self { awaited: None, ticket: Some(turn.ticket), current: Some(turn) };
-    }
+    pub keep_alive: KeepAlive,
 }
 
 impl Driver<'_> {
@@ -78,47 +60,56 @@ impl Driver<'_> {
     pub async fn drive<M: Sending>(
         &mut self,
         machine: &mut M,
+        parcel: &mut Parcel,
     ) -> Result<M::Outcome, TransferError> {
-        let (mut access, mut silent_since) = (Access::default(), now());
+        let mut turns = Turns::new(self.session.outlet.link.port());
+        let mut silent_since = now();
         loop {
-            self.transmit(machine).await?;
-            self.report(machine, access.ticket, silent_since);
+            self.report(machine, silent_since);
+            self.transmit(machine, parcel, &turns).await?;
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
             }
-            access.update_for(machine.turn_need(), &self.session.outlet.link, self.max_keyup);
+            turns.update(self.within_our_limit(machine.turn_need()));
+            if parcel.is_last && machine.has_sent_last_burst() {
+                self.session.reporter.milestones.last_burst_queued.cancel();
+            }
             tokio::select! {
                 biased;
-                heard = self.session.recv() => silent_since = self.handle_heard(heard?, machine).await?,
-                Some(turn) = OptionFuture::from(access.awaited.as_mut()) => access.begin(turn, machine),
-                () = sleep_until(machine.poll_timeout()) => self.handle_timeout(machine),
+                heard = self.session.recv() => {
+                    self.handle_heard(heard?, machine, parcel).await?;
+                    // Just after now, so that this frame does not count as heard during the silence.
+                    silent_since = now() + Duration::from_nanos(1);
+                }
+                grant = turns.granted() => machine.handle_turn(grant, now()),
+                () = sleep_until(machine.poll_timeout()) => {
+                    machine.handle_timeout(self.session.outlet.link.port().tick());
+                }
             }
         }
     }
 
-    /// Passes on what the machine has to tell the operator, the metrics and the other sessions.
-    fn report(
-        &mut self,
-        machine: &mut impl Sending,
-        ticket: Option<Ticket>,
-        silent_since: Instant,
-    ) {
+    /// Waits for `work`, unless the transfer is ended first, and keeps the receiver from giving up.
+    pub async fn work<T>(&mut self, work: impl Future<Output = T>) -> Result<T, TransferError> {
+        let outlet = self.session.outlet.clone();
+        let id = self.session.mailbox.id;
+        let poll = Packet::Fast(id, Body::Poll { turn: TurnNumber::default(), token: 0 });
+        let working = self.keep_alive.during(work, || outlet.answer(id, [&poll]));
+        self.session.unless_ended(async { Ok(working.await) }).await
+    }
+
+    fn within_our_limit(&self, need: TurnNeed) -> TurnNeed {
+        let TurnNeed::Wanted(request) = need else { return need };
+        TurnNeed::Wanted(TurnRequest { max_keyup: Some(self.max_keyup), ..request })
+    }
+
+    /// Passes on what the machine has to tell the transmitter, the operator and the metrics.
+    fn report(&mut self, machine: &mut impl Sending, silent_since: Instant) {
         let Session { outlet, reporter, .. } = &mut *self.session;
         reporter.set_shares(machine.progress(), machine.in_flight());
-        if let Some(load) = machine.load() {
-            outlet.link.note_byte_time(load.charged_byte);
-            ticket
-                .into_iter()
-                .for_each(|ticket| outlet.link.channel().turns.note_load(ticket, load));
-        }
-        if let Some(at) = machine.last_burst_ends_at() {
-            outlet.link.channel().turns.note_data(at);
-            if self.is_last {
-                reporter.milestones.last_burst_queued.cancel();
-            }
-        }
         while let Some(event) = machine.poll_event() {
             match event {
+                Event::Answered(confirmation) => outlet.link.port().confirm(&confirmation),
                 Event::RepeatedOpening => telemetry::repeat(Repeat::Opening),
                 Event::RepeatedData => telemetry::repeat(Repeat::Data),
                 Event::Polled => telemetry::repeat(Repeat::Poll),
@@ -126,49 +117,36 @@ impl Driver<'_> {
                 Event::Unanswered { tries } => {
                     explain::unanswered(&outlet.link, outlet.peer(), tries, silent_since)
                 }
-                Event::Learnt { lesson, frame_time } => {
-                    explain::lesson(outlet.peer(), lesson, frame_time)
+                Event::Learnt { limit, frame_time } => {
+                    explain::limit(outlet.peer(), limit, frame_time)
                 }
             }
         }
     }
 
-    fn handle_timeout(&self, machine: &mut impl Sending) {
-        self.note_neighbours(machine);
-        machine.handle_timeout(self.session.outlet.tick());
-    }
-
-    fn note_neighbours(&self, machine: &mut impl Sending) {
-        if let Some(heard) = self.session.outlet.link.channel().activity().last_foreign {
-            machine.handle_neighbour(heard);
-        }
-    }
-
-    /// Gives the machine what was heard. Returns when the other station's silence starts: just
-    /// after now, so that this frame does not count as heard during it.
     async fn handle_heard(
         &mut self,
         first: Heard,
         machine: &mut impl Sending,
-    ) -> Result<Instant, TransferError> {
-        self.note_neighbours(machine);
+        parcel: &mut Parcel,
+    ) -> Result<(), TransferError> {
         for heard in self.last_copies(first).await? {
-            self.signer.answer(&self.session.outlet, &heard, self.subject).await?;
+            self.signer.answer(&self.session.outlet, &heard, self.subject)?;
             if let Packet::Fast(_, Body::Done { nonce, note, .. }) = &heard.packet
-                && *nonce == self.nonce
+                && *nonce == parcel.nonce
             {
-                self.note = note.clone();
+                parcel.note = note.clone();
             }
             machine.handle_packet(&heard.packet, heard.framing, heard.at);
         }
-        Ok(now() + Duration::from_nanos(1))
+        Ok(())
     }
 
     /// An answer that is overheard on its way to a digipeater will be repeated, and a burst would
     /// run into that. Returns what was heard from the furthest point of the path.
     async fn last_copies(&mut self, first: Heard) -> Result<Vec<Heard>, TransferError> {
-        let (passed, hops) =
-            (|heard: &Heard| heard.envelope.via.passed(), self.session.outlet.via().len());
+        let passed = |heard: &Heard| heard.envelope.via.passed();
+        let hops = self.session.outlet.via().len();
         let until = now() + COPY_WAIT * hops.saturating_sub(passed(&first)) as u32;
         let mut copies = vec![first];
         while copies.iter().all(|copy| passed(copy) < hops)
@@ -181,43 +159,35 @@ impl Driver<'_> {
         Ok(copies)
     }
 
-    async fn transmit(&self, machine: &mut impl Sending) -> Result<(), TransferError> {
-        let transmits: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
-        if transmits.iter().any(Transmit::carries_file_data) {
-            return Ok(self.transmit_burst(transmits, machine).await?);
-        }
-        let Session { outlet, reporter, .. } = &*self.session;
-        for transmit in &transmits {
-            // Repeats that piled up behind the duty cycle would only use it up.
-            let budget = outlet.link.await_budget(Duration::ZERO);
-            reporter.cancel.run_until_cancelled(budget).await.ok_or(TransferError::Cancelled)?;
-            match transmit {
-                Transmit::Announcement(packet, framing) => {
-                    outlet.send_as(Lane::Control, packet, *framing).await
-                }
-                Transmit::Packet(packet) => outlet.send(Lane::Control, packet).await,
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-
-    async fn transmit_burst(
-        &self,
-        transmits: Vec<Transmit>,
+    /// Gives the TNC what the machine has made for its turn.
+    async fn transmit(
+        &mut self,
         machine: &mut impl Sending,
+        parcel: &Parcel,
+        turns: &Turns,
     ) -> io::Result<()> {
         let outlet = &self.session.outlet;
-        let render =
-            |payload: &mut Payload| transmits.into_iter().map(|t| payload.render(t)).collect();
-        let packets: io::Result<Vec<Packet>> = self.payload.with(render).await;
-        for packet in &packets? {
-            machine.handle_sent(packet);
-            // Frames that waited for the TNC to come back would lengthen a later transmission.
-            match outlet.link.is_up() {
-                true => outlet.send(Lane::Bulk, packet).await,
-                false => outlet.link.forgo(Lane::Bulk),
-            }
+        let transmits: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
+        let Some(first) = transmits.first() else { return Ok(()) };
+        let is_farewell = matches!(first, Transmit::Farewell(_));
+        let framings: Vec<_> =
+            transmits.iter().map(|it| it.own_framing().unwrap_or(outlet.framing)).collect();
+        let packets: Vec<_> = if transmits.iter().any(Transmit::carries_file_data) {
+            let render = |payload: &mut Payload| {
+                transmits.into_iter().map(|it| payload.render(it)).collect::<io::Result<_>>()
+            };
+            parcel.payload.with(render).await?
+        } else {
+            transmits.into_iter().filter_map(Transmit::into_packet).collect()
+        };
+        self.keep_alive.note_transmission();
+        if is_farewell {
+            outlet.answer(self.session.mailbox.id, &packets);
+            return Ok(());
+        }
+        let frames = iter::zip(&packets, framings).map(|(it, framing)| outlet.frame(it, framing));
+        for (packet, sent) in iter::zip(&packets, turns.send(frames)) {
+            machine.handle_sent(packet, sent);
         }
         Ok(())
     }

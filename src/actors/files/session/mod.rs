@@ -3,6 +3,7 @@
 mod announcement;
 mod driver;
 mod incoming;
+mod keep_alive;
 mod payload;
 mod receive;
 mod send;
@@ -13,11 +14,10 @@ pub(super) use incoming::Incoming;
 pub(super) use send::{Shipment, start};
 
 use super::transfer::{FUTILE, Reporter, TransferError};
-use crate::actors::station::outlet::Outlet;
 use crate::{
-    actors::{
-        link::Lane,
-        station::routes::{Heard, Mailbox},
+    actors::station::{
+        outlet::Outlet,
+        routes::{Heard, Mailbox},
     },
     codec::files::packet::Packet,
     protocol::{Failure, retry::Patience, terms::Terms},
@@ -80,9 +80,9 @@ impl Session {
     }
 
     /// Tells the other station why the transfer ends, so that it does not wait in vain.
-    async fn abort(&self, error: &TransferError) -> Option<Packet> {
+    fn abort(&self, error: &TransferError) -> Option<Packet> {
         let packet = Packet::abort(self.mailbox.id, &self.reporter.reason_for_peer(error)?);
-        self.outlet.send(Lane::Control, &packet).await;
+        self.outlet.answer(self.mailbox.id, [&packet]);
         Some(packet)
     }
 }

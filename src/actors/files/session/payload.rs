@@ -229,7 +229,7 @@ impl Payload {
             modified: None,
             part: None,
         };
-        let stuffing = stuffing_spread(data)?;
+        let stuffing = stuffing_excess(data)?;
         let layout = offer.layout().ok_or_else(|| TransferError::too_large(Layout::MAX_LEN))?;
         self.fast = Some((offer.clone(), Symbols::new(layout)));
         let window = options.window.map(|window| window.max(1).into());
@@ -272,7 +272,7 @@ impl Payload {
                     .into(),
             )
         })?;
-        let stuffing = stuffing_spread(data)?;
+        let stuffing = stuffing_excess(data)?;
         let mut header = Header {
             timeout_seconds: options.patience().timeout.as_secs() as u32,
             timeout_retries: options.retries,
@@ -316,7 +316,9 @@ impl Payload {
             ))
         };
         Ok(match transmit {
-            Transmit::Packet(packet) | Transmit::Announcement(packet, _) => packet,
+            Transmit::Packet(packet)
+            | Transmit::Announcement(packet, _)
+            | Transmit::Farewell(packet) => packet,
             Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn, check } => {
                 let (_, symbols) = symbols(run)?;
                 Packet::Data(fast::Data {
@@ -347,10 +349,10 @@ impl Payload {
     }
 }
 
-/// How many times as long, through bit stuffing, one part of `data` can take on the air as another.
-fn stuffing_spread(data: &mut Blob) -> io::Result<f64> {
+/// How many times as long as random data, through bit stuffing, a part of `data` can take on the air.
+fn stuffing_excess(data: &mut Blob) -> io::Result<f64> {
     let mut reader = data.reader()?;
-    stuffing::spread(iter::from_fn(|| {
+    stuffing::excess(iter::from_fn(|| {
         let mut stretch = Vec::with_capacity(STRETCH);
         let read = reader.by_ref().take(STRETCH as u64).read_to_end(&mut stretch);
         read.map(|len| (len > 0).then_some(stretch)).transpose()

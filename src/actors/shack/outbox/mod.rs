@@ -205,7 +205,7 @@ impl Outbox {
             let now = now();
             self.give_up_on_expired(now);
             self.save().await;
-            let action = lock(&self.queue).next_action(now, !link.is_muted());
+            let action = lock(&self.queue).next_action(now, !link.tnc().is_stopped());
             match action {
                 NextAction::Try { id, entry } => self.try_entry(id, entry).await,
                 NextAction::Rest { until } => self.rest(until).await,

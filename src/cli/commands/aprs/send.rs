@@ -88,7 +88,7 @@ impl Destination {
                 "--{flag} acts only with a server, such as --to=tcp://HOST"
             )));
         }
-        self.link.airtime.refuse_lone_bitrate(typed)
+        self.link.airtime.refuse_keyup_without_bitrate(typed)
     }
 
     pub fn packet(&self, source: Address, info: String) -> Result<Packet, Usage> {

@@ -108,7 +108,7 @@ pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> 
     let options = SendOptions {
         key: flags.key.clone(),
         via: flags.via.unwrap_or_default(),
-        ..flags.sending.options()?
+        ..flags.sending.options(flags.link.airtime.keyup)?
     };
     let is_service = flags.non_interactive && flags.run_command.is_empty();
     let link = flags.link.open(if is_service { Life::Service } else { Life::OneShot }).await?;
@@ -159,10 +159,8 @@ pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> 
         result
     };
     let result = session.await;
-    tokio::select! {
-    () = link.close() => result,
-    _ = signals.next() => Err(Interrupted.into()),
-    }
+    signals.close(&link).await?;
+    result
 }
 
 /// Runs every command, and fails if any did. It stops once the server has not answered at all, or CD has failed.

@@ -3,12 +3,10 @@
 use super::sample;
 use crate::{
     Batch, CallsignSet, Link, ReceiveOptions, SendOptions, ServeOptions, Station,
+    actors::station::heard::{SERVER_BEACON, STATION_BEACON},
     actors::{
         services::beacon,
-        shack::{
-            self, Shack,
-            heard::{SERVER_BEACON, STATION_BEACON},
-        },
+        shack::{self, Shack},
     },
     cli::{
         commands::station::page,

@@ -174,7 +174,7 @@ impl Flags {
             file_id: self.fileid,
             key: self.key.clone(),
             broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate }),
-            ..self.sending.options()?
+            ..self.sending.options(self.link.airtime.keyup)?
         };
         refuse_if(
             options.usable_protocol().is_err(),

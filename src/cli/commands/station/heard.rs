@@ -2,7 +2,7 @@
 
 use crate::{
     Envelope,
-    actors::shack::heard::{HEARD_NAME, HeardList, HeardStation},
+    actors::station::heard::{HEARD_NAME, HeardList, HeardStation},
     cli::{
         args::{
             command_line::CommandLine,

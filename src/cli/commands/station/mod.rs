@@ -6,10 +6,8 @@ pub(super) mod page;
 use super::{receive::inbox::InboxFlags, serve};
 use crate::{
     CallsignSet, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
-    actors::shack::{
-        Settings, Shack,
-        heard::{SERVER_BEACON, STATION_BEACON},
-    },
+    actors::shack::{Settings, Shack},
+    actors::station::heard::{SERVER_BEACON, STATION_BEACON},
     cli::{
         args::{command_line::CommandLine, keys, metrics, state::StateFlag, values},
         shell::{
@@ -98,7 +96,7 @@ impl Flags {
             )));
         }
         let settings = Settings {
-            send: SendOptions { key: self.key.clone(), ..server.sending.options()? },
+            send: SendOptions { key: self.key.clone(), ..server.send_options()? },
             downloads: receiving.clone(),
             max_age: self.outbox_max_age,
             tnc: server.link.endpoint()?.to_string(),

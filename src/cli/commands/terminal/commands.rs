@@ -231,7 +231,7 @@ impl Terminal {
         let numbered = self.ports.iter().zip(1..).find(|(_, place)| name.parse() == Ok(*place));
         let name = numbered
             .map_or_else(|| name.trim_matches('*').to_lowercase(), |(port, _)| port.name.clone());
-        let name = self.ports.get(Some(&name))?.name.clone();
+        let name = self.port_named(Some(&name))?.name.clone();
         let stream = self.stream();
         let stays = stream.port.as_ref() == Some(&name);
         ensure!(stream.session.is_none() || stays, "this stream is connected on another port");
@@ -245,7 +245,7 @@ impl Terminal {
         let (place, number) = address.rsplit_once(char::is_whitespace).unwrap_or_default();
         let endpoint = match (kind.to_ascii_uppercase().as_str(), place.trim()) {
             _ if line.is_empty() => {
-                let devices = self.ports.devices.iter().map(|it| {
+                let devices = self.ports.tncs().iter().map(|it| {
                     format!(
                         "{} {} {}",
                         it.name,
@@ -264,7 +264,7 @@ impl Terminal {
             ("", _) if name == "off" => {
                 bail!("the terminal needs KISS mode; `kissferry tnc` takes a TNC out of it")
             }
-            ("OFF", _) if address.is_empty() => return self.ports.remove(&name),
+            ("OFF", _) if address.is_empty() => return known_tnc(self.ports.remove(&name), &name),
             ("TCP", host) if !host.is_empty() => {
                 Endpoint::tcp(host, Number::<1, 65535>::parse(number)?)
             }
@@ -282,8 +282,14 @@ impl Terminal {
         match split(line) {
             ("", _) => self.choose_port(""),
             (name, number) => {
-                self.ports.open(&name.to_lowercase(), Number::<0, 15>::parse(number)? as u8)
+                let name = name.to_lowercase();
+                known_tnc(self.ports.open(&name, Number::<0, 15>::parse(number)? as u8), &name)
             }
         }
     }
+}
+
+fn known_tnc(is_known: bool, name: &str) -> Result<()> {
+    ensure!(is_known, "there is no TNC {name}; KISSDEV lists them");
+    Ok(())
 }

@@ -3,21 +3,23 @@
 use super::Terminal;
 use super::{
     input::Input,
-    ports::{Port, PortEvent, Ports},
     screen::{Output, View},
     settings::Mode,
     streams::{Change, Stream},
     table,
 };
 use crate::{
-    Endpoint,
-    actors::{link::Lane, now, sleep_until},
+    Endpoint, KissFrame,
+    actors::{
+        connected::radios::{Radio, RadioEvent, Radios},
+        now, sleep_until,
+    },
     codec::text::Printable,
 };
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use bytes::BytesMut;
 use std::{
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque},
     fmt::Display,
     future::poll_fn,
     mem,
@@ -30,7 +32,7 @@ use tokio::{sync::mpsc, time::timeout};
 const TNC_PATIENCE: Duration = Duration::from_secs(10);
 
 enum Event {
-    Port(String, PortEvent),
+    Port(String, RadioEvent),
     Stream(usize, Change),
 }
 
@@ -41,7 +43,7 @@ impl Terminal {
             interactive,
             on_screen,
             settings: table::defaults(),
-            ports: Ports::new(model),
+            ports: Radios::new(model),
             streams: Default::default(),
             current: 0,
             marked: 0,
@@ -49,7 +51,7 @@ impl Terminal {
             refused: VecDeque::new(),
             mode: Mode::Command,
             unconnected: false,
-            heard: VecDeque::new(),
+            heard: BTreeMap::new(),
             beacon_at: None,
             typed: BytesMut::new(),
             input_ended: false,
@@ -92,8 +94,8 @@ impl Terminal {
             tokio::select! {
                 biased;
                 event = poll_fn(|context| self.poll(context)) => match event {
-                    Event::Port(port, PortEvent::Frame(frame)) => self.hear(&port, &frame),
-                    Event::Port(port, PortEvent::Call(call)) => self.answer(port, call),
+                    Event::Port(port, RadioEvent::Frame(frame)) => self.hear(&port, &frame),
+                    Event::Port(port, RadioEvent::Call(call)) => self.answer(port, call),
                     Event::Stream(index, change) => self.note(index, change),
                 },
                 () = sleep_until(deadline) => self.beacon(),
@@ -110,7 +112,7 @@ impl Terminal {
             if !self.interactive && timeout(TNC_PATIENCE, link.up()).await.is_err() {
                 self.complain(anyhow::anyhow!("the TNC is not connected; nothing was sent"));
             }
-            link.send_ax25(Lane::Control, frame).await?;
+            link.send_kiss(&KissFrame::data(link.port().number, frame)).await?;
         }
         Ok(())
     }
@@ -146,8 +148,16 @@ impl Terminal {
     }
 
     /// The current stream's port.
-    pub fn port(&mut self) -> Result<&mut Port> {
-        self.ports.get(self.streams[self.current].port.as_deref())
+    pub fn port(&mut self) -> Result<&mut Radio> {
+        self.port_named(self.streams[self.current].port.clone().as_deref())
+    }
+
+    /// The port of that name, or with no name the first.
+    pub fn port_named(&mut self, name: Option<&str>) -> Result<&mut Radio> {
+        self.ports.get(name).with_context(|| match name {
+            Some(name) => format!("there is no port {name}; PORT lists them"),
+            None => "no port is open; see HELP KISSDEV and HELP KISSINT".to_owned(),
+        })
     }
 
     /// Brings the listeners and connections into line with the settings.

@@ -7,7 +7,10 @@ use super::{
 };
 use crate::{
     Callsign, Envelope, Frame, Link, Via,
-    actors::now,
+    actors::{
+        now,
+        station::{digipeater::Digipeater, heard::HeardStation},
+    },
     codec::{
         ax25::control::{Control, Kind, Modulus, Unnumbered},
         sighting::Sighting,
@@ -17,35 +20,22 @@ use crate::{
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use jiff::Timestamp;
+use std::cmp::Reverse;
 
+/// The stations that MHEARD lists.
 const MAX_HEARD: usize = 100;
-
-pub(super) struct HeardStation {
-    station: Callsign,
-    port: String,
-    repeated: bool,
-    at: Timestamp,
-}
 
 impl Terminal {
     pub fn hear(&mut self, port: &str, frame: &Bytes) {
         let Ok((envelope, body)) = Envelope::parse(frame) else { return };
-        let (station, repeated) = (envelope.source, envelope.via.passed() > 0);
-        self.heard.retain(|heard| heard.station != station || heard.port != port);
-        self.heard.push_front(HeardStation {
-            station,
-            port: port.to_owned(),
-            repeated,
-            at: Timestamp::now(),
-        });
-        self.heard.truncate(MAX_HEARD);
+        self.heard.entry(port.to_owned()).or_default().note(&envelope, frame, Timestamp::now());
         if self.settings.beacon.after {
             self.restart_beacon();
         }
         if self.is_monitored(&envelope, body) {
-            self.monitor(port, envelope.clone(), frame);
+            self.monitor(port, envelope, frame);
         }
-        self.digipeat(port, envelope, body);
+        self.digipeat(port, frame);
     }
 
     fn is_monitored(&self, envelope: &Envelope, body: &[u8]) -> bool {
@@ -93,31 +83,30 @@ impl Terminal {
         }
     }
 
-    fn digipeat(&mut self, port: &str, mut envelope: Envelope, body: &[u8]) {
-        let Some(mycall) = self.settings.mycall.filter(|_| self.settings.digipeat) else { return };
-        let mut hops = envelope.via.to_vec();
-        let Some(next) = hops.get_mut(envelope.via.passed()) else { return };
-        let ours = next.callsign == mycall || Some(next.callsign) == self.settings.myalias;
-        next.repeated = true;
-        if ours
-            && envelope.source != mycall
-            && let (Ok(via), Ok(port)) = (hops.try_into(), self.ports.get(Some(port)))
+    fn digipeat(&mut self, port: &str, frame: &[u8]) {
+        if self.settings.digipeat
+            && let Some(callsign) = self.settings.mycall
+            && let Some(copy) =
+                (Digipeater { callsign, alias: self.settings.myalias }).repeat(frame)
+            && let Some(port) = self.ports.get(Some(port))
         {
-            let mut wire = Vec::new();
-            envelope.via = via;
-            envelope.emit(&mut wire);
-            wire.extend_from_slice(body);
-            self.transmits.push((port.link.clone(), wire.into()));
+            self.transmits.push((port.link.clone(), copy));
         }
     }
 
     pub fn list_heard(&mut self, rest: &str) -> Result<()> {
         ensure!(rest.is_empty(), "it takes no value");
-        let line = |heard: &HeardStation| {
-            let station = format!("{}{}", heard.station, if heard.repeated { "*" } else { "" });
-            format!("{station:10} {} {}", self.settings.stamp(heard.at), heard.port)
+        let mut all = Vec::new();
+        for (port, list) in &self.heard {
+            all.extend(list.0.iter().map(|station| (port, station)));
+        }
+        all.sort_by_key(|(_, station)| Reverse(station.last_heard));
+        let line = |(port, heard): (&String, &HeardStation)| {
+            let star = if heard.via.is_empty() { "" } else { "*" };
+            let station = format!("{}{star}", heard.callsign);
+            format!("{station:10} {} {port}", self.settings.stamp(heard.last_heard))
         };
-        let lines: Vec<_> = self.heard.iter().map(line).collect();
+        let lines: Vec<_> = all.into_iter().take(MAX_HEARD).map(line).collect();
         lines.iter().for_each(|line| self.say(line));
         Ok(())
     }

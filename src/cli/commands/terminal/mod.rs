@@ -8,7 +8,6 @@ pub(crate) mod fuzz;
 mod heard;
 mod input;
 mod keyboard;
-mod ports;
 mod screen;
 mod settings;
 mod startup;
@@ -19,15 +18,14 @@ mod tests;
 mod transfers;
 
 use self::{
-    heard::HeardStation,
     input::Wait,
-    ports::Ports,
     screen::Output,
     settings::{Mode, Settings},
     streams::Stream,
 };
 use crate::{
     Callsign, Link,
+    actors::{connected::radios::Radios, station::heard::HeardList},
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags},
         shell::{
@@ -41,7 +39,7 @@ use bytes::{Bytes, BytesMut};
 use clap::Args;
 use startup::Startup;
 use std::{
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque},
     io::{self, IsTerminal},
     path::PathBuf,
     time::Instant,
@@ -55,7 +53,7 @@ struct Terminal {
     /// Output goes to a terminal, which control characters could steer.
     on_screen: bool,
     settings: Settings,
-    ports: Ports,
+    ports: Radios,
     streams: [Stream; 26],
     current: usize,
     /// The stream whose text was shown last.
@@ -67,7 +65,8 @@ struct Terminal {
     mode: Mode,
     /// Unconnected text goes to UNPROTO only if it was never meant for a connection.
     unconnected: bool,
-    heard: VecDeque<HeardStation>,
+    /// By the name of the port.
+    heard: BTreeMap<String, HeardList>,
     beacon_at: Option<Instant>,
     /// Input that has not been acted on.
     typed: BytesMut,
@@ -100,7 +99,6 @@ pub(crate) struct Flags {
 }
 
 pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> anyhow::Result<()> {
-    flags.link.airtime.refuse_lone_bitrate(given)?;
     let startup = Startup::read(flags.commands)?;
     let (endpoint, exporter) = (flags.link.endpoint()?, flags.link.metrics.bind().await?);
     let on_screen = io::stdout().is_terminal();
@@ -126,7 +124,7 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
                 .await
                 .map_err(|error| Unreachable::new(&endpoint, error))?
         };
-        terminal.ports.adopt(link, address, flags.link.kiss_port);
+        terminal.ports.adopt("tnc", address, link);
     }
     startup.apply(&mut terminal, mycall);
     if let Some(exporter) = exporter {
@@ -149,7 +147,11 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
         let result = terminal.run(&mut input, output).await;
         result.and(screen.await?.map_err(Into::into))?;
         // A person who leaves wants the prompt back, but a script counts on its frames.
-        if interactive { Ok(()) } else { terminal.ports.finish().await }
+        anyhow::ensure!(
+            interactive || terminal.ports.finish().await,
+            "some frames were not sent, because a TNC was away when they were due"
+        );
+        Ok(())
     };
     let stopped = async {
         // Between two lines, Ctrl-C is a signal rather than a key.

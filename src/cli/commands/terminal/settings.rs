@@ -2,9 +2,7 @@
 
 use crate::{
     Callsign, Via,
-    actors::connected::USUAL_KEYUP,
     connected::{Options, Version},
-    protocol::connected::KeyupLimit,
 };
 use anyhow::{Context, Result, bail, ensure};
 use std::time::Duration;
@@ -75,8 +73,7 @@ impl Settings {
 
     /// Files go in the longest frames and bursts that the other station and the channel allow.
     pub fn options_for_files(&self) -> Options {
-        let keyup = Some(KeyupLimit { longest: USUAL_KEYUP, bitrate: None });
-        let options = Options { keyup, ..self.options() };
+        let options = self.options();
         if self.frames_chosen { options } else { Options { window: 32, paclen: 256, ..options } }
     }
 

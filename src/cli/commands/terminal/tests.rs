@@ -4,12 +4,12 @@ use super::{
     Terminal,
     input::Input,
     keyboard::candidates,
-    ports::Ports,
     screen::Output,
     table::{COMMANDS, Command, NOTES},
 };
 use crate::{
     Endpoint, KissFrame, Link,
+    actors::connected::radios::Radios,
     actors::{lock, now},
     sim,
 };
@@ -27,7 +27,7 @@ async fn play_bytes<const N: usize>(loss: f64, scripts: [&[u8]; N]) -> [Vec<u8>;
     let play = async |script: &[u8]| {
         let tnc = channel.add_tnc();
         let mut terminal = Terminal::new(false, false, tnc.endpoint());
-        terminal.ports.adopt(Link::connect(tnc.endpoint()).await.unwrap(), String::new(), 0);
+        terminal.ports.adopt("tnc", String::new(), Link::connect(tnc.endpoint()).await.unwrap());
         let ((typed, mut input), (output, mut shown)) = (mpsc::channel(1), mpsc::channel(100_000));
         typed.try_send(Input::Bytes(script.into())).unwrap();
         drop(typed);
@@ -209,15 +209,15 @@ async fn a_script_waits_for_the_frames_that_a_duty_cycle_holds_back() {
         let ours = Mutex::new(Some(ours));
         let open = move || Ok(Box::new(lock(&ours).take().ok_or(io::ErrorKind::NotFound)?) as _);
         let endpoint = Endpoint::simulated(Arc::new(open), 1);
-        let mut ports = Ports::new(endpoint.clone().duty_cycle(0.1));
+        let mut ports = Radios::new(endpoint.clone().duty_cycle(0.1));
         ports.define("radio", endpoint);
-        ports.open("radio", port).unwrap();
+        assert!(ports.open("radio", port));
         let (link, start) = (ports.get(None).unwrap().link.clone(), now());
         link.up().await.unwrap();
         for _ in 0..400 {
             link.send_kiss(&KissFrame::data(port, vec![0; 147])).await.unwrap();
         }
-        ports.finish().await.unwrap();
+        assert!(ports.finish().await);
         assert_eq!(tnc.read_to_end(&mut Vec::new()).await.unwrap(), 400 * 150);
         assert!(now() - start > Duration::from_secs(4000), "each frame takes a second");
     }
@@ -228,13 +228,13 @@ async fn under_a_duty_cycle_an_absent_tnc_fails_a_script_only_if_it_was_used() {
     for used in [false, true] {
         let tnc = sim::Channel::new(sim::Settings::default()).add_tnc();
         tnc.set_powered(false);
-        let mut ports = Ports::new(tnc.endpoint().duty_cycle(0.1));
+        let mut ports = Radios::new(tnc.endpoint().duty_cycle(0.1));
         ports.define("radio", tnc.endpoint());
-        ports.open("radio", 0).unwrap();
+        assert!(ports.open("radio", 0));
         if used {
             ports.get(None).unwrap().link.send_kiss(&KissFrame::data(0, "x")).await.unwrap();
         }
-        assert_eq!(ports.finish().await.is_err(), used);
+        assert_eq!(ports.finish().await, !used);
     }
 }
 

@@ -70,9 +70,6 @@ pub(crate) struct Flags {
     /// The most frames in a transmission; above 7 only with a station that speaks AX.25 2.2
     #[arg(long, value_name = "COUNT", default_value_t = 32, value_parser = value_parser!(u8).range(1..=63))]
     maxframe: u8,
-    /// The longest transmission
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = values::keyup)]
-    max_keyup: Duration,
     #[command(flatten)]
     link: LinkFlags,
 }
@@ -110,10 +107,7 @@ impl Flags {
         let via = self.via.clone().unwrap_or_default();
         let options =
             Options { via, window: self.maxframe, paclen: self.paclen, ..Options::default() };
-        let (station, options) = (
-            Station::new(link.clone(), self.my_callsign),
-            link.limit_keyup(options, self.max_keyup),
-        );
+        let station = Station::new(link.clone(), self.my_callsign);
         info!("calling {}", self.bbs);
         let connection = station.connect(self.bbs, &options).await;
         connection

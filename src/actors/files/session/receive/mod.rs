@@ -18,7 +18,6 @@ use crate::{
     actors::{
         Offloaded, blocking,
         files::{options::Protocol, signing::PendingChallenge, transfer::TransferError},
-        link::Lane,
         now, sleep_until,
     },
     codec::files::{
@@ -37,7 +36,6 @@ use crate::{
         fast::{self, Inventory},
         negotiation::Agreement,
         retry::Patience,
-        terms::BYTE_AT_1200,
     },
     store::{compression::UnpackError, destination::Destination, partial::Partial},
     telemetry::{self, Repeat},
@@ -124,7 +122,7 @@ impl ReceiveJob {
             return Err(unproven);
         }
         let pending = challenge.insert(PendingChallenge::new(session.mailbox.id)?);
-        pending.send(&session.outlet).await;
+        pending.send(&session.outlet);
         while let Ok(heard) = tokio::time::timeout_at(
             pending.expires.min(now() + LEAST_SILENCE * 2).into(),
             session.recv(),
@@ -148,7 +146,7 @@ impl ReceiveJob {
                     if !packet.is_broadcast() {
                         announcement.packet = packet;
                     }
-                    pending.send(&session.outlet).await;
+                    pending.send(&session.outlet);
                 }
                 _ => {}
             }
@@ -410,7 +408,7 @@ impl ReceiveJob {
 
     /// Acknowledges the saved file, and stays in case that is lost.
     async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
-        self.transmit(&mut machine).await;
+        self.transmit(&mut machine);
         self.slot = None;
         // Nothing is left to cancel, and the sender may still need us.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
@@ -434,16 +432,14 @@ impl ReceiveJob {
         }
     }
 
-    async fn transmit(&mut self, machine: &mut impl Receiving) {
-        // Frames can seem quicker than they are, so only a slow channel is taken on their word.
-        if let Some(byte) = machine.byte_time().filter(|&byte| byte > BYTE_AT_1200) {
-            self.session.outlet.link.note_byte_time(byte);
-        }
-        while let Some(packet) = machine.poll_transmit() {
-            self.session.outlet.send(Lane::Control, &packet).await;
-            if self.last_answer.replace(packet.clone()) == Some(packet) {
+    fn transmit(&mut self, machine: &mut impl Receiving) {
+        let packets: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
+        self.session.outlet.answer(self.session.mailbox.id, &packets);
+        for packet in packets {
+            if self.last_answer.as_ref() == Some(&packet) {
                 telemetry::repeat(Repeat::Acknowledgement);
             }
+            self.last_answer = Some(packet);
         }
     }
 
@@ -454,19 +450,13 @@ impl ReceiveJob {
         machine: &mut impl Receiving,
         latest: Option<Instant>,
     ) -> Result<bool, TransferError> {
-        // Answers stay in the machine while the duty cycle is spent, where a newer one replaces them.
-        let link = self.session.outlet.link.clone();
-        let budget_spent = link.is_budget_spent();
-        if !budget_spent {
-            self.transmit(machine).await;
-        }
+        self.transmit(machine);
         let stage = machine.stage().clone();
         let mut next = None;
         tokio::select! {
             biased;
             heard = self.session.recv() => next = Some(heard?),
-            () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(link.channel().tick()),
-            _ = link.await_budget(Duration::ZERO), if budget_spent => {}
+            () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.link.port().tick()),
             () = sleep_until(latest) => {}
         }
         let spoken_to = next.is_some();
@@ -481,7 +471,7 @@ impl ReceiveJob {
     /// Reports `error`, and stays for a while to repeat the refusal to a sender that goes on.
     async fn fail(&mut self, error: TransferError) {
         let broadcast = self.announcement.packet.is_broadcast();
-        let refusal = if broadcast { None } else { self.session.abort(&error).await };
+        let refusal = if broadcast { None } else { self.session.abort(&error) };
         let ignoring_pass = broadcast && !matches!(error, TransferError::Incomplete(_));
         self.session.reporter.fail(error);
         // The rest of a refused pass is let go by, rather than refused at each of its offers.
@@ -495,7 +485,7 @@ impl ReceiveJob {
         while let Ok(Ok(heard)) = tokio::time::timeout_at(until.into(), self.session.recv()).await {
             if heard.at - sent >= REFUSAL_INTERVAL {
                 sent = heard.at;
-                self.session.outlet.send(Lane::Control, &refusal).await;
+                self.session.outlet.answer(self.session.mailbox.id, [&refusal]);
             }
         }
     }

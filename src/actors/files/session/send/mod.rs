@@ -7,10 +7,10 @@ pub(crate) use batch::Shipment;
 
 use super::{
     Session,
-    driver::Driver,
+    driver::{Driver, Parcel},
+    keep_alive::KeepAlive,
     payload::{Payload, PreparedFile},
 };
-use crate::codec::{files::fast::offer::Features, text::Printable};
 use crate::{
     actors::{
         Offloaded,
@@ -20,7 +20,6 @@ use crate::{
             signing::Signer,
             transfer::{Milestones, Transfer, TransferError},
         },
-        link::Lane,
         now,
         station::{Station, outlet::Outlet, routes::Side},
     },
@@ -28,28 +27,27 @@ use crate::{
         ax25::callsign::Callsign,
         files::{
             classic::Body,
-            fast::{self as wire, Cue, TurnNumber, Version, status::Status},
+            fast::{self as wire, Cue, TurnNumber, Version, offer::Features, status::Status},
             framing::Framing,
             packet::Packet,
             proof::Subject,
         },
+        text::Printable,
     },
     protocol::{
         Sending, classic,
         fast::{self, Ending, OfferedFile, Path},
         negotiation::{Agreement, Announcements, Negotiation, Step},
-        opening::{Opening, Reply, Tries},
+        opening::{Opened, Opening, Tries},
         terms::{RoundTrip, Terms},
+        transmitter::longest_rest,
     },
     telemetry::Direction,
 };
-use bytes::Bytes;
 use futures::FutureExt;
 use parts::PartSender;
-use std::sync::Arc;
-use std::time::Duration;
-use tokio::time::timeout;
-use tokio::time::{sleep, timeout_at};
+use std::{sync::Arc, time::Duration};
+use tokio::time::{sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
@@ -89,10 +87,9 @@ pub(crate) fn start(
 ) -> Transfer {
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
-    let options = &SendOptions {
-        leads_batch: shipment.is_some(),
-        ..options.with_timeout_for_rests(link.budget_refill_time())
-    };
+    let rest = link.port().limits.duty_cycle.map(longest_rest).unwrap_or_default();
+    let options =
+        &SendOptions { leads_batch: shipment.is_some(), ..options.with_timeout_for_rests(rest) };
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let terms = outlet.terms(id, options.patience());
@@ -143,7 +140,7 @@ async fn run(
         Some(Err(error)) => {
             // An ID is given when the other station has agreed to this transfer, and waits for it.
             if options.file_id.is_some() && options.broadcast.is_none() {
-                session.abort(&error).await;
+                session.abort(&error);
             }
             return session.reporter.fail(error);
         }
@@ -152,7 +149,6 @@ async fn run(
     session.reporter.begin(prepared.size);
     let driver = Driver {
         session: &mut session,
-        payload: Offloaded::new(payload),
         max_keyup: options.max_keyup,
         signer: Signer::new(options.key.clone()),
         subject: Subject::File {
@@ -160,12 +156,11 @@ async fn run(
             size: prepared.size,
             sha256: prepared.sha256.unwrap_or_default(),
         },
-        nonce: terms.nonce(),
-        note: Bytes::new(),
-        is_last: true,
+        keep_alive: KeepAlive::new(),
     };
     let mut job = SendJob {
         driver,
+        file: Parcel::new(Offloaded::new(payload), terms.nonce(), true),
         station,
         terms,
         options: &options,
@@ -187,7 +182,7 @@ async fn run(
         }
         Err(error) => {
             if options.broadcast.is_none() {
-                session.abort(&error).await;
+                session.abort(&error);
             }
             session.reporter.fail(error);
         }
@@ -200,13 +195,15 @@ async fn linger(mut session: Session, last_seq: u16, time: Duration) {
     session.mailbox.become_side(Side::Parting);
     while let Ok(Ok(heard)) = timeout_at(until.into(), session.recv()).await {
         if heard.packet == Packet::Classic(id, Body::Ack(last_seq)) {
-            session.outlet.send(Lane::Control, &Packet::Classic(id, Body::Farewell)).await;
+            session.outlet.answer(id, [&Packet::Classic(id, Body::Farewell)]);
         }
     }
 }
 
 struct SendJob<'a> {
     driver: Driver<'a>,
+    /// The whole file, as the opening offers it.
+    file: Parcel,
     station: Station,
     terms: Terms,
     options: &'a SendOptions,
@@ -230,17 +227,18 @@ impl SendJob<'_> {
         if may_skip_announcement && self.recall().is_some() {
             self.await_predecessor().await?;
         }
-        let (mut remembered_path, mut trip) = (self.recall(), None);
-        let mut precedent = None;
+        let mut remembered_path = self.recall();
+        let mut trip = None;
         let mut negotiation = Negotiation::new(
             self.announcements(prepared),
             remembered_path.as_ref().map(Path::version),
         );
         let mut step = negotiation.start(may_skip_announcement);
+        let mut is_first_step = true;
         loop {
             step = match step {
                 Step::Announce(tries) => {
-                    let (reply, timed) =
+                    let opened =
                         match self.announce(prepared, tries, remembered_path.as_ref()).await {
                             // It did answer an earlier announcement of this file.
                             Err(TransferError::NoAnswer(peer)) if trip.is_some() => {
@@ -248,12 +246,13 @@ impl SendJob<'_> {
                             }
                             outcome => outcome,
                         }?;
-                    // A fast answer echoes the offer's nonce, which only an earlier step could have shown.
-                    let is_fresh = precedent.is_none() && !matches!(reply, Reply::Classic);
-                    let timed = self.station.link().channel().turns.interpret(timed, is_fresh);
-                    trip = Some(precedent.map_or(timed, |known| timed.no_faster_than(known)));
-                    precedent = trip.map(RoundTrip::precedent);
-                    let step = negotiation.handle_reply(reply);
+                    // A later opening may be answered by what an earlier step has sent. Such an
+                    // answer comes too soon, and would make the port seem faster than it is.
+                    if is_first_step {
+                        self.station.link().port().confirm(&opened.confirmation);
+                    }
+                    trip.get_or_insert(opened.trip);
+                    let step = negotiation.handle_reply(opened.reply);
                     self.shipment.iter().for_each(|shipment| {
                         shipment.note_answer(step.features().has(Features::BATCH))
                     });
@@ -266,10 +265,10 @@ impl SendJob<'_> {
                 } => {
                     let offered = prepared.fast.as_ref().ok_or_else(|| self.unanswered())?;
                     let path = remembered_path.take().filter(|path| path.version() == version);
+                    let speed = self.station.link().port().speed();
                     let path = path
-                        .or_else(|| Some(Path::new(offered, version, trip?)))
+                        .or_else(|| Some(Path::new(offered, version, trip?, speed)))
                         .ok_or_else(|| self.unanswered())?;
-                    precedent.get_or_insert(path.precedent());
                     match self.send_fast(offered, path, features, answer, may_fall_back).await? {
                         Ending::Delivered { held } => Step::Finish { version, held },
                         Ending::Unheard => negotiation.handle_unheard(),
@@ -289,8 +288,12 @@ impl SendJob<'_> {
                         })?
                     }
                 },
-                Step::Finish { version, held } => return self.finish(version, held).await,
+                Step::Finish { version, held } => {
+                    self.finish(version, held);
+                    return Ok(());
+                }
             };
+            is_first_step = false;
         }
     }
 
@@ -318,24 +321,12 @@ impl SendJob<'_> {
         prepared: &PreparedFile,
         tries: Tries,
         remembered_path: Option<&Path>,
-    ) -> Result<(Reply, RoundTrip), TransferError> {
+    ) -> Result<Opened, TransferError> {
         self.driver.session.outlet.framing = Framing::Plain;
-        let link = self.station.link();
-        let bytes = tries
-            .nth(0)
-            .iter()
-            .map(|(packet, framing)| self.terms.bytes_on_air(packet, *framing))
-            .sum();
-        let ready = async {
-            link.channel().turns.make_room_for(bytes, self.options.max_keyup).await;
-            link.await_budget(Duration::ZERO).await;
-            Ok(())
-        };
-        self.driver.session.unless_ended(ready).await?;
         let wait = remembered_path
             .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
-        let wait = wait + link.channel().turns.queueing_time();
-        match self.driver.drive(&mut Opening::new(self.terms, tries, wait, now())).await {
+        let mut opening = Opening::new(self.terms, tries, wait, now());
+        match self.driver.drive(&mut opening, &mut self.file).await {
             Err(TransferError::NoAnswer(_)) if prepared.classic.is_none() => Err(self.unanswered()),
             outcome => outcome,
         }
@@ -367,7 +358,7 @@ impl SendJob<'_> {
             offered.offer.features = offered.offer.features.without(Features::IN_PARTS);
             let mut sender = fast::Sender::new(offered, path, answer, may_fall_back, now());
             self.driver.session.reporter.set_reused(sender.progress());
-            (self.driver.drive(&mut sender).await, sender.path().clone())
+            (self.driver.drive(&mut sender, &mut self.file).await, sender.path().clone())
         };
         match ending {
             Ok(Ending::Delivered { .. }) => self.station.paths().remember(&envelope, &path),
@@ -387,26 +378,22 @@ impl SendJob<'_> {
         self.driver.session.reporter.protocol = Protocol::Classic;
         self.driver.session.reporter.set_resumable(false);
         self.await_predecessor().await?;
-        self.driver.drive(&mut classic::Sender::new(self.terms, packets, trip, now())).await
+        let speed = self.station.link().port().speed();
+        let mut sender = classic::Sender::new(self.terms, packets, trip, &speed, now());
+        self.driver.drive(&mut sender, &mut self.file).await
     }
 
-    async fn finish(&mut self, version: Version, held: bool) -> Result<(), TransferError> {
+    fn finish(&mut self, version: Version, held: bool) {
         let Session { outlet, reporter, .. } = &mut *self.driver.session;
         reporter.protocol = Protocol::Fast;
         if held {
             reporter.set_reused(1.0);
         }
-        if !self.driver.note.is_empty() {
-            reporter.renamed_to = Some(Printable(&self.driver.note).to_string());
+        if !self.file.note.is_empty() {
+            reporter.renamed_to = Some(Printable(&self.file.note).to_string());
         }
-        outlet
-            .send_as(
-                Lane::Control,
-                &Packet::Fast(self.terms.id, wire::Body::Bye),
-                version.framing(),
-            )
-            .await;
-        Ok(())
+        let id = self.terms.id;
+        outlet.answer_as(id, [&Packet::Fast(id, wire::Body::Bye)], version.framing());
     }
 
     async fn broadcast(
@@ -416,7 +403,7 @@ impl SendJob<'_> {
     ) -> Result<(), TransferError> {
         self.driver.session.reporter.protocol = Protocol::Fast;
         let runs = fast::broadcast_runs(offered, how.redundancy);
-        self.driver.payload.with(|payload| payload.spool(runs)).await?;
+        self.file.payload.with(|payload| payload.spool(runs)).await?;
         self.driver.session.mailbox.become_side(Side::Broadcasting);
         let (bitrate, link) = (how.bitrate.or(self.terms.bitrate), self.station.link());
         let cancel = self.driver.session.reporter.cancel.clone();
@@ -425,16 +412,17 @@ impl SendJob<'_> {
                 .await
                 .map_err(|_| TransferError::tnc_absent())?
                 .map_err(|_| TransferError::Cancelled)?;
-            let start = link.checkpoint();
+            let tally = &link.port().tallies.turns;
+            let start = tally.checkpoint();
             let mut sender =
                 fast::BroadcastSender::new(offered.clone(), how.redundancy, bitrate, now());
             // Nothing acknowledges a broadcast, so only the link knows whether all of it went out.
             tokio::select! {
                 biased;
-                () = link.down() => return Err(TransferError::tnc_lost()),
-                sent = self.driver.drive(&mut sender) => sent?,
+                () = link.tnc().down() => return Err(TransferError::tnc_lost()),
+                sent = self.driver.drive(&mut sender, &mut self.file) => sent?,
             }
-            link.flush_all(start).await.then_some(()).ok_or_else(TransferError::tnc_lost)
+            link.flush(tally, start).await.then_some(()).ok_or_else(TransferError::tnc_lost)
         };
         cancel.run_until_cancelled(pass).await.unwrap_or(Err(TransferError::Cancelled))
     }

@@ -4,14 +4,15 @@ use super::SendJob;
 use crate::{
     actors::{
         Offloaded, blocking,
-        files::{session::payload::Payload, transfer::TransferError},
-        link::Lane,
+        files::{
+            session::{driver::Parcel, payload::Payload},
+            transfer::TransferError,
+        },
         now,
     },
     codec::{
         files::{
-            fast::{Body, TurnNumber, offer::Features},
-            packet::Packet,
+            fast::offer::{Features, Offer},
             parts::{
                 OldCopy, Part, PartKind,
                 blocks::{self, Question},
@@ -33,12 +34,9 @@ use crate::{
     },
 };
 use bytes::Bytes;
-use std::{io, ops::Range, pin::pin, time::Duration};
-use tokio::time::sleep;
+use std::{io, ops::Range, time::Duration};
 use tracing::info;
 
-/// While it packs, the sender polls this often, which is well within any receiver's patience.
-const KEEP_ALIVE: Duration = Duration::from_secs(40);
 /// A byte takes less than this from 4800 bit/s on. Choices rest on that alone, not on the measured
 /// speed, so that a second attempt makes the very same parts and can resume them.
 const FAST_BYTE: Duration = Duration::from_micros(2400);
@@ -104,10 +102,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
             Some(shipment) => self.send_batch(&shipment).await.map(|()| Bytes::new()),
             None => self.send_single(old_copy).await,
         };
-        let driver = &mut self.job.driver;
-        driver.session.reporter.end_parts();
-        (driver.nonce, driver.is_last) = (self.opening.offer.nonce, true);
-        driver.note = sent.as_ref().ok().cloned().unwrap_or_default();
+        self.job.driver.session.reporter.end_parts();
+        self.job.file.note = sent.as_ref().ok().cloned().unwrap_or_default();
         let ending = match sent {
             Ok(_) => Ok(Ending::Delivered { held: false }),
             Err(Halt::Ended(ending)) => Ok(ending),
@@ -118,7 +114,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
 
     /// Returns the name that the file got, if that is not its own.
     async fn send_single(&mut self, old_copy: Option<OldCopy>) -> Result<Bytes, Halt> {
-        let (offer, payload) = (&self.opening.offer, self.job.driver.payload.clone());
+        let (offer, payload) = (&self.opening.offer, self.job.file.payload.clone());
         let candidate = Candidate {
             entry: 0,
             size: offer.size,
@@ -146,8 +142,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
         }
         let terms = self.next_terms();
         let offered = OfferedFile { terms, ..self.opening.clone() };
-        self.job.driver.is_last = true;
-        self.transfer(offered, PartKind::Offered, None, 0..offer.size).await
+        let parcel = Parcel::new(payload, terms.nonce(), true);
+        self.transfer(offered, parcel, PartKind::Offered, None, 0..offer.size).await
     }
 
     /// A body that is shorter than the packed file, if there is one. It may ask the receiver questions.
@@ -258,12 +254,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
                 size(whole)
             );
         }
-        let whole = std::mem::replace(&mut self.job.driver.payload, Offloaded::new(payload));
-        self.job.driver.is_last = false;
-        let answer =
-            self.transfer(offered, kind, identity.sha256, self.done..self.done + bytes).await;
-        self.job.driver.payload = whole;
-        answer
+        let parcel = Parcel::new(Offloaded::new(payload), terms.nonce(), false);
+        self.transfer(offered, parcel, kind, identity.sha256, self.done..self.done + bytes).await
     }
 
     /// The terms of the next part, whose nonce is that of the opening plus its number.
@@ -272,54 +264,43 @@ impl<'a, 'b> PartSender<'a, 'b> {
         Terms { seed: self.job.terms.seed.wrapping_add(self.job.parts.into()), ..self.job.terms }
     }
 
-    /// Sends what the driver's payload holds as the next part.
+    /// Sends `parcel` as the next part, and returns the answer to it.
     async fn transfer(
         &mut self,
         mut offered: OfferedFile,
+        mut parcel: Parcel,
         kind: PartKind,
         sha256: Option<[u8; 32]>,
         bytes: Range<u64>,
     ) -> Result<Bytes, Halt> {
-        let (driver, number, nonce) = (&mut self.job.driver, self.job.parts, offered.terms.nonce());
+        let driver = &mut self.job.driver;
+        let number = self.job.parts;
         let subject = sha256.map(|sha256| Subject::Part { number, kind: kind as u8, sha256 });
         let proof = subject.and_then(|subject| {
             driver.signer.sign_part(&driver.session.outlet, offered.terms.id, subject)
         });
-        let offer = &mut offered.offer;
-        (offer.nonce, offer.features, offer.modified, offer.part) =
-            (nonce, Features::NONE, None, Some(Part { number, kind, proof }));
+        offered.offer = Offer {
+            nonce: parcel.nonce,
+            features: Features::NONE,
+            modified: None,
+            part: Some(Part { number, kind, proof }),
+            ..offered.offer
+        };
         offered.opening = Some(self.opening.offer.clone());
-        driver.nonce = nonce;
-        driver.session.mailbox.expect_part(nonce);
+        driver.session.mailbox.expect_part(parcel.nonce);
         driver.session.reporter.begin_part(bytes);
 
         let may_fall_back = std::mem::take(&mut self.may_fall_back);
         let mut sender = fast::Sender::new(offered, self.path.clone(), None, may_fall_back, now());
-        let ending = driver.drive(&mut sender).await;
+        let ending = driver.drive(&mut sender, &mut parcel).await;
         self.path = sender.path().clone();
         match ending? {
-            Ending::Delivered { .. } => Ok(std::mem::take(&mut driver.note)),
+            Ending::Delivered { .. } => Ok(parcel.note),
             ending => Err(Halt::Ended(ending)),
         }
     }
 
-    /// Waits for `work`, unless the transfer is ended first, and keeps the receiver from giving up.
     pub(super) async fn work<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Halt> {
-        let session = &mut *self.job.driver.session;
-        let (outlet, poll) = (
-            session.outlet.clone(),
-            Packet::Fast(session.mailbox.id, Body::Poll { turn: TurnNumber::default(), token: 0 }),
-        );
-        let keeping_alive = async {
-            let mut work = pin!(work);
-            loop {
-                tokio::select! {
-                    biased;
-                    result = &mut work => return Ok(result),
-                    () = sleep(KEEP_ALIVE) => outlet.send(Lane::Control, &poll).await,
-                }
-            }
-        };
-        Ok(session.unless_ended(keeping_alive).await?)
+        Ok(self.job.driver.work(work).await?)
     }
 }

@@ -65,7 +65,7 @@ pub(super) enum Silence {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Hearing {
+pub(super) struct BurstTracker {
     burst: Burst,
     /// The last frame of the burst before it arrived.
     previous_ended: bool,
@@ -86,7 +86,7 @@ pub(super) struct Hearing {
     total_gaps: u32,
 }
 
-impl Hearing {
+impl BurstTracker {
     pub fn new(stated_byte: Option<Duration>) -> Self {
         Self { stated_byte, ..Self::default() }
     }

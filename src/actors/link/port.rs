@@ -1,0 +1,301 @@
+//! One radio port of a TNC: its [`Transmitter`] on the runtime's clock, and what it hears.
+
+use super::tally::{FrameTag, Tally};
+use crate::{
+    actors::{lock, now},
+    codec::{
+        ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign},
+        files::{framing::Framing, packet::Packet},
+        kiss::KissFrame,
+        text::clock,
+    },
+    protocol::{
+        Tick,
+        transmitter::{
+            Condition, Confirmation, FrameQueue, Grant, Hold, Loss, Neighbours, Obstacle,
+            PortLimits, SpeedModel, TaggedFrame, Topic, Traffic, Transmitter, TurnId, TurnRequest,
+        },
+    },
+    telemetry::{self, Dropped},
+};
+use bytes::Bytes;
+use dashmap::DashSet;
+use std::{
+    any::Any,
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
+use tracing::{debug, info};
+
+/// The frames that each queue holds: two of the longest bursts.
+const QUEUE_DEPTH: usize = 256;
+/// A wait of this length would look like a fault, unless it is explained.
+const NOTABLE_WAIT: Duration = Duration::from_secs(5);
+
+/// An AX.25 frame as it arrives on a port.
+pub(crate) struct Arrival<'a> {
+    pub frame: &'a Bytes,
+    pub traffic: Traffic<'a>,
+    /// That of the packet, if it holds one.
+    pub framing: Framing,
+    /// The operator has stopped all transmitting.
+    pub is_stopped: bool,
+}
+
+/// Something that sees each frame as it arrives, and sorts it for many tasks, so that the cost of a
+/// frame does not grow with their number.
+///
+/// It runs on the task that reads the TNC, so it must neither wait nor ask for a tap.
+pub(crate) trait Tap: Any + Send + Sync {
+    fn handle_frame(&self, arrival: &Arrival);
+
+    /// For a data frame on another port of the same TNC than `_ours`.
+    fn handle_other_port(&self, _frame: &KissFrame, _ours: &Port) {}
+}
+
+/// How the ports of a TNC wake its task.
+#[derive(Debug, Default)]
+pub(super) struct Bells {
+    /// A frame is ready to be written.
+    pub frame: Notify,
+    /// A port's deadline has come forward.
+    pub deadline: Notify,
+}
+
+/// What has become of each kind of frame.
+#[derive(Debug, Default)]
+pub(crate) struct Tallies {
+    pub turns: Tally,
+    pub answers: Tally,
+    pub own: Tally,
+    pub guests: Tally,
+}
+
+impl Tallies {
+    /// The frames of any kind that are neither written nor lost.
+    pub fn waiting(&self) -> usize {
+        [&self.turns, &self.answers, &self.own, &self.guests].map(Tally::waiting).iter().sum()
+    }
+}
+
+struct State {
+    transmitter: Transmitter<FrameTag>,
+    grants: HashMap<TurnId, oneshot::Sender<Grant>>,
+    /// What the operator has been told of.
+    explained: Vec<Obstacle>,
+}
+
+pub(crate) struct Port {
+    pub number: u8,
+    pub limits: PortLimits,
+    pub tallies: Tallies,
+    state: Mutex<State>,
+    /// The free places in each [`FrameQueue`].
+    rooms: [Arc<Semaphore>; 2],
+    /// The callsigns of our stations.
+    local: DashSet<Callsign>,
+    taps: Mutex<Vec<Arc<dyn Tap>>>,
+    bells: Arc<Bells>,
+}
+
+impl Port {
+    pub(super) fn new(
+        number: u8,
+        limits: PortLimits,
+        condition: Condition,
+        seed: u64,
+        bells: Arc<Bells>,
+    ) -> Self {
+        let transmitter = Transmitter::new(limits, condition, seed, now());
+        Self {
+            number,
+            limits,
+            tallies: Tallies::default(),
+            state: Mutex::new(State { transmitter, grants: HashMap::new(), explained: Vec::new() }),
+            rooms: [(); 2].map(|()| Arc::new(Semaphore::new(QUEUE_DEPTH))),
+            local: DashSet::new(),
+            taps: Mutex::default(),
+            bells,
+        }
+    }
+
+    /// Gives the transmitter an input, and passes on all that follows from it.
+    pub(super) fn act<R>(&self, input: impl FnOnce(&mut Transmitter<FrameTag>, Instant) -> R) -> R {
+        self.act_on_state(|state, now| input(&mut state.transmitter, now))
+    }
+
+    fn act_on_state<R>(&self, input: impl FnOnce(&mut State, Instant) -> R) -> R {
+        let mut state = lock(&self.state);
+        let now = now();
+        let deadline = state.transmitter.poll_timeout();
+        let held_by = state.transmitter.hold().map(|hold| hold.obstacle);
+        let result = input(&mut state, now);
+        state.transmitter.advance(now);
+
+        while let Some((id, grant)) = state.transmitter.poll_grant() {
+            if let Some(waiting) = state.grants.remove(&id) {
+                // It fails only for a turn that is being dropped, which then ends.
+                let _ = waiting.send(grant);
+            }
+        }
+        while let Some((tag, loss)) = state.transmitter.poll_dropped() {
+            tag.note_lost(reason_for(loss));
+        }
+        if state.transmitter.has_frame() {
+            self.bells.frame.notify_one();
+        }
+        if state.transmitter.poll_timeout().is_some_and(|new| deadline.is_none_or(|old| new < old))
+        {
+            self.bells.deadline.notify_one();
+        }
+        if let Some(hold) = state.transmitter.hold().filter(|hold| Some(hold.obstacle) != held_by) {
+            state.explain(hold, now);
+        }
+        result
+    }
+
+    pub(super) fn read<R>(&self, look: impl FnOnce(&Transmitter<FrameTag>) -> R) -> R {
+        look(&lock(&self.state).transmitter)
+    }
+
+    pub fn speed(&self) -> SpeedModel {
+        self.act(|_, _| ());
+        self.read(Transmitter::speed)
+    }
+
+    pub fn neighbours(&self) -> Neighbours {
+        self.read(Transmitter::neighbours)
+    }
+
+    /// The time and the latest traffic, for a state machine whose timer has fired.
+    pub fn tick(&self) -> Tick {
+        self.read(|transmitter| transmitter.tick(now()))
+    }
+
+    pub fn confirm(&self, answer: &Confirmation) {
+        self.act(|transmitter, now| transmitter.confirm(answer, now));
+    }
+
+    /// Sends these AX.25 frames as soon as they fit, unless a newer answer on `topic` comes first.
+    pub fn answer(&self, topic: Topic, frames: impl IntoIterator<Item = Bytes>) {
+        let frames: Vec<_> =
+            frames.into_iter().map(|frame| self.tagged(frame, &self.tallies.answers)).collect();
+        if !frames.is_empty() {
+            self.act(|transmitter, now| transmitter.answer(topic, frames, now));
+        }
+    }
+
+    pub(super) fn tagged(&self, frame: Bytes, tally: &Tally) -> TaggedFrame<FrameTag> {
+        TaggedFrame { frame: KissFrame::data(self.number, frame), tag: tally.tag(None) }
+    }
+
+    pub(super) fn begin_request(&self, request: TurnRequest) -> (TurnId, oneshot::Receiver<Grant>) {
+        let (sender, grant) = oneshot::channel();
+        self.act_on_state(|state, now| {
+            let id = state.transmitter.request(request, now);
+            state.grants.insert(id, sender);
+            (id, grant)
+        })
+    }
+
+    pub(super) fn end_turn(&self, id: TurnId) {
+        self.act_on_state(|state, now| {
+            state.grants.remove(&id);
+            state.transmitter.end_turn(id, now);
+        });
+    }
+
+    pub(super) fn tally_of(&self, queue: FrameQueue) -> &Tally {
+        match queue {
+            FrameQueue::Own => &self.tallies.own,
+            FrameQueue::Guests => &self.tallies.guests,
+        }
+    }
+
+    /// Waits for a place in `queue`. Those who wait are served in turn.
+    pub(super) async fn room_in(&self, queue: FrameQueue) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.rooms[queue as usize]).acquire_owned().await.ok()
+    }
+
+    pub fn add_local(&self, callsign: Callsign) {
+        self.local.insert(callsign);
+    }
+
+    pub fn is_local(&self, callsign: Callsign) -> bool {
+        self.local.contains(&callsign)
+    }
+
+    /// The port's one tap of this type, which `make` gives on the first call.
+    pub fn tap<T: Tap>(&self, make: impl FnOnce() -> T) -> Arc<T> {
+        let mut taps = lock(&self.taps);
+        let known = taps
+            .iter()
+            .find_map(|tap| (Arc::clone(tap) as Arc<dyn Any + Send + Sync>).downcast().ok());
+        known.unwrap_or_else(|| {
+            let tap = Arc::new(make());
+            taps.push(Arc::clone(&tap) as Arc<dyn Tap>);
+            tap
+        })
+    }
+
+    /// Takes a data frame of any port. The transmitter learns of it before anyone can answer it.
+    pub(super) fn handle_frame(&self, kiss: &KissFrame, is_stopped: bool) {
+        if kiss.port() != self.number {
+            return lock(&self.taps).iter().for_each(|tap| tap.handle_other_port(kiss, self));
+        }
+        let frame = kiss.payload();
+        let Ok((envelope, body)) = Envelope::parse(frame) else {
+            return telemetry::dropped(Dropped::Malformed, 1);
+        };
+        let decoded = match Frame::from_bytes(frame.clone()) {
+            Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::decode(&envelope, &info),
+            _ => None,
+        };
+        let traffic = Traffic {
+            envelope: &envelope,
+            body,
+            packet: decoded.as_ref().map(|(packet, _)| packet),
+            is_from_us: self.is_local(envelope.source),
+            is_to_us: self.is_local(envelope.destination),
+        };
+        self.act(|transmitter, now| transmitter.handle_heard(traffic, now));
+        let framing = decoded.as_ref().map_or(Framing::Plain, |&(_, framing)| framing);
+        let arrival = Arrival { frame, traffic, framing, is_stopped };
+        lock(&self.taps).iter().for_each(|tap| tap.handle_frame(&arrival));
+    }
+}
+
+impl State {
+    /// Says why nothing is being transmitted. The first long wait of each kind that the operator
+    /// might take for a fault is worth a line in the usual log.
+    fn explain(&mut self, Hold { obstacle, until, is_queue }: Hold, now: Instant) {
+        let Some(wait) = until.map(|until| until - now) else { return };
+        let is_news = wait >= NOTABLE_WAIT && !self.explained.contains(&obstacle);
+        match obstacle {
+            Obstacle::DutyCycle if is_news => {
+                info!(
+                    "resting for {} to keep to the duty cycle; more rests will follow",
+                    clock(wait)
+                );
+            }
+            Obstacle::KeyupLimit if is_news && is_queue => info!(
+                "holding frames back for {}, since one transmission has no room for them; more \
+                 waits will follow",
+                clock(wait)
+            ),
+            _ => return debug!("the transmitter waits up to {wait:.1?} for {obstacle}"),
+        }
+        self.explained.push(obstacle);
+    }
+}
+
+fn reason_for(loss: Loss) -> Dropped {
+    match loss {
+        Loss::TncAway => Dropped::LinkDown,
+        Loss::Stopped => Dropped::Stopped,
+        Loss::Overtaken => Dropped::Overtaken,
+        Loss::Overflow => Dropped::Lag,
+    }
+}

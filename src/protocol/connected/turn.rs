@@ -1,0 +1,231 @@
+//! What a connection asks of the transmitter, and what it can tell it.
+//!
+//! It has two needs, which can stand side by side. Its bursts and polls wait for a turn. Whatever
+//! else it has to say is made at once, and waits in the machine as an answer. Either grant takes
+//! all that waits, so the frames keep their order.
+
+use super::{Machine, State, peer::Readiness};
+use crate::{
+    codec::ax25::control::{Kind, Supervisory},
+    protocol::{
+        Tick,
+        terms::{SLOWEST_BITRATE, byte_time_at},
+        transmitter::{Confirmation, Grant, Mark, Sent, Trust, TurnNeed, TurnRequest, air_bytes},
+    },
+};
+use bytes::Bytes;
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+/// Bit stuffing adds at most this part to data.
+const STUFFING_DIVISOR: usize = 5;
+/// An exchange of fewer air bytes is mostly turnaround, so as a proof it would make any channel
+/// seem slow. It can rule out the slowest channel, and says no more.
+const TELLING: usize = 256;
+/// The next bit rate in common use above the slowest.
+const SECOND_SLOWEST_BITRATE: u32 = 600;
+/// Frames that the TNC is given this close together make one transmission.
+const TOGETHER: Duration = Duration::from_millis(100);
+
+/// A frame that waits for the transmitter.
+#[derive(Debug)]
+pub(super) struct Unsent {
+    pub frame: Bytes,
+    /// `None` unless it reports what has arrived.
+    pub report: Option<UnsentReport>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct UnsentReport {
+    pub kind: Supervisory,
+    pub is_final: bool,
+}
+
+impl UnsentReport {
+    pub fn of(kind: Kind, is_command: bool, poll: bool) -> Option<Self> {
+        match kind {
+            Kind::S(kind, _) if !is_command => Some(Self { kind, is_final: poll }),
+            _ => None,
+        }
+    }
+}
+
+/// A burst whose answer has not come.
+#[derive(Debug)]
+pub(super) struct SentBurst {
+    at: Instant,
+    /// With any reports that went ahead of it.
+    frames: VecDeque<Sent>,
+    /// How many at its end had not been sent before.
+    new_frames: usize,
+    /// The end of the burst before it.
+    previous_end: Mark,
+    /// Answers to repeated polls may still have been on their way when it was sent.
+    may_draw_stale_answer: bool,
+    /// T1 had learnt the path's speed by then.
+    was_measured: bool,
+}
+
+/// The air bytes of our latest transmission, and of all that the other station has sent from its
+/// acknowledgement on. No delay of frames can make these seem to have taken less time than they did.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RoundTrip {
+    began: Instant,
+    bytes: usize,
+    is_acknowledged: bool,
+}
+
+impl Machine {
+    /// For the frames that wait in the machine. It first makes those that are due.
+    pub fn answer_need(&mut self, now: Instant) -> TurnNeed {
+        if self.transmits.is_empty() && self.state == State::Connected {
+            self.proceed(now);
+        }
+        match self.unsent_bytes() {
+            0 => TurnNeed::None,
+            bytes => TurnNeed::Wanted(TurnRequest::answer(bytes)),
+        }
+    }
+
+    /// For a burst or a poll.
+    pub fn turn_need(&mut self, now: Instant) -> TurnNeed {
+        // One that has only paused to listen keeps its place in the line.
+        self.is_in_line = self.has_burst() && (self.is_in_line || !self.is_listening(now));
+        let has_run_out = self.timing.has_run_out();
+        let repeats_data =
+            has_run_out && self.state == State::Connected && self.recovers_with_data();
+        if self.is_in_line || repeats_data {
+            TurnNeed::Wanted(self.burst_request())
+        } else if has_run_out {
+            TurnNeed::Wanted(TurnRequest::poll(self.unsent_bytes() + self.frame_overhead()))
+        } else if self.burst.is_some() && self.state == State::Connected && self.timing.repeats == 0
+        {
+            TurnNeed::Held { unsent: 0 }
+        } else {
+            TurnNeed::None
+        }
+    }
+
+    fn burst_request(&self) -> TurnRequest {
+        let overhead = self.frame_overhead();
+        let frame = self.paclen().min(self.outbound.pending());
+        let frames = self.pending_frames().min(self.window().into());
+        let data = self.outbound.pending().min(frames * self.paclen());
+        let least = self.unsent_bytes() + overhead + frame + frame / STUFFING_DIVISOR;
+        TurnRequest {
+            assumed_bitrate: self.is_above_slowest.then_some(SECOND_SLOWEST_BITRATE),
+            ..TurnRequest::burst(least, data + frames * overhead)
+        }
+    }
+
+    /// Makes the burst or the poll that a turn was wanted for, if that is still due.
+    pub fn handle_turn(&mut self, grant: &Grant, tick: Tick) {
+        self.longest_byte = grant.speed.longest_byte();
+        if std::mem::take(&mut self.is_in_line) {
+            if self.has_burst() && !self.is_listening(tick.now) {
+                self.send_burst(grant, tick.now);
+            }
+        } else if self.timing.check(tick) {
+            match self.state {
+                State::Connected => self.recover(grant, tick.now),
+                _ => self.repeat_request(tick.now),
+            }
+        }
+    }
+
+    /// Takes all the frames that wait, for a TNC that has `ahead` of others to send first. T1 runs
+    /// from then.
+    pub fn take_frames(&mut self, ahead: Duration, now: Instant) -> Vec<Bytes> {
+        self.timing.note_given(ahead, now);
+        if !self.transmits.is_empty() {
+            let joined =
+                self.round_trip.filter(|it| !it.is_acknowledged && now - it.began < TOGETHER);
+            let trip = joined.unwrap_or(RoundTrip { began: now, bytes: 0, is_acknowledged: false });
+            self.round_trip = Some(RoundTrip { bytes: trip.bytes + self.unsent_bytes(), ..trip });
+        }
+        self.transmits.drain(..).map(|unsent| unsent.frame).collect()
+    }
+
+    /// How the frames of a turn were given to the TNC.
+    pub fn handle_sent(&mut self, sent: &[Sent]) {
+        if let Some(burst) = self.burst.as_mut().filter(|burst| burst.frames.is_empty()) {
+            burst.frames.extend(sent);
+            self.last_burst_end = sent.last().map_or(self.last_burst_end, |last| last.mark);
+        }
+    }
+
+    pub fn poll_confirmation(&mut self) -> Option<Confirmation> {
+        self.confirmation.take()
+    }
+
+    /// The frames that it sends now, if it has the transmitter to itself.
+    #[cfg(any(fuzzing, test))]
+    pub fn transmit_freely(&mut self, grant: &Grant, now: Instant) -> Vec<Bytes> {
+        while let TurnNeed::Wanted(_) = self.turn_need(now) {
+            self.handle_turn(grant, Tick { now, traffic: None, in_burst: false });
+        }
+        self.answer_need(now);
+        self.take_frames(Duration::ZERO, now)
+    }
+
+    fn has_burst(&self) -> bool {
+        self.state == State::Connected
+            && self.timing.deadline().is_none()
+            && self.outbound.pending() > 0
+            && self.peer == Readiness::Ready
+    }
+
+    pub(super) fn unsent_bytes(&self) -> usize {
+        self.transmits.iter().map(|unsent| air_bytes(&unsent.frame)).sum()
+    }
+
+    pub(super) fn note_burst(&mut self, new_frames: usize, now: Instant) {
+        self.burst = Some(SentBurst {
+            at: now,
+            frames: VecDeque::new(),
+            new_frames,
+            previous_end: self.last_burst_end,
+            may_draw_stale_answer: self.bursts_to_settle > 0,
+            was_measured: self.timing.is_measured(),
+        });
+    }
+
+    /// Call it once a frame of `bytes` has been acted on, which may have answered the burst.
+    pub(super) fn review_frame(&mut self, bytes: usize, now: Instant) {
+        self.review_burst(bytes, now);
+        if let Some(trip) = self.round_trip.as_mut().filter(|trip| trip.is_acknowledged) {
+            trip.bytes += bytes;
+            let at_slowest = byte_time_at(SLOWEST_BITRATE).saturating_mul(trip.bytes as u32);
+            self.is_above_slowest |= now - trip.began < at_slowest;
+        }
+    }
+
+    fn review_burst(&mut self, bytes: usize, now: Instant) {
+        let is_answered = self.state == State::Connected && self.timing.deadline().is_none();
+        let Some(burst) = self.burst.take_if(|_| is_answered) else { return };
+        let bytes_of = |frames: usize| burst.frames.iter().take(frames).map(|it| it.bytes).sum();
+        // Only a frame's first time on the air can be told from an acknowledgement.
+        let unacknowledged = self.outbound.in_flight();
+        let has_progress = unacknowledged < burst.new_frames;
+        let proven_frames =
+            if has_progress { burst.frames.len().saturating_sub(unacknowledged) } else { 0 };
+        let through = match burst.frames.back() {
+            Some(last) if has_progress || !burst.may_draw_stale_answer => last.mark,
+            _ => burst.previous_end,
+        };
+        let witnessed: usize = bytes_of(proven_frames);
+        if let Some(trip) = self.round_trip.as_mut().filter(|trip| trip.began <= burst.at) {
+            trip.is_acknowledged = has_progress && unacknowledged == 0;
+        }
+        self.confirmation = Some(Confirmation {
+            claimed: bytes_of(burst.frames.len()),
+            witnessed: if witnessed + bytes >= TELLING { witnessed } else { 0 },
+            answer_bytes: bytes,
+            hops: 1 + self.envelope.via.len() as u32,
+            is_first: !burst.was_measured,
+            ..Confirmation::new(Trust::Progress, through, burst.at, now)
+        });
+    }
+}

@@ -1,0 +1,261 @@
+//! The account of what the TNC may still hold.
+//!
+//! A TNC stays keyed for as long as it has frames, so whatever is given to it next makes one
+//! transmission with these. That is why the account does not shrink as time passes. Frames count
+//! in full until one of three things happens:
+//!
+//! - An answer confirms them, and with them all that went before.
+//! - The TNC must have fallen silent, however slow it is within the bound.
+//! - They are not part of a burst, so nothing will confirm them, and the channel has left a pause
+//!   that they fit in.
+
+use super::{
+    request::Mark,
+    speed::{CERTAIN_ACCESS, SpeedModel},
+};
+use crate::{codec::ax25::callsign::Callsign, protocol::terms::BYTE_AT_1200};
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    time::{Duration, Instant},
+};
+
+/// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
+pub(crate) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
+/// A pause in which we transmitted is longer than our frames by two key-ups, which take at least this.
+const LEAST_TURNAROUND: Duration = Duration::from_millis(250);
+/// Frames that come this many times faster than the port is known to be have crossed a cable.
+const CABLE_SPEEDUP: u32 = 4;
+/// No TNC holds more air bytes than this. Direwolf holds 100 frames.
+const LARGEST_QUEUE: u64 = 32 * 1024;
+/// So many of the callsigns that the port sends under are remembered: two with all their SSIDs.
+const MAX_SOURCES: usize = 32;
+
+/// What frames are, which decides how they can leave the account.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Cargo {
+    Burst,
+    /// Answers, openings and polls.
+    Short,
+    /// The frames of a queue, whose meaning we do not know.
+    Queued,
+}
+
+/// A frame that has just been heard.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct HeardFrame {
+    pub destination: Callsign,
+    pub bytes: usize,
+    pub in_burst: bool,
+    /// It is one of ours, as a digipeater has repeated it.
+    pub is_our_own: bool,
+    /// When the frame before it was heard, and whether that one was part of a burst.
+    pub previous_at: Option<Instant>,
+    pub follows_burst: bool,
+}
+
+/// The bytes of one cargo, as stretches of all that the TNC has been given.
+#[derive(Debug, Default)]
+struct Holding {
+    stretches: VecDeque<Range<u64>>,
+    bytes: u64,
+    /// The latest senders, the newest last.
+    sources: VecDeque<Callsign>,
+}
+
+impl Holding {
+    fn note_source(&mut self, source: Callsign) {
+        self.sources.retain(|&known| known != source);
+        if self.sources.len() == MAX_SOURCES {
+            self.sources.pop_front();
+        }
+        self.sources.push_back(source);
+    }
+
+    fn push(&mut self, stretch: Range<u64>) {
+        self.bytes += stretch.end - stretch.start;
+        match self.stretches.back_mut() {
+            Some(last) if last.end == stretch.start => last.end = stretch.end,
+            _ => self.stretches.push_back(stretch),
+        }
+    }
+
+    fn remove_before(&mut self, place: u64) {
+        while let Some(first) = self.stretches.front_mut().filter(|first| first.start < place) {
+            let cut = place.min(first.end);
+            self.bytes -= cut - first.start;
+            first.start = cut;
+            self.stretches.pop_front_if(|first| first.is_empty());
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Backlog {
+    /// The air bytes that the TNC has ever been given.
+    given: u64,
+    given_at: Instant,
+    holdings: [Holding; 3],
+    /// When the TNC must have sent it all.
+    clear_at: Instant,
+    /// When it probably has.
+    idle_at: Instant,
+    /// Since when the channel has been silent, until that has lasted long enough for the TNC to start.
+    waiting_since: Option<Instant>,
+}
+
+impl Backlog {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            given: 0,
+            given_at: now,
+            holdings: Default::default(),
+            clear_at: now,
+            idle_at: now,
+            waiting_since: None,
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.holdings.iter().map(|holding| holding.bytes as usize).sum()
+    }
+
+    pub fn bytes_of(&self, cargo: Cargo) -> usize {
+        self.holdings[cargo as usize].bytes as usize
+    }
+
+    /// The air bytes that the TNC has been given after `mark`, up to the most that it holds.
+    pub fn given_after(&self, mark: Mark) -> usize {
+        self.given.saturating_sub(mark.0).min(LARGEST_QUEUE) as usize
+    }
+
+    pub fn clear_at(&self) -> Instant {
+        self.clear_at
+    }
+
+    pub fn idle_at(&self) -> Instant {
+        self.idle_at
+    }
+
+    /// Whether a frame that is given now needs a key-up of its own. One that comes during the TX
+    /// tail is too late for the last.
+    pub fn is_idle(&self, speed: &SpeedModel, now: Instant) -> bool {
+        now + speed.likely_tx_tail() >= self.idle_at
+    }
+
+    pub fn add(
+        &mut self,
+        cargo: Cargo,
+        bytes: usize,
+        source: Option<Callsign>,
+        speed: &SpeedModel,
+        now: Instant,
+    ) -> Mark {
+        let held = self.bytes();
+        let longer = speed.longest(held + bytes) - speed.longest(held);
+        self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + longer;
+        let keyup = if self.is_idle(speed, now) { speed.likely_keyup() } else { Duration::ZERO };
+        self.idle_at = self.idle_at.max(now) + keyup + speed.likely_byte() * bytes as u32;
+
+        let start = self.given;
+        self.given += bytes as u64;
+        self.given_at = now;
+        self.waiting_since = Some(now);
+        let holding = &mut self.holdings[cargo as usize];
+        holding.push(start..self.given);
+        if let Some(source) = source {
+            holding.note_source(source);
+        }
+        if cargo == Cargo::Queued && !speed.is_known() {
+            // These were not held back, and are priced for the slowest channel. On a faster one the
+            // account would grow for as long as they come.
+            holding.remove_before(self.given.saturating_sub(LARGEST_QUEUE));
+            self.clear_at = self.clear_at.min(now + LONGEST_WAIT_FOR_CHANNEL);
+            self.idle_at = self.idle_at.min(self.clear_at);
+        }
+        Mark(self.given)
+    }
+
+    /// A slow cable is only now carrying a frame of `bytes` to the TNC.
+    pub fn note_writing(&mut self, bytes: usize, speed: &SpeedModel, now: Instant) {
+        self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS + speed.longest(bytes));
+    }
+
+    /// The bound has been loosened, so what is held may take this much longer.
+    pub fn lengthen(&mut self, by: Duration) {
+        self.clear_at += by;
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        if now >= self.clear_at {
+            self.remove_before(self.given);
+        }
+    }
+
+    /// An answer has shown that all up to `through` has gone out.
+    pub fn confirm(&mut self, through: Mark, speed: &SpeedModel, now: Instant) {
+        self.remove_before(through.0);
+        self.reprice(speed, now);
+    }
+
+    fn remove_before(&mut self, place: u64) {
+        self.holdings.iter_mut().for_each(|holding| holding.remove_before(place));
+    }
+
+    /// Brings the times forward for an account that has shrunk.
+    fn reprice(&mut self, speed: &SpeedModel, now: Instant) {
+        let held = self.bytes();
+        let access = if held == 0 { Duration::ZERO } else { CERTAIN_ACCESS };
+        self.clear_at = self.clear_at.min(now + access + speed.longest(held));
+        self.idle_at = self.idle_at.min(now + speed.likely_byte() * held as u32);
+    }
+
+    pub fn note_heard(&mut self, frame: HeardFrame, speed: &SpeedModel, now: Instant) {
+        for cargo in [Cargo::Short, Cargo::Queued] {
+            if self.bytes_of(cargo) > 0 && self.has_gone(cargo, frame, speed, now) {
+                self.holdings[cargo as usize].remove_before(self.given);
+                self.reprice(speed, now);
+            }
+        }
+        if self.bytes() > 0 && self.was_held_back_by(frame, now) {
+            let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
+            self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
+            self.waiting_since = Some(now);
+        } else {
+            self.waiting_since = None;
+        }
+    }
+
+    /// Whether the time before `frame` shows that the frames of `cargo` have left.
+    fn has_gone(&self, cargo: Cargo, frame: HeardFrame, speed: &SpeedModel, now: Instant) -> bool {
+        let is_reply = self.holdings[cargo as usize].sources.contains(&frame.destination);
+        if cargo == Cargo::Short && is_reply && self.has_crossed_cable(frame, speed, now) {
+            return true;
+        }
+        // Between two frames of a neighbour's burst, what seems to be a pause is a frame that was lost.
+        if !is_reply && (frame.in_burst || frame.follows_burst) {
+            return false;
+        }
+        let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
+        let bytes = frame.bytes + self.bytes_of(Cargo::Short) + self.bytes_of(Cargo::Queued);
+        silence >= LEAST_TURNAROUND + speed.likely_byte() * bytes as u32
+    }
+
+    /// Whether a station has spoken, been answered and spoken again in less time than a radio takes
+    /// for one frame. Nothing waits in a cable.
+    fn has_crossed_cable(&self, frame: HeardFrame, speed: &SpeedModel, now: Instant) -> bool {
+        let on_radio = speed.longest_byte().min(BYTE_AT_1200) * frame.bytes as u32;
+        !speed.is_stated()
+            && frame.previous_at.is_some_and(|previous| {
+                self.given_at >= previous && now - previous < on_radio / CABLE_SPEEDUP
+            })
+    }
+
+    /// Whether the TNC may have been waiting for `frame` to end. A short frame that concerns us
+    /// is more likely an answer, once the TNC has had time to take the channel.
+    fn was_held_back_by(&self, frame: HeardFrame, now: Instant) -> bool {
+        let is_reply = self.holdings.iter().any(|it| it.sources.contains(&frame.destination));
+        let concerns_us = frame.is_our_own || (is_reply && !frame.in_burst);
+        !concerns_us || self.waiting_since.is_some_and(|since| now - since < CERTAIN_ACCESS)
+    }
+}

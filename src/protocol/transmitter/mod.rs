@@ -1,0 +1,484 @@
+//! The one owner of a radio port's transmitter. It decides what goes to the TNC, and when.
+//!
+//! There are three ways in, and all join one [line](line):
+//!
+//! - A protocol machine [requests](Transmitter::request) a turn, and makes its frames once that is
+//!   granted. So its timers start when the frames do, and a burst is cut to the room that there is.
+//! - An [answer](Transmitter::answer) is made at once, and waits. A newer one replaces it.
+//! - Other frames wait in a [queue](Transmitter::enqueue), in order.
+//!
+//! [`schedule`] says when the first in line may go. It goes by the [backlog](backlog) of what the TNC
+//! may still hold, the [duty cycle](duty_cycle) and the [neighbours](neighbours), and prices frames
+//! by the port's [speed](speed).
+//!
+//! Inputs only change the state. [`Transmitter::advance`] then decides, and the `poll_*` methods
+//! yield the outcome. Each frame carries a tag of type `T`, which comes back with it, whether it
+//! is to be written or is dropped.
+
+mod arrivals;
+mod backlog;
+mod duty_cycle;
+mod evidence;
+mod line;
+mod neighbours;
+mod request;
+mod schedule;
+mod speed;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use backlog::LONGEST_WAIT_FOR_CHANNEL;
+pub(crate) use duty_cycle::{longest_rest, time_to_spend};
+pub(crate) use evidence::Estimate;
+pub(crate) use neighbours::Neighbours;
+pub(crate) use request::{
+    Class, Confirmation, Courtesy, Grant, LullReason, Mark, Measurement, Sent, Shape, Trust,
+    TurnNeed, TurnRequest,
+};
+pub(crate) use schedule::{Hold, Obstacle};
+pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
+
+use super::Tick;
+use crate::codec::{
+    ax25::{Envelope, callsign::Callsign},
+    files::{file_id::FileId, packet::Packet},
+    kiss::KissFrame,
+};
+use arrivals::ArrivalTimes;
+use backlog::{Backlog, Cargo, HeardFrame};
+use duty_cycle::DutyCycle;
+use line::{Line, Place};
+use neighbours::Lull;
+use std::{
+    collections::{HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+use tracing::debug;
+
+/// The longest transmission unless the operator says otherwise. Radios overheat and cut off on long ones.
+pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
+/// The answers that may wait: one for each station that a server remembers.
+const MAX_ANSWERS: usize = 4096;
+
+/// What the operator has said about a port.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PortLimits {
+    pub max_keyup: Duration,
+    /// The largest share of the time to transmit.
+    pub duty_cycle: Option<f64>,
+    pub bitrate: Option<u32>,
+}
+
+impl Default for PortLimits {
+    fn default() -> Self {
+        Self { max_keyup: USUAL_KEYUP, duty_cycle: None, bitrate: None }
+    }
+}
+
+/// Whether anything can be transmitted at all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Condition {
+    Ready,
+    /// The TNC is not connected, and may come back.
+    Away,
+    /// The operator has stopped all transmitting.
+    Stopped,
+    Closed,
+}
+
+/// Why a frame will not be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Loss {
+    TncAway,
+    Stopped,
+    /// It was an answer, and a newer one has taken its place.
+    Overtaken,
+    /// It was an answer, and too many are waiting.
+    Overflow,
+}
+
+/// A frame on its way to the TNC.
+#[derive(Debug)]
+pub(crate) struct TaggedFrame<T> {
+    pub frame: KissFrame,
+    pub tag: T,
+}
+
+/// The two queues of frames that no protocol machine of ours stands behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FrameQueue {
+    /// The program's own: beacons, APRS, the terminal's text and what it digipeats.
+    Own,
+    /// Those of other programs, through the passthrough or the AGW port.
+    Guests,
+}
+
+impl FrameQueue {
+    fn class(self) -> Class {
+        match self {
+            Self::Own => Class::Urgent,
+            Self::Guests => Class::Ordinary,
+        }
+    }
+}
+
+/// What an answer is about. Of the answers on one topic, only the newest is worth sending.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Topic {
+    pub from: Callsign,
+    pub to: Callsign,
+    pub kind: TopicKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum TopicKind {
+    /// How far a transfer has come, or that it is over.
+    Progress(FileId),
+    /// A response to a command, a challenge or a refusal.
+    Response(FileId),
+    Signature(FileId),
+    Ping,
+    Connection,
+}
+
+/// An AX.25 frame that the port has heard.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Traffic<'a> {
+    pub envelope: &'a Envelope,
+    /// What follows the addresses, and the packet of ours in it, if there is one.
+    pub body: &'a [u8],
+    pub packet: Option<&'a Packet>,
+    pub is_from_us: bool,
+    pub is_to_us: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct TurnId(u64);
+
+/// Who stands in the line.
+#[derive(Debug)]
+enum Waiter<T> {
+    Turn(WaitingTurn),
+    Answer {
+        topic: Topic,
+        frames: Vec<TaggedFrame<T>>,
+        since: Instant,
+    },
+    /// A queue, for as many of its frames as one turn takes.
+    Queue(FrameQueue),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct WaitingTurn {
+    id: TurnId,
+    request: TurnRequest,
+    since: Instant,
+    /// Since when only its courtesy has held it up.
+    ready_since: Option<Instant>,
+    /// A random share, by which stations that wait alike come to differ.
+    chance: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum TurnState {
+    /// It joins the line after a lull.
+    Deferred,
+    Waiting(Place),
+    Granted {
+        class: Class,
+        cargo: Cargo,
+        /// The air bytes that are kept free for it.
+        unsent: usize,
+    },
+    /// It was granted only so that its machine's timers run, and its frames are dropped.
+    Void(Loss),
+}
+
+#[derive(Debug)]
+struct QueuedFrames<T> {
+    frames: VecDeque<(TaggedFrame<T>, Instant)>,
+    /// Its place in the line, while it has frames.
+    place: Option<Place>,
+    /// The air bytes that it has sent from that place.
+    sent: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Transmitter<T> {
+    condition: Condition,
+    condition_since: Instant,
+    max_keyup: Duration,
+    /// The limit of the transmission under way, if a request has brought its own.
+    requested_keyup: Option<Duration>,
+    speed: SpeedModel,
+    backlog: Backlog,
+    duty_cycle: Option<DutyCycle>,
+    neighbours: Neighbours,
+    arrivals: ArrivalTimes,
+    chance: fastrand::Rng,
+
+    line: Line<Waiter<T>>,
+    lulls: Vec<(WaitingTurn, Lull)>,
+    answers: HashMap<Topic, Place>,
+    queues: [QueuedFrames<T>; 2],
+    turns: HashMap<TurnId, TurnState>,
+    last_turn: u64,
+    /// The turn whose burst is going out, or whose answer is not yet due.
+    burst: Option<TurnId>,
+    /// The air bytes that are kept free for all granted turns.
+    reserved: usize,
+    hold: Option<Hold>,
+
+    released: VecDeque<TaggedFrame<T>>,
+    dropped: VecDeque<(T, Loss)>,
+    grants: VecDeque<(TurnId, Grant)>,
+}
+
+impl<T> Transmitter<T> {
+    pub fn new(limits: PortLimits, condition: Condition, seed: u64, now: Instant) -> Self {
+        let queue = || QueuedFrames { frames: VecDeque::new(), place: None, sent: 0 };
+        Self {
+            condition,
+            condition_since: now,
+            max_keyup: limits.max_keyup,
+            requested_keyup: None,
+            speed: SpeedModel::new(limits.bitrate, now),
+            backlog: Backlog::new(now),
+            duty_cycle: limits.duty_cycle.map(|share| DutyCycle::new(share, now)),
+            neighbours: Neighbours::default(),
+            arrivals: ArrivalTimes::default(),
+            chance: fastrand::Rng::with_seed(seed),
+            line: Line::new(),
+            lulls: Vec::new(),
+            answers: HashMap::new(),
+            queues: [queue(), queue()],
+            turns: HashMap::new(),
+            last_turn: 0,
+            burst: None,
+            reserved: 0,
+            hold: None,
+            released: VecDeque::new(),
+            dropped: VecDeque::new(),
+            grants: VecDeque::new(),
+        }
+    }
+
+    pub fn speed(&self) -> SpeedModel {
+        self.speed
+    }
+
+    pub fn neighbours(&self) -> Neighbours {
+        self.neighbours
+    }
+
+    /// The time and the latest traffic, for a state machine whose timer has fired.
+    pub fn tick(&self, now: Instant) -> Tick {
+        Tick { now, traffic: self.neighbours.last_frame, in_burst: self.neighbours.in_burst }
+    }
+
+    /// Asks for a turn, which lasts until [`Self::end_turn`].
+    pub fn request(&mut self, request: TurnRequest, now: Instant) -> TurnId {
+        self.last_turn += 1;
+        let id = TurnId(self.last_turn);
+        if let Some(bitrate) = request.assumed_bitrate {
+            self.speed.assume(super::terms::byte_time_at(bitrate));
+        }
+        let chance = self.chance.f64();
+        let waiting = WaitingTurn { id, request, since: now, ready_since: None, chance };
+        if let Courtesy::Lull { longest, reason } = request.courtesy {
+            let lull = Lull::new(reason, longest, &self.neighbours, &mut self.chance, now);
+            self.lulls.push((waiting, lull));
+            self.turns.insert(id, TurnState::Deferred);
+        } else {
+            self.line_up(waiting);
+        }
+        id
+    }
+
+    fn line_up(&mut self, waiting: WaitingTurn) {
+        let place = self.line.join(waiting.request.class, Waiter::Turn(waiting));
+        self.turns.insert(waiting.id, TurnState::Waiting(place));
+    }
+
+    /// Gives the TNC a frame of a granted turn.
+    pub fn send(&mut self, id: TurnId, outgoing: TaggedFrame<T>, now: Instant) -> Sent {
+        let loss = match (self.turns.get(&id), self.condition) {
+            (Some(&TurnState::Granted { class, cargo, unsent }), Condition::Ready) => {
+                let sent = self.release(outgoing, class, cargo, now);
+                self.keep_room(id, unsent.saturating_sub(sent.bytes));
+                return sent;
+            }
+            (Some(&TurnState::Void(loss)), _) => loss,
+            _ => self.loss(),
+        };
+        let bytes = air_bytes(outgoing.frame.payload());
+        self.dropped.push_back((outgoing.tag, loss));
+        Sent { mark: Mark::default(), bytes }
+    }
+
+    /// Says that a granted turn will give no more than `bytes` more, so that others may join it.
+    pub fn keep_room(&mut self, id: TurnId, bytes: usize) {
+        if let Some(TurnState::Granted { unsent, .. }) = self.turns.get_mut(&id) {
+            self.reserved = self.reserved - *unsent + bytes;
+            *unsent = bytes;
+        }
+    }
+
+    /// Ends a turn, or gives up waiting for it. What it has sent stays in the backlog.
+    pub fn end_turn(&mut self, id: TurnId, now: Instant) {
+        self.keep_room(id, 0);
+        match self.turns.remove(&id) {
+            Some(TurnState::Deferred) => self.lulls.retain(|(waiting, _)| waiting.id != id),
+            Some(TurnState::Waiting(place)) => drop(self.line.leave(place)),
+            _ => {}
+        }
+        if self.burst.take_if(|burst| *burst == id).is_some() {
+            self.neighbours.note_our_burst(now);
+        }
+    }
+
+    /// Sends `frames` together as soon as they fit, unless a newer answer on `topic` comes first.
+    pub fn answer(&mut self, topic: Topic, frames: Vec<TaggedFrame<T>>, now: Instant) {
+        let waiting = self.answers.get(&topic).and_then(|&place| self.line.get_mut(place));
+        let waiter = |frames| Waiter::Answer { topic, frames, since: now };
+        if let Some(older) = waiting {
+            if let Waiter::Answer { frames, .. } = std::mem::replace(older, waiter(frames)) {
+                self.drop_frames(frames, Loss::Overtaken);
+            }
+        } else if self.answers.len() < MAX_ANSWERS {
+            self.answers.insert(topic, self.line.join(Class::Answer, waiter(frames)));
+        } else {
+            self.drop_frames(frames, Loss::Overflow);
+        }
+    }
+
+    /// Adds a frame of any kind to a queue. The caller bounds the queue's length.
+    pub fn enqueue(&mut self, queue: FrameQueue, outgoing: TaggedFrame<T>, now: Instant) {
+        let queued = &mut self.queues[queue as usize];
+        queued.frames.push_back((outgoing, now));
+        queued.place.get_or_insert_with(|| self.line.join(queue.class(), Waiter::Queue(queue)));
+    }
+
+    /// Takes what an answer has shown, as far as that can be true.
+    pub fn confirm(&mut self, answer: &Confirmation, now: Instant) {
+        // Frames that we have given the TNC since then explain a silence of their own length.
+        let later_frames = self.speed.longest(self.backlog.given_after(answer.through));
+        let silence = self.arrivals.longest_silence(answer.sent_at, answer.answered_at);
+        let silence = silence.saturating_sub(later_frames);
+        let held = self.backlog.bytes();
+        let was_priced_at = self.speed.longest(held);
+        let was_proven = self.speed.least_bitrate();
+        let is_believed = self.speed.record(answer, silence);
+        let proven = self.speed.least_bitrate();
+        if proven > was_proven {
+            debug!("answers have proved {proven:.0} bit/s by our own clock; bursts may grow");
+        } else if proven < was_proven {
+            debug!("the port seems slower than it was; bursts are cut for {proven:.0} bit/s");
+        }
+        self.backlog.lengthen(self.speed.longest(held).saturating_sub(was_priced_at));
+        if is_believed {
+            self.backlog.confirm(answer.through, &self.speed, now);
+        } else if !self.speed.stated_rate_allows(answer.claimed, answer.elapsed()) {
+            // A program on our own TNC, as through a KISS hub, answers before the frames are on
+            // the air. Its answer then waits behind them.
+            self.backlog.add(Cargo::Burst, answer.answer_bytes, None, &self.speed, now);
+        }
+    }
+
+    pub fn handle_heard(&mut self, traffic: Traffic, now: Instant) {
+        let Traffic { envelope, body, packet, is_from_us, is_to_us } = traffic;
+        // Some TNCs echo what they send, which says nothing about the channel.
+        if is_from_us && envelope.via.passed() == 0 {
+            return;
+        }
+        let before = self.neighbours;
+        self.neighbours.note(now, packet, body.len(), !is_from_us && !is_to_us);
+        let frame = HeardFrame {
+            destination: envelope.destination,
+            bytes: envelope.address_overhead() + body.len(),
+            in_burst: self.neighbours.in_burst,
+            is_our_own: is_from_us,
+            previous_at: before.last_frame,
+            follows_burst: before.in_burst,
+        };
+        let bursting = frame.in_burst.then_some(envelope.source);
+        if let Some(byte) = self.arrivals.note(bursting, frame.bytes, now) {
+            self.speed.note_heard_byte(byte);
+        }
+        self.backlog.note_heard(frame, &self.speed, now);
+        for (_, lull) in &mut self.lulls {
+            lull.note_traffic(&self.neighbours, &mut self.chance, now);
+        }
+    }
+
+    /// Notes a command that the TNC is given, which may set what a key-up costs.
+    pub fn handle_command(&mut self, command: &KissFrame) {
+        self.speed.note_command(command);
+    }
+
+    pub fn set_condition(&mut self, condition: Condition, now: Instant) {
+        if condition == self.condition {
+            return;
+        }
+        self.condition = condition;
+        self.condition_since = now;
+        if condition != Condition::Ready {
+            // Frames that waited for the TNC to come back would lengthen a later transmission.
+            let unwritten = std::mem::take(&mut self.released);
+            self.drop_frames(unwritten, self.loss());
+        }
+    }
+
+    /// The next frame to write. Call it only when the TNC can be written to at once.
+    pub fn poll_frame(&mut self, now: Instant) -> Option<TaggedFrame<T>> {
+        let outgoing = self.released.pop_front()?;
+        if outgoing.frame.is_transmitted() {
+            self.backlog.note_writing(outgoing.frame.payload().len(), &self.speed, now);
+        }
+        Some(outgoing)
+    }
+
+    pub fn has_frame(&self) -> bool {
+        !self.released.is_empty()
+    }
+
+    pub fn poll_dropped(&mut self) -> Option<(T, Loss)> {
+        self.dropped.pop_front()
+    }
+
+    pub fn poll_grant(&mut self) -> Option<(TurnId, Grant)> {
+        self.grants.pop_front()
+    }
+
+    /// The one way to the TNC, which enters a frame in the backlog and charges the duty cycle.
+    fn release(
+        &mut self,
+        outgoing: TaggedFrame<T>,
+        class: Class,
+        cargo: Cargo,
+        now: Instant,
+    ) -> Sent {
+        let bytes = air_bytes(outgoing.frame.payload());
+        if let Some(duty_cycle) = &mut self.duty_cycle {
+            if self.backlog.is_idle(&self.speed, now) {
+                duty_cycle.charge(self.speed.likely_keyup(), now);
+            }
+            duty_cycle.charge(self.speed.charged_byte() * bytes as u32, now);
+        }
+        self.line.note_use(class, self.speed.likely_byte() * bytes as u32);
+        self.arrivals.note_transmission();
+        let source = Envelope::parse(outgoing.frame.payload()).ok().map(|(it, _)| it.source);
+        let mark = self.backlog.add(cargo, bytes, source, &self.speed, now);
+        self.released.push_back(outgoing);
+        Sent { mark, bytes }
+    }
+
+    /// Why a frame is lost that cannot go in the present condition.
+    fn loss(&self) -> Loss {
+        if self.condition == Condition::Stopped { Loss::Stopped } else { Loss::TncAway }
+    }
+
+    fn drop_frames(&mut self, frames: impl IntoIterator<Item = TaggedFrame<T>>, loss: Loss) {
+        self.dropped.extend(frames.into_iter().map(|outgoing| (outgoing.tag, loss)));
+    }
+}

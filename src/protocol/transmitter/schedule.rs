@@ -1,0 +1,372 @@
+//! When a frame goes.
+//!
+//! The first in line goes as soon as there is no [`Obstacle`] in its way, and those behind it wait
+//! with it. The one exception is while a burst awaits its answer. Then only what may join that
+//! burst's transmission is in the running.
+
+use super::{
+    Condition, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter, WaitingTurn,
+    backlog::Cargo,
+    line::Place,
+    request::{Courtesy, Shape},
+    speed::air_bytes,
+};
+use std::{
+    fmt,
+    time::{Duration, Instant},
+};
+
+/// Bursts and queues leave this many air bytes of a transmission for an answer or a poll. Without
+/// that room, two stations could each hold back the answer that the other is waiting for.
+const ROOM_FOR_ANSWER: usize = 48;
+/// Bursts and queues that wait shorten each other's turns, down to this part of the key-up limit.
+const MAX_SHARES: usize = 3;
+/// They do not shorten them below this, since each turn costs a turnaround of about two seconds.
+const LEAST_SHARE: Duration = Duration::from_secs(10);
+/// What has waited this long for the TNC to come back has been superseded.
+const STALE: Duration = Duration::from_secs(10);
+/// So many frames may wait for a slow cable: two of the longest bursts.
+const MAX_UNWRITTEN: usize = 256;
+
+/// What keeps the first in line from going.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Obstacle {
+    TncAway,
+    /// The TNC has yet to take the frames before it.
+    Cable,
+    /// It does not fit in one transmission with what the TNC may still hold.
+    KeyupLimit,
+    DutyCycle,
+    /// The channel is another station's.
+    Neighbour,
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::TncAway => "the TNC to come back",
+            Self::Cable => "the TNC to take the frames before",
+            Self::KeyupLimit => "frames that may still be in the TNC",
+            Self::DutyCycle => "the duty cycle",
+            Self::Neighbour => "another station",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Hold {
+    pub obstacle: Obstacle,
+    /// When the obstacle will be gone, if time alone removes it.
+    pub until: Option<Instant>,
+    /// The first in line is a queue.
+    pub is_queue: bool,
+}
+
+/// What the first in line needs of a transmission.
+#[derive(Clone, Copy, Debug)]
+struct Demand {
+    /// Its air bytes, and those that it must leave free.
+    room: usize,
+    cargo: Cargo,
+    max_keyup: Option<Duration>,
+    /// The air time that the duty cycle must have saved up.
+    savings: Duration,
+}
+
+impl<T> Transmitter<T> {
+    /// Serves everyone who may go now. Call it after any input, and at [`Self::poll_timeout`].
+    pub fn advance(&mut self, now: Instant) {
+        self.speed.age(now);
+        if self.released.is_empty() {
+            self.backlog.expire(now);
+        }
+        if self.backlog.bytes() == 0 && self.reserved == 0 {
+            self.requested_keyup = None;
+        }
+        let is_off = matches!(self.condition, Condition::Stopped | Condition::Closed);
+        let over: Vec<_> =
+            self.lulls.extract_if(.., |(_, lull)| is_off || lull.until <= now).collect();
+        for (waiting, _) in over {
+            self.line_up(WaitingTurn { since: now, ..waiting });
+        }
+        self.hold = match self.condition {
+            Condition::Ready => self.serve_line(now),
+            Condition::Away => self.shed(STALE, now),
+            Condition::Stopped | Condition::Closed => self.shed(Duration::ZERO, now),
+        };
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let lulls = self.lulls.iter().map(|(_, lull)| lull.until);
+        lulls.chain(self.hold.and_then(|hold| hold.until)).min()
+    }
+
+    /// Why the line is not moving.
+    pub fn hold(&self) -> Option<Hold> {
+        self.hold
+    }
+
+    /// Whether answers or queued frames are waiting in the line.
+    pub fn holds_frames(&self) -> bool {
+        !self.answers.is_empty() || self.queues.iter().any(|queued| queued.place.is_some())
+    }
+
+    /// Whether they would not all fit in the transmission under way.
+    pub fn holds_frames_for_later(&self) -> bool {
+        let queued = self.queues.iter().flat_map(|queued| &queued.frames);
+        let bytes: usize = queued.map(|(outgoing, _)| air_bytes(outgoing.frame.payload())).sum();
+        let room = bytes + ROOM_FOR_ANSWER;
+        let demand =
+            Demand { room, cargo: Cargo::Queued, max_keyup: None, savings: Duration::ZERO };
+        let is_blocked = self.hold.is_some_and(|hold| hold.obstacle == Obstacle::KeyupLimit);
+        self.holds_frames() && (is_blocked || !self.fits(demand))
+    }
+
+    fn serve_line(&mut self, now: Instant) -> Option<Hold> {
+        loop {
+            let is_in_the_running =
+                |(_, waiter): &(Place, &Waiter<T>)| self.burst.is_none() || self.may_join(waiter);
+            let (place, waiter) = self.line.iter().find(is_in_the_running)?;
+            let is_queue = matches!(waiter, Waiter::Queue(_));
+            if let Some(hold) = self.obstacle_for(waiter, now) {
+                if let (Obstacle::KeyupLimit, &Waiter::Queue(queue)) = (hold.obstacle, waiter)
+                    && self.queues[queue as usize].sent > 0
+                {
+                    self.end_visit(queue);
+                    continue;
+                }
+                return Some(hold);
+            }
+            if let Some(until) = self.courtesy_until(place, now) {
+                return Some(Hold { obstacle: Obstacle::Neighbour, until: Some(until), is_queue });
+            }
+            self.serve(place, now);
+        }
+    }
+
+    /// Whether `waiter` may join the transmission of a burst that awaits its answer.
+    fn may_join(&self, waiter: &Waiter<T>) -> bool {
+        match waiter {
+            Waiter::Turn(waiting) => waiting.request.shape == Shape::Rider,
+            Waiter::Answer { .. } => true,
+            Waiter::Queue(_) => !self.speed.is_known(),
+        }
+    }
+
+    /// `None` for a command to the TNC, which takes no air time.
+    fn demand(&self, waiter: &Waiter<T>) -> Option<Demand> {
+        let len = |outgoing: &TaggedFrame<T>| air_bytes(outgoing.frame.payload());
+        let short =
+            |room| Demand { room, cargo: Cargo::Short, max_keyup: None, savings: Duration::ZERO };
+        Some(match *waiter {
+            Waiter::Answer { ref frames, .. } => short(frames.iter().map(len).sum()),
+            Waiter::Queue(queue) => {
+                let (first, _) = self.queues[queue as usize].frames.front()?;
+                if !first.frame.is_transmitted() {
+                    return None;
+                }
+                Demand { cargo: Cargo::Queued, ..short(len(first) + ROOM_FOR_ANSWER) }
+            }
+            Waiter::Turn(WaitingTurn { request, .. }) if request.shape == Shape::Burst => {
+                let wanted = self.speed.charged_byte().saturating_mul(request.wanted as u32);
+                let wanted = wanted.min(request.max_keyup.unwrap_or(self.max_keyup));
+                Demand {
+                    room: request.least + ROOM_FOR_ANSWER,
+                    cargo: Cargo::Burst,
+                    max_keyup: request.max_keyup,
+                    savings: wanted.saturating_add(self.speed.likely_keyup()),
+                }
+            }
+            Waiter::Turn(WaitingTurn { request, .. }) => {
+                Demand { max_keyup: request.max_keyup, ..short(request.least) }
+            }
+        })
+    }
+
+    fn obstacle_for(&self, waiter: &Waiter<T>, now: Instant) -> Option<Hold> {
+        let is_queue = matches!(waiter, Waiter::Queue(_));
+        let hold = |obstacle, until| Some(Hold { obstacle, until, is_queue });
+        // A queue hands over one frame at a time, so that an answer can still pass the rest.
+        if self.released.len() >= if is_queue { 1 } else { MAX_UNWRITTEN } {
+            return hold(Obstacle::Cable, None);
+        }
+        let demand = self.demand(waiter)?;
+        if !self.fits(demand) && self.held_for(demand) > 0 {
+            let clear_at = Some(self.backlog.clear_at()).filter(|&at| at > now);
+            return hold(Obstacle::KeyupLimit, clear_at);
+        }
+        let rest = self.duty_cycle.as_ref()?.wait_for(demand.savings, now);
+        if rest.is_zero() { None } else { hold(Obstacle::DutyCycle, Some(now + rest)) }
+    }
+
+    /// The air bytes that would be in one transmission with `demand`.
+    fn held_for(&self, demand: Demand) -> usize {
+        let held = self.backlog.bytes() + self.reserved;
+        // While the speed is unknown, queues are not held back. They must then not hold back the
+        // short frames by which it is learnt.
+        if demand.cargo == Cargo::Short && !self.speed.is_known() {
+            held - self.backlog.bytes_of(Cargo::Queued)
+        } else {
+            held
+        }
+    }
+
+    fn fits(&self, demand: Demand) -> bool {
+        let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
+        let longest = self.speed.longest(self.held_for(demand) + demand.room);
+        is_exempt || longest <= self.keyup_limit(demand.max_keyup)
+    }
+
+    /// Of the limits that requests have brought to a transmission, the strictest holds.
+    fn keyup_limit(&self, requested: Option<Duration>) -> Duration {
+        requested.into_iter().chain(self.requested_keyup).min().unwrap_or(self.max_keyup)
+    }
+
+    /// Until when the turn at `place` leaves the channel to a neighbour, if it does.
+    fn courtesy_until(&mut self, place: Place, now: Instant) -> Option<Instant> {
+        let Waiter::Turn(waiting) = self.line.get_mut(place)? else { return None };
+        let Courtesy::Alternate { gap } = waiting.request.courtesy else { return None };
+        let since = *waiting.ready_since.get_or_insert(now);
+        Some(self.neighbours.theirs_until(since, gap, waiting.chance)).filter(|&until| until > now)
+    }
+
+    fn serve(&mut self, place: Place, now: Instant) {
+        if let Some(&mut Waiter::Queue(queue)) = self.line.get_mut(place) {
+            return self.serve_queue(queue, now);
+        }
+        match self.line.serve(place) {
+            Some(Waiter::Turn(waiting)) => self.grant(waiting, now),
+            Some(Waiter::Answer { topic, frames, .. }) => {
+                self.answers.remove(&topic);
+                for outgoing in frames {
+                    self.release(outgoing, place.class, Cargo::Short, now);
+                }
+            }
+            Some(Waiter::Queue(_)) | None => {}
+        }
+    }
+
+    fn grant(&mut self, WaitingTurn { id, request, .. }: WaitingTurn, now: Instant) {
+        let limit = self.keyup_limit(request.max_keyup);
+        if request.max_keyup.is_some() {
+            self.requested_keyup = Some(limit);
+        }
+        let mut grant = self.least_grant(request.least);
+        grant.ahead = self.backlog.idle_at() - now;
+        let mut cargo = Cargo::Short;
+        if request.shape == Shape::Burst {
+            cargo = Cargo::Burst;
+            self.burst = Some(id);
+            let held = self.backlog.bytes() + self.reserved;
+            let left = self.speed.bytes_within(limit).saturating_sub(held);
+            let share = self.speed.bytes_within(self.share(limit, 1));
+            let share = share.max(request.least + ROOM_FOR_ANSWER);
+            grant.room = left.min(share).saturating_sub(ROOM_FOR_ANSWER);
+            grant.budget = self.duty_cycle.as_ref().map_or(usize::MAX, |duty_cycle| {
+                let spendable = duty_cycle.balance(now).saturating_sub(self.speed.likely_keyup());
+                spendable.div_duration_f64(self.speed.charged_byte()) as usize
+            });
+            // What is left of earlier bursts has more likely been lost than delayed.
+            let others = self.backlog.bytes() - self.backlog.bytes_of(Cargo::Burst);
+            grant.ahead = grant.ahead.min(self.speed.likely_byte() * others as u32);
+        }
+        self.turns.insert(id, TurnState::Granted { class: request.class, cargo, unsent: 0 });
+        self.keep_room(id, grant.room.max(request.least));
+        self.grants.push_back((id, grant));
+    }
+
+    fn least_grant(&self, bytes: usize) -> Grant {
+        Grant { room: bytes, budget: bytes, ahead: Duration::ZERO, speed: self.speed }
+    }
+
+    /// The part of `limit` for each burst and queue in the line, and for so many that have left it.
+    fn share(&self, limit: Duration, served: usize) -> Duration {
+        let takes_share = |(_, waiter): &(Place, &Waiter<T>)| match waiter {
+            Waiter::Turn(waiting) => waiting.request.shape == Shape::Burst,
+            Waiter::Answer { .. } => false,
+            Waiter::Queue(_) => true,
+        };
+        let shares = served + self.line.iter().filter(takes_share).take(MAX_SHARES).count();
+        (limit / shares.clamp(1, MAX_SHARES) as u32).max(LEAST_SHARE.min(limit))
+    }
+
+    fn serve_queue(&mut self, queue: FrameQueue, now: Instant) {
+        if let Some((outgoing, _)) = self.queues[queue as usize].frames.pop_front() {
+            if outgoing.frame.is_transmitted() {
+                let sent = self.release(outgoing, queue.class(), Cargo::Queued, now);
+                self.queues[queue as usize].sent += sent.bytes;
+            } else {
+                self.handle_command(&outgoing.frame);
+                self.released.push_back(outgoing);
+            }
+        }
+        let queued = &self.queues[queue as usize];
+        let airtime = self.speed.likely_byte() * queued.sent as u32;
+        if queued.frames.is_empty() || airtime >= self.share(self.max_keyup, 0) {
+            self.end_visit(queue);
+        }
+    }
+
+    /// Sends a queue to the back of the line, or takes it out if it is empty.
+    fn end_visit(&mut self, queue: FrameQueue) {
+        let queued = &mut self.queues[queue as usize];
+        queued.sent = 0;
+        if let Some(place) = queued.place.take() {
+            self.line.serve(place);
+        }
+        if !queued.frames.is_empty() {
+            queued.place = Some(self.line.join(queue.class(), Waiter::Queue(queue)));
+        }
+    }
+
+    /// With nothing to be spent, drops what has waited for `patience`. A turn is granted all the
+    /// same, so that to its machine the outage is like a fade, and ends in silence as a fade would.
+    fn shed(&mut self, patience: Duration, now: Instant) -> Option<Hold> {
+        let (began, loss) = (self.condition_since, self.loss());
+        let mut next_due = None;
+        let mut is_due = |since: Instant| {
+            let due = since.max(began) + patience;
+            if due > now {
+                next_due = Some(next_due.map_or(due, |next: Instant| next.min(due)));
+            }
+            due <= now
+        };
+        let mut overdue = Vec::new();
+        for (place, waiter) in self.line.iter() {
+            if let Waiter::Turn(WaitingTurn { since, .. }) | Waiter::Answer { since, .. } = *waiter
+                && is_due(since)
+            {
+                overdue.push(place);
+            }
+        }
+        for place in overdue {
+            match self.line.leave(place) {
+                Some(Waiter::Turn(WaitingTurn { id, request, .. })) => {
+                    self.turns.insert(id, TurnState::Void(loss));
+                    self.grants.push_back((id, self.least_grant(request.least)));
+                }
+                Some(Waiter::Answer { topic, frames, .. }) => {
+                    self.answers.remove(&topic);
+                    self.drop_frames(frames, loss);
+                }
+                Some(Waiter::Queue(_)) | None => {}
+            }
+        }
+        for queue in [FrameQueue::Own, FrameQueue::Guests] {
+            while let Some((outgoing, _)) =
+                self.queues[queue as usize].frames.pop_front_if(|(_, since)| is_due(*since))
+            {
+                if self.condition == Condition::Stopped && !outgoing.frame.is_transmitted() {
+                    self.handle_command(&outgoing.frame);
+                    self.released.push_back(outgoing);
+                } else {
+                    self.dropped.push_back((outgoing.tag, loss));
+                }
+            }
+            if self.queues[queue as usize].frames.is_empty() {
+                self.end_visit(queue);
+            }
+        }
+        next_due.map(|due| Hold { obstacle: Obstacle::TncAway, until: Some(due), is_queue: false })
+    }
+}

@@ -1,0 +1,392 @@
+//! What a transmission costs on one radio port.
+//!
+//! A KISS TNC says nothing about its speed. Speeds that are measured from the arrival of frames
+//! cannot be relied on, since a stalled cable makes frames arrive together and a status can be
+//! forged. So the model has two sides:
+//!
+//! - The *bound* limits the length of a transmission. Only the operator and our own clock can
+//!   tighten it: if so many bytes were answered within so many seconds, they took no longer than that.
+//! - The *estimate* serves timers, pacing, the duty cycle and display. It can only loosen the bound.
+//!
+//! A transmission costs a key-up and its air bytes. All that a frame costs beside its own bytes is
+//! in [`air_bytes`].
+
+use super::{
+    evidence::{Estimate, Evidence, Exchange, LEAST_ERROR, Pair, Recent, lower},
+    request::{Confirmation, Measurement, Trust},
+};
+use crate::{
+    codec::{
+        ax25::{FRAMING_LEN, stuffing::stuffed_bits},
+        kiss::{KissFrame, TX_DELAY, TX_TAIL},
+    },
+    protocol::{
+        meter::JITTER,
+        terms::{BYTE_AT_1200, SLOWEST_BITRATE, byte_time_at},
+    },
+};
+use std::time::{Duration, Instant};
+
+/// The bits of an air byte: stuffing adds a 62nd to random data.
+const AIR_BYTE_BITS: f64 = 8.0 * 63.0 / 62.0;
+/// The TX delay of a TNC that was told none: Direwolf's 300 ms, with a margin for slower radios.
+pub(super) const ASSUMED_TX_DELAY: Duration = Duration::from_millis(400);
+/// The TX tail of a TNC that was told none, which is Direwolf's.
+pub(super) const ASSUMED_TX_TAIL: Duration = Duration::from_millis(100);
+/// What the bound allows for a key-up before any exchange was timed, beside the delays that were set.
+const UNTIMED_KEYUP: Duration = Duration::from_secs(1);
+/// No TNC waits longer between keying up and its first frame: KISS can ask for 2.55 s at most.
+const LONGEST_KEYUP: Duration = Duration::from_secs(3);
+/// A TNC with the usual settings fails to take a clear channel in this time once in 100,000 tries.
+pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
+/// Two key-ups with a TNC's usual delays.
+const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
+/// An exchange that took this long has crossed a radio channel, where two key-ups with the usual
+/// delays take 0.9 s. A quicker one may have crossed only a cable.
+const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
+/// A real answer waits for our key-up and for its own. A quarter of the quickest exchange, up to
+/// this, is less than they can take, and more than the gap between two frames of one key-up.
+pub(crate) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
+/// An exchange may take this many times as long as the quickest, through the luck of channel access.
+const TURNAROUND_SPREAD: u32 = 4;
+/// However coarsely a pair was timed, a byte is given this share of its result.
+const LEAST_SHARE_OF_PAIR: f64 = 0.75;
+/// With no pair to go by, a quick answer may show this many times the speed that is proven.
+const CREDIBLE_GAIN: f64 = 2.0;
+/// A receiver's measurement from a single pair of frames is taken to be no worse than this, as a share.
+const GREATEST_ERROR: f64 = 0.25;
+/// A measurement that is more than this many times slower than the bound contradicts it.
+const CONTRADICTION: f64 = 1.25;
+/// Our clock bears an estimate out if the bound is no more than this many times slower.
+const BORNE_OUT: f64 = 1.5;
+/// More air bytes than any burst has.
+const AMPLE: usize = 1 << 24;
+
+/// What `frame` takes on the air.
+pub(crate) fn air_bytes(frame: &[u8]) -> usize {
+    let bits = (frame.len() + FRAMING_LEN) * 8 + stuffed_bits(frame);
+    (bits as f64 / AIR_BYTE_BITS).round() as usize
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SpeedModel {
+    /// The time of a byte at the operator's bit rate.
+    stated_byte: Option<Duration>,
+    /// What the TNC has been told.
+    tx_delay: Option<Duration>,
+    tx_tail: Option<Duration>,
+    evidence: Recent,
+}
+
+impl SpeedModel {
+    pub fn new(stated_bitrate: Option<u32>, now: Instant) -> Self {
+        Self {
+            stated_byte: stated_bitrate.map(byte_time_at),
+            tx_delay: None,
+            tx_tail: None,
+            evidence: Recent::new(now),
+        }
+    }
+
+    fn evidence(&self) -> &Evidence {
+        self.evidence.get()
+    }
+
+    pub fn is_stated(&self) -> bool {
+        self.stated_byte.is_some()
+    }
+
+    /// Whether the bound rests on more than the slowest channel in use.
+    pub(super) fn is_known(&self) -> bool {
+        let Evidence { proven_byte, assumed_byte, .. } = self.evidence();
+        self.is_stated() || proven_byte.is_some() || assumed_byte.is_some()
+    }
+
+    /// The bound: a transmission of `bytes` lasts no longer than this.
+    pub fn longest(&self, bytes: usize) -> Duration {
+        if bytes == 0 {
+            return Duration::ZERO;
+        }
+        let at = |byte: Duration| self.longest_keyup(byte) + byte * bytes as u32;
+        let mut longest = at(self.unproven_byte());
+        if let Some(proven) = self.evidence().proven_byte {
+            longest = longest.min(proven * bytes as u32);
+        }
+        if let Some(stated) = self.stated_byte {
+            longest = longest.max(at(stated));
+        }
+        match self.evidence().estimate {
+            Some(estimate) => longest.max(estimate.byte * bytes as u32),
+            None => longest,
+        }
+    }
+
+    /// The most air bytes that are sure to be over within `time`.
+    pub(super) fn bytes_within(&self, time: Duration) -> usize {
+        let mut fitting = 0;
+        for bit in (0..AMPLE.ilog2()).rev() {
+            let more = fitting + (1 << bit);
+            if self.longest(more) <= time {
+                fitting = more;
+            }
+        }
+        fitting
+    }
+
+    /// The longest that one byte of a burst can take.
+    pub fn longest_byte(&self) -> Duration {
+        let proven = self.evidence().proven_byte.unwrap_or(Duration::MAX);
+        proven.min(self.unproven_byte()).max(self.stated_byte.unwrap_or_default())
+    }
+
+    /// The least that the bit rate can be.
+    pub(super) fn least_bitrate(&self) -> f64 {
+        AIR_BYTE_BITS / self.longest_byte().as_secs_f64()
+    }
+
+    /// The time of a byte as far as no exchange has proved less. A pair that is slower overrules it.
+    fn unproven_byte(&self) -> Duration {
+        let Evidence { proven_byte, assumed_byte, pair, .. } = *self.evidence();
+        let slowest = byte_time_at(SLOWEST_BITRATE);
+        let byte = match (self.stated_byte, proven_byte, assumed_byte) {
+            (Some(stated), ..) => stated,
+            (None, None, Some(assumed)) => assumed.min(slowest),
+            _ => slowest,
+        };
+        match pair {
+            Some(pair) if pair.quickest_byte() > byte => pair.byte,
+            _ => byte,
+        }
+    }
+
+    /// The longest that keying up and down can take, if a byte takes `byte`.
+    fn longest_keyup(&self, byte: Duration) -> Duration {
+        let told = self.tx_delay.unwrap_or_default() + self.tx_tail.unwrap_or_default();
+        let Some(Exchange { elapsed, bytes }) = self.evidence().quickest_exchange else {
+            return UNTIMED_KEYUP + told;
+        };
+        // What the exchange took beyond its bytes went on two key-ups, of which one was ours.
+        (elapsed.saturating_sub(byte * bytes as u32) / 2).min(LONGEST_KEYUP).max(told)
+    }
+
+    /// The speed as it was measured on our own transfers, or else stated.
+    pub fn estimate(&self) -> Option<Estimate> {
+        self.evidence().estimate.or(self.stated_byte.map(Estimate::exactly))
+    }
+
+    /// The likeliest time of a byte. With nothing to go by, that is 1200 bit/s.
+    pub fn likely_byte(&self) -> Duration {
+        let Evidence { estimate, heard_byte, guessed_byte, .. } = *self.evidence();
+        let guessed = guessed_byte.unwrap_or_default().max(BYTE_AT_1200);
+        let unmeasured = heard_byte.unwrap_or(guessed).min(self.longest_byte());
+        self.stated_byte.or(estimate.map(|estimate| estimate.byte)).unwrap_or(unmeasured)
+    }
+
+    /// What a byte counts for against the duty cycle. Frames can arrive faster than they were sent,
+    /// so an estimate above 1200 bit/s counts only once our clock bears it out.
+    pub fn charged_byte(&self) -> Duration {
+        let likely = self.likely_byte();
+        let longest = self.longest_byte();
+        if self.is_stated() || longest <= likely.mul_f64(BORNE_OUT) {
+            likely
+        } else {
+            likely.max(BYTE_AT_1200).min(longest)
+        }
+    }
+
+    pub(super) fn likely_tx_tail(&self) -> Duration {
+        self.tx_tail.unwrap_or(ASSUMED_TX_TAIL)
+    }
+
+    pub(super) fn likely_keyup(&self) -> Duration {
+        self.tx_delay.unwrap_or(ASSUMED_TX_DELAY) + self.likely_tx_tail()
+    }
+
+    /// Whether every recent exchange has been slow enough to have crossed a radio channel.
+    fn has_seen_only_radio(&self) -> bool {
+        self.evidence().quickest_exchange.is_some_and(|it| it.elapsed >= RADIO_ROUND_TRIP)
+    }
+
+    /// No true answer comes sooner after a burst has ended.
+    fn quickest_turnaround(&self) -> Duration {
+        match self.evidence().quickest_exchange {
+            Some(Exchange { elapsed, .. }) if self.has_seen_only_radio() => {
+                QUICKEST_TURNAROUND.min(elapsed / TURNAROUND_SPREAD)
+            }
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// Whether `bytes` can have gone out in this time at the stated bit rate.
+    pub(super) fn stated_rate_allows(&self, bytes: usize, elapsed: Duration) -> bool {
+        self.stated_byte
+            .is_none_or(|byte| elapsed >= (byte * bytes as u32).mul_f64(1.0 - LEAST_ERROR))
+    }
+
+    /// Whether `bytes` can have been sent and answered in this time. An answer that proves nothing
+    /// is believed only then, since it may have taken the channel before our TNC did.
+    fn could_be_answered(&self, bytes: usize, elapsed: Duration) -> bool {
+        let Some(on_air) = elapsed.checked_sub(self.quickest_turnaround()) else { return false };
+        match self.evidence().pair {
+            Some(pair) if !self.is_stated() => on_air >= pair.quickest_byte() * bytes as u32,
+            _ => self.stated_rate_allows(bytes, on_air),
+        }
+    }
+
+    /// Whether an answer that echoes `bytes` of data may pass for a proof without a poll. Anyone who
+    /// has the file can work the echo out, and could so tighten the bound, unless that is stated.
+    pub fn is_credible(&self, bytes: usize, elapsed: Duration) -> bool {
+        let turnaround = self.quickest_turnaround();
+        let airtime = match self.evidence().pair {
+            _ if self.is_stated() => return true,
+            Some(pair) => pair.byte.mul_f64(LEAST_SHARE_OF_PAIR) * bytes as u32,
+            None if turnaround.is_zero() => Duration::ZERO,
+            None => (self.longest_byte() * bytes as u32).div_f64(CREDIBLE_GAIN).min(CERTAIN_ACCESS),
+        };
+        self.could_be_answered(bytes, elapsed) && elapsed >= turnaround + airtime
+    }
+
+    pub(super) fn age(&mut self, now: Instant) {
+        self.evidence.age(now);
+    }
+
+    /// Takes the TX delay or tail from a command that sets it, and ignores any other frame.
+    pub(super) fn note_command(&mut self, frame: &KissFrame) {
+        self.tx_delay = frame.time_set_by(TX_DELAY).or(self.tx_delay);
+        self.tx_tail = frame.time_set_by(TX_TAIL).or(self.tx_tail);
+    }
+
+    pub(super) fn assume(&mut self, byte: Duration) {
+        self.evidence.update(|evidence| evidence.assumed_byte = Some(byte));
+    }
+
+    pub(super) fn note_heard_byte(&mut self, byte: Duration) {
+        self.evidence.update(|evidence| evidence.heard_byte = Some(byte));
+    }
+
+    /// Learns from an answer, and returns whether it shows that its frames have left the TNC.
+    /// `silence` is the longest time without a heard frame while it was awaited.
+    pub fn record(&mut self, answer: &Confirmation, silence: Duration) -> bool {
+        let is_timely = match answer.trust {
+            Trust::Proof => self.stated_rate_allows(answer.claimed, answer.elapsed()),
+            Trust::Progress | Trust::Hint => {
+                self.could_be_answered(answer.claimed, answer.elapsed())
+            }
+        };
+        let measurement = answer.measurement.filter(|&it| self.is_plausible(it, silence));
+        if is_timely && answer.witnessed > 0 {
+            if self.is_contradicted(answer, measurement, silence) {
+                self.evidence.update(|evidence| {
+                    let quickest_exchange = evidence.quickest_exchange;
+                    *evidence = Evidence { quickest_exchange, ..Evidence::default() };
+                });
+            }
+            self.record_exchange(answer);
+        }
+        if let Some(measurement) = measurement {
+            self.record_measurement(measurement);
+        }
+        is_timely && answer.trust != Trust::Hint
+    }
+
+    /// On the air, the first frame of a pair follows a longer silence than the second. A gap that
+    /// lacks it was made by a busy computer, and must not undo what is proven.
+    fn is_plausible(&self, measurement: Measurement, silence: Duration) -> bool {
+        let Measurement::Pair { gap, bytes } = measurement else { return true };
+        let proven = self.evidence().proven_byte.unwrap_or(Duration::MAX);
+        silence > gap || Pair::new(gap, bytes).byte <= proven
+    }
+
+    /// Whether the port has become slower than was proved, as it does when the modem's mode is changed.
+    fn is_contradicted(
+        &self,
+        answer: &Confirmation,
+        measurement: Option<Measurement>,
+        silence: Duration,
+    ) -> bool {
+        let Evidence { proven_byte: Some(proven), quickest_exchange, .. } = *self.evidence() else {
+            return false;
+        };
+        let slowest = proven.mul_f64(CONTRADICTION);
+        match measurement {
+            Some(Measurement::Pair { gap, bytes }) => {
+                Pair::new(gap, bytes).quickest_byte() > proven
+            }
+            Some(Measurement::Reported { byte, .. }) => byte > slowest,
+            None => {
+                let quickest = quickest_exchange.map_or(CERTAIN_ACCESS, |it| it.elapsed);
+                let turnaround =
+                    (quickest * TURNAROUND_SPREAD).clamp(RADIO_ROUND_TRIP, CERTAIN_ACCESS);
+                let bytes = answer.worked_off.unwrap_or(answer.claimed) + answer.answer_bytes;
+                answer.is_first && silence > (turnaround + slowest * bytes as u32) * answer.hops
+            }
+        }
+    }
+
+    fn record_exchange(&mut self, answer: &Confirmation) {
+        let elapsed = answer.elapsed();
+        let exchange = Exchange { elapsed, bytes: answer.witnessed + answer.answer_bytes };
+        let is_slow = elapsed >= RADIO_ROUND_TRIP;
+        // Only a proof can show that a port which seemed to be a radio is quicker than one.
+        let counts_as_quickest =
+            is_slow || answer.trust == Trust::Proof || !self.has_seen_only_radio();
+        let on_air = Exchange { elapsed: elapsed.saturating_sub(USUAL_TURNAROUND), ..exchange };
+        self.evidence.update(|evidence| {
+            lower(&mut evidence.guessed_byte, on_air.slowest_byte() / answer.hops);
+            if counts_as_quickest {
+                lower(&mut evidence.quickest_exchange, exchange);
+            }
+        });
+        match answer.trust {
+            Trust::Hint if is_slow => self.assume(exchange.slowest_byte()),
+            Trust::Hint => {}
+            Trust::Progress => self.record_progress(exchange, answer.worked_off),
+            Trust::Proof => {
+                let byte = exchange.slowest_byte();
+                self.prove(byte);
+                // A pair that was timed too long would cast doubt on every later answer.
+                self.evidence.update(|evidence| {
+                    evidence.pair.take_if(|pair| byte + pair.error / 2 < pair.byte);
+                });
+            }
+        }
+    }
+
+    fn record_progress(&mut self, exchange: Exchange, worked_off: Option<usize>) {
+        // The answer may be forged, so it cannot show more speed than a pair has.
+        let floor = self.evidence().pair.map_or(Duration::ZERO, |pair| {
+            pair.byte + self.longest_keyup(pair.byte) / exchange.bytes as u32
+        });
+        self.prove(exchange.slowest_byte().max(floor));
+        let Some(bytes) = worked_off else { return };
+        // A TNC that drops what it cannot hold will do so again, and stay keyed no longer. One that
+        // was reset meanwhile will not, so it takes two bursts in a row, and the slower counts.
+        let byte = Exchange { bytes, ..exchange }.slowest_byte().max(floor);
+        if let Some(earlier) = self.evidence().unwitnessed_byte {
+            self.prove(byte.max(earlier));
+        }
+        self.evidence.update(|evidence| evidence.unwitnessed_byte = Some(byte));
+    }
+
+    fn prove(&mut self, byte: Duration) {
+        self.evidence.update(|evidence| lower(&mut evidence.proven_byte, byte));
+    }
+
+    fn record_measurement(&mut self, measurement: Measurement) {
+        let estimate = match measurement {
+            Measurement::Pair { gap, bytes } => {
+                let pair = Pair::new(gap, bytes);
+                self.evidence.update(|evidence| evidence.pair = Some(pair));
+                pair.estimate()
+            }
+            Measurement::Reported { byte, bytes } => {
+                let byte = byte.min(self.longest_byte().mul_f64(CONTRADICTION));
+                let timed = byte.as_secs_f64() * bytes as f64;
+                Estimate { byte, error: LEAST_ERROR + (JITTER / timed).min(GREATEST_ERROR) }
+            }
+        };
+        if !self.estimate().is_some_and(|present| estimate.adds_nothing_to(present)) {
+            self.evidence.update(|evidence| evidence.estimate = Some(estimate));
+        }
+    }
+}
