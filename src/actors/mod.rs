@@ -1,13 +1,13 @@
 //! The tasks that make up a running station, and the handles that reach them.
 //!
-//! Each subject uses only those before it: `link`, `station`, `services`, `files`, `connected` and `shack`.
+//! Each subject uses only those before it: `link`, `station`, `services`, `files`, `connected` and `daemon`.
 
 pub(crate) mod connected;
+#[cfg(feature = "web")]
+pub(crate) mod daemon;
 pub(crate) mod files;
 pub(crate) mod link;
 pub(crate) mod services;
-#[cfg(feature = "web")]
-pub(crate) mod shack;
 pub(crate) mod station;
 
 use std::{

@@ -6,8 +6,8 @@ mod guard;
 mod page;
 
 use crate::actors::{
+    daemon::Daemon,
     services::http_server::{Stay, serve},
-    shack::Shack,
 };
 use axum::middleware;
 use guard::{Guard, Hosts};
@@ -47,13 +47,13 @@ impl Site {
     }
 
     /// Serves until the link closes.
-    pub fn start(self, shack: &Arc<Shack>, token: Option<String>) {
+    pub fn start(self, daemon: &Arc<Daemon>, token: Option<String>) {
         let guard = Arc::new(Guard::new(self.hosts, token, self.address.port()));
-        let api = api::routes(Arc::clone(shack))
+        let api = api::routes(Arc::clone(daemon))
             .layer(middleware::from_fn_with_state(Arc::clone(&guard), guard::admit_to_api));
         let routes = page::routes()
             .nest("/api/v1", api)
             .layer(middleware::from_fn_with_state(guard, guard::admit));
-        shack.station.link().spawn_until_closed(serve(self.listener, routes, Stay::Long));
+        daemon.station.link().spawn_until_closed(serve(self.listener, routes, Stay::Long));
     }
 }

@@ -12,7 +12,7 @@ use crate::{
     },
     protocol::{
         connected::{Machine, State},
-        transmitter::{Grant, Topic, TopicKind, TurnNeed},
+        transmitter::{AnswerTopic, Grant, TopicKind, TurnNeed},
     },
 };
 use bytes::Bytes;
@@ -158,7 +158,7 @@ fn answer(machine: &mut Machine, grant: Grant, answers: &mut Turns) {
 fn leave_last_words(machine: &mut Machine, port: &Port) {
     let Envelope { source: from, destination: to, .. } = *machine.envelope();
     let frames = machine.take_frames(Duration::ZERO, now());
-    let topic = Topic { from, to, kind: TopicKind::Connection };
+    let topic = AnswerTopic { from, to, kind: TopicKind::Connection };
     port.answer(topic, frames.into_iter().inspect(log_sending));
 }
 

@@ -32,7 +32,7 @@ pub(crate) struct Control(Arc<Shared>);
 
 /// How a connection stands.
 #[derive(Clone, Debug)]
-pub(crate) struct Standing {
+pub(crate) struct ConnectionStatus {
     pub state: State,
     pub version: Version,
     pub peer: Callsign,
@@ -48,7 +48,7 @@ pub(crate) struct Standing {
     pub is_peer_busy: bool,
 }
 
-impl Standing {
+impl ConnectionStatus {
     /// Whether the link layer is at work on our data, and so will deliver it or give up.
     pub fn is_delivering(&self) -> bool {
         self.pending > 0 && !self.is_peer_busy
@@ -56,8 +56,8 @@ impl Standing {
 }
 
 impl Control {
-    pub fn standing(&self) -> Standing {
-        self.0.with(|Inner { machine, .. }| Standing {
+    pub fn status(&self) -> ConnectionStatus {
+        self.0.with(|Inner { machine, .. }| ConnectionStatus {
             state: machine.state(),
             version: machine.version(),
             peer: machine.envelope().destination,
@@ -169,12 +169,12 @@ impl Connection {
 
     /// The other station.
     pub fn peer(&self) -> Callsign {
-        self.0.standing().peer
+        self.0.status().peer
     }
 
     /// The version that the two stations have settled on.
     pub fn version(&self) -> Version {
-        self.0.standing().version
+        self.0.status().version
     }
 
     pub(crate) fn control(&self) -> Control {

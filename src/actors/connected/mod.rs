@@ -20,7 +20,7 @@ use crate::{
     codec::ax25::{Envelope, Via, callsign::Callsign, xid::Parameters},
     protocol::{
         connected::{ConnectionError, Machine, Options, Version, unconnected},
-        transmitter::{Topic, TopicKind},
+        transmitter::{AnswerTopic, TopicKind},
     },
 };
 use bytes::Bytes;
@@ -137,13 +137,14 @@ impl Listener {
 #[derive(Debug)]
 struct Reply {
     link: Link,
-    topic: Topic,
+    topic: AnswerTopic,
     frame: Option<Bytes>,
 }
 
 impl Reply {
     fn new(link: &Link, way: &Envelope, frame: Option<Bytes>) -> Self {
-        let topic = Topic { from: way.source, to: way.destination, kind: TopicKind::Connection };
+        let topic =
+            AnswerTopic { from: way.source, to: way.destination, kind: TopicKind::Connection };
         Self { link: link.clone(), topic, frame }
     }
 }

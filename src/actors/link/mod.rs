@@ -23,7 +23,7 @@ pub use broadcaster::Subscription;
 pub use endpoint::{Endpoint, LinkError, Transport};
 pub(crate) use port::{Arrival, Port, Tap};
 pub(crate) use shared_tnc::SharedTnc;
-pub(crate) use tally::{Checkpoint, Tally};
+pub(crate) use tally::{Checkpoint, FrameTally};
 pub(crate) use turn::{Turn, Turns};
 
 use crate::{
@@ -145,7 +145,7 @@ impl Link {
     /// Waits until the frames of `tally` are written; [`Self::close`] then gives the TNC time to
     /// read them. False if the connection breaks first, or a frame from `since` on was lost.
     #[must_use]
-    pub(crate) async fn flush(&self, tally: &Tally, since: Checkpoint) -> bool {
+    pub(crate) async fn flush(&self, tally: &FrameTally, since: Checkpoint) -> bool {
         let all_written = async {
             tally.finished().await;
             self.tnc.drain().await

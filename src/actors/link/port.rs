@@ -1,6 +1,6 @@
 //! One radio port of a TNC: its [`Transmitter`] on the runtime's clock, and what it hears.
 
-use super::tally::{FrameTag, Tally};
+use super::tally::{FrameTag, FrameTally};
 use crate::{
     actors::{lock, now},
     codec::{
@@ -12,8 +12,9 @@ use crate::{
     protocol::{
         Tick,
         transmitter::{
-            Condition, Confirmation, FrameQueue, Grant, Hold, Loss, Neighbours, Obstacle,
-            PortLimits, SpeedModel, TaggedFrame, Topic, Traffic, Transmitter, TurnId, TurnRequest,
+            AnswerTopic, Condition, Confirmation, DropReason, FrameQueue, Grant, Hold, Neighbours,
+            Obstacle, PortLimits, SpeedModel, TaggedFrame, Traffic, Transmitter, TurnId,
+            TurnRequest,
         },
     },
     telemetry::{self, Dropped},
@@ -67,16 +68,16 @@ pub(super) struct Bells {
 /// What has become of each kind of frame.
 #[derive(Debug, Default)]
 pub(crate) struct Tallies {
-    pub turns: Tally,
-    pub answers: Tally,
-    pub own: Tally,
-    pub guests: Tally,
+    pub turns: FrameTally,
+    pub answers: FrameTally,
+    pub own: FrameTally,
+    pub guests: FrameTally,
 }
 
 impl Tallies {
     /// The frames of any kind that are neither written nor lost.
     pub fn waiting(&self) -> usize {
-        [&self.turns, &self.answers, &self.own, &self.guests].map(Tally::waiting).iter().sum()
+        [&self.turns, &self.answers, &self.own, &self.guests].map(FrameTally::waiting).iter().sum()
     }
 }
 
@@ -140,8 +141,8 @@ impl Port {
                 let _ = waiting.send(grant);
             }
         }
-        while let Some((tag, loss)) = state.transmitter.poll_dropped() {
-            tag.note_lost(reason_for(loss));
+        while let Some((tag, reason)) = state.transmitter.poll_dropped() {
+            tag.note_lost(reason_for(reason));
         }
         if state.transmitter.has_frame() {
             self.bells.frame.notify_one();
@@ -179,7 +180,7 @@ impl Port {
     }
 
     /// Sends these AX.25 frames as soon as they fit, unless a newer answer on `topic` comes first.
-    pub fn answer(&self, topic: Topic, frames: impl IntoIterator<Item = Bytes>) {
+    pub fn answer(&self, topic: AnswerTopic, frames: impl IntoIterator<Item = Bytes>) {
         let frames: Vec<_> =
             frames.into_iter().map(|frame| self.tagged(frame, &self.tallies.answers)).collect();
         if !frames.is_empty() {
@@ -187,7 +188,7 @@ impl Port {
         }
     }
 
-    pub(super) fn tagged(&self, frame: Bytes, tally: &Tally) -> TaggedFrame<FrameTag> {
+    pub(super) fn tagged(&self, frame: Bytes, tally: &FrameTally) -> TaggedFrame<FrameTag> {
         TaggedFrame { frame: KissFrame::data(self.number, frame), tag: tally.tag(None) }
     }
 
@@ -207,7 +208,7 @@ impl Port {
         });
     }
 
-    pub(super) fn tally_of(&self, queue: FrameQueue) -> &Tally {
+    pub(super) fn tally_of(&self, queue: FrameQueue) -> &FrameTally {
         match queue {
             FrameQueue::Own => &self.tallies.own,
             FrameQueue::Guests => &self.tallies.guests,
@@ -291,11 +292,11 @@ impl State {
     }
 }
 
-fn reason_for(loss: Loss) -> Dropped {
-    match loss {
-        Loss::TncAway => Dropped::LinkDown,
-        Loss::Stopped => Dropped::Stopped,
-        Loss::Overtaken => Dropped::Overtaken,
-        Loss::Overflow => Dropped::Lag,
+fn reason_for(reason: DropReason) -> Dropped {
+    match reason {
+        DropReason::TncAway => Dropped::LinkDown,
+        DropReason::Stopped => Dropped::Stopped,
+        DropReason::Overtaken => Dropped::Overtaken,
+        DropReason::Overflow => Dropped::Lag,
     }
 }

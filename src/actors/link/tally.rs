@@ -6,7 +6,7 @@
 use crate::telemetry::{self, Dropped};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
-/// A place in the sequence of a [`Tally`]'s frames. A sender takes one before its first frame, so
+/// A place in the sequence of a [`FrameTally`]'s frames. A sender takes one before its first frame, so
 /// that it answers for no earlier one. The default is before the first of all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Checkpoint(u64);
@@ -21,9 +21,9 @@ struct Counts {
 
 /// The tally of one kind of frame on one port. Clones share it.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Tally(watch::Sender<Counts>);
+pub(crate) struct FrameTally(watch::Sender<Counts>);
 
-impl Tally {
+impl FrameTally {
     /// The place of the next frame.
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint(self.0.borrow().offered)
@@ -61,7 +61,7 @@ impl Tally {
 /// What goes with a frame until it is written. If it is dropped before, the frame counts as lost.
 #[derive(Debug)]
 pub(super) struct FrameTag {
-    tally: Tally,
+    tally: FrameTally,
     place: Checkpoint,
     loss: Option<Dropped>,
     _room: Option<OwnedSemaphorePermit>,

@@ -10,7 +10,7 @@ use crate::{
     protocol::{
         retry::Patience,
         terms::Terms,
-        transmitter::{Topic, TopicKind},
+        transmitter::{AnswerTopic, TopicKind},
     },
 };
 use bytes::Bytes;
@@ -69,7 +69,7 @@ impl Outlet {
             Some(Packet::Fast(_, fast::Body::Pong(_))) => TopicKind::Ping,
             Some(_) => TopicKind::Progress(id),
         };
-        let topic = Topic { from: self.local(), to: self.peer(), kind };
+        let topic = AnswerTopic { from: self.local(), to: self.peer(), kind };
         self.link.port().answer(topic, packets.map(|packet| self.frame(packet, framing)));
     }
 

@@ -16,7 +16,7 @@ const MAX_NOTICES: usize = 32;
 const NOTICE_INTERVAL: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Sighting {
+pub(crate) struct LastHeard {
     pub at: Instant,
     /// When a packet of its last failed its check.
     pub damaged_at: Option<Instant>,
@@ -24,7 +24,7 @@ pub(crate) struct Sighting {
 
 #[derive(Debug, Default)]
 pub(crate) struct Overheard {
-    stations: HashMap<Callsign, Sighting>,
+    stations: HashMap<Callsign, LastHeard>,
     /// The latest frame on a KISS port that is not ours.
     pub other_port: Option<(u8, Instant)>,
     notices: HashMap<(Callsign, &'static str), Instant>,
@@ -35,11 +35,11 @@ impl Overheard {
         if self.stations.len() >= MAX_STATIONS && !self.stations.contains_key(&station) {
             forget_oldest(&mut self.stations, |sighting| sighting.at);
         }
-        let sighting = self.stations.entry(station).or_insert(Sighting { at, damaged_at: None });
-        *sighting = Sighting { at, damaged_at: damaged.then_some(at).or(sighting.damaged_at) };
+        let sighting = self.stations.entry(station).or_insert(LastHeard { at, damaged_at: None });
+        *sighting = LastHeard { at, damaged_at: damaged.then_some(at).or(sighting.damaged_at) };
     }
 
-    pub fn sighting(&self, station: Callsign) -> Option<Sighting> {
+    pub fn sighting(&self, station: Callsign) -> Option<LastHeard> {
         self.stations.get(&station).copied()
     }
 

@@ -7,4 +7,4 @@ mod sender;
 mod tests;
 
 pub(crate) use receiver::Receiver;
-pub(crate) use sender::{Ending, Packets, Sender};
+pub(crate) use sender::{ClassicEnding, Packets, Sender};

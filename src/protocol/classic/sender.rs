@@ -75,7 +75,7 @@ struct Burst {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ending {
+pub(crate) enum ClassicEnding {
     Delivered,
     /// The receiver was waiting for the farewell of an earlier transfer with this ID, and has been
     /// sent it. The file is to be announced again.
@@ -125,7 +125,7 @@ pub(crate) struct Sender {
     state: State,
     transmits: VecDeque<Transmit>,
     events: Vec<Event>,
-    outcome: Option<Result<Ending, Failure>>,
+    outcome: Option<Result<ClassicEnding, Failure>>,
 }
 
 impl Sender {
@@ -176,7 +176,7 @@ impl Sender {
         if seq == self.last_seq && self.highest_sent < seq {
             debug!("the receiver is at the end of an earlier transfer with this ID");
             self.lossy = true;
-            return self.finish(Ending::EarlierTransfer);
+            return self.finish(ClassicEnding::EarlierTransfer);
         }
         let advanced = seq > self.acked;
         if let State::Overdue(burst) = self.state {
@@ -192,7 +192,7 @@ impl Sender {
         }
         self.acked = seq;
         if seq == self.last_seq {
-            return self.finish(Ending::Delivered);
+            return self.finish(ClassicEnding::Delivered);
         }
         match self.state {
             State::Sent(burst) if advanced => {
@@ -367,7 +367,7 @@ impl Sender {
         }
     }
 
-    fn finish(&mut self, ending: Ending) {
+    fn finish(&mut self, ending: ClassicEnding) {
         // The original receiver hears no one else until it has the farewell.
         let farewell = Transmit::Farewell(Packet::Classic(self.terms.id, Body::Farewell));
         self.transmits = std::iter::repeat_n(farewell, 1 + usize::from(self.lossy)).collect();
@@ -383,7 +383,7 @@ impl Sender {
 }
 
 impl Sending for Sender {
-    type Outcome = Ending;
+    type Outcome = ClassicEnding;
 
     fn handle_packet(&mut self, packet: &Packet, _: Framing, now: Instant) {
         if let Packet::Classic(_, Body::Ack(seq)) = packet {
@@ -450,7 +450,7 @@ impl Sending for Sender {
         }
     }
 
-    fn poll_outcome(&mut self) -> Option<Result<Ending, Failure>> {
+    fn poll_outcome(&mut self) -> Option<Result<ClassicEnding, Failure>> {
         self.outcome.take()
     }
 

@@ -99,11 +99,11 @@ fn the_last_packet_cannot_be_acknowledged_before_it_was_sent() {
     let now = Instant::now();
     let mut sender = sender(5, now);
     sender.handle_packet(&ack(5), Framing::Plain, now);
-    assert_eq!(sender.poll_outcome(), Some(Ok(Ending::EarlierTransfer)));
+    assert_eq!(sender.poll_outcome(), Some(Ok(ClassicEnding::EarlierTransfer)));
     let mut sender = self::sender(5, now);
     burst(&mut sender, now);
     sender.handle_packet(&ack(5), Framing::Plain, now + SECOND * 9);
-    assert_eq!(sender.poll_outcome(), Some(Ok(Ending::Delivered)));
+    assert_eq!(sender.poll_outcome(), Some(Ok(ClassicEnding::Delivered)));
 }
 
 #[test]

@@ -39,7 +39,7 @@ use std::{
 use timers::{Timer, Timers};
 use timing::Timing;
 use tracing::debug;
-use turn::{RoundTrip, SentBurst, Unsent, UnsentReport};
+use turn::{SentBurst, TimedRun, Unsent, UnsentReport};
 
 /// The most that an I frame has between its addresses and its data: two bytes of control, and the PID.
 const HEAD_LEN: usize = 3;
@@ -96,7 +96,7 @@ pub(crate) struct Machine {
     confirmation: Option<Confirmation>,
     /// The port's bound on the time of a byte, as of the latest turn.
     longest_byte: Duration,
-    round_trip: Option<RoundTrip>,
+    timed_run: Option<TimedRun>,
     /// A round trip has been quicker than the slowest channel allows.
     is_above_slowest: bool,
     rhythm: Rhythm,
@@ -124,7 +124,7 @@ impl Machine {
             last_burst_end: Mark::default(),
             confirmation: None,
             longest_byte: Duration::ZERO,
-            round_trip: None,
+            timed_run: None,
             is_above_slowest: false,
             version: options.version,
             options,

@@ -71,7 +71,7 @@ pub(super) struct SentBurst {
 /// The air bytes of our latest transmission, and of all that the other station has sent from its
 /// acknowledgement on. No delay of frames can make these seem to have taken less time than they did.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct RoundTrip {
+pub(super) struct TimedRun {
     began: Instant,
     bytes: usize,
     is_acknowledged: bool,
@@ -141,9 +141,9 @@ impl Machine {
         self.timing.note_given(ahead, now);
         if !self.transmits.is_empty() {
             let joined =
-                self.round_trip.filter(|it| !it.is_acknowledged && now - it.began < TOGETHER);
-            let trip = joined.unwrap_or(RoundTrip { began: now, bytes: 0, is_acknowledged: false });
-            self.round_trip = Some(RoundTrip { bytes: trip.bytes + self.unsent_bytes(), ..trip });
+                self.timed_run.filter(|it| !it.is_acknowledged && now - it.began < TOGETHER);
+            let run = joined.unwrap_or(TimedRun { began: now, bytes: 0, is_acknowledged: false });
+            self.timed_run = Some(TimedRun { bytes: run.bytes + self.unsent_bytes(), ..run });
         }
         self.transmits.drain(..).map(|unsent| unsent.frame).collect()
     }
@@ -195,10 +195,10 @@ impl Machine {
     /// Call it once a frame of `bytes` has been acted on, which may have answered the burst.
     pub(super) fn review_frame(&mut self, bytes: usize, now: Instant) {
         self.review_burst(bytes, now);
-        if let Some(trip) = self.round_trip.as_mut().filter(|trip| trip.is_acknowledged) {
-            trip.bytes += bytes;
-            let at_slowest = byte_time_at(SLOWEST_BITRATE).saturating_mul(trip.bytes as u32);
-            self.is_above_slowest |= now - trip.began < at_slowest;
+        if let Some(run) = self.timed_run.as_mut().filter(|run| run.is_acknowledged) {
+            run.bytes += bytes;
+            let at_slowest = byte_time_at(SLOWEST_BITRATE).saturating_mul(run.bytes as u32);
+            self.is_above_slowest |= now - run.began < at_slowest;
         }
     }
 
@@ -216,8 +216,8 @@ impl Machine {
             _ => burst.previous_end,
         };
         let witnessed: usize = bytes_of(proven_frames);
-        if let Some(trip) = self.round_trip.as_mut().filter(|trip| trip.began <= burst.at) {
-            trip.is_acknowledged = has_progress && unacknowledged == 0;
+        if let Some(run) = self.timed_run.as_mut().filter(|run| run.began <= burst.at) {
+            run.is_acknowledged = has_progress && unacknowledged == 0;
         }
         self.confirmation = Some(Confirmation {
             claimed: bytes_of(burst.frames.len()),

@@ -21,7 +21,7 @@ pub(crate) use inventory::Inventory;
 pub(crate) use parts::PartsReceiver;
 pub(crate) use path::Path;
 pub(crate) use receiver::Receiver;
-pub(crate) use sender::{Ending, Sender};
+pub(crate) use sender::{FastEnding, Sender};
 
 use super::terms::Terms;
 use crate::codec::files::{

@@ -12,7 +12,7 @@ use crate::{
     protocol::{
         PathLimit,
         terms::{RoundTrip, Terms},
-        transmitter::{Estimate, QUICKEST_TURNAROUND, SpeedModel},
+        transmitter::{ByteTime, QUICKEST_TURNAROUND, SpeedModel},
     },
 };
 use std::time::Duration;
@@ -104,11 +104,11 @@ impl Path {
         byte: Option<Duration>,
         elapsed: Duration,
     ) -> bool {
-        let estimate = byte.map(Estimate::exactly).or(self.speed.estimate());
+        let estimate = byte.map(ByteTime::exactly).or(self.speed.estimate());
         estimate.is_some_and(|estimate| elapsed >= self.earliest_answer(estimate, bytes))
     }
 
-    fn earliest_answer(&self, estimate: Estimate, bytes: usize) -> Duration {
+    fn earliest_answer(&self, estimate: ByteTime, bytes: usize) -> Duration {
         (estimate.byte * bytes as u32).mul_f64(1.0 - estimate.error)
             + QUICKEST_TURNAROUND.min(self.turnaround / 3)
     }

@@ -126,12 +126,13 @@ impl Planner<'_> {
 
     /// The symbols per frame that should bring `wanted` symbols across soonest.
     fn best_size(&self, wanted: usize) -> u16 {
+        // A first burst is short while the speed is not yet proved. Later ones will have more room,
+        // so it does not matter which size fills this one best.
+        let will_grow = !self.path.limits.has_carried_data() && !self.path.speed.is_borne_out();
         let time = |symbols: u16| {
             let frames = self.expected_frames(wanted, symbols);
-            // The first burst is short because the speed is not yet proved. Later ones will have
-            // more room, so it does not matter which size fills this one best.
-            let is_first = !self.path.limits.has_carried_data();
-            let bursts = if is_first { 1.0 } else { (frames / self.room(symbols) as f64).max(1.0) };
+            let bursts =
+                if will_grow { 1.0 } else { (frames / self.room(symbols) as f64).max(1.0) };
             frames * self.path.airtime(self.bytes(symbols)).as_secs_f64()
                 + bursts * self.path.turnaround().as_secs_f64()
         };

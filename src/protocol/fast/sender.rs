@@ -50,7 +50,7 @@ const SETTLING_SLACK: Duration = Duration::from_millis(50);
 
 /// How a sender that did not fail has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ending {
+pub(crate) enum FastEnding {
     /// `held` if the receiver had the file already.
     Delivered { held: bool },
     /// No packet of the fast protocol has been answered.
@@ -83,7 +83,7 @@ pub(crate) struct Sender {
     needs: [Need; WINDOW as usize],
     /// Whether the receiver is known to have the offer.
     introduced: bool,
-    /// Whether to end with [`Ending::Unheard`] rather than wait for ever longer.
+    /// Whether to end with [`FastEnding::Unheard`] rather than wait for ever longer.
     may_fall_back: bool,
     turn: TurnNumber,
     state: State,
@@ -98,7 +98,7 @@ pub(crate) struct Sender {
     effort: Effort,
     transmits: VecDeque<Transmit>,
     events: VecDeque<Event>,
-    outcome: Option<Result<Ending, Failure>>,
+    outcome: Option<Result<FastEnding, Failure>>,
 }
 
 impl Sender {
@@ -259,7 +259,7 @@ impl Sender {
                 self.events.push_back(Event::Turnaround(now - flight.pacer.ends_at()));
             }
         }
-        self.finish(Ok(Ending::Delivered { held }));
+        self.finish(Ok(FastEnding::Delivered { held }));
     }
 
     fn send_burst(&mut self, grant: &Grant, now: Instant) {
@@ -316,7 +316,7 @@ impl Sender {
         let enough =
             if self.retry.was_crowded() { UNHEARD_POLLS_IN_A_CROWD } else { UNHEARD_POLLS };
         if self.may_fall_back && polls >= enough {
-            return self.finish(Ok(Ending::Unheard));
+            return self.finish(Ok(FastEnding::Unheard));
         }
         debug!("no usable status has come; polling");
         let token = self.tokens.u16(..);
@@ -367,7 +367,7 @@ impl Sender {
         self.offered.terms.bytes_on_air(packet, self.path.version().framing())
     }
 
-    fn finish(&mut self, outcome: Result<Ending, Failure>) {
+    fn finish(&mut self, outcome: Result<FastEnding, Failure>) {
         self.state = State::Finished;
         self.poll = None;
         self.outcome = Some(outcome);
@@ -393,7 +393,7 @@ impl Sender {
 }
 
 impl Sending for Sender {
-    type Outcome = Ending;
+    type Outcome = FastEnding;
 
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
         let ours = self.offered.offer.nonce;
@@ -405,7 +405,7 @@ impl Sending for Sender {
             Packet::Fast(_, Body::Done { nonce, held, .. }) if nonce == ours => {
                 self.handle_done(held, self.bytes_on_air(packet), now)
             }
-            _ if self.shows_restart(packet) => self.finish(Ok(Ending::Forgotten)),
+            _ if self.shows_restart(packet) => self.finish(Ok(FastEnding::Forgotten)),
             _ => {}
         }
     }
@@ -473,7 +473,7 @@ impl Sending for Sender {
         }
     }
 
-    fn poll_outcome(&mut self) -> Option<Result<Ending, Failure>> {
+    fn poll_outcome(&mut self) -> Option<Result<FastEnding, Failure>> {
         self.outcome.take()
     }
 

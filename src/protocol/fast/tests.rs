@@ -121,7 +121,7 @@ fn a_file_is_acknowledged_only_once_it_is_saved() {
     assert_eq!((ends.receiver.stage().clone(), ends.answers()), (Stage::Complete, vec![]));
     ends.receiver.handle_saved(ends.now);
     ends.answer();
-    assert_eq!(ends.sender.poll_outcome(), Some(Ok(Ending::Delivered { held: false })));
+    assert_eq!(ends.sender.poll_outcome(), Some(Ok(FastEnding::Delivered { held: false })));
 }
 
 #[test]

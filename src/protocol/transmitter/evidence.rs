@@ -13,12 +13,12 @@ const COARSER: f64 = 2.0;
 
 /// The air time of a byte, within a share `error` either way.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Estimate {
+pub(crate) struct ByteTime {
     pub byte: Duration,
     pub error: f64,
 }
 
-impl Estimate {
+impl ByteTime {
     /// As well as a byte's time can be known.
     pub fn exactly(byte: Duration) -> Self {
         Self { byte, error: LEAST_ERROR }
@@ -50,9 +50,9 @@ impl Pair {
         self.byte.saturating_sub(self.error)
     }
 
-    pub fn estimate(self) -> Estimate {
+    pub fn estimate(self) -> ByteTime {
         let error = self.error.div_duration_f64(self.byte).clamp(LEAST_ERROR, 1.0);
-        Estimate { byte: self.byte, error }
+        ByteTime { byte: self.byte, error }
     }
 }
 
@@ -84,7 +84,7 @@ pub(super) struct Evidence {
     pub quickest_exchange: Option<Exchange>,
     pub pair: Option<Pair>,
     /// From a pair, or from what a receiver reports of our bursts.
-    pub estimate: Option<Estimate>,
+    pub estimate: Option<ByteTime>,
     /// From other stations' bursts, as we hear them.
     pub heard_byte: Option<Duration>,
 }

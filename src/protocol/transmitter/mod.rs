@@ -29,7 +29,7 @@ mod tests;
 
 pub(crate) use backlog::LONGEST_WAIT_FOR_CHANNEL;
 pub(crate) use duty_cycle::{longest_rest, time_to_spend};
-pub(crate) use evidence::Estimate;
+pub(crate) use evidence::ByteTime;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use request::{
     Class, Confirmation, Courtesy, Grant, LullReason, Mark, Measurement, Sent, Shape, Trust,
@@ -88,7 +88,7 @@ pub(crate) enum Condition {
 
 /// Why a frame will not be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Loss {
+pub(crate) enum DropReason {
     TncAway,
     Stopped,
     /// It was an answer, and a newer one has taken its place.
@@ -124,7 +124,7 @@ impl FrameQueue {
 
 /// What an answer is about. Of the answers on one topic, only the newest is worth sending.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Topic {
+pub(crate) struct AnswerTopic {
     pub from: Callsign,
     pub to: Callsign,
     pub kind: TopicKind,
@@ -160,7 +160,7 @@ pub(crate) struct TurnId(u64);
 enum Waiter<T> {
     Turn(WaitingTurn),
     Answer {
-        topic: Topic,
+        topic: AnswerTopic,
         frames: Vec<TaggedFrame<T>>,
         since: Instant,
     },
@@ -191,7 +191,7 @@ enum TurnState {
         unsent: usize,
     },
     /// It was granted only so that its machine's timers run, and its frames are dropped.
-    Void(Loss),
+    Void(DropReason),
 }
 
 #[derive(Debug)]
@@ -219,7 +219,7 @@ pub(crate) struct Transmitter<T> {
 
     line: Line<Waiter<T>>,
     lulls: Vec<(WaitingTurn, Lull)>,
-    answers: HashMap<Topic, Place>,
+    answers: HashMap<AnswerTopic, Place>,
     queues: [QueuedFrames<T>; 2],
     turns: HashMap<TurnId, TurnState>,
     last_turn: u64,
@@ -230,7 +230,7 @@ pub(crate) struct Transmitter<T> {
     hold: Option<Hold>,
 
     released: VecDeque<TaggedFrame<T>>,
-    dropped: VecDeque<(T, Loss)>,
+    dropped: VecDeque<(T, DropReason)>,
     grants: VecDeque<(TurnId, Grant)>,
 }
 
@@ -302,17 +302,17 @@ impl<T> Transmitter<T> {
 
     /// Gives the TNC a frame of a granted turn.
     pub fn send(&mut self, id: TurnId, outgoing: TaggedFrame<T>, now: Instant) -> Sent {
-        let loss = match (self.turns.get(&id), self.condition) {
+        let reason = match (self.turns.get(&id), self.condition) {
             (Some(&TurnState::Granted { class, cargo, unsent }), Condition::Ready) => {
                 let sent = self.release(outgoing, class, cargo, now);
                 self.keep_room(id, unsent.saturating_sub(sent.bytes));
                 return sent;
             }
-            (Some(&TurnState::Void(loss)), _) => loss,
-            _ => self.loss(),
+            (Some(&TurnState::Void(reason)), _) => reason,
+            _ => self.drop_reason(),
         };
         let bytes = air_bytes(outgoing.frame.payload());
-        self.dropped.push_back((outgoing.tag, loss));
+        self.dropped.push_back((outgoing.tag, reason));
         Sent { mark: Mark::default(), bytes }
     }
 
@@ -338,17 +338,17 @@ impl<T> Transmitter<T> {
     }
 
     /// Sends `frames` together as soon as they fit, unless a newer answer on `topic` comes first.
-    pub fn answer(&mut self, topic: Topic, frames: Vec<TaggedFrame<T>>, now: Instant) {
+    pub fn answer(&mut self, topic: AnswerTopic, frames: Vec<TaggedFrame<T>>, now: Instant) {
         let waiting = self.answers.get(&topic).and_then(|&place| self.line.get_mut(place));
         let waiter = |frames| Waiter::Answer { topic, frames, since: now };
         if let Some(older) = waiting {
             if let Waiter::Answer { frames, .. } = std::mem::replace(older, waiter(frames)) {
-                self.drop_frames(frames, Loss::Overtaken);
+                self.drop_frames(frames, DropReason::Overtaken);
             }
         } else if self.answers.len() < MAX_ANSWERS {
             self.answers.insert(topic, self.line.join(Class::Answer, waiter(frames)));
         } else {
-            self.drop_frames(frames, Loss::Overflow);
+            self.drop_frames(frames, DropReason::Overflow);
         }
     }
 
@@ -425,7 +425,7 @@ impl<T> Transmitter<T> {
         if condition != Condition::Ready {
             // Frames that waited for the TNC to come back would lengthen a later transmission.
             let unwritten = std::mem::take(&mut self.released);
-            self.drop_frames(unwritten, self.loss());
+            self.drop_frames(unwritten, self.drop_reason());
         }
     }
 
@@ -442,7 +442,7 @@ impl<T> Transmitter<T> {
         !self.released.is_empty()
     }
 
-    pub fn poll_dropped(&mut self) -> Option<(T, Loss)> {
+    pub fn poll_dropped(&mut self) -> Option<(T, DropReason)> {
         self.dropped.pop_front()
     }
 
@@ -474,11 +474,15 @@ impl<T> Transmitter<T> {
     }
 
     /// Why a frame is lost that cannot go in the present condition.
-    fn loss(&self) -> Loss {
-        if self.condition == Condition::Stopped { Loss::Stopped } else { Loss::TncAway }
+    fn drop_reason(&self) -> DropReason {
+        if self.condition == Condition::Stopped { DropReason::Stopped } else { DropReason::TncAway }
     }
 
-    fn drop_frames(&mut self, frames: impl IntoIterator<Item = TaggedFrame<T>>, loss: Loss) {
-        self.dropped.extend(frames.into_iter().map(|outgoing| (outgoing.tag, loss)));
+    fn drop_frames(
+        &mut self,
+        frames: impl IntoIterator<Item = TaggedFrame<T>>,
+        reason: DropReason,
+    ) {
+        self.dropped.extend(frames.into_iter().map(|outgoing| (outgoing.tag, reason)));
     }
 }

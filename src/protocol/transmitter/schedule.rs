@@ -322,7 +322,7 @@ impl<T> Transmitter<T> {
     /// With nothing to be spent, drops what has waited for `patience`. A turn is granted all the
     /// same, so that to its machine the outage is like a fade, and ends in silence as a fade would.
     fn shed(&mut self, patience: Duration, now: Instant) -> Option<Hold> {
-        let (began, loss) = (self.condition_since, self.loss());
+        let (began, reason) = (self.condition_since, self.drop_reason());
         let mut next_due = None;
         let mut is_due = |since: Instant| {
             let due = since.max(began) + patience;
@@ -342,12 +342,12 @@ impl<T> Transmitter<T> {
         for place in overdue {
             match self.line.leave(place) {
                 Some(Waiter::Turn(WaitingTurn { id, request, .. })) => {
-                    self.turns.insert(id, TurnState::Void(loss));
+                    self.turns.insert(id, TurnState::Void(reason));
                     self.grants.push_back((id, self.least_grant(request.least)));
                 }
                 Some(Waiter::Answer { topic, frames, .. }) => {
                     self.answers.remove(&topic);
-                    self.drop_frames(frames, loss);
+                    self.drop_frames(frames, reason);
                 }
                 Some(Waiter::Queue(_)) | None => {}
             }
@@ -360,7 +360,7 @@ impl<T> Transmitter<T> {
                     self.handle_command(&outgoing.frame);
                     self.released.push_back(outgoing);
                 } else {
-                    self.dropped.push_back((outgoing.tag, loss));
+                    self.dropped.push_back((outgoing.tag, reason));
                 }
             }
             if self.queues[queue as usize].frames.is_empty() {

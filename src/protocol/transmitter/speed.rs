@@ -12,7 +12,7 @@
 //! in [`air_bytes`].
 
 use super::{
-    evidence::{Estimate, Evidence, Exchange, LEAST_ERROR, Pair, Recent, lower},
+    evidence::{ByteTime, Evidence, Exchange, LEAST_ERROR, Pair, Recent, lower},
     request::{Confirmation, Measurement, Trust},
 };
 use crate::{
@@ -170,8 +170,8 @@ impl SpeedModel {
     }
 
     /// The speed as it was measured on our own transfers, or else stated.
-    pub fn estimate(&self) -> Option<Estimate> {
-        self.evidence().estimate.or(self.stated_byte.map(Estimate::exactly))
+    pub fn estimate(&self) -> Option<ByteTime> {
+        self.evidence().estimate.or(self.stated_byte.map(ByteTime::exactly))
     }
 
     /// The likeliest time of a byte. With nothing to go by, that is 1200 bit/s.
@@ -186,12 +186,12 @@ impl SpeedModel {
     /// so an estimate above 1200 bit/s counts only once our clock bears it out.
     pub fn charged_byte(&self) -> Duration {
         let likely = self.likely_byte();
-        let longest = self.longest_byte();
-        if self.is_stated() || longest <= likely.mul_f64(BORNE_OUT) {
-            likely
-        } else {
-            likely.max(BYTE_AT_1200).min(longest)
-        }
+        if self.is_borne_out() { likely } else { likely.max(BYTE_AT_1200).min(self.longest_byte()) }
+    }
+
+    /// Whether the bound is near the estimate.
+    pub fn is_borne_out(&self) -> bool {
+        self.is_stated() || self.longest_byte() <= self.likely_byte().mul_f64(BORNE_OUT)
     }
 
     pub(super) fn likely_tx_tail(&self) -> Duration {
@@ -382,7 +382,7 @@ impl SpeedModel {
             Measurement::Reported { byte, bytes } => {
                 let byte = byte.min(self.longest_byte().mul_f64(CONTRADICTION));
                 let timed = byte.as_secs_f64() * bytes as f64;
-                Estimate { byte, error: LEAST_ERROR + (JITTER / timed).min(GREATEST_ERROR) }
+                ByteTime { byte, error: LEAST_ERROR + (JITTER / timed).min(GREATEST_ERROR) }
             }
         };
         if !self.estimate().is_some_and(|present| estimate.adds_nothing_to(present)) {

@@ -1,6 +1,6 @@
 //! Every refusal is an object with one field, `error`.
 
-use crate::actors::shack::ShackError;
+use crate::actors::daemon::DaemonError;
 use axum::{
     Json,
     body::to_bytes,
@@ -13,7 +13,7 @@ use std::io::ErrorKind;
 /// Longer than any message.
 const MAX_MESSAGE_LEN: usize = 16 * 1024;
 
-impl IntoResponse for ShackError {
+impl IntoResponse for DaemonError {
     fn into_response(self) -> Response {
         let status = match &self {
             Self::NotFound(_) => StatusCode::NOT_FOUND,

@@ -1,8 +1,8 @@
 //! Server-sent events: every topic at once, and then each whenever it changes.
 
 use super::{Answer, Shared, views};
-use crate::actors::shack::{
-    Shack, ShackError,
+use crate::actors::daemon::{
+    Daemon, DaemonError,
     changes::{Revisions, Topic},
 };
 use axum::{
@@ -24,18 +24,18 @@ const GATHER: Duration = Duration::from_millis(250);
 /// The station's own state comes this often in any case, by which a page knows that it is still there.
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
-pub(super) fn route() -> MethodRouter<Arc<Shack>> {
+pub(super) fn route() -> MethodRouter<Arc<Daemon>> {
     let places = Arc::new(Semaphore::new(MAX_STREAMS));
-    get(async move |State(shack): Shared| open(shack, places))
+    get(async move |State(daemon): Shared| open(daemon, places))
 }
 
-fn open(shack: Arc<Shack>, places: Arc<Semaphore>) -> Answer<impl IntoResponse> {
+fn open(daemon: Arc<Daemon>, places: Arc<Semaphore>) -> Answer<impl IntoResponse> {
     let place = places
         .try_acquire_owned()
-        .map_err(|_| ShackError::Busy(format!("{MAX_STREAMS} pages are open already")))?;
+        .map_err(|_| DaemonError::Busy(format!("{MAX_STREAMS} pages are open already")))?;
     let feed = Feed {
-        changes: shack.changes.watch(),
-        shack,
+        changes: daemon.changes.watch(),
+        daemon,
         sent: None,
         last_line: 0,
         heartbeat: Instant::now(),
@@ -48,7 +48,7 @@ fn open(shack: Arc<Shack>, places: Arc<Semaphore>) -> Answer<impl IntoResponse> 
 
 /// It holds no queue: a slow reader skips to the latest state.
 struct Feed {
-    shack: Arc<Shack>,
+    daemon: Arc<Daemon>,
     changes: watch::Receiver<Revisions>,
     sent: Option<Revisions>,
     last_line: u64,
@@ -80,11 +80,11 @@ impl Feed {
     fn event(&mut self, topic: Topic) -> Event {
         let data = match topic {
             Topic::Monitor => {
-                let lines = self.shack.channel_monitor.lines_after(self.last_line);
+                let lines = self.daemon.channel_monitor.lines_after(self.last_line);
                 self.last_line = lines.last().map_or(self.last_line, |line| line.id);
                 views::text(&lines)
             }
-            _ => views::json(&self.shack, topic),
+            _ => views::json(&self.daemon, topic),
         };
         Event::default().event(views::name(topic)).data(data)
     }

@@ -3,7 +3,7 @@
 use super::{Answer, Shared, parameters::Packing};
 use crate::actors::{
     blocking,
-    shack::{Shack, ShackError},
+    daemon::{Daemon, DaemonError},
 };
 use axum::{
     body::Body,
@@ -27,10 +27,10 @@ const FILE_POLICY: &str = "sandbox; default-src 'none'";
 const TEXT_PREVIEW_LEN: u64 = 16 * 1024;
 
 pub(super) async fn download(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path((id, place)): Path<(u64, usize)>,
 ) -> Answer<Response> {
-    let (file, path) = received(&shack, id, place).await?;
+    let (file, path) = received(&daemon, id, place).await?;
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let disposition =
         format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&name, NON_ALPHANUMERIC));
@@ -42,26 +42,26 @@ pub(super) async fn download(
 }
 
 pub(super) async fn preview_received(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path((id, place)): Path<(u64, usize)>,
 ) -> Answer<Response> {
-    preview(received(&shack, id, place).await?.0).await
+    preview(received(&daemon, id, place).await?.0).await
 }
 
 pub(super) async fn preview_draft(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path((id, place)): Path<(u64, usize)>,
     Query(packing): Query<Packing>,
 ) -> Answer<Response> {
-    preview(shack.drafts.open(id, place, packing.shrink()).await?).await
+    preview(daemon.drafts.open(id, place, packing.shrink()).await?).await
 }
 
-async fn received(shack: &Shack, id: u64, place: usize) -> Answer<(File, PathBuf)> {
+async fn received(daemon: &Daemon, id: u64, place: usize) -> Answer<(File, PathBuf)> {
     let path =
-        shack.history.received_file(id, place).ok_or(ShackError::NotFound("received file"))?;
+        daemon.history.received_file(id, place).ok_or(DaemonError::NotFound("received file"))?;
     blocking(move || match path.symlink_metadata().is_ok_and(|found| found.is_file()) {
         true => Ok((File::open(&path)?, path)),
-        false => Err(ShackError::NotFound("file any more; it has been moved or deleted")),
+        false => Err(DaemonError::NotFound("file any more; it has been moved or deleted")),
     })
     .await
 }
@@ -79,7 +79,7 @@ async fn preview(mut file: File) -> Answer<Response> {
             format @ (ImageFormat::Jpeg | ImageFormat::Png | ImageFormat::Gif | ImageFormat::WebP),
         ) => Ok(stream(file, format.to_mime_type()).await?),
         _ if start.contains(&0) => {
-            Err(ShackError::Invalid("it is neither a picture nor text".into()))
+            Err(DaemonError::Invalid("it is neither a picture nor text".into()))
         }
         _ => Ok((inert("text/plain; charset=utf-8"), String::from_utf8_lossy(&start).into_owned())
             .into_response()),

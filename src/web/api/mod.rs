@@ -8,7 +8,7 @@ mod parameters;
 mod servers;
 mod views;
 
-use crate::actors::shack::{Shack, ShackError, changes::Topic};
+use crate::actors::daemon::{Daemon, DaemonError, changes::Topic};
 use axum::{
     Router,
     extract::{Path, State},
@@ -18,26 +18,26 @@ use axum::{
 };
 use std::sync::Arc;
 
-type Shared = State<Arc<Shack>>;
-type Answer<T> = Result<T, ShackError>;
+type Shared = State<Arc<Daemon>>;
+type Answer<T> = Result<T, DaemonError>;
 
-pub(super) fn routes(shack: Arc<Shack>) -> Router {
+pub(super) fn routes(daemon: Arc<Daemon>) -> Router {
     let topics = Topic::ALL.into_iter().fold(Router::new(), |routes, topic| {
-        let show = async move |State(shack): Shared| {
-            ([("content-type", "application/json")], views::json(&shack, topic))
+        let show = async move |State(daemon): Shared| {
+            ([("content-type", "application/json")], views::json(&daemon, topic))
         };
         routes.route(&format!("/{}", views::name(topic)), get(show))
     });
     topics
         .route("/events", events::route())
-        .route("/stop", post(async |State(shack): Shared| set_stopped(&shack, true).await))
-        .route("/resume", post(async |State(shack): Shared| set_stopped(&shack, false).await))
+        .route("/stop", post(async |State(daemon): Shared| set_stopped(&daemon, true).await))
+        .route("/resume", post(async |State(daemon): Shared| set_stopped(&daemon, false).await))
         .route("/transfers/{id}", delete(cancel_transfer))
         .route("/send/{to}/{*name}", put(outbox::send))
         .route(
             "/send/{to}",
             put(async || {
-                ShackError::Invalid(
+                DaemonError::Invalid(
                     "the path needs a name after the callsign; curl adds one after a final /"
                         .into(),
                 )
@@ -57,16 +57,20 @@ pub(super) fn routes(shack: Arc<Shack>) -> Router {
         .route("/servers/{callsign}", get(servers::show))
         .route("/servers/{callsign}/list", post(servers::list))
         .route("/servers/{callsign}/fetch", post(servers::fetch))
-        .fallback(async || ShackError::NotFound("path in the API"))
+        .fallback(async || DaemonError::NotFound("path in the API"))
         .layer(middleware::map_response(error::as_json))
-        .with_state(shack)
+        .with_state(daemon)
 }
 
-async fn set_stopped(shack: &Shack, stopped: bool) -> StatusCode {
-    shack.set_stopped(stopped).await;
+async fn set_stopped(daemon: &Daemon, stopped: bool) -> StatusCode {
+    daemon.set_stopped(stopped).await;
     StatusCode::NO_CONTENT
 }
 
-async fn cancel_transfer(State(shack): Shared, Path(id): Path<u64>) -> Answer<StatusCode> {
-    shack.jobs.cancel(id).then_some(StatusCode::NO_CONTENT).ok_or(ShackError::NotFound("transfer"))
+async fn cancel_transfer(State(daemon): Shared, Path(id): Path<u64>) -> Answer<StatusCode> {
+    daemon
+        .jobs
+        .cancel(id)
+        .then_some(StatusCode::NO_CONTENT)
+        .ok_or(DaemonError::NotFound("transfer"))
 }

@@ -6,7 +6,7 @@ use super::{
     views,
 };
 use crate::{
-    actors::{now, shack::ShackError, station::explain},
+    actors::{daemon::DaemonError, now, station::explain},
     codec::text::Printable,
     protocol::terms::nearest_usual_bitrate,
 };
@@ -19,13 +19,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 pub(super) async fn ping(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path(Call(peer)): Path<Call>,
     Query(route): Query<Route>,
 ) -> Answer<Json<Value>> {
     let began = now();
-    let echo = shack.servers.ping(peer, &route.via).await?;
-    let silence = || explain::silence(shack.station.link(), peer, began);
+    let echo = daemon.servers.ping(peer, &route.via).await?;
+    let silence = || explain::silence(daemon.station.link(), peer, began);
     Ok(Json(json!({
         "is_answered": echo.is_some(),
         "round_trip_seconds": echo.map(|echo| echo.round_trip.as_secs_f64()),
@@ -50,14 +50,14 @@ struct Row {
 }
 
 pub(super) async fn show(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path(Call(server)): Path<Call>,
 ) -> Answer<Json<Server>> {
-    let known = shack
+    let known = daemon
         .servers
         .known()
         .remove(&server)
-        .ok_or(ShackError::NotFound("listing; ask the server for one"))?;
+        .ok_or(DaemonError::NotFound("listing; ask the server for one"))?;
     let listing = known.latest.as_ref().map(|latest| &latest.listing);
     let entries = listing.map_or(&[][..], |listing| &listing.entries);
     let rows = entries.iter().filter(|entry| entry.path != "./").map(|entry| Row {
@@ -74,17 +74,17 @@ pub(super) async fn show(
 }
 
 pub(super) async fn list(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path(Call(server)): Path<Call>,
     Query(route): Query<Route>,
 ) -> Answer<StatusCode> {
-    shack.servers.list(server, &route.via).map(|()| StatusCode::ACCEPTED)
+    daemon.servers.list(server, &route.via).map(|()| StatusCode::ACCEPTED)
 }
 
 pub(super) async fn fetch(
-    State(shack): Shared,
+    State(daemon): Shared,
     Path(Call(server)): Path<Call>,
     Query(Fetch { via, path }): Query<Fetch>,
 ) -> Answer<StatusCode> {
-    shack.servers.fetch(server, &via, path).map(|()| StatusCode::ACCEPTED)
+    daemon.servers.fetch(server, &via, path).map(|()| StatusCode::ACCEPTED)
 }

@@ -1,6 +1,6 @@
 //! Each topic as JSON, which is the same for a GET and in an event.
 
-use crate::actors::shack::{Shack, changes::Topic, servers::Known};
+use crate::actors::daemon::{Daemon, changes::Topic, servers::Known};
 use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -18,17 +18,17 @@ pub(super) fn name(topic: Topic) -> &'static str {
     }
 }
 
-pub(super) fn json(shack: &Shack, topic: Topic) -> String {
+pub(super) fn json(daemon: &Daemon, topic: Topic) -> String {
     match topic {
-        Topic::Station => text(&station(shack)),
-        Topic::Transfers => text(&shack.jobs.list()),
-        Topic::Outbox => text(&shack.outbox.list()),
-        Topic::History => shack.history.read(text),
-        Topic::Heard => text(&shack.channel_monitor.heard()),
-        Topic::Channel => text(&shack.channel_monitor.spans()),
-        Topic::Monitor => text(&shack.channel_monitor.lines_after(0)),
+        Topic::Station => text(&station(daemon)),
+        Topic::Transfers => text(&daemon.jobs.list()),
+        Topic::Outbox => text(&daemon.outbox.list()),
+        Topic::History => daemon.history.read(text),
+        Topic::Heard => text(&daemon.channel_monitor.heard()),
+        Topic::Channel => text(&daemon.channel_monitor.spans()),
+        Topic::Monitor => text(&daemon.channel_monitor.lines_after(0)),
         Topic::Servers => text(
-            &shack
+            &daemon
                 .servers
                 .known()
                 .iter()
@@ -43,10 +43,10 @@ pub(super) fn text(value: &impl Serialize) -> String {
     serde_json::to_string(value).unwrap_or_default()
 }
 
-fn station(shack: &Shack) -> Value {
-    let (link, settings) = (shack.station.link(), &shack.settings);
+fn station(daemon: &Daemon) -> Value {
+    let (link, settings) = (daemon.station.link(), &daemon.settings);
     json!({
-        "callsign": shack.station.callsign().to_string(),
+        "callsign": daemon.station.callsign().to_string(),
         "version": env!("CARGO_PKG_VERSION"),
         "time": Timestamp::now(),
         "tnc": settings.tnc,
@@ -56,7 +56,7 @@ fn station(shack: &Shack) -> Value {
         "bitrate": link.likely_bitrate(),
         "max_file_size": settings.downloads.max_file_size,
         "outbox_max_age_seconds": settings.max_age.as_secs(),
-        "storage_problem": shack.storage_problem(),
+        "storage_problem": daemon.storage_problem(),
     })
 }
 

@@ -49,12 +49,12 @@ impl Calls {
 
     pub fn count(&self) -> usize {
         let mut controls = lock(&self.controls);
-        controls.retain(|_, control| !matches!(control.standing().state, State::Closed(_)));
+        controls.retain(|_, control| !matches!(control.status().state, State::Closed(_)));
         controls.len()
     }
 
     pub fn pending_frames(&self) -> usize {
-        lock(&self.controls).values().map(|control| control.standing().pending_frames).sum()
+        lock(&self.controls).values().map(|control| control.status().pending_frames).sum()
     }
 
     pub fn dial(&self, ends: Ends, options: &Options) -> Result<(), CallError> {

@@ -177,7 +177,7 @@ impl Client<'_> {
                 return count(link.port().tallies.waiting());
             }
             Request::Outstanding(ends) => {
-                return count(self.calls.find(ends).map_or(0, |it| it.standing().pending_frames));
+                return count(self.calls.find(ends).map_or(0, |it| it.status().pending_frames));
             }
             Request::Connect(ends, via) => {
                 let error = self.calls.dial(ends, &Options { via, ..options.clone() }).err()?;
@@ -252,7 +252,7 @@ impl Client<'_> {
         let open = self
             .calls
             .find(ends)
-            .filter(|control| !matches!(control.standing().state, State::Closed(_)));
+            .filter(|control| !matches!(control.status().state, State::Closed(_)));
         open.inspect(Control::disconnect)
             .is_none()
             .then(|| Message::new(b'd', theirs, ours, disconnected(&theirs.to_string())))

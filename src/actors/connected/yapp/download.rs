@@ -78,11 +78,8 @@ impl<F: FnMut(Notice)> Exchange<F> {
         if header.size > receiving.saving.max_size {
             return Err(YappError::TooLarge(receiving.saving.max_size));
         }
-        let (folder, peer, offered) = (
-            Folder::new(&receiving.saving.directory),
-            self.control.standing().peer,
-            header.clone(),
-        );
+        let (folder, peer, offered) =
+            (Folder::new(&receiving.saving.directory), self.control.status().peer, header.clone());
         let resumes = receiving.saving.resumes;
         let (download, from) =
             blocking(move || Download::open(folder, peer, offered, resumes)).await?;

@@ -204,7 +204,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
     /// While the link layer is delivering, it is for that to give up.
     fn review(&mut self) -> Result<Event, YappError> {
         self.review_at = now() + REVIEW_INTERVAL.min(self.patience);
-        let standing = self.control.standing();
+        let standing = self.control.status();
         if standing.is_delivering()
             || std::mem::replace(&mut self.pending, standing.pending) != standing.pending
         {

@@ -96,7 +96,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
     /// Each data packet fills one frame.
     async fn next_packet(&mut self, sending: &mut Sending) -> io::Result<Option<Vec<u8>>> {
         let data_len =
-            self.control.standing().paclen.saturating_sub(DATA_OVERHEAD).clamp(MIN_DATA, MAX_DATA);
+            self.control.status().paclen.saturating_sub(DATA_OVERHEAD).clamp(MIN_DATA, MAX_DATA);
         let (part, has_checksum) = match sending.sender.poll_transmit(data_len) {
             None => return Ok(None),
             Some(Output::Packet(packet)) => return Ok(Some(packet.to_bytes())),
@@ -116,7 +116,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
         match (event, sending.taken) {
             (Event::Packet(packet), _) => sending.sender.handle(packet)?,
             (Event::Review, Some(taken)) if !was_delivered => {
-                let done = taken.saturating_sub(self.control.standing().pending as u64);
+                let done = taken.saturating_sub(self.control.status().pending as u64);
                 self.tell(Step::Progress { name: name.clone(), size, done });
             }
             (Event::Review, _) => {}

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 /// The protocol that the transfer is to go on in.
 #[derive(Clone, Debug)]
-pub(super) enum Form {
+pub(super) enum AnnouncedProtocol {
     Classic(Header),
     /// With the silence after which the sender gives up.
     Fast(Offer, Duration),
@@ -31,7 +31,7 @@ pub(crate) struct Announcement {
     /// What the sender means the file to be called.
     pub(super) title: String,
     pub(super) identity: Identity,
-    pub(super) form: Form,
+    pub(super) form: AnnouncedProtocol,
     pub(super) packet: Packet,
     /// What this station was told to accept.
     pub(super) accepted: Protocol,
@@ -41,24 +41,26 @@ pub(crate) struct Announcement {
 
 impl Announcement {
     pub(super) fn offers_batch(&self) -> bool {
-        matches!(&self.form, Form::Fast(offer, _) if offer.features.has(Features::BATCH))
+        matches!(&self.form, AnnouncedProtocol::Fast(offer, _) if offer.features.has(Features::BATCH))
     }
 
     /// `None` unless `packet` opens a transfer that can be answered by a station limited to `accepted`.
     pub fn read(packet: &Packet, accepted: Protocol) -> Option<Self> {
         let form = match (packet, packet.offer().filter(|_| accepted != Protocol::Classic)) {
-            (Packet::Classic(_, Body::Header(header)), None) => Form::Classic(header.clone()),
-            (Packet::Classic(_, Body::Header(header)), Some(offer)) => Form::Fast(
+            (Packet::Classic(_, Body::Header(header)), None) => {
+                AnnouncedProtocol::Classic(header.clone())
+            }
+            (Packet::Classic(_, Body::Header(header)), Some(offer)) => AnnouncedProtocol::Fast(
                 offer,
                 Patience::requested(header.timeout_seconds, header.timeout_retries).silence(),
             ),
             (Packet::Fast(_, fast::Body::Offer { silence, .. }), Some(offer)) => {
-                Form::Fast(offer, *silence)
+                AnnouncedProtocol::Fast(offer, *silence)
             }
             _ => return None,
         };
-        let (Form::Classic(Header { name, size, md5, .. })
-        | Form::Fast(Offer { name, size, md5, .. }, _)) = &form;
+        let (AnnouncedProtocol::Classic(Header { name, size, md5, .. })
+        | AnnouncedProtocol::Fast(Offer { name, size, md5, .. }, _)) = &form;
         let (name, identity) = (name.clone(), Identity { size: *size, md5: *md5, sha256: None });
         Some(Self {
             title: name.clone(),

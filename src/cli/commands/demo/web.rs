@@ -5,8 +5,8 @@ use crate::{
     Batch, CallsignSet, Link, ReceiveOptions, SendOptions, ServeOptions, Station,
     actors::station::heard::{SERVER_BEACON, STATION_BEACON},
     actors::{
+        daemon::{self, Daemon},
         services::beacon,
-        shack::{self, Shack},
     },
     cli::{
         commands::station::page,
@@ -36,7 +36,7 @@ pub(super) async fn run(address: &str, settings: Settings) -> anyhow::Result<()>
     );
     let downloads =
         ReceiveOptions { accept_batches: true, ..ReceiveOptions::new(home.join("inbox")) };
-    let settings = shack::Settings {
+    let settings = daemon::Settings {
         send: SendOptions::default(),
         downloads: downloads.clone(),
         max_age: Duration::from_secs(3600),
@@ -45,9 +45,9 @@ pub(super) async fn run(address: &str, settings: Settings) -> anyhow::Result<()>
     };
     let work = async {
         let state = Arc::new(StateDirectory::open(&home.join("state"))?);
-        let shack = Shack::start(station.clone(), Arc::clone(&state), settings).await?;
-        shack.receive_from(station.receive(downloads).await?);
-        page::start(site, &shack, &state)?;
+        let daemon = Daemon::start(station.clone(), Arc::clone(&state), settings).await?;
+        daemon.receive_from(station.receive(downloads).await?);
+        page::start(site, &daemon, &state)?;
         info!(
             "you are N0CALL; K1ABC takes files, and W1AW-1 is a file server. Nothing is really transmitted"
         );

@@ -6,7 +6,7 @@ pub(super) mod page;
 use super::{receive::inbox::InboxFlags, serve};
 use crate::{
     CallsignSet, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
-    actors::shack::{Settings, Shack},
+    actors::daemon::{Daemon, Settings},
     actors::station::heard::{SERVER_BEACON, STATION_BEACON},
     cli::{
         args::{command_line::CommandLine, keys, metrics, state::StateFlag, values},
@@ -105,12 +105,12 @@ impl Flags {
         Ok(Plan { receiving, serving: serves.then(|| server.options()).transpose()?, settings })
     }
 
-    /// Returns once everything runs. The shack is put in `started` as soon as there is one.
+    /// Returns once everything runs. The daemon is put in `started` as soon as there is one.
     async fn start(
         &self,
         station: &Station,
         plan: Plan,
-        started: &OnceLock<Arc<Shack>>,
+        started: &OnceLock<Arc<Daemon>>,
     ) -> anyhow::Result<()> {
         let directory = self.state.directory(Some(station.callsign()))?;
         let unusable = |error| {
@@ -128,10 +128,10 @@ impl Flags {
             Some(address) => Some(page::bind(address, &self.web_host, "--web-listen").await?),
             None => None,
         };
-        let shack = Shack::start(station.clone(), Arc::clone(&state), plan.settings)
+        let daemon = Daemon::start(station.clone(), Arc::clone(&state), plan.settings)
             .await
             .map_err(unusable)?;
-        let shack = started.get_or_init(|| shack);
+        let daemon = started.get_or_init(|| daemon);
         info!("the outbox and the history are kept in {}", directory.display());
 
         let external = self.server.share(station.link()).await?;
@@ -145,22 +145,22 @@ impl Flags {
                 );
             }
             let options = ServeOptions { external, ..options };
-            shack.observe(serve::report_start(
+            daemon.observe(serve::report_start(
                 &options,
                 station.serve_beside(options.clone(), &mut inbox).await,
             )?);
         }
-        shack.receive_from(inbox);
+        daemon.receive_from(inbox);
         info!("files that are sent here are saved in {}", plan.receiving.directory.display());
         keys::state_policy(&plan.receiving.trusted_keys);
         match site {
-            Some(site) => page::start(site, shack, &state).map_err(unusable)?,
+            Some(site) => page::start(site, daemon, &state).map_err(unusable)?,
             None => info!(
                 "there is no web page, and so no way to queue files; --web-listen 8073 starts one"
             ),
         }
         self.server
-            .identify(station, if shack.settings.serves { SERVER_BEACON } else { STATION_BEACON })
+            .identify(station, if daemon.settings.serves { SERVER_BEACON } else { STATION_BEACON })
     }
 }
 
@@ -180,15 +180,15 @@ impl Plan {
 
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     let plan = flags.plan(typed)?;
-    let (station, shack) = (flags.server.open(typed).await?, OnceLock::new());
+    let (station, daemon) = (flags.server.open(typed).await?, OnceLock::new());
     let work = async {
-        flags.start(&station, plan, &shack).await?;
+        flags.start(&station, plan, &daemon).await?;
         info!("on the air as {0}; others name it with --to {0}", station.callsign());
         std::future::pending().await
     };
     let result = run_on(station.link(), Life::Service, work).await;
-    if let Some(shack) = shack.get() {
-        shack.close().await;
+    if let Some(daemon) = daemon.get() {
+        daemon.close().await;
     }
     result
 }

@@ -1,6 +1,6 @@
 //! Opening the web page, for a station or for the demo.
 
-use crate::{actors::shack::Shack, store::state::StateDirectory, web::Site};
+use crate::{actors::daemon::Daemon, store::state::StateDirectory, web::Site};
 use anyhow::anyhow;
 use std::{io, sync::Arc};
 use tracing::info;
@@ -20,7 +20,7 @@ pub(crate) async fn bind(address: &str, names: &[String], flag: &str) -> anyhow:
     })
 }
 
-pub(crate) fn start(site: Site, shack: &Arc<Shack>, state: &StateDirectory) -> io::Result<()> {
+pub(crate) fn start(site: Site, daemon: &Arc<Daemon>, state: &StateDirectory) -> io::Result<()> {
     let token = site.needs_token().then(|| state.token()).transpose()?;
     if token.is_some() {
         info!(
@@ -28,6 +28,6 @@ pub(crate) fn start(site: Site, shack: &Arc<Shack>, state: &StateDirectory) -> i
         );
     }
     info!("the page is at {}", site.link(token.as_deref()));
-    site.start(shack, token);
+    site.start(daemon, token);
     Ok(())
 }

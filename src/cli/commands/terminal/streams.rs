@@ -110,12 +110,12 @@ pub(super) enum Change {
 
 impl Session {
     pub fn route(&self) -> Route {
-        let standing = self.control.standing();
+        let standing = self.control.status();
         Route(standing.peer, standing.via)
     }
 
     pub fn unacknowledged(&self) -> usize {
-        self.outbox.len() + self.control.standing().pending
+        self.outbox.len() + self.control.status().pending
     }
 }
 
@@ -246,7 +246,7 @@ impl Stream {
 
     pub fn describe(&self) -> String {
         let state = self.session.as_ref().map_or("DISCONNECTED".to_owned(), |session| {
-            let standing = session.control.standing();
+            let standing = session.control.status();
             let state = match standing.state {
                 State::Calling => "CALLING",
                 State::Connected if !session.closing => "CONNECTED to",

@@ -163,7 +163,7 @@ impl Dialogue {
                     bail!("the other station has disconnected")
                 }
                 Ok(Err(why)) => bail!("the connection has ended: {why}"),
-                Err(_) if self.control.standing().is_delivering() => deadline = now() + limit,
+                Err(_) if self.control.status().is_delivering() => deadline = now() + limit,
                 Err(_) => {}
             }
         }

@@ -8,10 +8,10 @@ use md5::{Digest, Md5};
 pub(crate) const MAX_ENTRIES: usize = 256;
 pub(crate) const MAX_PATH_LEN: usize = 1024;
 
-/// Stands for a file's content. It is short, since a [`Confirmation`] backs up every match.
+/// Stands for a file's content. It is short, since a [`MatchDigest`] backs up every match.
 pub(crate) type Fingerprint = [u8; 4];
 /// Covers the whole MD5s of all the files that the receiver claims to hold.
-pub(crate) type Confirmation = [u8; 8];
+pub(crate) type MatchDigest = [u8; 8];
 
 /// `salt` differs between transfers, so that a false match does not come again.
 pub(crate) fn fingerprint(salt: u16, md5: [u8; 16]) -> Fingerprint {
@@ -19,7 +19,7 @@ pub(crate) fn fingerprint(salt: u16, md5: [u8; 16]) -> Fingerprint {
     std::array::from_fn(|place| digest[place])
 }
 
-pub(crate) fn confirmation(md5s: impl IntoIterator<Item = [u8; 16]>) -> Confirmation {
+pub(crate) fn confirmation(md5s: impl IntoIterator<Item = [u8; 16]>) -> MatchDigest {
     let digest = md5s.into_iter().fold(Md5::new(), Md5::chain_update).finalize();
     std::array::from_fn(|place| digest[place])
 }
@@ -85,7 +85,7 @@ pub(crate) struct Needs {
     /// One for each entry.
     pub needs: Vec<Need>,
     /// Only if some entry is held.
-    pub confirmation: Option<Confirmation>,
+    pub confirmation: Option<MatchDigest>,
     /// Why entries were refused.
     pub reason: String,
 }

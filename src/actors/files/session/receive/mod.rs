@@ -4,7 +4,7 @@ mod parts;
 
 use super::{
     Session,
-    announcement::{Announcement, Form},
+    announcement::{AnnouncedProtocol, Announcement},
 };
 use crate::store::{
     batch::{intake::Intake, placement::Rules},
@@ -109,8 +109,10 @@ impl ReceiveJob {
             self.announcement.identity.sha256 = Some(self.authenticate().await?);
         }
         match self.announcement.form.clone() {
-            Form::Classic(header) => self.receive_classic(header, HeaderAck::Due).await,
-            Form::Fast(offer, silence) => self.receive_fast(offer, silence).await,
+            AnnouncedProtocol::Classic(header) => {
+                self.receive_classic(header, HeaderAck::Due).await
+            }
+            AnnouncedProtocol::Fast(offer, silence) => self.receive_fast(offer, silence).await,
         }
     }
 

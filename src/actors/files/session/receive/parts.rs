@@ -42,7 +42,7 @@ struct Parts {
 }
 
 /// How the last part has left the transfer.
-enum Standing {
+enum AfterPart {
     Unfinished,
     /// With where a single file was saved.
     Finished(Option<PathBuf>),
@@ -74,7 +74,7 @@ impl ReceiveJob {
                     self.step(&mut parts.machine, None).await?;
                 }
                 Stage::NextPart(packet) => {
-                    if let Standing::Finished(saved_as) =
+                    if let AfterPart::Finished(saved_as) =
                         self.receive_part(&mut parts, &packet).await?
                     {
                         if !is_batch {
@@ -94,7 +94,7 @@ impl ReceiveJob {
         &mut self,
         parts: &mut Parts,
         packet: &Packet,
-    ) -> Result<Standing, TransferError> {
+    ) -> Result<AfterPart, TransferError> {
         let Some((offer, part)) = packet.part_offer().and_then(|offer| Some((offer, offer.part?)))
         else {
             return Err(TransferError::Corrupt("a part has no offer"));
@@ -139,15 +139,15 @@ impl ReceiveJob {
             let saved = self
                 .gather_offered(&mut parts.machine, &partial, parts.opening.packing.codec)
                 .await?;
-            let Some(saved_as) = saved else { return Ok(Standing::Unfinished) };
+            let Some(saved_as) = saved else { return Ok(AfterPart::Unfinished) };
             parts.machine.answer(self.name_to_tell(saved_as.as_deref()), now());
-            return Ok(Standing::Finished(saved_as));
+            return Ok(AfterPart::Finished(saved_as));
         }
         let handler = self.handler(offer, part, kept_at, parts.intake.clone());
         let gathered = self.gather_checked(&mut parts.machine, &partial, handler).await;
         // Files that were saved before an error are reported too.
         let standing = self.report(parts).await;
-        let Some(answer) = gathered? else { return Ok(Standing::Unfinished) };
+        let Some(answer) = gathered? else { return Ok(AfterPart::Unfinished) };
         parts.machine.answer(
             answer.ok_or(TransferError::Unproven(self.session.outlet.peer()))?.into(),
             now(),
@@ -190,7 +190,7 @@ impl ReceiveJob {
     }
 
     /// Passes on what has become of the files since the last call.
-    async fn report(&mut self, parts: &Parts) -> Standing {
+    async fn report(&mut self, parts: &Parts) -> AfterPart {
         let news = |intake: &mut Intake| {
             (std::mem::take(&mut intake.settled), intake.listed_bytes, intake.is_finished())
         };
@@ -207,6 +207,6 @@ impl ReceiveJob {
                 Err(reason) => reporter.note_file(&name, Err(TransferError::Unsuitable(reason))),
             }
         }
-        if is_finished { Standing::Finished(single) } else { Standing::Unfinished }
+        if is_finished { AfterPart::Finished(single) } else { AfterPart::Unfinished }
     }
 }

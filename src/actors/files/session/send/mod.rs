@@ -35,8 +35,9 @@ use crate::{
         text::Printable,
     },
     protocol::{
-        Sending, classic,
-        fast::{self, Ending, OfferedFile, Path},
+        Sending,
+        classic::{self, ClassicEnding},
+        fast::{self, FastEnding, OfferedFile, Path},
         negotiation::{Agreement, Announcements, Negotiation, Step},
         opening::{Opened, Opening, Tries},
         terms::{RoundTrip, Terms},
@@ -270,16 +271,20 @@ impl SendJob<'_> {
                         .or_else(|| Some(Path::new(offered, version, trip?, speed)))
                         .ok_or_else(|| self.unanswered())?;
                     match self.send_fast(offered, path, features, answer, may_fall_back).await? {
-                        Ending::Delivered { held } => Step::Finish { version, held },
-                        Ending::Unheard => negotiation.handle_unheard(),
-                        Ending::Forgotten => negotiation.handle_forgotten().ok_or_else(|| {
-                            TransferError::Unsuitable("the receiver keeps starting again".into())
-                        })?,
+                        FastEnding::Delivered { held } => Step::Finish { version, held },
+                        FastEnding::Unheard => negotiation.handle_unheard(),
+                        FastEnding::Forgotten => {
+                            negotiation.handle_forgotten().ok_or_else(|| {
+                                TransferError::Unsuitable(
+                                    "the receiver keeps starting again".into(),
+                                )
+                            })?
+                        }
                     }
                 }
                 Step::SendClassic => match self.send_classic(prepared, trip).await? {
-                    classic::Ending::Delivered => return Ok(()),
-                    classic::Ending::EarlierTransfer => {
+                    ClassicEnding::Delivered => return Ok(()),
+                    ClassicEnding::EarlierTransfer => {
                         negotiation.handle_earlier_transfer().ok_or_else(|| {
                             TransferError::Unsuitable(
                                 "the receiver takes this for an earlier transfer with the same ID"
@@ -339,7 +344,7 @@ impl SendJob<'_> {
         features: Features,
         answer: Option<Status>,
         may_fall_back: bool,
-    ) -> Result<Ending, TransferError> {
+    ) -> Result<FastEnding, TransferError> {
         let envelope = self.driver.session.outlet.envelope.clone();
         self.driver.session.outlet.framing = path.version().framing();
         self.await_predecessor().await?;
@@ -361,7 +366,7 @@ impl SendJob<'_> {
             (self.driver.drive(&mut sender, &mut self.file).await, sender.path().clone())
         };
         match ending {
-            Ok(Ending::Delivered { .. }) => self.station.paths().remember(&envelope, &path),
+            Ok(FastEnding::Delivered { .. }) => self.station.paths().remember(&envelope, &path),
             _ => self.station.paths().forget(&envelope),
         }
         ending
@@ -371,7 +376,7 @@ impl SendJob<'_> {
         &mut self,
         prepared: &PreparedFile,
         trip: Option<RoundTrip>,
-    ) -> Result<classic::Ending, TransferError> {
+    ) -> Result<ClassicEnding, TransferError> {
         let (&(_, packets), trip) =
             prepared.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
         self.station.paths().forget(&self.driver.session.outlet.envelope);

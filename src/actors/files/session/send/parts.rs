@@ -24,7 +24,7 @@ use crate::{
     },
     protocol::{
         delta::{Blocks, Search, Stakes},
-        fast::{self, Ending, OfferedFile, Path},
+        fast::{self, FastEnding, OfferedFile, Path},
         terms::Terms,
     },
     store::{
@@ -52,7 +52,7 @@ pub(super) const BAD_ANSWER: TransferError =
 /// Why the parts have stopped short of their end.
 pub(super) enum Halt {
     /// The file is to be announced again.
-    Ended(Ending),
+    Ended(FastEnding),
     Failed(TransferError),
 }
 
@@ -97,7 +97,10 @@ impl<'a, 'b> PartSender<'a, 'b> {
     }
 
     /// Also returns what has been learnt about the path.
-    pub async fn run(mut self, old_copy: Option<OldCopy>) -> (Result<Ending, TransferError>, Path) {
+    pub async fn run(
+        mut self,
+        old_copy: Option<OldCopy>,
+    ) -> (Result<FastEnding, TransferError>, Path) {
         let sent = match self.job.shipment.clone().filter(|_| self.features.has(Features::BATCH)) {
             Some(shipment) => self.send_batch(&shipment).await.map(|()| Bytes::new()),
             None => self.send_single(old_copy).await,
@@ -105,7 +108,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
         self.job.driver.session.reporter.end_parts();
         self.job.file.note = sent.as_ref().ok().cloned().unwrap_or_default();
         let ending = match sent {
-            Ok(_) => Ok(Ending::Delivered { held: false }),
+            Ok(_) => Ok(FastEnding::Delivered { held: false }),
             Err(Halt::Ended(ending)) => Ok(ending),
             Err(Halt::Failed(error)) => Err(error),
         };
@@ -295,7 +298,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
         let ending = driver.drive(&mut sender, &mut parcel).await;
         self.path = sender.path().clone();
         match ending? {
-            Ending::Delivered { .. } => Ok(parcel.note),
+            FastEnding::Delivered { .. } => Ok(parcel.note),
             ending => Err(Halt::Ended(ending)),
         }
     }

@@ -1,4 +1,4 @@
-//! A whole station in one process, as an operator's shack holds one: what comes in, what is to go
+//! A whole station in one long-running process: what comes in, what is to go
 //! out, what has happened, and who has been heard.
 
 pub(crate) mod changes;
@@ -14,7 +14,7 @@ mod stored;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use error::ShackError;
+pub(crate) use error::DaemonError;
 
 use crate::{
     actors::{
@@ -41,7 +41,7 @@ use stored::Saver;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-/// What a shack needs to know beyond its station.
+/// What a daemon needs to know beyond its station.
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     /// For the outbox and for commands to servers. Its digipeater path is unused, since each request names its own.
@@ -55,7 +55,7 @@ pub(crate) struct Settings {
     pub serves: bool,
 }
 
-pub(crate) struct Shack {
+pub(crate) struct Daemon {
     pub station: Station,
     pub settings: Settings,
     pub changes: Changes,
@@ -69,7 +69,7 @@ pub(crate) struct Shack {
     stop_saver: Arc<Saver>,
 }
 
-impl Shack {
+impl Daemon {
     /// Call this before anything else can transmit on the link. If the last run ended with transmitting stopped, the
     /// link is stopped only here.
     pub async fn start(

@@ -1,9 +1,9 @@
-//! Why a shack will not do as it is asked.
+//! Why a daemon will not do as it is asked.
 
 use std::io;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum ShackError {
+pub(crate) enum DaemonError {
     #[error("there is no such {0}")]
     NotFound(&'static str),
     /// The request makes no sense.

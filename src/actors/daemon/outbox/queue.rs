@@ -1,7 +1,7 @@
 //! The entries of the outbox, and whose turn it is.
 
 use crate::{
-    actors::{files::transfer::TransferError, shack::history::title},
+    actors::{daemon::history::title, files::transfer::TransferError},
     codec::{ax25::callsign::Callsign, text::clock},
     store::state::outbox::{Address, Entry, Held, Item},
 };

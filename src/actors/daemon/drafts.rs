@@ -1,6 +1,6 @@
 //! Files that have been handed to the station, and that the operator has yet to queue.
 
-use super::{ShackError, ids::Ids, outbox::Outbox};
+use super::{DaemonError, ids::Ids, outbox::Outbox};
 use crate::{
     actors::{Offloaded, blocking, files::airtime::AirTime, lock, now},
     codec::{files::parts::manifest::MAX_PATH_LEN, text::size},
@@ -36,7 +36,7 @@ const MAX_BYTES: u64 = 1024 * 1024 * 1024;
 /// Up to this size an estimate packs the files as a transfer would, which takes seconds on a Pi.
 const EXACT_ESTIMATE: u64 = 512 * 1024;
 
-const NO_DRAFT: ShackError = ShackError::NotFound("draft");
+const NO_DRAFT: DaemonError = DaemonError::NotFound("draft");
 
 /// What a draft would take on the air, for a station that has none of it.
 #[derive(Debug, Serialize)]
@@ -76,7 +76,7 @@ impl Drafts {
         Self { open: Mutex::default(), ids: Ids::default(), spool, outbox, max_file_size }
     }
 
-    pub async fn create(&self) -> Result<u64, ShackError> {
+    pub async fn create(&self) -> Result<u64, DaemonError> {
         let spool = self.spool.clone();
         let draft = Offloaded::new(blocking(move || spool.draft()).await?);
         let id = self.ids.next();
@@ -94,11 +94,11 @@ impl Drafts {
         Ok(id)
     }
 
-    pub fn discard(&self, id: u64) -> Result<(), ShackError> {
+    pub fn discard(&self, id: u64) -> Result<(), DaemonError> {
         lock(&self.open).remove(&id).map(drop_in_background).ok_or(NO_DRAFT)
     }
 
-    fn get(&self, id: u64) -> Result<Offloaded<Draft>, ShackError> {
+    fn get(&self, id: u64) -> Result<Offloaded<Draft>, DaemonError> {
         let mut open = lock(&self.open);
         let open = open.get_mut(&id).ok_or(NO_DRAFT)?;
         open.used = now();
@@ -112,13 +112,13 @@ impl Drafts {
         name: &str,
         modified: Option<u64>,
         content: impl Stream<Item = io::Result<Bytes>>,
-    ) -> Result<(), ShackError> {
+    ) -> Result<(), DaemonError> {
         let name = checked_name(name)?;
         let draft = self.get(id)?;
         let queued = self.outbox.size().bytes;
         let start_file = |draft: &mut Draft| {
             if draft.len() >= MAX_FILES_OF_ONE {
-                return Err(ShackError::TooLarge(format!(
+                return Err(DaemonError::TooLarge(format!(
                     "at most {MAX_FILES_OF_ONE} files can be queued as one"
                 )));
             }
@@ -136,10 +136,10 @@ impl Drafts {
         Ok(draft.with(move |draft| draft.add(name, file, modified)).await?)
     }
 
-    pub fn check_size(&self, len: u64) -> Result<(), ShackError> {
+    pub fn check_size(&self, len: u64) -> Result<(), DaemonError> {
         if len > self.max_file_size {
             let limit = size(self.max_file_size);
-            return Err(ShackError::TooLarge(format!(
+            return Err(DaemonError::TooLarge(format!(
                 "the file is over this station's limit of {limit}"
             )));
         }
@@ -147,10 +147,10 @@ impl Drafts {
     }
 
     /// Adds `bytes` to a draft, unless all drafts and the `queued` bytes of the outbox would then pass [`MAX_BYTES`].
-    fn charge(&self, id: u64, bytes: u64, queued: u64) -> Result<(), ShackError> {
+    fn charge(&self, id: u64, bytes: u64, queued: u64) -> Result<(), DaemonError> {
         let mut open = lock(&self.open);
         if open.values().map(|open| open.bytes).sum::<u64>() + bytes + queued > MAX_BYTES {
-            return Err(ShackError::Busy(format!(
+            return Err(DaemonError::Busy(format!(
                 "the outbox would pass {}; remove something from it",
                 size(MAX_BYTES)
             )));
@@ -166,7 +166,7 @@ impl Drafts {
         id: u64,
         shrink: Option<u64>,
         air: AirTime,
-    ) -> Result<Estimate, ShackError> {
+    ) -> Result<Estimate, DaemonError> {
         Ok(self
             .get(id)?
             .with(move |draft| estimate(&draft.batch(None), &draft.batch(shrink), air))
@@ -179,12 +179,12 @@ impl Drafts {
         id: u64,
         place: usize,
         shrink: Option<u64>,
-    ) -> Result<File, ShackError> {
+    ) -> Result<File, DaemonError> {
         let opened = self
             .get(id)?
             .with(move |draft| draft.batch(shrink).files.get(place).map(BatchFile::open))
             .await;
-        Ok(opened.ok_or(ShackError::NotFound("file"))??.0)
+        Ok(opened.ok_or(DaemonError::NotFound("file"))??.0)
     }
 
     /// Moves a draft into the outbox, and returns its ID there. By then it is safe on the disk.
@@ -193,10 +193,10 @@ impl Drafts {
         id: u64,
         shrink: Option<u64>,
         mut address: Address,
-    ) -> Result<u64, ShackError> {
+    ) -> Result<u64, DaemonError> {
         if let Some(directory) = &mut address.directory {
             let path = RemotePath::parse_directory(directory.trim_start_matches('/'))
-                .map_err(|_| ShackError::Invalid("no server has such a directory".into()))?;
+                .map_err(|_| DaemonError::Invalid("no server has such a directory".into()))?;
             *directory = path.map(|path| path.to_string()).unwrap_or_default();
         }
         let entry_id = self.outbox.next_id(&address)?;
@@ -208,15 +208,15 @@ impl Drafts {
         let draft = open.draft.clone();
         let commit = move |draft: &mut Draft| {
             if draft.len() == 0 {
-                return Err(ShackError::Invalid("there is no file to send".into()));
+                return Err(DaemonError::Invalid("there is no file to send".into()));
             }
             if queued.entries >= MAX_ENTRIES || queued.files + draft.len() > MAX_FILES {
-                return Err(ShackError::Busy(
+                return Err(DaemonError::Busy(
                     "the outbox is full; remove something from it".into(),
                 ));
             }
             if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) {
-                return Err(ShackError::Invalid(error));
+                return Err(DaemonError::Invalid(error));
             }
             Ok(spool.commit(entry_id, draft, shrink, address)?)
         };
@@ -241,7 +241,7 @@ fn drop_in_background(drafts: impl Send + 'static) {
 }
 
 /// The name as it goes on the air, if a receiver could take it.
-fn checked_name(name: &str) -> Result<String, ShackError> {
+fn checked_name(name: &str) -> Result<String, DaemonError> {
     let parts: Vec<_> = name.split('/').collect();
     let flaw = if parts.iter().any(|part| ["", ".", ".."].contains(part)) {
         "has an empty part, `.` or `..`"
@@ -252,7 +252,7 @@ fn checked_name(name: &str) -> Result<String, ShackError> {
     } else {
         return Ok(path_on_air(name.as_ref()));
     };
-    Err(ShackError::Invalid(format!("the path {name:?} {flaw}")))
+    Err(DaemonError::Invalid(format!("the path {name:?} {flaw}")))
 }
 
 fn flaw(file: &BatchFile) -> Option<String> {

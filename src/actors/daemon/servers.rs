@@ -1,7 +1,7 @@
 //! What the station asks of others: pings, listings, downloads and deliveries.
 
 use super::{
-    Settings, ShackError,
+    DaemonError, Settings,
     changes::{Changes, Topic},
     history::Way,
     jobs::{Job, Jobs},
@@ -109,9 +109,9 @@ impl Servers {
         Client::new(self.station.clone(), server, self.options(via))
     }
 
-    pub(super) fn check_peer(&self, peer: Callsign) -> Result<(), ShackError> {
+    pub(super) fn check_peer(&self, peer: Callsign) -> Result<(), DaemonError> {
         if peer == self.station.callsign() {
-            return Err(ShackError::Invalid(format!("{peer} is this station")));
+            return Err(DaemonError::Invalid(format!("{peer} is this station")));
         }
         Ok(())
     }
@@ -128,24 +128,24 @@ impl Servers {
     }
 
     /// Checks that a request to `peer` can go on the air, and takes one of the [`MAX_REQUESTS`] places for it.
-    fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, ShackError> {
+    fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, DaemonError> {
         self.check_peer(peer)?;
         if self.link().tnc().is_stopped() {
-            return Err(ShackError::Stopped);
+            return Err(DaemonError::Stopped);
         }
         if !self.link().is_up() {
-            return Err(ShackError::NoTnc);
+            return Err(DaemonError::NoTnc);
         }
         Arc::clone(&self.places)
             .try_acquire_owned()
-            .map_err(|_| ShackError::Busy(format!("{MAX_REQUESTS} requests are waiting already")))
+            .map_err(|_| DaemonError::Busy(format!("{MAX_REQUESTS} requests are waiting already")))
     }
 
-    pub async fn ping(&self, peer: Callsign, via: &Via) -> Result<Option<Echo>, ShackError> {
+    pub async fn ping(&self, peer: Callsign, via: &Via) -> Result<Option<Echo>, DaemonError> {
         let _place = self.admit(peer)?;
         tokio::select! {
             echo = self.ping_twice(peer, via) => Ok(echo),
-            () = self.jobs.interrupted() => Err(ShackError::Stopped),
+            () = self.jobs.interrupted() => Err(DaemonError::Stopped),
         }
     }
 
@@ -161,7 +161,7 @@ impl Servers {
     }
 
     /// Starts asking for a server's listing, unless that is under way.
-    pub fn list(self: &Arc<Self>, server: Callsign, via: &Via) -> Result<(), ShackError> {
+    pub fn list(self: &Arc<Self>, server: Callsign, via: &Via) -> Result<(), DaemonError> {
         let place = self.admit(server)?;
         let was_asking = self.change(server, |known| {
             known.asked = Timestamp::now();
@@ -219,9 +219,9 @@ impl Servers {
         server: Callsign,
         via: &Via,
         path: String,
-    ) -> Result<(), ShackError> {
+    ) -> Result<(), DaemonError> {
         if path.trim_matches('/').is_empty() {
-            return Err(ShackError::Invalid("name a file or a directory".into()));
+            return Err(DaemonError::Invalid("name a file or a directory".into()));
         }
         let place = self.admit(server)?;
         let servers = Arc::clone(self);

@@ -6,7 +6,7 @@
 pub(crate) mod queue;
 
 use super::{
-    ShackError,
+    DaemonError,
     changes::{Changes, Topic},
     history::Way,
     ids::Ids,
@@ -34,7 +34,7 @@ use std::{
 use tokio::sync::Notify;
 use tracing::warn;
 
-const NO_ENTRY: ShackError = ShackError::NotFound("entry in the outbox");
+const NO_ENTRY: DaemonError = DaemonError::NotFound("entry in the outbox");
 
 /// How much the outbox holds.
 pub(super) struct OutboxSize {
@@ -83,7 +83,7 @@ impl Outbox {
         outbox
     }
 
-    pub(super) fn next_id(&self, address: &Address) -> Result<u64, ShackError> {
+    pub(super) fn next_id(&self, address: &Address) -> Result<u64, DaemonError> {
         self.servers.check_peer(address.to).map(|()| self.ids.next())
     }
 
@@ -118,7 +118,7 @@ impl Outbox {
         queue.entries.iter().map(|(&id, queued)| queue.view(id, &queued.entry, now)).collect()
     }
 
-    pub fn get(&self, id: u64) -> Result<EntryView, ShackError> {
+    pub fn get(&self, id: u64) -> Result<EntryView, DaemonError> {
         let queue = lock(&self.queue);
         queue.entries.get(&id).map(|queued| queue.view(id, &queued.entry, now())).ok_or(NO_ENTRY)
     }
@@ -130,7 +130,7 @@ impl Outbox {
     }
 
     /// Stops trying an entry, and keeps it.
-    pub async fn cancel(self: &Arc<Self>, id: u64) -> Result<(), ShackError> {
+    pub async fn cancel(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
         self.change(id, |queued| queued.entry.held = Some(Held::Cancelled))?;
         self.jobs.cancel_for(id);
         self.save().await;
@@ -138,7 +138,7 @@ impl Outbox {
     }
 
     /// Has an entry tried as soon as its turn comes, and counts its age afresh.
-    pub async fn retry(self: &Arc<Self>, id: u64) -> Result<(), ShackError> {
+    pub async fn retry(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
         let to = self.change(id, |queued| {
             queued.entry.held = None;
             queued.entry.queued = Timestamp::now();
@@ -150,20 +150,20 @@ impl Outbox {
         Ok(())
     }
 
-    pub async fn remove(self: &Arc<Self>, id: u64) -> Result<(), ShackError> {
+    pub async fn remove(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
         self.forget(id)?;
         self.jobs.cancel_for(id);
         self.save().await;
         Ok(())
     }
 
-    fn forget(&self, id: u64) -> Result<(), ShackError> {
+    fn forget(&self, id: u64) -> Result<(), DaemonError> {
         self.change(id, |_| ())?;
         lock(&self.queue).entries.remove(&id);
         Ok(())
     }
 
-    fn change<R>(&self, id: u64, change: impl FnOnce(&mut Queued) -> R) -> Result<R, ShackError> {
+    fn change<R>(&self, id: u64, change: impl FnOnce(&mut Queued) -> R) -> Result<R, DaemonError> {
         let mut queue = lock(&self.queue);
         let result = change(queue.entries.get_mut(&id).ok_or(NO_ENTRY)?);
         queue.unsaved.insert(id);

@@ -1,6 +1,6 @@
-//! A shack and its neighbours on the simulated channel.
+//! A daemon and its neighbours on the simulated channel.
 
-use super::{Settings, Shack, history::Outcome, outbox::queue::State};
+use super::{Daemon, Settings, history::Outcome, outbox::queue::State};
 use crate::{
     Callsign, Frame, Link, Outgoing, ReceiveOptions, SendOptions, ServeOptions, Station,
     actors::now,
@@ -41,9 +41,9 @@ impl Site {
         )
     }
 
-    /// Its files are saved in a directory named after it. An earlier shack of that callsign may still hold the lock of
+    /// Its files are saved in a directory named after it. An earlier daemon of that callsign may still hold the lock of
     /// the state directory, so the lock file is removed first.
-    async fn shack(&self, callsign: &str) -> Arc<Shack> {
+    async fn daemon(&self, callsign: &str) -> Arc<Daemon> {
         let station = self.station(callsign).await;
         let downloads = ReceiveOptions {
             accept_batches: true,
@@ -58,7 +58,7 @@ impl Site {
             tnc: String::new(),
             serves: true,
         };
-        let shack = Shack::start(
+        let daemon = Daemon::start(
             station.clone(),
             Arc::new(StateDirectory::open(&state).unwrap()),
             settings,
@@ -72,9 +72,9 @@ impl Site {
             writers: crate::CallsignSet::everyone(),
             ..ServeOptions::shared(uploads)
         };
-        shack.observe(station.serve_beside(serving, &mut inbox).await.unwrap());
-        shack.receive_from(inbox);
-        shack
+        daemon.observe(station.serve_beside(serving, &mut inbox).await.unwrap());
+        daemon.receive_from(inbox);
+        daemon
     }
 
     fn read(&self, path: impl AsRef<Path>) -> Vec<u8> {
@@ -83,29 +83,29 @@ impl Site {
 }
 
 async fn queue_as(
-    shack: &Shack,
+    daemon: &Daemon,
     to: &str,
     directory: Option<&str>,
     name: &str,
     content: &[u8],
 ) -> u64 {
-    let draft = shack.drafts.create().await.unwrap();
-    shack
+    let draft = daemon.drafts.create().await.unwrap();
+    daemon
         .drafts
         .add(draft, name, None, futures::stream::iter([Ok(content.to_vec().into())]))
         .await
         .unwrap();
     let address =
         Address { to: call(to), via: Default::default(), directory: directory.map(str::to_owned) };
-    shack.drafts.queue(draft, None, address).await.unwrap()
+    daemon.drafts.queue(draft, None, address).await.unwrap()
 }
 
-async fn queue(shack: &Shack, to: &str, name: &str, content: &[u8]) -> u64 {
-    queue_as(shack, to, None, name, content).await
+async fn queue(daemon: &Daemon, to: &str, name: &str, content: &[u8]) -> u64 {
+    queue_as(daemon, to, None, name, content).await
 }
 
-fn history(shack: &Shack) -> Vec<(String, Outcome)> {
-    shack.history.read(|records| {
+fn history(daemon: &Daemon) -> Vec<(String, Outcome)> {
+    daemon.history.read(|records| {
         records.iter().map(|record| (record.name.clone(), record.outcome)).collect()
     })
 }
@@ -114,16 +114,16 @@ fn delivered<const N: usize>(names: [&str; N]) -> [(String, Outcome); N] {
     names.map(|name| (name.to_owned(), Outcome::Delivered))
 }
 
-async fn close(shack: Arc<Shack>) {
-    shack.station.link().close().await;
-    shack.close().await;
+async fn close(daemon: Arc<Daemon>) {
+    daemon.station.link().close().await;
+    daemon.close().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_absent_station_holds_up_only_its_own_files_and_gets_them_in_order_once_it_is_heard() {
     let site = Site::new();
-    let here = site.shack("N0CALL").await;
-    let _present = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let _present = site.daemon("W1AW").await;
     for (to, name) in [("K1ABC", "first"), ("K1ABC", "second"), ("W1AW", "third")] {
         queue(&here, to, name, b"text").await;
     }
@@ -131,7 +131,7 @@ async fn an_absent_station_holds_up_only_its_own_files_and_gets_them_in_order_on
     assert_eq!(history(&here), delivered(["third"]));
     assert!(site.channel.totals().airtime < MINUTE * 2, "{:?}", site.channel.totals());
 
-    let late = site.shack("K1ABC").await;
+    let late = site.daemon("K1ABC").await;
     late.station.link().send(&"K1ABC>CQ:hello".parse::<Frame>().unwrap()).await.unwrap();
     sleep(MINUTE * 16).await;
     assert_eq!(history(&late), delivered(["first", "second"]));
@@ -141,7 +141,7 @@ async fn an_absent_station_holds_up_only_its_own_files_and_gets_them_in_order_on
 #[tokio::test(start_paused = true)]
 async fn an_entry_is_given_up_at_its_age_and_can_be_tried_again() {
     let site = Site::new();
-    let here = site.shack("N0CALL").await;
+    let here = site.daemon("N0CALL").await;
     let id = queue(&here, "W1AW", "late", b"text").await;
     sleep(MAX_AGE - MINUTE).await;
     assert_ne!(here.outbox.get(id).unwrap().state, State::Failed);
@@ -151,7 +151,7 @@ async fn an_entry_is_given_up_at_its_age_and_can_be_tried_again() {
         (State::Failed, vec![("late".into(), Outcome::Failed)])
     );
 
-    let _there = site.shack("W1AW").await;
+    let _there = site.daemon("W1AW").await;
     here.outbox.retry(id).await.unwrap();
     sleep(MINUTE).await;
     assert_eq!(site.read("W1AW/late"), b"text");
@@ -161,17 +161,17 @@ async fn an_entry_is_given_up_at_its_age_and_can_be_tried_again() {
 async fn a_transfer_resumes_after_a_restart_of_either_station() {
     let site = Site::new();
     let content = noise(30_000);
-    let here = site.shack("N0CALL").await;
-    let there = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let there = site.daemon("W1AW").await;
     queue(&here, "W1AW", "long", &content).await;
     queue(&here, "W1AW", "next", b"text").await;
     sleep(MINUTE).await;
     close(here).await;
     sleep(MINUTE).await;
-    let here = site.shack("N0CALL").await;
+    let here = site.daemon("N0CALL").await;
     sleep(MINUTE).await;
     close(there).await;
-    let _there = site.shack("W1AW").await;
+    let _there = site.daemon("W1AW").await;
     sleep(MINUTE * 10).await;
     assert!(site.read("W1AW/long") == content);
     assert_eq!(history(&here), delivered(["long", "next"]));
@@ -181,21 +181,21 @@ async fn a_transfer_resumes_after_a_restart_of_either_station() {
         site.channel.totals()
     );
     close(here).await;
-    assert_eq!(history(&*site.shack("N0CALL").await), delivered(["long", "next"]));
+    assert_eq!(history(&*site.daemon("N0CALL").await), delivered(["long", "next"]));
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_stop_button_ends_all_transmitting_also_after_a_restart() {
     let site = Site::new();
     let content = noise(20_000);
-    let here = site.shack("N0CALL").await;
-    let there = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let there = site.daemon("W1AW").await;
     queue(&here, "W1AW", "long", &content).await;
     sleep(MINUTE).await;
     here.set_stopped(true).await;
     sleep(Duration::from_secs(31)).await;
     close(here).await;
-    let here = site.shack("N0CALL").await;
+    let here = site.daemon("N0CALL").await;
     let mut sent = here.station.link().subscribe_to_sent();
     let began = now();
     let mut offered = there.station.send(
@@ -215,8 +215,8 @@ async fn the_stop_button_ends_all_transmitting_also_after_a_restart() {
 #[tokio::test(start_paused = true)]
 async fn what_the_receiving_operator_cancels_is_not_sent_again() {
     let site = Site::new();
-    let here = site.shack("N0CALL").await;
-    let there = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let there = site.daemon("W1AW").await;
     let id = queue(&here, "W1AW", "long", &noise(20_000)).await;
     sleep(MINUTE).await;
     assert!(there.jobs.cancel(there.jobs.list()[0].id));
@@ -228,8 +228,8 @@ async fn what_the_receiving_operator_cancels_is_not_sent_again() {
 #[tokio::test(start_paused = true)]
 async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     let site = Site::new();
-    let here = site.shack("N0CALL").await;
-    let there = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let there = site.daemon("W1AW").await;
     queue_as(&here, "W1AW", Some("/"), "put", b"up").await;
     queue(&here, "W1AW", "plain", b"plain").await;
     sleep(MINUTE).await;
@@ -253,8 +253,8 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
 #[tokio::test(start_paused = true)]
 async fn a_listing_does_not_end_a_transfer_between_the_same_stations() {
     let site = Site::new();
-    let here = site.shack("N0CALL").await;
-    let there = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let there = site.daemon("W1AW").await;
     let file = Outgoing::bytes("long", noise(20_000));
     let mut sending = here.station.send(call("W1AW"), file, &SendOptions::default());
     sleep(MINUTE).await;
@@ -267,8 +267,8 @@ async fn a_listing_does_not_end_a_transfer_between_the_same_stations() {
 #[tokio::test(start_paused = true)]
 async fn the_outbox_backs_off_on_a_path_that_carries_no_data() {
     let site = Site::new();
-    let here = site.shack("N0CALL").await;
-    let _there = site.shack("W1AW").await;
+    let here = site.daemon("N0CALL").await;
+    let _there = site.daemon("W1AW").await;
     site.channel.set_filter(|frame| frame.len() < 100);
     queue(&here, "W1AW", "long", &noise(20_000)).await;
     sleep(MINUTE * 300).await;
@@ -281,10 +281,11 @@ async fn the_outbox_backs_off_on_a_path_that_carries_no_data() {
 #[tokio::test(start_paused = true)]
 async fn stop_ends_a_ping() {
     let site = Site::new();
-    let shack = site.shack("N0CALL").await;
+    let daemon = site.daemon("N0CALL").await;
     let via = Default::default();
-    let (echo, ()) = tokio::join!(shack.servers.ping(call("W1AW"), &via), shack.set_stopped(true));
-    assert!(matches!(echo, Err(super::ShackError::Stopped)));
+    let (echo, ()) =
+        tokio::join!(daemon.servers.ping(call("W1AW"), &via), daemon.set_stopped(true));
+    assert!(matches!(echo, Err(super::DaemonError::Stopped)));
 }
 
 /// A runtime on the simulated clock with one blocking thread, so that a test can stall all disk work.
@@ -298,7 +299,7 @@ fn runtime_with_one_disk_thread() -> tokio::runtime::Builder {
 fn an_age_that_is_reached_during_a_slow_save_is_not_slept_past() {
     runtime_with_one_disk_thread().build().unwrap().block_on(async {
         let site = Site::new();
-        let here = site.shack("N0CALL").await;
+        let here = site.daemon("N0CALL").await;
         let id = queue(&here, "W1AW", "late", b"text").await;
         sleep(MAX_AGE - MINUTE).await;
         assert_eq!(here.outbox.get(id).unwrap().state, State::Waiting);
@@ -319,7 +320,7 @@ fn an_age_that_is_reached_during_a_slow_save_is_not_slept_past() {
 #[test]
 fn the_storage_problem_can_be_read_while_the_stop_button_is_saved() {
     use std::sync::{OnceLock, mpsc};
-    static SHACK: OnceLock<Arc<Shack>> = OnceLock::new();
+    static SHACK: OnceLock<Arc<Daemon>> = OnceLock::new();
     static ANSWER: OnceLock<Result<Option<String>, mpsc::RecvTimeoutError>> = OnceLock::new();
     fn asking_log() -> std::io::Sink {
         let (answer, answered) = mpsc::channel();
@@ -335,9 +336,9 @@ fn the_storage_problem_can_be_read_while_the_stop_button_is_saved() {
     });
     builder.build().unwrap().block_on(async {
         let site = Site::new();
-        let shack = site.shack("N0CALL").await;
-        fs::remove_dir_all(shack.state.path()).unwrap();
-        SHACK.get_or_init(|| shack).set_stopped(true).await;
+        let daemon = site.daemon("N0CALL").await;
+        fs::remove_dir_all(daemon.state.path()).unwrap();
+        SHACK.get_or_init(|| daemon).set_stopped(true).await;
     });
     let problem = ANSWER.get().unwrap().clone().expect("the question has waited for the save");
     assert!(problem.unwrap().starts_with("cannot save the stop button"));
