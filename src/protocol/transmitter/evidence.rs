@@ -118,7 +118,8 @@ impl Recent {
         change(&mut self.fresh);
     }
 
-    pub fn age(&mut self, now: Instant) {
+    pub fn age(&mut self, excused: Duration, now: Instant) {
+        self.fresh_since += excused;
         let age = now - self.fresh_since;
         if age >= GENERATION * 2 {
             *self = Self::new(now);

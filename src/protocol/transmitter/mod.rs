@@ -21,6 +21,8 @@ mod duty_cycle;
 mod evidence;
 mod line;
 mod neighbours;
+#[cfg(test)]
+mod property_test;
 mod request;
 mod schedule;
 mod speed;
@@ -221,6 +223,8 @@ pub(crate) struct Transmitter<T> {
     lulls: Vec<(WaitingTurn, Lull)>,
     answers: HashMap<AnswerTopic, Place>,
     queues: [QueuedFrames<T>; 2],
+    /// The time of the latest decision, if that left frames in a queue.
+    queue_waited_at: Option<Instant>,
     turns: HashMap<TurnId, TurnState>,
     last_turn: u64,
     /// The turn whose burst is going out, or whose answer is not yet due.
@@ -252,6 +256,7 @@ impl<T> Transmitter<T> {
             lulls: Vec::new(),
             answers: HashMap::new(),
             queues: [queue(), queue()],
+            queue_waited_at: None,
             turns: HashMap::new(),
             last_turn: 0,
             burst: None,
@@ -459,13 +464,12 @@ impl<T> Transmitter<T> {
         now: Instant,
     ) -> Sent {
         let bytes = air_bytes(outgoing.frame.payload());
+        let needs_keyup = self.backlog.is_idle(&self.speed, now);
+        let keyup = if needs_keyup { self.speed.likely_keyup() } else { Duration::ZERO };
         if let Some(duty_cycle) = &mut self.duty_cycle {
-            if self.backlog.is_idle(&self.speed, now) {
-                duty_cycle.charge(self.speed.likely_keyup(), now);
-            }
-            duty_cycle.charge(self.speed.charged_byte() * bytes as u32, now);
+            duty_cycle.charge(keyup + self.speed.charged_byte() * bytes as u32, now);
         }
-        self.line.note_use(class, self.speed.likely_byte() * bytes as u32);
+        self.line.note_use(class, keyup + self.speed.likely_byte() * bytes as u32);
         self.arrivals.note_transmission();
         let source = Envelope::parse(outgoing.frame.payload()).ok().map(|(it, _)| it.source);
         let mark = self.backlog.add(cargo, bytes, source, &self.speed, now);

@@ -76,7 +76,9 @@ struct Demand {
 impl<T> Transmitter<T> {
     /// Serves everyone who may go now. Call it after any input, and at [`Self::poll_timeout`].
     pub fn advance(&mut self, now: Instant) {
-        self.speed.age(now);
+        // If the speed were forgotten while a queue waits, all its frames would go at once.
+        let excused = self.queue_waited_at.map_or(Duration::ZERO, |then| now - then);
+        self.speed.age(excused, now);
         if self.released.is_empty() {
             self.backlog.expire(now);
         }
@@ -94,6 +96,7 @@ impl<T> Transmitter<T> {
             Condition::Away => self.shed(STALE, now),
             Condition::Stopped | Condition::Closed => self.shed(Duration::ZERO, now),
         };
+        self.queue_waited_at = self.has_queued_frames().then_some(now);
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -108,7 +111,11 @@ impl<T> Transmitter<T> {
 
     /// Whether answers or queued frames are waiting in the line.
     pub fn holds_frames(&self) -> bool {
-        !self.answers.is_empty() || self.queues.iter().any(|queued| queued.place.is_some())
+        !self.answers.is_empty() || self.has_queued_frames()
+    }
+
+    fn has_queued_frames(&self) -> bool {
+        self.queues.iter().any(|queued| queued.place.is_some())
     }
 
     /// Whether they would not all fit in the transmission under way.

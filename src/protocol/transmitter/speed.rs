@@ -165,8 +165,10 @@ impl SpeedModel {
         let Some(Exchange { elapsed, bytes }) = self.evidence().quickest_exchange else {
             return UNTIMED_KEYUP + told;
         };
-        // What the exchange took beyond its bytes went on two key-ups, of which one was ours.
-        (elapsed.saturating_sub(byte * bytes as u32) / 2).min(LONGEST_KEYUP).max(told)
+        // What the exchange took beyond its bytes went on two key-ups. Ours may be the longer one,
+        // so it is taken for half of that only where half is already more than usual.
+        let both = elapsed.saturating_sub(byte * bytes as u32);
+        (both / 2).clamp(both.min(UNTIMED_KEYUP), LONGEST_KEYUP).max(told)
     }
 
     /// The speed as it was measured on our own transfers, or else stated.
@@ -246,8 +248,9 @@ impl SpeedModel {
         self.could_be_answered(bytes, elapsed) && elapsed >= turnaround + airtime
     }
 
-    pub(super) fn age(&mut self, now: Instant) {
-        self.evidence.age(now);
+    /// Forgets what is old by `now`. The time that is `excused` does not count.
+    pub(super) fn age(&mut self, excused: Duration, now: Instant) {
+        self.evidence.age(excused, now);
     }
 
     /// Takes the TX delay or tail from a command that sets it, and ignores any other frame.

@@ -1,1 +1,333 @@
-//! x
+//! The transmitter's rules, one at a time.
+
+use super::*;
+use crate::codec::{ax25::Frame, kiss::TX_DELAY};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn envelope(source: &str, destination: &str) -> Envelope {
+    Envelope::new(source.parse().unwrap(), destination.parse().unwrap())
+}
+
+pub(super) fn ui_frame(info: &[u8]) -> KissFrame {
+    KissFrame::data(0, Frame::new(envelope("N0CALL", "W1AW"), info.to_vec()).to_bytes())
+}
+
+pub(super) fn topic(number: usize) -> AnswerTopic {
+    let Envelope { source, destination, .. } = envelope("N0CALL", "W1AW");
+    AnswerTopic { from: source, to: destination, kind: TopicKind::Progress(FileId::nth(number)) }
+}
+
+/// Has the port hear a frame with `len` bytes after its addresses.
+pub(super) fn hear<T>(transmitter: &mut Transmitter<T>, len: usize, is_to_us: bool, now: Instant) {
+    let envelope = envelope("W1AW", if is_to_us { "N0CALL" } else { "K1ABC" });
+    let body = &vec![0; len];
+    let traffic = Traffic { envelope: &envelope, body, packet: None, is_from_us: false, is_to_us };
+    transmitter.handle_heard(traffic, now);
+}
+
+/// A transmitter whose frames are tagged with a letter, and its clock.
+struct Rig {
+    transmitter: Transmitter<char>,
+    start: Instant,
+    now: Instant,
+}
+
+impl Rig {
+    fn new(limits: PortLimits) -> Self {
+        let now = Instant::now();
+        Self { transmitter: Transmitter::new(limits, Condition::Ready, 1, now), start: now, now }
+    }
+
+    fn at_1200() -> Self {
+        Self::new(PortLimits { bitrate: Some(1200), ..PortLimits::default() })
+    }
+
+    /// A frame of 150 air bytes, which takes a second at 1200 bit/s.
+    fn frame(tag: char) -> TaggedFrame<char> {
+        TaggedFrame { frame: ui_frame(&[0; 133]), tag }
+    }
+
+    fn enqueue(&mut self, queue: FrameQueue, tags: &str) {
+        tags.chars().for_each(|tag| self.transmitter.enqueue(queue, Self::frame(tag), self.now));
+    }
+
+    fn answer(&mut self, number: usize, tag: char) {
+        self.transmitter.answer(topic(number), vec![Self::frame(tag)], self.now);
+    }
+
+    fn request(&mut self, request: TurnRequest) -> TurnId {
+        self.transmitter.request(request, self.now)
+    }
+
+    fn grant(&mut self) -> Option<(TurnId, Grant)> {
+        self.transmitter.advance(self.now);
+        self.transmitter.poll_grant()
+    }
+
+    /// What the TNC is given now.
+    fn written(&mut self) -> String {
+        let next = || {
+            self.transmitter.advance(self.now);
+            self.transmitter.poll_frame(self.now).map(|written| written.tag)
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    fn dropped(&mut self) -> Vec<(char, DropReason)> {
+        self.transmitter.advance(self.now);
+        std::iter::from_fn(|| self.transmitter.poll_dropped()).collect()
+    }
+
+    fn obstacle(&self) -> Option<Obstacle> {
+        self.transmitter.hold().map(|hold| hold.obstacle)
+    }
+
+    /// Moves the clock to the transmitter's deadline, and returns the seconds since the start.
+    fn wait(&mut self) -> u64 {
+        self.now = self.transmitter.poll_timeout().unwrap();
+        (self.now - self.start).as_secs()
+    }
+
+    /// Sends a burst of so many frames, and returns its turn and the proof that would answer it.
+    fn burst(&mut self, frames: usize) -> (TurnId, Confirmation) {
+        self.request(TurnRequest::burst(150, 150 * frames));
+        let (id, _) = self.grant().unwrap();
+        let sent = (0..frames).map(|_| self.transmitter.send(id, Self::frame('b'), self.now));
+        let through = sent.collect::<Vec<_>>().last().unwrap().mark;
+        self.transmitter.keep_room(id, 0);
+        self.written();
+        let proof = Confirmation::new(Trust::Proof, through, self.now, self.now);
+        (id, Confirmation { claimed: 150 * frames, witnessed: 150 * frames, ..proof })
+    }
+
+    /// Ends a burst's turn with `answer`, so long after it began.
+    fn conclude(&mut self, (id, answer): (TurnId, Confirmation), after: Duration) {
+        self.now += after;
+        self.transmitter.confirm(&Confirmation { answered_at: self.now, ..answer }, self.now);
+        self.transmitter.end_turn(id, self.now);
+    }
+
+    /// The frames that a burst would be given room for now.
+    fn room(&mut self) -> usize {
+        let id = self.request(TurnRequest::burst(150, usize::MAX >> 40));
+        let room = self.grant().map_or(0, |(_, grant)| grant.room);
+        self.transmitter.end_turn(id, self.now);
+        room / 150
+    }
+}
+
+#[test]
+fn a_burst_is_cut_for_the_slowest_channel_until_an_answer_has_proved_more() {
+    let mut rig = Rig::new(PortLimits::default());
+    assert_eq!(rig.room(), 6, "a frame takes 4 s at 300 bit/s");
+    let burst = rig.burst(6);
+    rig.conclude(burst, SECOND * 8);
+    assert_eq!(rig.room(), 22, "6 frames took no more than 8 s");
+}
+
+#[test]
+fn a_proof_is_forgotten_within_ten_minutes_unless_it_is_renewed() {
+    let mut rig = Rig::new(PortLimits::default());
+    let burst = rig.burst(6);
+    rig.conclude(burst, SECOND * 8);
+    rig.now += SECOND * 295;
+    assert_eq!(rig.room(), 22);
+    rig.now += SECOND * 300;
+    assert_eq!(rig.room(), 6);
+}
+
+#[test]
+fn it_is_not_forgotten_while_it_holds_a_queue_back() {
+    let mut rig = Rig::new(PortLimits::default());
+    let burst = rig.burst(6);
+    rig.conclude(burst, SECOND * 8);
+    rig.enqueue(FrameQueue::Guests, &"x".repeat(1000));
+    while rig.written().len() == 22 {
+        rig.wait();
+    }
+    assert!(rig.now - rig.start > SECOND * 1200 && !rig.transmitter.holds_frames());
+}
+
+#[test]
+fn a_slow_measurement_ages_too() {
+    let mut rig = Rig::new(PortLimits::default());
+    let (id, answer) = rig.burst(1);
+    hear(&mut rig.transmitter, 10, true, rig.now + SECOND * 14);
+    let measurement = Some(Measurement::Pair { gap: SECOND * 2, bytes: 25 });
+    rig.conclude((id, Confirmation { measurement, ..answer }), SECOND * 16);
+    assert_eq!(rig.room(), 2, "a frame takes 12 s at 100 bit/s");
+    rig.now += SECOND * 600;
+    assert_eq!(rig.room(), 6);
+}
+
+#[test]
+fn a_measurement_alone_lengthens_no_burst_and_one_that_is_slower_than_the_proof_undoes_it() {
+    let mut rig = Rig::new(PortLimits::default());
+    let pair = |millis| Some(Measurement::Pair { gap: Duration::from_millis(millis), bytes: 25 });
+    let (id, answer) = rig.burst(6);
+    rig.conclude((id, Confirmation { measurement: pair(1), ..answer }), SECOND * 8);
+    assert_eq!(rig.room(), 22);
+    let (id, answer) = rig.burst(6);
+    hear(&mut rig.transmitter, 10, true, rig.now + SECOND * 26);
+    rig.conclude((id, Confirmation { measurement: pair(680), ..answer }), SECOND * 26);
+    assert!(rig.room() <= 7, "the modem has been set to 300 bit/s");
+}
+
+#[test]
+fn a_quick_link_gets_a_high_bound_unless_a_bit_rate_is_stated() {
+    let mut rig = Rig::new(PortLimits::default());
+    let burst = rig.burst(6);
+    rig.conclude(burst, SECOND / 100);
+    assert!(rig.room() > 10_000);
+
+    // The answer comes from a program on the same TNC, before the frames are on the air.
+    let mut rig = Rig::at_1200();
+    assert_eq!(rig.room(), 28);
+    let burst = rig.burst(20);
+    rig.conclude(burst, SECOND / 100);
+    assert_eq!(rig.room(), 8);
+}
+
+#[test]
+fn an_unanswered_burst_counts_in_full_until_the_tnc_must_have_sent_it() {
+    let mut rig = Rig::at_1200();
+    let (id, _) = rig.burst(20);
+    rig.transmitter.end_turn(id, rig.now);
+    rig.now += SECOND * 24;
+    assert_eq!(rig.room(), 8);
+    rig.now += SECOND * 2;
+    assert_eq!(rig.room(), 28);
+}
+
+#[test]
+fn frames_count_for_longer_while_a_neighbour_keeps_the_tnc_waiting() {
+    let mut rig = Rig::at_1200();
+    let (id, _) = rig.burst(20);
+    rig.transmitter.end_turn(id, rig.now);
+    for _ in 0..10 {
+        rig.now += SECOND * 2;
+        hear(&mut rig.transmitter, 250, false, rig.now);
+    }
+    rig.now += SECOND * 24;
+    assert_eq!(rig.room(), 8);
+}
+
+#[test]
+fn a_tx_delay_that_is_set_takes_room() {
+    let mut rig = Rig::at_1200();
+    rig.transmitter.handle_command(&KissFrame::new(0, TX_DELAY, vec![200]));
+    assert_eq!(rig.room(), 26);
+}
+
+#[test]
+fn other_programs_frames_are_delayed_in_order_once_the_speed_is_known() {
+    let tags: String = ('0'..='z').take(40).collect();
+    let mut rig = Rig::at_1200();
+    rig.enqueue(FrameQueue::Guests, &tags);
+    assert_eq!(rig.written(), tags[..28]);
+    assert_eq!(rig.obstacle(), Some(Obstacle::KeyupLimit));
+    assert_eq!(rig.wait(), 33, "4 s for the channel, 1 s for the key-up and 28 s for the frames");
+    assert_eq!((rig.written().as_str(), rig.dropped()), (&tags[28..], vec![]));
+}
+
+#[test]
+fn at_an_unknown_speed_they_go_at_once_but_count_against_our_bursts() {
+    let mut rig = Rig::new(PortLimits::default());
+    rig.enqueue(FrameQueue::Guests, "1234");
+    assert_eq!((rig.written().as_str(), rig.room()), ("1234", 2));
+    rig.enqueue(FrameQueue::Guests, &"x".repeat(40));
+    assert_eq!((rig.written().len(), rig.room()), (40, 0));
+    rig.answer(0, 'a');
+    assert_eq!(rig.written(), "a");
+}
+
+#[test]
+fn answers_go_first_and_only_the_newest_on_a_topic() {
+    let mut rig = Rig::at_1200();
+    rig.enqueue(FrameQueue::Guests, "g");
+    rig.enqueue(FrameQueue::Own, "o");
+    for (number, tag) in [(0, 'a'), (1, 'b'), (0, 'c')] {
+        rig.answer(number, tag);
+    }
+    assert_eq!(rig.written(), "cbog");
+    assert_eq!(rig.dropped(), [('a', DropReason::Overtaken)]);
+}
+
+#[test]
+fn only_answers_and_first_calls_join_a_burst_that_awaits_its_answer() {
+    let mut rig = Rig::at_1200();
+    let burst = rig.burst(10);
+    rig.enqueue(FrameQueue::Own, "o");
+    rig.answer(0, 'a');
+    let repeat = rig.request(TurnRequest::call(60, 1));
+    let first = rig.request(TurnRequest::call(60, 0));
+    assert_eq!(rig.written(), "a");
+    assert_eq!([rig.grant(), rig.grant()].map(|it| it.map(|(id, _)| id)), [Some(first), None]);
+    rig.conclude(burst, SECOND * 13);
+    assert_eq!((rig.written().as_str(), rig.grant().unwrap().0), ("o", repeat));
+}
+
+#[test]
+fn bursts_that_wait_share_the_limit() {
+    let mut rig = Rig::at_1200();
+    for _ in 0..2 {
+        rig.request(TurnRequest::burst(150, 9000));
+    }
+    assert_eq!(rig.grant().unwrap().1.room / 150, 13);
+    assert!(rig.grant().is_none());
+}
+
+#[test]
+fn a_burst_waits_until_the_duty_cycle_has_saved_up_for_it() {
+    let limits = PortLimits { duty_cycle: Some(0.25), bitrate: Some(1200), ..Default::default() };
+    let mut rig = Rig::new(limits);
+    rig.request(TurnRequest::burst(150, 1500));
+    assert!(rig.grant().is_none() && rig.obstacle() == Some(Obstacle::DutyCycle));
+    assert_eq!(rig.wait(), 30, "it has 3 s of the 10.5 s, and gains one in four");
+    assert_eq!(rig.grant().unwrap().1.budget.div_ceil(150), 10);
+}
+
+#[test]
+fn a_neighbours_burst_is_heard_out() {
+    let mut rig = Rig::at_1200();
+    hear(&mut rig.transmitter, 250, false, rig.now);
+    let courtesy = Courtesy::Alternate { gap: SECOND * 5 };
+    rig.request(TurnRequest { courtesy, ..TurnRequest::burst(150, 1500) });
+    assert!(rig.grant().is_none() && rig.obstacle() == Some(Obstacle::Neighbour));
+    rig.now += SECOND * 2;
+    hear(&mut rig.transmitter, 250, false, rig.now);
+    assert!(rig.grant().is_none());
+    assert_eq!(rig.wait(), 7);
+    assert!(rig.grant().is_some());
+}
+
+#[test]
+fn the_stop_button_drops_every_frame_at_once_and_lets_commands_through() {
+    let mut rig = Rig::at_1200();
+    rig.transmitter.set_condition(Condition::Stopped, rig.now);
+    rig.answer(0, 'a');
+    rig.enqueue(FrameQueue::Guests, "g");
+    let command = TaggedFrame { frame: KissFrame::new(0, TX_DELAY, vec![30]), tag: 'c' };
+    rig.transmitter.enqueue(FrameQueue::Guests, command, rig.now);
+    rig.request(TurnRequest::burst(150, 1500));
+    let (id, _) = rig.grant().unwrap();
+    assert_eq!(rig.written(), "c");
+    // A turn that was granted during the stop had no room made for it.
+    rig.transmitter.set_condition(Condition::Ready, rig.now);
+    rig.transmitter.send(id, Rig::frame('b'), rig.now);
+    assert_eq!(rig.dropped(), ['a', 'g', 'b'].map(|tag| (tag, DropReason::Stopped)));
+}
+
+#[test]
+fn frames_wait_ten_seconds_for_a_tnc_that_is_away() {
+    let mut rig = Rig::at_1200();
+    rig.transmitter.set_condition(Condition::Away, rig.now);
+    rig.enqueue(FrameQueue::Own, "1");
+    rig.now += SECOND * 5;
+    rig.enqueue(FrameQueue::Own, "2");
+    assert_eq!((rig.written().as_str(), rig.wait()), ("", 10));
+    assert_eq!(rig.dropped(), [('1', DropReason::TncAway)]);
+    rig.transmitter.set_condition(Condition::Ready, rig.now);
+    assert_eq!(rig.written(), "2");
+}
