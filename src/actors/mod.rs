@@ -9,6 +9,8 @@ pub(crate) mod files;
 pub(crate) mod link;
 pub(crate) mod services;
 pub(crate) mod station;
+#[cfg(test)]
+mod tests;
 
 use std::{
     io, panic,

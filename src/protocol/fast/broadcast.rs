@@ -28,7 +28,7 @@ const OFFER_EVERY: u64 = 16;
 const LEAST_OFFERS: u64 = 3;
 /// For a key-up's delays, and for another station to get in.
 const PAUSE: Duration = Duration::from_secs(3);
-/// With no word on the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
+/// While nothing is known of the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
 /// single frames for that rate would give each a key-up of its own on a faster channel.
 const ASSUMED_BITRATE: u32 = 1200;
 /// At a stated bit rate the TNC is fed a little faster than it sends, so that it never runs dry.
@@ -75,6 +75,8 @@ pub(crate) struct BroadcastSender {
     frames: Count,
     offers: Count,
     burst: Option<Pacer>,
+    /// The burst would be over but for other stations' traffic, so it no longer holds the turn.
+    is_overdue: bool,
     now: Instant,
 }
 
@@ -95,12 +97,9 @@ impl BroadcastSender {
             frames: Count { sent: 0, all: frames },
             offers: Count { sent: 0, all: offers },
             burst: None,
+            is_overdue: false,
             now,
         }
-    }
-
-    fn airtime(&self, bytes: usize) -> Duration {
-        byte_time_at(self.bitrate.unwrap_or(ASSUMED_BITRATE)) * bytes as u32
     }
 
     /// The bytes on the air of the longest burst, whatever the transmitter would allow.
@@ -144,6 +143,7 @@ impl Sending for BroadcastSender {
     fn handle_timeout(&mut self, tick: Tick) {
         self.now = tick.now;
         let Some(mut burst) = self.burst.take() else { return };
+        self.is_overdue |= burst.deadline().is_none() && tick.now >= self.over_at(&burst);
         burst.observe(tick);
         self.burst = Some(burst)
             .filter(|burst| burst.deadline().is_some() || tick.now < self.over_at(burst));
@@ -167,13 +167,18 @@ impl Sending for BroadcastSender {
             frames.push(frame);
         }
         let share = if self.bitrate.is_some() { PACE } else { 0.0 };
-        let pace = Pace { byte: self.airtime(1), lead: self.airtime(SMALL_BUFFER), share };
+        let byte = self.bitrate.map_or(grant.speed.charged_byte(), byte_time_at);
+        let pace = Pace { byte, lead: byte * SMALL_BUFFER as u32, share };
+        self.is_overdue = false;
         self.burst = Some(Pacer::new(frames, pace, grant.ahead, now));
         self.now = now;
     }
 
     fn turn_need(&self) -> TurnNeed {
         if let Some(burst) = &self.burst {
+            if self.is_overdue {
+                return TurnNeed::None;
+            }
             return TurnNeed::Held { unsent: self.offered.air_bytes(burst.unsent_bytes()) };
         }
         let frame = self.offered.terms.overhead + self.offered.paclen;

@@ -181,7 +181,7 @@ impl Backlog {
         self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS + speed.longest(bytes));
     }
 
-    /// The bound has been loosened, so what is held may take this much longer.
+    /// The port is slower than it seemed, so what is held may take this much longer.
     pub fn lengthen(&mut self, by: Duration) {
         self.clear_at += by;
     }

@@ -380,7 +380,11 @@ impl<T> Transmitter<T> {
         } else if proven < was_proven {
             debug!("the port seems slower than it was; bursts are cut for {proven:.0} bit/s");
         }
-        self.backlog.lengthen(self.speed.longest(held).saturating_sub(was_priced_at));
+        // Only a measurement makes the frames in the TNC count for longer. A late answer is usually
+        // a false alarm, and would hold back every answer of ours for minutes.
+        if let Some(measured) = self.speed.estimate() {
+            self.backlog.lengthen((measured.byte * held as u32).saturating_sub(was_priced_at));
+        }
         if is_believed {
             self.backlog.confirm(answer.through, &self.speed, now);
         } else if !self.speed.stated_rate_allows(answer.claimed, answer.elapsed()) {

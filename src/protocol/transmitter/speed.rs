@@ -97,7 +97,7 @@ impl SpeedModel {
     }
 
     /// Whether the bound rests on more than the slowest channel in use.
-    pub(super) fn is_known(&self) -> bool {
+    pub fn is_known(&self) -> bool {
         let Evidence { proven_byte, assumed_byte, .. } = self.evidence();
         self.is_stated() || proven_byte.is_some() || assumed_byte.is_some()
     }
