@@ -35,8 +35,9 @@ pub(crate) async fn on_the_air(
     settings: Settings,
     max_concurrency: usize,
 ) -> Result<Report> {
-    let (capacity, channel, directory) =
-        (settings.capacity(), Channel::new(settings), tempfile::tempdir()?);
+    let capacity = settings.capacity();
+    let channel = Channel::new(settings);
+    let directory = tempfile::tempdir()?;
     let connect = || Link::connect_lazily(channel.add_tnc().endpoint());
     let options = ServeOptions {
         max_concurrency,
@@ -57,8 +58,10 @@ pub(crate) async fn as_tnc(plan: &Plan, stream: TcpStream) -> Result<Report> {
 }
 
 async fn run(plan: &Plan, mut connect: impl FnMut(Callsign) -> Link) -> Result<Report> {
-    let (mut seeds, began) = (fastrand::Rng::with_seed(plan.seed), now());
-    let (mut links, mut peers) = (Vec::new(), Vec::new());
+    let mut seeds = fastrand::Rng::with_seed(plan.seed);
+    let began = now();
+    let mut links = Vec::new();
+    let mut peers = Vec::new();
     for number in 0..plan.peers {
         let callsign = format!("L{number}").parse()?;
         let link = connect(callsign);

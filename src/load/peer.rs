@@ -40,8 +40,10 @@ pub(super) async fn run(
     plan: Plan,
     mut chance: fastrand::Rng,
 ) -> Record {
-    let (mut unsent, mut lists) = (0..plan.files, plan.files);
-    let (mut uploaded, mut operations) = (Vec::<File>::new(), Vec::new());
+    let mut unsent = 0..plan.files;
+    let mut lists = plan.files;
+    let mut uploaded = Vec::<File>::new();
+    let mut operations = Vec::new();
     loop {
         let possible = [
             (Verb::Put, !unsent.is_empty()),

@@ -107,7 +107,8 @@ fn percentile(sorted: &[f64], percent: usize) -> Option<f64> {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { peers, refused, put_off, fairness, .. } = self;
-        let (completed, failed) = (self.completed(), self.incomplete() - refused);
+        let completed = self.completed();
+        let failed = self.incomplete() - refused;
         writeln!(
             f,
             "{peers} peers in {:.1} s: {completed} operations completed, {refused} refused, {failed} failed",

@@ -69,7 +69,8 @@ impl Cable {
             Direction::ToHost => &mut self.noise_to_host,
         };
         (!frame.is_empty() && noise.f64() < chance).then(|| {
-            let (mut copy, at) = (frame.to_vec(), noise.usize(..frame.len()));
+            let mut copy = frame.to_vec();
+            let at = noise.usize(..frame.len());
             if noise.bool() {
                 copy.remove(at);
             } else {

@@ -5,8 +5,7 @@ use super::{
     cable::Cable,
     radio::{Radio, Relay},
 };
-use crate::actors::now;
-use crate::codec::ax25::stuffing::stuffed_bits;
+use crate::{actors::now, codec::ax25::stuffing::stuffed_bits};
 use bytes::Bytes;
 use std::{
     collections::HashSet,

@@ -101,7 +101,8 @@ impl Tnc {
         if power.is_cancelled() {
             return Err(io::ErrorKind::ConnectionRefused.into());
         }
-        let (medium, radio) = (Arc::clone(&self.medium), self.radio);
+        let medium = Arc::clone(&self.medium);
+        let radio = self.radio;
         let heard = lock(&medium).radios[radio].cable.attach();
         let (to_host, mut from_host) = Framed::new(transport, KissCodec::default()).split();
         let receive = hand_over(heard, to_host);

@@ -6,7 +6,8 @@ use std::{collections::HashMap, ffi::OsString};
 
 /// Rewrites `arguments` so that the last mention of each list holds all of it.
 pub(super) fn gather(root: &Command, mut arguments: Vec<OsString>) -> Vec<OsString> {
-    let (mut command, mut so_far) = (root, HashMap::<&str, String>::new());
+    let mut command = root;
+    let mut so_far = HashMap::<&str, String>::new();
     let mut place = 1;
     while let Some(argument) =
         arguments.get(place).map(|argument| argument.to_string_lossy().into_owned())

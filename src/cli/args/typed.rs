@@ -25,7 +25,8 @@ pub(crate) fn commented_lines(source: impl Read) -> impl Iterator<Item = io::Res
 
 /// Whether a comment has begun in `text`: a `#` that starts a word and is not in quotes.
 fn has_comment(text: &str) -> bool {
-    let (mut quote, mut previous) = (None, ' ');
+    let mut quote = None;
+    let mut previous = ' ';
     text.chars().any(|c| {
         let starts_word = !std::mem::replace(&mut previous, c).is_alphabetic();
         match quote {

@@ -41,7 +41,8 @@ pub(crate) fn two_stations(
     mine: &TypedCallsign,
     theirs: &TypedCallsign,
 ) -> Result<(Callsign, Callsign), Usage> {
-    let (mine, theirs) = (mine.on_air(), theirs.on_air());
+    let mine = mine.on_air();
+    let theirs = theirs.on_air();
     refuse_if(
         mine == theirs,
         "both ends have the same callsign; give one of them an SSID, such as -1",

@@ -28,8 +28,12 @@ pub(crate) struct AgwFlags {
 impl AgwFlags {
     /// Refuses the flags of `T`, unless there is a port.
     pub fn refuse_idle<T: Args>(&self, typed: &CommandLine) -> Result<(), Usage> {
-        let idle = typed.any_of::<T>().filter(|_| self.agw_port.is_none());
-        idle.map_or(Ok(()), |flag| Err(Usage(format!("--{flag} goes only with --agw-port"))))
+        match typed.any_of::<T>() {
+            Some(flag) if self.agw_port.is_none() => {
+                Err(Usage(format!("--{flag} goes only with --agw-port")))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// `bind` and `paclen` are what the program's other flags say.

@@ -91,7 +91,8 @@ async fn send_lines(modem: &Modem, encoding: Encoding) -> anyhow::Result<()> {
     thread::spawn(move || {
         typed::lines(io::stdin()).zip(1_u64..).try_for_each(|line| reader.blocking_send(line))
     });
-    let (mut sent, mut refused) = (false, 0_u64);
+    let mut sent = false;
+    let mut refused = 0_u64;
     while let Some((line, number)) = lines.recv().await {
         let fault = match line {
             Ok(line) if line.trim().is_empty() => continue,

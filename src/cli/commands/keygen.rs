@@ -50,7 +50,8 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
 
 /// Makes a key, and keeps it in a new file that only its owner can read.
 fn generate(path: &Path) -> anyhow::Result<SecretKey> {
-    let (key, file) = (SecretKey::generate()?, path.display());
+    let key = SecretKey::generate()?;
+    let file = path.display();
     let mut options = File::options();
     options.write(true).create_new(true);
     #[cfg(unix)]

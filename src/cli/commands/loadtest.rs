@@ -114,10 +114,12 @@ async fn measure(flags: &Flags, plan: &Plan) -> anyhow::Result<Report> {
             anyhow::anyhow!("cannot listen on {address}: {error}; choose another --listen")
         })?;
         info!("waiting for {} to connect to {}", plan.server, listener.local_addr()?);
-        let ((stream, _), _hushed) = (listener.accept().await?, hush());
+        let (stream, _) = listener.accept().await?;
+        let _hushed = hush();
         return load::as_tnc(plan, stream).await;
     }
-    let (usual, _hushed) = (Settings::default(), hush());
+    let usual = Settings::default();
+    let _hushed = hush();
     let settings = Settings {
         bitrate: flags.bitrate.unwrap_or(usual.bitrate),
         loss: flags.loss.unwrap_or(usual.loss),

@@ -1,9 +1,8 @@
 //! Shell completions and manual pages, made from the definitions of the flags.
 
-use crate::cli::args::PROGRAMS;
 use crate::cli::{
     Cli,
-    args::spelling,
+    args::{PROGRAMS, spelling},
     shell::console::{Console, LogFlags},
 };
 use anyhow::Context;

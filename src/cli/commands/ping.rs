@@ -58,7 +58,8 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
 }
 
 async fn call(station: &Station, to: Callsign, via: &Via, count: u32) -> anyhow::Result<()> {
-    let (began, mut tally) = (now(), Tally::default());
+    let began = now();
+    let mut tally = Tally::default();
     let mut pace = tokio::time::interval(INTERVAL);
     pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for number in 1..=count {
@@ -108,8 +109,8 @@ impl Tally {
         let understood = |&&(for_older, echo): &&(bool, Option<Echo>)| {
             for_older || echo.is_some() || dialect > Dialect::Version1Receiver
         };
-        let (sent, answered) =
-            (self.pings.iter().filter(understood).count(), self.echoes().count());
+        let sent = self.pings.iter().filter(understood).count();
+        let answered = self.echoes().count();
         let loss = (sent - answered) as f64 * 100.0 / sent as f64;
         let mean = self.echoes().map(|echo| echo.round_trip).sum::<Duration>() / answered as u32;
         let speed = self

@@ -183,7 +183,8 @@ impl Flags {
 }
 
 pub(crate) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
-    let (mut options, station) = (flags.options()?, flags.open(typed).await?);
+    let mut options = flags.options()?;
+    let station = flags.open(typed).await?;
     let work = async {
         options.external = flags.share(station.link()).await?;
         report_start(&options, station.serve(options.clone()).await)?;
@@ -210,7 +211,8 @@ pub(super) fn report_start<T>(options: &ServeOptions, started: io::Result<T>) ->
 }
 
 fn state_policy(options: &ServeOptions) {
-    let (served, uploads) = (options.directory.display(), options.uploads().display());
+    let served = options.directory.display();
+    let uploads = options.uploads().display();
     if options.per_callsign {
         let quota = options.quota.map_or_else(
             || "with no quota".to_owned(),
@@ -245,9 +247,8 @@ fn warn_about_uploads(options: &ServeOptions) {
 
 /// Whether a path from the air that starts at `root` can lead to `directory`.
 pub(super) fn is_reachable(directory: &Path, root: &Path) -> bool {
-    let (Ok(directory), Ok(root)) = (directory.canonicalize(), root.canonicalize()) else {
-        return false;
-    };
+    let Ok(directory) = directory.canonicalize() else { return false };
+    let Ok(root) = root.canonicalize() else { return false };
     let is_hidden = |part: &OsStr| part.as_encoded_bytes().starts_with(b".");
     directory.strip_prefix(root).is_ok_and(|within| !within.iter().any(is_hidden))
 }

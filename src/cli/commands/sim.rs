@@ -104,7 +104,8 @@ impl Flags {
             self.port.checked_add(self.stations - 1).is_none(),
             "the ports would pass 65535; lower --port",
         )?;
-        let (highest, last) = (self.hidden.iter().flatten().max().unwrap_or(&0), &self.stations);
+        let highest = self.hidden.iter().flatten().max().unwrap_or(&0);
+        let last = &self.stations;
         refuse_if(
             highest > last,
             &format!("--hidden names station {highest}, but the last is {last}; raise --stations"),

@@ -1,7 +1,9 @@
 //! Showing a transfer: a bar on a terminal, an occasional log line elsewhere, then a summary.
 
-use super::advice::{RESUME, advice, can_resume};
-use super::console::Console;
+use super::{
+    advice::{RESUME, advice, can_resume},
+    console::Console,
+};
 use crate::{
     FileOutcome, Progress, Receipt, Transfer, TransferError,
     actors::now,
@@ -55,7 +57,8 @@ pub(crate) async fn follow_noting(
         info!("{doing} {what}");
     }
 
-    let (mut updates, began) = (transfer.progress(), now());
+    let mut updates = transfer.progress();
+    let began = now();
     let mut logged = began;
     let mut unfinished = Unfinished(Some((format!("{doing} {what}"), updates.clone())));
     let peer = format!("{preposition} {}{note}", transfer.peer());

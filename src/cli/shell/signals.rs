@@ -37,7 +37,8 @@ impl Signals {
             let _context = runtime.enter();
             Sources::open()
         };
-        let ((forward, caught), deadline) = (mpsc::unbounded_channel(), watch::Sender::new(None));
+        let (forward, caught) = mpsc::unbounded_channel();
+        let deadline = watch::Sender::new(None);
         match sources {
             Ok(sources) => {
                 let watchdog = watchdog(sources, forward, deadline.clone());

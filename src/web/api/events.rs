@@ -63,8 +63,8 @@ impl Feed {
             // Either a change or the time ends the wait.
             let _ = timeout_at(self.heartbeat, self.changes.changed()).await;
         }
-        let (revisions, is_due) =
-            (*self.changes.borrow_and_update(), Instant::now() >= self.heartbeat);
+        let revisions = *self.changes.borrow_and_update();
+        let is_due = Instant::now() >= self.heartbeat;
         if is_due {
             self.heartbeat = Instant::now() + HEARTBEAT;
         }

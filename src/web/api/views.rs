@@ -44,7 +44,8 @@ pub(super) fn text(value: &impl Serialize) -> String {
 }
 
 fn station(daemon: &Daemon) -> Value {
-    let (link, settings) = (daemon.station.link(), &daemon.settings);
+    let link = daemon.station.link();
+    let settings = &daemon.settings;
     json!({
         "callsign": daemon.station.callsign().to_string(),
         "version": env!("CARGO_PKG_VERSION"),

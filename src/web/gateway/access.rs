@@ -88,10 +88,8 @@ fn looks_like_callsign(text: &str) -> bool {
 /// What stands before and after the status and the size: Apache's combined format, with the
 /// forwarded address in its second field, as the Go client writes it.
 fn log_fields(request: &Request) -> (String, String) {
-    let (headers, client) = (
-        request.headers(),
-        request.extensions().get::<SocketAddr>().map(|client| client.ip().to_string()),
-    );
+    let headers = request.headers();
+    let client = request.extensions().get::<SocketAddr>().map(|client| client.ip().to_string());
     let quoted = |text: &str| {
         format!("\"{}\"", Printable(text).to_string().replace('\\', "\\\\").replace('"', "\\\""))
     };

@@ -22,7 +22,8 @@ pub(super) fn html(server: Callsign, Listing { entries, bad_rows }: &Listing) ->
 }
 
 fn row(entry: &ListEntry) -> String {
-    let (name, modified) = (escaped(&entry.path), escaped(&entry.modified));
+    let name = escaped(&entry.path);
+    let modified = escaped(&entry.modified);
     let link = utf8_percent_encode(entry.path.trim_start_matches('/'), IN_A_LINK);
     match entry.size {
         Some(bytes) => {

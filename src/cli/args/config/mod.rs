@@ -12,8 +12,8 @@ pub(super) use value::takes_commas;
 use super::{notes, typed, values};
 use crate::store::path::CONFIGURATION_NAME;
 use clap::{Arg, ArgMatches, Command, ValueHint, parser::ValueSource, value_parser};
-use std::collections::HashSet;
 use std::{
+    collections::HashSet,
     env,
     ffi::OsString,
     fs::File,
@@ -82,7 +82,8 @@ pub(crate) fn apply(
     let mut settings = settings(&path, &running, origin)?;
     notes::loaded("the settings", &path);
 
-    let (mut position, mut usual_fields) = (0, HashSet::new());
+    let mut position = 0;
+    let mut usual_fields = HashSet::new();
     for (command, given) in running.into_iter().zip(given).skip(1) {
         position = after_name(command, arguments, position);
         let (set, unset): (Vec<_>, Vec<_>) = flags([command]).partition(|(_, flag)| {

@@ -55,7 +55,8 @@ impl Reader<'_> {
         let acts = path.len() <= self.running.len()
             && path.iter().zip(self.running).all(|(a, b)| a.get_name() == b.get_name());
         let scope = if acts { self.running.to_vec() } else { [path, &family(owner)].concat() };
-        let (mut own, mut inner) = (Settings::new(), Settings::new());
+        let mut own = Settings::new();
+        let mut inner = Settings::new();
         let mut entries: Vec<_> = table.iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
         for (key, value) in entries {

@@ -26,7 +26,8 @@ pub(super) fn temperature(text: &str) -> Result<f64, String> {
 }
 
 pub(super) fn speed(text: &str) -> Result<f64, String> {
-    let (kmh, knot) = (1.0 / KM_PER_MILE, MPH_PER_KNOT);
+    let kmh = 1.0 / KM_PER_MILE;
+    let knot = MPH_PER_KNOT;
     let units =
         [("mph", 1.0), ("km/h", kmh), ("kmh", kmh), ("m/s", 3.6 * kmh), ("kn", knot), ("kt", knot)];
     convert(text, &units.map(|(name, factor)| (name, factor, 0.0)))
@@ -52,10 +53,12 @@ pub(super) fn percent(text: &str) -> Result<f64, String> {
 fn coordinate(text: &str, positive: &'static str, negative: &'static str) -> Result<f64, String> {
     // With both, `-78.7W` could mean either side.
     let doubled = text.contains('-') && text.contains(char::is_alphabetic);
-    let degrees = convert(text, &[(positive, 1.0, 0.0), (negative, -1.0, 0.0)]).ok();
-    degrees.filter(|_| !doubled).ok_or_else(|| {
-        format!("write decimal degrees with a point, such as 35.7, -35.7 or 35.7{negative}")
-    })
+    match convert(text, &[(positive, 1.0, 0.0), (negative, -1.0, 0.0)]) {
+        Ok(degrees) if !doubled => Ok(degrees),
+        _ => Err(format!(
+            "write decimal degrees with a point, such as 35.7, -35.7 or 35.7{negative}"
+        )),
+    }
 }
 
 pub(super) fn latitude(text: &str) -> Result<f64, String> {

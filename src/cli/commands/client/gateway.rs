@@ -79,10 +79,12 @@ impl GatewayFlags {
     }
 
     pub fn check(&self, typed: &CommandLine) -> Result<(), Usage> {
-        let idle = typed.any_of::<Details>().filter(|_| !self.is_wanted());
-        idle.map_or(Ok(()), |flag| {
-            Err(Usage(format!("--{flag} goes only with --http-server-port")))
-        })
+        match typed.any_of::<Details>() {
+            Some(flag) if !self.is_wanted() => {
+                Err(Usage(format!("--{flag} goes only with --http-server-port")))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// `turn` is held by whoever is giving a command.

@@ -8,7 +8,6 @@ mod table;
 mod transfers;
 
 use super::passthrough::{Port, SharingFlags};
-use crate::codec::text::Printable;
 use crate::{
     Client, ReceiveOptions, SecretKey, SendOptions, Station, Via,
     cli::{
@@ -24,6 +23,7 @@ use crate::{
             signals::{Life, Signal, Signals},
         },
     },
+    codec::text::Printable,
 };
 use clap::Args;
 use commands::{Flow, NoDirectory, ServerAbsent, Shell};

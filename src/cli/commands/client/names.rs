@@ -17,8 +17,8 @@ impl Known {
     /// the server to refuse.
     pub fn resolve(&self, typed: &str) -> String {
         let typed = unquoted(typed, &self.paths);
-        let mut parts: Vec<_> =
-            self.directory.split_terminator('/').filter(|_| !typed.starts_with('/')).collect();
+        let start = if typed.starts_with('/') { "" } else { &self.directory };
+        let mut parts: Vec<_> = start.split_terminator('/').collect();
         for part in typed.split('/') {
             match part {
                 "" | "." => {}

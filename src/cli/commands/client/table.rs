@@ -52,7 +52,9 @@ fn lines(entries: &[ListEntry], screen: Option<usize>) -> Vec<String> {
         .unwrap_or(0);
     let mut lines = Vec::new();
     for [mut name, modified, size] in rows {
-        if let Some(screen) = screen.filter(|_| name.width() > name_width) {
+        if name.width() > name_width
+            && let Some(screen) = screen
+        {
             lines.extend(wrapped(&std::mem::take(&mut name), screen));
         }
         let padding = " ".repeat(name_width.saturating_sub(name.width()));

@@ -39,7 +39,8 @@ struct Tally {
 impl Tally {
     /// Fails only if the server is not there.
     fn note(&mut self, name: &str, outcome: anyhow::Result<()>) -> anyhow::Result<()> {
-        (self.all, self.failed) = (self.all + 1, self.failed + usize::from(outcome.is_err()));
+        self.all += 1;
+        self.failed += usize::from(outcome.is_err());
         match outcome {
             Err(cause) if cause.is::<ServerAbsent>() => return Err(cause),
             Err(cause) if !cause.is::<Reported>() => {
@@ -81,7 +82,8 @@ impl Shell {
     }
 
     async fn get_file_by_file(&self, path: &str) -> anyhow::Result<()> {
-        let (listing, mut tally) = (self.listing(path).await?, Tally::default());
+        let listing = self.listing(path).await?;
+        let mut tally = Tally::default();
         ensure!(
             listing.bad_rows == 0 && !listing.entries.iter().any(|entry| entry.incomplete),
             "its listing is incomplete"
@@ -111,9 +113,11 @@ impl Shell {
 
     /// Where a file goes whose directories on the server are `parts`, by the rule for batches.
     fn directory_for<'a>(&self, parts: impl Iterator<Item = &'a str>) -> anyhow::Result<PathBuf> {
-        let (root, mut parts) =
-            (&self.downloads.directory, parts.map(RemotePath::file_name).collect::<Vec<_>>());
-        if let Some(top) = parts.first_mut().filter(|_| !self.downloads.merge_folders) {
+        let root = &self.downloads.directory;
+        let mut parts = parts.map(RemotePath::file_name).collect::<Vec<_>>();
+        if !self.downloads.merge_folders
+            && let Some(top) = parts.first_mut()
+        {
             let own = fs::create_dir_all(root).and_then(|()| {
                 placement::own_folder(&Folder::new(root), self.client.server(), top)
             });
@@ -124,7 +128,8 @@ impl Shell {
 
     /// Follows a download, which fails if any of its files does.
     pub(super) async fn download(&self, mut transfer: Transfer) -> anyhow::Result<()> {
-        let (cancel, mut files) = (transfer.cancel_on_drop(), transfer.clone());
+        let cancel = transfer.cancel_on_drop();
+        let mut files = transfer.clone();
         follow(&self.console, &mut transfer, Direction::Receiving).await.map_err(|_| Reported)?;
         cancel.disarm();
         *lock(&self.last_download) = Some(transfer);
@@ -134,7 +139,9 @@ impl Shell {
     }
 
     pub(super) async fn put(&self, typed: &str) -> anyhow::Result<()> {
-        let (local, typed, shrink) = (self.local.clone(), typed.to_owned(), self.shrink);
+        let local = self.local.clone();
+        let typed = typed.to_owned();
+        let shrink = self.shrink;
         let batch =
             blocking(move || gather(&local, &typed).map(|batch| shrink.apply(batch))).await?;
         let directory = lock(&self.known).directory.clone();
@@ -190,13 +197,15 @@ fn gather(local: &Path, typed: &str) -> anyhow::Result<Batch> {
     let at = |typed: &str| local.join(values::at_home(typed.into()));
     let mut batch = Batch::new();
     // A path that means nothing on the server, such as an absolute one, goes under its last part.
-    let mut add =
-        |typed: &str| match RemotePath::parse(typed).ok().filter(|_| !typed.starts_with("~/")) {
-            Some(remote) => batch.add_as(&at(typed), path_on_air(remote.as_str().as_ref())),
-            None if at(typed).is_dir() => batch.add(at(typed)),
-            None => batch.add_as(&at(typed), RemotePath::file_name(typed).to_string()),
-        };
-    match names::split_pattern(typed).filter(|_| !at(typed).exists()) {
+    let mut add = |typed: &str| match RemotePath::parse(typed) {
+        Ok(remote) if !typed.starts_with("~/") => {
+            batch.add_as(&at(typed), path_on_air(remote.as_str().as_ref()))
+        }
+        _ if at(typed).is_dir() => batch.add(at(typed)),
+        _ => batch.add_as(&at(typed), RemotePath::file_name(typed).to_string()),
+    };
+    let pattern = if at(typed).exists() { None } else { names::split_pattern(typed) };
+    match pattern {
         Some((directory, pattern)) => {
             let entries = fs::read_dir(at(directory))
                 .with_context(|| format!("cannot read {}", at(directory).display()))?;

@@ -97,11 +97,14 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
 fn sample() -> String {
     let mut chance = fastrand::Rng::with_seed(1);
     let mut log = String::from("day,time,celsius,hectopascals,wind\n");
-    let (mut celsius, mut pressure) = (12.0, 1013.0);
+    let mut celsius = 12.0;
+    let mut pressure = 1013.0;
     for reading in 0..SAMPLE_READINGS {
         celsius += chance.f64() - 0.5;
         pressure += chance.f64() - 0.5;
-        let (day, hour, minute) = (1 + reading / 144, reading / 6 % 24, reading % 6 * 10);
+        let day = 1 + reading / 144;
+        let hour = reading / 6 % 24;
+        let minute = reading % 6 * 10;
         log += &format!(
             "{day},{hour:02}:{minute:02},{celsius:.1},{pressure:.1},{}\n",
             chance.u8(..40)

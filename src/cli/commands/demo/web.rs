@@ -3,10 +3,10 @@
 use super::sample;
 use crate::{
     Batch, CallsignSet, Link, ReceiveOptions, SendOptions, ServeOptions, Station,
-    actors::station::heard::{SERVER_BEACON, STATION_BEACON},
     actors::{
         daemon::{self, Daemon},
         services::beacon,
+        station::heard::{SERVER_BEACON, STATION_BEACON},
     },
     cli::{
         commands::station::page,
@@ -28,8 +28,11 @@ const BEACON_PERIOD: Duration = Duration::from_secs(150);
 const REPORT_PERIOD: Duration = Duration::from_secs(240);
 
 pub(super) async fn run(address: &str, settings: Settings) -> anyhow::Result<()> {
-    let (site, home) = (page::bind(address, &[], "--web").await?, tempfile::tempdir()?);
-    let (bitrate, channel, home) = (settings.bitrate, Channel::new(settings), home.path());
+    let site = page::bind(address, &[], "--web").await?;
+    let home = tempfile::tempdir()?;
+    let bitrate = settings.bitrate;
+    let channel = Channel::new(settings);
+    let home = home.path();
     let station = Station::new(
         Link::connect(channel.add_tnc().endpoint().bitrate(bitrate)).await?,
         "N0CALL".parse()?,

@@ -20,7 +20,8 @@ use tracing::{error, info, warn};
 
 /// Starts each file with bash. The transfer is acknowledged once bash is running.
 pub(super) fn executor(link: &Link, scripts: &TaskTracker, limit: Duration) -> Consumer {
-    let (scripts, stop) = (scripts.clone(), link.stop_token());
+    let scripts = scripts.clone();
+    let stop = link.stop_token();
     Arc::new(move |file| {
         let mut script = tempfile::NamedTempFile::new()?;
         io::copy(file, &mut script)?;

@@ -79,7 +79,8 @@ pub(crate) struct Flags {
 
 impl Flags {
     fn check(&self) -> Result<(), Usage> {
-        let (one_file, execute) = (self.one_file, self.inbox.execute.is_some());
+        let one_file = self.one_file;
+        let execute = self.inbox.execute.is_some();
         self.inbox.check(self.protocol)?;
         refuse_if(self.fileid.is_some() && !one_file, "--fileid goes only with --one-file")?;
         refuse_if(

@@ -42,7 +42,9 @@ fn suggest_shrinking(batch: &Batch, channel: AirTime) {
 
 /// Prints a row for each file, and then the sum. Fails if a file cannot be read.
 pub(super) fn dry_run(batch: &Batch, channel: AirTime) -> anyhow::Result<()> {
-    let (mut trial, mut result, mut files) = (channel.trial(), Ok(()), 0);
+    let mut trial = channel.trial();
+    let mut result = Ok(());
+    let mut files = 0;
     print_heading()?;
     for file in batch.files.iter().filter(|file| !file.is_directory()) {
         match trial.add(file) {

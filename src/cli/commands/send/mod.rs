@@ -185,7 +185,8 @@ impl Flags {
 }
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
-    let (source, options) = (flags.source()?, flags.options()?);
+    let source = flags.source()?;
+    let options = flags.options()?;
     let airtime = &flags.link.airtime;
     let channel = AirTime::new(
         airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
@@ -281,7 +282,8 @@ impl Sender {
             .map_err(|error| bad_directory("watch", directory, "--file-directory", error))?;
         info!("watching {} for files to send to {}", directory.display(), self.to);
         while let Some(paths) = watcher.next().await {
-            let (directory, shrink) = (directory.to_owned(), flags.shrink);
+            let directory = directory.to_owned();
+            let shrink = flags.shrink;
             let batch = blocking(move || {
                 let mut batch = Batch { is_part_of_tree: true, ..Batch::new() };
                 paths

@@ -1,9 +1,10 @@
 //! The TNC that the operator has chosen.
 
 use super::file::SettingsFile;
-use crate::cli::args::config;
-use crate::cli::args::values;
-use crate::{Endpoint, LinkError};
+use crate::{
+    Endpoint, LinkError,
+    cli::args::{config, values},
+};
 use std::fmt;
 
 const FORMS: &str = "write a host with its port, such as 192.168.1.5:8001, or a device, such as /dev/ttyUSB0 or COM3";

@@ -4,7 +4,6 @@ mod choice;
 mod file;
 
 use super::tnc;
-use crate::codec::text::shell_word;
 use crate::{
     Callsign,
     cli::{
@@ -15,6 +14,7 @@ use crate::{
             exit::Usage,
         },
     },
+    codec::text::shell_word,
     tnc::Tnc,
 };
 use anyhow::Context;

@@ -85,7 +85,8 @@ pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result
 
 async fn listen(flags: &LinkFlags, time: Duration) -> anyhow::Result<HeardList> {
     let link = flags.open(Life::OneShot).await?;
-    let (mut frames, mut heard) = (link.subscribe(), HeardList::default());
+    let mut frames = link.subscribe();
+    let mut heard = HeardList::default();
     let gather = async {
         info!("listening for {}; Ctrl-C ends that early", clock(time));
         while let Some(frame) = frames.recv_ax25().await {
@@ -107,9 +108,7 @@ fn row(
     HeardStation { callsign, last_heard, via, frames, is_file_server }: &HeardStation,
 ) -> String {
     let age = clock(Timestamp::now().duration_since(*last_heard).try_into().unwrap_or_default());
-    let (kind, via) = (
-        if *is_file_server { "file server" } else { "" },
-        if via.is_empty() { "direct".into() } else { via.to_string() },
-    );
+    let kind = if *is_file_server { "file server" } else { "" };
+    let via = if via.is_empty() { "direct".into() } else { via.to_string() };
     format!("{callsign:9}  {age:>12} ago  {frames:>6}  {kind:11}  {via}")
 }

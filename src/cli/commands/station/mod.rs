@@ -6,8 +6,10 @@ pub(super) mod page;
 use super::{receive::inbox::InboxFlags, serve};
 use crate::{
     CallsignSet, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
-    actors::daemon::{Daemon, Settings},
-    actors::station::heard::{SERVER_BEACON, STATION_BEACON},
+    actors::{
+        daemon::{Daemon, Settings},
+        station::heard::{SERVER_BEACON, STATION_BEACON},
+    },
     cli::{
         args::{command_line::CommandLine, keys, metrics, state::StateFlag, values},
         shell::{
@@ -85,7 +87,9 @@ impl Flags {
             )
         };
         // There uploads have their own places, and this one is only for files that come unasked.
-        server.save_directory.take_if(|_| server.per_callsign.is_some());
+        if server.per_callsign.is_some() {
+            server.save_directory = None;
+        }
         let serves = server.serve_directory.is_some() || server.per_callsign.is_some();
         if let Some(field) =
             serve::Flags::FOR_SERVING.into_iter().find(|field| !serves && typed.has(field))
@@ -180,7 +184,8 @@ impl Plan {
 
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     let plan = flags.plan(typed)?;
-    let (station, daemon) = (flags.server.open(typed).await?, OnceLock::new());
+    let station = flags.server.open(typed).await?;
+    let daemon = OnceLock::new();
     let work = async {
         flags.start(&station, plan, &daemon).await?;
         info!("on the air as {0}; others name it with --to {0}", station.callsign());

@@ -22,7 +22,8 @@ impl Terminal {
             self.say(format_args!("Link state is: {state}"));
             return Ok(());
         }
-        let (Route(to, via), mycall) = (Route::parse(route)?, self.settings.mycall()?);
+        let Route(to, via) = Route::parse(route)?;
+        let mycall = self.settings.mycall()?;
         ensure!(
             self.stream().session.is_none(),
             "this stream is in use; STREAM changes to another"
@@ -50,8 +51,9 @@ impl Terminal {
             .filter(|&index: &usize| self.streams[index].session.is_none());
         let best =
             free.min_by_key(|&index| (index != self.current, !self.streams[index].held.is_empty()));
-        let Some(index) = best.filter(|_| welcome) else {
-            return self.turn_away(call);
+        let index = match best {
+            Some(index) if welcome => index,
+            _ => return self.turn_away(call),
         };
         // Our own call to that station has crossed this one, and stands in for it.
         let Ok(connection) = call.accept() else { return };
@@ -110,7 +112,8 @@ impl Terminal {
 
     pub fn note(&mut self, index: usize, change: Change) {
         let Some(session) = &self.streams[index].session else { return };
-        let (route, lost) = (session.route(), session.unacknowledged());
+        let route = session.route();
+        let lost = session.unacknowledged();
         let follows = index == self.current && !self.settings.nomode;
         match change {
             Change::Progress => self.take_offer(index),
@@ -166,8 +169,10 @@ impl Terminal {
         if std::mem::replace(&mut self.marked, index) == index && !self.settings.streamev {
             return String::new();
         }
-        let peer = self.streams[index].peer.filter(|_| self.settings.streamca);
-        let peer = peer.map(|peer| format!(":{peer}:")).unwrap_or_default();
+        let peer = match self.streams[index].peer {
+            Some(peer) if self.settings.streamca => format!(":{peer}:"),
+            _ => String::new(),
+        };
         format!("{}{}{peer} ", self.settings.streamsw.0.map_or('|', char::from), letter(index))
     }
 

@@ -1,7 +1,7 @@
 //! The loop that feeds the terminal.
 
-use super::Terminal;
 use super::{
+    Terminal,
     input::Input,
     screen::{Output, View},
     settings::Mode,
@@ -90,7 +90,8 @@ impl Terminal {
             if stepped {
                 continue;
             }
-            let (deadline, hungry) = (self.deadline(), self.interactive || self.wants_input());
+            let deadline = self.deadline();
+            let hungry = self.interactive || self.wants_input();
             tokio::select! {
                 biased;
                 event = poll_fn(|context| self.poll(context)) => match event {
@@ -128,7 +129,7 @@ impl Terminal {
 
     fn deadline(&self) -> Option<Instant> {
         let stream = &self.streams[self.current];
-        let line = stream.overdue.filter(|_| !stream.held.is_empty());
+        let line = if stream.held.is_empty() { None } else { stream.overdue };
         let wait = self.wait.as_ref().and_then(|wait| wait.until);
         [line, wait, self.beacon_at].into_iter().flatten().min()
     }

@@ -16,7 +16,9 @@ pub(crate) fn command(nth: usize, line: &str) {
             Action::Set(field, _) => {
                 let mut settings = table::defaults();
                 let value = field(&mut settings);
-                let (old, outcome, shown) = (value.show(), value.set(rest), value.show());
+                let old = value.show();
+                let outcome = value.set(rest);
+                let shown = value.show();
                 assert!(outcome.is_ok() || shown == old, "a refused value changed {old}");
                 value.set(&shown).expect("our own text");
                 assert_eq!(value.show(), shown);

@@ -63,12 +63,13 @@ impl Terminal {
             Input::Bytes(bytes) => self.typed.extend_from_slice(&bytes),
             Input::Break | Input::End if self.leaving => self.abort_all(),
             Input::Break => {
-                if let Some(transfer) =
-                    self.streams[self.current].transfer().filter(|_| self.mode == Mode::Command)
+                if self.mode == Mode::Command
+                    && let Some(transfer) = self.streams[self.current].transfer()
                 {
                     transfer.cancel.cancel();
                 }
-                (self.mode, self.wait) = (Mode::Command, None);
+                self.mode = Mode::Command;
+                self.wait = None;
                 self.typed.clear();
             }
             Input::End if self.interactive => self.leaving = true,
@@ -134,10 +135,8 @@ impl Terminal {
 
     /// The typed bytes that count, with their places, and whether PASS has made each plain text.
     fn unescaped<'a>(&self, typed: &'a [u8]) -> impl Iterator<Item = (usize, u8, bool)> + use<'a> {
-        let (pass, switch) = (
-            self.settings.pass.0.filter(|_| self.mode == Mode::Converse),
-            self.settings.streamsw.0,
-        );
+        let pass = if self.mode == Mode::Converse { self.settings.pass.0 } else { None };
+        let switch = self.settings.streamsw.0;
         let is_special = move |&(_, byte): &(usize, u8)| {
             byte.is_ascii_control() || [pass, switch].contains(&Some(byte))
         };
@@ -159,10 +158,8 @@ impl Terminal {
     fn review_wait(&mut self) -> Result<()> {
         let Some(mut wait) = self.wait.take() else { return Ok(()) };
         let stream = self.stream();
-        let (is_late, has_ended) = (
-            wait.until.is_some_and(|at| now() >= at),
-            stream.session.is_none() && stream.peer.is_some(),
-        );
+        let is_late = wait.until.is_some_and(|at| now() >= at);
+        let has_ended = stream.session.is_none() && stream.peer.is_some();
         let awaited = match &wait.goal {
             Goal::Time if is_late => return Ok(()),
             Goal::Disconnection if stream.session.is_none() => return Ok(()),

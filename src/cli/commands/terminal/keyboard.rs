@@ -42,7 +42,8 @@ pub(super) fn start(
     editor.set_helper(Some(keyboard.clone()));
     editor.bind_sequence(Event::Any, EventHandler::Conditional(Box::new(keyboard.clone())));
     // A terminal too simple for editing has no printer either.
-    let (mut printer, view) = (editor.create_external_printer().ok(), Arc::clone(&keyboard.view));
+    let mut printer = editor.create_external_printer().ok();
+    let view = Arc::clone(&keyboard.view);
     let (answered, answers) = std::sync::mpsc::sync_channel(1);
     thread::spawn(move || {
         loop {
@@ -102,7 +103,8 @@ impl Prompt for Keyboard {
 /// The keys that act without Enter.
 impl ConditionalEventHandler for Keyboard {
     fn handle(&self, event: &Event, _: RepeatCount, _: bool, line: &EventContext) -> Option<Cmd> {
-        let (view, key) = (*lock(&self.view), *event.get(0)?);
+        let view = *lock(&self.view);
+        let key = *event.get(0)?;
         let (text, then) = match (view.mode, key, line.line().as_bytes()) {
             (_, KeyEvent(KeyCode::Char('c' | 'C'), Modifiers::ALT), _) => {
                 return Some(Cmd::Interrupt);
@@ -199,7 +201,7 @@ impl Completer for Keyboard {
         cursor: usize,
         _: &Context<'_>,
     ) -> rustyline::Result<(usize, Vec<String>)> {
-        let typed = line.get(..cursor).filter(|_| lock(&self.view).mode == Mode::Command);
+        let typed = if lock(&self.view).mode == Mode::Command { line.get(..cursor) } else { None };
         Ok(typed.map(candidates).unwrap_or_default())
     }
 }

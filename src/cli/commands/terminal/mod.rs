@@ -100,7 +100,8 @@ pub(crate) struct Flags {
 
 pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> anyhow::Result<()> {
     let startup = Startup::read(flags.commands)?;
-    let (endpoint, exporter) = (flags.link.endpoint()?, flags.link.metrics.bind().await?);
+    let endpoint = flags.link.endpoint()?;
+    let exporter = flags.link.metrics.bind().await?;
     let on_screen = io::stdout().is_terminal();
     let interactive = on_screen && io::stdin().is_terminal();
     let mut signals = Signals::catch()?;
@@ -112,8 +113,8 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
     let mut terminal = Terminal::new(interactive, on_screen, endpoint.clone());
     // The start-up file is the terminal's own, so it beats the settings for every subcommand.
     let usual_tnc = ["port", "serial_port"].into_iter().any(|field| given.is_usual(field));
-    let mycall =
-        flags.my_callsign.filter(|_| !(given.is_usual("my_callsign") && startup.has("MYCALL")));
+    let startup_sets_mycall = given.is_usual("my_callsign") && startup.has("MYCALL");
+    let mycall = if startup_sets_mycall { None } else { flags.my_callsign };
     if !startup.has("KISSDEV") || (flags.link.names_a_tnc() && !usual_tnc) {
         let address = endpoint.to_string();
         // At a keyboard, KISSDEV can still put it right.

@@ -1,10 +1,10 @@
 //! The commands that are carried out before any are typed.
 
 use super::{Terminal, commands::split, table::Command};
-use crate::store::path::TERMINAL_COMMANDS_NAME;
 use crate::{
     Callsign,
     cli::{args::typed, shell::exit::Usage},
+    store::path::TERMINAL_COMMANDS_NAME,
 };
 use std::{env, fs::File, io, path::PathBuf};
 use tracing::{info, warn};

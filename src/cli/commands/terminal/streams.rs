@@ -122,7 +122,8 @@ impl Session {
 impl Stream {
     pub fn attach(&mut self, connection: Connection, port: String) -> &mut Session {
         *self = Self { port: Some(port), peer: Some(connection.peer()), ..Self::default() };
-        let (control, outbox) = (connection.control(), BytesMut::new());
+        let control = connection.control();
+        let outbox = BytesMut::new();
         self.session.insert(Session {
             connection,
             control,
@@ -252,7 +253,8 @@ impl Stream {
                 State::Connected if !session.closing => "CONNECTED to",
                 _ => "DISCONNECTING from",
             };
-            let (route, bytes) = (session.route(), session.unacknowledged());
+            let route = session.route();
+            let bytes = session.unacknowledged();
             let version = super::settings::Value::show(&standing.version);
             let repeats = standing.repeats;
             format!("{state} {route} ({version}, {bytes} bytes unacknowledged, {repeats} retries)")

@@ -79,7 +79,8 @@ impl Terminal {
         work: impl AsyncFnOnce(Exchange<Notify>) -> Result<()> + 'static,
     ) {
         let Some(session) = &mut self.streams[index].session else { return };
-        let ((tell, notices), cancel) = (mpsc::unbounded_channel(), CancellationToken::new());
+        let (tell, notices) = mpsc::unbounded_channel();
+        let cancel = CancellationToken::new();
         let notify: Notify = Box::new(move |notice| drop(tell.send(notice)));
         let mut exchange =
             Exchange::new(session.control.clone(), cancel.clone(), USUAL_PATIENCE, notify);

@@ -150,7 +150,8 @@ impl Dialogue {
     async fn listen(&mut self, limit: Duration) -> Result<bool> {
         /// How often the link is asked whether it has delivered our line.
         const STEP: Duration = Duration::from_millis(500);
-        let (mut buffer, mut deadline) = ([0; 512], now() + limit);
+        let mut buffer = [0; 512];
+        let mut deadline = now() + limit;
         while now() < deadline {
             match timeout(STEP, self.control.read(&mut buffer)).await {
                 Ok(Ok(len)) => {
