@@ -1,6 +1,6 @@
 //! The tasks that make up a running station, and the handles that reach them.
 //!
-//! Each subject uses only those before it: `link`, `station`, `services`, `files`, `connected` and `daemon`.
+//! Each module uses only those before it: `link`, `station`, `services`, `files`, `connected` and `daemon`.
 
 pub(crate) mod connected;
 #[cfg(feature = "web")]

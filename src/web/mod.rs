@@ -7,7 +7,7 @@ mod page;
 
 use crate::actors::{
     daemon::Daemon,
-    services::http_server::{Stay, serve},
+    services::http_server::{Lifetime, serve},
 };
 use axum::middleware;
 use guard::{Guard, Hosts};
@@ -54,6 +54,6 @@ impl Site {
         let routes = page::routes()
             .nest("/api/v1", api)
             .layer(middleware::from_fn_with_state(guard, guard::admit));
-        daemon.station.link().spawn_until_closed(serve(self.listener, routes, Stay::Long));
+        daemon.station.link().spawn_until_closed(serve(self.listener, routes, Lifetime::KeepAlive));
     }
 }

@@ -36,15 +36,15 @@ const LINGER: Duration = Duration::from_secs(60);
 #[derive(Debug)]
 pub(super) struct Shared {
     inner: Mutex<Inner>,
-    /// Rung when a handle has given the machine something to do.
+    /// Notified when a handle has given the machine something to do.
     pub work: Notify,
-    vacant: Arc<AtomicBool>,
+    is_closed: Arc<AtomicBool>,
 }
 
 #[derive(Debug)]
 pub(super) struct Inner {
     pub machine: Machine,
-    /// Those of a reader and of a writer, woken whenever anything may have changed.
+    /// The wakers of a reader and of a writer, woken whenever anything may have changed.
     pub wakers: [Option<Waker>; 2],
 }
 
@@ -52,33 +52,34 @@ impl Shared {
     pub fn with<T>(&self, work: impl FnOnce(&mut Inner) -> T) -> T {
         let mut inner = lock(&self.inner);
         let result = work(&mut inner);
-        self.vacant.store(matches!(inner.machine.state(), State::Closed(_)), Ordering::Relaxed);
+        self.is_closed.store(matches!(inner.machine.state(), State::Closed(_)), Ordering::Relaxed);
         result
     }
 }
 
 pub(super) fn start(link: &Link, machine: Machine, claim: Claim) -> Arc<Shared> {
     let inner = Mutex::new(Inner { machine, wakers: [None, None] });
-    let shared = Arc::new(Shared { inner, work: Notify::new(), vacant: Arc::clone(&claim.vacant) });
+    let shared =
+        Arc::new(Shared { inner, work: Notify::new(), is_closed: Arc::clone(&claim.is_closed) });
     link.spawn(run(link.clone(), Arc::clone(&shared), claim));
     shared
 }
 
 async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
     let stop = link.stop_token();
-    let mut access = Access::new(link.port());
+    let mut connection_turns = ConnectionTurns::new(link.port());
     // A call from the same station that this connection, now closed, cannot take.
     let mut new_call = None;
     let mut leave_at = None;
     loop {
-        let Polled { deadline, state } = shared.with(|inner| access.poll(inner));
+        let Polled { deadline, state } = shared.with(|inner| connection_turns.poll(inner));
         if matches!(state, State::Closed(_)) {
             let leave_at = *leave_at.get_or_insert(now() + LINGER);
             if new_call.is_some() || stop.is_cancelled() || now() >= leave_at {
                 break;
             }
         }
-        let Access { port, turns, answers } = &mut access;
+        let ConnectionTurns { port, turns, answers } = &mut connection_turns;
         tokio::select! {
             biased;
             () = stop.cancelled() => shared.with(|inner| inner.machine.cut_off(now())),
@@ -94,7 +95,7 @@ async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
             }
         }
     }
-    shared.with(|inner| leave_last_words(&mut inner.machine, link.port()));
+    shared.with(|inner| send_remaining_frames(&mut inner.machine, link.port()));
     drop(claim);
     if let Some((envelope, body)) = new_call {
         link.connections().deliver(envelope, body);
@@ -107,15 +108,15 @@ struct Polled {
     state: State,
 }
 
-/// A connection's two places at the transmitter.
-struct Access {
+/// A connection's two kinds of turn at the transmitter.
+struct ConnectionTurns {
     port: Arc<Port>,
     /// For its bursts and polls.
     turns: Turns,
     answers: Turns,
 }
 
-impl Access {
+impl ConnectionTurns {
     fn new(port: &Arc<Port>) -> Self {
         Self { port: Arc::clone(port), turns: Turns::new(port), answers: Turns::new(port) }
     }
@@ -154,8 +155,8 @@ fn answer(machine: &mut Machine, grant: Grant, answers: &mut Turns) {
     answers.update(TurnNeed::None);
 }
 
-/// Hands the transmitter whatever still waits, such as a DISC, since this task will not.
-fn leave_last_words(machine: &mut Machine, port: &Port) {
+/// Hands the transmitter any frames that still wait, such as a DISC, since this task ends before it could get a turn.
+fn send_remaining_frames(machine: &mut Machine, port: &Port) {
     let Envelope { source: from, destination: to, .. } = *machine.envelope();
     let frames = machine.take_frames(Duration::ZERO, now());
     let topic = AnswerTopic { from, to, kind: TopicKind::Connection };
@@ -168,7 +169,8 @@ fn log_sending(frame: &Bytes) {
     }
 }
 
-/// Takes all that has come before anything is answered, up to any new call, which is returned.
+/// Gives the machine every frame that has come, so that one answer covers them all. It stops at a new call that
+/// this closed connection cannot take, and returns that.
 fn handle_frames(
     shared: &Shared,
     first: AddressedFrame,

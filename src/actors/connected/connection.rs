@@ -30,7 +30,7 @@ pub struct Connection(Control);
 #[derive(Clone, Debug)]
 pub(crate) struct Control(Arc<Shared>);
 
-/// How a connection stands.
+/// A snapshot of a connection's state.
 #[derive(Clone, Debug)]
 pub(crate) struct ConnectionStatus {
     pub state: State,
@@ -70,7 +70,7 @@ impl Control {
         })
     }
 
-    /// All but the version and the path take effect at once.
+    /// All options but the version and the path take effect at once.
     pub fn set_options(&self, options: &Options) {
         self.act(|machine| machine.set_options(options));
     }
@@ -103,7 +103,7 @@ impl Control {
 
     /// Waits for room, and sends `data` in frames that hold nothing else. Cancel safe.
     pub async fn write_apart(&self, data: &[u8]) -> Result<(), ConnectionError> {
-        let write = |machine: &mut Machine| match refusal_to_write(machine) {
+        let write = |machine: &mut Machine| match write_error(machine) {
             Some(why) => Some(Err(why)),
             None => machine.has_room().then(|| machine.write_apart(data)).map(Ok),
         };
@@ -113,14 +113,14 @@ impl Control {
     /// As [`Self::write_apart`], without waiting. The caller must bound what it writes.
     pub fn queue_apart(&self, data: &[u8]) -> Result<(), ConnectionError> {
         let mut outcome = Ok(());
-        self.act(|machine| match refusal_to_write(machine) {
+        self.act(|machine| match write_error(machine) {
             Some(why) => outcome = Err(why),
             None => machine.write_apart(data),
         });
         outcome
     }
 
-    /// Forgets what [`Self::write_apart`] has taken, as far as none of it has been sent.
+    /// Discards the pieces that wait to be sent, except the first, since a part of that may have gone.
     pub fn discard_unsent(&self) {
         self.act(Machine::discard_unsent);
     }
@@ -155,7 +155,7 @@ fn read(machine: &mut Machine, buffer: &mut [u8]) -> Option<Result<usize, Connec
     }
 }
 
-fn refusal_to_write(machine: &Machine) -> Option<ConnectionError> {
+fn write_error(machine: &Machine) -> Option<ConnectionError> {
     match machine.state() {
         State::Closed(why) => Some(why),
         _ => machine.is_closing().then_some(ConnectionError::Disconnected),
@@ -239,7 +239,7 @@ impl AsyncWrite for Connection {
         context: &mut Context,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.0.poll(WRITER, context, |machine| match refusal_to_write(machine) {
+        self.0.poll(WRITER, context, |machine| match write_error(machine) {
             Some(why) => Some(Err(why.into())),
             None => Some(machine.write(data)).filter(|&len| len > 0 || data.is_empty()).map(Ok),
         })

@@ -10,11 +10,6 @@ pub(crate) mod yapp;
 pub use connection::Connection;
 pub(crate) use connection::Control;
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
-
 use super::{link::Link, now, station::Station};
 use crate::{
     codec::ax25::{Envelope, Via, callsign::Callsign, xid::Parameters},
@@ -24,11 +19,15 @@ use crate::{
     },
 };
 use bytes::Bytes;
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
 use table::AddressedFrame;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-/// The stations whose XID is remembered for their call: more than call at one time.
+/// How many stations' XIDs are remembered until their calls. It is more than call at one time.
 const MAX_PROPOSALS: usize = 8;
 /// A call follows its XID at once, or after a few repeats.
 const PROPOSAL_LIFE: Duration = Duration::from_secs(120);
@@ -48,7 +47,8 @@ impl Link {
     }
 
     fn listen_for_calls(&self, callsign: Callsign, options: Options) -> Listener {
-        let (frames, stop) = (self.connections().listen(callsign), self.stop_token());
+        let frames = self.connections().listen(callsign);
+        let stop = self.stop_token();
         Listener { link: self.clone(), options, frames, stop, proposals: VecDeque::new() }
     }
 }
@@ -88,7 +88,14 @@ pub struct Listener {
     frames: mpsc::Receiver<AddressedFrame>,
     stop: CancellationToken,
     /// What stations have said in an XID before calling, the oldest first.
-    proposals: VecDeque<(Callsign, Parameters, Instant)>,
+    proposals: VecDeque<Proposal>,
+}
+
+#[derive(Debug)]
+struct Proposal {
+    from: Callsign,
+    parameters: Parameters,
+    at: Instant,
 }
 
 impl Listener {
@@ -96,7 +103,7 @@ impl Listener {
     pub async fn next(&mut self) -> Option<Call> {
         loop {
             let (heard, body) = self.stop.run_until_cancelled(self.frames.recv()).await??;
-            // It came before the call that it repeats was accepted.
+            // The frame was queued here before its station's call was accepted, so it belongs to that connection.
             if self.link.connections().is_in_use((heard.destination, heard.source)) {
                 self.link.connections().deliver(heard, body);
                 continue;
@@ -106,30 +113,29 @@ impl Listener {
                 ..Envelope::new(heard.destination, heard.source)
             };
             let frame = unconnected::answer(&envelope, self.options.version, heard.role, &body);
-            // Unless it becomes part of a call, it is dropped, and so sent, at the end of this turn.
+            // Dropping `reply` sends it. That happens at the end of this iteration, unless a `Call` takes it.
             let reply = Reply::new(&self.link, &envelope, frame);
-            if let Some(proposal) = unconnected::proposal(heard.role, &body) {
+            if let Some(parameters) = unconnected::proposal(heard.role, &body) {
                 self.take_proposal(heard.source);
                 self.proposals.drain(..self.proposals.len().saturating_sub(MAX_PROPOSALS - 1));
-                self.proposals.push_back((heard.source, proposal, now()));
+                self.proposals.push_back(Proposal { from: heard.source, parameters, at: now() });
             }
             // Refusing 2.2 makes the caller try 2.0.
             let spoken = |version: &Version| {
                 *version < Version::V2_2 || self.options.version == Version::V2_2
             };
             if let Some(version) = Version::of_call(heard.role, &body).filter(spoken) {
-                let (options, proposal) = (self.options.clone(), self.take_proposal(heard.source));
+                let options = self.options.clone();
+                let proposal = self.take_proposal(heard.source);
                 return Some(Call { envelope, version, options, proposal, reply });
             }
         }
     }
 
     fn take_proposal(&mut self, from: Callsign) -> Option<Parameters> {
-        let place = self.proposals.iter().position(|&(station, ..)| station == from)?;
-        self.proposals
-            .remove(place)
-            .filter(|&(.., at)| now() - at < PROPOSAL_LIFE)
-            .map(|(_, proposal, _)| proposal)
+        let index = self.proposals.iter().position(|proposal| proposal.from == from)?;
+        let proposal = self.proposals.remove(index)?;
+        (now() - proposal.at < PROPOSAL_LIFE).then_some(proposal.parameters)
     }
 }
 

@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) struct NamedTnc {
     pub name: String,
     pub address: String,
-    /// To any one of its ports.
+    /// A link to any one of its ports.
     pub link: Link,
 }
 
@@ -33,7 +33,7 @@ pub(crate) struct Radio {
     pub name: String,
     pub link: Link,
     /// The KISS parameters that the operator has set, by name, as they are to be shown.
-    pub told: HashMap<String, String>,
+    pub kiss_parameters: HashMap<String, String>,
     tnc: String,
     frames: Subscription,
     listener: Option<Listening>,
@@ -54,21 +54,21 @@ pub(crate) struct Radios {
     tncs: Vec<NamedTnc>,
     radios: Vec<Radio>,
     /// The TNC whose settings and limits every other one takes.
-    model: Endpoint,
+    template: Endpoint,
     /// The TNCs that are being closed. Each tells whether its queued frames were sent.
     closing: JoinSet<bool>,
-    /// Ends their wait for those frames.
-    hurry: CancellationToken,
+    /// Cancelled to stop those TNCs from waiting for their queued frames.
+    stop_waiting: CancellationToken,
 }
 
 impl Radios {
-    pub fn new(model: Endpoint) -> Self {
+    pub fn new(template: Endpoint) -> Self {
         Self {
             tncs: Vec::new(),
             radios: Vec::new(),
-            model,
+            template,
             closing: JoinSet::new(),
-            hurry: CancellationToken::new(),
+            stop_waiting: CancellationToken::new(),
         }
     }
 
@@ -98,7 +98,7 @@ impl Radios {
         if self.tncs.iter().any(|tnc| tnc.name == name && tnc.address == address) {
             return;
         }
-        let link = Link::connect_lazily(endpoint.configured_like(&self.model));
+        let link = Link::connect_lazily(endpoint.configured_like(&self.template));
         let tnc = NamedTnc { name: name.to_owned(), address, link };
         let moved = self.radios.iter_mut().filter(|radio| radio.tnc == name);
         let old =
@@ -130,9 +130,10 @@ impl Radios {
             return false;
         };
         let links: Vec<_> = radios.into_iter().map(|radio| radio.link).collect();
-        let hurry = self.hurry.clone();
+        let stop_waiting = self.stop_waiting.clone();
         self.closing.spawn(async move {
-            let sent = hurry.run_until_cancelled(join_all(links.iter().map(send_queued))).await;
+            let sent =
+                stop_waiting.run_until_cancelled(join_all(links.iter().map(send_queued))).await;
             tnc.link.tnc().close_now().await;
             sent.is_some_and(|sent| !sent.contains(&false))
         });
@@ -155,7 +156,7 @@ impl Radios {
 
     /// Closes every TNC without waiting for held frames. The link logs what that costs.
     pub async fn close(&mut self) {
-        self.hurry.cancel();
+        self.stop_waiting.cancel();
         let _ = self.finish().await;
     }
 
@@ -196,7 +197,7 @@ impl NamedTnc {
             name: format!("{}:{number}", self.name),
             frames: link.subscribe(),
             link,
-            told: HashMap::new(),
+            kiss_parameters: HashMap::new(),
             tnc: self.name.clone(),
             listener: None,
         }

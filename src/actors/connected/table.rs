@@ -13,7 +13,7 @@ use std::sync::{
 };
 use tokio::sync::mpsc;
 
-/// Two of the largest windows.
+/// Room for two of the largest windows.
 const CONNECTION_MAILBOX: usize = 128;
 const LISTENER_MAILBOX: usize = 32;
 
@@ -22,15 +22,15 @@ pub(super) type AddressedFrame = (Envelope, Bytes);
 /// Our callsign, then the other station's.
 type Pair = (Callsign, Callsign);
 
-struct Line {
+struct Route {
     mailbox: mpsc::Sender<AddressedFrame>,
-    /// The connection is over, and only stays to repeat that.
-    vacant: Arc<AtomicBool>,
+    /// The connection is over, and stays only to repeat its last frame if that was lost.
+    is_closed: Arc<AtomicBool>,
 }
 
 #[derive(Default)]
 pub(super) struct ConnectionTable {
-    lines: DashMap<Pair, Line>,
+    routes: DashMap<Pair, Route>,
     listeners: DashMap<Callsign, mpsc::Sender<AddressedFrame>>,
 }
 
@@ -61,29 +61,31 @@ impl ConnectionTable {
 
     /// `None` if the two stations are connected already.
     pub(super) fn claim(self: &Arc<Self>, pair: Pair) -> Option<Claim> {
-        let ((mailbox, frames), vacant) =
-            (mpsc::channel(CONNECTION_MAILBOX), Arc::<AtomicBool>::default());
-        match self.lines.entry(pair) {
-            Entry::Occupied(line) if !line.get().vacant.load(Ordering::Relaxed) => return None,
-            entry => entry.insert(Line { mailbox, vacant: Arc::clone(&vacant) }),
+        let (mailbox, frames) = mpsc::channel(CONNECTION_MAILBOX);
+        let is_closed = Arc::<AtomicBool>::default();
+        match self.routes.entry(pair) {
+            Entry::Occupied(route) if !route.get().is_closed.load(Ordering::Relaxed) => {
+                return None;
+            }
+            entry => entry.insert(Route { mailbox, is_closed: Arc::clone(&is_closed) }),
         };
-        Some(Claim { connections: Arc::clone(self), pair, vacant, frames })
+        Some(Claim { connections: Arc::clone(self), pair, is_closed, frames })
     }
 
     pub(super) fn is_in_use(&self, pair: Pair) -> bool {
-        self.lines.get(&pair).is_some_and(|line| !line.vacant.load(Ordering::Relaxed))
+        self.routes.get(&pair).is_some_and(|route| !route.is_closed.load(Ordering::Relaxed))
     }
 
     pub fn deliver(&self, envelope: Envelope, body: Bytes) {
-        // One that is overheard on its way to a digipeater has not arrived yet.
+        // A frame that is overheard on its way to a digipeater is ignored. The digipeater's copy will follow.
         if envelope.via.passed() < envelope.via.len() {
             return;
         }
-        let line = self
-            .lines
+        let route = self
+            .routes
             .get(&(envelope.destination, envelope.source))
-            .map(|line| line.mailbox.clone());
-        let mailbox = line
+            .map(|route| route.mailbox.clone());
+        let mailbox = route
             .or_else(|| self.listeners.get(&envelope.destination).map(|listener| listener.clone()));
         if let Some(Err(mpsc::error::TrySendError::Full(_))) =
             mailbox.map(|mailbox| mailbox.try_send((envelope, body)))
@@ -93,19 +95,19 @@ impl ConnectionTable {
     }
 }
 
-/// One connection's frames. Dropping it frees the line.
+/// One connection's frames. Dropping it frees the route.
 pub(super) struct Claim {
     connections: Arc<ConnectionTable>,
     pair: Pair,
-    /// Set it to let a new connection take the line.
-    pub vacant: Arc<AtomicBool>,
+    /// Set it to let a new connection take the route.
+    pub is_closed: Arc<AtomicBool>,
     pub frames: mpsc::Receiver<AddressedFrame>,
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
         self.connections
-            .lines
-            .remove_if(&self.pair, |_, line| Arc::ptr_eq(&line.vacant, &self.vacant));
+            .routes
+            .remove_if(&self.pair, |_, route| Arc::ptr_eq(&route.is_closed, &self.is_closed));
     }
 }

@@ -63,9 +63,9 @@ impl AirTime {
     /// The time for a whole transfer of `packed` bytes, with the rests that a duty cycle demands.
     pub fn total(&self, packed: u64) -> Duration {
         let unrested = self.data_time(packed) + TURN.mul_f64(FIXED_TURNS) * self.hops;
-        let paid_for =
+        let with_rests =
             |share| time_to_spend(self.frame_time(packed + OPENING_LEN), share, self.max_keyup);
-        unrested.max(self.duty_cycle.map(paid_for).unwrap_or_default())
+        unrested.max(self.duty_cycle.map(with_rests).unwrap_or_default())
     }
 
     /// How long our own transmitter takes over the frames that hold `packed` bytes.
@@ -74,7 +74,7 @@ impl AirTime {
         byte_time_at(self.bitrate).mul_f64(packed as f64 * framing * self.redundancy.unwrap_or(1.0))
     }
 
-    /// The packed length of `batch` by samples, which errs on the long side. This blocks.
+    /// The packed length of `batch`, estimated from samples. It errs on the long side. This blocks.
     pub fn quick_len(&self, batch: &Batch) -> u64 {
         self.compress.then(|| estimate::quick(batch).ok()).flatten().unwrap_or(batch.size())
     }

@@ -1,9 +1,9 @@
-//! Seeing a batch through: as one transfer if the receiver takes that, and otherwise file by file.
+//! Sending a batch: as one transfer if the receiver takes that, and otherwise file by file.
 
 use super::{
     options::SendOptions,
     outgoing::Outgoing,
-    session::{self, Shipment},
+    session::{self, SharedBatch},
     transfer::{FileOutcome, Receipt, Reporter, Transfer, TransferError},
 };
 use crate::{
@@ -57,23 +57,23 @@ impl Station {
         };
         let (transfer, mut reporter) =
             Transfer::new(Direction::Sent, to, &title, self.link().stop_token());
-        reporter.stand_aside();
+        reporter.omit_from_metrics();
         reporter.begin(batch.size());
-        let courier = Courier {
+        let job = BatchJob {
             station: self.clone(),
             to,
             options: options.clone(),
             offers_batch: options.solicited || batch.is_worth_a_manifest(),
             names: names_without_directories(&batch),
-            shipment: Arc::new(Shipment::new(batch)),
+            shared: Arc::new(SharedBatch::new(batch)),
             reporter,
-            next_place: 0,
+            next_index: 0,
             done: 0,
             failed: 0,
             reported: 0,
             has_flattened: false,
         };
-        self.link().spawn(courier.run());
+        self.link().spawn(job.run());
         transfer
     }
 
@@ -103,33 +103,35 @@ fn names_without_directories(batch: &Batch) -> Vec<String> {
 }
 
 /// One transfer of the batch.
-struct Leg {
-    /// The place of the file that it opens with, unless that is only a pretext.
-    place: Option<usize>,
+struct BatchTransfer {
+    /// The index in the batch of the file that it opens with, or `None` if it opens with an empty placeholder.
+    index: Option<usize>,
     transfer: Transfer,
     offers_batch: bool,
     _cancel_on_drop: DropGuard,
 }
 
-struct Courier {
+struct BatchJob {
     station: Station,
     to: Callsign,
     options: SendOptions,
-    shipment: Arc<Shipment>,
+    shared: Arc<SharedBatch>,
     names: Vec<String>,
     reporter: Reporter,
-    /// Until a receiver has answered.
+    /// Whether to offer the whole batch as one transfer. The offer stops once a receiver has declined it.
     offers_batch: bool,
     /// No file before this one is still to be started.
-    next_place: usize,
-    /// The bytes of the files that have been reported, and their numbers.
+    next_index: usize,
+    /// The bytes of the files that have gone one by one, whether or not they arrived.
     done: u64,
-    failed: usize,
+    /// How many files have been reported, and how many of those have failed.
     reported: usize,
+    failed: usize,
+    /// The operator has been told that files go without their directories.
     has_flattened: bool,
 }
 
-impl Courier {
+impl BatchJob {
     async fn run(mut self) {
         let cancel = self.reporter.cancel.clone();
         let sent = cancel
@@ -144,10 +146,10 @@ impl Courier {
             Err(error) => format!("it was not sent, since the batch ended early: {error}"),
             Ok(()) => "the station takes no folders, and so no empty one".to_owned(),
         };
-        for place in self.shipment.waiting(0, usize::MAX) {
-            let name = self.shipment.batch.files[place].name.clone();
+        for index in self.shared.waiting(0, usize::MAX) {
+            let name = self.shared.batch.files[index].name.clone();
             match sent {
-                Ok(()) if !self.shipment.answered.is_cancelled() => {}
+                Ok(()) if !self.shared.answered.is_cancelled() => {}
                 Ok(()) => warn!("leaving out {name}, since {why}"),
                 Err(_) => self.note(FileOutcome {
                     name,
@@ -157,7 +159,7 @@ impl Courier {
         }
         match (sent, self.failed) {
             (Err(error), _) => self.reporter.fail(error),
-            (_, 0) if self.reported == 0 && !self.shipment.is_accepted() => {
+            (_, 0) if self.reported == 0 && !self.shared.is_accepted() => {
                 self.reporter.fail(TransferError::Unsuitable("there is no file to send".into()))
             }
             (_, 0) => self.reporter.succeed(None),
@@ -171,82 +173,94 @@ impl Courier {
     /// Fails only with what ends the whole batch.
     async fn send_all(&mut self) -> Result<(), TransferError> {
         let mut next = self.start_next(None);
-        while let Some(mut leg) = next.take() {
-            let result = self.follow(&mut leg, &mut next).await;
-            let Some(place) = leg.place.filter(|_| !self.is_whole_batch(&leg)) else {
-                let has_doubts = self.shipment.take_up_doubted();
+        while let Some(mut current) = next.take() {
+            let result = self.follow(&mut current, &mut next).await;
+            let Some(index) = self.single_file(&current) else {
+                let has_doubts = self.shared.take_up_doubted();
                 self.reporter.protocol = result?.protocol;
                 if has_doubts {
-                    self.next_place = 0;
+                    self.next_index = 0;
                     next = self.start_next(None);
                     continue;
                 }
                 return self
-                    .shipment
+                    .shared
                     .is_accepted()
                     .then_some(())
                     .ok_or(TransferError::Refused("no batch".into()));
             };
             match result {
                 Err(error) if error.ends_batch() => return Err(error),
-                result => self.note_single(place, result),
+                result => self.note_single(index, result),
             }
             next = next.or_else(|| self.start_next(None));
         }
         Ok(())
     }
 
-    fn is_whole_batch(&self, leg: &Leg) -> bool {
-        leg.offers_batch && self.shipment.is_accepted()
+    fn is_whole_batch(&self, current: &BatchTransfer) -> bool {
+        current.offers_batch && self.shared.is_accepted()
+    }
+
+    /// The index of the one file that `current` carries, or `None` if it stands for the whole batch.
+    fn single_file(&self, current: &BatchTransfer) -> Option<usize> {
+        if self.is_whole_batch(current) { None } else { current.index }
     }
 
     /// Starts the next file, behind `after` if that is given.
-    fn start_next(&mut self, after: Option<&Transfer>) -> Option<Leg> {
-        let files = &self.shipment.batch.files;
-        let (place, file) = if self.options.solicited {
-            // The command has shown that the receiver takes a batch, so no real file need lead it.
+    fn start_next(&mut self, after: Option<&Transfer>) -> Option<BatchTransfer> {
+        let files = &self.shared.batch.files;
+        let (index, file) = if self.options.solicited {
+            // The command has shown that the receiver takes a batch, so the opening need not offer a real file.
             (None, Outgoing::bytes("batch", []))
         } else {
-            let place = loop {
-                let place = self.shipment.waiting(self.next_place, 1).pop()?;
-                self.next_place = place + 1;
-                if !files[place].is_directory() {
-                    break place;
+            let index = loop {
+                let index = self.shared.waiting(self.next_index, 1).pop()?;
+                self.next_index = index + 1;
+                if !files[index].is_directory() {
+                    break index;
                 }
             };
-            (Some(place), Outgoing::of_batch(&self.names[place], files[place].clone()))
+            (Some(index), Outgoing::of_batch(&self.names[index], files[index].clone()))
         };
         let offers_batch = self.offers_batch
-            && (self.shipment.is_accepted() || !self.shipment.answered.is_cancelled())
+            && (self.shared.is_accepted() || !self.shared.answered.is_cancelled())
             && self.options.broadcast.is_none();
-        let shipment = offers_batch.then(|| Arc::clone(&self.shipment));
+        let shared = offers_batch.then(|| Arc::clone(&self.shared));
         let transfer = session::start(
             &self.station,
             self.to,
             file,
             &self.options,
             after.map(Transfer::milestones),
-            shipment,
+            shared,
         );
-        Some(Leg { place, _cancel_on_drop: transfer.cancel_on_drop(), transfer, offers_batch })
+        Some(BatchTransfer {
+            index,
+            _cancel_on_drop: transfer.cancel_on_drop(),
+            transfer,
+            offers_batch,
+        })
     }
 
-    /// Passes on the leg's progress until it ends. Once the receiver is known to take the files one
-    /// by one, the `next` is prepared while this one is on the air.
+    /// Passes on the progress of `current` until it ends. Once the receiver is known to take the files one by one,
+    /// `next` is prepared while `current` is on the air.
     async fn follow(
         &mut self,
-        leg: &mut Leg,
-        next: &mut Option<Leg>,
+        current: &mut BatchTransfer,
+        next: &mut Option<BatchTransfer>,
     ) -> Result<Receipt, TransferError> {
         // Two transfers under one ID cannot overlap.
         let mut may_overlap = self.options.file_id.is_none() && self.options.broadcast.is_none();
-        let (mut progress, answered) = (leg.transfer.progress(), self.shipment.answered.clone());
-        let (mut ended, mut outcome) = (leg.transfer.clone(), None);
+        let mut progress = current.transfer.progress();
+        let answered = self.shared.answered.clone();
+        let mut ended = current.transfer.clone();
+        let mut outcome = None;
         loop {
-            leg.transfer.finished_files().into_iter().for_each(|file| self.note(file));
-            let bytes = match leg.place.filter(|_| !self.is_whole_batch(leg)) {
-                Some(place) => self.done..self.done + self.shipment.batch.files[place].size,
-                None => 0..self.shipment.batch.size(),
+            current.transfer.finished_files().into_iter().for_each(|file| self.note(file));
+            let bytes = match self.single_file(current) {
+                Some(index) => self.done..self.done + self.shared.batch.files[index].size,
+                None => 0..self.shared.batch.size(),
             };
             self.reporter.mirror(*progress.borrow_and_update(), bytes);
             if let Some(outcome) = outcome {
@@ -256,7 +270,9 @@ impl Courier {
                 biased;
                 () = answered.cancelled(), if may_overlap => {
                     may_overlap = false;
-                    *next = (!self.is_whole_batch(leg)).then(|| self.start_next(Some(&leg.transfer))).flatten();
+                    if !self.is_whole_batch(current) {
+                        *next = self.start_next(Some(&current.transfer));
+                    }
                 }
                 result = ended.finished() => outcome = Some(result),
                 Ok(()) = progress.changed() => {}
@@ -264,12 +280,12 @@ impl Courier {
         }
     }
 
-    fn note_single(&mut self, place: usize, mut result: Result<Receipt, TransferError>) {
-        let name = self.shipment.batch.files[place].name.clone();
+    fn note_single(&mut self, index: usize, mut result: Result<Receipt, TransferError>) {
+        let name = self.shared.batch.files[index].name.clone();
         if let Ok(receipt) = &mut result {
             self.reporter.protocol = receipt.protocol;
-            if name != self.names[place] {
-                receipt.renamed_to.get_or_insert_with(|| self.names[place].clone());
+            if name != self.names[index] {
+                receipt.renamed_to.get_or_insert_with(|| self.names[index].clone());
                 if !std::mem::replace(&mut self.has_flattened, true) {
                     warn!(
                         "{} takes no folders, so each file goes without its directories",
@@ -278,15 +294,15 @@ impl Courier {
                 }
             }
         }
-        self.done += self.shipment.batch.files[place].size;
-        if self.shipment.settle(place) {
+        self.done += self.shared.batch.files[index].size;
+        if self.shared.settle(index) {
             self.note(FileOutcome { name, result });
         }
     }
 
     fn note(&mut self, FileOutcome { name, result }: FileOutcome) {
-        (self.reported, self.failed) =
-            (self.reported + 1, self.failed + usize::from(result.is_err()));
+        self.reported += 1;
+        self.failed += usize::from(result.is_err());
         self.reporter.note_file(&name, result);
     }
 }

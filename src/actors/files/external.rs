@@ -82,10 +82,10 @@ impl ExternalProgram {
             let (input, mut feed) = io::pipe()?;
             let child = program.spawn(command.stdin(input))?;
             drop(command);
-            let copy = on_own_thread(move || io::copy(&mut file.open()?.0, &mut feed));
+            let copy = on_own_thread(move || io::copy(&mut file.open()?.reader, &mut feed));
             let (size, status) = tokio::join!(copy, program.wait(child));
             status?;
-            Ok((size?, None))
+            Ok(Completed { size: size?, saved_as: None })
         };
         supervise(station, reporter, async move {
             cancel.run_until_cancelled(work).await.unwrap_or(Err(TransferError::Cancelled))
@@ -118,7 +118,8 @@ impl ExternalProgram {
             destination.name(),
             station.link().stop_token(),
         );
-        let (program, cancel) = (self.clone(), reporter.cancel.clone());
+        let program = self.clone();
+        let cancel = reporter.cancel.clone();
         supervise(station, reporter, async move {
             let (mut file, identity) = program.collect(child, output, max_size, cancel).await?;
             let saved_as = blocking(move || {
@@ -130,15 +131,16 @@ impl ExternalProgram {
                 )
             })
             .await?;
-            Ok((identity.size, saved_as))
+            Ok(Completed { size: identity.size, saved_as })
         });
         Ok(transfer)
     }
 
     /// The file that `child` writes to `output`.
     ///
-    /// A receiver writes only a whole file, which it has acknowledged, and then stays for the
-    /// farewell. If that is lost, the station's next command cancels it, and the file must be kept.
+    /// A receiver writes only a whole file, which it has acknowledged, and then stays for the farewell. If the
+    /// farewell is lost, the station's next command cancels the receiver. What it has written by then must still be
+    /// kept.
     async fn collect(
         &self,
         child: Child,
@@ -243,16 +245,22 @@ async fn settled(count: watch::Receiver<u64>) -> u64 {
     }
 }
 
-/// Reports on `work`, which yields the size and where the file went.
+/// A file that an external program has sent or received.
+struct Completed {
+    size: u64,
+    saved_as: Option<PathBuf>,
+}
+
+/// Runs `work` in a task, and reports how it ends.
 fn supervise(
     station: &Station,
     mut reporter: Reporter,
-    work: impl Future<Output = Result<(u64, Option<PathBuf>), TransferError>> + Send + 'static,
+    work: impl Future<Output = Result<Completed, TransferError>> + Send + 'static,
 ) {
     station.link().spawn(async move {
         reporter.protocol = Protocol::Classic;
         match work.await {
-            Ok((size, saved_as)) => {
+            Ok(Completed { size, saved_as }) => {
                 reporter.set_size(size);
                 reporter.succeed(saved_as);
             }

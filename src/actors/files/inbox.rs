@@ -8,7 +8,6 @@ use super::{
     stall::StallWatch,
     transfer::Transfer,
 };
-use crate::store::batch::placement::{Directories, Rules, Scope};
 use crate::{
     actors::{
         blocking,
@@ -22,6 +21,7 @@ use crate::{
         files::{classic::Body, file_id::FileId, keys::TrustedKeys, packet::Packet},
     },
     store::{
+        batch::placement::{Directories, Rules, Scope},
         destination::{Consumer, Destination},
         folder::Folder,
         path::RemotePath,
@@ -119,7 +119,8 @@ pub struct Inbox {
     options: ReceiveOptions,
     folder: Folder,
     unrouted: mpsc::Receiver<Unrouted>,
-    /// Each is taken for as long as its session holds the other end of the `Weak`.
+    /// The places among the concurrent transfers. Each is taken for as long as its session holds the `Arc` of the
+    /// `Weak`.
     places: Vec<(Weak<()>, StallWatch)>,
     pings: ping::Responder,
     solicited: Solicited,
@@ -136,7 +137,8 @@ impl Inbox {
         // Only now, so that an inbox that fails to open displaces none that works.
         let unrouted =
             station.link().channel().routes.listen(station.callsign(), options.accept_broadcast);
-        let (places, stop) = (Vec::new(), station.link().stop_token());
+        let places = Vec::new();
+        let stop = station.link().stop_token();
         Ok(Self {
             station,
             options,
@@ -165,8 +167,8 @@ impl Inbox {
         }
     }
 
-    /// From now on hears only what is `forwarded`. Returns what it would have heard.
-    pub(super) fn listen_behind(
+    /// From now on the inbox reads only `forwarded`. Returns the channel that it has read until now.
+    pub(super) fn replace_source(
         &mut self,
         forwarded: mpsc::Receiver<Unrouted>,
     ) -> mpsc::Receiver<Unrouted> {
@@ -178,7 +180,7 @@ impl Inbox {
         self.solicited.note(heard);
         match heard.packet {
             _ if !heard.packet.is_call() => {}
-            // What an older station would answer in place of the ping that came with it.
+            // This command goes with a ping, for servers that know no ping. It is no real command, so it is not logged.
             Packet::Classic(_, Body::Command(ref line)) if line == ping::PROBE_COMMAND => {}
             Packet::Classic(..) => {
                 self.ignore(caller, "a command", format_args!("this program is no file server"))
@@ -190,7 +192,7 @@ impl Inbox {
         }
     }
 
-    /// What is not taken gets silence, not a refusal: another program may take it under the same callsign.
+    /// A file that is not taken gets no refusal, since another program under the same callsign may take it.
     fn handle_opening(&mut self, heard: &Heard, mailbox: Mailbox) -> Option<Transfer> {
         let caller = heard.envelope.source;
         let Some(incoming) = Incoming::new(&self.station, heard, mailbox, self.options.protocol)
@@ -237,7 +239,7 @@ impl Inbox {
         Some(transfer)
     }
 
-    /// Tells the operator of a caller that is not allowed.
+    /// Whether `caller` is allowed. One that is not is logged.
     fn allows(&self, caller: Callsign) -> bool {
         let allowed = self.options.callsigns.contains(caller);
         if !allowed {
@@ -254,7 +256,7 @@ impl Inbox {
         self.station.link().channel().explain_ignoring(caller, subject, reason);
     }
 
-    /// Whether there is a place for one more transfer, if need be that of one which has stalled.
+    /// Whether a place is free. If none is, it first cancels the transfer that has stalled for longest, if any has.
     fn make_room(&mut self) -> bool {
         self.places.retain(|(slot, _)| slot.strong_count() > 0);
         if self.places.len() >= MAX_TRANSFERS
@@ -268,7 +270,8 @@ impl Inbox {
         self.places.len() < MAX_TRANSFERS
     }
 
-    /// A file that is diverted by its name must come by itself.
+    /// `None` if batches are not taken. An inbox that diverts files takes none, since it can divert only a file
+    /// that comes by itself.
     fn batch_rules(&self) -> Option<Rules> {
         let ReceiveOptions { accept_batches, divert_all: None, divert_named: None, .. } =
             self.options

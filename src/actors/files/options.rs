@@ -80,7 +80,7 @@ pub struct SendOptions {
 impl SendOptions {
     pub(crate) const PACLEN: RangeInclusive<u16> = 128..=1024;
 
-    /// The protocols that are left when the other options have had their say.
+    /// The protocol to use, as narrowed by the other options, or why the options do not go together.
     pub(crate) fn usable_protocol(&self) -> Result<Protocol, &'static str> {
         let sound = |broadcast: Broadcast| {
             Broadcast::REDUNDANCY.contains(&broadcast.redundancy) && broadcast.bitrate != Some(0)
@@ -101,7 +101,7 @@ impl SendOptions {
         }
     }
 
-    /// With enough patience for both stations to sit out the rests that a duty cycle imposes.
+    /// A copy whose timeout is long enough for both stations to sit out the rests that a duty cycle imposes.
     pub(crate) fn with_timeout_for_rests(&self, rest: Duration) -> Self {
         // With the usual retries, the silence that ends a transfer is then three rests long.
         const TIMEOUTS_IN_A_REST: u32 = 7;

@@ -1,7 +1,9 @@
 //! A file to send.
 
-use crate::codec::text::is_visible;
-use crate::store::batch::{self, BatchFile};
+use crate::{
+    codec::text::is_visible,
+    store::batch::{self, BatchFile},
+};
 use std::{
     fmt,
     fs::File,
@@ -9,8 +11,12 @@ use std::{
     path::PathBuf,
 };
 
-/// The bytes, and when they last changed, in seconds since 1970.
-type Opened = (Box<dyn Read>, Option<u64>);
+pub(crate) struct Opened {
+    pub reader: Box<dyn Read>,
+    /// When the file last changed, in seconds since 1970.
+    pub modified: Option<u64>,
+}
+
 type Open = Box<dyn FnOnce() -> io::Result<Opened> + Send>;
 
 /// A file to send. It is read once, when its transfer starts.
@@ -35,10 +41,11 @@ impl Outgoing {
     }
 
     pub(crate) fn of_batch(name: &str, file: BatchFile) -> Self {
-        Self::new(
-            name,
-            Box::new(move || file.open().map(|(file, modified)| (Box::new(file) as _, modified))),
-        )
+        let open = move || {
+            let (file, modified) = file.open()?;
+            Ok(Opened { reader: Box::new(file), modified })
+        };
+        Self::new(name, Box::new(open))
     }
 
     /// Bytes in memory.
@@ -48,7 +55,7 @@ impl Outgoing {
 
     /// Whatever `reader` yields until its end. It may block.
     pub fn reader(name: &str, reader: impl Read + Send + 'static) -> Self {
-        Self::new(name, Box::new(|| Ok((Box::new(reader), None))))
+        Self::new(name, Box::new(|| Ok(Opened { reader: Box::new(reader), modified: None })))
     }
 
     fn new(name: &str, open: Open) -> Self {
@@ -67,7 +74,7 @@ impl Outgoing {
 
 fn opened(file: File) -> io::Result<Opened> {
     let modified = batch::modified(&file.metadata()?);
-    Ok((Box::new(file), modified))
+    Ok(Opened { reader: Box::new(file), modified })
 }
 
 impl fmt::Debug for Outgoing {

@@ -39,7 +39,7 @@ const PADDING: usize = 96;
 /// A ping that follows another sooner than this may be of the same transmission. It gets no answer,
 /// or the answers would pile up in the TNC.
 const LEAST_GAP: Duration = Duration::from_millis(1500);
-/// The time to leave between pings, which allows for a TNC that delays one more than the next.
+/// The time to leave between pings. It is well over `LEAST_GAP`, since a TNC may delay one ping more than the next.
 pub(crate) const INTERVAL: Duration = Duration::from_millis(2500);
 /// The bits of a byte that holds zero, which is never stuffed.
 const BITS_PER_BYTE: f64 = 8.0;
@@ -49,11 +49,11 @@ const BITS_PER_BYTE: f64 = 8.0;
 pub(crate) enum Dialect {
     /// A file server that answers a command and no ping: the Go suite's, or one of version 1.
     OlderServer,
-    /// One of version 1 that does nothing for our callsign without a signature.
+    /// A station of version 1 that wants a signature from our callsign.
     OlderStationWithKeys,
     ClassicReceiver,
     Version1Receiver,
-    /// One that knows a ping.
+    /// A station that answers a ping.
     Version2 {
         serves: bool,
         classic_only: bool,
@@ -109,7 +109,8 @@ pub(crate) struct Probe {
 pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Probe) -> Option<Echo> {
     let outlet = Outlet::new(station, to, via.clone());
     let terms = outlet.terms(station.next_id(), Patience::DEFAULT);
-    let (id, token) = (terms.id, terms.nonce());
+    let id = terms.id;
+    let token = terms.nonce();
     let mut mailbox = station.link().channel().routes.claim(
         (station.callsign(), to),
         id,
@@ -132,26 +133,28 @@ pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Prob
     turn.send(frames.iter().map(|(packet, framing)| outlet.frame(packet, *framing)));
     drop(turn);
 
-    // These frames are about twice as long as the header and answer that the first wait is meant for.
-    let mut listener = Listener {
+    // `first_wait` is meant for a header and its answer. A ping and its answer are about twice as long.
+    let mut collector = AnswerCollector {
         terms,
         sent,
         until: sent + ahead + terms.first_wait() * 2,
         echo: None,
         first_copy: None,
     };
-    while let Ok(Some(heard)) = timeout_at(listener.until.into(), mailbox.recv()).await {
-        listener.handle(&heard);
+    while let Ok(Some(heard)) = timeout_at(collector.until.into(), mailbox.recv()).await {
+        collector.handle(&heard);
     }
-    if listener.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
+    if collector.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
         outlet.abort(id, "only a ping");
     }
-    listener.echo
+    collector.echo
 }
 
 /// A header for one byte that never comes, which asks to be forgotten after a second.
 fn probe_header(terms: &Terms) -> Packet {
-    let (name, size, md5) = (PROBE_NAME.to_owned(), 1, [0; 16]);
+    let name = PROBE_NAME.to_owned();
+    let size = 1;
+    let md5 = [0; 16];
     let packing = Packing { codec: Codec::Stored, len: size, crc: 0 };
     let offer = Offer {
         name: name.clone(),
@@ -179,7 +182,7 @@ fn probe_header(terms: &Terms) -> Packet {
 }
 
 /// Gathers the frames of one answer.
-struct Listener {
+struct AnswerCollector {
     terms: Terms,
     sent: Instant,
     until: Instant,
@@ -188,7 +191,7 @@ struct Listener {
     first_copy: Option<Instant>,
 }
 
-impl Listener {
+impl AnswerCollector {
     fn handle(&mut self, heard: &Heard) {
         let (dialect, doubled) = match heard.packet {
             _ if heard.envelope.via.passed() < heard.envelope.via.len() => return,
@@ -221,7 +224,7 @@ impl Listener {
     }
 }
 
-/// Answers pings, whoever sends them, as long as they leave room for the answers.
+/// Answers pings from any station, unless they come less than `LEAST_GAP` apart.
 #[derive(Debug, Default)]
 pub(crate) struct Responder {
     last_ping: Option<Instant>,

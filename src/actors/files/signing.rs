@@ -1,18 +1,20 @@
 //! Both sides of a challenge, for sessions, the client and the dispatcher.
 
 use super::transfer::TransferError;
-use crate::codec::ax25::callsign::Callsign;
 use crate::{
     actors::{
         now,
         station::{outlet::Outlet, routes::Heard},
     },
-    codec::files::{
-        classic::Body,
-        file_id::FileId,
-        keys::{PublicKey, SecretKey, unpredictable},
-        packet::Packet,
-        proof::{Challenge, Proof, Statement, Subject},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            classic::Body,
+            file_id::FileId,
+            keys::{PublicKey, SecretKey, unpredictable},
+            packet::Packet,
+            proof::{Challenge, Proof, Statement, Subject},
+        },
     },
 };
 use std::{
@@ -20,9 +22,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// How long a signature that someone has jammed and recorded stays good.
+/// How long a challenge can be met. This bounds how late someone who jams and records a signature can replay it.
 pub(crate) const CHALLENGE_LIFE: Duration = Duration::from_secs(600);
-/// Forged packets draw a challenge or a signature no more often than this.
+/// The least time between two challenges or two signatures, so that forged packets cannot draw a flood of them.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// A challenge to one station, for one command or file.
@@ -59,7 +61,8 @@ impl PendingChallenge {
             && self.is_signed([outlet.peer(), outlet.local()], subject, proof, keys)
     }
 
-    /// As [`Self::is_met`], however much later. That is for the parts of a transfer whose opening met it.
+    /// As [`Self::is_met`], but the challenge does not expire. That is for the parts of a transfer whose opening
+    /// met it in time.
     pub fn is_signed(
         &self,
         [from, to]: [Callsign; 2],
@@ -105,10 +108,8 @@ impl Signer {
         heard: &Heard,
         subject: Subject<'_>,
     ) -> Result<(), TransferError> {
-        let (&Packet::Classic(id, _), Some(challenge)) = (&heard.packet, heard.packet.challenge())
-        else {
-            return Ok(());
-        };
+        let Packet::Classic(id, _) = heard.packet else { return Ok(()) };
+        let Some(challenge) = heard.packet.challenge() else { return Ok(()) };
         let key = self.key.as_ref().ok_or(TransferError::KeyRequired(outlet.peer()))?;
         if is_due(&mut self.sent) {
             self.challenge = Some(challenge);

@@ -1,7 +1,7 @@
 //! The transfers that follow a command, and so belong to a server or its client.
 //!
-//! A plain receiver may run beside either, under the same callsign. If it answered too, the sender
-//! could take its word for a file that the server never got.
+//! A plain receiver may run beside either, under the same callsign. If it answered too, the sender could take the
+//! receiver's acknowledgement as proof of a file that the server never got.
 
 use crate::{
     actors::station::routes::Heard,
@@ -24,9 +24,16 @@ const MEMORY: Duration = Duration::from_secs(300);
 /// More commands than one channel carries in that time.
 const MAX_COMMANDS: usize = 1024;
 
-/// The commands and responses that have been overheard, oldest first.
+/// The overheard commands and responses that announce a transfer, oldest first.
 #[derive(Debug, Default)]
-pub(super) struct Solicited(VecDeque<(Callsign, FileId, Instant)>);
+pub(super) struct Solicited(VecDeque<Announced>);
+
+#[derive(Debug)]
+struct Announced {
+    sender: Callsign,
+    id: FileId,
+    at: Instant,
+}
 
 impl Solicited {
     /// Notes a packet after which its sender will open a transfer.
@@ -41,18 +48,19 @@ impl Solicited {
         };
         if announces {
             self.0.drain(..self.0.len().saturating_sub(MAX_COMMANDS - 1));
-            self.0.push_back((heard.envelope.source, *id, heard.at));
+            self.0.push_back(Announced { sender: heard.envelope.source, id: *id, at: heard.at });
         }
     }
 
-    /// Whether the transfer that `opening` opens follows a command. Only version 2 says so itself.
+    /// Whether the transfer that `opening` opens follows a command. An offer of version 2 says so itself; any other
+    /// opening is matched with what was overheard.
     pub fn contains(&self, opening: &Heard, id: FileId) -> bool {
-        let overheard = |&(source, its_id, at): &(Callsign, FileId, Instant)| {
-            (source, its_id) == (opening.envelope.source, id) && opening.at - at < MEMORY
-        };
-        match opening.packet.offer().filter(|_| opening.framing == Framing::Checked) {
-            Some(offer) => offer.features.has(Features::SOLICITED),
-            None => self.0.iter().any(overheard),
+        if opening.framing == Framing::Checked
+            && let Some(offer) = opening.packet.offer()
+        {
+            return offer.features.has(Features::SOLICITED);
         }
+        let sender = opening.envelope.source;
+        self.0.iter().any(|it| it.sender == sender && it.id == id && opening.at - it.at < MEMORY)
     }
 }

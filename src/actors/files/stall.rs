@@ -1,7 +1,7 @@
-//! Telling a transfer that only holds a place from one that uses it.
+//! Finding the transfers that hold a place but make no progress.
 //!
-//! A sender chooses how long it is waited for, and a header is easily forged. So when places run
-//! out, the transfer that has stalled for longest makes way.
+//! A sender chooses its own timeout, and a header is easily forged, so a transfer can hold a place for long without
+//! data. When places run out, the transfer that has stalled for longest is cancelled.
 
 use crate::actors::{lock, now};
 use std::{

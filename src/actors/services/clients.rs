@@ -35,7 +35,7 @@ pub(crate) async fn accept<F: Future<Output = io::Result<()>> + Send + 'static>(
             warn!("refusing {address}: {name} has {MAX_CLIENTS} clients already");
             continue;
         };
-        // Without it, frames are only a little late.
+        // If this fails, frames only arrive a little later.
         let _ = stream.set_nodelay(true);
         let serving = serve(stream);
         link.spawn_until_closed(async move {

@@ -1,6 +1,6 @@
 //! Serves `/metrics` and `/healthz` over HTTP.
 
-use super::http_server::{Stay, serve};
+use super::http_server::{Lifetime, serve};
 use crate::{
     actors::link::Link,
     telemetry::{self, Readings},
@@ -50,7 +50,7 @@ impl Exporter {
             .fallback((StatusCode::NOT_FOUND, "try /metrics or /healthz\n"))
             .method_not_allowed_fallback((StatusCode::METHOD_NOT_ALLOWED, "use GET\n"))
             .with_state(Sources { metrics: self.metrics, link });
-        tokio::spawn(serve(self.listener, routes, Stay::Brief));
+        tokio::spawn(serve(self.listener, routes, Lifetime::OneRequest));
     }
 }
 

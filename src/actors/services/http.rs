@@ -40,7 +40,7 @@ pub(crate) async fn request(
     request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     let stream =
         TokioIo::new(WriteFirst { stream: TcpStream::connect(authority).await?, written: false });
-    // APRS-IS servers have small parsers of their own, which may mind the case of a name.
+    // APRS-IS servers have simple HTTP parsers of their own, which may need header names in title case.
     let (mut sender, connection) = http1::Builder::new()
         .title_case_headers(true)
         .max_buf_size(MAX_HEAD_LEN)
@@ -81,7 +81,7 @@ impl AsyncWrite for WriteFirst {
     ) -> Poll<io::Result<usize>> {
         let result = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
         if !std::mem::replace(&mut self.written, true) {
-            // The same task reads, and can now.
+            // `poll_read` has returned `Pending` without keeping a waker. The same task reads, so wake it.
             context.waker().wake_by_ref();
         }
         Poll::Ready(result)

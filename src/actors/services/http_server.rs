@@ -23,22 +23,22 @@ use tracing::warn;
 const MAX_CLIENTS: usize = 64;
 /// Far more than the head of a true request.
 const MAX_HEAD_LEN: usize = 16 * 1024;
-/// A client that takes longer over the head of a request gives its place up. Prometheus itself waits twice as long.
+/// A client that takes longer over the head of a request is dropped. Prometheus itself waits twice as long.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// So does one that sends nothing of a body, or takes nothing of a response, for this long.
+/// A client that sends nothing of a body, or reads nothing of a response, for this long is dropped.
 pub(crate) const STALL: Duration = Duration::from_secs(30);
 
 /// How long a connection may last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Stay {
+pub(crate) enum Lifetime {
     /// For one request, which is answered at once.
-    Brief,
+    OneRequest,
     /// For as long as the client keeps it moving. A response may wait for the radio.
-    Long,
+    KeepAlive,
 }
 
 /// Answers for ever. Each request has its client's [`SocketAddr`] as an extension.
-pub(crate) async fn serve(listener: TcpListener, routes: Router, stay: Stay) {
+pub(crate) async fn serve(listener: TcpListener, routes: Router, lifetime: Lifetime) {
     let mut clients = FuturesUnordered::new();
     loop {
         let accepted = tokio::select! {
@@ -46,7 +46,9 @@ pub(crate) async fn serve(listener: TcpListener, routes: Router, stay: Stay) {
             accepted = listener.accept(), if clients.len() < MAX_CLIENTS => accepted,
         };
         match accepted {
-            Ok((stream, address)) => clients.push(attend(stream, address, routes.clone(), stay)),
+            Ok((stream, address)) => {
+                clients.push(serve_client(stream, address, routes.clone(), lifetime))
+            }
             Err(error) => {
                 warn!("cannot accept an HTTP connection: {error}");
                 sleep(HEAD_TIMEOUT).await;
@@ -55,7 +57,7 @@ pub(crate) async fn serve(listener: TcpListener, routes: Router, stay: Stay) {
     }
 }
 
-async fn attend(stream: TcpStream, address: SocketAddr, routes: Router, stay: Stay) {
+async fn serve_client(stream: TcpStream, address: SocketAddr, routes: Router, lifetime: Lifetime) {
     let mut stream = TimeoutWriter::new(stream);
     stream.set_timeout(Some(STALL));
     let routes = TowerToHyperService::new(routes);
@@ -68,10 +70,14 @@ async fn attend(stream: TcpStream, address: SocketAddr, routes: Router, stay: St
         .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(MAX_HEAD_LEN)
         .title_case_headers(true);
-    // A client of a long response must be seen to leave, so only a brief one may close its half.
-    http.keep_alive(stay == Stay::Long).half_close(stay == Stay::Brief);
+    // A long response must stop when its client leaves, and that looks the same as a client that closes only its
+    // sending half. So half-closing is allowed only for a single request.
+    http.keep_alive(lifetime == Lifetime::KeepAlive).half_close(lifetime == Lifetime::OneRequest);
     let connection = http.serve_connection(TokioIo::new(Box::pin(stream)), service);
-    // How a client fares is its own business.
-    let _ =
-        timeout(if stay == Stay::Brief { HEAD_TIMEOUT } else { Duration::MAX }, connection).await;
+    // An error or a timeout ends only this client's connection, and is not worth a line in the log.
+    let _ = timeout(
+        if lifetime == Lifetime::OneRequest { HEAD_TIMEOUT } else { Duration::MAX },
+        connection,
+    )
+    .await;
 }

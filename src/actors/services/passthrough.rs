@@ -30,7 +30,8 @@ impl Passthrough {
     /// Serves until the link closes.
     pub async fn start(link: &Link, address: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind(address).await?;
-        let (address, (announce, connected)) = (listener.local_addr()?, watch::channel(()));
+        let address = listener.local_addr()?;
+        let (announce, connected) = watch::channel(());
         let shared = link.clone();
         let serve = move |stream| {
             let relay = relay(shared.clone(), shared.subscribe(), stream);
@@ -68,7 +69,7 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
     let mut to_client = FramedWrite::new(writer, KissCodec::default());
     let down = async {
         while let Some(frame) = heard.recv_kiss().await {
-            // A client that has hung up may have left frames that are still to be sent.
+            // The client has hung up. Do not end the relay yet: `up` may still have its last frames to read.
             if timeout(STALL, to_client.send(frame)).await?.is_err() {
                 break;
             }
@@ -76,7 +77,8 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
         std::future::pending().await
     };
     let up = async {
-        // Any web page can make a browser post frames to this port. KISS never starts like a request.
+        // Any web page can make a browser post KISS frames to this port, so refuse what starts like an HTTP
+        // request. No KISS stream starts that way.
         let mut start = [0; 4];
         if reader.peek(&mut start).await? == start.len()
             && matches!(&start, b"POST" | b"GET " | b"PUT " | b"OPTI")
@@ -85,7 +87,7 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
         }
         let mut from_client = FramedRead::new(reader, KissCodec::default());
         while let Some(frame) = from_client.next().await.transpose()? {
-            // Leaving KISS mode would take the TNC from everyone else.
+            // Drop the command to leave KISS mode, which would take the TNC from every other user.
             if (frame.port(), frame.command()) != (15, 15) {
                 link.enqueue(FrameQueue::Guests, frame).await.map_err(io::Error::other)?;
             }

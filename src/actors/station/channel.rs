@@ -34,23 +34,12 @@ impl Link {
     }
 }
 
-impl Tap for ChannelState {
-    fn handle_frame(&self, arrival: &Arrival) {
-        self.route(arrival);
-    }
-
-    fn handle_other_port(&self, frame: &KissFrame, port: &Port) {
-        self.note_other_port(frame, port);
-    }
-}
-
 impl ChannelState {
     pub(super) fn overheard(&self) -> MutexGuard<'_, Overheard> {
         lock(&self.overheard)
     }
 
-    /// Tells the operator, unless that was done lately, that `caller` gets no answer and why.
-    /// `subject` tells one reason from another.
+    /// Logs that `caller` gets no answer, and why, unless the same `subject` was logged for that caller lately.
     pub fn explain_ignoring(
         &self,
         caller: Callsign,
@@ -62,33 +51,10 @@ impl ChannelState {
         }
     }
 
-    fn route(&self, &Arrival { traffic, framing, is_stopped, .. }: &Arrival) {
-        let Traffic { envelope, packet, is_from_us, is_to_us, .. } = traffic;
-        let at = now();
-        if !is_from_us {
-            let damaged = is_to_us && matches!(packet, Some(Packet::Damaged { .. }));
-            self.overheard().note(envelope.source, damaged, at);
-        }
-        let Some(packet) = packet else { return };
-        if !is_from_us {
-            self.explain_if_missed(envelope, packet, is_to_us);
-        }
-        // A station that may not answer must not act either.
-        let may_answer = is_to_us && !is_stopped;
-        if !may_answer && !packet.is_broadcast() {
-            return;
-        }
-        debug!("heard {envelope} {packet}");
-        // A companion is for stations that cannot read the checked offer beside it.
-        if framing != Framing::Companion {
-            let heard = Heard { envelope: envelope.clone(), packet: packet.clone(), framing, at };
-            self.routes.deliver(heard);
-        }
-    }
-
-    /// Mentions a call that may be meant for us, and that no task here will see.
+    /// Logs a call that may be meant for us but reaches no listener: an unwanted broadcast, or a call to another SSID.
     fn explain_if_missed(&self, envelope: &Envelope, packet: &Packet, to_us: bool) {
-        let (caller, called) = (envelope.source, envelope.destination);
+        let caller = envelope.source;
+        let called = envelope.destination;
         if packet.is_broadcast() {
             if packet.is_call() && self.routes.ignores_broadcasts() {
                 self.explain_ignoring(
@@ -108,14 +74,40 @@ impl ChannelState {
             );
         }
     }
+}
 
-    fn note_other_port(&self, kiss: &KissFrame, ours: &Port) {
-        let (port, Ok(Frame { envelope, info, .. })) =
-            (kiss.port(), Frame::from_bytes(kiss.payload().clone()))
-        else {
+impl Tap for ChannelState {
+    fn handle_frame(&self, &Arrival { traffic, framing, is_stopped, .. }: &Arrival) {
+        let Traffic { envelope, packet, is_from_us, is_to_us, .. } = traffic;
+        let at = now();
+        if !is_from_us {
+            let damaged = is_to_us && matches!(packet, Some(Packet::Damaged { .. }));
+            self.overheard().note(envelope.source, damaged, at);
+        }
+        let Some(packet) = packet else { return };
+        if !is_from_us {
+            self.explain_if_missed(envelope, packet, is_to_us);
+        }
+        // While the operator has stopped all transmitting, a packet for us cannot be answered.
+        // So it is not acted on either. A broadcast needs no answer.
+        let may_answer = is_to_us && !is_stopped;
+        if !may_answer && !packet.is_broadcast() {
+            return;
+        }
+        debug!("heard {envelope} {packet}");
+        // A companion is a plain copy of a checked offer, for stations of version 1. We act only on the checked one.
+        if framing != Framing::Companion {
+            let heard = Heard { envelope: envelope.clone(), packet: packet.clone(), framing, at };
+            self.routes.deliver(heard);
+        }
+    }
+
+    fn handle_other_port(&self, kiss: &KissFrame, ours: &Port) {
+        let Ok(Frame { envelope, info, .. }) = Frame::from_bytes(kiss.payload().clone()) else {
             return;
         };
-        self.overheard().other_port = Some((port, now()));
+        let port = kiss.port();
+        self.overheard().other_port = Some(port);
         let is_call =
             || Packet::decode(&envelope, &info).is_some_and(|(packet, _)| packet.is_call());
         if ours.is_local(envelope.destination) && is_call() {

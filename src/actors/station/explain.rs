@@ -29,16 +29,16 @@ pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
 }
 
 fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant) -> String {
-    match (overheard.sighting(peer), overheard.namesake(peer), overheard.other_port) {
-        (Some(sighting), ..) if sighting.damaged_at >= Some(since) => {
+    match (overheard.last_heard(peer), overheard.namesake(peer), overheard.other_port) {
+        (Some(last_heard), ..) if last_heard.damaged_at >= Some(since) => {
             "its frames arrive damaged; check the cable to the TNC and its --baud".to_owned()
         }
-        (Some(sighting), ..) if sighting.at >= since => {
+        (Some(last_heard), ..) if last_heard.at >= since => {
             "it is on the air, but it does not hear us or no program there takes our call".to_owned()
         }
         (Some(_), ..) => "it was heard earlier, so the path may have faded or the station stopped".to_owned(),
         (None, Some(namesake), _) => format!("{namesake} is heard, but not {peer}; check the SSID"),
-        (None, None, Some((port, _))) if overheard.is_empty() => {
+        (None, None, Some(port)) if overheard.is_empty() => {
             format!("frames come only on the TNC's port {port}; try --kiss-port {port}")
         }
         (None, None, _) if overheard.is_empty() => {
@@ -51,7 +51,7 @@ fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant) -> Stri
     }
 }
 
-/// Says in one line what was learnt about the path to `peer`, and which flag would save the learning.
+/// Logs what was learnt about the path to `peer`, and the flag that would set the same limit from the start.
 pub(crate) fn limit(peer: Callsign, limit: PathLimit, frame_time: Duration) {
     info!("{}", describe(peer, limit, frame_time));
 }
@@ -60,7 +60,7 @@ fn describe(peer: Callsign, limit: PathLimit, frame_time: Duration) -> String {
     match limit {
         PathLimit::BurstLength { frames } => {
             let airtime = frame_time * frames as u32;
-            // Either value errs on the low side, so that it does keep within the limit.
+            // Both flags' values are rounded down, so that a burst sent with the flag stays within the limit.
             let flag = match WINDOW_SIZES
                 .into_iter()
                 .rfind(|size| (frames.saturating_sub(1)..=frames).contains(size))
@@ -114,7 +114,7 @@ mod tests {
         let since = start + SECOND;
         let cause = |overheard: &Overheard| silence_on_air(overheard, call("W1AW"), since);
         assert!(cause(&overheard).starts_with("nothing at all is heard"));
-        overheard.other_port = Some((2, start));
+        overheard.other_port = Some(2);
         assert!(cause(&overheard).ends_with("--kiss-port 2"));
         for (station, damaged, at, expected) in [
             ("K1ABC", false, start, "other stations are heard"),

@@ -65,7 +65,8 @@ impl Station {
         &self.paths
     }
 
-    /// Waits for leave to pack `size` bytes, which a small file does not need.
+    /// Waits until a file of `size` bytes may be packed. A large file holds the permit meanwhile; a small one needs
+    /// none.
     pub(crate) async fn permit_to_pack(&self, size: u64) -> Option<OwnedSemaphorePermit> {
         if size > LARGE_FILE { Arc::clone(&self.packers).acquire_owned().await.ok() } else { None }
     }

@@ -21,7 +21,7 @@ use tracing::debug;
 pub(crate) struct Outlet {
     pub link: Link,
     pub envelope: Envelope,
-    /// Checked once the other station is known to read that.
+    /// `Checked` once the other station is known to read checked packets.
     pub framing: Framing,
 }
 
@@ -33,7 +33,7 @@ impl Outlet {
         Self { link: station.link().clone(), envelope, framing: Framing::Plain }
     }
 
-    /// Back the way that `heard` came, and in its framing.
+    /// Answers `heard`: through its digipeaters in reverse, and in its framing.
     pub fn replying(station: &Station, heard: &Heard) -> Self {
         Self {
             framing: heard.framing,
@@ -84,7 +84,7 @@ impl Outlet {
         Frame::new(self.envelope.clone(), self.encode(packet, framing)).to_bytes()
     }
 
-    /// The information of the frame that would carry `packet`.
+    /// The information field of the frame that would carry `packet`.
     pub fn encode(&self, packet: &Packet, framing: Framing) -> Bytes {
         packet.encode(&self.envelope, framing)
     }
@@ -107,17 +107,17 @@ impl Outlet {
         }
     }
 
-    /// A station that checks its packets sends none without, so such a one is the remains of a
-    /// checked one. Only a classic transfer has no checks, and a sender that gives up before it
-    /// has heard from us cannot know that we read them.
+    /// Whether a session should act on `heard`. Once the other station checks its packets, an unchecked one is a
+    /// checked one that was damaged. The exceptions are the packets of a classic transfer, which has no checks, and
+    /// an abort: a sender that gives up before it hears us cannot know that we read checks.
     pub fn accepts(&self, heard: &Heard) -> bool {
-        let unchecked = matches!(
+        let may_lack_check = matches!(
             heard.packet,
             Packet::Classic(
                 _,
                 Body::Ack(_) | Body::Data { .. } | Body::Farewell | Body::Response { .. }
             )
         );
-        self.framing == Framing::Plain || heard.framing == Framing::Checked || unchecked
+        self.framing == Framing::Plain || heard.framing == Framing::Checked || may_lack_check
     }
 }

@@ -3,7 +3,6 @@
 use crate::codec::ax25::callsign::Callsign;
 use std::{
     collections::HashMap,
-    hash::Hash,
     time::{Duration, Instant},
 };
 
@@ -18,28 +17,35 @@ const NOTICE_INTERVAL: Duration = Duration::from_secs(600);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LastHeard {
     pub at: Instant,
-    /// When a packet of its last failed its check.
+    /// When a packet from this station last failed its check.
     pub damaged_at: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Overheard {
     stations: HashMap<Callsign, LastHeard>,
-    /// The latest frame on a KISS port that is not ours.
-    pub other_port: Option<(u8, Instant)>,
+    /// The KISS port, other than ours, on which a frame last came.
+    pub other_port: Option<u8>,
     notices: HashMap<(Callsign, &'static str), Instant>,
 }
 
 impl Overheard {
     pub fn note(&mut self, station: Callsign, damaged: bool, at: Instant) {
-        if self.stations.len() >= MAX_STATIONS && !self.stations.contains_key(&station) {
-            forget_oldest(&mut self.stations, |sighting| sighting.at);
+        if self.stations.len() >= MAX_STATIONS
+            && !self.stations.contains_key(&station)
+            && let Some((&oldest, _)) = self.stations.iter().min_by_key(|(_, heard)| heard.at)
+        {
+            self.stations.remove(&oldest);
         }
-        let sighting = self.stations.entry(station).or_insert(LastHeard { at, damaged_at: None });
-        *sighting = LastHeard { at, damaged_at: damaged.then_some(at).or(sighting.damaged_at) };
+        let damaged_at = if damaged {
+            Some(at)
+        } else {
+            self.last_heard(station).and_then(|heard| heard.damaged_at)
+        };
+        self.stations.insert(station, LastHeard { at, damaged_at });
     }
 
-    pub fn sighting(&self, station: Callsign) -> Option<LastHeard> {
+    pub fn last_heard(&self, station: Callsign) -> Option<LastHeard> {
         self.stations.get(&station).copied()
     }
 
@@ -53,10 +59,11 @@ impl Overheard {
             .stations
             .iter()
             .filter(|(other, _)| other.base() == station.base() && **other != station);
-        namesakes.max_by_key(|(_, sighting)| sighting.at).map(|(&other, _)| other)
+        namesakes.max_by_key(|(_, last_heard)| last_heard.at).map(|(&other, _)| other)
     }
 
-    /// Whether the operator has not lately been told this about that caller. It then counts as told.
+    /// Whether to log `subject` for `caller`, which is so at most once in `NOTICE_INTERVAL`. If so, it counts as
+    /// logged.
     pub fn is_news(&mut self, caller: Callsign, subject: &'static str, now: Instant) -> bool {
         self.notices.retain(|_, told| now - *told < NOTICE_INTERVAL);
         let news =
@@ -65,12 +72,6 @@ impl Overheard {
             self.notices.insert((caller, subject), now);
         }
         news
-    }
-}
-
-fn forget_oldest<K: Copy + Eq + Hash, V>(map: &mut HashMap<K, V>, time: impl Fn(&V) -> Instant) {
-    if let Some((&oldest, _)) = map.iter().min_by_key(|(_, value)| time(value)) {
-        map.remove(&oldest);
     }
 }
 
@@ -89,7 +90,7 @@ mod tests {
             overheard.note(station(number), false, start + Duration::from_secs(number as u64));
         }
         assert_eq!(
-            [0, 1].map(|number| overheard.sighting(station(number)).is_some()),
+            [0, 1].map(|number| overheard.last_heard(station(number)).is_some()),
             [false, true]
         );
     }

@@ -1,9 +1,11 @@
-//! The stations that lately spoke the fast protocol, and what is known of the way to each.
+//! The stations that lately spoke the fast protocol, and what is known of the path to each.
 
-use crate::codec::files::fast::Version;
 use crate::{
     actors::now,
-    codec::ax25::{Envelope, Via, callsign::Callsign},
+    codec::{
+        ax25::{Envelope, Via, callsign::Callsign},
+        files::fast::Version,
+    },
     protocol::fast::Path,
 };
 use dashmap::DashMap;
@@ -14,29 +16,38 @@ const EXPIRY: Duration = Duration::from_secs(600);
 /// More than a server under the heaviest load talks to within that time.
 const MAX_STATIONS: usize = 2048;
 
+#[derive(Debug)]
+struct KnownPath {
+    via: Via,
+    path: Path,
+    at: Instant,
+}
+
 #[derive(Debug, Default)]
-pub(crate) struct Paths(DashMap<Callsign, (Via, Path, Instant)>);
+pub(crate) struct Paths(DashMap<Callsign, KnownPath>);
 
 impl Paths {
-    pub fn recall(&self, way: &Envelope) -> Option<Path> {
-        let (via, path, at) = &*self.0.get(&way.destination)?;
-        (*via == way.via && now() - *at < EXPIRY).then(|| path.clone())
+    pub fn recall(&self, envelope: &Envelope) -> Option<Path> {
+        let known = self.0.get(&envelope.destination)?;
+        (known.via == envelope.via && now() - known.at < EXPIRY).then(|| known.path.clone())
     }
 
-    pub fn remember(&self, way: &Envelope, path: &Path) {
-        // Forgetting costs a station no more than one turn.
+    pub fn remember(&self, envelope: &Envelope, path: &Path) {
+        // A forgotten path costs its station no more than one extra turn, so a full table is simply emptied.
         if self.0.len() >= MAX_STATIONS {
             self.0.clear();
         }
-        self.0.insert(way.destination, (way.via.clone(), path.clone(), now()));
+        let known = KnownPath { via: envelope.via.clone(), path: path.clone(), at: now() };
+        self.0.insert(envelope.destination, known);
     }
 
-    /// A station that sends a command without a check is now running an older program.
+    /// For a station that has sent a command without a check. Version 2 would have added one, so the station now
+    /// runs an older program.
     pub fn forget_version_2(&self, peer: Callsign) {
-        self.0.remove_if(&peer, |_, (_, path, _)| path.version() == Version::Two);
+        self.0.remove_if(&peer, |_, known| known.path.version() == Version::Two);
     }
 
-    pub fn forget(&self, way: &Envelope) {
-        self.0.remove(&way.destination);
+    pub fn forget(&self, envelope: &Envelope) {
+        self.0.remove(&envelope.destination);
     }
 }

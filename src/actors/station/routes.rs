@@ -20,11 +20,11 @@ use std::{
 };
 use tokio::sync::mpsc;
 
-/// Broadcast frames kept until their offer comes round, for a listener that joined late.
-const STRAYS: usize = 256;
-/// Several of the longest bursts.
+/// How many broadcast packets are kept until their offer is repeated, for a listener that joined late.
+const MAX_EARLY_BROADCASTS: usize = 256;
+/// Room for several of the longest bursts.
 const SESSION_MAILBOX: usize = 512;
-/// Room for a command from each of the most stations that a server remembers.
+/// Room for a command from every station that a server can remember.
 const LISTENER_MAILBOX: usize = 4096;
 
 /// A packet for one of our callsigns.
@@ -44,14 +44,14 @@ pub(crate) enum Side {
     },
     /// A classic sender that has only its farewell left to repeat.
     Parting,
-    /// A sender that no one can stop.
+    /// A broadcast's sender. It takes no packets, so that no listener can abort it.
     Broadcasting,
     /// A client that awaits a response, or the transfer that follows it.
     Commanding,
     Receiving {
-        /// Tells a repeated opening from a new one under the same ID.
+        /// A hash of the opening, which tells a repeat of it from a new opening under the same ID.
         fingerprint: u64,
-        /// Tells a new attempt at the same file, under any ID, if it can be resumed.
+        /// A hash of the file, if it can be resumed. A new attempt has the same hash under any ID.
         file: Option<u64>,
     },
 }
@@ -70,7 +70,7 @@ struct Route {
     id: FileId,
     side: Side,
     mailbox: mpsc::Sender<Heard>,
-    /// That of the part that a sender is at.
+    /// The nonce of the part that the session is sending, if it sends in parts.
     part_nonce: Option<u16>,
 }
 
@@ -91,7 +91,7 @@ struct Listener {
 pub(crate) struct Routes {
     sessions: DashMap<Pair, Vec<Route>>,
     listeners: DashMap<Callsign, Listener>,
-    strays: Mutex<VecDeque<Heard>>,
+    early_broadcasts: Mutex<VecDeque<Heard>>,
     hasher: RandomState,
     serials: AtomicU64,
 }
@@ -105,7 +105,7 @@ impl Routes {
             .find(|ours| ours.base() == callsign.base())
     }
 
-    /// Whether files are taken here, but none that is broadcast.
+    /// Whether there are listeners, and none of them takes broadcasts.
     pub fn ignores_broadcasts(&self) -> bool {
         !self.listeners.is_empty() && !self.listeners.iter().any(|listener| listener.broadcasts)
     }
@@ -122,13 +122,13 @@ impl Routes {
     pub fn claim(self: &Arc<Self>, pair: Pair, id: FileId, side: Side) -> Mailbox {
         let (mailbox, packets) = mpsc::channel(SESSION_MAILBOX);
         let mut routes = self.sessions.entry(pair).or_default();
-        routes.retain(|route| !route.yields_to(id, side));
+        routes.retain(|route| !route.is_replaced_by(id, side));
         let serial = self.serials.fetch_add(1, Ordering::Relaxed);
         routes.push(Route { serial, id, side, mailbox, part_nonce: None });
-        Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, furthest: 0 }
+        Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, most_hops: 0 }
     }
 
-    /// Ends the sessions under one ID between two stations, without a word.
+    /// Closes the mailboxes of the sessions under one ID between two stations. The other station is not told.
     pub fn evict(&self, pair: Pair, id: FileId) {
         self.sessions.remove_if_mut(&pair, |_, routes| {
             routes.retain(|route| route.id != id);
@@ -149,7 +149,8 @@ impl Routes {
     }
 
     fn deliver_to(self: &Arc<Self>, callsign: Callsign, heard: Heard) {
-        let (pair, opening) = ((callsign, heard.envelope.source), self.opening(&heard.packet));
+        let pair = (callsign, heard.envelope.source);
+        let opening = self.opening(&heard.packet);
         let session = self.sessions.get(&pair).and_then(|routes| {
             let route = routes.iter().rfind(|route| route.takes(&heard.packet, opening));
             route.map(|route| route.mailbox.clone())
@@ -161,11 +162,11 @@ impl Routes {
         let delivered = match (session, opening, &heard.packet) {
             (Some(mailbox), ..) => mailbox.try_send(heard).is_ok(),
             (None, Some((id, side)), _) => listener().is_none_or(|listener| {
-                let (mailbox, broadcast) =
-                    (self.claim(pair, id, side), heard.packet.is_broadcast());
+                let mailbox = self.claim(pair, id, side);
+                let broadcast = heard.packet.is_broadcast();
                 let opened = listener.try_send(Unrouted::Opening(heard, Box::new(mailbox))).is_ok();
                 if opened && broadcast {
-                    self.gather_strays(pair, id);
+                    self.deliver_early_broadcasts(pair, id);
                 }
                 opened
             }),
@@ -183,12 +184,12 @@ impl Routes {
                 listener().is_none_or(|listener| listener.try_send(Unrouted::Other(heard)).is_ok())
             }
             (None, None, Packet::Fast(_, fast::Body::Broadcast { .. })) => {
-                let mut strays = lock(&self.strays);
-                strays.truncate(STRAYS - 1);
-                strays.push_front(heard);
+                let mut early_broadcasts = lock(&self.early_broadcasts);
+                early_broadcasts.truncate(MAX_EARLY_BROADCASTS - 1);
+                early_broadcasts.push_front(heard);
                 true
             }
-            // Damage under the short check shows as a tag that no transfer has.
+            // The short check is folded into the packet's tag, so damage shows as a tag that no transfer has.
             (None, None, Packet::Data(data)) if data.check == fast::Check::Short => {
                 let packet = Packet::Damaged { len: fast::DATA_HEADER_LEN + data.symbols.len() };
                 return self.deliver_to(callsign, Heard { packet, ..heard });
@@ -200,16 +201,16 @@ impl Routes {
         }
     }
 
-    fn gather_strays(self: &Arc<Self>, (callsign, source): Pair, id: FileId) {
-        let belongs = |stray: &Heard| {
-            stray.envelope.source == source
-                && matches!(stray.packet, Packet::Fast(its, _) if its == id)
+    fn deliver_early_broadcasts(self: &Arc<Self>, (callsign, source): Pair, id: FileId) {
+        let belongs = |early: &Heard| {
+            early.envelope.source == source
+                && matches!(early.packet, Packet::Fast(its, _) if its == id)
         };
-        let mut strays = lock(&self.strays);
-        let (gathered, others): (VecDeque<_>, _) = strays.drain(..).partition(belongs);
-        *strays = others;
-        drop(strays);
-        gathered.into_iter().rev().for_each(|stray| self.deliver_to(callsign, stray));
+        let mut early_broadcasts = lock(&self.early_broadcasts);
+        let (gathered, others): (VecDeque<_>, _) = early_broadcasts.drain(..).partition(belongs);
+        *early_broadcasts = others;
+        drop(early_broadcasts);
+        gathered.into_iter().rev().for_each(|early| self.deliver_to(callsign, early));
     }
 
     /// The session that this packet would open.
@@ -230,7 +231,7 @@ impl Routes {
 }
 
 impl Route {
-    fn yields_to(&self, id: FileId, side: Side) -> bool {
+    fn is_replaced_by(&self, id: FileId, side: Side) -> bool {
         let same_file = match (self.side, side) {
             (Side::Receiving { file, .. }, Side::Receiving { file: new, .. }) => {
                 file.is_some() && file == new
@@ -242,8 +243,8 @@ impl Route {
 
     fn takes(&self, packet: &Packet, opening: Option<(FileId, Side)>) -> bool {
         use {classic::Body as Classic, fast::Body as Fast};
-        let (sending, receiving) =
-            (matches!(self.side, Side::Sending { .. } | Side::Parting), !self.side.sends());
+        let sending = matches!(self.side, Side::Sending { .. } | Side::Parting);
+        let receiving = !self.side.sends();
         match packet {
             Packet::Status(status) => {
                 self.side == Side::Sending { nonce: status.nonce }
@@ -274,8 +275,8 @@ pub(crate) struct Mailbox {
     pub id: FileId,
     packets: mpsc::Receiver<Heard>,
     peeked: Option<Heard>,
-    /// The most digipeaters that any packet had passed.
-    furthest: usize,
+    /// The most digipeaters that any packet in this mailbox has passed.
+    most_hops: usize,
 }
 
 impl Mailbox {
@@ -297,20 +298,22 @@ impl Mailbox {
         self.peeked.take_if(|heard| wanted(heard))
     }
 
-    /// Passes over a frame overheard on its way to a digipeater that is known to work. Its copy
-    /// will follow, and answering before that would only collide with it.
+    /// Holds `heard` as the next packet, unless earlier packets have passed more digipeaters. In that case a
+    /// digipeater is about to repeat it, and an answer sent now would collide with that copy. Nothing answers a
+    /// broadcast, so any copy of one will do.
     fn peek(&mut self, heard: Heard) {
         let passed = heard.envelope.via.passed();
-        self.furthest = self.furthest.max(passed);
-        self.peeked =
-            Some(heard).filter(|heard| passed == self.furthest || heard.packet.is_broadcast());
+        self.most_hops = self.most_hops.max(passed);
+        if passed == self.most_hops || heard.packet.is_broadcast() {
+            self.peeked = Some(heard);
+        }
     }
 
     pub fn is_replaced(&self) -> bool {
         self.packets.is_closed()
     }
 
-    /// Whether an earlier transfer to the same station, under an ID that starts alike, is under way.
+    /// Whether an earlier transfer to the same station is under way, and its ID has the same first character.
     pub fn shares_tag(&self) -> bool {
         let clashes = |route: &Route| {
             route.serial < self.serial
@@ -320,9 +323,12 @@ impl Mailbox {
         self.routes.sessions.get(&self.pair).is_some_and(|routes| routes.iter().any(clashes))
     }
 
+    /// Changes the session's side, and replaces other sessions as [`Routes::claim`] would.
     pub fn become_side(&self, side: Side) {
         if let Some(mut routes) = self.routes.sessions.get_mut(&self.pair) {
-            routes.retain(|route| route.serial == self.serial || !route.yields_to(self.id, side));
+            routes.retain(|route| {
+                route.serial == self.serial || !route.is_replaced_by(self.id, side)
+            });
             routes
                 .iter_mut()
                 .filter(|route| route.serial == self.serial)
@@ -340,7 +346,7 @@ impl Mailbox {
         }
     }
 
-    /// Makes a command's mailbox that of the transfer which `packet` opens.
+    /// Turns a command's mailbox into the mailbox of the transfer that `packet` opens.
     pub fn open_with(&self, packet: &Packet) {
         if let Some((_, side)) = self.routes.opening(packet) {
             self.become_side(side);

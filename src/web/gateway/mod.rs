@@ -13,7 +13,7 @@ use crate::{
         },
         link::Link,
         lock,
-        services::http_server::{Stay, serve},
+        services::http_server::{Lifetime, serve},
     },
     codec::files::command::Command,
     store::path::RemotePath,
@@ -90,8 +90,8 @@ pub(crate) async fn start(
     options: GatewayOptions,
 ) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address).await?;
-    let (hosts, places) =
-        (Hosts::new(address.ip(), &options.names), Arc::new(Semaphore::new(options.queue)));
+    let hosts = Hosts::new(address.ip(), &options.names);
+    let places = Arc::new(Semaphore::new(options.queue));
     let gateway = Arc::new(Gateway {
         link: link.clone(),
         client,
@@ -105,15 +105,13 @@ pub(crate) async fn start(
         .fallback(get(answer))
         .layer(middleware::from_fn_with_state(Arc::clone(&gateway), access::admit_and_log));
     let address = listener.local_addr()?;
-    link.spawn_until_closed(serve(listener, routes.with_state(gateway), Stay::Long));
+    link.spawn_until_closed(serve(listener, routes.with_state(gateway), Lifetime::KeepAlive));
     Ok(address)
 }
 
 async fn answer(State(gateway): State<Arc<Gateway>>, uri: Uri, headers: HeaderMap) -> Response {
-    let (path, options) = (
-        percent_decode_str(uri.path().trim_start_matches('/')).decode_utf8_lossy(),
-        &gateway.options,
-    );
+    let path = percent_decode_str(uri.path().trim_start_matches('/')).decode_utf8_lossy();
+    let options = &gateway.options;
     let wanted = match path.to_ascii_lowercase().as_str() {
         "favicon.ico" if options.refuses_favicon => return StatusCode::NOT_FOUND.into_response(),
         "robots.txt" if options.disallows_robots => {
@@ -130,14 +128,14 @@ async fn answer(State(gateway): State<Arc<Gateway>>, uri: Uri, headers: HeaderMa
     };
     let must_be_fresh = !options.ignores_cache_control
         && guard::text(&headers, "cache-control").is_some_and(|value| value.contains("no-cache"));
-    let cached = lock(&gateway.cache).get(&wanted).filter(|_| !must_be_fresh);
+    let cached = lock(&gateway.cache).get(&wanted);
     let page = match (cached, Arc::clone(&gateway.places).try_acquire_owned()) {
-        (Some(page), _) => page,
-        (None, Err(_)) => Page::text(
+        (Some(page), _) if !must_be_fresh => page,
+        (_, Err(_)) => Page::text(
             StatusCode::TOO_MANY_REQUESTS,
             format!("{} requests are waiting for the radio already.", options.queue),
         ),
-        (None, Ok(place)) => {
+        (_, Ok(place)) => {
             // It goes on if the browser leaves, so that the air time is not wasted.
             let fetching = Arc::clone(&gateway);
             let task = tokio::spawn(async move {
@@ -163,7 +161,9 @@ impl Gateway {
     async fn obtain(&self, wanted: Wanted, must_be_fresh: bool) -> Page {
         let _turn = self.turn.lock().await;
         // It may have come for a request that was ahead of this one.
-        if let Some(page) = lock(&self.cache).get(&wanted).filter(|_| !must_be_fresh) {
+        if let Some(page) = lock(&self.cache).get(&wanted)
+            && !must_be_fresh
+        {
             return page;
         }
         /// Time for a TNC that is just connecting.

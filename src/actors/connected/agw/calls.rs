@@ -29,7 +29,7 @@ pub(super) enum CallError {
     Connection(#[from] ConnectionError),
 }
 
-/// Dropping it ends them all at once, since no one is left to want their data sent.
+/// Dropping it aborts every connection, since the client has gone and no one wants its unsent data sent.
 pub(super) struct Calls {
     link: Link,
     to_client: mpsc::Sender<Message>,
@@ -62,8 +62,8 @@ impl Calls {
             return Err(CallError::TooMany);
         }
         match self.link.dial(ends.0, ends.1, options) {
-            Ok(connection) => self.carry(ends, connection, "With"),
-            // It has asked twice, and hears how the first call goes.
+            Ok(connection) => self.start_relay(ends, connection, "With"),
+            // The client has asked twice for the same connection. It will hear how the first call goes.
             Err(_) if lock(&self.controls).contains_key(&ends) => {}
             Err(error) => return Err(error.into()),
         }
@@ -78,14 +78,16 @@ impl Calls {
                 call.peer()
             );
         } else if let Ok(connection) = call.accept() {
-            self.carry(ends, connection, "To");
+            self.start_relay(ends, connection, "To");
         }
     }
 
-    /// Clients tell by the `preposition` who has called.
-    fn carry(&self, ends: Ends, connection: Connection, preposition: &'static str) {
+    /// Starts relaying the connection to the client. The `preposition` in the CONNECTED message tells the client
+    /// who has called: "With" if we have, and "To" if the other station has.
+    fn start_relay(&self, ends: Ends, connection: Connection, preposition: &'static str) {
         lock(&self.controls).insert(ends, connection.control());
-        let (to_client, (ours, theirs)) = (self.to_client.clone(), ends);
+        let to_client = self.to_client.clone();
+        let (ours, theirs) = ends;
         self.link.spawn_until_closed(async move {
             let why = relay(connection, ends, preposition, &to_client).await;
             info!("the connection of {ours} with {theirs} has ended: {why}");
@@ -116,7 +118,8 @@ async fn relay(
         return why;
     }
     info!("{ours}, a client of the AGW port, is connected with {theirs}");
-    let (control, mut buffer) = (connection.control(), [0; MAX_DELIVERY]);
+    let control = connection.control();
+    let mut buffer = [0; MAX_DELIVERY];
     let mut message = Message::new(
         b'C',
         theirs,

@@ -5,21 +5,19 @@ use super::{
     registry::{Registration, Registry},
 };
 use crate::{
-    actors::{
-        connected::{Call, Control},
-        link::Link,
-        services::clients::STALL,
-    },
-    codec::kiss::KissFrame,
+    actors::{connected::Call, link::Link, services::clients::STALL},
     codec::{
         agw::{
             AgwCodec, Ends, Message, Request,
             monitor::{self, Source},
         },
         ax25::callsign::Callsign,
+        kiss::KissFrame,
     },
-    protocol::connected::{Options, State},
-    protocol::transmitter::FrameQueue,
+    protocol::{
+        connected::{Options, State},
+        transmitter::FrameQueue,
+    },
     telemetry::Presence,
 };
 use futures::{SinkExt, StreamExt};
@@ -43,12 +41,12 @@ use tracing::warn;
 
 /// The version of AGWPE that Direwolf claims, and so the one that clients are tried with.
 const VERSION: [u32; 2] = [2005, 127];
-/// More than one program answers to.
+/// More callsigns than one program needs.
 const MAX_CALLSIGNS: usize = 32;
 /// The messages that wait for the client's socket, and the calls that wait to be answered.
 const BACKLOG: usize = 16;
-/// The pause after each message but those of the monitor. Pat drops a message that comes while it has
-/// the one before in hand, as when a repeated frame releases all that had come after it.
+/// The pause after each message, except those of the monitor. Pat drops a message that comes while it is still
+/// handling the one before. That happens when a repeated frame releases all the frames that came after it.
 const PACE: Duration = Duration::from_millis(25);
 /// A megabyte in the usual frames, which takes two hours at 1200 bit/s.
 const MAX_PENDING_FRAMES: usize = 4096;
@@ -76,11 +74,12 @@ pub(super) async fn serve(
     registry: Arc<Registry>,
     stream: impl AsyncRead + AsyncWrite,
 ) -> io::Result<()> {
-    let (_present, (reader, writer)) = (Presence::agw_client(), tokio::io::split(stream));
-    let ((to_client, outgoing), (callers, mut incoming)) =
-        (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
-    let (calls, monitoring) =
-        (Calls::new(registry.link.clone(), to_client.clone()), Monitoring::default());
+    let _present = Presence::agw_client();
+    let (reader, writer) = tokio::io::split(stream);
+    let (to_client, outgoing) = mpsc::channel(BACKLOG);
+    let (callers, mut incoming) = mpsc::channel(BACKLOG);
+    let calls = Calls::new(registry.link.clone(), to_client.clone());
+    let monitoring = Monitoring::default();
     let client = Client {
         registry: &registry,
         calls: &calls,
@@ -111,7 +110,7 @@ async fn write(
     let mut writer = FramedWrite::new(writer, AgwCodec);
     while let Some(message) = outgoing.recv().await {
         let is_monitored = b"UISTK".contains(&message.kind);
-        // A client that has hung up may have left frames that are still to be sent.
+        // A failed write is ignored: a client that has hung up may have left frames that are still to be read and sent.
         let _ = timeout(STALL, writer.send(message)).await?;
         writer.write_buffer_mut().clear();
         if !is_monitored {
@@ -122,7 +121,8 @@ async fn write(
 }
 
 async fn watch_channel(link: &Link, monitoring: &Monitoring, to_client: &mpsc::Sender<Message>) {
-    let (mut heard, mut sent) = (link.subscribe(), link.subscribe_to_sent());
+    let mut heard = link.subscribe();
+    let mut sent = link.subscribe_to_sent();
     loop {
         let (frame, source) = tokio::select! {
             Some(frame) = heard.recv_ax25() => (frame, Source::Heard),
@@ -164,7 +164,8 @@ impl Client<'_> {
     }
 
     async fn handle(&mut self, message: &Message, request: Request) -> Option<Message> {
-        let (link, options) = (&self.registry.link, &self.registry.options);
+        let link = &self.registry.link;
+        let options = &self.registry.options;
         let count = |frames: usize| Some(message.answer((frames as u32).to_le_bytes().to_vec()));
         match request {
             Request::Version => {
@@ -185,7 +186,7 @@ impl Client<'_> {
             }
             Request::Data(ends, data) => self.send(ends, &data),
             Request::Disconnect(ends) => return self.disconnect(ends),
-            // A closed link stops this task next.
+            // This fails only if the link is closed, which also stops this task.
             Request::Transmit(frame) => {
                 let frame = KissFrame::data(link.port().number, frame);
                 drop(link.enqueue(FrameQueue::Guests, frame).await);
@@ -237,25 +238,23 @@ impl Client<'_> {
         Some(message.answer(vec![1]))
     }
 
-    /// It never waits, since the socket must be read to see that the client has gone.
-    fn send(&mut self, ends: Ends, data: &[u8]) {
+    /// Queues `data` without waiting for room, since we must go on reading the socket to see whether the client has
+    /// gone.
+    fn send(&mut self, ends @ (ours, theirs): Ends, data: &[u8]) {
         if self.calls.find(ends).is_none_or(|control| control.queue_apart(data).is_err()) {
-            self.warn(format!(
-                "it has data for {}, which is not connected with {}",
-                ends.1, ends.0
-            ));
+            self.warn(format!("it has data for {theirs}, which is not connected with {ours}"));
         }
     }
 
     /// Waits for what was written to be acknowledged, unless it is asked a second time.
     fn disconnect(&self, ends @ (ours, theirs): Ends) -> Option<Message> {
-        let open = self
-            .calls
-            .find(ends)
-            .filter(|control| !matches!(control.status().state, State::Closed(_)));
-        open.inspect(Control::disconnect)
-            .is_none()
-            .then(|| Message::new(b'd', theirs, ours, disconnected(&theirs.to_string())))
+        match self.calls.find(ends) {
+            Some(control) if !matches!(control.status().state, State::Closed(_)) => {
+                control.disconnect();
+                None
+            }
+            _ => Some(Message::new(b'd', theirs, ours, disconnected(&theirs.to_string()))),
+        }
     }
 
     /// The bit rate as a power of two times 1200, the traffic, four timings of the TNC that we do not

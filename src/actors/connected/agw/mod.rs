@@ -21,7 +21,8 @@ pub(crate) async fn start(
     options: Options,
 ) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address).await?;
-    let (address, registry) = (listener.local_addr()?, Registry::new(link, options));
+    let address = listener.local_addr()?;
+    let registry = Registry::new(link, options);
     let serve = move |stream| client::serve(Arc::clone(&registry), stream);
     link.spawn_until_closed(clients::accept(link.clone(), listener, "the AGW port", serve));
     Ok(address)

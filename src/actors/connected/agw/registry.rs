@@ -51,9 +51,10 @@ impl Registry {
     }
 
     fn listen(self: &Arc<Self>, callsign: Callsign) -> DropGuard {
-        let (registry, stop) = (Arc::clone(self), self.link.stop_token());
-        let (mut listener, guard) =
-            (self.link.listen_for_calls(callsign, self.options.clone()), stop.clone().drop_guard());
+        let registry = Arc::clone(self);
+        let stop = self.link.stop_token();
+        let mut listener = self.link.listen_for_calls(callsign, self.options.clone());
+        let guard = stop.clone().drop_guard();
         self.link.spawn(async move {
             while let Some(Some(call)) = stop.run_until_cancelled(listener.next()).await {
                 // A call that no client has room for is dropped, which tells the caller that we are busy.

@@ -14,7 +14,7 @@ use std::{path::PathBuf, time::Instant};
 pub(crate) struct Saving {
     pub directory: PathBuf,
     pub max_size: u64,
-    /// Otherwise what an earlier download has left is thrown away.
+    /// Whether to go on from what an earlier download has left. If not, that is thrown away.
     pub resumes: bool,
 }
 
@@ -28,7 +28,7 @@ struct Arriving {
     began: Instant,
 }
 
-/// How far a download has come.
+/// The state of a download, which may hold several files.
 struct Receiving {
     saving: Saving,
     receiver: Receiver,
@@ -78,8 +78,9 @@ impl<F: FnMut(Notice)> Exchange<F> {
         if header.size > receiving.saving.max_size {
             return Err(YappError::TooLarge(receiving.saving.max_size));
         }
-        let (folder, peer, offered) =
-            (Folder::new(&receiving.saving.directory), self.control.status().peer, header.clone());
+        let folder = Folder::new(&receiving.saving.directory);
+        let peer = self.control.status().peer;
+        let offered = header.clone();
         let resumes = receiving.saving.resumes;
         let (download, from) =
             blocking(move || Download::open(folder, peer, offered, resumes)).await?;

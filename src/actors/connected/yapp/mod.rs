@@ -29,7 +29,7 @@ use tokio_util::sync::CancellationToken;
 /// How long the other station may say nothing once it has all that we sent. Behind a node, the
 /// last frames may still have a long way to go.
 pub(crate) const USUAL_PATIENCE: Duration = Duration::from_secs(180);
-/// How often progress is told, and silence is looked at.
+/// How often progress is reported, and silence is checked for.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
@@ -56,7 +56,7 @@ pub(crate) enum YappError {
 
 impl YappError {
     /// What the other station is told. It holds no local path.
-    fn last_word(&self) -> Option<Packet> {
+    fn packet_for_peer(&self) -> Option<Packet> {
         match self {
             Self::Connection(_)
             | Self::NotUnderstood
@@ -142,12 +142,12 @@ pub(crate) struct Exchange<F> {
     /// Ends it, and tells the other station so.
     cancel: CancellationToken,
     patience: Duration,
-    /// The connection is used afterwards, so a cancelled transfer must be out of it first.
+    /// The connection is used after the transfer, so a cancelled transfer must first drain its data from it.
     pub outlives_transfer: bool,
     notify: F,
     input: BytesMut,
     /// When the other station last said something, or had still to acknowledge something.
-    last_life: Instant,
+    last_activity: Instant,
     review_at: Instant,
     /// The unacknowledged bytes at an earlier review.
     pending: usize,
@@ -161,7 +161,8 @@ enum Event {
 
 impl<F: FnMut(Notice)> Exchange<F> {
     pub fn new(control: Control, cancel: CancellationToken, patience: Duration, notify: F) -> Self {
-        let (input, review_at) = (BytesMut::new(), now() + REVIEW_INTERVAL.min(patience));
+        let input = BytesMut::new();
+        let review_at = now() + REVIEW_INTERVAL.min(patience);
         Self {
             control,
             cancel,
@@ -169,7 +170,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
             outlives_transfer: false,
             notify,
             input,
-            last_life: now(),
+            last_activity: now(),
             review_at,
             pending: 0,
         }
@@ -187,7 +188,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
                 match &packet {
                     // Text is no sign of life, or a BBS that only talks would be waited for without end.
                     Packet::Text(text) => (self.notify)(Notice::Text(text.clone())),
-                    _ => self.last_life = now(),
+                    _ => self.last_activity = now(),
                 }
                 return Ok(Event::Packet(packet));
             }
@@ -201,23 +202,24 @@ impl<F: FnMut(Notice)> Exchange<F> {
         }
     }
 
-    /// While the link layer is delivering, it is for that to give up.
+    /// Fails if the other station has been silent for too long. Time in which the link layer is delivering our data
+    /// does not count, since the link layer has its own limit on retries.
     fn review(&mut self) -> Result<Event, YappError> {
         self.review_at = now() + REVIEW_INTERVAL.min(self.patience);
-        let standing = self.control.status();
-        if standing.is_delivering()
-            || std::mem::replace(&mut self.pending, standing.pending) != standing.pending
+        let status = self.control.status();
+        if status.is_delivering()
+            || std::mem::replace(&mut self.pending, status.pending) != status.pending
         {
-            self.last_life = now();
+            self.last_activity = now();
         }
-        if now() - self.last_life < self.patience {
+        if now() - self.last_activity < self.patience {
             Ok(Event::Review)
         } else {
             Err(YappError::Silence(self.patience))
         }
     }
 
-    /// LinBPQ takes a packet only if it arrives by itself.
+    /// Sends `packet` in a frame of its own, since LinBPQ takes a packet only if it arrives by itself.
     async fn send(&mut self, packet: Packet) -> Result<(), YappError> {
         Ok(self.control.write_apart(&packet.to_bytes()).await?)
     }
@@ -230,11 +232,14 @@ impl<F: FnMut(Notice)> Exchange<F> {
     ) -> Result<(), YappError> {
         if let Err(error) = &outcome {
             self.control.discard_unsent();
-            let last_word = error.last_word();
-            let is_told = last_word
+            let packet_for_peer = error.packet_for_peer();
+            let is_told = packet_for_peer
                 .as_ref()
                 .is_some_and(|packet| self.control.queue_apart(&packet.to_bytes()).is_ok());
-            if is_told && self.outlives_transfer && matches!(last_word, Some(Packet::Cancel(_))) {
+            if is_told
+                && self.outlives_transfer
+                && matches!(packet_for_peer, Some(Packet::Cancel(_)))
+            {
                 self.tell(Step::Cancelling);
                 let _ = timeout(self.patience, self.await_cancelled(checksums)).await;
             }
@@ -247,8 +252,9 @@ impl<F: FnMut(Notice)> Exchange<F> {
 
     /// Discards the data that was on its way, up to the answer to our cancellation or a silence.
     async fn await_cancelled(&mut self, checksums: bool) {
-        (self.cancel, self.patience, self.last_life) =
-            (CancellationToken::new(), REVIEW_INTERVAL, now());
+        self.cancel = CancellationToken::new();
+        self.patience = REVIEW_INTERVAL;
+        self.last_activity = now();
         while !matches!(
             self.next(checksums).await,
             Ok(Event::Packet(Packet::Cancelled))

@@ -13,7 +13,7 @@ use crate::{
 use jiff::{Timestamp, tz::TimeZone};
 use std::{fs::File, io, path::Path, time::Instant};
 
-/// A packet with less data than this would be mostly overhead, so it spans frames that are shorter.
+/// The least data in a packet, which would otherwise be mostly overhead. If frames are shorter, a packet spans several.
 const MIN_DATA: usize = 32;
 
 /// A copy of a file, ready to be sent.
@@ -26,11 +26,10 @@ impl Upload {
     /// This blocks.
     pub fn of(path: &Path) -> io::Result<Self> {
         let metadata = path.metadata()?;
-        let name = path
-            .file_name()
-            .filter(|_| metadata.is_file())
-            .map(|name| name.to_string_lossy().into_owned());
-        let name = name.ok_or_else(|| io::Error::other("it is not a file"))?;
+        let name = match path.file_name() {
+            Some(name) if metadata.is_file() => name.to_string_lossy().into_owned(),
+            _ => return Err(io::Error::other("it is not a file")),
+        };
         if name.len() > MAX_NAME || !name.chars().all(is_visible) {
             return Err(io::Error::other(format!(
                 "YAPP takes names of up to {MAX_NAME} bytes of visible text"
@@ -111,8 +110,8 @@ impl<F: FnMut(Notice)> Exchange<F> {
     }
 
     fn handle_answer(&mut self, sending: &mut Sending, event: Event) -> Result<(), YappError> {
-        let (Header { name, size, .. }, was_delivered) =
-            (sending.file.header.clone(), sending.sender.is_delivered());
+        let Header { name, size, .. } = sending.file.header.clone();
+        let was_delivered = sending.sender.is_delivered();
         match (event, sending.taken) {
             (Event::Packet(packet), _) => sending.sender.handle(packet)?,
             (Event::Review, Some(taken)) if !was_delivered => {

@@ -1,13 +1,13 @@
-//! Fetching and uploading many files with one command. Each yields `None` if the server, or a choice
-//! at this end, allows only one file at a time.
+//! Fetching and uploading many files with one command. Both yield `None` if the server, or an option at this end,
+//! allows only one file at a time.
 
-use super::Client;
+use super::{Agreed, Client};
 use crate::{
     actors::{
         blocking,
         files::{
             inbox::ReceiveOptions,
-            options::{Protocol, SendOptions},
+            options::Protocol,
             transfer::{Transfer, TransferError},
         },
     },
@@ -21,7 +21,6 @@ use crate::{
         path::within,
     },
 };
-
 use std::collections::BTreeSet;
 
 impl Client {
@@ -73,27 +72,24 @@ impl Client {
             self.command(Command::PutBatch(if directory.is_empty() { "." } else { directory }))
                 .await,
         )?;
-        Ok(agreed.map(|(id, _)| {
-            let options = SendOptions {
-                file_id: Some(id),
-                broadcast: None,
-                solicited: true,
-                ..self.options.clone()
-            };
-            self.station.send_batch(self.outlet.peer(), batch, &options)
+        Ok(agreed.map(|Agreed { id, .. }| {
+            self.station.send_batch(self.server(), batch, &self.upload_options(id))
         }))
     }
 
-    /// Makes the directories of `batch` within `directory`, for an upload that goes file by file. A
-    /// station that may not make them goes on, since they may be there, and PUT says so if they are not.
+    /// Makes the directories of `batch` within `directory`, for an upload that goes file by file. It is no error if
+    /// this station may not make them: they may exist already, and if not, the PUT fails.
     pub(crate) async fn make_directories(
         &self,
         directory: &str,
         batch: &Batch,
     ) -> Result<(), TransferError> {
+        if !batch.has_folder {
+            return Ok(());
+        }
         let names: BTreeSet<_> =
             batch.files.iter().filter_map(|file| Some(file.name.rsplit_once('/')?.0)).collect();
-        for name in names.into_iter().filter(|_| batch.has_folder) {
+        for name in names {
             match self.make_directory(&within(directory, name)).await {
                 Err(TransferError::Refused(reason)) if reason == Denial::Callsign.to_string() => {
                     break;

@@ -12,11 +12,9 @@ use super::{
     session::{Announcement, Incoming},
     transfer::{Transfer, TransferError},
 };
-use crate::store::batch::placement::Rules;
 use crate::{
-    actors::blocking,
     actors::{
-        lock,
+        blocking, lock,
         station::{
             Station,
             outlet::Outlet,
@@ -33,7 +31,7 @@ use crate::{
             packet::Packet,
         },
     },
-    store::{destination::Destination, folder::Folder, path::RemotePath},
+    store::{batch::placement::Rules, destination::Destination, folder::Folder, path::RemotePath},
 };
 use std::{
     sync::{Arc, Mutex, atomic::AtomicU64},
@@ -44,6 +42,13 @@ use waiting::BusyWait;
 
 /// Room for the most entries that a server lists, with long paths.
 const MAX_LISTING_SIZE: u64 = 16 * 1024 * 1024;
+
+/// A server's response of success.
+pub(crate) struct Agreed {
+    /// The ID of the attempt that was answered, which any upload then uses.
+    id: FileId,
+    pub message: String,
+}
 
 /// Gives commands to one file server, one at a time.
 ///
@@ -154,21 +159,16 @@ impl Client {
     /// Starts uploading `file`, whose name is its path on the server.
     pub async fn put(&self, file: Outgoing) -> Result<Transfer, TransferError> {
         let path = file.name().to_owned();
-        let (id, _) = self.command(Command::Put(&path)).await?;
+        let Agreed { id, .. } = self.command(Command::Put(&path)).await?;
         let server = self.outlet.peer();
         Ok(match &self.external.sender {
             Some(program) => program.send(&self.station, server, id, file),
-            None => self.station.send(
-                server,
-                file,
-                &SendOptions {
-                    file_id: Some(id),
-                    broadcast: None,
-                    solicited: true,
-                    ..self.options.clone()
-                },
-            ),
+            None => self.station.send(server, file, &self.upload_options(id)),
         })
+    }
+
+    fn upload_options(&self, id: FileId) -> SendOptions {
+        SendOptions { file_id: Some(id), broadcast: None, solicited: true, ..self.options.clone() }
     }
 
     /// Deletes a file, or a directory with its contents.
@@ -186,11 +186,8 @@ impl Client {
         self.command(Command::MakeDirectory(path)).await.map(drop)
     }
 
-    /// Returns the ID under which the server agreed, and its words.
-    pub(crate) async fn command(
-        &self,
-        command: Command<'_>,
-    ) -> Result<(FileId, String), TransferError> {
+    /// Repeats `command` until the server agrees to it or refuses it.
+    pub(crate) async fn command(&self, command: Command<'_>) -> Result<Agreed, TransferError> {
         let mut wait = BusyWait::default();
         loop {
             let mut mailbox = self.claim();
@@ -199,14 +196,14 @@ impl Client {
                 _ => None,
             };
             match self.request(command, &mut mailbox, &wait, response).await {
-                Ok(message) => return Ok((mailbox.id, message)),
+                Ok(message) => return Ok(Agreed { id: mailbox.id, message }),
                 Err(error) => self.wait_if_busy(error, &mut wait).await?,
             }
         }
     }
 
-    /// A success is not enough here: the command stands until a header follows, and a header
-    /// will do without it.
+    /// Gives a command that the server answers with a file. The command is repeated until the file's header comes,
+    /// whether or not a response of success comes first.
     async fn download(
         &self,
         command: Command<'_>,
@@ -218,17 +215,16 @@ impl Client {
         loop {
             let mut mailbox = self.claim();
             let program = match &self.external.receiver {
-                Some(program) => Some(
-                    program
-                        .receive(
-                            &self.station,
-                            self.outlet.peer(),
-                            mailbox.id,
-                            to.clone(),
-                            max_size,
-                        )
-                        .await?,
-                ),
+                Some(program) => {
+                    let started = program.receive(
+                        &self.station,
+                        self.server(),
+                        mailbox.id,
+                        to.clone(),
+                        max_size,
+                    );
+                    Some(started.await?)
+                }
                 None => None,
             };
             let stop_program = program.as_ref().map(Transfer::cancel_on_drop);

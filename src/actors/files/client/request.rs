@@ -32,7 +32,8 @@ const DEFERRAL: Duration = Duration::from_secs(40);
 /// Each attempt waits for this many more deferrals than the one before, up to the most.
 const DEFERRALS_PER_ATTEMPT: u32 = 4;
 const MAX_DEFERRALS: u32 = 20;
-/// Attempts on a channel that others are using, which say little about whether the server hears us.
+/// This many attempts may go unanswered on a crowded channel without counting towards giving up, since they say
+/// little about whether the server hears us.
 const CONTESTED_ATTEMPTS: u32 = 20;
 /// A server that has agreed may have to pack the file, or see to other transfers first. It gets
 /// this many times the usual wait.
@@ -67,7 +68,7 @@ pub(super) struct Request<'a> {
     attempts: u32,
     /// Whether the server has said anything.
     answered: bool,
-    /// Whether it may be holding a place for a command that we no longer wait for.
+    /// Whether the server may be holding a place for this command, which must be freed if the request is dropped.
     outstanding: bool,
 }
 
@@ -76,7 +77,7 @@ struct Timers {
     terms: Terms,
     began: Instant,
     retry: Retry,
-    /// That of the next attempt. While it is awaited, the retry timer does not run.
+    /// The turn of the next attempt. While it is awaited, the retry timer does not run.
     turn: Option<Turn>,
 }
 
@@ -100,8 +101,8 @@ impl<'a> Request<'a> {
             .ok_or_else(|| {
                 TransferError::Unsuitable("the command is too long to fit in a frame".into())
             })?;
-        let (starts_transfer, signer) =
-            (command.starts_transfer(), Signer::new(client.options.key.clone()));
+        let starts_transfer = command.starts_transfer();
+        let signer = Signer::new(client.options.key.clone());
         Ok(Self {
             client,
             id,
@@ -115,8 +116,8 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// Runs until the command is refused, or `accept` takes something that the server says.
-    /// A command that was put off has waited for the channel already.
+    /// Runs until the command is refused, or `accept` takes something that the server says. If the command
+    /// `was_put_off` by a busy server, it has waited for a lull already.
     pub async fn run<T>(
         &mut self,
         mailbox: &mut Mailbox,
@@ -131,15 +132,15 @@ impl<'a> Request<'a> {
         loop {
             let deadline = timers.turn.is_none().then(|| timers.retry.deadline());
             let step = tokio::select! {
-                           biased;
-                           () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
-                           heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept),
-                           Some(grant) = OptionFuture::from(timers.turn.as_mut().map(Turn::granted)) => {
-            self.attempt(grant.ahead, &mut timers);
-            Ok(None)
-            }
-                           () = sleep_until(deadline) => self.handle_timeout(&mut timers),
-                       };
+                biased;
+                () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
+                heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept),
+                Some(grant) = OptionFuture::from(timers.turn.as_mut().map(Turn::granted)) => {
+                    self.attempt(grant.ahead, &mut timers);
+                    Ok(None)
+                }
+                () = sleep_until(deadline) => self.handle_timeout(&mut timers),
+            };
             if let Some(outcome) = step.transpose() {
                 self.outstanding = false;
                 return outcome;
@@ -166,7 +167,7 @@ impl<'a> Request<'a> {
         Packet::Classic(self.id, Body::Command(self.line.clone()))
     }
 
-    /// Sends the command, which has `ahead` of other frames before it in the TNC.
+    /// Sends the command. The TNC needs the time `ahead` for the frames that it already holds.
     fn attempt(&mut self, ahead: Duration, timers: &mut Timers) {
         let Some(turn) = timers.turn.take() else { return };
         turn.send([self.client.outlet.frame(&self.packet(), self.framing)]);
@@ -212,8 +213,8 @@ impl<'a> Request<'a> {
         Ok(accepted)
     }
 
-    /// The command as a server that answers in this framing has read it, and so wants it signed.
-    /// One that knows of no check takes that for part of the line.
+    /// The command line as the server has read it, which is the text to sign. A server that answers in plain
+    /// framing knows no checks, and has taken our check for part of the line.
     fn line_as_read(&self, answer: Framing) -> String {
         match Packet::parse(&self.client.outlet.encode(&self.packet(), self.framing)) {
             Some(Packet::Classic(_, Body::Command(with_check))) if answer == Framing::Plain => {
@@ -224,8 +225,8 @@ impl<'a> Request<'a> {
     }
 
     fn handle_timeout<T>(&mut self, timers: &mut Timers) -> Result<Option<T>, RequestError> {
-        let (server, verdict) =
-            (self.client.outlet.peer(), timers.retry.check(self.link().port().tick()));
+        let server = self.client.outlet.peer();
+        let verdict = timers.retry.check(self.link().port().tick());
         if verdict != Verdict::Wait && !self.answered {
             explain::unanswered(self.link(), server, self.attempts, timers.began);
         }

@@ -19,7 +19,7 @@ use std::{
 };
 use tracing::info;
 
-/// A busy server is usually asked again for this long.
+/// By default, a busy server is asked again for this long.
 pub(super) const BUSY_PATIENCE: Duration = Duration::from_secs(2 * 3600);
 /// Each refusal adds this many deferrals to the wait, since a whole transfer is ahead of us.
 const DEFERRALS_PER_REFUSAL: u32 = 6;
@@ -46,8 +46,8 @@ impl Client {
         self.station.link().channel().routes.claim(pair, self.station.next_id(), Side::Commanding)
     }
 
-    /// Repeats `command` until it is refused, or `accept` takes something that the server says.
-    /// One that was put off has waited for the channel already.
+    /// Repeats `command` until it is refused, or `accept` takes something that the server says. After a busy
+    /// response, `wait_if_busy` has waited for a lull, so the first attempt does not wait again.
     pub(super) async fn request<T>(
         &self,
         command: Command<'_>,
@@ -62,7 +62,8 @@ impl Client {
         request.run(mailbox, wait.was_put_off(), accept).await
     }
 
-    /// Commands that follow one another leave no gap, so now and then one lets waiting stations in.
+    /// Transfers that follow one another leave no gap in which another station could get the server. So after
+    /// `LONGEST_RUN`, pause if the server has refused another station meanwhile.
     async fn give_way_if_due(&self, wait: &BusyWait) {
         let began = *lock(&self.run_began).get_or_insert_with(now);
         let keeps_others_waiting = now() - began > LONGEST_RUN
@@ -75,7 +76,7 @@ impl Client {
         }
     }
 
-    /// Waits as a command would, before anything is set up for it.
+    /// Waits for a lull on the channel, by asking the transmitter for a turn in which nothing is sent.
     async fn await_lull(&self, deferrals: u32, reason: LullReason) {
         let request = TurnRequest { courtesy: lull(deferrals, reason), ..TurnRequest::call(0, 0) };
         self.station.link().port().request(request).granted().await;

@@ -1,10 +1,6 @@
 //! Checking a command against the rules, and doing its disk work.
 
 use super::ServeOptions;
-use crate::store::batch::{
-    Batch,
-    placement::{self, Directories, Rules, Scope},
-};
 use crate::{
     actors::files::outgoing::Outgoing,
     codec::{
@@ -15,7 +11,15 @@ use crate::{
             parts::manifest::MAX_PATH_LEN,
         },
     },
-    store::{destination::Destination, folder::Folder, path::RemotePath},
+    store::{
+        batch::{
+            Batch,
+            placement::{self, Directories, Rules, Scope},
+        },
+        destination::Destination,
+        folder::Folder,
+        path::RemotePath,
+    },
 };
 use std::io::{self, Write};
 use tracing::warn;
@@ -32,7 +36,7 @@ pub(super) enum FollowUp {
 pub(super) struct Upload {
     pub destination: Destination,
     pub max_size: u64,
-    /// If it is a batch.
+    /// The rules for placing its files, if it is a batch.
     pub batch: Option<Rules>,
 }
 
@@ -42,7 +46,7 @@ pub(super) fn authorise(
     command: Command,
 ) -> Result<(), Denial> {
     let allowed = match command {
-        // Such a server says what an older one would, and the client goes on file by file.
+        // Answer as a server that does not know the command, so that the client goes on file by file.
         Command::GetBatch(_) | Command::PutBatch(_) if !options.takes_batches() => {
             return Err(Denial::Unknown);
         }
@@ -53,7 +57,7 @@ pub(super) fn authorise(
     allowed.contains(peer).then_some(()).ok_or(Denial::Callsign)
 }
 
-/// Returns the text of the response. Blocks.
+/// Does the command's disk work, and returns the text of the response and what follows it. Blocks.
 pub(super) fn carry_out(
     options: &ServeOptions,
     peer: Callsign,
@@ -76,39 +80,39 @@ pub(super) fn carry_out(
             ("LIST OK", FollowUp::Send(Outgoing::bytes(LISTING_NAME, listing)))
         }
         Command::Get(text) => {
-            // A hidden file is not even admitted to exist.
-            let hidden = RemotePath::parse(text) == Err(Denial::NameNotAllowed);
-            let path =
-                served.resolve(if hidden { Err(Denial::CannotRead) } else { existing(text) }?);
-            (
-                "GET OK",
-                FollowUp::Send(Outgoing::open_file(path.as_str(), served.open(&path)?.into_std())),
-            )
+            // A hidden file gets the same refusal as a missing one, so that the refusal does not show that it exists.
+            if RemotePath::parse(text) == Err(Denial::NameNotAllowed) {
+                return Err(Denial::CannotRead);
+            }
+            let path = served.resolve(existing_path(text)?);
+            let file = served.open(&path)?.into_std();
+            ("GET OK", FollowUp::Send(Outgoing::open_file(path.as_str(), file)))
         }
         Command::Put(path) => {
-            ("PUT OK - WAITING FOR FILE", FollowUp::Receive(upload(options, uploads, new(path)?)?))
+            let upload = upload(options, uploads, new_path(path)?)?;
+            ("PUT OK - WAITING FOR FILE", FollowUp::Receive(upload))
         }
         Command::GetBatch(text) => ("GET OK", FollowUp::SendBatch(batch(served, text)?)),
         Command::PutBatch(text) => (
             "PUT OK - WAITING FOR FILE",
             FollowUp::Receive(batch_upload(options, uploads, peer, text)?),
         ),
-        Command::Delete(path) => served.delete(&existing(path)?).map(|()| done("DEL OK"))?,
+        Command::Delete(path) => served.delete(&existing_path(path)?).map(|()| done("DEL OK"))?,
         Command::Rename(from, to) => {
-            served.rename(&existing(from)?, &new(to)?).map(|()| done("REN OK"))?
+            served.rename(&existing_path(from)?, &new_path(to)?).map(|()| done("REN OK"))?
         }
-        Command::MakeDirectory(path) => match served.make_directory(&new(path)?)? {
+        Command::MakeDirectory(path) => match served.make_directory(&new_path(path)?)? {
             true => done("MKD OK"),
             false => done("DIRECTORY ALREADY EXISTS"),
         },
     })
 }
 
-fn existing(text: &str) -> Result<RemotePath, Denial> {
+fn existing_path(text: &str) -> Result<RemotePath, Denial> {
     RemotePath::parse(text).and_then(RemotePath::unless_listing)
 }
 
-fn new(text: &str) -> Result<RemotePath, Denial> {
+fn new_path(text: &str) -> Result<RemotePath, Denial> {
     RemotePath::parse_new(text).and_then(RemotePath::unless_listing)
 }
 
@@ -175,7 +179,7 @@ fn batch(served: Folder, text: &str) -> Result<Batch, Denial> {
         }
         name => name.is_some() && !prefix.is_empty(),
     });
-    // The client would take what it gets for all that there is.
+    // Refuse rather than send part of the directory, which the client would take for all of it.
     if entries.is_empty()
         || entries
             .iter()
@@ -189,7 +193,7 @@ fn batch(served: Folder, text: &str) -> Result<Batch, Denial> {
     }))
 }
 
-/// A station's own directory, made on its first visit. If that fails, so does its command.
+/// A station's own directory, made on its first visit. A failure is only logged here, since the command then fails too.
 fn home(options: &ServeOptions, peer: Callsign) -> Folder {
     let name = RemotePath::file_name(&peer.to_string());
     let base = Folder::new(&options.directory);

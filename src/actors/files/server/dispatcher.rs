@@ -3,7 +3,7 @@
 use super::{
     ServeOptions,
     commands::{self, FollowUp, Upload},
-    desk::{CarriedOut, Desk, Order},
+    disk_work::{CarriedOut, DiskWork, Request},
     responses::Responses,
     unsigned::{UnsignedCommands, Verdict},
 };
@@ -50,20 +50,19 @@ use tracing::{debug, info, warn};
 
 /// How long a PUT holds its place without a header.
 const HEADER_WAIT: Duration = Duration::from_secs(90);
-/// How long a header is still taken after that.
-const PERMIT_LIFE: Duration = Duration::from_secs(3600);
+/// How long after a PUT its header is still accepted, if a place is free.
+const UPLOAD_LIFE: Duration = Duration::from_secs(3600);
 
 /// A station's one place among the concurrent transfers.
 struct Slot {
     id: FileId,
-    /// Tells this transfer's end from that of one it replaced.
+    /// Differs for each slot, so that the end of a replaced transfer does not free its successor's slot.
     serial: u64,
-
-    /// Until when a header is awaited.
-    awaited: Option<Instant>,
+    /// When the slot is freed if no header has come after a PUT.
+    header_deadline: Option<Instant>,
     /// Stops an external program when the slot goes.
     program: Option<DropGuard>,
-    /// That of an upload, whose sender has chosen how long it is waited for.
+    /// Set for an upload. Its sender chooses the timeout, so a stalled upload could hold the slot for long.
     upload: Option<StallWatch>,
 }
 
@@ -85,15 +84,15 @@ enum RunBy {
 /// A transfer that is over.
 struct Ended {
     peer: Callsign,
-    /// That of its slot.
+    /// The serial of its slot.
     serial: u64,
     /// The station may try its upload again without a new PUT.
-    may_return: bool,
+    may_retry: bool,
 }
 
-/// What a server has if its station also takes files that follow no command.
+/// What a server shares with an inbox under the same callsign, which takes the files that follow no command.
 pub(super) struct Sharing {
-    /// Gets the openings of those.
+    /// Gets the openings of the files that follow no command.
     pub inbox: mpsc::Sender<Unrouted>,
     pub solicited: Solicited,
     /// Is told of each transfer of the server's own.
@@ -110,9 +109,9 @@ pub(super) struct Dispatcher {
     slots: HashMap<Callsign, Slot>,
     /// The upload that each station may make, until it has made it. One that comes late, or again
     /// after a long fade, takes any free place.
-    permits: HashMap<Callsign, AllowedUpload>,
+    allowed_uploads: HashMap<Callsign, AllowedUpload>,
     serial: u64,
-    desk: Desk,
+    pub disk_work: DiskWork,
     running: FuturesUnordered<BoxFuture<'static, Ended>>,
 }
 
@@ -126,9 +125,9 @@ impl Dispatcher {
             pings: ping::Responder::default(),
             responses: Responses::default(),
             slots: HashMap::new(),
-            permits: HashMap::new(),
+            allowed_uploads: HashMap::new(),
             serial: 0,
-            desk: Desk::default(),
+            disk_work: DiskWork::default(),
             running: FuturesUnordered::new(),
         }
     }
@@ -136,18 +135,21 @@ impl Dispatcher {
     pub async fn run(mut self, mut unrouted: mpsc::Receiver<Unrouted>) {
         let stop = self.station.link().stop_token();
         loop {
-            while let Some(packet) = self.desk.next_due() {
+            while let Some(packet) = self.disk_work.next_released() {
                 self.handle_unrouted(packet);
             }
-            let first_due =
-                self.slots.iter().filter_map(|(&peer, slot)| Some((slot.awaited?, peer))).min();
+            let first_due = self
+                .slots
+                .iter()
+                .filter_map(|(&peer, slot)| Some((slot.header_deadline?, peer)))
+                .min();
             let (due_at, due_peer) = first_due.unzip();
-            let has_room = self.desk.has_room();
+            let has_room = self.disk_work.has_room();
             tokio::select! {
                 biased;
                 () = stop.cancelled() => break,
                 Some(ended) = self.running.next() => self.handle_ending(ended),
-                Some((order, outcome)) = self.desk.next_done() => self.conclude(order, outcome),
+                Some((request, outcome)) = self.disk_work.next_done() => self.conclude(request, outcome),
                 packet = unrouted.recv(), if has_room => match packet {
                     Some(packet) => self.handle_unrouted(packet),
                     None => break,
@@ -158,9 +160,9 @@ impl Dispatcher {
         while self.running.next().await.is_some() {}
     }
 
-    fn handle_ending(&mut self, Ended { peer, serial, may_return }: Ended) {
+    fn handle_ending(&mut self, Ended { peer, serial, may_retry }: Ended) {
         if self.slots.get(&peer).is_some_and(|slot| slot.serial == serial) {
-            if may_return {
+            if may_retry {
                 self.release(peer);
             } else {
                 self.dismiss(peer);
@@ -168,14 +170,15 @@ impl Dispatcher {
         }
     }
 
-    /// Gives the place up, but not the upload: its header may be waiting for a gap in the traffic.
+    /// Frees the slot of a PUT whose header has not come. The upload stays allowed, since the header may only be
+    /// waiting for a gap in the traffic.
     fn handle_overdue(&mut self, peer: Option<Callsign>) {
         let Some(peer) = peer else { return };
         warn!("{peer} has sent no file after its PUT");
         self.release(peer);
     }
 
-    /// Whether there is a place for one more station, if need be that of an upload which has stalled.
+    /// Whether a slot is free. If none is, it first cancels the upload that has stalled for longest, if any has.
     fn make_room(&mut self) -> bool {
         let uploads =
             self.slots.iter().filter_map(|(&peer, slot)| Some((peer, slot.upload.as_ref()?)));
@@ -188,9 +191,9 @@ impl Dispatcher {
         self.slots.len() < self.options.max_concurrency
     }
 
-    /// Takes back both the station's place and any upload that it was allowed.
+    /// Frees the station's slot, and withdraws any upload that it was allowed.
     fn dismiss(&mut self, peer: Callsign) {
-        self.permits.remove(&peer);
+        self.allowed_uploads.remove(&peer);
         self.release(peer);
     }
 
@@ -202,7 +205,7 @@ impl Dispatcher {
     }
 
     fn handle_unrouted(&mut self, packet: Unrouted) {
-        let Some(packet) = self.desk.admit(packet) else { return };
+        let Some(packet) = self.disk_work.admit(packet) else { return };
         match packet {
             Unrouted::Opening(heard, mailbox) => match self.inbox_for(&heard, mailbox.id) {
                 // If the inbox has no room, the sender repeats itself.
@@ -218,17 +221,16 @@ impl Dispatcher {
 
     /// The inbox, if there is one and the transfer that `opening` opens is no upload.
     fn inbox_for(&self, opening: &Heard, id: FileId) -> Option<&mpsc::Sender<Unrouted>> {
-        let is_permitted =
-            self.permits.get(&opening.envelope.source).is_some_and(|permit| permit.id == id);
-        let sharing = self
-            .sharing
-            .as_ref()
-            .filter(|sharing| !is_permitted && !sharing.solicited.contains(opening, id))?;
-        Some(&sharing.inbox)
+        let sharing = self.sharing.as_ref()?;
+        let allowed = self.allowed_uploads.get(&opening.envelope.source);
+        let is_upload = allowed.is_some_and(|allowed| allowed.id == id)
+            || sharing.solicited.contains(opening, id);
+        (!is_upload).then_some(&sharing.inbox)
     }
 
     fn handle_packet(&mut self, heard: Heard) {
-        let (outlet, peer) = (Outlet::replying(&self.station, &heard), heard.envelope.source);
+        let outlet = Outlet::replying(&self.station, &heard);
+        let peer = heard.envelope.source;
         match heard.packet {
             Packet::Classic(id, Body::Command(line)) => {
                 if heard.framing == Framing::Plain {
@@ -239,7 +241,7 @@ impl Dispatcher {
             Packet::Classic(id, Body::Proof(proof)) => {
                 match self.unsigned.admit(&outlet, id, &proof, &self.options.trusted_keys.of(peer))
                 {
-                    Some(Verdict::Proven(line)) => self.begin(Order { outlet, id, line }),
+                    Some(Verdict::Proven(line)) => self.begin(Request { outlet, id, line }),
                     Some(Verdict::Refuted(line)) => {
                         warn!("{peer}: {}: {BAD_SIGNATURE}", Printable(&line));
                         telemetry::command(verb(&line), Answer::Denied);
@@ -254,7 +256,7 @@ impl Dispatcher {
             {
                 self.dismiss(peer);
             }
-            // The pongs go ahead of the answer to any command that came with the ping.
+            // A ping is answered at once, so its pongs go ahead of the answer to any command that came with it.
             _ => self.pings.answer(&self.station, &heard, true, self.options.send.protocol),
         }
     }
@@ -264,28 +266,30 @@ impl Dispatcher {
         if let Some(response) = self.responses.recall(peer, id, &line, now()) {
             telemetry::command(verb(&line), Answer::Repeated);
             debug!("{peer} repeats {}", Printable(&line));
-            if let Some(until) = self.slots.get_mut(&peer).and_then(|slot| slot.awaited.as_mut()) {
+            if let Some(until) =
+                self.slots.get_mut(&peer).and_then(|slot| slot.header_deadline.as_mut())
+            {
                 *until = now() + HEADER_WAIT;
             }
             return outlet.answer(id, [response]);
         }
         if self.options.trusted_keys.of(peer).is_empty() {
-            self.begin(Order { outlet, id, line });
+            self.begin(Request { outlet, id, line });
         } else {
             self.unsigned.challenge(&outlet, id, line);
         }
     }
 
-    /// Hands a command to the desk, unless it can be refused without the disk.
-    fn begin(&mut self, order: Order) {
-        match self.allow(&order) {
-            Ok(()) => self.desk.begin(order, &self.station, &self.options),
-            Err(denial) => self.refuse(order, denial),
+    /// Starts a command's disk work, unless the command can be refused without the disk.
+    fn begin(&mut self, request: Request) {
+        match self.allow(&request) {
+            Ok(()) => self.disk_work.begin(request, &self.station, &self.options),
+            Err(denial) => self.refuse(request, denial),
         }
     }
 
     /// Checks that the station may give the command, and keeps a place for any transfer that follows.
-    fn allow(&mut self, Order { outlet, id, line }: &Order) -> Result<(), Denial> {
+    fn allow(&mut self, Request { outlet, id, line }: &Request) -> Result<(), Denial> {
         let peer = outlet.peer();
         let command = Command::parse(line)?;
         commands::authorise(&self.options, peer, command)?;
@@ -305,38 +309,38 @@ impl Dispatcher {
         Ok(())
     }
 
-    fn refuse(&mut self, order: Order, denial: Denial) {
-        telemetry::command(verb(&order.line), answer(&denial));
-        let response = self.remember(&order, false, denial.to_string());
-        order.outlet.answer(order.id, [&response]);
-        self.responses.settle(order.outlet.peer());
+    fn refuse(&mut self, request: Request, denial: Denial) {
+        telemetry::command(verb(&request.line), answer(&denial));
+        let response = self.remember(&request, false, denial.to_string());
+        request.outlet.answer(request.id, [&response]);
+        self.responses.settle(request.outlet.peer());
     }
 
     /// Logs a response, and keeps it for a repeat of the command.
-    fn remember(&mut self, order: &Order, success: bool, message: String) -> Packet {
-        let peer = order.outlet.peer();
-        info!("{peer}: {}: {message}", Printable(&order.line));
-        let response = Packet::Classic(order.id, Body::Response { success, message });
-        self.responses.remember(peer, order.id, order.line.clone(), response.clone(), now());
+    fn remember(&mut self, request: &Request, success: bool, message: String) -> Packet {
+        let peer = request.outlet.peer();
+        info!("{peer}: {}: {message}", Printable(&request.line));
+        let response = Packet::Classic(request.id, Body::Response { success, message });
+        self.responses.remember(peer, request.id, request.line.clone(), response.clone(), now());
         response
     }
 
-    /// Answers a command that the desk has done with, and starts what follows from it.
-    fn conclude(&mut self, order: Order, outcome: Result<CarriedOut, Denial>) {
-        let peer = order.outlet.peer();
+    /// Answers a command whose disk work is done, and starts any transfer that follows from it.
+    fn conclude(&mut self, request: Request, outcome: Result<CarriedOut, Denial>) {
+        let peer = request.outlet.peer();
         let CarriedOut { response, follow_up, external } = match outcome {
             Ok(carried_out) => carried_out,
             Err(denial) => {
-                if Command::parse(&order.line).is_ok_and(|command| command.starts_transfer()) {
+                if Command::parse(&request.line).is_ok_and(|command| command.starts_transfer()) {
                     self.release(peer);
                 }
-                return self.refuse(order, denial);
+                return self.refuse(request, denial);
             }
         };
-        telemetry::command(verb(&order.line), Answer::Success);
-        let response = self.remember(&order, true, response.to_owned());
-        let Order { outlet, id, .. } = order;
-        if !(matches!(follow_up, FollowUp::Send(_)) && self.header_will_do(&outlet)) {
+        telemetry::command(verb(&request.line), Answer::Success);
+        let response = self.remember(&request, true, response.to_owned());
+        let Request { outlet, id, .. } = request;
+        if !(matches!(follow_up, FollowUp::Send(_)) && self.header_replaces_response(&outlet)) {
             outlet.answer(id, [&response]);
         }
         let options = || SendOptions {
@@ -362,9 +366,10 @@ impl Dispatcher {
         self.follow(transfer, Direction::Sent, run_by);
     }
 
-    /// Whether a file's header is answer enough, which saves a frame. A client of version 2 takes it
-    /// so, and gets the response if it repeats its command. One that has signed repeats only its signature.
-    fn header_will_do(&self, outlet: &Outlet) -> bool {
+    /// Whether the response can be left out before a file, which saves a frame. A client of version 2 takes the
+    /// file's header in its place, and gets the response if it repeats its command. A client that has signed would
+    /// repeat only its signature, so it gets the response at once.
+    fn header_replaces_response(&self, outlet: &Outlet) -> bool {
         outlet.framing == Framing::Checked
             && self.options.takes_batches()
             && self.options.trusted_keys.of(outlet.peer()).is_empty()
@@ -381,10 +386,11 @@ impl Dispatcher {
             return self.follow(transfer, Direction::Received, RunBy::ExternalProgram);
         }
         // Swept only when the table would grow, which keeps the cost of each PUT flat.
-        if self.permits.len() == self.permits.capacity() {
-            self.permits.retain(|_, permit| now() < permit.expires);
+        if self.allowed_uploads.len() == self.allowed_uploads.capacity() {
+            self.allowed_uploads.retain(|_, allowed| now() < allowed.expires);
         }
-        self.permits.insert(peer, AllowedUpload { id, upload, expires: now() + PERMIT_LIFE });
+        self.allowed_uploads
+            .insert(peer, AllowedUpload { id, upload, expires: now() + UPLOAD_LIFE });
         self.occupy(peer, id, Some(now() + HEADER_WAIT));
     }
 
@@ -394,16 +400,18 @@ impl Dispatcher {
         else {
             return;
         };
-        let (peer, id) = (incoming.peer(), incoming.id());
-        let room =
+        let peer = incoming.peer();
+        let id = incoming.id();
+        let has_slot =
             self.slots.contains_key(&peer) || self.slots.len() < self.options.max_concurrency;
-        match self
-            .permits
+        let allowed = self
+            .allowed_uploads
             .get(&peer)
-            .filter(|permit| room && permit.id == id && now() < permit.expires)
-            .cloned()
-        {
-            Some(AllowedUpload { upload: Upload { destination, max_size, batch }, .. }) => {
+            .filter(|allowed| allowed.id == id && now() < allowed.expires);
+        match allowed.cloned() {
+            Some(AllowedUpload { upload: Upload { destination, max_size, batch }, .. })
+                if has_slot =>
+            {
                 self.occupy(peer, id, None);
                 let incoming = incoming
                     .trusting(&self.options.trusted_keys)
@@ -415,11 +423,11 @@ impl Dispatcher {
                     .and_modify(|slot| slot.upload = Some(transfer.stall_watch()));
                 self.follow(transfer, Direction::Received, RunBy::Us);
             }
-            // Silence, not a refusal: a program on the passthrough may be taking it.
-            None if self.options.external.receiver.is_some()
+            // No refusal and no log line: the external receiver may be taking the file, or it is only a ping's probe.
+            _ if self.options.external.receiver.is_some()
                 || incoming.announcement.name == ping::PROBE_NAME => {}
-            None if !room => debug!("ignoring a file from {peer} while every place is taken"),
-            None => self.station.link().channel().explain_ignoring(
+            _ if !has_slot => debug!("ignoring a file from {peer} while every place is taken"),
+            _ => self.station.link().channel().explain_ignoring(
                 peer,
                 "a file",
                 format_args!(
@@ -429,10 +437,12 @@ impl Dispatcher {
         }
     }
 
-    fn occupy(&mut self, peer: Callsign, id: FileId, awaited: Option<Instant>) {
+    fn occupy(&mut self, peer: Callsign, id: FileId, header_deadline: Option<Instant>) {
         self.serial += 1;
-        self.slots
-            .insert(peer, Slot { id, serial: self.serial, awaited, program: None, upload: None });
+        self.slots.insert(
+            peer,
+            Slot { id, serial: self.serial, header_deadline, program: None, upload: None },
+        );
     }
 
     /// Logs how the transfer in its station's slot ends, and then frees the slot.
@@ -440,7 +450,7 @@ impl Dispatcher {
         let Some(slot) = self.slots.get_mut(&transfer.peer()) else { return };
         slot.program = (run_by == RunBy::ExternalProgram).then(|| transfer.cancel_on_drop());
         if let Some(sharing) = &self.sharing {
-            // An observer that has fallen behind misses it, and the log does not.
+            // An observer that has fallen behind misses this transfer. It is logged all the same.
             let _ = sharing.observer.try_send((transfer.clone(), direction));
         }
         self.running.push(await_end(transfer, direction, slot.serial).boxed());
@@ -448,12 +458,13 @@ impl Dispatcher {
 }
 
 async fn await_end(transfer: Transfer, direction: Direction, serial: u64) -> Ended {
-    let (peer, outcome) = (transfer.peer(), transfer.log_end(direction).await);
-    let may_return = matches!(
+    let peer = transfer.peer();
+    let outcome = transfer.log_end(direction).await;
+    let may_retry = matches!(
         outcome,
         Err(TransferError::Silence(_) | TransferError::Replaced | TransferError::Unproven(_))
     );
-    Ended { peer, serial, may_return }
+    Ended { peer, serial, may_retry }
 }
 
 fn verb(line: &str) -> Verb {

@@ -1,7 +1,7 @@
 //! The file server.
 
 mod commands;
-mod desk;
+mod disk_work;
 mod dispatcher;
 mod responses;
 mod unsigned;
@@ -74,15 +74,22 @@ impl ServeOptions {
 
     /// A directory for each station, in which it may do anything.
     pub fn per_callsign(directory: impl Into<PathBuf>) -> Self {
-        let (writers, admins) = (CallsignSet::everyone(), CallsignSet::everyone());
-        Self { per_callsign: true, writers, admins, ..Self::shared(directory) }
+        Self {
+            per_callsign: true,
+            writers: CallsignSet::everyone(),
+            admins: CallsignSet::everyone(),
+            ..Self::shared(directory)
+        }
     }
 
     pub(crate) fn uploads(&self) -> &PathBuf {
-        self.save_directory.as_ref().filter(|_| !self.per_callsign).unwrap_or(&self.directory)
+        match &self.save_directory {
+            Some(directory) if !self.per_callsign => directory,
+            _ => &self.directory,
+        }
     }
 
-    /// An outside program knows no batch, and nor does the classic protocol.
+    /// Neither an external program nor the classic protocol can carry a batch.
     fn takes_batches(&self) -> bool {
         self.external.is_none() && self.send.usable_protocol() != Ok(Protocol::Classic)
     }
@@ -126,9 +133,9 @@ impl Station {
         /// More transfers than can start at one moment on a radio channel.
         const BACKLOG: usize = 256;
         let options = blocking(move || options.check_directories().map(|()| options)).await?;
-        let ((forward, forwarded), (observer, transfers)) =
-            (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
-        let unrouted = inbox.listen_behind(forwarded);
+        let (forward, forwarded) = mpsc::channel(BACKLOG);
+        let (observer, transfers) = mpsc::channel(BACKLOG);
+        let unrouted = inbox.replace_source(forwarded);
         let sharing =
             dispatcher::Sharing { inbox: forward, solicited: Default::default(), observer };
         self.link()

@@ -9,8 +9,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// How long any response is kept, as classic clients expect. Their IDs collide, so a command
-/// that comes later than this may be a new one.
+/// How long any response is kept, as classic clients expect. They reuse IDs, so the same command after this time
+/// may be a new one.
 const BRIEF: Duration = Duration::from_secs(30);
 /// How long a station's latest response is kept while doing the command twice would do harm:
 /// longer than a client waits between repeats.
@@ -73,7 +73,7 @@ impl Responses {
         known.push(Answered { id, line, response, at: now, lasting: true });
     }
 
-    /// The station's latest command is over and done with, or can safely be done again.
+    /// Keeps the station's latest response only for `BRIEF`, since its command is over or can safely be done again.
     pub fn settle(&mut self, peer: Callsign) {
         if let Some(latest) = self.0.get_mut(&peer).and_then(|known| known.last_mut()) {
             latest.lasting = false;

@@ -23,31 +23,36 @@ pub(super) enum Verdict {
     Refuted(String),
 }
 
+struct Challenged {
+    line: String,
+    challenge: PendingChallenge,
+}
+
 /// Each station's latest unproven command. Nothing else in the server knows of it until it is proven.
 #[derive(Default)]
-pub(super) struct UnsignedCommands(HashMap<Callsign, (String, PendingChallenge)>);
+pub(super) struct UnsignedCommands(HashMap<Callsign, Challenged>);
 
 impl UnsignedCommands {
-    /// A repeated command gets the same challenge, whose answer may be on its way.
+    /// Asks the station to sign the command. A repeated command gets the same challenge, since the signature for
+    /// that may be on its way.
     pub fn challenge(&mut self, outlet: &Outlet, id: FileId, line: String) {
         let peer = outlet.peer();
-        let waiting = self
-            .0
-            .remove(&peer)
-            .filter(|(its, pending)| *its == line && pending.id == id && now() < pending.expires);
-        let mut pending =
-            match waiting.map_or_else(|| PendingChallenge::new(id), |(_, pending)| Ok(pending)) {
-                Ok(pending) => pending,
-                Err(error) => return warn!("cannot make a challenge for {peer}: {error}"),
-            };
-        pending.send(outlet);
+        let earlier = self.0.remove(&peer).filter(|earlier| {
+            earlier.line == line && earlier.challenge.id == id && now() < earlier.challenge.expires
+        });
+        let mut challenge = match earlier
+            .map_or_else(|| PendingChallenge::new(id), |earlier| Ok(earlier.challenge))
+        {
+            Ok(challenge) => challenge,
+            Err(error) => return warn!("cannot make a challenge for {peer}: {error}"),
+        };
+        challenge.send(outlet);
         if self.0.len() >= MAX_STATIONS
-            && let Some((&oldest, _)) =
-                self.0.iter().min_by_key(|(_, (_, pending))| pending.expires)
+            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, it)| it.challenge.expires)
         {
             self.0.remove(&oldest);
         }
-        self.0.insert(peer, (line, pending));
+        self.0.insert(peer, Challenged { line, challenge });
     }
 
     /// The command that `proof` is for, and whether it proves it. A challenge is good for one attempt.
@@ -58,9 +63,11 @@ impl UnsignedCommands {
         proof: &Proof,
         keys: &[PublicKey],
     ) -> Option<Verdict> {
-        self.0.get(&outlet.peer()).filter(|(_, pending)| pending.id == id)?;
-        let (line, pending) = self.0.remove(&outlet.peer())?;
-        let proven = pending.is_met(outlet, Subject::Command(&line), proof, keys);
+        if self.0.get(&outlet.peer())?.challenge.id != id {
+            return None;
+        }
+        let Challenged { line, challenge } = self.0.remove(&outlet.peer())?;
+        let proven = challenge.is_met(outlet, Subject::Command(&line), proof, keys);
         Some(if proven { Verdict::Proven(line) } else { Verdict::Refuted(line) })
     }
 }

@@ -28,14 +28,14 @@ pub(super) enum AnnouncedProtocol {
 #[derive(Clone, Debug)]
 pub(crate) struct Announcement {
     pub name: String,
-    /// What the sender means the file to be called.
+    /// The name to show: `name`, unless a command has given the whole path or the transfer is a batch.
     pub(super) title: String,
     pub(super) identity: Identity,
     pub(super) form: AnnouncedProtocol,
     pub(super) packet: Packet,
-    /// What this station was told to accept.
+    /// The protocol that this station was told to accept.
     pub(super) accepted: Protocol,
-    /// One of these must sign for it, unless there is none.
+    /// The sender must sign with one of these keys, unless there are none.
     pub(super) keys: Vec<PublicKey>,
 }
 
@@ -46,7 +46,8 @@ impl Announcement {
 
     /// `None` unless `packet` opens a transfer that can be answered by a station limited to `accepted`.
     pub fn read(packet: &Packet, accepted: Protocol) -> Option<Self> {
-        let form = match (packet, packet.offer().filter(|_| accepted != Protocol::Classic)) {
+        let offer = if accepted == Protocol::Classic { None } else { packet.offer() };
+        let form = match (packet, offer) {
             (Packet::Classic(_, Body::Header(header)), None) => {
                 AnnouncedProtocol::Classic(header.clone())
             }
@@ -61,7 +62,8 @@ impl Announcement {
         };
         let (AnnouncedProtocol::Classic(Header { name, size, md5, .. })
         | AnnouncedProtocol::Fast(Offer { name, size, md5, .. }, _)) = &form;
-        let (name, identity) = (name.clone(), Identity { size: *size, md5: *md5, sha256: None });
+        let name = name.clone();
+        let identity = Identity { size: *size, md5: *md5, sha256: None };
         Some(Self {
             title: name.clone(),
             name,

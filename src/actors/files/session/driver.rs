@@ -31,17 +31,17 @@ use tokio::time::timeout_at;
 const COPY_WAIT: Duration = Duration::from_secs(3);
 
 /// What one state machine sends: the whole file, or one part of a transfer.
-pub(super) struct Parcel {
+pub(super) struct FileOrPart {
     pub payload: Offloaded<Payload>,
-    /// That of its offer.
+    /// The nonce of its offer.
     pub nonce: u16,
     /// Whether nothing is to follow it, so that the next transfer may queue up behind it.
     pub is_last: bool,
-    /// What the receiver's last answer to it has carried.
+    /// The note in the receiver's `Done`: the name that a file got, or the answer to a part.
     pub note: Bytes,
 }
 
-impl Parcel {
+impl FileOrPart {
     pub fn new(payload: Offloaded<Payload>, nonce: u16, is_last: bool) -> Self {
         Self { payload, nonce, is_last, note: Bytes::new() }
     }
@@ -60,24 +60,24 @@ impl Driver<'_> {
     pub async fn drive<M: Sending>(
         &mut self,
         machine: &mut M,
-        parcel: &mut Parcel,
+        content: &mut FileOrPart,
     ) -> Result<M::Outcome, TransferError> {
         let mut turns = Turns::new(self.session.outlet.link.port());
         let mut silent_since = now();
         loop {
             self.report(machine, silent_since);
-            self.transmit(machine, parcel, &turns).await?;
+            self.transmit(machine, content, &turns).await?;
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
             }
-            turns.update(self.within_our_limit(machine.turn_need()));
-            if parcel.is_last && machine.has_sent_last_burst() {
+            turns.update(self.with_keyup_limit(machine.turn_need()));
+            if content.is_last && machine.has_sent_last_burst() {
                 self.session.reporter.milestones.last_burst_queued.cancel();
             }
             tokio::select! {
                 biased;
                 heard = self.session.recv() => {
-                    self.handle_heard(heard?, machine, parcel).await?;
+                    self.handle_heard(heard?, machine, content).await?;
                     // Just after now, so that this frame does not count as heard during the silence.
                     silent_since = now() + Duration::from_nanos(1);
                 }
@@ -98,7 +98,7 @@ impl Driver<'_> {
         self.session.unless_ended(async { Ok(working.await) }).await
     }
 
-    fn within_our_limit(&self, need: TurnNeed) -> TurnNeed {
+    fn with_keyup_limit(&self, need: TurnNeed) -> TurnNeed {
         let TurnNeed::Wanted(request) = need else { return need };
         TurnNeed::Wanted(TurnRequest { max_keyup: Some(self.max_keyup), ..request })
     }
@@ -128,22 +128,22 @@ impl Driver<'_> {
         &mut self,
         first: Heard,
         machine: &mut impl Sending,
-        parcel: &mut Parcel,
+        content: &mut FileOrPart,
     ) -> Result<(), TransferError> {
         for heard in self.last_copies(first).await? {
             self.signer.answer(&self.session.outlet, &heard, self.subject)?;
             if let Packet::Fast(_, Body::Done { nonce, note, .. }) = &heard.packet
-                && *nonce == parcel.nonce
+                && *nonce == content.nonce
             {
-                parcel.note = note.clone();
+                content.note = note.clone();
             }
             machine.handle_packet(&heard.packet, heard.framing, heard.at);
         }
         Ok(())
     }
 
-    /// An answer that is overheard on its way to a digipeater will be repeated, and a burst would
-    /// run into that. Returns what was heard from the furthest point of the path.
+    /// Waits for the digipeaters to repeat an answer that was overheard before them, since a burst sent now would
+    /// collide with their copies. Returns the copies that had passed the most digipeaters.
     async fn last_copies(&mut self, first: Heard) -> Result<Vec<Heard>, TransferError> {
         let passed = |heard: &Heard| heard.envelope.via.passed();
         let hops = self.session.outlet.via().len();
@@ -163,7 +163,7 @@ impl Driver<'_> {
     async fn transmit(
         &mut self,
         machine: &mut impl Sending,
-        parcel: &Parcel,
+        content: &FileOrPart,
         turns: &Turns,
     ) -> io::Result<()> {
         let outlet = &self.session.outlet;
@@ -176,7 +176,7 @@ impl Driver<'_> {
             let render = |payload: &mut Payload| {
                 transmits.into_iter().map(|it| payload.render(it)).collect::<io::Result<_>>()
             };
-            parcel.payload.with(render).await?
+            content.payload.with(render).await?
         } else {
             transmits.into_iter().filter_map(Transmit::into_packet).collect()
         };

@@ -1,8 +1,6 @@
 //! A transfer that another station has opened, and that we have yet to answer.
 
-use super::Announcement;
-use super::{Session, receive};
-use crate::store::batch::placement::Rules;
+use super::{Announcement, Session, receive};
 use crate::{
     actors::{
         files::{options::Protocol, transfer::Transfer},
@@ -16,7 +14,7 @@ use crate::{
         ax25::callsign::Callsign,
         files::{file_id::FileId, keys::TrustedKeys},
     },
-    store::destination::Destination,
+    store::{batch::placement::Rules, destination::Destination},
     telemetry::Direction,
 };
 
@@ -52,7 +50,7 @@ impl Incoming {
         self
     }
 
-    /// Calls the file by the path in its command, of which a header may have only the end.
+    /// Shows the file under the path in its command, since a header may carry only the end of that path.
     pub fn solicited_as(mut self, path: Option<&str>) -> Self {
         if let Some(path) = path {
             self.announcement.title = path.to_owned();

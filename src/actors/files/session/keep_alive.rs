@@ -10,7 +10,7 @@ use tokio::time::sleep_until;
 /// The longest that a sender stays silent, which is well within any receiver's patience.
 const INTERVAL: Duration = Duration::from_secs(40);
 
-/// Counts from the last transmission, so many short pieces of work add up as one long one does.
+/// Times the silence from the last transmission, so many short pieces of work count as one long one.
 pub(super) struct KeepAlive {
     spoke_at: Instant,
 }

@@ -11,7 +11,7 @@ mod symbols;
 
 pub(super) use announcement::Announcement;
 pub(super) use incoming::Incoming;
-pub(super) use send::{Shipment, start};
+pub(super) use send::{SharedBatch, start};
 
 use super::transfer::{FUTILE, Reporter, TransferError};
 use crate::{
@@ -62,7 +62,7 @@ impl Session {
         }
     }
 
-    /// The next packet that has come already, short of an abort, which is left for [`Self::recv`].
+    /// The next packet, if it has come already. An abort is left for [`Self::recv`].
     fn try_recv(&mut self) -> Option<Heard> {
         self.mailbox.try_recv_if(|heard| {
             self.outlet.accepts(heard) && heard.packet.abort_reason().is_none()

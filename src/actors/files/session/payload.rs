@@ -2,15 +2,20 @@
 
 use super::symbols::Symbols;
 use crate::{
-    actors::files::{
-        options::{Protocol, SendOptions},
-        outgoing::Outgoing,
-        transfer::TransferError,
+    actors::{
+        blocking,
+        files::{
+            options::{Protocol, SendOptions},
+            outgoing::{Opened, Outgoing},
+            transfer::TransferError,
+        },
+        station::Station,
     },
     codec::{
         ax25::stuffing::{self, STRETCH},
         files::{
             classic::{Body, Header},
+            command::header_name,
             fast::{
                 self, Cue, TurnNumber,
                 layout::{Layout, Run},
@@ -35,10 +40,6 @@ use crate::{
         recompress,
     },
 };
-use crate::{
-    actors::{blocking, station::Station},
-    codec::files::command::header_name,
-};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use std::{
     io::{self, Read},
@@ -46,12 +47,12 @@ use std::{
 };
 use tokio_util::sync::CancellationToken;
 
-/// What the state machines need to know of a [`Payload`]. At least one form is there.
+/// What the state machines need to know of a [`Payload`]. At least one of `classic` and `fast` is set.
 #[derive(Clone, Debug)]
 pub(super) struct PreparedFile {
     pub name: String,
     pub size: u64,
-    /// Of the file, if there is a key to sign it with.
+    /// The file's digest, if there is a key to sign it with.
     pub sha256: Option<Sha256>,
     /// The header, which carries the offer if there is one, and the packets that follow it.
     pub classic: Option<(Header, Packets)>,
@@ -120,13 +121,13 @@ impl Payload {
         let abandoned = CancellationToken::new();
         let abandon_on_drop = abandoned.clone().drop_guard();
         let snapshot = blocking(move || {
-            let (source, modified) = file.open()?;
-            let (plain, identity) = Blob::snapshot_until(source, abandoned)?;
+            let Opened { reader, modified } = file.open()?;
+            let (plain, identity) = Blob::snapshot_until(reader, abandoned)?;
             io::Result::Ok(Snapshot { name, plain, identity, modified })
         })
         .await?;
-        let (permit, options) =
-            (station.permit_to_pack(snapshot.identity.size).await, options.clone());
+        let permit = station.permit_to_pack(snapshot.identity.size).await;
+        let options = options.clone();
         let packed = blocking(move || {
             let _permit = permit;
             Self::pack(snapshot, protocol, terms, &options)
@@ -155,9 +156,9 @@ impl Payload {
         Ok((payload, offered, identity))
     }
 
-    /// The additions that the opening offers.
+    /// The features that the opening offers.
     fn features(&mut self, packed: u64, options: &SendOptions) -> io::Result<Features> {
-        /// A file that packs into this is sent sooner than the offer of a difference.
+        /// A file that packs into this many bytes is quicker to send whole than to ask about a difference.
         const LEAST_FOR_DIFFERENCE: u64 = 256;
         let possible = if options.compress { recompress::features() } else { Features::NONE };
         let suitable =
@@ -184,10 +185,12 @@ impl Payload {
             true => compression::zlib(&mut plain, gain, Chunks::MAX_DATA)?,
             false => None,
         };
-        let brotli = gain
-            .filter(|_| protocol != Protocol::Classic)
-            .map(|gain| compression::brotli(&mut plain, gain))
-            .transpose()?;
+        let brotli = match gain {
+            Some(gain) if protocol != Protocol::Classic => {
+                Some(compression::brotli(&mut plain, gain)?)
+            }
+            _ => None,
+        };
         let packings = Packings { plain, zlib, brotli };
         let mut payload = Self { id: terms.id, packings, classic: None, fast: None };
 
@@ -349,7 +352,7 @@ impl Payload {
     }
 }
 
-/// How many times as long as random data, through bit stuffing, a part of `data` can take on the air.
+/// How much longer than random data a stretch of `data` can take on the air because of bit stuffing, as a factor.
 fn stuffing_excess(data: &mut Blob) -> io::Result<f64> {
     let mut reader = data.reader()?;
     stuffing::excess(iter::from_fn(|| {
@@ -377,7 +380,8 @@ fn cut(data: &mut Blob, options: &SendOptions) -> io::Result<Option<Chunks>> {
     if data.len() > Chunks::MAX_DATA {
         return Ok(None);
     }
-    let (mut chunks, mut at) = (Chunks::new(options.paclen.into(), options.base64), 0);
+    let mut chunks = Chunks::new(options.paclen.into(), options.base64);
+    let mut at = 0;
     while at < data.len() {
         let Some(len) = chunks.cut(&data.read(at..at + chunks.size() as u64)?) else {
             return Ok(None);

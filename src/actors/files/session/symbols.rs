@@ -18,7 +18,8 @@ pub(super) struct Symbols {
     layout: Layout,
     /// Each block's number, and its symbols from index 0 on.
     recent: VecDeque<(u16, Vec<Symbol>)>,
-    /// Runs of one length, one of each block, and the first of them.
+    /// For a broadcast: the symbols of one run from each block, and the first block's run. All runs have the same
+    /// indices.
     spooled: Option<(Blob, Run)>,
 }
 
@@ -29,12 +30,14 @@ impl Symbols {
 
     /// From now on only symbols within `runs` will be asked for, in any order.
     pub fn spool(&mut self, data: &mut Blob, runs: impl Iterator<Item = Run>) -> io::Result<()> {
-        let (mut spool, mut first) = (Blob::new(), None);
+        let mut spool = Blob::new();
+        let mut first = None;
         for run in runs {
             spool.write_all(&self.get(data, run)?)?;
             first.get_or_insert(run);
         }
-        (self.spooled, self.recent) = (first.map(|first| (spool, first)), VecDeque::new());
+        self.spooled = first.map(|first| (spool, first));
+        self.recent = VecDeque::new();
         Ok(())
     }
 
@@ -51,10 +54,10 @@ impl Symbols {
             Some((_, symbols)) => symbols,
             None => layout::symbols(&data.read(self.layout.bytes(run.block))?).collect(),
         };
-        let (size, end) =
-            (usize::from(self.layout.size(run.block)), usize::from(run.indices().end));
+        let size = usize::from(self.layout.size(run.block));
+        let end = usize::from(run.indices().end);
         if end > symbols.len() {
-            // The coder works in such multiples anyway.
+            // The erasure coder rounds its work up to such a multiple, so the extra symbols cost nothing.
             let count = (end - size).next_multiple_of(size.next_power_of_two().max(64));
             symbols.truncate(size);
             symbols.extend(erasure::encode(&symbols, count).map_err(io::Error::other)?);

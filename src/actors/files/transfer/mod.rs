@@ -8,11 +8,14 @@ pub use error::TransferError;
 pub(crate) use reporter::Reporter;
 
 use super::{options::Protocol, stall::StallWatch};
-use crate::codec::{
-    ax25::callsign::Callsign,
-    text::{clock, size},
+use crate::{
+    actors::lock,
+    codec::{
+        ax25::callsign::Callsign,
+        text::{clock, size},
+    },
+    telemetry::Direction,
 };
-use crate::{actors::lock, telemetry::Direction};
 use std::{
     fmt, io,
     path::PathBuf,
@@ -85,7 +88,7 @@ impl fmt::Display for Receipt {
         if self.reused > 0 && new > 0 {
             write!(f, ", resumed after {}", size(self.reused))?;
         }
-        f.write_str(&self.whereabouts())
+        f.write_str(&self.saved_where())
     }
 }
 
@@ -94,10 +97,10 @@ impl Receipt {
     pub(crate) fn within_batch(&self) -> String {
         let before =
             if self.size > 0 && self.reused == self.size { " that had arrived before" } else { "" };
-        format!("{}{before}{}", size(self.size), self.whereabouts())
+        format!("{}{before}{}", size(self.size), self.saved_where())
     }
 
-    fn whereabouts(&self) -> String {
+    fn saved_where(&self) -> String {
         let there = self.renamed_to.iter().map(|name| format!(", saved there as {name}"));
         there
             .chain(self.saved_as.iter().map(|path| format!(", saved as {}", path.display())))
@@ -206,7 +209,8 @@ impl Transfer {
 
     /// Waits for the end, and logs what has become of each file.
     pub(crate) async fn log_end(mut self, direction: Direction) -> Result<Receipt, TransferError> {
-        let (peer, outcome) = (self.peer(), self.finished().await);
+        let peer = self.peer();
+        let outcome = self.finished().await;
         let (done, what) = match direction {
             Direction::Sent => ("sent", format!("{} to {peer}", self.name())),
             Direction::Received => ("received", format!("{} from {peer}", self.name())),

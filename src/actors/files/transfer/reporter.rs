@@ -21,7 +21,7 @@ use std::{
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-const WHOLE: (f64, f64) = (0.0, 1.0);
+const WHOLE: Range<f64> = 0.0..1.0;
 
 impl Transfer {
     /// The two ends of a new transfer, which `cancel` stops.
@@ -40,7 +40,7 @@ impl Transfer {
             renamed_to: None,
             files: Arc::default(),
             span: WHOLE,
-            present: Some(Presence::session(direction)),
+            presence: Some(Presence::session(direction)),
             cancel: cancel.clone(),
             declined: Arc::default(),
             milestones: Milestones::new(),
@@ -73,9 +73,9 @@ pub(crate) struct Reporter {
     pub renamed_to: Option<String>,
     files: Arc<Mutex<Vec<FileOutcome>>>,
     /// The shares of the whole at which the present part starts and ends.
-    span: (f64, f64),
-    /// `None` if the metrics count other transfers in its place.
-    present: Option<Presence>,
+    span: Range<f64>,
+    /// Counts the session in the metrics. `None` for a batch whose own transfers are counted in its place.
+    presence: Option<Presence>,
     pub cancel: CancellationToken,
     declined: Arc<AtomicBool>,
     pub milestones: Milestones,
@@ -96,7 +96,7 @@ impl Reporter {
     /// From now on, shares are of the part that stands for these bytes.
     pub fn begin_part(&mut self, bytes: Range<u64>) {
         let size = self.progress.borrow().size.max(1) as f64;
-        self.span = ((bytes.start as f64 / size).min(1.0), (bytes.end as f64 / size).min(1.0));
+        self.span = (bytes.start as f64 / size).min(1.0)..(bytes.end as f64 / size).min(1.0);
         self.set_share(0.0);
     }
 
@@ -105,9 +105,9 @@ impl Reporter {
         self.span = WHOLE;
     }
 
-    /// Keeps this transfer out of the metrics, since it only gathers others.
-    pub fn stand_aside(&mut self) {
-        self.present = None;
+    /// Keeps this transfer out of the metrics, since it only sums up other transfers, which are counted.
+    pub fn omit_from_metrics(&mut self) {
+        self.presence = None;
     }
 
     /// Shows the progress of a transfer that stands for `bytes` of this one.
@@ -161,9 +161,9 @@ impl Reporter {
     /// Notes the share of the file that has arrived, and the share that is on its way.
     pub fn set_shares(&self, arrived: f64, on_its_way: f64) {
         self.progress.send_if_modified(|progress| {
-            let (start, width) = (self.span.0, self.span.1 - self.span.0);
-            let [done, in_flight] = [start + arrived * width, on_its_way * width]
-                .map(|share| (progress.size as f64 * share) as u64);
+            let width = self.span.end - self.span.start;
+            let done = (progress.size as f64 * (self.span.start + arrived * width)) as u64;
+            let in_flight = (progress.size as f64 * (on_its_way * width)) as u64;
             if done > progress.done {
                 self.stall_watch.note_progress();
             }
@@ -208,7 +208,7 @@ impl Reporter {
     }
 
     fn count(&self, outcome: &Result<Receipt, TransferError>) {
-        if self.present.is_none() {
+        if self.presence.is_none() {
             return;
         }
         let carrier = match self.protocol {

@@ -19,7 +19,7 @@ use tracing::{info, warn};
 
 /// How long a file must stay unchanged.
 const SETTLE: Duration = Duration::from_secs(2);
-/// The same for a file that its writer still has open. An empty one waits for content however long.
+/// How long a file that its writer still has open must stay unchanged. An empty one is held until it has content.
 const SETTLE_OPEN: Duration = Duration::from_secs(60);
 
 /// How often the directory is read, for the changes that raise no event: those after a remount, and
@@ -85,7 +85,8 @@ impl Watcher {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Writer {
     Gone,
-    /// The file has just been made. If it is opened next, that is its writer. A link is not opened.
+    /// The file has just been made, so whoever opens it next is its writer. A new link is never opened, and stays
+    /// in this state.
     Expected,
     Present,
     /// The file has raised no event, and may be written by another computer.
@@ -122,12 +123,7 @@ impl Actor {
     ) {
         let mut asking = None;
         loop {
-            let due = self
-                .changing
-                .values()
-                .map(|change| change.settles_at + GATHER)
-                .min()
-                .filter(|_| asking.is_some());
+            let due = self.changing.values().map(|change| change.settles_at + GATHER).min();
             tokio::select! {
                 biased;
                 Some(event) = events.recv() => self.handle(event),
@@ -135,7 +131,7 @@ impl Actor {
                     Some(reply) => asking = Some(reply),
                     None => return,
                 },
-                () = sleep_until(due) => self.offer(&mut asking).await,
+                () = sleep_until(due), if asking.is_some() => self.offer(&mut asking).await,
                 () = sleep_until(Some(self.next_scan)) => self.rescan(None).await,
             }
         }
@@ -152,7 +148,8 @@ impl Actor {
         due.sort();
         let mut ready = Vec::new();
         for path in due {
-            let (owned, is_nested) = (path.clone(), path.parent() != Some(&self.directory));
+            let owned = path.clone();
+            let is_nested = path.parent() != Some(&self.directory);
             if blocking(move || owned.is_dir() || (is_nested && owned.is_symlink())).await {
                 self.changing.remove(&path);
                 self.rescan(Some(&path)).await;
@@ -160,14 +157,17 @@ impl Actor {
                 ready.extend(path.strip_prefix(&self.directory).map(Path::to_owned));
             }
         }
-        if let Some(reply) = asking.take_if(|_| !ready.is_empty()) {
+        if !ready.is_empty()
+            && let Some(reply) = asking.take()
+        {
             let _ = reply.send(ready);
         }
     }
 
     /// Watches whichever directory now has the path, and returns the files that are there.
     async fn scan(&mut self) -> io::Result<HashMap<PathBuf, Version>> {
-        let (directory, recursive) = (self.directory.clone(), self.recursive);
+        let directory = self.directory.clone();
+        let recursive = self.recursive;
         let Found { files, skipped } =
             self.watch.with(move |source| source.read(directory, recursive)).await?;
         for (path, why) in skipped.iter().filter(|(path, _)| !self.skipped.contains(path)) {
@@ -178,12 +178,12 @@ impl Actor {
         Ok(files)
     }
 
-    /// The files in a directory that has `appeared` have raised no event, but are no more doubtful
-    /// than those that have.
+    /// Scans, and notes each file that no event has told of. The files in a directory that has just `appeared`
+    /// raise no events of their own, so they settle as quickly as files that do.
     async fn rescan(&mut self, appeared: Option<&Path>) {
         let scanned = self.scan().await;
-        let (directory, problem) =
-            (self.directory.display(), scanned.as_ref().err().map(io::Error::to_string));
+        let directory = self.directory.display();
+        let problem = scanned.as_ref().err().map(io::Error::to_string);
         match &problem {
             _ if problem == self.problem => {}
             Some(_) if !self.directory.exists() => {
@@ -247,7 +247,8 @@ impl Actor {
 
     /// Whether a file whose time has come is whole and new. It then counts as handled.
     async fn is_ready(&mut self, path: &Path) -> bool {
-        let (change, owned) = (self.changing.remove(path), path.to_owned());
+        let change = self.changing.remove(path);
+        let owned = path.to_owned();
         let Some((change, found)) = change.zip(blocking(move || version(&owned)).await) else {
             return false;
         };
@@ -259,7 +260,7 @@ impl Actor {
         let owned = path.to_owned();
         let unknown_or_present = matches!(change.writer, Writer::Present | Writer::Unknown);
         if is_new
-            && found.0 == 0
+            && found.size == 0
             && (unknown_or_present || blocking(move || is_open_anywhere(&owned)).await)
         {
             info!(

@@ -14,8 +14,12 @@ use tracing::warn;
 /// Only Linux reports that a file is opened and closed.
 pub(super) const SEES_WRITERS: bool = cfg!(target_os = "linux");
 
-/// Size and modification time: what tells one version of a file from the next.
-pub(super) type Version = (u64, Option<SystemTime>);
+/// What tells one version of a file from the next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Version {
+    pub size: u64,
+    modified: Option<SystemTime>,
+}
 
 /// What a scan has found.
 #[derive(Default)]
@@ -27,7 +31,7 @@ pub(super) struct Found {
 
 pub(super) struct Source {
     watch: RecommendedWatcher,
-    /// Whether the operator has been told that it does not work.
+    /// Whether the operator has been told that the watch does not work.
     warned: bool,
 }
 
@@ -48,7 +52,8 @@ impl Source {
 
     /// Watches `root` and reads it, and if `recursive` each directory in it that is not hidden.
     pub fn read(&mut self, root: PathBuf, recursive: bool) -> io::Result<Found> {
-        let (mut found, mut pending) = (Found::default(), vec![(root, 1)]);
+        let mut found = Found::default();
+        let mut pending = vec![(root, 1)];
         while let Some((directory, depth)) = pending.pop() {
             let paths = match self.children(&directory) {
                 Err(error) if depth > 1 => {
@@ -65,7 +70,8 @@ impl Source {
                     }
                     continue;
                 }
-                // As in a folder that is sent. The operator's own links at the top are followed, to files.
+                // Links are skipped, as in a folder that is sent. The exception is a link to a file in `root`
+                // itself, which the operator has put there.
                 if path.is_symlink() && (depth > 1 || path.is_dir()) {
                     found.skipped.push((path, "it is a link".into()));
                     continue;
@@ -87,7 +93,7 @@ impl Source {
     }
 
     fn children(&mut self, directory: &Path) -> io::Result<Vec<PathBuf>> {
-        // The plain error names the cause better than the watcher's.
+        // Read the directory first, since that error names the cause better than the watcher's does.
         fs::read_dir(directory)?;
         if let Err(error) = self.watch.watch(directory, RecursiveMode::NonRecursive)
             && !std::mem::replace(&mut self.warned, true)
@@ -98,7 +104,7 @@ impl Source {
     }
 }
 
-/// False for a link to one, which could lead in a circle.
+/// False for a link to a directory, which could lead in a circle.
 fn is_directory(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|entry| entry.is_dir())
 }
@@ -106,7 +112,10 @@ fn is_directory(path: &Path) -> bool {
 /// Whether a process that we may look into has the file open. Only Linux shows that.
 pub(super) fn is_open_anywhere(path: &Path) -> bool {
     let children = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten();
-    let Some(path) = path.canonicalize().ok().filter(|_| SEES_WRITERS) else { return false };
+    if !SEES_WRITERS {
+        return false;
+    }
+    let Ok(path) = path.canonicalize() else { return false };
     let mut descriptors =
         children("/proc".into()).flat_map(|process| children(process.path().join("fd")));
     descriptors
@@ -117,7 +126,7 @@ pub(super) fn version(path: &Path) -> Option<Version> {
     fs::metadata(path)
         .ok()
         .filter(fs::Metadata::is_file)
-        .map(|file| (file.len(), file.modified().ok()))
+        .map(|file| Version { size: file.len(), modified: file.modified().ok() })
 }
 
 /// Dot files, and what editors and downloaders leave while they work.

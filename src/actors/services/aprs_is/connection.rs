@@ -90,8 +90,8 @@ impl Connection {
         }
     }
 
-    /// Passes on what the server has to say, such as a complaint about a filter. It repeats its greeting
-    /// to keep the connection alive, so only the first comment on each topic is news.
+    /// Logs a comment from the server, such as a complaint about a filter. The server repeats its greeting to keep
+    /// the connection alive, so only the first comment on each topic is a warning.
     pub fn note(&mut self, comment: &str) {
         if self.topics.len() < MAX_TOPICS && !self.topics.contains(&first_word(comment)) {
             self.topics.push(first_word(comment));
@@ -133,7 +133,8 @@ fn is_refusal(comment: &str) -> bool {
 pub(crate) async fn read_line(
     stream: &mut (impl AsyncBufRead + Unpin),
 ) -> Result<Line, ServerError> {
-    let (mut line, mut overflowed) = (Vec::new(), false);
+    let mut line = Vec::new();
+    let mut overflowed = false;
     loop {
         let mut bounded = (&mut *stream).take(MAX_LINE as u64 + 2);
         if bounded.read_until(b'\n', &mut line).await? == 0 {

@@ -98,7 +98,8 @@ impl Actor {
             if matches!(error, ServerError::Refused(_)) {
                 return self.tell(Event::Refused(error)).await;
             }
-            // A server that takes logins only to drop them is not to be hammered either.
+            // Only a connection that lasted resets the pause. Otherwise a server that accepts each login and then
+            // hangs up would be called every second.
             if began.elapsed() > self.server.timeout.saturating_add(LONGEST_PAUSE) {
                 pause = FIRST_PAUSE;
             }
@@ -110,10 +111,10 @@ impl Actor {
 
     async fn receive(&self) -> Result<Infallible, ServerError> {
         let server = &self.server;
-        let mut connection = server.in_time(Connection::open(server, &self.login)).await?;
+        let mut connection = server.within_timeout(Connection::open(server, &self.login)).await?;
         self.tell(Event::Connected).await;
         loop {
-            let event = match server.in_time(connection.line()).await? {
+            let event = match server.within_timeout(connection.line()).await? {
                 Line::Comment(comment) => {
                     connection.note(&comment);
                     continue;

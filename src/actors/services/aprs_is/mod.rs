@@ -39,7 +39,7 @@ pub enum ServerError {
     #[error("the answer is not that of an APRS-IS server; check the scheme and the port")]
     Protocol,
     /// The server hung up. During the login, this holds its last comment.
-    #[error("the server closed the connection{}", last_words(.0.as_deref()))]
+    #[error("the server closed the connection{}", after_saying(.0.as_deref()))]
     Closed(Option<String>),
     /// The server said nothing for this long.
     #[error("the server was silent for {0:?}")]
@@ -49,7 +49,7 @@ pub enum ServerError {
     Io(#[from] io::Error),
 }
 
-fn last_words(comment: Option<&str>) -> String {
+fn after_saying(comment: Option<&str>) -> String {
     comment.map(|why| format!(" after saying '{why}'")).unwrap_or_default()
 }
 
@@ -89,7 +89,7 @@ impl Server {
         Self { timeout, ..self }
     }
 
-    async fn in_time<T>(
+    async fn within_timeout<T>(
         &self,
         work: impl Future<Output = Result<T, ServerError>>,
     ) -> Result<T, ServerError> {

@@ -1,11 +1,13 @@
 //! Handing one packet to a server.
 
 use super::{Route, Server, ServerError, connection::Connection};
-use crate::actors::services::http::{self, HttpError};
-use crate::codec::aprs::{
-    MAX_LINE,
-    login::{Login, Passcode},
-    packet::Packet,
+use crate::{
+    actors::services::http::{self, HttpError},
+    codec::aprs::{
+        MAX_LINE,
+        login::{Login, Passcode},
+        packet::Packet,
+    },
 };
 use hyper::{Request, header::CONTENT_TYPE};
 use std::{
@@ -66,20 +68,20 @@ impl Server {
     pub async fn submit(&self, login: &Login, packet: &Packet) -> Result<Delivery, ServerError> {
         let body = [format!("{login}\r\n").as_bytes(), &packet.to_line(), b"\r\n"].concat();
         if self.route != Route::Tcp {
-            check_survival(packet, login, None)?;
+            check_deliverable(packet, login, None)?;
         }
         match self.route {
             Route::Tcp => {
-                let connection = self.in_time(Connection::open(self, login)).await?;
-                check_survival(packet, login, Some(&connection))?;
+                let connection = self.within_timeout(Connection::open(self, login)).await?;
+                check_deliverable(packet, login, Some(&connection))?;
                 let verified = connection.verified;
                 connection.send_and_close(packet).await?;
                 Ok(if verified { Delivery::Verified } else { Delivery::Unverified })
             }
-            Route::Http if login.passcode.is_some() => self.in_time(self.post(&body)).await,
+            Route::Http if login.passcode.is_some() => self.within_timeout(self.post(&body)).await,
             // The server would drop the packet without a word, so the passcode is checked here.
             Route::Udp if login.passcode == Some(Passcode::of(&login.user)) => {
-                self.in_time(self.datagram(&body)).await
+                self.within_timeout(self.datagram(&body)).await
             }
             Route::Http | Route::Udp => Err(ServerError::NeedsPasscode),
         }
@@ -87,7 +89,7 @@ impl Server {
 
     async fn datagram(&self, body: &[u8]) -> Result<Delivery, ServerError> {
         let mut addresses: Vec<_> = lookup_host(&self.authority).await?.collect();
-        // Nothing tells of a datagram that is lost, so the more widely served family goes first.
+        // A lost datagram gives no error, so there is no second try. IPv4 goes first, since more servers have it.
         addresses.sort_by_key(|address| address.is_ipv6());
         let mut failure = io::Error::from(io::ErrorKind::AddrNotAvailable);
         for address in addresses {
@@ -123,12 +125,12 @@ impl Server {
 }
 
 /// Fails if the packet is bound to be dropped, and warns if it is likely to be.
-fn check_survival(
+fn check_deliverable(
     packet: &Packet,
     login: &Login,
     connection: Option<&Connection>,
 ) -> Result<(), ServerError> {
-    /// What programs have as their callsign until it is set, and what aprsc keeps for itself.
+    /// The default callsigns of programs that have not been set up, and the name that aprsc reserves.
     const PLACEHOLDERS: [&str; 3] = ["N0CALL", "NOCALL", "SERVER"];
     /// The server adds `,qAC,` and a name: its own, of up to nine characters, or that of the login.
     const Q_CONSTRUCT: usize = 5;
@@ -138,7 +140,8 @@ fn check_survival(
         name => name.map_or(LONGEST_NAME, String::len),
     };
     let has_construct = packet.path().to_string().split(',').any(|hop| hop.starts_with("qA"));
-    let (len, room) = (packet.to_line().len(), MAX_LINE.saturating_sub(Q_CONSTRUCT + name_len));
+    let len = packet.to_line().len();
+    let room = MAX_LINE.saturating_sub(Q_CONSTRUCT + name_len);
     if len > room && !has_construct {
         return Err(ServerError::WouldDrop(format!(
             "it has {len} bytes, and its q construct leaves room for {room}"

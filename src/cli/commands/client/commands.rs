@@ -139,7 +139,8 @@ impl Shell {
     pub fn question_before(&self, line: &str) -> Option<String> {
         let Command::Delete(path) = Command::parse(line).ok()? else { return None };
         let known = lock(&self.known);
-        let (path, listed) = (&known.resolve_named(path), &known.paths);
+        let path = &known.resolve_named(path);
+        let listed = &known.paths;
         let directory = format!("{}/", path.trim_end_matches('/'));
         let within = listed.iter().filter(|listed| listed.starts_with(&directory)).count();
         let is_file = listed.iter().any(|listed| listed == path);
@@ -184,17 +185,15 @@ impl Shell {
 
     /// What the server has at `path` and under it, or what matches the wildcards in its last part.
     pub(super) async fn listing(&self, path: &str) -> anyhow::Result<Listing> {
-        let pattern = names::split_pattern(path).filter(|_| !lock(&self.known).has(path));
+        let pattern = if lock(&self.known).has(path) { None } else { names::split_pattern(path) };
         let directory = pattern.map_or(path, |(directory, _)| directory);
         let (transfer, listing) = self.asking(self.client.start_list(directory)).await?;
         self.download(transfer).await?;
         let mut listing = listing()?;
-        let top = listing
-            .entries
-            .first()
-            .filter(|_| !directory.is_empty())
-            .map(|top| top.path.clone())
-            .unwrap_or_default();
+        let top = match listing.entries.first() {
+            Some(top) if !directory.is_empty() => top.path.clone(),
+            _ => String::new(),
+        };
         let mut known = lock(&self.known);
         known.paths.retain(|known| !known.starts_with(&top));
         known.paths.extend(listing.entries.iter().map(|entry| entry.path.clone()));
@@ -247,7 +246,7 @@ impl Shell {
 
     /// Gives a command that moves no file, and prints the response.
     async fn order(&self, command: Command<'_>) -> anyhow::Result<()> {
-        Ok(print(Printable(self.asking(self.client.command(command)).await?.1))?)
+        Ok(print(Printable(self.asking(self.client.command(command)).await?.message))?)
     }
 
     /// Unless a listing has shown the directory, a GET of it does so: every server refuses that in

@@ -41,7 +41,8 @@ impl Terminal {
         if word.is_empty() || word.starts_with('#') {
             return Ok(());
         }
-        let (command, beacon) = (find(word)?, self.settings.beacon);
+        let command = find(word)?;
+        let beacon = self.settings.beacon;
         self.perform(command, rest).with_context(|| command.name())?;
         self.apply_settings();
         if self.settings.beacon != beacon {
@@ -51,7 +52,8 @@ impl Terminal {
     }
 
     fn perform(&mut self, command: &Command, rest: &str) -> Result<()> {
-        let (name, old) = (command.name(), self.value(command).unwrap_or_default());
+        let name = command.name();
+        let old = self.value(command).unwrap_or_default();
         match command.action {
             Action::Do(action) => return action(self, rest),
             _ if rest.is_empty() => {}
@@ -62,7 +64,7 @@ impl Terminal {
             Action::Kiss(parse) => {
                 let port = self.port()?;
                 port.link.set(parse(rest)?).now_or_never().context("the TNC is busy")??;
-                port.told.insert(name.clone(), rest.to_ascii_uppercase());
+                port.kiss_parameters.insert(name.clone(), rest.to_ascii_uppercase());
             }
         }
         self.say(format!("{name} {} {old}", if rest.is_empty() { "is" } else { "was" }).trim_end());
@@ -74,8 +76,10 @@ impl Terminal {
             Action::Do(_) => None,
             Action::Set(field, _) => Some(field(&mut self.settings).show()),
             Action::Kiss(_) => {
-                let told =
-                    self.port().ok().and_then(|port| port.told.get(&command.name()).cloned());
+                let told = self
+                    .port()
+                    .ok()
+                    .and_then(|port| port.kiss_parameters.get(&command.name()).cloned());
                 Some(told.unwrap_or_else(|| command.default().to_owned()))
             }
         }
@@ -141,7 +145,8 @@ impl Terminal {
     pub fn enter(&mut self, mode: Mode, rest: &str) -> Result<()> {
         ensure!(rest.is_empty(), "it takes no value");
         self.settings.mycall()?;
-        (self.mode, self.unconnected) = (mode, self.stream().session.is_none());
+        self.mode = mode;
+        self.unconnected = self.stream().session.is_none();
         Ok(())
     }
 
@@ -174,7 +179,8 @@ impl Terminal {
         match name.to_ascii_uppercase().as_bytes() {
             [] => {}
             [letter @ b'A'..=b'Z'] => {
-                (self.current, self.unconnected) = ((letter - b'A').into(), false);
+                self.current = (letter - b'A').into();
+                self.unconnected = false;
             }
             _ => bail!("{name:?} is not a letter from A to Z"),
         }
@@ -197,7 +203,8 @@ impl Terminal {
 
     fn say_stream(&mut self, index: usize) {
         let star = if index == self.current { '*' } else { ' ' };
-        let (port, state) = (self.port_name(index), self.streams[index].describe());
+        let port = self.port_name(index);
+        let state = self.streams[index].describe();
         self.say(format!("{star}{} {port} {state}", letter(index)));
     }
 
@@ -241,7 +248,8 @@ impl Terminal {
 
     pub fn kissdev(&mut self, line: &str) -> Result<()> {
         let (name, rest) = split(line);
-        let (name, (kind, address)) = (name.to_lowercase(), split(rest));
+        let name = name.to_lowercase();
+        let (kind, address) = split(rest);
         let (place, number) = address.rsplit_once(char::is_whitespace).unwrap_or_default();
         let endpoint = match (kind.to_ascii_uppercase().as_str(), place.trim()) {
             _ if line.is_empty() => {

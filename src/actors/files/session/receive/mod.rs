@@ -6,14 +6,6 @@ use super::{
     Session,
     announcement::{AnnouncedProtocol, Announcement},
 };
-use crate::store::{
-    batch::{intake::Intake, placement::Rules},
-    delta::OldFile,
-    folder::Origin,
-    recompress,
-};
-use bytes::Bytes;
-
 use crate::{
     actors::{
         Offloaded, blocking,
@@ -37,15 +29,25 @@ use crate::{
         negotiation::Agreement,
         retry::Patience,
     },
-    store::{compression::UnpackError, destination::Destination, partial::Partial},
+    store::{
+        batch::{intake::Intake, placement::Rules},
+        compression::UnpackError,
+        delta::OldFile,
+        destination::Destination,
+        folder::Origin,
+        partial::Partial,
+        recompress,
+    },
     telemetry::{self, Repeat},
 };
+use bytes::Bytes;
 use std::{
     io::{self, BufRead, Write},
     iter,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
+use tokio::time::{timeout, timeout_at};
 use tracing::warn;
 
 /// For how long a refusal is repeated to a sender that has not heard it, and at what intervals.
@@ -75,8 +77,7 @@ pub(super) async fn run(
         slot: Some(slot),
         last_answer: None,
     };
-    let received = job.receive().await;
-    if let Err(error) = received {
+    if let Err(error) = job.receive().await {
         job.fail(error).await;
     }
 }
@@ -93,13 +94,13 @@ struct ReceiveJob {
     announcement: Announcement,
     destination: Destination,
     max_size: u64,
-    /// What a batch is allowed, if one is taken.
+    /// The rules for placing a batch's files, if a batch is taken.
     batch: Option<Rules>,
-    /// The one that the opening has met, if it had to be signed.
+    /// The challenge that the opening has met, if it had to be signed.
     challenge: Option<PendingChallenge>,
     /// The place among the concurrent transfers, which is given up when the file is saved.
     slot: Option<Box<dyn Send + Sync>>,
-    /// Tells a repeated answer from a new one, for the metrics.
+    /// Kept so that the metrics can count repeated answers.
     last_answer: Option<Packet>,
 }
 
@@ -125,26 +126,19 @@ impl ReceiveJob {
         }
         let pending = challenge.insert(PendingChallenge::new(session.mailbox.id)?);
         pending.send(&session.outlet);
-        while let Ok(heard) = tokio::time::timeout_at(
-            pending.expires.min(now() + LEAST_SILENCE * 2).into(),
-            session.recv(),
-        )
-        .await
-        {
+        let expires = pending.expires;
+        let deadline = || expires.min(now() + LEAST_SILENCE * 2).into();
+        while let Ok(heard) = timeout_at(deadline(), session.recv()).await {
             match heard?.packet {
                 Packet::Classic(_, Body::Proof(proof @ Proof { sha256: Some(sha256), .. })) => {
-                    let subject = Subject::File {
-                        name: &announcement.name,
-                        size: announcement.identity.size,
-                        sha256,
-                    };
-                    return pending
-                        .is_met(&session.outlet, subject, &proof, &announcement.keys)
-                        .then_some(sha256)
-                        .ok_or(unproven);
+                    let size = announcement.identity.size;
+                    let subject = Subject::File { name: &announcement.name, size, sha256 };
+                    let is_met =
+                        pending.is_met(&session.outlet, subject, &proof, &announcement.keys);
+                    return if is_met { Ok(sha256) } else { Err(unproven) };
                 }
                 packet if Announcement::read(&packet, announcement.accepted).is_some() => {
-                    // A broadcast under the same nonce must not silence the session.
+                    // A broadcast is never answered, so keeping one here would silence the session.
                     if !packet.is_broadcast() {
                         announcement.packet = packet;
                     }
@@ -164,11 +158,10 @@ impl ReceiveJob {
             ));
         }
         let size = self.announcement.identity.size;
-
-        match size > self.max_size || !is_plausible(packed, size) {
-            true => Err(TransferError::too_large(self.max_size)),
-            false => Ok(()),
+        if size > self.max_size || !is_plausible(packed, size) {
+            return Err(TransferError::too_large(self.max_size));
         }
+        Ok(())
     }
 
     async fn receive_classic(
@@ -182,7 +175,8 @@ impl ReceiveJob {
             return Err(TransferError::Unsuitable("only the fast protocol is accepted".into()));
         }
         self.check_single(header.packed_size)?;
-        let (destination, identity) = (self.destination.clone(), self.announcement.identity);
+        let destination = self.destination.clone();
+        let identity = self.announcement.identity;
         let codec = if header.compressed { Codec::Zlib } else { Codec::Stored };
         let spool = Offloaded::new(blocking(move || destination.scratch()).await?);
         let terms =
@@ -194,7 +188,8 @@ impl ReceiveJob {
         self.gather(&mut machine, &spool, |spool, chunks| spool.write_all(&chunks.concat()))
             .await?;
 
-        let (destination, origin) = (self.destination.clone(), self.origin());
+        let destination = self.destination.clone();
+        let origin = self.origin();
         let saved_as = spool
             .with(move |spool| destination.deliver(spool.reader()?, codec, identity, origin))
             .await?;
@@ -206,20 +201,24 @@ impl ReceiveJob {
 
     async fn receive_fast(&mut self, offer: Offer, silence: Duration) -> Result<(), TransferError> {
         self.session.reporter.protocol = Protocol::Fast;
-        if let Some(rules) = self.batch.clone().filter(|_| self.announcement.offers_batch()) {
+        if self.announcement.offers_batch()
+            && let Some(rules) = self.batch.clone()
+        {
             let features = offer.features.shared_with(
                 recompress::features().with(Features::BATCH, true).with(Features::DELTA, true),
             );
-            let (peer, salt) = (self.session.outlet.peer(), offer.nonce);
+            let peer = self.session.outlet.peer();
+            let salt = offer.nonce;
             let intake = blocking(move || Intake::batch(peer, features, rules, salt)).await;
             return self.receive_parts(offer, silence, features, intake, None).await;
         }
         self.check_single(offer.packing.len)?;
         self.session.reporter.set_resumable(matches!(self.destination, Destination::File { .. }));
-        let (destination, identity) = (self.destination.clone(), self.announcement.identity);
+        let destination = self.destination.clone();
+        let identity = self.announcement.identity;
         let (partial, inventory) = self.open_partial(&offer, destination.clone()).await?;
-        let (peer, offered) =
-            (self.session.outlet.peer(), self.features_to_consider(&offer, inventory.share()));
+        let peer = self.session.outlet.peer();
+        let offered = self.features_to_consider(&offer, inventory.share());
         let (existing_copy, old) = blocking(move || match destination.find(identity) {
             None if offered.has(Features::DELTA) => (None, OldFile::at(&destination, peer)),
             existing_copy => (existing_copy, None),
@@ -233,11 +232,8 @@ impl ReceiveJob {
             return self.receive_parts(offer, silence, features, intake, described).await;
         }
 
-        self.session.reporter.set_reused(if existing_copy.is_some() {
-            1.0
-        } else {
-            inventory.share()
-        });
+        let reused = if existing_copy.is_some() { 1.0 } else { inventory.share() };
+        self.session.reporter.set_reused(reused);
         let mut machine = self.fast_receiver(offer.nonce, silence, Features::NONE, inventory);
         machine.handle_packet(&self.announcement.packet, now());
         if existing_copy.is_some() {
@@ -251,7 +247,7 @@ impl ReceiveJob {
             self.gather_offered(&mut machine, &partial, offer.packing.codec).await?
         else {
             partial.with(Partial::discard).await;
-            return self.revert(machine.stage()).await;
+            return self.fall_back_to_classic(machine.stage()).await;
         };
         drop(partial);
         machine.set_note(self.name_to_tell(saved_as.as_deref()));
@@ -260,9 +256,9 @@ impl ReceiveJob {
         Ok(())
     }
 
-    /// Those of the offer's additions that may be taken up, with `share` of the file here already.
+    /// The offer's features that may be taken up, when `share` of the file is here already.
     fn features_to_consider(&self, offer: &Offer, share: f64) -> Features {
-        /// With more than this, an earlier attempt has found the whole file to be the shortest form.
+        /// With more than this share here, an earlier attempt has found the whole file to be the shortest form.
         const WORTH_RESUMING: f64 = 0.1;
         if self.session.outlet.framing == Framing::Checked && share <= WORTH_RESUMING {
             offer.features
@@ -278,11 +274,11 @@ impl ReceiveJob {
         destination: Destination,
     ) -> Result<(Offloaded<Partial>, Inventory), TransferError> {
         let layout = offer.layout().ok_or(TransferError::too_large(self.max_size))?;
-        let (stations, offer) =
-            ([self.session.outlet.peer(), self.session.outlet.local()], offer.clone());
+        let stations = [self.session.outlet.peer(), self.session.outlet.local()];
+        let offer = offer.clone();
         blocking(move || {
-            let (mut partial, mut inventory) =
-                (Partial::open(&destination, stations, &offer, layout)?, Inventory::new(layout));
+            let mut partial = Partial::open(&destination, stations, &offer, layout)?;
+            let mut inventory = Inventory::new(layout);
             partial.scan(|block, index| inventory.add(block, index).is_some())?;
             Ok((Offloaded::new(partial), inventory))
         })
@@ -298,21 +294,13 @@ impl ReceiveJob {
     ) -> fast::Receiver {
         let agreement = Agreement { version: Version::of(self.session.outlet.framing), features };
         let silence = silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE);
-        fast::Receiver::new(
-            self.session.terms(Patience::DEFAULT),
-            agreement,
-            nonce,
-            silence,
-            inventory,
-            now(),
-        )
+        let terms = self.session.terms(Patience::DEFAULT);
+        fast::Receiver::new(terms, agreement, nonce, silence, inventory, now())
     }
 
     fn origin(&self) -> Origin {
-        Origin {
-            from: self.session.outlet.peer(),
-            modified: self.announcement.packet.offer().and_then(|offer| offer.modified),
-        }
+        let modified = self.announcement.packet.offer().and_then(|offer| offer.modified);
+        Origin { from: self.session.outlet.peer(), modified }
     }
 
     /// Gathers the announced file and saves it. `None` if the sender has turned to something else.
@@ -322,12 +310,12 @@ impl ReceiveJob {
         partial: &Offloaded<Partial>,
         codec: Codec,
     ) -> Result<Option<Option<PathBuf>>, TransferError> {
-        let (destination, identity, origin) =
-            (self.destination.clone(), self.announcement.identity, self.origin());
-        self.gather_checked(machine, partial, move |packed| {
-            destination.deliver(packed, codec, identity, origin)
-        })
-        .await
+        let destination = self.destination.clone();
+        let identity = self.announcement.identity;
+        let origin = self.origin();
+        let save =
+            move |packed: &mut dyn BufRead| destination.deliver(packed, codec, identity, origin);
+        self.gather_checked(machine, partial, save).await
     }
 
     /// Gathers symbols, and gives `deliver` the packed bytes. If those prove damaged, it gathers them
@@ -356,10 +344,8 @@ impl ReceiveJob {
             match partial.with(deliver).await {
                 Err(UnpackError::Corrupt(flaw)) if !restarted => {
                     restarted = true;
-                    warn!(
-                        "the file from {} is damaged ({flaw}); starting it again",
-                        self.session.outlet.peer()
-                    );
+                    let peer = self.session.outlet.peer();
+                    warn!("the file from {peer} is damaged ({flaw}); starting it again");
                     self.session.reporter.set_reused(0.0);
                     machine.restart_after_damage(now());
                 }
@@ -369,7 +355,7 @@ impl ReceiveJob {
     }
 
     /// Goes on in the classic protocol, as the sender has.
-    async fn revert(&mut self, stage: &Stage) -> Result<(), TransferError> {
+    async fn fall_back_to_classic(&mut self, stage: &Stage) -> Result<(), TransferError> {
         let Stage::Reverted(header) = stage else {
             return Err(self.session.error(Failure::Silence));
         };
@@ -412,15 +398,12 @@ impl ReceiveJob {
     async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
         self.transmit(&mut machine);
         self.slot = None;
-        // Nothing is left to cancel, and the sender may still need us.
+        // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
         self.session.reporter.succeed(saved_as);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
-        let linger = if self.announcement.packet.is_broadcast() {
-            Duration::ZERO
-        } else {
-            LINGER_AFTER_SILENCE
-        };
+        let is_broadcast = self.announcement.packet.is_broadcast();
+        let linger = if is_broadcast { Duration::ZERO } else { LINGER_AFTER_SILENCE };
         let mut until = Some(now() + linger);
         while *machine.stage() == Stage::Lingering {
             match self.step(&mut machine, until).await {
@@ -461,30 +444,30 @@ impl ReceiveJob {
             () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.link.port().tick()),
             () = sleep_until(latest) => {}
         }
-        let spoken_to = next.is_some();
+        let has_heard = next.is_some();
         while let Some(heard) = next {
             machine.handle_packet(&heard.packet, heard.at);
             // An abort behind these packets must not keep them from being stored.
             next = if *machine.stage() == stage { self.session.try_recv() } else { None };
         }
-        Ok(spoken_to)
+        Ok(has_heard)
     }
 
     /// Reports `error`, and stays for a while to repeat the refusal to a sender that goes on.
     async fn fail(&mut self, error: TransferError) {
         let broadcast = self.announcement.packet.is_broadcast();
         let refusal = if broadcast { None } else { self.session.abort(&error) };
-        let ignoring_pass = broadcast && !matches!(error, TransferError::Incomplete(_));
+        let is_refused_broadcast = broadcast && !matches!(error, TransferError::Incomplete(_));
         self.session.reporter.fail(error);
-        // The rest of a refused pass is let go by, rather than refused at each of its offers.
-        while ignoring_pass
-            && matches!(tokio::time::timeout(LEAST_SILENCE, self.session.recv()).await, Ok(Ok(_)))
-        {
-        }
+        // Discard the rest of a refused broadcast, or each repeat of its offer would open a new transfer.
+        while is_refused_broadcast
+            && matches!(timeout(LEAST_SILENCE, self.session.recv()).await, Ok(Ok(_)))
+        {}
 
         let Some(refusal) = refusal else { return };
-        let (mut sent, until) = (now(), now() + REFUSAL_LINGER);
-        while let Ok(Ok(heard)) = tokio::time::timeout_at(until.into(), self.session.recv()).await {
+        let mut sent = now();
+        let until = now() + REFUSAL_LINGER;
+        while let Ok(Ok(heard)) = timeout_at(until.into(), self.session.recv()).await {
             if heard.at - sent >= REFUSAL_INTERVAL {
                 sent = heard.at;
                 self.session.outlet.answer(self.session.mailbox.id, [&refusal]);
@@ -493,7 +476,7 @@ impl ReceiveJob {
     }
 }
 
-/// No compressor adds more than this to data that it cannot shrink.
+/// Whether `size` bytes can pack into `packed`. No compressor adds more than this to data that it cannot shrink.
 fn is_plausible(packed: u64, size: u64) -> bool {
     packed <= size.saturating_add(size / 64 + 1024)
 }

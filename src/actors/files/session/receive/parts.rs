@@ -1,4 +1,4 @@
-//! Receiving in parts: gathering each, and answering it with what the intake makes of it.
+//! Receiving in parts: each part is gathered, given to the [`Intake`], and acknowledged with the intake's answer.
 
 use super::{ReceiveJob, is_plausible};
 use crate::{
@@ -49,7 +49,7 @@ enum AfterPart {
 }
 
 impl ReceiveJob {
-    /// `features` are those that are accepted, and `old_copy` is what may be said of an old copy.
+    /// `features` are those that we accept, and `old_copy` is what the sender may be told of our old copy of the file.
     pub(super) async fn receive_parts(
         &mut self,
         opening: Offer,
@@ -58,9 +58,10 @@ impl ReceiveJob {
         intake: Intake,
         old_copy: Option<OldCopy>,
     ) -> Result<(), TransferError> {
-        // The opening's receiver gathers nothing, but must have something left to wait for.
-        let nothing = Inventory::new(Layout::new(1).ok_or(TransferError::too_large(0))?);
-        let mut first = self.fast_receiver(opening.nonce, silence, features, nothing);
+        // The opening's receiver gathers no data. It gets an inventory of one byte, since an empty one would count
+        // as complete.
+        let placeholder = Inventory::new(Layout::new(1).ok_or(TransferError::too_large(0))?);
+        let mut first = self.fast_receiver(opening.nonce, silence, features, placeholder);
         first.describe(old_copy);
         let mut machine = PartsReceiver::new(first, opening.nonce);
         machine.handle_packet(&self.announcement.packet, now());
@@ -84,7 +85,7 @@ impl ReceiveJob {
                         return Ok(());
                     }
                 }
-                stage => return self.revert(&stage).await,
+                stage => return self.fall_back_to_classic(&stage).await,
             }
         }
     }
@@ -116,7 +117,7 @@ impl ReceiveJob {
                 "a part is larger than the files that were announced".into(),
             ));
         }
-        let (stored, kept_at, stands_for) = match part.kind {
+        let (stored, kept_at, file_bytes) = match part.kind {
             PartKind::Offered => (&parts.opening, self.destination.clone(), awaited),
             PartKind::Contents if parts.is_batch => {
                 (offer, self.batch_destination(), offer.size.min(awaited))
@@ -128,7 +129,7 @@ impl ReceiveJob {
             }
         };
         let (partial, inventory) = self.open_partial(stored, kept_at.clone()).await?;
-        self.session.reporter.begin_part(listed - awaited..listed - awaited + stands_for);
+        self.session.reporter.begin_part(listed - awaited..listed - awaited + file_bytes);
         parts.machine.begin_part(
             part.number,
             self.fast_receiver(offer.nonce, parts.silence, Features::NONE, inventory),
@@ -146,20 +147,21 @@ impl ReceiveJob {
         let handler = self.handler(offer, part, kept_at, parts.intake.clone());
         let gathered = self.gather_checked(&mut parts.machine, &partial, handler).await;
         // Files that were saved before an error are reported too.
-        let standing = self.report(parts).await;
+        let after_part = self.report(parts).await;
         let Some(answer) = gathered? else { return Ok(AfterPart::Unfinished) };
         parts.machine.answer(
             answer.ok_or(TransferError::Unproven(self.session.outlet.peer()))?.into(),
             now(),
         );
-        Ok(standing)
+        Ok(after_part)
     }
 
     fn batch_destination(&self) -> Destination {
         self.batch.as_ref().map_or_else(|| self.destination.clone(), Rules::destination)
     }
 
-    /// What unpacks a part and has the intake answer it. It yields `None` if a signature is lacking.
+    /// A function that unpacks a part and returns the intake's answer to it, or `None` if the part lacks a valid
+    /// signature that it needs.
     fn handler(
         &self,
         offer: &Offer,
@@ -168,9 +170,10 @@ impl ReceiveJob {
         intake: Offloaded<Intake>,
     ) -> impl Fn(&mut dyn BufRead) -> Result<Option<Vec<u8>>, UnpackError> + Clone + Send + use<>
     {
-        let (codec, identity) =
-            (offer.packing.codec, Identity { size: offer.size, md5: offer.md5, sha256: None });
-        let (challenge, keys) = (self.challenge, self.announcement.keys.clone());
+        let codec = offer.packing.codec;
+        let identity = Identity { size: offer.size, md5: offer.md5, sha256: None };
+        let challenge = self.challenge;
+        let keys = self.announcement.keys.clone();
         let stations = [self.session.outlet.peer(), self.session.outlet.local()];
         move |packed| {
             let mut plain = kept_at.scratch_unchecked();
@@ -195,7 +198,8 @@ impl ReceiveJob {
             (std::mem::take(&mut intake.settled), intake.listed_bytes, intake.is_finished())
         };
         let (settled, listed, is_finished) = parts.intake.with(news).await;
-        let (reporter, mut single) = (&mut self.session.reporter, None);
+        let reporter = &mut self.session.reporter;
+        let mut single = None;
         reporter.set_size(listed);
         for Settled { name, size, result } in settled {
             match result {

@@ -32,21 +32,21 @@ use std::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-/// A batch on its way, shared by the task that sees it through and the session that offers it.
+/// A batch on its way, shared by the task that runs the whole batch and the session that offers it.
 #[derive(Debug)]
-pub(crate) struct Shipment {
+pub(crate) struct SharedBatch {
     pub batch: Batch,
-    /// The places of the files that have no outcome yet.
+    /// The indices of the files that have no outcome yet.
     waiting: Mutex<BTreeSet<usize>>,
-    /// Those that the receiver has claimed by their fingerprints, but not by their whole MD5s. They wait
-    /// for a second transfer, whose fingerprints differ. `None` once that has begun.
+    /// The files that the receiver claims to have by their short fingerprints, although its check of their whole
+    /// MD5s does not match. They wait for a second transfer, whose fingerprints differ. `None` once that has begun.
     doubted: Mutex<Option<Vec<usize>>>,
     /// Cancelled once a receiver has answered an opening.
     pub answered: CancellationToken,
     accepted: AtomicBool,
 }
 
-impl Shipment {
+impl SharedBatch {
     pub fn new(batch: Batch) -> Self {
         let waiting = Mutex::new((0..batch.files.len()).collect());
         Self {
@@ -68,18 +68,21 @@ impl Shipment {
         self.accepted.load(Ordering::Relaxed)
     }
 
-    /// The places from `first` on of the files that have no outcome yet, up to `most` of them.
+    /// The indices from `first` on of the files that have no outcome yet, up to `most` of them.
     pub fn waiting(&self, first: usize, most: usize) -> Vec<usize> {
         lock(&self.waiting).range(first..).take(most).copied().collect()
     }
 
-    /// Sets a file aside for a second transfer. False if this is that.
-    fn doubt(&self, place: usize) -> bool {
-        lock(&self.doubted).as_mut().map(|doubted| doubted.push(place)).is_some()
-            && self.settle(place)
+    /// Sets a file aside for a second transfer. False if the second transfer has already begun.
+    fn doubt(&self, index: usize) -> bool {
+        match &mut *lock(&self.doubted) {
+            Some(doubted) => doubted.push(index),
+            None => return false,
+        }
+        self.settle(index)
     }
 
-    /// Has the files that were set aside wait again. Returns whether there are any.
+    /// Puts the files that were set aside back among the waiting ones. Returns whether there are any.
     pub fn take_up_doubted(&self) -> bool {
         let doubted = lock(&self.doubted).take().unwrap_or_default();
         lock(&self.waiting).extend(&doubted);
@@ -87,22 +90,22 @@ impl Shipment {
     }
 
     /// Notes that a file has its outcome. False if it had one before.
-    pub fn settle(&self, place: usize) -> bool {
-        lock(&self.waiting).remove(&place)
+    pub fn settle(&self, index: usize) -> bool {
+        lock(&self.waiting).remove(&index)
     }
 }
 
 /// A file of the present manifest.
 #[derive(Clone, Copy)]
 struct Listed {
-    /// In the batch.
-    place: usize,
+    /// Its index in the batch.
+    index: usize,
     identity: Identity,
 }
 
 /// The manifest that is being worked through.
-struct Round<'a> {
-    shipment: &'a Arc<Shipment>,
+struct ManifestRound<'a> {
+    shared: &'a Arc<SharedBatch>,
     listed: Vec<Listed>,
     bundle: Option<Bundle>,
     /// The size of each file in the bundle, or why it is withdrawn.
@@ -119,22 +122,23 @@ enum Attempt {
 }
 
 impl PartSender<'_, '_> {
-    pub(super) async fn send_batch(&mut self, shipment: &Arc<Shipment>) -> Result<(), Halt> {
-        let files = &shipment.batch.files;
-        self.job.driver.session.reporter.set_size(shipment.batch.size());
-        self.done = shipment.batch.size()
-            - shipment
-                .waiting(0, usize::MAX)
-                .into_iter()
-                .map(|place| files[place].size)
-                .sum::<u64>();
+    pub(super) async fn send_batch(&mut self, shared: &Arc<SharedBatch>) -> Result<(), Halt> {
+        let files = &shared.batch.files;
+        self.job.driver.session.reporter.set_size(shared.batch.size());
+        self.done = shared.batch.size()
+            - shared.waiting(0, usize::MAX).into_iter().map(|index| files[index].size).sum::<u64>();
         loop {
-            let mut places = shipment.waiting(0, manifest::MAX_ENTRIES + 1);
-            let last = places.len() <= manifest::MAX_ENTRIES;
-            places.truncate(manifest::MAX_ENTRIES);
-            let listed = self.identify(shipment, places).await?;
-            let mut round =
-                Round { shipment, listed, bundle: None, members: Vec::new(), again: Vec::new() };
+            let mut indices = shared.waiting(0, manifest::MAX_ENTRIES + 1);
+            let last = indices.len() <= manifest::MAX_ENTRIES;
+            indices.truncate(manifest::MAX_ENTRIES);
+            let listed = self.identify(shared, indices).await?;
+            let mut round = ManifestRound {
+                shared,
+                listed,
+                bundle: None,
+                members: Vec::new(),
+                again: Vec::new(),
+            };
             let needed = self.ask(&round, last).await?;
             self.send_files(&mut round, needed, Attempt::First).await?;
             let again = std::mem::take(&mut round.again)
@@ -148,11 +152,11 @@ impl PartSender<'_, '_> {
         }
     }
 
-    /// Hashes the files at `places`, and reports those that cannot be read.
+    /// Hashes the files at `indices`, and reports those that cannot be read.
     async fn identify(
         &mut self,
-        shipment: &Arc<Shipment>,
-        places: Vec<usize>,
+        shared: &Arc<SharedBatch>,
+        indices: Vec<usize>,
     ) -> Result<Vec<Listed>, Halt> {
         let identity = |file: &BatchFile| match file.is_directory() {
             _ if file.name.len() > manifest::MAX_PATH_LEN => {
@@ -162,17 +166,17 @@ impl PartSender<'_, '_> {
             false => Identity::of(file.open()?.0, false),
         };
         let mut listed = Vec::new();
-        for place in places {
-            let shared = Arc::clone(shipment);
-            match self.work(blocking(move || identity(&shared.batch.files[place]))).await? {
-                Ok(identity) => listed.push(Listed { place, identity }),
+        for index in indices {
+            let for_hashing = Arc::clone(shared);
+            match self.work(blocking(move || identity(&for_hashing.batch.files[index]))).await? {
+                Ok(identity) => listed.push(Listed { index, identity }),
                 // A client must hear of a file that it has asked for and will not get. So that is listed
                 // under a digest that nothing has, and is withdrawn when its turn comes.
                 Err(_) if self.job.options.solicited => listed.push(Listed {
-                    place,
+                    index,
                     identity: Identity { size: 0, md5: [0; 16], sha256: None },
                 }),
-                Err(error) => self.settle(shipment, place, Err(error.into())),
+                Err(error) => self.settle(shared, index, Err(error.into())),
             }
         }
         Ok(listed)
@@ -181,12 +185,13 @@ impl PartSender<'_, '_> {
     /// Sends the manifest, and returns the entries that are needed.
     async fn ask(
         &mut self,
-        Round { shipment, listed, .. }: &Round<'_>,
+        ManifestRound { shared, listed, .. }: &ManifestRound<'_>,
         last: bool,
     ) -> Result<Vec<(usize, Need)>, Halt> {
-        let (files, salt) = (&shipment.batch.files, self.opening.offer.nonce);
-        let entry = |&Listed { place, identity }: &Listed| Entry {
-            path: files[place].name.clone(),
+        let files = &shared.batch.files;
+        let salt = self.opening.offer.nonce;
+        let entry = |&Listed { index, identity }: &Listed| Entry {
+            path: files[index].name.clone(),
             size: identity.size,
             fingerprint: manifest::fingerprint(salt, identity.md5),
         };
@@ -199,22 +204,22 @@ impl PartSender<'_, '_> {
         let held = listed
             .iter()
             .zip(&needs)
-            .filter(|(file, need)| **need == Need::Held && !files[file.place].is_directory());
+            .filter(|(file, need)| **need == Need::Held && !files[file.index].is_directory());
         let is_confirmed =
             confirmation == Some(manifest::confirmation(held.map(|(file, _)| file.identity.md5)));
         let mut needed = Vec::new();
-        for (entry, (&Listed { place, identity }, need)) in listed.iter().zip(needs).enumerate() {
+        for (entry, (&Listed { index, identity }, need)) in listed.iter().zip(needs).enumerate() {
             match need {
                 Need::Held if is_confirmed => {
-                    self.settle(shipment, place, Ok(self.receipt(identity.size, true)))
+                    self.settle(shared, index, Ok(self.receipt(identity.size, true)))
                 }
-                Need::Held if !self.job.options.solicited && shipment.doubt(place) => {}
+                Need::Held if !self.job.options.solicited && shared.doubt(index) => {}
                 Need::Held => {
                     let doubt = "the receiver's copy may differ from it; send it again";
-                    self.settle(shipment, place, Err(TransferError::Unsuitable(doubt.into())));
+                    self.settle(shared, index, Err(TransferError::Unsuitable(doubt.into())));
                 }
                 Need::Refused => {
-                    self.settle(shipment, place, Err(TransferError::Refused(reason.clone())))
+                    self.settle(shared, index, Err(TransferError::Refused(reason.clone())))
                 }
                 Need::Whole | Need::Difference(_) => needed.push((entry, need)),
             }
@@ -224,7 +229,7 @@ impl PartSender<'_, '_> {
 
     async fn send_files(
         &mut self,
-        round: &mut Round<'_>,
+        round: &mut ManifestRound<'_>,
         entries: Vec<(usize, Need)>,
         attempt: Attempt,
     ) -> Result<(), Halt> {
@@ -240,18 +245,18 @@ impl PartSender<'_, '_> {
     /// Chooses a body for the file, and adds it to the bundle.
     async fn add_file(
         &mut self,
-        round: &mut Round<'_>,
+        round: &mut ManifestRound<'_>,
         entry: usize,
         need: Need,
         attempt: Attempt,
     ) -> Result<(), Halt> {
-        let (Listed { place, identity: listed }, shipment) =
-            (round.listed[entry], Arc::clone(round.shipment));
+        let Listed { index, identity: listed } = round.listed[entry];
+        let shared = Arc::clone(round.shared);
         let abandoned = CancellationToken::new();
         let abandon_on_drop = abandoned.clone().drop_guard();
         let read = self
             .work(blocking(move || {
-                let (source, modified) = shipment.batch.files[place].open()?;
+                let (source, modified) = shared.batch.files[index].open()?;
                 let (mut plain, identity) = Blob::snapshot_until(source, abandoned)?;
                 io::Result::Ok((
                     compression::likely_len(&mut plain)?,
@@ -263,10 +268,8 @@ impl PartSender<'_, '_> {
             .await?;
         let (member, body, size) = match read {
             Ok((packed, plain, Identity { size, md5, .. }, modified)) => {
-                let (plain, old) = (
-                    Offloaded::new(plain),
-                    if let Need::Difference(old) = need { Some(old) } else { None },
-                );
+                let plain = Offloaded::new(plain);
+                let old = if let Need::Difference(old) = need { Some(old) } else { None };
                 let shorter = match attempt {
                     Attempt::First => {
                         self.shorter_body(&plain, Candidate { entry, size, packed, old }).await?
@@ -307,13 +310,14 @@ impl PartSender<'_, '_> {
     }
 
     /// Sends the bundle, if it holds anything, and reports its files.
-    async fn flush(&mut self, round: &mut Round<'_>, attempt: Attempt) -> Result<(), Halt> {
+    async fn flush(&mut self, round: &mut ManifestRound<'_>, attempt: Attempt) -> Result<(), Halt> {
         let Some(bundle) = round.bundle.take() else { return Ok(()) };
-        let (entries, members) = (bundle.entries.clone(), std::mem::take(&mut round.members));
+        let entries = bundle.entries.clone();
+        let members = std::mem::take(&mut round.members);
         let Fates { fates, reason } =
             self.send_bundle(bundle, members.iter().flatten().sum()).await?;
         for ((entry, size), fate) in entries.into_iter().zip(members).zip(fates) {
-            let place = round.listed[entry].place;
+            let index = round.listed[entry].index;
             let result = match (size, fate) {
                 (Err(error), _) => Err(error.into()),
                 (Ok(size), Fate::Saved) => Ok(self.receipt(size, false)),
@@ -328,13 +332,13 @@ impl PartSender<'_, '_> {
                 (_, Fate::Undecodable) => {
                     info!(
                         "the receiver could not rebuild {}; sending it whole",
-                        round.shipment.batch.files[place].name
+                        round.shared.batch.files[index].name
                     );
                     round.again.push(entry);
                     continue;
                 }
             };
-            self.settle(round.shipment, place, result);
+            self.settle(round.shared, index, result);
         }
         Ok(())
     }
@@ -345,13 +349,13 @@ impl PartSender<'_, '_> {
 
     fn settle(
         &mut self,
-        shipment: &Shipment,
-        place: usize,
+        shared: &SharedBatch,
+        index: usize,
         result: Result<Receipt, TransferError>,
     ) {
-        let (file, reporter) =
-            (&shipment.batch.files[place], &mut self.job.driver.session.reporter);
-        if shipment.settle(place) && !(file.is_directory() && result.is_ok()) {
+        let file = &shared.batch.files[index];
+        let reporter = &mut self.job.driver.session.reporter;
+        if shared.settle(index) && !(file.is_directory() && result.is_ok()) {
             reporter.note_file(&file.name, result);
         }
         self.done += file.size;

@@ -1,13 +1,13 @@
-//! The sending session: it settles on a protocol, and sees the file through.
+//! The sending session: it agrees on a protocol with the receiver, and sends the file in it.
 
 mod batch;
 mod parts;
 
-pub(crate) use batch::Shipment;
+pub(crate) use batch::SharedBatch;
 
 use super::{
     Session,
-    driver::{Driver, Parcel},
+    driver::{Driver, FileOrPart},
     keep_alive::KeepAlive,
     payload::{Payload, PreparedFile},
 };
@@ -76,21 +76,21 @@ impl Station {
     }
 }
 
-/// With `after`, the file is prepared at once and follows that transfer without a pause. With
-/// `shipment`, the receiver is offered all of that, and gets only `file` if it declines.
+/// With `after`, the file is prepared at once and follows that transfer without a pause. With `batch`, the
+/// receiver is offered the whole batch, and gets only `file` if it declines.
 pub(crate) fn start(
     station: &Station,
     to: Callsign,
     file: Outgoing,
     options: &SendOptions,
     after: Option<Milestones>,
-    shipment: Option<Arc<Shipment>>,
+    batch: Option<Arc<SharedBatch>>,
 ) -> Transfer {
     let link = station.link();
     let id = options.file_id.unwrap_or_else(|| station.next_id());
     let rest = link.port().limits.duty_cycle.map(longest_rest).unwrap_or_default();
     let options =
-        &SendOptions { leads_batch: shipment.is_some(), ..options.with_timeout_for_rests(rest) };
+        &SendOptions { leads_batch: batch.is_some(), ..options.with_timeout_for_rests(rest) };
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let terms = outlet.terms(id, options.patience());
@@ -107,7 +107,7 @@ pub(crate) fn start(
         file,
         options.clone(),
         after.unwrap_or_else(Milestones::passed),
-        shipment,
+        batch,
     ));
     transfer
 }
@@ -119,14 +119,13 @@ async fn run(
     file: Outgoing,
     options: SendOptions,
     after: Milestones,
-    shipment: Option<Arc<Shipment>>,
+    batch: Option<Arc<SharedBatch>>,
 ) {
     let cancel = session.reporter.cancel.clone();
     let ready = async {
         let (payload, prepared) =
             session.unless_ended(Payload::prepare(&station, file, terms, &options)).await?;
         after.last_burst_queued.cancelled().await;
-        // Data packets name only the first character of their ID.
         while prepared.fast.is_some() && session.mailbox.shares_tag() {
             sleep(TAG_CHECK_INTERVAL).await;
         }
@@ -161,12 +160,12 @@ async fn run(
     };
     let mut job = SendJob {
         driver,
-        file: Parcel::new(Offloaded::new(payload), terms.nonce(), true),
+        file: FileOrPart::new(Offloaded::new(payload), terms.nonce(), true),
         station,
         terms,
         options: &options,
         predecessor: after.over,
-        shipment,
+        batch,
         parts: 0,
     };
     let sent = job.send(&prepared).await;
@@ -174,8 +173,8 @@ async fn run(
     match sent {
         Ok(()) => {
             session.reporter.succeed(None);
-            if let Some((header, _)) =
-                prepared.classic.filter(|_| session.reporter.protocol == Protocol::Classic)
+            if session.reporter.protocol == Protocol::Classic
+                && let Some((header, _)) = prepared.classic
             {
                 linger(session, header.last_seq, options.patience().timeout * LINGER_TIMEOUTS)
                     .await;
@@ -192,7 +191,8 @@ async fn run(
 
 /// Repeats the classic farewell for a receiver that missed it.
 async fn linger(mut session: Session, last_seq: u16, time: Duration) {
-    let (id, until) = (session.mailbox.id, now() + time);
+    let id = session.mailbox.id;
+    let until = now() + time;
     session.mailbox.become_side(Side::Parting);
     while let Ok(Ok(heard)) = timeout_at(until.into(), session.recv()).await {
         if heard.packet == Packet::Classic(id, Body::Ack(last_seq)) {
@@ -204,13 +204,13 @@ async fn linger(mut session: Session, last_seq: u16, time: Duration) {
 struct SendJob<'a> {
     driver: Driver<'a>,
     /// The whole file, as the opening offers it.
-    file: Parcel,
+    file: FileOrPart,
     station: Station,
     terms: Terms,
     options: &'a SendOptions,
     /// Cancelled once the transfer that this one follows is over.
     predecessor: CancellationToken,
-    shipment: Option<Arc<Shipment>>,
+    batch: Option<Arc<SharedBatch>>,
     /// How many parts have been offered.
     parts: u32,
 }
@@ -223,12 +223,12 @@ impl SendJob<'_> {
         }
         // A receiver that wants a signature takes no data before it.
         let may_skip_announcement = self.options.key.is_none()
-            && self.shipment.is_none()
+            && self.batch.is_none()
             && prepared.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
-        if may_skip_announcement && self.recall().is_some() {
+        if may_skip_announcement && self.recall_path().is_some() {
             self.await_predecessor().await?;
         }
-        let mut remembered_path = self.recall();
+        let mut remembered_path = self.recall_path();
         let mut trip = None;
         let mut negotiation = Negotiation::new(
             self.announcements(prepared),
@@ -241,7 +241,7 @@ impl SendJob<'_> {
                 Step::Announce(tries) => {
                     let opened =
                         match self.announce(prepared, tries, remembered_path.as_ref()).await {
-                            // It did answer an earlier announcement of this file.
+                            // The station answered an earlier announcement of this file, so it has fallen silent.
                             Err(TransferError::NoAnswer(peer)) if trip.is_some() => {
                                 Err(TransferError::Silence(peer))
                             }
@@ -254,9 +254,9 @@ impl SendJob<'_> {
                     }
                     trip.get_or_insert(opened.trip);
                     let step = negotiation.handle_reply(opened.reply);
-                    self.shipment.iter().for_each(|shipment| {
-                        shipment.note_answer(step.features().has(Features::BATCH))
-                    });
+                    if let Some(batch) = &self.batch {
+                        batch.note_answer(step.features().has(Features::BATCH));
+                    }
                     step
                 }
                 Step::SendFast {
@@ -317,7 +317,7 @@ impl SendJob<'_> {
     }
 
     /// What an earlier transfer has learnt about the path.
-    fn recall(&self) -> Option<Path> {
+    fn recall_path(&self) -> Option<Path> {
         self.station.paths().recall(&self.driver.session.outlet.envelope)
     }
 
@@ -350,7 +350,7 @@ impl SendJob<'_> {
         self.await_predecessor().await?;
         // The transfer before this one has gone on learning meanwhile.
         let path =
-            self.recall().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
+            self.recall_path().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
         self.station.paths().remember(&envelope, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
         self.driver.session.reporter.set_resumable(true);
@@ -358,7 +358,7 @@ impl SendJob<'_> {
             let old_copy = answer.and_then(|answer| answer.report?.old_copy);
             PartSender::new(self, offered, path, features, may_fall_back).run(old_copy).await
         } else {
-            // A receiver that restarts must not take up what this one has declined.
+            // The receiver has declined parts. If it restarts, a repeated offer must not let it accept them.
             let mut offered = offered.clone();
             offered.offer.features = offered.offer.features.without(Features::IN_PARTS);
             let mut sender = fast::Sender::new(offered, path, answer, may_fall_back, now());
@@ -410,7 +410,8 @@ impl SendJob<'_> {
         let runs = fast::broadcast_runs(offered, how.redundancy);
         self.file.payload.with(|payload| payload.spool(runs)).await?;
         self.driver.session.mailbox.become_side(Side::Broadcasting);
-        let (bitrate, link) = (how.bitrate.or(self.terms.bitrate), self.station.link());
+        let bitrate = how.bitrate.or(self.terms.bitrate);
+        let link = self.station.link();
         let cancel = self.driver.session.reporter.cancel.clone();
         let pass = async {
             timeout(self.terms.patience.silence(), link.up())
@@ -432,7 +433,7 @@ impl SendJob<'_> {
         cancel.run_until_cancelled(pass).await.unwrap_or(Err(TransferError::Cancelled))
     }
 
-    /// Files arrive in the order in which they were given.
+    /// Waits for the transfer that this one follows, so that files arrive in the order in which they were given.
     async fn await_predecessor(&mut self) -> Result<(), TransferError> {
         if self.predecessor.is_cancelled() {
             return Ok(());
@@ -440,7 +441,8 @@ impl SendJob<'_> {
         self.driver.session.unless_ended(self.predecessor.cancelled().map(Ok)).await
     }
 
-    /// For an offer that only a kissferry station could have answered.
+    /// The error for an unanswered offer in the fast protocol alone. Unless that protocol was asked for, it also
+    /// warns that a classic receiver could not have answered.
     fn unanswered(&self) -> TransferError {
         let peer = self.driver.session.outlet.peer();
         if self.options.protocol != Protocol::Fast {

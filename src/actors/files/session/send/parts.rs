@@ -5,7 +5,7 @@ use crate::{
     actors::{
         Offloaded, blocking,
         files::{
-            session::{driver::Parcel, payload::Payload},
+            session::{driver::FileOrPart, payload::Payload},
             transfer::TransferError,
         },
         now,
@@ -37,8 +37,8 @@ use bytes::Bytes;
 use std::{io, ops::Range, time::Duration};
 use tracing::info;
 
-/// A byte takes less than this from 4800 bit/s on. Choices rest on that alone, not on the measured
-/// speed, so that a second attempt makes the very same parts and can resume them.
+/// A byte takes less than this at 4800 bit/s and above. How parts are cut depends only on that comparison, not on
+/// the exact speed, so that a second attempt makes the same parts and can resume them.
 const FAST_BYTE: Duration = Duration::from_micros(2400);
 /// The bytes that could be sent in the time of a turn, at 1200 bit/s and at 9600.
 const SLOW_TURN: u64 = 280;
@@ -96,14 +96,16 @@ impl<'a, 'b> PartSender<'a, 'b> {
         Self { job, opening, path, features, may_fall_back, is_fast_channel, done: 0 }
     }
 
-    /// Also returns what has been learnt about the path.
+    /// Sends the file or the batch. Returns how that ended, and what has been learnt about the path.
     pub async fn run(
         mut self,
         old_copy: Option<OldCopy>,
     ) -> (Result<FastEnding, TransferError>, Path) {
-        let sent = match self.job.shipment.clone().filter(|_| self.features.has(Features::BATCH)) {
-            Some(shipment) => self.send_batch(&shipment).await.map(|()| Bytes::new()),
-            None => self.send_single(old_copy).await,
+        let sent = match self.job.batch.clone() {
+            Some(batch) if self.features.has(Features::BATCH) => {
+                self.send_batch(&batch).await.map(|()| Bytes::new())
+            }
+            _ => self.send_single(old_copy).await,
         };
         self.job.driver.session.reporter.end_parts();
         self.job.file.note = sent.as_ref().ok().cloned().unwrap_or_default();
@@ -117,7 +119,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
 
     /// Returns the name that the file got, if that is not its own.
     async fn send_single(&mut self, old_copy: Option<OldCopy>) -> Result<Bytes, Halt> {
-        let (offer, payload) = (&self.opening.offer, self.job.file.payload.clone());
+        let offer = &self.opening.offer;
+        let payload = self.job.file.payload.clone();
         let candidate = Candidate {
             entry: 0,
             size: offer.size,
@@ -125,9 +128,10 @@ impl<'a, 'b> PartSender<'a, 'b> {
             old: old_copy.map(Some),
         };
         if let Some((form, mut body)) = self.shorter_body(&payload, candidate).await? {
-            let (modified, result) = (offer.modified.unwrap_or(0), Some((offer.size, offer.md5)));
-            let (member, mut bundle) =
-                (Member { entry: 0, form, modified, body_len: body.len(), result }, self.bundle());
+            let modified = offer.modified.unwrap_or(0);
+            let result = Some((offer.size, offer.md5));
+            let member = Member { entry: 0, form, modified, body_len: body.len(), result };
+            let mut bundle = self.bundle();
             let bundle = self
                 .work(blocking(move || {
                     bundle.add(&member, candidate.size, &mut body).map(|()| bundle)
@@ -145,8 +149,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
         }
         let terms = self.next_terms();
         let offered = OfferedFile { terms, ..self.opening.clone() };
-        let parcel = Parcel::new(payload, terms.nonce(), true);
-        self.transfer(offered, parcel, PartKind::Offered, None, 0..offer.size).await
+        let content = FileOrPart::new(payload, terms.nonce(), true);
+        self.transfer(offered, content, PartKind::Offered, None, 0..offer.size).await
     }
 
     /// A body that is shorter than the packed file, if there is one. It may ask the receiver questions.
@@ -157,7 +161,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
     ) -> Result<Option<(Form, Blob)>, Halt> {
         if let Some(old) = candidate.old.flatten() {
             let growth = move |file: &mut S| {
-                let (file, grown) = (file.as_mut(), old.size..candidate.size);
+                let file = file.as_mut();
+                let grown = old.size..candidate.size;
                 delta::has_grown(file, old)?
                     .then(|| Ok(Blob::snapshot(file.section(grown)?)?.0))
                     .transpose()
@@ -172,7 +177,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
             self.work(file.with(move |file| recompress::pack(file.as_mut(), features))).await??;
         let recompressed =
             recompressed.filter(|(_, body)| body.len() + LEAST_SAVING < candidate.packed);
-        // The gaps of a difference would not be packed so well.
+        // The gaps of a difference are not recompressed, so they take this many times as much as their share of the
+        // recompressed file.
         let gap_factor = recompressed
             .as_ref()
             .map_or(1.0, |(_, body)| candidate.packed as f64 / body.len().max(1) as f64);
@@ -226,7 +232,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
         })
     }
 
-    /// `bytes` are those of the files in it.
+    /// `bytes` is the size of the files in the bundle.
     pub(super) async fn send_bundle(&mut self, bundle: Bundle, bytes: u64) -> Result<Fates, Halt> {
         let answer = self.send_part(PartKind::Contents, bundle.plain, bytes).await?;
         Ok(Fates::parse(&answer, bundle.entries.len()).ok_or(BAD_ANSWER)?)
@@ -239,7 +245,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
         plain: Blob,
         bytes: u64,
     ) -> Result<Bytes, Halt> {
-        let (terms, options) = (self.next_terms(), self.job.options.clone());
+        let terms = self.next_terms();
+        let options = self.job.options.clone();
         let station = self.job.station.clone();
         let permit = self.work(station.permit_to_pack(plain.len())).await?;
         let (payload, offered, identity) = self
@@ -248,8 +255,9 @@ impl<'a, 'b> PartSender<'a, 'b> {
                 Payload::part(plain, terms, &options)
             }))
             .await??;
-        if kind == PartKind::Contents && self.job.shipment.is_none() {
-            let (part, whole) = (offered.offer.packing.len, self.opening.offer.packing.len);
+        if kind == PartKind::Contents && self.job.batch.is_none() {
+            let part = offered.offer.packing.len;
+            let whole = self.opening.offer.packing.len;
             info!(
                 "{} needs only {} on the air, in place of {}",
                 self.opening.offer.name,
@@ -257,8 +265,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
                 size(whole)
             );
         }
-        let parcel = Parcel::new(Offloaded::new(payload), terms.nonce(), false);
-        self.transfer(offered, parcel, kind, identity.sha256, self.done..self.done + bytes).await
+        let content = FileOrPart::new(Offloaded::new(payload), terms.nonce(), false);
+        self.transfer(offered, content, kind, identity.sha256, self.done..self.done + bytes).await
     }
 
     /// The terms of the next part, whose nonce is that of the opening plus its number.
@@ -267,11 +275,11 @@ impl<'a, 'b> PartSender<'a, 'b> {
         Terms { seed: self.job.terms.seed.wrapping_add(self.job.parts.into()), ..self.job.terms }
     }
 
-    /// Sends `parcel` as the next part, and returns the answer to it.
+    /// Sends `content` as the next part, and returns the answer to it.
     async fn transfer(
         &mut self,
         mut offered: OfferedFile,
-        mut parcel: Parcel,
+        mut content: FileOrPart,
         kind: PartKind,
         sha256: Option<[u8; 32]>,
         bytes: Range<u64>,
@@ -283,22 +291,22 @@ impl<'a, 'b> PartSender<'a, 'b> {
             driver.signer.sign_part(&driver.session.outlet, offered.terms.id, subject)
         });
         offered.offer = Offer {
-            nonce: parcel.nonce,
+            nonce: content.nonce,
             features: Features::NONE,
             modified: None,
             part: Some(Part { number, kind, proof }),
             ..offered.offer
         };
         offered.opening = Some(self.opening.offer.clone());
-        driver.session.mailbox.expect_part(parcel.nonce);
+        driver.session.mailbox.expect_part(content.nonce);
         driver.session.reporter.begin_part(bytes);
 
         let may_fall_back = std::mem::take(&mut self.may_fall_back);
         let mut sender = fast::Sender::new(offered, self.path.clone(), None, may_fall_back, now());
-        let ending = driver.drive(&mut sender, &mut parcel).await;
+        let ending = driver.drive(&mut sender, &mut content).await;
         self.path = sender.path().clone();
         match ending? {
-            FastEnding::Delivered { .. } => Ok(parcel.note),
+            FastEnding::Delivered { .. } => Ok(content.note),
             ending => Err(Halt::Ended(ending)),
         }
     }

@@ -28,11 +28,11 @@ use std::{
 use tokio::sync::RwLock;
 use tracing::warn;
 
-/// The commands and packets that may be in hand. Further packets wait in the dispatcher's mailbox.
-const MAX_IN_HAND: usize = 1024;
+/// The most commands and held packets, together. Further packets wait in the dispatcher's mailbox.
+const MAX_PENDING: usize = 1024;
 
-/// A command that has been allowed.
-pub(super) struct Order {
+/// A command, and the way back to the station that gave it.
+pub(super) struct Request {
     pub outlet: Outlet,
     pub id: FileId,
     pub line: String,
@@ -48,79 +48,83 @@ pub(super) struct CarriedOut {
 
 type Outcome = Result<CarriedOut, Denial>;
 
-/// A station whose command is in hand.
-struct Customer {
+/// A command whose disk work is under way.
+struct PendingCommand {
     id: FileId,
     line: String,
-    /// What it has said since, which must not overtake the command.
-    later: VecDeque<Unrouted>,
+    /// What its station has sent since, held back so that it does not overtake the command.
+    held: VecDeque<Unrouted>,
 }
 
 #[derive(Default)]
-pub(super) struct Desk {
-    /// Commands that only read share it. One that changes the directory has it alone, so that what
-    /// it has checked still holds when it acts.
-    directory: Arc<RwLock<()>>,
-    work: FuturesUnordered<BoxFuture<'static, (Order, Outcome)>>,
-    customers: HashMap<Callsign, Customer>,
-    /// What stations said during commands that are now done.
-    due: VecDeque<Unrouted>,
+pub(super) struct DiskWork {
+    /// Commands that only read share this lock. One that changes the directory holds it alone, so that what it has
+    /// checked still holds when it acts.
+    pub directory: Arc<RwLock<()>>,
+    work: FuturesUnordered<BoxFuture<'static, (Request, Outcome)>>,
+    pending: HashMap<Callsign, PendingCommand>,
+    /// The held packets of commands that are now done.
+    released: VecDeque<Unrouted>,
+    /// The packets in `released` and in every command's `held`.
     held_packets: usize,
 }
 
-impl Desk {
+impl DiskWork {
     pub fn has_room(&self) -> bool {
-        self.work.len() + self.held_packets < MAX_IN_HAND
+        self.work.len() + self.held_packets < MAX_PENDING
     }
 
-    pub fn begin(&mut self, order: Order, station: &Station, options: &Arc<ServeOptions>) {
-        let customer = Customer { id: order.id, line: order.line.clone(), later: VecDeque::new() };
-        self.customers.insert(order.outlet.peer(), customer);
-        let (station, options) = (station.clone(), Arc::clone(options));
+    pub fn begin(&mut self, request: Request, station: &Station, options: &Arc<ServeOptions>) {
+        let command =
+            PendingCommand { id: request.id, line: request.line.clone(), held: VecDeque::new() };
+        self.pending.insert(request.outlet.peer(), command);
+        let station = station.clone();
+        let options = Arc::clone(options);
         let directory = Arc::clone(&self.directory);
         let work = async move {
-            let outcome = carry_out(&order, &station, options, &directory).await;
-            (order, outcome)
+            let outcome = carry_out(&request, &station, options, &directory).await;
+            (request, outcome)
         };
         self.work.push(work.boxed());
     }
 
-    /// Returns `packet`, unless it must wait for its station's command or merely repeats that.
+    /// Returns `packet`, unless its station has a command under way. A repeat of that command is then dropped, and
+    /// any other packet is held until the command is done.
     pub fn admit(&mut self, packet: Unrouted) -> Option<Unrouted> {
         let (Unrouted::Opening(heard, _) | Unrouted::Other(heard)) = &packet;
-        let Some(customer) = self.customers.get_mut(&heard.envelope.source) else {
+        let Some(command) = self.pending.get_mut(&heard.envelope.source) else {
             return Some(packet);
         };
         let is_repeat = matches!(
             &heard.packet,
-            Packet::Classic(id, Body::Command(line)) if *id == customer.id && *line == customer.line
+            Packet::Classic(id, Body::Command(line)) if *id == command.id && *line == command.line
         );
         if !is_repeat {
-            customer.later.push_back(packet);
+            command.held.push_back(packet);
             self.held_packets += 1;
         }
         None
     }
 
-    /// The next command that is done, or `None` if there is none in hand. Cancel safe.
-    pub async fn next_done(&mut self) -> Option<(Order, Outcome)> {
-        let (order, outcome) = self.work.next().await?;
-        if let Some(customer) = self.customers.remove(&order.outlet.peer()) {
-            self.due.extend(customer.later);
+    /// The next command that is done, or `None` if none is under way. Cancel safe.
+    pub async fn next_done(&mut self) -> Option<(Request, Outcome)> {
+        let (request, outcome) = self.work.next().await?;
+        if let Some(command) = self.pending.remove(&request.outlet.peer()) {
+            self.released.extend(command.held);
         }
-        Some((order, outcome))
+        Some((request, outcome))
     }
 
-    /// The next packet that has waited for a command.
-    pub fn next_due(&mut self) -> Option<Unrouted> {
-        let packet = self.due.pop_front()?;
+    /// The next packet that was held for a command which is now done.
+    pub fn next_released(&mut self) -> Option<Unrouted> {
+        let packet = self.released.pop_front()?;
         self.held_packets -= 1;
         Some(packet)
     }
 }
 
 async fn carry_out(
-    Order { outlet, id, line }: &Order,
+    Request { outlet, id, line }: &Request,
     station: &Station,
     options: Arc<ServeOptions>,
     directory: &RwLock<()>,
@@ -129,7 +133,8 @@ async fn carry_out(
     let only_reads =
         matches!(Command::parse(line)?, Command::List(_) | Command::Get(_) | Command::GetBatch(_));
     let on_disk = {
-        let (options, line) = (Arc::clone(&options), line.clone());
+        let options = Arc::clone(&options);
+        let line = line.clone();
         blocking(move || commands::carry_out(&options, peer, Command::parse(&line)?))
     };
     let (response, follow_up) = if only_reads {
