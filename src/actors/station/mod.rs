@@ -8,6 +8,8 @@ pub(crate) mod outlet;
 mod overheard;
 mod paths;
 pub(crate) mod routes;
+#[cfg(test)]
+mod tests;
 
 use super::link::Link;
 use crate::codec::{ax25::callsign::Callsign, files::file_id::FileId};

@@ -4,6 +4,8 @@ mod commands;
 mod disk_work;
 mod dispatcher;
 mod responses;
+#[cfg(test)]
+mod tests;
 mod unsigned;
 
 use super::{
