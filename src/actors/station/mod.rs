@@ -3,6 +3,7 @@
 pub(crate) mod channel;
 pub(crate) mod digipeater;
 pub(crate) mod explain;
+#[cfg(feature = "web")]
 pub(crate) mod heard;
 pub(crate) mod outlet;
 mod overheard;
