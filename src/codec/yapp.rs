@@ -198,8 +198,8 @@ fn number(field: &[u8]) -> Option<u64> {
 
 fn header(body: &[u8]) -> Option<Header> {
     let mut fields = fields(body);
-    let (name, size) =
-        (String::from_utf8_lossy(fields.next()?).into_owned(), number(fields.next()?)?);
+    let name = String::from_utf8_lossy(fields.next()?).into_owned();
+    let size = number(fields.next()?)?;
     let date =
         fields.next().and_then(|field| str::from_utf8(field).ok()).filter(|date| date.len() == 8);
     let modified = date.and_then(|date| u32::from_str_radix(date, 16).ok()).map(DosTime);

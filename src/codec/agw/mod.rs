@@ -32,7 +32,8 @@ pub(crate) struct Message {
 impl Message {
     pub fn new(kind: u8, from: Callsign, to: Callsign, data: impl Into<Bytes>) -> Self {
         let [from, to] = [from, to].map(|callsign| {
-            let (text, mut field) = (callsign.to_string(), [0; CALLSIGN_LEN]);
+            let text = callsign.to_string();
+            let mut field = [0; CALLSIGN_LEN];
             field[..text.len()].copy_from_slice(text.as_bytes());
             field
         });
@@ -54,7 +55,9 @@ impl Decoder for AgwCodec {
     fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Message>> {
         let Some(&header) = input.first_chunk::<HEADER_LEN>() else { return Ok(None) };
         let [port, _, _, _, kind, _, pid, ..] = header;
-        let (mut rest, mut from, mut to) = (&header[8..], [0; CALLSIGN_LEN], [0; CALLSIGN_LEN]);
+        let mut rest = &header[8..];
+        let mut from = [0; CALLSIGN_LEN];
+        let mut to = [0; CALLSIGN_LEN];
         rest.copy_to_slice(&mut from);
         rest.copy_to_slice(&mut to);
         let len = rest.get_u32_le() as usize;

@@ -32,7 +32,8 @@ pub(crate) fn monitored(frame: &[u8], source: Source, time: Time) -> Option<Mess
     let via = if via.is_empty() { String::new() } else { format!("Via {via} ") };
     let details =
         info.map(|(pid, info)| format!(" pid={pid:02X} Len={}", info.len())).unwrap_or_default();
-    let (poll, time) = (u8::from(poll), time.strftime("%H:%M:%S"));
+    let poll = u8::from(poll);
+    let time = time.strftime("%H:%M:%S");
     let mut text =
         format!(" 1:Fm {from} To {to} {via}<{name}{details} {bit}={poll} >[{time}]\r").into_bytes();
     if let Some((_, info @ [_, ..])) = info {

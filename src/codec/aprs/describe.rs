@@ -47,11 +47,10 @@ fn facts(report: &Report) -> Vec<String> {
         report.reply_to.as_ref().map(|id| format!("acknowledges {id}")),
         place(report),
         report.locator.clone(),
-        report
-            .symbol
-            .as_ref()
-            .filter(|_| report.weather.is_none())
-            .map(|symbol| format!("symbol {symbol}")),
+        match (&report.symbol, &report.weather) {
+            (Some(symbol), None) => Some(format!("symbol {symbol}")),
+            _ => None,
+        },
         report.speed_knots.map(|knots| format!("{knots:.0} kn")),
         report.course.map(|degrees| format!("course {degrees:.0}°")),
         report.altitude_feet.map(|feet| format!("{feet:.0} ft")),

@@ -181,7 +181,8 @@ impl Weather {
     fn position(&self) -> Result<String, WeatherError> {
         let angle = |name, value: f64, max: f64, width: usize, hemispheres| {
             if !(-max..=max).contains(&value) {
-                let (min, unit) = (-max, "degrees");
+                let min = -max;
+                let unit = "degrees";
                 return Err(WeatherError::OutOfRange { name, value, min, max, unit });
             }
             let (degrees, minutes, hemisphere) = degrees_and_minutes(value, hemispheres);
@@ -210,7 +211,8 @@ fn steps(
     range: RangeInclusive<i32>,
 ) -> Result<Option<i32>, WeatherError> {
     let Some(value) = value else { return Ok(None) };
-    let (min, max) = (f64::from(*range.start()), f64::from(*range.end()));
+    let min = f64::from(*range.start());
+    let max = f64::from(*range.end());
     let rounded = (value * scale).round();
     if (min..=max).contains(&rounded) {
         Ok(Some(rounded as i32))

@@ -142,14 +142,15 @@ pub(crate) fn describe(role: Role, body: &[u8], modulus: Modulus) -> Option<(Str
 
 /// The frames that an SREJ names after its first: single numbers, and spans as two marked ends.
 pub(crate) fn parse_selective(info: &[u8]) -> Vec<u8> {
-    let (mut numbers, mut start) = (Vec::new(), None);
+    let mut numbers = Vec::new();
+    let mut start = None;
     for (number, spanning) in info.iter().take(128).map(|byte| (byte >> 1, byte & 1 != 0)) {
-        match start.take().filter(|_| spanning) {
-            Some(start) => numbers.extend(
+        match start.take() {
+            Some(start) if spanning => numbers.extend(
                 (1..=Modulus::Extended.ahead(number, start))
                     .map(|offset| Modulus::Extended.add(start, offset)),
             ),
-            None => {
+            _ => {
                 numbers.push(number);
                 start = spanning.then_some(number);
             }

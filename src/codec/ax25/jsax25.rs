@@ -85,9 +85,10 @@ impl Frame {
     }
 
     fn wrapped(&self) -> Option<&[u8]> {
-        let marked = self.pid == NO_LAYER_3 && self.envelope.source_reserved & PLAIN == 0;
-        let rest = self.info.strip_prefix(OPENING.as_bytes()).filter(|_| marked)?;
-        rest.strip_suffix(CLOSING.as_bytes())
+        if self.pid != NO_LAYER_3 || self.envelope.source_reserved & PLAIN != 0 {
+            return None;
+        }
+        self.info.strip_prefix(OPENING.as_bytes())?.strip_suffix(CLOSING.as_bytes())
     }
 }
 

@@ -174,7 +174,8 @@ pub enum FrameError {
 impl Envelope {
     /// A command with no digipeaters.
     pub fn new(source: Callsign, destination: Callsign) -> Self {
-        let (via, role) = (Via::default(), Role::Command);
+        let via = Via::default();
+        let role = Role::Command;
         Self { source, destination, via, role, source_reserved: RESERVED_BITS }
     }
 
@@ -190,7 +191,8 @@ impl Envelope {
         };
         let (destination, destination_flags) = next()?;
         let (source, source_flags) = next()?;
-        let (mut hops, mut flags) = (Vec::new(), source_flags);
+        let mut hops = Vec::new();
+        let mut flags = source_flags;
         while flags & LAST_ADDRESS == 0 && hops.len() < MAX_REPEATERS {
             let callsign;
             (callsign, flags) = next()?;

@@ -23,8 +23,8 @@ impl CallsignSet {
 
     /// Whether any pattern matches `station`.
     pub fn contains(&self, station: Callsign) -> bool {
-        let (usual, with_ssid) =
-            (station.to_string(), format!("{}-{}", station.base(), station.ssid()));
+        let usual = station.to_string();
+        let with_ssid = format!("{}-{}", station.base(), station.ssid());
         self.0.iter().any(|pattern| {
             let text = if pattern.contains('-') { &with_ssid } else { &usual };
             matches(pattern.as_bytes(), text.as_bytes())

@@ -9,10 +9,12 @@ const RANDOM_SHARE: f64 = 1.0 / 62.0;
 
 /// The zeros that a TNC adds to `bytes`: it sends each byte low bit first, and a zero after five ones.
 pub(crate) fn stuffed_bits(bytes: &[u8]) -> usize {
-    let (mut stuffed, mut run) = (0, 0);
+    let mut stuffed = 0;
+    let mut run = 0;
     for &byte in bytes {
         let (more, left) = TABLE[usize::from(run)][usize::from(byte)];
-        (stuffed, run) = (stuffed + usize::from(more), left);
+        stuffed += usize::from(more);
+        run = left;
     }
     stuffed
 }
@@ -22,11 +24,14 @@ const TABLE: [[(u8, u8); 256]; 5] = {
     let mut table = [[(0, 0); 256]; 5];
     let mut entry = 0;
     while entry < 5 * 256 {
-        let (mut stuffed, mut run, mut bit) = (0, (entry / 256) as u8, 0);
+        let mut stuffed = 0;
+        let mut run = (entry / 256) as u8;
+        let mut bit = 0;
         while bit < 8 {
             run = if entry >> bit & 1 == 1 { run + 1 } else { 0 };
             if run == 5 {
-                (stuffed, run) = (stuffed + 1, 0);
+                stuffed += 1;
+                run = 0;
             }
             bit += 1;
         }

@@ -44,7 +44,8 @@ impl FromStr for Frame {
 
     fn from_str(text: &str) -> Result<Self, ParseFrameError> {
         let (addresses, text) = text.split_once(':').ok_or(ParseFrameError::NoInformation)?;
-        let (mut info, mut rest) = (Vec::new(), text.as_bytes());
+        let mut info = Vec::new();
+        let mut rest = text.as_bytes();
         while let Some((byte, tail)) =
             split_escape(rest).or_else(|| rest.split_first().map(|(&byte, tail)| (byte, tail)))
         {

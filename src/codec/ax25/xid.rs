@@ -44,7 +44,8 @@ pub(crate) struct Parameters {
 impl Parameters {
     /// Reads as far as it makes sense.
     pub fn parse(info: &[u8]) -> Self {
-        let (mut found, mut reader) = (Self::default(), Reader(info));
+        let mut found = Self::default();
+        let mut reader = Reader(info);
         if reader.array() != Some(GENERAL_PURPOSE) || reader.u16().is_none() {
             return found;
         }
@@ -70,8 +71,8 @@ impl Parameters {
     /// What we agree to of these. With modulo 8, an early frame cannot be told from a repeated one,
     /// so nothing is rejected selectively.
     pub fn held_to_ours(self) -> Self {
-        let (reject, window) =
-            if self.extended { (Reject::Multiple, MAX_WINDOW) } else { (Reject::Implicit, 7) };
+        let reject = if self.extended { Reject::Multiple } else { Reject::Implicit };
+        let window = if self.extended { MAX_WINDOW } else { 7 };
         Self {
             reject: self.reject.map(|theirs| theirs.min(reject)),
             window: self.window.map(|theirs| theirs.min(window)),

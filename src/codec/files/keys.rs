@@ -23,7 +23,10 @@ fn flaw(cause: impl ToString) -> KeyError {
 
 fn decode(text: &str, mark: &str) -> Option<[u8; 32]> {
     let (found, key) = text.trim().split_at_checked(mark.len())?;
-    BASE64_STANDARD.decode(key).ok().filter(|_| found.eq_ignore_ascii_case(mark))?.try_into().ok()
+    if !found.eq_ignore_ascii_case(mark) {
+        return None;
+    }
+    BASE64_STANDARD.decode(key).ok()?.try_into().ok()
 }
 
 /// Bytes from the system's source of randomness.
@@ -151,7 +154,8 @@ impl FromStr for TrustedKeys {
             let (callsigns, key) = line
                 .rsplit_once(char::is_whitespace)
                 .ok_or_else(|| flaw("write a callsign, a space and its public key"))?;
-            let (key, callsigns) = (key.parse()?, callsigns.trim().parse().map_err(flaw)?);
+            let key = key.parse()?;
+            let callsigns = callsigns.trim().parse().map_err(flaw)?;
             if callsigns == CallsignSet::default() {
                 Err(flaw("the callsign is missing"))
             } else {

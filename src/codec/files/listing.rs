@@ -22,7 +22,8 @@ pub struct ListEntry {
 
 impl ListEntry {
     pub(crate) fn mark_incomplete(&mut self) {
-        (self.modified, self.incomplete) = (INCOMPLETE.to_owned(), true);
+        self.modified = INCOMPLETE.to_owned();
+        self.incomplete = true;
     }
 }
 
@@ -69,7 +70,9 @@ pub(crate) fn parse(listing: &[u8]) -> Option<Listing> {
     lines.next().filter(|&heading| heading == HEADING.trim_end())?;
     let row = |line: &str| {
         let mut fields = line.strip_prefix('"')?.strip_suffix('"')?.rsplitn(3, "\",\"");
-        let (size, modified, path) = (fields.next()?.parse().ok(), fields.next()?, fields.next()?);
+        let size = fields.next()?.parse().ok();
+        let modified = fields.next()?;
+        let path = fields.next()?;
         let entry = ListEntry {
             path: path.replace("\"\"", "\""),
             modified: modified.to_owned(),

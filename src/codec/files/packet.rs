@@ -117,7 +117,7 @@ impl Packet {
     }
 
     pub fn abort_reason(&self) -> Option<&str> {
-        self.failure().filter(|_| self.challenge().is_none())
+        if self.challenge().is_some() { None } else { self.failure() }
     }
 
     fn failure(&self) -> Option<&str> {

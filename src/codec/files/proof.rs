@@ -88,7 +88,8 @@ impl Statement<'_> {
     }
 
     pub fn is_proven_by(&self, proof: &Proof, keys: &[PublicKey]) -> bool {
-        let (text, signature) = (self.text(), Signature::from_bytes(&proof.signature));
+        let text = self.text();
+        let signature = Signature::from_bytes(&proof.signature);
         keys.iter().any(|key| key.0.verify_strict(text.as_bytes(), &signature).is_ok())
     }
 }

@@ -127,7 +127,8 @@ impl Device {
         if self != Self::TmD710 {
             return wire;
         }
-        let (mut safe, mut copied) = (BytesMut::new(), 0);
+        let mut safe = BytesMut::new();
+        let mut copied = 0;
         for start in memmem::find_iter(&wire, b"TC 0\r") {
             safe.put_slice(&wire[copied..=start]);
             safe.put_u8(FESC);

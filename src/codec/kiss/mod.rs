@@ -80,8 +80,10 @@ impl KissFrame {
 
     /// The time that this frame sets, if it is that `command`.
     pub(crate) fn time_set_by(&self, command: u8) -> Option<Duration> {
-        let ticks = self.payload.first().filter(|_| self.command() == command)?;
-        Some(TICK * u32::from(*ticks))
+        if self.command() != command {
+            return None;
+        }
+        Some(TICK * u32::from(*self.payload.first()?))
     }
 
     pub(crate) fn to_wire(&self) -> Bytes {

@@ -79,7 +79,8 @@ impl PromptWatch {
         while let Some(end) = memchr::memchr(FEND, input) {
             self.extend_run(&input[..end], now);
             self.run.clear();
-            (self.delimited, self.suspect) = (true, None);
+            self.delimited = true;
+            self.suspect = None;
             input = &input[end + 1..];
         }
         self.extend_run(input, now);
@@ -99,7 +100,8 @@ impl PromptWatch {
         let run = &self.run[..end];
         let heard = (now, sample(run));
         if self.delimited && (replaces_a_frame(run) || self.adds_to_an_echo(run)) {
-            (self.heard, self.suspect) = (Some(heard), None);
+            self.heard = Some(heard);
+            self.suspect = None;
         } else if !self.delimited || run.is_ascii() {
             // The addresses of an AX.25 frame are not ASCII.
             let due = self.suspect.take().map_or(now + REST, |suspect| suspect.due);

@@ -42,14 +42,12 @@ fn read_extension(report: &mut Report, extension: [u8; 7]) -> Option<()> {
         [_, _, _, b'/', ..] if report.symbol.as_deref() != Some(AREA_SYMBOL) => {
             let value =
                 |field: &[u8]| if is_blank(field) { Some(None) } else { number(field).map(Some) };
-            let (course, speed) = (
-                value(&extension[..3]).filter(|&course| course <= Some(360))?,
-                value(&extension[4..])?,
-            );
+            let course = value(&extension[..3]).filter(|&course| course <= Some(360))?;
+            let speed = value(&extension[4..])?;
             // North is 360. A course of 0 is unknown, and so is the speed in `000/000`.
             report.course = course.filter(|&course| course > 0).map(f64::from);
-            report.speed_knots =
-                speed.filter(|_| (course, speed) != (Some(0), Some(0))).map(f64::from);
+            let is_unknown = course == Some(0) && speed == Some(0);
+            report.speed_knots = if is_unknown { None } else { speed.map(f64::from) };
         }
         _ => return None,
     }
@@ -107,8 +105,10 @@ fn take_precision(report: &mut Report) -> Option<()> {
             .map(|angle| angle + (share / 6000.0).copysign(angle))
             .filter(|angle| angle.abs() <= limit)
     };
-    (report.latitude, report.longitude) =
-        (Some(refine(report.latitude, north, 90.0)?), Some(refine(report.longitude, east, 180.0)?));
+    let latitude = refine(report.latitude, north, 90.0)?;
+    let longitude = refine(report.longitude, east, 180.0)?;
+    report.latitude = Some(latitude);
+    report.longitude = Some(longitude);
     report.text.drain(at..at + 5);
     Some(())
 }
@@ -117,8 +117,10 @@ fn take_precision(report: &mut Report) -> Option<()> {
 fn take_altitude(text: &mut Vec<u8>) -> Option<f64> {
     let start = memchr::memmem::find(text, b"/A=")?;
     let (field, rest) = text[start + 3..].split_first_chunk::<6>()?;
-    let feet = decimal(field)
-        .filter(|_| !field.contains(&b'.') && !rest.first().is_some_and(u8::is_ascii_digit))?;
+    if field.contains(&b'.') || rest.first().is_some_and(u8::is_ascii_digit) {
+        return None;
+    }
+    let feet = decimal(field)?;
     text.drain(start..start + 9);
     Some(feet)
 }

@@ -2,19 +2,19 @@
 
 /// Decimal digits and nothing else.
 pub(super) fn number(digits: &[u8]) -> Option<u32> {
-    str::from_utf8(digits).ok().filter(|_| digits.iter().all(u8::is_ascii_digit))?.parse().ok()
+    if !digits.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
+    str::from_utf8(digits).ok()?.parse().ok()
 }
 
 /// With an optional minus sign, and a fraction.
 pub(super) fn decimal(text: &[u8]) -> Option<f64> {
     let unsigned = text.strip_prefix(b"-").unwrap_or(text);
-    let is_plain = unsigned.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.');
-    str::from_utf8(text)
-        .ok()
-        .filter(|_| is_plain)?
-        .parse()
-        .ok()
-        .filter(|value: &f64| value.is_finite())
+    if !unsigned.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.') {
+        return None;
+    }
+    str::from_utf8(text).ok()?.parse().ok().filter(|value: &f64| value.is_finite())
 }
 
 /// Up to four digits of base 91, from `!` to `{`.

@@ -21,7 +21,8 @@ pub(super) fn decode(body: &[u8]) -> Option<Report> {
 /// An ID, and after `}` perhaps that of a message which is acknowledged in passing.
 fn ids(field: &[u8]) -> Option<(Option<String>, Option<String>)> {
     let mut parts = field.splitn(2, |&byte| byte == b'}');
-    let (id, reply_to) = (parts.next()?, parts.next().unwrap_or_default());
+    let id = parts.next()?;
+    let reply_to = parts.next().unwrap_or_default();
     let is_id = |id: &[u8]| id.len() <= MAX_ID_LEN && id.iter().all(u8::is_ascii_alphanumeric);
     (!id.is_empty() && is_id(id) && is_id(reply_to))
         .then(|| (Some(word(id)), (!reply_to.is_empty()).then(|| word(reply_to))))

@@ -82,8 +82,8 @@ pub(super) fn decode(destination: &[u8], body: &[u8]) -> Option<Report> {
         value(minutes).filter(|&minutes| minutes < 70)? % 60,
         value(hundredths)?
     );
-    let (ambiguity, [first, second, third]) =
-        (ambiguity(&digits), [value(first)?, value(second)?, value(third)?]);
+    let ambiguity = ambiguity(&digits);
+    let [first, second, third] = [value(first)?, value(second)?, value(third)?];
     let course = second % 10 * 100 + third;
     let mut report = Report {
         latitude: Some(
@@ -138,7 +138,8 @@ fn take_radio_and_altitude(report: &mut Report) {
     if let Some(([digits @ .., b'}'], rest)) = text.split_first_chunk::<4>()
         && let Some(metres) = base91(digits).filter(|&metres| metres < HIGHEST)
     {
-        (report.altitude_feet, text) = (Some((f64::from(metres) - DATUM) * FEET_PER_METRE), rest);
+        report.altitude_feet = Some((f64::from(metres) - DATUM) * FEET_PER_METRE);
+        text = rest;
     }
     report.text = text.into();
 }

@@ -169,7 +169,8 @@ fn object(body: &[u8]) -> Option<Report> {
 fn item(body: &[u8]) -> Option<Report> {
     let len =
         body.iter().position(|byte| b"!_".contains(byte)).filter(|len| (3..=9).contains(len))?;
-    let (name, is_alive) = (Some(word(&body[..len])), Some(body[len] == b'!'));
+    let name = Some(word(&body[..len]));
+    let is_alive = Some(body[len] == b'!');
     Some(Report { kind: Kind::Item, name, is_alive, ..position::decode(&body[len + 1..])? })
 }
 
@@ -207,8 +208,8 @@ fn positionless_weather(body: &[u8]) -> Option<Report> {
 fn third_party(packet: &[u8], depth: usize) -> Option<Report> {
     let (header, info) = packet.split_at(packet.iter().position(|&byte| byte == b':')?);
     let (source, rest) = str::from_utf8(header).ok()?.split_once('>')?;
-    let (_, destination) =
-        (source.parse::<Address>().ok()?, rest.split(',').next()?.parse::<Address>().ok()?);
+    source.parse::<Address>().ok()?;
+    let destination = rest.split(',').next()?.parse::<Address>().ok()?;
     let inner = Report::decode_within(destination.base(), &info[1..], depth).map(Box::new);
     let text = if inner.is_some() { &[] } else { &info[1..] };
     Some(Report { header: Some(word(header)), inner, ..Report::of(Kind::ThirdParty, text) })
@@ -217,8 +218,10 @@ fn third_party(packet: &[u8], depth: usize) -> Option<Report> {
 fn prefixed_position(info: &[u8]) -> Option<Report> {
     let (prefix, rest) =
         info.split_at(info.iter().take(MAX_PREFIX).position(|&byte| byte == b'!')?);
+    let report = position::decode(&rest[1..])?;
     // Almost any text would pass for a compressed position.
-    let report = position::decode(&rest[1..])
-        .filter(|_| rest[1].is_ascii_digit() && prefix[0].is_ascii_alphanumeric())?;
+    if !rest[1].is_ascii_digit() || !prefix[0].is_ascii_alphanumeric() {
+        return None;
+    }
     Some(Report { text: [prefix.trim_ascii(), b" ", &report.text].concat(), ..report })
 }

@@ -31,11 +31,10 @@ pub(super) fn decode(sentence: &str) -> Option<Report> {
         ["GGA", clock, north, ns, east, ew, quality, _, _, height, unit, ..]
             if !matches!(quality, "" | "0") =>
         {
+            let metres = if unit == "M" { number(height) } else { None };
             Report {
                 time: time(clock),
-                altitude_feet: number(height)
-                    .filter(|_| unit == "M")
-                    .map(|metres| metres * FEET_PER_METRE),
+                altitude_feet: metres.map(|metres| metres * FEET_PER_METRE),
                 ..place([north, ns, east, ew])?
             }
         }
@@ -50,8 +49,8 @@ pub(super) fn decode(sentence: &str) -> Option<Report> {
 }
 
 fn place([north, ns, east, ew]: [&str; 4]) -> Option<Report> {
-    let (latitude, longitude) =
-        (angle(north, ns, ["N", "S"], 90.0)?, angle(east, ew, ["E", "W"], 180.0)?);
+    let latitude = angle(north, ns, ["N", "S"], 90.0)?;
+    let longitude = angle(east, ew, ["E", "W"], 180.0)?;
     Some(Report {
         kind: Kind::Nmea,
         latitude: Some(latitude),

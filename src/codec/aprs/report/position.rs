@@ -13,7 +13,8 @@ const WEATHER_SYMBOL: char = '_';
 /// Degrees from `DDMMhh` or `DDDMMhh`, of which the last `ambiguity` digits do not count.
 pub(super) fn angle(digits: &[u8], ambiguity: usize, limit: f64) -> Option<f64> {
     let value = number(&digits[..digits.len() - ambiguity])? * 10_u32.pow(ambiguity as u32);
-    let (degrees, hundredths) = (f64::from(value / 10_000), f64::from(value % 10_000));
+    let degrees = f64::from(value / 10_000);
+    let hundredths = f64::from(value % 10_000);
     Some(degrees + hundredths / 6000.0).filter(|&angle| hundredths < 6000.0 && angle <= limit)
 }
 
@@ -33,7 +34,10 @@ pub(super) fn decode_timed(body: &[u8]) -> Option<Report> {
     let (stamp, rest) = body.split_first_chunk()?;
     // Almost any text would pass for a compressed position, so there the stamp must look like one.
     let is_stamp = number(&stamp[..6]).is_some() && b"z/h".contains(&stamp[6]);
-    let report = decode(rest).filter(|_| is_stamp || rest[0].is_ascii_digit())?;
+    if !is_stamp && !rest.first().is_some_and(u8::is_ascii_digit) {
+        return None;
+    }
+    let report = decode(rest)?;
     Some(report.with_time(Time::of_stamp(stamp), stamp))
 }
 
@@ -58,7 +62,8 @@ pub(super) fn decode(body: &[u8]) -> Option<Report> {
 /// A compressed position has the wind in place of a course and speed, unless the text has one too.
 fn take_weather(report: &mut Report) {
     let (mut readings, text) = readings::decode(&report.text);
-    let (direction, knots) = (report.course.take(), report.speed_knots.take());
+    let direction = report.course.take();
+    let knots = report.speed_knots.take();
     if readings.wind_direction.or(readings.wind_mph).is_none() {
         readings = Readings {
             wind_direction: direction,
@@ -67,12 +72,15 @@ fn take_weather(report: &mut Report) {
         };
     }
     if !readings.is_empty() || text.len() < report.text.len() {
-        (report.kind, report.weather, report.text) = (Kind::Weather, Some(readings), text);
+        report.kind = Kind::Weather;
+        report.weather = Some(readings);
+        report.text = text;
     }
 }
 
 fn plain(fields: &[u8; 19]) -> Option<Report> {
-    let (latitude, longitude) = (&fields[..8], &fields[9..18]);
+    let latitude = &fields[..8];
+    let longitude = &fields[9..18];
     let digits = |field: &[u8]| match *field {
         [ref whole @ .., b'.', tenths, hundredths, _] => {
             Some([whole, &[tenths, hundredths]].concat())
@@ -84,7 +92,8 @@ fn plain(fields: &[u8; 19]) -> Option<Report> {
             letter if letter == positive => Some(1.0),
             letter => (letter == negative).then_some(-1.0),
         };
-    let (north, east) = (digits(latitude)?, digits(longitude)?);
+    let north = digits(latitude)?;
+    let east = digits(longitude)?;
     let ambiguity = ambiguity(&north);
     east.iter().all(|digit| digit.is_ascii_digit() || *digit == b' ').then_some(())?;
     Some(Report {
@@ -124,8 +133,8 @@ fn compressed(fields: &[u8; 13]) -> Option<Report> {
         (GGA, _) => report.altitude_feet = Some(1.002_f64.powf(base91(&[c, s])?.into())),
         (_, b'{') => report.range_miles = Some(2.0 * growth),
         _ => {
-            (report.course, report.speed_knots) =
-                (Some(f64::from(base91(&[c])? * 4)), Some(growth - 1.0))
+            report.course = Some(f64::from(base91(&[c])? * 4));
+            report.speed_knots = Some(growth - 1.0);
         }
     }
     Some(report)

@@ -71,7 +71,9 @@ impl Readings {
 /// Reads the wind and then the lettered fields, in any order. Returns the comment too, after any
 /// fields that make no sense.
 pub(super) fn decode(text: &[u8]) -> (Readings, Vec<u8>) {
-    let (mut readings, mut unread, mut rest) = (Readings::default(), Vec::new(), text);
+    let mut readings = Readings::default();
+    let mut unread = Vec::new();
+    let mut rest = text;
     // The wind is `DDD/SSS` or `cDDDsSSS`. Anywhere else `s` is snow.
     let mut follows_direction = false;
     while let Some(&first) = rest.first() {
@@ -110,7 +112,8 @@ pub(super) fn decode(text: &[u8]) -> (Readings, Vec<u8>) {
                 run.len()
             }
         };
-        (rest, follows_direction) = (&field[len..], letter == b'c');
+        rest = &field[len..];
+        follows_direction = letter == b'c';
     }
     (readings, [&unread, rest].concat())
 }
@@ -125,11 +128,10 @@ fn words(fields: &[u8]) -> Option<impl Fn(usize) -> Option<u16>> {
         _ => None,
     };
     let (words, []) = fields.trim_ascii_end().as_chunks() else { return None };
-    let words: Vec<_> = words
-        .iter()
-        .map(word)
-        .collect::<Option<_>>()
-        .filter(|_| (10..=13).contains(&words.len()))?;
+    let words: Vec<_> = words.iter().map(word).collect::<Option<_>>()?;
+    if !(10..=13).contains(&words.len()) {
+        return None;
+    }
     Some(move |place: usize| words.get(place).copied().flatten())
 }
 
@@ -160,7 +162,7 @@ pub(super) fn ultimeter(fields: &[u8]) -> Option<Readings> {
 /// What follows `!!`. It starts with the wind of the moment, which stands in for a missing mean.
 pub(super) fn logger(fields: &[u8]) -> Option<Readings> {
     let word = words(fields)?;
-    let (present, readings) =
-        (word(0).map(|tenths| f64::from(tenths) / 10.0 * MPH_PER_KMH), peet(word, 6, 10));
+    let present = word(0).map(|tenths| f64::from(tenths) / 10.0 * MPH_PER_KMH);
+    let readings = peet(word, 6, 10);
     Some(Readings { wind_mph: readings.wind_mph.or(present), ..readings })
 }

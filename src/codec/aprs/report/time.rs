@@ -33,8 +33,10 @@ impl Time {
         if *zone == b'h' {
             return Self::of_clock(digits);
         }
-        let [day, hour, minute] =
-            pairs(digits, [DAY, HOUR, SIXTY]).filter(|_| b"z/".contains(zone))?;
+        if !b"z/".contains(zone) {
+            return None;
+        }
+        let [day, hour, minute] = pairs(digits, [DAY, HOUR, SIXTY])?;
         Some(Self { day: Some(day), hour, minute, is_local: *zone == b'/', ..Self::default() })
     }
 

@@ -58,8 +58,10 @@ fn parse(info: &Bytes) -> Option<Packet> {
     let body = match kind {
         PING => Body::Ping { token: reader.u16()?, padding: reader.0.len() },
         PONG => {
-            let (token, flags) = (reader.u16()?, reader.u8()?);
-            let (serves, doubled) = (flags & PONG_SERVES != 0, flags & PONG_DOUBLED != 0);
+            let token = reader.u16()?;
+            let flags = reader.u8()?;
+            let serves = flags & PONG_SERVES != 0;
+            let doubled = flags & PONG_DOUBLED != 0;
             let classic_only = flags & PONG_CLASSIC_ONLY != 0;
             Body::Pong(Pong { token, serves, classic_only, doubled, padding: reader.0.len() })
         }

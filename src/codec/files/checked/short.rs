@@ -29,7 +29,8 @@ fn verify(info: &Bytes) -> Option<Data> {
     let bits = u32::from_be_bytes([0, a, b, c]);
     // Damage leaves a tag that is not the transfer's, so the tag takes no bits from the check.
     let hidden = check ^ crc8([a, b, c], symbols);
-    let (top, tag) = (hidden >> 6, hidden & 0x3f);
+    let top = hidden >> 6;
+    let tag = hidden & 0x3f;
     let whole = !symbols.is_empty() && symbols.len().is_multiple_of(SYMBOL_LEN);
     (whole && top <= 1 && tag < FileId::TAGS).then(|| Data {
         tag,

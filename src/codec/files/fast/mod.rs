@@ -202,7 +202,8 @@ impl Data {
 
 pub(crate) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
     let mut reader = Reader(info);
-    let (kind, id) = (reader.u8()?, FileId::parse(reader.array()?)?);
+    let kind = reader.u8()?;
+    let id = FileId::parse(reader.array()?)?;
     let body = match kind {
         OFFER => parse_offer(reader, Version::One)?,
         POLL => Body::Poll { turn: TurnNumber::of(reader.u8()?), token: 0 },
@@ -213,7 +214,9 @@ pub(crate) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
         },
         BYE => Body::Bye,
         BROADCAST => {
-            let (nonce, block, index) = (reader.u16()?, reader.u16()?, reader.u16()?);
+            let nonce = reader.u16()?;
+            let block = reader.u16()?;
+            let index = reader.u16()?;
             let symbols = fits(index, reader.0, INDICES).then(|| info.slice_ref(reader.0))?;
             Body::Broadcast { nonce, block, index, symbols }
         }
@@ -225,7 +228,10 @@ pub(crate) fn parse(info: &Bytes) -> Option<(FileId, Body)> {
 /// Reads what follows an offer's ID.
 pub(crate) fn parse_offer(mut reader: Reader, version: Version) -> Option<Body> {
     let [number, flags, silence] = reader.array()?;
-    let (offer, token) = Offer::parse(reader, version).filter(|_| number == version as u8)?;
+    if number != version as u8 {
+        return None;
+    }
+    let (offer, token) = Offer::parse(reader, version)?;
     Some(Body::Offer {
         offer,
         turn: TurnNumber::of(flags),
@@ -251,7 +257,10 @@ pub(crate) fn is_companion(info: &[u8]) -> bool {
 
 /// Where the size of a plain offer ends.
 fn last_digit_of_size(info: &[u8]) -> Option<usize> {
-    let size = info.get(OFFER_SIZE_AT..).filter(|_| info.first() == Some(&OFFER))?;
+    if info.first() != Some(&OFFER) {
+        return None;
+    }
+    let size = info.get(OFFER_SIZE_AT..)?;
     Some(OFFER_SIZE_AT + size.iter().position(|&digit| digit < 0x80)?)
 }
 
@@ -297,8 +306,8 @@ pub(crate) fn emit(id: FileId, body: &Body, version: Version) -> Vec<u8> {
 
 impl fmt::Display for Data {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (count, Self { countdown, block, index, .. }) =
-            (self.symbols.len().div_ceil(SYMBOL_LEN), self);
+        let count = self.symbols.len().div_ceil(SYMBOL_LEN);
+        let Self { countdown, block, index, .. } = self;
         write!(f, "{count} symbols from {index} of block {}, {countdown} to follow", block & 3)
     }
 }

@@ -121,7 +121,8 @@ impl Offer {
 
     /// Also returns the token, which version 1 lacks.
     pub(crate) fn parse(mut reader: Reader, version: Version) -> Option<(Self, u16)> {
-        let (size, md5) = (reader.varint()?, reader.array()?);
+        let size = reader.varint()?;
+        let md5 = reader.array()?;
         let (nonce, packing) = parse_packing(&mut reader, size)?;
         let ((features, modified), token) = match version {
             Version::One => Default::default(),

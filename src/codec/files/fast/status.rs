@@ -76,13 +76,22 @@ pub(crate) struct Status {
 
 impl Status {
     pub(crate) fn parse(info: &[u8]) -> Option<Self> {
+        if info.len() < SHORTEST {
+            return None;
+        }
         let mut whole = [0; LONGEST];
-        whole.get_mut(..info.len()).filter(|_| info.len() >= SHORTEST)?.copy_from_slice(info);
+        whole.get_mut(..info.len())?.copy_from_slice(info);
         let mut reader = Reader(&whole);
         let flags = reader.u8()?.checked_sub(KIND)?;
-        let (nonce, micros, heard) = (reader.u16()?, reader.u16()?, reader.u8()?);
-        let (first, gaps, first_skip) = (reader.u16()?, reader.u8()?, reader.u16()?);
-        let (block, second, second_skip) = (reader.u16()?, reader.u16()?, reader.u16()?);
+        let nonce = reader.u16()?;
+        let micros = reader.u16()?;
+        let heard = reader.u8()?;
+        let first = reader.u16()?;
+        let gaps = reader.u8()?;
+        let first_skip = reader.u16()?;
+        let block = reader.u16()?;
+        let second = reader.u16()?;
+        let second_skip = reader.u16()?;
         let stock = |symbols: u16, skip| Stock { symbols, next: symbols.wrapping_add(skip) };
         Some(Self {
             nonce,
@@ -105,13 +114,16 @@ impl Status {
         whole.resize(LONGEST_REPORTING, 0);
         let mut reader = Reader(&whole);
         let start: [u8; SHORTEST] = reader.array()?;
-        let (echo, longest, countdown) = (reader.u16()?, reader.u8()?, reader.u8()?);
+        let echo = reader.u16()?;
+        let longest = reader.u8()?;
+        let countdown = reader.u8()?;
         let features =
             if longest & HAS_FEATURES != 0 { Features(reader.varint()?) } else { Features::NONE };
         let old_copy =
             if longest & HAS_OLD_COPY != 0 { Some(OldCopy::parse(&mut reader)?) } else { None };
         let rest: [u8; LONGEST - SHORTEST] = reader.array()?;
-        let (damaged, cut) = (reader.u8()?, reader.u16()?);
+        let damaged = reader.u8()?;
+        let cut = reader.u16()?;
         let report = Some(Report {
             echo,
             left: countdown & !AHEAD,
@@ -157,8 +169,9 @@ impl Status {
         let [(first, first_skip), (second, second_skip)] = self.stocks.map(|stock| {
             (stock.symbols.to_be_bytes(), stock.next.wrapping_sub(stock.symbols).to_be_bytes())
         });
-        let (nonce, micros, block) =
-            (self.nonce.to_be_bytes(), micros.to_be_bytes(), self.block.to_be_bytes());
+        let nonce = self.nonce.to_be_bytes();
+        let micros = micros.to_be_bytes();
+        let block = self.block.to_be_bytes();
         let fields: [&[u8]; _] = [
             &[KIND | flags],
             &nonce,

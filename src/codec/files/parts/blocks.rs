@@ -61,7 +61,8 @@ pub(crate) struct Question {
 
 impl Question {
     pub fn emit(&self) -> Vec<u8> {
-        let (mut wire, mut end) = (vec![self.hash_len], 0);
+        let mut wire = vec![self.hash_len];
+        let mut end = 0;
         put_varint(&mut wire, self.entry as u64);
         put_varint(&mut wire, self.block_len);
         for run in self.blocks.chunk_by(|a, b| a.offset + self.block_len == b.offset) {
@@ -81,7 +82,8 @@ impl Question {
         let entry = reader.varint()?.try_into().ok()?;
         let block_len =
             reader.varint().filter(|len| (LEAST_BLOCK_LEN..=u32::MAX.into()).contains(len))?;
-        let (mut blocks, mut offset) = (Vec::new(), 0_u64);
+        let mut blocks = Vec::new();
+        let mut offset = 0_u64;
         while !reader.0.is_empty() {
             offset =
                 offset.checked_add(reader.varint()?).filter(|&offset| offset <= u32::MAX.into())?;

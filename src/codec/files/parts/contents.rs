@@ -83,7 +83,8 @@ impl Headers {
             }
             None => put_difference(&mut wire, member.body_len, listed),
         }
-        (self.next_entry, self.modified) = (member.entry + 1, member.modified);
+        self.next_entry = member.entry + 1;
+        self.modified = member.modified;
         wire
     }
 
@@ -95,13 +96,14 @@ impl Headers {
     ) -> Option<Member> {
         let form = *FORMS.get(usize::from(reader.u8()?))?;
         let entry = self.next_entry.checked_add(reader.varint()?.try_into().ok()?)?;
-        let (modified, size) =
-            (reader.difference(self.modified)?, reader.difference(listed(entry)?)?);
+        let modified = reader.difference(self.modified)?;
+        let size = reader.difference(listed(entry)?)?;
         let (result, body_len) = match form {
             Form::Whole | Form::Withdrawn => (None, size),
             _ => (Some((size, reader.array()?)), reader.varint()?),
         };
-        (self.next_entry, self.modified) = (entry + 1, modified);
+        self.next_entry = entry + 1;
+        self.modified = modified;
         Some(Member { entry, form, modified, body_len, result })
     }
 }

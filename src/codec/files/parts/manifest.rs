@@ -103,7 +103,8 @@ impl Needs {
         let mut wire = Vec::new();
         put_bits::<2>(&mut wire, self.needs.iter().map(code));
         wire.extend(self.confirmation.iter().flatten());
-        let (count_at, room) = (wire.len(), MAX_ANSWER_LEN - self.reason.len().min(REASON_LEN));
+        let count_at = wire.len();
+        let room = MAX_ANSWER_LEN - self.reason.len().min(REASON_LEN);
         wire.push(0);
         for need in &self.needs {
             let Need::Difference(old_copy) = need else { continue };
