@@ -1,27 +1,27 @@
 //! Choosing which blocks of a file to ask the receiver about.
 //!
-//! The first question covers the file with large blocks. What the old copy lacks is asked about
-//! again in smaller ones, for as long as the likely saving is worth the hashes and the turn. So a
-//! few edits in a large file take a few short questions, and an unrelated copy wastes little.
+//! The first question covers the file with large blocks. The parts that the old copy lacks are asked about
+//! again in smaller blocks, while the likely saving exceeds the cost of the hashes and the turnaround. So
+//! a few edits in a large file take a few short questions, and an unrelated copy wastes little.
 
 use crate::codec::files::parts::blocks::{HASH_LENS, LEAST_BLOCK_LEN, MAX_BLOCKS, MAX_QUESTIONS};
 use std::{collections::VecDeque, ops::Range};
 use tracing::debug;
 
-/// The share of a file's air time that questions may take if they find nothing, beside one turn.
-const STAKE: f64 = 0.045;
-/// The share of what one size of block has saved that may be spent on the next.
+/// Questions that find nothing may cost this share of the file's air time, plus one turn.
+const SEARCH_BUDGET: f64 = 0.045;
+/// This share of the bytes that one block size has saved may be spent on the next size.
 const REINVESTED: f64 = 0.25;
 /// Before anything is known, a file is taken to have been changed in so many places.
 const USUAL_EDITS: f64 = 5.0;
-/// One size of block takes at most this many hashes, or this many for each block that was not found
-/// before. Coming down in steps is far cheaper than covering a large file with small blocks.
+/// One block size gets at most the larger of these: so many hashes, or so many for each block that the size
+/// before did not find. Coming down in steps is far cheaper than covering a large file with small blocks.
 const FIRST_HASHES: f64 = 160.0;
 const HASHES_PER_MISS: f64 = 8.0;
 /// A question must promise to save this many times its cost, since the promise is only a guess.
 const LEAST_RETURN: f64 = 1.5;
-/// Hashes have this many bits to spare, so that about one search in 256 meets a false match and has
-/// to send the file whole.
+/// Hashes have this many bits to spare, so that only about one search in 256 meets a false match
+/// and has to send the file whole.
 const SPARE_BITS: f64 = 8.0;
 /// The bytes on the air for each byte of hashes, with frames and the answer's bit.
 const FRAMING: f64 = 1.14;
@@ -54,10 +54,11 @@ pub(crate) struct Search {
     gaps: Vec<Range<u64>>,
     /// The questions with the present size of block that are still to be asked.
     queued: VecDeque<Blocks>,
-    /// That size, and how many such blocks were found and not found.
+    /// The present block size, with its cost and its results so far.
     level: Option<Level>,
-    /// The bytes that may still be spent, and those that were spent since anything was last found.
+    /// The bytes that may still be spent on questions.
     credit: f64,
+    /// The bytes spent since a block was last found.
     wasted: f64,
     questions: u32,
 }
@@ -72,7 +73,7 @@ struct Level {
 
 impl Search {
     pub fn new(stakes: Stakes) -> Self {
-        let credit = STAKE * stakes.packed as f64 + stakes.turn as f64;
+        let credit = SEARCH_BUDGET * stakes.packed as f64 + stakes.turn as f64;
         let gaps = Vec::from([0..stakes.size; 1]);
         Self {
             stakes,
@@ -104,8 +105,8 @@ impl Search {
             .peekable();
         if let Some(level) = &mut self.level {
             let count = hits.clone().count();
-            (level.hits, level.misses) =
-                (level.hits + count as u64, level.misses + (found.len() - count) as u64);
+            level.hits += count as u64;
+            level.misses += (found.len() - count) as u64;
         }
         for mut gap in std::mem::take(&mut self.gaps) {
             while let Some(offset) = hits.next_if(|offset| gap.contains(offset)) {
@@ -117,12 +118,12 @@ impl Search {
         self.gaps.retain(|gap| !gap.is_empty());
     }
 
-    /// What must be sent.
+    /// The parts of the file that must be sent.
     pub fn gaps(&self) -> &[Range<u64>] {
         &self.gaps
     }
 
-    /// About what that takes on the air.
+    /// About how many bytes the gaps take once packed.
     pub fn packed_gaps(&self) -> f64 {
         self.packed(self.unmatched())
     }
@@ -135,7 +136,7 @@ impl Search {
         bytes as f64 * self.stakes.packed as f64 / self.stakes.size.max(1) as f64
     }
 
-    /// Each hash is compared with the old copy at every offset.
+    /// Each hash is compared with the old copy at every offset, so a larger copy needs longer hashes.
     fn hash_len(&self, hashes: f64) -> u8 {
         let bits = (hashes.max(1.0) * self.stakes.old_size.max(1) as f64).log2() + SPARE_BITS;
         ((bits / 8.0).ceil() as u8).clamp(*HASH_LENS.start(), *HASH_LENS.end())
@@ -147,21 +148,21 @@ impl Search {
             + questions * (self.stakes.turn as f64 + OFFER_BYTES)
     }
 
-    /// Pays for the last size of block, and takes in what it has earned.
-    fn settle(&mut self, Level { block_len, cost, hits, .. }: Level) {
+    /// Charges the credit for a finished block size, and adds a share of what that size has saved.
+    fn update_credit(&mut self, Level { block_len, cost, hits, .. }: Level) {
         self.credit += REINVESTED * self.packed(hits * block_len) - cost;
         self.wasted = if hits == 0 { self.wasted + cost } else { 0.0 };
         if hits == 0 {
-            // What is left looks new, so the stake is a share of that alone.
-            self.credit =
-                self.credit.min(STAKE * self.packed_gaps() + self.stakes.turn as f64 - self.wasted);
+            // Nothing matched, so the gaps are probably new data. Budget for them alone, not for the whole file.
+            let budget = SEARCH_BUDGET * self.packed_gaps() + self.stakes.turn as f64;
+            self.credit = self.credit.min(budget - self.wasted);
         }
     }
 
     fn plan_level(&mut self) {
         let last = self.level.take();
         if let Some(last) = last {
-            self.settle(last);
+            self.update_credit(last);
         } else if self.questions > 0 {
             return;
         }
@@ -184,8 +185,8 @@ impl Search {
         };
         let offsets: Vec<u64> = self.gaps.iter().flat_map(blocks).take(hashes).collect();
         let likely_found = (offsets.len() as f64 - edits).max(offsets.len() as f64 / 2.0);
-        let (saving, cost) =
-            (self.packed(block_len) * likely_found, self.cost(offsets.len(), hash_len));
+        let saving = self.packed(block_len) * likely_found;
+        let cost = self.cost(offsets.len(), hash_len);
         let is_finer = last.is_none_or(|last| block_len <= last.block_len / 2);
         if is_finer && block_len <= self.stakes.old_size && saving > LEAST_RETURN * cost {
             debug!("asking about {} blocks of {block_len} bytes", offsets.len());

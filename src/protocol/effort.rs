@@ -1,25 +1,26 @@
 //! When to stop sending to a station that answers, but gets nowhere.
 //!
-//! Each short answer draws a whole burst, and anyone can forge one. So what is sent must stay in
-//! proportion to what is said to have arrived.
+//! Each short answer draws a whole burst, and anyone can forge an answer. So the amount sent must
+//! stay in proportion to the amount that the answers report as received.
 
-/// Bursts that need show no result: enough to find the frame size that a poor way carries.
+/// So many bursts are sent whatever arrives, which is enough to find the frame size that a poor path carries.
 const FREE_BURSTS: u32 = 32;
-/// How many times as much may be sent as has arrived.
+/// After those, the sender gives up once it has sent more than this many times what has arrived.
 const MAX_RATIO: u64 = 16;
 
-/// A sender's account, in packets or in symbols.
+/// How much has been sent and how much has arrived, in packets or in symbols.
 #[derive(Debug, Default)]
 pub(super) struct Effort {
     bursts: u32,
     sent: u64,
-    /// The most that the receiver has ever had. It may have to begin again.
+    /// The most that the receiver has ever reported. Its count can fall, since it may have to begin again.
     arrived: u64,
 }
 
 impl Effort {
     pub fn record_burst(&mut self, len: u64) {
-        (self.bursts, self.sent) = (self.bursts.saturating_add(1), self.sent + len);
+        self.bursts = self.bursts.saturating_add(1);
+        self.sent += len;
     }
 
     /// Whether to give up, now that the receiver has this much.

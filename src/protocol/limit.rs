@@ -1,15 +1,15 @@
 //! Learning how much a path carries, and telling that from bad luck.
 //!
-//! A small digipeater, a time-out timer and a modem that cuts frames all look alike from here:
-//! up to some amount things arrive, and beyond it they do not. A fade looks the same, but only
-//! once. So a first loss beyond what has ever arrived is answered with a cheap test, just past
-//! that amount. If the test fails too, the sender stays below it, and tests again less and less often.
+//! A small digipeater, a time-out timer and a modem that cuts frames all look alike to a sender: up to some
+//! amount things arrive, and beyond it they do not. A fade looks the same, but does not repeat. So after a
+//! loss beyond the most that has ever arrived, the next burst is a cheap test that goes just past that
+//! amount. If the test fails too, the sender keeps to the amount, and tests again less and less often.
 
-/// When luck explains the losses less well than this, the next burst is a test.
+/// When the chance that the losses were random falls below this, the next burst is a test.
 const SUSPECTED: f64 = 0.15;
-/// When it explains them less well than this, they are taken for a limit.
+/// When it falls below this, the losses are taken for a limit.
 const CONFIRMED: f64 = 0.03;
-/// How well luck explains a limit that one telling failure has suggested.
+/// The chance that [`Limit::suspect`] starts from: low enough for a test, too high to confirm a limit.
 const ONE_FAILURE: f64 = 0.1;
 /// The bursts until a limit is first tested again. A failed test costs about as much as a burst
 /// of one frame, so this keeps tests below a tenth of the time even under the tightest limit.
@@ -17,7 +17,8 @@ const FIRST_HOLD: u32 = 16;
 /// Each failed test makes the next hold this many times as long.
 const HOLD_GROWTH: u32 = 4;
 const LONGEST_HOLD: u32 = 256;
-/// Ordinary loss can hide the last unit below a limit. Getting this much further disproves it.
+/// Noise can take the last unit below a limit, so passing one more than before proves little. It
+/// takes this many more, or all that was tried, to disprove the limit.
 const CLEARLY_FURTHER: usize = 2;
 
 /// One attempt, in frames or in symbols.
@@ -27,8 +28,8 @@ pub(super) struct Trial {
     /// How much of that got through.
     pub passed: usize,
     /// The chance that noise or a fade would have caused the shortfall.
-    pub luck: f64,
-    /// How far past a suspected limit a test must go to be telling.
+    pub chance: f64,
+    /// How far past a suspected limit a test must go for its result to mean something.
     pub test_step: usize,
 }
 
@@ -64,15 +65,15 @@ pub(super) struct Limit {
     /// The most that is known to get through.
     passed: usize,
     /// The chance that all the failures beyond it were bad luck.
-    luck: f64,
-    /// The length of the last hold, once the limit has been confirmed.
+    chance: f64,
+    /// The bursts in the latest hold. `None` until a limit has been confirmed.
     hold: Option<u32>,
 }
 
 impl Limit {
     /// No limit is known, and `passed` is expected to get through.
     pub fn new(passed: usize) -> Self {
-        Self { state: State::Open, passed, luck: 1.0, hold: None }
+        Self { state: State::Open, passed, chance: 1.0, hold: None }
     }
 
     pub fn passed(&self) -> usize {
@@ -80,8 +81,8 @@ impl Limit {
     }
 
     /// Whether nothing has failed beyond what has passed.
-    pub fn is_untroubled(&self) -> bool {
-        self.state == State::Open && self.luck >= 1.0
+    pub fn has_no_failures(&self) -> bool {
+        self.state == State::Open && self.chance >= 1.0
     }
 
     /// Whether a limit is suspected or confirmed.
@@ -99,10 +100,12 @@ impl Limit {
         .max(1)
     }
 
-    /// Takes `passed` for the limit, on evidence that luck cannot explain.
+    /// Takes `passed` for the limit at once, for evidence that cannot be chance.
     pub fn impose(&mut self, passed: usize) -> Finding {
         let hold = self.hold.map_or(FIRST_HOLD, |hold| (hold * HOLD_GROWTH).min(LONGEST_HOLD));
-        (self.state, self.passed, self.luck) = (State::Holding { bursts: hold }, passed, 0.0);
+        self.state = State::Holding { bursts: hold };
+        self.passed = passed;
+        self.chance = 0.0;
         if self.hold.replace(hold).is_none() { Finding::Confirmed } else { Finding::Upheld }
     }
 
@@ -116,10 +119,10 @@ impl Limit {
         if trial.passed >= trial.tried {
             return finding;
         }
-        self.luck *= trial.luck;
-        if self.luck < CONFIRMED {
+        self.chance *= trial.chance;
+        if self.chance < CONFIRMED {
             self.impose(self.passed)
-        } else if self.luck < SUSPECTED {
+        } else if self.chance < SUSPECTED {
             self.state = State::Testing { step: trial.test_step };
             Finding::Suspected
         } else {
@@ -129,13 +132,15 @@ impl Limit {
 
     /// Goes back to `passed`, and has the next burst test whether that is the limit.
     pub fn suspect(&mut self, passed: usize, step: usize) -> Finding {
-        (self.state, self.passed, self.luck) = (State::Testing { step }, passed, ONE_FAILURE);
+        self.state = State::Testing { step };
+        self.passed = passed;
+        self.chance = ONE_FAILURE;
         Finding::Suspected
     }
 
-    /// Noise has shown itself, and may also be what a newly confirmed limit was. That is then
-    /// tested sooner.
-    pub fn doubt(&mut self) {
+    /// Call it when noise is seen. A newly confirmed limit may have been only noise too, so its
+    /// first test is brought forward.
+    pub fn retest_sooner(&mut self) {
         if let (State::Holding { bursts }, Some(FIRST_HOLD)) = (&mut self.state, self.hold) {
             *bursts /= HOLD_GROWTH;
         }
@@ -153,10 +158,10 @@ impl Limit {
         Finding::Nothing
     }
 
-    /// More has passed than ever before. A limit that was confirmed may be only a little further
-    /// on, so that one is left in growing steps. A mere suspicion is dropped.
+    /// More has passed than ever before. A suspected limit is dropped. A confirmed one may lie only
+    /// a little further on, so the tests go on, with a step that doubles.
     fn advance(&mut self) -> Finding {
-        self.luck = 1.0;
+        self.chance = 1.0;
         match self.state {
             State::Testing { step } if self.hold.is_some() => {
                 self.state = State::Testing { step: (step * 2).min(self.passed) };
@@ -180,7 +185,12 @@ mod tests {
         let mut limit = Limit::new(0);
         let attempt = |burst| {
             let tried = limit.ceiling().min(15);
-            limit.record(Trial { tried, passed: tried.min(path(burst)), luck: 0.1, test_step: 2 });
+            limit.record(Trial {
+                tried,
+                passed: tried.min(path(burst)),
+                chance: 0.1,
+                test_step: 2,
+            });
             tried
         };
         (0..bursts).map(attempt).collect()
@@ -216,10 +226,10 @@ mod tests {
     fn noise_brings_the_test_of_a_new_limit_forward() {
         let mut limit = Limit::new(0);
         limit.impose(2);
-        limit.doubt();
-        limit.doubt();
+        limit.retest_sooner();
+        limit.retest_sooner();
         assert_eq!(
-            limit.record(Trial { tried: 2, passed: 2, luck: 1.0, test_step: 3 }),
+            limit.record(Trial { tried: 2, passed: 2, chance: 1.0, test_step: 3 }),
             Finding::DueForTest
         );
         assert_eq!(limit.ceiling(), 5);
@@ -229,7 +239,7 @@ mod tests {
     fn losses_that_noise_explains_add_up_only_while_they_stop_at_one_place() {
         let mut limit = Limit::new(0);
         let mut record =
-            |tried, passed| limit.record(Trial { tried, passed, luck: 0.25, test_step: 2 });
+            |tried, passed| limit.record(Trial { tried, passed, chance: 0.25, test_step: 2 });
         assert_eq!([record(6, 5), record(14, 13), record(15, 15)], [Finding::Nothing; 3]);
         let same_place = [record(16, 15), record(16, 15), record(16, 15)];
         assert_eq!(same_place, [Finding::Nothing, Finding::Suspected, Finding::Confirmed]);

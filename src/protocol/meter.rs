@@ -13,9 +13,9 @@ pub(super) const JITTER: f64 = 0.025;
 /// Frames that arrive closer than this were held up and handed over together. The shortest frame
 /// takes longer even at 57,600 bit/s.
 pub(crate) const TOGETHER: Duration = Duration::from_millis(3);
-/// A sample that is this many times the median has a break in the transmission in it.
+/// A sample that is this many times the median includes a break in the transmission, and is left out.
 const STRETCHED: f64 = 1.25;
-/// One sample may be this share short, with no other to show it.
+/// A lone sample may be too short by this share. The allowance shrinks as samples are added.
 const FIRST_SAMPLE_ERROR: f64 = 0.25;
 
 /// The frames that were handed over at one moment.
@@ -31,36 +31,34 @@ struct Delivery {
 /// Measures air time per byte from frames that were sent back to back.
 #[derive(Debug, Default)]
 pub(super) struct Meter {
-    /// When the last frame came, and whether its delivery is among the samples.
-    last: Option<(Instant, bool)>,
+    last_frame_at: Option<Instant>,
+    /// Whether the delivery of that frame is the last of the samples.
+    is_last_sampled: bool,
     samples: VecDeque<Delivery>,
 }
 
 impl Meter {
-    /// Notes `bytes` more on the air; `adjacent` if they directly followed the last ones.
+    /// Notes the arrival of `bytes`. They are `adjacent` if they followed the last frame with no break on the air.
     pub fn record(&mut self, bytes: usize, adjacent: bool, now: Instant) {
-        let sampled = match self.last {
-            Some((last, sampled)) if now - last < TOGETHER => {
-                if let Some(delivery) = self.samples.back_mut().filter(|_| sampled) {
+        match self.last_frame_at.replace(now) {
+            Some(last) if now - last < TOGETHER => {
+                if self.is_last_sampled
+                    && let Some(delivery) = self.samples.back_mut()
+                {
                     delivery.bytes += bytes as f64;
                     delivery.frames += 1;
                 }
-                sampled
             }
-            Some((last, _)) if adjacent => {
+            Some(last) if adjacent => {
                 if self.samples.len() == SAMPLES {
                     self.samples.pop_front();
                 }
-                self.samples.push_back(Delivery {
-                    seconds: (now - last).as_secs_f64(),
-                    bytes: bytes as f64,
-                    frames: 1,
-                });
-                true
+                let seconds = (now - last).as_secs_f64();
+                self.samples.push_back(Delivery { seconds, bytes: bytes as f64, frames: 1 });
+                self.is_last_sampled = true;
             }
-            _ => false,
-        };
-        self.last = Some((now, sampled));
+            _ => self.is_last_sampled = false,
+        }
     }
 
     /// How long frames have lately been held up on their way from the TNC.
@@ -69,11 +67,11 @@ impl Meter {
         Duration::from_secs_f64(clumps.map(|delivery| delivery.seconds).fold(0.0, f64::max))
     }
 
-    /// How much later than the measured speed says the end of a frame may be seen.
+    /// How much later a frame may arrive than the measured speed predicts.
     pub fn uncertainty(&self) -> Duration {
         let Some(byte) = self.byte_time() else { return Duration::ZERO };
         let expected = |sample: &Delivery| byte.as_secs_f64() * sample.bytes;
-        // Only a frame that was held up itself makes the one after it seem early.
+        // A frame seems early only if the one before it was held up, so the earliest shows how long a delay can be.
         let early =
             self.samples.iter().map(|sample| expected(sample) - sample.seconds).fold(0.0, f64::max);
         let longest = self.samples.iter().map(expected).fold(0.0, f64::max);
@@ -81,7 +79,7 @@ impl Meter {
         self.lateness().max(Duration::from_secs_f64(early.max(unseen)))
     }
 
-    /// The mean, which cancels jitter, of the samples that no break in a transmission stretched.
+    /// The air time of a byte. It is a mean, which cancels jitter, and leaves out samples that include a break.
     pub fn byte_time(&self) -> Option<Duration> {
         let mut rates: Vec<f64> =
             self.samples.iter().map(|sample| sample.seconds / sample.bytes).collect();

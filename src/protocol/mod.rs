@@ -50,18 +50,18 @@ pub(crate) struct Tick {
     /// When a frame from any other transmitter was last heard. The channel is half-duplex, so
     /// nothing of ours was on the air then.
     pub traffic: Option<Instant>,
-    /// That frame was part of a burst, so more of them may follow.
+    /// That frame was part of a burst, so more frames may follow.
     pub in_burst: bool,
 }
 
-/// A packet to send. File data is named, and the session reads it.
+/// A packet to send. File data is only named here, and the session reads it from the file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Transmit {
     /// In the framing that the two stations have settled on.
     Packet(Packet),
-    /// A packet that is sent before they have.
+    /// A packet that is sent before a framing is settled, and so names its own.
     Announcement(Packet, Framing),
-    /// A last word, which needs no turn since the machine waits for nothing after it.
+    /// The transfer's last packet. It needs no turn, since no answer to it is awaited.
     Farewell(Packet),
     Chunk {
         seq: u16,
@@ -123,21 +123,21 @@ pub(crate) enum Event {
     Unanswered {
         tries: u32,
     },
-    /// With the air time of one of the frames that it was learnt from.
+    /// A limit has been found. `frame_time` is the air time of one of the frames that showed it.
     Learnt {
         limit: PathLimit,
         frame_time: Duration,
     },
 }
 
-/// A state machine that speaks first and repeats itself.
+/// A state machine that starts an exchange, and repeats what goes unanswered.
 pub(crate) trait Sending {
     type Outcome;
 
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant);
     fn handle_timeout(&mut self, tick: Tick);
     fn handle_turn(&mut self, grant: Grant, now: Instant);
-    /// What a [`Transmit`] has become, with the file's data in it, as it was given to the TNC.
+    /// Reports that a [`Transmit`] was given to the TNC, as this packet with the file's data filled in.
     fn handle_sent(&mut self, _: &Packet, _: Sent) {}
     /// A machine transmits only when it has been granted the turn that it wants.
     fn turn_need(&self) -> TurnNeed;
@@ -165,15 +165,15 @@ pub(crate) trait Sending {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Stage {
     Gathering,
-    /// Everything has arrived, and is not acknowledged before [`Receiving::handle_saved`].
+    /// Everything has arrived, but is not acknowledged until [`Receiving::handle_saved`].
     Complete,
     /// Saved; still answering in case the last acknowledgement was lost.
     Lingering,
     Closed,
     Failed(Failure),
-    /// The sender has gone on in the classic protocol, by this header.
+    /// The sender has fallen back to the classic protocol, and is sending the file of this header.
     Reverted(Box<Header>),
-    /// The sender has offered the next part, by this packet, and room must be made for that.
+    /// This packet offers the next part. The session must set up a receiver for that part.
     NextPart(Box<Packet>),
 }
 
@@ -186,7 +186,7 @@ pub(crate) trait Receiving {
     fn handle_timeout(&mut self, tick: Tick);
     /// The file is verified and on disk.
     fn handle_saved(&mut self, now: Instant);
-    /// What was gathered has proved wrong, and is asked for again if the protocol can do that.
+    /// The gathered file has failed its checks. Asks for all of it again, if the protocol can.
     fn restart_after_damage(&mut self, _: Instant) {}
 
     /// Pieces must be stored before the packets of [`Self::poll_transmit`] are sent.

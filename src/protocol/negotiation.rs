@@ -1,7 +1,7 @@
-//! Settling on a protocol, a version of it and its features, at the cost of no turn.
+//! Agreeing on a protocol, its version and its features, without an extra exchange.
 //!
 //! The first frame to an unknown station is a classic header that also offers both versions of the
-//! fast protocol. The form of the answer makes the choice. This machine says what to try next,
+//! fast protocol. The kind of packet that answers it makes the choice. This machine says what to try next,
 //! and the session runs each step and reports how it ended.
 
 use super::opening::{Reply, Tries, Try};
@@ -12,12 +12,12 @@ use crate::codec::files::{
 };
 use tracing::debug;
 
-/// How often the header may be answered, and then no fast packet, before the path is taken to
-/// carry only classic ones. Once might be a fade.
+/// If the header is answered this often and no fast packet is answered afterwards, the path is
+/// taken to carry only classic packets. A single time might be a fade.
 const FAST_ATTEMPTS: u32 = 2;
 /// How often a file is announced anew to a receiver that has lost track of it, or mistakes it for another.
 const MAX_RESTARTS: u32 = 8;
-/// How often an offer is tried before a header that has no room for it.
+/// If the header is too full to carry the offer, the offer is tried alone this often before the header.
 const OFFERS_BEFORE_HEADER: usize = 3;
 /// Every TNC is expected to pass this much information. A longer header may be cut on the way
 /// each time, so the shorter offer takes turns with it.
@@ -60,7 +60,7 @@ pub(crate) enum Step {
 }
 
 impl Step {
-    /// Those that have been agreed on for it.
+    /// The features that have been agreed on for this step.
     pub fn features(&self) -> Features {
         match self {
             Self::SendFast { agreement, .. } => agreement.features,
@@ -74,7 +74,7 @@ pub(crate) struct Negotiation {
     announcements: Announcements,
     /// The version that the station spoke a short while ago.
     known: Option<Version>,
-    /// How often it has answered in the fast protocol.
+    /// How often the station has answered in the fast protocol.
     fast_answers: u32,
     restarts: u32,
 }
@@ -87,7 +87,7 @@ impl Negotiation {
         negotiation
     }
 
-    /// A `small` file goes unasked to a known station, which risks less than asking first costs.
+    /// A `small` file goes straight to a known station, since losing its few frames costs less than asking first.
     pub fn start(&self, small: bool) -> Step {
         match self.known {
             Some(version) if small => {
@@ -136,7 +136,7 @@ impl Negotiation {
         self.announce()
     }
 
-    /// The receiver has restarted in a transfer of several parts. `None` if it does so again and again.
+    /// The receiver has restarted during a transfer in parts. `None` if it has restarted too often.
     pub fn handle_forgotten(&mut self) -> Option<Step> {
         self.fast_answers = 0;
         self.handle_earlier_transfer()
@@ -165,7 +165,7 @@ impl Negotiation {
         let framing = if carries_offer { Framing::Checked } else { Framing::Plain };
         let mut repeated = vec![vec![(header.clone(), framing)]];
         if nonce.is_none() || self.fast_answers >= FAST_ATTEMPTS {
-            // A fast receiver adds a classic acknowledgement when it is asked again.
+            // Only a classic answer will do. A fast receiver adds a classic acknowledgement to a repeated header.
             return Step::Announce(Tries { first: Vec::new(), repeated, nonce: None });
         }
         if !carries_offer {
@@ -179,13 +179,13 @@ impl Negotiation {
         Step::Announce(Tries { first, repeated, nonce })
     }
 
-    /// `None` if there is no offer, or it does not fit in a frame so.
+    /// `None` if there is no offer, or if it is too long for a frame in this framing.
     fn offer_as(&self, framing: Framing) -> Option<Try> {
         let offer = self.announcements.offer.clone()?;
         (offer.encoded_len(framing) <= self.announcements.paclen).then(|| vec![(offer, framing)])
     }
 
-    /// Two tries that differ in their order, since some TNCs send only the first frame.
+    /// Two tries with the versions in opposite orders, since some TNCs send only the first frame.
     fn offers_in_both_versions(&self) -> [Try; 2] {
         let both = match (self.offer_as(Framing::Checked), self.offer_as(Framing::Companion)) {
             (Some(checked), Some(companion)) => [checked, companion].concat(),

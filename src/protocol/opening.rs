@@ -19,9 +19,10 @@ use std::{
 };
 use tracing::debug;
 
-/// Past this many, challenges no longer count as signs that the receiver hears us.
+/// So many challenges restart the timer, as signs that the receiver hears us. Later ones are ignored.
 const MAX_CHALLENGES: u32 = 8;
-/// An announcement that waits no longer than this behind other frames is timed fairly.
+/// An announcement that waits longer than this behind our other frames counts as delayed, so a slow
+/// answer to it is not taken for a slow channel.
 const LITTLE_AHEAD: Duration = Duration::from_secs(1);
 
 /// What the receiver says to an announcement.
@@ -29,7 +30,7 @@ const LITTLE_AHEAD: Duration = Duration::from_secs(1);
 pub(crate) enum Reply {
     Classic,
     Fast(Version, Status),
-    /// It needs no data; `held` if that is because it had the file already.
+    /// The receiver needs no data; `held` if that is because it had the file already.
     Done {
         version: Version,
         held: bool,
@@ -44,7 +45,7 @@ pub(crate) type Try = Vec<(Packet, Framing)>;
 pub(crate) struct Tries {
     pub first: Vec<Try>,
     pub repeated: Vec<Try>,
-    /// That of the offer, if an answer in the fast protocol will do.
+    /// The offer's nonce, which a fast answer must echo. `None` if only a classic answer will do.
     pub nonce: Option<u16>,
 }
 
@@ -55,12 +56,12 @@ impl Tries {
     }
 }
 
-/// How an opening has ended well.
+/// The result of an opening that was answered.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Opened {
     pub reply: Reply,
     pub trip: RoundTrip,
-    /// What the reply shows, if nothing sent before this opening can have drawn it.
+    /// What the reply shows to have left our TNC. It holds only if the reply is not to an earlier opening.
     pub confirmation: Confirmation,
 }
 
@@ -72,8 +73,9 @@ struct SentTry {
     was_delayed: bool,
     /// The end of its first frame, once that is known.
     mark: Option<Mark>,
-    /// On the air: of its shortest frame, which may be the only one that went out, and of all.
+    /// The air bytes of its shortest frame, which may be the only one that went out.
     least_bytes: usize,
+    /// The air bytes of all its frames.
     bytes: usize,
 }
 
@@ -178,7 +180,7 @@ impl Opening {
         let Some(opened) = self.opened_by(reply, bytes, now) else { return };
         debug!("the opening was answered within {:.2?}", opened.trip.elapsed);
         self.state = match reply {
-            // Waiting for the second copy costs nothing, as the channel is busy with it.
+            // Waiting for the second copy costs nothing, since the channel is busy with that copy anyway.
             Reply::Fast(_, Status { doubled: true, .. }) => {
                 let longest = opened.trip.slowest_byte() * bytes as u32;
                 State::Pairing { opened, until: now + longest.min(self.terms.first_wait() / 3) }
@@ -209,7 +211,8 @@ impl Sending for Opening {
         let is_unanswered =
             matches!(self.state, State::Due | State::Asking) && !self.sent.is_empty();
         if is_unanswered && packet.challenge().is_some() && self.challenges < MAX_CHALLENGES {
-            // The signature that answers it is about as long as an announcement, and draws the reply.
+            // We answer a challenge with a signature, which is about as long as an announcement and
+            // draws the same reply. So wait for that reply afresh.
             self.challenges += 1;
             self.retry.start(Duration::ZERO, self.wait, now);
             self.state = State::Asking;

@@ -8,7 +8,7 @@ use tracing::trace;
 const BACKOFF: f64 = 1.5;
 /// Another station's burst holds a repeat back for at most this many times its wait.
 const MAX_POSTPONEMENT: u32 = 4;
-/// A busy channel adds at most this many times its length to the silence that ends a transfer.
+/// Time on a busy channel does not count as silence, up to this many times the silence that ends a transfer.
 const MAX_STRETCH: u32 = 7;
 /// The original receiver repeats its last acknowledgement only after hearing nothing at all for a
 /// timeout, so our waits must grow well beyond that.
@@ -64,18 +64,18 @@ pub(crate) struct Retry {
     /// The longest that backing off makes a wait.
     ceiling: Duration,
     silent_since: Instant,
-    /// The part of the time since then that does not count, up to the last check.
-    excused: Duration,
+    /// How much of the time from `silent_since` to `checked` the channel was busy. That does not count as silence.
+    busy_time: Duration,
     checked: Instant,
     repeats: u32,
-    /// When the prompt is thought to have started on the air, and for how long.
+    /// When the prompt is thought to have started on the air, and how long it takes there.
     started: Instant,
     airtime: Duration,
-    /// How long after that the answer may take.
+    /// How long after the prompt's end the answer may take.
     wait: Duration,
     deadline: Instant,
     /// Traffic moves the deadline no further than this.
-    latest: Instant,
+    max_deadline: Instant,
 }
 
 impl Retry {
@@ -86,14 +86,14 @@ impl Retry {
             contended: false,
             ceiling: patience.timeout * LONGEST_WAIT_IN_TIMEOUTS,
             silent_since: now,
-            excused: Duration::ZERO,
+            busy_time: Duration::ZERO,
             checked: now,
             repeats: 0,
             started: now,
             airtime: Duration::ZERO,
             wait: Duration::ZERO,
             deadline: now,
-            latest: now,
+            max_deadline: now,
         }
     }
 
@@ -107,24 +107,27 @@ impl Retry {
         Self { ceiling: self.patience.timeout, ..self }
     }
 
-    /// The silence so far is no reason to give up.
+    /// Starts counting the silence afresh.
     pub fn excuse(&mut self, now: Instant) {
-        (self.silent_since, self.checked, self.excused) = (now, now, Duration::ZERO);
+        self.silent_since = now;
+        self.checked = now;
+        self.busy_time = Duration::ZERO;
     }
 
     pub fn wait_at_least_until(&mut self, time: Instant) {
         self.deadline = self.deadline.max(time);
-        self.latest = self.latest.max(time);
+        self.max_deadline = self.max_deadline.max(time);
     }
 
-    /// Makes `wait` that of the next repeat.
+    /// Sets the wait of the next repeat, allowing for the back-off that [`Self::repeat`] applies.
     pub fn set_wait(&mut self, wait: Duration) {
         self.wait = wait.div_f64(BACKOFF);
     }
 
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
     pub fn start(&mut self, airtime: Duration, wait: Duration, now: Instant) {
-        (self.repeats, self.wait) = (0, wait);
+        self.repeats = 0;
+        self.wait = wait;
         self.excuse(now);
         self.arm(airtime, now);
     }
@@ -132,20 +135,22 @@ impl Retry {
     /// Times a repeat, which takes `airtime`.
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
-        // On a busy channel, a station that backs off is never heard.
-        if self.deadline < self.latest || self.contended {
+        // If traffic has pushed the deadline to its limit, the channel is busy, and a station that
+        // backed off further would never be heard. A contended prompt backs off even so.
+        if self.deadline < self.max_deadline || self.contended {
             self.wait = self.wait.mul_f64(BACKOFF).min(self.wait.max(self.ceiling));
         }
         self.arm(airtime, now);
     }
 
     fn arm(&mut self, airtime: Duration, now: Instant) {
-        (self.started, self.airtime) = (now, airtime);
+        self.started = now;
+        self.airtime = airtime;
         self.deadline = now + airtime + self.jittered();
-        self.latest = self.deadline + airtime * 2 + self.wait * MAX_POSTPONEMENT;
+        self.max_deadline = self.deadline + airtime * 2 + self.wait * MAX_POSTPONEMENT;
     }
 
-    /// Stations that collided must not repeat in step.
+    /// The wait plus a random share, so that stations that collided do not repeat in step.
     fn jittered(&mut self) -> Duration {
         self.wait.mul_f64(
             1.0 + self.jitter.f64() * if self.contended { CONTENDED_JITTER } else { JITTER },
@@ -154,7 +159,7 @@ impl Retry {
 
     /// Whether others have crowded the channel since the prompt.
     pub fn was_crowded(&self) -> bool {
-        !self.excused.is_zero()
+        !self.busy_time.is_zero()
     }
 
     /// How often the current prompt was repeated.
@@ -175,33 +180,33 @@ impl Retry {
     pub fn observe(&mut self, tick: Tick) {
         let Self { started, airtime, .. } = *self;
         let Some(heard) = tick.traffic.filter(|&heard| heard > started) else { return };
-        // Traffic during the time we thought was ours means that we have not begun.
+        // The channel is half-duplex. If we heard traffic while our prompt was due on the air, it had not begun.
         let left = if heard < started + airtime { airtime } else { Duration::ZERO };
         if !left.is_zero() {
             self.started = heard;
         }
         if left.is_zero() && !tick.in_burst {
-            // Short frames leave gaps, and silence from us would only invite more of them.
-            self.latest = self.latest.min(self.deadline + self.wait / 2);
+            // Short frames leave gaps for our repeat, and holding it back long would only let more of them in.
+            self.max_deadline = self.max_deadline.min(self.deadline + self.wait / 2);
         }
         if heard + left + self.wait > self.deadline {
             trace!("holding a repeat back for other stations' traffic");
-            self.deadline = (heard + left + self.jittered()).min(self.latest);
+            self.deadline = (heard + left + self.jittered()).min(self.max_deadline);
         }
     }
 
     pub fn check(&mut self, tick: Tick) -> Verdict {
         let since = std::mem::replace(&mut self.checked, tick.now);
         self.observe(tick);
-        // Time that the channel was too busy to leave a pause says nothing about the peer.
-        if tick.traffic > Some(since) && (tick.in_burst || self.deadline == self.latest) {
-            self.excused =
-                (self.excused + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
+        // The peer cannot answer while the channel has no pause, so that time does not count as silence.
+        if tick.traffic > Some(since) && (tick.in_burst || self.deadline == self.max_deadline) {
+            self.busy_time =
+                (self.busy_time + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
         }
         if tick.now < self.deadline {
             Verdict::Wait
         } else if self.repeats >= self.patience.retries
-            && tick.now >= self.silent_since + self.patience.silence() + self.excused
+            && tick.now >= self.silent_since + self.patience.silence() + self.busy_time
         {
             Verdict::GiveUp
         } else {

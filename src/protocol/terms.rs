@@ -33,7 +33,7 @@ pub(crate) struct Terms {
     pub hops: u32,
     /// Our TNC is on a serial port.
     pub serial: bool,
-    /// It can hear while it transmits.
+    /// Our TNC can hear while it transmits.
     pub full_duplex: bool,
     /// The channel's bits per second, if the operator has stated them.
     pub bitrate: Option<u32>,
@@ -52,8 +52,8 @@ impl Terms {
         FIRST_WAIT.min(self.patience.timeout).max(at_stated_rate.unwrap_or_default()) * self.hops
     }
 
-    /// Whether our TNC sends what it is given at once in one key-up, and hears nothing meanwhile.
-    /// A serial cable may be too slow for that.
+    /// Whether our TNC sends all the frames that it is given together in one key-up, and hears
+    /// nothing meanwhile. A serial cable may feed it too slowly for that.
     pub fn keys_up_once(&self) -> bool {
         !self.serial && !self.full_duplex
     }
@@ -87,10 +87,10 @@ impl RoundTrip {
     }
 }
 
-/// A measured bit rate as the one that modems have, if one is near.
+/// Rounds a measured bit rate to a usual modem's rate, if one is near.
 pub(crate) fn nearest_usual_bitrate(measured: f64) -> f64 {
     const USUAL: [f64; 8] = [300.0, 600.0, 1200.0, 2400.0, 4800.0, 9600.0, 19_200.0, 38_400.0];
-    /// As a share.
+    /// The greatest difference, as a share of the usual rate.
     const NEAR: f64 = 0.15;
     USUAL
         .into_iter()

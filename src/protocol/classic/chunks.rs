@@ -15,7 +15,7 @@ pub(crate) struct Chunks {
 }
 
 impl Chunks {
-    /// No more than this fits, however it is cut.
+    /// The most data that the packet numbers can cover.
     pub const MAX_DATA: u64 = MAX_CHUNK as u64 * (u16::MAX - HEADER_SEQ) as u64;
 
     pub fn new(paclen: usize, base64: bool) -> Self {

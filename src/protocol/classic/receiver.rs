@@ -1,7 +1,7 @@
 //! The receiving end of a classic transfer.
 //!
 //! The original sender never repeats data on a timer, and answers every acknowledgement with a
-//! burst. So this end must speak up when things stall, and must not speak twice for one burst.
+//! burst. So this end must acknowledge again when data stops, and must never acknowledge one burst twice.
 
 use crate::{
     codec::files::{
@@ -27,11 +27,11 @@ use tracing::{debug, trace};
 const MAX_AHEAD: u16 = 64;
 /// Allowance for a late frame, and the least that a turnaround takes on a radio.
 const SLACK: Duration = Duration::from_millis(250);
-/// How long an unlucky TNC may take to win the channel. Until packets are known to get lost, that is
-/// the likelier reason for silence, and a needless acknowledgement costs a whole burst.
+/// How long an unlucky TNC may take to win the channel. Until a packet has been lost, that is the likelier
+/// reason for silence, so we wait this much longer: a needless acknowledgement costs a whole burst.
 const SLOW_ACCESS: Duration = Duration::from_millis(2500);
-/// After this many unanswered repeats, each waits as long as all before it. A header may ask for
-/// short timeouts and an hour's patience.
+/// After this many unanswered repeats, each waits as long as all before it. Otherwise a header that
+/// asks for short timeouts and an hour's patience would draw repeats for an hour.
 const STEADY_REPEATS: u32 = 16;
 /// So many short chunks show that every frame is cut, and not just one that lost a byte.
 const CHUNKS_TO_JUDGE: u16 = 3;
@@ -42,6 +42,14 @@ enum Timer {
     BurstEnd(Instant),
     /// We have acknowledged, and the sender should go on.
     Answer,
+}
+
+/// A data packet that has arrived.
+#[derive(Clone, Copy, Debug)]
+struct HeardPacket {
+    seq: u16,
+    burst_end: u16,
+    at: Instant,
 }
 
 #[derive(Debug)]
@@ -55,13 +63,12 @@ pub(crate) struct Receiver {
     longest_chunk: u64,
     ahead: BTreeMap<u16, Bytes>,
     pieces: VecDeque<Bytes>,
-    /// The last data packet heard: its number, its burst's end, and when.
-    previous: Option<(u16, u16, Instant)>,
+    last_heard: Option<HeardPacket>,
     meter: Meter,
     frame_bytes: u32,
     /// From an acknowledgement to the first packet that it draws.
     reply_time: Duration,
-    /// The sender has not stopped transmitting since we acknowledged, so cannot have heard it.
+    /// The sender has not stopped transmitting since we acknowledged, so it cannot have heard that.
     ack_unheard: bool,
     lossy: bool,
     /// The header has come again after the file was saved.
@@ -82,7 +89,7 @@ impl Receiver {
             longest_chunk: 0,
             ahead: BTreeMap::new(),
             pieces: VecDeque::new(),
-            previous: None,
+            last_heard: None,
             meter: Meter::default(),
             frame_bytes: 0,
             reply_time: terms.patience.timeout * terms.hops / 2,
@@ -115,7 +122,7 @@ impl Receiver {
     }
 
     fn measured_frame_time(&self) -> Option<Duration> {
-        let stated = self.terms.byte_time().filter(|_| self.frame_bytes > 0);
+        let stated = if self.frame_bytes > 0 { self.terms.byte_time() } else { None };
         self.meter.byte_time().or(stated).map(|byte| byte * self.frame_bytes)
     }
 
@@ -146,13 +153,14 @@ impl Receiver {
     fn measure(&mut self, seq: u16, burst_end: u16, len: usize, now: Instant) {
         let bytes = len + DATA_PREFIX_LEN + self.terms.overhead;
         self.frame_bytes = self.frame_bytes.max(bytes as u32);
-        let previous = self.previous.replace((seq, burst_end, now));
+        let previous = self.last_heard.replace(HeardPacket { seq, burst_end, at: now });
         if let Timer::Answer = self.timer {
             let elapsed = now - self.retry.started();
             let airtime = self.meter.byte_time().map(|byte| byte * bytes as u32);
-            // On a link as quick as a cable there are no turnarounds to look for.
-            self.ack_unheard = previous.zip(airtime).is_some_and(|((.., heard), airtime)| {
-                airtime > SLACK / 5 && now - heard < airtime + SLACK / 2
+            // A packet that follows the last with no pause shows that the sender never stopped to
+            // listen. On a link as quick as a cable there is no pause to look for.
+            self.ack_unheard = previous.zip(airtime).is_some_and(|(previous, airtime)| {
+                airtime > SLACK / 5 && now - previous.at < airtime + SLACK / 2
             });
             if !self.ack_unheard && self.retry.repeats() == 0 {
                 let blend = (self.reply_time * 3 + elapsed.min(self.reply_time * 2)) / 4;
@@ -160,7 +168,8 @@ impl Receiver {
             }
         }
         let adjacent = matches!(self.timer, Timer::BurstEnd(_))
-            && previous.is_some_and(|(before, end, _)| (before, end) == (seq - 1, burst_end));
+            && previous
+                .is_some_and(|previous| previous.seq == seq - 1 && previous.burst_end == burst_end);
         self.meter.record(bytes, adjacent, now);
     }
 
@@ -169,17 +178,15 @@ impl Receiver {
             debug!("not answering this burst, since our last acknowledgement is still in the TNC");
             self.await_answer(now);
         } else {
-            self.acknowledge(self.believable(), now);
+            self.acknowledge(self.seq_to_ack(), now);
         }
     }
 
-    /// The packet to acknowledge. A sender that has started the saved file again under the same ID
-    /// believes no acknowledgement of the last packet before it has sent that.
-    fn believable(&self) -> u16 {
-        match (&self.stage, self.previous) {
-            (Stage::Lingering, Some((_, burst_end, _)))
-                if self.restarted && burst_end < self.held =>
-            {
+    /// Usually the last packet held. But a sender that has started the saved file again under the same ID believes
+    /// an acknowledgement of the last packet only once it has sent that. Until then it gets the one before.
+    fn seq_to_ack(&self) -> u16 {
+        match (&self.stage, self.last_heard) {
+            (Stage::Lingering, Some(last)) if self.restarted && last.burst_end < self.held => {
                 self.held - 1
             }
             _ => self.held,
@@ -212,17 +219,18 @@ impl Receiver {
     /// Whether the chunks are too short ever to add up to the file. Finding that out at the end
     /// would waste the whole transfer.
     fn is_cut(&self) -> bool {
-        let (held, all) = (self.held - HEADER_SEQ, self.header.last_seq - HEADER_SEQ);
-        // A chunk that ends early to hide an `ACK:` is shorter than this, and is no measure of the rest.
+        let held = self.held - HEADER_SEQ;
+        let all = self.header.last_seq - HEADER_SEQ;
+        // A chunk that ends early to hide an `ACK:` is shorter than `ACK_SNIFF_LEN`, and is no measure of the rest.
         held >= CHUNKS_TO_JUDGE
             && self.longest_chunk >= ACK_SNIFF_LEN as u64
             && self.longest_chunk * u64::from(all) < self.header.packed_size
     }
 
-    /// Whether to leave a repeat out although the sender's patience has not run out.
+    /// Whether to skip a repeat of the acknowledgement, although it is not yet time to give up.
     fn repeated_enough(&self) -> bool {
-        // A header alone, which anyone can forge, earns few transmissions.
-        let unprompted = self.previous.is_none() || self.stage == Stage::Lingering;
+        // Anyone can forge a header, so a header without data draws only a few repeats. So does a saved file.
+        let unprompted = self.last_heard.is_none() || self.stage == Stage::Lingering;
         let repeats = self.retry.repeats();
         match unprompted {
             true => repeats >= self.terms.patience.retries.min(5),
@@ -260,7 +268,7 @@ impl Receiving for Receiver {
                 (Verdict::Wait, _) => {}
                 (Verdict::Repeat, _) if !self.repeated_enough() => {
                     debug!("no data has followed the acknowledgement; repeating it");
-                    self.ack_due = Some(self.believable());
+                    self.ack_due = Some(self.seq_to_ack());
                     self.retry.repeat(Duration::ZERO, tick.now);
                 }
                 (Verdict::GiveUp, Stage::Lingering) => self.stage = Stage::Closed,

@@ -36,13 +36,13 @@ const WINDOW_GROWTH: u16 = MAX_WINDOW - FIRST_WINDOW;
 const WINDOW_CUT: u16 = 2;
 /// A repair takes two packets: the missing one, and the last.
 const LEAST_WINDOW: u16 = 2;
-/// The estimate of a burst's air time may be short by this part of it.
+/// A burst's air time may exceed its estimate by the estimate divided by this.
 const AIRTIME_ERROR_DIVISOR: u32 = 16;
 /// Beyond a turnaround, a TNC may need this long to win the channel.
 const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);
-/// An acknowledgement shows only the first gap, which noise puts anywhere. This is the most
-/// chance that it has of falling just where the one before did.
-const SAME_PLACE_LUCK: f64 = 0.25;
+/// An acknowledgement shows only the first gap, and noise can put that anywhere. This is the
+/// greatest chance that noise puts it just where the last burst's was.
+const SAME_PLACE_CHANCE: f64 = 0.25;
 /// How long an acknowledgement of nothing new waits for a better one right behind it.
 const SETTLE: Duration = Duration::from_millis(350);
 
@@ -52,7 +52,7 @@ enum State {
     Sent(Burst),
     /// The answer to the burst is overdue, and a repeat of its last packet waits for its turn.
     Overdue(Burst),
-    /// The next burst waits, for a better answer behind a stale one.
+    /// An acknowledgement had nothing new, so the next burst waits in case a newer one follows.
     Settling {
         until: Instant,
     },
@@ -65,8 +65,8 @@ struct Burst {
     frames: u16,
     /// The last packet of the unbroken run that it started with.
     run_end: u16,
-    /// The repeats that may have been waiting in the TNC when it was queued, and whose answers can
-    /// be taken for its own.
+    /// How many repeats may have been waiting in the TNC when the burst was queued. An answer to
+    /// one of them can be mistaken for the burst's own.
     earlier_repeats: u32,
     /// The first packet, if none of the burst had been sent before.
     first_new: Option<u16>,
@@ -108,15 +108,14 @@ pub(crate) struct Sender {
     frame_time: Duration,
     slowest_frame: Duration,
     turnaround: Duration,
-    /// What may be ahead of the next burst in the TNC, and so draw an answer of its own.
+    /// The air time of repeats that may still be in the TNC, ahead of the next burst. They draw their own answers.
     repeats_ahead: Duration,
-    /// A full packet on the air.
+    /// The air bytes of a full packet.
     frame_bytes: usize,
     stuffing: f64,
     /// Each packet of the latest burst, as it was given to the TNC.
     sent: Vec<Sent>,
-    /// The first packet of that burst and when it was queued, while its packets have been sent
-    /// only once and none is acknowledged.
+    /// That burst's first packet and when it was queued. `None` for a repair, and once any of it is acknowledged.
     unproven: Option<(u16, Instant)>,
     /// How many packets of a burst get through.
     limit: Limit,
@@ -129,7 +128,7 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    /// `speed` has taken in the opening that made `trip`.
+    /// `trip` is the opening exchange, which `speed` must have recorded already.
     pub fn new(
         terms: Terms,
         packets: Packets,
@@ -171,8 +170,8 @@ impl Sender {
         if seq > self.last_seq {
             return;
         }
-        // A receiver may be ahead of us after we restarted, but not at the end: that is the last
-        // answer of an earlier transfer, perhaps of another file, and no proof of this one.
+        // After we restart, a receiver may hold packets that we have not sent. But an acknowledgement of an
+        // unsent last packet ends an earlier transfer, perhaps of another file, and is no proof of this one.
         if seq == self.last_seq && self.highest_sent < seq {
             debug!("the receiver is at the end of an earlier transfer with this ID");
             self.lossy = true;
@@ -205,7 +204,7 @@ impl Sender {
             State::Sent(burst) => {
                 debug!("the acknowledgement has nothing new; waiting a moment for a better one");
                 self.lossy = true;
-                self.limit.doubt();
+                self.limit.retest_sooner();
                 let aired = burst.began + self.frame_time * burst.frames.into();
                 self.state =
                     State::Settling { until: aired.max(now + SETTLE.max(self.frame_time / 5)) };
@@ -218,13 +217,13 @@ impl Sender {
 
     /// What an acknowledgement shows to have left our TNC.
     fn confirmation(&mut self, seq: u16, now: Instant) -> Option<Confirmation> {
-        // Only a packet's first time on the air can be told from an acknowledgement.
+        // The acknowledgement of a repeated packet may be for its earlier copy, so only new packets prove anything.
         let Some((first, began)) = self.unproven.take_if(|(first, _)| seq >= *first) else {
             return self.confirmation_of_repair(seq, now);
         };
         let heard = &self.sent[..self.sent.len().min(usize::from(seq - first) + 1)];
         let bytes = |sent: &[Sent]| sent.iter().map(|frame| frame.bytes).sum();
-        // We hear nothing while keyed, so a key-up that held the whole burst is over.
+        // We hear nothing while keyed, so if the whole burst went in one key-up, all of it has left the TNC.
         let gone = if self.terms.keys_up_once() { &self.sent } else { heard };
         Some(Confirmation {
             claimed: bytes(heard),
@@ -254,8 +253,8 @@ impl Sender {
         };
         let tried = usize::from(burst.frames);
         let passed = tried.min(usize::from(seq.saturating_sub(first)) + 1);
-        let luck = if passed >= self.limit.passed() { SAME_PLACE_LUCK } else { 1.0 };
-        let finding = self.limit.record(Trial { tried, passed, luck, test_step: 2 });
+        let chance = if passed >= self.limit.passed() { SAME_PLACE_CHANCE } else { 1.0 };
+        let finding = self.limit.record(Trial { tried, passed, chance, test_step: 2 });
         let frames = self.limit.passed();
         if finding != Finding::Nothing {
             debug!(
@@ -290,7 +289,8 @@ impl Sender {
             return;
         }
         let limit = self.room(grant);
-        let (first, repair) = (self.acked + 1, self.acked < self.highest_sent);
+        let first = self.acked + 1;
+        let repair = self.acked < self.highest_sent;
         let run = if !repair {
             self.highest_sent = self.acked.saturating_add(limit).min(self.last_seq);
             limit
@@ -306,7 +306,9 @@ impl Sender {
             self.window
         );
         self.effort.record_burst(frames.into());
-        self.events.extend(seqs.clone().filter(|_| repair).map(|_| Event::RepeatedData));
+        if repair {
+            self.events.extend(seqs.clone().map(|_| Event::RepeatedData));
+        }
         self.transmits.extend(seqs.map(|seq| Transmit::Chunk { seq, burst_end }));
 
         self.unproven = (!repair).then_some((first, now));
@@ -336,14 +338,16 @@ impl Sender {
         let seq = self.highest_sent;
         debug!("the acknowledgement is overdue; asking for it with packet {seq}");
         self.transmits.push_back(Transmit::Chunk { seq, burst_end: seq });
-        // Repeats that came faster than they go out would never let the answer in.
+        // Allow for the slowest frame: repeats that are queued faster than they go out leave no pause for the answer.
         self.retry.repeat(self.slowest_frame, now);
         self.repeats_ahead = self.frame_time;
     }
 
-    /// Delays only ever add to a sample, so estimates fall quickly and rise slowly.
+    /// Learns the frame time and the turnaround from an answer. Delays only ever add to a sample,
+    /// so the estimates fall quickly and rise slowly.
     fn measure(&mut self, burst: Burst, now: Instant) {
-        let (elapsed, frames) = (now - burst.began, u32::from(burst.frames));
+        let elapsed = now - burst.began;
+        let frames = u32::from(burst.frames);
         self.slowest_frame = self.slowest_frame.min(elapsed / frames);
         self.turnaround = self.turnaround.min((self.turnaround + elapsed) / 2);
         let sample = elapsed.saturating_sub(self.turnaround / 2) / frames;
@@ -358,7 +362,7 @@ impl Sender {
     fn adapt(&mut self, burst: Burst) {
         let whole = self.acked >= self.highest_sent;
         self.lossy |= !whole;
-        // A repair that got exactly as far as it reached has met another missing packet.
+        // If the acknowledgement stops just where a repair's run did, the next packet is missing too.
         self.losing_runs = !whole && self.acked == burst.run_end;
         if !self.fixed_window && whole {
             self.window = (self.window + WINDOW_GROWTH).min(MAX_WINDOW);
@@ -368,7 +372,7 @@ impl Sender {
     }
 
     fn finish(&mut self, ending: ClassicEnding) {
-        // The original receiver hears no one else until it has the farewell.
+        // The original receiver hears no other station until it has the farewell, so a lossy path gets two.
         let farewell = Transmit::Farewell(Packet::Classic(self.terms.id, Body::Farewell));
         self.transmits = std::iter::repeat_n(farewell, 1 + usize::from(self.lossy)).collect();
         self.state = State::Finished;

@@ -8,29 +8,34 @@ use crate::codec::ax25::{
 use bytes::Bytes;
 use std::collections::VecDeque;
 
-/// With this much unread, the other station is told to wait. A window's worth more is still taken.
+/// With this many bytes unread, the other station is told to wait. Frames are still taken up to twice as many.
 const BUSY_AT: usize = 32 * 1024;
-/// Numbers further ahead than this are old ones, come round again.
+/// A frame number further ahead than this is an old one that has wrapped round.
 const MAX_AHEAD: usize = 63;
 /// The protocol identifier of a frame that is one part of a longer one, and the flag of the first part.
 const SEGMENT: u8 = 0x08;
 const FIRST_SEGMENT: u8 = 0x80;
 
-/// A supervisory frame's kind and number, and the further numbers that an SREJ names.
-pub(super) type Report = (Supervisory, u8, Vec<u8>);
+/// A supervisory frame that is to be sent.
+pub(super) struct Report {
+    pub kind: Supervisory,
+    pub nr: u8,
+    /// The further frames that an SREJ names.
+    pub further: Vec<u8>,
+}
 
 #[derive(Debug)]
 pub(super) struct Inbound {
     modulus: Modulus,
     /// The number of the next frame in order: V(R).
     expected: u8,
-    /// What it was at the last report.
+    /// What `expected` was at the last report.
     reported: u8,
-    /// From that one on, those that have come early.
+    /// The frames from `expected` on, with `None` for those that are missing.
     early: VecDeque<Option<Bytes>>,
     /// A frame was dropped for being out of order.
     gap: bool,
-    /// A REJ has gone out for the frame that is expected. One is all that a sender may count on.
+    /// A REJ has gone out for the frame that is expected. A sender counts on only one REJ for each gap.
     rejected: bool,
     unread: VecDeque<u8>,
     /// Only the first segment of a long frame names its protocol.
@@ -83,8 +88,9 @@ impl Inbound {
         self.early[ahead] = Some(data);
         while let Some(Some(data)) = self.early.pop_front_if(|frame| frame.is_some()) {
             self.deliver(&data);
-            (self.expected, self.gap, self.rejected) =
-                (self.modulus.add(self.expected, 1), false, false);
+            self.expected = self.modulus.add(self.expected, 1);
+            self.gap = false;
+            self.rejected = false;
         }
         self.busy |= self.unread.len() >= BUSY_AT;
     }
@@ -103,17 +109,18 @@ impl Inbound {
         self.unread.extend(text);
     }
 
-    /// Whether the number that an I frame carries says all there is to say.
+    /// Whether nothing is missing and we are not busy, so that the N(R) of an I frame is report enough.
     pub fn is_in_order(&self) -> bool {
         !self.busy && !self.gap && self.early.is_empty()
     }
 
-    /// For when our own I frames carry the number.
+    /// Notes that the other station has been sent our N(R), in a report or in our own I frames.
     pub fn note_reported(&mut self) {
-        (self.unreported, self.reported) = (0, self.expected);
+        self.unreported = 0;
+        self.reported = self.expected;
     }
 
-    /// The frames that say where we stand. The first acknowledges; an SREJ only with the final bit.
+    /// The frames that report what has arrived. The first also acknowledges, but an SREJ only with the final bit.
     pub fn report(&mut self, reject: Reject) -> Vec<Report> {
         self.note_reported();
         let rejecting = !self.busy
@@ -122,16 +129,18 @@ impl Inbound {
         let again = rejecting && std::mem::replace(&mut self.rejected, true);
         let gaps = self.early.iter().enumerate().skip(1).filter(|(_, frame)| frame.is_none());
         let further = gaps.map(|(offset, _)| self.modulus.add(self.expected, offset));
-        let plain = |kind| (kind, self.expected, Vec::new());
+        let bare = |kind, nr| Report { kind, nr, further: Vec::new() };
+        let nr = self.expected;
         match reject {
-            _ if self.busy => vec![plain(Supervisory::Rnr)],
-            _ if self.is_in_order() || again => vec![plain(Supervisory::Rr)],
-            _ if self.early.is_empty() => vec![plain(Supervisory::Rej)],
-            Reject::Implicit => vec![plain(Supervisory::Rej)],
-            Reject::Multiple => vec![(Supervisory::Srej, self.expected, further.collect())],
+            _ if self.busy => vec![bare(Supervisory::Rnr, nr)],
+            _ if self.is_in_order() || again => vec![bare(Supervisory::Rr, nr)],
+            _ if self.early.is_empty() => vec![bare(Supervisory::Rej, nr)],
+            Reject::Implicit => vec![bare(Supervisory::Rej, nr)],
+            Reject::Multiple => {
+                vec![Report { kind: Supervisory::Srej, nr, further: further.collect() }]
+            }
             Reject::Single => {
-                let singles = further.map(|number| (Supervisory::Srej, number, Vec::new()));
-                [plain(Supervisory::Srej)].into_iter().chain(singles).collect()
+                [nr].into_iter().chain(further).map(|nr| bare(Supervisory::Srej, nr)).collect()
             }
         }
     }
@@ -149,12 +158,10 @@ impl Inbound {
         self.busy
     }
 
-    /// Returns how much was read, and whether that has ended our being busy.
-    pub fn read(&mut self, buffer: &mut [u8]) -> (usize, bool) {
+    pub fn read(&mut self, buffer: &mut [u8]) -> usize {
         let len = buffer.len().min(self.unread.len());
         buffer.iter_mut().zip(self.unread.drain(..len)).for_each(|(place, byte)| *place = byte);
-        let relieved = self.busy && self.unread.len() < BUSY_AT / 2;
-        self.busy &= !relieved;
-        (len, relieved)
+        self.busy &= self.unread.len() >= BUSY_AT / 2;
+        len
     }
 }

@@ -1,8 +1,8 @@
 //! The AX.25 link layer, versions 1.0 to 2.2.
 //!
 //! It keeps to the specification on the wire, but is shaped for a half-duplex channel behind KISS.
-//! Data goes in bursts, each ending with a poll, and the answer says what the next must hold. A link
-//! is never quietly set up again, as that could lose or repeat data: it ends, and says why.
+//! Data goes in bursts, each ending with a poll, and the answer says what the next must hold. A broken
+//! link is never quietly set up again, as that could lose or repeat data. It ends with an error instead.
 
 mod inbound;
 mod options;
@@ -31,7 +31,7 @@ use crate::codec::ax25::{
 use bytes::Bytes;
 use inbound::Inbound;
 use outbound::Outbound;
-use peer::{Polls, Reached, Readiness, Rhythm};
+use peer::{PeerBurst, Polls, Reached, Readiness};
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
@@ -64,14 +64,6 @@ struct Agreed {
     paclen: u16,
 }
 
-/// What the program wants of the link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Wish {
-    StayConnected,
-    /// Once everything is acknowledged.
-    Disconnect,
-}
-
 /// One connection.
 #[derive(Debug)]
 pub(crate) struct Machine {
@@ -86,10 +78,11 @@ pub(crate) struct Machine {
     timing: Timing,
     timers: Timers,
     reached: Reached,
-    wish: Wish,
+    /// The program has asked to disconnect once everything is acknowledged.
+    is_close_requested: bool,
     peer: Readiness,
     polls: Polls,
-    /// Its next burst is waiting for a turn.
+    /// Our next burst is waiting for a turn.
     is_in_line: bool,
     burst: Option<SentBurst>,
     last_burst_end: Mark,
@@ -99,13 +92,12 @@ pub(crate) struct Machine {
     timed_run: Option<TimedRun>,
     /// A round trip has been quicker than the slowest channel allows.
     is_above_slowest: bool,
-    rhythm: Rhythm,
-    /// Bursts in a row that have had nothing acknowledged.
-    fruitless_bursts: u32,
+    peer_burst: PeerBurst,
+    /// Bursts in a row of which no frame was acknowledged.
+    unacknowledged_bursts: u32,
     /// How often the other station has been reminded since its last I frame.
     reminders: u32,
-    /// For so many more bursts, answers to repeated polls may still be on their way, and
-    /// [`Timer::Settle`] is used.
+    /// For so many more bursts, answers to repeated polls may still arrive. So each waits for [`Timer::Settle`].
     bursts_to_settle: u8,
     last_heard: Instant,
     transmits: VecDeque<Unsent>,
@@ -133,11 +125,11 @@ impl Machine {
             outbound: Outbound::new(Modulus::Normal),
             timers: Timers::default(),
             reached: Reached::Calling,
-            wish: Wish::StayConnected,
+            is_close_requested: false,
             peer: Readiness::Ready,
             polls: Polls::None,
-            rhythm: Rhythm::default(),
-            fruitless_bursts: 0,
+            peer_burst: PeerBurst::default(),
+            unacknowledged_bursts: 0,
             reminders: 0,
             bursts_to_settle: 0,
             last_heard: now,
@@ -172,7 +164,7 @@ impl Machine {
     }
 
     pub fn is_closing(&self) -> bool {
-        self.wish == Wish::Disconnect || matches!(self.state, State::Releasing | State::Closed(_))
+        self.is_close_requested || matches!(self.state, State::Releasing | State::Closed(_))
     }
 
     /// The version and the path stay as they are.
@@ -198,7 +190,7 @@ impl Machine {
         self.peer == Readiness::Busy
     }
 
-    /// Forgets what [`Self::write_apart`] has taken, as far as none of it has been sent.
+    /// Forgets the writes that wait to be sent, except the first, of which a part may have gone.
     pub fn discard_unsent(&mut self) {
         self.outbound.discard_unsent();
     }
@@ -209,8 +201,9 @@ impl Machine {
     }
 
     pub fn read(&mut self, buffer: &mut [u8], now: Instant) -> usize {
-        let (len, relieved) = self.inbound.read(buffer);
-        if relieved {
+        let was_busy = self.inbound.is_busy();
+        let len = self.inbound.read(buffer);
+        if was_busy && !self.inbound.is_busy() {
             self.timers.set(Timer::Acknowledge, now);
         }
         len
@@ -218,11 +211,11 @@ impl Machine {
 
     /// Disconnects once everything written is acknowledged.
     pub fn close(&mut self) {
-        self.wish = Wish::Disconnect;
+        self.is_close_requested = true;
     }
 
-    /// `body` is what follows the addresses. Returns true for a new call, which this connection,
-    /// now closed, cannot take.
+    /// `body` is what follows the addresses. Returns true if the frame is a new call and this
+    /// connection is closed, so that a new connection must take it.
     pub fn handle_frame(&mut self, role: Role, body: &Bytes, now: Instant) -> bool {
         let Some((Control { kind, poll }, info)) = Control::parse(body, self.modulus()) else {
             return false;
@@ -266,7 +259,7 @@ impl Machine {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        // What these timers would add is made once the frames that wait have gone.
+        // A timer could only add more frames, so none fires until those that wait have gone.
         if !self.transmits.is_empty() {
             return None;
         }
@@ -319,7 +312,8 @@ impl Machine {
     /// Starts T1 for what has been queued.
     fn await_answer(&mut self, now: Instant) {
         let bytes = std::mem::take(&mut self.queued);
-        // Polls that pile up behind a slow burst draw several answers, and each of those a burst.
+        // Until the speed is measured, T1 allows for the slowest that the port can be. Otherwise polls
+        // would pile up behind a slow burst, each would draw an answer, and each answer another burst.
         self.timing.start(bytes, self.longest_byte, self.frack(), now);
         if !self.transmits.is_empty() {
             self.timing.note_unsent();

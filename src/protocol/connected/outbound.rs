@@ -25,7 +25,7 @@ pub(super) struct Outbound {
     /// The number of the oldest unacknowledged frame: V(A).
     oldest: u8,
     unacked: VecDeque<Unacked>,
-    /// No frame holds parts of two of these. Only the last can be added to.
+    /// No frame holds parts of two pieces. Only the last piece can be added to.
     unsent: VecDeque<Piece>,
     unsent_len: usize,
     pub any_acknowledged: bool,
@@ -48,7 +48,7 @@ impl Outbound {
 
     /// Starts over, before anything has been acknowledged.
     pub fn restart(&mut self, modulus: Modulus) {
-        // Some may have arrived, so a number must keep its frame.
+        // Some frames may have arrived, so each number must keep the same data.
         if modulus == self.modulus {
             return self.resend_all();
         }
@@ -56,7 +56,8 @@ impl Outbound {
             self.unsent_len += data.len();
             self.unsent.push_front(Piece { data: data.into(), is_open: false });
         }
-        (self.modulus, self.oldest) = (modulus, 0);
+        self.modulus = modulus;
+        self.oldest = 0;
     }
 
     pub fn write(&mut self, data: &[u8]) -> usize {
@@ -101,11 +102,12 @@ impl Outbound {
         self.unacked.len()
     }
 
-    /// Takes everything before `number` as received. Returns whether that is news.
+    /// Takes every frame before `number` as received. Returns whether any was not acknowledged before.
     pub fn acknowledge(&mut self, number: u8) -> Result<bool, NeverSent> {
-        let count = Some(self.modulus.ahead(number, self.oldest))
-            .filter(|&count| count <= self.unacked.len())
-            .ok_or(NeverSent)?;
+        let count = self.modulus.ahead(number, self.oldest);
+        if count > self.unacked.len() {
+            return Err(NeverSent);
+        }
         self.unacked.drain(..count);
         self.oldest = number;
         self.any_acknowledged |= count > 0;

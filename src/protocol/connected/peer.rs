@@ -20,8 +20,8 @@ pub(super) enum Readiness {
 
 /// Where we stand with the other station's polls.
 ///
-/// Some stations poll in several frames of one transmission. Our answer to the first is then still
-/// in the TNC, so the rest get one answer between them, at the end.
+/// Some stations poll in several frames of one transmission. Our answer to the first poll is then
+/// still in the TNC, so all the later polls share one answer, after the transmission.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Polls {
     None,
@@ -43,8 +43,8 @@ impl Polls {
         matches!(self, Self::Unanswered | Self::AnsweredAndPolledAgain)
     }
 
-    /// The state after an I frame, which may `poll`, and may be of the `same_transmission` as the
-    /// poll that we have answered.
+    /// The state after an I frame. `same_transmission` says whether the frame came in the
+    /// transmission whose poll we have answered.
     pub fn after_frame(self, poll: bool, same_transmission: bool) -> Self {
         match (self.has_answer_queued() && same_transmission, self.owes_answer() || poll) {
             (true, true) => Self::AnsweredAndPolledAgain,
@@ -55,13 +55,13 @@ impl Polls {
     }
 }
 
-/// The rhythm of the other station's I frames, which tells when its burst must be over.
+/// The timing and size of the other station's I frames, which tell when its burst must be over.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Rhythm {
+pub(super) struct PeerBurst {
     /// The last frame heard was an I frame without a poll.
     pub mid_burst: bool,
     /// The time between two I frames of one burst.
     pub interval: Option<Duration>,
-    /// The most data that any has held.
+    /// The most data that any I frame has held.
     pub longest: usize,
 }

@@ -13,7 +13,7 @@ use crate::codec::ax25::{
 use std::time::Instant;
 use tracing::debug;
 
-/// Some 2.0 stations ignore a SABME, so after this many it is their turn.
+/// Some 2.0 stations ignore a SABME, so after this many we call with SABM instead.
 const EXTENDED_CALLS: u32 = 3;
 /// What is assumed of a 2.2 station until XID says otherwise. The specification has SREJ here, but
 /// Linux takes SABME and knows neither XID nor SREJ.
@@ -53,7 +53,7 @@ impl Machine {
         machine
     }
 
-    /// Disconnects now, whatever is unsent; if that is under way, without waiting for the answer.
+    /// Disconnects now, whatever is unsent. If a disconnect is under way, stops waiting for its answer.
     pub fn abort(&mut self, now: Instant) {
         match self.state {
             State::Connected => self.release(now),
@@ -121,8 +121,8 @@ impl Machine {
     pub(super) fn is_from_abandoned_call(&self, body: &[u8]) -> bool {
         let may_have_fallen_back =
             self.options.version == Version::V2_2 && self.version < Version::V2_2;
-        // Its N(R) is 0. So in modulo 8 it reads as PID 0x00 or 0x01 with data that begins with 0xF0,
-        // which no protocol sends.
+        // Such a frame has an N(R) of 0. So in modulo 8 it reads as PID 0x00 or 0x01 with data that
+        // begins with 0xF0, which no protocol sends.
         let is_early_extended = matches!(
             Control::parse(body, Modulus::Extended),
             Some((Control { kind: Kind::I { nr: 0, .. }, .. }, [NO_LAYER_3, ..]))
@@ -137,11 +137,12 @@ impl Machine {
 
     fn establish(&mut self, version: Version) {
         debug!("connected to {} in {version:?}", self.envelope.destination);
-        // A call that is repeated leaves standing what an XID has settled.
+        // A repeated call must not undo what an XID has settled.
         if (self.state, self.version) != (State::Connected, version) {
             self.agreed = if version == Version::V2_2 { EXTENDED } else { NORMAL };
         }
-        (self.state, self.version) = (State::Connected, version);
+        self.state = State::Connected;
+        self.version = version;
         self.reached = self.reached.max(Reached::Connected);
         self.inbound = Inbound::new(self.modulus());
         self.outbound.restart(self.modulus());
@@ -166,7 +167,7 @@ impl Machine {
                 self.end(ConnectionError::Reset)
             }
             (Sabm | Sabme, Releasing) => self.end(ConnectionError::Disconnected),
-            // The calls have crossed, or our answer was lost. Of two versions the older stands.
+            // The calls have crossed, or our answer was lost. If the versions differ, the older one is used.
             (Sabm | Sabme, Calling | Connected) => {
                 let called = Version::of_call(role, &[kind as u8]).unwrap_or(self.version);
                 if called < Version::V2_2 || self.version == Version::V2_2 {
@@ -174,9 +175,9 @@ impl Machine {
                 }
             }
             (Ua, Calling) => {
-                let first = matches!(role, Role::BothClear | Role::BothSet)
+                let is_version_1 = matches!(role, Role::BothClear | Role::BothSet)
                     && self.version == Version::V2_0;
-                self.establish(if first { Version::V1_0 } else { self.version });
+                self.establish(if is_version_1 { Version::V1_0 } else { self.version });
                 if self.version == Version::V2_2 {
                     self.send(Role::Command, Kind::U(Xid), true, &self.offer().emit(true));
                 }
@@ -187,9 +188,9 @@ impl Machine {
                 self.timing.stop();
                 self.request(now);
             }
-            // A refusal that comes before our SABM can have gone out is a second one of the SABME.
+            // A DM that comes before our SABM can have gone out refuses an earlier SABME, and is ignored.
             (Dm, Calling) if !self.timing.is_too_soon(now) => self.end(ConnectionError::Busy),
-            // Until then, a UA may be a second answer to a call that we repeated.
+            // Until data has been acknowledged, a UA may be only a second answer to a call that we repeated.
             (Ua | Frmr, Connected) if self.outbound.any_acknowledged || kind == Frmr => {
                 self.reset()
             }
@@ -233,11 +234,11 @@ impl Machine {
         Parameters { reject: Some(Reject::Multiple), extended: true, paclen, window }.held_to_ours()
     }
 
-    /// Keeps to what the other station has said in an XID, and returns what is now agreed. Some
-    /// stations adopt that as their own settings.
+    /// Applies the other station's XID, and returns what is now agreed. Some stations take the
+    /// returned values for their own settings.
     pub fn adopt(&mut self, theirs: Parameters) -> Parameters {
         let Agreed { reject, window, paclen } = self.agreed;
-        // One that has proposed modulo 8 is told REJ, whatever it then calls with.
+        // A station that has proposed modulo 8 is told to use REJ, whichever version it then calls in.
         let extended =
             self.version == Version::V2_2 && (theirs.extended || theirs.reject.is_none());
         let ours = Parameters { extended, ..theirs }.held_to_ours();

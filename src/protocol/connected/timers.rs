@@ -1,5 +1,5 @@
-//! The timers of a connection that are set outright. T1 follows the channel's speed, in `timing`,
-//! and T3 runs from the last frame that was heard.
+//! The timers of a connection that are plain deadlines. T1 depends on the channel's speed, and is
+//! in `timing`. T3 is worked out from the last frame that was heard.
 
 use std::time::Instant;
 

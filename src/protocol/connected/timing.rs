@@ -4,9 +4,11 @@ use crate::protocol::{Tick, terms::BYTE_AT_1200};
 use std::time::{Duration, Instant};
 
 /// A burst shorter than this is mostly turnaround, and says little about the speed.
-const MEASURABLE: usize = 100;
-/// One this long says enough to go by alone.
-const TELLING: usize = 500;
+const MEASURABLE_BYTES: usize = 100;
+/// A burst this long gives a sample that is good enough to replace the guessed speed.
+const RELIABLE_BYTES: usize = 500;
+/// After a frame of another station's burst, T1 allows this many more bytes for the burst's next frame.
+const BURST_GAP_BYTES: usize = 500;
 /// Two key-ups with a TNC's usual delays, and no wait for the channel.
 const USUAL_TURNAROUND: Duration = Duration::from_millis(1000);
 /// Other stations' traffic holds the timer back for at most this long.
@@ -30,14 +32,14 @@ struct Awaited {
     /// When the first attempt was queued, and its bytes on the air.
     queued_at: Instant,
     bytes: usize,
-    /// When the latest attempt can have started at the earliest, and how long it takes.
+    /// The earliest that the latest attempt can have started, and how long it takes on the air.
     started: Instant,
     airtime: Duration,
     /// How long after that the answer may take.
     wait: Duration,
     deadline: Instant,
     /// Traffic moves the deadline no further than this.
-    latest: Instant,
+    max_deadline: Instant,
     /// The latest attempt is still waiting for the transmitter.
     is_unsent: bool,
     has_run_out: bool,
@@ -90,7 +92,7 @@ impl Timing {
         let (queued_at, bytes) =
             self.awaited.map_or((now, bytes), |first| (first.queued_at, first.bytes));
         let deadline = now + airtime + wait;
-        let latest = deadline + MAX_POSTPONEMENT;
+        let max_deadline = deadline + MAX_POSTPONEMENT;
         self.awaited = Some(Awaited {
             queued_at,
             bytes,
@@ -98,7 +100,7 @@ impl Timing {
             airtime,
             wait,
             deadline,
-            latest,
+            max_deadline,
             is_unsent: false,
             has_run_out: false,
         });
@@ -120,25 +122,26 @@ impl Timing {
         awaited.is_unsent = false;
         awaited.started += delay;
         awaited.deadline += delay;
-        awaited.latest += delay;
+        awaited.max_deadline += delay;
         if self.repeats == 0 {
             awaited.queued_at = now;
         }
     }
 
-    /// As the latest [`Self::check`] has found.
+    /// Whether the latest [`Self::check`] found that T1 had run out.
     pub fn has_run_out(&self) -> bool {
         self.awaited.is_some_and(|awaited| awaited.has_run_out)
     }
 
-    /// Ends the wait by `at`: an answer has shown that our frames have gone out.
+    /// Ends the wait by `at`, since a frame from the other station has shown that ours have gone out.
     pub fn hasten(&mut self, at: Instant) {
         if let Some(awaited) = &mut self.awaited {
-            (awaited.deadline, awaited.airtime) = (awaited.deadline.min(at), Duration::ZERO);
+            awaited.deadline = awaited.deadline.min(at);
+            awaited.airtime = Duration::ZERO;
         }
     }
 
-    /// Whether an answer now cannot be to what is awaited.
+    /// Whether our frames cannot have gone out yet, so that an answer now must be to something earlier.
     pub fn is_too_soon(&self, now: Instant) -> bool {
         let margin = if self.measured { FASTEST_IF_MEASURED } else { FASTEST_IF_GUESSED };
         self.awaited.is_some_and(|Awaited { queued_at: at, bytes, .. }| {
@@ -148,11 +151,11 @@ impl Timing {
 
     /// Returns whether T1 has run out, after allowing for other stations' traffic.
     pub fn check(&mut self, tick: Tick) -> bool {
-        let burst_gap = if tick.in_burst { self.airtime(TELLING) } else { Duration::ZERO };
+        let burst_gap = if tick.in_burst { self.airtime(BURST_GAP_BYTES) } else { Duration::ZERO };
         let Some(awaited) = &mut self.awaited else { return false };
         let Awaited { started, airtime, .. } = *awaited;
         if let Some(heard) = tick.traffic.filter(|&heard| heard > started && !airtime.is_zero()) {
-            // The channel is half-duplex: if we heard that while our frames were due, they had not begun.
+            // The channel is half-duplex. If we heard traffic while our frames were due on the air, they had not begun.
             let waiting = heard < started + airtime;
             if waiting {
                 awaited.started = heard;
@@ -162,26 +165,28 @@ impl Timing {
                     + burst_gap
                     + awaited.wait
                     + if waiting { airtime } else { Duration::ZERO };
-                awaited.deadline = answered.min(awaited.latest).max(awaited.deadline);
+                awaited.deadline = answered.min(awaited.max_deadline).max(awaited.deadline);
             }
         }
         awaited.has_run_out = !awaited.is_unsent && tick.now >= awaited.deadline;
         awaited.has_run_out
     }
 
-    /// Stops the timer. Delays only ever add to a sample, so the estimate falls more readily than it rises.
+    /// Stops the timer, and learns the speed from the answer's time. Delays only ever add to that
+    /// time, so the estimate falls more readily than it rises.
     pub fn answered(&mut self, now: Instant) {
-        let Some(Awaited { queued_at: at, bytes: bytes @ MEASURABLE.., .. }) = self.awaited.take()
+        let Some(Awaited { queued_at: at, bytes: bytes @ MEASURABLE_BYTES.., .. }) =
+            self.awaited.take()
         else {
             return;
         };
         let sample = (now - at).saturating_sub(USUAL_TURNAROUND).max((now - at) / 2) / bytes as u32;
         self.byte = match sample.checked_sub(self.byte) {
-            _ if !self.measured && bytes >= TELLING => sample,
+            _ if !self.measured && bytes >= RELIABLE_BYTES => sample,
             Some(excess) => self.byte + excess.min(self.byte) / 4,
             None => (self.byte + sample * 3) / 4,
         };
-        self.measured |= bytes >= TELLING;
+        self.measured |= bytes >= RELIABLE_BYTES;
     }
 
     pub fn stop(&mut self) {

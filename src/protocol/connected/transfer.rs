@@ -1,8 +1,9 @@
 //! Information transfer and its recovery: all that I and S frames do.
 
 use super::{
-    ConnectionError, Machine, Version, Wish,
-    peer::{Polls, Reached, Readiness, Rhythm},
+    ConnectionError, Machine, Version,
+    inbound::Report,
+    peer::{PeerBurst, Polls, Reached, Readiness},
     timers::Timer,
 };
 use crate::{
@@ -27,13 +28,13 @@ const LONGEST_FRAME: Duration = Duration::from_secs(8);
 const SAME_TRANSMISSION_GAP: Duration = Duration::from_millis(700);
 /// A frame as long as any before it, and at least this long, is probably not the last.
 const FULL_FRAME: usize = 100;
-/// How often a silent sender is reminded, before that is left to T3.
+/// How often a silent sender is reminded. After that, only T3 checks on it.
 const REMINDERS: u32 = 5;
 /// The first reminder allows for so many frames that were lost in a row.
 const FRAMES_BEFORE_REMINDER: u32 = 3;
 /// How late a TNC or its cable may hand a frame over.
 const SLACK: Duration = Duration::from_millis(150);
-/// Frames that come closer together than this have crossed a cable, which has no transmissions.
+/// Frames that come closer together than this have crossed a cable and no radio, so they share no transmission.
 const CABLE_GAP: Duration = Duration::from_millis(50);
 /// Bit stuffing can make the next frame take this many times as long as the last.
 const LATE_FRAME: f64 = 1.125;
@@ -41,7 +42,7 @@ const LATE_FRAME: f64 = 1.125;
 /// The step lets an interval that began near zero grow at all.
 const INTERVAL_GROWTH: f64 = 1.25;
 const INTERVAL_STEP: Duration = Duration::from_micros(18_750);
-/// So many bursts without progress count as one retry, since the station does answer them.
+/// So many bursts without progress count as only one retry, since the station does answer them.
 const BURSTS_PER_RETRY: u32 = 3;
 /// After a repeated poll, its answers may come in during this many bursts.
 const BURSTS_TO_SETTLE: u8 = 2;
@@ -63,25 +64,27 @@ impl Machine {
         now: Instant,
     ) {
         let len = info.len().saturating_sub(1);
-        let Some(news) = self.acknowledge(nr) else { return };
+        let Some(has_progress) = self.acknowledge(nr) else { return };
         let since_last = now - self.last_heard;
-        if std::mem::replace(&mut self.rhythm.mid_burst, !poll) {
-            let ceiling =
-                self.rhythm.interval.map(|known| known.mul_f64(INTERVAL_GROWTH) + INTERVAL_STEP);
-            self.rhythm.interval =
+        if std::mem::replace(&mut self.peer_burst.mid_burst, !poll) {
+            let ceiling = self
+                .peer_burst
+                .interval
+                .map(|known| known.mul_f64(INTERVAL_GROWTH) + INTERVAL_STEP);
+            self.peer_burst.interval =
                 Some(ceiling.map_or(since_last, |ceiling| since_last.min(ceiling)));
         }
-        let Rhythm { interval, longest, .. } = self.rhythm;
-        self.rhythm.longest = len.max(longest);
-        // A short frame is the last that its sender had, and a window's last is the last that it may send.
+        let PeerBurst { interval, longest, .. } = self.peer_burst;
+        self.peer_burst.longest = len.max(longest);
+        // The burst ends with a short frame, since the sender had no more data, or with a full window.
         let last = len < longest || self.inbound.ends_window(ns, self.agreed.window);
         let full = len >= FULL_FRAME.max(longest);
         let estimate = self.timing.airtime(info.len() + self.envelope.overhead());
         let frame_time = interval.unwrap_or(estimate).min(LONGEST_FRAME);
         self.inbound.handle_frame(ns, info);
 
-        // A report that is queued while the burst goes on is stale by the time it goes out. A stale
-        // reject draws needless repeats, so then one more frame is allowed for, which may be lost.
+        // A report that is queued while the burst goes on is stale by the time it goes out, so wait for the next
+        // frame. A stale reject also draws needless repeats, so after a gap wait for two, in case one is lost.
         let frames = if last {
             0
         } else if self.inbound.is_in_order() {
@@ -108,7 +111,7 @@ impl Machine {
         if poll && !self.polls.has_answer_queued() {
             self.report(Reason::Polled);
         }
-        self.note_answer(news, now);
+        self.note_answer(has_progress, now);
     }
 
     pub(super) fn handle_supervisory(
@@ -123,10 +126,11 @@ impl Machine {
         let answer = poll && role != Role::Command;
         let acknowledged =
             if kind == Supervisory::Srej && !answer { Some(false) } else { self.acknowledge(nr) };
-        let Some(news) = acknowledged else { return };
+        let Some(has_progress) = acknowledged else { return };
         let readiness = if kind == Supervisory::Rnr { Readiness::Busy } else { Readiness::Ready };
         let became_ready = (self.peer, readiness) == (Readiness::Busy, Readiness::Ready);
-        (self.peer, self.rhythm.mid_burst) = (readiness, false);
+        self.peer = readiness;
+        self.peer_burst.mid_burst = false;
         if poll
             && !answer
             && !(self.polls.has_answer_queued() && now - self.last_heard < SAME_TRANSMISSION_GAP)
@@ -136,7 +140,7 @@ impl Machine {
         if self.bursts_to_settle > 0 {
             self.timers.set(Timer::Settle, now + SAME_TRANSMISSION_GAP);
         }
-        // One that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
+        // A report that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
         if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) {
             return debug!("not acting on a report that came before our burst can have gone out");
         }
@@ -153,21 +157,21 @@ impl Machine {
         if answer || became_ready {
             self.timing.answered(now);
         } else {
-            self.note_answer(news || (!poll && self.outbound.has_resends()), now);
+            self.note_answer(has_progress || (!poll && self.outbound.has_resends()), now);
         }
     }
 
-    /// Whether `nr` is news, or `None` if it has broken the link.
+    /// Whether `nr` acknowledges any new frame. `None` if it names a frame that was never sent, which resets the link.
     fn acknowledge(&mut self, nr: u8) -> Option<bool> {
         self.reached = Reached::Confirmed;
-        let news = self.outbound.acknowledge(nr).map_err(|_| self.reset()).ok()?;
-        if news {
-            self.fruitless_bursts = 0;
+        let has_progress = self.outbound.acknowledge(nr).map_err(|_| self.reset()).ok()?;
+        if has_progress {
+            self.unacknowledged_bursts = 0;
         }
-        Some(news)
+        Some(has_progress)
     }
 
-    /// For a frame that is not the answer to our poll, but may show that the burst has gone out.
+    /// Shortens T1 for a frame that does not answer our poll, if it shows that the station has `heard_burst`.
     fn note_answer(&mut self, heard_burst: bool, now: Instant) {
         if heard_burst && self.outbound.in_flight() == 0 {
             self.timing.answered(now);
@@ -182,21 +186,21 @@ impl Machine {
         self.options.paclen.min(self.agreed.paclen).max(1).into()
     }
 
-    /// Says where we stand, with the final bit if a poll awaits its answer.
+    /// Reports what has arrived, with the final bit if a poll awaits its answer.
     pub(super) fn report(&mut self, reason: Reason) {
         let replaces_answer = self.withdraw_reports();
         let answer = reason == Reason::Polled || self.polls.owes_answer() || replaces_answer;
         self.polls = if answer { Polls::Answered } else { Polls::None };
         self.timers.stop(Timer::Acknowledge);
         let mut reports = self.inbound.report(self.agreed.reject);
-        // Only the final bit makes an SREJ acknowledge.
-        if let Some(&(Supervisory::Srej, nr, _)) = reports.first().filter(|_| !answer) {
+        // An SREJ acknowledges only with the final bit, so without that an RR goes first.
+        if !answer && let Some(&Report { kind: Supervisory::Srej, nr, .. }) = reports.first() {
             self.send(Role::Response, Kind::S(Supervisory::Rr, nr), false, &[]);
         }
-        // The final one goes last, since its receiver acts on it.
+        // The first report may carry the final bit. It goes last, since the other station acts on that bit at once.
         reports.rotate_left(1);
         let count = reports.len();
-        for (place, (kind, nr, further)) in (1..).zip(reports) {
+        for (place, Report { kind, nr, further }) in (1..).zip(reports) {
             let info: Vec<u8> = further.into_iter().map(|number| number << 1).collect();
             self.send(Role::Response, Kind::S(kind, nr), answer && place == count, &info);
         }
@@ -216,21 +220,21 @@ impl Machine {
         had_final
     }
 
-    /// Whether the other station has more to say, so that a burst of ours would only go stale in the TNC.
+    /// Whether the other station is still sending, so that a burst of ours would only go stale in the TNC.
     pub(super) fn is_listening(&self, now: Instant) -> bool {
         let runs = |timer| self.timers.is_running(timer) && !self.timers.is_due(timer, now);
         runs(Timer::Acknowledge) || runs(Timer::Settle)
     }
 
-    /// Makes whatever is due and needs no turn.
-    pub(super) fn proceed(&mut self, now: Instant) {
+    /// Queues whatever is due and needs no turn.
+    pub(super) fn queue_due_frames(&mut self, now: Instant) {
         let report_due = self.timers.is_due(Timer::Acknowledge, now);
         self.timers.expire(Timer::Settle, now);
         if self.timing.deadline().is_none() && !self.is_listening(now) {
             match (self.outbound.pending(), self.peer) {
-                (0, _) if self.wish == Wish::Disconnect => return self.release(now),
+                (0, _) if self.is_close_requested => return self.release(now),
                 (0, _) => self.queued = 0,
-                // Until it says that it is ready, or T1 asks.
+                // Wait until the station says that it is ready, or T1 runs out and we poll it.
                 (_, Readiness::Busy) => self.await_answer(now),
                 (_, Readiness::Ready) => trace!("a burst waits for its turn"),
             }
@@ -240,9 +244,11 @@ impl Machine {
         }
     }
 
-    /// Says of each frame's data in turn whether `grant` covers it. The first it always does.
+    /// Returns a test that takes each frame's data in turn, and says whether `grant` still covers
+    /// it. The first frame always passes.
     fn fits_in(&self, grant: &Grant) -> impl FnMut(&[u8]) -> bool + use<> {
-        let (grant, overhead) = (*grant, self.frame_overhead());
+        let grant = *grant;
+        let overhead = self.frame_overhead();
         let mut frames = 0;
         let mut bytes = self.unsent_bytes();
         move |data| {
@@ -260,8 +266,8 @@ impl Machine {
 
     pub(super) fn send_burst(&mut self, grant: &Grant, now: Instant) {
         self.timers.expire(Timer::Settle, now);
-        // It answers, but takes none of our frames: they may be too long for the way.
-        if self.is_exhausted(self.fruitless_bursts / BURSTS_PER_RETRY) {
+        // The station answers, but takes none of our frames. They may be too long for the path.
+        if self.is_exhausted(self.unacknowledged_bursts / BURSTS_PER_RETRY) {
             debug!("the station answers, and takes none of our frames");
             return self.hang_up(ConnectionError::RetriesExceeded);
         }
@@ -278,7 +284,8 @@ impl Machine {
         if frames.is_empty() {
             return self.enquire(now);
         }
-        let (count, nr) = (frames.len(), self.inbound.expected());
+        let count = frames.len();
+        let nr = self.inbound.expected();
         trace!("a burst of {count} frames, in a window of {window}");
         for (place, (ns, data)) in (1..).zip(frames) {
             let poll = place == count && self.version > Version::V1_0;
@@ -291,13 +298,13 @@ impl Machine {
         }
         self.note_burst(self.outbound.in_flight() - sent_before, now);
         self.inbound.note_reported();
-        self.fruitless_bursts += 1;
+        self.unacknowledged_bursts += 1;
         self.bursts_to_settle = self.bursts_to_settle.saturating_sub(1);
         self.await_answer(now);
     }
 
-    /// Asks for whatever may have been lost. That is the sender's job, but Direwolf 1.6's T1 grows to
-    /// hours while it only receives.
+    /// Asks a silent sender for whatever may have been lost. Recovery is the sender's job, but
+    /// Direwolf 1.6's T1 grows to hours while it only receives.
     pub(super) fn remind(&mut self, tick: Tick) {
         if !self.timers.expire(Timer::Remind, tick.now) {
             return;
@@ -329,7 +336,7 @@ impl Machine {
         self.frack() * 2
     }
 
-    /// Whether T1 is answered with a burst rather than with a poll.
+    /// Whether we send a burst, rather than a poll, when T1 runs out.
     pub(super) fn recovers_with_data(&self) -> bool {
         let has_resends = self.outbound.has_resends() && self.peer == Readiness::Ready;
         has_resends || (self.version == Version::V1_0 && self.outbound.in_flight() > 0)
@@ -347,7 +354,7 @@ impl Machine {
             self.outbound.resend_all();
         }
         if self.recovers_with_data() {
-            if self.version > Version::V1_0 || self.fruitless_bursts == 0 {
+            if self.version > Version::V1_0 || self.unacknowledged_bursts == 0 {
                 self.timing.answered(now);
             }
             return self.send_burst(grant, now);
@@ -356,7 +363,7 @@ impl Machine {
         self.enquire(now);
     }
 
-    /// Polls the other station, with where we stand.
+    /// Polls the other station, with our N(R) and whether we are busy.
     pub(super) fn enquire(&mut self, now: Instant) {
         let kind = if self.inbound.is_busy() { Supervisory::Rnr } else { Supervisory::Rr };
         self.send(Role::Command, Kind::S(kind, self.inbound.expected()), true, &[]);

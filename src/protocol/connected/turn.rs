@@ -1,8 +1,8 @@
-//! What a connection asks of the transmitter, and what it can tell it.
+//! What a connection asks of the transmitter, and what it reports back.
 //!
-//! It has two needs, which can stand side by side. Its bursts and polls wait for a turn. Whatever
-//! else it has to say is made at once, and waits in the machine as an answer. Either grant takes
-//! all that waits, so the frames keep their order.
+//! A connection can have two requests at once. Its bursts and polls wait for a turn, and are made
+//! only then. Every other frame is made at once, and waits in the machine for a grant of the answer
+//! class. Either grant takes all the frames that wait, so they keep their order.
 
 use super::{Machine, State, peer::Readiness};
 use crate::{
@@ -19,11 +19,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// Bit stuffing adds at most this part to data.
+/// Bit stuffing adds at most one bit to every so many.
 const STUFFING_DIVISOR: usize = 5;
-/// An exchange of fewer air bytes is mostly turnaround, so as a proof it would make any channel
-/// seem slow. It can rule out the slowest channel, and says no more.
-const TELLING: usize = 256;
+/// An exchange of fewer air bytes is mostly turnaround, so as a proof of speed it would make any
+/// channel seem slow. It is used only to rule out the slowest channel.
+const LEAST_PROOF_BYTES: usize = 256;
 /// The next bit rate in common use above the slowest.
 const SECOND_SLOWEST_BITRATE: u32 = 600;
 /// Frames that the TNC is given this close together make one transmission.
@@ -58,7 +58,7 @@ pub(super) struct SentBurst {
     at: Instant,
     /// With any reports that went ahead of it.
     frames: VecDeque<Sent>,
-    /// How many at its end had not been sent before.
+    /// How many frames at its end had not been sent before.
     new_frames: usize,
     /// The end of the burst before it.
     previous_end: Mark,
@@ -68,8 +68,8 @@ pub(super) struct SentBurst {
     was_measured: bool,
 }
 
-/// The air bytes of our latest transmission, and of all that the other station has sent from its
-/// acknowledgement on. No delay of frames can make these seem to have taken less time than they did.
+/// The air bytes of our latest transmission, plus all that the other station has sent from its acknowledgement on.
+/// They all crossed the channel since `began`, so a delay in delivery cannot make the channel seem faster than it is.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct TimedRun {
     began: Instant,
@@ -78,10 +78,10 @@ pub(super) struct TimedRun {
 }
 
 impl Machine {
-    /// For the frames that wait in the machine. It first makes those that are due.
+    /// The request for the frames that wait in the machine, after queueing any that are due.
     pub fn answer_need(&mut self, now: Instant) -> TurnNeed {
         if self.transmits.is_empty() && self.state == State::Connected {
-            self.proceed(now);
+            self.queue_due_frames(now);
         }
         match self.unsent_bytes() {
             0 => TurnNeed::None,
@@ -89,9 +89,9 @@ impl Machine {
         }
     }
 
-    /// For a burst or a poll.
+    /// The request for a burst or a poll.
     pub fn turn_need(&mut self, now: Instant) -> TurnNeed {
-        // One that has only paused to listen keeps its place in the line.
+        // A burst that is in line already keeps its place while we pause to listen.
         self.is_in_line = self.has_burst() && (self.is_in_line || !self.is_listening(now));
         let has_run_out = self.timing.has_run_out();
         let repeats_data =
@@ -135,8 +135,7 @@ impl Machine {
         }
     }
 
-    /// Takes all the frames that wait, for a TNC that has `ahead` of others to send first. T1 runs
-    /// from then.
+    /// Takes all the frames that wait. The TNC has `ahead` of other air time to send first, and T1 runs from its end.
     pub fn take_frames(&mut self, ahead: Duration, now: Instant) -> Vec<Bytes> {
         self.timing.note_given(ahead, now);
         if !self.transmits.is_empty() {
@@ -192,7 +191,7 @@ impl Machine {
         });
     }
 
-    /// Call it once a frame of `bytes` has been acted on, which may have answered the burst.
+    /// Call it after acting on a frame of `bytes`. It learns the speed if that frame has answered the burst.
     pub(super) fn review_frame(&mut self, bytes: usize, now: Instant) {
         self.review_burst(bytes, now);
         if let Some(run) = self.timed_run.as_mut().filter(|run| run.is_acknowledged) {
@@ -203,10 +202,12 @@ impl Machine {
     }
 
     fn review_burst(&mut self, bytes: usize, now: Instant) {
-        let is_answered = self.state == State::Connected && self.timing.deadline().is_none();
-        let Some(burst) = self.burst.take_if(|_| is_answered) else { return };
+        if self.state != State::Connected || self.timing.deadline().is_some() {
+            return;
+        }
+        let Some(burst) = self.burst.take() else { return };
         let bytes_of = |frames: usize| burst.frames.iter().take(frames).map(|it| it.bytes).sum();
-        // Only a frame's first time on the air can be told from an acknowledgement.
+        // The acknowledgement of a repeated frame may be for its earlier copy, so only new frames prove anything.
         let unacknowledged = self.outbound.in_flight();
         let has_progress = unacknowledged < burst.new_frames;
         let proven_frames =
@@ -221,7 +222,7 @@ impl Machine {
         }
         self.confirmation = Some(Confirmation {
             claimed: bytes_of(burst.frames.len()),
-            witnessed: if witnessed + bytes >= TELLING { witnessed } else { 0 },
+            witnessed: if witnessed + bytes >= LEAST_PROOF_BYTES { witnessed } else { 0 },
             answer_bytes: bytes,
             hops: 1 + self.envelope.via.len() as u32,
             is_first: !burst.was_measured,

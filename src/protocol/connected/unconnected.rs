@@ -11,7 +11,7 @@ use bytes::Bytes;
 /// The most of a TEST frame that is sent back, which is the usual length of a frame.
 pub(super) const MAX_ECHO: usize = 256;
 
-/// What a station that speaks up to `version` says to such a frame, if anything. `envelope` is the way back.
+/// The answer, if any, of a station that speaks up to `version`. `envelope` is addressed back to the sender.
 pub(crate) fn answer(
     envelope: &Envelope,
     version: Version,

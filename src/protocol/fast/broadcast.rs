@@ -28,8 +28,8 @@ const OFFER_EVERY: u64 = 16;
 const LEAST_OFFERS: u64 = 3;
 /// For a key-up's delays, and for another station to get in.
 const PAUSE: Duration = Duration::from_secs(3);
-/// While nothing is known of the bit rate, bursts fit in a small TNC and are spaced for 1200 bit/s. Pacing
-/// single frames for that rate would give each a key-up of its own on a faster channel.
+/// If no bit rate is stated, each burst is given at once, fits in a small TNC, and is held to the
+/// key-up limit at this rate. Pacing single frames would give each a key-up of its own on a faster channel.
 const ASSUMED_BITRATE: u32 = 1200;
 /// At a stated bit rate the TNC is fed a little faster than it sends, so that it never runs dry.
 const PACE: f64 = 0.98;
@@ -41,7 +41,8 @@ pub(crate) fn broadcast_runs(
     offered: &OfferedFile,
     redundancy: f64,
 ) -> impl Iterator<Item = Run> + use<> {
-    let (layout, frame) = (offered.layout, frame_symbols(offered));
+    let layout = offered.layout;
+    let frame = frame_symbols(offered);
     let frames = (f64::from(largest_block(offered).div_ceil(frame)) * redundancy).ceil() as u16;
     let count = frames * frame;
     let index = fastrand::Rng::with_seed(offered.terms.seed).u16(..=INDICES - count);
@@ -52,13 +53,13 @@ fn largest_block(offered: &OfferedFile) -> u16 {
     offered.layout.size(offered.layout.blocks().saturating_sub(1))
 }
 
-/// As many as fit, or fewer if that takes no more frames.
+/// The symbols in each frame: the fewest that need no more frames than full ones would.
 fn frame_symbols(offered: &OfferedFile) -> u16 {
     let size = largest_block(offered).max(1);
     size.div_ceil(size.div_ceil(offered.frame_symbols(BROADCAST_HEADER_LEN)))
 }
 
-/// Of the data frames of a pass, or of its offers.
+/// How many of a pass's data frames, or of its offers, have been sent.
 #[derive(Clone, Copy, Debug)]
 struct Count {
     sent: u64,
@@ -69,7 +70,7 @@ struct Count {
 #[derive(Debug)]
 pub(crate) struct BroadcastSender {
     offered: OfferedFile,
-    /// The first block's share; the others' are alike.
+    /// The symbols to send of the first block. Every block sends the same indices.
     run: Run,
     bitrate: Option<u32>,
     frames: Count,
@@ -120,7 +121,8 @@ impl BroadcastSender {
             let bytes = packet.emit().len() + offered.terms.overhead;
             return Some(Unsent { transmit: Transmit::Packet(packet), bytes });
         }
-        let (blocks, count) = (u64::from(offered.layout.blocks()), frame_symbols(offered));
+        let blocks = u64::from(offered.layout.blocks());
+        let count = frame_symbols(offered);
         let index = self.run.index + (frame / blocks) as u16 * count;
         let run = Run { block: (frame % blocks) as u16, index, count };
         let bytes = offered.frame_bytes(BROADCAST_HEADER_LEN, count);
@@ -143,10 +145,11 @@ impl Sending for BroadcastSender {
     fn handle_timeout(&mut self, tick: Tick) {
         self.now = tick.now;
         let Some(mut burst) = self.burst.take() else { return };
-        self.is_overdue |= burst.deadline().is_none() && tick.now >= self.over_at(&burst);
+        let is_over = |burst: &Pacer| burst.deadline().is_none() && tick.now >= self.over_at(burst);
+        let was_due = is_over(&burst);
         burst.observe(tick);
-        self.burst = Some(burst)
-            .filter(|burst| burst.deadline().is_some() || tick.now < self.over_at(burst));
+        self.burst = (!is_over(&burst)).then_some(burst);
+        self.is_overdue |= was_due;
     }
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
@@ -185,7 +188,8 @@ impl Sending for BroadcastSender {
         let frames = self.frames.all - self.frames.sent + self.offers.all - self.offers.sent;
         let wanted = (frame * frames.min(MAX_BURST as u64) as usize).min(self.most_bytes());
         let wanted = self.offered.air_bytes(wanted);
-        // No answer will clear the last burst's account, so a short one would gain no time.
+        // No answer will show that the last burst has left the TNC, so starting sooner with a short
+        // burst gains no time. Ask for room for a whole one.
         TurnNeed::Wanted(TurnRequest {
             class: Class::Bulk,
             courtesy: Courtesy::Alternate { gap: PAUSE },

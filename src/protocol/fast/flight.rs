@@ -20,10 +20,10 @@ struct SentFrame {
     run: Run,
     /// On the air, as the receiver counts them when it measures the speed: without stuffed bits.
     bytes: usize,
-    /// These two are known once the frame has been given to the TNC.
+    /// `echo` and `sent` are known once the frame has been given to the TNC.
     echo: Option<u16>,
     sent: Sent,
-    /// No frame before it has reached as far into its block.
+    /// It reaches further into its block than any frame sent before it.
     furthest: bool,
 }
 
@@ -84,7 +84,7 @@ impl Flight {
         Self { pacer, queued_at: now, frames: frames.collect(), polls: Vec::new() }
     }
 
-    /// Notes a frame as it was given to the TNC. It may be shorter than planned, by its last zeros.
+    /// Notes a frame as it was given to the TNC. It may be shorter than planned, since its last zeros are trimmed.
     pub fn note_sent(&mut self, data: &Data, bytes: usize, sent: Sent) {
         if let Some(frame) = self.frames.iter_mut().rev().nth(data.countdown.into()) {
             *frame = SentFrame { bytes, echo: Some(data.echo()), sent, ..*frame };
@@ -107,7 +107,7 @@ impl Flight {
         self.frames.iter().take(frames).map(|frame| frame.bytes).sum()
     }
 
-    /// The end of the last of the first so many frames that has been given to the TNC.
+    /// The mark of the last frame that has been given to the TNC, among the first so many `frames`.
     fn mark_of_first(&self, frames: usize) -> Mark {
         self.frames.iter().take(frames).map(|frame| frame.sent.mark).max().unwrap_or_default()
     }
@@ -130,7 +130,7 @@ impl Flight {
         (last_heard.echo == Some(report.echo)).then_some(Echoed::Frame)
     }
 
-    /// How many frames a status was sent ahead of. More than half of a burst is not believed.
+    /// How many frames were still to come when `status` was sent ahead. More than half the burst is not believed.
     pub fn frames_ahead(&self, status: &Status) -> usize {
         match status.report {
             Some(report) if report.ahead && usize::from(report.left) * 2 <= self.len() => {
@@ -140,7 +140,7 @@ impl Flight {
         }
     }
 
-    /// The place of the last frame that `status` has heard, counting from 1, as far as that can be true.
+    /// The place of the last frame that the receiver heard, counting from 1. It is never past the burst's end.
     pub fn reached(&self, status: &Status) -> usize {
         let counted = self.len().min(usize::from(status.heard) + usize::from(status.gaps));
         match status.report {
@@ -154,7 +154,7 @@ impl Flight {
         usize::from(status.heard).min(self.reached(status))
     }
 
-    /// Version 1 names no frame, but asks to go on after the last one that it heard.
+    /// The index of the last frame heard. A status of version 1 names no frame, but asks for the symbols after it.
     fn last_named(&self, status: &Status) -> Option<usize> {
         let ends_there = |frame: &SentFrame| {
             let offset = frame.run.block.checked_sub(status.block);
@@ -176,7 +176,7 @@ impl Flight {
         match status.report {
             Some(report) => usize::from(report.longest).min(longest),
             None if heard == 0 => 0,
-            // Version 1 does not say, but only so many of the frames heard can have been shorter.
+            // Version 1 does not say. But if more frames arrived than there were shorter ones, a longest one did.
             None if heard > self.sizes().filter(|&size| size < longest).count() => longest,
             None => self.sizes().min().unwrap_or(0),
         }
@@ -190,16 +190,16 @@ impl Flight {
         terms: &Terms,
     ) -> Confirmation {
         let echoed = self.echoed(&status);
-        // As near as version 1 comes to a proof: it names a frame that no earlier status can have named.
+        // Version 1 has no echo. Its best evidence is to name a frame that no earlier status can have named.
         let is_named = self.last_named(&status).is_some_and(|last| self.frames[last].furthest);
         let trust = match echoed {
             Some(_) => Trust::Proof,
             None if is_named => Trust::Progress,
             None => Trust::Hint,
         };
-        // We hear nothing while keyed, and a TNC on the network sends what it was given at once in
-        // one key-up, though it may key up for the first frame before it has the rest. So an
-        // answer that has heard a later frame shows that none is left in the TNC.
+        // A TNC on the network sends a burst that it was given at once in one key-up, and hears nothing
+        // until that ends. So an answer shows that the whole burst has left the TNC. That does not hold if
+        // only the first frame was heard, since the TNC may key up for that frame before it has the rest.
         let is_one_keyup = self.pacer.was_given_at_once() && terms.keys_up_once();
         let mut reached = self.reached(&status);
         let drained_through = match echoed {
@@ -214,7 +214,7 @@ impl Flight {
         }
         let claimed = self.bytes_of_first(reached);
 
-        // A frame that did not arrive was lost on the air, or dropped by our TNC and took no time.
+        // Count the frames that surely took air time. A missing frame may have been dropped by our TNC instead.
         let on_air = if trust == Trust::Hint || self.heard(&status) == 0 {
             0
         } else if is_one_keyup
@@ -222,7 +222,7 @@ impl Flight {
         {
             reached
         } else {
-            // Those that were paced have waited their time either way.
+            // A paced frame counts even if it was dropped, since the pacer waited for its air time.
             self.heard(&status).max(reached.saturating_sub(self.pacer.frames_at_once()))
         };
         let through = drained_through.unwrap_or(self.mark_of_first(reached));
@@ -237,7 +237,7 @@ impl Flight {
         }
     }
 
-    /// The fewest air bytes that so many `frames` among the first `reached` can have had.
+    /// The fewest air bytes that any so many `frames`, among the first `reached` of the burst, add up to.
     fn least_air_bytes(&self, status: &Status, reached: usize, frames: usize) -> usize {
         // A frame that is longer than any that arrived may have been dropped for its length.
         let longest = self.longest_heard(status);
@@ -248,7 +248,7 @@ impl Flight {
         lens.into_iter().take(frames).sum()
     }
 
-    /// What the receiver's word that it has the whole file shows. It echoes nothing.
+    /// What a done packet shows to have left our TNC. It echoes nothing, so it is no proof.
     pub fn completion(&self, bytes: usize, at: Instant) -> Confirmation {
         let through = self.mark_of_first(self.len());
         Confirmation {
@@ -267,7 +267,7 @@ impl Flight {
         self.bytes() / self.len().max(1)
     }
 
-    /// What became of the burst by `answer`, which is judged by what is known of `path`.
+    /// What became of the burst, according to `answer` and what is known of `path`.
     pub fn report(&self, Answer { status, at, .. }: Answer, path: &Path) -> BurstReport {
         let elapsed = at - self.pacer.origin();
         let mut punctuality = path.punctuality(self.bytes(), elapsed);
@@ -278,7 +278,7 @@ impl Flight {
         } else {
             Turnaround::Unknown
         };
-        // A lost status makes the answer late too, and then it is the poll that is answered.
+        // An answer to a poll is late because the first status was lost, and not because the burst was slow.
         if punctuality == Punctuality::Late && matches!(self.echoed(&status), Some(Echoed::Poll(_)))
         {
             punctuality = Punctuality::OnTime;

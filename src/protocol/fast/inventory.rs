@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, ops::Range};
 #[derive(Debug, Default)]
 struct Block {
     count: u16,
-    /// In order, and apart. Forgotten once the block is complete.
+    /// The indices held, as sorted ranges that do not touch. Forgotten once the block is complete.
     held: Vec<Range<u16>>,
     /// The index after the one heard last.
     after: u16,
@@ -37,7 +37,7 @@ pub(crate) struct Inventory {
     layout: Layout,
     /// Every block before this one is complete.
     first: u16,
-    /// Those from `first` on of which anything is held.
+    /// The blocks from `first` on of which any symbol is held.
     begun: BTreeMap<u16, Block>,
     total: u64,
 }
@@ -81,7 +81,7 @@ impl Inventory {
         self.first
     }
 
-    /// For a block from [`Self::first`] on.
+    /// What is held of a block, which must not be before [`Self::first`].
     pub(super) fn stock(&self, number: u16) -> Stock {
         let Some(block) = self.begun.get(&number) else { return Stock::default() };
         let onward = Some(block.first_missing(block.after)).filter(|&next| next < DATA_INDICES);

@@ -18,34 +18,33 @@ use crate::{
 };
 use tracing::debug;
 
-/// However clean a path has seemed, the loss of one frame is given this chance, since a few
-/// bursts cannot show that it is less.
+/// The least chance that is assumed for the loss of a frame, since a few clean bursts cannot show that it is less.
 const LEAST_NOISE: f64 = 0.25;
 /// The chance that a fade covers the end of a burst, on a path that fades a tenth of the time.
 const FADE: f64 = 0.1;
 /// A burst of which nothing arrives is as likely to have met a fade or a collision as a limit.
-const BLANK_LUCK: f64 = 0.5;
+const BLANK_CHANCE: f64 = 0.5;
 /// So many bursts in a row that stop short of what once passed mean that the path has changed.
 const SHORTFALLS_TO_RETREAT: usize = 3;
 /// Pacing keeps one frame waiting behind the one on the air, so it needs a TNC that holds two.
 const LEAST_PACED_QUEUE: usize = 2;
-/// A TNC that takes nothing while it is keyed drops half of a paced burst. Losing this much more
-/// than noise explains is taken for that.
+/// A TNC that takes no frames while it is keyed drops half of a paced burst. Pacing is given up if
+/// the share that is lost exceeds the noise by this much.
 const PACING_LOSS: f64 = 0.3;
 /// Frames of eight symbols are no longer than the classic protocol's, which nearly all equipment carries.
 const USUAL_SYMBOLS: usize = 8;
-/// Bursts in a row of which nothing arrives, after which frames are made shorter: if none of that
-/// length has ever arrived, and if one has.
+/// Frames are made shorter after so many bursts in a row of which nothing arrives. It takes more of
+/// those if a frame of that length has arrived before.
 const BLANKS_IF_UNPROVEN: u32 = 2;
 const BLANKS_IF_PROVEN: u32 = 4;
 /// A cable loses a byte or two. A frame that lacks more has been cut.
 const LEAST_CUT: usize = 3;
 
 /// The chance that noise took every frame of the longest size.
-fn probe_luck(burst: &BurstReport) -> f64 {
+fn probe_loss_chance(burst: &BurstReport) -> f64 {
     let least_loss = burst.noise.max(LEAST_NOISE);
     if burst.heard == 0 {
-        return BLANK_LUCK.max(least_loss);
+        return BLANK_CHANCE.max(least_loss);
     }
     let others = burst.reached.saturating_sub(burst.probes).max(burst.heard);
     let loss = 1.0 - burst.heard as f64 / others as f64;
@@ -53,26 +52,26 @@ fn probe_luck(burst: &BurstReport) -> f64 {
 }
 
 /// The chance that `noise` or a fade took so many frames in a row.
-fn tail_luck(frames: usize, noise: f64) -> f64 {
+fn tail_loss_chance(frames: usize, noise: f64) -> f64 {
     noise.clamp(LEAST_NOISE, 1.0 - FADE).powi(frames as i32).max(FADE)
 }
 
-/// How many frames past a suspected limit a test must go. They must be too many for `noise` to
-/// take, and outlast the wait for the channel if they are paced.
+/// How many frames past a suspected limit a test must go. They must be too many for `noise` to take
+/// them all, and must outlast the wait for the channel if they are paced.
 fn test_step(burst: &BurstReport, noise: f64) -> usize {
-    let telling = if noise > 0.0 {
+    let significant = if noise > 0.0 {
         FADE.log(noise.clamp(LEAST_NOISE, 1.0 - FADE)).ceil() as usize
     } else {
         1
     };
-    telling.max(burst.turnaround_frames)
+    significant.max(burst.turnaround_frames)
 }
 
 /// How the TNC is given a burst.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Feeding {
     AtOnce,
-    /// As it goes out, since the TNC may hold only `queue` frames. `noise` is as it was before.
+    /// As it goes out, since the TNC may hold only `queue` frames. `noise` is the loss before pacing began.
     Paced {
         queue: usize,
         noise: f64,
@@ -89,7 +88,7 @@ pub(super) struct Limits {
     /// How many frames the last burst that was answered had.
     previous_frames: usize,
     feeding: Feeding,
-    /// How far the latest bursts got, for as long as each stopped short of what once passed.
+    /// How far each of the latest bursts got, while they all stop short of what once passed.
     shortfalls: Vec<usize>,
     symbols: Limit,
     longest_heard: usize,
@@ -102,7 +101,7 @@ impl Limits {
     pub fn new(offered: &OfferedFile, version: Version) -> Self {
         let full = usize::from(offered.frame_symbols(DATA_HEADER_LEN));
         let expected = match version {
-            // Its statuses do not say which frames arrived, so a probe would tell little.
+            // A status of version 1 does not say which frames arrived, so a probe would tell little.
             Version::One => full,
             Version::Two => USUAL_SYMBOLS.min(full - 1),
         };
@@ -123,8 +122,8 @@ impl Limits {
         self.frames.ceiling()
     }
 
-    /// After a burst of which nothing arrived no longer frame is probed, since the probe may be
-    /// the only frame that the TNC sends.
+    /// After a burst of which nothing arrived, longer frames are not probed: the probe goes first,
+    /// and may be the only frame that the TNC sends.
     pub fn max_symbols(&self) -> usize {
         if self.blanks > 0 { self.symbols.passed().max(1) } else { self.symbols.ceiling() }
     }
@@ -169,7 +168,7 @@ impl Limits {
             self.frames.record(Trial {
                 tried: previous,
                 passed: previous,
-                luck: 1.0,
+                chance: 1.0,
                 test_step: 1,
             });
         }
@@ -181,7 +180,8 @@ impl Limits {
         self.longest_heard = self.longest_heard.max(burst.longest_heard);
         let first_damage =
             burst.damaged_len.is_some() && !std::mem::replace(&mut self.damage_seen, true);
-        let (tried, passed) = (burst.longest_sent, burst.longest_heard);
+        let tried = burst.longest_sent;
+        let passed = burst.longest_heard;
         let cut = burst.damaged_len.filter(|&len| {
             len + LEAST_CUT <= DATA_HEADER_LEN + tried * SYMBOL_LEN
                 && len >= passed * SYMBOL_LEN
@@ -201,7 +201,12 @@ impl Limits {
             self.symbols = Limit::new(shorter);
             Finding::Nothing
         } else {
-            self.symbols.record(Trial { tried, passed, luck: probe_luck(burst), test_step: 1 })
+            self.symbols.record(Trial {
+                tried,
+                passed,
+                chance: probe_loss_chance(burst),
+                test_step: 1,
+            })
         };
         if finding != Finding::Nothing {
             debug!("a limit of {} symbols in a frame: {finding:?}", self.symbols.passed());
@@ -215,7 +220,7 @@ impl Limits {
 
     fn record_frames(&mut self, burst: &BurstReport) -> Option<PathLimit> {
         if burst.heard < burst.reached.max(1) {
-            self.frames.doubt();
+            self.frames.retest_sooner();
         }
         // A burst of which nothing arrived says nothing about its length.
         if burst.heard == 0 {
@@ -245,9 +250,10 @@ impl Limits {
         }
     }
 
-    /// The limit may be only our TNC's queue, which pacing overcomes at no cost.
+    /// The limit may be only our TNC's queue, which pacing overcomes at no cost. An early answer proves that it is.
     fn try_pacing(&mut self, burst: &BurstReport) -> Option<PathLimit> {
-        let (queue, early) = (self.frames.passed(), burst.punctuality == Punctuality::Early);
+        let queue = self.frames.passed();
+        let early = burst.punctuality == Punctuality::Early;
         // A digipeater would take any break in a paced burst for its end.
         if queue < LEAST_PACED_QUEUE || (burst.digipeated && !early) {
             return None;
@@ -271,7 +277,7 @@ impl Limits {
                 burst.heard, burst.reached
             );
             self.feeding = Feeding::PacingFailed;
-            // Heavy noise looks the same, so the limit must still show itself without pacing.
+            // Heavy noise loses as many frames, so the limit is only suspected until it shows without pacing.
             return Some(self.frames.suspect(queue, test_step(burst, burst.loss())));
         }
         if burst.punctuality == Punctuality::Late && burst.reached == burst.frames {
@@ -283,20 +289,20 @@ impl Limits {
 
     /// Weighs how far the burst got against the limit on frames.
     fn judge_tail(&mut self, burst: &BurstReport) -> Finding {
-        // The gaps in a paced burst may be the TNC's doing.
+        // The gaps in a paced burst may be frames that the TNC dropped, so they do not count as noise.
         let noise = if self.paced_queue().is_some() { burst.noise } else { burst.loss() };
-        let is_cut_short = tail_luck(burst.lost_tail(), noise) <= FADE;
+        let is_cut_short = tail_loss_chance(burst.lost_tail(), noise) <= FADE;
         self.retreat_if_shortened(burst, is_cut_short);
 
         let test_step = test_step(burst, noise);
         let fitting = self.frames_in_passed_time(burst);
-        let is_telling = is_cut_short || self.frames.is_binding();
-        if is_telling && fitting < self.frames.passed().min(burst.frames) {
+        let may_be_limit = is_cut_short || self.frames.is_binding();
+        if may_be_limit && fitting < self.frames.passed().min(burst.frames) {
             return self.frames.suspect(fitting, test_step);
         }
         let beyond = burst.frames.saturating_sub(burst.reached.max(self.frames.passed()));
-        let luck = tail_luck(beyond, noise);
-        self.frames.record(Trial { tried: burst.frames, passed: burst.reached, luck, test_step })
+        let chance = tail_loss_chance(beyond, noise);
+        self.frames.record(Trial { tried: burst.frames, passed: burst.reached, chance, test_step })
     }
 
     /// Learns the limit afresh if bursts stop short of what once passed.
@@ -305,7 +311,7 @@ impl Limits {
             return self.shortfalls.clear();
         }
         self.shortfalls.push(burst.reached);
-        // A fade does not shorten our transmission, so one shortfall that does is enough.
+        // An early answer means that our TNC sent less, which no fade can cause. So one such shortfall is enough.
         let passed = if burst.punctuality == Punctuality::Early {
             burst.reached
         } else if self.shortfalls.len() >= SHORTFALLS_TO_RETREAT {

@@ -50,12 +50,17 @@ impl Hypothesis {
     }
 }
 
-/// The log-likelihood of each hypothesis.
+/// The chance that a frame survives under one hypothesis, and how far that hypothesis is believed.
+struct Belief {
+    survival: f64,
+    weight: f64,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Loss {
+    /// The log-likelihood of each hypothesis.
     evidence: [f64; RATES.len() * 2],
-    /// Whether any frame has been lost.
-    seen: bool,
+    any_lost: bool,
 }
 
 impl Loss {
@@ -63,7 +68,7 @@ impl Loss {
     pub fn record(&mut self, bytes: usize, sent: usize, heard: usize, gaps: usize) {
         // The frames before the first that arrived make one more run.
         let lost = sent.saturating_sub(heard).min(LOSSES_PER_GAP * (gaps + 1)) as f64;
-        self.seen |= lost > 0.0;
+        self.any_lost |= lost > 0.0;
         for (evidence, hypothesis) in self.evidence.iter_mut().zip(Hypothesis::all()) {
             let survival = hypothesis.survival(bytes);
             *evidence = *evidence * MEMORY
@@ -72,37 +77,40 @@ impl Loss {
         }
     }
 
-    /// Chances that such a frame survives, each with its weight. A channel is clean until shown otherwise.
-    fn beliefs(&self, bytes: usize) -> Vec<(f64, f64)> {
-        if !self.seen {
-            return vec![(1.0, 1.0)];
+    /// For a frame of `bytes`. Until a frame has been lost, the channel is taken to be clean.
+    fn beliefs(&self, bytes: usize) -> Vec<Belief> {
+        if !self.any_lost {
+            return vec![Belief { survival: 1.0, weight: 1.0 }];
         }
         let best = self.evidence.into_iter().fold(f64::MIN, f64::max);
-        let weigh = |(hypothesis, evidence): (Hypothesis, f64)| {
-            (hypothesis.survival(bytes), hypothesis.prior * (evidence - best).exp())
+        let weigh = |(hypothesis, evidence): (Hypothesis, f64)| Belief {
+            survival: hypothesis.survival(bytes),
+            weight: hypothesis.prior * (evidence - best).exp(),
         };
-        let beliefs: Vec<_> = Hypothesis::all().zip(self.evidence).map(weigh).collect();
-        let total: f64 = beliefs.iter().map(|(_, weight)| weight).sum();
-        let normalised = beliefs.into_iter().map(|(survival, weight)| (survival, weight / total));
-        normalised.filter(|&(_, weight)| weight > NEGLIGIBLE).collect()
+        let mut beliefs: Vec<_> = Hypothesis::all().zip(self.evidence).map(weigh).collect();
+        let total: f64 = beliefs.iter().map(|belief| belief.weight).sum();
+        beliefs.iter_mut().for_each(|belief| belief.weight /= total);
+        beliefs.retain(|belief| belief.weight > NEGLIGIBLE);
+        beliefs
     }
 
     pub fn survival(&self, bytes: usize) -> f64 {
-        self.beliefs(bytes).iter().map(|(survival, weight)| survival * weight).sum()
+        self.beliefs(bytes).iter().map(|belief| belief.survival * belief.weight).sum()
     }
 
     /// The fewest frames, up to `most`, of which `wanted` arrive with the chance `confidence`.
     pub fn frames_for(&self, wanted: usize, bytes: usize, confidence: f64, most: usize) -> usize {
-        // By belief, the chance that the last wanted frame is exactly the one numbered `frames`.
+        // Each weight becomes a term of the negative binomial distribution: the chance that its
+        // belief is true, and that it takes exactly `frames` frames for `wanted` to arrive.
         let mut terms = self.beliefs(bytes);
-        terms.iter_mut().for_each(|(survival, term)| *term *= survival.powi(wanted as i32));
-        let mut reached = 0.0;
+        terms.iter_mut().for_each(|term| term.weight *= term.survival.powi(wanted as i32));
+        let mut chance = 0.0;
         let enough = (wanted..most).find(|&frames| {
-            for (survival, term) in &mut terms {
-                reached += *term;
-                *term *= (1.0 - *survival) * frames as f64 / (frames + 1 - wanted) as f64;
+            for Belief { survival, weight } in &mut terms {
+                chance += *weight;
+                *weight *= (1.0 - *survival) * frames as f64 / (frames + 1 - wanted) as f64;
             }
-            reached >= confidence
+            chance >= confidence
         });
         enough.unwrap_or(most)
     }

@@ -46,7 +46,7 @@ pub(crate) struct OfferedFile {
     pub window: Option<usize>,
     /// How many times as long as random data, through bit stuffing, a part of the file can take.
     pub stuffing: f64,
-    /// For a part, the offer that opened its transfer. Only that means anything to a receiver that has restarted.
+    /// For a part, the offer that opened its transfer. A receiver that has restarted understands only that offer.
     pub opening: Option<Offer>,
 }
 
@@ -60,7 +60,7 @@ impl OfferedFile {
         Packet::Fast(self.terms.id, Body::Offer { offer, turn, cue, silence, token })
     }
 
-    /// The most air bytes that frames of this file can take, if they have `bytes` without stuffing.
+    /// The most air bytes that `bytes` of this file's frames can take, with bit stuffing.
     fn air_bytes(&self, bytes: usize) -> usize {
         (bytes as f64 * self.stuffing).ceil() as usize
     }

@@ -1,7 +1,7 @@
 //! Feeding a burst to the TNC.
 //!
-//! KISS has no flow control. A TNC that is fed too far ahead drops frames. One that runs dry ends
-//! its transmission, and a software modem does so unless all of it was queued at key-up.
+//! KISS has no flow control. A TNC that is fed too far ahead drops frames, and one that runs dry ends its
+//! transmission. A software modem sends in one transmission only the frames that were queued at key-up.
 
 use crate::protocol::{Tick, Transmit, transmitter::LONGEST_WAIT_FOR_CHANNEL};
 use std::{
@@ -25,9 +25,9 @@ pub(super) struct Unsent {
 pub(super) struct Pace {
     /// The likely air time of a byte.
     pub byte: Duration,
-    /// How far ahead of the air frames are given. It is at least a frame and a half.
+    /// How far ahead of the air frames are given. The pacer raises it to at least a frame and a half.
     pub lead: Duration,
-    /// The share of its air time that each frame waits for the one before. At zero all go at once.
+    /// Each frame follows the one before after this share of that one's air time. At zero all go at once.
     pub share: f64,
 }
 
@@ -45,7 +45,7 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    /// The TNC has `ahead` of other frames to send first.
+    /// `ahead` is the air time of other frames that the TNC must send first.
     pub fn new(frames: Vec<Unsent>, pace: Pace, ahead: Duration, now: Instant) -> Self {
         let longest = pace.byte * frames.iter().map(|frame| frame.bytes).max().unwrap_or(0) as u32;
         let lead = if pace.share > 0.0 { pace.lead } else { pace.lead.max(ahead) };
@@ -60,7 +60,7 @@ impl Pacer {
         }
     }
 
-    /// Hearing another station means that our TNC is still waiting, with all that it was given.
+    /// If another station is heard while our frames are due on the air, the TNC has not begun. So the start moves.
     pub fn observe(&mut self, tick: Tick) {
         if let Some(heard) = tick.traffic.filter(|&heard| heard < self.ends_at()) {
             self.origin = heard.min(self.queued_at + LONGEST_WAIT_FOR_CHANNEL).max(self.origin);

@@ -17,39 +17,39 @@ use tracing::debug;
 
 #[derive(Debug)]
 pub(crate) struct PartsReceiver {
-    /// Answers the opening for as long as that is repeated, and gathers nothing.
+    /// Answers repeats of the opening offer, and gathers nothing.
     opening: Receiver,
-    nonce: u16,
+    opening_nonce: u16,
     /// The latest part, and its number.
     part: Option<(u32, Receiver)>,
-    /// Takes the place of the stage of the receiver that is at work.
+    /// If set, [`Receiving::stage`] gives this in place of the current receiver's stage.
     interruption: Option<Stage>,
 }
 
 impl PartsReceiver {
-    /// `nonce` is that of the opening.
-    pub fn new(opening: Receiver, nonce: u16) -> Self {
-        Self { opening, nonce, part: None, interruption: None }
+    pub fn new(opening: Receiver, opening_nonce: u16) -> Self {
+        Self { opening, opening_nonce, part: None, interruption: None }
     }
 
-    /// Goes on from [`Stage::NextPart`], whose packet is to be handled next.
+    /// Goes on from [`Stage::NextPart`]. The caller must then pass that stage's packet to `handle_packet`.
     pub fn begin_part(&mut self, number: u32, receiver: Receiver) {
         self.opening.note_part();
-        (self.part, self.interruption) = (Some((number, receiver)), None);
+        self.part = Some((number, receiver));
+        self.interruption = None;
     }
 
     /// The part has been dealt with, and this is the answer to it.
     pub fn answer(&mut self, answer: Bytes, now: Instant) {
-        self.at_work().set_note(answer);
+        self.current_mut().set_note(answer);
         self.handle_saved(now);
     }
 
-    /// The announced file is saved, so a repeat of the opening is told that.
+    /// The announced file is saved, so a repeat of the opening offer is answered as done.
     pub fn close_opening(&mut self) {
         self.opening.linger();
     }
 
-    fn at_work(&mut self) -> &mut Receiver {
+    fn current_mut(&mut self) -> &mut Receiver {
         self.part.as_mut().map_or(&mut self.opening, |(_, receiver)| receiver)
     }
 
@@ -59,7 +59,7 @@ impl PartsReceiver {
 
     fn handle_part_offer(&mut self, number: u32, nonce: u16, packet: &Packet, now: Instant) {
         match &mut self.part {
-            _ if nonce != self.nonce.wrapping_add(number as u16) => {
+            _ if nonce != self.opening_nonce.wrapping_add(number as u16) => {
                 debug!("ignoring a part of another transfer")
             }
             Some((current, receiver)) if *current == number => receiver.handle_packet(packet, now),
@@ -88,28 +88,28 @@ impl Receiving for PartsReceiver {
                 }
             }
             (Packet::Fast(_, Body::Broadcast { .. }), _) | (Packet::Data(_), None) => {}
-            _ => self.at_work().handle_packet(packet, now),
+            _ => self.current_mut().handle_packet(packet, now),
         }
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        self.at_work().handle_timeout(tick);
+        self.current_mut().handle_timeout(tick);
     }
 
     fn handle_saved(&mut self, now: Instant) {
-        self.at_work().handle_saved(now);
+        self.current_mut().handle_saved(now);
     }
 
     fn restart_after_damage(&mut self, now: Instant) {
-        self.at_work().restart_after_damage(now);
+        self.current_mut().restart_after_damage(now);
     }
 
     fn poll_piece(&mut self) -> Option<Placed> {
-        self.at_work().poll_piece()
+        self.current_mut().poll_piece()
     }
 
     fn poll_transmit(&mut self) -> Option<Packet> {
-        self.opening.poll_transmit().or_else(|| self.at_work().poll_transmit())
+        self.opening.poll_transmit().or_else(|| self.current_mut().poll_transmit())
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

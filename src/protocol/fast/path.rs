@@ -17,7 +17,7 @@ use crate::{
 };
 use std::time::Duration;
 
-/// So many frames fit in nearly any TNC, and waste little if none arrives.
+/// The length of a burst that may well be lost. So many frames fit in nearly any TNC, and waste little air time.
 pub(super) const BLIND_FRAMES: usize = 4;
 /// The frames by which a paced burst may run ahead of the air, or fall behind it.
 const DRIFT_FRAMES: f64 = 3.0;
@@ -25,14 +25,15 @@ const DRIFT_FRAMES: f64 = 3.0;
 pub(super) const SMALL_BUFFER: usize = 3000;
 /// What one on the network is taken to hold, in frames. Direwolf holds 100, and other packets may ride along.
 const LARGE_QUEUE: usize = 96;
-/// The frames by which such a TNC may be late to start on a longer burst.
+/// A longer burst is fed this many frames short of that queue, since the TNC may be late to start sending.
 const LATE_START: usize = 16;
-/// Beyond half as much again as a turnaround, a TNC may need this long to win the channel.
+/// The time that a TNC may need to win the channel, beyond one and a half turnarounds.
 const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);
 /// No radio and TNC take longer to turn round, for each hop.
 const LONGEST_TURNAROUND: Duration = Duration::from_secs(10);
-/// The share of the air time at which a TNC is fed, less half the estimate's error. Feeding it too
-/// slowly breaks a transmission; too quickly, at worst, drops a frame that has cost no air time.
+/// A paced TNC gets a frame after this share of a frame's air time, less half the estimate's error.
+/// It errs on the quick side: feeding too slowly breaks the transmission, while feeding too quickly
+/// at worst drops a frame, which costs no air time.
 const FULL_PACE: f64 = 0.995;
 
 #[derive(Clone, Debug)]
@@ -50,7 +51,7 @@ pub(crate) struct Path {
 }
 
 impl Path {
-    /// `speed` has taken in the opening that made `trip`.
+    /// `trip` is the opening exchange, which `speed` must have recorded already.
     pub fn new(
         offered: &OfferedFile,
         version: Version,
@@ -59,9 +60,10 @@ impl Path {
     ) -> Self {
         let terms = &offered.terms;
         let byte = speed.estimate().map_or(Duration::ZERO, |estimate| estimate.byte);
-        let talking = byte * trip.bytes as u32 * terms.hops;
-        // The estimate errs towards a long turnaround, since a needless poll can collide with the answer.
-        let turnaround = trip.elapsed.saturating_sub(talking * 3 / 4).max(trip.elapsed / 4);
+        let airtime = byte * trip.bytes as u32 * terms.hops;
+        // Only part of the air time is taken off. That errs towards a long turnaround, which is the
+        // safer side, since a needless poll can collide with the answer.
+        let turnaround = trip.elapsed.saturating_sub(airtime * 3 / 4).max(trip.elapsed / 4);
         Self {
             version,
             loss: Loss::default(),
@@ -96,8 +98,8 @@ impl Path {
         (self.turnaround.div_duration_f64(frame_time) as usize).min(MAX_BURST)
     }
 
-    /// Whether a burst of `bytes` has had time to go out, by the receiver's measure of a `byte` or
-    /// else by ours. False if neither knows the speed.
+    /// Whether a burst of `bytes` has had time to go out. `byte` is the receiver's measure of a
+    /// byte's air time, and our own estimate serves without it. False if neither is known.
     pub(super) fn may_have_ended(
         &self,
         bytes: usize,
@@ -113,7 +115,8 @@ impl Path {
             + QUICKEST_TURNAROUND.min(self.turnaround / 3)
     }
 
-    /// How an answer that came `elapsed` after a burst of `bytes` could start compares with its air time.
+    /// Compares an answer's time with the air time of its burst of `bytes`. `elapsed` runs from the
+    /// earliest that the burst can have started.
     pub(super) fn punctuality(&self, bytes: usize, elapsed: Duration) -> Punctuality {
         let Some(estimate) = self.speed.estimate() else { return Punctuality::OnTime };
         let airtime = self.airtime(bytes);
@@ -129,6 +132,7 @@ impl Path {
     /// Learns from a burst, and returns what the operator should be told.
     pub(super) fn record(&mut self, burst: &BurstReport) -> Vec<PathLimit> {
         self.record_turnaround(burst.turnaround);
+        // The report was made with the old turnaround.
         let turnaround_frames = self.frames_in_turnaround(burst.frame_bytes);
         let burst = &BurstReport { turnaround_frames, ..*burst };
         let was_paced = self.limits.paced_queue().is_some();
@@ -141,16 +145,16 @@ impl Path {
 
     fn record_turnaround(&mut self, turnaround: Turnaround) {
         match turnaround {
-            // A longer one waited for another station.
+            // A sample longer than the answer time includes a wait for another station, and is ignored.
             Turnaround::Took(sample)
                 if self.speed.estimate().is_some()
                     && sample <= self.answer_time(Duration::ZERO) =>
             {
-                // A sample far below the estimate shows that the estimate rests on an unlucky start.
+                // A sample far below the estimate shows that the opening was unluckily slow, so it counts double.
                 let weight = if sample < self.turnaround / 2 { 2 } else { 4 };
                 self.turnaround = (self.turnaround * (weight - 1) + sample) / weight;
             }
-            // Every answer would be overdue if the turnaround had grown.
+            // If the real turnaround has grown, every answer is overdue and gives no sample. So raise the estimate.
             Turnaround::Overdue => {
                 self.turnaround = (self.turnaround * 9 / 8).min(LONGEST_TURNAROUND * self.hops);
             }
@@ -158,11 +162,11 @@ impl Path {
         }
     }
 
-    /// How many frames of `burst` only noise can have taken, unless it says nothing about noise.
-    /// Counting what a limit has taken would only make frames shorter.
+    /// How many frames of `burst` can have been lost only to noise, or `None` if the burst says nothing about
+    /// noise. Frames that a limit took are left out: counting them as noise would shorten frames for nothing.
     fn frames_exposed_to_noise(&self, burst: &BurstReport, was_paced: bool) -> Option<usize> {
         let has_pacing_ended = was_paced && self.limits.paced_queue().is_none();
-        // Until data has arrived, a burst that vanishes may well have been too long in the frame.
+        // Until data has arrived, a burst may vanish because its frames are too long for the path.
         let may_be_too_long = burst.damaged_len.is_some() || !self.limits.has_carried_data();
         if has_pacing_ended || (burst.heard == 0 && may_be_too_long) {
             return None;
@@ -181,15 +185,16 @@ impl Path {
         Some(exposed)
     }
 
-    /// The longest burst that the TNC takes at once, if that is known in frames.
-    pub(super) fn unbroken(&self, terms: &Terms) -> Option<usize> {
+    /// The most frames that the TNC can be given at once. `None` if it is paced, or is on a serial
+    /// port, where the buffer is counted in bytes.
+    pub(super) fn unbroken_frames(&self, terms: &Terms) -> Option<usize> {
         (self.limits.paced_queue().is_none() && !terms.serial).then_some(LARGE_QUEUE)
     }
 
     /// How the TNC is to be given a burst of `frames`, of up to `bytes` each.
     pub(super) fn pace(&self, terms: &Terms, frames: usize, bytes: usize) -> Pace {
-        let lead = match (self.limits.paced_queue(), self.unbroken(terms)) {
-            // The other half is room for the frames that come while the TNC waits for the channel.
+        let lead = match (self.limits.paced_queue(), self.unbroken_frames(terms)) {
+            // Fill half the queue. The other half takes the frames that come while the TNC waits for the channel.
             (Some(queue), _) => (queue * bytes).min(SMALL_BUFFER) / 2,
             (None, Some(most)) if frames <= most => most * bytes,
             (None, Some(most)) => (most - LATE_START) * bytes,
@@ -201,24 +206,25 @@ impl Path {
 
     /// How long after its expected end a burst of `airtime` may be answered.
     pub(super) fn answer_time(&self, airtime: Duration) -> Duration {
-        // A receiver that cannot measure the speed waits for a turnaround before it gives a frame up.
-        let doubt = self
+        // A receiver that cannot measure the speed waits for a turnaround before it takes a frame for lost.
+        let margin = self
             .speed
             .estimate()
             .map_or(self.turnaround, |estimate| airtime.mul_f64(estimate.error));
-        // The first digipeater is heard, and holds the timer back itself.
+        // We hear the first digipeater, and its traffic postpones the timer. Later ones may be out of range.
         let unheard = airtime * self.hops.saturating_sub(2);
-        self.turnaround * 3 / 2 + ACCESS_ALLOWANCE + doubt + unheard
+        self.turnaround * 3 / 2 + ACCESS_ALLOWANCE + margin + unheard
     }
 
-    /// How long the answer to an offer may take, if that waits behind the end of a burst.
+    /// How long the answer to an offer may take, if the offer is queued behind the end of a burst.
     pub fn opening_time(&self, paclen: usize) -> Duration {
         self.answer_time(Duration::ZERO) + self.turnaround / 2 + self.airtime(paclen * 2)
     }
 
-    /// How many frames of `bytes` each can be fed to the TNC, with what is known of its speed.
-    pub(super) fn feedable(&self, terms: &Terms, bytes: usize) -> usize {
-        let at_once = self.unbroken(terms).unwrap_or((SMALL_BUFFER / bytes).max(1));
+    /// The most frames of `bytes` each that a burst may have. Pacing drifts by the error of the
+    /// speed, so a burst is longer than the TNC's queue only as far as the speed is known.
+    pub(super) fn feedable_frames(&self, terms: &Terms, bytes: usize) -> usize {
+        let at_once = self.unbroken_frames(terms).unwrap_or((SMALL_BUFFER / bytes).max(1));
         let frames = match self.speed.estimate() {
             _ if self.limits.is_failing() => BLIND_FRAMES,
             Some(_) if self.measured_bytes > 0 => MAX_BURST,

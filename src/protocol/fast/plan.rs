@@ -11,11 +11,11 @@ use crate::{
 use std::time::Duration;
 use tracing::debug;
 
-/// A burst of so few frames is itself a cheap way to try a new frame size.
+/// A burst of up to so many frames tries a new frame size in all of them, since little is lost if that fails.
 const FEW_FRAMES: usize = 3;
 /// Frame sizes whose expected times are within this factor count as equally quick.
 const NEAR_EQUAL: f64 = 1.005;
-/// Spares never aim at a greater chance of success than this, since the last percents cost most.
+/// Spare frames aim at no greater chance of completing a block than this, since the last percents cost most.
 const GREATEST_CONFIDENCE: f64 = 0.95;
 
 /// What the receiver lacks of one block.
@@ -23,6 +23,7 @@ const GREATEST_CONFIDENCE: f64 = 0.95;
 pub(super) struct Need {
     pub block: u16,
     pub symbols: u16,
+    /// The index from which new symbols are to be sent.
     pub next: u16,
 }
 
@@ -43,16 +44,17 @@ pub(super) fn plan(
     grant: &Grant,
     ahead: usize,
 ) -> Vec<Planned> {
-    let frames = path.limits.max_frames().min(offered.window.unwrap_or(usize::MAX));
+    let max_frames = path.limits.max_frames().min(offered.window.unwrap_or(usize::MAX));
     let mut planner = Planner {
         offered,
         path,
         grant,
         ahead: Ahead { frames: 0, bytes: ahead },
-        frames,
+        max_frames,
         check: path.limits.check(),
     };
-    let (mut needs, mut burst) = (needs.to_vec(), Vec::new());
+    let mut needs = needs.to_vec();
+    let mut burst = Vec::new();
     let mut size = planner.best_size(wanted(&needs));
 
     let proven = u16::try_from(path.limits.symbols().passed()).unwrap_or(u16::MAX);
@@ -66,12 +68,13 @@ pub(super) fn plan(
         }
         planner.ahead =
             Ahead { frames: burst.len(), bytes: ahead + burst.len() * planner.bytes(size) };
-        // The long check shows how a new path treats frames before the short one is relied on.
+        // On a new path the other frames get the long check, to show any damage before the short one is relied on.
         if !path.limits.has_carried_data() {
             planner.check = Check::Long;
         }
         size = proven;
     }
+    // A burst has at least one frame, even if the grant has no room for it.
     let room = planner.room(size).max(usize::from(burst.is_empty()));
     burst.extend(planner.fill(&needs, size, planner.room_without_modem_split(&needs, size, room)));
     debug!("a burst of {} frames of up to {size} symbols, with room for {room}", burst.len());
@@ -96,7 +99,7 @@ struct Planner<'a> {
     grant: &'a Grant,
     ahead: Ahead,
     /// The most frames that the operator and the path allow.
-    frames: usize,
+    max_frames: usize,
     check: Check,
 }
 
@@ -108,10 +111,8 @@ impl Planner<'_> {
     /// How many frames of this size the burst may have.
     fn room(&self, symbols: u16) -> usize {
         let bytes = self.bytes(symbols);
-        let most = self
-            .frames
-            .min(self.path.feedable(&self.offered.terms, bytes))
-            .saturating_sub(self.ahead.frames);
+        let feedable = self.path.feedable_frames(&self.offered.terms, bytes);
+        let most = self.max_frames.min(feedable).saturating_sub(self.ahead.frames);
         let fits = |&frames: &usize| {
             let total = self.ahead.bytes + frames * bytes;
             self.grant.covers(self.ahead.frames + frames, self.offered.air_bytes(total))
@@ -142,17 +143,17 @@ impl Planner<'_> {
             sizes.filter(|&symbols| usize::from(symbols) <= ceiling && self.room(symbols) > 0);
         let times: Vec<_> = sizes.map(|symbols| (time(symbols), symbols)).collect();
         let best = times.iter().map(|&(time, _)| time).fold(f64::INFINITY, f64::min);
-        // Among near equals the largest, which stands to lose least if the losses were bad luck.
+        // Among near equals take the largest size, which costs least if the losses so far were only bad luck.
         times
             .into_iter()
             .find(|&(time, _)| time <= best * NEAR_EQUAL)
             .map_or(1, |(_, symbols)| symbols)
     }
 
-    /// Whether a size that has never arrived is to be risked on a few frames only.
+    /// Whether `size` is longer than the `proven` size, and is to be tried in the first few frames only.
     fn calls_for_probe(&self, size: u16, proven: u16, wanted: usize) -> bool {
         let frames = wanted.div_ceil(size.into()).min(self.offered.window.unwrap_or(usize::MAX));
-        size > proven && (frames > FEW_FRAMES || !self.path.limits.symbols().is_untroubled())
+        size > proven && (frames > FEW_FRAMES || !self.path.limits.symbols().has_no_failures())
     }
 
     /// How many frames try the new size: at most half a turnaround of air time, and half the burst.
@@ -163,17 +164,15 @@ impl Planner<'_> {
             .max(1)
     }
 
-    /// A software modem breaks a longer burst in two, so one is cut short where that adds no turn.
+    /// Cuts `room` to what a software modem sends in one key-up, if the file still ends with the
+    /// next burst. Such a modem would break a longer burst in two.
     fn room_without_modem_split(&self, needs: &[Need], size: u16, room: usize) -> usize {
         let frames = self.expected_frames(wanted(needs), size);
         let last_blocks = needs
             .last()
             .is_some_and(|need| need.block.saturating_add(1) >= self.offered.layout.blocks());
-        match self
-            .path
-            .unbroken(&self.offered.terms)
-            .map(|most| most.saturating_sub(self.ahead.frames))
-        {
+        let unbroken = self.path.unbroken_frames(&self.offered.terms);
+        match unbroken.map(|most| most.saturating_sub(self.ahead.frames)) {
             Some(most) if last_blocks && frames > room as f64 && frames <= (most + room) as f64 => {
                 room.min(most)
             }
@@ -183,7 +182,8 @@ impl Planner<'_> {
 
     /// Up to `room` frames of up to `size` symbols.
     fn fill(&self, needs: &[Need], size: u16, mut room: usize) -> Vec<Planned> {
-        // Until everything is covered no symbol can be wasted, so spares come only after that.
+        // A frame for a symbol that is still needed is never wasted, and a spare may be. So every
+        // block gets its needed frames before any block gets spares.
         let shares: Vec<_> = (needs.iter())
             .map(|need| {
                 let frames = usize::from(need.symbols.div_ceil(size)).min(room);
@@ -213,7 +213,8 @@ impl Planner<'_> {
         burst
     }
 
-    /// The next frame of up to `count` symbols, which are taken off `need`.
+    /// The next frame of up to `count` symbols, which are taken off `need`. A high index does not
+    /// fit the packet with the short check, and the indices start again at 0 when they run out.
     fn frame(&self, need: &mut Need, count: u16) -> Planned {
         let index = if need.next.saturating_add(count) > DATA_INDICES { 0 } else { need.next };
         let version = self.path.version();
@@ -229,11 +230,12 @@ impl Planner<'_> {
         Planned { run: Run { block: need.block, index, count }, check, bytes }
     }
 
-    /// A spare that is not needed wastes its air time, and one that is missing wastes a
-    /// turnaround. This many frames balance the two.
+    /// How many frames, up to `most`, to send so that `wanted` arrive. A needless spare wastes its
+    /// air time, and a missing one wastes a turnaround, so the count balances the two.
     fn with_spares(&self, wanted: usize, symbols: u16, most: usize) -> usize {
-        // Half as much again, for the risk that an answer is lost.
-        let (bytes, turnaround) = (self.bytes(symbols), self.path.turnaround() * 3 / 2);
+        let bytes = self.bytes(symbols);
+        // A turnaround counts one and a half times, for the risk that its answer is lost.
+        let turnaround = self.path.turnaround() * 3 / 2;
         let both = (turnaround + self.path.airtime(bytes)).max(Duration::from_nanos(1));
         let confidence = turnaround.div_duration_f64(both).min(GREATEST_CONFIDENCE);
         self.path.loss.frames_for(wanted, bytes, confidence, most)

@@ -1,13 +1,12 @@
 //! The receiving end of a fast transfer or a broadcast.
 //!
-//! It speaks only when spoken to: once for each burst, poll or offer. It never repeats itself, so a
-//! forged packet earns no more than one answer.
+//! It transmits only in answer: once for each burst, poll or offer. It never repeats an answer on a
+//! timer, so a forged packet draws no more than one.
 
 use super::{
     Inventory, data_overhead,
     tracker::{BurstTracker, Silence},
 };
-use crate::codec::files::parts::{MAX_ANSWER_LEN, OldCopy};
 use crate::{
     codec::files::{
         classic::{self, HEADER_SEQ, Header},
@@ -18,6 +17,7 @@ use crate::{
             status::{Report, Status, WINDOW},
         },
         packet::Packet,
+        parts::{MAX_ANSWER_LEN, OldCopy},
     },
     protocol::{Failure, Receiving, Stage, Tick, negotiation::Agreement, terms::Terms},
 };
@@ -32,12 +32,12 @@ use tracing::debug;
 const HEADERS_BEFORE_CLASSIC: u32 = 3;
 /// A header that follows sooner than this, for each hop, is a digipeater's copy.
 const ECHO: Duration = Duration::from_secs(3);
-/// Repeats that come within this time of an answer cannot have waited for it.
+/// A prompt that is repeated this soon after our answer was sent before the sender could hear that answer.
 const REPEAT_WINDOW: Duration = Duration::from_secs(2);
-/// A busy channel stretches the patience by at most this factor.
+/// A busy channel lengthens the silence that ends a transfer by at most this factor.
 const MAX_STRETCH: u32 = 8;
-/// On a lossy path an answer is sent twice if bytes take less than this, as they do from 4800 bit/s.
-/// On a slower one that waits until a poll has shown that short frames are lost too.
+/// On a lossy path an answer is sent twice if a byte takes less than this, as it does from 4800 bit/s. On a
+/// slower path the second copy costs more, so it is sent only once a poll has shown that answers are lost too.
 const CHEAP_BYTE: Duration = Duration::from_millis(2);
 
 /// A data packet carries only the two lowest bits of its block number.
@@ -61,12 +61,13 @@ pub(crate) struct Receiver {
     inventory: Inventory,
     pieces: VecDeque<Placed>,
     stage: Stage,
+    /// The file was on disk before the transfer.
     held: bool,
-    /// What the last answer carries.
+    /// What the done packet carries.
     note: Bytes,
     old_copy: Option<OldCopy>,
     tracker: BurstTracker,
-    /// An answer seems to have been lost.
+    /// The sender has polled after sending data, so an answer seems to have been lost.
     polled: bool,
     last_prompt_answered: Option<(TurnNumber, Instant)>,
     /// The latest classic header, and when it last added to `headers_heard`.
@@ -80,7 +81,7 @@ pub(crate) struct Receiver {
 }
 
 impl Receiver {
-    /// The packet that made the offer is to be handled next.
+    /// The caller must then pass the packet that made the offer to `handle_packet`.
     pub fn new(
         terms: Terms,
         agreement: Agreement,
@@ -113,7 +114,7 @@ impl Receiver {
         }
     }
 
-    /// Gives the last answer something to carry, unless that is too long to pass every TNC.
+    /// Sets what the done packet carries. A note that is too long to pass every TNC is left out.
     pub fn set_note(&mut self, note: Bytes) {
         self.note = if note.len() <= MAX_ANSWER_LEN { note } else { Bytes::new() };
     }
@@ -123,7 +124,7 @@ impl Receiver {
         self.old_copy = old_copy;
     }
 
-    /// Answers as for a saved file from now on, but only when asked.
+    /// From now on answers that the file is saved, but sends nothing until it is asked.
     pub(super) fn linger(&mut self) {
         self.stage = Stage::Lingering;
     }
@@ -183,7 +184,8 @@ impl Receiver {
         }
         if data.turn != self.tracker.turn() {
             // The sender has gone on, so answers that are still to be sent would only get in its way.
-            (self.answers, self.classic_ack) = (0, None);
+            self.answers = 0;
+            self.classic_ack = None;
         }
         let offset = data.block.wrapping_sub(self.inventory.first()) % BLOCK_MODULUS;
         if offset < WINDOW {
@@ -224,16 +226,16 @@ impl Receiver {
         }
     }
 
-    /// The sender has heard only our classic acknowledgement.
+    /// Classic data means that the sender has heard only our classic acknowledgement, and has fallen back.
     fn handle_classic_data(&mut self, seq: u16, burst_end: u16) {
-        let Some((header, _)) =
-            self.header.as_ref().filter(|_| self.headers_heard >= HEADERS_BEFORE_CLASSIC)
-        else {
+        let Some((header, _)) = &self.header else { return };
+        if self.headers_heard < HEADERS_BEFORE_CLASSIC {
             return;
-        };
+        }
         match self.stage {
             Stage::Gathering => self.stage = Stage::Reverted(Box::new(header.clone())),
-            // It believes an acknowledgement of the last packet only once it has sent that.
+            // We have the file. But the sender believes an acknowledgement of the last packet only
+            // once it has sent that packet, so until then acknowledge the one before.
             _ if seq == burst_end => self.classic_ack = Some(seq.max(header.last_seq - 1)),
             _ => {}
         }
@@ -290,7 +292,8 @@ impl Receiving for Receiver {
             }
             _ => return,
         }
-        (self.last_heard, self.deadline) = (now, now + self.silence);
+        self.last_heard = now;
+        self.deadline = now + self.silence;
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
@@ -300,7 +303,9 @@ impl Receiving for Receiver {
             None => {}
         }
         // While others use the channel the sender may be waiting for its turn.
-        if let Some(heard) = tick.traffic.filter(|_| !self.is_broadcast) {
+        if !self.is_broadcast
+            && let Some(heard) = tick.traffic
+        {
             let latest = self.last_heard + self.silence * MAX_STRETCH;
             self.deadline = self.deadline.max(heard + self.silence).min(latest);
         }
@@ -324,7 +329,7 @@ impl Receiving for Receiver {
     fn restart_after_damage(&mut self, now: Instant) {
         self.inventory.clear();
         self.stage = Stage::Gathering;
-        // Whatever the checks let through was damage, so the sender is told to use the long one.
+        // A damaged frame has slipped through the short check. Reporting damage makes the sender use the long one.
         self.tracker.note_damaged(0, now);
         self.answer(Copies::Two, now);
     }

@@ -16,7 +16,7 @@ pub(super) enum Punctuality {
 /// What an answer shows of the time that the stations take to turn round.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Turnaround {
-    /// The burst did not go out as planned, so there is no end to measure from.
+    /// The burst did not go out as planned, so the time of its end is unknown.
     #[default]
     Unknown,
     Took(Duration),
@@ -40,13 +40,13 @@ pub(super) struct BurstReport {
     /// The symbols in the longest frame that was sent, and in the longest that arrived.
     pub longest_sent: usize,
     pub longest_heard: usize,
-    /// How many frames were of the longest size.
+    /// How many frames had `longest_sent` symbols.
     pub probes: usize,
     /// The length of the longest frame that arrived damaged, if any did.
     pub damaged_len: Option<usize>,
     pub punctuality: Punctuality,
     pub turnaround: Turnaround,
-    /// The share of such frames that noise had been taking before this burst.
+    /// The share of frames of this length that noise was taking before this burst.
     pub noise: f64,
     /// How many frames take as long as a turnaround.
     pub turnaround_frames: usize,
@@ -54,7 +54,8 @@ pub(super) struct BurstReport {
 }
 
 impl BurstReport {
-    /// The share of frames that noise takes. On a new path this burst is most of what is known.
+    /// The share of frames that noise takes: `noise`, or this burst's own loss if that is more. On
+    /// a new path there is little else to go by.
     pub fn loss(&self) -> f64 {
         self.noise.max(1.0 - self.heard as f64 / self.reached.max(1) as f64)
     }

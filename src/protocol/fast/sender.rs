@@ -1,7 +1,7 @@
 //! The sending end of a fast transfer.
 //!
-//! Each burst answers the latest status, whatever was sent before. So a receiver that resumes,
-//! restarts or has to begin again needs no special care.
+//! Each burst is planned from the latest status alone, whatever was sent before. So a receiver that
+//! resumes, restarts or has to begin again needs no special care.
 
 use super::{
     OfferedFile,
@@ -37,15 +37,15 @@ use tracing::debug;
 
 /// After this many polls the receiver may have restarted, and is asked with the offer instead.
 const PLAIN_POLLS: u32 = 2;
-/// After this many, with no answer to anything, the path may not carry fast packets.
+/// After this many polls, if no fast packet has ever been answered, the path may not carry them.
 const UNHEARD_POLLS: u32 = 4;
 /// On a crowded channel polls collide, so this many are allowed there.
 const UNHEARD_POLLS_IN_A_CROWD: u32 = 16;
-/// A status that lacks so many frames at the end of its burst may have a newer one behind it.
+/// A status that lacks so many frames at its burst's end may have been sent too soon, and a newer one may follow.
 const DOUBTFUL_TAIL: usize = 2;
-/// The newer one may be this many bytes longer.
+/// The newer status may be this many bytes longer.
 const LONGER_STATUS: usize = 6;
-/// Beyond its air time, the newer one may take this long.
+/// Beyond its air time, the newer status may take this long.
 const SETTLING_SLACK: Duration = Duration::from_millis(50);
 
 /// How a sender that did not fail has stopped.
@@ -71,7 +71,7 @@ enum State {
     Ready,
     /// A burst is being given to the TNC, or its answer is awaited.
     Bursting(Flight),
-    /// The answer is acted on at that time, unless a better one comes.
+    /// The answer is acted on at that time, unless a newer one comes first.
     Settling(Flight, Answer, Instant),
     Finished,
 }
@@ -81,18 +81,17 @@ pub(crate) struct Sender {
     offered: OfferedFile,
     path: Path,
     needs: [Need; WINDOW as usize],
-    /// Whether the receiver is known to have the offer.
-    introduced: bool,
-    /// Whether to end with [`FastEnding::Unheard`] rather than wait for ever longer.
+    receiver_has_offer: bool,
+    /// Whether unanswered polls end the transfer with [`FastEnding::Unheard`], so that classic can be tried.
     may_fall_back: bool,
     turn: TurnNumber,
     state: State,
     poll: Option<DuePoll>,
-    /// That of the poll that has just been granted its turn.
+    /// The token of the poll that is on its way to the TNC.
     sent_token: Option<u16>,
     high_water: HighWater,
     tokens: fastrand::Rng,
-    /// That of the latest repeat of the opening offer.
+    /// The token of the latest repeat of the opening offer.
     reopening_token: Option<u16>,
     retry: Retry,
     effort: Effort,
@@ -118,7 +117,7 @@ impl Sender {
             path,
             needs: Default::default(),
             effort: Effort::default(),
-            introduced: answer.is_some(),
+            receiver_has_offer: answer.is_some(),
             may_fall_back,
             turn: TurnNumber::default(),
             state: State::Ready,
@@ -129,11 +128,11 @@ impl Sender {
             events: VecDeque::new(),
             outcome: None,
         };
-        sender.adopt(answer.unwrap_or_default());
+        sender.set_needs(answer.unwrap_or_default());
         sender
     }
 
-    /// Whether a file is so small that sending it unasked risks less than asking first costs.
+    /// Whether a file is so small that losing all its frames costs less than asking first.
     pub fn may_go_unasked(offered: &OfferedFile) -> bool {
         offered.layout.symbols()
             <= BLIND_FRAMES as u64 * u64::from(offered.frame_symbols(DATA_HEADER_LEN))
@@ -144,12 +143,13 @@ impl Sender {
         &self.path
     }
 
-    /// Takes a status for the truth, as far as it can be true.
-    fn adopt(&mut self, status: Status) {
+    /// Sets the needs from a status. At least one symbol is always needed, since only a done packet ends a transfer.
+    fn set_needs(&mut self, status: Status) {
         let layout = self.offered.layout;
         let first = status.block.min(layout.blocks().saturating_sub(1));
         self.needs = std::array::from_fn(|offset| {
-            let (block, stock) = (first + offset as u16, status.stocks[offset]);
+            let block = first + offset as u16;
+            let stock = status.stocks[offset];
             Need {
                 block,
                 symbols: layout.size(block).saturating_sub(stock.symbols),
@@ -159,7 +159,7 @@ impl Sender {
         self.needs[0].symbols = self.needs[0].symbols.max(1).min(layout.size(first));
     }
 
-    /// If the frame was lost after all, the next status says so.
+    /// Counts a frame that the status was sent ahead of. If it was lost after all, the next status says so.
     fn assume_arrival(&mut self, run: Run) {
         let last_need = self.missing() <= run.count.into();
         for need in self.needs.iter_mut().filter(|need| need.block == run.block) {
@@ -167,7 +167,7 @@ impl Sender {
         }
     }
 
-    /// A frame that a status lacks may have arrived since, and new symbols are of use either way.
+    /// Continues after a frame that the status lacks. It may have arrived since, and new symbols are of use either way.
     fn go_on_after(&mut self, run: Run) {
         for need in self.needs.iter_mut().filter(|need| need.block == run.block) {
             need.next = run.indices().end;
@@ -242,13 +242,13 @@ impl Sender {
         let limits = self.path.record(&burst);
         self.events.extend(limits.into_iter().map(|limit| Event::Learnt { limit, frame_time }));
 
-        self.adopt(status);
+        self.set_needs(status);
         flight.runs_after(burst.frames).for_each(|run| self.assume_arrival(run));
         if status.report.is_some() && burst.heard > 0 {
             flight.runs_after(burst.reached).for_each(|run| self.go_on_after(run));
         }
         self.state = State::Ready;
-        self.introduced = true;
+        self.receiver_has_offer = true;
         self.may_fall_back = false;
     }
 
@@ -272,12 +272,10 @@ impl Sender {
         let frames = plan(&self.offered, &self.path, &self.needs, grant, ahead);
 
         let countdowns = (0..frames.len() as u8).rev();
+        let turn = self.turn;
         let data =
             frames.iter().zip(countdowns).map(|(&Planned { run, check, bytes }, countdown)| {
-                Unsent {
-                    transmit: Transmit::Data { run, countdown, turn: self.turn, check },
-                    bytes,
-                }
+                Unsent { transmit: Transmit::Data { run, countdown, turn, check }, bytes }
             });
         let longest = frames.iter().map(|frame| frame.bytes).max().unwrap_or(0);
         let pace = self.path.pace(&self.offered.terms, frames.len(), longest);
@@ -290,7 +288,7 @@ impl Sender {
 
     /// The offer, if it must go ahead of the burst.
     fn leading_offer(&self) -> Option<Unsent> {
-        if self.introduced {
+        if self.receiver_has_offer {
             return None;
         }
         let offer = self.offered.offer_packet(self.turn, Cue::Burst, 0);
@@ -321,7 +319,7 @@ impl Sender {
         debug!("no usable status has come; polling");
         let token = self.tokens.u16(..);
         let packet = match self.offered.opening.clone() {
-            _ if self.introduced && polls < PLAIN_POLLS => {
+            _ if self.receiver_has_offer && polls < PLAIN_POLLS => {
                 Packet::Fast(self.offered.terms.id, Body::Poll { turn: self.turn, token })
             }
             Some(opening) if polls > PLAIN_POLLS && polls % 2 == 1 => {
@@ -336,10 +334,10 @@ impl Sender {
     fn send_poll(&mut self, DuePoll { packet, token }: DuePoll, now: Instant) {
         match self.retry.repeats() {
             0 => self.retry.set_wait(self.path.answer_time(Duration::ZERO)),
-            // One lost status is routine. A poll that goes unanswered too is worth a word.
+            // One lost status is routine. Tell the operator only when a poll goes unanswered too.
             polls => self.events.push_back(Event::Unanswered { tries: polls + 1 }),
         }
-        // If this poll checks a false status, the burst is still to go out before it.
+        // A poll that checks a forged status waits in the TNC behind the burst, so keep the burst's deadline.
         let burst_overdue_at = self.retry.deadline();
         self.retry.repeat(self.path.airtime(self.bytes_on_air(&packet)), now);
         self.retry.wait_at_least_until(burst_overdue_at);
@@ -348,14 +346,15 @@ impl Sender {
         self.events.push_back(Event::Polled);
     }
 
-    /// Whether `packet` answers the repeated opening as a receiver does that has had no part.
+    /// Whether `packet` answers the repeated opening offer, and shows that the receiver knows of no part.
     fn shows_restart(&self, packet: &Packet) -> bool {
         let Some((opening, token)) = self.offered.opening.as_ref().zip(self.reopening_token) else {
             return false;
         };
         match *packet {
             Packet::Status(Status { nonce, report: Some(report), .. }) => {
-                (nonce, report.echo) == (opening.nonce, token)
+                nonce == opening.nonce
+                    && report.echo == token
                     && !report.features.has(Features::PART)
             }
             Packet::Fast(_, Body::Done { nonce, .. }) => nonce == opening.nonce,

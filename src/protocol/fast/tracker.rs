@@ -11,22 +11,22 @@ use tracing::debug;
 const SLACK: Duration = Duration::from_millis(120);
 /// The rest of a burst may take this share longer than the measured speed says.
 const SPEED_ERROR: f64 = 0.03;
-/// Longer than a TNC takes to key up again.
+/// The shortest silence that counts as a stall. It is longer than a TNC takes to key up again.
 const LEAST_STALL: Duration = Duration::from_secs(2);
-/// On a clean path, the silence of this many frames is more than one lost frame explains.
+/// On a clean path, a silence of this many frames is a stall, since one lost frame does not explain it.
 const STALL_FRAMES: f64 = 2.5;
-/// Each gap per frame heard adds this many frames to that, since long runs of losses become likely.
+/// Long runs of losses are likely on a lossy path, so a stall takes this many more frames, times the gaps per frame.
 const STALL_FRAMES_PER_GAP: f64 = 12.0;
-/// A path with a gap in fewer frames than this is lossy.
+/// A path is lossy if it has more than one gap in this many frames.
 const LOSSY: u32 = 25;
-/// Frames that are handed over this late cost enough at each turn to answer ahead of them.
+/// A TNC that hands frames over this late delays each turn so much that we answer ahead of a burst's end.
 const COSTLY_LATENESS: Duration = Duration::from_secs(1);
-/// Frames whose lengths differ by less than this are of one size, but for trimmed zeros.
+/// Frames whose lengths differ by less than this count as one size, since a frame's last zeros are trimmed.
 const ALIKE: usize = 4;
 
-/// The last data packet heard.
+/// A data packet that has arrived.
 #[derive(Clone, Copy, Debug)]
-struct Last {
+struct HeardFrame {
     countdown: u8,
     /// On the air.
     bytes: usize,
@@ -37,11 +37,11 @@ struct Burst {
     turn: TurnNumber,
     heard: u8,
     gaps: u8,
-    last: Option<Last>,
+    last: Option<HeardFrame>,
     longest_symbols: u8,
-    /// When it should be over, if its last frame is lost.
+    /// When the burst should be over. It is answered then, if its last frame has not come.
     ends_at: Option<Instant>,
-    /// When to tell the sender that it has stopped short, as it does if a TNC has dropped the rest.
+    /// When to tell the sender that the burst has stopped short, as happens when a TNC drops the rest.
     stalls_at: Option<Instant>,
     stall_reported: bool,
     /// It has been answered ahead of its last frames, which then need no answer.
@@ -67,14 +67,15 @@ pub(super) enum Silence {
 #[derive(Debug, Default)]
 pub(super) struct BurstTracker {
     burst: Burst,
-    /// The last frame of the burst before it arrived.
+    /// Whether the previous burst's last frame arrived.
     previous_ended: bool,
     damage: Damage,
     /// The echo or token of the last packet.
     echo: u16,
-    /// The bytes on the air of the longest frame of late.
+    /// The air bytes of the longest recent frame.
     frame_bytes: usize,
-    /// From frames in a row, and failing that across gaps, where a frame may never have been sent.
+    /// The first times frames that arrived in a row. The second also times across gaps, and is only
+    /// a fallback, since a missing frame may never have been on the air.
     meters: [Meter; 2],
     /// The air time of a byte by the operator's bit rate, which serves until it is measured.
     stated_byte: Option<Duration>,
@@ -107,6 +108,7 @@ impl BurstTracker {
         self.meters.iter().find_map(Meter::byte_time)
     }
 
+    /// Starts on a new burst, unless `turn` is the present one.
     pub fn enter(&mut self, turn: TurnNumber) {
         if turn != self.burst.turn {
             self.previous_ended = self.burst.last.is_some_and(|last| last.countdown == 0);
@@ -131,17 +133,18 @@ impl BurstTracker {
         self.forget_reported_damage();
         self.damage.packets = self.damage.packets.saturating_add(1);
         self.damage.longest = self.damage.longest.max(len.try_into().unwrap_or(u16::MAX));
-        // The burst is still going on.
+        // A damaged frame shows that the burst is still going on, so a stall is timed from now.
         self.burst.stalls_at = self.burst.stalls_at.and(self.stall_time()).map(|stall| now + stall);
     }
 
     /// Notes a packet of `bytes` on the air. Returns whether it ends the burst.
     pub fn note_data(&mut self, data: &Data, bytes: usize, now: Instant) -> bool {
         self.enter(data.turn);
+        // A countdown that has not fallen marks a copy, such as a digipeater's.
         if self.burst.last.is_some_and(|last| last.countdown <= data.countdown) {
             return false;
         }
-        self.measure(Last { countdown: data.countdown, bytes }, now);
+        self.measure(HeardFrame { countdown: data.countdown, bytes }, now);
         self.echo = data.echo();
         let symbols = u8::try_from(data.symbols.len().div_ceil(SYMBOL_LEN)).unwrap_or(u8::MAX);
         self.burst.longest_symbols = self.burst.longest_symbols.max(symbols);
@@ -154,13 +157,15 @@ impl BurstTracker {
         data.countdown == 0
     }
 
-    fn measure(&mut self, frame: Last, now: Instant) {
+    fn measure(&mut self, frame: HeardFrame, now: Instant) {
         let before = self.burst.last.replace(frame);
-        if let Some(answered) = self.answered_at.take().filter(|_| before.is_none()) {
+        if let Some(answered) = self.answered_at.take()
+            && before.is_none()
+        {
             self.reply_time = Some(self.reply_time.unwrap_or(Duration::MAX).min(now - answered));
         }
         let frames = before.map_or(0, |before| usize::from(before.countdown - frame.countdown));
-        // Across a gap, only frames of one size tell how long the missing ones were.
+        // The missing frames' lengths are known only if the frames on both sides of the gap are of one size.
         let alike =
             before.is_some_and(|before| frames == 1 || before.bytes.abs_diff(frame.bytes) < ALIKE);
         for (meter, adjacent) in self.meters.iter_mut().zip([frames == 1, alike]) {
@@ -177,7 +182,8 @@ impl BurstTracker {
         self.byte_time().or(self.stated_byte).map(|byte| byte * self.frame_bytes as u32)
     }
 
-    /// A TNC that sends one frame in a key-up never shows its speed, but its replies bound it.
+    /// The longest that a frame can take, by the sender's reply time. It stands in for the speed,
+    /// which cannot be measured if the sender's TNC sends only one frame in each key-up.
     fn longest_frame_time(&self) -> Option<Duration> {
         self.reply_time.map(|time| time.max(LEAST_STALL))
     }
@@ -200,7 +206,7 @@ impl BurstTracker {
 
     fn expect_more(&mut self, frames: u8, now: Instant) {
         let Some(frame) = self.measured_frame_time() else {
-            // If another frame comes after all, the answer to that follows this one.
+            // The burst may outlast this guess. Then its later frames draw a second answer.
             self.burst.ends_at = self.longest_frame_time().map(|frame| now + frame);
             return;
         };
@@ -213,10 +219,12 @@ impl BurstTracker {
         self.burst.stalls_at = stall.map(|stall| now + stall);
     }
 
-    /// The packets that are still to come, if the burst will be over before the TNC next hands any
-    /// over. An answer that is queued now goes out as soon as the channel is clear.
+    /// How many packets are still to come, if the burst is worth answering ahead of them: our TNC
+    /// hands frames over so late that the burst will be over before its next delivery. An answer
+    /// that is queued now goes out as soon as the channel is clear.
     pub fn left_before_next_delivery(&self) -> Option<u8> {
-        let (lateness, left) = (self.lateness(), self.left());
+        let lateness = self.lateness();
+        let left = self.left();
         let soon = self.measured_frame_time()? * left.into() <= lateness;
         (soon && self.is_waiting() && self.previous_ended && lateness >= COSTLY_LATENESS)
             .then_some(left)
@@ -233,7 +241,8 @@ impl BurstTracker {
 
     /// The burst is being answered, so its end is no longer awaited.
     pub fn stop_waiting(&mut self) {
-        (self.burst.ends_at, self.burst.stalls_at) = (None, None);
+        self.burst.ends_at = None;
+        self.burst.stalls_at = None;
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -38,7 +38,7 @@ fn because(reason: &[u8]) -> String {
 }
 
 impl Fault {
-    /// That of a packet which the present state has no use for.
+    /// The fault for a packet that the present state does not expect.
     fn of(packet: Packet) -> Self {
         match packet {
             Packet::Refuse(reason) => Self::Refused(reason),

@@ -56,7 +56,7 @@ impl Receiver {
         })
     }
 
-    /// Asks for the file from byte `from` on. Only a sender that dates its files knows checksums.
+    /// Asks for the file from byte `from` on. Only a sender that dates its files supports checksums.
     pub fn accept(&mut self, header: &Header, from: u64) -> Packet {
         let checksums = header.modified.is_some();
         self.0 = State::Receiving { left: header.size.saturating_sub(from), checksums };

@@ -51,26 +51,32 @@ impl Sender {
         self.state != State::AwaitingReady
     }
 
-    /// Text is let pass, since a BBS may still be writing its prompt.
+    /// Text is ignored, since a BBS may still be writing its prompt.
     pub fn handle(&mut self, packet: Packet) -> Result<(), Fault> {
         use State::*;
-        (self.state, self.due) = match (self.state, packet) {
+        let mut due = None;
+        self.state = match (self.state, packet) {
             (_, Packet::Text(_)) => return Ok(()),
             (AwaitingReady, Packet::Ready) => {
-                (AwaitingAcceptance, Some(Packet::Header(self.header.clone())))
+                due = Some(Packet::Header(self.header.clone()));
+                AwaitingAcceptance
             }
             (AwaitingAcceptance, Packet::Accept { checksums }) => {
-                (Sending { at: 0, has_checksum: checksums }, None)
+                Sending { at: 0, has_checksum: checksums }
             }
             (AwaitingAcceptance, Packet::Resume { from, checksums })
                 if from <= self.header.size =>
             {
-                (Sending { at: from, has_checksum: checksums }, None)
+                Sending { at: from, has_checksum: checksums }
             }
-            (AwaitingFileTaken, Packet::FileTaken) => (AwaitingEnd, Some(Packet::EndOfTransfer)),
-            (AwaitingEnd, Packet::TransferEnded) => (Ended, None),
+            (AwaitingFileTaken, Packet::FileTaken) => {
+                due = Some(Packet::EndOfTransfer);
+                AwaitingEnd
+            }
+            (AwaitingEnd, Packet::TransferEnded) => Ended,
             (_, packet) => return Err(Fault::of(packet)),
         };
+        self.due = due;
         Ok(())
     }
 
