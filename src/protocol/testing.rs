@@ -2,7 +2,7 @@
 
 use super::{
     Tick,
-    fast::OfferedFile,
+    fast::{OfferedFile, Path},
     retry::Patience,
     terms::{RoundTrip, Terms},
     transmitter::{Confirmation, Grant, Mark, Measurement, SpeedModel, Trust, USUAL_KEYUP},
@@ -10,6 +10,7 @@ use super::{
 use crate::codec::files::{
     classic::{Body, Header},
     fast::{
+        Version,
         layout::Layout,
         offer::{Codec, Features, Offer, Packing},
     },
@@ -96,6 +97,15 @@ pub(super) fn speed(now: Instant) -> SpeedModel {
 /// A whole transmission of the default length on that port, with no duty cycle.
 pub(super) fn grant(now: Instant) -> Grant {
     Grant::whole(speed(now), USUAL_KEYUP)
+}
+
+/// The bit rate at which a byte takes just 10 ms, which keeps sums easy.
+pub(super) const TEN_MS_BYTES: Option<u32> = Some(815);
+
+/// A new path of version 2, with a turnaround of two seconds, on a port of this stated bit rate.
+pub(super) fn new_path(offered: &OfferedFile, bitrate: Option<u32>) -> Path {
+    let trip = RoundTrip { elapsed: Duration::from_secs(2), bytes: 0, repeated_bytes: 0 };
+    Path::new(offered, Version::Two, trip, SpeedModel::new(bitrate, Instant::now()))
 }
 
 /// A timer that fires on a quiet channel.

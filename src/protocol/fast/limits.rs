@@ -335,24 +335,10 @@ impl Limits {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::testing::offered;
+    use crate::protocol::{fast::report::burst, testing::offered};
 
     fn limits() -> Limits {
         Limits::new(&offered(100_000), Version::Two)
-    }
-
-    /// Full frames, of which the first `reached` arrived.
-    fn burst(frames: usize, reached: usize) -> BurstReport {
-        BurstReport {
-            frames,
-            reached,
-            heard: reached,
-            longest_sent: 9,
-            longest_heard: 9,
-            frame_bytes: 275,
-            probes: 1,
-            ..BurstReport::default()
-        }
     }
 
     #[test]

@@ -234,3 +234,168 @@ impl Path {
         frames.min(MAX_BURST)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::{
+        fast::report::burst,
+        testing::{TEN_MS_BYTES, new_path, offered, speed, terms},
+    };
+    use std::time::Instant;
+
+    fn ms(millis: u64) -> Duration {
+        Duration::from_millis(millis)
+    }
+
+    fn millis(time: Duration) -> u64 {
+        (time.as_secs_f64() * 1e3).round() as u64
+    }
+
+    /// A direct path with a turnaround of 2 s, after these bursts. A stated speed has an error of 1.2%.
+    fn path(bitrate: Option<u32>, bursts: &[BurstReport]) -> Path {
+        let mut path = new_path(&offered(100_000), bitrate);
+        bursts.iter().for_each(|burst| _ = path.record(burst));
+        path
+    }
+
+    /// A burst whose early answer shows that our TNC holds only so many frames.
+    fn overflow(queue: usize) -> BurstReport {
+        BurstReport { punctuality: Punctuality::Early, ..burst(90, queue) }
+    }
+
+    #[test]
+    fn the_first_turnaround_is_the_opening_less_three_quarters_of_its_air_time_within_bounds() {
+        for (name, bitrate, hops, elapsed, expected) in [
+            ("160 bytes take 1.6 s", TEN_MS_BYTES, 1, 2400, 1200),
+            ("twice that through a digipeater", TEN_MS_BYTES, 2, 4000, 1600),
+            ("at least a quarter of the opening", TEN_MS_BYTES, 1, 1200, 300),
+            ("at most the first wait", TEN_MS_BYTES, 1, 20_000, 5500),
+            ("no known speed", None, 1, 2400, 2400),
+        ] {
+            let file = OfferedFile { terms: Terms { hops, ..terms() }, ..offered(1000) };
+            let trip = RoundTrip { elapsed: ms(elapsed), bytes: 160, repeated_bytes: 0 };
+            let path =
+                Path::new(&file, Version::Two, trip, SpeedModel::new(bitrate, Instant::now()));
+            assert_eq!(millis(path.turnaround()), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn the_turnaround_follows_usable_samples_and_grows_while_answers_are_overdue() {
+        for (name, bitrate, turnaround, times, expected) in [
+            ("a quarter of the way", TEN_MS_BYTES, Turnaround::Took(ms(1200)), 1, 1800),
+            ("half way to a far shorter one", TEN_MS_BYTES, Turnaround::Took(ms(800)), 1, 1400),
+            ("just within the answer time", TEN_MS_BYTES, Turnaround::Took(ms(3700)), 1, 2425),
+            ("beyond it", TEN_MS_BYTES, Turnaround::Took(ms(3701)), 1, 2000),
+            ("no known speed", None, Turnaround::Took(ms(1200)), 1, 2000),
+            ("an eighth more", TEN_MS_BYTES, Turnaround::Overdue, 1, 2250),
+            ("up to 10 s", TEN_MS_BYTES, Turnaround::Overdue, 20, 10_000),
+        ] {
+            let path = path(bitrate, &vec![BurstReport { turnaround, ..burst(4, 4) }; times]);
+            assert_eq!(millis(path.turnaround()), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn an_answer_is_awaited_longer_at_an_unknown_speed_and_behind_a_second_digipeater() {
+        // One and a half turnarounds and 700 ms, plus 1.2% of the burst's 10 s or else a turnaround.
+        for (bitrate, hops, expected) in [
+            (TEN_MS_BYTES, 1, 3820),
+            (TEN_MS_BYTES, 2, 3820),
+            (TEN_MS_BYTES, 3, 13_820),
+            (None, 1, 5700),
+        ] {
+            let path = Path { hops, ..path(bitrate, &[]) };
+            assert_eq!(millis(path.answer_time(ms(10_000))), expected, "{hops} hops");
+        }
+    }
+
+    #[test]
+    fn an_answer_is_early_before_its_burst_can_have_ended_and_late_after_the_answer_time() {
+        // 1000 bytes take 10 s. The earliest answer is 1.2% sooner, plus 500 ms; the latest 3820 ms later.
+        for (bitrate, elapsed, punctuality, may_have_ended) in [
+            (TEN_MS_BYTES, 10_379, Punctuality::Early, false),
+            (TEN_MS_BYTES, 10_381, Punctuality::OnTime, true),
+            (TEN_MS_BYTES, 13_819, Punctuality::OnTime, true),
+            (TEN_MS_BYTES, 13_821, Punctuality::Late, true),
+            (None, 60_000, Punctuality::OnTime, false),
+        ] {
+            let path = path(bitrate, &[]);
+            let found =
+                (path.punctuality(1000, ms(elapsed)), path.may_have_ended(1000, None, ms(elapsed)));
+            assert_eq!(found, (punctuality, may_have_ended), "{elapsed} ms");
+        }
+    }
+
+    #[test]
+    fn the_receivers_measure_of_the_speed_decides_whether_a_burst_may_have_ended() {
+        let path = path(TEN_MS_BYTES, &[]);
+        assert!(path.may_have_ended(1000, Some(ms(1)), ms(2000)));
+        assert!(!path.may_have_ended(1000, Some(ms(20)), ms(15_000)));
+    }
+
+    #[test]
+    fn a_tnc_is_fed_as_far_ahead_as_its_queue_allows() {
+        // The frames have 100 bytes, so each takes a second.
+        for (name, serial, bursts, frames, lead) in [
+            ("all at once", false, &[][..], 96, 96),
+            ("16 short of a full queue", false, &[], 97, 80),
+            ("a frame short of 3000 bytes", true, &[], 97, 29),
+            ("half a small queue", false, &[overflow(16)], 97, 8),
+            ("half of 3000 bytes at most", false, &[overflow(60)], 97, 15),
+        ] {
+            let pace = path(TEN_MS_BYTES, bursts).pace(&Terms { serial, ..terms() }, frames, 100);
+            assert_eq!(millis(pace.lead), lead * 1000, "{name}");
+        }
+        let share = |bitrate| path(bitrate, &[]).pace(&terms(), 97, 100).share;
+        assert!((share(TEN_MS_BYTES) - 0.989).abs() < 1e-9 && share(None) == 0.0);
+    }
+
+    #[test]
+    fn a_burst_outgrows_the_tncs_queue_only_as_far_as_the_speed_is_known() {
+        // A pair 180 ms apart is off by up to 25 ms, so pacing drifts by three frames in 21.
+        let paired = Path { speed: speed(Instant::now()), ..path(None, &[]) };
+        let blank = BurstReport { longest_heard: 0, ..burst(4, 0) };
+        for (name, path, serial, expected) in [
+            ("a software modem's queue", path(None, &[]), false, 96),
+            ("3000 bytes", path(None, &[]), true, 10),
+            ("timed by a pair", paired.clone(), true, 4 + 21),
+            ("timed by the receiver", Path { measured_bytes: 1000, ..paired }, true, 128),
+            ("nothing has ever arrived", path(TEN_MS_BYTES, &[blank]), false, 4),
+            ("one fade", path(TEN_MS_BYTES, &[burst(4, 4), blank]), false, 128),
+            ("two in a row", path(TEN_MS_BYTES, &[burst(4, 4), blank, blank]), false, 4),
+        ] {
+            assert_eq!(path.feedable_frames(&Terms { serial, ..terms() }, 275), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn only_losses_that_no_limit_explains_count_as_noise() {
+        let blank = BurstReport { longest_heard: 0, ..burst(4, 0) };
+        let cut_probe =
+            BurstReport { heard: 5, longest_heard: 8, damaged_len: Some(239), ..burst(6, 6) };
+        let gappy = |heard| BurstReport { heard, gaps: 1, ..burst(14, 14) };
+        // At 2.75 s a frame, or 0.5 s for the short ones, a turnaround holds none or four.
+        let short = |heard| BurstReport { frame_bytes: 50, ..gappy(heard) };
+        for (name, bursts, is_noise) in [
+            ("a gap", &[gappy(13)][..], true),
+            ("a lost last frame", &[burst(14, 13)], true),
+            ("a tail that suggests a limit", &[burst(14, 7)], false),
+            ("a tail that our TNC dropped", &[overflow(16)], false),
+            ("a blank on a new path", &[blank], false),
+            ("a blank after data has arrived", &[burst(4, 4), blank], true),
+            (
+                "a blank with damage",
+                &[burst(4, 4), BurstReport { damaged_len: Some(99), ..blank }],
+                false,
+            ),
+            ("a probe that was cut", &[cut_probe], false),
+            ("paced frames, for half a turnaround", &[overflow(8), short(12)], false),
+            ("more than those", &[overflow(8), short(11)], true),
+            ("the burst that ends pacing", &[overflow(3), gappy(7)], false),
+        ] {
+            assert_eq!(path(TEN_MS_BYTES, bursts).loss.survival(275) < 1.0, is_noise, "{name}");
+        }
+    }
+}

@@ -241,3 +241,182 @@ impl Planner<'_> {
         self.path.loss.frames_for(wanted, bytes, confidence, most)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        codec::files::fast::layout::SYMBOL_LEN,
+        protocol::{
+            fast::report::burst,
+            testing::{TEN_MS_BYTES, new_path, offered},
+        },
+    };
+
+    const ONE_MS_BYTES: Option<u32> = Some(8150);
+
+    /// What [`plan`] is given. A frame of `n` symbols has `23 + 28 n` bytes, and a turnaround takes 2 s.
+    struct Case {
+        file: OfferedFile,
+        path: Path,
+        grant: Grant,
+        ahead: usize,
+    }
+
+    type Change = fn(&mut Case);
+
+    impl Case {
+        /// A file of one block of 2048 symbols, with a grant that has no limit.
+        fn on_new_path(bitrate: Option<u32>) -> Self {
+            let file = offered(2048 * SYMBOL_LEN as u64);
+            let path = new_path(&file, bitrate);
+            let grant = Grant { room: usize::MAX, ..Grant::whole(path.speed, Duration::ZERO) };
+            Self { file, path, grant, ahead: 0 }
+        }
+
+        /// The same once a full frame has arrived, so that no size needs a probe.
+        fn on_proven_path(bitrate: Option<u32>) -> Self {
+            let mut case = Self::on_new_path(bitrate);
+            case.path.record(&burst(1, 1));
+            case
+        }
+
+        /// Plans for blocks from 0 on that lack so many `symbols` each.
+        fn plan(&self, symbols: &[u16], next: u16) -> Vec<Planned> {
+            let need = |(block, &symbols)| Need { block, symbols, next };
+            let needs: Vec<_> = (0..).zip(symbols).map(need).collect();
+            plan(&self.file, &self.path, &needs, &self.grant, self.ahead)
+        }
+
+        fn sizes(&self, symbols: u16) -> Vec<u16> {
+            self.plan(&[symbols], 0).iter().map(|frame| frame.run.count).collect()
+        }
+    }
+
+    #[test]
+    fn a_clean_path_gets_just_the_missing_symbols_dealt_evenly_among_the_fewest_frames() {
+        for (symbols, expected) in [
+            (1, vec![(50, 1)]),
+            (18, vec![(50, 9), (59, 9)]),
+            (20, vec![(50, 7), (57, 7), (64, 6)]),
+        ] {
+            let frames = Case::on_proven_path(TEN_MS_BYTES).plan(&[symbols], 50);
+            let runs = frames.iter().map(|frame| (frame.run.index, frame.run.count));
+            assert_eq!(Vec::from_iter(runs), expected);
+        }
+    }
+
+    #[test]
+    fn a_burst_keeps_within_every_limit_but_always_has_a_frame() {
+        let cases: [(&str, Change, &[u16]); 9] = [
+            ("room for four", |case| case.grant.room = 4 * 275, &[9; 4]),
+            ("shorter frames fill it better", |case| case.grant.room = 2 * 247, &[8; 2]),
+            ("no room", |case| case.grant.room = 0, &[1]),
+            ("duty cycle", |case| case.grant.budget = 2 * 275, &[9; 2]),
+            ("one frame may overdraw that", |case| case.grant.budget = 0, &[9]),
+            ("window", |case| case.file.window = Some(3), &[9; 3]),
+            (
+                "an offer ahead",
+                |case| {
+                    case.grant.room = 4 * 275;
+                    case.ahead = 275;
+                },
+                &[9; 3],
+            ),
+            (
+                "bit stuffing",
+                |case| {
+                    case.grant.room = 1100;
+                    case.file.stuffing = 1.3;
+                },
+                &[9; 3],
+            ),
+            ("a test, one past a lost tail", |case| _ = case.path.record(&burst(14, 5)), &[9; 6]),
+        ];
+        for (name, change, expected) in cases {
+            let mut case = Case::on_proven_path(TEN_MS_BYTES);
+            change(&mut case);
+            assert_eq!(case.sizes(2048), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_new_size_is_probed_for_half_a_turnaround_or_half_the_burst_and_the_rest_has_the_long_check()
+     {
+        // Half a turnaround holds no frame of 2.75 s, and three of 0.275 s. Three frames are all probes.
+        for (bitrate, window, probes) in [
+            (TEN_MS_BYTES, 6, 1),
+            (ONE_MS_BYTES, 10, 3),
+            (ONE_MS_BYTES, 4, 2),
+            (TEN_MS_BYTES, 3, 3),
+        ] {
+            let mut case = Case::on_new_path(bitrate);
+            case.file.window = Some(window);
+            let mut expected = vec![(9, Check::Short); probes];
+            expected.resize(window, (8, Check::Long));
+            let frames = case.plan(&[2048], 0).into_iter().map(|it| (it.run.count, it.check));
+            assert_eq!(Vec::from_iter(frames), expected, "a window of {window}");
+        }
+    }
+
+    #[test]
+    fn a_burst_is_cut_to_a_software_modems_96_frames_only_if_that_adds_no_turn() {
+        // Bursts of 96 and 128 full frames hold 2016 symbols, and one of 128 holds 1152.
+        let cases: [(u16, Change, usize); 6] = [
+            (1152, |_| {}, 128),
+            (1161, |_| {}, 96),
+            (2016, |_| {}, 96),
+            (2025, |_| {}, 128),
+            (2016, |case| case.file.terms.serial = true, 128),
+            (2016, |case| case.file = offered(1_000_000), 128),
+        ];
+        for (row, (symbols, change, frames)) in cases.into_iter().enumerate() {
+            let mut case = Case::on_proven_path(TEN_MS_BYTES);
+            change(&mut case);
+            assert_eq!(case.sizes(symbols).len(), frames, "row {row}");
+        }
+    }
+
+    #[test]
+    fn bit_errors_shorten_frames_and_losses_that_ignore_length_do_not() {
+        // Half of all full frames are lost. If bit errors are the cause, 71% of those of 135 bytes arrive,
+        // and a symbol costs 48.2, 46.7 and 47.4 bytes in frames of two, three and four.
+        for (short_heard, size) in [(711, 3), (500, 9)] {
+            let mut case = Case::on_proven_path(TEN_MS_BYTES);
+            case.path.loss.record(275, 1000, 500, 500);
+            case.path.loss.record(135, 1000, short_heard, 500);
+            assert_eq!(case.sizes(2048), [size; 128]);
+        }
+    }
+
+    #[test]
+    fn spares_are_weighed_against_a_turnaround_and_come_after_every_needed_frame() {
+        // Half of all frames are lost, so one of n arrives with the chance 1 - 2^-n. The chance to aim at
+        // is 3 s / (3 s + a frame's time): 0.85 at 10 ms for a byte, and the ceiling of 0.95 at 1 ms.
+        for (bitrate, symbols, window, blocks) in [
+            (TEN_MS_BYTES, &[1][..], None, &[0; 3][..]),
+            (ONE_MS_BYTES, &[1], None, &[0; 5]),
+            (TEN_MS_BYTES, &[1, 1], Some(2), &[0, 1]),
+            (TEN_MS_BYTES, &[1, 1], Some(5), &[0, 0, 0, 1, 1]),
+        ] {
+            let mut case = Case::on_proven_path(bitrate);
+            case.file.window = window;
+            case.path.loss.record(51, 1000, 500, 500);
+            let frames = case.plan(symbols, 0);
+            assert_eq!(Vec::from_iter(frames.iter().map(|frame| frame.run.block)), blocks);
+        }
+    }
+
+    #[test]
+    fn a_high_index_takes_the_long_check_and_indices_that_run_out_start_again() {
+        for (next, index, check, bytes) in [
+            (4095, 4095, Check::Short, 135),
+            (4096, 4096, Check::Long, 140),
+            (8188, 8188, Check::Long, 140),
+            (8189, 0, Check::Short, 135),
+        ] {
+            let expected = Planned { run: Run { block: 0, index, count: 4 }, check, bytes };
+            assert_eq!(Case::on_proven_path(TEN_MS_BYTES).plan(&[4], next), [expected]);
+        }
+    }
+}

@@ -65,3 +65,18 @@ impl BurstReport {
         self.frames - self.reached
     }
 }
+
+/// Full frames, of which the first `reached` arrived.
+#[cfg(test)]
+pub(super) fn burst(frames: usize, reached: usize) -> BurstReport {
+    BurstReport {
+        frames,
+        reached,
+        heard: reached,
+        longest_sent: 9,
+        longest_heard: 9,
+        frame_bytes: 275,
+        probes: 1,
+        ..BurstReport::default()
+    }
+}

@@ -1,5 +1,8 @@
 //! What a receiver has heard of the latest burst, and when that burst must be over.
 
+#[cfg(test)]
+mod tests;
+
 use crate::{
     codec::files::fast::{Data, TurnNumber, layout::SYMBOL_LEN, offer::Features, status::Report},
     protocol::meter::Meter,
