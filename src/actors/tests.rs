@@ -183,11 +183,12 @@ async fn run(case: Case) -> (Totals, BTreeMap<String, Duration>, Vec<String>) {
     });
 
     // Seven stations ask for a file and fall silent, so that their headers are repeated.
-    let asking = tnc.clone();
+    let asking = Link::connect(channel.add_tnc().endpoint()).await.unwrap();
     tokio::spawn(async move {
         sleep(MINUTE * 5).await;
         for ssid in 1..=7 {
-            asking.inject(&frame(&format!("MUTE-{ssid}"), "HUB", format!("0{ssid}:CMD:GET a")));
+            let command = frame(&format!("MUTE-{ssid}"), "HUB", format!("0{ssid}:CMD:GET a"));
+            asking.send(&command).await.unwrap();
         }
     });
 

@@ -91,7 +91,8 @@ struct Listener {
 pub(crate) struct Routes {
     sessions: DashMap<Pair, Vec<Route>>,
     listeners: DashMap<Callsign, Listener>,
-    early_broadcasts: Mutex<VecDeque<Heard>>,
+    /// Broadcast packets that came before their offer, each with the listener that it is kept for.
+    early_broadcasts: Mutex<VecDeque<(Callsign, Heard)>>,
     hasher: RandomState,
     serials: AtomicU64,
 }
@@ -186,7 +187,7 @@ impl Routes {
             (None, None, Packet::Fast(_, fast::Body::Broadcast { .. })) => {
                 let mut early_broadcasts = lock(&self.early_broadcasts);
                 early_broadcasts.truncate(MAX_EARLY_BROADCASTS - 1);
-                early_broadcasts.push_front(heard);
+                early_broadcasts.push_front((callsign, heard));
                 true
             }
             // The short check is folded into the packet's tag, so damage shows as a tag that no transfer has.
@@ -202,15 +203,16 @@ impl Routes {
     }
 
     fn deliver_early_broadcasts(self: &Arc<Self>, (callsign, source): Pair, id: FileId) {
-        let belongs = |early: &Heard| {
-            early.envelope.source == source
+        let belongs = |(listener, early): &(Callsign, Heard)| {
+            *listener == callsign
+                && early.envelope.source == source
                 && matches!(early.packet, Packet::Fast(its, _) if its == id)
         };
         let mut early_broadcasts = lock(&self.early_broadcasts);
         let (gathered, others): (VecDeque<_>, _) = early_broadcasts.drain(..).partition(belongs);
         *early_broadcasts = others;
         drop(early_broadcasts);
-        gathered.into_iter().rev().for_each(|early| self.deliver_to(callsign, early));
+        gathered.into_iter().rev().for_each(|(_, early)| self.deliver_to(callsign, early));
     }
 
     /// The session that this packet would open.

@@ -298,6 +298,15 @@ fn a_late_listener_gets_its_share_of_the_last_256_broadcast_packets_in_order() {
 }
 
 #[test]
+fn each_late_listener_gets_the_early_packets_once() {
+    let routes = Arc::<Routes>::default();
+    let listeners = ["US", "US-1"].map(|callsign| routes.listen(call(callsign), true));
+    (0..3).for_each(|index| hear_as(&routes, "THEM>QST", &broadcast("A1", index)));
+    hear_as(&routes, "THEM>QST", &offer("A1", "a", 1, Cue::Broadcast));
+    assert_eq!(listeners.map(|mut listener| drain(&mut opened(&mut listener)).len()), [3, 3]);
+}
+
+#[test]
 fn once_a_digipeater_has_been_heard_only_its_copies_count_except_for_a_broadcast() {
     let routes = Arc::<Routes>::default();
     let _listener = routes.listen(call("US"), true);

@@ -45,13 +45,16 @@ pub(super) fn plan(
     ahead: usize,
 ) -> Vec<Planned> {
     let max_frames = path.limits.max_frames().min(offered.window.unwrap_or(usize::MAX));
+    // High indices need the long check, and the burst's room must allow for it from the start.
+    let runs_high = needs.iter().any(|need| need.next.saturating_add(need.symbols) > SHORT_INDICES);
+    let needs_long_check = runs_high && path.version() == Version::Two;
     let mut planner = Planner {
         offered,
         path,
         grant,
         ahead: Ahead { frames: 0, bytes: ahead },
         max_frames,
-        check: path.limits.check(),
+        check: if needs_long_check { Check::Long } else { path.limits.check() },
     };
     let mut needs = needs.to_vec();
     let mut burst = Vec::new();
@@ -410,13 +413,15 @@ mod tests {
     #[test]
     fn a_high_index_takes_the_long_check_and_indices_that_run_out_start_again() {
         for (next, index, check, bytes) in [
-            (4095, 4095, Check::Short, 135),
-            (4096, 4096, Check::Long, 140),
+            (4092, 4092, Check::Short, 135),
+            (4093, 4093, Check::Long, 140),
             (8188, 8188, Check::Long, 140),
-            (8189, 0, Check::Short, 135),
+            (8189, 0, Check::Long, 140),
         ] {
             let expected = Planned { run: Run { block: 0, index, count: 4 }, check, bytes };
             assert_eq!(Case::on_proven_path(TEN_MS_BYTES).plan(&[4], next), [expected]);
         }
+        let frames = Case::on_proven_path(TEN_MS_BYTES).plan(&[18], 4096);
+        assert_eq!(frames.iter().map(|frame| frame.run.count).sum::<u16>(), 18);
     }
 }
