@@ -64,4 +64,6 @@ pub(super) struct PeerBurst {
     pub interval: Option<Duration>,
     /// The most data that any I frame has held.
     pub longest: usize,
+    /// The N(S) of the latest I frame.
+    pub latest: Option<u8>,
 }

@@ -65,6 +65,7 @@ impl Machine {
     ) {
         let len = info.len().saturating_sub(1);
         let Some(has_progress) = self.acknowledge(nr) else { return };
+        self.note_peer_data();
         let since_last = now - self.last_heard;
         if std::mem::replace(&mut self.peer_burst.mid_burst, !poll) {
             let ceiling = self
@@ -77,7 +78,9 @@ impl Machine {
         let PeerBurst { interval, longest, .. } = self.peer_burst;
         self.peer_burst.longest = len.max(longest);
         // The burst ends with a short frame, since the sender had no more data, or with a full window.
-        let last = len < longest || self.inbound.ends_window(ns, self.agreed.window);
+        // A frame that comes twice running is a burst of one, whose sender is waiting for us.
+        let is_repeat = self.peer_burst.latest.replace(ns) == Some(ns);
+        let last = is_repeat || len < longest || self.inbound.ends_window(ns, self.agreed.window);
         let full = len >= FULL_FRAME.max(longest);
         let estimate = self.timing.airtime(info.len() + self.envelope.overhead());
         let frame_time = interval.unwrap_or(estimate).min(LONGEST_FRAME);
@@ -141,7 +144,8 @@ impl Machine {
             self.timers.set(Timer::Settle, now + SAME_TRANSMISSION_GAP);
         }
         // A report that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
-        if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) {
+        let is_proven = answer && self.has_burst_arrived();
+        if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) && !is_proven {
             return debug!("not acting on a report that came before our burst can have gone out");
         }
         let answer = answer && self.timing.deadline().is_some();

@@ -26,6 +26,8 @@ const STUFFING_DIVISOR: usize = 5;
 const LEAST_PROOF_BYTES: usize = 256;
 /// The next bit rate in common use above the slowest.
 const SECOND_SLOWEST_BITRATE: u32 = 600;
+/// A burst takes at least this share of the air time that T1 reckons with.
+const LEAST_SHARE_OF_AIRTIME: f64 = 0.75;
 /// Frames that the TNC is given this close together make one transmission.
 const TOGETHER: Duration = Duration::from_millis(100);
 
@@ -64,6 +66,8 @@ pub(super) struct SentBurst {
     previous_end: Mark,
     /// Answers to repeated polls may still have been on their way when it was sent.
     may_draw_stale_answer: bool,
+    /// The other station's I frames have come since. They may have kept it waiting in our TNC.
+    has_met_data: bool,
     /// T1 had learnt the path's speed by then.
     was_measured: bool,
 }
@@ -187,8 +191,20 @@ impl Machine {
             new_frames,
             previous_end: self.last_burst_end,
             may_draw_stale_answer: self.bursts_to_settle > 0,
+            has_met_data: false,
             was_measured: self.timing.is_measured(),
         });
+    }
+
+    pub(super) fn note_peer_data(&mut self) {
+        if let Some(burst) = &mut self.burst {
+            burst.has_met_data = true;
+        }
+    }
+
+    /// Whether a frame that was first sent in the latest burst has been acknowledged.
+    pub(super) fn has_burst_arrived(&self) -> bool {
+        self.burst.as_ref().is_some_and(|burst| self.outbound.in_flight() < burst.new_frames)
     }
 
     /// Call it after acting on a frame of `bytes`. It learns the speed if that frame has answered the burst.
@@ -212,8 +228,14 @@ impl Machine {
         let has_progress = unacknowledged < burst.new_frames;
         let proven_frames =
             if has_progress { burst.frames.len().saturating_sub(unacknowledged) } else { 0 };
+        // Any other answer may have been waiting in the other station's TNC since before the burst.
+        let claimed = bytes_of(burst.frames.len());
+        let is_early =
+            now - burst.at < self.timing.airtime(claimed).mul_f64(LEAST_SHARE_OF_AIRTIME);
         let through = match burst.frames.back() {
-            Some(last) if has_progress || !burst.may_draw_stale_answer => last.mark,
+            Some(last) if has_progress => last.mark,
+            _ if burst.has_met_data || is_early => Mark::default(),
+            Some(last) if !burst.may_draw_stale_answer => last.mark,
             _ => burst.previous_end,
         };
         let witnessed: usize = bytes_of(proven_frames);
@@ -221,7 +243,7 @@ impl Machine {
             run.is_acknowledged = has_progress && unacknowledged == 0;
         }
         self.confirmation = Some(Confirmation {
-            claimed: bytes_of(burst.frames.len()),
+            claimed,
             witnessed: if witnessed + bytes >= LEAST_PROOF_BYTES { witnessed } else { 0 },
             answer_bytes: bytes,
             hops: 1 + self.envelope.via.len() as u32,

@@ -26,6 +26,8 @@ pub(crate) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
 const LEAST_TURNAROUND: Duration = Duration::from_millis(250);
 /// Frames that come this many times faster than the port is known to be have crossed a cable.
 const CABLE_SPEEDUP: u32 = 4;
+/// A port may be this many times faster than it seems.
+const ESTIMATE_SLACK: u32 = 2;
 /// No TNC holds more air bytes than this. Direwolf holds 100 frames.
 const LARGEST_QUEUE: u64 = 32 * 1024;
 /// So many of the callsigns that the port sends under are remembered: two with all their SSIDs.
@@ -59,6 +61,8 @@ pub(super) struct HeardFrame {
 struct Holding {
     stretches: VecDeque<Range<u64>>,
     bytes: u64,
+    /// When the latest of them must have gone, however long other stations have kept the TNC waiting.
+    gone_by: Option<Instant>,
     /// The latest senders, the newest last.
     sources: VecDeque<Callsign>,
 }
@@ -90,6 +94,14 @@ impl Holding {
     }
 }
 
+/// Frames for which the TNC has not been seen to get the channel.
+#[derive(Clone, Copy, Debug)]
+struct Waiting {
+    /// When the channel was last taken, or the TNC was last given a frame.
+    since: Instant,
+    bytes: usize,
+}
+
 #[derive(Debug)]
 pub(super) struct Backlog {
     /// The air bytes that the TNC has ever been given.
@@ -100,8 +112,7 @@ pub(super) struct Backlog {
     clear_at: Instant,
     /// When it probably has.
     idle_at: Instant,
-    /// Since when the channel has been silent, until that has lasted long enough for the TNC to start.
-    waiting_since: Option<Instant>,
+    waiting: Option<Waiting>,
 }
 
 impl Backlog {
@@ -112,7 +123,7 @@ impl Backlog {
             holdings: Default::default(),
             clear_at: now,
             idle_at: now,
-            waiting_since: None,
+            waiting: None,
         }
     }
 
@@ -160,9 +171,14 @@ impl Backlog {
         let start = self.given;
         self.given += bytes as u64;
         self.given_at = now;
-        self.waiting_since = Some(now);
+        let earlier = match self.waiting {
+            Some(waiting) if self.may_be_waiting(speed, now) => waiting.bytes.min(held),
+            _ => 0,
+        };
+        self.waiting = Some(Waiting { since: now, bytes: earlier + bytes });
         let holding = &mut self.holdings[cargo as usize];
         holding.push(start..self.given);
+        holding.gone_by = Some(self.clear_at + LONGEST_WAIT_FOR_CHANNEL);
         if let Some(source) = source {
             holding.note_source(source);
         }
@@ -184,11 +200,18 @@ impl Backlog {
     /// The port is slower than it seemed, so what is held may take this much longer.
     pub fn lengthen(&mut self, by: Duration) {
         self.clear_at += by;
+        self.holdings.iter_mut().filter_map(|it| it.gone_by.as_mut()).for_each(|at| *at += by);
     }
 
     pub fn expire(&mut self, now: Instant) {
         if now >= self.clear_at {
             self.remove_before(self.given);
+        }
+        // On a busy channel our answers put `clear_at` off again and again, but not an old burst's end.
+        for holding in &mut self.holdings {
+            if holding.gone_by.is_some_and(|at| now >= at) {
+                holding.remove_before(self.given);
+            }
         }
     }
 
@@ -217,12 +240,13 @@ impl Backlog {
                 self.reprice(speed, now);
             }
         }
-        if self.bytes() > 0 && self.was_held_back_by(frame, now) {
+        if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
             self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
-            self.waiting_since = Some(now);
+            let bytes = self.waiting.map_or(0, |waiting| waiting.bytes);
+            self.waiting = Some(Waiting { since: now, bytes });
         } else {
-            self.waiting_since = None;
+            self.waiting = None;
         }
     }
 
@@ -237,8 +261,16 @@ impl Backlog {
             return false;
         }
         let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
-        let bytes = frame.bytes + self.bytes_of(Cargo::Short) + self.bytes_of(Cargo::Queued);
-        silence >= LEAST_TURNAROUND + speed.likely_byte() * bytes as u32
+        // That can be so in a burst to us too, where the pause must have room for our own burst as well.
+        let is_doubtful = frame.in_burst && frame.follows_burst;
+        let gone_before = if is_doubtful { 0 } else { self.bytes_of(Cargo::Burst) };
+        let mut ours = speed.likely_byte() * (self.bytes() - gone_before) as u32;
+        // Answers pile up in the account of a port that is faster than it seems. But a TNC that has
+        // had a clear channel for this long has keyed up, and it is silent again only once it is empty.
+        if !is_doubtful && self.bytes_of(Cargo::Queued) == 0 {
+            ours = ours.min(CERTAIN_ACCESS);
+        }
+        silence >= LEAST_TURNAROUND + ours + speed.likely_byte() * frame.bytes as u32
     }
 
     /// Whether a station has spoken, been answered and spoken again in less time than a radio takes
@@ -251,11 +283,18 @@ impl Backlog {
             })
     }
 
+    /// Whether the TNC has yet to have a clear channel for long enough to send what it was last given.
+    fn may_be_waiting(&self, speed: &SpeedModel, now: Instant) -> bool {
+        self.waiting.is_some_and(|Waiting { since, bytes }| {
+            now - since < CERTAIN_ACCESS.max(speed.likely_byte() * bytes as u32 / ESTIMATE_SLACK)
+        })
+    }
+
     /// Whether the TNC may have been waiting for `frame` to end. A short frame that concerns us
-    /// is more likely an answer, once the TNC has had time to take the channel.
-    fn was_held_back_by(&self, frame: HeardFrame, now: Instant) -> bool {
+    /// is more likely an answer, once the TNC has had time to send.
+    fn was_held_back_by(&self, frame: HeardFrame, speed: &SpeedModel, now: Instant) -> bool {
         let is_reply = self.holdings.iter().any(|it| it.sources.contains(&frame.destination));
         let concerns_us = frame.is_our_own || (is_reply && !frame.in_burst);
-        !concerns_us || self.waiting_since.is_some_and(|since| now - since < CERTAIN_ACCESS)
+        !concerns_us || self.may_be_waiting(speed, now)
     }
 }

@@ -168,7 +168,7 @@ impl SpeedModel {
         // What the exchange took beyond its bytes went on two key-ups. Ours may be the longer one,
         // so it is taken for half of that only where half is already more than usual.
         let both = elapsed.saturating_sub(byte * bytes as u32);
-        (both / 2).clamp(both.min(UNTIMED_KEYUP), LONGEST_KEYUP).max(told)
+        (both / 2).clamp(both.min(ASSUMED_TX_DELAY + ASSUMED_TX_TAIL), LONGEST_KEYUP).max(told)
     }
 
     /// The speed as it was measured on our own transfers, or else stated.

@@ -214,6 +214,41 @@ fn frames_count_for_longer_while_a_neighbour_keeps_the_tnc_waiting() {
 }
 
 #[test]
+fn a_reply_that_comes_before_the_burst_can_be_over_has_kept_it_waiting() {
+    let mut rig = Rig::at_1200();
+    let (id, _) = rig.burst(20);
+    rig.transmitter.end_turn(id, rig.now);
+    rig.now += SECOND * 8;
+    hear(&mut rig.transmitter, 10, true, rig.now);
+    rig.now += SECOND * 24;
+    assert_eq!(rig.room(), 8);
+}
+
+#[test]
+fn on_a_busy_channel_answers_do_not_keep_an_old_burst_in_the_account() {
+    let mut rig = Rig::at_1200();
+    let (id, _) = rig.burst(20);
+    rig.transmitter.end_turn(id, rig.now);
+    for _ in 0..30 {
+        rig.answer(0, 'a');
+        assert_eq!(rig.written(), "a");
+        rig.now += SECOND * 5;
+        hear(&mut rig.transmitter, 10, false, rig.now);
+    }
+    assert_eq!(rig.room(), 28);
+}
+
+#[test]
+fn a_station_that_asks_again_after_a_pause_is_answered_however_many_answers_went_before() {
+    let mut rig = Rig::new(PortLimits::default());
+    (0..8).for_each(|number| rig.answer(number, 'a'));
+    assert_eq!(rig.written().len(), 7);
+    hear(&mut rig.transmitter, 2, true, rig.now + SECOND * 5);
+    rig.now += SECOND * 5;
+    assert_eq!(rig.written(), "a");
+}
+
+#[test]
 fn a_tx_delay_that_is_set_takes_room() {
     let mut rig = Rig::at_1200();
     rig.transmitter.handle_command(&KissFrame::new(0, TX_DELAY, vec![200]));
