@@ -8,7 +8,7 @@ use super::{
 use crate::{
     Broadcast, Callsign, Envelope, Frame, KissFrame, Link, Outgoing, Protocol, ReceiveOptions,
     SendOptions, ServeOptions, Station, Via,
-    connected::Options,
+    connected::{Options, Version},
     protocol::transmitter::FrameQueue,
     sim::{Channel, Settings, Totals},
     testing::seeded,
@@ -150,10 +150,12 @@ async fn run(case: Case) -> (Totals, BTreeMap<String, Duration>, Vec<String>) {
             tokio::spawn(async move { copy(&mut connection, &mut sink()).await });
         }
     });
+    // A call in version 2.2 that waits this long falls back, and its late answer then resets the link.
+    let options = Options { version: Version::V2_0, ..Options::default() };
     let (calling, lost) = (hub.clone(), Arc::clone(&failures));
     tokio::spawn(async move {
         loop {
-            if let Ok(mut connection) = calling.connect(call("CONN"), &Options::default()).await {
+            if let Ok(mut connection) = calling.connect(call("CONN"), &options).await {
                 while connection.write_all(&[0x55; 1000]).await.is_ok() {}
             }
             lock(&lost).push("CONN: the connection has ended".into());
@@ -186,13 +188,19 @@ async fn run(case: Case) -> (Totals, BTreeMap<String, Duration>, Vec<String>) {
     let asking = Link::connect(channel.add_tnc().endpoint()).await.unwrap();
     tokio::spawn(async move {
         sleep(MINUTE * 5).await;
-        for ssid in 1..=7 {
+        // A command may be lost, so each is sent three times.
+        for ssid in (1..=7).cycle().take(21) {
             let command = frame(&format!("MUTE-{ssid}"), "HUB", format!("0{ssid}:CMD:GET a"));
             asking.send(&command).await.unwrap();
+            sleep(MINUTE / 6).await;
         }
     });
 
     sleep(RUN_TIME).await;
+    let is_repeated =
+        |(to, times): &(&String, &Vec<Instant>)| to.starts_with("MUTE") && times.len() > 3;
+    let repeated = lock(&sent_at).iter().filter(is_repeated).count();
+    assert!(repeated >= 4, "headers were repeated to {repeated} silent stations");
     let longest_silence = |kind: &str| {
         let mut times = lock(&sent_at).get(kind).cloned().unwrap_or_default();
         times.insert(0, start);
@@ -203,7 +211,7 @@ async fn run(case: Case) -> (Totals, BTreeMap<String, Duration>, Vec<String>) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 6, max_shrink_iters: 0, ..seeded() })]
+    #![proptest_config(ProptestConfig { cases: 8, max_shrink_iters: 0, ..seeded() })]
 
     #[test]
     fn the_keyup_limit_and_the_duty_cycle_hold_and_no_kind_of_traffic_starves(
@@ -224,4 +232,29 @@ proptest! {
         prop_assert!(silences.values().all(|&silence| silence < LONGEST_SILENCE), "{silences:?}");
         prop_assert!(failures.is_empty(), "{failures:?}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_answers_a_flood_of_tests_within_the_limit() {
+    let channel = Channel::new(Settings::default());
+    let tnc = channel.add_tnc();
+    let hub = Station::new(Link::connect(tnc.endpoint().bitrate(1200)).await.unwrap(), call("HUB"));
+    let mut listener = hub.listen(Options::default());
+    let link = Link::connect(channel.add_tnc().endpoint()).await.unwrap();
+    let (peer, options) = (Station::new(link.clone(), call("PEER")), Options::default());
+    let _ends = tokio::join!(peer.connect(call("HUB"), &options), async {
+        listener.next().await.unwrap().accept()
+    });
+    sleep(MINUTE).await;
+    let before = tnc.totals().frames;
+    for number in 0..60 {
+        let mut test = Vec::new();
+        Envelope::new(call("PEER"), call("HUB")).emit(&mut test);
+        test.push(0xF3);
+        test.extend([number; 200]);
+        link.send_kiss(&KissFrame::data(0, test)).await.unwrap();
+    }
+    sleep(MINUTE * 4).await;
+    let totals = tnc.totals();
+    assert!(totals.frames - before >= 60 && totals.longest_keyup <= MINUTE / 2, "{totals:?}");
 }

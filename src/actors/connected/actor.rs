@@ -146,19 +146,19 @@ impl ConnectionTurns {
 
 fn take_turn(machine: &mut Machine, grant: Grant, turns: &Turns, port: &Port) {
     machine.handle_turn(&grant, port.tick());
-    let frames = machine.take_frames(grant.ahead, now());
+    let frames = machine.take_frames(&grant, now());
     machine.handle_sent(&turns.send(frames.into_iter().inspect(log_sending)));
 }
 
 fn answer(machine: &mut Machine, grant: Grant, answers: &mut Turns) {
-    answers.send(machine.take_frames(grant.ahead, now()).into_iter().inspect(log_sending));
+    answers.send(machine.take_frames(&grant, now()).into_iter().inspect(log_sending));
     answers.update(TurnNeed::None);
 }
 
 /// Hands the transmitter any frames that still wait, such as a DISC, since this task ends before it could get a turn.
 fn send_remaining_frames(machine: &mut Machine, port: &Port) {
     let Envelope { source: from, destination: to, .. } = *machine.envelope();
-    let frames = machine.take_frames(Duration::ZERO, now());
+    let frames = machine.take_last_frames();
     let topic = AnswerTopic { from, to, kind: TopicKind::Connection };
     port.answer(topic, frames.into_iter().inspect(log_sending));
 }

@@ -98,7 +98,12 @@ impl Ports {
     }
 
     fn try_next_frame(&self) -> Option<TaggedFrame<FrameTag>> {
-        lock(&self.state).open.iter().find_map(|port| port.act(Transmitter::poll_frame))
+        let open = &mut lock(&self.state).open;
+        let frames = open.iter().map(|port| port.act(Transmitter::poll_frame));
+        let (place, frame) = frames.enumerate().find_map(|(place, frame)| Some((place, frame?)))?;
+        // The ports take turns, so that on a slow cable a busy one does not shut out the others.
+        open.rotate_left(place + 1);
+        Some(frame)
     }
 
     /// Waits for the next frame to write. Cancel safe.

@@ -299,9 +299,11 @@ impl Machine {
     /// the same again and again, so of equal frames only the latest is kept.
     fn queue(&mut self, unsent: Unsent) {
         self.transmits.retain(|waiting| waiting.frame != unsent.frame);
-        if self.transmits.len() < MAX_UNSENT {
-            self.transmits.push_back(unsent);
+        if self.transmits.len() == MAX_UNSENT {
+            debug!("too many frames wait for the transmitter; dropping the oldest");
+            self.transmits.pop_front();
         }
+        self.transmits.push_back(unsent);
     }
 
     fn frack(&self) -> Duration {

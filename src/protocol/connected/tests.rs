@@ -332,6 +332,6 @@ fn t1_starts_only_when_the_call_has_been_given_to_the_tnc() {
     let start = Instant::now();
     let mut machine = caller(Version::V2_0, start);
     assert_eq!(machine.poll_timeout(), None);
-    machine.take_frames(SECOND * 10, start + SECOND * 60);
+    machine.take_frames(&Grant { ahead: SECOND * 10, ..grant(None, start) }, start + SECOND * 60);
     assert!(machine.poll_timeout() >= Some(start + SECOND * 73));
 }

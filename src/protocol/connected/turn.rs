@@ -2,7 +2,7 @@
 //!
 //! A connection can have two requests at once. Its bursts and polls wait for a turn, and are made
 //! only then. Every other frame is made at once, and waits in the machine for a grant of the answer
-//! class. Either grant takes all the frames that wait, so they keep their order.
+//! class. Either grant takes the waiting frames from the front, so they keep their order.
 
 use super::{Machine, State, peer::Readiness};
 use crate::{
@@ -114,7 +114,8 @@ impl Machine {
 
     fn burst_request(&self) -> TurnRequest {
         let overhead = self.frame_overhead();
-        let frame = self.paclen().min(self.outbound.pending());
+        // More may be written before the turn comes, so the room must do for a full frame.
+        let frame = self.paclen();
         let frames = self.pending_frames().min(self.window().into());
         let data = self.outbound.pending().min(frames * self.paclen());
         let least = self.unsent_bytes() + overhead + frame + frame / STUFFING_DIVISOR;
@@ -139,16 +140,34 @@ impl Machine {
         }
     }
 
-    /// Takes all the frames that wait. The TNC has `ahead` of other air time to send first, and T1 runs from its end.
-    pub fn take_frames(&mut self, ahead: Duration, now: Instant) -> Vec<Bytes> {
-        self.timing.note_given(ahead, now);
-        if !self.transmits.is_empty() {
+    /// Takes as many of the frames that wait as `grant` has room for, and at least one. T1 runs
+    /// from when the TNC gets to the last.
+    pub fn take_frames(&mut self, grant: &Grant, now: Instant) -> Vec<Bytes> {
+        let mut frames = Vec::new();
+        let mut bytes = 0;
+        while let Some(next) = self
+            .transmits
+            .pop_front_if(|next| frames.is_empty() || bytes + air_bytes(&next.frame) <= grant.room)
+        {
+            bytes += air_bytes(&next.frame);
+            frames.push(next.frame);
+        }
+        if self.transmits.is_empty() {
+            self.timing.note_given(grant.ahead, now);
+        }
+        if bytes > 0 {
             let joined =
                 self.timed_run.filter(|it| !it.is_acknowledged && now - it.began < TOGETHER);
             let run = joined.unwrap_or(TimedRun { began: now, bytes: 0, is_acknowledged: false });
-            self.timed_run = Some(TimedRun { bytes: run.bytes + self.unsent_bytes(), ..run });
+            self.timed_run = Some(TimedRun { bytes: run.bytes + bytes, ..run });
         }
-        self.transmits.drain(..).map(|unsent| unsent.frame).collect()
+        frames
+    }
+
+    /// What is still worth sending once the connection has ended: a last report, and the DISC or its answer.
+    pub fn take_last_frames(&mut self) -> Vec<Bytes> {
+        let earlier = self.transmits.len().saturating_sub(2);
+        self.transmits.drain(..).skip(earlier).map(|unsent| unsent.frame).collect()
     }
 
     /// How the frames of a turn were given to the TNC.
@@ -170,7 +189,7 @@ impl Machine {
             self.handle_turn(grant, Tick { now, traffic: None, in_burst: false });
         }
         self.answer_need(now);
-        self.take_frames(Duration::ZERO, now)
+        self.take_frames(&Grant { room: usize::MAX, ..*grant }, now)
     }
 
     fn has_burst(&self) -> bool {

@@ -29,7 +29,8 @@ const LEAST_OFFERS: u64 = 3;
 /// For a key-up's delays, and for another station to get in.
 const PAUSE: Duration = Duration::from_secs(3);
 /// If no bit rate is stated, each burst is given at once, fits in a small TNC, and is held to the
-/// key-up limit at this rate. Pacing single frames would give each a key-up of its own on a faster channel.
+/// key-up limit at this rate unless a speed has been proved. Pacing single frames would give each a
+/// key-up of its own on a faster channel.
 const ASSUMED_BITRATE: u32 = 1200;
 /// At a stated bit rate the TNC is fed a little faster than it sends, so that it never runs dry.
 const PACE: f64 = 0.98;

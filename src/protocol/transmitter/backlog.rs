@@ -28,6 +28,8 @@ const LEAST_TURNAROUND: Duration = Duration::from_millis(250);
 const CABLE_SPEEDUP: u32 = 4;
 /// A port may be this many times faster than it seems.
 const ESTIMATE_SLACK: u32 = 2;
+/// The air bytes of a frame with 256 bytes of information.
+const FULL_FRAME: usize = 275;
 /// No TNC holds more air bytes than this. Direwolf holds 100 frames.
 const LARGEST_QUEUE: u64 = 32 * 1024;
 /// So many of the callsigns that the port sends under are remembered: two with all their SSIDs.
@@ -110,8 +112,13 @@ pub(super) struct Backlog {
     holdings: [Holding; 3],
     /// When the TNC must have sent it all.
     clear_at: Instant,
-    /// When it probably has.
+    /// When we must have heard a frame that is keeping the TNC waiting. On a slow channel that can
+    /// be later than the end of a few short frames of ours.
+    listen_until: Instant,
+    /// When the TNC has probably sent it all.
     idle_at: Instant,
+    /// The earliest that it can have, at the stated bit rate.
+    earliest_idle_at: Instant,
     waiting: Option<Waiting>,
 }
 
@@ -122,7 +129,9 @@ impl Backlog {
             given_at: now,
             holdings: Default::default(),
             clear_at: now,
+            listen_until: now,
             idle_at: now,
+            earliest_idle_at: now,
             waiting: None,
         }
     }
@@ -140,8 +149,13 @@ impl Backlog {
         self.given.saturating_sub(mark.0).min(LARGEST_QUEUE) as usize
     }
 
+    /// Whether all up to `mark` can have been on the air by now, at the stated bit rate.
+    pub fn can_have_sent(&self, mark: Mark, speed: &SpeedModel, now: Instant) -> bool {
+        now + speed.shortest(self.given_after(mark)) >= self.earliest_idle_at
+    }
+
     pub fn clear_at(&self) -> Instant {
-        self.clear_at
+        self.clear_at.max(self.listen_until)
     }
 
     pub fn idle_at(&self) -> Instant {
@@ -168,9 +182,12 @@ impl Backlog {
         let keyup = if self.is_idle(speed, now) { speed.likely_keyup() } else { Duration::ZERO };
         self.idle_at = self.idle_at.max(now) + keyup + speed.likely_byte() * bytes as u32;
 
+        self.earliest_idle_at = self.earliest_idle_at.max(now) + speed.shortest(bytes);
+
         let start = self.given;
         self.given += bytes as u64;
         self.given_at = now;
+        self.listen_until = now + speed.longest(FULL_FRAME);
         let earlier = match self.waiting {
             Some(waiting) if self.may_be_waiting(speed, now) => waiting.bytes.min(held),
             _ => 0,
@@ -204,7 +221,7 @@ impl Backlog {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        if now >= self.clear_at {
+        if now >= self.clear_at() {
             self.remove_before(self.given);
         }
         // On a busy channel our answers put `clear_at` off again and again, but not an old burst's end.
@@ -243,6 +260,7 @@ impl Backlog {
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
             self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
+            self.listen_until = start + speed.longest(FULL_FRAME);
             let bytes = self.waiting.map_or(0, |waiting| waiting.bytes);
             self.waiting = Some(Waiting { since: now, bytes });
         } else {

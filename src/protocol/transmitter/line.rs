@@ -42,6 +42,19 @@ impl<W> Line<W> {
         Place { class, serial: self.serials }
     }
 
+    /// Whether `class` has been passed over for as long again since it came to the front.
+    pub fn is_starving(&self, class: Class) -> bool {
+        self.ranks[class as usize].passed_over >= PATIENCE * 2
+    }
+
+    pub fn first_of(&self, class: Class) -> Option<Place> {
+        self.ranks[class as usize].waiters.keys().next().map(|&serial| Place { class, serial })
+    }
+
+    pub fn get(&self, place: Place) -> Option<&W> {
+        self.ranks[place.class as usize].waiters.get(&place.serial)
+    }
+
     pub fn get_mut(&mut self, place: Place) -> Option<&mut W> {
         self.ranks[place.class as usize].waiters.get_mut(&place.serial)
     }

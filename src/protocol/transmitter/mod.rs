@@ -385,9 +385,10 @@ impl<T> Transmitter<T> {
         if let Some(measured) = self.speed.estimate() {
             self.backlog.lengthen((measured.byte * held as u32).saturating_sub(was_priced_at));
         }
-        if is_believed {
+        let is_possible = self.backlog.can_have_sent(answer.through, &self.speed, now);
+        if is_believed && is_possible {
             self.backlog.confirm(answer.through, &self.speed, now);
-        } else if !self.speed.stated_rate_allows(answer.claimed, answer.elapsed()) {
+        } else if !is_possible {
             // A program on our own TNC, as through a KISS hub, answers before the frames are on
             // the air. Its answer then waits behind them.
             self.backlog.add(Cargo::Burst, answer.answer_bytes, None, &self.speed, now);

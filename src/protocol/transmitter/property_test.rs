@@ -38,6 +38,11 @@ struct Tnc {
     on_air: Option<Tag>,
     longest_keyup: Duration,
     airtime: Duration,
+    duty_cycle: f64,
+    /// The air time beyond its share in the worst stretch that ends with the latest key-up, and in any.
+    excess: Duration,
+    greatest_excess: Duration,
+    released_at: Instant,
 }
 
 impl Tnc {
@@ -61,6 +66,11 @@ impl Tnc {
                 let keyup = self.busy_until + TX_TAIL - keyed_at;
                 self.longest_keyup = self.longest_keyup.max(keyup);
                 self.airtime += keyup;
+                let rest = (keyed_at - self.released_at).mul_f64(self.duty_cycle);
+                self.excess =
+                    self.excess.saturating_sub(rest) + keyup.mul_f64(1.0 - self.duty_cycle);
+                self.greatest_excess = self.greatest_excess.max(self.excess);
+                self.released_at = keyed_at + keyup;
                 self.keyed_at = None;
             }
         }
@@ -248,7 +258,10 @@ proptest! {
         seed: u64,
     ) {
         let now = Instant::now();
+        // A duty cycle takes an unmeasured channel for 1200 bit/s, so a slower one must be stated.
+        let is_stated = is_stated || (duty_cycle.is_some() && bitrate < 1200);
         let limits = PortLimits { max_keyup, duty_cycle, bitrate: is_stated.then_some(bitrate) };
+        let allowed = duty_cycle.unwrap_or(1.0);
         let mut bench = Bench {
             transmitter: Transmitter::new(limits, Condition::Ready, seed, now),
             tnc: Tnc {
@@ -259,6 +272,10 @@ proptest! {
                 on_air: None,
                 longest_keyup: Duration::ZERO,
                 airtime: Duration::ZERO,
+                duty_cycle: allowed,
+                excess: Duration::ZERO,
+                greatest_excess: Duration::ZERO,
+                released_at: now,
             },
             machines: [Machine::Idle; MACHINES.len()],
             chance: Rng::with_seed(seed),
@@ -271,11 +288,14 @@ proptest! {
         };
         bench.run();
 
-        let allowed = duty_cycle.unwrap_or(1.0);
         let used = bench.tnc.airtime.div_duration_f64(RUN_TIME);
         prop_assert!(bench.tnc.longest_keyup <= max_keyup, "keyed for {:?}", bench.tnc.longest_keyup);
-        // The first balance and the last frame come on top of the share.
-        prop_assert!((allowed / 2.0..allowed + 0.004).contains(&used), "used {used}");
+        prop_assert!(used > allowed / 2.0, "used {used}");
+        // A minute's share can be saved up, more accrues while frames wait in the TNC for a
+        // neighbour's burst, and one frame can overdraw it.
+        let saving = Duration::from_secs(64) + bench.tnc.airtime(&[0; 900]);
+        let allowance = saving.mul_f64(allowed) + bench.tnc.airtime(&[0xFF; 166]);
+        prop_assert!(bench.tnc.greatest_excess <= allowance, "{:?}", bench.tnc.greatest_excess);
         prop_assert!(bench.longest_wait.mul_f64(allowed) < LONGEST_WAIT, "{:?}", bench.longest_wait);
     }
 }

@@ -1,14 +1,14 @@
 //! When a frame goes.
 //!
 //! The first in line goes as soon as there is no [`Obstacle`] in its way, and those behind it wait
-//! with it. The one exception is while a burst awaits its answer. Then only what may join that
-//! burst's transmission is in the running.
+//! with it, except as [`Transmitter::who_may_pass`] says. While a burst awaits its answer, only
+//! what may join that burst's transmission is in the running.
 
 use super::{
     Condition, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter, WaitingTurn,
     backlog::Cargo,
     line::Place,
-    request::{Courtesy, Shape},
+    request::{Class, Courtesy, Shape},
     speed::air_bytes,
 };
 use std::{
@@ -133,22 +133,55 @@ impl<T> Transmitter<T> {
         loop {
             let is_in_the_running =
                 |(_, waiter): &(Place, &Waiter<T>)| self.burst.is_none() || self.may_join(waiter);
-            let (place, waiter) = self.line.iter().find(is_in_the_running)?;
-            let is_queue = matches!(waiter, Waiter::Queue(_));
-            if let Some(hold) = self.obstacle_for(waiter, now) {
-                if let (Obstacle::KeyupLimit, &Waiter::Queue(queue)) = (hold.obstacle, waiter)
-                    && self.queues[queue as usize].sent > 0
-                {
-                    self.end_visit(queue);
-                    continue;
+            let (first, _) = self.line.iter().find(is_in_the_running)?;
+            let Some(mut hold) = self.try_to_serve(first, now) else { continue };
+            let mut has_served = false;
+            for place in self.who_may_pass(first, hold.obstacle).into_iter().flatten() {
+                match self.try_to_serve(place, now) {
+                    Some(other) => hold.until = hold.until.into_iter().chain(other.until).min(),
+                    None => has_served = true,
                 }
+            }
+            if !has_served {
                 return Some(hold);
             }
-            if let Some(until) = self.courtesy_until(place, now) {
-                return Some(Hold { obstacle: Obstacle::Neighbour, until: Some(until), is_queue });
-            }
-            self.serve(place, now);
         }
+    }
+
+    /// Those who need not wait with the `first` in line for `obstacle`.
+    fn who_may_pass(&self, first: Place, obstacle: Obstacle) -> [Option<Place>; 2] {
+        match obstacle {
+            // An answer is worth little when it is late. But answers alone can use up a duty cycle.
+            Obstacle::DutyCycle | Obstacle::Neighbour
+                if self.burst.is_none() && !self.line.is_starving(first.class) =>
+            {
+                [self.line.first_of(Class::Answer), None]
+            }
+            Obstacle::KeyupLimit if !self.speed.is_known() => {
+                self.queues.each_ref().map(|queued| queued.place)
+            }
+            _ => [None, None],
+        }
+    }
+
+    /// Moves the waiter at `place` on, or else returns what is in its way.
+    fn try_to_serve(&mut self, place: Place, now: Instant) -> Option<Hold> {
+        let waiter = self.line.get(place)?;
+        match (self.obstacle_for(waiter, now), waiter) {
+            (Some(Hold { obstacle: Obstacle::KeyupLimit, .. }), &Waiter::Queue(queue))
+                if self.queues[queue as usize].sent > 0 =>
+            {
+                self.end_visit(queue);
+            }
+            (Some(hold), _) => return Some(hold),
+            (None, _) => {
+                if let until @ Some(_) = self.courtesy_until(place, now) {
+                    return Some(Hold { obstacle: Obstacle::Neighbour, until, is_queue: false });
+                }
+                self.serve(place, now);
+            }
+        }
+        None
     }
 
     /// Whether `waiter` may join the transmission of a burst that awaits its answer.
@@ -202,7 +235,13 @@ impl<T> Transmitter<T> {
             let clear_at = Some(self.backlog.clear_at()).filter(|&at| at > now);
             return hold(Obstacle::KeyupLimit, clear_at);
         }
-        let rest = self.duty_cycle.as_ref()?.wait_for(demand.savings, now);
+        let duty_cycle = self.duty_cycle.as_ref()?;
+        // Turns that have been granted are charged only as they send, which they are about to do.
+        let promised = self.speed.charged_byte().saturating_mul(self.reserved as u32);
+        if promised > duty_cycle.balance(now) {
+            return hold(Obstacle::DutyCycle, None);
+        }
+        let rest = duty_cycle.wait_for(demand.savings, now);
         if rest.is_zero() { None } else { hold(Obstacle::DutyCycle, Some(now + rest)) }
     }
 
@@ -224,9 +263,9 @@ impl<T> Transmitter<T> {
         is_exempt || longest <= self.keyup_limit(demand.max_keyup)
     }
 
-    /// Of the limits that requests have brought to a transmission, the strictest holds.
+    /// A request may bring a limit of its own. Of those that meet in a transmission, the strictest holds.
     fn keyup_limit(&self, requested: Option<Duration>) -> Duration {
-        requested.into_iter().chain(self.requested_keyup).min().unwrap_or(self.max_keyup)
+        requested.unwrap_or(self.max_keyup).min(self.requested_keyup.unwrap_or(Duration::MAX))
     }
 
     /// Until when the turn at `place` leaves the channel to a neighbour, if it does.
@@ -261,6 +300,9 @@ impl<T> Transmitter<T> {
         let mut grant = self.least_grant(request.least);
         grant.ahead = self.backlog.idle_at() - now;
         let mut cargo = Cargo::Short;
+        if self.speed.longest(request.least) > limit {
+            grant.room = self.speed.bytes_within(limit);
+        }
         if request.shape == Shape::Burst {
             cargo = Cargo::Burst;
             self.burst = Some(id);

@@ -96,10 +96,9 @@ impl SpeedModel {
         self.stated_byte.is_some()
     }
 
-    /// Whether the bound rests on more than the slowest channel in use.
+    /// Whether the speed has been stated, or an exchange has lately been timed.
     pub fn is_known(&self) -> bool {
-        let Evidence { proven_byte, assumed_byte, .. } = self.evidence();
-        self.is_stated() || proven_byte.is_some() || assumed_byte.is_some()
+        self.is_stated() || self.evidence().quickest_exchange.is_some()
     }
 
     /// The bound: a transmission of `bytes` lasts no longer than this.
@@ -150,7 +149,7 @@ impl SpeedModel {
         let slowest = byte_time_at(SLOWEST_BITRATE);
         let byte = match (self.stated_byte, proven_byte, assumed_byte) {
             (Some(stated), ..) => stated,
-            (None, None, Some(assumed)) => assumed.min(slowest),
+            (None, None, Some(assumed)) => assumed,
             _ => slowest,
         };
         match pair {
@@ -219,10 +218,9 @@ impl SpeedModel {
         }
     }
 
-    /// Whether `bytes` can have gone out in this time at the stated bit rate.
-    pub(super) fn stated_rate_allows(&self, bytes: usize, elapsed: Duration) -> bool {
-        self.stated_byte
-            .is_none_or(|byte| elapsed >= (byte * bytes as u32).mul_f64(1.0 - LEAST_ERROR))
+    /// The least time that `bytes` take at the stated bit rate, and zero if none is stated.
+    pub(super) fn shortest(&self, bytes: usize) -> Duration {
+        (self.stated_byte.unwrap_or_default() * bytes as u32).mul_f64(1.0 - LEAST_ERROR)
     }
 
     /// Whether `bytes` can have been sent and answered in this time. An answer that proves nothing
@@ -231,7 +229,7 @@ impl SpeedModel {
         let Some(on_air) = elapsed.checked_sub(self.quickest_turnaround()) else { return false };
         match self.evidence().pair {
             Some(pair) if !self.is_stated() => on_air >= pair.quickest_byte() * bytes as u32,
-            _ => self.stated_rate_allows(bytes, on_air),
+            _ => on_air >= self.shortest(bytes),
         }
     }
 
@@ -271,7 +269,7 @@ impl SpeedModel {
     /// `silence` is the longest time without a heard frame while it was awaited.
     pub fn record(&mut self, answer: &Confirmation, silence: Duration) -> bool {
         let is_timely = match answer.trust {
-            Trust::Proof => self.stated_rate_allows(answer.claimed, answer.elapsed()),
+            Trust::Proof => answer.elapsed() >= self.shortest(answer.claimed),
             Trust::Progress | Trust::Hint => {
                 self.could_be_answered(answer.claimed, answer.elapsed())
             }
@@ -341,7 +339,9 @@ impl SpeedModel {
             }
         });
         match answer.trust {
-            Trust::Hint if is_slow => self.assume(exchange.slowest_byte()),
+            Trust::Hint if is_slow => {
+                self.assume(exchange.slowest_byte().min(byte_time_at(SLOWEST_BITRATE)))
+            }
             Trust::Hint => {}
             Trust::Progress => self.record_progress(exchange, answer.worked_off),
             Trust::Proof => {

@@ -187,6 +187,10 @@ fn a_quick_link_gets_a_high_bound_unless_a_bit_rate_is_stated() {
     let burst = rig.burst(20);
     rig.conclude(burst, SECOND / 100);
     assert_eq!(rig.room(), 8);
+    // A later answer takes as long as its own burst would, but the first is still going out.
+    let burst = rig.burst(1);
+    rig.conclude(burst, SECOND * 2);
+    assert_eq!(rig.room(), 7);
 }
 
 #[test]
@@ -275,6 +279,10 @@ fn at_an_unknown_speed_they_go_at_once_but_count_against_our_bursts() {
     assert_eq!((rig.written().len(), rig.room()), (40, 0));
     rig.answer(0, 'a');
     assert_eq!(rig.written(), "a");
+    // A burst that waits for them does not hold them up, nor does a speed that is only assumed.
+    rig.request(TurnRequest { assumed_bitrate: Some(600), ..TurnRequest::burst(150, 150) });
+    rig.enqueue(FrameQueue::Guests, "g");
+    assert_eq!(rig.written(), "g");
 }
 
 #[test]
@@ -321,6 +329,40 @@ fn a_burst_waits_until_the_duty_cycle_has_saved_up_for_it() {
     assert!(rig.grant().is_none() && rig.obstacle() == Some(Obstacle::DutyCycle));
     assert_eq!(rig.wait(), 30, "it has 3 s of the 10.5 s, and gains one in four");
     assert_eq!(rig.grant().unwrap().1.budget.div_ceil(150), 10);
+}
+
+#[test]
+fn calls_that_wait_together_overdraw_the_duty_cycle_by_one_frame_at_most() {
+    let limits = PortLimits { duty_cycle: Some(0.05), bitrate: Some(1200), ..Default::default() };
+    let mut rig = Rig::new(limits);
+    (0..20).for_each(|_| _ = rig.request(TurnRequest::call(150, 0)));
+    while let Some((id, _)) = rig.grant() {
+        rig.transmitter.send(id, Rig::frame('o'), rig.now);
+    }
+    assert_eq!(rig.written(), "ooo", "the first balance is 3 s");
+}
+
+#[test]
+fn an_answer_passes_a_promoted_class_that_is_itself_waiting_for_a_neighbour() {
+    let mut rig = Rig::at_1200();
+    let courtesy = Courtesy::Alternate { gap: SECOND * 5 };
+    let broadcast = TurnRequest { class: Class::Bulk, courtesy, ..TurnRequest::burst(150, 150) };
+    hear(&mut rig.transmitter, 250, false, rig.now);
+    rig.request(broadcast);
+    rig.transmitter.line.note_use(Class::Ordinary, SECOND * 40);
+    rig.answer(0, 'a');
+    assert_eq!((rig.written().as_str(), rig.obstacle()), ("a", Some(Obstacle::Neighbour)));
+}
+
+#[test]
+fn a_transfers_own_limit_does_not_loosen_the_ports_for_other_frames() {
+    let limits = PortLimits { max_keyup: SECOND * 10, bitrate: Some(1200), duty_cycle: None };
+    let mut rig = Rig::new(limits);
+    rig.request(TurnRequest { max_keyup: Some(SECOND * 30), ..TurnRequest::call(150, 0) });
+    let (id, _) = rig.grant().unwrap();
+    rig.transmitter.send(id, Rig::frame('o'), rig.now);
+    rig.enqueue(FrameQueue::Own, &"x".repeat(60));
+    assert_eq!(rig.written().len(), 8);
 }
 
 #[test]
