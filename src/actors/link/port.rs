@@ -30,8 +30,11 @@ use std::{
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tracing::{debug, info};
 
-/// The frames that each queue holds: two of the longest bursts.
-const QUEUE_DEPTH: usize = 256;
+/// The program's own frames that may wait: two of the longest bursts.
+const OWN_QUEUE_DEPTH: usize = 256;
+/// Those of other programs, which take turns at the free places. With so few, a program that
+/// floods the port delays another by about one transmission at 1200 bit/s.
+const GUEST_QUEUE_DEPTH: usize = 16;
 /// A wait of this length would look like a fault, unless it is explained.
 const NOTABLE_WAIT: Duration = Duration::from_secs(5);
 
@@ -115,7 +118,8 @@ impl Port {
             limits,
             tallies: Tallies::default(),
             state: Mutex::new(State { transmitter, grants: HashMap::new(), explained: Vec::new() }),
-            rooms: [(); 2].map(|()| Arc::new(Semaphore::new(QUEUE_DEPTH))),
+            rooms: [OWN_QUEUE_DEPTH, GUEST_QUEUE_DEPTH]
+                .map(|depth| Arc::new(Semaphore::new(depth))),
             local: DashSet::new(),
             taps: Mutex::default(),
             bells,

@@ -114,7 +114,7 @@ async fn closing_waits_for_the_pauses_between_exit_lines() {
 async fn a_backlog_too_long_to_drain_does_not_keep_the_tnc_in_kiss() {
     let (link, mut tncs) = set_up(Setup::new(Device::ThD75)).await;
     for _ in 0..200 {
-        link.enqueue(FrameQueue::Guests, KissFrame::data(0, "0123456789")).await.unwrap();
+        link.send_kiss(&KissFrame::data(0, "0123456789")).await.unwrap();
     }
     let (mut tnc, mut wire) = (tncs.recv().await.unwrap(), Vec::new());
     tokio::join!(link.close(), async {

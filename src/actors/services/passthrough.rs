@@ -2,15 +2,19 @@
 
 use super::clients::{self, STALL};
 use crate::{
-    actors::link::{Link, Subscription},
+    actors::{
+        link::{Link, Subscription},
+        now,
+    },
     codec::kiss::KissCodec,
     protocol::transmitter::FrameQueue,
     telemetry::Presence,
 };
-use futures::{SinkExt, StreamExt};
+use futures::{FutureExt, SinkExt, StreamExt};
 use std::{
     io,
     net::{Ipv4Addr, SocketAddr},
+    time::{Duration, Instant},
 };
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -18,6 +22,12 @@ use tokio::{
     time::timeout,
 };
 use tokio_util::codec::{FramedRead, FramedWrite};
+
+/// With so many bytes of a client unread, more may be waiting on its side of the socket. It then
+/// counts as far ahead until there is nothing left to read.
+const FAR_AHEAD: usize = 8 * 1024;
+/// A socket that has been read empty gets more within this time, if its sender has any.
+const REFILL_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Passthrough {
@@ -67,8 +77,12 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
     let _present = Presence::passthrough_client();
     let (mut reader, writer) = stream.into_split();
     let mut to_client = FramedWrite::new(writer, KissCodec::default());
+    let (far_ahead_since, mut far_ahead) = watch::channel(None::<Instant>);
     let down = async {
         while let Some(frame) = heard.recv_kiss().await {
+            // A client that is far ahead may have hung up already. If it were written to, its
+            // system would discard the frames that it has yet to send us.
+            let _ = far_ahead.wait_for(Option::is_none).await;
             // The client has hung up. Do not end the relay yet: `up` may still have its last frames to read.
             if timeout(STALL, to_client.send(frame)).await?.is_err() {
                 break;
@@ -86,16 +100,66 @@ async fn relay(link: Link, mut heard: Subscription, stream: TcpStream) -> io::Re
             return Err(io::Error::other("it speaks HTTP"));
         }
         let mut from_client = FramedRead::new(reader, KissCodec::default());
-        while let Some(frame) = from_client.next().await.transpose()? {
+        let mut unread = vec![0; FAR_AHEAD];
+        loop {
+            // A socket can be empty for a moment though its sender has more. A client that was ahead
+            // only briefly was not being held back, and must not be kept waiting.
+            let ahead_for = far_ahead_since.borrow().map(|since| (now() - since).min(REFILL_TIME));
+            let next = match ahead_for {
+                Some(patience) => timeout(patience, from_client.next()).await,
+                None => Ok(from_client.next().await),
+            };
+            let Ok(next) = next else {
+                far_ahead_since.send_replace(None);
+                continue;
+            };
+            let Some(frame) = next.transpose()? else { return Ok(()) };
+            let peek = from_client.get_mut().peek(&mut unread);
+            if ahead_for.is_none() && matches!(peek.now_or_never(), Some(Ok(FAR_AHEAD))) {
+                far_ahead_since.send_replace(Some(now()));
+            }
             // Drop the command to leave KISS mode, which would take the TNC from every other user.
             if (frame.port(), frame.command()) != (15, 15) {
                 link.enqueue(FrameQueue::Guests, frame).await.map_err(io::Error::other)?;
             }
         }
-        Ok(())
     };
     tokio::select! {
         result = down => result,
         result = up => result,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Endpoint, KissFrame, actors::lock};
+    use std::sync::{Arc, Mutex};
+    use tokio::io::{AsyncWriteExt, duplex};
+    use tokio_util::codec::Framed;
+
+    #[tokio::test]
+    async fn a_client_that_hangs_up_far_ahead_of_the_tnc_loses_no_frame() {
+        const FRAMES: usize = 2000;
+        let (ours, theirs) = duplex(1024);
+        let ours = Mutex::new(Some(ours));
+        let open = move || Ok(Box::new(lock(&ours).take().ok_or(io::ErrorKind::NotFound)?) as _);
+        let link = Link::connect(Endpoint::simulated(Arc::new(open), 1)).await.unwrap();
+        let passthrough = Passthrough::start(&link, (Ipv4Addr::LOCALHOST, 0).into()).await.unwrap();
+        let mut client = TcpStream::connect(passthrough.address()).await.unwrap();
+        let flood = [&[0xC0, 0][..], &[1; 200], &[0xC0]].concat().repeat(FRAMES);
+        tokio::spawn(async move { client.write_all(&flood).await.unwrap() });
+
+        let mut tnc = Framed::new(theirs, KissCodec::default());
+        for number in 0..FRAMES {
+            let frame = timeout(Duration::from_secs(20), tnc.next()).await;
+            assert!(frame.is_ok(), "only {number} frames came");
+            if number % 8 == 0 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+            if number == 100 {
+                tnc.send(KissFrame::data(0, "heard")).await.unwrap();
+            }
+        }
     }
 }

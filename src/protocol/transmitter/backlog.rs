@@ -288,7 +288,11 @@ impl Backlog {
         if !is_doubtful && self.bytes_of(Cargo::Queued) == 0 {
             ours = ours.min(CERTAIN_ACCESS);
         }
-        silence >= LEAST_TURNAROUND + ours + speed.likely_byte() * frame.bytes as u32
+        // On a channel that is slower than it seems, the frame itself would pass for a pause. Only
+        // a burst to us has been timed.
+        let byte =
+            if is_reply && frame.in_burst { speed.likely_byte() } else { speed.longest_byte() };
+        silence >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
     }
 
     /// Whether a station has spoken, been answered and spoken again in less time than a radio takes

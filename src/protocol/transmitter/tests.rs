@@ -253,6 +253,18 @@ fn a_station_that_asks_again_after_a_pause_is_answered_however_many_answers_went
 }
 
 #[test]
+fn a_neighbours_short_frames_on_a_slow_channel_are_not_taken_for_pauses() {
+    let mut rig = Rig::new(PortLimits::default());
+    rig.answer(0, 'a');
+    rig.written();
+    for _ in 0..5 {
+        rig.now += Duration::from_millis(3200);
+        hear(&mut rig.transmitter, 100, false, rig.now);
+    }
+    assert_eq!(rig.room(), 5);
+}
+
+#[test]
 fn a_tx_delay_that_is_set_takes_room() {
     let mut rig = Rig::at_1200();
     rig.transmitter.handle_command(&KissFrame::new(0, TX_DELAY, vec![200]));
