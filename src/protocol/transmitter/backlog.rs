@@ -39,8 +39,10 @@ const MAX_SOURCES: usize = 32;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Cargo {
     Burst,
-    /// Answers, openings and polls.
+    /// Answers, and the first try of an opening or a command.
     Short,
+    /// Polls and later tries, which are sent because an answer is late.
+    Repeat,
     /// The frames of a queue, whose meaning we do not know.
     Queued,
 }
@@ -109,7 +111,7 @@ pub(super) struct Backlog {
     /// The air bytes that the TNC has ever been given.
     given: u64,
     given_at: Instant,
-    holdings: [Holding; 3],
+    holdings: [Holding; 4],
     /// When the TNC must have sent it all.
     clear_at: Instant,
     /// When we must have heard a frame that is keeping the TNC waiting. On a slow channel that can
@@ -251,7 +253,7 @@ impl Backlog {
     }
 
     pub fn note_heard(&mut self, frame: HeardFrame, speed: &SpeedModel, now: Instant) {
-        for cargo in [Cargo::Short, Cargo::Queued] {
+        for cargo in [Cargo::Short, Cargo::Repeat, Cargo::Queued] {
             if self.bytes_of(cargo) > 0 && self.has_gone(cargo, frame, speed, now) {
                 self.holdings[cargo as usize].remove_before(self.given);
                 self.reprice(speed, now);
@@ -274,6 +276,11 @@ impl Backlog {
         if cargo == Cargo::Short && is_reply && self.has_crossed_cable(frame, speed, now) {
             return true;
         }
+        // The late answer may have been held up in our own cable, and so arrive while the repeat
+        // that it caused is on the air.
+        if cargo == Cargo::Repeat && is_reply {
+            return false;
+        }
         // Between two frames of a neighbour's burst, what seems to be a pause is a frame that was lost.
         if !is_reply && (frame.in_burst || frame.follows_burst) {
             return false;
@@ -282,10 +289,11 @@ impl Backlog {
         // That can be so in a burst to us too, where the pause must have room for our own burst as well.
         let is_doubtful = frame.in_burst && frame.follows_burst;
         let gone_before = if is_doubtful { 0 } else { self.bytes_of(Cargo::Burst) };
-        let mut ours = speed.likely_byte() * (self.bytes() - gone_before) as u32;
+        let in_pause = self.bytes() - gone_before;
+        let mut ours = speed.likely_byte() * in_pause as u32;
         // Answers pile up in the account of a port that is faster than it seems. But a TNC that has
         // had a clear channel for this long has keyed up, and it is silent again only once it is empty.
-        if !is_doubtful && self.bytes_of(Cargo::Queued) == 0 {
+        if !is_doubtful && in_pause == self.bytes_of(Cargo::Short) {
             ours = ours.min(CERTAIN_ACCESS);
         }
         // On a channel that is slower than it seems, the frame itself would pass for a pause. Only

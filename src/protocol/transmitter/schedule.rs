@@ -299,12 +299,15 @@ impl<T> Transmitter<T> {
         }
         let mut grant = self.least_grant(request.least);
         grant.ahead = self.backlog.idle_at() - now;
-        let mut cargo = Cargo::Short;
+        let cargo = match request.shape {
+            Shape::Rider => Cargo::Short,
+            Shape::Repeat => Cargo::Repeat,
+            Shape::Burst => Cargo::Burst,
+        };
         if self.speed.longest(request.least) > limit {
             grant.room = self.speed.bytes_within(limit);
         }
         if request.shape == Shape::Burst {
-            cargo = Cargo::Burst;
             self.burst = Some(id);
             let held = self.backlog.bytes() + self.reserved;
             let left = self.speed.bytes_within(limit).saturating_sub(held);
@@ -371,7 +374,8 @@ impl<T> Transmitter<T> {
     /// With nothing to be spent, drops what has waited for `patience`. A turn is granted all the
     /// same, so that to its machine the outage is like a fade, and ends in silence as a fade would.
     fn shed(&mut self, patience: Duration, now: Instant) -> Option<Hold> {
-        let (began, reason) = (self.condition_since, self.drop_reason());
+        let began = self.condition_since;
+        let reason = self.drop_reason();
         let mut next_due = None;
         let mut is_due = |since: Instant| {
             let due = since.max(began) + patience;

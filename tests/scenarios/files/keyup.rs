@@ -136,6 +136,8 @@ fn in_rare_cases() {
         ("an answer ahead of frames that were dropped", Dialect::Version2, 164),
         ("a stale answer to a second opening", Dialect::Version2, 479),
         ("a repair behind a repeat", Dialect::Classic, 249),
+        ("a late answer that arrives during a poll", Dialect::Classic, 120),
+        ("a late answer that arrives during a second header", Dialect::Classic, 183),
     ] {
         let (longest, limit) = simulate(troubled_transfer(dialect, Rng::with_seed(seed)));
         assert!(longest <= limit, "{longest:?} after {case}");
