@@ -66,6 +66,7 @@ pub(super) fn start(link: &Link, machine: Machine, claim: Claim) -> Arc<Shared> 
 }
 
 async fn run(link: Link, shared: Arc<Shared>, mut claim: Claim) {
+    claim.await_predecessor().await;
     let stop = link.stop_token();
     let mut connection_turns = ConnectionTurns::new(link.port());
     // A call from the same station that this connection, now closed, cannot take.

@@ -12,6 +12,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
 /// Room for two of the largest windows.
 const CONNECTION_MAILBOX: usize = 128;
@@ -26,6 +27,8 @@ struct Route {
     mailbox: mpsc::Sender<AddressedFrame>,
     /// The connection is over, and stays only to repeat its last frame if that was lost.
     is_closed: Arc<AtomicBool>,
+    /// Cancelled when its claim is dropped.
+    released: CancellationToken,
 }
 
 #[derive(Default)]
@@ -63,13 +66,27 @@ impl ConnectionTable {
     pub(super) fn claim(self: &Arc<Self>, pair: Pair) -> Option<Claim> {
         let (mailbox, frames) = mpsc::channel(CONNECTION_MAILBOX);
         let is_closed = Arc::<AtomicBool>::default();
-        match self.routes.entry(pair) {
+        let released = CancellationToken::new();
+        let route =
+            Route { mailbox, is_closed: Arc::clone(&is_closed), released: released.clone() };
+        let predecessor = match self.routes.entry(pair) {
             Entry::Occupied(route) if !route.get().is_closed.load(Ordering::Relaxed) => {
                 return None;
             }
-            entry => entry.insert(Route { mailbox, is_closed: Arc::clone(&is_closed) }),
+            Entry::Occupied(mut closed) => Some(closed.insert(route).released),
+            Entry::Vacant(free) => {
+                free.insert(route);
+                None
+            }
         };
-        Some(Claim { connections: Arc::clone(self), pair, is_closed, frames })
+        Some(Claim {
+            connections: Arc::clone(self),
+            pair,
+            is_closed,
+            frames,
+            released,
+            predecessor,
+        })
     }
 
     pub(super) fn is_in_use(&self, pair: Pair) -> bool {
@@ -102,12 +119,45 @@ pub(super) struct Claim {
     /// Set it to let a new connection take the route.
     pub is_closed: Arc<AtomicBool>,
     pub frames: mpsc::Receiver<AddressedFrame>,
+    released: CancellationToken,
+    /// The `released` of the closed connection whose route this one has taken.
+    predecessor: Option<CancellationToken>,
+}
+
+impl Claim {
+    /// Waits until that connection has queued its last frames. Its DISC would end this connection
+    /// if it followed our SABM.
+    pub async fn await_predecessor(&self) {
+        if let Some(released) = &self.predecessor {
+            released.cancelled().await;
+        }
+    }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
+        self.released.cancel();
         self.connections
             .routes
             .remove_if(&self.pair, |_, route| Arc::ptr_eq(&route.is_closed, &self.is_closed));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use futures::FutureExt;
+
+    #[test]
+    fn a_new_connection_waits_for_the_closed_one_whose_route_it_takes() {
+        let table = Arc::new(ConnectionTable::default());
+        let pair = ("N0CALL".parse().unwrap(), "W1AW".parse().unwrap());
+        let mut old = table.claim(pair).unwrap();
+        old.is_closed.store(true, Ordering::Relaxed);
+        let new = table.claim(pair).unwrap();
+        assert!(new.await_predecessor().now_or_never().is_none());
+        assert!(matches!(old.frames.recv().now_or_never(), Some(None)), "it is told to go");
+        drop(old);
+        assert!(new.await_predecessor().now_or_never().is_some() && table.is_in_use(pair));
     }
 }

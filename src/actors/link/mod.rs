@@ -27,6 +27,7 @@ pub(crate) use tally::{Checkpoint, FrameTally};
 pub(crate) use turn::{Turn, Turns};
 
 use crate::{
+    actors::now,
     codec::{
         ax25::Frame,
         kiss::{KissFrame, setting::Setting},
@@ -122,11 +123,14 @@ impl Link {
         if self.tnc.hang_up.is_cancelled() {
             return Err(LinkError::Closed);
         }
-        let port = self.tnc.ports.get(frame.port());
+        // The command that ends KISS mode is of no port, and must not pass the frames before it.
+        let number = if frame == KissFrame::leave() { self.port.number } else { frame.port() };
+        let port = self.tnc.ports.get(number);
+        let is_hopeless = port.read(|transmitter| transmitter.has_long_been_away(now()));
         let room = tokio::select! {
             biased;
             room = port.room_in(queue) => room,
-            () = self.tnc.down() => None,
+            () = std::future::ready(()), if is_hopeless => None,
             // A place could be minutes away, and closing waits for the task that wants it.
             () = self.tnc.stop.cancelled() => return Err(LinkError::Closed),
         };

@@ -252,6 +252,7 @@ impl Port {
         }
         let frame = kiss.payload();
         let Ok((envelope, body)) = Envelope::parse(frame) else {
+            self.act(|transmitter, now| transmitter.handle_unreadable(frame.len(), now));
             return telemetry::dropped(Dropped::Malformed, 1);
         };
         let decoded = match Frame::from_bytes(frame.clone()) {

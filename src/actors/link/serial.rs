@@ -81,7 +81,7 @@ fn recognise_busy(error: tokio_serial::Error) -> io::Error {
 
 /// On Windows the serial library adds the device prefix even to a name that has it.
 fn bare_name<'a>(system: &str, path: &'a str) -> &'a str {
-    path.strip_prefix(r"\\.\").filter(|_| system == "windows").unwrap_or(path)
+    if system == "windows" { path.strip_prefix(r"\\.\").unwrap_or(path) } else { path }
 }
 
 /// A pseudo-terminal on macOS fails to open if it is given a speed. It is named `/dev/ttys` and a

@@ -199,10 +199,10 @@ async fn commands_are_free_and_acknowledged_data_is_not() {
     let mut tnc = tncs.recv().await.unwrap();
     let start = now();
     overdraw(&link, &mut tnc).await;
-    for (command, after) in [(2, 0), (12, 10)] {
+    for (command, after) in [(2, 0), (12, 10_020)] {
         link.send_kiss(&KissFrame::new(0, command, "x")).await.unwrap();
         assert_eq!(tnc.read_u32().await.unwrap().to_be_bytes(), [0xc0, command, b'x', 0xc0]);
-        assert_eq!((now() - start).as_secs(), after);
+        assert_eq!((now() - start).as_millis(), after);
     }
 }
 
@@ -262,4 +262,46 @@ async fn a_held_frame_outlives_the_renewal_of_a_silent_connection() {
     assert!(link.flush(&link.port().tallies.own, Default::default()).await);
     let mut second = tncs.recv().await.unwrap();
     assert_eq!(&second.read_u32().await.unwrap().to_be_bytes(), b"\xc0\x001\xc0");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_program_that_is_held_back_loses_nothing_in_a_short_outage() {
+    let (link, mut tncs) = configured(|endpoint| endpoint.bitrate(1200)).await;
+    let mut first = tncs.recv().await.unwrap();
+    let program = async {
+        for _ in 0..100 {
+            link.enqueue(FrameQueue::Guests, KissFrame::data(0, vec![0; 147])).await.unwrap();
+        }
+        link.close().await;
+    };
+    let restart = async {
+        first.read_exact(&mut [0; 28 * 150]).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        drop(first);
+        tncs.recv().await.unwrap().read_to_end(&mut Vec::new()).await.unwrap()
+    };
+    assert_eq!(tokio::join!(program, restart).1, 72 * 150);
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_a_long_outage_no_one_waits_for_a_place() {
+    let (link, tnc) = link(64).await;
+    drop(tnc);
+    tokio::time::sleep(Duration::from_secs(11)).await;
+    let start = now();
+    for _ in 0..100 {
+        link.enqueue(FrameQueue::Guests, KissFrame::data(0, "x")).await.unwrap();
+    }
+    assert_eq!((now(), link.port().tallies.guests.waiting()), (start, 16));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_command_that_ends_kiss_mode_follows_the_frames_before_it() {
+    let (link, mut tnc) = link(64).await;
+    for frame in [KissFrame::data(0, "1"), KissFrame::data(0, "2"), KissFrame::leave()] {
+        link.send_kiss(&frame).await.unwrap();
+    }
+    let mut wire = [0; 11];
+    tnc.read_exact(&mut wire).await.unwrap();
+    assert_eq!(&wire, b"\xc0\x001\xc0\xc0\x002\xc0\xc0\xff\xc0");
 }

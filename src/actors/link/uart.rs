@@ -106,7 +106,8 @@ impl<P: Port> AsyncWrite for Uart<P> {
     ) -> Poll<io::Result<usize>> {
         let written = ready!(self.port()?.poll_write(context, bytes))?;
         let ahead = (self.sent_by - now()) + self.byte_time * written as u32;
-        (self.sent_by, self.drained_by) = (now() + ahead.min(LONGEST_UNSEEN), None);
+        self.sent_by = now() + ahead.min(LONGEST_UNSEEN);
+        self.drained_by = None;
         Poll::Ready(Ok(written))
     }
 

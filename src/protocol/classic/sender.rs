@@ -166,7 +166,7 @@ impl Sender {
         }
     }
 
-    fn handle_ack(&mut self, seq: u16, now: Instant) {
+    fn handle_ack(&mut self, seq: u16, answer_bytes: usize, now: Instant) {
         if seq > self.last_seq {
             return;
         }
@@ -182,7 +182,7 @@ impl Sender {
             self.state = State::Sent(burst);
         }
         if let Some(confirmation) = self.confirmation(seq, now) {
-            self.events.push(Event::Answered(confirmation));
+            self.events.push(Event::Answered(Confirmation { answer_bytes, ..confirmation }));
         }
         if let State::Sent(burst) = self.state
             && advanced
@@ -389,9 +389,9 @@ impl Sender {
 impl Sending for Sender {
     type Outcome = ClassicEnding;
 
-    fn handle_packet(&mut self, packet: &Packet, _: Framing, now: Instant) {
+    fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
         if let Packet::Classic(_, Body::Ack(seq)) = packet {
-            self.handle_ack(*seq, now);
+            self.handle_ack(*seq, self.terms.bytes_on_air(packet, framing), now);
         }
     }
 

@@ -39,7 +39,7 @@ use std::{
 use timers::{Timer, Timers};
 use timing::Timing;
 use tracing::debug;
-use turn::{SentBurst, TimedRun, Unsent, UnsentReport};
+use turn::{SentBurst, TimedRun, WaitingFrame, WaitingReport};
 
 /// The most that an I frame has between its addresses and its data: two bytes of control, and the PID.
 const HEAD_LEN: usize = 3;
@@ -100,7 +100,7 @@ pub(crate) struct Machine {
     /// For so many more bursts, answers to repeated polls may still arrive. So each waits for [`Timer::Settle`].
     bursts_to_settle: u8,
     last_heard: Instant,
-    transmits: VecDeque<Unsent>,
+    transmits: VecDeque<WaitingFrame>,
     /// The bytes on the air of what has been queued since the last deadline was set.
     queued: usize,
 }
@@ -227,7 +227,7 @@ impl Machine {
                 if let Some(frame) =
                     unconnected::answer(&self.envelope, self.options.version, role, body)
                 {
-                    self.queue(Unsent { frame, report: None });
+                    self.queue(WaitingFrame { frame, report: None });
                 }
             }
             (Kind::U(kind), _) => self.handle_unnumbered(kind, role, poll, info, now),
@@ -288,16 +288,16 @@ impl Machine {
     }
 
     fn send(&mut self, role: Role, kind: Kind, poll: bool, info: &[u8]) {
-        let report = UnsentReport::of(kind, role == Role::Command, poll);
+        let report = WaitingReport::of(kind, role == Role::Command, poll);
         let role = if self.version == Version::V1_0 { Role::BothClear } else { role };
         let frame = frame(&self.envelope, role, Control { kind, poll }, self.modulus(), info);
         self.queued += frame.len() + FRAMING_LEN;
-        self.queue(Unsent { frame, report });
+        self.queue(WaitingFrame { frame, report });
     }
 
     /// Adds a frame to those that wait. While the transmitter is taken, the other station may ask
     /// the same again and again, so of equal frames only the latest is kept.
-    fn queue(&mut self, unsent: Unsent) {
+    fn queue(&mut self, unsent: WaitingFrame) {
         self.transmits.retain(|waiting| waiting.frame != unsent.frame);
         if self.transmits.len() == MAX_UNSENT {
             debug!("too many frames wait for the transmitter; dropping the oldest");

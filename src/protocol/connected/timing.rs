@@ -10,7 +10,7 @@ const RELIABLE_BYTES: usize = 500;
 /// After a frame of another station's burst, T1 allows this many more bytes for the burst's next frame.
 const BURST_GAP_BYTES: usize = 500;
 /// Two key-ups with a TNC's usual delays, and no wait for the channel.
-const USUAL_TURNAROUND: Duration = Duration::from_millis(1000);
+const BARE_TURNAROUND: Duration = Duration::from_millis(1000);
 /// Other stations' traffic holds the timer back for at most this long.
 const MAX_POSTPONEMENT: Duration = Duration::from_secs(150);
 /// Each repeat adds this share of the first wait, up to so many times that wait.
@@ -180,7 +180,7 @@ impl Timing {
         else {
             return;
         };
-        let sample = (now - at).saturating_sub(USUAL_TURNAROUND).max((now - at) / 2) / bytes as u32;
+        let sample = (now - at).saturating_sub(BARE_TURNAROUND).max((now - at) / 2) / bytes as u32;
         self.byte = match sample.checked_sub(self.byte) {
             _ if !self.measured && bytes >= RELIABLE_BYTES => sample,
             Some(excess) => self.byte + excess.min(self.byte) / 4,

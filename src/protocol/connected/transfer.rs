@@ -27,7 +27,7 @@ const LONGEST_FRAME: Duration = Duration::from_secs(8);
 /// Short frames that follow each other sooner than this have waited in a TNC together.
 const SAME_TRANSMISSION_GAP: Duration = Duration::from_millis(700);
 /// A frame as long as any before it, and at least this long, is probably not the last.
-const FULL_FRAME: usize = 100;
+const LEAST_FULL_FRAME: usize = 100;
 /// How often a silent sender is reminded. After that, only T3 checks on it.
 const REMINDERS: u32 = 5;
 /// The first reminder allows for so many frames that were lost in a row.
@@ -81,7 +81,7 @@ impl Machine {
         // A frame that comes twice running is a burst of one, whose sender is waiting for us.
         let is_repeat = self.peer_burst.latest.replace(ns) == Some(ns);
         let last = is_repeat || len < longest || self.inbound.ends_window(ns, self.agreed.window);
-        let full = len >= FULL_FRAME.max(longest);
+        let full = len >= LEAST_FULL_FRAME.max(longest);
         let estimate = self.timing.airtime(info.len() + self.envelope.overhead());
         let frame_time = interval.unwrap_or(estimate).min(LONGEST_FRAME);
         self.inbound.handle_frame(ns, info);

@@ -29,23 +29,23 @@ const SECOND_SLOWEST_BITRATE: u32 = 600;
 /// A burst takes at least this share of the air time that T1 reckons with.
 const LEAST_SHARE_OF_AIRTIME: f64 = 0.75;
 /// Frames that the TNC is given this close together make one transmission.
-const TOGETHER: Duration = Duration::from_millis(100);
+const ONE_HANDOVER: Duration = Duration::from_millis(100);
 
 /// A frame that waits for the transmitter.
 #[derive(Debug)]
-pub(super) struct Unsent {
+pub(super) struct WaitingFrame {
     pub frame: Bytes,
     /// `None` unless it reports what has arrived.
-    pub report: Option<UnsentReport>,
+    pub report: Option<WaitingReport>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct UnsentReport {
+pub(super) struct WaitingReport {
     pub kind: Supervisory,
     pub is_final: bool,
 }
 
-impl UnsentReport {
+impl WaitingReport {
     pub fn of(kind: Kind, is_command: bool, poll: bool) -> Option<Self> {
         match kind {
             Kind::S(kind, _) if !is_command => Some(Self { kind, is_final: poll }),
@@ -157,7 +157,7 @@ impl Machine {
         }
         if bytes > 0 {
             let joined =
-                self.timed_run.filter(|it| !it.is_acknowledged && now - it.began < TOGETHER);
+                self.timed_run.filter(|it| !it.is_acknowledged && now - it.began < ONE_HANDOVER);
             let run = joined.unwrap_or(TimedRun { began: now, bytes: 0, is_acknowledged: false });
             self.timed_run = Some(TimedRun { bytes: run.bytes + bytes, ..run });
         }

@@ -49,8 +49,9 @@ pub(super) enum Cargo {
 
 /// A frame that has just been heard.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct HeardFrame {
-    pub destination: Callsign,
+pub(super) struct ChannelFrame {
+    /// `None` if it is not AX.25.
+    pub destination: Option<Callsign>,
     pub bytes: usize,
     pub in_burst: bool,
     /// It is one of ours, as a digipeater has repeated it.
@@ -78,6 +79,11 @@ impl Holding {
             self.sources.pop_front();
         }
         self.sources.push_back(source);
+    }
+
+    /// Whether `frame` is addressed to one of the senders.
+    fn is_answered_by(&self, frame: ChannelFrame) -> bool {
+        frame.destination.is_some_and(|destination| self.sources.contains(&destination))
     }
 
     fn push(&mut self, stretch: Range<u64>) {
@@ -252,7 +258,7 @@ impl Backlog {
         self.idle_at = self.idle_at.min(now + speed.likely_byte() * held as u32);
     }
 
-    pub fn note_heard(&mut self, frame: HeardFrame, speed: &SpeedModel, now: Instant) {
+    pub fn note_heard(&mut self, frame: ChannelFrame, speed: &SpeedModel, now: Instant) {
         for cargo in [Cargo::Short, Cargo::Repeat, Cargo::Queued] {
             if self.bytes_of(cargo) > 0 && self.has_gone(cargo, frame, speed, now) {
                 self.holdings[cargo as usize].remove_before(self.given);
@@ -271,8 +277,14 @@ impl Backlog {
     }
 
     /// Whether the time before `frame` shows that the frames of `cargo` have left.
-    fn has_gone(&self, cargo: Cargo, frame: HeardFrame, speed: &SpeedModel, now: Instant) -> bool {
-        let is_reply = self.holdings[cargo as usize].sources.contains(&frame.destination);
+    fn has_gone(
+        &self,
+        cargo: Cargo,
+        frame: ChannelFrame,
+        speed: &SpeedModel,
+        now: Instant,
+    ) -> bool {
+        let is_reply = self.holdings[cargo as usize].is_answered_by(frame);
         if cargo == Cargo::Short && is_reply && self.has_crossed_cable(frame, speed, now) {
             return true;
         }
@@ -286,7 +298,8 @@ impl Backlog {
             return false;
         }
         let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
-        // That can be so in a burst to us too, where the pause must have room for our own burst as well.
+        // A frame of a burst to us may have been lost too. So a pause within such a burst counts
+        // only if it is long enough for all that we hold, our own burst included.
         let is_doubtful = frame.in_burst && frame.follows_burst;
         let gone_before = if is_doubtful { 0 } else { self.bytes_of(Cargo::Burst) };
         let in_pause = self.bytes() - gone_before;
@@ -305,7 +318,7 @@ impl Backlog {
 
     /// Whether a station has spoken, been answered and spoken again in less time than a radio takes
     /// for one frame. Nothing waits in a cable.
-    fn has_crossed_cable(&self, frame: HeardFrame, speed: &SpeedModel, now: Instant) -> bool {
+    fn has_crossed_cable(&self, frame: ChannelFrame, speed: &SpeedModel, now: Instant) -> bool {
         let on_radio = speed.longest_byte().min(BYTE_AT_1200) * frame.bytes as u32;
         !speed.is_stated()
             && frame.previous_at.is_some_and(|previous| {
@@ -322,8 +335,8 @@ impl Backlog {
 
     /// Whether the TNC may have been waiting for `frame` to end. A short frame that concerns us
     /// is more likely an answer, once the TNC has had time to send.
-    fn was_held_back_by(&self, frame: HeardFrame, speed: &SpeedModel, now: Instant) -> bool {
-        let is_reply = self.holdings.iter().any(|it| it.sources.contains(&frame.destination));
+    fn was_held_back_by(&self, frame: ChannelFrame, speed: &SpeedModel, now: Instant) -> bool {
+        let is_reply = self.holdings.iter().any(|holding| holding.is_answered_by(frame));
         let concerns_us = frame.is_our_own || (is_reply && !frame.in_burst);
         !concerns_us || self.may_be_waiting(speed, now)
     }

@@ -42,7 +42,7 @@ impl<W> Line<W> {
         Place { class, serial: self.serials }
     }
 
-    /// Whether `class` has been passed over for as long again since it came to the front.
+    /// Whether `class` has been passed over for twice the time that moves it to the front.
     pub fn is_starving(&self, class: Class) -> bool {
         self.ranks[class as usize].passed_over >= PATIENCE * 2
     }

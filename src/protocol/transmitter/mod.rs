@@ -47,7 +47,7 @@ use crate::codec::{
     kiss::KissFrame,
 };
 use arrivals::ArrivalTimes;
-use backlog::{Backlog, Cargo, HeardFrame};
+use backlog::{Backlog, Cargo, ChannelFrame};
 use duty_cycle::DutyCycle;
 use line::{Line, Place};
 use neighbours::Lull;
@@ -403,8 +403,8 @@ impl<T> Transmitter<T> {
         }
         let before = self.neighbours;
         self.neighbours.note(now, packet, body.len(), !is_from_us && !is_to_us);
-        let frame = HeardFrame {
-            destination: envelope.destination,
+        let frame = ChannelFrame {
+            destination: Some(envelope.destination),
             bytes: envelope.address_overhead() + body.len(),
             in_burst: self.neighbours.in_burst,
             is_our_own: is_from_us,
@@ -419,6 +419,22 @@ impl<T> Transmitter<T> {
         for (_, lull) in &mut self.lulls {
             lull.note_traffic(&self.neighbours, &mut self.chance, now);
         }
+    }
+
+    /// Notes a frame of `bytes` that is not AX.25. The TNC has waited for it as for any other.
+    pub fn handle_unreadable(&mut self, bytes: usize, now: Instant) {
+        let before = self.neighbours;
+        self.neighbours.note(now, None, bytes, false);
+        self.arrivals.note(None, bytes, now);
+        let frame = ChannelFrame {
+            destination: None,
+            bytes,
+            in_burst: self.neighbours.in_burst,
+            is_our_own: false,
+            previous_at: before.last_frame,
+            follows_burst: before.in_burst,
+        };
+        self.backlog.note_heard(frame, &self.speed, now);
     }
 
     /// Notes a command that the TNC is given, which may set what a key-up costs.

@@ -57,7 +57,9 @@ impl Tnc {
             self.busy_until = now + TX_DELAY;
         }
         let mut ended = Vec::new();
-        while let Some(keyed_at) = self.keyed_at.filter(|_| self.busy_until <= now) {
+        while let Some(keyed_at) = self.keyed_at
+            && self.busy_until <= now
+        {
             ended.extend(self.on_air.take());
             if let Some(next) = self.frames.pop_front() {
                 self.busy_until += self.airtime(next.frame.payload());

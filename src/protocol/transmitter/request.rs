@@ -116,7 +116,7 @@ pub(crate) enum TurnNeed {
     },
 }
 
-/// Leave to transmit.
+/// Permission to transmit.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Grant {
     /// The air bytes that the key-up limit leaves room for.

@@ -6,7 +6,7 @@
 
 use super::{
     Condition, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter, WaitingTurn,
-    backlog::Cargo,
+    backlog::{Cargo, LONGEST_WAIT_FOR_CHANNEL},
     line::Place,
     request::{Class, Courtesy, Shape},
     speed::air_bytes,
@@ -23,6 +23,9 @@ const ROOM_FOR_ANSWER: usize = 48;
 const MAX_SHARES: usize = 3;
 /// They do not shorten them below this, since each turn costs a turnaround of about two seconds.
 const LEAST_SHARE: Duration = Duration::from_secs(10);
+/// Queues that are not held back can fill the account for ever. A burst that has waited this long
+/// for them goes with its least size, and its answer then shows the speed.
+const LONGEST_WAIT_FOR_QUEUES: Duration = LONGEST_WAIT_FOR_CHANNEL;
 /// What has waited this long for the TNC to come back has been superseded.
 const STALE: Duration = Duration::from_secs(10);
 /// So many frames may wait for a slow cable: two of the longest bursts.
@@ -71,6 +74,14 @@ struct Demand {
     max_keyup: Option<Duration>,
     /// The air time that the duty cycle must have saved up.
     savings: Duration,
+    /// From when it need not wait for queued frames that were not held back themselves.
+    passes_queues_at: Option<Instant>,
+}
+
+impl Demand {
+    fn new(room: usize, cargo: Cargo) -> Self {
+        Self { room, cargo, max_keyup: None, savings: Duration::ZERO, passes_queues_at: None }
+    }
 }
 
 impl<T> Transmitter<T> {
@@ -82,7 +93,7 @@ impl<T> Transmitter<T> {
         if self.released.is_empty() {
             self.backlog.expire(now);
         }
-        if self.backlog.bytes() == 0 && self.reserved == 0 {
+        if self.held() == 0 {
             self.requested_keyup = None;
         }
         let is_off = matches!(self.condition, Condition::Stopped | Condition::Closed);
@@ -109,6 +120,11 @@ impl<T> Transmitter<T> {
         self.hold
     }
 
+    /// Whether the TNC has been away for so long that a frame is not worth waiting for a place.
+    pub fn has_long_been_away(&self, now: Instant) -> bool {
+        self.condition == Condition::Away && now >= self.condition_since + STALE
+    }
+
     /// Whether answers or queued frames are waiting in the line.
     pub fn holds_frames(&self) -> bool {
         !self.answers.is_empty() || self.has_queued_frames()
@@ -122,11 +138,9 @@ impl<T> Transmitter<T> {
     pub fn holds_frames_for_later(&self) -> bool {
         let queued = self.queues.iter().flat_map(|queued| &queued.frames);
         let bytes: usize = queued.map(|(outgoing, _)| air_bytes(outgoing.frame.payload())).sum();
-        let room = bytes + ROOM_FOR_ANSWER;
-        let demand =
-            Demand { room, cargo: Cargo::Queued, max_keyup: None, savings: Duration::ZERO };
+        let demand = Demand::new(bytes + ROOM_FOR_ANSWER, Cargo::Queued);
         let is_blocked = self.hold.is_some_and(|hold| hold.obstacle == Obstacle::KeyupLimit);
-        self.holds_frames() && (is_blocked || !self.fits(demand))
+        self.holds_frames() && (is_blocked || !self.fits(demand, self.held()))
     }
 
     fn serve_line(&mut self, now: Instant) -> Option<Hold> {
@@ -196,18 +210,21 @@ impl<T> Transmitter<T> {
     /// `None` for a command to the TNC, which takes no air time.
     fn demand(&self, waiter: &Waiter<T>) -> Option<Demand> {
         let len = |outgoing: &TaggedFrame<T>| air_bytes(outgoing.frame.payload());
-        let short =
-            |room| Demand { room, cargo: Cargo::Short, max_keyup: None, savings: Duration::ZERO };
+        // Queues must not hold up the short frames by which the speed is learnt.
+        let short = |room, since| Demand {
+            passes_queues_at: Some(since),
+            ..Demand::new(room, Cargo::Short)
+        };
         Some(match *waiter {
-            Waiter::Answer { ref frames, .. } => short(frames.iter().map(len).sum()),
+            Waiter::Answer { ref frames, since, .. } => short(frames.iter().map(len).sum(), since),
             Waiter::Queue(queue) => {
                 let (first, _) = self.queues[queue as usize].frames.front()?;
                 if !first.frame.is_transmitted() {
                     return None;
                 }
-                Demand { cargo: Cargo::Queued, ..short(len(first) + ROOM_FOR_ANSWER) }
+                Demand::new(len(first) + ROOM_FOR_ANSWER, Cargo::Queued)
             }
-            Waiter::Turn(WaitingTurn { request, .. }) if request.shape == Shape::Burst => {
+            Waiter::Turn(WaitingTurn { request, since, .. }) if request.shape == Shape::Burst => {
                 let wanted = self.speed.charged_byte().saturating_mul(request.wanted as u32);
                 let wanted = wanted.min(request.max_keyup.unwrap_or(self.max_keyup));
                 Demand {
@@ -215,10 +232,11 @@ impl<T> Transmitter<T> {
                     cargo: Cargo::Burst,
                     max_keyup: request.max_keyup,
                     savings: wanted.saturating_add(self.speed.likely_keyup()),
+                    passes_queues_at: Some(since + LONGEST_WAIT_FOR_QUEUES),
                 }
             }
-            Waiter::Turn(WaitingTurn { request, .. }) => {
-                Demand { max_keyup: request.max_keyup, ..short(request.least) }
+            Waiter::Turn(WaitingTurn { request, since, .. }) => {
+                Demand { max_keyup: request.max_keyup, ..short(request.least, since) }
             }
         })
     }
@@ -231,9 +249,14 @@ impl<T> Transmitter<T> {
             return hold(Obstacle::Cable, None);
         }
         let demand = self.demand(waiter)?;
-        if !self.fits(demand) && self.held_for(demand) > 0 {
-            let clear_at = Some(self.backlog.clear_at()).filter(|&at| at > now);
-            return hold(Obstacle::KeyupLimit, clear_at);
+        let passes_queues_at = if self.speed.is_known() { None } else { demand.passes_queues_at };
+        let mut held = self.held();
+        if passes_queues_at.is_some_and(|at| at <= now) {
+            held -= self.backlog.bytes_of(Cargo::Queued);
+        }
+        if held > 0 && !self.fits(demand, held) {
+            let changes = passes_queues_at.into_iter().chain([self.backlog.clear_at()]);
+            return hold(Obstacle::KeyupLimit, changes.filter(|&at| at > now).min());
         }
         let duty_cycle = self.duty_cycle.as_ref()?;
         // Turns that have been granted are charged only as they send, which they are about to do.
@@ -245,25 +268,19 @@ impl<T> Transmitter<T> {
         if rest.is_zero() { None } else { hold(Obstacle::DutyCycle, Some(now + rest)) }
     }
 
-    /// The air bytes that would be in one transmission with `demand`.
-    fn held_for(&self, demand: Demand) -> usize {
-        let held = self.backlog.bytes() + self.reserved;
-        // While the speed is unknown, queues are not held back. They must then not hold back the
-        // short frames by which it is learnt.
-        if demand.cargo == Cargo::Short && !self.speed.is_known() {
-            held - self.backlog.bytes_of(Cargo::Queued)
-        } else {
-            held
-        }
+    /// The air bytes that the TNC may hold, with those that granted turns are about to give it.
+    fn held(&self) -> usize {
+        self.backlog.bytes() + self.reserved
     }
 
-    fn fits(&self, demand: Demand) -> bool {
+    /// Whether `demand` fits in one transmission with so many other air bytes.
+    fn fits(&self, demand: Demand, held: usize) -> bool {
         let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
-        let longest = self.speed.longest(self.held_for(demand) + demand.room);
+        let longest = self.speed.longest(held + demand.room);
         is_exempt || longest <= self.keyup_limit(demand.max_keyup)
     }
 
-    /// A request may bring a limit of its own. Of those that meet in a transmission, the strictest holds.
+    /// A request may bring a limit in place of the port's. What joins its transmission keeps that limit too.
     fn keyup_limit(&self, requested: Option<Duration>) -> Duration {
         requested.unwrap_or(self.max_keyup).min(self.requested_keyup.unwrap_or(Duration::MAX))
     }
@@ -309,11 +326,9 @@ impl<T> Transmitter<T> {
         }
         if request.shape == Shape::Burst {
             self.burst = Some(id);
-            let held = self.backlog.bytes() + self.reserved;
-            let left = self.speed.bytes_within(limit).saturating_sub(held);
+            let left = self.speed.bytes_within(limit).saturating_sub(self.held());
             let share = self.speed.bytes_within(self.share(limit, 1));
-            let share = share.max(request.least + ROOM_FOR_ANSWER);
-            grant.room = left.min(share).saturating_sub(ROOM_FOR_ANSWER);
+            grant.room = grant.room.max(left.min(share).saturating_sub(ROOM_FOR_ANSWER));
             grant.budget = self.duty_cycle.as_ref().map_or(usize::MAX, |duty_cycle| {
                 let spendable = duty_cycle.balance(now).saturating_sub(self.speed.likely_keyup());
                 spendable.div_duration_f64(self.speed.charged_byte()) as usize
@@ -331,7 +346,7 @@ impl<T> Transmitter<T> {
         Grant { room: bytes, budget: bytes, ahead: Duration::ZERO, speed: self.speed }
     }
 
-    /// The part of `limit` for each burst and queue in the line, and for so many that have left it.
+    /// Divides `limit` among the bursts and queues in the line, and `served` more that have just left it.
     fn share(&self, limit: Duration, served: usize) -> Duration {
         let takes_share = |(_, waiter): &(Place, &Waiter<T>)| match waiter {
             Waiter::Turn(waiting) => waiting.request.shape == Shape::Burst,

@@ -164,8 +164,8 @@ impl SpeedModel {
         let Some(Exchange { elapsed, bytes }) = self.evidence().quickest_exchange else {
             return UNTIMED_KEYUP + told;
         };
-        // What the exchange took beyond its bytes went on two key-ups. Ours may be the longer one,
-        // so it is taken for half of that only where half is already more than usual.
+        // The time that the exchange took beyond its bytes went on two key-ups, ours and theirs.
+        // Ours may be the longer, so it is given all of that time up to a usual key-up, and at least half.
         let both = elapsed.saturating_sub(byte * bytes as u32);
         (both / 2).clamp(both.min(ASSUMED_TX_DELAY + ASSUMED_TX_TAIL), LONGEST_KEYUP).max(told)
     }
@@ -233,6 +233,13 @@ impl SpeedModel {
         }
     }
 
+    /// Whether `answer` may have come straight behind another frame, in a transmission that began
+    /// before our frames could go out. It is then an answer to something older.
+    fn may_have_followed_on(&self, answer: &Confirmation) -> bool {
+        let own_airtime = self.longest_byte() * answer.answer_bytes as u32;
+        self.has_seen_only_radio() && answer.elapsed() < own_airtime + self.quickest_turnaround()
+    }
+
     /// Whether an answer that echoes `bytes` of data may pass for a proof without a poll. Anyone who
     /// has the file can work the echo out, and could so tighten the bound, unless that is stated.
     pub fn is_credible(&self, bytes: usize, elapsed: Duration) -> bool {
@@ -272,6 +279,7 @@ impl SpeedModel {
             Trust::Proof => answer.elapsed() >= self.shortest(answer.claimed),
             Trust::Progress | Trust::Hint => {
                 self.could_be_answered(answer.claimed, answer.elapsed())
+                    && !self.may_have_followed_on(answer)
             }
         };
         let measurement = answer.measurement.filter(|&it| self.is_plausible(it, silence));

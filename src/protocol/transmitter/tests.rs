@@ -193,6 +193,81 @@ fn a_quick_link_gets_a_high_bound_unless_a_bit_rate_is_stated() {
     assert_eq!(rig.room(), 7);
 }
 
+/// A port whose opening of 150 air bytes was answered in 2 s by a pair that shows 1200 bit/s.
+fn paired(limits: PortLimits) -> Rig {
+    let mut rig = Rig::new(limits);
+    let (id, answer) = rig.burst(1);
+    let measurement = Some(Measurement::Pair { gap: Duration::from_millis(170), bytes: 25 });
+    rig.conclude((id, Confirmation { measurement, answer_bytes: 50, ..answer }), SECOND * 2);
+    rig
+}
+
+#[test]
+fn a_stated_bit_rate_that_is_too_high_gives_way_to_the_first_answer() {
+    let limits = PortLimits { bitrate: Some(9600), ..PortLimits::default() };
+    assert!(Rig::new(limits).room() > 200);
+    assert_eq!(paired(limits).room(), 28);
+}
+
+#[test]
+fn an_answer_that_could_be_forged_cannot_show_more_speed_than_the_pair() {
+    for (seconds, room) in [(2, 9), (11, 26)] {
+        let mut rig = paired(PortLimits::default());
+        let (id, answer) = rig.burst(10);
+        rig.conclude((id, Confirmation { trust: Trust::Progress, ..answer }), SECOND * seconds);
+        assert_eq!(rig.room(), room, "ten frames take 10 s, and were answered in {seconds}");
+    }
+}
+
+#[test]
+fn an_echo_is_credible_only_once_the_burst_can_have_gone_out() {
+    let speed = paired(PortLimits::default()).transmitter.speed();
+    assert_eq!([5, 11].map(|seconds| speed.is_credible(1500, SECOND * seconds)), [false, true]);
+}
+
+#[test]
+fn an_answer_that_may_be_stale_counts_only_until_a_burst_has_been_timed() {
+    let hinted = |after| {
+        let mut rig = Rig::new(PortLimits::default());
+        let (id, answer) = rig.burst(1);
+        rig.conclude((id, Confirmation { trust: Trust::Hint, ..answer }), after);
+        rig.now += SECOND * 10;
+        rig
+    };
+    assert_eq!(hinted(SECOND / 10).room(), 7, "no radio answers so soon");
+    let mut rig = hinted(SECOND * 2);
+    assert_eq!(rig.room(), 14);
+    let (id, answer) = rig.burst(6);
+    rig.conclude((id, Confirmation { trust: Trust::Progress, ..answer }), SECOND * 24);
+    assert_eq!(rig.room(), 7);
+}
+
+#[test]
+fn an_answer_that_comes_within_its_own_air_time_confirms_nothing() {
+    for (millis, room) in [(950, 4), (5000, 6)] {
+        let mut rig = Rig::new(PortLimits::default());
+        let first = rig.burst(6);
+        rig.conclude(first, SECOND * 25);
+        let (id, answer) = rig.burst(2);
+        let answer =
+            Confirmation { trust: Trust::Progress, witnessed: 0, answer_bytes: 35, ..answer };
+        rig.conclude((id, answer), Duration::from_millis(millis));
+        assert_eq!(rig.room(), room);
+    }
+}
+
+#[test]
+fn a_late_answer_does_not_show_that_the_repeat_has_gone() {
+    let mut rig = Rig::new(PortLimits::default());
+    rig.request(TurnRequest::poll(150));
+    let (id, _) = rig.grant().unwrap();
+    rig.transmitter.send(id, Rig::frame('p'), rig.now);
+    rig.written();
+    rig.now += SECOND * 3;
+    hear(&mut rig.transmitter, 10, true, rig.now);
+    assert_eq!(rig.room(), 5);
+}
+
 #[test]
 fn an_unanswered_burst_counts_in_full_until_the_tnc_must_have_sent_it() {
     let mut rig = Rig::at_1200();
@@ -206,15 +281,21 @@ fn an_unanswered_burst_counts_in_full_until_the_tnc_must_have_sent_it() {
 
 #[test]
 fn frames_count_for_longer_while_a_neighbour_keeps_the_tnc_waiting() {
-    let mut rig = Rig::at_1200();
-    let (id, _) = rig.burst(20);
-    rig.transmitter.end_turn(id, rig.now);
-    for _ in 0..10 {
-        rig.now += SECOND * 2;
-        hear(&mut rig.transmitter, 250, false, rig.now);
+    for is_ax25 in [true, false] {
+        let mut rig = Rig::at_1200();
+        let (id, _) = rig.burst(20);
+        rig.transmitter.end_turn(id, rig.now);
+        for _ in 0..10 {
+            rig.now += SECOND * 2;
+            if is_ax25 {
+                hear(&mut rig.transmitter, 250, false, rig.now);
+            } else {
+                rig.transmitter.handle_unreadable(250, rig.now);
+            }
+        }
+        rig.now += SECOND * 24;
+        assert_eq!(rig.room(), 8);
     }
-    rig.now += SECOND * 24;
-    assert_eq!(rig.room(), 8);
 }
 
 #[test]
@@ -298,6 +379,21 @@ fn at_an_unknown_speed_they_go_at_once_but_count_against_our_bursts() {
 }
 
 #[test]
+fn at_an_unknown_speed_a_steady_stream_of_them_holds_a_burst_up_for_two_minutes_at_most() {
+    let mut rig = Rig::new(PortLimits::default());
+    rig.enqueue(FrameQueue::Guests, &"x".repeat(10));
+    rig.written();
+    rig.request(TurnRequest::burst(150, 1500));
+    for _ in 0..24 {
+        assert!(rig.grant().is_none());
+        rig.enqueue(FrameQueue::Guests, "x");
+        assert_eq!(rig.written(), "x");
+        rig.now += SECOND * 5;
+    }
+    assert_eq!(rig.grant().unwrap().1.room, 150);
+}
+
+#[test]
 fn answers_go_first_and_only_the_newest_on_a_topic() {
     let mut rig = Rig::at_1200();
     rig.enqueue(FrameQueue::Guests, "g");
@@ -341,6 +437,21 @@ fn a_burst_waits_until_the_duty_cycle_has_saved_up_for_it() {
     assert!(rig.grant().is_none() && rig.obstacle() == Some(Obstacle::DutyCycle));
     assert_eq!(rig.wait(), 30, "it has 3 s of the 10.5 s, and gains one in four");
     assert_eq!(rig.grant().unwrap().1.budget.div_ceil(150), 10);
+}
+
+#[test]
+fn the_duty_cycle_is_charged_for_stuffed_bits_and_for_one_key_up_in_a_transmission() {
+    let limits = PortLimits { duty_cycle: Some(0.5), bitrate: Some(1200), ..Default::default() };
+    let mut rig = Rig::new(limits);
+    let mut milliseconds_for = |byte| {
+        let balance = |rig: &Rig| rig.transmitter.duty_cycle.as_ref().unwrap().balance(rig.now);
+        let before = balance(&rig);
+        let frame = TaggedFrame { frame: ui_frame(&[byte; 83]), tag: 'o' };
+        rig.transmitter.enqueue(FrameQueue::Own, frame, rig.now);
+        rig.written();
+        (before - balance(&rig)).as_millis() / 10 * 10
+    };
+    assert_eq!([0, 0, 0xFF].map(&mut milliseconds_for), [1170, 670, 790]);
 }
 
 #[test]

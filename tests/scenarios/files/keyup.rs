@@ -138,6 +138,7 @@ fn in_rare_cases() {
         ("a repair behind a repeat", Dialect::Classic, 249),
         ("a late answer that arrives during a poll", Dialect::Classic, 120),
         ("a late answer that arrives during a second header", Dialect::Classic, 183),
+        ("three acknowledgements in one transmission", Dialect::Classic, 551),
     ] {
         let (longest, limit) = simulate(troubled_transfer(dialect, Rng::with_seed(seed)));
         assert!(longest <= limit, "{longest:?} after {case}");
