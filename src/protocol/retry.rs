@@ -52,6 +52,16 @@ pub(crate) enum Verdict {
     GiveUp,
 }
 
+/// The most that has been heard on the channel since a prompt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Overheard {
+    Nothing,
+    /// These may be a hub's answers to stations that we cannot hear. Our repeats then collide with
+    /// their frames, and only backing off lets anyone through.
+    ShortFrames,
+    Bursts,
+}
+
 /// The timer for one outstanding prompt: something sent that calls for an answer.
 ///
 /// It backs off, holds back while others use the channel (our frames, or the answer, are then
@@ -61,8 +71,8 @@ pub(crate) struct Retry {
     patience: Patience,
     jitter: fastrand::Rng,
     contended: bool,
-    /// The longest that backing off makes a wait.
-    ceiling: Duration,
+    is_eager: bool,
+    overheard: Overheard,
     silent_since: Instant,
     /// How much of the time from `silent_since` to `checked` the channel was busy. That does not count as silence.
     busy_time: Duration,
@@ -84,7 +94,8 @@ impl Retry {
             patience,
             jitter: fastrand::Rng::with_seed(seed),
             contended: false,
-            ceiling: patience.timeout * LONGEST_WAIT_IN_TIMEOUTS,
+            is_eager: false,
+            overheard: Overheard::Nothing,
             silent_since: now,
             busy_time: Duration::ZERO,
             checked: now,
@@ -104,7 +115,7 @@ impl Retry {
 
     /// For short prompts: backs off less, so that the end of a fade is soon noticed.
     pub fn eager(self) -> Self {
-        Self { ceiling: self.patience.timeout, ..self }
+        Self { is_eager: true, ..self }
     }
 
     /// Starts counting the silence afresh.
@@ -127,6 +138,7 @@ impl Retry {
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
     pub fn start(&mut self, airtime: Duration, wait: Duration, now: Instant) {
         self.repeats = 0;
+        self.overheard = Overheard::Nothing;
         self.wait = wait;
         self.excuse(now);
         self.arm(airtime, now);
@@ -135,10 +147,13 @@ impl Retry {
     /// Times a repeat, which takes `airtime`.
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
-        // If traffic has pushed the deadline to its limit, the channel is busy, and a station that
+        let may_collide = self.overheard == Overheard::ShortFrames;
+        // If bursts have pushed the deadline to its limit, the channel is busy, and a station that
         // backed off further would never be heard. A contended prompt backs off even so.
-        if self.deadline < self.max_deadline || self.contended {
-            self.wait = self.wait.mul_f64(BACKOFF).min(self.wait.max(self.ceiling));
+        if self.deadline < self.max_deadline || self.contended || may_collide {
+            let timeouts = if self.is_eager && !may_collide { 1 } else { LONGEST_WAIT_IN_TIMEOUTS };
+            let ceiling = self.wait.max(self.patience.timeout * timeouts);
+            self.wait = self.wait.mul_f64(BACKOFF).min(ceiling);
         }
         self.arm(airtime, now);
     }
@@ -180,6 +195,8 @@ impl Retry {
     pub fn observe(&mut self, tick: Tick) {
         let Self { started, airtime, .. } = *self;
         let Some(heard) = tick.traffic.filter(|&heard| heard > started) else { return };
+        let kind = if tick.in_burst { Overheard::Bursts } else { Overheard::ShortFrames };
+        self.overheard = self.overheard.max(kind);
         // The channel is half-duplex. If we heard traffic while our prompt was due on the air, it had not begun.
         let left = if heard < started + airtime { airtime } else { Duration::ZERO };
         if !left.is_zero() {
@@ -245,6 +262,23 @@ mod tests {
         let busy = |now| Tick { now, traffic: Some(now), in_burst: true };
         while retry.check(busy(retry.deadline())) == Verdict::Wait {}
         assert!((50..=52).contains(&(retry.deadline() - start).as_secs()));
+    }
+
+    #[test]
+    fn a_poll_backs_off_further_while_short_frames_are_heard_than_in_a_fade() {
+        for (hears_hub, longest_wait) in [(false, 10), (true, 30)] {
+            let start = Instant::now();
+            let mut retry = Retry::new(Patience::DEFAULT, 1, start).eager();
+            retry.start(Duration::ZERO, SECOND * 4, start);
+            while retry.repeats() < 6 {
+                let now = retry.deadline();
+                let tick = Tick { now, traffic: hears_hub.then_some(now), in_burst: false };
+                if retry.check(tick) == Verdict::Repeat {
+                    retry.repeat(Duration::ZERO, now);
+                }
+            }
+            assert_eq!(retry.wait, SECOND * longest_wait);
+        }
     }
 
     #[test]
