@@ -53,6 +53,9 @@ impl Actor {
         let unsent: usize = ports.all().iter().map(|port| port.tallies.waiting()).sum();
         if unsent > 0 && *self.state.borrow() {
             warn!("frames that were still held back were not sent: {unsent}");
+            if ports.all().iter().any(|port| port.tallies.guests.waiting() > 0) {
+                warn!("any further frames that other programs have written are lost unread");
+            }
         }
         ports.close();
         self.set_up(false);

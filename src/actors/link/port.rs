@@ -24,11 +24,11 @@ use dashmap::DashSet;
 use std::{
     any::Any,
     collections::HashMap,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, Once},
     time::{Duration, Instant},
 };
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
 /// The program's own frames that may wait: two of the longest bursts.
 const OWN_QUEUE_DEPTH: usize = 256;
@@ -102,6 +102,7 @@ pub(crate) struct Port {
     local: DashSet<Callsign>,
     taps: Mutex<Vec<Arc<dyn Tap>>>,
     bells: Arc<Bells>,
+    early_answer_notice: Once,
 }
 
 impl Port {
@@ -123,6 +124,7 @@ impl Port {
             local: DashSet::new(),
             taps: Mutex::default(),
             bells,
+            early_answer_notice: Once::new(),
         }
     }
 
@@ -180,7 +182,18 @@ impl Port {
     }
 
     pub fn confirm(&self, answer: &Confirmation) {
-        self.act(|transmitter, now| transmitter.confirm(answer, now));
+        let is_possible = self.act(|transmitter, now| transmitter.confirm(answer, now));
+        if let Some(bitrate) = self.limits.bitrate
+            && !is_possible
+            && answer.witnessed > 0
+        {
+            self.early_answer_notice.call_once(|| {
+                warn!(
+                    "frames were answered before they can have gone out at {bitrate} bit/s, so \
+                     bursts will wait for that time; if the channel is faster, correct --bitrate"
+                );
+            });
+        }
     }
 
     /// Sends these AX.25 frames as soon as they fit, unless a newer answer on `topic` comes first.
@@ -289,6 +302,10 @@ impl State {
             Obstacle::KeyupLimit if is_news && is_queue => info!(
                 "holding frames back for {}, since one transmission has no room for them; more \
                  waits will follow",
+                clock(wait)
+            ),
+            Obstacle::TncAway if is_news && is_queue => info!(
+                "holding frames for the TNC; they are dropped if it is still away in {}",
                 clock(wait)
             ),
             _ => return debug!("the transmitter waits up to {wait:.1?} for {obstacle}"),

@@ -45,6 +45,10 @@ impl DutyCycle {
         Self { share, full_at: now + (capacity(share) - FIRST_BALANCE).div_f64(share) }
     }
 
+    pub fn capacity(&self) -> Duration {
+        capacity(self.share)
+    }
+
     /// How long until the balance reaches `wanted`, or the bucket is full if it never can.
     pub fn wait_for(&self, wanted: Duration, now: Instant) -> Duration {
         let from_there_to_full = capacity(self.share).saturating_sub(wanted).div_f64(self.share);

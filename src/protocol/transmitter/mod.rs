@@ -364,8 +364,9 @@ impl<T> Transmitter<T> {
         queued.place.get_or_insert_with(|| self.line.join(queue.class(), Waiter::Queue(queue)));
     }
 
-    /// Takes what an answer has shown, as far as that can be true.
-    pub fn confirm(&mut self, answer: &Confirmation, now: Instant) {
+    /// Takes what an answer has shown, as far as that can be true. Returns false if it has come
+    /// sooner than the stated bit rate allows.
+    pub fn confirm(&mut self, answer: &Confirmation, now: Instant) -> bool {
         // Frames that we have given the TNC since then explain a silence of their own length.
         let later_frames = self.speed.longest(self.backlog.given_after(answer.through));
         let silence = self.arrivals.longest_silence(answer.sent_at, answer.answered_at);
@@ -393,6 +394,7 @@ impl<T> Transmitter<T> {
             // the air. Its answer then waits behind them.
             self.backlog.add(Cargo::Burst, answer.answer_bytes, None, &self.speed, now);
         }
+        is_possible
     }
 
     pub fn handle_heard(&mut self, traffic: Traffic, now: Instant) {

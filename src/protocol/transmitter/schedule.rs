@@ -226,7 +226,11 @@ impl<T> Transmitter<T> {
             }
             Waiter::Turn(WaitingTurn { request, since, .. }) if request.shape == Shape::Burst => {
                 let wanted = self.speed.charged_byte().saturating_mul(request.wanted as u32);
-                let wanted = wanted.min(request.max_keyup.unwrap_or(self.max_keyup));
+                let mut wanted = wanted.min(request.max_keyup.unwrap_or(self.max_keyup));
+                if let Some(duty_cycle) = &self.duty_cycle {
+                    // Everyone in the line waits while a burst is saved up for.
+                    wanted = wanted.min(duty_cycle.capacity() / self.shares(0));
+                }
                 Demand {
                     room: request.least + ROOM_FOR_ANSWER,
                     cargo: Cargo::Burst,
@@ -346,15 +350,20 @@ impl<T> Transmitter<T> {
         Grant { room: bytes, budget: bytes, ahead: Duration::ZERO, speed: self.speed }
     }
 
-    /// Divides `limit` among the bursts and queues in the line, and `served` more that have just left it.
-    fn share(&self, limit: Duration, served: usize) -> Duration {
+    /// Counts the bursts and queues in the line, and `served` more that have just left it.
+    fn shares(&self, served: usize) -> u32 {
         let takes_share = |(_, waiter): &(Place, &Waiter<T>)| match waiter {
             Waiter::Turn(waiting) => waiting.request.shape == Shape::Burst,
             Waiter::Answer { .. } => false,
             Waiter::Queue(_) => true,
         };
         let shares = served + self.line.iter().filter(takes_share).take(MAX_SHARES).count();
-        (limit / shares.clamp(1, MAX_SHARES) as u32).max(LEAST_SHARE.min(limit))
+        shares.clamp(1, MAX_SHARES) as u32
+    }
+
+    /// What each of them gets of `limit`.
+    fn share(&self, limit: Duration, served: usize) -> Duration {
+        (limit / self.shares(served)).max(LEAST_SHARE.min(limit))
     }
 
     fn serve_queue(&mut self, queue: FrameQueue, now: Instant) {
@@ -435,6 +444,7 @@ impl<T> Transmitter<T> {
                 self.end_visit(queue);
             }
         }
-        next_due.map(|due| Hold { obstacle: Obstacle::TncAway, until: Some(due), is_queue: false })
+        let is_queue = self.has_queued_frames();
+        next_due.map(|due| Hold { obstacle: Obstacle::TncAway, until: Some(due), is_queue })
     }
 }

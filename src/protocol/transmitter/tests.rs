@@ -440,6 +440,17 @@ fn a_burst_waits_until_the_duty_cycle_has_saved_up_for_it() {
 }
 
 #[test]
+fn it_saves_up_for_less_while_others_wait() {
+    let limits = PortLimits { duty_cycle: Some(0.25), bitrate: Some(1200), ..Default::default() };
+    for (bursts, seconds) in [(1, 48), (3, 10)] {
+        let mut rig = Rig::new(limits);
+        (0..bursts).for_each(|_| _ = rig.request(TurnRequest::burst(150, 9000)));
+        assert!(rig.grant().is_none());
+        assert_eq!(rig.wait(), seconds, "the bucket has 3 s of its 15 s");
+    }
+}
+
+#[test]
 fn the_duty_cycle_is_charged_for_stuffed_bits_and_for_one_key_up_in_a_transmission() {
     let limits = PortLimits { duty_cycle: Some(0.5), bitrate: Some(1200), ..Default::default() };
     let mut rig = Rig::new(limits);

@@ -159,6 +159,14 @@ fn a_one_shot_program_waits_for_a_frame_that_is_held_back() {
     assert_eq!(bench.hub.frames().len(), 1);
 }
 
+#[test]
+fn a_sender_says_when_answers_contradict_its_bit_rate() {
+    let bench = Bench::default();
+    let _receiver = bench.listen("");
+    bench.outbox.write("a", "x");
+    bench.sender("a --bitrate=1200").run().expect(0).says("correct --bitrate");
+}
+
 #[cfg(target_os = "linux")]
 mod serial {
     use super::*;
