@@ -124,6 +124,7 @@ impl End {
             now: *now,
             traffic: crowded.then_some(*now),
             in_burst: crowded,
+            foreign_packet: None,
         });
     }
 }

@@ -234,7 +234,8 @@ impl Channel {
                 }
                 Some(_) => {}
                 None => {
-                    let tick = Tick { now: self.now, traffic, in_burst: traffic.is_some() };
+                    let tick =
+                        Tick { traffic, in_burst: traffic.is_some(), ..Tick::quiet(self.now) };
                     let [sender_due, receiver_due] =
                         timers.map(|at| at.is_some_and(|at| at <= self.now));
                     if sender_due {

@@ -56,9 +56,9 @@ pub(crate) enum Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Overheard {
     Nothing,
-    /// These may be a hub's answers to stations that we cannot hear. Our repeats then collide with
-    /// their frames, and only backing off lets anyone through.
-    ShortFrames,
+    /// Short packets for other stations, and none of their data. Those stations are probably out of
+    /// our range, so our repeats collide with their frames, and only backing off lets anyone through.
+    AnswersToOthers,
     Bursts,
 }
 
@@ -147,7 +147,7 @@ impl Retry {
     /// Times a repeat, which takes `airtime`.
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
-        let may_collide = self.overheard == Overheard::ShortFrames;
+        let may_collide = self.overheard == Overheard::AnswersToOthers;
         // If bursts have pushed the deadline to its limit, the channel is busy, and a station that
         // backed off further would never be heard. A contended prompt backs off even so.
         if self.deadline < self.max_deadline || self.contended || may_collide {
@@ -195,8 +195,11 @@ impl Retry {
     pub fn observe(&mut self, tick: Tick) {
         let Self { started, airtime, .. } = *self;
         let Some(heard) = tick.traffic.filter(|&heard| heard > started) else { return };
-        let kind = if tick.in_burst { Overheard::Bursts } else { Overheard::ShortFrames };
-        self.overheard = self.overheard.max(kind);
+        if tick.in_burst {
+            self.overheard = Overheard::Bursts;
+        } else if tick.foreign_packet > Some(started) {
+            self.overheard = self.overheard.max(Overheard::AnswersToOthers);
+        }
         // The channel is half-duplex. If we heard traffic while our prompt was due on the air, it had not begun.
         let left = if heard < started + airtime { airtime } else { Duration::ZERO };
         if !left.is_zero() {
@@ -248,9 +251,7 @@ mod tests {
     #[test]
     fn silence_gets_exactly_the_retries_asked_for() {
         let (mut retry, _) = started(Patience { timeout: SECOND, retries: 2 });
-        while retry.check(Tick { now: retry.deadline(), traffic: None, in_burst: false })
-            == Verdict::Repeat
-        {
+        while retry.check(Tick::quiet(retry.deadline())) == Verdict::Repeat {
             retry.repeat(Duration::ZERO, retry.deadline());
         }
         assert_eq!(retry.repeats(), 2);
@@ -259,20 +260,21 @@ mod tests {
     #[test]
     fn a_busy_channel_holds_a_repeat_back_but_not_for_ever() {
         let (mut retry, start) = started(Patience::DEFAULT);
-        let busy = |now| Tick { now, traffic: Some(now), in_burst: true };
+        let busy = |now| Tick { traffic: Some(now), in_burst: true, ..Tick::quiet(now) };
         while retry.check(busy(retry.deadline())) == Verdict::Wait {}
         assert!((50..=52).contains(&(retry.deadline() - start).as_secs()));
     }
 
     #[test]
-    fn a_poll_backs_off_further_while_short_frames_are_heard_than_in_a_fade() {
+    fn a_poll_backs_off_further_while_a_hub_answers_others_than_in_a_fade() {
         for (hears_hub, longest_wait) in [(false, 10), (true, 30)] {
             let start = Instant::now();
             let mut retry = Retry::new(Patience::DEFAULT, 1, start).eager();
             retry.start(Duration::ZERO, SECOND * 4, start);
             while retry.repeats() < 6 {
                 let now = retry.deadline();
-                let tick = Tick { now, traffic: hears_hub.then_some(now), in_burst: false };
+                let heard = hears_hub.then_some(now);
+                let tick = Tick { traffic: heard, foreign_packet: heard, ..Tick::quiet(now) };
                 if retry.check(tick) == Verdict::Repeat {
                     retry.repeat(Duration::ZERO, now);
                 }

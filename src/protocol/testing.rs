@@ -110,5 +110,5 @@ pub(super) fn new_path(offered: &OfferedFile, bitrate: Option<u32>) -> Path {
 
 /// A timer that fires on a quiet channel.
 pub(super) fn tick(now: Instant) -> Tick {
-    Tick { now, traffic: None, in_burst: false }
+    Tick::quiet(now)
 }

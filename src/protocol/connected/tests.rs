@@ -46,7 +46,7 @@ fn kinds(frames: &[Bytes], modulus: Modulus) -> Vec<Kind> {
 /// Lets the machine's next timer fire, and returns when that was.
 fn wait(machine: &mut Machine) -> Instant {
     let now = machine.poll_timeout().unwrap();
-    machine.handle_timeout(Tick { now, traffic: None, in_burst: false });
+    machine.handle_timeout(Tick::quiet(now));
     now
 }
 

@@ -186,7 +186,7 @@ impl Machine {
     #[cfg(any(fuzzing, test))]
     pub fn transmit_freely(&mut self, grant: &Grant, now: Instant) -> Vec<Bytes> {
         while let TurnNeed::Wanted(_) = self.turn_need(now) {
-            self.handle_turn(grant, Tick { now, traffic: None, in_burst: false });
+            self.handle_turn(grant, Tick::quiet(now));
         }
         self.answer_need(now);
         self.take_frames(&Grant { room: usize::MAX, ..*grant }, now)

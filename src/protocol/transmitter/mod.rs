@@ -278,7 +278,8 @@ impl<T> Transmitter<T> {
 
     /// The time and the latest traffic, for a state machine whose timer has fired.
     pub fn tick(&self, now: Instant) -> Tick {
-        Tick { now, traffic: self.neighbours.last_frame, in_burst: self.neighbours.in_burst }
+        let Neighbours { last_frame, in_burst, last_foreign_packet, .. } = self.neighbours;
+        Tick { now, traffic: last_frame, in_burst, foreign_packet: last_foreign_packet }
     }
 
     /// Asks for a turn, which lasts until [`Self::end_turn`].

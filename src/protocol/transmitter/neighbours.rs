@@ -33,7 +33,7 @@ pub(crate) struct Neighbours {
     /// The last refusal that another station got since then.
     refusal: Option<Instant>,
     /// The last packet of any of our protocols between two other stations.
-    last_foreign_packet: Option<Instant>,
+    pub(super) last_foreign_packet: Option<Instant>,
     /// When the turn of our latest burst ended.
     our_last_burst: Option<Instant>,
 }
