@@ -77,6 +77,8 @@ pub(crate) struct Retry {
     /// How much of the time from `silent_since` to `checked` the channel was busy. That does not count as silence.
     busy_time: Duration,
     checked: Instant,
+    /// How long a repeat has waited for the transmitter since then.
+    held_back: Duration,
     repeats: u32,
     /// When the prompt is thought to have started on the air, and how long it takes there.
     started: Instant,
@@ -99,6 +101,7 @@ impl Retry {
             silent_since: now,
             busy_time: Duration::ZERO,
             checked: now,
+            held_back: Duration::ZERO,
             repeats: 0,
             started: now,
             airtime: Duration::ZERO,
@@ -122,6 +125,7 @@ impl Retry {
     pub fn excuse(&mut self, now: Instant) {
         self.silent_since = now;
         self.checked = now;
+        self.held_back = Duration::ZERO;
         self.busy_time = Duration::ZERO;
     }
 
@@ -147,6 +151,7 @@ impl Retry {
     /// Times a repeat, which takes `airtime`.
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
+        self.held_back = now - self.checked;
         let may_collide = self.overheard == Overheard::AnswersToOthers;
         // If bursts have pushed the deadline to its limit, the channel is busy, and a station that
         // backed off further would never be heard. A contended prompt backs off even so.
@@ -218,10 +223,12 @@ impl Retry {
     pub fn check(&mut self, tick: Tick) -> Verdict {
         let since = std::mem::replace(&mut self.checked, tick.now);
         self.observe(tick);
-        // The peer cannot answer while the channel has no pause, so that time does not count as silence.
-        if tick.traffic > Some(since) && (tick.in_burst || self.deadline == self.max_deadline) {
-            self.busy_time =
-                (self.busy_time + (tick.now - since)).min(self.patience.silence() * MAX_STRETCH);
+        let held_back = std::mem::take(&mut self.held_back);
+        if tick.traffic > Some(since) {
+            // The peer cannot answer while the channel has no pause, nor before it has been asked.
+            let had_no_pause = tick.in_burst || self.deadline == self.max_deadline;
+            let busy = if had_no_pause { tick.now - since } else { held_back };
+            self.busy_time = (self.busy_time + busy).min(self.patience.silence() * MAX_STRETCH);
         }
         if tick.now < self.deadline {
             Verdict::Wait
@@ -280,6 +287,19 @@ mod tests {
                 }
             }
             assert_eq!(retry.wait, SECOND * longest_wait);
+        }
+    }
+
+    #[test]
+    fn a_wait_for_our_transmitter_is_not_the_peers_silence_unless_nothing_is_heard() {
+        for (is_heard, verdict) in [(true, Verdict::Repeat), (false, Verdict::GiveUp)] {
+            let (mut retry, start) = started(Patience { timeout: SECOND * 10, retries: 1 });
+            retry.start(Duration::ZERO, SECOND * 2, start);
+            assert_eq!(retry.check(Tick::quiet(retry.deadline())), Verdict::Repeat);
+            let granted = retry.deadline() + SECOND * 100;
+            retry.repeat(Duration::ZERO, granted);
+            let traffic = is_heard.then_some(granted - SECOND);
+            assert_eq!(retry.check(Tick { traffic, ..Tick::quiet(retry.deadline()) }), verdict);
         }
     }
 
