@@ -124,7 +124,7 @@ impl End {
             now: *now,
             traffic: crowded.then_some(*now),
             in_burst: crowded,
-            foreign_packet: None,
+            hidden_station: None,
         });
     }
 }

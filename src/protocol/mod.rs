@@ -52,15 +52,15 @@ pub(crate) struct Tick {
     pub traffic: Option<Instant>,
     /// That frame was part of a burst, so more frames may follow.
     pub in_burst: bool,
-    /// When a packet of our protocols between two other stations was last heard.
-    pub foreign_packet: Option<Instant>,
+    /// The latest sign of a station that is at work out of our range.
+    pub hidden_station: Option<Instant>,
 }
 
 impl Tick {
     /// On a channel where nothing has been heard.
     #[cfg(any(fuzzing, test))]
     pub fn quiet(now: Instant) -> Self {
-        Self { now, traffic: None, in_burst: false, foreign_packet: None }
+        Self { now, traffic: None, in_burst: false, hidden_station: None }
     }
 }
 

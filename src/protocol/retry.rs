@@ -13,6 +13,8 @@ const MAX_STRETCH: u32 = 7;
 /// The original receiver repeats its last acknowledgement only after hearing nothing at all for a
 /// timeout, so our waits must grow well beyond that.
 const LONGEST_WAIT_IN_TIMEOUTS: u32 = 3;
+/// A repeat that gets its turn within this time was not held back. It only waited for the computer.
+const PROMPT_GRANT: Duration = Duration::from_secs(1);
 /// The most that is added to a wait at random, as a share of it: between two stations, and among many.
 const JITTER: f64 = 0.2;
 const CONTENDED_JITTER: f64 = 1.5;
@@ -52,16 +54,6 @@ pub(crate) enum Verdict {
     GiveUp,
 }
 
-/// The most that has been heard on the channel since a prompt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Overheard {
-    Nothing,
-    /// Short packets for other stations, and none of their data. Those stations are probably out of
-    /// our range, so our repeats collide with their frames, and only backing off lets anyone through.
-    AnswersToOthers,
-    Bursts,
-}
-
 /// The timer for one outstanding prompt: something sent that calls for an answer.
 ///
 /// It backs off, holds back while others use the channel (our frames, or the answer, are then
@@ -72,7 +64,9 @@ pub(crate) struct Retry {
     jitter: fastrand::Rng,
     contended: bool,
     is_eager: bool,
-    overheard: Overheard,
+    /// There are signs of stations out of our range. Our repeats then collide with their frames, and
+    /// only backing off lets anyone through.
+    may_collide: bool,
     silent_since: Instant,
     /// How much of the time from `silent_since` to `checked` the channel was busy. That does not count as silence.
     busy_time: Duration,
@@ -97,7 +91,7 @@ impl Retry {
             jitter: fastrand::Rng::with_seed(seed),
             contended: false,
             is_eager: false,
-            overheard: Overheard::Nothing,
+            may_collide: false,
             silent_since: now,
             busy_time: Duration::ZERO,
             checked: now,
@@ -142,7 +136,7 @@ impl Retry {
     /// Times a new prompt that takes `airtime`, and is answered within `wait` of its end.
     pub fn start(&mut self, airtime: Duration, wait: Duration, now: Instant) {
         self.repeats = 0;
-        self.overheard = Overheard::Nothing;
+        self.may_collide = false;
         self.wait = wait;
         self.excuse(now);
         self.arm(airtime, now);
@@ -151,12 +145,12 @@ impl Retry {
     /// Times a repeat, which takes `airtime`.
     pub fn repeat(&mut self, airtime: Duration, now: Instant) {
         self.repeats += 1;
-        self.held_back = now - self.checked;
-        let may_collide = self.overheard == Overheard::AnswersToOthers;
+        self.held_back = (now - self.checked).saturating_sub(PROMPT_GRANT);
         // If bursts have pushed the deadline to its limit, the channel is busy, and a station that
         // backed off further would never be heard. A contended prompt backs off even so.
-        if self.deadline < self.max_deadline || self.contended || may_collide {
-            let timeouts = if self.is_eager && !may_collide { 1 } else { LONGEST_WAIT_IN_TIMEOUTS };
+        if self.deadline < self.max_deadline || self.contended || self.may_collide {
+            let timeouts =
+                if self.is_eager && !self.may_collide { 1 } else { LONGEST_WAIT_IN_TIMEOUTS };
             let ceiling = self.wait.max(self.patience.timeout * timeouts);
             self.wait = self.wait.mul_f64(BACKOFF).min(ceiling);
         }
@@ -200,11 +194,7 @@ impl Retry {
     pub fn observe(&mut self, tick: Tick) {
         let Self { started, airtime, .. } = *self;
         let Some(heard) = tick.traffic.filter(|&heard| heard > started) else { return };
-        if tick.in_burst {
-            self.overheard = Overheard::Bursts;
-        } else if tick.foreign_packet > Some(started) {
-            self.overheard = self.overheard.max(Overheard::AnswersToOthers);
-        }
+        self.may_collide = !tick.in_burst && tick.hidden_station > Some(started);
         // The channel is half-duplex. If we heard traffic while our prompt was due on the air, it had not begun.
         let left = if heard < started + airtime { airtime } else { Duration::ZERO };
         if !left.is_zero() {
@@ -273,15 +263,15 @@ mod tests {
     }
 
     #[test]
-    fn a_poll_backs_off_further_while_a_hub_answers_others_than_in_a_fade() {
-        for (hears_hub, longest_wait) in [(false, 10), (true, 30)] {
+    fn on_a_busy_channel_a_poll_backs_off_only_for_hidden_stations() {
+        for (is_hidden, longest_wait) in [(false, 4), (true, 30)] {
             let start = Instant::now();
             let mut retry = Retry::new(Patience::DEFAULT, 1, start).eager();
             retry.start(Duration::ZERO, SECOND * 4, start);
             while retry.repeats() < 6 {
                 let now = retry.deadline();
-                let heard = hears_hub.then_some(now);
-                let tick = Tick { traffic: heard, foreign_packet: heard, ..Tick::quiet(now) };
+                let hidden_station = is_hidden.then_some(now);
+                let tick = Tick { traffic: Some(now), hidden_station, ..Tick::quiet(now) };
                 if retry.check(tick) == Verdict::Repeat {
                     retry.repeat(Duration::ZERO, now);
                 }
@@ -301,6 +291,16 @@ mod tests {
             let traffic = is_heard.then_some(granted - SECOND);
             assert_eq!(retry.check(Tick { traffic, ..Tick::quiet(retry.deadline()) }), verdict);
         }
+    }
+
+    #[test]
+    fn one_beacon_and_a_prompt_turn_make_no_crowd() {
+        let (mut retry, _) = started(Patience::DEFAULT);
+        assert_eq!(retry.check(Tick::quiet(retry.deadline())), Verdict::Repeat);
+        let granted = retry.deadline() + SECOND / 100;
+        retry.repeat(Duration::ZERO, granted);
+        retry.check(Tick { traffic: Some(granted + SECOND), ..Tick::quiet(retry.deadline()) });
+        assert!(!retry.was_crowded());
     }
 
     #[test]

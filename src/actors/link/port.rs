@@ -137,7 +137,8 @@ impl Port {
         let mut state = lock(&self.state);
         let now = now();
         let deadline = state.transmitter.poll_timeout();
-        let held_by = state.transmitter.hold().map(|hold| hold.obstacle);
+        let cause = |hold: Hold| (hold.obstacle, hold.is_queue);
+        let held_by = state.transmitter.hold().map(cause);
         let result = input(&mut state, now);
         state.transmitter.advance(now);
 
@@ -157,7 +158,7 @@ impl Port {
         {
             self.bells.deadline.notify_one();
         }
-        if let Some(hold) = state.transmitter.hold().filter(|hold| Some(hold.obstacle) != held_by) {
+        if let Some(hold) = state.transmitter.hold().filter(|&hold| Some(cause(hold)) != held_by) {
             state.explain(hold, now);
         }
         result

@@ -146,7 +146,7 @@ mod tests {
                 now,
                 traffic: traffic.map(|at| start + SECOND * at),
                 in_burst: true,
-                foreign_packet: None,
+                hidden_station: None,
             });
             iter::from_fn(|| pacer.release(now)).count()
         };

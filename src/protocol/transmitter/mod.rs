@@ -278,8 +278,13 @@ impl<T> Transmitter<T> {
 
     /// The time and the latest traffic, for a state machine whose timer has fired.
     pub fn tick(&self, now: Instant) -> Tick {
-        let Neighbours { last_frame, in_burst, last_foreign_packet, .. } = self.neighbours;
-        Tick { now, traffic: last_frame, in_burst, foreign_packet: last_foreign_packet }
+        let Neighbours { last_frame, in_burst, .. } = self.neighbours;
+        Tick {
+            now,
+            traffic: last_frame,
+            in_burst,
+            hidden_station: self.neighbours.hidden_station(),
+        }
     }
 
     /// Asks for a turn, which lasts until [`Self::end_turn`].

@@ -33,7 +33,7 @@ pub(crate) struct Neighbours {
     /// The last refusal that another station got since then.
     refusal: Option<Instant>,
     /// The last packet of any of our protocols between two other stations.
-    pub(super) last_foreign_packet: Option<Instant>,
+    last_foreign_packet: Option<Instant>,
     /// When the turn of our latest burst ended.
     our_last_burst: Option<Instant>,
 }
@@ -52,6 +52,13 @@ impl Neighbours {
     /// Whether another station has been refused after `time`, and may still be waiting.
     pub fn has_refusal_since(&self, time: Instant) -> bool {
         self.refusal > Some(time)
+    }
+
+    /// The last packet between other stations, unless their data has lately been heard too. It is
+    /// then probably a hub's answer to a station that is out of our range.
+    pub(super) fn hidden_station(&self) -> Option<Instant> {
+        let packet = self.last_foreign_packet?;
+        self.last_bulk.is_none_or(|data| packet - data >= NEIGHBOUR_MEMORY).then_some(packet)
     }
 
     pub(super) fn note_our_burst(&mut self, ended: Instant) {
@@ -171,5 +178,26 @@ impl Lull {
         if now >= self.give_up_at + rest_of_burst {
             self.until = now;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::files::file_id::FileId;
+
+    #[test]
+    fn only_answers_to_others_whose_data_is_not_heard_show_a_hidden_station() {
+        let now = Instant::now();
+        let answer = Packet::Classic(FileId::nth(0), Body::Ack(2));
+        let mut neighbours = Neighbours::default();
+        neighbours.note(now, Some(&answer), 12, false);
+        neighbours.note(now, None, 40, true);
+        assert_eq!(neighbours.hidden_station(), None, "an answer to us, and a beacon");
+        neighbours.note(now, Some(&answer), 12, true);
+        assert_eq!(neighbours.hidden_station(), Some(now));
+        neighbours.note(now, None, BULK_LEN, true);
+        neighbours.note(now, Some(&answer), 12, true);
+        assert_eq!(neighbours.hidden_station(), None);
     }
 }

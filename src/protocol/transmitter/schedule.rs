@@ -23,8 +23,10 @@ const ROOM_FOR_ANSWER: usize = 48;
 const MAX_SHARES: usize = 3;
 /// They do not shorten them below this, since each turn costs a turnaround of about two seconds.
 const LEAST_SHARE: Duration = Duration::from_secs(10);
+/// Under a duty cycle a turn costs only its key-up of half a second, which is a tenth of this.
+const LEAST_SAVING: Duration = Duration::from_secs(5);
 /// Queues that are not held back can fill the account for ever. A burst that has waited this long
-/// for them goes with its least size, and its answer then shows the speed.
+/// for them goes with its least size. If it is answered, that shows the speed.
 const LONGEST_WAIT_FOR_QUEUES: Duration = LONGEST_WAIT_FOR_CHANNEL;
 /// What has waited this long for the TNC to come back has been superseded.
 const STALE: Duration = Duration::from_secs(10);
@@ -61,7 +63,7 @@ pub(crate) struct Hold {
     pub obstacle: Obstacle,
     /// When the obstacle will be gone, if time alone removes it.
     pub until: Option<Instant>,
-    /// The first in line is a queue.
+    /// It is a queue that is held up.
     pub is_queue: bool,
 }
 
@@ -229,7 +231,8 @@ impl<T> Transmitter<T> {
                 let mut wanted = wanted.min(request.max_keyup.unwrap_or(self.max_keyup));
                 if let Some(duty_cycle) = &self.duty_cycle {
                     // Everyone in the line waits while a burst is saved up for.
-                    wanted = wanted.min(duty_cycle.capacity() / self.shares(0));
+                    let share = duty_cycle.capacity() / self.shares(0);
+                    wanted = wanted.min(share.max(LEAST_SAVING));
                 }
                 Demand {
                     room: request.least + ROOM_FOR_ANSWER,
