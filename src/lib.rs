@@ -74,6 +74,7 @@ mod web;
 pub use actors::{
     files::{
         client::Client,
+        group::GroupError,
         inbox::{Inbox, ReceiveOptions},
         options::{Broadcast, Protocol, SendOptions},
         outgoing::Outgoing,
@@ -98,6 +99,7 @@ pub use codec::{
         file_id::{FileId, FileIdError},
         keys::{KeyError, PublicKey, SecretKey, TrustedKeys},
         listing::ListEntry,
+        priority::Priority,
     },
     kiss::{KissCodec, KissFrame},
 };

@@ -4,6 +4,7 @@ pub(crate) mod airtime;
 mod batch;
 pub(crate) mod client;
 pub(crate) mod external;
+pub(crate) mod group;
 pub(crate) mod inbox;
 pub(crate) mod options;
 pub(crate) mod outgoing;

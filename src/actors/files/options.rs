@@ -3,7 +3,7 @@
 use crate::{
     codec::{
         ax25::Via,
-        files::{file_id::FileId, keys::SecretKey},
+        files::{file_id::FileId, keys::SecretKey, priority::Priority},
     },
     protocol::{retry::Patience, transmitter::USUAL_KEYUP},
 };
@@ -71,6 +71,10 @@ pub struct SendOptions {
     pub max_keyup: Duration,
     /// The longest information field, from 128 to 1024 bytes. The default is 256.
     pub paclen: u16,
+    /// Its precedence over other files that wait for the channel, here and at the receiver.
+    pub priority: Priority,
+    /// Set for each of the transfers to a group. From the same seed they make the same parts.
+    pub(crate) group_seed: Option<u64>,
     /// The transfer follows a command, which has named its file.
     pub(crate) solicited: bool,
     /// The file is the first of a batch, all of which the receiver may take in the same transfer.
@@ -129,6 +133,8 @@ impl Default for SendOptions {
             file_id: None,
             max_keyup: USUAL_KEYUP,
             paclen: 256,
+            priority: Priority::Ordinary,
+            group_seed: None,
             solicited: false,
             leads_batch: false,
         }

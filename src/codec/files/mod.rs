@@ -10,4 +10,5 @@ pub(crate) mod keys;
 pub(crate) mod listing;
 pub(crate) mod packet;
 pub(crate) mod parts;
+pub(crate) mod priority;
 pub(crate) mod proof;

@@ -93,7 +93,8 @@ pub(crate) fn start(
         &SendOptions { leads_batch: batch.is_some(), ..options.with_timeout_for_rests(rest) };
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
-    let terms = outlet.terms(id, options.patience());
+    let mut terms = outlet.terms(id, options.patience());
+    terms.seed = options.group_seed.unwrap_or(terms.seed);
     let mailbox = link.channel().routes.claim(
         (station.callsign(), to),
         id,
