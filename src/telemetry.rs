@@ -71,6 +71,8 @@ const TASKS: &str = "kissferry_tasks";
 const GOODPUT: &str = "kissferry_goodput_bytes_per_second";
 const DURATION: &str = "kissferry_transfer_duration_seconds";
 const TURNAROUND: &str = "kissferry_turnaround_seconds";
+const LINE: &str = "kissferry_net_line_stations";
+const LINE_WAIT: &str = "kissferry_net_wait_seconds";
 const REPEATS: &str = "kissferry_repeats_total";
 const COMMANDS: &str = "kissferry_commands_total";
 const BEACONS: &str = "kissferry_beacons_total";
@@ -78,13 +80,14 @@ const PASSTHROUGH: &str = "kissferry_passthrough_clients";
 const AGW: &str = "kissferry_agw_clients";
 
 /// Each histogram and the upper bounds of its buckets.
-pub(crate) const BUCKETS: [(&str, &[f64]); 3] = [
+pub(crate) const BUCKETS: [(&str, &[f64]); 4] = [
     (
         GOODPUT,
         &[10.0, 20.0, 35.0, 60.0, 90.0, 120.0, 150.0, 250.0, 500.0, 750.0, 1000.0, 2000.0, 5000.0],
     ),
     (DURATION, &[2.0, 5.0, 10.0, 30.0, 60.0, 120.0, 300.0, 600.0, 1200.0, 3600.0]),
     (TURNAROUND, &[0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 30.0]),
+    (LINE_WAIT, &[1.0, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0, 900.0]),
 ];
 
 /// Rung for each histogram sample, which an exporter holds in memory until it is tidied away.
@@ -106,6 +109,8 @@ pub(crate) fn register() {
     describe_histogram!(GOODPUT, "File bytes per second of successful transfers");
     describe_histogram!(DURATION, "How long successful transfers took");
     describe_histogram!(TURNAROUND, "From the end of a burst to its answer, with our own key-up");
+    describe_gauge!(LINE, "Stations that wait for a turn in the net that this one runs");
+    describe_histogram!(LINE_WAIT, "How long bursts waited for their turns in that net");
     describe_counter!(REPEATS, "Packets sent because another may have been lost");
     describe_counter!(COMMANDS, "File server commands heard");
     describe_counter!(BEACONS, "Identification beacons sent");
@@ -116,7 +121,7 @@ pub(crate) fn register() {
     gauge!(PASSTHROUGH).increment(0);
     gauge!(AGW).increment(0);
     [RECONNECTS, BEACONS].into_iter().for_each(|name| counter!(name).increment(0));
-    drop(histogram!(TURNAROUND));
+    drop([TURNAROUND, LINE_WAIT].map(|name| histogram!(name)));
     Dropped::ALL.iter().for_each(|&reason| dropped(reason, 0));
     Repeat::ALL.iter().for_each(|kind| counter!(REPEATS, "kind" => kind.label()).increment(0));
     for &verb in Verb::ALL {
@@ -145,6 +150,8 @@ pub(crate) struct Readings {
     pub lag: usize,
     pub control_queue: usize,
     pub bulk_queue: usize,
+    /// The stations that wait for us to give them a turn.
+    pub line: usize,
 }
 
 pub(crate) fn readings(link: Readings, tasks: usize) {
@@ -152,6 +159,7 @@ pub(crate) fn readings(link: Readings, tasks: usize) {
     gauge!(LAG).set(link.lag as f64);
     gauge!(QUEUE, "lane" => "control").set(link.control_queue as f64);
     gauge!(QUEUE, "lane" => "bulk").set(link.bulk_queue as f64);
+    gauge!(LINE).set(link.line as f64);
     gauge!(TASKS).set(tasks as f64);
 }
 
@@ -183,6 +191,11 @@ pub(crate) fn delivery(direction: Direction, carrier: Carrier, bytes: u64, elaps
 
 pub(crate) fn turnaround(time: Duration) {
     histogram!(TURNAROUND).record(time);
+    SAMPLED.notify_one();
+}
+
+pub(crate) fn line_wait(time: Duration) {
+    histogram!(LINE_WAIT).record(time);
     SAMPLED.notify_one();
 }
 

@@ -149,6 +149,11 @@ pub(crate) trait Sending {
     fn handle_turn(&mut self, grant: Grant, now: Instant);
     /// Reports that a [`Transmit`] was given to the TNC, as this packet with the file's data filled in.
     fn handle_sent(&mut self, _: &Packet, _: Sent) {}
+    /// Compares notes with the other transfers of the same bytes, and returns whether they must look
+    /// again. It `expects_others` to want those bytes, if some may have yet to join the stream.
+    fn sync(&mut self, _: &mut fast::Stream, _expects_others: bool, _: Instant) -> bool {
+        false
+    }
     /// A machine transmits only when it has been granted the turn that it wants.
     fn turn_need(&self) -> TurnNeed;
     fn poll_transmit(&mut self) -> Option<Transmit>;

@@ -249,9 +249,9 @@ impl Sending for Opening {
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
         if self.sent.is_empty() {
-            self.retry.start(grant.ahead, self.wait, now);
+            self.retry.start(grant.delay(), self.wait, now);
         } else {
-            self.retry.repeat(grant.ahead, now);
+            self.retry.repeat(grant.delay(), now);
             self.events.push_back(Event::RepeatedOpening);
         }
         let frames = self.tries.nth(self.sent.len()).iter().cloned();
@@ -259,7 +259,7 @@ impl Sending for Opening {
             .extend(frames.map(|(packet, framing)| Transmit::Announcement(packet, framing)));
         self.sent.push(SentTry {
             at: now,
-            was_delayed: grant.ahead > LITTLE_AHEAD,
+            was_delayed: grant.delay() > LITTLE_AHEAD,
             mark: None,
             least_bytes: self.next_lens().min().unwrap_or(0),
             bytes: self.next_lens().sum(),

@@ -137,6 +137,7 @@ impl Inbox {
         // Only now, so that an inbox that fails to open displaces none that works.
         let unrouted =
             station.link().channel().routes.listen(station.callsign(), options.accept_broadcast);
+        station.link().port().set_classic_only(options.protocol == Protocol::Classic);
         let places = Vec::new();
         let stop = station.link().stop_token();
         Ok(Self {

@@ -2,10 +2,10 @@
 
 use crate::{
     codec::{
-        ax25::Via,
+        ax25::{Envelope, Via},
         files::{file_id::FileId, keys::SecretKey, priority::Priority},
     },
-    protocol::{retry::Patience, transmitter::USUAL_KEYUP},
+    protocol::{retry::Patience, transmitter::{Party, USUAL_KEYUP}},
 };
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -75,6 +75,8 @@ pub struct SendOptions {
     pub priority: Priority,
     /// Set for each of the transfers to a group. From the same seed they make the same parts.
     pub(crate) group_seed: Option<u64>,
+    /// Other stations may ask for the same file.
+    pub(crate) is_public: bool,
     /// The transfer follows a command, which has named its file.
     pub(crate) solicited: bool,
     /// The file is the first of a batch, all of which the receiver may take in the same transfer.
@@ -112,6 +114,13 @@ impl SendOptions {
         Self { timeout: self.timeout.max(rest / TIMEOUTS_IN_A_REST), ..self.clone() }
     }
 
+    /// Whom frames in `envelope` are for, as a net sees it. `None` if they are to take no turns.
+    pub(crate) fn party(&self, envelope: &Envelope) -> Option<Party> {
+        let takes_turns = self.broadcast.is_none() && self.usable_protocol() != Ok(Protocol::Classic);
+        let is_in_group = self.group_seed.is_some();
+        takes_turns.then(|| Party { priority: self.priority, is_in_group, ..Party::of(envelope) })
+    }
+
     pub(crate) fn patience(&self) -> Patience {
         let timeout = self.timeout.clamp(Duration::from_secs(1), Duration::from_secs(3600));
         Patience { timeout, retries: self.retries }
@@ -135,6 +144,7 @@ impl Default for SendOptions {
             paclen: 256,
             priority: Priority::Ordinary,
             group_seed: None,
+            is_public: false,
             solicited: false,
             leads_batch: false,
         }

@@ -12,7 +12,7 @@ use crate::{
     protocol::{
         Tick,
         transmitter::{
-            AnswerTopic, Condition, Confirmation, DropReason, FrameQueue, Grant, Hold, Neighbours,
+            AnswerTopic, Condition, Confirmation, DropReason, FrameQueue, Grant, Hold, Neighbours, NetEvent,
             Obstacle, PortLimits, SpeedModel, TaggedFrame, Traffic, Transmitter, TurnId,
             TurnRequest,
         },
@@ -141,6 +141,12 @@ impl Port {
         let held_by = state.transmitter.hold().map(cause);
         let result = input(&mut state, now);
         state.transmitter.advance(now);
+        while let Some(frame) = state.transmitter.poll_net_frame(now) {
+            state.transmitter.send_net_frame(self.tagged(frame, &self.tallies.answers), now);
+        }
+        while let Some(event) = state.transmitter.poll_net_event() {
+            report(event);
+        }
 
         while let Some((id, grant)) = state.transmitter.poll_grant() {
             if let Some(waiting) = state.grants.remove(&id) {
@@ -171,6 +177,21 @@ impl Port {
     pub fn speed(&self) -> SpeedModel {
         self.act(|_, _| ());
         self.read(Transmitter::speed)
+    }
+
+    /// Whether to stay out of all nets, for an operator who allows only the classic protocol.
+    pub fn set_classic_only(&self, is_classic_only: bool) {
+        self.act(|transmitter, _| transmitter.set_classic_only(is_classic_only));
+    }
+
+    /// Whether we are giving out turns.
+    pub fn is_hub(&self) -> bool {
+        self.read(Transmitter::is_hub)
+    }
+
+    /// Whether `station` has lately given turns or asked for one.
+    pub fn takes_turns(&self, station: Callsign) -> bool {
+        self.read(|transmitter| transmitter.takes_turns(station, now()))
     }
 
     pub fn neighbours(&self) -> Neighbours {
@@ -312,6 +333,14 @@ impl State {
             _ => return debug!("the transmitter waits up to {wait:.1?} for {obstacle}"),
         }
         self.explained.push(obstacle);
+    }
+}
+
+fn report(event: NetEvent) {
+    match event {
+        NetEvent::InLine { hub, ahead: 1 } => info!("{hub} is busy; 1 station is ahead of us"),
+        NetEvent::InLine { hub, ahead } => info!("{hub} is busy; {ahead} stations are ahead of us"),
+        NetEvent::Waited(time) => telemetry::line_wait(time),
     }
 }
 

@@ -175,6 +175,7 @@ impl SharedTnc {
             Readings { up: self.is_up(), lag: self.broadcaster.lag(), ..Readings::default() };
         for port in self.ports.all() {
             readings.control_queue += port.tallies.answers.waiting() + port.tallies.own.waiting();
+            readings.line += port.read(Transmitter::line_length);
             readings.bulk_queue += port.tallies.turns.waiting() + port.tallies.guests.waiting();
         }
         readings

@@ -88,6 +88,12 @@ impl Tap for ChannelState {
         if !is_from_us {
             self.explain_if_missed(envelope, packet, is_to_us);
         }
+        if let Packet::Data(data) = packet && !is_from_us {
+            self.routes.overhear(envelope, data, at);
+        }
+        if matches!(packet, Packet::Knock(_) | Packet::Grant(_)) {
+            return debug!("heard {envelope} {packet}");
+        }
         // While the operator has stopped all transmitting, a packet for us cannot be answered.
         // So it is not acted on either. A broadcast needs no answer.
         let may_answer = is_to_us && !is_stopped;

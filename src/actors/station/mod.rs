@@ -9,6 +9,7 @@ pub(crate) mod outlet;
 mod overheard;
 mod paths;
 pub(crate) mod routes;
+pub(crate) mod streams;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +20,7 @@ use std::sync::{
     Arc,
     atomic::{AtomicUsize, Ordering},
 };
+use streams::Streams;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// A file above this size takes seconds to pack on a small board.
@@ -34,6 +36,7 @@ pub struct Station {
     /// Counts up from a random start, so that an ID is not soon used again.
     ids: Arc<AtomicUsize>,
     paths: Arc<Paths>,
+    streams: Arc<Streams>,
     packers: Arc<Semaphore>,
 }
 
@@ -50,6 +53,7 @@ impl Station {
             callsign,
             ids,
             paths: Arc::default(),
+            streams: Arc::default(),
             packers: Arc::new(Semaphore::new(LARGE_FILES_AT_ONCE)),
         }
     }
@@ -66,6 +70,10 @@ impl Station {
 
     pub(crate) fn paths(&self) -> &Paths {
         &self.paths
+    }
+
+    pub(crate) fn streams(&self) -> &Streams {
+        &self.streams
     }
 
     /// Waits until a file of `size` bytes may be packed. A large file holds the permit meanwhile; a small one needs

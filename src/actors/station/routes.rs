@@ -4,7 +4,7 @@ use crate::{
     actors::lock,
     codec::{
         ax25::{Envelope, callsign::Callsign},
-        files::{classic, fast, file_id::FileId, framing::Framing, packet::Packet},
+        files::{classic, fast::{self, offer::Offer}, file_id::FileId, framing::Framing, packet::Packet},
     },
     telemetry::{self, Dropped},
 };
@@ -22,6 +22,9 @@ use tokio::sync::mpsc;
 
 /// How many broadcast packets are kept until their offer is repeated, for a listener that joined late.
 const MAX_EARLY_BROADCASTS: usize = 256;
+/// How many packets of shared data are kept, for a station that asks for their file later. They
+/// are half an hour's worth at 1200 bit/s, and take about 300 kB.
+const MAX_OVERHEARD: usize = 1024;
 /// Room for several of the longest bursts.
 const SESSION_MAILBOX: usize = 512;
 /// Room for a command from every station that a server can remember.
@@ -72,6 +75,33 @@ struct Route {
     mailbox: mpsc::Sender<Heard>,
     /// The nonce of the part that the session is sending, if it sends in parts.
     part_nonce: Option<u16>,
+    /// What the session is gathering.
+    gathering: Option<Gathering>,
+}
+
+/// A file or a part that is being received, as shared data names it.
+#[derive(Clone, Copy, Debug)]
+struct Gathering {
+    id: FileId,
+    nonce: u16,
+    label: u32,
+    blocks: u16,
+}
+
+impl Gathering {
+    /// The block that `data` is of. `None` unless it is shared data of this content.
+    fn block_of(self, data: &fast::Data) -> Option<u16> {
+        let fast::Check::Shared { label } = data.check else { return None };
+        u16::try_from(label.wrapping_sub(self.label)).ok().filter(|&block| block < self.blocks)
+    }
+
+    /// Another station's `data` as a packet that is for whoever listens.
+    fn as_broadcast(self, data: &fast::Data) -> Option<Packet> {
+        let Self { id, nonce, .. } = self;
+        let block = self.block_of(data)?;
+        let symbols = data.symbols.clone();
+        Some(Packet::Fast(id, fast::Body::Broadcast { nonce, block, index: data.index, symbols }))
+    }
 }
 
 /// What a listener gets: packets that belong to no session.
@@ -93,6 +123,8 @@ pub(crate) struct Routes {
     listeners: DashMap<Callsign, Listener>,
     /// Broadcast packets that came before their offer, each with the listener that it is kept for.
     early_broadcasts: Mutex<VecDeque<(Callsign, Heard)>>,
+    /// The latest shared data for other stations, with its sender, the newest last.
+    overheard: Mutex<VecDeque<(Callsign, fast::Data)>>,
     hasher: RandomState,
     serials: AtomicU64,
 }
@@ -125,7 +157,7 @@ impl Routes {
         let mut routes = self.sessions.entry(pair).or_default();
         routes.retain(|route| !route.is_replaced_by(id, side));
         let serial = self.serials.fetch_add(1, Ordering::Relaxed);
-        routes.push(Route { serial, id, side, mailbox, part_nonce: None });
+        routes.push(Route { serial, id, side, mailbox, part_nonce: None, gathering: None });
         Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, most_hops: 0 }
     }
 
@@ -145,6 +177,30 @@ impl Routes {
         for callsign in audience.map(|listener| *listener.key()).collect::<Vec<_>>() {
             if callsign != heard.envelope.source {
                 self.deliver_to(callsign, heard.clone());
+            }
+        }
+    }
+
+    /// If `data` is shared, gives it to each session that gathers the same bytes from its sender, and keeps it
+    /// for those to come. The station that it is addressed to gets it from [`Self::deliver`].
+    pub fn overhear(&self, envelope: &Envelope, data: &fast::Data, at: Instant) {
+        if !matches!(data.check, fast::Check::Shared { .. }) {
+            return;
+        }
+        let mut overheard = lock(&self.overheard);
+        if overheard.len() == MAX_OVERHEARD {
+            overheard.pop_front();
+        }
+        overheard.push_back((envelope.source, data.clone()));
+        drop(overheard);
+        for entry in self.sessions.iter().filter(|entry| entry.key().1 == envelope.source) {
+            let is_addressed = entry.key().0 == envelope.destination;
+            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag)) {
+                let Some(packet) = route.gathering.and_then(|it| it.as_broadcast(data)) else { continue };
+                let heard = Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
+                if route.mailbox.try_send(heard).is_err() {
+                    telemetry::dropped(Dropped::Lag, 1);
+                }
             }
         }
     }
@@ -190,9 +246,9 @@ impl Routes {
                 early_broadcasts.push_front((callsign, heard));
                 true
             }
-            // The short check is folded into the packet's tag, so damage shows as a tag that no transfer has.
-            (None, None, Packet::Data(data)) if data.check == fast::Check::Short => {
-                let packet = Packet::Damaged { len: fast::DATA_HEADER_LEN + data.symbols.len() };
+            // These checks are folded into the packet's tag or label, so damage shows as one that no transfer has.
+            (None, None, Packet::Data(data)) if data.check != fast::Check::Long => {
+                let packet = Packet::Damaged { len: heard.packet.encoded_len(heard.framing) };
                 return self.deliver_to(callsign, Heard { packet, ..heard });
             }
             (None, None, _) => true,
@@ -253,7 +309,12 @@ impl Route {
                     || self.part_nonce == Some(status.nonce)
             }
             Packet::Damaged { .. } => matches!(self.side, Side::Receiving { .. }),
-            Packet::Data(data) => receiving && data.tag == self.id.tag(),
+            Packet::Knock(_) | Packet::Grant(_) => false,
+            Packet::Data(data) => {
+                let is_intact = !matches!(data.check, fast::Check::Shared { .. })
+                    || self.gathering.is_some_and(|it| it.block_of(data).is_some());
+                receiving && data.tag == self.id.tag() && is_intact
+            }
             Packet::Classic(id, _) | Packet::Fast(id, _) if *id != self.id => false,
             _ if packet.part_offer().is_some() => matches!(self.side, Side::Receiving { .. }),
             Packet::Classic(_, Classic::Header(_)) | Packet::Fast(_, Fast::Offer { .. }) => {
@@ -305,7 +366,9 @@ impl Mailbox {
     /// broadcast, so any copy of one will do.
     fn peek(&mut self, heard: Heard) {
         let passed = heard.envelope.via.passed();
-        self.most_hops = self.most_hops.max(passed);
+        if !heard.packet.is_broadcast() {
+            self.most_hops = self.most_hops.max(passed);
+        }
         if passed == self.most_hops || heard.packet.is_broadcast() {
             self.peeked = Some(heard);
         }
@@ -331,20 +394,28 @@ impl Mailbox {
             routes.retain(|route| {
                 route.serial == self.serial || !route.is_replaced_by(self.id, side)
             });
-            routes
-                .iter_mut()
-                .filter(|route| route.serial == self.serial)
-                .for_each(|route| route.side = side);
         }
+        self.change_route(|route| route.side = side);
     }
 
     /// Also takes the statuses that have this nonce.
     pub fn expect_part(&self, nonce: u16) {
+        self.change_route(|route| route.part_nonce = Some(nonce));
+    }
+
+    /// From now on also takes the shared data of `offer`, whoever it is for. Returns what has been overheard so far.
+    pub fn gather(&self, offer: &Offer) -> Vec<Packet> {
+        let blocks = offer.layout().map_or(0, |layout| layout.blocks());
+        let gathering = Gathering { id: self.id, nonce: offer.nonce, label: offer.label(), blocks };
+        self.change_route(|route| route.gathering = Some(gathering));
+        let overheard = lock(&self.routes.overheard);
+        let from_peer = overheard.iter().filter(|(source, _)| *source == self.pair.1);
+        from_peer.filter_map(|(_, data)| gathering.as_broadcast(data)).collect()
+    }
+
+    fn change_route(&self, change: impl FnMut(&mut Route)) {
         if let Some(mut routes) = self.routes.sessions.get_mut(&self.pair) {
-            routes
-                .iter_mut()
-                .filter(|route| route.serial == self.serial)
-                .for_each(|route| route.part_nonce = Some(nonce));
+            routes.iter_mut().filter(|route| route.serial == self.serial).for_each(change);
         }
     }
 

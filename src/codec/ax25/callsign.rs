@@ -42,6 +42,9 @@ pub enum AddressError {
 }
 
 impl Callsign {
+    /// The destination of a frame that is for whoever hears it.
+    pub(crate) const ALL_STATIONS: Self = Self { base: *b"QST   ", ssid: 0 };
+
     /// The letters and digits before the SSID.
     pub fn base(&self) -> &str {
         str::from_utf8(&self.base).unwrap_or_default().trim_end()

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use callsign::{AddressError, Callsign};
 use std::{fmt, ops::Deref, str::FromStr};
 
-const MAX_REPEATERS: usize = 8;
+pub(crate) const MAX_REPEATERS: usize = 8;
 const ADDRESS_LEN: usize = 7;
 /// The checksum and the flag that a TNC adds to a frame.
 pub(crate) const FRAMING_LEN: usize = 3;

@@ -8,6 +8,7 @@ pub(crate) mod file_id;
 pub(crate) mod framing;
 pub(crate) mod keys;
 pub(crate) mod listing;
+pub(crate) mod net;
 pub(crate) mod packet;
 pub(crate) mod parts;
 pub(crate) mod priority;

@@ -5,6 +5,7 @@ use super::{
     classic,
     fast::{self, offer::Offer, status::Status},
     file_id::FileId,
+    net::{Grant, Knock},
     proof::Challenge,
 };
 use bytes::Bytes;
@@ -17,6 +18,8 @@ pub(crate) enum Packet {
     Fast(FileId, fast::Body),
     Data(fast::Data),
     Status(Status),
+    Knock(Knock),
+    Grant(Grant),
     /// What is left of a packet that failed its check, of which only the length can be trusted.
     Damaged {
         len: usize,
@@ -40,7 +43,8 @@ impl Packet {
             Self::Fast(id, body) => fast::emit(*id, body, fast::Version::One).into(),
             Self::Data(data) => data.emit(),
             Self::Status(status) => status.emit(),
-            Self::Damaged { .. } => Bytes::new(),
+            // These have no form without a check.
+            Self::Knock(_) | Self::Grant(_) | Self::Damaged { .. } => Bytes::new(),
         }
     }
 
@@ -73,6 +77,17 @@ impl Packet {
         )
     }
 
+    /// How many packets of its burst follow it, if it is data that says so.
+    pub fn frames_to_follow(&self) -> Option<u16> {
+        match self {
+            Self::Data(data) => Some(data.countdown.into()),
+            Self::Classic(_, classic::Body::Data { seq, burst_end, .. }) => {
+                Some(burst_end.saturating_sub(*seq).min(fast::MAX_BURST as u16))
+            }
+            _ => None,
+        }
+    }
+
     /// Whether it is the first thing that a station says to another.
     pub fn is_call(&self) -> bool {
         matches!(
@@ -83,6 +98,15 @@ impl Packet {
                     fast::Body::Offer { offer: Offer { part: None, .. }, .. }
                         | fast::Body::Ping { .. }
                 )
+        )
+    }
+
+    /// Whether it asks for an answer within an exchange that has begun.
+    pub fn is_prompt(&self) -> bool {
+        matches!(
+            self,
+            Self::Fast(_, fast::Body::Poll { .. } | fast::Body::Offer { .. })
+                | Self::Classic(_, classic::Body::Proof(_))
         )
     }
 
@@ -134,6 +158,8 @@ impl fmt::Display for Packet {
             Self::Classic(id, body) => write!(f, "[classic {id}] {body}"),
             Self::Fast(id, body) => write!(f, "[fast {id}] {body}"),
             Self::Status(status) => write!(f, "[fast] {status}"),
+            Self::Knock(knock) => write!(f, "[net] {knock}"),
+            Self::Grant(grant) => write!(f, "[net] {grant}"),
             Self::Damaged { len } => write!(f, "[fast] damaged, {len} bytes"),
             Self::Data(data) => {
                 let [first, _] = FileId::nth(data.tag.into()).to_bytes();

@@ -12,6 +12,7 @@ mod plan;
 mod receiver;
 mod report;
 mod sender;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod tracker;
@@ -22,6 +23,7 @@ pub(crate) use parts::PartsReceiver;
 pub(crate) use path::Path;
 pub(crate) use receiver::Receiver;
 pub(crate) use sender::{FastEnding, Sender};
+pub(crate) use stream::{Seat, Stream};
 
 use super::terms::Terms;
 use crate::codec::files::{
@@ -89,7 +91,7 @@ impl OfferedFile {
 /// The bytes of a data packet beside its symbols.
 fn data_overhead(version: Version, check: Check) -> usize {
     match (version, check) {
-        (Version::Two, Check::Long) => DATA_HEADER_LEN + LONG_CHECK_LEN,
+        (Version::Two, Check::Long | Check::Shared { .. }) => DATA_HEADER_LEN + LONG_CHECK_LEN,
         _ => DATA_HEADER_LEN,
     }
 }

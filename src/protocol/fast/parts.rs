@@ -87,7 +87,7 @@ impl Receiving for PartsReceiver {
                     self.interruption = Some(reverted.clone());
                 }
             }
-            (Packet::Fast(_, Body::Broadcast { .. }), _) | (Packet::Data(_), None) => {}
+            (Packet::Fast(_, Body::Broadcast { .. }) | Packet::Data(_), None) => {}
             _ => self.current_mut().handle_packet(packet, now),
         }
     }

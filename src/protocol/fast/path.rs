@@ -39,6 +39,8 @@ const FULL_PACE: f64 = 0.995;
 #[derive(Clone, Debug)]
 pub(crate) struct Path {
     version: Version,
+    /// The receiver reads shared data.
+    pub shares: bool,
     pub(super) loss: Loss,
     pub(super) limits: Limits,
     /// The port's speed, as of the latest turn and its answer.
@@ -66,6 +68,7 @@ impl Path {
         let turnaround = trip.elapsed.saturating_sub(airtime * 3 / 4).max(trip.elapsed / 4);
         Self {
             version,
+            shares: false,
             loss: Loss::default(),
             limits: Limits::new(offered, version),
             speed,

@@ -36,11 +36,13 @@ pub(super) struct Planned {
     pub bytes: usize,
 }
 
-/// Plans the next burst to supply `needs`. `ahead` bytes precede it in the same transmission.
+/// Plans the next burst to supply `needs`, with at least this `check`. `ahead` bytes precede it in
+/// the same transmission.
 pub(super) fn plan(
     offered: &OfferedFile,
     path: &Path,
     needs: &[Need],
+    check: Check,
     grant: &Grant,
     ahead: usize,
 ) -> Vec<Planned> {
@@ -54,7 +56,7 @@ pub(super) fn plan(
         grant,
         ahead: Ahead { frames: 0, bytes: ahead },
         max_frames,
-        check: if needs_long_check { Check::Long } else { path.limits.check() },
+        check: if needs_long_check { check.lengthened() } else { check },
     };
     let mut needs = needs.to_vec();
     let mut burst = Vec::new();
@@ -73,7 +75,7 @@ pub(super) fn plan(
             Ahead { frames: burst.len(), bytes: ahead + burst.len() * planner.bytes(size) };
         // On a new path the other frames get the long check, to show any damage before the short one is relied on.
         if !path.limits.has_carried_data() {
-            planner.check = Check::Long;
+            planner.check = planner.check.lengthened();
         }
         size = proven;
     }
@@ -222,7 +224,7 @@ impl Planner<'_> {
         let index = if need.next.saturating_add(count) > DATA_INDICES { 0 } else { need.next };
         let version = self.path.version();
         let check = if version == Version::Two && index >= SHORT_INDICES {
-            Check::Long
+            self.check.lengthened()
         } else {
             self.check
         };
@@ -230,6 +232,10 @@ impl Planner<'_> {
         need.next = index + count;
         need.symbols = need.symbols.saturating_sub(count);
         let bytes = self.offered.data_bytes(version, check, count);
+        let check = match check {
+            Check::Shared { label } => Check::Shared { label: label.wrapping_add(need.block.into()) },
+            check => check,
+        };
         Planned { run: Run { block: need.block, index, count }, check, bytes }
     }
 
@@ -288,7 +294,7 @@ mod tests {
         fn plan(&self, symbols: &[u16], next: u16) -> Vec<Planned> {
             let need = |(block, &symbols)| Need { block, symbols, next };
             let needs: Vec<_> = (0..).zip(symbols).map(need).collect();
-            plan(&self.file, &self.path, &needs, &self.grant, self.ahead)
+            plan(&self.file, &self.path, &needs, self.path.limits.check(), &self.grant, self.ahead)
         }
 
         fn sizes(&self, symbols: u16) -> Vec<u16> {

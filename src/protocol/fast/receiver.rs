@@ -58,6 +58,8 @@ pub(crate) struct Receiver {
     silence: Duration,
     /// A broadcast is never answered.
     is_broadcast: bool,
+    /// The latest packet was for another station, whose answer must not be collided with.
+    is_overhearing: bool,
     inventory: Inventory,
     pieces: VecDeque<Placed>,
     stage: Stage,
@@ -96,6 +98,7 @@ impl Receiver {
             nonce,
             silence,
             is_broadcast: false,
+            is_overhearing: false,
             stage: if inventory.is_complete() { Stage::Complete } else { Stage::Gathering },
             inventory,
             pieces: VecDeque::new(),
@@ -292,6 +295,7 @@ impl Receiving for Receiver {
             }
             _ => return,
         }
+        self.is_overhearing = matches!(packet, Packet::Fast(_, Body::Broadcast { .. }));
         self.last_heard = now;
         self.deadline = now + self.silence;
     }
@@ -323,7 +327,9 @@ impl Receiving for Receiver {
     fn handle_saved(&mut self, now: Instant) {
         self.stage = Stage::Lingering;
         self.deadline = now + self.silence;
-        self.answer(Copies::One, now);
+        if !self.is_overhearing {
+            self.answer(Copies::One, now);
+        }
     }
 
     fn restart_after_damage(&mut self, now: Instant) {
@@ -331,7 +337,9 @@ impl Receiving for Receiver {
         self.stage = Stage::Gathering;
         // A damaged frame has slipped through the short check. Reporting damage makes the sender use the long one.
         self.tracker.note_damaged(0, now);
-        self.answer(Copies::Two, now);
+        if !self.is_overhearing {
+            self.answer(Copies::Two, now);
+        }
     }
 
     fn poll_piece(&mut self) -> Option<Placed> {

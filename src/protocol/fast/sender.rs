@@ -10,13 +10,14 @@ use super::{
     path::{BLIND_FRAMES, Path},
     plan::{Need, Planned, plan},
     report::Turnaround,
+    stream::{Activity, FrameSize, Role, Seat, Share, Stream},
 };
 use crate::{
     codec::files::{
         fast::{
             Body, Check, Cue, DATA_HEADER_LEN, MAX_BURST, TurnNumber,
             layout::{Run, SYMBOL_LEN},
-            offer::Features,
+            offer::{Features, Offer},
             status::{Status, WINDOW},
         },
         framing::Framing,
@@ -81,6 +82,8 @@ pub(crate) struct Sender {
     offered: OfferedFile,
     path: Path,
     needs: [Need; WINDOW as usize],
+    /// Its part in a stream, if the receiver reads shared data.
+    share: Option<Share>,
     receiver_has_offer: bool,
     /// Whether unanswered polls end the transfer with [`FastEnding::Unheard`], so that classic can be tried.
     may_fall_back: bool,
@@ -116,6 +119,7 @@ impl Sender {
             offered,
             path,
             needs: Default::default(),
+            share: None,
             effort: Effort::default(),
             receiver_has_offer: answer.is_some(),
             may_fall_back,
@@ -139,8 +143,31 @@ impl Sender {
             && offered.layout.blocks() > 0
     }
 
+    pub fn offer(&self) -> &Offer {
+        &self.offered.offer
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// From now on it sends only as [`Sending::sync`] finds it to be its turn.
+    pub fn take_seat(&mut self, seat: Seat) {
+        let check = Check::Shared { label: 0 };
+        let symbols = self.offered.data_symbols(self.path.version(), check);
+        let bytes = self.offered.data_bytes(self.path.version(), check, symbols);
+        let frame = FrameSize { symbols, bytes };
+        self.share = Some(Share::new(seat, frame, self.needs, self.receiver_has_offer));
+    }
+
+    /// Asks what the receiver has overheard, with a poll that follows no burst.
+    fn ask(&mut self, now: Instant) {
+        self.turn = self.turn.next(self.path.version());
+        let pace = self.path.pace(&self.offered.terms, 0, 0);
+        let pacer = Pacer::new(Vec::new(), pace, Duration::ZERO, now);
+        self.state = State::Bursting(Flight::new(&[], pacer, &mut self.high_water, now));
+        self.feed(now);
+        self.prepare_poll();
     }
 
     /// Sets the needs from a status. At least one symbol is always needed, since only a done packet ends a transfer.
@@ -234,6 +261,16 @@ impl Sender {
         self.path.speed.record(&confirmation, Duration::ZERO);
         self.events.push_back(Event::Answered(confirmation));
 
+        self.state = State::Ready;
+        self.receiver_has_offer = true;
+        self.may_fall_back = false;
+        let was_missing = self.missing();
+        self.set_needs(status);
+        if flight.len() == 0 {
+            let has_gained = self.missing() < was_missing;
+            return self.share.iter_mut().for_each(|share| share.note_report(has_gained));
+        }
+
         let burst = flight.report(answer, &self.path);
         if let Turnaround::Took(time) = burst.turnaround {
             self.events.push_back(Event::Turnaround(time));
@@ -242,14 +279,11 @@ impl Sender {
         let limits = self.path.record(&burst);
         self.events.extend(limits.into_iter().map(|limit| Event::Learnt { limit, frame_time }));
 
-        self.set_needs(status);
+        self.share.iter_mut().for_each(|share| share.note_answer(&self.path.loss));
         flight.runs_after(burst.frames).for_each(|run| self.assume_arrival(run));
         if status.report.is_some() && burst.heard > 0 {
             flight.runs_after(burst.reached).for_each(|run| self.go_on_after(run));
         }
-        self.state = State::Ready;
-        self.receiver_has_offer = true;
-        self.may_fall_back = false;
     }
 
     fn handle_done(&mut self, held: bool, bytes: usize, now: Instant) {
@@ -269,7 +303,13 @@ impl Sender {
         self.turn = self.turn.next(self.path.version());
         let offer = self.leading_offer();
         let ahead = offer.as_ref().map_or(0, |offer| offer.bytes);
-        let frames = plan(&self.offered, &self.path, &self.needs, grant, ahead);
+        let needs = self.share.as_ref().map_or(self.needs, |share| share.needs);
+        let check = match &self.share {
+            Some(share) if share.is_shared => Check::Shared { label: self.offered.offer.label() },
+            _ => self.path.limits.check(),
+        };
+        let frames = plan(&self.offered, &self.path, &needs, check, grant, ahead);
+        self.share.iter_mut().for_each(|share| share.note_burst(frames.iter().map(|it| it.run)));
 
         let countdowns = (0..frames.len() as u8).rev();
         let turn = self.turn;
@@ -331,7 +371,7 @@ impl Sender {
         self.poll = Some(DuePoll { packet, token });
     }
 
-    fn send_poll(&mut self, DuePoll { packet, token }: DuePoll, now: Instant) {
+    fn send_poll(&mut self, DuePoll { packet, token }: DuePoll, ahead: Duration, now: Instant) {
         match self.retry.repeats() {
             0 => self.retry.set_wait(self.path.answer_time(Duration::ZERO)),
             // One lost status is routine. Tell the operator only when a poll goes unanswered too.
@@ -339,7 +379,7 @@ impl Sender {
         }
         // A poll that checks a forged status waits in the TNC behind the burst, so keep the burst's deadline.
         let burst_overdue_at = self.retry.deadline();
-        self.retry.repeat(self.path.airtime(self.bytes_on_air(&packet)), now);
+        self.retry.repeat(ahead + self.path.airtime(self.bytes_on_air(&packet)), now);
         self.retry.wait_at_least_until(burst_overdue_at);
         self.sent_token = Some(token);
         self.transmits.push_back(Transmit::Packet(packet));
@@ -378,11 +418,20 @@ impl Sender {
         beyond + self.needs.iter().map(|need| u64::from(need.symbols)).sum::<u64>()
     }
 
+    /// The missing symbols that have been sent to other stations since the latest status.
+    fn overheard(&self) -> u64 {
+        self.share.as_ref().map_or(0, |share| share.overheard.min(self.missing()))
+    }
+
+    fn is_leading(&self) -> bool {
+        self.share.as_ref().is_none_or(|share| share.role == Role::Lead)
+    }
+
     fn burst_request(&self) -> TurnRequest {
         let Self { offered, path, .. } = self;
         let symbols = offered.data_symbols(path.version(), Check::Short);
         let frame = offered.data_bytes(path.version(), Check::Short, symbols);
-        let frames = self.missing().div_ceil(symbols.into()).min(MAX_BURST as u64) as usize;
+        let frames = (self.missing() - self.overheard()).div_ceil(symbols.into()).min(MAX_BURST as u64) as usize;
         let offer = self.leading_offer().map_or(0, |offer| offer.bytes);
         let least = offered.air_bytes(offer + frame + SYMBOL_LEN);
         let wanted = offered.air_bytes(offer + frame * frames.min(path.limits.max_frames()));
@@ -429,7 +478,7 @@ impl Sending for Sender {
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
         self.path.speed = grant.speed;
         match self.poll.take() {
-            Some(poll) => self.send_poll(poll, now),
+            Some(poll) => self.send_poll(poll, grant.answer_delay, now),
             None => self.send_burst(&grant, now),
         }
     }
@@ -444,13 +493,27 @@ impl Sending for Sender {
         }
     }
 
+    fn sync(&mut self, stream: &mut Stream, expects_others: bool, now: Instant) -> bool {
+        let activity = match self.turn_need() {
+            TurnNeed::Held { .. } => Activity::Bursting,
+            _ if matches!(self.state, State::Ready) => Activity::Ready,
+            _ => Activity::Asking,
+        };
+        let Some(share) = &mut self.share else { return false };
+        let has_changed = share.sync(stream, self.needs, activity, expects_others, now);
+        if activity == Activity::Ready && share.role == Role::Ask {
+            self.ask(now);
+        }
+        has_changed
+    }
+
     fn turn_need(&self) -> TurnNeed {
         match (&self.poll, self.flight()) {
             (Some(poll), _) => TurnNeed::Wanted(TurnRequest::poll(self.bytes_on_air(&poll.packet))),
             (None, Some(flight)) if self.retry.repeats() == 0 => {
                 TurnNeed::Held { unsent: self.offered.air_bytes(flight.pacer.unsent_bytes()) }
             }
-            _ if matches!(self.state, State::Ready) => TurnNeed::Wanted(self.burst_request()),
+            _ if matches!(self.state, State::Ready) && self.is_leading() => TurnNeed::Wanted(self.burst_request()),
             _ => TurnNeed::None,
         }
     }
@@ -468,7 +531,8 @@ impl Sending for Sender {
             _ if self.poll.is_some() => None,
             State::Bursting(flight) => flight.pacer.deadline().or(Some(self.retry.deadline())),
             State::Settling(.., until) => Some(*until),
-            State::Ready | State::Finished => None,
+            State::Ready => self.share.as_ref()?.deadline(),
+            State::Finished => None,
         }
     }
 
@@ -481,7 +545,8 @@ impl Sending for Sender {
     }
 
     fn in_flight(&self) -> f64 {
-        self.offered.layout.share(self.flight().map_or(0, Flight::symbols).min(self.missing()))
+        let sent = self.flight().map_or(0, Flight::symbols).max(self.overheard());
+        self.offered.layout.share(sent.min(self.missing()))
     }
 
     fn has_sent_last_burst(&self) -> bool {

@@ -47,8 +47,9 @@ impl<W> Line<W> {
         self.ranks[class as usize].passed_over >= PATIENCE * 2
     }
 
-    pub fn first_of(&self, class: Class) -> Option<Place> {
-        self.ranks[class as usize].waiters.keys().next().map(|&serial| Place { class, serial })
+    pub fn iter_class(&self, class: Class) -> impl Iterator<Item = (Place, &W)> {
+        let waiters = self.ranks[class as usize].waiters.iter();
+        waiters.map(move |(&serial, waiter)| (Place { class, serial }, waiter))
     }
 
     pub fn get(&self, place: Place) -> Option<&W> {
@@ -87,10 +88,7 @@ impl<W> Line<W> {
     pub fn iter(&self) -> impl Iterator<Item = (Place, &W)> {
         let mut classes = Class::ALL;
         classes.sort_by_key(|&class| self.ranks[class as usize].passed_over < PATIENCE);
-        classes.into_iter().flat_map(|class| {
-            let waiters = self.ranks[class as usize].waiters.iter();
-            waiters.map(move |(&serial, waiter)| (Place { class, serial }, waiter))
-        })
+        classes.into_iter().flat_map(|class| self.iter_class(class))
     }
 }
 

@@ -9,7 +9,7 @@
 //!
 //! [`schedule`] says when the first in line may go. It goes by the [backlog](backlog) of what the TNC
 //! may still hold, the [duty cycle](duty_cycle) and the [neighbours](neighbours), and prices frames
-//! by the port's [speed](speed).
+//! by the port's [speed](speed). Where stations take turns, the [net](net) says who is in the running.
 //!
 //! Inputs only change the state. [`Transmitter::advance`] then decides, and the `poll_*` methods
 //! yield the outcome. Each frame carries a tag of type `T`, which comes back with it, whether it
@@ -18,9 +18,11 @@
 mod arrivals;
 mod backlog;
 mod duty_cycle;
+mod errands;
 mod evidence;
 mod line;
 mod neighbours;
+mod net;
 #[cfg(test)]
 mod property_test;
 mod request;
@@ -33,6 +35,7 @@ pub(crate) use backlog::LONGEST_WAIT_FOR_CHANNEL;
 pub(crate) use duty_cycle::{longest_rest, time_to_spend};
 pub(crate) use evidence::ByteTime;
 pub(crate) use neighbours::Neighbours;
+pub(crate) use net::{NetEvent, Party};
 pub(crate) use request::{
     Class, Confirmation, Courtesy, Grant, LullReason, Mark, Measurement, Sent, Shape, Trust,
     TurnNeed, TurnRequest,
@@ -51,6 +54,7 @@ use backlog::{Backlog, Cargo, ChannelFrame};
 use duty_cycle::DutyCycle;
 use line::{Line, Place};
 use neighbours::Lull;
+use net::{Errand, Net, Sighting};
 use std::{
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},
@@ -164,6 +168,9 @@ enum Waiter<T> {
     Answer {
         topic: AnswerTopic,
         frames: Vec<TaggedFrame<T>>,
+        /// The first frame says no more than the second, and is there in case that is lost.
+        is_doubled: bool,
+        errand: Option<Errand>,
         since: Instant,
     },
     /// A queue, for as many of its frames as one turn takes.
@@ -174,6 +181,7 @@ enum Waiter<T> {
 struct WaitingTurn {
     id: TurnId,
     request: TurnRequest,
+    errand: Option<Errand>,
     since: Instant,
     /// Since when only its courtesy has held it up.
     ready_since: Option<Instant>,
@@ -216,6 +224,11 @@ pub(crate) struct Transmitter<T> {
     backlog: Backlog,
     duty_cycle: Option<DutyCycle>,
     neighbours: Neighbours,
+    net: Net,
+    /// The errands that there have been.
+    tickets: u64,
+    /// What keeps the net's grant from going.
+    net_hold: Option<Hold>,
     arrivals: ArrivalTimes,
     chance: fastrand::Rng,
 
@@ -241,15 +254,19 @@ pub(crate) struct Transmitter<T> {
 impl<T> Transmitter<T> {
     pub fn new(limits: PortLimits, condition: Condition, seed: u64, now: Instant) -> Self {
         let queue = || QueuedFrames { frames: VecDeque::new(), place: None, sent: 0 };
+        let speed = SpeedModel::new(limits.bitrate, now);
         Self {
             condition,
             condition_since: now,
             max_keyup: limits.max_keyup,
             requested_keyup: None,
-            speed: SpeedModel::new(limits.bitrate, now),
+            speed,
             backlog: Backlog::new(now),
             duty_cycle: limits.duty_cycle.map(|share| DutyCycle::new(share, now)),
             neighbours: Neighbours::default(),
+            net: Net::new(&speed, seed, now),
+            tickets: 0,
+            net_hold: None,
             arrivals: ArrivalTimes::default(),
             chance: fastrand::Rng::with_seed(seed),
             line: Line::new(),
@@ -295,7 +312,8 @@ impl<T> Transmitter<T> {
             self.speed.assume(super::terms::byte_time_at(bitrate));
         }
         let chance = self.chance.f64();
-        let waiting = WaitingTurn { id, request, since: now, ready_since: None, chance };
+        let errand = self.errand_of_turn(request, now);
+        let waiting = WaitingTurn { id, request, errand, since: now, ready_since: None, chance };
         if let Courtesy::Lull { longest, reason } = request.courtesy {
             let lull = Lull::new(reason, longest, &self.neighbours, &mut self.chance, now);
             self.lulls.push((waiting, lull));
@@ -350,8 +368,10 @@ impl<T> Transmitter<T> {
 
     /// Sends `frames` together as soon as they fit, unless a newer answer on `topic` comes first.
     pub fn answer(&mut self, topic: AnswerTopic, frames: Vec<TaggedFrame<T>>, now: Instant) {
+        let (errand, is_doubled) = self.errand_of_answer(&frames, now).unzip();
+        let is_doubled = is_doubled == Some(true);
         let waiting = self.answers.get(&topic).and_then(|&place| self.line.get_mut(place));
-        let waiter = |frames| Waiter::Answer { topic, frames, since: now };
+        let waiter = |frames| Waiter::Answer { topic, frames, is_doubled, errand, since: now };
         if let Some(older) = waiting {
             if let Waiter::Answer { frames, .. } = std::mem::replace(older, waiter(frames)) {
                 self.drop_frames(frames, DropReason::Overtaken);
@@ -424,6 +444,11 @@ impl<T> Transmitter<T> {
             self.speed.note_heard_byte(byte);
         }
         self.backlog.note_heard(frame, &self.speed, now);
+        if let Some(packet) = packet.filter(|_| !is_from_us) {
+            let sighting = Sighting { envelope, packet, bytes: frame.bytes, is_to_us };
+            let is_hidden = self.neighbours.hidden_station().is_some();
+            self.net.handle_heard(sighting, is_hidden, &self.speed, now);
+        }
         for (_, lull) in &mut self.lulls {
             lull.note_traffic(&self.neighbours, &mut self.chance, now);
         }
@@ -500,6 +525,7 @@ impl<T> Transmitter<T> {
         }
         self.line.note_use(class, keyup + self.speed.likely_byte() * bytes as u32);
         self.arrivals.note_transmission();
+        self.net.note_sent(bytes, now);
         let source = Envelope::parse(outgoing.frame.payload()).ok().map(|(it, _)| it.source);
         let mark = self.backlog.add(cargo, bytes, source, &self.speed, now);
         self.released.push_back(outgoing);

@@ -115,6 +115,8 @@ fn is_part_of_transfer(packet: &Packet) -> bool {
     match packet {
         Packet::Classic(_, Body::Command(_) | Body::Proof(_))
         | Packet::Fast(_, fast::Body::Ping { .. } | fast::Body::Pong(_))
+        | Packet::Knock(_)
+        | Packet::Grant(_)
         | Packet::Damaged { .. } => false,
         Packet::Classic(_, Body::Response { message, .. }) => {
             ["LIST", "GET", "PUT"].iter().any(|verb| message.starts_with(verb))

@@ -3,7 +3,7 @@
 //! Lengths are in *air bytes*: a frame with its checksum and flag, and with its stuffed bits counted
 //! so that a byte of random data is one air byte.
 
-use super::SpeedModel;
+use super::{Party, SpeedModel};
 use std::time::{Duration, Instant};
 
 /// Who goes first. Within a class, those who wait take turns.
@@ -70,6 +70,8 @@ pub(crate) struct TurnRequest {
     pub max_keyup: Option<Duration>,
     /// The bit rate to go by if none is stated or proven.
     pub assumed_bitrate: Option<u32>,
+    /// Whom it is for, if it is to wait for its turn in a net.
+    pub party: Option<Party>,
 }
 
 impl TurnRequest {
@@ -82,6 +84,7 @@ impl TurnRequest {
             courtesy: Courtesy::None,
             max_keyup: None,
             assumed_bitrate: None,
+            party: None,
         }
     }
 
@@ -125,6 +128,8 @@ pub(crate) struct Grant {
     pub budget: usize,
     /// How long the TNC will probably take over what it was given before.
     pub ahead: Duration,
+    /// For how long other stations' slots in a net will hold up the answer.
+    pub answer_delay: Duration,
     /// What is known of the port at this moment.
     pub speed: SpeedModel,
 }
@@ -137,8 +142,14 @@ impl Grant {
             room: speed.bytes_within(max_keyup),
             budget: usize::MAX,
             ahead: Duration::ZERO,
+            answer_delay: Duration::ZERO,
             speed,
         }
+    }
+
+    /// How much later than usual an answer is to be expected.
+    pub fn delay(&self) -> Duration {
+        self.ahead + self.answer_delay
     }
 
     /// Whether a burst may have so many `frames`, of so many air bytes in all. A single frame may

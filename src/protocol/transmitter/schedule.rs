@@ -5,9 +5,10 @@
 //! what may join that burst's transmission is in the running.
 
 use super::{
-    Condition, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter, WaitingTurn,
+    Condition, DropReason, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter, WaitingTurn,
     backlog::{Cargo, LONGEST_WAIT_FOR_CHANNEL},
     line::Place,
+    net::Permit,
     request::{Class, Courtesy, Shape},
     speed::air_bytes,
 };
@@ -84,6 +85,11 @@ impl Demand {
     fn new(room: usize, cargo: Cargo) -> Self {
         Self { room, cargo, max_keyup: None, savings: Duration::ZERO, passes_queues_at: None }
     }
+
+    /// Queues must not hold up the short frames by which the speed is learnt.
+    fn short(room: usize, since: Instant) -> Self {
+        Self { passes_queues_at: Some(since), ..Self::new(room, Cargo::Short) }
+    }
 }
 
 impl<T> Transmitter<T> {
@@ -99,13 +105,21 @@ impl<T> Transmitter<T> {
             self.requested_keyup = None;
         }
         let is_off = matches!(self.condition, Condition::Stopped | Condition::Closed);
-        let over: Vec<_> =
-            self.lulls.extract_if(.., |(_, lull)| is_off || lull.until <= now).collect();
+        // A hub says when we may speak, so there is no need to guess.
+        let has_hub = |waiting: &WaitingTurn| {
+            waiting.errand.is_some_and(|errand| self.net.is_member_of(errand.party.peer, now))
+        };
+        let over: Vec<_> = (self.lulls)
+            .extract_if(.., |(waiting, lull)| is_off || lull.until <= now || has_hub(waiting))
+            .collect();
         for (waiting, _) in over {
             self.line_up(WaitingTurn { since: now, ..waiting });
         }
+        if self.condition != Condition::Ready {
+            self.net.abandon();
+        }
         self.hold = match self.condition {
-            Condition::Ready => self.serve_line(now),
+            Condition::Ready => self.serve_line_in_turns(now),
             Condition::Away => self.shed(STALE, now),
             Condition::Stopped | Condition::Closed => self.shed(Duration::ZERO, now),
         };
@@ -114,7 +128,8 @@ impl<T> Transmitter<T> {
 
     pub fn poll_timeout(&self) -> Option<Instant> {
         let lulls = self.lulls.iter().map(|(_, lull)| lull.until);
-        lulls.chain(self.hold.and_then(|hold| hold.until)).min()
+        let holds = [self.hold, self.net_hold].into_iter().filter_map(|hold| hold?.until);
+        lulls.chain(holds).chain(self.net.poll_timeout()).min()
     }
 
     /// Why the line is not moving.
@@ -142,17 +157,18 @@ impl<T> Transmitter<T> {
         let bytes: usize = queued.map(|(outgoing, _)| air_bytes(outgoing.frame.payload())).sum();
         let demand = Demand::new(bytes + ROOM_FOR_ANSWER, Cargo::Queued);
         let is_blocked = self.hold.is_some_and(|hold| hold.obstacle == Obstacle::KeyupLimit);
-        self.holds_frames() && (is_blocked || !self.fits(demand, self.held()))
+        self.holds_frames()
+            && (is_blocked || self.holds_last_word() || !self.fits(demand, self.held()))
     }
 
-    fn serve_line(&mut self, now: Instant) -> Option<Hold> {
+    pub(super) fn serve_line(&mut self, now: Instant) -> Option<Hold> {
         loop {
             let is_in_the_running =
-                |(_, waiter): &(Place, &Waiter<T>)| self.burst.is_none() || self.may_join(waiter);
+                |(_, waiter): &(Place, &Waiter<T>)| (self.burst.is_none() || self.may_join(waiter)) && self.permit(waiter, now).is_some();
             let (first, _) = self.line.iter().find(is_in_the_running)?;
             let Some(mut hold) = self.try_to_serve(first, now) else { continue };
             let mut has_served = false;
-            for place in self.who_may_pass(first, hold.obstacle).into_iter().flatten() {
+            for place in self.who_may_pass(first, hold.obstacle, now).into_iter().flatten() {
                 match self.try_to_serve(place, now) {
                     Some(other) => hold.until = hold.until.into_iter().chain(other.until).min(),
                     None => has_served = true,
@@ -165,13 +181,15 @@ impl<T> Transmitter<T> {
     }
 
     /// Those who need not wait with the `first` in line for `obstacle`.
-    fn who_may_pass(&self, first: Place, obstacle: Obstacle) -> [Option<Place>; 2] {
+    fn who_may_pass(&self, first: Place, obstacle: Obstacle, now: Instant) -> [Option<Place>; 2] {
         match obstacle {
             // An answer is worth little when it is late. But answers alone can use up a duty cycle.
             Obstacle::DutyCycle | Obstacle::Neighbour
                 if self.burst.is_none() && !self.line.is_starving(first.class) =>
             {
-                [self.line.first_of(Class::Answer), None]
+                let answers = self.line.iter_class(Class::Answer);
+                let mut permitted = answers.filter(|(_, it)| self.permit(it, now).is_some());
+                [permitted.next().map(|(place, _)| place), None]
             }
             Obstacle::KeyupLimit if !self.speed.is_known() => {
                 self.queues.each_ref().map(|queued| queued.place)
@@ -183,6 +201,7 @@ impl<T> Transmitter<T> {
     /// Moves the waiter at `place` on, or else returns what is in its way.
     fn try_to_serve(&mut self, place: Place, now: Instant) -> Option<Hold> {
         let waiter = self.line.get(place)?;
+        let permit = self.permit(waiter, now)?;
         match (self.obstacle_for(waiter, now), waiter) {
             (Some(Hold { obstacle: Obstacle::KeyupLimit, .. }), &Waiter::Queue(queue))
                 if self.queues[queue as usize].sent > 0 =>
@@ -191,10 +210,10 @@ impl<T> Transmitter<T> {
             }
             (Some(hold), _) => return Some(hold),
             (None, _) => {
-                if let until @ Some(_) = self.courtesy_until(place, now) {
+                if !permit.is_granted && let until @ Some(_) = self.courtesy_until(place, now) {
                     return Some(Hold { obstacle: Obstacle::Neighbour, until, is_queue: false });
                 }
-                self.serve(place, now);
+                self.serve(place, permit, now);
             }
         }
         None
@@ -212,13 +231,8 @@ impl<T> Transmitter<T> {
     /// `None` for a command to the TNC, which takes no air time.
     fn demand(&self, waiter: &Waiter<T>) -> Option<Demand> {
         let len = |outgoing: &TaggedFrame<T>| air_bytes(outgoing.frame.payload());
-        // Queues must not hold up the short frames by which the speed is learnt.
-        let short = |room, since| Demand {
-            passes_queues_at: Some(since),
-            ..Demand::new(room, Cargo::Short)
-        };
         Some(match *waiter {
-            Waiter::Answer { ref frames, since, .. } => short(frames.iter().map(len).sum(), since),
+            Waiter::Answer { ref frames, since, .. } => Demand::short(frames.iter().map(len).sum(), since),
             Waiter::Queue(queue) => {
                 let (first, _) = self.queues[queue as usize].frames.front()?;
                 if !first.frame.is_transmitted() {
@@ -243,19 +257,26 @@ impl<T> Transmitter<T> {
                 }
             }
             Waiter::Turn(WaitingTurn { request, since, .. }) => {
-                Demand { max_keyup: request.max_keyup, ..short(request.least, since) }
+                Demand { max_keyup: request.max_keyup, ..Demand::short(request.least, since) }
             }
         })
     }
 
     fn obstacle_for(&self, waiter: &Waiter<T>, now: Instant) -> Option<Hold> {
-        let is_queue = matches!(waiter, Waiter::Queue(_));
+        self.obstacle_to(self.demand(waiter), matches!(waiter, Waiter::Queue(_)), now)
+    }
+
+    pub(super) fn obstacle_to_short(&self, bytes: usize, now: Instant) -> Option<Hold> {
+        self.obstacle_to(Some(Demand::short(bytes, now)), false, now)
+    }
+
+    fn obstacle_to(&self, demand: Option<Demand>, is_queue: bool, now: Instant) -> Option<Hold> {
         let hold = |obstacle, until| Some(Hold { obstacle, until, is_queue });
         // A queue hands over one frame at a time, so that an answer can still pass the rest.
         if self.released.len() >= if is_queue { 1 } else { MAX_UNWRITTEN } {
             return hold(Obstacle::Cable, None);
         }
-        let demand = self.demand(waiter)?;
+        let demand = demand?;
         let passes_queues_at = if self.speed.is_known() { None } else { demand.passes_queues_at };
         let mut held = self.held();
         if passes_queues_at.is_some_and(|at| at <= now) {
@@ -280,6 +301,11 @@ impl<T> Transmitter<T> {
         self.backlog.bytes() + self.reserved
     }
 
+    /// The air bytes that the transmission under way has room for.
+    pub(super) fn room(&self) -> usize {
+        self.speed.bytes_within(self.keyup_limit(None)).saturating_sub(self.held())
+    }
+
     /// Whether `demand` fits in one transmission with so many other air bytes.
     fn fits(&self, demand: Demand, held: usize) -> bool {
         let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
@@ -300,14 +326,20 @@ impl<T> Transmitter<T> {
         Some(self.neighbours.theirs_until(since, gap, waiting.chance)).filter(|&until| until > now)
     }
 
-    fn serve(&mut self, place: Place, now: Instant) {
+    fn serve(&mut self, place: Place, permit: Permit, now: Instant) {
         if let Some(&mut Waiter::Queue(queue)) = self.line.get_mut(place) {
             return self.serve_queue(queue, now);
         }
-        match self.line.serve(place) {
-            Some(Waiter::Turn(waiting)) => self.grant(waiting, now),
-            Some(Waiter::Answer { topic, frames, .. }) => {
+        let waiter = self.line.serve(place);
+        if let Some(errand) = waiter.as_ref().and_then(Waiter::errand) {
+            self.net.note_served(errand, now);
+        }
+        match waiter {
+            Some(Waiter::Turn(waiting)) => self.grant(waiting, permit, now),
+            Some(Waiter::Answer { topic, mut frames, is_doubled, .. }) => {
                 self.answers.remove(&topic);
+                let spare = frames.drain(..usize::from(is_doubled && permit.is_brief));
+                self.drop_frames(spare, DropReason::Overtaken);
                 for outgoing in frames {
                     self.release(outgoing, place.class, Cargo::Short, now);
                 }
@@ -316,13 +348,14 @@ impl<T> Transmitter<T> {
         }
     }
 
-    fn grant(&mut self, WaitingTurn { id, request, .. }: WaitingTurn, now: Instant) {
+    fn grant(&mut self, WaitingTurn { id, request, .. }: WaitingTurn, permit: Permit, now: Instant) {
         let limit = self.keyup_limit(request.max_keyup);
         if request.max_keyup.is_some() {
             self.requested_keyup = Some(limit);
         }
         let mut grant = self.least_grant(request.least);
         grant.ahead = self.backlog.idle_at() - now;
+        grant.answer_delay = permit.answer_delay;
         let cargo = match request.shape {
             Shape::Rider => Cargo::Short,
             Shape::Repeat => Cargo::Repeat,
@@ -334,8 +367,14 @@ impl<T> Transmitter<T> {
         if request.shape == Shape::Burst {
             self.burst = Some(id);
             let left = self.speed.bytes_within(limit).saturating_sub(self.held());
-            let share = self.speed.bytes_within(self.share(limit, 1));
-            grant.room = grant.room.max(left.min(share).saturating_sub(ROOM_FOR_ANSWER));
+            // In a net the hub shares the channel out.
+            let share = if permit.longest.is_some() { limit } else { self.share(limit, 1) };
+            let share = self.speed.bytes_within(share);
+            let granted = permit.longest.map_or(usize::MAX, |longest| {
+                longest.div_duration_f64(self.speed.likely_byte()) as usize
+            });
+            grant.room =
+                grant.room.max(left.min(share).min(granted).saturating_sub(ROOM_FOR_ANSWER));
             grant.budget = self.duty_cycle.as_ref().map_or(usize::MAX, |duty_cycle| {
                 let spendable = duty_cycle.balance(now).saturating_sub(self.speed.likely_keyup());
                 spendable.div_duration_f64(self.speed.charged_byte()) as usize
@@ -350,7 +389,7 @@ impl<T> Transmitter<T> {
     }
 
     fn least_grant(&self, bytes: usize) -> Grant {
-        Grant { room: bytes, budget: bytes, ahead: Duration::ZERO, speed: self.speed }
+        Grant { room: bytes, budget: bytes, ahead: Duration::ZERO, answer_delay: Duration::ZERO, speed: self.speed }
     }
 
     /// Counts the bursts and queues in the line, and `served` more that have just left it.

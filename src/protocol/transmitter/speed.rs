@@ -44,6 +44,8 @@ const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
 /// An exchange that took this long has crossed a radio channel, where two key-ups with the usual
 /// delays take 0.9 s. A quicker one may have crossed only a cable.
 const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
+/// No two radios key up, send a frame each and release the channel in this time.
+const CABLE_ROUND_TRIP: Duration = Duration::from_millis(60);
 /// A real answer waits for our key-up and for its own. A quarter of the quickest exchange, up to
 /// this, is less than they can take, and more than the gap between two frames of one key-up.
 pub(crate) const QUICKEST_TURNAROUND: Duration = Duration::from_millis(500);
@@ -99,6 +101,16 @@ impl SpeedModel {
     /// Whether the speed has been stated, or an exchange has lately been timed.
     pub fn is_known(&self) -> bool {
         self.is_stated() || self.evidence().quickest_exchange.is_some()
+    }
+
+    /// Whether the estimate rests on more than a guess.
+    pub(super) fn is_measured(&self) -> bool {
+        self.estimate().is_some() || self.evidence().heard_byte.is_some()
+    }
+
+    /// Whether an exchange has been quicker than any two radios can turn round.
+    pub(super) fn is_cable(&self) -> bool {
+        self.evidence().quickest_exchange.is_some_and(|it| it.elapsed < CABLE_ROUND_TRIP)
     }
 
     /// The bound: a transmission of `bytes` lasts no longer than this.

@@ -136,7 +136,7 @@ impl<'a> Request<'a> {
                 () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
                 heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept),
                 Some(grant) = OptionFuture::from(timers.turn.as_mut().map(Turn::granted)) => {
-                    self.attempt(grant.ahead, &mut timers);
+                    self.attempt(grant.delay(), &mut timers);
                     Ok(None)
                 }
                 () = sleep_until(deadline) => self.handle_timeout(&mut timers),
@@ -157,6 +157,7 @@ impl<'a> Request<'a> {
         let bytes = terms.bytes_on_air(&self.packet(), self.framing);
         let deferrals = 1 + self.attempts * DEFERRALS_PER_ATTEMPT;
         let mut request = TurnRequest::call(bytes, self.attempts as usize);
+        request.party = self.client.options.party(&self.client.outlet.envelope);
         if !has_waited {
             request.courtesy = lull(deferrals, LullReason::Unanswered);
         }
@@ -167,7 +168,7 @@ impl<'a> Request<'a> {
         Packet::Classic(self.id, Body::Command(self.line.clone()))
     }
 
-    /// Sends the command. The TNC needs the time `ahead` for the frames that it already holds.
+    /// Sends the command. Other frames put its answer off by the time `ahead`.
     fn attempt(&mut self, ahead: Duration, timers: &mut Timers) {
         let Some(turn) = timers.turn.take() else { return };
         turn.send([self.client.outlet.frame(&self.packet(), self.framing)]);

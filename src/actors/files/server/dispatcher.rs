@@ -40,7 +40,7 @@ use crate::{
 };
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -53,9 +53,31 @@ const HEADER_WAIT: Duration = Duration::from_secs(90);
 /// How long after a PUT its header is still accepted, if a place is free.
 const UPLOAD_LIFE: Duration = Duration::from_secs(3600);
 
+/// Unless the operator sets a number, so many transfers may run. That is more than one channel
+/// serves in good time, and few enough to bound what forged commands can hold.
+const USUAL_CONCURRENCY: usize = 64;
+
+/// What a transfer takes of the server.
+#[derive(Clone, PartialEq, Eq)]
+enum Load {
+    /// Its station checks nothing, so it is of the Go suite or our first release, and takes no turns.
+    /// Two such transfers would collide.
+    Unruly,
+    /// The line of a GET or a LIST. All who give the same one share one transmission.
+    Download(String),
+    Upload,
+}
+
+impl Load {
+    fn of_upload(framing: Framing) -> Self {
+        if framing == Framing::Checked { Self::Upload } else { Self::Unruly }
+    }
+}
+
 /// A station's one place among the concurrent transfers.
 struct Slot {
     id: FileId,
+    load: Load,
     /// Differs for each slot, so that the end of a replaced transfer does not free its successor's slot.
     serial: u64,
     /// When the slot is freed if no header has come after a PUT.
@@ -178,17 +200,32 @@ impl Dispatcher {
         self.release(peer);
     }
 
+    fn has_room_for(&self, load: &Load) -> bool {
+        if self.options.max_concurrency > 0 {
+            return self.slots.len() < self.options.max_concurrency;
+        }
+        let mut downloads = HashSet::new();
+        let loads = self.slots.values().map(|slot| &slot.load).chain([load]);
+        let transfers = loads.clone().filter(|load| match load {
+            Load::Download(line) => downloads.insert(line),
+            Load::Unruly | Load::Upload => true,
+        });
+        transfers.count() <= USUAL_CONCURRENCY
+            && loads.filter(|&load| *load == Load::Unruly).count() <= 1
+            && self.slots.len() < USUAL_CONCURRENCY + Station::MAX_GROUP
+    }
+
     /// Whether a slot is free. If none is, it first cancels the upload that has stalled for longest, if any has.
-    fn make_room(&mut self) -> bool {
+    fn make_room(&mut self, load: &Load) -> bool {
         let uploads =
             self.slots.iter().filter_map(|(&peer, slot)| Some((peer, slot.upload.as_ref()?)));
-        if self.slots.len() >= self.options.max_concurrency
+        if !self.has_room_for(load)
             && let Some(peer) = StallWatch::cancel_most_stalled(uploads)
         {
             warn!("cancelling the stalled upload from {peer} to make room for another station");
             self.dismiss(peer);
         }
-        self.slots.len() < self.options.max_concurrency
+        self.has_room_for(load)
     }
 
     /// Frees the station's slot, and withdraws any upload that it was allowed.
@@ -301,10 +338,15 @@ impl Dispatcher {
                 routes.evict((self.station.callsign(), peer), slot.id);
             }
             self.dismiss(peer);
-            if !self.make_room() {
+            let load = match command {
+                Command::Put(_) | Command::PutBatch(_) => Load::of_upload(outlet.framing),
+                _ if outlet.framing == Framing::Checked => Load::Download(line.clone()),
+                _ => Load::Unruly,
+            };
+            if !self.make_room(&load) {
                 return Err(Denial::Busy);
             }
-            self.occupy(peer, *id, None);
+            self.occupy(peer, *id, load, None);
         }
         Ok(())
     }
@@ -348,6 +390,7 @@ impl Dispatcher {
             file_id: Some(id),
             broadcast: None,
             solicited: true,
+            is_public: !self.options.per_callsign,
             ..self.options.send.clone()
         };
         let (transfer, run_by) = match (follow_up, &self.options.external.sender) {
@@ -359,7 +402,7 @@ impl Dispatcher {
                 (self.station.send_batch(peer, batch, &options()), RunBy::Us)
             }
             (FollowUp::Receive(upload), _) => {
-                return self.expect_upload(peer, id, upload, external);
+                return self.expect_upload(&outlet, id, upload, external);
             }
             (FollowUp::Nothing, _) => return,
         };
@@ -377,11 +420,12 @@ impl Dispatcher {
 
     fn expect_upload(
         &mut self,
-        peer: Callsign,
+        outlet: &Outlet,
         id: FileId,
         upload: Upload,
         external: Option<Transfer>,
     ) {
+        let peer = outlet.peer();
         if let Some(transfer) = external {
             return self.follow(transfer, Direction::Received, RunBy::ExternalProgram);
         }
@@ -391,7 +435,7 @@ impl Dispatcher {
         }
         self.allowed_uploads
             .insert(peer, AllowedUpload { id, upload, expires: now() + UPLOAD_LIFE });
-        self.occupy(peer, id, Some(now() + HEADER_WAIT));
+        self.occupy(peer, id, Load::of_upload(outlet.framing), Some(now() + HEADER_WAIT));
     }
 
     fn handle_opening(&mut self, heard: Heard, mailbox: Mailbox) {
@@ -402,8 +446,8 @@ impl Dispatcher {
         };
         let peer = incoming.peer();
         let id = incoming.id();
-        let has_slot =
-            self.slots.contains_key(&peer) || self.slots.len() < self.options.max_concurrency;
+        let load = Load::of_upload(heard.framing);
+        let has_slot = self.slots.contains_key(&peer) || self.has_room_for(&load);
         let allowed = self
             .allowed_uploads
             .get(&peer)
@@ -412,7 +456,7 @@ impl Dispatcher {
             Some(AllowedUpload { upload: Upload { destination, max_size, batch }, .. })
                 if has_slot =>
             {
-                self.occupy(peer, id, None);
+                self.occupy(peer, id, load, None);
                 let incoming = incoming
                     .trusting(&self.options.trusted_keys)
                     .solicited_as(Some(destination.name()))
@@ -437,11 +481,11 @@ impl Dispatcher {
         }
     }
 
-    fn occupy(&mut self, peer: Callsign, id: FileId, header_deadline: Option<Instant>) {
+    fn occupy(&mut self, peer: Callsign, id: FileId, load: Load, header_deadline: Option<Instant>) {
         self.serial += 1;
         self.slots.insert(
             peer,
-            Slot { id, serial: self.serial, header_deadline, program: None, upload: None },
+            Slot { id, load, serial: self.serial, header_deadline, program: None, upload: None },
         );
     }
 

@@ -43,7 +43,8 @@ pub struct ServeOptions {
     pub trusted_keys: TrustedKeys,
     /// An upload overwrites a file of the same name, instead of becoming `name_1.ext`.
     pub replace: bool,
-    /// Stations past this many transfers are asked to wait. The default is 1.
+    /// Stations past this many transfers are asked to wait. The default is 0, which lets transfers
+    /// take turns on the air, and counts all that are of one file as one.
     pub max_concurrency: usize,
     /// The largest upload. The default is 100 MiB.
     pub max_file_size: u64,
@@ -66,7 +67,7 @@ impl ServeOptions {
             admins: CallsignSet::default(),
             trusted_keys: TrustedKeys::default(),
             replace: false,
-            max_concurrency: 1,
+            max_concurrency: 0,
             max_file_size: DEFAULT_MAX_FILE_SIZE,
             quota: None,
             send: SendOptions::default(),
@@ -121,6 +122,7 @@ impl Station {
     pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
         let options = blocking(move || options.check_directories().map(|()| options)).await?;
         let unrouted = self.link().channel().routes.listen(self.callsign(), false);
+        self.link().port().set_classic_only(options.send.protocol == Protocol::Classic);
         self.link().spawn(dispatcher::Dispatcher::new(self.clone(), options, None).run(unrouted));
         Ok(())
     }

@@ -4,23 +4,26 @@ use super::{Session, keep_alive::KeepAlive, payload::Payload};
 use crate::{
     actors::{
         Offloaded,
-        files::{signing::Signer, transfer::TransferError},
+        files::{options::SendOptions, signing::Signer, transfer::TransferError},
         link::Turns,
         now, sleep_until,
-        station::{explain, routes::Heard},
+        station::{explain, routes::Heard, streams::{Sharing, Streams}},
     },
     codec::files::{
         fast::{Body, TurnNumber},
         packet::Packet,
+        priority::Priority,
         proof::Subject,
     },
     protocol::{
         Event, Sending, Transmit,
-        transmitter::{TurnNeed, TurnRequest},
+        fast::{self, FastEnding},
+        transmitter::{Class, Shape, TurnNeed, TurnRequest},
     },
     telemetry::{self, Repeat},
 };
 use bytes::Bytes;
+use futures::future::OptionFuture;
 use std::{
     io, iter,
     time::{Duration, Instant},
@@ -39,17 +42,19 @@ pub(super) struct FileOrPart {
     pub is_last: bool,
     /// The note in the receiver's `Done`: the name that a file got, or the answer to a part.
     pub note: Bytes,
+    /// Its place among the transfers of the same bytes, while its data is being sent.
+    pub sharing: Option<Sharing>,
 }
 
 impl FileOrPart {
     pub fn new(payload: Offloaded<Payload>, nonce: u16, is_last: bool) -> Self {
-        Self { payload, nonce, is_last, note: Bytes::new() }
+        Self { payload, nonce, is_last, note: Bytes::new(), sharing: None }
     }
 }
 
 pub(super) struct Driver<'a> {
     pub session: &'a mut Session,
-    pub max_keyup: Duration,
+    pub options: &'a SendOptions,
     pub signer: Signer,
     pub subject: Subject<'a>,
     pub keep_alive: KeepAlive,
@@ -65,12 +70,16 @@ impl Driver<'_> {
         let mut turns = Turns::new(self.session.outlet.link.port());
         let mut silent_since = now();
         loop {
+            if let Some(sharing) = &mut content.sharing {
+                let expects_others = self.expects_others();
+                sharing.sync(|stream| machine.sync(stream, expects_others, now()));
+            }
             self.report(machine, silent_since);
             self.transmit(machine, content, &turns).await?;
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
             }
-            turns.update(self.with_keyup_limit(machine.turn_need()));
+            turns.update(self.with_options(machine.turn_need()));
             if content.is_last && machine.has_sent_last_burst() {
                 self.session.reporter.milestones.last_burst_queued.cancel();
             }
@@ -81,12 +90,30 @@ impl Driver<'_> {
                     // Just after now, so that this frame does not count as heard during the silence.
                     silent_since = now() + Duration::from_nanos(1);
                 }
+                Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
                 grant = turns.granted() => machine.handle_turn(grant, now()),
                 () = sleep_until(machine.poll_timeout()) => {
                     machine.handle_timeout(self.session.outlet.link.port().tick());
                 }
             }
         }
+    }
+
+    /// Runs a fast sender, in one stream with any others of the same bytes.
+    pub async fn drive_fast(
+        &mut self,
+        sender: &mut fast::Sender,
+        content: &mut FileOrPart,
+        streams: &Streams,
+    ) -> Result<FastEnding, TransferError> {
+        if sender.path().shares {
+            let sharing = streams.join(sender.offer(), self.session.outlet.via());
+            sender.take_seat(sharing.seat);
+            content.sharing = Some(sharing);
+        }
+        let ending = self.drive(sender, content).await;
+        content.sharing = None;
+        ending
     }
 
     /// Waits for `work`, unless the transfer is ended first, and keeps the receiver from giving up.
@@ -98,9 +125,22 @@ impl Driver<'_> {
         self.session.unless_ended(async { Ok(working.await) }).await
     }
 
-    fn with_keyup_limit(&self, need: TurnNeed) -> TurnNeed {
+    /// Whether other stations may want the same bytes, although no transfer to them has begun.
+    fn expects_others(&self) -> bool {
+        self.options.group_seed.is_some()
+            || (self.options.is_public && self.session.outlet.link.port().is_hub())
+    }
+
+    fn with_options(&self, need: TurnNeed) -> TurnNeed {
         let TurnNeed::Wanted(request) = need else { return need };
-        TurnNeed::Wanted(TurnRequest { max_keyup: Some(self.max_keyup), ..request })
+        let class = match (request.shape, self.options.priority) {
+            (Shape::Burst, Priority::Urgent) => Class::Urgent,
+            (Shape::Burst, Priority::Bulk) => Class::Bulk,
+            _ => request.class,
+        };
+        let max_keyup = Some(self.options.max_keyup);
+        let party = self.options.party(&self.session.outlet.envelope);
+        TurnNeed::Wanted(TurnRequest { class, max_keyup, party, ..request })
     }
 
     /// Passes on what the machine has to tell the transmitter, the operator and the metrics.

@@ -169,6 +169,7 @@ impl Payload {
                 possible.shared_with(suitable).with(Features::DELTA, packed > LEAST_FOR_DIFFERENCE)
             }
         };
+        let features = features.with(Features::NET, true).with_priority(options.priority);
         Ok(features.with(Features::SOLICITED, options.solicited))
     }
 

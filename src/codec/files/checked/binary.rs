@@ -4,8 +4,9 @@ use super::{Damaged, Verified, crc32};
 use crate::codec::{
     ax25::Envelope,
     files::{
-        fast::{self, Body, Data, Pong, TurnNumber, Version, status::Status},
+        fast::{self, Body, Check, Data, Pong, TurnNumber, Version, status::Status},
         file_id::FileId,
+        net::{Grant, Knock},
         packet::Packet,
     },
     reader::Reader,
@@ -14,6 +15,7 @@ use bytes::Bytes;
 
 pub(super) const CRC_LEN: usize = 4;
 
+const KNOCK: u8 = 0xE5;
 const PING: u8 = 0xE6;
 const PONG: u8 = 0xE7;
 const OFFER: u8 = 0xE8;
@@ -22,6 +24,8 @@ const DONE: u8 = 0xEA;
 const BYE: u8 = 0xEB;
 const DATA: u8 = 0xEC;
 const STATUS: u8 = 0xED;
+const SHARED_DATA: u8 = 0xEE;
+const GRANT: u8 = 0xEF;
 /// The least that a status's first field can be.
 const STATUS_FLAGS: u8 = 0xF0;
 /// The kinds from an offer to a bye are this much above those of version 1.
@@ -39,10 +43,16 @@ pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
     {
         return Some(Err(Damaged));
     }
-    (PING..=STATUS).contains(info.first()?).then(|| {
+    (KNOCK..=GRANT).contains(info.first()?).then(|| {
         let (bytes, crc) = info.split_last_chunk().ok_or(Damaged)?;
-        let intact = u32::from_be_bytes(*crc) == crc32(Some(envelope), bytes);
-        intact.then(|| parse(&info.slice_ref(bytes))).flatten().ok_or(Damaged)
+        let packet = match (bytes, u32::from_be_bytes(*crc) ^ crc32(Some(envelope), bytes)) {
+            // Damage leaves a label that no transfer has, so the label takes no bytes of its own.
+            ([SHARED_DATA, data @ ..], label) => Data::parse(&info.slice_ref(data))
+                .map(|data| Packet::Data(Data { check: Check::Shared { label }, ..data })),
+            (_, 0) => parse(&info.slice_ref(bytes)),
+            _ => None,
+        };
+        packet.ok_or(Damaged)
     })
 }
 
@@ -52,6 +62,8 @@ fn parse(info: &Bytes) -> Option<Packet> {
     match kind {
         DATA => return Data::parse(&info.slice_ref(reader.0)).map(Packet::Data),
         STATUS => return Status::parse_version_2(reader.0).map(Packet::Status),
+        KNOCK => return Knock::parse(reader).map(Packet::Knock),
+        GRANT => return Grant::parse(reader).map(Packet::Grant),
         _ => {}
     }
     let id = FileId::parse(reader.array()?)?;
@@ -79,13 +91,20 @@ fn parse(info: &Bytes) -> Option<Packet> {
 }
 
 pub(super) fn encode(envelope: Option<&Envelope>, packet: &Packet) -> Bytes {
+    let mut label = 0;
     let mut wire = match packet {
+        Packet::Data(data @ Data { check: Check::Shared { label: its }, .. }) => {
+            label = *its;
+            [&[SHARED_DATA], &data.emit()[..]].concat()
+        }
+        Packet::Knock(knock) => [&[KNOCK], &knock.emit()[..]].concat(),
+        Packet::Grant(grant) => [&[GRANT], &grant.emit()[..]].concat(),
         Packet::Data(data) => [&[DATA], &data.emit()[..]].concat(),
         Packet::Status(status) => [&[STATUS], &status.emit_version_2()[..]].concat(),
         Packet::Fast(id, body) => emit(*id, body),
         Packet::Classic(..) | Packet::Damaged { .. } => return packet.emit(),
     };
-    wire.extend(crc32(envelope, &wire).to_be_bytes());
+    wire.extend((crc32(envelope, &wire) ^ label).to_be_bytes());
     wire.into()
 }
 

@@ -58,6 +58,15 @@ pub(crate) enum Check {
     Short,
     /// A CRC-32.
     Long,
+    /// A CRC-32 that also names the content and the block, so that any station can use the symbols.
+    Shared { label: u32 },
+}
+
+impl Check {
+    /// This, or else the long check if this is the short one.
+    pub fn lengthened(self) -> Self {
+        if self == Self::Short { Self::Long } else { self }
+    }
 }
 
 /// The number of a burst: modulo 4 in version 1, and modulo 2 in version 2.

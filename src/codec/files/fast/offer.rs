@@ -2,7 +2,7 @@
 
 use super::{Version, layout::Layout};
 use crate::codec::{
-    files::{classic::Header, parts::Part},
+    files::{classic::Header, parts::Part, priority::Priority},
     reader::{Reader, put_varint},
 };
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
@@ -48,12 +48,30 @@ impl Features {
     /// The two ways of undoing a file's own compression.
     pub const PREFLATE: Self = Self(1 << 5);
     pub const LEPTON: Self = Self(1 << 6);
+    /// The station takes turns in a net, and reads shared data.
+    pub const NET: Self = Self(1 << 7);
+    /// The file's [`Priority`], unless that is ordinary. No answer repeats these bits.
+    const URGENT: Self = Self(1 << 8);
+    const BULK: Self = Self(1 << 9);
     /// If the receiver accepts any of these, the transfer goes on in parts.
     pub const IN_PARTS: Self =
         Self(Self::BATCH.0 | Self::DELTA.0 | Self::PREFLATE.0 | Self::LEPTON.0);
 
     pub fn calls_for_parts(self) -> bool {
         self.shared_with(Self::IN_PARTS) != Self::NONE
+    }
+
+    pub fn priority(self) -> Priority {
+        match (self.has(Self::URGENT), self.has(Self::BULK)) {
+            (true, false) => Priority::Urgent,
+            (false, true) => Priority::Bulk,
+            _ => Priority::Ordinary,
+        }
+    }
+
+    pub fn with_priority(self, priority: Priority) -> Self {
+        self.with(Self::URGENT, priority == Priority::Urgent)
+            .with(Self::BULK, priority == Priority::Bulk)
     }
 
     pub fn without(self, features: Self) -> Self {
@@ -169,6 +187,14 @@ impl Offer {
             put_varint(wire, self.packing.len);
             wire.extend(self.packing.crc.to_be_bytes());
         }
+    }
+
+    /// The label of the first block's shared data, which is the same for the same packed bytes
+    /// under any name. Each later block's is one more.
+    pub fn label(&self) -> u32 {
+        let Packing { codec, len, crc } = self.packing;
+        let fields: [&[u8]; _] = [&self.md5, &[codec as u8], &len.to_be_bytes(), &crc.to_be_bytes()];
+        crc32fast::hash(&fields.concat())
     }
 
     /// `None` if the file is too large for the protocol.

@@ -56,6 +56,8 @@ const REFUSAL_INTERVAL: Duration = Duration::from_secs(3);
 /// After this much silence a sender has probably heard the last acknowledgement. The session stays
 /// for as long as the sender might ask again, but a program need not wait for that.
 const LINGER_AFTER_SILENCE: Duration = Duration::from_secs(30);
+/// A sender asks within two minutes whether overheard data has sufficed, and may then wait for its turn.
+const LINGER_UNTIL_ASKED: Duration = Duration::from_secs(180);
 /// Waiting for a fast sender costs no air time, so it is done for at least this long.
 const LEAST_SILENCE: Duration = Duration::from_secs(60);
 
@@ -234,7 +236,7 @@ impl ReceiveJob {
 
         let reused = if existing_copy.is_some() { 1.0 } else { inventory.share() };
         self.session.reporter.set_reused(reused);
-        let mut machine = self.fast_receiver(offer.nonce, silence, Features::NONE, inventory);
+        let mut machine = self.fast_receiver(&offer, silence, Features::NONE, inventory);
         machine.handle_packet(&self.announcement.packet, now());
         if existing_copy.is_some() {
             partial.with(Partial::discard).await;
@@ -285,17 +287,24 @@ impl ReceiveJob {
         .await
     }
 
+    /// A receiver for `offer`, with all that has been overheard of it. One that takes parts gathers nothing itself.
     fn fast_receiver(
         &self,
-        nonce: u16,
+        offer: &Offer,
         silence: Duration,
         features: Features,
         inventory: Inventory,
     ) -> fast::Receiver {
+        let features = features.with(Features::NET, offer.features.has(Features::NET));
         let agreement = Agreement { version: Version::of(self.session.outlet.framing), features };
         let silence = silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE);
         let terms = self.session.terms(Patience::DEFAULT);
-        fast::Receiver::new(terms, agreement, nonce, silence, inventory, now())
+        let mut receiver = fast::Receiver::new(terms, agreement, offer.nonce, silence, inventory, now());
+        if !features.calls_for_parts() {
+            let overheard = self.session.mailbox.gather(offer);
+            overheard.iter().for_each(|packet| receiver.handle_packet(packet, now()));
+        }
+        receiver
     }
 
     fn origin(&self) -> Origin {
@@ -396,7 +405,7 @@ impl ReceiveJob {
 
     /// Acknowledges the saved file, and stays in case that is lost.
     async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
-        self.transmit(&mut machine);
+        let has_answered = self.transmit(&mut machine);
         self.slot = None;
         // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
@@ -404,10 +413,12 @@ impl ReceiveJob {
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
         let is_broadcast = self.announcement.packet.is_broadcast();
         let linger = if is_broadcast { Duration::ZERO } else { LINGER_AFTER_SILENCE };
-        let mut until = Some(now() + linger);
+        // A file that was completed by another station's data is not acknowledged until the sender asks.
+        let first_wait = if has_answered || is_broadcast { linger } else { LINGER_UNTIL_ASKED };
+        let mut until = Some(now() + first_wait);
         while *machine.stage() == Stage::Lingering {
             match self.step(&mut machine, until).await {
-                Ok(true) => until = until.map(|_| now() + linger),
+                Ok(true) => until = until.map(|until| until.max(now() + linger)),
                 Ok(false) => {}
                 Err(_) => break,
             }
@@ -417,8 +428,10 @@ impl ReceiveJob {
         }
     }
 
-    fn transmit(&mut self, machine: &mut impl Receiving) {
+    /// Sends what is due, and returns whether there was anything.
+    fn transmit(&mut self, machine: &mut impl Receiving) -> bool {
         let packets: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
+        let has_packets = !packets.is_empty();
         self.session.outlet.answer(self.session.mailbox.id, &packets);
         for packet in packets {
             if self.last_answer.as_ref() == Some(&packet) {
@@ -426,6 +439,7 @@ impl ReceiveJob {
             }
             self.last_answer = Some(packet);
         }
+        has_packets
     }
 
     /// Sends what is due, then waits for a timer or takes every packet that has come.

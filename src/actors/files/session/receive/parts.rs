@@ -61,7 +61,7 @@ impl ReceiveJob {
         // The opening's receiver gathers no data. It gets an inventory of one byte, since an empty one would count
         // as complete.
         let placeholder = Inventory::new(Layout::new(1).ok_or(TransferError::too_large(0))?);
-        let mut first = self.fast_receiver(opening.nonce, silence, features, placeholder);
+        let mut first = self.fast_receiver(&opening, silence, features, placeholder);
         first.describe(old_copy);
         let mut machine = PartsReceiver::new(first, opening.nonce);
         machine.handle_packet(&self.announcement.packet, now());
@@ -132,7 +132,7 @@ impl ReceiveJob {
         self.session.reporter.begin_part(listed - awaited..listed - awaited + file_bytes);
         parts.machine.begin_part(
             part.number,
-            self.fast_receiver(offer.nonce, parts.silence, Features::NONE, inventory),
+            self.fast_receiver(offer, parts.silence, Features::NONE, inventory),
         );
         parts.machine.handle_packet(packet, now());
 

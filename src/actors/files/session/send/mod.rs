@@ -150,7 +150,7 @@ async fn run(
     session.reporter.begin(prepared.size);
     let driver = Driver {
         session: &mut session,
-        max_keyup: options.max_keyup,
+        options: &options,
         signer: Signer::new(options.key.clone()),
         subject: Subject::File {
             name: &prepared.name,
@@ -231,11 +231,12 @@ impl SendJob<'_> {
         }
         let mut remembered_path = self.recall_path();
         let mut trip = None;
-        let mut negotiation = Negotiation::new(
-            self.announcements(prepared),
-            remembered_path.as_ref().map(Path::version),
-        );
-        let mut step = negotiation.start(may_skip_announcement);
+        // An offer is half as long as a header. It is tried first on a station that is likely to read it.
+        let peer = self.driver.session.outlet.peer();
+        let is_likely_new = self.options.group_seed.is_some() || self.station.link().port().takes_turns(peer);
+        let known = remembered_path.as_ref().map(Path::version).or(is_likely_new.then_some(Version::Two));
+        let mut negotiation = Negotiation::new(self.announcements(prepared), known);
+        let mut step = negotiation.start(may_skip_announcement && remembered_path.is_some());
         let mut is_first_step = true;
         loop {
             step = match step {
@@ -350,8 +351,11 @@ impl SendJob<'_> {
         self.driver.session.outlet.framing = path.version().framing();
         self.await_predecessor().await?;
         // The transfer before this one has gone on learning meanwhile.
-        let path =
+        let mut path =
             self.recall_path().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
+        if answer.is_some() {
+            path.shares = features.has(Features::NET);
+        }
         self.station.paths().remember(&envelope, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
         self.driver.session.reporter.set_resumable(true);
@@ -364,7 +368,8 @@ impl SendJob<'_> {
             offered.offer.features = offered.offer.features.without(Features::IN_PARTS);
             let mut sender = fast::Sender::new(offered, path, answer, may_fall_back, now());
             self.driver.session.reporter.set_reused(sender.progress());
-            (self.driver.drive(&mut sender, &mut self.file).await, sender.path().clone())
+            let ending = self.driver.drive_fast(&mut sender, &mut self.file, self.station.streams());
+            (ending.await, sender.path().clone())
         };
         match ending {
             Ok(FastEnding::Delivered { .. }) => self.station.paths().remember(&envelope, &path),

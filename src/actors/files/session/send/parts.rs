@@ -303,7 +303,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
 
         let may_fall_back = std::mem::take(&mut self.may_fall_back);
         let mut sender = fast::Sender::new(offered, self.path.clone(), None, may_fall_back, now());
-        let ending = driver.drive(&mut sender, &mut content).await;
+        let ending = driver.drive_fast(&mut sender, &mut content, self.job.station.streams()).await;
         self.path = sender.path().clone();
         match ending? {
             FastEnding::Delivered { .. } => Ok(content.note),

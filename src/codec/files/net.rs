@@ -1,0 +1,181 @@
+//! The two packets by which a net takes turns, as `docs/net-protocol.md` specifies them.
+
+use super::priority::Priority;
+use crate::codec::{
+    ax25::callsign::Callsign,
+    reader::{Reader, put_varint},
+};
+use std::{fmt, time::Duration};
+
+/// The most stations that a grant lists as speakers and as waiting, in all. So many fit in a frame of 128 bytes.
+pub(crate) const MAX_LISTED: usize = 56;
+/// No grant binds a station for longer, whatever it says.
+pub(crate) const LONGEST_LAPSE: Duration = Duration::from_secs(120);
+/// The most that a knock can say of its earlier tries.
+pub(crate) const MAX_TRIES: u8 = 15;
+/// The salts that there are.
+pub(crate) const SALTS: u8 = 64;
+/// The unit of a slot's length, a turn's and a window's.
+const TICK: Duration = Duration::from_millis(50);
+const BADGE_BITS: u32 = 14;
+/// The odd number nearest to 2³² divided by the golden ratio, which spreads a product's high bits well.
+const SPREADER: u32 = 0x9E37_79B1;
+const WANTS_BURST: u8 = 4;
+
+/// A station's request for a place in the line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Knock {
+    pub priority: Priority,
+    /// It has data to send. Otherwise a slot will do, for an opening, a command or an answer.
+    pub wants_burst: bool,
+    /// The air bytes of what it has to send.
+    pub bytes: u32,
+    /// How often it has called in vain, which shows how crowded the channel is.
+    pub tries: u8,
+}
+
+/// A short stand-in for a callsign. Two stations rarely have the same, and only under one salt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Badge(u16);
+
+impl Badge {
+    pub fn of(callsign: Callsign, salt: u8) -> Self {
+        let hash = crc32fast::hash(callsign.to_string().as_bytes());
+        let product = hash.wrapping_mul(SPREADER).wrapping_mul(u32::from(salt) * 2 + 1);
+        Self((product >> (u32::BITS - BADGE_BITS)) as u16)
+    }
+}
+
+/// Who may transmit after a grant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Floor {
+    /// Everyone, since the net is over.
+    Closed,
+    /// Whoever is not in the line may knock, at a random moment within `spread`.
+    Window { spread: Duration },
+    /// Each speaker in turn may send a few short frames. With no speakers, it only asks for silence.
+    Slots { each: Duration, speakers: Vec<Badge> },
+    /// One station may send a burst of up to `length`.
+    Turn { length: Duration, speaker: Badge },
+}
+
+/// What a station in the line is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Awaited {
+    Slot = 0,
+    Turn = 1,
+    /// Data from the hub.
+    Data = 2,
+}
+
+/// The hub's word on who transmits next. It is the last frame of its transmission, and times count from its end.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Grant {
+    pub floor: Floor,
+    /// If nothing more is heard from the hub for this long, the net is over.
+    pub lapse: Duration,
+    pub salt: u8,
+    /// The head of the line, in order. Only a window is sure to have it.
+    pub line: Vec<(Badge, Awaited)>,
+}
+
+impl Knock {
+    pub(super) fn parse(mut reader: Reader) -> Option<Self> {
+        let flags = reader.u8()?;
+        let priorities = [Priority::Ordinary, Priority::Urgent, Priority::Bulk];
+        Some(Self {
+            priority: *priorities.get(usize::from(flags & 3))?,
+            wants_burst: flags & WANTS_BURST != 0,
+            tries: flags >> 4,
+            bytes: reader.varint()?.try_into().ok()?,
+        })
+    }
+
+    pub(super) fn emit(&self) -> Vec<u8> {
+        let priority = match self.priority {
+            Priority::Ordinary => 0,
+            Priority::Urgent => 1,
+            Priority::Bulk => 2,
+        };
+        let burst = u8::from(self.wants_burst) * WANTS_BURST;
+        let mut wire = vec![self.tries.min(MAX_TRIES) << 4 | burst | priority];
+        put_varint(&mut wire, self.bytes.into());
+        wire
+    }
+}
+
+impl Grant {
+    pub(super) fn parse(mut reader: Reader) -> Option<Self> {
+        fn time(reader: &mut Reader) -> Option<Duration> {
+            Some(TICK * u32::from(u16::try_from(reader.varint()?).ok()?))
+        }
+        fn entry(reader: &mut Reader) -> Option<(Badge, u16)> {
+            reader.u16().map(|bits| (Badge(bits % (1 << BADGE_BITS)), bits >> BADGE_BITS))
+        }
+        let [first, lapse] = reader.array()?;
+        let floor = match first / SALTS {
+            0 => Floor::Closed,
+            1 => Floor::Window { spread: time(&mut reader)? },
+            2 => Floor::Slots {
+                each: time(&mut reader)?,
+                speakers: (0..reader.u8()?)
+                    .map(|_| Some(entry(&mut reader)?.0))
+                    .collect::<Option<_>>()?,
+            },
+            _ => Floor::Turn { length: time(&mut reader)?, speaker: entry(&mut reader)?.0 },
+        };
+        let mut line = Vec::new();
+        while !reader.0.is_empty() {
+            let (badge, awaited) = entry(&mut reader)?;
+            let kinds = [Awaited::Slot, Awaited::Turn, Awaited::Data];
+            line.push((badge, *kinds.get(usize::from(awaited))?));
+        }
+        Some(Self { floor, lapse: Duration::from_secs(lapse.into()), salt: first % SALTS, line })
+    }
+
+    pub(super) fn emit(&self) -> Vec<u8> {
+        let (kind, time, speakers) = match &self.floor {
+            Floor::Closed => (0, None, &[][..]),
+            Floor::Window { spread } => (1, Some(spread), &[][..]),
+            Floor::Slots { each, speakers } => (2, Some(each), &speakers[..]),
+            Floor::Turn { length, speaker } => (3, Some(length), std::slice::from_ref(speaker)),
+        };
+        let lapse = self.lapse.as_secs().try_into().unwrap_or(u8::MAX);
+        let mut wire = vec![kind * SALTS + self.salt % SALTS, lapse];
+        if let Some(time) = time {
+            put_varint(&mut wire, time.as_millis().div_ceil(TICK.as_millis()).min(u16::MAX.into()) as u64);
+        }
+        if matches!(self.floor, Floor::Slots { .. }) {
+            wire.push(speakers.len() as u8);
+        }
+        let line = self.line.iter().map(|&(badge, awaited)| (awaited as u16) << BADGE_BITS | badge.0);
+        wire.extend(speakers.iter().map(|badge| badge.0).chain(line).flat_map(u16::to_be_bytes));
+        wire
+    }
+
+    /// How many stations are ahead of `station` in the line, if it is listed as waiting for that.
+    pub fn place_of(&self, station: Callsign, awaited: Awaited) -> Option<usize> {
+        let entry = (Badge::of(station, self.salt), awaited);
+        self.line.iter().position(|&listed| listed == entry)
+    }
+}
+
+impl fmt::Display for Knock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let wanted = if self.wants_burst { "turn" } else { "slot" };
+        write!(f, "knock for a {wanted}, with {} bytes to send", self.bytes)
+    }
+}
+
+impl fmt::Display for Grant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.floor {
+            Floor::Closed => f.write_str("the net is over"),
+            Floor::Window { spread } => write!(f, "window of {spread:.1?}"),
+            Floor::Slots { speakers, .. } if speakers.is_empty() => f.write_str("stand by"),
+            Floor::Slots { each, speakers } => write!(f, "{} slots of {each:.1?}", speakers.len()),
+            Floor::Turn { length, .. } => write!(f, "turn of up to {length:.0?}"),
+        }?;
+        if self.line.is_empty() { Ok(()) } else { write!(f, ", {} waiting", self.line.len()) }
+    }
+}

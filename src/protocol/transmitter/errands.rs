@@ -1,0 +1,164 @@
+//! Between the line and the [net](super::net): which waiters the net holds back, and its own frames.
+
+use super::{
+    DropReason, TaggedFrame, Transmitter, Waiter,
+    backlog::Cargo,
+    line::Place,
+    net::{Errand, Leave, NetEvent, Outlook, Party, Permit, Purpose},
+    request::{Class, Shape, TurnRequest},
+    schedule::Hold,
+    speed::air_bytes,
+};
+use crate::codec::{
+    ax25::{Frame, callsign::Callsign},
+    files::{framing::Framing, packet::Packet},
+};
+use bytes::Bytes;
+use std::time::Instant;
+use tracing::debug;
+
+/// The air bytes of the longest grant, through two digipeaters.
+const LONGEST_GRANT: usize = 160;
+
+impl<T> Waiter<T> {
+    pub(super) fn errand(&self) -> Option<&Errand> {
+        match self {
+            Self::Turn(waiting) => waiting.errand.as_ref(),
+            Self::Answer { errand, .. } => errand.as_ref(),
+            Self::Queue(_) => None,
+        }
+    }
+}
+
+impl<T> Transmitter<T> {
+    /// Whether to stay out of all nets, for an operator who allows only the classic protocol.
+    pub fn set_classic_only(&mut self, is_classic_only: bool) {
+        self.net.set_off(is_classic_only);
+    }
+
+    /// Whether we are giving out turns.
+    pub fn is_hub(&self) -> bool {
+        self.net.is_hub()
+    }
+
+    /// How many stations wait for us to give them a turn.
+    pub fn line_length(&self) -> usize {
+        self.net.line_length()
+    }
+
+    /// Whether `station` has lately given turns or asked for one, and so is of a release that does.
+    pub fn takes_turns(&self, station: Callsign, now: Instant) -> bool {
+        self.net.knows(station, now)
+    }
+
+    pub fn poll_net_event(&mut self) -> Option<NetEvent> {
+        self.net.poll_event()
+    }
+
+    /// A grant or a knock that may go now. It must be given to [`Self::send_net_frame`] at once.
+    pub fn poll_net_frame(&mut self, now: Instant) -> Option<Bytes> {
+        self.net_hold = None;
+        let (envelope, packet) = self.net.due_packet()?;
+        let frame = Frame::new(envelope.clone(), packet.encode(&envelope, Framing::Checked)).to_bytes();
+        self.net_hold = self.obstacle_to_short(air_bytes(&frame), now);
+        if self.net_hold.is_none() {
+            debug!("sending {envelope} {packet}");
+            return Some(frame);
+        }
+        if matches!(packet, Packet::Knock(_)) {
+            self.net_hold = None;
+            self.net.note_packet_done(now);
+            self.advance(now);
+            return self.poll_net_frame(now);
+        }
+        None
+    }
+
+    pub fn send_net_frame(&mut self, outgoing: TaggedFrame<T>, now: Instant) {
+        self.release(outgoing, Class::Answer, Cargo::Short, now);
+        self.net.note_packet_done(now);
+        self.advance(now);
+    }
+
+    fn new_errand(&mut self, party: Party, purpose: Purpose, bytes: usize, now: Instant) -> Errand {
+        self.tickets += 1;
+        Errand { ticket: self.tickets, party, purpose, bytes, is_answer: false, since: now }
+    }
+
+    pub(super) fn errand_of_turn(&mut self, request: TurnRequest, now: Instant) -> Option<Errand> {
+        let purpose = match (request.shape, request.class) {
+            (Shape::Burst, _) => Purpose::Burst,
+            (_, Class::Answer) => Purpose::POLL,
+            _ => Purpose::Call,
+        };
+        let errand = self.new_errand(request.party?, purpose, request.wanted, now);
+        self.net.note_errand(&errand, None, &self.speed);
+        Some(errand)
+    }
+
+    /// `None` unless `frames` are the packets of a transfer or a server. Also tells whether the first has a copy.
+    pub(super) fn errand_of_answer(&mut self, frames: &[TaggedFrame<T>], now: Instant) -> Option<(Errand, bool)> {
+        let Frame { envelope, info, .. } = Frame::from_bytes(frames.first()?.frame.payload().clone()).ok()?;
+        let (packet, _) = Packet::decode(&envelope, &info)?;
+        let bytes = frames.iter().map(|outgoing| air_bytes(outgoing.frame.payload())).sum();
+        let errand = self.new_errand(Party::of(&envelope), Purpose::of_answer(&packet)?, bytes, now);
+        let errand = Errand { is_answer: true, ..errand };
+        self.net.note_errand(&errand, Some(&packet), &self.speed);
+        let is_doubled = matches!(frames, [first, second, ..] if first.frame == second.frame)
+            || matches!(packet, Packet::Status(status) if status.doubled);
+        Some((errand, is_doubled))
+    }
+
+    /// The terms on which the net lets `waiter` go now, if it does.
+    pub(super) fn permit(&self, waiter: &Waiter<T>, now: Instant) -> Option<Permit> {
+        match waiter.errand().map(|errand| self.net.leave(errand, now)) {
+            None => Some(Permit::default()),
+            Some(Leave::Go(permit)) => Some(permit),
+            Some(Leave::Wait { .. } | Leave::Drop) => None,
+        }
+    }
+
+    /// Whether the last word of an exchange is waiting for the net.
+    pub(super) fn holds_last_word(&self) -> bool {
+        self.net.is_active() && self.errands().any(|(_, errand)| errand.purpose.is_last_word())
+    }
+
+    fn errands(&self) -> impl Iterator<Item = (Place, &Errand)> {
+        self.line.iter().filter_map(|(place, waiter)| Some((place, waiter.errand()?)))
+    }
+
+    /// Serves the line, and lets the net decide before and after.
+    pub(super) fn serve_line_in_turns(&mut self, now: Instant) -> Option<Hold> {
+        if !self.net.is_active() {
+            return self.serve_line(now);
+        }
+        loop {
+            let waiting = self.advance_net(now);
+            let hold = self.serve_line(now);
+            if self.errands().count() == waiting {
+                return hold;
+            }
+        }
+    }
+
+    /// Returns how many errands are waiting.
+    fn advance_net(&mut self, now: Instant) -> usize {
+        let needless = self.errands().filter(|(_, errand)| self.net.leave(errand, now) == Leave::Drop);
+        for place in needless.map(|(place, _)| place).collect::<Vec<_>>() {
+            if let Some(Waiter::Answer { topic, frames, .. }) = self.line.leave(place) {
+                self.answers.remove(&topic);
+                self.drop_frames(frames, DropReason::Overtaken);
+            }
+        }
+        let outlook = Outlook {
+            speed: self.speed,
+            room: self.room().saturating_sub(LONGEST_GRANT),
+            is_bursting: self.burst.is_some(),
+            is_sending: self.reserved > 0,
+            reserved_until: self.net.reserved_until(now),
+        };
+        let errands: Vec<_> = self.errands().map(|(_, errand)| *errand).collect();
+        self.net.advance(&errands, &outlook, now);
+        errands.len()
+    }
+}

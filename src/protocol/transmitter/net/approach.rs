@@ -1,0 +1,92 @@
+//! Getting the attention of a station that is busy with another, and has no net yet.
+//!
+//! A call made at a random moment collides with the other station's data, or waits in the TNC and
+//! collides with its answer. So a knock goes at the one moment when the called station may be
+//! listening. If that fails, the frame that it destroys is itself a [sign](super::interference).
+
+use super::{
+    Sighting,
+    errand::{Errand, Party},
+};
+use crate::codec::files::{classic, net::Knock, packet::Packet};
+use std::time::{Duration, Instant};
+
+/// A station that has ignored so many knocks is of an older release.
+const MAX_KNOCKS: u8 = 6;
+/// Until it has ignored so many, our calls wait while it listens to a station that we cannot hear.
+const PATIENT_KNOCKS: u8 = 3;
+/// They wait for this long after its last answer to that station: one burst, and the next answer.
+const BURST_WAIT: Duration = Duration::from_secs(35);
+/// An answer may have a grant behind it, which makes a knock needless.
+const GRANT_WAIT: Duration = Duration::from_millis(400);
+/// A knock that has collided with an answer leaves a silence, in which a second one is heard.
+const SECOND_KNOCK: Duration = Duration::from_millis(1900);
+/// A call that has not been repeated for this long has been given up.
+const MEMORY: Duration = Duration::from_secs(90);
+
+/// Our latest call, until it is answered.
+#[derive(Debug)]
+pub(super) struct Approach {
+    call: Errand,
+    /// Our calls and knocks that have had no answer.
+    tries: u8,
+    knocks: u8,
+    knock_at: Option<Instant>,
+    /// Another knock is to follow the next, unless the station is heard first.
+    knocks_twice: bool,
+    busy_until: Option<Instant>,
+}
+
+impl Approach {
+    pub fn new(call: Errand) -> Self {
+        Self { call, tries: 0, knocks: 0, knock_at: None, knocks_twice: false, busy_until: None }
+    }
+
+    pub fn party(&self) -> Party {
+        self.call.party
+    }
+
+    pub fn tries(&self) -> u8 {
+        self.tries
+    }
+
+    pub fn note_repeat(&mut self, call: Errand) {
+        self.call = call;
+        self.tries = self.tries.saturating_add(1);
+    }
+
+    /// Notes a packet from the called station to another, which `is_hidden` from us.
+    pub fn handle_heard(&mut self, sighting: Sighting, is_hidden: bool, now: Instant) {
+        let Sighting { envelope, packet, .. } = sighting;
+        if envelope.via.passed() < envelope.via.len() {
+            return;
+        }
+        let invites_burst =
+            matches!(packet, Packet::Status(_) | Packet::Classic(_, classic::Body::Ack(_)));
+        self.knocks_twice = packet.frames_to_follow() == Some(0);
+        self.knock_at = match (self.knocks_twice, invites_burst) {
+            _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
+            (true, _) => Some(now),
+            (_, true) if is_hidden => Some(now + GRANT_WAIT),
+            (_, true) => Some(now),
+            _ => None,
+        };
+        let waits = invites_burst && is_hidden && self.knocks < PATIENT_KNOCKS;
+        self.busy_until = waits.then_some(now + BURST_WAIT);
+    }
+
+    /// Until when our calls would only destroy another station's data.
+    pub fn busy_until(&self) -> Option<Instant> {
+        self.busy_until
+    }
+
+    pub fn knock(&self) -> Option<(Instant, Party, Knock)> {
+        Some((self.knock_at?, self.call.party, super::knock_for(&self.call, self.tries)))
+    }
+
+    pub fn note_knock(&mut self, now: Instant) {
+        self.knocks += 1;
+        self.tries = self.tries.saturating_add(1);
+        self.knock_at = std::mem::take(&mut self.knocks_twice).then_some(now + SECOND_KNOCK);
+    }
+}

@@ -1,0 +1,101 @@
+//! Signs that a station which our sender cannot hear is trying to call us.
+//!
+//! While we are sent one burst after another, such a station's calls collide with the data, and we
+//! never hear them. All that shows is the frames that they destroy.
+
+use crate::codec::files::fast::{Data, layout::SYMBOL_LEN, status::Status};
+use std::time::{Duration, Instant};
+
+/// Even at 300 bit/s, a burst's first frame arrives within this time of the status that drew it.
+const FIRST_FRAME: Duration = Duration::from_secs(14);
+/// On a path that loses less than one frame in so many, a lost first frame is more than bad luck.
+const CLEAN: u32 = 14;
+/// It takes so many frames to tell that half of a burst is lost.
+const LEAST_BURST: u32 = 4;
+/// After a sign that came to nothing, and at the start on a lossy path, signs are ignored for this long.
+/// Looking for a caller takes about four seconds, and this keeps that to a thirtieth of the time.
+const CALM: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Tally {
+    heard: u32,
+    lost: u32,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Interference {
+    /// The index with which the next burst should begin.
+    expected: Option<u16>,
+    /// When that burst counts as wholly lost.
+    overdue_at: Option<Instant>,
+    countdown: Option<u8>,
+    /// The frames that were lost before the first that arrived.
+    lost_at_start: u32,
+    burst: Tally,
+    /// All frames but those at the start of a burst, since `began`.
+    path: Tally,
+    began: Option<Instant>,
+    calm_until: Option<Instant>,
+}
+
+impl Interference {
+    /// A new transfer begins.
+    pub fn reset(&mut self) {
+        *self = Self { calm_until: self.calm_until, ..Self::default() };
+    }
+
+    pub fn note_data(&mut self, data: &Data) {
+        let symbols = data.symbols.len().div_ceil(SYMBOL_LEN).max(1) as u16;
+        if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
+            self.lost_at_start = skipped.div_ceil(symbols).into();
+        }
+        let before = self.countdown.replace(data.countdown);
+        self.burst.lost += u32::from(before.map_or(0, |it| it.saturating_sub(data.countdown + 1)));
+        self.burst.heard += 1;
+    }
+
+    /// The sender has been heard, so its burst has not vanished.
+    pub fn note_sender(&mut self) {
+        self.overdue_at = None;
+    }
+
+    /// Judges the burst that `status` answers. If its sender `is_prompt`, the next must follow at once.
+    pub fn note_status(&mut self, status: &Status, is_prompt: bool, now: Instant) -> bool {
+        let lost_at_end = u32::from(self.countdown.take().unwrap_or(0));
+        let lost_at_start = std::mem::take(&mut self.lost_at_start);
+        let Tally { heard, lost } = std::mem::take(&mut self.burst);
+        self.path.heard += heard;
+        self.path.lost += lost + lost_at_end;
+        // A sender goes on after the frames that it has sent, whether or not the last of them arrived.
+        self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
+        self.overdue_at = is_prompt.then_some(now + FIRST_FRAME);
+
+        let lost = lost_at_start + lost + lost_at_end;
+        let is_wrecked = heard + lost >= LEAST_BURST && lost > heard;
+        let is_clean = self.path.lost * CLEAN <= self.path.heard;
+        let has_run_long = now - *self.began.get_or_insert(now) >= CALM;
+        (is_wrecked || (lost_at_start > 0 && (is_clean || has_run_long))) && self.believes(now)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.overdue_at
+    }
+
+    /// Whether a whole burst has vanished by `now`.
+    pub fn check_silence(&mut self, now: Instant) -> bool {
+        self.overdue_at.take_if(|at| now >= *at).is_some() && self.believes(now)
+    }
+
+    fn believes(&mut self, now: Instant) -> bool {
+        let believes = self.calm_until.is_none_or(|until| now >= until);
+        if believes {
+            self.calm_until = Some(now + CALM);
+        }
+        believes
+    }
+
+    /// A caller has been found, so the next sign is worth heeding too.
+    pub fn note_caller(&mut self) {
+        self.calm_until = None;
+    }
+}

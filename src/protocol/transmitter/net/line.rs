@@ -1,0 +1,277 @@
+//! The stations that a hub is dealing with, and the order in which their data goes.
+//!
+//! Urgent files go first, and then whichever has least left to send. A quarter of the air time is
+//! kept for whoever has waited longest, so that nothing starves.
+
+use super::errand::{Errand, Purpose, Route};
+use crate::codec::{
+    ax25::callsign::Callsign,
+    files::{
+        fast::offer::Features,
+        net::{Awaited, Knock},
+        packet::Packet,
+        priority::Priority,
+    },
+};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+/// Twice the largest group. Beyond that, the station that has been idle for longest is forgotten.
+const MAX_STATIONS: usize = 256;
+/// A station that neither waits nor has been heard or addressed for this long has left.
+const DEPARTED: Duration = Duration::from_secs(60);
+/// After this long it may be running another program.
+const MEMORY: Duration = Duration::from_secs(600);
+/// A station that has ignored so many grants in a row loses its place. It can knock again.
+const MAX_MISSES: u8 = 2;
+/// Jobs with more air time than this left count as equally long, and take turns.
+const LONG_JOB: Duration = Duration::from_secs(90);
+/// Whoever has waited longest goes next once others have had this much air time ahead of it.
+const PASSED_OVER: Duration = Duration::from_secs(90);
+/// A job that has waited this long counts as a short one. Stations stop believing a hub after half as long again.
+pub(super) const OVERDUE: Duration = Duration::from_secs(600);
+/// The same for a station that takes no turns, and so takes the wait for silence.
+const OVERDUE_FOR_STRANGER: Duration = Duration::from_secs(45);
+const SHORT_JOB: Duration = Duration::from_secs(10);
+/// A station's files count as urgent until it is this far ahead of an equal share of the air time.
+const URGENT_ALLOWANCE: Duration = Duration::from_secs(45);
+
+#[derive(Debug)]
+pub(super) struct Caller {
+    pub route: Route,
+    /// It has shown that it obeys grants.
+    pub takes_turns: bool,
+    /// The grants in a row that have named it in vain.
+    pub misses: u8,
+    /// The air bytes for which it wants a slot.
+    pub slot: Option<usize>,
+    /// Since when it has wanted a turn.
+    turn: Option<Instant>,
+    /// An exchange with it is under way.
+    is_engaged: bool,
+    /// Its latest offer was of a part, so more may follow the receipt for that.
+    is_in_parts: bool,
+    priority: Priority,
+    /// About how many bytes it has yet to send.
+    left: usize,
+    /// How far it is ahead of an equal share of the air time.
+    lead: Duration,
+    active_at: Instant,
+}
+
+/// A burst that waits: a station's, or one of ours.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Job {
+    pub station: Callsign,
+    /// That of our own burst.
+    pub ticket: Option<u64>,
+    pub since: Instant,
+    priority: Priority,
+    left: usize,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Line {
+    callers: BTreeMap<Callsign, Caller>,
+    /// The air time that has gone to others while the same job has waited longest.
+    passed_over: Duration,
+}
+
+impl Line {
+    pub fn get(&self, station: Callsign) -> Option<&Caller> {
+        self.callers.get(&station)
+    }
+
+    pub fn takes_turns(&self, station: Callsign) -> bool {
+        self.get(station).is_some_and(|caller| caller.takes_turns)
+    }
+
+    fn enter(&mut self, station: Callsign, route: Route, now: Instant) -> &mut Caller {
+        if self.callers.len() >= MAX_STATIONS && !self.callers.contains_key(&station) {
+            let idlest = self.callers.iter().min_by_key(|(_, it)| (it.is_waiting(), it.active_at));
+            idlest.map(|(&station, _)| station).and_then(|station| self.callers.remove(&station));
+        }
+        let caller = self.callers.entry(station).or_insert_with(|| Caller::new(route, now));
+        if !caller.is_waiting() && now - caller.active_at > MEMORY {
+            *caller = Caller::new(route, now);
+        }
+        caller.route = route;
+        caller.active_at = now;
+        caller
+    }
+
+    /// Notes something that we have for a station, and what it will want once it has heard that.
+    pub fn note_errand(&mut self, errand: &Errand, now: Instant) {
+        let caller = self.enter(errand.party.peer, errand.party.route, now);
+        let goes_on = errand.purpose == Purpose::Receipt && caller.is_in_parts;
+        caller.is_engaged =
+            goes_on || !(errand.purpose.is_last_word() || errand.purpose == Purpose::Receipt);
+        if caller.takes_turns && (goes_on || errand.purpose == Purpose::GoAhead) {
+            caller.turn.get_or_insert(now);
+        }
+    }
+
+    /// Notes a packet of `bytes` that a station has sent us.
+    pub fn note_packet(
+        &mut self,
+        station: Callsign,
+        route: Route,
+        packet: &Packet,
+        bytes: usize,
+        now: Instant,
+    ) {
+        let caller = self.enter(station, route, now);
+        caller.misses = 0;
+        if let Some(offer) = packet.part_offer() {
+            caller.is_in_parts = true;
+            caller.left = offer.packing.len.try_into().unwrap_or(usize::MAX);
+        } else if let Some(offer) = packet.offer() {
+            caller.is_in_parts = false;
+            caller.takes_turns = offer.features.has(Features::NET);
+            caller.priority = offer.features.priority();
+            caller.left = offer.packing.len.try_into().unwrap_or(usize::MAX);
+        }
+        match packet {
+            Packet::Knock(knock) => caller.note_knock(*knock, now),
+            Packet::Status(status) => {
+                caller.takes_turns |= status.report.is_some_and(|it| it.features.has(Features::NET));
+            }
+            _ if packet.is_data() => caller.left = caller.left.saturating_sub(bytes),
+            _ if packet.is_farewell() || packet.abort_reason().is_some() => {
+                caller.is_engaged = false;
+                caller.turn = None;
+            }
+            _ => {}
+        }
+    }
+
+    /// A station has used the slot or the turn that it was given.
+    pub fn note_served(&mut self, station: Callsign, was_turn: bool) {
+        if let Some(caller) = self.callers.get_mut(&station) {
+            caller.slot = None;
+            if was_turn {
+                caller.turn = None;
+            }
+        }
+    }
+
+    /// A station has been named in a grant, and not been heard.
+    pub fn note_miss(&mut self, station: Callsign) {
+        if let Some(caller) = self.callers.get_mut(&station) {
+            caller.misses = caller.misses.saturating_add(1);
+            if caller.misses >= MAX_MISSES {
+                caller.slot = None;
+                caller.turn = None;
+            }
+        }
+    }
+
+    /// Notes that a burst from or to `station` has taken so long, and whether it had waited longest.
+    pub fn charge(&mut self, station: Callsign, time: Duration, was_oldest: bool, now: Instant) {
+        self.passed_over = if was_oldest { Duration::ZERO } else { self.passed_over + time };
+        let share = time / self.engaged(now).count().max(1) as u32;
+        for (&callsign, caller) in &mut self.callers {
+            let used = if callsign == station { time } else { Duration::ZERO };
+            caller.lead = (caller.lead + used).saturating_sub(share).min(URGENT_ALLOWANCE * 2);
+        }
+    }
+
+    pub fn engaged(&self, now: Instant) -> impl Iterator<Item = &Caller> {
+        let is_engaged =
+            move |it: &&Caller| it.is_waiting() || (it.is_engaged && now - it.active_at < DEPARTED);
+        self.callers.values().filter(is_engaged)
+    }
+
+    /// The stations that want a slot.
+    pub fn slots(&self) -> impl Iterator<Item = (Callsign, &Caller)> {
+        self.callers.iter().filter(|(_, it)| it.slot.is_some()).map(|(&station, it)| (station, it))
+    }
+
+    /// Everyone gives up its place, since the net is over.
+    pub fn dismiss(&mut self) {
+        for caller in self.callers.values_mut() {
+            caller.slot = None;
+            caller.turn = None;
+        }
+    }
+
+    /// The stations' bursts and those among our `errands`, in the order in which they are to go.
+    pub fn jobs(&self, errands: &[Errand], byte: Duration, now: Instant) -> Vec<Job> {
+        let theirs = self.callers.iter().filter_map(|(&station, caller)| {
+            let Caller { priority, left, .. } = *caller;
+            Some(Job { station, ticket: None, since: caller.turn?, priority, left })
+        });
+        let ours = errands.iter().filter(|it| it.purpose == Purpose::Burst).map(|it| Job {
+            station: it.party.peer,
+            ticket: Some(it.ticket),
+            since: it.since,
+            priority: it.party.priority,
+            left: it.bytes,
+        });
+        let mut jobs: Vec<_> = theirs.chain(ours).collect();
+        let oldest = jobs.iter().map(|job| job.since).min();
+        jobs.sort_by_cached_key(|job| {
+            // A station that has missed its grant may have it yet, so no other can be given the channel.
+            let is_called_again =
+                job.ticket.is_none() && self.get(job.station).is_some_and(|it| it.misses > 0);
+            let is_passed_over = self.passed_over >= PASSED_OVER && Some(job.since) == oldest;
+            (!is_called_again, !is_passed_over, self.rank(job, byte, now), job.since)
+        });
+        jobs
+    }
+
+    fn rank(&self, job: &Job, byte: Duration, now: Instant) -> (Priority, Duration) {
+        let left = byte.saturating_mul(job.left.try_into().unwrap_or(u32::MAX)).min(LONG_JOB);
+        let has_had_share = self.get(job.station).is_some_and(|it| it.lead >= URGENT_ALLOWANCE);
+        let overdue = if self.takes_turns(job.station) { OVERDUE } else { OVERDUE_FOR_STRANGER };
+        match job.priority {
+            Priority::Urgent if !has_had_share => (Priority::Urgent, left),
+            _ if now - job.since >= overdue => (Priority::Ordinary, left.min(SHORT_JOB)),
+            priority => (priority.max(Priority::Ordinary), left),
+        }
+    }
+
+    /// Who waits for what, in order.
+    pub fn listing(&self, jobs: &[Job]) -> Vec<(Callsign, Awaited)> {
+        let awaited = |job: &Job| if job.ticket.is_some() { Awaited::Data } else { Awaited::Turn };
+        let slots = self.slots().map(|(station, _)| (station, Awaited::Slot));
+        slots.chain(jobs.iter().map(|job| (job.station, awaited(job)))).collect()
+    }
+}
+
+impl Caller {
+    fn new(route: Route, now: Instant) -> Self {
+        Self {
+            route,
+            takes_turns: false,
+            misses: 0,
+            slot: None,
+            turn: None,
+            is_engaged: false,
+            is_in_parts: false,
+            priority: Priority::Ordinary,
+            left: 0,
+            lead: Duration::ZERO,
+            active_at: now,
+        }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.slot.is_some() || self.turn.is_some()
+    }
+
+    fn note_knock(&mut self, knock: Knock, now: Instant) {
+        /// A slot is for no more air bytes than two full frames.
+        const LONGEST_SLOT: usize = 550;
+        self.takes_turns = true;
+        if knock.wants_burst {
+            self.turn.get_or_insert(now);
+            self.priority = knock.priority;
+            self.left = knock.bytes as usize;
+        } else {
+            self.slot = Some((knock.bytes as usize).min(LONGEST_SLOT));
+        }
+    }
+}

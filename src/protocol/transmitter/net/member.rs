@@ -1,0 +1,267 @@
+//! A station's part in another's net: keeping quiet, knocking, and using what it is granted.
+//!
+//! A grant is a stranger's word. It only holds frames back or shortens a burst, and only for a bounded time.
+
+use super::{
+    NetEvent, Sighting,
+    errand::{Errand, Party, Purpose},
+    line::OVERDUE,
+};
+use crate::codec::{
+    ax25::callsign::Callsign,
+    files::{
+        net::{Awaited, Badge, Floor, Grant, Knock, LONGEST_LAPSE},
+        packet::Packet,
+    },
+};
+use fastrand::Rng;
+use std::time::{Duration, Instant};
+use tracing::debug;
+
+/// However many grants are heard, nothing waits for its turn for longer. An honest hub calls it well before.
+const LONGEST_WAIT: Duration = OVERDUE.saturating_add(Duration::from_secs(300));
+/// A hub that has kept us waiting for so long is then ignored for this time.
+const DISTRUST: Duration = Duration::from_secs(600);
+/// The hub's own data shows that its net goes on, for at least as long as a turn and its answer take.
+const ALIVE: Duration = Duration::from_secs(40);
+/// Short frames may join those that we have sent in our turn for this long, while the TNC keys up.
+const JOINING: Duration = Duration::from_millis(300);
+/// The last word of an exchange waits this long after the hub's transmission for a slot of its own.
+const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
+/// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
+const SCATTERING: Duration = Duration::from_secs(3);
+
+/// What a net lets an errand do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Leave {
+    /// It must wait, and time alone changes that no sooner than `until`.
+    Wait { until: Option<Instant> },
+    Go(Permit),
+    /// It is not worth a turn.
+    Drop,
+}
+
+/// The terms on which an errand may go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Permit {
+    /// The longest that a burst may take.
+    pub longest: Option<Duration>,
+    /// For how long the answer will be held up by other stations' slots.
+    pub answer_delay: Duration,
+    /// It goes in a slot, which has no room for a second copy.
+    pub is_brief: bool,
+    /// The hub has given us the channel, so nothing is owed to the neighbours.
+    pub is_granted: bool,
+}
+
+/// The latest grant, for as long as the hub has sent nothing after it.
+#[derive(Debug)]
+struct Standing {
+    grant: Grant,
+    at: Instant,
+    /// When we first used it.
+    used_at: Option<Instant>,
+    has_burst: bool,
+    /// When to knock, if it is a window and we have drawn a time.
+    knock_at: Option<Instant>,
+}
+
+#[derive(Debug)]
+pub(super) struct Membership {
+    pub hub: Callsign,
+    standing: Option<Standing>,
+    granted_at: Instant,
+    heard_at: Instant,
+    lapses_at: Instant,
+    distrusted_until: Option<Instant>,
+    /// The hub has sent us a burst, which we may answer without a grant.
+    may_answer: bool,
+    /// Our knocks since we were last listed or called.
+    tries: u8,
+    /// The callsign under which we have dealt with the hub.
+    local: Option<Callsign>,
+    /// What the operator has been told of our place in the line.
+    told: Option<usize>,
+    news: Option<NetEvent>,
+}
+
+impl Membership {
+    pub fn new(hub: Callsign, tries: u8, now: Instant) -> Self {
+        Self {
+            hub,
+            standing: None,
+            granted_at: now,
+            heard_at: now,
+            lapses_at: now,
+            distrusted_until: None,
+            may_answer: false,
+            tries,
+            local: None,
+            told: None,
+            news: None,
+        }
+    }
+
+    pub fn is_binding(&self, now: Instant) -> bool {
+        now < self.lapses_at && self.distrusted_until.is_none_or(|until| now >= until)
+    }
+
+    /// Whether there is nothing left to remember.
+    pub fn is_over(&self, now: Instant) -> bool {
+        now >= self.lapses_at && self.distrusted_until.is_none_or(|until| now >= until)
+    }
+
+    pub fn heard_at(&self) -> Instant {
+        self.heard_at
+    }
+
+    /// Notes a packet from the hub.
+    pub fn handle_heard(&mut self, sighting: Sighting, chance: &mut Rng, now: Instant) {
+        let Sighting { envelope, packet, is_to_us, .. } = sighting;
+        self.heard_at = now;
+        self.standing = None;
+        if is_to_us {
+            self.local = Some(envelope.destination);
+        }
+        let Packet::Grant(grant) = packet else {
+            if packet.is_data() && now < self.lapses_at {
+                self.may_answer = is_to_us;
+                self.lapses_at = self.lapses_at.max(now + ALIVE).min(self.granted_at + LONGEST_LAPSE);
+            }
+            return;
+        };
+        self.may_answer = false;
+        self.granted_at = now;
+        self.lapses_at = now + grant.lapse.min(LONGEST_LAPSE);
+        // Its times count from the last digipeater's copy.
+        if envelope.via.passed() < envelope.via.len() {
+            return;
+        }
+        let mut knock_at = None;
+        match grant.floor {
+            Floor::Closed => {
+                self.lapses_at = now + (SCATTERING * self.tries.into()).mul_f64(chance.f64());
+            }
+            // The more of our knocks are lost, the more stations must be knocking, so each does so less often.
+            Floor::Window { spread } if chance.f64() * f64::from(self.tries) <= 1.0 + spread.as_secs_f64() => {
+                knock_at = Some(now + spread.mul_f64(chance.f64()));
+            }
+            _ => {}
+        }
+        self.note_place(grant);
+        self.standing =
+            Some(Standing { grant: grant.clone(), at: now, used_at: None, has_burst: false, knock_at });
+    }
+
+    fn note_place(&mut self, grant: &Grant) {
+        let Some(local) = self.local else { return };
+        let places = [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
+        if places[0].or(places[1]).is_some() {
+            self.tries = 0;
+        }
+        let Some(ahead) = places[1].or(places[2]) else { return };
+        if self.told.replace(ahead) != Some(ahead) && ahead > 0 {
+            self.news = Some(NetEvent::InLine { hub: self.hub, ahead });
+        }
+    }
+
+    /// What an errand to the hub may do.
+    pub fn leave(&self, errand: &Errand, now: Instant) -> Leave {
+        let is_burst = errand.purpose == Purpose::Burst;
+        if errand.is_answer && self.may_answer {
+            return Leave::Go(Permit::default());
+        }
+        let opens_at = match self.standing.as_ref().and_then(|it| it.slot_for(errand.party.local, is_burst)) {
+            Some((slot, permit)) if slot.contains(&now) => return Leave::Go(permit),
+            Some((slot, _)) if now < slot.start => Some(slot.start),
+            _ => None,
+        };
+        let mut until = opens_at.unwrap_or(self.lapses_at).min(errand.since + LONGEST_WAIT);
+        if errand.purpose.is_last_word() && opens_at.is_none() {
+            let is_passed_over = self.granted_at > errand.since;
+            until = until.min(errand.since + LAST_WORD_WAIT);
+            match errand.purpose {
+                Purpose::Farewell if is_passed_over || now >= until => return Leave::Drop,
+                // A refusal must go, or the hub would wait in vain.
+                _ if now >= until => return Leave::Go(Permit::default()),
+                _ => {}
+            }
+        }
+        Leave::Wait { until: Some(until) }
+    }
+
+    /// Until when the channel is the net's, for other traffic. That may begin at the end of a window.
+    pub fn reserved_until(&self) -> Instant {
+        match &self.standing {
+            Some(Standing { grant: Grant { floor: Floor::Window { spread }, .. }, at, .. }) => {
+                self.lapses_at.min(*at + *spread)
+            }
+            _ => self.lapses_at,
+        }
+    }
+
+    pub fn note_served(&mut self, errand: &Errand, now: Instant) {
+        self.local = Some(errand.party.local);
+        self.tries = 0;
+        if let Some(standing) = &mut self.standing {
+            standing.used_at.get_or_insert(now);
+            standing.has_burst |= errand.purpose == Purpose::Burst;
+        }
+    }
+
+    /// Gives up on a hub that has kept one of `errands` waiting for too long.
+    pub fn check_patience(&mut self, errands: &[Errand], now: Instant) {
+        self.local = errands.first().map(|errand| errand.party.local).or(self.local);
+        if errands.iter().any(|errand| now - errand.since >= LONGEST_WAIT) {
+            debug!("{} has given no turn for too long; ignoring its grants", self.hub);
+            self.distrusted_until = Some(now + DISTRUST);
+        }
+    }
+
+    /// When to knock for `errands`, which wait for the hub, and what to say.
+    pub fn knock(&self, errands: &[Errand]) -> Option<(Instant, Party, Knock)> {
+        let Standing { grant, knock_at, .. } = self.standing.as_ref()?;
+        let is_unlisted = |errand: &&Errand| {
+            let awaited = if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
+            !errand.purpose.is_last_word() && grant.place_of(errand.party.local, awaited).is_none()
+        };
+        let first = errands.iter().filter(is_unlisted).min_by_key(|it| it.purpose == Purpose::Burst)?;
+        Some(((*knock_at)?.max(first.since), first.party, super::knock_for(first, self.tries)))
+            .filter(|&(at, ..)| Some(at) <= self.window_end())
+    }
+
+    fn window_end(&self) -> Option<Instant> {
+        self.standing.as_ref().map(|_| self.reserved_until() + JOINING)
+    }
+
+    pub fn note_knock(&mut self) {
+        self.tries = self.tries.saturating_add(1);
+        self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
+    }
+
+    pub fn poll_event(&mut self) -> Option<NetEvent> {
+        self.news.take()
+    }
+}
+
+impl Standing {
+    /// When `local` may begin to send, if the grant names it.
+    fn slot_for(&self, local: Callsign, is_burst: bool) -> Option<(std::ops::Range<Instant>, Permit)> {
+        let badge = Badge::of(local, self.grant.salt);
+        let permit = Permit { is_granted: true, ..Permit::default() };
+        let (start, length, permit) = match &self.grant.floor {
+            &Floor::Turn { length, speaker } if speaker == badge && !(is_burst && self.has_burst) => {
+                (self.at, length, Permit { longest: Some(length), ..permit })
+            }
+            Floor::Slots { each, speakers } if !is_burst => {
+                let place = speakers.iter().position(|&speaker| speaker == badge)?;
+                let answer_delay = *each * (speakers.len() - place) as u32;
+                let is_brief = speakers.len() > 1;
+                (self.at + *each * place as u32, *each / 2, Permit { answer_delay, is_brief, ..permit })
+            }
+            _ => return None,
+        };
+        let end = self.used_at.map_or(start + length, |used| used + JOINING);
+        Some((start..end, permit))
+    }
+}

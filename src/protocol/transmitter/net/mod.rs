@@ -1,0 +1,313 @@
+//! Given turns, for a channel on which several stations want the same one.
+//!
+//! That station becomes the [hub](hub) of a net, and each that hears its grants a [member](member).
+//! The net decides only which [errands](errand) may go now. Whatever it lets go must still pass
+//! the transmitter's own limits, and so must its grants and knocks.
+
+mod approach;
+mod errand;
+mod hub;
+mod interference;
+mod line;
+mod member;
+mod plan;
+mod round;
+mod timing;
+mod windows;
+
+pub(crate) use errand::Party;
+pub(super) use errand::{Errand, Purpose};
+pub(super) use member::{Leave, Permit};
+
+use super::SpeedModel;
+use crate::codec::{
+    ax25::{Envelope, callsign::Callsign},
+    files::{
+        net::{Knock, MAX_TRIES},
+        packet::Packet,
+    },
+};
+use approach::Approach;
+use hub::Hub;
+use member::Membership;
+use std::time::{Duration, Instant};
+
+/// The nets that a station heeds at a time. Beyond that, the hub heard longest ago is forgotten.
+const MAX_NETS: usize = 4;
+/// Traffic that is no part of a net waits for that net's next window, or else for this long.
+const LONGEST_WAIT_FOR_WINDOW: Duration = Duration::from_secs(60);
+/// No radio brings the frames of three stations within this time of each other. The TNC is then a
+/// cable or a network, or it hands frames over in clumps, and either way turns cannot be timed.
+const CLUMP: Duration = Duration::from_millis(5);
+/// How long that is remembered.
+const CLUMP_MEMORY: Duration = Duration::from_secs(60);
+
+/// A packet of ours that the port has heard from another station.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sighting<'a> {
+    pub envelope: &'a Envelope,
+    pub packet: &'a Packet,
+    /// On the air.
+    pub bytes: usize,
+    pub is_to_us: bool,
+}
+
+/// What the transmitter is doing.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Outlook {
+    pub speed: SpeedModel,
+    /// The air bytes that a transmission has room for, beside a grant.
+    pub room: usize,
+    /// A burst is going out, or its answer is not yet due.
+    pub is_bursting: bool,
+    /// A turn has been granted, and has yet to give its frames.
+    pub is_sending: bool,
+    /// Until when the channel is another net's.
+    pub reserved_until: Option<Instant>,
+}
+
+impl Outlook {
+    /// Until when something that has been ready `since` then leaves the channel to another net.
+    fn others_until(&self, since: Instant) -> Option<Instant> {
+        self.reserved_until.map(|until| until.min(since + LONGEST_WAIT_FOR_WINDOW))
+    }
+}
+
+/// What a net has to tell the operator and the metrics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NetEvent {
+    /// So many stations are ahead of us in a hub's line.
+    InLine { hub: Callsign, ahead: usize },
+    /// A burst has waited this long in our own line.
+    Waited(Duration),
+}
+
+#[derive(Debug)]
+pub(super) struct Net {
+    hub: Hub,
+    memberships: Vec<Membership>,
+    approach: Option<Approach>,
+    /// The senders of the latest frames that have come all at once, and when the last did.
+    clump: Vec<Callsign>,
+    heard_at: Instant,
+    untimely_until: Option<Instant>,
+    /// The operator wants nothing but the classic protocol on the air.
+    is_off: bool,
+    deadline: Option<Instant>,
+    knock: Option<(Party, Knock)>,
+    chance: fastrand::Rng,
+}
+
+impl Net {
+    pub fn new(speed: &SpeedModel, seed: u64, now: Instant) -> Self {
+        Self {
+            hub: Hub::new(speed, now),
+            memberships: Vec::new(),
+            approach: None,
+            clump: Vec::new(),
+            heard_at: now,
+            untimely_until: None,
+            is_off: false,
+            deadline: None,
+            knock: None,
+            chance: fastrand::Rng::with_seed(!seed),
+        }
+    }
+
+    pub fn set_off(&mut self, is_off: bool) {
+        self.is_off = is_off;
+        if is_off {
+            self.memberships.clear();
+            self.abandon();
+        }
+    }
+
+    /// Nothing can be transmitted, so no turns can be given or asked for.
+    pub fn abandon(&mut self) {
+        self.hub.abandon();
+        self.approach = None;
+        self.knock = None;
+        self.deadline = None;
+    }
+
+    /// Whether it has any say at present. If not, every errand may go.
+    pub fn is_active(&self) -> bool {
+        self.hub.is_in_session()
+            || self.hub.poll_timeout().is_some()
+            || !self.memberships.is_empty()
+            || self.approach.is_some()
+    }
+
+    pub fn is_hub(&self) -> bool {
+        self.hub.is_in_session()
+    }
+
+    pub fn line_length(&self) -> usize {
+        self.hub.line_length()
+    }
+
+    /// Whether `station` is known to take part in nets.
+    pub fn knows(&self, station: Callsign, now: Instant) -> bool {
+        self.hub.takes_turns(station) || self.is_member_of(station, now)
+    }
+
+    pub fn is_member_of(&self, hub: Callsign, now: Instant) -> bool {
+        self.membership(hub, now).is_some()
+    }
+
+    fn membership(&self, hub: Callsign, now: Instant) -> Option<&Membership> {
+        self.memberships.iter().find(|it| it.hub == hub && it.is_binding(now))
+    }
+
+    fn may_be_hub(&self, speed: &SpeedModel, now: Instant) -> bool {
+        !self.is_off && !speed.is_cable() && self.untimely_until.is_none_or(|until| now >= until)
+    }
+
+    /// Notes a new errand, with its packet if it is an answer.
+    pub fn note_errand(&mut self, errand: &Errand, answer: Option<&Packet>, speed: &SpeedModel) {
+        let now = errand.since;
+        if self.is_off || self.is_member_of(errand.party.peer, now) {
+            return;
+        }
+        if self.may_be_hub(speed, now) {
+            self.hub.note_errand(errand, answer, now);
+        }
+        match &mut self.approach {
+            _ if errand.purpose != Purpose::Call || self.hub.is_in_session() => {}
+            Some(approach) if approach.party().peer == errand.party.peer => {
+                approach.note_repeat(*errand);
+            }
+            approach => *approach = Some(Approach::new(*errand)),
+        }
+    }
+
+    pub fn note_served(&mut self, errand: &Errand, now: Instant) {
+        let memberships = self.memberships.iter_mut();
+        memberships.filter(|it| it.hub == errand.party.peer).for_each(|it| it.note_served(errand, now));
+    }
+
+    /// Notes any frame that is given to the TNC.
+    pub fn note_sent(&mut self, bytes: usize, now: Instant) {
+        self.hub.note_sent(bytes, now);
+    }
+
+    /// `is_hidden` if the station that it addresses seems to be out of our range.
+    pub fn handle_heard(&mut self, sighting: Sighting, is_hidden: bool, speed: &SpeedModel, now: Instant) {
+        if self.is_off {
+            return;
+        }
+        let source = sighting.envelope.source;
+        self.note_arrival(source, now);
+        if self.may_be_hub(speed, now) {
+            self.hub.handle_heard(sighting, now);
+        } else {
+            self.hub.close();
+        }
+        let is_grant = matches!(sighting.packet, Packet::Grant(_));
+        let approach = self.approach.take_if(|it| it.party().peer == source && (is_grant || sighting.is_to_us));
+        if is_grant && !self.memberships.iter().any(|it| it.hub == source) {
+            self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
+            self.memberships.truncate(MAX_NETS - 1);
+            self.memberships.push(Membership::new(source, approach.map_or(0, |it| it.tries()), now));
+        }
+        for membership in self.memberships.iter_mut().filter(|it| it.hub == source) {
+            membership.handle_heard(sighting, &mut self.chance, now);
+        }
+        if let Some(approach) = self.approach.as_mut().filter(|it| it.party().peer == source) {
+            approach.handle_heard(sighting, is_hidden, now);
+        }
+    }
+
+    fn note_arrival(&mut self, source: Callsign, now: Instant) {
+        if now - std::mem::replace(&mut self.heard_at, now) > CLUMP {
+            self.clump.clear();
+        }
+        if self.clump.len() < 3 && !self.clump.contains(&source) {
+            self.clump.push(source);
+        }
+        if self.clump.len() == 3 {
+            self.untimely_until = Some(now + CLUMP_MEMORY);
+        }
+    }
+
+    pub fn leave(&self, errand: &Errand, now: Instant) -> Leave {
+        if let Some(membership) = self.membership(errand.party.peer, now) {
+            return membership.leave(errand, now);
+        }
+        if self.hub.governs(errand) {
+            let permit = Permit {
+                longest: Some(plan::LONGEST_TURN),
+                answer_delay: self.hub.round_length(),
+                ..Permit::default()
+            };
+            return if self.hub.admits(errand) { Leave::Go(permit) } else { Leave::Wait { until: None } };
+        }
+        let approach = self.approach.as_ref().filter(|it| it.party().peer == errand.party.peer);
+        let reserved = self.reserved_until(now).map(|it| it.min(errand.since + LONGEST_WAIT_FOR_WINDOW));
+        match reserved.max(approach.and_then(Approach::busy_until)) {
+            Some(until) if now < until && !errand.is_answer => Leave::Wait { until: Some(until) },
+            _ => Leave::Go(Permit::default()),
+        }
+    }
+
+    pub fn reserved_until(&self, now: Instant) -> Option<Instant> {
+        self.memberships.iter().filter(|it| it.is_binding(now)).map(Membership::reserved_until).max()
+    }
+
+    /// Decides what can be decided by `now`, with these errands waiting.
+    pub fn advance(&mut self, errands: &[Errand], outlook: &Outlook, now: Instant) {
+        self.memberships.retain(|membership| !membership.is_over(now));
+        let mut knocks = Vec::from_iter(self.approach.as_ref().and_then(Approach::knock));
+        for membership in self.memberships.iter_mut().filter(|it| it.is_binding(now)) {
+            let to_hub = errands.iter().filter(|errand| errand.party.peer == membership.hub);
+            let to_hub: Vec<_> = to_hub.copied().collect();
+            membership.check_patience(&to_hub, now);
+            knocks.extend(membership.knock(&to_hub));
+        }
+        let is_ours = |errand: &&Errand| !self.is_member_of(errand.party.peer, now) && self.hub.governs(errand);
+        let ours: Vec<_> = errands.iter().filter(is_ours).copied().collect();
+        self.hub.advance(&ours, outlook, now);
+
+        self.knock = knocks.iter().find(|(at, ..)| *at <= now).map(|&(_, party, knock)| (party, knock));
+        let waits = errands.iter().filter_map(|errand| match self.leave(errand, now) {
+            Leave::Wait { until } => until,
+            Leave::Go(_) | Leave::Drop => None,
+        });
+        self.deadline = waits.chain(knocks.iter().map(|&(at, ..)| at)).filter(|&at| at > now).min();
+    }
+
+    /// The grant or the knock that is to go now. Report its fate with [`Self::note_packet_done`].
+    pub fn due_packet(&self) -> Option<(Envelope, Packet)> {
+        if let Some((party, knock)) = self.knock {
+            return Some((party.envelope(), Packet::Knock(knock)));
+        }
+        let (local, route, grant) = self.hub.due_grant()?;
+        let envelope = Envelope { via: route.via(), ..Envelope::new(local, Callsign::ALL_STATIONS) };
+        Some((envelope, Packet::Grant(grant)))
+    }
+
+    /// The due packet has been sent, or it is a knock whose moment has passed.
+    pub fn note_packet_done(&mut self, now: Instant) {
+        let Some((party, _)) = self.knock.take() else { return self.hub.note_grant_sent(now) };
+        self.memberships.iter_mut().filter(|it| it.hub == party.peer).for_each(Membership::note_knock);
+        self.approach.iter_mut().filter(|it| it.party().peer == party.peer).for_each(|it| it.note_knock(now));
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.deadline.into_iter().chain(self.hub.poll_timeout()).min()
+    }
+
+    pub fn poll_event(&mut self) -> Option<NetEvent> {
+        self.hub.poll_event().or_else(|| self.memberships.iter_mut().find_map(Membership::poll_event))
+    }
+}
+
+/// The knock that asks for room for `errand`, after so many calls in vain.
+fn knock_for(errand: &Errand, tries: u8) -> Knock {
+    Knock {
+        priority: errand.party.priority,
+        wants_burst: errand.purpose == Purpose::Burst,
+        bytes: errand.bytes.try_into().unwrap_or(u32::MAX),
+        tries: tries.min(MAX_TRIES),
+    }
+}

@@ -1,0 +1,208 @@
+//! What a hub does with the channel when that is free.
+
+use super::{
+    errand::{Errand, Purpose, Route},
+    line::{Job, Line, OVERDUE},
+    round::Agenda,
+    timing::Timing,
+    windows::Windows,
+};
+use crate::{codec::ax25::callsign::Callsign, protocol::transmitter::USUAL_KEYUP};
+use std::time::{Duration, Instant};
+
+/// The longest burst in a net, whatever a station's own key-up limit.
+pub(super) const LONGEST_TURN: Duration = USUAL_KEYUP;
+/// Turns are shortened down to this when many have waited long.
+const SHORTEST_TURN: Duration = Duration::from_secs(8);
+/// The most slots after one grant.
+const MAX_SLOTS: usize = 32;
+/// They take no longer than this in all, unless there is only one.
+const LONGEST_SLOTS: Duration = Duration::from_secs(40);
+/// Bursts go first once they have been kept waiting by this much else.
+const BURSTS_PASSED_OVER: Duration = Duration::from_secs(90);
+/// Stations that take no turns are answered at once, until they have had the channel for this long.
+/// Then they wait while the others have it for half as long.
+const STRANGERS_RUN: Duration = Duration::from_secs(60);
+
+/// Our next transmission, and what is to follow it.
+#[derive(Debug)]
+pub(super) struct Plan {
+    /// The errands that go in it.
+    pub tickets: Vec<u64>,
+    pub route: Route,
+    /// `None` if it ends with our own burst, which needs no grant.
+    pub agenda: Option<Agenda>,
+    pub work: Work,
+}
+
+/// Whose time a plan takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Work {
+    Window,
+    Slots,
+    /// An answer or a question to a station that does not wait for a grant.
+    Stranger,
+    /// A burst from or to this station. `is_oldest` if none has waited longer.
+    Burst { station: Callsign, since: Instant, is_oldest: bool },
+}
+
+/// How the channel has lately been shared among the kinds of work.
+#[derive(Debug, Default)]
+pub(super) struct Shares {
+    since_burst: Duration,
+    strangers_lead: Duration,
+    strangers_must_wait: bool,
+    /// The last stranger that was asked did not answer.
+    asked_in_vain: bool,
+}
+
+impl Shares {
+    pub fn record(&mut self, work: Work, time: Duration, was_answered: bool) {
+        let is_burst = matches!(work, Work::Burst { .. });
+        self.since_burst = if is_burst { Duration::ZERO } else { self.since_burst + time };
+        if work == Work::Stranger {
+            self.strangers_lead = (self.strangers_lead + time).min(STRANGERS_RUN);
+            self.strangers_must_wait |= self.strangers_lead == STRANGERS_RUN;
+            self.asked_in_vain = !was_answered;
+        } else {
+            self.strangers_lead = self.strangers_lead.saturating_sub(time * 2);
+            self.strangers_must_wait &= !self.strangers_lead.is_zero();
+            self.asked_in_vain &= !is_burst;
+        }
+    }
+}
+
+pub(super) struct Planner<'a> {
+    pub errands: &'a [Errand],
+    pub jobs: &'a [Job],
+    pub line: &'a Line,
+    pub timing: &'a Timing,
+    pub windows: &'a Windows,
+    pub shares: &'a Shares,
+    /// The route of the next window.
+    pub window_route: Route,
+    /// The air bytes that our transmission has room for, beside its grant.
+    pub room: usize,
+    pub now: Instant,
+}
+
+impl Planner<'_> {
+    pub fn plan(&self) -> Plan {
+        let Shares { since_burst, strangers_must_wait, asked_in_vain, .. } = *self.shares;
+        let prompt_stranger = || match strangers_must_wait {
+            true => None,
+            false => self.stranger(!asked_in_vain),
+        };
+        prompt_stranger()
+            .or_else(|| if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None })
+            .or_else(|| self.windows.is_due().then(|| self.window()))
+            .or_else(|| self.slots())
+            .or_else(|| self.burst())
+            .or_else(|| self.stranger(true))
+            .unwrap_or_else(|| self.window())
+    }
+
+    pub fn close(&self) -> Plan {
+        Plan { agenda: Some(Agenda::Close), ..self.window() }
+    }
+
+    /// Whether a station will wait for its slot. Each of a group is presumed to, until it fails to answer.
+    fn waits(&self, errand: &Errand) -> bool {
+        let caller = self.line.get(errand.party.peer);
+        let is_presumed = errand.party.is_in_group && errand.purpose == Purpose::Call;
+        caller.is_some_and(|caller| caller.takes_turns || (is_presumed && caller.misses == 0))
+    }
+
+    /// The errands that draw nothing until a grant says so, as many as fit beside `taken` air bytes.
+    fn riders(&self, mut taken: usize) -> Vec<u64> {
+        let rides = |errand: &&Errand| match errand.purpose {
+            Purpose::Farewell | Purpose::Notice => true,
+            Purpose::Receipt | Purpose::GoAhead => self.waits(errand),
+            Purpose::Call | Purpose::Question { .. } | Purpose::Burst => false,
+        };
+        let fits = |errand: &&Errand| {
+            let is_first = taken == 0;
+            taken += errand.bytes;
+            is_first || taken <= self.room
+        };
+        self.errands.iter().filter(rides).take_while(fits).map(|errand| errand.ticket).collect()
+    }
+
+    fn window(&self) -> Plan {
+        let spread = self.windows.spread(self.timing.knock_clash());
+        let agenda = Some(Agenda::Window { spread });
+        Plan { tickets: self.riders(0), route: self.window_route, agenda, work: Work::Window }
+    }
+
+    /// A stranger replies at once, so it is the only station that a transmission asks anything of.
+    fn stranger(&self, may_be_silent: bool) -> Option<Plan> {
+        let draws_reply = |it: &&Errand| !it.purpose.is_last_word() && it.purpose != Purpose::Burst;
+        let is_silent = |it: &Errand| self.line.get(it.party.peer).is_some_and(|it| it.misses > 0);
+        let strangers = self.errands.iter().filter(draws_reply).filter(|it| !self.waits(it));
+        let errand = strangers
+            .filter(|it| may_be_silent || !is_silent(it))
+            .min_by_key(|it| (is_silent(it), it.since))?;
+        let speaker = errand.party.peer;
+        let route = errand.party.route;
+        let agenda = match errand.purpose.reply().or(Purpose::POLL.reply()) {
+            Some(reply) if errand.purpose != Purpose::GoAhead => {
+                Agenda::Slots { each: self.timing.slot(reply * 2, route), speakers: vec![speaker] }
+            }
+            _ => Agenda::Turn { length: LONGEST_TURN, speaker },
+        };
+        let mut tickets = self.riders(errand.bytes);
+        tickets.push(errand.ticket);
+        Some(Plan { tickets, route, agenda: Some(agenda), work: Work::Stranger })
+    }
+
+    /// One slot for each station that we have a question for, or that has knocked for one.
+    fn slots(&self) -> Option<Plan> {
+        let asked = self.errands.iter().filter(|errand| self.waits(errand)).filter_map(|errand| {
+            Some((errand.party.peer, errand.party.route, errand.purpose.reply()?, Some(errand)))
+        });
+        let knocked = (self.line.slots())
+            .filter_map(|(station, caller)| Some((station, caller.route, caller.slot?, None)));
+        let mut wanted = asked.chain(knocked).peekable();
+        let &(_, route, ..) = wanted.peek()?;
+        let mut speakers = Vec::new();
+        let mut questions = Vec::new();
+        let mut each = Duration::ZERO;
+        let mut taken = 0;
+        for (station, _, reply, errand) in wanted.filter(|&(_, its, ..)| its == route) {
+            let longer = each.max(self.timing.slot(reply, route));
+            let bytes = errand.map_or(0, |errand| errand.bytes);
+            let is_full = speakers.len() == MAX_SLOTS
+                || taken + bytes > self.room
+                || longer * speakers.len() as u32 >= LONGEST_SLOTS;
+            if is_full && !speakers.is_empty() {
+                break;
+            }
+            each = longer;
+            taken += bytes;
+            questions.extend(errand.map(|errand| errand.ticket));
+            if !speakers.contains(&station) {
+                speakers.push(station);
+            }
+        }
+        let tickets = [self.riders(taken), questions].concat();
+        Some(Plan { tickets, route, agenda: Some(Agenda::Slots { each, speakers }), work: Work::Slots })
+    }
+
+    fn burst(&self) -> Option<Plan> {
+        let &Job { station, ticket, since, .. } = self.jobs.first()?;
+        let is_oldest = self.jobs.iter().all(|job| job.since >= since);
+        let length = if self.now - since < OVERDUE {
+            LONGEST_TURN
+        } else {
+            (OVERDUE / 4 / self.jobs.len() as u32).clamp(SHORTEST_TURN, LONGEST_TURN)
+        };
+        let mut tickets = self.riders(0);
+        tickets.extend(ticket);
+        Some(Plan {
+            tickets,
+            route: self.line.get(station)?.route,
+            agenda: ticket.is_none().then_some(Agenda::Turn { length, speaker: station }),
+            work: Work::Burst { station, since, is_oldest },
+        })
+    }
+}
