@@ -126,7 +126,9 @@ pub fn main(heap: &Heap) -> ExitCode {
         Command::Health(command) => command.run(health::run),
         Command::Loadtest(command) => command.run(loadtest::run),
         Command::Sim(command) => command.run(sim::run),
-        Command::Demo(command) => command.run(demo::run),
+        Command::Demo(command) => {
+            command.run(async |flags, console| demo::run(flags, console, &typed).await)
+        }
         Command::Completions(command) => command.run(),
         Command::Man(command) => command.run(),
     })

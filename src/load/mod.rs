@@ -1,9 +1,12 @@
-//! A load test: many stations, each the real client, against one real server.
+//! Many real stations at once: a load test of clients against one server, and the jobs of a [`net`].
 
+mod layout;
+pub(crate) mod net;
 mod peer;
 mod report;
 mod switch;
 
+pub(crate) use layout::Layout;
 pub(crate) use report::Report;
 
 use crate::{
@@ -29,23 +32,26 @@ pub(crate) struct Plan {
     pub tag: u32,
 }
 
-/// With a server of its own, on one simulated channel.
+/// With a server of its own, on one simulated channel. Without `max_concurrency`, the server has its default.
 pub(crate) async fn on_the_air(
     plan: &Plan,
     settings: Settings,
-    max_concurrency: usize,
+    layout: Layout,
+    max_concurrency: Option<usize>,
 ) -> Result<Report> {
     let capacity = settings.capacity();
     let channel = Channel::new(settings);
     let directory = tempfile::tempdir()?;
-    let connect = || Link::connect_lazily(channel.add_tnc().endpoint());
+    let usual = ServeOptions::per_callsign(directory.path());
     let options = ServeOptions {
-        max_concurrency,
+        max_concurrency: max_concurrency.unwrap_or(usual.max_concurrency),
         send: plan.options.clone(),
-        ..ServeOptions::per_callsign(directory.path())
+        ..usual
     };
-    Station::new(connect(), plan.server).serve(options).await?;
-    Ok(Report { capacity: Some(capacity), ..run(plan, |_| connect()).await? })
+    let link = Link::connect_lazily(channel.add_tnc().endpoint());
+    Station::new(link, plan.server).serve(options).await?;
+    let connect = |_| Link::connect_lazily(layout.add_field_tnc(&channel).endpoint());
+    Ok(Report { capacity: Some(capacity), ..run(plan, connect).await? })
 }
 
 /// As the TNC of the server at the other end of `stream`.

@@ -67,7 +67,11 @@ impl Medium {
     /// The radios that `radio` hears and is heard by, itself included.
     fn in_range(&self, radio: usize) -> impl Iterator<Item = usize> {
         (0..self.radios.len())
-            .filter(move |&other| other == radio || !self.hidden.contains(&(radio, other)))
+            .filter(move |&other| other == radio || !self.are_hidden(radio, other))
+    }
+
+    fn are_hidden(&self, a: usize, b: usize) -> bool {
+        (self.radios[a].is_remote && self.radios[b].is_remote) || self.hidden.contains(&(a, b))
     }
 
     pub fn take_from_host(&mut self, radio: usize, frame: Bytes) {
@@ -116,6 +120,9 @@ impl Medium {
             }
         }
 
+        if !jammed.is_empty() {
+            self.radios[from].note_collision(during);
+        }
         let totals = &mut self.radios[from].totals;
         totals.frames += 1;
         totals.bytes += frame.len() as u64;

@@ -10,6 +10,7 @@
 //! All chance comes from [`Settings::seed`], and all time from tokio's clock. On a runtime whose
 //! clock is paused, an hour on the air takes milliseconds.
 
+mod activity;
 mod cable;
 mod medium;
 mod radio;
@@ -17,6 +18,7 @@ mod settings;
 mod tnc;
 mod totals;
 
+pub(crate) use activity::Activity;
 pub use settings::Settings;
 pub use tnc::Tnc;
 pub use totals::Totals;

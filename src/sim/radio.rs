@@ -1,7 +1,7 @@
 //! One station's equipment: what it holds, whether it is keyed, and what it has done.
 
 use super::{
-    Settings, Totals,
+    Activity, Settings, Totals,
     cable::{Cable, Direction},
 };
 use crate::{
@@ -9,11 +9,7 @@ use crate::{
     codec::ax25::{Envelope, Frame},
 };
 use bytes::Bytes;
-use std::{
-    collections::VecDeque,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Instant};
 use tokio::sync::Notify;
 
 /// What a TNC that digipeats has.
@@ -31,6 +27,10 @@ pub(super) struct Radio {
     pub noise: fastrand::Rng,
     /// Wakes the transmitter when a frame is queued.
     pub queued: Arc<Notify>,
+    /// Whether it is out of range of every other radio that is remote.
+    pub is_remote: bool,
+    /// It grows with every key-up, so it is kept only on request.
+    activity: Option<Activity>,
     queue: VecDeque<Bytes>,
     /// The length of the frame that is being sent, which still takes room in the buffer.
     bytes_on_air: usize,
@@ -47,6 +47,8 @@ impl Radio {
             cable,
             noise,
             queued: Arc::default(),
+            is_remote: false,
+            activity: None,
             queue: VecDeque::new(),
             bytes_on_air: 0,
             keyed_at: None,
@@ -129,11 +131,33 @@ impl Radio {
     }
 
     pub fn release(&mut self) {
-        let length = self.keyed_at.take().map_or(Duration::ZERO, |at| now() - at);
+        let Some(keyed_at) = self.keyed_at.take() else { return };
+        let length = now() - keyed_at;
         self.released_at = Some(now());
         self.totals.keyups += 1;
         self.totals.airtime += length;
         self.totals.longest_keyup = self.totals.longest_keyup.max(length);
+        if let Some(activity) = &mut self.activity {
+            activity.keyups.push(keyed_at..now());
+        }
+    }
+
+    /// Notes that some listener missed the frame that was on the air `during` this time.
+    pub fn note_collision(&mut self, during: Range<Instant>) {
+        if let Some(activity) = &mut self.activity {
+            activity.collisions.push(during);
+        }
+    }
+
+    pub fn record_activity(&mut self) {
+        self.activity.get_or_insert_default();
+    }
+
+    /// What has been recorded, and the key-up that is under way.
+    pub fn activity(&self) -> Activity {
+        let mut activity = self.activity.clone().unwrap_or_default();
+        activity.keyups.extend(self.keyed_at.map(|at| at..now()));
+        activity
     }
 
     /// When the transmission that is under way began.

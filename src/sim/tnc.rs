@@ -1,6 +1,6 @@
 //! A simulated TNC: KISS on one side, the medium on the other.
 
-use super::{Totals, cable::Heard, medium::Medium, radio::Relay};
+use super::{Activity, Totals, cable::Heard, medium::Medium, radio::Relay};
 use crate::{
     actors::{
         link::{Endpoint, Transport},
@@ -94,6 +94,21 @@ impl Tnc {
     /// This TNC's share of [`Channel::totals`](super::Channel::totals).
     pub fn totals(&self) -> Totals {
         lock(&self.medium).radios[self.radio].totals
+    }
+
+    /// Hides this station from every other that is made remote, as if each had a valley of its own.
+    pub(crate) fn make_remote(&self) {
+        lock(&self.medium).radios[self.radio].is_remote = true;
+    }
+
+    /// Starts keeping its [activity](Self::activity).
+    pub(crate) fn record_activity(&self) {
+        lock(&self.medium).radios[self.radio].record_activity();
+    }
+
+    /// When it has been on the air since [`Self::record_activity`].
+    pub(crate) fn activity(&self) -> Activity {
+        lock(&self.medium).radios[self.radio].activity()
     }
 
     fn attach(&self, transport: impl Transport + 'static) -> io::Result<()> {

@@ -12,19 +12,20 @@ use crate::{
             console::{Console, print},
             exit::{Interrupted, refuse_if},
             signals::Signals,
+            simulation::{hush, simulate},
         },
     },
-    load::{self, Plan, Report},
+    load::{self, Layout, Plan, Report},
     sim::Settings,
 };
 use anyhow::ensure;
-use clap::{Args, value_parser};
+use clap::{Args, ValueEnum, builder::PossibleValue, value_parser};
 use tokio::net::TcpListener;
-use tracing::{Level, info, subscriber::NoSubscriber};
+use tracing::info;
 
 const EXAMPLES: &str = "\
 Examples:
-  kissferry loadtest --peers 20
+  kissferry loadtest --peers 20 --layout star
   kissferry loadtest --peers 1000 --listen 127.0.0.1:9001 &
   kissferry serve --my-callsign W1AW-1 --per-callsign homes --max-concurrency 1000 --port 9001";
 const CHANNEL: &str = "The simulated channel";
@@ -62,7 +63,10 @@ pub(crate) struct Flags {
     /// The share of full frames lost, such as 0.1 or 10% [default: 0]
     #[arg(long, value_name = "SHARE", value_parser = values::share, help_heading = CHANNEL)]
     loss: Option<f64>,
-    /// The transfers that its server runs at once [default: 1]
+    /// Who hears whom, with the server as the hub [default: open]
+    #[arg(long, help_heading = CHANNEL)]
+    layout: Option<Layout>,
+    /// The most transfers that its server runs at once [default: as for kissferry serve]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u16).range(1..), help_heading = CHANNEL)]
     max_concurrency: Option<u16>,
     #[command(flatten)]
@@ -71,12 +75,24 @@ pub(crate) struct Flags {
     keyup: KeyupFlag,
 }
 
+impl ValueEnum for Layout {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Open, Self::Star]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.name()).help(self.summary()))
+    }
+}
+
 pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
-    let simulated =
-        flags.bitrate.is_some() || flags.loss.is_some() || flags.max_concurrency.is_some();
+    let simulated = flags.bitrate.is_some()
+        || flags.loss.is_some()
+        || flags.layout.is_some()
+        || flags.max_concurrency.is_some();
     refuse_if(
         simulated && flags.listen.is_some(),
-        "--bitrate, --loss and --max-concurrency shape the simulation, so they do not go with --listen",
+        "--bitrate, --loss, --layout and --max-concurrency shape the simulation, so they do not go with --listen",
     )?;
     let total = flags.file_size.saturating_mul(u64::from(flags.peers) * u64::from(flags.files));
     refuse_if(
@@ -94,7 +110,7 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     };
     let mut signals = Signals::catch()?;
     let report = tokio::select! {
-        report = measure(&flags, &plan) => report?,
+        report = measure(&flags, plan) => report?,
         _ = signals.next() => return Err(Interrupted.into()),
     };
     if flags.json { print(report.json()) } else { print(&report) }?;
@@ -102,12 +118,7 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn measure(flags: &Flags, plan: &Plan) -> anyhow::Result<Report> {
-    // Every station would log every step.
-    let hush = || {
-        (!tracing::enabled!(Level::DEBUG))
-            .then(|| tracing::subscriber::set_default(NoSubscriber::new()))
-    };
+async fn measure(flags: &Flags, plan: Plan) -> anyhow::Result<Report> {
     if let Some(address) = &flags.listen {
         let listener = TcpListener::bind(address).await;
         let listener = listener.map_err(|error| {
@@ -116,10 +127,9 @@ async fn measure(flags: &Flags, plan: &Plan) -> anyhow::Result<Report> {
         info!("waiting for {} to connect to {}", plan.server, listener.local_addr()?);
         let (stream, _) = listener.accept().await?;
         let _hushed = hush();
-        return load::as_tnc(plan, stream).await;
+        return load::as_tnc(&plan, stream).await;
     }
     let usual = Settings::default();
-    let _hushed = hush();
     let settings = Settings {
         bitrate: flags.bitrate.unwrap_or(usual.bitrate),
         loss: flags.loss.unwrap_or(usual.loss),
@@ -127,6 +137,7 @@ async fn measure(flags: &Flags, plan: &Plan) -> anyhow::Result<Report> {
         seed: flags.seed,
         ..usual
     };
-    tokio::time::pause();
-    load::on_the_air(plan, settings, flags.max_concurrency.unwrap_or(1).into()).await
+    let layout = flags.layout.unwrap_or_default();
+    let max_concurrency = flags.max_concurrency.map(usize::from);
+    simulate(async move || load::on_the_air(&plan, settings, layout, max_concurrency).await).await
 }

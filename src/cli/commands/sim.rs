@@ -141,9 +141,7 @@ impl Flags {
         if let Some(frames) = self.digipeater {
             let callsign = self.digipeater_callsign;
             channel.add_digipeater(callsign, frames);
-            for (index, a) in tncs.iter().enumerate() {
-                tncs[..index].iter().for_each(|b| channel.hide(a, b));
-            }
+            tncs.iter().for_each(Tnc::make_remote);
             info!("the stations hear only the digipeater; give the sender --via {callsign}");
         }
     }

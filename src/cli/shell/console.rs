@@ -1,5 +1,6 @@
 //! Standard error: log lines, and on a terminal the progress bars below them.
 
+use super::simulation::Timestamp;
 use clap::{Args, ValueEnum};
 use indicatif::{MultiProgress, ProgressDrawTarget};
 use std::{
@@ -44,7 +45,10 @@ impl Console {
             console.bars.set_draw_target(ProgressDrawTarget::hidden());
         }
         let writer = console.clone();
-        let lines = fmt::layer().with_target(false).with_writer(move || writer.clone());
+        let lines = fmt::layer()
+            .with_timer(Timestamp)
+            .with_target(false)
+            .with_writer(move || writer.clone());
         let lines = match io::stderr().is_terminal() {
             _ if json => {
                 lines.with_ansi(false).json().flatten_event(true).with_span_list(false).boxed()

@@ -5,3 +5,4 @@ pub(crate) mod console;
 pub(crate) mod exit;
 pub(crate) mod progress;
 pub(crate) mod signals;
+pub(crate) mod simulation;

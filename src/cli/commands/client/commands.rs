@@ -32,7 +32,7 @@ use std::{
 };
 
 /// How long the client stays for the server's farewell, which shows that it knows the file arrived.
-const FAREWELL_WAIT: Duration = Duration::from_secs(20);
+pub(crate) const FAREWELL_WAIT: Duration = Duration::from_secs(20);
 
 /// Each command's word, arguments and purpose.
 pub(super) const COMMANDS: [(&str, &str, &str); 10] = [

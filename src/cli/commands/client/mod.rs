@@ -7,6 +7,8 @@ pub(crate) mod prompt;
 mod table;
 mod transfers;
 
+pub(super) use commands::FAREWELL_WAIT;
+
 use super::passthrough::{Port, SharingFlags};
 use crate::{
     Client, ReceiveOptions, SecretKey, SendOptions, Station, Via,

@@ -1,19 +1,22 @@
 //! `kissferry demo`: real stations on the simulated channel, with both protocols side by side.
 
+mod chart;
+mod net;
 mod web;
 
 use crate::{
     Link, Outgoing, Protocol, ReceiveOptions, SendOptions, Station,
     cli::{
-        args::{metrics, values},
+        args::{command_line::CommandLine, metrics, values},
         shell::{
             console::{Console, print},
-            exit::Interrupted,
+            exit::{Interrupted, Usage},
             progress::{Direction, follow_noting},
             signals::Signals,
         },
     },
     codec::text::clock,
+    load::net::Job,
     sim::{Channel, Settings},
 };
 use anyhow::{Context, ensure};
@@ -35,27 +38,42 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "ADDRESS", value_parser = metrics::address, conflicts_with_all = ["file", "speed"])]
     #[arg(num_args = 0..=1, default_missing_value = "8073")]
     web: Option<String>,
+    /// Instead, time these jobs of a net, and draw who was on the air when [default: all]
+    #[arg(long, value_name = "JOB", num_args = 0.., conflicts_with_all = ["file", "speed", "web"])]
+    net: Option<Vec<Job>>,
     /// Bits per second
     #[arg(long, default_value_t = 1200, value_parser = value_parser!(u32).range(50..))]
     bitrate: u32,
     /// The share of full frames lost, such as 0.1 or 10%
     #[arg(long, value_name = "SHARE", default_value = "10%", value_parser = values::share)]
     loss: f64,
+    /// From keying up to the first frame
+    #[arg(long, value_name = "MS", default_value_t = 300)]
+    tx_delay: u16,
     /// How many times faster than real time [default: so that it takes a few seconds]
     #[arg(long, value_name = "FACTOR", value_parser = value_parser!(u32).range(1..))]
     speed: Option<u32>,
     /// Where all chance comes from
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    #[command(flatten)]
+    net_flags: net::NetFlags,
 }
 
-pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
+pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> anyhow::Result<()> {
     let settings = Settings {
         bitrate: flags.bitrate,
         loss: flags.loss,
+        tx_delay: Duration::from_millis(flags.tx_delay.into()),
         seed: flags.seed,
         ..Settings::default()
     };
+    if let Some(jobs) = &flags.net {
+        return net::run(jobs, &flags.net_flags, settings).await;
+    }
+    if let Some(flag) = typed.any_of::<net::NetFlags>() {
+        return Err(Usage(format!("--{flag} goes only with --net")).into());
+    }
     if let Some(address) = &flags.web {
         return web::run(address, settings).await;
     }
