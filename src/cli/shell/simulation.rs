@@ -25,8 +25,12 @@ pub(crate) async fn simulate<T: Send + 'static>(
     work: impl AsyncFnOnce() -> anyhow::Result<T> + Send + 'static,
 ) -> anyhow::Result<T> {
     on_own_thread(|| {
-        let runtime =
-            runtime::Builder::new_current_thread().enable_time().start_paused(true).build()?;
+        let runtime = runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            // On one thread, the disk work of several transfers ends in the order in which it began.
+            .max_blocking_threads(1)
+            .build()?;
         let _hushed = hush();
         Ok(runtime.block_on(async {
             BEGAN.set(Some(now()));
