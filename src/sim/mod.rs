@@ -15,6 +15,8 @@ mod cable;
 mod medium;
 mod radio;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod tnc;
 mod totals;
 

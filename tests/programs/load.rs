@@ -43,6 +43,21 @@ fn twenty_peers_on_one_channel_all_finish_and_keep_it_busy() {
 }
 
 #[test]
+fn a_star_is_another_channel_on_which_all_finish() {
+    let [open, star] = ["open", "star"].map(|layout| {
+        let load = format!("loadtest --json --peers=3 --file-size=1000 --layout={layout}");
+        report(kissferry(&load).run().expect(0))
+    });
+    for report in [&open, &star] {
+        assert_eq!(report["completed"], 9);
+        assert!((0.01..1.0).contains(&report["share_of_capacity"].as_f64().unwrap()), "{report}");
+        assert!(report["latency_seconds"]["list"]["max"].as_f64() > Some(1.0), "{report}");
+    }
+    assert_ne!(open["elapsed_seconds"], star["elapsed_seconds"]);
+    kissferry("loadtest --layout=star --listen=127.0.0.1:0").run().expect(2).says("--layout");
+}
+
+#[test]
 fn a_separate_server_counts_the_load_and_is_idle_afterwards() {
     let load = kissferry("loadtest --json --peers=30 --files=2 --listen=127.0.0.1:0").start();
     let port = load.wait_for("to connect to").rsplit(':').next().unwrap().to_owned();

@@ -3,6 +3,7 @@
 #[cfg(target_os = "linux")]
 mod direwolf;
 mod links;
+mod net;
 mod passthrough;
 mod simulator;
 #[cfg(target_os = "linux")]
