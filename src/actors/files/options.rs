@@ -5,7 +5,10 @@ use crate::{
         ax25::{Envelope, Via},
         files::{file_id::FileId, keys::SecretKey, priority::Priority},
     },
-    protocol::{retry::Patience, transmitter::{Party, USUAL_KEYUP}},
+    protocol::{
+        retry::Patience,
+        transmitter::{Party, USUAL_KEYUP},
+    },
 };
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -116,7 +119,8 @@ impl SendOptions {
 
     /// Whom frames in `envelope` are for, as a net sees it. `None` if they are to take no turns.
     pub(crate) fn party(&self, envelope: &Envelope) -> Option<Party> {
-        let takes_turns = self.broadcast.is_none() && self.usable_protocol() != Ok(Protocol::Classic);
+        let takes_turns =
+            self.broadcast.is_none() && self.usable_protocol() != Ok(Protocol::Classic);
         let is_in_group = self.group_seed.is_some();
         takes_turns.then(|| Party { priority: self.priority, is_in_group, ..Party::of(envelope) })
     }

@@ -12,8 +12,8 @@ use crate::{
     protocol::{
         Tick,
         transmitter::{
-            AnswerTopic, Condition, Confirmation, DropReason, FrameQueue, Grant, Hold, Neighbours, NetEvent,
-            Obstacle, PortLimits, SpeedModel, TaggedFrame, Traffic, Transmitter, TurnId,
+            AnswerTopic, Condition, Confirmation, DropReason, FrameQueue, Grant, Hold, Neighbours,
+            NetEvent, Obstacle, PortLimits, SpeedModel, TaggedFrame, Traffic, Transmitter, TurnId,
             TurnRequest,
         },
     },

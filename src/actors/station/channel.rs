@@ -88,7 +88,9 @@ impl Tap for ChannelState {
         if !is_from_us {
             self.explain_if_missed(envelope, packet, is_to_us);
         }
-        if let Packet::Data(data) = packet && !is_from_us {
+        if let Packet::Data(data) = packet
+            && !is_from_us
+        {
             self.routes.overhear(envelope, data, at);
         }
         if matches!(packet, Packet::Knock(_) | Packet::Grant(_)) {

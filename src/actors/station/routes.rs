@@ -4,7 +4,13 @@ use crate::{
     actors::lock,
     codec::{
         ax25::{Envelope, callsign::Callsign},
-        files::{classic, fast::{self, offer::Offer}, file_id::FileId, framing::Framing, packet::Packet},
+        files::{
+            classic,
+            fast::{self, offer::Offer},
+            file_id::FileId,
+            framing::Framing,
+            packet::Packet,
+        },
     },
     telemetry::{self, Dropped},
 };
@@ -195,9 +201,13 @@ impl Routes {
         drop(overheard);
         for entry in self.sessions.iter().filter(|entry| entry.key().1 == envelope.source) {
             let is_addressed = entry.key().0 == envelope.destination;
-            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag)) {
-                let Some(packet) = route.gathering.and_then(|it| it.as_broadcast(data)) else { continue };
-                let heard = Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
+            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag))
+            {
+                let Some(packet) = route.gathering.and_then(|it| it.as_broadcast(data)) else {
+                    continue;
+                };
+                let heard =
+                    Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
                 if route.mailbox.try_send(heard).is_err() {
                     telemetry::dropped(Dropped::Lag, 1);
                 }

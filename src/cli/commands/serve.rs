@@ -75,9 +75,9 @@ pub(crate) struct Flags {
     /// An upload overwrites a file of the same name, instead of becoming name_1.ext
     #[arg(long)]
     overwrite_existing: bool,
-    /// Ask stations to wait when this many transfers are under way
-    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
-    max_concurrency: u16,
+    /// Ask stations to wait when this many transfers are under way [default: let them take turns]
+    #[arg(long, value_name = "COUNT", value_parser = value_parser!(u16).range(1..))]
+    max_concurrency: Option<u16>,
     /// Identify at start and then at this interval; 0 for never
     #[arg(long, value_name = "MINUTES", default_value = "30", value_parser = values::minutes)]
     id_period: Duration,
@@ -142,7 +142,7 @@ impl Flags {
         Ok(ServeOptions {
             trusted_keys: keys::together(&self.trusted_keys),
             replace: self.overwrite_existing,
-            max_concurrency: self.max_concurrency.into(),
+            max_concurrency: self.max_concurrency.map_or(0, usize::from),
             max_file_size: self.max_file_size,
             quota: self.quota,
             send: self.send_options()?,

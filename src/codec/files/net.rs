@@ -143,12 +143,16 @@ impl Grant {
         let lapse = self.lapse.as_secs().try_into().unwrap_or(u8::MAX);
         let mut wire = vec![kind * SALTS + self.salt % SALTS, lapse];
         if let Some(time) = time {
-            put_varint(&mut wire, time.as_millis().div_ceil(TICK.as_millis()).min(u16::MAX.into()) as u64);
+            put_varint(
+                &mut wire,
+                time.as_millis().div_ceil(TICK.as_millis()).min(u16::MAX.into()) as u64,
+            );
         }
         if matches!(self.floor, Floor::Slots { .. }) {
             wire.push(speakers.len() as u8);
         }
-        let line = self.line.iter().map(|&(badge, awaited)| (awaited as u16) << BADGE_BITS | badge.0);
+        let line =
+            self.line.iter().map(|&(badge, awaited)| (awaited as u16) << BADGE_BITS | badge.0);
         wire.extend(speakers.iter().map(|badge| badge.0).chain(line).flat_map(u16::to_be_bytes));
         wire
     }

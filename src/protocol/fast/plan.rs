@@ -233,7 +233,9 @@ impl Planner<'_> {
         need.symbols = need.symbols.saturating_sub(count);
         let bytes = self.offered.data_bytes(version, check, count);
         let check = match check {
-            Check::Shared { label } => Check::Shared { label: label.wrapping_add(need.block.into()) },
+            Check::Shared { label } => {
+                Check::Shared { label: label.wrapping_add(need.block.into()) }
+            }
             check => check,
         };
         Planned { run: Run { block: need.block, index, count }, check, bytes }

@@ -431,7 +431,9 @@ impl Sender {
         let Self { offered, path, .. } = self;
         let symbols = offered.data_symbols(path.version(), Check::Short);
         let frame = offered.data_bytes(path.version(), Check::Short, symbols);
-        let frames = (self.missing() - self.overheard()).div_ceil(symbols.into()).min(MAX_BURST as u64) as usize;
+        let frames = (self.missing() - self.overheard())
+            .div_ceil(symbols.into())
+            .min(MAX_BURST as u64) as usize;
         let offer = self.leading_offer().map_or(0, |offer| offer.bytes);
         let least = offered.air_bytes(offer + frame + SYMBOL_LEN);
         let wanted = offered.air_bytes(offer + frame * frames.min(path.limits.max_frames()));
@@ -513,7 +515,9 @@ impl Sending for Sender {
             (None, Some(flight)) if self.retry.repeats() == 0 => {
                 TurnNeed::Held { unsent: self.offered.air_bytes(flight.pacer.unsent_bytes()) }
             }
-            _ if matches!(self.state, State::Ready) && self.is_leading() => TurnNeed::Wanted(self.burst_request()),
+            _ if matches!(self.state, State::Ready) && self.is_leading() => {
+                TurnNeed::Wanted(self.burst_request())
+            }
             _ => TurnNeed::None,
         }
     }

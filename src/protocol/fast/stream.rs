@@ -241,8 +241,10 @@ impl Share {
             let overheard = sent.shared - seen;
             if overheard > 0 && need.symbols > 0 {
                 let frames = usize::from(need.symbols.div_ceil(per_frame));
-                let enough = stream.loss.frames_for(frames, bytes, CONFIDENCE, frames * MOST_FRAMES);
-                let wanted = u64::from(need.symbols) + (enough - frames) as u64 * u64::from(per_frame);
+                let enough =
+                    stream.loss.frames_for(frames, bytes, CONFIDENCE, frames * MOST_FRAMES);
+                let wanted =
+                    u64::from(need.symbols) + (enough - frames) as u64 * u64::from(per_frame);
                 self.overheard += overheard.min(need.symbols.into());
                 need.symbols = wanted.saturating_sub(overheard).min(need.symbols.into()) as u16;
             }

@@ -59,7 +59,8 @@ impl<T> Transmitter<T> {
     pub fn poll_net_frame(&mut self, now: Instant) -> Option<Bytes> {
         self.net_hold = None;
         let (envelope, packet) = self.net.due_packet()?;
-        let frame = Frame::new(envelope.clone(), packet.encode(&envelope, Framing::Checked)).to_bytes();
+        let frame =
+            Frame::new(envelope.clone(), packet.encode(&envelope, Framing::Checked)).to_bytes();
         self.net_hold = self.obstacle_to_short(air_bytes(&frame), now);
         if self.net_hold.is_none() {
             debug!("sending {envelope} {packet}");
@@ -97,11 +98,17 @@ impl<T> Transmitter<T> {
     }
 
     /// `None` unless `frames` are the packets of a transfer or a server. Also tells whether the first has a copy.
-    pub(super) fn errand_of_answer(&mut self, frames: &[TaggedFrame<T>], now: Instant) -> Option<(Errand, bool)> {
-        let Frame { envelope, info, .. } = Frame::from_bytes(frames.first()?.frame.payload().clone()).ok()?;
+    pub(super) fn errand_of_answer(
+        &mut self,
+        frames: &[TaggedFrame<T>],
+        now: Instant,
+    ) -> Option<(Errand, bool)> {
+        let Frame { envelope, info, .. } =
+            Frame::from_bytes(frames.first()?.frame.payload().clone()).ok()?;
         let (packet, _) = Packet::decode(&envelope, &info)?;
         let bytes = frames.iter().map(|outgoing| air_bytes(outgoing.frame.payload())).sum();
-        let errand = self.new_errand(Party::of(&envelope), Purpose::of_answer(&packet)?, bytes, now);
+        let errand =
+            self.new_errand(Party::of(&envelope), Purpose::of_answer(&packet)?, bytes, now);
         let errand = Errand { is_answer: true, ..errand };
         self.net.note_errand(&errand, Some(&packet), &self.speed);
         let is_doubled = matches!(frames, [first, second, ..] if first.frame == second.frame)
@@ -143,7 +150,8 @@ impl<T> Transmitter<T> {
 
     /// Returns how many errands are waiting.
     fn advance_net(&mut self, now: Instant) -> usize {
-        let needless = self.errands().filter(|(_, errand)| self.net.leave(errand, now) == Leave::Drop);
+        let needless =
+            self.errands().filter(|(_, errand)| self.net.leave(errand, now) == Leave::Drop);
         for place in needless.map(|(place, _)| place).collect::<Vec<_>>() {
             if let Some(Waiter::Answer { topic, frames, .. }) = self.line.leave(place) {
                 self.answers.remove(&topic);

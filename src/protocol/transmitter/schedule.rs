@@ -5,7 +5,8 @@
 //! what may join that burst's transmission is in the running.
 
 use super::{
-    Condition, DropReason, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter, WaitingTurn,
+    Condition, DropReason, FrameQueue, Grant, TaggedFrame, Transmitter, TurnState, Waiter,
+    WaitingTurn,
     backlog::{Cargo, LONGEST_WAIT_FOR_CHANNEL},
     line::Place,
     net::Permit,
@@ -163,8 +164,10 @@ impl<T> Transmitter<T> {
 
     pub(super) fn serve_line(&mut self, now: Instant) -> Option<Hold> {
         loop {
-            let is_in_the_running =
-                |(_, waiter): &(Place, &Waiter<T>)| (self.burst.is_none() || self.may_join(waiter)) && self.permit(waiter, now).is_some();
+            let is_in_the_running = |(_, waiter): &(Place, &Waiter<T>)| {
+                (self.burst.is_none() || self.may_join(waiter))
+                    && self.permit(waiter, now).is_some()
+            };
             let (first, _) = self.line.iter().find(is_in_the_running)?;
             let Some(mut hold) = self.try_to_serve(first, now) else { continue };
             let mut has_served = false;
@@ -210,7 +213,9 @@ impl<T> Transmitter<T> {
             }
             (Some(hold), _) => return Some(hold),
             (None, _) => {
-                if !permit.is_granted && let until @ Some(_) = self.courtesy_until(place, now) {
+                if !permit.is_granted
+                    && let until @ Some(_) = self.courtesy_until(place, now)
+                {
                     return Some(Hold { obstacle: Obstacle::Neighbour, until, is_queue: false });
                 }
                 self.serve(place, permit, now);
@@ -232,7 +237,9 @@ impl<T> Transmitter<T> {
     fn demand(&self, waiter: &Waiter<T>) -> Option<Demand> {
         let len = |outgoing: &TaggedFrame<T>| air_bytes(outgoing.frame.payload());
         Some(match *waiter {
-            Waiter::Answer { ref frames, since, .. } => Demand::short(frames.iter().map(len).sum(), since),
+            Waiter::Answer { ref frames, since, .. } => {
+                Demand::short(frames.iter().map(len).sum(), since)
+            }
             Waiter::Queue(queue) => {
                 let (first, _) = self.queues[queue as usize].frames.front()?;
                 if !first.frame.is_transmitted() {
@@ -348,7 +355,12 @@ impl<T> Transmitter<T> {
         }
     }
 
-    fn grant(&mut self, WaitingTurn { id, request, .. }: WaitingTurn, permit: Permit, now: Instant) {
+    fn grant(
+        &mut self,
+        WaitingTurn { id, request, .. }: WaitingTurn,
+        permit: Permit,
+        now: Instant,
+    ) {
         let limit = self.keyup_limit(request.max_keyup);
         if request.max_keyup.is_some() {
             self.requested_keyup = Some(limit);
@@ -389,7 +401,13 @@ impl<T> Transmitter<T> {
     }
 
     fn least_grant(&self, bytes: usize) -> Grant {
-        Grant { room: bytes, budget: bytes, ahead: Duration::ZERO, answer_delay: Duration::ZERO, speed: self.speed }
+        Grant {
+            room: bytes,
+            budget: bytes,
+            ahead: Duration::ZERO,
+            answer_delay: Duration::ZERO,
+            speed: self.speed,
+        }
     }
 
     /// Counts the bursts and queues in the line, and `served` more that have just left it.

@@ -7,7 +7,11 @@ use crate::{
         files::{options::SendOptions, signing::Signer, transfer::TransferError},
         link::Turns,
         now, sleep_until,
-        station::{explain, routes::Heard, streams::{Sharing, Streams}},
+        station::{
+            explain,
+            routes::Heard,
+            streams::{Sharing, Streams},
+        },
     },
     codec::files::{
         fast::{Body, TurnNumber},

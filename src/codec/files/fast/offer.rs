@@ -193,7 +193,8 @@ impl Offer {
     /// under any name. Each later block's is one more.
     pub fn label(&self) -> u32 {
         let Packing { codec, len, crc } = self.packing;
-        let fields: [&[u8]; _] = [&self.md5, &[codec as u8], &len.to_be_bytes(), &crc.to_be_bytes()];
+        let fields: [&[u8]; _] =
+            [&self.md5, &[codec as u8], &len.to_be_bytes(), &crc.to_be_bytes()];
         crc32fast::hash(&fields.concat())
     }
 

@@ -21,7 +21,8 @@ impl Route {
     }
 
     pub fn via(self) -> Via {
-        let hops = self.0.into_iter().flatten().map(|callsign| Repeater { callsign, repeated: false });
+        let hops =
+            self.0.into_iter().flatten().map(|callsign| Repeater { callsign, repeated: false });
         hops.collect::<Vec<_>>().try_into().unwrap_or_default()
     }
 
@@ -71,7 +72,9 @@ pub(crate) enum Purpose {
     /// An opening or a command.
     Call,
     /// Anything else that draws a reply, of so many air bytes.
-    Question { reply: usize },
+    Question {
+        reply: usize,
+    },
     /// A status or an acknowledgement, which draws a burst.
     GoAhead,
     Burst,
@@ -87,7 +90,9 @@ impl Purpose {
             _ if packet.is_farewell() => Self::Farewell,
             Packet::Status(_) | Packet::Classic(_, Classic::Ack(_)) => Self::GoAhead,
             Packet::Fast(_, Fast::Done { .. }) => Self::Receipt,
-            Packet::Fast(_, Fast::Poll { .. }) | Packet::Classic(_, Classic::Proof(_)) => Self::POLL,
+            Packet::Fast(_, Fast::Poll { .. }) | Packet::Classic(_, Classic::Proof(_)) => {
+                Self::POLL
+            }
             Packet::Classic(_, Classic::Response { success, message }) => {
                 let invites_header = *success && message.starts_with("PUT");
                 if invites_header || packet.challenge().is_some() {

@@ -45,14 +45,25 @@ enum Phase {
     /// There is no net.
     Adjourned,
     /// Waiting for another net's window.
-    Deferring { since: Instant },
+    Deferring {
+        since: Instant,
+    },
     /// The errands of the plan are going to the TNC. They have all been let go `by` that time.
-    Speaking { plan: Plan, by: Option<Instant> },
+    Speaking {
+        plan: Plan,
+        by: Option<Instant>,
+    },
     /// The plan's grant waits for the transmitter.
     Granting(Plan, Grant),
     /// Our own burst is going out, or its answer is not yet due.
-    Bursting { work: Option<Work>, since: Instant },
-    Listening { round: Round, work: Option<Work> },
+    Bursting {
+        work: Option<Work>,
+        since: Instant,
+    },
+    Listening {
+        round: Round,
+        work: Option<Work>,
+    },
 }
 
 #[derive(Debug)]
@@ -120,13 +131,17 @@ impl Hub {
 
     pub fn admits(&self, errand: &Errand) -> bool {
         let is_planned = |plan: &Plan| plan.tickets.contains(&errand.ticket);
-        !self.is_unannounced && matches!(&self.phase, Phase::Speaking { plan, .. } if is_planned(plan))
+        !self.is_unannounced
+            && matches!(&self.phase, Phase::Speaking { plan, .. } if is_planned(plan))
     }
 
     /// How long after our transmission the round that it begins should be over.
     pub fn round_length(&self) -> Duration {
         match &self.phase {
-            Phase::Speaking { plan: Plan { agenda: Some(Agenda::Slots { each, speakers }), .. }, .. } => {
+            Phase::Speaking {
+                plan: Plan { agenda: Some(Agenda::Slots { each, speakers }), .. },
+                ..
+            } => {
                 // The questions themselves take less time than their slots.
                 *each * speakers.len() as u32 * 2
             }
@@ -195,7 +210,8 @@ impl Hub {
             return self.abandon();
         }
         let agenda = Some(Agenda::Close);
-        let plan = Plan { tickets: Vec::new(), route: Route::default(), agenda, work: Work::Window };
+        let plan =
+            Plan { tickets: Vec::new(), route: Route::default(), agenda, work: Work::Window };
         self.phase = Phase::Speaking { plan, by: None };
     }
 
@@ -216,7 +232,11 @@ impl Hub {
             // A digipeater's copy, or the answer to another station's burst, takes a key-up more.
             let afterwards = if has_arrived { 0 } else { copies.max(packet.is_data().into()) };
             let rest = rest + (rest + self.timing.turnaround()) * afterwards;
-            round.note(Voice { station, bytes, rest, has_arrived, needs_answer }, &mut self.timing, now);
+            round.note(
+                Voice { station, bytes, rest, has_arrived, needs_answer },
+                &mut self.timing,
+                now,
+            );
             if is_knock {
                 round.note_knock(&self.timing, now);
             }
@@ -283,7 +303,8 @@ impl Hub {
                 Ok(Phase::Listening { round: Round::pause(now), work: None })
             }
             Phase::Listening { round, work } => {
-                let ends_at = round.ends_at(|station| errands.iter().any(|it| it.party.peer == station));
+                let ends_at =
+                    round.ends_at(|station| errands.iter().any(|it| it.party.peer == station));
                 if now < ends_at {
                     self.deadline = Some(ends_at);
                     return Err(Phase::Listening { round, work });
@@ -291,12 +312,16 @@ impl Hub {
                 self.conclude(&round, work, now);
                 Ok(Phase::Deferring { since: now })
             }
-            Phase::Deferring { .. } if outlook.is_bursting => Ok(Phase::Bursting { work: None, since: now }),
+            Phase::Deferring { .. } if outlook.is_bursting => {
+                Ok(Phase::Bursting { work: None, since: now })
+            }
             Phase::Deferring { since } => {
                 self.deadline = outlook.others_until(since).filter(|&until| until > now);
                 match self.deadline {
                     Some(_) => Err(phase),
-                    None => Ok(Phase::Speaking { plan: self.plan(errands, outlook, now), by: None }),
+                    None => {
+                        Ok(Phase::Speaking { plan: self.plan(errands, outlook, now), by: None })
+                    }
                 }
             }
             Phase::Speaking { plan, by } => {
@@ -334,7 +359,9 @@ impl Hub {
         self.shares.record(work, time, was_answered);
         match work {
             Work::Window => return self.windows.close(),
-            Work::Burst { station, is_oldest, .. } => self.line.charge(station, time, is_oldest, now),
+            Work::Burst { station, is_oldest, .. } => {
+                self.line.charge(station, time, is_oldest, now)
+            }
             Work::Slots | Work::Stranger => {}
         }
         self.windows.note_airtime(time);
@@ -388,14 +415,17 @@ impl Hub {
             Agenda::Slots { each, speakers } => {
                 Floor::Slots { each: *each, speakers: speakers.iter().map(badge).collect() }
             }
-            Agenda::Turn { length, speaker } => Floor::Turn { length: *length, speaker: badge(speaker) },
+            Agenda::Turn { length, speaker } => {
+                Floor::Turn { length: *length, speaker: badge(speaker) }
+            }
         };
         let listed = match agenda {
             Agenda::Window { .. } => MAX_LISTED,
             Agenda::Turn { .. } if std::mem::take(&mut self.has_newcomer) => MAX_LISTED - 1,
             _ => 0,
         };
-        let line = self.listing.iter().take(listed).map(|(station, awaited)| (badge(station), *awaited));
+        let line =
+            self.listing.iter().take(listed).map(|(station, awaited)| (badge(station), *awaited));
         let lapse = match agenda {
             Agenda::Window { spread } if self.line.engaged(now).next().is_none() => {
                 (*spread + IDLE_LAPSE) * route.hops()

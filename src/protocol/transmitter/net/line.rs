@@ -136,7 +136,8 @@ impl Line {
         match packet {
             Packet::Knock(knock) => caller.note_knock(*knock, now),
             Packet::Status(status) => {
-                caller.takes_turns |= status.report.is_some_and(|it| it.features.has(Features::NET));
+                caller.takes_turns |=
+                    status.report.is_some_and(|it| it.features.has(Features::NET));
             }
             _ if packet.is_data() => caller.left = caller.left.saturating_sub(bytes),
             _ if packet.is_farewell() || packet.abort_reason().is_some() => {

@@ -35,7 +35,9 @@ const SCATTERING: Duration = Duration::from_secs(3);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Leave {
     /// It must wait, and time alone changes that no sooner than `until`.
-    Wait { until: Option<Instant> },
+    Wait {
+        until: Option<Instant>,
+    },
     Go(Permit),
     /// It is not worth a turn.
     Drop,
@@ -126,7 +128,8 @@ impl Membership {
         let Packet::Grant(grant) = packet else {
             if packet.is_data() && now < self.lapses_at {
                 self.may_answer = is_to_us;
-                self.lapses_at = self.lapses_at.max(now + ALIVE).min(self.granted_at + LONGEST_LAPSE);
+                self.lapses_at =
+                    self.lapses_at.max(now + ALIVE).min(self.granted_at + LONGEST_LAPSE);
             }
             return;
         };
@@ -143,19 +146,27 @@ impl Membership {
                 self.lapses_at = now + (SCATTERING * self.tries.into()).mul_f64(chance.f64());
             }
             // The more of our knocks are lost, the more stations must be knocking, so each does so less often.
-            Floor::Window { spread } if chance.f64() * f64::from(self.tries) <= 1.0 + spread.as_secs_f64() => {
+            Floor::Window { spread }
+                if chance.f64() * f64::from(self.tries) <= 1.0 + spread.as_secs_f64() =>
+            {
                 knock_at = Some(now + spread.mul_f64(chance.f64()));
             }
             _ => {}
         }
         self.note_place(grant);
-        self.standing =
-            Some(Standing { grant: grant.clone(), at: now, used_at: None, has_burst: false, knock_at });
+        self.standing = Some(Standing {
+            grant: grant.clone(),
+            at: now,
+            used_at: None,
+            has_burst: false,
+            knock_at,
+        });
     }
 
     fn note_place(&mut self, grant: &Grant) {
         let Some(local) = self.local else { return };
-        let places = [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
+        let places =
+            [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
         if places[0].or(places[1]).is_some() {
             self.tries = 0;
         }
@@ -171,11 +182,12 @@ impl Membership {
         if errand.is_answer && self.may_answer {
             return Leave::Go(Permit::default());
         }
-        let opens_at = match self.standing.as_ref().and_then(|it| it.slot_for(errand.party.local, is_burst)) {
-            Some((slot, permit)) if slot.contains(&now) => return Leave::Go(permit),
-            Some((slot, _)) if now < slot.start => Some(slot.start),
-            _ => None,
-        };
+        let opens_at =
+            match self.standing.as_ref().and_then(|it| it.slot_for(errand.party.local, is_burst)) {
+                Some((slot, permit)) if slot.contains(&now) => return Leave::Go(permit),
+                Some((slot, _)) if now < slot.start => Some(slot.start),
+                _ => None,
+            };
         let mut until = opens_at.unwrap_or(self.lapses_at).min(errand.since + LONGEST_WAIT);
         if errand.purpose.is_last_word() && opens_at.is_none() {
             let is_passed_over = self.granted_at > errand.since;
@@ -222,10 +234,12 @@ impl Membership {
     pub fn knock(&self, errands: &[Errand]) -> Option<(Instant, Party, Knock)> {
         let Standing { grant, knock_at, .. } = self.standing.as_ref()?;
         let is_unlisted = |errand: &&Errand| {
-            let awaited = if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
+            let awaited =
+                if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
             !errand.purpose.is_last_word() && grant.place_of(errand.party.local, awaited).is_none()
         };
-        let first = errands.iter().filter(is_unlisted).min_by_key(|it| it.purpose == Purpose::Burst)?;
+        let first =
+            errands.iter().filter(is_unlisted).min_by_key(|it| it.purpose == Purpose::Burst)?;
         Some(((*knock_at)?.max(first.since), first.party, super::knock_for(first, self.tries)))
             .filter(|&(at, ..)| Some(at) <= self.window_end())
     }
@@ -246,18 +260,28 @@ impl Membership {
 
 impl Standing {
     /// When `local` may begin to send, if the grant names it.
-    fn slot_for(&self, local: Callsign, is_burst: bool) -> Option<(std::ops::Range<Instant>, Permit)> {
+    fn slot_for(
+        &self,
+        local: Callsign,
+        is_burst: bool,
+    ) -> Option<(std::ops::Range<Instant>, Permit)> {
         let badge = Badge::of(local, self.grant.salt);
         let permit = Permit { is_granted: true, ..Permit::default() };
         let (start, length, permit) = match &self.grant.floor {
-            &Floor::Turn { length, speaker } if speaker == badge && !(is_burst && self.has_burst) => {
+            &Floor::Turn { length, speaker }
+                if speaker == badge && !(is_burst && self.has_burst) =>
+            {
                 (self.at, length, Permit { longest: Some(length), ..permit })
             }
             Floor::Slots { each, speakers } if !is_burst => {
                 let place = speakers.iter().position(|&speaker| speaker == badge)?;
                 let answer_delay = *each * (speakers.len() - place) as u32;
                 let is_brief = speakers.len() > 1;
-                (self.at + *each * place as u32, *each / 2, Permit { answer_delay, is_brief, ..permit })
+                (
+                    self.at + *each * place as u32,
+                    *each / 2,
+                    Permit { answer_delay, is_brief, ..permit },
+                )
             }
             _ => return None,
         };

@@ -183,7 +183,9 @@ impl Net {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         let memberships = self.memberships.iter_mut();
-        memberships.filter(|it| it.hub == errand.party.peer).for_each(|it| it.note_served(errand, now));
+        memberships
+            .filter(|it| it.hub == errand.party.peer)
+            .for_each(|it| it.note_served(errand, now));
     }
 
     /// Notes any frame that is given to the TNC.
@@ -192,7 +194,13 @@ impl Net {
     }
 
     /// `is_hidden` if the station that it addresses seems to be out of our range.
-    pub fn handle_heard(&mut self, sighting: Sighting, is_hidden: bool, speed: &SpeedModel, now: Instant) {
+    pub fn handle_heard(
+        &mut self,
+        sighting: Sighting,
+        is_hidden: bool,
+        speed: &SpeedModel,
+        now: Instant,
+    ) {
         if self.is_off {
             return;
         }
@@ -204,11 +212,17 @@ impl Net {
             self.hub.close();
         }
         let is_grant = matches!(sighting.packet, Packet::Grant(_));
-        let approach = self.approach.take_if(|it| it.party().peer == source && (is_grant || sighting.is_to_us));
+        let approach = self
+            .approach
+            .take_if(|it| it.party().peer == source && (is_grant || sighting.is_to_us));
         if is_grant && !self.memberships.iter().any(|it| it.hub == source) {
             self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
             self.memberships.truncate(MAX_NETS - 1);
-            self.memberships.push(Membership::new(source, approach.map_or(0, |it| it.tries()), now));
+            self.memberships.push(Membership::new(
+                source,
+                approach.map_or(0, |it| it.tries()),
+                now,
+            ));
         }
         for membership in self.memberships.iter_mut().filter(|it| it.hub == source) {
             membership.handle_heard(sighting, &mut self.chance, now);
@@ -240,10 +254,15 @@ impl Net {
                 answer_delay: self.hub.round_length(),
                 ..Permit::default()
             };
-            return if self.hub.admits(errand) { Leave::Go(permit) } else { Leave::Wait { until: None } };
+            return if self.hub.admits(errand) {
+                Leave::Go(permit)
+            } else {
+                Leave::Wait { until: None }
+            };
         }
         let approach = self.approach.as_ref().filter(|it| it.party().peer == errand.party.peer);
-        let reserved = self.reserved_until(now).map(|it| it.min(errand.since + LONGEST_WAIT_FOR_WINDOW));
+        let reserved =
+            self.reserved_until(now).map(|it| it.min(errand.since + LONGEST_WAIT_FOR_WINDOW));
         match reserved.max(approach.and_then(Approach::busy_until)) {
             Some(until) if now < until && !errand.is_answer => Leave::Wait { until: Some(until) },
             _ => Leave::Go(Permit::default()),
@@ -251,7 +270,11 @@ impl Net {
     }
 
     pub fn reserved_until(&self, now: Instant) -> Option<Instant> {
-        self.memberships.iter().filter(|it| it.is_binding(now)).map(Membership::reserved_until).max()
+        self.memberships
+            .iter()
+            .filter(|it| it.is_binding(now))
+            .map(Membership::reserved_until)
+            .max()
     }
 
     /// Decides what can be decided by `now`, with these errands waiting.
@@ -264,11 +287,14 @@ impl Net {
             membership.check_patience(&to_hub, now);
             knocks.extend(membership.knock(&to_hub));
         }
-        let is_ours = |errand: &&Errand| !self.is_member_of(errand.party.peer, now) && self.hub.governs(errand);
+        let is_ours = |errand: &&Errand| {
+            !self.is_member_of(errand.party.peer, now) && self.hub.governs(errand)
+        };
         let ours: Vec<_> = errands.iter().filter(is_ours).copied().collect();
         self.hub.advance(&ours, outlook, now);
 
-        self.knock = knocks.iter().find(|(at, ..)| *at <= now).map(|&(_, party, knock)| (party, knock));
+        self.knock =
+            knocks.iter().find(|(at, ..)| *at <= now).map(|&(_, party, knock)| (party, knock));
         let waits = errands.iter().filter_map(|errand| match self.leave(errand, now) {
             Leave::Wait { until } => until,
             Leave::Go(_) | Leave::Drop => None,
@@ -282,15 +308,22 @@ impl Net {
             return Some((party.envelope(), Packet::Knock(knock)));
         }
         let (local, route, grant) = self.hub.due_grant()?;
-        let envelope = Envelope { via: route.via(), ..Envelope::new(local, Callsign::ALL_STATIONS) };
+        let envelope =
+            Envelope { via: route.via(), ..Envelope::new(local, Callsign::ALL_STATIONS) };
         Some((envelope, Packet::Grant(grant)))
     }
 
     /// The due packet has been sent, or it is a knock whose moment has passed.
     pub fn note_packet_done(&mut self, now: Instant) {
         let Some((party, _)) = self.knock.take() else { return self.hub.note_grant_sent(now) };
-        self.memberships.iter_mut().filter(|it| it.hub == party.peer).for_each(Membership::note_knock);
-        self.approach.iter_mut().filter(|it| it.party().peer == party.peer).for_each(|it| it.note_knock(now));
+        self.memberships
+            .iter_mut()
+            .filter(|it| it.hub == party.peer)
+            .for_each(Membership::note_knock);
+        self.approach
+            .iter_mut()
+            .filter(|it| it.party().peer == party.peer)
+            .for_each(|it| it.note_knock(now));
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -298,7 +331,9 @@ impl Net {
     }
 
     pub fn poll_event(&mut self) -> Option<NetEvent> {
-        self.hub.poll_event().or_else(|| self.memberships.iter_mut().find_map(Membership::poll_event))
+        self.hub
+            .poll_event()
+            .or_else(|| self.memberships.iter_mut().find_map(Membership::poll_event))
     }
 }
 

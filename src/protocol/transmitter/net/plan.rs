@@ -43,7 +43,11 @@ pub(super) enum Work {
     /// An answer or a question to a station that does not wait for a grant.
     Stranger,
     /// A burst from or to this station. `is_oldest` if none has waited longer.
-    Burst { station: Callsign, since: Instant, is_oldest: bool },
+    Burst {
+        station: Callsign,
+        since: Instant,
+        is_oldest: bool,
+    },
 }
 
 /// How the channel has lately been shared among the kinds of work.
@@ -185,7 +189,12 @@ impl Planner<'_> {
             }
         }
         let tickets = [self.riders(taken), questions].concat();
-        Some(Plan { tickets, route, agenda: Some(Agenda::Slots { each, speakers }), work: Work::Slots })
+        Some(Plan {
+            tickets,
+            route,
+            agenda: Some(Agenda::Slots { each, speakers }),
+            work: Work::Slots,
+        })
     }
 
     fn burst(&self) -> Option<Plan> {

@@ -74,7 +74,16 @@ impl Round {
         };
         let length = timing.delivery(route, now) + listening;
         let until = timing.spoken_until() + length;
-        Self { agenda, route, began: now, heard: Vec::new(), length, until, owed: None, has_begun: false }
+        Self {
+            agenda,
+            route,
+            began: now,
+            heard: Vec::new(),
+            length,
+            until,
+            owed: None,
+            has_begun: false,
+        }
     }
 
     /// For the moment after our own burst has been answered, or a net has opened.

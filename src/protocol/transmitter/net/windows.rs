@@ -75,6 +75,7 @@ impl Windows {
             }
             _ => (heard * LOST_PER_HEARD).max(self.crowd - heard),
         };
-        *self = Self { crowd: crowd.min(LARGEST_CROWD), was_empty: self.heard == 0, ..Self::default() };
+        *self =
+            Self { crowd: crowd.min(LARGEST_CROWD), was_empty: self.heard == 0, ..Self::default() };
     }
 }

@@ -299,7 +299,8 @@ impl ReceiveJob {
         let agreement = Agreement { version: Version::of(self.session.outlet.framing), features };
         let silence = silence.clamp(LEAST_SILENCE, Patience::MAX_SILENCE);
         let terms = self.session.terms(Patience::DEFAULT);
-        let mut receiver = fast::Receiver::new(terms, agreement, offer.nonce, silence, inventory, now());
+        let mut receiver =
+            fast::Receiver::new(terms, agreement, offer.nonce, silence, inventory, now());
         if !features.calls_for_parts() {
             let overheard = self.session.mailbox.gather(offer);
             overheard.iter().for_each(|packet| receiver.handle_packet(packet, now()));
@@ -405,20 +406,26 @@ impl ReceiveJob {
 
     /// Acknowledges the saved file, and stays in case that is lost.
     async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
-        let has_answered = self.transmit(&mut machine);
+        let mut has_answered = self.transmit(&mut machine);
         self.slot = None;
         // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
         self.session.reporter.succeed(saved_as);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
         let is_broadcast = self.announcement.packet.is_broadcast();
-        let linger = if is_broadcast { Duration::ZERO } else { LINGER_AFTER_SILENCE };
         // A file that was completed by another station's data is not acknowledged until the sender asks.
-        let first_wait = if has_answered || is_broadcast { linger } else { LINGER_UNTIL_ASKED };
-        let mut until = Some(now() + first_wait);
+        let linger = |has_answered| match has_answered {
+            _ if is_broadcast => Duration::ZERO,
+            true => LINGER_AFTER_SILENCE,
+            false => LINGER_UNTIL_ASKED,
+        };
+        let mut until = Some(now() + linger(has_answered));
         while *machine.stage() == Stage::Lingering {
             match self.step(&mut machine, until).await {
-                Ok(true) => until = until.map(|until| until.max(now() + linger)),
+                Ok(true) => {
+                    has_answered |= self.transmit(&mut machine);
+                    until = until.map(|_| now() + linger(has_answered));
+                }
                 Ok(false) => {}
                 Err(_) => break,
             }

@@ -233,8 +233,10 @@ impl SendJob<'_> {
         let mut trip = None;
         // An offer is half as long as a header. It is tried first on a station that is likely to read it.
         let peer = self.driver.session.outlet.peer();
-        let is_likely_new = self.options.group_seed.is_some() || self.station.link().port().takes_turns(peer);
-        let known = remembered_path.as_ref().map(Path::version).or(is_likely_new.then_some(Version::Two));
+        let is_likely_new =
+            self.options.group_seed.is_some() || self.station.link().port().takes_turns(peer);
+        let known =
+            remembered_path.as_ref().map(Path::version).or(is_likely_new.then_some(Version::Two));
         let mut negotiation = Negotiation::new(self.announcements(prepared), known);
         let mut step = negotiation.start(may_skip_announcement && remembered_path.is_some());
         let mut is_first_step = true;
@@ -368,7 +370,8 @@ impl SendJob<'_> {
             offered.offer.features = offered.offer.features.without(Features::IN_PARTS);
             let mut sender = fast::Sender::new(offered, path, answer, may_fall_back, now());
             self.driver.session.reporter.set_reused(sender.progress());
-            let ending = self.driver.drive_fast(&mut sender, &mut self.file, self.station.streams());
+            let ending =
+                self.driver.drive_fast(&mut sender, &mut self.file, self.station.streams());
             (ending.await, sender.path().clone())
         };
         match ending {
