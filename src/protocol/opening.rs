@@ -71,6 +71,8 @@ struct SentTry {
     at: Instant,
     /// It waited behind other frames of ours.
     was_delayed: bool,
+    /// Its answer had to wait for a turn in a net.
+    was_in_net: bool,
     /// The end of its first frame, once that is known.
     mark: Option<Mark>,
     /// The air bytes of its shortest frame, which may be the only one that went out.
@@ -157,8 +159,11 @@ impl Opening {
         let before = self.sent.iter().rev().nth(1);
         let answered = before.unwrap_or(last);
         let asked_bytes = answered.least_bytes.min(last.least_bytes);
+        // The time that was spent waiting for other stations is unknown, so a usual trip stands in.
+        let was_in_net = answered.was_in_net || last.was_in_net;
+        let longest = if was_in_net { self.terms.first_wait() / 2 } else { Duration::MAX };
         let trip = RoundTrip {
-            elapsed: now - answered.at,
+            elapsed: longest.min(now - answered.at),
             bytes: asked_bytes + answer_bytes,
             repeated_bytes: if before.is_some() { last.bytes } else { 0 },
         };
@@ -171,6 +176,7 @@ impl Opening {
             answer_bytes,
             hops: self.terms.hops,
             is_first: !answered.was_delayed,
+            was_delayed: was_in_net,
             ..Confirmation::new(trust, through, answered.at, now)
         };
         Some(Opened { reply, trip, confirmation })
@@ -249,17 +255,19 @@ impl Sending for Opening {
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
         if self.sent.is_empty() {
-            self.retry.start(grant.delay(), self.wait, now);
+            self.retry.start(grant.ahead, self.wait, now);
         } else {
-            self.retry.repeat(grant.delay(), now);
+            self.retry.repeat(grant.ahead, now);
             self.events.push_back(Event::RepeatedOpening);
         }
+        self.retry.allow_for(grant.answer_delay);
         let frames = self.tries.nth(self.sent.len()).iter().cloned();
         self.transmits
             .extend(frames.map(|(packet, framing)| Transmit::Announcement(packet, framing)));
         self.sent.push(SentTry {
             at: now,
-            was_delayed: grant.delay() > LITTLE_AHEAD,
+            was_delayed: grant.ahead + grant.answer_delay > LITTLE_AHEAD,
+            was_in_net: !grant.answer_delay.is_zero(),
             mark: None,
             least_bytes: self.next_lens().min().unwrap_or(0),
             bytes: self.next_lens().sum(),

@@ -123,6 +123,11 @@ impl Retry {
         self.busy_time = Duration::ZERO;
     }
 
+    /// The answer to the prompt that has just been timed must wait this long for its turn in a net.
+    pub fn allow_for(&mut self, delay: Duration) {
+        self.wait_at_least_until(self.deadline + delay);
+    }
+
     pub fn wait_at_least_until(&mut self, time: Instant) {
         self.deadline = self.deadline.max(time);
         self.max_deadline = self.max_deadline.max(time);

@@ -3,7 +3,7 @@
 //! Each station gets a transfer of its own, with its own opening, rules and receipt. They start
 //! together, and transfers of the same bytes share their data on the air.
 
-use super::{options::SendOptions, transfer::Transfer};
+use super::{options::SendOptions, session::GroupRole, transfer::Transfer};
 use crate::{actors::station::Station, codec::ax25::callsign::Callsign, store::batch::Batch};
 
 /// Why some callsigns are no group.
@@ -49,8 +49,10 @@ impl Station {
         options: &SendOptions,
     ) -> Result<Vec<Transfer>, GroupError> {
         check_group(to)?;
-        let group_seed = (to.len() > 1).then(|| self.link().random());
-        let options = SendOptions { group_seed, ..options.clone() };
-        Ok(to.iter().map(|&station| self.send_files(station, batch.clone(), &options)).collect())
+        let roles = GroupRole::deal(to.len(), batch.only_file().is_some(), self.link().random());
+        let send = |(&station, group)| {
+            self.send_files(station, batch.clone(), &SendOptions { group, ..options.clone() })
+        };
+        Ok(to.iter().zip(roles).map(send).collect())
     }
 }

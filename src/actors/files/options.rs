@@ -1,5 +1,6 @@
 //! How to send a file.
 
+use super::session::GroupRole;
 use crate::{
     codec::{
         ax25::{Envelope, Via},
@@ -76,8 +77,8 @@ pub struct SendOptions {
     pub paclen: u16,
     /// Its precedence over other files that wait for the channel, here and at the receiver.
     pub priority: Priority,
-    /// Set for each of the transfers to a group. From the same seed they make the same parts.
-    pub(crate) group_seed: Option<u64>,
+    /// Set for each of the transfers to a group.
+    pub(crate) group: Option<GroupRole>,
     /// Other stations may ask for the same file.
     pub(crate) is_public: bool,
     /// The transfer follows a command, which has named its file.
@@ -121,7 +122,7 @@ impl SendOptions {
     pub(crate) fn party(&self, envelope: &Envelope) -> Option<Party> {
         let takes_turns =
             self.broadcast.is_none() && self.usable_protocol() != Ok(Protocol::Classic);
-        let is_in_group = self.group_seed.is_some();
+        let is_in_group = self.group.as_ref().is_some_and(|group| !group.is_pilot);
         takes_turns.then(|| Party { priority: self.priority, is_in_group, ..Party::of(envelope) })
     }
 
@@ -147,7 +148,7 @@ impl Default for SendOptions {
             max_keyup: USUAL_KEYUP,
             paclen: 256,
             priority: Priority::Ordinary,
-            group_seed: None,
+            group: None,
             is_public: false,
             solicited: false,
             leads_batch: false,

@@ -189,6 +189,11 @@ impl Port {
         self.read(Transmitter::is_hub)
     }
 
+    /// Whether we are waiting for the turns that `hub` gives.
+    pub fn is_member_of(&self, hub: Callsign) -> bool {
+        self.read(|transmitter| transmitter.is_member_of(hub, now()))
+    }
+
     /// Whether `station` has lately given turns or asked for one.
     pub fn takes_turns(&self, station: Callsign) -> bool {
         self.read(|transmitter| transmitter.takes_turns(station, now()))

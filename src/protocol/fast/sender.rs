@@ -267,8 +267,8 @@ impl Sender {
         let was_missing = self.missing();
         self.set_needs(status);
         if flight.len() == 0 {
-            let has_gained = self.missing() < was_missing;
-            return self.share.iter_mut().for_each(|share| share.note_report(has_gained));
+            let gained = was_missing.saturating_sub(self.missing());
+            return self.share.iter_mut().for_each(|share| share.note_report(gained));
         }
 
         let burst = flight.report(answer, &self.path);
@@ -371,7 +371,7 @@ impl Sender {
         self.poll = Some(DuePoll { packet, token });
     }
 
-    fn send_poll(&mut self, DuePoll { packet, token }: DuePoll, ahead: Duration, now: Instant) {
+    fn send_poll(&mut self, DuePoll { packet, token }: DuePoll, delay: Duration, now: Instant) {
         match self.retry.repeats() {
             0 => self.retry.set_wait(self.path.answer_time(Duration::ZERO)),
             // One lost status is routine. Tell the operator only when a poll goes unanswered too.
@@ -379,7 +379,8 @@ impl Sender {
         }
         // A poll that checks a forged status waits in the TNC behind the burst, so keep the burst's deadline.
         let burst_overdue_at = self.retry.deadline();
-        self.retry.repeat(ahead + self.path.airtime(self.bytes_on_air(&packet)), now);
+        self.retry.repeat(self.path.airtime(self.bytes_on_air(&packet)), now);
+        self.retry.allow_for(delay);
         self.retry.wait_at_least_until(burst_overdue_at);
         self.sent_token = Some(token);
         self.transmits.push_back(Transmit::Packet(packet));

@@ -162,9 +162,9 @@ impl Share {
         self.seen = None;
     }
 
-    /// Notes a status that answers a question, and whether its station `has_gained` anything.
-    pub fn note_report(&mut self, has_gained: bool) {
-        self.unheard = if has_gained { 0 } else { self.unheard + self.overheard };
+    /// Notes a status that answers a question, by which its station has `gained` so many symbols.
+    pub fn note_report(&mut self, gained: u64) {
+        self.unheard = if gained > 0 { 0 } else { self.unheard + self.overheard };
         self.seen = None;
     }
 

@@ -56,6 +56,8 @@ pub(super) struct ChannelFrame {
     pub in_burst: bool,
     /// It is one of ours, as a digipeater has repeated it.
     pub is_our_own: bool,
+    /// It is the first from a station that our latest grant has named.
+    pub is_invited: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,
     pub follows_burst: bool,
@@ -117,6 +119,8 @@ pub(super) struct Backlog {
     /// The air bytes that the TNC has ever been given.
     given: u64,
     given_at: Instant,
+    /// Those of them that it had been given when a frame was last heard.
+    given_before_heard: u64,
     holdings: [Holding; 4],
     /// When the TNC must have sent it all.
     clear_at: Instant,
@@ -135,6 +139,7 @@ impl Backlog {
         Self {
             given: 0,
             given_at: now,
+            given_before_heard: 0,
             holdings: Default::default(),
             clear_at: now,
             listen_until: now,
@@ -265,6 +270,7 @@ impl Backlog {
                 self.reprice(speed, now);
             }
         }
+        self.given_before_heard = self.given;
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
             self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
@@ -288,6 +294,13 @@ impl Backlog {
         if cargo == Cargo::Short && is_reply && self.has_crossed_cable(frame, speed, now) {
             return true;
         }
+        let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
+        // A station speaks when it has heard our grant, and all before that went first. A forger must
+        // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
+        if frame.is_invited && cargo != Cargo::Queued {
+            let latest = self.given_after(Mark(self.given_before_heard));
+            return silence >= LEAST_TURNAROUND + speed.likely_byte() * (latest + frame.bytes) as u32;
+        }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
         // that it caused is on the air.
         if cargo == Cargo::Repeat && is_reply {
@@ -297,7 +310,6 @@ impl Backlog {
         if !is_reply && (frame.in_burst || frame.follows_burst) {
             return false;
         }
-        let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
         // A frame of a burst to us may have been lost too. So a pause within such a burst counts
         // only if it is long enough for all that we hold, our own burst included.
         let is_doubtful = frame.in_burst && frame.follows_burst;

@@ -41,6 +41,11 @@ impl<T> Transmitter<T> {
         self.net.is_hub()
     }
 
+    /// Whether we are waiting for the turns that `hub` gives.
+    pub fn is_member_of(&self, hub: Callsign, now: Instant) -> bool {
+        self.net.is_member_of(hub, now)
+    }
+
     /// How many stations wait for us to give them a turn.
     pub fn line_length(&self) -> usize {
         self.net.line_length()

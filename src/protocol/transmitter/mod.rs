@@ -436,6 +436,7 @@ impl<T> Transmitter<T> {
             bytes: envelope.address_overhead() + body.len(),
             in_burst: self.neighbours.in_burst,
             is_our_own: is_from_us,
+            is_invited: is_to_us && self.net.has_invited(envelope.source),
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };
@@ -464,6 +465,7 @@ impl<T> Transmitter<T> {
             bytes,
             in_burst: self.neighbours.in_burst,
             is_our_own: false,
+            is_invited: false,
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };

@@ -147,11 +147,6 @@ impl Grant {
         }
     }
 
-    /// How much later than usual an answer is to be expected.
-    pub fn delay(&self) -> Duration {
-        self.ahead + self.answer_delay
-    }
-
     /// Whether a burst may have so many `frames`, of so many air bytes in all. A single frame may
     /// overdraw the duty cycle, which then rests for longer.
     pub fn covers(&self, frames: usize, bytes: usize) -> bool {
@@ -213,6 +208,8 @@ pub(crate) struct Confirmation {
     pub hops: u32,
     /// It is among a transfer's first exchanges, and so a check on what earlier transfers have proved.
     pub is_first: bool,
+    /// It has waited behind other frames, so its time is no guide to the speed.
+    pub was_delayed: bool,
 }
 
 impl Confirmation {
@@ -230,6 +227,7 @@ impl Confirmation {
             measurement: None,
             hops: 1,
             is_first: false,
+            was_delayed: false,
         }
     }
 

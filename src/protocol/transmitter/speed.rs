@@ -353,7 +353,9 @@ impl SpeedModel {
             is_slow || answer.trust == Trust::Proof || !self.has_seen_only_radio();
         let on_air = Exchange { elapsed: elapsed.saturating_sub(USUAL_TURNAROUND), ..exchange };
         self.evidence.update(|evidence| {
-            lower(&mut evidence.guessed_byte, on_air.slowest_byte() / answer.hops);
+            if !answer.was_delayed {
+                lower(&mut evidence.guessed_byte, on_air.slowest_byte() / answer.hops);
+            }
             if counts_as_quickest {
                 lower(&mut evidence.quickest_exchange, exchange);
             }

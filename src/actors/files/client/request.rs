@@ -20,7 +20,7 @@ use crate::{
     protocol::{
         retry::{Retry, Verdict},
         terms::Terms,
-        transmitter::{Courtesy, LullReason, TurnRequest},
+        transmitter::{Courtesy, Grant, LullReason, TurnRequest},
     },
     telemetry::{self, Repeat},
 };
@@ -136,7 +136,7 @@ impl<'a> Request<'a> {
                 () = stop.cancelled() => return Err(TransferError::Cancelled.into()),
                 heard = mailbox.recv() => self.handle_heard(heard, &mut timers, mailbox, &accept),
                 Some(grant) = OptionFuture::from(timers.turn.as_mut().map(Turn::granted)) => {
-                    self.attempt(grant.delay(), &mut timers);
+                    self.attempt(&grant, &mut timers);
                     Ok(None)
                 }
                 () = sleep_until(deadline) => self.handle_timeout(&mut timers),
@@ -168,8 +168,8 @@ impl<'a> Request<'a> {
         Packet::Classic(self.id, Body::Command(self.line.clone()))
     }
 
-    /// Sends the command. Other frames put its answer off by the time `ahead`.
-    fn attempt(&mut self, ahead: Duration, timers: &mut Timers) {
+    /// Sends the command.
+    fn attempt(&mut self, grant: &Grant, timers: &mut Timers) {
         let Some(turn) = timers.turn.take() else { return };
         turn.send([self.client.outlet.frame(&self.packet(), self.framing)]);
         let crowded = self.link().port().neighbours().is_crowded_since(timers.retry.started());
@@ -177,9 +177,10 @@ impl<'a> Request<'a> {
             timers.retry.excuse(now());
         }
         match self.attempts {
-            0 => timers.retry.start(ahead, timers.terms.first_wait(), now()),
-            _ => timers.retry.repeat(ahead, now()),
+            0 => timers.retry.start(grant.ahead, timers.terms.first_wait(), now()),
+            _ => timers.retry.repeat(grant.ahead, now()),
         }
+        timers.retry.allow_for(grant.answer_delay);
         self.attempts += 1;
         self.outstanding = self.starts_transfer;
     }

@@ -1,6 +1,6 @@
 //! Running a sending state machine: its turns, its timers and its packets.
 
-use super::{Session, keep_alive::KeepAlive, payload::Payload};
+use super::{GroupRole, Session, keep_alive::KeepAlive, payload::Payload};
 use crate::{
     actors::{
         Offloaded,
@@ -131,7 +131,7 @@ impl Driver<'_> {
 
     /// Whether other stations may want the same bytes, although no transfer to them has begun.
     fn expects_others(&self) -> bool {
-        self.options.group_seed.is_some()
+        self.options.group.is_some()
             || (self.options.is_public && self.session.outlet.link.port().is_hub())
     }
 
@@ -159,6 +159,7 @@ impl Driver<'_> {
                 Event::Polled => telemetry::repeat(Repeat::Poll),
                 Event::Turnaround(time) => telemetry::turnaround(time),
                 Event::Unanswered { tries } => {
+                    self.options.group.iter().for_each(GroupRole::release_others);
                     explain::unanswered(&outlet.link, outlet.peer(), tries, silent_since)
                 }
                 Event::Learnt { limit, frame_time } => {
@@ -217,8 +218,9 @@ impl Driver<'_> {
         let framings: Vec<_> =
             transmits.iter().map(|it| it.own_framing().unwrap_or(outlet.framing)).collect();
         let packets: Vec<_> = if transmits.iter().any(Transmit::carries_file_data) {
-            let render = |payload: &mut Payload| {
-                transmits.into_iter().map(|it| payload.render(it)).collect::<io::Result<_>>()
+            let id = self.session.mailbox.id;
+            let render = move |payload: &mut Payload| {
+                transmits.into_iter().map(|it| payload.render(id, it)).collect::<io::Result<_>>()
             };
             content.payload.with(render).await?
         } else {

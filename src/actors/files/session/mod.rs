@@ -2,6 +2,7 @@
 
 mod announcement;
 mod driver;
+mod group;
 mod incoming;
 mod keep_alive;
 mod payload;
@@ -10,6 +11,7 @@ mod send;
 mod symbols;
 
 pub(super) use announcement::Announcement;
+pub(crate) use group::GroupRole;
 pub(super) use incoming::Incoming;
 pub(super) use send::{SharedBatch, start};
 

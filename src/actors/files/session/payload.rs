@@ -3,7 +3,7 @@
 use super::symbols::Symbols;
 use crate::{
     actors::{
-        blocking,
+        Offloaded, blocking,
         files::{
             options::{Protocol, SendOptions},
             outgoing::{Opened, Outgoing},
@@ -100,7 +100,6 @@ impl AsMut<Blob> for Payload {
 }
 
 pub(super) struct Payload {
-    id: FileId,
     packings: Packings,
     classic: Option<(Codec, Chunks)>,
     fast: Option<(Offer, Symbols)>,
@@ -113,7 +112,7 @@ impl Payload {
         file: Outgoing,
         terms: Terms,
         options: &SendOptions,
-    ) -> Result<(Self, PreparedFile), TransferError> {
+    ) -> Result<(Offloaded<Self>, PreparedFile), TransferError> {
         let protocol =
             options.usable_protocol().map_err(|reason| TransferError::Unsuitable(reason.into()))?;
         let name =
@@ -134,7 +133,7 @@ impl Payload {
         })
         .await;
         abandon_on_drop.disarm();
-        packed
+        packed.map(|(payload, prepared)| (Offloaded::new(payload), prepared))
     }
 
     /// One part of a transfer. Its SHA-256 is worked out if there is a key to sign it with.
@@ -147,7 +146,6 @@ impl Payload {
         let brotli =
             if options.compress { compression::brotli_if_shorter(&mut plain)? } else { None };
         let mut payload = Self {
-            id: terms.id,
             packings: Packings { plain, zlib: None, brotli },
             classic: None,
             fast: None,
@@ -193,7 +191,7 @@ impl Payload {
             _ => None,
         };
         let packings = Packings { plain, zlib, brotli };
-        let mut payload = Self { id: terms.id, packings, classic: None, fast: None };
+        let mut payload = Self { packings, classic: None, fast: None };
 
         let mut fast = (protocol != Protocol::Classic)
             .then(|| payload.fast_form(&name, identity, terms, options))
@@ -204,7 +202,7 @@ impl Payload {
         }
         let extension = fast.as_ref().map(|offered| offered.offer.extension());
         let classic = match (protocol != Protocol::Fast)
-            .then(|| payload.classic_form(name.clone(), identity, extension, options))
+            .then(|| payload.classic_form(terms.id, name.clone(), identity, extension, options))
         {
             Some(Err(TransferError::Unsuitable(_))) if fast.is_some() => None,
             classic => classic.transpose()?,
@@ -256,6 +254,7 @@ impl Payload {
 
     fn classic_form(
         &mut self,
+        id: FileId,
         name: String,
         Identity { size, md5, .. }: Identity,
         extension: Option<String>,
@@ -292,7 +291,7 @@ impl Payload {
         let fits = |header: &Header| {
             let framing =
                 if header.extension.is_some() { Framing::Checked } else { Framing::Plain };
-            check_fits(&Packet::Classic(self.id, Body::Header(header.clone())), framing, options)
+            check_fits(&Packet::Classic(id, Body::Header(header.clone())), framing, options)
         };
         if fits(&header).is_err() {
             header.extension = None;
@@ -311,7 +310,7 @@ impl Payload {
         symbols.spool(self.packings.get(offer.packing.codec)?, runs)
     }
 
-    pub fn render(&mut self, transmit: Transmit) -> io::Result<Packet> {
+    pub fn render(&mut self, id: FileId, transmit: Transmit) -> io::Result<Packet> {
         let mut symbols = |run| {
             let (offer, symbols) = self.fast.as_mut().ok_or(io::ErrorKind::Unsupported)?;
             io::Result::Ok((
@@ -326,7 +325,7 @@ impl Payload {
             Transmit::Data { run: run @ Run { block, index, .. }, countdown, turn, check } => {
                 let (_, symbols) = symbols(run)?;
                 Packet::Data(fast::Data {
-                    tag: self.id.tag(),
+                    tag: id.tag(),
                     countdown,
                     turn,
                     block,
@@ -337,7 +336,7 @@ impl Payload {
             }
             Transmit::Broadcast(run @ Run { block, index, .. }) => {
                 let (nonce, symbols) = symbols(run)?;
-                Packet::Fast(self.id, fast::Body::Broadcast { nonce, block, index, symbols })
+                Packet::Fast(id, fast::Body::Broadcast { nonce, block, index, symbols })
             }
             Transmit::Chunk { seq, burst_end } => {
                 let (codec, chunks) = self.classic.as_ref().ok_or(io::ErrorKind::Unsupported)?;
@@ -347,7 +346,7 @@ impl Payload {
                 } else {
                     chunk.into()
                 };
-                Packet::Classic(self.id, Body::Data { seq, burst_end, chunk })
+                Packet::Classic(id, Body::Data { seq, burst_end, chunk })
             }
         })
     }

@@ -37,6 +37,12 @@ const IDLE_LAPSE: Duration = Duration::from_secs(8);
 const IDLE: Duration = Duration::from_secs(90);
 /// The frames of a granted turn come from another task. The grant behind them waits this long at most.
 const FRAMES_WAIT: Duration = Duration::from_millis(500);
+/// A net of one station is closed after so many windows that have brought no other.
+const ALONE_AFTER: u32 = 2;
+/// Any net is closed after so many with nothing to do between them.
+const IDLE_AFTER: u32 = 3;
+/// The air bytes of an offer, which is the usual length of a question.
+const QUESTION_BYTES: usize = 70;
 /// A roll call of so many shows by its losses whether its slots are long enough.
 const TELLING_ROLL_CALL: usize = 4;
 
@@ -78,6 +84,8 @@ pub(super) struct Hub {
     interference: Interference,
     /// Stations have yet to hear of the net, and would answer at once.
     is_unannounced: bool,
+    /// The station that we called last.
+    called: Option<Callsign>,
     /// When we last had an errand.
     worked_at: Option<Instant>,
     /// When the phase must next be looked at.
@@ -102,6 +110,7 @@ impl Hub {
             shares: Shares::default(),
             interference: Interference::default(),
             is_unannounced: false,
+            called: None,
             worked_at: None,
             deadline: None,
             grants: 0,
@@ -135,6 +144,16 @@ impl Hub {
             && matches!(&self.phase, Phase::Speaking { plan, .. } if is_planned(plan))
     }
 
+    /// Whether our transmission has several errands, and so no room for second copies.
+    pub fn is_crowded(&self) -> bool {
+        matches!(&self.phase, Phase::Speaking { plan, .. } if plan.tickets.len() > 1)
+    }
+
+    /// Whether our latest grant has named `station`, and nothing has been heard since that it was sent.
+    pub fn has_invited(&self, station: Callsign) -> bool {
+        matches!(&self.phase, Phase::Listening { round, .. } if round.has_invited(station))
+    }
+
     /// How long after our transmission the round that it begins should be over.
     pub fn round_length(&self) -> Duration {
         match &self.phase {
@@ -142,8 +161,7 @@ impl Hub {
                 plan: Plan { agenda: Some(Agenda::Slots { each, speakers }), .. },
                 ..
             } => {
-                // The questions themselves take less time than their slots.
-                *each * speakers.len() as u32 * 2
+                (*each + self.timing.airtime(QUESTION_BYTES)) * speakers.len() as u32
             }
             _ => Duration::ZERO,
         }
@@ -152,28 +170,40 @@ impl Hub {
     /// Notes a new errand, with its packet if it is an answer.
     pub fn note_errand(&mut self, errand: &Errand, answer: Option<&Packet>, now: Instant) {
         let Party { local, peer, route, is_in_group, .. } = errand.party;
-        if self.local != Some(local) {
-            if self.is_in_session() || self.line.engaged(now).next().is_some() {
-                return;
-            }
-            self.local = Some(local);
+        if !self.serves_as(local, now) {
+            return;
         }
         self.worked_at = Some(now);
+        if errand.purpose == Purpose::Call {
+            self.called = Some(peer);
+        }
         self.line.note_errand(errand, now);
         let is_disturbed = match answer {
             Some(Packet::Status(status)) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());
                 let is_prompt = self.takes_turns(peer) && route.hops() == 1 && !is_packing;
-                self.interference.note_status(status, is_prompt && !self.is_in_session(), now)
+                // A station that we have called is the one that others would be calling too.
+                let is_watched = !self.is_in_session() && self.called != Some(peer);
+                is_watched && self.interference.note_status(status, is_prompt, now)
             }
             _ => false,
         };
         let is_fresh = self.line.get(peer).is_some_and(|caller| caller.misses == 0);
         if is_in_group && errand.purpose == Purpose::Call && is_fresh {
             self.convene(Windows::default(), now);
-        } else if is_disturbed || self.is_wanted_by_several(now) {
+        } else if self.is_wanted_by_several(now) {
             self.convene(Windows::for_callers(), now);
+        } else if is_disturbed {
+            self.convene(Windows::on_suspicion(), now);
         }
+    }
+
+    /// Whether turns are given under our callsign `local`. Another takes over only when no one is left.
+    fn serves_as(&mut self, local: Callsign, now: Instant) -> bool {
+        if !self.is_in_session() && self.local != Some(local) && self.line.engaged(now).next().is_none() {
+            self.local = Some(local);
+        }
+        self.local == Some(local)
     }
 
     fn is_wanted_by_several(&self, now: Instant) -> bool {
@@ -200,13 +230,17 @@ impl Hub {
         self.phase = Phase::Adjourned;
         self.deadline = None;
         self.is_unannounced = false;
+        self.interference.reset();
         self.listing.clear();
         self.line.dismiss();
     }
 
     /// Ends the net at once, and says so if anyone has heard of it.
     pub fn close(&mut self) {
-        if self.is_unannounced || !self.is_in_session() {
+        if !self.is_in_session() {
+            return;
+        }
+        if self.is_unannounced {
             return self.abandon();
         }
         let agenda = Some(Agenda::Close);
@@ -220,11 +254,12 @@ impl Hub {
     }
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
-        let Sighting { envelope, packet, bytes, .. } = sighting;
+        let Sighting { envelope, packet, bytes, is_to_us } = sighting;
         let station = envelope.source;
         let copies = (envelope.via.len() - envelope.via.passed()) as u32;
-        let has_arrived = Some(envelope.destination) == self.local && copies == 0;
-        let rest = self.timing.airtime(bytes) * packet.frames_to_follow().unwrap_or(0).into();
+        let has_arrived = is_to_us && copies == 0 && self.serves_as(envelope.destination, now);
+        let copy = matches!(packet, Packet::Status(status) if status.doubled);
+        let rest = self.timing.airtime(bytes) * packet.frames_to_follow().unwrap_or(copy.into()).into();
         let is_knock = matches!(packet, Packet::Knock(_));
         if let Phase::Listening { round, .. } = &mut self.phase {
             let is_first_word = !round.heard.contains(&station);
@@ -275,7 +310,7 @@ impl Hub {
     pub fn advance(&mut self, errands: &[Errand], outlook: &Outlook, now: Instant) {
         self.timing.set_speed(&outlook.speed);
         if self.interference.check_silence(now) {
-            self.convene(Windows::for_callers(), now);
+            self.convene(Windows::on_suspicion(), now);
         }
         self.deadline = None;
         while self.deadline.is_none() {
@@ -299,6 +334,7 @@ impl Hub {
             Phase::Adjourned | Phase::Granting(..) => Err(phase),
             Phase::Bursting { .. } if outlook.is_bursting => Err(phase),
             Phase::Bursting { work, since } => {
+                self.timing.note_silence(now);
                 self.record(work, now - since, true, now);
                 Ok(Phase::Listening { round: Round::pause(now), work: None })
             }
@@ -344,6 +380,7 @@ impl Hub {
     }
 
     fn conclude(&mut self, round: &Round, work: Option<Work>, now: Instant) {
+        self.timing.note_silence(now);
         let speakers = round.agenda.speakers();
         let silent = speakers.iter().filter(|speaker| !round.heard.contains(speaker));
         let missed_slots = silent.clone().filter(|&&speaker| self.takes_turns(speaker)).count();
@@ -368,6 +405,10 @@ impl Hub {
     }
 
     fn plan(&mut self, errands: &[Errand], outlook: &Outlook, now: Instant) -> Plan {
+        // A station may have knocked only because our answer to it was late.
+        for errand in errands.iter().filter(|errand| errand.is_answer) {
+            self.line.note_served(errand.party.peer, false);
+        }
         let jobs = self.line.jobs(errands, self.timing.airtime(1), now);
         let routes = self.routes(now);
         let planner = Planner {
@@ -381,8 +422,10 @@ impl Hub {
             room: outlook.room,
             now,
         };
-        let is_needless = self.windows.has_found_everyone() && !self.is_wanted_by_several(now);
-        let is_idle = errands.is_empty() && !self.has_worked_lately(now);
+        let empty_windows = self.windows.empty_in_a_row();
+        let is_needless = empty_windows >= ALONE_AFTER && !self.is_wanted_by_several(now);
+        let is_idle = errands.is_empty()
+            && (!self.has_worked_lately(now) || (jobs.is_empty() && self.windows.idle_in_a_row() >= IDLE_AFTER));
         let plan = if is_needless || is_idle { planner.close() } else { planner.plan() };
         self.listing = self.line.listing(&jobs);
         self.is_unannounced &= !plan.tickets.is_empty();

@@ -3,7 +3,7 @@
 //! While we are sent one burst after another, such a station's calls collide with the data, and we
 //! never hear them. All that shows is the frames that they destroy.
 
-use crate::codec::files::fast::{Data, layout::SYMBOL_LEN, status::Status};
+use crate::codec::files::fast::{Check, Data, layout::SYMBOL_LEN, status::Status};
 use std::time::{Duration, Instant};
 
 /// Even at 300 bit/s, a burst's first frame arrives within this time of the status that drew it.
@@ -29,6 +29,8 @@ pub(super) struct Interference {
     /// When that burst counts as wholly lost.
     overdue_at: Option<Instant>,
     countdown: Option<u8>,
+    /// The data is for others too, so its sender is the one that they would be calling.
+    is_shared: bool,
     /// The frames that were lost before the first that arrived.
     lost_at_start: u32,
     burst: Tally,
@@ -45,6 +47,7 @@ impl Interference {
     }
 
     pub fn note_data(&mut self, data: &Data) {
+        self.is_shared = matches!(data.check, Check::Shared { .. });
         let symbols = data.symbols.len().div_ceil(SYMBOL_LEN).max(1) as u16;
         if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
             self.lost_at_start = skipped.div_ceil(symbols).into();
@@ -61,6 +64,9 @@ impl Interference {
 
     /// Judges the burst that `status` answers. If its sender `is_prompt`, the next must follow at once.
     pub fn note_status(&mut self, status: &Status, is_prompt: bool, now: Instant) -> bool {
+        if self.is_shared {
+            return false;
+        }
         let lost_at_end = u32::from(self.countdown.take().unwrap_or(0));
         let lost_at_start = std::mem::take(&mut self.lost_at_start);
         let Tally { heard, lost } = std::mem::take(&mut self.burst);

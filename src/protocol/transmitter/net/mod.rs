@@ -133,13 +133,17 @@ impl Net {
     /// Whether it has any say at present. If not, every errand may go.
     pub fn is_active(&self) -> bool {
         self.hub.is_in_session()
-            || self.hub.poll_timeout().is_some()
+            || self.poll_timeout().is_some()
             || !self.memberships.is_empty()
             || self.approach.is_some()
     }
 
     pub fn is_hub(&self) -> bool {
         self.hub.is_in_session()
+    }
+
+    pub fn has_invited(&self, station: Callsign) -> bool {
+        self.hub.has_invited(station)
     }
 
     pub fn line_length(&self) -> usize {
@@ -252,6 +256,7 @@ impl Net {
             let permit = Permit {
                 longest: Some(plan::LONGEST_TURN),
                 answer_delay: self.hub.round_length(),
+                is_brief: self.hub.is_crowded(),
                 ..Permit::default()
             };
             return if self.hub.admits(errand) {

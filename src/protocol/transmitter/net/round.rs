@@ -100,6 +100,10 @@ impl Round {
         }
     }
 
+    pub fn has_invited(&self, station: Callsign) -> bool {
+        !self.has_begun && self.agenda.speakers().contains(&station)
+    }
+
     pub fn note(&mut self, voice: Voice, timing: &mut Timing, now: Instant) {
         let speakers = self.agenda.speakers();
         let place = speakers.iter().position(|&speaker| speaker == voice.station);

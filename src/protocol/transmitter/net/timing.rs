@@ -46,6 +46,11 @@ impl Timing {
         self.spoken_until = self.spoken_until.max(now) + self.airtime(bytes);
     }
 
+    /// Our frames are over, even if they have been quicker than the estimate.
+    pub fn note_silence(&mut self, now: Instant) {
+        self.spoken_until = self.spoken_until.min(now);
+    }
+
     pub fn spoken_until(&self) -> Instant {
         self.spoken_until
     }

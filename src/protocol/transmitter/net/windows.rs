@@ -29,8 +29,9 @@ pub(super) struct Windows {
     /// The new callers since the last window ended, and the most tries that any of them has needed.
     heard: u32,
     most_tries: u8,
-    /// The last window brought no one, and no one has knocked since.
-    was_empty: bool,
+    /// The windows in a row that have brought no one, and those of them with no other work since the one before.
+    empty: u32,
+    idle: u32,
 }
 
 impl Windows {
@@ -39,13 +40,21 @@ impl Windows {
         Self { crowd: FIRST_CROWD, since: INTERVAL, ..Self::default() }
     }
 
+    /// For a net that opens only to see whether anyone is calling. One empty window settles that.
+    pub fn on_suspicion() -> Self {
+        Self { empty: 1, ..Self::for_callers() }
+    }
+
     pub fn is_due(&self) -> bool {
         self.since >= INTERVAL || self.crowd >= PRESSING_CROWD
     }
 
-    /// Whether no one seems to be left outside.
-    pub fn has_found_everyone(&self) -> bool {
-        self.was_empty && self.crowd < 1.0
+    pub fn empty_in_a_row(&self) -> u32 {
+        self.empty
+    }
+
+    pub fn idle_in_a_row(&self) -> u32 {
+        self.idle
     }
 
     /// The time over which to spread knocks, if two within `clash` collide.
@@ -55,13 +64,14 @@ impl Windows {
 
     pub fn note_airtime(&mut self, time: Duration) {
         self.since += time;
-        self.was_empty &= self.since < INTERVAL;
+        self.idle = 0;
     }
 
     pub fn note_caller(&mut self, tries: u8) {
         self.heard += 1;
         self.most_tries = self.most_tries.max(tries);
-        self.was_empty = false;
+        self.empty = 0;
+        self.idle = 0;
     }
 
     pub fn close(&mut self) {

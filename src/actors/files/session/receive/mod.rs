@@ -220,7 +220,8 @@ impl ReceiveJob {
         let identity = self.announcement.identity;
         let (partial, inventory) = self.open_partial(&offer, destination.clone()).await?;
         let peer = self.session.outlet.peer();
-        let offered = self.features_to_consider(&offer, inventory.share());
+        let overheard = self.session.mailbox.gather(&offer);
+        let offered = self.features_to_consider(&offer, inventory.share(), &overheard);
         let (existing_copy, old) = blocking(move || match destination.find(identity) {
             None if offered.has(Features::DELTA) => (None, OldFile::at(&destination, peer)),
             existing_copy => (existing_copy, None),
@@ -258,11 +259,15 @@ impl ReceiveJob {
         Ok(())
     }
 
-    /// The offer's features that may be taken up, when `share` of the file is here already.
-    fn features_to_consider(&self, offer: &Offer, share: f64) -> Features {
+    /// The offer's features that may be taken up, when `share` of the file is here already, and more `overheard`.
+    fn features_to_consider(&self, offer: &Offer, share: f64, overheard: &[Packet]) -> Features {
         /// With more than this share here, an earlier attempt has found the whole file to be the shortest form.
         const WORTH_RESUMING: f64 = 0.1;
-        if self.session.outlet.framing == Framing::Checked && share <= WORTH_RESUMING {
+        /// With this share overheard, the whole file is on the air for others, and the rest of it costs least.
+        const WORTH_JOINING: f64 = 0.5;
+        let overheard: usize = overheard.iter().map(|packet| packet.emit().len()).sum();
+        let is_under_way = share > WORTH_RESUMING || overheard as f64 > offer.packing.len as f64 * WORTH_JOINING;
+        if self.session.outlet.framing == Framing::Checked && !is_under_way {
             offer.features
         } else {
             Features::NONE

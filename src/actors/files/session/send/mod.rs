@@ -6,14 +6,13 @@ mod parts;
 pub(crate) use batch::SharedBatch;
 
 use super::{
-    Session,
+    GroupRole, Session,
     driver::{Driver, FileOrPart},
     keep_alive::KeepAlive,
     payload::{Payload, PreparedFile},
 };
 use crate::{
     actors::{
-        Offloaded,
         files::{
             options::{Broadcast, Protocol, SendOptions},
             outgoing::Outgoing,
@@ -94,7 +93,7 @@ pub(crate) fn start(
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let mut terms = outlet.terms(id, options.patience());
-    terms.seed = options.group_seed.unwrap_or(terms.seed);
+    terms.seed = options.group.as_ref().map_or(terms.seed, GroupRole::seed);
     let mailbox = link.channel().routes.claim(
         (station.callsign(), to),
         id,
@@ -123,9 +122,13 @@ async fn run(
     batch: Option<Arc<SharedBatch>>,
 ) {
     let cancel = session.reporter.cancel.clone();
+    let _release_others = options.group.as_ref().and_then(GroupRole::release_on_drop);
     let ready = async {
-        let (payload, prepared) =
-            session.unless_ended(Payload::prepare(&station, file, terms, &options)).await?;
+        let prepare = Payload::prepare(&station, file, terms, &options);
+        let (payload, prepared) = match &options.group {
+            Some(group) => session.unless_ended(group.prepare(prepare, terms)).await?,
+            None => session.unless_ended(prepare).await?,
+        };
         after.last_burst_queued.cancelled().await;
         while prepared.fast.is_some() && session.mailbox.shares_tag() {
             sleep(TAG_CHECK_INTERVAL).await;
@@ -161,7 +164,7 @@ async fn run(
     };
     let mut job = SendJob {
         driver,
-        file: FileOrPart::new(Offloaded::new(payload), terms.nonce(), true),
+        file: FileOrPart::new(payload, terms.nonce(), true),
         station,
         terms,
         options: &options,
@@ -234,7 +237,7 @@ impl SendJob<'_> {
         // An offer is half as long as a header. It is tried first on a station that is likely to read it.
         let peer = self.driver.session.outlet.peer();
         let is_likely_new =
-            self.options.group_seed.is_some() || self.station.link().port().takes_turns(peer);
+            self.options.group.is_some() || self.station.link().port().takes_turns(peer);
         let known =
             remembered_path.as_ref().map(Path::version).or(is_likely_new.then_some(Version::Two));
         let mut negotiation = Negotiation::new(self.announcements(prepared), known);
@@ -358,6 +361,9 @@ impl SendJob<'_> {
         if answer.is_some() {
             path.shares = features.has(Features::NET);
         }
+        if !path.shares || features.calls_for_parts() {
+            self.options.group.iter().for_each(GroupRole::release_others);
+        }
         self.station.paths().remember(&envelope, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
         self.driver.session.reporter.set_resumable(true);
@@ -388,6 +394,7 @@ impl SendJob<'_> {
     ) -> Result<ClassicEnding, TransferError> {
         let (&(_, packets), trip) =
             prepared.classic.as_ref().zip(trip).ok_or_else(|| self.unanswered())?;
+        self.options.group.iter().for_each(GroupRole::release_others);
         self.station.paths().forget(&self.driver.session.outlet.envelope);
         self.driver.session.reporter.protocol = Protocol::Classic;
         self.driver.session.reporter.set_resumable(false);

@@ -1,0 +1,82 @@
+//! What the transfers to a group of stations have in common.
+//!
+//! Calling the roll takes a slot for each station. For a short file it is therefore called only
+//! once, at the end: the first transfer, the *pilot*, sends the file, and all stations keep what they
+//! overhear. When the others are offered it, most can answer that they have it.
+
+use super::payload::{Payload, PreparedFile};
+use crate::{
+    actors::{Offloaded, files::transfer::TransferError},
+    protocol::terms::Terms,
+};
+use std::{fmt, sync::Arc};
+use tokio::sync::OnceCell;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+/// A file that packs into more bytes is offered to all stations first. That adds a few percent to
+/// its time, and in return they show its progress and keep its symbols on their disks.
+const LONGEST_PILOTED: u64 = 32 * 1024;
+
+type Prepared = (Offloaded<Payload>, PreparedFile);
+
+struct Group {
+    /// From the same seed, the transfers make the same parts.
+    seed: u64,
+    /// A lone file is read and packed only once.
+    lone_file: Option<OnceCell<Prepared>>,
+    /// Cancelled when the others have nothing more to gain by waiting for the pilot.
+    released: CancellationToken,
+}
+
+/// One transfer's part in a group.
+#[derive(Clone)]
+pub(crate) struct GroupRole {
+    group: Arc<Group>,
+    pub is_pilot: bool,
+}
+
+impl GroupRole {
+    /// One for each of so many `stations`, unless there is only one.
+    pub fn deal(stations: usize, is_lone_file: bool, seed: u64) -> impl Iterator<Item = Option<Self>> {
+        let lone_file = is_lone_file.then(OnceCell::new);
+        let group = Arc::new(Group { seed, lone_file, released: CancellationToken::new() });
+        let role = move |place| Self { group: Arc::clone(&group), is_pilot: is_lone_file && place == 0 };
+        (0..stations).map(move |place| (stations > 1).then(|| role(place)))
+    }
+
+    pub(super) fn seed(&self) -> u64 {
+        self.group.seed
+    }
+
+    /// Gets the file ready for a transfer on these `terms`, and waits until that is to begin.
+    pub(super) async fn prepare(
+        &self,
+        prepare: impl Future<Output = Result<Prepared, TransferError>>,
+        terms: Terms,
+    ) -> Result<Prepared, TransferError> {
+        let Some(lone_file) = &self.group.lone_file else { return prepare.await };
+        let (payload, mut prepared) = lone_file.get_or_try_init(|| prepare).await?.clone();
+        if let Some(offered) = &mut prepared.fast {
+            offered.terms = terms;
+            if !self.is_pilot && offered.offer.packing.len <= LONGEST_PILOTED {
+                self.group.released.cancelled().await;
+            }
+        }
+        Ok((payload, prepared))
+    }
+
+    /// If this is the pilot, lets the others begin. It does so when it is not sending what they can overhear.
+    pub(super) fn release_others(&self) {
+        drop(self.release_on_drop());
+    }
+
+    pub(super) fn release_on_drop(&self) -> Option<DropGuard> {
+        self.is_pilot.then(|| self.group.released.clone().drop_guard())
+    }
+}
+
+impl fmt::Debug for GroupRole {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("GroupRole").field("is_pilot", &self.is_pilot).finish_non_exhaustive()
+    }
+}
