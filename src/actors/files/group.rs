@@ -5,6 +5,7 @@
 
 use super::{options::SendOptions, transfer::Transfer};
 use crate::{actors::station::Station, codec::ax25::callsign::Callsign, store::batch::Batch};
+use std::str::FromStr;
 
 /// Why some callsigns are no group.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,13 +20,22 @@ pub enum GroupError {
     /// This one is among them twice.
     #[error("{0} is named twice")]
     Repeated(Callsign),
+    /// There are several, and the options ask for a broadcast.
+    #[error("a broadcast is for whoever listens, so it takes one label and not a list of stations")]
+    Broadcast,
 }
 
-/// Whether `stations` can be sent to together.
-pub(crate) fn check_group(stations: &[Callsign]) -> Result<(), GroupError> {
+/// Reads callsigns with commas between them. An empty item is refused, since it may be a station left out by a slip.
+pub(crate) fn parse_group<T: FromStr>(text: &str) -> Result<Vec<T>, T::Err> {
+    text.split(',').map(|item| item.trim().parse()).collect()
+}
+
+/// Whether `stations` can be sent to together with `options`.
+pub(crate) fn check_group(stations: &[Callsign], options: &SendOptions) -> Result<(), GroupError> {
     match stations.len() {
         0 => return Err(GroupError::Empty),
         count if count > Station::MAX_GROUP => return Err(GroupError::TooLarge(count)),
+        2.. if options.broadcast.is_some() => return Err(GroupError::Broadcast),
         _ => {}
     }
     let repeated = (1..stations.len()).find(|&at| stations[..at].contains(&stations[at]));
@@ -42,13 +52,42 @@ impl Station {
     /// transfer succeeds only when its own station has verified and saved everything. A station of an
     /// older release gets a transmission of its own. A lone file goes as with [`Self::send`], and
     /// anything else as with [`Self::send_batch`].
+    ///
+    /// ```
+    /// use kissferry::{Batch, Link, ReceiveOptions, SendOptions, Station, sim};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let (outbox, saved) = (tempfile::tempdir()?, tempfile::tempdir()?);
+    /// # let plan = outbox.path().join("plan.txt");
+    /// # std::fs::write(&plan, "Meet at the school.")?;
+    /// # let channel = sim::Channel::new(sim::Settings::default());
+    /// # let here = Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "N0CALL".parse()?);
+    /// # let there = Station::new(Link::connect(channel.add_tnc().endpoint()).await?, "K1ABC".parse()?);
+    /// # let mut inbox = there.receive(ReceiveOptions::new(saved.path())).await?;
+    /// # tokio::spawn(async move { while inbox.next().await.is_some() {} });
+    /// let mut batch = Batch::new();
+    /// batch.add(&plan);
+    /// // K1ABC is listening, and K2DEF is switched off.
+    /// let group = ["K1ABC".parse()?, "K2DEF".parse()?];
+    /// let mut lacking = Vec::new();
+    /// for mut transfer in here.send_to_group(&group, &batch, &SendOptions::default())? {
+    ///     if transfer.finished().await.is_err() {
+    ///         lacking.push(transfer.peer().to_string());
+    ///     }
+    /// }
+    /// assert_eq!(lacking, ["K2DEF"]);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn send_to_group(
         &self,
         to: &[Callsign],
         batch: &Batch,
         options: &SendOptions,
     ) -> Result<Vec<Transfer>, GroupError> {
-        check_group(to)?;
+        check_group(to, options)?;
+        let batch = if to.len() > 1 { batch.for_several_readers() } else { batch.clone() };
         let group_seed = (to.len() > 1).then(|| self.link().random());
         let options = SendOptions { group_seed, ..options.clone() };
         Ok(to.iter().map(|&station| self.send_files(station, batch.clone(), &options)).collect())

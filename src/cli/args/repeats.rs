@@ -4,6 +4,9 @@ use super::{config::takes_commas, notes};
 use clap::{Arg, ArgAction, Command};
 use std::{collections::HashMap, ffi::OsString};
 
+/// A list that does not add up. Scripts override an earlier `--to` with a later one, and must not then send to both.
+const RECEIVERS: &str = "receiver-callsign";
+
 /// Rewrites `arguments` so that the last mention of each list holds all of it.
 pub(super) fn gather(root: &Command, mut arguments: Vec<OsString>) -> Vec<OsString> {
     let mut command = root;
@@ -31,7 +34,7 @@ pub(super) fn gather(root: &Command, mut arguments: Vec<OsString>) -> Vec<OsStri
         let mut value =
             attached.map_or_else(|| holder.to_string_lossy().into_owned(), str::to_owned);
         match so_far.get(flag.get_id().as_str()).filter(|before| !before.is_empty()) {
-            Some(before) if takes_commas(flag) => {
+            Some(before) if takes_commas(flag) && flag.get_long() != Some(RECEIVERS) => {
                 value = if value.is_empty() { before.clone() } else { format!("{before},{value}") };
                 *holder =
                     attached.map_or_else(|| value.clone(), |_| format!("--{name}={value}")).into();

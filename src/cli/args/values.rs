@@ -43,11 +43,16 @@ pub(crate) fn two_stations(
 ) -> Result<(Callsign, Callsign), Usage> {
     let mine = mine.on_air();
     let theirs = theirs.on_air();
-    refuse_if(
-        mine == theirs,
-        "both ends have the same callsign; give one of them an SSID, such as -1",
-    )?;
-    Ok((mine, theirs))
+    refuse_own_callsign(mine, &[theirs]).map(|()| (mine, theirs))
+}
+
+/// Refuses to talk to ourselves.
+pub(crate) fn refuse_own_callsign(mine: Callsign, theirs: &[Callsign]) -> Result<(), Usage> {
+    let message = match theirs {
+        [_] => "both ends have the same callsign; give one of them an SSID, such as -1",
+        _ => &format!("{mine} is this station; leave it out of --to"),
+    };
+    refuse_if(theirs.contains(&mine), message)
 }
 
 /// `path` with a leading `~` as the home directory. No shell does that in a file, or after `=`.

@@ -9,8 +9,8 @@ use crate::{
     actors::now,
     codec::text::{clock, size},
 };
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use std::time::Duration;
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tracing::{error, info};
 
@@ -22,6 +22,33 @@ const GAUGE_WIDTH: usize = 12;
 pub(crate) enum Direction {
     Sending,
     Receiving,
+}
+
+/// How the log speaks of one direction.
+struct Words {
+    doing: &'static str,
+    done: &'static str,
+    preposition: &'static str,
+    waiting: &'static str,
+}
+
+impl Direction {
+    fn words(self) -> Words {
+        match self {
+            Self::Sending => Words {
+                doing: "sending",
+                done: "sent",
+                preposition: "to",
+                waiting: "waiting for an answer",
+            },
+            Self::Receiving => Words {
+                doing: "receiving",
+                done: "received",
+                preposition: "from",
+                waiting: "waiting for data",
+            },
+        }
+    }
 }
 
 /// Shows `transfer` until it ends, and logs how it went.
@@ -40,26 +67,82 @@ pub(crate) async fn follow_noting(
     direction: Direction,
     note: &str,
 ) -> Result<Receipt, TransferError> {
-    let (doing, done, preposition) = match direction {
-        Direction::Sending => ("sending", "sent", "to"),
-        Direction::Receiving => ("receiving", "received", "from"),
-    };
-    let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
-    let style = ProgressStyle::with_template("{prefix} {wide_msg}")
-        .unwrap_or_else(|_| ProgressStyle::default_bar());
-    let waiting = match direction {
-        Direction::Sending => "waiting for an answer",
-        Direction::Receiving => "waiting for data",
-    };
-    let bar = ProgressBar::hidden().with_style(style).with_prefix(what.clone());
-    let bar = console.bars.add(bar.with_message(waiting).with_finish(ProgressFinish::AndClear));
-    if bar.is_hidden() {
-        info!("{doing} {what}");
+    let what =
+        format!("{} {} {}{note}", transfer.name(), direction.words().preposition, transfer.peer());
+    let mut meter = Meter::new(console, direction, &what);
+    report(transfer, direction, note, move |progress| meter.show(progress, "")).await
+}
+
+/// A bar on a terminal, and an occasional line in the log elsewhere. Dropping it removes the bar.
+pub(crate) struct Meter {
+    bars: MultiProgress,
+    bar: ProgressBar,
+    /// What its lines in the log begin with.
+    heading: String,
+    began: Instant,
+    logged: Instant,
+}
+
+impl Meter {
+    /// `what` names the files and the other end.
+    pub fn new(console: &Console, direction: Direction, what: &str) -> Self {
+        let Words { doing, waiting, .. } = direction.words();
+        let style = ProgressStyle::with_template("{prefix} {wide_msg}")
+            .unwrap_or_else(|_| ProgressStyle::default_bar());
+        let bar = ProgressBar::hidden().with_style(style).with_prefix(what.to_owned());
+        let bar = console.bars.add(bar.with_message(waiting));
+        let heading = format!("{doing} {what}");
+        if bar.is_hidden() {
+            info!("{heading}");
+        }
+        Self { bars: console.bars.clone(), bar, heading, began: now(), logged: now() }
     }
 
+    /// Shows `progress` with `remark` before its figures, unless no data has moved yet.
+    pub fn show(&mut self, progress: Progress, remark: &str) {
+        if has_moved(progress) {
+            let status = format!("{remark}{}", status(progress, now() - self.began));
+            self.log_if_due(&status);
+            self.bar.set_message(format!("[{}] {status}", gauge(progress)));
+        }
+    }
+
+    /// Shows `text` in place of any figures.
+    pub fn say(&mut self, text: String) {
+        self.log_if_due(&text);
+        self.bar.set_message(text);
+    }
+
+    fn log_if_due(&mut self, status: &str) {
+        if self.bar.is_hidden() && now() - self.logged >= LOG_INTERVAL {
+            info!("{}: {status}", self.heading);
+            self.logged = now();
+        }
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+        self.bars.remove(&self.bar);
+    }
+}
+
+/// Whether any data has gone on the air in this transfer.
+pub(crate) fn has_moved(progress: Progress) -> bool {
+    progress.done > progress.reused || progress.in_flight > 0
+}
+
+/// Logs what becomes of each file of `transfer` and then of the whole, and passes its progress to `show`.
+pub(crate) async fn report(
+    transfer: &mut Transfer,
+    direction: Direction,
+    note: &str,
+    mut show: impl FnMut(Progress),
+) -> Result<Receipt, TransferError> {
+    let Words { doing, done, preposition, .. } = direction.words();
+    let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
     let mut updates = transfer.progress();
-    let began = now();
-    let mut logged = began;
     let mut unfinished = Unfinished(Some((format!("{doing} {what}"), updates.clone())));
     let peer = format!("{preposition} {}{note}", transfer.peer());
     let mut is_batch = false;
@@ -77,14 +160,7 @@ pub(crate) async fn follow_noting(
     let result = loop {
         let progress = *updates.borrow_and_update();
         log_files(transfer, progress);
-        if progress.done > progress.reused || progress.in_flight > 0 {
-            let status = status(progress, now() - began);
-            if bar.is_hidden() && now() - logged >= LOG_INTERVAL {
-                info!("{doing} {what}: {status}");
-                logged = now();
-            }
-            bar.set_message(format!("[{}] {status}", gauge(progress)));
-        }
+        show(progress);
         tokio::select! {
             biased;
             result = transfer.finished() => break result,
@@ -92,8 +168,8 @@ pub(crate) async fn follow_noting(
         }
     };
     unfinished.0 = None;
-    bar.finish_and_clear();
-    console.bars.remove(&bar);
+    // A bar that `show` owns goes away before the last lines are logged.
+    drop(show);
     log_files(transfer, *updates.borrow());
     match &result {
         Ok(Receipt { size: all, reused, elapsed, .. }) if is_batch => {

@@ -12,12 +12,12 @@ use crate::codec::{files::listing::ListEntry, text::is_visible};
 use std::{
     ffi::OsStr,
     fs::{self, File, Metadata},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Read},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::UNIX_EPOCH,
 };
-use tempfile::TempPath;
+use tempfile::{NamedTempFile, TempPath};
 use tracing::{info, warn};
 
 /// The most files and directories in one batch, which bounds the memory of both ends.
@@ -49,6 +49,8 @@ enum Source {
     Path(PathBuf),
     /// A pipe or a device, which can be read only once.
     Stream(PathBuf),
+    /// A stream that several transfers read. The first to open it copies it, and all of them read the copy.
+    SharedStream(PathBuf, Arc<OnceLock<Result<TempPath, (ErrorKind, String)>>>),
     Served(Arc<Folder>, RemotePath),
     /// The smaller JPEG that is sent in place of a photo, and when the photo last changed.
     Shrunk {
@@ -66,6 +68,12 @@ pub(crate) fn modified(metadata: &Metadata) -> Option<u64> {
         return None;
     }
     Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
+}
+
+/// Reads `source` to its end, into a file that lasts as long as the returned path. This blocks.
+pub(crate) fn temporary_copy(mut source: impl Read) -> io::Result<TempPath> {
+    let mut copy = NamedTempFile::new()?;
+    io::copy(&mut source, &mut copy).map(|_| copy.into_temp_path())
 }
 
 /// `name` with `_` for what neither a header nor a path can carry.
@@ -198,6 +206,17 @@ impl Batch {
         Self { files: entries.iter().map(file).collect(), has_folder: true, is_part_of_tree: false }
     }
 
+    /// A batch whose clones all read the same bytes, even from a pipe, of which each would otherwise get a piece.
+    pub(crate) fn for_several_readers(&self) -> Self {
+        let mut batch = self.clone();
+        for file in &mut batch.files {
+            if let Source::Stream(path) = &file.source {
+                file.source = Source::SharedStream(path.clone(), Arc::default());
+            }
+        }
+        batch
+    }
+
     /// The bytes of all the files.
     pub(crate) fn size(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
@@ -215,7 +234,7 @@ impl Batch {
     pub(crate) fn is_worth_a_manifest(&self) -> bool {
         let is_several =
             self.files.len() > 1 || self.files.iter().any(|file| file.name.contains('/'));
-        is_several && !self.files.iter().any(|file| matches!(file.source, Source::Stream(_)))
+        is_several && !self.files.iter().any(BatchFile::is_stream)
     }
 }
 
@@ -229,13 +248,23 @@ impl BatchFile {
     }
 
     pub fn is_stream(&self) -> bool {
-        matches!(self.source, Source::Stream(_))
+        matches!(self.source, Source::Stream(_) | Source::SharedStream(..))
     }
 
     /// Returns the open file, and when it last changed, in seconds since 1970.
     pub fn open(&self) -> io::Result<(File, Option<u64>)> {
         let file = match &self.source {
             Source::Path(path) | Source::Stream(path) => File::open(path)?,
+            Source::SharedStream(path, copy) => {
+                let make = || {
+                    let copy = File::open(path).and_then(temporary_copy);
+                    copy.map_err(|error| (error.kind(), error.to_string()))
+                };
+                return match copy.get_or_init(make) {
+                    Ok(copy) => Ok((File::open(copy)?, None)),
+                    Err((kind, why)) => Err(io::Error::new(*kind, why.as_str())),
+                };
+            }
             Source::Served(folder, path) => folder.open(path).map_err(io::Error::other)?.into_std(),
             Source::Shrunk { jpeg, modified } => return Ok((File::open(&**jpeg)?, *modified)),
             Source::EmptyDirectory => return Err(ErrorKind::IsADirectory.into()),

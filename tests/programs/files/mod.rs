@@ -7,6 +7,7 @@ mod external;
 mod fast;
 #[cfg(unix)]
 mod faults;
+mod groups;
 mod keys;
 mod names;
 mod packing;

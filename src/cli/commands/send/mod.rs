@@ -1,14 +1,18 @@
 //! `kissferry send`, also called `sender`.
 
 mod estimate;
+mod group;
+mod sender;
 
 use crate::{
-    Batch, Broadcast, Callsign, FileId, Outgoing, SecretKey, SendOptions, Station, Transfer, Via,
+    AddressError, Batch, Broadcast, Callsign, FileId, Priority, Protocol, SecretKey, SendOptions,
+    Station, Via,
     actors::{
         blocking,
         files::{
             airtime::AirTime,
-            watcher::{Watcher, Watching},
+            group::{check_group, parse_group},
+            watcher::Watching,
         },
     },
     cli::{
@@ -19,29 +23,29 @@ use crate::{
         },
         shell::{
             console::Console,
-            exit::{Reported, Usage, bad_directory, refuse_if},
-            progress::{Direction, follow},
+            exit::{Usage, refuse_if},
             signals::{Life, run_on},
         },
     },
-    store::batch::path_on_air,
 };
-use anyhow::bail;
-use clap::Args;
+use clap::{
+    Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
+use sender::Sender;
 use std::{
     collections::HashSet,
     path::{Path, PathBuf},
-    time::Duration,
+    str::FromStr,
 };
 use tracing::{info, warn};
-
-const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 const BROADCAST: &str = "Broadcasting";
 const EXAMPLES: &str = "\
 Examples:
   kissferry send photo.jpg --to W1AW    (after kissferry setup)
   kissferry send --my-callsign N0CALL --to W1AW --port 8001 photo.jpg notes.txt
+  kissferry send plan.pdf --to K1ABC,K2DEF,K3GHI --priority urgent
   kissferry send --my-callsign N0CALL --to W1AW --file-directory outbox
   kissferry send forms/ photo.jpg --shrink 20k --to W1AW --dry-run
   kissferry send --my-callsign N0CALL --broadcast --redundancy 1.5 bulletin.txt
@@ -49,7 +53,7 @@ Examples:
 
 Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
 
-/// Send files to another station
+/// Send files to another station, or to several at once
 #[derive(Debug, Args)]
 #[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 pub(crate) struct Flags {
@@ -58,9 +62,12 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL", required_unless_present = "dry_run")]
     my_callsign: Option<TypedCallsign>,
-    /// The receiver's callsign; for a broadcast only a label [default with --broadcast: QST]
-    #[arg(long, visible_alias = "to", value_name = "CALL")]
-    receiver_callsign: Option<TypedCallsign>,
+    /// The receiver's callsign, or several; for a broadcast only a label [default with --broadcast: QST]
+    #[arg(long, visible_alias = "to", value_name = "CALL,CALL")]
+    receiver_callsign: Option<Receivers>,
+    /// Whether the files go ahead of others that wait for the channel, or give way to them
+    #[arg(long, default_value = "ordinary", ignore_case = true, value_parser = priorities())]
+    priority: Priority,
     /// Sign with this key, from `kissferry keygen`, for a station that asks
     #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
     key: Option<SecretKey>,
@@ -106,6 +113,28 @@ pub(crate) struct Flags {
     sending: SendingFlags,
     #[command(flatten)]
     link: LinkFlags,
+}
+
+/// The value of `--to`.
+#[derive(Clone, Debug)]
+struct Receivers(Vec<TypedCallsign>);
+
+impl FromStr for Receivers {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        parse_group(text).map(Self)
+    }
+}
+
+fn priorities() -> impl TypedValueParser<Value = Priority> {
+    PossibleValuesParser::new(["urgent", "ordinary", "bulk"]).map(|name| {
+        match name.to_ascii_lowercase().as_str() {
+            "urgent" => Priority::Urgent,
+            "bulk" => Priority::Bulk,
+            _ => Priority::Ordinary,
+        }
+    })
 }
 
 enum Source<'a> {
@@ -172,6 +201,7 @@ impl Flags {
         let options = SendOptions {
             via: self.via.clone().unwrap_or_default(),
             file_id: self.fileid,
+            priority: self.priority,
             key: self.key.clone(),
             broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate }),
             ..self.sending.options(self.link.airtime.keyup)?
@@ -180,13 +210,28 @@ impl Flags {
             options.usable_protocol().is_err(),
             "a broadcast uses the fast protocol, so --base64 and --protocol=classic do not go with --broadcast",
         )?;
+        refuse_if(
+            self.priority != Priority::Ordinary
+                && (self.broadcast || options.usable_protocol() == Ok(Protocol::Classic)),
+            "only the fast protocol tells a receiver the priority, so --priority does not go with --broadcast, \
+             --base64 or --protocol=classic",
+        )?;
         Ok(options)
+    }
+
+    /// The stations that `--to` names, as they are on the air. Call it once.
+    fn receivers(&self, options: &SendOptions) -> Result<Option<Vec<Callsign>>, Usage> {
+        let Some(Receivers(typed)) = &self.receiver_callsign else { return Ok(None) };
+        let to: Vec<_> = typed.iter().map(TypedCallsign::on_air).collect();
+        check_group(&to, options).map_err(|error| Usage(format!("{error}; check --to")))?;
+        Ok(Some(to))
     }
 }
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let source = flags.source()?;
     let options = flags.options()?;
+    let to = flags.receivers(&options)?;
     let airtime = &flags.link.airtime;
     let channel = AirTime::new(
         airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
@@ -194,6 +239,12 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         &options,
     );
     if flags.dry_run {
+        if let Some(count @ 2..) = to.as_ref().map(Vec::len) {
+            info!(
+                "the {count} stations share the data, but each adds its own opening and answers to this estimate, \
+                 and an older one takes the whole time again"
+            );
+        }
         return match source {
             Source::Stdin(name) => estimate::dry_run_of_input(name, channel),
             Source::Files(files) => estimate::dry_run(&gather(files, flags.shrink).await, channel),
@@ -202,30 +253,28 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     }
     let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
     refuse_if(
-        flags.receiver_callsign.is_none() && !flags.broadcast,
+        to.is_none() && !flags.broadcast,
         "name the receiver with --to (or --receiver-callsign), or give --broadcast",
     )?;
-    let from = flags.my_callsign.as_ref().ok_or_else(|| Usage("give --my-callsign".into()))?;
-    let (from, to) = values::two_stations(
-        from,
-        &flags.receiver_callsign.clone().map_or_else(|| "QST".parse(), Ok)?,
-    )?;
+    let to = to.map_or_else(|| "QST".parse().map(|label| vec![label]), Ok)?;
+    let from =
+        flags.my_callsign.as_ref().ok_or_else(|| Usage("give --my-callsign".into()))?.on_air();
+    values::refuse_own_callsign(from, &to)?;
     let link = flags.link.open(life).await?;
     let sender =
         Sender { station: Station::new(link.clone(), from), to, options, channel, console };
     let work = async {
-        let transfer = match source {
-            Source::Directory(directory) => return sender.watch(directory, &flags).await,
-            Source::Files(files) => sender.start(gather(files, flags.shrink).await).await,
-            Source::Stdin(name) => {
-                let file = Outgoing::reader(name, std::io::stdin());
-                if file.name() != name {
-                    warn!("a header cannot carry the name {name:?}; sending it as {}", file.name());
-                }
-                sender.station.send(to, file, &sender.options)
+        match source {
+            Source::Files(files) => sender.send(gather(files, flags.shrink).await).await,
+            Source::Stdin(name) => sender.send_input(name).await,
+            Source::Directory(directory) => {
+                let watching = Watching {
+                    existing: flags.file_directory_existing,
+                    recursive: flags.file_directory_recursive,
+                };
+                sender.watch(directory, watching, flags.shrink, flags.file_directory_retries).await
             }
-        };
-        Ok(sender.follow(transfer).await?)
+        }
     };
     run_on(&link, life, work).await
 }
@@ -244,79 +293,4 @@ async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlag) -> Batch {
         shrink.apply(batch)
     })
     .await
-}
-
-struct Sender {
-    station: Station,
-    to: Callsign,
-    options: SendOptions,
-    channel: AirTime,
-    console: Console,
-}
-
-impl Sender {
-    async fn start(&self, batch: Batch) -> Transfer {
-        let channel = self.channel;
-        let batch = blocking(move || {
-            estimate::announce(&batch, channel);
-            batch
-        })
-        .await;
-        self.station.send_files(self.to, batch, &self.options)
-    }
-
-    async fn follow(&self, mut transfer: Transfer) -> Result<(), Reported> {
-        follow(&self.console, &mut transfer, Direction::Sending)
-            .await
-            .map(drop)
-            .map_err(|_| Reported)
-    }
-
-    async fn watch(&self, directory: &Path, flags: &Flags) -> anyhow::Result<()> {
-        let watching = Watching {
-            existing: flags.file_directory_existing,
-            recursive: flags.file_directory_recursive,
-        };
-        let watcher = Watcher::start(directory, watching).await;
-        let watcher = watcher
-            .map_err(|error| bad_directory("watch", directory, "--file-directory", error))?;
-        info!("watching {} for files to send to {}", directory.display(), self.to);
-        while let Some(paths) = watcher.next().await {
-            let directory = directory.to_owned();
-            let shrink = flags.shrink;
-            let batch = blocking(move || {
-                let mut batch = Batch { is_part_of_tree: true, ..Batch::new() };
-                paths
-                    .iter()
-                    .for_each(|path| batch.add_as(&directory.join(path), path_on_air(path)));
-                shrink.apply(batch)
-            })
-            .await;
-            self.send_with_retries(batch, flags.file_directory_retries).await?;
-        }
-        bail!("watching {} failed", directory.display())
-    }
-
-    /// Each retry takes only the files that have not been delivered.
-    async fn send_with_retries(&self, mut batch: Batch, retries: u32) -> anyhow::Result<()> {
-        for retry in 0..=retries {
-            if retry > 0 {
-                batch
-                    .files
-                    .iter()
-                    .for_each(|file| info!("trying {} again ({retry} of {retries})", file.name));
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-            self.station.link().up().await?;
-            let mut transfer = self.start(batch.clone()).await;
-            if self.follow(transfer.clone()).await.is_ok() {
-                break;
-            }
-            let delivered =
-                transfer.finished_files().into_iter().filter(|file| file.result.is_ok());
-            let delivered: HashSet<_> = delivered.map(|file| file.name).collect();
-            batch.files.retain(|file| !delivered.contains(&file.name));
-        }
-        Ok(())
-    }
 }
