@@ -7,7 +7,10 @@ use crate::{
     store::{
         batch::{Batch, BatchFile, MAX_DEPTH, path_on_air},
         path::RemotePath,
-        state::outbox::{Address, Draft, Spool},
+        state::{
+            entry::Address,
+            outbox::{Draft, Spool},
+        },
     },
 };
 use bytes::Bytes;
@@ -30,6 +33,7 @@ const ABANDONED: Duration = Duration::from_secs(3600);
 /// An entry's whole list of files is saved again after each delivery, and is sent to the page, so it must stay short.
 const MAX_FILES_OF_ONE: usize = 2000;
 /// What the outbox may hold. Drafts count towards `MAX_BYTES`, which would take ten days to send at 9600 bit/s.
+/// A file counts towards `MAX_FILES` once for each of its stations, since each has its own mark.
 const MAX_ENTRIES: usize = 500;
 const MAX_FILES: usize = 20_000;
 const MAX_BYTES: u64 = 1024 * 1024 * 1024;
@@ -194,7 +198,7 @@ impl Drafts {
         shrink: Option<u64>,
         mut address: Address,
     ) -> Result<u64, DaemonError> {
-        if let Some(directory) = &mut address.directory {
+        if let Some(directory) = &mut address.handling.directory {
             let path = RemotePath::parse_directory(directory.trim_start_matches('/'))
                 .map_err(|_| DaemonError::Invalid("no server has such a directory".into()))?;
             *directory = path.map(|path| path.to_string()).unwrap_or_default();
@@ -210,7 +214,13 @@ impl Drafts {
             if draft.len() == 0 {
                 return Err(DaemonError::Invalid("there is no file to send".into()));
             }
-            if queued.entries >= MAX_ENTRIES || queued.files + draft.len() > MAX_FILES {
+            let files = draft.len() * address.to.len();
+            if files > MAX_FILES {
+                return Err(DaemonError::TooLarge(format!(
+                    "the outbox holds {MAX_FILES} files, and each counts once for each station"
+                )));
+            }
+            if queued.entries >= MAX_ENTRIES || queued.files + files > MAX_FILES {
                 return Err(DaemonError::Busy(
                     "the outbox is full; remove something from it".into(),
                 ));

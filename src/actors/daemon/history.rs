@@ -35,6 +35,8 @@ pub(crate) enum Way {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Outcome {
     Delivered,
+    /// A broadcast has gone out, and nothing tells who has it.
+    Sent,
     Failed,
     Cancelled,
 }
@@ -50,8 +52,11 @@ pub(crate) struct Record {
     pub seconds: u64,
     pub outcome: Outcome,
     pub error: Option<String>,
-    /// The entry of the outbox that it was for.
+    /// The entry of the outbox that it was for. Beside `Delivered` it tells a script that the whole entry has been
+    /// delivered, so it is left out there while another station of the entry lacks a file.
     pub outbox_id: Option<u64>,
+    /// The entry of the outbox that it was for, if that had several stations.
+    pub group_id: Option<u64>,
     pub files: Vec<FileRecord>,
     /// How many more files it had than are named.
     pub more_files: usize,
@@ -157,6 +162,21 @@ mod tests {
     const RECORD: &str = r#"{"id":1,"direction":"received","peer":"W1AW","name":"a","ended":"2026-12-24T12:00:00Z",
         "seconds":4,"outcome":"delivered","error":null,"outbox_id":null,"more_files":0,
         "files":[{"name":"a","size":1,"was_held":false,"saved_as":"/inbox/a","error":null}]}"#;
+
+    #[test]
+    fn a_history_of_either_format_opens() {
+        let later = RECORD.replace(r#""delivered""#, r#""sent","group_id":7"#);
+        for (format, record, expected) in
+            [(1, RECORD, (Outcome::Delivered, None)), (2, &later, (Outcome::Sent, Some(7)))]
+        {
+            let root = tempfile::tempdir().unwrap();
+            let document = format!(r#"{{"format":{format},"content":[{record}]}}"#);
+            std::fs::write(root.path().join("history.json"), document).unwrap();
+            let state = StateDirectory::open(root.path()).unwrap();
+            let records: Vec<Record> = state.load("history.json").unwrap();
+            assert_eq!((records[0].outcome, records[0].group_id), expected);
+        }
+    }
 
     #[test]
     fn the_history_is_bounded_and_failures_do_not_push_files_out() {

@@ -90,9 +90,9 @@ impl Jobs {
 
     fn cancel_where(&self, is_it: impl Fn(&JobView) -> bool) -> bool {
         let active = lock(&self.active);
-        let Some(job) = active.values().find(|job| is_it(&job.view)) else { return false };
-        job.cancellation.declined.cancel();
-        true
+        let jobs: Vec<_> = active.values().filter(|job| is_it(&job.view)).collect();
+        jobs.iter().for_each(|job| job.cancellation.declined.cancel());
+        !jobs.is_empty()
     }
 
     pub(super) fn interrupt_all(&self) {
@@ -312,7 +312,16 @@ impl Job {
     }
 
     /// Puts the job in the history. It counts as failed if any of its files has failed, even if `outcome` is `Ok`.
-    pub fn record(mut self, outcome: Result<(), TransferError>) {
+    pub fn record(self, outcome: Result<(), TransferError>) {
+        self.record_with(outcome, |_| {});
+    }
+
+    /// As [`Self::record`], and `amend` adds what only the caller knows.
+    pub fn record_with(
+        mut self,
+        outcome: Result<(), TransferError>,
+        amend: impl FnOnce(&mut Record),
+    ) {
         let files = std::mem::take(&mut self.files);
         let (outcome, error) = match (outcome, self.file_error.take()) {
             (Ok(()), None) => (Outcome::Delivered, None),
@@ -327,7 +336,7 @@ impl Job {
         } else {
             None
         };
-        self.jobs.history.add(Record {
+        let mut record = Record {
             id: 0,
             direction,
             peer,
@@ -337,9 +346,12 @@ impl Job {
             outcome,
             error,
             outbox_id,
+            group_id: None,
             files,
             more_files: self.more_files,
-        });
+        };
+        amend(&mut record);
+        self.jobs.history.add(record);
     }
 }
 

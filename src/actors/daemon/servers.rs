@@ -10,8 +10,9 @@ use crate::{
     actors::{
         files::{
             client::Client,
+            group::{GroupError, check_group},
             inbox::ReceiveOptions,
-            options::SendOptions,
+            options::{Broadcast, SendOptions},
             outgoing::Outgoing,
             ping::{self, Echo, Probe},
             transfer::{FileOutcome, Transfer, TransferError},
@@ -25,7 +26,11 @@ use crate::{
         files::{command::LISTING_NAME, listing::Listing},
         text::Printable,
     },
-    store::{batch::Batch, path::within, state::outbox::Address},
+    store::{
+        batch::Batch,
+        path::within,
+        state::entry::{Address, Handling},
+    },
     telemetry::Direction,
 };
 use jiff::Timestamp;
@@ -101,15 +106,44 @@ impl Servers {
         lock(&self.known).clone()
     }
 
-    pub fn options(&self, via: &Via) -> SendOptions {
-        SendOptions { via: via.clone(), ..self.send.clone() }
+    pub fn options(&self, handling: &Handling) -> SendOptions {
+        let options = SendOptions {
+            via: handling.via.clone(),
+            priority: handling.priority,
+            ..self.send.clone()
+        };
+        if handling.is_broadcast {
+            // A signature answers a challenge, which a broadcast cannot hear.
+            return SendOptions { broadcast: Some(Broadcast::default()), key: None, ..options };
+        }
+        options
     }
 
     fn client(&self, server: Callsign, via: &Via) -> Client {
-        Client::new(self.station.clone(), server, self.options(via))
+        Client::new(
+            self.station.clone(),
+            server,
+            SendOptions { via: via.clone(), ..self.send.clone() },
+        )
     }
 
-    pub(super) fn check_peer(&self, peer: Callsign) -> Result<(), DaemonError> {
+    /// Checks that files could go to `address`.
+    pub(super) fn check_address(
+        &self,
+        Address { to, handling }: &Address,
+    ) -> Result<(), DaemonError> {
+        let options = self.options(handling);
+        check_group(to, &options).map_err(|error| DaemonError::Invalid(error.to_string()))?;
+        options.usable_protocol().map_err(|why| DaemonError::Invalid(why.into()))?;
+        if handling.directory.is_some() && (to.len() > 1 || handling.is_broadcast) {
+            return Err(DaemonError::Invalid(
+                "an upload is for one server, so `directory` goes with neither a list nor a broadcast".into(),
+            ));
+        }
+        to.iter().try_for_each(|&peer| self.check_peer(peer))
+    }
+
+    fn check_peer(&self, peer: Callsign) -> Result<(), DaemonError> {
         if peer == self.station.callsign() {
             return Err(DaemonError::Invalid(format!("{peer} is this station")));
         }
@@ -258,20 +292,28 @@ impl Servers {
         logged(job, transfer, Direction::Received, |_| {}).await
     }
 
-    /// Sends or uploads `batch`, and tells `on_file` of each file under its name in the batch.
-    pub(super) async fn deliver(
+    /// Starts sending `batch`, and returns a transfer for each station.
+    pub(super) fn send(
         &self,
-        address: &Address,
+        to: &[Callsign],
+        handling: &Handling,
+        batch: &Batch,
+    ) -> Result<Vec<Transfer>, GroupError> {
+        self.station.send_to_group(to, batch, &self.options(handling))
+    }
+
+    /// Uploads `batch`, and tells `on_file` of each file under its name in the batch.
+    pub(super) async fn upload(
+        &self,
+        server: Callsign,
+        handling: &Handling,
         batch: Batch,
         job: &mut Job,
         mut on_file: impl FnMut(&FileOutcome),
     ) -> Result<(), TransferError> {
-        let Some(directory) = &address.directory else {
-            let transfer = self.station.send_files(address.to, batch, &self.options(&address.via));
-            return logged(job, transfer, Direction::Sent, on_file).await;
-        };
-        let _turn = job.run(self.turn(address.to)).await?;
-        let mut client = self.client(address.to, &address.via);
+        let directory = handling.directory.as_deref().unwrap_or_default();
+        let _turn = job.run(self.turn(server)).await?;
+        let mut client = Client::new(self.station.clone(), server, self.options(handling));
         client.busy_patience = OUTBOX_BUSY_PATIENCE;
         if batch.only_file().is_none()
             && let Some(transfer) = job.run(client.put_batch(directory, batch.clone())).await?
@@ -296,7 +338,8 @@ impl Servers {
     }
 }
 
-async fn logged(
+/// Follows `transfer` as `job`, and logs how it goes.
+pub(super) async fn logged(
     job: &mut Job,
     transfer: Transfer,
     direction: Direction,

@@ -1,5 +1,6 @@
 //! The directory in which a station keeps what must outlast it, as `docs/station.md` describes it.
 
+pub(crate) mod entry;
 pub(crate) mod outbox;
 
 use super::{folder::Folder, path::RemotePath};
@@ -15,8 +16,8 @@ use std::{
 };
 use tracing::warn;
 
-/// The version of every document here.
-const FORMAT: u32 = 1;
+/// The version of every document that is written here. Format 1 knew neither groups nor broadcasts.
+const FORMAT: u32 = 2;
 /// What a token starts with: the version of its format.
 const TOKEN_PREFIX: &str = "kf1-";
 /// A token has this many random bytes, which is too many to guess.
@@ -119,6 +120,14 @@ impl StateDirectory {
 
 /// `None` if there is no such document. It needs no lock, since a document is replaced in one step.
 pub(crate) fn read<T: DeserializeOwned>(directory: &Path, name: &str) -> io::Result<Option<T>> {
+    read_or_convert::<T, T>(directory, name)
+}
+
+/// As [`read`], for a document whose content in format 1 was an `Old`.
+fn read_or_convert<T: DeserializeOwned, Old: DeserializeOwned + Into<T>>(
+    directory: &Path,
+    name: &str,
+) -> io::Result<Option<T>> {
     let path = directory.join(name);
     let text = match fs::read(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -127,10 +136,17 @@ pub(crate) fn read<T: DeserializeOwned>(directory: &Path, name: &str) -> io::Res
     let invalid =
         |why: String| io::Error::new(ErrorKind::InvalidData, format!("{} {why}", path.display()));
     let damaged = |error| invalid(format!("is damaged: {error}"));
-    match serde_json::from_slice::<Document<IgnoredAny>>(&text).map_err(damaged)?.format {
-        FORMAT => Ok(Some(serde_json::from_slice::<Document<T>>(&text).map_err(damaged)?.content)),
-        format => Err(invalid(format!("is in format {format}, which needs a later kissferry"))),
-    }
+    let content = match serde_json::from_slice::<Document<IgnoredAny>>(&text)
+        .map_err(damaged)?
+        .format
+    {
+        1 => serde_json::from_slice(&text).map(|old: Document<Old>| old.content.into()),
+        FORMAT => serde_json::from_slice(&text).map(|document: Document<T>| document.content),
+        format => {
+            return Err(invalid(format!("is in format {format}, which needs a later kissferry")));
+        }
+    };
+    content.map(Some).map_err(damaged)
 }
 
 /// Replaces a document, all or nothing, and durably.
@@ -185,9 +201,9 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let state = StateDirectory::open(root.path()).unwrap();
         write(root.path(), "a.json", &[7]).unwrap();
-        assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":1,"content":[7]}"#);
+        assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":2,"content":[7]}"#);
         assert_eq!(state.load::<Vec<u8>>("a.json").unwrap(), [7]);
-        for text in [r#"{"format":2,"content":[7]}"#, r#"{"format":1,"con"#] {
+        for text in [r#"{"format":3,"content":[7]}"#, r#"{"format":1,"con"#] {
             fs::write(root.path().join("a.json"), text).unwrap();
             assert!(state.load::<Vec<u8>>("a.json").unwrap().is_empty());
             assert_eq!(fs::read_to_string(root.path().join("a.json.unreadable")).unwrap(), text);

@@ -3,18 +3,16 @@
 //! An entry is put together as a draft, and enters the outbox by one rename. So whenever the
 //! program is killed, it is either there whole or not at all.
 
-use super::{as_text, read, write};
-use crate::{
-    codec::ax25::{Via, callsign::Callsign},
-    store::{
-        batch::{Batch, BatchFile},
-        folder::Folder,
-    },
+use super::{
+    entry::{Address, Entry, EntryV1, Item},
+    read_or_convert, write,
 };
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use crate::store::{
+    batch::{Batch, BatchFile},
+    folder::Folder,
+};
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs::{self, File},
     io::{self, ErrorKind},
     path::{Path, PathBuf},
@@ -24,41 +22,6 @@ use tempfile::{NamedTempFile, TempDir};
 use tracing::warn;
 
 const DESCRIPTION: &str = "entry.json";
-
-/// Where files are to go.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Address {
-    #[serde(with = "as_text")]
-    pub to: Callsign,
-    #[serde(with = "as_text")]
-    pub via: Via,
-    /// For an upload to a file server, the directory there, which is empty for its root.
-    pub directory: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    pub address: Address,
-    pub queued: Timestamp,
-    /// The copy of each file is named after the file's index in this list.
-    pub files: Vec<Item>,
-    /// Why it is no longer tried.
-    pub held: Option<Held>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Item {
-    pub name: String,
-    pub size: u64,
-    pub delivered: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Held {
-    Cancelled,
-    Failed(String),
-}
 
 /// The directories of the outbox and of the drafts. Every method but `new` blocks.
 #[derive(Clone, Debug)]
@@ -82,7 +45,7 @@ impl Spool {
             let Some(id) = found.file_name().to_str().and_then(|name| name.parse().ok()) else {
                 continue;
             };
-            match read(&found.path(), DESCRIPTION) {
+            match read_or_convert::<Entry, EntryV1>(&found.path(), DESCRIPTION) {
                 Ok(Some(entry)) => {
                     entries.insert(id, entry);
                 }
@@ -107,14 +70,14 @@ impl Spool {
         unless_absent(fs::remove_dir_all(self.directory(id))).map(drop)
     }
 
-    /// The files of an entry that are still to be delivered.
-    pub fn batch(&self, id: u64, entry: &Entry) -> Batch {
-        let waiting = entry.files.iter().enumerate().filter(|(_, item)| !item.delivered);
+    /// Those of an entry's `files` whose indices are not in `done`.
+    pub fn batch(&self, id: u64, files: &[Item], done: &BTreeSet<usize>) -> Batch {
+        let waiting = files.iter().enumerate().filter(|(place, _)| !done.contains(place));
         let mut batch =
             numbered(&self.directory(id), waiting.map(|(place, item)| (place, &item.name)));
         // A station that takes no folders gets each file under its bare name, if no other file of the batch has that.
         // A file that has been delivered may have had it, so the rest go under their whole paths.
-        batch.is_part_of_tree = entry.files.iter().any(|item| item.delivered);
+        batch.is_part_of_tree = !done.is_empty();
         batch
     }
 
@@ -142,9 +105,9 @@ impl Spool {
                 copy(file, &kept)?;
             }
             File::options().write(true).open(kept)?.sync_all()?;
-            files.push(Item { name: file.name.clone(), size: file.size, delivered: false });
+            files.push(Item { name: file.name.clone(), size: file.size });
         }
-        let entry = Entry { address, queued: Timestamp::now(), files, held: None };
+        let entry = Entry::new(address, files);
         write(staged.path(), DESCRIPTION, &entry)?;
         fs::create_dir_all(&self.outbox)?;
         fs::rename(staged.path(), self.directory(id))?;
@@ -240,6 +203,53 @@ fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{
+        codec::files::priority::Priority,
+        store::state::entry::{Ending, Handling, Recipient},
+    };
+
+    fn recipient(callsign: &str, done: &[usize], ending: Option<Ending>) -> Recipient {
+        Recipient {
+            callsign: callsign.parse().unwrap(),
+            done: done.iter().copied().collect(),
+            ending,
+        }
+    }
+
+    fn entry_of_two_files(handling: Handling, recipients: Vec<Recipient>) -> Entry {
+        let files = [("d/a", 1), ("d/b", 2)].map(|(name, size)| Item { name: name.into(), size });
+        Entry {
+            handling,
+            queued: "2026-12-24T12:00:00Z".parse().unwrap(),
+            files: files.into(),
+            recipients,
+        }
+    }
+
+    #[test]
+    fn an_entry_of_format_2_is_written_and_read_as_these_bytes() {
+        const ENTRY: &str = r#"{"format":2,"content":{
+            "handling":{"via":"","directory":null,"priority":"urgent","is_broadcast":false},
+            "queued":"2026-12-24T12:00:00Z","files":[{"name":"d/a","size":1},{"name":"d/b","size":2}],
+            "recipients":[{"callsign":"K1ABC","done":[0,1],"ending":"complete"},
+            {"callsign":"K2DEF","done":[1],"ending":null},{"callsign":"K3GHI","done":[],"ending":"cancelled"}]}}"#;
+        let recipients = vec![
+            recipient("K1ABC", &[0, 1], Some(Ending::Complete)),
+            recipient("K2DEF", &[1], None),
+            recipient("K3GHI", &[], Some(Ending::Cancelled)),
+        ];
+        let entry = entry_of_two_files(
+            Handling { priority: Priority::Urgent, ..Handling::default() },
+            recipients,
+        );
+        let state = tempfile::tempdir().unwrap();
+        let spool = Spool::new(state.path());
+        fs::create_dir_all(spool.directory(7)).unwrap();
+        spool.update(7, &entry).unwrap();
+        let written = fs::read_to_string(spool.directory(7).join(DESCRIPTION)).unwrap();
+        assert_eq!(written, ENTRY.split_whitespace().collect::<String>());
+        assert_eq!(spool.recover().unwrap()[&7], entry);
+    }
 
     #[test]
     fn an_entry_of_format_1_opens_and_what_a_kill_has_left_is_cleared() {
@@ -261,18 +271,15 @@ mod tests {
         let entries = spool.recover().unwrap();
         assert!(entries.keys().eq([&7]), "{entries:?}");
         let entry = &entries[&7];
-        assert_eq!(
-            (entry.address.via.to_string(), &entry.held),
-            ("RELAY".into(), &Some(Held::Failed("no".into())))
-        );
-        assert!(
-            spool
-                .batch(7, entry)
-                .files
-                .iter()
-                .map(|file| (&*file.name, file.size))
-                .eq([("d/b", 2)])
-        );
+        let handling = Handling {
+            via: "RELAY".parse().unwrap(),
+            directory: Some("logs".into()),
+            ..Handling::default()
+        };
+        let recipient = recipient("W1AW-1", &[0], Some(Ending::Failed("no".into())));
+        let batch = spool.batch(7, &entry.files, &recipient.done);
+        assert_eq!(*entry, entry_of_two_files(handling, vec![recipient]));
+        assert!(batch.files.iter().map(|file| (&*file.name, file.size)).eq([("d/b", 2)]));
         assert!(!state.path().join("outbox/8").exists() && !state.path().join("drafts").exists());
     }
 }

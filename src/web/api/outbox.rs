@@ -2,10 +2,10 @@
 
 use super::{
     Answer, Shared,
-    parameters::{Call, Delivery, Packing, Upload},
+    parameters::{Calls, Delivery, Packing, Upload},
 };
 use crate::actors::{
-    daemon::{Daemon, DaemonError, drafts::Estimate, outbox::queue::EntryView},
+    daemon::{Daemon, DaemonError, drafts::Estimate, outbox::view::EntryView},
     files::airtime::AirTime,
     services::http_server::STALL,
 };
@@ -29,7 +29,7 @@ fn created(id: u64) -> Created {
 /// One file, from a draft of its own straight into the outbox.
 pub(super) async fn send(
     State(daemon): Shared,
-    Path((to, name)): Path<(Call, String)>,
+    Path((to, name)): Path<(Calls, String)>,
     Query(delivery): Query<Delivery>,
     body: Body,
 ) -> Answer<Created> {
@@ -91,7 +91,7 @@ pub(super) async fn estimate(
     let air = AirTime::new(
         link.likely_bitrate(),
         link.port().limits.duty_cycle,
-        &daemon.servers.options(&packing.via),
+        &daemon.servers.options(&packing.handling()),
     );
     daemon.drafts.estimate(id, packing.shrink(), air).await.map(Json)
 }
@@ -106,17 +106,17 @@ pub(super) async fn discard_draft(
 pub(super) async fn queue(
     State(daemon): Shared,
     Path(id): Path<u64>,
-    Query(delivery): Query<Delivery>,
+    Query(mut delivery): Query<Delivery>,
 ) -> Answer<Created> {
-    let (shrink, address) = match delivery {
-        Delivery { modified: Some(_), .. } => {
-            return Err(DaemonError::Invalid("give `modified` with each file".into()));
-        }
-        Delivery { to: None, .. } => {
-            return Err(DaemonError::Invalid("name the station with `to`".into()));
-        }
-        Delivery { to: Some(to), .. } => delivery.bound_for(to),
+    if delivery.modified.is_some() {
+        return Err(DaemonError::Invalid("give `modified` with each file".into()));
+    }
+    let Some(to) = delivery.to.take() else {
+        return Err(DaemonError::Invalid(
+            "name the station with `to`, or for a broadcast a label such as QST".into(),
+        ));
     };
+    let (shrink, address) = delivery.bound_for(to);
     daemon.drafts.queue(id, shrink, address).await.map(created)
 }
 

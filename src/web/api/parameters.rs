@@ -1,17 +1,31 @@
 //! What a request can say after its `?`. A name that is not known is refused, since it may be a slip.
 
 use crate::{
+    actors::files::group::parse_group,
     codec::{
         ax25::{Via, callsign::Callsign},
+        files::priority::Priority,
         text::parse_size,
     },
-    store::state::{as_text, outbox::Address},
+    store::state::{
+        as_text,
+        entry::{Address, Handling, PriorityName},
+    },
 };
 use serde::{Deserialize, Deserializer, de::Error};
 
 /// A callsign in a path.
 #[derive(Clone, Copy, Deserialize)]
 pub(super) struct Call(#[serde(with = "as_text")] pub Callsign);
+
+/// One callsign, or several with commas between them.
+pub(super) struct Calls(Vec<Callsign>);
+
+impl<'de> Deserialize<'de> for Calls {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parse_group(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+    }
+}
 
 /// A size such as `30k`.
 #[derive(Clone, Copy)]
@@ -50,11 +64,17 @@ pub(super) struct Upload {
 #[serde(deny_unknown_fields)]
 pub(super) struct Packing {
     #[serde(default, with = "as_text")]
-    pub via: Via,
+    via: Via,
     shrink: Option<Size>,
+    #[serde(default)]
+    broadcast: bool,
 }
 
 impl Packing {
+    pub fn handling(&self) -> Handling {
+        Handling { via: self.via.clone(), is_broadcast: self.broadcast, ..Handling::default() }
+    }
+
     pub fn shrink(&self) -> Option<u64> {
         self.shrink.map(|Size(bytes)| bytes)
     }
@@ -64,20 +84,23 @@ impl Packing {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Delivery {
-    pub to: Option<Call>,
+    pub to: Option<Calls>,
     #[serde(default, with = "as_text")]
     via: Via,
     directory: Option<String>,
+    #[serde(default, with = "PriorityName")]
+    priority: Priority,
+    #[serde(default)]
+    broadcast: bool,
     shrink: Option<Size>,
     pub modified: Option<u64>,
 }
 
 impl Delivery {
     /// The size to shrink photos to, and the address.
-    pub fn bound_for(self, Call(to): Call) -> (Option<u64>, Address) {
-        (
-            self.shrink.map(|Size(bytes)| bytes),
-            Address { to, via: self.via, directory: self.directory },
-        )
+    pub fn bound_for(self, Calls(to): Calls) -> (Option<u64>, Address) {
+        let Self { via, directory, priority, broadcast: is_broadcast, .. } = self;
+        let handling = Handling { via, directory, priority, is_broadcast };
+        (self.shrink.map(|Size(bytes)| bytes), Address { to, handling })
     }
 }

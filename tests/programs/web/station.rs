@@ -1,6 +1,7 @@
 //! `kissferry station`, through its API.
 
 use crate::support::*;
+use serde_json::json;
 use std::process::Command;
 
 /// N0CALL, which saves in `inbox` and keeps its state in `state`.
@@ -49,6 +50,36 @@ fn what_a_script_has_queued_goes_out_after_a_kill() {
 }
 
 #[test]
+fn the_api_shows_who_of_a_group_has_a_file_also_after_a_kill() {
+    let site = Site::default();
+    let _receiver = at_the_far_end(&site, "receive").start();
+    let (station, api) = start(&site, &mut command(&site, ""));
+    let queued = api.ask("PUT /api/v1/send/W1AW,k1abc/plan?priority=urgent", &[], b"text");
+    let id = queued.json()["id"].take();
+    let stored = site.local.join(format!("state/outbox/{id}/entry.json"));
+    wait_until("the receipt", || std::fs::read_to_string(&stored).unwrap().contains("complete"));
+    api.ask("POST /api/v1/stop", &[], b"");
+    drop(station);
+
+    let (_station, api) = start(&site, &mut command(&site, ""));
+    let mut entry = api.get(&format!("/api/v1/outbox/{id}")).json();
+    assert!(entry["queued"].take().is_string());
+    let recipient = |callsign, state, files| json!({ "callsign": callsign, "state": state, "delivered_files": files, "error": null, "next_try": null });
+    let expected = json!({
+        "id": id, "to": "W1AW,K1ABC", "via": "", "directory": null, "priority": "urgent", "is_broadcast": false,
+        "name": "plan", "files": 1, "delivered_files": 0, "size": 4, "queued": null,
+        "state": "waiting", "error": null, "next_try": null,
+        "recipients": [recipient("W1AW", "delivered", 1), recipient("K1ABC", "waiting", 0)],
+    });
+    assert_eq!(entry, expected);
+    let record = &api.get("/api/v1/history").json()[0];
+    assert!(
+        record["peer"] == "W1AW" && record["group_id"] == id && record["outbox_id"].is_null(),
+        "{record}"
+    );
+}
+
+#[test]
 fn a_bad_request_is_told_why() {
     let site = Site::default();
     let (_station, api) = start(&site, &mut command(&site, "--max-file-size=10"));
@@ -58,6 +89,13 @@ fn a_bad_request_is_told_why() {
         ("PUT /api/v1/send/W1AW/a/../b", "", 400, "`..`"),
         ("PUT /api/v1/send/N0CALL/a", "", 400, "is this station"),
         ("PUT /api/v1/send/W1AW-16/a", "", 400, "SSID"),
+        ("PUT /api/v1/send/W1AW,N0CALL/a", "", 400, "N0CALL is this station"),
+        ("PUT /api/v1/send/W1AW,w1aw/a", "", 400, "W1AW is named twice"),
+        ("PUT /api/v1/send/W1AW,/a", "", 400, "a callsign is missing"),
+        ("PUT /api/v1/send/W1AW,K1ABC/a?broadcast=true", "", 400, "not a list"),
+        ("PUT /api/v1/send/W1AW,K1ABC/a?directory=/", "", 400, "for one server"),
+        ("PUT /api/v1/send/QST/a?directory=/&broadcast=true", "", 400, "for one server"),
+        ("PUT /api/v1/send/W1AW/a?priority=soon", "", 400, "`urgent`, `ordinary`, `bulk`"),
         ("POST /api/v1/outbox/1/retry", "", 404, "no such entry"),
         ("GET /api/v1/stop", "", 405, "Method Not Allowed"),
     ] {

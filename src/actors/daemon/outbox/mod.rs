@@ -1,30 +1,31 @@
 //! What is queued to be sent, and when each entry is tried.
 //!
-//! One entry is on the air at a time, the oldest first. A station that does not answer holds up only
-//! its own entries, which keep their order.
+//! The most urgent entry goes first, and among equals the oldest. Only a more urgent one joins it on the air. A station
+//! that does not answer holds up only what is for itself, and gets that in order once it is back.
 
-pub(crate) mod queue;
+mod attempt;
+mod queue;
+pub(crate) mod view;
 
 use super::{
     DaemonError,
     changes::{Changes, Topic},
-    history::Way,
     ids::Ids,
     jobs::Jobs,
     servers::Servers,
     stored::{RETRY, Saver},
 };
 use crate::{
-    actors::{
-        blocking,
-        files::transfer::{FileOutcome, TransferError},
-        lock, now, sleep_until,
+    actors::{blocking, files::transfer::TransferError, lock, now, sleep_until},
+    codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
+    store::state::{
+        entry::{Address, Ending, Entry, Item},
+        outbox::Spool,
     },
-    codec::{ax25::callsign::Callsign, text::clock},
-    store::state::outbox::{Address, Entry, Held, Spool},
 };
+use attempt::Attempt;
 use jiff::Timestamp;
-use queue::{EntryView, NextAction, Queue, Queued, name_of};
+use queue::{NextAction, Queue, Queued};
 use std::{
     collections::BTreeMap,
     io,
@@ -33,12 +34,14 @@ use std::{
 };
 use tokio::sync::Notify;
 use tracing::warn;
+use view::{EntryView, name_of};
 
 const NO_ENTRY: DaemonError = DaemonError::NotFound("entry in the outbox");
 
 /// How much the outbox holds.
 pub(super) struct OutboxSize {
     pub entries: usize,
+    /// Each file counts once for each of its stations.
     pub files: usize,
     pub bytes: u64,
 }
@@ -84,14 +87,19 @@ impl Outbox {
     }
 
     pub(super) fn next_id(&self, address: &Address) -> Result<u64, DaemonError> {
-        self.servers.check_peer(address.to).map(|()| self.ids.next())
+        self.servers.check_address(address).map(|()| self.ids.next())
     }
 
     /// Takes an entry that is on the disk. From here on its age is counted by the steady clock, since a
     /// Pi's time of day may jump by weeks once it finds a network.
     pub(super) fn add(&self, id: u64, entry: Entry) {
         let age = Timestamp::now().duration_since(entry.queued).try_into().unwrap_or_default();
-        lock(&self.queue)
+        let mut queue = lock(&self.queue);
+        if entry.handling.priority == Priority::Urgent {
+            // A station's pause can last hours, which an urgent entry must not sit out untried.
+            queue.forget_absences(entry.waiting().map(|recipient| recipient.callsign));
+        }
+        queue
             .entries
             .insert(id, Queued { entry, expires: now() + self.max_age.saturating_sub(age) });
         self.wake();
@@ -104,23 +112,31 @@ impl Outbox {
 
     pub(super) fn size(&self) -> OutboxSize {
         let queue = lock(&self.queue);
-        let files = || queue.entries.values().flat_map(|queued| &queued.entry.files);
+        let entries = || queue.entries.values().map(|queued| &queued.entry);
         OutboxSize {
             entries: queue.entries.len(),
-            files: files().count(),
-            bytes: files().map(|item| item.size).sum(),
+            files: entries().map(|entry| entry.files.len() * entry.recipients.len()).sum(),
+            bytes: entries().flat_map(|entry| &entry.files).map(|item| item.size).sum(),
         }
     }
 
     pub fn list(&self) -> Vec<EntryView> {
         let queue = lock(&self.queue);
         let now = now();
-        queue.entries.iter().map(|(&id, queued)| queue.view(id, &queued.entry, now)).collect()
+        queue
+            .entries
+            .iter()
+            .map(|(&id, queued)| EntryView::new(&queue, id, &queued.entry, now))
+            .collect()
     }
 
     pub fn get(&self, id: u64) -> Result<EntryView, DaemonError> {
         let queue = lock(&self.queue);
-        queue.entries.get(&id).map(|queued| queue.view(id, &queued.entry, now())).ok_or(NO_ENTRY)
+        queue
+            .entries
+            .get(&id)
+            .map(|queued| EntryView::new(&queue, id, &queued.entry, now()))
+            .ok_or(NO_ENTRY)
     }
 
     pub(super) fn note_heard(&self, station: Callsign) {
@@ -131,35 +147,35 @@ impl Outbox {
 
     /// Stops trying an entry, and keeps it.
     pub async fn cancel(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
-        self.change(id, |queued| queued.entry.held = Some(Held::Cancelled))?;
+        self.change(id, |queued| {
+            for recipient in queued.entry.incomplete_mut() {
+                recipient.ending = Some(Ending::Cancelled);
+            }
+        })?;
         self.jobs.cancel_for(id);
         self.save().await;
         Ok(())
     }
 
-    /// Has an entry tried as soon as its turn comes, and counts its age afresh.
+    /// Has the stations that lack an entry tried as soon as its turn comes, and counts its age afresh.
     pub async fn retry(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
-        let to = self.change(id, |queued| {
-            queued.entry.held = None;
+        let stations: Vec<_> = self.change(id, |queued| {
+            queued.entry.incomplete_mut().for_each(|recipient| recipient.ending = None);
             queued.entry.queued = Timestamp::now();
             queued.expires = now() + self.max_age;
-            queued.entry.address.to
+            queued.entry.waiting().map(|recipient| recipient.callsign).collect()
         })?;
-        lock(&self.queue).absent.remove(&to);
+        lock(&self.queue).forget_absences(stations);
+        self.wake();
         self.save().await;
         Ok(())
     }
 
     pub async fn remove(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
-        self.forget(id)?;
+        lock(&self.queue).remove(id).ok_or(NO_ENTRY)?;
+        self.wake();
         self.jobs.cancel_for(id);
         self.save().await;
-        Ok(())
-    }
-
-    fn forget(&self, id: u64) -> Result<(), DaemonError> {
-        self.change(id, |_| ())?;
-        lock(&self.queue).entries.remove(&id);
         Ok(())
     }
 
@@ -207,7 +223,7 @@ impl Outbox {
             self.save().await;
             let action = lock(&self.queue).next_action(now, !link.tnc().is_stopped());
             match action {
-                NextAction::Try { id, entry } => self.try_entry(id, entry).await,
+                NextAction::Try { id, entry, due } => self.start_try(id, entry, due),
                 NextAction::Rest { until } => self.rest(until).await,
             }
         }
@@ -222,99 +238,52 @@ impl Outbox {
         }
     }
 
-    /// A wrong clock can make an entry look expired at once. So an entry is given up only after its station has been
-    /// tried and has not answered.
-    fn give_up_on_expired(&self, now: Instant) {
+    /// A wrong clock can make an entry look expired at once. So a station is given up only after it has been tried
+    /// and has not answered.
+    fn give_up_on_expired(self: &Arc<Self>, now: Instant) {
         let expired: Vec<_> = lock(&self.queue)
             .postponed()
             .filter(|postponed| postponed.queued.expires <= now)
-            .map(|postponed| (postponed.id, postponed.queued.entry.clone()))
+            .map(|postponed| (postponed.id, postponed.queued.entry.clone(), postponed.station))
             .collect();
-        for (id, Entry { address: Address { to, .. }, files, .. }) in expired {
+        for (id, entry, to) in expired {
             let why = format!("{to} could not be reached in {}", clock(self.max_age));
-            warn!("giving up on {}, since {why}", name_of(&files));
-            self.hold(id, Held::Failed(why.clone()));
-            self.jobs
-                .begin(Way::Sent, to, &name_of(&files), Some(id))
-                .record(Err(TransferError::Unsuitable(why)));
+            warn!("giving up on {}, since {why}", name_of(&entry.files));
+            Attempt::begin(self, id, &Arc::new(entry), to).fail(TransferError::Unsuitable(why));
         }
     }
 
-    /// An entry that has been removed or cancelled meanwhile stays so.
-    fn hold(&self, id: u64, held: Held) {
+    /// Stops trying one station of an entry. An entry that has been removed or cancelled meanwhile stays so.
+    fn hold(&self, id: u64, to: Callsign, ending: Ending) {
         let _ = self.change(id, |queued| {
-            queued.entry.held.get_or_insert(held);
+            if let Some(recipient) = queued.entry.recipient_mut(to) {
+                recipient.ending.get_or_insert(ending);
+            }
         });
     }
 
-    async fn try_entry(self: &Arc<Self>, id: u64, entry: Entry) {
-        let address = entry.address.clone();
-        let spool = self.spool.clone();
-        let mut job = self.jobs.begin(Way::Sent, address.to, &name_of(&entry.files), Some(id));
-        self.set_sending(Some(id));
-        for item in entry.files.iter().filter(|item| item.delivered) {
-            job.note_earlier(&item.name, item.size);
+    /// Notes that a station needs nothing more, and removes the entry in the same step if it was the last.
+    fn complete(&self, id: u64, to: Callsign) {
+        let mut queue = lock(&self.queue);
+        let Some(Queued { entry, .. }) = queue.entries.get_mut(&id) else { return };
+        if let Some(recipient) = entry.recipient_mut(to) {
+            recipient.ending = Some(Ending::Complete);
         }
-        let batch = blocking(move || spool.batch(id, &entry)).await;
-        let mut file_error = None;
-        let on_file = |file: &FileOutcome| match &file.result {
-            Ok(_) => self.note_delivered(id, &file.name),
-            Err(error) if error.is_passing() || file_error.is_none() => {
-                file_error = Some(error.duplicate())
-            }
-            Err(_) => {}
-        };
-        let outcome = if batch.files.is_empty() {
-            // The program ended between the last file's delivery and the entry's removal, so nothing is left to send.
-            Ok(())
-        } else {
-            self.servers.deliver(&address, batch, &mut job, on_file).await
-        };
-        self.set_sending(None);
-        // The error of a batch may say only how many files have failed. Then a file's own error gives the cause, which
-        // decides whether the entry is tried again.
-        let outcome = match (outcome, file_error) {
-            (Err(error @ TransferError::Unsuitable(_)), Some(cause)) if !error.is_passing() => {
-                Err(cause)
-            }
-            (outcome, _) => outcome,
-        };
-        match outcome {
-            Ok(()) => {
-                lock(&self.queue).absent.remove(&address.to);
-                // The history is saved before the entry is removed, so that a power cut cannot lose both.
-                job.record(Ok(()));
-                self.jobs.save_history().await;
-                let _ = self.forget(id);
-            }
-            Err(_) if job.is_declined() => {
-                self.hold(id, Held::Cancelled);
-                job.record(Err(TransferError::Cancelled));
-            }
-            Err(TransferError::Cancelled) => {}
-            Err(error) if error.is_passing() => {
-                let has_advanced = job.has_advanced() && matches!(error, TransferError::Silence(_));
-                lock(&self.queue).note_absence(address.to, &error, has_advanced, now());
-            }
-            Err(error) => {
-                warn!("the outbox keeps entry {id} until it is retried or removed: {error}");
-                self.hold(id, Held::Failed(error.to_string()));
-                job.record(Err(error));
-            }
+        if entry.incomplete_mut().next().is_none() {
+            queue.entries.remove(&id);
         }
+        queue.unsaved.insert(id);
+        self.wake();
     }
 
-    fn set_sending(&self, id: Option<u64>) {
-        lock(&self.queue).sending = id;
-        self.changes.note(Topic::Outbox);
-    }
-
-    /// The mark is saved at once. Without it a restart would send the file again, and a classic station would save a
-    /// second copy.
-    fn note_delivered(self: &Arc<Self>, id: u64, name: &str) {
-        let mark = |queued: &mut Queued| {
-            for item in queued.entry.files.iter_mut().filter(|item| item.name == name) {
-                item.delivered = true;
+    /// Marks files as done for one station. The mark is saved at once. Without it a restart would send the file again,
+    /// and a classic station would save a second copy.
+    fn note_done(self: &Arc<Self>, id: u64, to: Callsign, is_done: impl Fn(&Item) -> bool) {
+        let mark = |Queued { entry, .. }: &mut Queued| {
+            let done: Vec<_> =
+                (0..entry.files.len()).filter(|&index| is_done(&entry.files[index])).collect();
+            if let Some(recipient) = entry.recipient_mut(to) {
+                recipient.done.extend(done);
             }
         };
         let is_first_change = !lock(&self.queue).unsaved.contains(&id);

@@ -1,12 +1,10 @@
 //! The entries of the outbox, and whose turn it is.
 
 use crate::{
-    actors::{daemon::history::title, files::transfer::TransferError},
-    codec::{ax25::callsign::Callsign, text::clock},
-    store::state::outbox::{Address, Entry, Held, Item},
+    actors::files::transfer::TransferError,
+    codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
+    store::state::entry::{Entry, Recipient},
 };
-use jiff::Timestamp;
-use serde::Serialize;
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     time::{Duration, Instant},
@@ -20,32 +18,6 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2 * 3600);
 /// of its callsign, could keep us calling.
 const PAUSE_IF_HEARD: u32 = 8;
 
-/// An entry, as the API shows it.
-#[derive(Debug, Serialize)]
-pub(crate) struct EntryView {
-    pub id: u64,
-    #[serde(flatten)]
-    address: Address,
-    name: String,
-    files: usize,
-    delivered_files: usize,
-    size: u64,
-    queued: Timestamp,
-    pub state: State,
-    /// Why it has failed, or why its latest try has.
-    error: Option<String>,
-    next_try: Option<Timestamp>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum State {
-    Waiting,
-    Sending,
-    Failed,
-    Cancelled,
-}
-
 pub(super) struct Queued {
     pub entry: Entry,
     pub expires: Instant,
@@ -55,40 +27,51 @@ pub(super) struct Queued {
 pub(super) struct Absence {
     since: Instant,
     pause: Duration,
-    until: Instant,
-    error: String,
+    pub until: Instant,
+    pub error: String,
 }
 
-/// An entry that waits for an absent station.
+/// A station of an entry that waits for it to come back.
 pub(super) struct Postponed<'a> {
     pub id: u64,
     pub queued: &'a Queued,
+    pub station: Callsign,
     absence: &'a Absence,
+}
+
+/// An entry that is on the air.
+pub(super) struct Sending {
+    priority: Priority,
+    /// The stations whose transfers have not ended.
+    pub stations: BTreeSet<Callsign>,
 }
 
 /// What the outbox is to do next.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum NextAction {
-    Try {
-        id: u64,
-        entry: Entry,
-    },
+    /// Send an entry to those of its stations that are `due`.
+    Try { id: u64, entry: Entry, due: Vec<Recipient> },
     /// Wait until something changes, or at most `until` an absence runs out or an entry expires.
-    Rest {
-        until: Option<Instant>,
-    },
+    Rest { until: Option<Instant> },
 }
 
 #[derive(Default)]
 pub(super) struct Queue {
     pub entries: BTreeMap<u64, Queued>,
     pub absent: HashMap<Callsign, Absence>,
-    pub sending: Option<u64>,
+    pub sending: BTreeMap<u64, Sending>,
     /// The entries that differ from what is on the disk.
     pub unsaved: BTreeSet<u64>,
 }
 
 impl Queue {
+    /// Takes an entry out, and notes that the disk still has it.
+    pub fn remove(&mut self, id: u64) -> Option<Queued> {
+        let removed = self.entries.remove(&id)?;
+        self.unsaved.insert(id);
+        Some(removed)
+    }
+
     /// Each failed try doubles the pause. A try that `has_advanced` shows a working path, so the pause starts over.
     pub fn note_absence(
         &mut self,
@@ -110,6 +93,13 @@ impl Queue {
         self.absent.insert(station, Absence { since: now, pause, until: now + pause, error });
     }
 
+    /// Makes `stations` due at once.
+    pub fn forget_absences(&mut self, stations: impl IntoIterator<Item = Callsign>) {
+        for station in stations {
+            self.absent.remove(&station);
+        }
+    }
+
     /// Returns whether hearing `station` has brought its next try forward.
     pub fn note_heard(&mut self, station: Callsign) -> bool {
         self.absent.get_mut(&station).is_some_and(|absence| {
@@ -118,18 +108,28 @@ impl Queue {
         })
     }
 
-    /// Chooses the oldest entry whose station may be tried at `now`, or else the next deadline after `now`.
+    /// Ends the try of an entry at `stations`. Those that were absent are next due together, since each would
+    /// otherwise be called in a try of its own.
+    pub fn end_try(&mut self, id: u64, stations: &[Callsign]) {
+        self.sending.remove(&id);
+        let absent = self.absent.iter_mut().filter(|(station, _)| stations.contains(station));
+        let deadlines: Vec<_> = absent.map(|(_, absence)| &mut absence.until).collect();
+        if let Some(soonest) = deadlines.iter().map(|until| **until).min() {
+            deadlines.into_iter().for_each(|until| *until = soonest);
+        }
+    }
+
+    /// Chooses the entry to try at `now` and counts it as being sent, or else gives the next deadline after `now`.
     pub fn next_action(&mut self, now: Instant, may_transmit: bool) -> NextAction {
-        let waiting = || self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
-        self.absent
-            .retain(|station, _| waiting().any(|(_, queued)| queued.entry.address.to == *station));
-        let may_try = |entry: &Entry| {
-            self.absent.get(&entry.address.to).is_none_or(|absence| absence.until <= now)
-        };
-        if may_transmit
-            && let Some((&id, queued)) = waiting().find(|(_, queued)| may_try(&queued.entry))
-        {
-            return NextAction::Try { id, entry: queued.entry.clone() };
+        let waiting = self.entries.values().flat_map(|queued| queued.entry.waiting());
+        let awaited: BTreeSet<_> = waiting.map(|recipient| recipient.callsign).collect();
+        self.absent.retain(|station, _| awaited.contains(station));
+        if may_transmit && let Some((id, entry)) = self.first_in_line(now) {
+            let due: Vec<_> = self.due(entry, now).cloned().collect();
+            let entry = entry.clone();
+            let stations = due.iter().map(|recipient| recipient.callsign).collect();
+            self.sending.insert(id, Sending { priority: entry.handling.priority, stations });
+            return NextAction::Try { id, entry, due };
         }
         let deadlines = self
             .postponed()
@@ -137,70 +137,109 @@ impl Queue {
         NextAction::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
     }
 
-    pub fn postponed(&self) -> impl Iterator<Item = Postponed<'_>> {
-        let waiting = self.entries.iter().filter(|(_, queued)| queued.entry.held.is_none());
-        waiting.filter_map(|(&id, queued)| {
-            Some(Postponed { id, queued, absence: self.absent.get(&queued.entry.address.to)? })
+    /// The oldest of the most urgent entries that are due, if it is more urgent than all that are on the air.
+    fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
+        let may_start = |entry: &Entry| {
+            self.sending.values().all(|sending| entry.handling.priority < sending.priority)
+                && self.due(entry, now).next().is_some()
+        };
+        let entries = self.entries.iter().map(|(&id, queued)| (id, &queued.entry));
+        entries
+            .filter(|(_, entry)| may_start(entry))
+            .min_by_key(|(_, entry)| entry.handling.priority)
+    }
+
+    fn due<'a>(&self, entry: &'a Entry, now: Instant) -> impl Iterator<Item = &'a Recipient> {
+        entry.waiting().filter(move |recipient| {
+            self.absence(entry, recipient).is_none_or(|absence| absence.until <= now)
         })
     }
 
-    pub fn view(
-        &self,
-        id: u64,
-        Entry { address, queued, files, held }: &Entry,
-        now: Instant,
-    ) -> EntryView {
-        let absence = self.absent.get(&address.to);
-        let (state, error) = match held {
-            Some(Held::Cancelled) => (State::Cancelled, None),
-            Some(Held::Failed(error)) => (State::Failed, Some(error.clone())),
-            None if self.sending == Some(id) => (State::Sending, None),
-            None => (State::Waiting, absence.map(|absence| absence.error.clone())),
-        };
-        let next_try = match absence {
-            Some(absence) if state == State::Waiting => {
-                Timestamp::now().checked_add(absence.until - now).ok()
-            }
-            _ => None,
-        };
-        EntryView {
-            id,
-            address: address.clone(),
-            name: name_of(files),
-            files: files.len(),
-            delivered_files: files.iter().filter(|item| item.delivered).count(),
-            size: files.iter().map(|item| item.size).sum(),
-            queued: *queued,
-            state,
-            error,
-            next_try,
-        }
+    /// A broadcast's callsign is only a label, so a broadcast waits for no one.
+    pub fn absence(&self, entry: &Entry, recipient: &Recipient) -> Option<&Absence> {
+        if entry.handling.is_broadcast { None } else { self.absent.get(&recipient.callsign) }
     }
-}
 
-pub(super) fn name_of(files: &[Item]) -> String {
-    title(files.iter().map(|item| &*item.name), files.len()).unwrap_or_default()
+    pub fn postponed(&self) -> impl Iterator<Item = Postponed<'_>> {
+        let resting = self.entries.iter().filter(|(id, _)| !self.sending.contains_key(id));
+        resting.flat_map(move |(&id, queued)| {
+            queued.entry.waiting().filter_map(move |recipient| {
+                let absence = self.absence(&queued.entry, recipient)?;
+                Some(Postponed { id, queued, station: recipient.callsign, absence })
+            })
+        })
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::state::entry::{Address, Handling};
+
+    fn call(text: &str) -> Callsign {
+        text.parse().unwrap()
+    }
+
+    fn add(queue: &mut Queue, id: u64, to: &[Callsign], priority: Priority, expires: Instant) {
+        let address =
+            Address { to: to.to_vec(), handling: Handling { priority, ..Handling::default() } };
+        queue.entries.insert(id, Queued { entry: Entry::new(address, Vec::new()), expires });
+    }
+
+    /// The entry that is tried at `now`, and how many of its stations.
+    fn tried(queue: &mut Queue, now: Instant) -> Option<(u64, usize)> {
+        match queue.next_action(now, true) {
+            NextAction::Try { id, due, .. } => Some((id, due.len())),
+            NextAction::Rest { .. } => None,
+        }
+    }
 
     #[test]
     fn an_entry_is_either_tried_or_waited_for_as_its_absence_runs_out() {
-        let to = "W1AW".parse().unwrap();
-        let address = Address { to, via: Default::default(), directory: None };
-        let entry = Entry { address, queued: Timestamp::UNIX_EPOCH, files: Vec::new(), held: None };
         let began = Instant::now();
         let until = began + FIRST_PAUSE;
         let expires = began + LONGEST_PAUSE;
         let mut queue = Queue::default();
-        queue.entries.insert(1, Queued { entry: entry.clone(), expires });
-        queue.note_absence(to, &TransferError::Cancelled, false, began);
+        add(&mut queue, 1, &[call("W1AW")], Priority::Ordinary, expires);
+        queue.note_absence(call("W1AW"), &TransferError::Cancelled, false, began);
 
         let just_before = until - Duration::from_nanos(1);
         assert_eq!(queue.next_action(just_before, true), NextAction::Rest { until: Some(until) });
-        assert_eq!(queue.next_action(until, true), NextAction::Try { id: 1, entry });
         assert_eq!(queue.next_action(until, false), NextAction::Rest { until: Some(expires) });
+        assert_eq!(tried(&mut queue, until), Some((1, 1)));
+    }
+
+    #[test]
+    fn stations_that_were_absent_from_one_try_are_due_together() {
+        let began = Instant::now();
+        let group = [call("K1ABC"), call("K2DEF")];
+        let mut queue = Queue::default();
+        add(&mut queue, 1, &group, Priority::Ordinary, began + LONGEST_PAUSE);
+        assert_eq!(tried(&mut queue, began), Some((1, 2)));
+        queue.note_absence(group[0], &TransferError::Cancelled, false, began);
+        queue.note_absence(
+            group[1],
+            &TransferError::Cancelled,
+            false,
+            began + Duration::from_secs(9),
+        );
+        queue.end_try(1, &group);
+        assert_eq!(tried(&mut queue, began), None);
+        assert_eq!(tried(&mut queue, began + FIRST_PAUSE), Some((1, 2)));
+    }
+
+    #[test]
+    fn the_most_urgent_goes_first_and_only_a_more_urgent_one_joins_it() {
+        let now = Instant::now();
+        let to = [call("W1AW")];
+        let mut queue = Queue::default();
+        for (id, priority) in
+            [(1, Priority::Bulk), (2, Priority::Ordinary), (3, Priority::Ordinary)]
+        {
+            add(&mut queue, id, &to, priority, now);
+        }
+        assert_eq!([(); 2].map(|()| tried(&mut queue, now)), [Some((2, 1)), None]);
+        add(&mut queue, 4, &to, Priority::Urgent, now);
+        assert_eq!([(); 2].map(|()| tried(&mut queue, now)), [Some((4, 1)), None]);
     }
 }

@@ -1,0 +1,199 @@
+//! One try of an entry: a transfer to each station that is due, and what follows from its end.
+
+use super::{Outbox, view::name_of};
+use crate::{
+    actors::{
+        blocking,
+        daemon::{
+            history::{Outcome, Way},
+            jobs::Job,
+            servers::logged,
+        },
+        files::transfer::{FileOutcome, Transfer, TransferError},
+        lock, now,
+    },
+    codec::ax25::callsign::Callsign,
+    store::{
+        batch::Batch,
+        state::entry::{Ending, Entry, Recipient},
+    },
+    telemetry::Direction,
+};
+use futures::future::join_all;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+use tracing::warn;
+
+impl Outbox {
+    /// Starts sending an entry to the stations that are `due`. Their jobs exist when this returns, so that a cancel
+    /// or the stop button finds them.
+    pub(super) fn start_try(self: &Arc<Self>, id: u64, entry: Entry, due: Vec<Recipient>) {
+        let entry = Arc::new(entry);
+        let stations: Vec<_> = due.iter().map(|recipient| recipient.callsign).collect();
+        let mut by_files_done = BTreeMap::<_, Vec<_>>::new();
+        for Recipient { callsign, done, .. } in due {
+            let mut attempt = Attempt::begin(self, id, &entry, callsign);
+            for item in done.iter().filter_map(|&index| entry.files.get(index)) {
+                attempt.job.note_earlier(&item.name, item.size);
+            }
+            by_files_done.entry(done).or_default().push(attempt);
+        }
+        self.wake();
+        let outbox = Arc::clone(self);
+        self.servers.link().spawn_until_closed(async move {
+            let run = |(done, attempts)| outbox.run_together(id, &entry, done, attempts);
+            join_all(by_files_done.into_iter().map(run)).await;
+            lock(&outbox.queue).end_try(id, &stations);
+            outbox.wake();
+        });
+    }
+
+    /// Runs the attempts of stations that have the same files `done`, and so can share the rest on the air.
+    async fn run_together(
+        &self,
+        id: u64,
+        entry: &Arc<Entry>,
+        done: BTreeSet<usize>,
+        attempts: Vec<Attempt>,
+    ) {
+        let spool = self.spool.clone();
+        let stored = Arc::clone(entry);
+        let batch = blocking(move || spool.batch(id, &stored.files, &done)).await;
+        let to: Vec<_> = attempts.iter().map(|attempt| attempt.to).collect();
+        let attempts = attempts.into_iter();
+        if batch.files.is_empty() {
+            // The program ended between the last file's delivery and its record, so nothing is left to send.
+            join_all(attempts.map(|attempt| attempt.end(Ok(())))).await;
+        } else if entry.handling.directory.is_some() {
+            join_all(attempts.map(|attempt| attempt.upload(batch.clone()))).await;
+        } else {
+            match self.servers.send(&to, &entry.handling, &batch) {
+                Ok(transfers) => {
+                    join_all(
+                        attempts.zip(transfers).map(|(attempt, transfer)| attempt.follow(transfer)),
+                    )
+                    .await;
+                }
+                Err(error) => attempts
+                    .for_each(|attempt| attempt.fail(TransferError::Unsuitable(error.to_string()))),
+            }
+        }
+    }
+}
+
+/// One station's part in a try.
+pub(super) struct Attempt {
+    outbox: Arc<Outbox>,
+    id: u64,
+    /// The entry as it was when the try began.
+    entry: Arc<Entry>,
+    to: Callsign,
+    job: Job,
+    /// The error of a file that has failed. One that may pass is preferred.
+    file_error: Option<TransferError>,
+}
+
+impl Attempt {
+    pub fn begin(outbox: &Arc<Outbox>, id: u64, entry: &Arc<Entry>, to: Callsign) -> Self {
+        let job = outbox.jobs.begin(Way::Sent, to, &name_of(&entry.files), Some(id));
+        Self { outbox: Arc::clone(outbox), id, entry: Arc::clone(entry), to, job, file_error: None }
+    }
+
+    async fn follow(mut self, transfer: Transfer) {
+        let (job, on_file) = self.observers();
+        let outcome = logged(job, transfer, Direction::Sent, on_file).await;
+        self.end(outcome).await;
+    }
+
+    async fn upload(mut self, batch: Batch) {
+        let servers = Arc::clone(&self.outbox.servers);
+        let handling = self.entry.handling.clone();
+        let to = self.to;
+        let (job, on_file) = self.observers();
+        let outcome = servers.upload(to, &handling, batch, job, on_file).await;
+        self.end(outcome).await;
+    }
+
+    /// The job that shows the transfer, and what is to be told of each of its files.
+    fn observers(&mut self) -> (&mut Job, impl FnMut(&FileOutcome)) {
+        let Self { outbox, id, to, job, file_error, .. } = self;
+        let on_file = |file: &FileOutcome| match &file.result {
+            Ok(_) => outbox.note_done(*id, *to, |item| item.name == file.name),
+            Err(error) if error.is_passing() || file_error.is_none() => {
+                *file_error = Some(error.duplicate())
+            }
+            Err(_) => {}
+        };
+        (job, on_file)
+    }
+
+    async fn end(mut self, outcome: Result<(), TransferError>) {
+        // The error of a batch may say only how many files have failed. Then a file's own error gives the cause, which
+        // decides whether the station is tried again.
+        let outcome = match (outcome, self.file_error.take()) {
+            (Err(error @ TransferError::Unsuitable(_)), Some(cause)) if !error.is_passing() => {
+                Err(cause)
+            }
+            (outcome, _) => outcome,
+        };
+        let outbox = Arc::clone(&self.outbox);
+        let Self { id, to, .. } = self;
+        match outcome {
+            Ok(()) => self.succeed().await,
+            Err(_) if self.job.is_declined() => {
+                outbox.hold(id, to, Ending::Cancelled);
+                self.record(Err(TransferError::Cancelled));
+            }
+            Err(TransferError::Cancelled) => {}
+            Err(error) if error.is_passing() && !self.entry.handling.is_broadcast => {
+                let has_advanced =
+                    self.job.has_advanced() && matches!(error, TransferError::Silence(_));
+                lock(&outbox.queue).note_absence(to, &error, has_advanced, now());
+            }
+            Err(error) => {
+                warn!(
+                    "the outbox keeps entry {id} for {to} until it is retried or removed: {error}"
+                );
+                self.fail(error);
+            }
+        }
+        if let Some(sending) = lock(&outbox.queue).sending.get_mut(&id) {
+            sending.stations.remove(&to);
+        }
+        outbox.wake();
+    }
+
+    async fn succeed(self) {
+        let outbox = Arc::clone(&self.outbox);
+        let Self { id, to, .. } = self;
+        lock(&outbox.queue).absent.remove(&to);
+        outbox.note_done(id, to, |_| true);
+        // The history is saved before the entry is removed, so that a power cut cannot lose both.
+        self.record(Ok(()));
+        outbox.jobs.save_history().await;
+        outbox.complete(id, to);
+    }
+
+    /// Stops trying this station, until the operator asks for a retry.
+    pub fn fail(self, error: TransferError) {
+        self.outbox.hold(self.id, self.to, Ending::Failed(error.to_string()));
+        self.record(Err(error));
+    }
+
+    fn record(self, outcome: Result<(), TransferError>) {
+        let Self { outbox, id, entry, job, .. } = self;
+        let is_group = entry.recipients.len() > 1;
+        let have_all = (lock(&outbox.queue).entries.get(&id))
+            .is_some_and(|queued| queued.entry.files_done() == entry.files.len());
+        job.record_with(outcome, |record| {
+            record.group_id = is_group.then_some(id);
+            match record.outcome {
+                Outcome::Delivered if entry.handling.is_broadcast => record.outcome = Outcome::Sent,
+                Outcome::Delivered if is_group && !have_all => record.outbox_id = None,
+                _ => {}
+            }
+        });
+    }
+}

@@ -1,0 +1,140 @@
+//! What the outbox stores about one entry: its files, and how far each station has got with them.
+
+use super::as_text;
+use crate::codec::{
+    ax25::{Via, callsign::Callsign},
+    files::priority::Priority,
+};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+
+/// Where files are to go, and how.
+#[derive(Clone, Debug)]
+pub(crate) struct Address {
+    /// A broadcast has one callsign, which is only its label.
+    pub to: Vec<Callsign>,
+    pub handling: Handling,
+}
+
+/// How files are sent, which is the same for all their stations.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Handling {
+    #[serde(with = "as_text")]
+    pub via: Via,
+    /// For an upload to a file server, the directory there, which is empty for its root.
+    pub directory: Option<String>,
+    #[serde(with = "PriorityName")]
+    pub priority: Priority,
+    pub is_broadcast: bool,
+}
+
+/// How a [`Priority`] is written on the disk and in the API. It keeps serde out of the library's public types.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Priority", rename_all = "snake_case")]
+pub(crate) enum PriorityName {
+    Urgent,
+    Ordinary,
+    Bulk,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub handling: Handling,
+    pub queued: Timestamp,
+    /// The copy of each file is named after the file's index in this list.
+    pub files: Vec<Item>,
+    pub recipients: Vec<Recipient>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Item {
+    pub name: String,
+    pub size: u64,
+}
+
+/// One of the stations that an entry is for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Recipient {
+    #[serde(with = "as_text")]
+    pub callsign: Callsign,
+    /// The indices of the files that it has confirmed, or for a broadcast of those that have gone out.
+    pub done: BTreeSet<usize>,
+    /// Why it is no longer tried.
+    pub ending: Option<Ending>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Ending {
+    /// Every file is done, and the history says so.
+    Complete,
+    Cancelled,
+    Failed(String),
+}
+
+impl Entry {
+    pub fn new(Address { to, handling }: Address, files: Vec<Item>) -> Self {
+        let recipient = |callsign| Recipient { callsign, done: BTreeSet::new(), ending: None };
+        let recipients = to.into_iter().map(recipient).collect();
+        Self { handling, queued: Timestamp::now(), files, recipients }
+    }
+
+    pub fn recipient_mut(&mut self, callsign: Callsign) -> Option<&mut Recipient> {
+        self.recipients.iter_mut().find(|recipient| recipient.callsign == callsign)
+    }
+
+    /// The stations that are still to be tried.
+    pub fn waiting(&self) -> impl Iterator<Item = &Recipient> {
+        self.recipients.iter().filter(|recipient| recipient.ending.is_none())
+    }
+
+    /// The stations that are not complete, whether or not they are still tried.
+    pub fn incomplete_mut(&mut self) -> impl Iterator<Item = &mut Recipient> {
+        self.recipients.iter_mut().filter(|recipient| recipient.ending != Some(Ending::Complete))
+    }
+
+    /// How many of the files are done for every station.
+    pub fn files_done(&self) -> usize {
+        let is_done = |index: &usize| self.recipients.iter().all(|to| to.done.contains(index));
+        (0..self.files.len()).filter(is_done).count()
+    }
+}
+
+/// An entry of format 1, which was for one station.
+#[derive(Deserialize)]
+pub(super) struct EntryV1 {
+    address: AddressV1,
+    queued: Timestamp,
+    files: Vec<ItemV1>,
+    held: Option<Ending>,
+}
+
+#[derive(Deserialize)]
+struct AddressV1 {
+    #[serde(with = "as_text")]
+    to: Callsign,
+    #[serde(with = "as_text")]
+    via: Via,
+    directory: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct ItemV1 {
+    name: String,
+    size: u64,
+    delivered: bool,
+}
+
+impl From<EntryV1> for Entry {
+    fn from(EntryV1 { address, queued, files, held }: EntryV1) -> Self {
+        let AddressV1 { to, via, directory } = address;
+        let done = (0..files.len()).filter(|&index| files[index].delivered).collect();
+        Self {
+            handling: Handling { via, directory, ..Handling::default() },
+            queued,
+            files: files.into_iter().map(|ItemV1 { name, size, .. }| Item { name, size }).collect(),
+            recipients: vec![Recipient { callsign: to, done, ending: held }],
+        }
+    }
+}
