@@ -6,12 +6,15 @@
  *   storage_problem: string | null }} Station
  * @typedef {{ id: number, direction: "sent" | "received", peer: string, name: string, size: number, done: number,
  *   in_flight: number, seconds_left: number | null, outbox_id: number | null }} Transfer
- * @typedef {{ id: number, to: string, via: string, name: string, files: number, delivered_files: number,
- *   size: number, state: "waiting" | "sending" | "failed" | "cancelled", error: string | null,
- *   next_try: string | null }} Entry
+ * @typedef {"urgent" | "ordinary" | "bulk"} Priority
+ * @typedef {{ delivered_files: number, state: "waiting" | "sending" | "failed" | "cancelled" | "delivered",
+ *   error: string | null, next_try: string | null }} Standing
+ * @typedef {Standing & { callsign: string }} Recipient
+ * @typedef {Standing & { id: number, to: string, via: string, priority: Priority, is_broadcast: boolean,
+ *   name: string, files: number, size: number, recipients: Recipient[] }} Entry
  * @typedef {{ name: string, size: number, was_held: boolean, saved_as: string | null, error: string | null }} PastFile
  * @typedef {{ id: number, direction: "sent" | "received", peer: string, name: string, ended: string, seconds: number,
- *   outcome: "delivered" | "failed" | "cancelled", error: string | null, files: PastFile[],
+ *   outcome: "delivered" | "sent" | "failed" | "cancelled", error: string | null, files: PastFile[],
  *   more_files: number }} PastTransfer
  * @typedef {{ callsign: string, last_heard: string, via: string, frames: number, is_file_server: boolean }} Heard
  * @typedef {{ callsign: string, start: string, end: string, is_ours: boolean }} Span
@@ -22,7 +25,7 @@
  * @typedef {{ name: string, size: number, original_size: number, is_photo: boolean, error: string | null }} DraftFile
  * @typedef {{ files: DraftFile[], size: number, packed: number, seconds: number }} Estimate
  * @typedef {{ is_answered: boolean, round_trip_seconds: number | null, description: string }} Echo
- * @typedef {Record<string, string | number | null>} Query
+ * @typedef {Record<string, string | number | boolean | null>} Query
  */
 
 export const UNAUTHORIZED = 401;

@@ -24,6 +24,8 @@ const ICONS = {
   play: "M7 5l12 7-12 7z",
 };
 
+const CAPITALS = { class: "capitals", autocapitalize: "characters" };
+
 /** @typedef {keyof typeof ICONS} Icon */
 
 /** @param {Icon} name */
@@ -98,35 +100,56 @@ export function field(label, form, name, properties = {}) {
  * @param {string} label
  * @param {{ callsign: string, via: string }} form
  * @param {(station: import("./api.js").Heard) => boolean} suits
- * @param {() => unknown} onChoice
+ * @param {{ onChoice?: () => unknown, takesSeveral?: boolean }} options With several, a button adds or removes one.
  */
-export function stationPicker(label, form, suits, onChoice = () => {}) {
+export function stationPicker(label, form, suits, { onChoice = () => {}, takesSeveral = false } = {}) {
   const MAX_SUGGESTIONS = 8;
   const suggestions = live.heard.filter(suits).slice(0, MAX_SUGGESTIONS);
   // In the order of hearing, they would move about under the finger.
   suggestions.sort((a, b) => a.callsign.localeCompare(b.callsign));
+  const chosen = callsignsOf(form);
   const chips = suggestions.map(({ callsign, via }) => {
+    const isChosen = chosen.includes(callsign);
     const choose = () => {
-      Object.assign(form, { callsign, via: wayBack(via) });
+      const others = takesSeveral ? chosen.filter((other) => other !== callsign) : [];
+      form.callsign = (takesSeveral && isChosen ? others : [...others, callsign]).join(", ");
+      // All the stations share one path, which is that of the first.
+      if (others.length === 0) form.via = form.callsign && wayBack(via);
       return onChoice();
     };
-    return button(callsign, choose, { class: "chip", "aria-pressed": String(callsign === callsignOf(form)) });
+    return button(callsign, choose, { class: "chip", "aria-pressed": String(isChosen) });
   });
-  const capitals = { class: "capitals", autocapitalize: "characters" };
+  const placeholder = takesSeveral ? "One or more" : "Callsign";
   return [
     h(
       "div.fields",
       {},
-      field(label, form, "callsign", { ...capitals, required: true, placeholder: "Callsign" }),
-      field("Via", form, "via", { ...capitals, placeholder: "Direct", onchange: () => act(onChoice) }),
+      field(label, form, "callsign", { ...CAPITALS, required: true, placeholder }),
+      viaField(form, onChoice),
     ),
     chips.length > 0 && h("div.chips", { role: "group", "aria-label": "Heard lately" }, chips),
   ];
 }
 
+/**
+ * @param {{ via: string }} form
+ * @param {() => unknown} onChoice
+ */
+export function viaField(form, onChoice) {
+  return field("Via", form, "via", { ...CAPITALS, placeholder: "Direct", onchange: () => act(onChoice) });
+}
+
 /** @param {{ callsign: string }} form */
 export function callsignOf(form) {
   return form.callsign.trim().toUpperCase().replace(/-0$/, "");
+}
+
+/**
+ * The callsigns in a box that has commas or spaces between them.
+ * @param {{ callsign: string }} form
+ */
+export function callsignsOf(form) {
+  return (form.callsign.match(/[^\s,]+/g) ?? []).map((callsign) => callsignOf({ callsign }));
 }
 
 /**

@@ -1,18 +1,26 @@
-// Send: choosing files and a station, and seeing the cost before anything is transmitted.
+// Send: choosing files and stations, and seeing the cost before anything is transmitted.
 
 import { url } from "./api.js";
 import { h } from "./dom.js";
 import { Draft, filesOf } from "./draft.js";
 import { count, duration, facts, sentence, size } from "./format.js";
-import { button, callsignOf, card, field, form, icon, Pager, row, stationPicker } from "./parts.js";
-import { act, changed, live } from "./state.js";
+import { button, callsignsOf, card, field, form, icon, Pager, row, stationPicker, viaField } from "./parts.js";
+import { act, live } from "./state.js";
 
-/** @import { DraftFile } from "./api.js" */
+/** @import { DraftFile, Priority } from "./api.js" */
 /** @import { Chosen } from "./draft.js" */
 
 /** From a quarter of an hour down to a minute and a half at 1200 bit/s. */
 const PHOTO_SIZES = [100_000, 50_000, 20_000, 10_000];
 const MAX_PREVIEWS = 4;
+/** @type {[Priority, string][]} */
+const PRIORITIES = [
+  ["urgent", "Urgent"],
+  ["ordinary", "Ordinary"],
+  ["bulk", "Bulk"],
+];
+/** What a broadcast is addressed to: the amateur's call to all stations. */
+const BROADCAST_LABEL = "QST";
 
 const draft = new Draft();
 const pager = new Pager();
@@ -22,6 +30,8 @@ const choices = {
   /** For an upload to a file server. */
   directory: /** @type {string | null} */ (null),
   shrink: /** @type {number | null} */ (null),
+  broadcast: false,
+  priority: /** @type {Priority} */ ("ordinary"),
 };
 
 /**
@@ -29,7 +39,7 @@ const choices = {
  * @param {{ callsign: string, via: string, directory: string | null }} address
  */
 export function sendTo(address) {
-  Object.assign(choices, address);
+  Object.assign(choices, address, { broadcast: false });
   location.hash = "send";
   return refresh();
 }
@@ -49,22 +59,26 @@ async function add(chosen) {
 }
 
 function refresh() {
-  return draft.refresh({ shrink: choices.shrink, via: choices.via });
+  return draft.refresh({ shrink: choices.shrink, via: choices.via, broadcast: choices.broadcast });
 }
 
 async function send() {
-  const { via, shrink, directory } = choices;
-  await draft.queue({ to: callsignOf(choices), via, shrink, directory: directory === null ? null : `/${directory}` });
-  Object.assign(choices, { shrink: null, directory: null });
+  const { via, shrink, broadcast, priority } = choices;
+  const to = broadcast ? BROADCAST_LABEL : callsignsOf(choices).join(",");
+  const directory = choices.directory === null ? null : `/${choices.directory}`;
+  await draft.queue({ to, via, shrink, directory, broadcast, priority });
+  Object.assign(choices, { shrink: null, directory: null, broadcast: false, priority: "ordinary" });
   location.hash = "transfers";
 }
 
 export function view() {
-  const picker = stationPicker("Station", choices, () => true, refresh);
+  const picker = choices.broadcast
+    ? viaField(choices, refresh)
+    : stationPicker("Station", choices, () => true, { onChoice: refresh, takesSeveral: choices.directory === null });
   return [
     card("Files", dropZone(), draft.files.size > 0 && fileList()),
     photos(),
-    card("To", form(send, picker, uploadChoice(), summary())),
+    card("To", form(send, picker, uploadChoice(), broadcastChoice(), priorityChoice(), summary())),
   ];
 }
 
@@ -150,14 +164,42 @@ function photos() {
 
 function uploadChoice() {
   const isUpload = choices.directory !== null;
-  const onchange = () => {
-    choices.directory = isUpload ? null : "";
-    changed();
-  };
+  const toggle = () => Object.assign(choices, { directory: isUpload ? null : "", broadcast: false }) && refresh();
   return [
-    h("label.check", {}, h("input", { type: "checkbox", checked: isUpload, onchange }), "Upload to its file server"),
+    checkbox("Upload to its file server", isUpload, toggle),
     isUpload && field("Folder on the server", choices, "directory", { placeholder: "Top folder" }),
   ];
+}
+
+function broadcastChoice() {
+  const toggle = () => Object.assign(choices, { broadcast: !choices.broadcast, directory: null }) && refresh();
+  return [
+    checkbox("Broadcast to whoever listens", choices.broadcast, toggle),
+    choices.broadcast &&
+      h("p.note", {}, "Only stations that accept broadcasts take it. None answers, so you will not know who has it."),
+  ];
+}
+
+/**
+ * @param {string} label
+ * @param {boolean} checked
+ * @param {() => unknown} toggle
+ */
+function checkbox(label, checked, toggle) {
+  return h(
+    "label.check",
+    { key: label },
+    h("input", { type: "checkbox", checked, onchange: () => act(toggle) }),
+    label,
+  );
+}
+
+function priorityChoice() {
+  const chips = PRIORITIES.map(([priority, label]) => {
+    const choose = () => Object.assign(choices, { priority });
+    return button(label, choose, { class: "chip", "aria-pressed": String(priority === choices.priority) });
+  });
+  return h("div.chips", { key: "priority", role: "group", "aria-label": "Priority" }, chips);
 }
 
 function summary() {

@@ -6,13 +6,16 @@ import { ago, duration, facts, sentence, size, until } from "./format.js";
 import { button, card, empty, Pager, row } from "./parts.js";
 import { live } from "./state.js";
 
-/** @import { Entry, PastTransfer, Transfer } from "./api.js" */
+/** @import { Entry, PastTransfer, Recipient, Standing, Transfer } from "./api.js" */
+
+const STATES = { sending: "Sending", delivered: "Delivered", failed: "Failed", cancelled: "Cancelled" };
 
 const outboxPager = new Pager();
 const historyPager = new Pager();
 
 export function view() {
-  const waiting = live.outbox.filter((entry) => entry.state !== "sending");
+  // An entry for several stations stays listed while it is on the air, since only it shows who has it.
+  const waiting = live.outbox.filter((entry) => entry.state !== "sending" || entry.recipients.length > 1);
   const past = [...live.history].reverse();
   return [
     card("Now", live.transfers.length > 0 ? h("ul", {}, live.transfers.map(activeRow)) : idle()),
@@ -67,23 +70,60 @@ function outboxRow(entry) {
   /** @type {(label: string, method: string, ...verb: string[]) => import("./dom.js").Child} */
   const action = (label, method, ...verb) =>
     button(label, () => request(method, url(["outbox", id, ...verb])), { "aria-label": `${label} ${name}` });
-  const delivered = entry.delivered_files > 0 && `${entry.delivered_files} of ${entry.files} delivered`;
+  const isGroup = entry.recipients.length > 1;
+  const isTried = state === "waiting" || state === "sending";
+  const isHeld = entry.recipients.some((recipient) => ["failed", "cancelled"].includes(recipient.state));
+  const priority = entry.priority !== "ordinary" && (entry.priority === "urgent" ? "Urgent" : "Bulk");
+  const head = facts(priority, destination(entry), size(entry.size));
   return row({
     key: id,
-    symbol: state === "waiting" ? "clock" : state === "failed" ? "warning" : "cross",
+    symbol: isTried ? "clock" : state === "failed" ? "warning" : "cross",
     tone: state === "failed" ? "bad" : "plain",
     name,
-    detail: [facts(`To ${entry.to}`, size(entry.size), delivered, standing(entry)), reason(entry.error)],
-    actions:
-      state === "waiting"
-        ? [entry.next_try && action("Try now", "POST", "retry"), action("Cancel", "POST", "cancel")]
-        : [action("Retry", "POST", "retry"), action("Remove", "DELETE")],
+    detail: isGroup ? head : [facts(head, summary(entry, entry.files)), reason(entry.error)],
+    actions: [
+      isHeld ? action("Retry", "POST", "retry") : entry.next_try && action("Try now", "POST", "retry"),
+      isTried ? action("Cancel", "POST", "cancel") : action("Remove", "DELETE"),
+    ],
+    below: isGroup && roll(entry),
   });
 }
 
 /** @param {Entry} entry */
+function destination({ to, recipients, is_broadcast: isBroadcast }) {
+  if (isBroadcast) return "Broadcast";
+  if (recipients.length === 1) return `To ${to}`;
+  const holders = recipients.filter(({ state }) => state === "delivered").length;
+  return `${holders} of ${recipients.length} stations ${holders === 1 ? "has" : "have"} it`;
+}
+
+/**
+ * A line for each station of an entry.
+ * @param {Entry} entry
+ */
+function roll({ name, files, recipients }) {
+  const line = (/** @type {Recipient} */ recipient) =>
+    h(
+      `li.detail${recipient.state === "delivered" ? ".answer" : ""}`,
+      { key: recipient.callsign },
+      facts(recipient.callsign, summary(recipient, files)),
+      reason(recipient.error),
+    );
+  return h("ul", { "aria-label": `Stations for ${name}` }, recipients.map(line));
+}
+
+/**
+ * @param {Standing} of
+ * @param {number} files
+ */
+function summary(of, files) {
+  const isPartial = of.delivered_files > 0 && of.state !== "delivered";
+  return facts(isPartial && `${of.delivered_files} of ${files} delivered`, standing(of));
+}
+
+/** @param {Standing} of */
 function standing({ state, next_try: nextTry }) {
-  if (state !== "waiting") return state === "failed" ? "Failed" : "Cancelled";
+  if (state !== "waiting") return STATES[state];
   if (live.station?.is_stopped) return "Waiting for you to resume";
   if (!live.station?.is_connected) return "Waiting for the TNC";
   return nextTry && until(nextTry) > 0 ? `Next try in ${duration(until(nextTry))}` : "Waiting its turn";
@@ -104,6 +144,7 @@ function historyRow(past) {
   /** @type {Record<PastTransfer["outcome"], [import("./parts.js").Icon, string, string]>} */
   const looks = {
     delivered: [past.direction, "good", delivered],
+    sent: ["channel", "plain", "Sent as a broadcast, with no receipts"],
     failed: ["warning", "bad", "Failed"],
     cancelled: ["cross", "plain", "Cancelled"],
   };

@@ -21,7 +21,8 @@ const here = { number: 1, flags: "--my-callsign N0CALL --save-directory here" };
 // A further name makes it ask for a token.
 const there = {
   number: 2,
-  flags: "--my-callsign W1AW --save-directory there --serve-directory served --put-callsigns N0CALL --web-host shack",
+  flags:
+    "--my-callsign W1AW --save-directory there --accept-broadcast --serve-directory served --put-callsigns N0CALL --web-host shack",
 };
 
 async function start(station) {
@@ -176,6 +177,37 @@ test("a transfer is cancelled, and then tried again", async () => {
   assert.ok((await arrival("there/long.bin")).equals(read("long.bin")));
   await go(here.page, "Transfers");
   await here.page.getByText("Nothing is being sent").waitFor();
+});
+
+test("files go to several stations, and the outbox shows who has them", async () => {
+  await choose(write("plan.txt", "Meet at the school."));
+  const stations = here.page.getByLabel("Station", { exact: true });
+  await stations.fill("k1abc");
+  await here.page.locator('[aria-pressed="false"]', { hasText: "W1AW" }).click();
+  await until("both stations", async () => (await stations.inputValue()) === "K1ABC, W1AW");
+  await press(here.page, "Urgent");
+  await inspect(here.page, "group-choice");
+  await press(here.page, "Send");
+  const outbox = card(here.page, "Outbox");
+  await outbox.getByText("Urgent · 1 of 2 stations has it").waitFor();
+  await outbox.getByText("W1AW · Delivered").waitFor();
+  await outbox.getByText("K1ABC · Sending").waitFor();
+  assert.equal(String(read("there/plan.txt")), "Meet at the school.");
+  await inspect(here.page, "group");
+  await outbox.getByRole("button", { name: "Cancel plan.txt" }).click();
+  await outbox.getByText("K1ABC · Cancelled").waitFor();
+  await press(here.page, "Remove plan.txt");
+  await outbox.waitFor({ state: "detached" });
+});
+
+test("a broadcast is shown as sent, and not as delivered", async () => {
+  await choose(write("news.txt", "The net is closed."));
+  await here.page.getByLabel("Broadcast to whoever listens").check();
+  await here.page.getByText("you will not know who has it").waitFor();
+  await inspect(here.page, "broadcast");
+  await press(here.page, "Send");
+  await card(here.page, "History").getByText("To QST · Sent as a broadcast, with no receipts").waitFor();
+  assert.equal(String(await arrival("there/news.txt")), "The net is closed.");
 });
 
 test("the stop button and a full outbox outlast kill -9, and the page says when it has lost the station", async () => {
