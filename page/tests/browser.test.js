@@ -21,8 +21,8 @@ const here = { number: 1, flags: "--my-callsign N0CALL --save-directory here" };
 // A further name makes it ask for a token.
 const there = {
   number: 2,
-  flags:
-    "--my-callsign W1AW --save-directory there --accept-broadcast --serve-directory served --put-callsigns N0CALL --web-host shack",
+  flags: `--my-callsign W1AW --save-directory there --accept-broadcast
+    --serve-directory served --put-callsigns N0CALL --web-host shack`,
 };
 
 async function start(station) {

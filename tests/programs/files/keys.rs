@@ -42,6 +42,20 @@ fn only_the_listed_key_delivers_however_the_list_was_saved() {
 }
 
 #[test]
+fn each_station_of_a_group_that_asks_gets_a_signature() {
+    let bench = Bench::default();
+    bench.inbox.write("trusted.txt", keygen(&bench, "my.key"));
+    let group = ["K1ABC", "K2DEF"];
+    let _receivers = group.map(|call| {
+        bench.listen(&format!(
+            "--trusted-keys=trusted.txt --my-callsign={call} --save-directory={call}"
+        ))
+    });
+    bench.deliver("a", "abc", "--to=K1ABC,K2DEF --key=my.key");
+    group.iter().for_each(|call| bench.inbox.expect(&format!("{call}/a"), "abc"));
+}
+
+#[test]
 fn the_wrong_file_is_refused_with_the_reason() {
     let bench = Bench::default();
     bench.outbox.write("public.txt", keygen(&bench, "my.key"));

@@ -64,12 +64,14 @@ fn the_api_shows_who_of_a_group_has_a_file_also_after_a_kill() {
     let (_station, api) = start(&site, &mut command(&site, ""));
     let mut entry = api.get(&format!("/api/v1/outbox/{id}")).json();
     assert!(entry["queued"].take().is_string());
-    let recipient = |callsign, state, files| json!({ "callsign": callsign, "state": state, "delivered_files": files, "error": null, "next_try": null });
     let expected = json!({
         "id": id, "to": "W1AW,K1ABC", "via": "", "directory": null, "priority": "urgent", "is_broadcast": false,
         "name": "plan", "files": 1, "delivered_files": 0, "size": 4, "queued": null,
         "state": "waiting", "error": null, "next_try": null,
-        "recipients": [recipient("W1AW", "delivered", 1), recipient("K1ABC", "waiting", 0)],
+        "recipients": [
+            { "callsign": "W1AW", "state": "delivered", "delivered_files": 1, "error": null, "next_try": null },
+            { "callsign": "K1ABC", "state": "waiting", "delivered_files": 0, "error": null, "next_try": null },
+        ],
     });
     assert_eq!(entry, expected);
     let record = &api.get("/api/v1/history").json()[0];
