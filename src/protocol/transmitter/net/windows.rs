@@ -85,7 +85,12 @@ impl Windows {
             }
             _ => (heard * LOST_PER_HEARD).max(self.crowd - heard),
         };
-        *self =
-            Self { crowd: crowd.min(LARGEST_CROWD), was_empty: self.heard == 0, ..Self::default() };
+        let was_empty = u32::from(self.heard == 0);
+        *self = Self {
+            crowd: crowd.min(LARGEST_CROWD),
+            empty: self.empty + was_empty,
+            idle: self.idle + was_empty,
+            ..Self::default()
+        };
     }
 }

@@ -1,11 +1,16 @@
 //! A daemon and its neighbours on the simulated channel.
 
-use super::{Daemon, Settings, history::Outcome, outbox::queue::State};
+mod groups;
+
+use super::{Daemon, Settings, history::Outcome, outbox::view::State};
 use crate::{
     Callsign, Frame, Link, Outgoing, ReceiveOptions, SendOptions, ServeOptions, Station,
-    actors::now,
+    actors::{files::group::parse_group, now},
     sim::{self, Channel},
-    store::state::{StateDirectory, outbox::Address},
+    store::state::{
+        StateDirectory,
+        entry::{Address, Handling},
+    },
 };
 use std::{fs, path::Path, sync::Arc, time::Duration};
 use tempfile::TempDir;
@@ -47,6 +52,7 @@ impl Site {
         let station = self.station(callsign).await;
         let downloads = ReceiveOptions {
             accept_batches: true,
+            accept_broadcast: true,
             ..ReceiveOptions::new(self.home.path().join(callsign))
         };
         let state = self.home.path().join(format!("state of {callsign}"));
@@ -85,7 +91,7 @@ impl Site {
 async fn queue_as(
     daemon: &Daemon,
     to: &str,
-    directory: Option<&str>,
+    handling: Handling,
     name: &str,
     content: &[u8],
 ) -> u64 {
@@ -95,13 +101,12 @@ async fn queue_as(
         .add(draft, name, None, futures::stream::iter([Ok(content.to_vec().into())]))
         .await
         .unwrap();
-    let address =
-        Address { to: call(to), via: Default::default(), directory: directory.map(str::to_owned) };
+    let address = Address { to: parse_group(to).unwrap(), handling };
     daemon.drafts.queue(draft, None, address).await.unwrap()
 }
 
 async fn queue(daemon: &Daemon, to: &str, name: &str, content: &[u8]) -> u64 {
-    queue_as(daemon, to, None, name, content).await
+    queue_as(daemon, to, Handling::default(), name, content).await
 }
 
 fn history(daemon: &Daemon) -> Vec<(String, Outcome)> {
@@ -144,10 +149,10 @@ async fn an_entry_is_given_up_at_its_age_and_can_be_tried_again() {
     let here = site.daemon("N0CALL").await;
     let id = queue(&here, "W1AW", "late", b"text").await;
     sleep(MAX_AGE - MINUTE).await;
-    assert_ne!(here.outbox.get(id).unwrap().state, State::Failed);
+    assert_ne!(here.outbox.get(id).unwrap().standing.state, State::Failed);
     sleep(MINUTE * 6).await;
     assert_eq!(
-        (here.outbox.get(id).unwrap().state, history(&here)),
+        (here.outbox.get(id).unwrap().standing.state, history(&here)),
         (State::Failed, vec![("late".into(), Outcome::Failed)])
     );
 
@@ -221,7 +226,7 @@ async fn what_the_receiving_operator_cancels_is_not_sent_again() {
     sleep(MINUTE).await;
     assert!(there.jobs.cancel(there.jobs.list()[0].id));
     sleep(MINUTE * 30).await;
-    assert_eq!(here.outbox.get(id).unwrap().state, State::Failed);
+    assert_eq!(here.outbox.get(id).unwrap().standing.state, State::Failed);
     assert_eq!(history(&there), [("long".into(), Outcome::Cancelled)]);
 }
 
@@ -230,7 +235,14 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     let site = Site::new();
     let here = site.daemon("N0CALL").await;
     let there = site.daemon("W1AW").await;
-    queue_as(&here, "W1AW", Some("/"), "put", b"up").await;
+    queue_as(
+        &here,
+        "W1AW",
+        Handling { directory: Some("/".into()), ..Handling::default() },
+        "put",
+        b"up",
+    )
+    .await;
     queue(&here, "W1AW", "plain", b"plain").await;
     sleep(MINUTE).await;
     assert_eq!(
@@ -302,7 +314,7 @@ fn an_age_that_is_reached_during_a_slow_save_is_not_slept_past() {
         let here = site.daemon("N0CALL").await;
         let id = queue(&here, "W1AW", "late", b"text").await;
         sleep(MAX_AGE - MINUTE).await;
-        assert_eq!(here.outbox.get(id).unwrap().state, State::Waiting);
+        assert_eq!(here.outbox.get(id).unwrap().standing.state, State::Waiting);
 
         let (release_disk, released) = std::sync::mpsc::channel::<()>();
         tokio::task::spawn_blocking(move || released.recv());
@@ -311,7 +323,7 @@ fn an_age_that_is_reached_during_a_slow_save_is_not_slept_past() {
         tokio::time::advance(MINUTE * 2).await;
         drop(release_disk);
         sleep(Duration::from_secs(1)).await;
-        assert_eq!(here.outbox.get(id).unwrap().state, State::Failed);
+        assert_eq!(here.outbox.get(id).unwrap().standing.state, State::Failed);
     });
 }
 
