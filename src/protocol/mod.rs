@@ -54,13 +54,15 @@ pub(crate) struct Tick {
     pub in_burst: bool,
     /// The latest sign of a station that is at work out of our range.
     pub hidden_station: Option<Instant>,
+    /// No timer has fired. The peer runs a net and is listening for us, so no answer is on its way.
+    pub is_invited: bool,
 }
 
 impl Tick {
     /// On a channel where nothing has been heard.
     #[cfg(any(fuzzing, test))]
     pub fn quiet(now: Instant) -> Self {
-        Self { now, traffic: None, in_burst: false, hidden_station: None }
+        Self { now, traffic: None, in_burst: false, hidden_station: None, is_invited: false }
     }
 }
 

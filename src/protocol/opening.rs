@@ -117,7 +117,7 @@ impl Opening {
             state: State::Due,
             sent: Vec::new(),
             wait,
-            retry: Retry::new(terms.patience, terms.seed, now),
+            retry: Retry::new(terms.patience, terms.seed, now).scattered(),
             challenges: 0,
             transmits: VecDeque::new(),
             events: VecDeque::new(),

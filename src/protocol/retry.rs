@@ -15,8 +15,10 @@ const MAX_STRETCH: u32 = 7;
 const LONGEST_WAIT_IN_TIMEOUTS: u32 = 3;
 /// A repeat that gets its turn within this time was not held back. It only waited for the computer.
 const PROMPT_GRANT: Duration = Duration::from_secs(1);
-/// The most that is added to a wait at random, as a share of it: between two stations, and among many.
+/// The most that is added to a wait at random, as a share of it: between two stations, among several,
+/// and among many.
 const JITTER: f64 = 0.2;
+const SCATTERED_JITTER: f64 = 0.8;
 const CONTENDED_JITTER: f64 = 1.5;
 
 /// How long a station waits for its peer: `--timeout-seconds` and `--timeout-retries`.
@@ -63,6 +65,8 @@ pub(crate) struct Retry {
     patience: Patience,
     jitter: fastrand::Rng,
     contended: bool,
+    /// The most that is added to a wait at random, as a share of it.
+    most_jitter: f64,
     is_eager: bool,
     /// There are signs of stations out of our range. Our repeats then collide with their frames, and
     /// only backing off lets anyone through.
@@ -90,6 +94,7 @@ impl Retry {
             patience,
             jitter: fastrand::Rng::with_seed(seed),
             contended: false,
+            most_jitter: JITTER,
             is_eager: false,
             may_collide: false,
             silent_since: now,
@@ -107,7 +112,12 @@ impl Retry {
 
     /// For prompts that many stations may send at the same moment: spreads the repeats widely.
     pub fn contended(self) -> Self {
-        Self { contended: true, ..self }
+        Self { contended: true, most_jitter: CONTENDED_JITTER, ..self }
+    }
+
+    /// For prompts that several stations may happen to send at the same moment.
+    pub fn scattered(self) -> Self {
+        Self { most_jitter: SCATTERED_JITTER, ..self }
     }
 
     /// For short prompts: backs off less, so that the end of a fade is soon noticed.
@@ -171,9 +181,7 @@ impl Retry {
 
     /// The wait plus a random share, so that stations that collided do not repeat in step.
     fn jittered(&mut self) -> Duration {
-        self.wait.mul_f64(
-            1.0 + self.jitter.f64() * if self.contended { CONTENDED_JITTER } else { JITTER },
-        )
+        self.wait.mul_f64(1.0 + self.jitter.f64() * self.most_jitter)
     }
 
     /// Whether others have crowded the channel since the prompt.
@@ -225,7 +233,7 @@ impl Retry {
             let busy = if had_no_pause { tick.now - since } else { held_back };
             self.busy_time = (self.busy_time + busy).min(self.patience.silence() * MAX_STRETCH);
         }
-        if tick.now < self.deadline {
+        if tick.now < self.deadline && !tick.is_invited {
             Verdict::Wait
         } else if self.repeats >= self.patience.retries
             && tick.now >= self.silent_since + self.patience.silence() + self.busy_time

@@ -27,7 +27,7 @@ use std::{
     sync::{Arc, Mutex, Once},
     time::{Duration, Instant},
 };
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use tracing::{debug, info, warn};
 
 /// The program's own frames that may wait: two of the longest bursts.
@@ -102,6 +102,8 @@ pub(crate) struct Port {
     local: DashSet<Callsign>,
     taps: Mutex<Vec<Arc<dyn Tap>>>,
     bells: Arc<Bells>,
+    /// The hub that has last invited us to speak.
+    invitations: watch::Sender<Option<Callsign>>,
     early_answer_notice: Once,
 }
 
@@ -124,6 +126,7 @@ impl Port {
             local: DashSet::new(),
             taps: Mutex::default(),
             bells,
+            invitations: watch::Sender::default(),
             early_answer_notice: Once::new(),
         }
     }
@@ -145,7 +148,7 @@ impl Port {
             state.transmitter.send_net_frame(self.tagged(frame, &self.tallies.answers), now);
         }
         while let Some(event) = state.transmitter.poll_net_event() {
-            report(event);
+            self.report(event);
         }
 
         while let Some((id, grant)) = state.transmitter.poll_grant() {
@@ -168,6 +171,24 @@ impl Port {
             state.explain(hold, now);
         }
         result
+    }
+
+    fn report(&self, event: NetEvent) {
+        match event {
+            NetEvent::InLine { hub, ahead: 1 } => info!("{hub} is busy; 1 station is ahead of us"),
+            NetEvent::InLine { hub, ahead } => {
+                info!("{hub} is busy; {ahead} stations are ahead of us")
+            }
+            NetEvent::Invited { hub } => drop(self.invitations.send_replace(Some(hub))),
+            NetEvent::Waited(time) => telemetry::line_wait(time),
+        }
+    }
+
+    /// Waits until `peer`, as the hub of a net, next listens for us. Cancel safe.
+    pub async fn invited_by(&self, peer: Callsign) -> Tick {
+        let mut invitations = self.invitations.subscribe();
+        while invitations.changed().await.is_ok() && *invitations.borrow() != Some(peer) {}
+        Tick { is_invited: true, ..self.tick() }
     }
 
     pub(super) fn read<R>(&self, look: impl FnOnce(&Transmitter<FrameTag>) -> R) -> R {
@@ -338,14 +359,6 @@ impl State {
             _ => return debug!("the transmitter waits up to {wait:.1?} for {obstacle}"),
         }
         self.explained.push(obstacle);
-    }
-}
-
-fn report(event: NetEvent) {
-    match event {
-        NetEvent::InLine { hub, ahead: 1 } => info!("{hub} is busy; 1 station is ahead of us"),
-        NetEvent::InLine { hub, ahead } => info!("{hub} is busy; {ahead} stations are ahead of us"),
-        NetEvent::Waited(time) => telemetry::line_wait(time),
     }
 }
 

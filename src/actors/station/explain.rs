@@ -13,7 +13,9 @@ const LEAST_PACLEN: usize = 128;
 /// Reports that `peer` has not answered that many tries, of which the first was made at `since`.
 pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant) {
     if link.port().is_member_of(peer) {
-        info!("{peer} is busy with other stations, and has not answered try {tries}; asking for a turn");
+        info!(
+            "{peer} is busy with other stations, and has not answered try {tries}; asking for a turn"
+        );
     } else {
         warn!("no answer from {peer} to try {tries}: {}", silence(link, peer, since));
     }

@@ -299,7 +299,8 @@ impl Backlog {
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
         if frame.is_invited && cargo != Cargo::Queued {
             let latest = self.given_after(Mark(self.given_before_heard));
-            return silence >= LEAST_TURNAROUND + speed.likely_byte() * (latest + frame.bytes) as u32;
+            return silence
+                >= LEAST_TURNAROUND + speed.likely_byte() * (latest + frame.bytes) as u32;
         }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
         // that it caused is on the air.

@@ -301,6 +301,7 @@ impl<T> Transmitter<T> {
             traffic: last_frame,
             in_burst,
             hidden_station: self.neighbours.hidden_station(),
+            is_invited: false,
         }
     }
 

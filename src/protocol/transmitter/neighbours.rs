@@ -1,7 +1,12 @@
 //! What other stations have lately done on the channel, and until when it is theirs.
 
 use super::request::LullReason;
-use crate::codec::files::{classic::Body, fast, net::{Floor, Grant}, packet::Packet};
+use crate::codec::files::{
+    classic::Body,
+    fast,
+    net::{Floor, Grant},
+    packet::Packet,
+};
 use fastrand::Rng;
 use std::time::{Duration, Instant};
 
@@ -78,7 +83,9 @@ impl Neighbours {
         }
         let Some(packet) = packet else { return };
         self.last_foreign_packet = Some(at);
-        if packet.is_farewell() || matches!(packet, Packet::Grant(Grant { floor: Floor::Closed, .. })) {
+        if packet.is_farewell()
+            || matches!(packet, Packet::Grant(Grant { floor: Floor::Closed, .. }))
+        {
             self.last_sign_of_more = None;
             self.open_transfer = None;
             self.refusal = None;

@@ -18,6 +18,7 @@ use crate::{
         proof::Subject,
     },
     protocol::{
+        Tick,
         retry::{Retry, Verdict},
         terms::Terms,
         transmitter::{Courtesy, Grant, LullReason, TurnRequest},
@@ -129,6 +130,8 @@ impl<'a> Request<'a> {
         let turn = Some(self.request_turn(&terms, was_put_off));
         let mut timers = Timers { terms, began: now(), retry, turn };
         let stop = self.link().stop_token();
+        let port = self.client.station.link().port();
+        let server = self.client.server();
         loop {
             let deadline = timers.turn.is_none().then(|| timers.retry.deadline());
             let step = tokio::select! {
@@ -139,7 +142,10 @@ impl<'a> Request<'a> {
                     self.attempt(&grant, &mut timers);
                     Ok(None)
                 }
-                () = sleep_until(deadline) => self.handle_timeout(&mut timers),
+                () = sleep_until(deadline) => self.handle_timeout(port.tick(), &mut timers),
+                tick = port.invited_by(server), if deadline.is_some() && !self.answered => {
+                    self.handle_timeout(tick, &mut timers)
+                }
             };
             if let Some(outcome) = step.transpose() {
                 self.outstanding = false;
@@ -226,9 +232,13 @@ impl<'a> Request<'a> {
         }
     }
 
-    fn handle_timeout<T>(&mut self, timers: &mut Timers) -> Result<Option<T>, RequestError> {
+    fn handle_timeout<T>(
+        &mut self,
+        tick: Tick,
+        timers: &mut Timers,
+    ) -> Result<Option<T>, RequestError> {
         let server = self.client.outlet.peer();
-        let verdict = timers.retry.check(self.link().port().tick());
+        let verdict = timers.retry.check(tick);
         if verdict != Verdict::Wait && !self.answered {
             explain::unanswered(self.link(), server, self.attempts, timers.began);
         }

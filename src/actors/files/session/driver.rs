@@ -30,6 +30,7 @@ use bytes::Bytes;
 use futures::future::OptionFuture;
 use std::{
     io, iter,
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tokio::time::timeout_at;
@@ -71,7 +72,9 @@ impl Driver<'_> {
         machine: &mut M,
         content: &mut FileOrPart,
     ) -> Result<M::Outcome, TransferError> {
-        let mut turns = Turns::new(self.session.outlet.link.port());
+        let port = Arc::clone(self.session.outlet.link.port());
+        let peer = self.session.outlet.peer();
+        let mut turns = Turns::new(&port);
         let mut silent_since = now();
         loop {
             if let Some(sharing) = &mut content.sharing {
@@ -96,9 +99,8 @@ impl Driver<'_> {
                 }
                 Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
                 grant = turns.granted() => machine.handle_turn(grant, now()),
-                () = sleep_until(machine.poll_timeout()) => {
-                    machine.handle_timeout(self.session.outlet.link.port().tick());
-                }
+                () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
+                tick = port.invited_by(peer), if machine.poll_timeout().is_some() => machine.handle_timeout(tick),
             }
         }
     }

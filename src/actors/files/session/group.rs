@@ -37,10 +37,15 @@ pub(crate) struct GroupRole {
 
 impl GroupRole {
     /// One for each of so many `stations`, unless there is only one.
-    pub fn deal(stations: usize, is_lone_file: bool, seed: u64) -> impl Iterator<Item = Option<Self>> {
+    pub fn deal(
+        stations: usize,
+        is_lone_file: bool,
+        seed: u64,
+    ) -> impl Iterator<Item = Option<Self>> {
         let lone_file = is_lone_file.then(OnceCell::new);
         let group = Arc::new(Group { seed, lone_file, released: CancellationToken::new() });
-        let role = move |place| Self { group: Arc::clone(&group), is_pilot: is_lone_file && place == 0 };
+        let role =
+            move |place| Self { group: Arc::clone(&group), is_pilot: is_lone_file && place == 0 };
         (0..stations).map(move |place| (stations > 1).then(|| role(place)))
     }
 

@@ -145,11 +145,8 @@ impl Payload {
         let identity = Identity::of(plain.reader()?, options.key.is_some())?;
         let brotli =
             if options.compress { compression::brotli_if_shorter(&mut plain)? } else { None };
-        let mut payload = Self {
-            packings: Packings { plain, zlib: None, brotli },
-            classic: None,
-            fast: None,
-        };
+        let mut payload =
+            Self { packings: Packings { plain, zlib: None, brotli }, classic: None, fast: None };
         let offered = payload.fast_form("", identity, terms, options)?;
         Ok((payload, offered, identity))
     }

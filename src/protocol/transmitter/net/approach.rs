@@ -35,11 +35,21 @@ pub(super) struct Approach {
     /// Another knock is to follow the next, unless the station is heard first.
     knocks_twice: bool,
     busy_until: Option<Instant>,
+    /// Our call has gone to the TNC since the station last ended a burst, and may still be waiting there.
+    is_queued: bool,
 }
 
 impl Approach {
     pub fn new(call: Errand) -> Self {
-        Self { call, tries: 0, knocks: 0, knock_at: None, knocks_twice: false, busy_until: None }
+        Self {
+            call,
+            tries: 0,
+            knocks: 0,
+            knock_at: None,
+            knocks_twice: false,
+            busy_until: None,
+            is_queued: false,
+        }
     }
 
     pub fn party(&self) -> Party {
@@ -55,6 +65,15 @@ impl Approach {
         self.tries = self.tries.saturating_add(1);
     }
 
+    pub fn note_served(&mut self, errand: &Errand) {
+        self.is_queued |= errand.ticket == self.call.ticket;
+    }
+
+    /// Any packet has been heard, so this is not the silence that a knock was waiting for.
+    pub fn note_traffic(&mut self) {
+        self.knock_at = None;
+    }
+
     /// Notes a packet from the called station to another, which `is_hidden` from us.
     pub fn handle_heard(&mut self, sighting: Sighting, is_hidden: bool, now: Instant) {
         let Sighting { envelope, packet, .. } = sighting;
@@ -63,9 +82,12 @@ impl Approach {
         }
         let invites_burst =
             matches!(packet, Packet::Status(_) | Packet::Classic(_, classic::Body::Ack(_)));
-        self.knocks_twice = packet.frames_to_follow() == Some(0);
-        self.knock_at = match (self.knocks_twice, invites_burst) {
+        let ends_burst = packet.frames_to_follow() == Some(0);
+        let is_queued = ends_burst && std::mem::take(&mut self.is_queued);
+        self.knocks_twice = ends_burst && !is_queued;
+        self.knock_at = match (ends_burst, invites_burst) {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
+            (true, _) if is_queued => Some(now + SECOND_KNOCK + GRANT_WAIT),
             (true, _) => Some(now),
             (_, true) if is_hidden => Some(now + GRANT_WAIT),
             (_, true) => Some(now),

@@ -5,7 +5,7 @@
 use super::{
     NetEvent, Sighting,
     errand::{Errand, Party, Purpose},
-    line::OVERDUE,
+    hub::OVERDUE,
 };
 use crate::codec::{
     ax25::callsign::Callsign,
@@ -15,7 +15,11 @@ use crate::codec::{
     },
 };
 use fastrand::Rng;
-use std::time::{Duration, Instant};
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    time::{Duration, Instant},
+};
 use tracing::debug;
 
 /// However many grants are heard, nothing waits for its turn for longer. An honest hub calls it well before.
@@ -30,6 +34,9 @@ const JOINING: Duration = Duration::from_millis(300);
 const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 /// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
 const SCATTERING: Duration = Duration::from_secs(3);
+
+/// However many knocks are lost, twice the number of rivals is taken to be no more than this.
+const MAX_RIVALS: f64 = 32.0;
 
 /// What a net lets an errand do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,17 +85,19 @@ pub(super) struct Membership {
     distrusted_until: Option<Instant>,
     /// The hub has sent us a burst, which we may answer without a grant.
     may_answer: bool,
-    /// Our knocks since we were last listed or called.
+    /// Our calls and knocks since we were last listed or given a slot, and those of them that were made in windows.
     tries: u8,
+    lost_knocks: u8,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
     told: Option<usize>,
-    news: Option<NetEvent>,
+    news: VecDeque<NetEvent>,
 }
 
 impl Membership {
-    pub fn new(hub: Callsign, tries: u8, now: Instant) -> Self {
+    /// `local` has called the hub so many `tries` in vain, if it has called at all.
+    pub fn new(hub: Callsign, local: Option<Callsign>, tries: u8, now: Instant) -> Self {
         Self {
             hub,
             standing: None,
@@ -98,9 +107,10 @@ impl Membership {
             distrusted_until: None,
             may_answer: false,
             tries,
-            local: None,
+            lost_knocks: 0,
+            local,
             told: None,
-            news: None,
+            news: VecDeque::new(),
         }
     }
 
@@ -145,9 +155,8 @@ impl Membership {
             Floor::Closed => {
                 self.lapses_at = now + (SCATTERING * self.tries.into()).mul_f64(chance.f64());
             }
-            // The more of our knocks are lost, the more stations must be knocking, so each does so less often.
             Floor::Window { spread }
-                if chance.f64() * f64::from(self.tries) <= 1.0 + spread.as_secs_f64() =>
+                if chance.f64() * self.rivals() <= 1.0 + spread.as_secs_f64() =>
             {
                 knock_at = Some(now + spread.mul_f64(chance.f64()));
             }
@@ -163,16 +172,36 @@ impl Membership {
         });
     }
 
+    /// How many stations must be knocking, to judge by our lost knocks. So many take turns at a short window.
+    fn rivals(&self) -> f64 {
+        f64::from(self.lost_knocks).powi(2).min(MAX_RIVALS) / 2.0
+    }
+
+    fn note_success(&mut self) {
+        self.tries = 0;
+        self.lost_knocks = 0;
+    }
+
     fn note_place(&mut self, grant: &Grant) {
         let Some(local) = self.local else { return };
         let places =
             [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
         if places[0].or(places[1]).is_some() {
-            self.tries = 0;
+            self.note_success();
+        }
+        let badge = Badge::of(local, grant.salt);
+        let is_invited = match &grant.floor {
+            Floor::Closed => false,
+            Floor::Window { .. } => places == [None; 3],
+            Floor::Slots { speakers, .. } => speakers.contains(&badge),
+            Floor::Turn { speaker, .. } => *speaker == badge,
+        };
+        if is_invited {
+            self.news.push_back(NetEvent::Invited { hub: self.hub });
         }
         let Some(ahead) = places[1].or(places[2]) else { return };
         if self.told.replace(ahead) != Some(ahead) && ahead > 0 {
-            self.news = Some(NetEvent::InLine { hub: self.hub, ahead });
+            self.news.push_back(NetEvent::InLine { hub: self.hub, ahead });
         }
     }
 
@@ -214,7 +243,7 @@ impl Membership {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         self.local = Some(errand.party.local);
-        self.tries = 0;
+        self.note_success();
         if let Some(standing) = &mut self.standing {
             standing.used_at.get_or_insert(now);
             standing.has_burst |= errand.purpose == Purpose::Burst;
@@ -250,21 +279,18 @@ impl Membership {
 
     pub fn note_knock(&mut self) {
         self.tries = self.tries.saturating_add(1);
+        self.lost_knocks = self.lost_knocks.saturating_add(1);
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 
     pub fn poll_event(&mut self) -> Option<NetEvent> {
-        self.news.take()
+        self.news.pop_front()
     }
 }
 
 impl Standing {
     /// When `local` may begin to send, if the grant names it.
-    fn slot_for(
-        &self,
-        local: Callsign,
-        is_burst: bool,
-    ) -> Option<(std::ops::Range<Instant>, Permit)> {
+    fn slot_for(&self, local: Callsign, is_burst: bool) -> Option<(Range<Instant>, Permit)> {
         let badge = Badge::of(local, self.grant.salt);
         let permit = Permit { is_granted: true, ..Permit::default() };
         let (start, length, permit) = match &self.grant.floor {

@@ -7,13 +7,7 @@
 mod approach;
 mod errand;
 mod hub;
-mod interference;
-mod line;
 mod member;
-mod plan;
-mod round;
-mod timing;
-mod windows;
 
 pub(crate) use errand::Party;
 pub(super) use errand::{Errand, Purpose};
@@ -78,6 +72,8 @@ impl Outlook {
 pub(crate) enum NetEvent {
     /// So many stations are ahead of us in a hub's line.
     InLine { hub: Callsign, ahead: usize },
+    /// The hub is listening for us, or for callers, so what it has not answered was lost.
+    Invited { hub: Callsign },
     /// A burst has waited this long in our own line.
     Waited(Duration),
 }
@@ -186,6 +182,7 @@ impl Net {
     }
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
+        self.approach.iter_mut().for_each(|approach| approach.note_served(errand));
         let memberships = self.memberships.iter_mut();
         memberships
             .filter(|it| it.hub == errand.party.peer)
@@ -210,6 +207,7 @@ impl Net {
         }
         let source = sighting.envelope.source;
         self.note_arrival(source, now);
+        self.approach.iter_mut().for_each(Approach::note_traffic);
         if self.may_be_hub(speed, now) {
             self.hub.handle_heard(sighting, now);
         } else {
@@ -222,11 +220,9 @@ impl Net {
         if is_grant && !self.memberships.iter().any(|it| it.hub == source) {
             self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
             self.memberships.truncate(MAX_NETS - 1);
-            self.memberships.push(Membership::new(
-                source,
-                approach.map_or(0, |it| it.tries()),
-                now,
-            ));
+            let local = approach.as_ref().map(|approach| approach.party().local);
+            let tries = approach.map_or(0, |approach| approach.tries());
+            self.memberships.push(Membership::new(source, local, tries, now));
         }
         for membership in self.memberships.iter_mut().filter(|it| it.hub == source) {
             membership.handle_heard(sighting, &mut self.chance, now);
@@ -252,18 +248,8 @@ impl Net {
         if let Some(membership) = self.membership(errand.party.peer, now) {
             return membership.leave(errand, now);
         }
-        if self.hub.governs(errand) {
-            let permit = Permit {
-                longest: Some(plan::LONGEST_TURN),
-                answer_delay: self.hub.round_length(),
-                is_brief: self.hub.is_crowded(),
-                ..Permit::default()
-            };
-            return if self.hub.admits(errand) {
-                Leave::Go(permit)
-            } else {
-                Leave::Wait { until: None }
-            };
+        if let Some(leave) = self.hub.leave(errand) {
+            return leave;
         }
         let approach = self.approach.as_ref().filter(|it| it.party().peer == errand.party.peer);
         let reserved =
@@ -293,7 +279,7 @@ impl Net {
             knocks.extend(membership.knock(&to_hub));
         }
         let is_ours = |errand: &&Errand| {
-            !self.is_member_of(errand.party.peer, now) && self.hub.governs(errand)
+            !self.is_member_of(errand.party.peer, now) && self.hub.leave(errand).is_some()
         };
         let ours: Vec<_> = errands.iter().filter(is_ours).copied().collect();
         self.hub.advance(&ours, outlook, now);

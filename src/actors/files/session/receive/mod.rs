@@ -266,7 +266,8 @@ impl ReceiveJob {
         /// With this share overheard, the whole file is on the air for others, and the rest of it costs least.
         const WORTH_JOINING: f64 = 0.5;
         let overheard: usize = overheard.iter().map(|packet| packet.emit().len()).sum();
-        let is_under_way = share > WORTH_RESUMING || overheard as f64 > offer.packing.len as f64 * WORTH_JOINING;
+        let is_under_way =
+            share > WORTH_RESUMING || overheard as f64 > offer.packing.len as f64 * WORTH_JOINING;
         if self.session.outlet.framing == Framing::Checked && !is_under_way {
             offer.features
         } else {

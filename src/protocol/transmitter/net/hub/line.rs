@@ -3,7 +3,6 @@
 //! Urgent files go first, and then whichever has least left to send. A quarter of the air time is
 //! kept for whoever has waited longest, so that nothing starves.
 
-use super::errand::{Errand, Purpose, Route};
 use crate::codec::{
     ax25::callsign::Callsign,
     files::{
@@ -13,6 +12,7 @@ use crate::codec::{
         priority::Priority,
     },
 };
+use crate::protocol::transmitter::net::errand::{Errand, Purpose, Route};
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
@@ -31,7 +31,7 @@ const LONG_JOB: Duration = Duration::from_secs(90);
 /// Whoever has waited longest goes next once others have had this much air time ahead of it.
 const PASSED_OVER: Duration = Duration::from_secs(90);
 /// A job that has waited this long counts as a short one. Stations stop believing a hub after half as long again.
-pub(super) const OVERDUE: Duration = Duration::from_secs(600);
+pub(crate) const OVERDUE: Duration = Duration::from_secs(600);
 /// The same for a station that takes no turns, and so takes the wait for silence.
 const OVERDUE_FOR_STRANGER: Duration = Duration::from_secs(45);
 const SHORT_JOB: Duration = Duration::from_secs(10);
@@ -43,6 +43,8 @@ pub(super) struct Caller {
     pub route: Route,
     /// It has shown that it obeys grants.
     pub takes_turns: bool,
+    /// It is one of a group that we are sending to, and so may well obey them.
+    is_in_group: bool,
     /// The grants in a row that have named it in vain.
     pub misses: u8,
     /// The air bytes for which it wants a slot.
@@ -105,6 +107,7 @@ impl Line {
     /// Notes something that we have for a station, and what it will want once it has heard that.
     pub fn note_errand(&mut self, errand: &Errand, now: Instant) {
         let caller = self.enter(errand.party.peer, errand.party.route, now);
+        caller.is_in_group = errand.party.is_in_group;
         let goes_on = errand.purpose == Purpose::Receipt && caller.is_in_parts;
         caller.is_engaged =
             goes_on || !(errand.purpose.is_last_word() || errand.purpose == Purpose::Receipt);
@@ -139,7 +142,10 @@ impl Line {
                 caller.takes_turns |=
                     status.report.is_some_and(|it| it.features.has(Features::NET));
             }
-            _ if packet.is_data() => caller.left = caller.left.saturating_sub(bytes),
+            _ if packet.is_data() => {
+                caller.left = caller.left.saturating_sub(bytes);
+                caller.turn = None;
+            }
             _ if packet.is_farewell() || packet.abort_reason().is_some() => {
                 caller.is_engaged = false;
                 caller.turn = None;
@@ -183,6 +189,23 @@ impl Line {
         let is_engaged =
             move |it: &&Caller| it.is_waiting() || (it.is_engaged && now - it.active_at < DEPARTED);
         self.callers.values().filter(is_engaged)
+    }
+
+    /// Whether a net is of use: there are two stations, and one of them would obey it.
+    pub fn is_wanted_by_several(&self, now: Instant) -> bool {
+        self.engaged(now).nth(1).is_some()
+            && self.engaged(now).any(|it| it.takes_turns || it.is_in_group)
+    }
+
+    /// The direct route, and each other by which a station in the net is reached.
+    pub fn routes(&self, now: Instant) -> Vec<Route> {
+        let mut routes = vec![Route::default()];
+        for caller in self.engaged(now) {
+            if !routes.contains(&caller.route) {
+                routes.push(caller.route);
+            }
+        }
+        routes
     }
 
     /// The stations that want a slot.
@@ -235,9 +258,12 @@ impl Line {
     }
 
     /// Who waits for what, in order.
-    pub fn listing(&self, jobs: &[Job]) -> Vec<(Callsign, Awaited)> {
+    pub fn listing(&self, errands: &[Errand], jobs: &[Job]) -> Vec<(Callsign, Awaited)> {
         let awaited = |job: &Job| if job.ticket.is_some() { Awaited::Data } else { Awaited::Turn };
-        let slots = self.slots().map(|(station, _)| (station, Awaited::Slot));
+        let asked =
+            errands.iter().filter(|it| it.purpose.reply().is_some()).map(|it| it.party.peer);
+        let slots =
+            asked.chain(self.slots().map(|(station, _)| station)).map(|it| (it, Awaited::Slot));
         slots.chain(jobs.iter().map(|job| (job.station, awaited(job)))).collect()
     }
 }
@@ -247,6 +273,7 @@ impl Caller {
         Self {
             route,
             takes_turns: false,
+            is_in_group: false,
             misses: 0,
             slot: None,
             turn: None,

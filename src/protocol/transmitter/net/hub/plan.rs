@@ -1,13 +1,17 @@
 //! What a hub does with the channel when that is free.
 
 use super::{
-    errand::{Errand, Purpose, Route},
     line::{Job, Line, OVERDUE},
     round::Agenda,
     timing::Timing,
-    windows::Windows,
 };
-use crate::{codec::ax25::callsign::Callsign, protocol::transmitter::USUAL_KEYUP};
+use crate::{
+    codec::ax25::callsign::Callsign,
+    protocol::transmitter::{
+        USUAL_KEYUP,
+        net::errand::{Errand, Purpose, Route},
+    },
+};
 use std::time::{Duration, Instant};
 
 /// The longest burst in a net, whatever a station's own key-up limit.
@@ -81,33 +85,26 @@ pub(super) struct Planner<'a> {
     pub jobs: &'a [Job],
     pub line: &'a Line,
     pub timing: &'a Timing,
-    pub windows: &'a Windows,
     pub shares: &'a Shares,
-    /// The route of the next window.
-    pub window_route: Route,
     /// The air bytes that our transmission has room for, beside its grant.
     pub room: usize,
     pub now: Instant,
 }
 
 impl Planner<'_> {
-    pub fn plan(&self) -> Plan {
+    /// `None` if a window is to come next, because it is due or there is nothing else to do.
+    pub fn plan(&self, is_window_due: bool) -> Option<Plan> {
         let Shares { since_burst, strangers_must_wait, asked_in_vain, .. } = *self.shares;
         let prompt_stranger = || match strangers_must_wait {
             true => None,
             false => self.stranger(!asked_in_vain),
         };
-        prompt_stranger()
-            .or_else(|| if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None })
-            .or_else(|| self.windows.is_due().then(|| self.window()))
-            .or_else(|| self.slots())
-            .or_else(|| self.burst())
-            .or_else(|| self.stranger(true))
-            .unwrap_or_else(|| self.window())
-    }
-
-    pub fn close(&self) -> Plan {
-        Plan { agenda: Some(Agenda::Close), ..self.window() }
+        let overdue_burst = || if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None };
+        let pressing = prompt_stranger().or_else(overdue_burst);
+        if pressing.is_some() || is_window_due {
+            return pressing;
+        }
+        self.slots().or_else(|| self.burst()).or_else(|| self.stranger(true))
     }
 
     /// Whether a station will wait for its slot. Each of a group is presumed to, until it fails to answer.
@@ -132,10 +129,8 @@ impl Planner<'_> {
         self.errands.iter().filter(rides).take_while(fits).map(|errand| errand.ticket).collect()
     }
 
-    fn window(&self) -> Plan {
-        let spread = self.windows.spread(self.timing.knock_clash());
-        let agenda = Some(Agenda::Window { spread });
-        Plan { tickets: self.riders(0), route: self.window_route, agenda, work: Work::Window }
+    pub fn window(&self, agenda: Agenda, route: Route) -> Plan {
+        Plan { tickets: self.riders(0), route, agenda: Some(agenda), work: Work::Window }
     }
 
     /// A stranger replies at once, so it is the only station that a transmission asks anything of.

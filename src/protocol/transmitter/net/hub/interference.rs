@@ -3,7 +3,11 @@
 //! While we are sent one burst after another, such a station's calls collide with the data, and we
 //! never hear them. All that shows is the frames that they destroy.
 
-use crate::codec::files::fast::{Check, Data, layout::SYMBOL_LEN, status::Status};
+use super::windows::Occasion;
+use crate::codec::files::{
+    fast::{Check, Data, layout::SYMBOL_LEN, status::Status},
+    packet::Packet,
+};
 use std::time::{Duration, Instant};
 
 /// Even at 300 bit/s, a burst's first frame arrives within this time of the status that drew it.
@@ -46,7 +50,17 @@ impl Interference {
         *self = Self { calm_until: self.calm_until, ..Self::default() };
     }
 
-    pub fn note_data(&mut self, data: &Data) {
+    /// Notes a packet for us.
+    pub fn note_packet(&mut self, packet: &Packet) {
+        self.overdue_at = None;
+        match packet {
+            Packet::Data(data) => self.note_data(data),
+            _ if packet.is_call() || packet.part_offer().is_some() => self.reset(),
+            _ => {}
+        }
+    }
+
+    fn note_data(&mut self, data: &Data) {
         self.is_shared = matches!(data.check, Check::Shared { .. });
         let symbols = data.symbols.len().div_ceil(SYMBOL_LEN).max(1) as u16;
         if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
@@ -57,15 +71,15 @@ impl Interference {
         self.burst.heard += 1;
     }
 
-    /// The sender has been heard, so its burst has not vanished.
-    pub fn note_sender(&mut self) {
-        self.overdue_at = None;
-    }
-
     /// Judges the burst that `status` answers. If its sender `is_prompt`, the next must follow at once.
-    pub fn note_status(&mut self, status: &Status, is_prompt: bool, now: Instant) -> bool {
+    pub fn note_status(
+        &mut self,
+        status: &Status,
+        is_prompt: bool,
+        now: Instant,
+    ) -> Option<Occasion> {
         if self.is_shared {
-            return false;
+            return None;
         }
         let lost_at_end = u32::from(self.countdown.take().unwrap_or(0));
         let lost_at_start = std::mem::take(&mut self.lost_at_start);
@@ -80,16 +94,19 @@ impl Interference {
         let is_wrecked = heard + lost >= LEAST_BURST && lost > heard;
         let is_clean = self.path.lost * CLEAN <= self.path.heard;
         let has_run_long = now - *self.began.get_or_insert(now) >= CALM;
-        (is_wrecked || (lost_at_start > 0 && (is_clean || has_run_long))) && self.believes(now)
+        let is_suspicious = lost_at_start > 0 && (is_clean || has_run_long);
+        let occasion = if is_wrecked { Occasion::Wreck } else { Occasion::Suspicion };
+        ((is_wrecked || is_suspicious) && self.believes(now)).then_some(occasion)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         self.overdue_at
     }
 
-    /// Whether a whole burst has vanished by `now`.
-    pub fn check_silence(&mut self, now: Instant) -> bool {
-        self.overdue_at.take_if(|at| now >= *at).is_some() && self.believes(now)
+    /// Looks whether a whole burst has vanished by `now`.
+    pub fn check_silence(&mut self, now: Instant) -> Option<Occasion> {
+        self.overdue_at.take_if(|at| now >= *at)?;
+        self.believes(now).then_some(Occasion::Wreck)
     }
 
     fn believes(&mut self, now: Instant) -> bool {

@@ -1,7 +1,6 @@
 //! How long a hub must allow for other stations' transmissions.
 
-use super::errand::Route;
-use crate::protocol::transmitter::SpeedModel;
+use crate::protocol::transmitter::{SpeedModel, net::errand::Route};
 use std::time::{Duration, Instant};
 
 /// Two TNCs with Direwolf's settings each win the channel, key up and release it in this time.

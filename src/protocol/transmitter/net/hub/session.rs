@@ -1,0 +1,387 @@
+//! A net, from its opening to its close.
+//!
+//! The hub goes round and round: it [plans](super::plan) a transmission, lets the errands in it go,
+//! ends it with a grant, and listens for the [round](super::round) that the grant begins.
+
+use super::{
+    Knowledge,
+    plan::{LONGEST_TURN, Plan, Planner, Shares, Work},
+    round::{Agenda, Round},
+    timing::Timing,
+    windows::{Occasion, Windows},
+};
+use crate::{
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            net::{Awaited, Badge, Floor, Grant, LONGEST_LAPSE, MAX_LISTED, SALTS},
+            packet::Packet,
+        },
+    },
+    protocol::transmitter::net::{
+        Errand, Leave, NetEvent, Outlook, Permit, Sighting, errand::Route,
+    },
+};
+use std::time::{Duration, Instant};
+
+/// Stations wait this long for our next word: two turns, so that they can miss one grant.
+const BUSY_LAPSE: Duration = Duration::from_secs(75);
+/// When no one waits, they stay only this long after the round, since our program may have ended.
+const IDLE_LAPSE: Duration = Duration::from_secs(8);
+/// The frames of a granted turn come from another task. The grant behind them waits this long at most.
+const FRAMES_WAIT: Duration = Duration::from_millis(500);
+/// The air bytes of an offer, which is the usual length of a question.
+const QUESTION_BYTES: usize = 70;
+/// A roll call of so many shows by its losses whether its slots are long enough.
+const TELLING_ROLL_CALL: usize = 4;
+/// A station that missed the net's close would keep quiet until its lapse, so that is said twice.
+const CLOSING_GRANTS: u8 = 2;
+
+#[derive(Debug)]
+enum Phase {
+    /// The channel is ours, unless another net has it.
+    Free {
+        since: Instant,
+    },
+    /// The errands of the plan are going to the TNC. Once all have been let go, their frames are due `by` then.
+    Speaking {
+        plan: Plan,
+        by: Option<Instant>,
+    },
+    /// The grant that begins a round waits for the transmitter.
+    Granting {
+        agenda: Agenda,
+        route: Route,
+        work: Work,
+        grant: Grant,
+    },
+    /// Our own burst is going out, or its answer is not yet due.
+    Bursting {
+        work: Option<Work>,
+        since: Instant,
+    },
+    Listening {
+        round: Round,
+        work: Option<Work>,
+    },
+    /// So many grants that close the net are still to go.
+    Closing {
+        left: u8,
+    },
+}
+
+#[derive(Debug)]
+pub(super) struct Session {
+    phase: Phase,
+    /// When the phase must next be looked at.
+    deadline: Option<Instant>,
+    windows: Windows,
+    shares: Shares,
+    /// Stations have heard of the net. Until then, they would answer our frames at once.
+    is_announced: bool,
+    grants: u8,
+    /// The latest route through digipeaters, by which the close reaches the most stations.
+    last_route: Route,
+    /// Who waits for what, as of the latest plan.
+    listing: Vec<(Callsign, Awaited)>,
+    /// Someone has joined the line, and has yet to be told its place.
+    has_newcomer: bool,
+}
+
+impl Session {
+    pub fn new(occasion: Occasion, now: Instant) -> Self {
+        Self {
+            phase: Phase::Listening { round: Round::pause(now), work: None },
+            deadline: None,
+            windows: Windows::new(occasion),
+            shares: Shares::default(),
+            is_announced: false,
+            grants: 0,
+            last_route: Route::default(),
+            listing: Vec::new(),
+            has_newcomer: false,
+        }
+    }
+
+    pub fn line_length(&self) -> usize {
+        self.listing.len()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Closing { left: 0 })
+    }
+
+    pub fn has_invited(&self, station: Callsign) -> bool {
+        matches!(&self.phase, Phase::Listening { round, .. } if round.has_invited(station))
+    }
+
+    pub fn leave(&self, errand: &Errand, timing: &Timing) -> Leave {
+        match &self.phase {
+            Phase::Speaking { plan, .. }
+                if self.is_announced && plan.tickets.contains(&errand.ticket) =>
+            {
+                let answer_delay = match &plan.agenda {
+                    Some(Agenda::Slots { each, speakers }) => {
+                        (*each + timing.airtime(QUESTION_BYTES)) * speakers.len() as u32
+                    }
+                    _ => Duration::ZERO,
+                };
+                let is_brief = plan.tickets.len() > 1;
+                Leave::Go(Permit {
+                    longest: Some(LONGEST_TURN),
+                    answer_delay,
+                    is_brief,
+                    is_granted: false,
+                })
+            }
+            _ => Leave::Wait { until: None },
+        }
+    }
+
+    /// Begins to close the net. False if no one has heard of it, so that nothing need be said.
+    pub fn close(&mut self) -> bool {
+        if !matches!(self.phase, Phase::Closing { .. }) {
+            self.phase = Phase::Closing { left: CLOSING_GRANTS };
+        }
+        self.is_announced
+    }
+
+    /// Notes a packet, before the line does. It `has_arrived` if it is for us and has passed its digipeaters.
+    pub fn handle_heard(
+        &mut self,
+        sighting: Sighting,
+        has_arrived: bool,
+        known: &mut Knowledge,
+        now: Instant,
+    ) {
+        let station = sighting.envelope.source;
+        if has_arrived && !known.line.get(station).is_some_and(|caller| caller.is_waiting()) {
+            match sighting.packet {
+                Packet::Knock(knock) => {
+                    self.windows.note_caller(knock.tries);
+                    self.has_newcomer = true;
+                }
+                packet if packet.is_call() && !known.line.takes_turns(station) => {
+                    self.windows.note_stranger()
+                }
+                _ => {}
+            }
+        }
+        if let Phase::Listening { round, .. } = &mut self.phase
+            && round.handle_heard(sighting, has_arrived, &mut known.timing, now)
+        {
+            known.line.note_served(station, matches!(round.agenda, Agenda::Turn { .. }));
+        }
+    }
+
+    /// Goes on as far as it can.
+    pub fn advance(
+        &mut self,
+        errands: &[Errand],
+        outlook: &Outlook,
+        known: &mut Knowledge,
+        now: Instant,
+    ) {
+        self.deadline = None;
+        while let Some(next) = self.next_phase(errands, outlook, known, now) {
+            self.phase = next;
+        }
+    }
+
+    fn next_phase(
+        &mut self,
+        errands: &[Errand],
+        outlook: &Outlook,
+        known: &mut Knowledge,
+        now: Instant,
+    ) -> Option<Phase> {
+        let mut waits_until = |time: Option<Instant>| {
+            self.deadline = time.filter(|&time| time > now);
+            self.deadline.is_some()
+        };
+        match self.phase {
+            Phase::Granting { .. } | Phase::Closing { .. } => None,
+            Phase::Free { .. } if outlook.is_bursting => {
+                Some(Phase::Bursting { work: None, since: now })
+            }
+            Phase::Free { since } if waits_until(outlook.others_until(since)) => None,
+            Phase::Free { .. } => Some(self.plan(errands, outlook, known, now)),
+            Phase::Speaking { ref plan, .. }
+                if errands.iter().any(|it| plan.tickets.contains(&it.ticket)) =>
+            {
+                None
+            }
+            Phase::Speaking { plan: Plan { agenda: None, work, .. }, .. } => {
+                Some(Phase::Bursting { work: Some(work), since: now })
+            }
+            Phase::Speaking {
+                plan: Plan { agenda: Some(ref agenda), route, work, .. },
+                ref mut by,
+            } => {
+                if outlook.is_sending && waits_until(Some(*by.get_or_insert(now + FRAMES_WAIT))) {
+                    return None;
+                }
+                let agenda = agenda.clone();
+                let grant = self.grant_for(&agenda, route, known, now);
+                Some(Phase::Granting { agenda, route, work, grant })
+            }
+            Phase::Bursting { .. } if outlook.is_bursting => None,
+            Phase::Bursting { work, since } => {
+                self.record(work, now - since, true, known, now);
+                Some(Phase::Listening { round: Round::pause(now), work: None })
+            }
+            Phase::Listening { ref round, work } => {
+                let is_satisfied = self.windows.is_satisfied(!errands.is_empty());
+                if waits_until(Some(round.ends_at(errands, is_satisfied))) {
+                    return None;
+                }
+                let silent: Vec<_> = round.silent_speakers().collect();
+                let called = round.agenda.speakers().len();
+                let missed_slots =
+                    silent.iter().filter(|&&station| known.line.takes_turns(station)).count();
+                if called >= TELLING_ROLL_CALL && missed_slots * 2 > called {
+                    known.timing.note_collisions();
+                }
+                silent.iter().for_each(|&station| known.line.note_miss(station));
+                if round.was_jammed() {
+                    self.windows.note_jamming();
+                }
+                self.record(work, now - round.began, silent.len() < called, known, now);
+                Some(Phase::Free { since: now })
+            }
+        }
+    }
+
+    /// Enters `time` that has been spent on `work`.
+    fn record(
+        &mut self,
+        work: Option<Work>,
+        time: Duration,
+        was_answered: bool,
+        known: &mut Knowledge,
+        now: Instant,
+    ) {
+        known.timing.note_silence(now);
+        let Some(work) = work else { return };
+        self.shares.record(work, time, was_answered);
+        match work {
+            Work::Window => return self.windows.close(),
+            Work::Burst { station, is_oldest, .. } => {
+                known.line.charge(station, time, is_oldest, now)
+            }
+            Work::Slots | Work::Stranger => {}
+        }
+        self.windows.note_airtime(time);
+    }
+
+    fn plan(
+        &mut self,
+        errands: &[Errand],
+        outlook: &Outlook,
+        known: &mut Knowledge,
+        now: Instant,
+    ) -> Phase {
+        let is_idle = errands.is_empty() && !known.has_worked_lately(now);
+        let Knowledge { line, timing, events, .. } = known;
+        // A station may have knocked only because our answer to it was late.
+        for errand in errands.iter().filter(|errand| errand.is_answer) {
+            line.note_served(errand.party.peer, false);
+        }
+        let jobs = line.jobs(errands, timing.airtime(1), now);
+        self.listing = line.listing(errands, &jobs);
+        let planner = Planner {
+            errands,
+            jobs: &jobs,
+            line,
+            timing,
+            shares: &self.shares,
+            room: outlook.room,
+            now,
+        };
+        let plan = planner.plan(self.windows.is_due());
+        let has_work = plan.is_some() || !self.listing.is_empty();
+        let is_needless = match has_work {
+            true => self.windows.has_found_everyone() && !line.is_wanted_by_several(now),
+            false => self.windows.has_searched_in_vain(),
+        };
+        if is_idle || is_needless {
+            return Phase::Closing { left: CLOSING_GRANTS };
+        }
+        let plan = plan.unwrap_or_else(|| {
+            let routes = line.routes(now);
+            let (agenda, number) = self.windows.open(has_work, timing);
+            planner.window(agenda, routes[number % routes.len()])
+        });
+        self.is_announced |= plan.tickets.is_empty();
+        if let Work::Burst { since, .. } = plan.work {
+            events.push_back(NetEvent::Waited(now - since));
+        }
+        Phase::Speaking { plan, by: None }
+    }
+
+    fn grant_for(
+        &mut self,
+        agenda: &Agenda,
+        route: Route,
+        known: &Knowledge,
+        now: Instant,
+    ) -> Grant {
+        self.grants = (self.grants + 1) % SALTS;
+        let salt = self.grants;
+        let badge = |&station: &Callsign| Badge::of(station, salt);
+        let (floor, listed) = match agenda {
+            &Agenda::Window { spread, .. } => (Floor::Window { spread }, MAX_LISTED),
+            Agenda::Slots { each, speakers } => {
+                (Floor::Slots { each: *each, speakers: speakers.iter().map(badge).collect() }, 0)
+            }
+            Agenda::Turn { length, speaker } => {
+                let listed =
+                    if std::mem::take(&mut self.has_newcomer) { MAX_LISTED - 1 } else { 0 };
+                (Floor::Turn { length: *length, speaker: badge(speaker) }, listed)
+            }
+        };
+        let line =
+            self.listing.iter().take(listed).map(|(station, awaited)| (badge(station), *awaited));
+        let lapse = match *agenda {
+            Agenda::Window { spread, .. } if known.line.engaged(now).next().is_none() => {
+                (spread + IDLE_LAPSE) * route.hops()
+            }
+            // A station behind a digipeater hears only the grants that take its route.
+            _ => BUSY_LAPSE + LONGEST_TURN * 2 * (known.line.routes(now).len() as u32 - 1),
+        };
+        Grant { floor, lapse: lapse.min(LONGEST_LAPSE), salt, line: line.collect() }
+    }
+
+    /// The grant that is to go now, and its route.
+    pub fn due_grant(&self) -> Option<(Route, Grant)> {
+        let bare = |floor, lapse| Grant { floor, lapse, salt: 0, line: Vec::new() };
+        match &self.phase {
+            Phase::Granting { route, grant, .. } => Some((*route, grant.clone())),
+            Phase::Speaking { plan, .. } if !self.is_announced => {
+                let stand_by = Floor::Slots { each: Duration::ZERO, speakers: Vec::new() };
+                Some((plan.route, bare(stand_by, BUSY_LAPSE)))
+            }
+            Phase::Closing { .. } => Some((self.last_route, bare(Floor::Closed, Duration::ZERO))),
+            _ => None,
+        }
+    }
+
+    pub fn note_grant_sent(&mut self, timing: &Timing, now: Instant) {
+        self.is_announced = true;
+        match &mut self.phase {
+            Phase::Granting { agenda, route, work, .. } => {
+                if route.hops() > 1 {
+                    self.last_route = *route;
+                }
+                let round = Round::new(agenda.clone(), *route, timing, now);
+                self.phase = Phase::Listening { round, work: Some(*work) };
+            }
+            Phase::Closing { left } => *left -= 1,
+            _ => {}
+        }
+    }
+}
