@@ -154,10 +154,12 @@ impl Negotiation {
             self.announcements.offer.as_ref().and_then(Packet::offer).map(|offer| offer.nonce);
         let mut first =
             Vec::from_iter(self.known.and_then(|version| self.offer_as(version.framing())));
+        let to_hub = self.offer_as(Framing::Checked);
         let Some(header) = &self.announcements.header else {
             return Step::Announce(Tries {
                 first,
                 repeated: self.offers_in_both_versions().into(),
+ to_hub,
                 nonce,
             });
         };
@@ -166,7 +168,7 @@ impl Negotiation {
         let mut repeated = vec![vec![(header.clone(), framing)]];
         if nonce.is_none() || self.fast_answers >= FAST_ATTEMPTS {
             // Only a classic answer will do. A fast receiver adds a classic acknowledgement to a repeated header.
-            return Step::Announce(Tries { first: Vec::new(), repeated, nonce: None });
+            return Step::Announce(Tries { first: Vec::new(), repeated, to_hub: None, nonce: None });
         }
         if !carries_offer {
             first.extend(
@@ -176,7 +178,7 @@ impl Negotiation {
             repeated.extend_from_within(..);
             repeated.extend(self.offer_as(Framing::Checked));
         }
-        Step::Announce(Tries { first, repeated, nonce })
+        Step::Announce(Tries { first, repeated, to_hub, nonce })
     }
 
     /// `None` if there is no offer, or if it is too long for a frame in this framing.

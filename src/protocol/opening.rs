@@ -45,11 +45,18 @@ pub(crate) type Try = Vec<(Packet, Framing)>;
 pub(crate) struct Tries {
     pub first: Vec<Try>,
     pub repeated: Vec<Try>,
+    /// What to send instead to a station that runs a net, and so reads the shortest form.
+    pub to_hub: Option<Try>,
     /// The offer's nonce, which a fast answer must echo. `None` if only a classic answer will do.
     pub nonce: Option<u16>,
 }
 
 impl Tries {
+    /// Makes `next` the try that follows the first so many that were `made`.
+    fn continue_with(&mut self, next: Try, made: usize) {
+        self.first = (0..made).map(|number| self.nth(number).to_vec()).chain([next]).collect();
+    }
+
     pub fn nth(&self, number: usize) -> &[(Packet, Framing)] {
         let mut all = self.first.iter().chain(self.repeated.iter().cycle());
         all.nth(number).map_or(&[], Vec::as_slice)
@@ -238,6 +245,9 @@ impl Sending for Opening {
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
+        if let Some(short) = self.tries.to_hub.take_if(|_| tick.is_invited) {
+            self.tries.continue_with(short, self.sent.len());
+        }
         self.state = match self.state {
             State::Pairing { opened, .. } => State::Finished(Ok(opened)),
             State::Asking => {

@@ -462,6 +462,9 @@ impl Sending for Sender {
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
+        if self.poll.is_some() {
+            return;
+        }
         match std::mem::replace(&mut self.state, State::Ready) {
             State::Settling(flight, answer, _) => return self.learn(&flight, answer),
             state => self.state = state,

@@ -74,6 +74,7 @@ impl Driver<'_> {
     ) -> Result<M::Outcome, TransferError> {
         let port = Arc::clone(self.session.outlet.link.port());
         let peer = self.session.outlet.peer();
+        let takes_turns = self.options.party(&self.session.outlet.envelope).is_some();
         let mut turns = Turns::new(&port);
         let mut silent_since = now();
         loop {
@@ -100,7 +101,7 @@ impl Driver<'_> {
                 Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
                 grant = turns.granted() => machine.handle_turn(grant, now()),
                 () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
-                tick = port.invited_by(peer), if machine.poll_timeout().is_some() => machine.handle_timeout(tick),
+                tick = port.invited_by(peer), if takes_turns => machine.handle_timeout(tick),
             }
         }
     }

@@ -31,8 +31,9 @@ use std::{
     time::Duration,
 };
 
-/// How long the client stays for the server's farewell, which shows that it knows the file arrived.
-pub(crate) const FAREWELL_WAIT: Duration = Duration::from_secs(20);
+/// The longest that the client stays until the server knows that the file has arrived. A server that
+/// sends to many asks for that word only when all have had their data.
+pub(crate) const FAREWELL_WAIT: Duration = Duration::from_secs(200);
 
 /// Each command's word, arguments and purpose.
 pub(super) const COMMANDS: [(&str, &str, &str); 10] = [

@@ -19,8 +19,9 @@ const PATIENT_KNOCKS: u8 = 3;
 const BURST_WAIT: Duration = Duration::from_secs(35);
 /// An answer may have a grant behind it, which makes a knock needless.
 const GRANT_WAIT: Duration = Duration::from_millis(400);
-/// A knock that has collided with an answer leaves a silence, in which a second one is heard.
-const SECOND_KNOCK: Duration = Duration::from_millis(1900);
+/// A knock that has collided with an answer leaves a silence, in which a second one is heard. That
+/// goes between one and two times this later.
+const SECOND_KNOCK: Duration = Duration::from_millis(1400);
 /// A call that has not been repeated for this long has been given up.
 const MEMORY: Duration = Duration::from_secs(90);
 
@@ -30,6 +31,8 @@ pub(super) struct Approach {
     call: Errand,
     /// Our calls and knocks that have had no answer.
     tries: u8,
+    /// A random share, by which stations that knock alike come to differ.
+    chance: f64,
     knocks: u8,
     knock_at: Option<Instant>,
     /// Another knock is to follow the next, unless the station is heard first.
@@ -40,10 +43,9 @@ pub(super) struct Approach {
 }
 
 impl Approach {
-    pub fn new(call: Errand) -> Self {
+    pub fn new(call: Errand, chance: f64) -> Self {
         Self {
-            call,
-            tries: 0,
+            call, tries: 0, chance,
             knocks: 0,
             knock_at: None,
             knocks_twice: false,
@@ -62,11 +64,13 @@ impl Approach {
 
     pub fn note_repeat(&mut self, call: Errand) {
         self.call = call;
-        self.tries = self.tries.saturating_add(1);
     }
 
     pub fn note_served(&mut self, errand: &Errand) {
-        self.is_queued |= errand.ticket == self.call.ticket;
+        if errand.ticket == self.call.ticket {
+            self.is_queued = true;
+            self.tries = self.tries.saturating_add(1);
+        }
     }
 
     /// Any packet has been heard, so this is not the silence that a knock was waiting for.
@@ -87,7 +91,7 @@ impl Approach {
         self.knocks_twice = ends_burst && !is_queued;
         self.knock_at = match (ends_burst, invites_burst) {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
-            (true, _) if is_queued => Some(now + SECOND_KNOCK + GRANT_WAIT),
+            (true, _) if is_queued => Some(now + GRANT_WAIT + self.pause()),
             (true, _) => Some(now),
             (_, true) if is_hidden => Some(now + GRANT_WAIT),
             (_, true) => Some(now),
@@ -109,6 +113,10 @@ impl Approach {
     pub fn note_knock(&mut self, now: Instant) {
         self.knocks += 1;
         self.tries = self.tries.saturating_add(1);
-        self.knock_at = std::mem::take(&mut self.knocks_twice).then_some(now + SECOND_KNOCK);
+        self.knock_at = std::mem::take(&mut self.knocks_twice).then_some(now + self.pause());
+    }
+
+    fn pause(&self) -> Duration {
+        SECOND_KNOCK.mul_f64(1.0 + self.chance)
     }
 }

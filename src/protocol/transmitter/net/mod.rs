@@ -177,7 +177,7 @@ impl Net {
             Some(approach) if approach.party().peer == errand.party.peer => {
                 approach.note_repeat(*errand);
             }
-            approach => *approach = Some(Approach::new(*errand)),
+            approach => *approach = Some(Approach::new(*errand, self.chance.f64())),
         }
     }
 

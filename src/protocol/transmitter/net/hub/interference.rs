@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 
 /// Even at 300 bit/s, a burst's first frame arrives within this time of the status that drew it.
 const FIRST_FRAME: Duration = Duration::from_secs(14);
+/// A burst is judged this long after its end, unless it has been answered by then.
+const LATE: Duration = Duration::from_millis(500);
 /// On a path that loses less than one frame in so many, a lost first frame is more than bad luck.
 const CLEAN: u32 = 14;
 /// It takes so many frames to tell that half of a burst is lost.
@@ -30,8 +32,9 @@ struct Tally {
 pub(super) struct Interference {
     /// The index with which the next burst should begin.
     expected: Option<u16>,
-    /// When that burst counts as wholly lost.
+    /// When that burst must be over, or counts as wholly lost if none of it has arrived.
     overdue_at: Option<Instant>,
+    answered_at: Option<Instant>,
     countdown: Option<u8>,
     /// The data is for others too, so its sender is the one that they would be calling.
     is_shared: bool,
@@ -50,11 +53,17 @@ impl Interference {
         *self = Self { calm_until: self.calm_until, ..Self::default() };
     }
 
-    /// Notes a packet for us.
-    pub fn note_packet(&mut self, packet: &Packet) {
-        self.overdue_at = None;
+    /// Notes a packet for us, which has taken about `airtime`.
+    pub fn note_packet(&mut self, packet: &Packet, airtime: Duration, now: Instant) {
+        let is_watched = self.overdue_at.take().is_some();
         match packet {
-            Packet::Data(data) => self.note_data(data),
+            Packet::Data(data) => {
+                self.note_data(data);
+                // The estimate of the speed may be only a guess, so the frames so far are timed too.
+                let frames = self.lost_at_start + self.burst.lost + self.burst.heard;
+                let frame = self.answered_at.map_or(airtime, |at| airtime.max((now - at) / frames));
+                self.overdue_at = is_watched.then(|| now + frame * data.countdown.into() + LATE);
+            }
             _ if packet.is_call() || packet.part_offer().is_some() => self.reset(),
             _ => {}
         }
@@ -81,6 +90,7 @@ impl Interference {
         if self.is_shared {
             return None;
         }
+        let is_wrecked = self.is_wrecked();
         let lost_at_end = u32::from(self.countdown.take().unwrap_or(0));
         let lost_at_start = std::mem::take(&mut self.lost_at_start);
         let Tally { heard, lost } = std::mem::take(&mut self.burst);
@@ -89,9 +99,8 @@ impl Interference {
         // A sender goes on after the frames that it has sent, whether or not the last of them arrived.
         self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
         self.overdue_at = is_prompt.then_some(now + FIRST_FRAME);
+        self.answered_at = Some(now);
 
-        let lost = lost_at_start + lost + lost_at_end;
-        let is_wrecked = heard + lost >= LEAST_BURST && lost > heard;
         let is_clean = self.path.lost * CLEAN <= self.path.heard;
         let has_run_long = now - *self.began.get_or_insert(now) >= CALM;
         let is_suspicious = lost_at_start > 0 && (is_clean || has_run_long);
@@ -99,14 +108,26 @@ impl Interference {
         ((is_wrecked || is_suspicious) && self.believes(now)).then_some(occasion)
     }
 
+    /// Whether more than half of the burst is lost, if no more of it arrives.
+    fn is_wrecked(&self) -> bool {
+        let lost = self.lost_at_start + self.burst.lost + u32::from(self.countdown.unwrap_or(0));
+        self.burst.heard + lost >= LEAST_BURST && lost > self.burst.heard
+    }
+
+    /// The answer to a burst of our own is overdue.
+    pub fn note_lost_answer(&mut self, now: Instant) -> Option<Occasion> {
+        self.believes(now).then_some(Occasion::Wreck)
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.overdue_at
     }
 
-    /// Looks whether a whole burst has vanished by `now`.
+    /// Looks whether a burst that has not been answered is lost by `now`.
     pub fn check_silence(&mut self, now: Instant) -> Option<Occasion> {
         self.overdue_at.take_if(|at| now >= *at)?;
-        self.believes(now).then_some(Occasion::Wreck)
+        let is_lost = self.burst.heard == 0 || (self.is_wrecked() && !self.is_shared);
+        (is_lost && self.believes(now)).then_some(Occasion::Wreck)
     }
 
     fn believes(&mut self, now: Instant) -> bool {

@@ -6,6 +6,7 @@
 use crate::codec::{
     ax25::callsign::Callsign,
     files::{
+        classic::Body,
         fast::offer::Features,
         net::{Awaited, Knock},
         packet::Packet,
@@ -25,7 +26,7 @@ const DEPARTED: Duration = Duration::from_secs(60);
 /// After this long it may be running another program.
 const MEMORY: Duration = Duration::from_secs(600);
 /// A station that has ignored so many grants in a row loses its place. It can knock again.
-const MAX_MISSES: u8 = 2;
+pub(super) const MAX_MISSES: u8 = 2;
 /// Jobs with more air time than this left count as equally long, and take turns.
 const LONG_JOB: Duration = Duration::from_secs(90);
 /// Whoever has waited longest goes next once others have had this much air time ahead of it.
@@ -43,6 +44,8 @@ pub(super) struct Caller {
     pub route: Route,
     /// It has shown that it obeys grants.
     pub takes_turns: bool,
+    /// It has given us a command, so we are a server, which others may want too.
+    pub is_client: bool,
     /// It is one of a group that we are sending to, and so may well obey them.
     is_in_group: bool,
     /// The grants in a row that have named it in vain.
@@ -71,7 +74,8 @@ pub(super) struct Job {
     pub ticket: Option<u64>,
     pub since: Instant,
     priority: Priority,
-    left: usize,
+    /// About how many bytes its transfer has yet to send.
+    pub left: usize,
 }
 
 #[derive(Debug, Default)]
@@ -137,6 +141,7 @@ impl Line {
             caller.left = offer.packing.len.try_into().unwrap_or(usize::MAX);
         }
         match packet {
+            Packet::Classic(_, Body::Command(_)) => caller.is_client = true,
             Packet::Knock(knock) => caller.note_knock(*knock, now),
             Packet::Status(status) => {
                 caller.takes_turns |=
@@ -273,6 +278,7 @@ impl Caller {
         Self {
             route,
             takes_turns: false,
+            is_client: false,
             is_in_group: false,
             misses: 0,
             slot: None,

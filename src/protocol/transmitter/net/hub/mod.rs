@@ -139,6 +139,10 @@ impl Hub {
                 Some(Occasion::RollCall)
             }
             _ if is_crowded => Some(Occasion::Callers),
+            // The calls of other clients wait for the end of our burst, and collide with its answer.
+            None if errand.purpose == Purpose::POLL && line.get(peer).is_some_and(|it| it.is_client) => {
+                self.interference.note_lost_answer(now)
+            }
             // If we called this station, it is the one that others would be calling too.
             Some(Packet::Status(status)) if self.called != Some(peer) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());
@@ -194,7 +198,7 @@ impl Hub {
         if has_arrived && !is_unasked_knock && !matches!(packet, Packet::Damaged { .. }) {
             let route = Route::of(&envelope.via.reversed());
             self.known.line.note_packet(envelope.source, route, packet, bytes, now);
-            self.interference.note_packet(packet);
+            self.interference.note_packet(packet, self.known.timing.airtime(bytes), now);
         }
     }
 

@@ -1,7 +1,7 @@
 //! What a hub does with the channel when that is free.
 
 use super::{
-    line::{Job, Line, OVERDUE},
+    line::{Job, Line, MAX_MISSES, OVERDUE},
     round::Agenda,
     timing::Timing,
 };
@@ -107,11 +107,15 @@ impl Planner<'_> {
         self.slots().or_else(|| self.burst()).or_else(|| self.stranger(true))
     }
 
-    /// Whether a station will wait for its slot. Each of a group is presumed to, until it fails to answer.
+    /// Whether a station will wait for its slot. Each of a group is presumed to, until it fails to answer. One
+    /// that seems to have left is asked as a stranger is, since that is done only now and then.
     fn waits(&self, errand: &Errand) -> bool {
         let caller = self.line.get(errand.party.peer);
         let is_presumed = errand.party.is_in_group && errand.purpose == Purpose::Call;
-        caller.is_some_and(|caller| caller.takes_turns || (is_presumed && caller.misses == 0))
+        caller.is_some_and(|caller| match caller.takes_turns {
+            true => caller.misses < MAX_MISSES || errand.purpose.reply().is_none(),
+            false => is_presumed && caller.misses == 0,
+        })
     }
 
     /// The errands that draw nothing until a grant says so, as many as fit beside `taken` air bytes.

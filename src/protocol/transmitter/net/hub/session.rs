@@ -305,7 +305,12 @@ impl Session {
         let plan = planner.plan(self.windows.is_due());
         let has_work = plan.is_some() || !self.listing.is_empty();
         let is_needless = match has_work {
-            true => self.windows.has_found_everyone() && !line.is_wanted_by_several(now),
+            // A lone job is quicker without the net, if it is long enough to make up for closing that.
+            true => {
+                self.windows.has_found_everyone()
+                    && !line.is_wanted_by_several(now)
+                    && jobs.first().is_none_or(|job| timing.airtime(job.left) > LONGEST_TURN)
+            }
             false => self.windows.has_searched_in_vain(),
         };
         if is_idle || is_needless {
