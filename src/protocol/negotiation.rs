@@ -159,7 +159,7 @@ impl Negotiation {
             return Step::Announce(Tries {
                 first,
                 repeated: self.offers_in_both_versions().into(),
- to_hub,
+                to_hub,
                 nonce,
             });
         };
@@ -168,7 +168,12 @@ impl Negotiation {
         let mut repeated = vec![vec![(header.clone(), framing)]];
         if nonce.is_none() || self.fast_answers >= FAST_ATTEMPTS {
             // Only a classic answer will do. A fast receiver adds a classic acknowledgement to a repeated header.
-            return Step::Announce(Tries { first: Vec::new(), repeated, to_hub: None, nonce: None });
+            return Step::Announce(Tries {
+                first: Vec::new(),
+                repeated,
+                to_hub: None,
+                nonce: None,
+            });
         }
         if !carries_offer {
             first.extend(

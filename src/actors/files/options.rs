@@ -81,6 +81,8 @@ pub struct SendOptions {
     pub(crate) group: Option<GroupRole>,
     /// Other stations may ask for the same file.
     pub(crate) is_public: bool,
+    /// The station has asked for the file with a check, as only those of fast version 2 do.
+    pub(crate) follows_checked_command: bool,
     /// The transfer follows a command, which has named its file.
     pub(crate) solicited: bool,
     /// The file is the first of a batch, all of which the receiver may take in the same transfer.
@@ -123,7 +125,13 @@ impl SendOptions {
         let takes_turns =
             self.broadcast.is_none() && self.usable_protocol() != Ok(Protocol::Classic);
         let is_in_group = self.group.as_ref().is_some_and(|group| !group.is_pilot);
-        takes_turns.then(|| Party { priority: self.priority, is_in_group, ..Party::of(envelope) })
+        let is_likely_new = self.group.is_some() || self.follows_checked_command;
+        takes_turns.then(|| Party {
+            priority: self.priority,
+            is_in_group,
+            is_likely_new,
+            ..Party::of(envelope)
+        })
     }
 
     pub(crate) fn patience(&self) -> Patience {
@@ -150,6 +158,7 @@ impl Default for SendOptions {
             priority: Priority::Ordinary,
             group: None,
             is_public: false,
+            follows_checked_command: false,
             solicited: false,
             leads_batch: false,
         }

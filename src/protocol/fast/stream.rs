@@ -17,8 +17,9 @@ use tracing::debug;
 /// A station is asked once it has its block with this chance. A frame more serves all stations at
 /// once, and each that still lacks something needs a further slot in which to say so.
 const CONFIDENCE: f64 = 0.8;
-/// No more than this many times the missing frames are sent without asking, whatever the loss seems to be.
-const MOST_FRAMES: usize = 3;
+/// No more spare frames than one, and one in so many, are sent without asking. Collisions can make
+/// a path seem worse than it is, and the lead has already been sent what its own losses called for.
+const FRAMES_PER_SPARE: usize = 10;
 /// Stations are asked together, when none needs more. One that has had enough waits no longer than this.
 const LONGEST_WAIT_TO_ASK: Duration = Duration::from_secs(120);
 /// A station that has had none of so many frames does not overhear, and is sent its own.
@@ -241,8 +242,8 @@ impl Share {
             let overheard = sent.shared - seen;
             if overheard > 0 && need.symbols > 0 {
                 let frames = usize::from(need.symbols.div_ceil(per_frame));
-                let enough =
-                    stream.loss.frames_for(frames, bytes, CONFIDENCE, frames * MOST_FRAMES);
+                let most = frames + 1 + frames / FRAMES_PER_SPARE;
+                let enough = stream.loss.frames_for(frames, bytes, CONFIDENCE, most);
                 let wanted =
                     u64::from(need.symbols) + (enough - frames) as u64 * u64::from(per_frame);
                 self.overheard += overheard.min(need.symbols.into());

@@ -45,7 +45,9 @@ pub(super) struct Approach {
 impl Approach {
     pub fn new(call: Errand, chance: f64) -> Self {
         Self {
-            call, tries: 0, chance,
+            call,
+            tries: 0,
+            chance,
             knocks: 0,
             knock_at: None,
             knocks_twice: false,

@@ -41,6 +41,8 @@ pub(crate) struct Party {
     pub priority: Priority,
     /// The peer is one of several that are sent the same files.
     pub is_in_group: bool,
+    /// The peer may well take turns, although it has not said so yet.
+    pub is_likely_new: bool,
 }
 
 impl Party {
@@ -52,6 +54,7 @@ impl Party {
             route: Route::of(&envelope.via),
             priority: Priority::Ordinary,
             is_in_group: false,
+            is_likely_new: false,
         }
     }
 

@@ -236,8 +236,10 @@ impl SendJob<'_> {
         let mut trip = None;
         // An offer is half as long as a header. It is tried first on a station that is likely to read it.
         let peer = self.driver.session.outlet.peer();
-        let is_likely_new =
-            self.options.group.is_some() || self.station.link().port().takes_turns(peer);
+        let port = self.station.link().port();
+        let is_likely_new = self.options.group.is_some()
+            || port.takes_turns(peer)
+            || (self.options.follows_checked_command && port.is_hub());
         let known =
             remembered_path.as_ref().map(Path::version).or(is_likely_new.then_some(Version::Two));
         let mut negotiation = Negotiation::new(self.announcements(prepared), known);

@@ -140,7 +140,9 @@ impl Hub {
             }
             _ if is_crowded => Some(Occasion::Callers),
             // The calls of other clients wait for the end of our burst, and collide with its answer.
-            None if errand.purpose == Purpose::POLL && line.get(peer).is_some_and(|it| it.is_client) => {
+            None if errand.purpose == Purpose::POLL
+                && line.get(peer).is_some_and(|it| it.is_client) =>
+            {
                 self.interference.note_lost_answer(now)
             }
             // If we called this station, it is the one that others would be calling too.

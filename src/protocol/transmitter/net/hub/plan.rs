@@ -9,7 +9,7 @@ use crate::{
     codec::ax25::callsign::Callsign,
     protocol::transmitter::{
         USUAL_KEYUP,
-        net::errand::{Errand, Purpose, Route},
+        net::errand::{Errand, Party, Purpose, Route},
     },
 };
 use std::time::{Duration, Instant};
@@ -37,6 +37,8 @@ pub(super) struct Plan {
     /// `None` if it ends with our own burst, which needs no grant.
     pub agenda: Option<Agenda>,
     pub work: Work,
+    /// Its agenda is not announced, since the station needs no grant to answer.
+    pub is_tacit: bool,
 }
 
 /// Whose time a plan takes.
@@ -100,18 +102,18 @@ impl Planner<'_> {
             false => self.stranger(!asked_in_vain),
         };
         let overdue_burst = || if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None };
-        let pressing = prompt_stranger().or_else(overdue_burst);
+        let pressing = self.poll_without_room().or_else(prompt_stranger).or_else(overdue_burst);
         if pressing.is_some() || is_window_due {
             return pressing;
         }
         self.slots().or_else(|| self.burst()).or_else(|| self.stranger(true))
     }
 
-    /// Whether a station will wait for its slot. Each of a group is presumed to, until it fails to answer. One
+    /// Whether a station will wait for its slot. One that is likely to is presumed to, until it fails to answer. One
     /// that seems to have left is asked as a stranger is, since that is done only now and then.
     fn waits(&self, errand: &Errand) -> bool {
         let caller = self.line.get(errand.party.peer);
-        let is_presumed = errand.party.is_in_group && errand.purpose == Purpose::Call;
+        let is_presumed = errand.party.is_likely_new && errand.purpose == Purpose::Call;
         caller.is_some_and(|caller| match caller.takes_turns {
             true => caller.misses < MAX_MISSES || errand.purpose.reply().is_none(),
             false => is_presumed && caller.misses == 0,
@@ -134,7 +136,23 @@ impl Planner<'_> {
     }
 
     pub fn window(&self, agenda: Agenda, route: Route) -> Plan {
-        Plan { tickets: self.riders(0), route, agenda: Some(agenda), work: Work::Window }
+        Plan {
+            tickets: self.riders(0),
+            route,
+            agenda: Some(agenda),
+            work: Work::Window,
+            is_tacit: false,
+        }
+    }
+
+    /// A burst that has not been answered can fill the transmitter's account, so that only its poll fits.
+    fn poll_without_room(&self) -> Option<Plan> {
+        let is_poll = |errand: &&Errand| errand.purpose == Purpose::POLL && self.room == 0;
+        let &Errand { ticket, party: Party { peer, route, .. }, purpose, .. } =
+            self.errands.iter().find(is_poll)?;
+        let each = self.timing.slot(purpose.reply()? * 2, route);
+        let agenda = Some(Agenda::Slots { each, speakers: vec![peer] });
+        Some(Plan { tickets: vec![ticket], route, agenda, work: Work::Slots, is_tacit: true })
     }
 
     /// A stranger replies at once, so it is the only station that a transmission asks anything of.
@@ -155,7 +173,7 @@ impl Planner<'_> {
         };
         let mut tickets = self.riders(errand.bytes);
         tickets.push(errand.ticket);
-        Some(Plan { tickets, route, agenda: Some(agenda), work: Work::Stranger })
+        Some(Plan { tickets, route, agenda: Some(agenda), work: Work::Stranger, is_tacit: false })
     }
 
     /// One slot for each station that we have a question for, or that has knocked for one.
@@ -193,6 +211,7 @@ impl Planner<'_> {
             route,
             agenda: Some(Agenda::Slots { each, speakers }),
             work: Work::Slots,
+            is_tacit: false,
         })
     }
 
@@ -211,6 +230,7 @@ impl Planner<'_> {
             route: self.line.get(station)?.route,
             agenda: ticket.is_none().then_some(Agenda::Turn { length, speaker: station }),
             work: Work::Burst { station, since, is_oldest },
+            is_tacit: false,
         })
     }
 }

@@ -122,7 +122,8 @@ impl Session {
     pub fn leave(&self, errand: &Errand, timing: &Timing) -> Leave {
         match &self.phase {
             Phase::Speaking { plan, .. }
-                if self.is_announced && plan.tickets.contains(&errand.ticket) =>
+                if (self.is_announced || plan.is_tacit)
+                    && plan.tickets.contains(&errand.ticket) =>
             {
                 let answer_delay = match &plan.agenda {
                     Some(Agenda::Slots { each, speakers }) => {
@@ -219,13 +220,17 @@ impl Session {
                 Some(Phase::Bursting { work: Some(work), since: now })
             }
             Phase::Speaking {
-                plan: Plan { agenda: Some(ref agenda), route, work, .. },
+                plan: Plan { agenda: Some(ref agenda), route, work, is_tacit, .. },
                 ref mut by,
             } => {
                 if outlook.is_sending && waits_until(Some(*by.get_or_insert(now + FRAMES_WAIT))) {
                     return None;
                 }
                 let agenda = agenda.clone();
+                if is_tacit {
+                    let round = Round::new(agenda, route, &known.timing, now);
+                    return Some(Phase::Listening { round, work: Some(work) });
+                }
                 let grant = self.grant_for(&agenda, route, known, now);
                 Some(Phase::Granting { agenda, route, work, grant })
             }
@@ -366,7 +371,7 @@ impl Session {
         let bare = |floor, lapse| Grant { floor, lapse, salt: 0, line: Vec::new() };
         match &self.phase {
             Phase::Granting { route, grant, .. } => Some((*route, grant.clone())),
-            Phase::Speaking { plan, .. } if !self.is_announced => {
+            Phase::Speaking { plan, .. } if !self.is_announced && !plan.is_tacit => {
                 let stand_by = Floor::Slots { each: Duration::ZERO, speakers: Vec::new() };
                 Some((plan.route, bare(stand_by, BUSY_LAPSE)))
             }
