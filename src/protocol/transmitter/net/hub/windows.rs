@@ -10,14 +10,12 @@ use std::time::Duration;
 /// A window follows this much of the net's own air time, which is a little less than a whole turn.
 const INTERVAL: Duration = Duration::from_secs(27);
 /// A crowd that is known to be there is taken for so many, until more is known.
-const FEW: f64 = 2.5;
+const FEW: f64 = 3.5;
 const MANY: f64 = 8.0;
 /// No window is for more, which takes about 22 s at 1200 bit/s.
 const LARGEST_CROWD: f64 = 30.0;
 /// In a window of the right length, about this many knocks are lost for each that gets through.
 const LOST_PER_HEARD: f64 = 1.5;
-/// Each call that a station has made in vain suggests this many other callers.
-const CROWD_PER_TRY: f64 = 2.0;
 /// After a window that has brought no one, the crowd is taken to be this share of what it seemed.
 const SHRINKING: f64 = 0.3;
 /// A net of one station is closed after so many windows that have brought no other.
@@ -147,8 +145,9 @@ impl Windows {
             (0, _) => self.crowd * SHRINKING,
             (1, 0) => 1.0,
             // So few, after so many tries, are the lucky ones of a crowd that the window was too short for.
+            // Each try in vain suggests one other caller.
             (_, tries) if self.width < MANY => {
-                (heard * LOST_PER_HEARD).max(f64::from(tries) * CROWD_PER_TRY)
+                (heard * LOST_PER_HEARD).max(tries.into())
             }
             _ => (heard * LOST_PER_HEARD).max(self.crowd - heard),
         };
