@@ -54,15 +54,17 @@ pub(crate) struct Tick {
     pub in_burst: bool,
     /// The latest sign of a station that is at work out of our range.
     pub hidden_station: Option<Instant>,
-    /// No timer has fired. The peer runs a net and is listening for us, so no answer is on its way.
+    /// No timer has fired. But a net has shown that no answer is on its way.
     pub is_invited: bool,
+    /// The peer is the hub of that net.
+    pub is_member: bool,
 }
 
 impl Tick {
     /// On a channel where nothing has been heard.
     #[cfg(any(fuzzing, test))]
     pub fn quiet(now: Instant) -> Self {
-        Self { now, traffic: None, in_burst: false, hidden_station: None, is_invited: false }
+        Self { now, traffic: None, in_burst: false, hidden_station: None, is_invited: false, is_member: false }
     }
 }
 
@@ -152,8 +154,8 @@ pub(crate) trait Sending {
     /// Reports that a [`Transmit`] was given to the TNC, as this packet with the file's data filled in.
     fn handle_sent(&mut self, _: &Packet, _: Sent) {}
     /// Compares notes with the other transfers of the same bytes, and returns whether they must look
-    /// again. It `expects_others` to want those bytes, if some may have yet to join the stream.
-    fn sync(&mut self, _: &mut fast::Stream, _expects_others: bool, _: Instant) -> bool {
+    /// again.
+    fn sync(&mut self, _: &mut fast::Stream, _: Instant) -> bool {
         false
     }
     /// A machine transmits only when it has been granted the turn that it wants.

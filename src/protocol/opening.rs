@@ -245,7 +245,7 @@ impl Sending for Opening {
     }
 
     fn handle_timeout(&mut self, tick: Tick) {
-        if let Some(short) = self.tries.to_hub.take_if(|_| tick.is_invited) {
+        if let Some(short) = self.tries.to_hub.take_if(|_| tick.is_invited && tick.is_member) {
             self.tries.continue_with(short, self.sent.len());
         }
         self.state = match self.state {
@@ -256,7 +256,9 @@ impl Sending for Opening {
                     Verdict::Repeat => State::Due,
                     Verdict::GiveUp => State::Finished(Err(Failure::NoAnswer)),
                 };
-                self.events.push_back(Event::Unanswered { tries: self.sent.len() as u32 });
+                if !tick.is_invited {
+                    self.events.push_back(Event::Unanswered { tries: self.sent.len() as u32 });
+                }
                 next
             }
             State::Due | State::Finished(_) => return,

@@ -27,7 +27,7 @@ use std::{
     sync::{Arc, Mutex, Once},
     time::{Duration, Instant},
 };
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, broadcast, oneshot};
 use tracing::{debug, info, warn};
 
 /// The program's own frames that may wait: two of the longest bursts.
@@ -35,6 +35,8 @@ const OWN_QUEUE_DEPTH: usize = 256;
 /// Those of other programs, which take turns at the free places. With so few, a program that
 /// floods the port delays another by about one transmission at 1200 bit/s.
 const GUEST_QUEUE_DEPTH: usize = 16;
+/// The invitations that can come at one moment: one for each slot of a roll call, and more.
+const INVITATIONS: usize = 64;
 /// A wait of this length would look like a fault, unless it is explained.
 const NOTABLE_WAIT: Duration = Duration::from_secs(5);
 
@@ -102,8 +104,8 @@ pub(crate) struct Port {
     local: DashSet<Callsign>,
     taps: Mutex<Vec<Arc<dyn Tap>>>,
     bells: Arc<Bells>,
-    /// The hub that has last invited us to speak.
-    invitations: watch::Sender<Option<Callsign>>,
+    /// The stations that should be asked again, if an answer from them is awaited.
+    invitations: broadcast::Sender<Callsign>,
     early_answer_notice: Once,
 }
 
@@ -126,7 +128,7 @@ impl Port {
             local: DashSet::new(),
             taps: Mutex::default(),
             bells,
-            invitations: watch::Sender::default(),
+            invitations: broadcast::Sender::new(INVITATIONS),
             early_answer_notice: Once::new(),
         }
     }
@@ -179,16 +181,17 @@ impl Port {
             NetEvent::InLine { hub, ahead } => {
                 info!("{hub} is busy; {ahead} stations are ahead of us")
             }
-            NetEvent::Invited { hub } => drop(self.invitations.send_replace(Some(hub))),
+            // It fails only if no transfer is waiting for an answer.
+            NetEvent::Invited { by } => drop(self.invitations.send(by)),
             NetEvent::Waited(time) => telemetry::line_wait(time),
         }
     }
 
-    /// Waits until `peer`, as the hub of a net, next listens for us. Cancel safe.
+    /// Waits until the net shows that no answer from `peer` is on its way. Cancel safe.
     pub async fn invited_by(&self, peer: Callsign) -> Tick {
         let mut invitations = self.invitations.subscribe();
-        while invitations.changed().await.is_ok() && *invitations.borrow() != Some(peer) {}
-        Tick { is_invited: true, ..self.tick() }
+        while invitations.recv().await != Ok(peer) {}
+        Tick { is_invited: true, is_member: self.is_member_of(peer), ..self.tick() }
     }
 
     pub(super) fn read<R>(&self, look: impl FnOnce(&Transmitter<FrameTag>) -> R) -> R {

@@ -1,5 +1,6 @@
 //! A callsign on a link.
 
+mod bystander;
 pub(crate) mod channel;
 pub(crate) mod digipeater;
 pub(crate) mod explain;

@@ -1,5 +1,6 @@
 //! Which task gets which packet. Transfers are kept apart by both callsigns and the ID.
 
+use super::bystander::{Bystander, Gathering};
 use crate::{
     actors::lock,
     codec::{
@@ -28,9 +29,6 @@ use tokio::sync::mpsc;
 
 /// How many broadcast packets are kept until their offer is repeated, for a listener that joined late.
 const MAX_EARLY_BROADCASTS: usize = 256;
-/// How many packets of shared data are kept, for a station that asks for their file later. They
-/// are half an hour's worth at 1200 bit/s, and take about 300 kB.
-const MAX_OVERHEARD: usize = 1024;
 /// Room for several of the longest bursts.
 const SESSION_MAILBOX: usize = 512;
 /// Room for a command from every station that a server can remember.
@@ -85,31 +83,6 @@ struct Route {
     gathering: Option<Gathering>,
 }
 
-/// A file or a part that is being received, as shared data names it.
-#[derive(Clone, Copy, Debug)]
-struct Gathering {
-    id: FileId,
-    nonce: u16,
-    label: u32,
-    blocks: u16,
-}
-
-impl Gathering {
-    /// The block that `data` is of. `None` unless it is shared data of this content.
-    fn block_of(self, data: &fast::Data) -> Option<u16> {
-        let fast::Check::Shared { label } = data.check else { return None };
-        u16::try_from(label.wrapping_sub(self.label)).ok().filter(|&block| block < self.blocks)
-    }
-
-    /// Another station's `data` as a packet that is for whoever listens.
-    fn as_broadcast(self, data: &fast::Data) -> Option<Packet> {
-        let Self { id, nonce, .. } = self;
-        let block = self.block_of(data)?;
-        let symbols = data.symbols.clone();
-        Some(Packet::Fast(id, fast::Body::Broadcast { nonce, block, index: data.index, symbols }))
-    }
-}
-
 /// What a listener gets: packets that belong to no session.
 pub(crate) enum Unrouted {
     /// A new transfer. Its further packets already collect in the mailbox; dropping it ignores them.
@@ -129,8 +102,7 @@ pub(crate) struct Routes {
     listeners: DashMap<Callsign, Listener>,
     /// Broadcast packets that came before their offer, each with the listener that it is kept for.
     early_broadcasts: Mutex<VecDeque<(Callsign, Heard)>>,
-    /// The latest shared data for other stations, with its sender, the newest last.
-    overheard: Mutex<VecDeque<(Callsign, fast::Data)>>,
+    bystander: Mutex<Bystander>,
     hasher: RandomState,
     serials: AtomicU64,
 }
@@ -187,29 +159,21 @@ impl Routes {
         }
     }
 
-    /// If `data` is shared, gives it to each session that gathers the same bytes from its sender, and keeps it
-    /// for those to come. The station that it is addressed to gets it from [`Self::deliver`].
+    /// Keeps `data` for a later session, and gives it to each that gathers the same bytes from its sender.
+    /// The station that it is addressed to gets it from [`Self::deliver`].
     pub fn overhear(&self, envelope: &Envelope, data: &fast::Data, at: Instant) {
-        if !matches!(data.check, fast::Check::Shared { .. }) {
+        let labelled = lock(&self.bystander).note(envelope, data, at);
+        if labelled.is_empty() {
             return;
         }
-        let mut overheard = lock(&self.overheard);
-        if overheard.len() == MAX_OVERHEARD {
-            overheard.pop_front();
-        }
-        overheard.push_back((envelope.source, data.clone()));
-        drop(overheard);
         for entry in self.sessions.iter().filter(|entry| entry.key().1 == envelope.source) {
             let is_addressed = entry.key().0 == envelope.destination;
-            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag))
-            {
-                let Some(packet) = route.gathering.and_then(|it| it.as_broadcast(data)) else {
-                    continue;
-                };
-                let heard =
-                    Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
-                if route.mailbox.try_send(heard).is_err() {
-                    telemetry::dropped(Dropped::Lag, 1);
+            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag)) {
+                for packet in labelled.iter().filter_map(|it| route.gathering?.as_broadcast(it)) {
+                    let heard = Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
+                    if route.mailbox.try_send(heard).is_err() {
+                        telemetry::dropped(Dropped::Lag, 1);
+                    }
                 }
             }
         }
@@ -321,8 +285,10 @@ impl Route {
             Packet::Damaged { .. } => matches!(self.side, Side::Receiving { .. }),
             Packet::Knock(_) | Packet::Grant(_) => false,
             Packet::Data(data) => {
-                let is_intact = !matches!(data.check, fast::Check::Shared { .. })
-                    || self.gathering.is_some_and(|it| it.block_of(data).is_some());
+                let is_intact = match data.check {
+                    fast::Check::Shared { label } => self.gathering.is_some_and(|it| it.block_of(label).is_some()),
+                    _ => true,
+                };
                 receiving && data.tag == self.id.tag() && is_intact
             }
             Packet::Classic(id, _) | Packet::Fast(id, _) if *id != self.id => false,
@@ -415,12 +381,10 @@ impl Mailbox {
 
     /// From now on also takes the shared data of `offer`, whoever it is for. Returns what has been overheard so far.
     pub fn gather(&self, offer: &Offer) -> Vec<Packet> {
-        let blocks = offer.layout().map_or(0, |layout| layout.blocks());
-        let gathering = Gathering { id: self.id, nonce: offer.nonce, label: offer.label(), blocks };
+        let gathering = Gathering::new(self.id, offer);
         self.change_route(|route| route.gathering = Some(gathering));
-        let overheard = lock(&self.routes.overheard);
-        let from_peer = overheard.iter().filter(|(source, _)| *source == self.pair.1);
-        from_peer.filter_map(|(_, data)| gathering.as_broadcast(data)).collect()
+        let bystander = lock(&self.routes.bystander);
+        bystander.heard_from(self.pair.1).filter_map(|data| gathering.as_broadcast(data)).collect()
     }
 
     fn change_route(&self, change: impl FnMut(&mut Route)) {

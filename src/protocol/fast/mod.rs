@@ -23,7 +23,7 @@ pub(crate) use parts::PartsReceiver;
 pub(crate) use path::Path;
 pub(crate) use receiver::Receiver;
 pub(crate) use sender::{FastEnding, Sender};
-pub(crate) use stream::{Seat, Stream};
+pub(crate) use stream::{Audience, Seat, Stream};
 
 use super::terms::Terms;
 use crate::codec::files::{

@@ -3,7 +3,7 @@
 use super::{OfferedFile, path::Path};
 use crate::{
     codec::files::{
-        checked::SHORT_INDICES,
+        checked::{LONG_CHECK_LEN, SHORT_INDICES},
         fast::{Check, DATA_INDICES, Version, layout::Run},
     },
     protocol::transmitter::Grant,
@@ -83,6 +83,30 @@ pub(super) fn plan(
     let room = planner.room(size).max(usize::from(burst.is_empty()));
     burst.extend(planner.fill(&needs, size, planner.room_without_modem_split(&needs, size, room)));
     debug!("a burst of {} frames of up to {size} symbols, with room for {room}", burst.len());
+    burst
+}
+
+/// As [`plan`], with one frame as shared data. By its label, a listener knows the whole burst.
+///
+/// That frame is as late as can be, since a listener may have begun in the middle.
+pub(super) fn plan_with_label(
+    offered: &OfferedFile,
+    path: &Path,
+    needs: &[Need],
+    grant: &Grant,
+    ahead: usize,
+) -> Vec<Planned> {
+    let mut burst = plan(offered, path, needs, path.limits.check(), grant, ahead + LONG_CHECK_LEN);
+    let most = offered.data_symbols(path.version(), Check::Long);
+    let symbols: usize = burst.iter().map(|frame| usize::from(frame.run.count)).sum();
+    // The label may displace a symbol, unless the burst would then fall just short of what is needed.
+    let may_shorten = symbols != wanted(needs);
+    if let Some(frame) = burst.iter_mut().rfind(|frame| may_shorten || frame.run.count <= most) {
+        frame.run.count = frame.run.count.min(most);
+        let label = offered.offer.label().wrapping_add(frame.run.block.into());
+        frame.check = Check::Shared { label };
+        frame.bytes = offered.data_bytes(path.version(), frame.check, frame.run.count);
+    }
     burst
 }
 

@@ -8,9 +8,9 @@ use super::{
     flight::{Answer, Echoed, Flight, HighWater},
     pacer::{Pacer, Unsent},
     path::{BLIND_FRAMES, Path},
-    plan::{Need, Planned, plan},
+    plan::{Need, Planned, plan, plan_with_label},
     report::Turnaround,
-    stream::{Activity, FrameSize, Role, Seat, Share, Stream},
+    stream::{Activity, Audience, FrameSize, Role, Seat, Share, Stream},
 };
 use crate::{
     codec::files::{
@@ -152,12 +152,12 @@ impl Sender {
     }
 
     /// From now on it sends only as [`Sending::sync`] finds it to be its turn.
-    pub fn take_seat(&mut self, seat: Seat) {
+    pub fn take_seat(&mut self, seat: Seat, audience: Audience) {
         let check = Check::Shared { label: 0 };
         let symbols = self.offered.data_symbols(self.path.version(), check);
         let bytes = self.offered.data_bytes(self.path.version(), check, symbols);
         let frame = FrameSize { symbols, bytes };
-        self.share = Some(Share::new(seat, frame, self.needs, self.receiver_has_offer));
+        self.share = Some(Share::new(seat, audience, frame, self.needs, self.receiver_has_offer));
     }
 
     /// Asks what the receiver has overheard, with a poll that follows no burst.
@@ -303,13 +303,7 @@ impl Sender {
         self.turn = self.turn.next(self.path.version());
         let offer = self.leading_offer();
         let ahead = offer.as_ref().map_or(0, |offer| offer.bytes);
-        let needs = self.share.as_ref().map_or(self.needs, |share| share.needs);
-        let check = match &self.share {
-            Some(share) if share.is_shared => Check::Shared { label: self.offered.offer.label() },
-            _ => self.path.limits.check(),
-        };
-        let frames = plan(&self.offered, &self.path, &needs, check, grant, ahead);
-        self.share.iter_mut().for_each(|share| share.note_burst(frames.iter().map(|it| it.run)));
+        let frames = self.plan_burst(grant, ahead);
 
         let countdowns = (0..frames.len() as u8).rev();
         let turn = self.turn;
@@ -324,6 +318,23 @@ impl Sender {
         self.effort.record_burst(flight.symbols());
         self.state = State::Bursting(flight);
         self.feed(now);
+    }
+
+    fn plan_burst(&mut self, grant: &Grant, ahead: usize) -> Vec<Planned> {
+        let Self { offered, path, share, .. } = self;
+        let Some(share) = share else {
+            return plan(offered, path, &self.needs, path.limits.check(), grant, ahead);
+        };
+        let frames = match share.audience {
+            _ if share.is_shared => {
+                let check = Check::Shared { label: offered.offer.label() };
+                plan(offered, path, &share.needs, check, grant, ahead)
+            }
+            Audience::Anyone => plan_with_label(offered, path, &share.needs, grant, ahead),
+            _ => plan(offered, path, &share.needs, path.limits.check(), grant, ahead),
+        };
+        share.note_burst(frames.iter().map(|frame| frame.run));
+        frames
     }
 
     /// The offer, if it must go ahead of the burst.
@@ -499,14 +510,14 @@ impl Sending for Sender {
         }
     }
 
-    fn sync(&mut self, stream: &mut Stream, expects_others: bool, now: Instant) -> bool {
+    fn sync(&mut self, stream: &mut Stream, now: Instant) -> bool {
         let activity = match self.turn_need() {
             TurnNeed::Held { .. } => Activity::Bursting,
             _ if matches!(self.state, State::Ready) => Activity::Ready,
             _ => Activity::Asking,
         };
         let Some(share) = &mut self.share else { return false };
-        let has_changed = share.sync(stream, self.needs, activity, expects_others, now);
+        let has_changed = share.sync(stream, self.needs, activity, now);
         if activity == Activity::Ready && share.role == Role::Ask {
             self.ask(now);
         }

@@ -86,6 +86,16 @@ impl Stream {
     }
 }
 
+/// Who else may want a transfer's bytes, beside the transfers that are in its stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    NoOne,
+    /// Stations may ask for them later. One frame of each burst is shared data, and so names the rest.
+    Anyone,
+    /// The others of a group are listening.
+    Group,
+}
+
 /// What a sender is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Activity {
@@ -116,6 +126,7 @@ type Needs = [Need; WINDOW as usize];
 #[derive(Debug)]
 pub(super) struct Share {
     seat: Seat,
+    pub audience: Audience,
     frame: FrameSize,
     pub role: Role,
     /// Whether bursts are to go as shared data.
@@ -137,9 +148,10 @@ pub(super) struct Share {
 
 impl Share {
     /// Without a status, all that the stream has sent counts as overheard.
-    pub fn new(seat: Seat, frame: FrameSize, needs: Needs, has_status: bool) -> Self {
+    pub fn new(seat: Seat, audience: Audience, frame: FrameSize, needs: Needs, has_status: bool) -> Self {
         Self {
             seat,
+            audience,
             frame,
             role: Role::Listen,
             is_shared: false,
@@ -184,7 +196,6 @@ impl Share {
         stream: &mut Stream,
         needs: Needs,
         activity: Activity,
-        expects_others: bool,
         now: Instant,
     ) -> bool {
         let has_news = self.publish(stream);
@@ -199,7 +210,7 @@ impl Share {
             self.overheard = 0;
             return was_seated;
         }
-        self.is_shared = expects_others || stream.seats.len() > 1;
+        self.is_shared = self.audience == Audience::Group || stream.seats.len() > 1;
         self.subtract_overheard(stream, needs);
         let lacking: u64 = self.needs.iter().map(|need| u64::from(need.symbols)).sum();
         let standing = match activity {

@@ -239,7 +239,7 @@ impl<'a> Request<'a> {
     ) -> Result<Option<T>, RequestError> {
         let server = self.client.outlet.peer();
         let verdict = timers.retry.check(tick);
-        if verdict != Verdict::Wait && !self.answered {
+        if verdict != Verdict::Wait && !self.answered && !tick.is_invited {
             explain::unanswered(self.link(), server, self.attempts, timers.began);
         }
         match verdict {

@@ -21,7 +21,7 @@ use crate::{
     },
     protocol::{
         Event, Sending, Transmit,
-        fast::{self, FastEnding},
+        fast::{self, Audience, FastEnding},
         transmitter::{Class, Shape, TurnNeed, TurnRequest},
     },
     telemetry::{self, Repeat},
@@ -79,8 +79,7 @@ impl Driver<'_> {
         let mut silent_since = now();
         loop {
             if let Some(sharing) = &mut content.sharing {
-                let expects_others = self.expects_others();
-                sharing.sync(|stream| machine.sync(stream, expects_others, now()));
+                sharing.sync(|stream| machine.sync(stream, now()));
             }
             self.report(machine, silent_since);
             self.transmit(machine, content, &turns).await?;
@@ -115,7 +114,7 @@ impl Driver<'_> {
     ) -> Result<FastEnding, TransferError> {
         if sender.path().shares {
             let sharing = streams.join(sender.offer(), self.session.outlet.via());
-            sender.take_seat(sharing.seat);
+            sender.take_seat(sharing.seat, self.audience());
             content.sharing = Some(sharing);
         }
         let ending = self.drive(sender, content).await;
@@ -132,10 +131,12 @@ impl Driver<'_> {
         self.session.unless_ended(async { Ok(working.await) }).await
     }
 
-    /// Whether other stations may want the same bytes, although no transfer to them has begun.
-    fn expects_others(&self) -> bool {
-        self.options.group.is_some()
-            || (self.options.is_public && self.session.outlet.link.port().is_hub())
+    fn audience(&self) -> Audience {
+        match self.options {
+            SendOptions { group: Some(_), .. } => Audience::Group,
+            SendOptions { is_public: true, .. } => Audience::Anyone,
+            _ => Audience::NoOne,
+        }
     }
 
     fn with_options(&self, need: TurnNeed) -> TurnNeed {

@@ -197,7 +197,7 @@ impl Membership {
             Floor::Turn { speaker, .. } => *speaker == badge,
         };
         if is_invited {
-            self.news.push_back(NetEvent::Invited { hub: self.hub });
+            self.news.push_back(NetEvent::Invited { by: self.hub });
         }
         let Some(ahead) = places[1].or(places[2]) else { return };
         if self.told.replace(ahead) != Some(ahead) && ahead > 0 {

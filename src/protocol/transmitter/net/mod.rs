@@ -72,8 +72,8 @@ impl Outlook {
 pub(crate) enum NetEvent {
     /// So many stations are ahead of us in a hub's line.
     InLine { hub: Callsign, ahead: usize },
-    /// The hub is listening for us, or for callers, so what it has not answered was lost.
-    Invited { hub: Callsign },
+    /// No answer from this station is on its way, so whatever awaits one should ask again.
+    Invited { by: Callsign },
     /// A burst has waited this long in our own line.
     Waited(Duration),
 }

@@ -13,7 +13,7 @@ use crate::{
         now, sleep_until,
     },
     codec::files::{
-        classic::{Body, Header},
+        classic::{Body, HEADER_SEQ, Header},
         fast::{
             Version,
             layout::Placed,
@@ -443,7 +443,13 @@ impl ReceiveJob {
 
     /// Sends what is due, and returns whether there was anything.
     fn transmit(&mut self, machine: &mut impl Receiving) -> bool {
-        let packets: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
+        let mut packets: Vec<_> = iter::from_fn(|| machine.poll_transmit()).collect();
+        // Grants show that the path carries fast packets, so it is only collisions that make headers come again.
+        if self.session.reporter.protocol == Protocol::Fast
+            && self.session.outlet.link.port().is_member_of(self.session.outlet.peer())
+        {
+            packets.retain(|packet| !matches!(packet, Packet::Classic(_, Body::Ack(HEADER_SEQ))));
+        }
         let has_packets = !packets.is_empty();
         self.session.outlet.answer(self.session.mailbox.id, &packets);
         for packet in packets {

@@ -46,8 +46,8 @@ pub(super) struct Caller {
     pub takes_turns: bool,
     /// It has given us a command, so we are a server, which others may want too.
     pub is_client: bool,
-    /// It is one of a group that we are sending to, and so may well obey them.
-    is_in_group: bool,
+    /// It may well obey them, and has not answered in a way that shows otherwise.
+    is_likely_new: bool,
     /// The grants in a row that have named it in vain.
     pub misses: u8,
     /// The air bytes for which it wants a slot.
@@ -111,7 +111,7 @@ impl Line {
     /// Notes something that we have for a station, and what it will want once it has heard that.
     pub fn note_errand(&mut self, errand: &Errand, now: Instant) {
         let caller = self.enter(errand.party.peer, errand.party.route, now);
-        caller.is_in_group = errand.party.is_in_group;
+        caller.is_likely_new = errand.party.is_likely_new && errand.purpose == Purpose::Call;
         let goes_on = errand.purpose == Purpose::Receipt && caller.is_in_parts;
         caller.is_engaged =
             goes_on || !(errand.purpose.is_last_word() || errand.purpose == Purpose::Receipt);
@@ -169,15 +169,15 @@ impl Line {
         }
     }
 
-    /// A station has been named in a grant, and not been heard.
-    pub fn note_miss(&mut self, station: Callsign) {
-        if let Some(caller) = self.callers.get_mut(&station) {
-            caller.misses = caller.misses.saturating_add(1);
-            if caller.misses >= MAX_MISSES {
-                caller.slot = None;
-                caller.turn = None;
-            }
+    /// A station has been named in a grant, and not been heard. Returns whether it is worth calling again at once.
+    pub fn note_miss(&mut self, station: Callsign) -> bool {
+        let Some(caller) = self.callers.get_mut(&station) else { return false };
+        caller.misses = caller.misses.saturating_add(1);
+        if caller.misses >= MAX_MISSES {
+            caller.slot = None;
+            caller.turn = None;
         }
+        caller.misses < MAX_MISSES
     }
 
     /// Notes that a burst from or to `station` has taken so long, and whether it had waited longest.
@@ -199,7 +199,7 @@ impl Line {
     /// Whether a net is of use: there are two stations, and one of them would obey it.
     pub fn is_wanted_by_several(&self, now: Instant) -> bool {
         self.engaged(now).nth(1).is_some()
-            && self.engaged(now).any(|it| it.takes_turns || it.is_in_group)
+            && self.engaged(now).any(|it| it.takes_turns || it.is_likely_new)
     }
 
     /// The direct route, and each other by which a station in the net is reached.
@@ -279,7 +279,7 @@ impl Caller {
             route,
             takes_turns: false,
             is_client: false,
-            is_in_group: false,
+            is_likely_new: false,
             misses: 0,
             slot: None,
             turn: None,

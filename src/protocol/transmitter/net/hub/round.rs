@@ -145,7 +145,9 @@ impl Round {
         let rest = rest_of_transmission(sighting, has_arrived, timing);
         self.quiet_at = now + rest.mul_f64(SPEED_MARGIN) + SETTLING;
         let speakers = self.agenda.speakers();
-        let place = speakers.iter().position(|&speaker| speaker == station);
+        // A knock was made before our grant was heard, and may have waited in its TNC.
+        let is_knock = matches!(packet, Packet::Knock(_));
+        let place = speakers.iter().position(|&speaker| speaker == station && !is_knock);
         let is_first_word = place.is_some() && has_arrived && !self.heard.contains(&station);
         match place {
             Some(place) if has_arrived => {
@@ -162,7 +164,7 @@ impl Round {
                 self.has_begun = true;
             }
             // Stations that hear each other knock one after another, so a window lasts for as long as they come.
-            None if matches!((packet, &self.agenda), (Packet::Knock(_), Agenda::Window { .. })) => {
+            None if is_knock && matches!(self.agenda, Agenda::Window { .. }) => {
                 self.until = self.until.max(now + timing.turnaround() / 3);
                 self.has_begun = true;
             }

@@ -14,6 +14,7 @@ use crate::{
     codec::{
         ax25::callsign::Callsign,
         files::{
+            classic::Body,
             net::{Awaited, Badge, Floor, Grant, LONGEST_LAPSE, MAX_LISTED, SALTS},
             packet::Packet,
         },
@@ -172,6 +173,10 @@ impl Session {
                 _ => {}
             }
         }
+        // A command that is repeated shows that the opening which answered it was lost.
+        if has_arrived && matches!(sighting.packet, Packet::Classic(_, Body::Command(_))) {
+            known.events.push_back(NetEvent::Invited { by: station });
+        }
         if let Phase::Listening { round, .. } = &mut self.phase
             && round.handle_heard(sighting, has_arrived, &mut known.timing, now)
         {
@@ -251,12 +256,20 @@ impl Session {
                 if called >= TELLING_ROLL_CALL && missed_slots * 2 > called {
                     known.timing.note_collisions();
                 }
-                silent.iter().for_each(|&station| known.line.note_miss(station));
+                for &station in &silent {
+                    if known.line.note_miss(station) {
+                        known.events.push_back(NetEvent::Invited { by: station });
+                    }
+                }
                 if round.was_jammed() {
                     self.windows.note_jamming();
                 }
                 self.record(work, now - round.began, silent.len() < called, known, now);
-                Some(Phase::Free { since: now })
+                // Our transfers get a moment in which to ask the silent stations again.
+                Some(match silent.is_empty() {
+                    true => Phase::Free { since: now },
+                    false => Phase::Listening { round: Round::pause(now), work: None },
+                })
             }
         }
     }
