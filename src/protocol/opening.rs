@@ -168,7 +168,7 @@ impl Opening {
         let asked_bytes = answered.least_bytes.min(last.least_bytes);
         // The time that was spent waiting for other stations is unknown, so a usual trip stands in.
         let was_in_net = answered.was_in_net || last.was_in_net;
-        let longest = if was_in_net { self.terms.first_wait() / 2 } else { Duration::MAX };
+        let longest = if was_in_net { self.terms.usual_trip().elapsed } else { Duration::MAX };
         let trip = RoundTrip {
             elapsed: longest.min(now - answered.at),
             bytes: asked_bytes + answer_bytes,

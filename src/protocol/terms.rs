@@ -52,6 +52,11 @@ impl Terms {
         FIRST_WAIT.min(self.patience.timeout).max(at_stated_rate.unwrap_or_default()) * self.hops
     }
 
+    /// Stands in for an opening exchange that has not been timed, or has waited for other stations.
+    pub fn usual_trip(&self) -> RoundTrip {
+        RoundTrip { elapsed: self.first_wait() / 2, bytes: USUAL_OPENING_BYTES as usize, repeated_bytes: 0 }
+    }
+
     /// Whether our TNC sends all the frames that it is given together in one key-up, and hears
     /// nothing meanwhile. A serial cable may feed it too slowly for that.
     pub fn keys_up_once(&self) -> bool {

@@ -88,7 +88,7 @@ impl<T> Transmitter<T> {
 
     fn new_errand(&mut self, party: Party, purpose: Purpose, bytes: usize, now: Instant) -> Errand {
         self.tickets += 1;
-        Errand { ticket: self.tickets, party, purpose, bytes, is_answer: false, since: now }
+        Errand { ticket: self.tickets, party, purpose, bytes, is_answer: false, is_repeat: false, since: now }
     }
 
     pub(super) fn errand_of_turn(&mut self, request: TurnRequest, now: Instant) -> Option<Errand> {
@@ -98,6 +98,7 @@ impl<T> Transmitter<T> {
             _ => Purpose::Call,
         };
         let errand = self.new_errand(request.party?, purpose, request.wanted, now);
+        let errand = Errand { is_repeat: request.shape == Shape::Repeat, ..errand };
         self.net.note_errand(&errand, None, &self.speed);
         Some(errand)
     }

@@ -17,6 +17,8 @@ const MAX_KNOCKS: u8 = 6;
 const PATIENT_KNOCKS: u8 = 3;
 /// They wait for this long after its last answer to that station: one burst, and the next answer.
 const BURST_WAIT: Duration = Duration::from_secs(35);
+/// Repeats wait until no rival has been heard for this long. At 300 bit/s two calls that collide take as long.
+const CROWD_WAIT: Duration = Duration::from_secs(10);
 /// An answer may have a grant behind it, which makes a knock needless.
 const GRANT_WAIT: Duration = Duration::from_millis(400);
 /// A knock that has collided with an answer leaves a silence, in which a second one is heard. That
@@ -78,6 +80,14 @@ impl Approach {
     /// Any packet has been heard, so this is not the silence that a knock was waiting for.
     pub fn note_traffic(&mut self) {
         self.knock_at = None;
+    }
+
+    /// Another station has called the same one. In such a crowd our last call may still be waiting in
+    /// the TNC, and a repeat would only pile up behind it.
+    pub fn note_rival(&mut self, now: Instant) {
+        if self.tries > 0 {
+            self.busy_until = self.busy_until.max(Some((now + CROWD_WAIT).min(self.call.since + MEMORY)));
+        }
     }
 
     /// Notes a packet from the called station to another, which `is_hidden` from us.

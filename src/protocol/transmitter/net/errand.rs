@@ -134,5 +134,7 @@ pub(crate) struct Errand {
     pub bytes: usize,
     /// Its frames are an answer to the other station's.
     pub is_answer: bool,
+    /// It asks again, since an answer is overdue.
+    pub is_repeat: bool,
     pub since: Instant,
 }

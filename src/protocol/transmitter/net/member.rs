@@ -35,8 +35,13 @@ const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 /// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
 const SCATTERING: Duration = Duration::from_secs(3);
 
-/// However many knocks are lost, twice the number of rivals is taken to be no more than this.
-const MAX_RIVALS: f64 = 32.0;
+/// Each lost knock multiplies the rivals that we reckon with by this. They start so low that one
+/// knock that noise has taken changes nothing.
+const MORE_RIVALS: f64 = 2.5;
+const FIRST_RIVALS: f64 = 0.5;
+const MAX_RIVALS: f64 = 16.0;
+/// A first knock goes within this time, however long the window.
+const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
 /// What a net lets an errand do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,9 +90,11 @@ pub(super) struct Membership {
     distrusted_until: Option<Instant>,
     /// The hub has sent us a burst, which we may answer without a grant.
     may_answer: bool,
-    /// Our calls and knocks since we were last listed or given a slot, and those of them that were made in windows.
+    /// Our calls and knocks since we were last listed or given a slot.
     tries: u8,
-    lost_knocks: u8,
+    /// How many stations seem to be knocking. So many take turns at a short window, and each that we
+    /// let pass halves the number.
+    rivals: f64,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
@@ -107,7 +114,7 @@ impl Membership {
             distrusted_until: None,
             may_answer: false,
             tries,
-            lost_knocks: 0,
+            rivals: FIRST_RIVALS,
             local,
             told: None,
             news: VecDeque::new(),
@@ -155,11 +162,12 @@ impl Membership {
             Floor::Closed => {
                 self.lapses_at = now + (SCATTERING * self.tries.into()).mul_f64(chance.f64());
             }
-            Floor::Window { spread }
-                if chance.f64() * self.rivals() <= 1.0 + spread.as_secs_f64() =>
-            {
+            Floor::Window { spread } if chance.f64() * self.rivals <= 1.0 + spread.as_secs_f64() => {
+                // A long window may be so only in case of a crowd, which a first knock need not expect.
+                let spread = if self.tries == 0 { spread.min(FIRST_SPREAD) } else { spread };
                 knock_at = Some(now + spread.mul_f64(chance.f64()));
             }
+            Floor::Window { .. } => self.rivals /= 2.0,
             _ => {}
         }
         self.note_place(grant);
@@ -172,14 +180,9 @@ impl Membership {
         });
     }
 
-    /// How many stations must be knocking, to judge by our lost knocks. So many take turns at a short window.
-    fn rivals(&self) -> f64 {
-        f64::from(self.lost_knocks).powi(2).min(MAX_RIVALS) / 2.0
-    }
-
     fn note_success(&mut self) {
         self.tries = 0;
-        self.lost_knocks = 0;
+        self.rivals = FIRST_RIVALS;
     }
 
     fn note_place(&mut self, grant: &Grant) {
@@ -279,7 +282,7 @@ impl Membership {
 
     pub fn note_knock(&mut self) {
         self.tries = self.tries.saturating_add(1);
-        self.lost_knocks = self.lost_knocks.saturating_add(1);
+        self.rivals = (self.rivals.max(FIRST_RIVALS) * MORE_RIVALS).min(MAX_RIVALS);
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 

@@ -213,6 +213,10 @@ impl Net {
         } else {
             self.hub.close();
         }
+        if sighting.packet.is_call() {
+            let called = sighting.envelope.destination;
+            self.approach.iter_mut().filter(|it| it.party().peer == called).for_each(|it| it.note_rival(now));
+        }
         let is_grant = matches!(sighting.packet, Packet::Grant(_));
         let approach = self
             .approach

@@ -232,7 +232,7 @@ impl SendJob<'_> {
         if may_skip_announcement && self.recall_path().is_some() {
             self.await_predecessor().await?;
         }
-        let mut remembered_path = self.recall_path();
+        let mut remembered_path = self.recall_path().or_else(|| self.path_in_net(prepared));
         let mut trip = None;
         // An offer is half as long as a header. It is tried first on a station that is likely to read it.
         let peer = self.driver.session.outlet.peer();
@@ -323,6 +323,18 @@ impl SendJob<'_> {
                 .map(|offered| offered.offer_packet(TurnNumber::default(), Cue::Answer, 0)),
             paclen: self.options.paclen.into(),
         }
+    }
+
+    /// What can be taken for granted about the path to a client that has asked us for a turn.
+    fn path_in_net(&self, prepared: &PreparedFile) -> Option<Path> {
+        let port = self.station.link().port();
+        let is_in_net = self.options.follows_checked_command
+            && port.is_hub()
+            && port.takes_turns(self.driver.session.outlet.peer());
+        let offered = prepared.fast.as_ref().filter(|_| is_in_net)?;
+        let mut path = Path::new(offered, Version::Two, self.terms.usual_trip(), port.speed());
+        path.shares = true;
+        Some(path)
     }
 
     /// What an earlier transfer has learnt about the path.

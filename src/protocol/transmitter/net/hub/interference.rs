@@ -114,9 +114,9 @@ impl Interference {
         self.burst.heard + lost >= LEAST_BURST && lost > self.burst.heard
     }
 
-    /// The answer to a burst of our own is overdue.
-    pub fn note_lost_answer(&mut self, now: Instant) -> Option<Occasion> {
-        self.believes(now).then_some(Occasion::Wreck)
+    /// An answer that we await is overdue, which would be this `occasion` for a net.
+    pub fn note_lost_answer(&mut self, occasion: Occasion, now: Instant) -> Option<Occasion> {
+        self.believes(now).then_some(occasion)
     }
 
     pub fn deadline(&self) -> Option<Instant> {

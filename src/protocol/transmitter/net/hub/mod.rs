@@ -133,6 +133,8 @@ impl Hub {
         let begins_group = is_in_group
             && errand.purpose == Purpose::Call
             && line.get(peer).is_some_and(|it| it.misses == 0);
+        let is_client = line.get(peer).is_some_and(|caller| caller.is_client);
+        let is_repeat = errand.is_repeat && errand.party.is_likely_new;
         let is_crowded = line.is_wanted_by_several(now);
         let occasion = match answer {
             _ if begins_group || (is_crowded && errand.purpose == Purpose::POLL) => {
@@ -140,13 +142,10 @@ impl Hub {
             }
             _ if is_crowded => Some(Occasion::Callers),
             // The calls of other clients wait for the end of our burst, and collide with its answer.
-            None if errand.purpose == Purpose::POLL
-                && line.get(peer).is_some_and(|it| it.is_client) =>
-            {
-                self.interference.note_lost_answer(now)
-            }
-            // If we called this station, it is the one that others would be calling too.
-            Some(Packet::Status(status)) if self.called != Some(peer) => {
+            None if is_client && errand.purpose == Purpose::POLL => self.interference.note_lost_answer(Occasion::Wreck, now),
+            None if is_client && is_repeat => self.interference.note_lost_answer(Occasion::Suspicion, now),
+            // If we called this station unasked, it is the one that others would be calling too.
+            Some(Packet::Status(status)) if is_client || self.called != Some(peer) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());
                 let is_prompt = line.takes_turns(peer) && route.hops() == 1 && !is_packing;
                 self.interference.note_status(status, is_prompt, now)
@@ -186,6 +185,7 @@ impl Hub {
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
         let Sighting { envelope, packet, bytes, is_to_us } = sighting;
+        self.known.timing.note_heard(bytes, now);
         let has_arrived = is_to_us
             && envelope.via.passed() == envelope.via.len()
             && self.serves_as(envelope.destination, now);

@@ -18,6 +18,8 @@ use std::time::{Duration, Instant};
 pub(super) const LONGEST_TURN: Duration = USUAL_KEYUP;
 /// Turns are shortened down to this when many have waited long.
 const SHORTEST_TURN: Duration = Duration::from_secs(8);
+/// A listing or a note takes no longer than this.
+const BRIEF_JOB: Duration = Duration::from_secs(2);
 /// The most slots after one grant.
 const MAX_SLOTS: usize = 32;
 /// They take no longer than this in all, unless there is only one.
@@ -106,7 +108,10 @@ impl Planner<'_> {
         if pressing.is_some() || is_window_due {
             return pressing;
         }
-        self.slots().or_else(|| self.burst()).or_else(|| self.stranger(true))
+        // A job that one short burst ends goes ahead of the slots, which mostly begin long ones.
+        let is_brief = self.jobs.first().is_some_and(|job| self.timing.airtime(job.left) <= BRIEF_JOB);
+        let brief = if is_brief { self.burst() } else { None };
+        brief.or_else(|| self.slots()).or_else(|| self.burst()).or_else(|| self.stranger(true))
     }
 
     /// Whether a station will wait for its slot. One that is likely to is presumed to, until it fails to answer. One

@@ -169,7 +169,7 @@ impl Round {
                 self.has_begun = true;
             }
             // Our grant may still be waiting in the TNC for this transmission to end.
-            None if !self.has_begun && !rest.is_zero() => self.until = self.quiet_at + self.length,
+            None if !self.has_begun => self.until = self.quiet_at + self.length + timing.doubt(),
             _ => {}
         }
         if is_first_word {

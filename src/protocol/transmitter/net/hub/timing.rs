@@ -26,6 +26,9 @@ pub(super) struct Timing {
     byte: Duration,
     /// The same, or the bound while the speed has not been measured.
     longest_byte: Duration,
+    /// When a frame was last heard, and the least time for each byte that any has taken after the one before.
+    heard_at: Instant,
+    quickest_byte: Duration,
     /// When all that we have given the TNC would be over, if it needed no time to key up.
     spoken_until: Instant,
 }
@@ -33,16 +36,27 @@ pub(super) struct Timing {
 impl Timing {
     pub fn new(speed: &SpeedModel, now: Instant) -> Self {
         let byte = speed.likely_byte();
-        Self { turnaround: USUAL_TURNAROUND, byte, longest_byte: byte, spoken_until: now }
+        Self { turnaround: USUAL_TURNAROUND, byte, longest_byte: byte, heard_at: now, quickest_byte: Duration::MAX, spoken_until: now }
     }
 
     pub fn set_speed(&mut self, speed: &SpeedModel) {
         self.byte = speed.likely_byte();
-        self.longest_byte = if speed.is_measured() { self.byte } else { speed.longest_byte() };
+        let bound = speed.longest_byte().min(self.quickest_byte).max(self.byte);
+        self.longest_byte = if speed.is_measured() { self.byte } else { bound };
     }
 
     pub fn note_sent(&mut self, bytes: usize, now: Instant) {
         self.spoken_until = self.spoken_until.max(now) + self.airtime(bytes);
+    }
+
+    pub fn note_heard(&mut self, bytes: usize, now: Instant) {
+        let gap = now - std::mem::replace(&mut self.heard_at, now);
+        self.quickest_byte = self.quickest_byte.min(gap / bytes.max(1) as u32);
+    }
+
+    /// How much longer than its estimate a frame may take on the air.
+    pub fn doubt(&self) -> Duration {
+        self.longest_byte.saturating_sub(self.byte) * FULL_FRAME as u32
     }
 
     /// Our frames are over, even if they have been quicker than the estimate.

@@ -16,6 +16,8 @@ const MANY: f64 = 8.0;
 const LARGEST_CROWD: f64 = 30.0;
 /// In a window of the right length, about this many knocks are lost for each that gets through.
 const LOST_PER_HEARD: f64 = 1.5;
+/// A window that brings less than one in so many of those that it was made for is jammed, or nearly deserted.
+const SPARSE: f64 = 4.0;
 /// After a window that has brought no one, the crowd is taken to be this share of what it seemed.
 const SHRINKING: f64 = 0.3;
 /// A net of one station is closed after so many windows that have brought no other.
@@ -45,7 +47,7 @@ pub(super) enum Occasion {
 pub(super) struct Windows {
     /// How many stations seem to be trying to get in.
     crowd: f64,
-    /// How many the latest window was made for.
+    /// How many the present window is made for, and zero between windows.
     width: f64,
     /// The net's air time since the last window.
     since: Duration,
@@ -129,6 +131,9 @@ impl Windows {
     pub fn note_caller(&mut self, tries: u8) {
         self.heard += 1;
         self.most_tries = self.most_tries.max(tries);
+        if self.width == 0.0 {
+            self.crowd = self.crowd.max(crowd_behind(tries)).min(LARGEST_CROWD);
+        }
         self.empty = 0;
         self.idle = 0;
     }
@@ -145,10 +150,7 @@ impl Windows {
             (0, _) => self.crowd * SHRINKING,
             (1, 0) => 1.0,
             // So few, after so many tries, are the lucky ones of a crowd that the window was too short for.
-            // Each try in vain suggests one other caller.
-            (_, tries) if self.width < MANY => {
-                (heard * LOST_PER_HEARD).max(tries.into())
-            }
+            (_, tries) if heard * SPARSE <= self.width.max(SPARSE) => (heard * LOST_PER_HEARD).max(crowd_behind(tries)),
             _ => (heard * LOST_PER_HEARD).max(self.crowd - heard),
         };
         *self = Self {
@@ -160,4 +162,10 @@ impl Windows {
             ..Self::default()
         };
     }
+}
+
+/// The crowd that a caller has met, if it has needed so many tries. The first few may have met only a burst.
+fn crowd_behind(tries: u8) -> f64 {
+    let tries = f64::from(tries);
+    tries.max((tries - 3.0) * 3.0)
 }
