@@ -64,7 +64,14 @@ impl Tick {
     /// On a channel where nothing has been heard.
     #[cfg(any(fuzzing, test))]
     pub fn quiet(now: Instant) -> Self {
-        Self { now, traffic: None, in_burst: false, hidden_station: None, is_invited: false, is_member: false }
+        Self {
+            now,
+            traffic: None,
+            in_burst: false,
+            hidden_station: None,
+            is_invited: false,
+            is_member: false,
+        }
     }
 }
 

@@ -54,7 +54,11 @@ impl Terms {
 
     /// Stands in for an opening exchange that has not been timed, or has waited for other stations.
     pub fn usual_trip(&self) -> RoundTrip {
-        RoundTrip { elapsed: self.first_wait() / 2, bytes: USUAL_OPENING_BYTES as usize, repeated_bytes: 0 }
+        RoundTrip {
+            elapsed: self.first_wait() / 2,
+            bytes: USUAL_OPENING_BYTES as usize,
+            repeated_bytes: 0,
+        }
     }
 
     /// Whether our TNC sends all the frames that it is given together in one key-up, and hears

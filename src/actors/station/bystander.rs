@@ -113,7 +113,11 @@ impl Bystander {
         let name_frame = |data: Data| {
             // A burst is of two neighbouring blocks at most, so the difference is -1, 0 or 1.
             let offset = i32::from(data.block.wrapping_sub(block).wrapping_add(1) % 4) - 1;
-            Labelled { label: label.wrapping_add_signed(offset), index: data.index, symbols: data.symbols }
+            Labelled {
+                label: label.wrapping_add_signed(offset),
+                index: data.index,
+                symbols: data.symbols,
+            }
         };
         let labelled: Vec<_> = burst.unlabelled.drain(..).map(name_frame).collect();
         self.kept.extend(labelled.iter().map(|data| (source, data.clone())));

@@ -168,9 +168,11 @@ impl Routes {
         }
         for entry in self.sessions.iter().filter(|entry| entry.key().1 == envelope.source) {
             let is_addressed = entry.key().0 == envelope.destination;
-            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag)) {
+            for route in entry.iter().filter(|route| !(is_addressed && route.id.tag() == data.tag))
+            {
                 for packet in labelled.iter().filter_map(|it| route.gathering?.as_broadcast(it)) {
-                    let heard = Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
+                    let heard =
+                        Heard { envelope: envelope.clone(), packet, framing: Framing::Checked, at };
                     if route.mailbox.try_send(heard).is_err() {
                         telemetry::dropped(Dropped::Lag, 1);
                     }
@@ -286,7 +288,9 @@ impl Route {
             Packet::Knock(_) | Packet::Grant(_) => false,
             Packet::Data(data) => {
                 let is_intact = match data.check {
-                    fast::Check::Shared { label } => self.gathering.is_some_and(|it| it.block_of(label).is_some()),
+                    fast::Check::Shared { label } => {
+                        self.gathering.is_some_and(|it| it.block_of(label).is_some())
+                    }
                     _ => true,
                 };
                 receiving && data.tag == self.id.tag() && is_intact

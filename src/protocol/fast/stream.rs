@@ -148,7 +148,13 @@ pub(super) struct Share {
 
 impl Share {
     /// Without a status, all that the stream has sent counts as overheard.
-    pub fn new(seat: Seat, audience: Audience, frame: FrameSize, needs: Needs, has_status: bool) -> Self {
+    pub fn new(
+        seat: Seat,
+        audience: Audience,
+        frame: FrameSize,
+        needs: Needs,
+        has_status: bool,
+    ) -> Self {
         Self {
             seat,
             audience,

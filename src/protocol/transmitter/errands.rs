@@ -88,7 +88,15 @@ impl<T> Transmitter<T> {
 
     fn new_errand(&mut self, party: Party, purpose: Purpose, bytes: usize, now: Instant) -> Errand {
         self.tickets += 1;
-        Errand { ticket: self.tickets, party, purpose, bytes, is_answer: false, is_repeat: false, since: now }
+        Errand {
+            ticket: self.tickets,
+            party,
+            purpose,
+            bytes,
+            is_answer: false,
+            is_repeat: false,
+            since: now,
+        }
     }
 
     pub(super) fn errand_of_turn(&mut self, request: TurnRequest, now: Instant) -> Option<Errand> {

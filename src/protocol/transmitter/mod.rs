@@ -302,7 +302,7 @@ impl<T> Transmitter<T> {
             in_burst,
             hidden_station: self.neighbours.hidden_station(),
             is_invited: false,
- is_member: false,
+            is_member: false,
         }
     }
 

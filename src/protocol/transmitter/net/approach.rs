@@ -24,6 +24,8 @@ const GRANT_WAIT: Duration = Duration::from_millis(400);
 /// A knock that has collided with an answer leaves a silence, in which a second one is heard. That
 /// goes between one and two times this later.
 const SECOND_KNOCK: Duration = Duration::from_millis(1400);
+/// Two full frames at 1200 bit/s take a little longer than this.
+const CROWD_SPREAD: Duration = Duration::from_millis(2800);
 /// A call that has not been repeated for this long has been given up.
 const MEMORY: Duration = Duration::from_secs(90);
 
@@ -86,7 +88,8 @@ impl Approach {
     /// the TNC, and a repeat would only pile up behind it.
     pub fn note_rival(&mut self, now: Instant) {
         if self.tries > 0 {
-            self.busy_until = self.busy_until.max(Some((now + CROWD_WAIT).min(self.call.since + MEMORY)));
+            self.busy_until =
+                self.busy_until.max(Some((now + CROWD_WAIT).min(self.call.since + MEMORY)));
         }
     }
 
@@ -105,6 +108,10 @@ impl Approach {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
             (true, _) if is_queued => Some(now + GRANT_WAIT + self.pause()),
             (true, _) => Some(now),
+            // A crowd that spreads its knocks has a chance of getting one through, and leaves a plainer sign.
+            (_, true) if is_hidden && self.tries > 1 => {
+                Some(now + GRANT_WAIT + CROWD_SPREAD.mul_f64(self.chance))
+            }
             (_, true) if is_hidden => Some(now + GRANT_WAIT),
             (_, true) => Some(now),
             _ => None,

@@ -8,8 +8,9 @@ use std::time::Instant;
 
 /// The air bytes of a status or a done packet, beside any digipeaters' addresses.
 const SHORT_REPLY: usize = 40;
-/// Those of a header or a signature.
-const LONG_REPLY: usize = 160;
+/// Those of an offer with a name of the usual length, and of a signature.
+const OFFER: usize = 90;
+const SIGNATURE: usize = 170;
 
 /// The digipeaters on the way to a station.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -96,14 +97,13 @@ impl Purpose {
             Packet::Fast(_, Fast::Poll { .. }) | Packet::Classic(_, Classic::Proof(_)) => {
                 Self::POLL
             }
-            Packet::Classic(_, Classic::Response { success, message }) => {
-                let invites_header = *success && message.starts_with("PUT");
-                if invites_header || packet.challenge().is_some() {
-                    Self::Question { reply: LONG_REPLY }
-                } else {
-                    Self::Notice
-                }
+            _ if packet.challenge().is_some() => Self::Question { reply: SIGNATURE },
+            Packet::Classic(_, Classic::Response { success: true, message })
+                if message.starts_with("PUT") =>
+            {
+                Self::Question { reply: OFFER }
             }
+            Packet::Classic(_, Classic::Response { .. }) => Self::Notice,
             _ => return None,
         })
     }

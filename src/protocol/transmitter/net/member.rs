@@ -35,11 +35,10 @@ const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 /// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
 const SCATTERING: Duration = Duration::from_secs(3);
 
-/// Each lost knock multiplies the rivals that we reckon with by this. They start so low that one
-/// knock that noise has taken changes nothing.
-const MORE_RIVALS: f64 = 2.5;
-const FIRST_RIVALS: f64 = 0.5;
-const MAX_RIVALS: f64 = 16.0;
+/// After so many knocks in windows have been lost, the hub seems not to know how large the crowd is.
+const HOPEFUL_KNOCKS: u8 = 2;
+/// Each then knocks in only one of up to so many short windows, so that some get through and tell it.
+const MAX_RIVALS: f64 = 8.0;
 /// A first knock goes within this time, however long the window.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
@@ -90,11 +89,9 @@ pub(super) struct Membership {
     distrusted_until: Option<Instant>,
     /// The hub has sent us a burst, which we may answer without a grant.
     may_answer: bool,
-    /// Our calls and knocks since we were last listed or given a slot.
+    /// Our calls and knocks since we were last listed or given a slot, and those of them that were made in windows.
     tries: u8,
-    /// How many stations seem to be knocking. So many take turns at a short window, and each that we
-    /// let pass halves the number.
-    rivals: f64,
+    lost_knocks: u8,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
@@ -114,7 +111,7 @@ impl Membership {
             distrusted_until: None,
             may_answer: false,
             tries,
-            rivals: FIRST_RIVALS,
+            lost_knocks: 0,
             local,
             told: None,
             news: VecDeque::new(),
@@ -162,12 +159,11 @@ impl Membership {
             Floor::Closed => {
                 self.lapses_at = now + (SCATTERING * self.tries.into()).mul_f64(chance.f64());
             }
-            Floor::Window { spread } if chance.f64() * self.rivals <= 1.0 + spread.as_secs_f64() => {
+            Floor::Window { spread } if chance.f64() < self.eagerness(spread) => {
                 // A long window may be so only in case of a crowd, which a first knock need not expect.
                 let spread = if self.tries == 0 { spread.min(FIRST_SPREAD) } else { spread };
                 knock_at = Some(now + spread.mul_f64(chance.f64()));
             }
-            Floor::Window { .. } => self.rivals /= 2.0,
             _ => {}
         }
         self.note_place(grant);
@@ -180,9 +176,15 @@ impl Membership {
         });
     }
 
+    /// The chance with which we knock in a window of this `spread`.
+    fn eagerness(&self, spread: Duration) -> f64 {
+        let rivals = 2.0_f64.powi(self.lost_knocks.into()).min(MAX_RIVALS);
+        if self.lost_knocks < HOPEFUL_KNOCKS { 1.0 } else { (1.0 + spread.as_secs_f64()) / rivals }
+    }
+
     fn note_success(&mut self) {
         self.tries = 0;
-        self.rivals = FIRST_RIVALS;
+        self.lost_knocks = 0;
     }
 
     fn note_place(&mut self, grant: &Grant) {
@@ -282,7 +284,7 @@ impl Membership {
 
     pub fn note_knock(&mut self) {
         self.tries = self.tries.saturating_add(1);
-        self.rivals = (self.rivals.max(FIRST_RIVALS) * MORE_RIVALS).min(MAX_RIVALS);
+        self.lost_knocks = self.lost_knocks.saturating_add(1);
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 

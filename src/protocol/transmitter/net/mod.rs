@@ -215,7 +215,10 @@ impl Net {
         }
         if sighting.packet.is_call() {
             let called = sighting.envelope.destination;
-            self.approach.iter_mut().filter(|it| it.party().peer == called).for_each(|it| it.note_rival(now));
+            self.approach
+                .iter_mut()
+                .filter(|it| it.party().peer == called)
+                .for_each(|it| it.note_rival(now));
         }
         let is_grant = matches!(sighting.packet, Packet::Grant(_));
         let approach = self

@@ -44,13 +44,13 @@ pub(super) struct Interference {
     /// All frames but those at the start of a burst, since `began`.
     path: Tally,
     began: Option<Instant>,
-    calm_until: Option<Instant>,
+    last_sign: Option<(Occasion, Instant)>,
 }
 
 impl Interference {
     /// A new transfer begins.
     pub fn reset(&mut self) {
-        *self = Self { calm_until: self.calm_until, ..Self::default() };
+        *self = Self { last_sign: self.last_sign, ..Self::default() };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -104,19 +104,17 @@ impl Interference {
         let is_clean = self.path.lost * CLEAN <= self.path.heard;
         let has_run_long = now - *self.began.get_or_insert(now) >= CALM;
         let is_suspicious = lost_at_start > 0 && (is_clean || has_run_long);
-        let occasion = if is_wrecked { Occasion::Wreck } else { Occasion::Suspicion };
-        ((is_wrecked || is_suspicious) && self.believes(now)).then_some(occasion)
+        match (is_wrecked || lost_at_start > 1, is_wrecked || is_suspicious) {
+            (true, true) => self.believe(Occasion::Wreck, now),
+            (false, true) => self.believe(Occasion::Suspicion, now),
+            (_, false) => None,
+        }
     }
 
     /// Whether more than half of the burst is lost, if no more of it arrives.
     fn is_wrecked(&self) -> bool {
         let lost = self.lost_at_start + self.burst.lost + u32::from(self.countdown.unwrap_or(0));
         self.burst.heard + lost >= LEAST_BURST && lost > self.burst.heard
-    }
-
-    /// An answer that we await is overdue, which would be this `occasion` for a net.
-    pub fn note_lost_answer(&mut self, occasion: Occasion, now: Instant) -> Option<Occasion> {
-        self.believes(now).then_some(occasion)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -127,19 +125,21 @@ impl Interference {
     pub fn check_silence(&mut self, now: Instant) -> Option<Occasion> {
         self.overdue_at.take_if(|at| now >= *at)?;
         let is_lost = self.burst.heard == 0 || (self.is_wrecked() && !self.is_shared);
-        (is_lost && self.believes(now)).then_some(Occasion::Wreck)
+        if is_lost { self.believe(Occasion::Wreck, now) } else { None }
     }
 
-    fn believes(&mut self, now: Instant) -> bool {
-        let believes = self.calm_until.is_none_or(|until| now >= until);
-        if believes {
-            self.calm_until = Some(now + CALM);
+    /// Gives back `sign`, unless one as strong has lately come to nothing.
+    pub fn believe(&mut self, sign: Occasion, now: Instant) -> Option<Occasion> {
+        let is_worn = |&(last, at): &(Occasion, Instant)| sign <= last && now - at < CALM;
+        if self.last_sign.as_ref().is_some_and(is_worn) {
+            return None;
         }
-        believes
+        self.last_sign = Some((sign, now));
+        Some(sign)
     }
 
     /// A caller has been found, so the next sign is worth heeding too.
     pub fn note_caller(&mut self) {
-        self.calm_until = None;
+        self.last_sign = None;
     }
 }

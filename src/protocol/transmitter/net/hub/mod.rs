@@ -2,6 +2,7 @@
 //!
 //! This file says when a net opens. Its [session](session) then runs until it is no longer needed.
 
+mod crowd;
 mod interference;
 mod line;
 mod plan;
@@ -142,8 +143,10 @@ impl Hub {
             }
             _ if is_crowded => Some(Occasion::Callers),
             // The calls of other clients wait for the end of our burst, and collide with its answer.
-            None if is_client && errand.purpose == Purpose::POLL => self.interference.note_lost_answer(Occasion::Wreck, now),
-            None if is_client && is_repeat => self.interference.note_lost_answer(Occasion::Suspicion, now),
+            None if is_client && errand.purpose == Purpose::POLL => {
+                self.interference.believe(Occasion::Wreck, now)
+            }
+            None if is_client && is_repeat => self.interference.believe(Occasion::Suspicion, now),
             // If we called this station unasked, it is the one that others would be calling too.
             Some(Packet::Status(status)) if is_client || self.called != Some(peer) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());

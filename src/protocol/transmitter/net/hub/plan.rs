@@ -109,7 +109,8 @@ impl Planner<'_> {
             return pressing;
         }
         // A job that one short burst ends goes ahead of the slots, which mostly begin long ones.
-        let is_brief = self.jobs.first().is_some_and(|job| self.timing.airtime(job.left) <= BRIEF_JOB);
+        let is_brief =
+            self.jobs.first().is_some_and(|job| self.timing.airtime(job.left) <= BRIEF_JOB);
         let brief = if is_brief { self.burst() } else { None };
         brief.or_else(|| self.slots()).or_else(|| self.burst()).or_else(|| self.stranger(true))
     }

@@ -154,7 +154,12 @@ impl Round {
                 if place == 0 && !self.has_begun {
                     timing.note_reply(bytes, self.route, now);
                 }
-                if place + 1 == speakers.len() {
+                // A frame that comes before its slot is left over from the round before.
+                let is_in_slot = match self.agenda {
+                    Agenda::Slots { each, .. } => now - self.began >= each * place as u32,
+                    _ => true,
+                };
+                if place + 1 == speakers.len() && is_in_slot {
                     self.until = self.quiet_at;
                 }
                 if let Some(to_follow) = packet.frames_to_follow() {

@@ -36,7 +36,14 @@ pub(super) struct Timing {
 impl Timing {
     pub fn new(speed: &SpeedModel, now: Instant) -> Self {
         let byte = speed.likely_byte();
-        Self { turnaround: USUAL_TURNAROUND, byte, longest_byte: byte, heard_at: now, quickest_byte: Duration::MAX, spoken_until: now }
+        Self {
+            turnaround: USUAL_TURNAROUND,
+            byte,
+            longest_byte: byte,
+            heard_at: now,
+            quickest_byte: Duration::MAX,
+            spoken_until: now,
+        }
     }
 
     pub fn set_speed(&mut self, speed: &SpeedModel) {

@@ -1,62 +1,65 @@
 //! When a hub invites new callers, and for how long.
-//!
-//! Knocks that collide leave no trace at the hub. So it sizes the crowd from those that get
-//! through, and from how often they say that they have tried. A window costs nothing when there is
-//! no other work, so then it is made wide, in case it only seems that no one is calling.
 
-use super::{round::Agenda, timing::Timing};
+use super::{crowd::Crowd, round::Agenda, timing::Timing};
 use std::time::Duration;
 
 /// A window follows this much of the net's own air time, which is a little less than a whole turn.
 const INTERVAL: Duration = Duration::from_secs(27);
-/// A crowd that is known to be there is taken for so many, until more is known.
-const FEW: f64 = 3.5;
-const MANY: f64 = 8.0;
-/// No window is for more, which takes about 22 s at 1200 bit/s.
-const LARGEST_CROWD: f64 = 30.0;
-/// In a window of the right length, about this many knocks are lost for each that gets through.
-const LOST_PER_HEARD: f64 = 1.5;
-/// A window that brings less than one in so many of those that it was made for is jammed, or nearly deserted.
-const SPARSE: f64 = 4.0;
-/// After a window that has brought no one, the crowd is taken to be this share of what it seemed.
-const SHRINKING: f64 = 0.3;
+/// A window is made for as many callers as there are at most, with this confidence.
+const CONFIDENCE: f64 = 0.75;
+/// So many callers do not wait for the usual time.
+const PRESSING: usize = 6;
+/// A window costs nothing when there is no other work. The first such is made for at least so
+/// many, and the second for twice as many.
+const IDLE_WIDTH: usize = 8;
+/// No window brings more callers, unless they are forged.
+const MAX_HEARD: usize = 48;
 /// A net of one station is closed after so many windows that have brought no other.
 const ALONE_AFTER: u32 = 2;
 /// Any net is closed after so many with nothing to do between them.
-const IDLE_AFTER: u32 = 2;
-
+const IDLE_AFTER: usize = 2;
 /// Older stations repeat their calls after a silence of up to about this long.
 const STRANGERS_WAIT: Duration = Duration::from_secs(10);
 /// If listening for them finds none, it is done for ever fewer jammed bursts, down to one in so many.
 const MAX_JAMMINGS_IGNORED: u32 = 16;
 
-/// Why a net opens.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why a net opens. The later ones are the stronger signs of callers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Occasion {
     /// We have questions for several stations, and no one else is known to be calling.
     RollCall,
-    /// A second station has called or knocked.
-    Callers,
     /// One frame has been lost in a way that a caller would explain.
     Suspicion,
-    /// A burst has been wrecked, as it is by a crowd that cannot hear its sender.
+    /// A second station has called or knocked.
+    Callers,
+    /// A burst or its answer has been wrecked, as it is by a crowd that cannot hear its sender.
     Wreck,
 }
 
-#[derive(Debug, Default)]
+impl Occasion {
+    /// The chance that further stations are calling.
+    fn chance_of_callers(self) -> f64 {
+        match self {
+            Self::RollCall => 0.05,
+            Self::Suspicion => 0.4,
+            Self::Callers => 0.5,
+            Self::Wreck => 0.85,
+        }
+    }
+}
+
+#[derive(Debug)]
 pub(super) struct Windows {
-    /// How many stations seem to be trying to get in.
-    crowd: f64,
-    /// How many the present window is made for, and zero between windows.
-    width: f64,
+    crowd: Crowd,
+    /// How many callers the present window is made for. `None` between windows.
+    width: Option<usize>,
     /// The net's air time since the last window.
     since: Duration,
-    /// The new callers since the last window ended, and the most tries that any of them has needed.
-    heard: u32,
-    most_tries: u8,
-    /// The windows in a row that have brought no one, and those of them that were held for lack of work.
+    /// The tries that each of the present window's callers has needed.
+    heard: Vec<u8>,
+    /// The windows in a row that have brought no one, and those that were held for lack of work.
     empty: u32,
-    idle: u32,
+    idle: usize,
     held: usize,
     strangers: Strangers,
 }
@@ -73,24 +76,30 @@ struct Strangers {
 
 impl Windows {
     pub fn new(occasion: Occasion) -> Self {
-        let at_once = Self { crowd: FEW, since: INTERVAL, ..Self::default() };
-        match occasion {
-            Occasion::RollCall => Self::default(),
-            Occasion::Callers => at_once,
-            // One empty window settles it.
-            Occasion::Suspicion => Self { empty: ALONE_AFTER - 1, ..at_once },
-            Occasion::Wreck => Self { crowd: MANY, ..at_once },
+        Self {
+            crowd: Crowd::new(occasion.chance_of_callers()),
+            width: None,
+            since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
+            heard: Vec::new(),
+            // One empty window settles a suspicion.
+            empty: if occasion == Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
+            idle: 0,
+            held: 0,
+            strangers: Strangers::default(),
         }
     }
 
-    /// A crowd does not wait for the usual time.
+    fn callers(&self) -> usize {
+        self.crowd.at_most(CONFIDENCE)
+    }
+
     pub fn is_due(&self) -> bool {
-        self.since >= INTERVAL || self.crowd >= MANY || self.strangers.are_suspected
+        self.since >= INTERVAL || self.callers() >= PRESSING || self.strangers.are_suspected
     }
 
     /// Whether no one seems to be left outside.
     pub fn has_found_everyone(&self) -> bool {
-        self.empty >= ALONE_AFTER
+        self.empty >= ALONE_AFTER && self.callers() < PRESSING
     }
 
     /// Whether there has long been nothing to do but look for callers.
@@ -101,12 +110,53 @@ impl Windows {
     /// Begins a window, and also returns how many there have been before it.
     pub fn open(&mut self, has_work: bool, timing: &Timing) -> (Agenda, usize) {
         self.idle = if has_work { 0 } else { self.idle + 1 };
-        let least = MANY * f64::from(self.idle * self.idle);
-        self.width = self.crowd.max(least).min(LARGEST_CROWD);
-        let spread = timing.knock_clash().mul_f64((self.width - 1.0).max(0.0));
+        let width = *self.width.insert(self.callers().max(IDLE_WIDTH * self.idle).max(1));
+        // The TNCs' own random waits make room for one caller.
+        let spread = timing.knock_clash() * (width - 1) as u32;
         let listening = if self.strangers.are_suspected { STRANGERS_WAIT } else { Duration::ZERO };
         self.held += 1;
         (Agenda::Window { spread, afterwards: listening.saturating_sub(spread) }, self.held - 1)
+    }
+
+    /// Whether a window that is long only in case can end: there is work now, and no sign of a crowd.
+    pub fn is_satisfied(&self, has_errands: bool) -> bool {
+        let is_in_case = self.width > Some(self.callers().max(1)) || self.strangers.are_suspected;
+        let has_work = has_errands || !self.heard.is_empty();
+        is_in_case
+            && has_work
+            && self.callers() < PRESSING
+            && self.heard.iter().all(|&tries| tries == 0)
+    }
+
+    pub fn close(&mut self) {
+        let width = self.width.take().unwrap_or(1);
+        self.crowd.note_window(width, self.heard.len());
+        // The callers of one window have all met the same crowd, so they count as one witness.
+        self.heard.sort_unstable();
+        if let Some(&tries) = self.heard.get(self.heard.len() / 2) {
+            self.crowd.note_tries(tries);
+            self.idle = 0;
+        }
+        self.crowd.age();
+        self.empty = if self.heard.is_empty() { self.empty + 1 } else { 0 };
+        self.heard.clear();
+        self.since = Duration::ZERO;
+        self.strangers.are_suspected = false;
+    }
+
+    pub fn note_airtime(&mut self, time: Duration) {
+        self.since += time;
+        self.idle = 0;
+    }
+
+    /// A station that was not in the line has knocked, after so many `tries` in vain.
+    pub fn note_caller(&mut self, tries: u8) {
+        self.empty = 0;
+        match self.width {
+            Some(_) if self.heard.len() < MAX_HEARD => self.heard.push(tries),
+            Some(_) => {}
+            None => self.crowd.note_tries(tries),
+        }
     }
 
     pub fn note_jamming(&mut self) {
@@ -122,50 +172,4 @@ impl Windows {
         self.strangers.ignored = 0;
         self.empty = 0;
     }
-
-    pub fn note_airtime(&mut self, time: Duration) {
-        self.since += time;
-        self.idle = 0;
-    }
-
-    pub fn note_caller(&mut self, tries: u8) {
-        self.heard += 1;
-        self.most_tries = self.most_tries.max(tries);
-        if self.width == 0.0 {
-            self.crowd = self.crowd.max(crowd_behind(tries)).min(LARGEST_CROWD);
-        }
-        self.empty = 0;
-        self.idle = 0;
-    }
-
-    /// Whether a window that is long only in case can end: there is work now, and no sign of a crowd.
-    pub fn is_satisfied(&self, has_errands: bool) -> bool {
-        let is_in_case = self.width > self.crowd.max(1.0) || self.strangers.are_suspected;
-        is_in_case && self.crowd <= FEW && self.most_tries == 0 && (has_errands || self.heard > 0)
-    }
-
-    pub fn close(&mut self) {
-        let heard = f64::from(self.heard);
-        let crowd = match (self.heard, self.most_tries) {
-            (0, _) => self.crowd * SHRINKING,
-            (1, 0) => 1.0,
-            // So few, after so many tries, are the lucky ones of a crowd that the window was too short for.
-            (_, tries) if heard * SPARSE <= self.width.max(SPARSE) => (heard * LOST_PER_HEARD).max(crowd_behind(tries)),
-            _ => (heard * LOST_PER_HEARD).max(self.crowd - heard),
-        };
-        *self = Self {
-            crowd: crowd.min(LARGEST_CROWD),
-            empty: self.empty + u32::from(self.heard == 0),
-            idle: self.idle,
-            held: self.held,
-            strangers: Strangers { are_suspected: false, ..self.strangers },
-            ..Self::default()
-        };
-    }
-}
-
-/// The crowd that a caller has met, if it has needed so many tries. The first few may have met only a burst.
-fn crowd_behind(tries: u8) -> f64 {
-    let tries = f64::from(tries);
-    tries.max((tries - 3.0) * 3.0)
 }
