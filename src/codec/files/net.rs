@@ -11,8 +11,8 @@ use std::{fmt, time::Duration};
 pub(crate) const MAX_LISTED: usize = 56;
 /// No grant binds a station for longer, whatever it says.
 pub(crate) const LONGEST_LAPSE: Duration = Duration::from_secs(120);
-/// The most that a knock can say of its earlier tries.
-pub(crate) const MAX_TRIES: u8 = 15;
+/// The most that a knock can say of those that were lost.
+const MAX_LOST: u8 = 15;
 /// The salts that there are.
 pub(crate) const SALTS: u8 = 64;
 /// The unit of a slot's length, a turn's and a window's.
@@ -30,8 +30,8 @@ pub(crate) struct Knock {
     pub wants_burst: bool,
     /// The air bytes of what it has to send.
     pub bytes: u32,
-    /// How often it has called in vain, which shows how crowded the channel is.
-    pub tries: u8,
+    /// How many knocks it has made in vain, which shows how crowded the channel is.
+    pub lost: u8,
 }
 
 /// A short stand-in for a callsign. Two stations rarely have the same, and only under one salt.
@@ -86,7 +86,7 @@ impl Knock {
         Some(Self {
             priority: *priorities.get(usize::from(flags & 3))?,
             wants_burst: flags & WANTS_BURST != 0,
-            tries: flags >> 4,
+            lost: flags >> 4,
             bytes: reader.varint()?.try_into().ok()?,
         })
     }
@@ -98,7 +98,7 @@ impl Knock {
             Priority::Bulk => 2,
         };
         let burst = u8::from(self.wants_burst) * WANTS_BURST;
-        let mut wire = vec![self.tries.min(MAX_TRIES) << 4 | burst | priority];
+        let mut wire = vec![self.lost.min(MAX_LOST) << 4 | burst | priority];
         put_varint(&mut wire, self.bytes.into());
         wire
     }

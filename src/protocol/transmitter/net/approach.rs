@@ -64,8 +64,9 @@ impl Approach {
         self.call.party
     }
 
-    pub fn tries(&self) -> u8 {
-        self.tries
+    /// What our tries count for as lost knocks. A single burst may have met them all, so that is one at most.
+    pub fn lost(&self) -> u8 {
+        self.tries.min(1)
     }
 
     pub fn note_repeat(&mut self, call: Errand) {
@@ -126,7 +127,7 @@ impl Approach {
     }
 
     pub fn knock(&self) -> Option<(Instant, Party, Knock)> {
-        Some((self.knock_at?, self.call.party, super::knock_for(&self.call, self.tries)))
+        Some((self.knock_at?, self.call.party, super::knock_for(&self.call, self.lost())))
     }
 
     pub fn note_knock(&mut self, now: Instant) {

@@ -35,9 +35,10 @@ const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 /// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
 const SCATTERING: Duration = Duration::from_secs(3);
 
-/// After so many knocks in windows have been lost, the hub seems not to know how large the crowd is.
-const HOPEFUL_KNOCKS: u8 = 2;
-/// Each then knocks in only one of up to so many short windows, so that some get through and tell it.
+/// After so many knocks have been lost, the hub seems not to know how large the crowd is. Each station
+/// then lets some short windows pass, so that one gets through and tells it.
+const HOPEFUL_KNOCKS: u8 = 3;
+/// It knocks as if it had twice as many rivals for each further loss, up to so many.
 const MAX_RIVALS: f64 = 8.0;
 /// A first knock goes within this time, however long the window.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
@@ -89,9 +90,8 @@ pub(super) struct Membership {
     distrusted_until: Option<Instant>,
     /// The hub has sent us a burst, which we may answer without a grant.
     may_answer: bool,
-    /// Our calls and knocks since we were last listed or given a slot, and those of them that were made in windows.
-    tries: u8,
-    lost_knocks: u8,
+    /// Our knocks since we were last listed or given a slot.
+    lost: u8,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
@@ -100,8 +100,8 @@ pub(super) struct Membership {
 }
 
 impl Membership {
-    /// `local` has called the hub so many `tries` in vain, if it has called at all.
-    pub fn new(hub: Callsign, local: Option<Callsign>, tries: u8, now: Instant) -> Self {
+    /// `local` is our callsign, if that has been calling the hub, and has `lost` so many knocks.
+    pub fn new(hub: Callsign, local: Option<Callsign>, lost: u8, now: Instant) -> Self {
         Self {
             hub,
             standing: None,
@@ -110,8 +110,7 @@ impl Membership {
             lapses_at: now,
             distrusted_until: None,
             may_answer: false,
-            tries,
-            lost_knocks: 0,
+            lost,
             local,
             told: None,
             news: VecDeque::new(),
@@ -157,11 +156,11 @@ impl Membership {
         let mut knock_at = None;
         match grant.floor {
             Floor::Closed => {
-                self.lapses_at = now + (SCATTERING * self.tries.into()).mul_f64(chance.f64());
+                self.lapses_at = now + (SCATTERING * self.lost.into()).mul_f64(chance.f64());
             }
             Floor::Window { spread } if chance.f64() < self.eagerness(spread) => {
                 // A long window may be so only in case of a crowd, which a first knock need not expect.
-                let spread = if self.tries == 0 { spread.min(FIRST_SPREAD) } else { spread };
+                let spread = if self.lost == 0 { spread.min(FIRST_SPREAD) } else { spread };
                 knock_at = Some(now + spread.mul_f64(chance.f64()));
             }
             _ => {}
@@ -178,13 +177,8 @@ impl Membership {
 
     /// The chance with which we knock in a window of this `spread`.
     fn eagerness(&self, spread: Duration) -> f64 {
-        let rivals = 2.0_f64.powi(self.lost_knocks.into()).min(MAX_RIVALS);
-        if self.lost_knocks < HOPEFUL_KNOCKS { 1.0 } else { (1.0 + spread.as_secs_f64()) / rivals }
-    }
-
-    fn note_success(&mut self) {
-        self.tries = 0;
-        self.lost_knocks = 0;
+        let rivals = 2.0_f64.powi(i32::from(self.lost) - 1).min(MAX_RIVALS);
+        if self.lost < HOPEFUL_KNOCKS { 1.0 } else { (1.0 + spread.as_secs_f64()) / rivals }
     }
 
     fn note_place(&mut self, grant: &Grant) {
@@ -192,7 +186,7 @@ impl Membership {
         let places =
             [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
         if places[0].or(places[1]).is_some() {
-            self.note_success();
+            self.lost = 0;
         }
         let badge = Badge::of(local, grant.salt);
         let is_invited = match &grant.floor {
@@ -248,7 +242,7 @@ impl Membership {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         self.local = Some(errand.party.local);
-        self.note_success();
+        self.lost = 0;
         if let Some(standing) = &mut self.standing {
             standing.used_at.get_or_insert(now);
             standing.has_burst |= errand.purpose == Purpose::Burst;
@@ -274,7 +268,7 @@ impl Membership {
         };
         let first =
             errands.iter().filter(is_unlisted).min_by_key(|it| it.purpose == Purpose::Burst)?;
-        Some(((*knock_at)?.max(first.since), first.party, super::knock_for(first, self.tries)))
+        Some(((*knock_at)?.max(first.since), first.party, super::knock_for(first, self.lost)))
             .filter(|&(at, ..)| Some(at) <= self.window_end())
     }
 
@@ -283,8 +277,7 @@ impl Membership {
     }
 
     pub fn note_knock(&mut self) {
-        self.tries = self.tries.saturating_add(1);
-        self.lost_knocks = self.lost_knocks.saturating_add(1);
+        self.lost = self.lost.saturating_add(1);
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 

@@ -16,10 +16,7 @@ pub(super) use member::{Leave, Permit};
 use super::SpeedModel;
 use crate::codec::{
     ax25::{Envelope, callsign::Callsign},
-    files::{
-        net::{Knock, MAX_TRIES},
-        packet::Packet,
-    },
+    files::{net::Knock, packet::Packet},
 };
 use approach::Approach;
 use hub::Hub;
@@ -228,8 +225,8 @@ impl Net {
             self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
             self.memberships.truncate(MAX_NETS - 1);
             let local = approach.as_ref().map(|approach| approach.party().local);
-            let tries = approach.map_or(0, |approach| approach.tries());
-            self.memberships.push(Membership::new(source, local, tries, now));
+            let lost = approach.map_or(0, |approach| approach.lost());
+            self.memberships.push(Membership::new(source, local, lost, now));
         }
         for membership in self.memberships.iter_mut().filter(|it| it.hub == source) {
             membership.handle_heard(sighting, &mut self.chance, now);
@@ -335,12 +332,12 @@ impl Net {
     }
 }
 
-/// The knock that asks for room for `errand`, after so many calls in vain.
-fn knock_for(errand: &Errand, tries: u8) -> Knock {
+/// The knock that asks for room for `errand`, after so many that were `lost`.
+fn knock_for(errand: &Errand, lost: u8) -> Knock {
     Knock {
         priority: errand.party.priority,
         wants_burst: errand.purpose == Purpose::Burst,
         bytes: errand.bytes.try_into().unwrap_or(u32::MAX),
-        tries: tries.min(MAX_TRIES),
+        lost,
     }
 }

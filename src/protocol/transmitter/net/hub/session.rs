@@ -164,7 +164,7 @@ impl Session {
         if has_arrived && !known.line.get(station).is_some_and(|caller| caller.is_waiting()) {
             match sighting.packet {
                 Packet::Knock(knock) => {
-                    self.windows.note_caller(knock.tries);
+                    self.windows.note_caller(knock.lost);
                     self.has_newcomer = true;
                 }
                 packet if packet.is_call() && !known.line.takes_turns(station) => {
