@@ -37,10 +37,10 @@ const SCATTERING: Duration = Duration::from_secs(3);
 
 /// After so many knocks have been lost, the hub seems not to know how large the crowd is. Each station
 /// then lets some short windows pass, so that one gets through and tells it.
-const HOPEFUL_KNOCKS: u8 = 3;
+const HOPEFUL_KNOCKS: u8 = 2;
 /// It knocks as if it had twice as many rivals for each further loss, up to so many.
 const MAX_RIVALS: f64 = 8.0;
-/// A first knock goes within this time, however long the window.
+/// A first knock goes within this time, however long the window. A shorter window counts as short.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
 /// What a net lets an errand do.
@@ -177,8 +177,12 @@ impl Membership {
 
     /// The chance with which we knock in a window of this `spread`.
     fn eagerness(&self, spread: Duration) -> f64 {
-        let rivals = 2.0_f64.powi(i32::from(self.lost) - 1).min(MAX_RIVALS);
-        if self.lost < HOPEFUL_KNOCKS { 1.0 } else { (1.0 + spread.as_secs_f64()) / rivals }
+        let rivals = 2.0_f64.powi(self.lost.into()).min(MAX_RIVALS);
+        if self.lost < HOPEFUL_KNOCKS || spread >= FIRST_SPREAD {
+            1.0
+        } else {
+            (1.0 + spread.as_secs_f64()) / rivals
+        }
     }
 
     fn note_place(&mut self, grant: &Grant) {

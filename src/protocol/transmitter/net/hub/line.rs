@@ -27,6 +27,8 @@ const DEPARTED: Duration = Duration::from_secs(60);
 const MEMORY: Duration = Duration::from_secs(600);
 /// A station that has ignored so many grants in a row loses its place. It can knock again.
 pub(super) const MAX_MISSES: u8 = 2;
+/// The air bytes of a farewell and a command.
+const COMMAND: usize = 90;
 /// Jobs with more air time than this left count as equally long, and take turns.
 const LONG_JOB: Duration = Duration::from_secs(90);
 /// Whoever has waited longest goes next once others have had this much air time ahead of it.
@@ -115,6 +117,12 @@ impl Line {
         let goes_on = errand.purpose == Purpose::Receipt && caller.is_in_parts;
         caller.is_engaged =
             goes_on || !(errand.purpose.is_last_word() || errand.purpose == Purpose::Receipt);
+        // A client often has a further command, and a slot costs less than its finding a window.
+        if caller.takes_turns && caller.is_client && errand.purpose == Purpose::Receipt && !goes_on
+        {
+            caller.slot = Some(COMMAND);
+            caller.misses = MAX_MISSES - 1;
+        }
         if caller.takes_turns && (goes_on || errand.purpose == Purpose::GoAhead) {
             caller.turn.get_or_insert(now);
         }

@@ -2,6 +2,7 @@
 //!
 //! This file says when a net opens. Its [session](session) then runs until it is no longer needed.
 
+mod crowd;
 mod interference;
 mod line;
 mod plan;
@@ -34,7 +35,7 @@ use timing::Timing;
 use tracing::debug;
 use windows::Occasion;
 
-/// Knocks open a net, or keep it open, only this long after we last had anything to say to anyone.
+/// A knock opens a net only this long after we last had anything to say to anyone.
 const IDLE: Duration = Duration::from_secs(90);
 
 /// What a hub knows, whether or not a net is open.
@@ -42,15 +43,7 @@ const IDLE: Duration = Duration::from_secs(90);
 struct Knowledge {
     line: Line,
     timing: Timing,
-    /// When we last had an errand.
-    worked_at: Option<Instant>,
     events: VecDeque<NetEvent>,
-}
-
-impl Knowledge {
-    fn has_worked_lately(&self, now: Instant) -> bool {
-        self.worked_at.is_some_and(|at| now - at < IDLE)
-    }
 }
 
 #[derive(Debug)]
@@ -60,6 +53,8 @@ pub(super) struct Hub {
     known: Knowledge,
     session: Option<Session>,
     interference: Interference,
+    /// When we last had an errand.
+    worked_at: Option<Instant>,
     /// The station that we called last.
     called: Option<Callsign>,
 }
@@ -69,7 +64,6 @@ impl Hub {
         let known = Knowledge {
             line: Line::default(),
             timing: Timing::new(speed, now),
-            worked_at: None,
             events: VecDeque::new(),
         };
         Self {
@@ -77,6 +71,7 @@ impl Hub {
             known,
             session: None,
             interference: Interference::default(),
+            worked_at: None,
             called: None,
         }
     }
@@ -122,7 +117,7 @@ impl Hub {
             return;
         }
         let line = &mut self.known.line;
-        self.known.worked_at = Some(now);
+        self.worked_at = Some(now);
         line.note_errand(errand, now);
         if errand.purpose == Purpose::Call {
             self.called = Some(peer);
@@ -193,7 +188,8 @@ impl Hub {
             && self.serves_as(envelope.destination, now);
         if has_arrived && matches!(packet, Packet::Knock(_)) {
             self.interference.note_caller();
-            self.convene(self.known.has_worked_lately(now).then_some(Occasion::Callers), now);
+            let is_at_work = self.worked_at.is_some_and(|at| now - at < IDLE);
+            self.convene(is_at_work.then_some(Occasion::Callers), now);
         }
         if let Some(session) = &mut self.session {
             session.handle_heard(sighting, has_arrived, &mut self.known, now);

@@ -24,6 +24,8 @@ const BRIEF_JOB: Duration = Duration::from_secs(2);
 const MAX_SLOTS: usize = 32;
 /// They take no longer than this in all, unless there is only one.
 const LONGEST_SLOTS: Duration = Duration::from_secs(40);
+/// Those who have got in are heard after this long a run of windows, however many are still outside.
+const LONGEST_WINDOWS: Duration = Duration::from_secs(45);
 /// Bursts go first once they have been kept waiting by this much else.
 const BURSTS_PASSED_OVER: Duration = Duration::from_secs(90);
 /// Stations that take no turns are answered at once, until they have had the channel for this long.
@@ -62,6 +64,8 @@ pub(super) enum Work {
 #[derive(Debug, Default)]
 pub(super) struct Shares {
     since_burst: Duration,
+    /// The time that windows have taken since anything else was done.
+    windows: Duration,
     strangers_lead: Duration,
     strangers_must_wait: bool,
     /// The last stranger that was asked did not answer.
@@ -72,6 +76,7 @@ impl Shares {
     pub fn record(&mut self, work: Work, time: Duration, was_answered: bool) {
         let is_burst = matches!(work, Work::Burst { .. });
         self.since_burst = if is_burst { Duration::ZERO } else { self.since_burst + time };
+        self.windows = if work == Work::Window { self.windows + time } else { Duration::ZERO };
         if work == Work::Stranger {
             self.strangers_lead = (self.strangers_lead + time).min(STRANGERS_RUN);
             self.strangers_must_wait |= self.strangers_lead == STRANGERS_RUN;
@@ -105,7 +110,7 @@ impl Planner<'_> {
         };
         let overdue_burst = || if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None };
         let pressing = self.poll_without_room().or_else(prompt_stranger).or_else(overdue_burst);
-        if pressing.is_some() || is_window_due {
+        if pressing.is_some() || (is_window_due && self.shares.windows < LONGEST_WINDOWS) {
             return pressing;
         }
         // A job that one short burst ends goes ahead of the slots, which mostly begin long ones.

@@ -20,7 +20,7 @@ use crate::{
         },
     },
     protocol::transmitter::net::{
-        Errand, Leave, NetEvent, Outlook, Permit, Sighting, errand::Route,
+        Errand, Leave, NetEvent, Outlook, Permit, Purpose, Sighting, errand::Route,
     },
 };
 use std::time::{Duration, Instant};
@@ -35,6 +35,8 @@ const FRAMES_WAIT: Duration = Duration::from_millis(500);
 const QUESTION_BYTES: usize = 70;
 /// A roll call of so many shows by its losses whether its slots are long enough.
 const TELLING_ROLL_CALL: usize = 4;
+/// A net whose grants have brought nothing but knocks for this long is closed, since those may be forged.
+const LONGEST_FRUITLESS: Duration = Duration::from_secs(180);
 /// A station that missed the net's close would keep quiet until its lapse, so that is said twice.
 const CLOSING_GRANTS: u8 = 2;
 
@@ -80,6 +82,8 @@ pub(super) struct Session {
     shares: Shares,
     /// Stations have heard of the net. Until then, they would answer our frames at once.
     is_announced: bool,
+    /// When we last had an errand.
+    worked_at: Instant,
     grants: u8,
     /// The latest route through digipeaters, by which the close reaches the most stations.
     last_route: Route,
@@ -97,6 +101,7 @@ impl Session {
             windows: Windows::new(occasion),
             shares: Shares::default(),
             is_announced: false,
+            worked_at: now,
             grants: 0,
             last_route: Route::default(),
             listing: Vec::new(),
@@ -303,10 +308,15 @@ impl Session {
         known: &mut Knowledge,
         now: Instant,
     ) -> Phase {
-        let is_idle = errands.is_empty() && !known.has_worked_lately(now);
+        if !errands.is_empty() {
+            self.worked_at = now;
+        }
+        let is_idle = now - self.worked_at >= LONGEST_FRUITLESS;
         let Knowledge { line, timing, events, .. } = known;
         // A station may have knocked only because our answer to it was late.
-        for errand in errands.iter().filter(|errand| errand.is_answer) {
+        for errand in
+            errands.iter().filter(|errand| errand.is_answer && errand.purpose != Purpose::Receipt)
+        {
             line.note_served(errand.party.peer, false);
         }
         let jobs = line.jobs(errands, timing.airtime(1), now);

@@ -1,29 +1,19 @@
 //! When a hub invites new callers, and for how long.
-//!
-//! Knocks that collide leave no trace at the hub, so a window that brings few may have had few
-//! callers or far too many. What tells them apart is how many knocks each caller says it has lost.
-//! A window's *width* is the number of callers that it is made for.
 
-use super::{round::Agenda, timing::Timing};
+use super::{crowd::Crowd, round::Agenda, timing::Timing};
 use std::time::Duration;
 
 /// A window follows this much of the net's own air time, which is a little less than a whole turn.
 const INTERVAL: Duration = Duration::from_secs(27);
-/// Where knocks have been lost, windows are at least this wide until one brings no one.
-const SEARCHING: usize = 6;
-/// A window that suits its crowd loses about two knocks for each that it brings.
-const LEFT_PER_HEARD: usize = 2;
-/// A window that brings less than one in so many of its width is jammed, or nearly deserted.
-const SPARSE: usize = 4;
-/// It counts as jammed if each of its callers has lost so many knocks.
-const TELLING_LOSSES: u8 = 3;
-/// No window is wider, which takes about 35 s at 1200 bit/s.
-const WIDEST: usize = 48;
-/// So wide a window does not wait for the usual time.
-const PRESSING: usize = 8;
+/// A window is made for as many callers as there are at most, with this confidence.
+const CONFIDENCE: f64 = 0.75;
+/// So many callers do not wait for the usual time.
+const PRESSING: usize = 6;
 /// A window costs nothing when there is no other work. The first such is made for at least so
 /// many, and the second for twice as many.
 const IDLE_WIDTH: usize = 8;
+/// No window brings more callers, unless they are forged.
+const MAX_HEARD: usize = 48;
 /// A net of one station is closed after so many windows that have brought no other.
 const ALONE_AFTER: u32 = 2;
 /// Any net is closed after so many with nothing to do between them.
@@ -47,28 +37,28 @@ pub(super) enum Occasion {
 }
 
 impl Occasion {
-    /// The width of the first window.
-    fn width(self) -> usize {
+    /// The chance that further stations are calling.
+    fn chance_of_callers(self) -> f64 {
         match self {
-            Self::RollCall => 1,
-            Self::Suspicion => SEARCHING / 2,
-            Self::Callers => SEARCHING,
-            Self::Wreck => SEARCHING * 2,
+            Self::RollCall => 0.05,
+            Self::Suspicion => 0.4,
+            Self::Callers => 0.6,
+            Self::Wreck => 0.85,
         }
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Windows {
-    /// The width that the next window needs.
-    crowd: usize,
-    /// That of the present one, which is more if there is nothing else to do.
-    width: usize,
+    crowd: Crowd,
+    /// How many callers the present window is made for. `None` between windows.
+    width: Option<usize>,
+    /// A wide window has counted the crowd, and the windows since have been bringing in the rest of it.
+    has_counted: bool,
     /// The net's air time since the last window.
     since: Duration,
-    /// The new callers since the last window, and the fewest and the most knocks that one has lost.
-    heard: usize,
-    losses: Option<(u8, u8)>,
+    /// The knocks that each of the present window's callers has lost.
+    heard: Vec<u8>,
     /// The windows in a row that have brought no one, and those that were held for lack of work.
     empty: u32,
     idle: usize,
@@ -89,11 +79,11 @@ struct Strangers {
 impl Windows {
     pub fn new(occasion: Occasion) -> Self {
         Self {
-            crowd: occasion.width(),
-            width: 0,
+            crowd: Crowd::new(occasion.chance_of_callers()),
+            width: None,
+            has_counted: false,
             since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
-            heard: 0,
-            losses: None,
+            heard: Vec::new(),
             // One empty window settles a suspicion.
             empty: if occasion == Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
             idle: 0,
@@ -102,13 +92,17 @@ impl Windows {
         }
     }
 
+    fn callers(&self) -> usize {
+        self.crowd.at_most(CONFIDENCE)
+    }
+
     pub fn is_due(&self) -> bool {
-        self.since >= INTERVAL || self.crowd >= PRESSING || self.strangers.are_suspected
+        self.since >= INTERVAL || self.callers() >= PRESSING || self.strangers.are_suspected
     }
 
     /// Whether no one seems to be left outside.
     pub fn has_found_everyone(&self) -> bool {
-        self.empty >= ALONE_AFTER
+        self.empty >= ALONE_AFTER && self.callers() < PRESSING
     }
 
     /// Whether there has long been nothing to do but look for callers.
@@ -119,9 +113,9 @@ impl Windows {
     /// Begins a window, and also returns how many there have been before it.
     pub fn open(&mut self, has_work: bool, timing: &Timing) -> (Agenda, usize) {
         self.idle = if has_work { 0 } else { self.idle + 1 };
-        self.width = self.crowd.max(IDLE_WIDTH * self.idle);
+        let width = *self.width.insert(self.callers().max(IDLE_WIDTH * self.idle).max(1));
         // The TNCs' own random waits make room for one caller.
-        let spread = timing.knock_clash() * (self.width - 1) as u32;
+        let spread = timing.knock_clash() * (width - 1) as u32;
         let listening = if self.strangers.are_suspected { STRANGERS_WAIT } else { Duration::ZERO };
         self.held += 1;
         (Agenda::Window { spread, afterwards: listening.saturating_sub(spread) }, self.held - 1)
@@ -129,26 +123,31 @@ impl Windows {
 
     /// Whether a window that is long only in case can end: there is work now, and no sign of a crowd.
     pub fn is_satisfied(&self, has_errands: bool) -> bool {
-        let is_in_case = self.width > self.crowd || self.strangers.are_suspected;
-        let is_calm = self.crowd < SEARCHING && self.losses.is_none_or(|(_, most)| most == 0);
-        is_in_case && is_calm && (has_errands || self.heard > 0)
+        let is_in_case = self.width > Some(self.callers().max(1)) || self.strangers.are_suspected;
+        let has_work = has_errands || !self.heard.is_empty();
+        is_in_case
+            && has_work
+            && self.callers() < PRESSING
+            && self.heard.iter().all(|&lost| lost == 0)
     }
 
     pub fn close(&mut self) {
-        let heard = std::mem::take(&mut self.heard);
-        let is_sparse = heard * SPARSE <= self.width.max(SPARSE);
-        let left = heard * LEFT_PER_HEARD;
-        let crowd = match self.losses.take() {
-            None => 1,
-            Some((_, 0)) if heard == 1 => 1,
-            Some((_, 0)) => left,
-            Some((fewest, _)) if is_sparse && fewest >= TELLING_LOSSES => {
-                self.width.max(SEARCHING) * 2
-            }
-            Some(_) => left.max(SEARCHING),
-        };
-        self.crowd = crowd.min(WIDEST);
-        self.empty += u32::from(heard == 0);
+        let width = self.width.take().unwrap_or(1);
+        self.crowd.note_window(width, self.heard.len());
+        if width < PRESSING
+            && self.heard.iter().any(|&lost| lost > 0)
+            && self.callers() < PRESSING
+            && !self.has_counted
+        {
+            self.crowd.note_company();
+        }
+        self.has_counted = width >= PRESSING || (self.has_counted && !self.heard.is_empty());
+        if !self.heard.is_empty() {
+            self.idle = 0;
+        }
+        self.crowd.age();
+        self.empty = if self.heard.is_empty() { self.empty + 1 } else { 0 };
+        self.heard.clear();
         self.since = Duration::ZERO;
         self.strangers.are_suspected = false;
     }
@@ -160,11 +159,10 @@ impl Windows {
 
     /// A station that was not in the line has knocked, having `lost` so many knocks before.
     pub fn note_caller(&mut self, lost: u8) {
-        let (fewest, most) = self.losses.unwrap_or((lost, lost));
-        self.losses = Some((fewest.min(lost), most.max(lost)));
-        self.heard += 1;
         self.empty = 0;
-        self.idle = 0;
+        if self.width.is_some() && self.heard.len() < MAX_HEARD {
+            self.heard.push(lost);
+        }
     }
 
     pub fn note_jamming(&mut self) {
