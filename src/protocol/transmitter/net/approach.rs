@@ -29,6 +29,15 @@ const CROWD_SPREAD: Duration = Duration::from_millis(2800);
 /// A call that has not been repeated for this long has been given up.
 const MEMORY: Duration = Duration::from_secs(90);
 
+/// One knock out of turn, this long after a grant. A hub that has heard only two callers opens its
+/// net without a window, and would take the silence of all the others for their absence.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Protest {
+    pub party: Party,
+    pub knock: Knock,
+    pub delay: Duration,
+}
+
 /// Our latest call, until it is answered.
 #[derive(Debug)]
 pub(super) struct Approach {
@@ -64,9 +73,18 @@ impl Approach {
         self.call.party
     }
 
-    /// What our tries count for as lost knocks. A single burst may have met them all, so that is one at most.
+    /// What our tries count for as lost knocks. The first may not have been heard yet, and a single
+    /// burst may have met all the others.
     pub fn lost(&self) -> u8 {
-        self.tries.min(1)
+        u8::from(self.tries > 1)
+    }
+
+    /// `None` unless we have called.
+    pub fn protest(&self) -> Option<Protest> {
+        let delay = CROWD_SPREAD.mul_f64(self.chance);
+        let protest =
+            Protest { party: self.call.party, knock: super::knock_for(&self.call, 1), delay };
+        (self.tries > 0).then_some(protest)
     }
 
     pub fn note_repeat(&mut self, call: Errand) {
@@ -103,18 +121,19 @@ impl Approach {
         let invites_burst =
             matches!(packet, Packet::Status(_) | Packet::Classic(_, classic::Body::Ack(_)));
         let ends_burst = packet.frames_to_follow() == Some(0);
-        let is_queued = ends_burst && std::mem::take(&mut self.is_queued);
-        self.knocks_twice = ends_burst && !is_queued;
+        let was_queued = (ends_burst || invites_burst) && std::mem::take(&mut self.is_queued);
+        self.knocks_twice = ends_burst && !was_queued;
         self.knock_at = match (ends_burst, invites_burst) {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
-            (true, _) if is_queued => Some(now + GRANT_WAIT + self.pause()),
+            (true, _) if was_queued => Some(now + GRANT_WAIT + self.pause()),
             (true, _) => Some(now),
             // A crowd that spreads its knocks has a chance of getting one through, and leaves a plainer sign.
             (_, true) if is_hidden && self.tries > 1 => {
                 Some(now + GRANT_WAIT + CROWD_SPREAD.mul_f64(self.chance))
             }
             (_, true) if is_hidden => Some(now + GRANT_WAIT),
-            (_, true) => Some(now),
+            // Where all hear each other, a call that is waiting in the TNC has as good a chance as a knock.
+            (_, true) if !was_queued => Some(now),
             _ => None,
         };
         let waits = invites_burst && is_hidden && self.knocks < PATIENT_KNOCKS;

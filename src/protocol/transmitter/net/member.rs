@@ -4,6 +4,7 @@
 
 use super::{
     NetEvent, Sighting,
+    approach::{Approach, Protest},
     errand::{Errand, Party, Purpose},
     hub::OVERDUE,
 };
@@ -90,8 +91,12 @@ pub(super) struct Membership {
     distrusted_until: Option<Instant>,
     /// The hub has sent us a burst, which we may answer without a grant.
     may_answer: bool,
+    /// When we last did so.
+    answered_at: Option<Instant>,
     /// Our knocks since we were last listed or given a slot.
     lost: u8,
+    /// Our calls were lost before the net opened. Unless its first round is a window, we knock during that.
+    protest: Option<Protest>,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
@@ -100,8 +105,8 @@ pub(super) struct Membership {
 }
 
 impl Membership {
-    /// `local` is our callsign, if that has been calling the hub, and has `lost` so many knocks.
-    pub fn new(hub: Callsign, local: Option<Callsign>, lost: u8, now: Instant) -> Self {
+    /// `approach` is our call to the hub, if one is unanswered.
+    pub fn new(hub: Callsign, approach: Option<&Approach>, now: Instant) -> Self {
         Self {
             hub,
             standing: None,
@@ -110,8 +115,10 @@ impl Membership {
             lapses_at: now,
             distrusted_until: None,
             may_answer: false,
-            lost,
-            local,
+            answered_at: None,
+            lost: 0,
+            protest: approach.and_then(Approach::protest),
+            local: approach.map(|approach| approach.party().local),
             told: None,
             news: VecDeque::new(),
         }
@@ -136,6 +143,7 @@ impl Membership {
         self.heard_at = now;
         self.standing = None;
         if is_to_us {
+            self.protest = None;
             self.local = Some(envelope.destination);
         }
         let Packet::Grant(grant) = packet else {
@@ -152,6 +160,11 @@ impl Membership {
         // Its times count from the last digipeater's copy.
         if envelope.via.passed() < envelope.via.len() {
             return;
+        }
+        if matches!(grant.floor, Floor::Window { .. } | Floor::Closed)
+            && self.protest.take().is_some()
+        {
+            self.lost = 1;
         }
         let mut knock_at = None;
         match grant.floor {
@@ -211,7 +224,9 @@ impl Membership {
     /// What an errand to the hub may do.
     pub fn leave(&self, errand: &Errand, now: Instant) -> Leave {
         let is_burst = errand.purpose == Purpose::Burst;
-        if errand.is_answer && self.may_answer {
+        // A client's next command rides with the answer that ends its download.
+        let joins_answer = !is_burst && self.answered_at.is_some_and(|at| now - at < JOINING);
+        if joins_answer || (errand.is_answer && self.may_answer) {
             return Leave::Go(Permit::default());
         }
         let opens_at =
@@ -246,6 +261,8 @@ impl Membership {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         self.local = Some(errand.party.local);
+        self.protest = None;
+        self.answered_at = (errand.is_answer && self.may_answer).then_some(now);
         self.lost = 0;
         if let Some(standing) = &mut self.standing {
             standing.used_at.get_or_insert(now);
@@ -264,7 +281,12 @@ impl Membership {
 
     /// When to knock for `errands`, which wait for the hub, and what to say.
     pub fn knock(&self, errands: &[Errand]) -> Option<(Instant, Party, Knock)> {
-        let Standing { grant, knock_at, .. } = self.standing.as_ref()?;
+        let Standing { grant, knock_at, at, .. } = self.standing.as_ref()?;
+        if let Some(Protest { party, knock, delay }) = self.protest {
+            let is_under_way =
+                !matches!(&grant.floor, Floor::Slots { speakers, .. } if speakers.is_empty());
+            return is_under_way.then_some((*at + delay, party, knock));
+        }
         let is_unlisted = |errand: &&Errand| {
             let awaited =
                 if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
@@ -281,6 +303,7 @@ impl Membership {
     }
 
     pub fn note_knock(&mut self) {
+        self.protest = None;
         self.lost = self.lost.saturating_add(1);
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }

@@ -218,21 +218,24 @@ impl Net {
                 .for_each(|it| it.note_rival(now));
         }
         let is_grant = matches!(sighting.packet, Packet::Grant(_));
-        let approach = self
-            .approach
-            .take_if(|it| it.party().peer == source && (is_grant || sighting.is_to_us));
-        if is_grant && !self.memberships.iter().any(|it| it.hub == source) {
-            self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
-            self.memberships.truncate(MAX_NETS - 1);
-            let local = approach.as_ref().map(|approach| approach.party().local);
-            let lost = approach.map_or(0, |approach| approach.lost());
-            self.memberships.push(Membership::new(source, local, lost, now));
+        if is_grant {
+            self.join(source, now);
         }
+        self.approach.take_if(|it| it.party().peer == source && (is_grant || sighting.is_to_us));
         for membership in self.memberships.iter_mut().filter(|it| it.hub == source) {
             membership.handle_heard(sighting, &mut self.chance, now);
         }
         if let Some(approach) = self.approach.as_mut().filter(|it| it.party().peer == source) {
             approach.handle_heard(sighting, is_hidden, now);
+        }
+    }
+
+    fn join(&mut self, hub: Callsign, now: Instant) {
+        if !self.memberships.iter().any(|it| it.hub == hub) {
+            self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
+            self.memberships.truncate(MAX_NETS - 1);
+            let approach = self.approach.as_ref().filter(|it| it.party().peer == hub);
+            self.memberships.push(Membership::new(hub, approach, now));
         }
     }
 

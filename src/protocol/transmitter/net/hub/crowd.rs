@@ -6,14 +6,14 @@
 /// The most callers that are reckoned with. A window for so many takes about 35 s at 1200 bit/s.
 const MOST: usize = 48;
 /// The chance that a crowd has gathered between two windows, as when all reply to one bulletin.
-const GATHERING: f64 = 0.015;
+const GATHERING: f64 = 0.005;
 /// The chance that one station has come.
 const ARRIVAL: f64 = 0.15;
 /// The share of knocks that noise may take.
 const NOISE: f64 = 0.05;
 /// The TNCs' own random waits make a window as good as one for so many callers more.
 const SCATTER: f64 = 1.0;
-/// A caller whose knock was lost has left company behind with this chance.
+/// After a sign of callers, they are there with this chance.
 const COMPANY: f64 = 0.8;
 
 /// The chance of each number of callers, from none up.
@@ -54,7 +54,7 @@ impl Crowd {
         });
     }
 
-    /// A caller has got through a window that is too short to count a crowd, and has lost a knock before.
+    /// There is a sign of callers, and no window has been wide enough to count them.
     pub fn note_company(&mut self) {
         *self = Self::new(COMPANY);
     }

@@ -54,6 +54,8 @@ struct Burst {
     /// Its frames, from the first that arrived.
     frames: u16,
     heard: u16,
+    /// There was time for another frame before the first that arrived.
+    was_late: bool,
 }
 
 #[derive(Debug)]
@@ -69,6 +71,8 @@ pub(super) struct Round {
     until: Instant,
     /// When the channel is free of our grant, and of all that has been heard since.
     quiet_at: Instant,
+    /// When a knock that follows our grant at once has been heard. No window ends sooner.
+    knocks_heard_at: Instant,
     /// The station that is owed an answer. The round ends as soon as that is ready, but not before `until`.
     owed: Option<Callsign>,
     /// Something has shown that the grant has been on the air.
@@ -94,6 +98,7 @@ impl Round {
             length,
             until: quiet_at + listening,
             quiet_at,
+            knocks_heard_at: quiet_at + timing.knock_slot(route),
             has_begun: false,
             ..Self::pause(now)
         }
@@ -110,6 +115,7 @@ impl Round {
             length: Duration::ZERO,
             until: now + SETTLING,
             quiet_at: now,
+            knocks_heard_at: now,
             owed: None,
             has_begun: true,
         }
@@ -123,9 +129,14 @@ impl Round {
         self.agenda.speakers().iter().copied().filter(|speaker| !self.heard.contains(speaker))
     }
 
+    /// Whether the speaker's burst has begun late or has gaps.
+    pub fn has_lost_frames(&self) -> bool {
+        self.burst.is_some_and(|burst| burst.was_late || burst.heard < burst.frames)
+    }
+
     /// Whether the speaker's burst has lost more than noise usually takes.
     pub fn was_jammed(&self) -> bool {
-        self.burst.is_some_and(|Burst { frames, heard }| {
+        self.burst.is_some_and(|Burst { frames, heard, .. }| {
             let lost = frames.saturating_sub(heard);
             lost >= JAMMED_FRAMES && lost * JAMMED_ONE_IN >= frames
         })
@@ -143,6 +154,9 @@ impl Round {
         let Sighting { envelope, packet, bytes, .. } = sighting;
         let station = envelope.source;
         let rest = rest_of_transmission(sighting, has_arrived, timing);
+        let was_late = now - self.quiet_at >= timing.airtime(bytes * 2) + timing.turnaround() / 4;
+        let had_pause =
+            now - self.quiet_at >= timing.longest_airtime(bytes) + timing.turnaround() / 2;
         self.quiet_at = now + rest.mul_f64(SPEED_MARGIN) + SETTLING;
         let speakers = self.agenda.speakers();
         // A knock was made before our grant was heard, and may have waited in its TNC.
@@ -163,7 +177,11 @@ impl Round {
                     self.until = self.quiet_at;
                 }
                 if let Some(to_follow) = packet.frames_to_follow() {
-                    let burst = self.burst.get_or_insert(Burst { frames: to_follow + 1, heard: 0 });
+                    let burst = self.burst.get_or_insert(Burst {
+                        frames: to_follow + 1,
+                        heard: 0,
+                        was_late,
+                    });
                     burst.heard = burst.heard.saturating_add(1);
                 }
                 self.has_begun = true;
@@ -174,8 +192,10 @@ impl Round {
                 self.has_begun = true;
             }
             // Our grant may still be waiting in the TNC for this transmission to end.
-            None if !self.has_begun => self.until = self.quiet_at + self.length + timing.doubt(),
-            _ => {}
+            None if !self.has_begun && !had_pause => {
+                self.until = self.quiet_at + self.length + timing.doubt(bytes)
+            }
+            _ => self.has_begun |= had_pause,
         }
         if is_first_word {
             self.heard.push(station);
@@ -190,7 +210,11 @@ impl Round {
     /// When it ends, with `errands` waiting. A window that `is_satisfied` need not run its course.
     pub fn ends_at(&self, errands: &[Errand], is_satisfied: bool) -> Instant {
         let is_cut_short = is_satisfied && matches!(self.agenda, Agenda::Window { .. });
-        let end = if is_cut_short { self.quiet_at } else { self.until.max(self.quiet_at) };
+        let end = if is_cut_short {
+            self.quiet_at.max(self.knocks_heard_at)
+        } else {
+            self.until.max(self.quiet_at)
+        };
         let end = end.min(self.began + self.length + LONGEST_OVERRUN);
         match self.owed {
             Some(station) if !errands.iter().any(|errand| errand.party.peer == station) => {

@@ -80,11 +80,11 @@ pub(super) struct Session {
     deadline: Option<Instant>,
     windows: Windows,
     shares: Shares,
-    /// Stations have heard of the net. Until then, they would answer our frames at once.
-    is_announced: bool,
+    /// The plan's errands must wait for a grant that asks for silence, or they would be answered at once.
+    must_announce: bool,
     /// When we last had an errand.
     worked_at: Instant,
-    grants: u8,
+    grants_sent: u64,
     /// The latest route through digipeaters, by which the close reaches the most stations.
     last_route: Route,
     /// Who waits for what, as of the latest plan.
@@ -100,9 +100,9 @@ impl Session {
             deadline: None,
             windows: Windows::new(occasion),
             shares: Shares::default(),
-            is_announced: false,
+            must_announce: false,
             worked_at: now,
-            grants: 0,
+            grants_sent: 0,
             last_route: Route::default(),
             listing: Vec::new(),
             has_newcomer: false,
@@ -128,7 +128,7 @@ impl Session {
     pub fn leave(&self, errand: &Errand, timing: &Timing) -> Leave {
         match &self.phase {
             Phase::Speaking { plan, .. }
-                if (self.is_announced || plan.is_tacit)
+                if (!self.must_announce || plan.is_tacit)
                     && plan.tickets.contains(&errand.ticket) =>
             {
                 let answer_delay = match &plan.agenda {
@@ -154,7 +154,7 @@ impl Session {
         if !matches!(self.phase, Phase::Closing { .. }) {
             self.phase = Phase::Closing { left: CLOSING_GRANTS };
         }
-        self.is_announced
+        self.grants_sent > 0
     }
 
     /// Notes a packet, before the line does. It `has_arrived` if it is for us and has passed its digipeaters.
@@ -266,6 +266,9 @@ impl Session {
                         known.events.push_back(NetEvent::Invited { by: station });
                     }
                 }
+                if !silent.is_empty() || round.has_lost_frames() {
+                    self.windows.note_disturbance();
+                }
                 if round.was_jammed() {
                     self.windows.note_jamming();
                 }
@@ -349,7 +352,10 @@ impl Session {
             let (agenda, number) = self.windows.open(has_work, timing);
             planner.window(agenda, routes[number % routes.len()])
         });
-        self.is_announced |= plan.tickets.is_empty();
+        // A station that has just come on the air must hear of the net before it hears its question.
+        let speakers = plan.agenda.as_ref().map_or(&[][..], Agenda::speakers);
+        let has_newcomers = speakers.len() > 1 && speakers.iter().any(|&it| !line.takes_turns(it));
+        self.must_announce = !plan.tickets.is_empty() && (has_newcomers || self.grants_sent == 0);
         if let Work::Burst { since, .. } = plan.work {
             events.push_back(NetEvent::Waited(now - since));
         }
@@ -363,8 +369,7 @@ impl Session {
         known: &Knowledge,
         now: Instant,
     ) -> Grant {
-        self.grants = (self.grants + 1) % SALTS;
-        let salt = self.grants;
+        let salt = (self.grants_sent % u64::from(SALTS)) as u8;
         let badge = |&station: &Callsign| Badge::of(station, salt);
         let (floor, listed) = match agenda {
             &Agenda::Window { spread, .. } => (Floor::Window { spread }, MAX_LISTED),
@@ -394,7 +399,7 @@ impl Session {
         let bare = |floor, lapse| Grant { floor, lapse, salt: 0, line: Vec::new() };
         match &self.phase {
             Phase::Granting { route, grant, .. } => Some((*route, grant.clone())),
-            Phase::Speaking { plan, .. } if !self.is_announced && !plan.is_tacit => {
+            Phase::Speaking { plan, .. } if self.must_announce && !plan.is_tacit => {
                 let stand_by = Floor::Slots { each: Duration::ZERO, speakers: Vec::new() };
                 Some((plan.route, bare(stand_by, BUSY_LAPSE)))
             }
@@ -404,7 +409,8 @@ impl Session {
     }
 
     pub fn note_grant_sent(&mut self, timing: &Timing, now: Instant) {
-        self.is_announced = true;
+        self.must_announce = false;
+        self.grants_sent += 1;
         match &mut self.phase {
             Phase::Granting { agenda, route, work, .. } => {
                 if route.hops() > 1 {

@@ -61,9 +61,13 @@ impl Timing {
         self.quickest_byte = self.quickest_byte.min(gap / bytes.max(1) as u32);
     }
 
-    /// How much longer than its estimate a frame may take on the air.
-    pub fn doubt(&self) -> Duration {
-        self.longest_byte.saturating_sub(self.byte) * FULL_FRAME as u32
+    pub fn longest_airtime(&self, bytes: usize) -> Duration {
+        self.longest_byte * bytes as u32
+    }
+
+    /// How much longer than their estimate two more frames of `bytes` may take on the air.
+    pub fn doubt(&self, bytes: usize) -> Duration {
+        self.longest_airtime(bytes * 2).saturating_sub(self.airtime(bytes * 2))
     }
 
     /// Our frames are over, even if they have been quicker than the estimate.

@@ -6,9 +6,9 @@ use std::time::Duration;
 /// A window follows this much of the net's own air time, which is a little less than a whole turn.
 const INTERVAL: Duration = Duration::from_secs(27);
 /// A window is made for as many callers as there are at most, with this confidence.
-const CONFIDENCE: f64 = 0.75;
+const CONFIDENCE: f64 = 0.7;
 /// So many callers do not wait for the usual time.
-const PRESSING: usize = 6;
+const PRESSING: usize = 7;
 /// A window costs nothing when there is no other work. The first such is made for at least so
 /// many, and the second for twice as many.
 const IDLE_WIDTH: usize = 8;
@@ -28,10 +28,10 @@ const MAX_JAMMINGS_IGNORED: u32 = 16;
 pub(super) enum Occasion {
     /// We have questions for several stations, and no one else is known to be calling.
     RollCall,
+    /// A second station has called or knocked, and nothing suggests a third.
+    Callers,
     /// One frame has been lost in a way that a caller would explain.
     Suspicion,
-    /// A second station has called or knocked.
-    Callers,
     /// A burst or its answer has been wrecked, as it is by a crowd that cannot hear its sender.
     Wreck,
 }
@@ -41,8 +41,8 @@ impl Occasion {
     fn chance_of_callers(self) -> f64 {
         match self {
             Self::RollCall => 0.05,
-            Self::Suspicion => 0.4,
-            Self::Callers => 0.6,
+            Self::Callers => 0.2,
+            Self::Suspicion => 0.55,
             Self::Wreck => 0.85,
         }
     }
@@ -53,6 +53,7 @@ pub(super) struct Windows {
     crowd: Crowd,
     /// How many callers the present window is made for. `None` between windows.
     width: Option<usize>,
+    last_width: usize,
     /// A wide window has counted the crowd, and the windows since have been bringing in the rest of it.
     has_counted: bool,
     /// The net's air time since the last window.
@@ -63,6 +64,8 @@ pub(super) struct Windows {
     empty: u32,
     idle: usize,
     held: usize,
+    /// The calls that have come without a turn.
+    uninvited: u32,
     strangers: Strangers,
 }
 
@@ -81,13 +84,15 @@ impl Windows {
         Self {
             crowd: Crowd::new(occasion.chance_of_callers()),
             width: None,
+            last_width: 0,
             has_counted: false,
-            since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
+            since: if occasion < Occasion::Suspicion { Duration::ZERO } else { INTERVAL },
             heard: Vec::new(),
             // One empty window settles a suspicion.
             empty: if occasion == Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
             idle: 0,
             held: 0,
+            uninvited: 0,
             strangers: Strangers::default(),
         }
     }
@@ -113,7 +118,10 @@ impl Windows {
     /// Begins a window, and also returns how many there have been before it.
     pub fn open(&mut self, has_work: bool, timing: &Timing) -> (Agenda, usize) {
         self.idle = if has_work { 0 } else { self.idle + 1 };
-        let width = *self.width.insert(self.callers().max(IDLE_WIDTH * self.idle).max(1));
+        // A window can be misread, so the next is no more than twice as wide.
+        let widest = self.last_width.max(PRESSING) * 2;
+        let width =
+            *self.width.insert(self.callers().min(widest).max(IDLE_WIDTH * self.idle).max(1));
         // The TNCs' own random waits make room for one caller.
         let spread = timing.knock_clash() * (width - 1) as u32;
         let listening = if self.strangers.are_suspected { STRANGERS_WAIT } else { Duration::ZERO };
@@ -133,6 +141,7 @@ impl Windows {
 
     pub fn close(&mut self) {
         let width = self.width.take().unwrap_or(1);
+        self.last_width = width;
         self.crowd.note_window(width, self.heard.len());
         if width < PRESSING
             && self.heard.iter().any(|&lost| lost > 0)
@@ -160,8 +169,18 @@ impl Windows {
     /// A station that was not in the line has knocked, having `lost` so many knocks before.
     pub fn note_caller(&mut self, lost: u8) {
         self.empty = 0;
-        if self.width.is_some() && self.heard.len() < MAX_HEARD {
-            self.heard.push(lost);
+        match self.width {
+            Some(_) if self.heard.len() < MAX_HEARD => self.heard.push(lost),
+            None if lost > 0 => self.note_disturbance(),
+            _ => {}
+        }
+    }
+
+    /// Something has been lost that a caller would explain. Before a net's first window, that is how a crowd shows.
+    pub fn note_disturbance(&mut self) {
+        if self.held == 0 {
+            self.crowd.note_company();
+            self.since = INTERVAL;
         }
     }
 
@@ -174,8 +193,13 @@ impl Windows {
         }
     }
 
+    /// A station has called without a turn, since it is a stranger or has not heard of the net.
     pub fn note_stranger(&mut self) {
         self.strangers.ignored = 0;
+        self.uninvited += 1;
+        if self.uninvited > 1 {
+            self.note_disturbance();
+        }
         self.empty = 0;
     }
 }
