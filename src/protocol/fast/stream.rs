@@ -137,6 +137,7 @@ pub(super) struct Share {
     pub overheard: u64,
     /// The stream's shared symbols of each needed block at that status. `None` if it is new.
     seen: Option<[u64; WINDOW as usize]>,
+    has_status: bool,
     /// Since when its station should have had enough.
     covered_at: Option<Instant>,
     /// The symbols that were sent to others and of which its station has had none.
@@ -164,6 +165,7 @@ impl Share {
             needs,
             overheard: 0,
             seen: (!has_status).then_some([0; _]),
+            has_status,
             covered_at: None,
             unheard: 0,
             burst: Vec::new(),
@@ -178,12 +180,14 @@ impl Share {
     /// Notes a status that answers a burst, with what that has shown of the loss.
     pub fn note_answer(&mut self, loss: &Loss) {
         self.loss = Some(loss.clone());
+        self.has_status = true;
         self.seen = None;
     }
 
     /// Notes a status that answers a question, by which its station has `gained` so many symbols.
     pub fn note_report(&mut self, gained: u64) {
         self.unheard = if gained > 0 { 0 } else { self.unheard + self.overheard };
+        self.has_status = true;
         self.seen = None;
     }
 
@@ -229,6 +233,10 @@ impl Share {
         self.covered_at = is_covered.then(|| self.covered_at.unwrap_or(now));
         self.role = match stream.leader() {
             Some(leader) if leader == self.seat => Role::Lead,
+            // A client has had no word from us yet.
+            Some(_) if is_covered && !self.has_status && self.audience != Audience::Group => {
+                Role::Ask
+            }
             Some(_) if self.deadline().is_none_or(|deadline| now < deadline) => Role::Listen,
             _ => Role::Ask,
         };

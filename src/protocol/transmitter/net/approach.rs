@@ -25,18 +25,9 @@ const GRANT_WAIT: Duration = Duration::from_millis(400);
 /// goes between one and two times this later.
 const SECOND_KNOCK: Duration = Duration::from_millis(1400);
 /// Two full frames at 1200 bit/s take a little longer than this.
-const CROWD_SPREAD: Duration = Duration::from_millis(2800);
+pub(super) const CROWD_SPREAD: Duration = Duration::from_millis(3200);
 /// A call that has not been repeated for this long has been given up.
 const MEMORY: Duration = Duration::from_secs(90);
-
-/// One knock out of turn, this long after a grant. A hub that has heard only two callers opens its
-/// net without a window, and would take the silence of all the others for their absence.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Protest {
-    pub party: Party,
-    pub knock: Knock,
-    pub delay: Duration,
-}
 
 /// Our latest call, until it is answered.
 #[derive(Debug)]
@@ -79,12 +70,8 @@ impl Approach {
         u8::from(self.tries > 1)
     }
 
-    /// `None` unless we have called.
-    pub fn protest(&self) -> Option<Protest> {
-        let delay = CROWD_SPREAD.mul_f64(self.chance);
-        let protest =
-            Protest { party: self.call.party, knock: super::knock_for(&self.call, 1), delay };
-        (self.tries > 0).then_some(protest)
+    pub fn has_called(&self) -> bool {
+        self.tries > 0
     }
 
     pub fn note_repeat(&mut self, call: Errand) {

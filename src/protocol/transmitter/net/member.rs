@@ -4,7 +4,7 @@
 
 use super::{
     NetEvent, Sighting,
-    approach::{Approach, Protest},
+    approach::{Approach, CROWD_SPREAD},
     errand::{Errand, Party, Purpose},
     hub::OVERDUE,
 };
@@ -36,12 +36,12 @@ const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 /// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
 const SCATTERING: Duration = Duration::from_secs(3);
 
-/// After so many knocks have been lost, the hub seems not to know how large the crowd is. Each station
-/// then lets some short windows pass, so that one gets through and tells it.
-const HOPEFUL_KNOCKS: u8 = 2;
-/// It knocks as if it had twice as many rivals for each further loss, up to so many.
-const MAX_RIVALS: f64 = 8.0;
-/// A first knock goes within this time, however long the window. A shorter window counts as short.
+/// A station that has lost so many knocks, the last in a narrow window, protests: it knocks once more
+/// during what follows the window. The hub cannot hear a collision, but it does notice that.
+const PROTEST_FROM: u8 = 2;
+/// After so many it gives that up, since the hub seems not to hear it at all.
+const PROTEST_UNTIL: u8 = 6;
+/// A first knock goes within this time, however long the window. A shorter window counts as narrow.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
 /// What a net lets an errand do.
@@ -67,6 +67,14 @@ pub(crate) struct Permit {
     pub is_brief: bool,
     /// The hub has given us the channel, so nothing is owed to the neighbours.
     pub is_granted: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Protest {
+    None,
+    /// It is due when the hub goes on without having heard us.
+    Pending,
+    At(Instant),
 }
 
 /// The latest grant, for as long as the hub has sent nothing after it.
@@ -95,8 +103,7 @@ pub(super) struct Membership {
     answered_at: Option<Instant>,
     /// Our knocks since we were last listed or given a slot.
     lost: u8,
-    /// Our calls were lost before the net opened. Unless its first round is a window, we knock during that.
-    protest: Option<Protest>,
+    protest: Protest,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
@@ -116,8 +123,8 @@ impl Membership {
             distrusted_until: None,
             may_answer: false,
             answered_at: None,
-            lost: 0,
-            protest: approach.and_then(Approach::protest),
+            lost: approach.is_some_and(Approach::has_called).into(),
+            protest: Protest::None,
             local: approach.map(|approach| approach.party().local),
             told: None,
             news: VecDeque::new(),
@@ -143,8 +150,11 @@ impl Membership {
         self.heard_at = now;
         self.standing = None;
         if is_to_us {
-            self.protest = None;
+            self.protest = Protest::None;
             self.local = Some(envelope.destination);
+        }
+        if self.protest == Protest::Pending {
+            self.protest = Protest::At(now + CROWD_SPREAD.mul_f64(chance.f64()));
         }
         let Packet::Grant(grant) = packet else {
             if packet.is_data() && now < self.lapses_at {
@@ -161,17 +171,13 @@ impl Membership {
         if envelope.via.passed() < envelope.via.len() {
             return;
         }
-        if matches!(grant.floor, Floor::Window { .. } | Floor::Closed)
-            && self.protest.take().is_some()
-        {
-            self.lost = 1;
-        }
         let mut knock_at = None;
         match grant.floor {
             Floor::Closed => {
                 self.lapses_at = now + (SCATTERING * self.lost.into()).mul_f64(chance.f64());
             }
-            Floor::Window { spread } if chance.f64() < self.eagerness(spread) => {
+            Floor::Window { spread } => {
+                self.protest = Protest::None;
                 // A long window may be so only in case of a crowd, which a first knock need not expect.
                 let spread = if self.lost == 0 { spread.min(FIRST_SPREAD) } else { spread };
                 knock_at = Some(now + spread.mul_f64(chance.f64()));
@@ -188,22 +194,13 @@ impl Membership {
         });
     }
 
-    /// The chance with which we knock in a window of this `spread`.
-    fn eagerness(&self, spread: Duration) -> f64 {
-        let rivals = 2.0_f64.powi(self.lost.into()).min(MAX_RIVALS);
-        if self.lost < HOPEFUL_KNOCKS || spread >= FIRST_SPREAD {
-            1.0
-        } else {
-            (1.0 + spread.as_secs_f64()) / rivals
-        }
-    }
-
     fn note_place(&mut self, grant: &Grant) {
         let Some(local) = self.local else { return };
         let places =
             [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
         if places[0].or(places[1]).is_some() {
             self.lost = 0;
+            self.protest = Protest::None;
         }
         let badge = Badge::of(local, grant.salt);
         let is_invited = match &grant.floor {
@@ -213,6 +210,7 @@ impl Membership {
             Floor::Turn { speaker, .. } => *speaker == badge,
         };
         if is_invited {
+            self.protest = Protest::None;
             self.news.push_back(NetEvent::Invited { by: self.hub });
         }
         let Some(ahead) = places[1].or(places[2]) else { return };
@@ -261,7 +259,7 @@ impl Membership {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         self.local = Some(errand.party.local);
-        self.protest = None;
+        self.protest = Protest::None;
         self.answered_at = (errand.is_answer && self.may_answer).then_some(now);
         self.lost = 0;
         if let Some(standing) = &mut self.standing {
@@ -281,30 +279,32 @@ impl Membership {
 
     /// When to knock for `errands`, which wait for the hub, and what to say.
     pub fn knock(&self, errands: &[Errand]) -> Option<(Instant, Party, Knock)> {
-        let Standing { grant, knock_at, at, .. } = self.standing.as_ref()?;
-        if let Some(Protest { party, knock, delay }) = self.protest {
-            let is_under_way =
-                !matches!(&grant.floor, Floor::Slots { speakers, .. } if speakers.is_empty());
-            return is_under_way.then_some((*at + delay, party, knock));
-        }
+        let grant = self.standing.as_ref().map(|standing| &standing.grant);
         let is_unlisted = |errand: &&Errand| {
             let awaited =
                 if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
-            !errand.purpose.is_last_word() && grant.place_of(errand.party.local, awaited).is_none()
+            !errand.purpose.is_last_word()
+                && grant.is_none_or(|it| it.place_of(errand.party.local, awaited).is_none())
         };
         let first =
             errands.iter().filter(is_unlisted).min_by_key(|it| it.purpose == Purpose::Burst)?;
-        Some(((*knock_at)?.max(first.since), first.party, super::knock_for(first, self.lost)))
-            .filter(|&(at, ..)| Some(at) <= self.window_end())
-    }
-
-    fn window_end(&self) -> Option<Instant> {
-        self.standing.as_ref().map(|_| self.reserved_until() + JOINING)
+        let at = match self.protest {
+            Protest::At(at) => at,
+            _ if first.since > self.reserved_until() + JOINING => return None,
+            _ => self.standing.as_ref()?.knock_at?.max(first.since),
+        };
+        Some((at, first.party, super::knock_for(first, self.lost)))
     }
 
     pub fn note_knock(&mut self) {
-        self.protest = None;
         self.lost = self.lost.saturating_add(1);
+        let is_narrow = |standing: &Standing| {
+            standing.knock_at.is_some()
+                && matches!(standing.grant.floor, Floor::Window { spread } if spread < FIRST_SPREAD)
+        };
+        let protests = (PROTEST_FROM..PROTEST_UNTIL).contains(&self.lost)
+            && self.standing.as_ref().is_some_and(is_narrow);
+        self.protest = if protests { Protest::Pending } else { Protest::None };
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 

@@ -73,7 +73,7 @@ impl Interference {
         self.is_shared = matches!(data.check, Check::Shared { .. });
         let symbols = data.symbols.len().div_ceil(SYMBOL_LEN).max(1) as u16;
         if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
-            self.lost_at_start = skipped.div_ceil(symbols).into();
+            self.lost_at_start = ((skipped + symbols / 2) / symbols).into();
         }
         let before = self.countdown.replace(data.countdown);
         self.burst.lost += u32::from(before.map_or(0, |it| it.saturating_sub(data.countdown + 1)));

@@ -56,6 +56,8 @@ pub(super) struct Caller {
     pub slot: Option<usize>,
     /// Since when it has wanted a turn.
     turn: Option<Instant>,
+    /// It has used its turn only to ask something, and so gets one more. Its burst may be in its TNC already.
+    keeps_floor: bool,
     /// An exchange with it is under way.
     is_engaged: bool,
     /// Its latest offer was of a part, so more may follow the receipt for that.
@@ -157,6 +159,7 @@ impl Line {
             }
             _ if packet.is_data() => {
                 caller.left = caller.left.saturating_sub(bytes);
+                caller.keeps_floor = false;
                 caller.turn = None;
             }
             _ if packet.is_farewell() || packet.abort_reason().is_some() => {
@@ -167,14 +170,19 @@ impl Line {
         }
     }
 
-    /// A station has used the slot or the turn that it was given.
-    pub fn note_served(&mut self, station: Callsign, was_turn: bool) {
+    /// A station has been heard in the slot or the turn that it was given.
+    pub fn note_heard(&mut self, station: Callsign, was_turn: bool) {
         if let Some(caller) = self.callers.get_mut(&station) {
             caller.slot = None;
             if was_turn {
                 caller.turn = None;
+                caller.keeps_floor = !caller.keeps_floor;
             }
         }
+    }
+
+    pub fn cancel_slot(&mut self, station: Callsign) {
+        self.callers.entry(station).and_modify(|caller| caller.slot = None);
     }
 
     /// A station has been named in a grant, and not been heard. Returns whether it is worth calling again at once.
@@ -251,8 +259,8 @@ impl Line {
         let oldest = jobs.iter().map(|job| job.since).min();
         jobs.sort_by_cached_key(|job| {
             // A station that has missed its grant may have it yet, so no other can be given the channel.
-            let is_called_again =
-                job.ticket.is_none() && self.get(job.station).is_some_and(|it| it.misses > 0);
+            let is_called_again = job.ticket.is_none()
+                && self.get(job.station).is_some_and(|it| it.misses > 0 || it.keeps_floor);
             let is_passed_over = self.passed_over >= PASSED_OVER && Some(job.since) == oldest;
             (!is_called_again, !is_passed_over, self.rank(job, byte, now), job.since)
         });
@@ -291,6 +299,7 @@ impl Caller {
             misses: 0,
             slot: None,
             turn: None,
+            keeps_floor: false,
             is_engaged: false,
             is_in_parts: false,
             priority: Priority::Ordinary,

@@ -2,7 +2,6 @@
 //!
 //! This file says when a net opens. Its [session](session) then runs until it is no longer needed.
 
-mod crowd;
 mod interference;
 mod line;
 mod plan;

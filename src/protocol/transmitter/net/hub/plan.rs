@@ -115,8 +115,8 @@ impl Planner<'_> {
         }
         // A job that one short burst ends goes ahead of the slots, which mostly begin long ones.
         let is_brief =
-            self.jobs.first().is_some_and(|job| self.timing.airtime(job.left) <= BRIEF_JOB);
-        let brief = if is_brief { self.burst() } else { None };
+            |job: &&Job| job.ticket.is_some() && self.timing.airtime(job.left) <= BRIEF_JOB;
+        let brief = self.jobs.iter().find(is_brief).and_then(|job| self.burst_of(job));
         brief.or_else(|| self.slots()).or_else(|| self.burst()).or_else(|| self.stranger(true))
     }
 
@@ -227,7 +227,10 @@ impl Planner<'_> {
     }
 
     fn burst(&self) -> Option<Plan> {
-        let &Job { station, ticket, since, .. } = self.jobs.first()?;
+        self.burst_of(self.jobs.first()?)
+    }
+
+    fn burst_of(&self, &Job { station, ticket, since, .. }: &Job) -> Option<Plan> {
         let is_oldest = self.jobs.iter().all(|job| job.since >= since);
         let length = if self.now - since < OVERDUE {
             LONGEST_TURN

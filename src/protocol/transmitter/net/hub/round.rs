@@ -54,7 +54,7 @@ struct Burst {
     /// Its frames, from the first that arrived.
     frames: u16,
     heard: u16,
-    /// There was time for another frame before the first that arrived.
+    /// There was time for two frames before the first that arrived.
     was_late: bool,
 }
 
@@ -129,16 +129,11 @@ impl Round {
         self.agenda.speakers().iter().copied().filter(|speaker| !self.heard.contains(speaker))
     }
 
-    /// Whether the speaker's burst has begun late or has gaps.
-    pub fn has_lost_frames(&self) -> bool {
-        self.burst.is_some_and(|burst| burst.was_late || burst.heard < burst.frames)
-    }
-
     /// Whether the speaker's burst has lost more than noise usually takes.
     pub fn was_jammed(&self) -> bool {
-        self.burst.is_some_and(|Burst { frames, heard, .. }| {
+        self.burst.is_some_and(|Burst { frames, heard, was_late }| {
             let lost = frames.saturating_sub(heard);
-            lost >= JAMMED_FRAMES && lost * JAMMED_ONE_IN >= frames
+            was_late || (lost >= JAMMED_FRAMES && lost * JAMMED_ONE_IN >= frames)
         })
     }
 
@@ -154,7 +149,8 @@ impl Round {
         let Sighting { envelope, packet, bytes, .. } = sighting;
         let station = envelope.source;
         let rest = rest_of_transmission(sighting, has_arrived, timing);
-        let was_late = now - self.quiet_at >= timing.airtime(bytes * 2) + timing.turnaround() / 4;
+        let was_late = self.route.hops() == 1
+            && now - self.quiet_at >= timing.longest_airtime(bytes * 3) + timing.turnaround() / 4;
         let had_pause =
             now - self.quiet_at >= timing.longest_airtime(bytes) + timing.turnaround() / 2;
         self.quiet_at = now + rest.mul_f64(SPEED_MARGIN) + SETTLING;

@@ -185,7 +185,7 @@ impl Session {
         if let Phase::Listening { round, .. } = &mut self.phase
             && round.handle_heard(sighting, has_arrived, &mut known.timing, now)
         {
-            known.line.note_served(station, matches!(round.agenda, Agenda::Turn { .. }));
+            known.line.note_heard(station, matches!(round.agenda, Agenda::Turn { .. }));
         }
     }
 
@@ -246,6 +246,11 @@ impl Session {
             }
             Phase::Bursting { .. } if outlook.is_bursting => None,
             Phase::Bursting { work, since } => {
+                let is_unanswered =
+                    errands.iter().any(|it| it.purpose == Purpose::POLL && it.since > since);
+                if is_unanswered && self.windows.may_draw_protests() {
+                    self.windows.note_jamming();
+                }
                 self.record(work, now - since, true, known, now);
                 Some(Phase::Listening { round: Round::pause(now), work: None })
             }
@@ -266,10 +271,7 @@ impl Session {
                         known.events.push_back(NetEvent::Invited { by: station });
                     }
                 }
-                if !silent.is_empty() || round.has_lost_frames() {
-                    self.windows.note_disturbance();
-                }
-                if round.was_jammed() {
+                if round.was_jammed() || (!silent.is_empty() && self.windows.may_draw_protests()) {
                     self.windows.note_jamming();
                 }
                 self.record(work, now - round.began, silent.len() < called, known, now);
@@ -295,7 +297,7 @@ impl Session {
         let Some(work) = work else { return };
         self.shares.record(work, time, was_answered);
         match work {
-            Work::Window => return self.windows.close(),
+            Work::Window => return self.windows.close(known.line.engaged(now).count()),
             Work::Burst { station, is_oldest, .. } => {
                 known.line.charge(station, time, is_oldest, now)
             }
@@ -320,7 +322,7 @@ impl Session {
         for errand in
             errands.iter().filter(|errand| errand.is_answer && errand.purpose != Purpose::Receipt)
         {
-            line.note_served(errand.party.peer, false);
+            line.cancel_slot(errand.party.peer);
         }
         let jobs = line.jobs(errands, timing.airtime(1), now);
         self.listing = line.listing(errands, &jobs);
