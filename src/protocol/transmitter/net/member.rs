@@ -37,10 +37,11 @@ const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 const SCATTERING: Duration = Duration::from_secs(3);
 
 /// A station that has lost so many knocks, the last in a narrow window, protests: it knocks once more
-/// during what follows the window. The hub cannot hear a collision, but it does notice that.
+/// during what follows the window. The hub cannot hear a collision, but it does notice that. In a
+/// wide window losses are usual, so there it takes twice as many.
 const PROTEST_FROM: u8 = 2;
 /// After so many it gives that up, since the hub seems not to hear it at all.
-const PROTEST_UNTIL: u8 = 6;
+const PROTEST_UNTIL: u8 = 12;
 /// A first knock goes within this time, however long the window. A shorter window counts as narrow.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
@@ -298,12 +299,13 @@ impl Membership {
 
     pub fn note_knock(&mut self) {
         self.lost = self.lost.saturating_add(1);
-        let is_narrow = |standing: &Standing| {
-            standing.knock_at.is_some()
-                && matches!(standing.grant.floor, Floor::Window { spread } if spread < FIRST_SPREAD)
-        };
-        let protests = (PROTEST_FROM..PROTEST_UNTIL).contains(&self.lost)
-            && self.standing.as_ref().is_some_and(is_narrow);
+        let protests = self.standing.as_ref().is_some_and(|standing| match standing.grant.floor {
+            Floor::Window { spread } if standing.knock_at.is_some() => {
+                let from = if spread < FIRST_SPREAD { PROTEST_FROM } else { PROTEST_FROM * 2 };
+                (from..PROTEST_UNTIL).contains(&self.lost)
+            }
+            _ => false,
+        });
         self.protest = if protests { Protest::Pending } else { Protest::None };
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }

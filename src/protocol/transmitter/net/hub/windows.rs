@@ -14,14 +14,16 @@ const NARROW: usize = 4;
 /// So wide a window does not wait for the usual time.
 const WIDE: usize = 8;
 /// The width after a sign of a crowd. It brings someone even of thirty callers.
-const CROWD: usize = 12;
+const CROWD: usize = 14;
 /// No window is wider, which takes about 35 s at 1200 bit/s.
 const WIDEST: usize = 48;
 /// A window that suits its crowd leaves about two callers outside for each that it brings.
 const LEFT_PER_HEARD: usize = 2;
-/// In a net of more stations than a crowd, a further window matters little beside the work in line. So
+/// If a window brings few, and each of them has lost so many knocks, they are the lucky ones of a crowd.
+const UNLUCKY: u8 = 3;
+/// In a net of more stations than this, a further window matters little beside the work in line. So
 /// the search goes on until one has brought no one.
-const LARGE_NET: usize = CROWD;
+const LARGE_NET: usize = 11;
 /// A window costs nothing when there is no other work. The first such is made for at least so
 /// many, and the second for twice as many.
 const IDLE_WIDTH: usize = 8;
@@ -51,8 +53,9 @@ impl Occasion {
     /// The width of the first window.
     fn width(self) -> usize {
         match self {
-            Self::RollCall | Self::Callers => 1,
-            Self::Suspicion => NARROW,
+            Self::RollCall => 1,
+            Self::Callers => NARROW - 1,
+            Self::Suspicion => WIDE,
             Self::Wreck => CROWD,
         }
     }
@@ -81,6 +84,8 @@ pub(super) struct Windows {
     /// The present window's callers, and whether any of them has lost a knock before.
     heard: usize,
     has_met_others: bool,
+    /// The fewest that one of them has lost.
+    fewest_lost: u8,
     /// The windows in a row that have brought no one, and those that were held for lack of work.
     empty: u32,
     idle: usize,
@@ -97,6 +102,7 @@ impl Windows {
             since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
             heard: 0,
             has_met_others: false,
+            fewest_lost: u8::MAX,
             // One empty window settles a suspicion.
             empty: if occasion == Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
             idle: 0,
@@ -149,19 +155,19 @@ impl Windows {
         let heard = std::mem::take(&mut self.heard);
         let least = match (heard, self.has_met_others) {
             (0, _) | (1, false) => 1,
-            _ if stations > LARGE_NET && width >= NARROW => WIDE + NARROW / 2,
-            (1, true) => NARROW,
-            (_, true) => WIDE,
-            (_, false) => NARROW,
+            _ if self.fewest_lost >= UNLUCKY && heard * NARROW < width + NARROW => CROWD,
+            _ if stations > LARGE_NET && width >= NARROW => WIDE,
+            _ => NARROW,
         };
         self.needed = if least == 1 { 1 } else { (heard * LEFT_PER_HEARD).clamp(least, WIDEST) };
-        self.was_narrow = width < NARROW;
+        self.was_narrow = width < WIDE || self.needed < WIDE && heard > 0;
         if heard > 0 {
             self.idle = 0;
             self.jamming.ignored = 0;
         }
         self.empty = if heard > 0 { 0 } else { self.empty + 1 };
         self.has_met_others = false;
+        self.fewest_lost = u8::MAX;
         self.since = Duration::ZERO;
         self.jamming.is_suspected = false;
     }
@@ -177,7 +183,8 @@ impl Windows {
         if self.width.is_some() {
             self.heard = (self.heard + 1).min(WIDEST);
             self.has_met_others |= lost > 0;
-        } else if lost > 0 && self.was_narrow {
+            self.fewest_lost = self.fewest_lost.min(lost);
+        } else if lost > 1 && self.was_narrow {
             self.needed = self.needed.max(CROWD);
         }
     }
