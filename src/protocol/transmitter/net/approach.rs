@@ -64,14 +64,9 @@ impl Approach {
         self.call.party
     }
 
-    /// What our tries count for as lost knocks. The first may not have been heard yet, and a single
-    /// burst may have met all the others.
+    /// Our calls and knocks that have had no answer.
     pub fn lost(&self) -> u8 {
-        u8::from(self.tries > 1)
-    }
-
-    pub fn has_called(&self) -> bool {
-        self.tries > 0
+        self.tries
     }
 
     pub fn note_repeat(&mut self, call: Errand) {

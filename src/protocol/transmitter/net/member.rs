@@ -37,11 +37,10 @@ const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
 const SCATTERING: Duration = Duration::from_secs(3);
 
 /// A station that has lost so many knocks, the last in a narrow window, protests: it knocks once more
-/// during what follows the window. The hub cannot hear a collision, but it does notice that. In a
-/// wide window losses are usual, so there it takes twice as many.
-const PROTEST_FROM: u8 = 2;
+/// during what follows the window. The hub cannot hear a collision, but it does notice that.
+const PROTEST_FROM: u8 = 3;
 /// After so many it gives that up, since the hub seems not to hear it at all.
-const PROTEST_UNTIL: u8 = 12;
+const PROTEST_UNTIL: u8 = 15;
 /// A first knock goes within this time, however long the window. A shorter window counts as narrow.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
@@ -102,7 +101,7 @@ pub(super) struct Membership {
     may_answer: bool,
     /// When we last did so.
     answered_at: Option<Instant>,
-    /// Our knocks since we were last listed or given a slot.
+    /// Our calls and knocks since we were last listed or given a slot.
     lost: u8,
     protest: Protest,
     /// The callsign under which we have dealt with the hub.
@@ -124,7 +123,7 @@ impl Membership {
             distrusted_until: None,
             may_answer: false,
             answered_at: None,
-            lost: approach.is_some_and(Approach::has_called).into(),
+            lost: approach.map_or(0, Approach::lost),
             protest: Protest::None,
             local: approach.map(|approach| approach.party().local),
             told: None,
@@ -299,14 +298,16 @@ impl Membership {
 
     pub fn note_knock(&mut self) {
         self.lost = self.lost.saturating_add(1);
-        let protests = self.standing.as_ref().is_some_and(|standing| match standing.grant.floor {
-            Floor::Window { spread } if standing.knock_at.is_some() => {
-                let from = if spread < FIRST_SPREAD { PROTEST_FROM } else { PROTEST_FROM * 2 };
-                (from..PROTEST_UNTIL).contains(&self.lost)
-            }
-            _ => false,
-        });
-        self.protest = if protests { Protest::Pending } else { Protest::None };
+        let was_narrow =
+            self.standing.as_ref().is_some_and(|standing| match standing.grant.floor {
+                Floor::Window { spread } => standing.knock_at.is_some() && spread < FIRST_SPREAD,
+                _ => false,
+            });
+        self.protest = if was_narrow && (PROTEST_FROM..PROTEST_UNTIL).contains(&self.lost) {
+            Protest::Pending
+        } else {
+            Protest::None
+        };
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 

@@ -144,7 +144,9 @@ impl Hub {
             Some(Packet::Status(status)) if is_client || self.called != Some(peer) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());
                 let is_prompt = line.takes_turns(peer) && route.hops() == 1 && !is_packing;
-                self.interference.note_status(status, is_prompt, now)
+                let sign = self.interference.note_status(status, is_prompt, now);
+                // A server is more likely than a plain receiver to be wanted by many.
+                sign.map(|sign| if is_client { Occasion::Wreck } else { sign })
             }
             _ => None,
         };

@@ -15,6 +15,7 @@ use crate::{
         ax25::callsign::Callsign,
         files::{
             classic::Body,
+            fast::offer::Features,
             net::{Awaited, Badge, Floor, Grant, LONGEST_LAPSE, MAX_LISTED, SALTS},
             packet::Packet,
         },
@@ -173,7 +174,10 @@ impl Session {
                     self.has_newcomer = true;
                 }
                 packet if packet.is_call() && !known.line.takes_turns(station) => {
-                    self.windows.note_stranger()
+                    self.windows.note_uninvited(
+                        packet.offer().is_none_or(|offer| !offer.features.has(Features::NET))
+                            && !matches!(packet, Packet::Classic(_, Body::Command(_))),
+                    )
                 }
                 _ => {}
             }

@@ -13,14 +13,13 @@ const INTERVAL: Duration = Duration::from_secs(27);
 const NARROW: usize = 4;
 /// So wide a window does not wait for the usual time.
 const WIDE: usize = 8;
-/// The width after a sign of a crowd. It brings someone even of thirty callers.
-const CROWD: usize = 14;
 /// No window is wider, which takes about 35 s at 1200 bit/s.
 const WIDEST: usize = 48;
-/// A window that suits its crowd leaves about two callers outside for each that it brings.
-const LEFT_PER_HEARD: usize = 2;
-/// If a window brings few, and each of them has lost so many knocks, they are the lucky ones of a crowd.
-const UNLUCKY: u8 = 3;
+/// A window that brings less than one in so many of its width is jammed, or nearly deserted.
+const SPARSE: usize = 4;
+/// So many of a caller's tries may have met only a burst. Each further one suggests this many rivals.
+const LONE_TRIES: usize = 3;
+const RIVALS_PER_TRY: usize = 4;
 /// In a net of more stations than this, a further window matters little beside the work in line. So
 /// the search goes on until one has brought no one.
 const LARGE_NET: usize = 11;
@@ -55,8 +54,8 @@ impl Occasion {
         match self {
             Self::RollCall => 1,
             Self::Callers => NARROW - 1,
-            Self::Suspicion => WIDE,
-            Self::Wreck => CROWD,
+            Self::Suspicion => NARROW,
+            Self::Wreck => WIDE + NARROW / 2,
         }
     }
 }
@@ -64,7 +63,7 @@ impl Occasion {
 /// Rounds that have lost more than noise usually takes.
 #[derive(Clone, Copy, Debug, Default)]
 struct Jamming {
-    /// The next window is to look for the cause, or the present one does.
+    /// The next window is to listen for strangers too, or the present one does.
     is_suspected: bool,
     /// The jammed rounds since that was last done, and how many of them are to be ignored.
     rounds: u32,
@@ -81,16 +80,16 @@ pub(super) struct Windows {
     was_narrow: bool,
     /// The net's air time since the last window.
     since: Duration,
-    /// The present window's callers, and whether any of them has lost a knock before.
+    /// The present window's callers, and the most tries that one of them has lost.
     heard: usize,
-    has_met_others: bool,
-    /// The fewest that one of them has lost.
-    fewest_lost: u8,
+    most_lost: u8,
     /// The windows in a row that have brought no one, and those that were held for lack of work.
     empty: u32,
     idle: usize,
     held: usize,
     jamming: Jamming,
+    /// A station has shown that it takes no turns.
+    has_strangers: bool,
 }
 
 impl Windows {
@@ -101,13 +100,13 @@ impl Windows {
             width: None,
             since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
             heard: 0,
-            has_met_others: false,
-            fewest_lost: u8::MAX,
+            most_lost: 0,
             // One empty window settles a suspicion.
             empty: if occasion == Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
             idle: 0,
             held: 0,
             jamming: Jamming::default(),
+            has_strangers: false,
         }
     }
 
@@ -145,7 +144,7 @@ impl Windows {
     pub fn is_satisfied(&self, has_errands: bool) -> bool {
         self.idle > 0
             && self.needed < WIDE
-            && !self.has_met_others
+            && self.most_lost == 0
             && (has_errands || self.heard > 0)
     }
 
@@ -153,21 +152,23 @@ impl Windows {
     pub fn close(&mut self, stations: usize) {
         let width = self.width.take().unwrap_or(1);
         let heard = std::mem::take(&mut self.heard);
-        let least = match (heard, self.has_met_others) {
-            (0, _) | (1, false) => 1,
-            _ if self.fewest_lost >= UNLUCKY && heard * NARROW < width + NARROW => CROWD,
-            _ if stations > LARGE_NET && width >= NARROW => WIDE,
-            _ => NARROW,
+        // A window that suits its crowd loses about three knocks for every two that it brings.
+        let left = heard * 3 / 2;
+        let left = match std::mem::take(&mut self.most_lost) {
+            _ if heard == 0 => self.needed / 3,
+            0 => left,
+            // So few, after so many tries, are the lucky ones of a crowd that the window was too short for.
+            lost if heard * SPARSE <= width.max(SPARSE) => left.max(crowd_behind(lost)),
+            _ if stations > LARGE_NET => (heard * 2).max(WIDE),
+            lost => left.max(self.needed.saturating_sub(heard)).max(crowd_behind(lost) / 2),
         };
-        self.needed = if least == 1 { 1 } else { (heard * LEFT_PER_HEARD).clamp(least, WIDEST) };
-        self.was_narrow = width < WIDE || self.needed < WIDE && heard > 0;
+        self.needed = left.clamp(1, (width.max(WIDE) * 2).min(WIDEST));
+        self.was_narrow = width < WIDE;
         if heard > 0 {
             self.idle = 0;
             self.jamming.ignored = 0;
         }
         self.empty = if heard > 0 { 0 } else { self.empty + 1 };
-        self.has_met_others = false;
-        self.fewest_lost = u8::MAX;
         self.since = Duration::ZERO;
         self.jamming.is_suspected = false;
     }
@@ -182,25 +183,33 @@ impl Windows {
         self.empty = 0;
         if self.width.is_some() {
             self.heard = (self.heard + 1).min(WIDEST);
-            self.has_met_others |= lost > 0;
-            self.fewest_lost = self.fewest_lost.min(lost);
-        } else if lost > 1 && self.was_narrow {
-            self.needed = self.needed.max(CROWD);
+            self.most_lost = self.most_lost.max(lost);
+        } else if self.was_narrow {
+            self.needed = self.needed.max(crowd_behind(lost).min(WIDE * 2));
         }
     }
 
-    /// A station has called without a turn, since it is a stranger or has not heard of the net.
-    pub fn note_stranger(&mut self) {
+    /// A station has called without a turn. It has not heard of the net, or it is known to be a stranger.
+    pub fn note_uninvited(&mut self, is_stranger: bool) {
         self.jamming.ignored = 0;
         self.empty = 0;
+        self.has_strangers |= is_stranger;
     }
 
     pub fn note_jamming(&mut self) {
         self.jamming.rounds += 1;
         if self.jamming.rounds > self.jamming.ignored {
             let ignored = (self.jamming.ignored * 2 + 2).min(MAX_JAMMINGS_IGNORED);
-            self.jamming = Jamming { is_suspected: true, rounds: 0, ignored };
-            self.needed = self.needed.max(CROWD);
+            // A wide window has not found the cause, or a stranger has called before.
+            let is_suspected = self.jamming.ignored > 0 || self.has_strangers;
+            self.jamming = Jamming { is_suspected, rounds: 0, ignored };
+            self.needed = self.needed.max(WIDE);
         }
     }
+}
+
+/// The crowd that a caller has met, if it has `lost` so many tries.
+fn crowd_behind(lost: u8) -> usize {
+    let lost = usize::from(lost);
+    lost.max(lost.saturating_sub(LONE_TRIES) * RIVALS_PER_TRY)
 }
