@@ -13,13 +13,15 @@ const INTERVAL: Duration = Duration::from_secs(27);
 const NARROW: usize = 4;
 /// So wide a window does not wait for the usual time.
 const WIDE: usize = 8;
+/// The width after a sign of a crowd. It brings someone even of thirty callers.
+const CROWD: usize = 12;
 /// No window is wider, which takes about 35 s at 1200 bit/s.
 const WIDEST: usize = 48;
 /// A window that brings less than one in so many of its width is jammed, or nearly deserted.
 const SPARSE: usize = 4;
 /// So many of a caller's tries may have met only a burst. Each further one suggests this many rivals.
 const LONE_TRIES: usize = 3;
-const RIVALS_PER_TRY: usize = 4;
+const RIVALS_PER_TRY: usize = 2;
 /// In a net of more stations than this, a further window matters little beside the work in line. So
 /// the search goes on until one has brought no one.
 const LARGE_NET: usize = 11;
@@ -55,7 +57,7 @@ impl Occasion {
             Self::RollCall => 1,
             Self::Callers => NARROW - 1,
             Self::Suspicion => NARROW,
-            Self::Wreck => WIDE + NARROW / 2,
+            Self::Wreck => CROWD,
         }
     }
 }
@@ -160,7 +162,7 @@ impl Windows {
             // So few, after so many tries, are the lucky ones of a crowd that the window was too short for.
             lost if heard * SPARSE <= width.max(SPARSE) => left.max(crowd_behind(lost)),
             _ if stations > LARGE_NET => (heard * 2).max(WIDE),
-            lost => left.max(self.needed.saturating_sub(heard)).max(crowd_behind(lost) / 2),
+            _ => left.max(self.needed.saturating_sub(heard)),
         };
         self.needed = left.clamp(1, (width.max(WIDE) * 2).min(WIDEST));
         self.was_narrow = width < WIDE;
@@ -203,7 +205,7 @@ impl Windows {
             // A wide window has not found the cause, or a stranger has called before.
             let is_suspected = self.jamming.ignored > 0 || self.has_strangers;
             self.jamming = Jamming { is_suspected, rounds: 0, ignored };
-            self.needed = self.needed.max(WIDE);
+            self.needed = self.needed.max(CROWD);
         }
     }
 }
