@@ -11,7 +11,7 @@ use super::{
 use crate::codec::{
     ax25::callsign::Callsign,
     files::{
-        net::{Awaited, Badge, Floor, Grant, Knock, LONGEST_LAPSE},
+        net::{Awaited, Badge, Floor, Grant, Knock, LONGEST_LAPSE, MAX_LISTED},
         packet::Packet,
     },
 };
@@ -24,7 +24,9 @@ use std::{
 use tracing::debug;
 
 /// However many grants are heard, nothing waits for its turn for longer. An honest hub calls it well before.
-const LONGEST_WAIT: Duration = OVERDUE.saturating_add(Duration::from_secs(300));
+const LONGEST_WAIT: Duration = OVERDUE.saturating_mul(2);
+/// Nothing waits for longer than this unless the hub has meanwhile listed us in its line.
+const LONGEST_WAIT_UNLISTED: Duration = Duration::from_secs(300);
 /// A hub that has kept us waiting for so long is then ignored for this time.
 const DISTRUST: Duration = Duration::from_secs(600);
 /// The hub's own data shows that its net goes on, for at least as long as a turn and its answer take.
@@ -96,6 +98,8 @@ pub(super) struct Membership {
     granted_at: Instant,
     heard_at: Instant,
     lapses_at: Instant,
+    /// When we were last in the hub's line, or may have been beyond the end of its list.
+    listed_at: Option<Instant>,
     distrusted_until: Option<Instant>,
     /// The hub has sent us a burst, which we may answer without a grant.
     may_answer: bool,
@@ -120,6 +124,7 @@ impl Membership {
             granted_at: now,
             heard_at: now,
             lapses_at: now,
+            listed_at: None,
             distrusted_until: None,
             may_answer: false,
             answered_at: None,
@@ -184,7 +189,7 @@ impl Membership {
             }
             _ => {}
         }
-        self.note_place(grant);
+        self.note_place(grant, now);
         self.standing = Some(Standing {
             grant: grant.clone(),
             at: now,
@@ -194,10 +199,13 @@ impl Membership {
         });
     }
 
-    fn note_place(&mut self, grant: &Grant) {
+    fn note_place(&mut self, grant: &Grant, now: Instant) {
         let Some(local) = self.local else { return };
         let places =
             [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
+        if places != [None; 3] || grant.line.len() >= MAX_LISTED {
+            self.listed_at = Some(now);
+        }
         if places[0].or(places[1]).is_some() {
             self.lost = 0;
             self.protest = Protest::None;
@@ -233,7 +241,7 @@ impl Membership {
                 Some((slot, _)) if now < slot.start => Some(slot.start),
                 _ => None,
             };
-        let mut until = opens_at.unwrap_or(self.lapses_at).min(errand.since + LONGEST_WAIT);
+        let mut until = opens_at.unwrap_or(self.lapses_at).min(self.patience_ends_at(errand));
         if errand.purpose.is_last_word() && opens_at.is_none() {
             let is_passed_over = self.granted_at > errand.since;
             until = until.min(errand.since + LAST_WORD_WAIT);
@@ -268,10 +276,15 @@ impl Membership {
         }
     }
 
+    fn patience_ends_at(&self, errand: &Errand) -> Instant {
+        let unlisted_since = self.listed_at.map_or(errand.since, |at| at.max(errand.since));
+        (errand.since + LONGEST_WAIT).min(unlisted_since + LONGEST_WAIT_UNLISTED)
+    }
+
     /// Gives up on a hub that has kept one of `errands` waiting for too long.
     pub fn check_patience(&mut self, errands: &[Errand], now: Instant) {
         self.local = errands.first().map(|errand| errand.party.local).or(self.local);
-        if errands.iter().any(|errand| now - errand.since >= LONGEST_WAIT) {
+        if errands.iter().any(|errand| now >= self.patience_ends_at(errand)) {
             debug!("{} has given no turn for too long; ignoring its grants", self.hub);
             self.distrusted_until = Some(now + DISTRUST);
         }

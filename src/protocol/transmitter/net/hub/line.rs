@@ -33,8 +33,8 @@ const COMMAND: usize = 90;
 const LONG_JOB: Duration = Duration::from_secs(90);
 /// Whoever has waited longest goes next once others have had this much air time ahead of it.
 const PASSED_OVER: Duration = Duration::from_secs(90);
-/// A job that has waited this long counts as a short one. Stations stop believing a hub after half as long again.
-pub(crate) const OVERDUE: Duration = Duration::from_secs(600);
+/// A job that has waited this long counts as a short one. Stations stop believing a hub after twice as long.
+pub(crate) const OVERDUE: Duration = Duration::from_secs(900);
 /// The same for a station that takes no turns, and so takes the wait for silence.
 const OVERDUE_FOR_STRANGER: Duration = Duration::from_secs(45);
 const SHORT_JOB: Duration = Duration::from_secs(10);
@@ -181,8 +181,15 @@ impl Line {
         }
     }
 
-    pub fn cancel_slot(&mut self, station: Callsign) {
-        self.callers.entry(station).and_modify(|caller| caller.slot = None);
+    /// Notes that `errands` still wait, so that their stations do not count as having left.
+    pub fn note_waiting(&mut self, errands: &[Errand], now: Instant) {
+        for errand in errands {
+            let caller = self.enter(errand.party.peer, errand.party.route, now);
+            // A station may have knocked only because our answer to it was late.
+            if errand.is_answer && errand.purpose != Purpose::Receipt {
+                caller.slot = None;
+            }
+        }
     }
 
     /// A station has been named in a grant, and not been heard. Returns whether it is worth calling again at once.

@@ -235,7 +235,7 @@ impl Planner<'_> {
         let length = if self.now - since < OVERDUE {
             LONGEST_TURN
         } else {
-            (OVERDUE / 4 / self.jobs.len() as u32).clamp(SHORTEST_TURN, LONGEST_TURN)
+            (OVERDUE / 2 / self.jobs.len() as u32).clamp(SHORTEST_TURN, LONGEST_TURN)
         };
         let mut tickets = self.riders(0);
         tickets.extend(ticket);

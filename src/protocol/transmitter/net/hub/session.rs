@@ -322,12 +322,7 @@ impl Session {
         }
         let is_idle = now - self.worked_at >= LONGEST_FRUITLESS;
         let Knowledge { line, timing, events, .. } = known;
-        // A station may have knocked only because our answer to it was late.
-        for errand in
-            errands.iter().filter(|errand| errand.is_answer && errand.purpose != Purpose::Receipt)
-        {
-            line.cancel_slot(errand.party.peer);
-        }
+        line.note_waiting(errands, now);
         let jobs = line.jobs(errands, timing.airtime(1), now);
         self.listing = line.listing(errands, &jobs);
         let planner = Planner {
