@@ -124,7 +124,7 @@ impl End {
             now: *now,
             traffic: crowded.then_some(*now),
             in_burst: crowded,
-            hidden_station: None,
+            ..Tick::quiet(*now)
         });
     }
 }

@@ -104,7 +104,8 @@ pub fn transfers(bytes: &[u8]) {
                 ..forge::header(&offered.offer, 2)
             });
             let repeated = vec![vec![(Packet::Classic(terms.id, header), version.framing())]];
-            let tries = Tries { first: Vec::new(), repeated, nonce: Some(terms.nonce()) };
+            let tries =
+                Tries { first: Vec::new(), repeated, to_hub: None, nonce: Some(terms.nonce()) };
             let sender = Opening::new(terms, tries, terms.first_wait(), now);
             channel.run(input, sender, receiver, check_symbol, false);
         }

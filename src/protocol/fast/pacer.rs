@@ -146,7 +146,7 @@ mod tests {
                 now,
                 traffic: traffic.map(|at| start + SECOND * at),
                 in_burst: true,
-                hidden_station: None,
+                ..Tick::quiet(now)
             });
             iter::from_fn(|| pacer.release(now)).count()
         };
