@@ -96,7 +96,7 @@ pub(super) fn packet(
             block: input.byte().into(),
             index: input.number() % fast::DATA_INDICES,
             symbols: symbols(input),
-            check: input.pick(&[Check::Short, Check::Long]),
+            check: input.pick(&[Check::Short, Check::Long, Check::Shared { label: offer.label() }]),
         }),
         9 => {
             let proof = vec![input.byte(); input.pick(&[64, 96])];

@@ -6,6 +6,7 @@ mod connected;
 mod forge;
 mod frames;
 mod input;
+mod net;
 mod partial;
 mod parts;
 mod server;
@@ -15,6 +16,7 @@ mod transfers;
 
 pub use connected::connected;
 pub use frames::frames;
+pub use net::net;
 pub use partial::partial;
 pub use parts::parts;
 pub use server::server;
@@ -62,6 +64,11 @@ mod tests {
     #[test]
     fn streams() {
         exercise(super::streams, 500);
+    }
+
+    #[test]
+    fn net() {
+        exercise(super::net, 2000);
     }
 
     #[test]

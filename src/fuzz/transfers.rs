@@ -122,7 +122,7 @@ pub fn transfers(bytes: &[u8]) {
     }
 }
 
-fn offered(input: &mut Input) -> OfferedFile {
+pub(super) fn offered(input: &mut Input) -> OfferedFile {
     let terms = Terms {
         id: FileId::nth(0),
         patience: Patience::requested(input.number().into(), input.number().into()),

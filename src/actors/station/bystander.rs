@@ -129,3 +129,49 @@ impl Bystander {
         self.kept.iter().filter(move |(source, _)| *source == station).map(|(_, data)| data)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn frame(countdown: u8, block: u16, check: Check) -> Data {
+        let (index, symbols) = (countdown.into(), Bytes::from_static(b"symbols"));
+        Data { tag: 2, countdown, turn: TurnNumber::default(), block, index, symbols, check }
+    }
+
+    fn labels(heard: &[(&str, Data)]) -> Vec<u32> {
+        let (mut bystander, now) = (Bystander::default(), Instant::now());
+        for (envelope, data) in heard {
+            bystander.note(&envelope.parse().unwrap(), data, now);
+        }
+        bystander.heard_from("W1AW".parse().unwrap()).map(|data| data.label).collect()
+    }
+
+    #[test]
+    fn one_labelled_frame_names_the_frames_of_its_burst_and_their_blocks() {
+        let heard = [
+            ("W1AW>K1ABC", frame(2, 3, Check::Long)),
+            ("W1AW>K1ABC", frame(1, 0, Check::Shared { label: 104 })),
+            ("W1AW>K1ABC", frame(0, 0, Check::Long)),
+        ];
+        assert_eq!(labels(&heard), [103, 104, 104]);
+    }
+
+    #[test]
+    fn a_label_names_nothing_of_another_burst() {
+        let labelled = ("W1AW>K1ABC", frame(5, 0, Check::Shared { label: 100 }));
+        for other in [
+            ("W1AW>K2DEF", frame(4, 0, Check::Long)),
+            ("W1AW>K1ABC", frame(5, 0, Check::Long)),
+            ("W1AW>K1ABC", Data { tag: 3, ..frame(4, 0, Check::Long) }),
+        ] {
+            assert_eq!(labels(&[labelled.clone(), other]), [100]);
+        }
+    }
+
+    #[test]
+    fn only_the_newest_frames_are_kept() {
+        let heard = (0..2000).map(|label| ("W1AW>K1ABC", frame(0, 0, Check::Shared { label })));
+        assert_eq!(labels(&heard.collect::<Vec<_>>()), (2000 - 1024..2000).collect::<Vec<_>>());
+    }
+}

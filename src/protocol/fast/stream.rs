@@ -280,3 +280,49 @@ impl Share {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FRAME: FrameSize = FrameSize { symbols: 8, bytes: 270 };
+
+    fn needs(symbols: u16) -> Needs {
+        [Need { block: 0, symbols, next: 0 }, Need { block: 1, ..Need::default() }]
+    }
+
+    /// Two transfers to a group whose stations each lack 80 symbols, after the first has sent `count`.
+    fn after_burst(count: u16, now: Instant) -> (Stream, Share, Share) {
+        let mut stream = Stream::default();
+        let [mut lead, mut other] =
+            [(); 2].map(|()| Share::new(stream.join(), Audience::Group, FRAME, needs(80), true));
+        lead.sync(&mut stream, needs(80), Activity::Bursting, now);
+        other.sync(&mut stream, needs(80), Activity::Ready, now);
+        assert_eq!((lead.role, other.role), (Role::Lead, Role::Listen));
+        lead.note_burst([Run { block: 0, index: 0, count }].into_iter());
+        lead.sync(&mut stream, needs(0), Activity::Asking, now);
+        other.sync(&mut stream, needs(80), Activity::Ready, now);
+        (stream, lead, other)
+    }
+
+    #[test]
+    fn whoever_leads_next_sends_only_new_symbols_and_only_what_was_not_overheard() {
+        let (_, _, other) = after_burst(64, Instant::now());
+        assert_eq!((other.role, other.overheard, other.needs[0].next), (Role::Lead, 64, 64));
+        assert!((16..=32).contains(&other.needs[0].symbols), "{:?}", other.needs);
+    }
+
+    #[test]
+    fn a_station_that_should_have_enough_is_asked() {
+        assert_eq!(after_burst(120, Instant::now()).2.role, Role::Ask);
+    }
+
+    #[test]
+    fn a_station_that_has_overheard_nothing_gets_bursts_of_its_own() {
+        let now = Instant::now();
+        let (mut stream, _, mut other) = after_burst(120, now);
+        other.note_report(0);
+        other.sync(&mut stream, needs(80), Activity::Ready, now);
+        assert_eq!((other.role, other.is_shared, other.needs[0].symbols), (Role::Lead, false, 80));
+    }
+}

@@ -8,6 +8,8 @@ mod approach;
 mod errand;
 mod hub;
 mod member;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use errand::Party;
 pub(super) use errand::{Errand, Purpose};

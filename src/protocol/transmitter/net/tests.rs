@@ -1,0 +1,242 @@
+//! What a transmitter does about the grants and knocks that it hears.
+
+use super::NetEvent;
+use crate::{
+    codec::{
+        ax25::{Envelope, Frame, callsign::Callsign},
+        files::{
+            framing::Framing,
+            net::{Awaited, Badge, Floor, Grant, Knock},
+            packet::Packet,
+            priority::Priority,
+        },
+        kiss::KissFrame,
+    },
+    protocol::transmitter::{
+        Condition, Party, PortLimits, TaggedFrame, Traffic, Transmitter, TurnRequest,
+    },
+};
+use std::time::{Duration, Instant};
+
+const SECOND: Duration = Duration::from_secs(1);
+const US: &str = "N0CALL";
+const HUB: &str = "W1AW";
+
+fn call(text: &str) -> Callsign {
+    text.parse().unwrap()
+}
+
+fn badge(station: &str) -> Badge {
+    Badge::of(call(station), 0)
+}
+
+fn turn_of(station: &str, seconds: u32) -> Floor {
+    Floor::Turn { length: SECOND * seconds, speaker: badge(station) }
+}
+
+/// A transmitter at 1200 bit/s, and what it has done by which second.
+struct Rig {
+    transmitter: Transmitter<()>,
+    start: Instant,
+    now: Instant,
+    /// With the air bytes that each has room for.
+    turns: Vec<(u64, usize)>,
+    sent: Vec<Packet>,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let now = Instant::now();
+        let limits = PortLimits { bitrate: Some(1200), ..PortLimits::default() };
+        let transmitter = Transmitter::new(limits, Condition::Ready, 1, now);
+        Self { transmitter, start: now, now, turns: Vec::new(), sent: Vec::new() }
+    }
+
+    fn hear(&mut self, source: &str, destination: &str, packet: &Packet) {
+        let envelope = &Envelope::new(call(source), call(destination));
+        let body = &packet.encode(envelope, Framing::Checked);
+        let is_to_us = destination == US;
+        let traffic = Traffic { envelope, body, packet: Some(packet), is_from_us: false, is_to_us };
+        self.transmitter.handle_heard(traffic, self.now);
+        self.settle();
+    }
+
+    /// The grant asks to be obeyed for as long as its format allows.
+    fn hear_grant(&mut self, floor: Floor, line: &[&str]) {
+        let line = line.iter().map(|station| (badge(station), Awaited::Turn)).collect();
+        self.hear(HUB, "QST", &Packet::Grant(Grant { floor, lapse: SECOND * 255, salt: 0, line }));
+    }
+
+    fn hear_knock(&mut self, station: &str, priority: Priority, bytes: u32) {
+        self.wait(SECOND / 4);
+        let knock = Knock { priority, wants_burst: true, bytes, lost: 0 };
+        self.hear(station, US, &Packet::Knock(knock));
+    }
+
+    fn request(&mut self, peer: &str, request: TurnRequest) {
+        let party = Some(Party::of(&Envelope::new(call(US), call(peer))));
+        self.transmitter.request(TurnRequest { party, ..request }, self.now);
+        self.settle();
+    }
+
+    fn want_burst(&mut self, peer: &str) {
+        self.request(peer, TurnRequest::burst(150, 50_000));
+    }
+
+    fn settle(&mut self) {
+        loop {
+            self.transmitter.advance(self.now);
+            if let Some(wire) = self.transmitter.poll_net_frame(self.now) {
+                let Frame { envelope, info, .. } = Frame::from_bytes(wire.clone()).unwrap();
+                self.sent.push(Packet::decode(&envelope, &info).unwrap().0);
+                let outgoing = TaggedFrame { frame: KissFrame::data(0, wire), tag: () };
+                self.transmitter.send_net_frame(outgoing, self.now);
+            } else if let Some((id, grant)) = self.transmitter.poll_grant() {
+                self.turns.push(((self.now - self.start).as_secs(), grant.room));
+                self.transmitter.end_turn(id, self.now);
+            } else if self.transmitter.poll_frame(self.now).is_none() {
+                return;
+            }
+        }
+    }
+
+    fn wait(&mut self, time: Duration) {
+        let end = self.now + time;
+        while let Some(deadline) = self.transmitter.poll_timeout().filter(|&at| at <= end) {
+            self.now = deadline;
+            self.settle();
+        }
+        self.now = end;
+    }
+
+    fn turn_times(&self) -> Vec<u64> {
+        self.turns.iter().map(|&(time, _)| time).collect()
+    }
+
+    /// The second at which a burst to `peer` goes, if another station is given a turn every 20 s for ever.
+    fn wait_among_grants(peer: &str, line: &[&str]) -> u64 {
+        let mut rig = Self::new();
+        rig.hear_grant(turn_of("K1ABC", 30), &[]);
+        rig.want_burst(peer);
+        for _ in 0..100 {
+            rig.wait(SECOND * 20);
+            rig.hear_grant(turn_of("K1ABC", 30), line);
+        }
+        rig.turn_times()[0]
+    }
+
+    /// Those of `stations` that have been given turns, in the order of their first.
+    fn speakers<'a>(&self, stations: &[&'a str]) -> Vec<&'a str> {
+        let mut speakers = Vec::new();
+        for packet in &self.sent {
+            if let Packet::Grant(Grant { floor: Floor::Turn { speaker, .. }, salt, .. }) = packet {
+                let is_named = |it: &&&str| Badge::of(call(it), *salt) == *speaker;
+                speakers
+                    .extend(stations.iter().find(is_named).filter(|it| !speakers.contains(*it)));
+            }
+        }
+        speakers
+    }
+}
+
+#[test]
+fn a_member_knocks_once_in_a_window_and_sends_in_its_own_turn() {
+    let mut rig = Rig::new();
+    rig.hear_grant(turn_of("K1ABC", 30), &[]);
+    rig.want_burst(HUB);
+    rig.wait(SECOND * 30);
+    assert_eq!(rig.sent, []);
+    rig.hear_grant(Floor::Window { spread: SECOND * 2 }, &[]);
+    rig.wait(SECOND * 10);
+    let knock = Knock { priority: Priority::Ordinary, wants_burst: true, bytes: 50_000, lost: 0 };
+    assert_eq!(rig.sent, [Packet::Knock(knock)]);
+
+    rig.hear_grant(Floor::Window { spread: SECOND * 2 }, &["K1ABC", "K2DEF", US]);
+    rig.wait(SECOND * 10);
+    assert_eq!(rig.sent.len(), 1, "a station that is listed does not knock");
+    let events: Vec<_> = std::iter::from_fn(|| rig.transmitter.poll_net_event()).collect();
+    assert_eq!(events.last(), Some(&NetEvent::InLine { hub: call(HUB), ahead: 2 }));
+    rig.hear_grant(turn_of(US, 30), &[]);
+    assert_eq!(rig.turn_times(), [50]);
+}
+
+#[test]
+fn a_member_waits_for_its_slot() {
+    let mut rig = Rig::new();
+    let speakers = ["K1ABC", "K2DEF", US].map(badge).into();
+    rig.hear_grant(Floor::Slots { each: SECOND * 2, speakers }, &[]);
+    rig.request(HUB, TurnRequest::call(70, 0));
+    rig.wait(SECOND * 10);
+    assert_eq!(rig.turn_times(), [4]);
+}
+
+#[test]
+fn a_grant_can_shorten_a_burst_and_never_lengthens_one() {
+    let room = |seconds: Option<u32>| {
+        let mut rig = Rig::new();
+        seconds.into_iter().for_each(|seconds| rig.hear_grant(turn_of(US, seconds), &[]));
+        rig.want_burst(HUB);
+        rig.turns[0].1
+    };
+    assert_eq!(room(Some(3000)), room(None));
+    assert!((1000..=1500).contains(&room(Some(10))), "{}", room(Some(10)));
+}
+
+#[test]
+fn one_grant_binds_for_two_minutes_at_most() {
+    let mut rig = Rig::new();
+    rig.hear_grant(turn_of("K1ABC", 3000), &[]);
+    rig.want_burst(HUB);
+    rig.wait(SECOND * 600);
+    assert_eq!(rig.turn_times(), [120]);
+}
+
+#[test]
+fn endless_grants_hold_a_station_back_for_a_bounded_time() {
+    assert_eq!(Rig::wait_among_grants("K9XYZ", &[]), 60, "traffic that is not for the hub");
+    assert_eq!(Rig::wait_among_grants(HUB, &[]), 300, "a station that is never listed");
+    assert_eq!(Rig::wait_among_grants(HUB, &["K1ABC", US]), 1800, "one that is listed");
+}
+
+#[test]
+fn a_closed_net_binds_no_one() {
+    let mut rig = Rig::new();
+    rig.hear_grant(turn_of("K1ABC", 30), &[]);
+    rig.want_burst(HUB);
+    rig.wait(SECOND * 7);
+    rig.hear_grant(Floor::Closed, &[]);
+    assert_eq!(rig.turn_times(), [7]);
+}
+
+#[test]
+fn a_classic_station_ignores_grants() {
+    let mut rig = Rig::new();
+    rig.transmitter.set_classic_only(true);
+    rig.hear_grant(turn_of("K1ABC", 30), &[]);
+    rig.want_burst(HUB);
+    assert_eq!(rig.turn_times(), [0]);
+}
+
+#[test]
+fn a_knock_draws_nothing_from_an_idle_station() {
+    let mut rig = Rig::new();
+    rig.hear_knock("K1ABC", Priority::Urgent, 400);
+    rig.wait(SECOND * 600);
+    assert_eq!(rig.sent, []);
+}
+
+#[test]
+fn urgent_files_go_first_and_then_the_shortest_and_the_net_closes_on_silence() {
+    let mut rig = Rig::new();
+    rig.want_burst("K9XYZ");
+    rig.hear_knock("K1ABC", Priority::Bulk, 100);
+    rig.wait(SECOND);
+    rig.hear_knock("K2DEF", Priority::Ordinary, 9000);
+    rig.hear_knock("K3GHI", Priority::Ordinary, 400);
+    rig.hear_knock("K4JKL", Priority::Urgent, 5000);
+    rig.wait(SECOND * 600);
+    let speakers = rig.speakers(&["K1ABC", "K2DEF", "K3GHI", "K4JKL"]);
+    assert_eq!(speakers, ["K4JKL", "K3GHI", "K2DEF", "K1ABC"]);
+    assert!(matches!(rig.sent.last(), Some(Packet::Grant(Grant { floor: Floor::Closed, .. }))));
+    assert!(!rig.transmitter.is_hub());
+}
