@@ -5,17 +5,17 @@
 
 use super::windows::Occasion;
 use crate::codec::files::{
-    fast::{Check, Data, layout::SYMBOL_LEN, status::Status},
+    fast::{Check, Data, MAX_BURST, layout::SYMBOL_LEN, status::Status},
     packet::Packet,
 };
 use std::time::{Duration, Instant};
 
-/// Even at 300 bit/s, a burst's first frame arrives within this time of the status that drew it.
-const FIRST_FRAME: Duration = Duration::from_secs(14);
+/// Even at 300 bit/s, a burst's second frame arrives within this time of the status that drew it.
+const FIRST_FRAME: Duration = Duration::from_secs(18);
 /// A burst is judged this long after its end, unless it has been answered by then.
 const LATE: Duration = Duration::from_millis(500);
-/// On a path that loses less than one frame in so many, a lost first frame is more than bad luck.
-const CLEAN: u32 = 14;
+/// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
+const BAD_LUCK: f64 = 0.07;
 /// It takes so many frames to tell that half of a burst is lost.
 const LEAST_BURST: u32 = 4;
 /// After a sign that came to nothing, and at the start on a lossy path, signs are ignored for this long.
@@ -26,6 +26,18 @@ const CALM: Duration = Duration::from_secs(120);
 struct Tally {
     heard: u32,
     lost: u32,
+}
+
+impl Tally {
+    /// The chance that a path with this record loses at least `lost` of so many `frames`.
+    fn chance_of_losing(self, lost: u32, frames: u32) -> f64 {
+        let loss = f64::from(self.lost) / f64::from(self.heard + self.lost).max(1.0);
+        let exactly = |k: u32| {
+            let ways: f64 = (0..k).map(|i| f64::from(frames - i) / f64::from(i + 1)).product();
+            ways * loss.powf(k.into()) * (1.0 - loss).powf((frames - k).into())
+        };
+        (lost..=frames).map(exactly).sum()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -41,7 +53,7 @@ pub(super) struct Interference {
     /// The frames that were lost before the first that arrived.
     lost_at_start: u32,
     burst: Tally,
-    /// All frames but those at the start of a burst, since `began`.
+    /// All frames but those at either end of a burst, since `began`.
     path: Tally,
     began: Option<Instant>,
     last_sign: Option<(Occasion, Instant)>,
@@ -73,7 +85,7 @@ impl Interference {
         self.is_shared = matches!(data.check, Check::Shared { .. });
         let symbols = data.symbols.len().div_ceil(SYMBOL_LEN).max(1) as u16;
         if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
-            self.lost_at_start = ((skipped + symbols / 2) / symbols).into();
+            self.lost_at_start = ((skipped + symbols / 2) / symbols).min(MAX_BURST as u16).into();
         }
         let before = self.countdown.replace(data.countdown);
         self.burst.lost += u32::from(before.map_or(0, |it| it.saturating_sub(data.countdown + 1)));
@@ -95,26 +107,36 @@ impl Interference {
         let lost_at_start = std::mem::take(&mut self.lost_at_start);
         let Tally { heard, lost } = std::mem::take(&mut self.burst);
         self.path.heard += heard;
-        self.path.lost += lost + lost_at_end;
+        self.path.lost += lost;
         // A sender goes on after the frames that it has sent, whether or not the last of them arrived.
         self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
         self.overdue_at = is_prompt.then_some(now + FIRST_FRAME);
         self.answered_at = Some(now);
 
-        let is_clean = self.path.lost * CLEAN <= self.path.heard;
+        let is_telling = self.path.chance_of_losing(lost_at_start, lost_at_start) <= BAD_LUCK;
         let has_run_long = now - *self.began.get_or_insert(now) >= CALM;
-        let is_suspicious = lost_at_start > 0 && (is_clean || has_run_long);
-        match (is_wrecked || lost_at_start > 1, is_wrecked || is_suspicious) {
-            (true, true) => self.believe(Occasion::Wreck, now),
-            (false, true) => self.believe(Occasion::Suspicion, now),
-            (_, false) => None,
+        if is_wrecked || (is_telling && lost_at_start > 1) {
+            self.believe(Occasion::Wreck, now)
+        } else if is_telling || (has_run_long && lost_at_start > 0) {
+            self.believe(Occasion::Suspicion, now)
+        } else {
+            None
         }
     }
 
-    /// Whether more than half of the burst is lost, if no more of it arrives.
+    /// Whether more than half of the burst is lost, and more than noise explains. Its end is left out,
+    /// since that is what a TNC with a short queue or a time-out timer cuts off.
     fn is_wrecked(&self) -> bool {
-        let lost = self.lost_at_start + self.burst.lost + u32::from(self.countdown.unwrap_or(0));
-        self.burst.heard + lost >= LEAST_BURST && lost > self.burst.heard
+        let lost = self.lost_at_start + self.burst.lost;
+        let frames = self.burst.heard + lost;
+        frames >= LEAST_BURST
+            && lost > self.burst.heard
+            && self.path.chance_of_losing(lost, frames) <= BAD_LUCK
+    }
+
+    /// Another station has been heard, for which our sender may be waiting.
+    pub fn note_other_traffic(&mut self) {
+        self.overdue_at = None;
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -214,9 +214,15 @@ impl Line {
     }
 
     pub fn engaged(&self, now: Instant) -> impl Iterator<Item = &Caller> {
-        let is_engaged =
-            move |it: &&Caller| it.is_waiting() || (it.is_engaged && now - it.active_at < DEPARTED);
-        self.callers.values().filter(is_engaged)
+        self.callers.values().filter(move |caller| caller.is_engaged(now))
+    }
+
+    pub fn is_engaged(&self, station: Callsign, now: Instant) -> bool {
+        self.get(station).is_some_and(|caller| caller.is_engaged(now))
+    }
+
+    pub fn is_alone(&self, station: Callsign, now: Instant) -> bool {
+        self.is_engaged(station, now) && self.engaged(now).nth(1).is_none()
     }
 
     /// Whether a net is of use: there are two stations, and one of them would obey it.
@@ -318,6 +324,10 @@ impl Caller {
 
     pub fn is_waiting(&self) -> bool {
         self.slot.is_some() || self.turn.is_some()
+    }
+
+    fn is_engaged(&self, now: Instant) -> bool {
+        self.is_waiting() || (self.is_engaged && now - self.active_at < DEPARTED)
     }
 
     fn note_knock(&mut self, knock: Knock, now: Instant) {

@@ -187,8 +187,13 @@ impl Hub {
         let has_arrived = is_to_us
             && envelope.via.passed() == envelope.via.len()
             && self.serves_as(envelope.destination, now);
+        if !is_to_us {
+            self.interference.note_other_traffic();
+        }
         if has_arrived && matches!(packet, Packet::Knock(_)) {
-            self.interference.note_caller();
+            if !self.known.line.is_engaged(envelope.source, now) {
+                self.interference.note_caller();
+            }
             let is_at_work = self.worked_at.is_some_and(|at| now - at < IDLE);
             self.convene(is_at_work.then_some(Occasion::Callers), now);
         }

@@ -169,6 +169,8 @@ impl Session {
         let station = sighting.envelope.source;
         if has_arrived && !known.line.get(station).is_some_and(|caller| caller.is_waiting()) {
             match sighting.packet {
+                // That a lone station has missed its turn is no sign of others.
+                Packet::Knock(_) if known.line.is_alone(station, now) => {}
                 Packet::Knock(knock) => {
                     self.windows.note_caller(knock.lost);
                     self.has_newcomer = true;

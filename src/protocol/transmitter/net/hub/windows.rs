@@ -103,8 +103,8 @@ impl Windows {
             since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
             heard: 0,
             most_lost: 0,
-            // One empty window settles a suspicion.
-            empty: if occasion == Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
+            // One empty window settles a mere sign.
+            empty: if occasion >= Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
             idle: 0,
             held: 0,
             jamming: Jamming::default(),
