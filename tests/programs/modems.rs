@@ -1,4 +1,4 @@
-//! Two real Direwolf modems, joined by a simulated half-duplex audio path.
+//! Real Direwolf modems, joined by a simulated half-duplex audio path.
 //!
 //! ALSA's file plugin turns each modem's speaker into a FIFO, and its microphone is standard
 //! input, so no sound card is needed.
@@ -30,20 +30,25 @@ const BLOCK: usize = SAMPLE_RATE * 2 * TICK.as_millis() as usize / 1000;
 /// About a sound card's buffer. With more, a modem would unkey long before its audio ends.
 const SPEAKER_BUFFER: i32 = 16_384;
 
-/// Modems 0 and 1. Dropping them stops them.
-pub struct Modems([Modem; 2]);
+/// Modems, numbered from 0, that all hear each other. Dropping them stops them.
+pub struct Modems(Vec<Modem>);
 
 impl Modems {
-    /// Returns once both take clients. Each discards the share `loss` of the frames it hears.
+    /// Starts two, as [`Self::start_many`] does.
     pub fn start(bitrate: u32, loss: f64) -> Self {
-        let [(one, one_radio), (other, other_radio)] =
-            ["N0TNC", "N1TNC"].map(|callsign| Modem::start(callsign, bitrate, loss));
-        thread::spawn(move || carry_audio([one_radio, other_radio]));
-        for modem in [&one, &other] {
+        Self::start_many(2, bitrate, loss)
+    }
+
+    /// Returns once all take clients. Each discards the share `loss` of the frames it hears.
+    pub fn start_many(count: usize, bitrate: u32, loss: f64) -> Self {
+        let (modems, radios): (Vec<_>, Vec<_>) =
+            (0..count).map(|number| Modem::start(&format!("N{number}TNC"), bitrate, loss)).unzip();
+        thread::spawn(move || carry_audio(radios));
+        for modem in &modems {
             modem.wait_for("Ready to accept KISS TCP client");
             modem.wait_for("Ready to accept AGW client");
         }
-        Self([one, other])
+        Self(modems)
     }
 }
 
@@ -138,18 +143,26 @@ impl Radio {
     }
 }
 
-/// Runs in real time until a modem has gone. A radio hears nothing while it transmits.
-fn carry_audio(mut radios: [Radio; 2]) -> io::Result<()> {
+/// Runs in real time until a modem has gone. A radio hears nothing while it transmits, and the
+/// sum of the others' audio while it does not.
+fn carry_audio(mut radios: Vec<Radio>) -> io::Result<()> {
     let mut due = Instant::now();
     loop {
-        let heard = match radios.each_mut().map(Radio::transmitted) {
-            [Some(_), Some(_)] => [None, None],
-            [first, second] => [second, first],
-        };
-        for (radio, block) in radios.iter_mut().zip(heard) {
-            radio.microphone.write_all(&block.unwrap_or([0; BLOCK]))?;
+        let sent: Vec<_> = radios.iter_mut().map(Radio::transmitted).collect();
+        let air = sent.iter().flatten().fold([0; BLOCK], mix);
+        for (radio, own) in radios.iter_mut().zip(&sent) {
+            radio.microphone.write_all(if own.is_some() { &[0; BLOCK] } else { &air })?;
         }
         due += TICK;
         thread::sleep(due.saturating_duration_since(Instant::now()));
     }
+}
+
+fn mix(mut sum: [u8; BLOCK], block: &[u8; BLOCK]) -> [u8; BLOCK] {
+    let sample = |bytes: &[u8]| i16::from_le_bytes([bytes[0], bytes[1]]);
+    for (sum, added) in sum.chunks_mut(2).zip(block.chunks(2)) {
+        let mixed = sample(sum).saturating_add(sample(added));
+        sum.copy_from_slice(&mixed.to_le_bytes());
+    }
+    sum
 }

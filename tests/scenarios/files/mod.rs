@@ -10,6 +10,7 @@ mod goodput;
 mod keyup;
 mod limits;
 mod negotiation;
+mod net;
 mod resume;
 mod server;
 mod signing;

@@ -130,20 +130,28 @@ impl Pair {
         files(self.inbox.path())
     }
 
-    /// Records every frame sent, and loses those that `keep` turns down.
+    /// As [`record`], on its channel.
     pub fn record(
         &self,
-        mut keep: impl FnMut(&Frame) -> bool + Send + 'static,
+        keep: impl FnMut(&Frame) -> bool + Send + 'static,
     ) -> Arc<Mutex<Vec<Frame>>> {
-        let log = Arc::<Mutex<Vec<Frame>>>::default();
-        let writer = Arc::clone(&log);
-        self.channel.set_filter(move |bytes| {
-            let Ok(frame) = Frame::from_bytes(bytes.to_vec()) else { return true };
-            writer.lock().unwrap().push(frame.clone());
-            keep(&frame)
-        });
-        log
+        record(&self.channel, keep)
     }
+}
+
+/// Records every frame sent, and loses those that `keep` turns down.
+pub fn record(
+    channel: &Channel,
+    mut keep: impl FnMut(&Frame) -> bool + Send + 'static,
+) -> Arc<Mutex<Vec<Frame>>> {
+    let log = Arc::<Mutex<Vec<Frame>>>::default();
+    let writer = Arc::clone(&log);
+    channel.set_filter(move |bytes| {
+        let Ok(frame) = Frame::from_bytes(bytes.to_vec()) else { return true };
+        writer.lock().unwrap().push(frame.clone());
+        keep(&frame)
+    });
+    log
 }
 
 /// A station that says what the test tells it to.
