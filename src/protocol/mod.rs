@@ -54,6 +54,8 @@ pub(crate) struct Tick {
     pub in_burst: bool,
     /// The latest sign of a station that is at work out of our range.
     pub hidden_station: Option<Instant>,
+    /// When another station was last asked for its next burst.
+    pub foreign_answer: Option<Instant>,
     /// No timer has fired. But a net has shown that no answer is on its way.
     pub is_invited: bool,
     /// The peer is the hub of that net.
@@ -69,6 +71,7 @@ impl Tick {
             traffic: None,
             in_burst: false,
             hidden_station: None,
+            foreign_answer: None,
             is_invited: false,
             is_member: false,
         }

@@ -229,9 +229,9 @@ impl Retry {
         let held_back = std::mem::take(&mut self.held_back);
         if tick.traffic > Some(since) {
             // The peer cannot answer while the channel has no pause, nor before it has been asked.
-            // Nor is a hub silent while it gives turns, even if what we say in ours is lost.
-            let had_no_pause =
-                tick.in_burst || tick.is_member || self.deadline == self.max_deadline;
+            // Nor is it silent while it gives turns, or listens to a station that drowns us out.
+            let is_occupied = tick.is_member || tick.foreign_answer > Some(since);
+            let had_no_pause = tick.in_burst || is_occupied || self.deadline == self.max_deadline;
             let busy = if had_no_pause { tick.now - since } else { held_back };
             self.busy_time = (self.busy_time + busy).min(self.patience.silence() * MAX_STRETCH);
         }

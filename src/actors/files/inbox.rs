@@ -137,7 +137,9 @@ impl Inbox {
         // Only now, so that an inbox that fails to open displaces none that works.
         let unrouted =
             station.link().channel().routes.listen(station.callsign(), options.accept_broadcast);
-        station.link().port().set_classic_only(options.protocol == Protocol::Classic);
+        if options.protocol == Protocol::Classic {
+            station.link().port().stay_out_of_nets();
+        }
         let places = Vec::new();
         let stop = station.link().stop_token();
         Ok(Self {

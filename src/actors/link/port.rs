@@ -203,9 +203,9 @@ impl Port {
         self.read(Transmitter::speed)
     }
 
-    /// Whether to stay out of all nets, for an operator who allows only the classic protocol.
-    pub fn set_classic_only(&self, is_classic_only: bool) {
-        self.act(|transmitter, _| transmitter.set_classic_only(is_classic_only));
+    /// From now on, for an operator who allows only the classic protocol.
+    pub fn stay_out_of_nets(&self) {
+        self.act(|transmitter, _| transmitter.stay_out_of_nets());
     }
 
     /// Whether we are giving out turns.

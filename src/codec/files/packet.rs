@@ -110,6 +110,11 @@ impl Packet {
         )
     }
 
+    /// Whether it is a status or an acknowledgement.
+    pub fn invites_burst(&self) -> bool {
+        matches!(self, Self::Status(_) | Self::Classic(_, classic::Body::Ack(_)))
+    }
+
     pub fn is_farewell(&self) -> bool {
         matches!(self, Self::Fast(_, fast::Body::Bye) | Self::Classic(_, classic::Body::Farewell))
     }

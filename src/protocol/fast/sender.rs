@@ -488,6 +488,7 @@ impl Sending for Sender {
         match self.retry.check(tick) {
             Verdict::Wait => {}
             Verdict::Repeat => self.prepare_poll(),
+            Verdict::GiveUp if self.may_fall_back => self.finish(Ok(FastEnding::Unheard)),
             Verdict::GiveUp => self.finish(Err(Failure::Silence)),
         }
     }

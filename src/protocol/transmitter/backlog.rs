@@ -297,7 +297,7 @@ impl Backlog {
         let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
         // A station speaks when it has heard our grant, and all before that went first. A forger must
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
-        if frame.is_invited && cargo != Cargo::Queued {
+        if frame.is_invited && !frame.follows_burst && cargo != Cargo::Queued {
             let latest = self.given_after(Mark(self.given_before_heard));
             return silence
                 >= LEAST_TURNAROUND + speed.likely_byte() * (latest + frame.bytes) as u32;

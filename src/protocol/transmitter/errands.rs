@@ -6,7 +6,7 @@ use super::{
     line::Place,
     net::{Errand, Leave, NetEvent, Outlook, Party, Permit, Purpose},
     request::{Class, Shape, TurnRequest},
-    schedule::Hold,
+    schedule::{Hold, Obstacle},
     speed::air_bytes,
 };
 use crate::codec::{
@@ -31,9 +31,9 @@ impl<T> Waiter<T> {
 }
 
 impl<T> Transmitter<T> {
-    /// Whether to stay out of all nets, for an operator who allows only the classic protocol.
-    pub fn set_classic_only(&mut self, is_classic_only: bool) {
-        self.net.set_off(is_classic_only);
+    /// From now on, for an operator who allows only the classic protocol.
+    pub fn stay_out_of_nets(&mut self) {
+        self.net.switch_off();
     }
 
     /// Whether we are giving out turns.
@@ -95,6 +95,7 @@ impl<T> Transmitter<T> {
             bytes,
             is_answer: false,
             is_repeat: false,
+            must_rest: false,
             since: now,
         }
     }
@@ -179,7 +180,12 @@ impl<T> Transmitter<T> {
             is_sending: self.reserved > 0,
             reserved_until: self.net.reserved_until(now),
         };
-        let errands: Vec<_> = self.errands().map(|(_, errand)| *errand).collect();
+        let as_of_now = |(_, waiter): (Place, &Waiter<T>)| {
+            let hold = self.obstacle_for(waiter, now);
+            let must_rest = hold.is_some_and(|hold| hold.obstacle == Obstacle::DutyCycle);
+            Some(Errand { must_rest, ..*waiter.errand()? })
+        };
+        let errands: Vec<_> = self.line.iter().filter_map(as_of_now).collect();
         self.net.advance(&errands, &outlook, now);
         errands.len()
     }

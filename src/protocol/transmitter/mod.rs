@@ -295,12 +295,13 @@ impl<T> Transmitter<T> {
 
     /// The time and the latest traffic, for a state machine whose timer has fired.
     pub fn tick(&self, now: Instant) -> Tick {
-        let Neighbours { last_frame, in_burst, .. } = self.neighbours;
+        let Neighbours { last_frame, in_burst, foreign_answer, .. } = self.neighbours;
         Tick {
             now,
             traffic: last_frame,
             in_burst,
             hidden_station: self.neighbours.hidden_station(),
+            foreign_answer,
             is_invited: false,
             is_member: false,
         }

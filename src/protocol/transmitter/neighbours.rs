@@ -39,6 +39,8 @@ pub(crate) struct Neighbours {
     refusal: Option<Instant>,
     /// The last packet of any of our protocols between two other stations.
     last_foreign_packet: Option<Instant>,
+    /// The last of those that asked for a burst.
+    pub(super) foreign_answer: Option<Instant>,
     /// When the turn of our latest burst ended.
     our_last_burst: Option<Instant>,
 }
@@ -83,6 +85,9 @@ impl Neighbours {
         }
         let Some(packet) = packet else { return };
         self.last_foreign_packet = Some(at);
+        if packet.invites_burst() {
+            self.foreign_answer = Some(at);
+        }
         if packet.is_farewell()
             || matches!(packet, Packet::Grant(Grant { floor: Floor::Closed, .. }))
         {

@@ -269,7 +269,7 @@ impl<T> Transmitter<T> {
         })
     }
 
-    fn obstacle_for(&self, waiter: &Waiter<T>, now: Instant) -> Option<Hold> {
+    pub(super) fn obstacle_for(&self, waiter: &Waiter<T>, now: Instant) -> Option<Hold> {
         self.obstacle_to(self.demand(waiter), matches!(waiter, Waiter::Queue(_)), now)
     }
 

@@ -7,7 +7,7 @@ mod waiting;
 use super::{
     external::ExternalPrograms,
     inbox::ReceiveOptions,
-    options::SendOptions,
+    options::{Protocol, SendOptions},
     outgoing::Outgoing,
     session::{Announcement, Incoming},
     transfer::{Transfer, TransferError},
@@ -71,6 +71,9 @@ impl Client {
     /// `options` gives the path and the patience for commands, and says how to upload.
     pub fn new(station: Station, server: Callsign, options: SendOptions) -> Self {
         let outlet = Outlet::new(&station, server, options.via.clone());
+        if options.usable_protocol() == Ok(Protocol::Classic) {
+            station.link().port().stay_out_of_nets();
+        }
         Self {
             station,
             outlet,

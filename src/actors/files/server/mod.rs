@@ -122,7 +122,9 @@ impl Station {
     pub async fn serve(&self, options: ServeOptions) -> io::Result<()> {
         let options = blocking(move || options.check_directories().map(|()| options)).await?;
         let unrouted = self.link().channel().routes.listen(self.callsign(), false);
-        self.link().port().set_classic_only(options.send.protocol == Protocol::Classic);
+        if options.send.usable_protocol() == Ok(Protocol::Classic) {
+            self.link().port().stay_out_of_nets();
+        }
         self.link().spawn(dispatcher::Dispatcher::new(self.clone(), options, None).run(unrouted));
         Ok(())
     }

@@ -8,7 +8,7 @@ use super::{
     Sighting,
     errand::{Errand, Party},
 };
-use crate::codec::files::{classic, net::Knock, packet::Packet};
+use crate::codec::files::net::Knock;
 use std::time::{Duration, Instant};
 
 /// A station that has ignored so many knocks is of an older release.
@@ -100,8 +100,7 @@ impl Approach {
         if envelope.via.passed() < envelope.via.len() {
             return;
         }
-        let invites_burst =
-            matches!(packet, Packet::Status(_) | Packet::Classic(_, classic::Body::Ack(_)));
+        let invites_burst = packet.invites_burst();
         let ends_burst = packet.frames_to_follow() == Some(0);
         let was_queued = (ends_burst || invites_burst) && std::mem::take(&mut self.is_queued);
         self.knocks_twice = ends_burst && !was_queued;

@@ -92,7 +92,7 @@ impl Purpose {
         use {classic::Body as Classic, fast::Body as Fast};
         Some(match packet {
             _ if packet.is_farewell() => Self::Farewell,
-            Packet::Status(_) | Packet::Classic(_, Classic::Ack(_)) => Self::GoAhead,
+            _ if packet.invites_burst() => Self::GoAhead,
             Packet::Fast(_, Fast::Done { .. }) => Self::Receipt,
             Packet::Fast(_, Fast::Poll { .. }) | Packet::Classic(_, Classic::Proof(_)) => {
                 Self::POLL
@@ -136,5 +136,7 @@ pub(crate) struct Errand {
     pub is_answer: bool,
     /// It asks again, since an answer is overdue.
     pub is_repeat: bool,
+    /// Our duty cycle would not let it go now.
+    pub must_rest: bool,
     pub since: Instant,
 }

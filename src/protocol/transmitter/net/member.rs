@@ -40,7 +40,7 @@ const SCATTERING: Duration = Duration::from_secs(3);
 
 /// A station that has lost so many knocks, the last in a narrow window, protests: it knocks once more
 /// during what follows the window. The hub cannot hear a collision, but it does notice that.
-const PROTEST_FROM: u8 = 4;
+const PROTEST_FROM: u8 = 2;
 /// After so many it gives that up, since the hub seems not to hear it at all.
 const PROTEST_UNTIL: u8 = 15;
 /// A first knock goes within this time, however long the window. A shorter window counts as narrow.
@@ -95,6 +95,7 @@ struct Standing {
 pub(super) struct Membership {
     pub hub: Callsign,
     standing: Option<Standing>,
+    joined_at: Instant,
     granted_at: Instant,
     heard_at: Instant,
     lapses_at: Instant,
@@ -121,6 +122,7 @@ impl Membership {
         Self {
             hub,
             standing: None,
+            joined_at: now,
             granted_at: now,
             heard_at: now,
             lapses_at: now,
@@ -145,8 +147,9 @@ impl Membership {
         now >= self.lapses_at && self.distrusted_until.is_none_or(|until| now >= until)
     }
 
-    pub fn heard_at(&self) -> Instant {
-        self.heard_at
+    /// By which the least worth remembering sorts first. A forger must not get its distrust forgotten.
+    pub fn worth(&self) -> (Option<Instant>, Instant) {
+        (self.distrusted_until, self.heard_at)
     }
 
     /// Notes a packet from the hub.
@@ -179,13 +182,16 @@ impl Membership {
         let mut knock_at = None;
         match grant.floor {
             Floor::Closed => {
-                self.lapses_at = now + (SCATTERING * self.lost.into()).mul_f64(chance.f64());
+                let longest = (SCATTERING * self.lost.into()).min(LONGEST_LAPSE);
+                self.lapses_at = now + longest.mul_f64(chance.f64());
             }
             Floor::Window { spread } => {
                 self.protest = Protest::None;
                 // A long window may be so only in case of a crowd, which a first knock need not expect.
                 let spread = if self.lost == 0 { spread.min(FIRST_SPREAD) } else { spread };
-                knock_at = Some(now + spread.mul_f64(chance.f64()));
+                // Behind a full list, an earlier knock may have been heard. So we knock ever more rarely.
+                let may_knock = grant.line.len() < MAX_LISTED || chance.u8(..=self.lost) == 0;
+                knock_at = may_knock.then(|| now + spread.mul_f64(chance.f64()));
             }
             _ => {}
         }
@@ -241,7 +247,8 @@ impl Membership {
                 Some((slot, _)) if now < slot.start => Some(slot.start),
                 _ => None,
             };
-        let mut until = opens_at.unwrap_or(self.lapses_at).min(self.patience_ends_at(errand));
+        let mut until = opens_at.map_or(self.lapses_at, |at| at.min(self.lapses_at));
+        until = until.min(self.patience_ends_at(errand));
         if errand.purpose.is_last_word() && opens_at.is_none() {
             let is_passed_over = self.granted_at > errand.since;
             until = until.min(errand.since + LAST_WORD_WAIT);
@@ -277,13 +284,18 @@ impl Membership {
     }
 
     fn patience_ends_at(&self, errand: &Errand) -> Instant {
-        let unlisted_since = self.listed_at.map_or(errand.since, |at| at.max(errand.since));
-        (errand.since + LONGEST_WAIT).min(unlisted_since + LONGEST_WAIT_UNLISTED)
+        let since = errand.since.max(self.joined_at);
+        let unlisted_since = self.listed_at.map_or(since, |at| at.max(since));
+        (since + LONGEST_WAIT).min(unlisted_since + LONGEST_WAIT_UNLISTED)
     }
 
     /// Gives up on a hub that has kept one of `errands` waiting for too long.
     pub fn check_patience(&mut self, errands: &[Errand], now: Instant) {
         self.local = errands.first().map(|errand| errand.party.local).or(self.local);
+        // The hub is not to blame while we rest, since we do not ask it for a place.
+        if errands.iter().any(|errand| errand.must_rest) {
+            self.listed_at = Some(now);
+        }
         if errands.iter().any(|errand| now >= self.patience_ends_at(errand)) {
             debug!("{} has given no turn for too long; ignoring its grants", self.hub);
             self.distrusted_until = Some(now + DISTRUST);
@@ -297,6 +309,7 @@ impl Membership {
             let awaited =
                 if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
             !errand.purpose.is_last_word()
+                && !errand.must_rest
                 && grant.is_none_or(|it| it.place_of(errand.party.local, awaited).is_none())
         };
         let first =
@@ -306,13 +319,19 @@ impl Membership {
             _ if first.since > self.reserved_until() + JOINING => return None,
             _ => self.standing.as_ref()?.knock_at?.max(first.since),
         };
-        Some((at, first.party, super::knock_for(first, self.lost)))
+        // One slot must take all our short frames.
+        let is_alike =
+            |it: &&Errand| (it.purpose == Purpose::Burst) == (first.purpose == Purpose::Burst);
+        let bytes =
+            errands.iter().filter(is_alike).map(|it| it.bytes).fold(0, usize::saturating_add);
+        Some((at, first.party, super::knock_for(&Errand { bytes, ..*first }, self.lost)))
     }
 
     pub fn note_knock(&mut self) {
         self.lost = self.lost.saturating_add(1);
         let was_narrow =
             self.standing.as_ref().is_some_and(|standing| match standing.grant.floor {
+                _ if standing.grant.line.len() >= MAX_LISTED => false,
                 Floor::Window { spread } => standing.knock_at.is_some() && spread < FIRST_SPREAD,
                 _ => false,
             });
@@ -342,7 +361,7 @@ impl Standing {
             }
             Floor::Slots { each, speakers } if !is_burst => {
                 let place = speakers.iter().position(|&speaker| speaker == badge)?;
-                let answer_delay = *each * (speakers.len() - place) as u32;
+                let answer_delay = (*each * (speakers.len() - place) as u32).min(LONGEST_LAPSE);
                 let is_brief = speakers.len() > 1;
                 (
                     self.at + *each * place as u32,

@@ -59,11 +59,9 @@ pub(super) struct Outlook {
     pub reserved_until: Option<Instant>,
 }
 
-impl Outlook {
-    /// Until when something that has been ready `since` then leaves the channel to another net.
-    fn others_until(&self, since: Instant) -> Option<Instant> {
-        self.reserved_until.map(|until| until.min(since + LONGEST_WAIT_FOR_WINDOW))
-    }
+/// Until when something that has been ready `since` then waits, if the channel is another net's.
+fn yields_until(reserved_until: Option<Instant>, since: Instant) -> Option<Instant> {
+    reserved_until.map(|until| until.min(since + LONGEST_WAIT_FOR_WINDOW))
 }
 
 /// What a net has to tell the operator and the metrics.
@@ -109,12 +107,10 @@ impl Net {
         }
     }
 
-    pub fn set_off(&mut self, is_off: bool) {
-        self.is_off = is_off;
-        if is_off {
-            self.memberships.clear();
-            self.abandon();
-        }
+    pub fn switch_off(&mut self) {
+        self.is_off = true;
+        self.memberships.clear();
+        self.abandon();
     }
 
     /// Nothing can be transmitted, so no turns can be given or asked for.
@@ -234,7 +230,7 @@ impl Net {
 
     fn join(&mut self, hub: Callsign, now: Instant) {
         if !self.memberships.iter().any(|it| it.hub == hub) {
-            self.memberships.sort_by_key(|it| std::cmp::Reverse(it.heard_at()));
+            self.memberships.sort_by_key(|it| std::cmp::Reverse(it.worth()));
             self.memberships.truncate(MAX_NETS - 1);
             let approach = self.approach.as_ref().filter(|it| it.party().peer == hub);
             self.memberships.push(Membership::new(hub, approach, now));
@@ -261,8 +257,7 @@ impl Net {
             return leave;
         }
         let approach = self.approach.as_ref().filter(|it| it.party().peer == errand.party.peer);
-        let reserved =
-            self.reserved_until(now).map(|it| it.min(errand.since + LONGEST_WAIT_FOR_WINDOW));
+        let reserved = yields_until(self.reserved_until(now), errand.since);
         match reserved.max(approach.and_then(Approach::busy_until)) {
             Some(until) if now < until && !errand.is_answer => Leave::Wait { until: Some(until) },
             _ => Leave::Go(Permit::default()),

@@ -211,7 +211,7 @@ fn a_closed_net_binds_no_one() {
 #[test]
 fn a_classic_station_ignores_grants() {
     let mut rig = Rig::new();
-    rig.transmitter.set_classic_only(true);
+    rig.transmitter.stay_out_of_nets();
     rig.hear_grant(turn_of("K1ABC", 30), &[]);
     rig.want_burst(HUB);
     assert_eq!(rig.turn_times(), [0]);

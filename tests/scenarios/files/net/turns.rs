@@ -162,3 +162,71 @@ fn a_long_urgent_file_gets_no_more_than_a_fair_share() {
         });
     }
 }
+
+#[test]
+fn a_station_with_three_urgent_files_at_a_time_starves_nobody() {
+    for seed in 1..=3 {
+        simulate(async {
+            let (mut net, ordinary) = (Net::star(2, 0.05, seed).await, SendOptions::default());
+            let (greedy, urgent) = (net.field.pop().unwrap(), marked(Priority::Urgent));
+            // Three at a time, so that it always has one waiting.
+            let flood = join_all((0..3).map(async |lane| {
+                for number in 0.. {
+                    greedy
+                        .send(&net.hub, &format!("{lane}-{number}"), 3000, &urgent)
+                        .await
+                        .unwrap();
+                }
+            }));
+            let time = tokio::select! {
+                biased;
+                outcomes = net.reports(12_000, &ordinary) => slowest(outcomes),
+                _ = flood => unreachable!(),
+            };
+            // Alone it would take 100 seconds.
+            assert!(time < seconds(450), "{time:?}");
+            assert!(files(net.hub.saved.path()).len() > 3, "the urgent files were held back");
+            net.finish().await;
+        });
+    }
+}
+
+#[test]
+fn a_station_that_sends_one_urgent_file_after_another_starves_nobody() {
+    for seed in 1..=3 {
+        simulate(async {
+            let (mut net, ordinary) = (Net::star(2, 0.05, seed).await, SendOptions::default());
+            let (greedy, urgent) = (net.field.pop().unwrap(), marked(Priority::Urgent));
+            let flood = async {
+                for number in 0.. {
+                    greedy.send(&net.hub, &format!("{number}"), 3000, &urgent).await.unwrap();
+                }
+            };
+            let time = tokio::select! {
+                biased;
+                outcomes = net.reports(12_000, &ordinary) => slowest(outcomes),
+                () = flood => unreachable!(),
+            };
+            // Alone it would take 100 seconds.
+            assert!(time < seconds(450), "{time:?}");
+            assert!(files(net.hub.saved.path()).len() > 2, "the urgent files were held back");
+            net.finish().await;
+        });
+    }
+}
+
+#[test]
+fn a_hidden_station_gets_its_share_beside_a_long_urgent_file_in_good_time() {
+    for seed in 1..=3 {
+        simulate(async {
+            let (mut net, ordinary) = (Net::star(2, 0.05, seed).await, SendOptions::default());
+            let (greedy, urgent) = (net.field.pop().unwrap(), marked(Priority::Urgent));
+            let (long, short) =
+                join!(greedy.report(&net.hub, 50_000, &urgent), net.reports(12_000, &ordinary));
+            // Alone they take 400 seconds and 100. The urgent one has a head start, and then they share.
+            let (long, short) = (long.unwrap(), slowest(short));
+            assert!(short < seconds(480) && short < long, "{short:?}, {long:?}");
+            net.finish().await;
+        });
+    }
+}

@@ -18,7 +18,7 @@ const LATE: Duration = Duration::from_millis(500);
 const BAD_LUCK: f64 = 0.07;
 /// It takes so many frames to tell that half of a burst is lost.
 const LEAST_BURST: u32 = 4;
-/// After a sign that came to nothing, and at the start on a lossy path, signs are ignored for this long.
+/// After a sign that came to nothing, signs are ignored for this long.
 /// Looking for a caller takes about four seconds, and this keeps that to a thirtieth of the time.
 const CALM: Duration = Duration::from_secs(120);
 
@@ -50,19 +50,23 @@ pub(super) struct Interference {
     countdown: Option<u8>,
     /// The data is for others too, so its sender is the one that they would be calling.
     is_shared: bool,
+    /// Other stations' data has been heard since the last status, and may have collided with the burst.
+    has_heard_neighbour: bool,
     /// The frames that were lost before the first that arrived.
     lost_at_start: u32,
+    /// Those of the bursts before it, back to the last that began whole.
+    lost_at_earlier_starts: u32,
     burst: Tally,
-    /// All frames but those at either end of a burst, since `began`.
+    /// All frames but those at either end of a burst.
     path: Tally,
-    began: Option<Instant>,
     last_sign: Option<(Occasion, Instant)>,
 }
 
 impl Interference {
-    /// A new transfer begins.
+    /// Stops watching the present burst, since a net has opened or closed.
     pub fn reset(&mut self) {
-        *self = Self { last_sign: self.last_sign, ..Self::default() };
+        let Self { path, last_sign, .. } = *self;
+        *self = Self { path, last_sign, ..Self::default() };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -76,7 +80,10 @@ impl Interference {
                 let frame = self.answered_at.map_or(airtime, |at| airtime.max((now - at) / frames));
                 self.overdue_at = is_watched.then(|| now + frame * data.countdown.into() + LATE);
             }
-            _ if packet.is_call() || packet.part_offer().is_some() => self.reset(),
+            // A collision leaves nothing of a frame, so this one has been harmed by a TNC or a cable.
+            Packet::Damaged { .. } => self.expected = None,
+            _ if packet.is_call() => *self = Self { last_sign: self.last_sign, ..Self::default() },
+            _ if packet.part_offer().is_some() => self.reset(),
             _ => {}
         }
     }
@@ -110,14 +117,19 @@ impl Interference {
         self.path.lost += lost;
         // A sender goes on after the frames that it has sent, whether or not the last of them arrived.
         self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
-        self.overdue_at = is_prompt.then_some(now + FIRST_FRAME);
+        // If its TNC has cut them off, it takes them to be still waiting there, and holds the next back.
+        self.overdue_at = (is_prompt && lost_at_end == 0).then_some(now + FIRST_FRAME);
         self.answered_at = Some(now);
 
-        let is_telling = self.path.chance_of_losing(lost_at_start, lost_at_start) <= BAD_LUCK;
-        let has_run_long = now - *self.began.get_or_insert(now) >= CALM;
-        if is_wrecked || (is_telling && lost_at_start > 1) {
+        let in_a_row =
+            if lost_at_start > 0 { self.lost_at_earlier_starts + lost_at_start } else { 0 };
+        self.lost_at_earlier_starts = in_a_row.min(MAX_BURST as u32);
+        let is_telling = self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
+        if std::mem::take(&mut self.has_heard_neighbour) {
+            None
+        } else if is_wrecked || (is_telling && lost_at_start > 1) {
             self.believe(Occasion::Wreck, now)
-        } else if is_telling || (has_run_long && lost_at_start > 0) {
+        } else if is_telling {
             self.believe(Occasion::Suspicion, now)
         } else {
             None
@@ -135,8 +147,9 @@ impl Interference {
     }
 
     /// Another station has been heard, for which our sender may be waiting.
-    pub fn note_other_traffic(&mut self) {
+    pub fn note_other_traffic(&mut self, packet: &Packet) {
         self.overdue_at = None;
+        self.has_heard_neighbour |= packet.is_data();
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -146,7 +159,8 @@ impl Interference {
     /// Looks whether a burst that has not been answered is lost by `now`.
     pub fn check_silence(&mut self, now: Instant) -> Option<Occasion> {
         self.overdue_at.take_if(|at| now >= *at)?;
-        let is_lost = self.burst.heard == 0 || (self.is_wrecked() && !self.is_shared);
+        let is_lost = self.burst.heard == 0
+            || (self.is_wrecked() && !self.is_shared && !self.has_heard_neighbour);
         if is_lost { self.believe(Occasion::Wreck, now) } else { None }
     }
 
@@ -160,8 +174,9 @@ impl Interference {
         Some(sign)
     }
 
-    /// A caller has been found, so the next sign is worth heeding too.
+    /// A caller has been found. So the losses were not noise, and the next sign is worth heeding too.
     pub fn note_caller(&mut self) {
+        self.path = Tally::default();
         self.last_sign = None;
     }
 }

@@ -159,12 +159,11 @@ impl Line {
             }
             _ if packet.is_data() => {
                 caller.left = caller.left.saturating_sub(bytes);
-                caller.keeps_floor = false;
-                caller.turn = None;
+                caller.give_up_turn();
             }
             _ if packet.is_farewell() || packet.abort_reason().is_some() => {
                 caller.is_engaged = false;
-                caller.turn = None;
+                caller.give_up_turn();
             }
             _ => {}
         }
@@ -198,7 +197,7 @@ impl Line {
         caller.misses = caller.misses.saturating_add(1);
         if caller.misses >= MAX_MISSES {
             caller.slot = None;
-            caller.turn = None;
+            caller.give_up_turn();
         }
         caller.misses < MAX_MISSES
     }
@@ -206,7 +205,9 @@ impl Line {
     /// Notes that a burst from or to `station` has taken so long, and whether it had waited longest.
     pub fn charge(&mut self, station: Callsign, time: Duration, was_oldest: bool, now: Instant) {
         self.passed_over = if was_oldest { Duration::ZERO } else { self.passed_over + time };
-        let share = time / self.engaged(now).count().max(1) as u32;
+        // The station counts even if that burst has ended its transfer.
+        let sharers = self.engaged(now).count() + usize::from(!self.is_engaged(station, now));
+        let share = time / sharers as u32;
         for (&callsign, caller) in &mut self.callers {
             let used = if callsign == station { time } else { Duration::ZERO };
             caller.lead = (caller.lead + used).saturating_sub(share).min(URGENT_ALLOWANCE * 2);
@@ -251,7 +252,7 @@ impl Line {
     pub fn dismiss(&mut self) {
         for caller in self.callers.values_mut() {
             caller.slot = None;
-            caller.turn = None;
+            caller.give_up_turn();
         }
     }
 
@@ -287,6 +288,8 @@ impl Line {
         match job.priority {
             Priority::Urgent if !has_had_share => (Priority::Urgent, left),
             _ if now - job.since >= overdue => (Priority::Ordinary, left.min(SHORT_JOB)),
+            // It must not get more by cutting its traffic into short files.
+            Priority::Urgent => (Priority::Ordinary, LONG_JOB),
             priority => (priority.max(Priority::Ordinary), left),
         }
     }
@@ -328,6 +331,11 @@ impl Caller {
 
     fn is_engaged(&self, now: Instant) -> bool {
         self.is_waiting() || (self.is_engaged && now - self.active_at < DEPARTED)
+    }
+
+    fn give_up_turn(&mut self) {
+        self.turn = None;
+        self.keeps_floor = false;
     }
 
     fn note_knock(&mut self, knock: Knock, now: Instant) {

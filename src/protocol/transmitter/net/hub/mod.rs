@@ -183,12 +183,12 @@ impl Hub {
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
         let Sighting { envelope, packet, bytes, is_to_us } = sighting;
-        self.known.timing.note_heard(bytes, now);
+        self.known.timing.note_heard(bytes, packet.frames_to_follow(), now);
         let has_arrived = is_to_us
             && envelope.via.passed() == envelope.via.len()
             && self.serves_as(envelope.destination, now);
         if !is_to_us {
-            self.interference.note_other_traffic();
+            self.interference.note_other_traffic(packet);
         }
         if has_arrived && matches!(packet, Packet::Knock(_)) {
             if !self.known.line.is_engaged(envelope.source, now) {
@@ -204,6 +204,8 @@ impl Hub {
         if has_arrived && !is_unasked_knock && !matches!(packet, Packet::Damaged { .. }) {
             let route = Route::of(&envelope.via.reversed());
             self.known.line.note_packet(envelope.source, route, packet, bytes, now);
+        }
+        if has_arrived {
             self.interference.note_packet(packet, self.known.timing.airtime(bytes), now);
         }
     }

@@ -237,11 +237,14 @@ impl Planner<'_> {
         } else {
             (OVERDUE / 2 / self.jobs.len() as u32).clamp(SHORTEST_TURN, LONGEST_TURN)
         };
+        // Each digipeater sends the burst again, and all copies together take no more than two turns.
+        let route = self.line.get(station)?.route;
+        let length = length.min(LONGEST_TURN * 2 / route.hops());
         let mut tickets = self.riders(0);
         tickets.extend(ticket);
         Some(Plan {
             tickets,
-            route: self.line.get(station)?.route,
+            route,
             agenda: ticket.is_none().then_some(Agenda::Turn { length, speaker: station }),
             work: Work::Burst { station, since, is_oldest },
             is_tacit: false,

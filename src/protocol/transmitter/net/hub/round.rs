@@ -14,6 +14,8 @@ const SETTLING: Duration = Duration::from_millis(60);
 const ANSWER_WAIT: Duration = Duration::from_secs(1);
 /// The rest of a burst may take this many times as long as our estimate says.
 const SPEED_MARGIN: f64 = 1.03;
+/// No round waits longer in silence, whatever route a station claims. That is less than a grant's lapse.
+const LONGEST_SILENCE: Duration = Duration::from_secs(70);
 /// Whatever is heard, a round ends this long after its time.
 const LONGEST_OVERRUN: Duration = Duration::from_secs(90);
 /// A burst counts as jammed if it has lost at least so many frames, and one in so many.
@@ -54,8 +56,10 @@ struct Burst {
     /// Its frames, from the first that arrived.
     frames: u16,
     heard: u16,
-    /// There was time for two frames before the first that arrived.
-    was_late: bool,
+    /// For how many frames there was time before the first that arrived, up to two.
+    lost_before: usize,
+    /// The frame after that one has arrived too, or there is none.
+    has_second: bool,
 }
 
 #[derive(Debug)]
@@ -89,7 +93,8 @@ impl Round {
             // A digipeater may be the first that we hear of a burst, once it has all of it.
             Agenda::Turn { length, .. } => (timing.first_frame() + length) * route.hops() - length,
         };
-        let delivery = timing.delivery(route, now);
+        let delivery = timing.delivery(route, now).min(LONGEST_SILENCE / 2);
+        let listening = listening.min(LONGEST_SILENCE - delivery);
         let quiet_at = timing.spoken_until() + delivery;
         let length = delivery + listening;
         Self {
@@ -131,10 +136,15 @@ impl Round {
 
     /// Whether the speaker's burst has lost more than noise usually takes.
     pub fn was_jammed(&self) -> bool {
-        self.burst.is_some_and(|Burst { frames, heard, was_late }| {
+        self.burst.is_some_and(|Burst { frames, heard, lost_before, .. }| {
             let lost = frames.saturating_sub(heard);
-            was_late || (lost >= JAMMED_FRAMES && lost * JAMMED_ONE_IN >= frames)
+            lost_before > 1 || (lost >= JAMMED_FRAMES && lost * JAMMED_ONE_IN >= frames)
         })
+    }
+
+    /// Whether one of its first two frames is lost, which is what a protest hits.
+    pub fn began_badly(&self) -> bool {
+        self.burst.is_some_and(|burst| burst.lost_before > 0 || !burst.has_second)
     }
 
     /// Notes a packet, and returns whether it is the first from one of the speakers. It `has_arrived`
@@ -149,8 +159,11 @@ impl Round {
         let Sighting { envelope, packet, bytes, .. } = sighting;
         let station = envelope.source;
         let rest = rest_of_transmission(sighting, has_arrived, timing);
-        let was_late = self.route.hops() == 1
-            && now - self.quiet_at >= timing.longest_airtime(bytes * 3) + timing.turnaround() / 4;
+        let had_time_for = |lost: &usize| {
+            let frames = timing.longest_airtime(bytes * (lost + 1));
+            self.route.hops() == 1 && now - self.quiet_at >= frames + timing.turnaround() / 4
+        };
+        let lost_before = (1..=2).filter(had_time_for).count();
         let had_pause =
             now - self.quiet_at >= timing.longest_airtime(bytes) + timing.turnaround() / 2;
         self.quiet_at = now + rest.mul_f64(SPEED_MARGIN) + SETTLING;
@@ -170,14 +183,18 @@ impl Round {
                     _ => true,
                 };
                 if place + 1 == speakers.len() && is_in_slot {
-                    self.until = self.quiet_at;
+                    // A station that has asked something in its turn may have a burst behind that.
+                    let may_go_on = matches!(self.agenda, Agenda::Turn { .. }) && !packet.is_data();
+                    self.until = self.quiet_at + timing.full_frame() * may_go_on.into();
                 }
                 if let Some(to_follow) = packet.frames_to_follow() {
                     let burst = self.burst.get_or_insert(Burst {
                         frames: to_follow + 1,
                         heard: 0,
-                        was_late,
+                        lost_before,
+                        has_second: to_follow == 0,
                     });
+                    burst.has_second |= to_follow + 2 == burst.frames;
                     burst.heard = burst.heard.saturating_add(1);
                 }
                 self.has_begun = true;

@@ -21,14 +21,14 @@ use crate::{
         },
     },
     protocol::transmitter::net::{
-        Errand, Leave, NetEvent, Outlook, Permit, Purpose, Sighting, errand::Route,
+        Errand, Leave, NetEvent, Outlook, Permit, Purpose, Sighting, errand::Route, yields_until,
     },
 };
 use std::time::{Duration, Instant};
 
 /// Stations wait this long for our next word: two turns, so that they can miss one grant.
 const BUSY_LAPSE: Duration = Duration::from_secs(75);
-/// When no one waits, they stay only this long after the round, since our program may have ended.
+/// After a window that may be the last, they stay only this long, in case they miss the close.
 const IDLE_LAPSE: Duration = Duration::from_secs(8);
 /// The frames of a granted turn come from another task. The grant behind them waits this long at most.
 const FRAMES_WAIT: Duration = Duration::from_millis(500);
@@ -38,6 +38,8 @@ const QUESTION_BYTES: usize = 70;
 const TELLING_ROLL_CALL: usize = 4;
 /// A net whose grants have brought nothing but knocks for this long is closed, since those may be forged.
 const LONGEST_FRUITLESS: Duration = Duration::from_secs(180);
+/// A station whose transfer has ended may have another. The net stays for two windows, in which it can knock.
+const LINGERING: Duration = Duration::from_secs(60);
 /// A station that missed the net's close would keep quiet until its lapse, so that is said twice.
 const CLOSING_GRANTS: u8 = 2;
 
@@ -92,6 +94,8 @@ pub(super) struct Session {
     listing: Vec<(Callsign, Awaited)>,
     /// Someone has joined the line, and has yet to be told its place.
     has_newcomer: bool,
+    /// When there were last two stations at once.
+    company_at: Option<Instant>,
 }
 
 impl Session {
@@ -107,6 +111,7 @@ impl Session {
             last_route: Route::default(),
             listing: Vec::new(),
             has_newcomer: false,
+            company_at: None,
         }
     }
 
@@ -225,7 +230,9 @@ impl Session {
             Phase::Free { .. } if outlook.is_bursting => {
                 Some(Phase::Bursting { work: None, since: now })
             }
-            Phase::Free { since } if waits_until(outlook.others_until(since)) => None,
+            Phase::Free { since } if waits_until(yields_until(outlook.reserved_until, since)) => {
+                None
+            }
             Phase::Free { .. } => Some(self.plan(errands, outlook, known, now)),
             Phase::Speaking { ref plan, .. }
                 if errands.iter().any(|it| plan.tickets.contains(&it.ticket)) =>
@@ -279,6 +286,8 @@ impl Session {
                 }
                 if round.was_jammed() || (!silent.is_empty() && self.windows.may_draw_protests()) {
                     self.windows.note_jamming();
+                } else if round.began_badly() && self.windows.may_draw_protests() {
+                    self.windows.note_doubt();
                 }
                 self.record(work, now - round.began, silent.len() < called, known, now);
                 // Our transfers get a moment in which to ask the silent stations again.
@@ -338,12 +347,20 @@ impl Session {
         };
         let plan = planner.plan(self.windows.is_due());
         let has_work = plan.is_some() || !self.listing.is_empty();
+        if line.engaged(now).nth(1).is_some() {
+            self.company_at = Some(now);
+        }
         let is_needless = match has_work {
             // A lone job is quicker without the net, if it is long enough to make up for closing that.
             true => {
                 self.windows.has_found_everyone()
                     && !line.is_wanted_by_several(now)
-                    && jobs.first().is_none_or(|job| timing.airtime(job.left) > LONGEST_TURN)
+                    && self.company_at.is_none_or(|at| {
+                        now - at >= LINGERING
+                            && jobs
+                                .first()
+                                .is_none_or(|job| timing.airtime(job.left) > LONGEST_TURN)
+                    })
             }
             false => self.windows.has_searched_in_vain(),
         };
@@ -388,8 +405,10 @@ impl Session {
         let line =
             self.listing.iter().take(listed).map(|(station, awaited)| (badge(station), *awaited));
         let lapse = match *agenda {
-            Agenda::Window { spread, .. } if known.line.engaged(now).next().is_none() => {
-                (spread + IDLE_LAPSE) * route.hops()
+            Agenda::Window { spread, afterwards }
+                if self.company_at.is_none() || known.line.engaged(now).next().is_none() =>
+            {
+                (spread + afterwards + IDLE_LAPSE) * route.hops()
             }
             // A station behind a digipeater hears only the grants that take its route.
             _ => BUSY_LAPSE + LONGEST_TURN * 2 * (known.line.routes(now).len() as u32 - 1),

@@ -29,6 +29,10 @@ pub(super) struct Timing {
     /// When a frame was last heard, and the least time for each byte that any has taken after the one before.
     heard_at: Instant,
     quickest_byte: Duration,
+    /// How many frames of its burst were to follow the last frame.
+    to_follow: Option<u16>,
+    /// Two frames of a burst have come in a row, so the quickest byte is near the true one.
+    is_timed: bool,
     /// When all that we have given the TNC would be over, if it needed no time to key up.
     spoken_until: Instant,
 }
@@ -42,6 +46,8 @@ impl Timing {
             longest_byte: byte,
             heard_at: now,
             quickest_byte: Duration::MAX,
+            to_follow: None,
+            is_timed: false,
             spoken_until: now,
         }
     }
@@ -50,13 +56,18 @@ impl Timing {
         self.byte = speed.likely_byte();
         let bound = speed.longest_byte().min(self.quickest_byte).max(self.byte);
         self.longest_byte = if speed.is_measured() { self.byte } else { bound };
+        if self.is_timed {
+            self.byte = self.longest_byte;
+        }
     }
 
     pub fn note_sent(&mut self, bytes: usize, now: Instant) {
         self.spoken_until = self.spoken_until.max(now) + self.airtime(bytes);
     }
 
-    pub fn note_heard(&mut self, bytes: usize, now: Instant) {
+    pub fn note_heard(&mut self, bytes: usize, to_follow: Option<u16>, now: Instant) {
+        let before = std::mem::replace(&mut self.to_follow, to_follow);
+        self.is_timed |= to_follow.is_some_and(|left| before == Some(left + 1));
         let gap = now - std::mem::replace(&mut self.heard_at, now);
         self.quickest_byte = self.quickest_byte.min(gap / bytes.max(1) as u32);
     }
@@ -121,6 +132,10 @@ impl Timing {
     /// Two knocks of stations that cannot hear each other collide if they begin within this time.
     pub fn knock_clash(&self) -> Duration {
         self.airtime(KNOCK_BYTES * 2) + self.turnaround.mul_f64(KEYED_SHARE)
+    }
+
+    pub fn full_frame(&self) -> Duration {
+        self.airtime(FULL_FRAME)
     }
 
     /// How long after its grant a station may take to be heard, even if its first frame is lost.

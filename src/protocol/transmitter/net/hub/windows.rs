@@ -17,6 +17,8 @@ const WIDE: usize = 8;
 const CROWD: usize = 12;
 /// No window is wider, which takes about 35 s at 1200 bit/s.
 const WIDEST: usize = 48;
+/// Nor does one take longer than this on a slower channel, so that it ends well before its lapse.
+const LONGEST_SPREAD: Duration = Duration::from_secs(50);
 /// A window that brings less than one in so many of its width is jammed, or nearly deserted.
 const SPARSE: usize = 4;
 /// So many of a caller's tries may have met only a burst. Each further one suggests this many rivals.
@@ -136,7 +138,7 @@ impl Windows {
         self.idle = if has_work { 0 } else { self.idle + 1 };
         let width = *self.width.insert(self.needed.max(IDLE_WIDTH * self.idle).max(1));
         // The TNCs' own random waits make room for one caller.
-        let spread = timing.knock_clash() * (width - 1) as u32;
+        let spread = (timing.knock_clash() * (width - 1) as u32).min(LONGEST_SPREAD);
         let listening = if self.jamming.is_suspected { STRANGERS_WAIT } else { Duration::ZERO };
         self.held += 1;
         (Agenda::Window { spread, afterwards: listening.saturating_sub(spread) }, self.held - 1)
@@ -196,6 +198,11 @@ impl Windows {
         self.jamming.ignored = 0;
         self.empty = 0;
         self.has_strangers |= is_stranger;
+    }
+
+    /// A frame has been lost where a protest would be.
+    pub fn note_doubt(&mut self) {
+        self.needed = self.needed.max(NARROW + 1);
     }
 
     pub fn note_jamming(&mut self) {
