@@ -8,13 +8,13 @@ use super::{
     Sighting,
     errand::{Errand, Party},
 };
-use crate::codec::files::net::Knock;
+use crate::{codec::files::net::Knock, protocol::transmitter::SpeedModel};
 use std::time::{Duration, Instant};
 
 /// A station that has ignored so many knocks is of an older release.
-const MAX_KNOCKS: u8 = 6;
+const MAX_KNOCKS: u8 = 8;
 /// Until it has ignored so many, our calls wait while it listens to a station that we cannot hear.
-const PATIENT_KNOCKS: u8 = 3;
+const PATIENT_KNOCKS: u8 = 5;
 /// They wait for this long after its last answer to that station: one burst, and the next answer.
 const BURST_WAIT: Duration = Duration::from_secs(35);
 /// Repeats wait until no rival has been heard for this long. At 300 bit/s two calls that collide take as long.
@@ -24,6 +24,8 @@ const GRANT_WAIT: Duration = Duration::from_millis(400);
 /// A knock that has collided with an answer leaves a silence, in which a second one is heard. That
 /// goes between one and two times this later.
 const SECOND_KNOCK: Duration = Duration::from_millis(1400);
+/// A knock that has fallen on a burst's first frame is repeated so many air bytes later, on its second.
+const SECOND_FRAME: u32 = 330;
 /// Two full frames at 1200 bit/s take a little longer than this.
 pub(super) const CROWD_SPREAD: Duration = Duration::from_millis(3200);
 /// A call that has not been repeated for this long has been given up.
@@ -39,8 +41,8 @@ pub(super) struct Approach {
     chance: f64,
     knocks: u8,
     knock_at: Option<Instant>,
-    /// Another knock is to follow the next, unless the station is heard first.
-    knocks_twice: bool,
+    /// Another knock is to follow the next after this long, unless the station is heard first.
+    second_knock: Option<Duration>,
     busy_until: Option<Instant>,
     /// Our call has gone to the TNC since the station last ended a burst, and may still be waiting there.
     is_queued: bool,
@@ -54,7 +56,7 @@ impl Approach {
             chance,
             knocks: 0,
             knock_at: None,
-            knocks_twice: false,
+            second_knock: None,
             busy_until: None,
             is_queued: false,
         }
@@ -95,7 +97,13 @@ impl Approach {
     }
 
     /// Notes a packet from the called station to another, which `is_hidden` from us.
-    pub fn handle_heard(&mut self, sighting: Sighting, is_hidden: bool, now: Instant) {
+    pub fn handle_heard(
+        &mut self,
+        sighting: Sighting,
+        is_hidden: bool,
+        speed: &SpeedModel,
+        now: Instant,
+    ) {
         let Sighting { envelope, packet, .. } = sighting;
         if envelope.via.passed() < envelope.via.len() {
             return;
@@ -103,7 +111,11 @@ impl Approach {
         let invites_burst = packet.invites_burst();
         let ends_burst = packet.frames_to_follow() == Some(0);
         let was_queued = (ends_burst || invites_burst) && std::mem::take(&mut self.is_queued);
-        self.knocks_twice = ends_burst && !was_queued;
+        self.second_knock = match (ends_burst, invites_burst) {
+            (true, _) if !was_queued => Some(self.pause()),
+            (_, true) if is_hidden => Some(speed.likely_byte() * SECOND_FRAME),
+            _ => None,
+        };
         self.knock_at = match (ends_burst, invites_burst) {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
             (true, _) if was_queued => Some(now + GRANT_WAIT + self.pause()),
@@ -133,7 +145,7 @@ impl Approach {
     pub fn note_knock(&mut self, now: Instant) {
         self.knocks += 1;
         self.tries = self.tries.saturating_add(1);
-        self.knock_at = std::mem::take(&mut self.knocks_twice).then_some(now + self.pause());
+        self.knock_at = self.second_knock.take().map(|pause| now + pause);
     }
 
     fn pause(&self) -> Duration {

@@ -40,7 +40,7 @@ const SCATTERING: Duration = Duration::from_secs(3);
 
 /// A station that has lost so many knocks, the last in a narrow window, protests: it knocks once more
 /// during what follows the window. The hub cannot hear a collision, but it does notice that.
-const PROTEST_FROM: u8 = 2;
+const PROTEST_FROM: u8 = 4;
 /// After so many it gives that up, since the hub seems not to hear it at all.
 const PROTEST_UNTIL: u8 = 15;
 /// A first knock goes within this time, however long the window. A shorter window counts as narrow.

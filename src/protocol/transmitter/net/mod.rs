@@ -224,7 +224,7 @@ impl Net {
             membership.handle_heard(sighting, &mut self.chance, now);
         }
         if let Some(approach) = self.approach.as_mut().filter(|it| it.party().peer == source) {
-            approach.handle_heard(sighting, is_hidden, now);
+            approach.handle_heard(sighting, is_hidden, speed, now);
         }
     }
 

@@ -15,7 +15,9 @@ const FIRST_FRAME: Duration = Duration::from_secs(18);
 /// A burst is judged this long after its end, unless it has been answered by then.
 const LATE: Duration = Duration::from_millis(500);
 /// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
-const BAD_LUCK: f64 = 0.07;
+const BAD_LUCK: f64 = 0.03;
+/// Until more is known, a path is taken to have lost one of so many frames.
+const PRIOR_FRAMES: u32 = 5;
 /// It takes so many frames to tell that half of a burst is lost.
 const LEAST_BURST: u32 = 4;
 /// After a sign that came to nothing, signs are ignored for this long.
@@ -31,7 +33,7 @@ struct Tally {
 impl Tally {
     /// The chance that a path with this record loses at least `lost` of so many `frames`.
     fn chance_of_losing(self, lost: u32, frames: u32) -> f64 {
-        let loss = f64::from(self.lost) / f64::from(self.heard + self.lost).max(1.0);
+        let loss = f64::from(self.lost + 1) / f64::from(self.heard + self.lost + PRIOR_FRAMES);
         let exactly = |k: u32| {
             let ways: f64 = (0..k).map(|i| f64::from(frames - i) / f64::from(i + 1)).product();
             ways * loss.powf(k.into()) * (1.0 - loss).powf((frames - k).into())
@@ -115,16 +117,18 @@ impl Interference {
         let Tally { heard, lost } = std::mem::take(&mut self.burst);
         self.path.heard += heard;
         self.path.lost += lost;
-        // A sender goes on after the frames that it has sent, whether or not the last of them arrived.
-        self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
-        // If its TNC has cut them off, it takes them to be still waiting there, and holds the next back.
-        self.overdue_at = (is_prompt && lost_at_end == 0).then_some(now + FIRST_FRAME);
-        self.answered_at = Some(now);
+        // If a burst's end is lost, there is no knowing where the next begins, or when: a sender whose
+        // TNC has cut it off takes those frames to be still waiting there.
+        if self.answered_at.replace(now).is_none() || heard > 0 {
+            self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
+        }
+        self.overdue_at = (is_prompt && self.expected.is_some()).then_some(now + FIRST_FRAME);
 
         let in_a_row =
             if lost_at_start > 0 { self.lost_at_earlier_starts + lost_at_start } else { 0 };
         self.lost_at_earlier_starts = in_a_row.min(MAX_BURST as u32);
-        let is_telling = self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
+        // A caller knocks on two frames, since noise often takes one.
+        let is_telling = in_a_row > 1 && self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
         if std::mem::take(&mut self.has_heard_neighbour) {
             None
         } else if is_wrecked || (is_telling && lost_at_start > 1) {
