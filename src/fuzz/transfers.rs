@@ -58,7 +58,7 @@ pub fn transfers(bytes: &[u8]) {
     let receiver = protocol::fast::Receiver::new(
         terms,
         Agreement { version, features: Features::NONE },
-        terms.nonce(),
+        terms.nonce,
         silence,
         Inventory::new(layout),
         now,
@@ -105,7 +105,7 @@ pub fn transfers(bytes: &[u8]) {
             });
             let repeated = vec![vec![(Packet::Classic(terms.id, header), version.framing())]];
             let tries =
-                Tries { first: Vec::new(), repeated, to_hub: None, nonce: Some(terms.nonce()) };
+                Tries { first: Vec::new(), repeated, to_hub: None, nonce: Some(terms.nonce) };
             let sender = Opening::new(terms, tries, terms.first_wait(), now);
             channel.run(input, sender, receiver, check_symbol, false);
         }
@@ -131,6 +131,7 @@ pub(super) fn offered(input: &mut Input) -> OfferedFile {
         serial: input.flag(),
         full_duplex: input.flag(),
         bitrate: input.pick(&[None, None, Some(300), Some(9600)]),
+        nonce: 1200,
         seed: 1200,
     };
     let len = (u64::from(input.number()) * input.pick(&[1, 50, 60_000])).min(Layout::MAX_LEN);
@@ -143,7 +144,7 @@ pub(super) fn offered(input: &mut Input) -> OfferedFile {
             size: len,
             md5: [0; 16],
             packing,
-            nonce: terms.nonce(),
+            nonce: terms.nonce,
             features: Features::NONE,
             modified: None,
             part: None,

@@ -37,14 +37,13 @@ pub(crate) struct Terms {
     pub full_duplex: bool,
     /// The channel's bits per second, if the operator has stated them.
     pub bitrate: Option<u32>,
+    /// Tells the answers to this transfer from those to any other with the same station.
+    pub nonce: u16,
+    /// For poll tokens and jitter. No two transfers share it, since a token must not be predictable.
     pub seed: u64,
 }
 
 impl Terms {
-    pub fn nonce(&self) -> u16 {
-        self.seed as u16
-    }
-
     /// The wait for an answer, before any exchange has been timed.
     pub fn first_wait(&self) -> Duration {
         let at_stated_rate =

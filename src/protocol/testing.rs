@@ -30,6 +30,7 @@ pub(super) fn terms() -> Terms {
         serial: false,
         full_duplex: false,
         bitrate: None,
+        nonce: 0x1234,
         seed: 0x1234,
     }
 }
@@ -37,7 +38,7 @@ pub(super) fn terms() -> Terms {
 /// An uncompressed file of `len` bytes, to be sent with the default options.
 pub(super) fn offered(len: u64) -> OfferedFile {
     let (terms, packing) = (terms(), Packing { codec: Codec::Stored, len, crc: 0 });
-    let (name, nonce, features) = ("file".into(), terms.nonce(), Features::NONE);
+    let (name, nonce, features) = ("file".into(), terms.nonce, Features::NONE);
     let offer = Offer {
         name,
         size: len,

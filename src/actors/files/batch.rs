@@ -235,6 +235,8 @@ impl BatchJob {
             after.map(Transfer::milestones),
             shared,
         );
+        // Under the same nonce, a later transfer would take the answers to this one for its own.
+        self.options.group.iter_mut().for_each(|role| role.nonce = None);
         Some(BatchTransfer {
             index,
             _cancel_on_drop: transfer.cancel_on_drop(),

@@ -88,7 +88,8 @@ impl Station {
     ) -> Result<Vec<Transfer>, GroupError> {
         check_group(to, options)?;
         let batch = if to.len() > 1 { batch.for_several_readers() } else { batch.clone() };
-        let roles = GroupRole::deal(to.len(), batch.only_file().is_some(), self.link().random());
+        let nonce = self.link().random() as u16;
+        let roles = GroupRole::deal(to.len(), batch.only_file().is_some(), nonce);
         let send = |(&station, group)| {
             self.send_files(station, batch.clone(), &SendOptions { group, ..options.clone() })
         };

@@ -110,7 +110,7 @@ pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Prob
     let outlet = Outlet::new(station, to, via.clone());
     let terms = outlet.terms(station.next_id(), Patience::DEFAULT);
     let id = terms.id;
-    let token = terms.nonce();
+    let token = terms.nonce;
     let mut mailbox = station.link().channel().routes.claim(
         (station.callsign(), to),
         id,
@@ -161,7 +161,7 @@ fn probe_header(terms: &Terms) -> Packet {
         size,
         md5,
         packing,
-        nonce: terms.nonce(),
+        nonce: terms.nonce,
         features: Features::NONE,
         modified: None,
         part: None,
@@ -196,7 +196,7 @@ impl AnswerCollector {
         let (dialect, doubled) = match heard.packet {
             _ if heard.envelope.via.passed() < heard.envelope.via.len() => return,
             Packet::Fast(_, Body::Pong(Pong { token, serves, classic_only, doubled, .. }))
-                if token == self.terms.nonce() =>
+                if token == self.terms.nonce =>
             {
                 (Dialect::Version2 { serves, classic_only }, doubled)
             }

@@ -95,6 +95,7 @@ impl Outlet {
 
     pub fn terms(&self, id: FileId, patience: Patience) -> Terms {
         let hops = 1 + self.via().len() as u32;
+        let seed = self.link.random();
         Terms {
             id,
             patience,
@@ -103,7 +104,8 @@ impl Outlet {
             serial: self.link.tnc().is_serial,
             full_duplex: self.link.tnc().is_full_duplex(self.link.port().number),
             bitrate: self.link.port().limits.bitrate,
-            seed: self.link.random(),
+            nonce: seed as u16,
+            seed,
         }
     }
 

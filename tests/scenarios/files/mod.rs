@@ -7,6 +7,7 @@ mod damage;
 mod deltas;
 mod equipment;
 mod goodput;
+mod groups;
 mod keyup;
 mod limits;
 mod negotiation;

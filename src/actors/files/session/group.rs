@@ -20,8 +20,6 @@ const LONGEST_PILOTED: u64 = 32 * 1024;
 type Prepared = (Offloaded<Payload>, PreparedFile);
 
 struct Group {
-    /// From the same seed, the transfers make the same parts.
-    seed: u64,
     /// A lone file is read and packed only once.
     lone_file: Option<OnceCell<Prepared>>,
     /// Cancelled when the others have nothing more to gain by waiting for the pilot.
@@ -33,6 +31,8 @@ struct Group {
 pub(crate) struct GroupRole {
     group: Arc<Group>,
     pub is_pilot: bool,
+    /// The nonce of the first transfer to each station. It salts a manifest, so with it they all make the same one.
+    pub nonce: Option<u16>,
 }
 
 impl GroupRole {
@@ -40,17 +40,16 @@ impl GroupRole {
     pub fn deal(
         stations: usize,
         is_lone_file: bool,
-        seed: u64,
+        nonce: u16,
     ) -> impl Iterator<Item = Option<Self>> {
         let lone_file = is_lone_file.then(OnceCell::new);
-        let group = Arc::new(Group { seed, lone_file, released: CancellationToken::new() });
-        let role =
-            move |place| Self { group: Arc::clone(&group), is_pilot: is_lone_file && place == 0 };
+        let group = Arc::new(Group { lone_file, released: CancellationToken::new() });
+        let role = move |place| Self {
+            group: Arc::clone(&group),
+            is_pilot: is_lone_file && place == 0,
+            nonce: Some(nonce),
+        };
         (0..stations).map(move |place| (stations > 1).then(|| role(place)))
-    }
-
-    pub(super) fn seed(&self) -> u64 {
-        self.group.seed
     }
 
     /// Gets the file ready for a transfer on these `terms`, and waits until that is to begin.

@@ -223,7 +223,7 @@ impl Payload {
             size,
             md5,
             packing,
-            nonce: terms.nonce(),
+            nonce: terms.nonce,
             features: Features::NONE,
             modified: None,
             part: None,

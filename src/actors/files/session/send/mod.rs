@@ -93,11 +93,11 @@ pub(crate) fn start(
     let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
     let outlet = Outlet::new(station, to, options.via.clone());
     let mut terms = outlet.terms(id, options.patience());
-    terms.seed = options.group.as_ref().map_or(terms.seed, GroupRole::seed);
+    terms.nonce = options.group.as_ref().and_then(|role| role.nonce).unwrap_or(terms.nonce);
     let mailbox = link.channel().routes.claim(
         (station.callsign(), to),
         id,
-        Side::Sending { nonce: terms.nonce() },
+        Side::Sending { nonce: terms.nonce },
     );
     let session = Session { outlet, mailbox, reporter };
     link.spawn(run(
@@ -164,7 +164,7 @@ async fn run(
     };
     let mut job = SendJob {
         driver,
-        file: FileOrPart::new(payload, terms.nonce(), true),
+        file: FileOrPart::new(payload, terms.nonce, true),
         station,
         terms,
         options: &options,

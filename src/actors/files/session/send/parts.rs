@@ -149,7 +149,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
         }
         let terms = self.next_terms();
         let offered = OfferedFile { terms, ..self.opening.clone() };
-        let content = FileOrPart::new(payload, terms.nonce(), true);
+        let content = FileOrPart::new(payload, terms.nonce, true);
         self.transfer(offered, content, PartKind::Offered, None, 0..offer.size).await
     }
 
@@ -265,14 +265,19 @@ impl<'a, 'b> PartSender<'a, 'b> {
                 size(whole)
             );
         }
-        let content = FileOrPart::new(Offloaded::new(payload), terms.nonce(), false);
+        let content = FileOrPart::new(Offloaded::new(payload), terms.nonce, false);
         self.transfer(offered, content, kind, identity.sha256, self.done..self.done + bytes).await
     }
 
     /// The terms of the next part, whose nonce is that of the opening plus its number.
     fn next_terms(&mut self) -> Terms {
         self.job.parts += 1;
-        Terms { seed: self.job.terms.seed.wrapping_add(self.job.parts.into()), ..self.job.terms }
+        let SendJob { terms, parts, .. } = *self.job;
+        Terms {
+            nonce: terms.nonce.wrapping_add(parts as u16),
+            seed: terms.seed.wrapping_add(parts.into()),
+            ..terms
+        }
     }
 
     /// Sends `content` as the next part, and returns the answer to it.
