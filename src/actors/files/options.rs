@@ -4,7 +4,7 @@ use super::session::GroupRole;
 use crate::{
     codec::{
         ax25::{Envelope, Via},
-        files::{file_id::FileId, keys::SecretKey, priority::Priority},
+        files::{file_id::FileId, framing::Framing, keys::SecretKey, priority::Priority},
     },
     protocol::{
         retry::Patience,
@@ -81,8 +81,8 @@ pub struct SendOptions {
     pub(crate) group: Option<GroupRole>,
     /// Other stations may ask for the same file.
     pub(crate) is_public: bool,
-    /// The station has asked for the file with a check, as only those of fast version 2 do.
-    pub(crate) follows_checked_command: bool,
+    /// How the station's command was framed, if it has asked our server for the file.
+    pub(crate) command_framing: Option<Framing>,
     /// The transfer follows a command, which has named its file.
     pub(crate) solicited: bool,
     /// The file is the first of a batch, all of which the receiver may take in the same transfer.
@@ -120,16 +120,21 @@ impl SendOptions {
         Self { timeout: self.timeout.max(rest / TIMEOUTS_IN_A_REST), ..self.clone() }
     }
 
+    /// Whether the station is presumed to read offers and take turns, before it has shown that. Groups are for
+    /// such stations, and older ones put no check on a command.
+    pub(crate) fn is_likely_new(&self) -> bool {
+        self.group.is_some() || self.command_framing == Some(Framing::Checked)
+    }
+
     /// Whom frames in `envelope` are for, as a net sees it. `None` if they are to take no turns.
     pub(crate) fn party(&self, envelope: &Envelope) -> Option<Party> {
         let takes_turns =
             self.broadcast.is_none() && self.usable_protocol() != Ok(Protocol::Classic);
         let is_in_group = self.group.as_ref().is_some_and(|group| !group.is_pilot);
-        let is_likely_new = self.group.is_some() || self.follows_checked_command;
         takes_turns.then(|| Party {
             priority: self.priority,
             is_in_group,
-            is_likely_new,
+            is_likely_new: self.is_likely_new(),
             ..Party::of(envelope)
         })
     }
@@ -158,7 +163,7 @@ impl Default for SendOptions {
             priority: Priority::Ordinary,
             group: None,
             is_public: false,
-            follows_checked_command: false,
+            command_framing: None,
             solicited: false,
             leads_batch: false,
         }

@@ -390,7 +390,7 @@ impl Dispatcher {
             file_id: Some(id),
             broadcast: None,
             solicited: true,
-            follows_checked_command: outlet.framing == Framing::Checked,
+            command_framing: Some(outlet.framing),
             is_public: !self.options.per_callsign,
             ..self.options.send.clone()
         };

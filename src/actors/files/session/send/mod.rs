@@ -234,14 +234,10 @@ impl SendJob<'_> {
         }
         let mut remembered_path = self.recall_path().or_else(|| self.path_in_net(prepared));
         let mut trip = None;
-        // An offer is half as long as a header. It is tried first on a station that is likely to read it.
-        let peer = self.driver.session.outlet.peer();
-        let port = self.station.link().port();
-        let is_likely_new = self.options.group.is_some()
-            || port.takes_turns(peer)
-            || (self.options.follows_checked_command && port.is_hub());
-        let known =
-            remembered_path.as_ref().map(Path::version).or(is_likely_new.then_some(Version::Two));
+        let known = remembered_path
+            .as_ref()
+            .map(Path::version)
+            .or(self.tries_offer_first().then_some(Version::Two));
         let mut negotiation = Negotiation::new(self.announcements(prepared), known);
         let mut step = negotiation.start(may_skip_announcement && remembered_path.is_some());
         let mut is_first_step = true;
@@ -311,6 +307,17 @@ impl SendJob<'_> {
         }
     }
 
+    /// An offer is half as long as a header. It is tried first on a station that is likely to read it.
+    fn tries_offer_first(&self) -> bool {
+        let port = self.station.link().port();
+        let takes_turns = port.takes_turns(self.driver.session.outlet.peer());
+        match self.options.command_framing {
+            // The command is newer than what the port knows, since another program may have taken the callsign.
+            Some(_) => self.options.is_likely_new() && (takes_turns || port.is_hub()),
+            None => self.options.is_likely_new() || takes_turns,
+        }
+    }
+
     fn announcements(&self, prepared: &PreparedFile) -> Announcements {
         Announcements {
             header: prepared
@@ -328,7 +335,7 @@ impl SendJob<'_> {
     /// What can be taken for granted about the path to a client that has asked us for a turn.
     fn path_in_net(&self, prepared: &PreparedFile) -> Option<Path> {
         let port = self.station.link().port();
-        let is_in_net = self.options.follows_checked_command
+        let is_in_net = self.options.command_framing == Some(Framing::Checked)
             && port.is_hub()
             && port.takes_turns(self.driver.session.outlet.peer());
         let offered = prepared.fast.as_ref().filter(|_| is_in_net)?;
