@@ -79,7 +79,7 @@ async fn a_flood_of_headers_holds_the_places_for_ten_minutes_at_most() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stalled_upload_makes_way_after_ten_minutes_and_a_slow_one_does_not() {
-    let site = Site::new(Settings::default(), |_| {}).await;
+    let site = Site::new(Settings::default(), |options| options.max_concurrency = 1).await;
     let mut stranger = site.puppet("K1ABC").await;
     let client = site.client(SENDER, SendOptions::default()).await;
     stranger.ask("Ab:CMD:PUT f").await;

@@ -29,6 +29,7 @@ use crate::{
         files::{
             classic::Body,
             command::{Command, Denial},
+            fast::offer::Features,
             file_id::FileId,
             framing::Framing,
             packet::Packet,
@@ -58,20 +59,18 @@ const UPLOAD_LIFE: Duration = Duration::from_secs(3600);
 const USUAL_CONCURRENCY: usize = 64;
 
 /// What a transfer takes of the server.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 enum Load {
-    /// Its station checks nothing, so it is of the Go suite or our first release, and takes no turns.
-    /// Two such transfers would collide.
+    /// It cannot take turns. Either its station checks nothing, as the Go suite and our first release do, or this
+    /// server leaves it to the classic protocol or to an external program.
     Unruly,
-    /// The line of a GET or a LIST. All who give the same one share one transmission.
-    Download(String),
+    /// All who give the same GET or LIST `line` in the same directory share one transmission.
+    Download {
+        line: String,
+        /// The station whose own directory it is.
+        owner: Option<Callsign>,
+    },
     Upload,
-}
-
-impl Load {
-    fn of_upload(framing: Framing) -> Self {
-        if framing == Framing::Checked { Self::Upload } else { Self::Unruly }
-    }
 }
 
 /// A station's one place among the concurrent transfers.
@@ -200,32 +199,47 @@ impl Dispatcher {
         self.release(peer);
     }
 
-    fn has_room_for(&self, load: &Load) -> bool {
+    /// `load`, unless a transfer that is asked for in `framing` cannot take turns.
+    fn unless_unruly(&self, load: Load, framing: Framing) -> Load {
+        if framing == Framing::Checked && self.options.takes_batches() {
+            load
+        } else {
+            Load::Unruly
+        }
+    }
+
+    fn has_room_for(&self, peer: Callsign, load: &Load) -> bool {
         if self.options.max_concurrency > 0 {
             return self.slots.len() < self.options.max_concurrency;
         }
+        // Two transfers that take no turns would collide. A checked command does not tell whether its station takes
+        // turns, so the station is trusted to until a transfer has shown otherwise.
+        let is_unruly =
+            |peer, load: &Load| *load == Load::Unruly || self.station.paths().takes_no_turns(peer);
+        if is_unruly(peer, load)
+            && self.slots.iter().any(|(&peer, slot)| is_unruly(peer, &slot.load))
+        {
+            return false;
+        }
         let mut downloads = HashSet::new();
         let loads = self.slots.values().map(|slot| &slot.load).chain([load]);
-        let transfers = loads.clone().filter(|load| match load {
-            Load::Download(line) => downloads.insert(line),
-            Load::Unruly | Load::Upload => true,
-        });
+        let transfers =
+            loads.filter(|&load| !matches!(load, Load::Download { .. }) || downloads.insert(load));
         transfers.count() <= USUAL_CONCURRENCY
-            && loads.filter(|&load| *load == Load::Unruly).count() <= 1
             && self.slots.len() < USUAL_CONCURRENCY + Station::MAX_GROUP
     }
 
     /// Whether a slot is free. If none is, it first cancels the upload that has stalled for longest, if any has.
-    fn make_room(&mut self, load: &Load) -> bool {
+    fn make_room(&mut self, asker: Callsign, load: &Load) -> bool {
         let uploads =
             self.slots.iter().filter_map(|(&peer, slot)| Some((peer, slot.upload.as_ref()?)));
-        if !self.has_room_for(load)
+        if !self.has_room_for(asker, load)
             && let Some(peer) = StallWatch::cancel_most_stalled(uploads)
         {
             warn!("cancelling the stalled upload from {peer} to make room for another station");
             self.dismiss(peer);
         }
-        self.has_room_for(load)
+        self.has_room_for(asker, load)
     }
 
     /// Frees the station's slot, and withdraws any upload that it was allowed.
@@ -339,11 +353,14 @@ impl Dispatcher {
             }
             self.dismiss(peer);
             let load = match command {
-                Command::Put(_) | Command::PutBatch(_) => Load::of_upload(outlet.framing),
-                _ if outlet.framing == Framing::Checked => Load::Download(line.clone()),
-                _ => Load::Unruly,
+                Command::Put(_) | Command::PutBatch(_) => Load::Upload,
+                _ => Load::Download {
+                    line: line.clone(),
+                    owner: self.options.per_callsign.then_some(peer),
+                },
             };
-            if !self.make_room(&load) {
+            let load = self.unless_unruly(load, outlet.framing);
+            if !self.make_room(peer, &load) {
                 return Err(Denial::Busy);
             }
             self.occupy(peer, *id, load, None);
@@ -436,7 +453,8 @@ impl Dispatcher {
         }
         self.allowed_uploads
             .insert(peer, AllowedUpload { id, upload, expires: now() + UPLOAD_LIFE });
-        self.occupy(peer, id, Load::of_upload(outlet.framing), Some(now() + HEADER_WAIT));
+        let load = self.unless_unruly(Load::Upload, outlet.framing);
+        self.occupy(peer, id, load, Some(now() + HEADER_WAIT));
     }
 
     fn handle_opening(&mut self, heard: Heard, mailbox: Mailbox) {
@@ -447,8 +465,11 @@ impl Dispatcher {
         };
         let peer = incoming.peer();
         let id = incoming.id();
-        let load = Load::of_upload(heard.framing);
-        let has_slot = self.slots.contains_key(&peer) || self.has_room_for(&load);
+        if let Some(offer) = heard.packet.offer() {
+            self.station.paths().note_turns(peer, offer.features.has(Features::NET));
+        }
+        let load = self.unless_unruly(Load::Upload, heard.framing);
+        let has_slot = self.slots.contains_key(&peer) || self.has_room_for(peer, &load);
         let allowed = self
             .allowed_uploads
             .get(&peer)

@@ -6,9 +6,9 @@ use super::{
     dispatcher::Dispatcher,
 };
 use crate::{
-    Client, Link, SendOptions, Station, TransferError,
+    Client, Link, Protocol, SendOptions, Station, TransferError,
     actors::{
-        now,
+        lock, now,
         station::{
             outlet::Outlet,
             routes::{Heard, Unrouted},
@@ -16,7 +16,17 @@ use crate::{
     },
     codec::{
         ax25::{Envelope, Via},
-        files::{classic::Body, command::Denial, framing::Framing, packet::Packet},
+        files::{
+            classic::Body,
+            command::Denial,
+            fast::{
+                self,
+                offer::Features,
+                status::{Report, Status},
+            },
+            framing::Framing,
+            packet::Packet,
+        },
     },
     sim::{Channel, Settings},
 };
@@ -144,5 +154,98 @@ async fn there_is_room_for_1024_commands_and_held_packets_together() {
         assert!(!bench.work.has_room());
         bench.finish().await;
         assert_eq!(bench.released().len(), 1023);
+    }
+}
+
+/// A server of one file, and stations whose packets go straight to it.
+struct Counter {
+    server: Station,
+    sent: Arc<std::sync::Mutex<Vec<Packet>>>,
+    _directory: TempDir,
+}
+
+impl Counter {
+    async fn new(change: impl FnOnce(&mut ServeOptions)) -> Self {
+        let (channel, directory) =
+            (Channel::new(Settings::default()), tempfile::tempdir().unwrap());
+        std::fs::write(directory.path().join("f"), "text").unwrap();
+        let sent = Arc::<std::sync::Mutex<Vec<_>>>::default();
+        let log = Arc::clone(&sent);
+        channel.set_filter(move |bytes| {
+            let frame = crate::Frame::from_bytes(bytes.to_vec()).unwrap();
+            lock(&log)
+                .extend(Packet::decode(&frame.envelope, &frame.info).map(|(packet, _)| packet));
+            true
+        });
+        let mut options = ServeOptions::shared(directory.path());
+        change(&mut options);
+        let server = station(&channel, "SERVER").await;
+        server.serve(options).await.unwrap();
+        Self { server, sent, _directory: directory }
+    }
+
+    fn say(&self, from: &str, packet: Packet) {
+        let envelope = Envelope::new(from.parse().unwrap(), self.server.callsign());
+        let heard = Heard { envelope, packet, framing: Framing::Checked, at: now() };
+        self.server.link().channel().routes.deliver(heard);
+    }
+
+    /// Asks for the file, and returns its opening, or else the response that the server is busy.
+    async fn get(&self, from: &str, id: &str) -> Packet {
+        self.say(from, command(id, "GET f"));
+        let is_answer = |packet: &&Packet| match packet {
+            Packet::Classic(its, Body::Header(_)) | Packet::Fast(its, fast::Body::Offer { .. }) => {
+                its.to_string() == id
+            }
+            _ => packet.is_busy_response(),
+        };
+        let answer = async {
+            loop {
+                sleep(Duration::from_secs(1)).await;
+                if let Some(answer) = std::mem::take(&mut *lock(&self.sent)).iter().find(is_answer)
+                {
+                    return answer.clone();
+                }
+            }
+        };
+        timeout(WAIT * 4, answer).await.unwrap()
+    }
+
+    async fn admits(&self, from: &str, id: &str) -> bool {
+        !self.get(from, id).await.is_busy_response()
+    }
+
+    /// Asks for the file, and answers its offer with these `features`.
+    async fn begin(&self, from: &str, id: &str, features: Features) {
+        let nonce = self.get(from, id).await.offer().unwrap().nonce;
+        let report = Some(Report { features, ..Report::default() });
+        self.say(from, Packet::Status(Status { nonce, report, ..Status::default() }));
+        sleep(Duration::from_secs(1)).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_gives_no_turns_runs_one_transfer_at_a_time() {
+    let counter = Counter::new(|options| options.send.protocol = Protocol::Classic).await;
+    assert!(counter.admits("A", "A1").await && !counter.admits("B", "B1").await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_stations_that_have_shown_that_they_take_no_turns_wait_for_each_other() {
+    let counter = Counter::new(|_| {}).await;
+    counter.begin("OLD", "A1", Features::NONE).await;
+    counter.begin("OLDER", "B1", Features::NONE).await;
+    counter.begin("NEW", "C1", Features::NET).await;
+    assert!(!counter.admits("OLDER", "B2").await);
+    assert!(counter.admits("NEW", "C2").await && counter.admits("UNSEEN", "D1").await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_same_line_is_one_transfer_only_in_a_shared_directory() {
+    for per_callsign in [false, true] {
+        let counter = Counter::new(|options| options.per_callsign = per_callsign).await;
+        (0..=64).for_each(|number| counter.say(&format!("K{number}"), command("A1", "LIST")));
+        sleep(WAIT * 4).await;
+        assert_eq!(lock(&counter.sent).iter().any(Packet::is_busy_response), per_callsign);
     }
 }

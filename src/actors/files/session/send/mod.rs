@@ -381,6 +381,7 @@ impl SendJob<'_> {
             self.recall_path().filter(|learnt| learnt.version() == path.version()).unwrap_or(path);
         if answer.is_some() {
             path.shares = features.has(Features::NET);
+            self.station.paths().note_turns(envelope.destination, path.shares);
         }
         if !path.shares || features.calls_for_parts() {
             self.options.group.iter().for_each(GroupRole::release_others);
