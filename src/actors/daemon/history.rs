@@ -8,7 +8,7 @@ use super::{
 use crate::{
     actors::link::Link,
     codec::ax25::callsign::Callsign,
-    store::state::{StateDirectory, as_text},
+    store::state::{Content, StateDirectory, as_text},
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -123,6 +123,13 @@ impl History {
     }
 }
 
+/// Format 1 has no outcome for a broadcast. Its readers skip a `group_id`, which loses less than the whole history.
+impl Content for VecDeque<Record> {
+    fn format(&self) -> u32 {
+        if self.iter().any(|record| record.outcome == Outcome::Sent) { 2 } else { 1 }
+    }
+}
+
 fn trim(records: &mut VecDeque<Record>) {
     let is_fruitless = |record: &Record| record.files.iter().all(|file| file.error.is_some());
     if records.iter().filter(|record| is_fruitless(record)).count() > MAX_FRUITLESS
@@ -199,5 +206,13 @@ mod tests {
             add(Record { files: vec![delivered.files[0].clone(); 500], ..delivered }, 9),
             (4, MAX_FILES)
         );
+    }
+
+    #[test]
+    fn only_a_broadcast_takes_the_history_out_of_format_1() {
+        let record = Record { group_id: Some(7), ..serde_json::from_str(RECORD).unwrap() };
+        let broadcast = Record { outcome: Outcome::Sent, ..record.clone() };
+        assert_eq!(VecDeque::from([record.clone()]).format(), 1);
+        assert_eq!(VecDeque::from([record, broadcast]).format(), 2);
     }
 }

@@ -2,9 +2,9 @@
 
 use crate::{
     actors::{blocking, link::Link, lock},
-    store::state::{self, StateDirectory},
+    store::state::{self, Content, StateDirectory},
 };
-use serde::{Serialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
 use std::{
     io,
     sync::{
@@ -57,7 +57,7 @@ pub(super) struct Stored<T> {
     saver: Saver,
 }
 
-impl<T: Serialize + DeserializeOwned + Default + Clone + Send + 'static> Stored<T> {
+impl<T: Content + DeserializeOwned + Default + Clone + Send + 'static> Stored<T> {
     /// A change is saved at once, but no sooner than `pause` after the one before, which spares an SD card.
     pub async fn open(
         link: &Link,

@@ -5,7 +5,7 @@ use crate::{
         ax25::{Envelope, Frame, Repeater, Via, callsign::Callsign},
         files::{classic, fast, packet::Packet},
     },
-    store::state::as_text,
+    store::state::{Content, as_text},
 };
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -35,6 +35,8 @@ pub(crate) struct HeardStation {
 /// The station that was heard last comes first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct HeardList(pub Vec<HeardStation>);
+
+impl Content for HeardList {}
 
 impl HeardList {
     /// Notes an AX.25 frame with this envelope.

@@ -1,6 +1,6 @@
 //! What the outbox stores about one entry: its files, and how far each station has got with them.
 
-use super::as_text;
+use super::{Content, as_text};
 use crate::codec::{
     ax25::{Via, callsign::Callsign},
     files::priority::Priority,
@@ -94,6 +94,25 @@ impl Entry {
         self.recipients.iter_mut().filter(|recipient| recipient.ending != Some(Ending::Complete))
     }
 
+    /// The same entry in format 1, if that can say it.
+    pub(super) fn in_format_1(&self) -> Option<EntryV1> {
+        let Self { handling, queued, files, recipients } = self.clone();
+        let Handling { via, directory, priority: Priority::Ordinary, is_broadcast: false } =
+            handling
+        else {
+            return None;
+        };
+        let [Recipient { callsign: to, done, ending }] = recipients.try_into().ok()?;
+        let item =
+            |(index, Item { name, size })| ItemV1 { name, size, delivered: done.contains(&index) };
+        (ending != Some(Ending::Complete)).then(|| EntryV1 {
+            address: AddressV1 { to, via, directory },
+            queued,
+            files: files.into_iter().enumerate().map(item).collect(),
+            held: ending,
+        })
+    }
+
     /// How many of the files are done for every station.
     pub fn files_done(&self) -> usize {
         let is_done = |index: &usize| self.recipients.iter().all(|to| to.done.contains(index));
@@ -101,8 +120,16 @@ impl Entry {
     }
 }
 
-/// An entry of format 1, which was for one station.
-#[derive(Deserialize)]
+impl Content for Entry {
+    fn format(&self) -> u32 {
+        2
+    }
+}
+
+impl Content for EntryV1 {}
+
+/// An entry of format 1, which is for one station, and has no priority.
+#[derive(Serialize, Deserialize)]
 pub(super) struct EntryV1 {
     address: AddressV1,
     queued: Timestamp,
@@ -110,7 +137,7 @@ pub(super) struct EntryV1 {
     held: Option<Ending>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct AddressV1 {
     #[serde(with = "as_text")]
     to: Callsign,
@@ -119,7 +146,7 @@ struct AddressV1 {
     directory: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct ItemV1 {
     name: String,
     size: u64,

@@ -16,8 +16,6 @@ use std::{
 };
 use tracing::warn;
 
-/// The version of every document that is written here. Format 1 knew neither groups nor broadcasts.
-const FORMAT: u32 = 2;
 /// What a token starts with: the version of its format.
 const TOKEN_PREFIX: &str = "kf1-";
 /// A token has this many random bytes, which is too many to guess.
@@ -27,6 +25,14 @@ const TOKEN_BYTES: usize = 16;
 struct Document<T> {
     format: u32,
     content: T,
+}
+
+/// What a document holds.
+pub(crate) trait Content: Serialize {
+    /// The oldest format that can say it. An earlier release sets aside a document in a format that it does not know.
+    fn format(&self) -> u32 {
+        1
+    }
 }
 
 /// A state directory that no other station can open while this lives.
@@ -141,7 +147,7 @@ fn read_or_convert<T: DeserializeOwned, Old: DeserializeOwned + Into<T>>(
         .format
     {
         1 => serde_json::from_slice(&text).map(|old: Document<Old>| old.content.into()),
-        FORMAT => serde_json::from_slice(&text).map(|document: Document<T>| document.content),
+        2 => serde_json::from_slice(&text).map(|document: Document<T>| document.content),
         format => {
             return Err(invalid(format!("is in format {format}, which needs a later kissferry")));
         }
@@ -150,10 +156,10 @@ fn read_or_convert<T: DeserializeOwned, Old: DeserializeOwned + Into<T>>(
 }
 
 /// Replaces a document, all or nothing, and durably.
-pub(crate) fn write(directory: &Path, name: &str, content: &impl Serialize) -> io::Result<()> {
+pub(crate) fn write(directory: &Path, name: &str, content: &impl Content) -> io::Result<()> {
     let saved = Folder::new(directory).save(&RemotePath::file_name(name), true, |file| {
         let mut file = BufWriter::new(file);
-        serde_json::to_writer(&mut file, &Document { format: FORMAT, content })?;
+        serde_json::to_writer(&mut file, &Document { format: content.format(), content })?;
         file.flush()
     });
     saved.map(drop)
@@ -182,6 +188,8 @@ pub(crate) mod as_text {
 mod tests {
     use super::*;
 
+    impl Content for [u8; 1] {}
+
     #[test]
     fn a_second_station_is_kept_out_until_the_first_has_gone() {
         let root = tempfile::tempdir().unwrap();
@@ -201,7 +209,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let state = StateDirectory::open(root.path()).unwrap();
         write(root.path(), "a.json", &[7]).unwrap();
-        assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":2,"content":[7]}"#);
+        assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":1,"content":[7]}"#);
         assert_eq!(state.load::<Vec<u8>>("a.json").unwrap(), [7]);
         for text in [r#"{"format":3,"content":[7]}"#, r#"{"format":1,"con"#] {
             fs::write(root.path().join("a.json"), text).unwrap();

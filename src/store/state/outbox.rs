@@ -61,7 +61,7 @@ impl Spool {
     }
 
     pub fn update(&self, id: u64, entry: &Entry) -> io::Result<()> {
-        write(&self.directory(id), DESCRIPTION, entry)
+        describe(&self.directory(id), entry)
     }
 
     /// The description goes first, so that no entry is ever left with only some of its files.
@@ -108,7 +108,7 @@ impl Spool {
             files.push(Item { name: file.name.clone(), size: file.size });
         }
         let entry = Entry::new(address, files);
-        write(staged.path(), DESCRIPTION, &entry)?;
+        describe(staged.path(), &entry)?;
         fs::create_dir_all(&self.outbox)?;
         fs::rename(staged.path(), self.directory(id))?;
         Folder::new(&self.outbox).sync().map(|()| entry)
@@ -168,6 +168,14 @@ impl Draft {
             ShrunkBatch { limit, batch }
         });
         shrunk.batch.clone()
+    }
+}
+
+/// Writes an entry's description, in the oldest format that can say it.
+fn describe(directory: &Path, entry: &Entry) -> io::Result<()> {
+    match entry.in_format_1() {
+        Some(older) => write(directory, DESCRIPTION, &older),
+        None => write(directory, DESCRIPTION, entry),
     }
 }
 
@@ -252,7 +260,7 @@ mod tests {
     }
 
     #[test]
-    fn an_entry_of_format_1_opens_and_what_a_kill_has_left_is_cleared() {
+    fn an_entry_of_format_1_stays_in_it_and_what_a_kill_has_left_is_cleared() {
         const ENTRY: &str = r#"{"format":1,"content":{"address":{"to":"W1AW-1","via":"RELAY","directory":"logs"},
             "queued":"2026-12-24T12:00:00Z","held":{"failed":"no"},
             "files":[{"name":"d/a","size":1,"delivered":true},{"name":"d/b","size":2,"delivered":false}]}}"#;
@@ -280,6 +288,10 @@ mod tests {
         let batch = spool.batch(7, &entry.files, &recipient.done);
         assert_eq!(*entry, entry_of_two_files(handling, vec![recipient]));
         assert!(batch.files.iter().map(|file| (&*file.name, file.size)).eq([("d/b", 2)]));
+        spool.update(7, entry).unwrap();
+        let json = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
+        let written = fs::read_to_string(spool.directory(7).join(DESCRIPTION)).unwrap();
+        assert_eq!(json(&written), json(ENTRY));
         assert!(!state.path().join("outbox/8").exists() && !state.path().join("drafts").exists());
     }
 }
