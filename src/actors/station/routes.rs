@@ -224,7 +224,11 @@ impl Routes {
             }
             // These checks are folded into the packet's tag or label, so damage shows as one that no transfer has.
             (None, None, Packet::Data(data)) if data.check != fast::Check::Long => {
-                let packet = Packet::Damaged { len: heard.packet.encoded_len(heard.framing) };
+                let len = match data.check {
+                    fast::Check::Short => fast::DATA_HEADER_LEN + data.symbols.len(),
+                    _ => heard.packet.encoded_len(Framing::Checked),
+                };
+                let packet = Packet::Damaged { len };
                 return self.deliver_to(callsign, Heard { packet, ..heard });
             }
             (None, None, _) => true,
