@@ -6,7 +6,9 @@
 use crate::codec::{
     ax25::{Envelope, callsign::Callsign},
     files::{
-        fast::{Body, Check, Data, MAX_BURST, TurnNumber, offer::Offer},
+        fast::{
+            Body, Check, Data, MAX_BURST, TurnNumber, label_after, labelled_block, offer::Offer,
+        },
         file_id::FileId,
         packet::Packet,
     },
@@ -47,7 +49,7 @@ impl Gathering {
 
     /// `None` unless `label` is of this content.
     pub fn block_of(self, label: u32) -> Option<u16> {
-        u16::try_from(label.wrapping_sub(self.label)).ok().filter(|&block| block < self.blocks)
+        labelled_block(self.label, label).filter(|&block| block < self.blocks)
     }
 
     /// The session takes another station's symbols as it would take a broadcast's.
@@ -113,11 +115,7 @@ impl Bystander {
         let name_frame = |data: Data| {
             // A burst is of two neighbouring blocks at most, so the difference is -1, 0 or 1.
             let offset = i32::from(data.block.wrapping_sub(block).wrapping_add(1) % 4) - 1;
-            Labelled {
-                label: label.wrapping_add_signed(offset),
-                index: data.index,
-                symbols: data.symbols,
-            }
+            Labelled { label: label_after(label, offset), index: data.index, symbols: data.symbols }
         };
         let labelled: Vec<_> = burst.unlabelled.drain(..).map(name_frame).collect();
         self.kept.extend(labelled.iter().map(|data| (source, data.clone())));
@@ -154,7 +152,7 @@ mod tests {
             ("W1AW>K1ABC", frame(1, 0, Check::Shared { label: 104 })),
             ("W1AW>K1ABC", frame(0, 0, Check::Long)),
         ];
-        assert_eq!(labels(&heard), [103, 104, 104]);
+        assert_eq!(labels(&heard), [label_after(104, -1), 104, 104]);
     }
 
     #[test]

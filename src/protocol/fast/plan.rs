@@ -4,7 +4,7 @@ use super::{OfferedFile, path::Path};
 use crate::{
     codec::files::{
         checked::{LONG_CHECK_LEN, SHORT_INDICES},
-        fast::{Check, DATA_INDICES, Version, layout::Run},
+        fast::{Check, DATA_INDICES, Version, label_after, layout::Run},
     },
     protocol::transmitter::Grant,
 };
@@ -103,7 +103,7 @@ pub(super) fn plan_with_label(
     let may_shorten = symbols != wanted(needs);
     if let Some(frame) = burst.iter_mut().rfind(|frame| may_shorten || frame.run.count <= most) {
         frame.run.count = frame.run.count.min(most);
-        let label = offered.offer.label().wrapping_add(frame.run.block.into());
+        let label = label_after(offered.offer.label(), frame.run.block.into());
         frame.check = Check::Shared { label };
         frame.bytes = offered.data_bytes(path.version(), frame.check, frame.run.count);
     }
@@ -258,7 +258,7 @@ impl Planner<'_> {
         let bytes = self.offered.data_bytes(version, check, count);
         let check = match check {
             Check::Shared { label } => {
-                Check::Shared { label: label.wrapping_add(need.block.into()) }
+                Check::Shared { label: label_after(label, need.block.into()) }
             }
             check => check,
         };

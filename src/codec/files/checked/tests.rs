@@ -2,7 +2,7 @@ use super::*;
 use crate::codec::{
     files::{
         fast::{
-            Body, Check, Cue, Data, Pong, TurnNumber,
+            Body, Check, Cue, Data, Pong, TurnNumber, label_after, labelled_block,
             offer::{Codec, Features, Offer, Packing},
             status::{Report, Status, Stock},
         },
@@ -141,9 +141,18 @@ fn damage(wire: &[u8]) -> impl Iterator<Item = Bytes> {
 
 #[test]
 fn no_lost_or_changed_byte_gives_another_checked_packet_of_the_same_transfer() {
-    for (wire, packet) in vectors() {
+    let first = offer(0).offer().unwrap().label();
+    let shared = data("hello", Check::Shared { label: label_after(first, 3) });
+    let shared = (unhex("ee 82 1ce12c 68656c6c6f 309d5962"), shared);
+    assert_eq!(shared.1.encode(&envelope(), Framing::Checked), shared.0);
+    assert_eq!(labelled_block(first, label_after(first, 3)), Some(3));
+    for (wire, packet) in vectors().into_iter().chain([shared]) {
         for damaged in damage(&wire) {
             match Packet::decode(&envelope(), &damaged) {
+                // A receiver takes shared data only under the label of one of its blocks.
+                Some((Packet::Data(Data { check: Check::Shared { label }, .. }), _)) => {
+                    assert_eq!(labelled_block(first, label), None, "{packet}")
+                }
                 // A receiver takes data only under its own tag, and for two blocks of the four.
                 Some((Packet::Data(data), Framing::Checked)) => {
                     assert!(data.tag != 2 || data.block < 2)

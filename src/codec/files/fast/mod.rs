@@ -62,6 +62,22 @@ pub(crate) enum Check {
     Shared { label: u32 },
 }
 
+/// Each block's label is this much more than the one before. With a small step, a changed byte at the end of a CRC
+/// would give the label of another block. This is 2³² divided by the golden ratio, which spreads labels most evenly.
+const LABEL_STEP: u32 = 0x9E37_79B9;
+/// Multiplied by the step, this gives 1 modulo 2³².
+const LABEL_STEP_INVERSE: u32 = 0x144C_BC89;
+
+/// The label of the block that is so many `blocks` after the one with `label`.
+pub(crate) fn label_after(label: u32, blocks: i32) -> u32 {
+    label.wrapping_add(LABEL_STEP.wrapping_mul(blocks.cast_unsigned()))
+}
+
+/// The block that `label` names, if any, when block 0 has the label `first`.
+pub(crate) fn labelled_block(first: u32, label: u32) -> Option<u16> {
+    label.wrapping_sub(first).wrapping_mul(LABEL_STEP_INVERSE).try_into().ok()
+}
+
 impl Check {
     /// This, or else the long check if this is the short one.
     pub fn lengthened(self) -> Self {

@@ -190,7 +190,7 @@ impl Offer {
     }
 
     /// The label of the first block's shared data, which is the same for the same packed bytes
-    /// under any name. Each later block's is one more.
+    /// under any name. Each later block's follows by [`super::label_after`].
     pub fn label(&self) -> u32 {
         let Packing { codec, len, crc } = self.packing;
         let fields: [&[u8]; _] =
