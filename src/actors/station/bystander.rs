@@ -123,6 +123,12 @@ impl Bystander {
         labelled
     }
 
+    /// Drops what `station` has sent of this content.
+    pub fn forget(&mut self, station: Callsign, content: Gathering) {
+        self.kept
+            .retain(|(source, data)| *source != station || content.block_of(data.label).is_none());
+    }
+
     pub fn heard_from(&self, station: Callsign) -> impl Iterator<Item = &Labelled> {
         self.kept.iter().filter(move |(source, _)| *source == station).map(|(_, data)| data)
     }

@@ -395,6 +395,15 @@ impl Mailbox {
         bystander.heard_from(self.pair.1).filter_map(|data| gathering.as_broadcast(data)).collect()
     }
 
+    /// Drops what has been overheard of the content being gathered, so that no later session takes it.
+    pub fn forget_overheard(&self) {
+        let mut gathering = None;
+        self.change_route(|route| gathering = route.gathering);
+        if let Some(gathering) = gathering {
+            lock(&self.routes.bystander).forget(self.pair.1, gathering);
+        }
+    }
+
     fn change_route(&self, change: impl FnMut(&mut Route)) {
         if let Some(mut routes) = self.routes.sessions.get_mut(&self.pair) {
             routes.iter_mut().filter(|route| route.serial == self.serial).for_each(change);

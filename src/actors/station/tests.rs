@@ -338,3 +338,21 @@ fn a_sender_shares_its_tag_only_with_an_earlier_one_that_is_still_sending() {
     mailboxes[0].become_side(Side::Parting);
     assert!(!mailboxes[1].shares_tag());
 }
+
+/// An offer of a small file, and shared data of that file.
+fn offer_and_shared_data() -> (Packet, Packet) {
+    let opening = offer("A1", "a", 1, Cue::Answer);
+    let label = opening.offer().unwrap().label();
+    (opening, data("A1", Check::Shared { label }))
+}
+
+#[test]
+fn overheard_data_that_has_proved_bad_is_not_given_out_again() {
+    let routes = Arc::<Routes>::default();
+    let (opening, Packet::Data(shared)) = offer_and_shared_data() else { unreachable!() };
+    routes.overhear(&"THEM>OTHER".parse().unwrap(), &shared, now());
+    let (offer, mailbox) = (opening.offer().unwrap(), claim(&routes, "A1", RECEIVING));
+    assert_eq!(mailbox.gather(&offer).len(), 1);
+    mailbox.forget_overheard();
+    assert_eq!(claim(&routes, "B1", RECEIVING).gather(&offer), []);
+}

@@ -357,7 +357,12 @@ impl ReceiveJob {
                 }
                 delivered
             };
-            match partial.with(deliver).await {
+            let delivered = partial.with(deliver).await;
+            if matches!(delivered, Err(UnpackError::Corrupt(_))) {
+                // Nothing tells which symbol was bad, and an overheard one would spoil every later transfer too.
+                self.session.mailbox.forget_overheard();
+            }
+            match delivered {
                 Err(UnpackError::Corrupt(flaw)) if !restarted => {
                     restarted = true;
                     let peer = self.session.outlet.peer();
