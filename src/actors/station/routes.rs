@@ -81,6 +81,8 @@ struct Route {
     part_nonce: Option<u16>,
     /// What the session is gathering.
     gathering: Option<Gathering>,
+    /// What the latest offer in its mailbox is of. Data can follow an offer before the session has read that.
+    offered: Option<Gathering>,
 }
 
 /// What a listener gets: packets that belong to no session.
@@ -135,7 +137,15 @@ impl Routes {
         let mut routes = self.sessions.entry(pair).or_default();
         routes.retain(|route| !route.is_replaced_by(id, side));
         let serial = self.serials.fetch_add(1, Ordering::Relaxed);
-        routes.push(Route { serial, id, side, mailbox, part_nonce: None, gathering: None });
+        routes.push(Route {
+            serial,
+            id,
+            side,
+            mailbox,
+            part_nonce: None,
+            gathering: None,
+            offered: None,
+        });
         Mailbox { routes: Arc::clone(self), pair, serial, id, packets, peeked: None, most_hops: 0 }
     }
 
@@ -184,9 +194,10 @@ impl Routes {
     fn deliver_to(self: &Arc<Self>, callsign: Callsign, heard: Heard) {
         let pair = (callsign, heard.envelope.source);
         let opening = self.opening(&heard.packet);
-        let session = self.sessions.get(&pair).and_then(|routes| {
-            let route = routes.iter().rfind(|route| route.takes(&heard.packet, opening));
-            route.map(|route| route.mailbox.clone())
+        let session = self.sessions.get_mut(&pair).and_then(|mut routes| {
+            let route = routes.iter_mut().rfind(|route| route.takes(&heard.packet, opening))?;
+            route.note_offer(&heard.packet);
+            Some(route.mailbox.clone())
         });
         let listener = || {
             let unrouted = self.listeners.get(&callsign).map(|listener| listener.unrouted.clone());
@@ -196,6 +207,7 @@ impl Routes {
             (Some(mailbox), ..) => mailbox.try_send(heard).is_ok(),
             (None, Some((id, side)), _) => listener().is_none_or(|listener| {
                 let mailbox = self.claim(pair, id, side);
+                mailbox.change_route(|route| route.note_offer(&heard.packet));
                 let broadcast = heard.packet.is_broadcast();
                 let opened = listener.try_send(Unrouted::Opening(heard, Box::new(mailbox))).is_ok();
                 if opened && broadcast {
@@ -269,6 +281,12 @@ impl Routes {
 }
 
 impl Route {
+    fn note_offer(&mut self, packet: &Packet) {
+        if let Some(offer) = packet.offer().as_ref().or(packet.part_offer()) {
+            self.offered = Some(Gathering::new(self.id, offer));
+        }
+    }
+
     fn is_replaced_by(&self, id: FileId, side: Side) -> bool {
         let same_file = match (self.side, side) {
             (Side::Receiving { file, .. }, Side::Receiving { file: new, .. }) => {
@@ -292,9 +310,10 @@ impl Route {
             Packet::Knock(_) | Packet::Grant(_) => false,
             Packet::Data(data) => {
                 let is_intact = match data.check {
-                    fast::Check::Shared { label } => {
-                        self.gathering.is_some_and(|it| it.block_of(label).is_some())
-                    }
+                    fast::Check::Shared { label } => [self.gathering, self.offered]
+                        .iter()
+                        .flatten()
+                        .any(|it| it.block_of(label).is_some()),
                     _ => true,
                 };
                 receiving && data.tag == self.id.tag() && is_intact

@@ -2,6 +2,7 @@
 
 use super::routes::{Heard, Mailbox, Routes, Side, Unrouted};
 use crate::{
+    Link, Outgoing, ReceiveOptions, SendOptions, Station,
     actors::now,
     codec::{
         ax25::{Frame, callsign::Callsign},
@@ -17,6 +18,8 @@ use crate::{
             packet::Packet,
         },
     },
+    sim::{Channel, Settings},
+    store::blob::Identity,
 };
 use std::{iter, sync::Arc, time::Duration};
 use tokio::sync::mpsc::Receiver;
@@ -346,13 +349,42 @@ fn offer_and_shared_data() -> (Packet, Packet) {
     (opening, data("A1", Check::Shared { label }))
 }
 
+#[tokio::test(start_paused = true)]
+async fn overheard_data_that_has_proved_bad_is_not_given_out_again() {
+    let (channel, inbox) = (Channel::new(Settings::default()), tempfile::tempdir().unwrap());
+    let link = async || Link::connect(channel.add_tnc().endpoint()).await.unwrap();
+    let (us, them) =
+        (Station::new(link().await, call("US")), Station::new(link().await, call("THEM")));
+    let mut inbox = us.receive(ReceiveOptions::new(inbox.path())).await.unwrap();
+    tokio::spawn(async move { while inbox.next().await.is_some() {} });
+
+    let md5 = Identity::of(&b"x"[..], false).unwrap().md5;
+    let offer = Offer { md5, ..offer("A1", "a", 1, Cue::Answer).offer().unwrap() };
+    let Packet::Data(wrong) = data("A1", Check::Shared { label: offer.label() }) else {
+        unreachable!()
+    };
+    let routes = &us.link().channel().routes;
+    let kept = || claim(routes, "Z9", RECEIVING).gather(&offer).len();
+    routes.overhear(&"THEM>OTHER".parse().unwrap(), &wrong, now());
+    assert_eq!(kept(), 1);
+
+    them.send(call("US"), Outgoing::bytes("a", *b"x"), &SendOptions::default())
+        .finished()
+        .await
+        .unwrap();
+    assert_eq!(kept(), 0);
+}
+
 #[test]
-fn overheard_data_that_has_proved_bad_is_not_given_out_again() {
-    let routes = Arc::<Routes>::default();
-    let (opening, Packet::Data(shared)) = offer_and_shared_data() else { unreachable!() };
-    routes.overhear(&"THEM>OTHER".parse().unwrap(), &shared, now());
-    let (offer, mailbox) = (opening.offer().unwrap(), claim(&routes, "A1", RECEIVING));
-    assert_eq!(mailbox.gather(&offer).len(), 1);
-    mailbox.forget_overheard();
-    assert_eq!(claim(&routes, "B1", RECEIVING).gather(&offer), []);
+fn shared_data_right_behind_its_offer_is_no_damage() {
+    let (opening, shared) = offer_and_shared_data();
+    for follows_command in [false, true] {
+        let routes = Arc::<Routes>::default();
+        let mut listener = routes.listen(call("US"), false);
+        let commanding = follows_command.then(|| claim(&routes, "A1", Side::Commanding));
+        hear(&routes, &opening);
+        hear(&routes, &shared);
+        let mut mailbox = commanding.unwrap_or_else(|| opened(&mut listener));
+        assert_eq!(drain(&mut mailbox).last(), Some(&shared));
+    }
 }
