@@ -1,7 +1,8 @@
 //! What is queued to be sent, and when each entry is tried.
 //!
-//! The most urgent entry goes first, and among equals the oldest. Only a more urgent one joins it on the air. A station
-//! that does not answer holds up only what is for itself, and gets that in order once it is back.
+//! The most urgent entry goes first, and among equals the oldest, but none is passed for ever. Only a more urgent one
+//! joins it on the air. A station that does not answer holds up only what is for itself, and gets that in order once it
+//! is back.
 
 mod attempt;
 mod queue;

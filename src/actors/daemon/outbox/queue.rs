@@ -17,6 +17,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2 * 3600);
 /// Hearing the station divides the pause by this, but only once. Otherwise a station that cannot hear us, or a forger
 /// of its callsign, could keep us calling.
 const PAUSE_IF_HEARD: u32 = 8;
+/// After so many tries in a row have passed the oldest entry that is due, it goes next, whatever its priority. That is
+/// a small share for bulk, but it is never shut out.
+const MOST_PASSES: u32 = 8;
 
 pub(super) struct Queued {
     pub entry: Entry,
@@ -62,6 +65,8 @@ pub(super) struct Queue {
     pub sending: BTreeMap<u64, Sending>,
     /// The entries that differ from what is on the disk.
     pub unsaved: BTreeSet<u64>,
+    /// How many tries in a row have passed an older entry that was due.
+    passes: u32,
 }
 
 impl Queue {
@@ -127,6 +132,8 @@ impl Queue {
         if may_transmit && let Some((id, entry)) = self.first_in_line(now) {
             let due: Vec<_> = self.due(entry, now).cloned().collect();
             let entry = entry.clone();
+            let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
+            self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
             let stations = due.iter().map(|recipient| recipient.callsign).collect();
             self.sending.insert(id, Sending { priority: entry.handling.priority, stations });
             return NextAction::Try { id, entry, due };
@@ -137,16 +144,24 @@ impl Queue {
         NextAction::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
     }
 
-    /// The oldest of the most urgent entries that are due, if it is more urgent than all that are on the air.
+    /// The oldest of the most urgent entries that are due, if it is more urgent than all that are on the air. One that
+    /// has been passed too often goes before them.
     fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
-        let may_start = |entry: &Entry| {
+        let may_start = |(_, entry): &(u64, &Entry)| {
             self.sending.values().all(|sending| entry.handling.priority < sending.priority)
-                && self.due(entry, now).next().is_some()
         };
+        let overdue = self.ready(now).next().filter(|_| self.passes >= MOST_PASSES);
+        overdue.filter(may_start).or_else(|| {
+            self.ready(now).filter(may_start).min_by_key(|(_, entry)| entry.handling.priority)
+        })
+    }
+
+    /// The entries that are not on the air and have a station that is due, the oldest first.
+    fn ready(&self, now: Instant) -> impl Iterator<Item = (u64, &Entry)> {
         let entries = self.entries.iter().map(|(&id, queued)| (id, &queued.entry));
-        entries
-            .filter(|(_, entry)| may_start(entry))
-            .min_by_key(|(_, entry)| entry.handling.priority)
+        entries.filter(move |(id, entry)| {
+            !self.sending.contains_key(id) && self.due(entry, now).next().is_some()
+        })
     }
 
     fn due<'a>(&self, entry: &'a Entry, now: Instant) -> impl Iterator<Item = &'a Recipient> {
@@ -241,5 +256,28 @@ mod tests {
         assert_eq!([(); 2].map(|()| tried(&mut queue, now)), [Some((2, 1)), None]);
         add(&mut queue, 4, &to, Priority::Urgent, now);
         assert_eq!([(); 2].map(|()| tried(&mut queue, now)), [Some((4, 1)), None]);
+    }
+
+    #[test]
+    fn a_stream_of_more_urgent_entries_does_not_shut_bulk_out() {
+        let now = Instant::now();
+        let to = [call("W1AW")];
+        let mut queue = Queue::default();
+        for id in 1..=20 {
+            add(
+                &mut queue,
+                id,
+                &to,
+                if id <= 2 { Priority::Bulk } else { Priority::Ordinary },
+                now,
+            );
+        }
+        let order = [(); 11].map(|()| {
+            let (id, _) = tried(&mut queue, now).unwrap();
+            queue.remove(id);
+            queue.end_try(id, &to);
+            id
+        });
+        assert_eq!(order, [3, 4, 5, 6, 7, 8, 9, 10, 1, 11, 12]);
     }
 }
