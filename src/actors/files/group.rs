@@ -5,7 +5,12 @@
 
 use super::{options::SendOptions, session::GroupRole, transfer::Transfer};
 use crate::{actors::station::Station, codec::ax25::callsign::Callsign, store::batch::Batch};
-use std::str::FromStr;
+use futures::{StreamExt, stream::FuturesUnordered};
+use std::{str::FromStr, time::Duration};
+use tokio::time::timeout;
+
+/// A station that is there answers within this long of the one before it, even if it must be called twice.
+const ROLL_CALL_GAP: Duration = Duration::from_secs(20);
 
 /// Why some callsigns are no group.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,6 +45,23 @@ pub(crate) fn check_group(stations: &[Callsign], options: &SendOptions) -> Resul
     }
     let repeated = (1..stations.len()).find(|&at| stations[..at].contains(&stations[at]));
     repeated.map_or(Ok(()), |at| Err(GroupError::Repeated(stations[at])))
+}
+
+/// Waits until some of a group's `transfers` have ended, and any others are to stations that seem to be absent. Those
+/// are called for minutes more, which what comes next need not wait for.
+pub(crate) async fn only_absent_remain(transfers: &[Transfer]) {
+    let over = |transfer: &Transfer| transfer.milestones().over;
+    let mut running: FuturesUnordered<_> =
+        transfers.iter().map(|transfer| over(transfer).cancelled_owned()).collect();
+    let is_idle = |transfer: &Transfer| {
+        over(transfer).is_cancelled() || transfer.progress().borrow().done == 0
+    };
+    running.next().await;
+    while !running.is_empty() {
+        if timeout(ROLL_CALL_GAP, running.next()).await.is_err() && transfers.iter().all(is_idle) {
+            return;
+        }
+    }
 }
 
 impl Station {

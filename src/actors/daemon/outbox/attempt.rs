@@ -9,7 +9,10 @@ use crate::{
             jobs::Job,
             servers::logged,
         },
-        files::transfer::{FileOutcome, Transfer, TransferError},
+        files::{
+            group::only_absent_remain,
+            transfer::{FileOutcome, Transfer, TransferError},
+        },
         lock, now,
     },
     codec::ax25::callsign::Callsign,
@@ -71,15 +74,26 @@ impl Outbox {
         } else {
             match self.servers.send(&to, &entry.handling, &batch) {
                 Ok(transfers) => {
-                    join_all(
-                        attempts.zip(transfers).map(|(attempt, transfer)| attempt.follow(transfer)),
-                    )
-                    .await;
+                    let following = attempts
+                        .zip(transfers.clone())
+                        .map(|(attempt, transfer)| attempt.follow(transfer));
+                    tokio::join!(join_all(following), self.note_stragglers(id, &transfers));
                 }
                 Err(error) => attempts
                     .for_each(|attempt| attempt.fail(TransferError::Unsuitable(error.to_string()))),
             }
         }
+    }
+
+    /// Lets the next entry begin once those of `transfers` that still run are only calling absent stations.
+    async fn note_stragglers(&self, id: u64, transfers: &[Transfer]) {
+        only_absent_remain(transfers).await;
+        let running =
+            transfers.iter().filter(|transfer| !transfer.milestones().over.is_cancelled());
+        if let Some(sending) = lock(&self.queue).sending.get_mut(&id) {
+            sending.stragglers.extend(running.map(Transfer::peer));
+        }
+        self.wake();
     }
 }
 

@@ -47,6 +47,14 @@ pub(super) struct Sending {
     priority: Priority,
     /// The stations whose transfers have not ended.
     pub stations: BTreeSet<Callsign>,
+    /// The stations of a group that seem to be absent, and hold up only what is for themselves.
+    pub stragglers: BTreeSet<Callsign>,
+}
+
+impl Sending {
+    fn holds_the_air(&self) -> bool {
+        self.stations.is_empty() || !self.stations.is_subset(&self.stragglers)
+    }
 }
 
 /// What the outbox is to do next.
@@ -135,7 +143,13 @@ impl Queue {
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
             self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
             let stations = due.iter().map(|recipient| recipient.callsign).collect();
-            self.sending.insert(id, Sending { priority: entry.handling.priority, stations });
+            let was_absent = |station: &Callsign| {
+                entry.recipients.len() > 1 && self.absent.contains_key(station)
+            };
+            let stragglers =
+                due.iter().map(|recipient| recipient.callsign).filter(was_absent).collect();
+            self.sending
+                .insert(id, Sending { priority: entry.handling.priority, stations, stragglers });
             return NextAction::Try { id, entry, due };
         }
         let deadlines = self
@@ -148,7 +162,7 @@ impl Queue {
     /// has been passed too often goes before them.
     fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
         let may_start = |(_, entry): &(u64, &Entry)| {
-            self.sending.values().all(|sending| entry.handling.priority < sending.priority)
+            self.in_the_way_of(entry).all(|sending| !sending.holds_the_air())
         };
         let overdue = self.ready(now).next().filter(|_| self.passes >= MOST_PASSES);
         overdue.filter(may_start).or_else(|| {
@@ -166,8 +180,17 @@ impl Queue {
 
     fn due<'a>(&self, entry: &'a Entry, now: Instant) -> impl Iterator<Item = &'a Recipient> {
         entry.waiting().filter(move |recipient| {
+            let is_being_called = |sending: &Sending| {
+                !sending.holds_the_air() && sending.stations.contains(&recipient.callsign)
+            };
             self.absence(entry, recipient).is_none_or(|absence| absence.until <= now)
+                && !self.in_the_way_of(entry).any(is_being_called)
         })
+    }
+
+    /// The tries that `entry` is not urgent enough to pass.
+    fn in_the_way_of(&self, entry: &Entry) -> impl Iterator<Item = &Sending> {
+        self.sending.values().filter(|sending| sending.priority <= entry.handling.priority)
     }
 
     /// A broadcast's callsign is only a label, so a broadcast waits for no one.

@@ -130,3 +130,21 @@ async fn a_broadcast_is_only_ever_sent() {
     assert_eq!(history(&here), [("news".into(), Outcome::Sent)]);
     assert!(here.outbox.list().is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_absent_station_of_a_group_holds_up_only_its_own_entries_and_gets_them_in_order() {
+    let site = Site::new();
+    let here = site.daemon("N0CALL").await;
+    let present = site.daemon("K1ABC").await;
+    let names = ["1", "2", "3", "4", "5", "6", "7", "8"];
+    // These minutes cover the first try of the absent station, its pause, and its second try.
+    for (count, name) in (1..).zip(names) {
+        queue(&here, "K1ABC,K2DEF", name, name.as_bytes()).await;
+        sleep(MINUTE).await;
+        assert_eq!(history(&present).len(), count);
+    }
+    sleep(MINUTE * 2).await;
+    let late = site.daemon("K2DEF").await;
+    sleep(MINUTE * 20).await;
+    assert_eq!(history(&late), delivered(names));
+}
