@@ -159,3 +159,21 @@ fn the_watcher_tries_again_only_the_stations_and_files_that_failed() {
     assert_eq!(willing.inbox.names(), ["large"]);
     assert_eq!(watcher.log().matches("sent large to K1ABC").count(), 1, "{}", watcher.log());
 }
+
+#[test]
+fn the_watcher_goes_on_for_the_others_while_one_station_is_tried_again() {
+    let bench = Bench::default();
+    let _content = join(&bench, "K1ABC", "");
+    let choosy = join(&bench, "K2DEF", "--max-file-size=5");
+    bench.outbox.write("first", "over the limit");
+    let watching = "--file-directory=. --file-directory-existing --file-directory-retries=999";
+    let watcher = bench.sender(&format!("--to=K1ABC,K2DEF {watching}")).start();
+    watcher.wait_for("trying first again");
+    bench.outbox.write("second", "text");
+    watcher.wait_for("sent second to K1ABC");
+    assert!(choosy.inbox.names().is_empty());
+    drop(choosy);
+    let willing = join(&bench, "K2DEF", "");
+    watcher.wait_for("sent second to K2DEF");
+    assert_eq!(willing.inbox.names(), ["first", "second"]);
+}

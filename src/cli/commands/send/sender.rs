@@ -7,6 +7,7 @@ use crate::{
         blocking,
         files::{
             airtime::AirTime,
+            group::only_absent_remain,
             watcher::{Watcher, Watching},
         },
     },
@@ -21,7 +22,17 @@ use crate::{
     store::batch::{path_on_air, temporary_copy},
 };
 use anyhow::{Context, bail};
-use std::{collections::HashSet, io, path::Path, time::Duration};
+use futures::{
+    FutureExt, StreamExt, TryStreamExt,
+    channel::{mpsc, oneshot},
+};
+use std::{
+    collections::{HashMap, HashSet},
+    io,
+    path::Path,
+    time::Duration,
+};
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::{info, warn};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -40,10 +51,65 @@ struct Due {
     to: Vec<Callsign>,
 }
 
+/// What the watcher has found, on its way to some of the stations.
+struct Delivery {
+    due: Due,
+    /// It begins once all of these are cancelled.
+    after: Vec<CancellationToken>,
+    /// Is told which stations lag behind, once the others have the files. Otherwise it is dropped at the end.
+    stragglers: Option<oneshot::Sender<Vec<Callsign>>>,
+    _done: DropGuard,
+}
+
+/// Puts the watcher's deliveries in order for each station, so that one that lags holds up only its own.
+struct Dispatch {
+    deliveries: mpsc::UnboundedSender<Delivery>,
+    /// For each station that lags, a token that is cancelled when its latest delivery has ended.
+    lagging: HashMap<Callsign, CancellationToken>,
+}
+
+impl Dispatch {
+    /// Starts sending `batch`, and waits until the stations that keep up are ready for the next.
+    async fn deliver(&mut self, batch: Batch, to: &[Callsign]) {
+        self.lagging.retain(|_, done| !done.is_cancelled());
+        let (late, ready): (Vec<_>, Vec<_>) =
+            to.iter().partition(|station| self.lagging.contains_key(station));
+        if !late.is_empty() {
+            let done = self.start(Due { batch: batch.clone(), to: late.clone() }, None);
+            self.lagging.extend(late.into_iter().map(|station| (station, done.clone())));
+        }
+        if !ready.is_empty() {
+            let (report, stragglers) = oneshot::channel();
+            let done = self.start(Due { batch, to: ready }, Some(report));
+            let stragglers = stragglers.await.unwrap_or_default();
+            self.lagging.extend(stragglers.into_iter().map(|station| (station, done.clone())));
+        }
+    }
+
+    /// Returns a token that is cancelled when the delivery has ended.
+    fn start(
+        &self,
+        due: Due,
+        stragglers: Option<oneshot::Sender<Vec<Callsign>>>,
+    ) -> CancellationToken {
+        let done = CancellationToken::new();
+        let after =
+            due.to.iter().filter_map(|station| self.lagging.get(station)).cloned().collect();
+        // The other end goes only when the watcher ends.
+        let _ = self.deliveries.unbounded_send(Delivery {
+            due,
+            after,
+            stragglers,
+            _done: done.clone().drop_guard(),
+        });
+        done
+    }
+}
+
 impl Sender {
     /// Fails unless every station has got every file.
     pub async fn send(&self, batch: Batch) -> anyhow::Result<()> {
-        let left = self.try_once(vec![Due { batch, to: self.to.clone() }]).await?;
+        let left = self.try_once(vec![Due { batch, to: self.to.clone() }], &mut None).await?;
         if left.is_empty() { Ok(()) } else { Err(Reported.into()) }
     }
 
@@ -84,24 +150,40 @@ impl Sender {
             .map_err(|error| bad_directory("watch", directory, "--file-directory", error))?;
         let to: Vec<_> = self.to.iter().map(Callsign::to_string).collect();
         info!("watching {} for files to send to {}", directory.display(), to.join(", "));
-        while let Some(paths) = watcher.next().await {
-            let directory = directory.to_owned();
-            let batch = blocking(move || {
-                let mut batch = Batch { is_part_of_tree: true, ..Batch::new() };
-                paths
-                    .iter()
-                    .for_each(|path| batch.add_as(&directory.join(path), path_on_air(path)));
-                shrink.apply(batch)
-            })
-            .await;
-            self.send_with_retries(batch, retries).await?;
+        let (deliveries, started) = mpsc::unbounded();
+        let mut dispatch = Dispatch { deliveries, lagging: HashMap::new() };
+        let sending = started
+            .map(Ok)
+            .try_for_each_concurrent(None, |delivery| self.send_with_retries(delivery, retries));
+        let finding = async {
+            while let Some(paths) = watcher.next().await {
+                let directory = directory.to_owned();
+                let batch = blocking(move || {
+                    let mut batch = Batch { is_part_of_tree: true, ..Batch::new() };
+                    paths
+                        .iter()
+                        .for_each(|path| batch.add_as(&directory.join(path), path_on_air(path)));
+                    shrink.apply(batch)
+                })
+                .await;
+                dispatch.deliver(batch, &self.to).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            sent = sending => sent?,
+            () = finding => {}
         }
         bail!("watching {} failed", directory.display())
     }
 
     /// Each retry goes only to the stations that have failed, and takes only the files that they lack.
-    async fn send_with_retries(&self, batch: Batch, retries: u32) -> anyhow::Result<()> {
-        let mut due = vec![Due { batch, to: self.to.clone() }];
+    async fn send_with_retries(&self, delivery: Delivery, retries: u32) -> anyhow::Result<()> {
+        let Delivery { due, after, mut stragglers, _done } = delivery;
+        for earlier in after {
+            earlier.cancelled().await;
+        }
+        let mut due = vec![due];
         for retry in 0..=retries {
             if retry > 0 {
                 for file in due.iter().flat_map(|due| &due.batch.files) {
@@ -110,7 +192,7 @@ impl Sender {
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
             self.station.link().up().await?;
-            due = self.try_once(due).await?;
+            due = self.try_once(due, &mut stragglers).await?;
             if due.is_empty() {
                 break;
             }
@@ -118,8 +200,13 @@ impl Sender {
         Ok(())
     }
 
-    /// Sends all that is `due` at the same time, and returns what is still due after that.
-    async fn try_once(&self, due: Vec<Due>) -> anyhow::Result<Vec<Due>> {
+    /// Sends all that is `due` at the same time, and returns what is still due after that. Tells `stragglers` as
+    /// soon as some stations have everything, and the others have failed or seem to be absent.
+    async fn try_once(
+        &self,
+        due: Vec<Due>,
+        stragglers: &mut Option<oneshot::Sender<Vec<Callsign>>>,
+    ) -> anyhow::Result<Vec<Due>> {
         let channel = self.channel;
         let due = blocking(move || {
             due.iter().for_each(|due| estimate::announce(&due.batch, channel));
@@ -130,7 +217,17 @@ impl Sender {
         for Due { batch, to } in &due {
             transfers.extend(self.station.send_to_group(to, batch, &self.options)?);
         }
-        let successes = self.follow(&transfers).await;
+        let report = async {
+            only_absent_remain(&transfers).await;
+            let lags = |transfer: &&Transfer| {
+                !matches!((*transfer).clone().finished().now_or_never(), Some(Ok(_)))
+            };
+            let lagging: Vec<_> = transfers.iter().filter(lags).map(Transfer::peer).collect();
+            if let Some(report) = stragglers.take_if(|_| lagging.len() < transfers.len()) {
+                let _ = report.send(lagging);
+            }
+        };
+        let (successes, ()) = tokio::join!(self.follow(&transfers), report);
         let batches = due.iter().flat_map(|due| due.to.iter().map(|_| &due.batch));
         let mut left = Vec::new();
         for ((transfer, batch), has_succeeded) in transfers.iter_mut().zip(batches).zip(successes) {
