@@ -183,3 +183,52 @@ impl fmt::Display for Grant {
         if self.line.is_empty() { Ok(()) } else { write!(f, ", {} waiting", self.line.len()) }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::{
+        ax25::Envelope,
+        files::{framing::Framing, packet::Packet},
+        unhex,
+    };
+
+    fn badge(station: &str, salt: u8) -> Badge {
+        Badge::of(station.parse().unwrap(), salt)
+    }
+
+    /// The vectors of `docs/net-protocol.md`, which a program of its own has worked out from that text.
+    #[test]
+    fn the_published_vectors_hold() {
+        let millis = Duration::from_millis;
+        let grant = |floor, lapse, salt, line| {
+            (
+                "W1AW>QST",
+                Packet::Grant(Grant { floor, lapse: Duration::from_secs(lapse), salt, line }),
+            )
+        };
+        let knock = Knock { priority: Priority::Urgent, wants_burst: true, bytes: 2000, lost: 2 };
+        let [first, second, third] = ["K1ABC", "K2DEF", "N0CALL-7"].map(|it| badge(it, 5));
+        let line = vec![(first, Awaited::Slot), (second, Awaited::Turn), (third, Awaited::Data)];
+        let window = Floor::Window { spread: millis(1500) };
+        let slots = Floor::Slots { each: millis(1250), speakers: vec![first, second] };
+        let stand_by = Floor::Slots { each: Duration::ZERO, speakers: Vec::new() };
+        let turn = Floor::Turn { length: millis(30_000), speaker: first };
+        for (hex, (envelope, packet)) in [
+            ("e5 25 d00f 9f4b2643", ("N0CALL>W1AW", Packet::Knock(knock))),
+            ("ef 00 00 8dd5c2f8", grant(Floor::Closed, 0, 0, Vec::new())),
+            ("ef 45 4b 1e 1281 79ac bf46 e7c7d2a2", grant(window, 75, 5, line)),
+            ("ef 85 4b 19 02 1281 39ac eb7c66c0", grant(slots, 75, 5, Vec::new())),
+            ("ef 80 4b 00 00 79408319", grant(stand_by, 75, 0, Vec::new())),
+            ("ef c5 4b d804 1281 f75f712d", grant(turn, 75, 5, Vec::new())),
+        ] {
+            let (envelope, mut wire): (Envelope, _) = (envelope.parse().unwrap(), unhex(hex));
+            assert_eq!(packet.encode(&envelope, Framing::Checked), wire);
+            assert_eq!(Packet::decode(&envelope, &wire.clone().into()).unwrap().0, packet);
+            wire[2] ^= 1;
+            let (damaged, _) = Packet::decode(&envelope, &wire.into()).unwrap();
+            assert!(matches!(damaged, Packet::Damaged { .. }));
+        }
+        assert_eq!([badge("K1ABC", 0), badge("N0CALL-7", 0)], [Badge(0x2a68), Badge(0x05c0)]);
+    }
+}

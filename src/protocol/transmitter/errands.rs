@@ -28,6 +28,15 @@ impl<T> Waiter<T> {
             Self::Queue(_) => None,
         }
     }
+
+    /// Whether it is long, and no part of any net: a queue, or a burst of a connection or the like.
+    fn is_aside(&self) -> bool {
+        match self {
+            Self::Turn(it) => it.errand.is_none() && it.request.shape == Shape::Burst,
+            Self::Answer { .. } => false,
+            Self::Queue(_) => true,
+        }
+    }
 }
 
 impl<T> Transmitter<T> {
@@ -134,6 +143,7 @@ impl<T> Transmitter<T> {
     /// The terms on which the net lets `waiter` go now, if it does.
     pub(super) fn permit(&self, waiter: &Waiter<T>, now: Instant) -> Option<Permit> {
         match waiter.errand().map(|errand| self.net.leave(errand, now)) {
+            None if waiter.is_aside() && self.net.holds_asides() => None,
             None => Some(Permit::default()),
             Some(Leave::Go(permit)) => Some(permit),
             Some(Leave::Wait { .. } | Leave::Drop) => None,
@@ -178,6 +188,7 @@ impl<T> Transmitter<T> {
             room: self.room().saturating_sub(LONGEST_GRANT),
             is_bursting: self.burst.is_some(),
             is_sending: self.reserved > 0,
+            has_aside: self.line.iter().any(|(_, waiter)| waiter.is_aside()),
             reserved_until: self.net.reserved_until(now),
         };
         let as_of_now = |(_, waiter): (Place, &Waiter<T>)| {

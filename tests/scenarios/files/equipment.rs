@@ -8,9 +8,9 @@ const MAX_KEYUP_SECONDS: u64 = 30;
 #[test]
 fn each_kind_keeps_its_share_of_the_channel() {
     for case in channels::awkward() {
-        let mut shares: Vec<_> = (1..=7).map(|seed| delivered_share(&case, seed)).collect();
+        let mut shares: Vec<_> = (1..=21).map(|seed| delivered_share(&case, seed)).collect();
         shares.sort_by(f64::total_cmp);
-        assert!(shares[3] >= case.floor, "{}: {shares:.3?}", case.name);
+        assert!(shares[10] >= case.floor, "{}: {shares:.3?}", case.name);
     }
 }
 

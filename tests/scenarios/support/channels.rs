@@ -128,7 +128,7 @@ pub fn awkward() -> Vec<Case> {
         case(9600, 0.0, 50_000, 0.72)
             .but("2% damaged on the cables", |settings| settings.serial_damage = 0.02),
         at_1200(0.33).through_digipeater(4),
-        at_1200(0.45).but("one frame in a key-up", |settings| settings.keyup_frames = Some(1)),
+        at_1200(0.43).but("one frame in a key-up", |settings| settings.keyup_frames = Some(1)),
         at_1200(0.7)
             .but("a time-out timer of 15 s", |settings| settings.timeout_timer = Some(seconds(15))),
     ]

@@ -55,6 +55,8 @@ pub(super) struct Outlook {
     pub is_bursting: bool,
     /// A turn has been granted, and has yet to give its frames.
     pub is_sending: bool,
+    /// Something long is waiting that is no part of a net.
+    pub has_aside: bool,
     /// Until when the channel is another net's.
     pub reserved_until: Option<Instant>,
 }
@@ -131,6 +133,11 @@ impl Net {
 
     pub fn is_hub(&self) -> bool {
         self.hub.is_in_session()
+    }
+
+    /// Whether our other traffic must wait for a gap in our net.
+    pub fn holds_asides(&self) -> bool {
+        self.hub.holds_asides()
     }
 
     pub fn has_invited(&self, station: Callsign) -> bool {

@@ -13,7 +13,7 @@ use crate::{
         kiss::KissFrame,
     },
     protocol::transmitter::{
-        Condition, Party, PortLimits, TaggedFrame, Traffic, Transmitter, TurnRequest,
+        self, Condition, Party, PortLimits, TaggedFrame, Traffic, Transmitter, TurnRequest,
     },
 };
 use std::time::{Duration, Instant};
@@ -39,8 +39,7 @@ struct Rig {
     transmitter: Transmitter<()>,
     start: Instant,
     now: Instant,
-    /// With the air bytes that each has room for.
-    turns: Vec<(u64, usize)>,
+    turns: Vec<(u64, transmitter::Grant)>,
     sent: Vec<Packet>,
 }
 
@@ -53,9 +52,12 @@ impl Rig {
     }
 
     fn hear(&mut self, source: &str, destination: &str, packet: &Packet) {
-        let envelope = &Envelope::new(call(source), call(destination));
+        self.hear_in(&Envelope::new(call(source), call(destination)), packet);
+    }
+
+    fn hear_in(&mut self, envelope: &Envelope, packet: &Packet) {
         let body = &packet.encode(envelope, Framing::Checked);
-        let is_to_us = destination == US;
+        let is_to_us = envelope.destination == call(US);
         let traffic = Traffic { envelope, body, packet: Some(packet), is_from_us: false, is_to_us };
         self.transmitter.handle_heard(traffic, self.now);
         self.settle();
@@ -92,7 +94,7 @@ impl Rig {
                 let outgoing = TaggedFrame { frame: KissFrame::data(0, wire), tag: () };
                 self.transmitter.send_net_frame(outgoing, self.now);
             } else if let Some((id, grant)) = self.transmitter.poll_grant() {
-                self.turns.push(((self.now - self.start).as_secs(), grant.room));
+                self.turns.push(((self.now - self.start).as_secs(), grant));
                 self.transmitter.end_turn(id, self.now);
             } else if self.transmitter.poll_frame(self.now).is_none() {
                 return;
@@ -176,7 +178,7 @@ fn a_grant_can_shorten_a_burst_and_never_lengthens_one() {
         let mut rig = Rig::new();
         seconds.into_iter().for_each(|seconds| rig.hear_grant(turn_of(US, seconds), &[]));
         rig.want_burst(HUB);
-        rig.turns[0].1
+        rig.turns[0].1.room
     };
     assert_eq!(room(Some(3000)), room(None));
     assert!((1000..=1500).contains(&room(Some(10))), "{}", room(Some(10)));
@@ -196,6 +198,37 @@ fn endless_grants_hold_a_station_back_for_a_bounded_time() {
     assert_eq!(Rig::wait_among_grants("K9XYZ", &[]), 60, "traffic that is not for the hub");
     assert_eq!(Rig::wait_among_grants(HUB, &[]), 300, "a station that is never listed");
     assert_eq!(Rig::wait_among_grants(HUB, &["K1ABC", US]), 1800, "one that is listed");
+}
+
+#[test]
+fn endless_slots_delay_neither_a_frame_nor_its_repeat_beyond_two_minutes() {
+    let endless = |speakers: [&str; 2]| {
+        let mut rig = Rig::new();
+        rig.hear_grant(
+            Floor::Slots { each: SECOND * 3000, speakers: speakers.map(badge).into() },
+            &[],
+        );
+        rig.request(HUB, TurnRequest::call(70, 0));
+        rig.wait(SECOND * 600);
+        (rig.turns[0].0, rig.turns[0].1.answer_delay)
+    };
+    assert_eq!(endless([US, "K1ABC"]), (0, SECOND * 120));
+    assert_eq!(endless(["K1ABC", US]), (120, Duration::ZERO));
+}
+
+#[test]
+fn a_knock_by_the_longest_route_keeps_a_hub_waiting_for_less_than_a_lapse() {
+    let mut rig = Rig::new();
+    rig.want_burst("K9XYZ");
+    let knock = Knock { priority: Priority::Urgent, wants_burst: true, bytes: 9000, lost: 0 };
+    let envelope = format!("K1ABC>{US},A,B,C,D,E,F,G,H*").parse().unwrap();
+    rig.hear_in(&envelope, &Packet::Knock(knock));
+    while rig.transmitter.is_hub() {
+        let sent = rig.sent.len();
+        rig.wait(SECOND * 75);
+        assert!(rig.sent.len() > sent);
+    }
+    assert_eq!(rig.speakers(&["K1ABC"]), ["K1ABC"]);
 }
 
 #[test]

@@ -79,6 +79,10 @@ impl Hub {
         self.session.is_some()
     }
 
+    pub fn holds_asides(&self) -> bool {
+        self.session.as_ref().is_some_and(Session::holds_asides)
+    }
+
     pub fn takes_turns(&self, station: Callsign) -> bool {
         self.known.line.takes_turns(station)
     }

@@ -38,6 +38,10 @@ const QUESTION_BYTES: usize = 70;
 const TELLING_ROLL_CALL: usize = 4;
 /// A net whose grants have brought nothing but knocks for this long is closed, since those may be forged.
 const LONGEST_FRUITLESS: Duration = Duration::from_secs(180);
+/// Our queued frames get this much air time in one gap.
+const ASIDE: Duration = Duration::from_secs(10);
+/// A gap lasts no longer than this, while our other traffic waits for the duty cycle or for room.
+const LONGEST_ASIDE: Duration = Duration::from_secs(60);
 /// A station whose transfer has ended may have another. The net stays for two windows, in which it can knock.
 const LINGERING: Duration = Duration::from_secs(60);
 /// A station that missed the net's close would keep quiet until its lapse, so that is said twice.
@@ -47,6 +51,10 @@ const CLOSING_GRANTS: u8 = 2;
 enum Phase {
     /// The channel is ours, unless another net has it.
     Free {
+        since: Instant,
+    },
+    /// Our other traffic has the channel.
+    Aside {
         since: Instant,
     },
     /// The errands of the plan are going to the TNC. Once all have been let go, their frames are due `by` then.
@@ -87,6 +95,8 @@ pub(super) struct Session {
     must_announce: bool,
     /// When we last had an errand.
     worked_at: Instant,
+    /// When our other traffic may next have the channel. It gets no more than half of the time.
+    aside_at: Instant,
     grants_sent: u64,
     /// The latest route through digipeaters, by which the close reaches the most stations.
     last_route: Route,
@@ -107,6 +117,7 @@ impl Session {
             shares: Shares::default(),
             must_announce: false,
             worked_at: now,
+            aside_at: now,
             grants_sent: 0,
             last_route: Route::default(),
             listing: Vec::new(),
@@ -125,6 +136,10 @@ impl Session {
 
     pub fn is_over(&self) -> bool {
         matches!(self.phase, Phase::Closing { left: 0 })
+    }
+
+    pub fn holds_asides(&self) -> bool {
+        !matches!(self.phase, Phase::Aside { .. })
     }
 
     pub fn has_invited(&self, station: Callsign) -> bool {
@@ -233,7 +248,24 @@ impl Session {
             Phase::Free { since } if waits_until(yields_until(outlook.reserved_until, since)) => {
                 None
             }
+            Phase::Free { .. }
+                if outlook.has_aside && now > self.aside_at && self.grants_sent > 0 =>
+            {
+                Some(Phase::Aside { since: now })
+            }
             Phase::Free { .. } => Some(self.plan(errands, outlook, known, now)),
+            Phase::Aside { since } if outlook.is_bursting => {
+                Some(Phase::Bursting { work: None, since })
+            }
+            Phase::Aside { since } => {
+                let end = known.timing.spoken_until().max(now);
+                let goes_on = outlook.has_aside && end - now < ASIDE;
+                if goes_on && waits_until(Some(since + LONGEST_ASIDE)) {
+                    return None;
+                }
+                self.aside_at = end + (end - since);
+                Some(Phase::Free { since: now })
+            }
             Phase::Speaking { ref plan, .. }
                 if errands.iter().any(|it| plan.tickets.contains(&it.ticket)) =>
             {
@@ -263,6 +295,9 @@ impl Session {
                     errands.iter().any(|it| it.purpose == Purpose::POLL && it.since > since);
                 if is_unanswered && self.windows.may_draw_protests() {
                     self.windows.note_jamming();
+                }
+                if work.is_none() {
+                    self.aside_at = now + (now - since);
                 }
                 self.record(work, now - since, true, known, now);
                 Some(Phase::Listening { round: Round::pause(now), work: None })
