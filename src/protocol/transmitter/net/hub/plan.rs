@@ -18,8 +18,8 @@ use std::time::{Duration, Instant};
 pub(super) const LONGEST_TURN: Duration = USUAL_KEYUP;
 /// Turns are shortened down to this when many have waited long.
 const SHORTEST_TURN: Duration = Duration::from_secs(8);
-/// A listing or a note takes no longer than this.
-const BRIEF_JOB: Duration = Duration::from_secs(2);
+/// The air bytes of a listing or a note: an offer, and two full frames.
+const BRIEF_JOB: usize = 650;
 /// The most slots after one grant.
 const MAX_SLOTS: usize = 32;
 /// They take no longer than this in all, unless there is only one.
@@ -114,8 +114,7 @@ impl Planner<'_> {
             return pressing;
         }
         // A job that one short burst ends goes ahead of the slots, which mostly begin long ones.
-        let is_brief =
-            |job: &&Job| job.ticket.is_some() && self.timing.airtime(job.left) <= BRIEF_JOB;
+        let is_brief = |job: &&Job| job.ticket.is_some() && job.left <= BRIEF_JOB;
         let brief = self.jobs.iter().find(is_brief).and_then(|job| self.burst_of(job));
         brief.or_else(|| self.slots()).or_else(|| self.burst()).or_else(|| self.stranger(true))
     }
