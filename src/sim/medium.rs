@@ -123,17 +123,6 @@ impl Medium {
         if !jammed.is_empty() {
             self.radios[from].note_collision(during);
         }
-        if let Ok(f) = crate::Frame::from_bytes(frame.clone()) {
-            // TEMP
-            let p = crate::codec::files::packet::Packet::decode(&f.envelope, &f.info)
-                .map(|p| p.0.to_string())
-                .unwrap_or_default(); // TEMP
-            tracing::debug!(
-                "AIR {} {} {p}",
-                f.envelope,
-                if jammed.contains(&0) || (from == 0 && !jammed.is_empty()) { "XX" } else { "" }
-            ); // TEMP
-        } // TEMP
         let totals = &mut self.radios[from].totals;
         totals.frames += 1;
         totals.bytes += frame.len() as u64;

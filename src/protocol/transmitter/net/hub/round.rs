@@ -70,7 +70,7 @@ pub(super) struct Round {
     /// The speakers that have been heard.
     heard: Vec<Callsign>,
     burst: Option<Burst>,
-    /// How long it lasts if nothing is heard.
+    /// How long it lasts if nothing is heard, from the start of our own transmission.
     length: Duration,
     until: Instant,
     /// When the channel is free of our grant, and of all that has been heard since.
@@ -96,7 +96,7 @@ impl Round {
         let delivery = timing.delivery(route, now).min(LONGEST_SILENCE / 2);
         let listening = listening.min(LONGEST_SILENCE - delivery);
         let quiet_at = timing.spoken_until() + delivery;
-        let length = delivery + listening;
+        let length = quiet_at - now + listening;
         Self {
             agenda,
             route,

@@ -24,7 +24,10 @@ use crate::{
         Errand, Leave, NetEvent, Outlook, Permit, Purpose, Sighting, errand::Route, yields_until,
     },
 };
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 /// Stations wait this long for our next word: two turns, so that they can miss one grant.
 const BUSY_LAPSE: Duration = Duration::from_secs(75);
@@ -127,7 +130,7 @@ impl Session {
     }
 
     pub fn line_length(&self) -> usize {
-        self.listing.len()
+        self.listing.iter().map(|(station, _)| station).collect::<BTreeSet<_>>().len()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -317,6 +320,8 @@ impl Session {
                 for &station in &silent {
                     if known.line.note_miss(station) {
                         known.events.push_back(NetEvent::Invited { by: station });
+                    } else if known.line.takes_turns(station) {
+                        self.windows.expect_caller();
                     }
                 }
                 if round.was_jammed() || (!silent.is_empty() && self.windows.may_draw_protests()) {

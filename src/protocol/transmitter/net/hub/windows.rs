@@ -200,6 +200,11 @@ impl Windows {
         self.has_strangers |= is_stranger;
     }
 
+    /// A station has lost its place, and so may knock.
+    pub fn expect_caller(&mut self) {
+        self.needed += 1;
+    }
+
     /// A frame has been lost where a protest would be.
     pub fn note_doubt(&mut self) {
         self.needed = self.needed.max(NARROW + 1);
