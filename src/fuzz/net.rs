@@ -18,8 +18,8 @@ use crate::{
         kiss::KissFrame,
     },
     protocol::transmitter::{
-        AnswerTopic, Condition, Party, PortLimits, Shape, TaggedFrame, TopicKind, Traffic,
-        Transmitter, TurnId, TurnRequest, USUAL_KEYUP, air_bytes,
+        AnswerTopic, Condition, FrameQueue, Party, PortLimits, Shape, TaggedFrame, TopicKind,
+        Traffic, Transmitter, TurnId, TurnRequest, USUAL_KEYUP, air_bytes,
     },
 };
 use bytes::Bytes;
@@ -43,6 +43,7 @@ struct Port {
     now: Instant,
     keyed_at: Instant,
     keyed_until: Instant,
+    may_overrun: bool,
     waiting: HashMap<TurnId, TurnRequest>,
 }
 
@@ -58,6 +59,7 @@ pub fn net(bytes: &[u8]) {
         match input.byte() % 8 {
             0 => port.run_for(input.pause()),
             1 if port.waiting.len() < MAX_TURNS => port.request(&mut input, peer),
+            2 if input.flag() => port.enqueue(input.byte() % 32),
             2 => packet(&mut input).into_iter().for_each(|it| port.answer(peer, &it)),
             3 => port.hear(peer, Callsign::ALL_STATIONS, &grant(&mut input)),
             4 => port.hear(peer, us(), &knock(&mut input)),
@@ -109,6 +111,11 @@ fn grant(input: &mut Input) -> Packet {
     Packet::Grant(Grant { floor, lapse: Duration::from_secs(input.byte().into()), salt, line })
 }
 
+/// A frame of just under 100 air bytes.
+fn filler() -> Bytes {
+    Frame::new(Envelope::new(us(), callsign(STATIONS[1])), vec![0; 80]).to_bytes()
+}
+
 fn tagged(frame: Bytes) -> TaggedFrame<()> {
     TaggedFrame { frame: KissFrame::data(0, frame), tag: () }
 }
@@ -129,6 +136,7 @@ impl Port {
             now,
             keyed_at: now,
             keyed_until: now,
+            may_overrun: false,
             waiting: HashMap::new(),
         }
     }
@@ -151,6 +159,15 @@ impl Port {
         };
         let request = TurnRequest { party: Some(party), ..request };
         self.waiting.insert(self.transmitter.request(request, self.now), request);
+        self.settle();
+    }
+
+    fn enqueue(&mut self, frames: u8) {
+        // Queued frames are not held back while the speed is unknown, and it may be forgotten.
+        self.may_overrun |= !self.transmitter.speed().is_stated();
+        for _ in 0..frames {
+            self.transmitter.enqueue(FrameQueue::Guests, tagged(filler()), self.now);
+        }
         self.settle();
     }
 
@@ -207,10 +224,9 @@ impl Port {
 
     fn take_turn(&mut self, id: TurnId, room: usize) {
         let request = self.waiting.remove(&id).expect("a turn is granted once");
-        let frame = Frame::new(Envelope::new(us(), callsign(STATIONS[1])), vec![0; 80]).to_bytes();
         let wanted = if request.shape == Shape::Burst { request.wanted.min(room) } else { 100 };
         for _ in 0..wanted / 100 {
-            self.transmitter.send(id, tagged(frame.clone()), self.now);
+            self.transmitter.send(id, tagged(filler()), self.now);
         }
         self.transmitter.end_turn(id, self.now);
     }
@@ -222,6 +238,6 @@ impl Port {
         }
         self.keyed_until += self.airtime(frame);
         let keyup = self.keyed_until - self.keyed_at;
-        assert!(keyup <= USUAL_KEYUP, "keyed for {keyup:?}");
+        assert!(keyup <= USUAL_KEYUP || self.may_overrun, "keyed for {keyup:?}");
     }
 }

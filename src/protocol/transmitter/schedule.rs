@@ -172,6 +172,9 @@ impl<T> Transmitter<T> {
             let Some(mut hold) = self.try_to_serve(first, now) else { continue };
             let mut has_served = false;
             for place in self.who_may_pass(first, hold.obstacle, now).into_iter().flatten() {
+                if self.line.get(place).and_then(|waiter| self.permit(waiter, now)).is_none() {
+                    continue;
+                }
                 match self.try_to_serve(place, now) {
                     Some(other) => hold.until = hold.until.into_iter().chain(other.until).min(),
                     None => has_served = true,

@@ -1,6 +1,6 @@
 //! The time between a hub's grant and its next transmission.
 
-use super::timing::Timing;
+use super::{plan::LONGEST_TURN, timing::Timing};
 use crate::{
     codec::{ax25::callsign::Callsign, files::packet::Packet},
     protocol::transmitter::net::{Errand, Sighting, errand::Route},
@@ -246,5 +246,6 @@ fn rest_of_transmission(sighting: Sighting, has_arrived: bool, timing: &Timing) 
     // Each digipeater sends it all again, and a burst to another station is answered.
     let repeats = (envelope.via.len() - envelope.via.passed()) as u32;
     let keyups = if has_arrived { 0 } else { repeats.max(packet.is_data().into()) };
-    rest * (1 + repeats) + timing.turnaround() * keyups
+    // A countdown is a stranger's word. A burst that is really longer shows that with each further frame.
+    (rest.min(LONGEST_TURN) * (1 + repeats) + timing.turnaround() * keyups).min(LONGEST_SILENCE)
 }

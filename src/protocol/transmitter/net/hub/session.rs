@@ -41,10 +41,9 @@ const QUESTION_BYTES: usize = 70;
 const TELLING_ROLL_CALL: usize = 4;
 /// A net whose grants have brought nothing but knocks for this long is closed, since those may be forged.
 const LONGEST_FRUITLESS: Duration = Duration::from_secs(180);
-/// Our queued frames get this much air time in one gap.
+/// Our other traffic must begin within this time of its gap, and queued frames get as much air time. With
+/// a turn before the gap and a burst in it, that is still within the lapse.
 const ASIDE: Duration = Duration::from_secs(10);
-/// A gap lasts no longer than this, while our other traffic waits for the duty cycle or for room.
-const LONGEST_ASIDE: Duration = Duration::from_secs(60);
 /// A station whose transfer has ended may have another. The net stays for two windows, in which it can knock.
 const LINGERING: Duration = Duration::from_secs(60);
 /// A station that missed the net's close would keep quiet until its lapse, so that is said twice.
@@ -263,7 +262,7 @@ impl Session {
             Phase::Aside { since } => {
                 let end = known.timing.spoken_until().max(now);
                 let goes_on = outlook.has_aside && end - now < ASIDE;
-                if goes_on && waits_until(Some(since + LONGEST_ASIDE)) {
+                if goes_on && waits_until(Some(since + ASIDE)) {
                     return None;
                 }
                 self.aside_at = end + (end - since);
