@@ -144,6 +144,8 @@ impl SharedTnc {
         if timeout(STOP_TIMEOUT, self.tasks.wait()).await.is_err() {
             warn!("closing the link without waiting for work that is blocked");
         }
+        // The others would otherwise wait out our last grant, and our last words would wait for the next.
+        self.ports.all().iter().for_each(|port| port.act(|transmitter, _| transmitter.close_net()));
     }
 
     /// Waits while the key-up limit keeps frames for a later transmission. Under a duty cycle that

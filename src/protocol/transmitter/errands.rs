@@ -45,6 +45,11 @@ impl<T> Transmitter<T> {
         self.net.switch_off();
     }
 
+    /// Ends the net that we run, if there is one, and says so.
+    pub fn close_net(&mut self) {
+        self.net.close();
+    }
+
     /// Whether we are giving out turns.
     pub fn is_hub(&self) -> bool {
         self.net.is_hub()

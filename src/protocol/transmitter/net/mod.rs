@@ -115,6 +115,10 @@ impl Net {
         self.abandon();
     }
 
+    pub fn close(&mut self) {
+        self.hub.close();
+    }
+
     /// Nothing can be transmitted, so no turns can be given or asked for.
     pub fn abandon(&mut self) {
         self.hub.abandon();

@@ -24,6 +24,22 @@ fn a_group_takes_far_less_air_time_than_one_by_one() {
 }
 
 #[test]
+fn a_hub_that_exits_closes_its_net_so_that_its_next_run_is_answered_at_once() {
+    for seed in 1..=3 {
+        simulate(async {
+            let net = Net::star(2, 0.0, seed).await;
+            listen_all(&net.field).await;
+            slowest(net.bulletin(500).await);
+            net.hub.station.link().close().await;
+            sleep(seconds(3)).await;
+            let again = Site::new(&net.channel, HUB).await;
+            let time = again.send(&net.field[1], "next", 100, &SendOptions::default()).await;
+            assert!(time.as_ref().unwrap() < &seconds(7), "{time:?}");
+        });
+    }
+}
+
+#[test]
 fn a_group_survives_the_loss_of_any_one_control_frame() {
     lose_each_control_frame(async |net| {
         listen_all(&net.field).await;
