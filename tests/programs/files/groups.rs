@@ -177,3 +177,21 @@ fn the_watcher_goes_on_for_the_others_while_one_station_is_tried_again() {
     watcher.wait_for("sent second to K2DEF");
     assert_eq!(willing.inbox.names(), ["first", "second"]);
 }
+
+#[test]
+fn a_station_that_lags_catches_up_while_another_is_still_tried_again() {
+    let bench = Bench::default();
+    let _content = join(&bench, "K1ABC", "");
+    let [choosy, _stubborn] =
+        ["K2DEF", "K3GHI"].map(|callsign| join(&bench, callsign, "--max-file-size=5"));
+    bench.outbox.write("first", "over the limit");
+    let watching = "--file-directory=. --file-directory-existing --file-directory-retries=999";
+    let watcher = bench.sender(&format!("--to=K1ABC,K2DEF,K3GHI {watching}")).start();
+    watcher.wait_for("trying first again");
+    bench.outbox.write("second", "text");
+    watcher.wait_for("sent second to K1ABC");
+    drop(choosy);
+    let willing = join(&bench, "K2DEF", "");
+    watcher.wait_for("sent second to K2DEF");
+    assert_eq!(willing.inbox.names(), ["first", "second"]);
+}

@@ -25,6 +25,7 @@ use anyhow::{Context, bail};
 use futures::{
     FutureExt, StreamExt, TryStreamExt,
     channel::{mpsc, oneshot},
+    future::join_all,
 };
 use std::{
     collections::{HashMap, HashSet},
@@ -51,11 +52,15 @@ struct Due {
     to: Vec<Callsign>,
 }
 
+/// For each station, a token that is cancelled when its own part of a delivery has ended.
+type Parts = HashMap<Callsign, CancellationToken>;
+
 /// What the watcher has found, on its way to some of the stations.
 struct Delivery {
     due: Due,
     /// It begins once all of these are cancelled.
     after: Vec<CancellationToken>,
+    parts: Parts,
     /// Is told which stations lag behind, once the others have the files. Otherwise it is dropped at the end.
     stragglers: Option<oneshot::Sender<Vec<Callsign>>>,
     _done: DropGuard,
@@ -64,8 +69,8 @@ struct Delivery {
 /// Puts the watcher's deliveries in order for each station, so that one that lags holds up only its own.
 struct Dispatch {
     deliveries: mpsc::UnboundedSender<Delivery>,
-    /// For each station that lags, a token that is cancelled when its latest delivery has ended.
-    lagging: HashMap<Callsign, CancellationToken>,
+    /// The part of each station that lags in its latest delivery.
+    lagging: Parts,
 }
 
 impl Dispatch {
@@ -74,42 +79,43 @@ impl Dispatch {
         self.lagging.retain(|_, done| !done.is_cancelled());
         let (late, ready): (Vec<_>, Vec<_>) =
             to.iter().partition(|station| self.lagging.contains_key(station));
-        if !late.is_empty() {
-            let done = self.start(Due { batch: batch.clone(), to: late.clone() }, None);
-            self.lagging.extend(late.into_iter().map(|station| (station, done.clone())));
+        // Late stations catch up at different times, so a shared delivery would make each wait for the slowest.
+        for station in late {
+            let parts = self.start(Due { batch: batch.clone(), to: vec![station] }, None);
+            self.lagging.extend(parts);
         }
         if !ready.is_empty() {
             let (report, stragglers) = oneshot::channel();
-            let done = self.start(Due { batch, to: ready }, Some(report));
+            let parts = self.start(Due { batch, to: ready }, Some(report));
             let stragglers = stragglers.await.unwrap_or_default();
-            self.lagging.extend(stragglers.into_iter().map(|station| (station, done.clone())));
+            self.lagging
+                .extend(parts.into_iter().filter(|(station, _)| stragglers.contains(station)));
         }
     }
 
-    /// Returns a token that is cancelled when the delivery has ended.
-    fn start(
-        &self,
-        due: Due,
-        stragglers: Option<oneshot::Sender<Vec<Callsign>>>,
-    ) -> CancellationToken {
+    /// A station's part ends once it has the files, or else with the whole delivery.
+    fn start(&self, due: Due, stragglers: Option<oneshot::Sender<Vec<Callsign>>>) -> Parts {
         let done = CancellationToken::new();
+        let parts: Parts = due.to.iter().map(|&station| (station, done.child_token())).collect();
         let after =
             due.to.iter().filter_map(|station| self.lagging.get(station)).cloned().collect();
         // The other end goes only when the watcher ends.
         let _ = self.deliveries.unbounded_send(Delivery {
             due,
             after,
+            parts: parts.clone(),
             stragglers,
-            _done: done.clone().drop_guard(),
+            _done: done.drop_guard(),
         });
-        done
+        parts
     }
 }
 
 impl Sender {
     /// Fails unless every station has got every file.
     pub async fn send(&self, batch: Batch) -> anyhow::Result<()> {
-        let left = self.try_once(vec![Due { batch, to: self.to.clone() }], &mut None).await?;
+        let due = vec![Due { batch, to: self.to.clone() }];
+        let left = self.try_once(due, &Parts::new(), &mut None).await?;
         if left.is_empty() { Ok(()) } else { Err(Reported.into()) }
     }
 
@@ -179,7 +185,7 @@ impl Sender {
 
     /// Each retry goes only to the stations that have failed, and takes only the files that they lack.
     async fn send_with_retries(&self, delivery: Delivery, retries: u32) -> anyhow::Result<()> {
-        let Delivery { due, after, mut stragglers, _done } = delivery;
+        let Delivery { due, after, parts, mut stragglers, _done } = delivery;
         for earlier in after {
             earlier.cancelled().await;
         }
@@ -192,7 +198,7 @@ impl Sender {
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
             self.station.link().up().await?;
-            due = self.try_once(due, &mut stragglers).await?;
+            due = self.try_once(due, &parts, &mut stragglers).await?;
             if due.is_empty() {
                 break;
             }
@@ -201,10 +207,12 @@ impl Sender {
     }
 
     /// Sends all that is `due` at the same time, and returns what is still due after that. Tells `stragglers` as
-    /// soon as some stations have everything, and the others have failed or seem to be absent.
+    /// soon as some stations have everything, and the others have failed or seem to be absent. Each of the `parts`
+    /// ends as soon as its station has everything.
     async fn try_once(
         &self,
         due: Vec<Due>,
+        parts: &Parts,
         stragglers: &mut Option<oneshot::Sender<Vec<Callsign>>>,
     ) -> anyhow::Result<Vec<Due>> {
         let channel = self.channel;
@@ -227,7 +235,15 @@ impl Sender {
                 let _ = report.send(lagging);
             }
         };
-        let (successes, ()) = tokio::join!(self.follow(&transfers), report);
+        let end_part = async |mut transfer: Transfer| {
+            if transfer.finished().await.is_ok()
+                && let Some(part) = parts.get(&transfer.peer())
+            {
+                part.cancel();
+            }
+        };
+        let ending = join_all(transfers.iter().cloned().map(end_part));
+        let (successes, ..) = tokio::join!(self.follow(&transfers), report, ending);
         let batches = due.iter().flat_map(|due| due.to.iter().map(|_| &due.batch));
         let mut left = Vec::new();
         for ((transfer, batch), has_succeeded) in transfers.iter_mut().zip(batches).zip(successes) {
