@@ -138,7 +138,7 @@ impl Queue {
         let awaited: BTreeSet<_> = waiting.map(|recipient| recipient.callsign).collect();
         self.absent.retain(|station, _| awaited.contains(station));
         if may_transmit && let Some((id, entry)) = self.first_in_line(now) {
-            let due: Vec<_> = self.due(entry, now).cloned().collect();
+            let due: Vec<_> = self.due(id, entry, now).cloned().collect();
             let entry = entry.clone();
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
             self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
@@ -162,7 +162,7 @@ impl Queue {
     /// has been passed too often goes before them.
     fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
         let may_start = |(_, entry): &(u64, &Entry)| {
-            self.in_the_way_of(entry).all(|sending| !sending.holds_the_air())
+            self.in_the_way_of(entry).all(|(_, sending)| !sending.holds_the_air())
         };
         let overdue = self.ready(now).next().filter(|_| self.passes >= MOST_PASSES);
         overdue.filter(may_start).or_else(|| {
@@ -174,23 +174,38 @@ impl Queue {
     fn ready(&self, now: Instant) -> impl Iterator<Item = (u64, &Entry)> {
         let entries = self.entries.iter().map(|(&id, queued)| (id, &queued.entry));
         entries.filter(move |(id, entry)| {
-            !self.sending.contains_key(id) && self.due(entry, now).next().is_some()
+            !self.sending.contains_key(id) && self.due(*id, entry, now).next().is_some()
         })
     }
 
-    fn due<'a>(&self, entry: &'a Entry, now: Instant) -> impl Iterator<Item = &'a Recipient> {
+    fn due<'a>(
+        &self,
+        id: u64,
+        entry: &'a Entry,
+        now: Instant,
+    ) -> impl Iterator<Item = &'a Recipient> {
         entry.waiting().filter(move |recipient| {
-            let is_being_called = |sending: &Sending| {
-                !sending.holds_the_air() && sending.stations.contains(&recipient.callsign)
+            let station = recipient.callsign;
+            // An older entry cannot be tried for this station until its present try has ended, but it still goes first.
+            let comes_first = |(&other, sending): (&u64, &Sending)| {
+                !sending.holds_the_air()
+                    && (sending.stations.contains(&station)
+                        || (other < id && self.waits_for(other, station)))
             };
             self.absence(entry, recipient).is_none_or(|absence| absence.until <= now)
-                && !self.in_the_way_of(entry).any(is_being_called)
+                && !self.in_the_way_of(entry).any(comes_first)
         })
+    }
+
+    fn waits_for(&self, id: u64, station: Callsign) -> bool {
+        let mut waiting =
+            self.entries.get(&id).into_iter().flat_map(|queued| queued.entry.waiting());
+        waiting.any(|recipient| recipient.callsign == station)
     }
 
     /// The tries that `entry` is not urgent enough to pass.
-    fn in_the_way_of(&self, entry: &Entry) -> impl Iterator<Item = &Sending> {
-        self.sending.values().filter(|sending| sending.priority <= entry.handling.priority)
+    fn in_the_way_of(&self, entry: &Entry) -> impl Iterator<Item = (&u64, &Sending)> {
+        self.sending.iter().filter(|(_, sending)| sending.priority <= entry.handling.priority)
     }
 
     /// A broadcast's callsign is only a label, so a broadcast waits for no one.
@@ -264,6 +279,24 @@ mod tests {
         queue.end_try(1, &group);
         assert_eq!(tried(&mut queue, began), None);
         assert_eq!(tried(&mut queue, began + FIRST_PAUSE), Some((1, 2)));
+    }
+
+    #[test]
+    fn a_station_waits_for_an_older_entry_that_is_being_tried_without_it() {
+        let began = Instant::now();
+        let later = began + Duration::from_secs(9);
+        let group = [call("K1ABC"), call("K2DEF")];
+        let mut queue = Queue::default();
+        for id in [1, 2] {
+            add(&mut queue, id, &group, Priority::Ordinary, began + LONGEST_PAUSE);
+        }
+        queue.note_absence(group[0], &TransferError::Cancelled, false, began);
+        queue.note_absence(group[1], &TransferError::Cancelled, false, later);
+        assert_eq!(tried(&mut queue, began + FIRST_PAUSE), Some((1, 1)));
+        assert_eq!(tried(&mut queue, later + FIRST_PAUSE), None);
+        queue.note_absence(group[0], &TransferError::Cancelled, false, later + FIRST_PAUSE);
+        queue.end_try(1, &group[..1]);
+        assert_eq!(tried(&mut queue, later + FIRST_PAUSE), Some((1, 1)));
     }
 
     #[test]
