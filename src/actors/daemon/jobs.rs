@@ -140,6 +140,7 @@ impl Jobs {
             more_files: 0,
             file_error: None,
             has_advanced: false,
+            on_first_progress: None,
         };
         job.publish();
         job
@@ -176,6 +177,8 @@ pub(super) struct Job {
     /// The error of the first file that has failed, whether or not that file is among `files`.
     file_error: Option<String>,
     has_advanced: bool,
+    /// Is called once, when something is first known to have arrived.
+    pub on_first_progress: Option<Box<dyn FnOnce() + Send + Sync>>,
 }
 
 impl Job {
@@ -270,6 +273,9 @@ impl Job {
     fn show(&mut self, progress: Progress, began: Instant) {
         let Progress { size, done, in_flight, reused, .. } = progress;
         self.has_advanced |= done > reused;
+        if let Some(tell) = self.on_first_progress.take_if(|_| done > 0) {
+            tell();
+        }
         // The time left is worked out only when an answer has come, since between answers it would creep up.
         if done != self.view.done {
             self.view.seconds_left = progress.pace(now() - began).map(|(_, left)| left.as_secs());

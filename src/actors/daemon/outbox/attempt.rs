@@ -41,6 +41,9 @@ impl Outbox {
             for item in done.iter().filter_map(|&index| entry.files.get(index)) {
                 attempt.job.note_earlier(&item.name, item.size);
             }
+            let outbox = Arc::clone(self);
+            attempt.job.on_first_progress =
+                Some(Box::new(move || outbox.note_present(id, callsign)));
             by_files_done.entry(done).or_default().push(attempt);
         }
         self.wake();
@@ -94,6 +97,13 @@ impl Outbox {
             sending.stragglers.extend(running.map(Transfer::peer));
         }
         self.wake();
+    }
+
+    /// A station that makes progress is no straggler, so the next entries wait for its transfer.
+    fn note_present(&self, id: u64, station: Callsign) {
+        if let Some(sending) = lock(&self.queue).sending.get_mut(&id) {
+            sending.stragglers.remove(&station);
+        }
     }
 }
 

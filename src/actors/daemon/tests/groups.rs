@@ -148,3 +148,24 @@ async fn an_absent_station_of_a_group_holds_up_only_its_own_entries_and_gets_the
     sleep(MINUTE * 20).await;
     assert_eq!(history(&late), delivered(names));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_station_that_was_absent_holds_up_the_next_entry_once_it_answers() {
+    let site = Site::new();
+    let here = site.daemon("N0CALL").await;
+    let present = site.daemon("K1ABC").await;
+    queue(&here, "K1ABC,K2DEF", "plan", &noise(40_000)).await;
+    sleep(MINUTE * 15).await;
+    assert_eq!(history(&present), delivered(["plan"]));
+    let late = site.daemon("K2DEF").await;
+    while late.jobs.list().is_empty() {
+        sleep(Duration::from_secs(5)).await;
+    }
+    sleep(MINUTE * 2).await;
+    assert!(history(&late).is_empty());
+    queue(&here, "K1ABC", "note", b"text").await;
+    while history(&present).len() < 2 {
+        sleep(Duration::from_secs(5)).await;
+    }
+    assert_eq!(history(&late), delivered(["plan"]));
+}
