@@ -11,7 +11,7 @@ use crate::{
     codec::text::clock,
     sim::{Channel, Settings},
 };
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use futures::future::join_all;
 use outcome::Service;
 use site::{File, Site};
@@ -177,7 +177,8 @@ impl Net {
         Ok(services.collect())
     }
 
-    /// Only the short file is timed, from when it is asked for. The long ones are left unfinished.
+    /// Only the short file is timed, from when it is asked for. The long ones are left unfinished, but
+    /// the job fails if either has failed by then.
     async fn urgent(&self, chance: &mut fastrand::Rng) -> Result<Vec<Service>> {
         let [downloader, uploader, hurried, ..] = &self.field[..] else {
             bail!("there are too few stations");
@@ -191,18 +192,20 @@ impl Net {
             uploader.send(&photo, &self.hub).await
         };
         let long = async {
-            let _ = tokio::join!(downloader.fetch(&map, &self.hub, self.farewell_wait), upload);
+            let download = downloader.fetch(&map, &self.hub, self.farewell_wait);
+            tokio::try_join!(download, upload).context("a long transfer failed")?;
             future::pending().await
         };
         let short = async {
             sleep(pick(NOTE_START, chance)).await;
             self.time(hurried, now(), hurried.fetch(&note, &self.hub, self.farewell_wait)).await
         };
-        tokio::select! {
+        let service = tokio::select! {
             biased;
-            service = short => Ok(vec![service]),
-            never = long => never,
-        }
+            failure = long => Service { callsign: hurried.callsign, time: failure },
+            service = short => service,
+        };
+        Ok(vec![service])
     }
 
     /// How long after `began` the `work` of `site` was done.
