@@ -26,8 +26,6 @@ const GRANT_WAIT: Duration = Duration::from_millis(400);
 const SECOND_KNOCK: Duration = Duration::from_millis(1400);
 /// A knock that has fallen on a burst's first frame is repeated so many air bytes later, on its second.
 const SECOND_FRAME: u32 = 330;
-/// Two full frames at 1200 bit/s take a little longer than this.
-pub(super) const CROWD_SPREAD: Duration = Duration::from_millis(3200);
 /// A call that has not been repeated for this long has been given up.
 const MEMORY: Duration = Duration::from_secs(90);
 
@@ -120,10 +118,6 @@ impl Approach {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
             (true, _) if was_queued => Some(now + GRANT_WAIT + self.pause()),
             (true, _) => Some(now),
-            // A crowd that spreads its knocks has a chance of getting one through, and leaves a plainer sign.
-            (_, true) if is_hidden && self.tries > 1 => {
-                Some(now + GRANT_WAIT + CROWD_SPREAD.mul_f64(self.chance))
-            }
             (_, true) if is_hidden => Some(now + GRANT_WAIT),
             // Where all hear each other, a call that is waiting in the TNC has as good a chance as a knock.
             (_, true) if !was_queued => Some(now),

@@ -4,7 +4,7 @@
 
 use super::{
     NetEvent, Sighting,
-    approach::{Approach, CROWD_SPREAD},
+    approach::Approach,
     errand::{Errand, Party, Purpose},
     hub::OVERDUE,
 };
@@ -43,6 +43,8 @@ const SCATTERING: Duration = Duration::from_secs(3);
 const PROTEST_FROM: u8 = 4;
 /// After so many it gives that up, since the hub seems not to hear it at all.
 const PROTEST_UNTIL: u8 = 15;
+/// A protest goes within this time. Two full frames at 1200 bit/s take a little longer.
+const PROTEST_SPREAD: Duration = Duration::from_millis(3200);
 /// A first knock goes within this time, however long the window. A shorter window counts as narrow.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
@@ -162,7 +164,7 @@ impl Membership {
             self.local = Some(envelope.destination);
         }
         if self.protest == Protest::Pending {
-            self.protest = Protest::At(now + CROWD_SPREAD.mul_f64(chance.f64()));
+            self.protest = Protest::At(now + PROTEST_SPREAD.mul_f64(chance.f64()));
         }
         let Packet::Grant(grant) = packet else {
             if packet.is_data() && now < self.lapses_at {

@@ -15,9 +15,9 @@ const FIRST_FRAME: Duration = Duration::from_secs(18);
 /// A burst is judged this long after its end, unless it has been answered by then.
 const LATE: Duration = Duration::from_millis(500);
 /// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
-const BAD_LUCK: f64 = 0.03;
+const BAD_LUCK: f64 = 0.01;
 /// Until more is known, a path is taken to have lost one of so many frames.
-const PRIOR_FRAMES: u32 = 5;
+const PRIOR_FRAMES: u32 = 10;
 /// It takes so many frames to tell that half of a burst is lost.
 const LEAST_BURST: u32 = 4;
 /// After a sign that came to nothing, signs are ignored for this long.

@@ -232,12 +232,14 @@ impl Line {
             && self.engaged(now).any(|it| it.takes_turns || it.is_likely_new)
     }
 
-    /// The direct route, and each other by which a station in the net is reached.
+    /// Each route by which a station has lately been reached, since others may come that way too, and the direct one.
     pub fn routes(&self, now: Instant) -> Vec<Route> {
-        let mut routes = vec![Route::default()];
-        for caller in self.engaged(now) {
-            if !routes.contains(&caller.route) {
-                routes.push(caller.route);
+        let is_recent = |it: &&Caller| it.is_waiting() || now - it.active_at < DEPARTED * 2;
+        let recent = self.callers.values().filter(is_recent).map(|caller| caller.route);
+        let mut routes = Vec::new();
+        for route in recent.chain([Route::default()]) {
+            if !routes.contains(&route) {
+                routes.push(route);
             }
         }
         routes
