@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 fn hold(cases: Vec<channels::Case>) {
     for case in cases {
-        let share = case.median(&SendOptions::default(), 7);
+        let share = case.median(&SendOptions::default(), 15);
         assert!(share >= case.floor, "{}: {share:.3} of capacity", case.name);
     }
 }
@@ -72,7 +72,7 @@ async fn a_larger_files_offer_rides_on_the_burst_before_it() {
 #[test]
 fn two_transfers_share_a_channel() {
     for (bitrate, len) in [(1200, 12_000), (9600, 100_000)] {
-        let (mut shares, mut behind): (Vec<_>, Vec<_>) = (1..=9)
+        let (mut shares, mut behind): (Vec<_>, Vec<_>) = (1..=21)
             .map(|seed| {
                 simulate(async {
                     let settings = lossy(bitrate, 0.0, seed);
@@ -105,9 +105,9 @@ fn two_transfers_share_a_channel() {
             })
             .unzip();
         behind.sort_by(f64::total_cmp);
-        assert!(behind[4] > 0.5, "{bitrate} bit/s: when one was done the other had {behind:?}");
+        assert!(behind[10] > 0.5, "{bitrate} bit/s: when one was done the other had {behind:?}");
         shares.sort_by(f64::total_cmp);
-        assert!(shares[4] > 0.8, "{bitrate} bit/s: {shares:?}");
+        assert!(shares[10] > 0.8, "{bitrate} bit/s: {shares:?}");
     }
 }
 
