@@ -181,7 +181,9 @@ impl Retry {
 
     /// The wait plus a random share, so that stations that collided do not repeat in step.
     fn jittered(&mut self) -> Duration {
-        self.wait.mul_f64(1.0 + self.jitter.f64() * self.most_jitter)
+        // One lost prompt is more likely to be noise than a collision, unless it is contended.
+        let most = if self.repeats == 0 && !self.contended { JITTER } else { self.most_jitter };
+        self.wait.mul_f64(1.0 + self.jitter.f64() * most)
     }
 
     /// Whether others have crowded the channel since the prompt.

@@ -140,12 +140,13 @@ impl Interference {
         }
     }
 
-    /// Whether more than half of the burst is lost, and more than noise explains. Its end is left out,
-    /// since that is what a TNC with a short queue or a time-out timer cuts off.
+    /// Whether the burst's start and over half of it are lost, and more than noise explains. Its end is left
+    /// out, since that is what a TNC with a short queue or a time-out timer cuts off.
     fn is_wrecked(&self) -> bool {
         let lost = self.lost_at_start + self.burst.lost;
         let frames = self.burst.heard + lost;
         frames >= LEAST_BURST
+            && self.lost_at_start > 0
             && lost > self.burst.heard
             && self.path.chance_of_losing(lost, frames) <= BAD_LUCK
     }
