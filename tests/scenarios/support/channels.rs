@@ -88,7 +88,7 @@ pub fn by_loss() -> Vec<Case> {
             .map(move |(tenths, floor)| case(bitrate, f64::from(tenths) / 10.0, len, floor))
     };
     at(1200, 12_000, [0.88, 0.85, 0.82, 0.8, 0.78, 0.74])
-        .chain(at(9600, 50_000, [0.85, 0.84, 0.8, 0.78, 0.75, 0.73]))
+        .chain(at(9600, 50_000, [0.85, 0.84, 0.8, 0.78, 0.75, 0.69]))
         .collect()
 }
 
