@@ -5,6 +5,7 @@ use crate::{
     codec::{
         ax25::{Envelope, Frame, callsign::Callsign},
         files::{
+            fast::{Check, Data, TurnNumber},
             framing::Framing,
             net::{Awaited, Badge, Floor, Grant, Knock},
             packet::Packet,
@@ -229,6 +230,25 @@ fn a_knock_by_the_longest_route_keeps_a_hub_waiting_for_less_than_a_lapse() {
         assert!(rig.sent.len() > sent);
     }
     assert_eq!(rig.speakers(&["K1ABC"]), ["K1ABC"]);
+}
+
+#[test]
+fn a_window_that_waited_in_the_tnc_behind_a_lossy_burst_runs_its_course_afterwards() {
+    let mut rig = Rig::new();
+    rig.want_burst("K9XYZ");
+    rig.hear_knock("K1ABC", Priority::Ordinary, 9000);
+    rig.wait(SECOND / 10);
+    assert!(matches!(rig.sent[..], [Packet::Grant(Grant { floor: Floor::Window { .. }, .. })]));
+    // Every other frame of the burst is lost.
+    for countdown in [6, 4, 2, 0] {
+        rig.wait(SECOND * 7 / 2);
+        let (turn, symbols) = (TurnNumber::default(), vec![0; 224].into());
+        let data =
+            Data { tag: 2, countdown, turn, block: 0, index: 0, symbols, check: Check::Long };
+        rig.hear("K9XYZ", US, &Packet::Data(data));
+    }
+    rig.wait(SECOND * 3);
+    assert_eq!(rig.sent.len(), 1);
 }
 
 #[test]

@@ -164,8 +164,9 @@ impl Round {
             self.route.hops() == 1 && now - self.quiet_at >= frames + timing.turnaround() / 4
         };
         let lost_before = (1..=2).filter(had_time_for).count();
-        let had_pause =
-            now - self.quiet_at >= timing.longest_airtime(bytes) + timing.turnaround() / 2;
+        // Before a frame of a burst, what seems to be a pause may be frames that were lost.
+        let had_pause = !packet.is_data()
+            && now - self.quiet_at >= timing.longest_airtime(bytes) + timing.turnaround() / 2;
         self.quiet_at = now + rest.mul_f64(SPEED_MARGIN) + SETTLING;
         let speakers = self.agenda.speakers();
         // A knock was made before our grant was heard, and may have waited in its TNC.
