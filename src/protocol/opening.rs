@@ -176,7 +176,10 @@ impl Opening {
         };
         // A fast reply echoes the offer's nonce. A classic one may be left over from an earlier attempt.
         let trust = if matches!(reply, Reply::Classic) { Trust::Hint } else { Trust::Proof };
-        let through = self.sent.first()?.mark.unwrap_or_default();
+        // Any try may be the one that is answered, and in a net several can be on their way. So a proof
+        // counts from the first.
+        let first = self.sent.first()?;
+        let through = first.mark.unwrap_or_default();
         let confirmation = Confirmation {
             claimed: asked_bytes,
             witnessed: asked_bytes,
@@ -184,7 +187,7 @@ impl Opening {
             hops: self.terms.hops,
             is_first: !answered.was_delayed,
             was_delayed: was_in_net,
-            ..Confirmation::new(trust, through, answered.at, now)
+            ..Confirmation::new(trust, through, first.at, now)
         };
         Some(Opened { reply, trip, confirmation })
     }
@@ -327,5 +330,30 @@ impl Sending for Opening {
 
     fn progress(&self) -> f64 {
         0.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::{
+        testing::offered,
+        transmitter::{SpeedModel, USUAL_KEYUP},
+    };
+
+    #[test]
+    fn an_answer_proves_no_speed_by_a_later_try_that_may_still_be_in_the_tnc() {
+        let (terms, start) = (offered(100).terms, Instant::now());
+        let prompt = (Packet::Fast(terms.id, fast::Body::Bye), Framing::Checked);
+        let nonce = Some(terms.nonce);
+        let tries = Tries { first: Vec::new(), repeated: vec![vec![prompt]], to_hub: None, nonce };
+        let mut opening = Opening::new(terms, tries, terms.first_wait(), start);
+        let grant = Grant::whole(SpeedModel::new(None, start), USUAL_KEYUP);
+        for seconds in [0, 3, 4] {
+            opening.handle_turn(grant, start + Duration::from_secs(seconds));
+        }
+        let reply = Reply::Fast(Version::Two, Status::default());
+        let opened = opening.opened_by(reply, 30, start + Duration::from_secs(4)).unwrap();
+        assert_eq!(opened.confirmation.sent_at, start);
     }
 }
