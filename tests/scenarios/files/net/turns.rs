@@ -133,11 +133,13 @@ fn an_urgent_file_passes_ordinary_ones_that_began_before_it() {
             let (mut net, ordinary) = (Net::star(4, 0.05, seed).await, SendOptions::default());
             let hurried = net.field.pop().unwrap();
             let (others, time) = join!(net.reports(8000, &ordinary), async {
-                sleep(seconds(20)).await;
-                hurried.report(&net.hub, 8000, &marked(priority)).await.unwrap()
+                let began = Instant::now();
+                net.next(|frame| floor(frame) == Some(TURN)).await;
+                hurried.report(&net.hub, 8000, &marked(priority)).await.unwrap();
+                began.elapsed()
             });
             net.finish().await;
-            (seconds(20) + time, slowest(others))
+            (time, slowest(others))
         })
     };
     for seed in 1..=3 {
