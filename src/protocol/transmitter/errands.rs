@@ -197,9 +197,10 @@ impl<T> Transmitter<T> {
             reserved_until: self.net.reserved_until(now),
         };
         let as_of_now = |(_, waiter): (Place, &Waiter<T>)| {
-            let hold = self.obstacle_for(waiter, now);
+            let errand = *waiter.errand()?;
+            let hold = self.duty_cycle.as_ref().and_then(|_| self.obstacle_for(waiter, now));
             let must_rest = hold.is_some_and(|hold| hold.obstacle == Obstacle::DutyCycle);
-            Some(Errand { must_rest, ..*waiter.errand()? })
+            Some(Errand { must_rest, ..errand })
         };
         let errands: Vec<_> = self.line.iter().filter_map(as_of_now).collect();
         self.net.advance(&errands, &outlook, now);

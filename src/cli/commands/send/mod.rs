@@ -256,7 +256,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         to.is_none() && !flags.broadcast,
         "name the receiver with --to (or --receiver-callsign), or give --broadcast",
     )?;
-    let to = to.map_or_else(|| "QST".parse().map(|label| vec![label]), Ok)?;
+    let to = to.unwrap_or_else(|| vec![Callsign::ALL_STATIONS]);
     let from =
         flags.my_callsign.as_ref().ok_or_else(|| Usage("give --my-callsign".into()))?.on_air();
     values::refuse_own_callsign(from, &to)?;

@@ -21,7 +21,7 @@ const PRIOR_FRAMES: u32 = 10;
 /// It takes so many frames to tell that half of a burst is lost.
 const LEAST_BURST: u32 = 4;
 /// After a sign that came to nothing, signs are ignored for this long.
-/// Looking for a caller takes about four seconds, and this keeps that to a thirtieth of the time.
+/// Looking for a caller takes up to about ten seconds, and this keeps that under a tenth of the time.
 const CALM: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, Default)]

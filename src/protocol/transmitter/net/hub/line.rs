@@ -222,14 +222,17 @@ impl Line {
         self.get(station).is_some_and(|caller| caller.is_engaged(now))
     }
 
+    pub fn has_several(&self, now: Instant) -> bool {
+        self.engaged(now).nth(1).is_some()
+    }
+
     pub fn is_alone(&self, station: Callsign, now: Instant) -> bool {
-        self.is_engaged(station, now) && self.engaged(now).nth(1).is_none()
+        self.is_engaged(station, now) && !self.has_several(now)
     }
 
     /// Whether a net is of use: there are two stations, and one of them would obey it.
     pub fn is_wanted_by_several(&self, now: Instant) -> bool {
-        self.engaged(now).nth(1).is_some()
-            && self.engaged(now).any(|it| it.takes_turns || it.is_likely_new)
+        self.has_several(now) && self.engaged(now).any(|it| it.takes_turns || it.is_likely_new)
     }
 
     /// Each route by which a station has lately been reached, since others may come that way too, and the direct one.

@@ -386,7 +386,7 @@ impl Session {
         };
         let plan = planner.plan(self.windows.is_due());
         let has_work = plan.is_some() || !self.listing.is_empty();
-        if line.engaged(now).nth(1).is_some() {
+        if line.has_several(now) {
             self.company_at = Some(now);
         }
         let is_needless = match has_work {
