@@ -41,9 +41,11 @@ const QUESTION_BYTES: usize = 70;
 const TELLING_ROLL_CALL: usize = 4;
 /// A net whose grants have brought nothing but knocks for this long is closed, since those may be forged.
 const LONGEST_FRUITLESS: Duration = Duration::from_secs(180);
-/// Our other traffic must begin within this time of its gap, and queued frames get as much air time. With
-/// a turn before the gap and a burst in it, that is still within the lapse.
+/// Our queued frames get this much air time in one gap.
 const ASIDE: Duration = Duration::from_secs(10);
+/// A gap waits this long for our other traffic to begin, so that it can save up for a duty cycle. With a
+/// turn before the gap, that is still within the lapse.
+const ASIDE_WAIT: Duration = Duration::from_secs(40);
 /// A station whose transfer has ended may have another. The net stays for two windows, in which it can knock.
 const LINGERING: Duration = Duration::from_secs(60);
 /// A station that missed the net's close would keep quiet until its lapse, so that is said twice.
@@ -262,7 +264,7 @@ impl Session {
             Phase::Aside { since } => {
                 let end = known.timing.spoken_until().max(now);
                 let goes_on = outlook.has_aside && end - now < ASIDE;
-                if goes_on && waits_until(Some(since + ASIDE)) {
+                if goes_on && waits_until(Some(since + ASIDE_WAIT)) {
                     return None;
                 }
                 self.aside_at = end + (end - since);
