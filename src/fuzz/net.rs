@@ -88,6 +88,8 @@ fn knock(input: &mut Input) -> Packet {
     Packet::Knock(Knock {
         priority: input.pick(&PRIORITIES),
         wants_burst: input.flag(),
+        hears_others: input.flag(),
+        is_quick: input.flag(),
         bytes: u32::from(input.number()) << (input.byte() % 17),
         lost: input.byte() % 16,
     })
@@ -106,7 +108,7 @@ fn grant(input: &mut Input) -> Packet {
         }
         _ => Floor::Turn { length: time, speaker: badge(input) },
     };
-    let kinds = [Awaited::Slot, Awaited::Turn, Awaited::Data];
+    let kinds = [Awaited::Slot, Awaited::Turn, Awaited::Data, Awaited::Answer];
     let line = (0..input.byte() % 4).map(|_| (badge(input), input.pick(&kinds))).collect();
     Packet::Grant(Grant { floor, lapse: Duration::from_secs(input.byte().into()), salt, line })
 }

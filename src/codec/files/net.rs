@@ -12,7 +12,7 @@ pub(crate) const MAX_LISTED: usize = 56;
 /// No grant binds a station for longer, whatever it says.
 pub(crate) const LONGEST_LAPSE: Duration = Duration::from_secs(120);
 /// The most that a knock can say of those that were lost.
-const MAX_LOST: u8 = 15;
+const MAX_LOST: u8 = 7;
 /// The salts that there are.
 pub(crate) const SALTS: u8 = 64;
 /// The unit of a slot's length, a turn's and a window's.
@@ -21,6 +21,8 @@ const BADGE_BITS: u32 = 14;
 /// The odd number nearest to 2³² divided by the golden ratio, which spreads a product's high bits well.
 const SPREADER: u32 = 0x9E37_79B1;
 const WANTS_BURST: u8 = 4;
+const HEARS_OTHERS: u8 = 8;
+const IS_QUICK: u8 = 0x80;
 
 /// A station's request for a place in the line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +34,10 @@ pub(crate) struct Knock {
     pub bytes: u32,
     /// How many knocks it has made in vain, which shows how crowded the channel is.
     pub lost: u8,
+    /// It has heard another station speak to the hub, so its TNC keeps it from colliding with that one.
+    pub hears_others: bool,
+    /// It has heard frames follow each other at 1200 bit/s or more, which a hub that hears only knocks cannot.
+    pub is_quick: bool,
 }
 
 /// A short stand-in for a callsign. Two stations rarely have the same, and only under one salt.
@@ -66,6 +72,8 @@ pub(crate) enum Awaited {
     Turn = 1,
     /// Data from the hub.
     Data = 2,
+    /// The answer to a call, which the hub has heard.
+    Answer = 3,
 }
 
 /// The hub's word on who transmits next. It is the last frame of its transmission, and times count from its end.
@@ -86,7 +94,9 @@ impl Knock {
         Some(Self {
             priority: *priorities.get(usize::from(flags & 3))?,
             wants_burst: flags & WANTS_BURST != 0,
-            lost: flags >> 4,
+            lost: flags >> 4 & MAX_LOST,
+            is_quick: flags & IS_QUICK != 0,
+            hears_others: flags & HEARS_OTHERS != 0,
             bytes: reader.varint()?.try_into().ok()?,
         })
     }
@@ -97,8 +107,10 @@ impl Knock {
             Priority::Urgent => 1,
             Priority::Bulk => 2,
         };
-        let burst = u8::from(self.wants_burst) * WANTS_BURST;
-        let mut wire = vec![self.lost.min(MAX_LOST) << 4 | burst | priority];
+        let flags = (u8::from(self.wants_burst) * WANTS_BURST)
+            | (u8::from(self.hears_others) * HEARS_OTHERS)
+            | (u8::from(self.is_quick) * IS_QUICK);
+        let mut wire = vec![self.lost.min(MAX_LOST) << 4 | flags | priority];
         put_varint(&mut wire, self.bytes.into());
         wire
     }
@@ -127,7 +139,7 @@ impl Grant {
         let mut line = Vec::new();
         while !reader.0.is_empty() {
             let (badge, awaited) = entry(&mut reader)?;
-            let kinds = [Awaited::Slot, Awaited::Turn, Awaited::Data];
+            let kinds = [Awaited::Slot, Awaited::Turn, Awaited::Data, Awaited::Answer];
             line.push((badge, *kinds.get(usize::from(awaited))?));
         }
         Some(Self { floor, lapse: Duration::from_secs(lapse.into()), salt: first % SALTS, line })
@@ -207,7 +219,14 @@ mod tests {
                 Packet::Grant(Grant { floor, lapse: Duration::from_secs(lapse), salt, line }),
             )
         };
-        let knock = Knock { priority: Priority::Urgent, wants_burst: true, bytes: 2000, lost: 2 };
+        let knock = Knock {
+            priority: Priority::Urgent,
+            wants_burst: true,
+            bytes: 2000,
+            lost: 2,
+            hears_others: false,
+            is_quick: false,
+        };
         let [first, second, third] = ["K1ABC", "K2DEF", "N0CALL-7"].map(|it| badge(it, 5));
         let line = vec![(first, Awaited::Slot), (second, Awaited::Turn), (third, Awaited::Data)];
         let window = Floor::Window { spread: millis(1500) };

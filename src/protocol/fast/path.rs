@@ -12,7 +12,7 @@ use crate::{
     protocol::{
         PathLimit,
         terms::{RoundTrip, Terms},
-        transmitter::{ByteTime, QUICKEST_TURNAROUND, SpeedModel},
+        transmitter::{ByteTime, Grant, QUICKEST_TURNAROUND, SpeedModel},
     },
 };
 use std::time::Duration;
@@ -50,6 +50,8 @@ pub(crate) struct Path {
     hops: u32,
     /// From the end of one burst to the start of the next.
     turnaround: Duration,
+    /// A net has kept the channel clear for a burst.
+    has_been_in_net: bool,
 }
 
 impl Path {
@@ -75,6 +77,15 @@ impl Path {
             measured_bytes: 0,
             hops: terms.hops,
             turnaround: turnaround.min(terms.first_wait()),
+            has_been_in_net: false,
+        }
+    }
+
+    /// Takes the terms of the next burst. What was lost before there was a net has most likely collided with the
+    /// stations that wanted one, so it says nothing about noise.
+    pub(super) fn note_grant(&mut self, grant: &Grant) {
+        if grant.is_in_net && !std::mem::replace(&mut self.has_been_in_net, true) {
+            self.loss = Loss::default();
         }
     }
 

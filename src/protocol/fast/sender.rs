@@ -300,6 +300,7 @@ impl Sender {
         if self.effort.is_futile(self.offered.layout.symbols().saturating_sub(self.missing())) {
             return self.finish(Err(Failure::Futile));
         }
+        self.path.note_grant(grant);
         self.turn = self.turn.next(self.path.version());
         let offer = self.leading_offer();
         let ahead = offer.as_ref().map_or(0, |offer| offer.bytes);

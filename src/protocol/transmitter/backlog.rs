@@ -119,8 +119,8 @@ pub(super) struct Backlog {
     /// The air bytes that the TNC has ever been given.
     given: u64,
     given_at: Instant,
-    /// Those of them that it had been given when a frame was last heard.
-    given_before_heard: u64,
+    /// Those of them for which the channel has since left a pause.
+    given_before_pause: u64,
     holdings: [Holding; 4],
     /// When the TNC must have sent it all.
     clear_at: Instant,
@@ -139,7 +139,7 @@ impl Backlog {
         Self {
             given: 0,
             given_at: now,
-            given_before_heard: 0,
+            given_before_pause: 0,
             holdings: Default::default(),
             clear_at: now,
             listen_until: now,
@@ -270,7 +270,9 @@ impl Backlog {
                 self.reprice(speed, now);
             }
         }
-        self.given_before_heard = self.given;
+        if self.has_had_pause(frame, speed, now) {
+            self.given_before_pause = self.given;
+        }
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
             self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
@@ -294,13 +296,10 @@ impl Backlog {
         if cargo == Cargo::Short && is_reply && self.has_crossed_cable(frame, speed, now) {
             return true;
         }
-        let silence = now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at));
         // A station speaks when it has heard our grant, and all before that went first. A forger must
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
         if frame.is_invited && !frame.follows_burst && cargo != Cargo::Queued {
-            let latest = self.given_after(Mark(self.given_before_heard));
-            return silence
-                >= LEAST_TURNAROUND + speed.likely_byte() * (latest + frame.bytes) as u32;
+            return self.has_had_pause(frame, speed, now);
         }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
         // that it caused is on the air.
@@ -326,7 +325,19 @@ impl Backlog {
         // a burst to us has been timed.
         let byte =
             if is_reply && frame.in_burst { speed.likely_byte() } else { speed.longest_byte() };
-        silence >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
+        self.silence_before(frame, now) >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
+    }
+
+    fn silence_before(&self, frame: ChannelFrame, now: Instant) -> Duration {
+        now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at))
+    }
+
+    /// Whether there was time before `frame` for all that the TNC has been given since the last such pause.
+    fn has_had_pause(&self, frame: ChannelFrame, speed: &SpeedModel, now: Instant) -> bool {
+        let byte = speed.cautious_byte();
+        let latest = self.given_after(Mark(self.given_before_pause)).min(self.bytes());
+        let ours = (byte * latest as u32).min(CERTAIN_ACCESS);
+        self.silence_before(frame, now) >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
     }
 
     /// Whether a station has spoken, been answered and spoken again in less time than a radio takes

@@ -87,6 +87,8 @@ pub(super) struct Evidence {
     pub estimate: Option<ByteTime>,
     /// From other stations' bursts, as we hear them.
     pub heard_byte: Option<Duration>,
+    /// The least time for each byte by which a heard frame has followed the one before.
+    pub spacing_byte: Option<Duration>,
 }
 
 /// Lowers `least` to `sample`, or starts it there.

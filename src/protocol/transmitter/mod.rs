@@ -43,7 +43,7 @@ pub(crate) use request::{
 pub(crate) use schedule::{Hold, Obstacle};
 pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 
-use super::Tick;
+use super::{Tick, terms::BYTE_AT_1200};
 use crate::codec::{
     ax25::{Envelope, callsign::Callsign},
     files::{file_id::FileId, packet::Packet},
@@ -446,6 +446,12 @@ impl<T> Transmitter<T> {
         let bursting = frame.in_burst.then_some(envelope.source);
         if let Some(byte) = self.arrivals.note(bursting, frame.bytes, now) {
             self.speed.note_heard_byte(byte);
+        }
+        if let Some(previous) = before.last_frame {
+            self.speed.note_spacing((now - previous) / frame.bytes as u32);
+        }
+        if is_to_us && matches!(packet, Some(Packet::Knock(knock)) if knock.is_quick) {
+            self.speed.note_spacing(BYTE_AT_1200);
         }
         self.backlog.note_heard(frame, &self.speed, now);
         if let Some(packet) = packet.filter(|_| !is_from_us) {

@@ -130,6 +130,8 @@ pub(crate) struct Grant {
     pub ahead: Duration,
     /// For how long other stations' slots in a net will hold up the answer.
     pub answer_delay: Duration,
+    /// A net keeps the other stations quiet for it.
+    pub is_in_net: bool,
     /// What is known of the port at this moment.
     pub speed: SpeedModel,
 }
@@ -143,6 +145,7 @@ impl Grant {
             budget: usize::MAX,
             ahead: Duration::ZERO,
             answer_delay: Duration::ZERO,
+            is_in_net: false,
             speed,
         }
     }

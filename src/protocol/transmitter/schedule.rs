@@ -371,6 +371,7 @@ impl<T> Transmitter<T> {
         let mut grant = self.least_grant(request.least);
         grant.ahead = self.backlog.idle_at() - now;
         grant.answer_delay = permit.answer_delay;
+        grant.is_in_net = permit.longest.is_some();
         let cargo = match request.shape {
             Shape::Rider => Cargo::Short,
             Shape::Repeat => Cargo::Repeat,
@@ -409,6 +410,7 @@ impl<T> Transmitter<T> {
             budget: bytes,
             ahead: Duration::ZERO,
             answer_delay: Duration::ZERO,
+            is_in_net: false,
             speed: self.speed,
         }
     }

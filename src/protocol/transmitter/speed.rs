@@ -103,11 +103,6 @@ impl SpeedModel {
         self.is_stated() || self.evidence().quickest_exchange.is_some()
     }
 
-    /// Whether the estimate rests on more than a guess.
-    pub(super) fn is_measured(&self) -> bool {
-        self.estimate().is_some() || self.evidence().heard_byte.is_some()
-    }
-
     /// Whether an exchange has been quicker than any two radios can turn round.
     pub(super) fn is_cable(&self) -> bool {
         self.evidence().quickest_exchange.is_some_and(|it| it.elapsed < CABLE_ROUND_TRIP)
@@ -193,6 +188,21 @@ impl SpeedModel {
         let guessed = guessed_byte.unwrap_or_default().max(BYTE_AT_1200);
         let unmeasured = heard_byte.unwrap_or(guessed).min(self.longest_byte());
         self.stated_byte.or(estimate.map(|estimate| estimate.byte)).unwrap_or(unmeasured)
+    }
+
+    /// As [`Self::likely_byte`] if that is measured. Otherwise it is the longest that the heard frames allow, for
+    /// timing that would run ahead of the TNC if the channel were slower than a guess.
+    pub(super) fn cautious_byte(&self) -> Duration {
+        let Evidence { heard_byte, spacing_byte, .. } = *self.evidence();
+        if self.estimate().is_some() || heard_byte.is_some() {
+            return self.likely_byte();
+        }
+        spacing_byte.unwrap_or(Duration::MAX).max(BYTE_AT_1200).min(self.longest_byte())
+    }
+
+    /// Whether the channel has shown itself to be of 1200 bit/s or more.
+    pub(super) fn is_quick(&self) -> bool {
+        self.cautious_byte() <= BYTE_AT_1200.mul_f64(BORNE_OUT)
     }
 
     /// What a byte counts for against the duty cycle. Frames can arrive faster than they were sent,
@@ -282,6 +292,10 @@ impl SpeedModel {
 
     pub(super) fn note_heard_byte(&mut self, byte: Duration) {
         self.evidence.update(|evidence| evidence.heard_byte = Some(byte));
+    }
+
+    pub(super) fn note_spacing(&mut self, byte: Duration) {
+        self.evidence.update(|evidence| lower(&mut evidence.spacing_byte, byte));
     }
 
     /// Learns from an answer, and returns whether it shows that its frames have left the TNC.

@@ -5,7 +5,7 @@
 //! listening. If that fails, the frame that it destroys is itself a [sign](super::interference).
 
 use super::{
-    Sighting,
+    Contention, Sighting,
     errand::{Errand, Party},
 };
 use crate::{codec::files::net::Knock, protocol::transmitter::SpeedModel};
@@ -33,8 +33,7 @@ const MEMORY: Duration = Duration::from_secs(90);
 #[derive(Debug)]
 pub(super) struct Approach {
     call: Errand,
-    /// Our calls and knocks that have had no answer.
-    tries: u8,
+    pub contention: Contention,
     /// A random share, by which stations that knock alike come to differ.
     chance: f64,
     knocks: u8,
@@ -50,7 +49,7 @@ impl Approach {
     pub fn new(call: Errand, chance: f64) -> Self {
         Self {
             call,
-            tries: 0,
+            contention: Contention::default(),
             chance,
             knocks: 0,
             knock_at: None,
@@ -64,11 +63,6 @@ impl Approach {
         self.call.party
     }
 
-    /// Our calls and knocks that have had no answer.
-    pub fn lost(&self) -> u8 {
-        self.tries
-    }
-
     pub fn note_repeat(&mut self, call: Errand) {
         self.call = call;
     }
@@ -76,7 +70,7 @@ impl Approach {
     pub fn note_served(&mut self, errand: &Errand) {
         if errand.ticket == self.call.ticket {
             self.is_queued = true;
-            self.tries = self.tries.saturating_add(1);
+            self.contention.note_try();
         }
     }
 
@@ -88,7 +82,7 @@ impl Approach {
     /// Another station has called the same one. In such a crowd our last call may still be waiting in
     /// the TNC, and a repeat would only pile up behind it.
     pub fn note_rival(&mut self, now: Instant) {
-        if self.tries > 0 {
+        if self.contention.lost > 0 {
             self.busy_until =
                 self.busy_until.max(Some((now + CROWD_WAIT).min(self.call.since + MEMORY)));
         }
@@ -133,12 +127,12 @@ impl Approach {
     }
 
     pub fn knock(&self) -> Option<(Instant, Party, Knock)> {
-        Some((self.knock_at?, self.call.party, super::knock_for(&self.call, self.lost())))
+        Some((self.knock_at?, self.call.party, self.contention.knock_for(&self.call)))
     }
 
     pub fn note_knock(&mut self, now: Instant) {
         self.knocks += 1;
-        self.tries = self.tries.saturating_add(1);
+        self.contention.note_try();
         self.knock_at = self.second_knock.take().map(|pause| now + pause);
     }
 

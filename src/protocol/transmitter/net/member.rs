@@ -3,7 +3,7 @@
 //! A grant is a stranger's word. It only holds frames back or shortens a burst, and only for a bounded time.
 
 use super::{
-    NetEvent, Sighting,
+    Contention, NetEvent, Sighting,
     approach::Approach,
     errand::{Errand, Party, Purpose},
     hub::OVERDUE,
@@ -35,17 +35,19 @@ const ALIVE: Duration = Duration::from_secs(40);
 const JOINING: Duration = Duration::from_millis(300);
 /// The last word of an exchange waits this long after the hub's transmission for a slot of its own.
 const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
-/// When a net ends, a station whose knocks were lost waits for up to this long for each, since it has company.
+/// When a net ends or lapses, a station whose knocks were lost waits for up to this long for each, since it has company.
 const SCATTERING: Duration = Duration::from_secs(3);
 
-/// A station that has lost so many knocks, the last in a narrow window, protests: it knocks once more
-/// during what follows the window. The hub cannot hear a collision, but it does notice that.
+/// A station that has lost so many tries protests if the hub goes on from a window to a long burst: it knocks once
+/// more, during that burst. The hub cannot hear a collision, but it does notice the frame that this destroys.
 const PROTEST_FROM: u8 = 4;
+/// One that hears the others protests sooner, since its TNC waits for the burst's end.
+const HARMLESS_PROTEST_FROM: u8 = 2;
 /// After so many it gives that up, since the hub seems not to hear it at all.
 const PROTEST_UNTIL: u8 = 15;
 /// A protest goes within this time. Two full frames at 1200 bit/s take a little longer.
 const PROTEST_SPREAD: Duration = Duration::from_millis(3200);
-/// A first knock goes within this time, however long the window. A shorter window counts as narrow.
+/// A first knock goes within this time, however long the window.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
 /// What a net lets an errand do.
@@ -76,7 +78,7 @@ pub(crate) struct Permit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Protest {
     None,
-    /// It is due when the hub goes on without having heard us.
+    /// It is due when the hub goes on to a long burst without having heard us.
     Pending,
     At(Instant),
 }
@@ -108,8 +110,8 @@ pub(super) struct Membership {
     may_answer: bool,
     /// When we last did so.
     answered_at: Option<Instant>,
-    /// Our calls and knocks since we were last listed or given a slot.
-    lost: u8,
+    /// The lost tries count from when we were last listed or given a slot.
+    pub contention: Contention,
     protest: Protest,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
@@ -132,7 +134,7 @@ impl Membership {
             distrusted_until: None,
             may_answer: false,
             answered_at: None,
-            lost: approach.map_or(0, Approach::lost),
+            contention: approach.map(|approach| approach.contention).unwrap_or_default(),
             protest: Protest::None,
             local: approach.map(|approach| approach.party().local),
             told: None,
@@ -163,7 +165,11 @@ impl Membership {
             self.protest = Protest::None;
             self.local = Some(envelope.destination);
         }
-        if self.protest == Protest::Pending {
+        let begins_burst = match packet {
+            Packet::Grant(grant) => matches!(grant.floor, Floor::Turn { .. }),
+            _ => packet.frames_to_follow() > Some(1),
+        };
+        if self.protest == Protest::Pending && begins_burst {
             self.protest = Protest::At(now + PROTEST_SPREAD.mul_f64(chance.f64()));
         }
         let Packet::Grant(grant) = packet else {
@@ -176,26 +182,22 @@ impl Membership {
         };
         self.may_answer = false;
         self.granted_at = now;
-        self.lapses_at = now + grant.lapse.min(LONGEST_LAPSE);
+        let lapse = if grant.floor == Floor::Closed { Duration::ZERO } else { grant.lapse };
+        let scatter = (SCATTERING * self.contention.lost.into()).mul_f64(chance.f64());
+        self.lapses_at = now + (lapse + scatter).min(LONGEST_LAPSE);
         // Its times count from the last digipeater's copy.
         if envelope.via.passed() < envelope.via.len() {
             return;
         }
         let mut knock_at = None;
-        match grant.floor {
-            Floor::Closed => {
-                let longest = (SCATTERING * self.lost.into()).min(LONGEST_LAPSE);
-                self.lapses_at = now + longest.mul_f64(chance.f64());
-            }
-            Floor::Window { spread } => {
-                self.protest = Protest::None;
-                // A long window may be so only in case of a crowd, which a first knock need not expect.
-                let spread = if self.lost == 0 { spread.min(FIRST_SPREAD) } else { spread };
-                // Behind a full list, an earlier knock may have been heard. So we knock ever more rarely.
-                let may_knock = grant.line.len() < MAX_LISTED || chance.u8(..=self.lost) == 0;
-                knock_at = may_knock.then(|| now + spread.mul_f64(chance.f64()));
-            }
-            _ => {}
+        if let Floor::Window { spread } = grant.floor {
+            self.protest = Protest::None;
+            // A long window may be so only in case of a crowd, which a first knock need not expect.
+            let spread = if self.contention.lost == 0 { spread.min(FIRST_SPREAD) } else { spread };
+            // Behind a full list, an earlier knock may have been heard. So we knock ever more rarely.
+            let may_knock =
+                grant.line.len() < MAX_LISTED || chance.u8(..=self.contention.lost) == 0;
+            knock_at = may_knock.then(|| now + spread.mul_f64(chance.f64()));
         }
         self.note_place(grant, now);
         self.standing = Some(Standing {
@@ -209,19 +211,19 @@ impl Membership {
 
     fn note_place(&mut self, grant: &Grant, now: Instant) {
         let Some(local) = self.local else { return };
-        let places =
-            [Awaited::Slot, Awaited::Turn, Awaited::Data].map(|it| grant.place_of(local, it));
-        if places != [None; 3] || grant.line.len() >= MAX_LISTED {
+        let places = [Awaited::Slot, Awaited::Turn, Awaited::Data, Awaited::Answer]
+            .map(|it| grant.place_of(local, it));
+        if places != [None; 4] || grant.line.len() >= MAX_LISTED {
             self.listed_at = Some(now);
         }
         if places[0].or(places[1]).is_some() {
-            self.lost = 0;
+            self.contention.lost = 0;
             self.protest = Protest::None;
         }
         let badge = Badge::of(local, grant.salt);
         let is_invited = match &grant.floor {
             Floor::Closed => false,
-            Floor::Window { .. } => places == [None; 3],
+            Floor::Window { .. } => places == [None; 4],
             Floor::Slots { speakers, .. } => speakers.contains(&badge),
             Floor::Turn { speaker, .. } => *speaker == badge,
         };
@@ -278,7 +280,7 @@ impl Membership {
         self.local = Some(errand.party.local);
         self.protest = Protest::None;
         self.answered_at = (errand.is_answer && self.may_answer).then_some(now);
-        self.lost = 0;
+        self.contention.lost = 0;
         if let Some(standing) = &mut self.standing {
             standing.used_at.get_or_insert(now);
             standing.has_burst |= errand.purpose == Purpose::Burst;
@@ -310,9 +312,13 @@ impl Membership {
         let is_unlisted = |errand: &&Errand| {
             let awaited =
                 if errand.purpose == Purpose::Burst { Awaited::Turn } else { Awaited::Slot };
-            !errand.purpose.is_last_word()
-                && !errand.must_rest
-                && grant.is_none_or(|it| it.place_of(errand.party.local, awaited).is_none())
+            let is_listed = |awaited| {
+                grant.is_some_and(|it| it.place_of(errand.party.local, awaited).is_some())
+            };
+            !(errand.purpose.is_last_word()
+                || errand.must_rest
+                || is_listed(awaited)
+                || (errand.is_repeat && is_listed(Awaited::Answer)))
         };
         let first =
             errands.iter().filter(is_unlisted).min_by_key(|it| it.purpose == Purpose::Burst)?;
@@ -326,22 +332,18 @@ impl Membership {
             |it: &&Errand| (it.purpose == Purpose::Burst) == (first.purpose == Purpose::Burst);
         let bytes =
             errands.iter().filter(is_alike).map(|it| it.bytes).fold(0, usize::saturating_add);
-        Some((at, first.party, super::knock_for(&Errand { bytes, ..*first }, self.lost)))
+        Some((at, first.party, self.contention.knock_for(&Errand { bytes, ..*first })))
     }
 
     pub fn note_knock(&mut self) {
-        self.lost = self.lost.saturating_add(1);
-        let was_narrow =
-            self.standing.as_ref().is_some_and(|standing| match standing.grant.floor {
-                _ if standing.grant.line.len() >= MAX_LISTED => false,
-                Floor::Window { spread } => standing.knock_at.is_some() && spread < FIRST_SPREAD,
-                _ => false,
-            });
-        self.protest = if was_narrow && (PROTEST_FROM..PROTEST_UNTIL).contains(&self.lost) {
-            Protest::Pending
-        } else {
-            Protest::None
-        };
+        self.contention.note_try();
+        let was_in_window = self.standing.as_ref().is_some_and(|standing| {
+            standing.knock_at.is_some() && standing.grant.line.len() < MAX_LISTED
+        });
+        let Contention { lost, hears_others } = self.contention;
+        let from = if hears_others { HARMLESS_PROTEST_FROM } else { PROTEST_FROM };
+        let protests = was_in_window && (from..PROTEST_UNTIL).contains(&lost);
+        self.protest = if protests { Protest::Pending } else { Protest::None };
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }
 

@@ -188,6 +188,7 @@ impl Net {
     }
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
+        self.hub.note_served(errand);
         self.approach.iter_mut().for_each(|approach| approach.note_served(errand));
         let memberships = self.memberships.iter_mut();
         memberships
@@ -219,12 +220,16 @@ impl Net {
         } else {
             self.hub.close();
         }
-        if sighting.packet.is_call() {
-            let called = sighting.envelope.destination;
-            self.approach
-                .iter_mut()
-                .filter(|it| it.party().peer == called)
-                .for_each(|it| it.note_rival(now));
+        let called = sighting.envelope.destination;
+        let is_direct = sighting.envelope.via.passed() == 0;
+        if let Some(approach) = self.approach.as_mut().filter(|it| it.party().peer == called) {
+            approach.contention.hears_others |= is_direct;
+            if sighting.packet.is_call() {
+                approach.note_rival(now);
+            }
+        }
+        for membership in self.memberships.iter_mut().filter(|it| it.hub == called) {
+            membership.contention.hears_others |= is_direct;
         }
         let is_grant = matches!(sighting.packet, Packet::Grant(_));
         if is_grant {
@@ -299,8 +304,9 @@ impl Net {
         let ours: Vec<_> = errands.iter().filter(is_ours).copied().collect();
         self.hub.advance(&ours, outlook, now);
 
-        self.knock =
-            knocks.iter().find(|(at, ..)| *at <= now).map(|&(_, party, knock)| (party, knock));
+        let is_quick = outlook.speed.is_quick();
+        let due = knocks.iter().find(|(at, ..)| *at <= now);
+        self.knock = due.map(|&(_, party, knock)| (party, Knock { is_quick, ..knock }));
         let waits = errands.iter().filter_map(|errand| match self.leave(errand, now) {
             Leave::Wait { until } => until,
             Leave::Go(_) | Leave::Drop => None,
@@ -343,12 +349,28 @@ impl Net {
     }
 }
 
-/// The knock that asks for room for `errand`, after so many that were `lost`.
-fn knock_for(errand: &Errand, lost: u8) -> Knock {
-    Knock {
-        priority: errand.party.priority,
-        wants_burst: errand.purpose == Purpose::Burst,
-        bytes: errand.bytes.try_into().unwrap_or(u32::MAX),
-        lost,
+/// What a station has met with in trying to reach a hub. Its knocks say so, since the hub cannot hear collisions.
+#[derive(Clone, Copy, Debug, Default)]
+struct Contention {
+    /// Its calls and knocks that have had no answer.
+    lost: u8,
+    hears_others: bool,
+}
+
+impl Contention {
+    fn note_try(&mut self) {
+        self.lost = self.lost.saturating_add(1);
+    }
+
+    /// The knock that asks for room for `errand`.
+    fn knock_for(self, errand: &Errand) -> Knock {
+        Knock {
+            priority: errand.party.priority,
+            wants_burst: errand.purpose == Purpose::Burst,
+            bytes: errand.bytes.try_into().unwrap_or(u32::MAX),
+            lost: self.lost,
+            hears_others: self.hears_others,
+            is_quick: false,
+        }
     }
 }

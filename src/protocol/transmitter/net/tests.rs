@@ -22,6 +22,14 @@ use std::time::{Duration, Instant};
 const SECOND: Duration = Duration::from_secs(1);
 const US: &str = "N0CALL";
 const HUB: &str = "W1AW";
+const KNOCK: Knock = Knock {
+    priority: Priority::Ordinary,
+    wants_burst: true,
+    bytes: 0,
+    lost: 0,
+    hears_others: false,
+    is_quick: true,
+};
 
 fn call(text: &str) -> Callsign {
     text.parse().unwrap()
@@ -72,7 +80,7 @@ impl Rig {
 
     fn hear_knock(&mut self, station: &str, priority: Priority, bytes: u32) {
         self.wait(SECOND / 4);
-        let knock = Knock { priority, wants_burst: true, bytes, lost: 0 };
+        let knock = Knock { priority, bytes, ..KNOCK };
         self.hear(station, US, &Packet::Knock(knock));
     }
 
@@ -151,7 +159,7 @@ fn a_member_knocks_once_in_a_window_and_sends_in_its_own_turn() {
     assert_eq!(rig.sent, []);
     rig.hear_grant(Floor::Window { spread: SECOND * 2 }, &[]);
     rig.wait(SECOND * 10);
-    let knock = Knock { priority: Priority::Ordinary, wants_burst: true, bytes: 50_000, lost: 0 };
+    let knock = Knock { bytes: 50_000, ..KNOCK };
     assert_eq!(rig.sent, [Packet::Knock(knock)]);
 
     rig.hear_grant(Floor::Window { spread: SECOND * 2 }, &["K1ABC", "K2DEF", US]);
@@ -221,7 +229,7 @@ fn endless_slots_delay_neither_a_frame_nor_its_repeat_beyond_two_minutes() {
 fn a_knock_by_the_longest_route_keeps_a_hub_waiting_for_less_than_a_lapse() {
     let mut rig = Rig::new();
     rig.want_burst("K9XYZ");
-    let knock = Knock { priority: Priority::Urgent, wants_burst: true, bytes: 9000, lost: 0 };
+    let knock = Knock { priority: Priority::Urgent, bytes: 9000, ..KNOCK };
     let envelope = format!("K1ABC>{US},A,B,C,D,E,F,G,H*").parse().unwrap();
     rig.hear_in(&envelope, &Packet::Knock(knock));
     while rig.transmitter.is_hub() {

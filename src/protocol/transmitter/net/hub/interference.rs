@@ -20,6 +20,8 @@ const BAD_LUCK: f64 = 0.01;
 const PRIOR_FRAMES: u32 = 10;
 /// It takes so many frames to tell that half of a burst is lost.
 const LEAST_BURST: u32 = 4;
+/// So many lost frames at the starts of bursts in a row suggest a crowd, which a narrow window has not let in.
+const CROWDS_MARK: u32 = 4;
 /// After a sign that came to nothing, signs are ignored for this long.
 /// Looking for a caller takes up to about ten seconds, and this keeps that under a tenth of the time.
 const CALM: Duration = Duration::from_secs(120);
@@ -131,7 +133,7 @@ impl Interference {
         let is_telling = in_a_row > 1 && self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
         if std::mem::take(&mut self.has_heard_neighbour) {
             None
-        } else if is_wrecked || (is_telling && lost_at_start > 1) {
+        } else if is_wrecked || (is_telling && in_a_row >= CROWDS_MARK) {
             self.believe(Occasion::Wreck, now)
         } else if is_telling {
             self.believe(Occasion::Suspicion, now)

@@ -28,7 +28,7 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// A station that has ignored so many grants in a row loses its place. It can knock again.
 pub(super) const MAX_MISSES: u8 = 2;
 /// The air bytes of a farewell and a command.
-const COMMAND: usize = 90;
+pub(super) const COMMAND: usize = 90;
 /// Jobs with more air time than this left count as equally long, and take turns.
 const LONG_JOB: Duration = Duration::from_secs(90);
 /// Whoever has waited longest goes next once others have had this much air time ahead of it.
@@ -52,8 +52,9 @@ pub(super) struct Caller {
     is_likely_new: bool,
     /// The grants in a row that have named it in vain.
     pub misses: u8,
-    /// The air bytes for which it wants a slot.
-    pub slot: Option<usize>,
+    pub slot: Option<Slot>,
+    /// It has called, and nothing has gone to it since.
+    is_owed: bool,
     /// Since when it has wanted a turn.
     turn: Option<Instant>,
     /// It has used its turn only to ask something, and so gets one more. Its burst may be in its TNC already.
@@ -68,6 +69,14 @@ pub(super) struct Caller {
     /// How far it is ahead of an equal share of the air time.
     lead: Duration,
     active_at: Instant,
+}
+
+/// A wish for a slot.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slot {
+    /// On the air.
+    pub bytes: usize,
+    pub since: Instant,
 }
 
 /// A burst that waits: a station's, or one of ours.
@@ -122,8 +131,8 @@ impl Line {
         // A client often has a further command, and a slot costs less than its finding a window.
         if caller.takes_turns && caller.is_client && errand.purpose == Purpose::Receipt && !goes_on
         {
-            caller.slot = Some(COMMAND);
-            caller.misses = MAX_MISSES - 1;
+            caller.slot = Some(Slot { bytes: COMMAND, since: now });
+            caller.misses = MAX_MISSES;
         }
         if caller.takes_turns && (goes_on || errand.purpose == Purpose::GoAhead) {
             caller.turn.get_or_insert(now);
@@ -141,6 +150,7 @@ impl Line {
     ) {
         let caller = self.enter(station, route, now);
         caller.misses = 0;
+        caller.is_owed |= packet.is_call();
         if let Some(offer) = packet.part_offer() {
             caller.is_in_parts = true;
             caller.left = offer.packing.len.try_into().unwrap_or(usize::MAX);
@@ -169,9 +179,14 @@ impl Line {
         }
     }
 
+    pub fn note_served(&mut self, station: Callsign) {
+        self.callers.entry(station).and_modify(|caller| caller.is_owed = false);
+    }
+
     /// A station has been heard in the slot or the turn that it was given.
-    pub fn note_heard(&mut self, station: Callsign, was_turn: bool) {
+    pub fn note_heard(&mut self, station: Callsign, was_turn: bool, now: Instant) {
         if let Some(caller) = self.callers.get_mut(&station) {
+            caller.active_at = now;
             caller.slot = None;
             if was_turn {
                 caller.turn = None;
@@ -192,11 +207,13 @@ impl Line {
     }
 
     /// A station has been named in a grant, and not been heard. Returns whether it is worth calling again at once.
-    pub fn note_miss(&mut self, station: Callsign) -> bool {
+    pub fn note_miss(&mut self, station: Callsign, now: Instant) -> bool {
         let Some(caller) = self.callers.get_mut(&station) else { return false };
         caller.misses = caller.misses.saturating_add(1);
         if caller.misses >= MAX_MISSES {
-            caller.slot = None;
+            // It has been there all the while that it waited.
+            caller.active_at = if caller.turn.is_some() { now } else { caller.active_at };
+            caller.slot.take_if(|_| caller.misses > MAX_MISSES);
             caller.give_up_turn();
         }
         caller.misses < MAX_MISSES
@@ -220,6 +237,11 @@ impl Line {
 
     pub fn is_engaged(&self, station: Callsign, now: Instant) -> bool {
         self.get(station).is_some_and(|caller| caller.is_engaged(now))
+    }
+
+    /// Whether we are a server to one of the stations.
+    pub fn has_clients(&self, now: Instant) -> bool {
+        self.callers.values().any(|it| it.is_client && now - it.active_at < DEPARTED)
     }
 
     pub fn has_several(&self, now: Instant) -> bool {
@@ -300,13 +322,30 @@ impl Line {
     }
 
     /// Who waits for what, in order.
-    pub fn listing(&self, errands: &[Errand], jobs: &[Job]) -> Vec<(Callsign, Awaited)> {
+    pub fn listing(
+        &self,
+        errands: &[Errand],
+        jobs: &[Job],
+        now: Instant,
+    ) -> Vec<(Callsign, Awaited)> {
         let awaited = |job: &Job| if job.ticket.is_some() { Awaited::Data } else { Awaited::Turn };
         let asked =
             errands.iter().filter(|it| it.purpose.reply().is_some()).map(|it| it.party.peer);
         let slots =
             asked.chain(self.slots().map(|(station, _)| station)).map(|it| (it, Awaited::Slot));
-        slots.chain(jobs.iter().map(|job| (job.station, awaited(job)))).collect()
+        // These wait for data that is sent to another station first.
+        let is_owed = |it: &Caller| it.takes_turns && it.is_owed && now - it.active_at < DEPARTED;
+        let owed =
+            self.callers.iter().filter(|(_, it)| is_owed(it)).map(|(&it, _)| (it, Awaited::Answer));
+        let mut listing: Vec<_> =
+            slots.chain(jobs.iter().map(|job| (job.station, awaited(job)))).collect();
+        let owed: Vec<_> = owed
+            .filter(|&(station, _)| {
+                !listing.iter().any(|&(it, awaited)| it == station && awaited != Awaited::Data)
+            })
+            .collect();
+        listing.extend(owed);
+        listing
     }
 }
 
@@ -319,6 +358,7 @@ impl Caller {
             is_likely_new: false,
             misses: 0,
             slot: None,
+            is_owed: false,
             turn: None,
             keeps_floor: false,
             is_engaged: false,
@@ -352,7 +392,8 @@ impl Caller {
             self.priority = knock.priority;
             self.left = knock.bytes as usize;
         } else {
-            self.slot = Some((knock.bytes as usize).min(LONGEST_SLOT));
+            let since = self.slot.map_or(now, |slot| slot.since);
+            self.slot = Some(Slot { bytes: (knock.bytes as usize).min(LONGEST_SLOT), since });
         }
     }
 }

@@ -148,9 +148,7 @@ impl Hub {
             Some(Packet::Status(status)) if is_client || self.called != Some(peer) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());
                 let is_prompt = line.takes_turns(peer) && route.hops() == 1 && !is_packing;
-                let sign = self.interference.note_status(status, is_prompt, now);
-                // A server is more likely than a plain receiver to be wanted by many.
-                sign.map(|sign| if is_client { Occasion::Wreck } else { sign })
+                self.interference.note_status(status, is_prompt, now)
             }
             _ => None,
         };
@@ -163,7 +161,7 @@ impl Hub {
         {
             debug!("opening a net: {occasion:?}");
             self.interference.reset();
-            self.session = Some(Session::new(occasion, now));
+            self.session = Some(Session::new(occasion, self.known.line.has_clients(now), now));
         }
     }
 
@@ -181,13 +179,18 @@ impl Hub {
         }
     }
 
+    pub fn note_served(&mut self, errand: &Errand) {
+        if errand.purpose != Purpose::Farewell {
+            self.known.line.note_served(errand.party.peer);
+        }
+    }
+
     pub fn note_sent(&mut self, bytes: usize, now: Instant) {
         self.known.timing.note_sent(bytes, now);
     }
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
         let Sighting { envelope, packet, bytes, is_to_us } = sighting;
-        self.known.timing.note_heard(bytes, packet.frames_to_follow(), now);
         let has_arrived = is_to_us
             && envelope.via.passed() == envelope.via.len()
             && self.serves_as(envelope.destination, now);
@@ -195,6 +198,7 @@ impl Hub {
             self.interference.note_other_traffic(packet);
         }
         if has_arrived && matches!(packet, Packet::Knock(_)) {
+            self.known.timing.note_knock();
             if !self.known.line.is_engaged(envelope.source, now) {
                 self.interference.note_caller();
             }

@@ -1,7 +1,7 @@
 //! What a hub does with the channel when that is free.
 
 use super::{
-    line::{Job, Line, MAX_MISSES, OVERDUE},
+    line::{Job, Line, MAX_MISSES, OVERDUE, Slot},
     round::Agenda,
     timing::Timing,
 };
@@ -20,8 +20,12 @@ pub(super) const LONGEST_TURN: Duration = USUAL_KEYUP;
 const SHORTEST_TURN: Duration = Duration::from_secs(8);
 /// The air bytes of a listing or a note: an offer, and two full frames.
 const BRIEF_JOB: usize = 650;
-/// The most slots after one grant.
-const MAX_SLOTS: usize = 32;
+/// The slots after one grant. Rounds are short, so that the first to speak need not wait long for their answers.
+const USUAL_SLOTS: usize = 8;
+/// There are up to so many if that saves a round.
+const MAX_SLOTS: usize = 12;
+/// A station that has waited this long for a slot is not passed by those who have less to say.
+const SLOT_OVERDUE: Duration = Duration::from_secs(180);
 /// They take no longer than this in all, unless there is only one.
 const LONGEST_SLOTS: Duration = Duration::from_secs(40);
 /// Those who have got in are heard after this long a run of windows, however many are still outside.
@@ -97,6 +101,8 @@ pub(super) struct Planner<'a> {
     pub shares: &'a Shares,
     /// The air bytes that our transmission has room for, beside its grant.
     pub room: usize,
+    /// No grant has followed our last burst, so its receiver needs none to answer.
+    pub may_be_answered: bool,
     pub now: Instant,
 }
 
@@ -162,7 +168,13 @@ impl Planner<'_> {
             self.errands.iter().find(is_poll)?;
         let each = self.timing.slot(purpose.reply()? * 2, route);
         let agenda = Some(Agenda::Slots { each, speakers: vec![peer] });
-        Some(Plan { tickets: vec![ticket], route, agenda, work: Work::Slots, is_tacit: true })
+        Some(Plan {
+            tickets: vec![ticket],
+            route,
+            agenda,
+            work: Work::Slots,
+            is_tacit: self.may_be_answered,
+        })
     }
 
     /// A stranger replies at once, so it is the only station that a transmission asks anything of.
@@ -189,20 +201,26 @@ impl Planner<'_> {
     /// One slot for each station that we have a question for, or that has knocked for one.
     fn slots(&self) -> Option<Plan> {
         let asked = self.errands.iter().filter(|errand| self.waits(errand)).filter_map(|errand| {
-            Some((errand.party.peer, errand.party.route, errand.purpose.reply()?, Some(errand)))
+            let slot = Slot { bytes: errand.purpose.reply()?, since: errand.since };
+            Some((errand.party.peer, errand.party.route, slot, Some(errand)))
         });
         let knocked = (self.line.slots())
             .filter_map(|(station, caller)| Some((station, caller.route, caller.slot?, None)));
-        let mut wanted = asked.chain(knocked).peekable();
-        let &(_, route, ..) = wanted.peek()?;
+        let mut wanted: Vec<_> = asked.chain(knocked).collect();
+        wanted.sort_by_key(|&(station, _, Slot { bytes, since }, _)| {
+            let has_missed = self.line.get(station).is_some_and(|it| it.misses > 0);
+            (if self.now - since < SLOT_OVERDUE { bytes } else { 0 }, !has_missed, since)
+        });
+        let &(_, route, ..) = wanted.first()?;
+        let most = if wanted.len() <= MAX_SLOTS { MAX_SLOTS } else { USUAL_SLOTS };
         let mut speakers = Vec::new();
         let mut questions = Vec::new();
         let mut each = Duration::ZERO;
         let mut taken = 0;
-        for (station, _, reply, errand) in wanted.filter(|&(_, its, ..)| its == route) {
-            let longer = each.max(self.timing.slot(reply, route));
+        for (station, _, slot, errand) in wanted.into_iter().filter(|&(_, its, ..)| its == route) {
+            let longer = each.max(self.timing.slot(slot.bytes, route));
             let bytes = errand.map_or(0, |errand| errand.bytes);
-            let is_full = speakers.len() == MAX_SLOTS
+            let is_full = speakers.len() == most
                 || taken + bytes > self.room
                 || longer * speakers.len() as u32 >= LONGEST_SLOTS;
             if is_full && !speakers.is_empty() {

@@ -1,6 +1,6 @@
 //! The time between a hub's grant and its next transmission.
 
-use super::{plan::LONGEST_TURN, timing::Timing};
+use super::{line::COMMAND, plan::LONGEST_TURN, timing::Timing};
 use crate::{
     codec::{ax25::callsign::Callsign, files::packet::Packet},
     protocol::transmitter::net::{Errand, Sighting, errand::Route},
@@ -19,7 +19,7 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(70);
 /// Whatever is heard, a round ends this long after its time.
 const LONGEST_OVERRUN: Duration = Duration::from_secs(90);
 /// A burst counts as jammed if it has lost at least so many frames, and one in so many.
-const JAMMED_FRAMES: u16 = 2;
+const JAMMED_FRAMES: u16 = 3;
 const JAMMED_ONE_IN: u16 = 4;
 
 /// What the hub has granted.
@@ -58,8 +58,6 @@ struct Burst {
     heard: u16,
     /// For how many frames there was time before the first that arrived, up to two.
     lost_before: usize,
-    /// The frame after that one has arrived too, or there is none.
-    has_second: bool,
 }
 
 #[derive(Debug)]
@@ -85,6 +83,8 @@ pub(super) struct Round {
 
 impl Round {
     pub fn new(agenda: Agenda, route: Route, timing: &Timing, now: Instant) -> Self {
+        let is_window = matches!(agenda, Agenda::Window { .. });
+        let timing = if is_window { timing.for_window() } else { *timing };
         let listening = match agenda {
             Agenda::Window { spread, afterwards } => spread + timing.knock_slot(route) + afterwards,
             Agenda::Slots { each, ref speakers } => {
@@ -142,11 +142,6 @@ impl Round {
         })
     }
 
-    /// Whether one of its first two frames is lost, which is what a protest hits.
-    pub fn began_badly(&self) -> bool {
-        self.burst.is_some_and(|burst| burst.lost_before > 0 || !burst.has_second)
-    }
-
     /// Notes a packet, and returns whether it is the first from one of the speakers. It `has_arrived`
     /// if it is for us and has passed its digipeaters.
     pub fn handle_heard(
@@ -160,13 +155,13 @@ impl Round {
         let station = envelope.source;
         let rest = rest_of_transmission(sighting, has_arrived, timing);
         let had_time_for = |lost: &usize| {
-            let frames = timing.longest_airtime(bytes * (lost + 1));
+            let frames = timing.airtime(bytes * (lost + 1));
             self.route.hops() == 1 && now - self.quiet_at >= frames + timing.turnaround() / 4
         };
         let lost_before = (1..=2).filter(had_time_for).count();
         // Before a frame of a burst, what seems to be a pause may be frames that were lost.
         let had_pause = !packet.is_data()
-            && now - self.quiet_at >= timing.longest_airtime(bytes) + timing.turnaround() / 2;
+            && now - self.quiet_at >= timing.airtime(bytes) + timing.turnaround() / 2;
         self.quiet_at = now + rest.mul_f64(SPEED_MARGIN) + SETTLING;
         let speakers = self.agenda.speakers();
         // A knock was made before our grant was heard, and may have waited in its TNC.
@@ -185,17 +180,20 @@ impl Round {
                 };
                 if place + 1 == speakers.len() && is_in_slot {
                     // A station that has asked something in its turn may have a burst behind that.
-                    let may_go_on = matches!(self.agenda, Agenda::Turn { .. }) && !packet.is_data();
-                    self.until = self.quiet_at + timing.full_frame() * may_go_on.into();
+                    let more = match self.agenda {
+                        Agenda::Turn { .. } if !packet.is_data() => timing.full_frame(),
+                        // A client's next command may be behind its farewell.
+                        _ if packet.is_farewell() => timing.airtime(COMMAND),
+                        _ => Duration::ZERO,
+                    };
+                    self.until = self.quiet_at + more;
                 }
                 if let Some(to_follow) = packet.frames_to_follow() {
                     let burst = self.burst.get_or_insert(Burst {
                         frames: to_follow + 1,
                         heard: 0,
                         lost_before,
-                        has_second: to_follow == 0,
                     });
-                    burst.has_second |= to_follow + 2 == burst.frames;
                     burst.heard = burst.heard.saturating_add(1);
                 }
                 self.has_begun = true;
@@ -206,9 +204,7 @@ impl Round {
                 self.has_begun = true;
             }
             // Our grant may still be waiting in the TNC for this transmission to end.
-            None if !self.has_begun && !had_pause => {
-                self.until = self.quiet_at + self.length + timing.doubt(bytes)
-            }
+            None if !self.has_begun && !had_pause => self.until = self.quiet_at + self.length,
             _ => self.has_begun |= had_pause,
         }
         if is_first_word {

@@ -102,6 +102,7 @@ pub(super) struct Session {
     /// When our other traffic may next have the channel. It gets no more than half of the time.
     aside_at: Instant,
     grants_sent: u64,
+    has_granted_since_burst: bool,
     /// The latest route through digipeaters, by which the close reaches the most stations.
     last_route: Route,
     /// Who waits for what, as of the latest plan.
@@ -113,16 +114,17 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn new(occasion: Occasion, now: Instant) -> Self {
+    pub fn new(occasion: Occasion, is_server: bool, now: Instant) -> Self {
         Self {
             phase: Phase::Listening { round: Round::pause(now), work: None },
             deadline: None,
-            windows: Windows::new(occasion),
+            windows: Windows::new(occasion, is_server),
             shares: Shares::default(),
             must_announce: false,
             worked_at: now,
             aside_at: now,
             grants_sent: 0,
+            has_granted_since_burst: false,
             last_route: Route::default(),
             listing: Vec::new(),
             has_newcomer: false,
@@ -196,7 +198,7 @@ impl Session {
                 // That a lone station has missed its turn is no sign of others.
                 Packet::Knock(_) if known.line.is_alone(station, now) => {}
                 Packet::Knock(knock) => {
-                    self.windows.note_caller(knock.lost);
+                    self.windows.note_caller(*knock);
                     self.has_newcomer = true;
                 }
                 packet if packet.is_call() && !known.line.takes_turns(station) => {
@@ -215,7 +217,7 @@ impl Session {
         if let Phase::Listening { round, .. } = &mut self.phase
             && round.handle_heard(sighting, has_arrived, &mut known.timing, now)
         {
-            known.line.note_heard(station, matches!(round.agenda, Agenda::Turn { .. }));
+            known.line.note_heard(station, matches!(round.agenda, Agenda::Turn { .. }), now);
         }
     }
 
@@ -271,7 +273,8 @@ impl Session {
                 Some(Phase::Free { since: now })
             }
             Phase::Speaking { ref plan, .. }
-                if errands.iter().any(|it| plan.tickets.contains(&it.ticket)) =>
+                if (self.must_announce && !plan.is_tacit)
+                    || errands.iter().any(|it| plan.tickets.contains(&it.ticket)) =>
             {
                 None
             }
@@ -295,6 +298,7 @@ impl Session {
             }
             Phase::Bursting { .. } if outlook.is_bursting => None,
             Phase::Bursting { work, since } => {
+                self.has_granted_since_burst = false;
                 let is_unanswered =
                     errands.iter().any(|it| it.purpose == Purpose::POLL && it.since > since);
                 if is_unanswered && self.windows.may_draw_protests() {
@@ -319,16 +323,17 @@ impl Session {
                     known.timing.note_collisions();
                 }
                 for &station in &silent {
-                    if known.line.note_miss(station) {
+                    if known.line.note_miss(station, now) {
                         known.events.push_back(NetEvent::Invited { by: station });
                     } else if known.line.takes_turns(station) {
                         self.windows.expect_caller();
                     }
                 }
-                if round.was_jammed() || (!silent.is_empty() && self.windows.may_draw_protests()) {
+                let is_turn = matches!(round.agenda, Agenda::Turn { .. });
+                if round.was_jammed()
+                    || (is_turn && !silent.is_empty() && self.windows.may_draw_protests())
+                {
                     self.windows.note_jamming();
-                } else if round.began_badly() && self.windows.may_draw_protests() {
-                    self.windows.note_doubt();
                 }
                 self.record(work, now - round.began, silent.len() < called, known, now);
                 // Our transfers get a moment in which to ask the silent stations again.
@@ -353,13 +358,16 @@ impl Session {
         let Some(work) = work else { return };
         self.shares.record(work, time, was_answered);
         match work {
-            Work::Window => return self.windows.close(known.line.engaged(now).count()),
+            Work::Window => return self.windows.close(),
             Work::Burst { station, is_oldest, .. } => {
                 known.line.charge(station, time, is_oldest, now)
             }
             Work::Slots | Work::Stranger => {}
         }
-        self.windows.note_airtime(time);
+        self.windows.note_airtime(
+            time,
+            matches!(work, Work::Burst { .. }) && time > known.timing.full_frame() * 3,
+        );
     }
 
     fn plan(
@@ -376,7 +384,7 @@ impl Session {
         let Knowledge { line, timing, events, .. } = known;
         line.note_waiting(errands, now);
         let jobs = line.jobs(errands, timing.airtime(1), now);
-        self.listing = line.listing(errands, &jobs);
+        self.listing = line.listing(errands, &jobs, now);
         let planner = Planner {
             errands,
             jobs: &jobs,
@@ -384,9 +392,11 @@ impl Session {
             timing,
             shares: &self.shares,
             room: outlook.room,
+            may_be_answered: !self.has_granted_since_burst,
             now,
         };
-        let plan = planner.plan(self.windows.is_due());
+        let next_burst = jobs.first().map_or(LONGEST_TURN, |job| timing.airtime(job.left));
+        let plan = planner.plan(self.windows.is_due(next_burst));
         let has_work = plan.is_some() || !self.listing.is_empty();
         if line.has_several(now) {
             self.company_at = Some(now);
@@ -416,7 +426,10 @@ impl Session {
         // A station that has just come on the air must hear of the net before it hears its question.
         let speakers = plan.agenda.as_ref().map_or(&[][..], Agenda::speakers);
         let has_newcomers = speakers.len() > 1 && speakers.iter().any(|&it| !line.takes_turns(it));
-        self.must_announce = !plan.tickets.is_empty() && (has_newcomers || self.grants_sent == 0);
+        let is_unheard_of = has_newcomers || self.grants_sent == 0;
+        // Callers learn the speed from two frames in a row.
+        let must_show_speed = plan.work == Work::Window && timing.is_in_doubt();
+        self.must_announce = must_show_speed || (is_unheard_of && !plan.tickets.is_empty());
         if let Work::Burst { since, .. } = plan.work {
             events.push_back(NetEvent::Waited(now - since));
         }
@@ -474,6 +487,7 @@ impl Session {
     pub fn note_grant_sent(&mut self, timing: &Timing, now: Instant) {
         self.must_announce = false;
         self.grants_sent += 1;
+        self.has_granted_since_burst = true;
         match &mut self.phase {
             Phase::Granting { agenda, route, work, .. } => {
                 if route.hops() > 1 {

@@ -8,9 +8,9 @@ const USUAL_TURNAROUND: Duration = Duration::from_millis(1500);
 /// The measured turnaround is kept between these, whatever is heard.
 const LEAST_TURNAROUND: Duration = Duration::from_millis(300);
 const LONGEST_TURNAROUND: Duration = Duration::from_secs(8);
-/// A slot is longer than its frames by this share of a turnaround. Half of that is one station's
-/// key-up with its mean wait for the channel, and the rest is for a longer wait than that.
-const SLOT_MARGIN: f64 = 0.64;
+/// A slot is longer than its frames by this share of a turnaround. Half a turnaround is one station's
+/// key-up with its mean wait for the channel. The rest is for a longer wait, so that about one slot in ten overruns.
+const SLOT_MARGIN: f64 = 0.75;
 /// The share of a turnaround for which a station is keyed without sending a frame.
 const KEYED_SHARE: f64 = 0.27;
 /// The air bytes of a knock, and of a frame with 256 bytes of information.
@@ -19,82 +19,73 @@ const FULL_FRAME: usize = 275;
 /// The air bytes of one digipeater's address.
 const HOP_BYTES: usize = 7;
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Timing {
     /// From the end of our last frame, had it gone at once, to the start of the reply's first.
     turnaround: Duration,
     byte: Duration,
-    /// The same, or the bound while the speed has not been measured.
-    longest_byte: Duration,
-    /// When a frame was last heard, and the least time for each byte that any has taken after the one before.
-    heard_at: Instant,
-    quickest_byte: Duration,
-    /// How many frames of its burst were to follow the last frame.
-    to_follow: Option<u16>,
-    /// Two frames of a burst have come in a row, so the quickest byte is near the true one.
-    is_timed: bool,
-    /// When all that we have given the TNC would be over, if it needed no time to key up.
-    spoken_until: Instant,
+    /// A quicker guess, if that is only a bound and no knock has yet said whether the channel is quick.
+    hoped_byte: Option<Duration>,
+    has_heard_knock: bool,
+    /// When we began to give the TNC what it may still be sending, and the air bytes of that.
+    spoke_at: Instant,
+    spoken: usize,
 }
 
 impl Timing {
     pub fn new(speed: &SpeedModel, now: Instant) -> Self {
-        let byte = speed.likely_byte();
         Self {
             turnaround: USUAL_TURNAROUND,
-            byte,
-            longest_byte: byte,
-            heard_at: now,
-            quickest_byte: Duration::MAX,
-            to_follow: None,
-            is_timed: false,
-            spoken_until: now,
+            byte: speed.cautious_byte(),
+            hoped_byte: None,
+            has_heard_knock: false,
+            spoke_at: now,
+            spoken: 0,
         }
     }
 
     pub fn set_speed(&mut self, speed: &SpeedModel) {
-        self.byte = speed.likely_byte();
-        let bound = speed.longest_byte().min(self.quickest_byte).max(self.byte);
-        self.longest_byte = if speed.is_measured() { self.byte } else { bound };
-        if self.is_timed {
-            self.byte = self.longest_byte;
-        }
+        self.byte = speed.cautious_byte();
+        self.hoped_byte = Some(speed.likely_byte()).filter(|&byte| byte < self.byte);
+    }
+
+    /// Whether the channel may be much quicker than we allow for.
+    pub fn is_in_doubt(&self) -> bool {
+        self.hoped_byte.is_some()
+    }
+
+    pub fn note_knock(&mut self) {
+        self.has_heard_knock = true;
+    }
+
+    /// A window that is too short for the channel costs less than one that is four times too long.
+    pub fn for_window(self) -> Self {
+        let hoped = self.hoped_byte.filter(|_| !self.has_heard_knock);
+        Self { byte: hoped.unwrap_or(self.byte), ..self }
     }
 
     pub fn note_sent(&mut self, bytes: usize, now: Instant) {
-        self.spoken_until = self.spoken_until.max(now) + self.airtime(bytes);
-    }
-
-    pub fn note_heard(&mut self, bytes: usize, to_follow: Option<u16>, now: Instant) {
-        let before = std::mem::replace(&mut self.to_follow, to_follow);
-        self.is_timed |= to_follow.is_some_and(|left| before == Some(left + 1));
-        let gap = now - std::mem::replace(&mut self.heard_at, now);
-        self.quickest_byte = self.quickest_byte.min(gap / bytes.max(1) as u32);
-    }
-
-    pub fn longest_airtime(&self, bytes: usize) -> Duration {
-        self.longest_byte * bytes as u32
-    }
-
-    /// How much longer than their estimate two more frames of `bytes` may take on the air.
-    pub fn doubt(&self, bytes: usize) -> Duration {
-        self.longest_airtime(bytes * 2).saturating_sub(self.airtime(bytes * 2))
+        if now >= self.spoken_until() {
+            self.note_silence(now);
+        }
+        self.spoken += bytes;
     }
 
     /// Our frames are over, even if they have been quicker than the estimate.
     pub fn note_silence(&mut self, now: Instant) {
-        self.spoken_until = self.spoken_until.min(now);
+        (self.spoke_at, self.spoken) = (now, 0);
     }
 
+    /// When all that we have given the TNC would be over, if it needed no time to key up.
     pub fn spoken_until(&self) -> Instant {
-        self.spoken_until
+        self.spoke_at + self.airtime(self.spoken)
     }
 
     /// Learns from the first frame after a grant, which has `bytes`.
     pub fn note_reply(&mut self, bytes: usize, route: Route, now: Instant) {
         if route.hops() == 1 {
             // A sample that is far too long has waited for other traffic, or follows a lost frame.
-            let sample = (now - self.spoken_until).saturating_sub(self.airtime(bytes));
+            let sample = (now - self.spoken_until()).saturating_sub(self.airtime(bytes));
             let mean = (self.turnaround * 5 + sample.min(self.turnaround * 2)) / 6;
             self.turnaround = mean.clamp(LEAST_TURNAROUND, LONGEST_TURNAROUND);
         }
@@ -116,7 +107,7 @@ impl Timing {
     /// The time from our last frame until a station at the end of `route` has heard it.
     pub fn delivery(&self, route: Route, now: Instant) -> Duration {
         let keyup = self.turnaround / 2;
-        keyup + (keyup + (self.spoken_until - now)) * (route.hops() - 1)
+        keyup + (keyup + (self.spoken_until() - now)) * (route.hops() - 1)
     }
 
     /// The length of a slot for so many air bytes.
@@ -140,6 +131,6 @@ impl Timing {
 
     /// How long after its grant a station may take to be heard, even if its first frame is lost.
     pub fn first_frame(&self) -> Duration {
-        self.turnaround + self.longest_byte * (FULL_FRAME * 2) as u32
+        self.turnaround + self.full_frame() * 2
     }
 }

@@ -1,32 +1,27 @@
 //! When a hub invites new callers, and for how long.
 //!
-//! A window's *width* is the number of callers that it is made for. It is narrow unless there is a
-//! sign of a crowd. Stations that cannot get through a narrow one give that sign by jamming what
-//! follows it, and so, without meaning to, do those that know nothing of windows.
+//! A window's *width* is the number of callers that it is made for. It is narrow unless there is a sign of a crowd.
+//! The hub then *searches*: it holds one wide window after another, until one brings no one who has had to struggle.
+//! Nothing less will do, since it cannot hear a collision, and so a crowd brings as few callers as a handful does.
 
-use super::{round::Agenda, timing::Timing};
+use super::{plan::LONGEST_TURN, round::Agenda, timing::Timing};
+use crate::codec::files::net::Knock;
 use std::time::Duration;
 
-/// A window follows this much of the net's own air time, which is a little less than a whole turn.
-const INTERVAL: Duration = Duration::from_secs(27);
-/// A window that is narrower than this may be jammed by a few callers, and bring none.
+/// The net's own air time between two windows stays within this. So there is one after each whole turn.
+const INTERVAL: Duration = LONGEST_TURN.saturating_add(Duration::from_secs(27));
+/// The width for a caller or two, with room for bad luck.
 const NARROW: usize = 4;
-/// So wide a window does not wait for the usual time.
+/// The least width in a search.
 const WIDE: usize = 8;
 /// The width after a sign of a crowd. It brings someone even of thirty callers.
 const CROWD: usize = 12;
+/// So many tries may be lost without a crowd, by a station that hears the others: its call, and one knock.
+const ORDERLY_TRIES: u8 = 2;
 /// No window is wider, which takes about 35 s at 1200 bit/s.
 const WIDEST: usize = 48;
 /// Nor does one take longer than this on a slower channel, so that it ends well before its lapse.
 const LONGEST_SPREAD: Duration = Duration::from_secs(50);
-/// A window that brings less than one in so many of its width is jammed, or nearly deserted.
-const SPARSE: usize = 4;
-/// So many of a caller's tries may have met only a burst. Each further one suggests this many rivals.
-const LONE_TRIES: usize = 3;
-const RIVALS_PER_TRY: usize = 2;
-/// In a net of more stations than this, a further window matters little beside the work in line. So
-/// the search goes on until one has brought no one.
-const LARGE_NET: usize = 11;
 /// A window costs nothing when there is no other work. The first such is made for at least so
 /// many, and the second for twice as many.
 const IDLE_WIDTH: usize = 8;
@@ -39,6 +34,18 @@ const STRANGERS_WAIT: Duration = Duration::from_secs(10);
 /// If looking for callers finds none, it is done for ever fewer jammed rounds, down to one in so many.
 const MAX_JAMMINGS_IGNORED: u32 = 16;
 
+/// The percentage of its width that a window hands on to the next.
+#[derive(Clone, Copy)]
+struct Narrowing {
+    in_search: usize,
+    afterwards: usize,
+}
+
+/// A sender that is left outside for a while would only have waited in line.
+const RECEIVERS_NARROWING: Narrowing = Narrowing { in_search: 75, afterwards: 34 };
+/// A client may be waiting for a listing, which would have passed the whole line.
+const SERVERS_NARROWING: Narrowing = Narrowing { in_search: 90, afterwards: 60 };
+
 /// Why a net opens. The later ones are the stronger signs of callers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Occasion {
@@ -46,20 +53,20 @@ pub(super) enum Occasion {
     RollCall,
     /// A second station has called or knocked.
     Callers,
-    /// One frame has been lost in a way that a caller would explain.
+    /// Frames have been lost in a way that a caller would explain.
     Suspicion,
     /// A burst or its answer has been wrecked, as it is by a crowd that cannot hear its sender.
     Wreck,
 }
 
 impl Occasion {
-    /// The width of the first window.
-    fn width(self) -> usize {
+    /// The width of the first window. A server is more likely than a plain receiver to be wanted by many.
+    fn width(self, is_server: bool) -> usize {
         match self {
             Self::RollCall => 1,
-            Self::Callers => NARROW - 1,
-            Self::Suspicion => NARROW,
-            Self::Wreck => CROWD,
+            Self::Callers | Self::Suspicion if !is_server => NARROW,
+            Self::Callers => WIDE,
+            Self::Suspicion | Self::Wreck => CROWD,
         }
     }
 }
@@ -74,19 +81,25 @@ struct Jamming {
     ignored: u32,
 }
 
+/// The window that is under way.
+#[derive(Clone, Copy, Debug, Default)]
+struct Open {
+    width: usize,
+    heard: usize,
+    /// One of its callers has lost a try in a way that others outside would explain.
+    has_struggler: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Windows {
+    open: Option<Open>,
     /// The width that the next window needs.
     needed: usize,
-    /// That of the present one. `None` between windows.
-    width: Option<usize>,
-    /// The last one was narrow.
-    was_narrow: bool,
-    /// The net's air time since the last window.
+    /// The next one does not wait for its usual time.
+    is_searching: bool,
+    /// The net's air time since the last window, and whether a long burst has been part of it.
     since: Duration,
-    /// The present window's callers, and the most tries that one of them has lost.
-    heard: usize,
-    most_lost: u8,
+    has_had_burst: bool,
     /// The windows in a row that have brought no one, and those that were held for lack of work.
     empty: u32,
     idle: usize,
@@ -94,38 +107,40 @@ pub(super) struct Windows {
     jamming: Jamming,
     /// A station has shown that it takes no turns.
     has_strangers: bool,
+    is_server: bool,
 }
 
 impl Windows {
-    pub fn new(occasion: Occasion) -> Self {
+    pub fn new(occasion: Occasion, is_server: bool) -> Self {
         Self {
-            needed: occasion.width(),
-            was_narrow: true,
-            width: None,
-            since: if occasion == Occasion::RollCall { Duration::ZERO } else { INTERVAL },
-            heard: 0,
-            most_lost: 0,
+            open: None,
+            needed: occasion.width(is_server),
+            is_searching: occasion != Occasion::RollCall,
+            since: Duration::ZERO,
+            has_had_burst: true,
             // One empty window settles a mere sign.
             empty: if occasion >= Occasion::Suspicion { ALONE_AFTER - 1 } else { 0 },
             idle: 0,
             held: 0,
             jamming: Jamming::default(),
             has_strangers: false,
+            is_server,
         }
     }
 
-    pub fn is_due(&self) -> bool {
-        self.since >= INTERVAL || self.needed >= WIDE
+    /// Whether one must come before a burst of this `length`.
+    pub fn is_due(&self, length: Duration) -> bool {
+        self.is_searching || self.since + length.min(LONGEST_TURN) >= INTERVAL
     }
 
-    /// Whether the last thing that the net has done was to hold a narrow window.
+    /// Whether the present burst is the one against which those who are left outside would protest.
     pub fn may_draw_protests(&self) -> bool {
-        self.was_narrow && self.held > 0 && self.since.is_zero()
+        !self.has_had_burst
     }
 
     /// Whether no one seems to be left outside.
     pub fn has_found_everyone(&self) -> bool {
-        self.empty >= ALONE_AFTER && self.needed < WIDE
+        self.empty >= ALONE_AFTER && !self.is_searching
     }
 
     /// Whether there has long been nothing to do but look for callers.
@@ -136,9 +151,10 @@ impl Windows {
     /// Begins a window, and also returns how many there have been before it.
     pub fn open(&mut self, has_work: bool, timing: &Timing) -> (Agenda, usize) {
         self.idle = if has_work { 0 } else { self.idle + 1 };
-        let width = *self.width.insert(self.needed.max(IDLE_WIDTH * self.idle).max(1));
+        let width = self.needed.max(IDLE_WIDTH * self.idle).max(1);
+        self.open = Some(Open { width, ..Open::default() });
         // The TNCs' own random waits make room for one caller.
-        let spread = (timing.knock_clash() * (width - 1) as u32).min(LONGEST_SPREAD);
+        let spread = (timing.for_window().knock_clash() * (width - 1) as u32).min(LONGEST_SPREAD);
         let listening = if self.jamming.is_suspected { STRANGERS_WAIT } else { Duration::ZERO };
         self.held += 1;
         (Agenda::Window { spread, afterwards: listening.saturating_sub(spread) }, self.held - 1)
@@ -147,49 +163,50 @@ impl Windows {
     /// Whether a window that is long only in case can end: there is work now, and no sign of a crowd.
     pub fn is_satisfied(&self, has_errands: bool) -> bool {
         self.idle > 0
-            && self.needed < WIDE
-            && self.most_lost == 0
-            && (has_errands || self.heard > 0)
+            && !self.is_searching
+            && self.open.is_some_and(|it| !it.has_struggler && (has_errands || it.heard > 0))
     }
 
-    /// Ends the window of a net that has so many `stations` by now.
-    pub fn close(&mut self, stations: usize) {
-        let width = self.width.take().unwrap_or(1);
-        let heard = std::mem::take(&mut self.heard);
+    pub fn close(&mut self) {
+        let Open { width, heard, has_struggler } = self.open.take().unwrap_or_default();
         // A window that suits its crowd loses about three knocks for every two that it brings.
         let left = heard * 3 / 2;
-        let left = match std::mem::take(&mut self.most_lost) {
-            _ if heard == 0 => self.needed / 3,
-            0 => left,
-            // So few, after so many tries, are the lucky ones of a crowd that the window was too short for.
-            lost if heard * SPARSE <= width.max(SPARSE) => left.max(crowd_behind(lost)),
-            _ if stations > LARGE_NET => (heard * 2).max(WIDE),
-            _ => left.max(self.needed.saturating_sub(heard)),
+        let narrowing = if self.is_server { SERVERS_NARROWING } else { RECEIVERS_NARROWING };
+        let needed = match has_struggler {
+            true => (heard * 2).max(width * narrowing.in_search / 100).max(WIDE),
+            false => left.max(self.needed.saturating_sub(heard) * narrowing.afterwards / 100),
         };
-        self.needed = left.clamp(1, (width.max(WIDE) * 2).min(WIDEST));
-        self.was_narrow = width < WIDE;
+        self.needed = needed.clamp(1, WIDEST);
+        self.is_searching = has_struggler || left >= WIDE;
         if heard > 0 {
             self.idle = 0;
             self.jamming.ignored = 0;
         }
         self.empty = if heard > 0 { 0 } else { self.empty + 1 };
         self.since = Duration::ZERO;
+        self.has_had_burst = false;
         self.jamming.is_suspected = false;
     }
 
-    pub fn note_airtime(&mut self, time: Duration) {
+    pub fn note_airtime(&mut self, time: Duration, is_long_burst: bool) {
         self.since += time;
+        self.has_had_burst |= is_long_burst;
         self.idle = 0;
     }
 
-    /// A station that was not in the line has knocked, having `lost` so many knocks before.
-    pub fn note_caller(&mut self, lost: u8) {
+    /// A station that was not in the line has knocked.
+    pub fn note_caller(&mut self, knock: Knock) {
         self.empty = 0;
-        if self.width.is_some() {
-            self.heard = (self.heard + 1).min(WIDEST);
-            self.most_lost = self.most_lost.max(lost);
-        } else if self.was_narrow {
-            self.needed = self.needed.max(crowd_behind(lost).min(WIDE * 2));
+        // Stations that hear each other get through one after another, unless there are very many.
+        let is_orderly = knock.hears_others && self.open.is_none_or(|open| open.width >= WIDE);
+        let has_struggled = knock.lost > if is_orderly { ORDERLY_TRIES } else { 0 };
+        match &mut self.open {
+            Some(open) => {
+                open.heard = (open.heard + 1).min(WIDEST);
+                open.has_struggler |= has_struggled;
+            }
+            None if has_struggled => self.search(WIDE),
+            None => {}
         }
     }
 
@@ -198,16 +215,15 @@ impl Windows {
         self.jamming.ignored = 0;
         self.empty = 0;
         self.has_strangers |= is_stranger;
+        // A server's first window often collides with one of the calls that have been waiting for the channel.
+        if let Some(open) = self.open.as_mut().filter(|_| self.held == 1 && self.is_server) {
+            open.has_struggler |= !is_stranger;
+        }
     }
 
     /// A station has lost its place, and so may knock.
     pub fn expect_caller(&mut self) {
         self.needed += 1;
-    }
-
-    /// A frame has been lost where a protest would be.
-    pub fn note_doubt(&mut self) {
-        self.needed = self.needed.max(NARROW + 1);
     }
 
     pub fn note_jamming(&mut self) {
@@ -217,13 +233,12 @@ impl Windows {
             // A wide window has not found the cause, or a stranger has called before.
             let is_suspected = self.jamming.ignored > 0 || self.has_strangers;
             self.jamming = Jamming { is_suspected, rounds: 0, ignored };
-            self.needed = self.needed.max(CROWD);
+            self.search(CROWD);
         }
     }
-}
 
-/// The crowd that a caller has met, if it has `lost` so many tries.
-fn crowd_behind(lost: u8) -> usize {
-    let lost = usize::from(lost);
-    lost.max(lost.saturating_sub(LONE_TRIES) * RIVALS_PER_TRY)
+    fn search(&mut self, width: usize) {
+        self.needed = self.needed.max(width);
+        self.is_searching = true;
+    }
 }
