@@ -121,6 +121,7 @@ pub(super) struct Backlog {
     given_at: Instant,
     /// Those of them for which the channel has since left a pause.
     given_before_pause: u64,
+    heard_at: Instant,
     holdings: [Holding; 4],
     /// When the TNC must have sent it all.
     clear_at: Instant,
@@ -140,6 +141,7 @@ impl Backlog {
             given: 0,
             given_at: now,
             given_before_pause: 0,
+            heard_at: now,
             holdings: Default::default(),
             clear_at: now,
             listen_until: now,
@@ -167,6 +169,11 @@ impl Backlog {
         now + speed.shortest(self.given_after(mark)) >= self.earliest_idle_at
     }
 
+    /// Whether a poll or a repeat may be waiting in the TNC unseen, though it has left the account.
+    pub fn may_hide_repeat(&self, now: Instant) -> bool {
+        self.holdings[Cargo::Repeat as usize].gone_by.is_some_and(|at| now < at)
+    }
+
     pub fn clear_at(&self) -> Instant {
         self.clear_at.max(self.listen_until)
     }
@@ -189,6 +196,7 @@ impl Backlog {
         speed: &SpeedModel,
         now: Instant,
     ) -> Mark {
+        self.note_pause(0, speed, now);
         let held = self.bytes();
         let longer = speed.longest(held + bytes) - speed.longest(held);
         self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + longer;
@@ -270,9 +278,8 @@ impl Backlog {
                 self.reprice(speed, now);
             }
         }
-        if self.has_had_pause(frame, speed, now) {
-            self.given_before_pause = self.given;
-        }
+        self.note_pause(frame.bytes, speed, now);
+        self.heard_at = now;
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
             self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
@@ -299,7 +306,7 @@ impl Backlog {
         // A station speaks when it has heard our grant, and all before that went first. A forger must
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
         if frame.is_invited && !frame.follows_burst && cargo != Cargo::Queued {
-            return self.has_had_pause(frame, speed, now);
+            return self.has_had_pause(frame.bytes, speed, now);
         }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
         // that it caused is on the air.
@@ -325,19 +332,27 @@ impl Backlog {
         // a burst to us has been timed.
         let byte =
             if is_reply && frame.in_burst { speed.likely_byte() } else { speed.longest_byte() };
-        self.silence_before(frame, now) >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
+        self.silence(now) >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
     }
 
-    fn silence_before(&self, frame: ChannelFrame, now: Instant) -> Duration {
-        now - frame.previous_at.map_or(self.given_at, |at| at.max(self.given_at))
+    /// The time since a frame was last heard, or given to the TNC.
+    fn silence(&self, now: Instant) -> Duration {
+        now - self.heard_at.max(self.given_at)
     }
 
-    /// Whether there was time before `frame` for all that the TNC has been given since the last such pause.
-    fn has_had_pause(&self, frame: ChannelFrame, speed: &SpeedModel, now: Instant) -> bool {
+    /// Whether there has been time for all that the TNC has been given since the last such pause, and for so many
+    /// `bytes` that have just been heard.
+    fn has_had_pause(&self, bytes: usize, speed: &SpeedModel, now: Instant) -> bool {
         let byte = speed.cautious_byte();
         let latest = self.given_after(Mark(self.given_before_pause)).min(self.bytes());
         let ours = (byte * latest as u32).min(CERTAIN_ACCESS);
-        self.silence_before(frame, now) >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
+        self.silence(now) >= LEAST_TURNAROUND + ours + byte * bytes as u32
+    }
+
+    fn note_pause(&mut self, bytes: usize, speed: &SpeedModel, now: Instant) {
+        if self.has_had_pause(bytes, speed, now) {
+            self.given_before_pause = self.given;
+        }
     }
 
     /// Whether a station has spoken, been answered and spoken again in less time than a radio takes

@@ -51,6 +51,11 @@ impl Neighbours {
         self.last_foreign_packet > Some(time)
     }
 
+    /// Whether they have done so lately.
+    pub(super) fn is_crowded(&self, now: Instant) -> bool {
+        self.last_foreign_packet.is_some_and(|theirs| now - theirs < NEIGHBOUR_MEMORY)
+    }
+
     /// Whether two other stations are in the middle of a transfer.
     pub fn is_contested(&self, now: Instant) -> bool {
         self.open_transfer.is_some_and(|theirs| now - theirs < DESERTED)

@@ -21,6 +21,9 @@ use std::{
 /// Bursts and queues leave this many air bytes of a transmission for an answer or a poll. Without
 /// that room, two stations could each hold back the answer that the other is waiting for.
 const ROOM_FOR_ANSWER: usize = 48;
+/// Among other stations a burst leaves this many, unless a net keeps good order. Their collisions can hold frames in
+/// the TNC unseen, and two polls and an offer may have joined the burst by the time that it goes.
+const ROOM_IN_A_CROWD: usize = 200;
 /// Bursts and queues that wait shorten each other's turns, down to this part of the key-up limit.
 const MAX_SHARES: usize = 3;
 /// They do not shorten them below this, since each turn costs a turnaround of about two seconds.
@@ -389,8 +392,12 @@ impl<T> Transmitter<T> {
             let granted = permit.longest.map_or(usize::MAX, |longest| {
                 longest.div_duration_f64(self.speed.likely_byte()) as usize
             });
+            let is_in_crowd = self.neighbours.is_crowded(now)
+                && (!grant.is_in_net || self.backlog.may_hide_repeat(now));
+            let spare = if is_in_crowd { ROOM_IN_A_CROWD } else { ROOM_FOR_ANSWER };
+            let left = left.saturating_sub(spare);
             grant.room =
-                grant.room.max(left.min(share).min(granted).saturating_sub(ROOM_FOR_ANSWER));
+                grant.room.max(left.min(share.min(granted).saturating_sub(ROOM_FOR_ANSWER)));
             grant.budget = self.duty_cycle.as_ref().map_or(usize::MAX, |duty_cycle| {
                 let spendable = duty_cycle.balance(now).saturating_sub(self.speed.likely_keyup());
                 spendable.div_duration_f64(self.speed.charged_byte()) as usize

@@ -35,7 +35,7 @@ const ALIVE: Duration = Duration::from_secs(40);
 const JOINING: Duration = Duration::from_millis(300);
 /// The last word of an exchange waits this long after the hub's transmission for a slot of its own.
 const LAST_WORD_WAIT: Duration = Duration::from_secs(2);
-/// When a net ends or lapses, a station whose knocks were lost waits for up to this long for each, since it has company.
+/// When a net ends or lapses, a station waits for up to this long for each lost try, or for each station ahead of it.
 const SCATTERING: Duration = Duration::from_secs(3);
 
 /// A station that has lost so many tries protests if the hub goes on from a window to a long burst: it knocks once
@@ -43,10 +43,10 @@ const SCATTERING: Duration = Duration::from_secs(3);
 const PROTEST_FROM: u8 = 4;
 /// One that hears the others protests sooner, since its TNC waits for the burst's end.
 const HARMLESS_PROTEST_FROM: u8 = 2;
-/// After so many it gives that up, since the hub seems not to hear it at all.
-const PROTEST_UNTIL: u8 = 15;
-/// A protest goes within this time. Two full frames at 1200 bit/s take a little longer.
-const PROTEST_SPREAD: Duration = Duration::from_millis(3200);
+/// After so many protests it gives that up, since the hub seems not to hear it at all.
+const MAX_PROTESTS: u8 = 6;
+/// A protest goes within the time of so many air bytes, which is a little less than two full frames.
+const PROTEST_SPREAD: u32 = 470;
 /// A first knock goes within this time, however long the window.
 const FIRST_SPREAD: Duration = Duration::from_secs(3);
 
@@ -113,6 +113,7 @@ pub(super) struct Membership {
     /// The lost tries count from when we were last listed or given a slot.
     pub contention: Contention,
     protest: Protest,
+    protests: u8,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
@@ -136,6 +137,7 @@ impl Membership {
             answered_at: None,
             contention: approach.map(|approach| approach.contention).unwrap_or_default(),
             protest: Protest::None,
+            protests: 0,
             local: approach.map(|approach| approach.party().local),
             told: None,
             news: VecDeque::new(),
@@ -156,8 +158,14 @@ impl Membership {
         (self.distrusted_until, self.heard_at)
     }
 
-    /// Notes a packet from the hub.
-    pub fn handle_heard(&mut self, sighting: Sighting, chance: &mut Rng, now: Instant) {
+    /// Notes a packet from the hub. A `byte` takes so long on the air.
+    pub fn handle_heard(
+        &mut self,
+        sighting: Sighting,
+        byte: Duration,
+        chance: &mut Rng,
+        now: Instant,
+    ) {
         let Sighting { envelope, packet, is_to_us, .. } = sighting;
         self.heard_at = now;
         self.standing = None;
@@ -166,11 +174,11 @@ impl Membership {
             self.local = Some(envelope.destination);
         }
         let begins_burst = match packet {
-            Packet::Grant(grant) => matches!(grant.floor, Floor::Turn { .. }),
+            Packet::Grant(grant) => matches!(grant.floor, Floor::Turn { .. } | Floor::Closed),
             _ => packet.frames_to_follow() > Some(1),
         };
         if self.protest == Protest::Pending && begins_burst {
-            self.protest = Protest::At(now + PROTEST_SPREAD.mul_f64(chance.f64()));
+            self.protest = Protest::At(now + (byte * PROTEST_SPREAD).mul_f64(chance.f64()));
         }
         let Packet::Grant(grant) = packet else {
             if packet.is_data() && now < self.lapses_at {
@@ -183,7 +191,10 @@ impl Membership {
         self.may_answer = false;
         self.granted_at = now;
         let lapse = if grant.floor == Floor::Closed { Duration::ZERO } else { grant.lapse };
-        let scatter = (SCATTERING * self.contention.lost.into()).mul_f64(chance.f64());
+        let company = u32::from(self.contention.lost).max(self.told.unwrap_or(0) as u32);
+        let scatter = (SCATTERING * company).mul_f64(chance.f64());
+        let lapse =
+            if self.protest == Protest::None { lapse } else { lapse.max(byte * PROTEST_SPREAD) };
         self.lapses_at = now + (lapse + scatter).min(LONGEST_LAPSE);
         // Its times count from the last digipeater's copy.
         if envelope.via.passed() < envelope.via.len() {
@@ -217,8 +228,7 @@ impl Membership {
             self.listed_at = Some(now);
         }
         if places[0].or(places[1]).is_some() {
-            self.contention.lost = 0;
-            self.protest = Protest::None;
+            self.note_heard_by_hub();
         }
         let badge = Badge::of(local, grant.salt);
         let is_invited = match &grant.floor {
@@ -278,13 +288,19 @@ impl Membership {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         self.local = Some(errand.party.local);
-        self.protest = Protest::None;
+        self.told.take_if(|_| errand.purpose == Purpose::Burst);
         self.answered_at = (errand.is_answer && self.may_answer).then_some(now);
-        self.contention.lost = 0;
+        self.note_heard_by_hub();
         if let Some(standing) = &mut self.standing {
             standing.used_at.get_or_insert(now);
             standing.has_burst |= errand.purpose == Purpose::Burst;
         }
+    }
+
+    fn note_heard_by_hub(&mut self) {
+        self.contention.lost = 0;
+        self.protest = Protest::None;
+        self.protests = 0;
     }
 
     fn patience_ends_at(&self, errand: &Errand) -> Instant {
@@ -337,12 +353,13 @@ impl Membership {
 
     pub fn note_knock(&mut self) {
         self.contention.note_try();
+        self.protests += u8::from(matches!(self.protest, Protest::At(_)));
         let was_in_window = self.standing.as_ref().is_some_and(|standing| {
             standing.knock_at.is_some() && standing.grant.line.len() < MAX_LISTED
         });
         let Contention { lost, hears_others } = self.contention;
         let from = if hears_others { HARMLESS_PROTEST_FROM } else { PROTEST_FROM };
-        let protests = was_in_window && (from..PROTEST_UNTIL).contains(&lost);
+        let protests = was_in_window && lost >= from && self.protests < MAX_PROTESTS;
         self.protest = if protests { Protest::Pending } else { Protest::None };
         self.standing.iter_mut().for_each(|standing| standing.knock_at = None);
     }

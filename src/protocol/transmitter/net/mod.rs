@@ -237,7 +237,7 @@ impl Net {
         }
         self.approach.take_if(|it| it.party().peer == source && (is_grant || sighting.is_to_us));
         for membership in self.memberships.iter_mut().filter(|it| it.hub == source) {
-            membership.handle_heard(sighting, &mut self.chance, now);
+            membership.handle_heard(sighting, speed.cautious_byte(), &mut self.chance, now);
         }
         if let Some(approach) = self.approach.as_mut().filter(|it| it.party().peer == source) {
             approach.handle_heard(sighting, is_hidden, speed, now);

@@ -18,10 +18,10 @@ const LATE: Duration = Duration::from_millis(500);
 const BAD_LUCK: f64 = 0.01;
 /// Until more is known, a path is taken to have lost one of so many frames.
 const PRIOR_FRAMES: u32 = 10;
-/// It takes so many frames to tell that half of a burst is lost.
+/// It takes so many frames to tell that most of a burst is lost.
 const LEAST_BURST: u32 = 4;
 /// So many lost frames at the starts of bursts in a row suggest a crowd, which a narrow window has not let in.
-const CROWDS_MARK: u32 = 4;
+const CROWDS_MARK: u32 = 3;
 /// After a sign that came to nothing, signs are ignored for this long.
 /// Looking for a caller takes up to about ten seconds, and this keeps that under a tenth of the time.
 const CALM: Duration = Duration::from_secs(120);
@@ -67,10 +67,13 @@ pub(super) struct Interference {
 }
 
 impl Interference {
-    /// Stops watching the present burst, since a net has opened or closed.
+    /// Stops watching the present burst, since a net has opened or closed. If none of it has come, it is still
+    /// expected: the callers that a net has not found protest against it.
     pub fn reset(&mut self) {
-        let Self { path, last_sign, .. } = *self;
-        *self = Self { path, last_sign, ..Self::default() };
+        let Self { path, last_sign, expected, lost_at_earlier_starts, .. } = *self;
+        let in_a_row = if expected.is_some() { lost_at_earlier_starts } else { 0 };
+        *self =
+            Self { path, last_sign, expected, lost_at_earlier_starts: in_a_row, ..Self::default() };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -87,7 +90,10 @@ impl Interference {
             // A collision leaves nothing of a frame, so this one has been harmed by a TNC or a cable.
             Packet::Damaged { .. } => self.expected = None,
             _ if packet.is_call() => *self = Self { last_sign: self.last_sign, ..Self::default() },
-            _ if packet.part_offer().is_some() => self.reset(),
+            _ if packet.part_offer().is_some() => {
+                self.expected = None;
+                self.reset()
+            }
             _ => {}
         }
     }
@@ -142,14 +148,14 @@ impl Interference {
         }
     }
 
-    /// Whether the burst's start and over half of it are lost, and more than noise explains. Its end is left
+    /// Whether the burst's start and over two thirds of it are lost, and more than noise explains. Its end is left
     /// out, since that is what a TNC with a short queue or a time-out timer cuts off.
     fn is_wrecked(&self) -> bool {
         let lost = self.lost_at_start + self.burst.lost;
         let frames = self.burst.heard + lost;
         frames >= LEAST_BURST
             && self.lost_at_start > 0
-            && lost > self.burst.heard
+            && lost > self.burst.heard * 2
             && self.path.chance_of_losing(lost, frames) <= BAD_LUCK
     }
 

@@ -191,6 +191,7 @@ impl Hub {
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
         let Sighting { envelope, packet, bytes, is_to_us } = sighting;
+        self.known.timing.note_packet(packet);
         let has_arrived = is_to_us
             && envelope.via.passed() == envelope.via.len()
             && self.serves_as(envelope.destination, now);
@@ -198,7 +199,6 @@ impl Hub {
             self.interference.note_other_traffic(packet);
         }
         if has_arrived && matches!(packet, Packet::Knock(_)) {
-            self.known.timing.note_knock();
             if !self.known.line.is_engaged(envelope.source, now) {
                 self.interference.note_caller();
             }

@@ -1,5 +1,6 @@
 //! How long a hub must allow for other stations' transmissions.
 
+use crate::codec::files::packet::Packet;
 use crate::protocol::transmitter::{SpeedModel, net::errand::Route};
 use std::time::{Duration, Instant};
 
@@ -24,9 +25,11 @@ pub(super) struct Timing {
     /// From the end of our last frame, had it gone at once, to the start of the reply's first.
     turnaround: Duration,
     byte: Duration,
-    /// A quicker guess, if that is only a bound and no knock has yet said whether the channel is quick.
+    /// A quicker guess, if that is only a bound.
     hoped_byte: Option<Duration>,
-    has_heard_knock: bool,
+    /// The bound is tight by now if the channel is quick: a knock has said so, or frames of a burst have shown it.
+    has_had_word: bool,
+    follows_data: bool,
     /// When we began to give the TNC what it may still be sending, and the air bytes of that.
     spoke_at: Instant,
     spoken: usize,
@@ -38,7 +41,8 @@ impl Timing {
             turnaround: USUAL_TURNAROUND,
             byte: speed.cautious_byte(),
             hoped_byte: None,
-            has_heard_knock: false,
+            has_had_word: false,
+            follows_data: false,
             spoke_at: now,
             spoken: 0,
         }
@@ -54,13 +58,15 @@ impl Timing {
         self.hoped_byte.is_some()
     }
 
-    pub fn note_knock(&mut self) {
-        self.has_heard_knock = true;
+    pub fn note_packet(&mut self, packet: &Packet) {
+        let follows_data = std::mem::replace(&mut self.follows_data, packet.is_data());
+        self.has_had_word |=
+            matches!(packet, Packet::Knock(_)) || (follows_data && packet.is_data());
     }
 
     /// A window that is too short for the channel costs less than one that is four times too long.
     pub fn for_window(self) -> Self {
-        let hoped = self.hoped_byte.filter(|_| !self.has_heard_knock);
+        let hoped = self.hoped_byte.filter(|_| !self.has_had_word);
         Self { byte: hoped.unwrap_or(self.byte), ..self }
     }
 
