@@ -35,10 +35,23 @@ fn metric(address: &str, prefix: &str) -> f64 {
 #[test]
 #[ignore = "takes ten seconds or more"]
 fn twenty_peers_on_one_channel_all_finish_and_keep_it_busy() {
-    for seed in 1..=3 {
-        let report = report(kissferry(&format!("loadtest --json --seed={seed}")).run().expect(0));
+    for (layout, seed) in ["open", "star"].into_iter().flat_map(|it| [(it, 1), (it, 2), (it, 3)]) {
+        let load = format!("loadtest --json --layout={layout} --seed={seed}");
+        let report = report(kissferry(&load).run().expect(0));
         assert_eq!(report["completed"], 60);
-        assert!(report["share_of_capacity"].as_f64() > Some(0.6), "{report}");
+        assert!(report["share_of_capacity"].as_f64() > Some(0.62), "{report}");
+        assert!(report["latency_seconds"]["list"]["max"].as_f64().unwrap() < 200.0, "{report}");
+    }
+}
+
+#[test]
+fn a_hub_at_300_bits_a_second_does_not_run_ahead_of_its_tnc() {
+    for seed in [39, 73, 80] {
+        let flags = "--layout=open --stations=8 --bitrate=300 --tx-delay=600 --loss=0.05";
+        let report = report(
+            kissferry(&format!("demo --net=rush --json {flags} --seed={seed}")).run().expect(0),
+        );
+        assert!(report["longest_keyup_seconds"].as_f64().unwrap() <= 30.0, "{report}");
     }
 }
 

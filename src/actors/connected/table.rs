@@ -95,7 +95,7 @@ impl ConnectionTable {
 
     pub fn deliver(&self, envelope: Envelope, body: Bytes) {
         // A frame that is overheard on its way to a digipeater is ignored. The digipeater's copy will follow.
-        if envelope.via.passed() < envelope.via.len() {
+        if envelope.via.is_under_way() {
             return;
         }
         let route = self

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     actors::{
-        files::transfer::{FileOutcome, Progress, Receipt, Transfer, TransferError},
+        files::transfer::{FileOutcome, Pace, Progress, Receipt, Transfer, TransferError},
         lock, now,
     },
     codec::{ax25::callsign::Callsign, files::command::LISTING_NAME},
@@ -233,12 +233,12 @@ impl Job {
     ) -> Result<(), TransferError> {
         let mut updates = transfer.progress();
         let mut ended = transfer.clone();
-        let began = now();
+        let mut pace = Pace::default();
         let mut outcome = None;
         let mut is_batch = false;
         let mut is_cancelling = false;
         let outcome = loop {
-            self.show(*updates.borrow_and_update(), began);
+            self.show(*updates.borrow_and_update(), &mut pace);
             for file in transfer.finished_files() {
                 is_batch = true;
                 self.note(file, &mut on_file);
@@ -270,15 +270,16 @@ impl Job {
         if self.is_declined() { transfer.decline() } else { transfer.cancel() }
     }
 
-    fn show(&mut self, progress: Progress, began: Instant) {
+    fn show(&mut self, progress: Progress, pace: &mut Pace) {
         let Progress { size, done, in_flight, reused, .. } = progress;
         self.has_advanced |= done > reused;
         if let Some(tell) = self.on_first_progress.take_if(|_| done > 0) {
             tell();
         }
-        // The time left is worked out only when an answer has come, since between answers it would creep up.
+        let pace = pace.update(progress, now());
+        // The time left is taken only when an answer has come, since between answers it would creep up.
         if done != self.view.done {
-            self.view.seconds_left = progress.pace(now() - began).map(|(_, left)| left.as_secs());
+            self.view.seconds_left = pace.map(|(_, left)| left.as_secs());
         }
         self.view.size = size;
         self.view.done = done;

@@ -194,7 +194,7 @@ struct AnswerCollector {
 impl AnswerCollector {
     fn handle(&mut self, heard: &Heard) {
         let (dialect, doubled) = match heard.packet {
-            _ if heard.envelope.via.passed() < heard.envelope.via.len() => return,
+            _ if heard.envelope.via.is_under_way() => return,
             Packet::Fast(_, Body::Pong(Pong { token, serves, classic_only, doubled, .. }))
                 if token == self.terms.nonce =>
             {
@@ -237,7 +237,7 @@ impl Responder {
             return;
         };
         // A ping that is overheard on its way to a digipeater is answered when that has repeated it.
-        if heard.envelope.via.passed() < heard.envelope.via.len()
+        if heard.envelope.via.is_under_way()
             || self.last_ping.replace(heard.at).is_some_and(|last| heard.at - last < LEAST_GAP)
         {
             return;

@@ -177,6 +177,7 @@ impl Port {
 
     fn report(&self, event: NetEvent) {
         match event {
+            NetEvent::Busy { hub } => info!("{hub} is busy with other stations; asking for a turn"),
             NetEvent::InLine { hub, ahead: 1 } => info!("{hub} is busy; 1 station is ahead of us"),
             NetEvent::InLine { hub, ahead } => {
                 info!("{hub} is busy; {ahead} stations are ahead of us")
@@ -216,6 +217,11 @@ impl Port {
     /// Whether we are waiting for the turns that `hub` gives.
     pub fn is_member_of(&self, hub: Callsign) -> bool {
         self.read(|transmitter| transmitter.is_member_of(hub, now()))
+    }
+
+    /// Whether `station` waits for us to give it a turn or an answer.
+    pub fn is_in_line(&self, station: Callsign) -> bool {
+        self.read(|transmitter| transmitter.is_in_line(station))
     }
 
     /// Whether `station` has lately given turns or asked for one.

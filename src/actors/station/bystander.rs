@@ -30,6 +30,8 @@ pub(super) struct Labelled {
     label: u32,
     index: u16,
     symbols: Bytes,
+    /// When its content became known.
+    pub heard_at: Instant,
 }
 
 /// A file or a part that a session is receiving, as labels name it.
@@ -54,7 +56,7 @@ impl Gathering {
 
     /// The session takes another station's symbols as it would take a broadcast's.
     pub fn as_broadcast(self, data: &Labelled) -> Option<Packet> {
-        let Labelled { label, index, ref symbols } = *data;
+        let Labelled { label, index, ref symbols, .. } = *data;
         let block = self.block_of(label)?;
         let symbols = symbols.clone();
         Some(Packet::Fast(self.id, Body::Broadcast { nonce: self.nonce, block, index, symbols }))
@@ -115,7 +117,12 @@ impl Bystander {
         let name_frame = |data: Data| {
             // A burst is of two neighbouring blocks at most, so the difference is -1, 0 or 1.
             let offset = i32::from(data.block.wrapping_sub(block).wrapping_add(1) % 4) - 1;
-            Labelled { label: label_after(label, offset), index: data.index, symbols: data.symbols }
+            Labelled {
+                label: label_after(label, offset),
+                index: data.index,
+                symbols: data.symbols,
+                heard_at: now,
+            }
         };
         let labelled: Vec<_> = burst.unlabelled.drain(..).map(name_frame).collect();
         self.kept.extend(labelled.iter().map(|data| (source, data.clone())));

@@ -406,12 +406,16 @@ impl Mailbox {
         self.change_route(|route| route.part_nonce = Some(nonce));
     }
 
-    /// From now on also takes the shared data of `offer`, whoever it is for. Returns what has been overheard so far.
-    pub fn gather(&self, offer: &Offer) -> Vec<Packet> {
+    /// From now on also takes the shared data of `offer`, whoever it is for. Returns what has been overheard so far,
+    /// and since when.
+    pub fn gather(&self, offer: &Offer) -> (Vec<Packet>, Option<Instant>) {
         let gathering = Gathering::new(self.id, offer);
         self.change_route(|route| route.gathering = Some(gathering));
         let bystander = lock(&self.routes.bystander);
-        bystander.heard_from(self.pair.1).filter_map(|data| gathering.as_broadcast(data)).collect()
+        let heard = bystander.heard_from(self.pair.1);
+        let (packets, times): (_, Vec<_>) =
+            heard.filter_map(|data| Some((gathering.as_broadcast(data)?, data.heard_at))).unzip();
+        (packets, times.first().copied())
     }
 
     /// Drops what has been overheard of the content being gathered, so that no later session takes it.

@@ -364,7 +364,7 @@ async fn overheard_data_that_has_proved_bad_is_not_given_out_again() {
         unreachable!()
     };
     let routes = &us.link().channel().routes;
-    let kept = || claim(routes, "Z9", RECEIVING).gather(&offer).len();
+    let kept = || claim(routes, "Z9", RECEIVING).gather(&offer).0.len();
     routes.overhear(&"THEM>OTHER".parse().unwrap(), &wrong, now());
     assert_eq!(kept(), 1);
 

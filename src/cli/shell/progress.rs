@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     FileOutcome, Progress, Receipt, Transfer, TransferError,
-    actors::now,
+    actors::{files::transfer::Pace, now},
     codec::text::{clock, size},
 };
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
@@ -70,7 +70,7 @@ pub(crate) async fn follow_noting(
     let what =
         format!("{} {} {}{note}", transfer.name(), direction.words().preposition, transfer.peer());
     let mut meter = Meter::new(console, direction, &what);
-    report(transfer, direction, note, move |progress| meter.show(progress, "")).await
+    report(transfer, direction, note, advice, move |progress| meter.show(progress, "")).await
 }
 
 /// A bar on a terminal, and an occasional line in the log elsewhere. Dropping it removes the bar.
@@ -79,7 +79,7 @@ pub(crate) struct Meter {
     bar: ProgressBar,
     /// What its lines in the log begin with.
     heading: String,
-    began: Instant,
+    pace: Pace,
     logged: Instant,
 }
 
@@ -95,13 +95,13 @@ impl Meter {
         if bar.is_hidden() {
             info!("{heading}");
         }
-        Self { bars: console.bars.clone(), bar, heading, began: now(), logged: now() }
+        Self { bars: console.bars.clone(), bar, heading, pace: Pace::default(), logged: now() }
     }
 
     /// Shows `progress` with `remark` before its figures, unless no data has moved yet.
     pub fn show(&mut self, progress: Progress, remark: &str) {
-        if has_moved(progress) {
-            let status = format!("{remark}{}", status(progress, now() - self.began));
+        if progress.has_moved() {
+            let status = format!("{remark}{}", status(progress, self.pace.update(progress, now())));
             self.log_if_due(&status);
             self.bar.set_message(format!("[{}] {status}", gauge(progress)));
         }
@@ -128,16 +128,13 @@ impl Drop for Meter {
     }
 }
 
-/// Whether any data has gone on the air in this transfer.
-pub(crate) fn has_moved(progress: Progress) -> bool {
-    progress.done > progress.reused || progress.in_flight > 0
-}
-
-/// Logs what becomes of each file of `transfer` and then of the whole, and passes its progress to `show`.
+/// Logs what becomes of each file of `transfer` and then of the whole, with `advice` for a failure, and passes its
+/// progress to `show`.
 pub(crate) async fn report(
     transfer: &mut Transfer,
     direction: Direction,
     note: &str,
+    advice: fn(&TransferError, Progress) -> &'static str,
     mut show: impl FnMut(Progress),
 ) -> Result<Receipt, TransferError> {
     let Words { doing, done, preposition, .. } = direction.words();
@@ -207,12 +204,12 @@ fn gauge(Progress { done, in_flight, size, .. }: Progress) -> String {
     format!("{:<GAUGE_WIDTH$.GAUGE_WIDTH$}", "=".repeat(arrived) + &"-".repeat(sent - arrived))
 }
 
-fn status(progress: Progress, elapsed: Duration) -> String {
+fn status(progress: Progress, pace: Option<(f64, Duration)>) -> String {
     let mut status = format!("{} of {}", size(progress.done), size(progress.size));
     if progress.in_flight > 0 {
         status += &format!(", {} on its way", size(progress.in_flight));
     }
-    if let Some((rate, left)) = progress.pace(elapsed) {
+    if let Some((rate, left)) = pace {
         status += &format!(", {} left at {}/s", clock(left), size(rate as u64));
     }
     status
@@ -228,8 +225,15 @@ mod tests {
 
     #[test]
     fn what_is_on_its_way_is_shown_beside_what_has_arrived() {
-        let shown = |progress| {
-            format!("[{}] {}", gauge(progress), status(progress, Duration::from_secs(3)))
+        let (mut pace, began) = (Pace::default(), Instant::now());
+        let mut shown = |progress: Progress| {
+            // Data begins to move after a minute in line.
+            let time = Duration::from_secs(if progress.done == 0 { 60 } else { 63 });
+            format!(
+                "[{}] {}",
+                gauge(progress),
+                status(progress, pace.update(progress, began + time))
+            )
         };
         assert_eq!(shown(progress(0, 250)), "[---         ] 0 B of 1.2 KiB, 250 B on its way");
         assert_eq!(

@@ -83,6 +83,11 @@ impl Via {
     pub(crate) fn passed(&self) -> usize {
         self.iter().rposition(|hop| hop.repeated).map_or(0, |last| last + 1)
     }
+
+    /// Whether a digipeater has yet to repeat the frame.
+    pub(crate) fn is_under_way(&self) -> bool {
+        self.passed() < self.len()
+    }
 }
 
 impl Deref for Via {

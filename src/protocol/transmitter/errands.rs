@@ -65,6 +65,11 @@ impl<T> Transmitter<T> {
         self.net.line_length()
     }
 
+    /// Whether `station` is one of them.
+    pub fn is_in_line(&self, station: Callsign) -> bool {
+        self.net.is_in_line(station)
+    }
+
     /// Whether `station` has lately given turns or asked for one, and so is of a release that does.
     pub fn takes_turns(&self, station: Callsign, now: Instant) -> bool {
         self.net.knows(station, now)

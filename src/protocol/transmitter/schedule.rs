@@ -167,20 +167,21 @@ impl<T> Transmitter<T> {
 
     pub(super) fn serve_line(&mut self, now: Instant) -> Option<Hold> {
         loop {
-            let is_in_the_running = |(_, waiter): &(Place, &Waiter<T>)| {
-                (self.burst.is_none() || self.may_join(waiter))
-                    && self.permit(waiter, now).is_some()
+            let in_the_running = |(place, waiter): (Place, &Waiter<T>)| {
+                let may_go = self.burst.is_none() || self.may_join(waiter);
+                may_go.then(|| Some((place, self.permit(waiter, now)?))).flatten()
             };
-            let (first, _) = self.line.iter().find(is_in_the_running)?;
-            let Some(mut hold) = self.try_to_serve(first, now) else { continue };
+            let (first, permit) = self.line.iter().find_map(in_the_running)?;
+            let Some(mut hold) = self.try_to_serve(first, permit, now) else { continue };
             let mut has_served = false;
             for place in self.who_may_pass(first, hold.obstacle, now).into_iter().flatten() {
-                if self.line.get(place).and_then(|waiter| self.permit(waiter, now)).is_none() {
-                    continue;
-                }
-                match self.try_to_serve(place, now) {
-                    Some(other) => hold.until = hold.until.into_iter().chain(other.until).min(),
-                    None => has_served = true,
+                let permit = self.line.get(place).and_then(|waiter| self.permit(waiter, now));
+                match permit.map(|permit| self.try_to_serve(place, permit, now)) {
+                    Some(Some(other)) => {
+                        hold.until = hold.until.into_iter().chain(other.until).min()
+                    }
+                    Some(None) => has_served = true,
+                    None => {}
                 }
             }
             if !has_served {
@@ -208,9 +209,8 @@ impl<T> Transmitter<T> {
     }
 
     /// Moves the waiter at `place` on, or else returns what is in its way.
-    fn try_to_serve(&mut self, place: Place, now: Instant) -> Option<Hold> {
+    fn try_to_serve(&mut self, place: Place, permit: Permit, now: Instant) -> Option<Hold> {
         let waiter = self.line.get(place)?;
-        let permit = self.permit(waiter, now)?;
         match (self.obstacle_for(waiter, now), waiter) {
             (Some(Hold { obstacle: Obstacle::KeyupLimit, .. }), &Waiter::Queue(queue))
                 if self.queues[queue as usize].sent > 0 =>

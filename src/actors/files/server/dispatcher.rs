@@ -49,7 +49,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::DropGuard;
 use tracing::{debug, info, warn};
 
-/// How long a PUT holds its place without a header.
+/// How long a PUT holds its place without a header, unless its station is waiting in our line.
 const HEADER_WAIT: Duration = Duration::from_secs(90);
 /// How long after a PUT its header is still accepted, if a place is free.
 const UPLOAD_LIFE: Duration = Duration::from_secs(3600);
@@ -195,6 +195,12 @@ impl Dispatcher {
     /// waiting for a gap in the traffic.
     fn handle_overdue(&mut self, peer: Option<Callsign>) {
         let Some(peer) = peer else { return };
+        if let Some(slot) = self.slots.get_mut(&peer)
+            && self.station.link().port().is_in_line(peer)
+        {
+            slot.header_deadline = Some(now() + HEADER_WAIT);
+            return;
+        }
         warn!("{peer} has sent no file after its PUT");
         self.release(peer);
     }

@@ -7,7 +7,7 @@
 use super::payload::{Payload, PreparedFile};
 use crate::{
     actors::{Offloaded, files::transfer::TransferError},
-    protocol::terms::Terms,
+    protocol::{fast::OfferedFile, terms::Terms},
 };
 use std::{fmt, sync::Arc};
 use tokio::sync::OnceCell;
@@ -52,7 +52,7 @@ impl GroupRole {
         (0..stations).map(move |place| (stations > 1).then(|| role(place)))
     }
 
-    /// Gets the file ready for a transfer on these `terms`, and waits until that is to begin.
+    /// Gets the file ready for a transfer on these `terms`.
     pub(super) async fn prepare(
         &self,
         prepare: impl Future<Output = Result<Prepared, TransferError>>,
@@ -62,11 +62,21 @@ impl GroupRole {
         let (payload, mut prepared) = lone_file.get_or_try_init(|| prepare).await?.clone();
         if let Some(offered) = &mut prepared.fast {
             offered.terms = terms;
-            if !self.is_pilot && offered.offer.packing.len <= LONGEST_PILOTED {
-                self.group.released.cancelled().await;
-            }
         }
         Ok((payload, prepared))
+    }
+
+    pub(super) fn follows_pilot(&self, prepared: &PreparedFile) -> bool {
+        let is_short = |offered: &OfferedFile| offered.offer.packing.len <= LONGEST_PILOTED;
+        !self.is_pilot
+            && self.group.lone_file.is_some()
+            && prepared.fast.as_ref().is_some_and(is_short)
+    }
+
+    pub(super) async fn await_start(&self, prepared: &PreparedFile) {
+        if self.follows_pilot(prepared) {
+            self.group.released.cancelled().await;
+        }
     }
 
     /// If this is the pilot, lets the others begin. It does so when it is not sending what they can overhear.

@@ -23,7 +23,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -46,14 +46,30 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// The bytes a second after `elapsed`, and the time left at that rate. It is the mean so far:
-    /// acknowledgements come in bursts, and a recent rate would swing.
-    pub(crate) fn pace(self, elapsed: Duration) -> Option<(f64, Duration)> {
-        let rate = self.done.saturating_sub(self.reused) as f64 / elapsed.as_secs_f64().max(0.001);
-        Some((
-            rate,
-            Duration::try_from_secs_f64(self.size.saturating_sub(self.done) as f64 / rate).ok()?,
-        ))
+    /// Whether any data has gone on the air in this transfer.
+    pub(crate) fn has_moved(self) -> bool {
+        self.done > self.reused || self.in_flight > 0
+    }
+}
+
+/// The mean rate of a transfer since its data began to move. A recent rate would swing, since acknowledgements come
+/// in bursts. The wait for a first turn is left out, and so is what had been overheard by then.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Pace {
+    /// When that was, and how much had arrived.
+    start: Option<(Instant, u64)>,
+}
+
+impl Pace {
+    /// Notes `progress`, and returns the bytes a second and the time left at that rate, once there is one.
+    pub fn update(&mut self, progress: Progress, now: Instant) -> Option<(f64, Duration)> {
+        let new = progress.done.saturating_sub(progress.reused);
+        self.start.take_if(|&mut (_, from)| new < from);
+        self.start = self.start.or(progress.has_moved().then_some((now, new)));
+        let (since, from) = self.start.filter(|&(since, _)| now > since)?;
+        let rate = (new - from) as f64 / (now - since).as_secs_f64();
+        let left = progress.size.saturating_sub(progress.done) as f64 / rate;
+        Some((rate, Duration::try_from_secs_f64(left).ok()?))
     }
 }
 

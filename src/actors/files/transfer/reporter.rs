@@ -89,6 +89,11 @@ impl Reporter {
         self.set_size(size);
     }
 
+    /// The file has been on the air since `time`, if that is earlier, as it is when it is overheard.
+    pub fn count_from(&mut self, time: Instant) {
+        self.began = self.began.min(time);
+    }
+
     pub fn set_size(&self, size: u64) {
         self.progress.send_modify(|progress| progress.size = size);
     }

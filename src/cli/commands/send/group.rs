@@ -4,8 +4,9 @@ use crate::{
     Callsign, Progress, Transfer, TransferError,
     actors::lock,
     cli::shell::{
+        advice::advice,
         console::Console,
-        progress::{Direction, Meter, has_moved, report},
+        progress::{Direction, Meter, report},
     },
 };
 use futures::future::join_all;
@@ -27,12 +28,17 @@ pub(super) async fn follow(console: &Console, transfers: &[Transfer]) -> Vec<boo
     let follow_one = async |(place, mut transfer)| {
         let note = |standing| lock(&roll).note(place, standing);
         let show = |progress| note(Standing::Running(progress));
-        let result = report(&mut transfer, Direction::Sending, "", show).await;
+        let result = report(&mut transfer, Direction::Sending, "", advice_in_group, show).await;
         let is_delivered = result.is_ok();
         note(result.map_or_else(Standing::Failed, |_| Standing::Delivered));
         is_delivered
     };
     join_all(transfers.iter().cloned().enumerate().map(follow_one)).await
+}
+
+/// What seems to be on its way may have gone to another station, so it does not show that this one's frames are too long.
+fn advice_in_group(error: &TransferError, progress: Progress) -> &'static str {
+    advice(error, Progress { in_flight: 0, ..progress })
 }
 
 enum Standing {
@@ -79,7 +85,7 @@ impl Drop for Roll {
 /// would hold the bar at nothing.
 fn slowest<'a>(standings: impl Iterator<Item = &'a Standing>) -> Option<Progress> {
     let moving = standings.filter_map(|standing| match standing {
-        Standing::Running(progress) if has_moved(*progress) => Some(*progress),
+        Standing::Running(progress) if progress.has_moved() => Some(*progress),
         _ => None,
     });
     moving.max_by_key(|progress| progress.size.saturating_sub(progress.done))

@@ -5,7 +5,7 @@
 //! listening. If that fails, the frame that it destroys is itself a [sign](super::interference).
 
 use super::{
-    Contention, Sighting,
+    Contention, NetEvent, Sighting,
     errand::{Errand, Party},
 };
 use crate::{codec::files::net::Knock, protocol::transmitter::SpeedModel};
@@ -43,6 +43,9 @@ pub(super) struct Approach {
     busy_until: Option<Instant>,
     /// Our call has gone to the TNC since the station last ended a burst, and may still be waiting there.
     is_queued: bool,
+    /// The station has been heard at work with another, and whether the operator has been told.
+    is_busy: bool,
+    pub has_told: bool,
 }
 
 impl Approach {
@@ -56,6 +59,8 @@ impl Approach {
             second_knock: None,
             busy_until: None,
             is_queued: false,
+            is_busy: false,
+            has_told: false,
         }
     }
 
@@ -97,11 +102,12 @@ impl Approach {
         now: Instant,
     ) {
         let Sighting { envelope, packet, .. } = sighting;
-        if envelope.via.passed() < envelope.via.len() {
+        if envelope.via.is_under_way() {
             return;
         }
         let invites_burst = packet.invites_burst();
         let ends_burst = packet.frames_to_follow() == Some(0);
+        self.is_busy |= ends_burst || invites_burst;
         let was_queued = (ends_burst || invites_burst) && std::mem::take(&mut self.is_queued);
         self.second_knock = match (ends_burst, invites_burst) {
             (true, _) if !was_queued => Some(self.pause()),
@@ -134,6 +140,11 @@ impl Approach {
         self.knocks += 1;
         self.contention.note_try();
         self.knock_at = self.second_knock.take().map(|pause| now + pause);
+    }
+
+    pub fn poll_event(&mut self) -> Option<NetEvent> {
+        let is_news = self.is_busy && !std::mem::replace(&mut self.has_told, true);
+        is_news.then_some(NetEvent::Busy { hub: self.call.party.peer })
     }
 
     fn pause(&self) -> Duration {

@@ -118,6 +118,8 @@ pub(super) struct Membership {
     local: Option<Callsign>,
     /// What the operator has been told of our place in the line.
     told: Option<usize>,
+    /// The operator has been told that the hub is busy.
+    has_told: bool,
     news: VecDeque<NetEvent>,
 }
 
@@ -140,6 +142,7 @@ impl Membership {
             protests: 0,
             local: approach.map(|approach| approach.party().local),
             told: None,
+            has_told: approach.is_some_and(|approach| approach.has_told),
             news: VecDeque::new(),
         }
     }
@@ -197,7 +200,7 @@ impl Membership {
             if self.protest == Protest::None { lapse } else { lapse.max(byte * PROTEST_SPREAD) };
         self.lapses_at = now + (lapse + scatter).min(LONGEST_LAPSE);
         // Its times count from the last digipeater's copy.
-        if envelope.via.passed() < envelope.via.len() {
+        if envelope.via.is_under_way() {
             return;
         }
         let mut knock_at = None;
@@ -309,9 +312,13 @@ impl Membership {
         (since + LONGEST_WAIT).min(unlisted_since + LONGEST_WAIT_UNLISTED)
     }
 
-    /// Gives up on a hub that has kept one of `errands` waiting for too long.
+    /// Notes the `errands` that wait for the hub, and gives up on it if it has kept one waiting for too long.
     pub fn check_patience(&mut self, errands: &[Errand], now: Instant) {
         self.local = errands.first().map(|errand| errand.party.local).or(self.local);
+        let is_calling = errands.iter().any(|errand| errand.purpose == Purpose::Call);
+        if is_calling && !std::mem::replace(&mut self.has_told, true) {
+            self.news.push_back(NetEvent::Busy { hub: self.hub });
+        }
         // The hub is not to blame while we rest, since we do not ask it for a place.
         if errands.iter().any(|errand| errand.must_rest) {
             self.listed_at = Some(now);

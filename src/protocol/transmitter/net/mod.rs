@@ -69,6 +69,8 @@ fn yields_until(reserved_until: Option<Instant>, since: Instant) -> Option<Insta
 /// What a net has to tell the operator and the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NetEvent {
+    /// A station that we want is dealing with others, and has yet to give us a place.
+    Busy { hub: Callsign },
     /// So many stations are ahead of us in a hub's line.
     InLine { hub: Callsign, ahead: usize },
     /// No answer from this station is on its way, so whatever awaits one should ask again.
@@ -146,6 +148,10 @@ impl Net {
 
     pub fn has_invited(&self, station: Callsign) -> bool {
         self.hub.has_invited(station)
+    }
+
+    pub fn is_in_line(&self, station: Callsign) -> bool {
+        self.hub.is_in_line(station)
     }
 
     pub fn line_length(&self) -> usize {
@@ -345,6 +351,7 @@ impl Net {
     pub fn poll_event(&mut self) -> Option<NetEvent> {
         self.hub
             .poll_event()
+            .or_else(|| self.approach.as_mut().and_then(Approach::poll_event))
             .or_else(|| self.memberships.iter_mut().find_map(Membership::poll_event))
     }
 }

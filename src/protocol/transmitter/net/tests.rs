@@ -43,7 +43,7 @@ fn turn_of(station: &str, seconds: u32) -> Floor {
     Floor::Turn { length: SECOND * seconds, speaker: badge(station) }
 }
 
-/// A transmitter at 1200 bit/s, and what it has done by which second.
+/// A transmitter, at 1200 bit/s unless told otherwise, and what it has done by which second.
 struct Rig {
     transmitter: Transmitter<()>,
     start: Instant,
@@ -54,8 +54,12 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
+        Self::at(Some(1200))
+    }
+
+    fn at(bitrate: Option<u32>) -> Self {
         let now = Instant::now();
-        let limits = PortLimits { bitrate: Some(1200), ..PortLimits::default() };
+        let limits = PortLimits { bitrate, ..PortLimits::default() };
         let transmitter = Transmitter::new(limits, Condition::Ready, 1, now);
         Self { transmitter, start: now, now, turns: Vec::new(), sent: Vec::new() }
     }
@@ -120,6 +124,20 @@ impl Rig {
         self.now = end;
     }
 
+    /// A hub whose first window has brought `knock` from K2DEF, and that has gone on for a minute.
+    fn after_window(mut self, knock: Knock) -> Vec<Floor> {
+        self.want_burst("K9XYZ");
+        self.hear("K1ABC", US, &Packet::Knock(Knock { is_quick: false, ..KNOCK }));
+        self.wait(SECOND * 2);
+        self.hear("K2DEF", US, &Packet::Knock(knock));
+        self.wait(SECOND * 60);
+        let floor =
+            |packet| if let Packet::Grant(grant) = packet { Some(grant.floor) } else { None };
+        let is_stand_by =
+            |it: &Floor| matches!(it, Floor::Slots { speakers, .. } if speakers.is_empty());
+        self.sent.into_iter().filter_map(floor).filter(|it| !is_stand_by(it)).collect()
+    }
+
     fn turn_times(&self) -> Vec<u64> {
         self.turns.iter().map(|&(time, _)| time).collect()
     }
@@ -169,6 +187,59 @@ fn a_member_knocks_once_in_a_window_and_sends_in_its_own_turn() {
     assert_eq!(events.last(), Some(&NetEvent::InLine { hub: call(HUB), ahead: 2 }));
     rig.hear_grant(turn_of(US, 30), &[]);
     assert_eq!(rig.turn_times(), [50]);
+}
+
+#[test]
+fn a_caller_that_has_struggled_makes_the_hub_look_for_more_at_once() {
+    let windows = |lost| {
+        let floors = Rig::new().after_window(Knock { lost, ..KNOCK });
+        floors.iter().take_while(|floor| matches!(floor, Floor::Window { .. })).count()
+    };
+    assert_eq!([0, 1].map(windows), [1, 2]);
+}
+
+#[test]
+fn a_hub_that_knows_no_speed_allows_for_300_bits_a_second_unless_a_knock_says_that_it_is_quick() {
+    let tenths = |is_quick| {
+        let knock = Knock { wants_burst: false, bytes: 100, is_quick, ..KNOCK };
+        Rig::at(None).after_window(knock).into_iter().find_map(|floor| match floor {
+            Floor::Slots { each, .. } => Some(each.as_millis() / 100),
+            _ => None,
+        })
+    };
+    // A hundred bytes take 2.7 s or 0.7 s, and the margin is 1.1 s.
+    assert_eq!([false, true].map(tenths), [Some(38), Some(18)]);
+}
+
+#[test]
+fn a_member_that_cannot_get_in_protests_against_a_burst_and_not_against_slots() {
+    let mut rig = Rig::new();
+    rig.hear_grant(turn_of("K1ABC", 30), &[]);
+    rig.want_burst(HUB);
+    let slots = Floor::Slots { each: SECOND, speakers: vec![badge("K1ABC")] };
+    let mut knocks = Vec::new();
+    for _ in 0..4 {
+        let window = Floor::Window { spread: SECOND };
+        knocks.push([window, slots.clone(), turn_of("K1ABC", 30)].map(|floor| {
+            rig.hear_grant(floor, &[]);
+            rig.wait(SECOND * 5);
+            std::mem::take(&mut rig.sent).len()
+        }));
+    }
+    assert_eq!(knocks, [[1, 0, 0], [1, 0, 0], [1, 0, 0], [1, 0, 1]]);
+}
+
+#[test]
+fn a_member_says_once_that_the_hub_is_busy_and_does_not_repeat_a_call_that_it_has_heard() {
+    let mut rig = Rig::new();
+    rig.hear_grant(turn_of("K1ABC", 30), &[]);
+    rig.request(HUB, TurnRequest::call(70, 1));
+    let (floor, line) = (Floor::Window { spread: SECOND }, vec![(badge(US), Awaited::Answer)]);
+    rig.hear(HUB, "QST", &Packet::Grant(Grant { floor, lapse: SECOND * 75, salt: 0, line }));
+    rig.wait(SECOND * 10);
+    assert_eq!(rig.sent, []);
+    let events: Vec<_> = std::iter::from_fn(|| rig.transmitter.poll_net_event()).collect();
+    assert_eq!(events, [NetEvent::Busy { hub: call(HUB) }]);
 }
 
 #[test]

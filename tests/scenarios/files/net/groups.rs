@@ -24,6 +24,27 @@ fn a_group_takes_far_less_air_time_than_one_by_one() {
 }
 
 #[test]
+fn what_a_member_has_overheard_counts_as_sent_in_the_time_that_it_took() {
+    simulate(async {
+        let net = Net::star(2, 0.3, 1).await;
+        net.field[0].listen().await;
+        let saving = ReceiveOptions::new(net.field[1].saved.path());
+        let mut inbox = net.field[1].station.receive(saving).await.unwrap();
+        net.publish("plan", 6000);
+        let group = [0, 1].map(|place| net.field[place].station.callsign());
+        let batch = batch_of(net.public.path(), ["plan"]);
+        let sent = net.hub.station.send_to_group(&group, &batch, &SendOptions::default());
+        let mut sent = sent.unwrap().remove(1);
+        sleep(seconds(5)).await;
+        assert_eq!(sent.progress().borrow().size, 6000);
+        let received = inbox.next().await.unwrap().finished().await.unwrap();
+        for receipt in [received, sent.finished().await.unwrap()] {
+            assert!(receipt.reused == 0 && receipt.elapsed > seconds(40), "{receipt:?}");
+        }
+    });
+}
+
+#[test]
 fn a_hub_that_exits_closes_its_net_so_that_its_next_run_is_answered_at_once() {
     for seed in 1..=3 {
         simulate(async {

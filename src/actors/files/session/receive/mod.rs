@@ -220,7 +220,7 @@ impl ReceiveJob {
         let identity = self.announcement.identity;
         let (partial, inventory) = self.open_partial(&offer, destination.clone()).await?;
         let peer = self.session.outlet.peer();
-        let overheard = self.session.mailbox.gather(&offer);
+        let (overheard, _) = self.session.mailbox.gather(&offer);
         let offered = self.features_to_consider(&offer, inventory.share(), &overheard);
         let (existing_copy, old) = blocking(move || match destination.find(identity) {
             None if offered.has(Features::DELTA) => (None, OldFile::at(&destination, peer)),
@@ -295,7 +295,7 @@ impl ReceiveJob {
 
     /// A receiver for `offer`, with all that has been overheard of it. One that takes parts gathers nothing itself.
     fn fast_receiver(
-        &self,
+        &mut self,
         offer: &Offer,
         silence: Duration,
         features: Features,
@@ -308,7 +308,8 @@ impl ReceiveJob {
         let mut receiver =
             fast::Receiver::new(terms, agreement, offer.nonce, silence, inventory, now());
         if !features.calls_for_parts() {
-            let overheard = self.session.mailbox.gather(offer);
+            let (overheard, since) = self.session.mailbox.gather(offer);
+            since.into_iter().for_each(|time| self.session.reporter.count_from(time));
             overheard.iter().for_each(|packet| receiver.handle_packet(packet, now()));
         }
         receiver

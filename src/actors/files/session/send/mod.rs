@@ -123,12 +123,17 @@ async fn run(
 ) {
     let cancel = session.reporter.cancel.clone();
     let _release_others = options.group.as_ref().and_then(GroupRole::release_on_drop);
+    let asked_at = now();
     let ready = async {
         let prepare = Payload::prepare(&station, file, terms, &options);
         let (payload, prepared) = match &options.group {
             Some(group) => session.unless_ended(group.prepare(prepare, terms)).await?,
             None => session.unless_ended(prepare).await?,
         };
+        session.reporter.set_size(prepared.size);
+        if let Some(group) = &options.group {
+            session.unless_ended(group.await_start(&prepared).map(Ok)).await?;
+        }
         after.last_burst_queued.cancelled().await;
         while prepared.fast.is_some() && session.mailbox.shares_tag() {
             sleep(TAG_CHECK_INTERVAL).await;
@@ -151,6 +156,10 @@ async fn run(
         None => return session.reporter.fail(TransferError::Cancelled),
     };
     session.reporter.begin(prepared.size);
+    let has_overheard = options.group.as_ref().is_some_and(|group| group.follows_pilot(&prepared));
+    if has_overheard {
+        session.reporter.count_from(asked_at);
+    }
     let driver = Driver {
         session: &mut session,
         options: &options,
@@ -171,6 +180,7 @@ async fn run(
         predecessor: after.over,
         batch,
         parts: 0,
+        has_overheard,
     };
     let sent = job.send(&prepared).await;
     drop(job);
@@ -217,6 +227,8 @@ struct SendJob<'a> {
     batch: Option<Arc<SharedBatch>>,
     /// How many parts have been offered.
     parts: u32,
+    /// The file has gone to another of the group first, so what the station has of it is no earlier attempt's.
+    has_overheard: bool,
 }
 
 impl SendJob<'_> {
@@ -397,7 +409,9 @@ impl SendJob<'_> {
             let mut offered = offered.clone();
             offered.offer.features = offered.offer.features.without(Features::IN_PARTS);
             let mut sender = fast::Sender::new(offered, path, answer, may_fall_back, now());
-            self.driver.session.reporter.set_reused(sender.progress());
+            if !self.has_overheard {
+                self.driver.session.reporter.set_reused(sender.progress());
+            }
             let ending =
                 self.driver.drive_fast(&mut sender, &mut self.file, self.station.streams());
             (ending.await, sender.path().clone())

@@ -397,3 +397,25 @@ impl Caller {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_station_that_has_waited_long_is_still_known_to_take_turns() {
+        let (mut line, began) = (Line::default(), Instant::now());
+        let (station, route) = ("K1ABC".parse().unwrap(), Route::default());
+        let knock = Knock {
+            priority: Priority::Bulk,
+            wants_burst: true,
+            bytes: 9000,
+            lost: 0,
+            hears_others: false,
+            is_quick: true,
+        };
+        line.note_packet(station, route, &Packet::Knock(knock), 27, began);
+        line.note_heard(station, true, began + MEMORY * 2);
+        assert!(line.enter(station, route, began + MEMORY * 2).takes_turns);
+    }
+}

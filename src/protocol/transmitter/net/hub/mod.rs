@@ -91,6 +91,10 @@ impl Hub {
         self.session.as_ref().map_or(0, Session::line_length)
     }
 
+    pub fn is_in_line(&self, station: Callsign) -> bool {
+        self.session.as_ref().is_some_and(|session| session.is_in_line(station))
+    }
+
     /// Whether our latest grant has named `station`, and nothing has yet shown that it was sent.
     pub fn has_invited(&self, station: Callsign) -> bool {
         self.session.as_ref().is_some_and(|session| session.has_invited(station))
@@ -192,9 +196,8 @@ impl Hub {
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
         let Sighting { envelope, packet, bytes, is_to_us } = sighting;
         self.known.timing.note_packet(packet);
-        let has_arrived = is_to_us
-            && envelope.via.passed() == envelope.via.len()
-            && self.serves_as(envelope.destination, now);
+        let has_arrived =
+            is_to_us && !envelope.via.is_under_way() && self.serves_as(envelope.destination, now);
         if !is_to_us {
             self.interference.note_other_traffic(packet);
         }

@@ -136,6 +136,10 @@ impl Session {
         self.listing.iter().map(|(station, _)| station).collect::<BTreeSet<_>>().len()
     }
 
+    pub fn is_in_line(&self, station: Callsign) -> bool {
+        self.listing.iter().any(|&(listed, _)| listed == station)
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.deadline
     }
@@ -197,10 +201,7 @@ impl Session {
             match sighting.packet {
                 // That a lone station has missed its turn is no sign of others.
                 Packet::Knock(_) if known.line.is_alone(station, now) => {}
-                Packet::Knock(knock) => {
-                    self.windows.note_caller(*knock);
-                    self.has_newcomer = true;
-                }
+                Packet::Knock(knock) => self.windows.note_caller(*knock),
                 packet if packet.is_call() && !known.line.takes_turns(station) => {
                     self.windows.note_uninvited(
                         packet.offer().is_none_or(|offer| !offer.features.has(Features::NET))
@@ -210,6 +211,8 @@ impl Session {
                 _ => {}
             }
         }
+        self.has_newcomer |= has_arrived
+            && (sighting.packet.is_call() || matches!(sighting.packet, Packet::Knock(_)));
         // A command that is repeated shows that the opening which answered it was lost.
         if has_arrived && matches!(sighting.packet, Packet::Classic(_, Body::Command(_))) {
             known.events.push_back(NetEvent::Invited { by: station });
