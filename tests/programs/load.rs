@@ -40,7 +40,7 @@ fn twenty_peers_on_one_channel_all_finish_and_keep_it_busy() {
         let report = report(kissferry(&load).run().expect(0));
         assert_eq!(report["completed"], 60);
         assert!(report["share_of_capacity"].as_f64() > Some(0.62), "{report}");
-        assert!(report["latency_seconds"]["list"]["max"].as_f64().unwrap() < 200.0, "{report}");
+        assert!(report["latency_seconds"]["list"]["max"].as_f64().unwrap() <= 180.0, "{report}");
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::bystander::{Bystander, Gathering};
 use crate::{
-    actors::lock,
+    actors::{lock, now},
     codec::{
         ax25::{Envelope, callsign::Callsign},
         files::{
@@ -23,10 +23,12 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicU64, Ordering},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 use tokio::sync::mpsc;
 
+/// A transfer's time includes what was overheard this long before it. A group's first station has its file by then.
+const RECENTLY_OVERHEARD: Duration = Duration::from_secs(600);
 /// How many broadcast packets are kept until their offer is repeated, for a listener that joined late.
 const MAX_EARLY_BROADCASTS: usize = 256;
 /// Room for several of the longest bursts.
@@ -407,7 +409,7 @@ impl Mailbox {
     }
 
     /// From now on also takes the shared data of `offer`, whoever it is for. Returns what has been overheard so far,
-    /// and since when.
+    /// and since when, as far as that is recent.
     pub fn gather(&self, offer: &Offer) -> (Vec<Packet>, Option<Instant>) {
         let gathering = Gathering::new(self.id, offer);
         self.change_route(|route| route.gathering = Some(gathering));
@@ -415,7 +417,7 @@ impl Mailbox {
         let heard = bystander.heard_from(self.pair.1);
         let (packets, times): (_, Vec<_>) =
             heard.filter_map(|data| Some((gathering.as_broadcast(data)?, data.heard_at))).unzip();
-        (packets, times.first().copied())
+        (packets, times.into_iter().find(|&time| now() - time < RECENTLY_OVERHEARD))
     }
 
     /// Drops what has been overheard of the content being gathered, so that no later session takes it.

@@ -227,6 +227,10 @@ mod tests {
             hears_others: false,
             is_quick: false,
         };
+        let for_slot = Knock { wants_burst: false, bytes: 70, ..knock };
+        let quick = Knock { priority: Priority::Ordinary, lost: 7, is_quick: true, ..for_slot };
+        let in_company =
+            Knock { priority: Priority::Bulk, lost: 0, hears_others: true, ..for_slot };
         let [first, second, third] = ["K1ABC", "K2DEF", "N0CALL-7"].map(|it| badge(it, 5));
         let line = vec![(first, Awaited::Slot), (second, Awaited::Turn), (third, Awaited::Data)];
         let window = Floor::Window { spread: millis(1500) };
@@ -235,6 +239,17 @@ mod tests {
         let turn = Floor::Turn { length: millis(30_000), speaker: first };
         for (hex, (envelope, packet)) in [
             ("e5 25 d00f 9f4b2643", ("N0CALL>W1AW", Packet::Knock(knock))),
+            ("e5 f0 46 1e8b9144", ("N0CALL>W1AW", Packet::Knock(quick))),
+            ("e5 0a 46 f0d89873", ("N0CALL>W1AW", Packet::Knock(in_company))),
+            (
+                "ef 45 4b 00 d281 be54744e",
+                grant(
+                    Floor::Window { spread: Duration::ZERO },
+                    75,
+                    5,
+                    vec![(first, Awaited::Answer)],
+                ),
+            ),
             ("ef 00 00 8dd5c2f8", grant(Floor::Closed, 0, 0, Vec::new())),
             ("ef 45 4b 1e 1281 79ac bf46 e7c7d2a2", grant(window, 75, 5, line)),
             ("ef 85 4b 19 02 1281 39ac eb7c66c0", grant(slots, 75, 5, Vec::new())),

@@ -2,12 +2,13 @@
 //!
 //! A TNC stays keyed for as long as it has frames, so whatever is given to it next makes one
 //! transmission with these. That is why the account does not shrink as time passes. Frames count
-//! in full until one of three things happens:
+//! in full until one of four things happens:
 //!
 //! - An answer confirms them, and with them all that went before.
 //! - The TNC must have fallen silent, however slow it is within the bound.
 //! - They are not part of a burst, so nothing will confirm them, and the channel has left a pause
 //!   that they fit in.
+//! - They are a hub's short frames, and a station that its grant has named speaks after a pause.
 
 use super::{
     request::Mark,
@@ -56,7 +57,7 @@ pub(super) struct ChannelFrame {
     pub in_burst: bool,
     /// It is one of ours, as a digipeater has repeated it.
     pub is_our_own: bool,
-    /// It is the first from a station that our latest grant has named.
+    /// It is the first from a station that our latest grant has named, and no knock or rest of an earlier burst.
     pub is_invited: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,
@@ -119,7 +120,7 @@ pub(super) struct Backlog {
     /// The air bytes that the TNC has ever been given.
     given: u64,
     given_at: Instant,
-    /// Those of them for which the channel has since left a pause.
+    /// Those of them for which the channel has since left a pause, or that an invited frame has followed.
     given_before_pause: u64,
     heard_at: Instant,
     holdings: [Holding; 4],
@@ -169,8 +170,8 @@ impl Backlog {
         now + speed.shortest(self.given_after(mark)) >= self.earliest_idle_at
     }
 
-    /// Whether a poll or a repeat may be waiting in the TNC unseen, though it has left the account.
-    pub fn may_hide_repeat(&self, now: Instant) -> bool {
+    /// Whether a poll or a repeat is so recent that it may be waiting in the TNC unseen, though it has left the account.
+    pub fn has_lately_repeated(&self, now: Instant) -> bool {
         self.holdings[Cargo::Repeat as usize].gone_by.is_some_and(|at| now < at)
     }
 
@@ -196,7 +197,9 @@ impl Backlog {
         speed: &SpeedModel,
         now: Instant,
     ) -> Mark {
-        self.note_pause(0, speed, now);
+        if self.has_had_pause(0, speed, now) {
+            self.given_before_pause = self.given;
+        }
         let held = self.bytes();
         let longer = speed.longest(held + bytes) - speed.longest(held);
         self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + longer;
@@ -278,7 +281,11 @@ impl Backlog {
                 self.reprice(speed, now);
             }
         }
-        self.note_pause(frame.bytes, speed, now);
+        // An invited frame that comes too soon clears nothing. But the next one does, or the account would only grow.
+        if frame.is_invited || (!frame.follows_burst && self.has_had_pause(frame.bytes, speed, now))
+        {
+            self.given_before_pause = self.given;
+        }
         self.heard_at = now;
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
@@ -305,7 +312,7 @@ impl Backlog {
         }
         // A station speaks when it has heard our grant, and all before that went first. A forger must
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
-        if frame.is_invited && !frame.follows_burst && cargo != Cargo::Queued {
+        if frame.is_invited && cargo != Cargo::Queued {
             return self.has_had_pause(frame.bytes, speed, now);
         }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
@@ -343,16 +350,8 @@ impl Backlog {
     /// Whether there has been time for all that the TNC has been given since the last such pause, and for so many
     /// `bytes` that have just been heard.
     fn has_had_pause(&self, bytes: usize, speed: &SpeedModel, now: Instant) -> bool {
-        let byte = speed.cautious_byte();
-        let latest = self.given_after(Mark(self.given_before_pause)).min(self.bytes());
-        let ours = (byte * latest as u32).min(CERTAIN_ACCESS);
-        self.silence(now) >= LEAST_TURNAROUND + ours + byte * bytes as u32
-    }
-
-    fn note_pause(&mut self, bytes: usize, speed: &SpeedModel, now: Instant) {
-        if self.has_had_pause(bytes, speed, now) {
-            self.given_before_pause = self.given;
-        }
+        let ours = self.given_after(Mark(self.given_before_pause)).min(self.bytes());
+        self.silence(now) >= LEAST_TURNAROUND + speed.cautious_byte() * (ours + bytes) as u32
     }
 
     /// Whether a station has spoken, been answered and spoken again in less time than a radio takes
@@ -378,5 +377,32 @@ impl Backlog {
         let is_reply = self.holdings.iter().any(|holding| holding.is_answered_by(frame));
         let concerns_us = frame.is_our_own || (is_reply && !frame.in_burst);
         !concerns_us || self.may_be_waiting(speed, now)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_invited_frame_clears_a_hubs_short_frames_only_after_a_pause_for_all_of_the_latest() {
+        // At 300 bit/s, 330 bytes and a reply of 40 take 10 s.
+        let held_after = |seconds| {
+            let began = Instant::now();
+            let (speed, mut backlog) = (SpeedModel::new(Some(300), began), Backlog::new(began));
+            backlog.add(Cargo::Repeat, 330, None, &speed, began);
+            let frame = ChannelFrame {
+                destination: None,
+                bytes: 40,
+                in_burst: false,
+                is_our_own: false,
+                is_invited: true,
+                previous_at: None,
+                follows_burst: true,
+            };
+            backlog.note_heard(frame, &speed, began + Duration::from_secs(seconds));
+            backlog.bytes()
+        };
+        assert_eq!([6, 10, 11].map(held_after), [330, 330, 0]);
     }
 }

@@ -43,7 +43,7 @@ pub(crate) use request::{
 pub(crate) use schedule::{Hold, Obstacle};
 pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 
-use super::{Tick, terms::BYTE_AT_1200};
+use super::Tick;
 use crate::codec::{
     ax25::{Envelope, callsign::Callsign},
     files::{file_id::FileId, packet::Packet},
@@ -439,7 +439,10 @@ impl<T> Transmitter<T> {
             bytes: envelope.address_overhead() + body.len(),
             in_burst: self.neighbours.in_burst,
             is_our_own: is_from_us,
-            is_invited: is_to_us && self.net.has_invited(envelope.source),
+            is_invited: is_to_us
+                && !before.has_more_to_follow
+                && !matches!(packet, Some(Packet::Knock(_)))
+                && self.net.has_invited(envelope.source),
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };
@@ -449,9 +452,6 @@ impl<T> Transmitter<T> {
         }
         if let Some(previous) = before.last_frame {
             self.speed.note_spacing((now - previous) / frame.bytes as u32);
-        }
-        if is_to_us && matches!(packet, Some(Packet::Knock(knock)) if knock.is_quick) {
-            self.speed.note_spacing(BYTE_AT_1200);
         }
         self.backlog.note_heard(frame, &self.speed, now);
         if let Some(packet) = packet.filter(|_| !is_from_us) {

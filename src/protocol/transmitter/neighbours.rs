@@ -29,6 +29,8 @@ pub(crate) struct Neighbours {
     pub(super) last_frame: Option<Instant>,
     /// That frame carried data.
     pub(super) in_burst: bool,
+    /// It did, and is not known to have ended its burst.
+    pub(super) has_more_to_follow: bool,
     /// The last frame of data between two other stations.
     last_bulk: Option<Instant>,
     /// The last sign that two other stations have more to exchange.
@@ -81,6 +83,8 @@ impl Neighbours {
     pub(super) fn note(&mut self, at: Instant, packet: Option<&Packet>, len: usize, foreign: bool) {
         self.last_frame = Some(at);
         self.in_burst = packet.map_or(len >= BULK_LEN, Packet::is_data);
+        self.has_more_to_follow =
+            self.in_burst && packet.and_then(Packet::frames_to_follow) != Some(0);
         if !foreign {
             return;
         }

@@ -393,7 +393,7 @@ impl<T> Transmitter<T> {
                 longest.div_duration_f64(self.speed.likely_byte()) as usize
             });
             let is_in_crowd = self.neighbours.is_crowded(now)
-                && (!grant.is_in_net || self.backlog.may_hide_repeat(now));
+                && (!grant.is_in_net || self.backlog.has_lately_repeated(now));
             let spare = if is_in_crowd { ROOM_IN_A_CROWD } else { ROOM_FOR_ANSWER };
             let left = left.saturating_sub(spare);
             grant.room =

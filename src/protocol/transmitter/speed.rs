@@ -59,6 +59,10 @@ const CREDIBLE_GAIN: f64 = 2.0;
 const GREATEST_ERROR: f64 = 0.25;
 /// A measurement that is more than this many times slower than the bound contradicts it.
 const CONTRADICTION: f64 = 1.25;
+/// A channel counts as one of 1200 bit/s from this measurement on. The next slower usual one has 600.
+const LEAST_QUICK_BITRATE: u32 = 900;
+/// Frames that seem to follow each other faster than this have been bunched by a cable or a busy computer.
+const FASTEST_BITRATE: u32 = 19_200;
 /// Our clock bears an estimate out if the bound is no more than this many times slower.
 const BORNE_OUT: f64 = 1.5;
 /// More air bytes than any burst has.
@@ -101,6 +105,11 @@ impl SpeedModel {
     /// Whether the speed has been stated, or an exchange has lately been timed.
     pub fn is_known(&self) -> bool {
         self.is_stated() || self.evidence().quickest_exchange.is_some()
+    }
+
+    /// Whether the estimate rests on more than a guess.
+    pub(super) fn is_measured(&self) -> bool {
+        self.estimate().is_some() || self.evidence().heard_byte.is_some()
     }
 
     /// Whether an exchange has been quicker than any two radios can turn round.
@@ -193,16 +202,19 @@ impl SpeedModel {
     /// As [`Self::likely_byte`] if that is measured. Otherwise it is the longest that the heard frames allow, for
     /// timing that would run ahead of the TNC if the channel were slower than a guess.
     pub(super) fn cautious_byte(&self) -> Duration {
-        let Evidence { heard_byte, spacing_byte, .. } = *self.evidence();
-        if self.estimate().is_some() || heard_byte.is_some() {
+        if self.is_measured() {
             return self.likely_byte();
         }
-        spacing_byte.unwrap_or(Duration::MAX).max(BYTE_AT_1200).min(self.longest_byte())
+        self.evidence()
+            .spacing_byte
+            .unwrap_or(Duration::MAX)
+            .max(BYTE_AT_1200)
+            .min(self.longest_byte())
     }
 
     /// Whether the channel has shown itself to be of 1200 bit/s or more.
     pub(super) fn is_quick(&self) -> bool {
-        self.cautious_byte() <= BYTE_AT_1200.mul_f64(BORNE_OUT)
+        self.cautious_byte() <= byte_time_at(LEAST_QUICK_BITRATE)
     }
 
     /// What a byte counts for against the duty cycle. Frames can arrive faster than they were sent,
@@ -295,7 +307,9 @@ impl SpeedModel {
     }
 
     pub(super) fn note_spacing(&mut self, byte: Duration) {
-        self.evidence.update(|evidence| lower(&mut evidence.spacing_byte, byte));
+        if byte >= byte_time_at(FASTEST_BITRATE) {
+            self.evidence.update(|evidence| lower(&mut evidence.spacing_byte, byte));
+        }
     }
 
     /// Learns from an answer, and returns whether it shows that its frames have left the TNC.

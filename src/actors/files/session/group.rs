@@ -9,7 +9,13 @@ use crate::{
     actors::{Offloaded, files::transfer::TransferError},
     protocol::{fast::OfferedFile, terms::Terms},
 };
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 use tokio::sync::OnceCell;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -24,6 +30,8 @@ struct Group {
     lone_file: Option<OnceCell<Prepared>>,
     /// Cancelled when the others have nothing more to gain by waiting for the pilot.
     released: CancellationToken,
+    /// That was before the pilot had ended.
+    was_released_early: AtomicBool,
 }
 
 /// One transfer's part in a group.
@@ -43,7 +51,11 @@ impl GroupRole {
         nonce: u16,
     ) -> impl Iterator<Item = Option<Self>> {
         let lone_file = is_lone_file.then(OnceCell::new);
-        let group = Arc::new(Group { lone_file, released: CancellationToken::new() });
+        let group = Arc::new(Group {
+            lone_file,
+            released: CancellationToken::new(),
+            was_released_early: false.into(),
+        });
         let role = move |place| Self {
             group: Arc::clone(&group),
             is_pilot: is_lone_file && place == 0,
@@ -66,7 +78,12 @@ impl GroupRole {
         Ok((payload, prepared))
     }
 
-    pub(super) fn follows_pilot(&self, prepared: &PreparedFile) -> bool {
+    /// Whether the file has gone to the pilot before this transfer began.
+    pub(super) fn has_overheard(&self, prepared: &PreparedFile) -> bool {
+        self.follows_pilot(prepared) && !self.group.was_released_early.load(Ordering::Relaxed)
+    }
+
+    fn follows_pilot(&self, prepared: &PreparedFile) -> bool {
         let is_short = |offered: &OfferedFile| offered.offer.packing.len <= LONGEST_PILOTED;
         !self.is_pilot
             && self.group.lone_file.is_some()
@@ -81,6 +98,7 @@ impl GroupRole {
 
     /// If this is the pilot, lets the others begin. It does so when it is not sending what they can overhear.
     pub(super) fn release_others(&self) {
+        self.group.was_released_early.fetch_or(self.is_pilot, Ordering::Relaxed);
         drop(self.release_on_drop());
     }
 

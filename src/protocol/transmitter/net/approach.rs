@@ -45,7 +45,7 @@ pub(super) struct Approach {
     is_queued: bool,
     /// The station has been heard at work with another, and whether the operator has been told.
     is_busy: bool,
-    pub has_told: bool,
+    pub has_said_busy: bool,
 }
 
 impl Approach {
@@ -60,7 +60,7 @@ impl Approach {
             busy_until: None,
             is_queued: false,
             is_busy: false,
-            has_told: false,
+            has_said_busy: false,
         }
     }
 
@@ -143,7 +143,7 @@ impl Approach {
     }
 
     pub fn poll_event(&mut self) -> Option<NetEvent> {
-        let is_news = self.is_busy && !std::mem::replace(&mut self.has_told, true);
+        let is_news = self.is_busy && !std::mem::replace(&mut self.has_said_busy, true);
         is_news.then_some(NetEvent::Busy { hub: self.call.party.peer })
     }
 

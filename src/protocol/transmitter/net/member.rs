@@ -42,7 +42,7 @@ const SCATTERING: Duration = Duration::from_secs(3);
 /// more, during that burst. The hub cannot hear a collision, but it does notice the frame that this destroys.
 const PROTEST_FROM: u8 = 4;
 /// One that hears the others protests sooner, since its TNC waits for the burst's end.
-const HARMLESS_PROTEST_FROM: u8 = 2;
+const HARMLESS_PROTEST_FROM: u8 = 3;
 /// After so many protests it gives that up, since the hub seems not to hear it at all.
 const MAX_PROTESTS: u8 = 6;
 /// A protest goes within the time of so many air bytes, which is a little less than two full frames.
@@ -103,6 +103,8 @@ pub(super) struct Membership {
     granted_at: Instant,
     heard_at: Instant,
     lapses_at: Instant,
+    /// The latest grant has closed the net, so the hub's data does not keep that alive.
+    is_closed: bool,
     /// When we were last in the hub's line, or may have been beyond the end of its list.
     listed_at: Option<Instant>,
     distrusted_until: Option<Instant>,
@@ -116,10 +118,11 @@ pub(super) struct Membership {
     protests: u8,
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
-    /// What the operator has been told of our place in the line.
-    told: Option<usize>,
-    /// The operator has been told that the hub is busy.
-    has_told: bool,
+    /// How many were ahead of us when we were last listed, as the operator has been told.
+    ahead: Option<usize>,
+    /// The hub has been heard at work with others, and whether the operator has been told that.
+    is_busy: bool,
+    has_said_busy: bool,
     news: VecDeque<NetEvent>,
 }
 
@@ -133,6 +136,7 @@ impl Membership {
             granted_at: now,
             heard_at: now,
             lapses_at: now,
+            is_closed: false,
             listed_at: None,
             distrusted_until: None,
             may_answer: false,
@@ -141,8 +145,9 @@ impl Membership {
             protest: Protest::None,
             protests: 0,
             local: approach.map(|approach| approach.party().local),
-            told: None,
-            has_told: approach.is_some_and(|approach| approach.has_told),
+            ahead: None,
+            is_busy: false,
+            has_said_busy: approach.is_some_and(|approach| approach.has_said_busy),
             news: VecDeque::new(),
         }
     }
@@ -172,6 +177,12 @@ impl Membership {
         let Sighting { envelope, packet, is_to_us, .. } = sighting;
         self.heard_at = now;
         self.standing = None;
+        self.is_busy |= match packet {
+            Packet::Grant(grant) => {
+                matches!(grant.floor, Floor::Turn { .. }) || grant.line.len() > 1
+            }
+            _ => !is_to_us,
+        };
         if is_to_us {
             self.protest = Protest::None;
             self.local = Some(envelope.destination);
@@ -184,7 +195,7 @@ impl Membership {
             self.protest = Protest::At(now + (byte * PROTEST_SPREAD).mul_f64(chance.f64()));
         }
         let Packet::Grant(grant) = packet else {
-            if packet.is_data() && now < self.lapses_at {
+            if packet.is_data() && now < self.lapses_at && !self.is_closed {
                 self.may_answer = is_to_us;
                 self.lapses_at =
                     self.lapses_at.max(now + ALIVE).min(self.granted_at + LONGEST_LAPSE);
@@ -193,8 +204,9 @@ impl Membership {
         };
         self.may_answer = false;
         self.granted_at = now;
-        let lapse = if grant.floor == Floor::Closed { Duration::ZERO } else { grant.lapse };
-        let company = u32::from(self.contention.lost).max(self.told.unwrap_or(0) as u32);
+        self.is_closed = grant.floor == Floor::Closed;
+        let lapse = if self.is_closed { Duration::ZERO } else { grant.lapse };
+        let company = u32::from(self.contention.lost).max(self.ahead.unwrap_or(0) as u32);
         let scatter = (SCATTERING * company).mul_f64(chance.f64());
         let lapse =
             if self.protest == Protest::None { lapse } else { lapse.max(byte * PROTEST_SPREAD) };
@@ -244,8 +256,11 @@ impl Membership {
             self.protest = Protest::None;
             self.news.push_back(NetEvent::Invited { by: self.hub });
         }
-        let Some(ahead) = places[1].or(places[2]) else { return };
-        if self.told.replace(ahead) != Some(ahead) && ahead > 0 {
+        let Some(ahead) = places[1].or(places[2]) else {
+            self.ahead.take_if(|_| matches!(grant.floor, Floor::Window { .. }));
+            return;
+        };
+        if self.ahead.replace(ahead) != Some(ahead) && ahead > 0 {
             self.news.push_back(NetEvent::InLine { hub: self.hub, ahead });
         }
     }
@@ -255,7 +270,7 @@ impl Membership {
         let is_burst = errand.purpose == Purpose::Burst;
         // A client's next command rides with the answer that ends its download.
         let joins_answer = !is_burst && self.answered_at.is_some_and(|at| now - at < JOINING);
-        if joins_answer || (errand.is_answer && self.may_answer) {
+        if joins_answer || (errand.is_answer && (self.may_answer || self.is_closed)) {
             return Leave::Go(Permit::default());
         }
         let opens_at =
@@ -291,7 +306,7 @@ impl Membership {
 
     pub fn note_served(&mut self, errand: &Errand, now: Instant) {
         self.local = Some(errand.party.local);
-        self.told.take_if(|_| errand.purpose == Purpose::Burst);
+        self.ahead.take_if(|_| errand.purpose == Purpose::Burst);
         self.answered_at = (errand.is_answer && self.may_answer).then_some(now);
         self.note_heard_by_hub();
         if let Some(standing) = &mut self.standing {
@@ -313,10 +328,10 @@ impl Membership {
     }
 
     /// Notes the `errands` that wait for the hub, and gives up on it if it has kept one waiting for too long.
-    pub fn check_patience(&mut self, errands: &[Errand], now: Instant) {
+    pub fn note_waiting(&mut self, errands: &[Errand], now: Instant) {
         self.local = errands.first().map(|errand| errand.party.local).or(self.local);
         let is_calling = errands.iter().any(|errand| errand.purpose == Purpose::Call);
-        if is_calling && !std::mem::replace(&mut self.has_told, true) {
+        if is_calling && self.is_busy && !std::mem::replace(&mut self.has_said_busy, true) {
             self.news.push_back(NetEvent::Busy { hub: self.hub });
         }
         // The hub is not to blame while we rest, since we do not ask it for a place.

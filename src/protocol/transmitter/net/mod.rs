@@ -301,7 +301,7 @@ impl Net {
         for membership in self.memberships.iter_mut().filter(|it| it.is_binding(now)) {
             let to_hub = errands.iter().filter(|errand| errand.party.peer == membership.hub);
             let to_hub: Vec<_> = to_hub.copied().collect();
-            membership.check_patience(&to_hub, now);
+            membership.note_waiting(&to_hub, now);
             knocks.extend(membership.knock(&to_hub));
         }
         let is_ours = |errand: &&Errand| {

@@ -43,6 +43,11 @@ fn turn_of(station: &str, seconds: u32) -> Floor {
     Floor::Turn { length: SECOND * seconds, speaker: badge(station) }
 }
 
+fn data(countdown: u8) -> Packet {
+    let (turn, symbols) = (TurnNumber::default(), vec![0; 224].into());
+    Packet::Data(Data { tag: 2, countdown, turn, block: 0, index: 0, symbols, check: Check::Long })
+}
+
 /// A transmitter, at 1200 bit/s unless told otherwise, and what it has done by which second.
 struct Rig {
     transmitter: Transmitter<()>,
@@ -321,10 +326,7 @@ fn a_window_that_waited_in_the_tnc_behind_a_lossy_burst_runs_its_course_afterwar
     // Every other frame of the burst is lost.
     for countdown in [6, 4, 2, 0] {
         rig.wait(SECOND * 7 / 2);
-        let (turn, symbols) = (TurnNumber::default(), vec![0; 224].into());
-        let data =
-            Data { tag: 2, countdown, turn, block: 0, index: 0, symbols, check: Check::Long };
-        rig.hear("K9XYZ", US, &Packet::Data(data));
+        rig.hear("K9XYZ", US, &data(countdown));
     }
     rig.wait(SECOND * 3);
     assert_eq!(rig.sent.len(), 1);
@@ -338,6 +340,20 @@ fn a_closed_net_binds_no_one() {
     rig.wait(SECOND * 7);
     rig.hear_grant(Floor::Closed, &[]);
     assert_eq!(rig.turn_times(), [7]);
+}
+
+#[test]
+fn the_hubs_data_does_not_keep_a_closed_net_alive_for_one_that_was_in_line() {
+    let mut rig = Rig::new();
+    rig.hear_grant(turn_of("K1ABC", 30), &[]);
+    rig.want_burst(HUB);
+    rig.hear_grant(turn_of("K1ABC", 30), &["K1ABC", "K2DEF", "K3GHI", US]);
+    rig.hear_grant(Floor::Closed, &[]);
+    for _ in 0..5 {
+        rig.hear(HUB, "K1ABC", &data(9));
+        rig.wait(SECOND * 2);
+    }
+    assert!(!rig.transmitter.is_member_of(call(HUB), rig.now));
 }
 
 #[test]

@@ -156,7 +156,7 @@ async fn run(
         None => return session.reporter.fail(TransferError::Cancelled),
     };
     session.reporter.begin(prepared.size);
-    let has_overheard = options.group.as_ref().is_some_and(|group| group.follows_pilot(&prepared));
+    let has_overheard = options.group.as_ref().is_some_and(|group| group.has_overheard(&prepared));
     if has_overheard {
         session.reporter.count_from(asked_at);
     }

@@ -20,10 +20,10 @@ const BAD_LUCK: f64 = 0.01;
 const PRIOR_FRAMES: u32 = 10;
 /// It takes so many frames to tell that most of a burst is lost.
 const LEAST_BURST: u32 = 4;
-/// So many lost frames at the starts of bursts in a row suggest a crowd, which a narrow window has not let in.
-const CROWDS_MARK: u32 = 3;
+/// So many lost frames at the starts of two or more bursts in a row suggest a crowd, which a narrow window has not let in.
+const LOST_TO_A_CROWD: u32 = 3;
 /// After a sign that came to nothing, signs are ignored for this long.
-/// Looking for a caller takes up to about ten seconds, and this keeps that under a tenth of the time.
+/// At 1200 bit/s looking for a caller takes up to about ten seconds, a tenth of this.
 const CALM: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -139,7 +139,7 @@ impl Interference {
         let is_telling = in_a_row > 1 && self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
         if std::mem::take(&mut self.has_heard_neighbour) {
             None
-        } else if is_wrecked || (is_telling && in_a_row >= CROWDS_MARK) {
+        } else if is_wrecked || (is_telling && in_a_row >= LOST_TO_A_CROWD.max(lost_at_start + 1)) {
             self.believe(Occasion::Wreck, now)
         } else if is_telling {
             self.believe(Occasion::Suspicion, now)

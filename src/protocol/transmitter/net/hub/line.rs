@@ -25,7 +25,8 @@ const MAX_STATIONS: usize = 256;
 const DEPARTED: Duration = Duration::from_secs(60);
 /// After this long it may be running another program.
 const MEMORY: Duration = Duration::from_secs(600);
-/// A station that has ignored so many grants in a row loses its place. It can knock again.
+/// A station that has ignored so many grants in a row loses its place, and can knock again. It keeps a slot for one
+/// more, since slots can collide.
 pub(super) const MAX_MISSES: u8 = 2;
 /// The air bytes of a farewell and a command.
 pub(super) const COMMAND: usize = 90;
@@ -132,6 +133,7 @@ impl Line {
         if caller.takes_turns && caller.is_client && errand.purpose == Purpose::Receipt && !goes_on
         {
             caller.slot = Some(Slot { bytes: COMMAND, since: now });
+            // It has not asked for the slot, so it is offered that only once.
             caller.misses = MAX_MISSES;
         }
         if caller.takes_turns && (goes_on || errand.purpose == Purpose::GoAhead) {
@@ -278,6 +280,7 @@ impl Line {
     /// Everyone gives up its place, since the net is over.
     pub fn dismiss(&mut self) {
         for caller in self.callers.values_mut() {
+            caller.is_owed = false;
             caller.slot = None;
             caller.give_up_turn();
         }

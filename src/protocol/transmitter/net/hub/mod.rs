@@ -195,7 +195,9 @@ impl Hub {
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
         let Sighting { envelope, packet, bytes, is_to_us } = sighting;
-        self.known.timing.note_packet(packet);
+        if is_to_us {
+            self.known.timing.note_packet(packet, now);
+        }
         let has_arrived =
             is_to_us && !envelope.via.is_under_way() && self.serves_as(envelope.destination, now);
         if !is_to_us {
@@ -223,7 +225,7 @@ impl Hub {
 
     /// Goes on as far as it can, with `errands` waiting for it.
     pub fn advance(&mut self, errands: &[Errand], outlook: &Outlook, now: Instant) {
-        self.known.timing.set_speed(&outlook.speed);
+        self.known.timing.set_speed(&outlook.speed, now);
         let occasion = self.interference.check_silence(now);
         self.convene(occasion, now);
         if let Some(session) = &mut self.session {

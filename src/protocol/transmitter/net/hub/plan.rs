@@ -101,8 +101,8 @@ pub(super) struct Planner<'a> {
     pub shares: &'a Shares,
     /// The air bytes that our transmission has room for, beside its grant.
     pub room: usize,
-    /// No grant has followed our last burst, so its receiver needs none to answer.
-    pub may_be_answered: bool,
+    /// Whether a station needs no grant to answer, since none has followed our last burst to it.
+    pub is_free_to_answer: &'a dyn Fn(Callsign) -> bool,
     pub now: Instant,
 }
 
@@ -173,7 +173,7 @@ impl Planner<'_> {
             route,
             agenda,
             work: Work::Slots,
-            is_tacit: self.may_be_answered,
+            is_tacit: (self.is_free_to_answer)(peer),
         })
     }
 

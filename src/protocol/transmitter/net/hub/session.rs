@@ -43,8 +43,8 @@ const TELLING_ROLL_CALL: usize = 4;
 const LONGEST_FRUITLESS: Duration = Duration::from_secs(180);
 /// Our queued frames get this much air time in one gap.
 const ASIDE: Duration = Duration::from_secs(10);
-/// A gap waits this long for our other traffic to begin, so that it can save up for a duty cycle. With a
-/// turn before the gap, that is still within the lapse.
+/// A gap waits this long for our other traffic to begin, so that it can save up for a duty cycle. A stand-by
+/// renews the lapse first, so that the wait and a burst both fit in that.
 const ASIDE_WAIT: Duration = Duration::from_secs(40);
 /// A station whose transfer has ended may have another. The net stays for two windows, in which it can knock.
 const LINGERING: Duration = Duration::from_secs(60);
@@ -102,7 +102,9 @@ pub(super) struct Session {
     /// When our other traffic may next have the channel. It gets no more than half of the time.
     aside_at: Instant,
     grants_sent: u64,
-    has_granted_since_burst: bool,
+    granted_at: Option<Instant>,
+    /// The receiver of our last burst, if no grant has followed that. It needs none to answer.
+    free_to_answer: Option<Callsign>,
     /// The latest route through digipeaters, by which the close reaches the most stations.
     last_route: Route,
     /// Who waits for what, as of the latest plan.
@@ -124,7 +126,8 @@ impl Session {
             worked_at: now,
             aside_at: now,
             grants_sent: 0,
-            has_granted_since_burst: false,
+            granted_at: None,
+            free_to_answer: None,
             last_route: Route::default(),
             listing: Vec::new(),
             has_newcomer: false,
@@ -270,8 +273,10 @@ impl Session {
                 let end = known.timing.spoken_until().max(now);
                 let goes_on = outlook.has_aside && end - now < ASIDE;
                 if goes_on && waits_until(Some(since + ASIDE_WAIT)) {
+                    self.must_announce = self.granted_at < Some(since);
                     return None;
                 }
+                self.must_announce = false;
                 self.aside_at = end + (end - since);
                 Some(Phase::Free { since: now })
             }
@@ -301,7 +306,9 @@ impl Session {
             }
             Phase::Bursting { .. } if outlook.is_bursting => None,
             Phase::Bursting { work, since } => {
-                self.has_granted_since_burst = false;
+                if let Some(Work::Burst { station, .. }) = work {
+                    self.free_to_answer = Some(station);
+                }
                 let is_unanswered =
                     errands.iter().any(|it| it.purpose == Purpose::POLL && it.since > since);
                 if is_unanswered && self.windows.may_draw_protests() {
@@ -395,12 +402,14 @@ impl Session {
             timing,
             shares: &self.shares,
             room: outlook.room,
-            may_be_answered: !self.has_granted_since_burst,
+            is_free_to_answer: &|station| {
+                self.granted_at.is_none() || self.free_to_answer == Some(station)
+            },
             now,
         };
         let next_burst = jobs.first().map_or(LONGEST_TURN, |job| timing.airtime(job.left));
         let plan = planner.plan(self.windows.is_due(next_burst));
-        let has_work = plan.is_some() || !self.listing.is_empty();
+        let has_work = plan.is_some() || self.listing.iter().any(|&(_, it)| it != Awaited::Answer);
         if line.has_several(now) {
             self.company_at = Some(now);
         }
@@ -476,12 +485,14 @@ impl Session {
     /// The grant that is to go now, and its route.
     pub fn due_grant(&self) -> Option<(Route, Grant)> {
         let bare = |floor, lapse| Grant { floor, lapse, salt: 0, line: Vec::new() };
+        let stand_by =
+            || bare(Floor::Slots { each: Duration::ZERO, speakers: Vec::new() }, BUSY_LAPSE);
         match &self.phase {
             Phase::Granting { route, grant, .. } => Some((*route, grant.clone())),
             Phase::Speaking { plan, .. } if self.must_announce && !plan.is_tacit => {
-                let stand_by = Floor::Slots { each: Duration::ZERO, speakers: Vec::new() };
-                Some((plan.route, bare(stand_by, BUSY_LAPSE)))
+                Some((plan.route, stand_by()))
             }
+            Phase::Aside { .. } if self.must_announce => Some((self.last_route, stand_by())),
             Phase::Closing { .. } => Some((self.last_route, bare(Floor::Closed, Duration::ZERO))),
             _ => None,
         }
@@ -490,7 +501,8 @@ impl Session {
     pub fn note_grant_sent(&mut self, timing: &Timing, now: Instant) {
         self.must_announce = false;
         self.grants_sent += 1;
-        self.has_granted_since_burst = true;
+        self.granted_at = Some(now);
+        self.free_to_answer = None;
         match &mut self.phase {
             Phase::Granting { agenda, route, work, .. } => {
                 if route.hops() > 1 {

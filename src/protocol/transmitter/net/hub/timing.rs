@@ -1,7 +1,12 @@
 //! How long a hub must allow for other stations' transmissions.
 
-use crate::codec::files::packet::Packet;
-use crate::protocol::transmitter::{SpeedModel, net::errand::Route};
+use crate::{
+    codec::files::packet::Packet,
+    protocol::{
+        terms::BYTE_AT_1200,
+        transmitter::{SpeedModel, evidence::GENERATION, net::errand::Route},
+    },
+};
 use std::time::{Duration, Instant};
 
 /// Two TNCs with Direwolf's settings each win the channel, key up and release it in this time.
@@ -27,8 +32,11 @@ pub(super) struct Timing {
     byte: Duration,
     /// A quicker guess, if that is only a bound.
     hoped_byte: Option<Duration>,
-    /// The bound is tight by now if the channel is quick: a knock has said so, or frames of a burst have shown it.
-    has_had_word: bool,
+    /// When a knock last said that the channel is quick.
+    called_quick_at: Option<Instant>,
+    /// When a knock or two frames of a burst last came, which would have shown that, and whether one has lately.
+    tested_at: Option<Instant>,
+    is_tested: bool,
     follows_data: bool,
     /// When we began to give the TNC what it may still be sending, and the air bytes of that.
     spoke_at: Instant,
@@ -41,16 +49,23 @@ impl Timing {
             turnaround: USUAL_TURNAROUND,
             byte: speed.cautious_byte(),
             hoped_byte: None,
-            has_had_word: false,
+            called_quick_at: None,
+            tested_at: None,
+            is_tested: false,
             follows_data: false,
             spoke_at: now,
             spoken: 0,
         }
     }
 
-    pub fn set_speed(&mut self, speed: &SpeedModel) {
+    pub fn set_speed(&mut self, speed: &SpeedModel, now: Instant) {
+        let is_recent = |time: Option<Instant>| time.is_some_and(|time| now - time < GENERATION);
         self.byte = speed.cautious_byte();
+        if is_recent(self.called_quick_at) && !speed.is_measured() {
+            self.byte = self.byte.min(BYTE_AT_1200);
+        }
         self.hoped_byte = Some(speed.likely_byte()).filter(|&byte| byte < self.byte);
+        self.is_tested = is_recent(self.tested_at);
     }
 
     /// Whether the channel may be much quicker than we allow for.
@@ -58,15 +73,20 @@ impl Timing {
         self.hoped_byte.is_some()
     }
 
-    pub fn note_packet(&mut self, packet: &Packet) {
+    /// Notes a packet for us.
+    pub fn note_packet(&mut self, packet: &Packet, now: Instant) {
         let follows_data = std::mem::replace(&mut self.follows_data, packet.is_data());
-        self.has_had_word |=
-            matches!(packet, Packet::Knock(_)) || (follows_data && packet.is_data());
+        if matches!(packet, Packet::Knock(_)) || (follows_data && packet.is_data()) {
+            self.tested_at = Some(now);
+        }
+        if matches!(packet, Packet::Knock(knock) if knock.is_quick) {
+            self.called_quick_at = Some(now);
+        }
     }
 
     /// A window that is too short for the channel costs less than one that is four times too long.
     pub fn for_window(self) -> Self {
-        let hoped = self.hoped_byte.filter(|_| !self.has_had_word);
+        let hoped = self.hoped_byte.filter(|_| !self.is_tested);
         Self { byte: hoped.unwrap_or(self.byte), ..self }
     }
 

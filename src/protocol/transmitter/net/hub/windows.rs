@@ -8,8 +8,9 @@ use super::{plan::LONGEST_TURN, round::Agenda, timing::Timing};
 use crate::codec::files::net::Knock;
 use std::time::Duration;
 
-/// The net's own air time between two windows stays within this. So there is one after each whole turn.
-const INTERVAL: Duration = LONGEST_TURN.saturating_add(Duration::from_secs(27));
+/// The net's own air time between two windows stays within this. It is less than two whole turns, so that an urgent
+/// caller waits for only one of those.
+const INTERVAL: Duration = Duration::from_secs(57);
 /// The width for a caller or two, with room for bad luck.
 const NARROW: usize = 4;
 /// The least width in a search.
