@@ -219,6 +219,11 @@ impl Port {
         self.read(|transmitter| transmitter.is_member_of(hub, now()))
     }
 
+    /// Whether `station`, which we want, gives turns or has lately been heard at work with another.
+    pub fn is_busy(&self, station: Callsign) -> bool {
+        self.read(|transmitter| transmitter.is_busy(station, now()))
+    }
+
     /// Whether `station` waits for us to give it a turn or an answer.
     pub fn is_in_line(&self, station: Callsign) -> bool {
         self.read(|transmitter| transmitter.is_in_line(station))

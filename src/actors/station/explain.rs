@@ -1,10 +1,16 @@
 //! The log lines that tell an operator why nothing is happening, and what has been learnt.
 
 use super::overheard::Overheard;
-use crate::{actors::link::Link, codec::ax25::callsign::Callsign, protocol::PathLimit};
+use crate::{
+    actors::{link::Link, now},
+    codec::ax25::callsign::Callsign,
+    protocol::PathLimit,
+};
 use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
+/// A station that was last heard longer ago than this may have gone.
+const STILL_ON_THE_AIR: Duration = Duration::from_secs(90);
 /// The sizes that `--window-size` takes.
 const WINDOW_SIZES: [usize; 6] = [1, 2, 4, 6, 8, 10];
 /// The least that `--paclen` takes.
@@ -12,7 +18,7 @@ const LEAST_PACLEN: usize = 128;
 
 /// Reports that `peer` has not answered that many tries, of which the first was made at `since`.
 pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant) {
-    if link.port().is_member_of(peer) {
+    if link.port().is_busy(peer) {
         info!(
             "{peer} is busy with other stations, and has not answered try {tries}; asking for a turn"
         );
@@ -31,15 +37,15 @@ pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
             "the TNC answers in text (\"{text}\"), so it is not in KISS mode; name its model with --tnc"
         );
     }
-    silence_on_air(&link.channel().overheard(), peer, since)
+    silence_on_air(&link.channel().overheard(), peer, since, now())
 }
 
-fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant) -> String {
+fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant, now: Instant) -> String {
     match (overheard.last_heard(peer), overheard.namesake(peer), overheard.other_port) {
         (Some(last_heard), ..) if last_heard.damaged_at >= Some(since) => {
             "its frames arrive damaged; check the cable to the TNC and its --baud".to_owned()
         }
-        (Some(last_heard), ..) if last_heard.at >= since => {
+        (Some(last_heard), ..) if last_heard.at >= since && now - last_heard.at < STILL_ON_THE_AIR => {
             "it is on the air, but it does not hear us or no program there takes our call".to_owned()
         }
         (Some(_), ..) => "it was heard earlier, so the path may have faded or the station stopped".to_owned(),
@@ -118,7 +124,7 @@ mod tests {
     fn each_thing_that_is_heard_narrows_the_cause_down() {
         let (mut overheard, start) = (Overheard::default(), Instant::now());
         let since = start + SECOND;
-        let cause = |overheard: &Overheard| silence_on_air(overheard, call("W1AW"), since);
+        let cause = |overheard: &Overheard| silence_on_air(overheard, call("W1AW"), since, since);
         assert!(cause(&overheard).starts_with("nothing at all is heard"));
         overheard.other_port = Some(2);
         assert!(cause(&overheard).ends_with("--kiss-port 2"));
@@ -132,6 +138,10 @@ mod tests {
             overheard.note(call(station), damaged, at);
             assert!(cause(&overheard).starts_with(expected), "{}", cause(&overheard));
         }
+        overheard = Overheard::default();
+        overheard.note(call("W1AW"), false, since);
+        let later = silence_on_air(&overheard, call("W1AW"), since, since + STILL_ON_THE_AIR);
+        assert!(later.starts_with("it was heard earlier"), "{later}");
     }
 
     #[test]

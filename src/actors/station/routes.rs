@@ -27,8 +27,8 @@ use std::{
 };
 use tokio::sync::mpsc;
 
-/// A transfer's time includes what was overheard this long before it. A group's first station has its file by then.
-const RECENTLY_OVERHEARD: Duration = Duration::from_secs(600);
+/// A transfer's time includes what was overheard before it, back to a gap this long. A net's turns leave shorter ones.
+const OVERHEARING_GAP: Duration = Duration::from_secs(60);
 /// How many broadcast packets are kept until their offer is repeated, for a listener that joined late.
 const MAX_EARLY_BROADCASTS: usize = 256;
 /// Room for several of the longest bursts.
@@ -409,7 +409,7 @@ impl Mailbox {
     }
 
     /// From now on also takes the shared data of `offer`, whoever it is for. Returns what has been overheard so far,
-    /// and since when, as far as that is recent.
+    /// and since when, without a long gap.
     pub fn gather(&self, offer: &Offer) -> (Vec<Packet>, Option<Instant>) {
         let gathering = Gathering::new(self.id, offer);
         self.change_route(|route| route.gathering = Some(gathering));
@@ -417,7 +417,10 @@ impl Mailbox {
         let heard = bystander.heard_from(self.pair.1);
         let (packets, times): (_, Vec<_>) =
             heard.filter_map(|data| Some((gathering.as_broadcast(data)?, data.heard_at))).unzip();
-        (packets, times.into_iter().find(|&time| now() - time < RECENTLY_OVERHEARD))
+        let mut later = now();
+        let is_unbroken =
+            |&time: &Instant| std::mem::replace(&mut later, time) - time < OVERHEARING_GAP;
+        (packets, times.into_iter().rev().take_while(is_unbroken).last())
     }
 
     /// Drops what has been overheard of the content being gathered, so that no later session takes it.

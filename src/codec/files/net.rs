@@ -5,7 +5,7 @@ use crate::codec::{
     ax25::callsign::Callsign,
     reader::{Reader, put_varint},
 };
-use std::{fmt, time::Duration};
+use std::{collections::BTreeSet, fmt, time::Duration};
 
 /// The most stations that a grant lists as speakers and as waiting, in all. So many fit in a frame of 128 bytes.
 pub(crate) const MAX_LISTED: usize = 56;
@@ -172,7 +172,10 @@ impl Grant {
     /// How many stations are ahead of `station` in the line, if it is listed as waiting for that.
     pub fn place_of(&self, station: Callsign, awaited: Awaited) -> Option<usize> {
         let entry = (Badge::of(station, self.salt), awaited);
-        self.line.iter().position(|&listed| listed == entry)
+        let ahead = &self.line[..self.line.iter().position(|&listed| listed == entry)?];
+        // A station can wait for several things.
+        let others = ahead.iter().map(|&(badge, _)| badge.0).filter(|&badge| badge != entry.0.0);
+        Some(others.collect::<BTreeSet<_>>().len())
     }
 }
 

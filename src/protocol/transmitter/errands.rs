@@ -60,6 +60,10 @@ impl<T> Transmitter<T> {
         self.net.is_member_of(hub, now)
     }
 
+    pub fn is_busy(&self, station: Callsign, now: Instant) -> bool {
+        self.net.is_busy(station, now)
+    }
+
     /// How many stations wait for us to give them a turn.
     pub fn line_length(&self) -> usize {
         self.net.line_length()

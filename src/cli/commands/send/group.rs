@@ -82,13 +82,13 @@ impl Drop for Roll {
 }
 
 /// The progress of the station that lacks most. One that has not answered does not count, since an absent station
-/// would hold the bar at nothing.
+/// would hold the bar at nothing. What a station has overheard counts as on its way, since it is asked only at the end.
 fn slowest<'a>(standings: impl Iterator<Item = &'a Standing>) -> Option<Progress> {
     let moving = standings.filter_map(|standing| match standing {
         Standing::Running(progress) if progress.has_moved() => Some(*progress),
         _ => None,
     });
-    moving.max_by_key(|progress| progress.size.saturating_sub(progress.done))
+    moving.max_by_key(|progress| progress.size.saturating_sub(progress.done + progress.in_flight))
 }
 
 #[cfg(test)]
@@ -103,6 +103,8 @@ mod tests {
             slowest([&absent, &quick, &slow, &Standing::Delivered].into_iter()),
             Some(at(200))
         );
+        let overhearing = Standing::Running(Progress { in_flight: 750, ..at(0) });
+        assert_eq!(slowest([&overhearing, &quick].into_iter()), Some(at(700)));
         assert_eq!(slowest([&absent, &Standing::Delivered].into_iter()), None);
     }
 }

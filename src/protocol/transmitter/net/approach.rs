@@ -43,8 +43,8 @@ pub(super) struct Approach {
     busy_until: Option<Instant>,
     /// Our call has gone to the TNC since the station last ended a burst, and may still be waiting there.
     is_queued: bool,
-    /// The station has been heard at work with another, and whether the operator has been told.
-    is_busy: bool,
+    /// When the station was last heard at work with another, and whether the operator has been told.
+    busy_at: Option<Instant>,
     pub has_said_busy: bool,
 }
 
@@ -59,7 +59,7 @@ impl Approach {
             second_knock: None,
             busy_until: None,
             is_queued: false,
-            is_busy: false,
+            busy_at: None,
             has_said_busy: false,
         }
     }
@@ -107,7 +107,9 @@ impl Approach {
         }
         let invites_burst = packet.invites_burst();
         let ends_burst = packet.frames_to_follow() == Some(0);
-        self.is_busy |= ends_burst || invites_burst;
+        if ends_burst || invites_burst {
+            self.busy_at = Some(now);
+        }
         let was_queued = (ends_burst || invites_burst) && std::mem::take(&mut self.is_queued);
         self.second_knock = match (ends_burst, invites_burst) {
             (true, _) if !was_queued => Some(self.pause()),
@@ -142,8 +144,12 @@ impl Approach {
         self.knock_at = self.second_knock.take().map(|pause| now + pause);
     }
 
+    pub fn is_busy(&self, now: Instant) -> bool {
+        self.busy_at.is_some_and(|at| now - at < BURST_WAIT * 2)
+    }
+
     pub fn poll_event(&mut self) -> Option<NetEvent> {
-        let is_news = self.is_busy && !std::mem::replace(&mut self.has_said_busy, true);
+        let is_news = self.busy_at.is_some() && !std::mem::replace(&mut self.has_said_busy, true);
         is_news.then_some(NetEvent::Busy { hub: self.call.party.peer })
     }
 

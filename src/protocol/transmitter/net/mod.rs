@@ -167,6 +167,12 @@ impl Net {
         self.membership(hub, now).is_some()
     }
 
+    /// Whether `station`, which we want, gives turns or has lately been heard at work with another.
+    pub fn is_busy(&self, station: Callsign, now: Instant) -> bool {
+        let approach = self.approach.as_ref().filter(|it| it.party().peer == station);
+        self.is_member_of(station, now) || approach.is_some_and(|it| it.is_busy(now))
+    }
+
     fn membership(&self, hub: Callsign, now: Instant) -> Option<&Membership> {
         self.memberships.iter().find(|it| it.hub == hub && it.is_binding(now))
     }

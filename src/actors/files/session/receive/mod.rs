@@ -45,6 +45,7 @@ use std::{
     io::{self, BufRead, Write},
     iter,
     path::{Path, PathBuf},
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tokio::time::{timeout, timeout_at};
@@ -476,11 +477,16 @@ impl ReceiveJob {
     ) -> Result<bool, TransferError> {
         self.transmit(machine);
         let stage = machine.stage().clone();
+        let port = Arc::clone(self.session.outlet.link.port());
+        // A classic sender waits to be asked again, and our timer would wait for a lull that a net never leaves.
+        let must_prompt = self.session.reporter.protocol == Protocol::Classic;
+        let peer = self.session.outlet.peer();
         let mut next = None;
         tokio::select! {
             biased;
             heard = self.session.recv() => next = Some(heard?),
-            () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(self.session.outlet.link.port().tick()),
+            () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
+            tick = port.invited_by(peer), if must_prompt => if !tick.is_member { machine.handle_timeout(tick) },
             () = sleep_until(latest) => {}
         }
         let has_heard = next.is_some();

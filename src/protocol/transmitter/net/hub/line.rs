@@ -56,6 +56,8 @@ pub(super) struct Caller {
     pub slot: Option<Slot>,
     /// It has called, and nothing has gone to it since.
     is_owed: bool,
+    /// The last that we had for it was to go on.
+    owes_burst: bool,
     /// Since when it has wanted a turn.
     turn: Option<Instant>,
     /// It has used its turn only to ask something, and so gets one more. Its burst may be in its TNC already.
@@ -125,6 +127,7 @@ impl Line {
     /// Notes something that we have for a station, and what it will want once it has heard that.
     pub fn note_errand(&mut self, errand: &Errand, now: Instant) {
         let caller = self.enter(errand.party.peer, errand.party.route, now);
+        caller.owes_burst = errand.purpose == Purpose::GoAhead;
         caller.is_likely_new = errand.party.is_likely_new && errand.purpose == Purpose::Call;
         let goes_on = errand.purpose == Purpose::Receipt && caller.is_in_parts;
         caller.is_engaged =
@@ -272,6 +275,19 @@ impl Line {
         routes
     }
 
+    /// The stations that take no turns, and whose bursts have not come. Some never send those again unasked.
+    pub fn stalled(&self, errands: &[Errand]) -> impl Iterator<Item = Callsign> {
+        let is_stalled = move |station: Callsign, caller: &Caller| {
+            caller.owes_burst
+                && !caller.takes_turns
+                && !errands.iter().any(|it| it.party.peer == station)
+        };
+        self.callers
+            .iter()
+            .filter(move |&(&station, it)| is_stalled(station, it))
+            .map(|(&it, _)| it)
+    }
+
     /// The stations that want a slot.
     pub fn slots(&self) -> impl Iterator<Item = (Callsign, &Caller)> {
         self.callers.iter().filter(|(_, it)| it.slot.is_some()).map(|(&station, it)| (station, it))
@@ -362,6 +378,7 @@ impl Caller {
             misses: 0,
             slot: None,
             is_owed: false,
+            owes_burst: false,
             turn: None,
             keeps_floor: false,
             is_engaged: false,

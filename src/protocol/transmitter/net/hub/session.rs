@@ -345,6 +345,11 @@ impl Session {
                 {
                     self.windows.note_jamming();
                 }
+                if work == Some(Work::Window) {
+                    known
+                        .events
+                        .extend(known.line.stalled(errands).map(|by| NetEvent::Invited { by }));
+                }
                 self.record(work, now - round.began, silent.len() < called, known, now);
                 // Our transfers get a moment in which to ask the silent stations again.
                 Some(match silent.is_empty() {

@@ -13,7 +13,7 @@ use std::time::Duration;
 const INTERVAL: Duration = Duration::from_secs(57);
 /// The width for a caller or two, with room for bad luck.
 const NARROW: usize = 4;
-/// The least width in a search.
+/// The width for a handful. It brings someone even of fifteen callers.
 const WIDE: usize = 8;
 /// The width after a sign of a crowd. It brings someone even of thirty callers.
 const CROWD: usize = 12;
@@ -35,17 +35,20 @@ const STRANGERS_WAIT: Duration = Duration::from_secs(10);
 /// If looking for callers finds none, it is done for ever fewer jammed rounds, down to one in so many.
 const MAX_JAMMINGS_IGNORED: u32 = 16;
 
-/// The percentage of its width that a window hands on to the next.
+/// The percentage of its width that a window hands on to the next, during a search and after it.
 #[derive(Clone, Copy)]
 struct Narrowing {
     in_search: usize,
     afterwards: usize,
+    /// The least width in a search.
+    least: usize,
 }
 
 /// A sender that is left outside for a while would only have waited in line.
-const RECEIVERS_NARROWING: Narrowing = Narrowing { in_search: 75, afterwards: 34 };
+const RECEIVERS_NARROWING: Narrowing =
+    Narrowing { in_search: 75, afterwards: 34, least: NARROW + 1 };
 /// A client may be waiting for a listing, which would have passed the whole line.
-const SERVERS_NARROWING: Narrowing = Narrowing { in_search: 90, afterwards: 60 };
+const SERVERS_NARROWING: Narrowing = Narrowing { in_search: 90, afterwards: 60, least: WIDE };
 
 /// Why a net opens. The later ones are the stronger signs of callers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -174,7 +177,7 @@ impl Windows {
         let left = heard * 3 / 2;
         let narrowing = if self.is_server { SERVERS_NARROWING } else { RECEIVERS_NARROWING };
         let needed = match has_struggler {
-            true => (heard * 2).max(width * narrowing.in_search / 100).max(WIDE),
+            true => (heard * 2).max(width * narrowing.in_search / 100).max(narrowing.least),
             false => left.max(self.needed.saturating_sub(heard) * narrowing.afterwards / 100),
         };
         self.needed = needed.clamp(1, WIDEST);
@@ -199,7 +202,7 @@ impl Windows {
     pub fn note_caller(&mut self, knock: Knock) {
         self.empty = 0;
         // Stations that hear each other get through one after another, unless there are very many.
-        let is_orderly = knock.hears_others && self.open.is_none_or(|open| open.width >= WIDE);
+        let is_orderly = knock.hears_others && self.open.is_none_or(|open| open.width > NARROW);
         let has_struggled = knock.lost > if is_orderly { ORDERLY_TRIES } else { 0 };
         match &mut self.open {
             Some(open) => {
