@@ -63,28 +63,24 @@ fn two_nets_on_one_frequency_both_finish() {
 
 /// The Go sender sends nothing until it is acknowledged again, so here all that ours repeats meanwhile is lost.
 #[test]
-fn a_classic_sender_whose_burst_is_lost_as_the_net_opens_is_asked_again() {
+fn a_classic_sender_whose_burst_is_lost_in_a_net_is_asked_again() {
     simulate(async {
         let (mut net, options) = (Net::star(4, 0.0, 1).await, SendOptions::default());
         let old = net.field.pop().unwrap();
-        let (station, lost_since) = (old.station.callsign(), Arc::new(Mutex::new(None)));
-        let (since, mut acks) = (Arc::clone(&lost_since), 0);
+        let (station, mut since, mut acks) = (old.station.callsign(), None, 0);
         let waits = Arc::new(Mutex::new(Vec::new()));
         let waited = Arc::clone(&waits);
         net.air = record(&net.channel, move |frame| {
-            let mut since = since.lock().unwrap();
             if frame.envelope.destination == station {
                 acks += 1;
                 waited.lock().unwrap().extend(since.take().map(|at: Instant| at.elapsed()));
-                *since = (acks == 4).then(Instant::now);
+                since = (acks == 4).then(Instant::now);
             }
             frame.envelope.source != station || since.is_none()
         });
-        net.hub.listen().await;
-        let classic = classic();
-        let (old, new) = join!(old.report(&net.hub, 6000, &classic), async {
-            net.next(|_| lost_since.lock().unwrap().is_some()).await;
-            join_all(net.field.iter().map(|site| site.report(&net.hub, 9000, &options))).await
+        let (new, old) = join!(net.reports(20_000, &options), async {
+            net.next(|frame| floor(frame) == Some(TURN)).await;
+            old.report(&net.hub, 6000, &classic()).await
         });
         old.unwrap();
         slowest(new);
