@@ -63,28 +63,32 @@ fn two_nets_on_one_frequency_both_finish() {
 
 /// The Go sender sends nothing until it is acknowledged again, so here all that ours repeats meanwhile is lost.
 #[test]
-fn a_classic_sender_whose_burst_is_lost_in_a_net_is_asked_again() {
+fn a_classic_sender_whose_bursts_were_lost_before_the_net_opened_is_asked_again() {
+    /// The bursts that these acknowledgements draw are lost, so the receiver has backed off by the last.
+    const IN_VAIN: std::ops::RangeInclusive<usize> = 3..=7;
     simulate(async {
         let (mut net, options) = (Net::star(4, 0.0, 1).await, SendOptions::default());
         let old = net.field.pop().unwrap();
-        let (station, mut since, mut acks) = (old.station.callsign(), None, 0);
-        let waits = Arc::new(Mutex::new(Vec::new()));
-        let waited = Arc::clone(&waits);
+        let (station, acks) = (old.station.callsign(), Arc::new(Mutex::new(Vec::new())));
+        let times = Arc::clone(&acks);
         net.air = record(&net.channel, move |frame| {
-            if frame.envelope.destination == station {
-                acks += 1;
-                waited.lock().unwrap().extend(since.take().map(|at: Instant| at.elapsed()));
-                since = (acks == 4).then(Instant::now);
+            let mut times = times.lock().unwrap();
+            times.extend((frame.envelope.destination == station).then(Instant::now));
+            frame.envelope.source != station || !IN_VAIN.contains(&times.len())
+        });
+        net.hub.listen().await;
+        let classic = classic();
+        let (old, new) = join!(old.report(&net.hub, 6000, &classic), async {
+            while acks.lock().unwrap().len() < *IN_VAIN.end() {
+                sleep(seconds(1)).await;
             }
-            frame.envelope.source != station || since.is_none()
+            join_all(net.field.iter().map(|site| site.report(&net.hub, 9000, &options))).await
         });
-        let (new, old) = join!(net.reports(20_000, &options), async {
-            net.next(|frame| floor(frame) == Some(TURN)).await;
-            old.report(&net.hub, 6000, &classic()).await
-        });
+        let acks = acks.lock().unwrap();
+        let wait = acks[*IN_VAIN.end()] - acks[IN_VAIN.end() - 1];
+        assert!(wait < seconds(50), "{wait:?}");
         old.unwrap();
         slowest(new);
-        assert!(matches!(waits.lock().unwrap()[..], [wait] if wait < seconds(60)), "{waits:?}");
     });
 }
 
