@@ -58,6 +58,7 @@ pub(super) struct ChannelFrame {
     /// It is one of ours, as a digipeater has repeated it.
     pub is_our_own: bool,
     /// It is the first from a station that our latest grant has named, and no knock or rest of an earlier burst.
+    /// It clears the account only if nothing else has been heard since the grant.
     pub is_invited: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,
@@ -281,7 +282,8 @@ impl Backlog {
                 self.reprice(speed, now);
             }
         }
-        // An invited frame that comes too soon clears nothing. But the next one does, or the account would only grow.
+        // An invited frame that comes too soon clears nothing. But the one after our next grant is judged afresh, or
+        // the account would only grow.
         if frame.is_invited || (!frame.follows_burst && self.has_had_pause(frame.bytes, speed, now))
         {
             self.given_before_pause = self.given;
@@ -313,7 +315,7 @@ impl Backlog {
         // A station speaks when it has heard our grant, and all before that went first. A forger must
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
         if frame.is_invited && cargo != Cargo::Queued {
-            return self.has_had_pause(frame.bytes, speed, now);
+            return self.heard_at <= self.given_at && self.has_had_pause(frame.bytes, speed, now);
         }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
         // that it caused is on the air.

@@ -441,7 +441,9 @@ impl<T> Transmitter<T> {
             is_our_own: is_from_us,
             is_invited: is_to_us
                 && !before.has_more_to_follow
-                && !matches!(packet, Some(Packet::Knock(_)))
+                && !envelope.via.is_under_way()
+                && packet
+                    .is_some_and(|it| !matches!(it, Packet::Knock(_) | Packet::Damaged { .. }))
                 && self.net.has_invited(envelope.source),
             previous_at: before.last_frame,
             follows_burst: before.in_burst,

@@ -222,6 +222,11 @@ impl Driver<'_> {
         let framings: Vec<_> =
             transmits.iter().map(|it| it.own_framing().unwrap_or(outlet.framing)).collect();
         let packets: Vec<_> = if transmits.iter().any(Transmit::carries_file_data) {
+            self.options
+                .group
+                .iter()
+                .filter(|_| content.sharing.is_some())
+                .for_each(GroupRole::note_data);
             let id = self.session.mailbox.id;
             let render = move |payload: &mut Payload| {
                 transmits.into_iter().map(|it| payload.render(id, it)).collect::<io::Result<_>>()

@@ -30,8 +30,8 @@ struct Group {
     lone_file: Option<OnceCell<Prepared>>,
     /// Cancelled when the others have nothing more to gain by waiting for the pilot.
     released: CancellationToken,
-    /// That was before the pilot had ended.
-    was_released_early: AtomicBool,
+    /// Data has gone to the pilot.
+    has_sent_data: AtomicBool,
 }
 
 /// One transfer's part in a group.
@@ -54,7 +54,7 @@ impl GroupRole {
         let group = Arc::new(Group {
             lone_file,
             released: CancellationToken::new(),
-            was_released_early: false.into(),
+            has_sent_data: false.into(),
         });
         let role = move |place| Self {
             group: Arc::clone(&group),
@@ -78,9 +78,14 @@ impl GroupRole {
         Ok((payload, prepared))
     }
 
-    /// Whether the file has gone to the pilot before this transfer began.
+    /// Notes that this transfer is sending data which the others can overhear.
+    pub(super) fn note_data(&self) {
+        self.group.has_sent_data.fetch_or(self.is_pilot, Ordering::Relaxed);
+    }
+
+    /// Whether data has gone to the pilot before this transfer began.
     pub(super) fn has_overheard(&self, prepared: &PreparedFile) -> bool {
-        self.follows_pilot(prepared) && !self.group.was_released_early.load(Ordering::Relaxed)
+        self.follows_pilot(prepared) && self.group.has_sent_data.load(Ordering::Relaxed)
     }
 
     fn follows_pilot(&self, prepared: &PreparedFile) -> bool {
@@ -98,7 +103,6 @@ impl GroupRole {
 
     /// If this is the pilot, lets the others begin. It does so when it is not sending what they can overhear.
     pub(super) fn release_others(&self) {
-        self.group.was_released_early.fetch_or(self.is_pilot, Ordering::Relaxed);
         drop(self.release_on_drop());
     }
 

@@ -270,7 +270,10 @@ impl Membership {
         let is_burst = errand.purpose == Purpose::Burst;
         // A client's next command rides with the answer that ends its download.
         let joins_answer = !is_burst && self.answered_at.is_some_and(|at| now - at < JOINING);
-        if joins_answer || (errand.is_answer && (self.may_answer || self.is_closed)) {
+        if joins_answer
+            || (errand.is_answer
+                && (self.may_answer || (self.is_closed && errand.since > self.granted_at)))
+        {
             return Leave::Go(Permit::default());
         }
         let opens_at =

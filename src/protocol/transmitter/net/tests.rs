@@ -89,7 +89,7 @@ impl Rig {
 
     fn hear_knock(&mut self, station: &str, priority: Priority, bytes: u32) {
         self.wait(SECOND / 4);
-        let knock = Knock { priority, bytes, ..KNOCK };
+        let knock = Knock { priority, bytes, lost: 1, ..KNOCK };
         self.hear(station, US, &Packet::Knock(knock));
     }
 
@@ -132,7 +132,7 @@ impl Rig {
     /// A hub whose first window has brought `knock` from K2DEF, and that has gone on for a minute.
     fn after_window(mut self, knock: Knock) -> Vec<Floor> {
         self.want_burst("K9XYZ");
-        self.hear("K1ABC", US, &Packet::Knock(Knock { is_quick: false, ..KNOCK }));
+        self.hear("K1ABC", US, &Packet::Knock(Knock { is_quick: false, lost: 1, ..KNOCK }));
         self.wait(SECOND * 2);
         self.hear("K2DEF", US, &Packet::Knock(knock));
         self.wait(SECOND * 60);

@@ -28,6 +28,10 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// A station that has ignored so many grants in a row loses its place, and can knock again. It keeps a slot for one
 /// more, since slots can collide.
 pub(super) const MAX_MISSES: u8 = 2;
+/// A knock that comes within this time of a call was in the same transmission, even at 300 bit/s.
+const SAME_KEYUP: Duration = Duration::from_secs(1);
+/// A station that was told to go on this long ago, while the channel has been others', has lost that word or its burst.
+const STALLED: Duration = Duration::from_secs(20);
 /// The air bytes of a farewell and a command.
 pub(super) const COMMAND: usize = 90;
 /// Jobs with more air time than this left count as equally long, and take turns.
@@ -153,6 +157,8 @@ impl Line {
         bytes: usize,
         now: Instant,
     ) {
+        let has_just_been_answered =
+            self.get(station).is_some_and(|it| it.owes_burst && now - it.active_at < SAME_KEYUP);
         let caller = self.enter(station, route, now);
         caller.misses = 0;
         caller.is_owed |= packet.is_call();
@@ -167,6 +173,11 @@ impl Line {
         }
         match packet {
             Packet::Classic(_, Body::Command(_)) => caller.is_client = true,
+            // It was made before the call ahead of it had its answer, and what the station now needs is a turn.
+            Packet::Knock(knock) if has_just_been_answered && !knock.wants_burst => {
+                caller.takes_turns = true;
+                caller.turn.get_or_insert(now);
+            }
             Packet::Knock(knock) => caller.note_knock(*knock, now),
             Packet::Status(status) => {
                 caller.takes_turns |=
@@ -178,6 +189,7 @@ impl Line {
             }
             _ if packet.is_farewell() || packet.abort_reason().is_some() => {
                 caller.is_engaged = false;
+                caller.owes_burst = false;
                 caller.give_up_turn();
             }
             _ => {}
@@ -276,9 +288,10 @@ impl Line {
     }
 
     /// The stations that take no turns, and whose bursts have not come. Some never send those again unasked.
-    pub fn stalled(&self, errands: &[Errand]) -> impl Iterator<Item = Callsign> {
+    pub fn stalled(&self, errands: &[Errand], now: Instant) -> impl Iterator<Item = Callsign> {
         let is_stalled = move |station: Callsign, caller: &Caller| {
             caller.owes_burst
+                && (STALLED..MEMORY).contains(&(now - caller.active_at))
                 && !caller.takes_turns
                 && !errands.iter().any(|it| it.party.peer == station)
         };

@@ -345,14 +345,12 @@ impl Session {
                 {
                     self.windows.note_jamming();
                 }
-                if work == Some(Work::Window) {
-                    known
-                        .events
-                        .extend(known.line.stalled(errands).map(|by| NetEvent::Invited { by }));
-                }
+                let stalled = known.line.stalled(errands, now).filter(|_| work.is_some());
+                let stalled: Vec<_> = stalled.collect();
+                known.events.extend(stalled.iter().map(|&by| NetEvent::Invited { by }));
                 self.record(work, now - round.began, silent.len() < called, known, now);
                 // Our transfers get a moment in which to ask the silent stations again.
-                Some(match silent.is_empty() {
+                Some(match silent.is_empty() && stalled.is_empty() {
                     true => Phase::Free { since: now },
                     false => Phase::Listening { round: Round::pause(now), work: None },
                 })

@@ -119,7 +119,12 @@ impl Windows {
         Self {
             open: None,
             needed: occasion.width(is_server),
-            is_searching: occasion != Occasion::RollCall,
+            // A receiver that has heard its caller has work to do, and any further sender would only wait in line.
+            is_searching: match occasion {
+                Occasion::RollCall => false,
+                Occasion::Callers => is_server,
+                Occasion::Suspicion | Occasion::Wreck => true,
+            },
             since: Duration::ZERO,
             has_had_burst: true,
             // One empty window settles a mere sign.
@@ -202,7 +207,8 @@ impl Windows {
     pub fn note_caller(&mut self, knock: Knock) {
         self.empty = 0;
         // Stations that hear each other get through one after another, unless there are very many.
-        let is_orderly = knock.hears_others && self.open.is_none_or(|open| open.width > NARROW);
+        let is_orderly = knock.hears_others
+            && (!self.is_server || self.open.is_none_or(|open| open.width > NARROW));
         let has_struggled = knock.lost > if is_orderly { ORDERLY_TRIES } else { 0 };
         match &mut self.open {
             Some(open) => {
