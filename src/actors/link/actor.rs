@@ -53,7 +53,8 @@ impl Actor {
         let unsent: usize = ports.all().iter().map(|port| port.tallies.waiting()).sum();
         if unsent > 0 && *self.state.borrow() {
             warn!(
-                "frames that were still held back were not sent: {unsent}; a station that was not told of the stop will give up by itself"
+                "frames that were still held back were not sent: {unsent}; a station that was not told of \
+                 the stop will give up by itself"
             );
             if ports.all().iter().any(|port| port.tallies.guests.waiting() > 0) {
                 warn!("any further frames that other programs have written are lost unread");

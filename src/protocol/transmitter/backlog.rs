@@ -171,7 +171,7 @@ impl Backlog {
         now + speed.shortest(self.given_after(mark)) >= self.earliest_idle_at
     }
 
-    /// Whether a poll or a repeat is so recent that it may be waiting in the TNC unseen, though it has left the account.
+    /// Whether a poll or a repeat is so recent that it may be in the TNC unseen, though it has left the account.
     pub fn has_lately_repeated(&self, now: Instant) -> bool {
         self.holdings[Cargo::Repeat as usize].gone_by.is_some_and(|at| now < at)
     }

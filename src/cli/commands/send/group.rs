@@ -36,7 +36,7 @@ pub(super) async fn follow(console: &Console, transfers: &[Transfer]) -> Vec<boo
     join_all(transfers.iter().cloned().enumerate().map(follow_one)).await
 }
 
-/// What seems to be on its way may have gone to another station, so it does not show that this one's frames are too long.
+/// What seems to be on its way may have gone to another station, so it shows nothing about this one's path.
 fn advice_in_group(error: &TransferError, progress: Progress) -> &'static str {
     advice(error, Progress { in_flight: 0, ..progress })
 }

@@ -20,7 +20,8 @@ const BAD_LUCK: f64 = 0.01;
 const PRIOR_FRAMES: u32 = 10;
 /// It takes so many frames to tell that most of a burst is lost.
 const LEAST_BURST: u32 = 4;
-/// So many lost frames at the starts of two or more bursts in a row suggest a crowd, which a narrow window has not let in.
+/// So many lost frames at the starts of two or more bursts in a row suggest a crowd, which a narrow window has
+/// not let in.
 const LOST_TO_A_CROWD: u32 = 3;
 /// After a sign that came to nothing, signs are ignored for this long.
 /// At 1200 bit/s looking for a caller takes up to about ten seconds, a tenth of this.
