@@ -479,7 +479,8 @@ impl ReceiveJob {
         let stage = machine.stage().clone();
         let port = Arc::clone(self.session.outlet.link.port());
         // A classic sender waits to be asked again, and our timer would wait for a lull that a net never leaves.
-        let must_prompt = self.session.reporter.protocol == Protocol::Classic;
+        let must_prompt =
+            self.session.reporter.protocol == Protocol::Classic && stage == Stage::Gathering;
         let peer = self.session.outlet.peer();
         let mut next = None;
         tokio::select! {
