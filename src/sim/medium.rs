@@ -97,7 +97,8 @@ impl Medium {
     /// The frame with its stuffed bits, its checksum and one flag.
     pub fn airtime(&self, frame: &[u8]) -> Duration {
         let bits = frame.len() * 8 + 24 + stuffed_bits(frame);
-        Duration::from_secs_f64(bits as f64 / f64::from(self.settings.bitrate.max(1)))
+        let seconds = bits as f64 / f64::from(self.settings.bitrate.max(1));
+        self.settings.frame_time.unwrap_or(Duration::from_secs_f64(seconds))
     }
 
     /// Ends a frame that `from` had on the air `during` this time.
@@ -113,7 +114,8 @@ impl Medium {
         let mut lost = 0;
         for &listener in &clear {
             let listener = &mut self.radios[listener];
-            if audible && listener.noise.f64() < survival {
+            let is_deaf = listener.is_deaf_at(during.start, self.settings.hang);
+            if audible && !is_deaf && listener.noise.f64() < survival {
                 listener.hear(frame, &self.settings);
             } else {
                 lost += 1;

@@ -4,8 +4,9 @@
 //! number of slots, sends everything queued in one transmission, and silently drops what its
 //! queue cannot hold. Frames are lost to bit errors, fades and collisions.
 //!
-//! Awkward equipment is there on request: [`Settings`] has small buffers, time-out timers and
-//! noisy cables, [`Channel`] has digipeaters and hidden stations, and a [`Tnc`] can stall.
+//! Awkward equipment is there on request: [`Settings`] has small buffers, time-out timers, noisy
+//! cables, deaf radios and modems with fixed frames, [`Channel`] has digipeaters and hidden stations,
+//! and a [`Tnc`] can stall.
 //!
 //! All chance comes from [`Settings::seed`], and all time from tokio's clock. On a runtime whose
 //! clock is paused, an hour on the air takes milliseconds.

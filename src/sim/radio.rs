@@ -9,7 +9,7 @@ use crate::{
     codec::ax25::{Envelope, Frame},
 };
 use bytes::Bytes;
-use std::{collections::VecDeque, ops::Range, sync::Arc, time::Instant};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::{Duration, Instant}};
 use tokio::sync::Notify;
 
 /// What a TNC that digipeats has.
@@ -73,7 +73,9 @@ impl Radio {
         if let Some(repeated) = self.relay.and_then(|relay| relay.digipeater.repeat(frame)) {
             self.enqueue(repeated, settings);
         }
-        self.pass_to_host(frame.clone(), settings);
+        let mut padded = frame.to_vec();
+        padded.resize(frame.len().max(settings.pad_to.unwrap_or(0)), 0);
+        self.pass_to_host(padded.into(), settings);
     }
 
     pub fn pass_to_host(&mut self, frame: Bytes, settings: &Settings) {
@@ -163,6 +165,11 @@ impl Radio {
     /// When the transmission that is under way began.
     pub fn keyed_at(&self) -> Option<Instant> {
         self.keyed_at
+    }
+
+    /// Whether it has yet to recover from its last transmission, which takes `hang`.
+    pub fn is_deaf_at(&self, time: Instant, hang: Duration) -> bool {
+        self.released_at.is_some_and(|released| time - released < hang)
     }
 
     /// Whether it has been on the air at any moment after `time`.

@@ -47,6 +47,13 @@ pub struct Settings {
     /// A TNC hands over what it has heard all at once, and only at multiples of this period
     /// since the channel was made. A period of zero holds nothing back.
     pub clump: Option<Duration>,
+    /// A radio stays deaf for this long after its audio ends, as one does that is keyed by VOX. It
+    /// misses every frame that begins in that time.
+    pub hang: Duration,
+    /// A modem takes this long for any frame, however short, whatever the bit rate.
+    pub frame_time: Option<Duration>,
+    /// A modem hands over a shorter frame filled up with zeros to this length, addresses included.
+    pub pad_to: Option<usize>,
 }
 
 impl Default for Settings {
@@ -69,6 +76,9 @@ impl Default for Settings {
             timeout_timer: None,
             serial_damage: 0.0,
             clump: None,
+            hang: Duration::ZERO,
+            frame_time: None,
+            pad_to: None,
         }
     }
 }
@@ -79,7 +89,9 @@ impl Settings {
     pub fn capacity(&self) -> f64 {
         let rate = |info: usize| {
             let stuffed = (info + 18) as f64 * 8.0 * 63.0 / 62.0 + 8.0;
-            info as f64 * f64::from(self.bitrate) / stuffed * self.survival(info + 16)
+            let at_bitrate = stuffed / f64::from(self.bitrate);
+            let seconds = self.frame_time.map_or(at_bitrate, |time| time.as_secs_f64());
+            info as f64 / seconds * self.survival(info + 16)
         };
         (1..=self.paclen).map(rate).fold(0.0, f64::max)
     }

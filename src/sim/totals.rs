@@ -13,7 +13,7 @@ pub struct Totals {
     pub frames: u64,
     /// Their bytes, addresses included.
     pub bytes: u64,
-    /// Receptions lost to bit errors, fades, the time-out timer or the filter.
+    /// Receptions lost to bit errors, fades, the time-out timer, a deaf radio or the filter.
     pub lost: u64,
     /// Frames lost to everyone in range because two stations transmitted at once.
     pub collided: u64,

@@ -84,6 +84,15 @@ pub(crate) struct Flags {
     /// Each TNC hands over what it has heard only this often, all at once
     #[arg(long, value_name = "SECONDS", value_parser = period, help_heading = EQUIPMENT)]
     clump: Option<Duration>,
+    /// Each radio stays deaf this long after it has sent, as with VOX
+    #[arg(long, value_name = "SECONDS", value_parser = period, help_heading = EQUIPMENT)]
+    hang: Option<Duration>,
+    /// Each modem takes this long for any frame, however short
+    #[arg(long, value_name = "SECONDS", value_parser = period, help_heading = EQUIPMENT)]
+    frame_time: Option<Duration>,
+    /// Each modem fills what it hears up with zeros to this length, addresses included
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u16).range(1..=1024), help_heading = EQUIPMENT)]
+    pad_to: Option<u16>,
     /// Add a digipeater that stores this many frames; the stations then hear only it
     #[arg(long, value_name = "FRAMES", value_parser = count, help_heading = RANGE)]
     digipeater: Option<usize>,
@@ -127,6 +136,9 @@ impl Flags {
             timeout_timer: self.timeout_timer,
             serial_damage: self.serial_damage,
             clump: self.clump,
+            hang: self.hang.unwrap_or_default(),
+            frame_time: self.frame_time,
+            pad_to: self.pad_to.map(usize::from),
             ..Settings::default()
         }
     }
@@ -184,11 +196,11 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         servers.push(tnc.serve(listener));
     }
     flags.arrange(&channel, &tncs);
-    info!(
-        "the channel carries {} bit/s and loses {:.0}% of full frames",
-        flags.bitrate,
-        flags.loss * 100.0
-    );
+    let speed = match flags.frame_time {
+        Some(time) => format!("a frame in {} s, at any bit rate,", time.as_secs_f64()),
+        None => format!("{} bit/s", flags.bitrate),
+    };
+    info!("the channel carries {speed} and loses {:.0}% of full frames", flags.loss * 100.0);
     tokio::select! {
         Some(error) = servers.next() => return Err(error).context("cannot accept a connection"),
         _ = signals.next() => {}
