@@ -9,7 +9,12 @@ use crate::{
     codec::ax25::{Envelope, Frame},
 };
 use bytes::Bytes;
-use std::{collections::VecDeque, ops::Range, sync::Arc, time::{Duration, Instant}};
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 use tokio::sync::Notify;
 
 /// What a TNC that digipeats has.
