@@ -24,6 +24,8 @@ const MAX_CHALLENGES: u32 = 8;
 /// An announcement that waits longer than this behind our other frames counts as delayed, so a slow
 /// answer to it is not taken for a slow channel.
 const LITTLE_AHEAD: Duration = Duration::from_secs(1);
+/// No modem takes longer over the second copy of an answer.
+const LONGEST_COPY: Duration = Duration::from_secs(10);
 
 /// What the receiver says to an announcement.
 #[derive(Clone, Copy, Debug)]
@@ -183,6 +185,7 @@ impl Opening {
         let confirmation = Confirmation {
             claimed: asked_bytes,
             witnessed: asked_bytes,
+            frames: 1,
             answer_bytes,
             hops: self.terms.hops,
             is_first: !answered.was_delayed,
@@ -198,8 +201,9 @@ impl Opening {
         self.state = match reply {
             // Waiting for the second copy costs nothing, since the channel is busy with that copy anyway.
             Reply::Fast(_, Status { doubled: true, .. }) => {
-                let longest = opened.trip.slowest_byte() * bytes as u32;
-                State::Pairing { opened, until: now + longest.min(self.terms.first_wait() / 3) }
+                // On some modems it takes as long as the announcement did, however short it is.
+                let longest = (opened.trip.elapsed / 2).min(LONGEST_COPY);
+                State::Pairing { opened, until: now + longest }
             }
             _ => State::Finished(Ok(opened)),
         };

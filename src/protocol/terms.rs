@@ -6,7 +6,7 @@ use std::time::Duration;
 
 /// The bits on the air for each byte. Stuffing adds a 62nd to random data, and a little is spare.
 const BITS_PER_BYTE: f64 = 8.15;
-/// The slowest channel in common use. None is taken to be slower, unless the operator or an answer says so.
+/// The slowest channel in common use. A slower one must show itself in the time that an exchange takes.
 pub(super) const SLOWEST_BITRATE: u32 = 300;
 /// Long enough for most headers and their answers at 300 bit/s, where a needless repeat takes 3.5 s.
 const FIRST_WAIT: Duration = Duration::from_millis(5500);

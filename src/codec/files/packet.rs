@@ -88,6 +88,16 @@ impl Packet {
         }
     }
 
+    /// How many frames are known to follow it in the same transmission.
+    pub fn frames_behind(&self) -> u16 {
+        let has_copy = matches!(
+            self,
+            Self::Status(Status { doubled: true, .. })
+                | Self::Fast(_, fast::Body::Pong(fast::Pong { doubled: true, .. }))
+        );
+        self.frames_to_follow().unwrap_or(has_copy.into())
+    }
+
     /// Whether it is the first thing that a station says to another.
     pub fn is_call(&self) -> bool {
         matches!(

@@ -228,6 +228,7 @@ impl Sender {
         Some(Confirmation {
             claimed: bytes(heard),
             witnessed: bytes(heard),
+            frames: heard.len(),
             worked_off: self.terms.keys_up_once().then(|| bytes(gone)),
             hops: self.terms.hops,
             is_first: first == HEADER_SEQ + 1,

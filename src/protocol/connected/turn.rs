@@ -264,6 +264,7 @@ impl Machine {
         self.confirmation = Some(Confirmation {
             claimed,
             witnessed: if witnessed + bytes >= LEAST_PROOF_BYTES { witnessed } else { 0 },
+            frames: proven_frames,
             answer_bytes: bytes,
             hops: 1 + self.envelope.via.len() as u32,
             is_first: !burst.was_measured,

@@ -227,9 +227,11 @@ impl Flight {
         };
         let through = drained_through.unwrap_or(self.mark_of_first(reached));
         let measured = |byte| Measurement::Reported { byte, bytes: path.measured_bytes };
+        let witnessed = self.shortest_frames(&status, reached, on_air);
         Confirmation {
             claimed,
-            witnessed: self.least_air_bytes(&status, reached, on_air),
+            witnessed: witnessed.iter().sum(),
+            frames: witnessed.len(),
             answer_bytes: bytes,
             measurement: status.byte_time.map(measured),
             hops: terms.hops,
@@ -237,15 +239,16 @@ impl Flight {
         }
     }
 
-    /// The fewest air bytes that any so many `frames`, among the first `reached` of the burst, add up to.
-    fn least_air_bytes(&self, status: &Status, reached: usize, frames: usize) -> usize {
+    /// The air bytes of the shortest so many `frames` among the first `reached` of the burst.
+    fn shortest_frames(&self, status: &Status, reached: usize, frames: usize) -> Vec<usize> {
         // A frame that is longer than any that arrived may have been dropped for its length.
         let longest = self.longest_heard(status);
         let sent = self.frames.iter().take(reached);
         let possible = sent.filter(|frame| usize::from(frame.run.count) <= longest);
         let mut lens: Vec<_> = possible.map(|frame| frame.sent.bytes).collect();
         lens.sort_unstable();
-        lens.into_iter().take(frames).sum()
+        lens.truncate(frames);
+        lens
     }
 
     /// What a done packet shows to have left our TNC. It echoes nothing, so it is no proof.
@@ -270,11 +273,12 @@ impl Flight {
     /// What became of the burst, according to `answer` and what is known of `path`.
     pub fn report(&self, Answer { status, at, .. }: Answer, path: &Path) -> BurstReport {
         let elapsed = at - self.pacer.origin();
-        let mut punctuality = path.punctuality(self.bytes(), elapsed);
+        let weight = self.frames.iter().map(|frame| path.speed.weight(frame.bytes)).sum();
+        let mut punctuality = path.punctuality(weight, elapsed);
         let turnaround = if !self.polls.is_empty() {
             Turnaround::Overdue
         } else if self.pacer.deadline().is_none() && punctuality != Punctuality::Early {
-            Turnaround::Took(elapsed.saturating_sub(path.airtime(self.bytes()) * path.hops()))
+            Turnaround::Took(elapsed.saturating_sub(path.airtime(weight) * path.hops()))
         } else {
             Turnaround::Unknown
         };

@@ -76,7 +76,8 @@ impl Path {
             speed,
             measured_bytes: 0,
             hops: terms.hops,
-            turnaround: turnaround.min(terms.first_wait()),
+            // On some modems the answer alone takes seconds, however short it is.
+            turnaround: turnaround.min(terms.first_wait() + speed.likely_frame(0) * terms.hops),
             has_been_in_net: false,
         }
     }
@@ -107,8 +108,13 @@ impl Path {
         byte * bytes as u32
     }
 
+    /// That of one frame of `bytes`, with any cost of its own.
+    pub(super) fn frame_time(&self, bytes: usize) -> Duration {
+        self.airtime(self.speed.weight(bytes))
+    }
+
     pub(super) fn frames_in_turnaround(&self, frame_bytes: usize) -> usize {
-        let frame_time = self.airtime(frame_bytes).max(Duration::from_nanos(1));
+        let frame_time = self.frame_time(frame_bytes).max(Duration::from_nanos(1));
         (self.turnaround.div_duration_f64(frame_time) as usize).min(MAX_BURST)
     }
 

@@ -163,7 +163,7 @@ impl Planner<'_> {
             let frames = self.expected_frames(wanted, symbols);
             let bursts =
                 if will_grow { 1.0 } else { (frames / self.room(symbols) as f64).max(1.0) };
-            frames * self.path.airtime(self.bytes(symbols)).as_secs_f64()
+            frames * self.path.frame_time(self.bytes(symbols)).as_secs_f64()
                 + bursts * self.path.turnaround().as_secs_f64()
         };
         let ceiling = self.path.limits.max_symbols();
@@ -187,7 +187,7 @@ impl Planner<'_> {
 
     /// How many frames try the new size: at most half a turnaround of air time, and half the burst.
     fn probes(&self, size: u16) -> usize {
-        let frame = self.path.airtime(self.bytes(size)).max(Duration::from_nanos(1));
+        let frame = self.path.frame_time(self.bytes(size)).max(Duration::from_nanos(1));
         ((self.path.turnaround() / 2).div_duration_f64(frame) as usize)
             .min(self.room(size) / 2)
             .max(1)
@@ -271,7 +271,7 @@ impl Planner<'_> {
         let bytes = self.bytes(symbols);
         // A turnaround counts one and a half times, for the risk that its answer is lost.
         let turnaround = self.path.turnaround() * 3 / 2;
-        let both = (turnaround + self.path.airtime(bytes)).max(Duration::from_nanos(1));
+        let both = (turnaround + self.path.frame_time(bytes)).max(Duration::from_nanos(1));
         let confidence = turnaround.div_duration_f64(both).min(GREATEST_CONFIDENCE);
         self.path.loss.frames_for(wanted, bytes, confidence, most)
     }

@@ -232,7 +232,7 @@ impl Sender {
         self.poll = None;
         match std::mem::replace(&mut self.state, State::Ready) {
             State::Bursting(flight) if may_be_overtaken => {
-                let until = at + self.path.airtime(bytes + LONGER_STATUS) + SETTLING_SLACK;
+                let until = at + self.path.frame_time(bytes + LONGER_STATUS) + SETTLING_SLACK;
                 self.state = State::Settling(flight, answer, until);
             }
             State::Bursting(flight) | State::Settling(flight, ..) => self.learn(&flight, answer),
@@ -275,7 +275,7 @@ impl Sender {
         if let Turnaround::Took(time) = burst.turnaround {
             self.events.push_back(Event::Turnaround(time));
         }
-        let frame_time = self.path.airtime(burst.frame_bytes);
+        let frame_time = self.path.frame_time(burst.frame_bytes);
         let limits = self.path.record(&burst);
         self.events.extend(limits.into_iter().map(|limit| Event::Learnt { limit, frame_time }));
 
@@ -310,6 +310,7 @@ impl Sender {
         let turn = self.turn;
         let data =
             frames.iter().zip(countdowns).map(|(&Planned { run, check, bytes }, countdown)| {
+                let bytes = self.path.speed.weight(bytes);
                 Unsent { transmit: Transmit::Data { run, countdown, turn, check }, bytes }
             });
         let longest = frames.iter().map(|frame| frame.bytes).max().unwrap_or(0);
@@ -391,7 +392,7 @@ impl Sender {
         }
         // A poll that checks a forged status waits in the TNC behind the burst, so keep the burst's deadline.
         let burst_overdue_at = self.retry.deadline();
-        self.retry.repeat(self.path.airtime(self.bytes_on_air(&packet)), now);
+        self.retry.repeat(self.path.frame_time(self.bytes_on_air(&packet)), now);
         self.retry.allow_for(delay);
         self.retry.wait_at_least_until(burst_overdue_at);
         self.sent_token = Some(token);

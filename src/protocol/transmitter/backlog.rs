@@ -65,7 +65,7 @@ pub(super) struct ChannelFrame {
     pub follows_burst: bool,
 }
 
-/// The bytes of one cargo, as stretches of all that the TNC has been given.
+/// The frames of one cargo, each a stretch of all the bytes that the TNC has been given.
 #[derive(Debug, Default)]
 struct Holding {
     stretches: VecDeque<Range<u64>>,
@@ -92,10 +92,7 @@ impl Holding {
 
     fn push(&mut self, stretch: Range<u64>) {
         self.bytes += stretch.end - stretch.start;
-        match self.stretches.back_mut() {
-            Some(last) if last.end == stretch.start => last.end = stretch.end,
-            _ => self.stretches.push_back(stretch),
-        }
+        self.stretches.push_back(stretch);
     }
 
     fn remove_before(&mut self, place: u64) {
@@ -161,6 +158,14 @@ impl Backlog {
         self.holdings[cargo as usize].bytes as usize
     }
 
+    /// How many answers, calls and polls the TNC may hold.
+    pub fn short_frames(&self) -> usize {
+        [Cargo::Short, Cargo::Repeat]
+            .map(|it| self.holdings[it as usize].stretches.len())
+            .iter()
+            .sum()
+    }
+
     /// The air bytes that the TNC has been given after `mark`, up to the most that it holds.
     pub fn given_after(&self, mark: Mark) -> usize {
         self.given.saturating_sub(mark.0).min(LARGEST_QUEUE) as usize
@@ -202,7 +207,10 @@ impl Backlog {
             self.given_before_pause = self.given;
         }
         let held = self.bytes();
-        let longer = speed.longest(held + bytes) - speed.longest(held);
+        let mut longer = speed.longest(held + bytes) - speed.longest(held);
+        if matches!(cargo, Cargo::Short | Cargo::Repeat) {
+            longer = longer.max(speed.longest_short_frame());
+        }
         self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + longer;
         let keyup = if self.is_idle(speed, now) { speed.likely_keyup() } else { Duration::ZERO };
         self.idle_at = self.idle_at.max(now) + keyup + speed.likely_byte() * bytes as u32;

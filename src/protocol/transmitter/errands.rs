@@ -89,7 +89,7 @@ impl<T> Transmitter<T> {
         let (envelope, packet) = self.net.due_packet()?;
         let frame =
             Frame::new(envelope.clone(), packet.encode(&envelope, Framing::Checked)).to_bytes();
-        self.net_hold = self.obstacle_to_short(air_bytes(&frame), now);
+        self.net_hold = self.obstacle_to_short(self.speed.weight(air_bytes(&frame)), now);
         if self.net_hold.is_none() {
             debug!("sending {envelope} {packet}");
             return Some(frame);
@@ -141,10 +141,8 @@ impl<T> Transmitter<T> {
         frames: &[TaggedFrame<T>],
         now: Instant,
     ) -> Option<(Errand, bool)> {
-        let Frame { envelope, info, .. } =
-            Frame::from_bytes(frames.first()?.frame.payload().clone()).ok()?;
-        let (packet, _) = Packet::decode(&envelope, &info)?;
-        let bytes = frames.iter().map(|outgoing| air_bytes(outgoing.frame.payload())).sum();
+        let (envelope, packet) = frames.first()?.packet()?;
+        let bytes = frames.iter().map(|outgoing| self.weight_of(outgoing)).sum();
         let errand =
             self.new_errand(Party::of(&envelope), Purpose::of_answer(&packet)?, bytes, now);
         let errand = Errand { is_answer: true, ..errand };

@@ -75,7 +75,9 @@ impl Exchange {
 pub(super) struct Evidence {
     /// The least time for each byte that an exchange has taken, its key-ups included.
     pub proven_byte: Option<Duration>,
-    /// The same for the latest burst that was answered without proof that all of it went out.
+    /// The least time for each frame that an exchange has taken, or by which one frame has followed another.
+    pub proven_frame: Option<Duration>,
+    /// As `proven_byte`, for the latest burst that was answered without proof that all of it went out.
     pub unwitnessed_byte: Option<Duration>,
     /// Stands in for a proof until there is one.
     pub assumed_byte: Option<Duration>,
@@ -89,6 +91,8 @@ pub(super) struct Evidence {
     pub heard_byte: Option<Duration>,
     /// The least time for each byte by which a heard frame has followed the one before.
     pub spacing_byte: Option<Duration>,
+    /// The least time by which a heard frame has followed the one before.
+    pub heard_frame: Option<Duration>,
 }
 
 /// Lowers `least` to `sample`, or starts it there.

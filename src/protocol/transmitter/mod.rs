@@ -8,8 +8,9 @@
 //! - Other frames wait in a [queue](Transmitter::enqueue), in order.
 //!
 //! [`schedule`] says when the first in line may go. It goes by the [backlog](backlog) of what the TNC
-//! may still hold, the [duty cycle](duty_cycle) and the [neighbours](neighbours), and prices frames
-//! by the port's [speed](speed). Where stations take turns, the [net](net) says who is in the running.
+//! may still hold, the [duty cycle](duty_cycle), the [neighbours](neighbours) and their
+//! [recovery](recovery) from sending, and prices frames by the port's [speed](speed).
+//! Where stations take turns, the [net](net) says who is in the running.
 //!
 //! Inputs only change the state. [`Transmitter::advance`] then decides, and the `poll_*` methods
 //! yield the outcome. Each frame carries a tag of type `T`, which comes back with it, whether it
@@ -20,11 +21,14 @@ mod backlog;
 mod duty_cycle;
 mod errands;
 mod evidence;
+mod frame_cost;
+mod hearing;
 mod line;
 mod neighbours;
 mod net;
 #[cfg(test)]
 mod property_test;
+mod recovery;
 mod request;
 mod schedule;
 mod speed;
@@ -45,7 +49,7 @@ pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 
 use super::Tick;
 use crate::codec::{
-    ax25::{Envelope, callsign::Callsign},
+    ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign},
     files::{file_id::FileId, packet::Packet},
     kiss::KissFrame,
 };
@@ -55,6 +59,7 @@ use duty_cycle::DutyCycle;
 use line::{Line, Place};
 use neighbours::Lull;
 use net::{Errand, Net, Sighting};
+use recovery::Recovery;
 use std::{
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},
@@ -108,6 +113,16 @@ pub(crate) enum DropReason {
 pub(crate) struct TaggedFrame<T> {
     pub frame: KissFrame,
     pub tag: T,
+}
+
+impl<T> TaggedFrame<T> {
+    /// The packet of ours that it carries, if it does.
+    fn packet(&self) -> Option<(Envelope, Packet)> {
+        let frame = Frame::from_bytes(self.frame.payload().clone()).ok()?;
+        let Frame { envelope, pid: NO_LAYER_3, info, .. } = frame else { return None };
+        let (packet, _) = Packet::decode(&envelope, &info)?;
+        Some((envelope, packet))
+    }
 }
 
 /// The two queues of frames that no protocol machine of ours stands behind.
@@ -224,6 +239,7 @@ pub(crate) struct Transmitter<T> {
     backlog: Backlog,
     duty_cycle: Option<DutyCycle>,
     neighbours: Neighbours,
+    recovery: Recovery,
     net: Net,
     /// The errands that there have been.
     tickets: u64,
@@ -264,6 +280,7 @@ impl<T> Transmitter<T> {
             backlog: Backlog::new(now),
             duty_cycle: limits.duty_cycle.map(|share| DutyCycle::new(share, now)),
             neighbours: Neighbours::default(),
+            recovery: Recovery::new(now),
             net: Net::new(&speed, seed, now),
             tickets: 0,
             net_hold: None,
@@ -293,6 +310,11 @@ impl<T> Transmitter<T> {
         self.neighbours
     }
 
+    /// How long we wait for `station` to recover from sending, before we answer it.
+    pub fn wait_for(&self, station: Callsign) -> Duration {
+        self.recovery.wait_for(station)
+    }
+
     /// The time and the latest traffic, for a state machine whose timer has fired.
     pub fn tick(&self, now: Instant) -> Tick {
         let Neighbours { last_frame, in_burst, foreign_answer, .. } = self.neighbours;
@@ -315,6 +337,9 @@ impl<T> Transmitter<T> {
             self.speed.assume(super::terms::byte_time_at(bitrate));
         }
         let chance = self.chance.f64();
+        let weigh = |bytes| self.speed.weight(bytes);
+        let request =
+            TurnRequest { least: weigh(request.least), wanted: weigh(request.wanted), ..request };
         let errand = self.errand_of_turn(request, now);
         let waiting = WaitingTurn { id, request, errand, since: now, ready_since: None, chance };
         if let Courtesy::Lull { longest, reason } = request.courtesy {
@@ -337,7 +362,7 @@ impl<T> Transmitter<T> {
         let reason = match (self.turns.get(&id), self.condition) {
             (Some(&TurnState::Granted { class, cargo, unsent }), Condition::Ready) => {
                 let sent = self.release(outgoing, class, cargo, now);
-                self.keep_room(id, unsent.saturating_sub(sent.bytes));
+                self.keep_room(id, unsent.saturating_sub(self.speed.weight(sent.bytes)));
                 return sent;
             }
             (Some(&TurnState::Void(reason)), _) => reason,
@@ -453,11 +478,17 @@ impl<T> Transmitter<T> {
             self.speed.note_heard_byte(byte);
         }
         if let Some(previous) = before.last_frame {
-            self.speed.note_spacing((now - previous) / frame.bytes as u32);
+            self.speed.note_spacing(now - previous, frame.bytes);
         }
         self.backlog.note_heard(frame, &self.speed, now);
         if let Some(packet) = packet.filter(|_| !is_from_us) {
-            let sighting = Sighting { envelope, packet, bytes: frame.bytes, is_to_us };
+            if is_to_us || matches!(packet, Packet::Grant(_)) {
+                let rest = self.speed.likely_frame(frame.bytes) * packet.frames_behind().into();
+                self.recovery.set_crowded(self.neighbours.is_crowded(now) || self.net.is_hub());
+                self.recovery.note_heard(envelope.source, packet, rest, now);
+            }
+            let wait = self.recovery.wait_for(envelope.source);
+            let sighting = Sighting { envelope, packet, bytes: frame.bytes, is_to_us, wait };
             let is_hidden = self.neighbours.hidden_station().is_some();
             self.net.handle_heard(sighting, is_hidden, &self.speed, now);
         }
@@ -530,7 +561,12 @@ impl<T> Transmitter<T> {
         cargo: Cargo,
         now: Instant,
     ) -> Sent {
-        let bytes = air_bytes(outgoing.frame.payload());
+        let length = air_bytes(outgoing.frame.payload());
+        let bytes = self.speed.weight(length);
+        if let Some((envelope, packet)) = outgoing.packet() {
+            let start = self.backlog.idle_at().max(now);
+            self.recovery.note_sent(envelope.destination, &packet, cargo == Cargo::Repeat, start);
+        }
         let needs_keyup = self.backlog.is_idle(&self.speed, now);
         let keyup = if needs_keyup { self.speed.likely_keyup() } else { Duration::ZERO };
         if let Some(duty_cycle) = &mut self.duty_cycle {
@@ -542,7 +578,7 @@ impl<T> Transmitter<T> {
         let source = Envelope::parse(outgoing.frame.payload()).ok().map(|(it, _)| it.source);
         let mark = self.backlog.add(cargo, bytes, source, &self.speed, now);
         self.released.push_back(outgoing);
-        Sent { mark, bytes }
+        Sent { mark, bytes: length }
     }
 
     /// Why a frame is lost that cannot go in the present condition.

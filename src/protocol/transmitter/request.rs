@@ -3,7 +3,7 @@
 //! Lengths are in *air bytes*: a frame with its checksum and flag, and with its stuffed bits counted
 //! so that a byte of random data is one air byte.
 
-use super::{Party, SpeedModel};
+use super::{Party, SpeedModel, evidence::Exchange};
 use std::time::{Duration, Instant};
 
 /// Who goes first. Within a class, those who wait take turns.
@@ -124,6 +124,8 @@ pub(crate) enum TurnNeed {
 pub(crate) struct Grant {
     /// The air bytes that the key-up limit leaves room for.
     pub room: usize,
+    /// The most frames that it leaves room for, however short they are.
+    pub frames: usize,
     /// The air bytes that the duty cycle has saved up for.
     pub budget: usize,
     /// How long the TNC will probably take over what it was given before.
@@ -142,6 +144,7 @@ impl Grant {
     pub fn whole(speed: SpeedModel, max_keyup: Duration) -> Self {
         Self {
             room: speed.bytes_within(max_keyup),
+            frames: speed.frames_within(max_keyup),
             budget: usize::MAX,
             ahead: Duration::ZERO,
             answer_delay: Duration::ZERO,
@@ -153,7 +156,8 @@ impl Grant {
     /// Whether a burst may have so many `frames`, of so many air bytes in all. A single frame may
     /// overdraw the duty cycle, which then rests for longer.
     pub fn covers(&self, frames: usize, bytes: usize) -> bool {
-        bytes <= self.room && (frames <= 1 || bytes <= self.budget)
+        let bytes = bytes.max(frames * self.speed.weight(bytes / frames.max(1)));
+        bytes <= self.room && (frames <= 1 || (bytes <= self.budget && frames <= self.frames))
     }
 }
 
@@ -203,6 +207,8 @@ pub(crate) struct Confirmation {
     pub claimed: usize,
     /// Those of them that were certainly on the air, since a TNC may drop frames without a word.
     pub witnessed: usize,
+    /// How many frames those are.
+    pub frames: usize,
     /// The air bytes that the TNC was given at once, if it has sent or dropped them all.
     pub worked_off: Option<usize>,
     pub answer_bytes: usize,
@@ -225,6 +231,7 @@ impl Confirmation {
             answered_at,
             claimed: 0,
             witnessed: 0,
+            frames: 0,
             worked_off: None,
             answer_bytes: 0,
             measurement: None,
@@ -232,6 +239,10 @@ impl Confirmation {
             is_first: false,
             was_delayed: false,
         }
+    }
+
+    pub(super) fn exchange(&self) -> Exchange {
+        Exchange { elapsed: self.elapsed(), bytes: self.witnessed + self.answer_bytes }
     }
 
     pub(super) fn elapsed(&self) -> Duration {

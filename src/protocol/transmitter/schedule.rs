@@ -49,6 +49,8 @@ pub(crate) enum Obstacle {
     DutyCycle,
     /// The channel is another station's.
     Neighbour,
+    /// A station that has just sent cannot hear yet.
+    Recovery,
 }
 
 impl fmt::Display for Obstacle {
@@ -59,6 +61,7 @@ impl fmt::Display for Obstacle {
             Self::KeyupLimit => "frames that may still be in the TNC",
             Self::DutyCycle => "the duty cycle",
             Self::Neighbour => "another station",
+            Self::Recovery => "the other station's radio to listen again",
         })
     }
 }
@@ -77,6 +80,8 @@ pub(crate) struct Hold {
 struct Demand {
     /// Its air bytes, and those that it must leave free.
     room: usize,
+    /// How many short frames it is.
+    short_frames: usize,
     cargo: Cargo,
     max_keyup: Option<Duration>,
     /// The air time that the duty cycle must have saved up.
@@ -87,12 +92,19 @@ struct Demand {
 
 impl Demand {
     fn new(room: usize, cargo: Cargo) -> Self {
-        Self { room, cargo, max_keyup: None, savings: Duration::ZERO, passes_queues_at: None }
+        Self {
+            room,
+            short_frames: 0,
+            cargo,
+            max_keyup: None,
+            savings: Duration::ZERO,
+            passes_queues_at: None,
+        }
     }
 
     /// Queues must not hold up the short frames by which the speed is learnt.
     fn short(room: usize, since: Instant) -> Self {
-        Self { passes_queues_at: Some(since), ..Self::new(room, Cargo::Short) }
+        Self { short_frames: 1, passes_queues_at: Some(since), ..Self::new(room, Cargo::Short) }
     }
 }
 
@@ -158,7 +170,7 @@ impl<T> Transmitter<T> {
     /// Whether they would not all fit in the transmission under way.
     pub fn holds_frames_for_later(&self) -> bool {
         let queued = self.queues.iter().flat_map(|queued| &queued.frames);
-        let bytes: usize = queued.map(|(outgoing, _)| air_bytes(outgoing.frame.payload())).sum();
+        let bytes: usize = queued.map(|(outgoing, _)| self.weight_of(outgoing)).sum();
         let demand = Demand::new(bytes + ROOM_FOR_ANSWER, Cargo::Queued);
         let is_blocked = self.hold.is_some_and(|hold| hold.obstacle == Obstacle::KeyupLimit);
         self.holds_frames()
@@ -239,12 +251,18 @@ impl<T> Transmitter<T> {
         }
     }
 
+    /// The air bytes that a frame counts for.
+    pub(super) fn weight_of(&self, outgoing: &TaggedFrame<T>) -> usize {
+        self.speed.weight(air_bytes(outgoing.frame.payload()))
+    }
+
     /// `None` for a command to the TNC, which takes no air time.
     fn demand(&self, waiter: &Waiter<T>) -> Option<Demand> {
-        let len = |outgoing: &TaggedFrame<T>| air_bytes(outgoing.frame.payload());
+        let len = |outgoing| self.weight_of(outgoing);
         Some(match *waiter {
             Waiter::Answer { ref frames, since, .. } => {
-                Demand::short(frames.iter().map(len).sum(), since)
+                let room = frames.iter().map(len).sum();
+                Demand { short_frames: frames.len(), ..Demand::short(room, since) }
             }
             Waiter::Queue(queue) => {
                 let (first, _) = self.queues[queue as usize].frames.front()?;
@@ -263,6 +281,7 @@ impl<T> Transmitter<T> {
                 }
                 Demand {
                     room: request.least + ROOM_FOR_ANSWER,
+                    short_frames: 0,
                     cargo: Cargo::Burst,
                     max_keyup: request.max_keyup,
                     savings: wanted.saturating_add(self.speed.likely_keyup()),
@@ -290,6 +309,9 @@ impl<T> Transmitter<T> {
             return hold(Obstacle::Cable, None);
         }
         let demand = demand?;
+        if let until @ Some(_) = self.recovery.held_until(now) {
+            return hold(Obstacle::Recovery, until);
+        }
         let passes_queues_at = if self.speed.is_known() { None } else { demand.passes_queues_at };
         let mut held = self.held();
         if passes_queues_at.is_some_and(|at| at <= now) {
@@ -322,7 +344,9 @@ impl<T> Transmitter<T> {
     /// Whether `demand` fits in one transmission with so many other air bytes.
     fn fits(&self, demand: Demand, held: usize) -> bool {
         let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
-        let longest = self.speed.longest(held + demand.room);
+        let short_frames = self.backlog.short_frames() + demand.short_frames;
+        let by_frames = self.speed.longest_short_frame() * short_frames as u32;
+        let longest = self.speed.longest(held + demand.room).max(by_frames);
         is_exempt || longest <= self.keyup_limit(demand.max_keyup)
     }
 
@@ -385,6 +409,7 @@ impl<T> Transmitter<T> {
         }
         if request.shape == Shape::Burst {
             self.burst = Some(id);
+            grant.frames = self.speed.frames_within(limit);
             let left = self.speed.bytes_within(limit).saturating_sub(self.held());
             // In a net the hub shares the channel out.
             let share = if permit.longest.is_some() { limit } else { self.share(limit, 1) };
@@ -414,6 +439,7 @@ impl<T> Transmitter<T> {
     fn least_grant(&self, bytes: usize) -> Grant {
         Grant {
             room: bytes,
+            frames: usize::MAX,
             budget: bytes,
             ahead: Duration::ZERO,
             answer_delay: Duration::ZERO,
@@ -442,7 +468,7 @@ impl<T> Transmitter<T> {
         if let Some((outgoing, _)) = self.queues[queue as usize].frames.pop_front() {
             if outgoing.frame.is_transmitted() {
                 let sent = self.release(outgoing, queue.class(), Cargo::Queued, now);
-                self.queues[queue as usize].sent += sent.bytes;
+                self.queues[queue as usize].sent += self.speed.weight(sent.bytes);
             } else {
                 self.handle_command(&outgoing.frame);
                 self.released.push_back(outgoing);

@@ -8,11 +8,12 @@
 //!   tighten it: if so many bytes were answered within so many seconds, they took no longer than that.
 //! - The *estimate* serves timers, pacing, the duty cycle and display. It can only loosen the bound.
 //!
-//! A transmission costs a key-up and its air bytes. All that a frame costs beside its own bytes is
-//! in [`air_bytes`].
+//! A transmission costs a key-up and its air bytes. On most modems, all that a frame costs beside its
+//! own bytes is in [`air_bytes`]. The rest is in [`SpeedModel::weight`].
 
 use super::{
     evidence::{ByteTime, Evidence, Exchange, LEAST_ERROR, Pair, Recent, lower},
+    frame_cost::FrameCost,
     request::{Confirmation, Measurement, Trust},
 };
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
         kiss::{KissFrame, TX_DELAY, TX_TAIL},
     },
     protocol::{
-        meter::JITTER,
+        meter::{JITTER, TOGETHER},
         terms::{BYTE_AT_1200, SLOWEST_BITRATE, byte_time_at},
     },
 };
@@ -65,6 +66,13 @@ const LEAST_QUICK_BITRATE: u32 = 900;
 const FASTEST_BITRATE: u32 = 19_200;
 /// Our clock bears an estimate out if the bound is no more than this many times slower.
 const BORNE_OUT: f64 = 1.5;
+/// Until something has been timed, a channel may be as slow as this. At any lower rate, an opening could not be
+/// repeated once within a transmission of the usual length.
+const UNTIMED_BITRATE: u32 = 100;
+/// An exchange that seems slower than this has waited for something else, or was repeated.
+const LEAST_CREDIBLE_BITRATE: u32 = 50;
+/// A longer gap between two frames has most likely been a pause. Four such frames fit in a usual transmission.
+const LONGEST_SHORT_FRAME: Duration = Duration::from_millis(7250);
 /// More air bytes than any burst has.
 const AMPLE: usize = 1 << 24;
 
@@ -82,6 +90,8 @@ pub(crate) struct SpeedModel {
     tx_delay: Option<Duration>,
     tx_tail: Option<Duration>,
     evidence: Recent,
+    /// Only an opening shows it, so it must outlast the evidence of a long transfer.
+    frame_cost: Option<FrameCost>,
 }
 
 impl SpeedModel {
@@ -91,6 +101,7 @@ impl SpeedModel {
             tx_delay: None,
             tx_tail: None,
             evidence: Recent::new(now),
+            frame_cost: None,
         }
     }
 
@@ -159,19 +170,73 @@ impl SpeedModel {
         AIR_BYTE_BITS / self.longest_byte().as_secs_f64()
     }
 
-    /// The time of a byte as far as no exchange has proved less. A pair that is slower overrules it.
+    /// The time of a byte as far as no exchange has proved less: what is stated or usual, unless what has been timed
+    /// is slower.
     fn unproven_byte(&self) -> Duration {
-        let Evidence { proven_byte, assumed_byte, pair, .. } = *self.evidence();
-        let slowest = byte_time_at(SLOWEST_BITRATE);
-        let byte = match (self.stated_byte, proven_byte, assumed_byte) {
-            (Some(stated), ..) => stated,
-            (None, None, Some(assumed)) => assumed,
-            _ => slowest,
-        };
-        match pair {
-            Some(pair) if pair.quickest_byte() > byte => pair.byte,
-            _ => byte,
+        let Evidence {
+            proven_byte, assumed_byte, guessed_byte, spacing_byte, estimate, pair, ..
+        } = *self.evidence();
+        let claimed = self.stated_byte.or(assumed_byte.filter(|_| proven_byte.is_none()));
+        let byte = claimed.unwrap_or(byte_time_at(SLOWEST_BITRATE));
+        if let Some(pair) = pair {
+            return if pair.quickest_byte() > byte { pair.byte } else { byte };
         }
+        let suspected = match guessed_byte {
+            Some(guessed) if guessed <= byte.mul_f64(CONTRADICTION) => return byte,
+            Some(guessed) => (proven_byte.or(assumed_byte).unwrap_or_default().max(guessed))
+                .min(byte_time_at(LEAST_CREDIBLE_BITRATE)),
+            None if claimed.is_some() => return byte,
+            None => byte_time_at(UNTIMED_BITRATE),
+        };
+        let measured = spacing_byte.into_iter().chain(estimate.map(|estimate| estimate.byte));
+        let timed = measured.fold(suspected, Duration::min);
+        if timed > byte.mul_f64(CONTRADICTION) { timed } else { byte }
+    }
+
+    /// The stated time of a byte, unless what has been timed contradicts it.
+    fn believed_byte(&self) -> Option<Duration> {
+        self.stated_byte.filter(|stated| self.longest_byte() <= stated.mul_f64(CONTRADICTION))
+    }
+
+    /// Whether the port seems to be slower than its stated bit rate.
+    pub fn is_overstated(&self) -> bool {
+        self.is_stated() && self.believed_byte().is_none()
+    }
+
+    /// The air bytes that a frame of `bytes` counts for: more than those, on a modem whose frames have a cost of
+    /// their own.
+    pub fn weight(&self, bytes: usize) -> usize {
+        let Some(cost) = self.frame_cost.filter(|_| bytes > 0) else { return bytes };
+        let byte = self.longest_byte().max(Duration::from_nanos(1));
+        bytes + cost.surcharge(bytes, byte).div_duration_f64(byte) as usize
+    }
+
+    /// The time of a short frame, if one of `bytes` has been measured to take less than twice as long.
+    pub fn dominant_frame_cost(&self, bytes: usize) -> Option<Duration> {
+        let measured = self.evidence().estimate.filter(|_| self.evidence().pair.is_none())?;
+        let cost = self.frame_cost.filter(|it| !it.surcharge(0, measured.byte).is_zero())?;
+        (measured.byte * (bytes as u32) < cost.time * 2).then_some(cost.time)
+    }
+
+    /// The likeliest time of a frame of `bytes`.
+    pub fn likely_frame(&self, bytes: usize) -> Duration {
+        let byte = self.likely_byte();
+        byte * bytes as u32 + self.frame_cost.map_or(Duration::ZERO, |it| it.surcharge(bytes, byte))
+    }
+
+    /// The longest that a short frame can take, as far as frames have been timed. A station that only answers has
+    /// no more to go by than the gaps between those that it hears.
+    pub(super) fn longest_short_frame(&self) -> Duration {
+        let Evidence { proven_frame, heard_frame, .. } = *self.evidence();
+        let timed = proven_frame.into_iter().chain(heard_frame).min();
+        timed.unwrap_or_default().min(LONGEST_SHORT_FRAME)
+    }
+
+    /// The most frames that are sure to be over within `time`, if none is longer than those that have been timed.
+    /// Bytes alone do not show that, since a modem may take as long for a short frame as for a full one.
+    pub(super) fn frames_within(&self, time: Duration) -> usize {
+        let Some(frame) = self.evidence().proven_frame else { return usize::MAX };
+        time.saturating_sub(self.likely_keyup()).div_duration_f64(frame) as usize
     }
 
     /// The longest that keying up and down can take, if a byte takes `byte`.
@@ -188,7 +253,7 @@ impl SpeedModel {
 
     /// The speed as it was measured on our own transfers, or else stated.
     pub fn estimate(&self) -> Option<ByteTime> {
-        self.evidence().estimate.or(self.stated_byte.map(ByteTime::exactly))
+        self.evidence().estimate.or(self.believed_byte().map(ByteTime::exactly))
     }
 
     /// The likeliest time of a byte. With nothing to go by, that is 1200 bit/s.
@@ -196,7 +261,7 @@ impl SpeedModel {
         let Evidence { estimate, heard_byte, guessed_byte, .. } = *self.evidence();
         let guessed = guessed_byte.unwrap_or_default().max(BYTE_AT_1200);
         let unmeasured = heard_byte.unwrap_or(guessed).min(self.longest_byte());
-        self.stated_byte.or(estimate.map(|estimate| estimate.byte)).unwrap_or(unmeasured)
+        self.believed_byte().or(estimate.map(|estimate| estimate.byte)).unwrap_or(unmeasured)
     }
 
     /// As [`Self::likely_byte`] if that is measured. Otherwise it is the longest that the heard frames allow, for
@@ -208,7 +273,7 @@ impl SpeedModel {
         self.evidence()
             .spacing_byte
             .unwrap_or(Duration::MAX)
-            .max(BYTE_AT_1200)
+            .clamp(BYTE_AT_1200, byte_time_at(SLOWEST_BITRATE).max(self.likely_byte()))
             .min(self.longest_byte())
     }
 
@@ -226,7 +291,8 @@ impl SpeedModel {
 
     /// Whether the bound is near the estimate.
     pub fn is_borne_out(&self) -> bool {
-        self.is_stated() || self.longest_byte() <= self.likely_byte().mul_f64(BORNE_OUT)
+        self.believed_byte().is_some()
+            || self.longest_byte() <= self.likely_byte().mul_f64(BORNE_OUT)
     }
 
     pub(super) fn likely_tx_tail(&self) -> Duration {
@@ -306,9 +372,23 @@ impl SpeedModel {
         self.evidence.update(|evidence| evidence.heard_byte = Some(byte));
     }
 
-    pub(super) fn note_spacing(&mut self, byte: Duration) {
+    /// Notes that a frame of `bytes` has been heard `gap` after the one before.
+    pub(super) fn note_spacing(&mut self, gap: Duration, bytes: usize) {
+        let byte = gap / bytes as u32;
         if byte >= byte_time_at(FASTEST_BITRATE) {
             self.evidence.update(|evidence| lower(&mut evidence.spacing_byte, byte));
+        }
+        if gap >= TOGETHER {
+            self.evidence.update(|evidence| lower(&mut evidence.heard_frame, gap));
+            self.prove_frame(gap, false);
+        }
+    }
+
+    /// A frame has taken no longer than `time`. Unless that `is_prompt`, it may be far more, and sets no first bound.
+    fn prove_frame(&mut self, time: Duration, is_prompt: bool) {
+        self.frame_cost.take_if(|cost| cost.is_refuted_by(time));
+        if is_prompt || self.evidence().proven_frame.is_some() {
+            self.evidence.update(|evidence| lower(&mut evidence.proven_frame, time));
         }
     }
 
@@ -322,7 +402,15 @@ impl SpeedModel {
                     && !self.may_have_followed_on(answer)
             }
         };
-        let measurement = answer.measurement.filter(|&it| self.is_plausible(it, silence));
+        let mut measurement = answer.measurement.filter(|&it| self.is_plausible(it, silence));
+        if let Some(Measurement::Pair { gap, bytes }) = answer.measurement {
+            // If the whole exchange was too quick for the pair's speed, the pair shows only what a frame costs.
+            let exchange = answer.exchange();
+            measurement
+                .take_if(|_| Pair::new(gap, bytes).quickest_byte() > exchange.slowest_byte());
+            self.frame_cost = Some(FrameCost::new(gap, bytes).after(self.frame_cost));
+            self.prove_frame(gap, true);
+        }
         if is_timely && answer.witnessed > 0 {
             if self.is_contradicted(answer, measurement, silence) {
                 self.evidence.update(|evidence| {
@@ -374,7 +462,7 @@ impl SpeedModel {
 
     fn record_exchange(&mut self, answer: &Confirmation) {
         let elapsed = answer.elapsed();
-        let exchange = Exchange { elapsed, bytes: answer.witnessed + answer.answer_bytes };
+        let exchange = answer.exchange();
         let is_slow = elapsed >= RADIO_ROUND_TRIP;
         // Only a proof can show that a port which seemed to be a radio is quicker than one.
         let counts_as_quickest =
@@ -388,6 +476,12 @@ impl SpeedModel {
                 lower(&mut evidence.quickest_exchange, exchange);
             }
         });
+        if answer.frames > 0 {
+            // The answer is a frame too.
+            self.prove_frame(elapsed / (answer.frames as u32 + 1), !answer.was_delayed);
+            let length = answer.witnessed / answer.frames;
+            self.frame_cost.iter_mut().for_each(|cost| cost.note_proven_length(length));
+        }
         match answer.trust {
             Trust::Hint if is_slow => {
                 self.assume(exchange.slowest_byte().min(byte_time_at(SLOWEST_BITRATE)))
@@ -399,7 +493,9 @@ impl SpeedModel {
                 self.prove(byte);
                 // A pair that was timed too long would cast doubt on every later answer.
                 self.evidence.update(|evidence| {
-                    evidence.pair.take_if(|pair| byte + pair.error / 2 < pair.byte);
+                    if let Some(pair) = evidence.pair.take_if(|it| byte + it.error / 2 < it.byte) {
+                        evidence.estimate.take_if(|estimate| *estimate == pair.estimate());
+                    }
                 });
             }
         }

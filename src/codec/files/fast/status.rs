@@ -100,7 +100,10 @@ impl Status {
             early: flags & EARLY != 0,
             heard,
             gaps,
-            byte_time: (micros > 0).then(|| Duration::from_micros(micros.into())),
+            // The greatest value stands for anything slower too, and so measures nothing.
+            byte_time: (1..u16::MAX)
+                .contains(&micros)
+                .then(|| Duration::from_micros(micros.into())),
             block,
             stocks: [stock(first, first_skip), stock(second, second_skip)],
             report: None,

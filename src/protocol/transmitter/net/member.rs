@@ -88,6 +88,8 @@ enum Protest {
 struct Standing {
     grant: Grant,
     at: Instant,
+    /// When the hub can hear again.
+    audible_at: Instant,
     /// When we first used it.
     used_at: Option<Instant>,
     has_burst: bool,
@@ -174,7 +176,7 @@ impl Membership {
         chance: &mut Rng,
         now: Instant,
     ) {
-        let Sighting { envelope, packet, is_to_us, .. } = sighting;
+        let Sighting { envelope, packet, is_to_us, wait, .. } = sighting;
         self.heard_at = now;
         self.standing = None;
         self.is_busy |= match packet {
@@ -223,12 +225,13 @@ impl Membership {
             // Behind a full list, an earlier knock may have been heard. So we knock ever more rarely.
             let may_knock =
                 grant.line.len() < MAX_LISTED || chance.u8(..=self.contention.lost) == 0;
-            knock_at = may_knock.then(|| now + spread.mul_f64(chance.f64()));
+            knock_at = may_knock.then(|| now + wait + spread.mul_f64(chance.f64()));
         }
         self.note_place(grant, now);
         self.standing = Some(Standing {
             grant: grant.clone(),
             at: now,
+            audible_at: now + wait,
             used_at: None,
             has_burst: false,
             knock_at,
@@ -417,6 +420,7 @@ impl Standing {
             }
             _ => return None,
         };
+        let start = start.max(self.audible_at);
         let end = self.used_at.map_or(start + length, |used| used + JOINING);
         Some((start..end, permit))
     }

@@ -43,6 +43,8 @@ pub(super) struct Sighting<'a> {
     /// On the air.
     pub bytes: usize,
     pub is_to_us: bool,
+    /// For how long its sender is taken to be deaf after it.
+    pub wait: Duration,
 }
 
 /// What the transmitter is doing.

@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 
 /// Even at 300 bit/s, a burst's second frame arrives within this time of the status that drew it.
 const FIRST_FRAME: Duration = Duration::from_secs(18);
+/// A sender that has been slower is given this many times as long as it took for its last first frame.
+const SLOW_START: u32 = 2;
 /// A burst is judged this long after its end, unless it has been answered by then.
 const LATE: Duration = Duration::from_millis(500);
 /// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
@@ -52,6 +54,9 @@ pub(super) struct Interference {
     /// When that burst must be over, or counts as wholly lost if none of it has arrived.
     overdue_at: Option<Instant>,
     answered_at: Option<Instant>,
+    /// How long after a status the last burst's first frame came. `None` while a sender that has had to repeat its
+    /// call has sent none, since its channel may be of any speed.
+    start_time: Option<Duration>,
     countdown: Option<u8>,
     /// The data is for others too, so its sender is the one that they would be calling.
     is_shared: bool,
@@ -71,10 +76,16 @@ impl Interference {
     /// Stops watching the present burst, since a net has opened or closed. If none of it has come, it is still
     /// expected: the callers that a net has not found protest against it.
     pub fn reset(&mut self) {
-        let Self { path, last_sign, expected, lost_at_earlier_starts, .. } = *self;
+        let Self { path, last_sign, expected, lost_at_earlier_starts, start_time, .. } = *self;
         let in_a_row = if expected.is_some() { lost_at_earlier_starts } else { 0 };
-        *self =
-            Self { path, last_sign, expected, lost_at_earlier_starts: in_a_row, ..Self::default() };
+        *self = Self {
+            path,
+            last_sign,
+            expected,
+            start_time,
+            lost_at_earlier_starts: in_a_row,
+            ..Self::default()
+        };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -86,11 +97,19 @@ impl Interference {
                 // The estimate of the speed may be only a guess, so the frames so far are timed too.
                 let frames = self.lost_at_start + self.burst.lost + self.burst.heard;
                 let frame = self.answered_at.map_or(airtime, |at| airtime.max((now - at) / frames));
+                if self.burst.heard == 1 {
+                    self.start_time = Some(frame);
+                }
                 self.overdue_at = is_watched.then(|| now + frame * data.countdown.into() + LATE);
             }
             // A collision leaves nothing of a frame, so this one has been harmed by a TNC or a cable.
             Packet::Damaged { .. } => self.expected = None,
-            _ if packet.is_call() => *self = Self { last_sign: self.last_sign, ..Self::default() },
+            _ if packet.is_call() => {
+                let is_repeat =
+                    self.answered_at.is_some() && self.path.heard + self.burst.heard == 0;
+                let start_time = (!is_repeat).then_some(Duration::ZERO);
+                *self = Self { last_sign: self.last_sign, start_time, ..Self::default() }
+            }
             _ if packet.part_offer().is_some() => {
                 self.expected = None;
                 self.reset()
@@ -131,7 +150,8 @@ impl Interference {
         if self.answered_at.replace(now).is_none() || heard > 0 {
             self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
         }
-        self.overdue_at = (is_prompt && self.expected.is_some()).then_some(now + FIRST_FRAME);
+        let start_time = self.start_time.filter(|_| is_prompt && self.expected.is_some());
+        self.overdue_at = start_time.map(|time| now + FIRST_FRAME.max(time * SLOW_START));
 
         let in_a_row =
             if lost_at_start > 0 { self.lost_at_earlier_starts + lost_at_start } else { 0 };

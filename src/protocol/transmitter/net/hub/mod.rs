@@ -194,7 +194,7 @@ impl Hub {
     }
 
     pub fn handle_heard(&mut self, sighting: Sighting, now: Instant) {
-        let Sighting { envelope, packet, bytes, is_to_us } = sighting;
+        let Sighting { envelope, packet, bytes, is_to_us, .. } = sighting;
         if is_to_us {
             self.known.timing.note_packet(packet, now);
         }

@@ -238,8 +238,7 @@ impl Round {
 /// For how long the channel will be busy with what a frame belongs to.
 fn rest_of_transmission(sighting: Sighting, has_arrived: bool, timing: &Timing) -> Duration {
     let Sighting { envelope, packet, bytes, .. } = sighting;
-    let has_copy = matches!(packet, Packet::Status(status) if status.doubled);
-    let rest = timing.airtime(bytes) * packet.frames_to_follow().unwrap_or(has_copy.into()).into();
+    let rest = timing.airtime(bytes) * packet.frames_behind().into();
     // Each digipeater sends it all again, and a burst to another station is answered.
     let repeats = (envelope.via.len() - envelope.via.passed()) as u32;
     let keyups = if has_arrived { 0 } else { repeats.max(packet.is_data().into()) };

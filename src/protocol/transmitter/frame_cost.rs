@@ -1,0 +1,57 @@
+//! What a frame costs beside its bytes.
+//!
+//! Some modems take the same time for any frame, and others send a long preamble with each. A byte's time that was
+//! measured on long frames then makes short ones seem far cheaper than they are. Two points describe both kinds: the
+//! time of a short frame, which a pair of answers shows, and the length of the frames that the speed was proved with.
+
+use std::time::Duration;
+
+/// A short frame counts as costly if it takes this many times as long as its bytes, and this much longer.
+/// Less than that is within the error of timing two frames.
+const COSTLY_FACTOR: f64 = 1.5;
+const COSTLY_EXCESS: Duration = Duration::from_millis(250);
+/// A frame that has taken less than this share of the short one's time shows that a stall has stretched that.
+const REFUTING_SHARE: f64 = 0.8;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct FrameCost {
+    /// How long a frame of `short` air bytes takes.
+    pub time: Duration,
+    short: usize,
+    /// The air bytes of the longest frames that have proved a speed.
+    long: usize,
+}
+
+impl FrameCost {
+    pub fn new(time: Duration, short: usize) -> Self {
+        Self { time, short, long: short }
+    }
+
+    /// Keeps what `earlier` knew of long frames.
+    pub fn after(self, earlier: Option<Self>) -> Self {
+        Self { long: earlier.map_or(self.long, |it| it.long.max(self.long)), ..self }
+    }
+
+    pub fn note_proven_length(&mut self, bytes: usize) {
+        self.long = self.long.max(bytes);
+    }
+
+    pub fn is_refuted_by(self, frame_time: Duration) -> bool {
+        frame_time < self.time.mul_f64(REFUTING_SHARE)
+    }
+
+    /// What a frame of `bytes` takes beyond their time, if a byte of the long frames takes `byte`.
+    pub fn surcharge(self, bytes: usize, byte: Duration) -> Duration {
+        let priced = byte * self.short as u32;
+        let excess = self.time.saturating_sub(priced);
+        if excess < COSTLY_EXCESS || self.time < priced.mul_f64(COSTLY_FACTOR) {
+            Duration::ZERO
+        } else if bytes <= self.short {
+            self.time - byte * bytes as u32
+        } else if bytes < self.long {
+            excess.mul_f64((self.long - bytes) as f64 / (self.long - self.short) as f64)
+        } else {
+            Duration::ZERO
+        }
+    }
+}
