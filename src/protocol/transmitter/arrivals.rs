@@ -2,7 +2,10 @@
 
 use super::evidence::GENERATION;
 use crate::{
-    codec::ax25::callsign::Callsign,
+    codec::{
+        ax25::callsign::Callsign,
+        files::{fast::status::Status, packet::Packet},
+    },
     protocol::{meter::Meter, terms::byte_time_at},
 };
 use std::{
@@ -24,6 +27,8 @@ pub(super) struct ArrivalTimes {
     bursting: Option<Callsign>,
     meter: Meter,
     timed_frames: u32,
+    /// The second copy that the latest frame has announced.
+    copy: Option<Status>,
 }
 
 impl ArrivalTimes {
@@ -61,6 +66,14 @@ impl ArrivalTimes {
         } else {
             None
         }
+    }
+
+    /// Whether `packet` is the second copy of the answer before it.
+    pub fn is_copy(&mut self, packet: Option<&Packet>) -> bool {
+        let announced = self.copy.take();
+        let Some(&Packet::Status(status)) = packet else { return false };
+        self.copy = status.doubled.then_some(Status { doubled: false, ..status });
+        announced == Some(status)
     }
 
     /// The longest time without a frame between `from` and `to`, as far as that is remembered.

@@ -5,18 +5,52 @@ use crate::codec::files::{
     fast::{Body as Fast, Cue, Data, status::Status},
     packet::Packet,
 };
+use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The chance that noise takes a short frame on a poor path.
+const SHORT_LOSS: f64 = 0.08;
+/// The chance that it takes a full one, before the rest of the burst shows how poor the path is.
+const FULL_LOSS: f64 = 0.25;
+/// That counts for as much as so many frames of the burst.
+const PRIOR_FRAMES: f64 = 4.0;
+/// The chance that a fade takes any run of frames.
+const FADE: f64 = 0.05;
+/// The same packet within this time is a second copy, and no repeat.
+const COPY: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fate {
     Heard,
-    Missed,
+    /// `luck` is the chance of the same sign from a station that was listening.
+    Missed {
+        luck: f64,
+    },
+}
+
+impl Fate {
+    /// A question has had to be repeated. But it or its answer may have been lost, or on a slow channel late.
+    pub const UNANSWERED: Self = Self::Missed { luck: 0.3 };
+}
+
+/// Whether our sending `next`, so long `after` our `first`, shows that `first` has had no answer.
+pub(super) fn is_unanswered(
+    first: &Packet,
+    next: &Packet,
+    is_repeat: bool,
+    after: Duration,
+) -> bool {
+    match (first, next) {
+        (Packet::Knock(_), Packet::Knock(_)) => true,
+        _ if first == next => after > COPY,
+        _ => is_repeat && (first.is_call() || first.is_prompt()),
+    }
 }
 
 /// The fate of `ours`, which began our transmission to a station, if that station's packet shows it.
 pub(super) fn fate(ours: &Packet, theirs: &Packet) -> Option<Fate> {
     let nonce = theirs.offer().as_ref().or(theirs.part_offer()).map(|offer| offer.nonce);
     let is_missed = match (ours, theirs) {
-        (Packet::Data(first), Packet::Status(status)) => has_lost_start(first, status)?,
+        (Packet::Data(first), Packet::Status(status)) => return fate_of_start(first, status),
         (
             Packet::Classic(_, Classic::Data { seq, .. }),
             Packet::Classic(_, Classic::Ack(acked)),
@@ -54,19 +88,27 @@ pub(super) fn fate(ours: &Packet, theirs: &Packet) -> Option<Fate> {
         _ if ours.is_call() || ours.is_prompt() => false,
         _ => return None,
     };
-    Some(if is_missed { Fate::Missed } else { Fate::Heard })
+    Some(match is_missed {
+        false => Fate::Heard,
+        true if theirs.is_call() => Fate::UNANSWERED,
+        true => Fate::Missed { luck: if ours.is_data() { FULL_LOSS } else { SHORT_LOSS } },
+    })
 }
 
-/// Whether the burst that began with `first` has lost that frame. `None` if other losses leave that open.
-fn has_lost_start(first: &Data, status: &Status) -> Option<bool> {
+/// The fate of the `first` frame of a burst. `None` if other losses leave that open.
+fn fate_of_start(first: &Data, status: &Status) -> Option<Fate> {
     let report = status.report.filter(|_| status.turn == first.turn)?;
     let lost = (first.countdown + 1).checked_sub(status.heard.saturating_add(report.left))?;
     let inner_gaps = status.gaps.saturating_sub((report.left > 0 && !report.ahead).into());
     match inner_gaps {
         // A frame that is too long for the path is lost wherever it stands.
         _ if report.damaged > 0 => None,
-        _ if lost == inner_gaps => Some(false),
-        0 => Some(true),
+        _ if lost == inner_gaps => Some(Fate::Heard),
+        0 => {
+            let loss = FULL_LOSS * PRIOR_FRAMES / (PRIOR_FRAMES + f64::from(status.heard));
+            let frames = if status.heard == 0 { 1 } else { lost.into() };
+            Some(Fate::Missed { luck: loss.powi(frames).max(FADE) })
+        }
         _ => None,
     }
 }

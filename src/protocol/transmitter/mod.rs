@@ -477,7 +477,11 @@ impl<T> Transmitter<T> {
         if let Some(byte) = self.arrivals.note(bursting, frame.bytes, now) {
             self.speed.note_heard_byte(byte);
         }
+        let is_copy = self.arrivals.is_copy(packet);
         if let Some(previous) = before.last_frame {
+            if is_copy && is_to_us {
+                self.speed.note_copy(now - previous, frame.bytes);
+            }
             self.speed.note_spacing(now - previous, frame.bytes);
         }
         self.backlog.note_heard(frame, &self.speed, now);

@@ -4,7 +4,7 @@
 //! takes answers too, so no single loss settles it. For each station, a few possible recovery times are weighed
 //! against what has become of our frames. We then wait for as long as saves the most time on average.
 
-use super::hearing::{Fate, fate};
+use super::hearing::{Fate, fate, is_unanswered};
 use crate::codec::{ax25::callsign::Callsign, files::packet::Packet};
 use std::{
     collections::HashMap,
@@ -26,16 +26,13 @@ const TIMES: [(f64, f64); 9] = [
 ];
 /// A TNC with the usual settings waits for a random time before it keys up, with this mean in seconds.
 const MEAN_ACCESS: f64 = 0.35;
-/// What a missed frame costs, in seconds: the wait until a call is repeated, and that until a poll is answered.
-const MISSED_CALL: f64 = 12.0;
+/// What a missed frame costs, in seconds: the wait until a poll is answered.
 const MISSED_TURN: f64 = 7.0;
-/// The chance that a station which can hear still misses a short frame, or a full one, on a poor path.
-const SHORT_LOSS: f64 = 0.08;
-const FULL_LOSS: f64 = 0.25;
-/// The chance that a question is repeated all the same: its answer may be lost, or on a slow channel late.
-const ROUND_LOSS: f64 = 0.3;
-/// The same packet within this time is a second copy, and no repeat.
-const COPY: Duration = Duration::from_secs(3);
+/// The wait until a call or a poll is repeated, and by how much each miss in a row multiplies that.
+const MISSED_QUESTION: f64 = 12.0;
+const BACKOFF: f64 = 2.0;
+/// After so many misses, repeats come no more slowly.
+const MAX_MISSES: u8 = 3;
 /// In a crowd, collisions take this share of the frames that noise leaves.
 const COLLISIONS: f64 = 0.3;
 /// Each trial leaves the earlier ones this share of their weight, so that a needless wait is tested in time.
@@ -57,10 +54,14 @@ fn chance_of_deafness(time: f64, waited: f64) -> f64 {
 }
 
 impl Belief {
-    fn record(&mut self, waited: Duration, fate: Fate, loss: f64) {
+    fn record(&mut self, waited: Duration, fate: Fate) {
         for (weight, (time, _)) in self.0.iter_mut().zip(TIMES) {
-            let heard = (1.0 - chance_of_deafness(time, waited.as_secs_f64())) * (1.0 - loss);
-            *weight = *weight * MEMORY + if fate == Fate::Heard { heard } else { 1.0 - heard }.ln();
+            let deaf = chance_of_deafness(time, waited.as_secs_f64());
+            let likelihood = match fate {
+                Fate::Heard => 1.0 - deaf,
+                Fate::Missed { luck } => deaf + (1.0 - deaf) * luck,
+            };
+            *weight = *weight * MEMORY + likelihood.ln();
         }
         let best = self.0.into_iter().fold(f64::MIN, f64::max);
         self.0 = self.0.map(|weight| (weight - best).max(-STRONGEST));
@@ -94,6 +95,8 @@ struct Peer {
     /// When its latest transmission has ended, or will.
     silent_at: Instant,
     wait: Duration,
+    /// The trials in a row that have failed.
+    misses: u8,
     /// We have sent it nothing since.
     spoke_last: bool,
     trial: Option<Trial>,
@@ -140,22 +143,21 @@ impl Recovery {
             belief: Belief::default(),
             silent_at: now,
             wait: Duration::ZERO,
+            misses: 0,
             spoke_last: true,
             trial: None,
         });
         if let Some(trial) = &peer.trial
             && let Some(fate) = fate(&trial.packet, packet)
         {
-            let loss = match &trial.packet {
-                ours if ours.is_data() => FULL_LOSS,
-                _ if packet.is_call() => ROUND_LOSS,
-                _ => SHORT_LOSS,
-            };
-            peer.conclude(fate, loss, self.is_crowded);
+            peer.conclude(fate, self.is_crowded);
         }
         peer.silent_at = now + rest.min(LONGEST_HOLD);
         peer.spoke_last = true;
-        peer.wait = peer.belief.best_wait(if packet.is_call() { MISSED_CALL } else { MISSED_TURN });
+        peer.wait = peer.belief.best_wait(match packet.is_call() || packet.is_prompt() {
+            true => MISSED_QUESTION * BACKOFF.powi(peer.misses.into()),
+            false => MISSED_TURN,
+        });
         if now >= self.held_until {
             self.held_since = now;
         }
@@ -173,17 +175,14 @@ impl Recovery {
         start: Instant,
     ) {
         let Some(peer) = self.peers.get_mut(&station) else { return };
-        // Only a status can tell whether a burst has lost its first frames, or that status its own way.
-        let is_unanswered =
-            peer.trial.as_ref().is_some_and(|trial| match (&trial.packet, packet) {
-                (Packet::Knock(_), next) => matches!(next, Packet::Knock(_)),
-                (sent, next) if sent == next => start - trial.at > COPY,
-                (asked, _) => is_repeat && (asked.is_call() || asked.is_prompt()),
-            });
-        if is_unanswered {
-            peer.conclude(Fate::Missed, ROUND_LOSS, self.is_crowded);
+        if let Some(trial) = &peer.trial
+            && is_unanswered(&trial.packet, packet, is_repeat, start - trial.at)
+        {
+            peer.conclude(Fate::UNANSWERED, self.is_crowded);
         }
-        if std::mem::take(&mut peer.spoke_last) {
+        // The answer to a poll tells the fate of the burst before it.
+        let awaits_status = peer.trial.as_ref().is_some_and(|it| it.packet.is_data() && is_repeat);
+        if std::mem::take(&mut peer.spoke_last) && !awaits_status {
             peer.trial =
                 Some(Trial { packet: packet.clone(), at: start, waited: start - peer.silent_at });
         }
@@ -191,11 +190,14 @@ impl Recovery {
 }
 
 impl Peer {
-    /// Ends the trial. `loss` is the chance that noise alone makes it fail.
-    fn conclude(&mut self, fate: Fate, loss: f64, is_crowded: bool) {
-        let loss = if is_crowded { loss + (1.0 - loss) * COLLISIONS } else { loss };
-        if let Some(Trial { waited, .. }) = self.trial.take() {
-            self.belief.record(waited, fate, loss);
+    fn conclude(&mut self, mut fate: Fate, is_crowded: bool) {
+        let Some(Trial { waited, .. }) = self.trial.take() else { return };
+        self.misses = if fate == Fate::Heard { 0 } else { (self.misses + 1).min(MAX_MISSES) };
+        if let Fate::Missed { luck } = &mut fate
+            && is_crowded
+        {
+            *luck += (1.0 - *luck) * COLLISIONS;
         }
+        self.belief.record(waited, fate);
     }
 }

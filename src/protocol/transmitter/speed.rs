@@ -90,7 +90,7 @@ pub(crate) struct SpeedModel {
     tx_delay: Option<Duration>,
     tx_tail: Option<Duration>,
     evidence: Recent,
-    /// Only an opening shows it, so it must outlast the evidence of a long transfer.
+    /// Only a doubled answer shows it, so it must outlast the evidence of a long transfer.
     frame_cost: Option<FrameCost>,
 }
 
@@ -384,6 +384,14 @@ impl SpeedModel {
         }
     }
 
+    /// Notes that the second copy of an answer, of `bytes`, has come `gap` after the first.
+    pub(super) fn note_copy(&mut self, gap: Duration, bytes: usize) {
+        if gap >= TOGETHER {
+            self.frame_cost = Some(FrameCost::new(gap, bytes).after(self.frame_cost));
+            self.prove_frame(gap, true);
+        }
+    }
+
     /// A frame has taken no longer than `time`. Unless that `is_prompt`, it may be far more, and sets no first bound.
     fn prove_frame(&mut self, time: Duration, is_prompt: bool) {
         self.frame_cost.take_if(|cost| cost.is_refuted_by(time));
@@ -408,8 +416,6 @@ impl SpeedModel {
             let exchange = answer.exchange();
             measurement
                 .take_if(|_| Pair::new(gap, bytes).quickest_byte() > exchange.slowest_byte());
-            self.frame_cost = Some(FrameCost::new(gap, bytes).after(self.frame_cost));
-            self.prove_frame(gap, true);
         }
         if is_timely && answer.witnessed > 0 {
             if self.is_contradicted(answer, measurement, silence) {

@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 const FIRST_FRAME: Duration = Duration::from_secs(18);
 /// A sender that has been slower is given this many times as long as it took for its last first frame.
 const SLOW_START: u32 = 2;
+/// A call is repeated on a slow channel, where our answers to it may then hold up so many bursts.
+const UNTIMED_AFTER_REPEAT: u8 = 2;
 /// A burst is judged this long after its end, unless it has been answered by then.
 const LATE: Duration = Duration::from_millis(500);
 /// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
@@ -54,9 +56,10 @@ pub(super) struct Interference {
     /// When that burst must be over, or counts as wholly lost if none of it has arrived.
     overdue_at: Option<Instant>,
     answered_at: Option<Instant>,
-    /// How long after a status the last burst's first frame came. `None` while a sender that has had to repeat its
-    /// call has sent none, since its channel may be of any speed.
-    start_time: Option<Duration>,
+    /// How long after a status the last burst's first frame came.
+    start_time: Duration,
+    /// So many bursts are not yet timed, since their sender has had to repeat its call.
+    untimed: u8,
     countdown: Option<u8>,
     /// The data is for others too, so its sender is the one that they would be calling.
     is_shared: bool,
@@ -76,16 +79,11 @@ impl Interference {
     /// Stops watching the present burst, since a net has opened or closed. If none of it has come, it is still
     /// expected: the callers that a net has not found protest against it.
     pub fn reset(&mut self) {
-        let Self { path, last_sign, expected, lost_at_earlier_starts, start_time, .. } = *self;
-        let in_a_row = if expected.is_some() { lost_at_earlier_starts } else { 0 };
-        *self = Self {
-            path,
-            last_sign,
-            expected,
-            start_time,
-            lost_at_earlier_starts: in_a_row,
-            ..Self::default()
-        };
+        let Self { path, last_sign, expected, start_time, untimed, .. } = *self;
+        let lost_at_earlier_starts =
+            if expected.is_some() { self.lost_at_earlier_starts } else { 0 };
+        let kept = Self { path, last_sign, expected, start_time, untimed, ..Self::default() };
+        *self = Self { lost_at_earlier_starts, ..kept };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -98,7 +96,8 @@ impl Interference {
                 let frames = self.lost_at_start + self.burst.lost + self.burst.heard;
                 let frame = self.answered_at.map_or(airtime, |at| airtime.max((now - at) / frames));
                 if self.burst.heard == 1 {
-                    self.start_time = Some(frame);
+                    self.start_time = frame;
+                    self.untimed = self.untimed.saturating_sub(1);
                 }
                 self.overdue_at = is_watched.then(|| now + frame * data.countdown.into() + LATE);
             }
@@ -107,8 +106,8 @@ impl Interference {
             _ if packet.is_call() => {
                 let is_repeat =
                     self.answered_at.is_some() && self.path.heard + self.burst.heard == 0;
-                let start_time = (!is_repeat).then_some(Duration::ZERO);
-                *self = Self { last_sign: self.last_sign, start_time, ..Self::default() }
+                let untimed = if is_repeat { UNTIMED_AFTER_REPEAT } else { 0 };
+                *self = Self { last_sign: self.last_sign, untimed, ..Self::default() }
             }
             _ if packet.part_offer().is_some() => {
                 self.expected = None;
@@ -150,8 +149,8 @@ impl Interference {
         if self.answered_at.replace(now).is_none() || heard > 0 {
             self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
         }
-        let start_time = self.start_time.filter(|_| is_prompt && self.expected.is_some());
-        self.overdue_at = start_time.map(|time| now + FIRST_FRAME.max(time * SLOW_START));
+        let is_timed = is_prompt && self.expected.is_some() && self.untimed == 0;
+        self.overdue_at = is_timed.then_some(now + FIRST_FRAME.max(self.start_time * SLOW_START));
 
         let in_a_row =
             if lost_at_start > 0 { self.lost_at_earlier_starts + lost_at_start } else { 0 };
