@@ -90,6 +90,7 @@ fn knock(input: &mut Input) -> Packet {
         wants_burst: input.flag(),
         hears_others: input.flag(),
         is_quick: input.flag(),
+        frame_time: input.pick(&[None, None, Some(Duration::from_secs(4))]),
         bytes: u32::from(input.number()) << (input.byte() % 17),
         lost: input.byte() % 16,
     })

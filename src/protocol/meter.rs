@@ -13,6 +13,8 @@ pub(super) const JITTER: f64 = 0.025;
 /// Frames that arrive closer than this were held up and handed over together. The shortest frame
 /// takes longer even at 57,600 bit/s.
 pub(crate) const TOGETHER: Duration = Duration::from_millis(3);
+/// No modem takes longer over the second copy of an answer.
+pub(super) const LONGEST_COPY: Duration = Duration::from_secs(10);
 /// A sample that is this many times the median includes a break in the transmission, and is left out.
 const STRETCHED: f64 = 1.25;
 /// A lone sample may be too short by this share. The allowance shrinks as samples are added.

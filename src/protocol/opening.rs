@@ -2,7 +2,7 @@
 
 use super::{
     Event, Failure, Sending, Tick, Transmit,
-    meter::TOGETHER,
+    meter::{LONGEST_COPY, TOGETHER},
     retry::{Retry, Verdict},
     terms::{RoundTrip, Terms},
     transmitter::{Confirmation, Grant, Mark, Measurement, Sent, Trust, TurnNeed, TurnRequest},
@@ -24,8 +24,6 @@ const MAX_CHALLENGES: u32 = 8;
 /// An announcement that waits longer than this behind our other frames counts as delayed, so a slow
 /// answer to it is not taken for a slow channel.
 const LITTLE_AHEAD: Duration = Duration::from_secs(1);
-/// No modem takes longer over the second copy of an answer.
-const LONGEST_COPY: Duration = Duration::from_secs(10);
 
 /// What the receiver says to an announcement.
 #[derive(Clone, Copy, Debug)]

@@ -38,6 +38,8 @@ pub(crate) struct Knock {
     pub hears_others: bool,
     /// It has heard frames follow each other at 1200 bit/s or more, which a hub that hears only knocks cannot.
     pub is_quick: bool,
+    /// How long even a short frame takes, if it has timed that to be long. Such a hub cannot time that either.
+    pub frame_time: Option<Duration>,
 }
 
 /// A short stand-in for a callsign. Two stations rarely have the same, and only under one salt.
@@ -87,6 +89,14 @@ pub(crate) struct Grant {
     pub line: Vec<(Badge, Awaited)>,
 }
 
+fn parse_time(reader: &mut Reader) -> Option<Duration> {
+    Some(TICK * u32::from(u16::try_from(reader.varint()?).ok()?))
+}
+
+fn put_time(wire: &mut Vec<u8>, time: Duration) {
+    put_varint(wire, time.as_millis().div_ceil(TICK.as_millis()).min(u16::MAX.into()) as u64);
+}
+
 impl Knock {
     pub(super) fn parse(mut reader: Reader) -> Option<Self> {
         let flags = reader.u8()?;
@@ -98,6 +108,7 @@ impl Knock {
             is_quick: flags & IS_QUICK != 0,
             hears_others: flags & HEARS_OTHERS != 0,
             bytes: reader.varint()?.try_into().ok()?,
+            frame_time: parse_time(&mut reader),
         })
     }
 
@@ -112,29 +123,27 @@ impl Knock {
             | (u8::from(self.is_quick) * IS_QUICK);
         let mut wire = vec![self.lost.min(MAX_LOST) << 4 | flags | priority];
         put_varint(&mut wire, self.bytes.into());
+        self.frame_time.into_iter().for_each(|time| put_time(&mut wire, time));
         wire
     }
 }
 
 impl Grant {
     pub(super) fn parse(mut reader: Reader) -> Option<Self> {
-        fn time(reader: &mut Reader) -> Option<Duration> {
-            Some(TICK * u32::from(u16::try_from(reader.varint()?).ok()?))
-        }
         fn entry(reader: &mut Reader) -> Option<(Badge, u16)> {
             reader.u16().map(|bits| (Badge(bits % (1 << BADGE_BITS)), bits >> BADGE_BITS))
         }
         let [first, lapse] = reader.array()?;
         let floor = match first / SALTS {
             0 => Floor::Closed,
-            1 => Floor::Window { spread: time(&mut reader)? },
+            1 => Floor::Window { spread: parse_time(&mut reader)? },
             2 => Floor::Slots {
-                each: time(&mut reader)?,
+                each: parse_time(&mut reader)?,
                 speakers: (0..reader.u8()?)
                     .map(|_| Some(entry(&mut reader)?.0))
                     .collect::<Option<_>>()?,
             },
-            _ => Floor::Turn { length: time(&mut reader)?, speaker: entry(&mut reader)?.0 },
+            _ => Floor::Turn { length: parse_time(&mut reader)?, speaker: entry(&mut reader)?.0 },
         };
         let mut line = Vec::new();
         while !reader.0.is_empty() {
@@ -154,12 +163,7 @@ impl Grant {
         };
         let lapse = self.lapse.as_secs().try_into().unwrap_or(u8::MAX);
         let mut wire = vec![kind * SALTS + self.salt % SALTS, lapse];
-        if let Some(time) = time {
-            put_varint(
-                &mut wire,
-                time.as_millis().div_ceil(TICK.as_millis()).min(u16::MAX.into()) as u64,
-            );
-        }
+        time.into_iter().for_each(|&time| put_time(&mut wire, time));
         if matches!(self.floor, Floor::Slots { .. }) {
             wire.push(speakers.len() as u8);
         }
@@ -167,6 +171,11 @@ impl Grant {
             self.line.iter().map(|&(badge, awaited)| (awaited as u16) << BADGE_BITS | badge.0);
         wire.extend(speakers.iter().map(|badge| badge.0).chain(line).flat_map(u16::to_be_bytes));
         wire
+    }
+
+    /// Whether it only asks for silence.
+    pub fn is_stand_by(&self) -> bool {
+        matches!(&self.floor, Floor::Slots { speakers, .. } if speakers.is_empty())
     }
 
     /// How many stations are ahead of `station` in the line, if it is listed as waiting for that.
@@ -229,6 +238,7 @@ mod tests {
             lost: 2,
             hears_others: false,
             is_quick: false,
+            frame_time: None,
         };
         let for_slot = Knock { wants_burst: false, bytes: 70, ..knock };
         let quick = Knock { priority: Priority::Ordinary, lost: 7, is_quick: true, ..for_slot };

@@ -138,7 +138,7 @@ impl Sender {
     ) -> Self {
         let Packets { last_seq, len, window, stuffing } = packets;
         let frame_bytes = (len + terms.overhead) as u32;
-        let byte = (speed.likely_byte() * terms.hops).min(trip.slowest_byte());
+        let byte = (speed.patient_byte() * terms.hops).min(trip.slowest_byte());
         Self {
             terms,
             last_seq,

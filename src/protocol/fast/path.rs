@@ -52,6 +52,7 @@ pub(crate) struct Path {
     turnaround: Duration,
     /// A net has kept the channel clear for a burst.
     has_been_in_net: bool,
+    has_waited: bool,
 }
 
 impl Path {
@@ -77,15 +78,19 @@ impl Path {
             measured_bytes: 0,
             hops: terms.hops,
             // On some modems the answer alone takes seconds, however short it is.
-            turnaround: turnaround.min(terms.first_wait() + speed.likely_frame(0) * terms.hops),
+            turnaround: turnaround.min(terms.first_wait() + speed.least_frame() * terms.hops),
             has_been_in_net: false,
+            has_waited: false,
         }
     }
 
     /// Takes the terms of the next burst. What was lost before there was a net has most likely collided with the
-    /// stations that wanted one, so it says nothing about noise.
+    /// stations that wanted one, and what was lost before we waited for the receiver has met a deaf radio. Neither
+    /// says anything about noise.
     pub(super) fn note_grant(&mut self, grant: &Grant) {
-        if grant.is_in_net && !std::mem::replace(&mut self.has_been_in_net, true) {
+        let is_new_net = grant.is_in_net && !std::mem::replace(&mut self.has_been_in_net, true);
+        let is_first_wait = grant.has_waited && !std::mem::replace(&mut self.has_waited, true);
+        if is_new_net || is_first_wait {
             self.loss = Loss::default();
         }
     }

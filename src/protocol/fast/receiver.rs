@@ -146,12 +146,7 @@ impl Receiver {
     fn answer(&mut self, copies: Copies, now: Instant) {
         let cheap = self.tracker.byte_time().is_some_and(|byte| byte < CHEAP_BYTE);
         let lossy = self.tracker.is_lossy() && (cheap || self.polled);
-        let copies = match copies {
-            _ if self.tracker.is_answer_costly() => Copies::One,
-            _ if lossy => Copies::Two,
-            copies => copies,
-        };
-        self.answers = self.answers.max(copies as u8);
+        self.answers = self.answers.max(if lossy { Copies::Two } else { copies } as u8);
         self.tracker.stop_waiting();
         self.tracker.note_answered(now);
     }

@@ -4,7 +4,11 @@ use super::evidence::GENERATION;
 use crate::{
     codec::{
         ax25::callsign::Callsign,
-        files::{fast::status::Status, packet::Packet},
+        files::{
+            fast::{Data, status::Status},
+            net::Floor,
+            packet::Packet,
+        },
     },
     protocol::{meter::Meter, terms::byte_time_at},
 };
@@ -20,6 +24,13 @@ const FRAMES_PER_READING: u32 = 4;
 /// A frame that follows another more slowly than at this bit rate is of another transmission.
 const SLOWEST_BURST: u32 = 250;
 
+/// A frame that has another right behind it.
+#[derive(Clone, Copy, Debug)]
+enum Herald {
+    Status(Status),
+    StandBy,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct ArrivalTimes {
     latest: VecDeque<Instant>,
@@ -27,8 +38,9 @@ pub(super) struct ArrivalTimes {
     bursting: Option<Callsign>,
     meter: Meter,
     timed_frames: u32,
-    /// The second copy that the latest frame has announced.
-    copy: Option<Status>,
+    herald: Option<Herald>,
+    /// The symbol that our latest status has asked for first, and when.
+    asked_for: Option<(u16, Instant)>,
 }
 
 impl ArrivalTimes {
@@ -68,12 +80,34 @@ impl ArrivalTimes {
         }
     }
 
-    /// Whether `packet` is the second copy of the answer before it.
-    pub fn is_copy(&mut self, packet: Option<&Packet>) -> bool {
-        let announced = self.copy.take();
-        let Some(&Packet::Status(status)) = packet else { return false };
-        self.copy = status.doubled.then_some(Status { doubled: false, ..status });
-        announced == Some(status)
+    pub fn note_status(&mut self, status: &Status, now: Instant) {
+        self.asked_for = Some((status.stocks[0].next, now));
+    }
+
+    /// The time since our latest status, if `data` is the very first frame of the burst that it drew.
+    pub fn reply_time(&mut self, data: &Data, now: Instant) -> Option<Duration> {
+        let (index, at) = self.asked_for.take()?;
+        (data.index == index).then(|| now - at)
+    }
+
+    /// Whether `packet` was sent right behind the one before, as that one has said: it is the second copy of an
+    /// answer, or the window after a hub's stand-by.
+    pub fn is_announced(&mut self, packet: Option<&Packet>) -> bool {
+        let is_announced = match (self.herald.take(), packet) {
+            (Some(Herald::Status(first)), Some(&Packet::Status(second))) => {
+                first == Status { doubled: true, ..second }
+            }
+            (Some(Herald::StandBy), Some(Packet::Grant(grant))) => {
+                matches!(grant.floor, Floor::Window { .. })
+            }
+            _ => false,
+        };
+        self.herald = match packet {
+            Some(&Packet::Status(status)) if status.doubled => Some(Herald::Status(status)),
+            Some(Packet::Grant(grant)) if grant.is_stand_by() => Some(Herald::StandBy),
+            _ => None,
+        };
+        is_announced
     }
 
     /// The longest time without a frame between `from` and `to`, as far as that is remembered.

@@ -158,12 +158,8 @@ impl Backlog {
         self.holdings[cargo as usize].bytes as usize
     }
 
-    /// How many answers, calls and polls the TNC may hold.
-    pub fn short_frames(&self) -> usize {
-        [Cargo::Short, Cargo::Repeat]
-            .map(|it| self.holdings[it as usize].stretches.len())
-            .iter()
-            .sum()
+    pub fn frames_of(&self, cargo: Cargo) -> usize {
+        self.holdings[cargo as usize].stretches.len()
     }
 
     /// The air bytes that the TNC has been given after `mark`, up to the most that it holds.
@@ -213,7 +209,9 @@ impl Backlog {
         }
         self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + longer;
         let keyup = if self.is_idle(speed, now) { speed.likely_keyup() } else { Duration::ZERO };
-        self.idle_at = self.idle_at.max(now) + keyup + speed.likely_byte() * bytes as u32;
+        self.idle_at = self.idle_at.max(now)
+            + keyup
+            + (speed.likely_byte() * bytes as u32).max(speed.least_frame());
 
         self.earliest_idle_at = self.earliest_idle_at.max(now) + speed.shortest(bytes);
 
@@ -284,8 +282,10 @@ impl Backlog {
     }
 
     pub fn note_heard(&mut self, frame: ChannelFrame, speed: &SpeedModel, now: Instant) {
+        // Where each frame takes seconds, the one that is heard would by itself pass for a pause.
+        let is_too_soon = speed.has_costly_frames() && now < self.idle_at + speed.least_frame() / 2;
         for cargo in [Cargo::Short, Cargo::Repeat, Cargo::Queued] {
-            if self.bytes_of(cargo) > 0 && self.has_gone(cargo, frame, speed, now) {
+            if self.bytes_of(cargo) > 0 && !is_too_soon && self.has_gone(cargo, frame, speed, now) {
                 self.holdings[cargo as usize].remove_before(self.given);
                 self.reprice(speed, now);
             }

@@ -12,6 +12,13 @@ const COSTLY_FACTOR: f64 = 1.5;
 const COSTLY_EXCESS: Duration = Duration::from_millis(250);
 /// A frame that has taken less than this share of the short one's time shows that a stall has stretched that.
 const REFUTING_SHARE: f64 = 0.8;
+/// The air bytes of a status, and of a frame with 256 bytes of information.
+const STATUS: usize = 31;
+const FULL_FRAME: usize = 275;
+/// The least that two radios take to key up, one after the other.
+const TWO_KEYUPS: Duration = Duration::from_millis(600);
+/// A sender that waits for our radio to recover makes any quicker frames look as if they had a fixed time.
+const LEAST_TELLING_FRAME: Duration = Duration::from_millis(2200);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FrameCost {
@@ -25,6 +32,13 @@ pub(super) struct FrameCost {
 impl FrameCost {
     pub fn new(time: Duration, short: usize) -> Self {
         Self { time, short, long: short }
+    }
+
+    /// For a receiver, which hears no doubled answers. If a burst's `frame` takes this long, and its first has come
+    /// so long after our status, then that status seems to have taken as long as the frame.
+    pub fn of_reply(frame: Duration, reply: Duration) -> Option<Self> {
+        let is_telling = frame >= LEAST_TELLING_FRAME && reply >= frame * 2 + TWO_KEYUPS;
+        is_telling.then_some(Self { time: frame, short: STATUS, long: FULL_FRAME })
     }
 
     /// Keeps what `earlier` knew of long frames.

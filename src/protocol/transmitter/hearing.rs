@@ -15,6 +15,8 @@ const FULL_LOSS: f64 = 0.25;
 const PRIOR_FRAMES: f64 = 4.0;
 /// The chance that a fade takes any run of frames.
 const FADE: f64 = 0.05;
+/// The chance that a knock collides with another.
+const KNOCK_LOSS: f64 = 0.75;
 /// The same packet within this time is a second copy, and no repeat.
 const COPY: Duration = Duration::from_secs(3);
 
@@ -32,18 +34,19 @@ impl Fate {
     pub const UNANSWERED: Self = Self::Missed { luck: 0.3 };
 }
 
-/// Whether our sending `next`, so long `after` our `first`, shows that `first` has had no answer.
-pub(super) fn is_unanswered(
+/// The fate of our `first` packet, if our sending `next` so long `after` it shows that it has had no answer.
+pub(super) fn fate_by_repeat(
     first: &Packet,
     next: &Packet,
     is_repeat: bool,
     after: Duration,
-) -> bool {
-    match (first, next) {
-        (Packet::Knock(_), Packet::Knock(_)) => true,
+) -> Option<Fate> {
+    let is_unanswered = match (first, next) {
+        (Packet::Knock(_), Packet::Knock(_)) => return Some(Fate::Missed { luck: KNOCK_LOSS }),
         _ if first == next => after > COPY,
         _ => is_repeat && (first.is_call() || first.is_prompt()),
-    }
+    };
+    is_unanswered.then_some(Fate::UNANSWERED)
 }
 
 /// The fate of `ours`, which began our transmission to a station, if that station's packet shows it.

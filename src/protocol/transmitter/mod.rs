@@ -50,7 +50,7 @@ pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 use super::Tick;
 use crate::codec::{
     ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign},
-    files::{file_id::FileId, packet::Packet},
+    files::{file_id::FileId, net::Knock, packet::Packet},
     kiss::KissFrame,
 };
 use arrivals::ArrivalTimes;
@@ -59,7 +59,7 @@ use duty_cycle::DutyCycle;
 use line::{Line, Place};
 use neighbours::Lull;
 use net::{Errand, Net, Sighting};
-use recovery::Recovery;
+use recovery::{Recovery, Surroundings};
 use std::{
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},
@@ -68,6 +68,8 @@ use tracing::debug;
 
 /// The longest transmission unless the operator says otherwise. Radios overheat and cut off on long ones.
 pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
+/// If a call and the two copies of its answer each take this long, the call is repeated before they are over.
+const SLOW_FRAME: Duration = Duration::from_millis(2200);
 /// The answers that may wait: one for each station that a server remembers.
 const MAX_ANSWERS: usize = 4096;
 
@@ -477,18 +479,31 @@ impl<T> Transmitter<T> {
         if let Some(byte) = self.arrivals.note(bursting, frame.bytes, now) {
             self.speed.note_heard_byte(byte);
         }
-        let is_copy = self.arrivals.is_copy(packet);
+        let is_announced = self.arrivals.is_announced(packet);
+        if let Some(Packet::Knock(Knock { frame_time: Some(time), .. })) =
+            packet.filter(|_| is_to_us)
+        {
+            self.speed.note_told_frame(*time, frame.bytes);
+        }
         if let Some(previous) = before.last_frame {
-            if is_copy && is_to_us {
-                self.speed.note_copy(now - previous, frame.bytes);
+            if is_announced {
+                self.speed.note_short_frame(now - previous, frame.bytes);
             }
             self.speed.note_spacing(now - previous, frame.bytes);
+        }
+        if let Some(Packet::Data(data)) = packet.filter(|_| is_to_us)
+            && let Some(time) = self.arrivals.reply_time(data, now)
+        {
+            self.speed.note_reply(time);
         }
         self.backlog.note_heard(frame, &self.speed, now);
         if let Some(packet) = packet.filter(|_| !is_from_us) {
             if is_to_us || matches!(packet, Packet::Grant(_)) {
                 let rest = self.speed.likely_frame(frame.bytes) * packet.frames_behind().into();
-                self.recovery.set_crowded(self.neighbours.is_crowded(now) || self.net.is_hub());
+                self.recovery.set_surroundings(Surroundings {
+                    is_crowded: self.neighbours.has_rivals(now) || self.net.line_length() > 1,
+                    is_slow: self.speed.longest_short_frame() >= SLOW_FRAME,
+                });
                 self.recovery.note_heard(envelope.source, packet, rest, now);
             }
             let wait = self.recovery.wait_for(envelope.source);
@@ -570,6 +585,9 @@ impl<T> Transmitter<T> {
         if let Some((envelope, packet)) = outgoing.packet() {
             let start = self.backlog.idle_at().max(now);
             self.recovery.note_sent(envelope.destination, &packet, cargo == Cargo::Repeat, start);
+            if let Packet::Status(status) = &packet {
+                self.arrivals.note_status(status, now);
+            }
         }
         let needs_keyup = self.backlog.is_idle(&self.speed, now);
         let keyup = if needs_keyup { self.speed.likely_keyup() } else { Duration::ZERO };
@@ -578,7 +596,7 @@ impl<T> Transmitter<T> {
         }
         self.line.note_use(class, keyup + self.speed.likely_byte() * bytes as u32);
         self.arrivals.note_transmission();
-        self.net.note_sent(bytes, now);
+        self.net.note_sent(length, now);
         let source = Envelope::parse(outgoing.frame.payload()).ok().map(|(it, _)| it.source);
         let mark = self.backlog.add(cargo, bytes, source, &self.speed, now);
         self.released.push_back(outgoing);

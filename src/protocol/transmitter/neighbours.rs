@@ -41,6 +41,8 @@ pub(crate) struct Neighbours {
     refusal: Option<Instant>,
     /// The last packet of any of our protocols between two other stations.
     last_foreign_packet: Option<Instant>,
+    /// The last of those that was no grant, and so shows a third station.
+    last_rival_packet: Option<Instant>,
     /// The last of those that asked for a burst.
     pub(super) foreign_answer: Option<Instant>,
     /// When the turn of our latest burst ended.
@@ -56,6 +58,11 @@ impl Neighbours {
     /// Whether they have done so lately.
     pub(super) fn is_crowded(&self, now: Instant) -> bool {
         self.last_foreign_packet.is_some_and(|theirs| now - theirs < NEIGHBOUR_MEMORY)
+    }
+
+    /// As [`Self::is_crowded`], but a hub's grants alone do not count.
+    pub(super) fn has_rivals(&self, now: Instant) -> bool {
+        self.last_rival_packet.is_some_and(|theirs| now - theirs < NEIGHBOUR_MEMORY)
     }
 
     /// Whether two other stations are in the middle of a transfer.
@@ -94,6 +101,9 @@ impl Neighbours {
         }
         let Some(packet) = packet else { return };
         self.last_foreign_packet = Some(at);
+        if !matches!(packet, Packet::Grant(_)) {
+            self.last_rival_packet = Some(at);
+        }
         if packet.invites_burst() {
             self.foreign_answer = Some(at);
         }

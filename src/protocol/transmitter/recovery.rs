@@ -2,9 +2,9 @@
 //!
 //! A radio that is keyed by VOX stays deaf for a second or more, and misses every answer that comes at once. Noise
 //! takes answers too, so no single loss settles it. For each station, a few possible recovery times are weighed
-//! against what has become of our frames. We then wait for as long as saves the most time on average.
+//! against what has become of our frames. Once deafness is likely enough, we wait for as long as most such radios need.
 
-use super::hearing::{Fate, fate, is_unanswered};
+use super::hearing::{Fate, fate, fate_by_repeat};
 use crate::codec::{ax25::callsign::Callsign, files::packet::Packet};
 use std::{
     collections::HashMap,
@@ -15,26 +15,26 @@ use std::{
 /// The first is that of a radio with a PTT line.
 const TIMES: [(f64, f64); 9] = [
     (0.0, 0.9),
-    (0.5, 0.02),
-    (1.0, 0.025),
-    (1.5, 0.02),
-    (2.0, 0.012),
-    (2.5, 0.008),
-    (3.25, 0.007),
-    (4.5, 0.005),
-    (6.0, 0.003),
+    (0.5, 0.022),
+    (1.0, 0.03),
+    (1.5, 0.026),
+    (2.0, 0.011),
+    (2.5, 0.005),
+    (3.25, 0.003),
+    (4.5, 0.002),
+    (6.0, 0.001),
 ];
 /// A TNC with the usual settings waits for a random time before it keys up, with this mean in seconds.
 const MEAN_ACCESS: f64 = 0.35;
-/// What a missed frame costs, in seconds: the wait until a poll is answered.
-const MISSED_TURN: f64 = 7.0;
-/// The wait until a call or a poll is repeated, and by how much each miss in a row multiplies that.
-const MISSED_QUESTION: f64 = 12.0;
-const BACKOFF: f64 = 2.0;
-/// After so many misses, repeats come no more slowly.
-const MAX_MISSES: u8 = 3;
+/// We wait if deafness has at least this chance, since a missed frame costs about five such waits.
+const LIKELY_ENOUGH: f64 = 0.2;
+/// The share of such radios that the wait is to suffice for, after so many misses in a row. Each repeat comes later
+/// than the one before, so ever more is at stake.
+const COVERAGE: [f64; 4] = [0.7, 0.8, 0.92, 0.98];
+/// The second copy of an answer begins within this time of the first, down to 300 bit/s.
+const SECOND_COPY: Duration = Duration::from_millis(900);
 /// In a crowd, collisions take this share of the frames that noise leaves.
-const COLLISIONS: f64 = 0.3;
+const COLLISIONS: f64 = 0.4;
 /// Each trial leaves the earlier ones this share of their weight, so that a needless wait is tested in time.
 const MEMORY: f64 = 0.95;
 /// No recovery time is ruled out further than this logarithm, since the operator may change the radio.
@@ -67,17 +67,17 @@ impl Belief {
         self.0 = self.0.map(|weight| (weight - best).max(-STRONGEST));
     }
 
-    /// The wait that costs least, if a missed frame costs `stake` seconds.
-    fn best_wait(&self, stake: f64) -> Duration {
-        let chances =
-            || self.0.iter().zip(TIMES).map(|(it, (time, share))| (time, share * it.exp()));
-        let total: f64 = chances().map(|(_, chance)| chance).sum();
-        let cost = |wait: f64| {
-            let deaf = chances().map(|(time, chance)| chance * chance_of_deafness(time, wait));
-            wait + stake * deaf.sum::<f64>() / total
-        };
-        let best = TIMES.iter().map(|&(time, _)| time).min_by(|&a, &b| cost(a).total_cmp(&cost(b)));
-        Duration::from_secs_f64(best.unwrap_or_default())
+    /// The wait that suffices for a share `coverage` of the radios that would have behaved so.
+    fn wait(&self, coverage: f64) -> Duration {
+        let chances: Vec<_> =
+            self.0.iter().zip(TIMES).map(|(it, (_, share))| share * it.exp()).collect();
+        let deaf: f64 = chances[1..].iter().sum();
+        if deaf < LIKELY_ENOUGH * (deaf + chances[0]) {
+            return Duration::ZERO;
+        }
+        let is_enough = |&last: &usize| chances[1..=last].iter().sum::<f64>() >= coverage * deaf;
+        let (time, _) = TIMES[(1..TIMES.len()).find(is_enough).unwrap_or_default()];
+        Duration::from_secs_f64(time)
     }
 }
 
@@ -92,14 +92,25 @@ struct Trial {
 #[derive(Debug)]
 struct Peer {
     belief: Belief,
+    /// What that was before its latest calls, until its data shows how slow the port is.
+    belief_before_calls: Option<Belief>,
     /// When its latest transmission has ended, or will.
     silent_at: Instant,
     wait: Duration,
     /// The trials in a row that have failed.
-    misses: u8,
+    misses: usize,
     /// We have sent it nothing since.
     spoke_last: bool,
     trial: Option<Trial>,
+}
+
+/// What else may explain a missed frame.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Surroundings {
+    /// Frames collide.
+    pub is_crowded: bool,
+    /// Frames take so long that a caller repeats itself before our answer can have reached it.
+    pub is_slow: bool,
 }
 
 #[derive(Debug)]
@@ -108,12 +119,17 @@ pub(super) struct Recovery {
     /// The latest time in which we have had to keep quiet.
     held_since: Instant,
     held_until: Instant,
-    is_crowded: bool,
+    surroundings: Surroundings,
 }
 
 impl Recovery {
     pub fn new(now: Instant) -> Self {
-        Self { peers: HashMap::new(), held_since: now, held_until: now, is_crowded: false }
+        Self {
+            peers: HashMap::new(),
+            held_since: now,
+            held_until: now,
+            surroundings: Surroundings::default(),
+        }
     }
 
     /// Until when a station that has spoken to us may be deaf.
@@ -126,8 +142,8 @@ impl Recovery {
         self.peers.get(&station).map_or(Duration::ZERO, |peer| peer.wait)
     }
 
-    pub fn set_crowded(&mut self, is_crowded: bool) {
-        self.is_crowded = is_crowded;
+    pub fn set_surroundings(&mut self, surroundings: Surroundings) {
+        self.surroundings = surroundings;
     }
 
     /// Notes a packet that is for us, or a grant. The `rest` of its transmission is still to come.
@@ -141,23 +157,29 @@ impl Recovery {
         }
         let peer = self.peers.entry(station).or_insert(Peer {
             belief: Belief::default(),
+            belief_before_calls: None,
             silent_at: now,
             wait: Duration::ZERO,
             misses: 0,
             spoke_last: true,
             trial: None,
         });
+        if packet.is_call() {
+            peer.belief_before_calls.get_or_insert(peer.belief);
+        } else if packet.frames_to_follow() == Some(0)
+            && let Some(earlier) = peer.belief_before_calls.take()
+            && self.surroundings.is_slow
+        {
+            peer.belief = earlier;
+        }
         if let Some(trial) = &peer.trial
             && let Some(fate) = fate(&trial.packet, packet)
         {
-            peer.conclude(fate, self.is_crowded);
+            peer.conclude(fate, self.surroundings.is_crowded);
         }
         peer.silent_at = now + rest.min(LONGEST_HOLD);
         peer.spoke_last = true;
-        peer.wait = peer.belief.best_wait(match packet.is_call() || packet.is_prompt() {
-            true => MISSED_QUESTION * BACKOFF.powi(peer.misses.into()),
-            false => MISSED_TURN,
-        });
+        peer.wait = peer.belief.wait(COVERAGE[peer.misses.min(COVERAGE.len() - 1)]);
         if now >= self.held_until {
             self.held_since = now;
         }
@@ -176,9 +198,9 @@ impl Recovery {
     ) {
         let Some(peer) = self.peers.get_mut(&station) else { return };
         if let Some(trial) = &peer.trial
-            && is_unanswered(&trial.packet, packet, is_repeat, start - trial.at)
+            && let Some(fate) = fate_by_repeat(&trial.packet, packet, is_repeat, start - trial.at)
         {
-            peer.conclude(Fate::UNANSWERED, self.is_crowded);
+            peer.conclude(fate, self.surroundings.is_crowded);
         }
         // The answer to a poll tells the fate of the burst before it.
         let awaits_status = peer.trial.as_ref().is_some_and(|it| it.packet.is_data() && is_repeat);
@@ -191,12 +213,15 @@ impl Recovery {
 
 impl Peer {
     fn conclude(&mut self, mut fate: Fate, is_crowded: bool) {
-        let Some(Trial { waited, .. }) = self.trial.take() else { return };
-        self.misses = if fate == Fate::Heard { 0 } else { (self.misses + 1).min(MAX_MISSES) };
+        let Some(Trial { packet, mut waited, .. }) = self.trial.take() else { return };
+        self.misses = if fate == Fate::Heard { 0 } else { self.misses + 1 };
         if let Fate::Missed { luck } = &mut fate
             && is_crowded
         {
             *luck += (1.0 - *luck) * COLLISIONS;
+        }
+        if fate == Fate::Heard && packet.frames_behind() > 0 && !packet.is_data() {
+            waited += SECOND_COPY;
         }
         self.belief.record(waited, fate);
     }

@@ -134,6 +134,8 @@ pub(crate) struct Grant {
     pub answer_delay: Duration,
     /// A net keeps the other stations quiet for it.
     pub is_in_net: bool,
+    /// We have waited for the other station's radio to recover from sending.
+    pub has_waited: bool,
     /// What is known of the port at this moment.
     pub speed: SpeedModel,
 }
@@ -149,6 +151,7 @@ impl Grant {
             ahead: Duration::ZERO,
             answer_delay: Duration::ZERO,
             is_in_net: false,
+            has_waited: false,
             speed,
         }
     }

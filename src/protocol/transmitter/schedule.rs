@@ -344,10 +344,12 @@ impl<T> Transmitter<T> {
     /// Whether `demand` fits in one transmission with so many other air bytes.
     fn fits(&self, demand: Demand, held: usize) -> bool {
         let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
-        let short_frames = self.backlog.short_frames() + demand.short_frames;
-        let by_frames = self.speed.longest_short_frame() * short_frames as u32;
-        let longest = self.speed.longest(held + demand.room).max(by_frames);
-        is_exempt || longest <= self.keyup_limit(demand.max_keyup)
+        let limit = self.keyup_limit(demand.max_keyup);
+        let frames_of = |cargo| self.backlog.frames_of(cargo);
+        let short = frames_of(Cargo::Short) + frames_of(Cargo::Repeat) + demand.short_frames;
+        let are_few_enough = self.speed.longest_short_frame() * short as u32 <= limit
+            && short + frames_of(Cargo::Burst) <= self.speed.frames_within(limit);
+        is_exempt || (are_few_enough && self.speed.longest(held + demand.room) <= limit)
     }
 
     /// A request may bring a limit in place of the port's. What joins its transmission keeps that limit too.
@@ -375,7 +377,8 @@ impl<T> Transmitter<T> {
             Some(Waiter::Turn(waiting)) => self.grant(waiting, permit, now),
             Some(Waiter::Answer { topic, mut frames, is_doubled, .. }) => {
                 self.answers.remove(&topic);
-                let spare = frames.drain(..usize::from(is_doubled && permit.is_brief));
+                let is_brief = permit.is_brief || self.speed.has_costly_frames();
+                let spare = frames.drain(..usize::from(is_doubled && is_brief));
                 self.drop_frames(spare, DropReason::Overtaken);
                 for outgoing in frames {
                     self.release(outgoing, place.class, Cargo::Short, now);
@@ -399,6 +402,7 @@ impl<T> Transmitter<T> {
         grant.ahead = self.backlog.idle_at() - now;
         grant.answer_delay = permit.answer_delay;
         grant.is_in_net = permit.longest.is_some();
+        grant.has_waited = request.party.is_some_and(|party| !self.wait_for(party.peer).is_zero());
         let cargo = match request.shape {
             Shape::Rider => Cargo::Short,
             Shape::Repeat => Cargo::Repeat,
@@ -409,7 +413,12 @@ impl<T> Transmitter<T> {
         }
         if request.shape == Shape::Burst {
             self.burst = Some(id);
-            grant.frames = self.speed.frames_within(limit);
+            // One frame is left for an answer or a poll.
+            let held: usize = [Cargo::Burst, Cargo::Short, Cargo::Repeat]
+                .map(|it| self.backlog.frames_of(it))
+                .iter()
+                .sum();
+            grant.frames = self.speed.frames_within(limit).saturating_sub(held.max(1));
             let left = self.speed.bytes_within(limit).saturating_sub(self.held());
             // In a net the hub shares the channel out.
             let share = if permit.longest.is_some() { limit } else { self.share(limit, 1) };
@@ -444,6 +453,7 @@ impl<T> Transmitter<T> {
             ahead: Duration::ZERO,
             answer_delay: Duration::ZERO,
             is_in_net: false,
+            has_waited: false,
             speed: self.speed,
         }
     }

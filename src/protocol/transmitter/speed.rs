@@ -22,7 +22,7 @@ use crate::{
         kiss::{KissFrame, TX_DELAY, TX_TAIL},
     },
     protocol::{
-        meter::{JITTER, TOGETHER},
+        meter::{JITTER, LONGEST_COPY, TOGETHER},
         terms::{BYTE_AT_1200, SLOWEST_BITRATE, byte_time_at},
     },
 };
@@ -73,6 +73,8 @@ const UNTIMED_BITRATE: u32 = 100;
 const LEAST_CREDIBLE_BITRATE: u32 = 50;
 /// A longer gap between two frames has most likely been a pause. Four such frames fit in a usual transmission.
 const LONGEST_SHORT_FRAME: Duration = Duration::from_millis(7250);
+/// A frame that takes this long costs as much as the turnaround that it might save.
+const COSTLY_FRAME: Duration = Duration::from_millis(1500);
 /// More air bytes than any burst has.
 const AMPLE: usize = 1 << 24;
 
@@ -203,10 +205,26 @@ impl SpeedModel {
         self.is_stated() && self.believed_byte().is_none()
     }
 
+    /// As a doubled answer has shown it, or else the time that a sender takes to follow our status.
+    fn frame_cost(&self) -> Option<FrameCost> {
+        let Evidence { heard_frame, latest_reply, .. } = *self.evidence();
+        self.frame_cost.or_else(|| FrameCost::of_reply(heard_frame?, latest_reply?))
+    }
+
+    /// Whether even the shortest frame takes so long that none is to be sent merely in case.
+    pub(super) fn has_costly_frames(&self) -> bool {
+        self.least_frame() >= COSTLY_FRAME
+    }
+
+    /// The time of the shortest frame, if frames have a cost of their own, and otherwise zero.
+    pub fn least_frame(&self) -> Duration {
+        self.likely_frame(0)
+    }
+
     /// The air bytes that a frame of `bytes` counts for: more than those, on a modem whose frames have a cost of
     /// their own.
     pub fn weight(&self, bytes: usize) -> usize {
-        let Some(cost) = self.frame_cost.filter(|_| bytes > 0) else { return bytes };
+        let Some(cost) = self.frame_cost().filter(|_| bytes > 0) else { return bytes };
         let byte = self.longest_byte().max(Duration::from_nanos(1));
         bytes + cost.surcharge(bytes, byte).div_duration_f64(byte) as usize
     }
@@ -221,7 +239,8 @@ impl SpeedModel {
     /// The likeliest time of a frame of `bytes`.
     pub fn likely_frame(&self, bytes: usize) -> Duration {
         let byte = self.likely_byte();
-        byte * bytes as u32 + self.frame_cost.map_or(Duration::ZERO, |it| it.surcharge(bytes, byte))
+        byte * bytes as u32
+            + self.frame_cost().map_or(Duration::ZERO, |it| it.surcharge(bytes, byte))
     }
 
     /// The longest that a short frame can take, as far as frames have been timed. A station that only answers has
@@ -229,7 +248,8 @@ impl SpeedModel {
     pub(super) fn longest_short_frame(&self) -> Duration {
         let Evidence { proven_frame, heard_frame, .. } = *self.evidence();
         let timed = proven_frame.into_iter().chain(heard_frame).min();
-        timed.unwrap_or_default().min(LONGEST_SHORT_FRAME)
+        let untimed = if self.is_known() { Duration::ZERO } else { LONGEST_SHORT_FRAME };
+        timed.unwrap_or(untimed).min(LONGEST_SHORT_FRAME)
     }
 
     /// The most frames that are sure to be over within `time`, if none is longer than those that have been timed.
@@ -259,7 +279,9 @@ impl SpeedModel {
     /// The likeliest time of a byte. With nothing to go by, that is 1200 bit/s.
     pub fn likely_byte(&self) -> Duration {
         let Evidence { estimate, heard_byte, guessed_byte, .. } = *self.evidence();
-        let guessed = guessed_byte.unwrap_or_default().max(BYTE_AT_1200);
+        // An exchange that seems slower than any usual channel has more likely lost a frame.
+        let guessed =
+            guessed_byte.unwrap_or_default().clamp(BYTE_AT_1200, byte_time_at(SLOWEST_BITRATE));
         let unmeasured = heard_byte.unwrap_or(guessed).min(self.longest_byte());
         self.believed_byte().or(estimate.map(|estimate| estimate.byte)).unwrap_or(unmeasured)
     }
@@ -273,8 +295,14 @@ impl SpeedModel {
         self.evidence()
             .spacing_byte
             .unwrap_or(Duration::MAX)
-            .clamp(BYTE_AT_1200, byte_time_at(SLOWEST_BITRATE).max(self.likely_byte()))
+            .clamp(BYTE_AT_1200, byte_time_at(SLOWEST_BITRATE))
             .min(self.longest_byte())
+    }
+
+    /// As [`Self::likely_byte`], but an exchange that was slower than any usual channel is taken at its word.
+    pub fn patient_byte(&self) -> Duration {
+        let guessed = self.evidence().guessed_byte.filter(|_| !self.is_measured());
+        self.likely_byte().max(guessed.unwrap_or_default().min(self.longest_byte()))
     }
 
     /// Whether the channel has shown itself to be of 1200 bit/s or more.
@@ -384,9 +412,22 @@ impl SpeedModel {
         }
     }
 
-    /// Notes that the second copy of an answer, of `bytes`, has come `gap` after the first.
-    pub(super) fn note_copy(&mut self, gap: Duration, bytes: usize) {
-        if gap >= TOGETHER {
+    /// Notes that the first frame of a burst has come `time` after we sent the status that drew it.
+    pub(super) fn note_reply(&mut self, time: Duration) {
+        self.evidence.update(|evidence| evidence.latest_reply = Some(time));
+    }
+
+    /// Takes another station's word for the `time` of a short frame, unless we know better.
+    pub(super) fn note_told_frame(&mut self, time: Duration, bytes: usize) {
+        let cost = FrameCost::new(time.min(LONGEST_SHORT_FRAME), bytes);
+        if !self.evidence().heard_frame.is_some_and(|heard| cost.is_refuted_by(heard)) {
+            self.frame_cost.get_or_insert(cost);
+        }
+    }
+
+    /// Notes that a short frame of `bytes` has come `gap` after the one that it was sent right behind.
+    pub(super) fn note_short_frame(&mut self, gap: Duration, bytes: usize) {
+        if (TOGETHER..=LONGEST_COPY).contains(&gap) {
             self.frame_cost = Some(FrameCost::new(gap, bytes).after(self.frame_cost));
             self.prove_frame(gap, true);
         }

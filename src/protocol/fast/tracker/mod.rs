@@ -24,10 +24,6 @@ const STALL_FRAMES_PER_GAP: f64 = 12.0;
 const LOSSY: u32 = 25;
 /// A TNC that hands frames over this late delays each turn so much that we answer ahead of a burst's end.
 const COSTLY_LATENESS: Duration = Duration::from_secs(1);
-/// A second copy of an answer is worth less than this time on the air.
-const COSTLY_FRAME: Duration = Duration::from_secs(1);
-/// The least that two radios take to turn round twice.
-const TWO_KEYUPS: Duration = Duration::from_millis(600);
 /// Frames whose lengths differ by less than this count as one size, since a frame's last zeros are trimmed.
 const ALIKE: usize = 4;
 
@@ -193,12 +189,6 @@ impl BurstTracker {
     /// which cannot be measured if the sender's TNC sends only one frame in each key-up.
     fn longest_frame_time(&self) -> Option<Duration> {
         self.reply_time.map(|time| time.max(LEAST_STALL))
-    }
-
-    /// Whether an answer seems to take as long as a frame of data, as it does on a modem with fixed frames.
-    pub fn is_answer_costly(&self) -> bool {
-        let times = self.measured_frame_time().zip(self.reply_time);
-        times.is_some_and(|(frame, reply)| frame >= COSTLY_FRAME && reply >= frame * 2 + TWO_KEYUPS)
     }
 
     fn lateness(&self) -> Duration {

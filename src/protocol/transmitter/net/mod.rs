@@ -319,8 +319,9 @@ impl Net {
         self.hub.advance(&ours, outlook, now);
 
         let is_quick = outlook.speed.is_quick();
+        let frame_time = outlook.speed.has_costly_frames().then(|| outlook.speed.least_frame());
         let due = knocks.iter().find(|(at, ..)| *at <= now);
-        self.knock = due.map(|&(_, party, knock)| (party, Knock { is_quick, ..knock }));
+        self.knock = due.map(|&(_, party, knock)| (party, Knock { is_quick, frame_time, ..knock }));
         let waits = errands.iter().filter_map(|errand| match self.leave(errand, now) {
             Leave::Wait { until } => until,
             Leave::Go(_) | Leave::Drop => None,
@@ -386,6 +387,7 @@ impl Contention {
             lost: self.lost,
             hears_others: self.hears_others,
             is_quick: false,
+            frame_time: None,
         }
     }
 }

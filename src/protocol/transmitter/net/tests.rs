@@ -29,6 +29,7 @@ const KNOCK: Knock = Knock {
     lost: 0,
     hears_others: false,
     is_quick: true,
+    frame_time: None,
 };
 
 fn call(text: &str) -> Callsign {

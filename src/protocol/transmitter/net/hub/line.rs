@@ -446,6 +446,7 @@ mod tests {
             lost: 0,
             hears_others: false,
             is_quick: true,
+            frame_time: None,
         };
         line.note_packet(station, route, &Packet::Knock(knock), 27, began);
         line.note_heard(station, true, began + MEMORY * 2);

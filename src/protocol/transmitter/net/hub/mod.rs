@@ -56,6 +56,7 @@ pub(super) struct Hub {
     worked_at: Option<Instant>,
     /// The station that we called last.
     called: Option<Callsign>,
+    has_costly_frames: bool,
 }
 
 impl Hub {
@@ -72,6 +73,7 @@ impl Hub {
             interference: Interference::default(),
             worked_at: None,
             called: None,
+            has_costly_frames: false,
         }
     }
 
@@ -160,7 +162,10 @@ impl Hub {
     }
 
     fn convene(&mut self, occasion: Option<Occasion>, now: Instant) {
-        if let Some(occasion) = occasion
+        // Where each grant takes seconds, looking for callers on a mere sign costs more than it finds.
+        let is_worth_it =
+            |&occasion: &Occasion| occasion < Occasion::Suspicion || !self.has_costly_frames;
+        if let Some(occasion) = occasion.filter(is_worth_it)
             && self.session.is_none()
         {
             debug!("opening a net: {occasion:?}");
@@ -226,6 +231,7 @@ impl Hub {
     /// Goes on as far as it can, with `errands` waiting for it.
     pub fn advance(&mut self, errands: &[Errand], outlook: &Outlook, now: Instant) {
         self.known.timing.set_speed(&outlook.speed, now);
+        self.has_costly_frames = outlook.speed.has_costly_frames();
         let occasion = self.interference.check_silence(now);
         self.convene(occasion, now);
         if let Some(session) = &mut self.session {

@@ -396,7 +396,7 @@ impl Session {
         let is_idle = now - self.worked_at >= LONGEST_FRUITLESS;
         let Knowledge { line, timing, events, .. } = known;
         line.note_waiting(errands, now);
-        let jobs = line.jobs(errands, timing.airtime(1), now);
+        let jobs = line.jobs(errands, timing.byte(), now);
         self.listing = line.listing(errands, &jobs, now);
         let planner = Planner {
             errands,

@@ -30,6 +30,8 @@ pub(super) struct Timing {
     /// From the end of our last frame, had it gone at once, to the start of the reply's first.
     turnaround: Duration,
     byte: Duration,
+    /// What even the shortest frame takes.
+    least_frame: Duration,
     /// A quicker guess, if that is only a bound.
     hoped_byte: Option<Duration>,
     /// When a knock last said that the channel is quick.
@@ -41,6 +43,7 @@ pub(super) struct Timing {
     /// When we began to give the TNC what it may still be sending, and the air bytes of that.
     spoke_at: Instant,
     spoken: usize,
+    spoken_frames: u32,
 }
 
 impl Timing {
@@ -48,6 +51,7 @@ impl Timing {
         Self {
             turnaround: USUAL_TURNAROUND,
             byte: speed.cautious_byte(),
+            least_frame: Duration::ZERO,
             hoped_byte: None,
             called_quick_at: None,
             tested_at: None,
@@ -55,12 +59,14 @@ impl Timing {
             follows_data: false,
             spoke_at: now,
             spoken: 0,
+            spoken_frames: 0,
         }
     }
 
     pub fn set_speed(&mut self, speed: &SpeedModel, now: Instant) {
         let is_recent = |time: Option<Instant>| time.is_some_and(|time| now - time < GENERATION);
         self.byte = speed.cautious_byte();
+        self.least_frame = speed.least_frame();
         if is_recent(self.called_quick_at) && !speed.is_measured() {
             self.byte = self.byte.min(BYTE_AT_1200);
         }
@@ -95,16 +101,17 @@ impl Timing {
             self.note_silence(now);
         }
         self.spoken += bytes;
+        self.spoken_frames += 1;
     }
 
     /// Our frames are over, even if they have been quicker than the estimate.
     pub fn note_silence(&mut self, now: Instant) {
-        (self.spoke_at, self.spoken) = (now, 0);
+        (self.spoke_at, self.spoken, self.spoken_frames) = (now, 0, 0);
     }
 
     /// When all that we have given the TNC would be over, if it needed no time to key up.
     pub fn spoken_until(&self) -> Instant {
-        self.spoke_at + self.airtime(self.spoken)
+        self.spoke_at + self.airtime(self.spoken).max(self.least_frame * self.spoken_frames)
     }
 
     /// Learns from the first frame after a grant, which has `bytes`.
@@ -122,8 +129,16 @@ impl Timing {
         self.turnaround = (self.turnaround * 5 / 4).min(LONGEST_TURNAROUND);
     }
 
+    pub fn byte(&self) -> Duration {
+        self.byte
+    }
+
+    /// The time of so many air bytes, in one frame or in full ones.
     pub fn airtime(&self, bytes: usize) -> Duration {
-        self.byte.saturating_mul(bytes.try_into().unwrap_or(u32::MAX))
+        let frames = self
+            .least_frame
+            .saturating_mul(bytes.div_ceil(FULL_FRAME).try_into().unwrap_or(u32::MAX));
+        self.byte.saturating_mul(bytes.try_into().unwrap_or(u32::MAX)).max(frames)
     }
 
     pub fn turnaround(&self) -> Duration {
@@ -148,7 +163,7 @@ impl Timing {
 
     /// Two knocks of stations that cannot hear each other collide if they begin within this time.
     pub fn knock_clash(&self) -> Duration {
-        self.airtime(KNOCK_BYTES * 2) + self.turnaround.mul_f64(KEYED_SHARE)
+        self.airtime(KNOCK_BYTES) * 2 + self.turnaround.mul_f64(KEYED_SHARE)
     }
 
     pub fn full_frame(&self) -> Duration {
