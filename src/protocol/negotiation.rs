@@ -19,9 +19,6 @@ const FAST_ATTEMPTS: u32 = 2;
 const MAX_RESTARTS: u32 = 8;
 /// If the header is too full to carry the offer, the offer is tried alone this often before the header.
 const OFFERS_BEFORE_HEADER: usize = 3;
-/// Every TNC is expected to pass this much information. A longer header may be cut on the way
-/// each time, so the shorter offer takes turns with it.
-const SAFE_HEADER_LEN: usize = 128;
 
 /// The packets that can announce one file. At least one is there.
 #[derive(Clone, Debug)]
@@ -179,7 +176,9 @@ impl Negotiation {
             first.extend(
                 self.offers_in_both_versions().into_iter().cycle().take(OFFERS_BEFORE_HEADER),
             );
-        } else if header.encoded_len(framing) > SAFE_HEADER_LEN {
+        } else {
+            // The offer is half as long. It may pass where the header is cut or collides, and it still fits in a
+            // transmission with two headers on the slowest channel.
             repeated.extend_from_within(..);
             repeated.extend(self.offer_as(Framing::Checked));
         }
@@ -232,14 +231,9 @@ mod tests {
     }
 
     #[test]
-    fn an_unknown_station_gets_one_header_that_offers_everything() {
-        assert_eq!(tries(negotiation("f", true, None).start(true)), [[('h', Checked)]; 4]);
-    }
-
-    #[test]
-    fn a_long_header_takes_turns_with_the_offer() {
+    fn an_unknown_station_gets_a_header_that_offers_everything_and_every_third_time_the_offer() {
         let expected = ['h', 'h', 'o', 'h'].map(|kind| [(kind, Checked)]);
-        assert_eq!(tries(negotiation(&"f".repeat(60), true, None).start(false)), expected);
+        assert_eq!(tries(negotiation("f", true, None).start(true)), expected);
     }
 
     #[test]

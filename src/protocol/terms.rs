@@ -10,8 +10,10 @@ const BITS_PER_BYTE: f64 = 8.15;
 pub(super) const SLOWEST_BITRATE: u32 = 300;
 /// Long enough for most headers and their answers at 300 bit/s, where a needless repeat takes 3.5 s.
 const FIRST_WAIT: Duration = Duration::from_millis(5500);
-/// Two key-ups with a TNC's usual delays take half of this. The rest is for bad luck in winning the channel.
-const SLOW_TURNAROUND: Duration = Duration::from_millis(3200);
+/// Two key-ups with a TNC's usual delays.
+pub(crate) const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
+/// As much again is for bad luck in winning the channel.
+pub(crate) const SLOW_TURNAROUND: Duration = USUAL_TURNAROUND.saturating_mul(2);
 /// A header with a short name and its answer, on the air.
 const USUAL_OPENING_BYTES: u32 = 200;
 /// The air time of a byte at the most common bit rate, rounded.

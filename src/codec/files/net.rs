@@ -173,6 +173,16 @@ impl Grant {
         wire
     }
 
+    /// Whether it gives `station` a slot or the turn.
+    pub fn calls_on(&self, station: Callsign) -> bool {
+        let badge = Badge::of(station, self.salt);
+        match &self.floor {
+            Floor::Closed | Floor::Window { .. } => false,
+            Floor::Slots { speakers, .. } => speakers.contains(&badge),
+            Floor::Turn { speaker, .. } => *speaker == badge,
+        }
+    }
+
     /// Whether it only asks for silence.
     pub fn is_stand_by(&self) -> bool {
         matches!(&self.floor, Floor::Slots { speakers, .. } if speakers.is_empty())

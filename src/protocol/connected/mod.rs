@@ -90,8 +90,8 @@ pub(crate) struct Machine {
     /// The port's bound on the time of a byte, as of the latest turn.
     longest_byte: Duration,
     timed_run: Option<TimedRun>,
-    /// A round trip has been quicker than the slowest channel allows.
-    is_above_slowest: bool,
+    /// The least of the usual bit rates that its exchanges have shown.
+    least_bitrate: Option<u32>,
     peer_burst: PeerBurst,
     /// Bursts in a row of which no frame was acknowledged.
     unacknowledged_bursts: u32,
@@ -117,7 +117,7 @@ impl Machine {
             confirmation: None,
             longest_byte: Duration::ZERO,
             timed_run: None,
-            is_above_slowest: false,
+            least_bitrate: None,
             version: options.version,
             options,
             agreed: setup::NORMAL,

@@ -9,7 +9,7 @@ use crate::{
     codec::ax25::control::{Kind, Supervisory},
     protocol::{
         Tick,
-        terms::{SLOWEST_BITRATE, byte_time_at},
+        terms::{SLOWEST_BITRATE, USUAL_TURNAROUND, byte_time_at},
         transmitter::{Confirmation, Grant, Mark, Sent, Trust, TurnNeed, TurnRequest, air_bytes},
     },
 };
@@ -120,7 +120,7 @@ impl Machine {
         let data = self.outbound.pending().min(frames * self.paclen());
         let least = self.unsent_bytes() + overhead + frame + frame / STUFFING_DIVISOR;
         TurnRequest {
-            assumed_bitrate: self.is_above_slowest.then_some(SECOND_SLOWEST_BITRATE),
+            assumed_bitrate: self.least_bitrate,
             ..TurnRequest::burst(least, data + frames * overhead)
         }
     }
@@ -229,10 +229,15 @@ impl Machine {
     /// Call it after acting on a frame of `bytes`. It learns the speed if that frame has answered the burst.
     pub(super) fn review_frame(&mut self, bytes: usize, now: Instant) {
         self.review_burst(bytes, now);
-        if let Some(run) = self.timed_run.as_mut().filter(|run| run.is_acknowledged) {
+        let Some(run) = &mut self.timed_run else { return };
+        let at_slowest = byte_time_at(SLOWEST_BITRATE).saturating_mul((run.bytes + bytes) as u32);
+        let shown = match now - run.began {
+            elapsed if elapsed < at_slowest && run.is_acknowledged => Some(SECOND_SLOWEST_BITRATE),
+            elapsed => (elapsed < at_slowest + USUAL_TURNAROUND).then_some(SLOWEST_BITRATE),
+        };
+        self.least_bitrate = self.least_bitrate.max(shown);
+        if run.is_acknowledged {
             run.bytes += bytes;
-            let at_slowest = byte_time_at(SLOWEST_BITRATE).saturating_mul(run.bytes as u32);
-            self.is_above_slowest |= now - run.began < at_slowest;
         }
     }
 

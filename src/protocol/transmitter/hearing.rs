@@ -1,5 +1,6 @@
 //! What a station's next packet shows of whether it has heard ours.
 
+use crate::codec::ax25::callsign::Callsign;
 use crate::codec::files::{
     classic::{self, Body as Classic},
     fast::{Body as Fast, Cue, Data, status::Status},
@@ -49,8 +50,8 @@ pub(super) fn fate_by_repeat(
     is_unanswered.then_some(Fate::UNANSWERED)
 }
 
-/// The fate of `ours`, which began our transmission to a station, if that station's packet shows it.
-pub(super) fn fate(ours: &Packet, theirs: &Packet) -> Option<Fate> {
+/// The fate of `ours`, which began a transmission from `local` to a station, if that station's packet shows it.
+pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fate> {
     let nonce = theirs.offer().as_ref().or(theirs.part_offer()).map(|offer| offer.nonce);
     let is_missed = match (ours, theirs) {
         (Packet::Data(first), Packet::Status(status)) => return fate_of_start(first, status),
@@ -59,6 +60,12 @@ pub(super) fn fate(ours: &Packet, theirs: &Packet) -> Option<Fate> {
             Packet::Classic(_, Classic::Ack(acked)),
         ) => acked < seq,
         _ if ours.is_data() => return None,
+        // A hub that has heard a question answers it before it calls on the same station again.
+        (_, Packet::Grant(grant)) => {
+            let is_question = ours.is_call() || ours.is_prompt();
+            return (is_question && grant.calls_on(local))
+                .then_some(Fate::Missed { luck: SHORT_LOSS });
+        }
 
         // A sender that is busy packing polls without a token, and expects nothing.
         (_, Packet::Fast(_, Fast::Poll { token: 0, .. })) => return None,
@@ -87,7 +94,7 @@ pub(super) fn fate(ours: &Packet, theirs: &Packet) -> Option<Fate> {
         ) => id == its,
         _ if ours.challenge().is_some() => theirs.is_call(),
         (Packet::Classic(_, Classic::Proof(_)), _) => theirs.challenge().is_some(),
-        (_, Packet::Grant(_) | Packet::Damaged { .. }) => return None,
+        (_, Packet::Damaged { .. }) => return None,
         _ if ours.is_call() || ours.is_prompt() => false,
         _ => return None,
     };

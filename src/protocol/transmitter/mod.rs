@@ -584,7 +584,7 @@ impl<T> Transmitter<T> {
         let bytes = self.speed.weight(length);
         if let Some((envelope, packet)) = outgoing.packet() {
             let start = self.backlog.idle_at().max(now);
-            self.recovery.note_sent(envelope.destination, &packet, cargo == Cargo::Repeat, start);
+            self.recovery.note_sent(&envelope, &packet, cargo == Cargo::Repeat, start);
             if let Packet::Status(status) = &packet {
                 self.arrivals.note_status(status, now);
             }

@@ -5,7 +5,13 @@
 //! against what has become of our frames. Once deafness is likely enough, we wait for as long as most such radios need.
 
 use super::hearing::{Fate, fate, fate_by_repeat};
-use crate::codec::{ax25::callsign::Callsign, files::packet::Packet};
+use crate::codec::{
+    ax25::{Envelope, callsign::Callsign},
+    files::{
+        net::{Floor, Grant},
+        packet::Packet,
+    },
+};
 use std::{
     collections::HashMap,
     time::{Duration, Instant},
@@ -26,15 +32,18 @@ const TIMES: [(f64, f64); 9] = [
 ];
 /// A TNC with the usual settings waits for a random time before it keys up, with this mean in seconds.
 const MEAN_ACCESS: f64 = 0.35;
-/// We wait if deafness has at least this chance, since a missed frame costs about five such waits.
-const LIKELY_ENOUGH: f64 = 0.2;
-/// The share of such radios that the wait is to suffice for, after so many misses in a row. Each repeat comes later
-/// than the one before, so ever more is at stake.
-const COVERAGE: [f64; 4] = [0.7, 0.8, 0.92, 0.98];
+/// After so many misses in a row: the chance of deafness from which we wait, and the share of such radios that the
+/// wait is to suffice for. A first miss costs about five waits, and each repeat comes later than the one before.
+const CAUTION: [Caution; 4] = [
+    Caution { threshold: 0.2, coverage: 0.7 },
+    Caution { threshold: 0.2, coverage: 0.8 },
+    Caution { threshold: 0.02, coverage: 0.9 },
+    Caution { threshold: 0.0, coverage: 0.97 },
+];
 /// The second copy of an answer begins within this time of the first, down to 300 bit/s.
 const SECOND_COPY: Duration = Duration::from_millis(900);
 /// In a crowd, collisions take this share of the frames that noise leaves.
-const COLLISIONS: f64 = 0.4;
+const COLLISIONS: f64 = 0.3;
 /// Each trial leaves the earlier ones this share of their weight, so that a needless wait is tested in time.
 const MEMORY: f64 = 0.95;
 /// No recovery time is ruled out further than this logarithm, since the operator may change the radio.
@@ -43,6 +52,12 @@ const STRONGEST: f64 = 7.0;
 const LONGEST_HOLD: Duration = Duration::from_secs(40);
 /// More stations than share one channel. Past it, the one heard longest ago is forgotten.
 const MAX_STATIONS: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+struct Caution {
+    threshold: f64,
+    coverage: f64,
+}
 
 /// What the trials with one station have shown: the logarithm of their likelihood under each of [`TIMES`].
 #[derive(Clone, Copy, Debug, Default)]
@@ -67,12 +82,11 @@ impl Belief {
         self.0 = self.0.map(|weight| (weight - best).max(-STRONGEST));
     }
 
-    /// The wait that suffices for a share `coverage` of the radios that would have behaved so.
-    fn wait(&self, coverage: f64) -> Duration {
+    fn wait(&self, Caution { threshold, coverage }: Caution) -> Duration {
         let chances: Vec<_> =
             self.0.iter().zip(TIMES).map(|(it, (_, share))| share * it.exp()).collect();
         let deaf: f64 = chances[1..].iter().sum();
-        if deaf < LIKELY_ENOUGH * (deaf + chances[0]) {
+        if deaf < threshold * (deaf + chances[0]) {
             return Duration::ZERO;
         }
         let is_enough = |&last: &usize| chances[1..=last].iter().sum::<f64>() >= coverage * deaf;
@@ -84,6 +98,7 @@ impl Belief {
 /// The first packet that we have sent to a station after hearing it, until its fate is known.
 #[derive(Debug)]
 struct Trial {
+    local: Callsign,
     packet: Packet,
     at: Instant,
     waited: Duration,
@@ -173,13 +188,17 @@ impl Recovery {
             peer.belief = earlier;
         }
         if let Some(trial) = &peer.trial
-            && let Some(fate) = fate(&trial.packet, packet)
+            && let Some(fate) = fate(trial.local, &trial.packet, packet)
         {
             peer.conclude(fate, self.surroundings.is_crowded);
         }
         peer.silent_at = now + rest.min(LONGEST_HOLD);
         peer.spoke_last = true;
-        peer.wait = peer.belief.wait(COVERAGE[peer.misses.min(COVERAGE.len() - 1)]);
+        peer.wait = peer.belief.wait(CAUTION[peer.misses.min(CAUTION.len() - 1)]);
+        // A hub does not listen for much longer than a slot. It lengthens its slots if we keep missing them.
+        if let Packet::Grant(Grant { floor: Floor::Slots { each, .. }, .. }) = packet {
+            peer.wait = peer.wait.min(*each);
+        }
         if now >= self.held_until {
             self.held_since = now;
         }
@@ -188,15 +207,15 @@ impl Recovery {
         self.held_until = until.min(self.held_since + LONGEST_HOLD);
     }
 
-    /// Notes a packet for `station`, before which the TNC is busy until `start`.
+    /// Notes a packet of ours, before which the TNC is busy until `start`.
     pub fn note_sent(
         &mut self,
-        station: Callsign,
+        envelope: &Envelope,
         packet: &Packet,
         is_repeat: bool,
         start: Instant,
     ) {
-        let Some(peer) = self.peers.get_mut(&station) else { return };
+        let Some(peer) = self.peers.get_mut(&envelope.destination) else { return };
         if let Some(trial) = &peer.trial
             && let Some(fate) = fate_by_repeat(&trial.packet, packet, is_repeat, start - trial.at)
         {
@@ -205,8 +224,12 @@ impl Recovery {
         // The answer to a poll tells the fate of the burst before it.
         let awaits_status = peer.trial.as_ref().is_some_and(|it| it.packet.is_data() && is_repeat);
         if std::mem::take(&mut peer.spoke_last) && !awaits_status {
-            peer.trial =
-                Some(Trial { packet: packet.clone(), at: start, waited: start - peer.silent_at });
+            peer.trial = Some(Trial {
+                local: envelope.source,
+                packet: packet.clone(),
+                at: start,
+                waited: start - peer.silent_at,
+            });
         }
     }
 }
@@ -214,7 +237,9 @@ impl Recovery {
 impl Peer {
     fn conclude(&mut self, mut fate: Fate, is_crowded: bool) {
         let Some(Trial { packet, mut waited, .. }) = self.trial.take() else { return };
-        self.misses = if fate == Fate::Heard { 0 } else { self.misses + 1 };
+        // Knocks collide too often for a run of them to mean much.
+        let is_telling = !matches!(packet, Packet::Knock(_));
+        self.misses = if fate == Fate::Heard { 0 } else { self.misses + usize::from(is_telling) };
         if let Fate::Missed { luck } = &mut fate
             && is_crowded
         {

@@ -23,7 +23,7 @@ use crate::{
     },
     protocol::{
         meter::{JITTER, LONGEST_COPY, TOGETHER},
-        terms::{BYTE_AT_1200, SLOWEST_BITRATE, byte_time_at},
+        terms::{BYTE_AT_1200, SLOWEST_BITRATE, USUAL_TURNAROUND, byte_time_at},
     },
 };
 use std::time::{Duration, Instant};
@@ -40,8 +40,6 @@ const UNTIMED_KEYUP: Duration = Duration::from_secs(1);
 const LONGEST_KEYUP: Duration = Duration::from_secs(3);
 /// A TNC with the usual settings fails to take a clear channel in this time once in 100,000 tries.
 pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
-/// Two key-ups with a TNC's usual delays.
-const USUAL_TURNAROUND: Duration = Duration::from_millis(1600);
 /// An exchange that took this long has crossed a radio channel, where two key-ups with the usual
 /// delays take 0.9 s. A quicker one may have crossed only a cable.
 const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);

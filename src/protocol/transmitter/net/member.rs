@@ -248,19 +248,14 @@ impl Membership {
         if places[0].or(places[1]).is_some() {
             self.note_heard_by_hub();
         }
-        let badge = Badge::of(local, grant.salt);
-        let is_invited = match &grant.floor {
-            Floor::Closed => false,
-            Floor::Window { .. } => places == [None; 4],
-            Floor::Slots { speakers, .. } => speakers.contains(&badge),
-            Floor::Turn { speaker, .. } => *speaker == badge,
-        };
+        let is_window = matches!(grant.floor, Floor::Window { .. });
+        let is_invited = grant.calls_on(local) || (is_window && places == [None; 4]);
         if is_invited {
             self.protest = Protest::None;
             self.news.push_back(NetEvent::Invited { by: self.hub });
         }
         let Some(ahead) = places[1].or(places[2]) else {
-            self.ahead.take_if(|_| matches!(grant.floor, Floor::Window { .. }));
+            self.ahead.take_if(|_| is_window);
             return;
         };
         if self.ahead.replace(ahead) != Some(ahead) && ahead > 0 {
