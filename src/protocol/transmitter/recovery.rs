@@ -37,13 +37,15 @@ const MEAN_ACCESS: f64 = 0.35;
 const CAUTION: [Caution; 4] = [
     Caution { threshold: 0.2, coverage: 0.7 },
     Caution { threshold: 0.2, coverage: 0.8 },
-    Caution { threshold: 0.02, coverage: 0.9 },
+    Caution { threshold: 0.05, coverage: 0.85 },
     Caution { threshold: 0.0, coverage: 0.97 },
 ];
 /// The second copy of an answer begins within this time of the first, down to 300 bit/s.
 const SECOND_COPY: Duration = Duration::from_millis(900);
+/// A frame that goes this much later than we meant to wait has been held up by something else, and tests nothing.
+const PROMPT: Duration = Duration::from_secs(1);
 /// In a crowd, collisions take this share of the frames that noise leaves.
-const COLLISIONS: f64 = 0.3;
+const COLLISIONS: f64 = 0.45;
 /// Each trial leaves the earlier ones this share of their weight, so that a needless wait is tested in time.
 const MEMORY: f64 = 0.95;
 /// No recovery time is ruled out further than this logarithm, since the operator may change the radio.
@@ -224,12 +226,9 @@ impl Recovery {
         // The answer to a poll tells the fate of the burst before it.
         let awaits_status = peer.trial.as_ref().is_some_and(|it| it.packet.is_data() && is_repeat);
         if std::mem::take(&mut peer.spoke_last) && !awaits_status {
-            peer.trial = Some(Trial {
-                local: envelope.source,
-                packet: packet.clone(),
-                at: start,
-                waited: start - peer.silent_at,
-            });
+            let waited = start - peer.silent_at;
+            let trial = Trial { local: envelope.source, packet: packet.clone(), at: start, waited };
+            peer.trial = (waited <= peer.wait + PROMPT).then_some(trial);
         }
     }
 }
