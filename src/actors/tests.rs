@@ -1,7 +1,7 @@
 //! A whole station with every kind of traffic at once, on the simulated channel.
 
 use super::{
-    files::ping::{Probe, ping},
+    files::ping::{LONG_PADDING, Pinger, Probe},
     lock, now,
     services::beacon,
 };
@@ -137,7 +137,8 @@ async fn run(case: Case) -> (Totals, BTreeMap<String, Duration>, Vec<String>) {
     let pinging = hub.clone();
     tokio::spawn(async move {
         loop {
-            ping(&pinging, call("PING"), &Via::default(), Probe { timed: true, for_older: false })
+            Pinger::new(&pinging, call("PING"), &Via::default())
+                .ping(Probe { padding: LONG_PADDING, for_older: false })
                 .await;
             sleep(MINUTE * 2).await;
         }

@@ -25,8 +25,8 @@ const OFFERS_BEFORE_HEADER: usize = 3;
 pub(crate) struct Announcements {
     pub header: Option<Packet>,
     pub offer: Option<Packet>,
-    /// The longest information field.
-    pub paclen: usize,
+    /// The longest information field. `None` for a station that has shown that it reads pieces, and so version 2.
+    pub paclen: Option<usize>,
 }
 
 /// What two stations have settled on for the fast protocol.
@@ -188,14 +188,18 @@ impl Negotiation {
     /// `None` if there is no offer, or if it is too long for a frame in this framing.
     fn offer_as(&self, framing: Framing) -> Option<Try> {
         let offer = self.announcements.offer.clone()?;
-        (offer.encoded_len(framing) <= self.announcements.paclen).then(|| vec![(offer, framing)])
+        let fits = match self.announcements.paclen {
+            Some(paclen) => offer.encoded_len(framing) <= paclen,
+            None => framing == Framing::Checked,
+        };
+        fits.then(|| vec![(offer, framing)])
     }
 
     /// Two tries with the versions in opposite orders, since some TNCs send only the first frame.
     fn offers_in_both_versions(&self) -> [Try; 2] {
         let both = match (self.offer_as(Framing::Checked), self.offer_as(Framing::Companion)) {
             (Some(checked), Some(companion)) => [checked, companion].concat(),
-            _ => self.offer_as(Framing::Plain).unwrap_or_default(),
+            (checked, _) => self.offer_as(Framing::Plain).or(checked).unwrap_or_default(),
         };
         [both.clone(), both.into_iter().rev().collect()]
     }
@@ -216,7 +220,7 @@ mod tests {
         offered.offer.features = Features::BATCH.with(Features::DELTA, true);
         let header = with_header.then(|| header(&offered.offer));
         let offer = Some(offered.offer_packet(TurnNumber::default(), Cue::Answer, 0));
-        Negotiation::new(Announcements { header, offer, paclen: 256 }, known)
+        Negotiation::new(Announcements { header, offer, paclen: Some(256) }, known)
     }
 
     /// The first four tries, with `h` for a header and `o` for an offer.

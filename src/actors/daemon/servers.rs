@@ -14,7 +14,7 @@ use crate::{
             inbox::ReceiveOptions,
             options::{Broadcast, SendOptions},
             outgoing::Outgoing,
-            ping::{self, Echo, Probe},
+            ping::{Echo, LONG_PADDING, Pinger, Probe},
             transfer::{FileOutcome, Transfer, TransferError},
         },
         link::Link,
@@ -186,10 +186,10 @@ impl Servers {
     /// If the first ping gets no answer, the second also asks in the ways that older stations understand.
     async fn ping_twice(&self, peer: Callsign, via: &Via) -> Option<Echo> {
         let _alone = self.pinging.lock().await;
-        let ping =
-            |for_older| ping::ping(&self.station, peer, via, Probe { timed: true, for_older });
-        match ping(false).await {
-            None => ping(true).await,
+        let mut pinger = Pinger::new(&self.station, peer, via);
+        let probe = |for_older| Probe { padding: LONG_PADDING, for_older };
+        match pinger.ping(probe(false)).await {
+            None => pinger.ping(probe(true)).await,
             echo => echo,
         }
     }

@@ -73,7 +73,7 @@ pub struct SendOptions {
     pub file_id: Option<FileId>,
     /// The longest transmission, unless a single frame takes longer. The default is 30 seconds.
     pub max_keyup: Duration,
-    /// The longest information field, from 128 to 1024 bytes. The default is 256.
+    /// The longest information field, from 64 to 1024 bytes. The default is 256.
     pub paclen: u16,
     /// Its precedence over other files that wait for the channel, here and at the receiver.
     pub priority: Priority,
@@ -90,7 +90,7 @@ pub struct SendOptions {
 }
 
 impl SendOptions {
-    pub(crate) const PACLEN: RangeInclusive<u16> = 128..=1024;
+    pub(crate) const PACLEN: RangeInclusive<u16> = 64..=1024;
 
     /// The protocol to use, as narrowed by the other options, or why the options do not go together.
     pub(crate) fn usable_protocol(&self) -> Result<Protocol, &'static str> {
@@ -98,7 +98,7 @@ impl SendOptions {
             Broadcast::REDUNDANCY.contains(&broadcast.redundancy) && broadcast.bitrate != Some(0)
         };
         match (self.protocol, self.broadcast.is_some(), self.base64) {
-            _ if !Self::PACLEN.contains(&self.paclen) => Err("paclen must be from 128 to 1024"),
+            _ if !Self::PACLEN.contains(&self.paclen) => Err("paclen must be from 64 to 1024"),
             _ if !self.broadcast.is_none_or(sound) => {
                 Err("a broadcast needs a redundancy from 1 to 10, and a bit rate above 0")
             }

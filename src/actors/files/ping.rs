@@ -7,7 +7,7 @@ use crate::{
         station::{
             Station,
             outlet::Outlet,
-            routes::{Heard, Side},
+            routes::{Heard, Mailbox, Side},
         },
     },
     codec::{
@@ -34,8 +34,10 @@ use tokio::time::timeout_at;
 pub(crate) const PROBE_NAME: &str = ".kissferry-ping";
 /// A command that no server knows, and that each answers with a list of those it does.
 pub(crate) const PROBE_COMMAND: &str = "PING";
-/// The padding that makes a pong long enough to time: 0.1 s at 9600 bit/s. Every TNC carries it.
-const PADDING: usize = 96;
+/// The padding that makes a pong long enough to time: 0.1 s at 9600 bit/s. Nearly every TNC carries it.
+pub(crate) const LONG_PADDING: usize = 96;
+/// The least that draws a second pong, which then shows what a frame costs beside its bytes.
+pub(crate) const SHORT_PADDING: usize = 1;
 /// A ping that follows another sooner than this may be of the same transmission. It gets no answer,
 /// or the answers would pile up in the TNC.
 const LEAST_GAP: Duration = Duration::from_millis(1500);
@@ -92,62 +94,117 @@ impl fmt::Display for Dialect {
 pub(crate) struct Echo {
     pub dialect: Dialect,
     pub round_trip: Duration,
-    /// Bits per second, from the gap between two frames of the answer.
-    pub bitrate: Option<f64>,
+    /// The air bytes of the ping and of the first frame of its answer.
+    pub bytes: usize,
+    /// The second frame of the answer, as the gap before it has timed it.
+    pub frame: Option<TimedFrame>,
+    /// How long the station says that it has waited for our radio to recover.
+    pub wait: Option<Duration>,
+    /// It answers an earlier ping than the latest.
+    pub is_late: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TimedFrame {
+    /// On the air.
+    pub bytes: usize,
+    pub time: Duration,
+}
+
+impl TimedFrame {
+    pub fn bitrate(self) -> f64 {
+        self.bytes as f64 * BITS_PER_BYTE / self.time.as_secs_f64()
+    }
 }
 
 /// What goes with a ping.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Probe {
-    /// Ask for an answer that is long enough to time.
-    pub timed: bool,
+    /// With any, the answer has a second frame of this length, which can be timed.
+    pub padding: usize,
     /// Add a command and a header, which stations that know no ping answer.
     pub for_older: bool,
 }
 
-/// Sends one ping, and waits for as long as its answer can take.
-pub(crate) async fn ping(station: &Station, to: Callsign, via: &Via, probe: Probe) -> Option<Echo> {
-    let outlet = Outlet::new(station, to, via.clone());
-    let terms = outlet.terms(station.next_id(), Patience::DEFAULT);
-    let id = terms.id;
-    let token = terms.nonce;
-    let mut mailbox = station.link().channel().routes.claim(
-        (station.callsign(), to),
-        id,
-        Side::Sending { nonce: token },
-    );
+/// The pings to one station. One that follows an unanswered one keeps its ID, by which the station learns that its
+/// answers come too soon.
+pub(crate) struct Pinger {
+    station: Station,
+    outlet: Outlet,
+    unanswered: Option<(Mailbox, Series)>,
+    longest_trip: Duration,
+}
 
-    let padding = if probe.timed { PADDING } else { 0 };
-    let mut frames = vec![(Packet::Fast(id, Body::Ping { token, padding }), Framing::Checked)];
-    if probe.for_older {
-        frames.push((
-            Packet::Classic(id, classic::Body::Command(PROBE_COMMAND.into())),
-            Framing::Plain,
-        ));
-        frames.push((probe_header(&terms), Framing::Plain));
+impl Pinger {
+    pub fn new(station: &Station, to: Callsign, via: &Via) -> Self {
+        let outlet = Outlet::new(station, to, via.clone());
+        Self { station: station.clone(), outlet, unanswered: None, longest_trip: Duration::ZERO }
     }
-    let bytes = frames.iter().map(|(packet, framing)| terms.bytes_on_air(packet, *framing)).sum();
-    let mut turn = station.link().port().request(TurnRequest::call(bytes, 0));
-    let ahead = turn.granted().await.ahead;
-    let sent = now();
-    turn.send(frames.iter().map(|(packet, framing)| outlet.frame(packet, *framing)));
-    drop(turn);
 
-    // `first_wait` is meant for a header and its answer. A ping and its answer are about twice as long.
-    let mut collector = AnswerCollector {
-        terms,
-        sent,
-        until: sent + ahead + terms.first_wait() * 2,
-        echo: None,
-        first_copy: None,
-    };
-    while let Ok(Some(heard)) = timeout_at(collector.until.into(), mailbox.recv()).await {
-        collector.handle(&heard);
+    /// Sends one ping, and waits for as long as its answer can take.
+    pub async fn ping(&mut self, probe: Probe) -> Option<Echo> {
+        let Self { station, outlet, .. } = self;
+        let (mut mailbox, mut series) = self.unanswered.take().unwrap_or_else(|| {
+            let terms = outlet.terms(station.next_id(), Patience::DEFAULT);
+            let (pair, side) =
+                ((outlet.local(), outlet.peer()), Side::Sending { nonce: terms.nonce });
+            (station.link().channel().routes.claim(pair, terms.id, side), Series::new(terms))
+        });
+        let echo = series.ping(outlet, &mut mailbox, probe, self.longest_trip).await;
+        match echo {
+            Some(echo) => self.longest_trip = self.longest_trip.max(echo.round_trip),
+            None => self.unanswered = Some((mailbox, series)),
+        }
+        echo
     }
-    if collector.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
-        outlet.abort(id, "only a ping");
+}
+
+/// Pings under one ID, each with a token of its own.
+pub(super) struct Series {
+    terms: Terms,
+    /// Each one's token, and when it was sent.
+    sent: Vec<(u16, Instant)>,
+}
+
+impl Series {
+    pub fn new(terms: Terms) -> Self {
+        Self { terms, sent: Vec::new() }
     }
-    collector.echo
+
+    /// Sends the next one. An answer is awaited for at least twice the `expected` time.
+    pub async fn ping(
+        &mut self,
+        outlet: &Outlet,
+        mailbox: &mut Mailbox,
+        Probe { padding, for_older }: Probe,
+        expected: Duration,
+    ) -> Option<Echo> {
+        let Terms { id, nonce, .. } = self.terms;
+        let token = nonce.wrapping_add(self.sent.len() as u16);
+        let mut frames = vec![(Packet::Fast(id, Body::Ping { token, padding }), Framing::Checked)];
+        if for_older {
+            let command = Packet::Classic(id, classic::Body::Command(PROBE_COMMAND.into()));
+            frames.extend([command, probe_header(&self.terms)].map(|it| (it, Framing::Plain)));
+        }
+        let bytes = frames.iter().map(|(it, framing)| self.terms.bytes_on_air(it, *framing)).sum();
+        let mut turn = outlet.link.port().request(TurnRequest::call(bytes, 0));
+        let ahead = turn.granted().await.ahead;
+        self.sent.push((token, now()));
+        turn.send(frames.iter().map(|(packet, framing)| outlet.frame(packet, *framing)));
+        drop(turn);
+
+        // `first_wait` is meant for a header and its answer. A ping and its answer are about twice as long.
+        let until = now() + ahead + self.terms.first_wait().max(expected) * 2;
+        let mut collector =
+            AnswerCollector { series: self, bytes, until, echo: None, first_copy: None };
+        while let Ok(Some(heard)) = timeout_at(collector.until.into(), mailbox.recv()).await {
+            collector.handle(&heard);
+        }
+        if collector.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
+            outlet.abort(id, "only a ping");
+        }
+        collector.echo
+    }
 }
 
 /// A header for one byte that never comes, which asks to be forgotten after a second.
@@ -182,41 +239,49 @@ fn probe_header(terms: &Terms) -> Packet {
 }
 
 /// Gathers the frames of one answer.
-struct AnswerCollector {
-    terms: Terms,
-    sent: Instant,
+struct AnswerCollector<'a> {
+    series: &'a Series,
+    /// The air bytes of the latest ping.
+    bytes: usize,
     until: Instant,
     echo: Option<Echo>,
     /// When a frame came that said that another follows at once.
     first_copy: Option<Instant>,
 }
 
-impl AnswerCollector {
+impl AnswerCollector<'_> {
     fn handle(&mut self, heard: &Heard) {
-        let (dialect, doubled) = match heard.packet {
+        let Series { terms, sent } = self.series;
+        let (dialect, doubled, pong) = match heard.packet {
             _ if heard.envelope.via.is_under_way() => return,
-            Packet::Fast(_, Body::Pong(Pong { token, serves, classic_only, doubled, .. }))
-                if token == self.terms.nonce =>
-            {
-                (Dialect::Version2 { serves, classic_only }, doubled)
+            Packet::Fast(_, Body::Pong(pong @ Pong { serves, classic_only, .. })) => {
+                (Dialect::Version2 { serves, classic_only }, pong.doubled, Some(pong))
             }
-            Packet::Status(status) => (Dialect::Version1Receiver, status.doubled),
-            Packet::Classic(_, classic::Body::Ack(_)) => (Dialect::ClassicReceiver, false),
-            _ if heard.packet.challenge().is_some() => (Dialect::OlderStationWithKeys, false),
-            Packet::Classic(_, classic::Body::Response { .. }) => (Dialect::OlderServer, false),
+            Packet::Status(status) => (Dialect::Version1Receiver, status.doubled, None),
+            Packet::Classic(_, classic::Body::Ack(_)) => (Dialect::ClassicReceiver, false, None),
+            _ if heard.packet.challenge().is_some() => (Dialect::OlderStationWithKeys, false, None),
+            Packet::Classic(_, classic::Body::Response { .. }) => {
+                (Dialect::OlderServer, false, None)
+            }
             _ => return,
         };
+        let is_answered =
+            |&(token, _): &(u16, Instant)| pong.is_none_or(|pong| pong.token == token);
+        let Some(number) = sent.iter().rposition(is_answered) else { return };
+        let bytes = terms.bytes_on_air(&heard.packet, heard.framing);
         let echo = self.echo.get_or_insert(Echo {
             dialect,
-            round_trip: heard.at - self.sent,
-            bitrate: None,
+            round_trip: heard.at - sent[number].1,
+            bytes: self.bytes + bytes,
+            frame: None,
+            wait: pong.and_then(|pong| pong.wait),
+            is_late: number + 1 < sent.len(),
         });
         echo.dialect = echo.dialect.max(dialect);
-        if let Some(gap) =
+        if let Some(time) =
             self.first_copy.map(|first| heard.at - first).filter(|&gap| gap >= TOGETHER)
         {
-            let bytes = self.terms.bytes_on_air(&heard.packet, heard.framing);
-            echo.bitrate = Some(bytes as f64 * BITS_PER_BYTE / gap.as_secs_f64());
+            echo.frame = Some(TimedFrame { bytes, time });
         }
         self.first_copy = doubled.then_some(heard.at);
         // A second copy cannot take longer than the whole round trip did.
@@ -242,6 +307,7 @@ impl Responder {
         {
             return;
         }
+        let wait = Some(station.link().port().wait_for(heard.envelope.source));
         let pong = |doubled, padding| {
             Packet::Fast(
                 id,
@@ -250,12 +316,13 @@ impl Responder {
                     serves,
                     classic_only: accepted == Protocol::Classic,
                     doubled,
+                    wait,
                     padding,
                 }),
             )
         };
         let mut pongs = vec![pong(padding > 0, 0)];
-        pongs.extend((padding > 0).then(|| pong(false, padding.min(PADDING))));
+        pongs.extend((padding > 0).then(|| pong(false, padding.min(LONG_PADDING))));
         Outlet::replying(station, heard).answer(id, &pongs);
     }
 }

@@ -8,6 +8,7 @@ mod broadcaster;
 pub(crate) mod direct;
 mod endpoint;
 pub(crate) mod modem;
+mod notices;
 mod port;
 mod ports;
 mod serial;

@@ -1,6 +1,9 @@
 //! One radio port of a TNC: its [`Transmitter`] on the runtime's clock, and what it hears.
 
-use super::tally::{FrameTag, FrameTally};
+use super::{
+    notices::Notices,
+    tally::{FrameTag, FrameTally},
+};
 use crate::{
     actors::{lock, now},
     codec::{
@@ -24,11 +27,11 @@ use dashmap::DashSet;
 use std::{
     any::Any,
     collections::HashMap,
-    sync::{Arc, Mutex, Once},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, broadcast, oneshot};
-use tracing::{debug, info, warn};
+use tracing::{debug, info};
 
 /// The program's own frames that may wait: two of the longest bursts.
 const OWN_QUEUE_DEPTH: usize = 256;
@@ -106,7 +109,7 @@ pub(crate) struct Port {
     bells: Arc<Bells>,
     /// The stations that should be asked again, if an answer from them is awaited.
     invitations: broadcast::Sender<Callsign>,
-    early_answer_notice: Once,
+    notices: Notices,
 }
 
 impl Port {
@@ -129,7 +132,7 @@ impl Port {
             taps: Mutex::default(),
             bells,
             invitations: broadcast::Sender::new(INVITATIONS),
-            early_answer_notice: Once::new(),
+            notices: Notices::default(),
         }
     }
 
@@ -234,6 +237,21 @@ impl Port {
         self.read(|transmitter| transmitter.takes_turns(station, now()))
     }
 
+    /// From now on, a packet to `station` that is longer than `paclen` goes in pieces, if it reads those.
+    pub fn keep_to(&self, station: Callsign, paclen: u16) {
+        self.act(|transmitter, now| transmitter.keep_to(station, paclen.into(), now));
+    }
+
+    /// Whether `station` has lately shown that it does.
+    pub fn reads_pieces(&self, station: Callsign) -> bool {
+        self.read(|transmitter| transmitter.reads_pieces(station, now()))
+    }
+
+    /// How long we wait for `station` to recover from sending, before we answer it.
+    pub fn wait_for(&self, station: Callsign) -> Duration {
+        self.read(|transmitter| transmitter.wait_for(station))
+    }
+
     pub fn neighbours(&self) -> Neighbours {
         self.read(Transmitter::neighbours)
     }
@@ -245,17 +263,8 @@ impl Port {
 
     pub fn confirm(&self, answer: &Confirmation) {
         let is_possible = self.act(|transmitter, now| transmitter.confirm(answer, now));
-        if let Some(bitrate) = self.limits.bitrate
-            && !is_possible
-            && answer.witnessed > 0
-        {
-            self.early_answer_notice.call_once(|| {
-                warn!(
-                    "frames were answered before they can have gone out at {bitrate} bit/s, so \
-                     bursts will wait for that time; if the channel is faster, correct --bitrate"
-                );
-            });
-        }
+        let is_too_soon = !is_possible && answer.witnessed > 0;
+        self.notices.review(&self.read(Transmitter::speed), self.limits.bitrate, is_too_soon);
     }
 
     /// Sends these AX.25 frames as soon as they fit, unless a newer answer on `topic` comes first.
@@ -330,16 +339,25 @@ impl Port {
             self.act(|transmitter, now| transmitter.handle_unreadable(frame.len(), now));
             return telemetry::dropped(Dropped::Malformed, 1);
         };
-        let decoded = match Frame::from_bytes(frame.clone()) {
+        let is_to_us = self.is_local(envelope.destination);
+        let mut decoded = match Frame::from_bytes(frame.clone()) {
             Ok(Frame { pid: NO_LAYER_3, info, .. }) => Packet::decode(&envelope, &info),
             _ => None,
         };
+        // The piece that completes a packet stands for that packet.
+        if let Some((Packet::Piece(piece), _)) = &decoded
+            && let Some(info) =
+                self.act(|transmitter, now| transmitter.gather(&envelope, piece, is_to_us, now))
+        {
+            decoded = Packet::decode(&envelope, &info);
+        }
         let traffic = Traffic {
+            port: self.number,
             envelope: &envelope,
             body,
             packet: decoded.as_ref().map(|(packet, _)| packet),
             is_from_us: self.is_local(envelope.source),
-            is_to_us: self.is_local(envelope.destination),
+            is_to_us,
         };
         self.act(|transmitter, now| transmitter.handle_heard(traffic, now));
         let framing = decoded.as_ref().map_or(Framing::Plain, |&(_, framing)| framing);

@@ -59,7 +59,8 @@ impl FrameTally {
 }
 
 /// What goes with a frame until it is written. If it is dropped before, the frame counts as lost.
-#[derive(Debug)]
+/// The default belongs to no tally that anyone reads.
+#[derive(Debug, Default)]
 pub(super) struct FrameTag {
     tally: FrameTally,
     place: Checkpoint,

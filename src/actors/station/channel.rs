@@ -1,7 +1,7 @@
 //! What the stations on one port share: the routes of their packets, and who has been overheard.
 
 use super::{
-    overheard::Overheard,
+    overheard::{Flaw, Overheard},
     routes::{Heard, Routes},
 };
 use crate::{
@@ -77,12 +77,20 @@ impl ChannelState {
 }
 
 impl Tap for ChannelState {
-    fn handle_frame(&self, &Arrival { traffic, framing, is_stopped, .. }: &Arrival) {
+    fn handle_frame(&self, &Arrival { frame, traffic, framing, is_stopped }: &Arrival) {
         let Traffic { envelope, packet, is_from_us, is_to_us, .. } = traffic;
         let at = now();
         if !is_from_us {
-            let damaged = is_to_us && matches!(packet, Some(Packet::Damaged { .. }));
-            self.overheard().note(envelope.source, damaged, at);
+            let flaw = match packet {
+                _ if !is_to_us => None,
+                Some(&Packet::Damaged { len }) => Some(Flaw::Theirs { len }),
+                Some(&Packet::Garbled { len }) => Some(Flaw::Ours { len: len.into() }),
+                Some(_) => None,
+                None => Frame::from_bytes(frame.clone())
+                    .ok()
+                    .map(|it| Flaw::Theirs { len: it.info.len() }),
+            };
+            self.overheard().note(envelope.source, flaw, at);
         }
         let Some(packet) = packet else { return };
         if !is_from_us {

@@ -1,8 +1,12 @@
 //! The log lines that tell an operator why nothing is happening, and what has been learnt.
 
-use super::overheard::Overheard;
+use super::overheard::{Flaw, LastHeard, Overheard};
 use crate::{
-    actors::{link::Link, now},
+    actors::{
+        files::{options::SendOptions, transfer::GARBLED},
+        link::Link,
+        now,
+    },
     codec::ax25::callsign::Callsign,
     protocol::PathLimit,
 };
@@ -13,8 +17,6 @@ use tracing::{info, warn};
 const STILL_ON_THE_AIR: Duration = Duration::from_secs(90);
 /// The sizes that `--window-size` takes.
 const WINDOW_SIZES: [usize; 6] = [1, 2, 4, 6, 8, 10];
-/// The least that `--paclen` takes.
-const LEAST_PACLEN: usize = 128;
 
 /// Reports that `peer` has not answered that many tries, of which the first was made at `since`.
 pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant) {
@@ -22,9 +24,28 @@ pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant
         info!(
             "{peer} is busy with other stations, and has not answered try {tries}; asking for a turn"
         );
+    } else if let Some(cause) = garbling(link, peer) {
+        warn!("try {tries} has had no answer that can be read: {cause}");
     } else {
         warn!("no answer from {peer} to try {tries}: {}", silence(link, peer, since));
     }
+}
+
+/// What seems to be happening, if `peer` is not silent, but the last that came from it could not be read or has said
+/// that of a frame of ours.
+pub(crate) fn garbling(link: &Link, peer: Callsign) -> Option<String> {
+    describe_garbling(peer, link.channel().overheard().last_heard(peer)?, now())
+}
+
+fn describe_garbling(peer: Callsign, heard: LastHeard, now: Instant) -> Option<String> {
+    let (flaw, _) = heard.flaw.filter(|&(_, at)| at == heard.at && now - at < STILL_ON_THE_AIR)?;
+    let what = match flaw {
+        Flaw::Theirs { len } => {
+            format!("frames from {peer} arrive, the last with {len} bytes, but")
+        }
+        Flaw::Ours { len } => format!("our frames reach {peer}, the last with {len} bytes, but"),
+    };
+    Some(format!("{what} {GARBLED}"))
 }
 
 /// The likeliest cause of `peer`'s silence, from all that the link has seen.
@@ -42,8 +63,8 @@ pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
 
 fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant, now: Instant) -> String {
     match (overheard.last_heard(peer), overheard.namesake(peer), overheard.other_port) {
-        (Some(last_heard), ..) if last_heard.damaged_at >= Some(since) => {
-            "its frames arrive damaged; check the cable to the TNC and its --baud".to_owned()
+        (Some(last_heard), ..) if last_heard.flaw.is_some_and(|(_, at)| at >= since) => {
+            "frames arrive damaged; check the cable to the TNC and its --baud".to_owned()
         }
         (Some(last_heard), ..) if last_heard.at >= since && now - last_heard.at < STILL_ON_THE_AIR => {
             "it is on the air, but it does not hear us or no program there takes our call".to_owned()
@@ -94,7 +115,7 @@ fn describe(peer: Callsign, limit: PathLimit, frame_time: Duration) -> String {
                 "the TNC holds only about {frames} frames; feeding it each frame as one goes out"
             )
         }
-        PathLimit::FrameLength { paclen } if paclen < LEAST_PACLEN => {
+        PathLimit::FrameLength { paclen } if paclen < usize::from(*SendOptions::PACLEN.start()) => {
             format!("the path to {peer} cuts or drops long frames; keeping to {paclen} bytes")
         }
         PathLimit::FrameLength { paclen } => {
@@ -133,13 +154,13 @@ mod tests {
             ("W1AW-7", false, start, "W1AW-7 is heard, but not W1AW"),
             ("W1AW", false, start, "it was heard earlier"),
             ("W1AW", false, since, "it is on the air"),
-            ("W1AW", true, since, "its frames arrive damaged"),
+            ("W1AW", true, since, "frames arrive damaged"),
         ] {
-            overheard.note(call(station), damaged, at);
+            overheard.note(call(station), damaged.then_some(Flaw::Theirs { len: 9 }), at);
             assert!(cause(&overheard).starts_with(expected), "{}", cause(&overheard));
         }
         overheard = Overheard::default();
-        overheard.note(call("W1AW"), false, since);
+        overheard.note(call("W1AW"), None, since);
         let later = silence_on_air(&overheard, call("W1AW"), since, since + STILL_ON_THE_AIR);
         assert!(later.starts_with("it was heard earlier"), "{later}");
     }
@@ -151,6 +172,6 @@ mod tests {
         assert!(told(PathLimit::BurstLength { frames: 7 }).contains("--window-size 6 "));
         assert!(told(PathLimit::BurstLength { frames: 12 }).contains("--max-keyup 24 "));
         assert!(told(PathLimit::FrameLength { paclen: 233 }).contains("--paclen 233 "));
-        assert!(!told(PathLimit::FrameLength { paclen: 93 }).contains("--paclen"));
+        assert!(!told(PathLimit::FrameLength { paclen: 37 }).contains("--paclen"));
     }
 }

@@ -14,11 +14,23 @@ const MAX_NOTICES: usize = 32;
 /// Longer than a caller goes on repeating itself, so that each call is mentioned once.
 const NOTICE_INTERVAL: Duration = Duration::from_secs(600);
 
+/// A frame that has arrived with `len` bytes of information, and could not be read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Flaw {
+    Theirs {
+        len: usize,
+    },
+    /// The other station has reported it.
+    Ours {
+        len: usize,
+    },
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LastHeard {
     pub at: Instant,
-    /// When a packet from this station last failed its check.
-    pub damaged_at: Option<Instant>,
+    /// The latest sign that frames between us do not arrive as they were sent, and when it came.
+    pub flaw: Option<(Flaw, Instant)>,
 }
 
 #[derive(Debug, Default)]
@@ -30,19 +42,15 @@ pub(crate) struct Overheard {
 }
 
 impl Overheard {
-    pub fn note(&mut self, station: Callsign, damaged: bool, at: Instant) {
+    pub fn note(&mut self, station: Callsign, flaw: Option<Flaw>, at: Instant) {
         if self.stations.len() >= MAX_STATIONS
             && !self.stations.contains_key(&station)
             && let Some((&oldest, _)) = self.stations.iter().min_by_key(|(_, heard)| heard.at)
         {
             self.stations.remove(&oldest);
         }
-        let damaged_at = if damaged {
-            Some(at)
-        } else {
-            self.last_heard(station).and_then(|heard| heard.damaged_at)
-        };
-        self.stations.insert(station, LastHeard { at, damaged_at });
+        let flaw = flaw.map(|flaw| (flaw, at)).or(self.last_heard(station).and_then(|it| it.flaw));
+        self.stations.insert(station, LastHeard { at, flaw });
     }
 
     pub fn last_heard(&self, station: Callsign) -> Option<LastHeard> {
@@ -87,7 +95,7 @@ mod tests {
     fn a_flood_of_callsigns_displaces_the_oldest() {
         let (mut overheard, start) = (Overheard::default(), Instant::now());
         for number in 0..=MAX_STATIONS {
-            overheard.note(station(number), false, start + Duration::from_secs(number as u64));
+            overheard.note(station(number), None, start + Duration::from_secs(number as u64));
         }
         assert_eq!(
             [0, 1].map(|number| overheard.last_heard(station(number)).is_some()),

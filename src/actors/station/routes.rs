@@ -309,7 +309,9 @@ impl Route {
                     || self.part_nonce == Some(status.nonce)
             }
             Packet::Damaged { .. } => matches!(self.side, Side::Receiving { .. }),
-            Packet::Knock(_) | Packet::Grant(_) => false,
+            Packet::Knock(_) | Packet::Grant(_) | Packet::Piece(_) | Packet::Garbled { .. } => {
+                false
+            }
             Packet::Data(data) => {
                 let is_intact = match data.check {
                     fast::Check::Shared { label } => [self.gathering, self.offered]
@@ -327,10 +329,12 @@ impl Route {
             }
             Packet::Classic(_, Classic::Data { .. } | Classic::Farewell | Classic::Proof(_))
             | Packet::Fast(_, Fast::Poll { .. } | Fast::Bye | Fast::Broadcast { .. }) => receiving,
-            Packet::Classic(_, Classic::Ack(_))
-            | Packet::Fast(_, Fast::Done { .. } | Fast::Pong(_)) => sending,
+            Packet::Classic(_, Classic::Ack(_)) | Packet::Fast(_, Fast::Done { .. }) => sending,
+            // Either end of a command may first ask whether the other reads pieces.
+            Packet::Fast(_, Fast::Pong(_)) => sending || self.side == Side::Commanding,
+            Packet::Fast(_, Fast::Ping { .. }) => self.side == Side::Commanding,
             Packet::Classic(_, Classic::Response { .. }) => sending || receiving,
-            Packet::Classic(_, Classic::Command(_)) | Packet::Fast(_, Fast::Ping { .. }) => false,
+            Packet::Classic(_, Classic::Command(_)) => false,
         }
     }
 }

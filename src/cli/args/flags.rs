@@ -204,8 +204,8 @@ pub(crate) struct SendingFlags {
     /// The wire protocol; auto is fast with a kissferry station, and classic with any other
     #[arg(long, default_value = "auto", ignore_case = true, value_parser = protocols())]
     pub protocol: Protocol,
-    /// The longest information field that both TNCs take, from 128 to 1024
-    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(128..=1024))]
+    /// The longest information field that both TNCs take, from 64 to 1024
+    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(64..=1024))]
     paclen: u16,
     /// Frames in a burst
     #[arg(long, value_name = "FRAMES", default_value = "auto", ignore_case = true)]

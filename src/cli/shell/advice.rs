@@ -2,6 +2,7 @@
 
 use crate::{
     Progress, TransferError,
+    actors::files::transfer::TOO_LONG,
     codec::files::{classic::CUT_SHORT, proof::BAD_SIGNATURE},
 };
 
@@ -24,7 +25,15 @@ pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str 
         TransferError::Refused(reason)
             if reason.contains("MD5") || reason.contains("header declares") =>
         {
-            "; if a TNC cuts long frames try --paclen 128, and otherwise check the cables"
+            "; if a TNC cuts long frames try --paclen 128, and otherwise check the cables. A modem that pads frames needs the fast protocol"
+        }
+        TransferError::Unsuitable(reason)
+            if reason.contains(TOO_LONG) && reason.contains("name") =>
+        {
+            "; raise --paclen if both TNCs take more, or shorten the name"
+        }
+        TransferError::Unsuitable(reason) if reason.contains(TOO_LONG) => {
+            "; raise --paclen if both TNCs take more"
         }
         TransferError::Silence(_) | TransferError::Unsuitable(_)
             if progress.done == 0 && progress.in_flight > 0 =>

@@ -11,5 +11,6 @@ pub(crate) mod listing;
 pub(crate) mod net;
 pub(crate) mod packet;
 pub(crate) mod parts;
+pub(crate) mod piece;
 pub(crate) mod priority;
 pub(crate) mod proof;

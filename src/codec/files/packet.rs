@@ -6,6 +6,7 @@ use super::{
     fast::{self, offer::Offer, status::Status},
     file_id::FileId,
     net::{Grant, Knock},
+    piece::Piece,
     proof::Challenge,
 };
 use bytes::Bytes;
@@ -20,6 +21,11 @@ pub(crate) enum Packet {
     Status(Status),
     Knock(Knock),
     Grant(Grant),
+    Piece(Piece),
+    /// Says that a packet other than data has arrived with this length, and has failed its check.
+    Garbled {
+        len: u16,
+    },
     /// What is left of a packet that failed its check, of which only the length can be trusted.
     Damaged {
         len: usize,
@@ -44,7 +50,11 @@ impl Packet {
             Self::Data(data) => data.emit(),
             Self::Status(status) => status.emit(),
             // These have no form without a check.
-            Self::Knock(_) | Self::Grant(_) | Self::Damaged { .. } => Bytes::new(),
+            Self::Knock(_)
+            | Self::Grant(_)
+            | Self::Piece(_)
+            | Self::Garbled { .. }
+            | Self::Damaged { .. } => Bytes::new(),
         }
     }
 
@@ -90,6 +100,9 @@ impl Packet {
 
     /// How many frames are known to follow it in the same transmission.
     pub fn frames_behind(&self) -> u16 {
+        if let Self::Piece(piece) = self {
+            return (piece.last - piece.index).into();
+        }
         let has_copy = matches!(
             self,
             Self::Status(Status { doubled: true, .. })
@@ -175,6 +188,8 @@ impl fmt::Display for Packet {
             Self::Status(status) => write!(f, "[fast] {status}"),
             Self::Knock(knock) => write!(f, "[net] {knock}"),
             Self::Grant(grant) => write!(f, "[net] {grant}"),
+            Self::Piece(piece) => write!(f, "[fast] {piece}"),
+            Self::Garbled { len } => write!(f, "[fast] your frame of {len} bytes was garbled"),
             Self::Damaged { len } => write!(f, "[fast] damaged, {len} bytes"),
             Self::Data(data) => {
                 let [first, _] = FileId::nth(data.tag.into()).to_bytes();

@@ -13,7 +13,7 @@ use ed25519_dalek::{Signature, Signer};
 use std::fmt;
 
 /// A challenge is a failure response, so that a program that cannot sign shows why it was refused.
-const DEMAND: &str = "SIGNATURE REQUIRED ";
+pub(super) const DEMAND: &str = "SIGNATURE REQUIRED ";
 pub(crate) const BAD_SIGNATURE: &str = "BAD SIGNATURE";
 
 pub(crate) type Sha256 = [u8; 32];

@@ -40,6 +40,11 @@ const BLANKS_IF_PROVEN: u32 = 4;
 /// A cable loses a byte or two. A frame that lacks more has been cut.
 const LEAST_CUT: usize = 3;
 
+/// The symbols that fit in `paclen` bytes under either check.
+fn symbols_within(paclen: usize) -> usize {
+    (paclen.saturating_sub(DATA_HEADER_LEN + LONG_CHECK_LEN) / SYMBOL_LEN).max(1)
+}
+
 /// The chance that noise took every frame of the longest size.
 fn probe_loss_chance(burst: &BurstReport) -> f64 {
     let least_loss = burst.noise.max(LEAST_NOISE);
@@ -118,6 +123,13 @@ impl Limits {
         }
     }
 
+    /// Starts from frames of `paclen` bytes, unless data has shown more than the opening has.
+    pub fn expect(&mut self, paclen: usize) {
+        if !self.has_carried_data() && symbols_within(paclen) < self.symbols.passed() {
+            self.symbols = Limit::new(symbols_within(paclen));
+        }
+    }
+
     pub fn max_frames(&self) -> usize {
         self.frames.ceiling()
     }
@@ -192,8 +204,7 @@ impl Limits {
             if self.longest_heard >= expected { BLANKS_IF_PROVEN } else { BLANKS_IF_UNPROVEN };
         let finding = if let Some(len) = cut {
             debug!("frames arrive cut to {len} bytes of information");
-            self.symbols
-                .impose((len.saturating_sub(DATA_HEADER_LEN + LONG_CHECK_LEN) / SYMBOL_LEN).max(1))
+            self.symbols.impose(symbols_within(len))
         } else if self.blanks >= blanks_allowed {
             // Longer frames are still probed, so a run of fades does no lasting harm.
             let shorter = (expected.min(tried) * 3 / 4).max(1);

@@ -7,6 +7,7 @@ use super::{
     net::{Errand, Leave, NetEvent, Outlook, Party, Permit, Purpose},
     request::{Class, Shape, TurnRequest},
     schedule::{Hold, Obstacle},
+    segmenter::Parcel,
     speed::air_bytes,
 };
 use crate::codec::{
@@ -39,7 +40,7 @@ impl<T> Waiter<T> {
     }
 }
 
-impl<T> Transmitter<T> {
+impl<T: Default> Transmitter<T> {
     /// From now on, for an operator who allows only the classic protocol.
     pub fn stay_out_of_nets(&mut self) {
         self.net.switch_off();
@@ -104,7 +105,7 @@ impl<T> Transmitter<T> {
     }
 
     pub fn send_net_frame(&mut self, outgoing: TaggedFrame<T>, now: Instant) {
-        self.release(outgoing, Class::Answer, Cargo::Short, now);
+        self.release_packet(outgoing, Class::Answer, Cargo::Short, now);
         self.net.note_packet_done(now);
         self.advance(now);
     }
@@ -141,7 +142,7 @@ impl<T> Transmitter<T> {
         frames: &[TaggedFrame<T>],
         now: Instant,
     ) -> Option<(Errand, bool)> {
-        let (envelope, packet) = frames.first()?.packet()?;
+        let Parcel { envelope, packet, .. } = frames.first()?.parcel()?;
         let bytes = frames.iter().map(|outgoing| self.weight_of(outgoing)).sum();
         let errand =
             self.new_errand(Party::of(&envelope), Purpose::of_answer(&packet)?, bytes, now);

@@ -54,6 +54,11 @@ impl FrameCost {
         frame_time < self.time.mul_f64(REFUTING_SHARE)
     }
 
+    /// Whether it is over half the time of a long frame, if a byte of that takes `byte`.
+    pub fn dominates(self, byte: Duration) -> bool {
+        !self.surcharge(0, byte).is_zero() && byte * (self.long as u32) < self.time * 2
+    }
+
     /// What a frame of `bytes` takes beyond their time, if a byte of the long frames takes `byte`.
     pub fn surcharge(self, bytes: usize, byte: Duration) -> Duration {
         let priced = byte * self.short as u32;

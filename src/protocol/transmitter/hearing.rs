@@ -60,6 +60,7 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
             Packet::Classic(_, Classic::Ack(acked)),
         ) => acked < seq,
         _ if ours.is_data() => return None,
+        (_, Packet::Damaged { .. } | Packet::Piece(_)) => return None,
         // A hub that has heard a question answers it before it calls on the same station again.
         (_, Packet::Grant(grant)) => {
             let is_question = ours.is_call() || ours.is_prompt();
@@ -86,6 +87,8 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
             _ => return None,
         },
         (Packet::Fast(id, Fast::Pong(_)), Packet::Fast(its, Fast::Ping { .. })) => id == its,
+        (Packet::Fast(_, Fast::Pong(_)), _) => return None,
+        (Packet::Garbled { .. }, _) => false,
 
         // A command is answered by a response, or by the opening of the transfer that it asks for.
         (
@@ -94,7 +97,6 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
         ) => id == its,
         _ if ours.challenge().is_some() => theirs.is_call(),
         (Packet::Classic(_, Classic::Proof(_)), _) => theirs.challenge().is_some(),
-        (_, Packet::Damaged { .. }) => return None,
         _ if ours.is_call() || ours.is_prompt() => false,
         _ => return None,
     };

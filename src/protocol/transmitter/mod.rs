@@ -12,9 +12,11 @@
 //! [recovery](recovery) from sending, and prices frames by the port's [speed](speed).
 //! Where stations take turns, the [net](net) says who is in the running.
 //!
+//! A packet that is too long for its path goes in [pieces](pieces).
+//!
 //! Inputs only change the state. [`Transmitter::advance`] then decides, and the `poll_*` methods
 //! yield the outcome. Each frame carries a tag of type `T`, which comes back with it, whether it
-//! is to be written or is dropped.
+//! is to be written or is dropped. The transmitter's own frames have the default tag.
 
 mod arrivals;
 mod backlog;
@@ -26,11 +28,13 @@ mod hearing;
 mod line;
 mod neighbours;
 mod net;
+mod pieces;
 #[cfg(test)]
 mod property_test;
 mod recovery;
 mod request;
 mod schedule;
+mod segmenter;
 mod speed;
 #[cfg(test)]
 mod tests;
@@ -49,7 +53,7 @@ pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 
 use super::Tick;
 use crate::codec::{
-    ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign},
+    ax25::{Envelope, callsign::Callsign},
     files::{file_id::FileId, net::Knock, packet::Packet},
     kiss::KissFrame,
 };
@@ -60,6 +64,7 @@ use line::{Line, Place};
 use neighbours::Lull;
 use net::{Errand, Net, Sighting};
 use recovery::{Recovery, Surroundings};
+use segmenter::Segmenter;
 use std::{
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},
@@ -117,16 +122,6 @@ pub(crate) struct TaggedFrame<T> {
     pub tag: T,
 }
 
-impl<T> TaggedFrame<T> {
-    /// The packet of ours that it carries, if it does.
-    fn packet(&self) -> Option<(Envelope, Packet)> {
-        let frame = Frame::from_bytes(self.frame.payload().clone()).ok()?;
-        let Frame { envelope, pid: NO_LAYER_3, info, .. } = frame else { return None };
-        let (packet, _) = Packet::decode(&envelope, &info)?;
-        Some((envelope, packet))
-    }
-}
-
 /// The two queues of frames that no protocol machine of ours stands behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FrameQueue {
@@ -162,11 +157,17 @@ pub(crate) enum TopicKind {
     Signature(FileId),
     Ping,
     Connection,
+    /// The piece of this number, which has had no room beside the others.
+    Piece(u8),
+    /// A report of a garbled packet, or the repeat that such a report has drawn.
+    Mending,
 }
 
 /// An AX.25 frame that the port has heard.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Traffic<'a> {
+    /// The TNC's radio port.
+    pub port: u8,
     pub envelope: &'a Envelope,
     /// What follows the addresses, and the packet of ours in it, if there is one.
     pub body: &'a [u8],
@@ -242,6 +243,7 @@ pub(crate) struct Transmitter<T> {
     duty_cycle: Option<DutyCycle>,
     neighbours: Neighbours,
     recovery: Recovery,
+    segmenter: Segmenter,
     net: Net,
     /// The errands that there have been.
     tickets: u64,
@@ -269,7 +271,7 @@ pub(crate) struct Transmitter<T> {
     grants: VecDeque<(TurnId, Grant)>,
 }
 
-impl<T> Transmitter<T> {
+impl<T: Default> Transmitter<T> {
     pub fn new(limits: PortLimits, condition: Condition, seed: u64, now: Instant) -> Self {
         let queue = || QueuedFrames { frames: VecDeque::new(), place: None, sent: 0 };
         let speed = SpeedModel::new(limits.bitrate, now);
@@ -283,6 +285,7 @@ impl<T> Transmitter<T> {
             duty_cycle: limits.duty_cycle.map(|share| DutyCycle::new(share, now)),
             neighbours: Neighbours::default(),
             recovery: Recovery::new(now),
+            segmenter: Segmenter::default(),
             net: Net::new(&speed, seed, now),
             tickets: 0,
             net_hold: None,
@@ -363,9 +366,8 @@ impl<T> Transmitter<T> {
     pub fn send(&mut self, id: TurnId, outgoing: TaggedFrame<T>, now: Instant) -> Sent {
         let reason = match (self.turns.get(&id), self.condition) {
             (Some(&TurnState::Granted { class, cargo, unsent }), Condition::Ready) => {
-                let sent = self.release(outgoing, class, cargo, now);
-                self.keep_room(id, unsent.saturating_sub(self.speed.weight(sent.bytes)));
-                return sent;
+                self.keep_room(id, unsent.saturating_sub(self.weight_of(&outgoing)));
+                return self.release_packet(outgoing, class, cargo, now);
             }
             (Some(&TurnState::Void(reason)), _) => reason,
             _ => self.drop_reason(),
@@ -454,7 +456,7 @@ impl<T> Transmitter<T> {
     }
 
     pub fn handle_heard(&mut self, traffic: Traffic, now: Instant) {
-        let Traffic { envelope, body, packet, is_from_us, is_to_us } = traffic;
+        let Traffic { envelope, body, packet, is_from_us, is_to_us, .. } = traffic;
         // Some TNCs echo what they send, which says nothing about the channel.
         if is_from_us && envelope.via.passed() == 0 {
             return;
@@ -505,6 +507,7 @@ impl<T> Transmitter<T> {
                     is_slow: self.speed.longest_short_frame() >= SLOW_FRAME,
                 });
                 self.recovery.note_heard(envelope.source, packet, rest, now);
+                self.mend(traffic, now);
             }
             let wait = self.recovery.wait_for(envelope.source);
             let sighting = Sighting { envelope, packet, bytes: frame.bytes, is_to_us, wait };
@@ -582,13 +585,6 @@ impl<T> Transmitter<T> {
     ) -> Sent {
         let length = air_bytes(outgoing.frame.payload());
         let bytes = self.speed.weight(length);
-        if let Some((envelope, packet)) = outgoing.packet() {
-            let start = self.backlog.idle_at().max(now);
-            self.recovery.note_sent(&envelope, &packet, cargo == Cargo::Repeat, start);
-            if let Packet::Status(status) = &packet {
-                self.arrivals.note_status(status, now);
-            }
-        }
         let needs_keyup = self.backlog.is_idle(&self.speed, now);
         let keyup = if needs_keyup { self.speed.likely_keyup() } else { Duration::ZERO };
         if let Some(duty_cycle) = &mut self.duty_cycle {
@@ -614,5 +610,20 @@ impl<T> Transmitter<T> {
         reason: DropReason,
     ) {
         self.dropped.extend(frames.into_iter().map(|outgoing| (outgoing.tag, reason)));
+    }
+}
+
+/// Forgets the station that was `last_used` longest ago, if `station` would be one more than `most`.
+fn make_room<V>(
+    known: &mut HashMap<Callsign, V>,
+    station: Callsign,
+    most: usize,
+    last_used: impl Fn(&V) -> Instant,
+) {
+    if known.len() >= most
+        && !known.contains_key(&station)
+        && let Some((_, oldest)) = known.iter().map(|(&it, value)| (last_used(value), it)).min()
+    {
+        known.remove(&oldest);
     }
 }

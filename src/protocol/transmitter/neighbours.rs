@@ -148,6 +148,8 @@ fn is_part_of_transfer(packet: &Packet) -> bool {
         | Packet::Fast(_, fast::Body::Ping { .. } | fast::Body::Pong(_))
         | Packet::Knock(_)
         | Packet::Grant(_)
+        | Packet::Piece(_)
+        | Packet::Garbled { .. }
         | Packet::Damaged { .. } => false,
         Packet::Classic(_, Body::Response { message, .. }) => {
             ["LIST", "GET", "PUT"].iter().any(|verb| message.starts_with(verb))

@@ -4,7 +4,10 @@
 //! takes answers too, so no single loss settles it. For each station, a few possible recovery times are weighed
 //! against what has become of our frames. Once deafness is likely enough, we wait for as long as most such radios need.
 
-use super::hearing::{Fate, fate, fate_by_repeat};
+use super::{
+    hearing::{Fate, fate, fate_by_repeat},
+    make_room,
+};
 use crate::codec::{
     ax25::{Envelope, callsign::Callsign},
     files::{
@@ -165,13 +168,7 @@ impl Recovery {
 
     /// Notes a packet that is for us, or a grant. The `rest` of its transmission is still to come.
     pub fn note_heard(&mut self, station: Callsign, packet: &Packet, rest: Duration, now: Instant) {
-        if self.peers.len() >= MAX_STATIONS
-            && !self.peers.contains_key(&station)
-            && let Some((&oldest, _)) =
-                self.peers.iter().min_by_key(|&(&it, peer)| (peer.silent_at, it))
-        {
-            self.peers.remove(&oldest);
-        }
+        make_room(&mut self.peers, station, MAX_STATIONS, |peer| peer.silent_at);
         let peer = self.peers.entry(station).or_insert(Peer {
             belief: Belief::default(),
             belief_before_calls: None,

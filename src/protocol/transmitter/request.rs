@@ -136,6 +136,8 @@ pub(crate) struct Grant {
     pub is_in_net: bool,
     /// We have waited for the other station's radio to recover from sending.
     pub has_waited: bool,
+    /// The longest information field that is known to arrive, if longer ones seem not to.
+    pub paclen: Option<usize>,
     /// What is known of the port at this moment.
     pub speed: SpeedModel,
 }
@@ -152,6 +154,7 @@ impl Grant {
             answer_delay: Duration::ZERO,
             is_in_net: false,
             has_waited: false,
+            paclen: None,
             speed,
         }
     }

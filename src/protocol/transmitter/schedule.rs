@@ -108,7 +108,7 @@ impl Demand {
     }
 }
 
-impl<T> Transmitter<T> {
+impl<T: Default> Transmitter<T> {
     /// Serves everyone who may go now. Call it after any input, and at [`Self::poll_timeout`].
     pub fn advance(&mut self, now: Instant) {
         // If the speed were forgotten while a queue waits, all its frames would go at once.
@@ -381,7 +381,7 @@ impl<T> Transmitter<T> {
                 let spare = frames.drain(..usize::from(is_doubled && is_brief));
                 self.drop_frames(spare, DropReason::Overtaken);
                 for outgoing in frames {
-                    self.release(outgoing, place.class, Cargo::Short, now);
+                    self.release_packet(outgoing, place.class, Cargo::Short, now);
                 }
             }
             Some(Waiter::Queue(_)) | None => {}
@@ -403,6 +403,7 @@ impl<T> Transmitter<T> {
         grant.answer_delay = permit.answer_delay;
         grant.is_in_net = permit.longest.is_some();
         grant.has_waited = request.party.is_some_and(|party| !self.wait_for(party.peer).is_zero());
+        grant.paclen = request.party.and_then(|it| self.segmenter.likely_limit(it.peer, now));
         let cargo = match request.shape {
             Shape::Rider => Cargo::Short,
             Shape::Repeat => Cargo::Repeat,
@@ -454,6 +455,7 @@ impl<T> Transmitter<T> {
             answer_delay: Duration::ZERO,
             is_in_net: false,
             has_waited: false,
+            paclen: None,
             speed: self.speed,
         }
     }

@@ -227,11 +227,10 @@ impl SpeedModel {
         bytes + cost.surcharge(bytes, byte).div_duration_f64(byte) as usize
     }
 
-    /// The time of a short frame, if one of `bytes` has been measured to take less than twice as long.
-    pub fn dominant_frame_cost(&self, bytes: usize) -> Option<Duration> {
+    /// The time of a short frame, if the frames of a burst have been measured to take less than twice as long.
+    pub fn dominant_frame_cost(&self) -> Option<Duration> {
         let measured = self.evidence().estimate.filter(|_| self.evidence().pair.is_none())?;
-        let cost = self.frame_cost.filter(|it| !it.surcharge(0, measured.byte).is_zero())?;
-        (measured.byte * (bytes as u32) < cost.time * 2).then_some(cost.time)
+        self.frame_cost.filter(|cost| cost.dominates(measured.byte)).map(|cost| cost.time)
     }
 
     /// The likeliest time of a frame of `bytes`.

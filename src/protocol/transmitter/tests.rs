@@ -22,7 +22,8 @@ pub(super) fn topic(number: usize) -> AnswerTopic {
 pub(super) fn hear<T>(transmitter: &mut Transmitter<T>, len: usize, is_to_us: bool, now: Instant) {
     let envelope = envelope("W1AW", if is_to_us { "N0CALL" } else { "K1ABC" });
     let body = &vec![0; len];
-    let traffic = Traffic { envelope: &envelope, body, packet: None, is_from_us: false, is_to_us };
+    let traffic =
+        Traffic { port: 0, envelope: &envelope, body, packet: None, is_from_us: false, is_to_us };
     transmitter.handle_heard(traffic, now);
 }
 

@@ -29,7 +29,7 @@ pub(super) async fn ping(
     Ok(Json(json!({
         "is_answered": echo.is_some(),
         "round_trip_seconds": echo.map(|echo| echo.round_trip.as_secs_f64()),
-        "bitrate": echo.and_then(|echo| echo.bitrate).map(nearest_usual_bitrate),
+        "bitrate": echo.and_then(|echo| echo.frame).map(|it| nearest_usual_bitrate(it.bitrate())),
         "description": echo.map_or_else(silence, |echo| echo.dialect.to_string()),
     })))
 }

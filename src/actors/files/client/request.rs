@@ -4,7 +4,12 @@ use super::Client;
 use crate::{
     actors::{
         files::{
-            options::Protocol, session::unless_abort, signing::Signer, transfer::TransferError,
+            options::Protocol,
+            pieces::{self, SIGNATURE_LEN},
+            ping::Responder,
+            session::unless_abort,
+            signing::Signer,
+            transfer::TransferError,
         },
         link::{Link, Turn},
         now, sleep_until,
@@ -14,8 +19,8 @@ use crate::{
         },
     },
     codec::files::{
-        classic::Body, command::Command, file_id::FileId, framing::Framing, packet::Packet,
-        proof::Subject,
+        classic::Body, command::Command, fast, file_id::FileId, framing::Framing, packet::Packet,
+        piece, proof::Subject,
     },
     protocol::{
         Tick,
@@ -45,6 +50,11 @@ pub(super) fn lull(deferrals: u32, reason: LullReason) -> Courtesy {
     Courtesy::Lull { longest: DEFERRAL * deferrals.min(MAX_DEFERRALS), reason }
 }
 
+/// How an error names a command that is too long.
+fn describe(line: &str) -> String {
+    format!("a command of {} bytes with its names", line.len())
+}
+
 /// Why a command was not carried out.
 pub(super) enum RequestError {
     /// The server has no place free, and may have one later.
@@ -66,6 +76,8 @@ pub(super) struct Request<'a> {
     framing: Framing,
     starts_transfer: bool,
     signer: Signer,
+    /// A server asks whether we read pieces, if its opening is too long for a frame.
+    pings: Responder,
     attempts: u32,
     /// Whether the server has said anything.
     answered: bool,
@@ -93,15 +105,13 @@ impl<'a> Request<'a> {
     pub fn new(client: &'a Client, command: Command, id: FileId) -> Result<Self, TransferError> {
         let line = command.to_string();
         let packet = Packet::Classic(id, Body::Command(line.clone()));
-        let framing = [Framing::Checked, Framing::Plain]
-            .into_iter()
-            .filter(|&framing| {
-                framing == Framing::Plain || client.options.protocol != Protocol::Classic
-            })
-            .find(|&framing| packet.encoded_len(framing) <= client.options.paclen.into())
-            .ok_or_else(|| {
-                TransferError::Unsuitable("the command is too long to fit in a frame".into())
-            })?;
+        let is_classic = client.options.protocol == Protocol::Classic;
+        let framing = if is_classic { Framing::Plain } else { Framing::Checked };
+        let paclen = client.options.paclen;
+        let most = if is_classic { paclen.into() } else { piece::longest_packet(paclen.into()) };
+        if packet.encoded_len(framing) > most {
+            return Err(TransferError::too_long(&describe(&line), paclen));
+        }
         let starts_transfer = command.starts_transfer();
         let signer = Signer::new(client.options.key.clone());
         Ok(Self {
@@ -111,6 +121,7 @@ impl<'a> Request<'a> {
             framing,
             starts_transfer,
             signer,
+            pings: Responder::default(),
             attempts: 0,
             answered: false,
             outstanding: false,
@@ -125,11 +136,14 @@ impl<'a> Request<'a> {
         was_put_off: bool,
         accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
     ) -> Result<T, RequestError> {
+        let stop = self.link().stop_token();
+        stop.run_until_cancelled(self.settle_pieces(mailbox))
+            .await
+            .ok_or(TransferError::Cancelled)??;
         let terms = self.client.outlet.terms(self.id, self.client.options.patience());
         let retry = Retry::new(terms.patience, terms.seed, now()).contended();
         let turn = Some(self.request_turn(&terms, was_put_off));
         let mut timers = Timers { terms, began: now(), retry, turn };
-        let stop = self.link().stop_token();
         let port = self.client.station.link().port();
         let server = self.client.server();
         loop {
@@ -152,6 +166,27 @@ impl<'a> Request<'a> {
                 return outcome;
             }
         }
+    }
+
+    /// Makes sure that the server can read the command and its signature, if they are too long for a frame.
+    async fn settle_pieces(&mut self, mailbox: &mut Mailbox) -> Result<(), TransferError> {
+        let Client { outlet, options, .. } = self.client;
+        let paclen = options.paclen;
+        outlet.link.port().keep_to(outlet.peer(), paclen);
+        let fits = |framing| self.packet().encoded_len(framing) <= paclen.into();
+        let can_sign = options.key.is_none() || SIGNATURE_LEN <= paclen.into();
+        if self.framing == Framing::Plain || (fits(Framing::Checked) && can_sign) {
+            return Ok(());
+        }
+        match pieces::ask(outlet, mailbox).await {
+            Ok(()) => {}
+            Err(obstacle) if !can_sign => {
+                return Err(obstacle.error(outlet, "a signature", paclen));
+            }
+            Err(_) if fits(Framing::Plain) => self.framing = Framing::Plain,
+            Err(obstacle) => return Err(obstacle.error(outlet, &describe(&self.line), paclen)),
+        }
+        Ok(())
     }
 
     fn link(&self) -> &Link {
@@ -203,6 +238,11 @@ impl<'a> Request<'a> {
             return Err(RequestError::Busy);
         }
         let heard = unless_abort(heard)?;
+        if matches!(heard.packet, Packet::Fast(_, fast::Body::Ping { .. } | fast::Body::Pong(_))) {
+            let Client { station, options, .. } = self.client;
+            self.pings.answer(station, &heard, false, options.protocol);
+            return Ok(None);
+        }
         let patient = self.attempts < CONTESTED_ATTEMPTS;
         if heard.packet.challenge().is_some() {
             let line = self.line_as_read(heard.framing);
@@ -248,8 +288,11 @@ impl<'a> Request<'a> {
                 telemetry::repeat(Repeat::Command);
                 timers.turn = Some(self.request_turn(&timers.terms, false));
             }
-            Verdict::GiveUp if self.answered => return Err(TransferError::Silence(server).into()),
-            Verdict::GiveUp => return Err(TransferError::NoAnswer(server).into()),
+            Verdict::GiveUp => {
+                let error =
+                    if self.answered { TransferError::Silence } else { TransferError::NoAnswer };
+                return Err(error(server).unless_garbled(self.link()).into());
+            }
         }
         Ok(None)
     }

@@ -293,6 +293,7 @@ impl Dispatcher {
                 if heard.framing == Framing::Plain {
                     self.station.paths().forget_version_2(peer);
                 }
+                outlet.link.port().keep_to(peer, self.options.send.paclen);
                 self.handle_command(outlet, id, line)
             }
             Packet::Classic(id, Body::Proof(proof)) => {

@@ -73,8 +73,12 @@ impl Session {
 
     fn error(&self, failure: Failure) -> TransferError {
         match failure {
-            Failure::NoAnswer => TransferError::NoAnswer(self.outlet.peer()),
-            Failure::Silence => TransferError::Silence(self.outlet.peer()),
+            Failure::NoAnswer => {
+                TransferError::NoAnswer(self.outlet.peer()).unless_garbled(&self.outlet.link)
+            }
+            Failure::Silence => {
+                TransferError::Silence(self.outlet.peer()).unless_garbled(&self.outlet.link)
+            }
             Failure::Futile => TransferError::Unsuitable(FUTILE.into()),
             Failure::Malformed(flaw) => TransferError::Corrupt(flaw),
             Failure::Incomplete(percent) => TransferError::Incomplete(percent),

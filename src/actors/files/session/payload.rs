@@ -25,6 +25,7 @@ use crate::{
             framing::Framing,
             packet::Packet,
             parts::contents::Recompression,
+            piece,
             proof::Sha256,
         },
     },
@@ -196,6 +197,16 @@ impl Payload {
         if let Some(offered) = &mut fast {
             offered.offer.features = payload.features(offered.offer.packing.len, options)?;
             offered.offer.modified = modified;
+            // No listener to a broadcast can say that it reads pieces.
+            let (framing, most) = match options.broadcast {
+                Some(_) => (Framing::Plain, options.paclen.into()),
+                None => (Framing::Checked, piece::longest_packet(options.paclen.into())),
+            };
+            let len =
+                offered.offer_packet(TurnNumber::default(), Cue::Answer, 0).encoded_len(framing);
+            if len > most {
+                return Err(TransferError::too_long(&opening_of(&name), options.paclen));
+            }
         }
         let extension = fast.as_ref().map(|offered| offered.offer.extension());
         let classic = match (protocol != Protocol::Fast)
@@ -241,11 +252,6 @@ impl Payload {
             stuffing,
             opening: None,
         };
-        check_fits(
-            &offered.offer_packet(TurnNumber::default(), Cue::Answer, 0),
-            Framing::Plain,
-            options,
-        )?;
         Ok(offered)
     }
 
@@ -288,7 +294,10 @@ impl Payload {
         let fits = |header: &Header| {
             let framing =
                 if header.extension.is_some() { Framing::Checked } else { Framing::Plain };
-            check_fits(&Packet::Classic(id, Body::Header(header.clone())), framing, options)
+            match Packet::Classic(id, Body::Header(header.clone())).encoded_len(framing) {
+                len if len <= options.paclen.into() => Ok(()),
+                _ => Err(TransferError::too_long(&opening_of(&header.name), options.paclen)),
+            }
         };
         if fits(&header).is_err() {
             header.extension = None;
@@ -359,17 +368,9 @@ fn stuffing_excess(data: &mut Blob) -> io::Result<f64> {
     }))
 }
 
-fn check_fits(
-    announcement: &Packet,
-    framing: Framing,
-    options: &SendOptions,
-) -> Result<(), TransferError> {
-    match announcement.encoded_len(framing).saturating_sub(options.paclen.into()) {
-        0 => Ok(()),
-        excess => Err(TransferError::Unsuitable(format!(
-            "the name is {excess} bytes too long to fit in a frame; shorten it"
-        ))),
-    }
+/// How an error names the packet that announces the file `name`.
+pub(super) fn opening_of(name: &str) -> String {
+    format!("the opening for a name of {} bytes", name.len())
 }
 
 /// `None` if the data needs more packets than there are numbers.

@@ -1,6 +1,7 @@
 //! Why a transfer failed, and what the other station is told of that.
 
 use crate::{
+    actors::{link::Link, station::explain},
     codec::{
         ax25::callsign::Callsign,
         files::{command::Denial, proof::BAD_SIGNATURE},
@@ -12,6 +13,14 @@ use std::io;
 
 pub(crate) const FUTILE: &str =
     "next to none of the data arrives; try again when the path is better";
+
+/// How the reason ends if frames come and cannot be read.
+pub(crate) const GARBLED: &str =
+    "not as they were sent; a modem, a TNC or a cable seems to cut, pad or change them";
+/// What the reason says if a packet does not fit in a frame, and cannot go in pieces.
+pub(crate) const TOO_LONG: &str = "does not fit in a frame";
+/// How it begins if that is so because the station has not said that it reads them.
+pub(crate) const UNANSWERED_PINGS: &str = "no answer to pings from";
 
 /// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +61,11 @@ pub enum TransferError {
     Io(#[from] io::Error),
 }
 
+/// Whether `reason` says that the other station cannot be reached, whatever the file.
+fn is_unreachable(reason: &str) -> bool {
+    reason.ends_with(GARBLED) || reason.starts_with(UNANSWERED_PINGS)
+}
+
 impl From<UnpackError> for TransferError {
     fn from(error: UnpackError) -> Self {
         match error {
@@ -64,6 +78,20 @@ impl From<UnpackError> for TransferError {
 impl TransferError {
     pub(crate) fn too_large(limit: u64) -> Self {
         Self::Unsuitable(format!("the file is over the limit of {limit} bytes"))
+    }
+
+    pub(crate) fn too_long(what: &str, paclen: u16) -> Self {
+        Self::Unsuitable(format!("{what} {TOO_LONG} of {paclen} bytes"))
+    }
+
+    /// This, unless it reports the silence of a station whose frames are in fact arriving.
+    pub(crate) fn unless_garbled(self, link: &Link) -> Self {
+        match self {
+            Self::NoAnswer(peer) | Self::Silence(peer) => {
+                explain::garbling(link, peer).map_or(self, Self::Unsuitable)
+            }
+            _ => self,
+        }
     }
 
     /// For a broadcast that has waited in vain to begin.
@@ -80,6 +108,7 @@ impl TransferError {
     pub(crate) fn ends_batch(&self) -> bool {
         match self {
             Self::Io(error) => error.kind() == io::ErrorKind::NotConnected,
+            Self::Unsuitable(reason) => is_unreachable(reason),
             _ => matches!(self, Self::NoAnswer(_) | Self::Cancelled),
         }
     }
@@ -90,7 +119,7 @@ impl TransferError {
             Self::Refused(reason) => {
                 [Self::Cancelled.to_string(), Denial::Busy.to_string()].contains(reason)
             }
-            Self::Unsuitable(reason) => reason == FUTILE,
+            Self::Unsuitable(reason) => reason == FUTILE || is_unreachable(reason),
             _ => matches!(self, Self::NoAnswer(_) | Self::Silence(_) | Self::Replaced),
         }
     }

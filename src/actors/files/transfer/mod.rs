@@ -3,8 +3,8 @@
 mod error;
 mod reporter;
 
-pub(crate) use error::FUTILE;
 pub use error::TransferError;
+pub(crate) use error::{FUTILE, GARBLED, TOO_LONG, UNANSWERED_PINGS};
 pub(crate) use reporter::Reporter;
 
 use super::{options::Protocol, stall::StallWatch};

@@ -1,7 +1,8 @@
-//! `kissferry setup`: asks for the callsign and the TNC, and saves them. It never transmits.
+//! `kissferry setup`: asks for the callsign, the TNC and the modem, and saves them. It never transmits.
 
 mod choice;
 mod file;
+mod modem;
 
 use super::tnc;
 use crate::{
@@ -21,6 +22,7 @@ use anyhow::Context;
 use choice::{Choice, USUAL_PORTS};
 use clap::{Args, CommandFactory};
 use file::{Override, SettingsFile};
+use modem::{MODEMS, Modem, UNKNOWN};
 use std::{
     ffi::OsString,
     io::{self, Write},
@@ -58,8 +60,10 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         |answer| answer.parse::<Callsign>().map_err(|error| error.to_string()),
     )?;
     let choice = choose_tnc(&mut dialogue, &file).await?;
+    let modem = choose_modem(&mut dialogue)?;
     file.set_callsign(callsign);
     choice.write_to(&mut file);
+    modem.into_iter().for_each(|modem| modem.write_to(&mut file));
     file.save()?;
     for Override { table, key } in file.overrides() {
         warn!("[{table}] has a {key} of its own, which that subcommand goes on using");
@@ -125,6 +129,17 @@ async fn choose_tnc(
             return Ok(choice);
         }
     }
+}
+
+/// `None` if the operator does not know. Answers that end before this question say the same.
+fn choose_modem(dialogue: &mut Dialogue<impl Answers>) -> anyhow::Result<Option<Modem>> {
+    print("\nWhat kind of radio or modem is it? What you leave open is learnt on the air.")?;
+    let descriptions = [UNKNOWN].into_iter().chain(MODEMS.map(|modem| modem.description));
+    for (description, number) in descriptions.zip(1..) {
+        print(format_args!("{number:3}  {description}"))?;
+    }
+    let answers = dialogue.answers.by_ref().chain([Ok(String::new())]);
+    Dialogue { answers }.ask("A number", Some(UNKNOWN.into()), Modem::parse)
 }
 
 fn yes_or_no(answer: &str) -> Result<bool, String> {

@@ -8,13 +8,17 @@ use crate::codec::{
         file_id::FileId,
         net::{Grant, Knock},
         packet::Packet,
+        piece::Piece,
     },
     reader::Reader,
 };
 use bytes::Bytes;
+use std::time::Duration;
 
 pub(super) const CRC_LEN: usize = 4;
 
+const PIECE: u8 = 0xBE;
+const GARBLED: u8 = 0xBF;
 const KNOCK: u8 = 0xE5;
 const PING: u8 = 0xE6;
 const PONG: u8 = 0xE7;
@@ -34,6 +38,15 @@ const ABOVE_VERSION_1: u8 = 8;
 const PONG_SERVES: u8 = 1;
 const PONG_DOUBLED: u8 = 2;
 const PONG_CLASSIC_ONLY: u8 = 4;
+/// The flags' other five bits hold one more than the wait in this unit, and zero from a station that does not say.
+const PONG_WAIT_SHIFT: u32 = 3;
+const PONG_WAIT_UNIT: Duration = Duration::from_millis(250);
+const PONG_LONGEST_WAIT: u8 = 30;
+
+/// Whether `info` starts as data with a long check does.
+pub(super) fn is_data(info: &[u8]) -> bool {
+    matches!(info.first(), Some(&(DATA | SHARED_DATA)))
+}
 
 /// `None` unless `info` starts with one of these kinds, or is a status that has lost its own.
 pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
@@ -43,7 +56,7 @@ pub(super) fn decode(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
     {
         return Some(Err(Damaged));
     }
-    (KNOCK..=GRANT).contains(info.first()?).then(|| {
+    matches!(*info.first()?, PIECE | GARBLED | KNOCK..=GRANT).then(|| {
         let (bytes, crc) = info.split_last_chunk().ok_or(Damaged)?;
         let packet = match (bytes, u32::from_be_bytes(*crc) ^ crc32(Some(envelope), bytes)) {
             // Damage leaves a label that no transfer has, so the label takes no bytes of its own.
@@ -64,6 +77,8 @@ fn parse(info: &Bytes) -> Option<Packet> {
         STATUS => return Status::parse_version_2(reader.0).map(Packet::Status),
         KNOCK => return Knock::parse(reader).map(Packet::Knock),
         GRANT => return Grant::parse(reader).map(Packet::Grant),
+        PIECE => return Piece::parse(&info.slice_ref(reader.0)).map(Packet::Piece),
+        GARBLED => return reader.u16().map(|len| Packet::Garbled { len }),
         _ => {}
     }
     let id = FileId::parse(reader.array()?)?;
@@ -75,7 +90,9 @@ fn parse(info: &Bytes) -> Option<Packet> {
             let serves = flags & PONG_SERVES != 0;
             let doubled = flags & PONG_DOUBLED != 0;
             let classic_only = flags & PONG_CLASSIC_ONLY != 0;
-            Body::Pong(Pong { token, serves, classic_only, doubled, padding: reader.0.len() })
+            let wait =
+                (flags >> PONG_WAIT_SHIFT).checked_sub(1).map(|it| PONG_WAIT_UNIT * it.into());
+            Body::Pong(Pong { token, serves, classic_only, doubled, wait, padding: reader.0.len() })
         }
         OFFER => fast::parse_offer(reader, Version::Two)?,
         POLL => Body::Poll { turn: TurnNumber::of(reader.u8()?), token: reader.u16()? },
@@ -99,6 +116,8 @@ pub(super) fn encode(envelope: Option<&Envelope>, packet: &Packet) -> Bytes {
         }
         Packet::Knock(knock) => [&[KNOCK], &knock.emit()[..]].concat(),
         Packet::Grant(grant) => [&[GRANT], &grant.emit()[..]].concat(),
+        Packet::Piece(piece) => [&[PIECE], &piece.emit()[..]].concat(),
+        Packet::Garbled { len } => [&[GARBLED], &len.to_be_bytes()[..]].concat(),
         Packet::Data(data) => [&[DATA], &data.emit()[..]].concat(),
         Packet::Status(status) => [&[STATUS], &status.emit_version_2()[..]].concat(),
         Packet::Fast(id, body) => emit(*id, body),
@@ -114,8 +133,12 @@ fn emit(id: FileId, body: &Body) -> Vec<u8> {
     };
     match *body {
         Body::Ping { token, padding } => padded(PING, token, &[], padding),
-        Body::Pong(Pong { token, serves, classic_only, doubled, padding }) => {
-            let flags = (u8::from(serves) * PONG_SERVES)
+        Body::Pong(Pong { token, serves, classic_only, doubled, wait, padding }) => {
+            let units = |wait: Duration| {
+                (wait.div_duration_f64(PONG_WAIT_UNIT) as u8).min(PONG_LONGEST_WAIT)
+            };
+            let flags = (wait.map_or(0, |wait| units(wait) + 1) << PONG_WAIT_SHIFT)
+                | (u8::from(serves) * PONG_SERVES)
                 | (u8::from(doubled) * PONG_DOUBLED)
                 | (u8::from(classic_only) * PONG_CLASSIC_ONLY);
             padded(PONG, token, &[flags], padding)

@@ -4,6 +4,7 @@
 //! carries a check of its own, in one of three forms that `docs/fast-protocol.md` specifies.
 
 mod binary;
+mod padding;
 mod short;
 mod text;
 
@@ -20,6 +21,16 @@ pub(crate) const LONG_CHECK_LEN: usize = 1 + binary::CRC_LEN;
 impl Packet {
     /// Reads a frame's information, in any version. `None` for everyone else's traffic.
     pub fn decode(envelope: &Envelope, info: &Bytes) -> Option<(Self, Framing)> {
+        let as_it_is = Self::decode_exactly(envelope, info);
+        padding::decode_without(envelope, info, as_it_is.as_ref()).or(as_it_is)
+    }
+
+    /// Whether a damaged packet seems to have been file data.
+    pub fn resembles_data(info: &[u8]) -> bool {
+        short::is_data(info) || binary::is_data(info)
+    }
+
+    fn decode_exactly(envelope: &Envelope, info: &Bytes) -> Option<(Self, Framing)> {
         let checked = short::decode(info)
             .or_else(|| binary::decode(envelope, info))
             .or_else(|| text::decode(envelope, info));

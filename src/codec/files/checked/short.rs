@@ -21,7 +21,11 @@ const CRC_8: Crc<u8> = Crc::<u8>::new(&CRC_8_AUTOSAR);
 
 /// `None` unless `info` starts as such a packet does.
 pub(super) fn decode(info: &Bytes) -> Option<Verified> {
-    (u32::from(*info.first()?) >> 5 == KIND).then(|| verify(info).map(Packet::Data).ok_or(Damaged))
+    is_data(info).then(|| verify(info).map(Packet::Data).ok_or(Damaged))
+}
+
+pub(super) fn is_data(info: &[u8]) -> bool {
+    info.first().is_some_and(|&first| u32::from(first) >> 5 == KIND)
 }
 
 fn verify(info: &Bytes) -> Option<Data> {

@@ -76,7 +76,14 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
         }),
         ..Status::default()
     };
-    let pong = Pong { token: 0xbeef, serves: true, classic_only: false, doubled: true, padding: 0 };
+    let pong = Pong {
+        token: 0xbeef,
+        serves: true,
+        classic_only: false,
+        doubled: true,
+        wait: None,
+        padding: 0,
+    };
     vec![
         (
             unhex(

@@ -4,7 +4,8 @@
 //! a twelfth field, which is ignored. A command gets white space around its argument, which is
 //! trimmed, and the responses and signatures that follow from it get the same at their end.
 //!
-//! Damage may strike the check itself, so a packet that only looks as if it had one is damaged.
+//! Damage may strike the check itself, so a packet that only looks as if it had one is damaged. A cut
+//! takes the whole check, so a header and a command with an argument also have a mark near their start.
 
 use super::{Damaged, Verified, crc32};
 use crate::codec::{
@@ -13,6 +14,7 @@ use crate::codec::{
         classic::Body,
         fast::offer::{self, Offer},
         packet::Packet,
+        proof::DEMAND,
     },
 };
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
@@ -23,6 +25,9 @@ use std::array;
 const MARK: &str = "K2";
 /// The mark with the bar before it, and four bytes in Base64.
 const FIELD_LEN: usize = 9;
+
+/// Stands before a header's number of retries, which reads the same with a leading zero.
+const HEADER_MARK: u8 = b'0';
 
 /// The digits of a trailer: white space that ends no line, and that no name may hold.
 const DIGITS: [u8; 3] = [b'\t', 0x0b, 0x0c];
@@ -46,7 +51,7 @@ fn decode_trailer(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
     let marked = has_argument(info) && info[ARGUMENT_AT] == ARGUMENT_MARK;
     let (text, found) = info.split_at(info.len().saturating_sub(TRAILER_LEN));
     if !marked && found.iter().filter(|byte| DIGITS.contains(byte)).count() < TRAILER_LEN / 2 {
-        return None;
+        return is_cut_short(info).then_some(Err(Damaged));
     }
     let intact = found == trailer(Some(envelope), text);
     let mut text = text.to_vec();
@@ -56,23 +61,39 @@ fn decode_trailer(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
     Some(intact.then(|| Packet::parse(&text.into())).flatten().ok_or(Damaged))
 }
 
+/// Whether `info` is a signature or a challenge that lacks its end.
+fn is_cut_short(info: &Bytes) -> bool {
+    match Packet::parse(info) {
+        Some(packet) => packet.abort_reason().is_some_and(|reason| reason.starts_with(DEMAND)),
+        None => info.get(2..7) == Some(b":SIG:"),
+    }
+}
+
+/// Where a header's number of retries starts.
+fn retries_at(info: &[u8]) -> Option<usize> {
+    info.get(2..)?.starts_with(b":00010001/").then(|| Some(memchr::memchr(b'|', info)? + 1))?
+}
+
 fn has_argument(info: &[u8]) -> bool {
     matches!(info, [_, _, b':', b'C', b'M', b'D', b':', _, _, _, b' ', _, ..])
 }
 
 fn decode_header(envelope: &Envelope, info: &Bytes) -> Option<Verified> {
-    let packet = Packet::parse(info)?;
-    let Packet::Classic(_, Body::Header(header)) = &packet else { return None };
+    let has_mark = matches!(info[retries_at(info)?..], [HEADER_MARK, b'0'..=b'9', ..]);
+    let packet = Packet::parse(info);
+    let Some(packet @ Packet::Classic(_, Body::Header(header))) = &packet else {
+        return has_mark.then_some(Err(Damaged));
+    };
     let (text, found) = info.split_last_chunk::<FIELD_LEN>()?;
     if *found == *field(Some(envelope), text).as_bytes() {
-        return Some(Ok(packet));
+        return Some(Ok(packet.clone()));
     }
     let last = info.rsplit(|&byte| byte == b'|').next()?;
     let has_offer = header.extension.as_ref().is_some_and(|field| field.starts_with(offer::MARK));
     // Version 1 ends its header with an offer, and with nothing more than that.
     let version_1 = Offer::within(header).is_some_and(|offer| offer.is_all_of(last));
     let marked = last.starts_with(MARK.as_bytes()) && last.len() == FIELD_LEN - 1;
-    (marked || (has_offer && !version_1)).then_some(Err(Damaged))
+    (has_mark || marked || (has_offer && !version_1)).then_some(Err(Damaged))
 }
 
 pub(super) fn encode(envelope: Option<&Envelope>, packet: &Packet) -> Bytes {
@@ -80,11 +101,12 @@ pub(super) fn encode(envelope: Option<&Envelope>, packet: &Packet) -> Bytes {
     if has_argument(&text) {
         text.insert(ARGUMENT_AT, ARGUMENT_MARK);
     }
-    match packet {
-        Packet::Classic(_, Body::Header(_)) => {
+    match retries_at(&text) {
+        Some(at) => {
+            text.insert(at, HEADER_MARK);
             [&text[..], field(envelope, &text).as_bytes()].concat()
         }
-        _ => [&text[..], &trailer(envelope, &text)].concat(),
+        None => [&text[..], &trailer(envelope, &text)].concat(),
     }
     .into()
 }

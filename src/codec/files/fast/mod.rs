@@ -128,6 +128,8 @@ pub(crate) struct Pong {
     pub classic_only: bool,
     /// A second pong follows at once, as long as the ping was.
     pub doubled: bool,
+    /// How long it has waited for the asker's radio to recover. Only a station that reads pieces says so.
+    pub wait: Option<Duration>,
     pub padding: usize,
 }
 

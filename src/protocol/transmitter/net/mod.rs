@@ -119,6 +119,10 @@ impl Net {
         self.abandon();
     }
 
+    pub fn is_off(&self) -> bool {
+        self.is_off
+    }
+
     pub fn close(&mut self) {
         self.hub.close();
     }

@@ -9,13 +9,14 @@ use super::{
     GroupRole, Session,
     driver::{Driver, FileOrPart},
     keep_alive::KeepAlive,
-    payload::{Payload, PreparedFile},
+    payload::{Payload, PreparedFile, opening_of},
 };
 use crate::{
     actors::{
         files::{
             options::{Broadcast, Protocol, SendOptions},
             outgoing::Outgoing,
+            pieces::{self, Obstacle, SIGNATURE_LEN},
             signing::Signer,
             transfer::{Milestones, Transfer, TransferError},
         },
@@ -56,6 +57,8 @@ use tracing::warn;
 const TAG_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A classic receiver that missed the farewell repeats its acknowledgement within so many timeouts.
 const LINGER_TIMEOUTS: u32 = 3;
+/// Nearly every TNC passes frames with this much information, which hold a header for any usual name.
+const LEAST_USUAL_PACLEN: u16 = 128;
 
 impl Station {
     /// Starts sending a file. Transfers that run at once take turns on the air.
@@ -237,8 +240,10 @@ impl SendJob<'_> {
         if let Some((offered, how)) = prepared.fast.as_ref().zip(self.options.broadcast) {
             return self.broadcast(offered, how).await;
         }
+        let has_pieces = self.settle_pieces(prepared).await?;
         // A receiver that wants a signature takes no data before it.
         let may_skip_announcement = self.options.key.is_none()
+            && !has_pieces
             && self.batch.is_none()
             && prepared.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
         if may_skip_announcement && self.recall_path().is_some() {
@@ -250,7 +255,7 @@ impl SendJob<'_> {
             .as_ref()
             .map(Path::version)
             .or(self.tries_offer_first().then_some(Version::Two));
-        let mut negotiation = Negotiation::new(self.announcements(prepared), known);
+        let mut negotiation = Negotiation::new(self.announcements(prepared, has_pieces), known);
         let mut step = negotiation.start(may_skip_announcement && remembered_path.is_some());
         let mut is_first_step = true;
         loop {
@@ -319,6 +324,38 @@ impl SendJob<'_> {
         }
     }
 
+    /// Returns whether the offer is to go in pieces. Fails if the file cannot be announced or signed without pieces,
+    /// and the station reads none.
+    async fn settle_pieces(&mut self, prepared: &PreparedFile) -> Result<bool, TransferError> {
+        let Session { outlet, mailbox, reporter } = &mut *self.driver.session;
+        let paclen = self.options.paclen;
+        outlet.link.port().keep_to(outlet.peer(), paclen);
+        let Some(offered) = &prepared.fast else { return Ok(false) };
+        let offer = offered.offer_packet(TurnNumber::default(), Cue::Answer, 0);
+        let [checked, plain] = [Framing::Checked, Framing::Plain].map(|it| offer.encoded_len(it));
+        let fits = |len: usize| len <= paclen.into();
+        let can_sign = self.options.key.is_none() || fits(SIGNATURE_LEN);
+        // A classic receiver cannot be called in frames this short, and asking first finds that out soonest.
+        let is_too_narrow = prepared.classic.is_none()
+            && paclen < LEAST_USUAL_PACLEN
+            && !self.options.is_likely_new();
+        if fits(checked) && can_sign && !is_too_narrow {
+            return Ok(false);
+        }
+        let asked = reporter.cancel.run_until_cancelled(pieces::ask(outlet, mailbox)).await;
+        match asked.ok_or(TransferError::Cancelled)? {
+            Ok(()) => Ok(true),
+            Err(obstacle) if !can_sign => Err(obstacle.error(outlet, "a signature", paclen)),
+            Err(obstacle) if !fits(plain) => {
+                Err(obstacle.error(outlet, &opening_of(&prepared.name), paclen))
+            }
+            Err(Obstacle::Silence) if is_too_narrow => {
+                Err(Obstacle::Silence.error(outlet, "a classic header", paclen))
+            }
+            Err(_) => Ok(false),
+        }
+    }
+
     /// An offer is half as long as a header. It is tried first on a station that is likely to read it.
     fn tries_offer_first(&self) -> bool {
         let port = self.station.link().port();
@@ -330,7 +367,7 @@ impl SendJob<'_> {
         }
     }
 
-    fn announcements(&self, prepared: &PreparedFile) -> Announcements {
+    fn announcements(&self, prepared: &PreparedFile, has_pieces: bool) -> Announcements {
         Announcements {
             header: prepared
                 .classic
@@ -340,7 +377,7 @@ impl SendJob<'_> {
                 .fast
                 .as_ref()
                 .map(|offered| offered.offer_packet(TurnNumber::default(), Cue::Answer, 0)),
-            paclen: self.options.paclen.into(),
+            paclen: (!has_pieces).then_some(self.options.paclen.into()),
         }
     }
 

@@ -1,0 +1,141 @@
+//! Between the line and the [segmenter](super::segmenter): sending pieces, and reporting a garbled packet.
+
+use super::{
+    AnswerTopic, TaggedFrame, TopicKind, Traffic, Transmitter,
+    backlog::Cargo,
+    request::{Class, Sent},
+    segmenter::Parcel,
+    speed::air_bytes,
+};
+use crate::codec::{
+    ax25::{Envelope, Frame, NO_LAYER_3, Role, callsign::Callsign},
+    files::{
+        framing::Framing,
+        packet::Packet,
+        piece::{LEAST_FRAME, Piece},
+    },
+    kiss::KissFrame,
+};
+use bytes::Bytes;
+use std::time::Instant;
+use tracing::debug;
+
+impl<T> TaggedFrame<T> {
+    /// The packet of ours that it carries, if it does.
+    pub(super) fn parcel(&self) -> Option<Parcel> {
+        let frame = self.frame.payload().clone();
+        let Frame { envelope, pid: NO_LAYER_3, info, .. } =
+            Frame::from_bytes(frame.clone()).ok()?
+        else {
+            return None;
+        };
+        let (packet, framing) = Packet::decode(&envelope, &info)?;
+        Some(Parcel { frame, envelope, info, packet, framing })
+    }
+}
+
+fn frame_of(port: u8, envelope: &Envelope, packet: &Packet) -> KissFrame {
+    let info = packet.encode(envelope, Framing::Checked);
+    KissFrame::data(port, Frame::new(envelope.clone(), info).to_bytes())
+}
+
+impl<T: Default> Transmitter<T> {
+    /// From now on, no information field to `station` is to be longer than `paclen`, if it reads pieces.
+    pub fn keep_to(&mut self, station: Callsign, paclen: usize, now: Instant) {
+        self.segmenter.keep_to(station, paclen, now);
+    }
+
+    pub fn reads_pieces(&self, station: Callsign, now: Instant) -> bool {
+        self.segmenter.reads_pieces(station, now)
+    }
+
+    /// Keeps a piece that has been heard, and returns the information of the packet that it completes.
+    pub fn gather(
+        &mut self,
+        envelope: &Envelope,
+        piece: &Piece,
+        is_to_us: bool,
+        now: Instant,
+    ) -> Option<Bytes> {
+        if is_to_us {
+            self.segmenter.note_heard(envelope.source, &Packet::Piece(piece.clone()), now);
+        }
+        self.segmenter.gather(envelope, piece)
+    }
+
+    /// Gives the TNC a frame that carries a packet of ours, in pieces if its path needs that. Those that the
+    /// transmission has no room for join the line.
+    pub(super) fn release_packet(
+        &mut self,
+        outgoing: TaggedFrame<T>,
+        class: Class,
+        cargo: Cargo,
+        now: Instant,
+    ) -> Sent {
+        let Some(parcel) = outgoing.parcel() else {
+            return self.release(outgoing, class, cargo, now);
+        };
+        let Parcel { envelope, packet, .. } = &parcel;
+        let start = self.backlog.idle_at().max(now);
+        self.recovery.note_sent(envelope, packet, cargo == Cargo::Repeat, start);
+        if let Packet::Status(status) = packet {
+            self.arrivals.note_status(status, now);
+        }
+        let may_guess = !self.neighbours.is_crowded(now) && !self.net.is_hub();
+        let Some(pieces) = self.segmenter.split(&parcel, may_guess, now) else {
+            return self.release(outgoing, class, cargo, now);
+        };
+        debug!("that goes in {} pieces", pieces.len());
+        let mut sent = Sent { bytes: air_bytes(&parcel.frame), ..Sent::default() };
+        let (port, mut tag) = (outgoing.frame.port(), Some(outgoing.tag));
+        let mut has_room = true;
+        for piece in pieces {
+            let Piece { index, last, .. } = piece;
+            // The packet counts as written when its last piece is.
+            let tag = tag.take_if(|_| index == last).unwrap_or_default();
+            let outgoing =
+                TaggedFrame { frame: frame_of(port, envelope, &Packet::Piece(piece)), tag };
+            has_room &=
+                index == 0 || self.obstacle_to_short(self.weight_of(&outgoing), now).is_none();
+            if has_room {
+                sent.mark = self.release(outgoing, class, cargo, now).mark;
+            } else {
+                let (from, to) = (envelope.source, envelope.destination);
+                self.answer(
+                    AnswerTopic { from, to, kind: TopicKind::Piece(index) },
+                    vec![outgoing],
+                    now,
+                );
+            }
+        }
+        sent
+    }
+
+    /// Tells the sender of a damaged packet how much of it has come, and sends again what has been reported as cut.
+    pub(super) fn mend(&mut self, traffic: Traffic, now: Instant) {
+        let Traffic { port, envelope, body, packet: Some(packet), .. } = traffic else { return };
+        let frame = match *packet {
+            _ if envelope.via.is_under_way() || self.net.is_off() => None,
+            // A status reports damaged data.
+            Packet::Damaged { len } if len >= LEAST_FRAME && body.len() >= len => {
+                let back = Envelope {
+                    via: envelope.via.reversed(),
+                    role: Role::BothClear,
+                    ..Envelope::new(envelope.destination, envelope.source)
+                };
+                let report = Packet::Garbled { len: len.try_into().unwrap_or(u16::MAX) };
+                (!Packet::resembles_data(&body[body.len() - len..]))
+                    .then(|| frame_of(port, &back, &report))
+            }
+            _ => self
+                .segmenter
+                .note_heard(envelope.source, packet, now)
+                .map(|it| KissFrame::data(port, it)),
+        };
+        if let Some(frame) = frame {
+            let (from, to) = (envelope.destination, envelope.source);
+            let topic = AnswerTopic { from, to, kind: TopicKind::Mending };
+            self.answer(topic, vec![TaggedFrame { frame, tag: T::default() }], now);
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! Getting a packet across a path whose frames are too short for it.
+//!
+//! Data is made to fit by its sender. An opening, a command, a response or a signature cannot be, and goes in
+//! [pieces](Piece). That happens to a station that is known to read them, once the operator has stated a limit, the
+//! station has reported a cut, or it has sent pieces itself. A path that drops long frames shows none of that, so every
+//! third try of a packet goes the other way: in pieces if the tries before were whole, and whole if they were not.
+
+use super::make_room;
+use crate::codec::{
+    ax25::{Envelope, callsign::Callsign},
+    files::{
+        fast::{Body, offer::Features},
+        framing::Framing,
+        packet::Packet,
+        piece::{self, LEAST_FRAME, Piece},
+    },
+};
+use bytes::Bytes;
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+/// After this long the station may be running another program, or another modem.
+const EXPIRY: Duration = Duration::from_secs(600);
+/// More stations than share one channel. Past it, the one dealt with longest ago is forgotten.
+const MAX_STATIONS: usize = 256;
+/// The packets that may be half gathered at one time: one from each station of a large net.
+const MAX_GATHERINGS: usize = 64;
+/// The different packets to one station whose tries are counted: two forms of opening, a signature and a command.
+const COUNTED_PACKETS: usize = 4;
+/// Two tries in a row are seldom lost to noise.
+const OTHER_WAY_EVERY: u32 = 3;
+/// A cable loses a byte or two. A frame that lacks more has been cut.
+const LEAST_CUT: usize = 3;
+
+/// How often a packet has been sent.
+#[derive(Clone, Copy, Debug)]
+struct Tries {
+    mark: u16,
+    len: usize,
+    count: u32,
+}
+
+/// What is known of the frames that reach one station.
+#[derive(Debug)]
+struct Reach {
+    /// The operator's limit.
+    stated: Option<usize>,
+    /// When it last showed that it reads pieces.
+    reader_at: Option<Instant>,
+    /// The limit that it has shown, and when.
+    learnt: Option<(usize, Instant)>,
+    /// The longest frame of our latest call, if a longer call before it has gone unanswered.
+    suspected: Option<usize>,
+    /// The newest is last.
+    tries: VecDeque<Tries>,
+    /// The latest long frame that has gone whole, and the length of its information.
+    last_whole: Option<(Bytes, usize)>,
+    used_at: Instant,
+}
+
+impl Reach {
+    fn reads_pieces(&self, now: Instant) -> bool {
+        self.reader_at.is_some_and(|at| now - at < EXPIRY)
+    }
+
+    fn learnt(&self, now: Instant) -> Option<usize> {
+        self.learnt.filter(|&(_, at)| now - at < EXPIRY).map(|(len, _)| len)
+    }
+
+    fn stated(&self, now: Instant) -> Option<usize> {
+        self.stated.filter(|_| self.reads_pieces(now))
+    }
+
+    /// Counts a try of `info`, and returns how many there have been.
+    fn count_try(&mut self, info: &[u8]) -> u32 {
+        let (mark, len) = (piece::mark_of(info), info.len());
+        let place = self.tries.iter().position(|it| (it.mark, it.len) == (mark, len));
+        let count = place.and_then(|place| self.tries.remove(place)).map_or(1, |it| it.count + 1);
+        if self.tries.len() == COUNTED_PACKETS {
+            self.tries.pop_front();
+        }
+        self.tries.push_back(Tries { mark, len, count });
+        count
+    }
+}
+
+/// The pieces that have come of one packet.
+#[derive(Debug)]
+struct Gathering {
+    /// A digipeater's copies are gathered apart, since they differ in this.
+    envelope: Envelope,
+    mark: u16,
+    last: u8,
+    shares: BTreeMap<u8, Bytes>,
+}
+
+/// A packet of ours that is about to be sent.
+#[derive(Clone, Debug)]
+pub(super) struct Parcel {
+    pub frame: Bytes,
+    pub envelope: Envelope,
+    pub info: Bytes,
+    pub packet: Packet,
+    pub framing: Framing,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Segmenter {
+    reaches: HashMap<Callsign, Reach>,
+    /// The newest is last.
+    gatherings: VecDeque<Gathering>,
+}
+
+impl Segmenter {
+    fn reach(&mut self, station: Callsign, now: Instant) -> &mut Reach {
+        make_room(&mut self.reaches, station, MAX_STATIONS, |reach| reach.used_at);
+        let reach = self.reaches.entry(station).or_insert(Reach {
+            stated: None,
+            reader_at: None,
+            learnt: None,
+            suspected: None,
+            tries: VecDeque::new(),
+            last_whole: None,
+            used_at: now,
+        });
+        reach.used_at = now;
+        reach
+    }
+
+    pub fn keep_to(&mut self, station: Callsign, paclen: usize, now: Instant) {
+        self.reach(station, now).stated = Some(paclen);
+    }
+
+    pub fn reads_pieces(&self, station: Callsign, now: Instant) -> bool {
+        self.reaches.get(&station).is_some_and(|reach| reach.reads_pieces(now))
+    }
+
+    /// The longest information field that is known to reach `station`, if longer ones seem not to.
+    pub fn likely_limit(&self, station: Callsign, now: Instant) -> Option<usize> {
+        self.reaches.get(&station).and_then(|reach| reach.learnt(now).or(reach.suspected))
+    }
+
+    /// The pieces in which `parcel` is to go, or `None` if it goes whole. Unless we `may_guess`, an unanswered packet
+    /// has more likely collided, and longer tries would only make that worse.
+    pub fn split(&mut self, parcel: &Parcel, may_guess: bool, now: Instant) -> Option<Vec<Piece>> {
+        let Parcel { envelope, info, packet, .. } = parcel;
+        match packet {
+            _ if info.len() <= LEAST_FRAME || packet.is_data() || packet.is_broadcast() => {
+                return None;
+            }
+            // A ping is as long as it is in order to test the path.
+            Packet::Piece(_) | Packet::Fast(_, Body::Ping { .. } | Body::Pong(_)) => return None,
+            Packet::Grant(_) => {
+                let limits = self.reaches.values().flat_map(|it| [it.learnt(now), it.stated(now)]);
+                return Piece::split(info, limits.flatten().min().filter(|&it| it < info.len())?);
+            }
+            _ => {}
+        }
+        let reach = self.reach(envelope.destination, now);
+        let has_tried_longer =
+            reach.tries.back().is_some_and(|it| it.count > 1 && it.len >= info.len());
+        let goes_other_way = reach.count_try(info).is_multiple_of(OTHER_WAY_EVERY) && may_guess;
+        let guessed = match reach.learnt(now).filter(|&limit| limit < info.len()) {
+            None if goes_other_way && parcel.framing == Framing::Checked => Some(LEAST_FRAME),
+            learnt => learnt.filter(|_| !goes_other_way),
+        };
+        let limit =
+            guessed.into_iter().chain(reach.stated(now)).min().filter(|&it| it < info.len());
+        let pieces = limit.and_then(|limit| Piece::split(info, limit));
+        reach.last_whole = pieces.is_none().then(|| (parcel.frame.clone(), info.len()));
+        if packet.is_call() {
+            reach.suspected = (has_tried_longer && may_guess).then(|| limit.unwrap_or(info.len()));
+        }
+        pieces
+    }
+
+    /// Notes a grant, or a packet that `station` has sent us. If it reports a frame of ours as cut, returns that to be sent again.
+    pub fn note_heard(
+        &mut self,
+        station: Callsign,
+        packet: &Packet,
+        now: Instant,
+    ) -> Option<Bytes> {
+        let shows_reader = match packet {
+            Packet::Fast(_, Body::Pong(pong)) => pong.wait.is_some(),
+            Packet::Status(status) => {
+                status.report.is_some_and(|it| it.features.has(Features::NET))
+            }
+            Packet::Piece(_) | Packet::Garbled { .. } | Packet::Knock(_) | Packet::Grant(_) => true,
+            _ => packet.offer().is_some_and(|offer| offer.features.has(Features::NET)),
+        };
+        let reach = shows_reader.then(|| self.reach(station, now))?;
+        reach.reader_at = Some(now);
+        match *packet {
+            // The path is most likely as narrow in our direction. But this renews nothing, or two stations would keep
+            // each other to pieces for ever.
+            Packet::Piece(ref piece) if reach.learnt(now).is_none() => {
+                reach.learnt = Some((piece.frame_len().max(LEAST_FRAME), now));
+                None
+            }
+            Packet::Garbled { len } => {
+                let len = usize::from(len).max(LEAST_FRAME);
+                let (frame, _) =
+                    reach.last_whole.take_if(|&mut (_, sent)| len + LEAST_CUT <= sent)?;
+                reach.learnt = Some((len, now));
+                reach.tries.clear();
+                Some(frame)
+            }
+            _ => None,
+        }
+    }
+
+    /// Keeps `piece`, and returns the packet that it completes.
+    pub fn gather(&mut self, envelope: &Envelope, piece: &Piece) -> Option<Bytes> {
+        let Piece { mark, last, .. } = *piece;
+        let is_its = |it: &Gathering| (&it.envelope, it.mark, it.last) == (envelope, mark, last);
+        let begun =
+            self.gatherings.iter().position(is_its).and_then(|it| self.gatherings.remove(it));
+        let mut gathering = begun.unwrap_or_else(|| Gathering {
+            envelope: envelope.clone(),
+            mark,
+            last,
+            shares: BTreeMap::new(),
+        });
+        gathering.shares.insert(piece.index, piece.bytes.clone());
+        if gathering.shares.len() > last.into() {
+            let whole: Bytes = gathering.shares.into_values().flatten().collect();
+            return (piece::mark_of(&whole) == mark).then_some(whole);
+        }
+        if self.gatherings.len() == MAX_GATHERINGS {
+            self.gatherings.pop_front();
+        }
+        self.gatherings.push_back(gathering);
+        None
+    }
+}
