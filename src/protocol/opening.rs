@@ -19,7 +19,7 @@ use std::{
 };
 use tracing::debug;
 
-/// So many challenges restart the timer, as signs that the receiver hears us. Later ones are ignored.
+/// So many challenges and reports restart the timer, as signs that the receiver hears us. Later ones are ignored.
 const MAX_CHALLENGES: u32 = 8;
 /// An announcement that waits longer than this behind our other frames counts as delayed, so a slow
 /// answer to it is not taken for a slow channel.
@@ -228,11 +228,17 @@ impl Sending for Opening {
     fn handle_packet(&mut self, packet: &Packet, framing: Framing, now: Instant) {
         let is_unanswered =
             matches!(self.state, State::Due | State::Asking) && !self.sent.is_empty();
-        if is_unanswered && packet.challenge().is_some() && self.challenges < MAX_CHALLENGES {
-            // We answer a challenge with a signature, which is about as long as an announcement and
-            // draws the same reply. So wait for that reply afresh.
+        // We answer a challenge with a signature, and a report of a cut with the same try in pieces. Either is
+        // about as long as an announcement and draws the same reply. So wait for that reply afresh.
+        let wait = match (packet, self.sent.first()) {
+            (Packet::Garbled { .. }, Some(first)) => {
+                Some(self.wait + (now - first.at).min(self.wait * 2) * 2)
+            }
+            _ => packet.challenge().map(|_| self.wait),
+        };
+        if let Some(wait) = wait.filter(|_| is_unanswered && self.challenges < MAX_CHALLENGES) {
             self.challenges += 1;
-            self.retry.start(Duration::ZERO, self.wait, now);
+            self.retry.start(Duration::ZERO, wait, now);
             self.state = State::Asking;
         }
         let Some(reply) = self.reply(packet, framing) else { return };

@@ -309,9 +309,8 @@ impl Route {
                     || self.part_nonce == Some(status.nonce)
             }
             Packet::Damaged { .. } => matches!(self.side, Side::Receiving { .. }),
-            Packet::Knock(_) | Packet::Grant(_) | Packet::Piece(_) | Packet::Garbled { .. } => {
-                false
-            }
+            Packet::Knock(_) | Packet::Grant(_) | Packet::Piece(_) => false,
+            Packet::Garbled { .. } => matches!(self.side, Side::Sending { .. }),
             Packet::Data(data) => {
                 let is_intact = match data.check {
                     fast::Check::Shared { label } => [self.gathering, self.offered]

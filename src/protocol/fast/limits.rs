@@ -14,6 +14,7 @@ use crate::{
     protocol::{
         PathLimit,
         limit::{Finding, Limit, Trial},
+        transmitter::FrameLimit,
     },
 };
 use tracing::debug;
@@ -123,10 +124,18 @@ impl Limits {
         }
     }
 
-    /// Starts from frames of `paclen` bytes, unless data has shown more than the opening has.
-    pub fn expect(&mut self, paclen: usize) {
-        if !self.has_carried_data() && symbols_within(paclen) < self.symbols.passed() {
-            self.symbols = Limit::new(symbols_within(paclen));
+    /// Starts from what the opening has shown, unless data has shown more. Returns what the operator should be told.
+    pub fn expect(&mut self, limit: FrameLimit) -> Option<PathLimit> {
+        match limit {
+            _ if self.has_carried_data() || self.symbols.is_binding() => None,
+            FrameLimit::Cut(paclen) => {
+                self.symbols.impose(symbols_within(paclen));
+                Some(PathLimit::FrameLength { paclen })
+            }
+            FrameLimit::Suspected(paclen) => {
+                self.symbols = Limit::new(symbols_within(paclen).min(self.symbols.passed()));
+                None
+            }
         }
     }
 

@@ -90,7 +90,6 @@ impl Path {
     pub(super) fn note_grant(&mut self, grant: &Grant) {
         let is_new_net = grant.is_in_net && !std::mem::replace(&mut self.has_been_in_net, true);
         let is_first_wait = grant.has_waited && !std::mem::replace(&mut self.has_waited, true);
-        grant.paclen.into_iter().for_each(|paclen| self.limits.expect(paclen));
         if is_new_net || is_first_wait {
             self.loss = Loss::default();
         }

@@ -301,6 +301,9 @@ impl Sender {
             return self.finish(Err(Failure::Futile));
         }
         self.path.note_grant(grant);
+        if let Some(limit) = grant.frame_limit.and_then(|it| self.path.limits.expect(it)) {
+            self.events.push_back(Event::Learnt { limit, frame_time: Duration::ZERO });
+        }
         self.turn = self.turn.next(self.path.version());
         let offer = self.leading_offer();
         let ahead = offer.as_ref().map_or(0, |offer| offer.bytes);

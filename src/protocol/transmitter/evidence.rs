@@ -1,6 +1,9 @@
 //! What answers and heard frames have lately shown about a port's speed.
 
-use crate::protocol::meter::JITTER;
+use crate::protocol::{
+    meter::JITTER,
+    terms::{SLOWEST_BITRATE, byte_time_at},
+};
 use std::time::{Duration, Instant};
 
 /// Evidence is kept for between one and two of these, since the operator can change the modem's
@@ -50,6 +53,12 @@ impl Pair {
         self.byte.saturating_sub(self.error)
     }
 
+    /// The least time for so many `bytes`, at the pair's speed `byte`. A pair that is slower than any usual channel
+    /// may show only what a frame costs.
+    pub fn least_time(byte: Duration, bytes: usize) -> Duration {
+        byte.min(byte_time_at(SLOWEST_BITRATE)) * bytes as u32
+    }
+
     pub fn estimate(self) -> ByteTime {
         let error = self.error.div_duration_f64(self.byte).clamp(LEAST_ERROR, 1.0);
         ByteTime { byte: self.byte, error }
@@ -83,6 +92,8 @@ pub(super) struct Evidence {
     pub assumed_byte: Option<Duration>,
     /// The least time for each byte that an exchange has taken beyond a usual turnaround.
     pub guessed_byte: Option<Duration>,
+    /// The same with the turnaround left in. It is no proof, since the answer may have been to something older.
+    pub timed_byte: Option<Duration>,
     pub quickest_exchange: Option<Exchange>,
     pub pair: Option<Pair>,
     /// From a pair, or from what a receiver reports of our bursts.

@@ -60,6 +60,8 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
             Packet::Classic(_, Classic::Ack(acked)),
         ) => acked < seq,
         _ if ours.is_data() => return None,
+        (Packet::Garbled { .. }, Packet::Damaged { .. }) => return Some(Fate::UNANSWERED),
+        (Packet::Garbled { .. }, Packet::Piece(_)) => false,
         (_, Packet::Damaged { .. } | Packet::Piece(_)) => return None,
         // A hub that has heard a question answers it before it calls on the same station again.
         (_, Packet::Grant(grant)) => {
@@ -88,7 +90,6 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
         },
         (Packet::Fast(id, Fast::Pong(_)), Packet::Fast(its, Fast::Ping { .. })) => id == its,
         (Packet::Fast(_, Fast::Pong(_)), _) => return None,
-        (Packet::Garbled { .. }, _) => false,
 
         // A command is answered by a response, or by the opening of the transfer that it asks for.
         (

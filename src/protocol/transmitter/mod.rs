@@ -45,8 +45,8 @@ pub(crate) use evidence::ByteTime;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use net::{NetEvent, Party};
 pub(crate) use request::{
-    Class, Confirmation, Courtesy, Grant, LullReason, Mark, Measurement, Sent, Shape, Trust,
-    TurnNeed, TurnRequest,
+    Class, Confirmation, Courtesy, FrameLimit, Grant, LullReason, Mark, Measurement, Sent, Shape,
+    Trust, TurnNeed, TurnRequest,
 };
 pub(crate) use schedule::{Hold, Obstacle};
 pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};

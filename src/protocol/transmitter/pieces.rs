@@ -3,7 +3,7 @@
 use super::{
     AnswerTopic, TaggedFrame, TopicKind, Traffic, Transmitter,
     backlog::Cargo,
-    request::{Class, Sent},
+    request::{Class, Confirmation, Mark, Sent, Trust},
     segmenter::Parcel,
     speed::air_bytes,
 };
@@ -17,7 +17,7 @@ use crate::codec::{
     kiss::KissFrame,
 };
 use bytes::Bytes;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tracing::debug;
 
 impl<T> TaggedFrame<T> {
@@ -114,28 +114,38 @@ impl<T: Default> Transmitter<T> {
     /// Tells the sender of a damaged packet how much of it has come, and sends again what has been reported as cut.
     pub(super) fn mend(&mut self, traffic: Traffic, now: Instant) {
         let Traffic { port, envelope, body, packet: Some(packet), .. } = traffic else { return };
-        let frame = match *packet {
-            _ if envelope.via.is_under_way() || self.net.is_off() => None,
-            // A status reports damaged data.
-            Packet::Damaged { len } if len >= LEAST_FRAME && body.len() >= len => {
-                let back = Envelope {
-                    via: envelope.via.reversed(),
-                    role: Role::BothClear,
-                    ..Envelope::new(envelope.destination, envelope.source)
-                };
-                let report = Packet::Garbled { len: len.try_into().unwrap_or(u16::MAX) };
-                (!Packet::resembles_data(&body[body.len() - len..]))
-                    .then(|| frame_of(port, &back, &report))
-            }
-            _ => self
-                .segmenter
-                .note_heard(envelope.source, packet, now)
-                .map(|it| KissFrame::data(port, it)),
-        };
-        if let Some(frame) = frame {
-            let (from, to) = (envelope.destination, envelope.source);
-            let topic = AnswerTopic { from, to, kind: TopicKind::Mending };
-            self.answer(topic, vec![TaggedFrame { frame, tag: T::default() }], now);
+        if envelope.via.is_under_way() || self.net.is_off() {
+            return;
         }
+        let frame = if let Some(report) = report_of(packet, body) {
+            let back = Envelope {
+                via: envelope.via.reversed(),
+                role: Role::BothClear,
+                ..Envelope::new(envelope.destination, envelope.source)
+            };
+            frame_of(port, &back, &report)
+        } else if let Some(cut) = self.segmenter.note_heard(envelope.source, packet, now) {
+            // The pieces are longer than the whole, and at an unknown speed they would have to wait.
+            let exchange = Confirmation {
+                witnessed: cut.arrived,
+                answer_bytes: envelope.address_overhead() + body.len(),
+                hops: 1 + envelope.via.len() as u32,
+                ..Confirmation::new(Trust::Hint, Mark::default(), cut.sent_at, now)
+            };
+            self.speed.record(&exchange, Duration::ZERO);
+            KissFrame::data(port, cut.frame)
+        } else {
+            return;
+        };
+        let (from, to) = (envelope.destination, envelope.source);
+        let topic = AnswerTopic { from, to, kind: TopicKind::Mending };
+        self.answer(topic, vec![TaggedFrame { frame, tag: T::default() }], now);
     }
+}
+
+/// The report of `packet`, which `body` ends with, if it is damaged. Damaged data is left to a status.
+fn report_of(packet: &Packet, body: &[u8]) -> Option<Packet> {
+    let &Packet::Damaged { len: len @ LEAST_FRAME.. } = packet else { return None };
+    let info = &body[body.len().checked_sub(len)?..];
+    (!Packet::resembles_data(info)).then_some(Packet::Garbled { len: len.try_into().ok()? })
 }

@@ -178,7 +178,7 @@ impl Recovery {
             spoke_last: true,
             trial: None,
         });
-        if packet.is_call() {
+        if packet.is_call() || matches!(packet, Packet::Damaged { .. }) {
             peer.belief_before_calls.get_or_insert(peer.belief);
         } else if packet.frames_to_follow() == Some(0)
             && let Some(earlier) = peer.belief_before_calls.take()

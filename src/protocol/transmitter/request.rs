@@ -119,6 +119,15 @@ pub(crate) enum TurnNeed {
     },
 }
 
+/// The longest information field that reaches a station.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FrameLimit {
+    /// A longer one has arrived with this length.
+    Cut(usize),
+    /// This length arrives, and longer ones seem not to.
+    Suspected(usize),
+}
+
 /// Permission to transmit.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Grant {
@@ -136,8 +145,8 @@ pub(crate) struct Grant {
     pub is_in_net: bool,
     /// We have waited for the other station's radio to recover from sending.
     pub has_waited: bool,
-    /// The longest information field that is known to arrive, if longer ones seem not to.
-    pub paclen: Option<usize>,
+    /// What the packets before it have shown of the path.
+    pub frame_limit: Option<FrameLimit>,
     /// What is known of the port at this moment.
     pub speed: SpeedModel,
 }
@@ -154,7 +163,7 @@ impl Grant {
             answer_delay: Duration::ZERO,
             is_in_net: false,
             has_waited: false,
-            paclen: None,
+            frame_limit: None,
             speed,
         }
     }

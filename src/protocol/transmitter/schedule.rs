@@ -403,7 +403,7 @@ impl<T: Default> Transmitter<T> {
         grant.answer_delay = permit.answer_delay;
         grant.is_in_net = permit.longest.is_some();
         grant.has_waited = request.party.is_some_and(|party| !self.wait_for(party.peer).is_zero());
-        grant.paclen = request.party.and_then(|it| self.segmenter.likely_limit(it.peer, now));
+        grant.frame_limit = request.party.and_then(|it| self.segmenter.limit(it.peer, now));
         let cargo = match request.shape {
             Shape::Rider => Cargo::Short,
             Shape::Repeat => Cargo::Repeat,
@@ -455,7 +455,7 @@ impl<T: Default> Transmitter<T> {
             answer_delay: Duration::ZERO,
             is_in_net: false,
             has_waited: false,
-            paclen: None,
+            frame_limit: None,
             speed: self.speed,
         }
     }

@@ -5,7 +5,7 @@
 //! station has reported a cut, or it has sent pieces itself. A path that drops long frames shows none of that, so every
 //! third try of a packet goes the other way: in pieces if the tries before were whole, and whole if they were not.
 
-use super::make_room;
+use super::{make_room, request::FrameLimit};
 use crate::codec::{
     ax25::{Envelope, callsign::Callsign},
     files::{
@@ -31,6 +31,8 @@ const MAX_GATHERINGS: usize = 64;
 const COUNTED_PACKETS: usize = 4;
 /// Two tries in a row are seldom lost to noise.
 const OTHER_WAY_EVERY: u32 = 3;
+/// The pieces of the first such try have this length, which is the least that an operator can state.
+const FIRST_GUESS: usize = 64;
 /// A cable loses a byte or two. A frame that lacks more has been cut.
 const LEAST_CUT: usize = 3;
 
@@ -40,6 +42,7 @@ struct Tries {
     mark: u16,
     len: usize,
     count: u32,
+    since: Instant,
 }
 
 /// What is known of the frames that reach one station.
@@ -50,13 +53,13 @@ struct Reach {
     /// When it last showed that it reads pieces.
     reader_at: Option<Instant>,
     /// The limit that it has shown, and when.
-    learnt: Option<(usize, Instant)>,
+    learnt: Option<(FrameLimit, Instant)>,
     /// The longest frame of our latest call, if a longer call before it has gone unanswered.
     suspected: Option<usize>,
     /// The newest is last.
     tries: VecDeque<Tries>,
-    /// The latest long frame that has gone whole, and the length of its information.
-    last_whole: Option<(Bytes, usize)>,
+    /// The latest long frame, if it has gone whole.
+    last_whole: Option<(Bytes, Tries)>,
     used_at: Instant,
 }
 
@@ -65,24 +68,29 @@ impl Reach {
         self.reader_at.is_some_and(|at| now - at < EXPIRY)
     }
 
+    fn limit(&self, now: Instant) -> Option<FrameLimit> {
+        self.learnt.filter(|&(_, at)| now - at < EXPIRY).map(|(limit, _)| limit)
+    }
+
     fn learnt(&self, now: Instant) -> Option<usize> {
-        self.learnt.filter(|&(_, at)| now - at < EXPIRY).map(|(len, _)| len)
+        self.limit(now).map(|(FrameLimit::Cut(len) | FrameLimit::Suspected(len))| len)
     }
 
     fn stated(&self, now: Instant) -> Option<usize> {
         self.stated.filter(|_| self.reads_pieces(now))
     }
 
-    /// Counts a try of `info`, and returns how many there have been.
-    fn count_try(&mut self, info: &[u8]) -> u32 {
+    fn count_try(&mut self, info: &[u8], now: Instant) -> Tries {
         let (mark, len) = (piece::mark_of(info), info.len());
         let place = self.tries.iter().position(|it| (it.mark, it.len) == (mark, len));
-        let count = place.and_then(|place| self.tries.remove(place)).map_or(1, |it| it.count + 1);
+        let earlier = place.and_then(|place| self.tries.remove(place));
+        let mut tries = earlier.unwrap_or(Tries { mark, len, count: 0, since: now });
+        tries.count += 1;
         if self.tries.len() == COUNTED_PACKETS {
             self.tries.pop_front();
         }
-        self.tries.push_back(Tries { mark, len, count });
-        count
+        self.tries.push_back(tries);
+        tries
     }
 }
 
@@ -94,6 +102,14 @@ struct Gathering {
     mark: u16,
     last: u8,
     shares: BTreeMap<u8, Bytes>,
+}
+
+/// A frame of ours of which only so many bytes have `arrived`.
+#[derive(Debug)]
+pub(super) struct CutFrame {
+    pub frame: Bytes,
+    pub arrived: usize,
+    pub sent_at: Instant,
 }
 
 /// A packet of ours that is about to be sent.
@@ -137,9 +153,9 @@ impl Segmenter {
         self.reaches.get(&station).is_some_and(|reach| reach.reads_pieces(now))
     }
 
-    /// The longest information field that is known to reach `station`, if longer ones seem not to.
-    pub fn likely_limit(&self, station: Callsign, now: Instant) -> Option<usize> {
-        self.reaches.get(&station).and_then(|reach| reach.learnt(now).or(reach.suspected))
+    pub fn limit(&self, station: Callsign, now: Instant) -> Option<FrameLimit> {
+        let reach = self.reaches.get(&station)?;
+        reach.limit(now).or(reach.suspected.map(FrameLimit::Suspected))
     }
 
     /// The pieces in which `parcel` is to go, or `None` if it goes whole. Unless we `may_guess`, an unanswered packet
@@ -159,17 +175,18 @@ impl Segmenter {
             _ => {}
         }
         let reach = self.reach(envelope.destination, now);
-        let has_tried_longer =
-            reach.tries.back().is_some_and(|it| it.count > 1 && it.len >= info.len());
-        let goes_other_way = reach.count_try(info).is_multiple_of(OTHER_WAY_EVERY) && may_guess;
+        let has_tried_longer = reach.tries.iter().any(|it| it.count > 1 && it.len >= info.len());
+        let tries = reach.count_try(info, now);
+        let goes_other_way = tries.count.is_multiple_of(OTHER_WAY_EVERY) && may_guess;
+        let guess = if tries.count == OTHER_WAY_EVERY { FIRST_GUESS } else { LEAST_FRAME };
         let guessed = match reach.learnt(now).filter(|&limit| limit < info.len()) {
-            None if goes_other_way && parcel.framing == Framing::Checked => Some(LEAST_FRAME),
+            None if goes_other_way && parcel.framing == Framing::Checked => Some(guess),
             learnt => learnt.filter(|_| !goes_other_way),
         };
         let limit =
             guessed.into_iter().chain(reach.stated(now)).min().filter(|&it| it < info.len());
         let pieces = limit.and_then(|limit| Piece::split(info, limit));
-        reach.last_whole = pieces.is_none().then(|| (parcel.frame.clone(), info.len()));
+        reach.last_whole = pieces.is_none().then(|| (parcel.frame.clone(), tries));
         if packet.is_call() {
             reach.suspected = (has_tried_longer && may_guess).then(|| limit.unwrap_or(info.len()));
         }
@@ -182,7 +199,7 @@ impl Segmenter {
         station: Callsign,
         packet: &Packet,
         now: Instant,
-    ) -> Option<Bytes> {
+    ) -> Option<CutFrame> {
         let shows_reader = match packet {
             Packet::Fast(_, Body::Pong(pong)) => pong.wait.is_some(),
             Packet::Status(status) => {
@@ -197,16 +214,25 @@ impl Segmenter {
             // The path is most likely as narrow in our direction. But this renews nothing, or two stations would keep
             // each other to pieces for ever.
             Packet::Piece(ref piece) if reach.learnt(now).is_none() => {
-                reach.learnt = Some((piece.frame_len().max(LEAST_FRAME), now));
+                reach.learnt =
+                    Some((FrameLimit::Suspected(piece.frame_len().max(LEAST_FRAME)), now));
+                None
+            }
+            Packet::Status(_) => {
+                reach.tries.clear();
                 None
             }
             Packet::Garbled { len } => {
                 let len = usize::from(len).max(LEAST_FRAME);
-                let (frame, _) =
-                    reach.last_whole.take_if(|&mut (_, sent)| len + LEAST_CUT <= sent)?;
-                reach.learnt = Some((len, now));
+                let (frame, tries) =
+                    reach.last_whole.take_if(|(_, it)| len + LEAST_CUT <= it.len)?;
+                reach.learnt = Some((FrameLimit::Cut(len), now));
                 reach.tries.clear();
-                Some(frame)
+                Some(CutFrame {
+                    arrived: frame.len() - tries.len + len,
+                    frame,
+                    sent_at: tries.since,
+                })
             }
             _ => None,
         }

@@ -71,6 +71,8 @@ const UNTIMED_BITRATE: u32 = 100;
 const LEAST_CREDIBLE_BITRATE: u32 = 50;
 /// A longer gap between two frames has most likely been a pause. Four such frames fit in a usual transmission.
 const LONGEST_SHORT_FRAME: Duration = Duration::from_millis(7250);
+/// Two frames that are further apart than this have not followed each other on any modem.
+const LONGEST_GAP: Duration = Duration::from_secs(25);
 /// A frame that takes this long costs as much as the turnaround that it might save.
 const COSTLY_FRAME: Duration = Duration::from_millis(1500);
 /// More air bytes than any burst has.
@@ -173,9 +175,8 @@ impl SpeedModel {
     /// The time of a byte as far as no exchange has proved less: what is stated or usual, unless what has been timed
     /// is slower.
     fn unproven_byte(&self) -> Duration {
-        let Evidence {
-            proven_byte, assumed_byte, guessed_byte, spacing_byte, estimate, pair, ..
-        } = *self.evidence();
+        let Evidence { proven_byte, assumed_byte, guessed_byte, timed_byte, .. } = *self.evidence();
+        let Evidence { spacing_byte, estimate, pair, .. } = *self.evidence();
         let claimed = self.stated_byte.or(assumed_byte.filter(|_| proven_byte.is_none()));
         let byte = claimed.unwrap_or(byte_time_at(SLOWEST_BITRATE));
         if let Some(pair) = pair {
@@ -183,8 +184,7 @@ impl SpeedModel {
         }
         let suspected = match guessed_byte {
             Some(guessed) if guessed <= byte.mul_f64(CONTRADICTION) => return byte,
-            Some(guessed) => (proven_byte.or(assumed_byte).unwrap_or_default().max(guessed))
-                .min(byte_time_at(LEAST_CREDIBLE_BITRATE)),
+            Some(_) => timed_byte.unwrap_or(byte).min(byte_time_at(LEAST_CREDIBLE_BITRATE)),
             None if claimed.is_some() => return byte,
             None => byte_time_at(UNTIMED_BITRATE),
         };
@@ -247,6 +247,15 @@ impl SpeedModel {
         let timed = proven_frame.into_iter().chain(heard_frame).min();
         let untimed = if self.is_known() { Duration::ZERO } else { LONGEST_SHORT_FRAME };
         timed.unwrap_or(untimed).min(LONGEST_SHORT_FRAME)
+    }
+
+    /// The least gap between two heard frames, or zero if none was short enough to have been no pause.
+    pub(super) fn heard_frame(&self) -> Duration {
+        self.evidence()
+            .heard_frame
+            .filter(|&gap| gap <= LONGEST_GAP)
+            .unwrap_or_default()
+            .min(LONGEST_SHORT_FRAME)
     }
 
     /// The most frames that are sure to be over within `time`, if none is longer than those that have been timed.
@@ -353,7 +362,9 @@ impl SpeedModel {
     fn could_be_answered(&self, bytes: usize, elapsed: Duration) -> bool {
         let Some(on_air) = elapsed.checked_sub(self.quickest_turnaround()) else { return false };
         match self.evidence().pair {
-            Some(pair) if !self.is_stated() => on_air >= pair.quickest_byte() * bytes as u32,
+            Some(pair) if !self.is_stated() => {
+                on_air >= Pair::least_time(pair.quickest_byte(), bytes)
+            }
             _ => on_air >= self.shortest(bytes),
         }
     }
@@ -371,7 +382,7 @@ impl SpeedModel {
         let turnaround = self.quickest_turnaround();
         let airtime = match self.evidence().pair {
             _ if self.is_stated() => return true,
-            Some(pair) => pair.byte.mul_f64(LEAST_SHARE_OF_PAIR) * bytes as u32,
+            Some(pair) => Pair::least_time(pair.byte, bytes).mul_f64(LEAST_SHARE_OF_PAIR),
             None if turnaround.is_zero() => Duration::ZERO,
             None => (self.longest_byte() * bytes as u32).div_f64(CREDIBLE_GAIN).min(CERTAIN_ACCESS),
         };
@@ -450,10 +461,11 @@ impl SpeedModel {
         };
         let mut measurement = answer.measurement.filter(|&it| self.is_plausible(it, silence));
         if let Some(Measurement::Pair { gap, bytes }) = answer.measurement {
-            // If the whole exchange was too quick for the pair's speed, the pair shows only what a frame costs.
-            let exchange = answer.exchange();
-            measurement
-                .take_if(|_| Pair::new(gap, bytes).quickest_byte() > exchange.slowest_byte());
+            // If the opening was too quick for the pair's speed, the pair shows only what a frame costs.
+            let Evidence { timed_byte, proven_byte, .. } = *self.evidence();
+            let earlier = timed_byte.filter(|_| proven_byte.is_none()).unwrap_or(Duration::MAX);
+            let slowest = answer.exchange().slowest_byte().min(earlier);
+            measurement.take_if(|_| Pair::new(gap, bytes).quickest_byte() > slowest);
         }
         if is_timely && answer.witnessed > 0 {
             if self.is_contradicted(answer, measurement, silence) {
@@ -515,6 +527,7 @@ impl SpeedModel {
         self.evidence.update(|evidence| {
             if !answer.was_delayed {
                 lower(&mut evidence.guessed_byte, on_air.slowest_byte() / answer.hops);
+                lower(&mut evidence.timed_byte, exchange.slowest_byte() / answer.hops);
             }
             if counts_as_quickest {
                 lower(&mut evidence.quickest_exchange, exchange);

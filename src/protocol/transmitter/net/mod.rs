@@ -194,7 +194,7 @@ impl Net {
             return;
         }
         if self.may_be_hub(speed, now) {
-            self.hub.note_errand(errand, answer, now);
+            self.hub.note_errand(errand, answer, speed, now);
         }
         match &mut self.approach {
             _ if errand.purpose != Purpose::Call || self.hub.is_in_session() => {}

@@ -12,10 +12,8 @@ use std::time::{Duration, Instant};
 
 /// Even at 300 bit/s, a burst's second frame arrives within this time of the status that drew it.
 const FIRST_FRAME: Duration = Duration::from_secs(18);
-/// A sender that has been slower is given this many times as long as it took for its last first frame.
-const SLOW_START: u32 = 2;
-/// A call is repeated on a slow channel, where our answers to it may then hold up so many bursts.
-const UNTIMED_AFTER_REPEAT: u8 = 2;
+/// On a slower modem, repeats and their answers may be ahead of it. It then gets the time of so many frames.
+const FRAMES_BEFORE_FIRST: u32 = 9;
 /// A burst is judged this long after its end, unless it has been answered by then.
 const LATE: Duration = Duration::from_millis(500);
 /// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
@@ -56,10 +54,6 @@ pub(super) struct Interference {
     /// When that burst must be over, or counts as wholly lost if none of it has arrived.
     overdue_at: Option<Instant>,
     answered_at: Option<Instant>,
-    /// How long after a status the last burst's first frame came.
-    start_time: Duration,
-    /// So many bursts are not yet timed, since their sender has had to repeat its call.
-    untimed: u8,
     countdown: Option<u8>,
     /// The data is for others too, so its sender is the one that they would be calling.
     is_shared: bool,
@@ -79,11 +73,10 @@ impl Interference {
     /// Stops watching the present burst, since a net has opened or closed. If none of it has come, it is still
     /// expected: the callers that a net has not found protest against it.
     pub fn reset(&mut self) {
-        let Self { path, last_sign, expected, start_time, untimed, .. } = *self;
-        let lost_at_earlier_starts =
-            if expected.is_some() { self.lost_at_earlier_starts } else { 0 };
-        let kept = Self { path, last_sign, expected, start_time, untimed, ..Self::default() };
-        *self = Self { lost_at_earlier_starts, ..kept };
+        let Self { path, last_sign, expected, lost_at_earlier_starts, .. } = *self;
+        let in_a_row = if expected.is_some() { lost_at_earlier_starts } else { 0 };
+        *self =
+            Self { path, last_sign, expected, lost_at_earlier_starts: in_a_row, ..Self::default() };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -95,20 +88,11 @@ impl Interference {
                 // The estimate of the speed may be only a guess, so the frames so far are timed too.
                 let frames = self.lost_at_start + self.burst.lost + self.burst.heard;
                 let frame = self.answered_at.map_or(airtime, |at| airtime.max((now - at) / frames));
-                if self.burst.heard == 1 {
-                    self.start_time = frame;
-                    self.untimed = self.untimed.saturating_sub(1);
-                }
                 self.overdue_at = is_watched.then(|| now + frame * data.countdown.into() + LATE);
             }
             // A collision leaves nothing of a frame, so this one has been harmed by a TNC or a cable.
             Packet::Damaged { .. } => self.expected = None,
-            _ if packet.is_call() => {
-                let is_repeat =
-                    self.answered_at.is_some() && self.path.heard + self.burst.heard == 0;
-                let untimed = if is_repeat { UNTIMED_AFTER_REPEAT } else { 0 };
-                *self = Self { last_sign: self.last_sign, untimed, ..Self::default() }
-            }
+            _ if packet.is_call() => *self = Self { last_sign: self.last_sign, ..Self::default() },
             _ if packet.part_offer().is_some() => {
                 self.expected = None;
                 self.reset()
@@ -128,11 +112,13 @@ impl Interference {
         self.burst.heard += 1;
     }
 
-    /// Judges the burst that `status` answers. If its sender `is_prompt`, the next must follow at once.
+    /// Judges the burst that `status` answers. If its sender `is_prompt`, the next must follow at once. A `frame` takes
+    /// no longer than this, as far as that has been heard.
     pub fn note_status(
         &mut self,
         status: &Status,
         is_prompt: bool,
+        frame: Duration,
         now: Instant,
     ) -> Option<Occasion> {
         if self.is_shared {
@@ -149,8 +135,8 @@ impl Interference {
         if self.answered_at.replace(now).is_none() || heard > 0 {
             self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
         }
-        let is_timed = is_prompt && self.expected.is_some() && self.untimed == 0;
-        self.overdue_at = is_timed.then_some(now + FIRST_FRAME.max(self.start_time * SLOW_START));
+        self.overdue_at = (is_prompt && self.expected.is_some())
+            .then_some(now + FIRST_FRAME.max(frame * FRAMES_BEFORE_FIRST));
 
         let in_a_row =
             if lost_at_start > 0 { self.lost_at_earlier_starts + lost_at_start } else { 0 };

@@ -120,7 +120,13 @@ impl Hub {
     }
 
     /// Notes a new errand, with its packet if it is an answer.
-    pub fn note_errand(&mut self, errand: &Errand, answer: Option<&Packet>, now: Instant) {
+    pub fn note_errand(
+        &mut self,
+        errand: &Errand,
+        answer: Option<&Packet>,
+        speed: &SpeedModel,
+        now: Instant,
+    ) {
         let Party { local, peer, route, is_in_group, .. } = errand.party;
         if !self.serves_as(local, now) {
             return;
@@ -154,7 +160,7 @@ impl Hub {
             Some(Packet::Status(status)) if is_client || self.called != Some(peer) => {
                 let is_packing = status.report.is_some_and(|it| it.features.calls_for_parts());
                 let is_prompt = line.takes_turns(peer) && route.hops() == 1 && !is_packing;
-                self.interference.note_status(status, is_prompt, now)
+                self.interference.note_status(status, is_prompt, speed.heard_frame(), now)
             }
             _ => None,
         };
