@@ -29,8 +29,6 @@ const LEAST_TURNAROUND: Duration = Duration::from_millis(250);
 const CABLE_SPEEDUP: u32 = 4;
 /// A port may be this many times faster than it seems.
 const ESTIMATE_SLACK: u32 = 2;
-/// The air bytes of a frame with 256 bytes of information.
-const FULL_FRAME: usize = 275;
 /// No TNC holds more air bytes than this. Direwolf holds 100 frames.
 const LARGEST_QUEUE: u64 = 32 * 1024;
 /// So many of the callsigns that the port sends under are remembered: two with all their SSIDs.
@@ -218,7 +216,7 @@ impl Backlog {
         let start = self.given;
         self.given += bytes as u64;
         self.given_at = now;
-        self.listen_until = now + speed.longest(FULL_FRAME);
+        self.listen_until = now + speed.longest_foreign_frame();
         let earlier = match self.waiting {
             Some(waiting) if self.may_be_waiting(speed, now) => waiting.bytes.min(held),
             _ => 0,
@@ -300,7 +298,7 @@ impl Backlog {
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
             self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
-            self.listen_until = start + speed.longest(FULL_FRAME);
+            self.listen_until = start + speed.longest_foreign_frame();
             let bytes = self.waiting.map_or(0, |waiting| waiting.bytes);
             self.waiting = Some(Waiting { since: now, bytes });
         } else {

@@ -4,6 +4,7 @@
 //! measured on long frames then makes short ones seem far cheaper than they are. Two points describe both kinds: the
 //! time of a short frame, which a pair of answers shows, and the length of the frames that the speed was proved with.
 
+use super::speed::FULL_FRAME;
 use std::time::Duration;
 
 /// A short frame counts as costly if it takes this many times as long as its bytes, and this much longer.
@@ -12,9 +13,8 @@ const COSTLY_FACTOR: f64 = 1.5;
 const COSTLY_EXCESS: Duration = Duration::from_millis(250);
 /// A frame that has taken less than this share of the short one's time shows that a stall has stretched that.
 const REFUTING_SHARE: f64 = 0.8;
-/// The air bytes of a status, and of a frame with 256 bytes of information.
+/// The air bytes of a status.
 const STATUS: usize = 31;
-const FULL_FRAME: usize = 275;
 /// The least that two radios take to key up, one after the other.
 const TWO_KEYUPS: Duration = Duration::from_millis(600);
 /// A sender that waits for our radio to recover makes any quicker frames look as if they had a fixed time.

@@ -56,9 +56,9 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
     let is_missed = match (ours, theirs) {
         (Packet::Data(first), Packet::Status(status)) => return fate_of_start(first, status),
         (
-            Packet::Classic(_, Classic::Data { seq, .. }),
-            Packet::Classic(_, Classic::Ack(acked)),
-        ) => acked < seq,
+            Packet::Classic(id, Classic::Data { seq, .. }),
+            Packet::Classic(its, Classic::Ack(acked)),
+        ) if id == its => acked < seq,
         _ if ours.is_data() => return None,
         (Packet::Garbled { .. }, Packet::Damaged { .. }) => return Some(Fate::UNANSWERED),
         (Packet::Garbled { .. }, Packet::Piece(_)) => false,
@@ -80,14 +80,20 @@ pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fa
         (Packet::Status(status), Packet::Classic(_, Classic::Header(_))) => {
             nonce == Some(status.nonce)
         }
-        (Packet::Fast(_, Fast::Done { .. }), Packet::Fast(_, Fast::Poll { .. })) => true,
+        (Packet::Fast(id, Fast::Done { .. }), Packet::Fast(its, Fast::Poll { .. }))
+            if id == its =>
+        {
+            true
+        }
         (Packet::Fast(_, Fast::Done { .. }), Packet::Fast(_, Fast::Bye)) => false,
         (Packet::Fast(_, Fast::Done { nonce: done, .. }), _) => nonce? == *done,
-        (Packet::Classic(_, Classic::Ack(acked)), Packet::Classic(_, body)) => match body {
-            Classic::Header(_) => *acked == classic::HEADER_SEQ,
-            Classic::Data { seq, .. } => seq <= acked,
-            _ => return None,
-        },
+        (Packet::Classic(id, Classic::Ack(acked)), Packet::Classic(its, body)) if id == its => {
+            match body {
+                Classic::Header(_) => *acked == classic::HEADER_SEQ,
+                Classic::Data { seq, .. } => seq <= acked,
+                _ => return None,
+            }
+        }
         (Packet::Fast(id, Fast::Pong(_)), Packet::Fast(its, Fast::Ping { .. })) => id == its,
         (Packet::Fast(_, Fast::Pong(_)), _) => return None,
 
@@ -124,4 +130,30 @@ fn fate_of_start(first: &Data, status: &Status) -> Option<Fate> {
         }
         _ => None,
     }
+}
+
+/// Frames that have followed the first of their burst, and those of them that were lost.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Tally {
+    pub frames: u32,
+    pub lost: u32,
+}
+
+/// What a station's packet shows of noise. `ours` began our latest transmission, and so many frames were `to_follow`
+/// its packet before.
+pub(super) fn losses(ours: Option<&Packet>, to_follow: Option<u16>, theirs: &Packet) -> Tally {
+    let (arrived, lost) = match (ours, theirs) {
+        (Some(Packet::Data(_)), Packet::Status(status)) => {
+            (status.heard.saturating_sub(1).into(), status.gaps.into())
+        }
+        (
+            Some(Packet::Classic(_, Classic::Data { seq, burst_end, .. })),
+            Packet::Classic(_, Classic::Ack(acked)),
+        ) if acked >= seq => (acked - seq, (acked < burst_end).into()),
+        _ => match (to_follow, theirs.frames_to_follow()) {
+            (Some(before), Some(now)) if now < before => (1, before - now - 1),
+            _ => (0, 0),
+        },
+    };
+    Tally { frames: u32::from(arrived) + u32::from(lost), lost: lost.into() }
 }

@@ -75,6 +75,8 @@ use tracing::debug;
 pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
 /// If a call and the two copies of its answer each take this long, the call is repeated before they are over.
 const SLOW_FRAME: Duration = Duration::from_millis(2200);
+/// The stations whose radios and paths are remembered, which is more than share one channel.
+const MAX_STATIONS: usize = 256;
 /// The answers that may wait: one for each station that a server remembers.
 const MAX_ANSWERS: usize = 4096;
 
@@ -613,14 +615,13 @@ impl<T: Default> Transmitter<T> {
     }
 }
 
-/// Forgets the station that was `last_used` longest ago, if `station` would be one more than `most`.
+/// Forgets the station that was `last_used` longest ago, if `station` would be one too many.
 fn make_room<V>(
     known: &mut HashMap<Callsign, V>,
     station: Callsign,
-    most: usize,
     last_used: impl Fn(&V) -> Instant,
 ) {
-    if known.len() >= most
+    if known.len() >= MAX_STATIONS
         && !known.contains_key(&station)
         && let Some((_, oldest)) = known.iter().map(|(&it, value)| (last_used(value), it)).min()
     {

@@ -5,7 +5,7 @@
 //! against what has become of our frames. Once deafness is likely enough, we wait for as long as most such radios need.
 
 use super::{
-    hearing::{Fate, fate, fate_by_repeat},
+    hearing::{Fate, Tally, fate, fate_by_repeat, losses},
     make_room,
 };
 use crate::codec::{
@@ -16,7 +16,8 @@ use crate::codec::{
     },
 };
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
+    ops::Range,
     time::{Duration, Instant},
 };
 
@@ -47,57 +48,25 @@ const CAUTION: [Caution; 4] = [
 const SECOND_COPY: Duration = Duration::from_millis(900);
 /// A frame that goes this much later than we meant to wait has been held up by something else, and tests nothing.
 const PROMPT: Duration = Duration::from_secs(1);
-/// In a crowd, collisions take this share of the frames that noise leaves.
+/// In a crowd, collisions are taken to explain this share of the misses.
 const COLLISIONS: f64 = 0.45;
 /// Each trial leaves the earlier ones this share of their weight, so that a needless wait is tested in time.
 const MEMORY: f64 = 0.95;
-/// No recovery time is ruled out further than this logarithm, since the operator may change the radio.
-const STRONGEST: f64 = 7.0;
+/// So many trials are remembered, by when the first has a fifth of its weight.
+const MAX_TRIALS: usize = 32;
+/// No trial counts as less likely than this, since the operator may change the radio.
+const LEAST_LIKELIHOOD: f64 = 0.02;
+/// A path is taken to have carried so many frames without loss before its first.
+const PRIOR_FRAMES: u32 = 4;
+/// From so many frames on, the earlier ones count half.
+const FRAMES_REMEMBERED: u32 = 200;
 /// Frames that keep coming hold us back for no longer than this: one transmission, and the longest recovery.
 const LONGEST_HOLD: Duration = Duration::from_secs(40);
-/// More stations than share one channel. Past it, the one heard longest ago is forgotten.
-const MAX_STATIONS: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 struct Caution {
     threshold: f64,
     coverage: f64,
-}
-
-/// What the trials with one station have shown: the logarithm of their likelihood under each of [`TIMES`].
-#[derive(Clone, Copy, Debug, Default)]
-struct Belief([f64; TIMES.len()]);
-
-/// The chance that a frame comes too soon for a station that needs `time`, if we wait for `waited`.
-fn chance_of_deafness(time: f64, waited: f64) -> f64 {
-    1.0 - ((waited - time).min(0.0) / MEAN_ACCESS).exp()
-}
-
-impl Belief {
-    fn record(&mut self, waited: Duration, fate: Fate) {
-        for (weight, (time, _)) in self.0.iter_mut().zip(TIMES) {
-            let deaf = chance_of_deafness(time, waited.as_secs_f64());
-            let likelihood = match fate {
-                Fate::Heard => 1.0 - deaf,
-                Fate::Missed { luck } => deaf + (1.0 - deaf) * luck,
-            };
-            *weight = *weight * MEMORY + likelihood.ln();
-        }
-        let best = self.0.into_iter().fold(f64::MIN, f64::max);
-        self.0 = self.0.map(|weight| (weight - best).max(-STRONGEST));
-    }
-
-    fn wait(&self, Caution { threshold, coverage }: Caution) -> Duration {
-        let chances: Vec<_> =
-            self.0.iter().zip(TIMES).map(|(it, (_, share))| share * it.exp()).collect();
-        let deaf: f64 = chances[1..].iter().sum();
-        if deaf < threshold * (deaf + chances[0]) {
-            return Duration::ZERO;
-        }
-        let is_enough = |&last: &usize| chances[1..=last].iter().sum::<f64>() >= coverage * deaf;
-        let (time, _) = TIMES[(1..TIMES.len()).find(is_enough).unwrap_or_default()];
-        Duration::from_secs_f64(time)
-    }
 }
 
 /// The first packet that we have sent to a station after hearing it, until its fate is known.
@@ -109,19 +78,115 @@ struct Trial {
     waited: Duration,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Outcome {
+    waited: Duration,
+    fate: Fate,
+    was_crowded: bool,
+}
+
+impl Outcome {
+    /// Its chance with a station that needs `time` seconds, on a path that loses the share `noise` of its frames.
+    fn likelihood(self, time: f64, noise: f64) -> f64 {
+        let listening = ((self.waited.as_secs_f64() - time).min(0.0) / MEAN_ACCESS).exp();
+        let Fate::Missed { luck } = self.fate else { return listening.max(LEAST_LIKELIHOOD) };
+        let loss = if self.was_crowded { noise.max(COLLISIONS) } else { noise };
+        1.0 - listening * (1.0 - luck) * (1.0 - loss)
+    }
+}
+
 #[derive(Debug)]
 struct Peer {
-    belief: Belief,
-    /// What that was before its latest calls, until its data shows how slow the port is.
-    belief_before_calls: Option<Belief>,
+    trial: Option<Trial>,
+    /// The newest is first.
+    outcomes: VecDeque<Outcome>,
+    /// How many of those have come with its latest calls, until its data shows how slow the port is.
+    outcomes_of_calls: Option<usize>,
+    /// The trials in a row that have failed.
+    misses: usize,
+    /// The frames within bursts, which no deafness can take.
+    path: Tally,
+    /// How many frames were to follow its latest.
+    countdown: Option<u16>,
     /// When its latest transmission has ended, or will.
     silent_at: Instant,
     wait: Duration,
-    /// The trials in a row that have failed.
-    misses: usize,
     /// We have sent it nothing since.
     spoke_last: bool,
-    trial: Option<Trial>,
+}
+
+impl Peer {
+    fn new(now: Instant) -> Self {
+        Self {
+            trial: None,
+            outcomes: VecDeque::new(),
+            outcomes_of_calls: None,
+            misses: 0,
+            path: Tally::default(),
+            countdown: None,
+            silent_at: now,
+            wait: Duration::ZERO,
+            spoke_last: true,
+        }
+    }
+
+    fn learn_from(&mut self, packet: &Packet, surroundings: Surroundings) {
+        let countdown = std::mem::replace(&mut self.countdown, packet.frames_to_follow());
+        let Tally { frames, lost } =
+            losses(self.trial.as_ref().map(|it| &it.packet), countdown, packet);
+        let fading = if self.path.frames > FRAMES_REMEMBERED { 2 } else { 1 };
+        self.path = Tally {
+            frames: self.path.frames / fading + frames,
+            lost: self.path.lost / fading + lost,
+        };
+
+        if packet.is_call() || matches!(packet, Packet::Damaged { .. }) {
+            self.outcomes_of_calls.get_or_insert(0);
+        } else if self.countdown == Some(0)
+            && let Some(impatient) = self.outcomes_of_calls.take()
+            && surroundings.is_slow
+        {
+            self.outcomes.drain(..impatient.min(self.outcomes.len()));
+            self.misses = 0;
+        }
+        if let Some(fate) = self.trial.as_ref().and_then(|it| fate(it.local, &it.packet, packet)) {
+            self.conclude(fate, surroundings);
+        }
+    }
+
+    fn conclude(&mut self, fate: Fate, surroundings: Surroundings) {
+        let Some(Trial { packet, mut waited, .. }) = self.trial.take() else { return };
+        // Knocks collide too often for a run of them to mean much.
+        let is_telling = !matches!(packet, Packet::Knock(_));
+        self.misses = if fate == Fate::Heard { 0 } else { self.misses + usize::from(is_telling) };
+        if fate == Fate::Heard && packet.frames_behind() > 0 && !packet.is_data() {
+            waited += SECOND_COPY;
+        }
+        self.outcomes.push_front(Outcome { waited, fate, was_crowded: surroundings.is_crowded });
+        self.outcomes.truncate(MAX_TRIALS);
+        self.outcomes_of_calls = self.outcomes_of_calls.map(|count| count + 1);
+    }
+
+    fn best_wait(&self) -> Duration {
+        if self.outcomes.iter().all(|outcome| outcome.fate == Fate::Heard) {
+            return Duration::ZERO;
+        }
+        let noise = f64::from(self.path.lost) / f64::from(self.path.frames + PRIOR_FRAMES);
+        let chances = TIMES.map(|(time, share)| {
+            let weigh = |(age, outcome): (i32, &Outcome)| {
+                outcome.likelihood(time, noise).powf(MEMORY.powi(age))
+            };
+            share * (0..).zip(&self.outcomes).map(weigh).product::<f64>()
+        });
+        let Caution { threshold, coverage } = CAUTION[self.misses.min(CAUTION.len() - 1)];
+        let deaf: f64 = chances[1..].iter().sum();
+        if deaf < threshold * (deaf + chances[0]) {
+            return Duration::ZERO;
+        }
+        let is_enough = |&last: &usize| chances[1..=last].iter().sum::<f64>() >= coverage * deaf;
+        let (time, _) = TIMES[(1..TIMES.len()).find(is_enough).unwrap_or_default()];
+        Duration::from_secs_f64(time)
+    }
 }
 
 /// What else may explain a missed frame.
@@ -137,24 +202,18 @@ pub(super) struct Surroundings {
 pub(super) struct Recovery {
     peers: HashMap<Callsign, Peer>,
     /// The latest time in which we have had to keep quiet.
-    held_since: Instant,
-    held_until: Instant,
+    held: Range<Instant>,
     surroundings: Surroundings,
 }
 
 impl Recovery {
     pub fn new(now: Instant) -> Self {
-        Self {
-            peers: HashMap::new(),
-            held_since: now,
-            held_until: now,
-            surroundings: Surroundings::default(),
-        }
+        Self { peers: HashMap::new(), held: now..now, surroundings: Surroundings::default() }
     }
 
     /// Until when a station that has spoken to us may be deaf.
     pub fn held_until(&self, now: Instant) -> Option<Instant> {
-        (now < self.held_until).then_some(self.held_until)
+        (now < self.held.end).then_some(self.held.end)
     }
 
     /// How long we wait after the latest frame of `station`.
@@ -168,42 +227,20 @@ impl Recovery {
 
     /// Notes a packet that is for us, or a grant. The `rest` of its transmission is still to come.
     pub fn note_heard(&mut self, station: Callsign, packet: &Packet, rest: Duration, now: Instant) {
-        make_room(&mut self.peers, station, MAX_STATIONS, |peer| peer.silent_at);
-        let peer = self.peers.entry(station).or_insert(Peer {
-            belief: Belief::default(),
-            belief_before_calls: None,
-            silent_at: now,
-            wait: Duration::ZERO,
-            misses: 0,
-            spoke_last: true,
-            trial: None,
-        });
-        if packet.is_call() || matches!(packet, Packet::Damaged { .. }) {
-            peer.belief_before_calls.get_or_insert(peer.belief);
-        } else if packet.frames_to_follow() == Some(0)
-            && let Some(earlier) = peer.belief_before_calls.take()
-            && self.surroundings.is_slow
-        {
-            peer.belief = earlier;
-        }
-        if let Some(trial) = &peer.trial
-            && let Some(fate) = fate(trial.local, &trial.packet, packet)
-        {
-            peer.conclude(fate, self.surroundings.is_crowded);
-        }
+        make_room(&mut self.peers, station, |peer| peer.silent_at);
+        let peer = self.peers.entry(station).or_insert_with(|| Peer::new(now));
+        peer.learn_from(packet, self.surroundings);
         peer.silent_at = now + rest.min(LONGEST_HOLD);
         peer.spoke_last = true;
-        peer.wait = peer.belief.wait(CAUTION[peer.misses.min(CAUTION.len() - 1)]);
-        // A hub does not listen for much longer than a slot. It lengthens its slots if we keep missing them.
+        peer.wait = peer.best_wait();
+        // A hub does not listen for much longer than a slot.
         if let Packet::Grant(Grant { floor: Floor::Slots { each, .. }, .. }) = packet {
             peer.wait = peer.wait.min(*each);
         }
-        if now >= self.held_until {
-            self.held_since = now;
-        }
+        let since = if self.held.contains(&now) { self.held.start } else { now };
         // The channel is half-duplex, so whoever spoke before has had this frame's time in which to recover.
         let until = if peer.wait.is_zero() { now } else { peer.silent_at + peer.wait };
-        self.held_until = until.min(self.held_since + LONGEST_HOLD);
+        self.held = since..until.min(since + LONGEST_HOLD);
     }
 
     /// Notes a packet of ours, before which the TNC is busy until `start`.
@@ -218,7 +255,7 @@ impl Recovery {
         if let Some(trial) = &peer.trial
             && let Some(fate) = fate_by_repeat(&trial.packet, packet, is_repeat, start - trial.at)
         {
-            peer.conclude(fate, self.surroundings.is_crowded);
+            peer.conclude(fate, self.surroundings);
         }
         // The answer to a poll tells the fate of the burst before it.
         let awaits_status = peer.trial.as_ref().is_some_and(|it| it.packet.is_data() && is_repeat);
@@ -227,23 +264,5 @@ impl Recovery {
             let trial = Trial { local: envelope.source, packet: packet.clone(), at: start, waited };
             peer.trial = (waited <= peer.wait + PROMPT).then_some(trial);
         }
-    }
-}
-
-impl Peer {
-    fn conclude(&mut self, mut fate: Fate, is_crowded: bool) {
-        let Some(Trial { packet, mut waited, .. }) = self.trial.take() else { return };
-        // Knocks collide too often for a run of them to mean much.
-        let is_telling = !matches!(packet, Packet::Knock(_));
-        self.misses = if fate == Fate::Heard { 0 } else { self.misses + usize::from(is_telling) };
-        if let Fate::Missed { luck } = &mut fate
-            && is_crowded
-        {
-            *luck += (1.0 - *luck) * COLLISIONS;
-        }
-        if fate == Fate::Heard && packet.frames_behind() > 0 && !packet.is_data() {
-            waited += SECOND_COPY;
-        }
-        self.belief.record(waited, fate);
     }
 }

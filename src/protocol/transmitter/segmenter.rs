@@ -23,8 +23,6 @@ use std::{
 
 /// After this long the station may be running another program, or another modem.
 const EXPIRY: Duration = Duration::from_secs(600);
-/// More stations than share one channel. Past it, the one dealt with longest ago is forgotten.
-const MAX_STATIONS: usize = 256;
 /// The packets that may be half gathered at one time: one from each station of a large net.
 const MAX_GATHERINGS: usize = 64;
 /// The different packets to one station whose tries are counted: two forms of opening, a signature and a command.
@@ -131,7 +129,7 @@ pub(super) struct Segmenter {
 
 impl Segmenter {
     fn reach(&mut self, station: Callsign, now: Instant) -> &mut Reach {
-        make_room(&mut self.reaches, station, MAX_STATIONS, |reach| reach.used_at);
+        make_room(&mut self.reaches, station, |reach| reach.used_at);
         let reach = self.reaches.entry(station).or_insert(Reach {
             stated: None,
             reader_at: None,

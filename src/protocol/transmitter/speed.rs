@@ -30,6 +30,8 @@ use std::time::{Duration, Instant};
 
 /// The bits of an air byte: stuffing adds a 62nd to random data.
 const AIR_BYTE_BITS: f64 = 8.0 * 63.0 / 62.0;
+/// The air bytes of a frame with 256 bytes of information.
+pub(super) const FULL_FRAME: usize = 275;
 /// The TX delay of a TNC that was told none: Direwolf's 300 ms, with a margin for slower radios.
 pub(super) const ASSUMED_TX_DELAY: Duration = Duration::from_millis(400);
 /// The TX tail of a TNC that was told none, which is Direwolf's.
@@ -69,8 +71,8 @@ const BORNE_OUT: f64 = 1.5;
 const UNTIMED_BITRATE: u32 = 100;
 /// An exchange that seems slower than this has waited for something else, or was repeated.
 const LEAST_CREDIBLE_BITRATE: u32 = 50;
-/// A longer gap between two frames has most likely been a pause. Four such frames fit in a usual transmission.
-const LONGEST_SHORT_FRAME: Duration = Duration::from_millis(7250);
+/// A longer gap between two frames has most likely been a pause. Five such frames fit in a usual transmission.
+const LONGEST_SHORT_FRAME: Duration = Duration::from_millis(5900);
 /// Two frames that are further apart than this have not followed each other on any modem.
 const LONGEST_GAP: Duration = Duration::from_secs(25);
 /// A frame that takes this long costs as much as the turnaround that it might save.
@@ -147,6 +149,14 @@ impl SpeedModel {
             Some(estimate) => longest.max(estimate.byte * bytes as u32),
             None => longest,
         }
+    }
+
+    /// The longest that another station's frame can take. A channel on which nothing has been timed has not shown us
+    /// any such station, so there the slowest usual speed will do.
+    pub(super) fn longest_foreign_frame(&self) -> Duration {
+        let usual = UNTIMED_KEYUP + byte_time_at(SLOWEST_BITRATE) * FULL_FRAME as u32;
+        let longest = self.longest(FULL_FRAME);
+        if self.is_known() { longest } else { longest.min(usual) }
     }
 
     /// The most air bytes that are sure to be over within `time`.

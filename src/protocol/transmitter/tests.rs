@@ -19,7 +19,12 @@ pub(super) fn topic(number: usize) -> AnswerTopic {
 }
 
 /// Has the port hear a frame with `len` bytes after its addresses.
-pub(super) fn hear<T>(transmitter: &mut Transmitter<T>, len: usize, is_to_us: bool, now: Instant) {
+pub(super) fn hear<T: Default>(
+    transmitter: &mut Transmitter<T>,
+    len: usize,
+    is_to_us: bool,
+    now: Instant,
+) {
     let envelope = envelope("W1AW", if is_to_us { "N0CALL" } else { "K1ABC" });
     let body = &vec![0; len];
     let traffic =

@@ -4,7 +4,7 @@ use crate::{
     codec::files::packet::Packet,
     protocol::{
         terms::BYTE_AT_1200,
-        transmitter::{SpeedModel, evidence::GENERATION, net::errand::Route},
+        transmitter::{SpeedModel, evidence::GENERATION, net::errand::Route, speed::FULL_FRAME},
     },
 };
 use std::time::{Duration, Instant};
@@ -19,9 +19,8 @@ const LONGEST_TURNAROUND: Duration = Duration::from_secs(8);
 const SLOT_MARGIN: f64 = 0.75;
 /// The share of a turnaround for which a station is keyed without sending a frame.
 const KEYED_SHARE: f64 = 0.27;
-/// The air bytes of a knock, and of a frame with 256 bytes of information.
+/// The air bytes of a knock.
 const KNOCK_BYTES: usize = 27;
-const FULL_FRAME: usize = 275;
 /// The air bytes of one digipeater's address.
 const HOP_BYTES: usize = 7;
 
