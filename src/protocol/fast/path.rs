@@ -52,7 +52,8 @@ pub(crate) struct Path {
     turnaround: Duration,
     /// A net has kept the channel clear for a burst.
     has_been_in_net: bool,
-    has_waited: bool,
+    /// We have not yet waited for the receiver, and bursts have lost nothing but their first frames.
+    may_blame_deafness: bool,
 }
 
 impl Path {
@@ -80,7 +81,7 @@ impl Path {
             // On some modems the answer alone takes seconds, however short it is.
             turnaround: turnaround.min(terms.first_wait() + speed.least_frame() * terms.hops),
             has_been_in_net: false,
-            has_waited: false,
+            may_blame_deafness: true,
         }
     }
 
@@ -89,7 +90,7 @@ impl Path {
     /// says anything about noise.
     pub(super) fn note_grant(&mut self, grant: &Grant) {
         let is_new_net = grant.is_in_net && !std::mem::replace(&mut self.has_been_in_net, true);
-        let is_first_wait = grant.has_waited && !std::mem::replace(&mut self.has_waited, true);
+        let is_first_wait = grant.has_waited && std::mem::take(&mut self.may_blame_deafness);
         if is_new_net || is_first_wait {
             self.loss = Loss::default();
         }
@@ -157,6 +158,7 @@ impl Path {
     /// Learns from a burst, and returns what the operator should be told.
     pub(super) fn record(&mut self, burst: &BurstReport) -> Vec<PathLimit> {
         self.record_turnaround(burst.turnaround);
+        self.may_blame_deafness &= burst.gaps == 0;
         // The report was made with the old turnaround.
         let turnaround_frames = self.frames_in_turnaround(burst.frame_bytes);
         let burst = &BurstReport { turnaround_frames, ..*burst };

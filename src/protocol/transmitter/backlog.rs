@@ -8,7 +8,7 @@
 //! - The TNC must have fallen silent, however slow it is within the bound.
 //! - They are not part of a burst, so nothing will confirm them, and the channel has left a pause
 //!   that they fit in.
-//! - They are a hub's short frames, and a station that its grant has named speaks after a pause.
+//! - They are short frames, and a station that our grant or status has called on speaks after a pause.
 
 use super::{
     request::Mark,
@@ -55,8 +55,8 @@ pub(super) struct ChannelFrame {
     pub in_burst: bool,
     /// It is one of ours, as a digipeater has repeated it.
     pub is_our_own: bool,
-    /// It is the first from a station that our latest grant has named, and no knock or rest of an earlier burst.
-    /// It clears the account only if nothing else has been heard since the grant.
+    /// It is the first from a station that our latest grant or status has called on, and no knock or rest of an earlier burst.
+    /// It clears the account only if nothing else has been heard since then.
     pub is_invited: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,
@@ -318,10 +318,12 @@ impl Backlog {
         if cargo == Cargo::Short && is_reply && self.has_crossed_cable(frame, speed, now) {
             return true;
         }
-        // A station speaks when it has heard our grant, and all before that went first. A forger must
+        // A station speaks when it has heard our grant or status, and all before that went first. A forger must
         // leave a true pause, in which the TNC most likely keys up, and cannot be lucky time after time.
-        if frame.is_invited && cargo != Cargo::Queued {
-            return self.heard_at <= self.given_at && self.has_had_pause(frame.bytes, speed, now);
+        let follows_pause =
+            self.heard_at <= self.given_at && self.has_had_pause(frame.bytes, speed, now);
+        if frame.is_invited && cargo != Cargo::Queued && follows_pause {
+            return true;
         }
         // The late answer may have been held up in our own cable, and so arrive while the repeat
         // that it caused is on the air.

@@ -6,20 +6,20 @@ use crate::codec::files::{
     fast::{Body as Fast, Cue, Data, status::Status},
     packet::Packet,
 };
-use std::time::Duration;
+use std::collections::VecDeque;
 
 /// The chance that noise takes a short frame on a poor path.
 const SHORT_LOSS: f64 = 0.08;
 /// The chance that it takes a full one, before the rest of the burst shows how poor the path is.
-const FULL_LOSS: f64 = 0.25;
+const FULL_LOSS: f64 = 0.3;
 /// That counts for as much as so many frames of the burst.
-const PRIOR_FRAMES: f64 = 4.0;
+const PRIOR_FRAMES: f64 = 8.0;
 /// The chance that a fade takes any run of frames.
-const FADE: f64 = 0.05;
+const FADE: f64 = 0.12;
 /// The chance that a knock collides with another.
 const KNOCK_LOSS: f64 = 0.75;
-/// The same packet within this time is a second copy, and no repeat.
-const COPY: Duration = Duration::from_secs(3);
+/// More transfers than two stations usually have under way between them.
+const MAX_TRANSFERS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fate {
@@ -35,24 +35,17 @@ impl Fate {
     pub const UNANSWERED: Self = Self::Missed { luck: 0.3 };
 }
 
-/// The fate of our `first` packet, if our sending `next` so long `after` it shows that it has had no answer.
-pub(super) fn fate_by_repeat(
-    first: &Packet,
-    next: &Packet,
-    is_repeat: bool,
-    after: Duration,
-) -> Option<Fate> {
-    let is_unanswered = match (first, next) {
-        (Packet::Knock(_), Packet::Knock(_)) => return Some(Fate::Missed { luck: KNOCK_LOSS }),
-        _ if first == next => after > COPY,
-        _ => is_repeat && (first.is_call() || first.is_prompt()),
-    };
-    is_unanswered.then_some(Fate::UNANSWERED)
+/// The fate of our `first` packet, if our sending `next` shows that it has had no answer.
+pub(super) fn fate_by_repeat(first: &Packet, next: &Packet, is_repeat: bool) -> Option<Fate> {
+    match (first, next) {
+        (Packet::Knock(_), Packet::Knock(_)) => Some(Fate::Missed { luck: KNOCK_LOSS }),
+        _ => (is_repeat && (first.is_call() || first.is_prompt())).then_some(Fate::UNANSWERED),
+    }
 }
 
 /// The fate of `ours`, which began a transmission from `local` to a station, if that station's packet shows it.
 pub(super) fn fate(local: Callsign, ours: &Packet, theirs: &Packet) -> Option<Fate> {
-    let nonce = theirs.offer().as_ref().or(theirs.part_offer()).map(|offer| offer.nonce);
+    let nonce = nonce_of(theirs);
     let is_missed = match (ours, theirs) {
         (Packet::Data(first), Packet::Status(status)) => return fate_of_start(first, status),
         (
@@ -156,4 +149,42 @@ pub(super) fn losses(ours: Option<&Packet>, to_follow: Option<u16>, theirs: &Pac
         },
     };
     Tally { frames: u32::from(arrived) + u32::from(lost), lost: lost.into() }
+}
+
+/// The latest offers between us and one station, by which a status is matched with its transfer.
+#[derive(Debug, Default)]
+pub(super) struct Transfers {
+    /// Each one's nonce and tag. The newest is first.
+    offers: VecDeque<(u16, u8)>,
+}
+
+impl Transfers {
+    pub fn note(&mut self, packet: &Packet) {
+        if let Some(offer) = nonce_of(packet).zip(self.tag_of(packet)) {
+            self.offers.retain(|&known| known != offer);
+            self.offers.push_front(offer);
+            self.offers.truncate(MAX_TRANSFERS);
+        }
+    }
+
+    /// Whether the two packets are known to belong to different transfers.
+    pub fn are_unrelated(&self, one: &Packet, other: &Packet) -> bool {
+        self.tag_of(one).zip(self.tag_of(other)).is_some_and(|(one, other)| one != other)
+    }
+
+    fn tag_of(&self, packet: &Packet) -> Option<u8> {
+        match packet {
+            Packet::Classic(id, _) | Packet::Fast(id, _) => Some(id.tag()),
+            Packet::Data(data) => Some(data.tag),
+            Packet::Status(status) => {
+                self.offers.iter().find(|it| it.0 == status.nonce).map(|it| it.1)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// That of the offer which `packet` makes, of a file or a part.
+fn nonce_of(packet: &Packet) -> Option<u16> {
+    packet.offer().as_ref().or(packet.part_offer()).map(|offer| offer.nonce)
 }

@@ -465,6 +465,11 @@ impl<T: Default> Transmitter<T> {
         }
         let before = self.neighbours;
         self.neighbours.note(now, packet, body.len(), !is_from_us && !is_to_us);
+        let reply_time = match packet {
+            Some(Packet::Data(data)) if is_to_us => self.arrivals.reply_time(data, now),
+            _ => None,
+        };
+        reply_time.into_iter().for_each(|time| self.speed.note_reply(time));
         let frame = ChannelFrame {
             destination: Some(envelope.destination),
             bytes: envelope.address_overhead() + body.len(),
@@ -475,7 +480,7 @@ impl<T: Default> Transmitter<T> {
                 && !envelope.via.is_under_way()
                 && packet
                     .is_some_and(|it| !matches!(it, Packet::Knock(_) | Packet::Damaged { .. }))
-                && self.net.has_invited(envelope.source),
+                && (self.net.has_invited(envelope.source) || reply_time.is_some()),
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };
@@ -495,20 +500,15 @@ impl<T: Default> Transmitter<T> {
             }
             self.speed.note_spacing(now - previous, frame.bytes);
         }
-        if let Some(Packet::Data(data)) = packet.filter(|_| is_to_us)
-            && let Some(time) = self.arrivals.reply_time(data, now)
-        {
-            self.speed.note_reply(time);
-        }
         self.backlog.note_heard(frame, &self.speed, now);
         if let Some(packet) = packet.filter(|_| !is_from_us) {
             if is_to_us || matches!(packet, Packet::Grant(_)) {
-                let rest = self.speed.likely_frame(frame.bytes) * packet.frames_behind().into();
-                self.recovery.set_surroundings(Surroundings {
+                let airtime = self.speed.likely_frame(frame.bytes);
+                let surroundings = Surroundings {
                     is_crowded: self.neighbours.has_rivals(now) || self.net.line_length() > 1,
                     is_slow: self.speed.longest_short_frame() >= SLOW_FRAME,
-                });
-                self.recovery.note_heard(envelope.source, packet, rest, now);
+                };
+                self.recovery.note_heard(envelope.source, packet, airtime, surroundings, now);
                 self.mend(traffic, now);
             }
             let wait = self.recovery.wait_for(envelope.source);

@@ -5,7 +5,7 @@
 //! against what has become of our frames. Once deafness is likely enough, we wait for as long as most such radios need.
 
 use super::{
-    hearing::{Fate, Tally, fate, fate_by_repeat, losses},
+    hearing::{Fate, Tally, Transfers, fate, fate_by_repeat, losses},
     make_room,
 };
 use crate::codec::{
@@ -48,6 +48,16 @@ const CAUTION: [Caution; 4] = [
 const SECOND_COPY: Duration = Duration::from_millis(900);
 /// A frame that goes this much later than we meant to wait has been held up by something else, and tests nothing.
 const PROMPT: Duration = Duration::from_secs(1);
+/// A frame that begins this soon after ours was given to the TNC has been made before ours can have arrived.
+const CROSSING: Duration = Duration::from_millis(1500);
+/// One that begins within this time of a repeat has been drawn by it.
+const REPLY: Duration = Duration::from_secs(5);
+/// The same packet within this time is a second copy, and no repeat.
+const COPY: Duration = Duration::from_secs(3);
+/// A hub listens for about this much longer than it must: after a slot, in a turn and in a window.
+const WAIT_AFTER_SLOT: Duration = Duration::from_millis(500);
+const WAIT_IN_TURN: Duration = Duration::from_millis(2000);
+const WAIT_IN_WINDOW: Duration = Duration::from_millis(1500);
 /// In a crowd, collisions are taken to explain this share of the misses.
 const COLLISIONS: f64 = 0.45;
 /// Each trial leaves the earlier ones this share of their weight, so that a needless wait is tested in time.
@@ -57,7 +67,7 @@ const MAX_TRIALS: usize = 32;
 /// No trial counts as less likely than this, since the operator may change the radio.
 const LEAST_LIKELIHOOD: f64 = 0.02;
 /// A path is taken to have carried so many frames without loss before its first.
-const PRIOR_FRAMES: u32 = 4;
+const PRIOR_FRAMES: u32 = 2;
 /// From so many frames on, the earlier ones count half.
 const FRAMES_REMEMBERED: u32 = 200;
 /// Frames that keep coming hold us back for no longer than this: one transmission, and the longest recovery.
@@ -76,13 +86,28 @@ struct Trial {
     packet: Packet,
     at: Instant,
     waited: Duration,
+    /// When we last sent the same packet again.
+    repeated_at: Option<Instant>,
+}
+
+impl Trial {
+    /// What `packet` shows of it, having begun at `began`.
+    fn fate(&self, packet: &Packet, began: Instant) -> Option<Fate> {
+        match fate(self.local, &self.packet, packet)? {
+            // A question that has crossed our answer, as one may when we wait, says nothing of that answer.
+            Fate::Missed { .. } if !self.packet.is_data() && began < self.at + CROSSING => None,
+            Fate::Heard if self.repeated_at.is_some_and(|at| began < at + REPLY) => {
+                Some(Fate::UNANSWERED)
+            }
+            fate => Some(fate),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Outcome {
     waited: Duration,
     fate: Fate,
-    was_crowded: bool,
 }
 
 impl Outcome {
@@ -90,14 +115,14 @@ impl Outcome {
     fn likelihood(self, time: f64, noise: f64) -> f64 {
         let listening = ((self.waited.as_secs_f64() - time).min(0.0) / MEAN_ACCESS).exp();
         let Fate::Missed { luck } = self.fate else { return listening.max(LEAST_LIKELIHOOD) };
-        let loss = if self.was_crowded { noise.max(COLLISIONS) } else { noise };
-        1.0 - listening * (1.0 - luck) * (1.0 - loss)
+        1.0 - listening * (1.0 - luck) * (1.0 - noise)
     }
 }
 
 #[derive(Debug)]
 struct Peer {
     trial: Option<Trial>,
+    transfers: Transfers,
     /// The newest is first.
     outcomes: VecDeque<Outcome>,
     /// How many of those have come with its latest calls, until its data shows how slow the port is.
@@ -119,6 +144,7 @@ impl Peer {
     fn new(now: Instant) -> Self {
         Self {
             trial: None,
+            transfers: Transfers::default(),
             outcomes: VecDeque::new(),
             outcomes_of_calls: None,
             misses: 0,
@@ -126,11 +152,12 @@ impl Peer {
             countdown: None,
             silent_at: now,
             wait: Duration::ZERO,
-            spoke_last: true,
+            spoke_last: false,
         }
     }
 
-    fn learn_from(&mut self, packet: &Packet, surroundings: Surroundings) {
+    fn learn_from(&mut self, packet: &Packet, began: Instant, surroundings: Surroundings) {
+        self.transfers.note(packet);
         let countdown = std::mem::replace(&mut self.countdown, packet.frames_to_follow());
         let Tally { frames, lost } =
             losses(self.trial.as_ref().map(|it| &it.packet), countdown, packet);
@@ -149,12 +176,15 @@ impl Peer {
             self.outcomes.drain(..impatient.min(self.outcomes.len()));
             self.misses = 0;
         }
-        if let Some(fate) = self.trial.as_ref().and_then(|it| fate(it.local, &it.packet, packet)) {
-            self.conclude(fate, surroundings);
+        if let Some(trial) = &self.trial
+            && let Some(fate) = trial.fate(packet, began)
+            && (fate == Fate::Heard || !self.transfers.are_unrelated(&trial.packet, packet))
+        {
+            self.conclude(fate);
         }
     }
 
-    fn conclude(&mut self, fate: Fate, surroundings: Surroundings) {
+    fn conclude(&mut self, fate: Fate) {
         let Some(Trial { packet, mut waited, .. }) = self.trial.take() else { return };
         // Knocks collide too often for a run of them to mean much.
         let is_telling = !matches!(packet, Packet::Knock(_));
@@ -162,16 +192,18 @@ impl Peer {
         if fate == Fate::Heard && packet.frames_behind() > 0 && !packet.is_data() {
             waited += SECOND_COPY;
         }
-        self.outcomes.push_front(Outcome { waited, fate, was_crowded: surroundings.is_crowded });
+        self.outcomes.push_front(Outcome { waited, fate });
         self.outcomes.truncate(MAX_TRIALS);
         self.outcomes_of_calls = self.outcomes_of_calls.map(|count| count + 1);
     }
 
-    fn best_wait(&self) -> Duration {
+    fn best_wait(&self, is_crowded: bool) -> Duration {
         if self.outcomes.iter().all(|outcome| outcome.fate == Fate::Heard) {
             return Duration::ZERO;
         }
         let noise = f64::from(self.path.lost) / f64::from(self.path.frames + PRIOR_FRAMES);
+        // A crowd that is heard only now may have been there all along.
+        let noise = if is_crowded { noise.max(COLLISIONS) } else { noise };
         let chances = TIMES.map(|(time, share)| {
             let weigh = |(age, outcome): (i32, &Outcome)| {
                 outcome.likelihood(time, noise).powf(MEMORY.powi(age))
@@ -203,12 +235,11 @@ pub(super) struct Recovery {
     peers: HashMap<Callsign, Peer>,
     /// The latest time in which we have had to keep quiet.
     held: Range<Instant>,
-    surroundings: Surroundings,
 }
 
 impl Recovery {
     pub fn new(now: Instant) -> Self {
-        Self { peers: HashMap::new(), held: now..now, surroundings: Surroundings::default() }
+        Self { peers: HashMap::new(), held: now..now }
     }
 
     /// Until when a station that has spoken to us may be deaf.
@@ -221,21 +252,30 @@ impl Recovery {
         self.peers.get(&station).map_or(Duration::ZERO, |peer| peer.wait)
     }
 
-    pub fn set_surroundings(&mut self, surroundings: Surroundings) {
-        self.surroundings = surroundings;
-    }
-
-    /// Notes a packet that is for us, or a grant. The `rest` of its transmission is still to come.
-    pub fn note_heard(&mut self, station: Callsign, packet: &Packet, rest: Duration, now: Instant) {
+    /// Notes a packet that is for us, or a grant, whose frame has taken about `airtime`.
+    pub fn note_heard(
+        &mut self,
+        station: Callsign,
+        packet: &Packet,
+        airtime: Duration,
+        surroundings: Surroundings,
+        now: Instant,
+    ) {
         make_room(&mut self.peers, station, |peer| peer.silent_at);
         let peer = self.peers.entry(station).or_insert_with(|| Peer::new(now));
-        peer.learn_from(packet, self.surroundings);
-        peer.silent_at = now + rest.min(LONGEST_HOLD);
+        peer.learn_from(packet, now.checked_sub(airtime).unwrap_or(now), surroundings);
+        peer.silent_at = now + (airtime * packet.frames_behind().into()).min(LONGEST_HOLD);
         peer.spoke_last = true;
-        peer.wait = peer.best_wait();
-        // A hub does not listen for much longer than a slot.
-        if let Packet::Grant(Grant { floor: Floor::Slots { each, .. }, .. }) = packet {
-            peer.wait = peer.wait.min(*each);
+        peer.wait = peer.best_wait(surroundings.is_crowded);
+        if let Packet::Grant(Grant { floor, .. }) = packet {
+            peer.wait = peer.wait.min(match *floor {
+                // A longer wait would collide with the next speaker.
+                Floor::Slots { each, ref speakers } if speakers.len() > 1 => each / 2,
+                Floor::Slots { each, .. } => each + WAIT_AFTER_SLOT,
+                Floor::Turn { .. } => WAIT_IN_TURN,
+                Floor::Window { .. } => WAIT_IN_WINDOW,
+                Floor::Closed => Duration::MAX,
+            });
         }
         let since = if self.held.contains(&now) { self.held.start } else { now };
         // The channel is half-duplex, so whoever spoke before has had this frame's time in which to recover.
@@ -251,17 +291,29 @@ impl Recovery {
         is_repeat: bool,
         start: Instant,
     ) {
-        let Some(peer) = self.peers.get_mut(&envelope.destination) else { return };
-        if let Some(trial) = &peer.trial
-            && let Some(fate) = fate_by_repeat(&trial.packet, packet, is_repeat, start - trial.at)
+        make_room(&mut self.peers, envelope.destination, |peer| peer.silent_at);
+        let peer = self.peers.entry(envelope.destination).or_insert_with(|| Peer::new(start));
+        peer.transfers.note(packet);
+        if let Some(trial) =
+            peer.trial.as_mut().filter(|it| !peer.transfers.are_unrelated(&it.packet, packet))
         {
-            peer.conclude(fate, self.surroundings);
+            if let Some(fate) = fate_by_repeat(&trial.packet, packet, is_repeat) {
+                peer.conclude(fate);
+            } else if trial.packet == *packet && start > trial.at + COPY {
+                trial.repeated_at = Some(start);
+            }
         }
         // The answer to a poll tells the fate of the burst before it.
         let awaits_status = peer.trial.as_ref().is_some_and(|it| it.packet.is_data() && is_repeat);
         if std::mem::take(&mut peer.spoke_last) && !awaits_status {
             let waited = start - peer.silent_at;
-            let trial = Trial { local: envelope.source, packet: packet.clone(), at: start, waited };
+            let trial = Trial {
+                local: envelope.source,
+                packet: packet.clone(),
+                at: start,
+                waited,
+                repeated_at: None,
+            };
             peer.trial = (waited <= peer.wait + PROMPT).then_some(trial);
         }
     }

@@ -18,7 +18,7 @@ fn contradictions_are_refused() {
         ("--broadcast --protocol=classic", "do not go with --broadcast"),
         ("--redundancy=2", "only with --broadcast"),
         ("--broadcast --redundancy=11", "from 1 to 10"),
-        ("--paclen=2000", "128..=1024"),
+        ("--paclen=2000", "64..=1024"),
         ("--max-keyup=0", "from 1 up"),
     ] {
         bench.sender(arguments).arg("a").run().expect(2).says(complaint);

@@ -107,7 +107,13 @@ async fn a_command_earns_one_response_and_a_get_no_data() {
     stranger.say("Db:CMD:GET big").await;
     let frames = answers(&mut stranger).await;
     assert!((2..=12).contains(&frames.len()), "{}", frames.len());
-    assert!(frames[1..].iter().all(|frame| frame.info.starts_with(b"Db:00010001/")));
+    // A header, the offer that takes turns with it, or a piece of either.
+    let is_opening = |frame: &Frame| {
+        frame.info.starts_with(b"Db:00010001/")
+            || frame.info.starts_with(b"\xe8Db")
+            || frame.info[0] == 0xbe
+    };
+    assert!(frames[1..].iter().all(is_opening));
 }
 
 #[tokio::test(start_paused = true)]
@@ -207,8 +213,8 @@ async fn a_put_lapses_after_an_hour() {
 async fn a_command_too_long_for_a_frame_is_not_sent() {
     let site = Site::new(Settings::default(), |_| {}).await;
     let client = site.client(SENDER, SendOptions::default()).await;
-    let error = client.delete(&"x".repeat(256)).await.unwrap_err();
-    assert_eq!(error.to_string(), "the command is too long to fit in a frame");
+    let error = client.delete(&"x".repeat(4000)).await.unwrap_err();
+    assert!(error.to_string().ends_with("does not fit in a frame of 256 bytes"), "{error}");
     sleep(seconds(60)).await;
     assert_eq!(site.channel.totals().frames, 0);
 }

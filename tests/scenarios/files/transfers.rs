@@ -46,10 +46,11 @@ async fn names_arrive_intact_or_changed_as_stated() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_name_too_long_for_a_frame_is_refused_before_anything_is_sent() {
+async fn a_name_too_long_for_a_classic_header_is_refused_before_anything_is_sent() {
     let pair = Pair::new(Settings::default()).await;
-    let error = pair.send(&"n".repeat(250), b"x", &SendOptions::default()).await.unwrap_err();
-    assert!(error.to_string().contains("too long to fit in a frame"), "{error}");
+    let error = pair.send(&"n".repeat(250), b"x", &classic()).await.unwrap_err();
+    let reason = "the opening for a name of 250 bytes does not fit in a frame of 256 bytes";
+    assert_eq!(error.to_string(), reason);
     sleep(seconds(10)).await;
     assert_eq!(pair.channel.totals().frames, 0);
 }

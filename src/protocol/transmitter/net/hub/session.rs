@@ -331,6 +331,8 @@ impl Session {
                     silent.iter().filter(|&&station| known.line.takes_turns(station)).count();
                 if called >= TELLING_ROLL_CALL && missed_slots * 2 > called {
                     known.timing.note_collisions();
+                } else if called > 0 && matches!(round.agenda, Agenda::Slots { .. }) {
+                    known.timing.note_slots(silent.len() == called);
                 }
                 for &station in &silent {
                     if known.line.note_miss(station, now) {

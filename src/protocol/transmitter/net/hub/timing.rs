@@ -39,6 +39,8 @@ pub(super) struct Timing {
     tested_at: Option<Instant>,
     is_tested: bool,
     follows_data: bool,
+    /// No one has been heard in the latest slots.
+    were_slots_silent: bool,
     /// When we began to give the TNC what it may still be sending, and the air bytes of that.
     spoke_at: Instant,
     spoken: usize,
@@ -56,6 +58,7 @@ impl Timing {
             tested_at: None,
             is_tested: false,
             follows_data: false,
+            were_slots_silent: false,
             spoke_at: now,
             spoken: 0,
             spoken_frames: 0,
@@ -126,6 +129,14 @@ impl Timing {
     /// Most stations have missed their slots, which may have been too short for their radios.
     pub fn note_collisions(&mut self) {
         self.turnaround = (self.turnaround * 5 / 4).min(LONGEST_TURNAROUND);
+    }
+
+    /// Notes the end of a round of slots. If two in a row `are_silent`, the stations may need longer ones, in which to
+    /// wait until our radio listens again.
+    pub fn note_slots(&mut self, are_silent: bool) {
+        if std::mem::replace(&mut self.were_slots_silent, are_silent) && are_silent {
+            self.note_collisions();
+        }
     }
 
     pub fn byte(&self) -> Duration {
