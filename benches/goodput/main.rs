@@ -26,9 +26,11 @@ fn main() {
     };
     println!("| Channel | Bytes | Classic | Fast |\n|---|--:|--:|--:|");
     let points: Vec<_> = channels::by_loss().into_iter().map(row).collect();
-    channels::others().into_iter().chain(channels::awkward()).for_each(|case| {
+    for case in
+        [channels::others(), channels::awkward(), channels::odd_modems()].into_iter().flatten()
+    {
         row(case);
-    });
+    }
     if let Some(path) = std::env::args().find(|argument| argument.ends_with(".svg")) {
         std::fs::write(path, chart::draw(&points)).unwrap();
     }

@@ -59,6 +59,22 @@ fn it_keeps_what_else_the_file_holds() {
 }
 
 #[test]
+fn a_kind_of_modem_replaces_the_last_ones_settings_and_not_knowing_keeps_them() {
+    let (directory, tnc) = (Directory::default(), Hub::default().tnc());
+    for (answers, expected) in [
+        ("\n", vec![]),
+        ("8\n6\n", vec!["bitrate = 316", "paclen = 107"]),
+        ("1\n", vec!["bitrate = 316", "paclen = 107"]),
+        ("2\n", vec!["bitrate = 1200"]),
+    ] {
+        setup_in(&directory, format!("N0CALL\n127.0.0.1:{}\n{answers}", tnc.port())).expect(0);
+        let saved = fs::read_to_string(directory.join("k.toml")).unwrap();
+        let is_of_modem = |line: &&str| line.starts_with("bitrate") || line.starts_with("paclen");
+        assert_eq!(saved.lines().filter(is_of_modem).collect::<Vec<_>>(), expected);
+    }
+}
+
+#[test]
 fn a_tnc_that_does_not_connect_is_saved_only_if_the_operator_says_so() {
     let (directory, mut tnc) = (Directory::default(), Hub::default().tnc());
     tnc.switch_off();

@@ -66,6 +66,26 @@ async fn nodes(change: impl FnOnce(&mut Settings)) -> (Channel, Node, Node) {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_radio_that_hangs_misses_only_the_frames_that_begin_meanwhile() {
+    let (_, mut a, mut b) = nodes(|s| s.hang = seconds(1)).await;
+    a.send("A>B", 1).await;
+    b.frames.next().await.unwrap();
+    b.send("B>EARLY", 1).await;
+    b.send("B>LATE", 1).await;
+    assert_eq!(a.addresses().await, ["B>LATE"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_modem_with_fixed_frames_takes_as_long_for_a_short_one_and_pads_it() {
+    let (_, a, mut b) = nodes(|s| (s.frame_time, s.pad_to) = (Some(seconds(4)), Some(20))).await;
+    a.send("A>B", 1).await;
+    a.link.send(&Frame::new("A>B".parse().unwrap(), "a")).await.unwrap();
+    let [(long, first), (short, second)] = b.heard().await.try_into().unwrap();
+    assert_eq!((long, &short.info[..]), (full("A>B"), &b"a\0\0\0"[..]));
+    assert_eq!(second - first, seconds(4));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_small_buffer_counts_the_frame_on_the_air() {
     let (_, a, mut b) = nodes(|s| s.buffer_bytes = Some(2 * 272)).await;
     a.send("A>B", 2).await;

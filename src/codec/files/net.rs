@@ -250,6 +250,7 @@ mod tests {
             is_quick: false,
             frame_time: None,
         };
+        let costly = Knock { frame_time: Some(millis(4500)), ..knock };
         let for_slot = Knock { wants_burst: false, bytes: 70, ..knock };
         let quick = Knock { priority: Priority::Ordinary, lost: 7, is_quick: true, ..for_slot };
         let in_company =
@@ -262,6 +263,7 @@ mod tests {
         let turn = Floor::Turn { length: millis(30_000), speaker: first };
         for (hex, (envelope, packet)) in [
             ("e5 25 d00f 9f4b2643", ("N0CALL>W1AW", Packet::Knock(knock))),
+            ("e5 25 d00f 5a b6f60c6b", ("N0CALL>W1AW", Packet::Knock(costly))),
             ("e5 f0 46 1e8b9144", ("N0CALL>W1AW", Packet::Knock(quick))),
             ("e5 0a 46 f0d89873", ("N0CALL>W1AW", Packet::Knock(in_company))),
             (

@@ -237,7 +237,7 @@ fn what_is_written_apart_shares_no_frame() {
 
 #[test]
 fn a_burst_is_cut_to_its_grant() {
-    for (bitrate, burst) in [(None, 3), (Some(1200), 7)] {
+    for (bitrate, burst) in [(None, 1), (Some(300), 3), (Some(1200), 7)] {
         let Ends { mut caller, now, .. } = Ends::connected(Version::V2_0);
         caller.set_options(&Options { window: 7, paclen: 256, ..Options::default() });
         caller.write(&[0; 5000]);

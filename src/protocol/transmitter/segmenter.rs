@@ -260,3 +260,51 @@ impl Segmenter {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn envelope(source: &str) -> Envelope {
+        Envelope::new(source.parse().unwrap(), "W1AW".parse().unwrap())
+    }
+
+    fn whole(len: usize) -> Bytes {
+        (0..len).map(|at| (at % 251) as u8).collect()
+    }
+
+    #[test]
+    fn the_pieces_of_any_length_make_their_packet_in_any_order() {
+        for len in 1..=piece::longest_packet(64) {
+            let mut pieces = Piece::split(&whole(len), 64).unwrap();
+            assert!(pieces.iter().all(|piece| piece.frame_len() <= 64));
+            fastrand::Rng::with_seed(len as u64).shuffle(&mut pieces);
+            let mut segmenter = Segmenter::default();
+            let mut gathered: Vec<_> =
+                pieces.iter().map(|it| segmenter.gather(&envelope("K1ABC"), it)).collect();
+            assert_eq!(gathered.pop(), Some(Some(whole(len))));
+            assert!(gathered.iter().all(Option::is_none));
+        }
+        assert_eq!(Piece::split(&whole(piece::longest_packet(64) + 1), 64), None);
+    }
+
+    #[test]
+    fn pieces_of_different_stations_or_packets_make_nothing() {
+        let [first, second] = Piece::split(&whole(100), 64).unwrap().try_into().unwrap();
+        let mut segmenter = Segmenter::default();
+        assert_eq!(segmenter.gather(&envelope("K1ABC"), &first), None);
+        assert_eq!(segmenter.gather(&envelope("K2DEF"), &second), None);
+        let forged = Piece { bytes: whole(50), ..second };
+        assert_eq!(segmenter.gather(&envelope("K1ABC"), &forged), None);
+    }
+
+    #[test]
+    fn a_flood_of_first_pieces_is_forgotten() {
+        let mut segmenter = Segmenter::default();
+        for mark in 0..1000 {
+            segmenter
+                .gather(&envelope("K1ABC"), &Piece { mark, index: 0, last: 1, bytes: whole(9) });
+        }
+        assert_eq!(segmenter.gatherings.len(), MAX_GATHERINGS);
+    }
+}

@@ -7,7 +7,7 @@ const MAX_KEYUP_SECONDS: u64 = 30;
 
 #[test]
 fn each_kind_keeps_its_share_of_the_channel() {
-    for case in channels::awkward() {
+    for case in channels::awkward().into_iter().chain(channels::odd_modems()) {
         let mut shares: Vec<_> = (1..=21).map(|seed| delivered_share(&case, seed)).collect();
         shares.sort_by(f64::total_cmp);
         assert!(shares[10] >= case.floor, "{}: {shares:.3?}", case.name);
@@ -36,7 +36,7 @@ fn any_two_kinds_together_deliver() {
     }
 }
 
-fn delivered_share(case: &channels::Case, seed: u64) -> f64 {
+pub fn delivered_share(case: &channels::Case, seed: u64) -> f64 {
     let (share, keyup) = case.run(&SendOptions::default(), seed);
     assert!(keyup <= seconds(MAX_KEYUP_SECONDS), "{}, seed {seed}: {keyup:?}", case.name);
     share.unwrap_or_else(|| panic!("{}, seed {seed}: not delivered", case.name))

@@ -10,6 +10,7 @@ mod goodput;
 mod groups;
 mod keyup;
 mod limits;
+mod modems;
 mod negotiation;
 mod net;
 mod resume;

@@ -50,11 +50,11 @@ impl Site {
     }
 }
 
-async fn put(client: &Client, path: &str, content: &[u8]) -> Result<(), TransferError> {
+pub async fn put(client: &Client, path: &str, content: &[u8]) -> Result<(), TransferError> {
     client.put(Outgoing::bytes(path, content)).await?.finished().await.map(drop)
 }
 
-async fn get(client: &Client, path: &str) -> Result<Vec<u8>, TransferError> {
+pub async fn get(client: &Client, path: &str) -> Result<Vec<u8>, TransferError> {
     let directory = tempfile::tempdir().unwrap();
     let receipt =
         client.get(path, &ReceiveOptions::new(directory.path())).await?.finished().await?;

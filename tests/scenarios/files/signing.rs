@@ -11,7 +11,7 @@ use std::{
 };
 use tokio::time::sleep;
 
-fn key() -> (SecretKey, TrustedKeys) {
+pub fn key() -> (SecretKey, TrustedKeys) {
     let (key, mut trusted) = (SecretKey::generate().unwrap(), TrustedKeys::default());
     trusted.insert(SENDER.parse().unwrap(), key.public_key());
     (key, trusted)

@@ -118,6 +118,25 @@ pub fn others() -> Vec<Case> {
     ]
 }
 
+/// Radios that stay deaf after sending, and modems that are slow or have frames of a fixed time or length.
+pub fn odd_modems() -> Vec<Case> {
+    let deaf = |millis, floor| {
+        let hang = Duration::from_millis(millis);
+        case(1200, 0.0, 6000, floor)
+            .but(&format!("deaf for {} s", hang.as_secs_f64()), |settings| settings.hang = hang)
+    };
+    vec![
+        deaf(800, 0.55),
+        deaf(1500, 0.49),
+        case(980, 0.0, 6000, 0.29).but("4.5 s for any frame of up to 490 bytes", |settings| {
+            (settings.frame_time, settings.paclen) = (Some(Duration::from_millis(4500)), 490)
+        }),
+        case(316, 0.0, 3000, 0.55)
+            .but("frames cut at 123 bytes", |settings| settings.truncate = Some(123)),
+        case(110, 0.0, 1500, 0.57),
+    ]
+}
+
 /// Equipment that operators report, each with the default flags.
 pub fn awkward() -> Vec<Case> {
     let at_1200 = |floor| case(1200, 0.0, 12_000, floor);

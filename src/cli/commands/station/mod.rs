@@ -30,8 +30,8 @@ use tracing::{info, warn};
 
 const EXAMPLES: &str = "\
 Examples:
-  kissferry station --save-directory inbox --web-listen 8073    (after kissferry setup)
-  kissferry station --my-callsign W1AW --port 8001 --serve-directory files --web-listen 0.0.0.0:8073
+  kissferry station --save-directory inbox --web-listen 8075    (after kissferry setup)
+  kissferry station --my-callsign W1AW --port 8001 --serve-directory files --web-listen 0.0.0.0:8075
 
 Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.";
 
@@ -40,7 +40,7 @@ Every flag also reads from a variable: --my-callsign from KISSFERRY_MY_CALLSIGN.
 #[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 #[group(id = "station")]
 pub(crate) struct Flags {
-    /// Serve the web page and its API here, such as 8073 for this computer or 0.0.0.0:8073 for your network
+    /// Serve the web page and its API here, such as 8075 for this computer or 0.0.0.0:8075 for your network
     #[arg(long, value_name = "ADDRESS", value_parser = metrics::address)]
     web_listen: Option<String>,
     /// A further name by which browsers reach the page, as through a proxy; may be repeated
@@ -160,7 +160,7 @@ impl Flags {
         match site {
             Some(site) => page::start(site, daemon, &state).map_err(unusable)?,
             None => info!(
-                "there is no web page, and so no way to queue files; --web-listen 8073 starts one"
+                "there is no web page, and so no way to queue files; --web-listen 8075 starts one"
             ),
         }
         self.server

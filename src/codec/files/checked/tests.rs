@@ -7,6 +7,7 @@ use crate::codec::{
             status::{Report, Status, Stock},
         },
         file_id::FileId,
+        piece::Piece,
     },
     unhex,
 };
@@ -55,6 +56,10 @@ fn data(symbols: &'static str, check: Check) -> Packet {
     })
 }
 
+fn checked_header() -> Vec<u8> {
+    format!("{}|K2Egge5Q", HEADER.replace(":10|5|", ":10|05|")).into()
+}
+
 /// The vectors of `docs/fast-protocol.md`.
 fn vectors() -> Vec<(Vec<u8>, Packet)> {
     let status = Status {
@@ -84,6 +89,10 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
         wait: None,
         padding: 0,
     };
+    let waited =
+        Pong { serves: false, doubled: false, wait: Some(Duration::from_millis(1500)), ..pong };
+    let poll = unhex("e9 4362 01 beef de2681dd").into();
+    let [first, second] = Piece::split(&poll, 13).unwrap().try_into().unwrap();
     vec![
         (
             unhex(
@@ -115,7 +124,11 @@ fn vectors() -> Vec<(Vec<u8>, Packet)> {
             Packet::Fast(id(), Body::Ping { token: 0xbeef, padding: 2 }),
         ),
         (unhex("e7 4362 beef 03 20329bc6"), Packet::Fast(id(), Body::Pong(pong))),
-        (format!("{HEADER}|K20pUdGQ").into(), plain(HEADER)),
+        (unhex("e7 4362 beef 38 913972e2"), Packet::Fast(id(), Body::Pong(waited))),
+        (unhex("be 01 0ced e9436201be be1e53d4"), Packet::Piece(first)),
+        (unhex("be 11 0ced efde2681dd 9a642393"), Packet::Piece(second)),
+        (unhex("bf 006b 2ec387ea"), Packet::Garbled { len: 107 }),
+        (checked_header(), plain(HEADER)),
         (
             [b"Cb:CMD:DEL \x0ba.txt", &unhex("0c0b090b0c0c0c0c0c0b0909")[..]].concat(),
             plain("Cb:CMD:DEL a.txt"),
@@ -249,4 +262,35 @@ fn features_that_a_later_version_offers_are_read_and_left_alone() {
         Packet::decode(&envelope(), &header.encode(&envelope(), Framing::Checked)).unwrap();
     assert_eq!(read.offer(), Some(offer));
     assert_eq!(Features(0x981).shared_with(Features::IN_PARTS), Features::NONE);
+}
+
+#[test]
+fn a_header_that_is_cut_anywhere_after_its_mark_is_damage() {
+    let wire = Bytes::from(checked_header());
+    for len in "Cb:00010001/0001:10|05".len()..wire.len() {
+        assert_eq!(
+            Packet::decode(&envelope(), &wire.slice(..len)).unwrap().0,
+            Packet::Damaged { len }
+        );
+    }
+}
+
+#[test]
+fn a_checked_header_without_the_mark_is_read() {
+    let wire = format!("{HEADER}|K20pUdGQ").into();
+    assert_eq!(Packet::decode(&envelope(), &wire), Some((plain(HEADER), Framing::Checked)));
+}
+
+#[test]
+fn a_checked_packet_is_found_under_padding() {
+    for (wire, packet) in vectors() {
+        for (filler, more) in [(0, 1), (0, 5), (0, 100), (0xff, 100), (b'U', 30)] {
+            // Text has only white space to end with, so there the padding must be zeros.
+            if filler == 0 || !matches!(packet, Packet::Classic(..)) {
+                let padded = [wire.clone(), vec![filler; more]].concat().into();
+                let read = Packet::decode(&envelope(), &padded);
+                assert_eq!(read, Some((packet.clone(), Framing::Checked)), "{more} of {filler}");
+            }
+        }
+    }
 }

@@ -3,6 +3,7 @@
 #![expect(clippy::print_stdout, reason = "a test that fails shows which run it was")]
 
 mod groups;
+mod modems;
 mod strangers;
 mod turns;
 
@@ -11,7 +12,7 @@ use futures::future::join_all;
 use kissferry::{
     Client, Frame, Outgoing, ReceiveOptions, SendOptions, ServeOptions, Station, Transfer,
     TransferError,
-    sim::{Channel, Tnc},
+    sim::{Channel, Settings, Tnc},
 };
 use std::{
     fs,
@@ -104,7 +105,7 @@ impl Site {
     }
 }
 
-/// A hub and its field stations at 1200 bit/s. None of them is listening yet.
+/// A hub and its field stations, by default at 1200 bit/s. None of them is listening yet.
 struct Net {
     channel: Channel,
     hub: Site,
@@ -116,8 +117,12 @@ struct Net {
 impl Net {
     /// All hear each other.
     async fn open(stations: usize, loss: f64, seed: u64) -> Self {
-        println!("seed {seed}");
-        let channel = Channel::new(lossy(1200, loss, seed));
+        Self::on(lossy(1200, loss, seed), stations).await
+    }
+
+    async fn on(settings: Settings, stations: usize) -> Self {
+        println!("seed {}", settings.seed);
+        let channel = Channel::new(settings);
         let (hub, mut field) = (Site::new(&channel, HUB).await, Vec::new());
         for number in 0..stations {
             field.push(Site::new(&channel, &format!("K{number}FLD")).await);
@@ -128,11 +133,14 @@ impl Net {
 
     /// The field stations hear only the hub.
     async fn star(stations: usize, loss: f64, seed: u64) -> Self {
-        let net = Self::open(stations, loss, seed).await;
-        for (place, one) in net.field.iter().enumerate() {
-            net.field[..place].iter().for_each(|other| net.channel.hide(&one.tnc, &other.tnc));
+        Self::open(stations, loss, seed).await.into_star()
+    }
+
+    fn into_star(self) -> Self {
+        for (place, one) in self.field.iter().enumerate() {
+            self.field[..place].iter().for_each(|other| self.channel.hide(&one.tnc, &other.tnc));
         }
-        net
+        self
     }
 
     fn publish(&self, name: &str, len: usize) {
