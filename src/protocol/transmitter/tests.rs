@@ -126,7 +126,7 @@ impl Rig {
 #[test]
 fn a_burst_is_cut_for_the_slowest_channel_until_an_answer_has_proved_more() {
     let mut rig = Rig::new(PortLimits::default());
-    assert_eq!(rig.room(), 6, "a frame takes 4 s at 300 bit/s");
+    assert_eq!(rig.room(), 2, "a frame takes 12 s at 100 bit/s");
     let burst = rig.burst(6);
     rig.conclude(burst, SECOND * 8);
     assert_eq!(rig.room(), 22, "6 frames took no more than 8 s");
@@ -140,7 +140,7 @@ fn a_proof_is_forgotten_within_ten_minutes_unless_it_is_renewed() {
     rig.now += SECOND * 295;
     assert_eq!(rig.room(), 22);
     rig.now += SECOND * 300;
-    assert_eq!(rig.room(), 6);
+    assert_eq!(rig.room(), 2);
 }
 
 #[test]
@@ -159,12 +159,12 @@ fn it_is_not_forgotten_while_it_holds_a_queue_back() {
 fn a_slow_measurement_ages_too() {
     let mut rig = Rig::new(PortLimits::default());
     let (id, answer) = rig.burst(1);
-    hear(&mut rig.transmitter, 10, true, rig.now + SECOND * 14);
-    let measurement = Some(Measurement::Pair { gap: SECOND * 2, bytes: 25 });
-    rig.conclude((id, Confirmation { measurement, ..answer }), SECOND * 16);
-    assert_eq!(rig.room(), 2, "a frame takes 12 s at 100 bit/s");
+    hear(&mut rig.transmitter, 10, true, rig.now + SECOND * 21);
+    let measurement = Some(Measurement::Pair { gap: SECOND * 3, bytes: 25 });
+    rig.conclude((id, Confirmation { measurement, ..answer }), SECOND * 24);
+    assert_eq!(rig.room(), 1, "a frame takes 18 s at 67 bit/s");
     rig.now += SECOND * 600;
-    assert_eq!(rig.room(), 6);
+    assert_eq!(rig.room(), 2);
 }
 
 #[test]
@@ -216,6 +216,12 @@ fn a_stated_bit_rate_that_is_too_high_gives_way_to_the_first_answer() {
 }
 
 #[test]
+fn a_stated_bit_rate_is_called_too_high_only_if_an_exchange_contradicts_it() {
+    let is_overstated = |bitrate| paired(PortLimits { bitrate: Some(bitrate), ..PortLimits::default() }).transmitter.speed().is_overstated();
+    assert_eq!([300, 1200, 9600].map(is_overstated), [false, false, true]);
+}
+
+#[test]
 fn an_answer_that_could_be_forged_cannot_show_more_speed_than_the_pair() {
     for (seconds, room) in [(2, 9), (11, 26)] {
         let mut rig = paired(PortLimits::default());
@@ -240,9 +246,9 @@ fn an_answer_that_may_be_stale_counts_only_until_a_burst_has_been_timed() {
         rig.now += SECOND * 10;
         rig
     };
-    assert_eq!(hinted(SECOND / 10).room(), 7, "no radio answers so soon");
+    assert_eq!(hinted(SECOND / 10).room(), 6, "no radio answers so soon, so it is cut for 300 bit/s");
     let mut rig = hinted(SECOND * 2);
-    assert_eq!(rig.room(), 14);
+    assert_eq!(rig.room(), 13);
     let (id, answer) = rig.burst(6);
     rig.conclude((id, Confirmation { trust: Trust::Progress, ..answer }), SECOND * 24);
     assert_eq!(rig.room(), 7);
@@ -271,7 +277,7 @@ fn a_late_answer_does_not_show_that_the_repeat_has_gone() {
     rig.written();
     rig.now += SECOND * 3;
     hear(&mut rig.transmitter, 10, true, rig.now);
-    assert_eq!(rig.room(), 5);
+    assert_eq!(rig.room(), 1);
 }
 
 #[test]
@@ -332,8 +338,8 @@ fn on_a_busy_channel_answers_do_not_keep_an_old_burst_in_the_account() {
 #[test]
 fn a_station_that_asks_again_after_a_pause_is_answered_however_many_answers_went_before() {
     let mut rig = Rig::new(PortLimits::default());
-    (0..8).for_each(|number| rig.answer(number, 'a'));
-    assert_eq!(rig.written().len(), 7);
+    (0..3).for_each(|number| rig.answer(number, 'a'));
+    assert_eq!(rig.written().len(), 2);
     hear(&mut rig.transmitter, 2, true, rig.now + SECOND * 5);
     rig.now += SECOND * 5;
     assert_eq!(rig.written(), "a");
@@ -372,8 +378,8 @@ fn other_programs_frames_are_delayed_in_order_once_the_speed_is_known() {
 #[test]
 fn at_an_unknown_speed_they_go_at_once_but_count_against_our_bursts() {
     let mut rig = Rig::new(PortLimits::default());
-    rig.enqueue(FrameQueue::Guests, "1234");
-    assert_eq!((rig.written().as_str(), rig.room()), ("1234", 2));
+    rig.enqueue(FrameQueue::Guests, "1");
+    assert_eq!((rig.written().as_str(), rig.room()), ("1", 1));
     rig.enqueue(FrameQueue::Guests, &"x".repeat(40));
     assert_eq!((rig.written().len(), rig.room()), (40, 0));
     rig.answer(0, 'a');

@@ -37,7 +37,7 @@ async fn use_a_server(settings: Settings, paclen: u16) -> Site {
     assert_eq!(client.list().await.unwrap().len(), 2);
     client.rename(&name, "b").await.unwrap();
     let refusal = client.delete(&name).await.unwrap_err().to_string();
-    assert!(refusal.contains("refused"), "{refusal}");
+    assert!(refusal.ends_with("FILE DOES NOT EXIST"), "{refusal}");
     assert_eq!(files(&site.files)["b"], content);
     assert!(site.channel.totals().longest_keyup <= seconds(30), "{:?}", site.channel.totals());
     site
@@ -114,8 +114,8 @@ async fn frames_of_a_fixed_time_are_full_and_few() {
             .await;
     pair.deliver(&random_bytes(6000, 1), &with(|options: &mut SendOptions| options.paclen = 490))
         .await;
-    // Thirteen hold the file.
-    assert!(pair.channel.totals().frames <= 25, "{:?}", pair.channel.totals());
+    // At 256 bytes the data alone would take 24.
+    assert!(pair.channel.totals().frames <= 30, "{:?}", pair.channel.totals());
 }
 
 #[test]

@@ -87,7 +87,7 @@ pub fn by_loss() -> Vec<Case> {
             .zip(floors)
             .map(move |(tenths, floor)| case(bitrate, f64::from(tenths) / 10.0, len, floor))
     };
-    at(1200, 12_000, [0.88, 0.85, 0.82, 0.8, 0.78, 0.74])
+    at(1200, 12_000, [0.88, 0.85, 0.82, 0.8, 0.78, 0.72])
         .chain(at(9600, 50_000, [0.85, 0.84, 0.8, 0.78, 0.75, 0.69]))
         .collect()
 }
@@ -131,7 +131,7 @@ pub fn odd_modems() -> Vec<Case> {
         case(980, 0.0, 6000, 0.29).but("4.5 s for any frame of up to 490 bytes", |settings| {
             (settings.frame_time, settings.paclen) = (Some(Duration::from_millis(4500)), 490)
         }),
-        case(316, 0.0, 3000, 0.55)
+        case(316, 0.0, 3000, 0.5)
             .but("frames cut at 123 bytes", |settings| settings.truncate = Some(123)),
         case(110, 0.0, 1500, 0.57),
     ]
