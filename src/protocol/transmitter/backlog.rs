@@ -55,8 +55,8 @@ pub(super) struct ChannelFrame {
     pub in_burst: bool,
     /// It is one of ours, as a digipeater has repeated it.
     pub is_our_own: bool,
-    /// It is the first from a station that our latest grant or status has called on, and no knock or rest of an earlier burst.
-    /// It clears the account only if nothing else has been heard since then.
+    /// It is the first from a station that our latest grant or status has called on, and no knock or rest of an
+    /// earlier burst. It clears the account only if nothing else has been heard since then.
     pub is_invited: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,

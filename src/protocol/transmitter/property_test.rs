@@ -173,6 +173,7 @@ impl Bench {
             let sent = self.transmitter.send(id, frame, self.now);
             answer.through = sent.mark;
             answer.claimed += sent.bytes;
+            answer.frames = count;
         }
         answer.witnessed = answer.claimed;
         self.transmitter.keep_room(id, 0);

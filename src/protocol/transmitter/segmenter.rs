@@ -191,7 +191,8 @@ impl Segmenter {
         pieces
     }
 
-    /// Notes a grant, or a packet that `station` has sent us. If it reports a frame of ours as cut, returns that to be sent again.
+    /// Notes a grant, or a packet that `station` has sent us. If it reports a frame of ours as cut, returns that
+    /// to be sent again.
     pub fn note_heard(
         &mut self,
         station: Callsign,

@@ -217,7 +217,12 @@ fn a_stated_bit_rate_that_is_too_high_gives_way_to_the_first_answer() {
 
 #[test]
 fn a_stated_bit_rate_is_called_too_high_only_if_an_exchange_contradicts_it() {
-    let is_overstated = |bitrate| paired(PortLimits { bitrate: Some(bitrate), ..PortLimits::default() }).transmitter.speed().is_overstated();
+    let is_overstated = |bitrate| {
+        paired(PortLimits { bitrate: Some(bitrate), ..PortLimits::default() })
+            .transmitter
+            .speed()
+            .is_overstated()
+    };
     assert_eq!([300, 1200, 9600].map(is_overstated), [false, false, true]);
 }
 
@@ -246,7 +251,11 @@ fn an_answer_that_may_be_stale_counts_only_until_a_burst_has_been_timed() {
         rig.now += SECOND * 10;
         rig
     };
-    assert_eq!(hinted(SECOND / 10).room(), 6, "no radio answers so soon, so it is cut for 300 bit/s");
+    assert_eq!(
+        hinted(SECOND / 10).room(),
+        6,
+        "no radio answers so soon, so it is cut for 300 bit/s"
+    );
     let mut rig = hinted(SECOND * 2);
     assert_eq!(rig.room(), 13);
     let (id, answer) = rig.burst(6);

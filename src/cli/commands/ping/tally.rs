@@ -179,7 +179,8 @@ mod tests {
             ),
             (
                 vec![echo(NEW, 10_400, (125, 4500)), echo(NEW, 10_400, (30, 4500))],
-                "answered.\nEach frame costs 4.5 s, however short. A larger --paclen would help, if the modem takes it.",
+                "answered.\nEach frame costs 4.5 s, however short. \
+                 A larger --paclen would help, if the modem takes it.",
             ),
             (vec![None, echo(NEW, 1800, short), None, echo(NEW, 1800, short)], "Try --paclen 64."),
         ] {
