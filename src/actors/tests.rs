@@ -255,7 +255,7 @@ async fn a_connection_answers_a_flood_of_tests_within_the_limit() {
         test.extend([number; 200]);
         link.send_kiss(&KissFrame::data(0, test)).await.unwrap();
     }
-    sleep(MINUTE * 4).await;
+    sleep(MINUTE * 6).await;
     let totals = tnc.totals();
     assert!(totals.frames - before >= 60 && totals.longest_keyup <= MINUTE / 2, "{totals:?}");
 }

@@ -84,6 +84,12 @@ pub(crate) fn size(bytes: u64) -> String {
     }
 }
 
+/// Whether `bytes` are such as a person types: UTF-8 whose only control characters end lines.
+pub(crate) fn is_plain_text(bytes: &[u8]) -> bool {
+    str::from_utf8(bytes)
+        .is_ok_and(|text| text.chars().all(|it| !it.is_control() || "\r\n".contains(it)))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

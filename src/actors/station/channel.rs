@@ -13,6 +13,7 @@ use crate::{
         ax25::{Envelope, Frame, callsign::Callsign},
         files::{framing::Framing, packet::Packet},
         kiss::KissFrame,
+        text::is_plain_text,
     },
     protocol::transmitter::Traffic,
 };
@@ -88,6 +89,7 @@ impl Tap for ChannelState {
                 Some(_) => None,
                 None => Frame::from_bytes(frame.clone())
                     .ok()
+                    .filter(|it| !is_plain_text(&it.info))
                     .map(|it| Flaw::Theirs { len: it.info.len() }),
             };
             self.overheard().note(envelope.source, flaw, at);

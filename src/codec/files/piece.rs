@@ -10,6 +10,10 @@ const OVERHEAD: usize = 8;
 const MAX_PIECES: usize = 16;
 /// The shortest information field that a path may have: that of a frame of 64 bytes with two addresses.
 pub(crate) const LEAST_FRAME: usize = 48;
+/// Pieces make no longer a packet than a frame that is read can hold, which bounds the work of decoding it.
+pub(crate) const LONGEST_PACKET: usize = 2000;
+/// A cable loses a byte or two. A frame that lacks more has been cut.
+pub(crate) const LEAST_CUT: usize = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Piece {
@@ -22,7 +26,7 @@ pub(crate) struct Piece {
 
 /// The longest packet that goes in pieces of up to `paclen` bytes.
 pub(crate) fn longest_packet(paclen: usize) -> usize {
-    paclen.saturating_sub(OVERHEAD) * MAX_PIECES
+    (paclen.saturating_sub(OVERHEAD) * MAX_PIECES).min(LONGEST_PACKET)
 }
 
 pub(crate) fn mark_of(whole: &[u8]) -> u16 {

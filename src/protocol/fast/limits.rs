@@ -6,6 +6,7 @@ use super::{
     OfferedFile,
     report::{BurstReport, Punctuality},
 };
+use crate::codec::files::piece::LEAST_CUT;
 use crate::{
     codec::files::{
         checked::LONG_CHECK_LEN,
@@ -38,8 +39,6 @@ const USUAL_SYMBOLS: usize = 8;
 /// those if a frame of that length has arrived before.
 const BLANKS_IF_UNPROVEN: u32 = 2;
 const BLANKS_IF_PROVEN: u32 = 4;
-/// A cable loses a byte or two. A frame that lacks more has been cut.
-const LEAST_CUT: usize = 3;
 
 /// The symbols that fit in `paclen` bytes under either check.
 fn symbols_within(paclen: usize) -> usize {

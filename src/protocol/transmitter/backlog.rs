@@ -12,7 +12,7 @@
 
 use super::{
     request::Mark,
-    speed::{CERTAIN_ACCESS, SpeedModel},
+    speed::{CERTAIN_ACCESS, FULL_FRAME, SpeedModel},
 };
 use crate::{codec::ax25::callsign::Callsign, protocol::terms::BYTE_AT_1200};
 use std::{
@@ -203,7 +203,9 @@ impl Backlog {
         let held = self.bytes();
         let mut longer = speed.longest(held + bytes) - speed.longest(held);
         if matches!(cargo, Cargo::Short | Cargo::Repeat) {
-            longer = longer.max(speed.longest_short_frame());
+            let untested =
+                speed.longest_short(held + bytes).saturating_sub(speed.longest_short(held));
+            longer = untested.max(speed.longest_short_frame());
         }
         self.clear_at = self.clear_at.max(now + CERTAIN_ACCESS) + longer;
         let keyup = if self.is_idle(speed, now) { speed.likely_keyup() } else { Duration::ZERO };
@@ -349,7 +351,11 @@ impl Backlog {
         // a burst to us has been timed.
         let byte =
             if is_reply && frame.in_burst { speed.likely_byte() } else { speed.longest_byte() };
-        self.silence(now) >= LEAST_TURNAROUND + ours + byte * frame.bytes as u32
+        // So would a short reply, if all frames take as long as those that have been heard.
+        let may_be_fixed =
+            is_reply && frame.bytes < FULL_FRAME / 2 && !speed.heard_frame().is_zero();
+        let if_fixed = if may_be_fixed { speed.longest_short_frame() } else { Duration::ZERO };
+        self.silence(now) >= LEAST_TURNAROUND + ours + (byte * frame.bytes as u32).max(if_fixed)
     }
 
     /// The time since a frame was last heard, or given to the TNC.

@@ -73,8 +73,8 @@ use tracing::debug;
 
 /// The longest transmission unless the operator says otherwise. Radios overheat and cut off on long ones.
 pub(crate) const USUAL_KEYUP: Duration = Duration::from_secs(30);
-/// If a call and the two copies of its answer each take this long, the call is repeated before they are over.
-const SLOW_FRAME: Duration = Duration::from_millis(2200);
+/// If a call and the two copies of its answer may each take this long, the call is repeated before they are over.
+const SLOW_FRAME: Duration = Duration::from_millis(4400);
 /// The stations whose radios and paths are remembered, which is more than share one channel.
 const MAX_STATIONS: usize = 256;
 /// The answers that may wait: one for each station that a server remembers.
@@ -159,8 +159,11 @@ pub(crate) enum TopicKind {
     Signature(FileId),
     Ping,
     Connection,
-    /// The piece of this number, which has had no room beside the others.
-    Piece(u8),
+    /// A piece that has had no room beside the others of its packet.
+    Piece {
+        mark: u16,
+        index: u8,
+    },
     /// A report of a garbled packet, or the repeat that such a report has drawn.
     Mending,
 }

@@ -89,20 +89,22 @@ impl<T: Default> Transmitter<T> {
         let mut sent = Sent { bytes: air_bytes(&parcel.frame), ..Sent::default() };
         let (port, mut tag) = (outgoing.frame.port(), Some(outgoing.tag));
         let mut has_room = true;
-        for piece in pieces {
-            let Piece { index, last, .. } = piece;
+        for (place, piece) in (0..).zip(pieces) {
+            let Piece { mark, index, last, .. } = piece;
             // The packet counts as written when its last piece is.
-            let tag = tag.take_if(|_| index == last).unwrap_or_default();
+            let tag = tag.take_if(|_| place == last).unwrap_or_default();
             let outgoing =
                 TaggedFrame { frame: frame_of(port, envelope, &Packet::Piece(piece)), tag };
-            has_room &=
-                index == 0 || self.obstacle_to_short(self.weight_of(&outgoing), now).is_none();
+            // A grant's times count from its end, so none of it can wait.
+            has_room &= place == 0
+                || matches!(packet, Packet::Grant(_))
+                || self.obstacle_to_short(self.weight_of(&outgoing), now).is_none();
             if has_room {
                 sent.mark = self.release(outgoing, class, cargo, now).mark;
             } else {
                 let (from, to) = (envelope.source, envelope.destination);
                 self.answer(
-                    AnswerTopic { from, to, kind: TopicKind::Piece(index) },
+                    AnswerTopic { from, to, kind: TopicKind::Piece { mark, index } },
                     vec![outgoing],
                     now,
                 );
@@ -114,10 +116,13 @@ impl<T: Default> Transmitter<T> {
     /// Tells the sender of a damaged packet how much of it has come, and sends again what has been reported as cut.
     pub(super) fn mend(&mut self, traffic: Traffic, now: Instant) {
         let Traffic { port, envelope, body, packet: Some(packet), .. } = traffic else { return };
-        if envelope.via.is_under_way() || self.net.is_off() {
+        let is_classic_only = self.net.is_off();
+        if envelope.via.is_under_way() || is_classic_only {
             return;
         }
-        let frame = if let Some(report) = report_of(packet, body) {
+        let frame = if let Some(report) = report_of(packet, body)
+            && self.segmenter.may_report(envelope.source, now)
+        {
             let back = Envelope {
                 via: envelope.via.reversed(),
                 role: Role::BothClear,
@@ -143,9 +148,9 @@ impl<T: Default> Transmitter<T> {
     }
 }
 
-/// The report of `packet`, which `body` ends with, if it is damaged. Damaged data is left to a status.
+/// The report of `packet`, which `body` ends with, if it is damaged.
 fn report_of(packet: &Packet, body: &[u8]) -> Option<Packet> {
     let &Packet::Damaged { len: len @ LEAST_FRAME.. } = packet else { return None };
     let info = &body[body.len().checked_sub(len)?..];
-    (!Packet::resembles_data(info)).then_some(Packet::Garbled { len: len.try_into().ok()? })
+    Packet::is_worth_reporting(info).then_some(Packet::Garbled { len: len.try_into().ok()? })
 }

@@ -349,7 +349,16 @@ impl<T: Default> Transmitter<T> {
         let short = frames_of(Cargo::Short) + frames_of(Cargo::Repeat) + demand.short_frames;
         let are_few_enough = self.speed.longest_short_frame() * short as u32 <= limit
             && short + frames_of(Cargo::Burst) <= self.speed.frames_within(limit);
-        is_exempt || (are_few_enough && self.speed.longest(held + demand.room) <= limit)
+        let bytes_of = |cargo| self.backlog.bytes_of(cargo);
+        let are_short_enough = demand.short_frames == 0
+            || self
+                .speed
+                .longest_short(bytes_of(Cargo::Short) + bytes_of(Cargo::Repeat) + demand.room)
+                <= limit;
+        is_exempt
+            || (are_few_enough
+                && are_short_enough
+                && self.speed.longest(held + demand.room) <= limit)
     }
 
     /// A request may bring a limit in place of the port's. What joins its transmission keeps that limit too.

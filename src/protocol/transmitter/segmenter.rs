@@ -12,7 +12,7 @@ use crate::codec::{
         fast::{Body, offer::Features},
         framing::Framing,
         packet::Packet,
-        piece::{self, LEAST_FRAME, Piece},
+        piece::{self, LEAST_CUT, LEAST_FRAME, LONGEST_PACKET, Piece},
     },
 };
 use bytes::Bytes;
@@ -31,8 +31,9 @@ const COUNTED_PACKETS: usize = 4;
 const OTHER_WAY_EVERY: u32 = 3;
 /// The pieces of the first such try have this length, which is the least that an operator can state.
 const FIRST_GUESS: usize = 64;
-/// A cable loses a byte or two. A frame that lacks more has been cut.
-const LEAST_CUT: usize = 3;
+/// So many garbled packets in a row are reported to one station, which covers the tries of an opening. Without a
+/// limit, two stations that garble each other's reports would never stop.
+const MAX_REPORTS: u32 = 16;
 
 /// How often a packet has been sent.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +41,8 @@ struct Tries {
     mark: u16,
     len: usize,
     count: u32,
+    /// How many of those have gone in pieces for a known limit.
+    splits: usize,
     since: Instant,
 }
 
@@ -58,6 +61,8 @@ struct Reach {
     tries: VecDeque<Tries>,
     /// The latest long frame, if it has gone whole.
     last_whole: Option<(Bytes, Tries)>,
+    /// The reports that it has had since its last intact packet, and when it had the latest.
+    reports: Option<(u32, Instant)>,
     used_at: Instant,
 }
 
@@ -82,7 +87,7 @@ impl Reach {
         let (mark, len) = (piece::mark_of(info), info.len());
         let place = self.tries.iter().position(|it| (it.mark, it.len) == (mark, len));
         let earlier = place.and_then(|place| self.tries.remove(place));
-        let mut tries = earlier.unwrap_or(Tries { mark, len, count: 0, since: now });
+        let mut tries = earlier.unwrap_or(Tries { mark, len, count: 0, splits: 0, since: now });
         tries.count += 1;
         if self.tries.len() == COUNTED_PACKETS {
             self.tries.pop_front();
@@ -137,6 +142,7 @@ impl Segmenter {
             suspected: None,
             tries: VecDeque::new(),
             last_whole: None,
+            reports: None,
             used_at: now,
         });
         reach.used_at = now;
@@ -183,12 +189,33 @@ impl Segmenter {
         };
         let limit =
             guessed.into_iter().chain(reach.stated(now)).min().filter(|&it| it < info.len());
-        let pieces = limit.and_then(|limit| Piece::split(info, limit));
+        let mut pieces = limit.and_then(|limit| Piece::split(info, limit));
+        // A TNC may send only the first frame of a transmission, so each try begins with another piece.
+        if let Some((pieces, tries)) = pieces.as_mut().zip(reach.tries.back_mut()) {
+            let first = if goes_other_way {
+                (tries.count / OTHER_WAY_EVERY - 1) as usize
+            } else {
+                tries.splits
+            };
+            let count = pieces.len();
+            pieces.rotate_left(first % count);
+            tries.splits += usize::from(!goes_other_way);
+        }
         reach.last_whole = pieces.is_none().then(|| (parcel.frame.clone(), tries));
         if packet.is_call() {
             reach.suspected = (has_tried_longer && may_guess).then(|| limit.unwrap_or(info.len()));
         }
         pieces
+    }
+
+    /// Counts a report of a garbled packet to `station`, unless that has had too many.
+    pub fn may_report(&mut self, station: Callsign, now: Instant) -> bool {
+        let reports = &mut self.reach(station, now).reports;
+        let count = reports.filter(|&(_, at)| now - at < EXPIRY).map_or(0, |(count, _)| count);
+        if count < MAX_REPORTS {
+            *reports = Some((count + 1, now));
+        }
+        count < MAX_REPORTS
     }
 
     /// Notes a grant, or a packet that `station` has sent us. If it reports a frame of ours as cut, returns that
@@ -199,6 +226,11 @@ impl Segmenter {
         packet: &Packet,
         now: Instant,
     ) -> Option<CutFrame> {
+        if let Some(reach) = self.reaches.get_mut(&station)
+            && !matches!(packet, Packet::Damaged { .. })
+        {
+            reach.reports = None;
+        }
         let shows_reader = match packet {
             Packet::Fast(_, Body::Pong(pong)) => pong.wait.is_some(),
             Packet::Status(status) => {
@@ -226,7 +258,7 @@ impl Segmenter {
                 let (frame, tries) =
                     reach.last_whole.take_if(|(_, it)| len + LEAST_CUT <= it.len)?;
                 reach.learnt = Some((FrameLimit::Cut(len), now));
-                reach.tries.clear();
+                reach.tries.iter_mut().for_each(|tries| tries.count = 0);
                 Some(CutFrame {
                     arrived: frame.len() - tries.len + len,
                     frame,
@@ -250,6 +282,9 @@ impl Segmenter {
             shares: BTreeMap::new(),
         });
         gathering.shares.insert(piece.index, piece.bytes.clone());
+        if gathering.shares.values().map(Bytes::len).sum::<usize>() > LONGEST_PACKET {
+            return None;
+        }
         if gathering.shares.len() > last.into() {
             let whole: Bytes = gathering.shares.into_values().flatten().collect();
             return (piece::mark_of(&whole) == mark).then_some(whole);
@@ -297,6 +332,16 @@ mod tests {
         assert_eq!(segmenter.gather(&envelope("K2DEF"), &second), None);
         let forged = Piece { bytes: whole(50), ..second };
         assert_eq!(segmenter.gather(&envelope("K1ABC"), &forged), None);
+    }
+
+    #[test]
+    fn pieces_make_no_packet_that_is_longer_than_a_frame_could_be() {
+        let mut segmenter = Segmenter::default();
+        let mark = piece::mark_of(&whole(1506 * 2));
+        for index in 0..2 {
+            let piece = Piece { mark, index, last: 1, bytes: whole(1506) };
+            assert_eq!(segmenter.gather(&envelope("K1ABC"), &piece), None);
+        }
     }
 
     #[test]

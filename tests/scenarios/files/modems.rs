@@ -6,7 +6,7 @@ use super::{
     signing::key,
 };
 use crate::{air::*, channels::case, meddler::*};
-use kissferry::{Broadcast, Frame, Protocol, SendOptions, sim::Settings};
+use kissferry::{Broadcast, Frame, Outgoing, Protocol, SendOptions, TransferError, sim::Settings};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
@@ -95,16 +95,102 @@ fn slow_modems_and_fixed_frames_keep_the_key_up_limit() {
 #[test]
 fn a_bit_rate_that_the_opening_contradicts_is_not_believed() {
     let fixed = with(|it: &mut Settings| (it.frame_time, it.paclen) = (Some(millis(4500)), 490));
-    for (settings, stated) in
-        [(fixed.clone(), 980), (fixed, 9600), (lossy(110, 0.0, 1), 300), (lossy(300, 0.0, 1), 1200)]
-    {
+    for (settings, stated) in [
+        (fixed.clone(), 980),
+        (fixed, 9600),
+        (lossy(110, 0.0, 1), 1200),
+        (lossy(300, 0.0, 1), 1200),
+    ] {
         simulate(async {
             let pair = Pair::through(settings, |endpoint| endpoint.bitrate(stated)).await;
-            pair.deliver(&random_bytes(4000, 1), &SendOptions::default()).await;
+            // So long a name makes the opening and its repeats long too.
+            pair.send(&"n".repeat(150), &random_bytes(4000, 1), &SendOptions::default())
+                .await
+                .unwrap();
             let keyup = pair.channel.totals().longest_keyup;
             assert!(keyup <= seconds(30), "{stated} bit/s: {keyup:?}");
         });
     }
+}
+
+#[test]
+fn a_channel_that_is_only_a_little_slower_than_300_keeps_the_key_up_limit() {
+    for (seed, bitrate) in (1..=20).zip((230..300).step_by(10).cycle()) {
+        delivered_share(
+            &case(bitrate, 0.05, 3000, 0.0).but("deaf", |it| it.hang = millis(1500)),
+            seed,
+        );
+    }
+}
+
+#[test]
+fn the_log_tells_of_a_frames_cost_and_a_false_bit_rate_once_and_only_where_they_hold() {
+    let fixed = with(|it: &mut Settings| it.frame_time = Some(millis(4500)));
+    for (settings, stated, times) in
+        [(fixed, 980, 1), (lossy(1200, 0.1, 1), 1200, 0), (lossy(300, 0.1, 1), 300, 0)]
+    {
+        let log = logged(async {
+            let pair = Pair::through(settings, |endpoint| endpoint.bitrate(stated)).await;
+            pair.deliver(&random_bytes(6000, 1), &SendOptions::default()).await;
+        });
+        for notice in ["a larger --paclen would help", "took longer than --bitrate"] {
+            assert_eq!(log.matches(notice).count(), times, "{log}");
+        }
+    }
+}
+
+/// Runs a scenario, and returns its log.
+fn logged(scenario: impl Future<Output = ()>) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    // With only one subscriber, tracing would let the other tests' threads decide that no one wants these lines.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    let subscriber = tracing_subscriber::fmt().with_writer(file.reopen().unwrap()).finish();
+    tracing::subscriber::with_default(subscriber, || simulate(scenario));
+    std::fs::read_to_string(file).unwrap()
+}
+
+#[test]
+fn pieces_get_through_a_tnc_that_sends_one_frame_at_a_time() {
+    for (paclen, cut, name_len) in
+        [(128, None, 100), (64, None, 120), (256, Some(255), 220), (256, Some(100), 60)]
+    {
+        simulate(async {
+            let pair = Pair::new(with(|it: &mut Settings| {
+                (it.keyup_frames, it.truncate) = (Some(1), cut)
+            }))
+            .await;
+            let (name, options) =
+                ("n".repeat(name_len), with(|it: &mut SendOptions| it.paclen = paclen));
+            pair.send(&name, b"x", &options).await.unwrap();
+            assert_eq!(pair.files(), only(&name, b"x"));
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn stations_that_garble_each_others_reports_fall_silent() {
+    let pair = Pair::new(Settings::default()).await;
+    meddle(&pair.channel, &pair.tncs, |frame| Some(with_info(frame, vec![0xE8; 126])));
+    pair.send("file.bin", b"x", &SendOptions::default()).await.unwrap_err();
+    sleep(seconds(60)).await;
+    let frames = pair.channel.totals().frames;
+    sleep(seconds(3600)).await;
+    assert_eq!(pair.channel.totals().frames, frames);
+}
+
+#[tokio::test(start_paused = true)]
+async fn chat_is_neither_answered_nor_blamed_on_the_modem() {
+    let pair = Pair::new(Settings::default()).await;
+    let mut stranger = Puppet::new(&pair.channel, "K1ABC", SENDER).await;
+    stranger.say("学校で会いましょう。".repeat(2)).await;
+    assert_eq!(stranger.frame_within(seconds(30)).await, None);
+
+    let file = Outgoing::bytes("file.bin", "x");
+    let mut transfer = pair.sender.send(call("K1ABC"), file, &SendOptions::default());
+    sleep(seconds(190)).await;
+    stranger.say("I run no such program").await;
+    let error = transfer.finished().await.unwrap_err();
+    assert!(matches!(error, TransferError::NoAnswer(_)), "{error}");
 }
 
 #[tokio::test(start_paused = true)]

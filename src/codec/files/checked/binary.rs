@@ -43,9 +43,9 @@ const PONG_WAIT_SHIFT: u32 = 3;
 const PONG_WAIT_UNIT: Duration = Duration::from_millis(250);
 const PONG_LONGEST_WAIT: u8 = 30;
 
-/// Whether `info` starts as data with a long check does.
-pub(super) fn is_data(info: &[u8]) -> bool {
-    matches!(info.first(), Some(&(DATA | SHARED_DATA)))
+/// Whether `info` starts as data with a long check does, or the report of a garbled packet.
+pub(super) fn is_data_or_report(info: &[u8]) -> bool {
+    matches!(info.first(), Some(&(DATA | SHARED_DATA | GARBLED)))
 }
 
 /// `None` unless `info` starts with one of these kinds, or is a status that has lost its own.

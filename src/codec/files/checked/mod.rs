@@ -13,6 +13,7 @@ pub(crate) use short::SHORT_INDICES;
 use super::framing::Framing;
 use super::{classic, fast, packet::Packet};
 use crate::codec::ax25::Envelope;
+use crate::codec::text::is_plain_text;
 use bytes::Bytes;
 
 /// What a long check adds to a data packet: a kind and a CRC-32.
@@ -25,9 +26,11 @@ impl Packet {
         padding::decode_without(envelope, info, as_it_is.as_ref()).or(as_it_is)
     }
 
-    /// Whether a damaged packet seems to have been file data.
-    pub fn resembles_data(info: &[u8]) -> bool {
-        short::is_data(info) || binary::is_data(info)
+    /// Whether the sender of a damaged packet is to be told. A status reports data, and nothing reports a report.
+    /// Text in some scripts starts as a packet does.
+    pub fn is_worth_reporting(info: &[u8]) -> bool {
+        let is_chat = !info.is_ascii() && is_plain_text(info);
+        !(short::is_data(info) || binary::is_data_or_report(info) || is_chat)
     }
 
     fn decode_exactly(envelope: &Envelope, info: &Bytes) -> Option<(Self, Framing)> {

@@ -104,6 +104,7 @@ impl Purpose {
                 Self::Question { reply: OFFER }
             }
             Packet::Classic(_, Classic::Response { .. }) => Self::Notice,
+            Packet::Piece(_) => Self::Call,
             _ => return None,
         })
     }
