@@ -58,6 +58,8 @@ pub(super) struct ChannelFrame {
     /// It is the first from a station that our latest grant or status has called on, and no knock or rest of an
     /// earlier burst. It clears the account only if nothing else has been heard since then.
     pub is_invited: bool,
+    /// It is a ping, a command or an opening on a channel without a crowd, and so most likely follows a pause.
+    pub is_lone_call: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,
     pub follows_burst: bool,
@@ -158,6 +160,15 @@ impl Backlog {
 
     pub fn frames_of(&self, cargo: Cargo) -> usize {
         self.holdings[cargo as usize].stretches.len()
+    }
+
+    /// The longest that all of it can take.
+    fn longest(&self, speed: &SpeedModel) -> Duration {
+        let short = [Cargo::Short, Cargo::Repeat];
+        let frames: usize = short.map(|it| self.frames_of(it)).iter().sum();
+        let bytes: usize = short.map(|it| self.bytes_of(it)).iter().sum();
+        let of_short = speed.longest_short(bytes).max(speed.longest_short_frame() * frames as u32);
+        speed.longest(self.bytes()) + of_short.saturating_sub(speed.longest(bytes))
     }
 
     /// The air bytes that the TNC has been given after `mark`, up to the most that it holds.
@@ -277,7 +288,7 @@ impl Backlog {
     fn reprice(&mut self, speed: &SpeedModel, now: Instant) {
         let held = self.bytes();
         let access = if held == 0 { Duration::ZERO } else { CERTAIN_ACCESS };
-        self.clear_at = self.clear_at.min(now + access + speed.longest(held));
+        self.clear_at = self.clear_at.min(now + access + self.longest(speed));
         self.idle_at = self.idle_at.min(now + speed.likely_byte() * held as u32);
     }
 
@@ -299,7 +310,7 @@ impl Backlog {
         self.heard_at = now;
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
-            self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + speed.longest(self.bytes()));
+            self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + self.longest(speed));
             self.listen_until = start + speed.longest_foreign_frame();
             let bytes = self.waiting.map_or(0, |waiting| waiting.bytes);
             self.waiting = Some(Waiting { since: now, bytes });
@@ -352,8 +363,7 @@ impl Backlog {
         let byte =
             if is_reply && frame.in_burst { speed.likely_byte() } else { speed.longest_byte() };
         // So would a short reply, if all frames take as long as those that have been heard.
-        let may_be_fixed =
-            is_reply && frame.bytes < FULL_FRAME / 2 && !speed.heard_frame().is_zero();
+        let may_be_fixed = is_reply && !frame.is_lone_call && frame.bytes < FULL_FRAME / 2 && !speed.heard_frame().is_zero();
         let if_fixed = if may_be_fixed { speed.longest_short_frame() } else { Duration::ZERO };
         self.silence(now) >= LEAST_TURNAROUND + ours + (byte * frame.bytes as u32).max(if_fixed)
     }
@@ -412,7 +422,7 @@ mod tests {
                 bytes: 40,
                 in_burst: false,
                 is_our_own: false,
-                is_invited: true,
+                is_invited: true, is_lone_call: false,
                 previous_at: None,
                 follows_burst: true,
             };

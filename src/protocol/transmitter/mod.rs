@@ -484,6 +484,7 @@ impl<T: Default> Transmitter<T> {
                 && packet
                     .is_some_and(|it| !matches!(it, Packet::Knock(_) | Packet::Damaged { .. }))
                 && (self.net.has_invited(envelope.source) || reply_time.is_some()),
+            is_lone_call: packet.is_some_and(Packet::is_call) && !self.net.is_hub() && !self.neighbours.has_rivals(now),
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };
@@ -535,6 +536,7 @@ impl<T: Default> Transmitter<T> {
             in_burst: self.neighbours.in_burst,
             is_our_own: false,
             is_invited: false,
+            is_lone_call: false,
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };
