@@ -392,8 +392,10 @@ impl Backlog {
 
     /// Whether the TNC has yet to have a clear channel for long enough to send what it was last given.
     fn may_be_waiting(&self, speed: &SpeedModel, now: Instant) -> bool {
+        // On a slow channel, most of that time may have gone on the frame that has just been heard.
+        let access = CERTAIN_ACCESS.max(speed.longest_short_frame() * 3 / 2);
         self.waiting.is_some_and(|Waiting { since, bytes }| {
-            now - since < CERTAIN_ACCESS.max(speed.likely_byte() * bytes as u32 / ESTIMATE_SLACK)
+            now - since < access.max(speed.likely_byte() * bytes as u32 / ESTIMATE_SLACK)
         })
     }
 
