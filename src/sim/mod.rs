@@ -83,7 +83,11 @@ impl Channel {
 
     /// What has happened so far.
     pub fn totals(&self) -> Totals {
-        lock(&self.0).radios.iter().map(|radio| radio.totals).fold(Totals::default(), Totals::merge)
+        lock(&self.0)
+            .radios
+            .iter()
+            .map(|radio| radio.totals_so_far())
+            .fold(Totals::default(), Totals::merge)
     }
 }
 

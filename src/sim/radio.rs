@@ -137,13 +137,18 @@ impl Radio {
         self.keyed_at = Some(now());
     }
 
+    /// Its totals, in which a key-up that has not ended can be the longest.
+    pub fn totals_so_far(&self) -> Totals {
+        let keyed_for = self.keyed_at.map_or(Duration::ZERO, |keyed_at| now() - keyed_at);
+        Totals { longest_keyup: self.totals.longest_keyup.max(keyed_for), ..self.totals }
+    }
+
     pub fn release(&mut self) {
+        self.totals = self.totals_so_far();
         let Some(keyed_at) = self.keyed_at.take() else { return };
-        let length = now() - keyed_at;
         self.released_at = Some(now());
         self.totals.keyups += 1;
-        self.totals.airtime += length;
-        self.totals.longest_keyup = self.totals.longest_keyup.max(length);
+        self.totals.airtime += now() - keyed_at;
         if let Some(activity) = &mut self.activity {
             activity.keyups.push(keyed_at..now());
         }

@@ -93,7 +93,7 @@ impl Tnc {
 
     /// This TNC's share of [`Channel::totals`](super::Channel::totals).
     pub fn totals(&self) -> Totals {
-        lock(&self.medium).radios[self.radio].totals
+        lock(&self.medium).radios[self.radio].totals_so_far()
     }
 
     /// Hides this station from every other that is made remote, as if each had a valley of its own.

@@ -86,6 +86,14 @@ async fn a_modem_with_fixed_frames_takes_as_long_for_a_short_one_and_pads_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_key_up_that_has_not_ended_can_be_the_longest() {
+    let (channel, a, _) = nodes(|_| {}).await;
+    a.send("A>B", 30).await;
+    sleep(seconds(41)).await;
+    assert_eq!(channel.totals().longest_keyup.as_secs(), 40);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_small_buffer_counts_the_frame_on_the_air() {
     let (_, a, mut b) = nodes(|s| s.buffer_bytes = Some(2 * 272)).await;
     a.send("A>B", 2).await;

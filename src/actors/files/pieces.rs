@@ -7,7 +7,7 @@ use super::{
 use crate::{
     actors::{
         now,
-        station::{outlet::Outlet, routes::Mailbox},
+        station::{explain, outlet::Outlet, routes::Mailbox},
     },
     protocol::retry::Patience,
 };
@@ -16,8 +16,10 @@ use tokio::time::sleep;
 
 /// The length of a file's signature in its packet, which is longer than a command's.
 pub(super) const SIGNATURE_LEN: usize = 115;
-/// So many pings outlast a deaf radio's first misses and a fade, and take about a minute.
+/// At least so many pings are sent, which outlast a deaf radio's first misses.
 const PINGS: u32 = 4;
+/// The Go suite answers none, and is to be found out early. So pings go on for only this share of the silence limit.
+const SHARE_OF_SILENCE: f64 = 0.25;
 /// So many more may go unanswered on a crowded channel, where they collide.
 const CONTESTED_PINGS: u32 = 20;
 
@@ -44,13 +46,18 @@ impl Obstacle {
 }
 
 /// Asks the station with pings under the ID of `mailbox`, unless it has lately shown that it reads pieces.
-pub(super) async fn ask(outlet: &Outlet, mailbox: &mut Mailbox) -> Result<(), Obstacle> {
+pub(super) async fn ask(
+    outlet: &Outlet,
+    mailbox: &mut Mailbox,
+    patience: Patience,
+) -> Result<(), Obstacle> {
     let port = outlet.link.port();
-    let terms = outlet.terms(mailbox.id, Patience::DEFAULT);
+    let terms = outlet.terms(mailbox.id, patience);
     let (mut series, mut jitter) = (Series::new(terms), fastrand::Rng::with_seed(terms.seed));
     let (mut pings, mut contested) = (0, 0);
+    let since = now();
     while !port.reads_pieces(outlet.peer()) {
-        if pings == PINGS {
+        if pings >= PINGS && now() - since >= patience.silence().mul_f64(SHARE_OF_SILENCE) {
             return Err(Obstacle::Silence);
         }
         let began = now();
@@ -63,6 +70,7 @@ pub(super) async fn ask(outlet: &Outlet, mailbox: &mut Mailbox) -> Result<(), Ob
             }
             None => pings += 1,
         }
+        explain::unanswered(&outlet.link, outlet.peer(), pings + contested, since);
         sleep(INTERVAL.mul_f64(jitter.f64())).await;
     }
     Ok(())

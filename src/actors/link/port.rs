@@ -263,8 +263,12 @@ impl Port {
 
     pub fn confirm(&self, answer: &Confirmation) {
         let is_possible = self.act(|transmitter, now| transmitter.confirm(answer, now));
-        let is_too_soon = !is_possible && answer.witnessed > 0;
-        self.notices.review(&self.read(Transmitter::speed), self.limits.bitrate, is_too_soon);
+        self.notices.review(
+            answer,
+            is_possible,
+            &self.read(Transmitter::speed),
+            self.limits.bitrate,
+        );
     }
 
     /// Sends these AX.25 frames as soon as they fit, unless a newer answer on `topic` comes first.

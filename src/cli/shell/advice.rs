@@ -25,7 +25,7 @@ pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str 
         TransferError::Refused(reason)
             if reason.contains("MD5") || reason.contains("header declares") =>
         {
-            "; if a TNC cuts long frames try --paclen 128, and otherwise check the cables. \
+            "; if a TNC cuts long frames try --paclen 128 or less, and otherwise check the cables. \
              A modem that pads frames needs the fast protocol"
         }
         TransferError::Unsuitable(reason)

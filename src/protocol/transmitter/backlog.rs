@@ -12,7 +12,7 @@
 
 use super::{
     request::Mark,
-    speed::{CERTAIN_ACCESS, FULL_FRAME, SpeedModel},
+    speed::{CERTAIN_ACCESS, SpeedModel},
 };
 use crate::{codec::ax25::callsign::Callsign, protocol::terms::BYTE_AT_1200};
 use std::{
@@ -58,8 +58,8 @@ pub(super) struct ChannelFrame {
     /// It is the first from a station that our latest grant or status has called on, and no knock or rest of an
     /// earlier burst. It clears the account only if nothing else has been heard since then.
     pub is_invited: bool,
-    /// It is a ping, a command or an opening on a channel without a crowd, and so most likely follows a pause.
-    pub is_lone_call: bool,
+    /// It may have taken far longer than its bytes, and nothing else suggests that a pause came before it.
+    pub may_be_fixed: bool,
     /// When the frame before it was heard, and whether that one was part of a burst.
     pub previous_at: Option<Instant>,
     pub follows_burst: bool,
@@ -362,8 +362,8 @@ impl Backlog {
         // a burst to us has been timed.
         let byte =
             if is_reply && frame.in_burst { speed.likely_byte() } else { speed.longest_byte() };
-        // So would a short reply, if all frames take as long as those that have been heard.
-        let may_be_fixed = is_reply && !frame.is_lone_call && frame.bytes < FULL_FRAME / 2 && !speed.heard_frame().is_zero();
+        // So would any frame, if all frames take as long as those that have been heard.
+        let may_be_fixed = frame.may_be_fixed && !speed.heard_frame().is_zero();
         let if_fixed = if may_be_fixed { speed.longest_short_frame() } else { Duration::ZERO };
         self.silence(now) >= LEAST_TURNAROUND + ours + (byte * frame.bytes as u32).max(if_fixed)
     }
@@ -424,7 +424,8 @@ mod tests {
                 bytes: 40,
                 in_burst: false,
                 is_our_own: false,
-                is_invited: true, is_lone_call: false,
+                is_invited: true,
+                may_be_fixed: false,
                 previous_at: None,
                 follows_burst: true,
             };

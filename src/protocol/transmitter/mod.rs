@@ -484,7 +484,7 @@ impl<T: Default> Transmitter<T> {
                 && packet
                     .is_some_and(|it| !matches!(it, Packet::Knock(_) | Packet::Damaged { .. }))
                 && (self.net.has_invited(envelope.source) || reply_time.is_some()),
-            is_lone_call: packet.is_some_and(Packet::is_call) && !self.net.is_hub() && !self.neighbours.has_rivals(now),
+            may_be_fixed: self.may_be_fixed(traffic, now),
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };
@@ -525,6 +525,14 @@ impl<T: Default> Transmitter<T> {
         }
     }
 
+    /// Between two stations, a call follows a pause, and a long frame takes about as long on any kind of modem.
+    fn may_be_fixed(&self, Traffic { body, packet, is_to_us, .. }: Traffic, now: Instant) -> bool {
+        let is_short = body.len() < speed::FULL_FRAME / 2;
+        self.net.is_hub()
+            || self.neighbours.has_rivals(now)
+            || (is_to_us && is_short && !packet.is_some_and(Packet::is_call))
+    }
+
     /// Notes a frame of `bytes` that is not AX.25. The TNC has waited for it as for any other.
     pub fn handle_unreadable(&mut self, bytes: usize, now: Instant) {
         let before = self.neighbours;
@@ -536,7 +544,7 @@ impl<T: Default> Transmitter<T> {
             in_burst: self.neighbours.in_burst,
             is_our_own: false,
             is_invited: false,
-            is_lone_call: false,
+            may_be_fixed: false,
             previous_at: before.last_frame,
             follows_burst: before.in_burst,
         };

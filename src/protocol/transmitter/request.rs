@@ -260,7 +260,7 @@ impl Confirmation {
         Exchange { elapsed: self.elapsed(), bytes: self.witnessed + self.answer_bytes }
     }
 
-    pub(super) fn elapsed(&self) -> Duration {
+    pub fn elapsed(&self) -> Duration {
         self.answered_at - self.sent_at
     }
 }

@@ -126,9 +126,13 @@ fn a_channel_that_is_only_a_little_slower_than_300_keeps_the_key_up_limit() {
 #[test]
 fn the_log_tells_of_a_frames_cost_and_a_false_bit_rate_once_and_only_where_they_hold() {
     let fixed = with(|it: &mut Settings| it.frame_time = Some(millis(4500)));
-    for (settings, stated, times) in
-        [(fixed, 980, 1), (lossy(1200, 0.1, 1), 1200, 0), (lossy(300, 0.1, 1), 300, 0)]
-    {
+    let clumps = with(|it: &mut Settings| (it.bitrate, it.clump) = (9600, Some(millis(500))));
+    for (settings, stated, times) in [
+        (fixed, 980, 1),
+        (clumps, 9600, 0),
+        (lossy(1200, 0.1, 1), 1200, 0),
+        (lossy(300, 0.1, 1), 300, 0),
+    ] {
         let log = logged(async {
             let pair = Pair::through(settings, |endpoint| endpoint.bitrate(stated)).await;
             pair.deliver(&random_bytes(6000, 1), &SendOptions::default()).await;
@@ -232,6 +236,25 @@ fn commands_signatures_and_long_names_get_through_frames_of_64_bytes() {
         settings.truncate = Some(64);
         simulate(use_a_server(settings, 256));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_signed_file_of_many_pieces_keeps_the_key_up_limit_at_100_bits_a_second() {
+    let (pair, (key, trusted)) = (Pair::new(lossy(100, 0.0, 1)).await, key());
+    listen(&pair.receiver, pair.inbox.path(), |options| options.trusted_keys = trusted).await;
+    let mut options = short_frames();
+    options.key = Some(key);
+    pair.send(&"n".repeat(200), &random_bytes(500, 1), &options).await.unwrap();
+    assert!(pair.channel.totals().longest_keyup <= seconds(30), "{:?}", pair.channel.totals());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_longer_silence_limit_makes_the_pings_for_short_frames_go_on_longer() {
+    let (pair, mut options) = (Pair::new(Settings::default()).await, short_frames());
+    options.timeout = seconds(60);
+    let audible_at = Instant::now() + seconds(200);
+    pair.channel.set_filter(move |_| Instant::now() > audible_at);
+    pair.deliver(b"x", &options).await;
 }
 
 #[tokio::test(start_paused = true)]

@@ -178,7 +178,7 @@ impl<'a> Request<'a> {
         if self.framing == Framing::Plain || (fits(Framing::Checked) && can_sign) {
             return Ok(());
         }
-        match pieces::ask(outlet, mailbox).await {
+        match pieces::ask(outlet, mailbox, options.patience()).await {
             Ok(()) => {}
             Err(obstacle) if !can_sign => {
                 return Err(obstacle.error(outlet, "a signature", paclen));

@@ -74,7 +74,8 @@ impl Tally {
         let long_answers: Vec<_> = long_answers.map(|(_, echo)| echo.is_some()).collect();
         let loses_long_pings = self.dialect() > Some(Dialect::Version1Receiver)
             && long_answers.len() > 1
-            && !long_answers.contains(&true);
+            && !long_answers.contains(&true)
+            && self.echoes().count() == self.pings.len() - long_answers.len();
         let remarks = [
             turnaround.map(|time| {
                 let usual = seconds(USUAL_TURNAROUND * hops);

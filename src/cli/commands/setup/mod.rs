@@ -133,7 +133,9 @@ async fn choose_tnc(
 
 /// `None` if the operator does not know. Answers that end before this question say the same.
 fn choose_modem(dialogue: &mut Dialogue<impl Answers>) -> anyhow::Result<Option<Modem>> {
-    print("\nWhat kind of radio or modem is it? What you leave open is learnt on the air.")?;
+    print(
+        "\nWhat kind of radio or modem is it? Choice 1 changes no setting, and most are learnt on the air.",
+    )?;
     let descriptions = [UNKNOWN].into_iter().chain(MODEMS.map(|modem| modem.description));
     for (description, number) in descriptions.zip(1..) {
         print(format_args!("{number:3}  {description}"))?;

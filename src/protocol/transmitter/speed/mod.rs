@@ -204,6 +204,8 @@ impl SpeedModel {
         let suspected = match guessed_byte {
             Some(guessed) if guessed <= byte.mul_f64(CONTRADICTION) => return byte.max(guessed),
             Some(_) => timed_byte.unwrap_or(byte).min(byte_time_at(LEAST_CREDIBLE_BITRATE)),
+            // In a net, every exchange may have waited for a turn. Only heard frames then test what is stated.
+            None if self.is_stated() && self.is_timed() => byte_time_at(SLOWEST_BITRATE),
             None if claimed.is_some() => return byte,
             None => byte_time_at(UNTIMED_BITRATE),
         };

@@ -342,7 +342,10 @@ impl SendJob<'_> {
         if fits(checked) && can_sign && !is_too_narrow {
             return Ok(false);
         }
-        let asked = reporter.cancel.run_until_cancelled(pieces::ask(outlet, mailbox)).await;
+        let asked = reporter
+            .cancel
+            .run_until_cancelled(pieces::ask(outlet, mailbox, self.terms.patience))
+            .await;
         match asked.ok_or(TransferError::Cancelled)? {
             Ok(()) => Ok(true),
             Err(obstacle) if !can_sign => Err(obstacle.error(outlet, "a signature", paclen)),
