@@ -310,7 +310,12 @@ impl Backlog {
         self.heard_at = now;
         if self.bytes() > 0 && self.was_held_back_by(frame, speed, now) {
             let start = now.min(self.given_at + LONGEST_WAIT_FOR_CHANNEL);
-            self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + self.longest(speed));
+            // After a long silence our frames have most likely gone. Counting each at the untimed rate again could then
+            // keep a busy port from ever timing one.
+            let is_waiting = self.may_be_waiting(speed, now);
+            let longest =
+                if is_waiting { self.longest(speed) } else { speed.longest(self.bytes()) };
+            self.clear_at = self.clear_at.max(start + CERTAIN_ACCESS + longest);
             self.listen_until = start + speed.longest_foreign_frame();
             let bytes = self.waiting.map_or(0, |waiting| waiting.bytes);
             self.waiting = Some(Waiting { since: now, bytes });

@@ -104,6 +104,8 @@ pub(super) struct Evidence {
     pub spacing_byte: Option<Duration>,
     /// The least time by which a heard frame has followed the one before.
     pub heard_frame: Option<Duration>,
+    /// The longest that a frame can take by such gaps, which a cable may have shortened.
+    pub heard_frame_bound: Option<Duration>,
     /// The time from our latest status to the first frame of the burst that it drew.
     pub latest_reply: Option<Duration>,
 }

@@ -207,6 +207,9 @@ impl Bench {
             answers.drain(..).for_each(|answer| self.speak(10, Some(answer)));
             if self.to_hear.is_empty() && self.once_in(40) {
                 (0..self.chance.usize(1..5)).for_each(|_| self.speak(200, None));
+                if self.chance.bool() {
+                    self.speak(10, None);
+                }
             }
         }
         while let Some((_, len, answer)) = self.to_hear.pop_front_if(|(end, ..)| *end <= self.now) {

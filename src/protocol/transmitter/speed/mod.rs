@@ -263,8 +263,8 @@ impl SpeedModel {
     /// The longest that a short frame can take, as far as frames have been timed. A station that only answers has
     /// no more to go by than the gaps between those that it hears.
     pub(super) fn longest_short_frame(&self) -> Duration {
-        let Evidence { proven_frame, heard_frame, .. } = *self.evidence();
-        let timed = proven_frame.into_iter().chain(heard_frame.map(|gap| gap * BUNCHING)).min();
+        let Evidence { proven_frame, heard_frame_bound, .. } = *self.evidence();
+        let timed = proven_frame.into_iter().chain(heard_frame_bound).min();
         let untimed = if self.is_timed() { Duration::ZERO } else { LONGEST_SHORT_FRAME };
         timed.unwrap_or(untimed).min(LONGEST_SHORT_FRAME)
     }
