@@ -18,6 +18,11 @@ const FRAMES_BEFORE_FIRST: u32 = 9;
 const LATE: Duration = Duration::from_millis(500);
 /// Losses are more than bad luck if the path's noise would bring them with no more than this chance.
 const BAD_LUCK: f64 = 0.01;
+/// The same for losses over several bursts, which have many ways to add up, and which open a wider window.
+const WORSE_LUCK: f64 = 0.003;
+/// The last of those bursts must have lost more than noise takes with this chance. Otherwise, on a noisy path, one
+/// unlucky start would make any later loss look like a crowd.
+const COMMON_LUCK: f64 = 0.15;
 /// Until more is known, a path is taken to have lost one of so many frames.
 const PRIOR_FRAMES: u32 = 10;
 /// It takes so many frames to tell that most of a burst is lost.
@@ -143,9 +148,12 @@ impl Interference {
         self.lost_at_earlier_starts = in_a_row.min(MAX_BURST as u32);
         // A caller knocks on two frames, since noise often takes one.
         let is_telling = in_a_row > 1 && self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
+        let is_crowd = in_a_row >= LOST_TO_A_CROWD.max(lost_at_start + 1)
+            && self.path.chance_of_losing(in_a_row, in_a_row) <= WORSE_LUCK
+            && self.path.chance_of_losing(lost_at_start, lost_at_start) <= COMMON_LUCK;
         if std::mem::take(&mut self.has_heard_neighbour) {
             None
-        } else if is_wrecked || (is_telling && in_a_row >= LOST_TO_A_CROWD.max(lost_at_start + 1)) {
+        } else if is_wrecked || is_crowd {
             self.believe(Occasion::Wreck, now)
         } else if is_telling {
             self.believe(Occasion::Suspicion, now)
@@ -197,5 +205,41 @@ impl Interference {
     pub fn note_caller(&mut self) {
         self.path = Tally::default();
         self.last_sign = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::files::fast::TurnNumber;
+
+    /// The sign that the last of some bursts of 40 frames gives. Each loses so many at its start, and every `nth` later.
+    fn sign(lost_at_starts: &[u8], nth: u8) -> Option<Occasion> {
+        let (mut interference, mut status, now) =
+            (Interference::default(), Status::default(), Instant::now());
+        let mut sign = interference.note_status(&status, true, Duration::ZERO, now);
+        for &lost in lost_at_starts {
+            for place in (lost..40).filter(|place| place % nth != nth - 2) {
+                let data = Data {
+                    tag: 0,
+                    countdown: 39 - place,
+                    turn: TurnNumber::default(),
+                    block: 0,
+                    index: status.stocks[0].next + u16::from(place),
+                    symbols: vec![1; SYMBOL_LEN].into(),
+                    check: Check::Long,
+                };
+                interference.note_packet(&Packet::Data(data), Duration::ZERO, now);
+            }
+            status.stocks[0].next += 40;
+            sign = interference.note_status(&status, true, Duration::ZERO, now);
+        }
+        sign
+    }
+
+    #[test]
+    fn lost_starts_in_a_row_show_a_crowd_only_where_noise_does_not_explain_the_last() {
+        assert_eq!(sign(&[4, 1], 40), Some(Occasion::Wreck));
+        assert_eq!(sign(&[4, 1], 4), None);
     }
 }
