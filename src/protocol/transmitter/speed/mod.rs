@@ -67,7 +67,7 @@ const LEAST_CREDIBLE_BITRATE: u32 = 50;
 const LONGEST_SHORT_FRAME: Duration = Duration::from_millis(5900);
 /// Two frames that are further apart than this have not followed each other on any modem.
 const LONGEST_GAP: Duration = Duration::from_secs(25);
-/// A cable that hands frames over at intervals can shorten the gap between two by up to this factor, or else to nothing.
+/// A cable that hands frames over at intervals can shorten the gap between two by up to this factor, or to nothing.
 const BUNCHING: u32 = 2;
 /// A frame that takes this long costs as much as the turnaround that it might save.
 const COSTLY_FRAME: Duration = Duration::from_millis(1500);

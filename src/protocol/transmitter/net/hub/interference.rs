@@ -213,7 +213,7 @@ mod tests {
     use super::*;
     use crate::codec::files::fast::TurnNumber;
 
-    /// The sign that the last of some bursts of 40 frames gives. Each loses so many at its start, and every `nth` later.
+    /// The sign that the last of some bursts of 40 frames gives. Each loses so many at its start, then every `nth`.
     fn sign(lost_at_starts: &[u8], nth: u8) -> Option<Occasion> {
         let (mut interference, mut status, now) =
             (Interference::default(), Status::default(), Instant::now());
