@@ -18,10 +18,10 @@ use tokio::time::sleep;
 pub(super) const SIGNATURE_LEN: usize = 115;
 /// At least so many pings are sent, which outlast a deaf radio's first misses.
 const PINGS: u32 = 4;
-/// The Go suite answers none, and is to be found out early. So pings go on for only this share of the silence limit.
-const SHARE_OF_SILENCE: f64 = 0.25;
 /// So many more may go unanswered on a crowded channel, where they collide.
 const CONTESTED_PINGS: u32 = 20;
+/// The Go suite answers none, and is to be found out early. So pings go on for only this share of the silence limit.
+const SHARE_OF_SILENCE: f64 = 0.25;
 
 /// Why something cannot go in pieces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,11 +6,11 @@ use super::{
     OfferedFile,
     report::{BurstReport, Punctuality},
 };
-use crate::codec::files::piece::LEAST_CUT;
 use crate::{
     codec::files::{
         checked::LONG_CHECK_LEN,
         fast::{Check, DATA_HEADER_LEN, Version, layout::SYMBOL_LEN},
+        piece::LEAST_CUT,
     },
     protocol::{
         PathLimit,

@@ -162,11 +162,19 @@ impl Backlog {
         self.holdings[cargo as usize].stretches.len()
     }
 
+    /// The answers, openings, polls and repeats that it holds.
+    pub fn short_frames(&self) -> usize {
+        self.frames_of(Cargo::Short) + self.frames_of(Cargo::Repeat)
+    }
+
+    /// Their air bytes.
+    pub fn short_bytes(&self) -> usize {
+        self.bytes_of(Cargo::Short) + self.bytes_of(Cargo::Repeat)
+    }
+
     /// The longest that all of it can take.
     fn longest(&self, speed: &SpeedModel) -> Duration {
-        let short = [Cargo::Short, Cargo::Repeat];
-        let frames: usize = short.map(|it| self.frames_of(it)).iter().sum();
-        let bytes: usize = short.map(|it| self.bytes_of(it)).iter().sum();
+        let (frames, bytes) = (self.short_frames(), self.short_bytes());
         let of_short = speed.longest_short(bytes).max(speed.longest_short_frame() * frames as u32);
         speed.longest(self.bytes()) + of_short.saturating_sub(speed.longest(bytes))
     }

@@ -502,11 +502,8 @@ impl<T: Default> Transmitter<T> {
             if is_announced {
                 self.speed.note_short_frame(now - previous, frame.bytes);
             }
-            self.speed.note_spacing(
-                now - previous,
-                frame.bytes,
-                !frame.may_be_fixed && packet.is_some_and(Packet::is_call),
-            );
+            let is_lone_call = !frame.may_be_fixed && packet.is_some_and(Packet::is_call);
+            self.speed.note_spacing(now - previous, frame.bytes, is_lone_call);
         }
         self.backlog.note_heard(frame, &self.speed, now);
         if let Some(packet) = packet.filter(|_| !is_from_us) {

@@ -345,16 +345,11 @@ impl<T: Default> Transmitter<T> {
     fn fits(&self, demand: Demand, held: usize) -> bool {
         let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
         let limit = self.keyup_limit(demand.max_keyup);
-        let frames_of = |cargo| self.backlog.frames_of(cargo);
-        let short = frames_of(Cargo::Short) + frames_of(Cargo::Repeat) + demand.short_frames;
+        let short = self.backlog.short_frames() + demand.short_frames;
         let are_few_enough = self.speed.longest_short_frame() * short as u32 <= limit
-            && short + frames_of(Cargo::Burst) <= self.speed.frames_within(limit);
-        let bytes_of = |cargo| self.backlog.bytes_of(cargo);
+            && short + self.backlog.frames_of(Cargo::Burst) <= self.speed.frames_within(limit);
         let are_short_enough = demand.short_frames == 0
-            || self
-                .speed
-                .longest_short(bytes_of(Cargo::Short) + bytes_of(Cargo::Repeat) + demand.room)
-                <= limit;
+            || self.speed.longest_short(self.backlog.short_bytes() + demand.room) <= limit;
         is_exempt
             || (are_few_enough
                 && are_short_enough
@@ -424,10 +419,7 @@ impl<T: Default> Transmitter<T> {
         if request.shape == Shape::Burst {
             self.burst = Some(id);
             // One frame is left for an answer or a poll.
-            let held: usize = [Cargo::Burst, Cargo::Short, Cargo::Repeat]
-                .map(|it| self.backlog.frames_of(it))
-                .iter()
-                .sum();
+            let held = self.backlog.frames_of(Cargo::Burst) + self.backlog.short_frames();
             grant.frames = self.speed.frames_within(limit).saturating_sub(held.max(1));
             let left = self.speed.bytes_within(limit).saturating_sub(self.held());
             // In a net the hub shares the channel out.

@@ -18,6 +18,11 @@ fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
+/// A modem that takes 4.5 s for any frame, of up to 490 bytes.
+fn fixed_frames() -> Settings {
+    with(|it: &mut Settings| (it.frame_time, it.paclen) = (Some(millis(4500)), 490))
+}
+
 fn short_frames() -> SendOptions {
     with(|options: &mut SendOptions| options.paclen = 64)
 }
@@ -94,10 +99,9 @@ fn slow_modems_and_fixed_frames_keep_the_key_up_limit() {
 
 #[test]
 fn a_bit_rate_that_the_opening_contradicts_is_not_believed() {
-    let fixed = with(|it: &mut Settings| (it.frame_time, it.paclen) = (Some(millis(4500)), 490));
     for (settings, stated) in [
-        (fixed.clone(), 980),
-        (fixed, 9600),
+        (fixed_frames(), 980),
+        (fixed_frames(), 9600),
         (lossy(110, 0.0, 1), 1200),
         (lossy(300, 0.0, 1), 1200),
     ] {
@@ -199,9 +203,7 @@ async fn chat_is_neither_answered_nor_blamed_on_the_modem() {
 
 #[tokio::test(start_paused = true)]
 async fn frames_of_a_fixed_time_are_full_and_few() {
-    let pair =
-        Pair::new(with(|it: &mut Settings| (it.frame_time, it.paclen) = (Some(millis(4500)), 490)))
-            .await;
+    let pair = Pair::new(fixed_frames()).await;
     pair.deliver(&random_bytes(6000, 1), &with(|options: &mut SendOptions| options.paclen = 490))
         .await;
     // At 256 bytes the data alone would take 24.

@@ -12,8 +12,7 @@ pub(crate) use short::SHORT_INDICES;
 
 use super::framing::Framing;
 use super::{classic, fast, packet::Packet};
-use crate::codec::ax25::Envelope;
-use crate::codec::text::is_plain_text;
+use crate::codec::{ax25::Envelope, text::is_plain_text};
 use bytes::Bytes;
 
 /// What a long check adds to a data packet: a kind and a CRC-32.

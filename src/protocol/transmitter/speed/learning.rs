@@ -43,15 +43,15 @@ impl SpeedModel {
         self.evidence.update(|evidence| evidence.heard_byte = Some(byte));
     }
 
-    /// Notes that a frame of `bytes` has been heard `gap` after the one before. The gap before a call has most
-    /// likely had a pause in it, and so needs no margin.
-    pub fn note_spacing(&mut self, gap: Duration, bytes: usize, is_call: bool) {
+    /// Notes that a frame of `bytes` has been heard `gap` after the one before. The gap before a call between
+    /// two lone stations has most likely had a pause in it, and so needs no margin.
+    pub fn note_spacing(&mut self, gap: Duration, bytes: usize, is_lone_call: bool) {
         let byte = gap / bytes as u32;
         if byte >= byte_time_at(FASTEST_BITRATE) {
             self.evidence.update(|evidence| lower(&mut evidence.spacing_byte, byte));
         }
         if gap >= TOGETHER {
-            let bound = if is_call { gap } else { gap * BUNCHING };
+            let bound = if is_lone_call { gap } else { gap * BUNCHING };
             self.evidence.update(|evidence| {
                 lower(&mut evidence.heard_frame, gap);
                 lower(&mut evidence.heard_frame_bound, bound);

@@ -146,10 +146,11 @@ impl Interference {
         let in_a_row =
             if lost_at_start > 0 { self.lost_at_earlier_starts + lost_at_start } else { 0 };
         self.lost_at_earlier_starts = in_a_row.min(MAX_BURST as u32);
+        let luck = self.path.chance_of_losing(in_a_row, in_a_row);
         // A caller knocks on two frames, since noise often takes one.
-        let is_telling = in_a_row > 1 && self.path.chance_of_losing(in_a_row, in_a_row) <= BAD_LUCK;
+        let is_telling = in_a_row > 1 && luck <= BAD_LUCK;
         let is_crowd = in_a_row >= LOST_TO_A_CROWD.max(lost_at_start + 1)
-            && self.path.chance_of_losing(in_a_row, in_a_row) <= WORSE_LUCK
+            && luck <= WORSE_LUCK
             && self.path.chance_of_losing(lost_at_start, lost_at_start) <= COMMON_LUCK;
         if std::mem::take(&mut self.has_heard_neighbour) {
             None
