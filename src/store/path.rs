@@ -1,7 +1,10 @@
 //! File names that came from the air.
 
 use crate::codec::{
-    files::command::{Denial, LISTING_NAME},
+    files::{
+        command::{Denial, LISTING_NAME},
+        parts::contents::Numbers,
+    },
     text::is_visible,
 };
 use std::fmt;
@@ -23,6 +26,51 @@ fn is_reserved(name: &str) -> bool {
 /// The path of `name` in a server's `directory`, which is empty for the root.
 pub(crate) fn within(directory: &str, name: &str) -> String {
     if directory.is_empty() { name.to_owned() } else { format!("{directory}/{name}") }
+}
+
+/// `path` with its last part as `name_1.ext` for 1, and so on; the path itself for 0.
+fn numbered(path: &str, number: u32) -> String {
+    match path.rsplit_once('.') {
+        _ if number == 0 => path.to_owned(),
+        Some((stem, extension)) if !extension.contains('/') => {
+            format!("{stem}_{number}.{extension}")
+        }
+        _ => format!("{path}_{number}"),
+    }
+}
+
+/// `path`, or else the first of its numbered names, that `is_free`.
+pub(crate) fn free_name(path: &str, mut is_free: impl FnMut(&str) -> bool) -> String {
+    (0..u32::MAX)
+        .map(|number| numbered(path, number))
+        .find(|name| is_free(name))
+        .unwrap_or_default()
+}
+
+impl Numbers {
+    /// What a file that was listed as `path` is called with these numbers.
+    pub fn apply(self, path: &str) -> String {
+        match path.split_once('/') {
+            Some((top, rest)) => {
+                format!("{}/{}", numbered(top, self.folder), numbered(rest, self.file))
+            }
+            None => numbered(path, self.file),
+        }
+    }
+
+    /// Those that make `saved` of `listed`, if any do.
+    pub fn between(listed: &str, saved: &str) -> Option<Self> {
+        let number = |listed: &str, saved: &str| {
+            let stem = listed.rsplit_once('.').map_or(listed, |(stem, _)| stem);
+            let suffix = saved.strip_prefix(stem)?.strip_prefix('_')?;
+            suffix.split('.').next()?.parse().ok()
+        };
+        let parts = listed.split('/').zip(saved.split('/'));
+        let all: Vec<_> = parts.map(|(listed, saved)| number(listed, saved).unwrap_or(0)).collect();
+        let (&file, folders) = all.split_last()?;
+        let numbers = Self { folder: folders.first().copied().unwrap_or(0), file };
+        (numbers.apply(listed) == saved).then_some(numbers)
+    }
 }
 
 /// A relative path that is safe to use and to show: visible characters, `/` between its parts,
@@ -114,15 +162,8 @@ impl RemotePath {
         self.with_name(&name)
     }
 
-    /// `name_1.ext` for 1, and so on; the path itself for 0.
     pub fn numbered(&self, number: u32) -> Self {
-        if number == 0 {
-            return self.clone();
-        }
-        match self.name().rsplit_once('.') {
-            Some((stem, extension)) => self.with_name(&format!("{stem}_{number}.{extension}")),
-            None => self.with_name(&format!("{}_{number}", self.name())),
-        }
+        Self(numbered(&self.0, number))
     }
 
     fn with_name(&self, name: &str) -> Self {
@@ -185,6 +226,21 @@ mod tests {
     fn the_number_goes_before_the_extension() {
         assert_eq!(RemotePath("v1.2/a.tar.gz".into()).numbered(2).as_str(), "v1.2/a.tar_2.gz");
         assert_eq!(RemotePath("v1.2/notes".into()).numbered(1).as_str(), "v1.2/notes_1");
+    }
+
+    #[test]
+    fn numbers_stand_for_a_new_name_only_if_they_give_it() {
+        for (listed, saved, numbers) in [
+            ("a.txt", "a_2.txt", Some((0, 2))),
+            ("v1.2/deep/a_1", "v1_3.2/deep/a_1_14", Some((3, 14))),
+            ("d/a.txt", "d_1/a.txt", Some((1, 0))),
+            ("d/e/a", "d/e_1/a", None),
+            ("a?.txt", "a_.txt", None),
+            ("a.txt", "a_01.txt", None),
+        ] {
+            let numbers = numbers.map(|(folder, file)| Numbers { folder, file });
+            assert_eq!(Numbers::between(listed, saved), numbers, "{saved}");
+        }
     }
 
     #[test]

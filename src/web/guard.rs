@@ -35,10 +35,11 @@ impl Hosts {
     }
 
     pub fn allows(&self, headers: &HeaderMap) -> bool {
-        let Some(authority) = text(headers, "host").and_then(|host| host.parse::<Authority>().ok())
-        else {
-            return false;
-        };
+        text(headers, "host").is_some_and(|host| self.is_ours(host))
+    }
+
+    fn is_ours(&self, authority: &str) -> bool {
+        let Ok(authority) = authority.parse::<Authority>() else { return false };
         let host = authority.host().trim_matches(['[', ']']);
         let is = |name: &str| host.eq_ignore_ascii_case(name);
         let is_computer = || is(&computer_name()) || is(computer_name().trim_end_matches(".local"));
@@ -51,6 +52,36 @@ impl Hosts {
             }
         }
     }
+
+    /// Whether a browser says that another page has caused this request. A program says nothing.
+    pub fn is_from_another_page(&self, headers: &HeaderMap) -> bool {
+        let site = text(headers, "sec-fetch-site");
+        // A proxy may put our own address in `Host`. The browser then knows us by one of the names that the operator
+        // has given. Another port of that name is another page, unless the browser vouches for it.
+        let is_own = |url: &str| {
+            url.split('/').nth(2).is_some_and(|theirs| {
+                let mut ours = text(headers, "host").into_iter().chain(self.proxied_names(headers));
+                ours.any(|ours| theirs.eq_ignore_ascii_case(ours))
+                    || (site == Some("same-origin") && self.is_ours(theirs))
+            })
+        };
+        let is_same_site = match site {
+            Some(site) => matches!(site, "same-origin" | "none"),
+            // Browsers send that header only to loopback and over HTTPS.
+            None => text(headers, "referer").is_none_or(is_own),
+        };
+        !is_same_site || !text(headers, "origin").is_none_or(is_own)
+    }
+
+    /// The names that a browser may have used. It has used none of them if `Host` still holds a name.
+    fn proxied_names(&self, headers: &HeaderMap) -> impl Iterator<Item = &str> {
+        let host = text(headers, "host").and_then(|host| host.parse::<Authority>().ok());
+        let is_named = |name: &String| {
+            host.as_ref().is_some_and(|host| host.host().eq_ignore_ascii_case(name))
+        };
+        let is_rewritten = !self.names.iter().any(is_named);
+        self.names.iter().filter(move |_| is_rewritten).map(String::as_str)
+    }
 }
 
 /// This computer's name, as others on its network find it.
@@ -61,22 +92,6 @@ pub(super) fn computer_name() -> String {
 
 pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
-}
-
-/// Whether a browser says that another page has caused this request. A program says nothing.
-pub(super) fn is_from_another_page(headers: &HeaderMap) -> bool {
-    let is_ours = |url: &str| {
-        let theirs = url.split('/').nth(2);
-        theirs
-            .zip(text(headers, "host"))
-            .is_some_and(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours))
-    };
-    let is_own = match text(headers, "sec-fetch-site") {
-        Some(site) => matches!(site, "same-origin" | "none"),
-        // Browsers send that header only to loopback and over HTTPS.
-        None => text(headers, "referer").is_none_or(is_ours),
-    };
-    !is_own || !text(headers, "origin").is_none_or(is_ours)
 }
 
 #[derive(Debug)]
@@ -97,10 +112,11 @@ impl Guard {
     }
 
     fn has_cookie(&self, headers: &HeaderMap) -> bool {
-        let mut cookies = text(headers, "cookie")
-            .unwrap_or_default()
-            .split(';')
-            .filter_map(|cookie| cookie.trim().split_once('='));
+        // The cookies of other programs on this host come along, and may hold any bytes.
+        let lines = headers.get_all(header::COOKIE).iter();
+        let mut cookies = lines
+            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+            .filter_map(|cookie| str::from_utf8(cookie).ok()?.trim().split_once('='));
         cookies.any(|(name, value)| name == self.cookie && self.is_token(value))
     }
 }
@@ -120,12 +136,7 @@ pub(super) async fn admit(
             StatusCode::FORBIDDEN,
             "the station is not known by this name; use its address, or give the name in --web-host",
         ),
-        // A link may lead to the page, but that comes with no origin.
-        true if request.headers().contains_key(header::ORIGIN)
-            && is_from_another_page(request.headers()) =>
-        {
-            refuse(StatusCode::FORBIDDEN, OTHER_PAGE)
-        }
+        // The page's own files are no secret, and behind a wrong proxy they must load to show what the API says.
         true => next.run(request).await,
     };
     for (name, value) in [
@@ -141,9 +152,8 @@ pub(super) async fn admit(
     response
 }
 
-const OTHER_PAGE: &str = "no other web page may use the station";
-
-/// A request that shows the token gets a cookie, with which a browser's pictures and downloads can show it too.
+/// A request that shows the token gets a cookie, with which a browser's pictures and downloads can show it too. The
+/// cookie names no path, so it holds for the directory of the request, under whatever prefix a proxy has added.
 pub(super) async fn admit_to_api(
     State(guard): State<Arc<Guard>>,
     request: Request,
@@ -152,13 +162,14 @@ pub(super) async fn admit_to_api(
     let headers = request.headers();
     let bearer = text(headers, "authorization").and_then(|value| value.strip_prefix("Bearer "));
     let cookie = bearer.filter(|token| guard.is_token(token)).map(|token| {
-        format!(
-            "{}={token}; Path=/api; Max-Age={COOKIE_SECONDS}; HttpOnly; SameSite=Strict",
-            guard.cookie
-        )
+        format!("{}={token}; Max-Age={COOKIE_SECONDS}; HttpOnly; SameSite=Strict", guard.cookie)
     });
-    if is_from_another_page(headers) {
-        return refuse(StatusCode::FORBIDDEN, OTHER_PAGE);
+    if guard.hosts.is_from_another_page(headers) {
+        return refuse(
+            StatusCode::FORBIDDEN,
+            "no other web page may use the station; behind a proxy, give its name in \
+             --web-host and have it pass the Host header on",
+        );
     }
     if guard.token.is_some() && cookie.is_none() && !guard.has_cookie(headers) {
         let refusal = refuse(
@@ -204,19 +215,31 @@ mod tests {
     }
 
     #[test]
-    fn another_port_is_another_page() {
-        for (name, value, is_foreign) in [
-            ("origin", "http://localhost:8073", false),
-            ("origin", "http://localhost:8080", true),
-            ("origin", "null", true),
-            ("sec-fetch-site", "none", false),
-            ("sec-fetch-site", "same-site", true),
+    fn another_port_is_another_page_also_behind_a_proxy() {
+        let hosts = Hosts::new([127, 0, 0, 1].into(), &["shack".into()]);
+        let vouched = ("sec-fetch-site", "same-origin");
+        for (host, others, is_foreign) in [
+            ("localhost:8073", &[("origin", "http://localhost:8073")][..], false),
+            ("localhost:8073", &[("origin", "http://localhost:8080")], true),
+            ("localhost:8073", &[("origin", "null")], true),
+            ("localhost:8073", &[("sec-fetch-site", "none")], false),
+            ("localhost:8073", &[("sec-fetch-site", "same-site")], true),
+            ("127.0.0.1:8073", &[("origin", "http://shack")], false),
+            ("127.0.0.1:8073", &[("referer", "http://shack/radio/")], false),
+            ("127.0.0.1:8073", &[("origin", "http://shack:8080")], true),
+            ("shack:8073", &[("origin", "http://shack")], true),
+            ("127.0.0.1:8073", &[("origin", "https://shack:8443"), vouched], false),
+            ("127.0.0.1:8073", &[("origin", "https://other.example"), vouched], true),
         ] {
-            assert_eq!(
-                is_from_another_page(&headers(&[("host", "localhost:8073"), (name, value)])),
-                is_foreign,
-                "{value}"
-            );
+            let headers = headers(&[&[("host", host)], others].concat());
+            assert_eq!(hosts.is_from_another_page(&headers), is_foreign, "{host} {others:?}");
         }
+    }
+
+    #[test]
+    fn another_programs_cookie_does_not_hide_ours() {
+        let guard = Guard::new(Hosts::new([0; 4].into(), &[]), Some("kf1-0".into()), 80);
+        let cookies = HeaderValue::from_bytes(b"name=Jos\xe9; kissferry-80=kf1-0").unwrap();
+        assert!(guard.has_cookie(&HeaderMap::from_iter([(header::COOKIE, cookies)])));
     }
 }

@@ -16,6 +16,8 @@ const FILES: &[(&str, &str)] = files![
     "draft.js",
     "format.js",
     "state.js",
+    "contact.js",
+    "stop.js",
     "parts.js",
     "send.js",
     "transfers.js",

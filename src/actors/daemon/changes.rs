@@ -12,10 +12,11 @@ pub(crate) enum Topic {
     Channel,
     Monitor,
     Servers,
+    Inbox,
 }
 
 impl Topic {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Station,
         Self::Transfers,
         Self::Outbox,
@@ -24,6 +25,7 @@ impl Topic {
         Self::Channel,
         Self::Monitor,
         Self::Servers,
+        Self::Inbox,
     ];
 }
 

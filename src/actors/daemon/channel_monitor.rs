@@ -41,8 +41,10 @@ const MAX_SPANS: usize = 400;
 const SAME_TRANSMISSION: SignedDuration = SignedDuration::from_millis(500);
 
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct Line {
     pub id: u64,
+    #[cfg_attr(test, ts(type = "string"))]
     time: Timestamp,
     is_ours: bool,
     text: String,
@@ -50,10 +52,15 @@ pub(crate) struct Line {
 
 /// One transmission. Its times are reckoned from the bit rate, since KISS does not report them.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct Span {
+    pub id: u64,
     #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
     callsign: Callsign,
+    #[cfg_attr(test, ts(type = "string"))]
     start: Timestamp,
+    #[cfg_attr(test, ts(type = "string"))]
     end: Timestamp,
     is_ours: bool,
 }
@@ -102,10 +109,12 @@ impl ChannelMonitor {
     }
 
     async fn watch_tnc(self: Arc<Self>) {
+        let note =
+            || [Topic::Station, Topic::Outbox].into_iter().for_each(|it| self.changes.note(it));
         while self.station.link().up().await.is_ok() {
-            self.changes.note(Topic::Station);
+            note();
             self.station.link().tnc().down().await;
-            self.changes.note(Topic::Station);
+            note();
         }
     }
 
@@ -135,33 +144,13 @@ impl ChannelMonitor {
         self.changes.note(Topic::Monitor);
     }
 
-    /// The TNC hands over a heard frame when it has ended, so its span ends at `time`. A frame of ours is noted when
-    /// the TNC gets it, so its span starts at `time`, or after the frames that the TNC still holds.
     fn note_span(&self, envelope: &Envelope, len: usize, time: Timestamp, is_ours: bool) {
         let air_time =
             byte_time_at(self.station.link().likely_bitrate()) * (len + FRAMING_LEN) as u32;
         let callsign = envelope.via[..envelope.via.passed()]
             .last()
             .map_or(envelope.source, |hop| hop.callsign);
-        let mut spans = lock(&self.spans);
-        if !is_ours && let Some(last) = spans.back_mut() {
-            last.end = last.end.min(time);
-        }
-        let start = if is_ours {
-            spans.back().map_or(time, |last| last.end.max(time))
-        } else {
-            time.saturating_sub(air_time).unwrap_or(time)
-        };
-        let end = start.saturating_add(air_time).unwrap_or(start);
-        match spans.back_mut() {
-            Some(last)
-                if last.callsign == callsign
-                    && start.duration_since(last.end) < SAME_TRANSMISSION =>
-            {
-                last.end = end
-            }
-            _ => push_within(&mut spans, Span { callsign, start, end, is_ours }, MAX_SPANS),
-        }
+        add_frame(&mut lock(&self.spans), callsign, is_ours, air_time, time);
         self.changes.note(Topic::Channel);
     }
 
@@ -173,9 +162,8 @@ impl ChannelMonitor {
         lock(&self.spans).clone()
     }
 
-    /// The lines of the monitor that follow the one with this ID.
-    pub fn lines_after(&self, id: u64) -> Vec<Line> {
-        lock(&self.lines).iter().filter(|line| line.id > id).cloned().collect()
+    pub fn lines(&self) -> VecDeque<Line> {
+        lock(&self.lines).clone()
     }
 
     pub(super) async fn save(&self) {
@@ -187,9 +175,74 @@ impl ChannelMonitor {
     }
 }
 
+/// The TNC hands over a heard frame when it has ended, so its span ends at `time`. A frame of ours is noted when the
+/// TNC gets it, so its span starts at `time`, or after the frames that the TNC still holds.
+fn add_frame(
+    spans: &mut VecDeque<Span>,
+    callsign: Callsign,
+    is_ours: bool,
+    air_time: Duration,
+    time: Timestamp,
+) {
+    let mut span = Span {
+        id: spans.back().map_or(1, |last| last.id + 1),
+        callsign,
+        start: time,
+        end: time,
+        is_ours,
+    };
+    let ours = spans.iter_mut().rfind(|span| span.is_ours).filter(|ours| ours.end > time);
+    if is_ours {
+        span.start = ours.map_or(time, |ours| ours.end);
+    } else {
+        span.start = time.saturating_sub(air_time).unwrap_or(time);
+        ours.into_iter().for_each(|ours| ours.give_way(time));
+    }
+    span.end = span.start.saturating_add(air_time).unwrap_or(time);
+    let latest =
+        spans.iter_mut().rfind(|last| last.callsign == callsign && last.is_ours == is_ours);
+    match latest.filter(|last| span.start.duration_since(last.end) < SAME_TRANSMISSION) {
+        Some(last) => last.end = span.end,
+        None => push_within(spans, span, MAX_SPANS),
+    }
+}
+
+impl Span {
+    /// Corrects a span of ours in which a frame was heard at `time`. Early in the span, that shows that the TNC was
+    /// still waiting for a clear channel. Later, it shows that the TNC has been quicker than we reckoned.
+    fn give_way(&mut self, time: Timestamp) {
+        let (past, left) = (time.duration_since(self.start), self.end.duration_since(time));
+        if past < left {
+            self.end = time.saturating_add(past + left).unwrap_or(self.end);
+            self.start = time;
+        } else {
+            self.end = time;
+        }
+    }
+}
+
 fn push_within<T>(items: &mut VecDeque<T>, item: T, most: usize) {
     if items.len() == most {
         items.pop_front();
     }
     items.push_back(item);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_that_is_heard_before_our_burst_has_begun_does_not_erase_it() {
+        let mut spans = VecDeque::new();
+        let frames = [(true, 10, 0), (true, 10, 0), (false, 1, 1), (false, 1, 2), (false, 1, 21)];
+        for (is_ours, seconds, at) in frames {
+            let callsign = if is_ours { "N0CALL" } else { "W1AW" }.parse().unwrap();
+            let time = Timestamp::from_second(at).unwrap();
+            add_frame(&mut spans, callsign, is_ours, Duration::from_secs(seconds), time);
+        }
+        let drawn =
+            spans.iter().map(|span| (span.is_ours, span.start.as_second(), span.end.as_second()));
+        assert_eq!(drawn.collect::<Vec<_>>(), [(true, 2, 21), (false, 0, 2), (false, 20, 21)]);
+    }
 }

@@ -1,12 +1,15 @@
 //! Files that have been handed to the station, and that the operator has yet to queue.
 
-use super::{DaemonError, ids::Ids, outbox::Outbox};
+use super::{
+    DaemonError,
+    ids::Ids,
+    outbox::{Order, Outbox},
+};
 use crate::{
     actors::{Offloaded, blocking, files::airtime::AirTime, lock, now},
     codec::{files::parts::manifest::MAX_PATH_LEN, text::size},
     store::{
-        batch::{Batch, BatchFile, MAX_DEPTH, path_on_air},
-        path::RemotePath,
+        batch::{Batch, BatchFile, MAX_DEPTH},
         state::{
             entry::Address,
             outbox::{Draft, Spool},
@@ -25,25 +28,22 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// This is more than the browsers and scripts of one station have open. A further draft replaces the one that has
-/// been unused for longest.
-const MAX_DRAFTS: usize = 16;
+/// This is far more than the browsers and scripts of one station have open.
+const MAX_DRAFTS: usize = 256;
 /// A draft that has not been used for this long has been abandoned.
 const ABANDONED: Duration = Duration::from_secs(3600);
 /// An entry's whole list of files is saved again after each delivery, and is sent to the page, so it must stay short.
 const MAX_FILES_OF_ONE: usize = 2000;
-/// What the outbox may hold. Drafts count towards `MAX_BYTES`, which would take ten days to send at 9600 bit/s.
-/// A file counts towards `MAX_FILES` once for each of its stations, since each has its own mark.
-const MAX_ENTRIES: usize = 500;
-const MAX_FILES: usize = 20_000;
+/// What the outbox and the drafts may hold together, which would take ten days to send at 9600 bit/s.
 const MAX_BYTES: u64 = 1024 * 1024 * 1024;
 /// Up to this size an estimate packs the files as a transfer would, which takes seconds on a Pi.
 const EXACT_ESTIMATE: u64 = 512 * 1024;
 
-const NO_DRAFT: DaemonError = DaemonError::NotFound("draft");
+pub(super) const NO_DRAFT: DaemonError = DaemonError::NotFound("draft");
 
 /// What a draft would take on the air, for a station that has none of it.
 #[derive(Debug, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct Estimate {
     files: Vec<FileEstimate>,
     size: u64,
@@ -52,7 +52,8 @@ pub(crate) struct Estimate {
 }
 
 #[derive(Debug, Serialize)]
-struct FileEstimate {
+#[cfg_attr(test, derive(ts_rs::TS))]
+pub(crate) struct FileEstimate {
     name: String,
     size: u64,
     original_size: u64,
@@ -83,18 +84,17 @@ impl Drafts {
     pub async fn create(&self) -> Result<u64, DaemonError> {
         let spool = self.spool.clone();
         let draft = Offloaded::new(blocking(move || spool.draft()).await?);
-        let id = self.ids.next();
         let mut open = lock(&self.open);
-        let stalest = if open.len() >= MAX_DRAFTS {
-            open.iter().min_by_key(|(_, open)| open.used).map(|(&id, _)| id)
-        } else {
-            None
-        };
-        let stale: Vec<_> = open
-            .extract_if(.., |id, open| Some(*id) == stalest || now() - open.used > ABANDONED)
-            .collect();
+        let abandoned = open.extract_if(.., |_, open| now() - open.used > ABANDONED);
+        drop_in_background(abandoned.collect::<Vec<_>>());
+        if open.len() >= MAX_DRAFTS {
+            drop_in_background(draft);
+            return Err(DaemonError::Busy(format!(
+                "{MAX_DRAFTS} drafts are open already; queue or discard one"
+            )));
+        }
+        let id = self.ids.next();
         open.insert(id, Open { draft, bytes: 0, used: now() });
-        drop_in_background(stale);
         Ok(id)
     }
 
@@ -117,9 +117,8 @@ impl Drafts {
         modified: Option<u64>,
         content: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<(), DaemonError> {
-        let name = checked_name(name)?;
+        check_path(name)?;
         let draft = self.get(id)?;
-        let queued = self.outbox.size().bytes;
         let start_file = |draft: &mut Draft| {
             if draft.len() >= MAX_FILES_OF_ONE {
                 return Err(DaemonError::TooLarge(format!(
@@ -134,10 +133,15 @@ impl Drafts {
         while let Some(chunk) = content.next().await.transpose()? {
             len += chunk.len() as u64;
             self.check_size(len)?;
-            self.charge(id, chunk.len() as u64, queued)?;
+            self.charge(id, chunk.len() as u64)?;
             file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
         }
-        Ok(draft.with(move |draft| draft.add(name, file, modified)).await?)
+        let name = name.to_owned();
+        let add = move |draft: &mut Draft| match draft.is_queued() {
+            true => Err(NO_DRAFT),
+            false => Ok(draft.add(name, file, modified)?),
+        };
+        draft.with(add).await
     }
 
     pub fn check_size(&self, len: u64) -> Result<(), DaemonError> {
@@ -150,8 +154,9 @@ impl Drafts {
         Ok(())
     }
 
-    /// Adds `bytes` to a draft, unless all drafts and the `queued` bytes of the outbox would then pass [`MAX_BYTES`].
-    fn charge(&self, id: u64, bytes: u64, queued: u64) -> Result<(), DaemonError> {
+    /// Adds `bytes` to a draft, unless all drafts and the outbox would then pass [`MAX_BYTES`].
+    fn charge(&self, id: u64, bytes: u64) -> Result<(), DaemonError> {
+        let queued = self.outbox.size().bytes;
         let mut open = lock(&self.open);
         if open.values().map(|open| open.bytes).sum::<u64>() + bytes + queued > MAX_BYTES {
             return Err(DaemonError::Busy(format!(
@@ -191,56 +196,18 @@ impl Drafts {
         Ok(opened.ok_or(DaemonError::NotFound("file"))??.0)
     }
 
-    /// Moves a draft into the outbox, and returns its ID there. By then it is safe on the disk.
+    /// Moves a draft into the outbox, and returns its ID there. A request that is repeated under the same `key` gets
+    /// the same ID, and queues nothing.
     pub async fn queue(
         &self,
         id: u64,
         shrink: Option<u64>,
-        mut address: Address,
+        address: Address,
+        key: Option<String>,
     ) -> Result<u64, DaemonError> {
-        if let Some(directory) = &mut address.handling.directory {
-            let path = RemotePath::parse_directory(directory.trim_start_matches('/'))
-                .map_err(|_| DaemonError::Invalid("no server has such a directory".into()))?;
-            *directory = path.map(|path| path.to_string()).unwrap_or_default();
-        }
-        let entry_id = self.outbox.next_id(&address)?;
-        let queued = self.outbox.size();
-        // The draft leaves the map first, so that a second click cannot queue it again.
-        let open = lock(&self.open).remove(&id).ok_or(NO_DRAFT)?;
-        let spool = self.spool.clone();
-        let outbox = Arc::clone(&self.outbox);
-        let draft = open.draft.clone();
-        let commit = move |draft: &mut Draft| {
-            if draft.len() == 0 {
-                return Err(DaemonError::Invalid("there is no file to send".into()));
-            }
-            let files = draft.len() * address.to.len();
-            if files > MAX_FILES {
-                return Err(DaemonError::TooLarge(format!(
-                    "the outbox holds {MAX_FILES} files, and each counts once for each station"
-                )));
-            }
-            if queued.entries >= MAX_ENTRIES || queued.files + files > MAX_FILES {
-                return Err(DaemonError::Busy(
-                    "the outbox is full; remove something from it".into(),
-                ));
-            }
-            if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) {
-                return Err(DaemonError::Invalid(error));
-            }
-            Ok(spool.commit(entry_id, draft, shrink, address)?)
-        };
-        // The task goes on if the caller leaves, since what is on the disk must also be in the queue.
-        let task = tokio::spawn(async move {
-            draft.with(commit).await.map(|entry| outbox.add(entry_id, entry))
-        });
-        match task.await.map_err(io::Error::other)? {
-            Ok(()) => drop_in_background(open),
-            Err(error) => {
-                lock(&self.open).insert(id, open);
-                return Err(error);
-            }
-        }
+        let draft = self.get(id).ok();
+        let entry_id = self.outbox.admit(Order { draft, shrink, address, key }).await?;
+        drop_in_background(lock(&self.open).remove(&id));
         Ok(entry_id)
     }
 }
@@ -250,8 +217,8 @@ fn drop_in_background(drafts: impl Send + 'static) {
     tokio::task::spawn_blocking(move || drop(drafts));
 }
 
-/// The name as it goes on the air, if a receiver could take it.
-fn checked_name(name: &str) -> Result<String, DaemonError> {
+/// Whether a receiver could take a file of this name.
+fn check_path(name: &str) -> Result<(), DaemonError> {
     let parts: Vec<_> = name.split('/').collect();
     let flaw = if parts.iter().any(|part| ["", ".", ".."].contains(part)) {
         "has an empty part, `.` or `..`"
@@ -260,12 +227,12 @@ fn checked_name(name: &str) -> Result<String, DaemonError> {
     } else if parts.len() > MAX_DEPTH || name.len() > MAX_PATH_LEN {
         "is too long"
     } else {
-        return Ok(path_on_air(name.as_ref()));
+        return Ok(());
     };
     Err(DaemonError::Invalid(format!("the path {name:?} {flaw}")))
 }
 
-fn flaw(file: &BatchFile) -> Option<String> {
+pub(super) fn flaw(file: &BatchFile) -> Option<String> {
     file.open().err().map(|error| format!("{}: {error}", file.name))
 }
 

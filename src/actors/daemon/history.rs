@@ -1,9 +1,12 @@
-//! The transfers that have ended, newest last.
+//! The transfers that have ended, newest last, and the files that they have brought.
 
 use super::{
+    DaemonError,
+    arrivals::{Arrival, Arrivals},
     changes::{Changes, Topic},
     ids::Ids,
     stored::Stored,
+    tally::Tally,
 };
 use crate::{
     actors::link::Link,
@@ -12,7 +15,13 @@ use crate::{
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use std::{collections::VecDeque, io, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 /// This many records cover weeks at a busy station, and take under a megabyte.
 const MAX_RECORDS: usize = 500;
@@ -26,6 +35,7 @@ const SAVE_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Direction"))]
 pub(crate) enum Way {
     Sent,
     Received,
@@ -33,6 +43,7 @@ pub(crate) enum Way {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) enum Outcome {
     Delivered,
     /// A broadcast has gone out, and nothing tells who has it.
@@ -42,12 +53,15 @@ pub(crate) enum Outcome {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "PastTransfer"))]
 pub(crate) struct Record {
     pub id: u64,
     pub direction: Way,
     #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
     pub peer: Callsign,
     pub name: String,
+    #[cfg_attr(test, ts(type = "string"))]
     pub ended: Timestamp,
     pub seconds: u64,
     pub outcome: Outcome,
@@ -60,21 +74,76 @@ pub(crate) struct Record {
     pub files: Vec<FileRecord>,
     /// How many more files it had than are named.
     pub more_files: usize,
+    #[serde(flatten)]
+    pub totals: Totals,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// The sums over all the files of a record, named or not.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
+#[serde(default)]
+pub(crate) struct Totals {
+    /// The bytes of the files that were delivered.
+    pub size: u64,
+    /// The part of those that the receiver had before the last try.
+    pub reused: u64,
+    /// The bytes of packed data that the last try has transmitted or heard. `None` in an earlier release's record.
+    pub on_air: Option<u64>,
+    pub held_files: usize,
+    pub failed_files: usize,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "PastFile"))]
 pub(crate) struct FileRecord {
     pub name: String,
     pub size: u64,
     /// The receiver had all of it before.
     pub was_held: bool,
-    /// For a received file, its path here. For a sent one, its new name if the receiver has renamed it.
+    /// For a received file, its path here. For a sent one, its new name if the receiver has told that.
     pub saved_as: Option<String>,
+    #[serde(default)]
+    pub is_renamed: bool,
+    /// The station whose later file has taken the place of this received one.
+    pub replaced_by: Option<String>,
     pub error: Option<String>,
+}
+
+impl Record {
+    /// That of a transfer which has just delivered the files of `tally`.
+    pub(super) fn new(direction: Way, peer: Callsign, tally: Tally) -> Self {
+        let Tally { files, more_files, totals, .. } = tally;
+        let name = title(files.iter().map(|file| &*file.name), files.len() + more_files);
+        Self {
+            id: 0,
+            direction,
+            peer,
+            name: name.unwrap_or_default(),
+            ended: Timestamp::now(),
+            seconds: 0,
+            outcome: Outcome::Delivered,
+            error: None,
+            outbox_id: None,
+            group_id: None,
+            files,
+            more_files,
+            totals,
+        }
+    }
+
+    /// The files that it has saved here, or found here, with their paths.
+    fn saved_files(&mut self) -> impl Iterator<Item = (String, &mut FileRecord)> {
+        let is_received = self.direction == Way::Received;
+        self.files
+            .iter_mut()
+            .filter(move |_| is_received)
+            .filter_map(|file| Some((file.saved_as.clone()?, file)))
+    }
 }
 
 pub(crate) struct History {
     records: Arc<Stored<VecDeque<Record>>>,
+    arrivals: Arc<Stored<Arrivals>>,
     ids: Ids,
     changes: Changes,
 }
@@ -87,14 +156,128 @@ impl History {
     ) -> io::Result<Self> {
         let records =
             Stored::<VecDeque<Record>>::open(link, state, "history.json", SAVE_PAUSE).await?;
-        let ids = Ids::after(records.read(|records| records.back().map_or(0, |record| record.id)));
-        Ok(Self { records, ids, changes })
+        let arrivals = Stored::<Arrivals>::open(link, state, "inbox.json", SAVE_PAUSE).await?;
+        let last_record = records.read(|records| records.back().map_or(0, |record| record.id));
+        let ids = Ids::after(last_record.max(arrivals.read(Arrivals::last_id)));
+        let history = Self { records, arrivals, ids, changes };
+        history.take_in_earlier_records();
+        history.record_unfinished();
+        Ok(history)
     }
 
-    /// The record is given its ID here.
-    pub(super) fn add(&self, record: Record) {
+    /// Adds to the records of an earlier release what it did not keep, and lists their files in the inbox.
+    fn take_in_earlier_records(&self) {
+        let through = self.arrivals.read(|arrivals| arrivals.through);
+        if self.read(VecDeque::is_empty) {
+            return;
+        }
+        for mut record in self.records.change(std::mem::take) {
+            let is_earlier = record.totals == Totals::default();
+            if is_earlier {
+                let mut tally = Tally::default();
+                for file in &record.files {
+                    tally.add(file.clone(), if file.was_held { file.size } else { 0 });
+                }
+                record.totals = tally.totals;
+            }
+            let Record { id, peer, ended, .. } = record;
+            let mut listed = Vec::new();
+            for (path, file) in record.saved_files() {
+                if is_earlier {
+                    self.note_replaced(&path, file, peer);
+                }
+                if id > through
+                    && let Some(new) = self.arrival(peer, file, &path)
+                {
+                    listed.push(new.id);
+                    self.arrivals.change(|all| {
+                        all.add(&path, Arrival { received: ended, is_read: true, ..new })
+                    });
+                }
+            }
+            if id > through {
+                self.arrivals.change(|arrivals| arrivals.note_recorded(&record, &listed));
+            }
+            self.records.change(|records| records.push_back(record));
+        }
+    }
+
+    /// Makes records for the files whose transfers were under way when the station was killed.
+    fn record_unfinished(&self) {
+        for (peer, files) in self.arrivals.read(Arrivals::unrecorded) {
+            let mut tally = Tally::default();
+            let mut ended = Timestamp::MIN;
+            let ids: Vec<_> = files.iter().map(|(_, arrival)| arrival.id).collect();
+            for (path, Arrival { name, size, received, .. }) in files {
+                tally.add(
+                    FileRecord { name, size, saved_as: Some(path), ..FileRecord::default() },
+                    0,
+                );
+                ended = received;
+            }
+            let error = Some("this station was shut down before it had noted the end".to_owned());
+            self.add(
+                Record {
+                    ended,
+                    outcome: Outcome::Failed,
+                    error,
+                    ..Record::new(Way::Received, peer, tally)
+                },
+                &ids,
+            );
+        }
+    }
+
+    /// Lists a file in the inbox as soon as it is saved, and returns its ID there unless it was listed before.
+    pub(super) fn note_saved(&self, from: Callsign, file: &FileRecord) -> Option<u64> {
+        let path = file.saved_as.as_ref()?;
+        self.note_replaced(path, file, from);
+        let arrival = self.arrival(from, file, path)?;
+        let id = arrival.id;
+        self.arrivals.change(|arrivals| arrivals.add(path, arrival));
+        self.changes.note(Topic::Inbox);
+        Some(id)
+    }
+
+    /// `None` for a file that is only sent again, which keeps its date and its sender.
+    fn arrival(&self, from: Callsign, file: &FileRecord, path: &str) -> Option<Arrival> {
+        let is_listed = file.was_held && self.arrivals.read(|arrivals| arrivals.at(path).is_some());
+        (!is_listed).then(|| Arrival::new(self.ids.next(), from, file, path))
+    }
+
+    /// Marks what the records have saved at `path`, if `file` has taken its place.
+    fn note_replaced(&self, path: &str, file: &FileRecord, by: Callsign) {
+        let is_at_path = |file: &FileRecord| file.saved_as.as_deref() == Some(path);
+        if file.was_held
+            || !self.read(|records| records.iter().flat_map(|it| &it.files).any(is_at_path))
+        {
+            return;
+        }
         self.records.change(|records| {
-            records.push_back(Record { id: self.ids.next(), ..record });
+            for (_, earlier) in records.iter_mut().flat_map(Record::saved_files) {
+                if is_at_path(earlier) {
+                    earlier.replaced_by.get_or_insert_with(|| by.to_string());
+                }
+            }
+        });
+        self.changes.note(Topic::History);
+    }
+
+    /// The record is given its ID here. `arrivals` are the IDs of its files in the inbox.
+    pub(super) fn add(&self, mut record: Record, arrivals: &[u64]) {
+        let first = arrivals.first().copied().unwrap_or(u64::MAX);
+        self.records.change(|records| {
+            record.id = self.ids.next();
+            // Another transfer may have replaced a file while this one was still under way.
+            let is_later = |it: &&Arrival| it.id > first && arrivals.binary_search(&it.id).is_err();
+            for (path, file) in record.saved_files() {
+                file.replaced_by =
+                    self.inbox(|all| all.at(&path).filter(is_later).map(|it| it.from.to_string()));
+            }
+            if record.saved_files().next().is_some() {
+                self.arrivals.change(|all| all.note_recorded(&record, arrivals));
+            }
+            records.push_back(record);
             trim(records);
         });
         self.changes.note(Topic::History);
@@ -104,22 +287,39 @@ impl History {
         self.records.read(look)
     }
 
-    /// Where a received file was saved. The API serves files only through this, so a request cannot name a path.
-    pub fn received_file(&self, id: u64, place: usize) -> Option<PathBuf> {
+    pub fn inbox<R>(&self, look: impl FnOnce(&Arrivals) -> R) -> R {
+        self.arrivals.read(look)
+    }
+
+    /// Marks the files of the inbox that `is_meant` says, by their paths and IDs, as read.
+    pub fn mark_read(&self, is_meant: impl Fn(&Path, u64) -> bool) {
+        self.arrivals.change(|arrivals| arrivals.mark_read(is_meant));
+        self.changes.note(Topic::Inbox);
+    }
+
+    /// Where a received file was saved. The API serves files only through this and the inbox, so a request cannot
+    /// name a path.
+    pub fn received_file(&self, id: u64, place: usize) -> Result<PathBuf, DaemonError> {
         self.read(|records| {
-            let record = records
-                .iter()
-                .find(|record| record.id == id && record.direction == Way::Received)?;
-            record.files.get(place)?.saved_as.as_ref().map(PathBuf::from)
+            let record =
+                records.iter().find(|record| record.id == id && record.direction == Way::Received);
+            match record.and_then(|record| record.files.get(place)) {
+                Some(FileRecord { replaced_by: Some(by), .. }) => {
+                    Err(DaemonError::Replaced(by.clone()))
+                }
+                Some(FileRecord { saved_as: Some(path), .. }) => Ok(path.into()),
+                _ => Err(DaemonError::NotFound("received file")),
+            }
         })
     }
 
     pub(super) async fn save(&self) {
         self.records.save().await;
+        self.arrivals.save().await;
     }
 
     pub(super) fn problem(&self) -> Option<String> {
-        self.records.problem()
+        self.records.problem().or_else(|| self.arrivals.problem())
     }
 }
 

@@ -2,44 +2,51 @@
 
 use super::{
     changes::{Changes, Topic},
-    history::{FileRecord, History, MAX_FILES_OF_ONE, Outcome, Record, Way, title},
+    history::{FileRecord, History, Outcome, Record, Way},
     ids::Ids,
+    tally::{Tally, cut},
 };
 use crate::{
     actors::{
-        files::transfer::{FileOutcome, Pace, Progress, Receipt, Transfer, TransferError},
+        files::transfer::{FileOutcome, Pace, Progress, Transfer, TransferError},
+        link::Link,
         lock, now,
+        station::{
+            activity::{Activity, Doing, Question, REFRESH},
+            explain,
+        },
     },
     codec::{ax25::callsign::Callsign, files::command::LISTING_NAME},
     store::state::as_text,
     telemetry::Direction,
 };
-use jiff::Timestamp;
 use serde::Serialize;
 use std::{
     collections::BTreeMap,
+    pin::pin,
     sync::{Arc, Mutex},
     time::Instant,
 };
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::sleep};
 use tokio_util::sync::CancellationToken;
 
-/// Names and reasons can come from the air at any length, so they are cut to this, which is more than anyone reads.
-const MAX_TEXT_LEN: usize = 300;
-
 /// A job, as the API shows it.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Transfer"))]
 pub(crate) struct JobView {
     pub id: u64,
     direction: Way,
     #[serde(with = "as_text")]
-    peer: Callsign,
+    #[cfg_attr(test, ts(type = "string"))]
+    pub peer: Callsign,
     name: String,
     size: u64,
-    done: u64,
+    pub done: u64,
     in_flight: u64,
     seconds_left: Option<u64>,
-    outbox_id: Option<u64>,
+    pub outbox_id: Option<u64>,
+    #[serde(flatten)]
+    pub activity: Activity,
 }
 
 /// The two ways in which a job is ended from outside.
@@ -57,21 +64,26 @@ struct ActiveJob {
 }
 
 pub(crate) struct Jobs {
+    link: Link,
     active: Mutex<BTreeMap<u64, ActiveJob>>,
     ids: Ids,
     history: Arc<History>,
     changes: Changes,
     interruption: Notify,
+    /// Tells the outbox that one of its jobs is stuck.
+    pub(super) stuck: Notify,
 }
 
 impl Jobs {
-    pub(super) fn new(history: Arc<History>, changes: Changes) -> Self {
+    pub(super) fn new(link: Link, history: Arc<History>, changes: Changes) -> Self {
         Self {
+            link,
             active: Mutex::default(),
             ids: Ids::default(),
             history,
             changes,
             interruption: Notify::new(),
+            stuck: Notify::new(),
         }
     }
 
@@ -93,6 +105,13 @@ impl Jobs {
         let jobs: Vec<_> = active.values().filter(|job| is_it(&job.view)).collect();
         jobs.iter().for_each(|job| job.cancellation.declined.cancel());
         !jobs.is_empty()
+    }
+
+    /// Ends the present try of an entry, as the stop button would.
+    pub(super) fn interrupt_for(&self, outbox_id: u64) {
+        for job in lock(&self.active).values().filter(|job| job.view.outbox_id == Some(outbox_id)) {
+            job.cancellation.any.cancel();
+        }
     }
 
     pub(super) fn interrupt_all(&self) {
@@ -128,6 +147,7 @@ impl Jobs {
             in_flight: 0,
             seconds_left: None,
             outbox_id,
+            activity: Activity::of(&self.link, peer, Doing::default()),
         };
         let declined = CancellationToken::new();
         let cancellation = Cancellation { any: declined.child_token(), declined };
@@ -136,11 +156,11 @@ impl Jobs {
             view,
             cancellation,
             began: now(),
-            files: Vec::new(),
-            more_files: 0,
-            file_error: None,
+            doing: Arc::default(),
+            question: Question::Opening,
+            tally: Tally::default(),
+            arrivals: Vec::new(),
             has_advanced: false,
-            on_first_progress: None,
         };
         job.publish();
         job
@@ -158,9 +178,9 @@ impl Jobs {
             let is_listing = way == Way::Sent && transfer.name() == LISTING_NAME;
             match job.follow(transfer, |_| {}).await {
                 // The sender has started a new transfer under the same ID, and that one gets the record.
-                Err(TransferError::Replaced) if job.files.is_empty() => {}
+                Err(TransferError::Replaced) if job.tally.files.is_empty() => {}
                 _ if is_listing => {}
-                outcome => job.record(outcome),
+                outcome => job.record(outcome, |_| {}),
             }
         }
     }
@@ -172,13 +192,14 @@ pub(super) struct Job {
     view: JobView,
     cancellation: Cancellation,
     began: Instant,
-    files: Vec<FileRecord>,
-    more_files: usize,
-    /// The error of the first file that has failed, whether or not that file is among `files`.
-    file_error: Option<String>,
+    /// How it stands while it has no transfer. A client keeps this up to date.
+    pub doing: Arc<Mutex<Doing>>,
+    /// The latest question that has had no answer.
+    question: Question,
+    tally: Tally,
+    /// The IDs in the inbox of the files that it has saved.
+    arrivals: Vec<u64>,
     has_advanced: bool,
-    /// Is called once, when something is first known to have arrived.
-    pub on_first_progress: Option<Box<dyn FnOnce() + Send + Sync>>,
 }
 
 impl Job {
@@ -189,40 +210,37 @@ impl Job {
 
     /// Counts a file that an earlier try has delivered.
     pub fn note_earlier(&mut self, name: &str, size: u64) {
-        self.list(FileRecord {
-            name: cut(name),
-            size,
-            was_held: false,
-            saved_as: None,
-            error: None,
-        });
+        self.tally.add(FileRecord { name: cut(name), size, ..FileRecord::default() }, size);
     }
 
-    fn list(&mut self, file: FileRecord) {
-        if self.file_error.is_none() {
-            self.file_error = file.error.clone();
-        }
-        if self.files.len() < MAX_FILES_OF_ONE {
-            self.files.push(file);
-        } else {
-            self.more_files += 1;
-        }
+    pub fn has_saved(&self) -> bool {
+        !self.arrivals.is_empty()
+    }
+
+    pub fn is_of_outbox(&self) -> bool {
+        self.view.outbox_id.is_some()
     }
 
     pub fn is_declined(&self) -> bool {
         self.cancellation.declined.is_cancelled()
     }
 
-    /// Runs what comes before a transfer, such as a command, unless the job is ended first.
+    /// Shows what comes before a transfer, such as a command, and runs it unless the job is ended first.
     pub async fn run<T>(
-        &self,
+        &mut self,
         work: impl Future<Output = Result<T, TransferError>>,
     ) -> Result<T, TransferError> {
-        self.cancellation
-            .any
-            .run_until_cancelled(work)
-            .await
-            .unwrap_or(Err(TransferError::Cancelled))
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                () = self.cancellation.any.cancelled() => return Err(TransferError::Cancelled),
+                result = &mut work => return result,
+                () = sleep(REFRESH) => {}
+            }
+            let doing = *lock(&self.doing);
+            self.show_doing(doing);
+        }
     }
 
     /// Shows `transfer` until it ends, and tells `on_file` what becomes of each of its files.
@@ -241,7 +259,8 @@ impl Job {
             self.show(*updates.borrow_and_update(), &mut pace);
             for file in transfer.finished_files() {
                 is_batch = true;
-                self.note(file, &mut on_file);
+                on_file(&file);
+                self.note(&file);
             }
             if let Some(outcome) = outcome {
                 break outcome;
@@ -251,31 +270,25 @@ impl Job {
                 result = ended.finished() => outcome = Some(result),
                 () = self.cancellation.any.cancelled(), if !is_cancelling => {
                     is_cancelling = true;
-                    self.end(&transfer);
+                    if self.is_declined() { transfer.decline() } else { transfer.cancel() }
                 }
                 Ok(()) = updates.changed() => {}
+                () = sleep(REFRESH) => {}
             }
         };
-        let receipt: Receipt = outcome?;
+        *self.tally.totals.on_air.get_or_insert(0) += updates.borrow().on_air;
+        let receipt = outcome?;
         if !is_batch {
-            self.note(
-                FileOutcome { name: transfer.name().to_owned(), result: Ok(receipt) },
-                &mut on_file,
-            );
+            let file = FileOutcome { name: transfer.name().to_owned(), result: Ok(receipt) };
+            on_file(&file);
+            self.note(&file);
         }
         Ok(())
     }
 
-    fn end(&self, transfer: &Transfer) {
-        if self.is_declined() { transfer.decline() } else { transfer.cancel() }
-    }
-
     fn show(&mut self, progress: Progress, pace: &mut Pace) {
-        let Progress { size, done, in_flight, reused, .. } = progress;
+        let Progress { size, done, in_flight, reused, doing, .. } = progress;
         self.has_advanced |= done > reused;
-        if let Some(tell) = self.on_first_progress.take_if(|_| done > 0) {
-            tell();
-        }
         let pace = pace.update(progress, now());
         // The time left is taken only when an answer has come, since between answers it would creep up.
         if done != self.view.done {
@@ -284,81 +297,77 @@ impl Job {
         self.view.size = size;
         self.view.done = done;
         self.view.in_flight = in_flight;
+        self.show_doing(doing);
+    }
+
+    fn show_doing(&mut self, doing: Doing) {
+        if let Doing::Unanswered { question, .. } = doing {
+            self.question = question;
+        }
+        self.view.activity = Activity::of(&self.jobs.link, self.view.peer, doing);
         self.publish();
     }
 
     fn publish(&self) {
+        let Jobs { active, changes, stuck, .. } = &*self.jobs;
         let job = ActiveJob { view: self.view.clone(), cancellation: self.cancellation.clone() };
-        lock(&self.jobs.active).insert(self.view.id, job);
-        self.jobs.changes.note(Topic::Transfers);
-    }
-
-    fn note(&mut self, file: FileOutcome, on_file: &mut impl FnMut(&FileOutcome)) {
-        on_file(&file);
-        let name = cut(&file.name);
-        self.list(match file.result {
-            Ok(Receipt { size, reused, saved_as, renamed_to, .. }) => {
-                let here = saved_as
-                    .and_then(|path| std::path::absolute(path).ok()?.to_str().map(str::to_owned));
-                FileRecord {
-                    name,
-                    size,
-                    was_held: size > 0 && reused == size,
-                    saved_as: here.or(renamed_to),
-                    error: None,
-                }
+        let before = lock(active).insert(self.view.id, job).map(|before| before.view);
+        if before.as_ref() != Some(&self.view) {
+            changes.note(Topic::Transfers);
+        }
+        let activity = &self.view.activity;
+        if self.view.outbox_id.is_some() && before.is_none_or(|before| before.activity != *activity)
+        {
+            changes.note(Topic::Outbox);
+            if activity.is_stuck {
+                stuck.notify_one();
             }
-            Err(error) => FileRecord {
-                name,
-                size: 0,
-                was_held: false,
-                saved_as: None,
-                error: Some(cut(&error.to_string())),
-            },
-        });
+        }
     }
 
-    /// Puts the job in the history. It counts as failed if any of its files has failed, even if `outcome` is `Ok`.
-    pub fn record(self, outcome: Result<(), TransferError>) {
-        self.record_with(outcome, |_| {});
+    /// Counts one of its files, and lists that in the inbox if it has been saved here.
+    pub fn note(&mut self, file: &FileOutcome) {
+        let record = FileRecord::of(file);
+        if self.view.direction == Way::Received {
+            self.arrivals.extend(self.jobs.history.note_saved(self.view.peer, &record));
+        }
+        self.tally.add(record, file.result.as_ref().map_or(0, |receipt| receipt.reused));
     }
 
-    /// As [`Self::record`], and `amend` adds what only the caller knows.
-    pub fn record_with(
-        mut self,
-        outcome: Result<(), TransferError>,
-        amend: impl FnOnce(&mut Record),
-    ) {
-        let files = std::mem::take(&mut self.files);
-        let (outcome, error) = match (outcome, self.file_error.take()) {
+    /// Why `error` has ended it, with the file that it was for or the likeliest cause of a silence.
+    pub fn explain(&self, error: &TransferError) -> String {
+        let peer = self.view.peer;
+        match error {
+            TransferError::NoAnswer(_) => {
+                format!(
+                    "{error}: {}",
+                    explain::silence_after(&self.jobs.link, peer, self.question, self.began)
+                )
+            }
+            TransferError::Silence(_) => format!("{peer} stopped answering"),
+            _ => self.tally.explain(error),
+        }
+    }
+
+    /// Puts the job in the history, once `amend` has added what only the caller knows. It counts as failed if any of
+    /// its files has failed, even if `outcome` is `Ok`.
+    pub fn record(mut self, outcome: Result<(), TransferError>, amend: impl FnOnce(&mut Record)) {
+        let (outcome, error) = match (outcome, self.tally.failure()) {
             (Ok(()), None) => (Outcome::Delivered, None),
             (Ok(()), error) => (Outcome::Failed, error),
             (Err(TransferError::Cancelled), _) => (Outcome::Cancelled, None),
-            (Err(error), _) => (Outcome::Failed, Some(cut(&error.to_string()))),
+            (Err(error), _) => (Outcome::Failed, Some(self.explain(&error))),
         };
         let JobView { direction, peer, outbox_id, .. } = self.view;
+        let seconds = (now() - self.began).as_secs();
+        let files = Record::new(direction, peer, std::mem::take(&mut self.tally));
+        let mut record = Record { seconds, outcome, error, outbox_id, ..files };
         // An entry of the outbox keeps the name under which it was queued.
-        let named = if outbox_id.is_none() {
-            title(files.iter().map(|file| &*file.name), files.len() + self.more_files)
-        } else {
-            None
-        };
-        let mut record = Record {
-            id: 0,
-            direction,
-            peer,
-            name: named.unwrap_or_else(|| self.view.name.clone()),
-            ended: Timestamp::now(),
-            seconds: (now() - self.began).as_secs(),
-            outcome,
-            error,
-            outbox_id,
-            group_id: None,
-            files,
-            more_files: self.more_files,
-        };
+        if outbox_id.is_some() || record.files.is_empty() {
+            record.name = self.view.name.clone();
+        }
         amend(&mut record);
-        self.jobs.history.add(record);
+        self.jobs.history.add(record, &self.arrivals);
     }
 }
 
@@ -367,8 +376,4 @@ impl Drop for Job {
         lock(&self.jobs.active).remove(&self.view.id);
         self.jobs.changes.note(Topic::Transfers);
     }
-}
-
-fn cut(text: &str) -> String {
-    text[..text.floor_char_boundary(MAX_TEXT_LEN)].to_owned()
 }

@@ -1,6 +1,7 @@
 //! A whole station in one long-running process: what comes in, what is to go
 //! out, what has happened, and who has been heard.
 
+pub(crate) mod arrivals;
 pub(crate) mod changes;
 pub(crate) mod channel_monitor;
 pub(crate) mod drafts;
@@ -11,6 +12,7 @@ pub(crate) mod jobs;
 pub(crate) mod outbox;
 pub(crate) mod servers;
 mod stored;
+mod tally;
 #[cfg(test)]
 mod tests;
 
@@ -37,8 +39,8 @@ use jobs::Jobs;
 use outbox::Outbox;
 use servers::Servers;
 use std::{io, sync::Arc, time::Duration};
-use stored::Saver;
-use tokio::sync::mpsc;
+use stored::{RETRY, Saver};
+use tokio::{sync::mpsc, time::sleep};
 use tracing::{info, warn};
 
 /// What a daemon needs to know beyond its station.
@@ -53,6 +55,8 @@ pub(crate) struct Settings {
     /// Where the TNC is, and whether files are served. The page shows both, and nothing else reads them.
     pub tnc: String,
     pub serves: bool,
+    /// What the page tells a newcomer to the demo.
+    pub introduction: Option<String>,
 }
 
 pub(crate) struct Daemon {
@@ -65,7 +69,7 @@ pub(crate) struct Daemon {
     pub outbox: Arc<Outbox>,
     pub drafts: Drafts,
     pub channel_monitor: Arc<ChannelMonitor>,
-    state: Arc<StateDirectory>,
+    pub state: Arc<StateDirectory>,
     stop_saver: Arc<Saver>,
 }
 
@@ -87,25 +91,26 @@ impl Daemon {
                 state.stop_marker().display()
             );
         }
-        let spool = Spool::new(state.path());
-        let recovering = spool.clone();
-        let entries = blocking(move || recovering.recover()).await?;
         let history = Arc::new(History::open(link, &state, changes.clone()).await?);
-        let jobs = Arc::new(Jobs::new(Arc::clone(&history), changes.clone()));
+        let jobs = Arc::new(Jobs::new(link.clone(), Arc::clone(&history), changes.clone()));
         let servers =
             Arc::new(Servers::new(station.clone(), &settings, Arc::clone(&jobs), changes.clone()));
         let outbox = Outbox::start(
-            spool.clone(),
-            entries,
+            &state,
             settings.max_age,
             Arc::clone(&servers),
             Arc::clone(&jobs),
             changes.clone(),
-        );
+        )
+        .await?;
         let channel_monitor =
             ChannelMonitor::start(&station, &state, Arc::clone(&outbox), changes.clone()).await?;
-        let drafts = Drafts::new(spool, Arc::clone(&outbox), settings.downloads.max_file_size);
-        Ok(Arc::new(Self {
+        let drafts = Drafts::new(
+            Spool::new(state.path()),
+            Arc::clone(&outbox),
+            settings.downloads.max_file_size,
+        );
+        let daemon = Arc::new(Self {
             station,
             settings,
             changes,
@@ -117,7 +122,9 @@ impl Daemon {
             channel_monitor,
             state,
             stop_saver: Arc::default(),
-        }))
+        });
+        daemon.station.link().spawn_until_closed(Arc::clone(&daemon).keep_stop_saved());
+        Ok(daemon)
     }
 
     /// Takes the files that `inbox` is offered, until the link closes.
@@ -154,8 +161,18 @@ impl Daemon {
             self.jobs.interrupt_all();
         }
         self.outbox.wake();
-        self.save_stop().await;
         self.changes.note(Topic::Station);
+        self.save_stop().await;
+    }
+
+    /// Tries again after a save that has failed, so that the problem does not outlast its cause.
+    async fn keep_stop_saved(self: Arc<Self>) {
+        loop {
+            sleep(RETRY).await;
+            if self.stop_saver.problem().is_some() {
+                self.save_stop().await;
+            }
+        }
     }
 
     async fn save_stop(&self) {

@@ -19,12 +19,11 @@ use crate::{
         },
         link::Link,
         lock,
-        station::Station,
+        station::{Station, activity::Doing},
     },
     codec::{
         ax25::{Via, callsign::Callsign},
         files::{command::LISTING_NAME, listing::Listing},
-        text::Printable,
     },
     store::{
         batch::Batch,
@@ -40,13 +39,13 @@ use std::{
     time::Duration,
 };
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
-use tracing::{info, warn};
+use tracing::info;
 
 /// The most servers whose listings are remembered. A further one replaces the server that was asked longest ago.
 const MAX_SERVERS: usize = 8;
-/// The most requests that may wait for their turn. So many take more than an hour on the air.
+/// The most pings and listings that may wait for their turn.
 const MAX_REQUESTS: usize = 32;
-/// The whole outbox waits while an upload waits for a busy server, so the upload is put off after this long.
+/// Asking a busy server costs air time, so an entry of the outbox is put off after this long.
 const OUTBOX_BUSY_PATIENCE: Duration = Duration::from_secs(300);
 
 /// What is known of one server's files.
@@ -119,12 +118,22 @@ impl Servers {
         options
     }
 
-    fn client(&self, server: Callsign, via: &Via) -> Client {
-        Client::new(
-            self.station.clone(),
-            server,
-            SendOptions { via: via.clone(), ..self.send.clone() },
-        )
+    /// A client whose commands `job` shows, once no earlier request of ours has the server.
+    async fn client(
+        &self,
+        server: Callsign,
+        handling: &Handling,
+        job: &mut Job,
+    ) -> Result<(Client, OwnedMutexGuard<()>), TransferError> {
+        let mut client = Client::new(self.station.clone(), server, self.options(handling));
+        if job.is_of_outbox() {
+            client.busy_patience = OUTBOX_BUSY_PATIENCE;
+        }
+        client.doing = Arc::clone(&job.doing);
+        *lock(&job.doing) = Doing::Queueing;
+        let turn = job.run(self.turn(server)).await?;
+        *lock(&job.doing) = Doing::Calling;
+        Ok((client, turn))
     }
 
     /// Checks that files could go to `address`.
@@ -139,6 +148,9 @@ impl Servers {
             return Err(DaemonError::Invalid(
                 "an upload is for one server, so `directory` goes with neither a list nor a broadcast".into(),
             ));
+        }
+        if handling.fetch.as_ref().is_some_and(|path| path.trim_matches('/').is_empty()) {
+            return Err(DaemonError::Invalid("name a file or a directory".into()));
         }
         to.iter().try_for_each(|&peer| self.check_peer(peer))
     }
@@ -161,15 +173,18 @@ impl Servers {
         Ok(turn.lock_owned().await)
     }
 
-    /// Checks that a request to `peer` can go on the air, and takes one of the [`MAX_REQUESTS`] places for it.
-    fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, DaemonError> {
+    /// Checks that a request to `peer` can go on the air.
+    pub(super) fn check_can_ask(&self, peer: Callsign) -> Result<(), DaemonError> {
         self.check_peer(peer)?;
         if self.link().tnc().is_stopped() {
             return Err(DaemonError::Stopped);
         }
-        if !self.link().is_up() {
-            return Err(DaemonError::NoTnc);
-        }
+        self.link().is_up().then_some(()).ok_or(DaemonError::NoTnc)
+    }
+
+    /// Takes one of the [`MAX_REQUESTS`] places for a request to `peer`.
+    fn admit(&self, peer: Callsign) -> Result<OwnedSemaphorePermit, DaemonError> {
+        self.check_can_ask(peer)?;
         Arc::clone(&self.places)
             .try_acquire_owned()
             .map_err(|_| DaemonError::Busy(format!("{MAX_REQUESTS} requests are waiting already")))
@@ -204,14 +219,14 @@ impl Servers {
         });
         if !was_asking {
             let servers = Arc::clone(self);
-            let client = self.client(server, via);
-            let job = self.jobs.begin(Way::Received, server, LISTING_NAME, None);
+            let handling = Handling { via: via.clone(), ..Handling::default() };
+            let mut job = self.jobs.begin(Way::Received, server, LISTING_NAME, None);
             self.link().spawn_until_closed(async move {
                 let _place = place;
-                let outcome = servers.ask_for_listing(&client, job).await;
+                let outcome = servers.ask_for_listing(server, &handling, &mut job).await;
                 servers.change(server, |known| {
                     known.is_asking = false;
-                    known.error = outcome.as_ref().err().map(ToString::to_string);
+                    known.error = outcome.as_ref().err().map(|error| job.explain(error));
                     if let Ok(listing) = outcome {
                         known.latest = Some(ReceivedListing {
                             time: Timestamp::now(),
@@ -226,10 +241,11 @@ impl Servers {
 
     async fn ask_for_listing(
         &self,
-        client: &Client,
-        mut job: Job,
+        server: Callsign,
+        handling: &Handling,
+        job: &mut Job,
     ) -> Result<Listing, TransferError> {
-        let _turn = job.run(self.turn(client.server())).await?;
+        let (client, _turn) = self.client(server, handling, job).await?;
         let (transfer, listing) = job.run(client.start_list("")).await?;
         job.follow(transfer, |_| {}).await?;
         listing()
@@ -247,35 +263,16 @@ impl Servers {
         change(known.entry(server).or_default())
     }
 
-    /// Starts fetching a file, or a directory if `path` ends in `/`.
-    pub fn fetch(
-        self: &Arc<Self>,
-        server: Callsign,
-        via: &Via,
-        path: String,
-    ) -> Result<(), DaemonError> {
-        if path.trim_matches('/').is_empty() {
-            return Err(DaemonError::Invalid("name a file or a directory".into()));
-        }
-        let place = self.admit(server)?;
-        let servers = Arc::clone(self);
-        let client = self.client(server, via);
-        let mut job = self.jobs.begin(Way::Received, server, &Printable(&path).to_string(), None);
-        self.link().spawn_until_closed(async move {
-            let _place = place;
-            let outcome = servers.download(&client, &path, &mut job).await;
-            job.record(outcome);
-        });
-        Ok(())
-    }
-
-    async fn download(
+    /// Fetches a file, or a directory if `path` ends in `/`.
+    pub(super) async fn download(
         &self,
-        client: &Client,
+        server: Callsign,
+        handling: &Handling,
         path: &str,
         job: &mut Job,
+        on_file: impl FnMut(&FileOutcome),
     ) -> Result<(), TransferError> {
-        let _turn = job.run(self.turn(client.server())).await?;
+        let (client, _turn) = self.client(server, handling, job).await?;
         let transfer = match path.strip_suffix('/') {
             Some(directory) => {
                 job.run(client.get_batch(directory, &self.downloads)).await?.ok_or_else(|| {
@@ -284,12 +281,9 @@ impl Servers {
                     )
                 })?
             }
-            None => job
-                .run(client.get(path, &self.downloads))
-                .await
-                .inspect_err(|error| warn!("cannot fetch {}: {error}", Printable(path)))?,
+            None => job.run(client.get(path, &self.downloads)).await?,
         };
-        logged(job, transfer, Direction::Received, |_| {}).await
+        logged(job, transfer, Direction::Received, on_file).await
     }
 
     /// Starts sending `batch`, and returns a transfer for each station.
@@ -312,9 +306,8 @@ impl Servers {
         mut on_file: impl FnMut(&FileOutcome),
     ) -> Result<(), TransferError> {
         let directory = handling.directory.as_deref().unwrap_or_default();
-        let _turn = job.run(self.turn(server)).await?;
-        let mut client = Client::new(self.station.clone(), server, self.options(handling));
-        client.busy_patience = OUTBOX_BUSY_PATIENCE;
+        let (client, _turn) = self.client(server, handling, job).await?;
+        let is_lone = batch.files.len() == 1;
         if batch.only_file().is_none()
             && let Some(transfer) = job.run(client.put_batch(directory, batch.clone())).await?
         {
@@ -322,17 +315,22 @@ impl Servers {
         }
         job.run(client.make_directories(directory, &batch)).await?;
         for file in batch.files {
-            let transfer = job
-                .run(client.put(Outgoing::of_batch(&within(directory, &file.name), file.clone())))
-                .await?;
-            let mut receipt = None;
-            logged(job, transfer, Direction::Sent, |outcome| {
-                receipt = outcome.result.as_ref().ok().cloned()
-            })
-            .await?;
-            if let Some(receipt) = receipt {
-                on_file(&FileOutcome { name: file.name.clone(), result: Ok(receipt) });
-            }
+            let name = file.name.clone();
+            let upload = async {
+                let transfer = job
+                    .run(client.put(Outgoing::of_batch(&within(directory, &name), file)))
+                    .await?;
+                let tell = |sent: &FileOutcome| {
+                    let result = sent.result.as_ref().cloned().map_err(TransferError::duplicate);
+                    on_file(&FileOutcome { name: name.clone(), result });
+                };
+                logged(job, transfer, Direction::Sent, tell).await
+            };
+            upload.await.inspect_err(|error| {
+                if !is_lone && matches!(error, TransferError::Refused(_)) {
+                    job.note(&FileOutcome { name, result: Err(error.duplicate()) });
+                }
+            })?;
         }
         Ok(())
     }

@@ -27,6 +27,8 @@ const CLASSIC_BURST: f64 = 2270.0;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AirTime {
     bitrate: u32,
+    /// Nothing has shown the bit rate.
+    is_assumed: bool,
     hops: u32,
     max_keyup: Duration,
     compress: bool,
@@ -40,6 +42,7 @@ impl AirTime {
     pub fn new(bitrate: u32, duty_cycle: Option<f64>, options: &SendOptions) -> Self {
         Self {
             bitrate,
+            is_assumed: false,
             duty_cycle,
             hops: 1 + options.via.len() as u32,
             max_keyup: options.max_keyup,
@@ -47,6 +50,11 @@ impl AirTime {
             classic: options.usable_protocol() == Ok(Protocol::Classic),
             redundancy: options.broadcast.map(|broadcast| broadcast.redundancy),
         }
+    }
+
+    /// The same, for a bit rate that `is_assumed`.
+    pub fn assuming(self, is_assumed: bool) -> Self {
+        Self { is_assumed, ..self }
     }
 
     /// The time for `packed` bytes and the turns between their bursts, on a channel that loses nothing.
@@ -84,7 +92,13 @@ impl AirTime {
         let limit = self.duty_cycle.map_or_else(String::new, |share| {
             format!(" and a duty cycle of {}%", (share * 100.0) as f32)
         });
-        format!("{} packed, about {} at {} bit/s{limit}", size(packed), clock(time), self.bitrate)
+        let assumed = if self.is_assumed { "an assumed " } else { "" };
+        format!(
+            "{} packed, about {} at {assumed}{} bit/s{limit}",
+            size(packed),
+            clock(time),
+            self.bitrate
+        )
     }
 
     pub fn trial(&self) -> Trial {

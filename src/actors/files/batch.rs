@@ -9,10 +9,16 @@ use super::{
 use crate::{
     actors::station::Station,
     codec::ax25::callsign::Callsign,
-    store::batch::{Batch, BatchFile},
+    store::{
+        batch::{Batch, BatchFile},
+        path::free_name,
+    },
     telemetry::Direction,
 };
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 use tokio_util::sync::DropGuard;
 use tracing::warn;
 
@@ -55,8 +61,7 @@ impl Station {
             1 => "1 file".to_owned(),
             count => format!("{count} files"),
         };
-        let (transfer, mut reporter) =
-            Transfer::new(Direction::Sent, to, &title, self.link().stop_token());
+        let (transfer, mut reporter) = Transfer::new(self.link(), Direction::Sent, to, &title);
         reporter.omit_from_metrics();
         reporter.begin(batch.size());
         let job = BatchJob {
@@ -87,7 +92,8 @@ impl Station {
 }
 
 /// What each file is called at a station that takes no folders: by its own name, unless another
-/// has or may have the same, and then by its whole path with `_` between the parts.
+/// has or may have the same, and then by its whole path with `_` between the parts. No two get one name, since a
+/// station that replaces files would keep only the last.
 fn names_without_directories(batch: &Batch) -> Vec<String> {
     let own_name = |file: &BatchFile| file.name.rsplit('/').next().unwrap_or_default().to_owned();
     let mut counts = HashMap::<_, usize>::new();
@@ -99,7 +105,9 @@ fn names_without_directories(batch: &Batch) -> Vec<String> {
         1 if !batch.is_part_of_tree => own_name(file),
         _ => file.name.replace('/', "_"),
     };
-    batch.files.iter().map(name).collect()
+    let mut taken = HashSet::new();
+    let distinct = |name: String| free_name(&name, |name| taken.insert(name.to_lowercase()));
+    batch.files.iter().map(name).map(distinct).collect()
 }
 
 /// One transfer of the batch.
@@ -258,13 +266,16 @@ impl BatchJob {
         let answered = self.shared.answered.clone();
         let mut ended = current.transfer.clone();
         let mut outcome = None;
+        let mut on_air = 0;
         loop {
             current.transfer.finished_files().into_iter().for_each(|file| self.note(file));
             let bytes = match self.single_file(current) {
                 Some(index) => self.done..self.done + self.shared.batch.files[index].size,
                 None => 0..self.shared.batch.size(),
             };
-            self.reporter.mirror(*progress.borrow_and_update(), bytes);
+            let inner = *progress.borrow_and_update();
+            self.reporter.mirror(inner, bytes);
+            self.reporter.count_on_air(inner.on_air - std::mem::replace(&mut on_air, inner.on_air));
             if let Some(outcome) = outcome {
                 return outcome;
             }
@@ -288,7 +299,7 @@ impl BatchJob {
             self.reporter.protocol = receipt.protocol;
             if name != self.names[index] {
                 receipt.renamed_to.get_or_insert_with(|| self.names[index].clone());
-                if !std::mem::replace(&mut self.has_flattened, true) {
+                if name.contains('/') && !std::mem::replace(&mut self.has_flattened, true) {
                     warn!(
                         "{} takes no folders, so each file goes without its directories",
                         self.to

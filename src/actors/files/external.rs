@@ -7,7 +7,11 @@ use super::{
     transfer::{Reporter, Transfer, TransferError},
 };
 use crate::{
-    actors::{blocking, on_own_thread, services::passthrough::Passthrough, station::Station},
+    actors::{
+        blocking, on_own_thread,
+        services::passthrough::Passthrough,
+        station::{Station, activity::Doing},
+    },
     codec::{
         ax25::callsign::Callsign,
         files::{command::header_name, fast::offer::Codec, file_id::FileId},
@@ -74,8 +78,7 @@ impl ExternalProgram {
         if self.impatient {
             command.args(["-timeout-seconds=5", "-timeout-retries=3"]);
         }
-        let (transfer, reporter) =
-            Transfer::new(Direction::Sent, to, file.name(), station.link().stop_token());
+        let (transfer, reporter) = Transfer::new(station.link(), Direction::Sent, to, file.name());
         let program = self.clone();
         let cancel = reporter.cancel.clone();
         let work = async move {
@@ -112,12 +115,8 @@ impl ExternalProgram {
         // If it is slow to start, the sender repeats its header.
         let _ = timeout(CONNECT_WAIT, connected).await;
 
-        let (transfer, reporter) = Transfer::new(
-            Direction::Received,
-            from,
-            destination.name(),
-            station.link().stop_token(),
-        );
+        let (transfer, reporter) =
+            Transfer::new(station.link(), Direction::Received, from, destination.name());
         let program = self.clone();
         let cancel = reporter.cancel.clone();
         supervise(station, reporter, async move {
@@ -259,6 +258,7 @@ fn supervise(
 ) {
     station.link().spawn(async move {
         reporter.protocol = Protocol::Classic;
+        reporter.set_doing(Doing::Delegating);
         match work.await {
             Ok(Completed { size, saved_as }) => {
                 reporter.set_size(size);

@@ -7,7 +7,11 @@ use super::{
 use crate::{
     actors::{
         now,
-        station::{explain, outlet::Outlet, routes::Mailbox},
+        station::{
+            activity::{Activity, Doing, Question},
+            outlet::Outlet,
+            routes::Mailbox,
+        },
     },
     protocol::retry::Patience,
 };
@@ -45,11 +49,13 @@ impl Obstacle {
     }
 }
 
-/// Asks the station with pings under the ID of `mailbox`, unless it has lately shown that it reads pieces.
+/// Asks the station with pings under the ID of `mailbox`, unless it has lately shown that it reads pieces. Each
+/// ping that has no answer is told to `show`.
 pub(super) async fn ask(
     outlet: &Outlet,
     mailbox: &mut Mailbox,
     patience: Patience,
+    show: impl Fn(Doing),
 ) -> Result<(), Obstacle> {
     let port = outlet.link.port();
     let terms = outlet.terms(mailbox.id, patience);
@@ -70,7 +76,10 @@ pub(super) async fn ask(
             }
             None => pings += 1,
         }
-        explain::unanswered(&outlet.link, outlet.peer(), pings + contested, since);
+        let doing =
+            Doing::Unanswered { question: Question::Opening, tries: pings + contested, since };
+        Activity::log(&outlet.link, outlet.peer(), doing);
+        show(doing);
         sleep(INTERVAL.mul_f64(jitter.f64())).await;
     }
     Ok(())

@@ -22,7 +22,7 @@ mod writer;
 
 pub use broadcaster::Subscription;
 pub use endpoint::{Endpoint, LinkError, Transport};
-pub(crate) use port::{Arrival, Port, Tap};
+pub(crate) use port::{Arrival, Port, Tap, in_line};
 pub(crate) use shared_tnc::SharedTnc;
 pub(crate) use tally::{Checkpoint, FrameTally};
 pub(crate) use turn::{Turn, Turns};
@@ -39,7 +39,11 @@ use crate::{
     },
     telemetry::Dropped,
 };
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 use tokio_util::sync::CancellationToken;
 
 /// A TNC that takes no byte for this long has hung.
@@ -205,6 +209,45 @@ impl Link {
         let measured =
             || nearest_usual_bitrate(8.0 / self.port.speed().charged_byte().as_secs_f64());
         self.port.limits.bitrate.unwrap_or_else(|| measured() as u32).max(1)
+    }
+
+    /// What [`Self::likely_bitrate`] rests on.
+    pub(crate) fn bitrate_basis(&self) -> BitrateBasis {
+        let speed = self.port.speed();
+        if self.port.limits.bitrate.is_some() {
+            BitrateBasis::Given
+        } else if speed.is_measured() && speed.charged_byte() == speed.likely_byte() {
+            BitrateBasis::Measured
+        } else {
+            BitrateBasis::Assumed
+        }
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakLink {
+        WeakLink { tnc: Arc::downgrade(&self.tnc), number: self.port.number }
+    }
+}
+
+/// How a bit rate is known, under its name in the API.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum BitrateBasis {
+    Given,
+    Measured,
+    Assumed,
+}
+
+/// A link that does not keep its connection open.
+#[derive(Clone, Debug)]
+pub(crate) struct WeakLink {
+    tnc: Weak<SharedTnc>,
+    number: u8,
+}
+
+impl WeakLink {
+    pub fn upgrade(&self) -> Option<Link> {
+        self.tnc.upgrade().map(|tnc| Link { port: tnc.ports.get(self.number), tnc })
     }
 }
 

@@ -181,10 +181,7 @@ impl Port {
     fn report(&self, event: NetEvent) {
         match event {
             NetEvent::Busy { hub } => info!("{hub} is busy with other stations; asking for a turn"),
-            NetEvent::InLine { hub, ahead: 1 } => info!("{hub} is busy; 1 station is ahead of us"),
-            NetEvent::InLine { hub, ahead } => {
-                info!("{hub} is busy; {ahead} stations are ahead of us")
-            }
+            NetEvent::InLine { hub, ahead } => info!("{}", in_line(hub, ahead)),
             // It fails only if no transfer is waiting for an answer.
             NetEvent::Invited { by } => drop(self.invitations.send(by)),
             NetEvent::Waited(time) => telemetry::line_wait(time),
@@ -225,6 +222,16 @@ impl Port {
     /// Whether `station`, which we want, gives turns or has lately been heard at work with another.
     pub fn is_busy(&self, station: Callsign) -> bool {
         self.read(|transmitter| transmitter.is_busy(station, now()))
+    }
+
+    /// How many stations are ahead of us in the line of `hub`, if we are in it.
+    pub fn place_in_line(&self, hub: Callsign) -> Option<usize> {
+        self.read(|transmitter| transmitter.place_in_line(hub, now()))
+    }
+
+    /// What keeps the first in line from transmitting.
+    pub fn hold(&self) -> Option<Hold> {
+        self.read(Transmitter::hold)
     }
 
     /// Whether `station` waits for us to give it a turn or an answer.
@@ -395,6 +402,14 @@ impl State {
             _ => return debug!("the transmitter waits up to {wait:.1?} for {obstacle}"),
         }
         self.explained.push(obstacle);
+    }
+}
+
+/// Says that so many stations are `ahead` of us in the line of `hub`.
+pub(crate) fn in_line(hub: Callsign, ahead: usize) -> String {
+    match ahead {
+        1 => format!("{hub} is busy; 1 station is ahead of us"),
+        _ => format!("{hub} is busy; {ahead} stations are ahead of us"),
     }
 }
 

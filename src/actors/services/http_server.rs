@@ -13,6 +13,7 @@ use hyper_util::{
 };
 use std::{net::SocketAddr, time::Duration};
 use tokio::{
+    io::AsyncReadExt,
     net::{TcpListener, TcpStream},
     time::{sleep, timeout},
 };
@@ -27,6 +28,8 @@ const MAX_HEAD_LEN: usize = 16 * 1024;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// A client that sends nothing of a body, or reads nothing of a response, for this long is dropped.
 pub(crate) const STALL: Duration = Duration::from_secs(30);
+/// A client that has been answered, and has sent nothing for this long, has no more to send.
+const END_OF_UPLOAD: Duration = Duration::from_secs(1);
 
 /// How long a connection may last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +60,26 @@ pub(crate) async fn serve(listener: TcpListener, routes: Router, lifetime: Lifet
     }
 }
 
-async fn serve_client(stream: TcpStream, address: SocketAddr, routes: Router, lifetime: Lifetime) {
+async fn serve_client(
+    mut stream: TcpStream,
+    address: SocketAddr,
+    routes: Router,
+    lifetime: Lifetime,
+) {
+    answer(&mut stream, address, routes, lifetime).await;
+    if lifetime == Lifetime::KeepAlive {
+        let _ = timeout(STALL, discard_the_rest(stream)).await;
+    }
+}
+
+/// An upload that is refused early is still on its way. Closing on it would reset the connection, and a browser would
+/// then report a dead server in place of the refusal.
+async fn discard_the_rest(mut stream: TcpStream) {
+    let mut buffer = vec![0; MAX_HEAD_LEN];
+    while let Ok(Ok(1..)) = timeout(END_OF_UPLOAD, stream.read(&mut buffer)).await {}
+}
+
+async fn answer(stream: &mut TcpStream, address: SocketAddr, routes: Router, lifetime: Lifetime) {
     let mut stream = TimeoutWriter::new(stream);
     stream.set_timeout(Some(STALL));
     let routes = TowerToHyperService::new(routes);

@@ -1,6 +1,9 @@
-//! The log lines that tell an operator why nothing is happening, and what has been learnt.
+//! Telling an operator why a station does not answer, and what has been learnt of the path to it.
 
-use super::overheard::{Flaw, LastHeard, Overheard};
+use super::{
+    activity::Question,
+    overheard::{Flaw, LastHeard, Overheard},
+};
 use crate::{
     actors::{
         files::{options::SendOptions, transfer::GARBLED},
@@ -11,25 +14,12 @@ use crate::{
     protocol::PathLimit,
 };
 use std::time::{Duration, Instant};
-use tracing::{info, warn};
+use tracing::info;
 
 /// A station that was last heard longer ago than this may have gone.
 const STILL_ON_THE_AIR: Duration = Duration::from_secs(90);
 /// The sizes that `--window-size` takes.
 const WINDOW_SIZES: [usize; 6] = [1, 2, 4, 6, 8, 10];
-
-/// Reports that `peer` has not answered that many tries, of which the first was made at `since`.
-pub(crate) fn unanswered(link: &Link, peer: Callsign, tries: u32, since: Instant) {
-    if link.port().is_busy(peer) {
-        info!(
-            "{peer} is busy with other stations, and has not answered try {tries}; asking for a turn"
-        );
-    } else if let Some(cause) = garbling(link, peer) {
-        warn!("try {tries} has had no answer that can be read: {cause}");
-    } else {
-        warn!("no answer from {peer} to try {tries}: {}", silence(link, peer, since));
-    }
-}
 
 /// What seems to be happening, if `peer` is not silent, but the last that came from it could not be read or has said
 /// that of a frame of ours.
@@ -59,6 +49,21 @@ pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
         );
     }
     silence_on_air(&link.channel().overheard(), peer, since, now())
+}
+
+/// As [`silence`], after a `question` that not every station understands.
+pub(crate) fn silence_after(
+    link: &Link,
+    peer: Callsign,
+    question: Question,
+    since: Instant,
+) -> String {
+    let cause = silence(link, peer, since);
+    let is_heard = link.channel().overheard().last_heard(peer).is_some();
+    match question {
+        Question::Command if is_heard => format!("{cause}; or it may be no file server"),
+        _ => cause,
+    }
 }
 
 fn silence_on_air(overheard: &Overheard, peer: Callsign, since: Instant, now: Instant) -> String {

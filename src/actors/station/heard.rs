@@ -21,12 +21,16 @@ pub(crate) const STATION_BEACON: &str = ">Packet file station";
 const MAX_STATIONS: usize = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Heard"))]
 pub(crate) struct HeardStation {
     #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
     pub callsign: Callsign,
+    #[cfg_attr(test, ts(type = "string"))]
     pub last_heard: Timestamp,
     /// The digipeaters that its latest frame had passed.
     #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
     pub via: Via,
     pub frames: u64,
     pub is_file_server: bool,

@@ -1,5 +1,6 @@
 //! A callsign on a link.
 
+pub(crate) mod activity;
 mod bystander;
 pub(crate) mod channel;
 pub(crate) mod digipeater;

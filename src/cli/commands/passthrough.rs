@@ -100,6 +100,9 @@ pub(crate) struct SharingFlags {
     /// Receive files with this program, through the passthrough [default: built in]
     #[arg(long, value_name = "PROGRAM")]
     receiver_binary: Option<PathBuf>,
+    /// Let no other KISS program share the TNC
+    #[arg(long)]
+    no_passthrough: bool,
     #[command(flatten)]
     bind: BindFlag,
 }
@@ -128,7 +131,12 @@ impl SharingFlags {
         self.receiver_binary.is_some()
     }
 
-    pub fn check(&self, link: &LinkFlags) -> Result<(), Usage> {
+    /// `names_port` says whether the passthrough's port has been typed.
+    pub fn check(&self, link: &LinkFlags, names_port: bool) -> Result<(), Usage> {
+        refuse_if(
+            self.no_passthrough && (names_port || self.uses_external_programs()),
+            "--no-passthrough goes with neither a port for it, nor --sender-binary or --receiver-binary",
+        )?;
         for (flag, program) in
             [("--sender-binary", &self.sender_binary), ("--receiver-binary", &self.receiver_binary)]
         {
@@ -149,6 +157,9 @@ impl SharingFlags {
         port: Port,
         impatient: bool,
     ) -> anyhow::Result<ExternalPrograms> {
+        if self.no_passthrough {
+            return Ok(ExternalPrograms::default());
+        }
         let number = port.asked.unwrap_or(port.default);
         let passthrough = match self.bind.start(link, number, port.flag).await {
             Ok(passthrough) => passthrough,

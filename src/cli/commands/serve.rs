@@ -156,7 +156,7 @@ impl Flags {
 
     pub async fn open(&self, typed: &CommandLine) -> anyhow::Result<Station> {
         self.agw.refuse_idle::<AgwFlags>(typed)?;
-        self.sharing.check(&self.link)?;
+        self.sharing.check(&self.link, typed.has("passthrough_port"))?;
         Ok(Station::new(self.link.open(Life::Service).await?, self.my_callsign.on_air()))
     }
 

@@ -16,6 +16,7 @@ pub(super) fn can_resume(progress: Progress) -> bool {
 /// What to add to the message of `error`, which ended a transfer at `progress`. It may be empty.
 pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str {
     match error {
+        TransferError::NoAnswer(_) => "; the lines above give the likeliest cause",
         TransferError::KeyRequired(_) => "; give the key that it knows, with --key",
         TransferError::Refused(reason) if reason == BAD_SIGNATURE => {
             "; check that its trusted keys hold the line that keygen --show prints for your key"

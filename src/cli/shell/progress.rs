@@ -6,12 +6,16 @@ use super::{
 };
 use crate::{
     FileOutcome, Progress, Receipt, Transfer, TransferError,
-    actors::{files::transfer::Pace, now},
+    actors::{
+        files::transfer::Pace,
+        now,
+        station::activity::{Activity, Phase, REFRESH},
+    },
     codec::text::{clock, size},
 };
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use std::time::{Duration, Instant};
-use tokio::sync::watch;
+use tokio::{sync::watch, time::sleep};
 use tracing::{error, info};
 
 const LOG_INTERVAL: Duration = Duration::from_secs(30);
@@ -29,24 +33,13 @@ struct Words {
     doing: &'static str,
     done: &'static str,
     preposition: &'static str,
-    waiting: &'static str,
 }
 
 impl Direction {
     fn words(self) -> Words {
         match self {
-            Self::Sending => Words {
-                doing: "sending",
-                done: "sent",
-                preposition: "to",
-                waiting: "waiting for an answer",
-            },
-            Self::Receiving => Words {
-                doing: "receiving",
-                done: "received",
-                preposition: "from",
-                waiting: "waiting for data",
-            },
+            Self::Sending => Words { doing: "sending", done: "sent", preposition: "to" },
+            Self::Receiving => Words { doing: "receiving", done: "received", preposition: "from" },
         }
     }
 }
@@ -70,7 +63,10 @@ pub(crate) async fn follow_noting(
     let what =
         format!("{} {} {}{note}", transfer.name(), direction.words().preposition, transfer.peer());
     let mut meter = Meter::new(console, direction, &what);
-    report(transfer, direction, note, advice, move |progress| meter.show(progress, "")).await
+    report(transfer, direction, note, advice, move |progress, activity| {
+        meter.show(progress, &activity, "")
+    })
+    .await
 }
 
 /// A bar on a terminal, and an occasional line in the log elsewhere. Dropping it removes the bar.
@@ -86,11 +82,11 @@ pub(crate) struct Meter {
 impl Meter {
     /// `what` names the files and the other end.
     pub fn new(console: &Console, direction: Direction, what: &str) -> Self {
-        let Words { doing, waiting, .. } = direction.words();
+        let Words { doing, .. } = direction.words();
         let style = ProgressStyle::with_template("{prefix} {wide_msg}")
             .unwrap_or_else(|_| ProgressStyle::default_bar());
         let bar = ProgressBar::hidden().with_style(style).with_prefix(what.to_owned());
-        let bar = console.bars.add(bar.with_message(waiting));
+        let bar = console.bars.add(bar);
         let heading = format!("{doing} {what}");
         if bar.is_hidden() {
             info!("{heading}");
@@ -98,26 +94,20 @@ impl Meter {
         Self { bars: console.bars.clone(), bar, heading, pace: Pace::default(), logged: now() }
     }
 
-    /// Shows `progress` with `remark` before its figures, unless no data has moved yet.
-    pub fn show(&mut self, progress: Progress, remark: &str) {
-        if progress.has_moved() {
-            let status = format!("{remark}{}", status(progress, self.pace.update(progress, now())));
-            self.log_if_due(&status);
-            self.bar.set_message(format!("[{}] {status}", gauge(progress)));
-        }
-    }
-
-    /// Shows `text` in place of any figures.
-    pub fn say(&mut self, text: String) {
-        self.log_if_due(&text);
-        self.bar.set_message(text);
-    }
-
-    fn log_if_due(&mut self, status: &str) {
-        if self.bar.is_hidden() && now() - self.logged >= LOG_INTERVAL {
-            info!("{}: {status}", self.heading);
+    /// Shows `remark`, and then the figures of `progress` if data is moving, or else the `activity`.
+    pub fn show(&mut self, progress: Progress, activity: &Activity, remark: &str) {
+        let pace = self.pace.update(progress, now());
+        let text = format!("{remark}{}", describe(progress, activity, pace));
+        // Each unanswered try has a line of its own in the log.
+        let is_due = now() - self.logged >= LOG_INTERVAL && activity.phase != Phase::Unanswered;
+        if self.bar.is_hidden() && is_due {
+            info!("{}: {text}", self.heading);
             self.logged = now();
         }
+        self.bar.set_message(match progress.has_moved() {
+            true => format!("[{}] {text}", gauge(progress)),
+            false => text,
+        });
     }
 }
 
@@ -129,13 +119,13 @@ impl Drop for Meter {
 }
 
 /// Logs what becomes of each file of `transfer` and then of the whole, with `advice` for a failure, and passes its
-/// progress to `show`.
+/// progress and its activity to `show`.
 pub(crate) async fn report(
     transfer: &mut Transfer,
     direction: Direction,
     note: &str,
     advice: fn(&TransferError, Progress) -> &'static str,
-    mut show: impl FnMut(Progress),
+    mut show: impl FnMut(Progress, Activity),
 ) -> Result<Receipt, TransferError> {
     let Words { doing, done, preposition, .. } = direction.words();
     let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
@@ -157,11 +147,12 @@ pub(crate) async fn report(
     let result = loop {
         let progress = *updates.borrow_and_update();
         log_files(transfer, progress);
-        show(progress);
+        show(progress, transfer.activity());
         tokio::select! {
             biased;
             result = transfer.finished() => break result,
             Ok(()) = updates.changed() => {}
+            () = sleep(REFRESH) => {}
         }
     };
     unfinished.0 = None;
@@ -204,6 +195,14 @@ fn gauge(Progress { done, in_flight, size, .. }: Progress) -> String {
     format!("{:<GAUGE_WIDTH$.GAUGE_WIDTH$}", "=".repeat(arrived) + &"-".repeat(sent - arrived))
 }
 
+fn describe(progress: Progress, activity: &Activity, pace: Option<(f64, Duration)>) -> String {
+    match activity.phase {
+        _ if !progress.has_moved() => activity.detail.clone(),
+        Phase::Transferring => status(progress, pace),
+        _ => format!("{} of {}; {}", size(progress.done), size(progress.size), activity.detail),
+    }
+}
+
 fn status(progress: Progress, pace: Option<(f64, Duration)>) -> String {
     let mut status = format!("{} of {}", size(progress.done), size(progress.size));
     if progress.in_flight > 0 {
@@ -220,7 +219,14 @@ mod tests {
     use super::*;
 
     fn progress(done: u64, in_flight: u64) -> Progress {
-        Progress { done, in_flight, size: 1200, reused: 0, resumable: false }
+        Progress { done, in_flight, size: 1200, ..Progress::default() }
+    }
+
+    #[test]
+    fn a_transfer_that_does_not_move_says_why() {
+        let silent = Activity::new(Phase::Unanswered, "no answer");
+        assert_eq!(describe(progress(0, 0), &silent, None), "no answer");
+        assert_eq!(describe(progress(300, 0), &silent, None), "300 B of 1.2 KiB; no answer");
     }
 
     #[test]

@@ -42,6 +42,16 @@ impl Packet {
             .or_else(|| classic::parse(info).map(|(id, body)| Self::Classic(id, body)))
     }
 
+    /// The bytes of a file that it carries.
+    pub fn data_len(&self) -> u64 {
+        match self {
+            Self::Data(fast::Data { symbols: data, .. })
+            | Self::Fast(_, fast::Body::Broadcast { symbols: data, .. })
+            | Self::Classic(_, classic::Body::Data { chunk: data, .. }) => data.len() as u64,
+            _ => 0,
+        }
+    }
+
     /// Writes it with no check. [`Self::encode`] writes any framing.
     pub fn emit(&self) -> Bytes {
         match self {

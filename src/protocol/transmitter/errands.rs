@@ -61,6 +61,10 @@ impl<T: Default> Transmitter<T> {
         self.net.is_member_of(hub, now)
     }
 
+    pub fn place_in_line(&self, hub: Callsign, now: Instant) -> Option<usize> {
+        self.net.place_in_line(hub, now)
+    }
+
     pub fn is_busy(&self, station: Callsign, now: Instant) -> bool {
         self.net.is_busy(station, now)
     }

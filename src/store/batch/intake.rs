@@ -12,7 +12,7 @@ use crate::{
             parts::{
                 MAX_ANSWER_LEN, PartKind,
                 blocks::{self, MAX_BLOCKS, MAX_QUESTIONS, Question},
-                contents::{Fate, Fates, Form, Headers, MAX_HEADER_LEN, Member},
+                contents::{Fate, Fates, Form, Headers, MAX_HEADER_LEN, Member, Numbers},
                 manifest::{self, Entry, Manifest, Need, Needs},
             },
         },
@@ -373,7 +373,7 @@ impl Intake {
             return Ok(Fate::Undecodable);
         };
         let fate = match &result {
-            Ok(Kept { path: Some(path), .. }) => fate_at(path, &slot.name),
+            Ok(Kept { path: Some(path), .. }) => fate_at(path, &slot.name, self.features),
             Ok(_) => Fate::Saved,
             Err(reason) => {
                 note_reason(reasons, reason);
@@ -387,13 +387,18 @@ impl Intake {
 }
 
 /// What to say of a file that was listed as `name`, and is now at `saved`.
-fn fate_at(saved: &Path, name: &str) -> Fate {
+fn fate_at(saved: &Path, name: &str, features: Features) -> Fate {
     if saved.ends_with(name) {
         return Fate::Saved;
     }
     let mut parts: Vec<_> =
         saved.iter().rev().take(name.split('/').count()).map(OsStr::to_string_lossy).collect();
     parts.reverse();
+    if features.has(Features::NUMBERS)
+        && let Some(numbers) = Numbers::between(name, &parts.join("/"))
+    {
+        return Fate::Numbered(numbers);
+    }
     let is_in_place = saved
         .parent()
         .zip(Path::new(name).parent())

@@ -166,9 +166,8 @@ impl Placement {
         let name =
             if cfg!(target_os = "linux") { path.to_string() } else { path.as_str().to_lowercase() };
         let is_first = self.taken.insert(self.taken.hasher().hash_one(name));
-        // Files outside any folder replace each other, as they would if they came one by one. Two files of a folder
-        // that get the same path here were distinct at the sender, so the second is numbered instead.
-        let replace = self.rules.replace && (is_first || depth == 0);
+        // Two files that get the same path here were distinct at the sender, so the second is numbered.
+        let replace = self.rules.replace && is_first;
         let folder = self.rules.folder.clone();
         Ok(Place { destination: Destination::File { folder, path, replace }, is_first })
     }

@@ -19,19 +19,43 @@ pub(crate) struct Address {
 
 /// How files are sent, which is the same for all their stations.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct Handling {
     #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
     pub via: Via,
     /// For an upload to a file server, the directory there, which is empty for its root.
     pub directory: Option<String>,
     #[serde(with = "PriorityName")]
+    #[cfg_attr(test, ts(as = "PriorityName"))]
     pub priority: Priority,
     pub is_broadcast: bool,
+    /// For a download, the path on the server, which ends in `/` for a directory. Such an entry has no files.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(test, ts(optional))]
+    pub fetch: Option<String>,
+}
+
+impl Handling {
+    /// Whether it needs the other station's file server, which may be missing where plain files are taken.
+    pub fn needs_server(&self) -> bool {
+        self.directory.is_some() || self.fetch.is_some()
+    }
+}
+
+/// What is kept of a request that had an `Idempotency-Key`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct KeyedRequest {
+    pub key: String,
+    /// The fingerprints of its parameters and of its files, by which another request under the same key is told.
+    pub delivery: String,
+    pub files: String,
 }
 
 /// How a [`Priority`] is written on the disk and in the API. It keeps serde out of the library's public types.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Priority", rename_all = "snake_case")]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Priority", rename_all = "snake_case"))]
 pub(crate) enum PriorityName {
     Urgent,
     Ordinary,
@@ -45,6 +69,16 @@ pub(crate) struct Entry {
     /// The copy of each file is named after the file's index in this list.
     pub files: Vec<Item>,
     pub recipients: Vec<Recipient>,
+    /// The seconds for which the station has run since then, as of the latest try. The time of day is no guide to
+    /// that, since a Pi's may jump by weeks once it finds a network.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub waited: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<KeyedRequest>,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,10 +108,18 @@ pub(crate) enum Ending {
 }
 
 impl Entry {
-    pub fn new(Address { to, handling }: Address, files: Vec<Item>) -> Self {
+    /// One without files.
+    pub fn new(Address { to, handling }: Address) -> Self {
         let recipient = |callsign| Recipient { callsign, done: BTreeSet::new(), ending: None };
         let recipients = to.into_iter().map(recipient).collect();
-        Self { handling, queued: Timestamp::now(), files, recipients }
+        Self {
+            handling,
+            queued: Timestamp::now(),
+            files: Vec::new(),
+            recipients,
+            waited: 0,
+            request: None,
+        }
     }
 
     pub fn recipient_mut(&mut self, callsign: Callsign) -> Option<&mut Recipient> {
@@ -96,9 +138,14 @@ impl Entry {
 
     /// The same entry in format 1, if that can say it.
     pub(super) fn in_format_1(&self) -> Option<EntryV1> {
-        let Self { handling, queued, files, recipients } = self.clone();
-        let Handling { via, directory, priority: Priority::Ordinary, is_broadcast: false } =
-            handling
+        let Self { handling, queued, files, recipients, waited, request } = self.clone();
+        let Handling {
+            via,
+            directory,
+            priority: Priority::Ordinary,
+            is_broadcast: false,
+            fetch: None,
+        } = handling
         else {
             return None;
         };
@@ -110,6 +157,8 @@ impl Entry {
             queued,
             files: files.into_iter().enumerate().map(item).collect(),
             held: ending,
+            waited,
+            request,
         })
     }
 
@@ -122,7 +171,7 @@ impl Entry {
 
 impl Content for Entry {
     fn format(&self) -> u32 {
-        2
+        if self.handling.fetch.is_some() { 3 } else { 2 }
     }
 }
 
@@ -135,6 +184,10 @@ pub(super) struct EntryV1 {
     queued: Timestamp,
     files: Vec<ItemV1>,
     held: Option<Ending>,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    waited: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    request: Option<KeyedRequest>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -154,7 +207,7 @@ struct ItemV1 {
 }
 
 impl From<EntryV1> for Entry {
-    fn from(EntryV1 { address, queued, files, held }: EntryV1) -> Self {
+    fn from(EntryV1 { address, queued, files, held, waited, request }: EntryV1) -> Self {
         let AddressV1 { to, via, directory } = address;
         let done = (0..files.len()).filter(|&index| files[index].delivered).collect();
         Self {
@@ -162,6 +215,8 @@ impl From<EntryV1> for Entry {
             queued,
             files: files.into_iter().map(|ItemV1 { name, size, .. }| Item { name, size }).collect(),
             recipients: vec![Recipient { callsign: to, done, ending: held }],
+            waited,
+            request,
         }
     }
 }

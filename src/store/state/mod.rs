@@ -16,6 +16,8 @@ use std::{
 };
 use tracing::warn;
 
+/// The highest format that any document has.
+const LATEST_FORMAT: u32 = 3;
 /// What a token starts with: the version of its format.
 const TOKEN_PREFIX: &str = "kf1-";
 /// A token has this many random bytes, which is too many to guess.
@@ -147,7 +149,9 @@ fn read_or_convert<T: DeserializeOwned, Old: DeserializeOwned + Into<T>>(
         .format
     {
         1 => serde_json::from_slice(&text).map(|old: Document<Old>| old.content.into()),
-        2 => serde_json::from_slice(&text).map(|document: Document<T>| document.content),
+        2..=LATEST_FORMAT => {
+            serde_json::from_slice(&text).map(|document: Document<T>| document.content)
+        }
         format => {
             return Err(invalid(format!("is in format {format}, which needs a later kissferry")));
         }
@@ -211,7 +215,7 @@ mod tests {
         write(root.path(), "a.json", &[7]).unwrap();
         assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":1,"content":[7]}"#);
         assert_eq!(state.load::<Vec<u8>>("a.json").unwrap(), [7]);
-        for text in [r#"{"format":3,"content":[7]}"#, r#"{"format":1,"con"#] {
+        for text in [r#"{"format":4,"content":[7]}"#, r#"{"format":1,"con"#] {
             fs::write(root.path().join("a.json"), text).unwrap();
             assert!(state.load::<Vec<u8>>("a.json").unwrap().is_empty());
             assert_eq!(fs::read_to_string(root.path().join("a.json.unreadable")).unwrap(), text);

@@ -4,12 +4,13 @@
 //! program is killed, it is either there whole or not at all.
 
 use super::{
-    entry::{Address, Entry, EntryV1, Item},
+    entry::{Entry, EntryV1, Item},
     read_or_convert, write,
 };
 use crate::store::{
-    batch::{Batch, BatchFile},
+    batch::{Batch, BatchFile, path_on_air},
     folder::Folder,
+    path::free_name,
 };
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -83,19 +84,25 @@ impl Spool {
 
     pub fn draft(&self) -> io::Result<Draft> {
         fs::create_dir_all(&self.drafts)?;
-        Ok(Draft { directory: TempDir::new_in(&self.drafts)?, names: Vec::new(), shrunk: None })
+        Ok(Draft {
+            directory: TempDir::new_in(&self.drafts)?,
+            names: Vec::new(),
+            given: Vec::new(),
+            shrunk: None,
+            is_queued: false,
+        })
     }
 
-    /// Moves `draft` into the outbox, with its photos shrunk to `shrink`. If that fails, the draft is as it was.
+    /// Moves `draft` into the outbox as the files of `entry`, with its photos shrunk to `shrink`. If that fails, the
+    /// draft is as it was.
     pub fn commit(
         &self,
         id: u64,
         draft: &mut Draft,
         shrink: Option<u64>,
-        address: Address,
+        mut entry: Entry,
     ) -> io::Result<Entry> {
         let staged = TempDir::new_in(&self.drafts)?;
-        let mut files = Vec::new();
         for (place, file) in draft.batch(shrink).files.iter().enumerate() {
             let name = place.to_string();
             let kept = staged.path().join(&name);
@@ -105,13 +112,17 @@ impl Spool {
                 copy(file, &kept)?;
             }
             File::options().write(true).open(kept)?.sync_all()?;
-            files.push(Item { name: file.name.clone(), size: file.size });
+            entry.files.push(Item { name: file.name.clone(), size: file.size });
         }
-        let entry = Entry::new(address, files);
         describe(staged.path(), &entry)?;
         fs::create_dir_all(&self.outbox)?;
         fs::rename(staged.path(), self.directory(id))?;
-        Folder::new(&self.outbox).sync().map(|()| entry)
+        if let Err(error) = Folder::new(&self.outbox).sync() {
+            // A request that is refused must not come to life at the next start.
+            return self.remove(id).and(Err(error));
+        }
+        draft.is_queued = true;
+        Ok(entry)
     }
 }
 
@@ -119,7 +130,10 @@ impl Spool {
 #[derive(Debug)]
 pub(crate) struct Draft {
     directory: TempDir,
+    /// What each file is called on the air, and the path that it was given under.
     names: Vec<String>,
+    given: Vec<String>,
+    is_queued: bool,
     /// Shrinking takes seconds, so the latest result is kept.
     shrunk: Option<ShrunkBatch>,
 }
@@ -141,18 +155,25 @@ impl Draft {
         NamedTempFile::new_in(&self.directory)
     }
 
-    /// It takes the place of any file of the same name. `modified` is in seconds since 1970.
+    pub fn is_queued(&self) -> bool {
+        self.is_queued
+    }
+
+    /// It takes the place of a file of the very same `path`. If another path has come to the same name on the air, it
+    /// gets a numbered one. `modified` is in seconds since 1970.
     pub fn add(
         &mut self,
-        name: String,
+        path: String,
         file: NamedTempFile,
         modified: Option<u64>,
     ) -> io::Result<()> {
         set_time(file.as_file(), modified)?;
-        let place = self.names.iter().position(|known| *known == name).unwrap_or(self.names.len());
+        let place = self.given.iter().position(|known| *known == path).unwrap_or(self.len());
         file.persist(self.directory.path().join(place.to_string()))?;
-        if place == self.names.len() {
-            self.names.push(name);
+        if place == self.len() {
+            let is_free = |name: &str| self.names.iter().all(|known| known != name);
+            self.names.push(free_name(&path_on_air(path.as_ref()), is_free));
+            self.given.push(path);
         }
         self.shrunk = None;
         Ok(())
@@ -231,6 +252,8 @@ mod tests {
             queued: "2026-12-24T12:00:00Z".parse().unwrap(),
             files: files.into(),
             recipients,
+            waited: 0,
+            request: None,
         }
     }
 

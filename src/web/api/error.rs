@@ -20,6 +20,8 @@ impl IntoResponse for DaemonError {
             Self::Invalid(_) => StatusCode::BAD_REQUEST,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
+            Self::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::Replaced(_) => StatusCode::GONE,
             Self::Stopped => StatusCode::CONFLICT,
             Self::NoTnc => StatusCode::SERVICE_UNAVAILABLE,
             Self::Io(error) => match error.kind() {

@@ -1,17 +1,27 @@
 //! Server-sent events: every topic at once, and then each whenever it changes.
 
-use super::{Answer, Shared, views};
+use super::{
+    Answer, Shared,
+    views::{self, View},
+};
 use crate::actors::daemon::{
     Daemon, DaemonError,
     changes::{Revisions, Topic},
 };
 use axum::{
-    extract::State,
+    extract::{Query, State},
     response::{IntoResponse, Sse, sse::Event},
     routing::{MethodRouter, get},
 };
 use futures::{StreamExt, stream};
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use serde::Deserialize;
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+    time::Duration,
+};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, watch},
     time::{Instant, sleep, timeout_at},
@@ -24,12 +34,20 @@ const GATHER: Duration = Duration::from_millis(250);
 /// The station's own state comes this often in any case, by which a page knows that it is still there.
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
-pub(super) fn route() -> MethodRouter<Arc<Daemon>> {
-    let places = Arc::new(Semaphore::new(MAX_STREAMS));
-    get(async move |State(daemon): Shared| open(daemon, places))
+/// Other parameters are ignored here, since clients of event streams add their own to defeat caches.
+#[derive(Deserialize)]
+struct Form {
+    /// Send only the rows of a list that have changed.
+    #[serde(default)]
+    changes: bool,
 }
 
-fn open(daemon: Arc<Daemon>, places: Arc<Semaphore>) -> Answer<impl IntoResponse> {
+pub(super) fn route() -> MethodRouter<Arc<Daemon>> {
+    let places = Arc::new(Semaphore::new(MAX_STREAMS));
+    get(async move |State(daemon): Shared, Query(form): Query<Form>| open(daemon, places, form))
+}
+
+fn open(daemon: Arc<Daemon>, places: Arc<Semaphore>, form: Form) -> Answer<impl IntoResponse> {
     let place = places
         .try_acquire_owned()
         .map_err(|_| DaemonError::Busy(format!("{MAX_STREAMS} pages are open already")))?;
@@ -37,13 +55,16 @@ fn open(daemon: Arc<Daemon>, places: Arc<Semaphore>) -> Answer<impl IntoResponse
         changes: daemon.changes.watch(),
         daemon,
         sent: None,
-        last_line: 0,
+        form,
+        rows: Default::default(),
+        hasher: RandomState::new(),
         heartbeat: Instant::now(),
         _place: place,
     };
     let batches =
         stream::unfold(feed, async |mut feed| Some((stream::iter(feed.next().await), feed)));
-    Ok(Sse::new(batches.flatten().map(Ok::<_, Infallible>)))
+    // Without this header nginx holds events back until it has a buffer full.
+    Ok(([("x-accel-buffering", "no")], Sse::new(batches.flatten().map(Ok::<_, Infallible>))))
 }
 
 /// It holds no queue: a slow reader skips to the latest state.
@@ -51,7 +72,10 @@ struct Feed {
     daemon: Arc<Daemon>,
     changes: watch::Receiver<Revisions>,
     sent: Option<Revisions>,
-    last_line: u64,
+    form: Form,
+    /// For each list that has been sent in changes, the hashes of the rows that the client has, by their IDs.
+    rows: [Option<HashMap<u64, u64>>; Topic::ALL.len()],
+    hasher: RandomState,
     heartbeat: Instant,
     _place: OwnedSemaphorePermit,
 }
@@ -76,16 +100,31 @@ impl Feed {
         Topic::ALL.into_iter().filter(is_news).map(|topic| self.event(topic)).collect()
     }
 
-    /// That of the monitor has only the new lines.
     fn event(&mut self, topic: Topic) -> Event {
-        let data = match topic {
-            Topic::Monitor => {
-                let lines = self.daemon.channel_monitor.lines_after(self.last_line);
-                self.last_line = lines.last().map_or(self.last_line, |line| line.id);
-                views::text(&lines)
+        let data = match View::of(&self.daemon, topic) {
+            View::Rows(rows) if self.form.changes || topic == Topic::Monitor => {
+                self.changes(topic, rows)
             }
-            _ => views::json(&self.daemon, topic),
+            view => view.into_json(),
         };
         Event::default().event(views::name(topic)).data(data)
+    }
+
+    /// What has changed in a list since it was last sent. In the plain form, that is just the monitor's new lines.
+    fn changes(&mut self, topic: Topic, rows: Vec<(u64, String)>) -> String {
+        let hashes: HashMap<_, _> =
+            rows.iter().map(|(id, row)| (*id, self.hasher.hash_one(row))).collect();
+        let sent = &mut self.rows[topic as usize];
+        let is_whole = sent.is_none();
+        let before = sent.take().unwrap_or_default();
+        let changed = rows.into_iter().filter(|(id, _)| before.get(id) != hashes.get(id));
+        let changed = views::list(changed.map(|(_, row)| row));
+        let removed =
+            views::list(before.keys().filter(|id| !hashes.contains_key(id)).map(u64::to_string));
+        *sent = Some(hashes);
+        match self.form.changes {
+            true => format!(r#"{{"is_whole":{is_whole},"changed":{changed},"removed":{removed}}}"#),
+            false => changed,
+        }
     }
 }

@@ -3,9 +3,12 @@
 mod error;
 mod events;
 mod files;
+mod inbox;
 mod outbox;
 mod parameters;
 mod servers;
+#[cfg(test)]
+mod types;
 mod views;
 
 use crate::actors::daemon::{Daemon, DaemonError, changes::Topic};
@@ -24,7 +27,7 @@ type Answer<T> = Result<T, DaemonError>;
 pub(super) fn routes(daemon: Arc<Daemon>) -> Router {
     let topics = Topic::ALL.into_iter().fold(Router::new(), |routes, topic| {
         let show = async move |State(daemon): Shared| {
-            ([("content-type", "application/json")], views::json(&daemon, topic))
+            ([("content-type", "application/json")], views::View::of(&daemon, topic).into_json())
         };
         routes.route(&format!("/{}", views::name(topic)), get(show))
     });
@@ -53,6 +56,12 @@ pub(super) fn routes(daemon: Arc<Daemon>) -> Router {
         .route("/outbox/{id}/retry", post(outbox::retry))
         .route("/history/{id}/files/{place}", get(files::download))
         .route("/history/{id}/previews/{place}", get(files::preview_received))
+        .route("/inbox/read", post(inbox::mark_all_read))
+        .route("/inbox/{id}/read", post(inbox::mark_read))
+        .route("/inbox/{id}/file", get(inbox::download))
+        .route("/inbox/{id}/preview", get(inbox::preview))
+        .route("/inbox/{id}/folder", get(inbox::download_folder))
+        .route("/inbox/{id}/folder/read", post(inbox::mark_folder_read))
         .route("/ping/{callsign}", post(servers::ping))
         .route("/servers/{callsign}", get(servers::show))
         .route("/servers/{callsign}/list", post(servers::list))

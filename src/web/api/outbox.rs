@@ -2,7 +2,7 @@
 
 use super::{
     Answer, Shared,
-    parameters::{Calls, Delivery, Packing, Upload},
+    parameters::{Calls, Delivery, Key, Packing, Upload},
 };
 use crate::actors::{
     daemon::{Daemon, DaemonError, drafts::Estimate, outbox::view::EntryView},
@@ -31,6 +31,7 @@ pub(super) async fn send(
     State(daemon): Shared,
     Path((to, name)): Path<(Calls, String)>,
     Query(delivery): Query<Delivery>,
+    Key(key): Key,
     body: Body,
 ) -> Answer<Created> {
     if delivery.to.is_some() {
@@ -41,7 +42,7 @@ pub(super) async fn send(
     let draft = Passing(&daemon, daemon.drafts.create().await?);
     store(&daemon, draft.1, &name, delivery.modified, body).await?;
     let (shrink, address) = delivery.bound_for(to);
-    daemon.drafts.queue(draft.1, shrink, address).await.map(created)
+    daemon.drafts.queue(draft.1, shrink, address, key).await.map(created)
 }
 
 /// A draft that must not outlast its request, however that ends.
@@ -107,6 +108,7 @@ pub(super) async fn queue(
     State(daemon): Shared,
     Path(id): Path<u64>,
     Query(mut delivery): Query<Delivery>,
+    Key(key): Key,
 ) -> Answer<Created> {
     if delivery.modified.is_some() {
         return Err(DaemonError::Invalid("give `modified` with each file".into()));
@@ -117,7 +119,7 @@ pub(super) async fn queue(
         ));
     };
     let (shrink, address) = delivery.bound_for(to);
-    daemon.drafts.queue(id, shrink, address).await.map(created)
+    daemon.drafts.queue(id, shrink, address, key).await.map(created)
 }
 
 pub(super) async fn show(State(daemon): Shared, Path(id): Path<u64>) -> Answer<Json<EntryView>> {

@@ -1,7 +1,7 @@
 //! What a request can say after its `?`. A name that is not known is refused, since it may be a slip.
 
 use crate::{
-    actors::files::group::parse_group,
+    actors::{daemon::DaemonError, files::group::parse_group},
     codec::{
         ax25::{Via, callsign::Callsign},
         files::priority::Priority,
@@ -12,7 +12,27 @@ use crate::{
         entry::{Address, Handling, PriorityName},
     },
 };
+use axum::{extract::FromRequestParts, http::request::Parts};
 use serde::{Deserialize, Deserializer, de::Error};
+
+/// The header `Idempotency-Key`, by which a request that is repeated is carried out only once.
+pub(super) struct Key(pub Option<String>);
+
+impl<S: Sync> FromRequestParts<S> for Key {
+    type Rejection = DaemonError;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, DaemonError> {
+        /// Keys are stored, and a UUID needs a seventh of this.
+        const MAX_LEN: usize = 255;
+        let Some(value) = request.headers.get("idempotency-key") else { return Ok(Self(None)) };
+        match value.to_str() {
+            Ok(key) if (1..=MAX_LEN).contains(&key.len()) => Ok(Self(Some(key.to_owned()))),
+            _ => Err(DaemonError::Invalid(format!(
+                "an Idempotency-Key has 1 to {MAX_LEN} characters of ASCII"
+            ))),
+        }
+    }
+}
 
 /// A callsign in a path.
 #[derive(Clone, Copy, Deserialize)]
@@ -100,7 +120,7 @@ impl Delivery {
     /// The size to shrink photos to, and the address.
     pub fn bound_for(self, Calls(to): Calls) -> (Option<u64>, Address) {
         let Self { via, directory, priority, broadcast: is_broadcast, .. } = self;
-        let handling = Handling { via, directory, priority, is_broadcast };
+        let handling = Handling { via, directory, priority, is_broadcast, fetch: None };
         (self.shrink.map(|Size(bytes)| bytes), Address { to, handling })
     }
 }

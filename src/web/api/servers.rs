@@ -2,13 +2,14 @@
 
 use super::{
     Answer, Shared,
-    parameters::{Call, Fetch, Route},
-    views,
+    parameters::{Call, Fetch, Key, Route},
+    views::Server,
 };
 use crate::{
     actors::{daemon::DaemonError, now, station::explain},
     codec::text::Printable,
     protocol::terms::nearest_usual_bitrate,
+    store::state::entry::{Address, Handling},
 };
 use axum::{
     Json,
@@ -18,32 +19,43 @@ use axum::{
 use serde::Serialize;
 use serde_json::{Value, json};
 
+#[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
+pub(super) struct Echo {
+    is_answered: bool,
+    round_trip_seconds: Option<f64>,
+    bitrate: Option<f64>,
+    description: String,
+}
+
 pub(super) async fn ping(
     State(daemon): Shared,
     Path(Call(peer)): Path<Call>,
     Query(route): Query<Route>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<Echo>> {
     let began = now();
     let echo = daemon.servers.ping(peer, &route.via).await?;
     let silence = || explain::silence(daemon.station.link(), peer, began);
-    Ok(Json(json!({
-        "is_answered": echo.is_some(),
-        "round_trip_seconds": echo.map(|echo| echo.round_trip.as_secs_f64()),
-        "bitrate": echo.and_then(|echo| echo.frame).map(|it| nearest_usual_bitrate(it.bitrate())),
-        "description": echo.map_or_else(silence, |echo| echo.dialect.to_string()),
-    })))
+    Ok(Json(Echo {
+        is_answered: echo.is_some(),
+        round_trip_seconds: echo.map(|echo| echo.round_trip.as_secs_f64()),
+        bitrate: echo.and_then(|echo| echo.frame).map(|it| nearest_usual_bitrate(it.bitrate())),
+        description: echo.map_or_else(silence, |echo| echo.dialect.to_string()),
+    }))
 }
 
 #[derive(Serialize)]
-pub(super) struct Server {
+#[cfg_attr(test, derive(ts_rs::TS))]
+pub(super) struct Listing {
     #[serde(flatten)]
-    summary: Value,
+    server: Server,
     is_incomplete: bool,
     entries: Vec<Row>,
 }
 
 #[derive(Serialize)]
-struct Row {
+#[cfg_attr(test, derive(ts_rs::TS))]
+pub(super) struct Row {
     path: String,
     modified: String,
     size: Option<u64>,
@@ -52,7 +64,7 @@ struct Row {
 pub(super) async fn show(
     State(daemon): Shared,
     Path(Call(server)): Path<Call>,
-) -> Answer<Json<Server>> {
+) -> Answer<Json<Listing>> {
     let known = daemon
         .servers
         .known()
@@ -65,8 +77,8 @@ pub(super) async fn show(
         modified: Printable(&entry.modified).to_string(),
         size: entry.size,
     });
-    Ok(Json(Server {
-        summary: views::server(&server.to_string(), &known),
+    Ok(Json(Listing {
+        server: Server::of(server, &known),
         is_incomplete: listing.is_some_and(|listing| listing.bad_rows > 0)
             || entries.iter().any(|entry| entry.incomplete),
         entries: rows.collect(),
@@ -85,6 +97,9 @@ pub(super) async fn fetch(
     State(daemon): Shared,
     Path(Call(server)): Path<Call>,
     Query(Fetch { via, path }): Query<Fetch>,
-) -> Answer<StatusCode> {
-    daemon.servers.fetch(server, &via, path).map(|()| StatusCode::ACCEPTED)
+    Key(key): Key,
+) -> Answer<(StatusCode, Json<Value>)> {
+    let handling = Handling { via, fetch: Some(path), ..Handling::default() };
+    let id = daemon.outbox.fetch(Address { to: vec![server], handling }, key).await?;
+    Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))))
 }

@@ -1,11 +1,7 @@
 //! Who may use the gateway, and the log of who has.
 
 use super::Gateway;
-use crate::{
-    actors::blocking,
-    codec::text::Printable,
-    web::guard::{is_from_another_page, text},
-};
+use crate::{actors::blocking, codec::text::Printable, web::guard::text};
 use axum::{
     body::HttpBody,
     extract::{Request, State},
@@ -46,7 +42,7 @@ fn refusal(gateway: &Gateway, headers: &HeaderMap) -> Option<Response> {
         let why = "The gateway does not go by that name; see --http-host.\n";
         return Some((StatusCode::FORBIDDEN, why).into_response());
     }
-    if is_from_another_page(headers) && text(headers, "sec-fetch-user").is_none() {
+    if gateway.hosts.is_from_another_page(headers) && text(headers, "sec-fetch-user").is_none() {
         return Some(
             (StatusCode::FORBIDDEN, "No other web page may use this gateway.\n").into_response(),
         );

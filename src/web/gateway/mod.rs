@@ -12,10 +12,14 @@ use crate::{
             transfer::{Transfer, TransferError},
         },
         link::Link,
-        lock,
+        lock, now,
         services::http_server::{Lifetime, serve},
+        station::{activity::Question, explain},
     },
-    codec::files::command::Command,
+    codec::files::{
+        command::{Command, Denial},
+        proof::BAD_SIGNATURE,
+    },
     store::path::RemotePath,
     telemetry::Direction,
 };
@@ -43,6 +47,18 @@ const POLICY: &str = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blo
     form-action 'self'; worker-src 'none'; frame-ancestors 'self'";
 /// A file is held in memory. This much takes four hours at 9600 bit/s.
 const MAX_FILE_SIZE: u64 = 16 * 1024 * 1024;
+
+/// The refusals that are about who asks, and those that are about the path.
+const FORBIDDEN: [Denial; 1] = [Denial::Callsign];
+const NOT_FOUND: [Denial; 7] = [
+    Denial::CannotRead,
+    Denial::NoFile,
+    Denial::IsDirectory,
+    Denial::Path,
+    Denial::NameNotAllowed,
+    Denial::NameCharacters,
+    Denial::NameTooLong,
+];
 
 #[derive(Debug)]
 pub(crate) struct GatewayOptions {
@@ -171,17 +187,24 @@ impl Gateway {
         if timeout(TNC_PATIENCE, self.link.up()).await.is_err() {
             return Page::text(StatusCode::SERVICE_UNAVAILABLE, "The TNC is not connected.".into());
         }
+        let began = now();
         let (page, may_keep) = match timeout(self.options.max_request_time, self.fetch(&wanted))
             .await
         {
             Ok(Ok(page)) => (page, wanted != Wanted::Listing || self.options.caches_listing),
-            Ok(Err(error @ TransferError::Refused(_))) if !error.is_passing() => {
-                (Page::text(StatusCode::NOT_FOUND, error.to_string()), self.options.caches_refusals)
+            Ok(Err(error)) => {
+                let status = status_of(&error);
+                let why = match error {
+                    TransferError::NoAnswer(server) => {
+                        format!(
+                            "{error}: {}",
+                            explain::silence_after(&self.link, server, Question::Command, began)
+                        )
+                    }
+                    _ => error.to_string(),
+                };
+                (Page::text(status, why), status.is_client_error() && self.options.caches_refusals)
             }
-            Ok(Err(error @ (TransferError::NoAnswer(_) | TransferError::Silence(_)))) => {
-                (Page::text(StatusCode::GATEWAY_TIMEOUT, error.to_string()), false)
-            }
-            Ok(Err(error)) => (Page::text(StatusCode::BAD_GATEWAY, error.to_string()), false),
             Err(_) => (
                 Page::text(
                     StatusCode::GATEWAY_TIMEOUT,
@@ -223,6 +246,22 @@ impl Gateway {
     }
 }
 
+fn status_of(error: &TransferError) -> StatusCode {
+    let is_any = |reason: &str, denials: &[Denial]| {
+        denials.iter().any(|it| reason.starts_with(&it.to_string()))
+    };
+    match error {
+        TransferError::NoAnswer(_) | TransferError::Silence(_) => StatusCode::GATEWAY_TIMEOUT,
+        TransferError::KeyRequired(_) => StatusCode::FORBIDDEN,
+        TransferError::Refused(_) if error.is_passing() => StatusCode::SERVICE_UNAVAILABLE,
+        TransferError::Refused(reason) if reason == BAD_SIGNATURE || is_any(reason, &FORBIDDEN) => {
+            StatusCode::FORBIDDEN
+        }
+        TransferError::Refused(reason) if is_any(reason, &NOT_FOUND) => StatusCode::NOT_FOUND,
+        _ => StatusCode::BAD_GATEWAY,
+    }
+}
+
 /// A page may name its own encoding, which plain text cannot.
 fn media_type(name: &str, content: &[u8]) -> &'static str {
     match mime_guess::from_path(name).first_raw() {
@@ -236,4 +275,26 @@ async fn finish(transfer: Transfer) -> Result<(), TransferError> {
     transfer.log_end(Direction::Received).await?;
     cancel.disarm();
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_status_says_whether_the_file_the_right_or_the_server_is_missing() {
+        let server = "W1AW".parse().unwrap();
+        let refused = |denial: Denial| TransferError::Refused(denial.to_string());
+        for (error, status) in [
+            (refused(Denial::CannotRead), 404),
+            (refused(Denial::Callsign), 403),
+            (TransferError::KeyRequired(server), 403),
+            (refused(Denial::Busy), 503),
+            (TransferError::Refused("disk error".into()), 502),
+            (TransferError::NoAnswer(server), 504),
+            (TransferError::Silence(server), 504),
+        ] {
+            assert_eq!(status_of(&error).as_u16(), status, "{error}");
+        }
+    }
 }

@@ -1,18 +1,15 @@
 //! One try of an entry: a transfer to each station that is due, and what follows from its end.
 
-use super::{Outbox, view::name_of};
+use super::{
+    Outbox,
+    queue::Service,
+    view::{direction_of, name_of},
+};
 use crate::{
     actors::{
         blocking,
-        daemon::{
-            history::{Outcome, Way},
-            jobs::Job,
-            servers::logged,
-        },
-        files::{
-            group::only_absent_remain,
-            transfer::{FileOutcome, Transfer, TransferError},
-        },
+        daemon::{history::Outcome, jobs::Job, servers::logged},
+        files::transfer::{FileOutcome, Transfer, TransferError},
         lock, now,
     },
     codec::ax25::callsign::Callsign,
@@ -41,9 +38,6 @@ impl Outbox {
             for item in done.iter().filter_map(|&index| entry.files.get(index)) {
                 attempt.job.note_earlier(&item.name, item.size);
             }
-            let outbox = Arc::clone(self);
-            attempt.job.on_first_progress =
-                Some(Box::new(move || outbox.note_present(id, callsign)));
             by_files_done.entry(done).or_default().push(attempt);
         }
         self.wake();
@@ -69,7 +63,9 @@ impl Outbox {
         let batch = blocking(move || spool.batch(id, &stored.files, &done)).await;
         let to: Vec<_> = attempts.iter().map(|attempt| attempt.to).collect();
         let attempts = attempts.into_iter();
-        if batch.files.is_empty() {
+        if let Some(path) = &entry.handling.fetch {
+            join_all(attempts.map(|attempt| attempt.download(path))).await;
+        } else if batch.files.is_empty() {
             // The program ended between the last file's delivery and its record, so nothing is left to send.
             join_all(attempts.map(|attempt| attempt.end(Ok(())))).await;
         } else if entry.handling.directory.is_some() {
@@ -77,32 +73,14 @@ impl Outbox {
         } else {
             match self.servers.send(&to, &entry.handling, &batch) {
                 Ok(transfers) => {
-                    let following = attempts
-                        .zip(transfers.clone())
-                        .map(|(attempt, transfer)| attempt.follow(transfer));
-                    tokio::join!(join_all(following), self.note_stragglers(id, &transfers));
+                    join_all(
+                        attempts.zip(transfers).map(|(attempt, transfer)| attempt.follow(transfer)),
+                    )
+                    .await;
                 }
                 Err(error) => attempts
                     .for_each(|attempt| attempt.fail(TransferError::Unsuitable(error.to_string()))),
             }
-        }
-    }
-
-    /// Lets the next entry begin once those of `transfers` that still run are only calling absent stations.
-    async fn note_stragglers(&self, id: u64, transfers: &[Transfer]) {
-        only_absent_remain(transfers).await;
-        let running =
-            transfers.iter().filter(|transfer| !transfer.milestones().over.is_cancelled());
-        if let Some(sending) = lock(&self.queue).sending.get_mut(&id) {
-            sending.stragglers.extend(running.map(Transfer::peer));
-        }
-        self.wake();
-    }
-
-    /// A station that makes progress is no straggler, so the next entries wait for its transfer.
-    fn note_present(&self, id: u64, station: Callsign) {
-        if let Some(sending) = lock(&self.queue).sending.get_mut(&id) {
-            sending.stragglers.remove(&station);
         }
     }
 }
@@ -121,7 +99,7 @@ pub(super) struct Attempt {
 
 impl Attempt {
     pub fn begin(outbox: &Arc<Outbox>, id: u64, entry: &Arc<Entry>, to: Callsign) -> Self {
-        let job = outbox.jobs.begin(Way::Sent, to, &name_of(&entry.files), Some(id));
+        let job = outbox.jobs.begin(direction_of(entry), to, &name_of(entry), Some(id));
         Self { outbox: Arc::clone(outbox), id, entry: Arc::clone(entry), to, job, file_error: None }
     }
 
@@ -137,6 +115,15 @@ impl Attempt {
         let to = self.to;
         let (job, on_file) = self.observers();
         let outcome = servers.upload(to, &handling, batch, job, on_file).await;
+        self.end(outcome).await;
+    }
+
+    async fn download(mut self, path: &str) {
+        let servers = Arc::clone(&self.outbox.servers);
+        let handling = self.entry.handling.clone();
+        let from = self.to;
+        let (job, on_file) = self.observers();
+        let outcome = servers.download(from, &handling, path, job, on_file).await;
         self.end(outcome).await;
     }
 
@@ -160,6 +147,7 @@ impl Attempt {
             (Err(error @ TransferError::Unsuitable(_)), Some(cause)) if !error.is_passing() => {
                 Err(cause)
             }
+            (Ok(()), Some(cause)) => Err(cause),
             (outcome, _) => outcome,
         };
         let outbox = Arc::clone(&self.outbox);
@@ -170,11 +158,15 @@ impl Attempt {
                 outbox.hold(id, to, Ending::Cancelled);
                 self.record(Err(TransferError::Cancelled));
             }
-            Err(TransferError::Cancelled) => {}
+            Err(TransferError::Cancelled) => self.record_if_saved(TransferError::Cancelled),
             Err(error) if error.is_passing() && !self.entry.handling.is_broadcast => {
                 let has_advanced =
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
-                lock(&outbox.queue).note_absence(to, &error, has_advanced, now());
+                let (service, why) =
+                    (Service::of(to, &self.entry.handling), self.job.explain(&error));
+                lock(&outbox.queue).note_absence(service, why, has_advanced, now());
+                lock(&outbox.queue).note_ages(service, outbox.max_age, now());
+                self.record_if_saved(error);
             }
             Err(error) => {
                 warn!(
@@ -192,7 +184,7 @@ impl Attempt {
     async fn succeed(self) {
         let outbox = Arc::clone(&self.outbox);
         let Self { id, to, .. } = self;
-        lock(&outbox.queue).absent.remove(&to);
+        lock(&outbox.queue).absent.remove(&Service::of(to, &self.entry.handling));
         outbox.note_done(id, to, |_| true);
         // The history is saved before the entry is removed, so that a power cut cannot lose both.
         self.record(Ok(()));
@@ -202,8 +194,16 @@ impl Attempt {
 
     /// Stops trying this station, until the operator asks for a retry.
     pub fn fail(self, error: TransferError) {
-        self.outbox.hold(self.id, self.to, Ending::Failed(error.to_string()));
+        self.outbox.hold(self.id, self.to, Ending::Failed(self.job.explain(&error)));
         self.record(Err(error));
+    }
+
+    /// A try that is to be repeated has no record, unless it has saved files here. That record does not speak for the
+    /// entry, which has not ended.
+    fn record_if_saved(self, error: TransferError) {
+        if self.job.has_saved() {
+            self.job.record(Err(error), |record| record.outbox_id = None);
+        }
     }
 
     fn record(self, outcome: Result<(), TransferError>) {
@@ -211,7 +211,7 @@ impl Attempt {
         let is_group = entry.recipients.len() > 1;
         let have_all = (lock(&outbox.queue).entries.get(&id))
             .is_some_and(|queued| queued.entry.files_done() == entry.files.len());
-        job.record_with(outcome, |record| {
+        job.record(outcome, |record| {
             record.group_id = is_group.then_some(id);
             match record.outcome {
                 Outcome::Delivered if entry.handling.is_broadcast => record.outcome = Outcome::Sent,

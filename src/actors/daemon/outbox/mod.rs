@@ -1,12 +1,15 @@
-//! What is queued to be sent, and when each entry is tried.
+//! What is queued to be sent or fetched, and when each entry is tried.
 //!
 //! The most urgent entry goes first, and among equals the oldest, but none is passed for ever. Only a more urgent one
 //! joins it on the air. A station that does not answer holds up only what is for itself, and gets that in order once it
 //! is back.
 
+mod admission;
 mod attempt;
 mod queue;
 pub(crate) mod view;
+
+pub(super) use admission::Order;
 
 use super::{
     DaemonError,
@@ -14,28 +17,29 @@ use super::{
     ids::Ids,
     jobs::Jobs,
     servers::Servers,
-    stored::{RETRY, Saver},
+    stored::{RETRY, Saver, Stored},
 };
 use crate::{
     actors::{blocking, files::transfer::TransferError, lock, now, sleep_until},
     codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
     store::state::{
-        entry::{Address, Ending, Entry, Item},
+        StateDirectory,
+        entry::{Ending, Entry, Item},
         outbox::Spool,
     },
 };
+use admission::Keys;
 use attempt::Attempt;
 use jiff::Timestamp;
 use queue::{NextAction, Queue, Queued};
 use std::{
-    collections::BTreeMap,
     io,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 use tokio::sync::Notify;
 use tracing::warn;
-use view::{EntryView, name_of};
+use view::{EntryView, Moment, name_of};
 
 const NO_ENTRY: DaemonError = DaemonError::NotFound("entry in the outbox");
 
@@ -51,6 +55,8 @@ pub(crate) struct Outbox {
     queue: Mutex<Queue>,
     spool: Spool,
     saver: Saver,
+    keys: Arc<Stored<Keys>>,
+    admitting: tokio::sync::Mutex<()>,
     ids: Ids,
     max_age: Duration,
     wake: Notify,
@@ -60,19 +66,24 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn start(
-        spool: Spool,
-        entries: BTreeMap<u64, Entry>,
+    pub(super) async fn start(
+        state: &Arc<StateDirectory>,
         max_age: Duration,
         servers: Arc<Servers>,
         jobs: Arc<Jobs>,
         changes: Changes,
-    ) -> Arc<Self> {
+    ) -> io::Result<Arc<Self>> {
+        let spool = Spool::new(state.path());
+        let recovering = spool.clone();
+        let entries = blocking(move || recovering.recover()).await?;
+        let keys = Stored::open(servers.link(), state, "requests.json", Duration::ZERO).await?;
         let ids = Ids::after(entries.keys().copied().max().unwrap_or(0));
         let outbox = Arc::new(Self {
             queue: Mutex::default(),
             spool,
             saver: Saver::default(),
+            keys,
+            admitting: tokio::sync::Mutex::default(),
             ids,
             max_age,
             wake: Notify::new(),
@@ -84,21 +95,19 @@ impl Outbox {
             outbox.add(id, entry);
         }
         outbox.servers.link().spawn_until_closed(Arc::clone(&outbox).run());
-        outbox
+        Ok(outbox)
     }
 
-    pub(super) fn next_id(&self, address: &Address) -> Result<u64, DaemonError> {
-        self.servers.check_address(address).map(|()| self.ids.next())
-    }
-
-    /// Takes an entry that is on the disk. From here on its age is counted by the steady clock, since a
-    /// Pi's time of day may jump by weeks once it finds a network.
-    pub(super) fn add(&self, id: u64, entry: Entry) {
-        let age = Timestamp::now().duration_since(entry.queued).try_into().unwrap_or_default();
+    /// Takes an entry that is on the disk.
+    fn add(&self, id: u64, entry: Entry) {
+        let age = Duration::from_secs(entry.waited);
+        if let Some(request) = &entry.request {
+            self.keys.change(|keys| keys.add(id, request));
+        }
         let mut queue = lock(&self.queue);
         if entry.handling.priority == Priority::Urgent {
             // A station's pause can last hours, which an urgent entry must not sit out untried.
-            queue.forget_absences(entry.waiting().map(|recipient| recipient.callsign));
+            queue.forget_absences(&entry);
         }
         queue
             .entries
@@ -122,22 +131,15 @@ impl Outbox {
     }
 
     pub fn list(&self) -> Vec<EntryView> {
+        let moment = Moment::new(self.servers.link(), &self.jobs);
         let queue = lock(&self.queue);
-        let now = now();
-        queue
-            .entries
-            .iter()
-            .map(|(&id, queued)| EntryView::new(&queue, id, &queued.entry, now))
-            .collect()
+        queue.entries.iter().map(|(&id, queued)| moment.view(&queue, id, &queued.entry)).collect()
     }
 
     pub fn get(&self, id: u64) -> Result<EntryView, DaemonError> {
+        let moment = Moment::new(self.servers.link(), &self.jobs);
         let queue = lock(&self.queue);
-        queue
-            .entries
-            .get(&id)
-            .map(|queued| EntryView::new(&queue, id, &queued.entry, now()))
-            .ok_or(NO_ENTRY)
+        queue.entries.get(&id).map(|queued| moment.view(&queue, id, &queued.entry)).ok_or(NO_ENTRY)
     }
 
     pub(super) fn note_heard(&self, station: Callsign) {
@@ -160,13 +162,14 @@ impl Outbox {
 
     /// Has the stations that lack an entry tried as soon as its turn comes, and counts its age afresh.
     pub async fn retry(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
-        let stations: Vec<_> = self.change(id, |queued| {
+        let entry = self.change(id, |queued| {
             queued.entry.incomplete_mut().for_each(|recipient| recipient.ending = None);
             queued.entry.queued = Timestamp::now();
             queued.expires = now() + self.max_age;
-            queued.entry.waiting().map(|recipient| recipient.callsign).collect()
+            queued.entry.waited = 0;
+            queued.entry.clone()
         })?;
-        lock(&self.queue).forget_absences(stations);
+        lock(&self.queue).forget_absences(&entry);
         self.wake();
         self.save().await;
         Ok(())
@@ -211,7 +214,7 @@ impl Outbox {
     }
 
     pub(super) fn problem(&self) -> Option<String> {
-        self.saver.problem()
+        self.saver.problem().or_else(|| self.keys.problem())
     }
 
     async fn run(self: Arc<Self>) {
@@ -222,6 +225,7 @@ impl Outbox {
             let now = now();
             self.give_up_on_expired(now);
             self.save().await;
+            self.note_stuck(now);
             let action = lock(&self.queue).next_action(now, !link.tnc().is_stopped());
             match action {
                 NextAction::Try { id, entry, due } => self.start_try(id, entry, due),
@@ -235,12 +239,19 @@ impl Outbox {
         let due = until.into_iter().chain(retry_of_save).min();
         tokio::select! {
             () = self.wake.notified() => {}
+            () = self.jobs.stuck.notified() => {}
             () = sleep_until(due) => {}
         }
     }
 
-    /// A wrong clock can make an entry look expired at once. So a station is given up only after it has been tried
-    /// and has not answered.
+    /// Tells the queue which tries need not be waited for, and ends one if too many are calling in vain.
+    fn note_stuck(&self, now: Instant) {
+        let jobs = self.jobs.list();
+        let displaced = lock(&self.queue).note_stuck(&jobs, self.max_age, now);
+        displaced.into_iter().for_each(|id| self.jobs.interrupt_for(id));
+    }
+
+    /// A station is given up only after it has been tried and has not answered, however long it has waited its turn.
     fn give_up_on_expired(self: &Arc<Self>, now: Instant) {
         let expired: Vec<_> = lock(&self.queue)
             .postponed()
@@ -249,7 +260,7 @@ impl Outbox {
             .collect();
         for (id, entry, to) in expired {
             let why = format!("{to} could not be reached in {}", clock(self.max_age));
-            warn!("giving up on {}, since {why}", name_of(&entry.files));
+            warn!("giving up on {}, since {why}", name_of(&entry));
             Attempt::begin(self, id, &Arc::new(entry), to).fail(TransferError::Unsuitable(why));
         }
     }

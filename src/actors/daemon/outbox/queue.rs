@@ -1,12 +1,12 @@
 //! The entries of the outbox, and whose turn it is.
 
 use crate::{
-    actors::files::transfer::TransferError,
-    codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
-    store::state::entry::{Entry, Recipient},
+    actors::{daemon::jobs::JobView, station::activity::Phase},
+    codec::{ax25::callsign::Callsign, text::clock},
+    store::state::entry::{Entry, Handling, Recipient},
 };
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     time::{Duration, Instant},
 };
 use tracing::info;
@@ -20,6 +20,23 @@ const PAUSE_IF_HEARD: u32 = 8;
 /// After so many tries in a row have passed the oldest entry that is due, it goes next, whatever its priority. That is
 /// a small share for bulk, but it is never shut out.
 const MOST_PASSES: u32 = 8;
+
+/// So many entries may call stations that do not answer, which takes a seventh of a channel of 1200 bit/s. To make room
+/// for a further one, the oldest of those tries is ended early.
+const MOST_UNANSWERED: usize = 4;
+
+/// What an entry needs of a station. One that takes plain files may be no file server, so each is absent by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Service {
+    station: Callsign,
+    is_server: bool,
+}
+
+impl Service {
+    pub fn of(station: Callsign, handling: &Handling) -> Self {
+        Self { station, is_server: handling.needs_server() }
+    }
+}
 
 pub(super) struct Queued {
     pub entry: Entry,
@@ -44,16 +61,17 @@ pub(super) struct Postponed<'a> {
 
 /// An entry that is on the air.
 pub(super) struct Sending {
-    priority: Priority,
+    handling: Handling,
+    began: Instant,
     /// The stations whose transfers have not ended.
     pub stations: BTreeSet<Callsign>,
-    /// The stations of a group that seem to be absent, and hold up only what is for themselves.
-    pub stragglers: BTreeSet<Callsign>,
+    /// Those of them that seem to be absent or are busy, and so hold up only what is for themselves.
+    stuck: BTreeSet<Callsign>,
 }
 
 impl Sending {
     fn holds_the_air(&self) -> bool {
-        self.stations.is_empty() || !self.stations.is_subset(&self.stragglers)
+        self.stations.is_empty() || !self.stations.is_subset(&self.stuck)
     }
 }
 
@@ -69,7 +87,7 @@ pub(super) enum NextAction {
 #[derive(Default)]
 pub(super) struct Queue {
     pub entries: BTreeMap<u64, Queued>,
-    pub absent: HashMap<Callsign, Absence>,
+    pub absent: HashMap<Service, Absence>,
     pub sending: BTreeMap<u64, Sending>,
     /// The entries that differ from what is on the disk.
     pub unsaved: BTreeSet<u64>,
@@ -88,44 +106,81 @@ impl Queue {
     /// Each failed try doubles the pause. A try that `has_advanced` shows a working path, so the pause starts over.
     pub fn note_absence(
         &mut self,
-        station: Callsign,
-        error: &TransferError,
+        service: Service,
+        error: String,
         has_advanced: bool,
         now: Instant,
     ) {
-        let pause = match self.absent.get(&station) {
+        let pause = match self.absent.get(&service) {
             Some(before) if !has_advanced => (before.pause * 2).min(LONGEST_PAUSE),
             _ => FIRST_PAUSE,
         };
-        info!("trying {station} again in {}, or sooner if it is heard", clock(pause));
-        let error = match error {
-            TransferError::NoAnswer(_) => format!("no answer from {station}"),
-            TransferError::Silence(_) => format!("{station} stopped answering"),
-            error => error.to_string(),
-        };
-        self.absent.insert(station, Absence { since: now, pause, until: now + pause, error });
+        info!("trying {} again in {}, or sooner if it is heard", service.station, clock(pause));
+        self.absent.insert(service, Absence { since: now, pause, until: now + pause, error });
     }
 
-    /// Makes `stations` due at once.
-    pub fn forget_absences(&mut self, stations: impl IntoIterator<Item = Callsign>) {
-        for station in stations {
-            self.absent.remove(&station);
+    /// Has the ages of the entries that wait for `service` saved, so that a restart does not make them young again.
+    pub fn note_ages(&mut self, service: Service, max_age: Duration, now: Instant) {
+        for (&id, Queued { entry, expires }) in &mut self.entries {
+            if awaited_by(entry).any(|awaited| awaited == service) {
+                entry.waited = max_age.saturating_sub(*expires - now).as_secs();
+                self.unsaved.insert(id);
+            }
+        }
+    }
+
+    /// Makes the stations of `entry` due at once.
+    pub fn forget_absences(&mut self, entry: &Entry) {
+        for service in awaited_by(entry) {
+            self.absent.remove(&service);
         }
     }
 
     /// Returns whether hearing `station` has brought its next try forward.
     pub fn note_heard(&mut self, station: Callsign) -> bool {
-        self.absent.get_mut(&station).is_some_and(|absence| {
-            let until = absence.since + absence.pause / PAUSE_IF_HEARD;
-            std::mem::replace(&mut absence.until, until) != until
-        })
+        let mut has_changed = false;
+        for is_server in [false, true] {
+            if let Some(absence) = self.absent.get_mut(&Service { station, is_server }) {
+                let until = absence.since + absence.pause / PAUSE_IF_HEARD;
+                has_changed |= std::mem::replace(&mut absence.until, until) != until;
+            }
+        }
+        has_changed
+    }
+
+    /// Notes which stations are stuck, as their `jobs` show. Returns an entry whose try is to be ended, since too many
+    /// are unanswered; its stations then count as absent.
+    pub fn note_stuck(&mut self, jobs: &[JobView], max_age: Duration, now: Instant) -> Option<u64> {
+        let jobs_of = |id| jobs.iter().filter(move |job| job.outbox_id == Some(id));
+        for (&id, sending) in &mut self.sending {
+            sending.stuck =
+                jobs_of(id).filter(|job| job.activity.is_stuck).map(|job| job.peer).collect();
+        }
+        let is_in_vain = |job: &JobView| job.activity.phase == Phase::Unanswered && job.done == 0;
+        let unanswered: Vec<_> = (self.sending.iter())
+            .filter(|&(&id, sending)| !sending.holds_the_air() && jobs_of(id).all(is_in_vain))
+            .map(|(&id, sending)| (sending.began, id))
+            .collect();
+        let &(_, id) = unanswered.iter().min().filter(|_| unanswered.len() >= MOST_UNANSWERED)?;
+        self.first_in_line(now)?;
+        let sending = self.sending.get_mut(&id)?;
+        sending.stations.clear();
+        let handling = sending.handling.clone();
+        for job in jobs_of(id) {
+            let service = Service::of(job.peer, &handling);
+            self.note_absence(service, job.activity.detail.clone(), false, now);
+            self.note_ages(service, max_age, now);
+        }
+        Some(id)
     }
 
     /// Ends the try of an entry at `stations`. Those that were absent are next due together, since each would
     /// otherwise be called in a try of its own.
     pub fn end_try(&mut self, id: u64, stations: &[Callsign]) {
-        self.sending.remove(&id);
-        let absent = self.absent.iter_mut().filter(|(station, _)| stations.contains(station));
+        let Some(Sending { handling, .. }) = self.sending.remove(&id) else { return };
+        let was_tried =
+            |service: Service| stations.iter().any(|&it| Service::of(it, &handling) == service);
+        let absent = self.absent.iter_mut().filter(|(service, _)| was_tried(**service));
         let deadlines: Vec<_> = absent.map(|(_, absence)| &mut absence.until).collect();
         if let Some(soonest) = deadlines.iter().map(|until| **until).min() {
             deadlines.into_iter().for_each(|until| *until = soonest);
@@ -134,22 +189,18 @@ impl Queue {
 
     /// Chooses the entry to try at `now` and counts it as being sent, or else gives the next deadline after `now`.
     pub fn next_action(&mut self, now: Instant, may_transmit: bool) -> NextAction {
-        let waiting = self.entries.values().flat_map(|queued| queued.entry.waiting());
-        let awaited: BTreeSet<_> = waiting.map(|recipient| recipient.callsign).collect();
-        self.absent.retain(|station, _| awaited.contains(station));
+        let awaited: HashSet<_> =
+            self.entries.values().flat_map(|queued| awaited_by(&queued.entry)).collect();
+        self.absent.retain(|service, _| awaited.contains(service));
         if may_transmit && let Some((id, entry)) = self.first_in_line(now) {
             let due: Vec<_> = self.due(id, entry, now).cloned().collect();
             let entry = entry.clone();
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
             self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
             let stations = due.iter().map(|recipient| recipient.callsign).collect();
-            let was_absent = |station: &Callsign| {
-                entry.recipients.len() > 1 && self.absent.contains_key(station)
-            };
-            let stragglers =
-                due.iter().map(|recipient| recipient.callsign).filter(was_absent).collect();
+            let handling = entry.handling.clone();
             self.sending
-                .insert(id, Sending { priority: entry.handling.priority, stations, stragglers });
+                .insert(id, Sending { handling, began: now, stations, stuck: BTreeSet::new() });
             return NextAction::Try { id, entry, due };
         }
         let deadlines = self
@@ -185,16 +236,28 @@ impl Queue {
         now: Instant,
     ) -> impl Iterator<Item = &'a Recipient> {
         entry.waiting().filter(move |recipient| {
-            let station = recipient.callsign;
-            // An older entry cannot be tried for this station until its present try has ended, but it still goes first.
-            let comes_first = |(&other, sending): (&u64, &Sending)| {
-                !sending.holds_the_air()
-                    && (sending.stations.contains(&station)
-                        || (other < id && self.waits_for(other, station)))
-            };
             self.absence(entry, recipient).is_none_or(|absence| absence.until <= now)
-                && !self.in_the_way_of(entry).any(comes_first)
+                && self.ahead_at(recipient.callsign, id, entry).is_none()
         })
+    }
+
+    /// The entry that does not hold the air, and must still go to `station` before entry `id` may. An older entry
+    /// cannot be tried for a station until its present try has ended, but it still goes first.
+    fn ahead_at(&self, station: Callsign, id: u64, entry: &Entry) -> Option<u64> {
+        let comes_first = |&(&other, sending): &(&u64, &Sending)| {
+            !sending.holds_the_air()
+                && sending.handling.needs_server() == entry.handling.needs_server()
+                && (sending.stations.contains(&station)
+                    || (other < id && self.waits_for(other, station)))
+        };
+        self.in_the_way_of(entry).find(comes_first).map(|(&other, _)| other)
+    }
+
+    /// The entry on the air that entry `id` is waiting for, as far as `station` goes.
+    pub fn ahead_of(&self, station: Callsign, id: u64, entry: &Entry) -> Option<&Entry> {
+        let holder = self.in_the_way_of(entry).find(|(_, sending)| sending.holds_the_air());
+        let ahead = holder.map(|(&other, _)| other).or_else(|| self.ahead_at(station, id, entry));
+        Some(&self.entries.get(&ahead.filter(|&other| other != id)?)?.entry)
     }
 
     fn waits_for(&self, id: u64, station: Callsign) -> bool {
@@ -203,14 +266,19 @@ impl Queue {
         waiting.any(|recipient| recipient.callsign == station)
     }
 
-    /// The tries that `entry` is not urgent enough to pass.
+    /// The tries that `entry` is not urgent enough to pass. Downloads and sending do not wait for each other.
     fn in_the_way_of(&self, entry: &Entry) -> impl Iterator<Item = (&u64, &Sending)> {
-        self.sending.iter().filter(|(_, sending)| sending.priority <= entry.handling.priority)
+        let ours = &entry.handling;
+        self.sending.iter().filter(|(_, Sending { handling, .. })| {
+            handling.priority <= ours.priority && handling.fetch.is_some() == ours.fetch.is_some()
+        })
     }
 
     /// A broadcast's callsign is only a label, so a broadcast waits for no one.
     pub fn absence(&self, entry: &Entry, recipient: &Recipient) -> Option<&Absence> {
-        if entry.handling.is_broadcast { None } else { self.absent.get(&recipient.callsign) }
+        self.absent
+            .get(&Service::of(recipient.callsign, &entry.handling))
+            .filter(|_| !entry.handling.is_broadcast)
     }
 
     pub fn postponed(&self) -> impl Iterator<Item = Postponed<'_>> {
@@ -224,10 +292,14 @@ impl Queue {
     }
 }
 
+fn awaited_by(entry: &Entry) -> impl Iterator<Item = Service> {
+    entry.waiting().map(|recipient| Service::of(recipient.callsign, &entry.handling))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::state::entry::{Address, Handling};
+    use crate::{Priority, store::state::entry::Address};
 
     fn call(text: &str) -> Callsign {
         text.parse().unwrap()
@@ -236,7 +308,11 @@ mod tests {
     fn add(queue: &mut Queue, id: u64, to: &[Callsign], priority: Priority, expires: Instant) {
         let address =
             Address { to: to.to_vec(), handling: Handling { priority, ..Handling::default() } };
-        queue.entries.insert(id, Queued { entry: Entry::new(address, Vec::new()), expires });
+        queue.entries.insert(id, Queued { entry: Entry::new(address), expires });
+    }
+
+    fn note_absence(queue: &mut Queue, station: Callsign, now: Instant) {
+        queue.note_absence(Service::of(station, &Handling::default()), String::new(), false, now);
     }
 
     /// The entry that is tried at `now`, and how many of its stations.
@@ -254,7 +330,7 @@ mod tests {
         let expires = began + LONGEST_PAUSE;
         let mut queue = Queue::default();
         add(&mut queue, 1, &[call("W1AW")], Priority::Ordinary, expires);
-        queue.note_absence(call("W1AW"), &TransferError::Cancelled, false, began);
+        note_absence(&mut queue, call("W1AW"), began);
 
         let just_before = until - Duration::from_nanos(1);
         assert_eq!(queue.next_action(just_before, true), NextAction::Rest { until: Some(until) });
@@ -269,13 +345,8 @@ mod tests {
         let mut queue = Queue::default();
         add(&mut queue, 1, &group, Priority::Ordinary, began + LONGEST_PAUSE);
         assert_eq!(tried(&mut queue, began), Some((1, 2)));
-        queue.note_absence(group[0], &TransferError::Cancelled, false, began);
-        queue.note_absence(
-            group[1],
-            &TransferError::Cancelled,
-            false,
-            began + Duration::from_secs(9),
-        );
+        note_absence(&mut queue, group[0], began);
+        note_absence(&mut queue, group[1], began + Duration::from_secs(9));
         queue.end_try(1, &group);
         assert_eq!(tried(&mut queue, began), None);
         assert_eq!(tried(&mut queue, began + FIRST_PAUSE), Some((1, 2)));
@@ -290,11 +361,12 @@ mod tests {
         for id in [1, 2] {
             add(&mut queue, id, &group, Priority::Ordinary, began + LONGEST_PAUSE);
         }
-        queue.note_absence(group[0], &TransferError::Cancelled, false, began);
-        queue.note_absence(group[1], &TransferError::Cancelled, false, later);
+        note_absence(&mut queue, group[0], began);
+        note_absence(&mut queue, group[1], later);
         assert_eq!(tried(&mut queue, began + FIRST_PAUSE), Some((1, 1)));
+        queue.sending.get_mut(&1).unwrap().stuck.insert(group[0]);
         assert_eq!(tried(&mut queue, later + FIRST_PAUSE), None);
-        queue.note_absence(group[0], &TransferError::Cancelled, false, later + FIRST_PAUSE);
+        note_absence(&mut queue, group[0], later + FIRST_PAUSE);
         queue.end_try(1, &group[..1]);
         assert_eq!(tried(&mut queue, later + FIRST_PAUSE), Some((1, 1)));
     }

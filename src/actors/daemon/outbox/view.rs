@@ -2,20 +2,31 @@
 
 use super::queue::Queue;
 use crate::{
-    actors::daemon::history::title,
-    codec::ax25::callsign::Callsign,
+    actors::{
+        daemon::{
+            history::{Way, title},
+            jobs::Jobs,
+        },
+        link::Link,
+        now,
+        station::activity::{Activity, Phase},
+    },
+    codec::{ax25::callsign::Callsign, text::Printable},
     store::state::{
         as_text,
-        entry::{Ending, Entry, Handling, Item, Recipient},
+        entry::{Ending, Entry, Handling, Recipient},
     },
 };
 use jiff::Timestamp;
 use serde::Serialize;
-use std::time::Instant;
+use std::{collections::HashMap, time::Instant};
 
 #[derive(Debug, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Entry"))]
 pub(crate) struct EntryView {
     pub id: u64,
+    /// A download is `received`, from the station in `to`.
+    direction: Way,
     /// The callsigns, with commas between them.
     to: String,
     #[serde(flatten)]
@@ -25,16 +36,19 @@ pub(crate) struct EntryView {
     /// How many files every station has.
     delivered_files: usize,
     size: u64,
+    #[cfg_attr(test, ts(type = "string"))]
     queued: Timestamp,
-    /// That of the station which comes first by [`State`], and then by its next try.
+    /// That of the station which comes first by [`State`], then by not being stuck, and then by its next try.
     #[serde(flatten)]
     pub standing: Standing,
     pub recipients: Vec<RecipientView>,
 }
 
 #[derive(Debug, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Recipient"))]
 pub(crate) struct RecipientView {
     #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
     callsign: Callsign,
     delivered_files: usize,
     #[serde(flatten)]
@@ -42,17 +56,22 @@ pub(crate) struct RecipientView {
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct Standing {
     pub state: State,
     /// Why it has failed, or why its latest try has.
-    error: Option<String>,
+    pub error: Option<String>,
+    #[cfg_attr(test, ts(type = "string | null"))]
     next_try: Option<Timestamp>,
+    #[serde(flatten)]
+    pub activity: Activity,
 }
 
 /// An entry is in the first of these that any of its stations is in. It leaves the outbox as the last station
 /// completes, so only a station is ever shown as delivered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) enum State {
     Sending,
     #[default]
@@ -62,26 +81,45 @@ pub(crate) enum State {
     Delivered,
 }
 
-impl EntryView {
-    pub(super) fn new(queue: &Queue, id: u64, entry: &Entry, now: Instant) -> Self {
-        let Entry { handling, queued, files, recipients } = entry;
+/// What is happening outside the queue, at the moment when its entries are shown.
+pub(super) struct Moment {
+    now: Instant,
+    /// What keeps every entry off the air.
+    obstacle: Option<Activity>,
+    /// That of each transfer, by its entry and its station.
+    activities: HashMap<(u64, Callsign), Activity>,
+}
+
+impl Moment {
+    pub fn new(link: &Link, jobs: &Jobs) -> Self {
+        let activities = jobs
+            .list()
+            .into_iter()
+            .filter_map(|job| Some(((job.outbox_id?, job.peer), job.activity)));
+        Self { now: now(), obstacle: Activity::of_link(link), activities: activities.collect() }
+    }
+
+    pub fn view(&self, queue: &Queue, id: u64, entry: &Entry) -> EntryView {
+        let Entry { handling, queued, files, recipients, .. } = entry;
         // No one confirms a broadcast, so none of it counts as delivered.
         let delivered = |done| if handling.is_broadcast { 0 } else { done };
         let view = |recipient: &Recipient| RecipientView {
             callsign: recipient.callsign,
             delivered_files: delivered(recipient.done.len()),
-            standing: standing(queue, id, entry, recipient, now),
+            standing: self.standing(queue, id, entry, recipient),
         };
         let recipients: Vec<_> = recipients.iter().map(view).collect();
         let to: Vec<_> =
             recipients.iter().map(|recipient| recipient.callsign.to_string()).collect();
         let standings = recipients.iter().map(|recipient| &recipient.standing);
-        let foremost = standings.min_by_key(|standing| (standing.state, standing.next_try));
-        Self {
+        let foremost = standings
+            .min_by_key(|standing| (standing.state, standing.activity.is_stuck, standing.next_try));
+        EntryView {
             id,
+            direction: direction_of(entry),
             to: to.join(","),
             handling: handling.clone(),
-            name: name_of(files),
+            name: name_of(entry),
             files: files.len(),
             delivered_files: delivered(entry.files_done()),
             size: files.iter().map(|item| item.size).sum(),
@@ -90,36 +128,66 @@ impl EntryView {
             recipients,
         }
     }
-}
 
-fn standing(
-    queue: &Queue,
-    id: u64,
-    entry: &Entry,
-    recipient: &Recipient,
-    now: Instant,
-) -> Standing {
-    let plain = |state| Standing { state, error: None, next_try: None };
-    let is_sending = queue
-        .sending
-        .get(&id)
-        .is_some_and(|sending| sending.stations.contains(&recipient.callsign));
-    match (&recipient.ending, queue.absence(entry, recipient)) {
-        (Some(Ending::Complete), _) => plain(State::Delivered),
-        (Some(Ending::Cancelled), _) => plain(State::Cancelled),
-        (Some(Ending::Failed(error)), _) => {
-            Standing { error: Some(error.clone()), ..plain(State::Failed) }
+    fn standing(&self, queue: &Queue, id: u64, entry: &Entry, recipient: &Recipient) -> Standing {
+        let station = recipient.callsign;
+        let plain = |state, activity| Standing { state, error: None, next_try: None, activity };
+        let is_sending =
+            queue.sending.get(&id).is_some_and(|sending| sending.stations.contains(&station));
+        match &recipient.ending {
+            Some(Ending::Complete) => {
+                plain(State::Delivered, Activity::new(Phase::Delivered, "delivered"))
+            }
+            Some(Ending::Cancelled) => {
+                plain(State::Cancelled, Activity::new(Phase::Cancelled, "cancelled"))
+            }
+            Some(Ending::Failed(error)) => Standing {
+                error: Some(error.clone()),
+                ..plain(State::Failed, Activity::new(Phase::Failed, error))
+            },
+            None if is_sending => {
+                let between_jobs =
+                    || Activity::new(Phase::Preparing, "bringing the outbox up to date");
+                plain(
+                    State::Sending,
+                    self.activities.get(&(id, station)).cloned().unwrap_or_else(between_jobs),
+                )
+            }
+            None => {
+                let absence = queue.absence(entry, recipient);
+                let activity = match (&self.obstacle, absence) {
+                    (Some(obstacle), _) => obstacle.clone(),
+                    (None, Some(absence)) if absence.until > self.now => {
+                        Activity::new(Phase::Postponed, &absence.error)
+                    }
+                    _ => Activity::new(
+                        Phase::Waiting,
+                        waiting_for(queue.ahead_of(station, id, entry)),
+                    ),
+                };
+                Standing {
+                    error: absence.map(|absence| absence.error.clone()),
+                    next_try: absence
+                        .and_then(|it| Timestamp::now().checked_add(it.until - self.now).ok()),
+                    ..plain(State::Waiting, activity)
+                }
+            }
         }
-        (None, _) if is_sending => plain(State::Sending),
-        (None, None) => plain(State::Waiting),
-        (None, Some(absence)) => Standing {
-            state: State::Waiting,
-            error: Some(absence.error.clone()),
-            next_try: Timestamp::now().checked_add(absence.until - now).ok(),
-        },
     }
 }
 
-pub(super) fn name_of(files: &[Item]) -> String {
-    title(files.iter().map(|item| &*item.name), files.len()).unwrap_or_default()
+fn waiting_for(ahead: Option<&Entry>) -> String {
+    ahead.map_or_else(
+        || "waiting for its turn".to_owned(),
+        |entry| format!("waiting behind {}", name_of(entry)),
+    )
+}
+
+pub(super) fn direction_of(entry: &Entry) -> Way {
+    if entry.handling.fetch.is_some() { Way::Received } else { Way::Sent }
+}
+
+pub(super) fn name_of(Entry { handling, files, .. }: &Entry) -> String {
+    let fetched = || handling.fetch.as_ref().map(|path| Printable(path).to_string());
+    title(files.iter().map(|item| &*item.name), files.len()).or_else(fetched).unwrap_or_default()
 }

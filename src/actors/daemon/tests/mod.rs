@@ -1,6 +1,9 @@
 //! A daemon and its neighbours on the simulated channel.
 
 mod groups;
+mod once;
+mod records;
+mod waiting;
 
 use super::{Daemon, Settings, history::Outcome, outbox::view::State};
 use crate::{
@@ -36,7 +39,20 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
-        Self { channel: Channel::new(sim::Settings::default()), home: tempfile::tempdir().unwrap() }
+        Self::on(sim::Settings::default())
+    }
+
+    fn on(settings: sim::Settings) -> Self {
+        Self { channel: Channel::new(settings), home: tempfile::tempdir().unwrap() }
+    }
+
+    /// From now on, nothing from or to `callsign` is heard.
+    fn cut_off(&self, callsign: &str) {
+        let callsign = call(callsign);
+        self.channel.set_filter(move |frame| {
+            let envelope = Frame::from_bytes(frame.to_vec()).unwrap().envelope;
+            envelope.source != callsign && envelope.destination != callsign
+        });
     }
 
     async fn station(&self, callsign: &str) -> Station {
@@ -49,12 +65,20 @@ impl Site {
     /// Its files are saved in a directory named after it. An earlier daemon of that callsign may still hold the lock of
     /// the state directory, so the lock file is removed first.
     async fn daemon(&self, callsign: &str) -> Arc<Daemon> {
+        self.daemon_with(callsign, |options| options).await
+    }
+
+    async fn daemon_with(
+        &self,
+        callsign: &str,
+        adjust: impl FnOnce(ReceiveOptions) -> ReceiveOptions,
+    ) -> Arc<Daemon> {
         let station = self.station(callsign).await;
-        let downloads = ReceiveOptions {
+        let downloads = adjust(ReceiveOptions {
             accept_batches: true,
             accept_broadcast: true,
             ..ReceiveOptions::new(self.home.path().join(callsign))
-        };
+        });
         let state = self.home.path().join(format!("state of {callsign}"));
         let _ = fs::remove_file(state.join("lock"));
         let settings = Settings {
@@ -63,6 +87,7 @@ impl Site {
             max_age: MAX_AGE,
             tnc: String::new(),
             serves: true,
+            introduction: None,
         };
         let daemon = Daemon::start(
             station.clone(),
@@ -83,6 +108,12 @@ impl Site {
         daemon
     }
 
+    fn write(&self, path: &str, content: &[u8]) {
+        let path = self.home.path().join(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+    }
+
     fn read(&self, path: impl AsRef<Path>) -> Vec<u8> {
         fs::read(self.home.path().join(path)).unwrap()
     }
@@ -95,18 +126,41 @@ async fn queue_as(
     name: &str,
     content: &[u8],
 ) -> u64 {
+    let draft = draft_of(daemon, [(name.to_owned(), content.to_vec())]).await;
+    daemon.drafts.queue(draft, None, Address { handling, ..address(to) }, None).await.unwrap()
+}
+
+fn address(to: &str) -> Address {
+    Address { to: parse_group(to).unwrap(), handling: Handling::default() }
+}
+
+async fn draft_of(daemon: &Daemon, files: impl IntoIterator<Item = (String, Vec<u8>)>) -> u64 {
     let draft = daemon.drafts.create().await.unwrap();
-    daemon
-        .drafts
-        .add(draft, name, None, futures::stream::iter([Ok(content.to_vec().into())]))
-        .await
-        .unwrap();
-    let address = Address { to: parse_group(to).unwrap(), handling };
-    daemon.drafts.queue(draft, None, address).await.unwrap()
+    for (name, content) in files {
+        daemon
+            .drafts
+            .add(draft, &name, None, futures::stream::iter([Ok(content.into())]))
+            .await
+            .unwrap();
+    }
+    draft
+}
+
+async fn queue_files(
+    daemon: &Daemon,
+    to: &str,
+    files: impl IntoIterator<Item = (String, Vec<u8>)>,
+) -> u64 {
+    daemon.drafts.queue(draft_of(daemon, files).await, None, address(to), None).await.unwrap()
 }
 
 async fn queue(daemon: &Daemon, to: &str, name: &str, content: &[u8]) -> u64 {
     queue_as(daemon, to, Handling::default(), name, content).await
+}
+
+async fn fetch(daemon: &Daemon, server: &str, path: &str) -> u64 {
+    let handling = Handling { fetch: Some(path.into()), ..Handling::default() };
+    daemon.outbox.fetch(Address { to: vec![call(server)], handling }, None).await.unwrap()
 }
 
 fn history(daemon: &Daemon) -> Vec<(String, Outcome)> {
@@ -251,7 +305,7 @@ async fn one_callsign_takes_plain_files_and_uploads_each_in_its_place() {
     );
 
     here.servers.list(call("W1AW"), &Default::default()).unwrap();
-    here.servers.fetch(call("W1AW"), &Default::default(), "put".into()).unwrap();
+    fetch(&here, "W1AW", "put").await;
     sleep(MINUTE).await;
     assert_eq!(
         here.servers.known()[&call("W1AW")].latest.as_ref().unwrap().listing.entries[0].path,

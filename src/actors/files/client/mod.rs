@@ -17,6 +17,7 @@ use crate::{
         blocking, lock,
         station::{
             Station,
+            activity::Doing,
             outlet::Outlet,
             routes::{Heard, Mailbox},
         },
@@ -63,6 +64,8 @@ pub struct Client {
     pub(crate) external: ExternalPrograms,
     /// How often the server has said that it is busy.
     pub(crate) busy_responses: Arc<AtomicU64>,
+    /// How its present command stands.
+    pub(crate) doing: Arc<Mutex<Doing>>,
     /// When its present run of transfers began.
     run_began: Arc<Mutex<Option<Instant>>>,
 }
@@ -81,12 +84,17 @@ impl Client {
             external: ExternalPrograms::default(),
             busy_responses: Arc::default(),
             busy_patience: waiting::BUSY_PATIENCE,
+            doing: Arc::default(),
             run_began: Arc::default(),
         }
     }
 
     pub(crate) fn server(&self) -> Callsign {
         self.outlet.peer()
+    }
+
+    fn set_doing(&self, doing: Doing) {
+        *lock(&self.doing) = doing;
     }
 
     /// Every file and directory that the server shows this station.

@@ -14,7 +14,7 @@ use crate::{
         link::{Link, Turn},
         now, sleep_until,
         station::{
-            explain,
+            activity::{Activity, Doing, Question},
             routes::{Heard, Mailbox},
         },
     },
@@ -137,6 +137,9 @@ impl<'a> Request<'a> {
         accept: impl Fn(&mut Mailbox, Heard) -> Option<T>,
     ) -> Result<T, RequestError> {
         let stop = self.link().stop_token();
+        if !was_put_off {
+            self.client.set_doing(Doing::Calling);
+        }
         stop.run_until_cancelled(self.settle_pieces(mailbox))
             .await
             .ok_or(TransferError::Cancelled)??;
@@ -178,7 +181,8 @@ impl<'a> Request<'a> {
         if self.framing == Framing::Plain || (fits(Framing::Checked) && can_sign) {
             return Ok(());
         }
-        match pieces::ask(outlet, mailbox, options.patience()).await {
+        match pieces::ask(outlet, mailbox, options.patience(), |it| self.client.set_doing(it)).await
+        {
             Ok(()) => {}
             Err(obstacle) if !can_sign => {
                 return Err(obstacle.error(outlet, "a signature", paclen));
@@ -252,6 +256,7 @@ impl<'a> Request<'a> {
             }
             return Ok(None);
         }
+        self.client.set_doing(Doing::Agreed);
         let accepted = accept(mailbox, heard);
         if !std::mem::replace(&mut self.answered, true)
             || (patient && self.link().port().neighbours().is_contested(now()))
@@ -279,8 +284,13 @@ impl<'a> Request<'a> {
     ) -> Result<Option<T>, RequestError> {
         let server = self.client.outlet.peer();
         let verdict = timers.retry.check(tick);
-        if verdict != Verdict::Wait && !self.answered && !tick.is_invited {
-            explain::unanswered(self.link(), server, self.attempts, timers.began);
+        if verdict != Verdict::Wait && !tick.is_invited {
+            let question = if self.answered { Question::Poll } else { Question::Command };
+            let doing = Doing::Unanswered { question, tries: self.attempts, since: timers.began };
+            self.client.set_doing(doing);
+            if !self.answered {
+                Activity::log(self.link(), server, doing);
+            }
         }
         match verdict {
             Verdict::Wait => {}

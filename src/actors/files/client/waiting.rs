@@ -8,7 +8,10 @@ use crate::{
     actors::{
         files::transfer::TransferError,
         lock, now,
-        station::routes::{Heard, Mailbox, Side},
+        station::{
+            activity::{Activity, Doing},
+            routes::{Heard, Mailbox, Side},
+        },
     },
     codec::files::command::{Command, Denial},
     protocol::transmitter::{LullReason, TurnRequest},
@@ -17,7 +20,6 @@ use std::{
     sync::atomic::Ordering,
     time::{Duration, Instant},
 };
-use tracing::info;
 
 /// By default, a busy server is asked again for this long.
 pub(super) const BUSY_PATIENCE: Duration = Duration::from_secs(2 * 3600);
@@ -69,6 +71,7 @@ impl Client {
         let keeps_others_waiting = now() - began > LONGEST_RUN
             && self.station.link().port().neighbours().has_refusal_since(began);
         if keeps_others_waiting && !wait.was_put_off() {
+            self.set_doing(Doing::PutOff);
             self.await_lull(1, LullReason::GivingWay).await;
         }
         if keeps_others_waiting || wait.was_put_off() {
@@ -94,8 +97,9 @@ impl Client {
         if now() - *wait.since.get_or_insert_with(now) > self.busy_patience {
             return Err(TransferError::Refused(Denial::Busy.to_string()));
         }
+        self.set_doing(Doing::PutOff);
         if wait.refusals == 0 {
-            info!("{} is busy with another station; waiting for it", self.outlet.peer());
+            Activity::log(self.station.link(), self.server(), Doing::PutOff);
         }
         wait.refusals += 1;
         self.busy_responses.fetch_add(1, Ordering::Relaxed);

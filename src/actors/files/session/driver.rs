@@ -8,6 +8,7 @@ use crate::{
         link::Turns,
         now, sleep_until,
         station::{
+            activity::{Activity, Doing, Question},
             explain,
             routes::Heard,
             streams::{Sharing, Streams},
@@ -77,11 +78,12 @@ impl Driver<'_> {
         let takes_turns = self.options.party(&self.session.outlet.envelope).is_some();
         let mut turns = Turns::new(&port);
         let mut silent_since = now();
+        let task = self.session.reporter.doing();
         loop {
             if let Some(sharing) = &mut content.sharing {
                 sharing.sync(|stream| machine.sync(stream, now()));
             }
-            self.report(machine, silent_since);
+            self.report(machine, task, silent_since);
             self.transmit(machine, content, &turns).await?;
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
@@ -94,6 +96,7 @@ impl Driver<'_> {
                 biased;
                 heard = self.session.recv() => {
                     self.handle_heard(heard?, machine, content).await?;
+                    self.session.reporter.set_doing(task);
                     // Just after now, so that this frame does not count as heard during the silence.
                     silent_since = now() + Duration::from_nanos(1);
                 }
@@ -127,6 +130,7 @@ impl Driver<'_> {
         let outlet = self.session.outlet.clone();
         let id = self.session.mailbox.id;
         let poll = Packet::Fast(id, Body::Poll { turn: TurnNumber::default(), token: 0 });
+        self.session.reporter.set_doing(Doing::Packing);
         let working = self.keep_alive.during(work, || outlet.answer(id, [&poll]));
         self.session.unless_ended(async { Ok(working.await) }).await
     }
@@ -152,7 +156,7 @@ impl Driver<'_> {
     }
 
     /// Passes on what the machine has to tell the transmitter, the operator and the metrics.
-    fn report(&mut self, machine: &mut impl Sending, silent_since: Instant) {
+    fn report(&mut self, machine: &mut impl Sending, task: Doing, since: Instant) {
         let Session { outlet, reporter, .. } = &mut *self.session;
         reporter.set_shares(machine.progress(), machine.in_flight());
         while let Some(event) = machine.poll_event() {
@@ -164,7 +168,10 @@ impl Driver<'_> {
                 Event::Turnaround(time) => telemetry::turnaround(time),
                 Event::Unanswered { tries } => {
                     self.options.group.iter().for_each(GroupRole::release_others);
-                    explain::unanswered(&outlet.link, outlet.peer(), tries, silent_since)
+                    let question =
+                        if task == Doing::Calling { Question::Opening } else { Question::Poll };
+                    reporter.set_doing(Doing::Unanswered { question, tries, since });
+                    Activity::log(&outlet.link, outlet.peer(), reporter.doing());
                 }
                 Event::Learnt { limit, frame_time } => {
                     explain::limit(outlet.peer(), limit, frame_time)
@@ -236,6 +243,7 @@ impl Driver<'_> {
             transmits.into_iter().filter_map(Transmit::into_packet).collect()
         };
         self.keep_alive.note_transmission();
+        self.session.reporter.count_on_air(packets.iter().map(Packet::data_len).sum());
         if is_farewell {
             outlet.answer(self.session.mailbox.id, &packets);
             return Ok(());

@@ -4,8 +4,10 @@ use super::{Announcement, Session, receive};
 use crate::{
     actors::{
         files::{options::Protocol, transfer::Transfer},
+        now,
         station::{
             Station,
+            activity::Doing,
             outlet::Outlet,
             routes::{Heard, Mailbox},
         },
@@ -75,13 +77,10 @@ impl Incoming {
     ) -> Transfer {
         let Self { outlet, mailbox, announcement, batch } = self;
         let link = outlet.link.clone();
-        let (transfer, mut reporter) = Transfer::new(
-            Direction::Received,
-            outlet.peer(),
-            &announcement.title,
-            link.stop_token(),
-        );
+        let (transfer, mut reporter) =
+            Transfer::new(&link, Direction::Received, outlet.peer(), &announcement.title);
         reporter.begin(announcement.identity.size);
+        reporter.set_doing(Doing::Receiving { heard: now() });
         let session = Session { outlet, mailbox, reporter };
         link.spawn(receive::run(
             session,

@@ -160,7 +160,7 @@ impl Payload {
         let suitable =
             recompress::way_for(self.as_mut())?.map_or(Features::NONE, Recompression::feature);
         let features = match options.leads_batch {
-            true => possible.with(Features::BATCH, true).with(Features::DELTA, true),
+            true => possible.with(Features::OF_BATCH, true),
             false => {
                 possible.shared_with(suitable).with(Features::DELTA, packed > LEAST_FOR_DIFFERENCE)
             }

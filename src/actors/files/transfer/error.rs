@@ -27,7 +27,7 @@ pub(crate) const UNANSWERED_PINGS: &str = "no answer to pings from";
 #[non_exhaustive]
 pub enum TransferError {
     /// The other station never answered.
-    #[error("no answer from {0}; the log gives the likeliest cause")]
+    #[error("no answer from {0}")]
     NoAnswer(Callsign),
     /// The other station fell silent.
     #[error("{0} stopped answering; try again when the path is better")]

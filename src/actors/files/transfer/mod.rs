@@ -9,7 +9,11 @@ pub(crate) use reporter::Reporter;
 
 use super::{options::Protocol, stall::StallWatch};
 use crate::{
-    actors::lock,
+    actors::{
+        link::WeakLink,
+        lock,
+        station::activity::{Activity, Doing},
+    },
     codec::{
         ax25::callsign::Callsign,
         text::{clock, size},
@@ -43,6 +47,9 @@ pub struct Progress {
     pub in_flight: u64,
     /// The receiver keeps what has arrived, so sending the file again would go on from there.
     pub resumable: bool,
+    /// The bytes of packed data that this transfer has transmitted or heard, with any repeats.
+    pub(crate) on_air: u64,
+    pub(crate) doing: Doing,
 }
 
 impl Progress {
@@ -90,7 +97,12 @@ pub struct Receipt {
     /// The name that the receiver gave a sent file, if it says that this is not the one asked for.
     /// It is safe to print.
     pub renamed_to: Option<String>,
+    /// The receiver had this very file, and has saved nothing.
+    pub(crate) was_held: bool,
 }
+
+/// What stands in [`Receipt::renamed_to`] if the receiver has had no room to tell the name.
+pub(crate) const UNTOLD_NAME: &str = "another name";
 
 /// A summary such as `11.1 KiB in 42 s (268 B/s), saved as notes.txt`.
 impl fmt::Display for Receipt {
@@ -111,8 +123,7 @@ impl fmt::Display for Receipt {
 impl Receipt {
     /// The summary for one file of a batch, which has no time of its own.
     pub(crate) fn within_batch(&self) -> String {
-        let before =
-            if self.size > 0 && self.reused == self.size { " that had arrived before" } else { "" };
+        let before = if self.was_held { " that had arrived before" } else { "" };
         format!("{}{before}{}", size(self.size), self.saved_where())
     }
 
@@ -140,6 +151,7 @@ type SharedOutcome = Arc<Mutex<Option<Result<Receipt, TransferError>>>>;
 /// A file on its way. Clones follow the same transfer, and dropping one does not stop it.
 #[derive(Clone, Debug)]
 pub struct Transfer {
+    link: WeakLink,
     peer: Callsign,
     name: String,
     progress: watch::Receiver<Progress>,
@@ -183,6 +195,12 @@ impl Transfer {
 
     pub(crate) fn stall_watch(&self) -> StallWatch {
         self.stall_watch.clone()
+    }
+
+    /// What it is doing at this moment, and why.
+    pub(crate) fn activity(&self) -> Activity {
+        let doing = self.progress.borrow().doing;
+        self.link.upgrade().map(|link| Activity::of(&link, self.peer, doing)).unwrap_or_default()
     }
 
     /// The other station.

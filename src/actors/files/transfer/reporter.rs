@@ -4,7 +4,9 @@ use super::{FileOutcome, Milestones, Progress, Receipt, SharedOutcome, Transfer,
 use crate::{
     actors::{
         files::{options::Protocol, stall::StallWatch},
+        link::Link,
         lock, now,
+        station::activity::Doing,
     },
     codec::{ax25::callsign::Callsign, text::Printable},
     telemetry::{self, Carrier, Direction, Outcome, Presence},
@@ -24,13 +26,14 @@ use tokio_util::sync::CancellationToken;
 const WHOLE: Range<f64> = 0.0..1.0;
 
 impl Transfer {
-    /// The two ends of a new transfer, which `cancel` stops.
+    /// The two ends of a new transfer, which ends when `link` closes.
     pub(crate) fn new(
+        link: &Link,
         direction: Direction,
         peer: Callsign,
         name: &str,
-        cancel: CancellationToken,
     ) -> (Self, Reporter) {
+        let cancel = link.stop_token();
         let reporter = Reporter {
             progress: watch::Sender::default(),
             outcome: SharedOutcome::default(),
@@ -38,6 +41,7 @@ impl Transfer {
             direction,
             protocol: Protocol::Auto,
             renamed_to: None,
+            was_held: false,
             files: Arc::default(),
             span: WHOLE,
             presence: Some(Presence::session(direction)),
@@ -47,6 +51,7 @@ impl Transfer {
             stall_watch: StallWatch::new(cancel.clone()),
         };
         let transfer = Self {
+            link: link.downgrade(),
             peer,
             name: Printable(name).to_string(),
             progress: reporter.progress.subscribe(),
@@ -71,6 +76,7 @@ pub(crate) struct Reporter {
     /// Auto until it is settled.
     pub protocol: Protocol,
     pub renamed_to: Option<String>,
+    was_held: bool,
     files: Arc<Mutex<Vec<FileOutcome>>>,
     /// The shares of the whole at which the present part starts and ends.
     span: Range<f64>,
@@ -115,8 +121,26 @@ impl Reporter {
         self.presence = None;
     }
 
+    pub fn doing(&self) -> Doing {
+        self.progress.borrow().doing
+    }
+
+    pub fn set_doing(&self, doing: Doing) {
+        self.progress
+            .send_if_modified(|progress| std::mem::replace(&mut progress.doing, doing) != doing);
+    }
+
+    /// Counts so many more `bytes` of data on the air.
+    pub fn count_on_air(&self, bytes: u64) {
+        self.progress.send_if_modified(|progress| {
+            progress.on_air += bytes;
+            bytes > 0
+        });
+    }
+
     /// Shows the progress of a transfer that stands for `bytes` of this one.
     pub fn mirror(&mut self, inner: Progress, bytes: Range<u64>) {
+        self.set_doing(inner.doing);
         self.begin_part(bytes);
         self.set_resumable(inner.resumable);
         self.set_shares(
@@ -135,6 +159,7 @@ impl Reporter {
             protocol: self.protocol,
             reused,
             renamed_to: None,
+            was_held: held,
         }
     }
 
@@ -183,6 +208,12 @@ impl Reporter {
         self.set_share(share);
     }
 
+    /// Notes that the receiver has this very file already.
+    pub fn set_held(&mut self) {
+        self.was_held = true;
+        self.set_reused(1.0);
+    }
+
     pub fn succeed(&mut self, saved_as: Option<PathBuf>) {
         self.end_parts();
         self.set_share(1.0);
@@ -194,6 +225,7 @@ impl Reporter {
             protocol: self.protocol,
             reused,
             renamed_to: self.renamed_to.clone(),
+            was_held: self.was_held,
         }));
     }
 

@@ -36,7 +36,7 @@ struct Details {
     #[arg(long, value_name = "NAME", value_parser = host_name)]
     http_host: Vec<String>,
     /// How many requests may wait for the radio; further ones get status 429
-    #[arg(long, value_name = "COUNT", default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "COUNT", default_value_t = 32, value_parser = value_parser!(u16).range(1..))]
     http_queue: u16,
     /// How long one file may take, such as 90s or 10m
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = duration)]

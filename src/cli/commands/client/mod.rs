@@ -98,7 +98,7 @@ pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> 
         flags.gateway.is_wanted() && !flags.run_command.is_empty(),
         "--run-command exits at once, so --http-server-port does not go with it",
     )?;
-    flags.sharing.check(&flags.link)?;
+    flags.sharing.check(&flags.link, typed.has("receiver_port"))?;
     let no_path =
         "--sender-binary and --receiver-binary know no digipeaters, so --via does not go with them";
     refuse_if(flags.sharing.uses_external_programs() && flags.via.is_some(), no_path)?;

@@ -20,6 +20,8 @@ use std::{fs, path::Path, sync::Arc, time::Duration};
 use tokio::time::sleep;
 use tracing::info;
 
+const INTRODUCTION: &str = "You are N0CALL on a simulated channel, and nothing is really transmitted. K1ABC takes \
+    files and sends you some. W1AW-1 is a file server. KB1WX-13 is a weather station, which takes no files.";
 const BULLETIN: &str = "County net bulletin\n\nThe net meets on Tuesday at 19:30. The shelter exercise is on \
     Saturday:\n\
     bring a charged battery, and send your check-in as a file.\n";
@@ -45,15 +47,14 @@ pub(super) async fn run(address: &str, settings: Settings) -> anyhow::Result<()>
         max_age: Duration::from_secs(3600),
         tnc: "the simulator".into(),
         serves: false,
+        introduction: Some(INTRODUCTION.into()),
     };
     let work = async {
         let state = Arc::new(StateDirectory::open(&home.join("state"))?);
         let daemon = Daemon::start(station.clone(), Arc::clone(&state), settings).await?;
         daemon.receive_from(station.receive(downloads).await?);
         page::start(site, &daemon, &state)?;
-        info!(
-            "you are N0CALL; K1ABC takes files, and W1AW-1 is a file server. Nothing is really transmitted"
-        );
+        info!("{INTRODUCTION}");
         neighbours(&channel, home).await
     };
     run_on(station.link(), Life::Service, work).await

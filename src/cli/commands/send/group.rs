@@ -2,7 +2,7 @@
 
 use crate::{
     Callsign, Progress, Transfer, TransferError,
-    actors::lock,
+    actors::{lock, station::activity::Activity},
     cli::shell::{
         advice::advice,
         console::Console,
@@ -20,14 +20,16 @@ pub(super) async fn follow(console: &Console, transfers: &[Transfer]) -> Vec<boo
         _ => "files",
     };
     let what = format!("{name} to {} stations", transfers.len());
-    let member = |transfer: &Transfer| (transfer.peer(), Standing::Running(Progress::default()));
+    let member = |transfer: &Transfer| {
+        (transfer.peer(), Standing::Running(Progress::default(), Activity::default()))
+    };
     let roll = Mutex::new(Roll {
         members: transfers.iter().map(member).collect(),
         meter: Meter::new(console, Direction::Sending, &what),
     });
     let follow_one = async |(place, mut transfer)| {
         let note = |standing| lock(&roll).note(place, standing);
-        let show = |progress| note(Standing::Running(progress));
+        let show = |progress, activity| note(Standing::Running(progress, activity));
         let result = report(&mut transfer, Direction::Sending, "", advice_in_group, show).await;
         let is_delivered = result.is_ok();
         note(result.map_or_else(Standing::Failed, |_| Standing::Delivered));
@@ -42,7 +44,7 @@ fn advice_in_group(error: &TransferError, progress: Progress) -> &'static str {
 }
 
 enum Standing {
-    Running(Progress),
+    Running(Progress, Activity),
     Delivered,
     Failed(TransferError),
 }
@@ -59,12 +61,9 @@ impl Roll {
         let standings = || self.members.iter().map(|(_, standing)| standing);
         let delivered =
             standings().filter(|standing| matches!(standing, Standing::Delivered)).count();
-        match slowest(standings()) {
-            Some(progress) => self.meter.show(progress, &format!("{delivered} done; slowest: ")),
-            None if standings().any(|standing| matches!(standing, Standing::Running(_))) => {
-                self.meter.say(format!("{delivered} done; waiting for an answer"));
-            }
-            None => {}
+        if let Some((progress, activity)) = slowest(standings()) {
+            let label = if progress.has_moved() { "slowest: " } else { "" };
+            self.meter.show(progress, activity, &format!("{delivered} done; {label}"));
         }
     }
 }
@@ -75,20 +74,24 @@ impl Drop for Roll {
             match standing {
                 Standing::Delivered => info!("{station}: delivered"),
                 Standing::Failed(cause) => error!("{station}: not delivered: {cause}"),
-                Standing::Running(_) => error!("{station}: not delivered: stopped before its end"),
+                Standing::Running(..) => error!("{station}: not delivered: stopped before its end"),
             }
         }
     }
 }
 
-/// The progress of the station that lacks most. One that has not answered does not count, since an absent station
+/// The station that lacks most. One that has not answered counts only if no other is running, since an absent station
 /// would hold the bar at nothing. What a station has overheard counts as on its way, since it is asked only at the end.
-fn slowest<'a>(standings: impl Iterator<Item = &'a Standing>) -> Option<Progress> {
-    let moving = standings.filter_map(|standing| match standing {
-        Standing::Running(progress) if progress.has_moved() => Some(*progress),
+fn slowest<'a>(
+    standings: impl DoubleEndedIterator<Item = &'a Standing>,
+) -> Option<(Progress, &'a Activity)> {
+    let running = standings.rev().filter_map(|standing| match standing {
+        Standing::Running(progress, activity) => Some((*progress, activity)),
         _ => None,
     });
-    moving.max_by_key(|progress| progress.size.saturating_sub(progress.done + progress.in_flight))
+    running.max_by_key(|(progress, _)| {
+        (progress.has_moved(), progress.size.saturating_sub(progress.done + progress.in_flight))
+    })
 }
 
 #[cfg(test)]
@@ -98,13 +101,14 @@ mod tests {
     #[test]
     fn the_bar_follows_the_slowest_station_that_is_taking_data() {
         let at = |done| Progress { done, size: 1000, ..Progress::default() };
-        let [absent, slow, quick] = [0, 200, 700].map(|done| Standing::Running(at(done)));
-        assert_eq!(
-            slowest([&absent, &quick, &slow, &Standing::Delivered].into_iter()),
-            Some(at(200))
-        );
-        let overhearing = Standing::Running(Progress { in_flight: 750, ..at(0) });
-        assert_eq!(slowest([&overhearing, &quick].into_iter()), Some(at(700)));
-        assert_eq!(slowest([&absent, &Standing::Delivered].into_iter()), None);
+        let running = |progress| Standing::Running(progress, Activity::default());
+        let shown = |standings: &[&Standing]| {
+            slowest(standings.iter().copied()).map(|(progress, _)| progress)
+        };
+        let [absent, slow, quick] = [0, 200, 700].map(at).map(running);
+        assert_eq!(shown(&[&absent, &quick, &slow, &Standing::Delivered]), Some(at(200)));
+        let overhearing = running(Progress { in_flight: 750, ..at(0) });
+        assert_eq!(shown(&[&overhearing, &quick]), Some(at(700)));
+        assert_eq!(shown(&[&absent, &Standing::Delivered]), Some(at(0)));
     }
 }

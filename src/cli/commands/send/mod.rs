@@ -237,7 +237,8 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
         airtime.duty_cycle,
         &options,
-    );
+    )
+    .assuming(airtime.bitrate.is_none());
     if flags.dry_run {
         if let Some(count @ 2..) = to.as_ref().map(Vec::len) {
             info!(

@@ -105,6 +105,7 @@ impl Flags {
             max_age: self.outbox_max_age,
             tnc: server.link.endpoint()?.to_string(),
             serves,
+            introduction: None,
         };
         Ok(Plan { receiving, serving: serves.then(|| server.options()).transpose()?, settings })
     }

@@ -53,6 +53,10 @@ impl Features {
     /// The file's [`Priority`], unless that is ordinary. No answer repeats these bits.
     const URGENT: Self = Self(1 << 8);
     const BULK: Self = Self(1 << 9);
+    /// The sender of a batch reads the numbers that stand for the new names of its files.
+    pub const NUMBERS: Self = Self(1 << 10);
+    /// What any batch may use, beside repacking.
+    pub const OF_BATCH: Self = Self(Self::BATCH.0 | Self::DELTA.0 | Self::NUMBERS.0);
     /// If the receiver accepts any of these, the transfer goes on in parts.
     pub const IN_PARTS: Self =
         Self(Self::BATCH.0 | Self::DELTA.0 | Self::PREFLATE.0 | Self::LEPTON.0);

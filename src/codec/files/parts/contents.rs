@@ -108,12 +108,24 @@ impl Headers {
     }
 }
 
+/// The numbers that a receiver has added to the name of a file's top folder and to its own name, or 0 for none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Numbers {
+    pub folder: u32,
+    pub file: u32,
+}
+
+/// What the runs of numbers start with. No text in UTF-8 does.
+const NUMBERS_MARK: u8 = 0xff;
+
 /// What has become of one member.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Fate {
     Saved,
     /// Saved under another name, which is told if the answer has room.
     Renamed(Option<String>),
+    /// The same in a few bytes, for a sender that has offered [`Features::NUMBERS`].
+    Numbered(Numbers),
     /// The body did not give the file, which is wanted whole.
     Undecodable,
     Refused,
@@ -132,38 +144,90 @@ impl Fates {
     pub fn emit(&self) -> Vec<u8> {
         let code = |fate: &Fate| match fate {
             Fate::Saved => 0,
-            Fate::Renamed(_) => 1,
+            Fate::Renamed(_) | Fate::Numbered(_) => 1,
             Fate::Undecodable => 2,
             Fate::Refused => 3,
         };
         let mut wire = Vec::new();
         put_bits::<2>(&mut wire, self.fates.iter().map(code));
-        if self.fates.contains(&Fate::Refused) {
+        let has_reason = self.fates.contains(&Fate::Refused);
+        let room = (MAX_ANSWER_LEN - wire.len()) / if has_reason { 2 } else { 1 };
+        let told = self.put_numbers(&mut wire, room);
+        if has_reason {
             put_text(&mut wire, &self.reason);
             return wire;
         }
-        for fate in &self.fates {
+        for (place, fate) in self.renamed().enumerate() {
             match fate {
+                Fate::Numbered(_) if place < told => {}
                 Fate::Renamed(Some(name)) if wire.len() + name.len() < MAX_ANSWER_LEN => {
                     wire.extend(name.replace('/', "\\").bytes().chain([b'/']))
                 }
-                Fate::Renamed(_) => break,
-                _ => {}
+                _ => break,
             }
         }
         wire
+    }
+
+    fn renamed(&self) -> impl Iterator<Item = &Fate> {
+        self.fates.iter().filter(|fate| matches!(fate, Fate::Renamed(_) | Fate::Numbered(_)))
+    }
+
+    /// Writes runs of renamed files that have the same numbers, within `room` bytes, if any file is numbered. Returns
+    /// how many files the runs cover.
+    fn put_numbers(&self, wire: &mut Vec<u8>, room: usize) -> usize {
+        let numbers_of = |fate: &Fate| match fate {
+            Fate::Numbered(numbers) => *numbers,
+            _ => Numbers::default(),
+        };
+        let all: Vec<_> = self.renamed().map(numbers_of).collect();
+        if all.iter().all(|&numbers| numbers == Numbers::default()) {
+            return 0;
+        }
+        let mut runs = vec![NUMBERS_MARK];
+        let mut told = 0;
+        for run in all.chunk_by(PartialEq::eq) {
+            let before = runs.len();
+            for field in [run.len() as u64, run[0].folder.into(), run[0].file.into()] {
+                put_varint(&mut runs, field);
+            }
+            if runs.len() >= room {
+                runs.truncate(before);
+                break;
+            }
+            told += run.len();
+        }
+        wire.extend(runs.into_iter().chain([0]));
+        told
+    }
+
+    /// The numbers of each renamed file, for at most `count` of them.
+    fn take_numbers(reader: &mut Reader, count: usize) -> Option<Vec<Numbers>> {
+        let mut all = Vec::new();
+        let Some(runs) = reader.0.strip_prefix(&[NUMBERS_MARK]) else { return Some(all) };
+        reader.0 = runs;
+        while let len @ 1.. = usize::try_from(reader.varint()?).ok()? {
+            let mut number = || reader.varint()?.try_into().ok();
+            let numbers = Numbers { folder: number()?, file: number()? };
+            all.resize(all.len().checked_add(len).filter(|&len| len <= count)?, numbers);
+        }
+        Some(all)
     }
 
     /// Reads the answer to a part of `count` members.
     pub fn parse(wire: &[u8], count: usize) -> Option<Self> {
         let mut reader = Reader(wire);
         let codes = take_bits::<2>(&mut reader, count)?;
+        let mut numbers = Self::take_numbers(&mut reader, count)?.into_iter();
         let text = String::from_utf8_lossy(reader.0);
         let (reason, names) = if codes.contains(&3) { (&*text, "") } else { ("", &*text) };
         let mut names = names.split_terminator('/').map(|name| name.replace('\\', "/"));
         let fate = |code| match code {
             0 => Fate::Saved,
-            1 => Fate::Renamed(names.next()),
+            1 => match numbers.next().filter(|&numbers| numbers != Numbers::default()) {
+                Some(numbers) => Fate::Numbered(numbers),
+                None => Fate::Renamed(names.next()),
+            },
             2 => Fate::Undecodable,
             _ => Fate::Refused,
         };

@@ -70,6 +70,28 @@ fn contents_and_their_answer() {
 }
 
 #[test]
+fn numbered_names_take_a_few_bytes_beside_other_names_or_a_reason() {
+    let numbered = |file| Fate::Numbered(Numbers { folder: 1, file });
+    for (last, reason, wire) in [
+        (Fate::Renamed(Some("b".into())), "", "55 ff 020100 010102 010000 00 622f"),
+        (Fate::Refused, "no", "d5 ff 020100 010102 00 6e6f"),
+    ] {
+        let fates = Fates {
+            fates: vec![numbered(0), numbered(0), numbered(2), last],
+            reason: reason.into(),
+        };
+        let wire = unhex(wire);
+        assert_eq!((fates.emit(), Fates::parse(&wire, 4)), (wire.clone(), Some(fates)));
+    }
+    let many =
+        Fates { fates: (1..=MAX_ENTRIES as u32).map(numbered).collect(), reason: String::new() };
+    assert!(many.emit().len() <= MAX_ANSWER_LEN);
+    let read = Fates::parse(&many.emit(), MAX_ENTRIES).unwrap().fates;
+    assert!(read[..10] == many.fates[..10] && read[MAX_ENTRIES - 1] == Fate::Renamed(None));
+    assert_eq!(Fates::parse(&unhex("01 ff 020100 00"), 1), None);
+}
+
+#[test]
 fn the_longest_answers_fit_a_frame() {
     let mut needs = vec![Need::Difference(Some(OLD)); MAX_ENTRIES];
     needs[..2].copy_from_slice(&[Need::Held, Need::Refused]);

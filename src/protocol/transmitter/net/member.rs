@@ -121,7 +121,7 @@ pub(super) struct Membership {
     /// The callsign under which we have dealt with the hub.
     local: Option<Callsign>,
     /// How many were ahead of us when we were last listed, as the operator has been told.
-    ahead: Option<usize>,
+    pub ahead: Option<usize>,
     /// The hub has been heard at work with others, and whether the operator has been told that.
     is_busy: bool,
     has_said_busy: bool,

@@ -173,6 +173,11 @@ impl Net {
         self.membership(hub, now).is_some()
     }
 
+    /// How many stations were ahead of us when `hub` last listed us.
+    pub fn place_in_line(&self, hub: Callsign, now: Instant) -> Option<usize> {
+        self.membership(hub, now)?.ahead
+    }
+
     /// Whether `station`, which we want, gives turns or has lately been heard at work with another.
     pub fn is_busy(&self, station: Callsign, now: Instant) -> bool {
         let approach = self.approach.as_ref().filter(|it| it.party().peer == station);

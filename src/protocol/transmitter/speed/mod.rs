@@ -121,7 +121,7 @@ impl SpeedModel {
     }
 
     /// Whether the estimate rests on more than a guess.
-    pub(super) fn is_measured(&self) -> bool {
+    pub fn is_measured(&self) -> bool {
         self.estimate().is_some() || self.evidence().heard_byte.is_some()
     }
 

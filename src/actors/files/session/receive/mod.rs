@@ -11,6 +11,7 @@ use crate::{
         Offloaded, blocking,
         files::{options::Protocol, signing::PendingChallenge, transfer::TransferError},
         now, sleep_until,
+        station::activity::Doing,
     },
     codec::files::{
         classic::{Body, HEADER_SEQ, Header},
@@ -207,9 +208,8 @@ impl ReceiveJob {
         if self.announcement.offers_batch()
             && let Some(rules) = self.batch.clone()
         {
-            let features = offer.features.shared_with(
-                recompress::features().with(Features::BATCH, true).with(Features::DELTA, true),
-            );
+            let features =
+                offer.features.shared_with(recompress::features().with(Features::OF_BATCH, true));
             let peer = self.session.outlet.peer();
             let salt = offer.nonce;
             let intake = blocking(move || Intake::batch(peer, features, rules, salt)).await;
@@ -236,11 +236,11 @@ impl ReceiveJob {
             return self.receive_parts(offer, silence, features, intake, described).await;
         }
 
-        let reused = if existing_copy.is_some() { 1.0 } else { inventory.share() };
-        self.session.reporter.set_reused(reused);
+        self.session.reporter.set_reused(inventory.share());
         let mut machine = self.fast_receiver(&offer, silence, Features::NONE, inventory);
         machine.handle_packet(&self.announcement.packet, now());
         if existing_copy.is_some() {
+            self.session.reporter.set_held();
             partial.with(Partial::discard).await;
             machine.set_note(self.name_to_tell(existing_copy.as_deref()));
             machine.handle_held(now());
@@ -311,6 +311,7 @@ impl ReceiveJob {
         if !features.calls_for_parts() {
             let (overheard, since) = self.session.mailbox.gather(offer);
             since.into_iter().for_each(|time| self.session.reporter.count_from(time));
+            self.session.reporter.count_on_air(overheard.iter().map(Packet::data_len).sum());
             overheard.iter().for_each(|packet| receiver.handle_packet(packet, now()));
         }
         receiver
@@ -493,6 +494,8 @@ impl ReceiveJob {
         let has_heard = next.is_some();
         while let Some(heard) = next {
             machine.handle_packet(&heard.packet, heard.at);
+            self.session.reporter.set_doing(Doing::Receiving { heard: heard.at });
+            self.session.reporter.count_on_air(heard.packet.data_len());
             // An abort behind these packets must not keep them from being stored.
             next = if *machine.stage() == stage { self.session.try_recv() } else { None };
         }

@@ -203,7 +203,12 @@ impl ReceiveJob {
         reporter.set_size(listed);
         for Settled { name, size, result } in settled {
             match result {
-                Ok(Kept { path, .. }) if !parts.is_batch => single = path,
+                Ok(Kept { path, held }) if !parts.is_batch => {
+                    if held {
+                        reporter.set_held();
+                    }
+                    single = path;
+                }
                 Ok(Kept { path, held }) => reporter.note_file(
                     &name,
                     Ok(Receipt { saved_as: path, ..reporter.receipt(size, held) }),

@@ -4,7 +4,7 @@ use super::parts::{BAD_ANSWER, Candidate, Halt, PartSender};
 use crate::{
     actors::{
         Offloaded, blocking,
-        files::transfer::{Receipt, TransferError},
+        files::transfer::{Receipt, TransferError, UNTOLD_NAME},
         lock,
     },
     codec::{
@@ -323,9 +323,19 @@ impl PartSender<'_, '_> {
                 (Ok(size), Fate::Saved) => Ok(self.receipt(size, false)),
                 (Ok(size), Fate::Renamed(name)) => {
                     let renamed_to = Some(
-                        name.map_or("another name".to_owned(), |name| Printable(name).to_string()),
+                        name.map_or(UNTOLD_NAME.to_owned(), |name| Printable(name).to_string()),
                     );
                     Ok(Receipt { renamed_to, ..self.receipt(size, false) })
+                }
+                (Ok(size), Fate::Numbered(numbers)) => {
+                    let path = numbers.apply(&round.shared.batch.files[index].name);
+                    // As with a name that is told, a file that has stayed in its folder goes by its last part.
+                    let name =
+                        path.rsplit('/').next().filter(|_| numbers.folder == 0).unwrap_or(&path);
+                    Ok(Receipt {
+                        renamed_to: Some(Printable(name).to_string()),
+                        ..self.receipt(size, false)
+                    })
                 }
                 (_, Fate::Refused) => Err(TransferError::Refused(reason.clone())),
                 (_, Fate::Undecodable) if attempt == Attempt::Whole => Err(BAD_ANSWER),

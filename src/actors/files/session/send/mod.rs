@@ -21,7 +21,7 @@ use crate::{
             transfer::{Milestones, Transfer, TransferError},
         },
         now,
-        station::{Station, outlet::Outlet, routes::Side},
+        station::{Station, activity::Doing, outlet::Outlet, routes::Side},
     },
     codec::{
         ax25::callsign::Callsign,
@@ -93,7 +93,7 @@ pub(crate) fn start(
     let rest = link.port().limits.duty_cycle.map(longest_rest).unwrap_or_default();
     let options =
         &SendOptions { leads_batch: batch.is_some(), ..options.with_timeout_for_rests(rest) };
-    let (transfer, reporter) = Transfer::new(Direction::Sent, to, file.name(), link.stop_token());
+    let (transfer, reporter) = Transfer::new(link, Direction::Sent, to, file.name());
     let outlet = Outlet::new(station, to, options.via.clone());
     let mut terms = outlet.terms(id, options.patience());
     terms.nonce = options.group.as_ref().and_then(|role| role.nonce).unwrap_or(terms.nonce);
@@ -134,6 +134,7 @@ async fn run(
             None => session.unless_ended(prepare).await?,
         };
         session.reporter.set_size(prepared.size);
+        session.reporter.set_doing(Doing::Following);
         if let Some(group) = &options.group {
             session.unless_ended(group.await_start(&prepared).map(Ok)).await?;
         }
@@ -249,7 +250,10 @@ impl SendJob<'_> {
         if may_skip_announcement && self.recall_path().is_some() {
             self.await_predecessor().await?;
         }
-        let mut remembered_path = self.recall_path().or_else(|| self.path_in_net(prepared));
+        // Version 1 carries no batch, and may have been spoken only because an earlier offer was too long for version 2.
+        let suits = |path: &Path| self.batch.is_none() || path.version() == Version::Two;
+        let mut remembered_path =
+            self.recall_path().filter(suits).or_else(|| self.path_in_net(prepared));
         let mut trip = None;
         let known = remembered_path
             .as_ref()
@@ -328,6 +332,7 @@ impl SendJob<'_> {
     /// and the station reads none.
     async fn settle_pieces(&mut self, prepared: &PreparedFile) -> Result<bool, TransferError> {
         let Session { outlet, mailbox, reporter } = &mut *self.driver.session;
+        reporter.set_doing(Doing::Calling);
         let paclen = self.options.paclen;
         outlet.link.port().keep_to(outlet.peer(), paclen);
         let Some(offered) = &prepared.fast else { return Ok(false) };
@@ -344,7 +349,9 @@ impl SendJob<'_> {
         }
         let asked = reporter
             .cancel
-            .run_until_cancelled(pieces::ask(outlet, mailbox, self.terms.patience))
+            .run_until_cancelled(pieces::ask(outlet, mailbox, self.terms.patience, |it| {
+                reporter.set_doing(it)
+            }))
             .await;
         match asked.ok_or(TransferError::Cancelled)? {
             Ok(()) => Ok(true),
@@ -408,6 +415,7 @@ impl SendJob<'_> {
         remembered_path: Option<&Path>,
     ) -> Result<Opened, TransferError> {
         self.driver.session.outlet.framing = Framing::Plain;
+        self.driver.session.reporter.set_doing(Doing::Calling);
         let wait = remembered_path
             .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
         let mut opening = Opening::new(self.terms, tries, wait, now());
@@ -441,6 +449,7 @@ impl SendJob<'_> {
         self.station.paths().remember(&envelope, &path);
         self.driver.session.reporter.protocol = Protocol::Fast;
         self.driver.session.reporter.set_resumable(true);
+        self.driver.session.reporter.set_doing(Doing::Sending);
         let (ending, path) = if features.calls_for_parts() {
             let old_copy = answer.and_then(|answer| answer.report?.old_copy);
             PartSender::new(self, offered, path, features, may_fall_back).run(old_copy).await
@@ -475,6 +484,7 @@ impl SendJob<'_> {
         self.driver.session.reporter.protocol = Protocol::Classic;
         self.driver.session.reporter.set_resumable(false);
         self.await_predecessor().await?;
+        self.driver.session.reporter.set_doing(Doing::Sending);
         let speed = self.station.link().port().speed();
         let mut sender = classic::Sender::new(self.terms, packets, trip, &speed, now());
         self.driver.drive(&mut sender, &mut self.file).await
@@ -484,7 +494,7 @@ impl SendJob<'_> {
         let Session { outlet, reporter, .. } = &mut *self.driver.session;
         reporter.protocol = Protocol::Fast;
         if held {
-            reporter.set_reused(1.0);
+            reporter.set_held();
         }
         if !self.file.note.is_empty() {
             reporter.renamed_to = Some(Printable(&self.file.note).to_string());
@@ -502,6 +512,7 @@ impl SendJob<'_> {
         let runs = fast::broadcast_runs(offered, how.redundancy);
         self.file.payload.with(|payload| payload.spool(runs)).await?;
         self.driver.session.mailbox.become_side(Side::Broadcasting);
+        self.driver.session.reporter.set_doing(Doing::Sending);
         let bitrate = how.bitrate.or(self.terms.bitrate);
         let link = self.station.link();
         let cancel = self.driver.session.reporter.cancel.clone();
@@ -530,6 +541,7 @@ impl SendJob<'_> {
         if self.predecessor.is_cancelled() {
             return Ok(());
         }
+        self.driver.session.reporter.set_doing(Doing::Following);
         self.driver.session.unless_ended(self.predecessor.cancelled().map(Ok)).await
     }
 

@@ -9,6 +9,7 @@ use crate::{
             transfer::TransferError,
         },
         now,
+        station::activity::Doing,
     },
     codec::{
         files::{
@@ -141,6 +142,7 @@ impl<'a, 'b> PartSender<'a, 'b> {
             match fates.into_iter().next() {
                 Some(Fate::Saved) => return Ok(Bytes::new()),
                 Some(Fate::Renamed(name)) => return Ok(name.unwrap_or_default().into()),
+                Some(Fate::Numbered(numbers)) => return Ok(numbers.apply(&offer.name).into()),
                 Some(Fate::Undecodable) => {
                     info!("the receiver could not rebuild {}; sending it whole", offer.name)
                 }
@@ -305,6 +307,10 @@ impl<'a, 'b> PartSender<'a, 'b> {
         offered.opening = Some(self.opening.offer.clone());
         driver.session.mailbox.expect_part(content.nonce);
         driver.session.reporter.begin_part(bytes);
+        driver.session.reporter.set_doing(match kind {
+            PartKind::Manifest | PartKind::Blocks => Doing::Comparing,
+            PartKind::Offered | PartKind::Contents => Doing::Sending,
+        });
 
         let may_fall_back = std::mem::take(&mut self.may_fall_back);
         let mut sender = fast::Sender::new(offered, self.path.clone(), None, may_fall_back, now());

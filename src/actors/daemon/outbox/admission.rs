@@ -1,0 +1,168 @@
+//! Taking an entry into the outbox: within its limits, safe on the disk, and only once for a repeated request.
+
+use super::Outbox;
+use crate::{
+    actors::{
+        Offloaded, blocking,
+        daemon::{
+            DaemonError,
+            drafts::{NO_DRAFT, flaw},
+        },
+        lock,
+    },
+    codec::text::hex,
+    store::{
+        blob::Identity,
+        path::RemotePath,
+        state::{
+            Content,
+            entry::{Address, Entry, KeyedRequest},
+            outbox::Draft,
+        },
+    },
+};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use std::{collections::VecDeque, io, sync::Arc};
+
+/// What the outbox may hold. A file counts once for each of its stations, since each has its own mark.
+const MAX_ENTRIES: usize = 500;
+const MAX_FILES: usize = 20_000;
+/// The keys of so many requests are remembered, which is more than a full outbox has.
+const MAX_KEYS: usize = 1000;
+/// A fingerprint only tells a client's requests apart, for which so many bytes are plenty.
+const FINGERPRINT_LEN: usize = 8;
+
+/// What is to become an entry.
+pub(in crate::actors::daemon) struct Order {
+    /// `None` if the draft has gone, as it has once it is queued.
+    pub draft: Option<Offloaded<Draft>>,
+    pub shrink: Option<u64>,
+    pub address: Address,
+    /// What the client calls this request. One that is repeated under the same key queues nothing more.
+    pub key: Option<String>,
+}
+
+/// The latest requests that had a key, with the IDs of their entries.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Keys(VecDeque<(u64, KeyedRequest)>);
+
+impl Content for Keys {}
+
+impl Keys {
+    fn find(&self, key: &str) -> Option<(u64, KeyedRequest)> {
+        self.0.iter().find(|(_, request)| request.key == key).cloned()
+    }
+
+    pub fn add(&mut self, id: u64, request: &KeyedRequest) {
+        if self.find(&request.key).is_none() {
+            self.0.push_back((id, request.clone()));
+            self.0.drain(..self.0.len().saturating_sub(MAX_KEYS));
+        }
+    }
+}
+
+impl Outbox {
+    /// Queues a download, unless the same is queued already, which is then tried at once.
+    pub async fn fetch(
+        self: &Arc<Self>,
+        address: Address,
+        key: Option<String>,
+    ) -> Result<u64, DaemonError> {
+        address.to.iter().try_for_each(|&server| self.servers.check_can_ask(server))?;
+        let spool = self.spool.clone();
+        let draft = Some(Offloaded::new(blocking(move || spool.draft()).await?));
+        self.admit(Order { draft, shrink: None, address, key }).await
+    }
+
+    /// Returns the ID of the entry, which by then is safe on the disk.
+    pub(in crate::actors::daemon) async fn admit(
+        self: &Arc<Self>,
+        mut order: Order,
+    ) -> Result<u64, DaemonError> {
+        if let Some(directory) = &mut order.address.handling.directory {
+            let path = RemotePath::parse_directory(directory.trim_start_matches('/'))
+                .map_err(|_| DaemonError::Invalid("no server has such a directory".into()))?;
+            *directory = path.map(|path| path.to_string()).unwrap_or_default();
+        }
+        self.servers.check_address(&order.address)?;
+        // The task goes on if the caller leaves, since what is on the disk must also be in the queue.
+        let outbox = Arc::clone(self);
+        tokio::spawn(async move { outbox.admit_alone(order).await })
+            .await
+            .map_err(io::Error::other)?
+    }
+
+    /// Orders take turns, so that each sees the size and the keys that those before it have left.
+    async fn admit_alone(self: &Arc<Self>, order: Order) -> Result<u64, DaemonError> {
+        let _alone = self.admitting.lock().await;
+        let Order { draft, shrink, address, key } = order;
+        let files = match draft.as_ref().filter(|_| key.is_some()) {
+            Some(draft) => Some(draft.with(fingerprint_of_files).await?),
+            None => None,
+        };
+        let delivery = fingerprint_of_delivery(&address, shrink);
+        if let Some((id, earlier)) =
+            key.as_ref().and_then(|key| self.keys.read(|keys| keys.find(key)))
+        {
+            let is_same =
+                earlier.delivery == delivery && files.is_none_or(|files| files == earlier.files);
+            return is_same.then_some(id).ok_or(DaemonError::KeyReused);
+        }
+        if let Some(id) = self.same_fetch(&address) {
+            return self.retry(id).await.map(|()| id);
+        }
+        let request = key.zip(files).map(|(key, files)| KeyedRequest { key, delivery, files });
+        let (id, queued, spool) = (self.ids.next(), self.size(), self.spool.clone());
+        let commit = move |draft: &mut Draft| {
+            let files = draft.len() * address.to.len();
+            if draft.is_queued() {
+                return Err(NO_DRAFT);
+            } else if files == 0 && address.handling.fetch.is_none() {
+                return Err(DaemonError::Invalid("there is no file to send".into()));
+            } else if files > MAX_FILES {
+                return Err(DaemonError::TooLarge(format!(
+                    "the outbox holds {MAX_FILES} files, and each counts once for each station"
+                )));
+            } else if queued.entries >= MAX_ENTRIES || queued.files + files > MAX_FILES {
+                return Err(DaemonError::Busy(
+                    "the outbox is full; remove something from it".into(),
+                ));
+            } else if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) {
+                return Err(DaemonError::Invalid(error));
+            }
+            Ok(spool.commit(id, draft, shrink, Entry { request, ..Entry::new(address) })?)
+        };
+        self.add(id, draft.ok_or(NO_DRAFT)?.with(commit).await?);
+        self.keys.save().await;
+        Ok(id)
+    }
+
+    fn same_fetch(&self, Address { to, handling }: &Address) -> Option<u64> {
+        let is_same = |entry: &Entry| {
+            entry.handling == *handling && entry.recipients.iter().map(|it| &it.callsign).eq(to)
+        };
+        handling.fetch.as_ref()?;
+        lock(&self.queue)
+            .entries
+            .iter()
+            .find(|(_, queued)| is_same(&queued.entry))
+            .map(|(&id, _)| id)
+    }
+}
+
+fn fingerprint_of_delivery(Address { to, handling }: &Address, shrink: Option<u64>) -> String {
+    let to: Vec<_> = to.iter().map(ToString::to_string).collect();
+    let text = serde_json::to_vec(&(to, handling, shrink)).unwrap_or_default();
+    hex(&Sha256::digest(text)[..FINGERPRINT_LEN])
+}
+
+/// This blocks.
+fn fingerprint_of_files(draft: &mut Draft) -> io::Result<String> {
+    let mut digest = Sha256::new();
+    for file in draft.batch(None).files {
+        digest.update(&file.name);
+        digest.update(Identity::of(file.open()?.0, false)?.md5);
+    }
+    Ok(hex(&digest.finalize()[..FINGERPRINT_LEN]))
+}
