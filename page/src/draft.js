@@ -1,10 +1,11 @@
 // The files that the operator has chosen, and their copy at the station, which works out the air time.
 
-import { json, NOT_FOUND, Refusal, request, url } from "./api.js";
+import { json, NOT_FOUND, Refusal, request, Unanswered, url } from "./api.js";
 import { size } from "./format.js";
-import { changed, live } from "./state.js";
+import { changed, live, messageOf } from "./state.js";
 
-/** @import { Estimate, Query } from "./api.js" */
+/** @import { Query } from "./api.js" */
+/** @import { Estimate } from "./types.js" */
 /** @typedef {[path: string, file: File]} Chosen */
 
 export class Draft {
@@ -14,6 +15,13 @@ export class Draft {
   id = null;
   /** @type {Estimate | null} */
   estimate = null;
+  /** Why there is no estimate. */
+  problem = "";
+  /**
+   * The latest request to queue the files, unless its outcome is known. Repeating it under its key is harmless.
+   * @type {{ key: string, delivery: string, files: Map<string, File> } | null}
+   */
+  doubtful = null;
   /** How many hidden files and folders were passed over. */
   hidden = 0;
   /** How many steps are waiting or under way. */
@@ -27,36 +35,77 @@ export class Draft {
    * Returns why some were not taken, if so.
    * @param {Chosen[]} chosen
    */
-  add(chosen) {
+  async add(chosen) {
     const limit = live.station?.max_file_size ?? Number.POSITIVE_INFINITY;
     const visible = chosen.filter(([path]) => !(path.includes("/") && /(^|\/)\./.test(path)));
     this.hidden += chosen.length - visible.length;
-    for (const [path, file] of visible) if (file.size <= limit) this.files.set(path, file);
+    const earlier = new Map(this.files);
+    for (const [path, file] of visible.filter(([, { size: bytes }]) => bytes <= limit)) {
+      this.estimate = null;
+      await this.place(path, file, earlier);
+    }
     const tooLarge = visible.filter(([, file]) => file.size > limit).map(([path]) => path);
     return tooLarge.length > 0 && `left out, as over this station's limit of ${size(limit)}: ${tooLarge.join(", ")}`;
   }
 
   /**
-   * Brings the station's copy and the estimate up to date.
+   * Another file of the same name gets a number, since a phone gives every photo the same. One that was chosen
+   * `earlier` is replaced only by itself, as it is now.
+   * @param {string} path
+   * @param {File} file
+   * @param {Map<string, File>} earlier
+   */
+  async place(path, file, earlier) {
+    for (let number = 0; ; number++) {
+      const name = number === 0 ? path : path.replace(/(\.[^./]*)?$/, `_${number}$1`);
+      const old = earlier.get(name);
+      const isSame = old && (!(await isUnchanged(old)) || (await isEqual(old, file)));
+      if (isSame) earlier.delete(name);
+      if (isSame || !this.files.has(name)) return this.files.set(name, file);
+    }
+  }
+
+  /** @param {string[]} paths */
+  remove(paths) {
+    for (const path of paths) this.files.delete(path);
+    this.estimate = null;
+  }
+
+  /**
+   * Brings the station's copy and the estimate up to date, or else notes the problem.
    * @param {Query} packing
    */
-  refresh(packing) {
-    return this.withCopy(async (id) => {
-      if (id === null) return;
-      this.estimate = await json("GET", url(["drafts", id], packing)).catch((error) => {
-        this.estimate = null;
-        throw error;
+  async refresh(packing) {
+    try {
+      await this.withCopy(async (id) => {
+        this.estimate = id === null ? null : await json("GET", url(["drafts", id], packing));
       });
-    });
+      this.problem = "";
+    } catch (error) {
+      this.estimate = null;
+      this.problem = error instanceof Unanswered ? "the station has not answered" : messageOf(error);
+    }
+    changed();
   }
 
   /** @param {Query} delivery */
   queue(delivery) {
     return this.withCopy(async (id) => {
       if (id === null) return;
-      await request("POST", url(["drafts", id, "queue"], delivery));
-      for (const path of this.uploaded.keys()) this.files.delete(path);
+      const files = new Map(this.uploaded);
+      const attempt = { key: newKey(), delivery: JSON.stringify(delivery), files };
+      const { doubtful } = this;
+      const isRepeat = doubtful?.delivery === attempt.delivery && isSameChoice(doubtful.files, files);
+      if (!isRepeat) for (const chosen of files) await checkUnchanged(...chosen);
+      this.doubtful = isRepeat ? doubtful : attempt;
+      const headers = { "idempotency-key": this.doubtful.key };
+      await request("POST", url(["drafts", id, "queue"], delivery), { headers }).catch((error) => {
+        if (error instanceof Refusal) this.doubtful = null;
+        throw error;
+      });
+      for (const [path, file] of files) if (this.files.get(path) === file) this.files.delete(path);
       this.hidden = 0;
+      this.doubtful = null;
       this.forgetCopy();
     });
   }
@@ -101,12 +150,61 @@ export class Draft {
       this.estimate = null;
       this.id ??= /** @type {number} */ ((await json("POST", url(["drafts"]))).id);
       const modified = Math.max(0, Math.floor(file.lastModified / 1000));
-      await request("PUT", url(["drafts", this.id, "files", path], { modified }), { body: file });
+      await request("PUT", url(["drafts", this.id, "files", path], { modified }), { body: file }).catch(
+        async (error) => {
+          await checkUnchanged(path, file);
+          throw error;
+        },
+      );
       this.uploaded.set(path, file);
       changed();
     }
     return this.id;
   }
+}
+
+/**
+ * A browser reads no more of a file once that has changed on the disk.
+ * @param {File} file
+ */
+function isUnchanged(file) {
+  return (file.size > 0 ? file.slice(-1) : file).arrayBuffer().then(
+    () => true,
+    () => false,
+  );
+}
+
+/**
+ * @param {string} path
+ * @param {File} file
+ */
+async function checkUnchanged(path, file) {
+  if (await isUnchanged(file)) return;
+  throw new Error(`the file ${path} has changed or gone since you chose it; choose it again, or remove it`);
+}
+
+/**
+ * @param {File} one
+ * @param {File} other
+ */
+async function isEqual(one, other) {
+  if (one.size !== other.size) return false;
+  const bytes = async (/** @type {File} */ file) => new Uint8Array(await file.arrayBuffer());
+  const theirs = await bytes(other);
+  return (await bytes(one)).every((byte, place) => byte === theirs[place]);
+}
+
+/**
+ * @param {Map<string, File>} one
+ * @param {Map<string, File>} other
+ */
+function isSameChoice(one, other) {
+  return one.size === other.size && [...one].every(([path, file]) => other.get(path) === file);
+}
+
+/** A page that comes over plain HTTP may not use `crypto.randomUUID`. */
+function newKey() {
+  return crypto.getRandomValues(new Uint32Array(4)).join("-");
 }
 
 /**

@@ -1,6 +1,6 @@
 // Numbers and times, as people say them.
 
-import { now } from "./state.js";
+import { live, now } from "./state.js";
 
 /** @param {number} bytes */
 export function size(bytes) {
@@ -57,4 +57,19 @@ export function sentence(clause) {
  */
 export function facts(...candidates) {
   return candidates.filter(Boolean).join(" · ");
+}
+
+/** @param {{ direction: import("./types.js").Direction, peer: string }} transfer */
+export function peerOf({ direction, peer }) {
+  return `${direction === "sent" ? "To" : "From"} ${peer}`;
+}
+
+/** @param {string} path */
+export function lastPart(path) {
+  return path.split(/[/\\]/).pop() ?? "";
+}
+
+/** The channel's speed, and how it is known. */
+export function speed() {
+  return `${live.station?.bitrate} bit/s, ${live.station?.bitrate_basis}`;
 }

@@ -2,13 +2,15 @@
 
 import { request, url } from "./api.js";
 import * as channel from "./channel.js";
+import { connect } from "./contact.js";
 import { h, render } from "./dom.js";
 import { sentence } from "./format.js";
 import * as inbox from "./inbox.js";
-import { button, card, field, form, icon } from "./parts.js";
+import { banner, button, card, field, form, icon } from "./parts.js";
 import * as remote from "./remote.js";
 import * as send from "./send.js";
-import { changed, connect, live, page, start } from "./state.js";
+import { act, changed, complaint, dismiss, drawWith, live, page } from "./state.js";
+import { stopBanner, stopButton } from "./stop.js";
 import * as transfers from "./transfers.js";
 
 /** Ages and the plot move on even while nothing happens. */
@@ -58,45 +60,40 @@ function condition() {
   if (!live.station) return ["plain", "Connecting"];
   if (live.station.is_stopped) return ["caution", "Stopped"];
   if (!live.station.is_connected) return ["bad", "No TNC"];
-  return ["good", live.transfers.length > 0 ? "Working" : "Listening"];
+  return transfers.condition();
 }
 
 /** @param {string} current */
 function tabs(current) {
-  const open = live.transfers.length + live.outbox.filter(({ state }) => state !== "sending").length;
+  /** @type {Record<string, number>} */
+  const counts = { transfers: transfers.unfinished(), inbox: inbox.unread() };
   const links = TABS.map(({ name, label }) =>
     h(
       "a",
       { href: `#${name}`, "aria-current": name === current && "page" },
       icon(name),
       h("span", {}, label),
-      name === "transfers" && open > 0 && h("span.count", {}, String(open)),
+      Boolean(counts[name]) && h("span.count", {}, String(counts[name])),
     ),
   );
   return h("nav.tabs", { "aria-label": "Views" }, links);
 }
 
-/** Resuming is elsewhere, so that a second press in haste cannot undo the first. */
-function stopButton() {
-  const stop = () => request("POST", url(["stop"]));
-  return button([icon("stop"), "Stop"], stop, { class: "stop", "aria-label": "Stop all transmitting" });
-}
-
 function banners() {
   const station = page.contact === "connected" ? live.station : null;
-  /** @type {(tone: string, text: string, action?: import("./dom.js").Child) => import("./dom.js").Child} */
-  const banner = (tone, text, action) => h(`div.banner.${tone}`, { key: text }, h("p", {}, text), action);
   const resume = button([icon("play"), "Resume"], () => request("POST", url(["resume"])));
-  // Every action clears the complaint, and this one does no more.
-  const dismiss = button(icon("cross"), () => {}, { class: "quiet", "aria-label": "Dismiss" });
+  const close = button(icon("cross"), dismiss, { class: "quiet", "aria-label": "Dismiss" });
+  const obstacle = page.obstacle && `${sentence(page.obstacle)} `;
+  const failure = complaint();
   return [
+    stopBanner(),
     page.contact === "lost" &&
-      banner("bad", "Contact with the station is lost, and it may still be transmitting. Trying again…"),
+      banner("bad", `Contact with the station is lost, and it may still be transmitting. ${obstacle}Trying again…`),
     station?.is_stopped &&
       banner("caution", "Transmitting is stopped. The TNC may finish what it already holds.", resume),
     station?.is_connected === false && banner("bad", `The TNC at ${station.tnc} does not answer. Trying again…`),
     station?.storage_problem && banner("bad", sentence(station.storage_problem)),
-    page.complaint && banner("bad", sentence(page.complaint), dismiss),
+    failure && banner("bad", sentence(failure), close),
   ];
 }
 
@@ -118,10 +115,8 @@ function takeToken() {
 
 window.addEventListener("hashchange", () => {
   const token = takeToken();
-  if (token) connect(token);
-  page.complaint = "";
+  act(() => token && connect(token));
   scrollTo(0, 0);
-  changed();
 });
 // Anywhere on the page, since a browser would leave it for a file that just misses the box.
 window.addEventListener("dragover", (event) => event.preventDefault());
@@ -131,6 +126,5 @@ window.addEventListener("drop", (event) => {
   send.takeDrop(event.dataTransfer);
 });
 setInterval(changed, TICK_MS);
-start(draw);
-connect(takeToken());
-changed();
+drawWith(draw);
+act(() => connect(takeToken()));

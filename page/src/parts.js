@@ -1,6 +1,7 @@
 // The pieces that the views are built from.
 
 import { h } from "./dom.js";
+import { sentence } from "./format.js";
 import { act, changed, live } from "./state.js";
 
 /** @import { Child, Children, Properties } from "./dom.js" */
@@ -23,6 +24,11 @@ const ICONS = {
   stop: "M6 6h12v12H6z",
   play: "M7 5l12 7-12 7z",
 };
+
+/** Longer than the gap within a double tap, or an impatient second tap. */
+const STEADY_MS = 800;
+/** Until then, a list may have moved under the finger. */
+let steadyAt = 0;
 
 const CAPITALS = { class: "capitals", autocapitalize: "characters" };
 
@@ -61,16 +67,50 @@ export function button(label, action, properties = {}) {
 }
 
 /**
- * One item of a list. Its name is isolated, so that right-to-left text in it cannot reorder the rest.
- * @param {{ key: string | number, symbol: Icon, tone?: string, name: Child, detail?: Child, actions?: Child,
- *   below?: Child }} item
+ * A button whose action changes the list that it is in. All such buttons then rest for a moment, since a second tap
+ * would hit whichever has taken its place.
+ * @param {Child} label
+ * @param {() => unknown} action
+ * @param {Properties} properties
  */
-export function row({ key, symbol, tone = "plain", name, detail, actions, below }) {
+export function rowButton(label, action, properties = {}) {
+  const rest = () => {
+    steadyAt = Date.now() + STEADY_MS;
+    setTimeout(changed, STEADY_MS);
+  };
+  const onclick = () => {
+    if (Date.now() < steadyAt) return;
+    rest();
+    act(action).then(rest);
+  };
+  return button(label, action, { onclick, "aria-disabled": Date.now() < steadyAt && "true", ...properties });
+}
+
+/**
+ * @param {string} tone
+ * @param {string} text
+ * @param {Child} [action]
+ */
+export function banner(tone, text, action) {
+  return h(`div.banner.${tone}`, { key: text }, h("p", {}, text), action);
+}
+
+/** @param {string | null} error */
+export function reason(error) {
+  return error && h("p.reason", {}, sentence(error));
+}
+
+/**
+ * One item of a list. Its name is isolated, so that right-to-left text in it cannot reorder the rest.
+ * @param {{ key: string | number, symbol: Icon, tone?: string, name: Child, tag?: Child, detail?: Child,
+ *   actions?: Child, below?: Child }} item
+ */
+export function row({ key, symbol, tone = "plain", name, tag, detail, actions, below }) {
   return h(
     "li.row",
     { key },
     h(`span.badge.${tone}`, {}, icon(symbol)),
-    h("div.words", {}, h("bdi.name", {}, name), detail && h("div.detail", {}, detail)),
+    h("div.words", {}, h("bdi.name", {}, name), tag && h("span.tag", {}, tag), detail && h("div.detail", {}, detail)),
     h("div.actions", {}, actions),
     below && h("div.below", {}, below),
   );
@@ -99,7 +139,7 @@ export function field(label, form, name, properties = {}) {
  * The boxes for a callsign and a path, and a button for each station that has been heard lately.
  * @param {string} label
  * @param {{ callsign: string, via: string }} form
- * @param {(station: import("./api.js").Heard) => boolean} suits
+ * @param {(station: import("./types.js").Heard) => boolean} suits
  * @param {{ onChoice?: () => unknown, takesSeveral?: boolean }} options With several, a button adds or removes one.
  */
 export function stationPicker(label, form, suits, { onChoice = () => {}, takesSeveral = false } = {}) {
@@ -133,10 +173,10 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
 
 /**
  * @param {{ via: string }} form
- * @param {() => unknown} onChoice
+ * @param {() => unknown} onChoice It must move nothing on the page, since the click that leaves the box causes it.
  */
 export function viaField(form, onChoice) {
-  return field("Via", form, "via", { ...CAPITALS, placeholder: "Direct", onchange: () => act(onChoice) });
+  return field("Via", form, "via", { ...CAPITALS, placeholder: "Direct", onchange: () => void onChoice() });
 }
 
 /** @param {{ callsign: string }} form */
@@ -176,7 +216,10 @@ export function form(action, ...content) {
 /** A long list shows its start, and more on request. */
 export class Pager {
   static STEP = 30;
-  shown = Pager.STEP;
+
+  constructor(first = Pager.STEP) {
+    this.shown = first;
+  }
 
   /**
    * @template Item

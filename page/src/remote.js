@@ -2,13 +2,13 @@
 
 import { json, request, url } from "./api.js";
 import { h } from "./dom.js";
-import { ago, count, facts, sentence, size } from "./format.js";
-import { button, callsignOf, card, empty, form, Pager, row, stationPicker } from "./parts.js";
+import { ago, count, facts, size } from "./format.js";
+import { button, callsignOf, card, empty, form, Pager, reason, row, rowButton, stationPicker } from "./parts.js";
 import { sendTo } from "./send.js";
 import { act, live } from "./state.js";
-import { activeRow } from "./transfers.js";
+import { activeRow, outboxRow } from "./transfers.js";
 
-/** @import { Listing, Row, Server } from "./api.js" */
+/** @import { Listing, Row, Server } from "./types.js" */
 
 const choices = { callsign: "", via: "" };
 const pager = new Pager();
@@ -24,11 +24,16 @@ export function view() {
   const server = live.servers.find((known) => known.callsign === callsign);
   if (server?.listed) load(server);
   const transfers = live.transfers.filter(({ peer }) => peer === callsign);
+  const fetches = live.outbox.filter((entry) => entry.fetch && entry.to === callsign && entry.state !== "sending");
   const ask = () => request("POST", url(["servers", callsign, "list"], { via: choices.via }));
   const picker = stationPicker("Server", choices, (heard) => heard.is_file_server);
   const nothing = empty("remote", "Choose a file server, and ask it for its listing.");
   return [
-    card("File server", form(ask, picker, status(server)), h("ul", {}, transfers.map(activeRow))),
+    card(
+      "File server",
+      form(ask, picker, status(server)),
+      h("ul", {}, transfers.map(activeRow), fetches.map(outboxRow)),
+    ),
     card("Files", server?.listed && listing?.callsign === callsign ? files(listing) : nothing),
   ];
 }
@@ -53,7 +58,7 @@ function status(server) {
   return h(
     "div.summary",
     {},
-    h("div.detail", { role: "status" }, age, server?.error && h("p.reason", {}, sentence(server.error))),
+    h("div.detail", { role: "status" }, age, server?.error && reason(`asked ${ago(server.asked)}: ${server.error}`)),
     h("button.primary", { disabled: server?.is_asking }, server?.listed ? "Ask again" : "Ask for listing"),
   );
 }
@@ -107,10 +112,25 @@ function childrenOf(entries) {
 function entryRow({ callsign, entries }, { path, modified, size: bytes }) {
   const name = path.slice(folder.length).replace(/\/$/, "");
   const fetchIt = () => request("POST", url(["servers", callsign, "fetch"], { path, via: choices.via }));
-  const actions = button("Fetch", fetchIt, { "aria-label": `Fetch ${name}` });
-  if (bytes !== null) return row({ key: path, symbol: "file", name, detail: facts(size(bytes), modified), actions });
+  const actions = rowButton("Fetch", fetchIt, { "aria-label": `Fetch ${name}` });
+  const news = newsOf(callsign, path);
+  if (bytes !== null)
+    return row({ key: path, symbol: "file", name, detail: facts(size(bytes), modified, news), actions });
   const inside = entries.filter((entry) => entry.size !== null && entry.path.startsWith(path));
   const detail = facts(count(inside.length, "file"), size(inside.reduce((sum, entry) => sum + (entry.size ?? 0), 0)));
   const link = button(name, () => open(path), { class: "link" });
-  return row({ key: path, symbol: "folder", tone: "good", name: link, detail, actions });
+  return row({ key: path, symbol: "folder", tone: "good", name: link, detail: facts(detail, news), actions });
+}
+
+/**
+ * How the latest fetch of `path` stands.
+ * @param {string} server
+ * @param {string} path
+ */
+function newsOf(server, path) {
+  const entry = live.outbox.find(({ to, fetch }) => to === server && fetch === path);
+  if (entry) return entry.detail;
+  const fetched = live.history.filter((past) => past.outbox_id && past.direction === "received");
+  const latest = fetched.filter(({ peer, name }) => peer === server && name === path).pop();
+  return latest?.outcome === "delivered" && `Fetched to the inbox ${ago(latest.ended)}`;
 }

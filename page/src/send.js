@@ -3,11 +3,24 @@
 import { url } from "./api.js";
 import { h } from "./dom.js";
 import { Draft, filesOf } from "./draft.js";
-import { count, duration, facts, sentence, size } from "./format.js";
-import { button, callsignsOf, card, field, form, icon, Pager, row, stationPicker, viaField } from "./parts.js";
+import { count, duration, facts, sentence, size, speed } from "./format.js";
+import {
+  button,
+  callsignsOf,
+  card,
+  field,
+  form,
+  icon,
+  Pager,
+  reason,
+  row,
+  rowButton,
+  stationPicker,
+  viaField,
+} from "./parts.js";
 import { act, live } from "./state.js";
 
-/** @import { DraftFile, Priority } from "./api.js" */
+/** @import { FileEstimate, Priority } from "./types.js" */
 /** @import { Chosen } from "./draft.js" */
 
 /** From a quarter of an hour down to a minute and a half at 1200 bit/s. */
@@ -22,8 +35,12 @@ const PRIORITIES = [
 /** What a broadcast is addressed to: the amateur's call to all stations. */
 const BROADCAST_LABEL = "QST";
 
+/** What the demo offers to someone who has no file at hand. */
+const SAMPLE = "Shelter North is open.\nWe have 42 people, water for three days, and a generator.\n";
+
 const draft = new Draft();
 const pager = new Pager();
+let isQueueing = false;
 const choices = {
   callsign: "",
   via: "",
@@ -53,7 +70,7 @@ export function takeDrop(dropped) {
 
 /** @param {Chosen[]} chosen */
 async function add(chosen) {
-  const complaint = draft.add(chosen);
+  const complaint = await draft.add(chosen);
   await refresh();
   if (complaint) throw new Error(complaint);
 }
@@ -66,7 +83,10 @@ async function send() {
   const { via, shrink, broadcast, priority } = choices;
   const to = broadcast ? BROADCAST_LABEL : callsignsOf(choices).join(",");
   const directory = choices.directory === null ? null : `/${choices.directory}`;
-  await draft.queue({ to, via, shrink, directory, broadcast, priority });
+  isQueueing = true;
+  await draft.queue({ to, via, shrink, directory, broadcast, priority }).finally(() => {
+    isQueueing = false;
+  });
   Object.assign(choices, { shrink: null, directory: null, broadcast: false, priority: "ordinary" });
   location.hash = "transfers";
 }
@@ -76,10 +96,17 @@ export function view() {
     ? viaField(choices, refresh)
     : stationPicker("Station", choices, () => true, { onChoice: refresh, takesSeveral: choices.directory === null });
   return [
+    introduction(),
     card("Files", dropZone(), draft.files.size > 0 && fileList()),
     photos(),
     card("To", form(send, picker, uploadChoice(), broadcastChoice(), priorityChoice(), summary())),
   ];
+}
+
+function introduction() {
+  const text = live.station?.introduction;
+  const sample = () => add([["sample.txt", new File([SAMPLE], "sample.txt")]]);
+  return text && card("This is a demo", h("p", {}, text), h("div.actions", {}, button("Add a sample file", sample)));
 }
 
 function dropZone() {
@@ -114,7 +141,7 @@ function chooser(label, kind) {
 function fileList() {
   const estimates = new Map([...draft.uploaded.keys()].map((path, place) => [path, draft.estimate?.files[place]]));
   const clear = () => {
-    draft.files.clear();
+    draft.remove([...draft.files.keys()]);
     draft.hidden = 0;
     return refresh();
   };
@@ -128,18 +155,23 @@ function fileList() {
 /**
  * @param {string} path
  * @param {File} file
- * @param {DraftFile | undefined} estimate
+ * @param {FileEstimate | undefined} estimate
  */
 function fileRow(path, file, estimate) {
-  const remove = () => draft.files.delete(path) && refresh();
+  const remove = () => {
+    draft.remove([path]);
+    refresh();
+  };
   const shrunk = estimate && estimate.size !== file.size ? `, shrunk to ${size(estimate.size)}` : "";
   return row({
     key: path,
     symbol: estimate?.error ? "warning" : "file",
     tone: estimate?.error ? "bad" : "plain",
     name: path,
-    detail: estimate?.error ? sentence(estimate.error) : size(file.size) + shrunk,
-    actions: button(icon("cross"), remove, { class: "quiet", "aria-label": `Remove ${path}` }),
+    detail: estimate?.error
+      ? sentence(estimate.error)
+      : facts(size(file.size) + shrunk, estimate && estimate.name !== path && `Goes as ${estimate.name}`),
+    actions: rowButton(icon("cross"), remove, { class: "quiet", "aria-label": `Remove ${path}` }),
   });
 }
 
@@ -203,30 +235,29 @@ function priorityChoice() {
 }
 
 function summary() {
-  const isReady = draft.estimate !== null && draft.pending === 0;
+  const isStale = draft.estimate !== null && draft.pending > 0;
   return h(
     "div.summary",
     {},
-    h("div.words", { role: "status" }, cost()),
-    h("button.primary", { disabled: !isReady }, icon("send"), "Send"),
+    h("div.words", { role: "status", "aria-busy": isStale && "true" }, cost()),
+    h("button.primary", { disabled: draft.estimate === null || isQueueing }, icon("send"), "Send"),
   );
 }
 
 function cost() {
   const { estimate, files, uploaded, pending } = draft;
   if (files.size === 0) return h("div.detail", {}, "Nothing is transmitted until you press Send.");
-  if (pending > 0) {
+  if (pending > 0 && !estimate) {
     const isCopying = uploaded.size < files.size;
     return h("div.detail", {}, isCopying ? `Copying file ${uploaded.size + 1} of ${files.size}…` : "Packing…");
   }
-  if (!estimate) return button("Try again", refresh);
+  if (!estimate) return [reason(draft.problem), button("Try again", refresh)];
   const packed = estimate.packed < estimate.size && `${size(estimate.packed)} packed`;
   return [
     h("div.name", {}, `About ${duration(estimate.seconds)} on the air`),
-    h(
-      "div.detail",
-      {},
-      facts(count(files.size, "file"), size(estimate.size), packed, `${live.station?.bitrate} bit/s`),
-    ),
+    h("div.detail", {}, facts(count(files.size, "file"), size(estimate.size), packed, speed())),
+    draft.doubtful &&
+      !isQueueing &&
+      reason("the station's answer was lost, so these may be queued already. Press Send again: they will not go twice"),
   ];
 }

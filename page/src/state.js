@@ -1,14 +1,11 @@
-// What the station has told us, kept up to date by its events.
+// What the station has told us, and what has become of the operator's actions.
 
-import { Refusal, request, UNAUTHORIZED, url } from "./api.js";
+import { NO_TNC, Refusal, STOPPED, UNAUTHORIZED, Unanswered } from "./api.js";
 
-/** @import { Entry, Heard, Line, PastTransfer, Server, Span, Station, Transfer } from "./api.js" */
+/** @import { Entry, Heard, InboxFile, Line, PastTransfer, Server, Span, Station, Transfer } from "./types.js" */
 
-/** The station speaks every five seconds, so two misses mean that it has gone. */
-const SILENCE_MS = 12_000;
-const RETRY_MS = 2000;
-/** As many as the station keeps. */
-const MAX_LINES = 200;
+/** A complaint whose cause has passed at once stays for long enough to be read. */
+const READING_MS = 8000;
 
 /** One field for each topic of the API. */
 export const live = {
@@ -16,6 +13,7 @@ export const live = {
   transfers: /** @type {Transfer[]} */ ([]),
   outbox: /** @type {Entry[]} */ ([]),
   history: /** @type {PastTransfer[]} */ ([]),
+  inbox: /** @type {InboxFile[]} */ ([]),
   heard: /** @type {Heard[]} */ ([]),
   channel: /** @type {Span[]} */ ([]),
   monitor: /** @type {Line[]} */ ([]),
@@ -24,22 +22,28 @@ export const live = {
 
 export const page = {
   contact: /** @type {"connecting" | "connected" | "lost" | "locked"} */ ("connecting"),
-  /** Why the operator's latest action has failed. */
-  complaint: "",
+  /** Why contact is lost, if more is known than that nothing answers. */
+  obstacle: "",
+  /** A Pi without a network has no idea of the time, so ages are reckoned by its clock and not by ours. */
+  clockOffset: 0,
 };
 
-/** A Pi without a network has no idea of the time, so ages are reckoned by its clock and not by ours. */
-let clockOffset = 0;
-/** @type {EventSource | undefined} */
-let events;
-/** @type {ReturnType<typeof setTimeout> | undefined} */
-let timer;
+/**
+ * Why the operator's latest action has failed.
+ * @type {{ text: string, stillHolds: () => unknown } | null}
+ */
+let failure = null;
 let draw = () => {};
 let isDrawDue = false;
 
 /** The station's time, in milliseconds. */
 export function now() {
-  return Date.now() + clockOffset;
+  return Date.now() + page.clockOffset;
+}
+
+/** @param {() => void} drawPage */
+export function drawWith(drawPage) {
+  draw = drawPage;
 }
 
 /** Has the page drawn again. */
@@ -57,76 +61,41 @@ export function changed() {
  * @param {() => unknown} action
  */
 export async function act(action) {
-  page.complaint = "";
-  changed();
+  dismiss();
   try {
     await action();
   } catch (error) {
-    page.complaint = error instanceof Error ? error.message : String(error);
+    failure = { text: messageOf(error), stillHolds: causeOf(error) };
   }
   changed();
 }
 
-/** @param {() => void} drawPage */
-export function start(drawPage) {
-  draw = drawPage;
-  // A browser opens only six connections to a server. Hidden tabs must leave one for the stop button.
-  document.addEventListener("visibilitychange", () => (document.hidden ? hangUp() : connect()));
-}
-
-/** @param {string} [token] The station answers it with a cookie, which serves from then on. */
-export async function connect(token) {
-  hangUp();
-  try {
-    const headers = new Headers(token ? { authorization: `Bearer ${encodeURIComponent(token)}` } : {});
-    await request("GET", url(["station"]), { headers, signal: AbortSignal.timeout(SILENCE_MS) });
-    listen();
-  } catch (error) {
-    if (error instanceof Refusal && error.status === UNAUTHORIZED) {
-      page.contact = "locked";
-      page.complaint = token ? "that is not this station's token" : "";
-      changed();
-    } else {
-      lose(token);
-    }
-  }
-}
-
-function hangUp() {
-  events?.close();
-  clearTimeout(timer);
-}
-
-/** @param {string} [token] */
-function lose(token) {
-  hangUp();
-  page.contact = "lost";
-  timer = setTimeout(() => connect(token), RETRY_MS);
-  changed();
-}
-
-function listen() {
-  hangUp();
-  timer = setTimeout(lose, SILENCE_MS);
-  events = new EventSource(url(["events"]));
-  events.onerror = () => lose();
-  events.onopen = () => {
-    live.monitor = [];
-  };
-  for (const topic of Object.keys(live)) {
-    events.addEventListener(topic, (event) => take(topic, JSON.parse(event.data)));
-  }
+/** @param {unknown} error */
+export function messageOf(error) {
+  return error instanceof Error ? error.message : String(error);
 }
 
 /**
- * @param {string} topic
- * @param {Station & Line[]} data Those two topics are the only ones that are looked into here.
+ * A test of whether the cause of `error` is still there.
+ * @param {unknown} error
  */
-function take(topic, data) {
-  Reflect.set(live, topic, topic === "monitor" ? [...live.monitor, ...data].slice(-MAX_LINES) : data);
-  if (topic === "station") clockOffset = Date.parse(data.time) - Date.now();
-  clearTimeout(timer);
-  timer = setTimeout(lose, SILENCE_MS);
-  page.contact = "connected";
+function causeOf(error) {
+  const readBy = Date.now() + READING_MS;
+  if (error instanceof Unanswered) return () => page.contact !== "connected" || Date.now() < readBy;
+  const status = error instanceof Refusal && error.status;
+  if (status === STOPPED) return () => live.station?.is_stopped;
+  if (status === NO_TNC) return () => !live.station?.is_connected;
+  if (status === UNAUTHORIZED) return () => page.contact === "locked";
+  return () => true;
+}
+
+/** Why the operator's latest action has failed, for as long as that holds. */
+export function complaint() {
+  if (!failure?.stillHolds()) failure = null;
+  return failure?.text;
+}
+
+export function dismiss() {
+  failure = null;
   changed();
 }

@@ -2,25 +2,62 @@
 
 import { request, url } from "./api.js";
 import { h } from "./dom.js";
-import { ago, duration, facts, sentence, size, until } from "./format.js";
-import { button, card, empty, Pager, row } from "./parts.js";
+import { duration, facts, peerOf, sentence, size, until } from "./format.js";
+import { historyCard } from "./history.js";
+import { card, empty, Pager, row, rowButton } from "./parts.js";
 import { live } from "./state.js";
 
-/** @import { Entry, PastTransfer, Recipient, Standing, Transfer } from "./api.js" */
+/** @import { Entry, Phase, Recipient, Transfer } from "./types.js" */
 
-const STATES = { sending: "Sending", delivered: "Delivered", failed: "Failed", cancelled: "Cancelled" };
+/**
+ * How each phase looks, and its name in the header. The first that any transfer or entry is in speaks for the station.
+ * @type {Record<Phase, [tone: string, words: string]>}
+ */
+const PHASES = {
+  transferring: ["good", "Transferring"],
+  comparing: ["good", "Comparing"],
+  calling: ["good", "Calling"],
+  preparing: ["good", "Packing"],
+  resting: ["caution", "Resting"],
+  busy: ["caution", "Waiting in line"],
+  unanswered: ["caution", "No answer"],
+  silent: ["caution", "No answer"],
+  waiting: ["plain", "Waiting"],
+  no_tnc: ["bad", "No TNC"],
+  stopped: ["caution", "Stopped"],
+  postponed: ["caution", "Will try again"],
+  failed: ["bad", ""],
+  cancelled: ["plain", ""],
+  delivered: ["good", ""],
+};
+
+const STATES = {
+  waiting: "Waiting",
+  sending: "Sending",
+  delivered: "Delivered",
+  failed: "Failed",
+  cancelled: "Cancelled",
+};
 
 const outboxPager = new Pager();
-const historyPager = new Pager();
+
+/** @returns {[tone: string, words: string]} */
+export function condition() {
+  const present = new Set([...live.transfers, ...live.outbox].map(({ phase }) => String(phase)));
+  return Object.entries(PHASES).find(([phase, [, words]]) => words && present.has(phase))?.[1] ?? ["good", "Listening"];
+}
+
+export function unfinished() {
+  return live.transfers.length + live.outbox.filter(({ state }) => state !== "sending").length;
+}
 
 export function view() {
   // An entry for several stations stays listed while it is on the air, since only it shows who has it.
   const waiting = live.outbox.filter((entry) => entry.state !== "sending" || entry.recipients.length > 1);
-  const past = [...live.history].reverse();
   return [
     card("Now", live.transfers.length > 0 ? h("ul", {}, live.transfers.map(activeRow)) : idle()),
     waiting.length > 0 && card("Outbox", outboxPager.list(waiting, outboxRow)),
-    past.length > 0 && card("History", historyPager.list(past, historyRow)),
+    historyCard(),
   ];
 }
 
@@ -29,25 +66,30 @@ function idle() {
   return live.outbox.length + live.history.length > 0 ? h("p.note", {}, text) : empty("transfers", text);
 }
 
-/** @param {Transfer | PastTransfer} transfer */
-function peerOf({ direction, peer }) {
-  return `${direction === "sent" ? "To" : "From"} ${peer}`;
-}
-
 /** @param {Transfer} transfer */
 export function activeRow(transfer) {
-  const { id, name, done, seconds_left: left } = transfer;
-  const hasStarted = transfer.size > 0 && done + transfer.in_flight > 0;
-  const progress = hasStarted ? `${size(done)} of ${size(transfer.size)}` : "Starting";
+  const { id, name, done, phase, seconds_left: left } = transfer;
+  const isMoving = phase === "transferring";
+  const amount =
+    isMoving || done > 0 ? `${size(done)} of ${size(transfer.size)}` : transfer.size > 0 && size(transfer.size);
+  const cancel = () => request("DELETE", url(["transfers", id]));
   return row({
     key: id,
     symbol: transfer.direction,
-    tone: "good",
+    tone: PHASES[phase][0],
     name,
-    detail: facts(peerOf(transfer), progress, left !== null && `${duration(left)} left`),
-    actions: button("Cancel", () => request("DELETE", url(["transfers", id])), { "aria-label": `Cancel ${name}` }),
+    detail: [
+      h("p", {}, facts(peerOf(transfer), amount, isMoving && left !== null && `${duration(left)} left`)),
+      why(transfer),
+    ],
+    actions: rowButton("Cancel", cancel, { "aria-label": `Cancel ${name}` }),
     below: bar(transfer),
   });
+}
+
+/** @param {{ phase: Phase, detail: string }} of */
+function why({ phase, detail }) {
+  return h(`p.why.${PHASES[phase][0]}`, { key: "why" }, sentence(detail));
 }
 
 /**
@@ -65,22 +107,22 @@ function bar({ name, size: total, done, in_flight: inFlight }) {
 }
 
 /** @param {Entry} entry */
-function outboxRow(entry) {
+export function outboxRow(entry) {
   const { id, name, state } = entry;
   /** @type {(label: string, method: string, ...verb: string[]) => import("./dom.js").Child} */
   const action = (label, method, ...verb) =>
-    button(label, () => request(method, url(["outbox", id, ...verb])), { "aria-label": `${label} ${name}` });
+    rowButton(label, () => request(method, url(["outbox", id, ...verb])), { "aria-label": `${label} ${name}` });
   const isGroup = entry.recipients.length > 1;
   const isTried = state === "waiting" || state === "sending";
   const isHeld = entry.recipients.some((recipient) => ["failed", "cancelled"].includes(recipient.state));
   const priority = entry.priority !== "ordinary" && (entry.priority === "urgent" ? "Urgent" : "Bulk");
-  const head = facts(priority, destination(entry), size(entry.size));
+  const head = facts(priority, destination(entry), entry.direction === "sent" && size(entry.size));
   return row({
     key: id,
     symbol: isTried ? "clock" : state === "failed" ? "warning" : "cross",
     tone: state === "failed" ? "bad" : "plain",
     name,
-    detail: isGroup ? head : [facts(head, summary(entry, entry.files)), reason(entry.error)],
+    detail: isGroup ? head : [facts(head, summary(entry, entry.files)), entry.phase !== "cancelled" && why(entry)],
     actions: [
       isHeld ? action("Retry", "POST", "retry") : entry.next_try && action("Try now", "POST", "retry"),
       isTried ? action("Cancel", "POST", "cancel") : action("Remove", "DELETE"),
@@ -90,9 +132,9 @@ function outboxRow(entry) {
 }
 
 /** @param {Entry} entry */
-function destination({ to, recipients, is_broadcast: isBroadcast }) {
+function destination({ to, direction, recipients, is_broadcast: isBroadcast }) {
   if (isBroadcast) return "Broadcast";
-  if (recipients.length === 1) return `To ${to}`;
+  if (recipients.length === 1) return peerOf({ direction, peer: to });
   const holders = recipients.filter(({ state }) => state === "delivered").length;
   return `${holders} of ${recipients.length} stations ${holders === 1 ? "has" : "have"} it`;
 }
@@ -107,48 +149,17 @@ function roll({ name, files, recipients }) {
       `li.detail${recipient.state === "delivered" ? ".answer" : ""}`,
       { key: recipient.callsign },
       facts(recipient.callsign, summary(recipient, files)),
-      reason(recipient.error),
+      !["delivered", "cancelled"].includes(recipient.phase) && why(recipient),
     );
   return h("ul", { "aria-label": `Stations for ${name}` }, recipients.map(line));
 }
 
 /**
- * @param {Standing} of
+ * @param {Entry | Recipient} of
  * @param {number} files
  */
-function summary(of, files) {
-  const isPartial = of.delivered_files > 0 && of.state !== "delivered";
-  return facts(isPartial && `${of.delivered_files} of ${files} delivered`, standing(of));
-}
-
-/** @param {Standing} of */
-function standing({ state, next_try: nextTry }) {
-  if (state !== "waiting") return STATES[state];
-  if (live.station?.is_stopped) return "Waiting for you to resume";
-  if (!live.station?.is_connected) return "Waiting for the TNC";
-  return nextTry && until(nextTry) > 0 ? `Next try in ${duration(until(nextTry))}` : "Waiting its turn";
-}
-
-/** @param {string | null} error */
-function reason(error) {
-  return error && h("p.reason", {}, sentence(error));
-}
-
-/** @param {PastTransfer} past */
-function historyRow(past) {
-  const bytes = past.files.reduce((sum, file) => sum + file.size, 0);
-  const wasHeld = past.files.length > 0 && past.files.every((file) => file.was_held);
-  const delivered = wasHeld
-    ? "Already there"
-    : `${size(bytes)}${past.more_files ? "+" : ""} in ${duration(past.seconds)}`;
-  /** @type {Record<PastTransfer["outcome"], [import("./parts.js").Icon, string, string]>} */
-  const looks = {
-    delivered: [past.direction, "good", delivered],
-    sent: ["channel", "plain", "Sent as a broadcast, with no receipts"],
-    failed: ["warning", "bad", "Failed"],
-    cancelled: ["cross", "plain", "Cancelled"],
-  };
-  const [symbol, tone, outcome] = looks[past.outcome];
-  const detail = [facts(peerOf(past), outcome, ago(past.ended)), reason(past.error)];
-  return row({ key: past.id, symbol, tone, name: past.name, detail });
+function summary({ state, phase, delivered_files: delivered, next_try: nextTry }, files) {
+  const wait = phase === "postponed" && nextTry && `Next try in ${duration(until(nextTry))}`;
+  const isPartial = delivered > 0 && state !== "delivered";
+  return facts(isPartial && `${delivered} of ${files} delivered`, wait || STATES[state]);
 }

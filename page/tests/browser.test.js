@@ -1,22 +1,31 @@
 // Chromium drives two stations. Each test goes on from the one before.
 
 import assert from "node:assert/strict";
-import { createHash } from "node:crypto";
 import fs from "node:fs";
-import os from "node:os";
 import path from "node:path";
 import { after, afterEach, before, test } from "node:test";
-import { inspect, launchBrowser, openPage, Program, photo, until } from "./support.js";
+import {
+  card,
+  choose,
+  go,
+  inspect,
+  launchChromium,
+  noise,
+  openPage,
+  photo,
+  press,
+  Site,
+  send,
+  until,
+} from "./support.js";
 
 const HOSTILE_NAME = "<img src=x onerror=alert(1)>.txt";
 const HOSTILE_TEXT = "<script>alert(2)</script>";
 const VIEWS = ["Send", "Transfers", "Inbox", "Remote", "Channel"];
-const BITRATE = 38_400;
 
-const home = fs.mkdtempSync(path.join(os.tmpdir(), "kissferry-"));
+const site = new Site();
 const faults = [];
 let browser;
-let simulator;
 const here = { number: 1, flags: "--my-callsign N0CALL --save-directory here" };
 // A further name makes it ask for a token.
 const there = {
@@ -24,44 +33,6 @@ const there = {
   flags: `--my-callsign W1AW --save-directory there --accept-broadcast
     --serve-directory served --put-callsigns N0CALL --web-host shack`,
 };
-
-async function start(station) {
-  const port = await simulator.says(new RegExp(`station ${station.number} is on 127.0.0.1:(\\d+)\n`));
-  const places = `--state-directory state${station.number} --web-listen 127.0.0.1:${station.link?.port ?? 0}`;
-  const tnc = `--host 127.0.0.1 --port ${port} --bitrate ${BITRATE} --max-keyup 3 --passthrough-port 0`;
-  station.program = new Program(home, `station ${station.flags} ${places} ${tnc}`);
-  station.link = new URL(await station.program.says(/the page is at (\S+)\n/));
-}
-
-function write(name, content) {
-  fs.mkdirSync(path.dirname(path.join(home, name)), { recursive: true });
-  fs.writeFileSync(path.join(home, name), content);
-  return path.join(home, name);
-}
-
-const read = (name) => fs.readFileSync(path.join(home, name));
-const arrival = (name) => until(name, () => fs.existsSync(path.join(home, name)) && read(name));
-const noise = (outputLength, seed) => createHash("shake256", { outputLength }).update(seed).digest();
-const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
-const card = (page, name) => page.getByRole("region", { name, exact: true });
-
-async function go(page, view) {
-  await page.getByRole("link", { name: view }).click();
-  await page.locator(`[aria-current][href="#${view.toLowerCase()}"]`).waitFor();
-}
-
-async function choose(files, chooser = "Choose files") {
-  await go(here.page, "Send");
-  await here.page.getByLabel(chooser).setInputFiles(files);
-  await here.page.getByText(/About .* on the air/).waitFor();
-}
-
-/** By the keyboard. */
-async function send(callsign = "w1aw") {
-  await here.page.getByLabel("Station", { exact: true }).fill(callsign);
-  await here.page.keyboard.press("Enter");
-  await card(here.page, "Now").waitFor();
-}
 
 async function inspectViews(page, state) {
   for (const view of VIEWS) {
@@ -71,19 +42,17 @@ async function inspectViews(page, state) {
 }
 
 before(async () => {
-  write("served/bulletin.txt", "The net meets on Tuesday.\n");
-  write("served/forms/check-in.txt", "Callsign:\n");
-  simulator = new Program(home, `sim --bind 127.0.0.1 --port 0 --bitrate ${BITRATE} --tx-delay 20`);
-  browser = await launchBrowser();
-  await start(here);
+  site.write("served/bulletin.txt", "The net meets on Tuesday.\n");
+  site.write("served/forms/check-in.txt", "Callsign:\n");
+  browser = await launchChromium();
+  await site.start(here);
   here.page = await openPage(browser, here.link.href, faults);
 });
 
 afterEach(() => assert.deepEqual(faults.splice(0), []));
 
 after(async () => {
-  await Promise.all([browser?.close(), simulator?.kill(), here.program?.kill(), there.program?.kill()]);
-  fs.rmSync(home, { recursive: true });
+  await Promise.all([browser?.close(), site.close()]);
 });
 
 test("a new station has every view", async () => {
@@ -92,7 +61,7 @@ test("a new station has every view", async () => {
 });
 
 test("a page without the token is locked, until it is given the link", async () => {
-  await start(there);
+  await site.start(there);
   there.page = await openPage(browser, there.link.origin, faults);
   await there.page.getByLabel("Link or token").fill("a guess");
   await press(there.page, "Unlock");
@@ -104,13 +73,13 @@ test("a page without the token is locked, until it is given the link", async () 
 });
 
 test("a folder arrives, without its hidden file and the one that was taken out", async () => {
-  for (const name of ["a.txt", "deep/b.txt", "unwanted.txt", ".hidden"]) write(`reports/${name}`, name);
-  await choose(path.join(home, "reports"), "Choose a folder");
+  for (const name of ["a.txt", "deep/b.txt", "unwanted.txt", ".hidden"]) site.write(`reports/${name}`, name);
+  await choose(here.page, path.join(site.home, "reports"), "Choose a folder");
   await press(here.page, "Remove reports/unwanted.txt");
   await here.page.getByText("2 files").waitFor();
-  await send();
+  await send(here.page);
   await card(here.page, "History").getByText("reports (2 files)").waitFor();
-  const arrived = fs.readdirSync(path.join(home, "there/reports"), { recursive: true });
+  const arrived = fs.readdirSync(path.join(site.home, "there/reports"), { recursive: true });
   assert.deepEqual(arrived.filter((name) => name.endsWith(".txt") || name === ".hidden").sort(), [
     "a.txt",
     "deep/b.txt",
@@ -118,23 +87,23 @@ test("a folder arrives, without its hidden file and the one that was taken out",
 });
 
 test("a photo arrives as its preview showed it", async () => {
-  await choose(write("site.jpg", await photo(here.page)));
+  await choose(here.page, site.write("site.jpg", await photo(here.page)));
   await press(here.page, "20 kB");
   await here.page.getByText("shrunk to").waitFor();
   const source = await card(here.page, "Photo size").getByRole("img").getAttribute("src");
   const preview = await (await here.page.request.get(here.link.origin + source)).body();
   await inspect(here.page, "photo");
-  await send();
-  assert.ok(preview.length <= 20_000 && preview.equals(await arrival("there/site.jpg")));
+  await send(here.page);
+  assert.ok(preview.length <= 20_000 && preview.equals(await site.arrival("there/site.jpg")));
   await go(there.page, "Inbox");
   await press(there.page, "Preview site.jpg");
   await until("the picture", () => there.page.getByAltText("site.jpg").evaluate((image) => image.naturalWidth));
 });
 
 test("a hostile name and its content stay text, and the file can be downloaded", async () => {
-  await choose(write(HOSTILE_NAME, HOSTILE_TEXT));
+  await choose(here.page, site.write(HOSTILE_NAME, HOSTILE_TEXT));
   await here.page.getByText(HOSTILE_NAME).waitFor();
-  await send();
+  await send(here.page);
   await press(there.page, `Preview ${HOSTILE_NAME}`);
   await there.page.getByText(HOSTILE_TEXT).waitFor();
   await inspect(there.page, "previews");
@@ -150,37 +119,37 @@ test("a server is browsed, fetched from and uploaded to", async () => {
   await here.page.getByText("This listing came just now").waitFor();
   await press(here.page, "forms");
   await press(here.page, "Fetch check-in.txt");
-  assert.equal(String(await arrival("here/check-in.txt")), "Callsign:\n");
+  assert.equal(String(await site.arrival("here/check-in.txt")), "Callsign:\n");
   await here.page.getByRole("navigation", { name: "Folders" }).getByText("W1AW").click();
   await press(here.page, "Upload here");
-  await choose(write("upload.txt", "mine"));
-  await send();
-  assert.equal(String(await arrival("there/upload.txt")), "mine");
+  await choose(here.page, site.write("upload.txt", "mine"));
+  await send(here.page);
+  assert.equal(String(await site.arrival("there/upload.txt")), "mine");
 });
 
 test("a station answers a ping", async () => {
   await go(here.page, "Channel");
   await press(here.page, "Ping W1AW");
-  await here.page.getByText(/Answered in/).waitFor();
+  await here.page.getByText(/Answered in .*, just now/).waitFor();
 });
 
 test("a transfer is cancelled, and then tried again", async () => {
-  await choose(write("long.bin", noise(100_000, "long")));
-  await send();
+  await choose(here.page, site.write("long.bin", noise(100_000, "long")));
+  await send(here.page);
   await here.page.getByText(/ left$/).waitFor();
   await inspect(here.page, "progress");
   await press(here.page, "Cancel long.bin");
   await card(here.page, "Outbox").getByText("Cancelled").waitFor();
-  assert.ok(!fs.existsSync(path.join(home, "there/long.bin")));
+  assert.ok(!site.has("there/long.bin"));
   await press(here.page, "Retry long.bin");
   await inspectViews(here.page, "busy");
-  assert.ok((await arrival("there/long.bin")).equals(read("long.bin")));
+  assert.ok((await site.arrival("there/long.bin")).equals(site.read("long.bin")));
   await go(here.page, "Transfers");
   await here.page.getByText("Nothing is being sent").waitFor();
 });
 
 test("files go to several stations, and the outbox shows who has them", async () => {
-  await choose(write("plan.txt", "Meet at the school."));
+  await choose(here.page, site.write("plan.txt", "Meet at the school."));
   const stations = here.page.getByLabel("Station", { exact: true });
   await stations.fill("k1abc");
   await here.page.locator('[aria-pressed="false"]', { hasText: "W1AW" }).click();
@@ -192,7 +161,7 @@ test("files go to several stations, and the outbox shows who has them", async ()
   await outbox.getByText("Urgent · 1 of 2 stations has it").waitFor();
   await outbox.getByText("W1AW · Delivered").waitFor();
   await outbox.getByText("K1ABC · Sending").waitFor();
-  assert.equal(String(read("there/plan.txt")), "Meet at the school.");
+  assert.equal(String(site.read("there/plan.txt")), "Meet at the school.");
   await inspect(here.page, "group");
   await outbox.getByRole("button", { name: "Cancel plan.txt" }).click();
   await outbox.getByText("K1ABC · Cancelled").waitFor();
@@ -201,30 +170,30 @@ test("files go to several stations, and the outbox shows who has them", async ()
 });
 
 test("a broadcast is shown as sent, and not as delivered", async () => {
-  await choose(write("news.txt", "The net is closed."));
+  await choose(here.page, site.write("news.txt", "The net is closed."));
   await here.page.getByLabel("Broadcast to whoever listens").check();
   await here.page.getByText("you will not know who has it").waitFor();
   await inspect(here.page, "broadcast");
   await press(here.page, "Send");
   await card(here.page, "History").getByText("To QST · Sent as a broadcast, with no receipts").waitFor();
-  assert.equal(String(await arrival("there/news.txt")), "The net is closed.");
+  assert.equal(String(await site.arrival("there/news.txt")), "The net is closed.");
 });
 
 test("the stop button and a full outbox outlast kill -9, and the page says when it has lost the station", async () => {
   const names = ["first", "second", "third"];
   await press(here.page, "Stop all transmitting");
   for (const name of names) {
-    await choose(write(name, noise(3000, name)));
-    await send();
+    await choose(here.page, site.write(name, noise(3000, name)));
+    await send(here.page);
   }
   await here.program.kill();
   await here.page.getByText("Contact with the station is lost").waitFor();
   await inspect(here.page, "lost");
-  await start(here);
+  await site.start(here);
   await card(here.page, "Outbox").getByText("third").waitFor();
   await here.page.getByRole("button", { name: "Resume" }).waitFor();
   await inspect(here.page, "stopped");
-  assert.ok(!fs.existsSync(path.join(home, "there/first")));
+  assert.ok(!site.has("there/first"));
   await press(here.page, "Resume");
   await card(there.page, "Received").getByText("third").waitFor();
   const latest = await card(there.page, "Received").locator(".name").allTextContents();
@@ -239,7 +208,7 @@ test("a refusal and a lost TNC are shown", async () => {
   await fetch(`${here.link.origin}/api/v1/send/W1AW/refused.txt?directory=/missing`, { method: "PUT", body: "x" });
   await go(here.page, "Transfers");
   await card(here.page, "Outbox").getByText("Failed").first().waitFor();
-  await simulator.kill();
+  await site.simulator.kill();
   await here.page.getByText("No TNC").waitFor();
   await inspectViews(here.page, "failing");
 });

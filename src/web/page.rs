@@ -21,6 +21,7 @@ const FILES: &[(&str, &str)] = files![
     "parts.js",
     "send.js",
     "transfers.js",
+    "history.js",
     "inbox.js",
     "remote.js",
     "channel.js",

@@ -25,7 +25,7 @@ use std::{
     collections::BTreeMap,
     pin::pin,
     sync::{Arc, Mutex},
-    time::Instant,
+    time::{Duration, Instant},
 };
 use tokio::{sync::Notify, time::sleep};
 use tokio_util::sync::CancellationToken;
@@ -70,8 +70,8 @@ pub(crate) struct Jobs {
     history: Arc<History>,
     changes: Changes,
     interruption: Notify,
-    /// Tells the outbox that one of its jobs is stuck.
-    pub(super) stuck: Notify,
+    /// Tells the outbox that one of its jobs has entered another phase, or is stuck.
+    pub(super) news: Notify,
 }
 
 impl Jobs {
@@ -83,7 +83,7 @@ impl Jobs {
             history,
             changes,
             interruption: Notify::new(),
-            stuck: Notify::new(),
+            news: Notify::new(),
         }
     }
 
@@ -157,6 +157,8 @@ impl Jobs {
             cancellation,
             began: now(),
             doing: Arc::default(),
+            grace: Duration::ZERO,
+            stuck_since: None,
             question: Question::Opening,
             tally: Tally::default(),
             arrivals: Vec::new(),
@@ -194,6 +196,9 @@ pub(super) struct Job {
     began: Instant,
     /// How it stands while it has no transfer. A client keeps this up to date.
     pub doing: Arc<Mutex<Doing>>,
+    /// For how long it must have been stuck, before it is shown as that.
+    pub grace: Duration,
+    stuck_since: Option<Instant>,
     /// The latest question that has had no answer.
     question: Question,
     tally: Tally,
@@ -304,23 +309,26 @@ impl Job {
         if let Doing::Unanswered { question, .. } = doing {
             self.question = question;
         }
-        self.view.activity = Activity::of(&self.jobs.link, self.view.peer, doing);
+        let activity = Activity::of(&self.jobs.link, self.view.peer, doing);
+        self.stuck_since = activity.is_stuck.then(|| self.stuck_since.unwrap_or_else(now));
+        let is_stuck = self.stuck_since.is_some_and(|since| now() - since >= self.grace);
+        self.view.activity = Activity { is_stuck, ..activity };
         self.publish();
     }
 
     fn publish(&self) {
-        let Jobs { active, changes, stuck, .. } = &*self.jobs;
+        let Jobs { active, changes, news, .. } = &*self.jobs;
         let job = ActiveJob { view: self.view.clone(), cancellation: self.cancellation.clone() };
         let before = lock(active).insert(self.view.id, job).map(|before| before.view);
         if before.as_ref() != Some(&self.view) {
             changes.note(Topic::Transfers);
         }
         let activity = &self.view.activity;
-        if self.view.outbox_id.is_some() && before.is_none_or(|before| before.activity != *activity)
-        {
+        let before = before.map(|before| before.activity).unwrap_or_default();
+        if self.is_of_outbox() && before != *activity {
             changes.note(Topic::Outbox);
-            if activity.is_stuck {
-                stuck.notify_one();
+            if (before.phase, before.is_stuck) != (activity.phase, activity.is_stuck) {
+                news.notify_one();
             }
         }
     }

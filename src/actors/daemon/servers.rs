@@ -18,8 +18,11 @@ use crate::{
             transfer::{FileOutcome, Transfer, TransferError},
         },
         link::Link,
-        lock,
-        station::{Station, activity::Doing},
+        lock, now,
+        station::{
+            Station,
+            activity::{Doing, Phase},
+        },
     },
     codec::{
         ax25::{Via, callsign::Callsign},
@@ -38,7 +41,7 @@ use std::{
     sync::{Arc, Mutex, Weak},
     time::Duration,
 };
-use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, watch};
 use tracing::info;
 
 /// The most servers whose listings are remembered. A further one replaces the server that was asked longest ago.
@@ -47,6 +50,8 @@ const MAX_SERVERS: usize = 8;
 const MAX_REQUESTS: usize = 32;
 /// Asking a busy server costs air time, so an entry of the outbox is put off after this long.
 const OUTBOX_BUSY_PATIENCE: Duration = Duration::from_secs(300);
+/// A ping gets past a transfer three times in four, and this is the time for three tries.
+const CROWDED_PING_PATIENCE: Duration = Duration::from_secs(180);
 
 /// What is known of one server's files.
 #[derive(Clone, Debug, Default)]
@@ -193,19 +198,28 @@ impl Servers {
     pub async fn ping(&self, peer: Callsign, via: &Via) -> Result<Option<Echo>, DaemonError> {
         let _place = self.admit(peer)?;
         tokio::select! {
-            echo = self.ping_twice(peer, via) => Ok(echo),
+            echo = self.ping_until_sure(peer, via) => Ok(echo),
             () = self.jobs.interrupted() => Err(DaemonError::Stopped),
         }
     }
 
-    /// If the first ping gets no answer, the second also asks in the ways that older stations understand.
-    async fn ping_twice(&self, peer: Callsign, via: &Via) -> Option<Echo> {
+    /// A ping that is lost among a transfer's bursts shows nothing, and is repeated. The last one also asks in the ways
+    /// that older stations understand.
+    async fn ping_until_sure(&self, peer: Callsign, via: &Via) -> Option<Echo> {
         let _alone = self.pinging.lock().await;
         let mut pinger = Pinger::new(&self.station, peer, via);
         let probe = |for_older| Probe { padding: LONG_PADDING, for_older };
-        match pinger.ping(probe(false)).await {
-            None => pinger.ping(probe(true)).await,
-            echo => echo,
+        let first = now();
+        loop {
+            let began = now();
+            if let Some(echo) = pinger.ping(probe(false)).await {
+                return Some(echo);
+            }
+            let is_crowded = self.link().port().neighbours().is_crowded_since(began)
+                || self.jobs.list().iter().any(|job| job.activity.phase == Phase::Transferring);
+            if !is_crowded || now() - first >= CROWDED_PING_PATIENCE {
+                return pinger.ping(probe(true)).await;
+            }
         }
     }
 
@@ -292,8 +306,13 @@ impl Servers {
         to: &[Callsign],
         handling: &Handling,
         batch: &Batch,
+        repeats_wait: Option<watch::Receiver<bool>>,
     ) -> Result<Vec<Transfer>, GroupError> {
-        self.station.send_to_group(to, batch, &self.options(handling))
+        self.station.send_to_group(
+            to,
+            batch,
+            &SendOptions { repeats_wait, ..self.options(handling) },
+        )
     }
 
     /// Uploads `batch`, and tells `on_file` of each file under its name in the batch.

@@ -10,7 +10,7 @@ use std::{str::FromStr, time::Duration};
 use tokio::time::timeout;
 
 /// A station that is there answers within this long of the one before it, even if it must be called twice.
-const ROLL_CALL_GAP: Duration = Duration::from_secs(20);
+pub(crate) const ROLL_CALL_GAP: Duration = Duration::from_secs(20);
 
 /// Why some callsigns are no group.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -12,6 +12,7 @@ use crate::{
     },
 };
 use std::{ops::RangeInclusive, time::Duration};
+use tokio::sync::watch;
 
 /// The wire protocol of a transfer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,6 +82,8 @@ pub struct SendOptions {
     pub(crate) group: Option<GroupRole>,
     /// Other stations may ask for the same file.
     pub(crate) is_public: bool,
+    /// While this is true, the repeat of an opening that has had no answer waits, for up to a minute.
+    pub(crate) repeats_wait: Option<watch::Receiver<bool>>,
     /// How the station's command was framed, if it has asked our server for the file.
     pub(crate) command_framing: Option<Framing>,
     /// The transfer follows a command, which has named its file.
@@ -163,6 +166,7 @@ impl Default for SendOptions {
             priority: Priority::Ordinary,
             group: None,
             is_public: false,
+            repeats_wait: None,
             command_framing: None,
             solicited: false,
             leads_batch: false,

@@ -22,7 +22,13 @@ use crate::{
             packet::Packet,
         },
     },
-    protocol::{meter::TOGETHER, retry::Patience, terms::Terms, transmitter::TurnRequest},
+    protocol::{
+        Tick,
+        meter::TOGETHER,
+        retry::Patience,
+        terms::Terms,
+        transmitter::{TurnRequest, USUAL_KEYUP},
+    },
 };
 use std::{
     fmt,
@@ -43,6 +49,8 @@ pub(crate) const SHORT_PADDING: usize = 1;
 const LEAST_GAP: Duration = Duration::from_millis(1500);
 /// The time to leave between pings. It is well over `LEAST_GAP`, since a TNC may delay one ping more than the next.
 pub(crate) const INTERVAL: Duration = Duration::from_millis(2500);
+/// A ping may wait in its TNC for one burst of others, and its answer for the next.
+const LONGEST_HOLD_UP: Duration = USUAL_KEYUP.saturating_mul(2);
 /// The bits of a byte that holds zero, which is never stuffed.
 const BITS_PER_BYTE: f64 = 8.0;
 
@@ -194,11 +202,26 @@ impl Series {
         drop(turn);
 
         // `first_wait` is meant for a header and its answer. A ping and its answer are about twice as long.
-        let until = now() + ahead + self.terms.first_wait().max(expected) * 2;
+        let wait = self.terms.first_wait().max(expected) * 2;
+        let until = now() + ahead + wait;
         let mut collector =
             AnswerCollector { series: self, bytes, until, echo: None, first_copy: None };
-        while let Ok(Some(heard)) = timeout_at(collector.until.into(), mailbox.recv()).await {
-            collector.handle(&heard);
+        loop {
+            while let Ok(Some(heard)) = timeout_at(collector.until.into(), mailbox.recv()).await {
+                collector.handle(&heard);
+            }
+            // Neither the ping nor its answer can leave a TNC while another station's burst is on the air.
+            let port = outlet.link.port();
+            let Tick { now, traffic, in_burst, .. } = port.tick();
+            let is_crowded = in_burst || port.neighbours().is_crowded_since(until - wait);
+            let after_traffic =
+                traffic.filter(|_| is_crowded).map(|at| (at + wait).min(until + LONGEST_HOLD_UP));
+            match after_traffic
+                .filter(|&later| collector.echo.is_none() && later > now.max(collector.until))
+            {
+                Some(later) => collector.until = later,
+                None => break,
+            }
         }
         if collector.echo.is_some_and(|echo| echo.dialect == Dialect::Version1Receiver) {
             outlet.abort(id, "only a ping");

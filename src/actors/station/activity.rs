@@ -16,8 +16,6 @@ use tracing::{info, warn};
 
 /// An activity depends on the time and on the whole port, so whoever shows one asks for it again this often.
 pub(crate) const REFRESH: Duration = Duration::from_secs(1);
-/// A station that is there has answered by this time, even if the first call to it was lost.
-const SEEMS_ABSENT: Duration = Duration::from_secs(10);
 /// Noise seldom takes so many questions in a row, or their answers.
 const TRIES_TO_SEEM_GONE: u32 = 3;
 /// A sender that is still there leaves no longer gap, unless others hold the channel.
@@ -145,6 +143,11 @@ impl Activity {
             Doing::Calling if link.port().is_busy(peer) => {
                 (Phase::Busy, format!("{peer} is busy with other stations; asking for a turn"))
             }
+            Doing::Calling
+                if link.port().hold().is_some_and(|hold| hold.obstacle == Obstacle::KeyupLimit) =>
+            {
+                (Phase::Calling, format!("calling {peer}, once the key-up limit has room for it"))
+            }
             Doing::Calling if link.port().neighbours().is_contested(now()) => {
                 (Phase::Calling, format!("calling {peer}, once others leave a gap on the channel"))
             }
@@ -196,8 +199,7 @@ impl Activity {
                 format!("no answer from {peer} to try {tries}: {cause}")
             }
         };
-        let is_stuck = tries >= TRIES_TO_SEEM_GONE
-            || (question != Question::Poll && now() - since >= SEEMS_ABSENT);
+        let is_stuck = question != Question::Poll || tries >= TRIES_TO_SEEM_GONE;
         Self { phase: Phase::Unanswered, detail, is_stuck }
     }
 

@@ -31,6 +31,35 @@ fn paths_are_fetched_over_the_air_and_kept() {
 }
 
 #[test]
+fn a_page_gets_all_its_pictures_at_once() {
+    let site = Site::default();
+    let names: Vec<_> = (0..12).map(|number| format!("{number}.png")).collect();
+    for name in &names {
+        site.remote.write(&format!("files/{name}"), name);
+    }
+    let (_server, (_client, gateway)) = (site.serve_all(""), start(&site, ""));
+    std::thread::scope(|scope| {
+        for name in &names {
+            scope.spawn(|| assert_eq!(gateway.get(&format!("/{}", *name)).body, *name));
+        }
+    });
+}
+
+#[test]
+fn a_refusal_and_a_silence_have_their_own_statuses() {
+    let site = Site::default();
+    site.remote.write("files/a", "text");
+    let (_client, gateway) = start(&site, "-timeout-seconds 1 -timeout-retries 0");
+    let silence = gateway.get("/a");
+    assert!(
+        silence.status == 504 && silence.body.contains("nothing at all is heard"),
+        "{silence:?}"
+    );
+    let _server = site.serve("-get-callsigns K9XYZ");
+    assert_eq!(gateway.get("/a").status, 403);
+}
+
+#[test]
 fn what_it_refuses_or_answers_itself_costs_no_air_time() {
     let site = Site::default();
     let (_client, gateway) =

@@ -2,7 +2,12 @@
 
 use crate::support::*;
 use serde_json::json;
-use std::process::Command;
+use std::{
+    io::{BufRead, BufReader, Write},
+    net::TcpStream,
+    process::Command,
+    thread,
+};
 
 /// N0CALL, which saves in `inbox` and keeps its state in `state`.
 fn command(site: &Site, arguments: &str) -> Command {
@@ -64,13 +69,16 @@ fn the_api_shows_who_of_a_group_has_a_file_also_after_a_kill() {
     let (_station, api) = start(&site, &mut command(&site, ""));
     let mut entry = api.get(&format!("/api/v1/outbox/{id}")).json();
     assert!(entry["queued"].take().is_string());
+    let stopped = "Waiting for transmitting to be resumed";
     let expected = json!({
         "id": id, "to": "W1AW,K1ABC", "via": "", "directory": null, "priority": "urgent", "is_broadcast": false,
-        "name": "plan", "files": 1, "delivered_files": 0, "size": 4, "queued": null,
-        "state": "waiting", "error": null, "next_try": null,
+        "name": "plan", "files": 1, "delivered_files": 0, "size": 4, "queued": null, "direction": "sent",
+        "state": "waiting", "error": null, "next_try": null, "phase": "stopped", "detail": stopped,
         "recipients": [
-            { "callsign": "W1AW", "state": "delivered", "delivered_files": 1, "error": null, "next_try": null },
-            { "callsign": "K1ABC", "state": "waiting", "delivered_files": 0, "error": null, "next_try": null },
+            { "callsign": "W1AW", "state": "delivered", "delivered_files": 1, "error": null, "next_try": null,
+              "phase": "delivered", "detail": "Delivered" },
+            { "callsign": "K1ABC", "state": "waiting", "delivered_files": 0, "error": null, "next_try": null,
+              "phase": "stopped", "detail": stopped },
         ],
     });
     assert_eq!(entry, expected);
@@ -79,6 +87,82 @@ fn the_api_shows_who_of_a_group_has_a_file_also_after_a_kill() {
         record["peer"] == "W1AW" && record["group_id"] == id && record["outbox_id"].is_null(),
         "{record}"
     );
+}
+
+#[test]
+fn forty_files_at_once_are_all_queued_and_a_repeated_request_only_once() {
+    let site = Site::default();
+    let (_station, api) = start(&site, &mut command(&site, ""));
+    api.ask("POST /api/v1/stop", &[], b"");
+    let draft = api.ask("POST /api/v1/drafts", &[], b"").json()["id"].take();
+    let send = |number: usize| {
+        let key = format!("Idempotency-Key: {number}");
+        api.ask(&format!("PUT /api/v1/send/W1AW/{number}"), &[&key], b"text")
+    };
+    let replies: Vec<_> = thread::scope(|scope| {
+        let threads: Vec<_> = (0..40).map(|number| scope.spawn(move || send(number))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    });
+    assert!(replies.iter().all(|reply| reply.status == 201), "{replies:?}");
+    assert_eq!(send(7).body, replies[7].body);
+    assert_eq!(api.ask("PUT /api/v1/send/K1ABC/7", &["Idempotency-Key: 7"], b"text").status, 422);
+    assert_eq!(api.get("/api/v1/outbox").json().as_array().unwrap().len(), 40);
+    assert_eq!(api.get(&format!("/api/v1/drafts/{draft}")).status, 200);
+}
+
+/// The data of each `outbox` event of the stream at `path`.
+fn outbox_events(api: &Http, path: &str) -> impl Iterator<Item = serde_json::Value> + use<> {
+    let mut stream = TcpStream::connect(&api.address).unwrap();
+    write!(stream, "GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+    let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
+    assert!(
+        lines
+            .by_ref()
+            .take_while(|line| !line.is_empty())
+            .any(|line| line == "X-Accel-Buffering: no")
+    );
+    std::iter::from_fn(move || {
+        lines.find(|line| line == "event: outbox")?;
+        serde_json::from_str(lines.next()?.strip_prefix("data: ")?).ok()
+    })
+}
+
+#[test]
+fn events_have_whole_lists_unless_changes_are_asked_for() {
+    let site = Site::default();
+    let (_station, api) = start(&site, &mut command(&site, ""));
+    api.ask("POST /api/v1/stop", &[], b"");
+    let first = api.ask("PUT /api/v1/send/W1AW/a", &[], b"text").json()["id"].take();
+    let mut whole = outbox_events(&api, "/api/v1/events");
+    let mut changes = outbox_events(&api, "/api/v1/events?changes=true");
+    let listed = api.get("/api/v1/outbox").json();
+    assert_eq!(whole.next().unwrap(), listed);
+    assert_eq!(
+        changes.next().unwrap(),
+        json!({ "is_whole": true, "changed": listed, "removed": [] })
+    );
+
+    api.ask("PUT /api/v1/send/W1AW/b", &[], b"text");
+    assert_eq!(whole.find(|list| *list != listed).unwrap(), api.get("/api/v1/outbox").json());
+    let added = changes.find(|event| event["changed"] != json!([])).unwrap();
+    assert!(added["changed"][0]["name"] == "b" && added["changed"][1].is_null(), "{added}");
+    api.ask(&format!("DELETE /api/v1/outbox/{first}"), &[], b"");
+    let removed = changes.find(|event| event["removed"] != json!([])).unwrap();
+    assert_eq!(removed, json!({ "is_whole": false, "changed": [], "removed": [first] }));
+}
+
+#[test]
+fn the_passthrough_can_be_turned_off() {
+    let site = Site::default();
+    command(&site, "--no-passthrough").run().expect(2).says("--no-passthrough goes with neither");
+    let line = format!(
+        "station --my-callsign=N0CALL --port={} \
+         --state-directory=state --save-directory=inbox --no-passthrough",
+        site.near.port()
+    );
+    let station = kissferry(&line).current_dir(&*site.local).start();
+    station.wait_for("on the air as");
+    assert!(!station.log().contains("share the TNC") && !station.log().contains("passthrough"));
 }
 
 #[test]

@@ -9,10 +9,13 @@ use crate::{
     actors::{
         blocking,
         daemon::{history::Outcome, jobs::Job, servers::logged},
-        files::transfer::{FileOutcome, Transfer, TransferError},
+        files::{
+            group::ROLL_CALL_GAP,
+            transfer::{FileOutcome, Transfer, TransferError},
+        },
         lock, now,
     },
-    codec::ax25::callsign::Callsign,
+    codec::{ax25::callsign::Callsign, files::priority::Priority},
     store::{
         batch::Batch,
         state::entry::{Ending, Entry, Recipient},
@@ -37,6 +40,9 @@ impl Outbox {
             let mut attempt = Attempt::begin(self, id, &entry, callsign);
             for item in done.iter().filter_map(|&index| entry.files.get(index)) {
                 attempt.job.note_earlier(&item.name, item.size);
+            }
+            if stations.len() > 1 {
+                attempt.job.grace = ROLL_CALL_GAP;
             }
             by_files_done.entry(done).or_default().push(attempt);
         }
@@ -71,7 +77,10 @@ impl Outbox {
         } else if entry.handling.directory.is_some() {
             join_all(attempts.map(|attempt| attempt.upload(batch.clone()))).await;
         } else {
-            match self.servers.send(&to, &entry.handling, &batch) {
+            // A group's stations must stay together to share its data, and an urgent entry waits for no other.
+            let gives_way = to.len() == 1 && entry.handling.priority != Priority::Urgent;
+            let repeats_wait = gives_way.then(|| self.repeats_wait.subscribe());
+            match self.servers.send(&to, &entry.handling, &batch, repeats_wait) {
                 Ok(transfers) => {
                     join_all(
                         attempts.zip(transfers).map(|(attempt, transfer)| attempt.follow(transfer)),

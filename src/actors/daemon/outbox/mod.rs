@@ -37,7 +37,7 @@ use std::{
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tracing::warn;
 use view::{EntryView, Moment, name_of};
 
@@ -60,6 +60,8 @@ pub(crate) struct Outbox {
     ids: Ids,
     max_age: Duration,
     wake: Notify,
+    /// Raised while the repeats of unanswered calls would hold up something better.
+    repeats_wait: watch::Sender<bool>,
     servers: Arc<Servers>,
     jobs: Arc<Jobs>,
     changes: Changes,
@@ -87,6 +89,7 @@ impl Outbox {
             ids,
             max_age,
             wake: Notify::new(),
+            repeats_wait: watch::Sender::default(),
             servers,
             jobs,
             changes,
@@ -225,7 +228,11 @@ impl Outbox {
             let now = now();
             self.give_up_on_expired(now);
             self.save().await;
-            self.note_stuck(now);
+            let jobs = self.jobs.list();
+            let displaced = lock(&self.queue).note_stuck(&jobs, self.max_age, now);
+            displaced.into_iter().for_each(|id| self.jobs.interrupt_for(id));
+            let must_wait = lock(&self.queue).has_better_to_do(&jobs, now);
+            self.repeats_wait.send_if_modified(|it| std::mem::replace(it, must_wait) != must_wait);
             let action = lock(&self.queue).next_action(now, !link.tnc().is_stopped());
             match action {
                 NextAction::Try { id, entry, due } => self.start_try(id, entry, due),
@@ -239,16 +246,9 @@ impl Outbox {
         let due = until.into_iter().chain(retry_of_save).min();
         tokio::select! {
             () = self.wake.notified() => {}
-            () = self.jobs.stuck.notified() => {}
+            () = self.jobs.news.notified() => {}
             () = sleep_until(due) => {}
         }
-    }
-
-    /// Tells the queue which tries need not be waited for, and ends one if too many are calling in vain.
-    fn note_stuck(&self, now: Instant) {
-        let jobs = self.jobs.list();
-        let displaced = lock(&self.queue).note_stuck(&jobs, self.max_age, now);
-        displaced.into_iter().for_each(|id| self.jobs.interrupt_for(id));
     }
 
     /// A station is given up only after it has been tried and has not answered, however long it has waited its turn.

@@ -174,6 +174,26 @@ impl Queue {
         Some(id)
     }
 
+    /// Whether there is better to do than to repeat an unanswered call: a transfer, or a call to a station that is not
+    /// known to be absent. Until a port has been timed, its key-up limit has room for only two calls in half a minute.
+    pub fn has_better_to_do(&self, jobs: &[JobView], now: Instant) -> bool {
+        let service_of = |job: &JobView| {
+            Some(Service::of(job.peer, &self.sending.get(&job.outbox_id?)?.handling))
+        };
+        let is_promising = |job: &JobView| match job.activity.phase {
+            Phase::Preparing | Phase::Calling => {
+                service_of(job).is_some_and(|it| !self.absent.contains_key(&it))
+            }
+            Phase::Comparing | Phase::Transferring => service_of(job).is_some(),
+            _ => false,
+        };
+        let tried: HashSet<_> = jobs.iter().filter_map(service_of).collect();
+        let is_new =
+            |service: Service| !tried.contains(&service) && !self.absent.contains_key(&service);
+        jobs.iter().any(is_promising)
+            || self.ready(now).any(|(_, entry)| awaited_by(entry).all(is_new))
+    }
+
     /// Ends the try of an entry at `stations`. Those that were absent are next due together, since each would
     /// otherwise be called in a try of its own.
     pub fn end_try(&mut self, id: u64, stations: &[Callsign]) {
@@ -210,15 +230,20 @@ impl Queue {
     }
 
     /// The oldest of the most urgent entries that are due, if it is more urgent than all that are on the air. One that
-    /// has been passed too often goes before them.
+    /// has been passed too often goes before them, and one for stations that are known to be absent goes after.
     fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
         let may_start = |(_, entry): &(u64, &Entry)| {
             self.in_the_way_of(entry).all(|(_, sending)| !sending.holds_the_air())
         };
         let overdue = self.ready(now).next().filter(|_| self.passes >= MOST_PASSES);
-        overdue.filter(may_start).or_else(|| {
-            self.ready(now).filter(may_start).min_by_key(|(_, entry)| entry.handling.priority)
-        })
+        // What waits for the same station as a doubtful entry stays behind it.
+        let mut doubtful: HashSet<_> = self.absent.keys().copied().collect();
+        let rank = |&(_, entry): &(u64, &Entry)| {
+            let is_doubtful = awaited_by(entry).any(|service| doubtful.contains(&service));
+            doubtful.extend(awaited_by(entry).filter(|_| is_doubtful));
+            (entry.handling.priority, is_doubtful)
+        };
+        overdue.filter(may_start).or_else(|| self.ready(now).filter(may_start).min_by_key(rank))
     }
 
     /// The entries that are not on the air and have a station that is due, the oldest first.

@@ -16,13 +16,15 @@ fn assert_is(activity: &Activity, phase: Phase, words: &str) {
 
 #[tokio::test(start_paused = true)]
 async fn two_absent_stations_delay_a_present_one_by_less_than_45_s() {
-    for seed in 1..=10 {
+    for seed in 1..=12 {
         let site = Site::on(sim::Settings { seed, ..sim::Settings::default() });
         let here = site.daemon("N0CALL").await;
         let there = site.daemon("W1AW").await;
-        for to in ["K1ABC", "K1ABC", "K2DEF", "W1AW"] {
+        for to in ["K1ABC", "K1ABC", "K2DEF"] {
             queue(&here, to, "note", &noise(1000)).await;
         }
+        sleep(SECOND * (seed as u32 - 1).pow(2)).await;
+        queue(&here, "W1AW", "note", &noise(1000)).await;
         sleep(SECOND * 45).await;
         assert_eq!(history(&there), delivered(["note"]), "seed {seed}");
     }
@@ -37,12 +39,11 @@ async fn many_absent_stations_are_called_only_a_few_at_a_time() {
         queue(&here, &format!("K{number}A"), "note", b"text").await;
     }
     queue(&here, "W1AW", "note", b"text").await;
-    for _ in 0..200 {
+    for _ in 0..360 {
         sleep(SECOND).await;
         assert!(here.jobs.list().len() <= 4);
     }
-    assert_eq!(history(&there), delivered(["note"]));
-    assert_eq!(history(&here), delivered(["note"]));
+    assert_eq!([history(&there), history(&here)], [delivered(["note"]), delivered(["note"])]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -150,18 +151,15 @@ async fn a_station_that_is_there_answers_pings_during_a_transfer() {
             all.push(site.daemon(callsign).await);
         }
         let sender = all.iter().find(|daemon| daemon.station.callsign() == call(from)).unwrap();
-        queue(sender, to, "long", &noise(100_000)).await;
+        queue(sender, to, "long", &noise(200_000)).await;
         for pause in 5..14 {
             sleep(SECOND * pause).await;
             assert!(!sender.jobs.list().is_empty());
-            let began = now();
             let echo = here.servers.ping(call("W1AW"), &Default::default()).await.unwrap();
-            eprint!("{}{} ", (now() - began).as_secs(), if echo.is_some() { "" } else { "!" });
             if echo.is_none() {
                 missed.push((from, to));
             }
         }
-        eprintln!("{from} {to} {}", sender.jobs.list()[0].done);
     }
     assert_eq!(missed, []);
 }

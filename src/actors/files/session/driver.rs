@@ -38,6 +38,8 @@ use tokio::time::timeout_at;
 
 /// How long a digipeater may take to repeat an answer.
 const COPY_WAIT: Duration = Duration::from_secs(3);
+/// A short transfer is over in this time. A station whose call was only lost should wait no longer.
+const LONGEST_GIVING_WAY: Duration = Duration::from_secs(60);
 
 /// What one state machine sends: the whole file, or one part of a transfer.
 pub(super) struct FileOrPart {
@@ -78,6 +80,7 @@ impl Driver<'_> {
         let takes_turns = self.options.party(&self.session.outlet.envelope).is_some();
         let mut turns = Turns::new(&port);
         let mut silent_since = now();
+        let mut repeats_wait = self.options.repeats_wait.clone();
         let task = self.session.reporter.doing();
         loop {
             if let Some(sharing) = &mut content.sharing {
@@ -88,7 +91,13 @@ impl Driver<'_> {
             if let Some(outcome) = machine.poll_outcome() {
                 return outcome.map_err(|failure| self.session.error(failure));
             }
-            turns.update(self.with_options(machine.turn_need()));
+            let held_until = repeats_wait
+                .as_mut()
+                .and_then(|wait| self.repeat_waits_until(*wait.borrow_and_update()));
+            turns.update(match held_until {
+                Some(_) => TurnNeed::None,
+                None => self.with_options(machine.turn_need()),
+            });
             if content.is_last && machine.has_sent_last_burst() {
                 self.session.reporter.milestones.last_burst_queued.cancel();
             }
@@ -101,6 +110,8 @@ impl Driver<'_> {
                     silent_since = now() + Duration::from_nanos(1);
                 }
                 Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
+                Some(Ok(())) = OptionFuture::from(repeats_wait.as_mut().map(|it| it.changed())) => {}
+                () = sleep_until(held_until) => {}
                 grant = turns.granted() => machine.handle_turn(grant, now()),
                 () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
                 tick = port.invited_by(peer), if takes_turns => machine.handle_timeout(tick),
@@ -133,6 +144,16 @@ impl Driver<'_> {
         self.session.reporter.set_doing(Doing::Packing);
         let working = self.keep_alive.during(work, || outlet.answer(id, [&poll]));
         self.session.unless_ended(async { Ok(working.await) }).await
+    }
+
+    /// Until when the repeat of an opening waits, if it is to `give_way`. One to a busy station waits for a turn anyway.
+    fn repeat_waits_until(&self, give_way: bool) -> Option<Instant> {
+        let Session { outlet, reporter, .. } = &*self.session;
+        let is_repeat =
+            matches!(reporter.doing(), Doing::Unanswered { question: Question::Opening, .. });
+        let until = self.keep_alive.last_transmission() + LONGEST_GIVING_WAY;
+        (give_way && is_repeat && now() < until && !outlet.link.port().is_busy(outlet.peer()))
+            .then_some(until)
     }
 
     fn audience(&self) -> Audience {

@@ -20,6 +20,10 @@ impl KeepAlive {
         Self { spoke_at: now() }
     }
 
+    pub fn last_transmission(&self) -> Instant {
+        self.spoke_at
+    }
+
     pub fn note_transmission(&mut self) {
         self.spoke_at = now();
     }
