@@ -12,7 +12,7 @@ import { chromium } from "playwright-core";
 
 const PROGRAM = process.env.KISSFERRY_PROGRAM ?? path.join(import.meta.dirname, "../../target/debug/kissferry");
 /** Only a failing test comes near it. */
-export const DEADLINE_MS = Number(process.env.DL ?? 120_000);
+export const DEADLINE_MS = 120_000;
 const BITRATE = 38_400;
 const SIZES = { phone: { width: 380, height: 740 }, laptop: { width: 1100, height: 720 } };
 

@@ -28,7 +28,7 @@ const CLASSIC_BURST: f64 = 2270.0;
 pub(crate) struct AirTime {
     bitrate: u32,
     /// Nothing has shown the bit rate.
-    is_assumed: bool,
+    pub is_assumed: bool,
     hops: u32,
     max_keyup: Duration,
     compress: bool,
@@ -50,11 +50,6 @@ impl AirTime {
             classic: options.usable_protocol() == Ok(Protocol::Classic),
             redundancy: options.broadcast.map(|broadcast| broadcast.redundancy),
         }
-    }
-
-    /// The same, for a bit rate that `is_assumed`.
-    pub fn assuming(self, is_assumed: bool) -> Self {
-        Self { is_assumed, ..self }
     }
 
     /// The time for `packed` bytes and the turns between their bursts, on a channel that loses nothing.
@@ -92,9 +87,9 @@ impl AirTime {
         let limit = self.duty_cycle.map_or_else(String::new, |share| {
             format!(" and a duty cycle of {}%", (share * 100.0) as f32)
         });
-        let assumed = if self.is_assumed { "an assumed " } else { "" };
+        let assumed = if self.is_assumed { " (the speed is assumed)" } else { "" };
         format!(
-            "{} packed, about {} at {assumed}{} bit/s{limit}",
+            "{} packed, about {} at {} bit/s{limit}{assumed}",
             size(packed),
             clock(time),
             self.bitrate

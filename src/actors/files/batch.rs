@@ -15,10 +15,7 @@ use crate::{
     },
     telemetry::Direction,
 };
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 use tokio_util::sync::DropGuard;
 use tracing::warn;
 
@@ -92,9 +89,9 @@ impl Station {
 }
 
 /// What each file is called at a station that takes no folders: by its own name, unless another
-/// has or may have the same, and then by its whole path with `_` between the parts. No two get one name, since a
-/// station that replaces files would keep only the last.
-fn names_without_directories(batch: &Batch) -> Vec<String> {
+/// has or may have the same, and then by its whole path with `_` between the parts. Two paths never get one name,
+/// since a station that replaces files would keep only the last.
+fn names_without_directories<'a>(batch: &'a Batch) -> Vec<String> {
     let own_name = |file: &BatchFile| file.name.rsplit('/').next().unwrap_or_default().to_owned();
     let mut counts = HashMap::<_, usize>::new();
     batch
@@ -105,9 +102,13 @@ fn names_without_directories(batch: &Batch) -> Vec<String> {
         1 if !batch.is_part_of_tree => own_name(file),
         _ => file.name.replace('/', "_"),
     };
-    let mut taken = HashSet::new();
-    let distinct = |name: String| free_name(&name, |name| taken.insert(name.to_lowercase()));
-    batch.files.iter().map(name).map(distinct).collect()
+    let mut owners = HashMap::new();
+    let distinct = |file: &'a BatchFile| {
+        free_name(&name(file), |name| {
+            *owners.entry(name.to_lowercase()).or_insert(&file.name) == &file.name
+        })
+    };
+    batch.files.iter().map(distinct).collect()
 }
 
 /// One transfer of the batch.

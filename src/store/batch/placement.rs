@@ -5,11 +5,7 @@ use crate::{
     codec::{ax25::callsign::Callsign, files::command::Denial},
     store::{destination::Destination, folder::Folder, path::RemotePath, provenance, walk},
 };
-use std::{
-    collections::{HashMap, HashSet},
-    hash::BuildHasher,
-    io,
-};
+use std::{collections::HashMap, hash::BuildHasher, io};
 use wildmatch::WildMatch;
 
 /// The most bytes that one batch may save, unless the limit for one file is higher. A file of zeros packs into a few
@@ -121,8 +117,8 @@ pub(super) struct Placement {
     pub room: Room,
     /// How many more entries a server's folder can take, and still be listed. Other folders have no such limit.
     vacancies: Option<usize>,
-    /// The hashes of the paths that have been given out.
-    taken: HashSet<u64>,
+    /// The hashes of the paths that have been given out, and of the first entry that has got each.
+    taken: HashMap<u64, u64>,
     /// What each folder of the batch is called here.
     own_folders: HashMap<String, RemotePath>,
 }
@@ -143,7 +139,7 @@ impl Placement {
         } else {
             None
         };
-        Self { rules, peer, room, vacancies, taken: HashSet::new(), own_folders: HashMap::new() }
+        Self { rules, peer, room, vacancies, taken: HashMap::new(), own_folders: HashMap::new() }
     }
 
     /// Chooses the path for the entry `text`, and makes the directories above it. If the entry is an empty directory,
@@ -165,9 +161,12 @@ impl Placement {
         // Most other systems take two names that differ only in case for one.
         let name =
             if cfg!(target_os = "linux") { path.to_string() } else { path.as_str().to_lowercase() };
-        let is_first = self.taken.insert(self.taken.hasher().hash_one(name));
-        // Two files that get the same path here were distinct at the sender, so the second is numbered.
-        let replace = self.rules.replace && is_first;
+        let [name, listed] = [&name, text].map(|path| self.taken.hasher().hash_one(path));
+        let is_first = !self.taken.contains_key(&name);
+        let is_namesake = *self.taken.entry(name).or_insert(listed) == listed;
+        // Files that are sent under the very same name, outside any folder, replace each other as they would if they
+        // came one by one. Any others that get the same path here were distinct at the sender, so they are numbered.
+        let replace = self.rules.replace && (is_first || (is_namesake && depth == 0));
         let folder = self.rules.folder.clone();
         Ok(Place { destination: Destination::File { folder, path, replace }, is_first })
     }

@@ -120,7 +120,7 @@ fn a_dry_run_prints_sizes_and_times_and_touches_no_tnc() {
     let printed = String::from_utf8_lossy(&exit.expect(0).stdout).into_owned();
     assert!(printed.contains("12000       12000    1 min 34 s  random"), "{printed}");
     assert!(
-        printed.contains("2 files together: 11.8 KiB packed, about 1 min 40 s at 1200 bit/s"),
+        printed.contains("2 files together: 11.8 KiB packed, about 1 min 40 s at 1200 bit/s (the speed is assumed)"),
         "{printed}"
     );
     let exit = bench.sender("--dry-run --duty-cycle=25% random").run();

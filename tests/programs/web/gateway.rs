@@ -55,7 +55,7 @@ fn a_refusal_and_a_silence_have_their_own_statuses() {
         silence.status == 504 && silence.body.contains("nothing at all is heard"),
         "{silence:?}"
     );
-    let _server = site.serve("-get-callsigns K9XYZ");
+    let _server = site.serve_all("-get-callsigns K9XYZ");
     assert_eq!(gateway.get("/a").status, 403);
 }
 

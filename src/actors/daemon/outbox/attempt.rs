@@ -32,8 +32,7 @@ use tracing::warn;
 impl Outbox {
     /// Starts sending an entry to the stations that are `due`. Their jobs exist when this returns, so that a cancel
     /// or the stop button finds them.
-    pub(super) fn start_try(self: &Arc<Self>, id: u64, entry: Entry, due: Vec<Recipient>) {
-        let entry = Arc::new(entry);
+    pub(super) fn start_try(self: &Arc<Self>, id: u64, entry: Arc<Entry>, due: Vec<Recipient>) {
         let stations: Vec<_> = due.iter().map(|recipient| recipient.callsign).collect();
         let mut by_files_done = BTreeMap::<_, Vec<_>>::new();
         for Recipient { callsign, done, .. } in due {

@@ -7,6 +7,7 @@ use crate::{
 };
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tracing::info;
@@ -79,7 +80,7 @@ impl Sending {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum NextAction {
     /// Send an entry to those of its stations that are `due`.
-    Try { id: u64, entry: Entry, due: Vec<Recipient> },
+    Try { id: u64, entry: Arc<Entry>, due: Vec<Recipient> },
     /// Wait until something changes, or at most `until` an absence runs out or an entry expires.
     Rest { until: Option<Instant> },
 }
@@ -214,7 +215,7 @@ impl Queue {
         self.absent.retain(|service, _| awaited.contains(service));
         if may_transmit && let Some((id, entry)) = self.first_in_line(now) {
             let due: Vec<_> = self.due(id, entry, now).cloned().collect();
-            let entry = entry.clone();
+            let entry = Arc::new(entry.clone());
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
             self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
             let stations = due.iter().map(|recipient| recipient.callsign).collect();

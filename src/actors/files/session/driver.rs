@@ -146,7 +146,7 @@ impl Driver<'_> {
         self.session.unless_ended(async { Ok(working.await) }).await
     }
 
-    /// Until when the repeat of an opening waits, if it is to `give_way`. One to a busy station waits for a turn anyway.
+    /// Until when the repeat of an opening waits, if it is to `give_way`. One to a busy station waits its turn anyway.
     fn repeat_waits_until(&self, give_way: bool) -> Option<Instant> {
         let Session { outlet, reporter, .. } = &*self.session;
         let is_repeat =

@@ -233,12 +233,12 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let options = flags.options()?;
     let to = flags.receivers(&options)?;
     let airtime = &flags.link.airtime;
-    let channel = AirTime::new(
+    let mut channel = AirTime::new(
         airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
         airtime.duty_cycle,
         &options,
-    )
-    .assuming(airtime.bitrate.is_none());
+    );
+    channel.is_assumed = airtime.bitrate.is_none();
     if flags.dry_run {
         if let Some(count @ 2..) = to.as_ref().map(Vec::len) {
             info!(

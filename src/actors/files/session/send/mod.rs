@@ -250,7 +250,7 @@ impl SendJob<'_> {
         if may_skip_announcement && self.recall_path().is_some() {
             self.await_predecessor().await?;
         }
-        // Version 1 carries no batch, and may have been spoken only because an earlier offer was too long for version 2.
+        // Version 1 carries no batch, and may have been spoken only because an offer was too long for version 2.
         let suits = |path: &Path| self.batch.is_none() || path.version() == Version::Two;
         let mut remembered_path =
             self.recall_path().filter(suits).or_else(|| self.path_in_net(prepared));
