@@ -14,6 +14,8 @@ const RETRY_MS = 2000;
 /** When the stream is given up, the other tabs wait at random for up to this long, so that only one takes it over. */
 const TAKE_OVER_MS = 500;
 
+const MAKE_ROOM = "make room";
+
 const otherTabs = "BroadcastChannel" in window ? new BroadcastChannel(url([])) : null;
 /** @type {EventSource | null} */
 let stream = null;
@@ -41,8 +43,14 @@ export async function connect(token) {
   }
 }
 
-/** Frees this tab's connection. */
-export function hangUp() {
+/** Frees the connections of all the tabs, for the stop button. */
+export function freeConnections() {
+  hangUp();
+  abandonRequests();
+  otherTabs?.postMessage(MAKE_ROOM);
+}
+
+function hangUp() {
   clearTimeout(timer);
   if (stream) otherTabs?.postMessage({ number: latest });
   stream?.close();
@@ -87,8 +95,8 @@ function listen() {
   }
 }
 
-/** @param {MessageEvent<{ number: number, topic?: string, data: string }>} message No topic means a hang-up. */
-function takeFromOtherTab({ data: { number, topic, data } }) {
+/** @param {{ number: number, topic?: string, data: string }} message No topic means a hang-up. */
+function takeFromOtherTab({ number, topic, data }) {
   if (number < latest) return;
   latest = number;
   stream?.close();
@@ -119,5 +127,5 @@ function patch(rows, { is_whole: isWhole, changed: news, removed }) {
   return [...byId.values()].sort((a, b) => a.id - b.id);
 }
 
-otherTabs?.addEventListener("message", takeFromOtherTab);
+otherTabs?.addEventListener("message", ({ data }) => (data === MAKE_ROOM ? abandonRequests() : takeFromOtherTab(data)));
 document.addEventListener("visibilitychange", () => (document.hidden ? hangUp() : connect()));

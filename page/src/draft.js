@@ -7,6 +7,7 @@ import { changed, live, messageOf } from "./state.js";
 /** @import { Query } from "./api.js" */
 /** @import { Estimate } from "./types.js" */
 /** @typedef {[path: string, file: File]} Chosen */
+/** @typedef {{ key: string, delivery: Query, files: Map<string, File> }} Order */
 
 export class Draft {
   /** @type {Map<string, File>} */
@@ -19,7 +20,7 @@ export class Draft {
   problem = "";
   /**
    * The latest request to queue the files, unless its outcome is known. Repeating it under its key is harmless.
-   * @type {{ key: string, delivery: string, files: Map<string, File> } | null}
+   * @type {Order | null}
    */
   doubtful = null;
   /** How many hidden files and folders were passed over. */
@@ -49,8 +50,8 @@ export class Draft {
   }
 
   /**
-   * Another file of the same name gets a number, since a phone gives every photo the same. One that was chosen
-   * `earlier` is replaced only by itself, as it is now.
+   * Another file of the same name gets a number, since a phone gives every photo the same. One that is equal to a file
+   * that was chosen `earlier` is listed once.
    * @param {string} path
    * @param {File} file
    * @param {Map<string, File>} earlier
@@ -59,9 +60,8 @@ export class Draft {
     for (let number = 0; ; number++) {
       const name = number === 0 ? path : path.replace(/(\.[^./]*)?$/, `_${number}$1`);
       const old = earlier.get(name);
-      const isSame = old && (!(await isUnchanged(old)) || (await isEqual(old, file)));
-      if (isSame) earlier.delete(name);
-      if (isSame || !this.files.has(name)) return this.files.set(name, file);
+      if (old && (await isEqual(old, file).catch(() => false))) return earlier.delete(name);
+      if (!this.files.has(name)) return this.files.set(name, file);
     }
   }
 
@@ -93,21 +93,32 @@ export class Draft {
     return this.withCopy(async (id) => {
       if (id === null) return;
       const files = new Map(this.uploaded);
-      const attempt = { key: newKey(), delivery: JSON.stringify(delivery), files };
       const { doubtful } = this;
-      const isRepeat = doubtful?.delivery === attempt.delivery && isSameChoice(doubtful.files, files);
+      const isRepeat =
+        doubtful &&
+        JSON.stringify(doubtful.delivery) === JSON.stringify(delivery) &&
+        isSameChoice(doubtful.files, files);
+      if (doubtful && !isRepeat && (await wasQueued(doubtful))) {
+        this.markQueued(doubtful);
+        throw new Error("the earlier request had been queued after all, as it was then; Transfers shows it");
+      }
       if (!isRepeat) for (const chosen of files) await checkUnchanged(...chosen);
-      this.doubtful = isRepeat ? doubtful : attempt;
-      const headers = { "idempotency-key": this.doubtful.key };
-      await request("POST", url(["drafts", id, "queue"], delivery), { headers }).catch((error) => {
+      const order = isRepeat ? doubtful : { key: newKey(), delivery, files };
+      this.doubtful = order;
+      await submit(id, order).catch((error) => {
         if (error instanceof Refusal) this.doubtful = null;
         throw error;
       });
-      for (const [path, file] of files) if (this.files.get(path) === file) this.files.delete(path);
-      this.hidden = 0;
-      this.doubtful = null;
-      this.forgetCopy();
+      this.markQueued(order);
     });
+  }
+
+  /** @param {Order} order */
+  markQueued({ files }) {
+    for (const [path, file] of files) if (this.files.get(path) === file) this.files.delete(path);
+    this.hidden = 0;
+    this.doubtful = null;
+    this.forgetCopy();
   }
 
   /**
@@ -164,6 +175,25 @@ export class Draft {
 }
 
 /**
+ * @param {number} draft
+ * @param {Order} order
+ */
+function submit(draft, { key, delivery }) {
+  return request("POST", url(["drafts", draft, "queue"], delivery), { headers: { "idempotency-key": key } });
+}
+
+/**
+ * No draft has the ID 0, so this succeeds only if the station knows the key.
+ * @param {Order} order
+ */
+function wasQueued(order) {
+  return submit(0, order).catch((error) => {
+    if (error instanceof Refusal) return false;
+    throw error;
+  });
+}
+
+/**
  * A browser reads no more of a file once that has changed on the disk.
  * @param {File} file
  */
@@ -180,7 +210,7 @@ function isUnchanged(file) {
  */
 async function checkUnchanged(path, file) {
   if (await isUnchanged(file)) return;
-  throw new Error(`the file ${path} has changed or gone since you chose it; choose it again, or remove it`);
+  throw new Error(`the file ${path} has changed or gone since you chose it; remove it, and choose it again`);
 }
 
 /**

@@ -12,6 +12,11 @@ import { activeRow, outboxRow } from "./transfers.js";
 
 const choices = { callsign: "", via: "" };
 const pager = new Pager();
+/**
+ * The IDs of the entries that this page has queued, by their servers and paths.
+ * @type {Map<string, number>}
+ */
+const fetches = new Map();
 /** @type {Listing | null} */
 let listing = null;
 /** Which listing was last read from our own station. */
@@ -24,7 +29,7 @@ export function view() {
   const server = live.servers.find((known) => known.callsign === callsign);
   if (server?.listed) load(server);
   const transfers = live.transfers.filter(({ peer }) => peer === callsign);
-  const fetches = live.outbox.filter((entry) => entry.fetch && entry.to === callsign && entry.state !== "sending");
+  const waiting = live.outbox.filter((entry) => entry.fetch && entry.to === callsign && entry.state !== "sending");
   const ask = () => request("POST", url(["servers", callsign, "list"], { via: choices.via }));
   const picker = stationPicker("Server", choices, (heard) => heard.is_file_server);
   const nothing = empty("remote", "Choose a file server, and ask it for its listing.");
@@ -32,7 +37,7 @@ export function view() {
     card(
       "File server",
       form(ask, picker, status(server)),
-      h("ul", {}, transfers.map(activeRow), fetches.map(outboxRow)),
+      h("ul", {}, transfers.map(activeRow), waiting.map(outboxRow)),
     ),
     card("Files", server?.listed && listing?.callsign === callsign ? files(listing) : nothing),
   ];
@@ -111,7 +116,10 @@ function childrenOf(entries) {
  */
 function entryRow({ callsign, entries }, { path, modified, size: bytes }) {
   const name = path.slice(folder.length).replace(/\/$/, "");
-  const fetchIt = () => request("POST", url(["servers", callsign, "fetch"], { path, via: choices.via }));
+  const fetchIt = async () => {
+    const { id } = await json("POST", url(["servers", callsign, "fetch"], { path, via: choices.via }));
+    fetches.set(`${callsign} ${path}`, id);
+  };
   const actions = rowButton("Fetch", fetchIt, { "aria-label": `Fetch ${name}` });
   const news = newsOf(callsign, path);
   if (bytes !== null)
@@ -130,7 +138,6 @@ function entryRow({ callsign, entries }, { path, modified, size: bytes }) {
 function newsOf(server, path) {
   const entry = live.outbox.find(({ to, fetch }) => to === server && fetch === path);
   if (entry) return entry.detail;
-  const fetched = live.history.filter((past) => past.outbox_id && past.direction === "received");
-  const latest = fetched.filter(({ peer, name }) => peer === server && name === path).pop();
+  const latest = live.history.filter((past) => past.outbox_id === fetches.get(`${server} ${path}`)).pop();
   return latest?.outcome === "delivered" && `Fetched to the inbox ${ago(latest.ended)}`;
 }

@@ -86,6 +86,7 @@ async function send() {
   isQueueing = true;
   await draft.queue({ to, via, shrink, directory, broadcast, priority }).finally(() => {
     isQueueing = false;
+    if (!draft.estimate) refresh();
   });
   Object.assign(choices, { shrink: null, directory: null, broadcast: false, priority: "ordinary" });
   location.hash = "transfers";

@@ -1,7 +1,7 @@
 // The stop button. It is asked for again and again until the station confirms it, and says so meanwhile.
 
 import { request, url } from "./api.js";
-import { connect, hangUp } from "./contact.js";
+import { connect, freeConnections } from "./contact.js";
 import { banner, button, icon } from "./parts.js";
 import { changed, live, page } from "./state.js";
 
@@ -32,7 +32,7 @@ async function stop() {
     standing = "unconfirmed";
     changed();
     // The browser may have had no connection left for the request.
-    hangUp();
+    freeConnections();
     await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
   }
   if (standing === "unconfirmed") connect();

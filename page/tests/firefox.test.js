@@ -48,7 +48,7 @@ test("two files of one name arrive", async () => {
 test("a file that the other station refuses is named, with the reason", async () => {
   await choose(site.write("small.txt", "fits"), site.write("large.bin", noise(2000, "large")));
   await send("W1AW");
-  await shows(/large.bin: the other station says: the file is over the limit/i);
+  await shows(/The file large.bin: the other station says: the file is over the limit/);
 });
 
 test("an upload that is refused before its end shows the refusal, and not a dead station", async () => {

@@ -35,7 +35,7 @@ test("a file that the other station refuses is named, with the reason", async ()
   await choose(page, [site.write("small.txt", "fits"), site.write("large.bin", noise(2000, "large"))]);
   await send(page);
   await card(page, "Outbox")
-    .getByText(/large.bin: the other station says: the file is over the limit/i)
+    .getByText(/The file large.bin: the other station says: the file is over the limit/)
     .waitFor();
 });
 

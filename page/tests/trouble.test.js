@@ -93,6 +93,15 @@ test("a request whose answer is lost is not queued twice", async () => {
   await inspect(page, "doubtful");
   await send(page);
   assert.equal((await get("outbox")).length, 1);
+
+  await choose(page, site.write("twice.txt", "text"));
+  await page.route("**/queue?*", async (route) => (await route.fetch()) && route.abort(), { times: 1 });
+  await press(page, "Send");
+  await page.getByText("these may be queued already").waitFor();
+  await press(page, "Bulk");
+  await press(page, "Send");
+  await page.getByText("had been queued after all").waitFor();
+  assert.equal((await get("outbox")).length, 2);
   await emptyOutbox();
 });
 
@@ -120,6 +129,7 @@ test("a file that has changed since it was chosen is not blamed on the station",
   await page.getByLabel("Station", { exact: true }).fill("W1AW");
   await press(page, "Send");
   await page.getByText("draft.txt has changed or gone since you chose it").waitFor();
+  await press(page, "Remove draft.txt");
   await page.getByLabel("Choose files").setInputFiles(file);
   await card(page, "To").getByText("1 file · 5 B").waitFor();
   await send(page);
@@ -175,14 +185,22 @@ test("the history tells what was renamed, what was there already, and what went 
   await inspect(page, "history");
 });
 
-test("with eight tabs open, all are live and Stop works in any", async () => {
+test("with eight tabs open, all are live, and Stop gets a connection", async () => {
   const others = [];
   for (let count = 0; count < 7; count++) {
     others.push(await openPage(tabs, here.link.href, faults));
     await others[count].getByText("Listening").waitFor();
   }
-  await press(others[2], "Stop all transmitting");
+  // Each ping holds a connection, and the station answers them one by one.
+  for (const tab of others) {
+    await go(tab, "Channel");
+    await tab.getByLabel("Callsign").fill("K9XYZ");
+    await press(tab, "Ping");
+  }
+  await press(page, "Stop all transmitting");
   for (const tab of [page, ...others]) await tab.getByRole("button", { name: "Resume" }).waitFor();
+  const answered = await Promise.all(others.map((tab) => tab.getByText(/^No answer, /).count()));
+  assert.ok(answered.filter(Boolean).length < 2, "Stop has waited for the pings");
   for (const tab of others) await tab.close();
   await press(page, "Resume");
   await page.getByText("Listening").waitFor();

@@ -147,6 +147,10 @@ pub(crate) enum Event {
     Unanswered {
         tries: u32,
     },
+    /// The same for openings, when a net has shown it before any timer has fired.
+    PassedOver {
+        tries: u32,
+    },
     /// A limit has been found. `frame_time` is the air time of one of the frames that showed it.
     Learnt {
         limit: PathLimit,

@@ -267,9 +267,11 @@ impl Sending for Opening {
                     Verdict::Repeat => State::Due,
                     Verdict::GiveUp => State::Finished(Err(Failure::NoAnswer)),
                 };
-                if !tick.is_invited {
-                    self.events.push_back(Event::Unanswered { tries: self.sent.len() as u32 });
-                }
+                let tries = self.sent.len() as u32;
+                self.events.push_back(match tick.is_invited {
+                    true => Event::PassedOver { tries },
+                    false => Event::Unanswered { tries },
+                });
                 next
             }
             State::Due | State::Finished(_) => return,

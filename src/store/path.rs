@@ -7,7 +7,7 @@ use crate::codec::{
     },
     text::is_visible,
 };
-use std::fmt;
+use std::{fmt, iter};
 
 /// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.
 const MAX_NAME_LEN: usize = 240;
@@ -39,12 +39,21 @@ fn numbered(path: &str, number: u32) -> String {
     }
 }
 
-/// `path`, or else the first of its numbered names, that `is_free`.
-pub(crate) fn free_name(path: &str, mut is_free: impl FnMut(&str) -> bool) -> String {
-    (0..u32::MAX)
-        .map(|number| numbered(path, number))
-        .find(|name| is_free(name))
-        .unwrap_or_default()
+/// `path`, or else the first of its numbered names, that `is_free`. That is asked of each as a receiver would save it,
+/// since a receiver makes one of some names that differ.
+pub(crate) fn free_name(path: &str, mut is_free: impl FnMut(String) -> bool) -> String {
+    /// A receiver cuts a long name, and must not cut its number off.
+    const ROOM_FOR_NUMBER: usize = 8;
+    let name_at = path.rfind('/').map_or(0, |slash| slash + 1);
+    let stem_end = path[name_at..].rfind('.').map_or(path.len(), |dot| name_at + dot);
+    let kept = path.floor_char_boundary(stem_end.min(name_at + MAX_NAME_LEN - ROOM_FOR_NUMBER));
+    let short = format!("{}{}", &path[..kept], &path[stem_end..]);
+    let as_saved = |path: &str| {
+        Vec::from_iter(path.split('/').map(|part| RemotePath::file_name(part).0)).join("/")
+    };
+    let mut names =
+        iter::once(path.to_owned()).chain((1..u32::MAX).map(|number| numbered(&short, number)));
+    names.find(|name| is_free(as_saved(name))).unwrap_or_default()
 }
 
 impl Numbers {

@@ -191,7 +191,7 @@ impl History {
                 {
                     listed.push(new.id);
                     self.arrivals.change(|all| {
-                        all.add(&path, Arrival { received: ended, is_read: true, ..new })
+                        all.add(&path, Arrival { received: ended, is_read: is_earlier, ..new })
                     });
                 }
             }

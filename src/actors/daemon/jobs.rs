@@ -25,7 +25,7 @@ use std::{
     collections::BTreeMap,
     pin::pin,
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Instant,
 };
 use tokio::{sync::Notify, time::sleep};
 use tokio_util::sync::CancellationToken;
@@ -157,8 +157,6 @@ impl Jobs {
             cancellation,
             began: now(),
             doing: Arc::default(),
-            grace: Duration::ZERO,
-            stuck_since: None,
             question: Question::Opening,
             tally: Tally::default(),
             arrivals: Vec::new(),
@@ -196,9 +194,6 @@ pub(super) struct Job {
     began: Instant,
     /// How it stands while it has no transfer. A client keeps this up to date.
     pub doing: Arc<Mutex<Doing>>,
-    /// For how long it must have been stuck, before it is shown as that.
-    pub grace: Duration,
-    stuck_since: Option<Instant>,
     /// The latest question that has had no answer.
     question: Question,
     tally: Tally,
@@ -309,10 +304,7 @@ impl Job {
         if let Doing::Unanswered { question, .. } = doing {
             self.question = question;
         }
-        let activity = Activity::of(&self.jobs.link, self.view.peer, doing);
-        self.stuck_since = activity.is_stuck.then(|| self.stuck_since.unwrap_or_else(now));
-        let is_stuck = self.stuck_since.is_some_and(|since| now() - since >= self.grace);
-        self.view.activity = Activity { is_stuck, ..activity };
+        self.view.activity = Activity::of(&self.jobs.link, self.view.peer, doing);
         self.publish();
     }
 
@@ -370,8 +362,8 @@ impl Job {
         let seconds = (now() - self.began).as_secs();
         let files = Record::new(direction, peer, std::mem::take(&mut self.tally));
         let mut record = Record { seconds, outcome, error, outbox_id, ..files };
-        // An entry of the outbox keeps the name under which it was queued.
-        if outbox_id.is_some() || record.files.is_empty() {
+        // What is sent from the outbox keeps the name under which it was queued.
+        if (outbox_id.is_some() && direction == Way::Sent) || record.files.is_empty() {
             record.name = self.view.name.clone();
         }
         amend(&mut record);

@@ -44,7 +44,7 @@ impl Tally {
     pub fn failure(&self) -> Option<String> {
         let (name, cause) = self.first_failure.as_ref()?;
         Some(match self.totals.failed_files {
-            1 => format!("{name}: {cause}"),
+            1 => format!("the file {name}: {cause}"),
             count => format!("{count} files have failed, and first {name}: {cause}"),
         })
     }
@@ -112,7 +112,7 @@ mod tests {
         let summary = TransferError::Unsuitable("1 of 602 files were not delivered".into());
         assert_eq!(
             [tally.explain(&summary), tally.explain(&TransferError::Cancelled)],
-            ["bad: no", "cancelled"]
+            ["the file bad: no", "cancelled"]
         );
     }
 }

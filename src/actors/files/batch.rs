@@ -7,15 +7,10 @@ use super::{
     transfer::{FileOutcome, Receipt, Reporter, Transfer, TransferError},
 };
 use crate::{
-    actors::station::Station,
-    codec::ax25::callsign::Callsign,
-    store::{
-        batch::{Batch, BatchFile},
-        path::free_name,
-    },
+    actors::station::Station, codec::ax25::callsign::Callsign, store::batch::Batch,
     telemetry::Direction,
 };
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 use tokio_util::sync::DropGuard;
 use tracing::warn;
 
@@ -66,7 +61,7 @@ impl Station {
             to,
             options: options.clone(),
             offers_batch: options.solicited || batch.is_worth_a_manifest(),
-            names: names_without_directories(&batch),
+            names: batch.flat_names(),
             shared: Arc::new(SharedBatch::new(batch)),
             reporter,
             next_index: 0,
@@ -86,29 +81,6 @@ impl Station {
             None => self.send_batch(to, batch, options),
         }
     }
-}
-
-/// What each file is called at a station that takes no folders: by its own name, unless another
-/// has or may have the same, and then by its whole path with `_` between the parts. Two paths never get one name,
-/// since a station that replaces files would keep only the last.
-fn names_without_directories<'a>(batch: &'a Batch) -> Vec<String> {
-    let own_name = |file: &BatchFile| file.name.rsplit('/').next().unwrap_or_default().to_owned();
-    let mut counts = HashMap::<_, usize>::new();
-    batch
-        .files
-        .iter()
-        .for_each(|file| *counts.entry(own_name(file).to_lowercase()).or_default() += 1);
-    let name = |file: &BatchFile| match counts[&own_name(file).to_lowercase()] {
-        1 if !batch.is_part_of_tree => own_name(file),
-        _ => file.name.replace('/', "_"),
-    };
-    let mut owners = HashMap::new();
-    let distinct = |file: &'a BatchFile| {
-        free_name(&name(file), |name| {
-            *owners.entry(name.to_lowercase()).or_insert(&file.name) == &file.name
-        })
-    };
-    batch.files.iter().map(distinct).collect()
 }
 
 /// One transfer of the batch.

@@ -21,6 +21,13 @@ const STILL_ON_THE_AIR: Duration = Duration::from_secs(90);
 /// The sizes that `--window-size` takes.
 const WINDOW_SIZES: [usize; 6] = [1, 2, 4, 6, 8, 10];
 
+pub(crate) fn is_on_the_air(link: &Link, peer: Callsign) -> bool {
+    link.channel()
+        .overheard()
+        .last_heard(peer)
+        .is_some_and(|heard| now() - heard.at < STILL_ON_THE_AIR)
+}
+
 /// What seems to be happening, if `peer` is not silent, but the last that came from it could not be read or has said
 /// that of a frame of ours.
 pub(crate) fn garbling(link: &Link, peer: Callsign) -> Option<String> {

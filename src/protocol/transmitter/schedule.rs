@@ -289,7 +289,12 @@ impl<T: Default> Transmitter<T> {
                 }
             }
             Waiter::Turn(WaitingTurn { request, since, .. }) => {
-                Demand { max_keyup: request.max_keyup, ..Demand::short(request.least, since) }
+                // A hub's call is answered only after the grant behind it. Until the port has been timed, so few frames
+                // fit that a call without room for its grant would wait half a minute for that.
+                let grants =
+                    usize::from(self.is_hub() && request.party.is_some() && !self.speed.is_timed());
+                let short = Demand::short(request.least + grants * ROOM_FOR_ANSWER, since);
+                Demand { max_keyup: request.max_keyup, short_frames: 1 + grants, ..short }
             }
         })
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod bundle;
 pub(crate) mod estimate;
+mod flat;
 pub(crate) mod intake;
 pub(crate) mod placement;
 #[cfg(feature = "photos")]
@@ -33,6 +34,8 @@ pub struct Batch {
     pub(crate) has_folder: bool,
     /// Other batches bring further files of the same directories, as a watcher's do.
     pub(crate) is_part_of_tree: bool,
+    /// What [`Self::flat_names`] gave before some files were left out.
+    pub(crate) earlier_flat_names: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug)]
@@ -203,7 +206,7 @@ impl Batch {
             };
             BatchFile { name: name(&entry.path), size: entry.size.unwrap_or(0), source }
         };
-        Self { files: entries.iter().map(file).collect(), has_folder: true, is_part_of_tree: false }
+        Self { files: entries.iter().map(file).collect(), has_folder: true, ..Self::new() }
     }
 
     /// A batch whose clones all read the same bytes, even from a pipe, of which each would otherwise get a piece.

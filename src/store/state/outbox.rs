@@ -73,12 +73,9 @@ impl Spool {
 
     /// Those of an entry's `files` whose indices are not in `done`.
     pub fn batch(&self, id: u64, files: &[Item], done: &BTreeSet<usize>) -> Batch {
-        let waiting = files.iter().enumerate().filter(|(place, _)| !done.contains(place));
         let mut batch =
-            numbered(&self.directory(id), waiting.map(|(place, item)| (place, &item.name)));
-        // A station that takes no folders gets each file under its bare name, if no other file of the batch has that.
-        // A file that has been delivered may have had it, so the rest go under their whole paths.
-        batch.is_part_of_tree = !done.is_empty();
+            numbered(&self.directory(id), files.iter().map(|item| &item.name).enumerate());
+        batch.leave_out(done);
         batch
     }
 
@@ -89,6 +86,7 @@ impl Spool {
             names: Vec::new(),
             given: Vec::new(),
             shrunk: None,
+            taken: BTreeSet::new(),
             is_queued: false,
         })
     }
@@ -133,6 +131,8 @@ pub(crate) struct Draft {
     /// What each file is called on the air, and the path that it was given under.
     names: Vec<String>,
     given: Vec<String>,
+    /// What a receiver would save them as.
+    taken: BTreeSet<String>,
     is_queued: bool,
     /// Shrinking takes seconds, so the latest result is kept.
     shrunk: Option<ShrunkBatch>,
@@ -171,8 +171,7 @@ impl Draft {
         let place = self.given.iter().position(|known| *known == path).unwrap_or(self.len());
         file.persist(self.directory.path().join(place.to_string()))?;
         if place == self.len() {
-            let is_free = |name: &str| self.names.iter().all(|known| known != name);
-            self.names.push(free_name(&path_on_air(path.as_ref()), is_free));
+            self.names.push(free_name(&path_on_air(path.as_ref()), |name| self.taken.insert(name)));
             self.given.push(path);
         }
         self.shrunk = None;

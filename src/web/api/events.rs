@@ -97,7 +97,14 @@ impl Feed {
             before.is_none_or(|before| before[topic as usize] != revisions[topic as usize])
                 || (is_due && topic == Topic::Station)
         };
-        Topic::ALL.into_iter().filter(is_news).map(|topic| self.event(topic)).collect()
+        // The inbox is too long to be sent whole at each change.
+        let has_inbox = self.form.changes;
+        Topic::ALL
+            .into_iter()
+            .filter(|&topic| has_inbox || topic != Topic::Inbox)
+            .filter(is_news)
+            .map(|topic| self.event(topic))
+            .collect()
     }
 
     fn event(&mut self, topic: Topic) -> Event {

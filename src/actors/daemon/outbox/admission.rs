@@ -28,6 +28,8 @@ use std::{collections::VecDeque, io, sync::Arc};
 /// What the outbox may hold. A file counts once for each of its stations, since each has its own mark.
 const MAX_ENTRIES: usize = 500;
 const MAX_FILES: usize = 20_000;
+/// So many of the entries may be fetches, which take hours on the air.
+const MAX_FETCHES: usize = 100;
 /// The keys of so many requests are remembered, which is more than a full outbox has.
 const MAX_KEYS: usize = 1000;
 /// A fingerprint only tells a client's requests apart, for which so many bytes are plenty.
@@ -109,10 +111,15 @@ impl Outbox {
                 earlier.delivery == delivery && files.is_none_or(|files| files == earlier.files);
             return is_same.then_some(id).ok_or(DaemonError::KeyReused);
         }
+        let request = key.zip(files).map(|(key, files)| KeyedRequest { key, delivery, files });
         if let Some(id) = self.same_fetch(&address) {
+            request.iter().for_each(|request| self.keys.change(|keys| keys.add(id, request)));
+            self.keys.save().await;
             return self.retry(id).await.map(|()| id);
         }
-        let request = key.zip(files).map(|(key, files)| KeyedRequest { key, delivery, files });
+        if address.handling.fetch.is_some() {
+            self.make_room_for_fetch().await?;
+        }
         let (id, queued, spool) = (self.ids.next(), self.size(), self.spool.clone());
         let commit = move |draft: &mut Draft| {
             let files = draft.len() * address.to.len();
@@ -136,6 +143,20 @@ impl Outbox {
         self.add(id, draft.ok_or(NO_DRAFT)?.with(commit).await?);
         self.keys.save().await;
         Ok(id)
+    }
+
+    /// A fetch holds no file, and its end is in the history. So the oldest that has ended can go, and a script that
+    /// asks in vain again and again does not fill the outbox.
+    async fn make_room_for_fetch(self: &Arc<Self>) -> Result<(), DaemonError> {
+        let fetches: Vec<_> = (lock(&self.queue).entries.iter())
+            .filter(|(_, queued)| queued.entry.handling.fetch.is_some())
+            .map(|(&id, queued)| (id, queued.entry.waiting().next().is_none()))
+            .collect();
+        match fetches.iter().find(|&&(_, has_ended)| has_ended) {
+            _ if fetches.len() < MAX_FETCHES => Ok(()),
+            Some(&(oldest, _)) => self.remove(oldest).await,
+            None => Err(DaemonError::Busy(format!("{MAX_FETCHES} fetches are waiting already"))),
+        }
     }
 
     fn same_fetch(&self, Address { to, handling }: &Address) -> Option<u64> {

@@ -9,13 +9,10 @@ use crate::{
     actors::{
         blocking,
         daemon::{history::Outcome, jobs::Job, servers::logged},
-        files::{
-            group::ROLL_CALL_GAP,
-            transfer::{FileOutcome, Transfer, TransferError},
-        },
+        files::transfer::{FileOutcome, Transfer, TransferError},
         lock, now,
     },
-    codec::{ax25::callsign::Callsign, files::priority::Priority},
+    codec::ax25::callsign::Callsign,
     store::{
         batch::Batch,
         state::entry::{Ending, Entry, Recipient},
@@ -39,9 +36,6 @@ impl Outbox {
             let mut attempt = Attempt::begin(self, id, &entry, callsign);
             for item in done.iter().filter_map(|&index| entry.files.get(index)) {
                 attempt.job.note_earlier(&item.name, item.size);
-            }
-            if stations.len() > 1 {
-                attempt.job.grace = ROLL_CALL_GAP;
             }
             by_files_done.entry(done).or_default().push(attempt);
         }
@@ -76,9 +70,8 @@ impl Outbox {
         } else if entry.handling.directory.is_some() {
             join_all(attempts.map(|attempt| attempt.upload(batch.clone()))).await;
         } else {
-            // A group's stations must stay together to share its data, and an urgent entry waits for no other.
-            let gives_way = to.len() == 1 && entry.handling.priority != Priority::Urgent;
-            let repeats_wait = gives_way.then(|| self.repeats_wait.subscribe());
+            let repeats_wait =
+                lock(&self.queue).sending.get(&id).map(|it| it.repeats_wait.subscribe());
             match self.servers.send(&to, &entry.handling, &batch, repeats_wait) {
                 Ok(transfers) => {
                     join_all(
@@ -166,7 +159,8 @@ impl Attempt {
                 outbox.hold(id, to, Ending::Cancelled);
                 self.record(Err(TransferError::Cancelled));
             }
-            Err(TransferError::Cancelled) => self.record_if_saved(TransferError::Cancelled),
+            Err(error @ TransferError::Cancelled) if self.job.has_saved() => self.record_try(error),
+            Err(TransferError::Cancelled) => {}
             Err(error) if error.is_passing() && !self.entry.handling.is_broadcast => {
                 let has_advanced =
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
@@ -174,7 +168,9 @@ impl Attempt {
                     (Service::of(to, &self.entry.handling), self.job.explain(&error));
                 lock(&outbox.queue).note_absence(service, why, has_advanced, now());
                 lock(&outbox.queue).note_ages(service, outbox.max_age, now());
-                self.record_if_saved(error);
+                if self.entry.handling.fetch.is_some() {
+                    self.record_try(error);
+                }
             }
             Err(error) => {
                 warn!(
@@ -184,7 +180,7 @@ impl Attempt {
             }
         }
         if let Some(sending) = lock(&outbox.queue).sending.get_mut(&id) {
-            sending.stations.remove(&to);
+            sending.end_station(to, now());
         }
         outbox.wake();
     }
@@ -206,12 +202,16 @@ impl Attempt {
         self.record(Err(error));
     }
 
-    /// A try that is to be repeated has no record, unless it has saved files here. That record does not speak for the
-    /// entry, which has not ended.
-    fn record_if_saved(self, error: TransferError) {
-        if self.job.has_saved() {
-            self.job.record(Err(error), |record| record.outbox_id = None);
-        }
+    /// Records a try of a fetch that is to be repeated, since it may have saved files, and a script may be waiting for
+    /// its outcome. The record does not speak for the entry, which has not ended.
+    fn record_try(self, error: TransferError) {
+        self.job.record(Err(error), |record| {
+            record.outbox_id = None;
+            record
+                .error
+                .iter_mut()
+                .for_each(|error| error.push_str("; the fetch will be tried again"));
+        });
     }
 
     fn record(self, outcome: Result<(), TransferError>) {

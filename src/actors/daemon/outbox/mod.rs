@@ -5,6 +5,7 @@
 //! is back.
 
 mod admission;
+mod air;
 mod attempt;
 mod queue;
 pub(crate) mod view;
@@ -37,7 +38,7 @@ use std::{
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tracing::warn;
 use view::{EntryView, Moment, name_of};
 
@@ -60,8 +61,6 @@ pub(crate) struct Outbox {
     ids: Ids,
     max_age: Duration,
     wake: Notify,
-    /// Raised while the repeats of unanswered calls would hold up something better.
-    repeats_wait: watch::Sender<bool>,
     servers: Arc<Servers>,
     jobs: Arc<Jobs>,
     changes: Changes,
@@ -89,7 +88,6 @@ impl Outbox {
             ids,
             max_age,
             wake: Notify::new(),
-            repeats_wait: watch::Sender::default(),
             servers,
             jobs,
             changes,
@@ -229,10 +227,9 @@ impl Outbox {
             self.give_up_on_expired(now);
             self.save().await;
             let jobs = self.jobs.list();
-            let displaced = lock(&self.queue).note_stuck(&jobs, self.max_age, now);
+            lock(&self.queue).review(&jobs, now);
+            let displaced = lock(&self.queue).displace(&jobs, self.max_age, now);
             displaced.into_iter().for_each(|id| self.jobs.interrupt_for(id));
-            let must_wait = lock(&self.queue).has_better_to_do(&jobs, now);
-            self.repeats_wait.send_if_modified(|it| std::mem::replace(it, must_wait) != must_wait);
             let action = lock(&self.queue).next_action(now, !link.tnc().is_stopped());
             match action {
                 NextAction::Try { id, entry, due } => self.start_try(id, entry, due),

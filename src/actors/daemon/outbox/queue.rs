@@ -1,7 +1,7 @@
 //! The entries of the outbox, and whose turn it is.
 
+use super::air::Sending;
 use crate::{
-    actors::{daemon::jobs::JobView, station::activity::Phase},
     codec::{ax25::callsign::Callsign, text::clock},
     store::state::entry::{Entry, Handling, Recipient},
 };
@@ -21,10 +21,6 @@ const PAUSE_IF_HEARD: u32 = 8;
 /// After so many tries in a row have passed the oldest entry that is due, it goes next, whatever its priority. That is
 /// a small share for bulk, but it is never shut out.
 const MOST_PASSES: u32 = 8;
-
-/// So many entries may call stations that do not answer, which takes a seventh of a channel of 1200 bit/s. To make room
-/// for a further one, the oldest of those tries is ended early.
-const MOST_UNANSWERED: usize = 4;
 
 /// What an entry needs of a station. One that takes plain files may be no file server, so each is absent by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -58,22 +54,6 @@ pub(super) struct Postponed<'a> {
     pub queued: &'a Queued,
     pub station: Callsign,
     absence: &'a Absence,
-}
-
-/// An entry that is on the air.
-pub(super) struct Sending {
-    handling: Handling,
-    began: Instant,
-    /// The stations whose transfers have not ended.
-    pub stations: BTreeSet<Callsign>,
-    /// Those of them that seem to be absent or are busy, and so hold up only what is for themselves.
-    stuck: BTreeSet<Callsign>,
-}
-
-impl Sending {
-    fn holds_the_air(&self) -> bool {
-        self.stations.is_empty() || !self.stations.is_subset(&self.stuck)
-    }
 }
 
 /// What the outbox is to do next.
@@ -149,52 +129,6 @@ impl Queue {
         has_changed
     }
 
-    /// Notes which stations are stuck, as their `jobs` show. Returns an entry whose try is to be ended, since too many
-    /// are unanswered; its stations then count as absent.
-    pub fn note_stuck(&mut self, jobs: &[JobView], max_age: Duration, now: Instant) -> Option<u64> {
-        let jobs_of = |id| jobs.iter().filter(move |job| job.outbox_id == Some(id));
-        for (&id, sending) in &mut self.sending {
-            sending.stuck =
-                jobs_of(id).filter(|job| job.activity.is_stuck).map(|job| job.peer).collect();
-        }
-        let is_in_vain = |job: &JobView| job.activity.phase == Phase::Unanswered && job.done == 0;
-        let unanswered: Vec<_> = (self.sending.iter())
-            .filter(|&(&id, sending)| !sending.holds_the_air() && jobs_of(id).all(is_in_vain))
-            .map(|(&id, sending)| (sending.began, id))
-            .collect();
-        let &(_, id) = unanswered.iter().min().filter(|_| unanswered.len() >= MOST_UNANSWERED)?;
-        self.first_in_line(now)?;
-        let sending = self.sending.get_mut(&id)?;
-        sending.stations.clear();
-        let handling = sending.handling.clone();
-        for job in jobs_of(id) {
-            let service = Service::of(job.peer, &handling);
-            self.note_absence(service, job.activity.detail.clone(), false, now);
-            self.note_ages(service, max_age, now);
-        }
-        Some(id)
-    }
-
-    /// Whether there is better to do than to repeat an unanswered call: a transfer, or a call to a station that is not
-    /// known to be absent. Until a port has been timed, its key-up limit has room for only two calls in half a minute.
-    pub fn has_better_to_do(&self, jobs: &[JobView], now: Instant) -> bool {
-        let service_of = |job: &JobView| {
-            Some(Service::of(job.peer, &self.sending.get(&job.outbox_id?)?.handling))
-        };
-        let is_promising = |job: &JobView| match job.activity.phase {
-            Phase::Preparing | Phase::Calling => {
-                service_of(job).is_some_and(|it| !self.absent.contains_key(&it))
-            }
-            Phase::Comparing | Phase::Transferring => service_of(job).is_some(),
-            _ => false,
-        };
-        let tried: HashSet<_> = jobs.iter().filter_map(service_of).collect();
-        let is_new =
-            |service: Service| !tried.contains(&service) && !self.absent.contains_key(&service);
-        jobs.iter().any(is_promising)
-            || self.ready(now).any(|(_, entry)| awaited_by(entry).all(is_new))
-    }
-
     /// Ends the try of an entry at `stations`. Those that were absent are next due together, since each would
     /// otherwise be called in a try of its own.
     pub fn end_try(&mut self, id: u64, stations: &[Callsign]) {
@@ -219,22 +153,21 @@ impl Queue {
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
             self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
             let stations = due.iter().map(|recipient| recipient.callsign).collect();
-            let handling = entry.handling.clone();
-            self.sending
-                .insert(id, Sending { handling, began: now, stations, stuck: BTreeSet::new() });
+            self.sending.insert(id, Sending::new(entry.handling.clone(), stations, now));
             return NextAction::Try { id, entry, due };
         }
         let deadlines = self
             .postponed()
-            .flat_map(|Postponed { queued, absence, .. }| [queued.expires, absence.until]);
+            .flat_map(|Postponed { queued, absence, .. }| [queued.expires, absence.until])
+            .chain(self.sending.values().filter_map(Sending::roll_call_ends));
         NextAction::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
     }
 
     /// The oldest of the most urgent entries that are due, if it is more urgent than all that are on the air. One that
     /// has been passed too often goes before them, and one for stations that are known to be absent goes after.
-    fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
+    pub fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
         let may_start = |(_, entry): &(u64, &Entry)| {
-            self.in_the_way_of(entry).all(|(_, sending)| !sending.holds_the_air())
+            self.in_the_way_of(entry).all(|(_, sending)| sending.is_stuck)
         };
         let overdue = self.ready(now).next().filter(|_| self.passes >= MOST_PASSES);
         // What waits for the same station as a doubtful entry stays behind it.
@@ -248,7 +181,7 @@ impl Queue {
     }
 
     /// The entries that are not on the air and have a station that is due, the oldest first.
-    fn ready(&self, now: Instant) -> impl Iterator<Item = (u64, &Entry)> {
+    pub fn ready(&self, now: Instant) -> impl Iterator<Item = (u64, &Entry)> {
         let entries = self.entries.iter().map(|(&id, queued)| (id, &queued.entry));
         entries.filter(move |(id, entry)| {
             !self.sending.contains_key(id) && self.due(*id, entry, now).next().is_some()
@@ -271,7 +204,7 @@ impl Queue {
     /// cannot be tried for a station until its present try has ended, but it still goes first.
     fn ahead_at(&self, station: Callsign, id: u64, entry: &Entry) -> Option<u64> {
         let comes_first = |&(&other, sending): &(&u64, &Sending)| {
-            !sending.holds_the_air()
+            sending.is_stuck
                 && sending.handling.needs_server() == entry.handling.needs_server()
                 && (sending.stations.contains(&station)
                     || (other < id && self.waits_for(other, station)))
@@ -281,7 +214,7 @@ impl Queue {
 
     /// The entry on the air that entry `id` is waiting for, as far as `station` goes.
     pub fn ahead_of(&self, station: Callsign, id: u64, entry: &Entry) -> Option<&Entry> {
-        let holder = self.in_the_way_of(entry).find(|(_, sending)| sending.holds_the_air());
+        let holder = self.in_the_way_of(entry).find(|(_, sending)| !sending.is_stuck);
         let ahead = holder.map(|(&other, _)| other).or_else(|| self.ahead_at(station, id, entry));
         Some(&self.entries.get(&ahead.filter(|&other| other != id)?)?.entry)
     }
@@ -318,7 +251,7 @@ impl Queue {
     }
 }
 
-fn awaited_by(entry: &Entry) -> impl Iterator<Item = Service> {
+pub(super) fn awaited_by(entry: &Entry) -> impl Iterator<Item = Service> {
     entry.waiting().map(|recipient| Service::of(recipient.callsign, &entry.handling))
 }
 
@@ -390,7 +323,7 @@ mod tests {
         note_absence(&mut queue, group[0], began);
         note_absence(&mut queue, group[1], later);
         assert_eq!(tried(&mut queue, began + FIRST_PAUSE), Some((1, 1)));
-        queue.sending.get_mut(&1).unwrap().stuck.insert(group[0]);
+        queue.sending.get_mut(&1).unwrap().is_stuck = true;
         assert_eq!(tried(&mut queue, later + FIRST_PAUSE), None);
         note_absence(&mut queue, group[0], later + FIRST_PAUSE);
         queue.end_try(1, &group[..1]);

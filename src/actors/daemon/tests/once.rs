@@ -23,9 +23,7 @@ async fn files_that_come_to_one_name_all_arrive_even_where_files_are_replaced() 
             ("z", "5"),
             ("y_z", "6"),
         ];
-        if accept_batches {
-            files.extend([(&*first, "7"), (&*second, "8")]);
-        }
+        files.extend([(&*first, "7"), (&*second, "8"), (".x", "90"), ("_.x", "91")]);
         queue_files(
             &here,
             "W1AW",
@@ -40,6 +38,58 @@ async fn files_that_come_to_one_name_all_arrive_even_where_files_are_replaced() 
         contents.sort();
         assert_eq!(contents, Vec::from_iter(files[1..].iter().map(|(_, text)| text.as_bytes())));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_try_does_not_take_the_name_of_a_file_that_has_arrived() {
+    for (accept_batches, names) in
+        [(false, ["x/y_z", "x_y/z"]), (false, ["d/a_b", "a_b"]), (true, [".x", "_.x"])]
+    {
+        let site = Site::new();
+        let here = site.daemon("N0CALL").await;
+        let there = site
+            .daemon_with("W1AW", |it| ReceiveOptions { replace: true, accept_batches, ..it })
+            .await;
+        let arrived = || there.history.inbox(|inbox| inbox.list().len());
+        let contents = noise(30_000);
+        queue_files(
+            &here,
+            "W1AW",
+            names.map(str::to_owned).into_iter().zip(contents.chunks(15_000).map(Vec::from)),
+        )
+        .await;
+        while arrived() == 0 {
+            sleep(Duration::from_secs(5)).await;
+        }
+        sleep(Duration::from_secs(10)).await;
+        here.set_stopped(true).await;
+        sleep(MINUTE).await;
+        here.set_stopped(false).await;
+        sleep(MINUTE * 10).await;
+        assert_eq!(arrived(), 2, "{names:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn fetches_that_fail_have_records_and_do_not_fill_the_outbox() {
+    let site = Site::on(sim::Settings { bitrate: 9600, ..sim::Settings::default() });
+    let here = site.daemon("N0CALL").await;
+    let _server = site.daemon("W1AW").await;
+    let absent = fetch(&here, "K1ABC", "news").await;
+    let again = Address {
+        handling: Handling { fetch: Some("news".into()), ..Handling::default() },
+        ..address("K1ABC")
+    };
+    assert_eq!(here.outbox.fetch(again.clone(), Some("key".into())).await.unwrap(), absent);
+    sleep(MINUTE * 6).await;
+    assert_eq!(history(&here), [("news".into(), Outcome::Failed)]);
+    here.outbox.remove(absent).await.unwrap();
+    assert_eq!(here.outbox.fetch(again, Some("key".into())).await.unwrap(), absent);
+    for number in 0..110 {
+        fetch(&here, "W1AW", &number.to_string()).await;
+        sleep(Duration::from_secs(10)).await;
+    }
+    assert_eq!(here.outbox.list().len(), 100);
 }
 
 #[tokio::test(start_paused = true)]

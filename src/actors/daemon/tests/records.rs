@@ -67,6 +67,13 @@ async fn a_file_that_is_sent_again_stays_as_it_was_and_one_that_is_replaced_says
     here.history.mark_read(|_, _| true);
     send(&second, "report", b"one").await;
     send(&second, "empty", b"").await;
+    let classic = SendOptions { protocol: crate::Protocol::Classic, ..SendOptions::default() };
+    second
+        .station
+        .send(call("N0CALL"), Outgoing::bytes("report", "one"), &classic)
+        .finished()
+        .await
+        .unwrap();
     assert_eq!(
         inbox(&here),
         ["report", "empty"].map(|name| (name.to_owned(), call("K1ABC"), true))
@@ -153,7 +160,9 @@ async fn the_refused_file_of_a_batch_is_named_at_both_ends() {
         [here.outbox.get(id).unwrap().standing.error, latest(&here).error, latest(&there).error]
     {
         assert!(
-            error.as_ref().is_some_and(|it| it.starts_with("large: ") && it.contains("limit")),
+            error
+                .as_ref()
+                .is_some_and(|it| it.starts_with("the file large: ") && it.contains("limit")),
             "{error:?}"
         );
     }

@@ -31,6 +31,40 @@ async fn two_absent_stations_delay_a_present_one_by_less_than_45_s() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn nor_do_two_that_are_a_group_or_urgent_or_servers() {
+    let urgent = Handling { priority: crate::Priority::Urgent, ..Handling::default() };
+    let upload = Handling { directory: Some("/".into()), ..Handling::default() };
+    let cases = [
+        (&["K1ABC,K2DEF"][..], Handling::default()),
+        (&["K1ABC", "K2DEF"], urgent),
+        (&["K1ABC", "K2DEF"], upload),
+    ];
+    for (seed, (absent, handling)) in (1..).zip(cases) {
+        let site = Site::on(sim::Settings { seed, ..sim::Settings::default() });
+        let (here, there) = (site.daemon("N0CALL").await, site.daemon("W1AW").await);
+        for to in absent {
+            queue_as(&here, to, handling.clone(), "plan", &noise(1000)).await;
+        }
+        queue(&here, "W1AW", "note", &noise(500)).await;
+        sleep(SECOND * 45).await;
+        assert_eq!(history(&there), delivered(["note"]), "{handling:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_urgent_try_is_not_ended_for_bulk() {
+    let site = Site::new();
+    let here = site.daemon("N0CALL").await;
+    let at = |priority| Handling { priority, ..Handling::default() };
+    let urgent = queue_as(&here, "W1AW", at(crate::Priority::Urgent), "alarm", b"text").await;
+    for number in 0..5 {
+        queue_as(&here, &format!("K{number}A"), at(crate::Priority::Bulk), "log", b"text").await;
+    }
+    sleep(MINUTE * 2).await;
+    assert_eq!(activity(&here, urgent).phase, Phase::Unanswered);
+}
+
+#[tokio::test(start_paused = true)]
 async fn many_absent_stations_are_called_only_a_few_at_a_time() {
     let site = Site::new();
     let here = site.daemon("N0CALL").await;

@@ -66,6 +66,8 @@ pub(super) struct Driver<'a> {
     pub signer: Signer,
     pub subject: Subject<'a>,
     pub keep_alive: KeepAlive,
+    /// The receiver has said something in this transfer.
+    pub has_heard: bool,
 }
 
 impl Driver<'_> {
@@ -94,6 +96,9 @@ impl Driver<'_> {
             let held_until = repeats_wait
                 .as_mut()
                 .and_then(|wait| self.repeat_waits_until(*wait.borrow_and_update()));
+            if held_until.is_some() {
+                self.options.group.iter().for_each(GroupRole::release_others);
+            }
             turns.update(match held_until {
                 Some(_) => TurnNeed::None,
                 None => self.with_options(machine.turn_need()),
@@ -102,20 +107,21 @@ impl Driver<'_> {
                 self.session.reporter.milestones.last_burst_queued.cancel();
             }
             tokio::select! {
-                biased;
-                heard = self.session.recv() => {
-                    self.handle_heard(heard?, machine, content).await?;
-                    self.session.reporter.set_doing(task);
-                    // Just after now, so that this frame does not count as heard during the silence.
-                    silent_since = now() + Duration::from_nanos(1);
-                }
-                Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
-                Some(Ok(())) = OptionFuture::from(repeats_wait.as_mut().map(|it| it.changed())) => {}
-                () = sleep_until(held_until) => {}
-                grant = turns.granted() => machine.handle_turn(grant, now()),
-                () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
-                tick = port.invited_by(peer), if takes_turns => machine.handle_timeout(tick),
-            }
+                           biased;
+                           heard = self.session.recv() => {
+                               self.handle_heard(heard?, machine, content).await?;
+                               self.session.reporter.set_doing(task);
+            self.has_heard = true;
+                               // Just after now, so that this frame does not count as heard during the silence.
+                               silent_since = now() + Duration::from_nanos(1);
+                           }
+                           Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
+                           Some(Ok(())) = OptionFuture::from(repeats_wait.as_mut().map(|it| it.changed())) => {}
+                           () = sleep_until(held_until) => {}
+                           grant = turns.granted() => machine.handle_turn(grant, now()),
+                           () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
+                           tick = port.invited_by(peer), if takes_turns => machine.handle_timeout(tick),
+                       }
         }
     }
 
@@ -146,14 +152,17 @@ impl Driver<'_> {
         self.session.unless_ended(async { Ok(working.await) }).await
     }
 
-    /// Until when the repeat of an opening waits, if it is to `give_way`. One to a busy station waits its turn anyway.
+    /// Until when the repeat of an opening waits, if it is to `give_way`. One to a busy station waits its turn anyway,
+    /// and a station that has lately been heard has more likely missed one call than gone.
     fn repeat_waits_until(&self, give_way: bool) -> Option<Instant> {
         let Session { outlet, reporter, .. } = &*self.session;
-        let is_repeat =
-            matches!(reporter.doing(), Doing::Unanswered { question: Question::Opening, .. });
+        let Doing::Unanswered { question: Question::Opening, tries, .. } = reporter.doing() else {
+            return None;
+        };
+        let is_likely_there = outlet.link.port().is_busy(outlet.peer())
+            || (tries == 1 && explain::is_on_the_air(&outlet.link, outlet.peer()));
         let until = self.keep_alive.last_transmission() + LONGEST_GIVING_WAY;
-        (give_way && is_repeat && now() < until && !outlet.link.port().is_busy(outlet.peer()))
-            .then_some(until)
+        (give_way && now() < until && !is_likely_there).then_some(until)
     }
 
     fn audience(&self) -> Audience {
@@ -179,6 +188,11 @@ impl Driver<'_> {
     /// Passes on what the machine has to tell the transmitter, the operator and the metrics.
     fn report(&mut self, machine: &mut impl Sending, task: Doing, since: Instant) {
         let Session { outlet, reporter, .. } = &mut *self.session;
+        let question = if task == Doing::Calling || !self.has_heard {
+            Question::Opening
+        } else {
+            Question::Poll
+        };
         reporter.set_shares(machine.progress(), machine.in_flight());
         while let Some(event) = machine.poll_event() {
             match event {
@@ -189,10 +203,11 @@ impl Driver<'_> {
                 Event::Turnaround(time) => telemetry::turnaround(time),
                 Event::Unanswered { tries } => {
                     self.options.group.iter().for_each(GroupRole::release_others);
-                    let question =
-                        if task == Doing::Calling { Question::Opening } else { Question::Poll };
                     reporter.set_doing(Doing::Unanswered { question, tries, since });
                     Activity::log(&outlet.link, outlet.peer(), reporter.doing());
+                }
+                Event::PassedOver { tries } => {
+                    reporter.set_doing(Doing::Unanswered { question, tries, since })
                 }
                 Event::Learnt { limit, frame_time } => {
                     explain::limit(outlet.peer(), limit, frame_time)

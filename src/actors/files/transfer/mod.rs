@@ -97,7 +97,7 @@ pub struct Receipt {
     /// The name that the receiver gave a sent file, if it says that this is not the one asked for.
     /// It is safe to print.
     pub renamed_to: Option<String>,
-    /// The receiver had this very file, and has saved nothing.
+    /// The receiver had this very file before.
     pub(crate) was_held: bool,
 }
 

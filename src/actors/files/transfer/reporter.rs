@@ -76,7 +76,7 @@ pub(crate) struct Reporter {
     /// Auto until it is settled.
     pub protocol: Protocol,
     pub renamed_to: Option<String>,
-    was_held: bool,
+    pub was_held: bool,
     files: Arc<Mutex<Vec<FileOutcome>>>,
     /// The shares of the whole at which the present part starts and ends.
     span: Range<f64>,

@@ -116,7 +116,7 @@ impl SpeedModel {
         self.is_stated() || self.is_timed()
     }
 
-    fn is_timed(&self) -> bool {
+    pub(super) fn is_timed(&self) -> bool {
         self.evidence().quickest_exchange.is_some()
     }
 

@@ -32,6 +32,7 @@ use crate::{
     },
     store::{
         batch::{intake::Intake, placement::Rules},
+        blob::Blob,
         compression::UnpackError,
         delta::OldFile,
         destination::Destination,
@@ -194,9 +195,14 @@ impl ReceiveJob {
 
         let destination = self.destination.clone();
         let origin = self.origin();
-        let saved_as = spool
-            .with(move |spool| destination.deliver(spool.reader()?, codec, identity, origin))
-            .await?;
+        let save = move |spool: &mut Blob| {
+            let earlier = destination.find(identity);
+            destination
+                .deliver(spool.reader()?, codec, identity, origin)
+                .map(|saved| (earlier, saved))
+        };
+        let (earlier, saved_as) = spool.with(save).await?;
+        self.session.reporter.was_held = earlier.is_some() && earlier == saved_as;
         drop(spool);
         machine.handle_saved(now());
         self.finish(machine, saved_as).await;

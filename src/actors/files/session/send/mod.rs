@@ -174,6 +174,7 @@ async fn run(
             sha256: prepared.sha256.unwrap_or_default(),
         },
         keep_alive: KeepAlive::new(),
+        has_heard: false,
     };
     let mut job = SendJob {
         driver,
