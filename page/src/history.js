@@ -57,7 +57,7 @@ function amounts(past) {
   return facts(
     past.outcome === "delivered" || past.outcome === "sent"
       ? size(past.size)
-      : `${count(arrived, "file")} of ${size(past.size)} arrived`,
+      : `${count(arrived, "file")} arrived, with ${size(past.size)}`,
     past.held_files > 0 && `${count(past.held_files, "file")} already ${there}`,
     past.held_files === 0 && past.reused > 0 && `Resumed after ${size(past.reused)}`,
     past.on_air

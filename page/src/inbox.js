@@ -112,6 +112,7 @@ function fileRow(file) {
       size(file.size),
       ago(file.received),
       savedName !== lastPart(name) && `Saved as ${savedName}`,
+      file.replaces && `In place of a file from ${file.replaces}`,
     ),
     actions: [
       button("Preview", () => toggle(id), {

@@ -32,7 +32,10 @@ export function view() {
   const waiting = live.outbox.filter((entry) => entry.fetch && entry.to === callsign && entry.state !== "sending");
   const ask = () => request("POST", url(["servers", callsign, "list"], { via: choices.via }));
   const picker = stationPicker("Server", choices, (heard) => heard.is_file_server);
-  const nothing = empty("remote", "Choose a file server, and ask it for its listing.");
+  const nothing = empty(
+    "remote",
+    server?.is_asking ? "Its listing will appear here." : "Choose a file server, and ask it for its listing.",
+  );
   return [
     card(
       "File server",

@@ -21,7 +21,7 @@ const PHASES = {
   resting: ["caution", "Resting"],
   busy: ["caution", "Waiting in line"],
   unanswered: ["caution", "No answer"],
-  silent: ["caution", "No answer"],
+  silent: ["caution", "Waiting for data"],
   waiting: ["plain", "Waiting"],
   no_tnc: ["bad", "No TNC"],
   stopped: ["caution", "Stopped"],

@@ -32,7 +32,7 @@ export type Outcome = "delivered" | "sent" | "failed" | "cancelled";
 
 export type Direction = "sent" | "received";
 
-export type InboxFile = { saved_as: string, id: number, from: string, name: string, size: number, received: string, is_read: boolean, folder: string | null, };
+export type InboxFile = { saved_as: string, id: number, from: string, name: string, size: number, received: string, is_read: boolean, folder: string | null, replaces: string | null, };
 
 export type Heard = { callsign: string, last_heard: string, via: string, frames: number, is_file_server: boolean, };
 

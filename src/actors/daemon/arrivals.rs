@@ -32,6 +32,8 @@ pub(crate) struct Arrival {
     pub is_read: bool,
     /// The path here of the folder that it came in.
     pub folder: Option<String>,
+    /// The other station whose file it has replaced.
+    pub replaces: Option<String>,
 }
 
 /// An arrival as the API shows it.
@@ -61,7 +63,16 @@ impl Arrival {
     pub(super) fn new(id: u64, from: Callsign, file: &FileRecord, path: &str) -> Self {
         let FileRecord { name, size, .. } = file.clone();
         let folder = folder_of(&name, path);
-        Self { id, from, name, size, received: Timestamp::now(), is_read: false, folder }
+        Self {
+            id,
+            from,
+            name,
+            size,
+            received: Timestamp::now(),
+            is_read: false,
+            folder,
+            replaces: None,
+        }
     }
 }
 
@@ -94,7 +105,9 @@ impl Arrivals {
     }
 
     /// Lists a file in place of any earlier one at `path`.
-    pub(super) fn add(&mut self, path: &str, arrival: Arrival) {
+    pub(super) fn add(&mut self, path: &str, mut arrival: Arrival) {
+        let earlier = self.files.get(path).filter(|earlier| earlier.from != arrival.from);
+        arrival.replaces = earlier.map(|earlier| earlier.from.to_string());
         self.unrecorded.insert(arrival.id);
         self.files.insert(path.to_owned(), arrival);
         if self.files.len() > MAX_ARRIVALS {

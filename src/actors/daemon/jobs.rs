@@ -147,7 +147,11 @@ impl Jobs {
             in_flight: 0,
             seconds_left: None,
             outbox_id,
-            activity: Activity::of(&self.link, peer, Doing::default()),
+            activity: Activity::of(
+                &self.link,
+                peer,
+                if direction == Way::Sent { Doing::Packing } else { Doing::Calling },
+            ),
         };
         let declined = CancellationToken::new();
         let cancellation = Cancellation { any: declined.child_token(), declined };
@@ -305,6 +309,7 @@ impl Job {
             self.question = question;
         }
         self.view.activity = Activity::of(&self.jobs.link, self.view.peer, doing);
+        self.view.seconds_left.take_if(|_| self.view.activity.is_stuck);
         self.publish();
     }
 
@@ -345,6 +350,7 @@ impl Job {
                 )
             }
             TransferError::Silence(_) => format!("{peer} stopped answering"),
+            TransferError::Replaced => format!("{peer} has broken it off, and begun again"),
             _ => self.tally.explain(error),
         }
     }

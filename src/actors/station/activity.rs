@@ -169,10 +169,11 @@ impl Activity {
             Doing::Receiving { .. } if link.port().is_in_line(peer) => {
                 (Phase::Waiting, format!("{peer} is waiting for its turn"))
             }
-            Doing::Receiving { heard } => (
-                Phase::Silent,
-                format!("nothing more has come from {peer} for {}", clock(now() - heard)),
-            ),
+            Doing::Receiving { heard } => {
+                let time = clock(now() - heard);
+                let causes = "it may be resting, have faded, or have begun again";
+                (Phase::Silent, format!("nothing more has come from {peer} for {time}; {causes}"))
+            }
             Doing::Delegating => (Phase::Transferring, "another program carries it".to_owned()),
         };
         let is_stuck = phase == Phase::Silent || matches!(doing, Doing::Queueing | Doing::PutOff);

@@ -58,7 +58,7 @@ pub(crate) fn silence(link: &Link, peer: Callsign, since: Instant) -> String {
     silence_on_air(&link.channel().overheard(), peer, since, now())
 }
 
-/// As [`silence`], after a `question` that not every station understands.
+/// As [`silence`], after a `question` that a station may ignore by choice.
 pub(crate) fn silence_after(
     link: &Link,
     peer: Callsign,
@@ -69,6 +69,7 @@ pub(crate) fn silence_after(
     let is_heard = link.channel().overheard().last_heard(peer).is_some();
     match question {
         Question::Command if is_heard => format!("{cause}; or it may be no file server"),
+        Question::Opening if is_heard => format!("{cause}; or it may not accept our callsign"),
         _ => cause,
     }
 }

@@ -38,7 +38,7 @@ use std::{
     io,
     net::SocketAddr,
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 
@@ -88,6 +88,8 @@ struct Gateway {
     link: Link,
     places: Arc<Semaphore>,
     cache: Mutex<Cache>,
+    /// When the server last failed to answer at all, and what the browser was told.
+    silence: Mutex<Option<(Instant, Page)>>,
 }
 
 /// What a path stands for.
@@ -116,6 +118,7 @@ pub(crate) async fn start(
         hosts,
         places,
         cache: Mutex::default(),
+        silence: Mutex::default(),
     });
     let routes = Router::new()
         .fallback(get(answer))
@@ -175,11 +178,16 @@ async fn answer(State(gateway): State<Arc<Gateway>>, uri: Uri, headers: HeaderMa
 
 impl Gateway {
     async fn obtain(&self, wanted: Wanted, must_be_fresh: bool) -> Page {
+        let asked = now();
         let _turn = self.turn.lock().await;
         // It may have come for a request that was ahead of this one.
         if let Some(page) = lock(&self.cache).get(&wanted)
             && !must_be_fresh
         {
+            return page;
+        }
+        // Each of the requests that have waited for a silent server would call it for minutes more.
+        if let Some((_, page)) = lock(&self.silence).clone().filter(|&(at, _)| at > asked) {
             return page;
         }
         /// Time for a TNC that is just connecting.
@@ -192,18 +200,18 @@ impl Gateway {
             .await
         {
             Ok(Ok(page)) => (page, wanted != Wanted::Listing || self.options.caches_listing),
+            Ok(Err(error @ TransferError::NoAnswer(server))) => {
+                let cause = explain::silence_after(&self.link, server, Question::Command, began);
+                let page = Page::text(status_of(&error), format!("{error}: {cause}"));
+                *lock(&self.silence) = Some((now(), page.clone()));
+                (page, false)
+            }
             Ok(Err(error)) => {
                 let status = status_of(&error);
-                let why = match error {
-                    TransferError::NoAnswer(server) => {
-                        format!(
-                            "{error}: {}",
-                            explain::silence_after(&self.link, server, Question::Command, began)
-                        )
-                    }
-                    _ => error.to_string(),
-                };
-                (Page::text(status, why), status.is_client_error() && self.options.caches_refusals)
+                (
+                    Page::text(status, error.to_string()),
+                    status.is_client_error() && self.options.caches_refusals,
+                )
             }
             Err(_) => (
                 Page::text(

@@ -207,10 +207,8 @@ impl Attempt {
     fn record_try(self, error: TransferError) {
         self.job.record(Err(error), |record| {
             record.outbox_id = None;
-            record
-                .error
-                .iter_mut()
-                .for_each(|error| error.push_str("; the fetch will be tried again"));
+            let cause = record.error.as_deref().unwrap_or("interrupted");
+            record.error = Some(format!("{cause}; the fetch will be tried again"));
         });
     }
 

@@ -88,6 +88,10 @@ async fn a_file_that_is_sent_again_stays_as_it_was_and_one_that_is_replaced_says
         matches!(here.history.received_file(original, 0), Err(DaemonError::Replaced(by)) if by == "K2DEF")
     );
     assert!(here.history.received_file(later, 0).is_ok());
+    assert_eq!(
+        here.history.inbox(|inbox| inbox.list()[1].arrival.replaces.clone()).unwrap(),
+        "K1ABC"
+    );
 }
 
 #[tokio::test(start_paused = true)]

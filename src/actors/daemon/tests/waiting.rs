@@ -52,6 +52,33 @@ async fn nor_do_two_that_are_a_group_or_urgent_or_servers() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn calls_to_absent_stations_slow_a_long_transfer_of_ours_or_of_others_by_less_than_a_quarter()
+{
+    let time_of = async |absent: &[&str], from_others: bool| {
+        let site = Site::new();
+        let (here, there, other) =
+            (site.daemon("N0CALL").await, site.daemon("W1AW").await, site.daemon("K9XYZ").await);
+        for to in absent {
+            queue(&here, to, "note", b"text").await;
+        }
+        sleep(SECOND * 40).await;
+        let began = now();
+        queue(if from_others { &other } else { &here }, "W1AW", "long", &noise(20_000)).await;
+        while history(&there).is_empty() {
+            sleep(SECOND).await;
+        }
+        now() - began
+    };
+    let alone = time_of(&[], false).await;
+    for absent in [&["K1ABC", "K2DEF"][..], &["K1ABC,K2DEF"]] {
+        for from_others in [false, true] {
+            let time = time_of(absent, from_others).await;
+            assert!(time < alone * 5 / 4, "{absent:?} {from_others}: {time:?} and not {alone:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_urgent_try_is_not_ended_for_bulk() {
     let site = Site::new();
     let here = site.daemon("N0CALL").await;

@@ -134,8 +134,14 @@ impl Line {
         caller.owes_burst = errand.purpose == Purpose::GoAhead;
         caller.is_likely_new = errand.party.is_likely_new && errand.purpose == Purpose::Call;
         let goes_on = errand.purpose == Purpose::Receipt && caller.is_in_parts;
-        caller.is_engaged =
-            goes_on || !(errand.purpose.is_last_word() || errand.purpose == Purpose::Receipt);
+        // A station that we call by ourselves may be absent, and a net that was kept open for it would silence others.
+        let is_expected =
+            caller.is_client || (errand.party.is_in_group && caller.misses < MAX_MISSES);
+        caller.is_engaged = match errand.purpose {
+            Purpose::Call => is_expected || errand.is_answer,
+            Purpose::Receipt => goes_on,
+            purpose => !purpose.is_last_word(),
+        };
         // A client often has a further command, and a slot costs less than its finding a window.
         if caller.takes_turns && caller.is_client && errand.purpose == Purpose::Receipt && !goes_on
         {
