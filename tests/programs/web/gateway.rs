@@ -49,16 +49,18 @@ fn a_page_gets_all_its_pictures_at_once() {
 fn a_refusal_and_a_silence_have_their_own_statuses() {
     let site = Site::default();
     site.remote.write("files/a", "text");
-    let (_client, gateway) = start(&site, "-timeout-seconds 1 -timeout-retries 0");
+    let (client, gateway) = start(&site, "-timeout-seconds 1 -timeout-retries 0");
     let [silence, second] = std::thread::scope(|scope| {
         ["/a", "/b"]
             .map(|path| scope.spawn(|| gateway.get(path)))
             .map(|thread| thread.join().unwrap())
     });
-    let called = |name: &[u8]| {
-        site.hub.frames().iter().any(|frame| frame.info.windows(5).any(|it| it == name))
-    };
-    assert!(second.status == 504 && called(b"GET a") != called(b"GET b"));
+    assert_eq!(
+        (second.status, client.log().matches(" to try 1:").count()),
+        (504, 1),
+        "{}",
+        client.log()
+    );
     assert!(
         silence.status == 504 && silence.body.contains("nothing at all is heard"),
         "{silence:?}"

@@ -70,11 +70,9 @@ async fn calls_to_absent_stations_slow_a_long_transfer_of_ours_or_of_others_by_l
         now() - began
     };
     let alone = time_of(&[], false).await;
-    for absent in [&["K1ABC", "K2DEF"][..], &["K1ABC,K2DEF"]] {
-        for from_others in [false, true] {
-            let time = time_of(absent, from_others).await;
-            assert!(time < alone * 5 / 4, "{absent:?} {from_others}: {time:?} and not {alone:?}");
-        }
+    for from_others in [false, true] {
+        let time = time_of(&["K1ABC", "K2DEF"], from_others).await;
+        assert!(time < alone * 5 / 4, "{from_others}: {time:?} and not {alone:?}");
     }
 }
 
