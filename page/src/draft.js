@@ -106,7 +106,8 @@ export class Draft {
       const order = isRepeat ? doubtful : { key: newKey(), delivery, files };
       this.doubtful = order;
       await submit(id, order).catch((error) => {
-        if (error instanceof Refusal) this.doubtful = null;
+        // A refusal of a repeat may be a proxy's, which says nothing about the first request.
+        if (error instanceof Refusal && (!isRepeat || error.status === NOT_FOUND)) this.doubtful = null;
         throw error;
       });
       this.markQueued(order);
@@ -188,7 +189,7 @@ function submit(draft, { key, delivery }) {
  */
 function wasQueued(order) {
   return submit(0, order).catch((error) => {
-    if (error instanceof Refusal) return false;
+    if (error instanceof Refusal && error.status === NOT_FOUND) return false;
     throw error;
   });
 }

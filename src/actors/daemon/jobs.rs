@@ -217,10 +217,6 @@ impl Job {
         self.tally.add(FileRecord { name: cut(name), size, ..FileRecord::default() }, size);
     }
 
-    pub fn has_saved(&self) -> bool {
-        !self.arrivals.is_empty()
-    }
-
     pub fn is_of_outbox(&self) -> bool {
         self.view.outbox_id.is_some()
     }

@@ -1,7 +1,7 @@
 //! What the files of a batch are called at a station that takes no folders.
 
 use super::{Batch, BatchFile};
-use crate::store::path::free_name;
+use crate::store::path::{RemotePath, free_name};
 use std::collections::HashMap;
 
 impl Batch {
@@ -17,19 +17,22 @@ impl Batch {
         for file in &self.files {
             *counts.entry(own_name(file).to_lowercase()).or_default() += 1;
         }
-        // Files outside any folder choose first, since one that is left alone goes under its own name.
-        let mut order: Vec<_> = self.files.iter().enumerate().collect();
-        order.sort_by_key(|(_, file)| file.name.contains('/'));
-        let mut names = vec![String::new(); order.len()];
+        // A file outside any folder goes under its own name once it is left alone, so no other may have taken that.
         let mut owners = HashMap::new();
-        for (place, file) in order {
+        for file in self.files.iter().filter(|file| !file.name.contains('/')) {
+            owners
+                .entry(RemotePath::file_name(&file.name).as_str().to_lowercase())
+                .or_insert(&file.name);
+        }
+        let mut names = Vec::new();
+        for file in &self.files {
             let wanted = match counts[&own_name(file).to_lowercase()] {
                 1 if !self.is_part_of_tree => own_name(file),
                 _ => file.name.replace('/', "_"),
             };
-            names[place] = free_name(&wanted, |name| {
+            names.push(free_name(&wanted, |name| {
                 *owners.entry(name.to_lowercase()).or_insert(&file.name) == &file.name
-            });
+            }));
         }
         names
     }
@@ -41,5 +44,19 @@ impl Batch {
         let (names, files) =
             named.filter(|(place, _)| !done.contains(place)).map(|(_, it)| it).unzip();
         (self.earlier_flat_names, self.files) = (Some(names), files);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_file_takes_a_name_that_a_loose_one_has() {
+        let mut batch = Batch::new();
+        for name in ["d/x", "A.txt", "a.txt", "e/x", "a_1.txt", "d_x"] {
+            batch.add_as("missing".as_ref(), name.into());
+        }
+        assert_eq!(batch.flat_names(), ["d_x_1", "A.txt", "a_2.txt", "e_x", "a_1.txt", "d_x"]);
     }
 }

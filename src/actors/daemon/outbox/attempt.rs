@@ -159,7 +159,9 @@ impl Attempt {
                 outbox.hold(id, to, Ending::Cancelled);
                 self.record(Err(TransferError::Cancelled));
             }
-            Err(error @ TransferError::Cancelled) if self.job.has_saved() => self.record_try(error),
+            Err(error @ TransferError::Cancelled) if self.entry.handling.fetch.is_some() => {
+                self.record_try(error)
+            }
             Err(TransferError::Cancelled) => {}
             Err(error) if error.is_passing() && !self.entry.handling.is_broadcast => {
                 let has_advanced =

@@ -149,6 +149,7 @@ async fn a_fetch_outlasts_a_stop_and_a_restart_and_a_failed_one_can_be_tried_aga
     sleep(MINUTE).await;
     here.set_stopped(true).await;
     sleep(MINUTE).await;
+    assert_eq!(history(&here), [("long".into(), Outcome::Cancelled)]);
     close(here).await;
 
     let here = site.daemon("N0CALL").await;

@@ -107,21 +107,21 @@ impl Driver<'_> {
                 self.session.reporter.milestones.last_burst_queued.cancel();
             }
             tokio::select! {
-                           biased;
-                           heard = self.session.recv() => {
-                               self.handle_heard(heard?, machine, content).await?;
-                               self.session.reporter.set_doing(task);
-            self.has_heard = true;
-                               // Just after now, so that this frame does not count as heard during the silence.
-                               silent_since = now() + Duration::from_nanos(1);
-                           }
-                           Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
-                           Some(Ok(())) = OptionFuture::from(repeats_wait.as_mut().map(|it| it.changed())) => {}
-                           () = sleep_until(held_until) => {}
-                           grant = turns.granted() => machine.handle_turn(grant, now()),
-                           () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
-                           tick = port.invited_by(peer), if takes_turns => machine.handle_timeout(tick),
-                       }
+                biased;
+                heard = self.session.recv() => {
+                    self.handle_heard(heard?, machine, content).await?;
+                    self.session.reporter.set_doing(task);
+                    self.has_heard = true;
+                    // Just after now, so that this frame does not count as heard during the silence.
+                    silent_since = now() + Duration::from_nanos(1);
+                }
+                Some(()) = OptionFuture::from(content.sharing.as_mut().map(Sharing::changed)) => {}
+                Some(Ok(())) = OptionFuture::from(repeats_wait.as_mut().map(|it| it.changed())) => {}
+                () = sleep_until(held_until) => {}
+                grant = turns.granted() => machine.handle_turn(grant, now()),
+                () = sleep_until(machine.poll_timeout()) => machine.handle_timeout(port.tick()),
+                tick = port.invited_by(peer), if takes_turns => machine.handle_timeout(tick),
+            }
         }
     }
 

@@ -142,6 +142,7 @@ impl Hub {
         }
         let begins_group = is_in_group
             && errand.purpose == Purpose::Call
+            && !errand.is_repeat
             && line.get(peer).is_some_and(|it| it.misses == 0);
         let is_client = line.get(peer).is_some_and(|caller| caller.is_client);
         let is_repeat = errand.is_repeat && errand.party.is_likely_new;
