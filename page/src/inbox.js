@@ -29,11 +29,12 @@ export function view() {
   const all = arrivals();
   const through = all[0]?.latest.id ?? null;
   const markAll = button("Mark all as read", () => request("POST", url(["inbox", "read"], { through })));
+  const toRead = unread();
   const unlisted = live.station?.unlisted_files ?? 0;
   return [
     card(
       "Received",
-      all.length > 0 && h("div.toolbar", {}, h("p.note", {}, `${unread() || "None"} unread`), unread() > 0 && markAll),
+      all.length > 0 && h("div.toolbar", {}, h("p.note", {}, `${toRead || "None"} unread`), toRead > 0 && markAll),
       all.length > 0
         ? pager.list(all, (arrival) => (arrival.latest.folder ? folderRow(arrival) : fileRow(arrival.latest)))
         : empty("inbox", `Files that are sent to ${live.station?.callsign} will appear here.`),

@@ -131,6 +131,15 @@ impl Record {
         }
     }
 
+    /// Whether an earlier release has written it, which kept no sums over the files.
+    fn lacks_totals(&self) -> bool {
+        self.totals == Totals::default() && !self.files.is_empty()
+    }
+
+    fn has_saved_files(&self) -> bool {
+        self.direction == Way::Received && self.files.iter().any(|file| file.saved_as.is_some())
+    }
+
     /// The files that it has saved here, or found here, with their paths.
     fn saved_files(&mut self) -> impl Iterator<Item = (String, &mut FileRecord)> {
         let is_received = self.direction == Way::Received;
@@ -168,11 +177,12 @@ impl History {
     /// Adds to the records of an earlier release what it did not keep, and lists their files in the inbox.
     fn take_in_earlier_records(&self) {
         let through = self.arrivals.read(|arrivals| arrivals.through);
-        if self.read(VecDeque::is_empty) {
+        let is_unlisted = |record: &Record| record.id > through && record.has_saved_files();
+        if !self.read(|records| records.iter().any(|it| it.lacks_totals() || is_unlisted(it))) {
             return;
         }
         for mut record in self.records.change(std::mem::take) {
-            let is_earlier = record.totals == Totals::default();
+            let is_earlier = record.lacks_totals();
             if is_earlier {
                 let mut tally = Tally::default();
                 for file in &record.files {
@@ -274,7 +284,7 @@ impl History {
                 file.replaced_by =
                     self.inbox(|all| all.at(&path).filter(is_later).map(|it| it.from.to_string()));
             }
-            if record.saved_files().next().is_some() {
+            if record.has_saved_files() {
                 self.arrivals.change(|all| all.note_recorded(&record, arrivals));
             }
             records.push_back(record);

@@ -22,7 +22,7 @@ mod writer;
 
 pub use broadcaster::Subscription;
 pub use endpoint::{Endpoint, LinkError, Transport};
-pub(crate) use port::{Arrival, Port, Tap, in_line};
+pub(crate) use port::{Arrival, Port, Tap, asking_for_turn, in_line};
 pub(crate) use shared_tnc::SharedTnc;
 pub(crate) use tally::{Checkpoint, FrameTally};
 pub(crate) use turn::{Turn, Turns};

@@ -180,7 +180,7 @@ impl Port {
 
     fn report(&self, event: NetEvent) {
         match event {
-            NetEvent::Busy { hub } => info!("{hub} is busy with other stations; asking for a turn"),
+            NetEvent::Busy { hub } => info!("{}", asking_for_turn(hub)),
             NetEvent::InLine { hub, ahead } => info!("{}", in_line(hub, ahead)),
             // It fails only if no transfer is waiting for an answer.
             NetEvent::Invited { by } => drop(self.invitations.send(by)),
@@ -403,6 +403,11 @@ impl State {
         }
         self.explained.push(obstacle);
     }
+}
+
+/// Says that `hub` is busy, and that we have no place in its line yet.
+pub(crate) fn asking_for_turn(hub: Callsign) -> String {
+    format!("{hub} is busy with other stations; asking for a turn")
 }
 
 /// Says that so many stations are `ahead` of us in the line of `hub`.

@@ -4,7 +4,7 @@
 use super::explain;
 use crate::{
     actors::{
-        link::{Link, in_line},
+        link::{Link, asking_for_turn, in_line},
         now,
     },
     codec::{ax25::callsign::Callsign, text::clock},
@@ -140,9 +140,7 @@ impl Activity {
             Doing::Queueing => {
                 (Phase::Waiting, format!("waiting for an earlier request to {peer}"))
             }
-            Doing::Calling if link.port().is_busy(peer) => {
-                (Phase::Busy, format!("{peer} is busy with other stations; asking for a turn"))
-            }
+            Doing::Calling if link.port().is_busy(peer) => (Phase::Busy, asking_for_turn(peer)),
             Doing::Calling
                 if link.port().hold().is_some_and(|hold| hold.obstacle == Obstacle::KeyupLimit) =>
             {

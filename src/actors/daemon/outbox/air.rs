@@ -118,8 +118,7 @@ impl Queue {
         let handling = sending.handling.clone();
         for job in jobs_of(jobs, id) {
             let service = Service::of(job.peer, &handling);
-            self.note_absence(service, job.activity.detail.clone(), false, now);
-            self.note_ages(service, max_age, now);
+            self.note_absence(service, job.activity.detail.clone(), false, max_age, now);
         }
         Some(id)
     }

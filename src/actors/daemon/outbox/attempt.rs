@@ -168,8 +168,7 @@ impl Attempt {
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
                 let (service, why) =
                     (Service::of(to, &self.entry.handling), self.job.explain(&error));
-                lock(&outbox.queue).note_absence(service, why, has_advanced, now());
-                lock(&outbox.queue).note_ages(service, outbox.max_age, now());
+                lock(&outbox.queue).note_absence(service, why, has_advanced, outbox.max_age, now());
                 if self.entry.handling.fetch.is_some() {
                     self.record_try(error);
                 }

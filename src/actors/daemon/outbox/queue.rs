@@ -85,11 +85,13 @@ impl Queue {
     }
 
     /// Each failed try doubles the pause. A try that `has_advanced` shows a working path, so the pause starts over.
+    /// The entries that wait for `service` have their ages saved, so that a restart does not make them young again.
     pub fn note_absence(
         &mut self,
         service: Service,
         error: String,
         has_advanced: bool,
+        max_age: Duration,
         now: Instant,
     ) {
         let pause = match self.absent.get(&service) {
@@ -98,10 +100,6 @@ impl Queue {
         };
         info!("trying {} again in {}, or sooner if it is heard", service.station, clock(pause));
         self.absent.insert(service, Absence { since: now, pause, until: now + pause, error });
-    }
-
-    /// Has the ages of the entries that wait for `service` saved, so that a restart does not make them young again.
-    pub fn note_ages(&mut self, service: Service, max_age: Duration, now: Instant) {
         for (&id, Queued { entry, expires }) in &mut self.entries {
             if awaited_by(entry).any(|awaited| awaited == service) {
                 entry.waited = max_age.saturating_sub(*expires - now).as_secs();
@@ -271,7 +269,8 @@ mod tests {
     }
 
     fn note_absence(queue: &mut Queue, station: Callsign, now: Instant) {
-        queue.note_absence(Service::of(station, &Handling::default()), String::new(), false, now);
+        let service = Service::of(station, &Handling::default());
+        queue.note_absence(service, String::new(), false, LONGEST_PAUSE, now);
     }
 
     /// The entry that is tried at `now`, and how many of its stations.
