@@ -9,6 +9,9 @@ import { changed, live, messageOf } from "./state.js";
 /** @typedef {[path: string, file: File]} Chosen */
 /** @typedef {{ key: string, delivery: Query, files: Map<string, File> }} Order */
 
+/** The station takes a picture that is over its limit, since that may yet be shrunk. */
+const PICTURE = /\.(jpe?g|png|webp|hei[cf])$/i;
+
 export class Draft {
   /** @type {Map<string, File>} */
   files = new Map();
@@ -41,11 +44,12 @@ export class Draft {
     const visible = chosen.filter(([path]) => !(path.includes("/") && /(^|\/)\./.test(path)));
     this.hidden += chosen.length - visible.length;
     const earlier = new Map(this.files);
-    for (const [path, file] of visible.filter(([, { size: bytes }]) => bytes <= limit)) {
+    const fits = (/** @type {Chosen} */ [path, file]) => file.size <= limit || PICTURE.test(path);
+    for (const [path, file] of visible.filter(fits)) {
       this.estimate = null;
       await this.place(path, file, earlier);
     }
-    const tooLarge = visible.filter(([, file]) => file.size > limit).map(([path]) => path);
+    const tooLarge = visible.filter((one) => !fits(one)).map(([path]) => path);
     return tooLarge.length > 0 && `left out, as over this station's limit of ${size(limit)}: ${tooLarge.join(", ")}`;
   }
 

@@ -23,8 +23,8 @@ import { act, live } from "./state.js";
 /** @import { FileEstimate, Priority } from "./types.js" */
 /** @import { Chosen } from "./draft.js" */
 
-/** From a quarter of an hour down to a minute and a half at 1200 bit/s. */
-const PHOTO_SIZES = [100_000, 50_000, 20_000, 10_000];
+/** The air times in seconds that a photo may be given. At 1200 bit/s they hold 75 kB down to 3 kB. */
+const PHOTO_TIMES = [600, 300, 180, 60, 30];
 const MAX_PREVIEWS = 4;
 /** @type {[Priority, string][]} */
 const PRIORITIES = [
@@ -46,7 +46,9 @@ const choices = {
   via: "",
   /** For an upload to a file server. */
   directory: /** @type {string | null} */ (null),
+  /** The most air time for each photo, in seconds. */
   shrink: /** @type {number | null} */ (null),
+  keepLocation: false,
   broadcast: false,
   priority: /** @type {Priority} */ ("ordinary"),
 };
@@ -75,20 +77,26 @@ async function add(chosen) {
   if (complaint) throw new Error(complaint);
 }
 
+/** The choices that the files, as they are sent, depend on. */
+function packing() {
+  const { via, broadcast, shrink, keepLocation } = choices;
+  return { via, broadcast, shrink: shrink && `${shrink}s`, keep_location: shrink !== null && keepLocation };
+}
+
 function refresh() {
-  return draft.refresh({ shrink: choices.shrink, via: choices.via, broadcast: choices.broadcast });
+  return draft.refresh(packing());
 }
 
 async function send() {
-  const { via, shrink, broadcast, priority } = choices;
+  const { broadcast, priority } = choices;
   const to = broadcast ? BROADCAST_LABEL : callsignsOf(choices).join(",");
   const directory = choices.directory === null ? null : `/${choices.directory}`;
   isQueueing = true;
-  await draft.queue({ to, via, shrink, directory, broadcast, priority }).finally(() => {
+  await draft.queue({ to, directory, priority, ...packing() }).finally(() => {
     isQueueing = false;
     if (!draft.estimate) refresh();
   });
-  Object.assign(choices, { shrink: null, directory: null, broadcast: false, priority: "ordinary" });
+  Object.assign(choices, { shrink: null, keepLocation: false, directory: null, broadcast: false, priority: "ordinary" });
   location.hash = "transfers";
 }
 
@@ -164,14 +172,16 @@ function fileRow(path, file, estimate) {
     refresh();
   };
   const shrunk = estimate && estimate.size !== file.size ? `, shrunk to ${size(estimate.size)}` : "";
+  const isSlow = estimate && estimate.original_seconds > Math.min(...PHOTO_TIMES);
+  const advice = isSlow && estimate.cannot_shrink && `It goes at its full size, since ${estimate.cannot_shrink}`;
   return row({
     key: path,
-    symbol: estimate?.error ? "warning" : "file",
+    symbol: estimate?.error || advice ? "warning" : "file",
     tone: estimate?.error ? "bad" : "plain",
     name: path,
     detail: estimate?.error
       ? sentence(estimate.error)
-      : facts(size(file.size) + shrunk, estimate && estimate.name !== path && `Goes as ${estimate.name}`),
+      : facts(size(file.size) + shrunk, estimate && estimate.name !== path && `Goes as ${estimate.name}`, advice),
     actions: rowButton(icon("cross"), remove, { class: "quiet", "aria-label": `Remove ${path}` }),
   });
 }
@@ -179,20 +189,40 @@ function fileRow(path, file, estimate) {
 function photos() {
   const { id, estimate } = draft;
   const found = (estimate?.files ?? []).flatMap((file, place) => (file.is_photo ? [{ ...file, place }] : []));
-  const largest = Math.max(0, ...found.map((photo) => photo.original_size));
-  const sizes = PHOTO_SIZES.filter((limit) => limit < largest || limit === choices.shrink);
-  if (id === null || found.length === 0 || sizes.length === 0) return null;
-  const chips = [null, ...sizes].map((shrink) => {
+  const longest = Math.max(0, ...found.map((photo) => photo.original_seconds));
+  const times = PHOTO_TIMES.filter((time) => time < longest || time === choices.shrink);
+  if (id === null || found.length === 0 || times.length === 0) return null;
+  const chips = [null, ...times].map((shrink) => {
     const choose = () => Object.assign(choices, { shrink }) && refresh();
-    const label = shrink ? `${shrink / 1000} kB` : "Original";
+    const label = shrink === null ? "Original" : shrink < 60 ? `${shrink} s` : `${shrink / 60} min`;
     return button(label, choose, { class: "chip", "aria-pressed": String(shrink === choices.shrink) });
   });
   const previews = found.slice(0, MAX_PREVIEWS).map(({ name, place, size: bytes }) => {
-    const src = url(["drafts", id, "previews", place], { shrink: choices.shrink });
+    const src = url(["drafts", id, "previews", place], packing());
     return h("figure", {}, h("img", { src, alt: `${name}, as it will arrive` }), h("figcaption", {}, size(bytes)));
   });
-  const time = h("p.note", {}, `Everything together then takes ${duration(estimate?.seconds ?? 0)} to send.`);
-  return card("Photo size", h("div.chips", {}, chips), time, h("div.previews", {}, previews));
+  return card(
+    "Photo size",
+    h("p.note", {}, "Choose the most air time that each photo may take."),
+    h("div.chips", {}, chips),
+    choices.shrink !== null && locationChoice(found),
+    h("div.previews", {}, previews),
+    h("p.note", {}, `Everything together then takes ${duration(estimate?.seconds ?? 0)} to send.`),
+  );
+}
+
+/** @param {FileEstimate[]} photos */
+function locationChoice(photos) {
+  const toggle = () => Object.assign(choices, { keepLocation: !choices.keepLocation }) && refresh();
+  const placeless = photos.filter((photo) => photo.size !== photo.original_size && !photo.has_kept_location);
+  const names = placeless.map((photo) => photo.name).join(", ");
+  return [
+    checkbox("Keep where and when it was taken", choices.keepLocation, toggle),
+    choices.keepLocation &&
+      draft.pending === 0 &&
+      names !== "" &&
+      h("p.note", {}, `There is no location in ${names}. A phone may remove it when a browser picks a photo.`),
+  ];
 }
 
 function uploadChoice() {

@@ -6,7 +6,7 @@ mod commands;
 pub(crate) mod fuzz;
 mod shell;
 
-use crate::store::recompress;
+use crate::store::{child, photo, recompress};
 use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
 use commands::{
@@ -82,7 +82,7 @@ impl<T: Args> Logged<T> {
     }
 }
 
-/// The allocator of each program. It has a limit only in the child that undoes a file's compression.
+/// The allocator of each program. It has a limit only in the child that decodes documents and pictures.
 pub type Heap = cap::Cap<std::alloc::System>;
 
 /// One with no limit.
@@ -92,7 +92,13 @@ pub const fn heap() -> Heap {
 
 /// Runs `kissferry`, or the classic program under whose name it was started.
 pub fn main(heap: &Heap) -> ExitCode {
-    recompress::work_if_asked(|| heap.set_limit(recompress::MEMORY_LIMIT).is_ok());
+    child::work_if_asked(
+        || heap.set_limit(child::MEMORY_LIMIT).is_ok(),
+        |order, input| match order {
+            [photo::JOB, order @ ..] => photo::work(order, input),
+            _ => recompress::work(order, input),
+        },
+    );
     let (cli, typed) = spelling::parse::<Cli>(LinkFlags::refuse_two_connections);
     exit::report(match cli.command {
         Command::Setup(command) => command.run(setup::run),

@@ -6,7 +6,7 @@ use crate::{
         fast::offer::Features,
         parts::{
             MAX_ANSWER_LEN, PartKind,
-            blocks::{self, Question},
+            blocks::{self, Basis, Question},
             contents::{Fates, Form, Headers, Member},
             manifest::{Entry, Manifest, Needs},
         },
@@ -72,7 +72,12 @@ fn receive(input: &mut Input) -> io::Result<()> {
         max_file_size: MAX_FILE_SIZE,
         quota: None,
     };
-    let mut intake = Intake::batch(callsign("N0CALL"), Features::IN_PARTS, rules, 0);
+    let mut intake = Intake::batch(
+        callsign("N0CALL"),
+        Features::IN_PARTS.with(Features::EXPANDED, true),
+        rules,
+        0,
+    );
     while !input.is_empty() {
         let kind = input.pick(&[PartKind::Manifest, PartKind::Blocks, PartKind::Contents]);
         let part = sample(kind, input, &old)?;
@@ -98,6 +103,7 @@ fn receive(input: &mut Input) -> io::Result<()> {
 /// A valid part, about files of `old`'s size and content.
 fn sample(kind: PartKind, input: &mut Input, old: &[u8]) -> io::Result<Vec<u8>> {
     let (mut file, entry) = (Blob::of(old)?, usize::from(input.byte() % 3));
+    let basis = input.pick(&[Basis::File, Basis::File, Basis::Expanded]);
     Ok(match kind {
         PartKind::Manifest | PartKind::Offered => {
             let entries = [(); 3].map(|()| Entry {
@@ -109,14 +115,15 @@ fn sample(kind: PartKind, input: &mut Input, old: &[u8]) -> io::Result<Vec<u8>> 
         }
         PartKind::Blocks => Question {
             entry,
+            basis,
             block_len: 50,
             hash_len: 4,
             blocks: delta::hash_blocks(&mut file, &[0, 50, 150], 50, 4)?,
         }
         .emit(),
         PartKind::Contents => {
-            let form = input.pick(&[Form::Whole, Form::Difference, Form::Appended]);
-            let mut body = if form == Form::Difference {
+            let form = input.pick(&[Form::Whole, Form::Difference(basis), Form::Appended]);
+            let mut body = if form == Form::Difference(basis) {
                 delta::difference(&mut file, &[100..120, 120..150])?
             } else {
                 file

@@ -52,6 +52,8 @@ pub(crate) struct Search {
     stakes: Stakes,
     /// What the old copy is not known to hold, in order.
     gaps: Vec<Range<u64>>,
+    /// About how many bytes the gaps take once packed.
+    packed_gaps: f64,
     /// The questions with the present size of block that are still to be asked.
     queued: VecDeque<Blocks>,
     /// The present block size, with its cost and its results so far.
@@ -67,6 +69,8 @@ pub(crate) struct Search {
 struct Level {
     block_len: u64,
     cost: f64,
+    /// What the gaps took once packed, before this size was asked about.
+    packed_before: f64,
     hits: u64,
     misses: u64,
 }
@@ -78,6 +82,7 @@ impl Search {
         Self {
             stakes,
             gaps,
+            packed_gaps: stakes.packed as f64,
             queued: VecDeque::new(),
             level: None,
             credit,
@@ -108,6 +113,7 @@ impl Search {
             level.hits += count as u64;
             level.misses += (found.len() - count) as u64;
         }
+        self.packed_gaps -= self.packed(hits.clone().count() as u64 * asked.block_len);
         for mut gap in std::mem::take(&mut self.gaps) {
             while let Some(offset) = hits.next_if(|offset| gap.contains(offset)) {
                 self.gaps.push(gap.start..offset);
@@ -123,17 +129,24 @@ impl Search {
         &self.gaps
     }
 
-    /// About how many bytes the gaps take once packed.
-    pub fn packed_gaps(&self) -> f64 {
-        self.packed(self.unmatched())
+    /// Whether a block size has just been finished with, and has found anything.
+    pub fn has_narrowed(&self) -> bool {
+        self.queued.is_empty() && self.level.is_some_and(|level| level.hits > 0)
+    }
+
+    /// Says what the gaps really take once packed. Otherwise they are taken to pack as the whole file does, which is
+    /// far from true of a document whose text lies among much markup.
+    pub fn weigh_gaps(&mut self, packed: u64) {
+        self.packed_gaps = packed as f64;
     }
 
     fn unmatched(&self) -> u64 {
         self.gaps.iter().map(|gap| gap.end - gap.start).sum()
     }
 
+    /// What so many bytes of the gaps take once packed.
     fn packed(&self, bytes: u64) -> f64 {
-        bytes as f64 * self.stakes.packed as f64 / self.stakes.size.max(1) as f64
+        bytes as f64 * self.packed_gaps / self.unmatched().max(1) as f64
     }
 
     /// Each hash is compared with the old copy at every offset, so a larger copy needs longer hashes.
@@ -149,12 +162,12 @@ impl Search {
     }
 
     /// Charges the credit for a finished block size, and adds a share of what that size has saved.
-    fn update_credit(&mut self, Level { block_len, cost, hits, .. }: Level) {
-        self.credit += REINVESTED * self.packed(hits * block_len) - cost;
+    fn update_credit(&mut self, Level { cost, packed_before, hits, .. }: Level) {
+        self.credit += REINVESTED * (packed_before - self.packed_gaps).max(0.0) - cost;
         self.wasted = if hits == 0 { self.wasted + cost } else { 0.0 };
         if hits == 0 {
             // Nothing matched, so the gaps are probably new data. Budget for them alone, not for the whole file.
-            let budget = SEARCH_BUDGET * self.packed_gaps() + self.stakes.turn as f64;
+            let budget = SEARCH_BUDGET * self.packed_gaps + self.stakes.turn as f64;
             self.credit = self.credit.min(budget - self.wasted);
         }
     }
@@ -171,8 +184,7 @@ impl Search {
             .max(HASHES_PER_MISS * edits)
             .min(f64::from(MAX_QUESTIONS - self.questions) * MAX_BLOCKS as f64);
         // More hashes cost more, and leave less to send around each edit. The sum is least at this many.
-        let best =
-            |hash_len: u8| (self.packed_gaps() * edits / f64::from(hash_len)).sqrt().min(most);
+        let best = |hash_len: u8| (self.packed_gaps * edits / f64::from(hash_len)).sqrt().min(most);
         let hash_len = self.hash_len(best(self.hash_len(most)));
         let affordable = (1..=best(hash_len) as usize)
             .take_while(|&hashes| self.cost(hashes, hash_len) <= self.credit);
@@ -190,7 +202,13 @@ impl Search {
         let is_finer = last.is_none_or(|last| block_len <= last.block_len / 2);
         if is_finer && block_len <= self.stakes.old_size && saving > LEAST_RETURN * cost {
             debug!("asking about {} blocks of {block_len} bytes", offsets.len());
-            self.level = Some(Level { block_len, cost, hits: 0, misses: 0 });
+            self.level = Some(Level {
+                block_len,
+                cost,
+                packed_before: self.packed_gaps,
+                hits: 0,
+                misses: 0,
+            });
             self.queued = offsets
                 .chunks(MAX_BLOCKS)
                 .map(|offsets| Blocks { block_len, hash_len, offsets: offsets.into() })

@@ -5,7 +5,7 @@ use super::{
     destination::Destination,
     folder::{EarlierCopy, Folder},
     path::RemotePath,
-    provenance,
+    provenance, recompress,
 };
 use crate::codec::{
     ax25::callsign::Callsign,
@@ -13,7 +13,7 @@ use crate::codec::{
         fast::layout::Layout,
         parts::{
             OldCopy,
-            blocks::{Block, Question, RollingHash},
+            blocks::{Basis, Block, Question, RollingHash},
         },
     },
     reader::{Reader, put_varint},
@@ -26,6 +26,7 @@ use std::{
     ops::Range,
     time::SystemTime,
 };
+use tempfile::NamedTempFile;
 
 /// The hash of each block of `new` at these offsets.
 pub(crate) fn hash_blocks(
@@ -84,7 +85,7 @@ pub(crate) struct OldFile {
     /// When the file last changed. If this time changes, `described` and `found` are stale, and the file is not used.
     modified: Option<SystemTime>,
     /// Maps the offset of a block in the new file to the range of the old file that has the same bytes.
-    found: BTreeMap<u64, Range<u64>>,
+    found: BTreeMap<(Basis, u64), Range<u64>>,
 }
 
 impl OldFile {
@@ -122,6 +123,22 @@ impl OldFile {
         Ok(BufReader::with_capacity(BUFFER, file))
     }
 
+    /// Readers of the old copy, or of its expanded form. That is made anew for each use, since a batch has too many
+    /// old copies to keep them all expanded.
+    fn readers(&self, basis: Basis) -> io::Result<[BufReader<File>; 2]> {
+        if basis == Basis::Expanded
+            && let Ok(mut expanded) = recompress::expand(self.open()?, self.described.size)
+        {
+            let mut file = NamedTempFile::new()?;
+            io::copy(&mut expanded.reader()?, &mut file)?;
+            return Ok(
+                [file.reopen()?, file.reopen()?].map(|it| BufReader::with_capacity(BUFFER, it))
+            );
+        }
+        // A copy that cannot be expanded stands for itself, so whatever lies between the streams is still found.
+        Ok([self.open()?, self.open()?])
+    }
+
     /// How many stretches have been found, each of which takes memory.
     pub fn stretches(&self) -> usize {
         self.found.len()
@@ -133,7 +150,8 @@ impl OldFile {
         let answer = |block: &Block| {
             let start = places.get(&block.hash).copied().flatten();
             if let Some(start) = start {
-                self.found.insert(block.offset, start..start + question.block_len);
+                self.found
+                    .insert((question.basis, block.offset), start..start + question.block_len);
             }
             start.is_some()
         };
@@ -143,12 +161,13 @@ impl OldFile {
     /// Where each hash of the question first occurs.
     fn places(
         &self,
-        &Question { block_len, hash_len, ref blocks, .. }: &Question,
+        &Question { basis, block_len, hash_len, ref blocks, .. }: &Question,
     ) -> io::Result<HashMap<u64, Option<u64>>> {
         /// Nearly every offset is ruled out by a table of the hashes' first two bytes.
         const FILTER_LEN: u8 = 2;
         let mut places: HashMap<_, _> = blocks.iter().map(|block| (block.hash, None)).collect();
-        if block_len > self.described.size {
+        let [mut entering, mut leaving] = self.readers(basis)?;
+        if block_len > entering.get_ref().metadata()?.len() {
             return Ok(places);
         }
         let mut filter = vec![false; 1 << (8 * FILTER_LEN)];
@@ -162,8 +181,6 @@ impl OldFile {
                 place.get_or_insert(offset);
             }
         };
-        let mut entering = self.open()?;
-        let mut leaving = self.open()?;
         let mut hash = hash_of(entering.by_ref().take(block_len))?;
         let weight = RollingHash::weight(block_len);
         let mut offset = 0;
@@ -190,9 +207,34 @@ impl OldFile {
         io::copy(&mut body, out).map(drop)
     }
 
-    /// Writes the file that a [`difference`] makes of the old copy, if that is no longer than `size`.
-    pub fn patch(&self, mut body: impl BufRead, size: u64, out: &mut impl Write) -> io::Result<()> {
-        let mut old = self.open()?;
+    /// Puts the file of `size` bytes that a [`difference`] makes of the old copy in `out`, which is empty.
+    pub fn patch(
+        &self,
+        basis: Basis,
+        body: impl BufRead,
+        size: u64,
+        out: &mut Blob,
+    ) -> io::Result<()> {
+        match basis {
+            Basis::File => self.splice(basis, body, size, out),
+            Basis::Expanded => {
+                self.splice(basis, body, recompress::MAX_EXPANDED, out)?;
+                let file = recompress::restore(out.reader()?, size)?;
+                *out = file;
+                Ok(())
+            }
+        }
+    }
+
+    /// Writes the stretches that were found and the new bytes of `body` in turn, unless that is longer than `size`.
+    fn splice(
+        &self,
+        basis: Basis,
+        mut body: impl BufRead,
+        size: u64,
+        out: &mut impl Write,
+    ) -> io::Result<()> {
+        let [mut old, _] = self.readers(basis)?;
         let mut at = 0_u64;
         while !body.fill_buf()?.is_empty() {
             let kept = read_varint(&mut body)?;
@@ -202,8 +244,10 @@ impl OldFile {
                 .filter(|end| end.saturating_add(new) <= size)
                 .ok_or(ErrorKind::InvalidData)?;
             while at < end {
-                let stretch =
-                    self.found.get(&at).filter(|stretch| stretch.end - stretch.start <= end - at);
+                let stretch = self
+                    .found
+                    .get(&(basis, at))
+                    .filter(|stretch| stretch.end - stretch.start <= end - at);
                 let stretch = stretch.ok_or(ErrorKind::InvalidData)?;
                 old.seek(SeekFrom::Start(stretch.start))?;
                 io::copy(&mut old.by_ref().take(stretch.end - stretch.start), out)?;

@@ -2,6 +2,8 @@
 
 pub(crate) mod batch;
 pub(crate) mod blob;
+#[cfg(any(feature = "photos", feature = "repack"))]
+pub(crate) mod child;
 pub(crate) mod compression;
 pub(crate) mod delta;
 pub(crate) mod destination;

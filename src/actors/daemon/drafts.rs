@@ -6,10 +6,15 @@ use super::{
     outbox::{Order, Outbox},
 };
 use crate::{
-    actors::{Offloaded, blocking, files::airtime::AirTime, lock, now},
+    actors::{
+        Offloaded, blocking,
+        files::airtime::{AirTime, Allowance},
+        lock, now,
+    },
     codec::{files::parts::manifest::MAX_PATH_LEN, text::size},
     store::{
         batch::{Batch, BatchFile, MAX_DEPTH},
+        photo::{Format, Shrink},
         state::{
             entry::Address,
             outbox::{Draft, Spool},
@@ -36,6 +41,9 @@ const ABANDONED: Duration = Duration::from_secs(3600);
 const MAX_FILES_OF_ONE: usize = 2000;
 /// What the outbox and the drafts may hold together, which would take ten days to send at 9600 bit/s.
 const MAX_BYTES: u64 = 1024 * 1024 * 1024;
+/// A picture may be handed over at this size whatever the station's limit is, since the limit is for what is sent, and
+/// the picture may yet be shrunk. The largest photos of phones take a third of it.
+const MAX_PICTURE: u64 = 256 * 1024 * 1024;
 /// Up to this size an estimate packs the files as a transfer would, which takes seconds on a Pi.
 const EXACT_ESTIMATE: u64 = 512 * 1024;
 
@@ -57,7 +65,14 @@ pub(crate) struct FileEstimate {
     name: String,
     size: u64,
     original_size: u64,
+    /// The air time of the original by itself, if it does not pack.
+    original_seconds: u64,
+    /// Whether it is a picture that can be shrunk.
     is_photo: bool,
+    /// For a picture that cannot: why, and how to get one that can.
+    cannot_shrink: Option<String>,
+    /// Whether it has been shrunk, and still says where it was taken.
+    has_kept_location: bool,
     /// Why the file cannot be sent, such as a photo that does not shrink to the chosen size.
     error: Option<String>,
 }
@@ -109,12 +124,13 @@ impl Drafts {
         Ok(open.draft.clone())
     }
 
-    /// Streams a file to the disk. It is added only if `content` comes to its end.
+    /// Streams a file to the disk. It is added only if `content` comes to its end. That has at least `least_len` bytes.
     pub async fn add(
         &self,
         id: u64,
         name: &str,
         modified: Option<u64>,
+        least_len: u64,
         content: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<(), DaemonError> {
         check_path(name)?;
@@ -129,13 +145,18 @@ impl Drafts {
         };
         let mut file = draft.with(start_file).await?;
         let mut len = 0;
+        let mut start = Vec::new();
         let mut content = pin!(content);
         while let Some(chunk) = content.next().await.transpose()? {
             len += chunk.len() as u64;
-            self.check_size(len)?;
+            start.extend(chunk.iter().take(Format::MAGIC_LEN - start.len()));
+            if start.len() == Format::MAGIC_LEN {
+                self.check_size(&start, len.max(least_len))?;
+            }
             self.charge(id, chunk.len() as u64)?;
             file = blocking(move || file.write_all(&chunk).map(|()| file)).await?;
         }
+        self.check_size(&start, len)?;
         let name = name.to_owned();
         let add = move |draft: &mut Draft| match draft.is_queued() {
             true => Err(NO_DRAFT),
@@ -144,12 +165,11 @@ impl Drafts {
         draft.with(add).await
     }
 
-    pub fn check_size(&self, len: u64) -> Result<(), DaemonError> {
-        if len > self.max_file_size {
-            let limit = size(self.max_file_size);
-            return Err(DaemonError::TooLarge(format!(
-                "the file is over this station's limit of {limit}"
-            )));
+    /// Whether a file of `len` bytes that starts so may be handed over.
+    fn check_size(&self, start: &[u8], len: u64) -> Result<(), DaemonError> {
+        let limit = self.max_file_size.max(Format::of(start).map_or(0, |_| MAX_PICTURE));
+        if len > limit {
+            return Err(DaemonError::TooLarge(format!("the file {}", is_over(limit))));
         }
         Ok(())
     }
@@ -170,16 +190,26 @@ impl Drafts {
         Ok(())
     }
 
+    /// The draft's files as they are, and as they would be sent.
+    async fn batches(
+        &self,
+        id: u64,
+        shrink: Option<Shrink<Allowance>>,
+        air: AirTime,
+    ) -> Result<[Batch; 2], DaemonError> {
+        let shrink = shrink.map(|shrink| shrink.in_bytes(|limit| air.bytes_in(limit)));
+        Ok(self.get(id)?.with(move |draft| [draft.batch(None), draft.batch(shrink)]).await)
+    }
+
     pub async fn estimate(
         &self,
         id: u64,
-        shrink: Option<u64>,
+        shrink: Option<Shrink<Allowance>>,
         air: AirTime,
     ) -> Result<Estimate, DaemonError> {
-        Ok(self
-            .get(id)?
-            .with(move |draft| estimate(&draft.batch(None), &draft.batch(shrink), air))
-            .await)
+        let [originals, batch] = self.batches(id, shrink, air).await?;
+        let max_size = self.max_file_size;
+        Ok(blocking(move || estimate(&originals, &batch, air, max_size)).await)
     }
 
     /// The file at `place`, as it would be sent.
@@ -187,12 +217,11 @@ impl Drafts {
         &self,
         id: u64,
         place: usize,
-        shrink: Option<u64>,
+        shrink: Option<Shrink<Allowance>>,
+        air: AirTime,
     ) -> Result<File, DaemonError> {
-        let opened = self
-            .get(id)?
-            .with(move |draft| draft.batch(shrink).files.get(place).map(BatchFile::open))
-            .await;
+        let [_, batch] = self.batches(id, shrink, air).await?;
+        let opened = blocking(move || batch.files.get(place).map(BatchFile::open)).await;
         Ok(opened.ok_or(DaemonError::NotFound("file"))??.0)
     }
 
@@ -201,7 +230,7 @@ impl Drafts {
     pub async fn queue(
         &self,
         id: u64,
-        shrink: Option<u64>,
+        shrink: Option<Shrink<Allowance>>,
         address: Address,
         key: Option<String>,
     ) -> Result<u64, DaemonError> {
@@ -232,11 +261,25 @@ fn check_path(name: &str) -> Result<(), DaemonError> {
     Err(DaemonError::Invalid(format!("the path {name:?} {flaw}")))
 }
 
-pub(super) fn flaw(file: &BatchFile) -> Option<String> {
-    file.open().err().map(|error| format!("{}: {error}", file.name))
+fn is_over(limit: u64) -> String {
+    format!("is over this station's limit of {}", size(limit))
 }
 
-fn estimate(originals: &Batch, batch: &Batch, air: AirTime) -> Estimate {
+/// This blocks.
+pub(super) fn check_fit_to_send(file: &BatchFile, max_size: u64) -> Result<(), DaemonError> {
+    let BatchFile { name, .. } = file;
+    file.open().map_err(|error| DaemonError::Invalid(format!("{name}: {error}")))?;
+    if file.size <= max_size {
+        return Ok(());
+    }
+    let advice = match file.picture_format().and_then(Format::unreadable) {
+        Some(unreadable) => format!("and {unreadable}"),
+        None => "so shrink it to less".to_owned(),
+    };
+    Err(DaemonError::TooLarge(format!("{name} {}, {advice}", is_over(max_size))))
+}
+
+fn estimate(originals: &Batch, batch: &Batch, air: AirTime, max_size: u64) -> Estimate {
     let exact = || {
         let mut trial = air.trial();
         batch
@@ -253,12 +296,19 @@ fn estimate(originals: &Batch, batch: &Batch, air: AirTime) -> Estimate {
     } else {
         air.quick_len(batch)
     };
-    let row = |(file, original): (&BatchFile, &BatchFile)| FileEstimate {
-        name: file.name.clone(),
-        size: file.size,
-        original_size: original.size,
-        is_photo: original.is_photo(),
-        error: flaw(file),
+    let row = |(file, original): (&BatchFile, &BatchFile)| {
+        let format = original.picture_format();
+        let cannot_shrink = format.and_then(Format::unreadable).map(|why| why.to_string());
+        FileEstimate {
+            name: file.name.clone(),
+            size: file.size,
+            original_size: original.size,
+            original_seconds: air.total(original.size).as_secs(),
+            is_photo: format.is_some() && cannot_shrink.is_none(),
+            cannot_shrink,
+            has_kept_location: file.has_kept_location(),
+            error: check_fit_to_send(file, max_size).err().map(|error| error.to_string()),
+        }
     };
     let files = batch.files.iter().zip(&originals.files).map(row).collect();
     Estimate { files, size: batch.size(), packed, seconds: air.total(packed).as_secs() }

@@ -9,6 +9,7 @@ use super::{
 use crate::{
     actors::{
         files::{
+            airtime::AirTime,
             client::Client,
             group::{GroupError, check_group},
             inbox::ReceiveOptions,
@@ -121,6 +122,14 @@ impl Servers {
             return SendOptions { broadcast: Some(Broadcast::default()), key: None, ..options };
         }
         options
+    }
+
+    pub fn max_file_size(&self) -> u64 {
+        self.downloads.max_file_size
+    }
+
+    pub fn air_time(&self, handling: &Handling) -> AirTime {
+        AirTime::on(self.station.link(), &self.options(handling))
     }
 
     /// A client whose commands `job` shows, once no earlier request of ours has the server.

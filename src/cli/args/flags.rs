@@ -10,10 +10,13 @@ use super::{
 };
 use crate::{
     Batch, Endpoint, Link, Protocol, SendOptions,
+    actors::files::airtime::{AirTime, Allowance},
     cli::shell::{
         exit::{Unreachable, Usage, refuse_if},
         signals::Life,
     },
+    codec::text::{clock, size},
+    store::photo::Shrink,
     tnc::Tnc,
 };
 use clap::{
@@ -22,6 +25,7 @@ use clap::{
     value_parser,
 };
 use std::time::Duration;
+use tracing::info;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Connection {
@@ -170,20 +174,35 @@ impl LinkFlags {
 }
 
 #[derive(Clone, Copy, Debug, Args)]
-pub(crate) struct ShrinkFlag {
-    /// In place of each larger JPEG or PNG, send the best JPEG of this size, without its metadata
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    shrink: Option<u64>,
+pub(crate) struct ShrinkFlags {
+    /// In place of each larger picture, send the best JPEG of this size or air time, such as 30k or 3min
+    #[arg(long, value_name = "SIZE|TIME")]
+    shrink: Option<Allowance>,
+    /// Let a shrunk photo keep where and when it was taken; it keeps no other metadata
+    #[arg(long)]
+    keep_location: bool,
 }
 
-impl ShrinkFlag {
+impl ShrinkFlags {
+    pub fn check(self) -> Result<(), Usage> {
+        refuse_if(
+            self.keep_location && !self.is_given(),
+            "--keep-location goes only with --shrink; without that a photo keeps all its metadata",
+        )
+    }
+
     pub fn is_given(self) -> bool {
         self.shrink.is_some()
     }
 
     /// This blocks.
-    pub fn apply(self, mut batch: Batch) -> Batch {
-        self.shrink.into_iter().for_each(|limit| batch.shrink_photos(limit));
+    pub fn apply(self, mut batch: Batch, channel: AirTime) -> Batch {
+        let Some(allowance) = self.shrink else { return batch };
+        let limit = channel.bytes_in(allowance);
+        if let Allowance::AirTime(time) = allowance {
+            info!("a photo may take {}, which is {} {}", clock(time), size(limit), channel.basis());
+        }
+        batch.shrink_photos(Shrink { limit, keep_location: self.keep_location });
         batch
     }
 }

@@ -11,7 +11,7 @@ use crate::{
             fast::offer::{Codec, Features},
             parts::{
                 MAX_ANSWER_LEN, PartKind,
-                blocks::{self, MAX_BLOCKS, MAX_QUESTIONS, Question},
+                blocks::{self, Basis, MAX_BLOCKS, MAX_QUESTIONS, Question},
                 contents::{Fate, Fates, Form, Headers, MAX_HEADER_LEN, Member, Numbers},
                 manifest::{self, Entry, Manifest, Need, Needs},
             },
@@ -282,13 +282,14 @@ impl Intake {
             State::Settled(_) => 0,
         };
         let has_memory = self.slots.iter().map(old_file).sum::<usize>() < MAX_STRETCHES;
+        let is_allowed = question.basis.is_allowed_by(self.features);
         let awaited = self.slots.get_mut(question.entry).and_then(|slot| match &mut slot.state {
             State::Awaited(awaited) => Some(&mut **awaited),
             State::Settled(_) => None,
         });
         match awaited {
             Some(Awaited { old: Some(old), questions, .. })
-                if has_memory && *questions < MAX_QUESTIONS =>
+                if is_allowed && has_memory && *questions < MAX_QUESTIONS =>
             {
                 *questions += 1;
                 old.find(question)
@@ -367,9 +368,11 @@ impl Intake {
             // A forged body can keep a decoder busy until its time limit. So after one failure the old copy is dropped,
             // and the form of repacking is no longer accepted.
             awaited.old = None;
-            if let Form::Recompressed(way) = member.form {
-                self.features = self.features.without(way.feature());
-            }
+            self.features = self.features.without(match member.form {
+                Form::Recompressed(way) => way.feature(),
+                Form::Difference(Basis::Expanded) => Features::EXPANDED,
+                _ => Features::NONE,
+            });
             return Ok(Fate::Undecodable);
         };
         let fate = match &result {
@@ -446,7 +449,9 @@ fn save(
     let outcome = match (member.form, old) {
         (Form::Whole, _) => return deliver(destination, part.section(body)?, identity, origin),
         (Form::Appended, Some(old)) => old.append(part.section(body)?, &mut made),
-        (Form::Difference, Some(old)) => old.patch(part.section(body)?, size, &mut made),
+        (Form::Difference(basis), Some(old)) if basis.is_allowed_by(features) => {
+            old.patch(basis, part.section(body)?, size, &mut made)
+        }
         (Form::Recompressed(way), _) if features.has(way.feature()) => {
             recompress::unpack(way, part.section(body)?, size).map(|file| made = file)
         }

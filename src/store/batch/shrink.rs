@@ -1,21 +1,22 @@
 //! Putting smaller photos in place of those in a batch.
 
-use super::{Batch, BatchFile, Source};
-use crate::{codec::text::size, store::photo};
-use std::{
-    collections::HashSet,
-    io::{self, BufRead, BufReader, Write},
-    sync::Arc,
+use super::{Batch, BatchFile, Source, temporary_copy};
+use crate::{
+    codec::text::size,
+    store::photo::{self, Format, Shrink},
 };
-use tempfile::NamedTempFile;
-use tracing::info;
+use std::{collections::HashSet, io, sync::Arc};
+use tracing::{info, warn};
 
 impl Batch {
-    /// Puts the best JPEG of at most `limit` bytes in place of each larger JPEG or PNG. This blocks.
-    pub(crate) fn shrink_photos(&mut self, limit: u64) {
+    /// Puts the best JPEG within the limit in place of each larger picture. One that cannot be shrunk is not sent at
+    /// all, since it would take far longer than the operator has allowed. This blocks.
+    pub(crate) fn shrink_photos(&mut self, shrink: Shrink) {
         let mut names = self.files.iter().map(|file| file.name.to_lowercase()).collect();
-        for file in self.files.iter_mut().filter(|file| file.size > limit && file.is_photo()) {
-            if let Err(error) = file.shrink(limit, &mut names) {
+        for file in self.files.iter_mut().filter(|file| file.size > shrink.limit) {
+            let Some(format) = file.picture_format() else { continue };
+            if let Err(error) = file.shrink(format, shrink, &mut names) {
+                warn!("{} will not be sent, since it cannot be shrunk: {error}", file.name);
                 file.source =
                     Source::Unreadable(error.kind(), format!("cannot shrink it: {error}"));
             }
@@ -24,29 +25,42 @@ impl Batch {
 }
 
 impl BatchFile {
-    pub fn is_photo(&self) -> bool {
-        let starts_so = |(file, _)| BufReader::new(file).fill_buf().is_ok_and(photo::is_photo);
-        !self.is_stream() && self.open().is_ok_and(starts_so)
+    pub fn picture_format(&self) -> Option<Format> {
+        if self.is_stream() {
+            return None;
+        }
+        Format::read(self.open().ok()?.0).ok()?
+    }
+
+    /// Whether it is a shrunk photo that says where it was taken.
+    pub fn has_kept_location(&self) -> bool {
+        self.is_shrunk() && self.open().is_ok_and(|(jpeg, _)| photo::has_location(jpeg))
     }
 
     /// `names` holds the names of all the files in the batch, in lower case.
-    fn shrink(&mut self, limit: u64, names: &mut HashSet<String>) -> io::Result<()> {
+    fn shrink(
+        &mut self,
+        format: Format,
+        shrink: Shrink,
+        names: &mut HashSet<String>,
+    ) -> io::Result<()> {
+        if let Some(unreadable) = format.unreadable() {
+            return Err(io::Error::other(unreadable));
+        }
         let (original, modified) = self.open()?;
-        let jpeg = photo::shrink(BufReader::new(original), limit)?;
-        let mut kept = NamedTempFile::new()?;
-        kept.write_all(&jpeg)?;
+        let mut jpeg = photo::shrink(original, shrink)?;
+        let source = Source::Shrunk { jpeg: Arc::new(temporary_copy(jpeg.reader()?)?), modified };
         let name = jpeg_name(&self.name, names);
         info!(
             "shrank {} from {} to {}, to be sent as {name}",
             self.name,
             size(self.size),
-            size(jpeg.len() as u64)
+            size(jpeg.len())
         );
-        *self = Self {
-            name,
-            size: jpeg.len() as u64,
-            source: Source::Shrunk { jpeg: Arc::new(kept.into_temp_path()), modified },
-        };
+        *self = Self { name, size: jpeg.len(), source };
+        if shrink.keep_location && !self.has_kept_location() {
+            warn!("{} does not say where it was taken, so it goes without a location", self.name);
+        }
         Ok(())
     }
 }

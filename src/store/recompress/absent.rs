@@ -6,6 +6,8 @@ use crate::{
 };
 use std::io::{self, Read};
 
+pub(crate) const MAX_EXPANDED: u64 = 0;
+
 pub(crate) fn features() -> Features {
     Features::NONE
 }
@@ -19,5 +21,17 @@ pub(crate) fn pack(_: &mut Blob, _: Features) -> io::Result<Option<(Recompressio
 }
 
 pub(crate) fn unpack(_: Recompression, _: impl Read, _: u64) -> io::Result<Blob> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(crate) fn expand(_: impl Read, _: u64) -> io::Result<Blob> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(crate) fn expand_packed(_: &mut Blob) -> io::Result<Blob> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(crate) fn restore(_: impl Read, _: u64) -> io::Result<Blob> {
     Err(io::ErrorKind::Unsupported.into())
 }

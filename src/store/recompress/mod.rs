@@ -1,8 +1,7 @@
 //! Undoing the compression of documents and photos, so that a better one can take its place.
 //!
-//! The two libraries that do this trust their input: a few forged bytes can make them loop, or
-//! allocate without end. So they run only in a child process, whose memory and time are bounded.
-//! A program that cannot be started as such a child neither offers nor accepts these forms.
+//! The two libraries that do this run only in a child process. A program that cannot be started as such a child
+//! neither offers nor accepts these forms.
 
 #[cfg(not(feature = "repack"))]
 mod absent;

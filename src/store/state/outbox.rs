@@ -11,6 +11,7 @@ use crate::store::{
     batch::{Batch, BatchFile, path_on_air},
     folder::Folder,
     path::free_name,
+    photo::Shrink,
 };
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -91,13 +92,13 @@ impl Spool {
         })
     }
 
-    /// Moves `draft` into the outbox as the files of `entry`, with its photos shrunk to `shrink`. If that fails, the
+    /// Moves `draft` into the outbox as the files of `entry`, with its photos shrunk as `shrink` says. If that fails, the
     /// draft is as it was.
     pub fn commit(
         &self,
         id: u64,
         draft: &mut Draft,
-        shrink: Option<u64>,
+        shrink: Option<Shrink>,
         mut entry: Entry,
     ) -> io::Result<Entry> {
         let staged = TempDir::new_in(&self.drafts)?;
@@ -140,8 +141,7 @@ pub(crate) struct Draft {
 
 #[derive(Debug)]
 struct ShrunkBatch {
-    /// The size that its photos were shrunk to.
-    limit: u64,
+    shrink: Shrink,
     batch: Batch,
 }
 
@@ -178,14 +178,14 @@ impl Draft {
         Ok(())
     }
 
-    /// Its files in their order, with photos shrunk to `shrink`.
-    pub fn batch(&mut self, shrink: Option<u64>) -> Batch {
+    /// Its files in their order, with photos shrunk as `shrink` says.
+    pub fn batch(&mut self, shrink: Option<Shrink>) -> Batch {
         let mut batch = numbered(self.directory.path(), self.names.iter().enumerate());
-        let Some(limit) = shrink else { return batch };
-        self.shrunk.take_if(|shrunk| shrunk.limit != limit);
+        let Some(shrink) = shrink else { return batch };
+        self.shrunk.take_if(|shrunk| shrunk.shrink != shrink);
         let shrunk = self.shrunk.get_or_insert_with(|| {
-            batch.shrink_photos(limit);
-            ShrunkBatch { limit, batch }
+            batch.shrink_photos(shrink);
+            ShrunkBatch { shrink, batch }
         });
         shrunk.batch.clone()
     }

@@ -64,7 +64,8 @@ pub(super) async fn preview_draft(
     Path((id, place)): Path<(u64, usize)>,
     Query(packing): Query<Packing>,
 ) -> Answer<Response> {
-    preview(daemon.drafts.open(id, place, packing.shrink()).await?).await
+    let air = daemon.servers.air_time(&packing.handling());
+    preview(daemon.drafts.open(id, place, packing.shrink()?, air).await?).await
 }
 
 /// This blocks.

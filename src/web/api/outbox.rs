@@ -6,7 +6,6 @@ use super::{
 };
 use crate::actors::{
     daemon::{Daemon, DaemonError, drafts::Estimate, outbox::view::EntryView},
-    files::airtime::AirTime,
     services::http_server::STALL,
 };
 use axum::{
@@ -41,7 +40,7 @@ pub(super) async fn send(
     }
     let draft = Passing(&daemon, daemon.drafts.create().await?);
     store(&daemon, draft.1, &name, delivery.modified, body).await?;
-    let (shrink, address) = delivery.bound_for(to);
+    let (shrink, address) = delivery.bound_for(to)?;
     daemon.drafts.queue(draft.1, shrink, address, key).await.map(created)
 }
 
@@ -62,12 +61,12 @@ async fn store(
     modified: Option<u64>,
     body: Body,
 ) -> Answer<()> {
-    daemon.drafts.check_size(body.size_hint().lower())?;
+    let least_len = body.size_hint().lower();
     let content = stream::try_unfold(body.into_data_stream(), async |mut chunks| {
         let chunk = timeout(STALL, chunks.next()).await?.transpose().map_err(io::Error::other)?;
         Ok(chunk.map(|chunk| (chunk, chunks)))
     });
-    daemon.drafts.add(draft, name, modified, content).await
+    daemon.drafts.add(draft, name, modified, least_len, content).await
 }
 
 pub(super) async fn create_draft(State(daemon): Shared) -> Answer<Created> {
@@ -88,13 +87,8 @@ pub(super) async fn estimate(
     Path(id): Path<u64>,
     Query(packing): Query<Packing>,
 ) -> Answer<Json<Estimate>> {
-    let link = daemon.station.link();
-    let air = AirTime::new(
-        link.likely_bitrate(),
-        link.port().limits.duty_cycle,
-        &daemon.servers.options(&packing.handling()),
-    );
-    daemon.drafts.estimate(id, packing.shrink(), air).await.map(Json)
+    let air = daemon.servers.air_time(&packing.handling());
+    daemon.drafts.estimate(id, packing.shrink()?, air).await.map(Json)
 }
 
 pub(super) async fn discard_draft(
@@ -118,7 +112,7 @@ pub(super) async fn queue(
             "name the station with `to`, or for a broadcast a label such as QST".into(),
         ));
     };
-    let (shrink, address) = delivery.bound_for(to);
+    let (shrink, address) = delivery.bound_for(to)?;
     daemon.drafts.queue(id, shrink, address, key).await.map(created)
 }
 

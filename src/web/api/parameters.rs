@@ -1,15 +1,21 @@
 //! What a request can say after its `?`. A name that is not known is refused, since it may be a slip.
 
+use super::Answer;
 use crate::{
-    actors::{daemon::DaemonError, files::group::parse_group},
+    actors::{
+        daemon::DaemonError,
+        files::{airtime::Allowance, group::parse_group},
+    },
     codec::{
         ax25::{Via, callsign::Callsign},
         files::priority::Priority,
-        text::parse_size,
     },
-    store::state::{
-        as_text,
-        entry::{Address, Handling, PriorityName},
+    store::{
+        photo::Shrink,
+        state::{
+            as_text,
+            entry::{Address, Handling, PriorityName},
+        },
     },
 };
 use axum::{extract::FromRequestParts, http::request::Parts};
@@ -47,14 +53,21 @@ impl<'de> Deserialize<'de> for Calls {
     }
 }
 
-/// A size such as `30k`.
+/// A size such as `30k`, or an air time such as `3min`.
 #[derive(Clone, Copy)]
-pub(super) struct Size(pub u64);
+struct Limit(Allowance);
 
-impl<'de> Deserialize<'de> for Size {
+impl<'de> Deserialize<'de> for Limit {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parse_size(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+        String::deserialize(deserializer)?.parse().map(Self).map_err(D::Error::custom)
     }
+}
+
+fn shrinking(limit: Option<Limit>, keep_location: bool) -> Answer<Option<Shrink<Allowance>>> {
+    if keep_location && limit.is_none() {
+        return Err(DaemonError::Invalid("`keep_location` goes only with `shrink`".into()));
+    }
+    Ok(limit.map(|Limit(limit)| Shrink { limit, keep_location }))
 }
 
 #[derive(Deserialize)]
@@ -85,7 +98,9 @@ pub(super) struct Upload {
 pub(super) struct Packing {
     #[serde(default, with = "as_text")]
     via: Via,
-    shrink: Option<Size>,
+    shrink: Option<Limit>,
+    #[serde(default)]
+    keep_location: bool,
     #[serde(default)]
     broadcast: bool,
 }
@@ -95,8 +110,8 @@ impl Packing {
         Handling { via: self.via.clone(), is_broadcast: self.broadcast, ..Handling::default() }
     }
 
-    pub fn shrink(&self) -> Option<u64> {
-        self.shrink.map(|Size(bytes)| bytes)
+    pub fn shrink(&self) -> Answer<Option<Shrink<Allowance>>> {
+        shrinking(self.shrink, self.keep_location)
     }
 }
 
@@ -112,15 +127,17 @@ pub(super) struct Delivery {
     priority: Priority,
     #[serde(default)]
     broadcast: bool,
-    shrink: Option<Size>,
+    shrink: Option<Limit>,
+    #[serde(default)]
+    keep_location: bool,
     pub modified: Option<u64>,
 }
 
 impl Delivery {
-    /// The size to shrink photos to, and the address.
-    pub fn bound_for(self, Calls(to): Calls) -> (Option<u64>, Address) {
+    /// How to shrink photos, and the address.
+    pub fn bound_for(self, Calls(to): Calls) -> Answer<(Option<Shrink<Allowance>>, Address)> {
         let Self { via, directory, priority, broadcast: is_broadcast, .. } = self;
         let handling = Handling { via, directory, priority, is_broadcast, fetch: None };
-        (self.shrink.map(|Size(bytes)| bytes), Address { to, handling })
+        Ok((shrinking(self.shrink, self.keep_location)?, Address { to, handling }))
     }
 }

@@ -78,7 +78,7 @@ fn a_forged_stream_ends_only_the_child_that_unpacks_it() {
         &header,
     ]
     .concat();
-    let status = kissferry("--recompression-worker Unpack Lepton 2000")
+    let status = kissferry("--worker 10 Unpack(Lepton)")
         .input(forged)
         .stderr(Stdio::piped())
         .output()

@@ -6,14 +6,16 @@ use crate::{
         Offloaded, blocking,
         daemon::{
             DaemonError,
-            drafts::{NO_DRAFT, flaw},
+            drafts::{NO_DRAFT, check_fit_to_send},
         },
+        files::airtime::Allowance,
         lock,
     },
     codec::text::hex,
     store::{
         blob::Identity,
         path::RemotePath,
+        photo::Shrink,
         state::{
             Content,
             entry::{Address, Entry, KeyedRequest},
@@ -22,6 +24,7 @@ use crate::{
     },
 };
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use std::{collections::VecDeque, io, sync::Arc};
 
@@ -39,7 +42,7 @@ const FINGERPRINT_LEN: usize = 8;
 pub(in crate::actors::daemon) struct Order {
     /// `None` if the draft has gone, as it has once it is queued.
     pub draft: Option<Offloaded<Draft>>,
-    pub shrink: Option<u64>,
+    pub shrink: Option<Shrink<Allowance>>,
     pub address: Address,
     /// What the client calls this request. One that is repeated under the same key queues nothing more.
     pub key: Option<String>,
@@ -97,13 +100,19 @@ impl Outbox {
 
     /// Orders take turns, so that each sees the size and the keys that those before it have left.
     async fn admit_alone(self: &Arc<Self>, order: Order) -> Result<u64, DaemonError> {
-        let _alone = self.admitting.lock().await;
         let Order { draft, shrink, address, key } = order;
+        let delivery = fingerprint_of_delivery(&address, shrink);
+        let air = self.servers.air_time(&address.handling);
+        let shrink = shrink.map(|shrink| shrink.in_bytes(|limit| air.bytes_in(limit)));
+        // Shrinking can take minutes on a small board, and must not hold up other orders. The draft keeps the result.
+        if let Some(draft) = draft.as_ref().filter(|_| shrink.is_some()) {
+            draft.with(move |draft| drop(draft.batch(shrink))).await;
+        }
+        let _alone = self.admitting.lock().await;
         let files = match draft.as_ref().filter(|_| key.is_some()) {
             Some(draft) => Some(draft.with(fingerprint_of_files).await?),
             None => None,
         };
-        let delivery = fingerprint_of_delivery(&address, shrink);
         if let Some((id, earlier)) =
             key.as_ref().and_then(|key| self.keys.read(|keys| keys.find(key)))
         {
@@ -121,6 +130,7 @@ impl Outbox {
             self.make_room_for_fetch().await?;
         }
         let (id, queued, spool) = (self.ids.next(), self.size(), self.spool.clone());
+        let max_size = self.servers.max_file_size();
         let commit = move |draft: &mut Draft| {
             let files = draft.len() * address.to.len();
             if draft.is_queued() {
@@ -135,9 +145,12 @@ impl Outbox {
                 return Err(DaemonError::Busy(
                     "the outbox is full; remove something from it".into(),
                 ));
-            } else if let Some(error) = draft.batch(shrink).files.iter().find_map(flaw) {
-                return Err(DaemonError::Invalid(error));
             }
+            draft
+                .batch(shrink)
+                .files
+                .iter()
+                .try_for_each(|file| check_fit_to_send(file, max_size))?;
             Ok(spool.commit(id, draft, shrink, Entry { request, ..Entry::new(address) })?)
         };
         self.add(id, draft.ok_or(NO_DRAFT)?.with(commit).await?);
@@ -172,8 +185,19 @@ impl Outbox {
     }
 }
 
-fn fingerprint_of_delivery(Address { to, handling }: &Address, shrink: Option<u64>) -> String {
+fn fingerprint_of_delivery(
+    Address { to, handling }: &Address,
+    shrink: Option<Shrink<Allowance>>,
+) -> String {
     let to: Vec<_> = to.iter().map(ToString::to_string).collect();
+    // Fingerprints are stored, so these forms must stay as they are.
+    let shrink = shrink.map_or(Value::Null, |Shrink { limit, keep_location }| {
+        let limit = match limit {
+            Allowance::Bytes(bytes) => json!(bytes),
+            Allowance::AirTime(time) => json!({ "seconds": time.as_secs_f64() }),
+        };
+        if keep_location { json!([limit, "keep_location"]) } else { limit }
+    });
     let text = serde_json::to_vec(&(to, handling, shrink)).unwrap_or_default();
     hex(&Sha256::digest(text)[..FINGERPRINT_LEN])
 }

@@ -139,7 +139,7 @@ async fn draft_of(daemon: &Daemon, files: impl IntoIterator<Item = (String, Vec<
     for (name, content) in files {
         daemon
             .drafts
-            .add(draft, &name, None, futures::stream::iter([Ok(content.into())]))
+            .add(draft, &name, None, 0, futures::stream::iter([Ok(content.into())]))
             .await
             .unwrap();
     }

@@ -5,6 +5,7 @@ mod request;
 mod waiting;
 
 use super::{
+    airtime::AirTime,
     external::ExternalPrograms,
     inbox::ReceiveOptions,
     options::{Protocol, SendOptions},
@@ -71,6 +72,10 @@ pub struct Client {
 }
 
 impl Client {
+    pub(crate) fn air_time(&self) -> AirTime {
+        AirTime::on(self.station.link(), &self.options)
+    }
+
     /// `options` gives the path and the patience for commands, and says how to upload.
     pub fn new(station: Station, server: Callsign, options: SendOptions) -> Self {
         let outlet = Outlet::new(&station, server, options.via.clone());

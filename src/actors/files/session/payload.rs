@@ -158,7 +158,7 @@ impl Payload {
         const LEAST_FOR_DIFFERENCE: u64 = 256;
         let possible = if options.compress { recompress::features() } else { Features::NONE };
         let suitable =
-            recompress::way_for(self.as_mut())?.map_or(Features::NONE, Recompression::feature);
+            recompress::way_for(self.as_mut())?.map_or(Features::NONE, Recompression::features);
         let features = match options.leads_batch {
             true => possible.with(Features::OF_BATCH, true),
             false => {

@@ -8,7 +8,7 @@ use crate::{
     Client, Progress, ReceiveOptions, Transfer, TransferError,
     actors::{blocking, lock},
     cli::{
-        args::flags::ShrinkFlag,
+        args::flags::ShrinkFlags,
         shell::{
             advice::advice,
             console::{Console, print},
@@ -72,7 +72,7 @@ pub(super) struct Shell {
     pub(super) console: Console,
     pub(super) downloads: ReceiveOptions,
     pub(super) local: PathBuf,
-    pub(super) shrink: ShrinkFlag,
+    pub(super) shrink: ShrinkFlags,
     pub(super) known: Arc<Mutex<Known>>,
     pub(super) last_download: Mutex<Option<Transfer>>,
 }
@@ -83,7 +83,7 @@ impl Shell {
         console: Console,
         downloads: ReceiveOptions,
         local: PathBuf,
-        shrink: ShrinkFlag,
+        shrink: ShrinkFlags,
     ) -> Self {
         Self {
             client,

@@ -15,7 +15,7 @@ use crate::{
     cli::{
         args::{
             command_line::CommandLine,
-            flags::{LinkFlags, SendingFlags, ShrinkFlag},
+            flags::{LinkFlags, SendingFlags, ShrinkFlags},
             keys,
             values::{self, TypedCallsign},
         },
@@ -72,7 +72,7 @@ pub(crate) struct Flags {
     #[arg(long)]
     merge_folders: bool,
     #[command(flatten)]
-    shrink: ShrinkFlag,
+    shrink: ShrinkFlags,
     /// Where PUT and LS look
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     serve_directory: PathBuf,
@@ -94,6 +94,7 @@ pub(crate) struct Flags {
 
 pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> anyhow::Result<()> {
     flags.gateway.check(typed)?;
+    flags.shrink.check()?;
     refuse_if(
         flags.gateway.is_wanted() && !flags.run_command.is_empty(),
         "--run-command exits at once, so --http-server-port does not go with it",

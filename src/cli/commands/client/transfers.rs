@@ -142,8 +142,9 @@ impl Shell {
         let local = self.local.clone();
         let typed = typed.to_owned();
         let shrink = self.shrink;
-        let batch =
-            blocking(move || gather(&local, &typed).map(|batch| shrink.apply(batch))).await?;
+        let channel = self.client.air_time();
+        let shrunk = move || gather(&local, &typed).map(|batch| shrink.apply(batch, channel));
+        let batch = blocking(shrunk).await?;
         let directory = lock(&self.known).directory.clone();
         let remote = |name: &str| within(&directory, name);
         if let [file] = &batch.files[..]

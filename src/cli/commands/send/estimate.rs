@@ -31,10 +31,12 @@ fn suggest_shrinking(batch: &Batch, channel: AirTime) {
         .files
         .iter()
         .filter(|file| channel.total(file.size) > LONG_FOR_A_PHOTO && !file.is_shrunk());
-    if let Some(photo) = slow.filter(|file| file.is_photo()).max_by_key(|file| file.size) {
+    let pictures = slow.filter_map(|file| Some((file, file.picture_format()?)));
+    if let Some((photo, format)) = pictures.max_by_key(|(file, _)| file.size) {
         let time = clock(channel.total(photo.size));
+        let first = format.unreadable().map(|why| format!("{why}; then ")).unwrap_or_default();
         info!(
-            "{} alone would take up to {time}; --shrink {SUGGESTED_SIZE} sends a smaller photo",
+            "{} alone would take up to {time}; {first}--shrink {SUGGESTED_SIZE} sends a smaller photo",
             photo.name
         );
     }

@@ -17,7 +17,7 @@ use crate::{
     },
     cli::{
         args::{
-            flags::{LinkFlags, SendingFlags, ShrinkFlag},
+            flags::{LinkFlags, SendingFlags, ShrinkFlags},
             keys,
             values::{self, TypedCallsign},
         },
@@ -47,7 +47,7 @@ Examples:
   kissferry send --my-callsign N0CALL --to W1AW --port 8001 photo.jpg notes.txt
   kissferry send plan.pdf --to K1ABC,K2DEF,K3GHI --priority urgent
   kissferry send --my-callsign N0CALL --to W1AW --file-directory outbox
-  kissferry send forms/ photo.jpg --shrink 20k --to W1AW --dry-run
+  kissferry send forms/ photo.jpg --shrink 3min --to W1AW --dry-run
   kissferry send --my-callsign N0CALL --broadcast --redundancy 1.5 bulletin.txt
   date | kissferry send --my-callsign N0CALL --to W1AW --stdin --file-name now.txt
 
@@ -93,7 +93,7 @@ pub(crate) struct Flags {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
-    shrink: ShrinkFlag,
+    shrink: ShrinkFlags,
     /// Send standard input, under --file-name
     #[arg(long)]
     stdin: bool,
@@ -171,6 +171,7 @@ impl Flags {
             self.shrink.is_given() && self.stdin,
             "--shrink works on files, so it does not go with --stdin",
         )?;
+        self.shrink.check()?;
         let usage = |message: &str| Usage(message.to_owned());
         match (files.is_empty(), &self.file_directory, self.stdin) {
             (false, None, false) => Ok(Source::Files(files)),
@@ -248,7 +249,9 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         }
         return match source {
             Source::Stdin(name) => estimate::dry_run_of_input(name, channel),
-            Source::Files(files) => estimate::dry_run(&gather(files, flags.shrink).await, channel),
+            Source::Files(files) => {
+                estimate::dry_run(&gather(files, flags.shrink, channel).await, channel)
+            }
             Source::Directory(_) => Ok(()),
         };
     }
@@ -266,7 +269,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         Sender { station: Station::new(link.clone(), from), to, options, channel, console };
     let work = async {
         match source {
-            Source::Files(files) => sender.send(gather(files, flags.shrink).await).await,
+            Source::Files(files) => sender.send(gather(files, flags.shrink, channel).await).await,
             Source::Stdin(name) => sender.send_input(name).await,
             Source::Directory(directory) => {
                 let watching = Watching {
@@ -280,7 +283,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     run_on(&link, life, work).await
 }
 
-async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlag) -> Batch {
+async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlags, channel: AirTime) -> Batch {
     blocking(move || {
         let mut batch = Batch::new();
         paths.into_iter().for_each(|path| batch.add(path));
@@ -291,7 +294,7 @@ async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlag) -> Batch {
                 file.name
             );
         }
-        shrink.apply(batch)
+        shrink.apply(batch, channel)
     })
     .await
 }

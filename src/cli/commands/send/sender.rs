@@ -12,7 +12,7 @@ use crate::{
         },
     },
     cli::{
-        args::flags::ShrinkFlag,
+        args::flags::ShrinkFlags,
         shell::{
             console::Console,
             exit::{Reported, bad_directory},
@@ -148,7 +148,7 @@ impl Sender {
         &self,
         directory: &Path,
         watching: Watching,
-        shrink: ShrinkFlag,
+        shrink: ShrinkFlags,
         retries: u32,
     ) -> anyhow::Result<()> {
         let watcher = Watcher::start(directory, watching).await;
@@ -161,6 +161,7 @@ impl Sender {
         let sending = started
             .map(Ok)
             .try_for_each_concurrent(None, |delivery| self.send_with_retries(delivery, retries));
+        let channel = self.channel;
         let finding = async {
             while let Some(paths) = watcher.next().await {
                 let directory = directory.to_owned();
@@ -169,7 +170,7 @@ impl Sender {
                     paths
                         .iter()
                         .for_each(|path| batch.add_as(&directory.join(path), path_on_air(path)));
-                    shrink.apply(batch)
+                    shrink.apply(batch, channel)
                 })
                 .await;
                 dispatch.deliver(batch, &self.to).await;

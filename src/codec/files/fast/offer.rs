@@ -55,6 +55,8 @@ impl Features {
     const BULK: Self = Self(1 << 9);
     /// The sender of a batch reads the numbers that stand for the new names of its files.
     pub const NUMBERS: Self = Self(1 << 10);
+    /// A difference may be taken between the forms that Preflate expands the two files to.
+    pub const EXPANDED: Self = Self(1 << 11);
     /// What any batch may use, beside repacking.
     pub const OF_BATCH: Self = Self(Self::BATCH.0 | Self::DELTA.0 | Self::NUMBERS.0);
     /// If the receiver accepts any of these, the transfer goes on in parts.

@@ -1,7 +1,10 @@
 //! Hashes of some blocks of the new file, and the answer that says which the old copy holds.
 
 use super::{put_bits, take_bits};
-use crate::codec::reader::{Reader, put_varint};
+use crate::codec::{
+    files::fast::offer::Features,
+    reader::{Reader, put_varint},
+};
 use std::ops::RangeInclusive;
 
 /// The most blocks in one question, so that the answer fits a frame.
@@ -11,6 +14,23 @@ pub(crate) const MAX_QUESTIONS: u32 = 24;
 /// A shorter block would cost nearly as much to ask about as to send.
 pub(crate) const LEAST_BLOCK_LEN: u64 = 32;
 pub(crate) const HASH_LENS: RangeInclusive<u8> = 3..=8;
+
+/// The bit beside a question's hash length that stands for [`Basis::Expanded`].
+const EXPANDED: u8 = 0x80;
+
+/// What is compared, of the new file and of the old copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Basis {
+    File,
+    /// The file with its deflate streams undone. In the file itself, an edit changes all the rest of its stream.
+    Expanded,
+}
+
+impl Basis {
+    pub fn is_allowed_by(self, features: Features) -> bool {
+        self == Self::File || features.has(Features::EXPANDED)
+    }
+}
 
 /// A hash of a block that can be moved along a file a byte at a time.
 ///
@@ -53,6 +73,7 @@ pub(crate) struct Block {
 pub(crate) struct Question {
     /// The file's place in the latest manifest, or 0 if there is none.
     pub entry: usize,
+    pub basis: Basis,
     pub block_len: u64,
     pub hash_len: u8,
     /// In order, and apart.
@@ -61,7 +82,8 @@ pub(crate) struct Question {
 
 impl Question {
     pub fn emit(&self) -> Vec<u8> {
-        let mut wire = vec![self.hash_len];
+        let mut wire =
+            vec![self.hash_len | if self.basis == Basis::Expanded { EXPANDED } else { 0 }];
         let mut end = 0;
         put_varint(&mut wire, self.entry as u64);
         put_varint(&mut wire, self.block_len);
@@ -78,7 +100,9 @@ impl Question {
 
     pub fn parse(wire: &[u8]) -> Option<Self> {
         let mut reader = Reader(wire);
-        let hash_len = reader.u8().filter(|len| HASH_LENS.contains(len))?;
+        let first = reader.u8()?;
+        let basis = if first & EXPANDED == 0 { Basis::File } else { Basis::Expanded };
+        let hash_len = Some(first & !EXPANDED).filter(|len| HASH_LENS.contains(len))?;
         let entry = reader.varint()?.try_into().ok()?;
         let block_len =
             reader.varint().filter(|len| (LEAST_BLOCK_LEN..=u32::MAX.into()).contains(len))?;
@@ -98,7 +122,7 @@ impl Question {
                 offset += block_len;
             }
         }
-        Some(Self { entry, block_len, hash_len, blocks })
+        Some(Self { entry, basis, block_len, hash_len, blocks })
     }
 }
 

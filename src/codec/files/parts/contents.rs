@@ -1,6 +1,6 @@
 //! A load of files, each a header and a body, and the answer that says what became of them.
 
-use super::{MAX_ANSWER_LEN, put_bits, put_text, take_bits};
+use super::{MAX_ANSWER_LEN, blocks::Basis, put_bits, put_text, take_bits};
 use crate::codec::{
     files::fast::offer::Features,
     reader::{Reader, put_difference, put_varint},
@@ -25,6 +25,11 @@ impl Recompression {
             Self::Lepton => Features::LEPTON,
         }
     }
+
+    /// Its feature, and those that build on it.
+    pub fn features(self) -> Features {
+        self.feature().with(Features::EXPANDED, self == Self::Preflate)
+    }
 }
 
 /// What a member's body is.
@@ -34,19 +39,20 @@ pub(crate) enum Form {
     /// What follows the old copy.
     Appended,
     /// Turns of two varints and some bytes: so many bytes that the receiver has found, then so many new ones.
-    Difference,
+    Difference(Basis),
     Recompressed(Recompression),
     /// Nothing: the sender can no longer read the file.
     Withdrawn,
 }
 
-const FORMS: [Form; 6] = [
+const FORMS: [Form; 7] = [
     Form::Whole,
     Form::Appended,
-    Form::Difference,
+    Form::Difference(Basis::File),
     Form::Recompressed(Recompression::Preflate),
     Form::Recompressed(Recompression::Lepton),
     Form::Withdrawn,
+    Form::Difference(Basis::Expanded),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

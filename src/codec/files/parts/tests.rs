@@ -34,9 +34,12 @@ fn a_question_and_its_answer() {
     b"The quick brown fox jumps over t".iter().for_each(|&byte| hash.push(byte));
     let blocks = [(0, hash.top(3)), (32, 0xaaaaaa), (100, 0xbbbbbb)]
         .map(|(offset, hash)| Block { offset, hash });
-    let question = Question { entry: 1, block_len: 32, hash_len: 3, blocks: blocks.into() };
-    let wire = unhex("03 01 20 00 02 dba1b0 aaaaaa 24 01 bbbbbb");
-    assert_eq!((question.emit(), Question::parse(&wire)), (wire.clone(), Some(question)));
+    for (basis, first) in [(Basis::File, "03"), (Basis::Expanded, "83")] {
+        let question =
+            Question { entry: 1, basis, block_len: 32, hash_len: 3, blocks: blocks.into() };
+        let wire = unhex(&format!("{first} 01 20 00 02 dba1b0 aaaaaa 24 01 bbbbbb"));
+        assert_eq!((question.emit(), Question::parse(&wire)), (wire.clone(), Some(question)));
+    }
     assert_eq!(
         (emit_found(&[true, false, true]), parse_found(&[5], 3)),
         (vec![5], Some(vec![true, false, true]))
@@ -57,6 +60,11 @@ fn contents_and_their_answer() {
     for (member, listed, wire) in [
         (whole, 5, "00 00 d00f 00"),
         (grown, 300, "01 01 01 02 44444444444444444444444444444444 07"),
+        (
+            Member { entry: 3, form: Form::Difference(Basis::Expanded), ..grown },
+            301,
+            "06 00 00 00 44444444444444444444444444444444 07",
+        ),
     ] {
         assert_eq!(writer.emit(&member, listed), unhex(wire)[..]);
         assert_eq!(parser.parse(&mut Reader(&unhex(wire)), |_| Some(listed)), Some(member));

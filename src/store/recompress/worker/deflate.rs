@@ -15,7 +15,7 @@ const ZIP_MEMBER: &[u8] = b"PK\x03\x04";
 const GZIP: &[u8] = &[0x1f, 0x8b, 8];
 const PDF: &[u8] = b"%PDF-";
 /// The most text that the streams of one file are expanded to. Those beyond it stay as they are.
-const MAX_TEXT: usize = 16 * 1024 * 1024;
+pub(super) const MAX_TEXT: usize = 16 * 1024 * 1024;
 /// A shorter stream gains less than its corrections take.
 const LEAST_STREAM: usize = 64;
 /// Brotli's best quality is slow, so it is used only up to this length of expanded file.
@@ -129,7 +129,8 @@ fn is_worth_expanding(stream: &[u8], room: usize) -> bool {
     text.limit() > 0 && len as f64 >= text.get_ref().total_in() as f64 * LEAST_EXPANSION
 }
 
-pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
+/// The [`Layout`] of a file, unless it has no stream that is worth expanding.
+pub(super) fn expand(file: &[u8]) -> Option<Vec<u8>> {
     let mut expanded = Vec::new();
     let mut end = 0;
     let mut room = MAX_TEXT.min(file.len() * MOST_EXPANSION);
@@ -159,7 +160,11 @@ pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
         .iter()
         .map(|(before, text, corrections)| Stream { before, text, corrections })
         .collect();
-    let plain = Layout { streams, rest: file.get(end..)? }.emit();
+    Some(Layout { streams, rest: file.get(end..)? }.emit())
+}
+
+pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
+    let plain = expand(file)?;
     let pack = |quality| {
         let mut packed = Vec::new();
         brotli_encoder(&plain[..], plain.len() as u64, quality)
@@ -180,9 +185,13 @@ pub(super) fn encode(file: &[u8]) -> Option<Vec<u8>> {
 
 pub(super) fn decode(packed: &[u8]) -> Option<Vec<u8>> {
     let mut plain = Vec::new();
-    let mut file = Vec::new();
     brotli_decoder(packed).read_to_end(&mut plain).ok()?;
-    let Layout { streams, rest } = Layout::parse(&plain)?;
+    restore(&plain)
+}
+
+pub(super) fn restore(expanded: &[u8]) -> Option<Vec<u8>> {
+    let mut file = Vec::new();
+    let Layout { streams, rest } = Layout::parse(expanded)?;
     for Stream { before, text, corrections } in streams {
         file.extend(before);
         file.extend(recreate_whole_deflate_stream(text, corrections).ok()?);

@@ -1,50 +1,77 @@
-//! Starting the child process, and being it.
+//! The jobs of the child process: ordering them, and doing them.
 
 mod deflate;
 mod jpeg;
 
 use crate::{
     codec::files::{fast::offer::Features, parts::contents::Recompression},
-    store::blob::Blob,
+    store::{
+        blob::Blob,
+        child::{self, Input},
+        compression::brotli_decoder,
+    },
 };
 use std::{
-    ffi::OsString,
-    io::{self, Read, Write},
+    fs::File,
+    io::{self, ErrorKind, Read},
     ops::RangeInclusive,
-    path::PathBuf,
-    process::{self, Command, Stdio},
-    sync::{Mutex, OnceLock, PoisonError},
-    thread,
     time::Duration,
 };
 use tracing::debug;
 
-/// The first argument of a program that is to be the child.
-const WORKER_FLAG: &str = "--recompression-worker";
 /// The sizes that are repacked. A smaller file gains too little, and a larger one takes days on the air either way.
 const SIZES: RangeInclusive<u64> = 1024..=8 * 1024 * 1024;
-/// The limit of the child's heap. That holds a photo of twelve megapixels, and leaves room on the smallest Pi.
-pub(crate) const MEMORY_LIMIT: usize = 128 * 1024 * 1024;
 /// The child's time limit is `LEAST_TIME`, plus a second for each `BYTES_PER_SECOND` of the file, up to `MOST_TIME`.
 /// That is ample on a Pi, and less than the silence after which the other station gives up.
 const LEAST_TIME: Duration = Duration::from_secs(10);
 const BYTES_PER_SECOND: u64 = 20_000;
 const MOST_TIME: Duration = Duration::from_secs(90);
 
-/// The program to start. It is set once, by a program that calls [`work_if_asked`].
-static WORKER: OnceLock<PathBuf> = OnceLock::new();
+/// The longest that a file's expanded form may be. The mebibyte is for the corrections and the lengths.
+pub(crate) const MAX_EXPANDED: u64 = *SIZES.end() + deflate::MAX_TEXT as u64 + 1024 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Job {
-    Pack,
-    Unpack,
+    Pack(Recompression),
+    Unpack(Recompression),
+    /// From a file to its expanded form, which is what Preflate's form holds within its Brotli.
+    Expand,
+    Restore,
+}
+
+impl Job {
+    fn all() -> impl Iterator<Item = Self> {
+        let of_ways = Recompression::ALL.map(|way| [Self::Pack(way), Self::Unpack(way)]);
+        of_ways.into_iter().flatten().chain([Self::Expand, Self::Restore])
+    }
+
+    /// `size` is that of the file. Only its expanded form may be longer.
+    fn run(self, input: impl Read, size: u64) -> io::Result<Blob> {
+        if !SIZES.contains(&size) {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        let max_len = |is_expanded| if is_expanded { MAX_EXPANDED } else { size };
+        let time = (LEAST_TIME + Duration::from_secs(size / BYTES_PER_SECOND)).min(MOST_TIME);
+        let input = Input::Bytes(&mut input.take(max_len(self == Self::Restore)));
+        child::run(&[format!("{self:?}")], input, time, max_len(self == Self::Expand))
+    }
+
+    fn work(self, input: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Pack(way) => {
+                encode(way, input).filter(|packed| decode(way, packed).as_deref() == Some(input))
+            }
+            Self::Unpack(way) => decode(way, input),
+            Self::Expand => deflate::expand(input),
+            Self::Restore => deflate::restore(input),
+        }
+    }
 }
 
 /// The forms that this process can pack and unpack.
 pub(crate) fn features() -> Features {
-    Recompression::ALL
-        .into_iter()
-        .fold(Features::NONE, |all, way| all.with(way.feature(), WORKER.get().is_some()))
+    let all = Recompression::ALL.into_iter();
+    all.fold(Features::NONE, |all, way| all.with(way.features(), child::is_available()))
 }
 
 /// The way that may suit `plain`, by its size and its first bytes.
@@ -73,7 +100,7 @@ pub(crate) fn pack(
         return Ok(None);
     };
     let size = plain.len();
-    let packed = run(Job::Pack, way, plain.reader()?, size);
+    let packed = Job::Pack(way).run(plain.reader()?, size);
     Ok(packed
         .inspect_err(|error| debug!("the file stays as it is: {error}"))
         .ok()
@@ -82,80 +109,31 @@ pub(crate) fn pack(
 
 /// The file of `size` bytes that `packed` stands for. The caller must check that it is the right one.
 pub(crate) fn unpack(way: Recompression, packed: impl Read, size: u64) -> io::Result<Blob> {
-    if !SIZES.contains(&size) {
-        return Err(io::ErrorKind::InvalidData.into());
-    }
-    run(Job::Unpack, way, packed, size)
+    Job::Unpack(way).run(packed, size)
 }
 
-/// Neither the input nor the output may be longer than the file.
-fn run(job: Job, way: Recompression, input: impl Read, size: u64) -> io::Result<Blob> {
-    // One child at a time, so that its limits are those of the whole program.
-    static ALONE: Mutex<()> = Mutex::new(());
-    let _alone = ALONE.lock().unwrap_or_else(PoisonError::into_inner);
-    let mut command = Command::new(WORKER.get().ok_or(io::ErrorKind::Unsupported)?);
-    command.args([
-        WORKER_FLAG.to_owned(),
-        format!("{job:?}"),
-        format!("{way:?}"),
-        size.to_string(),
-    ]);
-    let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-    // The child reads all its input before it writes, so neither end can wait for the other.
-    let mut output = Blob::new();
-    let fed =
-        child.stdin.take().map_or(Ok(0), |mut pipe| io::copy(&mut input.take(size), &mut pipe));
-    let read =
-        child.stdout.take().map_or(Ok(0), |pipe| io::copy(&mut pipe.take(size + 1), &mut output));
-    let status = child.wait()?;
-    if !status.success() {
-        return Err(io::Error::other(format!("{way:?} ended with {status}")));
-    }
-    if output.len() > size {
-        return Err(io::Error::other(format!("{way:?} made it longer")));
-    }
-    fed?;
-    read?;
-    Ok(output)
+/// The expanded form of a file of `size` bytes, if it holds deflate streams.
+pub(crate) fn expand(file: impl Read, size: u64) -> io::Result<Blob> {
+    Job::Expand.run(file, size)
 }
 
-/// If this process was started as the child, calls `limit_memory`, does the job and exits.
-/// Otherwise notes that this program can be started so.
-pub(crate) fn work_if_asked(limit_memory: impl FnOnce() -> bool) {
-    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
-    if let [flag, order @ ..] = &arguments[..]
-        && flag == WORKER_FLAG
-    {
-        process::exit(if limit_memory() && work(order).is_some() { 0 } else { 1 });
-    }
-    // On Linux this name stays good when an upgrade replaces the program's file.
-    let own = PathBuf::from("/proc/self/exe");
-    let program =
-        if cfg!(target_os = "linux") && own.exists() { Ok(own) } else { std::env::current_exe() };
-    if let Ok(program) = program {
-        WORKER.get_or_init(|| program);
-    }
+/// The same, for far less work, of a file that [`pack`] has packed by Preflate.
+pub(crate) fn expand_packed(packed: &mut Blob) -> io::Result<Blob> {
+    let mut expanded = Blob::new();
+    io::copy(&mut brotli_decoder(packed.reader()?), &mut expanded).map(|_| expanded)
 }
 
-fn work(order: &[OsString]) -> Option<()> {
-    let [job, way, size] = order else { return None };
-    let job = [Job::Pack, Job::Unpack].into_iter().find(|known| *job == *format!("{known:?}"))?;
-    let way = Recompression::ALL.into_iter().find(|known| *way == *format!("{known:?}"))?;
-    let size: u64 = size.to_str()?.parse().ok()?;
-    thread::spawn(move || {
-        thread::sleep((LEAST_TIME + Duration::from_secs(size / BYTES_PER_SECOND)).min(MOST_TIME));
-        process::exit(1)
-    });
-    let mut input = Vec::new();
-    io::stdin().read_to_end(&mut input).ok()?;
-    let output = match job {
-        Job::Pack => {
-            encode(way, &input).filter(|packed| decode(way, packed).as_ref() == Some(&input))?
-        }
-        Job::Unpack => decode(way, &input)?,
-    };
-    io::stdout().write_all(&output).and_then(|()| io::stdout().flush()).ok()
+/// The file of `size` bytes that `expanded` stands for. The caller must check that it is the right one.
+pub(crate) fn restore(expanded: impl Read, size: u64) -> io::Result<Blob> {
+    Job::Restore.run(expanded, size)
+}
+
+/// What the child does with an order of [`Job::run`].
+pub(crate) fn work(order: &[&str], mut input: File) -> io::Result<Vec<u8>> {
+    let job = Job::all().find(|job| order == [format!("{job:?}")]).ok_or(ErrorKind::Unsupported)?;
+    let mut bytes = Vec::new();
+    input.read_to_end(&mut bytes)?;
+    job.work(&bytes).ok_or_else(|| io::Error::other(format!("{job:?} has failed")))
 }
 
 fn encode(way: Recompression, file: &[u8]) -> Option<Vec<u8>> {

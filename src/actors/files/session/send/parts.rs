@@ -16,8 +16,8 @@ use crate::{
             fast::offer::{Features, Offer},
             parts::{
                 OldCopy, Part, PartKind,
-                blocks::{self, Question},
-                contents::{Fate, Fates, Form, Member},
+                blocks::{self, Basis, Question},
+                contents::{Fate, Fates, Form, Member, Recompression},
             },
             proof::Subject,
         },
@@ -31,7 +31,7 @@ use crate::{
     store::{
         batch::bundle::{Bundle, PartLen},
         blob::Blob,
-        delta, recompress,
+        compression, delta, recompress,
     },
 };
 use bytes::Bytes;
@@ -175,55 +175,75 @@ impl<'a, 'b> PartSender<'a, 'b> {
             }
         }
         let features = self.features;
-        let recompressed =
-            self.work(file.with(move |file| recompress::pack(file.as_mut(), features))).await??;
+        let may_expand = candidate.old.is_some() && features.has(Features::EXPANDED);
+        let repack = move |file: &mut S| {
+            let mut packed = recompress::pack(file.as_mut(), features)?;
+            let expanded = match &mut packed {
+                Some((Recompression::Preflate, body)) if may_expand => {
+                    Some(recompress::expand_packed(body)?)
+                }
+                _ => None,
+            };
+            io::Result::Ok((packed, expanded))
+        };
+        let (recompressed, expanded) = self.work(file.with(repack)).await??;
         let recompressed =
             recompressed.filter(|(_, body)| body.len() + LEAST_SAVING < candidate.packed);
-        // The gaps of a difference are not recompressed, so they take this many times as much as their share of the
-        // recompressed file.
-        let gap_factor = recompressed
-            .as_ref()
-            .map_or(1.0, |(_, body)| candidate.packed as f64 / body.len().max(1) as f64);
         candidate.packed = recompressed.as_ref().map_or(candidate.packed, |(_, body)| body.len());
-        if candidate.old.is_some() {
-            let search = self.search(file, candidate).await?;
-            if search.packed_gaps() * gap_factor + (LEAST_SAVING as f64) < candidate.packed as f64 {
-                let body = self
-                    .work(file.with(move |file| delta::difference(file.as_mut(), search.gaps())))
-                    .await??;
-                return Ok(Some((Form::Difference, body)));
+        let difference = match expanded {
+            Some(expanded) => {
+                let size = expanded.len();
+                self.difference(&Offloaded::new(expanded), Basis::Expanded, size, candidate).await?
             }
-        }
-        Ok(recompressed.map(|(way, body)| (Form::Recompressed(way), body)))
+            None if candidate.old.is_some() => {
+                self.difference(file, Basis::File, candidate.size, candidate).await?
+            }
+            None => None,
+        };
+        Ok(difference.or(recompressed.map(|(way, body)| (Form::Recompressed(way), body))))
     }
 
-    /// Finds out which stretches of the file the old copy lacks.
-    async fn search<S: AsMut<Blob> + Send + 'static>(
+    /// Finds out which stretches of `new` the old copy lacks, and returns the body that sends just those, if that is
+    /// shorter. `new` is the `basis` of the file, and has `size` bytes.
+    async fn difference<S: AsMut<Blob> + Send + 'static>(
         &mut self,
-        file: &Offloaded<S>,
-        Candidate { entry, size, packed, old }: Candidate,
-    ) -> Result<Search, Halt> {
-        let old_size = old.flatten().map_or(size, |old| old.size);
-        let mut search = Search::new(Stakes {
-            size,
-            old_size,
-            packed,
-            turn: if self.is_fast_channel { FAST_TURN } else { SLOW_TURN },
-        });
+        new: &Offloaded<S>,
+        basis: Basis,
+        size: u64,
+        candidate: Candidate,
+    ) -> Result<Option<(Form, Blob)>, Halt> {
+        let Candidate { entry, packed, .. } = candidate;
+        // The old copy is taken to expand as much as the file does.
+        let expansion = size as f64 / candidate.size.max(1) as f64;
+        let old_size =
+            candidate.old.flatten().map_or(size, |old| (old.size as f64 * expansion) as u64);
+        let turn = if self.is_fast_channel { FAST_TURN } else { SLOW_TURN };
+        let mut search = Search::new(Stakes { size, old_size, packed, turn });
+        let mut shorter = None;
         while let Some(asked) = search.next_question() {
             let Blocks { block_len, hash_len, offsets } = asked.clone();
-            let question = move |file: &mut S| {
-                let blocks = delta::hash_blocks(file.as_mut(), &offsets, block_len, hash_len)?;
-                Blob::of(&Question { entry, block_len, hash_len, blocks }.emit())
+            let question = move |new: &mut S| {
+                let blocks = delta::hash_blocks(new.as_mut(), &offsets, block_len, hash_len)?;
+                Blob::of(&Question { entry, basis, block_len, hash_len, blocks }.emit())
             };
-            let question = self.work(file.with(question)).await??;
+            let question = self.work(new.with(question)).await??;
             let answer = self.send_part(PartKind::Blocks, question, 0).await?;
             search.record(
                 &asked,
                 &blocks::parse_found(&answer, asked.offsets.len()).ok_or(BAD_ANSWER)?,
             );
+            if search.has_narrowed() {
+                let gaps = search.gaps().to_vec();
+                let weigh = move |new: &mut S| {
+                    let mut body = delta::difference(new.as_mut(), &gaps)?;
+                    compression::likely_len(&mut body).map(|len| (body, len))
+                };
+                let (body, len) = self.work(new.with(weigh)).await??;
+                search.weigh_gaps(len);
+                shorter = (len + LEAST_SAVING < packed).then_some((Form::Difference(basis), body));
+            }
         }
-        Ok(search)
+        Ok(shorter)
     }
 
     pub(super) fn bundle(&self) -> Bundle {
