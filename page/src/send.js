@@ -96,7 +96,13 @@ async function send() {
     isQueueing = false;
     if (!draft.estimate) refresh();
   });
-  Object.assign(choices, { shrink: null, keepLocation: false, directory: null, broadcast: false, priority: "ordinary" });
+  Object.assign(choices, {
+    shrink: null,
+    keepLocation: false,
+    directory: null,
+    broadcast: false,
+    priority: "ordinary",
+  });
   location.hash = "transfers";
 }
 

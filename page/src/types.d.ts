@@ -42,4 +42,4 @@ export type Line = { id: number, time: string, is_ours: boolean, text: string, }
 
 export type Estimate = { files: Array<FileEstimate>, size: number, packed: number, seconds: number, };
 
-export type FileEstimate = { name: string, size: number, original_size: number, is_photo: boolean, error: string | null, };
+export type FileEstimate = { name: string, size: number, original_size: number, original_seconds: number, is_photo: boolean, cannot_shrink: string | null, has_kept_location: boolean, error: string | null, };

@@ -88,13 +88,15 @@ test("a folder arrives, without its hidden file and the one that was taken out",
 
 test("a photo arrives as its preview showed it", async () => {
   await choose(here.page, site.write("site.jpg", await photo(here.page)));
-  await press(here.page, "20 kB");
+  await press(here.page, "30 s");
   await here.page.getByText("shrunk to").waitFor();
+  await here.page.getByLabel("Keep where and when it was taken").check();
+  await here.page.getByText("There is no location in site.jpg").waitFor();
   const source = await card(here.page, "Photo size").getByRole("img").getAttribute("src");
   const preview = await (await here.page.request.get(here.link.origin + source)).body();
   await inspect(here.page, "photo");
   await send(here.page);
-  assert.ok(preview.length <= 20_000 && preview.equals(await site.arrival("there/site.jpg")));
+  assert.ok(preview.length < site.read("site.jpg").length && preview.equals(await site.arrival("there/site.jpg")));
   await go(there.page, "Inbox");
   await press(there.page, "Preview site.jpg");
   await until("the picture", () => there.page.getByAltText("site.jpg").evaluate((image) => image.naturalWidth));

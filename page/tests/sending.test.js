@@ -2,9 +2,9 @@
 
 import assert from "node:assert/strict";
 import { after, afterEach, before, test } from "node:test";
-import { card, choose, go, launchChromium, noise, openPage, press, Site, send, until } from "./support.js";
+import { card, choose, go, launchChromium, noise, openPage, photo, press, Site, send, until } from "./support.js";
 
-const here = { number: 1, flags: "--my-callsign N0CALL --save-directory here" };
+const here = { number: 1, flags: "--my-callsign N0CALL --save-directory here --max-file-size 150k" };
 const there = { number: 2, flags: "--my-callsign W1AW --save-directory there --replace --max-file-size 1k" };
 const faults = [];
 const site = new Site();
@@ -37,6 +37,17 @@ test("a file that the other station refuses is named, with the reason", async ()
   await card(page, "Outbox")
     .getByText(/The file large.bin: the other station says: the file is over the limit/)
     .waitFor();
+});
+
+test("a photo over the station's limit can be shrunk, and of a HEIC the page says how to get a JPEG", async () => {
+  const heic = Buffer.concat([Buffer.from("\0\0\0\x18ftypheic"), noise(140_000, "heic")]);
+  await choose(page, [site.write("large.jpg", await photo(page)), site.write("phone.heic", heic)]);
+  await page.getByText(/large.jpg is over this station's limit of .*, so shrink it/i).waitFor();
+  await page.getByText(/It goes at its full size, since kissferry cannot read HEIC pictures; export it/).waitFor();
+  await press(page, "30 s");
+  await page.getByText("shrunk to").waitFor();
+  await page.getByText(/cannot shrink it: kissferry cannot read HEIC/).waitFor();
+  await press(page, "Remove all");
 });
 
 test("the first click after typing in Via counts, and a mistake there is refused", async () => {

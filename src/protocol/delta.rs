@@ -37,6 +37,8 @@ pub(crate) struct Stakes {
     pub packed: u64,
     /// The bytes that could be sent in the time of one turn.
     pub turn: u64,
+    /// Whether long stretches are likely to be the same however much was edited, as a document's styles are.
+    pub has_fixed_parts: bool,
 }
 
 /// The blocks of one question.
@@ -172,6 +174,18 @@ impl Search {
         }
     }
 
+    /// How many hashes to ask about next. A block size leaves one block for each edit, so more hashes leave less to
+    /// send. Two sizes need fewer hashes than one, but take another turn, and the first may find nothing if its blocks
+    /// are large. So they are considered only if it `will_match` anyway.
+    fn best_hashes(&self, edits: f64, hash_len: u8, will_match: bool) -> f64 {
+        let hash = f64::from(hash_len);
+        // The sum is least when the hashes of each size cost as much as what is left to send after the last.
+        let for_one = (self.packed_gaps * edits / hash).sqrt();
+        let for_two = (self.packed_gaps * edits * edits / hash).cbrt();
+        let saving = (2.0 * for_one - 3.0 * for_two) * hash * FRAMING;
+        if will_match && saving > self.stakes.turn as f64 + OFFER_BYTES { for_two } else { for_one }
+    }
+
     fn plan_level(&mut self) {
         let last = self.level.take();
         if let Some(last) = last {
@@ -183,8 +197,8 @@ impl Search {
         let most = FIRST_HASHES
             .max(HASHES_PER_MISS * edits)
             .min(f64::from(MAX_QUESTIONS - self.questions) * MAX_BLOCKS as f64);
-        // More hashes cost more, and leave less to send around each edit. The sum is least at this many.
-        let best = |hash_len: u8| (self.packed_gaps * edits / f64::from(hash_len)).sqrt().min(most);
+        let will_match = last.is_none() && self.stakes.has_fixed_parts;
+        let best = |hash_len| self.best_hashes(edits, hash_len, will_match).min(most);
         let hash_len = self.hash_len(best(self.hash_len(most)));
         let affordable = (1..=best(hash_len) as usize)
             .take_while(|&hashes| self.cost(hashes, hash_len) <= self.credit);
@@ -226,8 +240,16 @@ mod tests {
     /// Searches a random file whose old copy lacks the bytes at `edits`, or everything if there are
     /// none. Returns the cost of the questions, and what is left to send.
     fn search(size: u64, edits: &[u64]) -> (f64, u64) {
-        let (mut search, mut cost) =
-            (Search::new(Stakes { size, old_size: size, packed: size, turn: TURN }), 0.0);
+        let (mut search, mut cost) = (
+            Search::new(Stakes {
+                size,
+                old_size: size,
+                packed: size,
+                turn: TURN,
+                has_fixed_parts: false,
+            }),
+            0.0,
+        );
         while let Some(asked) = search.next_question() {
             cost += search.cost(asked.offsets.len(), asked.hash_len);
             let intact = |&offset: &u64| {

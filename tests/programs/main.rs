@@ -11,6 +11,7 @@ mod mistakes;
 #[cfg(target_os = "linux")]
 pub mod modems;
 mod packet;
+mod photos;
 mod prometheus;
 mod setup;
 #[cfg(unix)]

@@ -1,23 +1,7 @@
-//! Documents and photos: packed byte for byte, shrunk by choice, and estimated beforehand.
+//! Documents and photos: packed byte for byte, and estimated beforehand.
 
 use crate::support::*;
 use std::{fs, io::Write, process::Stdio};
-
-/// A JPEG of waves and a little noise.
-fn photo(width: u16, height: u16) -> Vec<u8> {
-    let mut random = fastrand::Rng::with_seed(1);
-    let level = |at: usize| {
-        let (x, y) = ((at / 3 % usize::from(width)) as f64, (at / 3 / usize::from(width)) as f64);
-        (110.0 + 50.0 * (x / 9.0 + (at % 3) as f64).sin() + 50.0 * (y / 7.0).cos()) as u8
-            + random.u8(..16)
-    };
-    let (pixels, mut jpeg): (Vec<_>, _) =
-        ((0..usize::from(width) * usize::from(height) * 3).map(level).collect(), Vec::new());
-    jpeg_encoder::Encoder::new(&mut jpeg, 90)
-        .encode(&pixels, width, height, jpeg_encoder::ColorType::Rgb)
-        .unwrap();
-    jpeg
-}
 
 /// A gzip file whose text repeats itself further back than deflate can see.
 fn document() -> Vec<u8> {
@@ -29,10 +13,6 @@ fn document() -> Vec<u8> {
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
     gzip.write_all(text.concat().repeat(2).as_bytes()).unwrap();
     gzip.finish().unwrap()
-}
-
-fn bytes_on_air(hub: &Hub) -> usize {
-    hub.frames().iter().map(|frame| frame.info.len()).sum()
 }
 
 #[test]
@@ -48,7 +28,55 @@ fn a_photo_and_a_document_arrive_exact_in_fewer_bytes() {
         bench.sender("").args(files.iter().map(|(name, _)| name)).run().expect(0);
         files.iter().for_each(|(name, content)| bench.inbox.expect(name, content));
         let size: usize = files.iter().map(|(_, content)| content.len()).sum();
-        assert!(bytes_on_air(&bench.hub) < size * 9 / 10, "{} of {size}", bytes_on_air(&bench.hub));
+        assert!(
+            bench.hub.bytes_carried() < size * 9 / 10,
+            "{} of {size}",
+            bench.hub.bytes_carried()
+        );
+    }
+}
+
+/// The members of a ZIP file as a word processor's has them: much markup, and 120 paragraphs. One may be rewritten.
+fn report(rewritten: Option<usize>) -> Vec<u8> {
+    let words: Vec<_> = include_str!("../../../LICENSE-APACHE").split_whitespace().collect();
+    let paragraph = |number: usize| {
+        let mut random = fastrand::Rng::with_seed(number as u64);
+        let text: Vec<_> = (0..50).filter_map(|_| random.choice(&words).copied()).collect();
+        let news = if rewritten == Some(number) { "The bridge is closed." } else { "" };
+        format!("<w:p><w:r><w:t>{news}{}</w:t></w:r></w:p>", text.join(" "))
+    };
+    let style = |number| {
+        format!("<w:style w:styleId='s{number}'><w:sz w:val='{}'/></w:style>", number % 30)
+    };
+    let members: [String; 2] = [(0..120).map(paragraph).collect(), (0..5000).map(style).collect()];
+    let member = |text: String| {
+        let header = [&b"PK\x03\x04\x14\0\0\0\x08"[..], &[0; 21]].concat();
+        let mut member = flate2::write::DeflateEncoder::new(header, flate2::Compression::default());
+        member.write_all(text.as_bytes()).unwrap();
+        member.finish().unwrap()
+    };
+    members.map(member).concat()
+}
+
+#[test]
+fn an_edited_document_goes_as_the_difference_of_its_text_alone_or_in_a_folder() {
+    for (name, sent) in [("plan.docx", "plan.docx"), ("plans/plan.docx", "plans")] {
+        let bench = Bench::default();
+        let _receiver = bench.listen("--replace");
+        fs::create_dir(bench.outbox.join("plans")).unwrap();
+        let bytes_to_send = |content: Vec<u8>| {
+            let before = bench.hub.bytes_carried();
+            bench.outbox.write(name, &content);
+            bench.sender("").arg(sent).run().expect(0);
+            bench.inbox.expect(name, content);
+            bench.hub.bytes_carried() - before
+        };
+        let whole = bytes_to_send(report(None));
+        let edited = bytes_to_send(report(Some(5)));
+        assert!(edited < whole / 4, "{edited} of {whole}");
+        // An old copy that is no document at all costs only some questions.
+        bytes_to_send(random_bytes(9000, 1));
+        assert!(bytes_to_send(report(None)) < whole * 11 / 10);
     }
 }
 
@@ -91,27 +119,6 @@ fn a_forged_stream_ends_only_the_child_that_unpacks_it() {
 }
 
 #[test]
-fn only_a_larger_photo_is_shrunk_and_the_original_stays() {
-    let (bench, large, small) = (Bench::default(), photo(600, 400), photo(40, 40));
-    let _receiver = bench.listen("");
-    for (name, content) in
-        [("large.jpeg", &large), ("small.jpg", &small), ("other", &random_bytes(9000, 1))]
-    {
-        bench.outbox.write(name, content);
-    }
-    bench
-        .sender("--shrink=5k large.jpeg small.jpg other")
-        .run()
-        .expect(0)
-        .says("shrank large.jpeg");
-    let shrunk = fs::read(bench.inbox.join("large.jpeg")).unwrap();
-    assert!((4000..=5120).contains(&shrunk.len()) && image::load_from_memory(&shrunk).is_ok());
-    bench.inbox.expect("small.jpg", small);
-    bench.inbox.expect("other", random_bytes(9000, 1));
-    bench.outbox.expect("large.jpeg", large);
-}
-
-#[test]
 fn a_dry_run_prints_sizes_and_times_and_touches_no_tnc() {
     let bench = Bench::default();
     bench.outbox.write("random", random_bytes(12_000, 1));
@@ -135,13 +142,4 @@ fn a_dry_run_prints_sizes_and_times_and_touches_no_tnc() {
         .expect(1)
         .says("cannot read");
     assert_eq!(bench.near.connections(), 0);
-}
-
-#[test]
-fn a_send_states_its_estimate_and_suggests_shrinking_a_slow_photo() {
-    let bench = Bench::default();
-    bench.outbox.write("a.jpg", photo(900, 600));
-    let sender = bench.sender("a.jpg").start();
-    sender.wait_for("expecting up to");
-    sender.wait_for("--shrink 30k sends a smaller photo");
 }

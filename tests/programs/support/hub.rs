@@ -94,6 +94,11 @@ impl Hub {
         frames.filter_map(|frame| Frame::from_bytes(frame.payload().clone()).ok()).collect()
     }
 
+    /// The bytes in the information fields of [`Self::frames`].
+    pub fn bytes_carried(&self) -> usize {
+        self.frames().iter().map(|frame| frame.info.len()).sum()
+    }
+
     /// Waits until clients have sent `count` frames in all.
     #[track_caller]
     pub fn wait_for_frames(&self, count: usize) {

@@ -50,3 +50,19 @@ pub fn random_bytes(len: usize, seed: u64) -> Vec<u8> {
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
+
+/// A JPEG of waves and a little noise.
+pub fn photo(width: u16, height: u16) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(1);
+    let level = |at: usize| {
+        let (x, y) = ((at / 3 % usize::from(width)) as f64, (at / 3 / usize::from(width)) as f64);
+        (110.0 + 50.0 * (x / 9.0 + (at % 3) as f64).sin() + 50.0 * (y / 7.0).cos()) as u8
+            + random.u8(..16)
+    };
+    let (pixels, mut jpeg): (Vec<_>, _) =
+        ((0..usize::from(width) * usize::from(height) * 3).map(level).collect(), Vec::new());
+    jpeg_encoder::Encoder::new(&mut jpeg, 90)
+        .encode(&pixels, width, height, jpeg_encoder::ColorType::Rgb)
+        .unwrap();
+    jpeg
+}

@@ -166,12 +166,30 @@ fn the_passthrough_can_be_turned_off() {
 }
 
 #[test]
+fn the_limit_on_size_applies_to_a_photo_as_it_is_sent() {
+    let site = Site::default();
+    let _receiver = at_the_far_end(&site, "receive").start();
+    let (_station, api) = start(&site, &mut command(&site, "--max-file-size=10k"));
+    let put = |query, body| api.ask(&format!("PUT /api/v1/send/W1AW/a.jpg?{query}"), &[], body);
+    let (photo, other) = (photo(400, 300), random_bytes(11_000, 1));
+    for (query, body) in [("", &photo), ("shrink=20k", &photo), ("shrink=5k", &other)] {
+        let reply = put(query, body);
+        assert!(reply.status == 413 && reply.body.contains("limit of 10.0 KiB"), "{reply:?}");
+    }
+    assert_eq!(put("shrink=1min&keep_location=true", &photo).status, 201);
+    let arrived = || std::fs::metadata(site.remote.join("a.jpg")).map_or(0, |file| file.len());
+    wait_until("the photo", || (5500..7500).contains(&arrived()));
+}
+
+#[test]
 fn a_bad_request_is_told_why() {
     let site = Site::default();
     let (_station, api) = start(&site, &mut command(&site, "--max-file-size=10"));
     for (request, body, status, why) in [
         ("PUT /api/v1/send/W1AW/a", "eleven more", 413, "limit of 10"),
         ("PUT /api/v1/send/W1AW/a?shirnk=9k", "", 400, "unknown field `shirnk`"),
+        ("PUT /api/v1/send/W1AW/a?shrink=soon", "", 400, "an air time such as 3min"),
+        ("PUT /api/v1/send/W1AW/a?keep_location=true", "", 400, "only with `shrink`"),
         ("PUT /api/v1/send/W1AW/a/../b", "", 400, "`..`"),
         ("PUT /api/v1/send/N0CALL/a", "", 400, "is this station"),
         ("PUT /api/v1/send/W1AW-16/a", "", 400, "SSID"),

@@ -218,7 +218,8 @@ impl<'a, 'b> PartSender<'a, 'b> {
         let old_size =
             candidate.old.flatten().map_or(size, |old| (old.size as f64 * expansion) as u64);
         let turn = if self.is_fast_channel { FAST_TURN } else { SLOW_TURN };
-        let mut search = Search::new(Stakes { size, old_size, packed, turn });
+        let has_fixed_parts = basis == Basis::Expanded;
+        let mut search = Search::new(Stakes { size, old_size, packed, turn, has_fixed_parts });
         let mut shorter = None;
         while let Some(asked) = search.next_question() {
             let Blocks { block_len, hash_len, offsets } = asked.clone();
