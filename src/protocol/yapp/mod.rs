@@ -31,7 +31,8 @@ pub(crate) enum Fault {
 }
 
 fn because(reason: &[u8]) -> String {
-    match reason.trim_ascii() {
+    // Some programs send the NUL that ends their string, or a whole buffer that is filled up with them.
+    match reason.split(|&byte| byte == 0).next().unwrap_or_default().trim_ascii() {
         [] => String::new(),
         reason => format!(": {}", Printable(reason)),
     }

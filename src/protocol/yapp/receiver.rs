@@ -20,7 +20,9 @@ pub(crate) enum Demand {
 
 #[derive(Clone, Copy, Debug, Default)]
 enum State {
+    /// No file is under way, and no offer has been answered since the last.
     #[default]
+    Idle,
     AwaitingHeader,
     Receiving {
         left: u64,
@@ -39,16 +41,21 @@ impl Receiver {
     pub fn handle(&mut self, packet: Packet) -> Result<Demand, Fault> {
         use State::*;
         Ok(match (&mut self.0, packet) {
-            (AwaitingHeader, Packet::SendInit) => Demand::Answer(Packet::Ready),
-            (AwaitingHeader, Packet::Header(header)) => Demand::Decide(header),
-            (AwaitingHeader, Packet::EndOfTransfer) => Demand::End,
-            (AwaitingHeader, Packet::Text(_)) => Demand::Nothing,
+            (Idle, Packet::SendInit) => {
+                self.0 = AwaitingHeader;
+                Demand::Answer(Packet::Ready)
+            }
+            // FBB repeats its offer every 20 s, and aborts at a second answer. The link will deliver our first.
+            (AwaitingHeader, Packet::SendInit) => Demand::Nothing,
+            (Idle | AwaitingHeader, Packet::Header(header)) => Demand::Decide(header),
+            (Idle | AwaitingHeader, Packet::EndOfTransfer) => Demand::End,
+            (Idle | AwaitingHeader, Packet::Text(_)) => Demand::Nothing,
             (Receiving { left, .. }, Packet::Data { data, .. }) => {
                 *left = left.checked_sub(data.len() as u64).ok_or(Fault::WrongSize)?;
                 Demand::Append(data)
             }
             (Receiving { left: 0, .. }, Packet::EndOfFile) => {
-                self.0 = AwaitingHeader;
+                self.0 = Idle;
                 Demand::Save
             }
             (Receiving { .. }, Packet::EndOfFile) => return Err(Fault::WrongSize),

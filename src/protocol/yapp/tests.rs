@@ -54,6 +54,8 @@ fn an_upload_ends_at_a_refusal_or_an_answer_that_makes_no_sense() {
             "the other station refused it: YAPP File a already exists",
         ),
         (b"\x18\x00", "the other station cancelled it"),
+        (b"\x18\x02\r\0", "the other station cancelled it"),
+        (b"\x15\x06Full\0\xff", "the other station refused it: Full"),
         (b"\x15\x04R\x006\0", "the other station does not keep to YAPP"),
         (b"\x06\x03", "the other station does not keep to YAPP"),
     ] {

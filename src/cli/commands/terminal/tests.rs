@@ -314,6 +314,15 @@ async fn files_are_taken_from_a_called_station_and_from_a_caller_only_if_allowed
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_offer_that_crosses_our_refusal_is_not_refused_again() {
+    // The second offer is in the same burst as the first, and the third is a new one.
+    let giver = "MY N0CALL\nM OFF\nCR OFF\nPACLEN 2\nC W1AW\n\
+                 \x05\x01\x05\x01\n\x03WAIT 60\nK\n\x05\x01\n\x03WAIT 60\n";
+    let [giver, _] = play([giver, "MY W1AW\nM OFF\nWAIT 200\n"]).await;
+    assert_eq!(giver.matches("Not allowed").count(), 2, "{giver}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_wait_for_a_file_fails_with_its_download() {
     let inbox = tempfile::tempdir().unwrap();
     let taker = format!("MY W1AW\nYAPP ALL\nYAPPDIR {}\nWAIT YAPP\n", inbox.path().display());

@@ -57,6 +57,10 @@ impl Terminal {
         if self.settings.yapp != Senders::Anyone
             && !(self.settings.yapp == Senders::Called && session.was_dialled)
         {
+            // A sender repeats its offer until our refusal arrives, and a BBS would take a second one for a command.
+            if stream.download == Download::Failed && session.unacknowledged() > 0 {
+                return;
+            }
             session.outbox.extend_from_slice(&Packet::Refuse("Not allowed".into()).to_bytes());
             let peer = session.route().0;
             stream.download = Download::Failed;
