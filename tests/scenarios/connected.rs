@@ -162,6 +162,25 @@ fn goodput_is_near_that_of_direwolfs_own_link_layer() {
     }
 }
 
+#[test]
+fn a_faster_channel_is_no_slower_when_frames_are_lost() {
+    for version in [Version::V2_0, Version::V2_2] {
+        let run = |bitrate, seed| {
+            simulate(async {
+                let two = Two::new(lossy(bitrate, 0.1, seed)).await;
+                let (options, content) = (options(version, 32, 256), random_bytes(20_000, seed));
+                let (mut a, mut b) = two.connect(&options, &options).await;
+                let began = Instant::now();
+                tokio::try_join!(swap(&mut a, &content, &[]), swap(&mut b, &[], &content)).unwrap();
+                began.elapsed()
+            })
+        };
+        let totals = [9600, 19_200, 38_400, 115_200]
+            .map(|bitrate| (1..=20).map(|seed| run(bitrate, seed)).sum::<std::time::Duration>());
+        assert!(totals.iter().rev().is_sorted(), "{version:?}: {totals:?}");
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_older_version_is_settled_on() {
     for (ours, theirs) in

@@ -12,6 +12,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Instant,
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -46,6 +47,11 @@ pub(crate) struct ConnectionStatus {
     pub repeats: u32,
     /// The other station has asked us to wait, which it may do for ever.
     pub is_peer_busy: bool,
+    /// Frames of ours wait for the transmitter, or are on the air for the first time.
+    pub is_sending: bool,
+    /// It grows when the other station takes a frame, or sends one that cannot be read yet.
+    pub advances: u64,
+    pub last_heard: Instant,
 }
 
 impl ConnectionStatus {
@@ -67,6 +73,9 @@ impl Control {
             paclen: machine.paclen(),
             repeats: machine.repeats(),
             is_peer_busy: machine.is_peer_busy(),
+            is_sending: machine.is_sending(now()),
+            advances: machine.advances(),
+            last_heard: machine.last_heard(),
         })
     }
 

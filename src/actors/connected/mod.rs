@@ -4,11 +4,13 @@ mod actor;
 pub(crate) mod agw;
 mod connection;
 pub(crate) mod radios;
+mod silence;
 mod table;
 pub(crate) mod yapp;
 
 pub use connection::Connection;
 pub(crate) use connection::Control;
+pub(crate) use silence::Silence;
 
 use super::{link::Link, now, station::Station};
 use crate::{

@@ -99,6 +99,9 @@ pub(crate) struct Machine {
     reminders: u32,
     /// For so many more bursts, answers to repeated polls may still arrive. So each waits for [`Timer::Settle`].
     bursts_to_settle: u8,
+    /// The answer to the latest burst is known to be no stale one, so the oldest frame in flight is truly lost.
+    is_oldest_lost: bool,
+    advances: u64,
     last_heard: Instant,
     transmits: VecDeque<WaitingFrame>,
     /// The bytes on the air of what has been queued since the last deadline was set.
@@ -132,6 +135,8 @@ impl Machine {
             unacknowledged_bursts: 0,
             reminders: 0,
             bursts_to_settle: 0,
+            is_oldest_lost: false,
+            advances: 0,
             last_heard: now,
             transmits: VecDeque::new(),
             queued: 0,
@@ -161,6 +166,21 @@ impl Machine {
 
     pub fn repeats(&self) -> u32 {
         self.timing.repeats
+    }
+
+    /// Counts the signs of progress that a reader cannot see: acknowledgements, and frames that come after a gap.
+    pub fn advances(&self) -> u64 {
+        self.advances
+    }
+
+    pub fn last_heard(&self) -> Instant {
+        self.last_heard
+    }
+
+    /// Whether frames of ours wait for the transmitter, or are on the air for the first time.
+    pub fn is_sending(&self, now: Instant) -> bool {
+        let waits = self.is_in_line || self.timing.has_run_out() || !self.transmits.is_empty();
+        waits || self.timing.is_on_air(now)
     }
 
     pub fn is_closing(&self) -> bool {

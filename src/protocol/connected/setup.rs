@@ -147,6 +147,7 @@ impl Machine {
         self.inbound = Inbound::new(self.modulus());
         self.outbound.restart(self.modulus());
         self.burst = None;
+        self.is_oldest_lost = false;
         self.timing.stop();
     }
 

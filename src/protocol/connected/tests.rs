@@ -335,3 +335,52 @@ fn t1_starts_only_when_the_call_has_been_given_to_the_tnc() {
     machine.take_frames(&Grant { ahead: SECOND * 10, ..grant(None, start) }, start + SECOND * 60);
     assert!(machine.poll_timeout() >= Some(start + SECOND * 73));
 }
+
+/// Sends the next burst, with frames of 200 air bytes each as far as the caller knows.
+fn burst(caller: &mut Machine, now: Instant) -> usize {
+    let count = frames(caller, now).len();
+    caller.handle_sent(&vec![Sent { bytes: 200, ..Sent::default() }; count]);
+    count
+}
+
+#[test]
+fn the_wait_for_a_lost_answer_is_not_taken_for_air_time() {
+    let Ends { mut caller, .. } = bursting(Version::V2_0);
+    let guess = caller.timing.airtime(1000);
+    let now = wait(&mut caller) + SECOND * 30;
+    frames(&mut caller, now);
+    caller.handle_frame(Role::Response, &from_hex("91"), now + SECOND);
+    assert!(!caller.timing.is_measured() && caller.timing.airtime(1000) < guess * 3 / 2);
+}
+
+#[test]
+fn a_long_burst_may_be_answered_as_soon_as_a_short_one_was() {
+    let Ends { mut caller, now, .. } = bursting(Version::V2_2);
+    caller.handle_frame(Role::Response, &from_hex("01 09"), now + SECOND);
+    caller.set_options(&Options { window: 28, ..Options::default() });
+    assert_eq!(burst(&mut caller, now + SECOND), 28);
+    // A REJ from the burst's first frame on, which proves nothing by itself.
+    caller.handle_frame(Role::Response, &from_hex("09 09"), now + SECOND * 2);
+    assert_eq!(wanted(&mut caller, now + SECOND * 2), Some(Shape::Burst));
+}
+
+#[test]
+fn a_report_of_new_frames_counts_however_soon_it_comes_and_with_no_final_bit() {
+    let Ends { mut caller, now, .. } = bursting(Version::V2_0);
+    caller.handle_frame(Role::Response, &from_hex("49"), now + SECOND / 5);
+    assert_eq!(caller.poll_confirmation().map(|it| (it.claimed, it.witnessed)), Some((800, 400)));
+    assert!(wait(&mut caller) < now + SECOND * 3);
+}
+
+#[test]
+fn a_repeated_frame_is_proof_only_if_its_earlier_copy_is_known_to_be_lost() {
+    // The first REJ acknowledges a frame. The second does not, and so may be older than the burst.
+    for (reject, proven) in [("39", 1), ("19", 0)] {
+        let Ends { mut caller, now, .. } = bursting(Version::V2_0);
+        caller.set_options(&Options { window: 3, ..Options::default() });
+        caller.handle_frame(Role::Response, &from_hex(reject), now + SECOND * 6);
+        burst(&mut caller, now + SECOND * 6);
+        caller.handle_frame(Role::Response, &from_hex("91"), now + SECOND * 12);
+        assert_eq!(caller.poll_confirmation().map(|it| it.frames), Some(proven));
+    }
+}

@@ -84,7 +84,9 @@ impl Machine {
         let full = len >= LEAST_FULL_FRAME.max(longest);
         let estimate = self.timing.airtime(info.len() + self.envelope.overhead());
         let frame_time = interval.unwrap_or(estimate).min(LONGEST_FRAME);
+        self.timing.note_peer_frames(self.peer_burst.longest + self.frame_overhead(), frame_time);
         self.inbound.handle_frame(ns, info);
+        self.advances += u64::from(!self.inbound.is_in_order());
 
         // A report that is queued while the burst goes on is stale by the time it goes out, so wait for the next
         // frame. A stale reject also draws needless repeats, so after a gap wait for two, in case one is lost.
@@ -144,11 +146,11 @@ impl Machine {
             self.timers.set(Timer::Settle, now + SAME_TRANSMISSION_GAP);
         }
         // A report that comes too soon is a second answer to an earlier poll, and must not draw a second burst.
-        let is_proven = answer && self.has_burst_arrived();
-        if self.outbound.in_flight() > 0 && self.timing.is_too_soon(now) && !is_proven {
+        if self.outbound.in_flight() > 0 && self.predates_burst(now) {
             return debug!("not acting on a report that came before our burst can have gone out");
         }
         let answer = answer && self.timing.deadline().is_some();
+        self.is_oldest_lost |= answer && self.has_burst_arrived();
         match kind {
             Supervisory::Srej => [nr]
                 .into_iter()
@@ -171,6 +173,8 @@ impl Machine {
         let has_progress = self.outbound.acknowledge(nr).map_err(|_| self.reset()).ok()?;
         if has_progress {
             self.unacknowledged_bursts = 0;
+            self.is_oldest_lost = false;
+            self.advances += 1;
         }
         Some(has_progress)
     }
@@ -179,7 +183,7 @@ impl Machine {
     fn note_answer(&mut self, heard_burst: bool, now: Instant) {
         if heard_burst && self.outbound.in_flight() == 0 {
             self.timing.answered(now);
-        } else if heard_burst && !self.timing.is_too_soon(now) {
+        } else if heard_burst && !self.predates_burst(now) {
             self.timing.hasten(
                 now + self.timing.airtime(self.paclen() + self.envelope.overhead()) + SLACK * 4,
             );
@@ -300,7 +304,7 @@ impl Machine {
                 &[&[NO_LAYER_3], &data[..]].concat(),
             );
         }
-        self.note_burst(self.outbound.in_flight() - sent_before, now);
+        self.note_burst(sent_before, now);
         self.inbound.note_reported();
         self.unacknowledged_bursts += 1;
         self.bursts_to_settle = self.bursts_to_settle.saturating_sub(1);

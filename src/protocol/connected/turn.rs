@@ -62,14 +62,28 @@ pub(super) struct SentBurst {
     frames: VecDeque<Sent>,
     /// How many frames at its end had not been sent before.
     new_frames: usize,
+    /// The frames that it left in flight, if the oldest of them can have arrived only in this burst.
+    in_flight_from_lost: Option<usize>,
     /// The end of the burst before it.
     previous_end: Mark,
     /// Answers to repeated polls may still have been on their way when it was sent.
     may_draw_stale_answer: bool,
     /// The other station's I frames have come since. They may have kept it waiting in our TNC.
     has_met_data: bool,
-    /// T1 had learnt the path's speed by then.
-    was_measured: bool,
+    /// T1 had not learnt the path's speed by then, so its first report is a check on what the port has proved.
+    checks_speed: bool,
+}
+
+impl SentBurst {
+    /// How many frames at its start have certainly gone out. The acknowledgement of a repeated frame may be for its
+    /// earlier copy, so it proves nothing unless that copy is known to be lost.
+    fn proven_frames(&self, unacknowledged: usize) -> usize {
+        if unacknowledged < self.new_frames {
+            self.frames.len().saturating_sub(unacknowledged).max(1)
+        } else {
+            self.in_flight_from_lost.is_some_and(|before| unacknowledged < before).into()
+        }
+    }
 }
 
 /// The air bytes of our latest transmission, plus all that the other station has sent from its acknowledgement on.
@@ -203,15 +217,17 @@ impl Machine {
         self.transmits.iter().map(|unsent| air_bytes(&unsent.frame)).sum()
     }
 
-    pub(super) fn note_burst(&mut self, new_frames: usize, now: Instant) {
+    pub(super) fn note_burst(&mut self, sent_before: usize, now: Instant) {
+        let in_flight = self.outbound.in_flight();
         self.burst = Some(SentBurst {
             at: now,
             frames: VecDeque::new(),
-            new_frames,
+            new_frames: in_flight - sent_before,
+            in_flight_from_lost: std::mem::take(&mut self.is_oldest_lost).then_some(in_flight),
             previous_end: self.last_burst_end,
             may_draw_stale_answer: self.bursts_to_settle > 0,
             has_met_data: false,
-            was_measured: self.timing.is_measured(),
+            checks_speed: !self.timing.is_measured(),
         });
     }
 
@@ -221,9 +237,13 @@ impl Machine {
         }
     }
 
-    /// Whether a frame that was first sent in the latest burst has been acknowledged.
     pub(super) fn has_burst_arrived(&self) -> bool {
-        self.burst.as_ref().is_some_and(|burst| self.outbound.in_flight() < burst.new_frames)
+        self.burst.as_ref().is_some_and(|burst| burst.proven_frames(self.outbound.in_flight()) > 0)
+    }
+
+    /// Whether a frame that comes now was sent before the latest burst. The clock decides only for want of proof.
+    pub(super) fn predates_burst(&self, now: Instant) -> bool {
+        !self.has_burst_arrived() && self.timing.is_too_soon(now)
     }
 
     /// Call it after acting on a frame of `bytes`. It learns the speed if that frame has answered the burst.
@@ -242,21 +262,24 @@ impl Machine {
     }
 
     fn review_burst(&mut self, bytes: usize, now: Instant) {
-        if self.state != State::Connected || self.timing.deadline().is_some() {
+        // If the poll was lost, a report can prove a part of the burst while T1 still runs. Unless the transmitter is
+        // told of that, it holds the next burst back for as long as this one takes on the slowest channel.
+        let is_answered = self.timing.deadline().is_none();
+        let has_progress = self.has_burst_arrived();
+        let is_due = |burst: &mut SentBurst| is_answered || (has_progress && !burst.has_met_data);
+        if self.state != State::Connected {
             return;
         }
-        let Some(burst) = self.burst.take() else { return };
+        let Some(burst) = self.burst.take_if(is_due) else { return };
         let bytes_of = |frames: usize| burst.frames.iter().take(frames).map(|it| it.bytes).sum();
-        // The acknowledgement of a repeated frame may be for its earlier copy, so only new frames prove anything.
         let unacknowledged = self.outbound.in_flight();
-        let has_progress = unacknowledged < burst.new_frames;
-        let proven_frames =
-            if has_progress { burst.frames.len().saturating_sub(unacknowledged) } else { 0 };
+        let proven_frames = burst.proven_frames(unacknowledged);
         // Any other answer may have been waiting in the other station's TNC since before the burst.
         let claimed = bytes_of(burst.frames.len());
         let is_early =
             now - burst.at < self.timing.airtime(claimed).mul_f64(LEAST_SHARE_OF_AIRTIME);
-        let through = match burst.frames.back() {
+        let gone_frames = if is_answered { burst.frames.len() } else { proven_frames };
+        let through = match burst.frames.iter().take(gone_frames).next_back() {
             Some(last) if has_progress => last.mark,
             _ if burst.has_met_data || is_early => Mark::default(),
             Some(last) if !burst.may_draw_stale_answer => last.mark,
@@ -264,7 +287,7 @@ impl Machine {
         };
         let witnessed: usize = bytes_of(proven_frames);
         if let Some(run) = self.timed_run.as_mut().filter(|run| run.began <= burst.at) {
-            run.is_acknowledged = has_progress && unacknowledged == 0;
+            run.is_acknowledged = burst.new_frames > 0 && unacknowledged == 0;
         }
         self.confirmation = Some(Confirmation {
             claimed,
@@ -272,8 +295,11 @@ impl Machine {
             frames: proven_frames,
             answer_bytes: bytes,
             hops: 1 + self.envelope.via.len() as u32,
-            is_first: !burst.was_measured,
+            is_first: burst.checks_speed,
             ..Confirmation::new(Trust::Progress, through, burst.at, now)
         });
+        if !is_answered {
+            self.burst = Some(SentBurst { checks_speed: false, ..burst });
+        }
     }
 }

@@ -108,7 +108,7 @@ async fn append(receiving: &mut Receiving, data: Bytes) -> Result<(), YappError>
     arriving.done += data.len() as u64;
     let (is_same, arriving) = blocking(move || (arriving.download.append(&data), arriving)).await;
     receiving.arriving = Some(arriving);
-    is_same?.then_some(()).ok_or(YappError::NotResumed("the file has changed since the last try"))
+    is_same?.then_some(()).ok_or(YappError::Changed)
 }
 
 /// Keeps what has arrived, unless it would only make the next try fail as well.
@@ -116,15 +116,16 @@ async fn give_up(arriving: Option<Arriving>, error: YappError) -> YappError {
     let Some(Arriving { download, from, done, .. }) = arriving else { return error };
     let error = match error {
         // A sender that does not know the request to resume takes it for a refusal.
-        YappError::Protocol(Fault::OutOfTurn | Fault::Refused(_) | Fault::Cancelled(_))
-            if from > 0 && done == from =>
-        {
-            YappError::NotResumed("the other station does not resume")
-        }
+        YappError::Protocol(
+            fault @ (Fault::OutOfTurn | Fault::Refused(_) | Fault::Cancelled(_)),
+        ) if from > 0 && done == from => YappError::NotResumed(fault),
         error => error,
     };
     if done == 0
-        || matches!(error, YappError::NotResumed(_) | YappError::Protocol(Fault::WrongSize))
+        || matches!(
+            error,
+            YappError::Changed | YappError::NotResumed(_) | YappError::Protocol(Fault::WrongSize)
+        )
     {
         blocking(|| download.discard()).await;
     }

@@ -8,7 +8,7 @@ mod upload;
 pub(crate) use download::Saving;
 pub(crate) use upload::Upload;
 
-use super::Control;
+use super::{Control, Silence};
 use crate::{
     actors::{now, sleep_until},
     codec::{
@@ -26,11 +26,13 @@ use std::{
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-/// How long the other station may say nothing once it has all that we sent. Behind a node, the
-/// last frames may still have a long way to go.
+/// How long the other station may neither answer nor take anything. Behind a node, the last frames
+/// may still have a long way to go.
 pub(crate) const USUAL_PATIENCE: Duration = Duration::from_secs(180);
-/// How often progress is reported, and silence is checked for.
+/// How often progress is reported.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(10);
+/// A station that has our cancellation and is silent for this long has no more data on its way.
+const DRAINED_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum YappError {
@@ -42,8 +44,10 @@ pub(crate) enum YappError {
     Silence(Duration),
     #[error("the other station has not taken up YAPP; is it at a BBS's prompt?")]
     NotUnderstood,
-    #[error("{0}; the next try starts from the beginning")]
-    NotResumed(&'static str),
+    #[error("the file has changed since the last try; the next try starts from the beginning")]
+    Changed,
+    #[error("the other station does not resume; the next try starts from the beginning")]
+    NotResumed(Fault),
     #[error("the file is over the limit of {}", size(*.0))]
     TooLarge(u64),
     #[error("the other station has sent no file")]
@@ -55,17 +59,24 @@ pub(crate) enum YappError {
 }
 
 impl YappError {
-    /// What the other station is told. It holds no local path.
+    /// What the other station is told. It holds no local path. A reason is never empty, since Linux's `call` reads a
+    /// length of 0 as 256, and waits for the rest.
     fn packet_for_peer(&self) -> Option<Packet> {
+        let cancel = |reason: &'static str| Some(Packet::Cancel(reason.into()));
         match self {
-            Self::Connection(_)
-            | Self::NotUnderstood
-            | Self::NoFile
-            | Self::Protocol(Fault::Refused(_)) => None,
-            Self::Protocol(Fault::Cancelled(_)) => Some(Packet::Cancelled),
+            Self::Connection(_) | Self::NotUnderstood | Self::NoFile => None,
+            Self::Protocol(fault) | Self::NotResumed(fault) => match fault {
+                Fault::Refused(_) => None,
+                Fault::Cancelled(_) => Some(Packet::Cancelled),
+                Fault::OutOfTurn => cancel("Unexpected packet"),
+                Fault::WrongSize => cancel("Wrong size"),
+                Fault::Malformed(_) => cancel("Damaged packet"),
+            },
             Self::TooLarge(_) => Some(Packet::Refuse("File too large".into())),
             Self::Io(error) => Some(Packet::Cancel(format!("disk error: {}", error.kind()).into())),
-            _ => Some(Packet::Cancel(Bytes::new())),
+            Self::Silence(_) => cancel("Timed out"),
+            Self::Changed => cancel("File has changed"),
+            Self::Cancelled => cancel("Stopped by the operator"),
         }
     }
 }
@@ -146,11 +157,8 @@ pub(crate) struct Exchange<F> {
     pub outlives_transfer: bool,
     notify: F,
     input: BytesMut,
-    /// When the other station last said something, or had still to acknowledge something.
-    last_activity: Instant,
+    silence: Silence,
     review_at: Instant,
-    /// The unacknowledged bytes at an earlier review.
-    pending: usize,
 }
 
 /// What [`Exchange::next`] has waited for.
@@ -161,18 +169,15 @@ enum Event {
 
 impl<F: FnMut(Notice)> Exchange<F> {
     pub fn new(control: Control, cancel: CancellationToken, patience: Duration, notify: F) -> Self {
-        let input = BytesMut::new();
-        let review_at = now() + REVIEW_INTERVAL.min(patience);
         Self {
+            silence: Silence::new(control.clone()),
             control,
             cancel,
             patience,
             outlives_transfer: false,
             notify,
-            input,
-            last_activity: now(),
-            review_at,
-            pending: 0,
+            input: BytesMut::new(),
+            review_at: now() + REVIEW_INTERVAL,
         }
     }
 
@@ -188,7 +193,7 @@ impl<F: FnMut(Notice)> Exchange<F> {
                 match &packet {
                     // Text is no sign of life, or a BBS that only talks would be waited for without end.
                     Packet::Text(text) => (self.notify)(Notice::Text(text.clone())),
-                    _ => self.last_activity = now(),
+                    _ => self.silence.restart(),
                 }
                 return Ok(Event::Packet(packet));
             }
@@ -196,26 +201,15 @@ impl<F: FnMut(Notice)> Exchange<F> {
             tokio::select! {
                 biased;
                 () = self.cancel.cancelled() => return Err(YappError::Cancelled),
-                () = sleep_until(Some(self.review_at)) => return self.review(),
+                () = sleep_until(Some(self.review_at)) => {
+                    self.review_at = now() + REVIEW_INTERVAL;
+                    return Ok(Event::Review);
+                }
                 len = self.control.read(&mut buffer) => self.input.extend_from_slice(&buffer[..len?]),
+                silence = self.silence.measure() => if silence >= self.patience {
+                    return Err(YappError::Silence(self.patience));
+                },
             }
-        }
-    }
-
-    /// Fails if the other station has been silent for too long. Time in which the link layer is delivering our data
-    /// does not count, since the link layer has its own limit on retries.
-    fn review(&mut self) -> Result<Event, YappError> {
-        self.review_at = now() + REVIEW_INTERVAL.min(self.patience);
-        let status = self.control.status();
-        if status.is_delivering()
-            || std::mem::replace(&mut self.pending, status.pending) != status.pending
-        {
-            self.last_activity = now();
-        }
-        if now() - self.last_activity < self.patience {
-            Ok(Event::Review)
-        } else {
-            Err(YappError::Silence(self.patience))
         }
     }
 
@@ -253,12 +247,14 @@ impl<F: FnMut(Notice)> Exchange<F> {
     /// Discards the data that was on its way, up to the answer to our cancellation or a silence.
     async fn await_cancelled(&mut self, checksums: bool) {
         self.cancel = CancellationToken::new();
-        self.patience = REVIEW_INTERVAL;
-        self.last_activity = now();
-        while !matches!(
-            self.next(checksums).await,
-            Ok(Event::Packet(Packet::Cancelled))
-                | Err(YappError::Connection(_) | YappError::Silence(_))
-        ) {}
+        self.patience = DRAINED_AFTER;
+        self.silence.restart();
+        loop {
+            match self.next(checksums).await {
+                Ok(Event::Packet(Packet::Cancelled)) | Err(YappError::Connection(_)) => return,
+                Err(YappError::Silence(_)) if !self.control.status().is_delivering() => return,
+                _ => {}
+            }
+        }
     }
 }

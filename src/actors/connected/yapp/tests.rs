@@ -179,8 +179,8 @@ async fn a_cancelled_download_resumes_unless_the_file_has_changed() {
     for (seed, dated, doubted) in [(1, true, 0), (1, false, 1), (2, true, 0), (2, false, 0)] {
         let site = Site { dated, ..Site::new(0.0, 1) };
         site.write(30_000, 1);
-        let cancelled =
-            ["the other station cancelled it", "cancelled"].map(|why| Err(why.to_owned()));
+        let cancelled = ["the other station cancelled it: Stopped by the operator", "cancelled"]
+            .map(|why| Err(why.to_owned()));
         assert_eq!((site.call_and_transfer(HOUR / 24).await, site.saved()), (cancelled, None));
         let (content, before) = (site.write(30_000, seed), site.channel.totals().bytes);
         assert!(before < 26_000, "the rest stays off the air: {before}");
@@ -266,4 +266,105 @@ async fn a_connection_that_goes_on_is_left_clear_of_a_cancelled_download() {
         text
     };
     assert_eq!(tokio::join!(upload, download).1, b">");
+}
+
+impl Site {
+    /// Downloads from a sender that is played by hand, and whose offer has been read.
+    async fn download(&self, end: &Connection) -> Result<(), YappError> {
+        let saving = Saving { directory: self.inbox.path().into(), max_size: 999, resumes: true };
+        Exchange::new(end.control(), CancellationToken::new(), USUAL_PATIENCE, drop)
+            .download(saving)
+            .await
+    }
+
+    /// Our last packet to a sender that says `wire` after its offer, unless that only asks for the file.
+    async fn last_word(&self, wire: &[u8]) -> Option<Packet> {
+        let [here, mut there] = self.connect(Version::V2_0).await;
+        there.control().queue_apart(wire).unwrap();
+        self.download(&here).await.unwrap_err();
+        drop(here);
+        let mut heard = Vec::new();
+        there.read_to_end(&mut heard).await.unwrap();
+        sleep(HOUR).await;
+        let mut heard = BytesMut::from(&heard[..]);
+        let last = std::iter::from_fn(|| Packet::take(&mut heard, false)).last()?.unwrap();
+        Some(last).filter(|last| !matches!(last, Packet::Resume { .. }))
+    }
+}
+
+/// Sends a file by FBB's rules, after its first offer, with each packet held up for `delay`. FBB offers again after
+/// 20 s without an answer, up to six times, and aborts at any packet but the one that is due.
+async fn send_as_fbb(end: &mut Connection, delay: Duration) -> Result<(), [u8; 2]> {
+    const OFFER_INTERVAL: Duration = Duration::from_secs(20);
+    let control = end.control();
+    let answered_at = now() + delay * 2;
+    for _ in 0..6 {
+        if now() + OFFER_INTERVAL < answered_at {
+            sleep(OFFER_INTERVAL).await;
+            control.queue_apart(&SEND_INIT).unwrap();
+        }
+    }
+    for (due, next) in [
+        (b"\x06\x01", &b"\x01\x17a.bin\0      2\x005D9883DD\0"[..]),
+        (b"\x06\x06", b"\x02\x02hi\xd1\x03\x01"),
+        (b"\x06\x03", b"\x04\x01"),
+        (b"\x06\x04", b""),
+    ] {
+        let answer = end.read_u16().await.unwrap().to_be_bytes();
+        if answer != *due {
+            control.queue_apart(b"\x18\x02no").unwrap();
+            return Err(answer);
+        }
+        control.queue_apart(next).unwrap();
+        sleep(delay * 2).await;
+    }
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_offer_that_is_repeated_during_a_long_round_trip_is_answered_once() {
+    for delay in [1, 12, 25, 55].map(Duration::from_secs) {
+        let site = Site::new(0.0, 1);
+        let [here, mut there] = site.connect(Version::V2_0).await;
+        let (sent, received) = tokio::join!(send_as_fbb(&mut there, delay), site.download(&here));
+        assert_eq!((sent, received.is_ok()), (Ok(()), true), "{delay:?}");
+        assert_eq!(site.saved().unwrap(), b"hi");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_cancellation_of_ours_has_a_reason() {
+    // Silence, a packet out of turn, a file that is too short, and a header with no size.
+    for wire in [&b"hm"[..], b"\x06\x03", b"\x01\x04a\x005\0\x03\x01", b"\x01\x01a"] {
+        let last = Site::new(0.0, 1).last_word(wire).await;
+        assert!(matches!(&last, Some(Packet::Cancel(reason)) if !reason.is_empty()), "{last:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sender_that_will_not_resume_is_not_cancelled_in_return() {
+    let header = &b"\x01\x06a\x00900\0"[..];
+    let data = [&b"\x02\x00"[..], &[7; 256]].concat();
+    for (end, answer) in [(b"\x18\x00", Some(Packet::Cancelled)), (b"\x15\x00", None)] {
+        let site = Site::new(0.0, 1);
+        site.last_word(&[header, &data, &data].concat()).await;
+        assert_eq!(site.last_word(&[header, end].concat()).await, answer);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sender_whose_frames_come_after_a_gap_is_not_silent() {
+    let site = Site::new(0.0, 1);
+    let [here, there] = site.connect(Version::V2_0).await;
+    let mut losses = 0..25;
+    site.channel.set_filter(move |frame| !frame.ends_with(b"5\0") || losses.next().is_none());
+    for packet in [&b"\x01\x04a\x005\0"[..], b"\x02\x05hello\x03\x01\x04\x01"] {
+        there.control().queue_apart(packet).unwrap();
+    }
+    let saving = Saving { directory: site.inbox.path().into(), max_size: 5, resumes: true };
+    let patience = Duration::from_secs(40);
+    let began = now();
+    let exchange = Exchange::new(here.control(), CancellationToken::new(), patience, drop);
+    exchange.download(saving).await.unwrap();
+    assert!(now() - began > patience * 2, "{:?}", now() - began);
 }

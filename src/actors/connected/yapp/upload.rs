@@ -68,7 +68,10 @@ impl<F: FnMut(Notice)> Exchange<F> {
         let mut sending = Sending { file, sender, waiting: None, taken: None, began: now() };
         let outcome = match self.send_file(&mut sending).await {
             _ if sending.sender.is_delivered() => Ok(()),
-            Err(YappError::Silence(_)) if !sending.sender.is_understood() => {
+            // A station that has not even acknowledged our first packet is gone, and may well know YAPP.
+            Err(YappError::Silence(_))
+                if !sending.sender.is_understood() && self.control.status().pending == 0 =>
+            {
                 Err(YappError::NotUnderstood)
             }
             outcome => outcome,

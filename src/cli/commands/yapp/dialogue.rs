@@ -1,7 +1,7 @@
 //! What is said to a node or a BBS before a transfer, and what it says back.
 
 use crate::{
-    actors::{connected::Control, now},
+    actors::connected::{Control, Silence, yapp::YappError},
     cli::shell::console::print,
     codec::{
         text::{Printable, clock},
@@ -12,7 +12,6 @@ use crate::{
 use anyhow::{Context, Result, bail, ensure};
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 use std::time::Duration;
-use tokio::time::timeout;
 
 /// A node has no prompt, so this much silence also means that it is our turn.
 const QUIET: Duration = Duration::from_secs(10);
@@ -148,27 +147,28 @@ impl Dialogue {
 
     /// False if nothing has come for `limit`, counted from when all that we said was acknowledged.
     async fn listen(&mut self, limit: Duration) -> Result<bool> {
-        /// How often the link is asked whether it has delivered our line.
-        const STEP: Duration = Duration::from_millis(500);
         let mut buffer = [0; 512];
-        let mut deadline = now() + limit;
-        while now() < deadline {
-            match timeout(STEP, self.control.read(&mut buffer)).await {
-                Ok(Ok(len)) => {
-                    self.heard.drain(..self.heard.len().saturating_sub(MAX_REMEMBERED));
-                    self.heard.extend_from_slice(&buffer[..len]);
-                    self.show(&buffer[..len]);
-                    return Ok(true);
-                }
-                Ok(Err(ConnectionError::Disconnected)) => {
-                    bail!("the other station has disconnected")
-                }
-                Ok(Err(why)) => bail!("the connection has ended: {why}"),
-                Err(_) if self.control.status().is_delivering() => deadline = now() + limit,
-                Err(_) => {}
+        let mut silence = Silence::new(self.control.clone());
+        let read = loop {
+            tokio::select! {
+                biased;
+                read = self.control.read(&mut buffer) => break read,
+                length = silence.measure() => if self.control.status().pending > 0 {
+                    ensure!(length < self.patience, YappError::Silence(self.patience));
+                } else if length >= limit {
+                    return Ok(false);
+                },
             }
-        }
-        Ok(false)
+        };
+        let text = match read {
+            Ok(len) => &buffer[..len],
+            Err(ConnectionError::Disconnected) => bail!("the other station has disconnected"),
+            Err(why) => bail!("the connection has ended: {why}"),
+        };
+        self.heard.drain(..self.heard.len().saturating_sub(MAX_REMEMBERED));
+        self.heard.extend_from_slice(text);
+        self.show(text);
+        Ok(true)
     }
 
     /// Prints the other station's text, a line at a time.

@@ -1,10 +1,18 @@
 //! `kissferry yapp`: one upload to a BBS, or one download from it.
 
 mod dialogue;
+#[cfg(test)]
+mod tests;
 
 use crate::{
     Callsign, Link, Station, Via,
-    actors::connected::yapp::{Exchange, Notice, Saving, Step, Upload},
+    actors::{
+        connected::{
+            Silence,
+            yapp::{Exchange, Notice, Saving, Step, Upload},
+        },
+        now,
+    },
     cli::{
         args::{command_line::CommandLine, flags::LinkFlags, values},
         shell::{
@@ -12,6 +20,7 @@ use crate::{
             signals::{Life, run_on},
         },
     },
+    codec::text::clock,
     connected::{Connection, Options},
     store::folder::Folder,
 };
@@ -25,6 +34,8 @@ use tracing::{info, warn};
 
 /// How long the end of the connection is waited for, which no longer changes the outcome.
 const FAREWELL: Duration = Duration::from_secs(60);
+/// A station that has used up our patience gets this long to take our last packets. It is the usual FRACK.
+const LAST_CHANCE: Duration = Duration::from_secs(3);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,7 +72,7 @@ pub(crate) struct Flags {
     /// Fetch all of a download, even if an earlier try has left a part
     #[arg(long)]
     no_resume: bool,
-    /// Give up when the other station has been silent for this long
+    /// Give up when the other station has neither answered nor taken anything for this long
     #[arg(long, value_name = "SECONDS", default_value_t = 180, value_parser = value_parser!(u16).range(1..))]
     patience: u16,
     /// The most bytes in a frame
@@ -109,10 +120,27 @@ impl Flags {
             Options { via, window: self.maxframe, paclen: self.paclen, ..Options::default() };
         let station = Station::new(link.clone(), self.my_callsign);
         info!("calling {}", self.bbs);
-        let connection = station.connect(self.bbs, &options).await;
-        connection
-            .with_context(|| format!("cannot connect to {}", self.bbs))
-            .inspect(|_| info!("connected to {}", self.bbs))
+        let mut connection = station.dial(self.bbs, &options)?;
+        let silence = Silence::new(connection.control());
+        let answer = silence.limit(self.patience(), connection.established()).await;
+        answer.with_context(|| format!("no answer for {}", clock(self.patience())))??;
+        info!("connected to {}", self.bbs);
+        Ok(connection)
+    }
+
+    /// Calls, transfers and disconnects.
+    async fn contact(&self, link: &Link, upload: Option<Upload>) -> Result<()> {
+        let mut connection =
+            self.call(link).await.with_context(|| format!("cannot connect to {}", self.bbs))?;
+        let mut dialogue = Dialogue::new(connection.control(), self.patience());
+        let outcome = self.transfer(&connection, &mut dialogue, upload).await;
+        dialogue.end_line();
+        let status = connection.control().status();
+        let spent = if status.is_peer_busy { self.patience() } else { now() - status.last_heard };
+        let left = self.patience().saturating_sub(spent).max(LAST_CHANCE);
+        let farewell = Silence::new(connection.control()).limit(left, connection.shutdown());
+        let _ = timeout(FAREWELL, farewell).await;
+        outcome
     }
 
     async fn transfer(
@@ -159,13 +187,5 @@ impl Flags {
 pub(crate) async fn run(flags: Flags, typed: &CommandLine) -> Result<()> {
     let upload = flags.prepare(typed)?;
     let link = flags.link.open(Life::OneShot).await?;
-    let work = async {
-        let mut connection = flags.call(&link).await?;
-        let mut dialogue = Dialogue::new(connection.control(), flags.patience());
-        let outcome = flags.transfer(&connection, &mut dialogue, upload).await;
-        dialogue.end_line();
-        let _ = timeout(FAREWELL, connection.shutdown()).await;
-        outcome
-    };
-    run_on(&link, Life::OneShot, work).await
+    run_on(&link, Life::OneShot, flags.contact(&link, upload)).await
 }
