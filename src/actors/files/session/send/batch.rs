@@ -23,7 +23,7 @@ use crate::{
 };
 use std::{
     collections::BTreeSet,
-    io,
+    io::{self, ErrorKind, Read},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
@@ -32,6 +32,10 @@ use std::{
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
+/// A receiver ends the batch at a part that is 1 MiB longer than its files were listed. The files before this one take
+/// less than a quarter of that, so this much growth is safe.
+const MAX_GROWTH: u64 = 512 * 1024;
+
 /// A batch on its way, shared by the task that runs the whole batch and the session that offers it.
 #[derive(Debug)]
 pub(crate) struct SharedBatch {
@@ -39,7 +43,8 @@ pub(crate) struct SharedBatch {
     /// The indices of the files that have no outcome yet.
     waiting: Mutex<BTreeSet<usize>>,
     /// The files that the receiver claims to have by their short fingerprints, although its check of their whole
-    /// MD5s does not match. They wait for a second transfer, whose fingerprints differ. `None` once that has begun.
+    /// MD5s does not match, and those that have outgrown their listed size. They wait for a second transfer, which
+    /// lists them anew under other fingerprints. `None` once that has begun.
     doubted: Mutex<Option<Vec<usize>>>,
     /// Cancelled once a receiver has answered an opening.
     pub answered: CancellationToken,
@@ -257,7 +262,13 @@ impl PartSender<'_, '_> {
         let read = self
             .work(blocking(move || {
                 let (source, modified) = shared.batch.files[index].open()?;
-                let (mut plain, identity) = Blob::snapshot_until(source, abandoned)?;
+                let longest = listed.size + MAX_GROWTH;
+                let (mut plain, identity) =
+                    Blob::snapshot_until(source.take(longest + 1), abandoned)?;
+                if identity.size > longest {
+                    let why = "it has grown too much since it was listed; send it again";
+                    return Err(io::Error::new(ErrorKind::FileTooLarge, why));
+                }
                 io::Result::Ok((
                     compression::likely_len(&mut plain)?,
                     plain,
@@ -319,6 +330,13 @@ impl PartSender<'_, '_> {
         for ((entry, size), fate) in entries.into_iter().zip(members).zip(fates) {
             let index = round.listed[entry].index;
             let result = match (size, fate) {
+                (Err(error), _)
+                    if error.kind() == ErrorKind::FileTooLarge
+                        && !self.job.options.solicited
+                        && round.shared.doubt(index) =>
+                {
+                    continue;
+                }
                 (Err(error), _) => Err(error.into()),
                 (Ok(size), Fate::Saved) => Ok(self.receipt(size, false)),
                 (Ok(size), Fate::Renamed(name)) => {
