@@ -3,9 +3,10 @@
 use super::{
     blob::{BUFFER, Blob, Identity},
     destination::Destination,
-    folder::{EarlierCopy, Folder},
+    disk,
+    folder::Folder,
     path::RemotePath,
-    provenance, recompress,
+    recompress,
 };
 use crate::codec::{
     ax25::callsign::Callsign,
@@ -92,22 +93,22 @@ impl OldFile {
     /// The copy at `destination` that `peer` may be told about: one that it may replace, or that it
     /// has delivered itself. Other files are kept from it, since it could read one by asking about its blocks.
     pub fn at(destination: &Destination, peer: Callsign) -> Option<Self> {
-        let Destination::File { folder, path, replace } = destination else { return None };
-        folder.copies(path, *replace).into_iter().rev().find_map(|EarlierCopy { path, size }| {
-            if !(1..=Layout::MAX_LEN).contains(&size) {
+        /// Each copy that proves to have been edited has been read in vain, so only this many are tried.
+        const MAX_TRIED: usize = 4;
+        let Destination::File(target) = destination else { return None };
+        let root = target.folder.dir().ok()?;
+        target.copies_for(&root, peer).take(MAX_TRIED).find_map(|copy| {
+            if !(1..=Layout::MAX_LEN).contains(&copy.size) {
                 return None;
             }
-            let file = folder.dir().ok()?.open(path.as_str()).ok()?.into_std();
-            let delivered =
-                if *replace { None } else { Some(provenance::delivered_md5(&file, peer)?) };
-            let modified = modified(&file);
-            let Identity { size, md5, .. } = Identity::of(file, false).ok()?;
-            if delivered.is_some_and(|delivered| delivered != hex(&md5)) {
+            let modified = modified(&copy.file);
+            let Identity { size, md5, .. } = Identity::of(copy.file, false).ok()?;
+            if !target.replace && copy.delivery?.md5 != hex(&md5) {
                 return None;
             }
             Some(Self {
-                folder: folder.clone(),
-                path,
+                folder: target.folder.clone(),
+                path: copy.path,
                 described: OldCopy::new(size, md5),
                 modified,
                 found: BTreeMap::new(),
@@ -116,7 +117,7 @@ impl OldFile {
     }
 
     fn open(&self) -> io::Result<BufReader<File>> {
-        let file = self.folder.dir()?.open(self.path.as_str())?.into_std();
+        let file = disk::open_regular_in(&self.folder.dir()?, self.path.as_str())?;
         if modified(&file) != self.modified || file.metadata()?.len() != self.described.size {
             return Err(io::Error::other("the older copy has changed"));
         }

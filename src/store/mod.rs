@@ -7,7 +7,9 @@ pub(crate) mod child;
 pub(crate) mod compression;
 pub(crate) mod delta;
 pub(crate) mod destination;
+pub(crate) mod disk;
 pub(crate) mod folder;
+pub(crate) mod naming;
 pub(crate) mod partial;
 pub(crate) mod path;
 #[cfg(feature = "photos")]

@@ -7,7 +7,9 @@
 use super::{
     blob::IN_MEMORY,
     destination::Destination,
+    disk,
     folder::Folder,
+    naming::Target,
     sweep::{self, PARTIAL_SUFFIX, PRIVATE_PREFIX},
 };
 use crate::codec::{
@@ -52,7 +54,7 @@ impl Partial {
         offer: &Offer,
         layout: Layout,
     ) -> io::Result<Self> {
-        let Destination::File { folder, path, .. } = to else {
+        let Destination::File(Target { folder, path, .. }) = to else {
             return Ok(Self { place: Place::Nameless(SpooledTempFile::new(IN_MEMORY)), layout });
         };
         folder.check_writable()?;
@@ -69,7 +71,8 @@ impl Partial {
         let name = format!("{PRIVATE_PREFIX}{}{PARTIAL_SUFFIX}", hex(&Md5::digest(key)));
 
         let mut magic = [0; SLOT_LEN];
-        let read = folder.dir()?.open(&name).and_then(|mut file| file.read_exact(&mut magic));
+        let read = disk::open_regular_in(&folder.dir()?, &name)
+            .and_then(|mut file| file.read_exact(&mut magic));
         let exists = read.is_ok() && magic == *MAGIC;
         Ok(Self { place: Place::Named { folder: folder.clone(), name, exists }, layout })
     }
@@ -201,12 +204,9 @@ impl Read for Decoded<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        codec::{
-            files::fast::offer::{Codec, Features},
-            unhex,
-        },
-        store::path::RemotePath,
+    use crate::codec::{
+        files::fast::offer::{Codec, Features},
+        unhex,
     };
     use std::{fs, path::Path};
 
@@ -227,11 +227,7 @@ mod tests {
             modified: None,
             part: None,
         };
-        let to = Destination::File {
-            folder: Folder::new(root),
-            path: RemotePath::file_name("f.txt"),
-            replace: false,
-        };
+        let to = Destination::File(Target::named(Folder::new(root), "f.txt", false));
         let stations = ["N0CALL", "W1AW-7"].map(|call| call.parse().unwrap());
         Partial::open(&to, stations, &offer, offer.layout().unwrap()).unwrap()
     }

@@ -175,7 +175,24 @@ impl RemotePath {
         Self(numbered(&self.0, number))
     }
 
-    fn with_name(&self, name: &str) -> Self {
+    /// Whether [`Self::numbered`] could have made it of another path.
+    pub fn looks_numbered(&self) -> bool {
+        let stem = self.name().rsplit_once('.').map_or(self.name(), |(stem, _)| stem);
+        stem.rsplit_once('_')
+            .is_some_and(|(_, number)| !number.starts_with('0') && number.parse::<u32>().is_ok())
+    }
+
+    /// The same path with a name for a disk that takes only ASCII.
+    pub fn in_ascii(&self) -> Self {
+        self.with_name(&self.name().replace(|c: char| !c.is_ascii(), "_"))
+    }
+
+    /// This path within `parent`, if there is one.
+    pub fn under(&self, parent: Option<&Self>) -> Self {
+        Self(within(parent.map_or("", Self::as_str), &self.0))
+    }
+
+    pub(super) fn with_name(&self, name: &str) -> Self {
         Self(self.parent().map_or_else(|| name.to_owned(), |parent| format!("{parent}/{name}")))
     }
 
@@ -189,6 +206,11 @@ impl RemotePath {
 
     pub fn parent(&self) -> Option<&str> {
         self.0.rsplit_once('/').map(|(parent, _)| parent)
+    }
+
+    /// As [`Self::parent`], as a path.
+    pub fn directory(&self) -> Option<Self> {
+        self.parent().map(|parent| Self(parent.to_owned()))
     }
 
     pub fn as_str(&self) -> &str {

@@ -1,9 +1,9 @@
 //! Which station has delivered a file, or has caused a folder to be made.
 //!
 //! The record is an extended attribute, so it moves and vanishes with what it is about. Where the
-//! file system has none, a folder gets a hidden file instead, and a file gets no record.
+//! file system has none, a folder gets a hidden file instead, and a file an entry in the register of names.
 
-use super::sweep::PRIVATE_PREFIX;
+use super::{disk, sweep::PRIVATE_PREFIX};
 use crate::codec::{ax25::callsign::Callsign, text::hex};
 use cap_std::fs::Dir;
 use std::{
@@ -30,10 +30,18 @@ pub(super) fn mark_file(file: &File, from: Callsign, md5: [u8; 16]) -> io::Resul
     attribute::set(file, &of_file(from, md5))
 }
 
-/// What the record says the MD5 of `file` is, in hexadecimal, if `from` has delivered it. A file that
-/// no longer has that MD5 has been changed here, and is no longer that station's own.
-pub(super) fn delivered_md5(file: &File, from: Callsign) -> Option<String> {
-    Some(attribute::get(file)?.strip_prefix(&format!("{} ", of_folder(from)))?.to_owned())
+/// What a file's record says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Delivery {
+    pub from: Callsign,
+    /// In hexadecimal. A file that no longer has it has been changed here, and is no longer that station's own.
+    pub md5: String,
+}
+
+pub(super) fn delivery(file: &File) -> Option<Delivery> {
+    let record = attribute::get(file)?;
+    let [FORMAT, from, md5] = Vec::from_iter(record.split(' '))[..] else { return None };
+    Some(Delivery { from: from.parse().ok()?, md5: md5.to_owned() })
 }
 
 pub(super) fn mark_folder(folder: &Dir, from: Callsign) -> io::Result<()> {
@@ -45,7 +53,9 @@ pub(super) fn mark_folder(folder: &Dir, from: Callsign) -> io::Result<()> {
 pub(super) fn is_folder_of(folder: &Dir, from: Callsign) -> bool {
     /// Longer than any record.
     const MAX_LEN: u64 = 64;
-    let marker = || io::read_to_string(folder.open(marker_name()).ok()?.take(MAX_LEN)).ok();
+    let marker = || {
+        io::read_to_string(disk::open_regular_in(folder, &marker_name()).ok()?.take(MAX_LEN)).ok()
+    };
     let record =
         folder.open(".").ok().and_then(|itself| attribute::get(&itself.into_std())).or_else(marker);
     record == Some(of_folder(from))

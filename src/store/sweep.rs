@@ -10,8 +10,10 @@ use std::{
 
 /// The names of our own files in a directory start with this. The dot hides them.
 pub(super) const PRIVATE_PREFIX: &str = ".kissferry-";
+/// The directory of the register of names.
+pub(super) const REGISTER: &str = ".kissferry-names";
 /// A file that is being written, and gets its real name once it is whole.
-pub(super) const STAGED_SUFFIX: &str = ".tmp";
+const STAGED_SUFFIX: &str = ".tmp";
 /// The symbols of a transfer that can be resumed.
 pub(super) const PARTIAL_SUFFIX: &str = ".part";
 
@@ -25,6 +27,11 @@ const IN_USE: Duration = Duration::from_secs(3600);
 /// A sweep reads the whole directory. So a large directory is swept only once for as many transfers as keeps the
 /// average at this many entries for each.
 const ENTRIES_PER_TRANSFER: usize = 32;
+
+/// A fresh name for something that is of no use once its save has ended.
+pub(super) fn staged_name() -> String {
+    format!("{PRIVATE_PREFIX}{:016x}{STAGED_SUFFIX}", fastrand::u64(..))
+}
 
 /// Sweeps before a new transfer: always in a small directory, and less often the larger it is.
 pub(super) fn now_and_then(dir: &Dir) {
@@ -71,7 +78,10 @@ pub(super) fn sweep(dir: &Dir) -> io::Result<usize> {
     leftovers.sort_by_key(|file| Reverse(file.age));
     for file in leftovers.into_iter().take_while(|file| file.age >= IN_USE) {
         let unwanted = file.staged || file.age > EXPIRY || files > MAX_FILES || bytes > MAX_BYTES;
-        if unwanted && file.entry.remove_file().is_ok() {
+        // A save also makes a directory, in which it tries its name.
+        let remove =
+            || file.entry.remove_file().or_else(|_| dir.remove_dir_all(file.entry.file_name()));
+        if unwanted && remove().is_ok() {
             files -= 1;
             bytes -= file.len;
         }

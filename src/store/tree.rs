@@ -1,20 +1,22 @@
 //! What the file server's commands do to a directory tree.
 
 use super::{
+    disk,
     folder::{Folder, rename_new},
     path::RemotePath,
     walk::{Walk, is_public},
 };
 use crate::codec::files::{command::Denial, listing::ListEntry};
-use cap_std::fs::{Dir, File};
+use cap_std::fs::Dir;
 use std::{
+    fs::File,
     io::{self, ErrorKind},
     path::Path,
 };
 
 impl Folder {
     /// The root, provided that the directory that holds `path` may be used.
-    fn dir_holding(&self, path: &RemotePath) -> Option<Dir> {
+    pub(super) fn dir_holding(&self, path: &RemotePath) -> Option<Dir> {
         self.dir().ok().filter(|dir| {
             path.parent().is_none_or(|parent| is_public(dir, parent) && dir.is_dir(parent))
         })
@@ -44,11 +46,7 @@ impl Folder {
                 if root.symlink_metadata(format!("{parent}/{part}")).is_ok() {
                     return Some(format!("{parent}/{part}"));
                 }
-                let names = root
-                    .read_dir(&parent)
-                    .ok()?
-                    .flatten()
-                    .filter_map(|entry| entry.file_name().into_string().ok());
+                let names = disk::names(&root, &parent).ok()?.into_iter();
                 let mut alike = names.filter(|name| name.to_lowercase() == part.to_lowercase());
                 let name = alike.next()?;
                 if alike.next().is_some() {
@@ -64,10 +62,9 @@ impl Folder {
             .unwrap_or(path)
     }
 
-    /// The bytes that the listed files take, apart from `except`.
-    pub fn usage(&self, except: Option<&RemotePath>) -> io::Result<u64> {
-        let counted = |entry: &ListEntry| except.is_none_or(|path| path.as_str() != entry.path);
-        Ok(self.list(None)?.into_iter().filter(counted).filter_map(|entry| entry.size).sum())
+    /// The bytes that the listed files take.
+    pub fn usage(&self) -> io::Result<u64> {
+        Ok(self.list(None)?.into_iter().filter_map(|entry| entry.size).sum())
     }
 
     pub fn open(&self, path: &RemotePath) -> Result<File, Denial> {
@@ -76,24 +73,14 @@ impl Folder {
             .ok()
             .filter(|dir| is_public(dir, path.as_str()))
             .ok_or(Denial::CannotRead)?;
-        // Opening a pipe would block, so the kind of entry is checked first.
-        match dir.metadata(path.as_str()) {
-            Ok(entry) if entry.is_dir() => Err(Denial::IsDirectory),
-            Ok(entry) if entry.is_file() => dir.open(path.as_str()).map_err(|_| Denial::CannotRead),
-            _ => Err(Denial::CannotRead),
+        if dir.is_dir(path.as_str()) {
+            return Err(Denial::IsDirectory);
         }
+        disk::open_regular_in(&dir, path.as_str()).map_err(|_| Denial::CannotRead)
     }
 
     pub(super) fn has_directory(&self, path: &RemotePath) -> bool {
         self.dir().is_ok_and(|dir| is_public(&dir, path.as_str()) && dir.is_dir(path.as_str()))
-    }
-
-    /// Refuses now what could not be saved at `path` later.
-    pub fn check_upload(&self, path: &RemotePath) -> Result<(), Denial> {
-        if self.dir_holding(path).ok_or(Denial::NoDirectory)?.is_dir(path.as_str()) {
-            return Err(Denial::FileExists);
-        }
-        Ok(())
     }
 
     /// Deleting a directory also deletes its contents. Deleting a link leaves the link's target alone.

@@ -1,10 +1,11 @@
 //! Listing a directory tree, and saying what could not be listed.
 
-use super::{folder::Folder, path::RemotePath};
+use super::{disk, folder::Folder, path::RemotePath};
 use crate::codec::files::listing::ListEntry;
-use cap_std::fs::{Dir, DirEntry, Metadata};
+use cap_std::fs::{Dir, Metadata};
 use jiff::{Timestamp, tz::TimeZone};
 use std::{
+    ffi::OsStr,
     io::{self, ErrorKind},
     path::{Component, Path, PathBuf},
 };
@@ -44,8 +45,9 @@ impl Walk {
     /// Returns whether it has all of them.
     fn read(&mut self, prefix: &str) -> io::Result<bool> {
         let mut whole = true;
-        for child in self.root.read_dir(Path::new(".").join(prefix))? {
-            match child.and_then(|child| self.add_child(prefix, &child)) {
+        let dir = self.root.open_dir(Path::new(".").join(prefix))?;
+        disk::visit_names(&dir, |name| {
+            match self.add_child(prefix, &dir, name) {
                 Err(error) if self.is_too_long() => return Err(error),
                 // A child that is not found was removed meanwhile, so the listing is still whole. Of the other errors,
                 // only the first is logged.
@@ -55,7 +57,8 @@ impl Walk {
                 }
                 _ => {}
             }
-        }
+            Ok(())
+        })?;
         Ok(whole)
     }
 
@@ -74,8 +77,7 @@ impl Walk {
         Ok(())
     }
 
-    fn add_child(&mut self, prefix: &str, child: &DirEntry) -> io::Result<()> {
-        let name = child.file_name();
+    fn add_child(&mut self, prefix: &str, dir: &Dir, name: &OsStr) -> io::Result<()> {
         if name.as_encoded_bytes().starts_with(b".") {
             return Ok(());
         }
@@ -83,7 +85,7 @@ impl Walk {
             return Err(io::Error::other(format!("the name {name:?} cannot go on the air")));
         };
         let path = format!("{prefix}{name}");
-        let metadata = match child.metadata()? {
+        let metadata = match dir.symlink_metadata(name)? {
             // Links to directories are left out, since they can form loops.
             link if link.is_symlink() => self
                 .root

@@ -5,8 +5,8 @@
 
 use super::{
     blob::Identity,
-    folder::{Folder, Origin},
-    path::RemotePath,
+    folder::Folder,
+    naming::{Origin, Target},
     sweep::{PARTIAL_SUFFIX, PRIVATE_PREFIX},
 };
 use crate::codec::{
@@ -93,18 +93,15 @@ impl Download {
         let start = SeekFrom::Start(FORMAT.len() as u64);
         self.file.seek(start)?;
         let identity = Identity::of(&self.file, false)?;
-        let name = RemotePath::file_name(&self.header.name);
-        let path = match self.folder.find(&name, false, identity) {
+        let target = Target::named(self.folder.clone(), &self.header.name, false);
+        let path = match target.find(self.from, identity) {
             Some(held) => held,
             None => {
                 self.file.seek(start)?;
-                let saved = self
-                    .folder
-                    .save(&name, false, |file| io::copy(&mut self.file, file).map(drop))?;
                 let origin =
                     Origin { from: self.from, modified: self.header.modified.and_then(seconds) };
-                self.folder.stamp(&saved, origin, identity.md5);
-                saved
+                target
+                    .save(origin, identity.md5, |file| io::copy(&mut self.file, file).map(drop))?
             }
         };
         self.discard();

@@ -20,7 +20,7 @@ use crate::{
     store::{
         blob::{Blob, Identity},
         destination::Destination,
-        folder::Origin,
+        naming::Origin,
     },
     telemetry::Direction,
 };

@@ -24,7 +24,7 @@ use crate::{
         batch::placement::{Directories, Rules, Scope},
         destination::{Consumer, Destination},
         folder::Folder,
-        path::RemotePath,
+        naming::Target,
     },
 };
 use std::{
@@ -295,11 +295,11 @@ impl Inbox {
         let named = self.options.divert_named.as_ref().filter(|(name, _)| *name == file.name);
         match self.options.divert_all.as_ref().or(named.map(|(_, consumer)| consumer)) {
             Some(consumer) => Destination::Consumer(Arc::clone(consumer)),
-            None => Destination::File {
-                folder: self.folder.clone(),
-                path: RemotePath::file_name(&file.name),
-                replace: self.options.replace,
-            },
+            None => Destination::File(Target::named(
+                self.folder.clone(),
+                &file.name,
+                self.options.replace,
+            )),
         }
     }
 }

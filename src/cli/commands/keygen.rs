@@ -6,6 +6,7 @@ use crate::{
         args::{keys::secret_key, values::TypedCallsign},
         shell::console::{Console, print},
     },
+    store::disk,
 };
 use anyhow::{Context, anyhow};
 use clap::Args;
@@ -63,7 +64,7 @@ fn generate(path: &Path) -> anyhow::Result<SecretKey> {
         _ => anyhow!("cannot write {file}: {error}"),
     })?;
     out.write_all(key.reveal().as_bytes())
-        .and_then(|()| out.sync_all())
+        .and_then(|()| disk::sync(&out))
         .with_context(|| format!("cannot write {file}"))?;
     info!(
         "keep {file} secret, and sign with --key {file}; \

@@ -14,7 +14,7 @@ use crate::{
         compression, recompress,
     },
 };
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 
 /// A quick estimate packs only the starts of some files, spread evenly over the batch. These limit how many files
 /// and how many bytes it reads.
@@ -32,7 +32,14 @@ pub(crate) fn quick(batch: &Batch) -> io::Result<u64> {
     for file in sampled {
         // A file that cannot be read is reported when it is sent, so it is only skipped here.
         let Ok((source, _)) = file.open() else { continue };
-        io::copy(&mut source.take((file.size as f64 * share) as u64), &mut sample)?;
+        let mut start = Vec::new();
+        if source
+            .take((file.size as f64 * share).min(SAMPLED_BYTES as f64) as u64)
+            .read_to_end(&mut start)
+            .is_ok()
+        {
+            sample.write_all(&start)?;
+        }
     }
     Ok((batch.size() as f64 * compression::likely_len(&mut sample)? as f64
         / sample.len().max(1) as f64) as u64)

@@ -24,7 +24,7 @@ use crate::{
         compression::UnpackError,
         delta::OldFile,
         destination::Destination,
-        folder::{FoundFile, Origin},
+        naming::{FoundFile, Origin},
         recompress,
     },
 };
@@ -88,7 +88,7 @@ enum Assessment {
         path: PathBuf,
         md5: [u8; 16],
     },
-    Awaited(Awaited),
+    Awaited(Box<Awaited>),
 }
 
 enum Kind {
@@ -229,7 +229,7 @@ impl Intake {
                         |found: Identity| manifest::fingerprint(*salt, found.md5) == fingerprint;
                     if is_first
                         && let Some(FoundFile { path, identity }) =
-                            destination.find_such(size, is_it)
+                            destination.find_such(self.peer, size, is_it)
                     {
                         return Ok(Assessment::Held { path, md5: identity.md5 });
                     }
@@ -239,7 +239,7 @@ impl Intake {
                     } else {
                         None
                     };
-                    Ok(Assessment::Awaited(Awaited { destination, old, questions: 0 }))
+                    Ok(Assessment::Awaited(Box::new(Awaited { destination, old, questions: 0 })))
                 });
             let mut settle = |need, result| {
                 self.settled.push(Settled { name: name.clone(), size, result });
@@ -251,7 +251,7 @@ impl Intake {
                         .old
                         .as_ref()
                         .map_or(Need::Whole, |old| Need::Difference(Some(old.described)));
-                    (need, State::Awaited(Box::new(awaited)))
+                    (need, State::Awaited(awaited))
                 }
                 Ok(Assessment::Directory) => (Need::Held, State::Settled(Fate::Refused)),
                 Ok(Assessment::Held { path, md5 }) => {
@@ -442,7 +442,7 @@ fn save(
         None => (member.body_len, Identity::of(part.section(body.clone())?, false)?.md5),
     };
     let identity = announced.unwrap_or(Identity { size, md5, sha256: None });
-    if let Some(path) = destination.find(identity) {
+    if let Some(path) = destination.find(origin.from, identity) {
         return Ok(Some(Kept { path: Some(path), held: true }));
     }
     let mut made = destination.scratch_unchecked();

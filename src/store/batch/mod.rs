@@ -8,7 +8,7 @@ pub(crate) mod placement;
 #[cfg(feature = "photos")]
 mod shrink;
 
-use super::{folder::Folder, path::RemotePath, sweep::PRIVATE_PREFIX};
+use super::{disk, folder::Folder, path::RemotePath, sweep::PRIVATE_PREFIX};
 use crate::codec::{files::listing::ListEntry, text::is_visible};
 use std::{
     ffi::OsStr,
@@ -111,7 +111,11 @@ impl Batch {
             .map(OsStr::to_owned)
             .or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()));
         let name = name_on_air(&name.unwrap_or_default());
-        self.add_as(path, if path.is_dir() { self.free_folder_name(name) } else { name });
+        match fs::metadata(path) {
+            Ok(found) if found.is_dir() => self.add_as(path, self.free_folder_name(name)),
+            Ok(found) if !found.is_file() => self.push(name, 0, Source::Stream(path.to_owned())),
+            _ => self.add_as(path, name),
+        }
     }
 
     /// Keeps a second folder of one name from being merged with the first.
@@ -130,7 +134,8 @@ impl Batch {
         free
     }
 
-    /// As [`Self::add`], under a name that may have directories in it.
+    /// As [`Self::add`], under a name that may have directories in it. A pipe or a device is not read, since only one
+    /// that the operator has named is sure to have a writer.
     pub(crate) fn add_as(&mut self, path: &Path, name: String) {
         match fs::metadata(path) {
             // A receiver refuses a hidden directory, so the name gets a prefix.
@@ -138,10 +143,7 @@ impl Batch {
                 self.add_directory(path, format!("_{name}"))
             }
             Ok(found) if found.is_dir() => self.add_directory(path, name),
-            Ok(found) if found.is_file() => {
-                self.push(name, found.len(), Source::Path(path.to_owned()))
-            }
-            Ok(_) => self.push(name, 0, Source::Stream(path.to_owned())),
+            Ok(found) => self.push(name, found.len(), Source::Path(path.to_owned())),
             Err(error) => self.push_unreadable(name, path, &error),
         }
     }
@@ -257,7 +259,8 @@ impl BatchFile {
     /// Returns the open file, and when it last changed, in seconds since 1970.
     pub fn open(&self) -> io::Result<(File, Option<u64>)> {
         let file = match &self.source {
-            Source::Path(path) | Source::Stream(path) => File::open(path)?,
+            Source::Path(path) => disk::open_regular(path)?,
+            Source::Stream(path) => File::open(path)?,
             Source::SharedStream(path, copy) => {
                 let make = || {
                     let copy = File::open(path).and_then(temporary_copy);
@@ -268,7 +271,7 @@ impl BatchFile {
                     Err((kind, why)) => Err(io::Error::new(*kind, why.as_str())),
                 };
             }
-            Source::Served(folder, path) => folder.open(path).map_err(io::Error::other)?.into_std(),
+            Source::Served(folder, path) => folder.open(path).map_err(io::Error::other)?,
             Source::Shrunk { jpeg, modified } => return Ok((File::open(&**jpeg)?, *modified)),
             Source::EmptyDirectory => return Err(ErrorKind::IsADirectory.into()),
             Source::Unreadable(kind, why) => return Err(io::Error::new(*kind, why.as_str())),

@@ -3,9 +3,15 @@
 use super::MAX_DEPTH;
 use crate::{
     codec::{ax25::callsign::Callsign, files::command::Denial},
-    store::{destination::Destination, folder::Folder, path::RemotePath, provenance, walk},
+    store::{
+        destination::Destination,
+        folder::Folder,
+        naming::{Spellings, Target, directories::Wanted},
+        path::RemotePath,
+        walk,
+    },
 };
-use std::{collections::HashMap, hash::BuildHasher, io};
+use std::{collections::HashMap, hash::BuildHasher};
 use wildmatch::WildMatch;
 
 /// The most bytes that one batch may save, unless the limit for one file is higher. A file of zeros packs into a few
@@ -61,39 +67,13 @@ impl Rules {
 
     /// A batch has no path of its own, but its partial files are named and placed by a destination. This is that one.
     pub fn destination(&self) -> Destination {
-        let path = RemotePath::file_name("batch");
-        Destination::File { folder: self.folder.clone(), path, replace: self.replace }
+        Destination::File(Target::named(self.folder.clone(), "batch", self.replace))
     }
 }
 
 /// Whether `name` matches a pattern with `*` and `?`, in any case.
 pub(crate) fn matches(pattern: &str, name: &str) -> bool {
     WildMatch::new_case_insensitive(pattern).matches(name)
-}
-
-/// The directory in `folder` that was made for `peer` under `name`, or under a numbered name if something else
-/// has `name`. It is made if there is none.
-pub(crate) fn own_folder(
-    folder: &Folder,
-    peer: Callsign,
-    name: &RemotePath,
-) -> io::Result<RemotePath> {
-    let root = folder.dir()?;
-    for candidate in (0..u32::MAX).map(|number| name.numbered(number)) {
-        let name = candidate.as_str();
-        match root.create_dir(name) {
-            Ok(()) => {
-                return provenance::mark_folder(&root.open_dir(name)?, peer).map(|()| candidate);
-            }
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-            Err(_) if !root.symlink_metadata(name)?.is_dir() => {}
-            Err(_) if root.open_dir(name).is_ok_and(|it| provenance::is_folder_of(&it, peer)) => {
-                return Ok(candidate);
-            }
-            Err(_) => {}
-        }
-    }
-    Err(io::ErrorKind::AlreadyExists.into())
 }
 
 /// The bytes that a batch may still save.
@@ -106,8 +86,26 @@ pub(super) struct Room {
 /// Where an entry goes.
 pub(super) struct Place {
     pub destination: Destination,
-    /// No earlier entry of the batch has the same path.
+    /// No earlier entry of the batch will be saved in the same place.
     pub is_first: bool,
+}
+
+/// One part of a listed path.
+struct Name {
+    sent: String,
+    safe: RemotePath,
+}
+
+impl Name {
+    fn new(sent: &str) -> Self {
+        Self { sent: sent.to_owned(), safe: RemotePath::file_name(sent) }
+    }
+}
+
+/// A directory of the batch, and where it is here.
+struct Directory {
+    sent: String,
+    path: RemotePath,
 }
 
 /// Applies the rules to one batch. An error is the reason to give its sender.
@@ -117,16 +115,17 @@ pub(super) struct Placement {
     pub room: Room,
     /// How many more entries a server's folder can take, and still be listed. Other folders have no such limit.
     vacancies: Option<usize>,
-    /// The hashes of the paths that have been given out, and of the first entry that has got each.
-    taken: HashMap<u64, u64>,
-    /// What each folder of the batch is called here.
-    own_folders: HashMap<String, RemotePath>,
+    /// How often each path has been listed, by its hash.
+    listed: HashMap<u64, u32>,
+    /// The directories above the latest entry, from the top down. The next entry is likely to share them.
+    above: Vec<Directory>,
+    spellings: Spellings,
 }
 
 impl Placement {
     /// Measures what the folder holds, which may have grown since the command. This blocks.
     pub fn new(rules: Rules, peer: Callsign) -> Self {
-        let used = || rules.folder.usage(None).unwrap_or(u64::MAX);
+        let used = || rules.folder.usage().unwrap_or(u64::MAX);
         let room = Room {
             total: MAX_TOTAL.max(rules.max_file_size),
             quota: rules.quota.map(|quota| quota.saturating_sub(used())),
@@ -139,46 +138,52 @@ impl Placement {
         } else {
             None
         };
-        Self { rules, peer, room, vacancies, taken: HashMap::new(), own_folders: HashMap::new() }
+        Self {
+            rules,
+            peer,
+            room,
+            vacancies,
+            listed: HashMap::new(),
+            above: Vec::new(),
+            spellings: Spellings::default(),
+        }
     }
 
     /// Chooses the path for the entry `text`, and makes the directories above it. If the entry is an empty directory,
     /// that is made too.
     pub fn place(&mut self, text: &str, size: u64) -> Result<Place, String> {
         self.check_size(size)?;
-        let mut path = self.safe_path(text)?;
-        let depth = path.parts().count() - usize::from(!text.ends_with('/'));
-        if depth > 0 && self.rules.directories == Directories::Own {
-            path = self.within_own_folder(&path)?;
+        let mut names = self.names(text)?;
+        let file = if text.ends_with('/') { None } else { names.pop() };
+        let parent = self.provide(&names)?;
+        let Some(Name { mut sent, safe }) = file else {
+            return Ok(Place { destination: self.rules.destination(), is_first: true });
+        };
+        let path = safe.under(parent.as_ref());
+        if self.vacancies.is_some()
+            && !self.rules.folder.dir().is_ok_and(|it| it.exists(path.as_str()))
+        {
+            self.take_vacancy()?;
         }
-        self.take_vacancies(&path)?;
-        if depth > 0 {
-            self.provide(&path.parts().take(depth).collect::<Vec<_>>().join("/"))?;
-        }
-        if !text.ends_with('/') && self.rules.replace {
-            self.rules.folder.check_upload(&path).map_err(|_| "a directory has that name")?;
-        }
-        // Most other systems take two names that differ only in case for one.
-        let name =
-            if cfg!(target_os = "linux") { path.to_string() } else { path.as_str().to_lowercase() };
-        let [name, listed] = [&name, text].map(|path| self.taken.hasher().hash_one(path));
-        let is_first = !self.taken.contains_key(&name);
-        let is_namesake = *self.taken.entry(name).or_insert(listed) == listed;
+        let hash = self.listed.hasher().hash_one((&parent, &sent));
+        let count = self.listed.entry(hash).and_modify(|count| *count += 1).or_insert(1);
         // Files that are sent under the very same name, outside any folder, replace each other as they would if they
-        // came one by one. Any others that get the same path here were distinct at the sender, so they are numbered.
-        let replace = self.rules.replace && (is_first || (is_namesake && depth == 0));
-        let folder = self.rules.folder.clone();
-        Ok(Place { destination: Destination::File { folder, path, replace }, is_first })
+        // came one by one. Any others were distinct at the sender, so each is known by its place among its namesakes.
+        let is_first = *count == 1 || !self.rules.replace || parent.is_some();
+        if is_first && *count > 1 {
+            sent = format!("{sent}/{count}");
+        }
+        let target = Target::at(self.rules.folder.clone(), path, self.rules.replace);
+        Ok(Place {
+            destination: Destination::File(target.in_batch(&sent, &self.spellings)),
+            is_first,
+        })
     }
 
-    /// Counts each part of `path` that is not there yet.
-    fn take_vacancies(&mut self, path: &RemotePath) -> Result<(), String> {
-        let (Some(vacancies), Ok(root)) = (&mut self.vacancies, self.rules.folder.dir()) else {
-            return Ok(());
-        };
-        let ancestors = std::path::Path::new(path.as_str()).ancestors().take(path.parts().count());
-        let new = ancestors.take_while(|path| !root.exists(path)).count();
-        *vacancies = vacancies.checked_sub(new).ok_or("the server holds too many files")?;
+    fn take_vacancy(&mut self) -> Result<(), String> {
+        if let Some(vacancies) = &mut self.vacancies {
+            *vacancies = vacancies.checked_sub(1).ok_or("the server holds too many files")?;
+        }
         Ok(())
     }
 
@@ -199,9 +204,7 @@ impl Placement {
     ) -> Result<Room, String> {
         self.check_size(size)?;
         let freed = match destination {
-            Destination::File { folder, path, replace: true } => {
-                folder.copies(path, true).first().map_or(0, |copy| copy.size)
-            }
+            Destination::File(target) if room.quota.is_some() => target.replaced_size(),
             _ => 0,
         };
         let quota = room.quota.map(|quota| {
@@ -213,7 +216,7 @@ impl Placement {
         })
     }
 
-    fn safe_path(&self, text: &str) -> Result<RemotePath, String> {
+    fn names(&self, text: &str) -> Result<Vec<Name>, String> {
         let parts: Vec<_> = text.strip_suffix('/').unwrap_or(text).split('/').collect();
         if parts.len() > MAX_DEPTH {
             return Err(format!("a path may have {MAX_DEPTH} parts"));
@@ -222,9 +225,10 @@ impl Placement {
             Scope::Upload(base) => {
                 let path =
                     base.as_ref().map_or_else(|| text.to_owned(), |base| format!("{base}/{text}"));
-                return RemotePath::parse_new(&path)
+                let path = RemotePath::parse_new(&path)
                     .and_then(RemotePath::unless_listing)
-                    .map_err(|denial| denial.to_string());
+                    .map_err(|denial| denial.to_string())?;
+                return Ok(path.parts().map(Name::new).collect());
             }
             Scope::Receiver => true,
             Scope::Directory(name) => {
@@ -242,33 +246,39 @@ impl Placement {
         {
             return Err("a folder may hold no hidden name".to_owned());
         }
-        let safe: Vec<_> =
-            parts.into_iter().map(|part| RemotePath::file_name(part).to_string()).collect();
-        RemotePath::parse(&safe.join("/")).map_err(|denial| denial.to_string())
+        Ok(parts.into_iter().map(Name::new).collect())
     }
 
-    /// Replaces the first part of `path` with the folder that was made under that name for the sending station.
-    fn within_own_folder(&mut self, path: &RemotePath) -> Result<RemotePath, String> {
-        let (top, rest) = path.as_str().split_once('/').unwrap_or((path.as_str(), ""));
-        if !self.own_folders.contains_key(top) {
-            let own = own_folder(&self.rules.folder, self.peer, &RemotePath::file_name(top))
-                .map_err(|error| format!("disk error: {}", error.kind()))?;
-            self.own_folders.insert(top.to_owned(), own);
+    /// Finds or makes each of these directories within the one before, and returns the last.
+    fn provide(&mut self, names: &[Name]) -> Result<Option<RemotePath>, String> {
+        let shared = self.above.iter().zip(names).take_while(|(it, name)| it.sent == name.sent);
+        self.above.truncate(shared.count());
+        for name in names.iter().skip(self.above.len()) {
+            let path = self.provide_next(name)?;
+            self.above.push(Directory { sent: name.sent.clone(), path });
         }
-        RemotePath::parse(&format!("{}/{rest}", self.own_folders[top]))
-            .map_err(|denial| denial.to_string())
+        Ok(self.above.last().map(|directory| directory.path.clone()))
     }
 
-    /// Makes sure that a directory exists.
-    fn provide(&self, directory: &str) -> Result<(), String> {
-        let path = RemotePath::parse(directory).map_err(|denial| denial.to_string())?;
-        if self.rules.directories == Directories::Existing {
-            if !self.rules.folder.has_directory(&path) {
-                return Err(Denial::NoDirectory.to_string());
-            }
-            return Ok(());
+    fn provide_next(&mut self, Name { sent, safe }: &Name) -> Result<RemotePath, String> {
+        let Rules { folder, directories, replace, .. } = self.rules.clone();
+        let wanted = Wanted {
+            folder: &folder,
+            path: safe.under(self.above.last().map(|directory| &directory.path)),
+            sent,
+            from: self.peer,
+            must_be_own: directories == Directories::Own && self.above.is_empty(),
+            spellings: &self.spellings.clone(),
+        };
+        if directories == Directories::Existing {
+            // Where nothing is replaced, it does no harm to use a directory that the disk takes for this one.
+            let alike =
+                || (!replace && folder.has_directory(&wanted.path)).then(|| wanted.path.clone());
+            return wanted.find().or_else(alike).ok_or_else(|| Denial::NoDirectory.to_string());
         }
-        self.rules.folder.make_directory(&path).map_err(|denial| denial.to_string())?;
-        Ok(())
+        if self.vacancies.is_some() && wanted.find().is_none() {
+            self.take_vacancy()?;
+        }
+        wanted.provide().map_err(|error| format!("disk error: {}", error.kind()))
     }
 }

@@ -3,7 +3,7 @@
 pub(crate) mod entry;
 pub(crate) mod outbox;
 
-use super::{folder::Folder, path::RemotePath};
+use super::{disk, folder::Folder};
 use crate::codec::text::hex;
 use serde::{
     Deserialize, Serialize,
@@ -58,9 +58,8 @@ impl StateDirectory {
             }
             locked => locked?,
         }
-        // This call removes what interrupted saves have left. Its error is ignored, since a station must also start
-        // on a full disk.
-        let _ = Folder::new(root).make_writable();
+        // This also removes what interrupted saves have left.
+        Folder::new(root).make_writable()?;
         Ok(Self { root: root.to_owned(), _lock: lock })
     }
 
@@ -120,7 +119,7 @@ impl StateDirectory {
         // On Unix only its owner can read a temporary file, and the token keeps those permissions.
         let mut file = tempfile::NamedTempFile::new_in(&self.root)?;
         writeln!(file, "{token}")?;
-        file.as_file().sync_all()?;
+        disk::sync(file.as_file())?;
         file.persist(self.root.join(NAME))?;
         Ok(token)
     }
@@ -161,12 +160,11 @@ fn read_or_convert<T: DeserializeOwned, Old: DeserializeOwned + Into<T>>(
 
 /// Replaces a document, all or nothing, and durably.
 pub(crate) fn write(directory: &Path, name: &str, content: &impl Content) -> io::Result<()> {
-    let saved = Folder::new(directory).save(&RemotePath::file_name(name), true, |file| {
+    Folder::new(directory).write(name, |file| {
         let mut file = BufWriter::new(file);
         serde_json::to_writer(&mut file, &Document { format: content.format(), content })?;
         file.flush()
-    });
-    saved.map(drop)
+    })
 }
 
 /// For a field that is stored as its text, such as a callsign.

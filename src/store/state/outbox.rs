@@ -9,6 +9,7 @@ use super::{
 };
 use crate::store::{
     batch::{Batch, BatchFile, path_on_air},
+    disk,
     folder::Folder,
     path::free_name,
     photo::Shrink,
@@ -110,7 +111,7 @@ impl Spool {
             {
                 copy(file, &kept)?;
             }
-            File::options().write(true).open(kept)?.sync_all()?;
+            disk::sync(&File::options().write(true).open(kept)?)?;
             entry.files.push(Item { name: file.name.clone(), size: file.size });
         }
         describe(staged.path(), &entry)?;

@@ -1,7 +1,10 @@
 //! Giving out files that strangers have made. None is ever served as something that a browser would run.
 
 use super::{Answer, Shared, parameters::Packing};
-use crate::actors::{blocking, daemon::DaemonError};
+use crate::{
+    actors::{blocking, daemon::DaemonError},
+    store::disk,
+};
 use axum::{
     body::Body,
     extract::{Path, Query, State},
@@ -71,7 +74,7 @@ pub(super) async fn preview_draft(
 /// This blocks.
 pub(super) fn open_saved(path: &path::Path) -> Answer<File> {
     match path.symlink_metadata().is_ok_and(|found| found.is_file()) {
-        true => Ok(File::open(path)?),
+        true => Ok(disk::open_regular(path)?),
         false => Err(DaemonError::NotFound("file any more; it has been moved or deleted")),
     }
 }

@@ -43,16 +43,18 @@ impl Errands {
 }
 
 /// The visible files under `directory`, by their paths.
-fn tree(directory: &Path) -> Files {
+pub fn tree(directory: &Path) -> Files {
     let mut found = files(directory);
-    for entry in fs::read_dir(directory).unwrap().flatten().filter(|entry| entry.path().is_dir()) {
+    let entries = fs::read_dir(directory).unwrap().flatten();
+    let is_hidden = |entry: &fs::DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
+    for entry in entries.filter(|entry| entry.path().is_dir() && !is_hidden(entry)) {
         let within = |(name, content)| (format!("{}/{name}", entry.file_name().display()), content);
         found.extend(tree(&entry.path()).into_iter().map(within));
     }
     found
 }
 
-fn texts<const N: usize>(files: [(&str, &str); N]) -> Files {
+pub fn texts<const N: usize>(files: [(&str, &str); N]) -> Files {
     files.into_iter().map(|(name, text)| (name.to_owned(), text.into())).collect()
 }
 
@@ -301,7 +303,7 @@ async fn the_sender_is_told_of_a_folder_that_has_had_to_take_another_name() {
     sending.finished().await.unwrap();
     let names =
         sending.finished_files().into_iter().map(|file| file.result.unwrap().renamed_to.unwrap());
-    assert_eq!(names.collect::<Vec<_>>(), ["docs_1/a", "a_1"]);
+    assert_eq!(names.collect::<Vec<_>>(), ["docs_1/a", "docs_1_1/a"]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -8,10 +8,10 @@ use crate::{
         yapp::{DATA_OVERHEAD, DosTime, Header, MAX_DATA, MAX_NAME, Packet},
     },
     protocol::yapp::{Output, Sender},
-    store::blob::Blob,
+    store::{blob::Blob, disk},
 };
 use jiff::{Timestamp, tz::TimeZone};
-use std::{fs::File, io, path::Path, time::Instant};
+use std::{io, path::Path, time::Instant};
 
 /// The least data in a packet, which would otherwise be mostly overhead. If frames are shorter, a packet spans several.
 const MIN_DATA: usize = 32;
@@ -42,7 +42,7 @@ impl Upload {
             .unwrap_or_default();
         let modified =
             Some(DosTime::new(modified.to_zoned_datetime(TimeZone::system()).datetime()));
-        let (content, _) = Blob::snapshot(File::open(path)?)?;
+        let (content, _) = Blob::snapshot(disk::open_regular(path)?)?;
         Ok(Self {
             header: Header { name, size: content.len(), modified },
             content: Offloaded::new(content),

@@ -33,7 +33,10 @@ use crate::{
             packet::Packet,
         },
     },
-    store::{batch::placement::Rules, destination::Destination, folder::Folder, path::RemotePath},
+    store::{
+        batch::placement::Rules, destination::Destination, folder::Folder, naming::Target,
+        path::RemotePath,
+    },
 };
 use std::{
     sync::{Arc, Mutex, atomic::AtomicU64},
@@ -164,11 +167,7 @@ impl Client {
         let folder = Folder::new(&options.directory);
         let checked = folder.clone();
         blocking(move || checked.make_writable()).await?;
-        let destination = Destination::File {
-            folder,
-            path: RemotePath::file_name(path),
-            replace: options.replace,
-        };
+        let destination = Destination::File(Target::named(folder, path, options.replace));
         self.download(Command::Get(path), destination, options.max_file_size, None).await
     }
 

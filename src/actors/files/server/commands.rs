@@ -18,6 +18,7 @@ use crate::{
         },
         destination::Destination,
         folder::Folder,
+        naming::Target,
         path::RemotePath,
     },
 };
@@ -85,7 +86,7 @@ pub(super) fn carry_out(
                 return Err(Denial::CannotRead);
             }
             let path = served.resolve(existing_path(text)?);
-            let file = served.open(&path)?.into_std();
+            let file = served.open(&path)?;
             ("GET OK", FollowUp::Send(Outgoing::open_file(path.as_str(), file)))
         }
         Command::Put(path) => {
@@ -117,18 +118,18 @@ fn new_path(text: &str) -> Result<RemotePath, Denial> {
 }
 
 fn upload(options: &ServeOptions, folder: Folder, path: RemotePath) -> Result<Upload, Denial> {
-    folder.check_upload(&path)?;
+    let target = Target::at(folder, path, options.replace);
+    target.check_upload()?;
     let mut max_size = options.max_file_size;
     if let Some(quota) = options.quota {
-        let used = folder.usage(options.replace.then_some(&path)).unwrap_or(u64::MAX);
+        let used = target
+            .folder
+            .usage()
+            .map_or(u64::MAX, |all| all.saturating_sub(target.replaced_size()));
         max_size =
             quota.checked_sub(used).filter(|&room| room > 0).ok_or(Denial::Quota)?.min(max_size);
     }
-    Ok(Upload {
-        destination: Destination::File { folder, path, replace: options.replace },
-        max_size,
-        batch: None,
-    })
+    Ok(Upload { destination: Destination::File(target), max_size, batch: None })
 }
 
 /// Directories are made only for a station that could make them with MKD.
@@ -138,7 +139,7 @@ fn batch_upload(
     peer: Callsign,
     base: &str,
 ) -> Result<Upload, Denial> {
-    if options.quota.is_some_and(|quota| folder.usage(None).unwrap_or(u64::MAX) >= quota)
+    if options.quota.is_some_and(|quota| folder.usage().unwrap_or(u64::MAX) >= quota)
         && !options.replace
     {
         return Err(Denial::Quota);
@@ -202,11 +203,7 @@ fn home(options: &ServeOptions, peer: Callsign) -> Folder {
         "Welcome, {peer}.\n\nThis directory is yours: LIST, GET, PUT, DEL, REN and MKD all work here.\n"
     );
     let made = base.make_directory(&name).map_err(io::Error::other).and_then(|new| match new {
-        true => home
-            .save(&RemotePath::file_name("README.txt"), false, |file| {
-                file.write_all(welcome.as_bytes())
-            })
-            .map(drop),
+        true => home.write("README.txt", |file| file.write_all(welcome.as_bytes())),
         false => Ok(()),
     });
     if let Err(error) = made {

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     actors::{blocking, station::Station},
     codec::{ax25::pattern::CallsignSet, files::keys::TrustedKeys},
-    store::folder::Folder,
+    store::{disk, folder::Folder},
     telemetry::Direction,
 };
 use std::{io, path::PathBuf};
@@ -103,6 +103,7 @@ impl ServeOptions {
         };
         if !self.per_callsign {
             std::fs::read_dir(&self.directory)
+                .and_then(|_| disk::refuse_windows_share(&self.directory))
                 .map_err(|error| named("serve", &self.directory, error))?;
         }
         if self.per_callsign || self.writers != CallsignSet::default() {

@@ -18,6 +18,7 @@ use crate::{
     store::{
         batch::{BatchFile, path_on_air, placement},
         folder::Folder,
+        naming::{Spellings, directories::Wanted},
         path::{RemotePath, within},
     },
 };
@@ -95,35 +96,36 @@ impl Shell {
             // The server has chosen these names, so each is made safe as that of a file is.
             let (directories, _) = entry.path.rsplit_once('/').unwrap_or_default();
             let directory = self.directory_for(directories.split_terminator('/').skip(above))?;
-            match entry.size {
-                Some(_) => tally.note(
-                    &entry.path,
-                    self.get_file(
-                        &entry.path,
-                        &ReceiveOptions { directory, ..self.downloads.clone() },
-                    )
-                    .await,
-                )?,
-                None => fs::create_dir_all(&directory)
-                    .with_context(|| format!("cannot make {}", directory.display()))?,
+            if entry.size.is_some() {
+                let options = ReceiveOptions { directory, ..self.downloads.clone() };
+                tally.note(&entry.path, self.get_file(&entry.path, &options).await)?;
             }
         }
         tally.finish()
     }
 
-    /// Where a file goes whose directories on the server are `parts`, by the rule for batches.
+    /// Where a file goes whose directories on the server are `parts`, by the rule for batches. They are made.
     fn directory_for<'a>(&self, parts: impl Iterator<Item = &'a str>) -> anyhow::Result<PathBuf> {
         let root = &self.downloads.directory;
-        let mut parts = parts.map(RemotePath::file_name).collect::<Vec<_>>();
-        if !self.downloads.merge_folders
-            && let Some(top) = parts.first_mut()
-        {
-            let own = fs::create_dir_all(root).and_then(|()| {
-                placement::own_folder(&Folder::new(root), self.client.server(), top)
-            });
-            *top = own.with_context(|| format!("cannot make {top} in {}", root.display()))?;
+        fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
+        let mut directory = None;
+        for sent in parts {
+            let wanted = Wanted {
+                folder: &Folder::new(root),
+                path: RemotePath::file_name(sent).under(directory.as_ref()),
+                sent,
+                from: self.client.server(),
+                must_be_own: !self.downloads.merge_folders && directory.is_none(),
+                spellings: &Spellings::default(),
+            };
+            let made = wanted.provide();
+            directory =
+                Some(made.with_context(|| {
+                    format!("cannot make {} in {}", wanted.path, root.display())
+                })?);
         }
-        Ok(parts.iter().fold(root.clone(), |directory, part| directory.join(part.as_str())))
+        let parts = directory.iter().flat_map(RemotePath::parts);
+        Ok(parts.fold(root.clone(), |directory, part| directory.join(part)))
     }
 
     /// Follows a download, which fails if any of its files does.
@@ -167,7 +169,6 @@ impl Shell {
     }
 
     async fn put_file(&self, remote: &str, file: &BatchFile) -> anyhow::Result<()> {
-        ensure!(!file.is_stream(), "{} is not a regular file", file.name);
         file.open()?;
         let mut retried = false;
         loop {

@@ -1,6 +1,6 @@
 //! Changing the top of a configuration file, and nothing else that the operator has written in it.
 
-use crate::{Callsign, cli::args::config};
+use crate::{Callsign, cli::args::config, store::disk};
 use anyhow::{Context, anyhow};
 use std::{
     fs,
@@ -130,7 +130,7 @@ impl SettingsFile {
         if let Ok(old) = fs::metadata(&path) {
             staged.as_file().set_permissions(old.permissions())?;
         }
-        staged.as_file().sync_all()?;
+        disk::sync(staged.as_file())?;
         staged.persist(&path)?;
         Ok(())
     }

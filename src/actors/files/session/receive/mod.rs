@@ -36,7 +36,7 @@ use crate::{
         compression::UnpackError,
         delta::OldFile,
         destination::Destination,
-        folder::Origin,
+        naming::Origin,
         partial::Partial,
         recompress,
     },
@@ -196,7 +196,7 @@ impl ReceiveJob {
         let destination = self.destination.clone();
         let origin = self.origin();
         let save = move |spool: &mut Blob| {
-            let earlier = destination.find(identity);
+            let earlier = destination.find(origin.from, identity);
             destination
                 .deliver(spool.reader()?, codec, identity, origin)
                 .map(|saved| (earlier, saved))
@@ -222,14 +222,14 @@ impl ReceiveJob {
             return self.receive_parts(offer, silence, features, intake, None).await;
         }
         self.check_single(offer.packing.len)?;
-        self.session.reporter.set_resumable(matches!(self.destination, Destination::File { .. }));
+        self.session.reporter.set_resumable(matches!(self.destination, Destination::File(_)));
         let destination = self.destination.clone();
         let identity = self.announcement.identity;
         let (partial, inventory) = self.open_partial(&offer, destination.clone()).await?;
         let peer = self.session.outlet.peer();
         let (overheard, _) = self.session.mailbox.gather(&offer);
         let offered = self.features_to_consider(&offer, inventory.share(), &overheard);
-        let (existing_copy, old) = blocking(move || match destination.find(identity) {
+        let (existing_copy, old) = blocking(move || match destination.find(peer, identity) {
             None if offered.has(Features::DELTA) => (None, OldFile::at(&destination, peer)),
             existing_copy => (existing_copy, None),
         })

@@ -65,7 +65,7 @@ impl ReceiveJob {
         first.describe(old_copy);
         let mut machine = PartsReceiver::new(first, opening.nonce);
         machine.handle_packet(&self.announcement.packet, now());
-        self.session.reporter.set_resumable(matches!(self.destination, Destination::File { .. }));
+        self.session.reporter.set_resumable(matches!(self.destination, Destination::File(_)));
         let is_batch = features.has(Features::BATCH);
         let mut parts =
             Parts { opening, silence, machine, intake: Offloaded::new(intake), is_batch };

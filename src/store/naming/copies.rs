@@ -1,0 +1,189 @@
+//! Finding the earlier copies of a file, at a cost that does not depend on how many there are.
+
+use super::{
+    Target, end_of_numbers, is_taken,
+    register::{self, Pointer, SentName},
+};
+use crate::{
+    codec::{ax25::callsign::Callsign, text::hex},
+    store::{
+        blob::Identity,
+        disk,
+        path::RemotePath,
+        provenance::{self, Delivery},
+    },
+};
+use cap_std::fs::Dir;
+use std::{fs::File, iter, path::PathBuf};
+
+/// Where the register does not lead to a station's copy, so many of the highest numbers are looked at. That is two
+/// rounds of reports from the largest group.
+const MAX_SEARCHED: usize = 256;
+
+/// A file that is here already.
+pub(crate) struct FoundFile {
+    pub path: PathBuf,
+    pub identity: Identity,
+}
+
+/// A file that may be an earlier version of one that is to be saved.
+pub(in crate::store) struct EarlierCopy {
+    pub path: RemotePath,
+    pub size: u64,
+    pub file: File,
+    /// Who has delivered it, if that is known.
+    pub delivery: Option<Delivery>,
+    /// The name that it was sent under, if the register has that.
+    sent: Option<SentName>,
+}
+
+impl EarlierCopy {
+    fn open(root: &Dir, path: RemotePath) -> Option<Self> {
+        let size = root.symlink_metadata(path.as_str()).ok().filter(|it| it.is_file())?.len();
+        let file = disk::open_regular_in(root, path.as_str()).ok()?;
+        let mut copy = Self { delivery: provenance::delivery(&file), path, size, file, sent: None };
+        if let Some(record) = register::record(root, &copy.path)
+            && let Some(md5) = record.md5
+        {
+            // The file's own mark moves with it. If that differs, the record is about a file that has gone.
+            let recorded = Delivery { from: record.from, md5 };
+            if *copy.delivery.get_or_insert_with(|| recorded.clone()) == recorded {
+                copy.sent = Some(record.sent);
+            }
+        }
+        Some(copy)
+    }
+
+    fn is_from(&self, station: Callsign) -> bool {
+        self.delivery.as_ref().is_some_and(|delivery| delivery.from == station)
+    }
+
+    /// Whether it still is what was delivered. This reads it.
+    fn is_unchanged(&self) -> bool {
+        let found = Identity::of(&self.file, false).ok();
+        found.zip(self.delivery.as_ref()).is_some_and(|(it, delivery)| hex(&it.md5) == delivery.md5)
+    }
+}
+
+impl Target {
+    /// A file that is replaced is shared by all stations. Otherwise each has a latest copy of its own.
+    pub(super) fn pointer(&self, from: Callsign) -> Pointer {
+        Pointer::to_file(if self.replace { None } else { Some(from) }, &self.path, &self.sent)
+    }
+
+    /// What a save would replace: the entry of the very name that was sent, or else the substitute for that name.
+    pub(super) fn replaced(&self, root: &Dir) -> Option<RemotePath> {
+        if !self.replace {
+            return None;
+        }
+        let is_there = |path: &RemotePath| {
+            root.symlink_metadata(path.as_str()).is_ok_and(|entry| !entry.is_dir())
+                && self.spellings.is_exact(root, path)
+        };
+        let open = |path: &RemotePath| EarlierCopy::open(root, path.clone());
+        if self.sent.is(self.path.name())
+            && is_there(&self.path)
+            && !open(&self.path)
+                .is_some_and(|it| self.is_for_another_name(&it) && it.is_unchanged())
+        {
+            return Some(self.path.clone());
+        }
+        let pointed = Pointer::to_file(None, &self.path, &self.sent).follow(root);
+        pointed.into_iter().chain([self.path.clone()]).filter(is_there).find(|path| {
+            open(path).is_some_and(|it| it.sent.as_ref() == Some(&self.sent) && it.is_unchanged())
+        })
+    }
+
+    /// The bytes that a save would free.
+    pub fn replaced_size(&self) -> u64 {
+        let copy = self.folder.dir().ok().and_then(|root| self.replaced_copy(&root));
+        copy.map_or(0, |copy| copy.size)
+    }
+
+    fn replaced_copy(&self, root: &Dir) -> Option<EarlierCopy> {
+        EarlierCopy::open(root, self.replaced(root)?)
+    }
+
+    fn is_for_another_name(&self, copy: &EarlierCopy) -> bool {
+        copy.sent.as_ref().is_some_and(|sent| *sent != self.sent)
+    }
+
+    /// The copy that the register has as the latest of this station.
+    fn latest(&self, root: &Dir, from: Callsign) -> Option<EarlierCopy> {
+        EarlierCopy::open(root, self.pointer(from).follow(root)?)
+            .filter(|copy| copy.is_from(from) && copy.sent.as_ref() == Some(&self.sent))
+    }
+
+    /// The copies under the highest numbers from the top down, and then that under the name itself.
+    fn numbered(&self, root: &Dir) -> impl Iterator<Item = EarlierCopy> {
+        let end = iter::once_with(|| end_of_numbers(|it| is_taken(root, &self.path.numbered(it))));
+        end.flat_map(|end| (1..end).rev().take(MAX_SEARCHED).chain([0]))
+            .filter_map(|number| EarlierCopy::open(root, self.path.numbered(number)))
+            .filter(|copy| !self.is_for_another_name(copy))
+    }
+
+    /// The copies that `from` may be told about, the latest first: the one that it may replace, or else those that it
+    /// has delivered. The caller must check that such a one is unchanged.
+    pub(in crate::store) fn copies_for(
+        &self,
+        root: &Dir,
+        from: Callsign,
+    ) -> impl Iterator<Item = EarlierCopy> {
+        let own = (!self.replace).then(|| {
+            let latest = self.latest(root, from);
+            let seen = latest.as_ref().map(|copy| copy.path.clone());
+            let is_new = move |copy: &EarlierCopy| Some(&copy.path) != seen.as_ref();
+            latest
+                .into_iter()
+                .chain(self.numbered(root).filter(move |it| it.is_from(from) && is_new(it)))
+        });
+        self.replaced_copy(root).into_iter().chain(own.into_iter().flatten())
+    }
+
+    /// Where this very file from `from` is already.
+    pub fn find(&self, from: Callsign, identity: Identity) -> Option<PathBuf> {
+        let strong = identity.sha256.is_some();
+        Some(self.find_such(from, identity.size, strong, |found| found == identity)?.path)
+    }
+
+    /// As [`Self::find`], for a file that has this size and passes `is_it`. Its SHA-256 is worked out if `strong`.
+    pub fn find_such(
+        &self,
+        from: Callsign,
+        size: u64,
+        strong: bool,
+        is_it: impl Fn(Identity) -> bool,
+    ) -> Option<FoundFile> {
+        let copies = self.current_copies(&self.folder.dir().ok()?, from);
+        copies.into_iter().filter(|copy| copy.size == size).find_map(|copy| {
+            let identity = Identity::of(copy.file, strong).ok().filter(|found| is_it(*found))?;
+            Some(FoundFile { path: self.folder.path().join(copy.path.as_str()), identity })
+        })
+    }
+
+    /// The copies that make it needless to save a file from `from` that has the same bytes.
+    fn current_copies(&self, root: &Dir, from: Callsign) -> Vec<EarlierCopy> {
+        if self.replace {
+            return Vec::from_iter(self.replaced_copy(root));
+        }
+        if let Some(latest) = self.latest(root, from) {
+            return vec![latest];
+        }
+        // A name that is free is given to the file, whatever the numbered ones hold.
+        if !is_taken(root, &self.path) {
+            return Vec::new();
+        }
+        // The operator's own files have no record, and neither have some that an earlier release has saved.
+        let may_be_own = |copy: &EarlierCopy| copy.delivery.is_none() || copy.is_from(from);
+        let named = EarlierCopy::open(root, self.path.clone())
+            .filter(|copy| may_be_own(copy) && !self.is_for_another_name(copy));
+        let mut numbered = self.numbered(root).filter(|copy| copy.path != self.path);
+        let highest =
+            numbered.next().filter(may_be_own).or_else(|| numbered.find(|it| it.is_from(from)));
+        named
+            .into_iter()
+            .chain(highest)
+            .filter(|it| self.spellings.is_exact(root, &it.path))
+            .collect()
+    }
+}

@@ -1,0 +1,137 @@
+use super::*;
+use crate::store::{blob::Identity, delta::OldFile, destination::Destination};
+use std::{cell::Cell, fs, io::Write, path::Path};
+
+fn identity(text: &str) -> Identity {
+    Identity::of(text.as_bytes(), false).unwrap()
+}
+
+fn target(root: &Path, replace: bool) -> Target {
+    Target::named(Folder::new(root), "a.txt", replace)
+}
+
+fn origin(from: &str) -> Origin {
+    Origin { from: from.parse().unwrap(), modified: None }
+}
+
+fn save(target: &Target, from: &str, text: &str) -> PathBuf {
+    target.save(origin(from), identity(text).md5, |file| file.write_all(text.as_bytes())).unwrap()
+}
+
+fn old_size(root: &Path, from: &str) -> Option<u64> {
+    let old = OldFile::at(&Destination::File(target(root, false)), origin(from).from)?;
+    Some(old.described.size)
+}
+
+#[test]
+fn a_name_in_use_is_replaced_only_when_asked() {
+    let root = tempfile::tempdir().unwrap();
+    let first = save(&target(root.path(), false), "W1AW", "one");
+    assert_eq!(save(&target(root.path(), false), "W1AW", "two"), root.path().join("a_1.txt"));
+    assert_eq!(fs::read(&first).unwrap(), b"one");
+    assert_eq!(save(&target(root.path(), true), "W1AW", "three"), first);
+    assert_eq!(fs::read(&first).unwrap(), b"three");
+    // The third entry is the register.
+    assert_eq!(fs::read_dir(&root).unwrap().count(), 3);
+}
+
+#[test]
+fn a_failed_save_leaves_nothing() {
+    let root = tempfile::tempdir().unwrap();
+    let failing = |file: &mut File| file.write_all(b"half").and(Err(ErrorKind::StorageFull.into()));
+    let result = target(root.path(), false).save(origin("W1AW"), [0; 16], failing);
+    assert_eq!(result.unwrap_err().kind(), ErrorKind::StorageFull);
+    assert_eq!(fs::read_dir(&root).unwrap().count(), 0);
+}
+
+#[cfg(unix)]
+#[test]
+fn nothing_is_written_through_a_symbolic_link() {
+    let root = tempfile::tempdir().unwrap();
+    let outside = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink(outside.path().join("target"), root.path().join("a.txt")).unwrap();
+    std::os::unix::fs::symlink(outside.path(), root.path().join(".kissferry-names")).unwrap();
+    save(&target(root.path(), false), "W1AW", "one");
+    save(&target(root.path(), true), "W1AW", "two");
+    assert_eq!(fs::read_dir(&outside).unwrap().count(), 0);
+}
+
+/// A register of format 1, in which W1AW's `a.txt` with the text `two` was saved as `a_1.txt`. It must always open.
+const REGISTER: [(&str, &str); 2] = [
+    (
+        ".kissferry-names/aa",
+        "kissferry names 1\n\
+         aacc1db40b2caed6bbe7aaa72d17cedd W1AW b8a9f715dbb64fd5c56e7783c6820a61 a5e54d1fd7bb69a228ef0dcd2431367e\n",
+    ),
+    (".kissferry-names/40", "kissferry names 1\n40f62d939787c5cd0c0ff71fbddec4b2 a_1.txt\n"),
+];
+
+#[test]
+fn register_format_1_is_written() {
+    let root = tempfile::tempdir().unwrap();
+    fs::write(root.path().join("a.txt"), "one").unwrap();
+    save(&target(root.path(), false), "W1AW", "two");
+    for (name, text) in REGISTER {
+        assert_eq!(fs::read_to_string(root.path().join(name)).unwrap(), text);
+    }
+}
+
+#[test]
+fn register_format_1_is_read_and_a_damaged_one_reveals_nothing() {
+    let root = tempfile::tempdir().unwrap();
+    fs::create_dir(root.path().join(".kissferry-names")).unwrap();
+    for (name, text) in REGISTER.into_iter().chain([("a_1.txt", "two")]) {
+        fs::write(root.path().join(name), text).unwrap();
+    }
+    assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "W1AW-1")], [Some(3), None]);
+    let (name, text) = REGISTER[0];
+    for len in 0..text.len() {
+        fs::write(root.path().join(name), [&text.as_bytes()[..len], b"\xff"].concat()).unwrap();
+        assert_eq!(old_size(root.path(), "W1AW-1"), None);
+    }
+}
+
+#[test]
+fn a_stations_copy_is_found_however_many_have_come_since() {
+    let root = tempfile::tempdir().unwrap();
+    let target = target(root.path(), false);
+    save(&target, "K1ABC", "first");
+    let own = save(&target, "W1AW", "its own");
+    (2..1000).for_each(|it| fs::write(root.path().join(format!("a_{it}.txt")), "other").unwrap());
+    assert_eq!(target.find(origin("W1AW").from, identity("its own")), Some(own));
+    assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "K1ABC")], [Some(7), Some(5)]);
+    assert_eq!(save(&target, "W1AW", "next"), root.path().join("a_1000.txt"));
+}
+
+#[cfg(unix)]
+#[test]
+fn copies_from_before_the_register_are_found_by_their_attributes_across_gaps() {
+    let root = tempfile::tempdir().unwrap();
+    for (name, from, text) in [
+        ("a.txt", "K1ABC", "1"),
+        ("a_1.txt", "W1AW", "22"),
+        ("a_4.txt", "W1AW", "333"),
+        ("a_5.txt", "K1ABC", "4444"),
+    ] {
+        fs::write(root.path().join(name), text).unwrap();
+        let record = format!("1 {from} {}", hex(&identity(text).md5));
+        xattr::set(root.path().join(name), "user.kissferry.from", record.as_bytes()).unwrap();
+    }
+    let find = |text| target(root.path(), false).find(origin("W1AW").from, identity(text));
+    assert_eq!(["333", "4444", "1"].map(find), [Some(root.path().join("a_4.txt")), None, None]);
+    assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "N0CALL")], [Some(3), None]);
+}
+
+#[test]
+fn the_next_number_takes_few_questions() {
+    for copies in [0, 1, 2, 1000, 1_000_000] {
+        let questions = Cell::new(0);
+        let is_taken = |number| {
+            questions.set(questions.get() + 1);
+            number < copies
+        };
+        assert_eq!(end_of_numbers(is_taken), copies);
+        assert!(questions.get() <= 50, "{questions:?}");
+    }
+    assert!(end_of_numbers(|_| true) < u32::MAX);
+}
