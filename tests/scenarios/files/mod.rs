@@ -5,6 +5,7 @@ mod broadcast;
 mod classic_peer;
 mod damage;
 mod deltas;
+mod disks;
 mod equipment;
 mod goodput;
 mod groups;
