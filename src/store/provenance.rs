@@ -1,4 +1,4 @@
-//! Which station has delivered a file, or has caused a folder to be made.
+//! Which station has delivered a file, or has caused a folder to be made, and under which name.
 //!
 //! The record is an extended attribute, so it moves and vanishes with what it is about. Where the
 //! file system has none, a folder gets a hidden file instead, and a file an entry in the register of names.
@@ -13,6 +13,8 @@ use std::{
 
 /// What each record starts with: the version of its format.
 const FORMAT: &str = "1";
+const FROM: &str = "user.kissferry.from";
+const SENT_AS: &str = "user.kissferry.name";
 
 fn of_file(from: Callsign, md5: [u8; 16]) -> String {
     format!("{FORMAT} {from} {}", hex(&md5))
@@ -27,7 +29,7 @@ fn marker_name() -> String {
 }
 
 pub(super) fn mark_file(file: &File, from: Callsign, md5: [u8; 16]) -> io::Result<()> {
-    attribute::set(file, &of_file(from, md5))
+    attribute::set(file, FROM, &of_file(from, md5))
 }
 
 /// What a file's record says.
@@ -39,14 +41,24 @@ pub(super) struct Delivery {
 }
 
 pub(super) fn delivery(file: &File) -> Option<Delivery> {
-    let record = attribute::get(file)?;
+    let record = attribute::get(file, FROM)?;
     let [FORMAT, from, md5] = Vec::from_iter(record.split(' '))[..] else { return None };
     Some(Delivery { from: from.parse().ok()?, md5: md5.to_owned() })
 }
 
+/// Notes the digest of the name that a file or a directory was sent under.
+pub(super) fn mark_name(entry: &File, digest: &str) -> io::Result<()> {
+    attribute::set(entry, SENT_AS, &format!("{FORMAT} {digest}"))
+}
+
+pub(super) fn name_digest(entry: &File) -> Option<String> {
+    Some(attribute::get(entry, SENT_AS)?.strip_prefix(FORMAT)?.strip_prefix(' ')?.to_owned())
+}
+
 pub(super) fn mark_folder(folder: &Dir, from: Callsign) -> io::Result<()> {
-    let marked =
-        folder.open(".").and_then(|itself| attribute::set(&itself.into_std(), &of_folder(from)));
+    let marked = folder
+        .open(".")
+        .and_then(|itself| attribute::set(&itself.into_std(), FROM, &of_folder(from)));
     marked.or_else(|_| folder.write(marker_name(), of_folder(from)))
 }
 
@@ -56,8 +68,11 @@ pub(super) fn is_folder_of(folder: &Dir, from: Callsign) -> bool {
     let marker = || {
         io::read_to_string(disk::open_regular_in(folder, &marker_name()).ok()?.take(MAX_LEN)).ok()
     };
-    let record =
-        folder.open(".").ok().and_then(|itself| attribute::get(&itself.into_std())).or_else(marker);
+    let record = folder
+        .open(".")
+        .ok()
+        .and_then(|itself| attribute::get(&itself.into_std(), FROM))
+        .or_else(marker);
     record == Some(of_folder(from))
 }
 
@@ -66,14 +81,12 @@ mod attribute {
     use std::{fs::File, io};
     use xattr::FileExt;
 
-    const NAME: &str = "user.kissferry.from";
-
-    pub fn set(file: &File, record: &str) -> io::Result<()> {
-        file.set_xattr(NAME, record.as_bytes())
+    pub fn set(file: &File, name: &str, record: &str) -> io::Result<()> {
+        file.set_xattr(name, record.as_bytes())
     }
 
-    pub fn get(file: &File) -> Option<String> {
-        String::from_utf8(file.get_xattr(NAME).ok()??).ok()
+    pub fn get(file: &File, name: &str) -> Option<String> {
+        String::from_utf8(file.get_xattr(name).ok()??).ok()
     }
 }
 
@@ -81,11 +94,11 @@ mod attribute {
 mod attribute {
     use std::{fs::File, io};
 
-    pub fn set(_: &File, _: &str) -> io::Result<()> {
+    pub fn set(_: &File, _: &str, _: &str) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    pub fn get(_: &File) -> Option<String> {
+    pub fn get(_: &File, _: &str) -> Option<String> {
         None
     }
 }

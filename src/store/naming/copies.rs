@@ -19,6 +19,8 @@ use std::{fs::File, iter, path::PathBuf};
 /// Where the register does not lead to a station's copy, so many of the highest numbers are looked at. That is two
 /// rounds of reports from the largest group.
 const MAX_SEARCHED: usize = 256;
+/// A copy below this number is found by trying each, and so need not be entered in the register.
+const FEW_COPIES: u32 = 32;
 
 /// A file that is here already.
 pub(crate) struct FoundFile {
@@ -33,7 +35,7 @@ pub(in crate::store) struct EarlierCopy {
     pub file: File,
     /// Who has delivered it, if that is known.
     pub delivery: Option<Delivery>,
-    /// The name that it was sent under, if the register has that.
+    /// The name that it was sent under, if that is known.
     sent: Option<SentName>,
 }
 
@@ -41,7 +43,8 @@ impl EarlierCopy {
     fn open(root: &Dir, path: RemotePath) -> Option<Self> {
         let size = root.symlink_metadata(path.as_str()).ok().filter(|it| it.is_file())?.len();
         let file = disk::open_regular_in(root, path.as_str()).ok()?;
-        let mut copy = Self { delivery: provenance::delivery(&file), path, size, file, sent: None };
+        let sent = SentName::marked_on(&file, &path);
+        let mut copy = Self { delivery: provenance::delivery(&file), path, size, file, sent };
         if let Some(record) = register::record(root, &copy.path)
             && let Some(md5) = record.md5
         {
@@ -108,10 +111,29 @@ impl Target {
         copy.sent.as_ref().is_some_and(|sent| *sent != self.sent)
     }
 
-    /// The copy that the register has as the latest of this station.
+    /// The latest copy that this station has sent under this name: where the register says, or else among the first few.
     fn latest(&self, root: &Dir, from: Callsign) -> Option<EarlierCopy> {
-        EarlierCopy::open(root, self.pointer(from).follow(root)?)
-            .filter(|copy| copy.is_from(from) && copy.sent.as_ref() == Some(&self.sent))
+        let own = |path| {
+            EarlierCopy::open(root, path)
+                .filter(|copy| copy.is_from(from) && copy.sent.as_ref() == Some(&self.sent))
+        };
+        if let Some(pointed) = self.pointer(from).follow(root) {
+            return own(pointed);
+        }
+        // A name that is free is given to the next file, whatever the numbered ones hold.
+        if !is_taken(root, &self.path) {
+            return None;
+        }
+        let end = end_of_numbers(|it| it < FEW_COPIES && is_taken(root, &self.path.numbered(it)));
+        (0..end).rev().find_map(|number| own(self.path.numbered(number)))
+    }
+
+    /// Whether the file that has just been `saved` will be found again, although the register has nothing on it.
+    pub(super) fn is_found_unaided(&self, root: &Dir, from: Callsign, saved: &RemotePath) -> bool {
+        if self.replace {
+            return self.sent.is(saved.name());
+        }
+        self.latest(root, from).is_some_and(|copy| copy.path == *saved)
     }
 
     /// The copies under the highest numbers from the top down, and then that under the name itself.
@@ -169,7 +191,6 @@ impl Target {
         if let Some(latest) = self.latest(root, from) {
             return vec![latest];
         }
-        // A name that is free is given to the file, whatever the numbered ones hold.
         if !is_taken(root, &self.path) {
             return Vec::new();
         }

@@ -1,7 +1,7 @@
 //! The directory here that stands for one at the sender.
 
 use super::{
-    Spellings, claim, is_taken, lock_names,
+    Spellings, claim, end_of_numbers, is_taken, lock_names,
     register::{self, Pointer, Record, SentName},
 };
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     store::{disk, folder::Folder, path::RemotePath, provenance},
 };
 use cap_std::fs::Dir;
-use std::io;
+use std::{fs::File, io};
 
 /// A directory that a station has named.
 pub(crate) struct Wanted<'a> {
@@ -33,10 +33,12 @@ impl Wanted<'_> {
     /// The directory of that very name, or the substitute for it, if either exists.
     pub fn find(&self) -> Option<RemotePath> {
         let root = self.folder.dir().ok()?;
-        // Whether the register has the directory for this name, or `None` if it has it for none.
+        // Whether the directory was made for this name, if that is known.
         let is_for_it = |path: &RemotePath| {
-            let record = register::record(&root, path).filter(|record| record.md5.is_none())?;
-            Some(record.sent.is(self.sent))
+            let marked =
+                open_itself(&root, path).ok().and_then(|it| SentName::marked_on(&it, path));
+            let recorded = || register::record(&root, path).filter(|record| record.md5.is_none());
+            Some(marked.or_else(|| Some(recorded()?.sent))?.is(self.sent))
         };
         let pointed = self.pointer().follow(&root);
         if let Some(path) =
@@ -44,12 +46,15 @@ impl Wanted<'_> {
         {
             return Some(path);
         }
-        // An earlier release has numbered a station's own folder without entering it in the register.
-        let numbers = if self.must_be_own { 0..u32::MAX } else { 0..1 };
+        let end = if self.must_be_own {
+            end_of_numbers(|it| is_taken(&root, &self.path.numbered(it)))
+        } else {
+            1
+        };
+        // An earlier release has numbered a station's own folder without noting the name that it stands for.
         let is_safe = self.path.name() == self.sent;
-        numbers
+        (0..end)
             .map(|number| self.path.numbered(number))
-            .take_while(|path| is_taken(&root, path))
             .find(|path| self.suits(&root, path) && is_for_it(path).unwrap_or(is_safe))
     }
 
@@ -69,15 +74,18 @@ impl Wanted<'_> {
     pub fn provide(&self) -> io::Result<RemotePath> {
         let root = self.folder.dir()?;
         let _naming = lock_names();
-        let path = match self.find() {
-            Some(path) => path,
-            None => self.make(&root)?,
-        };
+        if let Some(path) = self.find() {
+            return Ok(path);
+        }
+        let path = self.make(&root)?;
         let sent = SentName::new(self.sent);
         let pointer = self.pointer();
-        let is_entered = pointer.follow(&root).as_ref() == Some(&path)
-            && register::record(&root, &path).is_some_and(|it| it.md5.is_none() && it.sent == sent);
-        if !is_entered && register::is_needed(&root, &pointer, &path, &sent) {
+        let is_marked = open_itself(&root, &path).and_then(|it| sent.mark(&it)).is_ok();
+        let is_plain = is_marked || (sent.is(path.name()) && !path.looks_numbered());
+        if !is_plain
+            || register::is_outdated(&root, &pointer, &path)
+            || self.find().as_ref() != Some(&path)
+        {
             let record = Record { from: self.from, md5: None, sent };
             register::enter(&root, &pointer, &path, &record, true)?;
         }
@@ -92,4 +100,8 @@ impl Wanted<'_> {
         }
         disk::sync_directory(&parent).map(|()| path)
     }
+}
+
+fn open_itself(root: &Dir, directory: &RemotePath) -> io::Result<File> {
+    Ok(root.open_dir(directory.as_str())?.open(".")?.into_std())
 }

@@ -98,7 +98,9 @@ impl Target {
         write(&mut file)?;
         disk::sync(&file)?;
         set_time(&file, origin.modified);
-        let is_marked = provenance::mark_file(&file, origin.from, md5).is_ok();
+        let is_marked = provenance::mark_file(&file, origin.from, md5)
+            .and_then(|()| self.sent.mark(&file))
+            .is_ok();
         drop(file);
 
         let naming = lock_names();
@@ -108,7 +110,10 @@ impl Target {
         }?;
         let record = Record { from: origin.from, md5: Some(hex(&md5)), sent: self.sent.clone() };
         let pointer = self.pointer(origin.from);
-        if !is_marked || register::is_needed(&root, &pointer, &saved, &self.sent) {
+        if !is_marked
+            || register::is_outdated(&root, &pointer, &saved)
+            || !self.is_found_unaided(&root, origin.from, &saved)
+        {
             // Without its record, a substitute could be replaced by a file that really has that name. For any other
             // file, a lost record costs only air time.
             let is_vital = self.replace && !self.sent.is(saved.name());

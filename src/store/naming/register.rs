@@ -1,5 +1,7 @@
 //! What a folder remembers about names: which name each substitute stands for, and where each name has been saved.
 //!
+//! Only what cannot be found by its extended attributes is entered, so most folders never have a register.
+//!
 //! `docs/parts.md` specifies the format. Entries are spread over small files by their hashes, so one is found or
 //! changed by reading one file. The operator may delete or edit anything, so whoever uses an entry checks it.
 
@@ -9,12 +11,16 @@ use crate::{
         disk,
         folder::Staged,
         path::{RemotePath, within},
+        provenance,
         sweep::REGISTER,
     },
 };
 use cap_std::fs::Dir;
 use md5::{Digest, Md5};
-use std::io::{self, ErrorKind, Read, Write};
+use std::{
+    fs::File,
+    io::{self, ErrorKind, Read, Write},
+};
 
 /// The first line of each file.
 const FORMAT: &str = "kissferry names 1";
@@ -40,6 +46,18 @@ impl SentName {
 
     pub fn is(&self, name: &str) -> bool {
         *self == Self::new(name)
+    }
+
+    pub fn mark(&self, entry: &File) -> io::Result<()> {
+        provenance::mark_name(entry, &self.0)
+    }
+
+    /// The mark of the `entry` at `path`. A mark moves with its entry, so one that the operator has evidently renamed
+    /// has none.
+    pub fn marked_on(entry: &File, path: &RemotePath) -> Option<Self> {
+        provenance::name_digest(entry)
+            .map(Self)
+            .filter(|sent| sent.is(path.name()) || path.looks_numbered())
     }
 }
 
@@ -89,18 +107,9 @@ impl Pointer {
     }
 }
 
-/// Whether what has been saved at `saved` must be entered: it is a substitute, it could be taken for one, or an entry
-/// has become wrong. So a folder in which everything has its own name has no register.
-pub(super) fn is_needed(
-    root: &Dir,
-    pointer: &Pointer,
-    saved: &RemotePath,
-    sent: &SentName,
-) -> bool {
-    !sent.is(saved.name())
-        || saved.looks_numbered()
-        || pointer.key.get(root).is_some()
-        || record_key(saved).get(root).is_some()
+/// Whether the register says something that a save at `saved` makes wrong.
+pub(super) fn is_outdated(root: &Dir, pointer: &Pointer, saved: &RemotePath) -> bool {
+    pointer.key.get(root).is_some() || record_key(saved).get(root).is_some()
 }
 
 /// Records what `saved` is, and makes `pointer` lead there. The caller holds the lock on names.

@@ -31,8 +31,19 @@ fn a_name_in_use_is_replaced_only_when_asked() {
     assert_eq!(fs::read(&first).unwrap(), b"one");
     assert_eq!(save(&target(root.path(), true), "W1AW", "three"), first);
     assert_eq!(fs::read(&first).unwrap(), b"three");
-    // The third entry is the register.
-    assert_eq!(fs::read_dir(&root).unwrap().count(), 3);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_few_copies_need_no_register_and_a_name_that_only_looks_numbered_is_no_copy() {
+    let root = tempfile::tempdir().unwrap();
+    let target = target(root.path(), false);
+    let saved = [("W1AW", "1"), ("W1AW", "22"), ("K1ABC", "333")]
+        .map(|(from, text)| save(&target, from, text));
+    save(&Target::named(Folder::new(root.path()), "a_3.txt", false), "W1AW", "4444");
+    let find = |text| target.find(origin("W1AW").from, identity(text));
+    assert_eq!(["1", "22", "333", "4444"].map(find), [None, Some(saved[1].clone()), None, None]);
+    assert_eq!(fs::read_dir(&root).unwrap().count(), 4);
 }
 
 #[test]
@@ -69,8 +80,11 @@ const REGISTER: [(&str, &str); 2] = [
 #[test]
 fn register_format_1_is_written() {
     let root = tempfile::tempdir().unwrap();
-    fs::write(root.path().join("a.txt"), "one").unwrap();
-    save(&target(root.path(), false), "W1AW", "two");
+    let target = target(root.path(), false);
+    let Origin { from, .. } = origin("W1AW");
+    let record = Record { from, md5: Some(hex(&identity("two").md5)), sent: target.sent.clone() };
+    let dir = target.folder.dir().unwrap();
+    register::enter(&dir, &target.pointer(from), &target.path.numbered(1), &record, false).unwrap();
     for (name, text) in REGISTER {
         assert_eq!(fs::read_to_string(root.path().join(name)).unwrap(), text);
     }
@@ -100,7 +114,11 @@ fn a_stations_copy_is_found_however_many_have_come_since() {
     (2..1000).for_each(|it| fs::write(root.path().join(format!("a_{it}.txt")), "other").unwrap());
     assert_eq!(target.find(origin("W1AW").from, identity("its own")), Some(own));
     assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "K1ABC")], [Some(7), Some(5)]);
-    assert_eq!(save(&target, "W1AW", "next"), root.path().join("a_1000.txt"));
+    let next = save(&target, "W1AW", "next");
+    assert_eq!(next, root.path().join("a_1000.txt"));
+    (1001..2000)
+        .for_each(|it| fs::write(root.path().join(format!("a_{it}.txt")), "other").unwrap());
+    assert_eq!(target.find(origin("W1AW").from, identity("next")), Some(next));
 }
 
 #[cfg(unix)]
@@ -120,6 +138,14 @@ fn copies_from_before_the_register_are_found_by_their_attributes_across_gaps() {
     let find = |text| target(root.path(), false).find(origin("W1AW").from, identity(text));
     assert_eq!(["333", "4444", "1"].map(find), [Some(root.path().join("a_4.txt")), None, None]);
     assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "N0CALL")], [Some(3), None]);
+}
+
+#[cfg(unix)]
+#[test]
+fn the_mark_of_a_sent_name_has_format_1() {
+    let root = tempfile::tempdir().unwrap();
+    let mark = xattr::get(save(&target(root.path(), false), "W1AW", "one"), "user.kissferry.name");
+    assert_eq!(mark.unwrap().unwrap(), b"1 a5e54d1fd7bb69a228ef0dcd2431367e");
 }
 
 #[test]
