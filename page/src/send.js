@@ -186,7 +186,7 @@ function fileRow(path, file, estimate) {
     tone: estimate?.error ? "bad" : "plain",
     name: path,
     detail: estimate?.error
-      ? sentence(estimate.error)
+      ? sentence(estimate.error.replace(`${estimate.name}: `, ""))
       : facts(size(file.size) + shrunk, estimate && estimate.name !== path && `Goes as ${estimate.name}`, advice),
     actions: rowButton(icon("cross"), remove, { class: "quiet", "aria-label": `Remove ${path}` }),
   });
@@ -220,14 +220,16 @@ function photos() {
 /** @param {FileEstimate[]} photos */
 function locationChoice(photos) {
   const toggle = () => Object.assign(choices, { keepLocation: !choices.keepLocation }) && refresh();
-  const placeless = photos.filter((photo) => photo.size !== photo.original_size && !photo.has_kept_location);
-  const names = placeless.map((photo) => photo.name).join(", ");
+  const namesOf = (/** @type {(photo: FileEstimate) => boolean} */ isOne) =>
+    photos.flatMap((photo) => (!photo.error && isOne(photo) ? [photo.name] : [])).join(", ");
+  const placeless = namesOf((photo) => photo.size !== photo.original_size && !photo.has_kept_location);
+  const untouched = namesOf((photo) => photo.size === photo.original_size);
+  const note = choices.keepLocation
+    ? placeless && `There is no location in ${placeless}. A phone may remove it when a browser picks a photo.`
+    : untouched && `A photo that fits already goes as it is, with any location that it has: ${untouched}.`;
   return [
     checkbox("Keep where and when it was taken", choices.keepLocation, toggle),
-    choices.keepLocation &&
-      draft.pending === 0 &&
-      names !== "" &&
-      h("p.note", {}, `There is no location in ${names}. A phone may remove it when a browser picks a photo.`),
+    draft.pending === 0 && note !== "" && h("p.note", {}, note),
   ];
 }
 

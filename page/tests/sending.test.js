@@ -40,13 +40,14 @@ test("a file that the other station refuses is named, with the reason", async ()
 });
 
 test("a photo over the station's limit can be shrunk, and of a HEIC the page says how to get a JPEG", async () => {
+  const withFilm = Buffer.concat([await photo(page), noise(150_000, "film")]);
   const heic = Buffer.concat([Buffer.from("\0\0\0\x18ftypheic"), noise(140_000, "heic")]);
-  await choose(page, [site.write("large.jpg", await photo(page)), site.write("phone.heic", heic)]);
-  await page.getByText(/large.jpg is over this station's limit of .*, so shrink it/i).waitFor();
+  await choose(page, [site.write("large.jpg", withFilm), site.write("phone.heic", heic)]);
+  await page.getByText(/It is over this station's limit of .*, so it must be shrunk/).waitFor();
   await page.getByText(/It goes at its full size, since kissferry cannot read HEIC pictures; export it/).waitFor();
   await press(page, "30 s");
   await page.getByText("shrunk to").waitFor();
-  await page.getByText(/cannot shrink it: kissferry cannot read HEIC/).waitFor();
+  await page.getByText(/Cannot shrink it: kissferry cannot read HEIC/).waitFor();
   await press(page, "Remove all");
 });
 

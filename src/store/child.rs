@@ -32,6 +32,16 @@ pub(super) enum Input<'a> {
     File(File),
 }
 
+/// The jobs of one lane run one at a time, which bounds their memory. Each kind of job has a lane of its own, so that
+/// a station on the air never waits for an operator's photo.
+pub(super) struct Lane(Mutex<()>);
+
+impl Lane {
+    pub const fn new() -> Self {
+        Self(Mutex::new(()))
+    }
+}
+
 /// Whether this program can be started as a child.
 pub(super) fn is_available() -> bool {
     PROGRAM.get().is_some()
@@ -39,14 +49,13 @@ pub(super) fn is_available() -> bool {
 
 /// Has a child carry out `order` within `time`, and returns its output of at most `max_len` bytes.
 pub(super) fn run(
+    lane: &Lane,
     order: &[String],
     input: Input,
     time: Duration,
     max_len: u64,
 ) -> io::Result<Blob> {
-    // One child at a time, so that its limits are those of the whole program.
-    static ALONE: Mutex<()> = Mutex::new(());
-    let _alone = ALONE.lock().unwrap_or_else(PoisonError::into_inner);
+    let _alone = lane.0.lock().unwrap_or_else(PoisonError::into_inner);
     let (stdin, bytes) = match input {
         Input::Bytes(bytes) => (Stdio::piped(), Some(bytes)),
         Input::File(file) => (file.into(), None),

@@ -25,6 +25,7 @@ use std::{
     fs::File,
     io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write},
     ops::Range,
+    sync::OnceLock,
     time::SystemTime,
 };
 use tempfile::NamedTempFile;
@@ -87,6 +88,8 @@ pub(crate) struct OldFile {
     modified: Option<SystemTime>,
     /// Maps the offset of a block in the new file to the range of the old file that has the same bytes.
     found: BTreeMap<(Basis, u64), Range<u64>>,
+    /// Its expanded form, or `None` if it has none, once that has been needed.
+    expansion: OnceLock<Option<NamedTempFile>>,
 }
 
 impl OldFile {
@@ -112,6 +115,7 @@ impl OldFile {
                 described: OldCopy::new(size, md5),
                 modified,
                 found: BTreeMap::new(),
+                expansion: OnceLock::new(),
             })
         })
     }
@@ -124,20 +128,27 @@ impl OldFile {
         Ok(BufReader::with_capacity(BUFFER, file))
     }
 
-    /// Readers of the old copy, or of its expanded form. That is made anew for each use, since a batch has too many
-    /// old copies to keep them all expanded.
-    fn readers(&self, basis: Basis) -> io::Result<[BufReader<File>; 2]> {
-        if basis == Basis::Expanded
-            && let Ok(mut expanded) = recompress::expand(self.open()?, self.described.size)
-        {
+    /// Reads the old copy, or its expanded form.
+    fn reader(&self, basis: Basis) -> io::Result<BufReader<File>> {
+        let expand = || {
+            let mut expanded = recompress::expand(self.open()?, self.described.size)?;
             let mut file = NamedTempFile::new()?;
-            io::copy(&mut expanded.reader()?, &mut file)?;
-            return Ok(
-                [file.reopen()?, file.reopen()?].map(|it| BufReader::with_capacity(BUFFER, it))
-            );
+            io::copy(&mut expanded.reader()?, &mut file).map(|_| file)
+        };
+        if basis == Basis::Expanded
+            && let Some(file) = self.expansion.get_or_init(|| expand().ok())
+        {
+            return Ok(BufReader::with_capacity(BUFFER, file.reopen()?));
         }
         // A copy that cannot be expanded stands for itself, so whatever lies between the streams is still found.
-        Ok([self.open()?, self.open()?])
+        self.open()
+    }
+
+    /// A batch has too many old copies to keep them all expanded. One that could not be is not tried again.
+    pub fn drop_expansion(&mut self) {
+        if self.expansion.get().is_some_and(Option::is_some) {
+            self.expansion.take();
+        }
     }
 
     /// How many stretches have been found, each of which takes memory.
@@ -167,7 +178,8 @@ impl OldFile {
         /// Nearly every offset is ruled out by a table of the hashes' first two bytes.
         const FILTER_LEN: u8 = 2;
         let mut places: HashMap<_, _> = blocks.iter().map(|block| (block.hash, None)).collect();
-        let [mut entering, mut leaving] = self.readers(basis)?;
+        let mut entering = self.reader(basis)?;
+        let mut leaving = self.reader(basis)?;
         if block_len > entering.get_ref().metadata()?.len() {
             return Ok(places);
         }
@@ -235,7 +247,7 @@ impl OldFile {
         size: u64,
         out: &mut impl Write,
     ) -> io::Result<()> {
-        let [mut old, _] = self.readers(basis)?;
+        let mut old = self.reader(basis)?;
         let mut at = 0_u64;
         while !body.fill_buf()?.is_empty() {
             let kept = read_varint(&mut body)?;

@@ -112,7 +112,7 @@ fn rehearse(dir: &Dir, sync: impl Fn(&File) -> io::Result<()>) -> io::Result<()>
     // Another user's run may have made the register.
     if dir.exists(REGISTER) {
         let written = dir.open_dir(REGISTER).and_then(|it| Staged::create(&it).map(drop));
-        written.map_err(failed("write in the register of names"))?;
+        written.map_err(failed("write in its hidden directory .kissferry-names"))?;
     }
     Ok(())
 }

@@ -47,8 +47,9 @@ fn a_shrunk_photo_takes_fewer_bytes_on_the_air_than_it_has() {
     let picture = image::load_from_memory(&photo(300, 200)).unwrap();
     picture.write_to(&mut webp, image::ImageFormat::WebP).unwrap();
     bench.outbox.write("a.webp", webp.into_inner());
+    bench.outbox.write("a.jpg", "another photo, which is sent at another time");
     bench.sender("--shrink=90s a.webp").run().expect(0).says("which is 10.6 KiB at 1200 bit/s");
-    let size = fs::read(bench.inbox.join("a.jpg")).unwrap().len();
+    let size = fs::read(bench.inbox.join("a_1.jpg")).unwrap().len();
     assert!(size > 9000 && bench.hub.bytes_carried() < size * 9 / 10, "{size}");
 }
 

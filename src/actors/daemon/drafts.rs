@@ -274,9 +274,9 @@ pub(super) fn check_fit_to_send(file: &BatchFile, max_size: u64) -> Result<(), D
     }
     let advice = match file.picture_format().and_then(Format::unreadable) {
         Some(unreadable) => format!("and {unreadable}"),
-        None => "so shrink it to less".to_owned(),
+        None => "so it must be shrunk to less than that".to_owned(),
     };
-    Err(DaemonError::TooLarge(format!("{name} {}, {advice}", is_over(max_size))))
+    Err(DaemonError::TooLarge(format!("{name}: it {}, {advice}", is_over(max_size))))
 }
 
 fn estimate(originals: &Batch, batch: &Batch, air: AirTime, max_size: u64) -> Estimate {

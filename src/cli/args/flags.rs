@@ -25,7 +25,7 @@ use clap::{
     value_parser,
 };
 use std::time::Duration;
-use tracing::info;
+use tracing::{info, warn};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Connection {
@@ -202,7 +202,10 @@ impl ShrinkFlags {
         if let Allowance::AirTime(time) = allowance {
             info!("a photo may take {}, which is {} {}", clock(time), size(limit), channel.basis());
         }
-        batch.shrink_photos(Shrink { limit, keep_location: self.keep_location });
+        for (name, why) in batch.shrink_photos(Shrink { limit, keep_location: self.keep_location })
+        {
+            warn!("{name} will not be sent, since it cannot be shrunk: {why}");
+        }
         batch
     }
 }

@@ -2,12 +2,14 @@
 
 use crate::{
     Progress, TransferError,
-    actors::files::transfer::TOO_LONG,
+    actors::files::transfer::{FUTILE, TOO_LONG},
     codec::files::{classic::CUT_SHORT, proof::BAD_SIGNATURE},
 };
 
 pub(super) const RESUME: &str =
     ". If the receiver saves to disk, running the transfer again resumes it";
+
+const SHORTER_FRAMES: &str = ". No data got through, so also try --paclen 128 and --window-size 1";
 
 pub(super) fn can_resume(progress: Progress) -> bool {
     progress.resumable && progress.done + progress.in_flight > 0
@@ -15,6 +17,7 @@ pub(super) fn can_resume(progress: Progress) -> bool {
 
 /// What to add to the message of `error`, which ended a transfer at `progress`. It may be empty.
 pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str {
+    let is_stuck = progress.done == 0 && progress.in_flight > 0;
     match error {
         TransferError::NoAnswer(_) => "; the lines above give the likeliest cause",
         TransferError::KeyRequired(_) => "; give the key that it knows, with --key",
@@ -37,11 +40,8 @@ pub(crate) fn advice(error: &TransferError, progress: Progress) -> &'static str 
         TransferError::Unsuitable(reason) if reason.contains(TOO_LONG) => {
             "; raise --paclen if both TNCs take more"
         }
-        TransferError::Silence(_) | TransferError::Unsuitable(_)
-            if progress.done == 0 && progress.in_flight > 0 =>
-        {
-            ". No data got through, so also try --paclen 128 and --window-size 1"
-        }
+        TransferError::Silence(_) if is_stuck => SHORTER_FRAMES,
+        TransferError::Unsuitable(reason) if is_stuck && reason == FUTILE => SHORTER_FRAMES,
         TransferError::Silence(_) | TransferError::Cancelled if can_resume(progress) => RESUME,
         TransferError::Refused(reason) if reason == "cancelled" && can_resume(progress) => RESUME,
         _ => "",

@@ -166,9 +166,12 @@ impl Intake {
     pub fn max_part_len(&self, kind: PartKind) -> u64 {
         /// A part can be longer than its listed files: a difference adds lengths, and a file may have grown since.
         const SLACK: u64 = 1024 * 1024;
+        // A difference between expanded forms can be far longer than its file. Such a long body closes its part.
+        let slack = SLACK
+            + if self.features.has(Features::EXPANDED) { recompress::MAX_EXPANDED } else { 0 };
         match kind {
             PartKind::Manifest | PartKind::Blocks => MAX_QUESTION_LEN,
-            PartKind::Offered | PartKind::Contents => self.awaited_bytes().saturating_add(SLACK),
+            PartKind::Offered | PartKind::Contents => self.awaited_bytes().saturating_add(slack),
         }
     }
 
@@ -283,6 +286,13 @@ impl Intake {
         };
         let has_memory = self.slots.iter().map(old_file).sum::<usize>() < MAX_STRETCHES;
         let is_allowed = question.basis.is_allowed_by(self.features);
+        for (entry, slot) in self.slots.iter_mut().enumerate() {
+            if let State::Awaited(awaited) = &mut slot.state
+                && entry != question.entry
+            {
+                awaited.old.iter_mut().for_each(OldFile::drop_expansion);
+            }
+        }
         let awaited = self.slots.get_mut(question.entry).and_then(|slot| match &mut slot.state {
             State::Awaited(awaited) => Some(&mut **awaited),
             State::Settled(_) => None,
@@ -344,9 +354,9 @@ impl Intake {
             Kind::Single(identity) => {
                 save(awaited, member, self.features, part, body, Some(*identity), origin)?.map(Ok)
             }
-            Kind::Batch { .. } if member.form == Form::Withdrawn => {
-                Some(Err("its sender cannot read it".to_owned()))
-            }
+            Kind::Batch { .. } if member.form == Form::Withdrawn => Some(Err(
+                "its sender cannot read it, or it has outgrown its listed size".to_owned(),
+            )),
             Kind::Batch { placement, .. } => {
                 match placement.room_after(placement.room, &awaited.destination, size) {
                     Ok(room) => {

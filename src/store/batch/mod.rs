@@ -8,9 +8,15 @@ pub(crate) mod placement;
 #[cfg(feature = "photos")]
 mod shrink;
 
-use super::{disk, folder::Folder, path::RemotePath, sweep::PRIVATE_PREFIX};
+use super::{
+    disk,
+    folder::Folder,
+    path::{RemotePath, free_name},
+    sweep::PRIVATE_PREFIX,
+};
 use crate::codec::{files::listing::ListEntry, text::is_visible};
 use std::{
+    collections::HashSet,
     ffi::OsStr,
     fs::{self, File, Metadata},
     io::{self, ErrorKind, Read},
@@ -49,7 +55,11 @@ pub(crate) struct BatchFile {
 
 #[derive(Clone, Debug)]
 enum Source {
-    Path(PathBuf),
+    /// A file that was no link when it was added is not read through one, which could lead out of its folder.
+    Path {
+        path: PathBuf,
+        is_link: bool,
+    },
     /// A pipe or a device, which can be read only once.
     Stream(PathBuf),
     /// A stream that several transfers read. The first to open it copies it, and all of them read the copy.
@@ -143,7 +153,11 @@ impl Batch {
                 self.add_directory(path, format!("_{name}"))
             }
             Ok(found) if found.is_dir() => self.add_directory(path, name),
-            Ok(found) => self.push(name, found.len(), Source::Path(path.to_owned())),
+            Ok(found) => self.push(
+                name,
+                found.len(),
+                Source::Path { path: path.to_owned(), is_link: path.is_symlink() },
+            ),
             Err(error) => self.push_unreadable(name, path, &error),
         }
     }
@@ -175,6 +189,7 @@ impl Batch {
         self.has_folder = true;
         children.sort_by_cached_key(fs::DirEntry::file_name);
         let before = self.files.len();
+        let mut taken: HashSet<_> = children.iter().map(fs::DirEntry::file_name).collect();
         for child in children {
             let its_name = child.file_name();
             let its_path = child.path();
@@ -186,7 +201,14 @@ impl Batch {
                 Ok(kind) if !kind.is_file() && !kind.is_dir() => {
                     warn!("leaving out {its_path:?}, which is a link or a special file")
                 }
-                _ => self.add_as(&its_path, format!("{name}/{}", name_on_air(&its_name))),
+                _ => {
+                    let mut on_air = name_on_air(&its_name);
+                    // A name that has had to be changed must not become that of another file.
+                    if its_name != *on_air {
+                        on_air = free_name(&on_air, |name| taken.insert(name.into()));
+                    }
+                    self.add_as(&its_path, format!("{name}/{on_air}"));
+                }
             }
         }
         if self.files.len() == before {
@@ -259,7 +281,10 @@ impl BatchFile {
     /// Returns the open file, and when it last changed, in seconds since 1970.
     pub fn open(&self) -> io::Result<(File, Option<u64>)> {
         let file = match &self.source {
-            Source::Path(path) => disk::open_regular(path)?,
+            Source::Path { path, is_link: false } if path.is_symlink() => {
+                return Err(io::Error::other("it has become a link"));
+            }
+            Source::Path { path, .. } => disk::open_regular(path)?,
             Source::Stream(path) => File::open(path)?,
             Source::SharedStream(path, copy) => {
                 let make = || {

@@ -11,7 +11,10 @@ use crate::{
         walk,
     },
 };
-use std::{collections::HashMap, hash::BuildHasher};
+use std::{
+    collections::{HashMap, HashSet},
+    hash::BuildHasher,
+};
 use wildmatch::WildMatch;
 
 /// The most bytes that one batch may save, unless the limit for one file is higher. A file of zeros packs into a few
@@ -119,6 +122,8 @@ pub(super) struct Placement {
     listed: HashMap<u64, u32>,
     /// The directories above the latest entry, from the top down. The next entry is likely to share them.
     above: Vec<Directory>,
+    /// The directories that stand for one of another name in this batch.
+    substitutes: HashSet<RemotePath>,
     spellings: Spellings,
 }
 
@@ -145,6 +150,7 @@ impl Placement {
             vacancies,
             listed: HashMap::new(),
             above: Vec::new(),
+            substitutes: HashSet::new(),
             spellings: Spellings::default(),
         }
     }
@@ -255,6 +261,9 @@ impl Placement {
         self.above.truncate(shared.count());
         for name in names.iter().skip(self.above.len()) {
             let path = self.provide_next(name)?;
+            if path.name() != name.sent {
+                self.substitutes.insert(path.clone());
+            }
             self.above.push(Directory { sent: name.sent.clone(), path });
         }
         Ok(self.above.last().map(|directory| directory.path.clone()))
@@ -270,6 +279,13 @@ impl Placement {
             must_be_own: directories == Directories::Own && self.above.is_empty(),
             spellings: &self.spellings.clone(),
         };
+        // A client sees a server's directories under the names that they have there, whatever those once stood for.
+        if matches!(self.rules.scope, Scope::Upload(_))
+            && !self.substitutes.contains(&wanted.path)
+            && wanted.is_there()
+        {
+            return Ok(wanted.path);
+        }
         if directories == Directories::Existing {
             // Where nothing is replaced, it does no harm to use a directory that the disk takes for this one.
             let alike =

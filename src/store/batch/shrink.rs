@@ -10,17 +10,21 @@ use tracing::{info, warn};
 
 impl Batch {
     /// Puts the best JPEG within the limit in place of each larger picture. One that cannot be shrunk is not sent at
-    /// all, since it would take far longer than the operator has allowed. This blocks.
-    pub(crate) fn shrink_photos(&mut self, shrink: Shrink) {
+    /// all, since it would take far longer than the operator has allowed. Returns the names of those, each with why.
+    /// This blocks.
+    pub(crate) fn shrink_photos(&mut self, shrink: Shrink) -> Vec<(String, io::Error)> {
+        let mut refused = Vec::new();
         let mut names = self.files.iter().map(|file| file.name.to_lowercase()).collect();
         for file in self.files.iter_mut().filter(|file| file.size > shrink.limit) {
             let Some(format) = file.picture_format() else { continue };
             if let Err(error) = file.shrink(format, shrink, &mut names) {
-                warn!("{} will not be sent, since it cannot be shrunk: {error}", file.name);
+                file.size = 0;
                 file.source =
                     Source::Unreadable(error.kind(), format!("cannot shrink it: {error}"));
+                refused.push((file.name.clone(), error));
             }
         }
+        refused
     }
 }
 
@@ -50,7 +54,15 @@ impl BatchFile {
         let (original, modified) = self.open()?;
         let mut jpeg = photo::shrink(original, shrink)?;
         let source = Source::Shrunk { jpeg: Arc::new(temporary_copy(jpeg.reader()?)?), modified };
-        let name = jpeg_name(&self.name, names);
+        // A file beside the original may be sent at another time, and must not be replaced by this one.
+        let is_beside = |name: &str| match &self.source {
+            Source::Path { path, .. } => {
+                path.with_file_name(name.rsplit('/').next().unwrap_or(name)).exists()
+            }
+            _ => false,
+        };
+        let name =
+            jpeg_name(&self.name, |name| !is_beside(name) && names.insert(name.to_lowercase()));
         info!(
             "shrank {} from {} to {}, to be sent as {name}",
             self.name,
@@ -65,8 +77,8 @@ impl BatchFile {
     }
 }
 
-/// `name` if it is a JPEG's already. Otherwise a name with `.jpg` that is not yet in `names`, to which it is added.
-fn jpeg_name(name: &str, names: &mut HashSet<String>) -> String {
+/// `name` if it is a JPEG's already. Otherwise the first name with `.jpg` that `is_free`.
+fn jpeg_name(name: &str, mut is_free: impl FnMut(&str) -> bool) -> String {
     let stem = match name.rsplit_once('.') {
         Some((_, extension)) if ["jpg", "jpeg"].contains(&extension.to_lowercase().as_str()) => {
             return name.to_owned();
@@ -76,5 +88,5 @@ fn jpeg_name(name: &str, names: &mut HashSet<String>) -> String {
     };
     let numbered = (1..).map(|number| format!("{stem}_{number}.jpg"));
     let mut candidates = std::iter::once(format!("{stem}.jpg")).chain(numbered);
-    candidates.find(|name| names.insert(name.to_lowercase())).unwrap_or_default()
+    candidates.find(|name| is_free(name)).unwrap_or_default()
 }

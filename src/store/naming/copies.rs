@@ -86,8 +86,7 @@ impl Target {
         let open = |path: &RemotePath| EarlierCopy::open(root, path.clone());
         if self.sent.is(self.path.name())
             && is_there(&self.path)
-            && !open(&self.path)
-                .is_some_and(|it| self.is_for_another_name(&it) && it.is_unchanged())
+            && !open(&self.path).is_some_and(|it| self.is_for_another_name(&it))
         {
             return Some(self.path.clone());
         }
@@ -194,16 +193,16 @@ impl Target {
         if !is_taken(root, &self.path) {
             return Vec::new();
         }
-        // The operator's own files have no record, and neither have some that an earlier release has saved.
-        let may_be_own = |copy: &EarlierCopy| copy.delivery.is_none() || copy.is_from(from);
+        // The station has no copy that is known to be its latest. Then these serve, whoever has put them here.
         let named = EarlierCopy::open(root, self.path.clone())
-            .filter(|copy| may_be_own(copy) && !self.is_for_another_name(copy));
-        let mut numbered = self.numbered(root).filter(|copy| copy.path != self.path);
-        let highest =
-            numbered.next().filter(may_be_own).or_else(|| numbered.find(|it| it.is_from(from)));
+            .filter(|copy| !self.is_for_another_name(copy));
+        let mut numbered = self.numbered(root).filter(|copy| copy.path != self.path).peekable();
+        let highest = numbered.next_if(|copy| !copy.is_from(from));
+        let own = numbered.find(|copy| copy.is_from(from));
         named
             .into_iter()
             .chain(highest)
+            .chain(own)
             .filter(|it| self.spellings.is_exact(root, &it.path))
             .collect()
     }

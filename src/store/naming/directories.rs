@@ -30,6 +30,11 @@ impl Wanted<'_> {
         Pointer::to_directory(owner, &self.path, &SentName::new(self.sent))
     }
 
+    /// Whether it may use the directory at its path, whichever name that was made for.
+    pub fn is_there(&self) -> bool {
+        self.folder.dir().is_ok_and(|root| self.suits(&root, &self.path))
+    }
+
     /// The directory of that very name, or the substitute for it, if either exists.
     pub fn find(&self) -> Option<RemotePath> {
         let root = self.folder.dir().ok()?;

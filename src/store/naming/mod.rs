@@ -117,7 +117,8 @@ impl Target {
             // Without its record, a substitute could be replaced by a file that really has that name. For any other
             // file, a lost record costs only air time.
             let is_vital = self.replace && !self.sent.is(saved.name());
-            match register::enter(&root, &pointer, &saved, &record, is_vital) {
+            // Any entry shares its file with vital ones, which a write that is cut short would lose.
+            match register::enter(&root, &pointer, &saved, &record, self.replace) {
                 Err(error) if is_vital => return Err(error.into()),
                 Err(error) => debug!("cannot record the sender of {saved}: {error}"),
                 Ok(()) => {}

@@ -122,7 +122,14 @@ pub(super) fn enter(
 ) -> io::Result<()> {
     match root.create_dir(REGISTER) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-        made => made.and_then(|()| disk::sync_directory(root))?,
+        made => {
+            made?;
+            // Whoever may save in the folder must be able to enter that. Some disks have no permissions to set.
+            let _ = root
+                .dir_metadata()
+                .and_then(|folder| root.set_permissions(REGISTER, folder.permissions()));
+            disk::sync_directory(root)?;
+        }
     }
     let record = format!("{from} {} {}", md5.as_deref().unwrap_or(NO_MD5), sent.0);
     record_key(saved).set(root, &record, durably)?;

@@ -47,6 +47,18 @@ fn a_few_copies_need_no_register_and_a_name_that_only_looks_numbered_is_no_copy(
 }
 
 #[test]
+fn an_edited_substitute_is_replaced_for_neither_name() {
+    let root = tempfile::tempdir().unwrap();
+    fs::create_dir(root.path().join("a.txt")).unwrap();
+    let substitute = save(&target(root.path(), true), "W1AW", "one");
+    fs::write(&substitute, "edited").unwrap();
+    for name in ["a_1.txt", "a.txt"] {
+        save(&Target::named(Folder::new(root.path()), name, true), "W1AW", "two");
+        assert_eq!(fs::read(&substitute).unwrap(), b"edited");
+    }
+}
+
+#[test]
 fn a_failed_save_leaves_nothing() {
     let root = tempfile::tempdir().unwrap();
     let failing = |file: &mut File| file.write_all(b"half").and(Err(ErrorKind::StorageFull.into()));
@@ -136,7 +148,8 @@ fn copies_from_before_the_register_are_found_by_their_attributes_across_gaps() {
         xattr::set(root.path().join(name), "user.kissferry.from", record.as_bytes()).unwrap();
     }
     let find = |text| target(root.path(), false).find(origin("W1AW").from, identity(text));
-    assert_eq!(["333", "4444", "1"].map(find), [Some(root.path().join("a_4.txt")), None, None]);
+    let found = ["a_4.txt", "a_5.txt", "a.txt"].map(|name| Some(root.path().join(name)));
+    assert_eq!((["333", "4444", "1"].map(find), find("22")), (found, None));
     assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "N0CALL")], [Some(3), None]);
 }
 
@@ -160,4 +173,16 @@ fn the_next_number_takes_few_questions() {
         assert!(questions.get() <= 50, "{questions:?}");
     }
     assert!(end_of_numbers(|_| true) < u32::MAX);
+}
+
+#[cfg(unix)]
+#[test]
+fn whoever_may_write_in_a_folder_may_write_in_its_register() {
+    use std::os::unix::fs::PermissionsExt;
+    let root = tempfile::tempdir().unwrap();
+    fs::set_permissions(&root, fs::Permissions::from_mode(0o777)).unwrap();
+    fs::create_dir(root.path().join("a.txt")).unwrap();
+    save(&target(root.path(), true), "W1AW", "one");
+    let register = fs::metadata(root.path().join(".kissferry-names")).unwrap();
+    assert_eq!(register.permissions().mode() & 0o777, 0o777);
 }

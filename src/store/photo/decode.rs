@@ -57,10 +57,11 @@ pub(super) fn picture(
 
 /// A JPEG can be decoded straight to a half, a quarter or an eighth of its width, so the whole is never in memory.
 fn jpeg(photo: impl Read, max_pixels: u64) -> Result<Decoded, Flaw> {
-    /// Some programs leave this marker off the end.
-    const END_OF_IMAGE: &[u8] = b"\xff\xd9";
+    /// Some programs leave off the marker that ends a JPEG, so it is added. Before it comes a run of ones, which is no
+    /// Huffman code, so a picture that lacks more than the marker is an error.
+    const ENDING: &[u8] = b"\xff\0\xff\0\xff\0\xff\0\xff\0\xff\0\xff\xd9";
     const MOST_REDUCED: u32 = 8;
-    let mut decoder = jpeg_decoder::Decoder::new(photo.chain(END_OF_IMAGE));
+    let mut decoder = jpeg_decoder::Decoder::new(photo.chain(ENDING));
     decoder.read_info()?;
     let info = decoder.info().ok_or("it has no frame")?;
     let least = divisor(info.width.into(), info.height.into(), max_pixels);

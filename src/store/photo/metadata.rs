@@ -1,7 +1,7 @@
 //! What a camera has noted about a photo, in its Exif data.
 
 use exif::{Exif, Field, In, Reader, Tag, Value, experimental::Writer};
-use image::metadata::Orientation;
+use image::{ImageDecoder, codecs::webp::WebPDecoder, metadata::Orientation};
 use std::io::{BufRead, Cursor, Seek};
 
 const POSITION: [Tag; 2] = [Tag::GPSLatitude, Tag::GPSLongitude];
@@ -22,8 +22,13 @@ pub(super) struct Metadata(Option<Exif>);
 impl Metadata {
     /// Many cameras write a field or two wrongly, so whatever can be read is used.
     pub fn of(photo: &mut (impl BufRead + Seek)) -> Self {
-        let read = Reader::new().continue_on_error(true).read_from_container(photo);
-        Self(read.or_else(|error| error.distill_partial_result(drop)).ok())
+        let mut reader = Reader::new();
+        reader.continue_on_error(true);
+        let usable = |read: Result<_, exif::Error>| {
+            read.or_else(|error| error.distill_partial_result(drop)).ok()
+        };
+        let exif = usable(reader.read_from_container(photo));
+        Self(exif.or_else(|| usable(reader.read_raw(prefixed_in_webp(photo)?))))
     }
 
     fn field(&self, tag: Tag) -> Option<&Field> {
@@ -46,6 +51,8 @@ impl Metadata {
     pub fn has_location(&self) -> bool {
         let is_given = |tag| match self.field(tag).map(|field| &field.value) {
             Some(Value::Rational(parts)) => parts.iter().any(|part| part.to_f64() > 0.0),
+            // The standard does not allow these, but some phones write them.
+            Some(Value::SRational(parts)) => parts.iter().any(|part| part.to_f64().abs() > 0.0),
             _ => false,
         };
         POSITION.into_iter().any(is_given)
@@ -65,4 +72,11 @@ impl Metadata {
         let mut exif = Cursor::new(Vec::new());
         writer.write(&mut exif, false).ok().map(|()| exif.into_inner())
     }
+}
+
+/// Many programs start the Exif chunk of a WebP with the prefix that belongs only in a JPEG.
+fn prefixed_in_webp(photo: &mut (impl BufRead + Seek)) -> Option<Vec<u8>> {
+    photo.rewind().ok()?;
+    let chunk = WebPDecoder::new(photo).ok()?.exif_metadata().ok()??;
+    chunk.strip_prefix(b"Exif\0\0").map(Vec::from)
 }

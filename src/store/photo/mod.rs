@@ -11,7 +11,7 @@ pub(crate) use format::Format;
 
 use super::{
     blob::Blob,
-    child::{self, Input, MEMORY_LIMIT},
+    child::{self, Input, Lane, MEMORY_LIMIT},
 };
 use crate::codec::text::size;
 use metadata::Metadata;
@@ -31,6 +31,8 @@ const PIXELS_PER_BYTE: u64 = 256;
 /// Resizing holds three copies of the picture, at three bytes a pixel, and those must fit in the child's memory.
 const MAX_PIXELS: u64 = 9_000_000;
 
+static LANE: Lane = Lane::new();
+
 /// What is to become of each photo that is over `limit`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shrink<Limit = u64> {
@@ -48,7 +50,7 @@ impl<Limit> Shrink<Limit> {
 /// The best JPEG within the limit. It is upright, and in sRGB.
 pub(super) fn shrink(photo: File, Shrink { limit, keep_location }: Shrink) -> io::Result<Blob> {
     let order = [JOB.to_owned(), limit.to_string(), keep_location.to_string()];
-    child::run(&order, Input::File(photo), TIME_LIMIT, limit).map_err(|error| match error.kind() {
+    child::run(&LANE, &order, Input::File(photo), TIME_LIMIT, limit).map_err(|error| match error.kind() {
         ErrorKind::OutOfMemory => io::Error::other(format!(
             "decoding it takes more than {} of memory; save it with fewer pixels, or as a JPEG that is not progressive",
             size(MEMORY_LIMIT as u64)
@@ -80,10 +82,13 @@ fn shrunk(
     let max_pixels = limit.saturating_mul(PIXELS_PER_BYTE).clamp(1, MAX_PIXELS);
     let picture = decode::picture(photo, &metadata, max_pixels).map_err(|flaw| {
         io::Error::other(format!(
-            "it is damaged, or of a rare kind ({flaw}); if a picture viewer shows it, save it there as a JPEG"
+            "it is damaged, cut short, or of a rare kind ({flaw}); if a picture viewer shows it, save it there as a JPEG"
         ))
     })?;
     let exif = if keep_location { metadata.place_and_time() } else { None };
-    encode::best(&picture, exif.as_deref(), limit)
-        .ok_or_else(|| io::Error::other(format!("no picture fits in {limit} bytes")))
+    encode::best(&picture, exif.as_deref(), limit).ok_or_else(|| {
+        io::Error::other(format!(
+            "no picture fits in {limit} bytes; allow more, such as 30k or 3min"
+        ))
+    })
 }

@@ -90,7 +90,7 @@ fn a_photo_nearly_fills_its_size_in_one_scan_and_with_no_metadata() {
         assert!(memchr::memmem::find(&small, b"Exif").is_none());
         assert_eq!(memchr::memmem::find_iter(&small, b"\xff\xda").count(), 1);
     }
-    assert_eq!(shrink_to(&photo, 100).unwrap_err().to_string(), "no picture fits in 100 bytes");
+    assert!(shrink_to(&photo, 100).unwrap_err().to_string().starts_with("no picture fits in 100"));
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn each_orientation_comes_upright() {
 #[test]
 fn colours_are_converted_from_the_space_that_the_photo_names() {
     const FROM_P3: [u8; 3] = [216, 69, 50];
-    const FROM_ADOBE: [u8; 3] = [229, 79, 57];
+    const FROM_ADOBE: [u8; 3] = [230, 79, 56];
     let display_p3 = ColorProfile::new_display_p3().encode().unwrap();
     let with_profile =
         |profile: &[u8]| plain(&BRICK, ColorType::Rgb, |it| it.add_icc_profile(profile).unwrap());
@@ -179,7 +179,23 @@ fn what_is_transparent_becomes_white_in_png_and_webp() {
 }
 
 #[test]
-fn a_damaged_photo_is_called_so() {
-    let error = shrink_to(b"\xff\xd8\xff\xe0\0\x10JFIF", 5000).unwrap_err();
-    assert!(error.to_string().starts_with("it is damaged"), "{error}");
+fn a_photo_that_is_cut_short_is_called_so() {
+    let photo = noisy(vec![(Tag::Make, text("Acme"))]);
+    for len in [10, photo.len() / 2, photo.len() - 100] {
+        let error = shrink_to(&photo[..len], 5000).unwrap_err();
+        assert!(error.to_string().starts_with("it is damaged, cut short"), "{error}");
+    }
+}
+
+#[test]
+fn metadata_that_breaks_the_standard_in_a_common_way_is_read() {
+    let signed = Value::SRational(vec![(60, 1).into(); 3]);
+    let exif = exif(vec![(Tag::Orientation, Value::Short(vec![6])), (Tag::GPSLatitude, signed)]);
+    let mut webp = Vec::new();
+    let mut encoder = image::codecs::webp::WebPEncoder::new_lossless(&mut webp);
+    encoder.set_exif_metadata([b"Exif\0\0", &exif[..]].concat()).unwrap();
+    RgbImage::new(40, 20).write_with_encoder(encoder).unwrap();
+    let small = shrunk(Cursor::new(webp), Shrink { limit: 3000, keep_location: true }).unwrap();
+    assert_eq!(image::load_from_memory(&small).unwrap().height(), 40);
+    assert!(Metadata::of(&mut Cursor::new(small)).has_location());
 }

@@ -28,10 +28,6 @@ pub(crate) fn expand(_: impl Read, _: u64) -> io::Result<Blob> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-pub(crate) fn expand_packed(_: &mut Blob) -> io::Result<Blob> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
 pub(crate) fn restore(_: impl Read, _: u64) -> io::Result<Blob> {
     Err(io::ErrorKind::Unsupported.into())
 }

@@ -127,3 +127,32 @@ fn a_script_stops_at_a_directory_that_is_not_there() {
     site.run("CD absent\nDEL a.txt").expect(1).says("DEL a.txt was not run");
     site.remote.expect("files/a.txt", "a.txt");
 }
+
+#[cfg(unix)]
+#[test]
+fn a_name_that_is_changed_for_the_air_takes_no_other_files() {
+    let directory = Directory::default();
+    fs::create_dir(directory.join("d")).unwrap();
+    ["d/a\\b", "d/a_b", "d/a|b"].iter().for_each(|name| directory.write(name, name));
+    let exit = kissferry("send --dry-run d").current_dir(&*directory).run();
+    let printed = String::from_utf8_lossy(&exit.expect(0).stdout).into_owned();
+    let names: Vec<_> = printed.split_whitespace().filter(|word| word.starts_with("d/")).collect();
+    assert_eq!(names, ["d/a_b_1", "d/a_b", "d/a_b_2"]);
+}
+
+#[test]
+fn a_server_holds_what_another_station_has_put_and_takes_files_into_any_directory_that_it_lists() {
+    let site = Site::default();
+    write_tree(&site.local, ".");
+    fs::create_dir_all(site.remote.join("files")).unwrap();
+    site.remote.write("files/docs", "a file in the way");
+
+    let _server = site.serve_all("");
+    site.run("PUT docs").expect(0);
+    site.run_as("K1ABC", "PUT docs").expect(0);
+    fs::rename(site.local.join("docs"), site.local.join("docs_1")).unwrap();
+    site.local.write("docs_1/new.txt", "new");
+    site.run("PUT docs_1").expect(0);
+    site.remote.expect("files/docs_1/new.txt", "new");
+    assert_eq!(site.remote.join("files/docs_1").read_dir().unwrap().count(), 3);
+}

@@ -49,13 +49,27 @@ fn report(rewritten: Option<usize>) -> Vec<u8> {
         format!("<w:style w:styleId='s{number}'><w:sz w:val='{}'/></w:style>", number % 30)
     };
     let members: [String; 2] = [(0..120).map(paragraph).collect(), (0..5000).map(style).collect()];
-    let member = |text: String| {
-        let header = [&b"PK\x03\x04\x14\0\0\0\x08"[..], &[0; 21]].concat();
-        let mut member = flate2::write::DeflateEncoder::new(header, flate2::Compression::default());
-        member.write_all(text.as_bytes()).unwrap();
-        member.finish().unwrap()
-    };
-    members.map(member).concat()
+    members.map(|text| zip_member(text.as_bytes())).concat()
+}
+
+fn zip_member(content: &[u8]) -> Vec<u8> {
+    let header = [&b"PK\x03\x04\x14\0\0\0\x08"[..], &[0; 21]].concat();
+    let mut member = flate2::write::DeflateEncoder::new(header, flate2::Compression::default());
+    member.write_all(content).unwrap();
+    member.finish().unwrap()
+}
+
+#[test]
+fn a_difference_may_unpack_to_far_more_than_its_document() {
+    let bench = Bench::default();
+    let _receiver = bench.listen("--replace");
+    let old =
+        zip_member(&random_bytes(120_000, 1).iter().map(|byte| byte % 64).collect::<Vec<_>>());
+    let new = [&old[..], &zip_member(&b"<row/>".repeat(300_000))].concat();
+    bench.inbox.write("a.xlsx", old);
+    bench.deliver("a.xlsx", &new, "");
+    bench.inbox.expect("a.xlsx", new);
+    assert!(bench.hub.bytes_carried() < 20_000, "{}", bench.hub.bytes_carried());
 }
 
 #[test]

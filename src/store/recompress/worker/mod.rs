@@ -7,8 +7,7 @@ use crate::{
     codec::files::{fast::offer::Features, parts::contents::Recompression},
     store::{
         blob::Blob,
-        child::{self, Input},
-        compression::brotli_decoder,
+        child::{self, Input, Lane},
     },
 };
 use std::{
@@ -29,6 +28,8 @@ const MOST_TIME: Duration = Duration::from_secs(90);
 
 /// The longest that a file's expanded form may be. The mebibyte is for the corrections and the lengths.
 pub(crate) const MAX_EXPANDED: u64 = *SIZES.end() + deflate::MAX_TEXT as u64 + 1024 * 1024;
+
+static LANE: Lane = Lane::new();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Job {
@@ -53,7 +54,7 @@ impl Job {
         let max_len = |is_expanded| if is_expanded { MAX_EXPANDED } else { size };
         let time = (LEAST_TIME + Duration::from_secs(size / BYTES_PER_SECOND)).min(MOST_TIME);
         let input = Input::Bytes(&mut input.take(max_len(self == Self::Restore)));
-        child::run(&[format!("{self:?}")], input, time, max_len(self == Self::Expand))
+        child::run(&LANE, &[format!("{self:?}")], input, time, max_len(self == Self::Expand))
     }
 
     fn work(self, input: &[u8]) -> Option<Vec<u8>> {
@@ -115,12 +116,6 @@ pub(crate) fn unpack(way: Recompression, packed: impl Read, size: u64) -> io::Re
 /// The expanded form of a file of `size` bytes, if it holds deflate streams.
 pub(crate) fn expand(file: impl Read, size: u64) -> io::Result<Blob> {
     Job::Expand.run(file, size)
-}
-
-/// The same, for far less work, of a file that [`pack`] has packed by Preflate.
-pub(crate) fn expand_packed(packed: &mut Blob) -> io::Result<Blob> {
-    let mut expanded = Blob::new();
-    io::copy(&mut brotli_decoder(packed.reader()?), &mut expanded).map(|_| expanded)
 }
 
 /// The file of `size` bytes that `expanded` stands for. The caller must check that it is the right one.

@@ -40,7 +40,7 @@ async fn a_file_that_has_gone_or_become_something_else_fails_alone() {
         #[cfg(unix)]
         |path| nix::unistd::mkfifo(path, nix::sys::stat::Mode::S_IRWXU).unwrap(),
         #[cfg(unix)]
-        |path| std::os::unix::fs::symlink("/dev/null", path).unwrap(),
+        |path| std::os::unix::fs::symlink(std::env::current_exe().unwrap(), path).unwrap(),
     ];
     for replace in replacements {
         let outcome = send_while(|path| {

@@ -42,8 +42,9 @@ pub async fn check_reports(disk: &Path) {
     }
 
     let stranger = station(&pair.channel.add_tnc(), "N9XYZ").await;
-    assert!(!was_held(&report(&stranger, &random_bytes(REPORT_LEN, 0)).await));
-    assert!(bytes() > REPORT_LEN);
+    assert!(was_held(&report(&stranger, &random_bytes(REPORT_LEN, 0)).await));
+    report(&stranger, &[random_bytes(REPORT_LEN, 0), b"more".into()].concat()).await;
+    assert!(bytes() > REPORT_LEN, "no difference is taken from another station's copy");
 }
 
 #[tokio::test(start_paused = true)]

@@ -177,14 +177,15 @@ impl<'a, 'b> PartSender<'a, 'b> {
         let features = self.features;
         let may_expand = candidate.old.is_some() && features.has(Features::EXPANDED);
         let repack = move |file: &mut S| {
-            let mut packed = recompress::pack(file.as_mut(), features)?;
-            let expanded = match &mut packed {
-                Some((Recompression::Preflate, body)) if may_expand => {
-                    Some(recompress::expand_packed(body)?)
-                }
-                _ => None,
+            let file = file.as_mut();
+            let is_document =
+                may_expand && recompress::way_for(file)? == Some(Recompression::Preflate);
+            let expanded = if is_document {
+                recompress::expand(file.reader()?, candidate.size).ok()
+            } else {
+                None
             };
-            io::Result::Ok((packed, expanded))
+            recompress::pack(file, features).map(|packed| (packed, expanded))
         };
         let (recompressed, expanded) = self.work(file.with(repack)).await??;
         let recompressed =
