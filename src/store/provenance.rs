@@ -46,12 +46,12 @@ pub(super) fn delivery(file: &File) -> Option<Delivery> {
     Some(Delivery { from: from.parse().ok()?, md5: md5.to_owned() })
 }
 
-/// Notes the digest of the name that a file or a directory was sent under.
-pub(super) fn mark_name(entry: &File, digest: &str) -> io::Result<()> {
-    attribute::set(entry, SENT_AS, &format!("{FORMAT} {digest}"))
+/// Notes the name that a file or a directory was sent under.
+pub(super) fn mark_name(entry: &File, mark: &str) -> io::Result<()> {
+    attribute::set(entry, SENT_AS, &format!("{FORMAT} {mark}"))
 }
 
-pub(super) fn name_digest(entry: &File) -> Option<String> {
+pub(super) fn name_mark(entry: &File) -> Option<String> {
     Some(attribute::get(entry, SENT_AS)?.strip_prefix(FORMAT)?.strip_prefix(' ')?.to_owned())
 }
 

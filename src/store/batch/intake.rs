@@ -167,8 +167,9 @@ impl Intake {
         /// A part can be longer than its listed files: a difference adds lengths, and a file may have grown since.
         const SLACK: u64 = 1024 * 1024;
         // A difference between expanded forms can be far longer than its file. Such a long body closes its part.
-        let slack = SLACK
-            + if self.features.has(Features::EXPANDED) { recompress::MAX_EXPANDED } else { 0 };
+        let has_old = |slot: &Slot| matches!(&slot.state, State::Awaited(it) if it.old.is_some());
+        let may_expand = self.features.has(Features::EXPANDED) && self.slots.iter().any(has_old);
+        let slack = SLACK + if may_expand { recompress::MAX_EXPANDED } else { 0 };
         match kind {
             PartKind::Manifest | PartKind::Blocks => MAX_QUESTION_LEN,
             PartKind::Offered | PartKind::Contents => self.awaited_bytes().saturating_add(slack),

@@ -283,6 +283,7 @@ impl Placement {
         if matches!(self.rules.scope, Scope::Upload(_))
             && !self.substitutes.contains(&wanted.path)
             && wanted.is_there()
+            && wanted.find().is_none()
         {
             return Ok(wanted.path);
         }

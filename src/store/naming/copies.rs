@@ -123,8 +123,12 @@ impl Target {
         if !is_taken(root, &self.path) {
             return None;
         }
-        let end = end_of_numbers(|it| it < FEW_COPIES && is_taken(root, &self.path.numbered(it)));
-        (0..end).rev().find_map(|number| own(self.path.numbered(number)))
+        let end = end_of_numbers(|it| is_taken(root, &self.path.numbered(it)));
+        // The higher numbers are tried too, in case the register has been lost.
+        let higher = (FEW_COPIES..end).rev().take(MAX_SEARCHED);
+        higher
+            .chain((0..end.min(FEW_COPIES)).rev())
+            .find_map(|number| own(self.path.numbered(number)))
     }
 
     /// Whether the file that has just been `saved` will be found again, although the register has nothing on it.
@@ -132,7 +136,10 @@ impl Target {
         if self.replace {
             return self.sent.is(saved.name());
         }
-        self.latest(root, from).is_some_and(|copy| copy.path == *saved)
+        // A file that has filled a gap in the numbers could be taken for older than one beyond the gap.
+        let mut few = (0..FEW_COPIES).rev().map(|number| self.path.numbered(number));
+        few.find(|path| is_taken(root, path)).as_ref() == Some(saved)
+            && self.latest(root, from).is_some_and(|copy| copy.path == *saved)
     }
 
     /// The copies under the highest numbers from the top down, and then that under the name itself.
@@ -193,17 +200,17 @@ impl Target {
         if !is_taken(root, &self.path) {
             return Vec::new();
         }
-        // The station has no copy that is known to be its latest. Then these serve, whoever has put them here.
+        // No copy is known to be the station's latest. If it has none at all, another's serves as well.
         let named = EarlierCopy::open(root, self.path.clone())
             .filter(|copy| !self.is_for_another_name(copy));
         let mut numbered = self.numbered(root).filter(|copy| copy.path != self.path).peekable();
         let highest = numbered.next_if(|copy| !copy.is_from(from));
         let own = numbered.find(|copy| copy.is_from(from));
-        named
-            .into_iter()
-            .chain(highest)
-            .chain(own)
-            .filter(|it| self.spellings.is_exact(root, &it.path))
-            .collect()
+        let mut copies = Vec::from_iter([named, highest, own].into_iter().flatten());
+        let has_own = copies.iter().any(|copy| copy.is_from(from));
+        copies.retain(|copy| {
+            (copy.is_from(from) || !has_own) && self.spellings.is_exact(root, &copy.path)
+        });
+        copies
     }
 }

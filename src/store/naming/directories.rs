@@ -1,7 +1,7 @@
 //! The directory here that stands for one at the sender.
 
 use super::{
-    Spellings, claim, end_of_numbers, is_taken, lock_names,
+    Spellings, claim, is_taken, lock_names,
     register::{self, Pointer, Record, SentName},
 };
 use crate::{
@@ -51,15 +51,12 @@ impl Wanted<'_> {
         {
             return Some(path);
         }
-        let end = if self.must_be_own {
-            end_of_numbers(|it| is_taken(&root, &self.path.numbered(it)))
-        } else {
-            1
-        };
+        let end = if self.must_be_own { u32::MAX } else { 1 };
         // An earlier release has numbered a station's own folder without noting the name that it stands for.
         let is_safe = self.path.name() == self.sent;
         (0..end)
             .map(|number| self.path.numbered(number))
+            .take_while(|path| is_taken(&root, path))
             .find(|path| self.suits(&root, path) && is_for_it(path).unwrap_or(is_safe))
     }
 
@@ -85,7 +82,7 @@ impl Wanted<'_> {
         let path = self.make(&root)?;
         let sent = SentName::new(self.sent);
         let pointer = self.pointer();
-        let is_marked = open_itself(&root, &path).and_then(|it| sent.mark(&it)).is_ok();
+        let is_marked = open_itself(&root, &path).and_then(|it| sent.mark(&it, &path)).is_ok();
         let is_plain = is_marked || (sent.is(path.name()) && !path.looks_numbered());
         if !is_plain
             || register::is_outdated(&root, &pointer, &path)

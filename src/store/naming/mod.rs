@@ -98,9 +98,7 @@ impl Target {
         write(&mut file)?;
         disk::sync(&file)?;
         set_time(&file, origin.modified);
-        let is_marked = provenance::mark_file(&file, origin.from, md5)
-            .and_then(|()| self.sent.mark(&file))
-            .is_ok();
+        let has_sender = provenance::mark_file(&file, origin.from, md5).is_ok();
         drop(file);
 
         let naming = lock_names();
@@ -108,6 +106,8 @@ impl Target {
             Some(old) => staged.replace(old.name()).map(|()| old),
             None => claim(&root, &self.path, |name| staged.name_new(name)),
         }?;
+        let mark = || self.sent.mark(&disk::open_regular_in(&dir, saved.name())?, &saved);
+        let is_marked = has_sender && mark().is_ok();
         let record = Record { from: origin.from, md5: Some(hex(&md5)), sent: self.sent.clone() };
         let pointer = self.pointer(origin.from);
         if !is_marked

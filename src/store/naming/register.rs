@@ -48,16 +48,16 @@ impl SentName {
         *self == Self::new(name)
     }
 
-    pub fn mark(&self, entry: &File) -> io::Result<()> {
-        provenance::mark_name(entry, &self.0)
+    /// Notes on the `entry` at `path` that it stands for this name.
+    pub fn mark(&self, entry: &File, path: &RemotePath) -> io::Result<()> {
+        provenance::mark_name(entry, &format!("{} {}", self.0, digest(path.name())))
     }
 
-    /// The mark of the `entry` at `path`. A mark moves with its entry, so one that the operator has evidently renamed
-    /// has none.
+    /// A mark moves with its entry, and so counts only while that has the name that it was saved under.
     pub fn marked_on(entry: &File, path: &RemotePath) -> Option<Self> {
-        provenance::name_digest(entry)
-            .map(Self)
-            .filter(|sent| sent.is(path.name()) || path.looks_numbered())
+        let mark = provenance::name_mark(entry)?;
+        let (sent, saved) = mark.split_once(' ')?;
+        (saved == digest(path.name())).then(|| Self(sent.to_owned()))
     }
 }
 

@@ -148,8 +148,7 @@ fn copies_from_before_the_register_are_found_by_their_attributes_across_gaps() {
         xattr::set(root.path().join(name), "user.kissferry.from", record.as_bytes()).unwrap();
     }
     let find = |text| target(root.path(), false).find(origin("W1AW").from, identity(text));
-    let found = ["a_4.txt", "a_5.txt", "a.txt"].map(|name| Some(root.path().join(name)));
-    assert_eq!((["333", "4444", "1"].map(find), find("22")), (found, None));
+    assert_eq!(["333", "4444", "1"].map(find), [Some(root.path().join("a_4.txt")), None, None]);
     assert_eq!([old_size(root.path(), "W1AW"), old_size(root.path(), "N0CALL")], [Some(3), None]);
 }
 
@@ -158,7 +157,8 @@ fn copies_from_before_the_register_are_found_by_their_attributes_across_gaps() {
 fn the_mark_of_a_sent_name_has_format_1() {
     let root = tempfile::tempdir().unwrap();
     let mark = xattr::get(save(&target(root.path(), false), "W1AW", "one"), "user.kissferry.name");
-    assert_eq!(mark.unwrap().unwrap(), b"1 a5e54d1fd7bb69a228ef0dcd2431367e");
+    let expected = b"1 a5e54d1fd7bb69a228ef0dcd2431367e a5e54d1fd7bb69a228ef0dcd2431367e";
+    assert_eq!(mark.unwrap().unwrap(), expected);
 }
 
 #[test]
@@ -185,4 +185,55 @@ fn whoever_may_write_in_a_folder_may_write_in_its_register() {
     save(&target(root.path(), true), "W1AW", "one");
     let register = fs::metadata(root.path().join(".kissferry-names")).unwrap();
     assert_eq!(register.permissions().mode() & 0o777, 0o777);
+}
+
+#[test]
+fn a_file_that_has_been_renamed_is_replaced_under_its_new_name() {
+    let root = tempfile::tempdir().unwrap();
+    let renamed = root.path().join("ics_213.txt");
+    fs::rename(save(&target(root.path(), true), "W1AW", "draft"), &renamed).unwrap();
+    assert_eq!(
+        save(&Target::named(Folder::new(root.path()), "ics_213.txt", true), "W1AW", "final"),
+        renamed
+    );
+}
+
+#[test]
+fn a_folder_that_has_been_put_aside_under_a_number_is_not_written_in() {
+    let root = tempfile::tempdir().unwrap();
+    let wanted = directories::Wanted {
+        folder: &Folder::new(root.path()),
+        path: RemotePath::file_name("logs"),
+        sent: "logs",
+        from: origin("W1AW").from,
+        must_be_own: true,
+        spellings: &Spellings::default(),
+    };
+    wanted.provide().unwrap();
+    fs::rename(root.path().join("logs"), root.path().join("logs_1")).unwrap();
+    assert_eq!(wanted.provide().unwrap().as_str(), "logs");
+}
+
+#[cfg(unix)]
+#[test]
+fn an_earlier_text_is_not_taken_for_the_latest_after_copies_or_the_register_are_deleted() {
+    for is_register_lost in [false, true] {
+        let root = tempfile::tempdir().unwrap();
+        let target = target(root.path(), false);
+        let save_others =
+            |count| Vec::from_iter((0..count).map(|_| save(&target, "K1ABC", "other")));
+        let before = save_others(11);
+        save(&target, "W1AW", "all is well");
+        if is_register_lost {
+            save_others(40);
+        } else {
+            before[1..].iter().for_each(|path| fs::remove_file(path).unwrap());
+        }
+        save(&target, "W1AW", "fire");
+        save_others(2);
+        if is_register_lost {
+            fs::remove_dir_all(root.path().join(".kissferry-names")).unwrap();
+        }
+        assert_eq!(target.find(origin("W1AW").from, identity("all is well")), None);
+    }
 }
