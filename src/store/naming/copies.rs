@@ -110,7 +110,7 @@ impl Target {
         copy.sent.as_ref().is_some_and(|sent| *sent != self.sent)
     }
 
-    /// The latest copy that this station has sent under this name: where the register says, or else among the first few.
+    /// The latest copy that this station has sent under this name: where the register says, or else by its marks.
     fn latest(&self, root: &Dir, from: Callsign) -> Option<EarlierCopy> {
         let own = |path| {
             EarlierCopy::open(root, path)

@@ -82,7 +82,8 @@ fn shrunk(
     let max_pixels = limit.saturating_mul(PIXELS_PER_BYTE).clamp(1, MAX_PIXELS);
     let picture = decode::picture(photo, &metadata, max_pixels).map_err(|flaw| {
         io::Error::other(format!(
-            "it is damaged, cut short, or of a rare kind ({flaw}); if a picture viewer shows it, save it there as a JPEG"
+            "it is damaged, cut short, or of a rare kind ({flaw}); \
+             if a picture viewer shows it, save it there as a JPEG"
         ))
     })?;
     let exif = if keep_location { metadata.place_and_time() } else { None };

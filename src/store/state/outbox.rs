@@ -93,8 +93,8 @@ impl Spool {
         })
     }
 
-    /// Moves `draft` into the outbox as the files of `entry`, with its photos shrunk as `shrink` says. If that fails, the
-    /// draft is as it was.
+    /// Moves `draft` into the outbox as the files of `entry`, with its photos shrunk as `shrink` says. If that fails,
+    /// the draft is as it was.
     pub fn commit(
         &self,
         id: u64,
