@@ -41,7 +41,7 @@ pub(crate) enum Form {
     /// Turns of two varints and some bytes: so many bytes that the receiver has found, then so many new ones.
     Difference(Basis),
     Recompressed(Recompression),
-    /// Nothing: the sender can no longer read the file.
+    /// Nothing: the sender can no longer read the file, or it has outgrown its listed size.
     Withdrawn,
 }
 
