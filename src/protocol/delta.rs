@@ -110,12 +110,12 @@ impl Search {
             .filter(|(_, found)| **found)
             .map(|(&offset, _)| offset)
             .peekable();
+        let count = hits.clone().count();
         if let Some(level) = &mut self.level {
-            let count = hits.clone().count();
             level.hits += count as u64;
             level.misses += (found.len() - count) as u64;
         }
-        self.packed_gaps -= self.packed(hits.clone().count() as u64 * asked.block_len);
+        self.packed_gaps -= self.packed(count as u64 * asked.block_len);
         for mut gap in std::mem::take(&mut self.gaps) {
             while let Some(offset) = hits.next_if(|offset| gap.contains(offset)) {
                 self.gaps.push(gap.start..offset);

@@ -190,24 +190,15 @@ impl Drafts {
         Ok(())
     }
 
-    /// The draft's files as they are, and as they would be sent.
-    async fn batches(
-        &self,
-        id: u64,
-        shrink: Option<Shrink<Allowance>>,
-        air: AirTime,
-    ) -> Result<[Batch; 2], DaemonError> {
-        let shrink = shrink.map(|shrink| shrink.in_bytes(|limit| air.bytes_in(limit)));
-        Ok(self.get(id)?.with(move |draft| [draft.batch(None), draft.batch(shrink)]).await)
-    }
-
     pub async fn estimate(
         &self,
         id: u64,
         shrink: Option<Shrink<Allowance>>,
         air: AirTime,
     ) -> Result<Estimate, DaemonError> {
-        let [originals, batch] = self.batches(id, shrink, air).await?;
+        let shrink = shrink.map(|shrink| shrink.in_bytes(|limit| air.bytes_in(limit)));
+        let [originals, batch] =
+            self.get(id)?.with(move |draft| [draft.batch(None), draft.batch(shrink)]).await;
         let max_size = self.max_file_size;
         Ok(blocking(move || estimate(&originals, &batch, air, max_size)).await)
     }
@@ -220,8 +211,10 @@ impl Drafts {
         shrink: Option<Shrink<Allowance>>,
         air: AirTime,
     ) -> Result<File, DaemonError> {
-        let [_, batch] = self.batches(id, shrink, air).await?;
-        let opened = blocking(move || batch.files.get(place).map(BatchFile::open)).await;
+        let shrink = shrink.map(|shrink| shrink.in_bytes(|limit| air.bytes_in(limit)));
+        let open =
+            move |draft: &mut Draft| draft.batch(shrink).files.get(place).map(BatchFile::open);
+        let opened = self.get(id)?.with(open).await;
         Ok(opened.ok_or(DaemonError::NotFound("file"))??.0)
     }
 

@@ -93,18 +93,6 @@ pub(super) struct Place {
     pub is_first: bool,
 }
 
-/// One part of a listed path.
-struct Name {
-    sent: String,
-    safe: RemotePath,
-}
-
-impl Name {
-    fn new(sent: &str) -> Self {
-        Self { sent: sent.to_owned(), safe: RemotePath::file_name(sent) }
-    }
-}
-
 /// A directory of the batch, and where it is here.
 struct Directory {
     sent: String,
@@ -162,10 +150,10 @@ impl Placement {
         let mut names = self.names(text)?;
         let file = if text.ends_with('/') { None } else { names.pop() };
         let parent = self.provide(&names)?;
-        let Some(Name { mut sent, safe }) = file else {
+        let Some(mut sent) = file else {
             return Ok(Place { destination: self.rules.destination(), is_first: true });
         };
-        let path = safe.under(parent.as_ref());
+        let path = RemotePath::file_name(&sent).under(parent.as_ref());
         if self.vacancies.is_some()
             && !self.rules.folder.dir().is_ok_and(|it| it.exists(path.as_str()))
         {
@@ -222,7 +210,7 @@ impl Placement {
         })
     }
 
-    fn names(&self, text: &str) -> Result<Vec<Name>, String> {
+    fn names(&self, text: &str) -> Result<Vec<String>, String> {
         let parts: Vec<_> = text.strip_suffix('/').unwrap_or(text).split('/').collect();
         if parts.len() > MAX_DEPTH {
             return Err(format!("a path may have {MAX_DEPTH} parts"));
@@ -234,7 +222,7 @@ impl Placement {
                 let path = RemotePath::parse_new(&path)
                     .and_then(RemotePath::unless_listing)
                     .map_err(|denial| denial.to_string())?;
-                return Ok(path.parts().map(Name::new).collect());
+                return Ok(path.parts().map(str::to_owned).collect());
             }
             Scope::Receiver => true,
             Scope::Directory(name) => {
@@ -252,28 +240,29 @@ impl Placement {
         {
             return Err("a folder may hold no hidden name".to_owned());
         }
-        Ok(parts.into_iter().map(Name::new).collect())
+        Ok(parts.into_iter().map(str::to_owned).collect())
     }
 
     /// Finds or makes each of these directories within the one before, and returns the last.
-    fn provide(&mut self, names: &[Name]) -> Result<Option<RemotePath>, String> {
-        let shared = self.above.iter().zip(names).take_while(|(it, name)| it.sent == name.sent);
+    fn provide(&mut self, names: &[String]) -> Result<Option<RemotePath>, String> {
+        let shared = self.above.iter().zip(names).take_while(|(it, name)| it.sent == **name);
         self.above.truncate(shared.count());
         for name in names.iter().skip(self.above.len()) {
             let path = self.provide_next(name)?;
-            if path.name() != name.sent {
+            if path.name() != name {
                 self.substitutes.insert(path.clone());
             }
-            self.above.push(Directory { sent: name.sent.clone(), path });
+            self.above.push(Directory { sent: name.clone(), path });
         }
         Ok(self.above.last().map(|directory| directory.path.clone()))
     }
 
-    fn provide_next(&mut self, Name { sent, safe }: &Name) -> Result<RemotePath, String> {
+    fn provide_next(&mut self, sent: &str) -> Result<RemotePath, String> {
         let Rules { folder, directories, replace, .. } = self.rules.clone();
         let wanted = Wanted {
             folder: &folder,
-            path: safe.under(self.above.last().map(|directory| &directory.path)),
+            path: RemotePath::file_name(sent)
+                .under(self.above.last().map(|directory| &directory.path)),
             sent,
             from: self.peer,
             must_be_own: directories == Directories::Own && self.above.is_empty(),

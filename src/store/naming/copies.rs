@@ -110,6 +110,10 @@ impl Target {
         copy.sent.as_ref().is_some_and(|sent| *sent != self.sent)
     }
 
+    fn end_of_copies(&self, root: &Dir) -> u32 {
+        end_of_numbers(|number| is_taken(root, &self.path.numbered(number)))
+    }
+
     /// The latest copy that this station has sent under this name: where the register says, or else by its marks.
     fn latest(&self, root: &Dir, from: Callsign) -> Option<EarlierCopy> {
         let own = |path| {
@@ -123,7 +127,7 @@ impl Target {
         if !is_taken(root, &self.path) {
             return None;
         }
-        let end = end_of_numbers(|it| is_taken(root, &self.path.numbered(it)));
+        let end = self.end_of_copies(root);
         // The higher numbers are tried too, in case the register has been lost.
         let higher = (FEW_COPIES..end).rev().take(MAX_SEARCHED);
         higher
@@ -144,7 +148,7 @@ impl Target {
 
     /// The copies under the highest numbers from the top down, and then that under the name itself.
     fn numbered(&self, root: &Dir) -> impl Iterator<Item = EarlierCopy> {
-        let end = iter::once_with(|| end_of_numbers(|it| is_taken(root, &self.path.numbered(it))));
+        let end = iter::once_with(|| self.end_of_copies(root));
         end.flat_map(|end| (1..end).rev().take(MAX_SEARCHED).chain([0]))
             .filter_map(|number| EarlierCopy::open(root, self.path.numbered(number)))
             .filter(|copy| !self.is_for_another_name(copy))
