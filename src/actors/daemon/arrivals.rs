@@ -2,8 +2,8 @@
 
 use super::history::{FileRecord, Record};
 use crate::{
-    codec::{ax25::callsign::Callsign, files::parts::contents::Numbers},
-    store::state::{Content, as_text},
+    codec::{ax25::callsign::Callsign, files::{parts::contents::Numbers, priority::Priority}},
+    store::state::{Content, as_text, entry::PriorityName},
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,8 @@ use std::{
 const MAX_ARRIVALS: usize = 10_000;
 /// Finding the oldest takes a sort, so a full list forgets this many at a time.
 const FORGOTTEN_AT_ONCE: usize = 500;
+/// So many notes keep their text here, which is at most two megabytes more. An older one is listed as the file it is.
+const MAX_NOTES: usize = 500;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(test, derive(ts_rs::TS))]
@@ -27,6 +29,11 @@ pub(crate) struct Arrival {
     /// What its sender calls it.
     pub name: String,
     pub size: u64,
+    /// The text, if the file is a note.
+    pub note: Option<String>,
+    #[serde(default, with = "PriorityName")]
+    #[cfg_attr(test, ts(as = "PriorityName"))]
+    pub priority: Priority,
     #[cfg_attr(test, ts(type = "string"))]
     pub received: Timestamp,
     pub is_read: bool,
@@ -68,6 +75,8 @@ impl Arrival {
             from,
             name,
             size,
+            note: None,
+            priority: Priority::Ordinary,
             received: Timestamp::now(),
             is_read: false,
             folder,
@@ -109,7 +118,14 @@ impl Arrivals {
         let earlier = self.files.get(path).filter(|earlier| earlier.from != arrival.from);
         arrival.replaces = earlier.map(|earlier| earlier.from.to_string());
         self.unrecorded.insert(arrival.id);
+        let is_note = arrival.note.is_some();
         self.files.insert(path.to_owned(), arrival);
+        if is_note && self.files.values().filter(|arrival| arrival.note.is_some()).count() > MAX_NOTES
+            && let Some(oldest) =
+                self.files.values_mut().filter(|it| it.note.is_some()).min_by_key(|it| it.id)
+        {
+            oldest.note = None;
+        }
         if self.files.len() > MAX_ARRIVALS {
             let first_kept = self.list()[FORGOTTEN_AT_ONCE].arrival.id;
             self.files.retain(|_, arrival| arrival.id >= first_kept);

@@ -228,7 +228,7 @@ impl Drafts {
         key: Option<String>,
     ) -> Result<u64, DaemonError> {
         let draft = self.get(id).ok();
-        let entry_id = self.outbox.admit(Order { draft, shrink, address, key }).await?;
+        let entry_id = self.outbox.admit(Order { draft, shrink, address, key, note: None }).await?;
         drop_in_background(lock(&self.open).remove(&id));
         Ok(entry_id)
     }

@@ -16,7 +16,7 @@ use crate::{
             explain,
         },
     },
-    codec::{ax25::callsign::Callsign, files::command::LISTING_NAME},
+    codec::{ax25::callsign::Callsign, files::{command::LISTING_NAME, priority::Priority}},
     store::state::as_text,
     telemetry::Direction,
 };
@@ -162,6 +162,8 @@ impl Jobs {
             began: now(),
             doing: Arc::default(),
             question: Question::Opening,
+            priority: Priority::Ordinary,
+            note_text: None,
             tally: Tally::default(),
             arrivals: Vec::new(),
             has_advanced: false,
@@ -178,6 +180,7 @@ impl Jobs {
     ) -> impl Future<Output = ()> + use<> {
         let way = if matches!(direction, Direction::Sent) { Way::Sent } else { Way::Received };
         let mut job = self.begin(way, transfer.peer(), transfer.name(), None);
+        job.priority = transfer.priority;
         async move {
             let is_listing = way == Way::Sent && transfer.name() == LISTING_NAME;
             match job.follow(transfer, |_| {}).await {
@@ -200,6 +203,9 @@ pub(super) struct Job {
     pub doing: Arc<Mutex<Doing>>,
     /// The latest question that has had no answer.
     question: Question,
+    pub priority: Priority,
+    /// What its file says, if that is a note.
+    pub note_text: Option<String>,
     tally: Tally,
     /// The IDs in the inbox of the files that it has saved.
     arrivals: Vec<u64>,
@@ -330,7 +336,9 @@ impl Job {
     pub fn note(&mut self, file: &FileOutcome) {
         let record = FileRecord::of(file);
         if self.view.direction == Way::Received {
-            self.arrivals.extend(self.jobs.history.note_saved(self.view.peer, &record));
+            self.note_text = file.result.as_ref().ok().and_then(|receipt| receipt.note.clone());
+            let (from, note) = (self.view.peer, self.note_text.clone());
+            self.arrivals.extend(self.jobs.history.note_saved(from, &record, self.priority, note));
         }
         self.tally.add(record, file.result.as_ref().map_or(0, |receipt| receipt.reused));
     }
@@ -363,7 +371,8 @@ impl Job {
         let JobView { direction, peer, outbox_id, .. } = self.view;
         let seconds = (now() - self.began).as_secs();
         let files = Record::new(direction, peer, std::mem::take(&mut self.tally));
-        let mut record = Record { seconds, outcome, error, outbox_id, ..files };
+        let (priority, note) = (self.priority, self.note_text.take());
+        let mut record = Record { seconds, outcome, error, outbox_id, priority, note, ..files };
         // What is sent from the outbox keeps the name under which it was queued.
         if (outbox_id.is_some() && direction == Way::Sent) || record.files.is_empty() {
             record.name = self.view.name.clone();

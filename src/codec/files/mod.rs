@@ -9,6 +9,7 @@ pub(crate) mod framing;
 pub(crate) mod keys;
 pub(crate) mod listing;
 pub(crate) mod net;
+pub(crate) mod note;
 pub(crate) mod packet;
 pub(crate) mod parts;
 pub(crate) mod piece;

@@ -75,6 +75,9 @@ pub(crate) struct Entry {
     pub waited: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<KeyedRequest>,
+    /// The text, if its one file is a note. An earlier release skips this, and sends the file all the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
 }
 
 fn is_zero(number: &u64) -> bool {
@@ -119,6 +122,7 @@ impl Entry {
             recipients,
             waited: 0,
             request: None,
+            note: None,
         }
     }
 
@@ -138,7 +142,7 @@ impl Entry {
 
     /// The same entry in format 1, if that can say it.
     pub(super) fn in_format_1(&self) -> Option<EntryV1> {
-        let Self { handling, queued, files, recipients, waited, request } = self.clone();
+        let Self { handling, queued, files, recipients, waited, request, note } = self.clone();
         let Handling {
             via,
             directory,
@@ -159,6 +163,7 @@ impl Entry {
             held: ending,
             waited,
             request,
+            note,
         })
     }
 
@@ -188,6 +193,8 @@ pub(super) struct EntryV1 {
     waited: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     request: Option<KeyedRequest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    note: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -207,7 +214,7 @@ struct ItemV1 {
 }
 
 impl From<EntryV1> for Entry {
-    fn from(EntryV1 { address, queued, files, held, waited, request }: EntryV1) -> Self {
+    fn from(EntryV1 { address, queued, files, held, waited, request, note }: EntryV1) -> Self {
         let AddressV1 { to, via, directory } = address;
         let done = (0..files.len()).filter(|&index| files[index].delivered).collect();
         Self {
@@ -217,6 +224,7 @@ impl From<EntryV1> for Entry {
             recipients: vec![Recipient { callsign: to, done, ending: held }],
             waited,
             request,
+            note,
         }
     }
 }

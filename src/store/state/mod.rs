@@ -1,6 +1,7 @@
 //! The directory in which a station keeps what must outlast it, as `docs/station.md` describes it.
 
 pub(crate) mod entry;
+pub(crate) mod journal;
 pub(crate) mod outbox;
 
 use super::{disk, folder::Folder};

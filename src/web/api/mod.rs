@@ -4,6 +4,7 @@ mod error;
 mod events;
 mod files;
 mod inbox;
+mod log;
 mod outbox;
 mod parameters;
 mod servers;
@@ -46,6 +47,8 @@ pub(super) fn routes(daemon: Arc<Daemon>) -> Router {
                 )
             }),
         )
+        .route("/notes", post(outbox::send_note))
+        .route("/log", get(log::search))
         .route("/drafts", post(outbox::create_draft))
         .route("/drafts/{id}", get(outbox::estimate).delete(outbox::discard_draft))
         .route("/drafts/{id}/files/{*name}", put(outbox::add_file))

@@ -4,19 +4,22 @@ use super::{
     Answer, Shared,
     parameters::{Calls, Delivery, Key, Packing, Upload},
 };
-use crate::actors::{
-    daemon::{Daemon, DaemonError, drafts::Estimate, outbox::view::EntryView},
-    services::http_server::STALL,
+use crate::{
+    actors::{
+        daemon::{Daemon, DaemonError, drafts::Estimate, outbox::view::EntryView},
+        services::http_server::STALL,
+    },
+    codec::files::note::{self, NoteError},
 };
 use axum::{
     Json,
-    body::{Body, HttpBody},
+    body::{Body, Bytes, HttpBody},
     extract::{Path, Query, State},
     http::StatusCode,
 };
-use futures::{StreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
-use std::io;
+use std::{io, pin::pin};
 use tokio::time::timeout;
 
 type Created = (StatusCode, Json<Value>);
@@ -62,11 +65,48 @@ async fn store(
     body: Body,
 ) -> Answer<()> {
     let least_len = body.size_hint().lower();
-    let content = stream::try_unfold(body.into_data_stream(), async |mut chunks| {
+    daemon.drafts.add(draft, name, modified, least_len, chunks(body)).await
+}
+
+/// A client that stalls gets an error, so that it does not hold its connection for ever.
+fn chunks(body: Body) -> impl Stream<Item = io::Result<Bytes>> {
+    stream::try_unfold(body.into_data_stream(), async |mut chunks| {
         let chunk = timeout(STALL, chunks.next()).await?.transpose().map_err(io::Error::other)?;
         Ok(chunk.map(|chunk| (chunk, chunks)))
-    });
-    daemon.drafts.add(draft, name, modified, least_len, content).await
+    })
+}
+
+pub(super) async fn send_note(
+    State(daemon): Shared,
+    Query(mut delivery): Query<Delivery>,
+    Key(key): Key,
+    body: Body,
+) -> Answer<Created> {
+    let to = delivery.to.take().ok_or_else(no_station)?;
+    let has_time = delivery.modified.is_some();
+    let (shrink, address) = delivery.bound_for(to)?;
+    if has_time || shrink.is_some() || address.handling.directory.is_some() {
+        return Err(DaemonError::Invalid(
+            "a note takes only `to`, `via`, `priority` and `broadcast`".into(),
+        ));
+    }
+    let mut bytes = Vec::new();
+    let mut body = pin!(chunks(body));
+    while bytes.len() <= note::MAX_LEN
+        && let Some(chunk) = body.try_next().await?
+    {
+        bytes.extend(chunk);
+    }
+    let text = note::text(&bytes).map_err(|error| match error {
+        NoteError::TooLong => DaemonError::TooLarge(error.to_string()),
+        _ => DaemonError::Invalid(error.to_string()),
+    })?;
+    let from = daemon.station.callsign();
+    daemon.outbox.queue_note(from, text.to_owned(), address, key).await.map(created)
+}
+
+fn no_station() -> DaemonError {
+    DaemonError::Invalid("name the station with `to`, or for a broadcast a label such as QST".into())
 }
 
 pub(super) async fn create_draft(State(daemon): Shared) -> Answer<Created> {
@@ -107,11 +147,7 @@ pub(super) async fn queue(
     if delivery.modified.is_some() {
         return Err(DaemonError::Invalid("give `modified` with each file".into()));
     }
-    let Some(to) = delivery.to.take() else {
-        return Err(DaemonError::Invalid(
-            "name the station with `to`, or for a broadcast a label such as QST".into(),
-        ));
-    };
+    let to = delivery.to.take().ok_or_else(no_station)?;
     let (shrink, address) = delivery.bound_for(to)?;
     daemon.drafts.queue(id, shrink, address, key).await.map(created)
 }

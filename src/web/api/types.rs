@@ -34,6 +34,7 @@ fn the_page_has_the_types_that_the_api_sends() {
         history::FileRecord::decl,
         history::Outcome::decl,
         history::Way::decl,
+        history::log::Row::decl,
         arrivals::InboxFile::decl,
         HeardStation::decl,
         channel_monitor::Span::decl,

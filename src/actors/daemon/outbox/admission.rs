@@ -11,7 +11,7 @@ use crate::{
         files::airtime::Allowance,
         lock,
     },
-    codec::text::hex,
+    codec::{ax25::callsign::Callsign, files::note, text::hex},
     store::{
         blob::Identity,
         path::RemotePath,
@@ -23,10 +23,11 @@ use crate::{
         },
     },
 };
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
-use std::{collections::VecDeque, io, sync::Arc};
+use std::{collections::VecDeque, io::{self, Write}, sync::Arc};
 
 /// What the outbox may hold. A file counts once for each of its stations, since each has its own mark.
 const MAX_ENTRIES: usize = 500;
@@ -46,6 +47,8 @@ pub(in crate::actors::daemon) struct Order {
     pub address: Address,
     /// What the client calls this request. One that is repeated under the same key queues nothing more.
     pub key: Option<String>,
+    /// The text of the draft's one file, if that is a note.
+    pub note: Option<String>,
 }
 
 /// The latest requests that had a key, with the IDs of their entries.
@@ -77,7 +80,27 @@ impl Outbox {
         address.to.iter().try_for_each(|&server| self.servers.check_can_ask(server))?;
         let spool = self.spool.clone();
         let draft = Some(Offloaded::new(blocking(move || spool.draft()).await?));
-        self.admit(Order { draft, shrink: None, address, key }).await
+        self.admit(Order { draft, shrink: None, address, key, note: None }).await
+    }
+
+    /// Queues `text` as a note that `from` has written.
+    pub async fn queue_note(
+        self: &Arc<Self>,
+        from: Callsign,
+        text: String,
+        address: Address,
+        key: Option<String>,
+    ) -> Result<u64, DaemonError> {
+        let (spool, note) = (self.spool.clone(), Some(text.clone()));
+        let write = move || {
+            let mut draft = spool.draft()?;
+            let mut file = draft.blank()?;
+            file.write_all(text.as_bytes())?;
+            draft.add(note::file_name(from, Timestamp::now(), &text), file, None)?;
+            io::Result::Ok(draft)
+        };
+        let draft = Some(Offloaded::new(blocking(write).await?));
+        self.admit(Order { draft, shrink: None, address, key, note }).await
     }
 
     /// Returns the ID of the entry, which by then is safe on the disk.
@@ -100,7 +123,7 @@ impl Outbox {
 
     /// Orders take turns, so that each sees the size and the keys that those before it have left.
     async fn admit_alone(self: &Arc<Self>, order: Order) -> Result<u64, DaemonError> {
-        let Order { draft, shrink, address, key } = order;
+        let Order { draft, shrink, address, key, note } = order;
         let delivery = fingerprint_of_delivery(&address, shrink);
         let air = self.servers.air_time(&address.handling);
         let shrink = shrink.map(|shrink| shrink.in_bytes(|limit| air.bytes_in(limit)));
@@ -109,9 +132,11 @@ impl Outbox {
             draft.with(move |draft| drop(draft.batch(shrink))).await;
         }
         let _alone = self.admitting.lock().await;
-        let files = match draft.as_ref().filter(|_| key.is_some()) {
-            Some(draft) => Some(draft.with(fingerprint_of_files).await?),
-            None => None,
+        let files = match (&key, &note, &draft) {
+            // A note's name has the time in it, and so differs when its request is repeated.
+            (Some(_), Some(text), _) => Some(hex(&Sha256::digest(text)[..FINGERPRINT_LEN])),
+            (Some(_), None, Some(draft)) => Some(draft.with(fingerprint_of_files).await?),
+            _ => None,
         };
         if let Some((id, earlier)) =
             key.as_ref().and_then(|key| self.keys.read(|keys| keys.find(key)))
@@ -151,7 +176,7 @@ impl Outbox {
                 .files
                 .iter()
                 .try_for_each(|file| check_fit_to_send(file, max_size))?;
-            Ok(spool.commit(id, draft, shrink, Entry { request, ..Entry::new(address) })?)
+            Ok(spool.commit(id, draft, shrink, Entry { request, note, ..Entry::new(address) })?)
         };
         self.add(id, draft.ok_or(NO_DRAFT)?.with(commit).await?);
         self.keys.save().await;

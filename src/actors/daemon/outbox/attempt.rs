@@ -100,7 +100,9 @@ pub(super) struct Attempt {
 
 impl Attempt {
     pub fn begin(outbox: &Arc<Outbox>, id: u64, entry: &Arc<Entry>, to: Callsign) -> Self {
-        let job = outbox.jobs.begin(direction_of(entry), to, &name_of(entry), Some(id));
+        let mut job = outbox.jobs.begin(direction_of(entry), to, &name_of(entry), Some(id));
+        job.priority = entry.handling.priority;
+        job.note_text = entry.note.clone();
         Self { outbox: Arc::clone(outbox), id, entry: Arc::clone(entry), to, job, file_error: None }
     }
 

@@ -32,6 +32,8 @@ pub(crate) struct EntryView {
     #[serde(flatten)]
     handling: Handling,
     name: String,
+    /// The text, if its file is a note.
+    note: Option<String>,
     files: usize,
     /// How many files every station has.
     delivered_files: usize,
@@ -120,6 +122,7 @@ impl Moment {
             to: to.join(","),
             handling: handling.clone(),
             name: name_of(entry),
+            note: entry.note.clone(),
             files: files.len(),
             delivered_files: delivered(entry.files_done()),
             size: files.iter().map(|item| item.size).sum(),

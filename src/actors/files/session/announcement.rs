@@ -10,6 +10,7 @@ use crate::{
         },
         keys::PublicKey,
         packet::Packet,
+        priority::Priority,
     },
     protocol::retry::Patience,
     store::blob::Identity,
@@ -42,6 +43,14 @@ pub(crate) struct Announcement {
 impl Announcement {
     pub(super) fn offers_batch(&self) -> bool {
         matches!(&self.form, AnnouncedProtocol::Fast(offer, _) if offer.features.has(Features::BATCH))
+    }
+
+    /// The classic protocol has no priorities.
+    pub(super) fn priority(&self) -> Priority {
+        match &self.form {
+            AnnouncedProtocol::Fast(offer, _) => offer.features.priority(),
+            AnnouncedProtocol::Classic(_) => Priority::Ordinary,
+        }
     }
 
     /// `None` unless `packet` opens a transfer that can be answered by a station limited to `accepted`.

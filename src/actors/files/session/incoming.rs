@@ -77,8 +77,9 @@ impl Incoming {
     ) -> Transfer {
         let Self { outlet, mailbox, announcement, batch } = self;
         let link = outlet.link.clone();
-        let (transfer, mut reporter) =
+        let (mut transfer, mut reporter) =
             Transfer::new(&link, Direction::Received, outlet.peer(), &announcement.title);
+        transfer.priority = announcement.priority();
         reporter.begin(announcement.identity.size);
         reporter.set_doing(Doing::Receiving { heard: now() });
         let session = Session { outlet, mailbox, reporter };

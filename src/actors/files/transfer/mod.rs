@@ -16,6 +16,7 @@ use crate::{
     },
     codec::{
         ax25::callsign::Callsign,
+        files::priority::Priority,
         text::{clock, size},
     },
     telemetry::Direction,
@@ -99,6 +100,8 @@ pub struct Receipt {
     pub renamed_to: Option<String>,
     /// The receiver had this very file before.
     pub(crate) was_held: bool,
+    /// The text of a received note.
+    pub(crate) note: Option<String>,
 }
 
 /// What stands in [`Receipt::renamed_to`] if the receiver has had no room to tell the name.
@@ -154,6 +157,8 @@ pub struct Transfer {
     link: WeakLink,
     peer: Callsign,
     name: String,
+    /// What the sender of an incoming transfer has asked for.
+    pub(crate) priority: Priority,
     progress: watch::Receiver<Progress>,
     outcome: SharedOutcome,
     files: Arc<Mutex<Vec<FileOutcome>>>,

@@ -8,7 +8,7 @@ use crate::{
         lock, now,
         station::activity::Doing,
     },
-    codec::{ax25::callsign::Callsign, text::Printable},
+    codec::{ax25::callsign::Callsign, files::priority::Priority, text::Printable},
     telemetry::{self, Carrier, Direction, Outcome, Presence},
 };
 use std::{
@@ -42,6 +42,7 @@ impl Transfer {
             protocol: Protocol::Auto,
             renamed_to: None,
             was_held: false,
+            note: None,
             files: Arc::default(),
             span: WHOLE,
             presence: Some(Presence::session(direction)),
@@ -54,6 +55,7 @@ impl Transfer {
             link: link.downgrade(),
             peer,
             name: Printable(name).to_string(),
+            priority: Priority::Ordinary,
             progress: reporter.progress.subscribe(),
             outcome: reporter.outcome.clone(),
             files: Arc::clone(&reporter.files),
@@ -77,6 +79,7 @@ pub(crate) struct Reporter {
     pub protocol: Protocol,
     pub renamed_to: Option<String>,
     pub was_held: bool,
+    pub note: Option<String>,
     files: Arc<Mutex<Vec<FileOutcome>>>,
     /// The shares of the whole at which the present part starts and ends.
     span: Range<f64>,
@@ -160,6 +163,7 @@ impl Reporter {
             reused,
             renamed_to: None,
             was_held: held,
+            note: None,
         }
     }
 
@@ -226,6 +230,7 @@ impl Reporter {
             reused,
             renamed_to: self.renamed_to.clone(),
             was_held: self.was_held,
+            note: self.note.clone(),
         }));
     }
 

@@ -1,5 +1,6 @@
 //! The receiving session.
 
+mod note;
 mod parts;
 
 use super::{
@@ -430,6 +431,9 @@ impl ReceiveJob {
         self.slot = None;
         // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
+        if let Some(path) = &saved_as {
+            self.session.reporter.note = self.read_note(path).await;
+        }
         self.session.reporter.succeed(saved_as);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
         let is_broadcast = self.announcement.packet.is_broadcast();

@@ -1,4 +1,11 @@
-//! The transfers that have ended, newest last, and the files that they have brought.
+//! The transfers that have ended, newest last, and the files that they have brought. The latest are at hand, and the
+//! log keeps them all.
+
+pub(crate) mod log;
+mod record;
+
+pub(super) use record::title;
+pub(crate) use record::{FileRecord, Outcome, Record, Totals, Way};
 
 use super::{
     DaemonError,
@@ -9,12 +16,12 @@ use super::{
     tally::Tally,
 };
 use crate::{
-    actors::link::Link,
-    codec::ax25::callsign::Callsign,
-    store::state::{Content, StateDirectory, as_text},
+    actors::station::Station,
+    codec::{ax25::callsign::Callsign, files::priority::Priority},
+    store::state::{Content, StateDirectory},
 };
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use log::Log;
 use std::{
     collections::VecDeque,
     io,
@@ -23,6 +30,7 @@ use std::{
     time::Duration,
 };
 
+const NAME: &str = "history.json";
 /// This many records cover weeks at a busy station, and take under a megabyte.
 const MAX_RECORDS: usize = 500;
 /// The most files that all the records together may name, and the most that one record may.
@@ -33,145 +41,51 @@ pub(super) const MAX_FILES_OF_ONE: usize = 500;
 const MAX_FRUITLESS: usize = 100;
 const SAVE_PAUSE: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "Direction"))]
-pub(crate) enum Way {
-    Sent,
-    Received,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[cfg_attr(test, derive(ts_rs::TS))]
-pub(crate) enum Outcome {
-    Delivered,
-    /// A broadcast has gone out, and nothing tells who has it.
-    Sent,
-    Failed,
-    Cancelled,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "PastTransfer"))]
-pub(crate) struct Record {
-    pub id: u64,
-    pub direction: Way,
-    #[serde(with = "as_text")]
-    #[cfg_attr(test, ts(type = "string"))]
-    pub peer: Callsign,
-    pub name: String,
-    #[cfg_attr(test, ts(type = "string"))]
-    pub ended: Timestamp,
-    pub seconds: u64,
-    pub outcome: Outcome,
-    pub error: Option<String>,
-    /// The entry of the outbox that it was for. Beside `Delivered` it tells a script that the whole entry has been
-    /// delivered, so it is left out there while another station of the entry lacks a file.
-    pub outbox_id: Option<u64>,
-    /// The entry of the outbox that it was for, if that had several stations.
-    pub group_id: Option<u64>,
-    pub files: Vec<FileRecord>,
-    /// How many more files it had than are named.
-    pub more_files: usize,
-    #[serde(flatten)]
-    pub totals: Totals,
-}
-
-/// The sums over all the files of a record, named or not.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(test, derive(ts_rs::TS))]
-#[serde(default)]
-pub(crate) struct Totals {
-    /// The bytes of the files that were delivered.
-    pub size: u64,
-    /// The part of those that the receiver had before the last try.
-    pub reused: u64,
-    /// The bytes of packed data that the last try has transmitted or heard. `None` in an earlier release's record.
-    pub on_air: Option<u64>,
-    pub held_files: usize,
-    pub failed_files: usize,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[cfg_attr(test, derive(ts_rs::TS), ts(rename = "PastFile"))]
-pub(crate) struct FileRecord {
-    pub name: String,
-    pub size: u64,
-    /// The receiver had all of it before.
-    pub was_held: bool,
-    /// For a received file, its path here. For a sent one, its new name if the receiver has told that.
-    pub saved_as: Option<String>,
-    #[serde(default)]
-    pub is_renamed: bool,
-    /// The station whose later file has taken the place of this received one.
-    pub replaced_by: Option<String>,
-    pub error: Option<String>,
-}
-
-impl Record {
-    /// That of a transfer which has just delivered the files of `tally`.
-    pub(super) fn new(direction: Way, peer: Callsign, tally: Tally) -> Self {
-        let Tally { files, more_files, totals, .. } = tally;
-        let name = title(files.iter().map(|file| &*file.name), files.len() + more_files);
-        Self {
-            id: 0,
-            direction,
-            peer,
-            name: name.unwrap_or_default(),
-            ended: Timestamp::now(),
-            seconds: 0,
-            outcome: Outcome::Delivered,
-            error: None,
-            outbox_id: None,
-            group_id: None,
-            files,
-            more_files,
-            totals,
-        }
-    }
-
-    /// Whether an earlier release has written it, which kept no sums over the files.
-    fn lacks_totals(&self) -> bool {
-        self.totals == Totals::default() && !self.files.is_empty()
-    }
-
-    fn has_saved_files(&self) -> bool {
-        self.direction == Way::Received && self.files.iter().any(|file| file.saved_as.is_some())
-    }
-
-    /// The files that it has saved here, or found here, with their paths.
-    fn saved_files(&mut self) -> impl Iterator<Item = (String, &mut FileRecord)> {
-        let is_received = self.direction == Way::Received;
-        self.files
-            .iter_mut()
-            .filter(move |_| is_received)
-            .filter_map(|file| Some((file.saved_as.clone()?, file)))
-    }
-}
-
 pub(crate) struct History {
     records: Arc<Stored<VecDeque<Record>>>,
     arrivals: Arc<Stored<Arrivals>>,
+    pub log: Arc<Log>,
     ids: Ids,
     changes: Changes,
 }
 
 impl History {
     pub(super) async fn open(
-        link: &Link,
+        station: &Station,
         state: &Arc<StateDirectory>,
         changes: Changes,
     ) -> io::Result<Self> {
-        let records =
-            Stored::<VecDeque<Record>>::open(link, state, "history.json", SAVE_PAUSE).await?;
+        let link = station.link();
+        let records = Stored::<VecDeque<Record>>::open(link, state, NAME, SAVE_PAUSE).await?;
         let arrivals = Stored::<Arrivals>::open(link, state, "inbox.json", SAVE_PAUSE).await?;
+        let last_kept = records.read(|records| records.back().map_or(0, |record| record.id));
+        let (log, later) = Log::open(station, state, last_kept).await?;
+        // The log is saved first, so after a crash it may have records that the history lacks.
+        for record in later {
+            records.change(|records| push(records, record));
+        }
         let last_record = records.read(|records| records.back().map_or(0, |record| record.id));
         let ids = Ids::after(last_record.max(arrivals.read(Arrivals::last_id)));
-        let history = Self { records, arrivals, ids, changes };
+        let history = Self { records, arrivals, log, ids, changes };
         history.take_in_earlier_records();
+        history.log_unlogged();
         history.record_unfinished();
         Ok(history)
+    }
+
+    /// Gives the log the records of an earlier release, and those for which it had no room.
+    fn log_unlogged(&self) {
+        let last_logged = self.log.last_id();
+        if self.read(|records| records.back().is_some_and(|record| record.id > last_logged)) {
+            self.records.change(|records| {
+                for mut record in std::mem::take(records) {
+                    if record.id > last_logged {
+                        self.log.add(&mut record, records);
+                    }
+                    push(records, record);
+                }
+            });
+        }
     }
 
     /// Adds to the records of an earlier release what it did not keep, and lists their files in the inbox.
@@ -183,14 +97,9 @@ impl History {
         }
         for mut record in self.records.change(std::mem::take) {
             let is_earlier = record.lacks_totals();
-            if is_earlier {
-                let mut tally = Tally::default();
-                for file in &record.files {
-                    tally.add(file.clone(), if file.was_held { file.size } else { 0 });
-                }
-                record.totals = tally.totals;
-            }
-            let Record { id, peer, ended, .. } = record;
+            record.add_totals();
+            let Record { id, peer, ended, priority, .. } = record;
+            let note = record.note.clone();
             let mut listed = Vec::new();
             for (path, file) in record.saved_files() {
                 if is_earlier {
@@ -200,9 +109,9 @@ impl History {
                     && let Some(new) = self.arrival(peer, file, &path)
                 {
                     listed.push(new.id);
-                    self.arrivals.change(|all| {
-                        all.add(&path, Arrival { received: ended, is_read: is_earlier, ..new })
-                    });
+                    let note = note.clone();
+                    let new = Arrival { received: ended, is_read: is_earlier, priority, note, ..new };
+                    self.arrivals.change(|all| all.add(&path, new));
                 }
             }
             if id > through {
@@ -218,6 +127,10 @@ impl History {
             let mut tally = Tally::default();
             let mut ended = Timestamp::MIN;
             let ids: Vec<_> = files.iter().map(|(_, arrival)| arrival.id).collect();
+            let (note, priority) = match &files[..] {
+                [(_, only)] => (only.note.clone(), only.priority),
+                _ => (None, Priority::Ordinary),
+            };
             for (path, Arrival { name, size, received, .. }) in files {
                 tally.add(
                     FileRecord { name, size, saved_as: Some(path), ..FileRecord::default() },
@@ -229,6 +142,8 @@ impl History {
             self.add(
                 Record {
                     ended,
+                    note,
+                    priority,
                     outcome: Outcome::Failed,
                     error,
                     ..Record::new(Way::Received, peer, tally)
@@ -239,10 +154,16 @@ impl History {
     }
 
     /// Lists a file in the inbox as soon as it is saved, and returns its ID there unless it was listed before.
-    pub(super) fn note_saved(&self, from: Callsign, file: &FileRecord) -> Option<u64> {
+    pub(super) fn note_saved(
+        &self,
+        from: Callsign,
+        file: &FileRecord,
+        priority: Priority,
+        note: Option<String>,
+    ) -> Option<u64> {
         let path = file.saved_as.as_ref()?;
         self.note_replaced(path, file, from);
-        let arrival = self.arrival(from, file, path)?;
+        let arrival = Arrival { priority, note, ..self.arrival(from, file, path)? };
         let id = arrival.id;
         self.arrivals.change(|arrivals| arrivals.add(path, arrival));
         self.changes.note(Topic::Inbox);
@@ -273,7 +194,7 @@ impl History {
         self.changes.note(Topic::History);
     }
 
-    /// The record is given its ID here. `arrivals` are the IDs of its files in the inbox.
+    /// The record is given its ID and its number here. `arrivals` are the IDs of its files in the inbox.
     pub(super) fn add(&self, mut record: Record, arrivals: &[u64]) {
         let first = arrivals.first().copied().unwrap_or(u64::MAX);
         self.records.change(|records| {
@@ -287,8 +208,8 @@ impl History {
             if record.has_saved_files() {
                 self.arrivals.change(|all| all.note_recorded(&record, arrivals));
             }
-            records.push_back(record);
-            trim(records);
+            self.log.add(&mut record, records);
+            push(records, record);
         });
         self.changes.note(Topic::History);
     }
@@ -324,12 +245,13 @@ impl History {
     }
 
     pub(super) async fn save(&self) {
+        self.log.save().await;
         self.records.save().await;
         self.arrivals.save().await;
     }
 
     pub(super) fn problem(&self) -> Option<String> {
-        self.records.problem().or_else(|| self.arrivals.problem())
+        self.log.problem().or_else(|| self.records.problem()).or_else(|| self.arrivals.problem())
     }
 }
 
@@ -340,7 +262,9 @@ impl Content for VecDeque<Record> {
     }
 }
 
-fn trim(records: &mut VecDeque<Record>) {
+/// Adds the newest record, and forgets those that are then too many.
+fn push(records: &mut VecDeque<Record>, record: Record) {
+    records.push_back(record);
     let is_fruitless = |record: &Record| record.files.iter().all(|file| file.error.is_some());
     if records.iter().filter(|record| is_fruitless(record)).count() > MAX_FRUITLESS
         && let Some(oldest) = records.iter().position(is_fruitless)
@@ -351,24 +275,6 @@ fn trim(records: &mut VecDeque<Record>) {
         || records.iter().map(|record| record.files.len()).sum::<usize>() > MAX_FILES
     {
         records.pop_front();
-    }
-}
-
-/// What to call some files together: by the one name, by their folder, or by their number.
-pub(super) fn title<'a>(
-    mut names: impl Iterator<Item = &'a str> + Clone,
-    count: usize,
-) -> Option<String> {
-    let first = names.clone().next()?;
-    let folder = |name: &'a str| name.split_once('/').map(|(top, _)| top);
-    if count == 1 {
-        return Some(first.to_owned());
-    }
-    match folder(first) {
-        Some(top) if names.all(|name| folder(name) == Some(top)) => {
-            Some(format!("{top} ({count} files)"))
-        }
-        _ => Some(format!("{count} files")),
     }
 }
 
@@ -401,8 +307,7 @@ mod tests {
         let mut records = VecDeque::new();
         let mut add = |record: Record, times| {
             for _ in 0..times {
-                records.push_back(record.clone());
-                trim(&mut records);
+                push(&mut records, record.clone());
             }
             (records.len(), records.iter().map(|record| record.files.len()).sum::<usize>())
         };
