@@ -101,7 +101,7 @@ pub fn main(heap: &Heap) -> ExitCode {
     );
     let (cli, typed) = spelling::parse::<Cli>(LinkFlags::refuse_two_connections);
     exit::report(match cli.command {
-        Command::Setup(command) => command.run(setup::run),
+        Command::Setup(command) => command.run(async |flags, _| setup::run(flags, &typed).await),
         Command::Send(command) => command.run(send::run),
         Command::Receive(command) => command.run(receive::run),
         Command::Serve(command) => command.run(async |flags, _| serve::run(flags, &typed).await),

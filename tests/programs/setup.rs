@@ -112,3 +112,41 @@ fn it_names_a_mistake_in_the_file_as_any_command_would() {
     directory.write("k.toml", "prot = 1");
     setup_in(&directory, String::new()).expect(2).says("did you mean 'port'?");
 }
+
+#[test]
+fn with_flags_it_asks_nothing_and_changes_a_setting_only_by_force() {
+    let (directory, mut tnc) = (Directory::default(), Hub::default().tnc());
+    let setup = |flags: &str| {
+        kissferry(&format!("setup --config=k.toml {flags}")).current_dir(&*directory).run()
+    };
+    let saved = || fs::read_to_string(directory.join("k.toml")).unwrap();
+    let port = tnc.port();
+    let all = format!("--my-callsign=shltr1 --port={port} --modem=mercury");
+    setup(&format!("--port={port}")).expect(2).says("give --my-callsign");
+    setup("--my-callsign=SHLTR1").expect(2).says("give --port or --serial-port");
+    setup(&format!("{all} --contacts=missing.csv")).expect(2).says("there is no such file");
+    assert_eq!(directory.names(), [""; 0]);
+
+    setup(&all).expect(0);
+    let expected =
+        format!("\"SHLTR1\"\nhost = \"127.0.0.1\"\nport = {port}\nbitrate = 316\npaclen = 107\n");
+    assert!(saved().ends_with(&expected), "{}", saved());
+    tnc.switch_off();
+    setup(&all).expect(1).says("--no-check");
+    setup(&format!("{all} --no-check")).expect(0);
+    setup("--my-callsign=SHLTR2 --modem=1200")
+        .expect(2)
+        .says("would change my-callsign, bitrate, paclen in");
+    assert!(saved().ends_with(&expected), "{}", saved());
+
+    directory.write("net.csv", "name,callsign\n");
+    setup("--serial-port=COM3 --no-check --force --id-callsign=k1abc --contacts=net.csv").expect(0);
+    let text = saved();
+    let (text, roster) = text.split_once("contacts = ").unwrap();
+    assert!(
+        text.ends_with("107\nserial-port = \"COM3\"\nbaud = 9600\nid-callsign = \"K1ABC\"\n"),
+        "{text}"
+    );
+    let roster = std::path::Path::new(roster.trim().trim_matches(['"', '\'']));
+    assert!(roster.is_absolute() && roster.is_file(), "{roster:?}");
+}

@@ -40,8 +40,7 @@ pub(crate) fn usual_path() -> Option<PathBuf> {
 
 /// Adds `--config` to a subcommand that has anything to set.
 pub(crate) fn offer(subcommand: Command) -> Command {
-    // `setup` writes the file, and must run although that has a mistake in it.
-    if subcommand.get_name() == "setup" || flags(family(&subcommand)).next().is_none() {
+    if flags(family(&subcommand)).next().is_none() {
         return subcommand;
     }
     let flag = Arg::new(FLAG).long(FLAG).global(true).value_parser(value_parser!(OsString));
@@ -144,7 +143,9 @@ fn family(command: &Command) -> Vec<&Command> {
 fn flags<'a>(
     commands: impl IntoIterator<Item = &'a Command>,
 ) -> impl Iterator<Item = (&'a str, &'a Arg)> {
-    let all = commands.into_iter().flat_map(Command::get_arguments);
+    // `setup` writes the file and takes no settings from it, so its flags are no keys.
+    let configurable = commands.into_iter().filter(|command| command.get_name() != "setup");
+    let all = configurable.flat_map(Command::get_arguments);
     all.filter_map(|flag| Some((flag.get_long()?, flag)))
 }
 

@@ -4,11 +4,12 @@ use super::file::SettingsFile;
 use crate::{
     Endpoint, LinkError,
     cli::args::{config, values},
+    tnc::Tnc,
 };
 use std::fmt;
 
 const FORMS: &str = "write a host with its port, such as 192.168.1.5:8001, or a device, such as /dev/ttyUSB0 or COM3";
-const LOCAL_HOST: &str = "127.0.0.1";
+pub(super) const LOCAL_HOST: &str = "127.0.0.1";
 /// The KISS ports that programs listen on unless they are told otherwise.
 pub(super) const USUAL_PORTS: [(u16, &str); 3] =
     [(8001, "Direwolf"), (8100, "UZ7HO SoundModem or VARA"), (9001, "Another KISS program")];
@@ -68,8 +69,17 @@ impl Choice {
         file.text("serial-port").map(|device| Self::serial(&device)).or_else(tcp)
     }
 
+    /// Returns what to tell the operator, in either case.
+    pub async fn try_connecting(&self) -> Result<String, String> {
+        let endpoint = self.endpoint().map_err(|error| error.to_string())?;
+        match Tnc::open(&endpoint).await {
+            Ok(_) => Ok(format!("Connected to {endpoint}. Nothing was transmitted.")),
+            Err(error) => Err(format!("{error}. Is it running or plugged in, and free?")),
+        }
+    }
+
     /// For the check. The modem lines are lowered, since on some interfaces they key the radio.
-    pub fn endpoint(&self) -> Result<Endpoint, LinkError> {
+    fn endpoint(&self) -> Result<Endpoint, LinkError> {
         match self {
             Self::Tcp { host, port } => Ok(Endpoint::tcp(host, *port)),
             Self::Serial { device, baud } => Endpoint::serial(device, *baud).dtr(false)?.rts(false),

@@ -15,6 +15,7 @@ use toml_writer::ToTomlValue;
 const HEADING: &str =
     "# Each key is a flag of kissferry, without its dashes. Flags and variables beat this file.\n";
 
+#[derive(Clone)]
 pub(super) struct SettingsFile {
     path: PathBuf,
     /// The settings that come before the first table.
@@ -26,6 +27,7 @@ pub(super) struct SettingsFile {
 }
 
 /// One `key = value`, with the comments and blank lines above it.
+#[derive(Clone)]
 struct Assignment {
     /// As the file spells it, which may be with `_` for `-`.
     key: String,
@@ -35,6 +37,7 @@ struct Assignment {
 }
 
 /// A key by which a subcommand's table sets a callsign or a TNC of its own.
+#[derive(Clone)]
 pub(super) struct Override {
     pub table: String,
     pub key: String,
@@ -83,6 +86,13 @@ impl SettingsFile {
             }
             _ => None,
         }
+    }
+
+    /// The keys of `earlier` that have gone or have another value here, however either file writes that.
+    pub fn changes_since<'a>(&self, earlier: &'a Self) -> Vec<&'a str> {
+        let keys = earlier.top.iter().map(|setting| setting.key.as_str());
+        keys.filter(|key| self.position(key).is_none() || self.text(key) != earlier.text(key))
+            .collect()
     }
 
     pub fn set_callsign(&mut self, callsign: Callsign) {

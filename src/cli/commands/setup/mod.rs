@@ -1,5 +1,6 @@
-//! `kissferry setup`: asks for the callsign, the TNC and the modem, and saves them. It never transmits.
+//! `kissferry setup`: saves the callsign, the TNC and the modem, from questions or from flags. It never transmits.
 
+mod answers;
 mod choice;
 mod file;
 mod modem;
@@ -9,15 +10,12 @@ use crate::{
     Callsign,
     cli::{
         Cli,
-        args::{config, spelling, typed, values},
-        shell::{
-            console::{Console, print},
-            exit::Usage,
-        },
+        args::{command_line::CommandLine, config, spelling, typed, values},
+        shell::{console::print, exit::Usage},
     },
     codec::text::shell_word,
-    tnc::Tnc,
 };
+use answers::AnswerFlags;
 use anyhow::Context;
 use choice::{Choice, USUAL_PORTS};
 use clap::{Args, CommandFactory};
@@ -30,21 +28,27 @@ use std::{
 use tracing::warn;
 
 /// The speed of most TNCs on a serial cable. Those on USB or Bluetooth mostly ignore it.
-const USUAL_BAUD: &str = "9600";
+const USUAL_BAUD: u32 = 9600;
+
+const EXAMPLES: &str = "\
+It checks that the TNC connects, and transmits nothing. With any answer as a flag, it asks nothing.
+
+Examples:
+  kissferry setup
+  kissferry setup --my-callsign SHLTR1 --id-callsign K1ABC --port 8001 --modem 1200 --no-check";
 
 /// Save your callsign and TNC, so that no other command needs them as flags
 #[derive(Debug, Args)]
-#[command(next_help_heading = None::<&str>)]
-#[command(
-    after_help = "It asks its questions, checks that the TNC connects, and transmits nothing."
-)]
+#[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 pub(crate) struct Flags {
     /// Write this file instead of the one that every subcommand reads
     #[arg(long = "config", value_name = "FILE")]
     file: Option<OsString>,
+    #[command(flatten)]
+    answers: AnswerFlags,
 }
 
-pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
+pub(crate) async fn run(flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     let named = flags.file.filter(|path| !path.is_empty()).map(|path| values::at_home(path.into()));
     let path = named.clone().or_else(config::usual_path);
     let path = path.context("this account has no home directory; name a file with --config")?;
@@ -52,18 +56,12 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         config::check(&spelling::adapt(Cli::command()), &path).map_err(Usage)?;
     }
     let mut file = SettingsFile::open(path)?;
-    let mut dialogue = Dialogue { answers: typed::lines(io::stdin()) };
-
-    let callsign = dialogue.ask(
-        "Your callsign, with an SSID if you use one",
-        file.text("my-callsign"),
-        |answer| answer.parse::<Callsign>().map_err(|error| error.to_string()),
-    )?;
-    let choice = choose_tnc(&mut dialogue, &file).await?;
-    let modem = choose_modem(&mut dialogue)?;
-    file.set_callsign(callsign);
-    choice.write_to(&mut file);
-    modem.into_iter().for_each(|modem| modem.write_to(&mut file));
+    // A variable may be set for the sake of other commands, so it alone does not end the questions.
+    if typed.any_of::<AnswerFlags>().is_some() {
+        flags.answers.write_to(&mut file, typed).await?;
+    } else {
+        ask_all(&mut file).await?;
+    }
     file.save()?;
     for Override { table, key } in file.overrides() {
         warn!("[{table}] has a {key} of its own, which that subcommand goes on using");
@@ -78,6 +76,22 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
         "To wait for files:          kissferry receive --save-directory inbox{flag}"
     ))?;
     Ok(print("To send a file, give `send` its name, and the other station's callsign after --to.")?)
+}
+
+async fn ask_all(file: &mut SettingsFile) -> anyhow::Result<()> {
+    let mut dialogue = Dialogue { answers: typed::lines(io::stdin()) };
+
+    let callsign = dialogue.ask(
+        "Your callsign, with an SSID if you use one",
+        file.text("my-callsign"),
+        |answer| answer.parse::<Callsign>().map_err(|error| error.to_string()),
+    )?;
+    let choice = choose_tnc(&mut dialogue, file).await?;
+    let modem = choose_modem(&mut dialogue)?;
+    file.set_callsign(callsign);
+    choice.write_to(file);
+    modem.into_iter().for_each(|modem| modem.write_to(file));
+    Ok(())
 }
 
 /// Asks until a TNC connects, or the operator keeps one that does not.
@@ -107,7 +121,7 @@ async fn choose_tnc(
         if let Choice::Serial { baud, .. } = &mut choice {
             *baud = dialogue.ask(
                 "The speed of its serial port",
-                file.text("baud").or(Some(USUAL_BAUD.into())),
+                file.text("baud").or(Some(USUAL_BAUD.to_string())),
                 |answer| {
                     answer
                         .parse()
@@ -117,13 +131,9 @@ async fn choose_tnc(
                 },
             )?;
         }
-        let endpoint = choice.endpoint()?;
-        match Tnc::open(&endpoint).await {
-            Ok(_) => {
-                print(format_args!("Connected to {endpoint}. Nothing was transmitted."))?;
-                return Ok(choice);
-            }
-            Err(error) => print(format_args!("{error}. Is it running or plugged in, and free?"))?,
+        match choice.try_connecting().await {
+            Ok(success) => return Ok(print(success).map(|()| choice)?),
+            Err(failure) => print(failure)?,
         }
         if dialogue.ask("Keep it all the same? Answer y or n", Some("n".into()), yes_or_no)? {
             return Ok(choice);
