@@ -31,7 +31,7 @@ pub fn partial(bytes: &[u8]) {
 fn resume(input: &mut Input) -> io::Result<()> {
     let directory = tempfile::tempdir()?;
     let (folder, path) = (Folder::new(directory.path()), RemotePath::file_name("file"));
-    let destination = Destination::File(Target::at(folder, path, false));
+    let destination = Destination::File(Target::at(folder, path, Default::default()));
     let content: Vec<u8> = (0..=input.number() % 1000).map(|at| (at % 251) as u8).collect();
     let (_, identity) = Blob::snapshot(&content[..])?;
     let packing = Packing { codec: Codec::Stored, len: identity.size, crc: 0 };

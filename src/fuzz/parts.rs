@@ -19,6 +19,7 @@ use crate::{
         blob::{Blob, Identity},
         delta,
         folder::Folder,
+        naming::Policy,
         recompress::PreflateLayout,
     },
 };
@@ -66,7 +67,7 @@ fn receive(input: &mut Input) -> io::Result<()> {
     ["old", "there/own"].iter().try_for_each(|name| fs::write(inbox.join(name), &old))?;
     let rules = Rules {
         folder: Folder::new(&inbox),
-        replace: input.flag(),
+        policy: Policy::replacing(input.flag()),
         directories: Directories::Own,
         scope: Scope::Receiver,
         max_file_size: MAX_FILE_SIZE,

@@ -99,6 +99,7 @@ impl OldFile {
         /// Each copy that proves to have been edited has been read in vain, so only this many are tried.
         const MAX_TRIED: usize = 4;
         let Destination::File(target) = destination else { return None };
+        let target = target.for_sender(peer)?;
         let root = target.folder.dir().ok()?;
         target.copies_for(&root, peer).take(MAX_TRIED).find_map(|copy| {
             if !(1..=Layout::MAX_LEN).contains(&copy.size) {
@@ -106,7 +107,7 @@ impl OldFile {
             }
             let modified = modified(&copy.file);
             let Identity { size, md5, .. } = Identity::of(copy.file, false).ok()?;
-            if !target.replace && copy.delivery?.md5 != hex(&md5) {
+            if !target.policy.replaces() && copy.delivery?.md5 != hex(&md5) {
                 return None;
             }
             Some(Self {

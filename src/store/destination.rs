@@ -3,10 +3,11 @@
 use super::{
     blob::{Blob, Identity},
     compression::{UnpackError, unpack},
-    naming::{FoundFile, Origin, Target},
+    naming::{FoundFile, Origin, Saved, Target, Versions},
 };
 use crate::codec::{ax25::callsign::Callsign, files::fast::offer::Codec};
 use std::{
+    fs::File,
     io::{self, BufRead},
     path::PathBuf,
     sync::Arc,
@@ -14,6 +15,23 @@ use std::{
 
 /// Takes a verified file instead of the disk. It may block.
 pub(crate) type Consumer = Arc<dyn Fn(&mut dyn BufRead) -> io::Result<()> + Send + Sync>;
+
+/// What has become of a file that has arrived.
+#[derive(Debug, Default)]
+pub(crate) struct Kept {
+    /// `None` if a consumer has taken it.
+    pub path: Option<PathBuf>,
+    /// Where the version that had this path is now.
+    pub older: Option<PathBuf>,
+    /// The same file was here already.
+    pub held: bool,
+}
+
+impl Kept {
+    pub fn held_at(path: PathBuf) -> Self {
+        Self { path: Some(path), older: None, held: true }
+    }
+}
 
 #[derive(Clone)]
 pub(crate) enum Destination {
@@ -70,16 +88,24 @@ impl Destination {
         codec: Codec,
         identity: Identity,
         origin: Origin,
-    ) -> Result<Option<PathBuf>, UnpackError> {
+    ) -> Result<Kept, UnpackError> {
         match self {
-            Self::File(target) => target
-                .save(origin, identity.md5, |file| unpack(packed, codec, identity, file))
-                .map(Some),
+            Self::File(target) => {
+                // The classic protocol sends a file that is held all the same, which must not make a backup.
+                if target.policy.versions == Versions::BackedUp
+                    && let Some(path) = target.find(origin.from, identity)
+                {
+                    return Ok(Kept::held_at(path));
+                }
+                let write = |file: &mut File| unpack(packed, codec, identity, file);
+                let Saved { path, kept_as } = target.save(origin, identity.md5, write)?;
+                Ok(Kept { path: Some(path), older: kept_as, held: false })
+            }
             Self::Consumer(consume) => {
                 let mut plain = Blob::new();
                 unpack(packed, codec, identity, &mut plain)?;
                 consume(&mut plain.reader()?)?;
-                Ok(None)
+                Ok(Kept::default())
             }
         }
     }

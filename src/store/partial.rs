@@ -227,7 +227,7 @@ mod tests {
             modified: None,
             part: None,
         };
-        let to = Destination::File(Target::named(Folder::new(root), "f.txt", false));
+        let to = Destination::File(Target::named(Folder::new(root), "f.txt", Default::default()));
         let stations = ["N0CALL", "W1AW-7"].map(|call| call.parse().unwrap());
         Partial::open(&to, stations, &offer, offer.layout().unwrap()).unwrap()
     }

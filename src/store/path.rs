@@ -175,6 +175,18 @@ impl RemotePath {
         Self(numbered(&self.0, number))
     }
 
+    /// The same path as `name_DATE.ext`. A long name is cut to make room for `date`.
+    pub fn dated(&self, date: &str) -> Self {
+        /// What follows the last dot is no extension if it is longer than this.
+        const MAX_EXTENSION_LEN: usize = 32;
+        let name = self.name();
+        let dot = name.rfind('.').filter(|dot| name.len() - dot <= MAX_EXTENSION_LEN);
+        let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+        let end = format!("_{date}{extension}");
+        let stem = &stem[..stem.floor_char_boundary(MAX_NAME_LEN - end.len())];
+        self.with_name(&format!("{stem}{end}"))
+    }
+
     /// Whether [`Self::numbered`] could have made it of another path.
     pub fn looks_numbered(&self) -> bool {
         let stem = self.name().rsplit_once('.').map_or(self.name(), |(stem, _)| stem);
@@ -257,6 +269,14 @@ mod tests {
     fn the_number_goes_before_the_extension() {
         assert_eq!(RemotePath("v1.2/a.tar.gz".into()).numbered(2).as_str(), "v1.2/a.tar_2.gz");
         assert_eq!(RemotePath("v1.2/notes".into()).numbered(1).as_str(), "v1.2/notes_1");
+    }
+
+    #[test]
+    fn a_date_goes_before_the_extension_and_always_fits() {
+        let dated = |path: &str| RemotePath(path.into()).dated("DATE").0;
+        assert_eq!(["v1.2/a.txt", "v1.2/a"].map(dated), ["v1.2/a_DATE.txt", "v1.2/a_DATE"]);
+        assert_eq!(dated(&format!("{}.txt", "é".repeat(118))), "é".repeat(115) + "_DATE.txt");
+        assert_eq!(dated(&format!("a.{}", "b".repeat(238))).len(), MAX_NAME_LEN);
     }
 
     #[test]

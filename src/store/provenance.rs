@@ -6,7 +6,9 @@
 use super::{disk, sweep::PRIVATE_PREFIX};
 use crate::codec::{ax25::callsign::Callsign, text::hex};
 use cap_std::fs::Dir;
+use jiff::Timestamp;
 use std::{
+    fmt,
     fs::File,
     io::{self, Read},
 };
@@ -15,6 +17,7 @@ use std::{
 const FORMAT: &str = "1";
 const FROM: &str = "user.kissferry.from";
 const SENT_AS: &str = "user.kissferry.name";
+const SAVED_AT: &str = "user.kissferry.time";
 
 fn of_file(from: Callsign, md5: [u8; 16]) -> String {
     format!("{FORMAT} {from} {}", hex(&md5))
@@ -53,6 +56,36 @@ pub(super) fn mark_name(entry: &File, mark: &str) -> io::Result<()> {
 
 pub(super) fn name_mark(entry: &File) -> Option<String> {
     Some(attribute::get(entry, SENT_AS)?.strip_prefix(FORMAT)?.strip_prefix(' ')?.to_owned())
+}
+
+/// When the file with this MD5, in hexadecimal, was saved here.
+pub(super) struct SaveTime {
+    pub md5: String,
+    pub time: Timestamp,
+}
+
+impl SaveTime {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (md5, seconds) = text.split_once(' ')?;
+        Some(Self {
+            md5: md5.to_owned(),
+            time: Timestamp::from_second(seconds.parse().ok()?).ok()?,
+        })
+    }
+}
+
+impl fmt::Display for SaveTime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.md5, self.time.as_second())
+    }
+}
+
+pub(super) fn mark_save_time(file: &File, time: &SaveTime) -> io::Result<()> {
+    attribute::set(file, SAVED_AT, &format!("{FORMAT} {time}"))
+}
+
+pub(super) fn save_time(file: &File) -> Option<SaveTime> {
+    SaveTime::parse(attribute::get(file, SAVED_AT)?.strip_prefix(FORMAT)?.strip_prefix(' ')?)
 }
 
 pub(super) fn mark_folder(folder: &Dir, from: Callsign) -> io::Result<()> {

@@ -6,7 +6,7 @@
 use super::{
     blob::Identity,
     folder::Folder,
-    naming::{Origin, Target},
+    naming::{Origin, Policy, Target},
     sweep::{PARTIAL_SUFFIX, PRIVATE_PREFIX},
 };
 use crate::codec::{
@@ -93,7 +93,7 @@ impl Download {
         let start = SeekFrom::Start(FORMAT.len() as u64);
         self.file.seek(start)?;
         let identity = Identity::of(&self.file, false)?;
-        let target = Target::named(self.folder.clone(), &self.header.name, false);
+        let target = Target::named(self.folder.clone(), &self.header.name, Policy::default());
         let path = match target.find(self.from, identity) {
             Some(held) => held,
             None => {
@@ -102,6 +102,7 @@ impl Download {
                     Origin { from: self.from, modified: self.header.modified.and_then(seconds) };
                 target
                     .save(origin, identity.md5, |file| io::copy(&mut self.file, file).map(drop))?
+                    .path
             }
         };
         self.discard();

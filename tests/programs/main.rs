@@ -10,6 +10,8 @@ mod load;
 mod mistakes;
 #[cfg(target_os = "linux")]
 pub mod modems;
+#[cfg(unix)]
+mod on_receive;
 mod packet;
 mod photos;
 mod prometheus;

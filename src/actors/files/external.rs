@@ -19,7 +19,7 @@ use crate::{
     },
     store::{
         blob::{Blob, Identity},
-        destination::Destination,
+        destination::{Destination, Kept},
         naming::Origin,
     },
     telemetry::Direction,
@@ -88,7 +88,7 @@ impl ExternalProgram {
             let copy = on_own_thread(move || io::copy(&mut file.open()?.reader, &mut feed));
             let (size, status) = tokio::join!(copy, program.wait(child));
             status?;
-            Ok(Completed { size: size?, saved_as: None })
+            Ok(Completed { size: size?, kept: Kept::default() })
         };
         supervise(station, reporter, async move {
             cancel.run_until_cancelled(work).await.unwrap_or(Err(TransferError::Cancelled))
@@ -121,7 +121,7 @@ impl ExternalProgram {
         let cancel = reporter.cancel.clone();
         supervise(station, reporter, async move {
             let (mut file, identity) = program.collect(child, output, max_size, cancel).await?;
-            let saved_as = blocking(move || {
+            let kept = blocking(move || {
                 destination.deliver(
                     file.reader()?,
                     Codec::Stored,
@@ -130,7 +130,7 @@ impl ExternalProgram {
                 )
             })
             .await?;
-            Ok(Completed { size: identity.size, saved_as })
+            Ok(Completed { size: identity.size, kept })
         });
         Ok(transfer)
     }
@@ -247,7 +247,7 @@ async fn settled(count: watch::Receiver<u64>) -> u64 {
 /// A file that an external program has sent or received.
 struct Completed {
     size: u64,
-    saved_as: Option<PathBuf>,
+    kept: Kept,
 }
 
 /// Runs `work` in a task, and reports how it ends.
@@ -260,9 +260,9 @@ fn supervise(
         reporter.protocol = Protocol::Classic;
         reporter.set_doing(Doing::Delegating);
         match work.await {
-            Ok(Completed { size, saved_as }) => {
+            Ok(Completed { size, kept }) => {
                 reporter.set_size(size);
-                reporter.succeed(saved_as);
+                reporter.succeed_with(kept);
             }
             Err(error) => reporter.fail(error),
         }

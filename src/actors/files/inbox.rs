@@ -24,7 +24,7 @@ use crate::{
         batch::placement::{Directories, Rules, Scope},
         destination::{Consumer, Destination},
         folder::Folder,
-        naming::Target,
+        naming::{Policy, Target, Versions},
     },
 };
 use std::{
@@ -49,6 +49,11 @@ pub struct ReceiveOptions {
     pub directory: PathBuf,
     /// Overwrite a file of the same name, instead of saving as `name_1.ext`. Off by default.
     pub replace: bool,
+    /// Give a station's new version of its own file the name, and keep the older one beside it as `name_DATE.ext`.
+    /// Nothing is then overwritten, even with [`Self::replace`]. Off by default.
+    pub backup: bool,
+    /// Save each station's files in a folder that is named for its callsign. Off by default.
+    pub sender_folders: bool,
     /// Larger files are refused before they are sent. The default is 100 MiB.
     pub max_file_size: u64,
     /// Other stations are ignored. The default is everyone.
@@ -80,6 +85,8 @@ impl ReceiveOptions {
         Self {
             directory: directory.into(),
             replace: false,
+            backup: false,
+            sender_folders: false,
             max_file_size: DEFAULT_MAX_FILE_SIZE,
             callsigns: CallsignSet::everyone(),
             file_id: None,
@@ -91,6 +98,15 @@ impl ReceiveOptions {
             divert_all: None,
             divert_named: None,
         }
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        let versions = match (self.backup, self.replace) {
+            (true, _) => Versions::BackedUp,
+            (false, true) => Versions::Replaced,
+            (false, false) => Versions::Numbered,
+        };
+        Policy { versions, by_sender: self.sender_folders }
     }
 
     pub(crate) fn directories(&self) -> Directories {
@@ -283,7 +299,7 @@ impl Inbox {
         };
         accept_batches.then(|| Rules {
             folder: self.folder.clone(),
-            replace: self.options.replace,
+            policy: self.options.policy(),
             directories: self.options.directories(),
             scope: Scope::Receiver,
             max_file_size: self.options.max_file_size,
@@ -298,7 +314,7 @@ impl Inbox {
             None => Destination::File(Target::named(
                 self.folder.clone(),
                 &file.name,
-                self.options.replace,
+                self.options.policy(),
             )),
         }
     }

@@ -19,14 +19,28 @@ use crate::{
 };
 use std::{
     fmt,
-    sync::{Arc, Mutex, MutexGuard},
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, OnceLock},
 };
 use tracing::{debug, info};
+
+/// A file that has just been saved.
+pub(crate) struct NewFile<'a> {
+    pub path: &'a Path,
+    pub from: Callsign,
+    /// Where the version that had this path is now.
+    pub older: Option<&'a Path>,
+}
+
+/// It runs within a transfer's task, so it must not block.
+type SaveHook = Box<dyn Fn(NewFile) + Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct ChannelState {
     overheard: Mutex<Overheard>,
     pub routes: Arc<Routes>,
+    /// For every file that a transfer on this port saves, be it sent unasked, uploaded or fetched.
+    pub on_saved: OnceLock<SaveHook>,
 }
 
 impl Link {

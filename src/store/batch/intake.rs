@@ -23,7 +23,7 @@ use crate::{
         blob::{Blob, Identity},
         compression::UnpackError,
         delta::OldFile,
-        destination::Destination,
+        destination::{Destination, Kept},
         naming::{FoundFile, Origin},
         recompress,
     },
@@ -52,13 +52,6 @@ pub(crate) struct Settled {
     pub name: String,
     pub size: u64,
     pub result: Result<Kept, String>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Kept {
-    pub path: Option<PathBuf>,
-    /// The same file was here already, so nothing was saved.
-    pub held: bool,
 }
 
 /// A file that the opening or the latest manifest has named.
@@ -260,7 +253,7 @@ impl Intake {
                 Ok(Assessment::Directory) => (Need::Held, State::Settled(Fate::Refused)),
                 Ok(Assessment::Held { path, md5 }) => {
                     held.push(md5);
-                    settle(Need::Held, Ok(Kept { path: Some(path), held: true }))
+                    settle(Need::Held, Ok(Kept::held_at(path)))
                 }
                 Err(reason) => {
                     note_reason(&mut answer.reason, &reason);
@@ -454,7 +447,7 @@ fn save(
     };
     let identity = announced.unwrap_or(Identity { size, md5, sha256: None });
     if let Some(path) = destination.find(origin.from, identity) {
-        return Ok(Some(Kept { path: Some(path), held: true }));
+        return Ok(Some(Kept::held_at(path)));
     }
     let mut made = destination.scratch_unchecked();
     let outcome = match (member.form, old) {
@@ -485,7 +478,7 @@ fn deliver(
     origin: Origin,
 ) -> io::Result<Option<Kept>> {
     match destination.deliver(file, Codec::Stored, identity, origin) {
-        Ok(path) => Ok(Some(Kept { path, held: false })),
+        Ok(kept) => Ok(Some(kept)),
         Err(UnpackError::Io(error)) => Err(error),
         Err(UnpackError::Corrupt(flaw)) => {
             warn!("{} came out wrong ({flaw}); asking for it whole", destination.name());

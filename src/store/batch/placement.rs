@@ -6,7 +6,7 @@ use crate::{
     store::{
         destination::Destination,
         folder::Folder,
-        naming::{Spellings, Target, directories::Wanted},
+        naming::{Policy, Spellings, Target, directories::Wanted},
         path::RemotePath,
         walk,
     },
@@ -14,6 +14,7 @@ use crate::{
 use std::{
     collections::{HashMap, HashSet},
     hash::BuildHasher,
+    io,
 };
 use wildmatch::WildMatch;
 
@@ -54,7 +55,7 @@ pub(crate) enum Scope {
 #[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub folder: Folder,
-    pub replace: bool,
+    pub policy: Policy,
     pub directories: Directories,
     pub scope: Scope,
     pub max_file_size: u64,
@@ -70,7 +71,7 @@ impl Rules {
 
     /// A batch has no path of its own, but its partial files are named and placed by a destination. This is that one.
     pub fn destination(&self) -> Destination {
-        Destination::File(Target::named(self.folder.clone(), "batch", self.replace))
+        Destination::File(Target::named(self.folder.clone(), "batch", self.policy))
     }
 }
 
@@ -108,6 +109,8 @@ pub(super) struct Placement {
     vacancies: Option<usize>,
     /// How often each path has been listed, by its hash.
     listed: HashMap<u64, u32>,
+    /// The sender's own directory, once it has been needed, if the policy gives it one.
+    home: Option<RemotePath>,
     /// The directories above the latest entry, from the top down. The next entry is likely to share them.
     above: Vec<Directory>,
     /// The directories that stand for one of another name in this batch.
@@ -137,6 +140,7 @@ impl Placement {
             room,
             vacancies,
             listed: HashMap::new(),
+            home: None,
             above: Vec::new(),
             substitutes: HashSet::new(),
             spellings: Spellings::default(),
@@ -163,11 +167,13 @@ impl Placement {
         let count = self.listed.entry(hash).and_modify(|count| *count += 1).or_insert(1);
         // Files that are sent under the very same name, outside any folder, replace each other as they would if they
         // came one by one. Any others were distinct at the sender, so each is known by its place among its namesakes.
-        let is_first = *count == 1 || !self.rules.replace || parent.is_some();
+        let is_first = *count == 1 || !self.rules.policy.replaces() || !names.is_empty();
         if is_first && *count > 1 {
             sent = format!("{sent}/{count}");
         }
-        let target = Target::at(self.rules.folder.clone(), path, self.rules.replace);
+        // The path already starts with the sender's directory.
+        let policy = Policy { by_sender: false, ..self.rules.policy };
+        let target = Target::at(self.rules.folder.clone(), path, policy);
         Ok(Place {
             destination: Destination::File(target.in_batch(&sent, &self.spellings)),
             is_first,
@@ -245,6 +251,10 @@ impl Placement {
 
     /// Finds or makes each of these directories within the one before, and returns the last.
     fn provide(&mut self, names: &[String]) -> Result<Option<RemotePath>, String> {
+        if self.rules.policy.by_sender && self.home.is_none() {
+            let home = Wanted::of_sender(&self.rules.folder, self.peer, &self.spellings);
+            self.home = Some(home.provide().map_err(disk_error)?);
+        }
         let shared = self.above.iter().zip(names).take_while(|(it, name)| it.sent == **name);
         self.above.truncate(shared.count());
         for name in names.iter().skip(self.above.len()) {
@@ -254,16 +264,19 @@ impl Placement {
             }
             self.above.push(Directory { sent: name.clone(), path });
         }
-        Ok(self.above.last().map(|directory| directory.path.clone()))
+        Ok(self.innermost().cloned())
+    }
+
+    fn innermost(&self) -> Option<&RemotePath> {
+        self.above.last().map(|directory| &directory.path).or(self.home.as_ref())
     }
 
     fn provide_next(&mut self, sent: &str) -> Result<RemotePath, String> {
-        let Rules { folder, directories, replace, .. } = self.rules.clone();
+        let Rules { folder, directories, policy, .. } = self.rules.clone();
         let wanted = Wanted {
             folder: &folder,
-            path: RemotePath::file_name(sent)
-                .under(self.above.last().map(|directory| &directory.path)),
-            sent,
+            path: RemotePath::file_name(sent).under(self.innermost()),
+            sent: sent.to_owned(),
             from: self.peer,
             must_be_own: directories == Directories::Own && self.above.is_empty(),
             spellings: &self.spellings.clone(),
@@ -278,13 +291,19 @@ impl Placement {
         }
         if directories == Directories::Existing {
             // Where nothing is replaced, it does no harm to use a directory that the disk takes for this one.
-            let alike =
-                || (!replace && folder.has_directory(&wanted.path)).then(|| wanted.path.clone());
+            let alike = || {
+                (!policy.replaces() && folder.has_directory(&wanted.path))
+                    .then(|| wanted.path.clone())
+            };
             return wanted.find().or_else(alike).ok_or_else(|| Denial::NoDirectory.to_string());
         }
         if self.vacancies.is_some() && wanted.find().is_none() {
             self.take_vacancy()?;
         }
-        wanted.provide().map_err(|error| format!("disk error: {}", error.kind()))
+        wanted.provide().map_err(disk_error)
     }
+}
+
+fn disk_error(error: io::Error) -> String {
+    format!("disk error: {}", error.kind())
 }

@@ -1,7 +1,7 @@
 //! Finding the earlier copies of a file, at a cost that does not depend on how many there are.
 
 use super::{
-    Target, end_of_numbers, is_taken,
+    Target, Versions, end_of_numbers, is_taken,
     register::{self, Pointer, SentName},
 };
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
     },
 };
 use cap_std::fs::Dir;
-use std::{fs::File, iter, path::PathBuf};
+use std::{fs::File, io::Seek, iter, path::PathBuf};
 
 /// Where the register does not lead to a station's copy, so many of the highest numbers are looked at. That is two
 /// rounds of reports from the largest group.
@@ -36,11 +36,11 @@ pub(in crate::store) struct EarlierCopy {
     /// Who has delivered it, if that is known.
     pub delivery: Option<Delivery>,
     /// The name that it was sent under, if that is known.
-    sent: Option<SentName>,
+    pub(super) sent: Option<SentName>,
 }
 
 impl EarlierCopy {
-    fn open(root: &Dir, path: RemotePath) -> Option<Self> {
+    pub(super) fn open(root: &Dir, path: RemotePath) -> Option<Self> {
         let size = root.symlink_metadata(path.as_str()).ok().filter(|it| it.is_file())?.len();
         let file = disk::open_regular_in(root, path.as_str()).ok()?;
         let sent = SentName::marked_on(&file, &path);
@@ -57,13 +57,17 @@ impl EarlierCopy {
         Some(copy)
     }
 
-    fn is_from(&self, station: Callsign) -> bool {
+    pub(super) fn is_from(&self, station: Callsign) -> bool {
         self.delivery.as_ref().is_some_and(|delivery| delivery.from == station)
     }
 
     /// Whether it still is what was delivered. This reads it.
-    fn is_unchanged(&self) -> bool {
-        let found = Identity::of(&self.file, false).ok();
+    pub(super) fn is_unchanged(&self) -> bool {
+        let mut file = &self.file;
+        let found = Identity::of(file, false).ok();
+        if file.rewind().is_err() {
+            return false;
+        }
         found.zip(self.delivery.as_ref()).is_some_and(|(it, delivery)| hex(&it.md5) == delivery.md5)
     }
 }
@@ -71,12 +75,16 @@ impl EarlierCopy {
 impl Target {
     /// A file that is replaced is shared by all stations. Otherwise each has a latest copy of its own.
     pub(super) fn pointer(&self, from: Callsign) -> Pointer {
-        Pointer::to_file(if self.replace { None } else { Some(from) }, &self.path, &self.sent)
+        Pointer::to_file(
+            if self.policy.replaces() { None } else { Some(from) },
+            &self.path,
+            &self.sent,
+        )
     }
 
     /// What a save would replace: the entry of the very name that was sent, or else the substitute for that name.
     pub(super) fn replaced(&self, root: &Dir) -> Option<RemotePath> {
-        if !self.replace {
+        if !self.policy.replaces() {
             return None;
         }
         let is_there = |path: &RemotePath| {
@@ -115,7 +123,7 @@ impl Target {
     }
 
     /// The latest copy that this station has sent under this name: where the register says, or else by its marks.
-    fn latest(&self, root: &Dir, from: Callsign) -> Option<EarlierCopy> {
+    pub(super) fn latest(&self, root: &Dir, from: Callsign) -> Option<EarlierCopy> {
         let own = |path| {
             EarlierCopy::open(root, path)
                 .filter(|copy| copy.is_from(from) && copy.sent.as_ref() == Some(&self.sent))
@@ -137,7 +145,7 @@ impl Target {
 
     /// Whether the file that has just been `saved` will be found again, although the register has nothing on it.
     pub(super) fn is_found_unaided(&self, root: &Dir, from: Callsign, saved: &RemotePath) -> bool {
-        if self.replace {
+        if self.policy.replaces() {
             return self.sent.is(saved.name());
         }
         // A file that has filled a gap in the numbers could be taken for older than one beyond the gap.
@@ -161,8 +169,8 @@ impl Target {
         root: &Dir,
         from: Callsign,
     ) -> impl Iterator<Item = EarlierCopy> {
-        let own = (!self.replace).then(|| {
-            let latest = self.latest(root, from);
+        let own = (!self.policy.replaces()).then(|| {
+            let latest = self.displaced(root, from).or_else(|| self.latest(root, from));
             let seen = latest.as_ref().map(|copy| copy.path.clone());
             let is_new = move |copy: &EarlierCopy| Some(&copy.path) != seen.as_ref();
             latest
@@ -186,7 +194,7 @@ impl Target {
         strong: bool,
         is_it: impl Fn(Identity) -> bool,
     ) -> Option<FoundFile> {
-        let copies = self.current_copies(&self.folder.dir().ok()?, from);
+        let copies = self.for_sender(from)?.current_copies(&self.folder.dir().ok()?, from);
         copies.into_iter().filter(|copy| copy.size == size).find_map(|copy| {
             let identity = Identity::of(copy.file, strong).ok().filter(|found| is_it(*found))?;
             Some(FoundFile { path: self.folder.path().join(copy.path.as_str()), identity })
@@ -195,8 +203,12 @@ impl Target {
 
     /// The copies that make it needless to save a file from `from` that has the same bytes.
     fn current_copies(&self, root: &Dir, from: Callsign) -> Vec<EarlierCopy> {
-        if self.replace {
+        if self.policy.replaces() {
             return Vec::from_iter(self.replaced_copy(root));
+        }
+        // Another station's copy does not serve here, since that station's next version would take its name.
+        if self.policy.versions == Versions::BackedUp {
+            return Vec::from_iter(self.displaced(root, from));
         }
         if let Some(latest) = self.latest(root, from) {
             return vec![latest];

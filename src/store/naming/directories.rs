@@ -17,17 +17,30 @@ pub(crate) struct Wanted<'a> {
     /// The safe path that it should have. Its parent exists.
     pub path: RemotePath,
     /// Its name at the sender.
-    pub sent: &'a str,
+    pub sent: String,
     pub from: Callsign,
     /// Only a directory that was made for that station will do.
     pub must_be_own: bool,
     pub spellings: &'a Spellings,
 }
 
-impl Wanted<'_> {
+impl<'a> Wanted<'a> {
+    /// The directory for all that `from` sends. It is never one that anyone else has made, nor a link.
+    pub fn of_sender(folder: &'a Folder, from: Callsign, spellings: &'a Spellings) -> Self {
+        let sent = from.to_string();
+        Self {
+            folder,
+            path: RemotePath::file_name(&sent),
+            sent,
+            from,
+            must_be_own: true,
+            spellings,
+        }
+    }
+
     fn pointer(&self) -> Pointer {
         let owner = if self.must_be_own { Some(self.from) } else { None };
-        Pointer::to_directory(owner, &self.path, &SentName::new(self.sent))
+        Pointer::to_directory(owner, &self.path, &SentName::new(&self.sent))
     }
 
     /// Whether it may use the directory at its path, whichever name that was made for.
@@ -43,7 +56,7 @@ impl Wanted<'_> {
             let marked =
                 open_itself(&root, path).ok().and_then(|it| SentName::marked_on(&it, path));
             let recorded = || register::record(&root, path).filter(|record| record.md5.is_none());
-            Some(marked.or_else(|| Some(recorded()?.sent))?.is(self.sent))
+            Some(marked.or_else(|| Some(recorded()?.sent))?.is(&self.sent))
         };
         let pointed = self.pointer().follow(&root);
         if let Some(path) =
@@ -80,7 +93,7 @@ impl Wanted<'_> {
             return Ok(path);
         }
         let path = self.make(&root)?;
-        let sent = SentName::new(self.sent);
+        let sent = SentName::new(&self.sent);
         let pointer = self.pointer();
         let is_marked = open_itself(&root, &path).and_then(|it| sent.mark(&it, &path)).is_ok();
         let is_plain = is_marked || (sent.is(path.name()) && !path.looks_numbered());

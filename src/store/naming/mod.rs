@@ -4,6 +4,7 @@
 //! something else. What arrives then gets a *substitute* name, and the [`register`] remembers which name that stands
 //! for. So two names that differ at the sender never share a file here, and each finds its own again.
 
+mod backup;
 mod copies;
 pub(crate) mod directories;
 mod register;
@@ -18,10 +19,12 @@ use super::{
     disk,
     folder::{Folder, Staged},
     path::RemotePath,
-    provenance,
+    provenance::{self, SaveTime},
 };
 use crate::codec::{ax25::callsign::Callsign, files::command::Denial, text::hex};
 use cap_std::fs::Dir;
+use directories::Wanted;
+use jiff::Timestamp;
 use register::{Record, SentName};
 use std::{
     fs::File,
@@ -41,29 +44,67 @@ pub(crate) struct Origin {
     pub modified: Option<u64>,
 }
 
+/// What a new version of a file does to the one that is here.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Versions {
+    /// It is saved beside that, under the next number.
+    #[default]
+    Numbered,
+    /// It overwrites that, whoever has sent it.
+    Replaced,
+    /// It takes the name of its own station's last version, which gets a dated name.
+    BackedUp,
+}
+
+/// The operator's choices about where files go.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Policy {
+    pub versions: Versions,
+    /// Each station's files go in a directory that is named for its callsign.
+    pub by_sender: bool,
+}
+
+impl Policy {
+    pub fn replacing(replace: bool) -> Self {
+        let versions = if replace { Versions::Replaced } else { Versions::Numbered };
+        Self { versions, by_sender: false }
+    }
+
+    pub fn replaces(self) -> bool {
+        self.versions == Versions::Replaced
+    }
+}
+
+/// Where a file has been saved.
+#[derive(Debug)]
+pub(crate) struct Saved {
+    pub path: PathBuf,
+    /// Where the version that had this path is now.
+    pub kept_as: Option<PathBuf>,
+}
+
 /// A file that is to be saved in a folder.
 #[derive(Clone, Debug)]
 pub(crate) struct Target {
     pub folder: Folder,
-    /// The safe path that it should have.
+    /// The safe path that it should have, within its sender's directory if the policy gives it one.
     pub path: RemotePath,
-    /// It takes the place of the file that was saved for the same name. Otherwise it is saved beside that.
-    pub replace: bool,
+    pub policy: Policy,
     sent: SentName,
     spellings: Spellings,
 }
 
 impl Target {
     /// For a file that is safe under the path that it was sent with.
-    pub fn at(folder: Folder, path: RemotePath, replace: bool) -> Self {
+    pub fn at(folder: Folder, path: RemotePath, policy: Policy) -> Self {
         let sent = SentName::new(path.name());
-        Self { folder, path, replace, sent, spellings: Spellings::default() }
+        Self { folder, path, policy, sent, spellings: Spellings::default() }
     }
 
     /// For a file that its sender calls `name`. Any directories in that are dropped.
-    pub fn named(folder: Folder, name: &str, replace: bool) -> Self {
+    pub fn named(folder: Folder, name: &str, policy: Policy) -> Self {
         let sent = SentName::new(name.rsplit(['/', '\\']).next().unwrap_or(name));
-        Self { sent, ..Self::at(folder, RemotePath::file_name(name), replace) }
+        Self { sent, ..Self::at(folder, RemotePath::file_name(name), policy) }
     }
 
     /// The same target, for a file of a batch that is known there as `sent`.
@@ -76,7 +117,9 @@ impl Target {
         let root = self.folder.dir_holding(&self.path).ok_or(Denial::NoDirectory)?;
         let mut above = iter::successors(self.path.directory(), RemotePath::directory);
         // If the disk takes `docs` for `Docs`, a file of the one would replace its namesake of the other.
-        if self.replace && !above.all(|directory| self.spellings.is_exact(&root, &directory)) {
+        if self.policy.replaces()
+            && !above.all(|directory| self.spellings.is_exact(&root, &directory))
+        {
             return Err(Denial::NoDirectory);
         }
         if root.is_dir(self.path.as_str()) && self.spellings.is_exact(&root, &self.path) {
@@ -85,13 +128,32 @@ impl Target {
         Ok(())
     }
 
-    /// Saves what `write` produces, all or nothing, and durably. Returns where.
+    /// The same target with its whole path for a file from `from`. `None` if that station has no directory yet.
+    pub(super) fn for_sender(&self, from: Callsign) -> Option<Self> {
+        if !self.policy.by_sender {
+            return Some(self.clone());
+        }
+        Some(self.within(&Wanted::of_sender(&self.folder, from, &self.spellings).find()?))
+    }
+
+    fn within(&self, directory: &RemotePath) -> Self {
+        let policy = Policy { by_sender: false, ..self.policy };
+        Self { path: self.path.under(Some(directory)), policy, ..self.clone() }
+    }
+
+    /// Saves what `write` produces, all or nothing, and durably.
     pub fn save<E: From<io::Error>>(
         &self,
         origin: Origin,
         md5: [u8; 16],
         write: impl FnOnce(&mut File) -> Result<(), E>,
-    ) -> Result<PathBuf, E> {
+    ) -> Result<Saved, E> {
+        // The directory is made only now, so that a forged header alone leaves none behind.
+        if self.policy.by_sender {
+            let directory =
+                Wanted::of_sender(&self.folder, origin.from, &self.spellings).provide()?;
+            return self.within(&directory).save(origin, md5, write);
+        }
         let root = self.folder.dir()?;
         let dir = root.open_dir(self.path.parent().unwrap_or("."))?;
         let (staged, mut file) = Staged::create(&dir)?;
@@ -99,26 +161,47 @@ impl Target {
         disk::sync(&file)?;
         set_time(&file, origin.modified);
         let has_sender = provenance::mark_file(&file, origin.from, md5).is_ok();
-        drop(file);
+        let time = SaveTime { md5: hex(&md5), time: Timestamp::now() };
+        let lacks_time = self.policy.versions == Versions::BackedUp
+            && provenance::mark_save_time(&file, &time).is_err();
 
         let naming = lock_names();
-        let saved = match self.replaced(&root) {
-            Some(old) => staged.replace(old.name()).map(|()| old),
-            None => claim(&root, &self.path, |name| staged.name_new(name)),
-        }?;
+        let displaced = self.displaced(&root, origin.from);
+        if let Some(old) = &displaced {
+            // With this mark, the file is known for its station's even if a crash follows the rename.
+            let _ = self.sent.mark(&file, &old.path);
+        }
+        drop(file);
+        let mut kept_as = None;
+        let saved = if let Some(old) = displaced {
+            let path = old.path.clone();
+            kept_as = Some(backup::displace(&root, &dir, old, &staged)?);
+            path
+        } else if let Some(old) = self.replaced(&root) {
+            staged.replace(old.name())?;
+            old
+        } else {
+            claim(&root, &self.path, |name| staged.name_new(name))?
+        };
         let mark = || self.sent.mark(&disk::open_regular_in(&dir, saved.name())?, &saved);
         let is_marked = has_sender && mark().is_ok();
         let record = Record { from: origin.from, md5: Some(hex(&md5)), sent: self.sent.clone() };
         let pointer = self.pointer(origin.from);
         if !is_marked
+            || lacks_time
             || register::is_outdated(&root, &pointer, &saved)
             || !self.is_found_unaided(&root, origin.from, &saved)
         {
             // Without its record, a substitute could be replaced by a file that really has that name. For any other
-            // file, a lost record costs only air time.
-            let is_vital = self.replace && !self.sent.is(saved.name());
+            // file, a lost record costs only air time, or a numbered name for its next version.
+            let is_vital = self.policy.replaces() && !self.sent.is(saved.name());
             // Any entry shares its file with vital ones, which a write that is cut short would lose.
-            match register::enter(&root, &pointer, &saved, &record, self.replace) {
+            let durably = self.policy.versions != Versions::Numbered;
+            let mut entered = register::enter(&root, &pointer, &saved, &record, durably);
+            if lacks_time {
+                entered = entered.and_then(|()| register::enter_save_time(&root, &saved, &time));
+            }
+            match entered {
                 Err(error) if is_vital => return Err(error.into()),
                 Err(error) => debug!("cannot record the sender of {saved}: {error}"),
                 Ok(()) => {}
@@ -126,7 +209,8 @@ impl Target {
         }
         drop(naming);
         disk::sync_directory(&dir)?;
-        Ok(self.folder.path().join(saved.as_str()))
+        let in_full = |path: RemotePath| self.folder.path().join(path.as_str());
+        Ok(Saved { path: in_full(saved), kept_as: kept_as.map(in_full) })
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{
         disk,
         folder::Staged,
         path::{RemotePath, within},
-        provenance,
+        provenance::{self, SaveTime},
         sweep::REGISTER,
     },
 };
@@ -78,6 +78,19 @@ pub(super) fn record(root: &Dir, saved: &RemotePath) -> Option<Record> {
     let [from, md5, sent] = Vec::from_iter(value.split(' '))[..] else { return None };
     let md5 = if md5 == NO_MD5 { None } else { Some(md5.to_owned()) };
     Some(Record { from: from.parse().ok()?, md5, sent: SentName(sent.to_owned()) })
+}
+
+fn time_key(saved: &RemotePath) -> Key {
+    Key::new(&format!("time|{saved}"))
+}
+
+pub(super) fn save_time(root: &Dir, saved: &RemotePath) -> Option<SaveTime> {
+    SaveTime::parse(&time_key(saved).get(root)?)
+}
+
+/// The caller has just [entered](enter) the file.
+pub(super) fn enter_save_time(root: &Dir, saved: &RemotePath, time: &SaveTime) -> io::Result<()> {
+    time_key(saved).set(root, &time.to_string(), true)
 }
 
 /// The entry that says where a name was last saved within a directory, for one station or for all.

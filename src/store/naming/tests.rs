@@ -7,7 +7,7 @@ fn identity(text: &str) -> Identity {
 }
 
 fn target(root: &Path, replace: bool) -> Target {
-    Target::named(Folder::new(root), "a.txt", replace)
+    Target::named(Folder::new(root), "a.txt", Policy::replacing(replace))
 }
 
 fn origin(from: &str) -> Origin {
@@ -15,7 +15,10 @@ fn origin(from: &str) -> Origin {
 }
 
 fn save(target: &Target, from: &str, text: &str) -> PathBuf {
-    target.save(origin(from), identity(text).md5, |file| file.write_all(text.as_bytes())).unwrap()
+    target
+        .save(origin(from), identity(text).md5, |file| file.write_all(text.as_bytes()))
+        .unwrap()
+        .path
 }
 
 fn old_size(root: &Path, from: &str) -> Option<u64> {
@@ -40,7 +43,7 @@ fn a_few_copies_need_no_register_and_a_name_that_only_looks_numbered_is_no_copy(
     let target = target(root.path(), false);
     let saved = [("W1AW", "1"), ("W1AW", "22"), ("K1ABC", "333")]
         .map(|(from, text)| save(&target, from, text));
-    save(&Target::named(Folder::new(root.path()), "a_3.txt", false), "W1AW", "4444");
+    save(&Target::named(Folder::new(root.path()), "a_3.txt", Policy::default()), "W1AW", "4444");
     let find = |text| target.find(origin("W1AW").from, identity(text));
     assert_eq!(["1", "22", "333", "4444"].map(find), [None, Some(saved[1].clone()), None, None]);
     assert_eq!(fs::read_dir(&root).unwrap().count(), 4);
@@ -53,7 +56,11 @@ fn an_edited_substitute_is_replaced_for_neither_name() {
     let substitute = save(&target(root.path(), true), "W1AW", "one");
     fs::write(&substitute, "edited").unwrap();
     for name in ["a_1.txt", "a.txt"] {
-        save(&Target::named(Folder::new(root.path()), name, true), "W1AW", "two");
+        save(
+            &Target::named(Folder::new(root.path()), name, Policy::replacing(true)),
+            "W1AW",
+            "two",
+        );
         assert_eq!(fs::read(&substitute).unwrap(), b"edited");
     }
 }
@@ -193,7 +200,11 @@ fn a_file_that_has_been_renamed_is_replaced_under_its_new_name() {
     let renamed = root.path().join("ics_213.txt");
     fs::rename(save(&target(root.path(), true), "W1AW", "draft"), &renamed).unwrap();
     assert_eq!(
-        save(&Target::named(Folder::new(root.path()), "ics_213.txt", true), "W1AW", "final"),
+        save(
+            &Target::named(Folder::new(root.path()), "ics_213.txt", Policy::replacing(true)),
+            "W1AW",
+            "final"
+        ),
         renamed
     );
 }
@@ -204,7 +215,7 @@ fn a_folder_that_has_been_put_aside_under_a_number_is_not_written_in() {
     let wanted = directories::Wanted {
         folder: &Folder::new(root.path()),
         path: RemotePath::file_name("logs"),
-        sent: "logs",
+        sent: "logs".into(),
         from: origin("W1AW").from,
         must_be_own: true,
         spellings: &Spellings::default(),
@@ -236,4 +247,62 @@ fn an_earlier_text_is_not_taken_for_the_latest_after_copies_or_the_register_are_
         }
         assert_eq!(target.find(origin("W1AW").from, identity("all is well")), None);
     }
+}
+
+fn backing_up(root: &Path) -> Target {
+    let policy = Policy { versions: Versions::BackedUp, by_sender: false };
+    Target::named(Folder::new(root), "a.txt", policy)
+}
+
+#[cfg(unix)]
+#[test]
+fn a_backup_is_dated_by_when_it_was_saved_and_two_of_one_second_are_both_kept() {
+    let root = tempfile::tempdir().unwrap();
+    let target = backing_up(root.path());
+    let path = save(&target, "W1AW", "one");
+    for (old, new, name) in
+        [("one", "two", "a_2001-09-09T014640Z.txt"), ("two", "three", "a_2001-09-09T014640Z_1.txt")]
+    {
+        let md5 = hex(&identity(old).md5);
+        let noted = xattr::get(&path, "user.kissferry.time").unwrap().unwrap();
+        assert!(noted.starts_with(format!("1 {md5} ").as_bytes()));
+        xattr::set(&path, "user.kissferry.time", format!("1 {md5} 1000000000").as_bytes()).unwrap();
+        let write = |file: &mut File| file.write_all(new.as_bytes());
+        let saved = target.save(origin("W1AW"), identity(new).md5, write).unwrap();
+        assert_eq!((&saved.path, saved.kept_as), (&path, Some(root.path().join(name))));
+        assert_eq!(
+            [&path, &root.path().join(name)].map(|it| fs::read_to_string(it).unwrap()),
+            [new, old]
+        );
+    }
+}
+
+#[test]
+fn backups_take_the_name_back_from_a_stale_copy_but_not_from_an_edited_one() {
+    let root = tempfile::tempdir().unwrap();
+    let named = save(&target(root.path(), false), "W1AW", "one");
+    save(&target(root.path(), false), "W1AW", "two");
+    let target = backing_up(root.path());
+    assert_eq!(target.find(origin("W1AW").from, identity("two")), None);
+    assert_eq!(save(&target, "W1AW", "two"), named);
+    fs::write(&named, "edited").unwrap();
+    let numbered = ["three", "four"].map(|text| save(&target, "W1AW", text));
+    assert_eq!(numbered, ["a_2.txt"; 2].map(|name| root.path().join(name)));
+    assert_eq!(fs::read(&named).unwrap(), b"edited");
+}
+
+#[cfg(unix)]
+#[test]
+fn a_senders_folder_steps_around_whatever_has_its_name() {
+    let root = tempfile::tempdir().unwrap();
+    let policy = Policy { by_sender: true, ..Policy::default() };
+    let target = Target::named(Folder::new(root.path()), "a.txt", policy);
+    save(&target, "K1ABC", "theirs");
+    fs::write(root.path().join("W1AW"), "a file").unwrap();
+    std::os::unix::fs::symlink("K1ABC", root.path().join("W1AW_1")).unwrap();
+    let saved = save(&target, "W1AW", "one");
+    assert_eq!(saved, root.path().join("W1AW_2/a.txt"));
+    assert_eq!(target.find(origin("W1AW").from, identity("one")), Some(saved));
+    assert_eq!(target.find(origin("N0CALL").from, identity("one")), None);
+    assert!(!root.path().join("N0CALL").exists());
 }

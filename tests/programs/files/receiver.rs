@@ -14,6 +14,8 @@ fn contradictions_are_refused_before_the_tnc_is_touched() {
         ("--execute=run.sh --callsigns=N0CALL --stdout", "exclude each other"),
         ("--stdout --replace", "--stdout saves nothing"),
         ("--stdout --save-directory=in", "--stdout saves nothing"),
+        ("--stdout --sender-folders", "--stdout saves nothing"),
+        ("--backup --replace", "give one of them"),
         ("--max-file-size=big", "write a size"),
         ("--callsigns=N0/*", "--callsigns"),
     ] {

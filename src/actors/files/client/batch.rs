@@ -36,7 +36,7 @@ impl Client {
         let last = path.rsplit('/').next().unwrap_or(path).to_owned();
         let rules = Rules {
             folder: Folder::new(&options.directory),
-            replace: options.replace,
+            policy: options.policy(),
             directories: options.directories(),
             scope: if last.contains(['*', '?']) {
                 Scope::Names(last)

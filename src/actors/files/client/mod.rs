@@ -158,7 +158,7 @@ impl Client {
     }
 
     /// Starts fetching `path`. It is saved under the last part of that, whatever the server calls
-    /// it, by the directory, `replace` and size limit of `options`.
+    /// it, by the directory, the rules for names and the size limit of `options`.
     pub async fn get(
         &self,
         path: &str,
@@ -167,7 +167,7 @@ impl Client {
         let folder = Folder::new(&options.directory);
         let checked = folder.clone();
         blocking(move || checked.make_writable()).await?;
-        let destination = Destination::File(Target::named(folder, path, options.replace));
+        let destination = Destination::File(Target::named(folder, path, options.policy()));
         self.download(Command::Get(path), destination, options.max_file_size, None).await
     }
 

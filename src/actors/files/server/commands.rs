@@ -18,7 +18,7 @@ use crate::{
         },
         destination::Destination,
         folder::Folder,
-        naming::Target,
+        naming::{Policy, Target},
         path::RemotePath,
     },
 };
@@ -118,7 +118,7 @@ fn new_path(text: &str) -> Result<RemotePath, Denial> {
 }
 
 fn upload(options: &ServeOptions, folder: Folder, path: RemotePath) -> Result<Upload, Denial> {
-    let target = Target::at(folder, path, options.replace);
+    let target = Target::at(folder, path, Policy::replacing(options.replace));
     target.check_upload()?;
     let mut max_size = options.max_file_size;
     if let Some(quota) = options.quota {
@@ -147,7 +147,7 @@ fn batch_upload(
     let rules = Rules {
         quota: options.quota,
         folder,
-        replace: options.replace,
+        policy: Policy::replacing(options.replace),
         directories: if options.admins.contains(peer) {
             Directories::Any
         } else {

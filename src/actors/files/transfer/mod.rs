@@ -102,6 +102,8 @@ pub struct Receipt {
     pub(crate) was_held: bool,
     /// The text of a received note.
     pub(crate) note: Option<String>,
+    /// Where the older version is now, if a received file has taken its path.
+    pub(crate) kept_as: Option<PathBuf>,
 }
 
 /// What stands in [`Receipt::renamed_to`] if the receiver has had no room to tell the name.
@@ -134,6 +136,11 @@ impl Receipt {
         let there = self.renamed_to.iter().map(|name| format!(", saved there as {name}"));
         there
             .chain(self.saved_as.iter().map(|path| format!(", saved as {}", path.display())))
+            .chain(
+                self.kept_as
+                    .iter()
+                    .map(|path| format!(", and the older one kept as {}", path.display())),
+            )
             .collect()
     }
 }

@@ -4,11 +4,12 @@ use super::{FileOutcome, Milestones, Progress, Receipt, SharedOutcome, Transfer,
 use crate::{
     actors::{
         files::{options::Protocol, stall::StallWatch},
-        link::Link,
+        link::{Link, WeakLink},
         lock, now,
-        station::activity::Doing,
+        station::{activity::Doing, channel::NewFile},
     },
     codec::{ax25::callsign::Callsign, files::priority::Priority, text::Printable},
+    store::destination::Kept,
     telemetry::{self, Carrier, Direction, Outcome, Presence},
 };
 use std::{
@@ -38,6 +39,8 @@ impl Transfer {
             progress: watch::Sender::default(),
             outcome: SharedOutcome::default(),
             began: now(),
+            link: link.downgrade(),
+            peer,
             direction,
             protocol: Protocol::Auto,
             renamed_to: None,
@@ -74,6 +77,8 @@ pub(crate) struct Reporter {
     progress: watch::Sender<Progress>,
     outcome: SharedOutcome,
     began: Instant,
+    link: WeakLink,
+    peer: Callsign,
     direction: Direction,
     /// Auto until it is settled.
     pub protocol: Protocol,
@@ -164,11 +169,13 @@ impl Reporter {
             renamed_to: None,
             was_held: held,
             note: None,
+            kept_as: None,
         }
     }
 
     pub fn note_file(&self, name: &str, result: Result<Receipt, TransferError>) {
         self.count(&result);
+        self.hand_on(&result);
         let reused = result.as_ref().map_or(0, |receipt| receipt.reused);
         lock(&self.files).push(FileOutcome { name: Printable(name).to_string(), result });
         self.progress.send_modify(|progress| progress.reused += reused);
@@ -219,18 +226,23 @@ impl Reporter {
     }
 
     pub fn succeed(&mut self, saved_as: Option<PathBuf>) {
+        self.succeed_with(Kept { path: saved_as, ..Kept::default() });
+    }
+
+    pub fn succeed_with(&mut self, kept: Kept) {
         self.end_parts();
         self.set_share(1.0);
         let Progress { size, reused, .. } = *self.progress.borrow();
         self.finish(Ok(Receipt {
             size,
             elapsed: now() - self.began,
-            saved_as,
+            saved_as: kept.path,
+            kept_as: kept.older,
             protocol: self.protocol,
             reused,
             renamed_to: self.renamed_to.clone(),
-            was_held: self.was_held,
             note: self.note.clone(),
+            was_held: self.was_held || kept.held,
         }));
     }
 
@@ -244,8 +256,20 @@ impl Reporter {
             if outcome.is_err() || lock(&self.files).is_empty() {
                 self.count(&outcome);
             }
+            self.hand_on(&outcome);
             *lock(&self.outcome) = Some(outcome);
             self.milestones.over.cancel();
+        }
+    }
+
+    /// Tells the port's hook of a file that is newly saved. That comes before the transfer shows the file, so a program
+    /// that has seen the end of the transfer can wait for what the hook has started.
+    fn hand_on(&self, outcome: &Result<Receipt, TransferError>) {
+        if let Ok(Receipt { saved_as: Some(path), was_held: false, kept_as, .. }) = outcome
+            && let Some(link) = self.link.upgrade()
+            && let Some(hook) = link.channel().on_saved.get()
+        {
+            hook(NewFile { path, from: self.peer, older: kept_as.as_deref() });
         }
     }
 

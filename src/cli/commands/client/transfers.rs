@@ -113,7 +113,7 @@ impl Shell {
             let wanted = Wanted {
                 folder: &Folder::new(root),
                 path: RemotePath::file_name(sent).under(directory.as_ref()),
-                sent,
+                sent: sent.to_owned(),
                 from: self.client.server(),
                 must_be_own: !self.downloads.merge_folders && directory.is_none(),
                 spellings: &Spellings::default(),

@@ -1,20 +1,10 @@
 //! `--execute`: running a received file with bash.
 
-use crate::{
-    Link,
-    actors::{now, sleep_until},
-    cli::args::values,
-    store::destination::Consumer,
-};
-use std::{
-    io,
-    path::Path,
-    process::Stdio,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use super::process::Process;
+use crate::{Link, store::destination::Consumer};
+use std::{io, sync::Arc, time::Duration};
 use tempfile::TempPath;
-use tokio::process::{Child, Command};
+use tokio::process::Command;
 use tokio_util::task::TaskTracker;
 use tracing::{error, info, warn};
 
@@ -26,49 +16,17 @@ pub(super) fn executor(link: &Link, scripts: &TaskTracker, limit: Duration) -> C
         let mut script = tempfile::NamedTempFile::new()?;
         io::copy(file, &mut script)?;
         let script = script.into_temp_path();
-        let bash = Bash::start(&script)?;
-        let deadline = values::unless_zero(limit).map(|limit| now() + limit);
-        scripts.spawn(stop.clone().run_until_cancelled_owned(supervise(script, bash, deadline)));
+        let bash = Process::start(Command::new("bash").arg(&script), limit)?;
+        scripts.spawn(stop.clone().run_until_cancelled_owned(supervise(script, bash)));
         Ok(())
     })
 }
 
 /// Keeps the script's file for as long as it runs, and logs how it ends.
-async fn supervise(_script: TempPath, mut bash: Bash, deadline: Option<Instant>) {
-    let status = tokio::select! {
-        status = bash.0.wait() => Some(status),
-        () = sleep_until(deadline) => None,
-    };
-    match status {
+async fn supervise(_script: TempPath, bash: Process) {
+    match bash.wait().await {
         Some(Ok(status)) => info!("the executed file ended with {status}"),
         Some(Err(cause)) => error!("cannot wait for the executed file: {cause}"),
         None => warn!("the executed file ran past --execute-timeout, and is killed"),
-    }
-}
-
-/// A running script. Dropped before it has ended, it is killed, on Unix with all that it started.
-struct Bash(Child);
-
-impl Bash {
-    fn start(script: &Path) -> io::Result<Self> {
-        let mut bash = Command::new("bash");
-        #[cfg(unix)]
-        bash.process_group(0);
-        bash.arg(script).stdin(Stdio::null()).kill_on_drop(true).spawn().map(Self)
-    }
-}
-
-#[cfg(unix)]
-impl Drop for Bash {
-    fn drop(&mut self) {
-        use nix::{
-            sys::signal::{Signal, killpg},
-            unistd::Pid,
-        };
-        // There is an ID only until the script is reaped, so the group cannot be someone else's.
-        let Some(group) = self.0.id() else { return };
-        if let Err(cause) = killpg(Pid::from_raw(group.cast_signed()), Signal::SIGKILL) {
-            error!("cannot kill what the executed file started: {cause}");
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! What `receive` and `station` share: the rules for files that come unasked.
 
-use super::execute::executor;
+use super::{execute::executor, handler::HandlerFlags};
 use crate::{
     CallsignSet, Inbox, Protocol, ReceiveOptions, Station,
     cli::{
@@ -9,7 +9,7 @@ use crate::{
     },
 };
 use clap::Args;
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 use tokio_util::task::TaskTracker;
 
 #[derive(Debug, Args)]
@@ -23,6 +23,12 @@ pub(crate) struct InboxFlags {
     /// Overwrite a file of the same name, instead of saving as name_1.ext
     #[arg(long)]
     pub replace: bool,
+    /// Give a station's new version of its own file the name, and keep the older one as name_DATE.ext
+    #[arg(long)]
+    pub backup: bool,
+    /// Save each station's files in a folder that is named for its callsign
+    #[arg(long)]
+    pub sender_folders: bool,
     /// Let a folder write into any directory of its name, not only one that was made for its station
     #[arg(long)]
     pub merge_folders: bool,
@@ -33,6 +39,8 @@ pub(crate) struct InboxFlags {
     /// Kill an executed file, and what it started, after this time; 0 for never
     #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = values::seconds)]
     execute_timeout: Duration,
+    #[command(flatten)]
+    pub on_receive: HandlerFlags,
 }
 
 impl InboxFlags {
@@ -43,6 +51,10 @@ impl InboxFlags {
 
     pub fn check(&self, protocol: Protocol) -> Result<(), Usage> {
         let execute = self.execute.is_some();
+        refuse_if(
+            self.backup && self.replace,
+            "--backup keeps the older version of a file, and --replace overwrites it; give one of them",
+        )?;
         refuse_if(
             self.accept_broadcast && protocol == Protocol::Classic,
             "a broadcast uses the fast protocol, so --accept-broadcast does not go with --protocol=classic",
@@ -61,7 +73,18 @@ impl InboxFlags {
         )
     }
 
-    /// Listens with `options` and these flags. Any scripts that are run are among `scripts`.
+    /// The options that say how files are named in `directory`. A station's fetches follow them too.
+    pub fn saving_in(&self, directory: &Path) -> ReceiveOptions {
+        ReceiveOptions {
+            replace: self.replace,
+            backup: self.backup,
+            sender_folders: self.sender_folders,
+            merge_folders: self.merge_folders,
+            ..ReceiveOptions::new(directory)
+        }
+    }
+
+    /// Listens with `options` and the flags for unasked files. Any scripts that are run are among `scripts`.
     pub async fn open(
         &self,
         station: &Station,
@@ -70,10 +93,8 @@ impl InboxFlags {
     ) -> anyhow::Result<Inbox> {
         let directory = options.directory.clone();
         let inbox = station.receive(ReceiveOptions {
-            replace: self.replace,
             callsigns: self.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
             accept_broadcast: self.accept_broadcast,
-            merge_folders: self.merge_folders,
             divert_named: self
                 .execute
                 .clone()

@@ -1,7 +1,9 @@
 //! `kissferry receive`, also called `receiver`.
 
 mod execute;
+mod handler;
 pub(crate) mod inbox;
+mod process;
 
 use crate::{
     FileId, Inbox, Protocol, ReceiveOptions, Station, TrustedKeys,
@@ -82,6 +84,7 @@ impl Flags {
         let one_file = self.one_file;
         let execute = self.inbox.execute.is_some();
         self.inbox.check(self.protocol)?;
+        self.inbox.on_receive.check(&[&self.save_directory])?;
         refuse_if(self.fileid.is_some() && !one_file, "--fileid goes only with --one-file")?;
         refuse_if(
             !self.one_file_header_timeout.is_zero() && !one_file,
@@ -98,6 +101,13 @@ impl Flags {
         refuse_if(
             self.stdout && (self.inbox.replace || self.save_directory != Path::new(".")),
             "--stdout saves nothing, so --replace and --save-directory do not go with it",
+        )?;
+        refuse_if(
+            self.stdout
+                && (self.inbox.backup
+                    || self.inbox.sender_folders
+                    || self.inbox.on_receive.is_given()),
+            "--stdout saves nothing, so --backup, --sender-folders and --on-receive do not go with it",
         )
     }
 }
@@ -108,17 +118,15 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let link = flags.link.open(life).await?;
     let station = Station::new(link.clone(), flags.my_callsign.on_air());
     let scripts = TaskTracker::new();
+    flags.inbox.on_receive.start(&link, &scripts)?;
     let options = ReceiveOptions {
         max_file_size: flags.max_file_size,
-
         file_id: flags.fileid,
         trusted_keys: keys::together(&flags.trusted_keys),
         protocol: flags.protocol,
-
         accept_batches: !flags.one_file,
-
         divert_all: flags.stdout.then(standard_output),
-        ..ReceiveOptions::new(&flags.save_directory)
+        ..flags.inbox.saving_in(&flags.save_directory)
     };
     keys::state_policy(&options.trusted_keys);
     let work = async {

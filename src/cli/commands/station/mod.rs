@@ -21,7 +21,7 @@ use crate::{
 };
 use clap::Args;
 use std::{
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, OnceLock},
     time::Duration,
 };
@@ -80,11 +80,7 @@ impl Flags {
             trusted_keys: keys::together(&server.trusted_keys),
             protocol: server.sending.protocol,
             accept_batches: true,
-            replace: self.inbox.replace,
-            merge_folders: self.inbox.merge_folders,
-            ..ReceiveOptions::new(
-                server.save_directory.clone().unwrap_or_else(|| PathBuf::from(".")),
-            )
+            ..self.inbox.saving_in(server.save_directory.as_deref().unwrap_or(Path::new(".")))
         };
         // There uploads have their own places, and this one is only for files that come unasked.
         if server.per_callsign.is_some() {
@@ -107,7 +103,17 @@ impl Flags {
             serves,
             introduction: None,
         };
-        Ok(Plan { receiving, serving: serves.then(|| server.options()).transpose()?, settings })
+        let serving = serves.then(|| server.options()).transpose()?;
+        refuse_if(
+            receiving.backup && serving.as_ref().is_some_and(|it| it.replace && !it.per_callsign),
+            "--overwrite-existing lets an upload overwrite the files that --backup keeps; give one of them",
+        )?;
+        let changeable =
+            serving.iter().filter(|it| it.per_callsign || it.admins != CallsignSet::default());
+        let writable =
+            changeable.map(|it| it.directory.as_path()).chain([receiving.directory.as_path()]);
+        self.inbox.on_receive.check(&Vec::from_iter(writable))?;
+        Ok(Plan { receiving, serving, settings })
     }
 
     /// Returns once everything runs. The daemon is put in `started` as soon as there is one.
@@ -122,8 +128,9 @@ impl Flags {
             bad_directory("keep the station's state in", &directory, "--state-directory", error)
         };
         let state = Arc::new(StateDirectory::open(&directory).map_err(unusable)?);
-        let mut inbox =
-            self.inbox.open(station, plan.receiving.clone(), &TaskTracker::new()).await?;
+        let scripts = TaskTracker::new();
+        self.inbox.on_receive.start(station.link(), &scripts)?;
+        let mut inbox = self.inbox.open(station, plan.receiving.clone(), &scripts).await?;
         refuse_if(
             plan.exposes(&directory),
             "other stations could reach the state directory; give a --state-directory \

@@ -5,6 +5,7 @@ mod changing;
 mod mounted;
 mod names;
 mod reports;
+mod versions;
 
 use super::batches::{texts, tree};
 use crate::{air::*, errands::*};

@@ -44,6 +44,7 @@ impl Mounted {
         names::check_reorganising(&self.path()).await;
         check_listing(&self.path()).await;
         reports::check_reports(&self.path()).await;
+        versions::check_backups(&self.path()).await;
     }
 }
 

@@ -36,7 +36,7 @@ use crate::{
         blob::Blob,
         compression::UnpackError,
         delta::OldFile,
-        destination::Destination,
+        destination::{Destination, Kept},
         naming::Origin,
         partial::Partial,
         recompress,
@@ -47,7 +47,7 @@ use bytes::Bytes;
 use std::{
     io::{self, BufRead, Write},
     iter,
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -198,15 +198,13 @@ impl ReceiveJob {
         let origin = self.origin();
         let save = move |spool: &mut Blob| {
             let earlier = destination.find(origin.from, identity);
-            destination
-                .deliver(spool.reader()?, codec, identity, origin)
-                .map(|saved| (earlier, saved))
+            let kept = destination.deliver(spool.reader()?, codec, identity, origin)?;
+            Ok::<_, UnpackError>(Kept { held: earlier.is_some() && earlier == kept.path, ..kept })
         };
-        let (earlier, saved_as) = spool.with(save).await?;
-        self.session.reporter.was_held = earlier.is_some() && earlier == saved_as;
+        let kept = spool.with(save).await?;
         drop(spool);
         machine.handle_saved(now());
-        self.finish(machine, saved_as).await;
+        self.finish(machine, kept).await;
         Ok(())
     }
 
@@ -246,24 +244,23 @@ impl ReceiveJob {
         self.session.reporter.set_reused(inventory.share());
         let mut machine = self.fast_receiver(&offer, silence, Features::NONE, inventory);
         machine.handle_packet(&self.announcement.packet, now());
-        if existing_copy.is_some() {
+        if let Some(path) = existing_copy {
             self.session.reporter.set_held();
             partial.with(Partial::discard).await;
-            machine.set_note(self.name_to_tell(existing_copy.as_deref()));
+            machine.set_note(self.name_to_tell(Some(&path)));
             machine.handle_held(now());
-            self.finish(machine, existing_copy).await;
+            self.finish(machine, Kept::held_at(path)).await;
             return Ok(());
         }
-        let Some(saved_as) =
-            self.gather_offered(&mut machine, &partial, offer.packing.codec).await?
+        let Some(kept) = self.gather_offered(&mut machine, &partial, offer.packing.codec).await?
         else {
             partial.with(Partial::discard).await;
             return self.fall_back_to_classic(machine.stage()).await;
         };
         drop(partial);
-        machine.set_note(self.name_to_tell(saved_as.as_deref()));
+        machine.set_note(self.name_to_tell(kept.path.as_deref()));
         machine.handle_saved(now());
-        self.finish(machine, saved_as).await;
+        self.finish(machine, kept).await;
         Ok(())
     }
 
@@ -335,7 +332,7 @@ impl ReceiveJob {
         machine: &mut impl Receiving<Piece = Placed>,
         partial: &Offloaded<Partial>,
         codec: Codec,
-    ) -> Result<Option<Option<PathBuf>>, TransferError> {
+    ) -> Result<Option<Kept>, TransferError> {
         let destination = self.destination.clone();
         let identity = self.announcement.identity;
         let origin = self.origin();
@@ -426,15 +423,15 @@ impl ReceiveJob {
     }
 
     /// Acknowledges the saved file, and stays in case that is lost.
-    async fn finish(&mut self, mut machine: impl Receiving, saved_as: Option<PathBuf>) {
+    async fn finish(&mut self, mut machine: impl Receiving, kept: Kept) {
         let mut has_answered = self.transmit(&mut machine);
         self.slot = None;
         // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
-        if let Some(path) = &saved_as {
+        if let Some(path) = &kept.path {
             self.session.reporter.note = self.read_note(path).await;
         }
-        self.session.reporter.succeed(saved_as);
+        self.session.reporter.succeed_with(kept);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
         let is_broadcast = self.announcement.packet.is_broadcast();
         // A file that was completed by another station's data is not acknowledged until the sender asks.

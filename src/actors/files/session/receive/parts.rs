@@ -22,15 +22,15 @@ use crate::{
     },
     store::{
         batch::{
-            intake::{Intake, Kept, Settled},
+            intake::{Intake, Settled},
             placement::Rules,
         },
         blob::Identity,
         compression::{UnpackError, unpack},
-        destination::Destination,
+        destination::{Destination, Kept},
     },
 };
-use std::{io::BufRead, path::PathBuf, sync::Arc, time::Duration};
+use std::{io::BufRead, sync::Arc, time::Duration};
 
 /// One transfer in parts.
 struct Parts {
@@ -45,7 +45,7 @@ struct Parts {
 enum AfterPart {
     Unfinished,
     /// With where a single file was saved.
-    Finished(Option<PathBuf>),
+    Finished(Kept),
 }
 
 impl ReceiveJob {
@@ -75,13 +75,13 @@ impl ReceiveJob {
                     self.step(&mut parts.machine, None).await?;
                 }
                 Stage::NextPart(packet) => {
-                    if let AfterPart::Finished(saved_as) =
+                    if let AfterPart::Finished(kept) =
                         self.receive_part(&mut parts, &packet).await?
                     {
                         if !is_batch {
                             parts.machine.close_opening();
                         }
-                        self.finish(parts.machine, saved_as).await;
+                        self.finish(parts.machine, kept).await;
                         return Ok(());
                     }
                 }
@@ -140,9 +140,9 @@ impl ReceiveJob {
             let saved = self
                 .gather_offered(&mut parts.machine, &partial, parts.opening.packing.codec)
                 .await?;
-            let Some(saved_as) = saved else { return Ok(AfterPart::Unfinished) };
-            parts.machine.answer(self.name_to_tell(saved_as.as_deref()), now());
-            return Ok(AfterPart::Finished(saved_as));
+            let Some(kept) = saved else { return Ok(AfterPart::Unfinished) };
+            parts.machine.answer(self.name_to_tell(kept.path.as_deref()), now());
+            return Ok(AfterPart::Finished(kept));
         }
         let handler = self.handler(offer, part, kept_at, parts.intake.clone());
         let gathered = self.gather_checked(&mut parts.machine, &partial, handler).await;
@@ -199,19 +199,19 @@ impl ReceiveJob {
         };
         let (settled, listed, is_finished) = parts.intake.with(news).await;
         let reporter = &mut self.session.reporter;
-        let mut single = None;
+        let mut single = Kept::default();
         reporter.set_size(listed);
         for Settled { name, size, result } in settled {
             match result {
-                Ok(Kept { path, held }) if !parts.is_batch => {
-                    if held {
+                Ok(kept) if !parts.is_batch => {
+                    if kept.held {
                         reporter.set_held();
                     }
-                    single = path;
+                    single = kept;
                 }
-                Ok(Kept { path, held }) => reporter.note_file(
+                Ok(Kept { path, older, held }) => reporter.note_file(
                     &name,
-                    Ok(Receipt { saved_as: path, ..reporter.receipt(size, held) }),
+                    Ok(Receipt { saved_as: path, kept_as: older, ..reporter.receipt(size, held) }),
                 ),
                 Err(reason) => reporter.note_file(&name, Err(TransferError::Unsuitable(reason))),
             }
