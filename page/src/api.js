@@ -81,3 +81,8 @@ export function abandonRequests() {
 export async function json(method, address) {
   return (await request(method, address)).json();
 }
+
+/** An `Idempotency-Key`. A page that comes over plain HTTP may not use `crypto.randomUUID`. */
+export function newKey() {
+  return crypto.getRandomValues(new Uint32Array(4)).join("-");
+}

@@ -1,20 +1,16 @@
 // Channel: the TNC, the stations that have been heard, and the frames themselves.
 
-import { json, url } from "./api.js";
 import { h } from "./dom.js";
-import { ago, count, facts, sentence, speed, until } from "./format.js";
-import { button, callsignOf, card, empty, form, Pager, row, stationPicker, wayBack } from "./parts.js";
+import { ago, count, facts, speed, until } from "./format.js";
+import { button, card, empty, form, Pager, row, stationPicker, wayBack } from "./parts.js";
+import { echoLine, ping } from "./ping.js";
 import { plot } from "./plot.js";
-import { live, now } from "./state.js";
+import { callsignOf, who } from "./roster.js";
+import { live } from "./state.js";
 
-/** @import { Echo, Heard, Line } from "./types.js" */
+/** @import { Heard, Line } from "./types.js" */
 
 const pager = new Pager();
-/**
- * The latest ping of each station, and when it ended. It is `null` while it is under way.
- * @type {Map<string, Echo & { time: string } | null>}
- */
-const echoes = new Map();
 /** A station that is to be pinged, whether or not it has been heard. */
 const other = { callsign: "", via: "", pinged: "" };
 
@@ -70,23 +66,6 @@ function pingForm() {
   );
 }
 
-/**
- * @param {string} callsign
- * @param {string} via
- */
-async function ping(callsign, via) {
-  // Each ping holds one of the few connections that a browser allows, and Stop needs one too.
-  if ([...echoes.values()].includes(null)) throw new Error("Wait for the answer to the last ping.");
-  echoes.set(callsign, null);
-  try {
-    const echo = await json("POST", url(["ping", callsign], { via }));
-    echoes.set(callsign, { ...echo, time: new Date(now()).toISOString() });
-  } catch (error) {
-    echoes.delete(callsign);
-    throw error;
-  }
-}
-
 /** @param {Heard} station */
 function heardRow(station) {
   const { callsign, via, frames, is_file_server: serves } = station;
@@ -94,19 +73,10 @@ function heardRow(station) {
   return row({
     key: callsign,
     symbol: serves ? "remote" : "channel",
-    name: callsign,
+    name: who(callsign),
     detail: [facts(serves && "File server", path, count(frames, "frame"), ago(station.last_heard)), echoLine(callsign)],
     actions: button("Ping", () => ping(callsign, wayBack(via)), { "aria-label": `Ping ${callsign}` }),
   });
-}
-
-/** @param {string} callsign */
-function echoLine(callsign) {
-  const echo = echoes.get(callsign);
-  const waiting = echo === null && `Calling ${callsign}… Beside a transfer, that can take a few minutes.`;
-  const answer = `Answered in ${echo?.round_trip_seconds?.toFixed(1)} s`;
-  const result = echo && sentence(`${echo.is_answered ? answer : "No answer"}, ${ago(echo.time)}: ${echo.description}`);
-  return h(echo?.is_answered === false ? "p.reason" : "p.answer", { key: "echo", role: "status" }, waiting || result);
 }
 
 /** @param {Line} frame */

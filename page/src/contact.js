@@ -1,8 +1,10 @@
 // Keeping `live` up to date by the station's events.
 //
 // A browser opens only six connections to a server, and Stop needs one of them. So of all its tabs only the one that
-// was shown last has a stream, and it passes the events on to the others. A hidden tab never has one.
+// was shown last has a stream, and it passes the events on to the others. A hidden tab has one only if it is to
+// sound at arrivals.
 
+import { announce } from "./alerts.js";
 import { abandonRequests, Refusal, request, UNAUTHORIZED, url } from "./api.js";
 import { changed, live, page } from "./state.js";
 
@@ -30,7 +32,7 @@ export async function connect(token) {
   try {
     const headers = new Headers(token ? { authorization: `Bearer ${encodeURIComponent(token)}` } : {});
     await request("GET", url(["station"]), { headers, patience: SILENCE_MS });
-    if (!document.hidden) listen();
+    if (isWatching()) listen();
   } catch (error) {
     if (error instanceof Refusal && error.status === UNAUTHORIZED) {
       page.contact = "locked";
@@ -50,6 +52,10 @@ export function freeConnections() {
   otherTabs?.postMessage(MAKE_ROOM);
 }
 
+function isWatching() {
+  return !document.hidden || page.isAlert;
+}
+
 function hangUp() {
   clearTimeout(timer);
   if (stream) otherTabs?.postMessage({ number: latest });
@@ -61,9 +67,9 @@ function hangUp() {
  * @param {() => unknown} action
  * @param {number} delay
  */
-function whileShown(action, delay) {
+function whileWatching(action, delay) {
   clearTimeout(timer);
-  if (!document.hidden) timer = setTimeout(action, delay);
+  if (isWatching()) timer = setTimeout(action, delay);
 }
 
 /**
@@ -73,7 +79,7 @@ function whileShown(action, delay) {
 function lose(obstacle, token) {
   hangUp();
   Object.assign(page, { contact: "lost", obstacle });
-  whileShown(() => connect(token).catch(() => {}), RETRY_MS);
+  whileWatching(() => connect(token).catch(() => {}), RETRY_MS);
   changed();
 }
 
@@ -84,13 +90,13 @@ function listen() {
   latest = number;
   stream = new EventSource(url(["events"], { changes: true }));
   stream.onerror = () => lose(obstacle);
-  whileShown(() => lose(obstacle), SILENCE_MS);
+  whileWatching(() => lose(obstacle), SILENCE_MS);
   for (const topic of Object.keys(live)) {
     stream.addEventListener(topic, ({ data }) => {
       obstacle = "";
       take(topic, data);
       otherTabs?.postMessage({ number, topic, data });
-      whileShown(() => lose(obstacle), SILENCE_MS);
+      whileWatching(() => lose(obstacle), SILENCE_MS);
     });
   }
 }
@@ -102,7 +108,7 @@ function takeFromOtherTab({ number, topic, data }) {
   stream?.close();
   stream = null;
   if (topic) take(topic, data);
-  whileShown(() => connect(), topic ? SILENCE_MS + TAKE_OVER_MS : Math.random() * TAKE_OVER_MS);
+  whileWatching(() => connect(), topic ? SILENCE_MS + TAKE_OVER_MS : Math.random() * TAKE_OVER_MS);
 }
 
 /**
@@ -113,6 +119,7 @@ function take(topic, text) {
   const data = JSON.parse(text);
   Reflect.set(live, topic, "is_whole" in data ? patch(Reflect.get(live, topic), data) : data);
   if (topic === "station") page.clockOffset = Date.parse(data.time) - Date.now();
+  if (topic === "inbox") announce();
   page.contact = "connected";
   changed();
 }
@@ -128,4 +135,7 @@ function patch(rows, { is_whole: isWhole, changed: news, removed }) {
 }
 
 otherTabs?.addEventListener("message", ({ data }) => (data === MAKE_ROOM ? abandonRequests() : takeFromOtherTab(data)));
-document.addEventListener("visibilitychange", () => (document.hidden ? hangUp() : connect()));
+document.addEventListener("visibilitychange", () => {
+  if (!document.hidden) connect();
+  else if (!page.isAlert) hangUp();
+});

@@ -79,7 +79,7 @@ function update(element, shape) {
   for (const name of Object.keys({ ...before, ...shape.properties })) {
     const value = shape.properties[name];
     if (name === "key" || value === before[name]) continue;
-    if (name.startsWith("on") || (LIVE.has(name) && element instanceof HTMLInputElement)) {
+    if (name.startsWith("on") || (LIVE.has(name) && element.matches("input, textarea"))) {
       Reflect.set(element, name, value ?? null);
     } else if (value === false || value === null || value === undefined) {
       element.removeAttribute(name);

@@ -1,6 +1,6 @@
 // The files that the operator has chosen, and their copy at the station, which works out the air time.
 
-import { json, NOT_FOUND, Refusal, request, Unanswered, url } from "./api.js";
+import { json, NOT_FOUND, newKey, Refusal, request, Unanswered, url } from "./api.js";
 import { size } from "./format.js";
 import { changed, live, messageOf } from "./state.js";
 
@@ -235,11 +235,6 @@ async function isEqual(one, other) {
  */
 function isSameChoice(one, other) {
   return one.size === other.size && [...one].every(([path, file]) => other.get(path) === file);
-}
-
-/** A page that comes over plain HTTP may not use `crypto.randomUUID`. */
-function newKey() {
-  return crypto.getRandomValues(new Uint32Array(4)).join("-");
 }
 
 /**

@@ -1,5 +1,6 @@
 // Numbers and times, as people say them.
 
+import { who } from "./roster.js";
 import { live, now } from "./state.js";
 
 /** @param {number} bytes */
@@ -61,7 +62,7 @@ export function facts(...candidates) {
 
 /** @param {{ direction: import("./types.js").Direction, peer: string }} transfer */
 export function peerOf({ direction, peer }) {
-  return `${direction === "sent" ? "To" : "From"} ${peer}`;
+  return `${direction === "sent" ? "To" : "From"} ${who(peer)}`;
 }
 
 /** @param {string} path */
@@ -72,4 +73,24 @@ export function lastPart(path) {
 /** The channel's speed, and how it is known. */
 export function speed() {
   return `${live.station?.bitrate} bit/s, ${live.station?.bitrate_basis}`;
+}
+
+/**
+ * The local date and time on a 24-hour clock, such as `2027-03-06 14:05`.
+ * @param {string | number} time
+ */
+export function dateAndTime(time) {
+  const moment = new Date(time);
+  const local = new Date(moment.getTime() - moment.getTimezoneOffset() * 60_000);
+  return local.toISOString().slice(0, 16).replace("T", " ");
+}
+
+/**
+ * What to call some traffic: the start of a note, or the name of the files.
+ * @param {{ name: string, note: string | null }} traffic
+ */
+export function subject({ name, note }) {
+  const MAX_LETTERS = 80;
+  const letters = [...(note ?? "").trim().replace(/\s+/g, " ")];
+  return note ? `“${letters.slice(0, MAX_LETTERS).join("")}${letters.length > MAX_LETTERS ? "…" : ""}”` : name;
 }

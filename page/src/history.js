@@ -1,7 +1,7 @@
 // The history: how each transfer has ended, and what has become of its files.
 
 import { h } from "./dom.js";
-import { ago, count, duration, facts, lastPart, peerOf, sentence, size } from "./format.js";
+import { ago, count, duration, facts, lastPart, peerOf, sentence, size, subject } from "./format.js";
 import { card, Pager, reason, row } from "./parts.js";
 import { live } from "./state.js";
 
@@ -22,7 +22,8 @@ const pager = new Pager();
 const remarkPagers = new Map();
 
 export function historyCard() {
-  return live.history.length > 0 && card("History", pager.list([...live.history].reverse(), historyRow));
+  const log = h("p.note", {}, "The ", h("a", { href: "#net/log" }, "log"), " keeps all of it for good.");
+  return live.history.length > 0 && card("History", pager.list([...live.history].reverse(), historyRow), log);
 }
 
 /** @param {PastTransfer} past */
@@ -36,7 +37,7 @@ function historyRow(past) {
     key: past.id,
     symbol: symbol ?? past.direction,
     tone,
-    name: past.name,
+    name: subject(past),
     detail: [
       facts(peerOf(past), isReceipt ? "Received" : words, ago(past.ended)),
       h("p", {}, amounts(past)),
@@ -52,7 +53,7 @@ function amounts(past) {
   const files = past.files.length + past.more_files;
   const arrived = files - past.failed_files;
   const there = past.direction === "sent" ? "there" : "here";
-  if (arrived === 0) return "";
+  if (arrived === 0 || past.note) return "";
   if (past.held_files === files) return facts(size(past.size), `Already ${there}`);
   return facts(
     past.outcome === "delivered" || past.outcome === "sent"
@@ -71,12 +72,13 @@ function amounts(past) {
  * @param {PastTransfer} past
  */
 function remarkOn(file, past) {
-  const subject = past.files.length > 1 ? `${file.name}: ` : "";
+  const which = past.files.length > 1 ? `${file.name}: ` : "";
   const savedAs = file.saved_as && (past.direction === "sent" ? file.saved_as : lastPart(file.saved_as));
   const remarks = [
     past.failed_files > 1 && file.error,
     file.is_renamed && `saved as ${savedAs ?? "another name, which the other station has not told"}`,
+    file.older_version && `the older version is kept as ${lastPart(file.older_version)}`,
     file.replaced_by && `since replaced by a file from ${file.replaced_by}`,
   ].filter(Boolean);
-  return remarks.length > 0 && (subject ? `${subject}${remarks.join("; ")}.` : sentence(remarks.join("; ")));
+  return remarks.length > 0 && (which ? `${which}${remarks.join("; ")}.` : sentence(remarks.join("; ")));
 }

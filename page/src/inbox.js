@@ -4,6 +4,7 @@ import { request, url } from "./api.js";
 import { h } from "./dom.js";
 import { ago, count, facts, lastPart, size } from "./format.js";
 import { button, card, empty, Pager, row } from "./parts.js";
+import { who } from "./roster.js";
 import { act, live } from "./state.js";
 
 /** @import { InboxFile } from "./types.js" */
@@ -21,14 +22,15 @@ const folderPagers = new Map();
  */
 const previews = new Map();
 
+/** Notes have a view of their own. */
 export function unread() {
-  return live.inbox.filter((file) => !file.is_read).length;
+  return live.inbox.filter((file) => !file.is_read && !file.note).length;
 }
 
 export function view() {
   const all = arrivals();
   const through = all[0]?.latest.id ?? null;
-  const markAll = button("Mark all as read", () => request("POST", url(["inbox", "read"], { through })));
+  const markAll = button("Mark all as read", () => request("POST", url(["inbox", "read"], { through, files_only: true })));
   const toRead = unread();
   const unlisted = live.station?.unlisted_files ?? 0;
   return [
@@ -52,7 +54,7 @@ export function view() {
 function arrivals() {
   /** @type {Map<string, Arrival>} */
   const byPath = new Map();
-  for (const file of [...live.inbox].reverse()) {
+  for (const file of live.inbox.filter(({ note }) => !note).reverse()) {
     const path = file.folder ?? file.saved_as;
     const arrival = byPath.get(path) ?? { latest: file, files: [] };
     arrival.files.push(file);
@@ -85,7 +87,7 @@ function folderRow({ latest, files }) {
   const name = lastPart(path);
   const inside = folderPagers.get(path) ?? new Pager(FIRST_OF_FOLDER);
   folderPagers.set(path, inside);
-  const senders = [...new Set(files.map((file) => file.from))].join(", ");
+  const senders = [...new Set(files.map((file) => who(file.from)))].join(", ");
   const bytes = files.reduce((sum, file) => sum + file.size, 0);
   return row({
     key: path,
@@ -109,10 +111,11 @@ function fileRow(file) {
     symbol: "file",
     ...title(name, file.is_read),
     detail: facts(
-      `From ${file.from}`,
+      file.priority === "urgent" && "Urgent",
+      `From ${who(file.from)}`,
       size(file.size),
       ago(file.received),
-      savedName !== lastPart(name) && `Saved as ${savedName}`,
+      savedName !== lastPart(name) && `${file.is_older_version ? "An older version, kept" : "Saved"} as ${savedName}`,
       file.replaces && `In place of a file from ${file.replaces}`,
     ),
     actions: [

@@ -1,11 +1,16 @@
 // The frame around the views: the header with the stop button, the tabs, and the warnings.
 
+import { isMuted, urgent } from "./alerts.js";
 import { request, url } from "./api.js";
 import * as channel from "./channel.js";
 import { connect } from "./contact.js";
 import { h, render } from "./dom.js";
-import { sentence } from "./format.js";
+import { ago, sentence, subject, until } from "./format.js";
 import * as inbox from "./inbox.js";
+import { printedSheet } from "./log.js";
+import * as net from "./net.js";
+import * as notes from "./notes.js";
+import { who } from "./roster.js";
 import { banner, button, card, field, form, icon } from "./parts.js";
 import * as remote from "./remote.js";
 import * as send from "./send.js";
@@ -15,10 +20,14 @@ import * as transfers from "./transfers.js";
 
 /** Ages and the plot move on even while nothing happens. */
 const TICK_MS = 1000;
+/** A namesake that has been silent for so many seconds has probably changed its address. */
+const NAMESAKE_SECONDS = 3600;
 const TABS = /** @type {const} */ ([
   { name: "send", label: "Send", view: send.view },
+  { name: "notes", label: "Notes", view: notes.view },
   { name: "transfers", label: "Transfers", view: transfers.view },
   { name: "inbox", label: "Inbox", view: inbox.view },
+  { name: "net", label: "Net", view: net.view },
   { name: "remote", label: "Remote", view: remote.view },
   { name: "channel", label: "Channel", view: channel.view },
 ]);
@@ -27,9 +36,11 @@ const root = /** @type {HTMLElement} */ (document.getElementById("page"));
 const login = { token: "" };
 
 function draw() {
-  const tab = TABS.find(({ name }) => location.hash === `#${name}`) ?? TABS[0];
+  const tab = TABS.find(({ name }) => location.hash.split("/")[0] === `#${name}`) ?? TABS[0];
   const isLocked = page.contact === "locked";
-  document.title = live.station ? `${tab.label} · ${live.station.callsign} · kissferry` : "kissferry";
+  const unread = notes.unread() + inbox.unread();
+  const news = urgent().length > 0 ? "URGENT · " : page.isAlert && unread > 0 ? `(${unread}) ` : "";
+  document.title = live.station ? `${news}${tab.label} · ${live.station.callsign} · kissferry` : "kissferry";
   render(root, [
     h("div.top", {}, header(tab.name), h("div.banners", { role: "alert" }, banners())),
     h(
@@ -37,6 +48,7 @@ function draw() {
       { key: isLocked || tab.name, inert: page.contact === "lost" },
       isLocked ? lock() : live.station && tab.view(),
     ),
+    printedSheet(),
   ]);
 }
 
@@ -44,13 +56,13 @@ function draw() {
 function header(current) {
   const isLocked = page.contact === "locked";
   const [tone, words] = condition();
-  const who = h(
+  const identity = h(
     "div.who",
     {},
     h("img", { src: "icon.svg", alt: "" }),
     h("div", {}, h("h1", {}, live.station?.callsign ?? "kissferry"), h(`p.condition.${tone}`, {}, words)),
   );
-  return h("header", {}, who, !isLocked && [tabs(current), stopButton()]);
+  return h("header", {}, identity, !isLocked && [tabs(current), stopButton()]);
 }
 
 /** @returns {[tone: string, words: string]} */
@@ -66,7 +78,7 @@ function condition() {
 /** @param {string} current */
 function tabs(current) {
   /** @type {Record<string, number>} */
-  const counts = { transfers: transfers.unfinished(), inbox: inbox.unread() };
+  const counts = { notes: notes.unread(), transfers: transfers.unfinished(), inbox: inbox.unread() };
   const links = TABS.map(({ name, label }) =>
     h(
       "a",
@@ -87,14 +99,40 @@ function banners() {
   const failure = complaint();
   return [
     stopBanner(),
+    urgentBanner(),
     page.contact === "lost" &&
       banner("bad", `Contact with the station is lost, and it may still be transmitting. ${obstacle}Trying again…`),
     station?.is_stopped &&
       banner("caution", "Transmitting is stopped. The TNC may finish what it already holds.", resume),
     station?.is_connected === false && banner("bad", `The TNC at ${station.tnc} does not answer. Trying again…`),
     station?.storage_problem && banner("bad", sentence(station.storage_problem)),
+    station?.contacts_problem && banner("bad", sentence(station.contacts_problem)),
+    station?.namesake_heard &&
+      until(station.namesake_heard) > -NAMESAKE_SECONDS &&
+      banner(
+        "bad",
+        `Another station was heard as ${station.callsign} ${ago(station.namesake_heard)}, and may take this one's files. ` +
+          "Only six characters go on the air, so give each station its own address.",
+      ),
+    isMuted() && banner("caution", "Touch the page once, so that the browser lets it sound."),
     failure && banner("bad", sentence(failure), close),
   ];
+}
+
+/** It stays on every view until the operator has answered it or seen it. */
+function urgentBanner() {
+  const all = urgent();
+  const [first] = all;
+  if (!first) return null;
+  const together = all.filter((file) => file === first || (file.folder && file.folder === first.folder));
+  const more = all.length > 1 ? ` (and ${all.length - 1} more)` : "";
+  const open = () => {
+    location.hash = first.note ? "notes" : "inbox";
+    return notes.markRead(together);
+  };
+  const reply = first.note && button("Reply", () => notes.reply(first.from, together));
+  const actions = h("div.actions", {}, reply, button("Read", open));
+  return banner("alarm", `URGENT from ${who(first.from)}${more}: ${subject(first)}`, actions);
 }
 
 function lock() {

@@ -2,15 +2,20 @@
 
 import { h } from "./dom.js";
 import { sentence } from "./format.js";
+import { addresseesOf, callsignOf, contactOf, groups, isSame, others } from "./roster.js";
 import { act, changed, live } from "./state.js";
 
 /** @import { Child, Children, Properties } from "./dom.js" */
+/** @import { Priority } from "./types.js" */
 
 /** Outlines in a square of 24. */
 const ICONS = {
   sent: "M12 19V5M6 11l6-6 6 6",
   received: "M12 5v14M6 13l6 6 6-6",
   send: "M21 3 10 14M21 3l-7 18-4-7-7-4z",
+  notes: "M4 5h16v11H10l-4 4v-4H4z",
+  net: "M12 4a2 2 0 1 0 .01 0M5 16a2 2 0 1 0 .01 0M19 16a2 2 0 1 0 .01 0M11 8l-5 8M13 8l5 8M7 18h10",
+  check: "M5 13l4 4L19 7",
   transfers: "M8 20V5M4 9l4-4 4 4M16 4v15M12 15l4 4 4-4",
   inbox: "M3 13h5l2 3h4l2-3h5M3 13l3-8h12l3 8v6H3z",
   remote: "M4 4h16v7H4zM4 13h16v7H4zM8 7.5h.01M8 16.5h.01",
@@ -30,7 +35,13 @@ const STEADY_MS = 800;
 /** Until then, a list may have moved under the finger. */
 let steadyAt = 0;
 
-const CAPITALS = { class: "capitals", autocapitalize: "characters" };
+export const CAPITALS = { class: "capitals", autocapitalize: "characters" };
+/** @type {[Priority, string][]} */
+const PRIORITIES = [
+  ["urgent", "Urgent"],
+  ["ordinary", "Ordinary"],
+  ["bulk", "Bulk"],
+];
 
 /** @typedef {keyof typeof ICONS} Icon */
 
@@ -117,7 +128,7 @@ export function row({ key, symbol, tone = "plain", name, tag, detail, actions, b
 }
 
 /**
- * A labelled text box, which keeps `form[name]` up to date.
+ * A labelled text box, which keeps `form[name]` up to date. With the property `rows` it takes several lines.
  * @template {string} Name
  * @param {string} label
  * @param {Record<Name, string | null>} form
@@ -131,12 +142,64 @@ export function field(label, form, name, properties = {}) {
     changed();
   };
   const plain = { autocomplete: "off", autocapitalize: "none", spellcheck: "false" };
-  const input = h("input", { value: form[name], oninput, ...plain, ...properties });
+  const input = h("rows" in properties ? "textarea" : "input", { value: form[name], oninput, ...plain, ...properties });
   return h("label.field", { key: name }, h("span", {}, label), input);
 }
 
 /**
- * The boxes for a callsign and a path, and a button for each station that has been heard lately.
+ * @param {string} label
+ * @param {boolean} checked
+ * @param {() => unknown} toggle
+ */
+export function checkbox(label, checked, toggle) {
+  return h(
+    "label.check",
+    { key: label },
+    h("input", { type: "checkbox", checked, onchange: () => act(toggle) }),
+    label,
+  );
+}
+
+/**
+ * A button that opens the browser's dialogue for files.
+ * @param {string} label
+ * @param {Properties} kind
+ * @param {(files: File[]) => unknown} take
+ */
+export function chooser(label, kind, take) {
+  /** @param {{ target: HTMLInputElement }} event */
+  const onchange = ({ target }) => {
+    const files = [...(target.files ?? [])];
+    target.value = "";
+    act(() => take(files));
+  };
+  return h("label.button", {}, label, h("input.unseen", { type: "file", onchange, ...kind }));
+}
+
+/**
+ * A row of buttons of which one is pressed, and which keeps `form[name]` up to date.
+ * @template {string} Name
+ * @template Value
+ * @param {string} label
+ * @param {Record<Name, Value>} form
+ * @param {Name} name
+ * @param {[value: Value, label: string][]} options
+ */
+export function choice(label, form, name, options) {
+  const chips = options.map(([value, label]) => {
+    const choose = () => Object.assign(form, { [name]: value });
+    return button(label, choose, { class: "chip", "aria-pressed": String(value === form[name]) });
+  });
+  return h("div.chips", { key: name, role: "group", "aria-label": label }, chips);
+}
+
+/** @param {{ priority: Priority }} form */
+export function priorityChoice(form) {
+  return choice("Priority", form, "priority", PRIORITIES);
+}
+
+/**
+ * The boxes for a station and a path, and a button for each group and for each station that has been heard lately.
  * @param {string} label
  * @param {{ callsign: string, via: string }} form
  * @param {(station: import("./types.js").Heard) => boolean} suits
@@ -144,29 +207,36 @@ export function field(label, form, name, properties = {}) {
  */
 export function stationPicker(label, form, suits, { onChoice = () => {}, takesSeveral = false } = {}) {
   const MAX_SUGGESTIONS = 8;
-  const suggestions = live.heard.filter(suits).slice(0, MAX_SUGGESTIONS);
+  const crowds = takesSeveral ? groups() : [];
+  const heard = live.heard.filter(suits).slice(0, MAX_SUGGESTIONS);
+  const stations = heard.map(({ callsign, via }) => {
+    const contact = contactOf(callsign);
+    // The station knows the roster's paths, and each station of a list then gets its own.
+    return { name: contact?.name ?? callsign, via: contact ? "" : wayBack(via) };
+  });
   // In the order of hearing, they would move about under the finger.
-  suggestions.sort((a, b) => a.callsign.localeCompare(b.callsign));
-  const chosen = callsignsOf(form);
-  const chips = suggestions.map(({ callsign, via }) => {
-    const isChosen = chosen.includes(callsign);
+  stations.sort((a, b) => a.name.localeCompare(b.name));
+  const chosen = addresseesOf(form);
+  const chips = [...crowds.map((name) => ({ name, via: "" })), ...stations].map(({ name, via }) => {
+    const isIt = (/** @type {string} */ other) => isSame(other, name) || other === callsignOf({ callsign: name });
+    const isChosen = chosen.some(isIt);
     const choose = () => {
-      const others = takesSeveral ? chosen.filter((other) => other !== callsign) : [];
-      form.callsign = (takesSeveral && isChosen ? others : [...others, callsign]).join(", ");
+      const rest = takesSeveral ? chosen.filter((other) => !isIt(other)) : [];
+      form.callsign = (takesSeveral && isChosen ? rest : [...rest, name]).join(", ");
       // All the stations share one path, which is that of the first.
-      if (others.length === 0) form.via = form.callsign && wayBack(via);
+      if (rest.length === 0) form.via = form.callsign && via;
       return onChoice();
     };
-    return button(callsign, choose, { class: "chip", "aria-pressed": String(isChosen) });
+    return button(name, choose, { class: "chip", "aria-pressed": String(isChosen) });
   });
+  const names = [...crowds, ...others().map(({ name }) => name)];
+  const list = `names for ${label}`.replaceAll(" ", "-");
+  const options = names.map((value) => h("option", { key: value, value }));
+  const look = names.length > 0 ? { list } : CAPITALS;
   const placeholder = takesSeveral ? "One or more" : "Callsign";
   return [
-    h(
-      "div.fields",
-      {},
-      field(label, form, "callsign", { ...CAPITALS, required: true, placeholder }),
-      viaField(form, onChoice),
-    ),
+    h("div.fields", {}, field(label, form, "callsign", { ...look, required: true, placeholder }), viaField(form, onChoice)),
+    names.length > 0 && h("datalist", { id: list }, options),
     chips.length > 0 && h("div.chips", { role: "group", "aria-label": "Heard lately" }, chips),
   ];
 }
@@ -177,19 +247,6 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
  */
 export function viaField(form, onChoice) {
   return field("Via", form, "via", { ...CAPITALS, placeholder: "Direct", onchange: () => void onChoice() });
-}
-
-/** @param {{ callsign: string }} form */
-export function callsignOf(form) {
-  return form.callsign.trim().toUpperCase().replace(/-0$/, "");
-}
-
-/**
- * The callsigns in a box that has commas or spaces between them.
- * @param {{ callsign: string }} form
- */
-export function callsignsOf(form) {
-  return (form.callsign.match(/[^\s,]+/g) ?? []).map((callsign) => callsignOf({ callsign }));
 }
 
 /**

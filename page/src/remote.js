@@ -3,7 +3,8 @@
 import { json, request, url } from "./api.js";
 import { h } from "./dom.js";
 import { ago, count, facts, size } from "./format.js";
-import { button, callsignOf, card, empty, form, Pager, reason, row, rowButton, stationPicker } from "./parts.js";
+import { button, card, empty, form, Pager, reason, row, rowButton, stationPicker } from "./parts.js";
+import { callsignOf } from "./roster.js";
 import { sendTo } from "./send.js";
 import { act, live } from "./state.js";
 import { activeRow, outboxRow } from "./transfers.js";

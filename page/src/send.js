@@ -6,8 +6,10 @@ import { Draft, filesOf } from "./draft.js";
 import { count, duration, facts, sentence, size, speed } from "./format.js";
 import {
   button,
-  callsignsOf,
   card,
+  checkbox,
+  chooser,
+  priorityChoice,
   field,
   form,
   icon,
@@ -18,6 +20,7 @@ import {
   stationPicker,
   viaField,
 } from "./parts.js";
+import { addresseesOf } from "./roster.js";
 import { act, live } from "./state.js";
 
 /** @import { FileEstimate, Priority } from "./types.js" */
@@ -26,12 +29,6 @@ import { act, live } from "./state.js";
 /** The air times in seconds that a photo may be given. At 1200 bit/s they hold 75 kB down to 3 kB. */
 const PHOTO_TIMES = [600, 300, 180, 60, 30];
 const MAX_PREVIEWS = 4;
-/** @type {[Priority, string][]} */
-const PRIORITIES = [
-  ["urgent", "Urgent"],
-  ["ordinary", "Ordinary"],
-  ["bulk", "Bulk"],
-];
 /** What a broadcast is addressed to: the amateur's call to all stations. */
 const BROADCAST_LABEL = "QST";
 
@@ -89,7 +86,7 @@ function refresh() {
 
 async function send() {
   const { broadcast, priority } = choices;
-  const to = broadcast ? BROADCAST_LABEL : callsignsOf(choices).join(",");
+  const to = broadcast ? BROADCAST_LABEL : addresseesOf(choices).join(",");
   const directory = choices.directory === null ? null : `/${choices.directory}`;
   isQueueing = true;
   await draft.queue({ to, directory, priority, ...packing() }).finally(() => {
@@ -114,7 +111,7 @@ export function view() {
     introduction(),
     card("Files", dropZone(), draft.files.size > 0 && fileList()),
     photos(),
-    card("To", form(send, picker, uploadChoice(), broadcastChoice(), priorityChoice(), summary())),
+    card("To", form(send, picker, uploadChoice(), broadcastChoice(), priorityChoice(choices), summary())),
   ];
 }
 
@@ -125,6 +122,7 @@ function introduction() {
 }
 
 function dropZone() {
+  const take = (/** @type {File[]} */ files) => add(files.map((file) => [file.webkitRelativePath || file.name, file]));
   return h(
     `div.drop${draft.files.size > 0 ? ".small" : ""}`,
     { key: "drop" },
@@ -133,24 +131,10 @@ function dropZone() {
     h(
       "div.actions",
       {},
-      chooser("Choose files", { multiple: true }),
-      chooser("Choose a folder", { webkitdirectory: true }),
+      chooser("Choose files", { multiple: true }, take),
+      chooser("Choose a folder", { webkitdirectory: true }, take),
     ),
   );
-}
-
-/**
- * @param {string} label
- * @param {import("./dom.js").Properties} kind
- */
-function chooser(label, kind) {
-  /** @param {{ target: HTMLInputElement }} event */
-  const onchange = ({ target }) => {
-    const files = [...(target.files ?? [])];
-    target.value = "";
-    act(() => add(files.map((file) => [file.webkitRelativePath || file.name, file])));
-  };
-  return h("label.button", {}, label, h("input.unseen", { type: "file", onchange, ...kind }));
 }
 
 function fileList() {
@@ -249,28 +233,6 @@ function broadcastChoice() {
     choices.broadcast &&
       h("p.note", {}, "Only stations that accept broadcasts take it. None answers, so you will not know who has it."),
   ];
-}
-
-/**
- * @param {string} label
- * @param {boolean} checked
- * @param {() => unknown} toggle
- */
-function checkbox(label, checked, toggle) {
-  return h(
-    "label.check",
-    { key: label },
-    h("input", { type: "checkbox", checked, onchange: () => act(toggle) }),
-    label,
-  );
-}
-
-function priorityChoice() {
-  const chips = PRIORITIES.map(([priority, label]) => {
-    const choose = () => Object.assign(choices, { priority });
-    return button(label, choose, { class: "chip", "aria-pressed": String(priority === choices.priority) });
-  });
-  return h("div.chips", { key: "priority", role: "group", "aria-label": "Priority" }, chips);
 }
 
 function summary() {

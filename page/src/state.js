@@ -2,7 +2,7 @@
 
 import { NO_TNC, Refusal, STOPPED, UNAUTHORIZED, Unanswered } from "./api.js";
 
-/** @import { Entry, Heard, InboxFile, Line, PastTransfer, Server, Span, Station, Transfer } from "./types.js" */
+/** @import { Contact, Entry, Heard, InboxFile, Line, PastTransfer, Server, Span, Station, Transfer } from "./types.js" */
 
 /** A complaint whose cause has passed at once stays for long enough to be read. */
 const READING_MS = 8000;
@@ -17,6 +17,7 @@ export const live = {
   heard: /** @type {Heard[]} */ ([]),
   channel: /** @type {Span[]} */ ([]),
   monitor: /** @type {Line[]} */ ([]),
+  contacts: /** @type {Contact[]} */ ([]),
   servers: /** @type {Server[]} */ ([]),
 };
 
@@ -26,6 +27,8 @@ export const page = {
   obstacle: "",
   /** A Pi without a network has no idea of the time, so ages are reckoned by its clock and not by ours. */
   clockOffset: 0,
+  /** Whether arrivals are to sound, for which even a hidden tab must follow them. */
+  isAlert: false,
 };
 
 /**
@@ -50,7 +53,8 @@ export function drawWith(drawPage) {
 export function changed() {
   if (isDrawDue) return;
   isDrawDue = true;
-  requestAnimationFrame(() => {
+  // A hidden tab gets no frames, but its title is seen.
+  (document.hidden ? setTimeout : requestAnimationFrame)(() => {
     isDrawDue = false;
     draw();
   });

@@ -2,9 +2,10 @@
 
 import { request, url } from "./api.js";
 import { h } from "./dom.js";
-import { duration, facts, peerOf, sentence, size, until } from "./format.js";
+import { duration, facts, peerOf, sentence, size, subject, until } from "./format.js";
 import { historyCard } from "./history.js";
 import { card, empty, Pager, row, rowButton } from "./parts.js";
+import { who } from "./roster.js";
 import { live } from "./state.js";
 
 /** @import { Entry, Phase, Recipient, Transfer } from "./types.js" */
@@ -68,7 +69,9 @@ function idle() {
 
 /** @param {Transfer} transfer */
 export function activeRow(transfer) {
-  const { id, name, done, phase, seconds_left: left } = transfer;
+  const { id, done, phase, seconds_left: left } = transfer;
+  const entry = live.outbox.find((entry) => entry.id === transfer.outbox_id);
+  const name = entry?.note ? subject(entry) : transfer.name;
   const isMoving = phase === "transferring";
   const amount =
     isMoving || done > 0 ? `${size(done)} of ${size(transfer.size)}` : transfer.size > 0 && size(transfer.size);
@@ -88,7 +91,7 @@ export function activeRow(transfer) {
 }
 
 /** @param {{ phase: Phase, detail: string }} of */
-function why({ phase, detail }) {
+export function why({ phase, detail }) {
   return h(`p.why.${PHASES[phase][0]}`, { key: "why" }, sentence(detail));
 }
 
@@ -108,7 +111,8 @@ function bar({ name, size: total, done, in_flight: inFlight }) {
 
 /** @param {Entry} entry */
 export function outboxRow(entry) {
-  const { id, name, state } = entry;
+  const { id, state } = entry;
+  const name = subject(entry);
   /** @type {(label: string, method: string, ...verb: string[]) => import("./dom.js").Child} */
   const action = (label, method, ...verb) =>
     rowButton(label, () => request(method, url(["outbox", id, ...verb])), { "aria-label": `${label} ${name}` });
@@ -148,7 +152,7 @@ function roll({ name, files, recipients }) {
     h(
       `li.detail${recipient.state === "delivered" ? ".answer" : ""}`,
       { key: recipient.callsign },
-      facts(recipient.callsign, summary(recipient, files)),
+      facts(who(recipient.callsign), summary(recipient, files)),
       !["delivered", "cancelled"].includes(recipient.phase) && why(recipient),
     );
   return h("ul", { "aria-label": `Stations for ${name}` }, recipients.map(line));

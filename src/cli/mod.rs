@@ -38,6 +38,7 @@ enum Command {
     Client(Logged<client::Flags>),
     Ping(Logged<ping::Flags>),
     Heard(Logged<station::heard::Flags>),
+    Log(Logged<station::log::Flags>),
     Monitor(Logged<monitor::Flags>),
     Terminal(Logged<terminal::Flags>),
     Yapp(Logged<yapp::Flags>),
@@ -111,6 +112,7 @@ pub fn main(heap: &Heap) -> ExitCode {
         Command::Heard(command) => {
             command.run(async |flags, _| station::heard::run(flags, &typed).await)
         }
+        Command::Log(command) => command.run(async |flags, _| station::log::run(&flags)),
         Command::Client(command) => {
             command.run(async |flags, console| client::run(flags, console, &typed).await)
         }

@@ -25,7 +25,15 @@ const FILES: &[(&str, &str)] = files![
     "inbox.js",
     "remote.js",
     "channel.js",
-    "plot.js"
+    "plot.js",
+    "ping.js",
+    "roster.js",
+    "alerts.js",
+    "notes.js",
+    "net.js",
+    "rollcall.js",
+    "contacts.js",
+    "log.js",
 ];
 
 pub(super) fn routes() -> Router {

@@ -2,7 +2,10 @@
 
 use super::history::{FileRecord, Record};
 use crate::{
-    codec::{ax25::callsign::Callsign, files::{parts::contents::Numbers, priority::Priority}},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{parts::contents::Numbers, priority::Priority},
+    },
     store::state::{Content, as_text, entry::PriorityName},
 };
 use jiff::Timestamp;
@@ -41,6 +44,9 @@ pub(crate) struct Arrival {
     pub folder: Option<String>,
     /// The other station whose file it has replaced.
     pub replaces: Option<String>,
+    /// A later version has taken its name, and it is kept under a dated one.
+    #[serde(default)]
+    pub is_older_version: bool,
 }
 
 /// An arrival as the API shows it.
@@ -81,6 +87,7 @@ impl Arrival {
             is_read: false,
             folder,
             replaces: None,
+            is_older_version: false,
         }
     }
 }
@@ -120,7 +127,8 @@ impl Arrivals {
         self.unrecorded.insert(arrival.id);
         let is_note = arrival.note.is_some();
         self.files.insert(path.to_owned(), arrival);
-        if is_note && self.files.values().filter(|arrival| arrival.note.is_some()).count() > MAX_NOTES
+        if is_note
+            && self.files.values().filter(|arrival| arrival.note.is_some()).count() > MAX_NOTES
             && let Some(oldest) =
                 self.files.values_mut().filter(|it| it.note.is_some()).min_by_key(|it| it.id)
         {
@@ -131,6 +139,15 @@ impl Arrivals {
             self.files.retain(|_, arrival| arrival.id >= first_kept);
             self.unrecorded.retain(|&id| id >= first_kept);
             self.forgotten += FORGOTTEN_AT_ONCE as u64;
+        }
+    }
+
+    /// Lists the file that was at `path` under its new one, unless that has been done.
+    pub(super) fn note_moved(&mut self, path: &str, to: &str) {
+        if !self.files.contains_key(to)
+            && let Some(arrival) = self.files.remove(path)
+        {
+            self.files.insert(to.to_owned(), Arrival { is_older_version: true, ..arrival });
         }
     }
 
@@ -157,9 +174,9 @@ impl Arrivals {
     }
 
     /// Marks the files that `is_meant` as read.
-    pub(super) fn mark_read(&mut self, is_meant: impl Fn(&Path, u64) -> bool) {
+    pub(super) fn mark_read(&mut self, is_meant: impl Fn(&Path, &Arrival) -> bool) {
         for (path, arrival) in &mut self.files {
-            arrival.is_read |= is_meant(Path::new(path), arrival.id);
+            arrival.is_read |= is_meant(Path::new(path), arrival);
         }
     }
 }

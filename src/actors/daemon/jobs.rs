@@ -16,7 +16,10 @@ use crate::{
             explain,
         },
     },
-    codec::{ax25::callsign::Callsign, files::{command::LISTING_NAME, priority::Priority}},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{command::LISTING_NAME, priority::Priority},
+    },
     store::state::as_text,
     telemetry::Direction,
 };

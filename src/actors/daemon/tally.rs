@@ -2,7 +2,7 @@
 
 use super::history::{FileRecord, MAX_FILES_OF_ONE, Totals};
 use crate::actors::files::transfer::{FileOutcome, Receipt, TransferError, UNTOLD_NAME};
-use std::path::{self, Path};
+use std::path::{self, Path, PathBuf};
 
 /// Names and reasons can come from the air at any length, so they are cut to this, which is more than anyone reads.
 const MAX_TEXT_LEN: usize = 300;
@@ -64,10 +64,10 @@ impl FileRecord {
     pub(super) fn of(FileOutcome { name, result }: &FileOutcome) -> Self {
         let name = cut(name);
         match result {
-            Ok(Receipt { size, saved_as, renamed_to, was_held, .. }) => {
-                let here = saved_as
-                    .as_ref()
-                    .and_then(|path| Some(path::absolute(path).ok()?.to_str()?.to_owned()));
+            Ok(Receipt { size, saved_as, renamed_to, was_held, kept_as, .. }) => {
+                let absolute = |path: &Option<PathBuf>| {
+                    Some(path::absolute(path.as_ref()?).ok()?.to_str()?.to_owned())
+                };
                 let there = renamed_to.as_deref().filter(|&name| name != UNTOLD_NAME).map(cut);
                 let is_renamed = renamed_to.is_some()
                     || saved_as
@@ -77,7 +77,8 @@ impl FileRecord {
                     name,
                     size: *size,
                     was_held: *was_held,
-                    saved_as: here.or(there),
+                    saved_as: absolute(saved_as).or(there),
+                    older_version: absolute(kept_as),
                     is_renamed,
                     ..Self::default()
                 }

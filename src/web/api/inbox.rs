@@ -84,7 +84,7 @@ fn local_time(metadata: &std::fs::Metadata) -> Option<DateTime> {
 
 pub(super) async fn mark_read(State(daemon): Shared, Path(id): Path<u64>) -> Answer<StatusCode> {
     find(&daemon, id)?;
-    daemon.history.mark_read(|_, other| other == id);
+    daemon.history.mark_read(|_, file| file.id == id);
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -102,12 +102,17 @@ pub(super) async fn mark_folder_read(
 pub(super) struct Through {
     /// The latest file that the client has seen, so that one which has just come stays unread.
     through: Option<u64>,
+    /// Notes stay unread, for a client that shows them elsewhere.
+    #[serde(default)]
+    files_only: bool,
 }
 
 pub(super) async fn mark_all_read(
     State(daemon): Shared,
-    Query(Through { through }): Query<Through>,
+    Query(Through { through, files_only }): Query<Through>,
 ) -> StatusCode {
-    daemon.history.mark_read(|_, id| through.is_none_or(|through| id <= through));
+    daemon.history.mark_read(|_, file| {
+        through.is_none_or(|through| file.id <= through) && !(files_only && file.note.is_some())
+    });
     StatusCode::NO_CONTENT
 }

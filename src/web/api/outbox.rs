@@ -106,7 +106,9 @@ pub(super) async fn send_note(
 }
 
 fn no_station() -> DaemonError {
-    DaemonError::Invalid("name the station with `to`, or for a broadcast a label such as QST".into())
+    DaemonError::Invalid(
+        "name the station with `to`, or for a broadcast a label such as QST".into(),
+    )
 }
 
 pub(super) async fn create_draft(State(daemon): Shared) -> Answer<Created> {

@@ -70,7 +70,8 @@ impl End {
     ) -> Line {
         if record.number == 0 {
             let of_same_entry = |it: &&Record| it.entry().is_some() && it.entry() == record.entry();
-            let shared = earlier.iter().filter(of_same_entry).map(|it| it.number).find(|&it| it > 0);
+            let shared =
+                earlier.iter().filter(of_same_entry).map(|it| it.number).find(|&it| it > 0);
             record.number = shared.unwrap_or(self.number + 1);
         }
         *self = Self { id: record.id, number: self.number.max(record.number) };
@@ -152,7 +153,8 @@ impl Filter {
         let has = |word: &str| {
             let texts = [&row.from, &row.to].into_iter().chain(&row.from_name).chain(&row.to_name);
             // The name of a note is digits that no one has typed, and would match a number by chance.
-            let files = [&row.name].into_iter().chain(&row.files).take_while(|_| row.note.is_none());
+            let files =
+                [&row.name].into_iter().chain(&row.files).take_while(|_| row.note.is_none());
             let mut texts = texts.chain(files).chain(&row.note).chain(&row.error);
             word.parse() == Ok(row.number) || texts.any(|text| text.to_lowercase().contains(word))
         };

@@ -102,7 +102,7 @@ impl History {
             let note = record.note.clone();
             let mut listed = Vec::new();
             for (path, file) in record.saved_files() {
-                if is_earlier {
+                if is_earlier || (id > through && file.older_version.is_some()) {
                     self.note_replaced(&path, file, peer);
                 }
                 if id > through
@@ -110,7 +110,8 @@ impl History {
                 {
                     listed.push(new.id);
                     let note = note.clone();
-                    let new = Arrival { received: ended, is_read: is_earlier, priority, note, ..new };
+                    let new =
+                        Arrival { received: ended, is_read: is_earlier, priority, note, ..new };
                     self.arrivals.change(|all| all.add(&path, new));
                 }
             }
@@ -176,8 +177,11 @@ impl History {
         (!is_listed).then(|| Arrival::new(self.ids.next(), from, file, path))
     }
 
-    /// Marks what the records have saved at `path`, if `file` has taken its place.
+    /// Notes what has become of the file that was at `path`, if `file` has taken its place.
     fn note_replaced(&self, path: &str, file: &FileRecord, by: Callsign) {
+        if let Some(moved_to) = &file.older_version {
+            self.arrivals.change(|arrivals| arrivals.note_moved(path, moved_to));
+        }
         let is_at_path = |file: &FileRecord| file.saved_as.as_deref() == Some(path);
         if file.was_held
             || !self.read(|records| records.iter().flat_map(|it| &it.files).any(is_at_path))
@@ -186,8 +190,11 @@ impl History {
         }
         self.records.change(|records| {
             for (_, earlier) in records.iter_mut().flat_map(Record::saved_files) {
-                if is_at_path(earlier) {
-                    earlier.replaced_by.get_or_insert_with(|| by.to_string());
+                if is_at_path(earlier) && earlier.replaced_by.is_none() {
+                    match &file.older_version {
+                        Some(moved_to) => earlier.saved_as = Some(moved_to.clone()),
+                        None => earlier.replaced_by = Some(by.to_string()),
+                    }
                 }
             }
         });
@@ -222,8 +229,8 @@ impl History {
         self.arrivals.read(look)
     }
 
-    /// Marks the files of the inbox that `is_meant` says, by their paths and IDs, as read.
-    pub fn mark_read(&self, is_meant: impl Fn(&Path, u64) -> bool) {
+    /// Marks the files of the inbox that `is_meant` says, by their paths and what is known of them, as read.
+    pub fn mark_read(&self, is_meant: impl Fn(&Path, &Arrival) -> bool) {
         self.arrivals.change(|arrivals| arrivals.mark_read(is_meant));
         self.changes.note(Topic::Inbox);
     }

@@ -90,6 +90,8 @@ pub(crate) struct FileRecord {
     pub is_renamed: bool,
     /// The station whose later file has taken the place of this received one.
     pub replaced_by: Option<String>,
+    /// Where the version that had its path was moved, under `--backup`.
+    pub older_version: Option<String>,
     pub error: Option<String>,
 }
 

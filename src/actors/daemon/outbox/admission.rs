@@ -27,7 +27,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
-use std::{collections::VecDeque, io::{self, Write}, sync::Arc};
+use std::{
+    collections::VecDeque,
+    io::{self, Write},
+    sync::Arc,
+};
 
 /// What the outbox may hold. A file counts once for each of its stations, since each has its own mark.
 const MAX_ENTRIES: usize = 500;

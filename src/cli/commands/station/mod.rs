@@ -1,6 +1,7 @@
 //! `kissferry station`: a receiver, a server, an outbox and a web page in one process.
 
 pub(crate) mod heard;
+pub(crate) mod log;
 pub(super) mod page;
 
 use super::{receive::inbox::InboxFlags, serve};

@@ -1,0 +1,169 @@
+// Notes: a box for a few words, and the exchange with each station in order.
+
+import { alertChoice } from "./alerts.js";
+import { newKey, Refusal, request, url } from "./api.js";
+import { h } from "./dom.js";
+import { dateAndTime, facts } from "./format.js";
+import { button, card, empty, field, form, icon, Pager, priorityChoice, reason, stationPicker, wayBack } from "./parts.js";
+import { addresseesOf, contactOf, who } from "./roster.js";
+import { live } from "./state.js";
+import { why } from "./transfers.js";
+
+/** @import { Child } from "./dom.js" */
+/** @import { InboxFile, Outcome, Priority } from "./types.js" */
+/**
+ * One note between this station and `peer`. A received one has its `file`.
+ * @typedef {{ id: number, peer: string, text: string, time: string, priority: Priority, standing?: string,
+ *   trouble?: Child, file?: InboxFile }} Note
+ */
+
+/** So many notes of an exchange are shown, besides any that are unread, until more are asked for. */
+const LATEST = 4;
+/** @type {Record<Outcome, string>} */
+const OUTCOMES = { delivered: "Delivered", sent: "Broadcast", failed: "Not delivered", cancelled: "Cancelled" };
+
+const draft = { callsign: "", via: "", text: "", priority: /** @type {Priority} */ ("ordinary") };
+/**
+ * The latest request, unless its outcome is known. Repeating it under its key is harmless.
+ * @type {{ key: string, address: string, text: string } | null}
+ */
+let doubtful = null;
+let isQueueing = false;
+const pager = new Pager();
+/** @type {Set<string>} */
+const unfolded = new Set();
+
+export function unread() {
+  return live.inbox.filter((file) => file.note && !file.is_read).length;
+}
+
+/** @param {InboxFile[]} files */
+export async function markRead(files) {
+  for (const { id, is_read: isRead } of files) if (!isRead) await request("POST", url(["inbox", id, "read"]));
+}
+
+/**
+ * Opens the box for an answer.
+ * @param {string} callsign
+ * @param {InboxFile[]} answered
+ */
+export function reply(callsign, answered) {
+  const contact = contactOf(callsign);
+  const heard = live.heard.find((station) => station.callsign === callsign);
+  const via = contact?.via || !heard ? "" : wayBack(heard.via);
+  Object.assign(draft, { callsign: contact?.name ?? callsign, via });
+  location.hash = "notes";
+  // The box is there only after the next drawing.
+  setTimeout(() => requestAnimationFrame(() => document.querySelector("textarea")?.focus()));
+  return markRead(answered);
+}
+
+async function send() {
+  const { via, priority, text } = draft;
+  const address = url(["notes"], { to: addresseesOf(draft).join(","), via, priority });
+  const isRepeat = doubtful?.address === address && doubtful.text === text;
+  const key = (isRepeat && doubtful?.key) || newKey();
+  doubtful = { key, address, text };
+  isQueueing = true;
+  try {
+    await request("POST", address, { body: text, headers: { "idempotency-key": key } });
+    doubtful = null;
+    if (draft.text === text) Object.assign(draft, { text: "", priority: "ordinary" });
+  } catch (error) {
+    if (error instanceof Refusal && !isRepeat) doubtful = null;
+    throw error;
+  } finally {
+    isQueueing = false;
+  }
+}
+
+export function view() {
+  const all = exchanges();
+  const doubt =
+    "the station's answer was lost, so it may be queued already. Press Send again: it will not go twice";
+  const box = form(
+    () => isQueueing || send(),
+    stationPicker("To", draft, () => true, { takesSeveral: true }),
+    field("Note", draft, "text", { rows: 2, required: true, autocapitalize: "sentences", spellcheck: "true" }),
+    h("div.toolbar", {}, priorityChoice(draft), h("button.primary", {}, icon("send"), "Send")),
+    doubtful && !isQueueing && reason(doubt),
+  );
+  const list = all.length > 0 ? pager.list(all, exchange) : empty("notes", "Notes will appear here, by station.");
+  return [card("Write a note", box), card("Notes", list, alertChoice())];
+}
+
+/** The notes of each station, the oldest first. The station with the latest comes first. */
+function exchanges() {
+  /** @type {Map<string, Note[]>} */
+  const byPeer = new Map();
+  for (const note of [...received(), ...sent()].sort((a, b) => b.id - a.id)) {
+    byPeer.set(note.peer, [note, ...(byPeer.get(note.peer) ?? [])]);
+  }
+  return [...byPeer];
+}
+
+/** @returns {Note[]} */
+function received() {
+  return live.inbox.flatMap((file) => {
+    const { id, from: peer, note: text, received: time, priority } = file;
+    return text ? { id, peer, text, time, priority, file } : [];
+  });
+}
+
+/** What the outbox says of a note outdates the history, where a later record outdates an earlier. */
+function sent() {
+  /** @type {Map<string, Note>} */
+  const notes = new Map();
+  for (const past of live.history) {
+    const { direction, peer, note: text, ended: time, priority, outcome, error } = past;
+    const id = past.group_id ?? past.outbox_id ?? past.id;
+    const note = { id, peer, time, priority, standing: OUTCOMES[outcome], trouble: reason(error) };
+    if (text && direction === "sent") notes.set(`${id} ${peer}`, { ...note, text });
+  }
+  for (const { id, note: text, queued: time, priority, recipients } of live.outbox) {
+    for (const to of recipients) {
+      const note = { id, peer: to.callsign, time, priority, standing: "Not delivered", trouble: why(to) };
+      if (to.state === "waiting" || to.state === "sending") note.standing = "Not delivered yet";
+      if (text && to.state !== "delivered") notes.set(`${id} ${to.callsign}`, { ...note, text });
+    }
+  }
+  return [...notes.values()];
+}
+
+/** @param {[peer: string, notes: Note[]]} exchange */
+function exchange([peer, notes]) {
+  const fresh = notes.flatMap(({ file }) => (file && !file.is_read ? file : []));
+  const isShown = (/** @type {Note} */ { file }, /** @type {number} */ place) =>
+    unfolded.has(peer) || place >= notes.length - LATEST || file?.is_read === false;
+  const shown = notes.filter(isShown);
+  const earlier = notes.length - shown.length;
+  const name = who(peer);
+  const actions = [
+    fresh.length > 0 && button("Mark as read", () => markRead(fresh), { "aria-label": `Mark ${name} as read` }),
+    button("Reply", () => reply(peer, fresh), { "aria-label": `Reply to ${name}` }),
+  ];
+  return h(
+    "li.exchange",
+    { key: peer, "aria-label": name },
+    h("div.toolbar", {}, h("h3", {}, name), h("div.actions", {}, actions)),
+    earlier > 0 && button(`Show earlier (${earlier})`, () => unfolded.add(peer), { key: "earlier", class: "wide" }),
+    shown.map(bubble),
+  );
+}
+
+/** @param {Note} note */
+function bubble({ id, text, time, priority, standing, trouble, file }) {
+  const isUrgent = priority === "urgent";
+  return h(
+    `div.bubble.${file ? "theirs" : "ours"}.${isUrgent ? "bad" : file ? "plain" : "good"}`,
+    { key: `${id} ${Boolean(file)}` },
+    h("p.text", { dir: "auto" }, text),
+    h(
+      "div.detail",
+      {},
+      facts(isUrgent && "Urgent", dateAndTime(time), standing),
+      file?.is_read === false && h("span.tag", {}, "New"),
+      trouble,
+    ),
+  );
+}
