@@ -90,9 +90,65 @@ pub(crate) fn is_plain_text(bytes: &[u8]) -> bool {
         .is_ok_and(|text| text.chars().all(|it| !it.is_control() || "\r\n".contains(it)))
 }
 
+/// The text in `bytes`, in whichever of the usual encodings they are. If they are `cut` short, a character that has
+/// been cut is left out.
+#[cfg(feature = "web")]
+pub(crate) fn text_of(bytes: &[u8], is_cut: bool) -> Option<String> {
+    use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+    // In UTF-16, most characters of Latin text have a zero for their high byte.
+    let is_wide = |high: usize| {
+        let zeros = |at: usize| bytes.chunks_exact(2).filter(|unit| unit[at] == 0).count();
+        zeros(high) > bytes.len() / 4 && zeros(1 - high) == 0
+    };
+    let encoding = match Encoding::for_bom(bytes) {
+        Some((encoding, _)) => encoding,
+        None if is_wide(1) => UTF_16LE,
+        None if is_wide(0) => UTF_16BE,
+        None if str::from_utf8(bytes)
+            .is_err_and(|error| !is_cut || error.error_len().is_some()) =>
+        {
+            WINDOWS_1252
+        }
+        None => UTF_8,
+    };
+    let mut decoder = encoding.new_decoder();
+    let mut text = String::with_capacity(decoder.max_utf8_buffer_length(bytes.len())?);
+    let _ = decoder.decode_to_string(bytes, &mut text, !is_cut);
+    Some(text).filter(|text| !text.contains('\0'))
+}
+
+/// The one of these lower-case `names` that `wrong` is most likely a slip for.
+#[cfg(feature = "web")]
+pub(crate) fn nearest<'a>(wrong: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let wrong = wrong.to_lowercase();
+    let scored = names.map(|name| (strsim::normalized_damerau_levenshtein(&wrong, name), name));
+    let close = scored.filter(|(likeness, _)| *likeness >= 0.5);
+    close.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[cfg(feature = "web")]
+    #[test]
+    fn text_is_read_in_its_own_encoding() {
+        for (bytes, is_cut, text) in [
+            (&b"caf\xc3\xa9"[..], false, Some("café")),
+            (b"\xef\xbb\xbfa", false, Some("a")),
+            (b"caf\xc3\xa9\xc3", true, Some("café")),
+            (b"caf\xe9", false, Some("café")),
+            (b"\x80 5\xb0", true, Some("€ 5°")),
+            (b"\xff\xfea\0\xe9\0", false, Some("aé")),
+            (b"\xfe\xff\0a\0\xe9\xd8\x3d", true, Some("aé")),
+            (b"a\0b\0\xac\x20", false, Some("ab€")),
+            (b"\0a\0b", false, Some("ab")),
+            (b"", false, Some("")),
+            (b"PK\x03\x04\0\0", false, None),
+        ] {
+            assert_eq!(text_of(bytes, is_cut).as_deref(), text, "{bytes:?}");
+        }
+    }
 
     #[test]
     fn controls_and_broken_utf8_are_escaped_and_accents_kept() {

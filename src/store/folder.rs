@@ -2,7 +2,7 @@
 
 use super::{
     disk,
-    path::RemotePath,
+    path::{RemotePath, is_reserved},
     sweep::{REGISTER, staged_name, sweep},
 };
 use cap_std::{
@@ -87,7 +87,8 @@ impl Folder {
         write(&mut file)?;
         disk::sync(&file)?;
         drop(file);
-        staged.replace(name)?;
+        // Unlike a received file, this one may have a reserved name.
+        dir.rename(&staged.name, &dir, name)?;
         disk::sync_directory(&dir)
     }
 }
@@ -132,6 +133,9 @@ impl<'a> Staged<'a> {
 
     /// Gives it `name`, in place of whatever has that.
     pub fn replace(&self, name: &str) -> io::Result<()> {
+        if is_reserved(name) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
         self.dir.rename(&self.name, self.dir, name)
     }
 
@@ -150,6 +154,13 @@ impl Drop for Staged<'_> {
 
 /// Renames without ever replacing.
 pub(super) fn rename_new(dir: &Dir, from: &str, to: &str) -> io::Result<()> {
+    // A name that is made here, such as `roster_1.csv`, may be reserved although the name that was sent is not.
+    if is_reserved(to) {
+        return Err(ErrorKind::AlreadyExists.into());
+    }
+    if is_reserved(from) {
+        return Err(ErrorKind::PermissionDenied.into());
+    }
     match dir.hard_link(from, dir, to) {
         Ok(()) => dir.remove_file(from),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(error),

@@ -17,6 +17,8 @@ pub(crate) mod photo;
 mod provenance;
 pub(crate) mod recompress;
 #[cfg(feature = "web")]
+pub(crate) mod roster;
+#[cfg(feature = "web")]
 pub(crate) mod state;
 mod sweep;
 mod tree;

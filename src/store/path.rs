@@ -7,7 +7,10 @@ use crate::codec::{
     },
     text::is_visible,
 };
-use std::{fmt, iter};
+use std::{
+    fmt, iter,
+    sync::{Mutex, PoisonError},
+};
 
 /// Leaves room for a `_123` suffix within the 255 bytes that file systems allow.
 const MAX_NAME_LEN: usize = 240;
@@ -17,10 +20,25 @@ pub(crate) const CONFIGURATION_NAME: &str = "kissferry.toml";
 pub(crate) const TERMINAL_COMMANDS_NAME: &str = "kissferry-terminal.conf";
 pub(crate) const KEY_NAME: &str = "kissferry.key";
 
-/// Whether any file system would take `name` for one of those.
-fn is_reserved(name: &str) -> bool {
-    let folded = name.trim_end_matches(['.', ' ']).to_uppercase().to_lowercase();
-    [CONFIGURATION_NAME, TERMINAL_COMMANDS_NAME, KEY_NAME].contains(&folded.as_str())
+/// Further such names, which the operator has chosen. They hold for the whole process, so that no way of saving a file
+/// can be set up without them.
+static RESERVED: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+/// What all the spellings that some file system takes for one name have in common.
+fn folded(name: &str) -> String {
+    name.trim_end_matches(['.', ' ']).to_uppercase().to_lowercase()
+}
+
+/// From now on, nothing from the air gets `name` either.
+pub(super) fn reserve(name: &str) {
+    RESERVED.lock().unwrap_or_else(PoisonError::into_inner).push(folded(name));
+}
+
+/// Whether any file system would take the last part of `path` for one of those names.
+pub(super) fn is_reserved(path: &str) -> bool {
+    let name = folded(path.rsplit('/').next().unwrap_or(path));
+    [CONFIGURATION_NAME, TERMINAL_COMMANDS_NAME, KEY_NAME].contains(&name.as_str())
+        || RESERVED.lock().unwrap_or_else(PoisonError::into_inner).contains(&name)
 }
 
 /// The path of `name` in a server's `directory`, which is empty for the root.

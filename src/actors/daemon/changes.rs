@@ -13,10 +13,11 @@ pub(crate) enum Topic {
     Monitor,
     Servers,
     Inbox,
+    Contacts,
 }
 
 impl Topic {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Station,
         Self::Transfers,
         Self::Outbox,
@@ -26,6 +27,7 @@ impl Topic {
         Self::Monitor,
         Self::Servers,
         Self::Inbox,
+        Self::Contacts,
     ];
 }
 

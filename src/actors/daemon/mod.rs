@@ -4,6 +4,7 @@
 pub(crate) mod arrivals;
 pub(crate) mod changes;
 pub(crate) mod channel_monitor;
+pub(crate) mod contacts;
 pub(crate) mod drafts;
 mod error;
 pub(crate) mod history;
@@ -28,11 +29,15 @@ use crate::{
         },
         station::Station,
     },
-    store::state::{StateDirectory, outbox::Spool},
+    store::{
+        roster::RosterFile,
+        state::{StateDirectory, outbox::Spool},
+    },
     telemetry::Direction,
 };
 use changes::{Changes, Topic};
 use channel_monitor::ChannelMonitor;
+use contacts::Contacts;
 use drafts::Drafts;
 use history::History;
 use jobs::Jobs;
@@ -52,6 +57,8 @@ pub(crate) struct Settings {
     pub downloads: ReceiveOptions,
     /// An entry of the outbox is given up at this age.
     pub max_age: Duration,
+    /// The roster, unless it is the one in the state directory.
+    pub contacts: Option<RosterFile>,
     /// Where the TNC is, and whether files are served. The page shows both, and nothing else reads them.
     pub tnc: String,
     pub serves: bool,
@@ -66,6 +73,7 @@ pub(crate) struct Daemon {
     pub history: Arc<History>,
     pub jobs: Arc<Jobs>,
     pub servers: Arc<Servers>,
+    pub contacts: Arc<Contacts>,
     pub outbox: Arc<Outbox>,
     pub drafts: Drafts,
     pub channel_monitor: Arc<ChannelMonitor>,
@@ -93,8 +101,14 @@ impl Daemon {
         }
         let history = Arc::new(History::open(&station, &state, changes.clone()).await?);
         let jobs = Arc::new(Jobs::new(link.clone(), Arc::clone(&history), changes.clone()));
-        let servers =
-            Arc::new(Servers::new(station.clone(), &settings, Arc::clone(&jobs), changes.clone()));
+        let contacts = Contacts::open(settings.contacts.clone(), &state, changes.clone()).await;
+        let servers = Arc::new(Servers::new(
+            station.clone(),
+            &settings,
+            Arc::clone(&contacts),
+            Arc::clone(&jobs),
+            changes.clone(),
+        ));
         let outbox = Outbox::start(
             &state,
             settings.max_age,
@@ -117,6 +131,7 @@ impl Daemon {
             history,
             jobs,
             servers,
+            contacts,
             outbox,
             drafts,
             channel_monitor,

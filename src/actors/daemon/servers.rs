@@ -3,6 +3,7 @@
 use super::{
     DaemonError, Settings,
     changes::{Changes, Topic},
+    contacts::Contacts,
     history::Way,
     jobs::{Job, Jobs},
 };
@@ -79,6 +80,7 @@ pub(crate) struct Servers {
     /// A new command makes a server end the one before it. So the requests for each server take turns by these locks.
     turns: Mutex<BTreeMap<Callsign, Weak<tokio::sync::Mutex<()>>>>,
     pinging: tokio::sync::Mutex<()>,
+    contacts: Arc<Contacts>,
     jobs: Arc<Jobs>,
     changes: Changes,
 }
@@ -87,6 +89,7 @@ impl Servers {
     pub(super) fn new(
         station: Station,
         settings: &Settings,
+        contacts: Arc<Contacts>,
         jobs: Arc<Jobs>,
         changes: Changes,
     ) -> Self {
@@ -98,6 +101,7 @@ impl Servers {
             places: Arc::new(Semaphore::new(MAX_REQUESTS)),
             turns: Mutex::default(),
             pinging: tokio::sync::Mutex::default(),
+            contacts,
             jobs,
             changes,
         }
@@ -124,6 +128,12 @@ impl Servers {
         options
     }
 
+    /// The path that a request has `given`, or else the roster's. That is looked up for each try, so mending the
+    /// roster also helps what is queued already.
+    fn path_to(&self, peer: Callsign, given: &Via) -> Via {
+        self.contacts.roster().path_to(peer, (!given.is_empty()).then_some(given))
+    }
+
     pub fn max_file_size(&self) -> u64 {
         self.downloads.max_file_size
     }
@@ -139,7 +149,9 @@ impl Servers {
         handling: &Handling,
         job: &mut Job,
     ) -> Result<(Client, OwnedMutexGuard<()>), TransferError> {
-        let mut client = Client::new(self.station.clone(), server, self.options(handling));
+        let options =
+            SendOptions { via: self.path_to(server, &handling.via), ..self.options(handling) };
+        let mut client = Client::new(self.station.clone(), server, options);
         if job.is_of_outbox() {
             client.busy_patience = OUTBOX_BUSY_PATIENCE;
         }
@@ -216,7 +228,8 @@ impl Servers {
     /// that older stations understand.
     async fn ping_until_sure(&self, peer: Callsign, via: &Via) -> Option<Echo> {
         let _alone = self.pinging.lock().await;
-        let mut pinger = Pinger::new(&self.station, peer, via);
+        let via = self.path_to(peer, via);
+        let mut pinger = Pinger::new(&self.station, peer, &via);
         let probe = |for_older| Probe { padding: LONG_PADDING, for_older };
         let first = now();
         loop {
@@ -317,11 +330,11 @@ impl Servers {
         batch: &Batch,
         repeats_wait: Option<watch::Receiver<bool>>,
     ) -> Result<Vec<Transfer>, GroupError> {
-        self.station.send_to_group(
-            to,
-            batch,
-            &SendOptions { repeats_wait, ..self.options(handling) },
-        )
+        let options = SendOptions { repeats_wait, ..self.options(handling) };
+        if handling.is_broadcast {
+            return self.station.send_to_group(to, batch, &options);
+        }
+        self.station.send_by_paths(to, batch, &options, |peer| self.path_to(peer, &handling.via))
     }
 
     /// Uploads `batch`, and tells `on_file` of each file under its name in the batch.

@@ -4,9 +4,13 @@
 //! together, and transfers of the same bytes share their data on the air.
 
 use super::{options::SendOptions, session::GroupRole, transfer::Transfer};
-use crate::{actors::station::Station, codec::ax25::callsign::Callsign, store::batch::Batch};
+use crate::{
+    actors::station::Station,
+    codec::ax25::{Via, callsign::Callsign},
+    store::batch::Batch,
+};
 use futures::{StreamExt, stream::FuturesUnordered};
-use std::{str::FromStr, time::Duration};
+use std::{collections::HashMap, str::FromStr, time::Duration};
 use tokio::time::timeout;
 
 /// A station that is there answers within this long of the one before it, even if it must be called twice.
@@ -108,13 +112,33 @@ impl Station {
         batch: &Batch,
         options: &SendOptions,
     ) -> Result<Vec<Transfer>, GroupError> {
+        self.send_by_paths(to, batch, options, |_| options.via.clone())
+    }
+
+    /// As [`Self::send_to_group`], with a path for each station. Only stations on one path can count on overhearing
+    /// each other's data, so each path has a pilot of its own.
+    pub(crate) fn send_by_paths(
+        &self,
+        to: &[Callsign],
+        batch: &Batch,
+        options: &SendOptions,
+        path_to: impl Fn(Callsign) -> Via,
+    ) -> Result<Vec<Transfer>, GroupError> {
         check_group(to, options)?;
         let batch = if to.len() > 1 { batch.for_several_readers() } else { batch.clone() };
         let nonce = self.link().random() as u16;
-        let roles = GroupRole::deal(to.len(), batch.only_file().is_some(), nonce);
-        let send = |(&station, group)| {
-            self.send_files(station, batch.clone(), &SendOptions { group, ..options.clone() })
+        let paths: Vec<_> = to.iter().map(|&station| path_to(station)).collect();
+        let mut roles = HashMap::new();
+        let send = |(&station, via): (&Callsign, &Via)| {
+            let sharing = paths.iter().filter(|&other| other == via).count();
+            let deal = || GroupRole::deal(sharing, batch.only_file().is_some(), nonce);
+            let group = roles.entry(via.clone()).or_insert_with(deal).next().flatten();
+            self.send_files(
+                station,
+                batch.clone(),
+                &SendOptions { group, via: via.clone(), ..options.clone() },
+            )
         };
-        Ok(to.iter().zip(roles).map(send).collect())
+        Ok(to.iter().zip(&paths).map(send).collect())
     }
 }

@@ -3,6 +3,7 @@
 pub(crate) mod airtime;
 pub(crate) mod command_line;
 pub(crate) mod config;
+pub(crate) mod contacts;
 pub(crate) mod flags;
 pub(crate) mod keys;
 pub(crate) mod metrics;

@@ -4,7 +4,7 @@ use crate::{Callsign, cli::shell::exit::Usage};
 use clap::Args;
 use std::path::PathBuf;
 
-#[derive(Debug, Args)]
+#[derive(Debug, Default, Args)]
 pub(crate) struct StateFlag {
     /// Where a station keeps its outbox, history and stations heard [default: by the callsign]
     #[arg(long, value_name = "DIRECTORY")]

@@ -36,16 +36,6 @@ impl FromStr for TypedCallsign {
     }
 }
 
-/// The two ends of a transfer, as they are on the air.
-pub(crate) fn two_stations(
-    mine: &TypedCallsign,
-    theirs: &TypedCallsign,
-) -> Result<(Callsign, Callsign), Usage> {
-    let mine = mine.on_air();
-    let theirs = theirs.on_air();
-    refuse_own_callsign(mine, &[theirs]).map(|()| (mine, theirs))
-}
-
 /// Refuses to talk to ourselves.
 pub(crate) fn refuse_own_callsign(mine: Callsign, theirs: &[Callsign]) -> Result<(), Usage> {
     let message = match theirs {

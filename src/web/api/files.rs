@@ -3,6 +3,7 @@
 use super::{Answer, Shared, parameters::Packing};
 use crate::{
     actors::{blocking, daemon::DaemonError},
+    codec::text::text_of,
     store::disk,
 };
 use axum::{
@@ -11,7 +12,6 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use image::ImageFormat;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use std::{
@@ -102,31 +102,6 @@ async fn preview(mut file: File) -> Answer<Response> {
     }
 }
 
-/// The text in `bytes`, in whichever of the usual encodings they are. If they are `cut` short, a character that has
-/// been cut is left out.
-fn text_of(bytes: &[u8], is_cut: bool) -> Option<String> {
-    // In UTF-16, most characters of Latin text have a zero for their high byte.
-    let is_wide = |high: usize| {
-        let zeros = |at: usize| bytes.chunks_exact(2).filter(|unit| unit[at] == 0).count();
-        zeros(high) > bytes.len() / 4 && zeros(1 - high) == 0
-    };
-    let encoding = match Encoding::for_bom(bytes) {
-        Some((encoding, _)) => encoding,
-        None if is_wide(1) => UTF_16LE,
-        None if is_wide(0) => UTF_16BE,
-        None if str::from_utf8(bytes)
-            .is_err_and(|error| !is_cut || error.error_len().is_some()) =>
-        {
-            WINDOWS_1252
-        }
-        None => UTF_8,
-    };
-    let mut decoder = encoding.new_decoder();
-    let mut text = String::with_capacity(decoder.max_utf8_buffer_length(bytes.len())?);
-    let _ = decoder.decode_to_string(bytes, &mut text, !is_cut);
-    Some(text).filter(|text| !text.contains('\0'))
-}
-
 async fn stream(file: File, kind: &'static str) -> io::Result<Response> {
     let file = tokio::fs::File::from_std(file);
     let len = file.metadata().await?.len();
@@ -145,25 +120,6 @@ fn inert(kind: &'static str) -> [(header::HeaderName, &'static str); 2] {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn text_is_read_in_its_own_encoding() {
-        for (bytes, is_cut, text) in [
-            (&b"caf\xc3\xa9"[..], false, Some("café")),
-            (b"\xef\xbb\xbfa", false, Some("a")),
-            (b"caf\xc3\xa9\xc3", true, Some("café")),
-            (b"caf\xe9", false, Some("café")),
-            (b"\x80 5\xb0", true, Some("€ 5°")),
-            (b"\xff\xfea\0\xe9\0", false, Some("aé")),
-            (b"\xfe\xff\0a\0\xe9\xd8\x3d", true, Some("aé")),
-            (b"a\0b\0\xac\x20", false, Some("ab€")),
-            (b"\0a\0b", false, Some("ab")),
-            (b"", false, Some("")),
-            (b"PK\x03\x04\0\0", false, None),
-        ] {
-            assert_eq!(text_of(bytes, is_cut).as_deref(), text, "{bytes:?}");
-        }
-    }
 
     #[test]
     fn a_download_has_a_plain_name_too() {

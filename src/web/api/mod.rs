@@ -1,5 +1,6 @@
 //! Version 1 of the API, as `docs/api.md` describes it.
 
+mod contacts;
 mod error;
 mod events;
 mod files;
@@ -65,6 +66,8 @@ pub(super) fn routes(daemon: Arc<Daemon>) -> Router {
         .route("/inbox/{id}/preview", get(inbox::preview))
         .route("/inbox/{id}/folder", get(inbox::download_folder))
         .route("/inbox/{id}/folder/read", post(inbox::mark_folder_read))
+        .route("/contacts", put(contacts::replace))
+        .route("/contacts/{callsign}", put(contacts::set).delete(contacts::remove))
         .route("/ping/{callsign}", post(servers::ping))
         .route("/servers/{callsign}", get(servers::show))
         .route("/servers/{callsign}/list", post(servers::list))

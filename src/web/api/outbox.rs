@@ -43,7 +43,7 @@ pub(super) async fn send(
     }
     let draft = Passing(&daemon, daemon.drafts.create().await?);
     store(&daemon, draft.1, &name, delivery.modified, body).await?;
-    let (shrink, address) = delivery.bound_for(to)?;
+    let (shrink, address) = delivery.bound_for(&daemon, to)?;
     daemon.drafts.queue(draft.1, shrink, address, key).await.map(created)
 }
 
@@ -76,6 +76,18 @@ fn chunks(body: Body) -> impl Stream<Item = io::Result<Bytes>> {
     })
 }
 
+/// The whole of a short body. Of one that is longer than `limit`, only as much is read as shows that.
+pub(super) async fn gather(body: Body, limit: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let mut body = pin!(chunks(body));
+    while bytes.len() <= limit
+        && let Some(chunk) = body.try_next().await?
+    {
+        bytes.extend(chunk);
+    }
+    Ok(bytes)
+}
+
 pub(super) async fn send_note(
     State(daemon): Shared,
     Query(mut delivery): Query<Delivery>,
@@ -84,19 +96,13 @@ pub(super) async fn send_note(
 ) -> Answer<Created> {
     let to = delivery.to.take().ok_or_else(no_station)?;
     let has_time = delivery.modified.is_some();
-    let (shrink, address) = delivery.bound_for(to)?;
+    let (shrink, address) = delivery.bound_for(&daemon, to)?;
     if has_time || shrink.is_some() || address.handling.directory.is_some() {
         return Err(DaemonError::Invalid(
             "a note takes only `to`, `via`, `priority` and `broadcast`".into(),
         ));
     }
-    let mut bytes = Vec::new();
-    let mut body = pin!(chunks(body));
-    while bytes.len() <= note::MAX_LEN
-        && let Some(chunk) = body.try_next().await?
-    {
-        bytes.extend(chunk);
-    }
+    let bytes = gather(body, note::MAX_LEN).await?;
     let text = note::text(&bytes).map_err(|error| match error {
         NoteError::TooLong => DaemonError::TooLarge(error.to_string()),
         _ => DaemonError::Invalid(error.to_string()),
@@ -150,7 +156,7 @@ pub(super) async fn queue(
         return Err(DaemonError::Invalid("give `modified` with each file".into()));
     }
     let to = delivery.to.take().ok_or_else(no_station)?;
-    let (shrink, address) = delivery.bound_for(to)?;
+    let (shrink, address) = delivery.bound_for(&daemon, to)?;
     daemon.drafts.queue(id, shrink, address, key).await.map(created)
 }
 

@@ -3,7 +3,7 @@
 use super::Answer;
 use crate::{
     actors::{
-        daemon::DaemonError,
+        daemon::{Daemon, DaemonError},
         files::{airtime::Allowance, group::parse_group},
     },
     codec::{
@@ -44,12 +44,38 @@ impl<S: Sync> FromRequestParts<S> for Key {
 #[derive(Clone, Copy, Deserialize)]
 pub(super) struct Call(#[serde(with = "as_text")] pub Callsign);
 
-/// One callsign, or several with commas between them.
-pub(super) struct Calls(Vec<Callsign>);
+/// Callsigns, names and groups, with commas between them.
+#[derive(Deserialize)]
+pub(super) struct Calls(String);
 
-impl<'de> Deserialize<'de> for Calls {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parse_group(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+impl Calls {
+    fn callsigns(&self) -> Answer<Vec<Callsign>> {
+        parse_group::<Callsign>(&self.0).map_err(|error| DaemonError::Invalid(error.to_string()))
+    }
+
+    fn stations(&self, daemon: &Daemon) -> Answer<Vec<Callsign>> {
+        let roster = daemon.contacts.roster();
+        if roster.is_empty() {
+            return self.callsigns();
+        }
+        // A station such as EOC that has called us must be answered, whether or not it is in the roster.
+        let is_heard =
+            |call| daemon.channel_monitor.heard().0.iter().any(|heard| heard.callsign == call);
+        roster
+            .stations(&self.0, Some(daemon.station.callsign()), is_heard)
+            .map_err(DaemonError::Invalid)
+    }
+
+    /// For a request that is for one station.
+    pub fn peer(&self, daemon: &Daemon) -> Answer<Callsign> {
+        match self.stations(daemon)?[..] {
+            [peer] => Ok(peer),
+            ref several => Err(DaemonError::Invalid(format!(
+                "'{}' is {} stations; name one",
+                self.0,
+                several.len()
+            ))),
+        }
     }
 }
 
@@ -135,8 +161,14 @@ pub(super) struct Delivery {
 
 impl Delivery {
     /// How to shrink photos, and the address.
-    pub fn bound_for(self, Calls(to): Calls) -> Answer<(Option<Shrink<Allowance>>, Address)> {
+    pub fn bound_for(
+        self,
+        daemon: &Daemon,
+        to: Calls,
+    ) -> Answer<(Option<Shrink<Allowance>>, Address)> {
         let Self { via, directory, priority, broadcast: is_broadcast, .. } = self;
+        // The label of a broadcast is no one's name.
+        let to = if is_broadcast { to.callsigns() } else { to.stations(daemon) }?;
         let handling = Handling { via, directory, priority, is_broadcast, fetch: None };
         Ok((shrinking(self.shrink, self.keep_location)?, Address { to, handling }))
     }

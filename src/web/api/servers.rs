@@ -2,7 +2,7 @@
 
 use super::{
     Answer, Shared,
-    parameters::{Call, Fetch, Key, Route},
+    parameters::{Calls, Fetch, Key, Route},
     views::Server,
 };
 use crate::{
@@ -30,9 +30,10 @@ pub(super) struct Echo {
 
 pub(super) async fn ping(
     State(daemon): Shared,
-    Path(Call(peer)): Path<Call>,
+    Path(peer): Path<Calls>,
     Query(route): Query<Route>,
 ) -> Answer<Json<Echo>> {
+    let peer = peer.peer(&daemon)?;
     let began = now();
     let echo = daemon.servers.ping(peer, &route.via).await?;
     let silence = || explain::silence(daemon.station.link(), peer, began);
@@ -63,8 +64,9 @@ pub(super) struct Row {
 
 pub(super) async fn show(
     State(daemon): Shared,
-    Path(Call(server)): Path<Call>,
+    Path(server): Path<Calls>,
 ) -> Answer<Json<Listing>> {
+    let server = server.peer(&daemon)?;
     let known = daemon
         .servers
         .known()
@@ -87,18 +89,20 @@ pub(super) async fn show(
 
 pub(super) async fn list(
     State(daemon): Shared,
-    Path(Call(server)): Path<Call>,
+    Path(server): Path<Calls>,
     Query(route): Query<Route>,
 ) -> Answer<StatusCode> {
+    let server = server.peer(&daemon)?;
     daemon.servers.list(server, &route.via).map(|()| StatusCode::ACCEPTED)
 }
 
 pub(super) async fn fetch(
     State(daemon): Shared,
-    Path(Call(server)): Path<Call>,
+    Path(server): Path<Calls>,
     Query(Fetch { via, path }): Query<Fetch>,
     Key(key): Key,
 ) -> Answer<(StatusCode, Json<Value>)> {
+    let server = server.peer(&daemon)?;
     let handling = Handling { via, fetch: Some(path), ..Handling::default() };
     let id = daemon.outbox.fetch(Address { to: vec![server], handling }, key).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))))

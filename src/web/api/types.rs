@@ -7,7 +7,7 @@ use crate::{
         link::BitrateBasis,
         station::{activity::Phase, heard::HeardStation},
     },
-    store::state::entry::PriorityName,
+    store::{roster::Contact, state::entry::PriorityName},
 };
 use std::{env, fs};
 use ts_rs::{Config, TS};
@@ -37,6 +37,7 @@ fn the_page_has_the_types_that_the_api_sends() {
         history::log::Row::decl,
         arrivals::InboxFile::decl,
         HeardStation::decl,
+        Contact::decl,
         channel_monitor::Span::decl,
         channel_monitor::Line::decl,
         drafts::Estimate::decl,

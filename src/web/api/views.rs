@@ -21,6 +21,7 @@ pub(super) fn name(topic: Topic) -> &'static str {
         Topic::Monitor => "monitor",
         Topic::Servers => "servers",
         Topic::Inbox => "inbox",
+        Topic::Contacts => "contacts",
     }
 }
 
@@ -40,6 +41,7 @@ impl View {
             Topic::Outbox => Self::rows(&outbox.list(), |entry| entry.id),
             Topic::History => history.read(|records| Self::rows(records, |record| record.id)),
             Topic::Heard => Self::Whole(text(&channel_monitor.heard())),
+            Topic::Contacts => Self::Whole(text(&daemon.contacts.roster().contacts())),
             Topic::Channel => Self::rows(&channel_monitor.spans(), |span| span.id),
             Topic::Monitor => Self::rows(&channel_monitor.lines(), |line| line.id),
             Topic::Servers => {
@@ -95,6 +97,7 @@ pub(super) struct Station {
     max_file_size: u64,
     outbox_max_age_seconds: u64,
     storage_problem: Option<String>,
+    contacts_problem: Option<String>,
     unlisted_files: u64,
     introduction: Option<String>,
 }
@@ -116,6 +119,7 @@ impl Station {
             max_file_size: settings.downloads.max_file_size,
             outbox_max_age_seconds: settings.max_age.as_secs(),
             storage_problem: daemon.storage_problem(),
+            contacts_problem: daemon.contacts.problem(),
             unlisted_files: daemon.history.inbox(|inbox| inbox.forgotten),
             introduction: settings.introduction.clone(),
         }

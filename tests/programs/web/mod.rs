@@ -1,4 +1,5 @@
 //! The station's API and the client's gateway. The page itself is tested in `page/tests`.
 
+mod contacts;
 mod gateway;
 mod station;

@@ -10,7 +10,7 @@ use std::{
 };
 
 /// N0CALL, which saves in `inbox` and keeps its state in `state`.
-fn command(site: &Site, arguments: &str) -> Command {
+pub(super) fn command(site: &Site, arguments: &str) -> Command {
     let places = "--save-directory=inbox --state-directory=state --web-listen=127.0.0.1:0 --passthrough-port=0";
     let mut station = kissferry(&format!(
         "station --my-callsign=N0CALL --port={} {places} {arguments}",
@@ -20,7 +20,7 @@ fn command(site: &Site, arguments: &str) -> Command {
     station
 }
 
-fn start(site: &Site, command: &mut Command) -> (Program, Http) {
+pub(super) fn start(site: &Site, command: &mut Command) -> (Program, Http) {
     let before = site.near.connections();
     let station = command.start();
     station.wait_for("on the air as");
@@ -29,7 +29,7 @@ fn start(site: &Site, command: &mut Command) -> (Program, Http) {
     (station, api)
 }
 
-fn at_the_far_end(site: &Site, arguments: &str) -> Command {
+pub(super) fn at_the_far_end(site: &Site, arguments: &str) -> Command {
     let mut program =
         kissferry(&format!("{arguments} --my-callsign=W1AW --port={}", site.far.port()));
     program.current_dir(&*site.remote);

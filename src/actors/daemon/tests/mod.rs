@@ -85,6 +85,7 @@ impl Site {
             send: SendOptions::default(),
             downloads: downloads.clone(),
             max_age: MAX_AGE,
+            contacts: None,
             tnc: String::new(),
             serves: true,
             introduction: None,

@@ -4,7 +4,7 @@ use super::{
     FLAG, Origin, family, flags,
     value::{BACKSLASH, occurrences},
 };
-use crate::cli::args::PROGRAMS;
+use crate::{cli::args::PROGRAMS, codec::text::nearest};
 use clap::{Arg, Command};
 use std::collections::BTreeMap;
 use toml::de::{DeTable, DeValue};
@@ -173,11 +173,4 @@ fn no_table(name: &str, parent: &Command) -> String {
         Some(right) => format!("unknown table [{name}]; did you mean [{right}]?"),
         None => format!("unknown table [{name}]; a table is named after a subcommand"),
     }
-}
-
-fn nearest<'a>(wrong: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let wrong = wrong.to_lowercase();
-    let scored = names.map(|name| (strsim::normalized_damerau_levenshtein(&wrong, name), name));
-    let close = scored.filter(|(likeness, _)| *likeness >= 0.5);
-    close.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
 }

@@ -15,8 +15,10 @@ use crate::{
     cli::{
         args::{
             command_line::CommandLine,
+            contacts::{Addressees, ContactsFlag},
             flags::{LinkFlags, SendingFlags, ShrinkFlags},
             keys,
+            state::StateFlag,
             values::{self, TypedCallsign},
         },
         shell::{
@@ -47,15 +49,17 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
-    /// The server's callsign
+    /// The server's callsign, or its name in the roster
     #[arg(long, visible_alias = "to", value_name = "CALL")]
-    file_server_callsign: TypedCallsign,
+    file_server_callsign: Addressees,
     /// Sign with this key, from `kissferry keygen`, for a station that asks
     #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
     key: Option<SecretKey>,
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
+    #[command(flatten)]
+    contacts: ContactsFlag,
     /// Run this command and exit; may be repeated
     #[arg(long, value_name = "COMMAND")]
     run_command: Vec<String>,
@@ -107,10 +111,17 @@ pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> 
         flags.sharing.sends_externally() && flags.key.is_some(),
         "--sender-binary cannot sign an upload, so --key does not go with it",
     )?;
-    let (me, server) = values::two_stations(&flags.my_callsign, &flags.file_server_callsign)?;
+    let me = flags.my_callsign.on_air();
+    let roster = flags.contacts.load(&StateFlag::default(), Some(me))?;
+    let server = flags.file_server_callsign.peer(&roster, me)?;
+    let via = roster.path_to(server, flags.via.as_ref());
+    refuse_if(
+        flags.sharing.uses_external_programs() && !via.is_empty(),
+        "--sender-binary and --receiver-binary know no digipeaters, and the roster has a path to this server",
+    )?;
     let options = SendOptions {
         key: flags.key.clone(),
-        via: flags.via.unwrap_or_default(),
+        via,
         ..flags.sending.options(flags.link.airtime.keyup)?
     };
     let is_service = flags.non_interactive && flags.run_command.is_empty();

@@ -45,6 +45,7 @@ pub(super) async fn run(address: &str, settings: Settings) -> anyhow::Result<()>
         send: SendOptions::default(),
         downloads: downloads.clone(),
         max_age: Duration::from_secs(3600),
+        contacts: None,
         tnc: "the simulator".into(),
         serves: false,
         introduction: Some(INTRODUCTION.into()),

@@ -11,8 +11,10 @@ use crate::{
     },
     cli::{
         args::{
+            contacts::{Addressees, ContactsFlag},
             flags::LinkFlags,
-            values::{self, TypedCallsign},
+            state::StateFlag,
+            values::TypedCallsign,
         },
         shell::{
             console::{Console, print},
@@ -34,15 +36,17 @@ Examples:
 #[derive(Debug, Args)]
 #[command(next_help_heading = None::<&str>, after_help = EXAMPLES)]
 pub(crate) struct Flags {
-    /// The station to call
+    /// The station to call, by its callsign or its name in the roster
     #[arg(value_name = "CALL")]
-    station: TypedCallsign,
+    station: Addressees,
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
+    #[command(flatten)]
+    contacts: ContactsFlag,
     /// How many pings to send; more give a better measure of loss
     #[arg(long, default_value_t = 4, value_parser = value_parser!(u32).range(1..=100))]
     count: u32,
@@ -51,11 +55,13 @@ pub(crate) struct Flags {
 }
 
 pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
-    let (from, to) = values::two_stations(&flags.my_callsign, &flags.station)?;
+    let from = flags.my_callsign.on_air();
+    let roster = flags.contacts.load(&StateFlag::default(), Some(from))?;
+    let to = flags.station.peer(&roster, from)?;
+    let via = roster.path_to(to, flags.via.as_ref());
     let link = flags.link.open(Life::OneShot).await?;
     let station = Station::new(link.clone(), from);
-    run_on(&link, Life::OneShot, call(&station, to, &flags.via.unwrap_or_default(), flags.count))
-        .await
+    run_on(&link, Life::OneShot, call(&station, to, &via, flags.count)).await
 }
 
 async fn call(station: &Station, to: Callsign, via: &Via, count: u32) -> anyhow::Result<()> {

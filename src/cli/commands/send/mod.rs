@@ -5,20 +5,17 @@ mod group;
 mod sender;
 
 use crate::{
-    AddressError, Batch, Broadcast, Callsign, FileId, Priority, Protocol, SecretKey, SendOptions,
-    Station, Via,
+    Batch, Broadcast, Callsign, FileId, Priority, Protocol, SecretKey, SendOptions, Station, Via,
     actors::{
         blocking,
-        files::{
-            airtime::AirTime,
-            group::{check_group, parse_group},
-            watcher::Watching,
-        },
+        files::{airtime::AirTime, group::check_group, watcher::Watching},
     },
     cli::{
         args::{
+            contacts::{Addressees, ContactsFlag},
             flags::{LinkFlags, SendingFlags, ShrinkFlags},
             keys,
+            state::StateFlag,
             values::{self, TypedCallsign},
         },
         shell::{
@@ -27,6 +24,7 @@ use crate::{
             signals::{Life, run_on},
         },
     },
+    store::roster::Roster,
 };
 use clap::{
     Args,
@@ -34,9 +32,8 @@ use clap::{
 };
 use sender::Sender;
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     path::{Path, PathBuf},
-    str::FromStr,
 };
 use tracing::{info, warn};
 
@@ -46,6 +43,7 @@ Examples:
   kissferry send photo.jpg --to W1AW    (after kissferry setup)
   kissferry send --my-callsign N0CALL --to W1AW --port 8001 photo.jpg notes.txt
   kissferry send plan.pdf --to K1ABC,K2DEF,K3GHI --priority urgent
+  kissferry send plan.pdf --contacts roster.csv --to 'shelters,County EOC'
   kissferry send --my-callsign N0CALL --to W1AW --file-directory outbox
   kissferry send forms/ photo.jpg --shrink 3min --to W1AW --dry-run
   kissferry send --my-callsign N0CALL --broadcast --redundancy 1.5 bulletin.txt
@@ -62,9 +60,11 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL", required_unless_present = "dry_run")]
     my_callsign: Option<TypedCallsign>,
-    /// The receiver's callsign, or several; for a broadcast only a label [default with --broadcast: QST]
+    /// Callsigns, or names and groups of the roster; for a broadcast only a label [default with --broadcast: QST]
     #[arg(long, visible_alias = "to", value_name = "CALL,CALL")]
-    receiver_callsign: Option<Receivers>,
+    receiver_callsign: Option<Addressees>,
+    #[command(flatten)]
+    contacts: ContactsFlag,
     /// Whether the files go ahead of others that wait for the channel, or give way to them
     #[arg(long, default_value = "ordinary", ignore_case = true, value_parser = priorities())]
     priority: Priority,
@@ -113,18 +113,6 @@ pub(crate) struct Flags {
     sending: SendingFlags,
     #[command(flatten)]
     link: LinkFlags,
-}
-
-/// The value of `--to`.
-#[derive(Clone, Debug)]
-struct Receivers(Vec<TypedCallsign>);
-
-impl FromStr for Receivers {
-    type Err = AddressError;
-
-    fn from_str(text: &str) -> Result<Self, AddressError> {
-        parse_group(text).map(Self)
-    }
 }
 
 fn priorities() -> impl TypedValueParser<Value = Priority> {
@@ -221,9 +209,14 @@ impl Flags {
     }
 
     /// The stations that `--to` names, as they are on the air. Call it once.
-    fn receivers(&self, options: &SendOptions) -> Result<Option<Vec<Callsign>>, Usage> {
-        let Some(Receivers(typed)) = &self.receiver_callsign else { return Ok(None) };
-        let to: Vec<_> = typed.iter().map(TypedCallsign::on_air).collect();
+    fn receivers(
+        &self,
+        roster: &Roster,
+        from: Option<Callsign>,
+        options: &SendOptions,
+    ) -> Result<Option<Vec<Callsign>>, Usage> {
+        let Some(typed) = &self.receiver_callsign else { return Ok(None) };
+        let to = if self.broadcast { typed.labels(roster) } else { typed.stations(roster, from) }?;
         check_group(&to, options).map_err(|error| Usage(format!("{error}; check --to")))?;
         Ok(Some(to))
     }
@@ -232,12 +225,19 @@ impl Flags {
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let source = flags.source()?;
     let options = flags.options()?;
-    let to = flags.receivers(&options)?;
+    let from = flags.my_callsign.as_ref().map(TypedCallsign::on_air);
+    let roster = flags.contacts.load(&StateFlag::default(), from)?;
+    let to = flags.receivers(&roster, from, &options)?;
+    // A broadcast's label is no station, and so has no path in the roster.
+    let given = if flags.broadcast { Some(&options.via) } else { flags.via.as_ref() };
+    let paths: HashMap<_, _> =
+        to.iter().flatten().map(|&to| (to, roster.path_to(to, given))).collect();
+    let longest = paths.values().max_by_key(|via| via.len()).unwrap_or(&options.via).clone();
     let airtime = &flags.link.airtime;
     let mut channel = AirTime::new(
         airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
         airtime.duty_cycle,
-        &options,
+        &SendOptions { via: longest, ..options.clone() },
     );
     channel.is_assumed = airtime.bitrate.is_none();
     if flags.dry_run {
@@ -261,12 +261,11 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         "name the receiver with --to (or --receiver-callsign), or give --broadcast",
     )?;
     let to = to.unwrap_or_else(|| vec![Callsign::ALL_STATIONS]);
-    let from =
-        flags.my_callsign.as_ref().ok_or_else(|| Usage("give --my-callsign".into()))?.on_air();
+    let from = from.ok_or_else(|| Usage("give --my-callsign".into()))?;
     values::refuse_own_callsign(from, &to)?;
     let link = flags.link.open(life).await?;
     let sender =
-        Sender { station: Station::new(link.clone(), from), to, options, channel, console };
+        Sender { station: Station::new(link.clone(), from), to, paths, options, channel, console };
     let work = async {
         match source {
             Source::Files(files) => sender.send(gather(files, flags.shrink, channel).await).await,

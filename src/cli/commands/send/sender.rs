@@ -2,7 +2,7 @@
 
 use super::{estimate, group};
 use crate::{
-    Batch, Callsign, Outgoing, SendOptions, Station, Transfer,
+    Batch, Callsign, Outgoing, SendOptions, Station, Transfer, Via,
     actors::{
         blocking,
         files::{
@@ -41,6 +41,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(2);
 pub(super) struct Sender {
     pub station: Station,
     pub to: Vec<Callsign>,
+    /// The path to each station that has one other than that of the `options`.
+    pub paths: HashMap<Callsign, Via>,
     pub options: SendOptions,
     pub channel: AirTime,
     pub console: Console,
@@ -112,6 +114,10 @@ impl Dispatch {
 }
 
 impl Sender {
+    fn path_to(&self, station: Callsign) -> Via {
+        self.paths.get(&station).unwrap_or(&self.options.via).clone()
+    }
+
     /// Fails unless every station has got every file.
     pub async fn send(&self, batch: Batch) -> anyhow::Result<()> {
         let due = vec![Due { batch, to: self.to.clone() }];
@@ -125,7 +131,8 @@ impl Sender {
         if file.name() != name {
             warn!("a header cannot carry the name {name:?}; sending it as {}", file.name());
         }
-        let mut transfer = self.station.send(to, file, &self.options);
+        let options = SendOptions { via: self.path_to(to), ..self.options.clone() };
+        let mut transfer = self.station.send(to, file, &options);
         follow(&self.console, &mut transfer, Direction::Sending).await.map_err(|_| Reported)?;
         Ok(())
     }
@@ -224,7 +231,9 @@ impl Sender {
         .await;
         let mut transfers = Vec::new();
         for Due { batch, to } in &due {
-            transfers.extend(self.station.send_to_group(to, batch, &self.options)?);
+            transfers.extend(
+                self.station.send_by_paths(to, batch, &self.options, |to| self.path_to(to))?,
+            );
         }
         let report = async {
             only_absent_remain(&transfers).await;

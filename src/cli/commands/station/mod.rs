@@ -12,7 +12,10 @@ use crate::{
         station::heard::{SERVER_BEACON, STATION_BEACON},
     },
     cli::{
-        args::{command_line::CommandLine, keys, metrics, state::StateFlag, values},
+        args::{
+            command_line::CommandLine, contacts::ContactsFlag, keys, metrics, state::StateFlag,
+            values,
+        },
         shell::{
             exit::{Usage, bad_directory, refuse_if},
             signals::{Life, run_on},
@@ -49,6 +52,8 @@ pub(crate) struct Flags {
     web_host: Vec<String>,
     #[command(flatten)]
     state: StateFlag,
+    #[command(flatten)]
+    contacts: ContactsFlag,
     /// Give up on what is in the outbox once it has waited this long
     #[arg(long, value_name = "HOURS", default_value = "48", value_parser = values::hours)]
     outbox_max_age: Duration,
@@ -100,6 +105,7 @@ impl Flags {
             send: SendOptions { key: self.key.clone(), ..server.send_options()? },
             downloads: receiving.clone(),
             max_age: self.outbox_max_age,
+            contacts: self.contacts.file()?,
             tnc: server.link.endpoint()?.to_string(),
             serves,
             introduction: None,
@@ -163,6 +169,7 @@ impl Flags {
                 station.serve_beside(options.clone(), &mut inbox).await,
             )?);
         }
+        daemon.contacts.watch(station.link());
         daemon.receive_from(inbox);
         info!("files that are sent here are saved in {}", plan.receiving.directory.display());
         keys::state_policy(&plan.receiving.trusted_keys);
