@@ -6,7 +6,7 @@ export type Phase = "preparing" | "waiting" | "calling" | "unanswered" | "busy" 
 
 export type Priority = "urgent" | "ordinary" | "bulk";
 
-export type Station = { callsign: string, version: string, time: string, tnc: string, is_connected: boolean, is_stopped: boolean, is_file_server: boolean, bitrate: number, bitrate_basis: BitrateBasis, max_file_size: number, outbox_max_age_seconds: number, storage_problem: string | null, unlisted_files: number, introduction: string | null, };
+export type Station = { callsign: string, version: string, time: string, tnc: string, is_connected: boolean, is_stopped: boolean, is_file_server: boolean, bitrate: number, bitrate_basis: BitrateBasis, max_file_size: number, outbox_max_age_seconds: number, storage_problem: string | null, unlisted_files: number, introduction: string | null, namesake_heard: string | null, };
 
 export type Server = { callsign: string, is_asking: boolean, asked: string, error: string | null, listed: string | null, };
 

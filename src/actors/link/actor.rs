@@ -9,6 +9,7 @@ use super::{
 use crate::{
     actors::{lock, now, sleep_until},
     codec::kiss::KissCodec,
+    protocol::transmitter::Transmitter,
     telemetry::{self, Dropped},
 };
 use futures::StreamExt;
@@ -61,6 +62,11 @@ impl Actor {
             }
         }
         ports.close();
+        if ports.all().iter().any(|port| port.read(Transmitter::owes_id)) {
+            warn!(
+                "the callsign could not be sent after the last transmission; identify by other means"
+            );
+        }
         self.set_up(false);
         self.writer.broadcaster.close();
     }

@@ -35,7 +35,7 @@ use crate::{
     },
     protocol::{
         terms::nearest_usual_bitrate,
-        transmitter::{FrameQueue, TaggedFrame},
+        transmitter::{FrameQueue, Parting, TaggedFrame},
     },
     telemetry::Dropped,
 };
@@ -180,7 +180,7 @@ impl Link {
     /// if the link entered it, and disconnects. It waits for frames that need a transmission of
     /// their own. Under a duty cycle, those that would wait for more than a few seconds are dropped.
     pub async fn close(&self) {
-        self.tnc.stop_tasks().await;
+        self.tnc.stop_tasks(Parting::Patient).await;
         self.tnc.await_held_frames().await;
         self.tnc.hang_up().await;
     }

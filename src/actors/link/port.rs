@@ -60,6 +60,9 @@ pub(crate) struct Arrival<'a> {
 pub(crate) trait Tap: Any + Send + Sync {
     fn handle_frame(&self, arrival: &Arrival);
 
+    /// For an AX.25 frame that is about to be given to the TNC, whoever made it.
+    fn handle_sent(&self, _frame: &[u8]) {}
+
     /// For a data frame on another port of the same TNC than `_ours`.
     fn handle_other_port(&self, _frame: &KissFrame, _ours: &Port) {}
 }
@@ -209,6 +212,12 @@ impl Port {
         self.act(|transmitter, _| transmitter.stay_out_of_nets());
     }
 
+    /// From now on, whatever the port transmits is followed by this AX.25 frame in good time.
+    pub fn identify_with(&self, frame: Bytes) {
+        let frame = KissFrame::data(self.number, frame);
+        self.act(|transmitter, now| transmitter.identify_with(frame, now));
+    }
+
     /// Whether we are giving out turns.
     pub fn is_hub(&self) -> bool {
         self.read(Transmitter::is_hub)
@@ -338,6 +347,15 @@ impl Port {
             taps.push(Arc::clone(&tap) as Arc<dyn Tap>);
             tap
         })
+    }
+
+    /// The next frame to write. Call it only when the TNC can be written to at once.
+    pub(super) fn poll_frame(&self) -> Option<TaggedFrame<FrameTag>> {
+        let outgoing = self.act(Transmitter::poll_frame)?;
+        if outgoing.frame.is_transmitted() {
+            lock(&self.taps).iter().for_each(|tap| tap.handle_sent(outgoing.frame.payload()));
+        }
+        Some(outgoing)
     }
 
     /// Takes a data frame of any port. The transmitter learns of it before anyone can answer it.

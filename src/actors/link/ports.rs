@@ -99,7 +99,7 @@ impl Ports {
 
     fn try_next_frame(&self) -> Option<TaggedFrame<FrameTag>> {
         let open = &mut lock(&self.state).open;
-        let frames = open.iter().map(|port| port.act(Transmitter::poll_frame));
+        let frames = open.iter().map(|port| port.poll_frame());
         let (place, frame) = frames.enumerate().find_map(|(place, frame)| Some((place, frame?)))?;
         // The ports take turns, so that on a slow cable a busy one does not shut out the others.
         open.rotate_left(place + 1);
@@ -119,7 +119,7 @@ impl Ports {
     /// Whether a frame that is held back may be released within `time`.
     pub fn expects_frame_within(&self, time: Duration) -> bool {
         let is_due = |transmitter: &Transmitter<FrameTag>| {
-            transmitter.holds_frames()
+            (transmitter.holds_frames() || transmitter.holds_id())
                 && transmitter.poll_timeout().is_some_and(|at| at < now() + time)
         };
         lock(&self.state).open.iter().any(|port| port.read(is_due))

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     actors::{lock, now},
     codec::kiss::{prompt::PromptWatch, setting::Setting, setup::Setup},
-    protocol::transmitter::Transmitter,
+    protocol::transmitter::{Parting, Transmitter},
     telemetry::Readings,
 };
 use std::{
@@ -138,22 +138,30 @@ impl SharedTnc {
         self.ports.is_stopped()
     }
 
-    pub(super) async fn stop_tasks(&self) {
+    pub(super) async fn stop_tasks(&self, parting: Parting) {
         self.stop.cancel();
         self.tasks.close();
         if timeout(STOP_TIMEOUT, self.tasks.wait()).await.is_err() {
             warn!("closing the link without waiting for work that is blocked");
         }
         // The others would otherwise wait out our last grant, and our last words would wait for the next.
-        self.ports.all().iter().for_each(|port| port.act(|transmitter, _| transmitter.close_net()));
+        for port in self.ports.all() {
+            port.act(|transmitter, _| transmitter.close_net());
+            port.act(|transmitter, now| transmitter.sign_off(parting, now));
+        }
     }
 
     /// Waits while the key-up limit keeps frames for a later transmission. Under a duty cycle that
-    /// could take hours, so then it does not wait.
+    /// could take hours, so then it waits only for the ID.
     pub(super) async fn await_held_frames(&self) {
         let is_holding = |port: &Arc<Port>| {
-            port.limits.duty_cycle.is_none() && port.read(Transmitter::holds_frames_for_later)
+            port.read(Transmitter::holds_id)
+                || (port.limits.duty_cycle.is_none()
+                    && port.read(Transmitter::holds_frames_for_later))
         };
+        if self.ports.all().iter().any(|port| port.read(Transmitter::holds_id)) {
+            info!("waiting for a turn in which to identify");
+        }
         while self.is_up() && self.ports.all().iter().any(is_holding) {
             sleep(HELD_CHECK_INTERVAL).await;
         }
@@ -162,7 +170,7 @@ impl SharedTnc {
     /// As [`Link::close`](super::Link::close), for an operator who will not wait: whatever is held
     /// back for more than a few seconds is dropped.
     pub async fn close_now(&self) {
-        self.stop_tasks().await;
+        self.stop_tasks(Parting::Hurried).await;
         self.hang_up().await;
     }
 

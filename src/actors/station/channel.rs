@@ -1,6 +1,7 @@
 //! What the stations on one port share: the routes of their packets, and who has been overheard.
 
 use super::{
+    namesakes::Namesakes,
     overheard::{Flaw, Overheard},
     routes::{Heard, Routes},
 };
@@ -38,6 +39,7 @@ type SaveHook = Box<dyn Fn(NewFile) + Send + Sync>;
 #[derive(Default)]
 pub(crate) struct ChannelState {
     overheard: Mutex<Overheard>,
+    namesakes: Mutex<Namesakes>,
     pub routes: Arc<Routes>,
     /// For every file that a transfer on this port saves, be it sent unasked, uploaded or fetched.
     pub on_saved: OnceLock<SaveHook>,
@@ -52,6 +54,10 @@ impl Link {
 impl ChannelState {
     pub(super) fn overheard(&self) -> MutexGuard<'_, Overheard> {
         lock(&self.overheard)
+    }
+
+    pub(super) fn namesakes(&self) -> MutexGuard<'_, Namesakes> {
+        lock(&self.namesakes)
     }
 
     /// Logs that `caller` gets no answer, and why, unless the same `subject` was logged for that caller lately.
@@ -95,6 +101,7 @@ impl Tap for ChannelState {
     fn handle_frame(&self, &Arrival { frame, traffic, framing, is_stopped }: &Arrival) {
         let Traffic { envelope, packet, is_from_us, is_to_us, .. } = traffic;
         let at = now();
+        self.namesakes().note_heard(traffic, at);
         if !is_from_us {
             let flaw = match packet {
                 _ if !is_to_us => None,
@@ -132,6 +139,10 @@ impl Tap for ChannelState {
             let heard = Heard { envelope: envelope.clone(), packet: packet.clone(), framing, at };
             self.routes.deliver(heard);
         }
+    }
+
+    fn handle_sent(&self, frame: &[u8]) {
+        self.namesakes().note_sent(frame, now());
     }
 
     fn handle_other_port(&self, kiss: &KissFrame, ours: &Port) {

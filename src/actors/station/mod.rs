@@ -7,6 +7,7 @@ pub(crate) mod digipeater;
 pub(crate) mod explain;
 #[cfg(feature = "web")]
 pub(crate) mod heard;
+mod namesakes;
 pub(crate) mod outlet;
 mod overheard;
 mod paths;
@@ -68,6 +69,11 @@ impl Station {
     /// The link that it uses.
     pub fn link(&self) -> &Link {
         &self.link
+    }
+
+    /// When another station was last heard under our address.
+    pub(crate) fn namesake_heard(&self) -> Option<jiff::Timestamp> {
+        self.link.channel().namesakes().last_heard(self.callsign)
     }
 
     pub(crate) fn paths(&self) -> &Paths {

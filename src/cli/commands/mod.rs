@@ -6,6 +6,7 @@ pub(crate) mod client;
 pub(crate) mod demo;
 pub(crate) mod frame;
 pub(crate) mod health;
+mod identity;
 pub(crate) mod keygen;
 pub(crate) mod loadtest;
 pub(crate) mod manuals;

@@ -2,6 +2,7 @@
 
 use super::{
     agw::AgwFlags,
+    identity::IdFlag,
     passthrough::{Port, SERVER_PORT, SharingFlags},
 };
 use crate::{
@@ -30,6 +31,9 @@ use std::{
 };
 use tracing::{info, warn};
 
+/// The time between beacons that the Go suite's server keeps.
+const BEACON_PERIOD: Duration = Duration::from_secs(30 * 60);
+
 const EXAMPLES: &str = "\
 Examples:
   kissferry serve --my-callsign W1AW-1 --port 8001 --serve-directory files
@@ -45,6 +49,8 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     pub my_callsign: TypedCallsign,
+    #[command(flatten)]
+    id: IdFlag,
     /// The directory to serve
     #[arg(long, value_name = "DIRECTORY")]
     pub serve_directory: Option<PathBuf>,
@@ -78,9 +84,9 @@ pub(crate) struct Flags {
     /// Ask stations to wait when this many transfers are under way [default: let them take turns]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u16).range(1..))]
     max_concurrency: Option<u16>,
-    /// Identify at start and then at this interval; 0 for never
-    #[arg(long, value_name = "MINUTES", default_value = "30", value_parser = values::minutes)]
-    id_period: Duration,
+    /// Send a beacon at start and then at this interval; 0 for never [default: 30, or 0 with --id-callsign]
+    #[arg(long, value_name = "MINUTES", value_parser = values::minutes)]
+    id_period: Option<Duration>,
     /// The TCP port on which other KISS programs can share the TNC [default: 5011]
     #[arg(long, value_name = "PORT")]
     passthrough_port: Option<u16>,
@@ -157,7 +163,9 @@ impl Flags {
     pub async fn open(&self, typed: &CommandLine) -> anyhow::Result<Station> {
         self.agw.refuse_idle::<AgwFlags>(typed)?;
         self.sharing.check(&self.link, typed.has("passthrough_port"))?;
-        Ok(Station::new(self.link.open(Life::Service).await?, self.my_callsign.on_air()))
+        let station = Station::new(self.link.open(Life::Service).await?, self.my_callsign.on_air());
+        self.id.apply(station.link(), &self.my_callsign.typed)?;
+        Ok(station)
     }
 
     /// Starts the passthrough and the AGW port.
@@ -170,7 +178,9 @@ impl Flags {
 
     /// Starts the beacon, whose text starts with `kind`.
     pub fn identify(&self, station: &Station, kind: &str) -> anyhow::Result<()> {
-        if let Some(period) = values::unless_zero(self.id_period) {
+        // A station that identifies as it transmits has no need to break its silence.
+        let usual = if self.id.is_given() { Duration::ZERO } else { BEACON_PERIOD };
+        if let Some(period) = values::unless_zero(self.id_period.unwrap_or(usual)) {
             let status = format!("{kind} {} (kissferry)", self.my_callsign.typed);
             beacon::start(
                 station.link(),

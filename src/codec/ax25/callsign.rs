@@ -44,6 +44,8 @@ pub enum AddressError {
 impl Callsign {
     /// The destination of a frame that is for whoever hears it.
     pub(crate) const ALL_STATIONS: Self = Self { base: *b"QST   ", ssid: 0 };
+    /// The destination to which TNCs have always sent their identification.
+    pub(crate) const ID: Self = Self { base: *b"ID    ", ssid: 0 };
 
     /// The letters and digits before the SSID.
     pub fn base(&self) -> &str {

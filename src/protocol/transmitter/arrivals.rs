@@ -1,6 +1,6 @@
 //! The timing of the frames that a port hears.
 
-use super::evidence::GENERATION;
+use super::speed::GENERATION;
 use crate::{
     codec::{
         ax25::callsign::Callsign,

@@ -49,6 +49,10 @@ impl DutyCycle {
         capacity(self.share)
     }
 
+    pub fn longest_rest(&self) -> Duration {
+        longest_rest(self.share)
+    }
+
     /// How long until the balance reaches `wanted`, or the bucket is full if it never can.
     pub fn wait_for(&self, wanted: Duration, now: Instant) -> Duration {
         let from_there_to_full = capacity(self.share).saturating_sub(wanted).div_f64(self.share);

@@ -12,7 +12,8 @@
 //! [recovery](recovery) from sending, and prices frames by the port's [speed](speed).
 //! Where stations take turns, the [net](net) says who is in the running.
 //!
-//! A packet that is too long for its path goes in [pieces](pieces).
+//! A packet that is too long for its path goes in [pieces](pieces). The station's [identity](identity) is sent in
+//! good time, whatever else waits.
 //!
 //! Inputs only change the state. [`Transmitter::advance`] then decides, and the `poll_*` methods
 //! yield the outcome. Each frame carries a tag of type `T`, which comes back with it, whether it
@@ -22,9 +23,8 @@ mod arrivals;
 mod backlog;
 mod duty_cycle;
 mod errands;
-mod evidence;
-mod frame_cost;
 mod hearing;
+mod identity;
 mod line;
 mod neighbours;
 mod net;
@@ -41,7 +41,7 @@ mod tests;
 
 pub(crate) use backlog::LONGEST_WAIT_FOR_CHANNEL;
 pub(crate) use duty_cycle::{longest_rest, time_to_spend};
-pub(crate) use evidence::ByteTime;
+pub(crate) use identity::Parting;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use net::{NetEvent, Party};
 pub(crate) use request::{
@@ -49,7 +49,7 @@ pub(crate) use request::{
     Trust, TurnNeed, TurnRequest,
 };
 pub(crate) use schedule::{Hold, Obstacle};
-pub(crate) use speed::{QUICKEST_TURNAROUND, SpeedModel, air_bytes};
+pub(crate) use speed::{ByteTime, QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 
 use super::Tick;
 use crate::codec::{
@@ -60,6 +60,7 @@ use crate::codec::{
 use arrivals::ArrivalTimes;
 use backlog::{Backlog, Cargo, ChannelFrame};
 use duty_cycle::DutyCycle;
+use identity::Identity;
 use line::{Line, Place};
 use neighbours::Lull;
 use net::{Errand, Net, Sighting};
@@ -250,6 +251,7 @@ pub(crate) struct Transmitter<T> {
     recovery: Recovery,
     segmenter: Segmenter,
     net: Net,
+    identity: Option<Identity>,
     /// The errands that there have been.
     tickets: u64,
     /// What keeps the net's grant from going.
@@ -292,6 +294,7 @@ impl<T: Default> Transmitter<T> {
             recovery: Recovery::new(now),
             segmenter: Segmenter::default(),
             net: Net::new(&speed, seed, now),
+            identity: None,
             tickets: 0,
             net_hold: None,
             arrivals: ArrivalTimes::default(),
@@ -468,6 +471,12 @@ impl<T: Default> Transmitter<T> {
         }
         let before = self.neighbours;
         self.neighbours.note(now, packet, body.len(), !is_from_us && !is_to_us);
+        if let Some(identity) = &mut self.identity
+            && is_to_us
+            && self.neighbours.in_burst
+        {
+            identity.note_work(now);
+        }
         let reply_time = match packet {
             Some(Packet::Data(data)) if is_to_us => self.arrivals.reply_time(data, now),
             _ => None,
@@ -566,6 +575,9 @@ impl<T: Default> Transmitter<T> {
         if condition != Condition::Ready {
             // Frames that waited for the TNC to come back would lengthen a later transmission.
             let unwritten = std::mem::take(&mut self.released);
+            if let Some(identity) = &mut self.identity {
+                unwritten.iter().for_each(|outgoing| identity.note_unwritten(&outgoing.frame, now));
+            }
             self.drop_frames(unwritten, self.drop_reason());
         }
     }
@@ -609,6 +621,9 @@ impl<T: Default> Transmitter<T> {
         self.line.note_use(class, keyup + self.speed.likely_byte() * bytes as u32);
         self.arrivals.note_transmission();
         self.net.note_sent(length, now);
+        if let Some(identity) = &mut self.identity {
+            identity.note_released(&outgoing.frame, now);
+        }
         let source = Envelope::parse(outgoing.frame.payload()).ok().map(|(it, _)| it.source);
         let mark = self.backlog.add(cargo, bytes, source, &self.speed, now);
         self.released.push_back(outgoing);

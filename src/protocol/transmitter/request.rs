@@ -3,7 +3,7 @@
 //! Lengths are in *air bytes*: a frame with its checksum and flag, and with its stuffed bits counted
 //! so that a byte of random data is one air byte.
 
-use super::{Party, SpeedModel, evidence::Exchange};
+use super::{Party, SpeedModel, speed::Exchange};
 use std::time::{Duration, Instant};
 
 /// Who goes first. Within a class, those who wait take turns.

@@ -88,6 +88,8 @@ struct Demand {
     savings: Duration,
     /// From when it need not wait for queued frames that were not held back themselves.
     passes_queues_at: Option<Instant>,
+    /// It is the ID, and so may take the room that all else leaves for that.
+    is_id: bool,
 }
 
 impl Demand {
@@ -99,6 +101,7 @@ impl Demand {
             max_keyup: None,
             savings: Duration::ZERO,
             passes_queues_at: None,
+            is_id: false,
         }
     }
 
@@ -134,18 +137,22 @@ impl<T: Default> Transmitter<T> {
         if self.condition != Condition::Ready {
             self.net.abandon();
         }
+        // An ID goes ahead of the line when both have waited for the same thing, and else behind its last frame.
+        self.identify_if_due(now);
         self.hold = match self.condition {
             Condition::Ready => self.serve_line_in_turns(now),
             Condition::Away => self.shed(STALE, now),
             Condition::Stopped | Condition::Closed => self.shed(Duration::ZERO, now),
         };
+        self.identify_if_due(now);
         self.queue_waited_at = self.has_queued_frames().then_some(now);
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
         let lulls = self.lulls.iter().map(|(_, lull)| lull.until);
         let holds = [self.hold, self.net_hold].into_iter().filter_map(|hold| hold?.until);
-        lulls.chain(holds).chain(self.net.poll_timeout()).min()
+        let id = self.identity.as_ref().and_then(|identity| identity.deadline);
+        lulls.chain(holds).chain(id).chain(self.net.poll_timeout()).min()
     }
 
     /// Why the line is not moving.
@@ -236,10 +243,31 @@ impl<T: Default> Transmitter<T> {
                 {
                     return Some(Hold { obstacle: Obstacle::Neighbour, until, is_queue: false });
                 }
+                let permit = self.lead_with_id(place, permit, now);
                 self.serve(place, permit, now);
             }
         }
         None
+    }
+
+    /// Sends the ID ahead of the waiter at `place`, if it is time and both fit. Returns what is left of `permit`.
+    fn lead_with_id(&mut self, place: Place, permit: Permit, now: Instant) -> Permit {
+        // One of several slots is too short for a further frame.
+        if !self.wants_ride(now) || (permit.is_brief && permit.is_granted) {
+            return permit;
+        }
+        let Some(demand) = self.line.get(place).and_then(|it| self.demand(it)) else {
+            return permit;
+        };
+        let id = self.room_for_id();
+        let both =
+            Demand { room: demand.room + id, short_frames: demand.short_frames + 1, ..demand };
+        if !self.fits(both, self.held()) {
+            return permit;
+        }
+        self.send_id(now);
+        let airtime = self.speed.likely_byte() * id as u32;
+        Permit { longest: permit.longest.map(|it| it.saturating_sub(airtime)), ..permit }
     }
 
     /// Whether `waiter` may join the transmission of a burst that awaits its answer.
@@ -286,6 +314,7 @@ impl<T: Default> Transmitter<T> {
                     max_keyup: request.max_keyup,
                     savings: wanted.saturating_add(self.speed.likely_keyup()),
                     passes_queues_at: Some(since + LONGEST_WAIT_FOR_QUEUES),
+                    is_id: false,
                 }
             }
             Waiter::Turn(WaitingTurn { request, since, .. }) => {
@@ -305,6 +334,11 @@ impl<T: Default> Transmitter<T> {
 
     pub(super) fn obstacle_to_short(&self, bytes: usize, now: Instant) -> Option<Hold> {
         self.obstacle_to(Some(Demand::short(bytes, now)), false, now)
+    }
+
+    pub(super) fn obstacle_to_id(&self, now: Instant) -> Option<Hold> {
+        let demand = Demand { is_id: true, ..Demand::short(self.room_for_id(), now) };
+        self.obstacle_to(Some(demand), false, now)
     }
 
     fn obstacle_to(&self, demand: Option<Demand>, is_queue: bool, now: Instant) -> Option<Hold> {
@@ -343,22 +377,24 @@ impl<T: Default> Transmitter<T> {
 
     /// The air bytes that the transmission under way has room for.
     pub(super) fn room(&self) -> usize {
-        self.speed.bytes_within(self.keyup_limit(None)).saturating_sub(self.held())
+        self.speed
+            .bytes_within(self.keyup_limit(None))
+            .saturating_sub(self.held() + self.room_for_id())
     }
 
     /// Whether `demand` fits in one transmission with so many other air bytes.
     fn fits(&self, demand: Demand, held: usize) -> bool {
         let is_exempt = demand.cargo == Cargo::Queued && !self.speed.is_known();
         let limit = self.keyup_limit(demand.max_keyup);
-        let short = self.backlog.short_frames() + demand.short_frames;
+        let id = if demand.is_id { 0 } else { self.room_for_id() };
+        let room = demand.room + id;
+        let short = self.backlog.short_frames() + demand.short_frames + usize::from(id > 0);
         let are_few_enough = self.speed.longest_short_frame() * short as u32 <= limit
             && short + self.backlog.frames_of(Cargo::Burst) <= self.speed.frames_within(limit);
         let are_short_enough = demand.short_frames == 0
-            || self.speed.longest_short(self.backlog.short_bytes() + demand.room) <= limit;
+            || self.speed.longest_short(self.backlog.short_bytes() + room) <= limit;
         is_exempt
-            || (are_few_enough
-                && are_short_enough
-                && self.speed.longest(held + demand.room) <= limit)
+            || (are_few_enough && are_short_enough && self.speed.longest(held + room) <= limit)
     }
 
     /// A request may bring a limit in place of the port's. What joins its transmission keeps that limit too.
@@ -423,10 +459,12 @@ impl<T: Default> Transmitter<T> {
         }
         if request.shape == Shape::Burst {
             self.burst = Some(id);
-            // One frame is left for an answer or a poll.
+            // One frame is left for an answer or a poll, and one for the ID.
+            let id = self.room_for_id();
             let held = self.backlog.frames_of(Cargo::Burst) + self.backlog.short_frames();
-            grant.frames = self.speed.frames_within(limit).saturating_sub(held.max(1));
-            let left = self.speed.bytes_within(limit).saturating_sub(self.held());
+            grant.frames =
+                self.speed.frames_within(limit).saturating_sub(held.max(1) + usize::from(id > 0));
+            let left = self.speed.bytes_within(limit).saturating_sub(self.held() + id);
             // In a net the hub shares the channel out.
             let share = if permit.longest.is_some() { limit } else { self.share(limit, 1) };
             let share = self.speed.bytes_within(share);

@@ -100,6 +100,8 @@ pub(super) struct Station {
     contacts_problem: Option<String>,
     unlisted_files: u64,
     introduction: Option<String>,
+    #[cfg_attr(test, ts(type = "string | null"))]
+    namesake_heard: Option<Timestamp>,
 }
 
 impl Station {
@@ -122,6 +124,7 @@ impl Station {
             contacts_problem: daemon.contacts.problem(),
             unlisted_files: daemon.history.inbox(|inbox| inbox.forgotten),
             introduction: settings.introduction.clone(),
+            namesake_heard: daemon.station.namesake_heard(),
         }
     }
 }

@@ -209,3 +209,21 @@ fn flags_that_cannot_work_are_refused() {
     }
     assert!(site.hub.frames().is_empty());
 }
+
+#[test]
+fn tactical_stations_identify_as_they_exit_and_warn_if_they_cannot() {
+    let site = Site::default();
+    let server = site.serve("--serve-directory=files --id-callsign=vk2fabc/p");
+    let mut client = site.client("--my-callsign=SHLTR1 --id-callsign=K1ABC");
+    client.input("GET absent").run().expect(1);
+    site.wait_for_packet("ID", "DE K1ABC");
+    site.run_as("SHLTR2", "LIST").expect(0).says("SHLTR2 does not look like your whole callsign");
+    site.say("W1AW-1", "another station");
+    server.wait_for("ANOTHER STATION IS USING OUR ADDRESS W1AW-1");
+    #[cfg(unix)]
+    {
+        server.interrupt();
+        site.wait_for_packet("ID", "DE VK2FABC/P");
+    }
+    assert!(site.hub.frames().iter().all(|frame| frame.envelope.destination.base() != "BEACON"));
+}

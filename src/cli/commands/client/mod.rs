@@ -49,6 +49,8 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
+    #[command(flatten)]
+    id: super::identity::IdFlag,
     /// The server's callsign, or its name in the roster
     #[arg(long, visible_alias = "to", value_name = "CALL")]
     file_server_callsign: Addressees,
@@ -126,6 +128,7 @@ pub(crate) async fn run(flags: Flags, console: Console, typed: &CommandLine) -> 
     };
     let is_service = flags.non_interactive && flags.run_command.is_empty();
     let link = flags.link.open(if is_service { Life::Service } else { Life::OneShot }).await?;
+    flags.id.apply(&link, &flags.my_callsign.typed)?;
     let mut signals = Signals::catch()?;
 
     // However this ends, the link is closed, which takes the TNC out of KISS mode.

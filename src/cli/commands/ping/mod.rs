@@ -42,6 +42,8 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
+    #[command(flatten)]
+    id: super::identity::IdFlag,
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
@@ -60,6 +62,7 @@ pub(crate) async fn run(flags: Flags, _: Console) -> anyhow::Result<()> {
     let to = flags.station.peer(&roster, from)?;
     let via = roster.path_to(to, flags.via.as_ref());
     let link = flags.link.open(Life::OneShot).await?;
+    flags.id.apply(&link, &flags.my_callsign.typed)?;
     let station = Station::new(link.clone(), from);
     run_on(&link, Life::OneShot, call(&station, to, &via, flags.count)).await
 }

@@ -49,6 +49,8 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: TypedCallsign,
+    #[command(flatten)]
+    id: super::identity::IdFlag,
     /// Where to save files; made if it is missing
     #[arg(long, value_name = "DIRECTORY", default_value = ".")]
     save_directory: PathBuf,
@@ -116,6 +118,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     flags.check()?;
     let life = if flags.one_file { Life::OneShot } else { Life::Service };
     let link = flags.link.open(life).await?;
+    flags.id.apply(&link, &flags.my_callsign.typed)?;
     let station = Station::new(link.clone(), flags.my_callsign.on_air());
     let scripts = TaskTracker::new();
     flags.inbox.on_receive.start(&link, &scripts)?;

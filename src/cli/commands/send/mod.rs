@@ -60,6 +60,8 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL", required_unless_present = "dry_run")]
     my_callsign: Option<TypedCallsign>,
+    #[command(flatten)]
+    id: super::identity::IdFlag,
     /// Callsigns, or names and groups of the roster; for a broadcast only a label [default with --broadcast: QST]
     #[arg(long, visible_alias = "to", value_name = "CALL,CALL")]
     receiver_callsign: Option<Addressees>,
@@ -264,6 +266,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let from = from.ok_or_else(|| Usage("give --my-callsign".into()))?;
     values::refuse_own_callsign(from, &to)?;
     let link = flags.link.open(life).await?;
+    flags.my_callsign.iter().try_for_each(|mine| flags.id.apply(&link, &mine.typed))?;
     let sender =
         Sender { station: Station::new(link.clone(), from), to, paths, options, channel, console };
     let work = async {

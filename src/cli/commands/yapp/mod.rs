@@ -49,6 +49,8 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL")]
     my_callsign: Callsign,
+    #[command(flatten)]
+    id: super::identity::IdFlag,
     /// The BBS to call, or the node that leads to it
     #[arg(long, visible_alias = "to", value_name = "CALL")]
     bbs: Callsign,
@@ -118,6 +120,7 @@ impl Flags {
         let via = self.via.clone().unwrap_or_default();
         let options =
             Options { via, window: self.maxframe, paclen: self.paclen, ..Options::default() };
+        self.id.apply(link, &self.my_callsign.to_string())?;
         let station = Station::new(link.clone(), self.my_callsign);
         info!("calling {}", self.bbs);
         let mut connection = station.dial(self.bbs, &options)?;

@@ -64,7 +64,7 @@ pub(super) struct Outlook {
 }
 
 /// Until when something that has been ready `since` then waits, if the channel is another net's.
-fn yields_until(reserved_until: Option<Instant>, since: Instant) -> Option<Instant> {
+pub(super) fn yields_until(reserved_until: Option<Instant>, since: Instant) -> Option<Instant> {
     reserved_until.map(|until| until.min(since + LONGEST_WAIT_FOR_WINDOW))
 }
 

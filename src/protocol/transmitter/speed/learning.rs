@@ -3,17 +3,15 @@
 use super::{
     BUNCHING, CERTAIN_ACCESS, CONTRADICTION, LONGEST_SHORT_FRAME, RADIO_ROUND_TRIP, SpeedModel,
     TURNAROUND_SPREAD,
+    evidence::{ByteTime, Evidence, Exchange, LEAST_ERROR, Pair, lower},
+    frame_cost::FrameCost,
 };
 use crate::{
     codec::kiss::{KissFrame, TX_DELAY, TX_TAIL},
     protocol::{
         meter::{JITTER, LONGEST_COPY, TOGETHER},
         terms::{SLOWEST_BITRATE, USUAL_TURNAROUND, byte_time_at},
-        transmitter::{
-            evidence::{ByteTime, Evidence, Exchange, LEAST_ERROR, Pair, lower},
-            frame_cost::FrameCost,
-            request::{Confirmation, Measurement, Trust},
-        },
+        transmitter::request::{Confirmation, Measurement, Trust},
     },
 };
 use std::time::{Duration, Instant};

@@ -11,13 +11,17 @@
 //! A transmission costs a key-up and its air bytes. On most modems, all that a frame costs beside its
 //! own bytes is in [`air_bytes`]. The rest is in [`SpeedModel::weight`].
 
+mod evidence;
+mod frame_cost;
 mod learning;
 
-use super::{
-    evidence::{ByteTime, Evidence, Exchange, LEAST_ERROR, Pair, Recent},
-    frame_cost::FrameCost,
-    request::Confirmation,
-};
+pub(crate) use evidence::ByteTime;
+pub(super) use evidence::{Exchange, GENERATION};
+
+use evidence::{Evidence, LEAST_ERROR, Pair, Recent};
+use frame_cost::FrameCost;
+
+use super::request::Confirmation;
 use crate::{
     codec::ax25::{FRAMING_LEN, stuffing::stuffed_bits},
     protocol::terms::{BYTE_AT_1200, SLOWEST_BITRATE, byte_time_at},

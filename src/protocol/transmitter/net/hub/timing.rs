@@ -4,7 +4,11 @@ use crate::{
     codec::files::packet::Packet,
     protocol::{
         terms::BYTE_AT_1200,
-        transmitter::{SpeedModel, evidence::GENERATION, net::errand::Route, speed::FULL_FRAME},
+        transmitter::{
+            SpeedModel,
+            net::errand::Route,
+            speed::{FULL_FRAME, GENERATION},
+        },
     },
 };
 use std::time::{Duration, Instant};

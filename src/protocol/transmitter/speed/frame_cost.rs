@@ -4,7 +4,7 @@
 //! measured on long frames then makes short ones seem far cheaper than they are. Two points describe both kinds: the
 //! time of a short frame, which a pair of answers shows, and the length of the frames that the speed was proved with.
 
-use super::speed::FULL_FRAME;
+use super::FULL_FRAME;
 use std::time::Duration;
 
 /// A short frame counts as costly if it takes this many times as long as its bytes, and this much longer.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 /// Evidence is kept for between one and two of these, since the operator can change the modem's
 /// mode. It spans several of the longest bursts, so a running transfer renews it in time.
-pub(super) const GENERATION: Duration = Duration::from_secs(300);
+pub(crate) const GENERATION: Duration = Duration::from_secs(300);
 /// Bit stuffing and clocks leave the best measurement this uncertain, as a share.
 pub(super) const LEAST_ERROR: f64 = 0.012;
 /// An estimate with this many times the error of the present one replaces it only if they disagree.
@@ -67,7 +67,7 @@ impl Pair {
 
 /// Frames and their answer, timed by our own clock. Exchanges are ordered by their time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Exchange {
+pub(crate) struct Exchange {
     pub elapsed: Duration,
     /// The air bytes of both directions.
     pub bytes: usize,

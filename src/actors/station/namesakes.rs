@@ -1,0 +1,172 @@
+//! Other stations that use our address.
+//!
+//! A frame from our address is a namesake's unless it can be a copy of one that our TNC was given. What a digipeater
+//! has repeated never counts, since that may be from another program on our own TNC, or from our last run.
+
+use crate::{
+    codec::{
+        ax25::{Envelope, callsign::Callsign},
+        files::packet::Packet,
+    },
+    protocol::transmitter::Traffic,
+};
+use jiff::Timestamp;
+use std::{
+    collections::{HashMap, VecDeque},
+    hash::{DefaultHasher, Hash, Hasher},
+    time::{Duration, Instant},
+};
+use tracing::warn;
+
+/// A TNC may echo a frame only as it transmits it. By this time it has sent or dropped even a full queue.
+const LATEST_ECHO: Duration = Duration::from_secs(300);
+/// So many frames are remembered, which is far more than a TNC holds.
+const MAX_SENT: usize = 2048;
+/// A frame is known by so many bytes after its addresses, so that a copy which a TNC has cut short is known too.
+const TELLING_BYTES: usize = 48;
+/// The warning is repeated this often: enough to be seen in a running log, without drowning it.
+const WARNING_INTERVAL: Duration = Duration::from_secs(300);
+
+/// Whether the TNC hands back what it is given.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Echo {
+    #[default]
+    Unknown,
+    Present,
+    /// So even an exact copy is a namesake's, which has given the same answer to the same call.
+    Absent,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Namesake {
+    heard: Timestamp,
+    warned_at: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Namesakes {
+    /// The fingerprints of the latest frames that the TNC was given, the oldest first.
+    sent: VecDeque<(u64, Instant)>,
+    echo: Echo,
+    found: HashMap<Callsign, Namesake>,
+}
+
+impl Namesakes {
+    pub fn last_heard(&self, address: Callsign) -> Option<Timestamp> {
+        self.found.get(&address).map(|namesake| namesake.heard)
+    }
+
+    /// Notes an AX.25 frame that the TNC is given, by us or by a program that shares it through us.
+    pub fn note_sent(&mut self, frame: &[u8], now: Instant) {
+        let Ok((envelope, body)) = Envelope::parse(frame) else { return };
+        self.forget_old(now);
+        if self.sent.len() == MAX_SENT {
+            self.sent.pop_front();
+        }
+        self.sent.push_back((fingerprint(&envelope, body), now));
+    }
+
+    /// Notes any frame that is heard. Returns whether the operator has been warned of it.
+    pub fn note_heard(&mut self, traffic: Traffic, now: Instant) -> bool {
+        let Traffic { envelope, body, packet, is_from_us, .. } = traffic;
+        if envelope.via.passed() > 0 || matches!(packet, Some(Packet::Damaged { .. })) {
+            return false;
+        }
+        self.forget_old(now);
+        // Until the first echo, that of a guest's frame is worth looking for too.
+        if self.echo == Echo::Unknown || (is_from_us && self.echo == Echo::Present) {
+            let heard = fingerprint(envelope, body);
+            if self.sent.iter().any(|&(sent, _)| sent == heard) {
+                self.echo = Echo::Present;
+                return false;
+            }
+        }
+        is_from_us && self.report(envelope.source, now)
+    }
+
+    fn forget_old(&mut self, now: Instant) {
+        while self.sent.pop_front_if(|(_, at)| now - *at >= LATEST_ECHO).is_some() {
+            if self.echo == Echo::Unknown {
+                self.echo = Echo::Absent;
+            }
+        }
+    }
+
+    fn report(&mut self, address: Callsign, now: Instant) -> bool {
+        let lately = self.found.get(&address).map(|it| it.warned_at);
+        let lately = lately.filter(|&at| now - at < WARNING_INTERVAL);
+        let namesake = Namesake { heard: Timestamp::now(), warned_at: lately.unwrap_or(now) };
+        self.found.insert(address, namesake);
+        if lately.is_none() {
+            warn!(
+                "ANOTHER STATION IS USING OUR ADDRESS {address}, so both answer its calls and files can go to \
+                 the wrong one. Only six characters go on the air: give each station, and each program on a \
+                 KISS hub, a --my-callsign that differs within those or by its SSID, such as {}-{}",
+                address.base(),
+                address.ssid() % 15 + 1
+            );
+        }
+        lately.is_none()
+    }
+}
+
+fn fingerprint(envelope: &Envelope, body: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (envelope.source, envelope.destination, &body[..body.len().min(TELLING_BYTES)])
+        .hash(&mut hasher);
+    hasher.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Frame;
+
+    /// Whether each frame, heard so many seconds after we have sent `US>A,DIGI:ours`, draws a warning.
+    fn warnings<const N: usize>(heard: [(u64, &str); N]) -> [bool; N] {
+        let (mut namesakes, began) = (Namesakes::default(), Instant::now());
+        let bytes = |line: &str| line.parse::<Frame>().unwrap().to_bytes();
+        namesakes.note_sent(&bytes("US>A,DIGI:ours"), began);
+        heard.map(|(seconds, line)| {
+            let now = began + Duration::from_secs(seconds);
+            let frame = bytes(line.trim_start_matches("again "));
+            if line.starts_with("again ") {
+                namesakes.note_sent(&frame, now);
+            }
+            let (envelope, body) = Envelope::parse(&frame).unwrap();
+            let is_from_us = envelope.source.base() == "US";
+            let traffic = Traffic {
+                port: 0,
+                envelope: &envelope,
+                body,
+                packet: None,
+                is_from_us,
+                is_to_us: false,
+            };
+            namesakes.note_heard(traffic, now)
+        })
+    }
+
+    #[test]
+    fn copies_of_our_frames_and_all_that_a_digipeater_repeats_are_no_alarm() {
+        let heard = [
+            (0, "US>A,DIGI:ours"),
+            (2, "US>A,DIGI*:ours"),
+            (3, "US>B,DIGI*:from another program on our TNC"),
+            (4, "A>US:theirs"),
+            (900, "again US>A:an answer"),
+        ];
+        assert_eq!(warnings(heard), [false; 5]);
+    }
+
+    #[test]
+    fn a_namesake_draws_a_warning_every_five_minutes() {
+        let heard = [1, 2, 300, 301].map(|seconds| (seconds, "US>A:not ours"));
+        assert_eq!(warnings(heard), [true, false, false, true]);
+    }
+
+    #[test]
+    fn an_exact_copy_is_a_namesakes_once_the_tnc_is_known_not_to_echo() {
+        assert_eq!(warnings([(300, "again US>A:an answer")]), [true]);
+    }
+}
