@@ -23,7 +23,12 @@ export function view() {
     "Roster",
     h("p.note", {}, "Its names and groups work wherever a callsign does."),
     h("ul", {}, rows, editing === "" && editor()),
-    h("div.actions", {}, button("Add a station", () => edit()), chooser(label, { accept: ".csv,.tsv,.txt" }, load)),
+    h(
+      "div.actions",
+      {},
+      button("Add a station", () => edit()),
+      chooser(label, { accept: ".csv,.tsv,.txt" }, load),
+    ),
   );
 }
 
@@ -52,7 +57,9 @@ function editor() {
   const save = () => {
     const taken = !editing && contactOf(draft.callsign.trim().toUpperCase().replace(/-0$/, ""));
     if (taken) throw new Error(`${taken.callsign} is in the roster already, as ${taken.name}`);
-    return request("PUT", url(["contacts", editing || draft.callsign.trim()], draft)).then(close);
+    // Here an empty value is meant, and clears its cell.
+    const address = url(["contacts", editing || draft.callsign.trim()]) + new URLSearchParams(draft);
+    return request("PUT", address).then(close);
   };
   const remove = () => request("DELETE", url(["contacts", editing ?? ""])).then(close);
   const fields = [

@@ -30,7 +30,9 @@ export function unread() {
 export function view() {
   const all = arrivals();
   const through = all[0]?.latest.id ?? null;
-  const markAll = button("Mark all as read", () => request("POST", url(["inbox", "read"], { through, files_only: true })));
+  const markAll = button("Mark all as read", () =>
+    request("POST", url(["inbox", "read"], { through, files_only: true })),
+  );
   const toRead = unread();
   const unlisted = live.station?.unlisted_files ?? 0;
   return [

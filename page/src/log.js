@@ -69,7 +69,9 @@ export function view() {
   const again = () => {
     asked = "";
   };
-  const nothing = Object.values(filter).some(Boolean) ? "Nothing in the log matches." : "All traffic will be listed here.";
+  const nothing = Object.values(filter).some(Boolean)
+    ? "Nothing in the log matches."
+    : "All traffic will be listed here.";
   const time = { type: "datetime-local" };
   const fields = [field("Since", filter, "since", time), field("Until", filter, "until", time)];
   const questions = [
@@ -78,7 +80,11 @@ export function view() {
     field("Operator", head, "operator", { autocapitalize: "words", placeholder: "Name and callsign" }),
   ];
   const advice = h("p.note", {}, "The form has every row that the search and the times below allow.");
-  const printing = form(printForm, h("div.fields", {}, questions), h("div.toolbar", {}, advice, h("button.primary", {}, "Print")));
+  const printing = form(
+    printForm,
+    h("div.fields", {}, questions),
+    h("div.toolbar", {}, advice, h("button.primary", {}, "Print")),
+  );
   return card(
     "Log",
     h("details", {}, h("summary", {}, "Print an ICS 309"), printing),
@@ -104,7 +110,11 @@ function logRow(row) {
       "div.words",
       {},
       h("bdi.name.text", {}, message(row)),
-      h("div.detail", {}, facts(dateAndTime(time), `${who(from, row.from_name)} to ${who(to, row.to_name)}`, marks(row))),
+      h(
+        "div.detail",
+        {},
+        facts(dateAndTime(time), `${who(from, row.from_name)} to ${who(to, row.to_name)}`, marks(row)),
+      ),
       reason(error),
     ),
   );
@@ -146,7 +156,11 @@ function ics309(rows) {
   return h(
     "table.sheet",
     {},
-    h("colgroup", {}, ["time", "station", "number", "station", "number", "message"].map((kind) => h(`col.${kind}`))),
+    h(
+      "colgroup",
+      {},
+      ["time", "station", "number", "station", "number", "message"].map((kind) => h(`col.${kind}`)),
+    ),
     h(
       "thead",
       {},
@@ -179,7 +193,13 @@ function sheetRow(row) {
     number("sent"),
     h("td", {}, who(row.to, row.to_name)),
     number("received"),
-    h("td.text", {}, marks(row) && h("b", {}, `${marks(row)}: `), h("bdi", {}, message(row)), row.error && h("small", {}, sentence(row.error))),
+    h(
+      "td.text",
+      {},
+      marks(row) && h("b", {}, `${marks(row)}: `),
+      h("bdi", {}, message(row)),
+      row.error && h("small", {}, sentence(row.error)),
+    ),
   );
 }
 

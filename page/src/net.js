@@ -13,6 +13,8 @@ const SECTIONS = /** @type {const} */ ([
 
 export function view() {
   const current = SECTIONS.find(({ hash }) => hash === location.hash) ?? SECTIONS[0];
-  const links = SECTIONS.map(({ hash, label }) => h("a", { href: hash, "aria-current": hash === current.hash && "true" }, label));
+  const links = SECTIONS.map(({ hash, label }) =>
+    h("a", { href: hash, "aria-current": hash === current.hash && "true" }, label),
+  );
   return [h("nav.sections", { "aria-label": "Sections" }, links), current.view()];
 }

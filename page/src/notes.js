@@ -4,7 +4,19 @@ import { alertChoice } from "./alerts.js";
 import { newKey, Refusal, request, url } from "./api.js";
 import { h } from "./dom.js";
 import { dateAndTime, facts } from "./format.js";
-import { button, card, empty, field, form, icon, Pager, priorityChoice, reason, stationPicker, wayBack } from "./parts.js";
+import {
+  button,
+  card,
+  empty,
+  field,
+  form,
+  icon,
+  Pager,
+  priorityChoice,
+  reason,
+  stationPicker,
+  wayBack,
+} from "./parts.js";
 import { addresseesOf, contactOf, who } from "./roster.js";
 import { live } from "./state.js";
 import { why } from "./transfers.js";
@@ -79,8 +91,7 @@ async function send() {
 
 export function view() {
   const all = exchanges();
-  const doubt =
-    "the station's answer was lost, so it may be queued already. Press Send again: it will not go twice";
+  const doubt = "the station's answer was lost, so it may be queued already. Press Send again: it will not go twice";
   const box = form(
     () => isQueueing || send(),
     stationPicker("To", draft, () => true, { takesSeveral: true }),

@@ -235,7 +235,12 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
   const look = names.length > 0 ? { list } : CAPITALS;
   const placeholder = takesSeveral ? "One or more" : "Callsign";
   return [
-    h("div.fields", {}, field(label, form, "callsign", { ...look, required: true, placeholder }), viaField(form, onChoice)),
+    h(
+      "div.fields",
+      {},
+      field(label, form, "callsign", { ...look, required: true, placeholder }),
+      viaField(form, onChoice),
+    ),
     names.length > 0 && h("datalist", { id: list }, options),
     chips.length > 0 && h("div.chips", { role: "group", "aria-label": "Heard lately" }, chips),
   ];

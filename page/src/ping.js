@@ -44,4 +44,3 @@ export function echoLine(callsign) {
   const result = echo && sentence(`${echo.is_answered ? answer : "No answer"}, ${ago(echo.time)}: ${echo.description}`);
   return h(echo?.is_answered === false ? "p.reason" : "p.answer", { key: "echo", role: "status" }, waiting || result);
 }
-

@@ -30,7 +30,9 @@ export function view() {
     return card("Who has reported", empty("net", "The stations of your roster will appear here."), link);
   }
   const copies = sentCopies().filter(({ peer }) => members.some(({ callsign }) => callsign === peer));
-  const shared = copies.findLast((copy) => copies.some(({ id, peer }) => id === copy.id && peer !== copy.peer));
+  const shared = [...copies]
+    .reverse()
+    .find((copy) => copies.some(({ id, peer }) => id === copy.id && peer !== copy.peer));
   /** @type {[string, string][]} */
   const options = [["", "Everyone"], ...groups().map((group) => /** @type {[string, string]} */ ([group, group]))];
   const call = toCall
@@ -83,12 +85,13 @@ function sentCopies() {
 function stationRow({ callsign }, copies, shared) {
   const own = copies.filter(({ peer }) => peer === callsign);
   const latest = own.at(-1);
-  const isMadeGood = ({ name, id } = { name: "", id: 0 }) => own.some((it) => it.id >= id && it.name === name && it.hasIt);
+  const isMadeGood = ({ name, id } = { name: "", id: 0 }) =>
+    own.some((it) => it.id >= id && it.name === name && it.hasIt);
   const unmet = own.filter((copy) => copy.pending && !isMadeGood(copy));
   // A short note must not hide that the plan before it has yet to arrive.
   const lacking = unmet.at(-1) ?? [latest, shared].find((copy) => copy && !isMadeGood(copy));
   const heard = live.heard.find((station) => station.callsign === callsign);
-  const received = live.inbox.findLast(({ from }) => from === callsign);
+  const received = live.inbox.filter(({ from }) => from === callsign).at(-1);
   const more = unmet.length > 1 ? `, and ${unmet.length - 1} more` : "";
   return row({
     key: callsign,

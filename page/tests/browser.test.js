@@ -21,7 +21,7 @@ import {
 
 const HOSTILE_NAME = "<img src=x onerror=alert(1)>.txt";
 const HOSTILE_TEXT = "<script>alert(2)</script>";
-const VIEWS = ["Send", "Transfers", "Inbox", "Remote", "Channel"];
+const VIEWS = ["Send", "Notes", "Transfers", "Inbox", "Net", "Remote", "Channel"];
 
 const site = new Site();
 const faults = [];

@@ -12,7 +12,7 @@ import { chromium } from "playwright-core";
 
 const PROGRAM = process.env.KISSFERRY_PROGRAM ?? path.join(import.meta.dirname, "../../target/debug/kissferry");
 /** Only a failing test comes near it. */
-export const DEADLINE_MS = 120_000;
+export const DEADLINE_MS = Number(process.env.DEADLINE_MS ?? 120_000);
 const BITRATE = 38_400;
 const SIZES = { phone: { width: 380, height: 740 }, laptop: { width: 1100, height: 720 } };
 
@@ -52,8 +52,12 @@ export class Program {
 /** A simulated channel, and the stations on it, in a directory of their own. */
 export class Site {
   home = fs.mkdtempSync(path.join(os.tmpdir(), "kissferry-"));
-  simulator = new Program(this.home, `sim --bind 127.0.0.1 --port 0 --bitrate ${BITRATE} --tx-delay 20`);
   stations = new Set();
+
+  constructor(stations = 2) {
+    const channel = `--stations ${stations} --bitrate ${BITRATE} --tx-delay 20`;
+    this.simulator = new Program(this.home, `sim --bind 127.0.0.1 --port 0 ${channel}`);
+  }
 
   /** Starts `station`, which has a `number` and `flags`. One that has run before gets its old port. */
   async start(station) {

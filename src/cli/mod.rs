@@ -33,6 +33,7 @@ enum Command {
     Setup(Logged<setup::Flags>),
     Station(Logged<station::Flags>),
     Send(Logged<send::Flags>),
+    Note(Logged<send::note::Flags>),
     Receive(Logged<receive::Flags>),
     Serve(Logged<serve::Flags>),
     Client(Logged<client::Flags>),
@@ -104,6 +105,7 @@ pub fn main(heap: &Heap) -> ExitCode {
     exit::report(match cli.command {
         Command::Setup(command) => command.run(async |flags, _| setup::run(flags, &typed).await),
         Command::Send(command) => command.run(send::run),
+        Command::Note(command) => command.run(send::note::run),
         Command::Receive(command) => command.run(receive::run),
         Command::Serve(command) => command.run(async |flags, _| serve::run(flags, &typed).await),
         Command::Station(command) => {

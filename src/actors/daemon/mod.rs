@@ -99,9 +99,9 @@ impl Daemon {
                 state.stop_marker().display()
             );
         }
-        let history = Arc::new(History::open(&station, &state, changes.clone()).await?);
-        let jobs = Arc::new(Jobs::new(link.clone(), Arc::clone(&history), changes.clone()));
         let contacts = Contacts::open(settings.contacts.clone(), &state, changes.clone()).await;
+        let history = Arc::new(History::open(&station, &state, &contacts, changes.clone()).await?);
+        let jobs = Arc::new(Jobs::new(link.clone(), Arc::clone(&history), changes.clone()));
         let servers = Arc::new(Servers::new(
             station.clone(),
             &settings,

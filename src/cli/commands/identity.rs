@@ -36,7 +36,7 @@ impl IdFlag {
 }
 
 /// It goes on the air as text, so it may be longer than an address, and have strokes.
-fn licensed(text: &str) -> Result<String, String> {
+pub(super) fn licensed(text: &str) -> Result<String, String> {
     let text = text.trim().to_ascii_uppercase();
     let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '/' | '-'));
     let is_mixed =

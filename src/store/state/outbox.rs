@@ -248,6 +248,7 @@ mod tests {
     fn entry_of_two_files(handling: Handling, recipients: Vec<Recipient>) -> Entry {
         let files = [("d/a", 1), ("d/b", 2)].map(|(name, size)| Item { name: name.into(), size });
         Entry {
+            note: None,
             handling,
             queued: "2026-12-24T12:00:00Z".parse().unwrap(),
             files: files.into(),

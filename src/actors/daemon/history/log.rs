@@ -4,12 +4,18 @@ use super::{MAX_RECORDS, Outcome, Record, Way};
 use crate::{
     actors::{
         blocking,
-        daemon::stored::{RETRY, Saver},
+        daemon::{
+            contacts::Contacts,
+            stored::{RETRY, Saver},
+        },
         lock,
         station::Station,
     },
     codec::{ax25::callsign::Callsign, files::priority::Priority},
-    store::state::{self, StateDirectory, entry::PriorityName, journal::Journal},
+    store::{
+        roster::Roster,
+        state::{self, StateDirectory, entry::PriorityName, journal::Journal},
+    },
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -46,6 +52,14 @@ impl Line {
     /// `None` for one that is damaged, or in a later format.
     fn parse(text: &[u8]) -> Option<Self> {
         serde_json::from_slice(text).ok().filter(|line: &Self| line.format == FORMAT)
+    }
+
+    /// Takes the names that it lacks from `roster`. Those that it has stay, since a name may pass to another station.
+    fn named(mut self, roster: &Roster) -> Self {
+        let name_of = |callsign| roster.name_of(callsign).map(str::to_owned);
+        self.station_name = self.station_name.or_else(|| name_of(self.station.parse().ok()?));
+        self.peer_name = self.peer_name.or_else(|| name_of(self.record.peer));
+        self
     }
 }
 
@@ -174,6 +188,7 @@ struct Tail {
 pub(crate) struct Log {
     journal: Journal,
     station: Callsign,
+    contacts: Arc<Contacts>,
     tail: Mutex<Tail>,
     saver: Saver,
     added: Notify,
@@ -186,6 +201,7 @@ impl Log {
     pub(super) async fn open(
         station: &Station,
         state: &StateDirectory,
+        contacts: &Arc<Contacts>,
         after: u64,
     ) -> io::Result<(Arc<Self>, Vec<Record>)> {
         let journal = Journal::new(state.path(), NAME);
@@ -194,6 +210,7 @@ impl Log {
         let log = Arc::new(Self {
             journal,
             station: station.callsign(),
+            contacts: Arc::clone(contacts),
             tail: Mutex::new(Tail { end, unsaved: Vec::new() }),
             saver: Saver::default(),
             added: Notify::new(),
@@ -221,7 +238,8 @@ impl Log {
     /// Gives `record` its number, and has it saved at once. `earlier` are the records before it.
     pub(super) fn add(&self, record: &mut Record, earlier: &VecDeque<Record>) {
         let mut tail = lock(&self.tail);
-        let line = tail.end.extend(Some(self.station), record, earlier);
+        let line =
+            tail.end.extend(Some(self.station), record, earlier).named(&self.contacts.roster());
         if tail.unsaved.len() > MAX_UNSAVED {
             return warn!("the log still cannot be saved, and has lost message {}", record.number);
         }
@@ -259,9 +277,10 @@ impl Log {
         let log = Arc::clone(self);
         blocking(move || {
             let _turn = turn;
+            let roster = log.contacts.roster();
             let mut rows = Vec::new();
             let mut visit = |text: &[u8], before: u64| {
-                let row = Line::parse(text).map(Row::from);
+                let row = Line::parse(text).map(|line| Row::from(line.named(&roster)));
                 rows.extend(row.filter(|row| row.id < before && filter.admits(row)));
                 if rows.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             };
@@ -300,6 +319,7 @@ fn read_end(journal: &Journal, after: u64) -> io::Result<(End, Vec<Record>)> {
 pub(crate) fn read(
     directory: &Path,
     station: Option<Callsign>,
+    roster: &Roster,
     mut visit: impl FnMut(Row) -> io::Result<()>,
 ) -> io::Result<usize> {
     let mut end = End::default();
@@ -307,7 +327,7 @@ pub(crate) fn read(
     Journal::new(directory, NAME).read(|text| match Line::parse(text) {
         Some(line) => {
             end = End::of(&line);
-            visit(line.into())
+            visit(line.named(roster).into())
         }
         None => {
             unreadable += 1;
@@ -323,7 +343,7 @@ pub(crate) fn read(
     for mut record in history.unwrap_or_default() {
         if record.id > last_logged {
             record.add_totals();
-            visit(end.extend(station, &mut record, &earlier).into())?;
+            visit(end.extend(station, &mut record, &earlier).named(roster).into())?;
         }
         super::push(&mut earlier, record);
     }

@@ -11,6 +11,7 @@ use super::{
     DaemonError,
     arrivals::{Arrival, Arrivals},
     changes::{Changes, Topic},
+    contacts::Contacts,
     ids::Ids,
     stored::Stored,
     tally::Tally,
@@ -53,13 +54,14 @@ impl History {
     pub(super) async fn open(
         station: &Station,
         state: &Arc<StateDirectory>,
+        contacts: &Arc<Contacts>,
         changes: Changes,
     ) -> io::Result<Self> {
         let link = station.link();
         let records = Stored::<VecDeque<Record>>::open(link, state, NAME, SAVE_PAUSE).await?;
         let arrivals = Stored::<Arrivals>::open(link, state, "inbox.json", SAVE_PAUSE).await?;
         let last_kept = records.read(|records| records.back().map_or(0, |record| record.id));
-        let (log, later) = Log::open(station, state, last_kept).await?;
+        let (log, later) = Log::open(station, state, contacts, last_kept).await?;
         // The log is saved first, so after a crash it may have records that the history lacks.
         for record in later {
             records.change(|records| push(records, record));

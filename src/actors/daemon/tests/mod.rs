@@ -1,6 +1,7 @@
 //! A daemon and its neighbours on the simulated channel.
 
 mod groups;
+mod log;
 mod once;
 mod records;
 mod waiting;

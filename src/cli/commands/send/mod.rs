@@ -1,21 +1,20 @@
 //! `kissferry send`, also called `sender`.
 
+mod delivery;
 mod estimate;
 mod group;
+pub(crate) mod note;
 mod sender;
 
 use crate::{
-    Batch, Broadcast, Callsign, FileId, Priority, Protocol, SecretKey, SendOptions, Station, Via,
+    Batch,
     actors::{
         blocking,
-        files::{airtime::AirTime, group::check_group, watcher::Watching},
+        files::{airtime::AirTime, watcher::Watching},
     },
     cli::{
         args::{
-            contacts::{Addressees, ContactsFlag},
-            flags::{LinkFlags, SendingFlags, ShrinkFlags},
-            keys,
-            state::StateFlag,
+            flags::ShrinkFlags,
             values::{self, TypedCallsign},
         },
         shell::{
@@ -24,20 +23,16 @@ use crate::{
             signals::{Life, run_on},
         },
     },
-    store::roster::Roster,
 };
-use clap::{
-    Args,
-    builder::{PossibleValuesParser, TypedValueParser},
-};
-use sender::Sender;
+use clap::Args;
+use delivery::DeliveryFlags;
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
+    io,
     path::{Path, PathBuf},
 };
 use tracing::{info, warn};
 
-const BROADCAST: &str = "Broadcasting";
 const EXAMPLES: &str = "\
 Examples:
   kissferry send photo.jpg --to W1AW    (after kissferry setup)
@@ -60,22 +55,6 @@ pub(crate) struct Flags {
     /// Your callsign
     #[arg(long, value_name = "CALL", required_unless_present = "dry_run")]
     my_callsign: Option<TypedCallsign>,
-    #[command(flatten)]
-    id: super::identity::IdFlag,
-    /// Callsigns, or names and groups of the roster; for a broadcast only a label [default with --broadcast: QST]
-    #[arg(long, visible_alias = "to", value_name = "CALL,CALL")]
-    receiver_callsign: Option<Addressees>,
-    #[command(flatten)]
-    contacts: ContactsFlag,
-    /// Whether the files go ahead of others that wait for the channel, or give way to them
-    #[arg(long, default_value = "ordinary", ignore_case = true, value_parser = priorities())]
-    priority: Priority,
-    /// Sign with this key, from `kissferry keygen`, for a station that asks
-    #[arg(long, value_name = "FILE", value_parser = keys::secret_key)]
-    key: Option<SecretKey>,
-    /// Digipeaters to go through; replies take the path back
-    #[arg(long, value_name = "CALL,CALL")]
-    via: Option<Via>,
     /// Files to send, separated by commas
     #[arg(long, value_name = "FILE,FILE")]
     file: Vec<String>,
@@ -102,29 +81,8 @@ pub(crate) struct Flags {
     /// The name for --stdin
     #[arg(long, value_name = "NAME")]
     file_name: Option<String>,
-    /// The transfer's ID: two letters or digits [default: a fresh one]
-    #[arg(long, value_name = "ID")]
-    fileid: Option<FileId>,
-    /// Send to every receiver with --accept-broadcast, and expect no answers
-    #[arg(long, help_heading = BROADCAST)]
-    broadcast: bool,
-    /// How many times the file's length to send, or the extra part, such as 50% [default: 1.5]
-    #[arg(long, value_name = "FACTOR", value_parser = values::redundancy, help_heading = BROADCAST)]
-    redundancy: Option<f64>,
     #[command(flatten)]
-    sending: SendingFlags,
-    #[command(flatten)]
-    link: LinkFlags,
-}
-
-fn priorities() -> impl TypedValueParser<Value = Priority> {
-    PossibleValuesParser::new(["urgent", "ordinary", "bulk"]).map(|name| {
-        match name.to_ascii_lowercase().as_str() {
-            "urgent" => Priority::Urgent,
-            "bulk" => Priority::Bulk,
-            _ => Priority::Ordinary,
-        }
-    })
+    delivery: DeliveryFlags,
 }
 
 enum Source<'a> {
@@ -144,7 +102,10 @@ impl Flags {
         let name = self.file_name.as_deref().filter(|name| !name.is_empty());
         let watching = self.file_directory.is_some();
         refuse_if(name.is_some() && !self.stdin, "--file-name goes only with --stdin")?;
-        refuse_if(self.fileid.is_some() && watching, "--fileid goes only with --file or --stdin")?;
+        refuse_if(
+            self.delivery.fileid.is_some() && watching,
+            "--fileid goes only with --file or --stdin",
+        )?;
         refuse_if(
             (self.file_directory_existing || self.file_directory_retries > 0) && !watching,
             "--file-directory-existing and --file-directory-retries go only with --file-directory",
@@ -177,73 +138,14 @@ impl Flags {
             )),
         }
     }
-
-    fn options(&self) -> Result<SendOptions, Usage> {
-        refuse_if(
-            !self.broadcast && self.redundancy.is_some(),
-            "--redundancy goes only with --broadcast",
-        )?;
-        refuse_if(
-            self.broadcast && self.key.is_some(),
-            "a signature answers a challenge, which a broadcast cannot hear, so --key does not go with --broadcast",
-        )?;
-        let redundancy = self.redundancy.unwrap_or(Broadcast::default().redundancy);
-        let bitrate = self.link.airtime.bitrate;
-        let options = SendOptions {
-            via: self.via.clone().unwrap_or_default(),
-            file_id: self.fileid,
-            priority: self.priority,
-            key: self.key.clone(),
-            broadcast: self.broadcast.then_some(Broadcast { redundancy, bitrate }),
-            ..self.sending.options(self.link.airtime.keyup)?
-        };
-        refuse_if(
-            options.usable_protocol().is_err(),
-            "a broadcast uses the fast protocol, so --base64 and --protocol=classic do not go with --broadcast",
-        )?;
-        refuse_if(
-            self.priority != Priority::Ordinary
-                && (self.broadcast || options.usable_protocol() == Ok(Protocol::Classic)),
-            "only the fast protocol tells a receiver the priority, so --priority does not go with --broadcast, \
-             --base64 or --protocol=classic",
-        )?;
-        Ok(options)
-    }
-
-    /// The stations that `--to` names, as they are on the air. Call it once.
-    fn receivers(
-        &self,
-        roster: &Roster,
-        from: Option<Callsign>,
-        options: &SendOptions,
-    ) -> Result<Option<Vec<Callsign>>, Usage> {
-        let Some(typed) = &self.receiver_callsign else { return Ok(None) };
-        let to = if self.broadcast { typed.labels(roster) } else { typed.stations(roster, from) }?;
-        check_group(&to, options).map_err(|error| Usage(format!("{error}; check --to")))?;
-        Ok(Some(to))
-    }
 }
 
 pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
     let source = flags.source()?;
-    let options = flags.options()?;
-    let from = flags.my_callsign.as_ref().map(TypedCallsign::on_air);
-    let roster = flags.contacts.load(&StateFlag::default(), from)?;
-    let to = flags.receivers(&roster, from, &options)?;
-    // A broadcast's label is no station, and so has no path in the roster.
-    let given = if flags.broadcast { Some(&options.via) } else { flags.via.as_ref() };
-    let paths: HashMap<_, _> =
-        to.iter().flatten().map(|&to| (to, roster.path_to(to, given))).collect();
-    let longest = paths.values().max_by_key(|via| via.len()).unwrap_or(&options.via).clone();
-    let airtime = &flags.link.airtime;
-    let mut channel = AirTime::new(
-        airtime.bitrate.unwrap_or(estimate::USUAL_BITRATE),
-        airtime.duty_cycle,
-        &SendOptions { via: longest, ..options.clone() },
-    );
-    channel.is_assumed = airtime.bitrate.is_none();
+    let plan = flags.delivery.plan(flags.my_callsign.as_ref())?;
+    let channel = plan.channel;
     if flags.dry_run {
-        if let Some(count @ 2..) = to.as_ref().map(Vec::len) {
+        if let count @ 2.. = plan.to.len() {
             info!(
                 "the {count} stations share the data, but each adds its own opening and answers to this estimate, \
                  and an older one takes the whole time again"
@@ -258,21 +160,11 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
         };
     }
     let life = if matches!(source, Source::Directory(_)) { Life::Service } else { Life::OneShot };
-    refuse_if(
-        to.is_none() && !flags.broadcast,
-        "name the receiver with --to (or --receiver-callsign), or give --broadcast",
-    )?;
-    let to = to.unwrap_or_else(|| vec![Callsign::ALL_STATIONS]);
-    let from = from.ok_or_else(|| Usage("give --my-callsign".into()))?;
-    values::refuse_own_callsign(from, &to)?;
-    let link = flags.link.open(life).await?;
-    flags.my_callsign.iter().try_for_each(|mine| flags.id.apply(&link, &mine.typed))?;
-    let sender =
-        Sender { station: Station::new(link.clone(), from), to, paths, options, channel, console };
+    let sender = plan.open(life, console).await?;
     let work = async {
         match source {
             Source::Files(files) => sender.send(gather(files, flags.shrink, channel).await).await,
-            Source::Stdin(name) => sender.send_input(name).await,
+            Source::Stdin(name) => sender.send_input(name, io::stdin()).await,
             Source::Directory(directory) => {
                 let watching = Watching {
                     existing: flags.file_directory_existing,
@@ -282,7 +174,7 @@ pub(crate) async fn run(flags: Flags, console: Console) -> anyhow::Result<()> {
             }
         }
     };
-    run_on(&link, life, work).await
+    run_on(sender.station.link(), life, work).await
 }
 
 async fn gather(paths: Vec<PathBuf>, shrink: ShrinkFlags, channel: AirTime) -> Batch {

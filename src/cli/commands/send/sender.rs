@@ -29,7 +29,7 @@ use futures::{
 };
 use std::{
     collections::{HashMap, HashSet},
-    io,
+    io::{self, Read},
     path::Path,
     time::Duration,
 };
@@ -125,9 +125,13 @@ impl Sender {
         if left.is_empty() { Ok(()) } else { Err(Reported.into()) }
     }
 
-    pub async fn send_input(&self, name: &str) -> anyhow::Result<()> {
-        let [to] = self.to[..] else { return self.send_copy_of_input(name).await };
-        let file = Outgoing::reader(name, io::stdin());
+    pub async fn send_input(
+        &self,
+        name: &str,
+        input: impl Read + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let [to] = self.to[..] else { return self.send_copy_of_input(name, input).await };
+        let file = Outgoing::reader(name, input);
         if file.name() != name {
             warn!("a header cannot carry the name {name:?}; sending it as {}", file.name());
         }
@@ -137,17 +141,21 @@ impl Sender {
         Ok(())
     }
 
-    /// Standard input can be read only once, so a group is sent a copy of it.
-    async fn send_copy_of_input(&self, name: &str) -> anyhow::Result<()> {
+    /// The input can be read only once, so a group is sent a copy of it.
+    async fn send_copy_of_input(
+        &self,
+        name: &str,
+        input: impl Read + Send + 'static,
+    ) -> anyhow::Result<()> {
         // A receiver keeps only the last part of a lone file's name, but in a batch the rest would make a folder.
         let name = path_on_air(name.rsplit(['/', '\\']).next().unwrap_or(name).as_ref());
         let copy = || {
-            let copy = temporary_copy(io::stdin())?;
+            let copy = temporary_copy(input)?;
             let mut batch = Batch::new();
             batch.add_as(&copy, name);
             io::Result::Ok((batch, copy))
         };
-        let (batch, _copy) = blocking(copy).await.context("cannot copy standard input")?;
+        let (batch, _copy) = blocking(copy).await.context("cannot make a copy for the group")?;
         self.send(batch).await
     }
 

@@ -26,7 +26,7 @@ pub(super) struct AnswerFlags {
     #[arg(long, value_name = "CALL")]
     my_callsign: Option<Callsign>,
     /// The licensed callsign with which a tactical address identifies
-    #[arg(long, value_name = "CALL", value_parser = licensed_callsign)]
+    #[arg(long, value_name = "CALL", value_parser = crate::cli::commands::identity::licensed)]
     id_callsign: Option<String>,
     /// The TNC's host [default: 127.0.0.1]
     #[arg(long, value_parser = values::host)]
@@ -117,21 +117,6 @@ impl AnswerFlags {
         };
         Ok(Some(Choice::Tcp { host: self.host.clone().unwrap_or_else(|| LOCAL_HOST.into()), port }))
     }
-}
-
-/// This is no address, so it may be longer than AX.25 allows, and have a part such as `VE3/`.
-fn licensed_callsign(text: &str) -> Result<String, &'static str> {
-    /// The most that a station sends as its identification.
-    const MAX_LEN: usize = 20;
-    let text = text.trim();
-    let is_mixed = text.contains(char::is_numeric) && text.contains(char::is_alphabetic);
-    if !is_mixed
-        || text.len() > MAX_LEN
-        || !text.chars().all(|c| c.is_ascii_alphanumeric() || "/-".contains(c))
-    {
-        return Err("write a callsign, such as K1ABC");
-    }
-    Ok(text.to_ascii_uppercase())
 }
 
 /// Other commands run in other directories, where a relative path would lead elsewhere.

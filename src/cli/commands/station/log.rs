@@ -7,7 +7,7 @@ use crate::{
         log::{self, Filter, Row},
     },
     cli::{
-        args::{state::StateFlag, values::TypedCallsign},
+        args::{contacts::ContactsFlag, state::StateFlag, values::TypedCallsign},
         shell::exit::refuse_if,
     },
     codec::{
@@ -56,6 +56,8 @@ pub(crate) struct Flags {
     my_callsign: Option<TypedCallsign>,
     #[command(flatten)]
     state: StateFlag,
+    #[command(flatten)]
+    contacts: ContactsFlag,
     /// Start at this local time, such as 08:00, 2027-03-06 or "2027-03-06 08:00", or so long ago, such as 2h
     #[arg(long, value_name = "TIME", value_parser = |text: &str| moment(text, &ZonedDateTime::now(), Edge::Start))]
     since: Option<Timestamp>,
@@ -113,6 +115,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
         "no station has kept a log in {}; check --my-callsign or --state-directory",
         directory.display()
     );
+    let roster = flags.contacts.load(&flags.state, station)?;
     let filter = Filter { since, until, ..Filter::default() };
     let zone = TimeZone::system();
     let mut out = BufWriter::new(io::stdout().lock());
@@ -122,7 +125,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
         out.write_all("\u{feff}".as_bytes())?;
         write_cells(&mut out, COLUMNS.map(String::from))?;
     }
-    let unreadable = log::read(&directory, station, |row| {
+    let unreadable = log::read(&directory, station, &roster, |row| {
         if !filter.admits(&row) {
             return Ok(());
         }
