@@ -92,7 +92,7 @@ export const card = (page, name) => page.getByRole("region", { name, exact: true
 
 export async function go(page, view) {
   await page.getByRole("link", { name: view }).first().click();
-  await page.locator(`[aria-current][href="#${view.toLowerCase()}"]`).waitFor();
+  await page.locator(`[aria-current="page"][href="#${view.toLowerCase()}"]`).waitFor();
 }
 
 export async function choose(page, files, chooser = "Choose files") {
