@@ -158,11 +158,7 @@ impl Contacts {
         content.clone_from(&found);
         match found.and_then(|bytes| Table::of(bytes.as_deref())?.roster()) {
             Ok(roster) => {
-                info!(
-                    "read the roster in {}, which lists {}",
-                    self.file.path().display(),
-                    roster.contacts().len()
-                );
+                info!("read the roster in {}", self.file.path().display());
                 *lock(&self.current) = Current { roster: Arc::new(roster), problem: None };
                 self.changes.note(Topic::Contacts);
             }

@@ -60,10 +60,17 @@ struct Word {
     stations: Vec<Callsign>,
 }
 
-/// What two spellings of one name have in common. A spreadsheet or a phone curls an apostrophe, and a shell does not.
+/// What two spellings of one name have in common. A phone curls an apostrophe and adds a full stop, and an East Asian
+/// keyboard types wide letters. Any of those would leave a station out of its group unnoticed.
 fn key(name: &str) -> String {
-    let spaced = name.to_lowercase().replace('’', "'").replace(',', " , ");
-    Vec::from_iter(spaced.split_whitespace()).join(" ")
+    const WIDE_OFFSET: u32 = 'Ａ' as u32 - 'A' as u32;
+    let plain = |c: char| match c {
+        '’' => '\'',
+        '！'..='～' => char::from_u32(c as u32 - WIDE_OFFSET).unwrap_or(c),
+        _ => c,
+    };
+    let spaced = String::from_iter(name.chars().map(plain)).to_lowercase().replace(',', " , ");
+    Vec::from_iter(spaced.trim_end().trim_end_matches('.').split_whitespace()).join(" ")
 }
 
 impl Roster {

@@ -21,7 +21,7 @@ fn every_way_of_saving_gives_the_same_contacts() {
         { "name": "County", "callsign": "EOC", "groups": ["shelters"], "via": "" },
     ]);
     let tabs = "\u{feff}Via\tGroup\tCall Sign\tNAME\rrelay\tshelters, north\tshltr1\t Café\u{a0}North \r\
-                direct\tshelters\tK1ABC-0\tLee, Ann\r\t\t\t\r-\tshelters\tEOC\tCounty";
+                direct\tｓhelters.\tK1ABC-0\tLee, Ann\r\t\t\t\r-\tshelters\tEOC\tCounty";
     let windows = b"sep=;\r\nNet, 2027\r\n\r\nname;callsign;phone;groups;via\r\n\
                     Caf\xe9 North;SHLTR1;1;shelters,north;RELAY\r\nLee, Ann;K1ABC;;shelters\r\nCounty;EOC;;shelters;";
     for saved in
@@ -79,14 +79,14 @@ fn an_edit_keeps_the_rest_of_the_file_and_writes_no_formula() {
     let text = |text: &str| Some(text.to_owned());
     table.set(
         call("K1ABC"),
-        Edit { callsign: text("k1abc-1"), groups: text("a,b"), ..Edit::default() },
+        Edit { callsign: text("k1abc-1"), groups: text("x,y"), ..Edit::default() },
     );
     table.set(call("W1AW"), Edit { name: text("@HQ"), via: text(""), ..Edit::default() });
     assert!(table.remove(call("K2DEF")));
     let written = String::from_utf8(table.to_bytes().unwrap()).unwrap();
     assert_eq!(
         written,
-        "\u{feff}Net;\r\n;\r\nPhone;Callsign;Name;groups\r\n'=1+1;K1ABC-1;A;a,b\r\n-7.5;K3GHI;C\r\n;W1AW;'@HQ;\r\n"
+        "\u{feff}Net;\r\n;\r\nPhone;Callsign;Name;groups\r\n'=1+1;K1ABC-1;A;x,y\r\n-7.5;K3GHI;C\r\n;W1AW;'@HQ;\r\n"
     );
     assert_eq!(read(written).unwrap().name_of(call("W1AW")), Some("@HQ"));
 }
