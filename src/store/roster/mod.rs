@@ -109,7 +109,8 @@ impl Roster {
                     stations: Vec::new(),
                 };
                 let word = roster.words.entry(key(spelling)).or_insert_with(new);
-                if !word.stations.is_empty() && !(word.is_group && is_group) {
+                let may_join = word.stations.is_empty() || (word.is_group && is_group);
+                if !may_join {
                     return Err(clash(
                         if word.is_group { "a group" } else { "the name" },
                         word.row,
