@@ -63,6 +63,24 @@ impl Tries {
     }
 }
 
+/// A file of one frame, which goes with each try. Beside a long transfer the channel is free only once in half a
+/// minute, so the file arrives a whole burst sooner than if it waited for the answer.
+#[derive(Clone, Debug)]
+pub(crate) struct Enclosure {
+    /// It stands in for the try's first frame, which is the one that a collision with another station's answer takes.
+    pub offer: Packet,
+    /// The data twice, as a burst of two frames.
+    pub data: [Packet; 2],
+}
+
+impl Enclosure {
+    /// The frames to add to a try, the best choice first.
+    fn choices(&self) -> [Vec<&Packet>; 3] {
+        let Self { offer, data: [first, last] } = self;
+        [vec![offer, first, last], vec![offer, last], vec![last]]
+    }
+}
+
 /// The result of an opening that was answered.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Opened {
@@ -80,6 +98,8 @@ struct SentTry {
     was_delayed: bool,
     /// Its answer had to wait for a turn in a net.
     was_in_net: bool,
+    /// The file went with it.
+    had_enclosure: bool,
     /// The end of its first frame, once that is known.
     mark: Option<Mark>,
     /// The air bytes of its shortest frame, which may be the only one that went out.
@@ -106,6 +126,8 @@ enum State {
 pub(crate) struct Opening {
     terms: Terms,
     tries: Tries,
+    is_urgent: bool,
+    enclosure: Option<Enclosure>,
     state: State,
     sent: Vec<SentTry>,
     wait: Duration,
@@ -121,6 +143,8 @@ impl Opening {
         Self {
             terms,
             tries,
+            is_urgent: false,
+            enclosure: None,
             state: State::Due,
             sent: Vec::new(),
             wait,
@@ -129,6 +153,26 @@ impl Opening {
             transmits: VecDeque::new(),
             events: VecDeque::new(),
         }
+    }
+
+    /// For an urgent file.
+    pub fn urgent(self, enclosure: Option<Enclosure>) -> Self {
+        Self { is_urgent: true, enclosure, ..self }
+    }
+
+    fn bytes_of(&self, enclosed: &[&Packet]) -> usize {
+        enclosed.iter().map(|packet| self.terms.bytes_on_air(packet, Framing::Checked)).sum()
+    }
+
+    /// As much of the enclosure as `grant` has room for, beside the next try.
+    fn enclosed(&self, grant: &Grant) -> Vec<Packet> {
+        let fits = |choice: &Vec<&Packet>| {
+            let bytes = self.next_lens().sum::<usize>() + self.bytes_of(choice);
+            self.next_lens().count() + choice.len() <= grant.frames
+                && grant.speed.weight(bytes) <= grant.room
+        };
+        let best = self.enclosure.iter().flat_map(Enclosure::choices).find(fits);
+        best.into_iter().flatten().cloned().collect()
     }
 
     /// The bytes on the air of each frame of the next try.
@@ -168,7 +212,9 @@ impl Opening {
         let asked_bytes = answered.least_bytes.min(last.least_bytes);
         // The time that was spent waiting for other stations is unknown, so a usual trip stands in.
         let was_in_net = answered.was_in_net || last.was_in_net;
-        let longest = if was_in_net { self.terms.usual_trip().elapsed } else { Duration::MAX };
+        // Nor is it known how much of an enclosure the answer has waited for.
+        let is_untimed = was_in_net || answered.had_enclosure || last.had_enclosure;
+        let longest = if is_untimed { self.terms.usual_trip().elapsed } else { Duration::MAX };
         let trip = RoundTrip {
             elapsed: longest.min(now - answered.at),
             bytes: asked_bytes + answer_bytes,
@@ -187,7 +233,7 @@ impl Opening {
             answer_bytes,
             hops: self.terms.hops,
             is_first: !answered.was_delayed,
-            was_delayed: was_in_net,
+            was_delayed: is_untimed,
             ..Confirmation::new(trust, through, first.at, now)
         };
         Some(Opened { reply, trip, confirmation })
@@ -279,20 +325,25 @@ impl Sending for Opening {
     }
 
     fn handle_turn(&mut self, grant: Grant, now: Instant) {
+        let enclosed = self.enclosed(&grant);
+        let enclosed_bytes = self.bytes_of(&Vec::from_iter(&enclosed));
+        let ahead = grant.ahead + grant.speed.likely_byte() * enclosed_bytes as u32;
         if self.sent.is_empty() {
-            self.retry.start(grant.ahead, self.wait, now);
+            self.retry.start(ahead, self.wait, now);
         } else {
-            self.retry.repeat(grant.ahead, now);
+            self.retry.repeat(ahead, now);
             self.events.push_back(Event::RepeatedOpening);
         }
         self.retry.allow_for(grant.answer_delay);
         let frames = self.tries.nth(self.sent.len()).iter().cloned();
+        let frames = frames.chain(enclosed.into_iter().map(|packet| (packet, Framing::Checked)));
         self.transmits
             .extend(frames.map(|(packet, framing)| Transmit::Announcement(packet, framing)));
         self.sent.push(SentTry {
             at: now,
-            was_delayed: grant.ahead + grant.answer_delay > LITTLE_AHEAD,
+            was_delayed: ahead + grant.answer_delay > LITTLE_AHEAD,
             was_in_net: !grant.answer_delay.is_zero(),
+            had_enclosure: enclosed_bytes > 0,
             mark: None,
             least_bytes: self.next_lens().min().unwrap_or(0),
             bytes: self.next_lens().sum(),
@@ -309,7 +360,14 @@ impl Sending for Opening {
     fn turn_need(&self) -> TurnNeed {
         match self.state {
             State::Due => {
-                TurnNeed::Wanted(TurnRequest::call(self.next_lens().sum(), self.sent.len()))
+                let call = TurnRequest::call(self.next_lens().sum(), self.sent.len());
+                let most = self.enclosure.iter().flat_map(Enclosure::choices).next();
+                let wanted = call.least + self.bytes_of(&most.unwrap_or_default());
+                TurnNeed::Wanted(TurnRequest { wanted, is_pressing: self.is_urgent, ..call })
+            }
+            // Our other transfers wait for the first answer only. After that the station may be absent.
+            State::Asking | State::Pairing { .. } if self.is_urgent && self.sent.len() == 1 => {
+                TurnNeed::Held { unsent: 0 }
             }
             _ => TurnNeed::None,
         }

@@ -30,7 +30,7 @@ use crate::codec::files::{
     checked::LONG_CHECK_LEN,
     fast::{
         Body, Check, Cue, DATA_HEADER_LEN, TurnNumber, Version,
-        layout::{Layout, SYMBOL_LEN},
+        layout::{Layout, Run, SYMBOL_LEN},
         offer::Offer,
     },
     packet::Packet,
@@ -55,6 +55,13 @@ pub(crate) struct OfferedFile {
 impl OfferedFile {
     pub fn offer_packet(&self, turn: TurnNumber, cue: Cue, token: u16) -> Packet {
         self.packet_for(self.offer.clone(), turn, cue, token)
+    }
+
+    /// All its symbols, if one checked frame takes them.
+    pub fn single_run(&self) -> Option<Run> {
+        let count = u16::try_from(self.layout.symbols()).ok()?;
+        let fits = (1..=self.data_symbols(Version::Two, Check::Long)).contains(&count);
+        fits.then_some(Run { block: 0, index: 0, count })
     }
 
     fn packet_for(&self, offer: Offer, turn: TurnNumber, cue: Cue, token: u16) -> Packet {

@@ -66,6 +66,9 @@ pub(crate) struct TurnRequest {
     /// The air bytes that it could use. Under a duty cycle, a burst waits until they are saved up.
     pub wanted: usize,
     pub courtesy: Courtesy,
+    /// It is the call of an urgent file. That goes between two of our bursts, with as much of `wanted` as fits, and
+    /// the next burst waits until its turn ends, so that the answer can be heard.
+    pub is_pressing: bool,
     /// A key-up limit in place of the port's.
     pub max_keyup: Option<Duration>,
     /// The bit rate to go by if none is stated or proven.
@@ -82,6 +85,7 @@ impl TurnRequest {
             least: bytes,
             wanted: bytes,
             courtesy: Courtesy::None,
+            is_pressing: false,
             max_keyup: None,
             assumed_bitrate: None,
             party: None,

@@ -10,7 +10,7 @@ use super::{
     backlog::{Cargo, LONGEST_WAIT_FOR_CHANNEL},
     line::Place,
     net::Permit,
-    request::{Class, Courtesy, Shape},
+    request::{Class, Courtesy, Shape, TurnRequest},
     speed::air_bytes,
 };
 use std::{
@@ -35,6 +35,11 @@ const LEAST_SAVING: Duration = Duration::from_secs(5);
 const LONGEST_WAIT_FOR_QUEUES: Duration = LONGEST_WAIT_FOR_CHANNEL;
 /// What has waited this long for the TNC to come back has been superseded.
 const STALE: Duration = Duration::from_secs(10);
+/// The most frames of a pressing call: its announcement and its data, each twice.
+const PRESSING_FRAMES: usize = 4;
+/// A burst outside a net first leaves the channel clear for this part of its own length, which costs under 1%. A call
+/// that has waited in another TNC then has a start of a few slots, and mostly wins the channel.
+const PAUSE_DIVISOR: u32 = 90;
 /// So many frames may wait for a slow cable: two of the longest bursts.
 const MAX_UNWRITTEN: usize = 256;
 
@@ -239,7 +244,7 @@ impl<T: Default> Transmitter<T> {
             (Some(hold), _) => return Some(hold),
             (None, _) => {
                 if !permit.is_granted
-                    && let until @ Some(_) = self.courtesy_until(place, now)
+                    && let until @ Some(_) = self.courtesy_until(place, permit, now)
                 {
                     return Some(Hold { obstacle: Obstacle::Neighbour, until, is_queue: false });
                 }
@@ -273,7 +278,9 @@ impl<T: Default> Transmitter<T> {
     /// Whether `waiter` may join the transmission of a burst that awaits its answer.
     fn may_join(&self, waiter: &Waiter<T>) -> bool {
         match waiter {
-            Waiter::Turn(waiting) => waiting.request.shape == Shape::Rider,
+            Waiter::Turn(WaitingTurn { request, .. }) => {
+                request.shape == Shape::Rider && !request.is_pressing
+            }
             Waiter::Answer { .. } => true,
             Waiter::Queue(_) => !self.speed.is_known(),
         }
@@ -403,11 +410,17 @@ impl<T: Default> Transmitter<T> {
     }
 
     /// Until when the turn at `place` leaves the channel to a neighbour, if it does.
-    fn courtesy_until(&mut self, place: Place, now: Instant) -> Option<Instant> {
+    fn courtesy_until(&mut self, place: Place, permit: Permit, now: Instant) -> Option<Instant> {
         let Waiter::Turn(waiting) = self.line.get_mut(place)? else { return None };
         let Courtesy::Alternate { gap } = waiting.request.courtesy else { return None };
         let since = *waiting.ready_since.get_or_insert(now);
-        Some(self.neighbours.theirs_until(since, gap, waiting.chance)).filter(|&until| until > now)
+        let TurnRequest { wanted, max_keyup, class, .. } = waiting.request;
+        let length = self.speed.likely_byte().saturating_mul(wanted as u32);
+        let length = length.min(max_keyup.unwrap_or(self.max_keyup));
+        let may_pause = permit.longest.is_none() && class > Class::Urgent;
+        let pause = if may_pause { length / PAUSE_DIVISOR } else { Duration::ZERO };
+        let until = self.neighbours.theirs_until(since, gap, waiting.chance).max(since + pause);
+        (until > now).then_some(until)
     }
 
     fn serve(&mut self, place: Place, permit: Permit, now: Instant) {
@@ -457,6 +470,13 @@ impl<T: Default> Transmitter<T> {
         if self.speed.longest(request.least) > limit {
             grant.room = self.speed.bytes_within(limit);
         }
+        if request.is_pressing {
+            // In a net the hub keeps the channel clear for the answer.
+            if !grant.is_in_net {
+                self.burst = Some(id);
+            }
+            self.widen(&mut grant, request, permit, now);
+        }
         if request.shape == Shape::Burst {
             self.burst = Some(id);
             // One frame is left for an answer or a poll, and one for the ID.
@@ -488,6 +508,22 @@ impl<T: Default> Transmitter<T> {
         self.turns.insert(id, TurnState::Granted { class: request.class, cargo, unsent: 0 });
         self.keep_room(id, grant.room.max(request.least));
         self.grants.push_back((id, grant));
+    }
+
+    /// Gives a pressing call as much of what it wants as fits beside an answer.
+    fn widen(&self, grant: &mut Grant, request: TurnRequest, permit: Permit, now: Instant) {
+        // Unanswered tries stay in the account for long. So unless a hub has called on it, a try leaves as much
+        // room as it takes, for its repeats and for other calls.
+        let shares = if permit.is_granted { 1 } else { 2 };
+        let is_brief = request.shape == Shape::Repeat && !permit.is_granted;
+        let most = if is_brief { PRESSING_FRAMES / 2 } else { PRESSING_FRAMES };
+        let fits = |bytes: usize, frames: usize| {
+            let demand = Demand::short(bytes * shares + ROOM_FOR_ANSWER, now);
+            self.fits(Demand { short_frames: frames + 1, ..demand }, self.held())
+        };
+        grant.frames = (1..=most).rfind(|&frames| fits(request.least, frames)).unwrap_or(1);
+        let room = (request.least..=request.wanted).rfind(|&bytes| fits(bytes, grant.frames));
+        grant.room = room.unwrap_or(grant.room);
     }
 
     fn least_grant(&self, bytes: usize) -> Grant {

@@ -222,7 +222,7 @@ fn tactical_stations_identify_as_they_exit_and_warn_if_they_cannot() {
     server.wait_for("ANOTHER STATION IS USING OUR ADDRESS W1AW-1");
     #[cfg(unix)]
     {
-        server.interrupt();
+        server.interrupt().expect(0);
         site.wait_for_packet("ID", "DE VK2FABC/P");
     }
     assert!(site.hub.frames().iter().all(|frame| frame.envelope.destination.base() != "BEACON"));

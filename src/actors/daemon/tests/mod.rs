@@ -4,6 +4,7 @@ mod groups;
 mod log;
 mod once;
 mod records;
+mod urgent;
 mod waiting;
 
 use super::{Daemon, Settings, history::Outcome, outbox::view::State};

@@ -2,6 +2,7 @@
 
 mod batch;
 mod parts;
+mod urgent;
 
 pub(crate) use batch::SharedBatch;
 
@@ -30,6 +31,7 @@ use crate::{
             fast::{self as wire, Cue, TurnNumber, Version, offer::Features, status::Status},
             framing::Framing,
             packet::Packet,
+            priority::Priority,
             proof::Subject,
         },
         text::Printable,
@@ -39,7 +41,7 @@ use crate::{
         classic::{self, ClassicEnding},
         fast::{self, FastEnding, OfferedFile, Path},
         negotiation::{Agreement, Announcements, Negotiation, Step},
-        opening::{Opened, Opening, Tries},
+        opening::{Enclosure, Opened, Opening, Tries},
         terms::{RoundTrip, Terms},
         transmitter::longest_rest,
     },
@@ -243,9 +245,11 @@ impl SendJob<'_> {
             return self.broadcast(offered, how).await;
         }
         let has_pieces = self.settle_pieces(prepared).await?;
+        let enclosure = if has_pieces { None } else { self.enclosure(prepared).await? };
         // A receiver that wants a signature takes no data before it.
         let may_skip_announcement = self.options.key.is_none()
             && !has_pieces
+            && enclosure.is_none()
             && self.batch.is_none()
             && prepared.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
         if may_skip_announcement && self.recall_path().is_some() {
@@ -266,14 +270,17 @@ impl SendJob<'_> {
         loop {
             step = match step {
                 Step::Announce(tries) => {
-                    let opened =
-                        match self.announce(prepared, tries, remembered_path.as_ref()).await {
-                            // The station answered an earlier announcement of this file, so it has fallen silent.
-                            Err(TransferError::NoAnswer(peer)) if trip.is_some() => {
-                                Err(TransferError::Silence(peer))
-                            }
-                            outcome => outcome,
-                        }?;
+                    let enclosure = enclosure.clone().filter(|_| is_first_step);
+                    let opened = match self
+                        .announce(prepared, tries, enclosure, remembered_path.as_ref())
+                        .await
+                    {
+                        // The station answered an earlier announcement of this file, so it has fallen silent.
+                        Err(TransferError::NoAnswer(peer)) if trip.is_some() => {
+                            Err(TransferError::Silence(peer))
+                        }
+                        outcome => outcome,
+                    }?;
                     // A later opening may be answered by what an earlier step has sent. Such an
                     // answer comes too soon, and would make the port seem faster than it is.
                     if is_first_step {
@@ -413,6 +420,7 @@ impl SendJob<'_> {
         &mut self,
         prepared: &PreparedFile,
         tries: Tries,
+        enclosure: Option<Enclosure>,
         remembered_path: Option<&Path>,
     ) -> Result<Opened, TransferError> {
         self.driver.session.outlet.framing = Framing::Plain;
@@ -420,6 +428,9 @@ impl SendJob<'_> {
         let wait = remembered_path
             .map_or(self.terms.first_wait(), |path| path.opening_time(self.options.paclen.into()));
         let mut opening = Opening::new(self.terms, tries, wait, now());
+        if self.options.priority == Priority::Urgent {
+            opening = opening.urgent(enclosure);
+        }
         match self.driver.drive(&mut opening, &mut self.file).await {
             Err(TransferError::NoAnswer(_)) if prepared.classic.is_none() => Err(self.unanswered()),
             outcome => outcome,

@@ -5,7 +5,7 @@
 
 use super::windows::Occasion;
 use crate::codec::files::{
-    fast::{Check, Data, MAX_BURST, layout::SYMBOL_LEN, status::Status},
+    fast::{Check, Data, MAX_BURST, TurnNumber, layout::SYMBOL_LEN, status::Status},
     packet::Packet,
 };
 use std::time::{Duration, Instant};
@@ -41,6 +41,11 @@ struct Tally {
 }
 
 impl Tally {
+    /// Whether the path has proved better than it is taken to be at first.
+    fn is_clean(self) -> bool {
+        self.heard >= PRIOR_FRAMES * (self.lost + 1)
+    }
+
     /// The chance that a path with this record loses at least `lost` of so many `frames`.
     fn chance_of_losing(self, lost: u32, frames: u32) -> f64 {
         let loss = f64::from(self.lost + 1) / f64::from(self.heard + self.lost + PRIOR_FRAMES);
@@ -60,6 +65,8 @@ pub(super) struct Interference {
     overdue_at: Option<Instant>,
     answered_at: Option<Instant>,
     countdown: Option<u8>,
+    /// The turn and the countdown of the latest frame. A long gap draws a status, after which its burst may go on.
+    latest: Option<(TurnNumber, u8)>,
     /// The data is for others too, so its sender is the one that they would be calling.
     is_shared: bool,
     /// Other stations' data has been heard since the last status, and may have collided with the burst.
@@ -112,7 +119,9 @@ impl Interference {
         if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
             self.lost_at_start = ((skipped + symbols / 2) / symbols).min(MAX_BURST as u16).into();
         }
-        let before = self.countdown.replace(data.countdown);
+        let latest = self.latest.replace((data.turn, data.countdown));
+        let resumed = latest.filter(|&(turn, _)| turn == data.turn).map(|(_, countdown)| countdown);
+        let before = self.countdown.replace(data.countdown).or(resumed);
         self.burst.lost += u32::from(before.map_or(0, |it| it.saturating_sub(data.countdown + 1)));
         self.burst.heard += 1;
     }
@@ -133,6 +142,10 @@ impl Interference {
         let lost_at_end = u32::from(self.countdown.take().unwrap_or(0));
         let lost_at_start = std::mem::take(&mut self.lost_at_start);
         let Tally { heard, lost } = std::mem::take(&mut self.burst);
+        // A caller that has yet to hear us does not know when to knock, and its calls fall anywhere in a burst.
+        let is_holed = lost > 1
+            && self.path.is_clean()
+            && self.path.chance_of_losing(lost, heard + lost) <= BAD_LUCK;
         self.path.heard += heard;
         self.path.lost += lost;
         // If a burst's end is lost, there is no knowing where the next begins, or when: a sender whose
@@ -156,7 +169,7 @@ impl Interference {
             None
         } else if is_wrecked || is_crowd {
             self.believe(Occasion::Wreck, now)
-        } else if is_telling {
+        } else if is_telling || is_holed {
             self.believe(Occasion::Suspicion, now)
         } else {
             None
@@ -212,7 +225,6 @@ impl Interference {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::files::fast::TurnNumber;
 
     /// The sign that the last of some bursts of 40 frames gives. Each loses so many at its start, then every `nth`.
     fn sign(lost_at_starts: &[u8], nth: u8) -> Option<Occasion> {

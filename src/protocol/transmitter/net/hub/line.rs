@@ -84,6 +84,7 @@ pub(super) struct Slot {
     /// On the air.
     pub bytes: usize,
     pub since: Instant,
+    pub is_urgent: bool,
 }
 
 /// A burst that waits: a station's, or one of ours.
@@ -145,7 +146,7 @@ impl Line {
         // A client often has a further command, and a slot costs less than its finding a window.
         if caller.takes_turns && caller.is_client && errand.purpose == Purpose::Receipt && !goes_on
         {
-            caller.slot = Some(Slot { bytes: COMMAND, since: now });
+            caller.slot = Some(Slot { bytes: COMMAND, since: now, is_urgent: false });
             // It has not asked for the slot, so it is offered that only once.
             caller.misses = MAX_MISSES;
         }
@@ -432,7 +433,9 @@ impl Caller {
             self.left = knock.bytes as usize;
         } else {
             let since = self.slot.map_or(now, |slot| slot.since);
-            self.slot = Some(Slot { bytes: (knock.bytes as usize).min(LONGEST_SLOT), since });
+            let is_urgent = knock.priority == Priority::Urgent;
+            self.slot =
+                Some(Slot { bytes: (knock.bytes as usize).min(LONGEST_SLOT), since, is_urgent });
         }
     }
 }

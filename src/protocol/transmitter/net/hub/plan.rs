@@ -6,7 +6,7 @@ use super::{
     timing::Timing,
 };
 use crate::{
-    codec::ax25::callsign::Callsign,
+    codec::{ax25::callsign::Callsign, files::priority::Priority},
     protocol::transmitter::{
         USUAL_KEYUP,
         net::errand::{Errand, Party, Purpose, Route},
@@ -116,6 +116,12 @@ impl Planner<'_> {
         };
         let overdue_burst = || if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None };
         let pressing = self.poll_without_room().or_else(prompt_stranger).or_else(overdue_burst);
+        // An urgent caller that has got in does not wait while the search for others goes on.
+        let has_urgent_caller = self
+            .line
+            .slots()
+            .any(|(_, it)| it.misses == 0 && it.slot.is_some_and(|it| it.is_urgent));
+        let pressing = pressing.or_else(|| if has_urgent_caller { self.slots() } else { None });
         if pressing.is_some() || (is_window_due && self.shares.windows < LONGEST_WINDOWS) {
             return pressing;
         }
@@ -201,15 +207,20 @@ impl Planner<'_> {
     /// One slot for each station that we have a question for, or that has knocked for one.
     fn slots(&self) -> Option<Plan> {
         let asked = self.errands.iter().filter(|errand| self.waits(errand)).filter_map(|errand| {
-            let slot = Slot { bytes: errand.purpose.reply()?, since: errand.since };
+            let slot = Slot {
+                bytes: errand.purpose.reply()?,
+                since: errand.since,
+                is_urgent: errand.party.priority == Priority::Urgent,
+            };
             Some((errand.party.peer, errand.party.route, slot, Some(errand)))
         });
         let knocked = (self.line.slots())
             .filter_map(|(station, caller)| Some((station, caller.route, caller.slot?, None)));
         let mut wanted: Vec<_> = asked.chain(knocked).collect();
-        wanted.sort_by_key(|&(station, _, Slot { bytes, since }, _)| {
+        wanted.sort_by_key(|&(station, _, Slot { bytes, since, is_urgent }, _)| {
             let has_missed = self.line.get(station).is_some_and(|it| it.misses > 0);
-            (if self.now - since < SLOT_OVERDUE { bytes } else { 0 }, !has_missed, since)
+            let goes_first = is_urgent || self.now - since >= SLOT_OVERDUE;
+            (if goes_first { 0 } else { bytes }, !has_missed, since)
         });
         let &(_, route, ..) = wanted.first()?;
         let most = if wanted.len() <= MAX_SLOTS { MAX_SLOTS } else { USUAL_SLOTS };

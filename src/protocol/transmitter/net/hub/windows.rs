@@ -147,9 +147,9 @@ impl Windows {
         !self.has_had_burst
     }
 
-    /// Whether no one seems to be left outside.
+    /// Whether no one seems to be left outside. One that has come during a long burst is waiting for a window.
     pub fn has_found_everyone(&self) -> bool {
-        self.empty >= ALONE_AFTER && !self.is_searching
+        self.empty >= ALONE_AFTER && !self.is_searching && !self.has_had_burst
     }
 
     /// Whether there has long been nothing to do but look for callers.
