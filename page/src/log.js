@@ -82,14 +82,14 @@ export function view() {
   const advice = h("p.note", {}, "The form has every row that the search and the times below allow.");
   const printing = form(
     printForm,
-    h("div.fields", {}, questions),
+    h("div.fields.wide", {}, questions),
     h("div.toolbar", {}, advice, h("button.primary", {}, "Print")),
   );
   return card(
     "Log",
     h("details", {}, h("summary", {}, "Print an ICS 309"), printing),
     field("Search", filter, "search", { type: "search", placeholder: "Station, words or number" }),
-    h("div.fields", {}, fields),
+    h("div.fields.wide", {}, fields),
     problem
       ? [reason(problem), button("Try again", again)]
       : rows.length > 0

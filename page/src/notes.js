@@ -80,7 +80,7 @@ async function send() {
   try {
     await request("POST", address, { body: text, headers: { "idempotency-key": key } });
     doubtful = null;
-    if (draft.text === text) Object.assign(draft, { text: "", priority: "ordinary" });
+    if (draft.text === text) Object.assign(draft, { callsign: "", via: "", text: "", priority: "ordinary" });
   } catch (error) {
     if (error instanceof Refusal && !isRepeat) doubtful = null;
     throw error;
@@ -92,11 +92,15 @@ async function send() {
 export function view() {
   const all = exchanges();
   const doubt = "the station's answer was lost, so it may be queued already. Press Send again: it will not go twice";
+  // Until it is used, the box is small, so that a phone shows the notes.
+  const isInUse = all.length === 0 || draft.text !== "" || draft.callsign !== "";
   const box = form(
     () => isQueueing || send(),
-    stationPicker("To", draft, () => true, { takesSeveral: true }),
     field("Note", draft, "text", { rows: 2, required: true, autocapitalize: "sentences", spellcheck: "true" }),
-    h("div.toolbar", {}, priorityChoice(draft), h("button.primary", {}, icon("send"), "Send")),
+    isInUse && [
+      stationPicker("To", draft, () => true, { takesSeveral: true }),
+      h("div.toolbar", {}, priorityChoice(draft), h("button.primary", {}, icon("send"), "Send")),
+    ],
     doubtful && !isQueueing && reason(doubt),
   );
   const list = all.length > 0 ? pager.list(all, exchange) : empty("notes", "Notes will appear here, by station.");
