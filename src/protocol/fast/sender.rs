@@ -27,6 +27,7 @@ use crate::{
         Event, Failure, Sending, Tick, Transmit,
         effort::Effort,
         retry::{Retry, Verdict},
+        terms::SLOW_TURNAROUND,
         transmitter::{Courtesy, Grant, Sent, TurnNeed, TurnRequest},
     },
 };
@@ -48,6 +49,10 @@ const DOUBTFUL_TAIL: usize = 2;
 const LONGER_STATUS: usize = 6;
 /// Beyond its air time, the newer status may take this long.
 const SETTLING_SLACK: Duration = Duration::from_millis(50);
+
+/// The next burst waits for this part of the last one's length, which costs under 1%. A call that has waited in
+/// another TNC then has a start of a few slots, and mostly wins the channel.
+const PAUSE_DIVISOR: u32 = 85;
 
 /// How a sender that did not fail has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +94,8 @@ pub(crate) struct Sender {
     may_fall_back: bool,
     turn: TurnNumber,
     state: State,
+    /// For how long the next burst leaves the channel to others.
+    pause: Duration,
     poll: Option<DuePoll>,
     /// The token of the poll that is on its way to the TNC.
     sent_token: Option<u16>,
@@ -125,6 +132,7 @@ impl Sender {
             may_fall_back,
             turn: TurnNumber::default(),
             state: State::Ready,
+            pause: Duration::ZERO,
             poll: None,
             sent_token: None,
             high_water: HighWater::default(),
@@ -275,6 +283,10 @@ impl Sender {
         if let Turnaround::Took(time) = burst.turnaround {
             self.events.push_back(Event::Turnaround(time));
         }
+        // A TNC that hands frames over late has left the channel clear already.
+        let is_prompt = burst.frames_ahead == 0 && self.path.turnaround() <= SLOW_TURNAROUND;
+        self.pause =
+            if is_prompt { flight.pacer.airtime() / PAUSE_DIVISOR } else { Duration::ZERO };
         let frame_time = self.path.frame_time(burst.frame_bytes);
         let limits = self.path.record(&burst);
         self.events.extend(limits.into_iter().map(|limit| Event::Learnt { limit, frame_time }));
@@ -455,7 +467,11 @@ impl Sender {
         let least = offered.air_bytes(offer + frame + SYMBOL_LEN);
         let wanted = offered.air_bytes(offer + frame * frames.min(path.limits.max_frames()));
         let gap = path.turnaround() + path.airtime(offered.paclen);
-        TurnRequest { courtesy: Courtesy::Alternate { gap }, ..TurnRequest::burst(least, wanted) }
+        TurnRequest {
+            courtesy: Courtesy::Alternate { gap },
+            pause: self.pause,
+            ..TurnRequest::burst(least, wanted)
+        }
     }
 }
 

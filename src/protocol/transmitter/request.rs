@@ -66,6 +66,8 @@ pub(crate) struct TurnRequest {
     /// The air bytes that it could use. Under a duty cycle, a burst waits until they are saved up.
     pub wanted: usize,
     pub courtesy: Courtesy,
+    /// Outside a net, a burst that alternates first leaves the channel clear for at least this long.
+    pub pause: Duration,
     /// It is the call of an urgent file. That goes between two of our bursts, with as much of `wanted` as fits, and
     /// the next burst waits until its turn ends, so that the answer can be heard.
     pub is_pressing: bool,
@@ -85,6 +87,7 @@ impl TurnRequest {
             least: bytes,
             wanted: bytes,
             courtesy: Courtesy::None,
+            pause: Duration::ZERO,
             is_pressing: false,
             max_keyup: None,
             assumed_bitrate: None,

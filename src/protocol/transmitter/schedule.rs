@@ -37,9 +37,6 @@ const LONGEST_WAIT_FOR_QUEUES: Duration = LONGEST_WAIT_FOR_CHANNEL;
 const STALE: Duration = Duration::from_secs(10);
 /// The most frames of a pressing call: its announcement and its data, each twice.
 const PRESSING_FRAMES: usize = 4;
-/// A burst outside a net first leaves the channel clear for this part of its own length, which costs under 1%. A call
-/// that has waited in another TNC then has a start of a few slots, and mostly wins the channel.
-const PAUSE_DIVISOR: u32 = 90;
 /// So many frames may wait for a slow cable: two of the longest bursts.
 const MAX_UNWRITTEN: usize = 256;
 
@@ -414,11 +411,7 @@ impl<T: Default> Transmitter<T> {
         let Waiter::Turn(waiting) = self.line.get_mut(place)? else { return None };
         let Courtesy::Alternate { gap } = waiting.request.courtesy else { return None };
         let since = *waiting.ready_since.get_or_insert(now);
-        let TurnRequest { wanted, max_keyup, class, .. } = waiting.request;
-        let length = self.speed.likely_byte().saturating_mul(wanted as u32);
-        let length = length.min(max_keyup.unwrap_or(self.max_keyup));
-        let may_pause = permit.longest.is_none() && class > Class::Urgent;
-        let pause = if may_pause { length / PAUSE_DIVISOR } else { Duration::ZERO };
+        let pause = if permit.longest.is_none() { waiting.request.pause } else { Duration::ZERO };
         let until = self.neighbours.theirs_until(since, gap, waiting.chance).max(since + pause);
         (until > now).then_some(until)
     }
