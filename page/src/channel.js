@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { ago, count, facts, speed, until } from "./format.js";
-import { button, card, empty, form, Pager, row, stationPicker, wayBack } from "./parts.js";
+import { button, card, empty, form, Pager, row, stationPicker } from "./parts.js";
 import { echoLine, ping } from "./ping.js";
 import { plot } from "./plot.js";
 import { callsignOf, who } from "./roster.js";
@@ -56,7 +56,7 @@ function tnc() {
 function pingForm() {
   const submit = () => {
     other.pinged = callsignOf(other);
-    return ping(other.pinged, other.via);
+    return ping(other.pinged, other.via, other.callsign.trim());
   };
   const result = h("div.detail", {}, echoLine(other.pinged));
   return form(
@@ -75,7 +75,7 @@ function heardRow(station) {
     symbol: serves ? "remote" : "channel",
     name: who(callsign),
     detail: [facts(serves && "File server", path, count(frames, "frame"), ago(station.last_heard)), echoLine(callsign)],
-    actions: button("Ping", () => ping(callsign, wayBack(via)), { "aria-label": `Ping ${callsign}` }),
+    actions: button("Ping", () => ping(callsign), { "aria-label": `Ping ${callsign}` }),
   });
 }
 

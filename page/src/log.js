@@ -126,8 +126,8 @@ function message({ note, name, size: bytes }) {
 }
 
 /** @param {LogRow} row */
-function marks({ priority, outcome }) {
-  return facts(priority === "urgent" && "Urgent", OUTCOMES[outcome]);
+function marks({ priority, is_repeat: isRepeat, outcome }) {
+  return facts(priority === "urgent" && "Urgent", isRepeat && "Repeat", OUTCOMES[outcome]);
 }
 
 async function printForm() {

@@ -4,20 +4,8 @@ import { alertChoice } from "./alerts.js";
 import { newKey, Refusal, request, url } from "./api.js";
 import { h } from "./dom.js";
 import { dateAndTime, facts } from "./format.js";
-import {
-  button,
-  card,
-  empty,
-  field,
-  form,
-  icon,
-  Pager,
-  priorityChoice,
-  reason,
-  stationPicker,
-  wayBack,
-} from "./parts.js";
-import { addresseesOf, contactOf, who } from "./roster.js";
+import { button, card, empty, field, form, icon, Pager, priorityChoice, reason, stationPicker } from "./parts.js";
+import { addresseesOf, nameFor, pathTo, who } from "./roster.js";
 import { live } from "./state.js";
 import { why } from "./transfers.js";
 
@@ -60,10 +48,7 @@ export async function markRead(files) {
  * @param {InboxFile[]} answered
  */
 export function reply(callsign, answered) {
-  const contact = contactOf(callsign);
-  const heard = live.heard.find((station) => station.callsign === callsign);
-  const via = contact?.via || !heard ? "" : wayBack(heard.via);
-  Object.assign(draft, { callsign: contact?.name ?? callsign, via });
+  Object.assign(draft, { callsign: nameFor(callsign), via: pathTo(callsign) });
   location.hash = "notes";
   // The box is there only after the next drawing.
   setTimeout(() => requestAnimationFrame(() => document.querySelector("textarea")?.focus()));
@@ -104,7 +89,7 @@ export function view() {
     doubtful && !isQueueing && reason(doubt),
   );
   const list = all.length > 0 ? pager.list(all, exchange) : empty("notes", "Notes will appear here, by station.");
-  return [card("Write a note", box), card("Notes", list, alertChoice())];
+  return [card("Write a note", box), card("Notes", alertChoice(), list)];
 }
 
 /** The notes of each station, the oldest first. The station with the latest comes first. */

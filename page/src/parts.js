@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { sentence } from "./format.js";
-import { addresseesOf, callsignOf, contactOf, groups, isSame, others } from "./roster.js";
+import { addresseesOf, callsignOf, contactOf, groups, isSame, nameFor, others, pathTo } from "./roster.js";
 import { act, changed, live } from "./state.js";
 
 /** @import { Child, Children, Properties } from "./dom.js" */
@@ -209,16 +209,13 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
   const MAX_SUGGESTIONS = 8;
   const crowds = takesSeveral ? groups() : [];
   const heard = live.heard.filter(suits).slice(0, MAX_SUGGESTIONS);
-  const stations = heard.map(({ callsign, via }) => {
-    const contact = contactOf(callsign);
-    // The station knows the roster's paths, and each station of a list then gets its own.
-    return { name: contact?.name ?? callsign, via: contact ? "" : wayBack(via) };
-  });
+  const stations = heard.map(({ callsign }) => ({ name: nameFor(callsign), via: pathTo(callsign) }));
   // In the order of hearing, they would move about under the finger.
   stations.sort((a, b) => a.name.localeCompare(b.name));
   const chosen = addresseesOf(form);
   const chips = [...crowds.map((name) => ({ name, via: "" })), ...stations].map(({ name, via }) => {
-    const isIt = (/** @type {string} */ other) => isSame(other, name) || other === callsignOf({ callsign: name });
+    const isIt = (/** @type {string} */ other) =>
+      isSame(other, name) || other === contactOf(callsignOf({ callsign: name }))?.callsign;
     const isChosen = chosen.some(isIt);
     const choose = () => {
       const rest = takesSeveral ? chosen.filter((other) => !isIt(other)) : [];
@@ -251,15 +248,8 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
  * @param {() => unknown} onChoice It must move nothing on the page, since the click that leaves the box causes it.
  */
 export function viaField(form, onChoice) {
-  return field("Via", form, "via", { ...CAPITALS, placeholder: "Direct", onchange: () => void onChoice() });
-}
-
-/**
- * The path to a station that has been heard by this one.
- * @param {string} via
- */
-export function wayBack(via) {
-  return via.split(",").reverse().join(",");
+  const placeholder = live.contacts.some(({ via }) => via) ? "As in the roster" : "Direct";
+  return field("Via", form, "via", { ...CAPITALS, placeholder, onchange: () => void onChoice() });
 }
 
 /**

@@ -3,6 +3,7 @@
 import { json, url } from "./api.js";
 import { h } from "./dom.js";
 import { ago, sentence } from "./format.js";
+import { nameFor, pathTo } from "./roster.js";
 import { changed, now } from "./state.js";
 
 /** @import { Echo } from "./types.js" */
@@ -16,14 +17,15 @@ const echoes = new Map();
 /**
  * @param {string} callsign
  * @param {string} via
+ * @param {string} typed What the operator has called it.
  */
-export async function ping(callsign, via) {
+export async function ping(callsign, via = pathTo(callsign), typed = nameFor(callsign)) {
   // Each ping holds one of the few connections that a browser allows, and Stop needs one too.
   if ([...echoes.values()].includes(null)) throw new Error("Wait for the answer to the last ping.");
   echoes.set(callsign, null);
   changed();
   try {
-    const echo = await json("POST", url(["ping", callsign], { via }));
+    const echo = await json("POST", url(["ping", typed], { via }));
     echoes.set(callsign, { ...echo, time: new Date(now()).toISOString() });
   } catch (error) {
     echoes.delete(callsign);

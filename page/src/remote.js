@@ -4,7 +4,7 @@ import { json, request, url } from "./api.js";
 import { h } from "./dom.js";
 import { ago, count, facts, size } from "./format.js";
 import { button, card, empty, form, Pager, reason, row, rowButton, stationPicker } from "./parts.js";
-import { callsignOf } from "./roster.js";
+import { callsignOf, nameFor } from "./roster.js";
 import { sendTo } from "./send.js";
 import { act, live } from "./state.js";
 import { activeRow, outboxRow } from "./transfers.js";
@@ -31,7 +31,7 @@ export function view() {
   if (server?.listed) load(server);
   const transfers = live.transfers.filter(({ peer }) => peer === callsign);
   const waiting = live.outbox.filter((entry) => entry.fetch && entry.to === callsign && entry.state !== "sending");
-  const ask = () => request("POST", url(["servers", callsign, "list"], { via: choices.via }));
+  const ask = () => request("POST", url(["servers", choices.callsign.trim(), "list"], { via: choices.via }));
   const picker = stationPicker("Server", choices, (heard) => heard.is_file_server);
   const nothing = empty(
     "remote",
@@ -54,7 +54,7 @@ function load({ callsign, listed }) {
   loaded = wanted;
   act(async () => {
     /** @type {Listing} */
-    const found = await json("GET", url(["servers", callsign]));
+    const found = await json("GET", url(["servers", nameFor(callsign)]));
     if (loaded !== wanted) return;
     if (listing?.callsign !== callsign || !found.entries.some(({ path }) => path.startsWith(folder))) folder = "";
     listing = found;
@@ -121,7 +121,7 @@ function childrenOf(entries) {
 function entryRow({ callsign, entries }, { path, modified, size: bytes }) {
   const name = path.slice(folder.length).replace(/\/$/, "");
   const fetchIt = async () => {
-    const { id } = await json("POST", url(["servers", callsign, "fetch"], { path, via: choices.via }));
+    const { id } = await json("POST", url(["servers", nameFor(callsign), "fetch"], { path, via: choices.via }));
     fetches.set(`${callsign} ${path}`, id);
   };
   const actions = rowButton("Fetch", fetchIt, { "aria-label": `Fetch ${name}` });

@@ -11,7 +11,8 @@ import { why } from "./transfers.js";
 /** @import { Contact, Recipient } from "./types.js" */
 /**
  * What has become of one entry of the outbox at one station. It has `pending` while it is still in the outbox.
- * @typedef {{ id: number, peer: string, name: string, note: string | null, hasIt: boolean, pending?: Recipient }} Copy
+ * @typedef {{ id: number, peer: string, name: string, note: string | null, files: number, hasIt: boolean,
+ *   pending?: Recipient }} Copy
  */
 
 /** Empty for the whole roster. */
@@ -29,16 +30,13 @@ export function view() {
     const link = h("a.button", { href: "#net/roster" }, "Make a roster");
     return card("Who has reported", empty("net", "The stations of your roster will appear here."), link);
   }
-  const copies = sentCopies().filter(({ peer }) => members.some(({ callsign }) => callsign === peer));
-  const shared = [...copies]
-    .reverse()
-    .find((copy) => copies.some(({ id, peer }) => id === copy.id && peer !== copy.peer));
+  const copies = sentCopies();
   /** @type {[string, string][]} */
   const options = [["", "Everyone"], ...groups().map((group) => /** @type {[string, string]} */ ([group, group]))];
   const call = toCall
     ? button("End roll call", () => toCall?.splice(0), { disabled: toCall.length === 0 })
     : button("Roll call", () => callRoll(members), { class: "primary" });
-  const rows = members.map((member) => stationRow(member, copies, shared));
+  const rows = members.map((member) => stationRow(member, copies));
   return card(
     "Who has reported",
     options.length > 1 && choice("Group", choices, "group", options),
@@ -52,7 +50,7 @@ async function callRoll(members) {
   toCall = members.map(({ callsign }) => callsign);
   forgetEchoes(toCall);
   try {
-    for (let next = toCall.shift(); next; next = toCall.shift()) await ping(next, "");
+    for (let next = toCall.shift(); next; next = toCall.shift()) await ping(next);
   } finally {
     toCall = null;
   }
@@ -63,14 +61,16 @@ async function callRoll(members) {
  * @returns {Copy[]}
  */
 function sentCopies() {
-  const past = live.history.flatMap(({ group_id: group, outbox_id: entry, peer, name, note, direction, outcome }) => {
-    const id = group ?? entry;
-    return id && direction === "sent" ? { id, peer, name, note, hasIt: outcome === "delivered" } : [];
+  const past = live.history.flatMap((record) => {
+    const { peer, name, note, direction, outcome } = record;
+    const id = record.group_id ?? record.outbox_id;
+    const copy = { peer, name, note, files: record.files.length, hasIt: outcome === "delivered" };
+    return id && direction === "sent" ? { id, ...copy } : [];
   });
-  const queued = live.outbox.flatMap(({ id, name, note, direction, recipients }) =>
+  const queued = live.outbox.flatMap(({ id, name, note, files, direction, recipients }) =>
     recipients.flatMap((pending) => {
-      const hasIt = pending.state === "delivered";
-      return direction === "sent" ? { id, peer: pending.callsign, name, note, hasIt, pending } : [];
+      const copy = { peer: pending.callsign, name, note, files, hasIt: pending.state === "delivered" };
+      return direction === "sent" ? { id, ...copy, pending } : [];
     }),
   );
   return [...past, ...queued].sort((a, b) => a.id - b.id);
@@ -79,17 +79,16 @@ function sentCopies() {
 /**
  * @param {Contact} member
  * @param {Copy[]} copies
- * @param {Copy | undefined} shared The latest that was for several of the group. It counts for all of them, so that
- *   one which was left out does not look up to date.
  */
-function stationRow({ callsign }, copies, shared) {
+function stationRow({ callsign }, copies) {
   const own = copies.filter(({ peer }) => peer === callsign);
   const latest = own.at(-1);
-  const isMadeGood = ({ name, id } = { name: "", id: 0 }) =>
-    own.some((it) => it.id >= id && it.name === name && it.hasIt);
-  const unmet = own.filter((copy) => copy.pending && !isMadeGood(copy));
+  // Only a single file is known by its name: any two together are just "2 files".
+  const isMadeGood = (/** @type {Copy} */ { id, name }) =>
+    own.some((it) => it.hasIt && (it.id === id || (it.id > id && it.name === name && it.files === 1)));
   // A short note must not hide that the plan before it has yet to arrive.
-  const lacking = unmet.at(-1) ?? [latest, shared].find((copy) => copy && !isMadeGood(copy));
+  const unmet = own.filter((copy) => (copy.pending || copy === latest) && !isMadeGood(copy));
+  const lacking = unmet.at(-1);
   const heard = live.heard.find((station) => station.callsign === callsign);
   const received = live.inbox.filter(({ from }) => from === callsign).at(-1);
   const more = unmet.length > 1 ? `, and ${unmet.length - 1} more` : "";

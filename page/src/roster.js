@@ -59,8 +59,28 @@ export function addresseesOf(form) {
   return form.callsign.split(",").flatMap((part) => {
     const words = part.match(/\S+/g) ?? [];
     // A mistyped name stays whole, so that the station can suggest the right one.
-    const isName = known.length > 0 && words.some((word) => !/[a-z]\d|\d[a-z]/i.test(word));
+    const isName = known.length > 0 && words.some((word) => !/[a-z]-?\d|\d[a-z]/i.test(word));
     const name = known.find((name) => isSame(name, part)) ?? (isName && part.trim());
-    return name || words.map((callsign) => callsignOf({ callsign }));
+    return name || words.map((callsign) => callsign.toUpperCase());
   });
+}
+
+/**
+ * What to type for the station of this address. Its bare address could be taken for a name or a group.
+ * @param {string} callsign
+ */
+export function nameFor(callsign) {
+  const words = [...live.contacts.map(({ name }) => name), ...groups()];
+  const needsSsid = words.length > 0 && (!/\d/.test(callsign) || words.some((word) => isSame(word, callsign)));
+  return contactOf(callsign)?.name ?? (needsSsid ? `${callsign}-0` : callsign);
+}
+
+/**
+ * The path by which a station has been heard, the other way round. It is empty if the roster gives one, since the
+ * station then uses that, and each of a list gets its own.
+ * @param {string} callsign
+ */
+export function pathTo(callsign) {
+  const heard = live.heard.find((station) => station.callsign === callsign);
+  return heard && !contactOf(callsign)?.via ? heard.via.split(",").reverse().join(",") : "";
 }

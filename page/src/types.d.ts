@@ -32,7 +32,7 @@ export type Outcome = "delivered" | "sent" | "failed" | "cancelled";
 
 export type Direction = "sent" | "received";
 
-export type LogRow = { id: number, number: number, time: string, direction: Direction, from: string, from_name: string | null, to: string, to_name: string | null, priority: Priority, name: string, note: string | null, files: Array<string>, size: number, outcome: Outcome, error: string | null, };
+export type LogRow = { id: number, number: number, time: string, direction: Direction, from: string, from_name: string | null, to: string, to_name: string | null, priority: Priority, name: string, note: string | null, files: Array<string>, size: number, is_repeat: boolean, outcome: Outcome, error: string | null, };
 
 export type InboxFile = { saved_as: string, id: number, from: string, name: string, size: number, note: string | null, priority: Priority, received: string, is_read: boolean, folder: string | null, replaces: string | null, is_older_version: boolean, };
 

@@ -4,6 +4,7 @@ use super::{Call, Listener};
 use crate::{
     actors::{
         link::{Checkpoint, Endpoint, Link, Subscription},
+        services::beacon,
         station::Station,
     },
     codec::ax25::callsign::Callsign,
@@ -55,6 +56,8 @@ pub(crate) struct Radios {
     radios: Vec<Radio>,
     /// The TNC whose settings and limits every other one takes.
     template: Endpoint,
+    /// The address and the licensed callsign with which each radio identifies.
+    identity: Option<(Callsign, String)>,
     /// The TNCs that are being closed. Each tells whether its queued frames were sent.
     closing: JoinSet<bool>,
     /// Cancelled to stop those TNCs from waiting for their queued frames.
@@ -67,9 +70,16 @@ impl Radios {
             tncs: Vec::new(),
             radios: Vec::new(),
             template,
+            identity: None,
             closing: JoinSet::new(),
             stop_waiting: CancellationToken::new(),
         }
+    }
+
+    /// Makes the radios identify, also those that are opened later.
+    pub fn identify(&mut self, address: Callsign, licensed: &str) {
+        self.radios.iter().for_each(|radio| beacon::identify(&radio.link, address, licensed));
+        self.identity = Some((address, licensed.to_owned()));
     }
 
     pub fn tncs(&self) -> &[NamedTnc] {
@@ -88,7 +98,7 @@ impl Radios {
     /// Takes a TNC that is connected already, and opens the port of its `link`.
     pub fn adopt(&mut self, name: &str, address: String, link: Link) {
         let tnc = NamedTnc { name: name.to_owned(), address, link };
-        self.radios.push(tnc.open(tnc.link.port().number));
+        self.radios.push(tnc.open(tnc.link.port().number, &self.identity));
         self.tncs.push(tnc);
     }
 
@@ -101,8 +111,9 @@ impl Radios {
         let link = Link::connect_lazily(endpoint.configured_like(&self.template));
         let tnc = NamedTnc { name: name.to_owned(), address, link };
         let moved = self.radios.iter_mut().filter(|radio| radio.tnc == name);
-        let old =
-            moved.map(|radio| mem::replace(radio, tnc.open(radio.link.port().number))).collect();
+        let old = moved
+            .map(|radio| mem::replace(radio, tnc.open(radio.link.port().number, &self.identity)))
+            .collect();
         self.retire(name, old);
         self.tncs.push(tnc);
     }
@@ -120,7 +131,7 @@ impl Radios {
         let Some(tnc) = self.tncs.iter().find(|tnc| tnc.name == name) else { return false };
         if !self.radios.iter().any(|radio| radio.tnc == name && radio.link.port().number == number)
         {
-            self.radios.push(tnc.open(number));
+            self.radios.push(tnc.open(number, &self.identity));
         }
         true
     }
@@ -191,8 +202,11 @@ impl Radios {
 }
 
 impl NamedTnc {
-    fn open(&self, number: u8) -> Radio {
+    fn open(&self, number: u8, identity: &Option<(Callsign, String)>) -> Radio {
         let link = self.link.to_port(number);
+        if let Some((address, licensed)) = identity {
+            beacon::identify(&link, *address, licensed);
+        }
         Radio {
             name: format!("{}:{number}", self.name),
             frames: link.subscribe(),

@@ -184,14 +184,19 @@ impl Jobs {
         let way = if matches!(direction, Direction::Sent) { Way::Sent } else { Way::Received };
         let mut job = self.begin(way, transfer.peer(), transfer.name(), None);
         job.priority = transfer.priority;
+        let (witness, history) = (transfer.witness(), Arc::clone(&self.history));
         async move {
             let is_listing = way == Way::Sent && transfer.name() == LISTING_NAME;
             match job.follow(transfer, |_| {}).await {
                 // The sender has started a new transfer under the same ID, and that one gets the record.
                 Err(TransferError::Replaced) if job.tally.files.is_empty() => {}
                 _ if is_listing => {}
-                outcome => job.record(outcome, |_| {}),
+                outcome => {
+                    job.record(outcome, |_| {});
+                    history.log.save().await;
+                }
             }
+            drop(witness);
         }
     }
 }

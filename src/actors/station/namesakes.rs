@@ -20,6 +20,8 @@ use tracing::warn;
 
 /// A TNC may echo a frame only as it transmits it. By this time it has sent or dropped even a full queue.
 const LATEST_ECHO: Duration = Duration::from_secs(300);
+/// No other station is heard this soon after our frame has gone to the TNC, since a radio must first key up.
+const PROMPT_ECHO: Duration = Duration::from_millis(100);
 /// So many frames are remembered, which is far more than a TNC holds.
 const MAX_SENT: usize = 2048;
 /// A frame is known by so many bytes after its addresses, so that a copy which a TNC has cut short is known too.
@@ -32,6 +34,8 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 enum Echo {
     #[default]
     Unknown,
+    /// Copies have been heard, but only of answers and beacons, which a namesake would word just as we do.
+    Possible,
     Present,
     /// So even an exact copy is a namesake's, which has given the same answer to the same call.
     Absent,
@@ -43,10 +47,17 @@ struct Namesake {
     warned_at: Instant,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Sent {
+    fingerprint: u64,
+    at: Instant,
+    is_copied: bool,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Namesakes {
-    /// The fingerprints of the latest frames that the TNC was given, the oldest first.
-    sent: VecDeque<(u64, Instant)>,
+    /// The latest frames that the TNC was given, the oldest first.
+    sent: VecDeque<Sent>,
     echo: Echo,
     found: HashMap<Callsign, Namesake>,
 }
@@ -63,7 +74,11 @@ impl Namesakes {
         if self.sent.len() == MAX_SENT {
             self.sent.pop_front();
         }
-        self.sent.push_back((fingerprint(&envelope, body), now));
+        self.sent.push_back(Sent {
+            fingerprint: fingerprint(&envelope, body),
+            at: now,
+            is_copied: false,
+        });
     }
 
     /// Notes any frame that is heard. Returns whether the operator has been warned of it.
@@ -73,20 +88,42 @@ impl Namesakes {
             return false;
         }
         self.forget_old(now);
-        // Until the first echo, that of a guest's frame is worth looking for too.
-        if self.echo == Echo::Unknown || (is_from_us && self.echo == Echo::Present) {
+        // Until an echo is certain, that of a guest's frame is worth looking for too.
+        if self.echo != Echo::Absent && (is_from_us || self.echo != Echo::Present) {
             let heard = fingerprint(envelope, body);
-            if self.sent.iter().any(|&(sent, _)| sent == heard) {
-                self.echo = Echo::Present;
-                return false;
+            let mut latest = None;
+            for sent in self.sent.iter_mut().filter(|sent| sent.fingerprint == heard) {
+                sent.is_copied = true;
+                latest = Some(sent.at);
+            }
+            if let Some(sent_at) = latest {
+                let is_unique =
+                    !is_from_us || packet.is_some_and(|it| it.is_call() || it.is_data());
+                return self.note_copy(envelope.source, is_unique, now - sent_at);
             }
         }
         is_from_us && self.report(envelope.source, now)
     }
 
+    /// Notes a copy of a frame of ours, which `is_unique` if no other station would have sent the same by itself.
+    fn note_copy(&mut self, address: Callsign, is_unique: bool, delay: Duration) -> bool {
+        let is_doubtful = !is_unique && self.echo == Echo::Unknown && delay > PROMPT_ECHO;
+        if is_unique {
+            self.echo = Echo::Present;
+        } else if is_doubtful {
+            self.echo = Echo::Possible;
+            warn!(
+                "ANOTHER STATION MAY BE USING OUR ADDRESS {address}: we hear the very frames that we send. Unless \
+                 your TNC repeats those to you, {}",
+                advice(address)
+            );
+        }
+        is_doubtful
+    }
+
     fn forget_old(&mut self, now: Instant) {
-        while self.sent.pop_front_if(|(_, at)| now - *at >= LATEST_ECHO).is_some() {
-            if self.echo == Echo::Unknown {
+        while let Some(sent) = self.sent.pop_front_if(|sent| now - sent.at >= LATEST_ECHO) {
+            if !sent.is_copied && self.echo != Echo::Present {
                 self.echo = Echo::Absent;
             }
         }
@@ -100,14 +137,21 @@ impl Namesakes {
         if lately.is_none() {
             warn!(
                 "ANOTHER STATION IS USING OUR ADDRESS {address}, so both answer its calls and files can go to \
-                 the wrong one. Only six characters go on the air: give each station, and each program on a \
-                 KISS hub, a --my-callsign that differs within those or by its SSID, such as {}-{}",
-                address.base(),
-                address.ssid() % 15 + 1
+                 the wrong one; {}",
+                advice(address)
             );
         }
         lately.is_none()
     }
+}
+
+fn advice(address: Callsign) -> String {
+    format!(
+        "give each station, and each program on a KISS hub, a --my-callsign that differs within the six \
+         characters that go on the air, or by its SSID, such as {}-{}",
+        address.base(),
+        address.ssid() % 15 + 1
+    )
 }
 
 fn fingerprint(envelope: &Envelope, body: &[u8]) -> u64 {
@@ -163,6 +207,11 @@ mod tests {
     fn a_namesake_draws_a_warning_every_five_minutes() {
         let heard = [1, 2, 300, 301].map(|seconds| (seconds, "US>A:not ours"));
         assert_eq!(warnings(heard), [true, false, false, true]);
+    }
+
+    #[test]
+    fn a_late_copy_of_an_answer_proves_no_echo_and_draws_one_warning() {
+        assert_eq!(warnings([(1, "US>A,DIGI:ours"), (2, "US>A,DIGI:ours")]), [true, false]);
     }
 
     #[test]

@@ -13,7 +13,7 @@ use crate::{
 };
 use clap::Args;
 use std::{path::PathBuf, str::FromStr};
-use tracing::info;
+use tracing::{info, warn};
 
 #[derive(Debug, Args)]
 pub(crate) struct ContactsFlag {
@@ -36,6 +36,21 @@ impl ContactsFlag {
             info!("read the roster in {}", file.path().display());
         }
         Ok(roster)
+    }
+
+    /// As [`Self::load`], for a command that only shows names, and so can do without a station's broken roster.
+    pub fn load_for_names(
+        &self,
+        state: &StateFlag,
+        callsign: Option<Callsign>,
+    ) -> Result<Roster, Usage> {
+        match self.load(state, callsign) {
+            Err(error) if self.contacts.is_none() => {
+                warn!("{error}");
+                Ok(Roster::default())
+            }
+            loaded => loaded,
+        }
     }
 
     /// The file that is named, for a station to follow. It must be a roster at the start.

@@ -21,9 +21,18 @@ impl IdFlag {
 
     /// Makes `link` identify, or warns if it seems to need that. `typed` is the value of `--my-callsign`.
     pub fn apply(&self, link: &Link, typed: &str) -> anyhow::Result<()> {
+        self.apply_by(typed, |address, licensed| beacon::identify(link, address, licensed))
+    }
+
+    /// The same for a program that has several links, which `identify` tells.
+    pub fn apply_by(
+        &self,
+        typed: &str,
+        identify: impl FnOnce(Callsign, &str),
+    ) -> anyhow::Result<()> {
         let address = Callsign::truncating(typed)?;
         match &self.id_callsign {
-            Some(licensed) => beacon::identify(link, address, licensed),
+            Some(licensed) => identify(address, licensed),
             // What is left of a callsign that has been cut is another station's.
             None if typed.parse::<Callsign>().is_ok() && is_like_callsign(address.base()) => {}
             None => warn!(

@@ -32,7 +32,13 @@ impl IntoResponse for DaemonError {
                 _ => StatusCode::INTERNAL_SERVER_ERROR,
             },
         };
-        (status, self.to_string()).into_response()
+        let text = match status {
+            StatusCode::INSUFFICIENT_STORAGE => {
+                "the station's disk is full, so this has not been done".to_owned()
+            }
+            _ => self.to_string(),
+        };
+        (status, text).into_response()
     }
 }
 
@@ -47,7 +53,8 @@ pub(super) async fn as_json(response: Response) -> Response {
         .ok()
         .filter(|text| !text.is_empty())
         .or(head.status.canonical_reason())
-        .map(|text| text.replace("Failed to deserialize query string", "a parameter is wrong"));
+        .map(|text| text.replace("Failed to deserialize query string", "a parameter is wrong"))
+        .map(|text| text.trim_start_matches("Invalid URL: ").to_owned());
     head.headers.remove(CONTENT_TYPE);
     head.headers.remove("content-length");
     (head, Json(json!({ "error": text }))).into_response()

@@ -24,7 +24,10 @@ use std::{
     io,
     ops::ControlFlow,
     path::Path,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 use tokio::{sync::Notify, time::sleep};
 use tracing::warn;
@@ -120,12 +123,15 @@ pub(crate) struct Row {
     pub note: Option<String>,
     pub files: Vec<String>,
     pub size: u64,
+    /// The receiver had all of it before, as it has when a receipt was lost.
+    pub is_repeat: bool,
     pub outcome: Outcome,
     pub error: Option<String>,
 }
 
 impl From<Line> for Row {
     fn from(Line { station, station_name, peer_name, record, .. }: Line) -> Self {
+        let is_repeat = !record.files.is_empty() && record.files.iter().all(|file| file.was_held);
         let Record { id, number, direction, priority, name, note, outcome, error, .. } = record;
         let mut ends = [(station, station_name), (record.peer.to_string(), peer_name)];
         if direction == Way::Received {
@@ -146,6 +152,7 @@ impl From<Line> for Row {
             note,
             files: record.files.into_iter().map(|file| file.name).collect(),
             size: record.totals.size,
+            is_repeat,
             outcome,
             error,
         }
@@ -191,6 +198,7 @@ pub(crate) struct Log {
     contacts: Arc<Contacts>,
     tail: Mutex<Tail>,
     saver: Saver,
+    has_saved: AtomicBool,
     added: Notify,
     /// A search may read the whole file, so they take turns, and leave the blocking pool to the transfers.
     searching: Arc<tokio::sync::Mutex<()>>,
@@ -213,6 +221,7 @@ impl Log {
             contacts: Arc::clone(contacts),
             tail: Mutex::new(Tail { end, unsaved: Vec::new() }),
             saver: Saver::default(),
+            has_saved: AtomicBool::new(false),
             added: Notify::new(),
             searching: Arc::default(),
         });
@@ -220,7 +229,6 @@ impl Log {
         Ok((log, later))
     }
 
-    /// The first save has no lines, and only sets room aside.
     async fn keep_saved(self: Arc<Self>) {
         loop {
             self.save().await;
@@ -249,12 +257,17 @@ impl Log {
         self.added.notify_one();
     }
 
-    pub(super) async fn save(self: &Arc<Self>) {
+    pub async fn save(self: &Arc<Self>) {
         let log = Arc::clone(self);
         let write = move || {
             log.saver.save("the log", || {
                 let lines = lock(&log.tail).unsaved.clone();
+                // The first save needs no lines, since it sets room aside.
+                if lines.is_empty() && log.has_saved.load(Ordering::Relaxed) {
+                    return Ok(());
+                }
                 log.journal.append(&lines)?;
+                log.has_saved.store(true, Ordering::Relaxed);
                 lock(&log.tail).unsaved.drain(..lines.len());
                 Ok(())
             });
@@ -278,11 +291,18 @@ impl Log {
         blocking(move || {
             let _turn = turn;
             let roster = log.contacts.roster();
+            // IDs rise, and none is less than the time of its record in milliseconds, even if the clock has been set.
+            let least_id =
+                filter.since.and_then(|it| it.as_millisecond().try_into().ok()).unwrap_or(0);
             let mut rows = Vec::new();
             let mut visit = |text: &[u8], before: u64| {
                 let row = Line::parse(text).map(|line| Row::from(line.named(&roster)));
+                let is_too_old = row.as_ref().is_some_and(|row| row.id < least_id);
                 rows.extend(row.filter(|row| row.id < before && filter.admits(row)));
-                if rows.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+                match is_too_old || rows.len() == limit {
+                    true => ControlFlow::Break(()),
+                    false => ControlFlow::Continue(()),
+                }
             };
             let unsaved = lock(&log.tail).unsaved.clone();
             let mut lines = unsaved.split(|&byte| byte == b'\n');

@@ -215,7 +215,7 @@ impl Attempt {
         });
     }
 
-    fn record(self, outcome: Result<(), TransferError>) {
+    pub fn record(self, outcome: Result<(), TransferError>) {
         let Self { outbox, id, entry, job, .. } = self;
         let is_group = entry.recipients.len() > 1;
         let have_all = (lock(&outbox.queue).entries.get(&id))

@@ -110,9 +110,7 @@ impl Outbox {
             // A station's pause can last hours, which an urgent entry must not sit out untried.
             queue.forget_absences(&entry);
         }
-        queue
-            .entries
-            .insert(id, Queued { entry, expires: now() + self.max_age.saturating_sub(age) });
+        queue.insert(id, entry, now() + self.max_age.saturating_sub(age));
         self.wake();
     }
 
@@ -151,6 +149,7 @@ impl Outbox {
 
     /// Stops trying an entry, and keeps it.
     pub async fn cancel(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
+        self.record_withdrawal(id);
         self.change(id, |queued| {
             for recipient in queued.entry.incomplete_mut() {
                 recipient.ending = Some(Ending::Cancelled);
@@ -177,11 +176,27 @@ impl Outbox {
     }
 
     pub async fn remove(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
+        self.record_withdrawal(id);
         lock(&self.queue).remove(id).ok_or(NO_ENTRY)?;
         self.wake();
         self.jobs.cancel_for(id);
         self.save().await;
         Ok(())
+    }
+
+    /// Records an entry as cancelled for the stations that are waiting for it, so that the log shows who never got it.
+    /// A station whose try is under way gets its record from that.
+    fn record_withdrawal(self: &Arc<Self>, id: u64) {
+        let queue = lock(&self.queue);
+        let Some(entry) = queue.entries.get(&id).map(|it| Arc::new(it.entry.clone())) else {
+            return;
+        };
+        let on_air = queue.sending.get(&id).map(|it| it.stations.clone()).unwrap_or_default();
+        drop(queue);
+        for recipient in entry.waiting().filter(|it| !on_air.contains(&it.callsign)) {
+            Attempt::begin(self, id, &entry, recipient.callsign)
+                .record(Err(TransferError::Cancelled));
+        }
     }
 
     fn change<R>(&self, id: u64, change: impl FnOnce(&mut Queued) -> R) -> Result<R, DaemonError> {

@@ -38,6 +38,9 @@ impl Service {
 pub(super) struct Queued {
     pub entry: Entry,
     pub expires: Instant,
+    /// The older entries that have a file of the same name. A receiver takes the last to arrive for the latest
+    /// version, so at each station those go first.
+    follows: Vec<u64>,
 }
 
 /// A station that has not answered.
@@ -77,6 +80,30 @@ pub(super) struct Queue {
 }
 
 impl Queue {
+    /// Puts an entry in. Those that it must follow become at least as urgent, or it would wait behind all that they do.
+    pub fn insert(&mut self, id: u64, entry: Entry, expires: Instant) {
+        let names: HashSet<_> = entry.files.iter().map(|file| &file.name).collect();
+        let is_earlier_version = |older: &Entry| {
+            older.handling.directory == entry.handling.directory
+                && older.files.iter().any(|file| names.contains(&file.name))
+        };
+        let older = self.entries.range(..id).filter(|(_, it)| is_earlier_version(&it.entry));
+        let follows: Vec<_> = older.map(|(&id, _)| id).collect();
+        let mut awaited: BTreeSet<_> = follows.iter().copied().collect();
+        let priority = entry.handling.priority;
+        while let Some(other) = awaited.pop_last() {
+            if entry.waiting().any(|recipient| self.waits_for(other, recipient.callsign))
+                && let Some(older) = self.entries.get_mut(&other)
+                && priority < older.entry.handling.priority
+            {
+                older.entry.handling.priority = priority;
+                awaited.extend(&older.follows);
+                self.unsaved.insert(other);
+            }
+        }
+        self.entries.insert(id, Queued { entry, expires, follows });
+    }
+
     /// Takes an entry out, and notes that the disk still has it.
     pub fn remove(&mut self, id: u64) -> Option<Queued> {
         let removed = self.entries.remove(&id)?;
@@ -100,7 +127,7 @@ impl Queue {
         };
         info!("trying {} again in {}, or sooner if it is heard", service.station, clock(pause));
         self.absent.insert(service, Absence { since: now, pause, until: now + pause, error });
-        for (&id, Queued { entry, expires }) in &mut self.entries {
+        for (&id, Queued { entry, expires, .. }) in &mut self.entries {
             if awaited_by(entry).any(|awaited| awaited == service) {
                 entry.waited = max_age.saturating_sub(*expires - now).as_secs();
                 self.unsaved.insert(id);
@@ -207,7 +234,9 @@ impl Queue {
                 && (sending.stations.contains(&station)
                     || (other < id && self.waits_for(other, station)))
         };
-        self.in_the_way_of(entry).find(comes_first).map(|(&other, _)| other)
+        let earlier_versions = self.entries.get(&id).into_iter().flat_map(|it| &it.follows);
+        (earlier_versions.copied().find(|&other| self.waits_for(other, station)))
+            .or_else(|| self.in_the_way_of(entry).find(comes_first).map(|(&other, _)| other))
     }
 
     /// The entry on the air that entry `id` is waiting for, as far as `station` goes.
@@ -265,7 +294,7 @@ mod tests {
     fn add(queue: &mut Queue, id: u64, to: &[Callsign], priority: Priority, expires: Instant) {
         let address =
             Address { to: to.to_vec(), handling: Handling { priority, ..Handling::default() } };
-        queue.entries.insert(id, Queued { entry: Entry::new(address), expires });
+        queue.insert(id, Entry::new(address), expires);
     }
 
     fn note_absence(queue: &mut Queue, station: Callsign, now: Instant) {

@@ -182,7 +182,10 @@ impl Moment {
 fn waiting_for(ahead: Option<&Entry>) -> String {
     ahead.map_or_else(
         || "waiting for its turn".to_owned(),
-        |entry| format!("waiting behind {}", name_of(entry)),
+        |entry| match entry.note {
+            Some(_) => "waiting behind a note".to_owned(),
+            None => format!("waiting behind {}", name_of(entry)),
+        },
     )
 }
 

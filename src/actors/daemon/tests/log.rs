@@ -167,3 +167,31 @@ async fn the_inbox_and_the_history_follow_an_older_version_to_its_dated_name() {
     );
     assert!(by_inbox[2].ends_with("plan.txt"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_urgent_revision_does_not_overtake_the_version_before_it() {
+    let site = Site::new();
+    let here = site.daemon("N0CALL").await;
+    let there = site.daemon_with("W1AW", |it| ReceiveOptions { backup: true, ..it }).await;
+    queue(&here, "W1AW", "long", &noise(20_000)).await;
+    queue(&here, "W1AW", "plan", &noise(3000)).await;
+    let urgent = Handling { priority: Priority::Urgent, ..Handling::default() };
+    queue_as(&here, "W1AW", urgent, "plan", b"revised").await;
+    sleep(MINUTE * 6).await;
+    assert_eq!(history(&there), delivered(["plan", "plan", "long"]));
+    assert_eq!(site.read("W1AW/plan"), b"revised");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_entry_that_is_withdrawn_between_its_tries_is_logged_once() {
+    let site = Site::new();
+    let here = site.daemon("N0CALL").await;
+    here.set_stopped(true).await;
+    let cancelled = queue(&here, "W1AW", "first", b"text").await;
+    let removed = queue(&here, "W1AW", "second", b"text").await;
+    here.outbox.cancel(cancelled).await.unwrap();
+    for id in [cancelled, removed] {
+        here.outbox.remove(id).await.unwrap();
+    }
+    assert_eq!(history(&here), ["first", "second"].map(|it| (it.to_owned(), Outcome::Cancelled)));
+}

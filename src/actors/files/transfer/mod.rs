@@ -31,7 +31,10 @@ use std::{
     time::{Duration, Instant},
 };
 use tokio::sync::watch;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::{
+    sync::{CancellationToken, DropGuard},
+    task::{TaskTracker, task_tracker::TaskTrackerToken},
+};
 use tracing::{info, warn};
 
 /// How far a transfer has come.
@@ -175,6 +178,7 @@ pub struct Transfer {
     declined: Arc<AtomicBool>,
     milestones: Milestones,
     stall_watch: StallWatch,
+    witnesses: TaskTracker,
 }
 
 /// The moments that a following transfer waits for.
@@ -207,6 +211,12 @@ impl Transfer {
 
     pub(crate) fn stall_watch(&self) -> StallWatch {
         self.stall_watch.clone()
+    }
+
+    /// Holds the last acknowledgement of an incoming transfer back until the token is dropped, so that its holder can
+    /// record the end before the sender counts on that.
+    pub(crate) fn witness(&self) -> TaskTrackerToken {
+        self.witnesses.token()
     }
 
     /// What it is doing at this moment, and why.

@@ -19,12 +19,14 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
-use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
+use tokio::{sync::watch, time::timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 const WHOLE: Range<f64> = 0.0..1.0;
+/// A disk that stalls for longer than this must not make the sender give up a file that is saved.
+const WITNESS_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Transfer {
     /// The two ends of a new transfer, which ends when `link` closes.
@@ -53,6 +55,7 @@ impl Transfer {
             declined: Arc::default(),
             milestones: Milestones::new(),
             stall_watch: StallWatch::new(cancel.clone()),
+            witnesses: TaskTracker::new(),
         };
         let transfer = Self {
             link: link.downgrade(),
@@ -67,6 +70,7 @@ impl Transfer {
             declined: Arc::clone(&reporter.declined),
             milestones: reporter.milestones.clone(),
             stall_watch: reporter.stall_watch.clone(),
+            witnesses: reporter.witnesses.clone(),
         };
         (transfer, reporter)
     }
@@ -94,6 +98,7 @@ pub(crate) struct Reporter {
     declined: Arc<AtomicBool>,
     pub milestones: Milestones,
     stall_watch: StallWatch,
+    witnesses: TaskTracker,
 }
 
 impl Reporter {
@@ -244,6 +249,12 @@ impl Reporter {
             note: self.note.clone(),
             was_held: self.was_held || kept.held,
         }));
+    }
+
+    /// Waits until each [witness](Transfer::witness) has recorded the end.
+    pub async fn witnessed(&self) {
+        self.witnesses.close();
+        let _ = timeout(WITNESS_PATIENCE, self.witnesses.wait()).await;
     }
 
     pub fn fail(&mut self, error: TransferError) {

@@ -135,8 +135,8 @@ fn check_runnable(program: &Path) -> Result<(), &'static str> {
     Ok(())
 }
 
-/// For the latest file that waits under each path, where a backup has moved it. Without this the program would miss
-/// that version, and get the next one twice.
+/// For the latest file that waits under each path, where a backup has moved it. Without this, each version that waits
+/// behind a slow run would be missed.
 type Moves = Arc<Mutex<HashMap<PathBuf, Arc<OnceLock<PathBuf>>>>>;
 
 struct SavedFile {

@@ -15,6 +15,7 @@ use crate::{
             exit::{Usage, refuse_if},
         },
     },
+    store::roster::RosterFile,
 };
 use anyhow::anyhow;
 use clap::{Args, value_parser};
@@ -107,15 +108,17 @@ impl AnswerFlags {
             return Ok(Some(Choice::Serial { device, baud }));
         }
         refuse_if(typed.has("baud"), "--baud goes only with --serial-port")?;
-        let Some(port) = self.port else {
-            refuse_if(typed.has("host"), "--host needs --port, such as 8001")?;
+        if self.port.is_none() && !typed.has("host") {
             refuse_if(
                 Choice::saved_in(file).is_none(),
                 "the TNC is missing; give --port or --serial-port",
             )?;
             return Ok(None);
-        };
-        Ok(Some(Choice::Tcp { host: self.host.clone().unwrap_or_else(|| LOCAL_HOST.into()), port }))
+        }
+        let port = self.port.or_else(|| file.text("port")?.parse().ok());
+        let port = port.ok_or_else(|| Usage("--host needs --port, such as 8001".into()))?;
+        let host = self.host.clone().or_else(|| file.text("host"));
+        Ok(Some(Choice::Tcp { host: host.unwrap_or_else(|| LOCAL_HOST.into()), port }))
     }
 }
 
@@ -124,5 +127,7 @@ fn absolute_text(roster: &Path) -> Result<String, Usage> {
     let refusal = |why| Usage(format!("cannot use {} for --contacts: {why}", roster.display()));
     let path = path::absolute(roster).ok().filter(|path| path.is_file());
     let path = path.ok_or_else(|| refusal("there is no such file"))?;
+    let file = RosterFile::named(&path);
+    file.load().map_err(|error| Usage(file.explain(&error)))?;
     path.into_os_string().into_string().map_err(|_| refusal("its path is not valid Unicode"))
 }

@@ -60,7 +60,7 @@ pub(crate) struct Flags {
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     flags.link.airtime.refuse_in("heard", typed)?;
     let ours = flags.my_callsign.as_ref().map(TypedCallsign::on_air);
-    let roster = flags.contacts.load(&flags.state, ours)?;
+    let roster = flags.contacts.load_for_names(&flags.state, ours)?;
     let HeardList(stations) =
         match flags.listen.or(typed.any_of::<LinkFlags>().map(|_| USUAL_LISTENING)) {
             Some(time) => listen(&flags.link, time).await?,

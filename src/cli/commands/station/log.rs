@@ -31,7 +31,7 @@ Examples:
   kissferry log --since 08:00 --until 12:00
   kissferry log --since 2027-03-06 --until 2027-03-07 --csv > exercise.csv";
 
-const COLUMNS: [&str; 13] = [
+const COLUMNS: [&str; 14] = [
     "number",
     "time",
     "direction",
@@ -43,6 +43,7 @@ const COLUMNS: [&str; 13] = [
     "name",
     "note",
     "size",
+    "is_repeat",
     "outcome",
     "error",
 ];
@@ -115,7 +116,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
         "no station has kept a log in {}; check --my-callsign or --state-directory",
         directory.display()
     );
-    let roster = flags.contacts.load(&flags.state, station)?;
+    let roster = flags.contacts.load_for_names(&flags.state, station)?;
     let filter = Filter { since, until, ..Filter::default() };
     let zone = TimeZone::system();
     let mut out = BufWriter::new(io::stdout().lock());
@@ -162,6 +163,7 @@ fn line(row: &Row, time: &ZonedDateTime) -> String {
     let urgency = if row.priority == Priority::Urgent { "URGENT " } else { "" };
     // The outcome comes before the words from the air, which could otherwise pass for it.
     let outcome = match row.outcome {
+        Outcome::Delivered if row.is_repeat => "REPEAT ",
         Outcome::Delivered => "",
         Outcome::Sent => "BROADCAST ",
         Outcome::Failed => "FAILED ",
@@ -192,6 +194,7 @@ fn cells(row: &Row, time: &ZonedDateTime) -> [String; COLUMNS.len()] {
         as_text(&row.name),
         optional(&row.note),
         row.size.to_string(),
+        row.is_repeat.to_string(),
         format!("{:?}", row.outcome).to_lowercase(),
         optional(&row.error),
     ]
@@ -209,17 +212,22 @@ fn write_cells(out: impl Write, cells: [String; COLUMNS.len()]) -> io::Result<()
 fn as_text(text: &str) -> String {
     let is_formula =
         |part: &str| part.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
-    let is_number = |part: &str| {
-        part.contains(|c: char| c.is_ascii_digit())
-            && !part.contains(|c: char| c.is_alphabetic() && !"eE".contains(c))
-    };
     let text = Printable(note::in_one_line(text)).to_string();
     let guard =
-        |(place, part): (usize, &str)| match is_formula(part) || (place == 0 && is_number(&text)) {
+        |(place, part): (usize, &str)| match is_formula(part) || (place == 0 && is_value(&text)) {
             true => format!("'{part}"),
             false => part.to_owned(),
         };
     text.split(';').enumerate().map(guard).collect::<Vec<_>>().join(";")
+}
+
+/// Whether `text` has no words but those of numbers, times, dates and truth values, as English spreadsheets read them.
+fn is_value(text: &str) -> bool {
+    const WORDS: &str = "e t am pm true false jan january feb february mar march apr april may jun june jul july \
+                         aug august sep sept september oct october nov november dec december";
+    let mut words = text.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty());
+    text.contains(char::is_alphanumeric)
+        && words.all(|word| WORDS.split(' ').any(|known| known.eq_ignore_ascii_case(word)))
 }
 
 #[cfg(test)]
@@ -251,6 +259,7 @@ mod tests {
             ("\t@SUM(A1)", "'@SUM(A1)"),
             ("ok;\"-cmd\n=x", "ok;'\"-cmd =x"),
             ("0012", "'0012"),
+            ("Mar 5, 5 PM", "'Mar 5, 5 PM"),
             ("12 cots; no water", "12 cots; no water"),
         ] {
             assert_eq!(as_text(text), cell);

@@ -30,7 +30,7 @@ use crate::{
         args::{command_line::CommandLine, flags::LinkFlags},
         shell::{
             console::Console,
-            exit::{Interrupted, Unreachable},
+            exit::{Interrupted, Unreachable, refuse_if},
             signals::{Signal, Signals},
         },
     },
@@ -91,6 +91,8 @@ pub(crate) struct Flags {
     /// Your callsign, in place of a MYCALL among the start-up commands
     #[arg(long, value_name = "CALL")]
     my_callsign: Option<Callsign>,
+    #[command(flatten)]
+    id: super::identity::IdFlag,
     /// Start-up commands [default: the first kissferry-terminal.conf here, at home or beside the program]
     #[arg(long, value_name = "FILE")]
     commands: Option<PathBuf>,
@@ -128,6 +130,12 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
         terminal.ports.adopt("tnc", address, link);
     }
     startup.apply(&mut terminal, mycall);
+    match terminal.settings.mycall {
+        Some(mycall) => flags.id.apply_by(&mycall.to_string(), |address, licensed| {
+            terminal.ports.identify(address, licensed);
+        })?,
+        None => refuse_if(flags.id.is_given(), "--id-callsign needs --my-callsign")?,
+    }
     if let Some(exporter) = exporter {
         exporter.start(terminal.ports.iter().next().map(|port| port.link.clone()));
     }

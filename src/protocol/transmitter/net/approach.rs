@@ -8,7 +8,10 @@ use super::{
     Contention, NetEvent, Sighting,
     errand::{Errand, Party},
 };
-use crate::{codec::files::net::Knock, protocol::transmitter::SpeedModel};
+use crate::{
+    codec::files::{net::Knock, priority::Priority},
+    protocol::transmitter::SpeedModel,
+};
 use std::time::{Duration, Instant};
 
 /// A station that has ignored so many knocks is of an older release.
@@ -40,6 +43,8 @@ pub(super) struct Approach {
     knock_at: Option<Instant>,
     /// Another knock is to follow the next after this long, unless the station is heard first.
     second_knock: Option<Duration>,
+    /// A third follows at the same interval, since on a noisy path two lost frames prove nothing.
+    has_third_knock: bool,
     busy_until: Option<Instant>,
     /// Our call has gone to the TNC since the station last ended a burst, and may still be waiting there.
     is_queued: bool,
@@ -57,6 +62,7 @@ impl Approach {
             knocks: 0,
             knock_at: None,
             second_knock: None,
+            has_third_knock: false,
             busy_until: None,
             is_queued: false,
             busy_at: None,
@@ -116,6 +122,8 @@ impl Approach {
             (_, true) if is_hidden => Some(speed.likely_byte() * SECOND_FRAME),
             _ => None,
         };
+        self.has_third_knock =
+            invites_burst && is_hidden && self.call.party.priority == Priority::Urgent;
         self.knock_at = match (ends_burst, invites_burst) {
             _ if self.knocks >= MAX_KNOCKS || now - self.call.since > MEMORY => None,
             (true, _) if was_queued => Some(now + GRANT_WAIT + self.pause()),
@@ -139,9 +147,13 @@ impl Approach {
     }
 
     pub fn note_knock(&mut self, now: Instant) {
-        self.knocks += 1;
         self.contention.note_try();
-        self.knock_at = self.second_knock.take().map(|pause| now + pause);
+        self.knock_at = self.second_knock.map(|pause| now + pause);
+        // The further knock does not use up the patience.
+        if !std::mem::take(&mut self.has_third_knock) {
+            self.knocks += 1;
+            self.second_knock = None;
+        }
     }
 
     pub fn is_busy(&self, now: Instant) -> bool {

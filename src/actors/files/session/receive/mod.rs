@@ -424,7 +424,6 @@ impl ReceiveJob {
 
     /// Acknowledges the saved file, and stays in case that is lost.
     async fn finish(&mut self, mut machine: impl Receiving, kept: Kept) {
-        let mut has_answered = self.transmit(&mut machine);
         self.slot = None;
         // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
@@ -432,6 +431,8 @@ impl ReceiveJob {
             self.session.reporter.note = self.read_note(path).await;
         }
         self.session.reporter.succeed_with(kept);
+        self.session.reporter.witnessed().await;
+        let mut has_answered = self.transmit(&mut machine);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
         let is_broadcast = self.announcement.packet.is_broadcast();
         // A file that was completed by another station's data is not acknowledged until the sender asks.

@@ -38,17 +38,21 @@ const CALM: Duration = Duration::from_secs(120);
 struct Tally {
     heard: u32,
     lost: u32,
+    /// The runs of lost frames, and the length of the longest.
+    gaps: u32,
+    longest_gap: u32,
 }
 
 impl Tally {
-    /// Whether the path has proved better than it is taken to be at first.
-    fn is_clean(self) -> bool {
-        self.heard >= PRIOR_FRAMES * (self.lost + 1)
+    /// The chance that noise takes a frame. Only the first frame of each gap counts, which gives the same figure where
+    /// noise is all there is, and keeps a caller's own damage from passing for noise.
+    fn loss(self) -> f64 {
+        f64::from(self.gaps + 1) / f64::from(self.heard + PRIOR_FRAMES)
     }
 
     /// The chance that a path with this record loses at least `lost` of so many `frames`.
     fn chance_of_losing(self, lost: u32, frames: u32) -> f64 {
-        let loss = f64::from(self.lost + 1) / f64::from(self.heard + self.lost + PRIOR_FRAMES);
+        let loss = self.loss();
         let exactly = |k: u32| {
             let ways: f64 = (0..k).map(|i| f64::from(frames - i) / f64::from(i + 1)).product();
             ways * loss.powf(k.into()) * (1.0 - loss).powf((frames - k).into())
@@ -61,6 +65,11 @@ impl Tally {
 pub(super) struct Interference {
     /// The index with which the next burst should begin.
     expected: Option<u16>,
+    /// The symbols in the latest frame, and whether the last burst has lost its last frame.
+    frame_symbols: u16,
+    is_end_lost: bool,
+    /// The most frames of a burst that has arrived to its end.
+    longest_whole: u32,
     /// When that burst must be over, or counts as wholly lost if none of it has arrived.
     overdue_at: Option<Instant>,
     answered_at: Option<Instant>,
@@ -85,10 +94,18 @@ impl Interference {
     /// Stops watching the present burst, since a net has opened or closed. If none of it has come, it is still
     /// expected: the callers that a net has not found protest against it.
     pub fn reset(&mut self) {
-        let Self { path, last_sign, expected, lost_at_earlier_starts, .. } = *self;
-        let in_a_row = if expected.is_some() { lost_at_earlier_starts } else { 0 };
-        *self =
-            Self { path, last_sign, expected, lost_at_earlier_starts: in_a_row, ..Self::default() };
+        let Self { path, longest_whole, last_sign, expected, is_end_lost, .. } = *self;
+        let lost_at_earlier_starts =
+            if expected.is_some() { self.lost_at_earlier_starts } else { 0 };
+        *self = Self {
+            path,
+            longest_whole,
+            last_sign,
+            expected,
+            is_end_lost,
+            lost_at_earlier_starts,
+            ..Self::default()
+        };
     }
 
     /// Notes a packet for us, which has taken about `airtime`.
@@ -116,13 +133,17 @@ impl Interference {
     fn note_data(&mut self, data: &Data) {
         self.is_shared = matches!(data.check, Check::Shared { .. });
         let symbols = data.symbols.len().div_ceil(SYMBOL_LEN).max(1) as u16;
+        self.frame_symbols = symbols;
         if let Some(skipped) = self.expected.take().and_then(|next| data.index.checked_sub(next)) {
             self.lost_at_start = ((skipped + symbols / 2) / symbols).min(MAX_BURST as u16).into();
         }
         let latest = self.latest.replace((data.turn, data.countdown));
         let resumed = latest.filter(|&(turn, _)| turn == data.turn).map(|(_, countdown)| countdown);
         let before = self.countdown.replace(data.countdown).or(resumed);
-        self.burst.lost += u32::from(before.map_or(0, |it| it.saturating_sub(data.countdown + 1)));
+        let gap = u32::from(before.map_or(0, |it| it.saturating_sub(data.countdown + 1)));
+        self.burst.lost += gap;
+        self.burst.gaps += u32::from(gap > 0);
+        self.burst.longest_gap = self.burst.longest_gap.max(gap);
         self.burst.heard += 1;
     }
 
@@ -141,19 +162,16 @@ impl Interference {
         let is_wrecked = self.is_wrecked();
         let lost_at_end = u32::from(self.countdown.take().unwrap_or(0));
         let lost_at_start = std::mem::take(&mut self.lost_at_start);
-        let Tally { heard, lost } = std::mem::take(&mut self.burst);
-        // A caller that has yet to hear us does not know when to knock, and its calls fall anywhere in a burst.
-        let is_holed = lost > 1
-            && self.path.is_clean()
-            && self.path.chance_of_losing(lost, heard + lost) <= BAD_LUCK;
-        self.path.heard += heard;
-        self.path.lost += lost;
-        // If a burst's end is lost, there is no knowing where the next begins, or when: a sender whose
-        // TNC has cut it off takes those frames to be still waiting there.
+        let heard = self.burst.heard;
+        let is_holed = self.take_holes(lost_at_start, lost_at_end);
         if self.answered_at.replace(now).is_none() || heard > 0 {
-            self.expected = (lost_at_end == 0).then_some(status.stocks[0].next);
+            let unheard = u32::from(self.frame_symbols) * lost_at_end;
+            self.expected = (u32::from(status.stocks[0].next) + unheard).try_into().ok();
+            self.is_end_lost = lost_at_end > 0;
         }
-        self.overdue_at = (is_prompt && self.expected.is_some())
+        // If a burst's end is lost, there is no knowing when the next begins: a sender whose TNC has cut it off takes
+        // those frames to be still waiting there.
+        self.overdue_at = (is_prompt && self.expected.is_some() && !self.is_end_lost)
             .then_some(now + FIRST_FRAME.max(frame * FRAMES_BEFORE_FIRST));
 
         let in_a_row =
@@ -170,10 +188,31 @@ impl Interference {
         } else if is_wrecked || is_crowd {
             self.believe(Occasion::Wreck, now)
         } else if is_telling || is_holed {
-            self.believe(Occasion::Suspicion, now)
+            // An urgent caller knocks on more frames, and is heeded even after a sign that came to nothing.
+            let is_insistent = lost_at_start >= LOST_TO_A_CROWD && luck <= WORSE_LUCK;
+            let sign = self.believe(Occasion::Suspicion, now);
+            if sign.is_none() && is_insistent { self.believe(Occasion::Wreck, now) } else { sign }
         } else {
             None
         }
+    }
+
+    /// Adds the burst to the path's record, and returns whether it has lost more after its start than noise explains.
+    /// A caller that has yet to hear us does not know when to knock, so its calls fall anywhere.
+    fn take_holes(&mut self, lost_at_start: u32, lost_at_end: u32) -> bool {
+        let Tally { heard, lost, gaps, longest_gap } = std::mem::take(&mut self.burst);
+        // A TNC with a short queue or a time-out timer takes a burst's end too, unless it has passed one as long.
+        let frames = lost_at_start + heard + lost + lost_at_end;
+        let gap = longest_gap.max(if frames <= self.longest_whole { lost_at_end } else { 0 });
+        if lost_at_end == 0 {
+            self.longest_whole = self.longest_whole.max(frames);
+        }
+        let is_long =
+            gap > 1 && self.path.chance_of_losing(gap, gap) * f64::from(heard) <= BAD_LUCK;
+        let are_many = lost > 1 && self.path.chance_of_losing(lost, heard + lost) <= BAD_LUCK;
+        self.path.heard += heard;
+        self.path.gaps += gaps;
+        is_long || are_many
     }
 
     /// Whether the burst's start and over two thirds of it are lost, and more than noise explains. Its end is left
@@ -248,6 +287,13 @@ mod tests {
             sign = interference.note_status(&status, true, Duration::ZERO, now);
         }
         sign
+    }
+
+    #[test]
+    fn a_callers_own_damage_does_not_pass_for_noise() {
+        let [once, scattered] =
+            [1, 6].map(|gaps| Tally { heard: 30, lost: 6, gaps, longest_gap: 0 });
+        assert_eq!([once.loss(), scattered.loss()], [0.05, 0.175]);
     }
 
     #[test]

@@ -116,11 +116,12 @@ impl Planner<'_> {
         };
         let overdue_burst = || if since_burst >= BURSTS_PASSED_OVER { self.burst() } else { None };
         let pressing = self.poll_without_room().or_else(prompt_stranger).or_else(overdue_burst);
-        // An urgent caller that has got in does not wait while the search for others goes on.
+        // An urgent caller that has got in does not wait while the search for others goes on. Its first slot may
+        // be lost to a burst that had begun before the net opened.
         let has_urgent_caller = self
             .line
             .slots()
-            .any(|(_, it)| it.misses == 0 && it.slot.is_some_and(|it| it.is_urgent));
+            .any(|(_, it)| it.misses <= 1 && it.slot.is_some_and(|it| it.is_urgent));
         let pressing = pressing.or_else(|| if has_urgent_caller { self.slots() } else { None });
         if pressing.is_some() || (is_window_due && self.shares.windows < LONGEST_WINDOWS) {
             return pressing;

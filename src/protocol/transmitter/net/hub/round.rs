@@ -3,7 +3,7 @@
 use super::{line::COMMAND, plan::LONGEST_TURN, timing::Timing};
 use crate::{
     codec::{ax25::callsign::Callsign, files::packet::Packet},
-    protocol::transmitter::net::{Errand, Sighting, errand::Route},
+    protocol::transmitter::net::{Errand, Purpose, Sighting, errand::Route},
 };
 use std::time::{Duration, Instant};
 
@@ -77,6 +77,8 @@ pub(super) struct Round {
     knocks_heard_at: Instant,
     /// The station that is owed an answer. The round ends as soon as that is ready, but not before `until`.
     owed: Option<Callsign>,
+    /// When its latest data came. What was ready before that answers only a call that came with the data.
+    data_at: Option<Instant>,
     /// Something has shown that the grant has been on the air.
     has_begun: bool,
 }
@@ -122,6 +124,7 @@ impl Round {
             quiet_at: now,
             knocks_heard_at: now,
             owed: None,
+            data_at: None,
             has_begun: true,
         }
     }
@@ -213,6 +216,7 @@ impl Round {
         if has_arrived {
             self.owed =
                 (packet.is_data() || packet.is_call() || packet.is_prompt()).then_some(station);
+            self.data_at = packet.is_data().then_some(now);
         }
         is_first_word
     }
@@ -226,8 +230,12 @@ impl Round {
             self.until.max(self.quiet_at)
         };
         let end = end.min(self.began + self.length + LONGEST_OVERRUN);
+        let is_fresh =
+            |it: &&Errand| it.purpose == Purpose::Receipt || Some(it.since) >= self.data_at;
         match self.owed {
-            Some(station) if !errands.iter().any(|errand| errand.party.peer == station) => {
+            Some(station)
+                if !errands.iter().filter(is_fresh).any(|it| it.party.peer == station) =>
+            {
                 end + ANSWER_WAIT
             }
             _ => end,

@@ -325,6 +325,9 @@ impl Session {
                 if waits_until(Some(round.ends_at(errands, is_satisfied))) {
                     return None;
                 }
+                if now < round.ends_at(errands, false) {
+                    self.windows.note_cut_short();
+                }
                 let silent: Vec<_> = round.silent_speakers().collect();
                 let called = round.agenda.speakers().len();
                 let missed_slots =
@@ -412,7 +415,9 @@ impl Session {
             },
             now,
         };
-        let next_burst = jobs.first().map_or(LONGEST_TURN, |job| timing.airtime(job.left));
+        // A job that seems to have nothing left has outrun our count, and may be of any length.
+        let counted = jobs.first().filter(|job| job.left > 0);
+        let next_burst = counted.map_or(LONGEST_TURN, |job| timing.airtime(job.left));
         let plan = planner.plan(self.windows.is_due(next_burst));
         let has_work = plan.is_some() || self.listing.iter().any(|&(_, it)| it != Awaited::Answer);
         if line.has_several(now) {

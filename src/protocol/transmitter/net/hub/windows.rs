@@ -92,6 +92,8 @@ struct Open {
     heard: usize,
     /// One of its callers has lost a try in a way that others outside would explain.
     has_struggler: bool,
+    /// Work has ended it before its time, perhaps before any caller had the chance to knock.
+    is_cut_short: bool,
 }
 
 #[derive(Debug)]
@@ -176,8 +178,17 @@ impl Windows {
             && self.open.is_some_and(|it| !it.has_struggler && (has_errands || it.heard > 0))
     }
 
+    pub fn note_cut_short(&mut self) {
+        self.open.iter_mut().for_each(|open| open.is_cut_short = true);
+    }
+
     pub fn close(&mut self) {
-        let Open { width, heard, has_struggler } = self.open.take().unwrap_or_default();
+        let Open { width, heard, has_struggler, is_cut_short } =
+            self.open.take().unwrap_or_default();
+        // Those who have waited through a long burst must still have their window.
+        if is_cut_short && heard == 0 && self.has_had_burst {
+            return;
+        }
         // A window that suits its crowd loses about three knocks for every two that it brings.
         let left = heard * 3 / 2;
         let narrowing = if self.is_server { SERVERS_NARROWING } else { RECEIVERS_NARROWING };
