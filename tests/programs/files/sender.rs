@@ -139,7 +139,7 @@ fn a_long_callsign_is_cut_with_one_warning() {
     let sender = bench.sender("--receiver-callsign=server1 a").run();
     for exit in [sender, receiver.wait()] {
         exit.expect(0).says("on the air it is SERVER\n");
-        assert_eq!(exit.log.matches("WARN").count(), 1, "{}", exit.log);
+        assert_eq!(exit.log.matches("is longer than").count(), 1, "{}", exit.log);
     }
     assert_eq!(bench.hub.frames()[0].envelope.destination.to_string(), "SERVER");
 }

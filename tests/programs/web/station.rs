@@ -72,7 +72,7 @@ fn the_api_shows_who_of_a_group_has_a_file_also_after_a_kill() {
     let stopped = "Waiting for transmitting to be resumed";
     let expected = json!({
         "id": id, "to": "W1AW,K1ABC", "via": "", "directory": null, "priority": "urgent", "is_broadcast": false,
-        "name": "plan", "files": 1, "delivered_files": 0, "size": 4, "queued": null, "direction": "sent",
+        "name": "plan", "note": null, "files": 1, "delivered_files": 0, "size": 4, "queued": null, "direction": "sent",
         "state": "waiting", "error": null, "next_try": null, "phase": "stopped", "detail": stopped,
         "recipients": [
             { "callsign": "W1AW", "state": "delivered", "delivered_files": 1, "error": null, "next_try": null,

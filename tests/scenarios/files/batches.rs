@@ -190,6 +190,8 @@ async fn an_interrupted_batch_keeps_its_finished_files_and_resumes() {
     let errands = Errands::new(Settings::default(), &files, |_| {}).await;
     let mut first = errands.send(["folder"]);
     first.progress().wait_for(|progress| progress.done > 20_000).await.unwrap();
+    // By then the next burst is with the TNC, and what it brings must be kept too.
+    sleep(seconds(1)).await;
     first.cancel();
     assert!(matches!(first.finished().await, Err(TransferError::Cancelled)));
     sleep(seconds(60)).await;

@@ -30,6 +30,8 @@ const LEAST_BURST: u32 = 4;
 /// So many lost frames at the starts of two or more bursts in a row suggest a crowd, which a narrow window has
 /// not let in.
 const LOST_TO_A_CROWD: u32 = 3;
+/// A call destroys no more frames than this in a row. A longer gap is a fade, or a crowd that wrecks the burst.
+const LONGEST_CALL: u32 = 6;
 /// After a sign that came to nothing, signs are ignored for this long.
 /// At 1200 bit/s looking for a caller takes up to about ten seconds, a tenth of this.
 const CALM: Duration = Duration::from_secs(120);
@@ -189,7 +191,8 @@ impl Interference {
             self.believe(Occasion::Wreck, now)
         } else if is_telling || is_holed {
             // An urgent caller knocks on more frames, and is heeded even after a sign that came to nothing.
-            let is_insistent = lost_at_start >= LOST_TO_A_CROWD && luck <= WORSE_LUCK;
+            let is_insistent =
+                (LOST_TO_A_CROWD..=LONGEST_CALL).contains(&lost_at_start) && luck <= WORSE_LUCK;
             let sign = self.believe(Occasion::Suspicion, now);
             if sign.is_none() && is_insistent { self.believe(Occasion::Wreck, now) } else { sign }
         } else {
@@ -207,12 +210,13 @@ impl Interference {
         if lost_at_end == 0 {
             self.longest_whole = self.longest_whole.max(frames);
         }
+        // The burst's own gaps count, or the first on a noisy path would be judged against no noise at all.
+        self.path.heard += heard;
+        self.path.gaps += gaps;
         let is_long =
             gap > 1 && self.path.chance_of_losing(gap, gap) * f64::from(heard) <= BAD_LUCK;
         let are_many = lost > 1 && self.path.chance_of_losing(lost, heard + lost) <= BAD_LUCK;
-        self.path.heard += heard;
-        self.path.gaps += gaps;
-        is_long || are_many
+        (is_long || are_many) && gap <= LONGEST_CALL
     }
 
     /// Whether the burst's start and over two thirds of it are lost, and more than noise explains. Its end is left
