@@ -97,7 +97,7 @@ fn read_range(file: &mut File, start: u64, end: u64) -> io::Result<Vec<u8>> {
 /// Has the disk set room aside after `end`, so that lines can still be added when something else has filled it.
 #[cfg(target_os = "linux")]
 fn keep_room(file: &File, end: u64) {
-    /// About two thousand usual lines, which is more than a day of a busy net.
+    /// About 1500 usual lines, which is more than a day of a busy net.
     const ROOM: u64 = 1024 * 1024;
     // Not every disk can do this, and the lines are safe without it.
     let _ = rustix::fs::fallocate(file, rustix::fs::FallocateFlags::KEEP_SIZE, end, ROOM);

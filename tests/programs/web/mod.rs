@@ -2,4 +2,5 @@
 
 mod contacts;
 mod gateway;
+mod notes;
 mod station;

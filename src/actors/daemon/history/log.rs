@@ -34,7 +34,7 @@ use tracing::warn;
 
 const NAME: &str = "log.jsonl";
 const FORMAT: u32 = 1;
-/// While the disk takes nothing, so many bytes of lines wait in memory, which is about 30,000 usual ones.
+/// While the disk takes nothing, so many bytes of lines wait in memory, which is about 25,000 usual ones.
 const MAX_UNSAVED: usize = 16 * 1024 * 1024;
 
 /// One line of the file.
