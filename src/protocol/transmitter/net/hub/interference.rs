@@ -25,6 +25,8 @@ const WORSE_LUCK: f64 = 0.003;
 const COMMON_LUCK: f64 = 0.15;
 /// Until more is known, a path is taken to have lost one of so many frames.
 const PRIOR_FRAMES: u32 = 10;
+/// From this loss on, a caller adds little to it, and counting every frame shows it in half the time.
+const NOISY: f64 = 0.15;
 /// It takes so many frames to tell that most of a burst is lost.
 const LEAST_BURST: u32 = 4;
 /// So many lost frames at the starts of two or more bursts in a row suggest a crowd, which a narrow window has
@@ -46,10 +48,12 @@ struct Tally {
 }
 
 impl Tally {
-    /// The chance that noise takes a frame. Only the first frame of each gap counts, which gives the same figure where
-    /// noise is all there is, and keeps a caller's own damage from passing for noise.
+    /// The chance that noise takes a frame. On a quiet path only the first frame of each gap counts, which gives the
+    /// same figure where noise is all there is, and keeps a caller's own damage from passing for noise.
     fn loss(self) -> f64 {
-        f64::from(self.gaps + 1) / f64::from(self.heard + PRIOR_FRAMES)
+        let by_gaps = f64::from(self.gaps + 1) / f64::from(self.heard + PRIOR_FRAMES);
+        let by_frames = f64::from(self.lost + 1) / f64::from(self.heard + self.lost + PRIOR_FRAMES);
+        if by_gaps < NOISY { by_gaps } else { by_frames }
     }
 
     /// The chance that a path with this record loses at least `lost` of so many `frames`.
@@ -212,6 +216,7 @@ impl Interference {
         }
         // The burst's own gaps count, or the first on a noisy path would be judged against no noise at all.
         self.path.heard += heard;
+        self.path.lost += lost;
         self.path.gaps += gaps;
         let is_long =
             gap > 1 && self.path.chance_of_losing(gap, gap) * f64::from(heard) <= BAD_LUCK;
@@ -296,8 +301,8 @@ mod tests {
     #[test]
     fn a_callers_own_damage_does_not_pass_for_noise() {
         let [once, scattered] =
-            [1, 6].map(|gaps| Tally { heard: 30, lost: 6, gaps, longest_gap: 0 });
-        assert_eq!([once.loss(), scattered.loss()], [0.05, 0.175]);
+            [1, 5].map(|gaps| Tally { heard: 30, lost: 10, gaps, longest_gap: 0 });
+        assert_eq!([once.loss(), scattered.loss()], [0.05, 0.22]);
     }
 
     #[test]
