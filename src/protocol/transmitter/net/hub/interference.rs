@@ -25,7 +25,7 @@ const WORSE_LUCK: f64 = 0.003;
 const COMMON_LUCK: f64 = 0.15;
 /// Until more is known, a path is taken to have lost one of so many frames.
 const PRIOR_FRAMES: u32 = 10;
-/// From this loss on, a caller adds little to it, and counting every frame shows it in half the time.
+/// From this loss on, the few frames that one call destroys cannot be told from noise.
 const NOISY: f64 = 0.15;
 /// It takes so many frames to tell that most of a burst is lost.
 const LEAST_BURST: u32 = 4;
@@ -48,12 +48,20 @@ struct Tally {
 }
 
 impl Tally {
-    /// The chance that noise takes a frame. On a quiet path only the first frame of each gap counts, which gives the
-    /// same figure where noise is all there is, and keeps a caller's own damage from passing for noise.
+    /// The share of frames that follow one which was heard, and are lost. Where noise is all there is, that is its loss,
+    /// and a caller's own damage adds little to it.
+    fn loss_by_gaps(self) -> f64 {
+        f64::from(self.gaps + 1) / f64::from(self.heard + PRIOR_FRAMES)
+    }
+
+    fn is_quiet(self) -> bool {
+        self.loss_by_gaps() < NOISY
+    }
+
+    /// The chance that noise takes a frame. On a noisy path, counting every frame shows that in half the time.
     fn loss(self) -> f64 {
-        let by_gaps = f64::from(self.gaps + 1) / f64::from(self.heard + PRIOR_FRAMES);
         let by_frames = f64::from(self.lost + 1) / f64::from(self.heard + self.lost + PRIOR_FRAMES);
-        if by_gaps < NOISY { by_gaps } else { by_frames }
+        if self.is_quiet() { self.loss_by_gaps() } else { by_frames }
     }
 
     /// The chance that a path with this record loses at least `lost` of so many `frames`.
@@ -172,7 +180,8 @@ impl Interference {
         let is_holed = self.take_holes(lost_at_start, lost_at_end);
         if self.answered_at.replace(now).is_none() || heard > 0 {
             let unheard = u32::from(self.frame_symbols) * lost_at_end;
-            self.expected = (u32::from(status.stocks[0].next) + unheard).try_into().ok();
+            let next = (u32::from(status.stocks[0].next) + unheard).try_into().ok();
+            self.expected = if lost_at_end == 0 || self.path.is_quiet() { next } else { None };
             self.is_end_lost = lost_at_end > 0;
         }
         // If a burst's end is lost, there is no knowing when the next begins: a sender whose TNC has cut it off takes
@@ -221,7 +230,7 @@ impl Interference {
         let is_long =
             gap > 1 && self.path.chance_of_losing(gap, gap) * f64::from(heard) <= BAD_LUCK;
         let are_many = lost > 1 && self.path.chance_of_losing(lost, heard + lost) <= BAD_LUCK;
-        (is_long || are_many) && gap <= LONGEST_CALL
+        (is_long || are_many) && gap <= LONGEST_CALL && self.path.is_quiet()
     }
 
     /// Whether the burst's start and over two thirds of it are lost, and more than noise explains. Its end is left
