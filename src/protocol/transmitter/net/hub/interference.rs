@@ -223,13 +223,13 @@ impl Interference {
         if lost_at_end == 0 {
             self.longest_whole = self.longest_whole.max(frames);
         }
-        // The burst's own gaps count, or the first on a noisy path would be judged against no noise at all.
-        self.path.heard += heard;
-        self.path.lost += lost;
-        self.path.gaps += gaps;
         let is_long =
             gap > 1 && self.path.chance_of_losing(gap, gap) * f64::from(heard) <= BAD_LUCK;
         let are_many = lost > 1 && self.path.chance_of_losing(lost, heard + lost) <= BAD_LUCK;
+        self.path.heard += heard;
+        self.path.lost += lost;
+        self.path.gaps += gaps;
+        // The burst's own gaps count here, or the first on a noisy path would be judged against no noise at all.
         (is_long || are_many) && gap <= LONGEST_CALL && self.path.is_quiet()
     }
 
