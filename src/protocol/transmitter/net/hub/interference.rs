@@ -48,7 +48,7 @@ struct Tally {
 }
 
 impl Tally {
-    /// The share of frames that follow one which was heard, and are lost. Where noise is all there is, that is its loss,
+    /// How often a frame is lost after one that was heard. Where noise is all there is, that is the loss,
     /// and a caller's own damage adds little to it.
     fn loss_by_gaps(self) -> f64 {
         f64::from(self.gaps + 1) / f64::from(self.heard + PRIOR_FRAMES)
