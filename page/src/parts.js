@@ -222,6 +222,8 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
       form.callsign = (takesSeveral && isChosen ? rest : [...rest, name]).join(", ");
       // All the stations share one path, which is that of the first.
       if (rest.length === 0) form.via = form.callsign && via;
+      // One that was only filled in must not take the place of the roster's paths.
+      else if (live.contacts.length > 0 && stations.some((station) => station.via === form.via)) form.via = "";
       return onChoice();
     };
     return button(name, choose, { class: "chip", "aria-pressed": String(isChosen) });

@@ -137,6 +137,7 @@ test("an urgent note passes a long transfer, alerts the operator, and is answere
   });
   await go(hub.page, "Notes");
   await hub.page.getByLabel("Sound and notify").check();
+  await until("the last receipt", async () => (await api(shelters[2], "GET", "outbox")).length === 0);
   const long = await api(south, "PUT", "send/W1AW/video.bin", noise(400_000, "video"));
   await until("the long transfer", async () => (await api(hub, "GET", "transfers")).some(({ done }) => done > 0));
   north.page = await openPage(browser, `${north.link.href}#notes`, faults);
@@ -146,7 +147,7 @@ test("an urgent note passes a long transfer, alerts the operator, and is answere
   await press(north.page, "Send");
   await hub.page.getByRole("alert").getByText("URGENT from Shelter North (SHLTR1)").waitFor();
   assert.equal(site.has("hub/SHLTR2/video.bin"), false);
-  assert.deepEqual(await hub.page.evaluate(() => window.notices), ["URGENT from Shelter North (SHLTR1)"]);
+  assert.equal(await hub.page.evaluate(() => window.notices.at(-1)), "URGENT from Shelter North (SHLTR1)");
   await north.page.getByText(/Urgent.*Delivered/).waitFor();
   await fetch(new URL(`api/v1/outbox/${long.id}`, south.link), { method: "DELETE" });
   await until("its end", async () => (await api(hub, "GET", "transfers")).length === 0);

@@ -89,7 +89,7 @@ impl Namesakes {
         }
         self.forget_old(now);
         // Until an echo is certain, that of a guest's frame is worth looking for too.
-        if self.echo != Echo::Absent && (is_from_us || self.echo != Echo::Present) {
+        if is_from_us || self.echo != Echo::Present {
             let heard = fingerprint(envelope, body);
             let mut latest = None;
             for sent in self.sent.iter_mut().filter(|sent| sent.fingerprint == heard) {
@@ -97,20 +97,24 @@ impl Namesakes {
                 latest = Some(sent.at);
             }
             if let Some(sent_at) = latest {
+                // No other station would have sent the same call or data by itself.
                 let is_unique =
                     !is_from_us || packet.is_some_and(|it| it.is_call() || it.is_data());
-                return self.note_copy(envelope.source, is_unique, now - sent_at);
+                if is_unique || now - sent_at <= PROMPT_ECHO {
+                    self.echo = Echo::Present;
+                }
+                if self.echo != Echo::Absent {
+                    return self.note_copy(envelope.source);
+                }
             }
         }
         is_from_us && self.report(envelope.source, now)
     }
 
-    /// Notes a copy of a frame of ours, which `is_unique` if no other station would have sent the same by itself.
-    fn note_copy(&mut self, address: Callsign, is_unique: bool, delay: Duration) -> bool {
-        let is_doubtful = !is_unique && self.echo == Echo::Unknown && delay > PROMPT_ECHO;
-        if is_unique {
-            self.echo = Echo::Present;
-        } else if is_doubtful {
+    /// Notes a copy of a frame of ours. Returns whether it is the first that may be either an echo or a namesake's.
+    fn note_copy(&mut self, address: Callsign) -> bool {
+        let is_doubtful = self.echo == Echo::Unknown;
+        if is_doubtful {
             self.echo = Echo::Possible;
             warn!(
                 "ANOTHER STATION MAY BE USING OUR ADDRESS {address}: we hear the very frames that we send. Unless \
@@ -175,7 +179,7 @@ mod tests {
             let now = began + Duration::from_secs(seconds);
             let frame = bytes(line.trim_start_matches("again "));
             if line.starts_with("again ") {
-                namesakes.note_sent(&frame, now);
+                namesakes.note_sent(&frame, now - Duration::from_secs(1));
             }
             let (envelope, body) = Envelope::parse(&frame).unwrap();
             let is_from_us = envelope.source.base() == "US";
@@ -216,6 +220,6 @@ mod tests {
 
     #[test]
     fn an_exact_copy_is_a_namesakes_once_the_tnc_is_known_not_to_echo() {
-        assert_eq!(warnings([(300, "again US>A:an answer")]), [true]);
+        assert_eq!(warnings([(301, "again US>A:an answer")]), [true]);
     }
 }

@@ -7,7 +7,7 @@ use tracing::warn;
 /// The longest ID, which has room for a prefix and a suffix around the longest special-event callsign.
 const MAX_LEN: usize = 20;
 
-#[derive(Debug, Args)]
+#[derive(Debug, Default, Args)]
 pub(crate) struct IdFlag {
     /// Your licensed callsign, if --my-callsign is not; sent every ten minutes while transmitting, and at the end
     #[arg(long, value_name = "CALL", value_parser = licensed)]

@@ -67,8 +67,9 @@ impl Identity {
 impl<T: Default> Transmitter<T> {
     /// From now on, whatever is transmitted is followed by `frame` in good time.
     pub fn identify_with(&mut self, frame: KissFrame, now: Instant) {
+        let owed_since = self.identity.as_ref().and_then(|earlier| earlier.owed_since);
         let identity =
-            Identity { frame, owed_since: None, active_at: now, parting: None, deadline: None };
+            Identity { frame, owed_since, active_at: now, parting: None, deadline: None };
         self.identity = Some(identity);
     }
 

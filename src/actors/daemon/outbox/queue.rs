@@ -2,7 +2,7 @@
 
 use super::air::Sending;
 use crate::{
-    codec::{ax25::callsign::Callsign, text::clock},
+    codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
     store::state::entry::{Entry, Handling, Recipient},
 };
 use std::{
@@ -40,7 +40,7 @@ pub(super) struct Queued {
     pub expires: Instant,
     /// The older entries that have a file of the same name. A receiver takes the last to arrive for the latest
     /// version, so at each station those go first.
-    follows: Vec<u64>,
+    follows: BTreeSet<u64>,
 }
 
 /// A station that has not answered.
@@ -80,7 +80,6 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    /// Puts an entry in. Those that it must follow become at least as urgent, or it would wait behind all that they do.
     pub fn insert(&mut self, id: u64, entry: Entry, expires: Instant) {
         let names: HashSet<_> = entry.files.iter().map(|file| &file.name).collect();
         let is_earlier_version = |older: &Entry| {
@@ -88,19 +87,7 @@ impl Queue {
                 && older.files.iter().any(|file| names.contains(&file.name))
         };
         let older = self.entries.range(..id).filter(|(_, it)| is_earlier_version(&it.entry));
-        let follows: Vec<_> = older.map(|(&id, _)| id).collect();
-        let mut awaited: BTreeSet<_> = follows.iter().copied().collect();
-        let priority = entry.handling.priority;
-        while let Some(other) = awaited.pop_last() {
-            if entry.waiting().any(|recipient| self.waits_for(other, recipient.callsign))
-                && let Some(older) = self.entries.get_mut(&other)
-                && priority < older.entry.handling.priority
-            {
-                older.entry.handling.priority = priority;
-                awaited.extend(&older.follows);
-                self.unsaved.insert(other);
-            }
-        }
+        let follows = older.map(|(&id, _)| id).collect();
         self.entries.insert(id, Queued { entry, expires, follows });
     }
 
@@ -191,18 +178,33 @@ impl Queue {
     /// The oldest of the most urgent entries that are due, if it is more urgent than all that are on the air. One that
     /// has been passed too often goes before them, and one for stations that are known to be absent goes after.
     pub fn first_in_line(&self, now: Instant) -> Option<(u64, &Entry)> {
-        let may_start = |(_, entry): &(u64, &Entry)| {
-            self.in_the_way_of(entry).all(|(_, sending)| sending.is_stuck)
+        let may_start = |&(id, entry): &(u64, &Entry)| {
+            let urgency = self.urgency(id, entry);
+            let holds_it_up = |it: &Sending| !it.is_stuck && it.handling.priority <= urgency;
+            !self.in_the_way_of(entry).any(|(_, sending)| holds_it_up(sending))
         };
         let overdue = self.ready(now).next().filter(|_| self.passes >= MOST_PASSES);
         // What waits for the same station as a doubtful entry stays behind it.
         let mut doubtful: HashSet<_> = self.absent.keys().copied().collect();
-        let rank = |&(_, entry): &(u64, &Entry)| {
+        let rank = |&(id, entry): &(u64, &Entry)| {
             let is_doubtful = awaited_by(entry).any(|service| doubtful.contains(&service));
             doubtful.extend(awaited_by(entry).filter(|_| is_doubtful));
-            (entry.handling.priority, is_doubtful)
+            (self.urgency(id, entry), is_doubtful)
         };
         overdue.filter(may_start).or_else(|| self.ready(now).filter(may_start).min_by_key(rank))
+    }
+
+    /// An entry's place in the line is that of the most urgent that must follow it. On the air it keeps its own
+    /// priority, so that an old version does not pass for urgent, or hold up what is.
+    fn urgency(&self, id: u64, entry: &Entry) -> Priority {
+        let own = entry.handling.priority;
+        let is_held_up = |later: &&Queued| {
+            later.entry.handling.priority < own
+                && later.follows.contains(&id)
+                && later.entry.waiting().any(|it| self.waits_for(id, it.callsign))
+        };
+        let later = self.entries.range(id..).map(|(_, later)| later).filter(is_held_up);
+        later.map(|later| later.entry.handling.priority).min().unwrap_or(own)
     }
 
     /// The entries that are not on the air and have a station that is due, the oldest first.
@@ -285,7 +287,7 @@ pub(super) fn awaited_by(entry: &Entry) -> impl Iterator<Item = Service> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Priority, store::state::entry::Address};
+    use crate::store::state::entry::Address;
 
     fn call(text: &str) -> Callsign {
         text.parse().unwrap()

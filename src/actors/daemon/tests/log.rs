@@ -179,6 +179,7 @@ async fn an_urgent_revision_does_not_overtake_the_version_before_it() {
     queue_as(&here, "W1AW", urgent, "plan", b"revised").await;
     sleep(MINUTE * 6).await;
     assert_eq!(history(&there), delivered(["plan", "plan", "long"]));
+    assert_eq!(there.history.read(|records| records[0].priority), Priority::Ordinary);
     assert_eq!(site.read("W1AW/plan"), b"revised");
 }
 

@@ -43,6 +43,8 @@ impl Terminal {
             interactive,
             on_screen,
             settings: table::defaults(),
+            id: Default::default(),
+            identified: None,
             ports: Radios::new(model),
             streams: Default::default(),
             current: 0,
@@ -72,6 +74,12 @@ impl Terminal {
         let mut answered = true;
         loop {
             let stepped = self.step();
+            if let Some(mycall) = self.settings.mycall
+                && self.identified.replace(mycall) != Some(mycall)
+            {
+                let identify = |address, licensed: &str| self.ports.identify(address, licensed);
+                self.id.apply_by(&mycall.to_string(), identify)?;
+            }
             self.show_streams();
             self.send_frames().await?;
             if self.interactive {

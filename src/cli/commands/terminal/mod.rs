@@ -23,6 +23,7 @@ use self::{
     settings::{Mode, Settings},
     streams::Stream,
 };
+use super::identity::IdFlag;
 use crate::{
     Callsign, Link,
     actors::{connected::radios::Radios, station::heard::HeardList},
@@ -30,7 +31,7 @@ use crate::{
         args::{command_line::CommandLine, flags::LinkFlags},
         shell::{
             console::Console,
-            exit::{Interrupted, Unreachable, refuse_if},
+            exit::{Interrupted, Unreachable},
             signals::{Signal, Signals},
         },
     },
@@ -53,6 +54,9 @@ struct Terminal {
     /// Output goes to a terminal, which control characters could steer.
     on_screen: bool,
     settings: Settings,
+    id: IdFlag,
+    /// The MYCALL under which the ports identify.
+    identified: Option<Callsign>,
     ports: Radios,
     streams: [Stream; 26],
     current: usize,
@@ -92,7 +96,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "CALL")]
     my_callsign: Option<Callsign>,
     #[command(flatten)]
-    id: super::identity::IdFlag,
+    id: IdFlag,
     /// Start-up commands [default: the first kissferry-terminal.conf here, at home or beside the program]
     #[arg(long, value_name = "FILE")]
     commands: Option<PathBuf>,
@@ -130,12 +134,7 @@ pub(crate) async fn run(flags: Flags, console: Console, given: &CommandLine) -> 
         terminal.ports.adopt("tnc", address, link);
     }
     startup.apply(&mut terminal, mycall);
-    match terminal.settings.mycall {
-        Some(mycall) => flags.id.apply_by(&mycall.to_string(), |address, licensed| {
-            terminal.ports.identify(address, licensed);
-        })?,
-        None => refuse_if(flags.id.is_given(), "--id-callsign needs --my-callsign")?,
-    }
+    terminal.id = flags.id;
     if let Some(exporter) = exporter {
         exporter.start(terminal.ports.iter().next().map(|port| port.link.clone()));
     }
