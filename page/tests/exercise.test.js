@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
+import { text } from "node:stream/consumers";
 import { after, afterEach, before, test } from "node:test";
 import {
   card,
@@ -155,6 +156,9 @@ test("an urgent note passes a long transfer, alerts the operator, and is answere
 });
 
 test("after a kill the note is still unread, and the log has everything", async () => {
+  // Members wait up to 75 s for a hub that has gone in the middle of its net, which would only make this slow.
+  const grants = async () => (await api(hub, "GET", "monitor")).filter((line) => line.text.includes(">QST:[net]"));
+  await until("the net's end", async () => (await grants()).at(-1)?.text.includes("the net is over") ?? true);
   await hub.program.kill();
   await site.start(hub);
   await hub.page.reload();
@@ -177,7 +181,7 @@ test("after a kill the note is still unread, and the log has everything", async 
   await hub.page.getByLabel("Search").fill("");
 
   const printer = new Program(site.home, "log --state-directory state1 --csv");
-  const lines = (await Array.fromAsync(printer.child.stdout.setEncoding("utf8"))).join("").trim().split("\n");
+  const lines = (await text(printer.child.stdout)).trim().split("\n");
   assert.deepEqual(
     lines.slice(1).map((line) => Number.parseInt(line, 10)),
     [1, 1, 1, 2, 2, 2, 3, 4, 5, 6, 7, 8],
