@@ -16,10 +16,13 @@ use crate::{
     store::state::StateDirectory,
 };
 use image::{Rgb, RgbImage};
+use jpeg_encoder::{ColorType, Encoder};
 use std::{fs, path::Path, sync::Arc, time::Duration};
 use tokio::time::sleep;
 use tracing::info;
 
+/// The usual quality of a JPEG.
+const PHOTO_QUALITY: u8 = 75;
 const INTRODUCTION: &str = "You are N0CALL on a simulated channel, and nothing is really transmitted. K1ABC takes \
     files and sends you some. W1AW-1 is a file server. KB1WX-13 is a weather station, which takes no files.";
 const BULLETIN: &str = "County net bulletin\n\nThe net meets on Tuesday at 19:30. The shelter exercise is on \
@@ -76,7 +79,14 @@ async fn neighbours(channel: &Channel, home: &Path) -> anyhow::Result<()> {
     fs::write(served.join("bulletin.txt"), BULLETIN)?;
     fs::write(served.join("forms/check-in.txt"), "Callsign:\nLocation:\nPower:\n")?;
     fs::write(served.join("weather.csv"), sample())?;
-    hills().save(served.join("repeater-site.jpg"))?;
+    let photo = hills();
+    let (width, height) = (photo.width().try_into()?, photo.height().try_into()?);
+    Encoder::new_file(served.join("repeater-site.jpg"), PHOTO_QUALITY)?.encode(
+        &photo,
+        width,
+        height,
+        ColorType::Rgb,
+    )?;
     let server = join("W1AW-1", format!("BEACON:{SERVER_BEACON} W1AW-1")).await?;
     server
         .serve(ServeOptions {
