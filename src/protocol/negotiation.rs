@@ -19,12 +19,16 @@ const FAST_ATTEMPTS: u32 = 2;
 const MAX_RESTARTS: u32 = 8;
 /// If the header is too full to carry the offer, the offer is tried alone this often before the header.
 const OFFERS_BEFORE_HEADER: usize = 3;
+/// A probe is a wasted try at a station that reads parcels, and noise seldom takes so many offers in a row.
+const OFFERS_BEFORE_PROBE: usize = 3;
 
 /// The packets that can announce one file. At least one is there.
 #[derive(Clone, Debug)]
 pub(crate) struct Announcements {
     pub header: Option<Packet>,
     pub offer: Option<Packet>,
+    /// For a parcel, which has no header: a header for nothing, whose answer gives away a station that reads no offers.
+    pub probe: Option<Packet>,
     /// The longest information field. `None` for a station that has shown that it reads pieces, and so version 2.
     pub paclen: Option<usize>,
 }
@@ -152,6 +156,11 @@ impl Negotiation {
         let mut first =
             Vec::from_iter(self.known.and_then(|version| self.offer_as(version.framing())));
         let to_hub = self.offer_as(Framing::Checked);
+        if let Some((offer, probe)) = to_hub.clone().zip(self.announcements.probe.clone()) {
+            let mut repeated = vec![offer; OFFERS_BEFORE_PROBE];
+            repeated.extend((self.fast_answers == 0).then(|| vec![(probe, Framing::Checked)]));
+            return Step::Announce(Tries { first: Vec::new(), repeated, to_hub, nonce });
+        }
         let Some(header) = &self.announcements.header else {
             return Step::Announce(Tries {
                 first,
@@ -220,7 +229,7 @@ mod tests {
         offered.offer.features = Features::BATCH.with(Features::DELTA, true);
         let header = with_header.then(|| header(&offered.offer));
         let offer = Some(offered.offer_packet(TurnNumber::default(), Cue::Answer, 0));
-        Negotiation::new(Announcements { header, offer, paclen: Some(256) }, known)
+        Negotiation::new(Announcements { header, offer, probe: None, paclen: Some(256) }, known)
     }
 
     /// The first four tries, with `h` for a header and `o` for an offer.

@@ -69,6 +69,10 @@ impl Blob {
         self.section(0..self.len)
     }
 
+    pub fn into_reader(mut self) -> io::Result<impl Read + Send> {
+        self.file.rewind().map(|()| self.file)
+    }
+
     /// Streams as much of `range` as there is.
     pub fn section(&mut self, range: Range<u64>) -> io::Result<impl BufRead + '_> {
         self.file.seek(SeekFrom::Start(range.start))?;

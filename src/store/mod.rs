@@ -5,6 +5,7 @@ pub(crate) mod blob;
 #[cfg(any(feature = "photos", feature = "repack"))]
 pub(crate) mod child;
 pub(crate) mod compression;
+pub(crate) mod delivered;
 pub(crate) mod delta;
 pub(crate) mod destination;
 pub(crate) mod disk;

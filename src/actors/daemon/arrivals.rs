@@ -29,6 +29,9 @@ pub(crate) struct Arrival {
     #[serde(with = "as_text")]
     #[cfg_attr(test, ts(type = "string"))]
     pub from: Callsign,
+    /// The relays through which it has come.
+    #[serde(default)]
+    pub through: Vec<String>,
     /// What its sender calls it.
     pub name: String,
     pub size: u64,
@@ -79,6 +82,7 @@ impl Arrival {
         Self {
             id,
             from,
+            through: Vec::new(),
             name,
             size,
             note: None,

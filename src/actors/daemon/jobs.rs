@@ -2,7 +2,7 @@
 
 use super::{
     changes::{Changes, Topic},
-    history::{FileRecord, History, Outcome, Record, Way},
+    history::{FileRecord, History, Outcome, Record, Way, relays_of},
     ids::Ids,
     tally::{Tally, cut},
 };
@@ -18,9 +18,14 @@ use crate::{
     },
     codec::{
         ax25::callsign::Callsign,
-        files::{command::LISTING_NAME, priority::Priority},
+        files::{
+            command::LISTING_NAME,
+            parcel::{Cover, Route},
+            priority::Priority,
+        },
+        text::Printable,
     },
-    store::state::as_text,
+    store::state::{as_text, entry::Item},
     telemetry::Direction,
 };
 use serde::Serialize;
@@ -42,6 +47,14 @@ pub(crate) struct JobView {
     #[serde(with = "as_text")]
     #[cfg_attr(test, ts(type = "string"))]
     pub peer: Callsign,
+    /// As in a [`Record`].
+    route: Vec<String>,
+    /// The station at the other end of the transfer, which is a relay if `peer` is beyond that.
+    #[serde(skip)]
+    pub hop: Callsign,
+    /// The station of its entry in the outbox, which is `peer` unless a receipt is going back.
+    #[serde(skip)]
+    pub addressee: Callsign,
     name: String,
     size: u64,
     pub done: u64,
@@ -50,6 +63,21 @@ pub(crate) struct JobView {
     pub outbox_id: Option<u64>,
     #[serde(flatten)]
     pub activity: Activity,
+}
+
+/// The stations that a job concerns, as [`JobView`] has them.
+#[derive(Clone, Debug)]
+pub(super) struct Parties {
+    pub peer: Callsign,
+    pub route: Option<Route>,
+    pub hop: Callsign,
+    pub addressee: Callsign,
+}
+
+impl From<Callsign> for Parties {
+    fn from(peer: Callsign) -> Self {
+        Self { peer, route: None, hop: peer, addressee: peer }
+    }
 }
 
 /// The two ways in which a job is ended from outside.
@@ -110,10 +138,12 @@ impl Jobs {
         !jobs.is_empty()
     }
 
-    /// Ends the present try of an entry, as the stop button would.
-    pub(super) fn interrupt_for(&self, outbox_id: u64) {
-        for job in lock(&self.active).values().filter(|job| job.view.outbox_id == Some(outbox_id)) {
-            job.cancellation.any.cancel();
+    /// Ends the present try of an entry, or only that for one of its stations, as the stop button would.
+    pub(super) fn interrupt_for(&self, outbox_id: u64, only: Option<Callsign>) {
+        for ActiveJob { view, cancellation } in lock(&self.active).values() {
+            if view.outbox_id == Some(outbox_id) && only.is_none_or(|it| it == view.addressee) {
+                cancellation.any.cancel();
+            }
         }
     }
 
@@ -136,14 +166,18 @@ impl Jobs {
     pub(super) fn begin(
         self: &Arc<Self>,
         direction: Way,
-        peer: Callsign,
+        parties: impl Into<Parties>,
         name: &str,
         outbox_id: Option<u64>,
     ) -> Job {
+        let Parties { peer, route, hop, addressee } = parties.into();
         let view = JobView {
             id: self.ids.next(),
             direction,
             peer,
+            route: route.as_ref().map(Route::callsigns).unwrap_or_default(),
+            hop,
+            addressee,
             name: cut(name),
             size: 0,
             done: 0,
@@ -152,7 +186,7 @@ impl Jobs {
             outbox_id,
             activity: Activity::of(
                 &self.link,
-                peer,
+                hop,
                 if direction == Way::Sent { Doing::Packing } else { Doing::Calling },
             ),
         };
@@ -182,7 +216,12 @@ impl Jobs {
         direction: Direction,
     ) -> impl Future<Output = ()> + use<> {
         let way = if matches!(direction, Direction::Sent) { Way::Sent } else { Way::Received };
-        let mut job = self.begin(way, transfer.peer(), transfer.name(), None);
+        let mut parties = Parties::from(transfer.peer());
+        if let Some(Cover::Message(label)) = &transfer.cover {
+            parties.peer = label.route.origin();
+            parties.route = Some(label.route.clone());
+        }
+        let mut job = self.begin(way, parties, transfer.name(), None);
         job.priority = transfer.priority;
         let (witness, history) = (transfer.witness(), Arc::clone(&self.history));
         async move {
@@ -226,9 +265,16 @@ impl Job {
         self.has_advanced
     }
 
-    /// Counts a file that an earlier try has delivered.
-    pub fn note_earlier(&mut self, name: &str, size: u64) {
-        self.tally.add(FileRecord { name: cut(name), size, ..FileRecord::default() }, size);
+    /// Counts a file that none of its transfers tells of. It `is_earlier` if an earlier try has delivered it.
+    pub fn note_item(&mut self, Item { name, size, .. }: &Item, is_earlier: bool) {
+        let file = FileRecord { name: cut(name), size: *size, ..FileRecord::default() };
+        self.tally.add(file, if is_earlier { *size } else { 0 });
+    }
+
+    /// Forgets the files that it has counted.
+    pub fn clear_files(&mut self) {
+        let on_air = std::mem::take(&mut self.tally).totals.on_air;
+        self.tally.totals.on_air = on_air;
     }
 
     pub fn is_of_outbox(&self) -> bool {
@@ -318,7 +364,7 @@ impl Job {
         if let Doing::Unanswered { question, .. } = doing {
             self.question = question;
         }
-        self.view.activity = Activity::of(&self.jobs.link, self.view.peer, doing);
+        self.view.activity = Activity::of(&self.jobs.link, self.view.hop, doing);
         self.view.seconds_left.take_if(|_| self.view.activity.is_stuck);
         self.publish();
     }
@@ -346,14 +392,21 @@ impl Job {
         if self.view.direction == Way::Received {
             self.note_text = file.result.as_ref().ok().and_then(|receipt| receipt.note.clone());
             let (from, note) = (self.view.peer, self.note_text.clone());
-            self.arrivals.extend(self.jobs.history.note_saved(from, &record, self.priority, note));
+            let through = relays_of(&self.view.route);
+            self.arrivals.extend(self.jobs.history.note_saved(
+                from,
+                through,
+                &record,
+                self.priority,
+                note,
+            ));
         }
         self.tally.add(record, file.result.as_ref().map_or(0, |receipt| receipt.reused));
     }
 
     /// Why `error` has ended it, with the file that it was for or the likeliest cause of a silence.
     pub fn explain(&self, error: &TransferError) -> String {
-        let peer = self.view.peer;
+        let peer = self.view.hop;
         match error {
             TransferError::NoAnswer(_) => {
                 format!(
@@ -363,6 +416,9 @@ impl Job {
             }
             TransferError::Silence(_) => format!("{peer} stopped answering"),
             TransferError::Replaced => format!("{peer} has broken it off, and begun again"),
+            TransferError::Refused(reason) if !self.view.route.is_empty() => {
+                cut(&format!("{peer} says: {}", Printable(reason)))
+            }
             _ => self.tally.explain(error),
         }
     }
@@ -380,7 +436,9 @@ impl Job {
         let seconds = (now() - self.began).as_secs();
         let files = Record::new(direction, peer, std::mem::take(&mut self.tally));
         let (priority, note) = (self.priority, self.note_text.take());
-        let mut record = Record { seconds, outcome, error, outbox_id, priority, note, ..files };
+        let route = self.view.route.clone();
+        let mut record =
+            Record { seconds, outcome, error, outbox_id, priority, note, route, ..files };
         // What is sent from the outbox keeps the name under which it was queued.
         if (outbox_id.is_some() && direction == Way::Sent) || record.files.is_empty() {
             record.name = self.view.name.clone();

@@ -41,7 +41,7 @@ use contacts::Contacts;
 use drafts::Drafts;
 use history::History;
 use jobs::Jobs;
-use outbox::Outbox;
+use outbox::{Outbox, RelayPolicy};
 use servers::Servers;
 use std::{io, sync::Arc, time::Duration};
 use stored::{RETRY, Saver};
@@ -57,6 +57,7 @@ pub(crate) struct Settings {
     pub downloads: ReceiveOptions,
     /// An entry of the outbox is given up at this age.
     pub max_age: Duration,
+    pub relaying: RelayPolicy,
     /// The roster, unless it is the one in the state directory.
     pub contacts: Option<RosterFile>,
     /// Where the TNC is, and whether files are served. The page shows both, and nothing else reads them.
@@ -111,7 +112,7 @@ impl Daemon {
         ));
         let outbox = Outbox::start(
             &state,
-            settings.max_age,
+            &settings,
             Arc::clone(&servers),
             Arc::clone(&jobs),
             changes.clone(),
@@ -144,11 +145,12 @@ impl Daemon {
 
     /// Takes the files that `inbox` is offered, until the link closes.
     pub fn receive_from(&self, mut inbox: Inbox) {
+        inbox.depot = Some(self.outbox.clone());
         let jobs = Arc::clone(&self.jobs);
         let link = self.station.link().clone();
         self.station.link().spawn(async move {
             while let Some(transfer) = inbox.next().await {
-                info!("receiving {} from {}", transfer.name(), transfer.peer());
+                info!("receiving {} from {}", transfer.name(), transfer.far_end);
                 let logged = transfer.clone().log_end(Direction::Received);
                 let recorded = jobs.observe(transfer, Direction::Received);
                 link.spawn(async move { drop(tokio::join!(logged, recorded)) });

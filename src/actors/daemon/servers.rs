@@ -14,8 +14,9 @@ use crate::{
             client::Client,
             group::{GroupError, check_group},
             inbox::ReceiveOptions,
-            options::{Broadcast, SendOptions},
+            options::{Broadcast, Protocol, SendOptions},
             outgoing::Outgoing,
+            parcel::new_label,
             ping::{Echo, LONG_PADDING, Pinger, Probe},
             transfer::{FileOutcome, Transfer, TransferError},
         },
@@ -33,7 +34,10 @@ use crate::{
     store::{
         batch::Batch,
         path::within,
-        state::entry::{Address, Handling},
+        state::{
+            entry::{Address, Handling, Recipient},
+            relayed::Relayed,
+        },
     },
     telemetry::Direction,
 };
@@ -107,6 +111,10 @@ impl Servers {
         }
     }
 
+    pub(super) fn station(&self) -> &Station {
+        &self.station
+    }
+
     pub(super) fn link(&self) -> &Link {
         self.station.link()
     }
@@ -126,6 +134,11 @@ impl Servers {
             return SendOptions { broadcast: Some(Broadcast::default()), key: None, ..options };
         }
         options
+    }
+
+    /// As [`Self::options`], with the path to `peer`.
+    pub(super) fn options_to(&self, peer: Callsign, handling: &Handling) -> SendOptions {
+        SendOptions { via: self.path_to(peer, &handling.via), ..self.options(handling) }
     }
 
     /// The path that a request has `given`, or else the roster's. That is looked up for each try, so mending the
@@ -149,9 +162,8 @@ impl Servers {
         handling: &Handling,
         job: &mut Job,
     ) -> Result<(Client, OwnedMutexGuard<()>), TransferError> {
-        let options =
-            SendOptions { via: self.path_to(server, &handling.via), ..self.options(handling) };
-        let mut client = Client::new(self.station.clone(), server, options);
+        let mut client =
+            Client::new(self.station.clone(), server, self.options_to(server, handling));
         if job.is_of_outbox() {
             client.busy_patience = OUTBOX_BUSY_PATIENCE;
         }
@@ -162,11 +174,11 @@ impl Servers {
         Ok((client, turn))
     }
 
-    /// Checks that files could go to `address`.
-    pub(super) fn check_address(
+    /// Checks that files could go to `address`, and returns its stations with their routes.
+    pub(super) fn recipients_at(
         &self,
-        Address { to, handling }: &Address,
-    ) -> Result<(), DaemonError> {
+        Address { to, through, handling }: &Address,
+    ) -> Result<Vec<Recipient>, DaemonError> {
         let options = self.options(handling);
         check_group(to, &options).map_err(|error| DaemonError::Invalid(error.to_string()))?;
         options.usable_protocol().map_err(|why| DaemonError::Invalid(why.into()))?;
@@ -178,7 +190,28 @@ impl Servers {
         if handling.fetch.as_ref().is_some_and(|path| path.trim_matches('/').is_empty()) {
             return Err(DaemonError::Invalid("name a file or a directory".into()));
         }
-        to.iter().try_for_each(|&peer| self.check_peer(peer))
+        let may_be_relayed = !handling.is_broadcast && !handling.needs_server();
+        if !may_be_relayed && through.as_ref().is_some_and(|relays| !relays.is_empty()) {
+            return Err(DaemonError::Invalid(
+                "a relay carries neither an upload nor a broadcast, so leave out `through`".into(),
+            ));
+        }
+        let roster = self.contacts.roster();
+        let recipient = |&peer| {
+            self.check_peer(peer)?;
+            let route = roster.route(self.station.callsign(), peer, through.as_ref());
+            let route = route.map_err(|error| DaemonError::Invalid(error.to_string()))?;
+            let Some(route) = route.filter(|_| may_be_relayed) else {
+                return Ok(Recipient::new(peer, None));
+            };
+            if options.usable_protocol() == Ok(Protocol::Classic) {
+                return Err(DaemonError::Invalid(format!(
+                    "{peer} is reached through a relay, which needs the fast protocol"
+                )));
+            }
+            Ok(Recipient::new(peer, Some(Relayed::new(new_label(route, true)?))))
+        };
+        to.iter().map(recipient).collect()
     }
 
     fn check_peer(&self, peer: Callsign) -> Result<(), DaemonError> {
@@ -385,7 +418,7 @@ pub(super) async fn logged(
     on_file: impl FnMut(&FileOutcome),
 ) -> Result<(), TransferError> {
     if matches!(direction, Direction::Sent) {
-        info!("sending {} to {}", transfer.name(), transfer.peer());
+        info!("sending {} to {}", transfer.name(), transfer.far_end);
     }
     tokio::join!(job.follow(transfer.clone(), on_file), transfer.log_end(direction)).0
 }

@@ -8,6 +8,7 @@ pub(crate) mod group;
 pub(crate) mod inbox;
 pub(crate) mod options;
 pub(crate) mod outgoing;
+pub(crate) mod parcel;
 mod pieces;
 pub(crate) mod ping;
 pub(crate) mod server;

@@ -27,6 +27,17 @@ pub enum Protocol {
     Fast,
 }
 
+/// On whose behalf a transfer goes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Carriage {
+    #[default]
+    Own,
+    /// It is a parcel, which only a station that reads parcels may take.
+    Parcel,
+    /// It is another station's bare file, for a recipient that may read no parcels.
+    Forwarded,
+}
+
 /// Sending to every listener at once, with no answers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
@@ -90,6 +101,7 @@ pub struct SendOptions {
     pub(crate) solicited: bool,
     /// The file is the first of a batch, all of which the receiver may take in the same transfer.
     pub(crate) leads_batch: bool,
+    pub(crate) carriage: Carriage,
 }
 
 impl SendOptions {
@@ -170,6 +182,7 @@ impl Default for SendOptions {
             command_framing: None,
             solicited: false,
             leads_batch: false,
+            carriage: Carriage::Own,
         }
     }
 }

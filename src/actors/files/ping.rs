@@ -231,7 +231,7 @@ impl Series {
 }
 
 /// A header for one byte that never comes, which asks to be forgotten after a second.
-fn probe_header(terms: &Terms) -> Packet {
+pub(super) fn probe_header(terms: &Terms) -> Packet {
     let name = PROBE_NAME.to_owned();
     let size = 1;
     let md5 = [0; 16];

@@ -86,6 +86,10 @@ pub(crate) enum Phase {
     Cancelled,
     #[cfg(feature = "web")]
     Delivered,
+    #[cfg(feature = "web")]
+    Left,
+    #[cfg(feature = "web")]
+    Held,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]

@@ -10,6 +10,7 @@ use crate::{
         link::{Arrival, Link, Port, Tap},
         lock, now,
     },
+    codec::files::parcel::Relays,
     codec::{
         ax25::{Envelope, Frame, callsign::Callsign},
         files::{framing::Framing, packet::Packet},
@@ -28,7 +29,9 @@ use tracing::{debug, info};
 /// A file that has just been saved.
 pub(crate) struct NewFile<'a> {
     pub path: &'a Path,
+    /// The station that has originated it.
     pub from: Callsign,
+    pub through: Relays,
     /// Where the version that had this path is now.
     pub older: Option<&'a Path>,
 }

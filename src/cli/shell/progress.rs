@@ -61,7 +61,7 @@ pub(crate) async fn follow_noting(
     note: &str,
 ) -> Result<Receipt, TransferError> {
     let what =
-        format!("{} {} {}{note}", transfer.name(), direction.words().preposition, transfer.peer());
+        format!("{} {} {}{note}", transfer.name(), direction.words().preposition, transfer.far_end);
     let mut meter = Meter::new(console, direction, &what);
     report(transfer, direction, note, advice, move |progress, activity| {
         meter.show(progress, &activity, "")
@@ -128,10 +128,10 @@ pub(crate) async fn report(
     mut show: impl FnMut(Progress, Activity),
 ) -> Result<Receipt, TransferError> {
     let Words { doing, done, preposition, .. } = direction.words();
-    let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.peer());
+    let what = format!("{} {preposition} {}{note}", transfer.name(), transfer.far_end);
     let mut updates = transfer.progress();
     let mut unfinished = Unfinished(Some((format!("{doing} {what}"), updates.clone())));
-    let peer = format!("{preposition} {}{note}", transfer.peer());
+    let peer = format!("{preposition} {}{note}", transfer.far_end);
     let mut is_batch = false;
     let mut log_files = |transfer: &mut Transfer, progress| {
         for FileOutcome { name, result } in transfer.finished_files() {

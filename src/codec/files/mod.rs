@@ -11,6 +11,7 @@ pub(crate) mod listing;
 pub(crate) mod net;
 pub(crate) mod note;
 pub(crate) mod packet;
+pub(crate) mod parcel;
 pub(crate) mod parts;
 pub(crate) mod piece;
 pub(crate) mod priority;

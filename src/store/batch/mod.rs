@@ -4,6 +4,7 @@ pub(crate) mod bundle;
 pub(crate) mod estimate;
 mod flat;
 pub(crate) mod intake;
+pub(crate) mod message;
 pub(crate) mod placement;
 #[cfg(feature = "photos")]
 mod shrink;
@@ -162,6 +163,10 @@ impl Batch {
         }
     }
 
+    pub(crate) fn add_empty_directory(&mut self, name: String) {
+        self.push(name, 0, Source::EmptyDirectory);
+    }
+
     fn push(&mut self, name: String, size: u64, source: Source) {
         self.files.push(BatchFile { name, size, source });
     }
@@ -212,7 +217,7 @@ impl Batch {
             }
         }
         if self.files.len() == before {
-            self.push(format!("{name}/"), 0, Source::EmptyDirectory);
+            self.add_empty_directory(format!("{name}/"));
         }
     }
 

@@ -11,7 +11,10 @@ pub(crate) use file::{MAX_LEN, RosterFile};
 pub(crate) use table::{Edit, Table};
 
 use super::state::as_text;
-use crate::codec::ax25::{Via, callsign::Callsign};
+use crate::codec::{
+    ax25::{Via, callsign::Callsign},
+    files::parcel::{Relays, Route, RouteError},
+};
 use serde::Serialize;
 use std::collections::HashMap;
 
@@ -30,6 +33,9 @@ pub(crate) struct Contact {
     #[serde(with = "as_text")]
     #[cfg_attr(test, ts(type = "string"))]
     pub via: Via,
+    #[serde(with = "as_text")]
+    #[cfg_attr(test, ts(type = "string"))]
+    pub through: Relays,
 }
 
 /// Why a file is no roster, or why it cannot be changed as asked.
@@ -159,6 +165,18 @@ impl Roster {
 
     pub fn name_of(&self, station: Callsign) -> Option<&str> {
         self.get(station).map(|contact| &*contact.name)
+    }
+
+    /// The route through the relays that are `given`, or else through the station's own. `None` if there are none.
+    pub fn route(
+        &self,
+        from: Callsign,
+        to: Callsign,
+        given: Option<&Relays>,
+    ) -> Result<Option<Route>, RouteError> {
+        let own = || self.get(to).map(|contact| contact.through.between(Some(from), to));
+        let relays = given.cloned().or_else(own).filter(|relays| !relays.is_empty());
+        relays.map(|relays| Route::new(from, relays, to)).transpose()
     }
 
     /// The path that is `given`, or else the station's own.

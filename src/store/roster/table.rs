@@ -15,7 +15,8 @@ const NAME: &str = "name";
 const CALLSIGN: &str = "callsign";
 const GROUPS: &str = "groups";
 const VIA: &str = "via";
-const COLUMNS: [&str; 4] = [NAME, CALLSIGN, GROUPS, VIA];
+const THROUGH: &str = "through";
+const COLUMNS: [&str; 5] = [NAME, CALLSIGN, GROUPS, VIA, THROUGH];
 /// What people write in a cell that has nothing to say.
 const BLANKS: [&str; 6] = ["", "-", "–", "—", "n/a", "none"];
 
@@ -27,6 +28,7 @@ pub(crate) struct Edit {
     pub callsign: Option<String>,
     pub groups: Option<String>,
     pub via: Option<String>,
+    pub through: Option<String>,
 }
 
 /// A roster's file, with all that is in it besides the roster.
@@ -39,7 +41,7 @@ pub(crate) struct Table {
 
 impl Default for Table {
     fn default() -> Self {
-        Self { sheet: Sheet::with_header(&COLUMNS), header: 0 }
+        Self { sheet: Sheet::with_header(&[NAME, CALLSIGN, GROUPS, VIA]), header: 0 }
     }
 }
 
@@ -90,20 +92,22 @@ impl Table {
             if ours.iter().all(|cell| value(cell).is_empty()) {
                 continue;
             }
-            let [.., groups, via] = places;
-            self.check_spill(cells, [groups, via]).map_err(mistake)?;
+            let [_, _, lists @ ..] = places;
+            self.check_spill(cells, lists).map_err(mistake)?;
             contacts.push((row, contact(ours).map_err(mistake)?));
         }
-        if let [.., Some(groups), Some(via)] = places
-            && via == groups + 1
-        {
-            check_groups_in_paths(&contacts)?;
+        if let [.., Some(groups), via, through] = places {
+            if via == Some(groups + 1) {
+                check_groups_in_paths(&contacts, |contact| contact.via.to_string())?;
+            } else if through == Some(groups + 1) {
+                check_groups_in_paths(&contacts, |contact| contact.through.to_string())?;
+            }
         }
         Roster::new(contacts)
     }
 
     /// A list that is typed without quotes falls into several cells, and moves the rest of its row to the right.
-    fn check_spill(&self, cells: &[String], lists: [Option<usize>; 2]) -> Result<(), String> {
+    fn check_spill(&self, cells: &[String], lists: [Option<usize>; 3]) -> Result<(), String> {
         let is_filled =
             |row: &[String], place: usize| row.get(place).is_some_and(|it| !value(it).is_empty());
         let width = self.headings().len();
@@ -140,7 +144,7 @@ impl Table {
     }
 
     /// Changes the row of `station`, or adds one. Only [`Self::roster`] tells whether the result makes sense.
-    pub fn set(&mut self, station: Callsign, Edit { name, callsign, groups, via }: Edit) {
+    pub fn set(&mut self, station: Callsign, Edit { name, callsign, groups, via, through }: Edit) {
         let existing = self.index_of(station);
         let index = existing.unwrap_or_else(|| {
             let last =
@@ -152,9 +156,13 @@ impl Table {
         let callsign =
             callsign.filter(|text| !text.is_empty()).unwrap_or_else(|| station.to_string());
         let upper = |text: String| text.to_ascii_uppercase();
-        for (column, text) in
-            COLUMNS.into_iter().zip([name, Some(upper(callsign)), groups, via.map(upper)])
-        {
+        for (column, text) in COLUMNS.into_iter().zip([
+            name,
+            Some(upper(callsign)),
+            groups,
+            via.map(upper),
+            through.map(upper),
+        ]) {
             let Some(text) = text.as_deref().map(value) else { continue };
             let place = match self.place_of(column) {
                 Some(place) => place,
@@ -183,7 +191,7 @@ impl Table {
 }
 
 /// `cells` are in the order of [`COLUMNS`].
-fn contact(cells: [&str; 4]) -> Result<Contact, String> {
+fn contact(cells: [&str; COLUMNS.len()]) -> Result<Contact, String> {
     let is_unreadable = |c| !is_visible(c) || c == char::REPLACEMENT_CHARACTER;
     if let Some(text) = cells.map(value).iter().find(|text| text.contains(is_unreadable)) {
         return Err(format!(
@@ -191,7 +199,7 @@ fn contact(cells: [&str; 4]) -> Result<Contact, String> {
             Printable(text)
         ));
     }
-    let [name, callsign, groups, via] = cells;
+    let [name, callsign, groups, via, through] = cells;
     let (name, callsign) = (value(name), value(callsign));
     if callsign.is_empty() {
         return Err(format!(
@@ -206,7 +214,10 @@ fn contact(cells: [&str; 4]) -> Result<Contact, String> {
     }
     let mut seen = HashSet::new();
     let groups = items(groups).into_iter().filter(|group| seen.insert(key(group))).collect();
-    Ok(Contact { name, callsign, groups, via: path(via)? })
+    let relays = hops(through);
+    let through =
+        relays.parse().map_err(|error| format!("'{relays}' is no list of relays: {error}"))?;
+    Ok(Contact { name, callsign, groups, via: path(via)?, through })
 }
 
 /// The items of a cell that holds a list.
@@ -216,8 +227,13 @@ fn items(cell: &str) -> Vec<String> {
     items.filter(|item| !BLANKS.contains(&&*item.to_lowercase())).map(str::to_owned).collect()
 }
 
+/// The callsigns of a cell, with commas between them.
+fn hops(cell: &str) -> String {
+    items(cell).join(",").replace(' ', ",")
+}
+
 fn path(cell: &str) -> Result<Via, String> {
-    let hops = items(cell).join(",").replace(' ', ",");
+    let hops = hops(cell);
     // That is how `heard` shows an empty path, and it would pass for a digipeater's address.
     if hops.eq_ignore_ascii_case("direct") {
         return Ok(Via::default());
@@ -230,15 +246,18 @@ fn path(cell: &str) -> Result<Via, String> {
     hops.parse().map_err(|error| format!("'{hops}' is no path of digipeaters: {error}"))
 }
 
-/// A row that leaves out its empty last cell has room for a list to spill unseen, from `groups` into `via`.
-fn check_groups_in_paths(contacts: &[(usize, Contact)]) -> Result<(), RosterError> {
+/// A row that leaves out its empty last cell has room for a list to spill unseen, from `groups` into the `path`.
+fn check_groups_in_paths(
+    contacts: &[(usize, Contact)],
+    path: fn(&Contact) -> String,
+) -> Result<(), RosterError> {
     let groups: HashSet<_> =
         contacts.iter().flat_map(|(_, it)| &it.groups).map(|group| key(group)).collect();
     for (row, contact) in contacts {
-        if !contact.groups.is_empty() && groups.contains(&key(&contact.via.to_string())) {
+        if !contact.groups.is_empty() && groups.contains(&key(&path(contact))) {
             let why = format!(
                 "the path {} is also a group; put a list of groups in quotes, as in \"a,b\", or rename the group",
-                contact.via
+                path(contact)
             );
             return Err(RosterError::Row { row: *row, why });
         }

@@ -1,9 +1,15 @@
 //! What the outbox stores about one entry: its files, and how far each station has got with them.
 
-use super::{Content, as_text};
+use super::{
+    Content, as_text,
+    relayed::{Custody, Relayed},
+};
 use crate::codec::{
     ax25::{Via, callsign::Callsign},
-    files::priority::Priority,
+    files::{
+        parcel::{Relays, Route, Verdict},
+        priority::Priority,
+    },
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -14,6 +20,8 @@ use std::collections::BTreeSet;
 pub(crate) struct Address {
     /// A broadcast has one callsign, which is only its label.
     pub to: Vec<Callsign>,
+    /// The relays, unless they are those of the roster.
+    pub through: Option<Relays>,
     pub handling: Handling,
 }
 
@@ -88,6 +96,9 @@ fn is_zero(number: &u64) -> bool {
 pub(crate) struct Item {
     pub name: String,
     pub size: u64,
+    /// For a file that is carried for another station, the time that has come with it. The disk may round its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub modified: Option<u64>,
 }
 
 /// One of the stations that an entry is for.
@@ -99,6 +110,48 @@ pub(crate) struct Recipient {
     pub done: BTreeSet<usize>,
     /// Why it is no longer tried.
     pub ending: Option<Ending>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relayed: Option<Relayed>,
+}
+
+impl Recipient {
+    pub fn new(callsign: Callsign, relayed: Option<Relayed>) -> Self {
+        Self { callsign, done: BTreeSet::new(), ending: None, relayed }
+    }
+
+    /// The station that is called for it.
+    pub fn hop(&self) -> Callsign {
+        let Some(relayed) = &self.relayed else { return self.callsign };
+        relayed.returning().map_or(relayed.next(), |(_, custody)| custody.from)
+    }
+
+    pub fn route(&self) -> Option<&Route> {
+        self.relayed.as_ref().map(|relayed| &relayed.label.route)
+    }
+
+    /// Whether only its receipt is left to send.
+    pub fn is_returning(&self) -> bool {
+        self.relayed.as_ref().is_some_and(|relayed| relayed.returning().is_some())
+    }
+
+    /// Stops its tries. At a relay, the end of the message is the start of its receipt, and a cancel only holds it.
+    pub fn end(&mut self, ending: Ending) {
+        let verdict = match &ending {
+            Ending::Complete => Some(Verdict::Delivered),
+            Ending::Failed(reason) => Some(Verdict::failed(reason)),
+            Ending::Cancelled | Ending::Left | Ending::Held => None,
+        };
+        if let Some(relayed) = &mut self.relayed {
+            relayed.news.take_if(|_| verdict.is_some());
+        }
+        self.ending = match (self.relayed.as_mut().filter(|it| it.custody.is_some()), verdict) {
+            (Some(carried), Some(verdict)) => {
+                (!carried.turn_back(verdict)).then_some(Ending::Complete)
+            }
+            (Some(_), None) if ending == Ending::Cancelled => Some(Ending::Held),
+            _ => Some(ending),
+        };
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,13 +161,15 @@ pub(crate) enum Ending {
     Complete,
     Cancelled,
     Failed(String),
+    /// A relay has it, and no receipt has come.
+    Left,
+    /// It is carried for another station, and waits for our operator.
+    Held,
 }
 
 impl Entry {
     /// One without files.
-    pub fn new(Address { to, handling }: Address) -> Self {
-        let recipient = |callsign| Recipient { callsign, done: BTreeSet::new(), ending: None };
-        let recipients = to.into_iter().map(recipient).collect();
+    pub fn new(handling: Handling, recipients: Vec<Recipient>) -> Self {
         Self {
             handling,
             queued: Timestamp::now(),
@@ -124,6 +179,22 @@ impl Entry {
             request: None,
             note: None,
         }
+    }
+
+    /// Its one recipient's message, if this station only carries that for another.
+    pub fn carried(&self) -> Option<(&Relayed, &Custody)> {
+        let relayed = self.recipients.first()?.relayed.as_ref()?;
+        Some((relayed, relayed.custody.as_ref()?))
+    }
+
+    /// The bytes of the files that it keeps.
+    pub fn stored_bytes(&self) -> u64 {
+        let has_files = !self.recipients.iter().any(Recipient::is_returning);
+        self.files.iter().filter(|_| has_files).map(|item| item.size).sum()
+    }
+
+    pub fn recipient(&self, callsign: Callsign) -> Option<&Recipient> {
+        self.recipients.iter().find(|recipient| recipient.callsign == callsign)
     }
 
     pub fn recipient_mut(&mut self, callsign: Callsign) -> Option<&mut Recipient> {
@@ -153,9 +224,16 @@ impl Entry {
         else {
             return None;
         };
-        let [Recipient { callsign: to, done, ending }] = recipients.try_into().ok()?;
-        let item =
-            |(index, Item { name, size })| ItemV1 { name, size, delivered: done.contains(&index) };
+        let [Recipient { callsign: to, done, ending, relayed: None }] =
+            <[_; 1]>::try_from(recipients).ok()?
+        else {
+            return None;
+        };
+        let item = |(index, Item { name, size, .. })| ItemV1 {
+            name,
+            size,
+            delivered: done.contains(&index),
+        };
         (ending != Some(Ending::Complete)).then(|| EntryV1 {
             address: AddressV1 { to, via, directory },
             queued,
@@ -176,7 +254,11 @@ impl Entry {
 
 impl Content for Entry {
     fn format(&self) -> u32 {
-        if self.handling.fetch.is_some() { 3 } else { 2 }
+        match self.handling.fetch {
+            _ if self.recipients.iter().any(|recipient| recipient.relayed.is_some()) => 4,
+            Some(_) => 3,
+            None => 2,
+        }
     }
 }
 
@@ -220,8 +302,11 @@ impl From<EntryV1> for Entry {
         Self {
             handling: Handling { via, directory, ..Handling::default() },
             queued,
-            files: files.into_iter().map(|ItemV1 { name, size, .. }| Item { name, size }).collect(),
-            recipients: vec![Recipient { callsign: to, done, ending: held }],
+            files: files
+                .into_iter()
+                .map(|ItemV1 { name, size, .. }| Item { name, size, modified: None })
+                .collect(),
+            recipients: vec![Recipient { callsign: to, done, ending: held, relayed: None }],
             waited,
             request,
             note,

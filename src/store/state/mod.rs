@@ -3,6 +3,7 @@
 pub(crate) mod entry;
 pub(crate) mod journal;
 pub(crate) mod outbox;
+pub(crate) mod relayed;
 
 use super::{disk, folder::Folder};
 use crate::codec::text::hex;
@@ -18,7 +19,7 @@ use std::{
 use tracing::warn;
 
 /// The highest format that any document has.
-const LATEST_FORMAT: u32 = 3;
+const LATEST_FORMAT: u32 = 4;
 /// What a token starts with: the version of its format.
 const TOKEN_PREFIX: &str = "kf1-";
 /// A token has this many random bytes, which is too many to guess.
@@ -187,6 +188,26 @@ pub(crate) mod as_text {
     }
 }
 
+/// As [`as_text`], for a field that may be absent.
+pub(crate) mod as_optional_text {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+    use std::{fmt::Display, str::FromStr};
+
+    pub fn serialize<S: Serializer>(
+        value: &Option<impl Display>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        value.as_ref().map(ToString::to_string).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, T: FromStr<Err: Display>, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<T>, D::Error> {
+        let text = Option::<String>::deserialize(deserializer)?;
+        text.map(|text| text.parse().map_err(D::Error::custom)).transpose()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -214,7 +235,7 @@ mod tests {
         write(root.path(), "a.json", &[7]).unwrap();
         assert_eq!(fs::read(root.path().join("a.json")).unwrap(), br#"{"format":1,"content":[7]}"#);
         assert_eq!(state.load::<Vec<u8>>("a.json").unwrap(), [7]);
-        for text in [r#"{"format":4,"content":[7]}"#, r#"{"format":1,"con"#] {
+        for text in [r#"{"format":5,"content":[7]}"#, r#"{"format":1,"con"#] {
             fs::write(root.path().join("a.json"), text).unwrap();
             assert!(state.load::<Vec<u8>>("a.json").unwrap().is_empty());
             assert_eq!(fs::read_to_string(root.path().join("a.json.unreadable")).unwrap(), text);

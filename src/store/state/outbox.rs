@@ -4,11 +4,13 @@
 //! program is killed, it is either there whole or not at all.
 
 use super::{
-    entry::{Entry, EntryV1, Item},
+    entry::{Entry, EntryV1, Item, Recipient},
     read_or_convert, write,
 };
+use crate::codec::files::parcel::FileHeading;
 use crate::store::{
-    batch::{Batch, BatchFile, path_on_air},
+    batch::{Batch, BatchFile, message::Enclosed, path_on_air},
+    blob::Blob,
     disk,
     folder::Folder,
     path::free_name,
@@ -64,7 +66,18 @@ impl Spool {
     }
 
     pub fn update(&self, id: u64, entry: &Entry) -> io::Result<()> {
-        describe(&self.directory(id), entry)
+        describe(&self.directory(id), entry)?;
+        if entry.recipients.iter().any(Recipient::is_returning) {
+            for place in 0..entry.files.len() {
+                unless_absent(fs::remove_file(self.file(id, place)))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The copy of one of an entry's files.
+    pub fn file(&self, id: u64, place: usize) -> PathBuf {
+        self.directory(id).join(place.to_string())
     }
 
     /// The description goes first, so that no entry is ever left with only some of its files.
@@ -81,10 +94,14 @@ impl Spool {
         batch
     }
 
-    pub fn draft(&self) -> io::Result<Draft> {
+    fn stage(&self) -> io::Result<TempDir> {
         fs::create_dir_all(&self.drafts)?;
+        TempDir::new_in(&self.drafts)
+    }
+
+    pub fn draft(&self) -> io::Result<Draft> {
         Ok(Draft {
-            directory: TempDir::new_in(&self.drafts)?,
+            directory: self.stage()?,
             names: Vec::new(),
             given: Vec::new(),
             shrunk: None,
@@ -102,7 +119,7 @@ impl Spool {
         shrink: Option<Shrink>,
         mut entry: Entry,
     ) -> io::Result<Entry> {
-        let staged = TempDir::new_in(&self.drafts)?;
+        let staged = self.stage()?;
         for (place, file) in draft.batch(shrink).files.iter().enumerate() {
             let name = place.to_string();
             let kept = staged.path().join(&name);
@@ -112,17 +129,40 @@ impl Spool {
                 copy(file, &kept)?;
             }
             disk::sync(&File::options().write(true).open(kept)?)?;
-            entry.files.push(Item { name: file.name.clone(), size: file.size });
+            entry.files.push(Item { name: file.name.clone(), size: file.size, modified: None });
         }
-        describe(staged.path(), &entry)?;
-        fs::create_dir_all(&self.outbox)?;
-        fs::rename(staged.path(), self.directory(id))?;
-        if let Err(error) = Folder::new(&self.outbox).sync() {
-            // A request that is refused must not come to life at the next start.
-            return self.remove(id).and(Err(error));
-        }
+        self.install(id, &staged, &entry)?;
         draft.is_queued = true;
         Ok(entry)
+    }
+
+    /// As [`Self::commit`], for the `files` of a message that is carried for another station.
+    pub fn commit_message(
+        &self,
+        id: u64,
+        files: &[Enclosed],
+        contents: &mut Blob,
+        mut entry: Entry,
+    ) -> io::Result<Entry> {
+        let staged = self.stage()?;
+        for (place, file) in files.iter().enumerate() {
+            let FileHeading { name, modified, size } = file.heading.clone();
+            let mut copy = File::create(staged.path().join(place.to_string()))?;
+            io::copy(&mut file.reader(contents)?, &mut copy)?;
+            // The time is only for an older recipient, and any station could have made it up.
+            let _ = set_time(&copy, modified);
+            disk::sync(&copy)?;
+            entry.files.push(Item { name, size, modified });
+        }
+        self.install(id, &staged, &entry).map(|()| entry)
+    }
+
+    fn install(&self, id: u64, staged: &TempDir, entry: &Entry) -> io::Result<()> {
+        describe(staged.path(), entry)?;
+        fs::create_dir_all(&self.outbox)?;
+        fs::rename(staged.path(), self.directory(id))?;
+        // A request that is refused must not come to life at the next start.
+        Folder::new(&self.outbox).sync().or_else(|error| self.remove(id).and(Err(error)))
     }
 }
 
@@ -204,7 +244,10 @@ fn describe(directory: &Path, entry: &Entry) -> io::Result<()> {
 fn numbered<'a>(directory: &Path, names: impl Iterator<Item = (usize, &'a String)>) -> Batch {
     let mut batch = Batch::new();
     for (place, name) in names {
-        batch.add_as(&directory.join(place.to_string()), name.clone());
+        match name.ends_with('/') {
+            true => batch.add_empty_directory(name.clone()),
+            false => batch.add_as(&directory.join(place.to_string()), name.clone()),
+        }
         batch.has_folder |= name.contains('/');
     }
     batch
@@ -234,7 +277,10 @@ mod tests {
     use super::*;
     use crate::{
         codec::files::priority::Priority,
-        store::state::entry::{Ending, Handling, Recipient},
+        store::state::{
+            entry::{Ending, Handling},
+            relayed::{Custody, Relayed},
+        },
     };
 
     fn recipient(callsign: &str, done: &[usize], ending: Option<Ending>) -> Recipient {
@@ -242,11 +288,16 @@ mod tests {
             callsign: callsign.parse().unwrap(),
             done: done.iter().copied().collect(),
             ending,
+            relayed: None,
         }
     }
 
     fn entry_of_two_files(handling: Handling, recipients: Vec<Recipient>) -> Entry {
-        let files = [("d/a", 1), ("d/b", 2)].map(|(name, size)| Item { name: name.into(), size });
+        let files = [("d/a", 1), ("d/b", 2)].map(|(name, size)| Item {
+            name: name.into(),
+            size,
+            modified: None,
+        });
         Entry {
             note: None,
             handling,
@@ -280,6 +331,34 @@ mod tests {
         spool.update(7, &entry).unwrap();
         let written = fs::read_to_string(spool.directory(7).join(DESCRIPTION)).unwrap();
         assert_eq!(written, ENTRY.split_whitespace().collect::<String>());
+        assert_eq!(spool.recover().unwrap()[&7], entry);
+    }
+
+    #[test]
+    fn an_entry_of_format_4_is_written_and_read_as_these_bytes() {
+        const ENTRY: &str = concat!(
+            r#"{"format":4,"content":{"handling":{"via":"","directory":null,"priority":"ordinary","#,
+            r#""is_broadcast":false},"queued":"2026-12-24T12:00:00Z","#,
+            r#""files":[{"name":"d/a","size":1,"modified":1000},{"name":"d/b","size":2}],"#,
+            r#""recipients":[{"callsign":"K2DEF","done":[],"ending":"held","relayed":{"#,
+            r#""label":"N0CALL>W1AW>K2DEF 1000 0000beef R","id":"0000000000000000000000000000001f","#,
+            r#""news":"NO too late","custody":{"from":"N0CALL","via":"DIGI","receipt":null}}}]}}"#
+        );
+        let (from, via) = ("N0CALL".parse().unwrap(), "DIGI".parse().unwrap());
+        let relayed = Some(Relayed {
+            label: "N0CALL>W1AW>K2DEF 1000 0000beef R".parse().unwrap(),
+            id: "1f".parse().ok(),
+            news: "NO too late".parse().ok(),
+            custody: Some(Custody { from, via, receipt: None }),
+        });
+        let recipient = Recipient { relayed, ..recipient("K2DEF", &[], Some(Ending::Held)) };
+        let mut entry = entry_of_two_files(Handling::default(), vec![recipient]);
+        entry.files[0].modified = Some(1000);
+        let state = tempfile::tempdir().unwrap();
+        let spool = Spool::new(state.path());
+        fs::create_dir_all(spool.directory(7)).unwrap();
+        spool.update(7, &entry).unwrap();
+        assert_eq!(fs::read_to_string(spool.directory(7).join(DESCRIPTION)).unwrap(), ENTRY);
         assert_eq!(spool.recover().unwrap()[&7], entry);
     }
 

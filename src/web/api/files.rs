@@ -7,6 +7,7 @@ use crate::{
     store::disk,
 };
 use axum::{
+    Json,
     body::Body,
     extract::{Path, Query, State},
     http::header,
@@ -14,6 +15,7 @@ use axum::{
 };
 use image::ImageFormat;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, json};
 use std::{
     fs::File,
     io::{self, Read, Seek},
@@ -32,6 +34,21 @@ pub(super) async fn download(
     Path((id, place)): Path<(u64, usize)>,
 ) -> Answer<Response> {
     download_saved(daemon.history.received_file(id, place)?).await
+}
+
+pub(super) async fn list_queued(State(daemon): Shared, Path(id): Path<u64>) -> Answer<Json<Value>> {
+    let files = daemon.outbox.files(id)?.into_iter();
+    Ok(Json(files.map(|(item, _)| json!({ "name": item.name, "size": item.size })).collect()))
+}
+
+pub(super) async fn download_queued(
+    State(daemon): Shared,
+    Path((id, place)): Path<(u64, usize)>,
+) -> Answer<Response> {
+    let file = daemon.outbox.files(id)?.into_iter().nth(place);
+    let (item, path) = file.ok_or(DaemonError::NotFound("file in the entry"))?;
+    let name = item.name.rsplit('/').next().unwrap_or_default();
+    attachment(blocking(move || open_saved(&path)).await?, name).await
 }
 
 pub(super) async fn download_saved(path: PathBuf) -> Answer<Response> {

@@ -56,6 +56,8 @@ pub(super) fn routes(daemon: Arc<Daemon>) -> Router {
         .route("/drafts/{id}/previews/{place}", get(files::preview_draft))
         .route("/drafts/{id}/queue", post(outbox::queue))
         .route("/outbox/{id}", get(outbox::show).delete(outbox::remove))
+        .route("/outbox/{id}/files", get(files::list_queued))
+        .route("/outbox/{id}/files/{place}", get(files::download_queued))
         .route("/outbox/{id}/cancel", post(outbox::cancel))
         .route("/outbox/{id}/retry", post(outbox::retry))
         .route("/history/{id}/files/{place}", get(files::download))

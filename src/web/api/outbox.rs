@@ -99,7 +99,7 @@ pub(super) async fn send_note(
     let (shrink, address) = delivery.bound_for(&daemon, to)?;
     if has_time || shrink.is_some() || address.handling.directory.is_some() {
         return Err(DaemonError::Invalid(
-            "a note takes only `to`, `via`, `priority` and `broadcast`".into(),
+            "a note takes only `to`, `via`, `through`, `priority` and `broadcast`".into(),
         ));
     }
     let bytes = gather(body, note::MAX_LEN).await?;

@@ -8,12 +8,12 @@ use crate::{
     },
     codec::{
         ax25::{Via, callsign::Callsign},
-        files::priority::Priority,
+        files::{parcel::Relays, priority::Priority},
     },
     store::{
         photo::Shrink,
         state::{
-            as_text,
+            as_optional_text, as_text,
             entry::{Address, Handling, PriorityName},
         },
     },
@@ -148,6 +148,8 @@ pub(super) struct Delivery {
     pub to: Option<Calls>,
     #[serde(default, with = "as_text")]
     via: Via,
+    #[serde(default, with = "as_optional_text")]
+    through: Option<Relays>,
     directory: Option<String>,
     #[serde(default, with = "PriorityName")]
     priority: Priority,
@@ -166,10 +168,10 @@ impl Delivery {
         daemon: &Daemon,
         to: Calls,
     ) -> Answer<(Option<Shrink<Allowance>>, Address)> {
-        let Self { via, directory, priority, broadcast: is_broadcast, .. } = self;
+        let Self { via, through, directory, priority, broadcast: is_broadcast, .. } = self;
         // The label of a broadcast is no one's name.
         let to = if is_broadcast { to.callsigns() } else { to.stations(daemon) }?;
         let handling = Handling { via, directory, priority, is_broadcast, fetch: None };
-        Ok((shrinking(self.shrink, self.keep_location)?, Address { to, handling }))
+        Ok((shrinking(self.shrink, self.keep_location)?, Address { to, through, handling }))
     }
 }

@@ -104,6 +104,7 @@ pub(super) async fn fetch(
 ) -> Answer<(StatusCode, Json<Value>)> {
     let server = server.peer(&daemon)?;
     let handling = Handling { via, fetch: Some(path), ..Handling::default() };
-    let id = daemon.outbox.fetch(Address { to: vec![server], handling }, key).await?;
+    let id =
+        daemon.outbox.fetch(Address { to: vec![server], through: None, handling }, key).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))))
 }

@@ -116,6 +116,8 @@ pub(crate) struct Row {
     pub from_name: Option<String>,
     pub to: String,
     pub to_name: Option<String>,
+    /// The relays between the two, of which this station may be one.
+    pub through: Vec<String>,
     #[serde(with = "PriorityName")]
     #[cfg_attr(test, ts(as = "PriorityName"))]
     pub priority: Priority,
@@ -132,8 +134,16 @@ pub(crate) struct Row {
 impl From<Line> for Row {
     fn from(Line { station, station_name, peer_name, record, .. }: Line) -> Self {
         let is_repeat = !record.files.is_empty() && record.files.iter().all(|file| file.was_held);
+        let through = record.through();
         let Record { id, number, direction, priority, name, note, outcome, error, .. } = record;
-        let mut ends = [(station, station_name), (record.peer.to_string(), peer_name)];
+        // At a relay, this station is neither end of the message.
+        let own_side =
+            if direction == Way::Sent { record.route.first() } else { record.route.last() };
+        let near = match own_side {
+            Some(end) if *end != station => (end.clone(), None),
+            _ => (station, station_name),
+        };
+        let mut ends = [near, (record.peer.to_string(), peer_name)];
         if direction == Way::Received {
             ends.reverse();
         }
@@ -147,6 +157,7 @@ impl From<Line> for Row {
             from_name,
             to,
             to_name,
+            through,
             priority,
             name,
             note,
@@ -176,7 +187,8 @@ impl Filter {
             // The name of a note is digits that no one has typed, and would match a number by chance.
             let files =
                 [&row.name].into_iter().chain(&row.files).take_while(|_| row.note.is_none());
-            let mut texts = texts.chain(files).chain(&row.note).chain(&row.error);
+            let mut texts =
+                texts.chain(&row.through).chain(files).chain(&row.note).chain(&row.error);
             word.parse() == Ok(row.number) || texts.any(|text| text.to_lowercase().contains(word))
         };
         self.since.is_none_or(|since| row.time >= since)

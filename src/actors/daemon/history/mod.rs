@@ -4,8 +4,8 @@
 pub(crate) mod log;
 mod record;
 
-pub(super) use record::title;
-pub(crate) use record::{FileRecord, Outcome, Record, Totals, Way};
+pub(super) use record::relays_of;
+pub(crate) use record::{FileRecord, Outcome, Record, Totals, Way, title};
 
 use super::{
     DaemonError,
@@ -101,7 +101,7 @@ impl History {
             let is_earlier = record.lacks_totals();
             record.add_totals();
             let Record { id, peer, ended, priority, .. } = record;
-            let note = record.note.clone();
+            let (note, relays) = (record.note.clone(), record.through());
             let mut listed = Vec::new();
             for (path, file) in record.saved_files() {
                 if is_earlier || (id > through && file.older_version.is_some()) {
@@ -111,9 +111,15 @@ impl History {
                     && let Some(new) = self.arrival(peer, file, &path)
                 {
                     listed.push(new.id);
-                    let note = note.clone();
-                    let new =
-                        Arrival { received: ended, is_read: is_earlier, priority, note, ..new };
+                    let (note, through) = (note.clone(), relays.clone());
+                    let new = Arrival {
+                        received: ended,
+                        is_read: is_earlier,
+                        priority,
+                        note,
+                        through,
+                        ..new
+                    };
                     self.arrivals.change(|all| all.add(&path, new));
                 }
             }
@@ -160,13 +166,14 @@ impl History {
     pub(super) fn note_saved(
         &self,
         from: Callsign,
+        through: Vec<String>,
         file: &FileRecord,
         priority: Priority,
         note: Option<String>,
     ) -> Option<u64> {
         let path = file.saved_as.as_ref()?;
         self.note_replaced(path, file, from);
-        let arrival = Arrival { priority, note, ..self.arrival(from, file, path)? };
+        let arrival = Arrival { priority, note, through, ..self.arrival(from, file, path)? };
         let id = arrival.id;
         self.arrivals.change(|arrivals| arrivals.add(path, arrival));
         self.changes.note(Topic::Inbox);
@@ -264,10 +271,15 @@ impl History {
     }
 }
 
-/// Format 1 has no outcome for a broadcast. Its readers skip a `group_id`, which loses less than the whole history.
+/// Format 1 has no outcome for a broadcast, and format 2 none for a relay. Their readers skip a `group_id`, which loses less than the whole history.
 impl Content for VecDeque<Record> {
     fn format(&self) -> u32 {
-        if self.iter().any(|record| record.outcome == Outcome::Sent) { 2 } else { 1 }
+        let needed = |record: &Record| match record.outcome {
+            Outcome::Left => 4,
+            Outcome::Sent => 2,
+            _ => 1,
+        };
+        self.iter().map(needed).max().unwrap_or(1)
     }
 }
 

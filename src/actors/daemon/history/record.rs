@@ -23,6 +23,8 @@ pub(crate) enum Outcome {
     Delivered,
     /// A broadcast has gone out, and nothing tells who has it.
     Sent,
+    /// A relay has it. A later record tells whether it has been delivered.
+    Left,
     Failed,
     Cancelled,
 }
@@ -39,6 +41,10 @@ pub(crate) struct Record {
     #[serde(with = "as_text")]
     #[cfg_attr(test, ts(type = "string"))]
     pub peer: Callsign,
+    /// For a message that goes through relays, its stations from the originator to the recipient. `peer` is then the
+    /// last of them for what is sent, and the first for what is received.
+    #[serde(default)]
+    pub route: Vec<String>,
     pub name: String,
     /// The text, if the file is a note.
     pub note: Option<String>,
@@ -107,6 +113,7 @@ impl Record {
             priority: Priority::Ordinary,
             direction,
             peer,
+            route: Vec::new(),
             name: name.unwrap_or_default(),
             ended: Timestamp::now(),
             seconds: 0,
@@ -118,6 +125,11 @@ impl Record {
             more_files,
             totals,
         }
+    }
+
+    /// The relays of its route.
+    pub(super) fn through(&self) -> Vec<String> {
+        relays_of(&self.route)
     }
 
     /// The entry of the outbox that it was for.
@@ -156,7 +168,7 @@ impl Record {
 }
 
 /// What to call some files together: by the one name, by their folder, or by their number.
-pub(in crate::actors::daemon) fn title<'a>(
+pub(crate) fn title<'a>(
     mut names: impl Iterator<Item = &'a str> + Clone,
     count: usize,
 ) -> Option<String> {
@@ -170,5 +182,12 @@ pub(in crate::actors::daemon) fn title<'a>(
             Some(format!("{top} ({count} files)"))
         }
         _ => Some(format!("{count} files")),
+    }
+}
+
+pub(in crate::actors::daemon) fn relays_of(route: &[String]) -> Vec<String> {
+    match route {
+        [_, relays @ .., _] => relays.to_vec(),
+        _ => Vec::new(),
     }
 }

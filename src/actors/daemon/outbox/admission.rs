@@ -13,12 +13,13 @@ use crate::{
     },
     codec::{ax25::callsign::Callsign, files::note, text::hex},
     store::{
+        batch::message,
         blob::Identity,
         path::RemotePath,
         photo::Shrink,
         state::{
             Content,
-            entry::{Address, Entry, KeyedRequest},
+            entry::{Address, Entry, KeyedRequest, Recipient},
             outbox::Draft,
         },
     },
@@ -117,16 +118,20 @@ impl Outbox {
                 .map_err(|_| DaemonError::Invalid("no server has such a directory".into()))?;
             *directory = path.map(|path| path.to_string()).unwrap_or_default();
         }
-        self.servers.check_address(&order.address)?;
+        let recipients = self.servers.recipients_at(&order.address)?;
         // The task goes on if the caller leaves, since what is on the disk must also be in the queue.
         let outbox = Arc::clone(self);
-        tokio::spawn(async move { outbox.admit_alone(order).await })
+        tokio::spawn(async move { outbox.admit_alone(order, recipients).await })
             .await
             .map_err(io::Error::other)?
     }
 
     /// Orders take turns, so that each sees the size and the keys that those before it have left.
-    async fn admit_alone(self: &Arc<Self>, order: Order) -> Result<u64, DaemonError> {
+    async fn admit_alone(
+        self: &Arc<Self>,
+        order: Order,
+        recipients: Vec<Recipient>,
+    ) -> Result<u64, DaemonError> {
         let Order { draft, shrink, address, key, note } = order;
         let delivery = fingerprint_of_delivery(&address, shrink);
         let air = self.servers.air_time(&address.handling);
@@ -170,6 +175,13 @@ impl Outbox {
                 return Err(DaemonError::TooLarge(format!(
                     "the outbox holds {MAX_FILES} files, and each counts once for each station"
                 )));
+            } else if draft.len() > message::MAX_FILES
+                && recipients.iter().any(|it| it.relayed.is_some())
+            {
+                return Err(DaemonError::TooLarge(format!(
+                    "a relay takes {} files at a time",
+                    message::MAX_FILES
+                )));
             } else if queued.entries >= MAX_ENTRIES || queued.files + files > MAX_FILES {
                 return Err(DaemonError::Busy(
                     "the outbox is full; remove something from it".into(),
@@ -180,7 +192,12 @@ impl Outbox {
                 .files
                 .iter()
                 .try_for_each(|file| check_fit_to_send(file, max_size))?;
-            Ok(spool.commit(id, draft, shrink, Entry { request, note, ..Entry::new(address) })?)
+            Ok(spool.commit(
+                id,
+                draft,
+                shrink,
+                Entry { request, note, ..Entry::new(address.handling, recipients) },
+            )?)
         };
         self.add(id, draft.ok_or(NO_DRAFT)?.with(commit).await?);
         self.keys.save().await;
@@ -201,7 +218,7 @@ impl Outbox {
         }
     }
 
-    fn same_fetch(&self, Address { to, handling }: &Address) -> Option<u64> {
+    fn same_fetch(&self, Address { to, handling, .. }: &Address) -> Option<u64> {
         let is_same = |entry: &Entry| {
             entry.handling == *handling && entry.recipients.iter().map(|it| &it.callsign).eq(to)
         };
@@ -215,7 +232,7 @@ impl Outbox {
 }
 
 fn fingerprint_of_delivery(
-    Address { to, handling }: &Address,
+    Address { to, through, handling }: &Address,
     shrink: Option<Shrink<Allowance>>,
 ) -> String {
     let to: Vec<_> = to.iter().map(ToString::to_string).collect();
@@ -227,7 +244,8 @@ fn fingerprint_of_delivery(
         };
         if keep_location { json!([limit, "keep_location"]) } else { limit }
     });
-    let text = serde_json::to_vec(&(to, handling, shrink)).unwrap_or_default();
+    let mut text = serde_json::to_vec(&(to, handling, shrink)).unwrap_or_default();
+    text.extend(through.iter().flat_map(|relays| format!(" through {relays}").into_bytes()));
     hex(&Sha256::digest(text)[..FINGERPRINT_LEN])
 }
 

@@ -8,8 +8,8 @@ use crate::{
 };
 use std::{
     cmp::Reverse,
-    collections::{BTreeSet, HashSet},
-    time::{Duration, Instant},
+    collections::{BTreeMap, HashSet},
+    time::Instant,
 };
 use tokio::sync::watch;
 
@@ -21,8 +21,8 @@ const MOST_UNANSWERED: usize = 4;
 pub(super) struct Sending {
     pub handling: Handling,
     began: Instant,
-    /// The stations whose transfers have not ended.
-    pub stations: BTreeSet<Callsign>,
+    /// The stations whose transfers have not ended, each with the one that is called for it.
+    pub stations: BTreeMap<Callsign, Callsign>,
     /// When the latest of the others ended.
     last_ending: Option<Instant>,
     /// All its stations seem to be absent or have put us off, so it holds up only what is for them.
@@ -32,7 +32,7 @@ pub(super) struct Sending {
 }
 
 impl Sending {
-    pub fn new(handling: Handling, stations: BTreeSet<Callsign>, now: Instant) -> Self {
+    pub fn new(handling: Handling, stations: BTreeMap<Callsign, Callsign>, now: Instant) -> Self {
         let repeats_wait = watch::Sender::default();
         Self { handling, began: now, stations, last_ending: None, is_stuck: false, repeats_wait }
     }
@@ -62,10 +62,10 @@ impl Queue {
     pub fn review(&mut self, jobs: &[JobView], now: Instant) {
         for (&id, sending) in &mut self.sending {
             let is_stuck = |&station| {
-                jobs_of(jobs, id).any(|job| job.peer == station && job.activity.is_stuck)
+                jobs_of(jobs, id).any(|job| job.addressee == station && job.activity.is_stuck)
             };
             sending.is_stuck = !sending.stations.is_empty()
-                && sending.stations.iter().all(is_stuck)
+                && sending.stations.keys().all(is_stuck)
                 && (sending.is_stuck || sending.roll_call_ends().is_none_or(|end| end <= now));
         }
         for (&id, sending) in &self.sending {
@@ -84,7 +84,7 @@ impl Queue {
     /// minute.
     fn has_better_than(&self, id: u64, sending: &Sending, jobs: &[JobView], now: Instant) -> bool {
         let service_of = |job: &JobView| {
-            Some(Service::of(job.peer, &self.sending.get(&job.outbox_id?)?.handling))
+            Some(Service::of(job.hop, &self.sending.get(&job.outbox_id?)?.handling))
         };
         if jobs.iter().any(|job| is_moving(job) && job.outbox_id.is_some_and(|other| other != id)) {
             return sending.handling.priority != Priority::Urgent;
@@ -103,7 +103,7 @@ impl Queue {
 
     /// Chooses a try to end, if too many are unanswered for the next entry to begin: the oldest of the least urgent,
     /// unless that is more urgent than the next. Its stations then count as absent.
-    pub fn displace(&mut self, jobs: &[JobView], max_age: Duration, now: Instant) -> Option<u64> {
+    pub fn displace(&mut self, jobs: &[JobView], now: Instant) -> Option<u64> {
         let is_in_vain = |job: &JobView| job.activity.phase == Phase::Unanswered && job.done == 0;
         let unanswered: Vec<_> = (self.sending.iter())
             .filter(|&(&id, sending)| sending.is_stuck && jobs_of(jobs, id).all(is_in_vain))
@@ -117,8 +117,8 @@ impl Queue {
         sending.is_stuck = false;
         let handling = sending.handling.clone();
         for job in jobs_of(jobs, id) {
-            let service = Service::of(job.peer, &handling);
-            self.note_absence(service, job.activity.detail.clone(), false, max_age, now);
+            let service = Service::of(job.hop, &handling);
+            self.note_absence(service, job.activity.detail.clone(), false, now);
         }
         Some(id)
     }

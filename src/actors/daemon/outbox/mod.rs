@@ -7,13 +7,16 @@
 mod admission;
 mod air;
 mod attempt;
+mod depot;
 mod queue;
+mod relaying;
 pub(crate) mod view;
 
 pub(super) use admission::Order;
+pub(crate) use depot::{Capacity, RelayPolicy};
 
 use super::{
-    DaemonError,
+    DaemonError, Settings,
     changes::{Changes, Topic},
     ids::Ids,
     jobs::Jobs,
@@ -23,10 +26,13 @@ use super::{
 use crate::{
     actors::{blocking, files::transfer::TransferError, lock, now, sleep_until},
     codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
-    store::state::{
-        StateDirectory,
-        entry::{Ending, Entry, Item},
-        outbox::Spool,
+    store::{
+        folder::Folder,
+        state::{
+            StateDirectory,
+            entry::{Ending, Entry, Item, Recipient},
+            outbox::Spool,
+        },
     },
 };
 use admission::Keys;
@@ -35,6 +41,7 @@ use jiff::Timestamp;
 use queue::{NextAction, Queue, Queued};
 use std::{
     io,
+    path::PathBuf,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -44,7 +51,7 @@ use view::{EntryView, Moment, name_of};
 
 const NO_ENTRY: DaemonError = DaemonError::NotFound("entry in the outbox");
 
-/// How much the outbox holds.
+/// How much the outbox holds of this station's own. What it carries for others has limits of its own.
 pub(super) struct OutboxSize {
     pub entries: usize,
     /// Each file counts once for each of its stations.
@@ -60,6 +67,11 @@ pub(crate) struct Outbox {
     admitting: tokio::sync::Mutex<()>,
     ids: Ids,
     max_age: Duration,
+    relaying: RelayPolicy,
+    /// Where the unfinished transfers of carried messages are kept.
+    partials: Folder,
+    /// Carried messages are stored one at a time, so that each sees the room that the others have left.
+    storing: Mutex<()>,
     wake: Notify,
     servers: Arc<Servers>,
     jobs: Arc<Jobs>,
@@ -69,7 +81,7 @@ pub(crate) struct Outbox {
 impl Outbox {
     pub(super) async fn start(
         state: &Arc<StateDirectory>,
-        max_age: Duration,
+        settings: &Settings,
         servers: Arc<Servers>,
         jobs: Arc<Jobs>,
         changes: Changes,
@@ -77,6 +89,11 @@ impl Outbox {
         let spool = Spool::new(state.path());
         let recovering = spool.clone();
         let entries = blocking(move || recovering.recover()).await?;
+        let partials = Folder::new(&state.path().join("partials"));
+        if settings.relaying.is_on() {
+            let folder = partials.clone();
+            blocking(move || folder.make_writable()).await?;
+        }
         let keys = Stored::open(servers.link(), state, "requests.json", Duration::ZERO).await?;
         let ids = Ids::after(entries.keys().copied().max().unwrap_or(0));
         let outbox = Arc::new(Self {
@@ -86,7 +103,10 @@ impl Outbox {
             keys,
             admitting: tokio::sync::Mutex::default(),
             ids,
-            max_age,
+            max_age: settings.max_age,
+            relaying: settings.relaying.clone(),
+            partials,
+            storing: Mutex::default(),
             wake: Notify::new(),
             servers,
             jobs,
@@ -101,7 +121,7 @@ impl Outbox {
 
     /// Takes an entry that is on the disk.
     fn add(&self, id: u64, entry: Entry) {
-        let age = Duration::from_secs(entry.waited);
+        let life = self.life_of(&entry);
         if let Some(request) = &entry.request {
             self.keys.change(|keys| keys.add(id, request));
         }
@@ -110,7 +130,7 @@ impl Outbox {
             // A station's pause can last hours, which an urgent entry must not sit out untried.
             queue.forget_absences(&entry);
         }
-        queue.insert(id, entry, now() + self.max_age.saturating_sub(age));
+        queue.insert(id, entry, life, now());
         self.wake();
     }
 
@@ -121,11 +141,12 @@ impl Outbox {
 
     pub(super) fn size(&self) -> OutboxSize {
         let queue = lock(&self.queue);
-        let entries = || queue.entries.values().map(|queued| &queued.entry);
+        let entries =
+            || queue.entries.values().map(|it| &it.entry).filter(|it| it.carried().is_none());
         OutboxSize {
-            entries: queue.entries.len(),
+            entries: entries().count(),
             files: entries().map(|entry| entry.files.len() * entry.recipients.len()).sum(),
-            bytes: entries().flat_map(|entry| &entry.files).map(|item| item.size).sum(),
+            bytes: entries().map(Entry::stored_bytes).sum(),
         }
     }
 
@@ -141,18 +162,30 @@ impl Outbox {
         queue.entries.get(&id).map(|queued| moment.view(&queue, id, &queued.entry)).ok_or(NO_ENTRY)
     }
 
+    /// The files that an entry keeps, and where their copies are.
+    pub fn files(&self, id: u64) -> Result<Vec<(Item, PathBuf)>, DaemonError> {
+        let queue = lock(&self.queue);
+        let Entry { files, recipients, .. } = &queue.entries.get(&id).ok_or(NO_ENTRY)?.entry;
+        if recipients.iter().any(Recipient::is_returning) {
+            return Ok(Vec::new());
+        }
+        Ok(files.iter().cloned().zip((0..).map(|place| self.spool.file(id, place))).collect())
+    }
+
     pub(super) fn note_heard(&self, station: Callsign) {
         if lock(&self.queue).note_heard(station) {
             self.wake();
         }
     }
 
-    /// Stops trying an entry, and keeps it.
+    /// Stops trying an entry, and keeps it. What a relay has already cannot be called back.
     pub async fn cancel(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
         self.record_withdrawal(id);
         self.change(id, |queued| {
-            for recipient in queued.entry.incomplete_mut() {
-                recipient.ending = Some(Ending::Cancelled);
+            for recipient in
+                queued.entry.incomplete_mut().filter(|it| it.ending != Some(Ending::Left))
+            {
+                recipient.end(Ending::Cancelled);
             }
         })?;
         self.jobs.cancel_for(id);
@@ -165,8 +198,7 @@ impl Outbox {
         let entry = self.change(id, |queued| {
             queued.entry.incomplete_mut().for_each(|recipient| recipient.ending = None);
             queued.entry.queued = Timestamp::now();
-            queued.expires = now() + self.max_age;
-            queued.entry.waited = 0;
+            queued.renew(self.life_of(&queued.entry), now());
             queued.entry.clone()
         })?;
         lock(&self.queue).forget_absences(&entry);
@@ -175,11 +207,14 @@ impl Outbox {
         Ok(())
     }
 
+    /// A message that is carried for another station stays until that has been told, unless it is removed once more.
     pub async fn remove(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
-        self.record_withdrawal(id);
-        lock(&self.queue).remove(id).ok_or(NO_ENTRY)?;
-        self.wake();
-        self.jobs.cancel_for(id);
+        if !self.abandon_carried(id, "its operator has deleted it") {
+            self.record_withdrawal(id);
+            lock(&self.queue).remove(id).ok_or(NO_ENTRY)?;
+            self.wake();
+            self.jobs.cancel_for(id);
+        }
         self.save().await;
         Ok(())
     }
@@ -191,11 +226,13 @@ impl Outbox {
         let Some(entry) = queue.entries.get(&id).map(|it| Arc::new(it.entry.clone())) else {
             return;
         };
+        if entry.carried().is_some() {
+            return;
+        }
         let on_air = queue.sending.get(&id).map(|it| it.stations.clone()).unwrap_or_default();
         drop(queue);
-        for recipient in entry.waiting().filter(|it| !on_air.contains(&it.callsign)) {
-            Attempt::begin(self, id, &entry, recipient.callsign)
-                .record(Err(TransferError::Cancelled));
+        for recipient in entry.waiting().filter(|it| !on_air.contains_key(&it.callsign)) {
+            Attempt::begin(self, id, &entry, recipient).record(Err(TransferError::Cancelled));
         }
     }
 
@@ -209,7 +246,12 @@ impl Outbox {
 
     pub(super) async fn save(self: &Arc<Self>) {
         let outbox = Arc::clone(self);
-        blocking(move || outbox.saver.save("the outbox", || outbox.write_changes())).await;
+        blocking(move || outbox.write_now()).await;
+    }
+
+    /// This blocks.
+    fn write_now(&self) {
+        self.saver.save("the outbox", || self.write_changes());
     }
 
     fn write_changes(&self) -> io::Result<()> {
@@ -236,19 +278,23 @@ impl Outbox {
     async fn run(self: Arc<Self>) {
         let link = self.servers.link();
         while link.up().await.is_ok() {
+            self.record_news().await;
             // A deadline that passed between two readings of the clock would be too early for one step and too late
             // for the next, and so be slept past. Therefore each round reads the clock once.
             let now = now();
+            let next_ageing = self.age_carried(now);
             self.give_up_on_expired(now);
             self.save().await;
             let jobs = self.jobs.list();
             lock(&self.queue).review(&jobs, now);
-            let displaced = lock(&self.queue).displace(&jobs, self.max_age, now);
-            displaced.into_iter().for_each(|id| self.jobs.interrupt_for(id));
+            let displaced = lock(&self.queue).displace(&jobs, now);
+            displaced.into_iter().for_each(|id| self.jobs.interrupt_for(id, None));
             let action = lock(&self.queue).next_action(now, !link.tnc().is_stopped());
             match action {
                 NextAction::Try { id, entry, due } => self.start_try(id, entry, due),
-                NextAction::Rest { until } => self.rest(until).await,
+                NextAction::Rest { until } => {
+                    self.rest(until.into_iter().chain(next_ageing).min()).await
+                }
             }
         }
     }
@@ -267,33 +313,41 @@ impl Outbox {
     fn give_up_on_expired(self: &Arc<Self>, now: Instant) {
         let expired: Vec<_> = lock(&self.queue)
             .postponed()
-            .filter(|postponed| postponed.queued.expires <= now)
-            .map(|postponed| (postponed.id, postponed.queued.entry.clone(), postponed.station))
+            .filter(|postponed| {
+                postponed.queued.expires <= now && postponed.queued.entry.carried().is_none()
+            })
+            .map(|it| (it.id, Arc::new(it.queued.entry.clone()), it.recipient.clone()))
             .collect();
         for (id, entry, to) in expired {
-            let why = format!("{to} could not be reached in {}", clock(self.max_age));
+            let why = format!("{} could not be reached in {}", to.hop(), clock(self.max_age));
             warn!("giving up on {}, since {why}", name_of(&entry));
-            Attempt::begin(self, id, &Arc::new(entry), to).fail(TransferError::Unsuitable(why));
+            Attempt::begin(self, id, &entry, &to).fail(TransferError::Unsuitable(why));
         }
     }
 
-    /// Stops trying one station of an entry. An entry that has been removed or cancelled meanwhile stays so.
+    /// As [`Self::conclude`], but an entry that has been cancelled meanwhile, or has had a receipt, stays as it is.
     fn hold(&self, id: u64, to: Callsign, ending: Ending) {
-        let _ = self.change(id, |queued| {
-            if let Some(recipient) = queued.entry.recipient_mut(to) {
-                recipient.ending.get_or_insert(ending);
-            }
-        });
+        self.end(id, to, ending, |recipient| recipient.ending.is_none());
     }
 
-    /// Notes that a station needs nothing more, and removes the entry in the same step if it was the last.
-    fn complete(&self, id: u64, to: Callsign) {
+    /// Stops trying one station of an entry, and removes the entry in the same step if no station needs anything more.
+    fn conclude(&self, id: u64, to: Callsign, ending: Ending) {
+        self.end(id, to, ending, |_| true);
+    }
+
+    fn end(&self, id: u64, to: Callsign, ending: Ending, may_end: fn(&Recipient) -> bool) {
         let mut queue = lock(&self.queue);
-        let Some(Queued { entry, .. }) = queue.entries.get_mut(&id) else { return };
-        if let Some(recipient) = entry.recipient_mut(to) {
-            recipient.ending = Some(Ending::Complete);
+        let Some(queued) = queue.entries.get_mut(&id) else { return };
+        let Some(recipient) = queued.entry.recipient_mut(to).filter(|it| may_end(it)) else {
+            return;
+        };
+        recipient.end(ending);
+        // The wait for a receipt, and then the return of that, each have a life of their own.
+        if matches!(recipient.ending, None | Some(Ending::Left)) && queued.entry.carried().is_some()
+        {
+            queued.renew(self.life_of(&queued.entry), now());
         }
-        if entry.incomplete_mut().next().is_none() {
+        if queued.entry.incomplete_mut().next().is_none() {
             queue.entries.remove(&id);
         }
         queue.unsaved.insert(id);

@@ -38,9 +38,25 @@ impl Service {
 pub(super) struct Queued {
     pub entry: Entry,
     pub expires: Instant,
+    /// For how long it is kept in all.
+    life: Duration,
     /// The older entries that have a file of the same name. A receiver takes the last to arrive for the latest
     /// version, so at each station those go first.
     follows: BTreeSet<u64>,
+}
+
+impl Queued {
+    /// Counts its age afresh.
+    pub fn renew(&mut self, life: Duration, now: Instant) {
+        self.entry.waited = 0;
+        self.life = life;
+        self.expires = now + life;
+    }
+
+    /// Its age in seconds, which is saved so that a restart does not make it young again.
+    pub fn age(&self, now: Instant) -> u64 {
+        self.life.saturating_sub(self.expires - now).as_secs()
+    }
 }
 
 /// A station that has not answered.
@@ -55,7 +71,7 @@ pub(super) struct Absence {
 pub(super) struct Postponed<'a> {
     pub id: u64,
     pub queued: &'a Queued,
-    pub station: Callsign,
+    pub recipient: &'a Recipient,
     absence: &'a Absence,
 }
 
@@ -80,7 +96,8 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    pub fn insert(&mut self, id: u64, entry: Entry, expires: Instant) {
+    pub fn insert(&mut self, id: u64, entry: Entry, life: Duration, now: Instant) {
+        let expires = now + life.saturating_sub(Duration::from_secs(entry.waited));
         let names: HashSet<_> = entry.files.iter().map(|file| &file.name).collect();
         let is_earlier_version = |older: &Entry| {
             older.handling.directory == entry.handling.directory
@@ -88,7 +105,7 @@ impl Queue {
         };
         let older = self.entries.range(..id).filter(|(_, it)| is_earlier_version(&it.entry));
         let follows = older.map(|(&id, _)| id).collect();
-        self.entries.insert(id, Queued { entry, expires, follows });
+        self.entries.insert(id, Queued { entry, expires, life, follows });
     }
 
     /// Takes an entry out, and notes that the disk still has it.
@@ -99,13 +116,12 @@ impl Queue {
     }
 
     /// Each failed try doubles the pause. A try that `has_advanced` shows a working path, so the pause starts over.
-    /// The entries that wait for `service` have their ages saved, so that a restart does not make them young again.
+    /// The entries that wait for `service` have their ages saved.
     pub fn note_absence(
         &mut self,
         service: Service,
         error: String,
         has_advanced: bool,
-        max_age: Duration,
         now: Instant,
     ) {
         let pause = match self.absent.get(&service) {
@@ -114,9 +130,9 @@ impl Queue {
         };
         info!("trying {} again in {}, or sooner if it is heard", service.station, clock(pause));
         self.absent.insert(service, Absence { since: now, pause, until: now + pause, error });
-        for (&id, Queued { entry, expires, .. }) in &mut self.entries {
-            if awaited_by(entry).any(|awaited| awaited == service) {
-                entry.waited = max_age.saturating_sub(*expires - now).as_secs();
+        for (&id, queued) in &mut self.entries {
+            if awaited_by(&queued.entry).any(|awaited| awaited == service) {
+                queued.entry.waited = queued.age(now);
                 self.unsaved.insert(id);
             }
         }
@@ -141,7 +157,7 @@ impl Queue {
         has_changed
     }
 
-    /// Ends the try of an entry at `stations`. Those that were absent are next due together, since each would
+    /// Ends the try of an entry, which has called `stations`. Those that were absent are next due together, since each would
     /// otherwise be called in a try of its own.
     pub fn end_try(&mut self, id: u64, stations: &[Callsign]) {
         let Some(Sending { handling, .. }) = self.sending.remove(&id) else { return };
@@ -164,7 +180,7 @@ impl Queue {
             let entry = Arc::new(entry.clone());
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
             self.passes = if is_oldest { 0 } else { self.passes.saturating_add(1) };
-            let stations = due.iter().map(|recipient| recipient.callsign).collect();
+            let stations = due.iter().map(|it| (it.callsign, it.hop())).collect();
             self.sending.insert(id, Sending::new(entry.handling.clone(), stations, now));
             return NextAction::Try { id, entry, due };
         }
@@ -223,35 +239,41 @@ impl Queue {
     ) -> impl Iterator<Item = &'a Recipient> {
         entry.waiting().filter(move |recipient| {
             self.absence(entry, recipient).is_none_or(|absence| absence.until <= now)
-                && self.ahead_at(recipient.callsign, id, entry).is_none()
+                && self.ahead_at(recipient, id, entry).is_none()
         })
     }
 
-    /// The entry that does not hold the air, and must still go to `station` before entry `id` may. An older entry
+    /// The entry that does not hold the air, and must still go to `recipient` before entry `id` may. An older entry
     /// cannot be tried for a station until its present try has ended, but it still goes first.
-    fn ahead_at(&self, station: Callsign, id: u64, entry: &Entry) -> Option<u64> {
+    fn ahead_at(&self, recipient: &Recipient, id: u64, entry: &Entry) -> Option<u64> {
+        let comes_after =
+            |other| !recipient.is_returning() && self.waits_for(other, recipient.callsign);
         let comes_first = |&(&other, sending): &(&u64, &Sending)| {
             sending.is_stuck
                 && sending.handling.needs_server() == entry.handling.needs_server()
-                && (sending.stations.contains(&station)
-                    || (other < id && self.waits_for(other, station)))
+                && (sending.stations.values().any(|&hop| hop == recipient.hop())
+                    || (other < id && comes_after(other)))
         };
         let earlier_versions = self.entries.get(&id).into_iter().flat_map(|it| &it.follows);
-        (earlier_versions.copied().find(|&other| self.waits_for(other, station)))
+        (earlier_versions.copied().find(|&other| comes_after(other)))
             .or_else(|| self.in_the_way_of(entry).find(comes_first).map(|(&other, _)| other))
     }
 
-    /// The entry on the air that entry `id` is waiting for, as far as `station` goes.
-    pub fn ahead_of(&self, station: Callsign, id: u64, entry: &Entry) -> Option<&Entry> {
+    /// The entry on the air that entry `id` is waiting for, as far as `recipient` goes.
+    pub fn ahead_of(&self, recipient: &Recipient, id: u64, entry: &Entry) -> Option<&Entry> {
         let holder = self.in_the_way_of(entry).find(|(_, sending)| !sending.is_stuck);
-        let ahead = holder.map(|(&other, _)| other).or_else(|| self.ahead_at(station, id, entry));
+        let ahead = holder.map(|(&other, _)| other).or_else(|| self.ahead_at(recipient, id, entry));
         Some(&self.entries.get(&ahead.filter(|&other| other != id)?)?.entry)
+    }
+
+    pub fn is_trying(&self, id: u64, recipient: &Recipient) -> bool {
+        self.sending.get(&id).is_some_and(|it| it.stations.contains_key(&recipient.callsign))
     }
 
     fn waits_for(&self, id: u64, station: Callsign) -> bool {
         let mut waiting =
             self.entries.get(&id).into_iter().flat_map(|queued| queued.entry.waiting());
-        waiting.any(|recipient| recipient.callsign == station)
+        waiting.any(|recipient| recipient.callsign == station && !recipient.is_returning())
     }
 
     /// The tries that `entry` is not urgent enough to pass. Downloads and sending do not wait for each other.
@@ -265,7 +287,7 @@ impl Queue {
     /// A broadcast's callsign is only a label, so a broadcast waits for no one.
     pub fn absence(&self, entry: &Entry, recipient: &Recipient) -> Option<&Absence> {
         self.absent
-            .get(&Service::of(recipient.callsign, &entry.handling))
+            .get(&Service::of(recipient.hop(), &entry.handling))
             .filter(|_| !entry.handling.is_broadcast)
     }
 
@@ -274,34 +296,33 @@ impl Queue {
         resting.flat_map(move |(&id, queued)| {
             queued.entry.waiting().filter_map(move |recipient| {
                 let absence = self.absence(&queued.entry, recipient)?;
-                Some(Postponed { id, queued, station: recipient.callsign, absence })
+                Some(Postponed { id, queued, recipient, absence })
             })
         })
     }
 }
 
 pub(super) fn awaited_by(entry: &Entry) -> impl Iterator<Item = Service> {
-    entry.waiting().map(|recipient| Service::of(recipient.callsign, &entry.handling))
+    entry.waiting().map(|recipient| Service::of(recipient.hop(), &entry.handling))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::state::entry::Address;
 
     fn call(text: &str) -> Callsign {
         text.parse().unwrap()
     }
 
-    fn add(queue: &mut Queue, id: u64, to: &[Callsign], priority: Priority, expires: Instant) {
-        let address =
-            Address { to: to.to_vec(), handling: Handling { priority, ..Handling::default() } };
-        queue.insert(id, Entry::new(address), expires);
+    fn add(queue: &mut Queue, id: u64, to: &[Callsign], priority: Priority, now: Instant) {
+        let recipients = to.iter().map(|&station| Recipient::new(station, None)).collect();
+        let entry = Entry::new(Handling { priority, ..Handling::default() }, recipients);
+        queue.insert(id, entry, LONGEST_PAUSE, now);
     }
 
     fn note_absence(queue: &mut Queue, station: Callsign, now: Instant) {
         let service = Service::of(station, &Handling::default());
-        queue.note_absence(service, String::new(), false, LONGEST_PAUSE, now);
+        queue.note_absence(service, String::new(), false, now);
     }
 
     /// The entry that is tried at `now`, and how many of its stations.
@@ -318,7 +339,7 @@ mod tests {
         let until = began + FIRST_PAUSE;
         let expires = began + LONGEST_PAUSE;
         let mut queue = Queue::default();
-        add(&mut queue, 1, &[call("W1AW")], Priority::Ordinary, expires);
+        add(&mut queue, 1, &[call("W1AW")], Priority::Ordinary, began);
         note_absence(&mut queue, call("W1AW"), began);
 
         let just_before = until - Duration::from_nanos(1);
@@ -332,7 +353,7 @@ mod tests {
         let began = Instant::now();
         let group = [call("K1ABC"), call("K2DEF")];
         let mut queue = Queue::default();
-        add(&mut queue, 1, &group, Priority::Ordinary, began + LONGEST_PAUSE);
+        add(&mut queue, 1, &group, Priority::Ordinary, began);
         assert_eq!(tried(&mut queue, began), Some((1, 2)));
         note_absence(&mut queue, group[0], began);
         note_absence(&mut queue, group[1], began + Duration::from_secs(9));
@@ -348,7 +369,7 @@ mod tests {
         let group = [call("K1ABC"), call("K2DEF")];
         let mut queue = Queue::default();
         for id in [1, 2] {
-            add(&mut queue, id, &group, Priority::Ordinary, began + LONGEST_PAUSE);
+            add(&mut queue, id, &group, Priority::Ordinary, began);
         }
         note_absence(&mut queue, group[0], began);
         note_absence(&mut queue, group[1], later);

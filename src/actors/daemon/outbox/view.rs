@@ -4,14 +4,18 @@ use super::queue::Queue;
 use crate::{
     actors::{
         daemon::{
-            history::{Way, title},
+            history::{Way, relays_of, title},
             jobs::Jobs,
         },
         link::Link,
         now,
         station::activity::{Activity, Phase},
     },
-    codec::{ax25::callsign::Callsign, text::Printable},
+    codec::{
+        ax25::callsign::Callsign,
+        files::parcel::{Route, Verdict},
+        text::Printable,
+    },
     store::state::{
         as_text,
         entry::{Ending, Entry, Handling, Recipient},
@@ -29,6 +33,10 @@ pub(crate) struct EntryView {
     direction: Way,
     /// The callsigns, with commas between them.
     to: String,
+    /// The originator, if this station only carries the entry for that one.
+    carried_for: Option<String>,
+    /// What is going back to the originator, once the files have gone: `delivered`, or why they were not.
+    receipt: Option<String>,
     #[serde(flatten)]
     handling: Handling,
     name: String,
@@ -52,6 +60,8 @@ pub(crate) struct RecipientView {
     #[serde(with = "as_text")]
     #[cfg_attr(test, ts(type = "string"))]
     callsign: Callsign,
+    /// The relays between the originator and this station.
+    through: Vec<String>,
     delivered_files: usize,
     #[serde(flatten)]
     pub standing: Standing,
@@ -78,7 +88,9 @@ pub(crate) enum State {
     Sending,
     #[default]
     Waiting,
+    Held,
     Failed,
+    Left,
     Cancelled,
     Delivered,
 }
@@ -97,7 +109,7 @@ impl Moment {
         let activities = jobs
             .list()
             .into_iter()
-            .filter_map(|job| Some(((job.outbox_id?, job.peer), job.activity)));
+            .filter_map(|job| Some(((job.outbox_id?, job.addressee), job.activity)));
         Self { now: now(), obstacle: Activity::of_link(link), activities: activities.collect() }
     }
 
@@ -107,6 +119,7 @@ impl Moment {
         let delivered = |done| if handling.is_broadcast { 0 } else { done };
         let view = |recipient: &Recipient| RecipientView {
             callsign: recipient.callsign,
+            through: relays_of(&recipient.route().map(Route::callsigns).unwrap_or_default()),
             delivered_files: delivered(recipient.done.len()),
             standing: self.standing(queue, id, entry, recipient),
         };
@@ -120,6 +133,11 @@ impl Moment {
             id,
             direction: direction_of(entry),
             to: to.join(","),
+            carried_for: entry.carried().map(|(it, _)| it.label.route.origin().to_string()),
+            receipt: entry.carried().and_then(|(_, it)| it.receipt.clone()).map(|it| match it {
+                Verdict::Delivered => "delivered".to_owned(),
+                Verdict::Failed(reason) => reason,
+            }),
             handling: handling.clone(),
             name: name_of(entry),
             note: entry.note.clone(),
@@ -135,27 +153,32 @@ impl Moment {
     fn standing(&self, queue: &Queue, id: u64, entry: &Entry, recipient: &Recipient) -> Standing {
         let station = recipient.callsign;
         let plain = |state, activity| Standing { state, error: None, next_try: None, activity };
-        let is_sending =
-            queue.sending.get(&id).is_some_and(|sending| sending.stations.contains(&station));
+        let between_jobs = || Activity::new(Phase::Preparing, "bringing the outbox up to date");
         match &recipient.ending {
+            _ if recipient.relayed.as_ref().is_some_and(|it| it.news.is_some()) => {
+                plain(State::Waiting, between_jobs())
+            }
             Some(Ending::Complete) => {
                 plain(State::Delivered, Activity::new(Phase::Delivered, "delivered"))
             }
             Some(Ending::Cancelled) => {
                 plain(State::Cancelled, Activity::new(Phase::Cancelled, "cancelled"))
             }
+            Some(Ending::Left) => {
+                let detail = format!("left with {}; no receipt has come yet", recipient.hop());
+                plain(State::Left, Activity::new(Phase::Left, detail))
+            }
+            Some(Ending::Held) => {
+                plain(State::Held, Activity::new(Phase::Held, "held until you approve it"))
+            }
             Some(Ending::Failed(error)) => Standing {
                 error: Some(error.clone()),
                 ..plain(State::Failed, Activity::new(Phase::Failed, error))
             },
-            None if is_sending => {
-                let between_jobs =
-                    || Activity::new(Phase::Preparing, "bringing the outbox up to date");
-                plain(
-                    State::Sending,
-                    self.activities.get(&(id, station)).cloned().unwrap_or_else(between_jobs),
-                )
-            }
+            None if queue.is_trying(id, recipient) => plain(
+                State::Sending,
+                self.activities.get(&(id, station)).cloned().unwrap_or_else(between_jobs),
+            ),
             None => {
                 let absence = queue.absence(entry, recipient);
                 let activity = match (&self.obstacle, absence) {
@@ -165,7 +188,7 @@ impl Moment {
                     }
                     _ => Activity::new(
                         Phase::Waiting,
-                        waiting_for(queue.ahead_of(station, id, entry)),
+                        waiting_for(queue.ahead_of(recipient, id, entry)),
                     ),
                 };
                 Standing {

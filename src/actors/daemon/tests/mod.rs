@@ -4,13 +4,21 @@ mod groups;
 mod log;
 mod once;
 mod records;
+mod relays;
 mod urgent;
 mod waiting;
 
-use super::{Daemon, Settings, history::Outcome, outbox::view::State};
+use super::{
+    Daemon, Settings,
+    history::Outcome,
+    outbox::{RelayPolicy, view::State},
+};
 use crate::{
-    Callsign, Frame, Link, Outgoing, ReceiveOptions, SendOptions, ServeOptions, Station,
-    actors::{files::group::parse_group, now},
+    Callsign, Frame, Link, Outgoing, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
+    actors::{
+        files::{group::parse_group, inbox::Parcels},
+        now,
+    },
     sim::{self, Channel},
     store::state::{
         StateDirectory,
@@ -37,6 +45,9 @@ fn noise(len: usize) -> Vec<u8> {
 struct Site {
     channel: Channel,
     home: TempDir,
+    /// What the daemons that are started from now on carry, and sign with.
+    relaying: RelayPolicy,
+    key: Option<SecretKey>,
 }
 
 impl Site {
@@ -45,7 +56,12 @@ impl Site {
     }
 
     fn on(settings: sim::Settings) -> Self {
-        Self { channel: Channel::new(settings), home: tempfile::tempdir().unwrap() }
+        Self {
+            channel: Channel::new(settings),
+            home: tempfile::tempdir().unwrap(),
+            relaying: RelayPolicy::default(),
+            key: None,
+        }
     }
 
     /// From now on, nothing from or to `callsign` is heard.
@@ -79,14 +95,16 @@ impl Site {
         let downloads = adjust(ReceiveOptions {
             accept_batches: true,
             accept_broadcast: true,
+            parcels: Parcels::Read,
             ..ReceiveOptions::new(self.home.path().join(callsign))
         });
         let state = self.home.path().join(format!("state of {callsign}"));
         let _ = fs::remove_file(state.join("lock"));
         let settings = Settings {
-            send: SendOptions::default(),
+            send: SendOptions { key: self.key.clone(), ..SendOptions::default() },
             downloads: downloads.clone(),
             max_age: MAX_AGE,
+            relaying: self.relaying.clone(),
             contacts: None,
             tnc: String::new(),
             serves: true,
@@ -134,7 +152,7 @@ async fn queue_as(
 }
 
 fn address(to: &str) -> Address {
-    Address { to: parse_group(to).unwrap(), handling: Handling::default() }
+    Address { to: parse_group(to).unwrap(), through: None, handling: Handling::default() }
 }
 
 async fn draft_of(daemon: &Daemon, files: impl IntoIterator<Item = (String, Vec<u8>)>) -> u64 {
@@ -163,7 +181,7 @@ async fn queue(daemon: &Daemon, to: &str, name: &str, content: &[u8]) -> u64 {
 
 async fn fetch(daemon: &Daemon, server: &str, path: &str) -> u64 {
     let handling = Handling { fetch: Some(path.into()), ..Handling::default() };
-    daemon.outbox.fetch(Address { to: vec![call(server)], handling }, None).await.unwrap()
+    daemon.outbox.fetch(Address { handling, ..address(server) }, None).await.unwrap()
 }
 
 fn history(daemon: &Daemon) -> Vec<(String, Outcome)> {

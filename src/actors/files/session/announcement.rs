@@ -41,16 +41,20 @@ pub(crate) struct Announcement {
 }
 
 impl Announcement {
-    pub(super) fn offers_batch(&self) -> bool {
-        matches!(&self.form, AnnouncedProtocol::Fast(offer, _) if offer.features.has(Features::BATCH))
+    /// The classic protocol has none.
+    pub fn features(&self) -> Features {
+        match &self.form {
+            AnnouncedProtocol::Fast(offer, _) => offer.features,
+            AnnouncedProtocol::Classic(_) => Features::NONE,
+        }
     }
 
-    /// The classic protocol has no priorities.
+    pub(super) fn offers_batch(&self) -> bool {
+        self.features().has(Features::BATCH)
+    }
+
     pub(super) fn priority(&self) -> Priority {
-        match &self.form {
-            AnnouncedProtocol::Fast(offer, _) => offer.features.priority(),
-            AnnouncedProtocol::Classic(_) => Priority::Ordinary,
-        }
+        self.features().priority()
     }
 
     /// `None` unless `packet` opens a transfer that can be answered by a station limited to `accepted`.

@@ -3,7 +3,11 @@
 use super::{Announcement, Session, receive};
 use crate::{
     actors::{
-        files::{options::Protocol, transfer::Transfer},
+        files::{
+            options::Protocol,
+            parcel::{Arrival, Consignment},
+            transfer::Transfer,
+        },
         now,
         station::{
             Station,
@@ -14,7 +18,11 @@ use crate::{
     },
     codec::{
         ax25::callsign::Callsign,
-        files::{file_id::FileId, keys::TrustedKeys},
+        files::{
+            file_id::FileId,
+            keys::TrustedKeys,
+            parcel::{Cover, FileHeading, Label, Route},
+        },
     },
     store::{batch::placement::Rules, destination::Destination},
     telemetry::Direction,
@@ -68,6 +76,54 @@ impl Incoming {
         Self { batch: rules, ..self }
     }
 
+    /// Tells the sender that this opening gets no session, and why.
+    pub fn turn_away(self, reason: &str) {
+        self.outlet.abort(self.id(), reason);
+    }
+
+    /// The message that this parcel offers under `label`.
+    pub fn consignment(&self, label: Label) -> Consignment {
+        let identity = self.announcement.identity;
+        Consignment {
+            id: label.id(identity.md5),
+            label,
+            from: self.peer(),
+            way_back: self.outlet.via().clone(),
+            priority: self.announcement.priority(),
+            size: identity.size,
+        }
+    }
+
+    /// As [`Self::accept`], for a parcel. A message counts as one file of up to `max_size`.
+    pub fn accept_parcel(
+        self,
+        cover: Cover,
+        arrival: Arrival,
+        max_size: u64,
+        slot: impl Send + Sync + 'static,
+    ) -> Transfer {
+        let (peer, local) = (self.peer(), self.outlet.local());
+        let max_size = max_size.saturating_add(FileHeading::MAX_LEN as u64);
+        let (title, far_end, route, max_size) = match &cover {
+            Cover::Receipt(_) => ("a receipt", peer.to_string(), None, 0),
+            Cover::Message(Label { route, .. }) => {
+                let relays = route.relays().between(None, local);
+                let mut far_end = route.origin().to_string();
+                if !relays.is_empty() {
+                    far_end += &format!(" through {relays}");
+                }
+                if route.recipient() != local {
+                    far_end += &format!(" for {}", route.recipient());
+                }
+                ("a message", far_end, Some(route.clone()), max_size)
+            }
+        };
+        let destination = arrival.destination();
+        let mut transfer = self.start(destination, max_size, Some(arrival), route, Box::new(slot));
+        transfer.cover = Some(cover);
+        transfer.titled(title, far_end)
+    }
+
     /// Starts the session, which holds `slot` until the file is saved or lost.
     pub fn accept(
         self,
@@ -75,22 +131,27 @@ impl Incoming {
         max_size: u64,
         slot: impl Send + Sync + 'static,
     ) -> Transfer {
+        self.start(destination, max_size, None, None, Box::new(slot))
+    }
+
+    fn start(
+        self,
+        destination: Destination,
+        max_size: u64,
+        parcel: Option<Arrival>,
+        route: Option<Route>,
+        slot: Box<dyn Send + Sync>,
+    ) -> Transfer {
         let Self { outlet, mailbox, announcement, batch } = self;
         let link = outlet.link.clone();
         let (mut transfer, mut reporter) =
             Transfer::new(&link, Direction::Received, outlet.peer(), &announcement.title);
         transfer.priority = announcement.priority();
+        reporter.route = route;
         reporter.begin(announcement.identity.size);
         reporter.set_doing(Doing::Receiving { heard: now() });
         let session = Session { outlet, mailbox, reporter };
-        link.spawn(receive::run(
-            session,
-            announcement,
-            destination,
-            max_size,
-            batch,
-            Box::new(slot),
-        ));
+        link.spawn(receive::run(session, announcement, destination, max_size, batch, parcel, slot));
         transfer
     }
 }

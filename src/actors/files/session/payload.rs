@@ -5,7 +5,7 @@ use crate::{
     actors::{
         Offloaded, blocking,
         files::{
-            options::{Protocol, SendOptions},
+            options::{Carriage, Protocol, SendOptions},
             outgoing::{Opened, Outgoing},
             transfer::TransferError,
         },
@@ -164,6 +164,11 @@ impl Payload {
             false => {
                 possible.shared_with(suitable).with(Features::DELTA, packed > LEAST_FOR_DIFFERENCE)
             }
+        };
+        let features = match options.carriage {
+            Carriage::Own => features,
+            Carriage::Parcel => Features::PARCEL,
+            Carriage::Forwarded => features.with(Features::FORWARDED, true),
         };
         let features = features.with(Features::NET, true).with_priority(options.priority);
         Ok(features.with(Features::SOLICITED, options.solicited))

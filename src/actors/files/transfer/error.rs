@@ -4,7 +4,7 @@ use crate::{
     actors::{link::Link, station::explain},
     codec::{
         ax25::callsign::Callsign,
-        files::{command::Denial, proof::BAD_SIGNATURE},
+        files::{command::Denial, parcel::PARCEL_REQUIRED, proof::BAD_SIGNATURE},
         text::Printable,
     },
     store::compression::UnpackError,
@@ -21,6 +21,9 @@ pub(crate) const GARBLED: &str =
 pub(crate) const TOO_LONG: &str = "does not fit in a frame";
 /// How it begins if that is so because the station has not said that it reads them.
 pub(crate) const UNANSWERED_PINGS: &str = "no answer to pings from";
+
+/// How a relay's reason ends if it may have room later.
+pub(crate) const FULL: &str = "try again once it has passed some on";
 
 /// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
 #[derive(Debug, thiserror::Error)]
@@ -109,8 +112,13 @@ impl TransferError {
         match self {
             Self::Io(error) => error.kind() == io::ErrorKind::NotConnected,
             Self::Unsuitable(reason) => is_unreachable(reason),
-            _ => matches!(self, Self::NoAnswer(_) | Self::Cancelled),
+            _ => matches!(self, Self::NoAnswer(_) | Self::Cancelled) || self.asks_for_parcel(),
         }
+    }
+
+    /// Whether the recipient of a relay's bare file wants the whole message instead, which is no failure.
+    pub(crate) fn asks_for_parcel(&self) -> bool {
+        matches!(self, Self::Refused(reason) if reason == PARCEL_REQUIRED)
     }
 
     /// Whether the same attempt may succeed later: the other station was absent, busy or stopped.
@@ -118,6 +126,7 @@ impl TransferError {
         match self {
             Self::Refused(reason) => {
                 [Self::Cancelled.to_string(), Denial::Busy.to_string()].contains(reason)
+                    || reason.ends_with(FULL)
             }
             Self::Unsuitable(reason) => reason == FUTILE || is_unreachable(reason),
             _ => matches!(self, Self::NoAnswer(_) | Self::Silence(_) | Self::Replaced),

@@ -4,7 +4,7 @@ mod error;
 mod reporter;
 
 pub use error::TransferError;
-pub(crate) use error::{FUTILE, GARBLED, TOO_LONG, UNANSWERED_PINGS};
+pub(crate) use error::{FULL, FUTILE, GARBLED, TOO_LONG, UNANSWERED_PINGS};
 pub(crate) use reporter::Reporter;
 
 use super::{options::Protocol, stall::StallWatch};
@@ -16,8 +16,8 @@ use crate::{
     },
     codec::{
         ax25::callsign::Callsign,
-        files::priority::Priority,
-        text::{clock, size},
+        files::{parcel::Cover, priority::Priority},
+        text::{Printable, clock, size},
     },
     telemetry::Direction,
 };
@@ -169,6 +169,10 @@ pub struct Transfer {
     name: String,
     /// What the sender of an incoming transfer has asked for.
     pub(crate) priority: Priority,
+    /// What an incoming parcel has said of itself.
+    pub(crate) cover: Option<Cover>,
+    /// The other end in words: the peer, and for a parcel also the stations beyond it.
+    pub(crate) far_end: String,
     progress: watch::Receiver<Progress>,
     outcome: SharedOutcome,
     files: Arc<Mutex<Vec<FileOutcome>>>,
@@ -207,6 +211,11 @@ impl Milestones {
 impl Transfer {
     pub(crate) fn milestones(&self) -> Milestones {
         self.milestones.clone()
+    }
+
+    /// The same transfer under another name, since a parcel's is not for people.
+    pub(crate) fn titled(self, name: &str, far_end: String) -> Self {
+        Self { name: Printable(name).to_string(), far_end, ..self }
     }
 
     pub(crate) fn stall_watch(&self) -> StallWatch {
@@ -265,8 +274,11 @@ impl Transfer {
 
     /// Waits for the end, and logs what has become of each file.
     pub(crate) async fn log_end(mut self, direction: Direction) -> Result<Receipt, TransferError> {
-        let peer = self.peer();
+        let peer = self.far_end.clone();
         let outcome = self.finished().await;
+        if outcome.as_ref().is_err_and(TransferError::asks_for_parcel) {
+            return outcome;
+        }
         let (done, what) = match direction {
             Direction::Sent => ("sent", format!("{} to {peer}", self.name())),
             Direction::Received => ("received", format!("{} from {peer}", self.name())),

@@ -8,7 +8,11 @@ use crate::{
         lock, now,
         station::{activity::Doing, channel::NewFile},
     },
-    codec::{ax25::callsign::Callsign, files::priority::Priority, text::Printable},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{parcel::Route, priority::Priority},
+        text::Printable,
+    },
     store::destination::Kept,
     telemetry::{self, Carrier, Direction, Outcome, Presence},
 };
@@ -48,6 +52,7 @@ impl Transfer {
             renamed_to: None,
             was_held: false,
             note: None,
+            route: None,
             files: Arc::default(),
             span: WHOLE,
             presence: Some(Presence::session(direction)),
@@ -62,6 +67,8 @@ impl Transfer {
             peer,
             name: Printable(name).to_string(),
             priority: Priority::Ordinary,
+            cover: None,
+            far_end: peer.to_string(),
             progress: reporter.progress.subscribe(),
             outcome: reporter.outcome.clone(),
             files: Arc::clone(&reporter.files),
@@ -89,6 +96,8 @@ pub(crate) struct Reporter {
     pub renamed_to: Option<String>,
     pub was_held: bool,
     pub note: Option<String>,
+    /// The way by which an incoming message has come.
+    pub route: Option<Route>,
     files: Arc<Mutex<Vec<FileOutcome>>>,
     /// The shares of the whole at which the present part starts and ends.
     span: Range<f64>,
@@ -134,6 +143,11 @@ impl Reporter {
         self.presence = None;
     }
 
+    /// The station whose files it brings.
+    pub fn originator(&self) -> Callsign {
+        self.route.as_ref().map_or(self.peer, Route::origin)
+    }
+
     pub fn doing(&self) -> Doing {
         self.progress.borrow().doing
     }
@@ -176,6 +190,16 @@ impl Reporter {
             note: None,
             kept_as: None,
         }
+    }
+
+    /// The same for a file that has been received here, or refused for a reason.
+    pub fn outcome_of(
+        &self,
+        size: u64,
+        result: Result<Kept, String>,
+    ) -> Result<Receipt, TransferError> {
+        let Kept { path, older, held } = result.map_err(TransferError::Unsuitable)?;
+        Ok(Receipt { saved_as: path, kept_as: older, ..self.receipt(size, held) })
     }
 
     pub fn note_file(&self, name: &str, result: Result<Receipt, TransferError>) {
@@ -280,12 +304,14 @@ impl Reporter {
             && let Some(link) = self.link.upgrade()
             && let Some(hook) = link.channel().on_saved.get()
         {
-            hook(NewFile { path, from: self.peer, older: kept_as.as_deref() });
+            let from = self.originator();
+            let through = self.route.as_ref().map(|it| it.relays().clone()).unwrap_or_default();
+            hook(NewFile { path, from, through, older: kept_as.as_deref() });
         }
     }
 
     fn count(&self, outcome: &Result<Receipt, TransferError>) {
-        if self.presence.is_none() {
+        if self.presence.is_none() || outcome.as_ref().is_err_and(TransferError::asks_for_parcel) {
             return;
         }
         let carrier = match self.protocol {

@@ -3,6 +3,7 @@
 use super::sample;
 use crate::{
     Batch, CallsignSet, Link, ReceiveOptions, SendOptions, ServeOptions, Station,
+    actors::daemon::outbox::RelayPolicy,
     actors::{
         daemon::{self, Daemon},
         services::beacon,
@@ -48,6 +49,7 @@ pub(super) async fn run(address: &str, settings: Settings) -> anyhow::Result<()>
         send: SendOptions::default(),
         downloads: downloads.clone(),
         max_age: Duration::from_secs(3600),
+        relaying: RelayPolicy::default(),
         contacts: None,
         tnc: "the simulator".into(),
         serves: false,

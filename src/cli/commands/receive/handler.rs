@@ -94,7 +94,7 @@ impl HandlerFlags {
         let (queue, waiting) = mpsc::channel(MAX_WAITING);
         link.spawn(handler.run_all(waiting, link.stop_token()));
         let scripts = scripts.clone();
-        let enqueue = move |NewFile { path, from, older }: NewFile| {
+        let enqueue = move |NewFile { path, from, through, older }: NewFile| {
             let mut moves = lock(&moves);
             if let Some((moved_to, older)) = moves.remove(path).zip(older) {
                 moved_to.get_or_init(|| older.to_owned());
@@ -107,6 +107,7 @@ impl HandlerFlags {
                         path,
                         moved_to,
                         from,
+                        through: through.to_string(),
                         _unfinished: scripts.token(),
                     });
                 }
@@ -143,6 +144,7 @@ struct SavedFile {
     path: PathBuf,
     moved_to: Arc<OnceLock<PathBuf>>,
     from: Callsign,
+    through: String,
     _unfinished: TaskTrackerToken,
 }
 
@@ -186,7 +188,9 @@ impl Handler {
 
     async fn run(&self, file: &SavedFile) -> Result<(), String> {
         let mut command = Command::new(&self.program);
-        command.env("KISSFERRY_FROM", file.from.to_string());
+        command
+            .env("KISSFERRY_FROM", file.from.to_string())
+            .env("KISSFERRY_THROUGH", &file.through);
         // The path is absolute, so a name that starts with a dash cannot pass for a flag.
         let process = path::absolute(file.present_path())
             .and_then(|path| Process::start(command.arg(path), self.limit))

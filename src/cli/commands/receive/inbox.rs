@@ -3,6 +3,7 @@
 use super::{execute::executor, handler::HandlerFlags};
 use crate::{
     CallsignSet, Inbox, Protocol, ReceiveOptions, Station,
+    actors::files::inbox::Parcels,
     cli::{
         args::{notes, values},
         shell::exit::{Usage, bad_directory, refuse_if},
@@ -95,6 +96,7 @@ impl InboxFlags {
         let inbox = station.receive(ReceiveOptions {
             callsigns: self.callsigns().cloned().unwrap_or_else(CallsignSet::everyone),
             accept_broadcast: self.accept_broadcast,
+            parcels: Parcels::Read,
             divert_named: self
                 .execute
                 .clone()

@@ -19,6 +19,8 @@ use crate::{
             signals::Life,
         },
     },
+    codec::files::parcel::{Relays, Route},
+    store::roster::Roster,
 };
 use clap::{
     Args,
@@ -46,6 +48,12 @@ pub(super) struct DeliveryFlags {
     /// Digipeaters to go through; replies take the path back
     #[arg(long, value_name = "CALL,CALL")]
     via: Option<Via>,
+    /// Up to four stations that are to keep it and pass it on, or `direct` for none [default: the roster's]
+    #[arg(long, value_name = "CALL,CALL")]
+    through: Option<Relays>,
+    /// With a relay, wait for the receipt, and succeed only if the recipient has it
+    #[arg(long)]
+    pub wait: bool,
     /// The transfer's ID: two letters or digits [default: a fresh one]
     #[arg(long, value_name = "ID")]
     pub fileid: Option<FileId>,
@@ -77,6 +85,7 @@ pub(super) struct Plan<'a> {
     from: Option<(Callsign, &'a TypedCallsign)>,
     /// Empty if no one is named.
     pub to: Vec<Callsign>,
+    routes: HashMap<Callsign, Route>,
     paths: HashMap<Callsign, Via>,
     options: SendOptions,
     pub channel: AirTime,
@@ -129,7 +138,9 @@ impl DeliveryFlags {
         }
         // A broadcast's label is no station, and so has no path in the roster.
         let given = if self.broadcast { Some(&options.via) } else { self.via.as_ref() };
-        let paths: HashMap<_, _> = to.iter().map(|&to| (to, roster.path_to(to, given))).collect();
+        let routes = self.routes(&roster, from, &to, &options)?;
+        let called = to.iter().map(|to| routes.get(to).map_or(*to, Route::first_relay));
+        let paths: HashMap<_, _> = called.map(|to| (to, roster.path_to(to, given))).collect();
         let longest = paths.values().max_by_key(|via| via.len()).unwrap_or(&options.via).clone();
         let airtime = &self.link.airtime;
         let mut channel = AirTime::new(
@@ -138,13 +149,44 @@ impl DeliveryFlags {
             &SendOptions { via: longest, ..options.clone() },
         );
         channel.is_assumed = airtime.bitrate.is_none();
-        Ok(Plan { flags: self, from: from.zip(mine), to, paths, options, channel })
+        Ok(Plan { flags: self, from: from.zip(mine), to, routes, paths, options, channel })
+    }
+
+    /// The route to each of the stations that is reached through relays.
+    fn routes(
+        &self,
+        roster: &Roster,
+        from: Option<Callsign>,
+        to: &[Callsign],
+        options: &SendOptions,
+    ) -> Result<HashMap<Callsign, Route>, Usage> {
+        refuse_if(
+            self.broadcast && self.through.as_ref().is_some_and(|relays| !relays.is_empty()),
+            "a relay carries no broadcast, so --through does not go with --broadcast",
+        )?;
+        let mut routes = HashMap::new();
+        if let Some(from) = from.filter(|_| !self.broadcast) {
+            for &to in to.iter().filter(|&&to| to != from) {
+                let route = roster.route(from, to, self.through.as_ref());
+                let route = route.map_err(|error| Usage(format!("{error}; check --through")))?;
+                routes.extend(route.map(|route| (to, route)));
+            }
+        }
+        refuse_if(
+            !routes.is_empty() && options.usable_protocol() == Ok(Protocol::Classic),
+            "a relay needs the fast protocol, so leave out --base64 and --protocol=classic, or give --through direct",
+        )?;
+        refuse_if(
+            self.wait && routes.is_empty() && !to.is_empty(),
+            "--wait waits for a relay's receipt, so it goes only with --through",
+        )?;
+        Ok(routes)
     }
 }
 
 impl Plan<'_> {
     pub async fn open(self, life: Life, console: Console) -> anyhow::Result<Sender> {
-        let Self { flags, from, mut to, paths, options, channel } = self;
+        let Self { flags, from, mut to, routes, paths, options, channel } = self;
         if to.is_empty() {
             refuse_if(
                 !flags.broadcast,
@@ -156,6 +198,7 @@ impl Plan<'_> {
         values::refuse_own_callsign(from, &to)?;
         let link = flags.link.open(life).await?;
         flags.id.apply(&link, &mine.typed)?;
-        Ok(Sender { station: Station::new(link, from), to, paths, options, channel, console })
+        let (station, waits) = (Station::new(link, from), flags.wait);
+        Ok(Sender { station, to, routes, waits, paths, options, channel, console })
     }
 }

@@ -4,6 +4,7 @@ mod delivery;
 mod estimate;
 mod group;
 pub(crate) mod note;
+mod relays;
 mod sender;
 
 use crate::{
@@ -38,6 +39,7 @@ Examples:
   kissferry send photo.jpg --to W1AW    (after kissferry setup)
   kissferry send --my-callsign N0CALL --to W1AW --port 8001 photo.jpg notes.txt
   kissferry send plan.pdf --to K1ABC,K2DEF,K3GHI --priority urgent
+  kissferry send plan.pdf --to K2DEF --through W1AW --wait
   kissferry send plan.pdf --contacts roster.csv --to 'shelters,County EOC'
   kissferry send --my-callsign N0CALL --to W1AW --file-directory outbox
   kissferry send forms/ photo.jpg --shrink 3min --to W1AW --dry-run
@@ -113,6 +115,10 @@ impl Flags {
         refuse_if(
             self.file_directory_recursive && !watching,
             "--file-directory-recursive goes only with --file-directory",
+        )?;
+        refuse_if(
+            self.delivery.wait && (watching || self.dry_run),
+            "--wait goes with neither --file-directory nor --dry-run",
         )?;
         refuse_if(
             self.dry_run && watching,

@@ -19,6 +19,7 @@ use crate::{
             progress::{Direction, follow},
         },
     },
+    codec::files::parcel::Route,
     store::batch::{path_on_air, temporary_copy},
 };
 use anyhow::{Context, bail};
@@ -41,6 +42,10 @@ const RETRY_PAUSE: Duration = Duration::from_secs(2);
 pub(super) struct Sender {
     pub station: Station,
     pub to: Vec<Callsign>,
+    /// The route to each station that is reached through relays.
+    pub routes: HashMap<Callsign, Route>,
+    /// A relayed message counts as sent only once its receipt has come.
+    pub waits: bool,
     /// The path to each station that has one other than that of the `options`.
     pub paths: HashMap<Callsign, Via>,
     pub options: SendOptions,
@@ -114,7 +119,7 @@ impl Dispatch {
 }
 
 impl Sender {
-    fn path_to(&self, station: Callsign) -> Via {
+    pub fn path_to(&self, station: Callsign) -> Via {
         self.paths.get(&station).unwrap_or(&self.options.via).clone()
     }
 
@@ -130,7 +135,10 @@ impl Sender {
         name: &str,
         input: impl Read + Send + 'static,
     ) -> anyhow::Result<()> {
-        let [to] = self.to[..] else { return self.send_copy_of_input(name, input).await };
+        let ([to], true) = (&self.to[..], self.routes.is_empty()) else {
+            return self.send_copy_of_input(name, input).await;
+        };
+        let to = *to;
         let file = Outgoing::reader(name, input);
         if file.name() != name {
             warn!("a header cannot carry the name {name:?}; sending it as {}", file.name());
@@ -141,7 +149,7 @@ impl Sender {
         Ok(())
     }
 
-    /// The input can be read only once, so a group is sent a copy of it.
+    /// The input can be read only once, so a group or a relay is sent a copy of it.
     async fn send_copy_of_input(
         &self,
         name: &str,
@@ -155,7 +163,7 @@ impl Sender {
             batch.add_as(&copy, name);
             io::Result::Ok((batch, copy))
         };
-        let (batch, _copy) = blocking(copy).await.context("cannot make a copy for the group")?;
+        let (batch, _copy) = blocking(copy).await.context("cannot make a copy of the input")?;
         self.send(batch).await
     }
 
@@ -237,6 +245,7 @@ impl Sender {
             due
         })
         .await;
+        let (relayed, due) = self.split_off_relayed(due);
         let mut transfers = Vec::new();
         for Due { batch, to } in &due {
             transfers.extend(
@@ -269,7 +278,25 @@ impl Sender {
                 add_due(&mut left, transfer.peer(), undelivered(batch, transfer));
             }
         }
+        for (station, batch) in self.leave_with_relays(relayed).await? {
+            add_due(&mut left, station, batch);
+        }
         Ok(left)
+    }
+
+    /// Takes out the stations that are reached through relays, since each gets a message of its own.
+    fn split_off_relayed(&self, mut due: Vec<Due>) -> (Vec<(Route, Batch)>, Vec<Due>) {
+        let mut relayed = Vec::new();
+        for Due { batch, to } in &mut due {
+            if to.len() > 1 && !self.routes.is_empty() {
+                *batch = batch.for_several_readers();
+            }
+            let routes = to.iter().filter_map(|station| self.routes.get(station));
+            relayed.extend(routes.map(|route| (route.clone(), batch.clone())));
+            to.retain(|station| !self.routes.contains_key(station));
+        }
+        due.retain(|due| !due.to.is_empty());
+        (relayed, due)
     }
 
     /// Shows `transfers` until all have ended, and returns whether each has succeeded.

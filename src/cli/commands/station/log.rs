@@ -31,7 +31,7 @@ Examples:
   kissferry log --since 08:00 --until 12:00
   kissferry log --since 2027-03-06 --until 2027-03-07 --csv > exercise.csv";
 
-const COLUMNS: [&str; 14] = [
+const COLUMNS: [&str; 15] = [
     "number",
     "time",
     "direction",
@@ -46,6 +46,7 @@ const COLUMNS: [&str; 14] = [
     "is_repeat",
     "outcome",
     "error",
+    "through",
 ];
 
 /// Print the log of all that `kissferry station` has sent and received
@@ -166,8 +167,13 @@ fn line(row: &Row, time: &ZonedDateTime) -> String {
         Outcome::Delivered if row.is_repeat => "REPEAT ",
         Outcome::Delivered => "",
         Outcome::Sent => "BROADCAST ",
+        Outcome::Left => "LEFT ",
         Outcome::Failed => "FAILED ",
         Outcome::Cancelled => "CANCELLED ",
+    };
+    let through = match row.through.join(",") {
+        relays if relays.is_empty() => relays,
+        relays => format!("(through {relays}) "),
     };
     let message = match &row.note {
         Some(text) => format!("\"{}\"", note::in_one_line(text)),
@@ -176,7 +182,10 @@ fn line(row: &Row, time: &ZonedDateTime) -> String {
     };
     let error = row.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
     let time = time.strftime("%Y-%m-%d %H:%M:%S %Z").to_string();
-    format!("{:>5}  {time:23}  {from:24}  {to:24}  {outcome}{urgency}{message}{error}", row.number)
+    format!(
+        "{:>5}  {time:23}  {from:24}  {to:24}  {outcome}{urgency}{through}{message}{error}",
+        row.number
+    )
 }
 
 /// In the order of [`COLUMNS`].
@@ -197,6 +206,7 @@ fn cells(row: &Row, time: &ZonedDateTime) -> [String; COLUMNS.len()] {
         row.is_repeat.to_string(),
         format!("{:?}", row.outcome).to_lowercase(),
         optional(&row.error),
+        as_text(&row.through.join(" ")),
     ]
 }
 

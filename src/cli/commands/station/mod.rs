@@ -3,10 +3,11 @@
 pub(crate) mod heard;
 pub(crate) mod log;
 pub(super) mod page;
+mod relay;
 
 use super::{receive::inbox::InboxFlags, serve};
 use crate::{
-    CallsignSet, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
+    CallsignSet, Protocol, ReceiveOptions, SecretKey, SendOptions, ServeOptions, Station,
     actors::{
         daemon::{Daemon, Settings},
         station::heard::{SERVER_BEACON, STATION_BEACON},
@@ -64,6 +65,8 @@ pub(crate) struct Flags {
     inbox: InboxFlags,
     #[command(flatten)]
     server: serve::Flags,
+    #[command(flatten)]
+    relay: relay::RelayFlags,
 }
 
 /// What the flags come to.
@@ -105,11 +108,22 @@ impl Flags {
             send: SendOptions { key: self.key.clone(), ..server.send_options()? },
             downloads: receiving.clone(),
             max_age: self.outbox_max_age,
+            relaying: self.relay.policy(typed)?,
             contacts: self.contacts.file()?,
             tnc: server.link.endpoint()?.to_string(),
             serves,
             introduction: None,
         };
+        refuse_if(
+            settings.relaying.is_on() && settings.send.usable_protocol() == Ok(Protocol::Classic),
+            "a relay needs the fast protocol, so --relay-callsigns goes with neither --protocol=classic nor --base64",
+        )?;
+        refuse_if(
+            settings.relaying.is_on()
+                && settings.relaying.needs_approval
+                && self.web_listen.is_none(),
+            "messages are approved on the page, so --relay-approval needs --web-listen",
+        )?;
         let serving = serves.then(|| server.options()).transpose()?;
         refuse_if(
             receiving.backup && serving.as_ref().is_some_and(|it| it.replace && !it.per_callsign),

@@ -57,6 +57,10 @@ impl Features {
     pub const NUMBERS: Self = Self(1 << 10);
     /// A difference may be taken between the forms that Preflate expands the two files to.
     pub const EXPANDED: Self = Self(1 << 11);
+    /// The transfer is a [parcel](crate::codec::files::parcel), and its name is the cover.
+    pub const PARCEL: Self = Self(1 << 12);
+    /// A relay offers the file for another station, and could send it as a parcel. No answer repeats this bit.
+    pub const FORWARDED: Self = Self(1 << 13);
     /// What any batch may use, beside repacking.
     pub const OF_BATCH: Self = Self(Self::BATCH.0 | Self::DELTA.0 | Self::NUMBERS.0);
     /// If the receiver accepts any of these, the transfer goes on in parts.
@@ -157,12 +161,13 @@ impl Offer {
             false => (String::from_utf8_lossy(reader.0).into_owned(), None),
         };
         let features = features.without(Features::PART);
+        let md5 = disguise(md5, features);
         Some((Self { name, size, md5, packing, nonce, features, modified, part }, token))
     }
 
     pub(crate) fn emit(&self, wire: &mut Vec<u8>, version: Version, token: u16) {
         put_varint(wire, self.size);
-        wire.extend(self.md5);
+        wire.extend(disguise(self.md5, self.features));
         self.emit_packing(wire);
         if version == Version::Two {
             self.emit_features(wire);
@@ -208,6 +213,12 @@ impl Offer {
     pub fn layout(&self) -> Option<Layout> {
         Layout::new(self.packing.len)
     }
+}
+
+/// A parcel's MD5 is inverted on the air. So a station that knows no parcels can never verify one and keep it as its
+/// own file, even if it takes another's place in the middle of a transfer.
+fn disguise(md5: [u8; 16], features: Features) -> [u8; 16] {
+    if features.has(Features::PARCEL) { md5.map(|byte| !byte) } else { md5 }
 }
 
 /// Also returns the modification time, which follows them.

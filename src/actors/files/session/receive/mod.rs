@@ -1,6 +1,7 @@
 //! The receiving session.
 
 mod note;
+mod parcel;
 mod parts;
 
 use super::{
@@ -10,7 +11,9 @@ use super::{
 use crate::{
     actors::{
         Offloaded, blocking,
-        files::{options::Protocol, signing::PendingChallenge, transfer::TransferError},
+        files::{
+            options::Protocol, parcel::Arrival, signing::PendingChallenge, transfer::TransferError,
+        },
         now, sleep_until,
         station::activity::Doing,
     },
@@ -71,6 +74,7 @@ pub(super) async fn run(
     destination: Destination,
     max_size: u64,
     batch: Option<Rules>,
+    parcel: Option<Arrival>,
     slot: Box<dyn Send + Sync>,
 ) {
     let mut job = ReceiveJob {
@@ -83,7 +87,7 @@ pub(super) async fn run(
         slot: Some(slot),
         last_answer: None,
     };
-    if let Err(error) = job.receive().await {
+    if let Err(error) = job.receive(parcel).await {
         job.fail(error).await;
     }
 }
@@ -111,7 +115,7 @@ struct ReceiveJob {
 }
 
 impl ReceiveJob {
-    async fn receive(&mut self) -> Result<(), TransferError> {
+    async fn receive(&mut self, parcel: Option<Arrival>) -> Result<(), TransferError> {
         if !self.announcement.keys.is_empty() {
             self.announcement.identity.sha256 = Some(self.authenticate().await?);
         }
@@ -119,7 +123,10 @@ impl ReceiveJob {
             AnnouncedProtocol::Classic(header) => {
                 self.receive_classic(header, HeaderAck::Due).await
             }
-            AnnouncedProtocol::Fast(offer, silence) => self.receive_fast(offer, silence).await,
+            AnnouncedProtocol::Fast(offer, silence) => match parcel {
+                Some(arrival) => self.receive_parcel(offer, silence, Arc::new(arrival)).await,
+                None => self.receive_fast(offer, silence).await,
+            },
         }
     }
 
@@ -423,15 +430,24 @@ impl ReceiveJob {
     }
 
     /// Acknowledges the saved file, and stays in case that is lost.
-    async fn finish(&mut self, mut machine: impl Receiving, kept: Kept) {
+    async fn finish(&mut self, machine: impl Receiving, kept: Kept) {
+        self.conclude(kept).await;
+        self.linger(machine).await;
+    }
+
+    /// Ends the transfer for those who follow it, and waits until they have recorded that.
+    async fn conclude(&mut self, kept: Kept) {
         self.slot = None;
         // The file is saved, so cancelling the transfer must not stop us from repeating the acknowledgement.
         self.session.reporter.cancel = self.session.outlet.link.stop_token();
         if let Some(path) = &kept.path {
-            self.session.reporter.note = self.read_note(path).await;
+            self.session.reporter.note = self.read_note(&self.announcement.name, path).await;
         }
         self.session.reporter.succeed_with(kept);
         self.session.reporter.witnessed().await;
+    }
+
+    async fn linger(&mut self, mut machine: impl Receiving) {
         let mut has_answered = self.transmit(&mut machine);
         // A broadcast's session stays only so that the rest of the pass opens no new transfer.
         let is_broadcast = self.announcement.packet.is_broadcast();

@@ -13,10 +13,10 @@ use std::{io::Read, path::Path};
 use tracing::{info, warn};
 
 impl ReceiveJob {
-    /// Logs the text of the file at `path` and returns it, unless the file is no note.
-    pub(super) async fn read_note(&self, path: &Path) -> Option<String> {
-        let from = self.session.outlet.peer();
-        if !note::is_name(&self.announcement.name, from) {
+    /// Logs the text of the file that has come as `name` and is at `path`, and returns it, unless the file is no note.
+    pub(super) async fn read_note(&self, name: &str, path: &Path) -> Option<String> {
+        let from = self.session.reporter.originator();
+        if !note::is_name(name, from) {
             return None;
         }
         let path = path.to_owned();

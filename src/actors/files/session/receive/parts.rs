@@ -2,11 +2,7 @@
 
 use super::{ReceiveJob, is_plausible};
 use crate::{
-    actors::{
-        Offloaded,
-        files::transfer::{Receipt, TransferError},
-        lock, now,
-    },
+    actors::{Offloaded, files::transfer::TransferError, lock, now},
     codec::files::{
         fast::{
             layout::Layout,
@@ -209,11 +205,7 @@ impl ReceiveJob {
                     }
                     single = kept;
                 }
-                Ok(Kept { path, older, held }) => reporter.note_file(
-                    &name,
-                    Ok(Receipt { saved_as: path, kept_as: older, ..reporter.receipt(size, held) }),
-                ),
-                Err(reason) => reporter.note_file(&name, Err(TransferError::Unsuitable(reason))),
+                result => reporter.note_file(&name, reporter.outcome_of(size, result)),
             }
         }
         if is_finished { AfterPart::Finished(single) } else { AfterPart::Unfinished }

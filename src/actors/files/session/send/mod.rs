@@ -15,9 +15,10 @@ use super::{
 use crate::{
     actors::{
         files::{
-            options::{Broadcast, Protocol, SendOptions},
+            options::{Broadcast, Carriage, Protocol, SendOptions},
             outgoing::Outgoing,
             pieces::{self, Obstacle, SIGNATURE_LEN},
+            ping::probe_header,
             signing::Signer,
             transfer::{Milestones, Transfer, TransferError},
         },
@@ -245,12 +246,12 @@ impl SendJob<'_> {
             return self.broadcast(offered, how).await;
         }
         let has_pieces = self.settle_pieces(prepared).await?;
-        let enclosure = if has_pieces { None } else { self.enclosure(prepared).await? };
-        // A receiver that wants a signature takes no data before it.
-        let may_skip_announcement = self.options.key.is_none()
-            && !has_pieces
+        // A receiver that wants a signature takes no data before it, and one that reads no parcels must get none.
+        let may_lead_with_data =
+            self.options.key.is_none() && !self.is_parcel() && !has_pieces && self.batch.is_none();
+        let enclosure = if may_lead_with_data { self.enclosure(prepared).await? } else { None };
+        let may_skip_announcement = may_lead_with_data
             && enclosure.is_none()
-            && self.batch.is_none()
             && prepared.fast.as_ref().is_some_and(fast::Sender::may_go_unasked);
         if may_skip_announcement && self.recall_path().is_some() {
             self.await_predecessor().await?;
@@ -291,6 +292,7 @@ impl SendJob<'_> {
                     if let Some(batch) = &self.batch {
                         batch.note_answer(step.features().has(Features::BATCH));
                     }
+                    self.check_parcel_is_read(&step)?;
                     step
                 }
                 Step::SendFast {
@@ -336,6 +338,23 @@ impl SendJob<'_> {
         }
     }
 
+    fn is_parcel(&self) -> bool {
+        self.options.carriage == Carriage::Parcel
+    }
+
+    /// Fails if the answer that has led to `step` is from a station that takes a parcel for a file.
+    fn check_parcel_is_read(&self, step: &Step) -> Result<(), TransferError> {
+        let is_read = step.features().has(Features::PARCEL)
+            || matches!(step, Step::Finish { version: Version::Two, .. });
+        if self.is_parcel() && !is_read {
+            let peer = self.driver.session.outlet.peer();
+            return Err(TransferError::Unsuitable(format!(
+                "{peer} does not relay: it runs an older kissferry, or the Go suite"
+            )));
+        }
+        Ok(())
+    }
+
     /// Returns whether the offer is to go in pieces. Fails if the file cannot be announced or signed without pieces,
     /// and the station reads none.
     async fn settle_pieces(&mut self, prepared: &PreparedFile) -> Result<bool, TransferError> {
@@ -346,6 +365,8 @@ impl SendJob<'_> {
         let Some(offered) = &prepared.fast else { return Ok(false) };
         let offer = offered.offer_packet(TurnNumber::default(), Cue::Answer, 0);
         let [checked, plain] = [Framing::Checked, Framing::Plain].map(|it| offer.encoded_len(it));
+        // Version 1, whose offers are plain, carries no parcel.
+        let shortest = if self.options.carriage == Carriage::Parcel { checked } else { plain };
         let fits = |len: usize| len <= paclen.into();
         let can_sign = self.options.key.is_none() || fits(SIGNATURE_LEN);
         // A classic receiver cannot be called in frames this short, and asking first finds that out soonest.
@@ -364,7 +385,7 @@ impl SendJob<'_> {
         match asked.ok_or(TransferError::Cancelled)? {
             Ok(()) => Ok(true),
             Err(obstacle) if !can_sign => Err(obstacle.error(outlet, "a signature", paclen)),
-            Err(obstacle) if !fits(plain) => {
+            Err(obstacle) if !fits(shortest) => {
                 Err(obstacle.error(outlet, &opening_of(&prepared.name), paclen))
             }
             Err(Obstacle::Silence) if is_too_narrow => {
@@ -395,6 +416,7 @@ impl SendJob<'_> {
                 .fast
                 .as_ref()
                 .map(|offered| offered.offer_packet(TurnNumber::default(), Cue::Answer, 0)),
+            probe: self.is_parcel().then(|| probe_header(&self.terms)),
             paclen: (!has_pieces).then_some(self.options.paclen.into()),
         }
     }

@@ -13,18 +13,17 @@ use crate::{
 use std::io;
 
 impl SendJob<'_> {
-    /// `None` unless the file is urgent, fits in one frame, and would be taken before an answer.
+    /// `None` unless the file is urgent, is for one station, and fits in one frame.
     pub(super) async fn enclosure(&self, prepared: &PreparedFile) -> io::Result<Option<Enclosure>> {
         let options = self.options;
-        let is_plain = options.key.is_none() && options.group.is_none() && self.batch.is_none();
+        if options.priority != Priority::Urgent || options.group.is_some() {
+            return Ok(None);
+        }
         let Some(offered) = &prepared.fast else { return Ok(None) };
         let Some(run) = offered.single_run() else { return Ok(None) };
         let turn = TurnNumber::default().next(Version::Two);
         let offer = offered.offer_packet(turn, Cue::Burst, 0);
-        if options.priority != Priority::Urgent
-            || !is_plain
-            || offer.encoded_len(Framing::Checked) > offered.paclen
-        {
+        if offer.encoded_len(Framing::Checked) > offered.paclen {
             return Ok(None);
         }
         let id = self.terms.id;

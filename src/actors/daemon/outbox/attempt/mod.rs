@@ -1,5 +1,7 @@
 //! One try of an entry: a transfer to each station that is due, and what follows from its end.
 
+mod relay;
+
 use super::{
     Outbox,
     queue::Service,
@@ -8,7 +10,11 @@ use super::{
 use crate::{
     actors::{
         blocking,
-        daemon::{history::Outcome, jobs::Job, servers::logged},
+        daemon::{
+            history::Outcome,
+            jobs::{Job, Parties},
+            servers::logged,
+        },
         files::transfer::{FileOutcome, Transfer, TransferError},
         lock, now,
     },
@@ -24,26 +30,31 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
-use tracing::warn;
+use tokio::sync::watch;
+use tracing::{info, warn};
 
 impl Outbox {
     /// Starts sending an entry to the stations that are `due`. Their jobs exist when this returns, so that a cancel
     /// or the stop button finds them.
     pub(super) fn start_try(self: &Arc<Self>, id: u64, entry: Arc<Entry>, due: Vec<Recipient>) {
-        let stations: Vec<_> = due.iter().map(|recipient| recipient.callsign).collect();
+        let stations: Vec<_> = due.iter().map(Recipient::hop).collect();
         let mut by_files_done = BTreeMap::<_, Vec<_>>::new();
-        for Recipient { callsign, done, .. } in due {
-            let mut attempt = Attempt::begin(self, id, &entry, callsign);
-            for item in done.iter().filter_map(|&index| entry.files.get(index)) {
-                attempt.job.note_earlier(&item.name, item.size);
+        let mut relayed = Vec::new();
+        for recipient in due {
+            let mut attempt = Attempt::begin(self, id, &entry, &recipient);
+            for item in recipient.done.iter().filter_map(|&index| entry.files.get(index)) {
+                attempt.job.note_item(item, true);
             }
-            by_files_done.entry(done).or_default().push(attempt);
+            match recipient.relayed {
+                Some(message) => relayed.push(attempt.relay(message, recipient.done)),
+                None => by_files_done.entry(recipient.done).or_default().push(attempt),
+            }
         }
         self.wake();
         let outbox = Arc::clone(self);
         self.servers.link().spawn_until_closed(async move {
             let run = |(done, attempts)| outbox.run_together(id, &entry, done, attempts);
-            join_all(by_files_done.into_iter().map(run)).await;
+            tokio::join!(join_all(by_files_done.into_iter().map(run)), join_all(relayed));
             lock(&outbox.queue).end_try(id, &stations);
             outbox.wake();
         });
@@ -57,9 +68,7 @@ impl Outbox {
         done: BTreeSet<usize>,
         attempts: Vec<Attempt>,
     ) {
-        let spool = self.spool.clone();
-        let stored = Arc::clone(entry);
-        let batch = blocking(move || spool.batch(id, &stored.files, &done)).await;
+        let batch = self.batch(id, entry, done).await;
         let to: Vec<_> = attempts.iter().map(|attempt| attempt.to).collect();
         let attempts = attempts.into_iter();
         if let Some(path) = &entry.handling.fetch {
@@ -70,9 +79,7 @@ impl Outbox {
         } else if entry.handling.directory.is_some() {
             join_all(attempts.map(|attempt| attempt.upload(batch.clone()))).await;
         } else {
-            let repeats_wait =
-                lock(&self.queue).sending.get(&id).map(|it| it.repeats_wait.subscribe());
-            match self.servers.send(&to, &entry.handling, &batch, repeats_wait) {
+            match self.servers.send(&to, &entry.handling, &batch, self.repeats_wait(id)) {
                 Ok(transfers) => {
                     join_all(
                         attempts.zip(transfers).map(|(attempt, transfer)| attempt.follow(transfer)),
@@ -84,6 +91,16 @@ impl Outbox {
             }
         }
     }
+
+    /// The files of an entry that are not `done`.
+    async fn batch(&self, id: u64, entry: &Arc<Entry>, done: BTreeSet<usize>) -> Batch {
+        let (spool, entry) = (self.spool.clone(), Arc::clone(entry));
+        blocking(move || spool.batch(id, &entry.files, &done)).await
+    }
+
+    fn repeats_wait(&self, id: u64) -> Option<watch::Receiver<bool>> {
+        lock(&self.queue).sending.get(&id).map(|it| it.repeats_wait.subscribe())
+    }
 }
 
 /// One station's part in a try.
@@ -93,17 +110,31 @@ pub(super) struct Attempt {
     /// The entry as it was when the try began.
     entry: Arc<Entry>,
     to: Callsign,
+    /// The station that is called.
+    hop: Callsign,
+    /// Its success leaves the files with a relay, and so is no delivery.
+    is_leaving: bool,
     job: Job,
     /// The error of a file that has failed. One that may pass is preferred.
     file_error: Option<TransferError>,
 }
 
 impl Attempt {
-    pub fn begin(outbox: &Arc<Outbox>, id: u64, entry: &Arc<Entry>, to: Callsign) -> Self {
-        let mut job = outbox.jobs.begin(direction_of(entry), to, &name_of(entry), Some(id));
+    pub fn begin(outbox: &Arc<Outbox>, id: u64, entry: &Arc<Entry>, recipient: &Recipient) -> Self {
+        let (to, hop) = (recipient.callsign, recipient.hop());
+        let (mut name, mut note) = (name_of(entry), entry.note.clone());
+        let mut parties =
+            Parties { peer: to, route: recipient.route().cloned(), hop, addressee: to };
+        if recipient.is_returning() {
+            name = format!("the receipt for {name}");
+            note = None;
+            parties = Parties { addressee: to, ..hop.into() };
+        }
+        let mut job = outbox.jobs.begin(direction_of(entry), parties, &name, Some(id));
         job.priority = entry.handling.priority;
-        job.note_text = entry.note.clone();
-        Self { outbox: Arc::clone(outbox), id, entry: Arc::clone(entry), to, job, file_error: None }
+        job.note_text = note;
+        let (outbox, entry) = (Arc::clone(outbox), Arc::clone(entry));
+        Self { outbox, id, entry, to, hop, is_leaving: false, job, file_error: None }
     }
 
     async fn follow(mut self, transfer: Transfer) {
@@ -169,16 +200,18 @@ impl Attempt {
                 let has_advanced =
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
                 let (service, why) =
-                    (Service::of(to, &self.entry.handling), self.job.explain(&error));
-                lock(&outbox.queue).note_absence(service, why, has_advanced, outbox.max_age, now());
+                    (Service::of(self.hop, &self.entry.handling), self.job.explain(&error));
+                lock(&outbox.queue).note_absence(service, why, has_advanced, now());
                 if self.entry.handling.fetch.is_some() {
                     self.record_try(error);
                 }
             }
             Err(error) => {
-                warn!(
-                    "the outbox keeps entry {id} for {to} until it is retried or removed: {error}"
-                );
+                if self.entry.carried().is_none() {
+                    warn!(
+                        "the outbox keeps entry {id} for {to} until it is retried or removed: {error}"
+                    );
+                }
                 self.fail(error);
             }
         }
@@ -190,18 +223,26 @@ impl Attempt {
 
     async fn succeed(self) {
         let outbox = Arc::clone(&self.outbox);
-        let Self { id, to, .. } = self;
-        lock(&outbox.queue).absent.remove(&Service::of(to, &self.entry.handling));
-        outbox.note_done(id, to, |_| true);
+        let Self { id, to, hop, is_leaving, .. } = self;
+        lock(&outbox.queue).absent.remove(&Service::of(hop, &self.entry.handling));
+        if is_leaving {
+            info!("{} is left with {hop} for {to}, and is not delivered yet", name_of(&self.entry));
+        } else {
+            outbox.note_done(id, to, |_| true);
+        }
         // The history is saved before the entry is removed, so that a power cut cannot lose both.
         self.record(Ok(()));
         outbox.jobs.save_history().await;
-        outbox.complete(id, to);
+        match is_leaving {
+            true => outbox.hold(id, to, Ending::Left),
+            false => outbox.conclude(id, to, Ending::Complete),
+        }
     }
 
-    /// Stops trying this station, until the operator asks for a retry.
+    /// Stops trying this station, until the operator asks for a retry. A relay tells the originator instead.
     pub fn fail(self, error: TransferError) {
-        self.outbox.hold(self.id, self.to, Ending::Failed(self.job.explain(&error)));
+        let reason = self.outbox.reason_to_keep(&self.entry, &self.job.explain(&error));
+        self.outbox.hold(self.id, self.to, Ending::Failed(reason));
         self.record(Err(error));
     }
 
@@ -216,13 +257,14 @@ impl Attempt {
     }
 
     pub fn record(self, outcome: Result<(), TransferError>) {
-        let Self { outbox, id, entry, job, .. } = self;
+        let Self { outbox, id, entry, job, is_leaving, .. } = self;
         let is_group = entry.recipients.len() > 1;
         let have_all = (lock(&outbox.queue).entries.get(&id))
             .is_some_and(|queued| queued.entry.files_done() == entry.files.len());
         job.record(outcome, |record| {
             record.group_id = is_group.then_some(id);
             match record.outcome {
+                Outcome::Delivered if is_leaving => record.outcome = Outcome::Left,
                 Outcome::Delivered if entry.handling.is_broadcast => record.outcome = Outcome::Sent,
                 Outcome::Delivered if is_group && !have_all => record.outbox_id = None,
                 _ => {}

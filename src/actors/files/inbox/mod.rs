@@ -1,7 +1,12 @@
 //! Listening for files.
 
+mod parcels;
+
+pub(crate) use parcels::Parcels;
+
 use super::{
     options::Protocol,
+    parcel::Depot,
     ping,
     session::{Announcement, Incoming},
     solicited::Solicited,
@@ -18,7 +23,10 @@ use crate::{
     },
     codec::{
         ax25::{callsign::Callsign, pattern::CallsignSet},
-        files::{classic::Body, file_id::FileId, keys::TrustedKeys, packet::Packet},
+        files::{
+            classic::Body, fast::offer::Features, file_id::FileId, keys::TrustedKeys,
+            packet::Packet, parcel::PARCEL_REQUIRED,
+        },
     },
     store::{
         batch::placement::{Directories, Rules, Scope},
@@ -77,6 +85,7 @@ pub struct ReceiveOptions {
     pub(crate) divert_all: Option<Consumer>,
     /// Takes the file of this name instead of the directory.
     pub(crate) divert_named: Option<(String, Consumer)>,
+    pub(crate) parcels: Parcels,
 }
 
 impl ReceiveOptions {
@@ -97,6 +106,7 @@ impl ReceiveOptions {
             merge_folders: false,
             divert_all: None,
             divert_named: None,
+            parcels: Parcels::Unread,
         }
     }
 
@@ -140,6 +150,8 @@ pub struct Inbox {
     places: Vec<(Weak<()>, StallWatch)>,
     pings: ping::Responder,
     solicited: Solicited,
+    /// Keeps the messages for other stations, and reads the receipts.
+    pub(crate) depot: Option<Arc<dyn Depot>>,
     stop: CancellationToken,
 }
 
@@ -166,6 +178,7 @@ impl Inbox {
             places,
             pings: ping::Responder::default(),
             solicited: Solicited::default(),
+            depot: None,
             stop,
         })
     }
@@ -176,6 +189,7 @@ impl Inbox {
     pub async fn next(&mut self) -> Option<Transfer> {
         loop {
             match self.stop.run_until_cancelled(self.unrouted.recv()).await?? {
+                Unrouted::Other(_) if self.options.parcels.is_only_receipts() => {}
                 Unrouted::Other(heard) => self.handle_other(&heard),
                 Unrouted::Opening(heard, mailbox) => {
                     if let Some(transfer) = self.handle_opening(&heard, *mailbox) {
@@ -223,7 +237,14 @@ impl Inbox {
             );
             return None;
         };
-        if incoming.announcement.name == ping::PROBE_NAME || !self.allows(caller) {
+        let features = incoming.announcement.features();
+        if features.has(Features::PARCEL) {
+            return self.handle_parcel(heard, incoming);
+        }
+        if incoming.announcement.name == ping::PROBE_NAME
+            || self.options.parcels.is_only_receipts()
+            || !self.allows(caller)
+        {
             return None;
         }
         if let Some(id) = self.options.file_id.filter(|&id| id != incoming.id()) {
@@ -243,17 +264,29 @@ impl Inbox {
             );
             return None;
         }
-        if !self.make_room() {
-            debug!("ignoring {caller} for now: {MAX_TRANSFERS} transfers are under way");
+        if features.has(Features::FORWARDED) && self.options.parcels == Parcels::Read {
+            incoming.turn_away(PARCEL_REQUIRED);
             return None;
         }
         let destination = self.destination(&incoming.announcement);
+        let (incoming, max_size) =
+            (incoming.taking_batch(self.batch_rules()), self.options.max_file_size);
+        self.start(incoming, |incoming, slot| incoming.accept(destination, max_size, slot))
+    }
+
+    /// Has `accept` start a session in one of the places, unless none is free.
+    fn start(
+        &mut self,
+        incoming: Incoming,
+        accept: impl FnOnce(Incoming, Arc<()>) -> Transfer,
+    ) -> Option<Transfer> {
+        if !self.make_room() {
+            debug!("ignoring {} for now: {MAX_TRANSFERS} transfers are under way", incoming.peer());
+            return None;
+        }
         let slot = Arc::new(());
         let place = Arc::downgrade(&slot);
-        let transfer = incoming
-            .trusting(&self.options.trusted_keys)
-            .taking_batch(self.batch_rules())
-            .accept(destination, self.options.max_file_size, slot);
+        let transfer = accept(incoming.trusting(&self.options.trusted_keys), slot);
         self.places.push((place, transfer.stall_watch()));
         Some(transfer)
     }
@@ -297,14 +330,18 @@ impl Inbox {
         else {
             return None;
         };
-        accept_batches.then(|| Rules {
+        accept_batches.then(|| self.rules())
+    }
+
+    fn rules(&self) -> Rules {
+        Rules {
             folder: self.folder.clone(),
             policy: self.options.policy(),
             directories: self.options.directories(),
             scope: Scope::Receiver,
             max_file_size: self.options.max_file_size,
             quota: None,
-        })
+        }
     }
 
     fn destination(&self, file: &Announcement) -> Destination {

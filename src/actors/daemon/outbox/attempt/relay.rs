@@ -1,0 +1,149 @@
+//! The try of a message that goes through relays: one hop onward, or one hop back with its receipt.
+
+use super::Attempt;
+use crate::{
+    actors::{
+        blocking,
+        daemon::{outbox::view::name_of, servers::logged},
+        files::{
+            options::{Carriage, SendOptions},
+            parcel::Message,
+            transfer::TransferError,
+        },
+    },
+    codec::files::parcel::{ReturnReceipt, Verdict},
+    store::{
+        batch::message,
+        state::{
+            entry::{Ending, Handling},
+            relayed::Relayed,
+        },
+    },
+    telemetry::Direction,
+};
+use std::{collections::BTreeSet, sync::Arc};
+use tracing::{info, warn};
+
+impl Attempt {
+    /// `done` are the files that an older recipient has taken one by one.
+    pub(super) async fn relay(mut self, relayed: Relayed, done: BTreeSet<usize>) {
+        let outcome = match relayed.returning().zip(relayed.id) {
+            Some(((verdict, custody), id)) => {
+                let handling = Handling { via: custody.via.clone(), ..self.entry.handling.clone() };
+                self.send_receipt(&ReturnReceipt { id, verdict: verdict.clone() }, &handling).await
+            }
+            None if self.hop == self.to => match self.send_bare_files(done).await {
+                Err(error) if error.asks_for_parcel() => self.send_message(relayed).await,
+                outcome => outcome,
+            },
+            None => {
+                self.is_leaving = true;
+                self.send_message(relayed).await
+            }
+        };
+        self.end(outcome).await;
+    }
+
+    fn options(&self, handling: &Handling) -> SendOptions {
+        let options = self.outbox.servers.options_to(self.hop, handling);
+        SendOptions { repeats_wait: self.outbox.repeats_wait(self.id), ..options }
+    }
+
+    async fn send_receipt(
+        &mut self,
+        receipt: &ReturnReceipt,
+        handling: &Handling,
+    ) -> Result<(), TransferError> {
+        self.job.clear_files();
+        let transfer =
+            self.outbox.servers.station().send_receipt(self.hop, receipt, &self.options(handling));
+        logged(&mut self.job, transfer, Direction::Sent, |_| {}).await
+    }
+
+    /// Offers the recipient the files as they are. An older one takes them, and any other asks for the message.
+    async fn send_bare_files(&mut self, done: BTreeSet<usize>) -> Result<(), TransferError> {
+        let batch = self.outbox.batch(self.id, &self.entry, done).await;
+        if batch.files.is_empty() {
+            return Ok(());
+        }
+        // Our signature would give a stranger's files the rights that an older recipient grants to us.
+        let options = self.options(&self.entry.handling);
+        let options = SendOptions { carriage: Carriage::Forwarded, key: None, ..options };
+        let transfer = self.outbox.servers.station().send_files(self.to, batch, &options);
+        let (job, on_file) = self.observers();
+        logged(job, transfer, Direction::Sent, on_file).await
+    }
+
+    async fn send_message(&mut self, relayed: Relayed) -> Result<(), TransferError> {
+        self.file_error = None;
+        self.job.clear_files();
+        let options = self.options(&self.entry.handling);
+        let message = self.pack(relayed, &options).await?;
+        let transfer =
+            self.outbox.servers.station().send_message(message, &name_of(&self.entry), &options);
+        logged(&mut self.job, transfer, Direction::Sent, |_| {}).await?;
+        self.count_files();
+        Ok(())
+    }
+
+    fn count_files(&mut self) {
+        self.job.clear_files();
+        self.entry.files.iter().for_each(|item| self.job.note_item(item, false));
+    }
+
+    /// Its ID is saved before anything is sent, since a receipt can overtake the end of the try, or a restart.
+    async fn pack(
+        &mut self,
+        relayed: Relayed,
+        options: &SendOptions,
+    ) -> Result<Message, TransferError> {
+        let Relayed { label, id: known, custody, .. } = relayed;
+        let is_carried = custody.is_some();
+        let key = if is_carried { None } else { options.key.clone() };
+        let batch = self.outbox.batch(self.id, &self.entry, BTreeSet::new()).await;
+        let entry = Arc::clone(&self.entry);
+        let pack = move || {
+            let time_of = |place: usize, on_disk| {
+                if is_carried { entry.files[place].modified } else { on_disk }
+            };
+            Message::new(label, message::pack(&batch, time_of)?, key.as_ref())
+        };
+        let message = blocking(pack).await?;
+        if known != Some(message.id) {
+            if is_carried {
+                return Err(TransferError::Unsuitable(
+                    "its copy on the relay's disk has changed".into(),
+                ));
+            }
+            let _ = self.outbox.change(self.id, |queued| {
+                let relayed =
+                    queued.entry.recipient_mut(self.to).and_then(|it| it.relayed.as_mut());
+                relayed.into_iter().for_each(|relayed| relayed.id = Some(message.id));
+            });
+            self.outbox.save().await;
+        }
+        Ok(message)
+    }
+
+    /// Ends a message whose fate has become known otherwise than by a try.
+    pub async fn settle(mut self, verdict: Verdict) {
+        let name = name_of(&self.entry);
+        match verdict {
+            Verdict::Delivered => {
+                info!(
+                    "{name} has been delivered to {}, says the receipt from {}",
+                    self.to, self.hop
+                );
+                self.count_files();
+                self.succeed().await;
+            }
+            Verdict::Failed(reason) => {
+                warn!("{name} for {} has failed: {reason}", self.to);
+                let (outbox, id, to) = (Arc::clone(&self.outbox), self.id, self.to);
+                self.record(Err(TransferError::Unsuitable(reason.clone())));
+                outbox.jobs.save_history().await;
+                outbox.conclude(id, to, Ending::Failed(reason));
+            }
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Taking other stations' messages into the outbox: from whom, and how much.
+
+use super::{Outbox, queue::Service, view::name_of};
+use crate::{
+    actors::{
+        files::{
+            parcel::{Consignment, Depot},
+            transfer::{FULL, TransferError},
+        },
+        lock,
+    },
+    codec::{
+        ax25::{callsign::Callsign, pattern::CallsignSet},
+        files::{note, parcel::ReturnReceipt},
+        text::size,
+    },
+    store::{
+        batch::message::Enclosed,
+        blob::Blob,
+        folder::Folder,
+        state::{
+            entry::{Ending, Entry, Handling, Recipient},
+            relayed::{Custody, Relayed},
+        },
+    },
+};
+use std::{
+    io::{self, Read},
+    time::Duration,
+};
+use tracing::info;
+
+/// How much may be carried at a time. A receipt that has yet to go back counts as an entry.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Capacity {
+    pub entries: usize,
+    pub bytes: u64,
+}
+
+/// What the operator carries for others. The default is nothing.
+#[derive(Clone, Debug)]
+pub(crate) struct RelayPolicy {
+    /// The originator and the station that hands a message over must both be among these.
+    pub callsigns: CallsignSet,
+    pub needs_approval: bool,
+    pub max_age: Duration,
+    pub in_all: Capacity,
+    /// For each originator, whose SSIDs count together.
+    pub for_each: Capacity,
+}
+
+impl Default for RelayPolicy {
+    /// One originator may leave what takes half a day to pass on at 1200 bit/s, and all together what takes ten times
+    /// that. The age is a weekend's.
+    fn default() -> Self {
+        Self {
+            callsigns: CallsignSet::default(),
+            needs_approval: false,
+            max_age: Duration::from_secs(48 * 3600),
+            in_all: Capacity { entries: 500, bytes: 50 * 1024 * 1024 },
+            for_each: Capacity { entries: 50, bytes: 5 * 1024 * 1024 },
+        }
+    }
+}
+
+impl RelayPolicy {
+    pub fn is_on(&self) -> bool {
+        self.callsigns != CallsignSet::default()
+    }
+}
+
+impl Capacity {
+    /// Why a message of `bytes` does not fit beside the `carried` ones, if it does not. `whose` names them.
+    fn shortage<'a>(
+        self,
+        carried: impl Iterator<Item = &'a Entry> + Clone,
+        bytes: u64,
+        whose: &str,
+    ) -> Option<String> {
+        let limit = size(self.bytes);
+        let stored: u64 = carried.clone().map(Entry::stored_bytes).sum();
+        if bytes > self.bytes {
+            Some(format!("it carries at most {limit} {whose}"))
+        } else if stored + bytes > self.bytes {
+            Some(format!("it has no room within its {limit} {whose}; {FULL}"))
+        } else if carried.count() >= self.entries {
+            Some(format!("it has reached its {} messages {whose}; {FULL}", self.entries))
+        } else {
+            None
+        }
+    }
+}
+
+impl Depot for Outbox {
+    fn relays_for(&self, station: Callsign) -> bool {
+        self.relaying.callsigns.contains(station)
+    }
+
+    fn folder(&self) -> Folder {
+        self.partials.clone()
+    }
+
+    fn consider(&self, message: &Consignment) -> Result<bool, TransferError> {
+        let origin = message.label.route.origin();
+        let queue = lock(&self.queue);
+        let carried =
+            queue.entries.values().map(|it| &it.entry).filter(|it| it.carried().is_some());
+        let messages = || carried.clone().filter_map(|entry| Some((entry, entry.carried()?.0)));
+        if messages().any(|(_, it)| it.id == Some(message.id)) {
+            return Ok(true);
+        }
+        let RelayPolicy { in_all, for_each, .. } = self.relaying;
+        let its_own = messages().filter(|(_, it)| it.label.route.origin().base() == origin.base());
+        let refusal = match [message.from, origin].into_iter().find(|&it| !self.relays_for(it)) {
+            Some(_) if !self.relaying.is_on() => {
+                Some("it does not relay, since it has no --relay-callsigns".to_owned())
+            }
+            Some(stranger) => Some(format!("{stranger} is not among its --relay-callsigns")),
+            None => (for_each.shortage(
+                its_own.map(|(entry, _)| entry),
+                message.size,
+                "for each originator",
+            ))
+            .or_else(|| in_all.shortage(carried.clone(), message.size, "in all")),
+        };
+        refusal.map_or(Ok(false), |reason| Err(TransferError::Unsuitable(reason)))
+    }
+
+    fn store(
+        &self,
+        message: &Consignment,
+        files: &[Enclosed],
+        contents: &mut Blob,
+    ) -> Result<(), TransferError> {
+        let _alone = lock(&self.storing);
+        if self.consider(message)? {
+            return Ok(());
+        }
+        let Consignment { label, id, from, way_back, priority, .. } = message.clone();
+        let (origin, to) = (label.route.origin(), label.route.recipient());
+        let custody = Some(Custody { from, via: way_back, receipt: None });
+        let relayed = Relayed { id: Some(id), custody, ..Relayed::new(label) };
+        let ending = self.relaying.needs_approval.then_some(Ending::Held);
+        let recipient = Recipient { ending, ..Recipient::new(to, Some(relayed)) };
+        let mut entry = Entry::new(Handling { priority, ..Handling::default() }, vec![recipient]);
+        if let [file] = files
+            && note::is_name(&file.heading.name, origin)
+        {
+            let mut bytes = Vec::new();
+            file.reader(contents)?.take(note::MAX_LEN as u64 + 1).read_to_end(&mut bytes)?;
+            entry.note = note::text(&bytes).ok().map(str::to_owned);
+        }
+        let id = self.ids.next();
+        let entry = self.spool.commit_message(id, files, contents, entry)?;
+        let condition = if self.relaying.needs_approval { ", once you approve it" } else { "" };
+        info!(
+            "entry {id} of the outbox carries {} from {origin} to {to}{condition}",
+            name_of(&entry)
+        );
+        // The station has just shown that it hears us, so its receipts need not sit out a pause.
+        lock(&self.queue).absent.remove(&Service::of(from, &entry.handling));
+        self.add(id, entry);
+        Ok(())
+    }
+
+    fn handle_receipt(&self, from: Callsign, receipt: &ReturnReceipt) -> io::Result<()> {
+        self.note_receipt(from, receipt);
+        self.write_now();
+        self.saver.problem().map_or(Ok(()), |problem| Err(io::Error::other(problem)))
+    }
+}

@@ -1,0 +1,165 @@
+//! The ends of relayed messages that come between their tries: a receipt, a deletion, or old age.
+
+use super::{Outbox, attempt::Attempt, queue::Queue, view::name_of};
+use crate::{
+    actors::{daemon::history::Way, files::transfer::TransferError, lock},
+    codec::{
+        ax25::callsign::Callsign,
+        files::parcel::{ReturnReceipt, Verdict},
+        text::clock,
+    },
+    store::state::entry::{Ending, Entry, Recipient},
+};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tracing::warn;
+
+/// The age of a carried message is saved this often, which is what a restart can take off it.
+const AGE_STEP: Duration = Duration::from_secs(3600);
+/// So much of a message's name goes into a receipt, which leaves room for the reason.
+const NAME_IN_RECEIPT: usize = 40;
+
+impl Outbox {
+    /// For how long `entry` is kept as it stands. Each relay after this one may take as long as we would, with the
+    /// message and again with its receipt.
+    pub(super) fn life_of(&self, entry: &Entry) -> Duration {
+        match entry.carried() {
+            None => self.max_age,
+            Some((message, _))
+                if entry.recipients.iter().any(|it| it.ending == Some(Ending::Left)) =>
+            {
+                self.relaying.max_age * (2 * message.onward().count() as u32 - 1)
+            }
+            Some(_) => self.relaying.max_age,
+        }
+    }
+
+    /// Why `entry` has failed. A relay's reason goes to the originator, who may know nothing else of the message.
+    pub(super) fn reason_to_keep(&self, entry: &Entry, why: &str) -> String {
+        let Some((message, _)) = entry.carried() else { return why.to_owned() };
+        let name = if entry.note.is_some() { "a note".to_owned() } else { name_of(entry) };
+        let name = &name[..name.floor_char_boundary(NAME_IN_RECEIPT)];
+        let (relay, to) = (self.servers.station().callsign(), message.label.route.recipient());
+        format!("{relay} has given up {name} for {to}: {why}")
+    }
+
+    /// Notes what `from` says has become of a message. One that is not here was left by `kissferry send`.
+    pub(super) fn note_receipt(
+        &self,
+        from: Callsign,
+        ReturnReceipt { id, verdict }: &ReturnReceipt,
+    ) {
+        let mut queue = lock(&self.queue);
+        let is_meant = |recipient: &&Recipient| {
+            recipient.relayed.as_ref().is_some_and(|it| it.id == Some(*id) && it.next() == from)
+        };
+        let found = queue.entries.iter().find_map(|(&id, queued)| {
+            Some((id, queued.entry.recipients.iter().find(is_meant)?.clone()))
+        });
+        match (found, verdict) {
+            (
+                Some((_, Recipient { ending: Some(Ending::Failed(known)), .. })),
+                Verdict::Failed(reason),
+            ) if known == *reason => {}
+            (Some((id, recipient)), _) if !recipient.is_returning() => {
+                self.note_news(&mut queue, id, recipient.callsign, verdict.clone());
+            }
+            (None, Verdict::Failed(reason)) => {
+                drop(queue);
+                warn!("a message that was left with {from} has failed: {reason}");
+                let job = self.jobs.begin(Way::Sent, from, "a message", None);
+                job.record(Err(TransferError::Unsuitable(reason.clone())), |_| {});
+            }
+            _ => {}
+        }
+    }
+
+    /// Gives up a message that is carried for another station, and returns whether entry `id` is one.
+    pub(super) fn abandon_carried(&self, id: u64, why: &str) -> bool {
+        let mut queue = lock(&self.queue);
+        let Some(entry) = queue.entries.get(&id).map(|queued| &queued.entry) else { return false };
+        let Some((message, _)) = entry.carried().filter(|(it, _)| it.returning().is_none()) else {
+            return false;
+        };
+        let (to, next) = (message.label.route.recipient(), message.next());
+        let reason = match entry.recipient(to).and_then(|it| it.ending.as_ref()) {
+            Some(Ending::Left) => format!("{why}, but {next} has it, so it may still arrive"),
+            _ => why.to_owned(),
+        };
+        if message.news.is_none() {
+            let verdict = Verdict::failed(&self.reason_to_keep(entry, &reason));
+            self.note_news(&mut queue, id, to, verdict);
+        }
+        true
+    }
+
+    /// Ends the tries for one station, and has [`Self::record_news`] take it from there.
+    fn note_news(&self, queue: &mut Queue, id: u64, to: Callsign, verdict: Verdict) {
+        let recipient = queue.entries.get_mut(&id).and_then(|it| it.entry.recipient_mut(to));
+        let Some(Recipient { ending, relayed: Some(relayed), .. }) = recipient else { return };
+        if *ending != Some(Ending::Complete) && relayed.news != Some(Verdict::Delivered) {
+            relayed.news = Some(verdict);
+            ending.get_or_insert(Ending::Left);
+            queue.unsaved.insert(id);
+            self.jobs.interrupt_for(id, Some(to));
+            self.wake();
+        }
+    }
+
+    /// Settles each message that has news, once no try of it is under way. That try may yet deliver it.
+    pub(super) async fn record_news(self: &Arc<Self>) {
+        while let Some((attempt, verdict)) = self.next_news() {
+            attempt.settle(verdict).await;
+        }
+    }
+
+    fn next_news(self: &Arc<Self>) -> Option<(Attempt, Verdict)> {
+        let queue = lock(&self.queue);
+        let (id, entry, recipient, verdict) = queue.entries.iter().find_map(|(&id, queued)| {
+            let mut resting = queued.entry.recipients.iter().filter(|it| !queue.is_trying(id, it));
+            resting.find_map(|it| Some((id, &queued.entry, it, it.relayed.as_ref()?.news.clone()?)))
+        })?;
+        Some((Attempt::begin(self, id, &Arc::new(entry.clone()), recipient), verdict))
+    }
+
+    /// Gives up the carried messages that are too old, whatever they wait for. Returns when to look again.
+    pub(super) fn age_carried(self: &Arc<Self>, now: Instant) -> Option<Instant> {
+        let mut expired = Vec::new();
+        let mut next = None;
+        let mut queue = lock(&self.queue);
+        let Queue { entries, sending, unsaved, .. } = &mut *queue;
+        for (&id, queued) in entries.iter_mut().filter(|(_, it)| it.entry.carried().is_some()) {
+            if queued.age(now) >= queued.entry.waited + AGE_STEP.as_secs() {
+                queued.entry.waited = queued.age(now);
+                unsaved.insert(id);
+            }
+            if queued.expires > now {
+                let unsaved_age =
+                    Duration::from_secs(queued.age(now).saturating_sub(queued.entry.waited));
+                let due = queued.expires.min(now + AGE_STEP - unsaved_age);
+                next = Some(next.map_or(due, |next| due.min(next)));
+            } else if !sending.contains_key(&id) {
+                expired.push((id, Arc::new(queued.entry.clone())));
+            }
+        }
+        drop(queue);
+        for (id, entry) in expired {
+            let Some(recipient) = entry.recipients.first() else { continue };
+            let (hop, life) = (recipient.hop(), clock(self.life_of(&entry)));
+            let why = match recipient.ending {
+                Some(Ending::Held) => format!("its operator has not approved it in {life}"),
+                Some(Ending::Left) => format!("no receipt has come in {life}"),
+                _ => format!("{hop} has not taken it in {life}"),
+            };
+            if !self.abandon_carried(id, &why) {
+                warn!("giving up the receipt for {}, since {why}", name_of(&entry));
+                Attempt::begin(self, id, &entry, recipient)
+                    .record(Err(TransferError::Unsuitable(why)));
+                self.conclude(id, recipient.callsign, Ending::Complete);
+            }
+        }
+        next
+    }
+}

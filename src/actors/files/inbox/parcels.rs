@@ -1,0 +1,138 @@
+//! Which parcels an inbox takes, and whose they then are.
+
+use super::Inbox;
+use crate::{
+    actors::{
+        files::{
+            parcel::{Arrival, Consignment, Recipient},
+            session::Incoming,
+            transfer::Transfer,
+        },
+        station::routes::Heard,
+    },
+    codec::{
+        ax25::callsign::Callsign,
+        files::{
+            packet::Packet,
+            parcel::{Cover, MessageId, ReturnReceipt, Verdict},
+        },
+    },
+};
+use std::{collections::HashMap, sync::Arc};
+use tracing::warn;
+
+/// What an inbox does about relayed traffic.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Parcels {
+    /// A relay's files are taken as that station's own, and each [`Transfer`] is a plain file or batch. A program that
+    /// is built on the library counts on that.
+    Unread,
+    Read,
+    /// Nothing is taken but the receipts for these messages, each from its relay. They are returned as transfers.
+    Receipts(HashMap<MessageId, Callsign>),
+}
+
+impl Parcels {
+    pub(super) fn is_only_receipts(&self) -> bool {
+        matches!(self, Self::Receipts(_))
+    }
+}
+
+impl Inbox {
+    pub(super) fn handle_parcel(&mut self, heard: &Heard, incoming: Incoming) -> Option<Transfer> {
+        // Only an offer of its own carries a parcel, and nobody could refuse one that is broadcast.
+        if !matches!(heard.packet, Packet::Fast(..))
+            || heard.packet.is_broadcast()
+            || self.options.file_id.is_some_and(|id| id != incoming.id())
+        {
+            return None;
+        }
+        let from = incoming.peer();
+        let Some(cover) = Cover::parse(&incoming.announcement.name) else {
+            if !self.options.parcels.is_only_receipts() && self.allows(from) {
+                incoming.turn_away("it cannot read this parcel");
+            }
+            return None;
+        };
+        let arrival = match &cover {
+            Cover::Message(label) => self.arrival_of_message(incoming.consignment(label.clone())),
+            Cover::Receipt(receipt) => self.arrival_of_receipt(from, receipt),
+        }?;
+        let max_size = match arrival {
+            Arrival::ForUs { .. } => self.options.max_file_size,
+            // The depot has limits of its own.
+            _ => u64::MAX,
+        };
+        let transfer =
+            self.start(incoming, |it, slot| it.accept_parcel(cover, arrival, max_size, slot))?;
+        match &transfer.cover {
+            Some(Cover::Receipt(receipt)) if !self.options.parcels.is_only_receipts() => {
+                if self.depot.is_none() {
+                    self.log_failure(transfer.clone(), receipt.verdict.clone());
+                }
+                None
+            }
+            _ => Some(transfer),
+        }
+    }
+
+    /// `None` if it is to be ignored.
+    fn arrival_of_message(&self, message: Consignment) -> Option<Arrival> {
+        let (local, from) = (self.station.callsign(), message.from);
+        let route = &message.label.route;
+        let origin = route.origin();
+        let is_welcome = self.depot.as_ref().is_some_and(|depot| depot.relays_for(from))
+            && route.recipient() != local;
+        if self.options.parcels.is_only_receipts() || !(is_welcome || self.allows(from)) {
+            return None;
+        }
+        let refusal = |reason| Some(Arrival::Refused(reason));
+        if route.after(from).next() != Some(local) {
+            return refusal(format!("its route does not lead from {from} to {local}"));
+        }
+        let keys = self.options.trusted_keys.of(origin);
+        match &self.depot {
+            Some(depot) if route.recipient() != local => {
+                Some(Arrival::ForAnother { message, keys, depot: Arc::clone(depot) })
+            }
+            _ if route.recipient() != local => {
+                refusal(format!("{local} does not relay, since it runs no `kissferry station`"))
+            }
+            _ if self.options.parcels == Parcels::Unread => refusal("it reads no parcels".into()),
+            _ if !self.options.callsigns.contains(origin) => {
+                refusal(format!("{origin} is not among the --callsigns of {local}"))
+            }
+            _ => {
+                let recipient = Recipient {
+                    rules: self.rules(),
+                    divert_all: self.options.divert_all.clone(),
+                    divert_named: self.options.divert_named.clone(),
+                };
+                Some(Arrival::ForUs { message, keys, recipient })
+            }
+        }
+    }
+
+    /// A station may have left its message with a relay from which it takes no files, so a depot hears anyone.
+    fn arrival_of_receipt(&self, from: Callsign, receipt: &ReturnReceipt) -> Option<Arrival> {
+        let is_taken = match &self.options.parcels {
+            Parcels::Receipts(awaited) => awaited.get(&receipt.id) == Some(&from),
+            _ => self.depot.is_some() || self.allows(from),
+        };
+        is_taken.then(|| Arrival::Receipt {
+            from,
+            receipt: receipt.clone(),
+            depot: self.depot.clone(),
+        })
+    }
+
+    /// The program that has sent the message has ended, so the log is the only place to say that it has failed.
+    fn log_failure(&self, mut transfer: Transfer, verdict: Verdict) {
+        let Verdict::Failed(reason) = verdict else { return };
+        self.station.link().spawn(async move {
+            if transfer.finished().await.is_ok() {
+                warn!("a message that was left with {} has failed: {reason}", transfer.peer());
+            }
+        });
+    }
+}
