@@ -4,6 +4,7 @@ use super::{callsign, input::Input};
 use crate::{
     codec::files::{
         fast::offer::Features,
+        parcel::Cover,
         parts::{
             MAX_ANSWER_LEN, PartKind,
             blocks::{self, Basis, Question},
@@ -14,6 +15,7 @@ use crate::{
     store::{
         batch::{
             intake::Intake,
+            message,
             placement::{Directories, Rules, Scope},
         },
         blob::{Blob, Identity},
@@ -53,11 +55,35 @@ pub fn parts(bytes: &[u8]) {
     if let Some(layout) = PreflateLayout::parse(bytes) {
         assert_eq!(PreflateLayout::parse(&layout.emit()), Some(layout));
     }
+    parcel(bytes).expect("a blob works");
     let count = bytes.len() % 9;
     assert!(Needs::parse(bytes, count).is_none_or(|answer| answer.needs.len() == count));
     assert!(Fates::parse(bytes, count).is_none_or(|answer| answer.fates.len() == count));
     assert!(blocks::parse_found(bytes, count).is_none_or(|found| found.len() == count));
     receive(&mut Input(bytes)).expect("a temporary directory works");
+}
+
+/// A relay must pass on exactly what it was given.
+fn parcel(bytes: &[u8]) -> io::Result<()> {
+    const COVERS: [&str; 2] = ["N0CALL>W1AW>K2DEF 1798915200 0000beef R", "1f NO too late"];
+    let text = String::from_utf8_lossy(&Input(bytes).variant(&COVERS)).into_owned();
+    match Cover::parse(&text) {
+        Some(Cover::Message(label)) => assert_eq!(label.to_string(), text),
+        Some(Cover::Receipt(receipt)) => {
+            assert_eq!(Cover::parse(&receipt.to_string()), Some(Cover::Receipt(receipt)));
+        }
+        None => {}
+    }
+    let given = Input(bytes).variant(&[b"\x03d/a\xe8\x07\x04data\x02e/\x00\x00"]);
+    let mut contents = Blob::of(&given)?;
+    let Ok(files) = message::list(&mut contents) else { return Ok(()) };
+    let mut passed_on = Vec::new();
+    for file in files {
+        passed_on.extend(file.heading.emit().expect("it has been read"));
+        io::copy(&mut file.reader(&mut contents)?, &mut passed_on)?;
+    }
+    assert_eq!(passed_on, given);
+    Ok(())
 }
 
 fn receive(input: &mut Input) -> io::Result<()> {

@@ -16,9 +16,9 @@ fn call(text: &str) -> Callsign {
 #[test]
 fn every_way_of_saving_gives_the_same_contacts() {
     let expected = serde_json::json!([
-        { "name": "Café North", "callsign": "SHLTR1", "groups": ["shelters", "north"], "via": "RELAY" },
-        { "name": "Lee, Ann", "callsign": "K1ABC", "groups": ["shelters"], "via": "" },
-        { "name": "County", "callsign": "EOC", "groups": ["shelters"], "via": "" },
+        { "name": "Café North", "callsign": "SHLTR1", "groups": ["shelters", "north"], "via": "RELAY", "through": "" },
+        { "name": "Lee, Ann", "callsign": "K1ABC", "groups": ["shelters"], "via": "", "through": "" },
+        { "name": "County", "callsign": "EOC", "groups": ["shelters"], "via": "", "through": "" },
     ]);
     let tabs = "\u{feff}Via\tGroup\tCall Sign\tNAME\rrelay\tshelters, north\tshltr1\t Café\u{a0}North \r\
                 direct\tｓhelters.\tK1ABC-0\tLee, Ann\r\t\t\t\r-\tshelters\tEOC\tCounty";
