@@ -20,7 +20,7 @@ const MAX_RESTARTS: u32 = 8;
 /// If the header is too full to carry the offer, the offer is tried alone this often before the header.
 const OFFERS_BEFORE_HEADER: usize = 3;
 /// A probe is a wasted try at a station that reads parcels, and noise seldom takes so many offers in a row.
-const OFFERS_BEFORE_PROBE: usize = 3;
+const OFFERS_BEFORE_PROBE: usize = 2;
 
 /// The packets that can announce one file. At least one is there.
 #[derive(Clone, Debug)]

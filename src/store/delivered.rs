@@ -10,6 +10,7 @@ use std::{
 };
 
 const FIRST_LINE: &str = "kissferry messages 1";
+const FINISHED: &str = "finished";
 /// So many unsigned messages are remembered, which is more than a channel carries while a relay repeats one.
 const MAX_UNSIGNED: usize = 4096;
 /// So many signed messages of each originator are remembered. Only that station can push them out.
@@ -23,13 +24,21 @@ pub(crate) struct Mark {
     pub signer: Option<Callsign>,
     /// By the originator's clock, in seconds since 1970.
     pub written: u64,
+    /// Until then it must not be saved or run again, but its outcome may not have been recorded.
+    pub is_finished: bool,
 }
 
 impl Mark {
     fn parse(line: &str) -> Option<Self> {
         let mut fields = line.split(' ');
         let (id, written) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
-        Some(Self { id, written, signer: fields.next().map(str::parse).transpose().ok()? })
+        let is_finished = fields.next()? == FINISHED;
+        Some(Self {
+            id,
+            written,
+            is_finished,
+            signer: fields.next().map(str::parse).transpose().ok()?,
+        })
     }
 }
 
@@ -37,7 +46,8 @@ impl Mark {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Recognition {
     New,
-    Saved,
+    Unfinished,
+    Finished,
     /// It is signed, and no later than one that has been forgotten may have been. So it could be a replay.
     TooOld,
 }
@@ -60,19 +70,18 @@ impl Delivered {
         let is_too_old = message.signer.is_some()
             && alike.len() >= MAX_SIGNED
             && alike.iter().all(|it| message.written <= it.written);
-        Ok(match marks.iter().any(|it| it.id == message.id) {
-            true => Recognition::Saved,
-            false if is_too_old => Recognition::TooOld,
-            false => Recognition::New,
+        Ok(match marks.iter().find(|it| it.id == message.id) {
+            Some(Mark { is_finished: true, .. }) => Recognition::Finished,
+            Some(_) => Recognition::Unfinished,
+            None if is_too_old => Recognition::TooOld,
+            None => Recognition::New,
         })
     }
 
-    /// Adds `message` durably. The caller keeps two calls from overlapping.
+    /// Adds or changes `message` durably. The caller keeps two calls from overlapping.
     pub fn add(&self, message: Mark) -> io::Result<()> {
         let mut marks = self.read()?;
-        if marks.iter().any(|it| it.id == message.id) {
-            return Ok(());
-        }
+        marks.retain(|it| it.id != message.id);
         marks.push(message);
         let alike = || marks.iter().enumerate().filter(|(_, it)| it.signer == message.signer);
         // The time of an unsigned message is anyone's claim, so those are forgotten in the order of their arrival.
@@ -104,9 +113,10 @@ impl Delivered {
 
     fn write(&self, marks: &[Mark]) -> io::Result<()> {
         let mut text = format!("{FIRST_LINE}\n");
-        for Mark { id, signer, written } in marks {
+        for Mark { id, signer, written, is_finished } in marks {
+            let state = if *is_finished { FINISHED } else { "unfinished" };
             let signer = signer.map(|it| format!(" {it}")).unwrap_or_default();
-            let _ = writeln!(text, "{id} {written}{signer}");
+            let _ = writeln!(text, "{id} {written} {state}{signer}");
         }
         self.folder.write(&self.name, |file| file.write_all(text.as_bytes()))
     }
@@ -118,7 +128,12 @@ mod tests {
 
     fn mark(number: u64, signer: Option<&str>) -> Mark {
         let id = format!("{number:x}").parse().unwrap();
-        Mark { id, signer: signer.map(|it| it.parse().unwrap()), written: number }
+        Mark {
+            id,
+            signer: signer.map(|it| it.parse().unwrap()),
+            written: number,
+            is_finished: true,
+        }
     }
 
     fn list_in(directory: &tempfile::TempDir) -> Delivered {
@@ -128,13 +143,13 @@ mod tests {
     #[test]
     fn format_1_is_written_and_read_as_these_bytes_and_no_other_is_guessed_at() {
         const TEXT: &str = "kissferry messages 1\n\
-            0000000000000000000000000000001f 31\n\
-            00000000000000000000000000000020 32 N0CALL\n";
+            0000000000000000000000000000001f 31 unfinished\n\
+            00000000000000000000000000000020 32 finished N0CALL\n";
         let directory = tempfile::tempdir().unwrap();
         let (list, path) =
             (list_in(&directory), directory.path().join(".kissferry-messages-K2DEF"));
-        let marks = [mark(31, None), mark(32, Some("N0CALL"))];
-        marks.into_iter().cycle().take(3).for_each(|it| list.add(it).unwrap());
+        let marks = [Mark { is_finished: false, ..mark(31, None) }, mark(32, Some("N0CALL"))];
+        marks.into_iter().cycle().take(4).for_each(|it| list.add(it).unwrap());
         assert_eq!(std::fs::read_to_string(&path).unwrap(), TEXT);
         assert_eq!(list.read().unwrap(), marks);
         std::fs::write(&path, TEXT.replace("messages 1", "messages 2")).unwrap();
@@ -151,6 +166,6 @@ mod tests {
         list.add(signed(2000)).unwrap();
         list.add(mark(5000, None)).unwrap();
         let asked = [signed(1), signed(2), signed(1500), mark(1, Some("W1AW")), mark(10_000, None)];
-        assert_eq!(asked.map(|it| list.recognize(it).unwrap()), [TooOld, Saved, New, New, New]);
+        assert_eq!(asked.map(|it| list.recognize(it).unwrap()), [TooOld, Finished, New, New, New]);
     }
 }

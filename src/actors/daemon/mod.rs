@@ -215,6 +215,7 @@ impl Daemon {
 
     /// Saves what is still unsaved. Call it once the link has closed.
     pub async fn close(&self) {
+        self.outbox.note_ages();
         tokio::join!(
             self.history.save(),
             self.channel_monitor.save(),

@@ -13,7 +13,7 @@ use crate::{
     codec::{
         ax25::{Via, callsign::Callsign},
         files::{
-            classic::{self, HEADER_SEQ, Header},
+            classic::{self, HEADER_SEQ, Header, PROBE_NAME},
             fast::{
                 Body, Pong,
                 offer::{Codec, Features, Offer, Packing},
@@ -36,8 +36,6 @@ use std::{
 };
 use tokio::time::timeout_at;
 
-/// The name in the header that draws an answer from a receiver that knows no ping.
-pub(crate) const PROBE_NAME: &str = ".kissferry-ping";
 /// A command that no server knows, and that each answers with a list of those it does.
 pub(crate) const PROBE_COMMAND: &str = "PING";
 /// The padding that makes a pong long enough to time: 0.1 s at 9600 bit/s. Nearly every TNC carries it.

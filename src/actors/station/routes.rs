@@ -195,6 +195,11 @@ impl Routes {
 
     fn deliver_to(self: &Arc<Self>, callsign: Callsign, heard: Heard) {
         let pair = (callsign, heard.envelope.source);
+        // A probe opens nothing. It may have the ID of a parcel whose answers are lost, and must not end that session.
+        if matches!(&heard.packet, Packet::Classic(_, classic::Body::Header(it)) if it.name == classic::PROBE_NAME)
+        {
+            return;
+        }
         let opening = self.opening(&heard.packet);
         let session = self.sessions.get_mut(&pair).and_then(|mut routes| {
             let route = routes.iter_mut().rfind(|route| route.takes(&heard.packet, opening))?;

@@ -7,6 +7,8 @@ use std::{fmt, str::FromStr};
 
 /// The number of the header; data packets follow it.
 pub(crate) const HEADER_SEQ: u16 = 1;
+/// The name in a header that only draws an answer from an older receiver. Any other ignores it.
+pub(crate) const PROBE_NAME: &str = ".kissferry-ping";
 /// What precedes the chunk in a data packet: `ID:SSSSBBBB:`.
 pub(crate) const DATA_PREFIX_LEN: usize = 12;
 /// The original receiver takes a packet for an acknowledgement if [`ACK_MARK`] lies within

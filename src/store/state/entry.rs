@@ -96,7 +96,7 @@ fn is_zero(number: &u64) -> bool {
 pub(crate) struct Item {
     pub name: String,
     pub size: u64,
-    /// For a file that is carried for another station, the time that has come with it. The disk may round its own.
+    /// For a file that goes through relays, its time. That is part of the message, and a disk may round its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub modified: Option<u64>,
 }
@@ -181,16 +181,19 @@ impl Entry {
         }
     }
 
+    pub fn is_relayed(&self) -> bool {
+        self.recipients.iter().any(|recipient| recipient.relayed.is_some())
+    }
+
     /// Its one recipient's message, if this station only carries that for another.
     pub fn carried(&self) -> Option<(&Relayed, &Custody)> {
         let relayed = self.recipients.first()?.relayed.as_ref()?;
         Some((relayed, relayed.custody.as_ref()?))
     }
 
-    /// The bytes of the files that it keeps.
-    pub fn stored_bytes(&self) -> u64 {
-        let has_files = !self.recipients.iter().any(Recipient::is_returning);
-        self.files.iter().filter(|_| has_files).map(|item| item.size).sum()
+    /// Its originator, unless that is this station.
+    pub fn carried_for(&self) -> Option<Callsign> {
+        self.carried().map(|(message, _)| message.label.route.origin())
     }
 
     pub fn recipient(&self, callsign: Callsign) -> Option<&Recipient> {
@@ -255,7 +258,7 @@ impl Entry {
 impl Content for Entry {
     fn format(&self) -> u32 {
         match self.handling.fetch {
-            _ if self.recipients.iter().any(|recipient| recipient.relayed.is_some()) => 4,
+            _ if self.is_relayed() => 4,
             Some(_) => 3,
             None => 2,
         }

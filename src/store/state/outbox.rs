@@ -123,13 +123,14 @@ impl Spool {
         for (place, file) in draft.batch(shrink).files.iter().enumerate() {
             let name = place.to_string();
             let kept = staged.path().join(&name);
-            file.open()?;
+            let (_, modified) = file.open()?;
+            let modified = modified.filter(|_| entry.is_relayed());
             if file.is_shrunk() || fs::hard_link(draft.directory.path().join(name), &kept).is_err()
             {
                 copy(file, &kept)?;
             }
             disk::sync(&File::options().write(true).open(kept)?)?;
-            entry.files.push(Item { name: file.name.clone(), size: file.size, modified: None });
+            entry.files.push(Item { name: file.name.clone(), size: file.size, modified });
         }
         self.install(id, &staged, &entry)?;
         draft.is_queued = true;

@@ -52,6 +52,11 @@ impl Relayed {
         self.onward().next().unwrap_or(self.label.route.recipient())
     }
 
+    /// The station from which a receipt is to come. The recipient sends none.
+    pub fn next_relay(&self) -> Option<Callsign> {
+        Some(self.next()).filter(|&next| next != self.label.route.recipient())
+    }
+
     /// The verdict that is on its way back, and what the way is.
     pub fn returning(&self) -> Option<(&Verdict, &Custody)> {
         let custody = self.custody.as_ref()?;

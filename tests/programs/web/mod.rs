@@ -3,4 +3,5 @@
 mod contacts;
 mod gateway;
 mod notes;
+mod relays;
 mod station;

@@ -7,19 +7,23 @@ use crate::{
             parcel::{Consignment, Depot},
             transfer::{FULL, TransferError},
         },
-        lock,
+        lock, now,
     },
     codec::{
         ax25::{callsign::Callsign, pattern::CallsignSet},
-        files::{note, parcel::ReturnReceipt},
+        files::{
+            note,
+            parcel::{ReturnReceipt, Verdict},
+        },
         text::size,
     },
+    protocol::terms::SLOW_TURNAROUND,
     store::{
         batch::message::Enclosed,
         blob::Blob,
         folder::Folder,
         state::{
-            entry::{Ending, Entry, Handling, Recipient},
+            entry::{Ending, Entry, Handling, Item, Recipient},
             relayed::{Custody, Relayed},
         },
     },
@@ -78,7 +82,7 @@ impl Capacity {
         whose: &str,
     ) -> Option<String> {
         let limit = size(self.bytes);
-        let stored: u64 = carried.clone().map(Entry::stored_bytes).sum();
+        let stored: u64 = carried.clone().map(weight).sum();
         if bytes > self.bytes {
             Some(format!("it carries at most {limit} {whose}"))
         } else if stored + bytes > self.bytes {
@@ -91,9 +95,58 @@ impl Capacity {
     }
 }
 
+/// What a carried entry counts for. Its names stay in memory and on the disk until its receipt has gone.
+fn weight(entry: &Entry) -> u64 {
+    /// An empty file takes room too, in the lists and in the disk's tables.
+    const FILE_OVERHEAD: u64 = 256;
+    let has_files = !entry.recipients.iter().any(Recipient::is_returning);
+    let of = |item: &Item| {
+        FILE_OVERHEAD + item.name.len() as u64 + if has_files { item.size } else { 0 }
+    };
+    entry.files.iter().map(of).sum()
+}
+
+impl Outbox {
+    /// `station` has just handed us a parcel. So what is for it need not sit out a pause, but its farewell is to come.
+    fn note_contact(&self, station: Callsign) {
+        let mut queue = lock(&self.queue);
+        queue.absent.remove(&Service::of(station, &Handling::default()));
+        queue.quiet_until = Some(now() + SLOW_TURNAROUND);
+        self.wake();
+    }
+
+    /// Why a message that is not here yet is not taken, if it is not.
+    fn refusal<'a>(
+        &self,
+        message: &Consignment,
+        carried: impl Iterator<Item = &'a Entry> + Clone,
+    ) -> Option<String> {
+        let RelayPolicy { callsigns, in_all, for_each, .. } = &self.relaying;
+        let origin = message.label.route.origin();
+        if !self.relaying.is_on() {
+            return Some("it does not relay, since it has no --relay-callsigns".to_owned());
+        }
+        if let Some(stranger) = [message.from, origin].iter().find(|&&it| !callsigns.contains(it)) {
+            return Some(format!("{stranger} is not among its --relay-callsigns"));
+        }
+        let is_its_own =
+            |entry: &&Entry| entry.carried_for().is_some_and(|it| it.base() == origin.base());
+        (for_each.shortage(carried.clone().filter(is_its_own), message.size, "for each originator"))
+            .or_else(|| in_all.shortage(carried, message.size, "in all"))
+    }
+}
+
 impl Depot for Outbox {
-    fn relays_for(&self, station: Callsign) -> bool {
+    fn deals_with(&self, station: Callsign) -> bool {
+        let is_with_it = |recipient: &Recipient| {
+            recipient.relayed.as_ref().is_some_and(|message| message.next_relay() == Some(station))
+        };
         self.relaying.callsigns.contains(station)
+            || lock(&self.queue)
+                .entries
+                .values()
+                .flat_map(|it| &it.entry.recipients)
+                .any(is_with_it)
     }
 
     fn folder(&self) -> Folder {
@@ -101,27 +154,16 @@ impl Depot for Outbox {
     }
 
     fn consider(&self, message: &Consignment) -> Result<bool, TransferError> {
-        let origin = message.label.route.origin();
         let queue = lock(&self.queue);
         let carried =
             queue.entries.values().map(|it| &it.entry).filter(|it| it.carried().is_some());
-        let messages = || carried.clone().filter_map(|entry| Some((entry, entry.carried()?.0)));
-        if messages().any(|(_, it)| it.id == Some(message.id)) {
-            return Ok(true);
-        }
-        let RelayPolicy { in_all, for_each, .. } = self.relaying;
-        let its_own = messages().filter(|(_, it)| it.label.route.origin().base() == origin.base());
-        let refusal = match [message.from, origin].into_iter().find(|&it| !self.relays_for(it)) {
-            Some(_) if !self.relaying.is_on() => {
-                Some("it does not relay, since it has no --relay-callsigns".to_owned())
-            }
-            Some(stranger) => Some(format!("{stranger} is not among its --relay-callsigns")),
-            None => (for_each.shortage(
-                its_own.map(|(entry, _)| entry),
-                message.size,
-                "for each originator",
-            ))
-            .or_else(|| in_all.shortage(carried.clone(), message.size, "in all")),
+        let same =
+            carried.clone().filter_map(Entry::carried).find(|(it, _)| it.id == Some(message.id));
+        let refusal = match same.map(|(_, custody)| &custody.receipt) {
+            // Its files have gone, so it can be taken anew only once its receipt has gone too.
+            Some(Some(Verdict::Failed(reason))) => Some(reason.clone()),
+            Some(_) => return Ok(true),
+            None => self.refusal(message, carried),
         };
         refusal.map_or(Ok(false), |reason| Err(TransferError::Unsuitable(reason)))
     }
@@ -157,13 +199,13 @@ impl Depot for Outbox {
             "entry {id} of the outbox carries {} from {origin} to {to}{condition}",
             name_of(&entry)
         );
-        // The station has just shown that it hears us, so its receipts need not sit out a pause.
-        lock(&self.queue).absent.remove(&Service::of(from, &entry.handling));
+        self.note_contact(from);
         self.add(id, entry);
         Ok(())
     }
 
     fn handle_receipt(&self, from: Callsign, receipt: &ReturnReceipt) -> io::Result<()> {
+        self.note_contact(from);
         self.note_receipt(from, receipt);
         self.write_now();
         self.saver.problem().map_or(Ok(()), |problem| Err(io::Error::other(problem)))

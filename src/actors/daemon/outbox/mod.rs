@@ -146,7 +146,7 @@ impl Outbox {
         OutboxSize {
             entries: entries().count(),
             files: entries().map(|entry| entry.files.len() * entry.recipients.len()).sum(),
-            bytes: entries().map(Entry::stored_bytes).sum(),
+            bytes: entries().flat_map(|entry| &entry.files).map(|item| item.size).sum(),
         }
     }
 
@@ -180,7 +180,10 @@ impl Outbox {
 
     /// Stops trying an entry, and keeps it. What a relay has already cannot be called back.
     pub async fn cancel(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
-        self.record_withdrawal(id);
+        // A carried message is only held, which is not its end.
+        if lock(&self.queue).entries.get(&id).is_some_and(|it| it.entry.carried().is_none()) {
+            self.record_withdrawal(id);
+        }
         self.change(id, |queued| {
             for recipient in
                 queued.entry.incomplete_mut().filter(|it| it.ending != Some(Ending::Left))
@@ -196,7 +199,12 @@ impl Outbox {
     /// Has the stations that lack an entry tried as soon as its turn comes, and counts its age afresh.
     pub async fn retry(self: &Arc<Self>, id: u64) -> Result<(), DaemonError> {
         let entry = self.change(id, |queued| {
-            queued.entry.incomplete_mut().for_each(|recipient| recipient.ending = None);
+            // What a relay has is offered again only if there is nothing else to try.
+            let (left, others): (Vec<_>, Vec<_>) =
+                queued.entry.incomplete_mut().partition(|it| it.ending == Some(Ending::Left));
+            for recipient in if others.is_empty() { left } else { others } {
+                recipient.ending = None;
+            }
             queued.entry.queued = Timestamp::now();
             queued.renew(self.life_of(&queued.entry), now());
             queued.entry.clone()
@@ -226,12 +234,12 @@ impl Outbox {
         let Some(entry) = queue.entries.get(&id).map(|it| Arc::new(it.entry.clone())) else {
             return;
         };
-        if entry.carried().is_some() {
-            return;
-        }
         let on_air = queue.sending.get(&id).map(|it| it.stations.clone()).unwrap_or_default();
         drop(queue);
-        for recipient in entry.waiting().filter(|it| !on_air.contains_key(&it.callsign)) {
+        let is_waiting = |it: &&Recipient| {
+            matches!(it.ending, None | Some(Ending::Held)) && !on_air.contains_key(&it.callsign)
+        };
+        for recipient in entry.recipients.iter().filter(is_waiting) {
             Attempt::begin(self, id, &entry, recipient).record(Err(TransferError::Cancelled));
         }
     }
@@ -319,7 +327,9 @@ impl Outbox {
             .map(|it| (it.id, Arc::new(it.queued.entry.clone()), it.recipient.clone()))
             .collect();
         for (id, entry, to) in expired {
-            let why = format!("{} could not be reached in {}", to.hop(), clock(self.max_age));
+            let trouble =
+                if to.relayed.is_some() { "has not taken it" } else { "could not be reached" };
+            let why = format!("{} {trouble} in {}", to.hop(), clock(self.max_age));
             warn!("giving up on {}, since {why}", name_of(&entry));
             Attempt::begin(self, id, &entry, &to).fail(TransferError::Unsuitable(why));
         }

@@ -22,16 +22,35 @@ const PAUSE_IF_HEARD: u32 = 8;
 /// a small share for bulk, but it is never shut out.
 const MOST_PASSES: u32 = 8;
 
-/// What an entry needs of a station. One that takes plain files may be no file server, so each is absent by itself.
+/// What an entry needs of a station. Each is absent by itself: one that takes plain files may be no file server, and a
+/// relay that has no room for one originator still takes all else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Service {
     station: Callsign,
-    is_server: bool,
+    kind: ServiceKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum ServiceKind {
+    Files,
+    Server,
+    Room { originator: Callsign },
 }
 
 impl Service {
     pub fn of(station: Callsign, handling: &Handling) -> Self {
-        Self { station, is_server: handling.needs_server() }
+        let kind = if handling.needs_server() { ServiceKind::Server } else { ServiceKind::Files };
+        Self { station, kind }
+    }
+
+    /// What a message needs of its next station, besides that this is there.
+    pub fn room_for(recipient: &Recipient) -> Option<Self> {
+        let originator = recipient.route().filter(|_| !recipient.is_returning())?.origin();
+        Some(Self { station: recipient.hop(), kind: ServiceKind::Room { originator } })
+    }
+
+    fn all_for(entry: &Entry, recipient: &Recipient) -> impl Iterator<Item = Self> + use<> {
+        Self::room_for(recipient).into_iter().chain([Self::of(recipient.hop(), &entry.handling)])
     }
 }
 
@@ -91,6 +110,9 @@ pub(super) struct Queue {
     pub sending: BTreeMap<u64, Sending>,
     /// The entries that differ from what is on the disk.
     pub unsaved: BTreeSet<u64>,
+    /// No try starts before this, since a station is about to say farewell. The one that we would call may not hear
+    /// that, and its answer would collide with it.
+    pub quiet_until: Option<Instant>,
     /// How many tries in a row have passed an older entry that was due.
     passes: u32,
 }
@@ -100,7 +122,8 @@ impl Queue {
         let expires = now + life.saturating_sub(Duration::from_secs(entry.waited));
         let names: HashSet<_> = entry.files.iter().map(|file| &file.name).collect();
         let is_earlier_version = |older: &Entry| {
-            older.handling.directory == entry.handling.directory
+            older.carried_for() == entry.carried_for()
+                && older.handling.directory == entry.handling.directory
                 && older.files.iter().any(|file| names.contains(&file.name))
         };
         let older = self.entries.range(..id).filter(|(_, it)| is_earlier_version(&it.entry));
@@ -148,11 +171,9 @@ impl Queue {
     /// Returns whether hearing `station` has brought its next try forward.
     pub fn note_heard(&mut self, station: Callsign) -> bool {
         let mut has_changed = false;
-        for is_server in [false, true] {
-            if let Some(absence) = self.absent.get_mut(&Service { station, is_server }) {
-                let until = absence.since + absence.pause / PAUSE_IF_HEARD;
-                has_changed |= std::mem::replace(&mut absence.until, until) != until;
-            }
+        for (_, absence) in self.absent.iter_mut().filter(|(it, _)| it.station == station) {
+            let until = absence.since + absence.pause / PAUSE_IF_HEARD;
+            has_changed |= std::mem::replace(&mut absence.until, until) != until;
         }
         has_changed
     }
@@ -175,7 +196,11 @@ impl Queue {
         let awaited: HashSet<_> =
             self.entries.values().flat_map(|queued| awaited_by(&queued.entry)).collect();
         self.absent.retain(|service, _| awaited.contains(service));
-        if may_transmit && let Some((id, entry)) = self.first_in_line(now) {
+        self.quiet_until.take_if(|until| *until <= now);
+        if may_transmit
+            && self.quiet_until.is_none()
+            && let Some((id, entry)) = self.first_in_line(now)
+        {
             let due: Vec<_> = self.due(id, entry, now).cloned().collect();
             let entry = Arc::new(entry.clone());
             let is_oldest = self.ready(now).next().is_some_and(|(oldest, _)| oldest == id);
@@ -187,7 +212,8 @@ impl Queue {
         let deadlines = self
             .postponed()
             .flat_map(|Postponed { queued, absence, .. }| [queued.expires, absence.until])
-            .chain(self.sending.values().filter_map(Sending::roll_call_ends));
+            .chain(self.sending.values().filter_map(Sending::roll_call_ends))
+            .chain(self.quiet_until);
         NextAction::Rest { until: deadlines.filter(|&deadline| deadline > now).min() }
     }
 
@@ -286,9 +312,8 @@ impl Queue {
 
     /// A broadcast's callsign is only a label, so a broadcast waits for no one.
     pub fn absence(&self, entry: &Entry, recipient: &Recipient) -> Option<&Absence> {
-        self.absent
-            .get(&Service::of(recipient.hop(), &entry.handling))
-            .filter(|_| !entry.handling.is_broadcast)
+        let absences = Service::all_for(entry, recipient).filter_map(|it| self.absent.get(&it));
+        absences.max_by_key(|absence| absence.until).filter(|_| !entry.handling.is_broadcast)
     }
 
     pub fn postponed(&self) -> impl Iterator<Item = Postponed<'_>> {
@@ -303,7 +328,7 @@ impl Queue {
 }
 
 pub(super) fn awaited_by(entry: &Entry) -> impl Iterator<Item = Service> {
-    entry.waiting().map(|recipient| Service::of(recipient.hop(), &entry.handling))
+    entry.waiting().flat_map(|recipient| Service::all_for(entry, recipient))
 }
 
 #[cfg(test)]

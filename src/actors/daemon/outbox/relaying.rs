@@ -1,8 +1,8 @@
 //! The ends of relayed messages that come between their tries: a receipt, a deletion, or old age.
 
-use super::{Outbox, attempt::Attempt, queue::Queue, view::name_of};
+use super::{Outbox, attempt::Attempt, queue::Queue, view::in_a_sentence};
 use crate::{
-    actors::{daemon::history::Way, files::transfer::TransferError, lock},
+    actors::{daemon::history::Way, files::transfer::TransferError, lock, now},
     codec::{
         ax25::callsign::Callsign,
         files::parcel::{ReturnReceipt, Verdict},
@@ -16,7 +16,7 @@ use std::{
 };
 use tracing::warn;
 
-/// The age of a carried message is saved this often, which is what a restart can take off it.
+/// The age of a carried message is saved this often, which is what a crash can take off it.
 const AGE_STEP: Duration = Duration::from_secs(3600);
 /// So much of a message's name goes into a receipt, which leaves room for the reason.
 const NAME_IN_RECEIPT: usize = 40;
@@ -39,7 +39,7 @@ impl Outbox {
     /// Why `entry` has failed. A relay's reason goes to the originator, who may know nothing else of the message.
     pub(super) fn reason_to_keep(&self, entry: &Entry, why: &str) -> String {
         let Some((message, _)) = entry.carried() else { return why.to_owned() };
-        let name = if entry.note.is_some() { "a note".to_owned() } else { name_of(entry) };
+        let name = in_a_sentence(entry);
         let name = &name[..name.floor_char_boundary(NAME_IN_RECEIPT)];
         let (relay, to) = (self.servers.station().callsign(), message.label.route.recipient());
         format!("{relay} has given up {name} for {to}: {why}")
@@ -53,7 +53,10 @@ impl Outbox {
     ) {
         let mut queue = lock(&self.queue);
         let is_meant = |recipient: &&Recipient| {
-            recipient.relayed.as_ref().is_some_and(|it| it.id == Some(*id) && it.next() == from)
+            recipient
+                .relayed
+                .as_ref()
+                .is_some_and(|it| it.id == Some(*id) && it.next_relay() == Some(from))
         };
         let found = queue.entries.iter().find_map(|(&id, queued)| {
             Some((id, queued.entry.recipients.iter().find(is_meant)?.clone()))
@@ -124,6 +127,15 @@ impl Outbox {
         Some((Attempt::begin(self, id, &Arc::new(entry.clone()), recipient), verdict))
     }
 
+    /// Has the age of each carried message saved with the next change.
+    pub(in crate::actors::daemon) fn note_ages(&self) {
+        let Queue { entries, unsaved, .. } = &mut *lock(&self.queue);
+        for (&id, queued) in entries.iter_mut().filter(|(_, it)| it.entry.carried().is_some()) {
+            queued.entry.waited = queued.age(now());
+            unsaved.insert(id);
+        }
+    }
+
     /// Gives up the carried messages that are too old, whatever they wait for. Returns when to look again.
     pub(super) fn age_carried(self: &Arc<Self>, now: Instant) -> Option<Instant> {
         let mut expired = Vec::new();
@@ -154,7 +166,7 @@ impl Outbox {
                 _ => format!("{hop} has not taken it in {life}"),
             };
             if !self.abandon_carried(id, &why) {
-                warn!("giving up the receipt for {}, since {why}", name_of(&entry));
+                warn!("giving up the receipt for {}, since {why}", in_a_sentence(&entry));
                 Attempt::begin(self, id, &entry, recipient)
                     .record(Err(TransferError::Unsuitable(why)));
                 self.conclude(id, recipient.callsign, Ending::Complete);

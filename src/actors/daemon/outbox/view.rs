@@ -133,7 +133,7 @@ impl Moment {
             id,
             direction: direction_of(entry),
             to: to.join(","),
-            carried_for: entry.carried().map(|(it, _)| it.label.route.origin().to_string()),
+            carried_for: entry.carried_for().map(|origin| origin.to_string()),
             receipt: entry.carried().and_then(|(_, it)| it.receipt.clone()).map(|it| match it {
                 Verdict::Delivered => "delivered".to_owned(),
                 Verdict::Failed(reason) => reason,
@@ -203,13 +203,13 @@ impl Moment {
 }
 
 fn waiting_for(ahead: Option<&Entry>) -> String {
-    ahead.map_or_else(
-        || "waiting for its turn".to_owned(),
-        |entry| match entry.note {
-            Some(_) => "waiting behind a note".to_owned(),
-            None => format!("waiting behind {}", name_of(entry)),
-        },
-    )
+    let behind = |entry| format!("waiting behind {}", in_a_sentence(entry));
+    ahead.map_or_else(|| "waiting for its turn".to_owned(), behind)
+}
+
+/// The name of a note says nothing to a person.
+pub(super) fn in_a_sentence(entry: &Entry) -> String {
+    if entry.note.is_some() { "a note".to_owned() } else { name_of(entry) }
 }
 
 pub(super) fn direction_of(entry: &Entry) -> Way {

@@ -45,9 +45,9 @@ fn noise(len: usize) -> Vec<u8> {
 struct Site {
     channel: Channel,
     home: TempDir,
-    /// What the daemons that are started from now on carry, and sign with.
+    /// What the daemons that are started from now on carry, and how they send.
     relaying: RelayPolicy,
-    key: Option<SecretKey>,
+    send: SendOptions,
 }
 
 impl Site {
@@ -60,7 +60,7 @@ impl Site {
             channel: Channel::new(settings),
             home: tempfile::tempdir().unwrap(),
             relaying: RelayPolicy::default(),
-            key: None,
+            send: SendOptions::default(),
         }
     }
 
@@ -101,7 +101,7 @@ impl Site {
         let state = self.home.path().join(format!("state of {callsign}"));
         let _ = fs::remove_file(state.join("lock"));
         let settings = Settings {
-            send: SendOptions { key: self.key.clone(), ..SendOptions::default() },
+            send: self.send.clone(),
             downloads: downloads.clone(),
             max_age: MAX_AGE,
             relaying: self.relaying.clone(),

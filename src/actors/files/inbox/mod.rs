@@ -189,7 +189,6 @@ impl Inbox {
     pub async fn next(&mut self) -> Option<Transfer> {
         loop {
             match self.stop.run_until_cancelled(self.unrouted.recv()).await?? {
-                Unrouted::Other(_) if self.options.parcels.is_only_receipts() => {}
                 Unrouted::Other(heard) => self.handle_other(&heard),
                 Unrouted::Opening(heard, mailbox) => {
                     if let Some(transfer) = self.handle_opening(&heard, *mailbox) {
@@ -213,12 +212,14 @@ impl Inbox {
         self.solicited.note(heard);
         match heard.packet {
             _ if !heard.packet.is_call() => {}
+            _ if self.options.parcels.is_only_receipts() && !self.deals_with(caller) => {}
             // This command goes with a ping, for servers that know no ping. It is no real command, so it is not logged.
             Packet::Classic(_, Body::Command(ref line)) if line == ping::PROBE_COMMAND => {}
             Packet::Classic(..) => {
                 self.ignore(caller, "a command", format_args!("this program is no file server"))
             }
-            _ if self.allows(caller) => {
+            // A station pings before a parcel whose offer is too long for one frame.
+            _ if self.deals_with(caller) || self.allows(caller) => {
                 self.pings.answer(&self.station, heard, false, self.options.protocol);
             }
             _ => {}
@@ -241,10 +242,7 @@ impl Inbox {
         if features.has(Features::PARCEL) {
             return self.handle_parcel(heard, incoming);
         }
-        if incoming.announcement.name == ping::PROBE_NAME
-            || self.options.parcels.is_only_receipts()
-            || !self.allows(caller)
-        {
+        if self.options.parcels.is_only_receipts() || !self.allows(caller) {
             return None;
         }
         if let Some(id) = self.options.file_id.filter(|&id| id != incoming.id()) {

@@ -6,7 +6,7 @@ use crate::{
         files::{
             parcel::{Arrival, Consignment, Recipient},
             session::Incoming,
-            transfer::Transfer,
+            transfer::{READS_NO_PARCELS, Transfer},
         },
         station::routes::Heard,
     },
@@ -76,13 +76,20 @@ impl Inbox {
         }
     }
 
+    /// Whether `station` may have a parcel for us, even if its own files are not taken.
+    pub(super) fn deals_with(&self, station: Callsign) -> bool {
+        match &self.options.parcels {
+            Parcels::Receipts(awaited) => awaited.values().any(|&relay| relay == station),
+            _ => self.depot.as_ref().is_some_and(|depot| depot.deals_with(station)),
+        }
+    }
+
     /// `None` if it is to be ignored.
     fn arrival_of_message(&self, message: Consignment) -> Option<Arrival> {
         let (local, from) = (self.station.callsign(), message.from);
         let route = &message.label.route;
         let origin = route.origin();
-        let is_welcome = self.depot.as_ref().is_some_and(|depot| depot.relays_for(from))
-            && route.recipient() != local;
+        let is_welcome = route.recipient() != local && self.deals_with(from);
         if self.options.parcels.is_only_receipts() || !(is_welcome || self.allows(from)) {
             return None;
         }
@@ -98,7 +105,9 @@ impl Inbox {
             _ if route.recipient() != local => {
                 refusal(format!("{local} does not relay, since it runs no `kissferry station`"))
             }
-            _ if self.options.parcels == Parcels::Unread => refusal("it reads no parcels".into()),
+            _ if self.options.parcels == Parcels::Unread => {
+                refusal(format!("{local} {READS_NO_PARCELS}"))
+            }
             _ if !self.options.callsigns.contains(origin) => {
                 refusal(format!("{origin} is not among the --callsigns of {local}"))
             }
@@ -113,11 +122,10 @@ impl Inbox {
         }
     }
 
-    /// A station may have left its message with a relay from which it takes no files, so a depot hears anyone.
     fn arrival_of_receipt(&self, from: Callsign, receipt: &ReturnReceipt) -> Option<Arrival> {
         let is_taken = match &self.options.parcels {
             Parcels::Receipts(awaited) => awaited.get(&receipt.id) == Some(&from),
-            _ => self.depot.is_some() || self.allows(from),
+            _ => self.deals_with(from) || self.allows(from),
         };
         is_taken.then(|| Arrival::Receipt {
             from,

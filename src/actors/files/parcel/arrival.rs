@@ -25,7 +25,7 @@ use std::{
 };
 
 /// The session of a repeated offer replaces the one before it, which may still be saving. So messages are saved one at
-/// a time, and the later finds the files of the earlier.
+/// a time, and the later finds what the earlier has done.
 static SAVING: Mutex<()> = Mutex::new(());
 
 /// Where the files go of a message that has reached its recipient.
@@ -92,7 +92,9 @@ impl Arrival {
                     message.label.route.origin()
                 ))
             }
-            Self::ForUs { message, keys, recipient } => recipient.has(message, !keys.is_empty()),
+            Self::ForUs { message, keys, recipient } => {
+                Ok(recipient.recognize(message, !keys.is_empty())? == Recognition::Finished)
+            }
             Self::ForAnother { message, depot, .. } => depot.consider(message),
             Self::Receipt { .. } => Ok(false),
             Self::Refused(reason) => refuse(reason.clone()),
@@ -124,12 +126,11 @@ impl Arrival {
         }
     }
 
-    /// Notes that a message for us needs nothing more. Until then a repeat of it finds its files by their content, and
-    /// has them recorded if a crash has kept that from happening.
-    pub fn remember(&self) -> io::Result<()> {
+    /// Notes that the files of a message for us have been recorded. Until then a repeat of it has them recorded.
+    pub fn finish(&self) -> io::Result<()> {
         let Self::ForUs { message, keys, recipient } = self else { return Ok(()) };
         let _alone = lock(&SAVING);
-        recipient.remember(message, !keys.is_empty())
+        recipient.remember(message, Mark { is_finished: true, ..mark(message, !keys.is_empty()) })
     }
 }
 
@@ -150,7 +151,8 @@ fn open(
 }
 
 fn mark(Consignment { id, label, .. }: &Consignment, is_signed: bool) -> Mark {
-    Mark { id: *id, written: label.written, signer: is_signed.then(|| label.route.origin()) }
+    let signer = is_signed.then(|| label.route.origin());
+    Mark { id: *id, written: label.written, signer, is_finished: false }
 }
 
 impl Recipient {
@@ -160,29 +162,33 @@ impl Recipient {
         self.divert_all.is_none().then(list)
     }
 
-    fn has(&self, message: &Consignment, is_signed: bool) -> Result<bool, TransferError> {
+    /// Fails if it could be a replay.
+    fn recognize(
+        &self,
+        message: &Consignment,
+        is_signed: bool,
+    ) -> Result<Recognition, TransferError> {
         let origin = message.label.route.origin();
-        let Some(delivered) = self.delivered(message) else {
-            return match is_signed {
-                true => {
-                    refuse(format!("with --stdout it cannot tell {origin}'s message from a replay"))
-                }
-                false => Ok(false),
-            };
-        };
-        match delivered.recognize(mark(message, is_signed))? {
-            Recognition::New => Ok(false),
-            Recognition::Saved => Ok(true),
-            Recognition::TooOld => refuse(format!(
+        match self
+            .delivered(message)
+            .map(|it| it.recognize(mark(message, is_signed)))
+            .transpose()?
+        {
+            None if is_signed => {
+                refuse(format!("with --stdout it cannot tell {origin}'s message from a replay"))
+            }
+            Some(Recognition::TooOld) => refuse(format!(
                 "it is too old to be told from a replay; check the clock of {origin}"
             )),
+            known => Ok(known.unwrap_or(Recognition::New)),
         }
     }
 
-    fn remember(&self, message: &Consignment, is_signed: bool) -> io::Result<()> {
-        self.delivered(message).map_or(Ok(()), |it| it.add(mark(message, is_signed)))
+    fn remember(&self, message: &Consignment, mark: Mark) -> io::Result<()> {
+        self.delivered(message).map_or(Ok(()), |delivered| delivered.add(mark))
     }
 
+    /// The message is remembered before anyone is told of its files, since that one may take them away.
     fn save(
         &self,
         message: &Consignment,
@@ -192,19 +198,31 @@ impl Recipient {
         settled: &mut Vec<Settled>,
     ) -> Result<(), TransferError> {
         let _alone = lock(&SAVING);
-        if self.has(message, is_signed)? {
-            return Ok(());
-        }
+        let known = self.recognize(message, is_signed)?;
         let origin = message.label.route.origin();
         let destinations = self.destinations(origin, is_signed, files)?;
-        if self.divert_all.is_none() && matches!(destinations[..], [Destination::Consumer(_)]) {
-            // A command that a crash loses is better than one that runs twice.
-            self.remember(message, is_signed)?;
-        }
-        for (file, destination) in files.iter().zip(destinations) {
-            if !file.is_directory() {
-                settled.push(file.save(contents, origin, &destination)?);
+        let remember = || self.remember(message, mark(message, is_signed));
+        let is_command =
+            self.divert_all.is_none() && matches!(destinations[..], [Destination::Consumer(_)]);
+        match known {
+            Recognition::New if is_command => remember()?,
+            Recognition::Unfinished if is_command => {
+                return refuse(
+                    "it may have run or not, and is never run twice; send it anew".into(),
+                );
             }
+            _ => {}
+        }
+        for (file, destination) in
+            files.iter().zip(destinations).filter(|(it, _)| !it.is_directory())
+        {
+            settled.push(file.settled(match known {
+                Recognition::New => file.save(contents, origin, is_signed, &destination)?,
+                _ => file.find(contents, origin, &destination)?,
+            }));
+        }
+        if known == Recognition::New && !is_command {
+            remember()?;
         }
         Ok(())
     }

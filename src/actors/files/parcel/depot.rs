@@ -27,8 +27,8 @@ pub(crate) struct Consignment {
 }
 
 pub(crate) trait Depot: Send + Sync {
-    /// Whether `station` may leave traffic here.
-    fn relays_for(&self, station: Callsign) -> bool;
+    /// Whether `station` may leave traffic here, or may owe a receipt. It is then heard whatever the inbox allows.
+    fn deals_with(&self, station: Callsign) -> bool;
 
     /// Where the unfinished transfers of messages are kept.
     fn folder(&self) -> Folder;

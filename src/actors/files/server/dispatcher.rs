@@ -496,9 +496,8 @@ impl Dispatcher {
                     .and_modify(|slot| slot.upload = Some(transfer.stall_watch()));
                 self.follow(transfer, Direction::Received, RunBy::Us);
             }
-            // No refusal and no log line: the external receiver may be taking the file, or it is only a ping's probe.
-            _ if self.options.external.receiver.is_some()
-                || incoming.announcement.name == ping::PROBE_NAME => {}
+            // No refusal and no log line: the external receiver may be taking the file.
+            _ if self.options.external.receiver.is_some() => {}
             _ if !has_slot => debug!("ignoring a file from {peer} while every place is taken"),
             _ => self.station.link().channel().explain_ignoring(
                 peer,

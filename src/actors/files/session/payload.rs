@@ -220,6 +220,11 @@ impl Payload {
             Some(Err(TransferError::Unsuitable(_))) if fast.is_some() => None,
             classic => classic.transpose()?,
         };
+        // Without its offer in the header, a forwarded file could pass for the relay's own at any station.
+        let is_marked = classic.as_ref().is_some_and(|(header, _)| header.extension.is_some());
+        if options.carriage == Carriage::Forwarded && !is_marked {
+            return Err(TransferError::parcel_required());
+        }
         Ok((payload, PreparedFile { name, size: identity.size, sha256, classic, fast }))
     }
 

@@ -24,6 +24,9 @@ pub(crate) const UNANSWERED_PINGS: &str = "no answer to pings from";
 
 /// How a relay's reason ends if it may have room later.
 pub(crate) const FULL: &str = "try again once it has passed some on";
+/// How the reason ends if the station would take a parcel for a file.
+pub(crate) const READS_NO_PARCELS: &str =
+    "knows nothing of relaying: it runs an older kissferry, or the Go suite";
 
 /// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
 #[derive(Debug, thiserror::Error)]
@@ -116,7 +119,25 @@ impl TransferError {
         }
     }
 
-    /// Whether the recipient of a relay's bare file wants the whole message instead, which is no failure.
+    /// A relay's bare file is not to go, since the recipient wants the whole message or could not be told of that.
+    pub(crate) fn parcel_required() -> Self {
+        Self::Refused(PARCEL_REQUIRED.to_owned())
+    }
+
+    pub(crate) fn reads_no_parcels(peer: Callsign) -> Self {
+        Self::Unsuitable(format!("{peer} {READS_NO_PARCELS}"))
+    }
+
+    pub(crate) fn shows_older_station(&self) -> bool {
+        matches!(self, Self::Unsuitable(why) | Self::Refused(why) if why.ends_with(READS_NO_PARCELS))
+    }
+
+    /// Whether a relay has no room at present.
+    pub(crate) fn is_full(&self) -> bool {
+        matches!(self, Self::Refused(reason) if reason.ends_with(FULL))
+    }
+
+    /// Whether it is [`Self::parcel_required`], which is no failure.
     pub(crate) fn asks_for_parcel(&self) -> bool {
         matches!(self, Self::Refused(reason) if reason == PARCEL_REQUIRED)
     }
@@ -126,7 +147,7 @@ impl TransferError {
         match self {
             Self::Refused(reason) => {
                 [Self::Cancelled.to_string(), Denial::Busy.to_string()].contains(reason)
-                    || reason.ends_with(FULL)
+                    || self.is_full()
             }
             Self::Unsuitable(reason) => reason == FUTILE || is_unreachable(reason),
             _ => matches!(self, Self::NoAnswer(_) | Self::Silence(_) | Self::Replaced),

@@ -4,7 +4,7 @@ mod error;
 mod reporter;
 
 pub use error::TransferError;
-pub(crate) use error::{FULL, FUTILE, GARBLED, TOO_LONG, UNANSWERED_PINGS};
+pub(crate) use error::{FULL, FUTILE, GARBLED, READS_NO_PARCELS, TOO_LONG, UNANSWERED_PINGS};
 pub(crate) use reporter::Reporter;
 
 use super::{options::Protocol, stall::StallWatch};

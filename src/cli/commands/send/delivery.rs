@@ -26,7 +26,7 @@ use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Mutex};
 
 const BROADCAST: &str = "Broadcasting";
 
@@ -199,6 +199,16 @@ impl Plan<'_> {
         let link = flags.link.open(life).await?;
         flags.id.apply(&link, &mine.typed)?;
         let (station, waits) = (Station::new(link, from), flags.wait);
-        Ok(Sender { station, to, routes, waits, paths, options, channel, console })
+        Ok(Sender {
+            station,
+            to,
+            routes,
+            waits,
+            unconfirmed: Mutex::default(),
+            paths,
+            options,
+            channel,
+            console,
+        })
     }
 }

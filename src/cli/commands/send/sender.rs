@@ -19,7 +19,7 @@ use crate::{
             progress::{Direction, follow},
         },
     },
-    codec::files::parcel::Route,
+    codec::files::parcel::{Label, Route},
     store::batch::{path_on_air, temporary_copy},
 };
 use anyhow::{Context, bail};
@@ -32,6 +32,7 @@ use std::{
     collections::{HashMap, HashSet},
     io::{self, Read},
     path::Path,
+    sync::Mutex,
     time::Duration,
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -46,6 +47,9 @@ pub(super) struct Sender {
     pub routes: HashMap<Callsign, Route>,
     /// A relayed message counts as sent only once its receipt has come.
     pub waits: bool,
+    /// For each station, the label of a message that its relay may have taken after all. A retry uses it again, and so
+    /// is known for the same message.
+    pub unconfirmed: Mutex<HashMap<Callsign, Label>>,
     /// The path to each station that has one other than that of the `options`.
     pub paths: HashMap<Callsign, Via>,
     pub options: SendOptions,
@@ -302,6 +306,7 @@ impl Sender {
     /// Shows `transfers` until all have ended, and returns whether each has succeeded.
     async fn follow(&self, transfers: &[Transfer]) -> Vec<bool> {
         match transfers {
+            [] => Vec::new(),
             [only] => {
                 vec![follow(&self.console, &mut only.clone(), Direction::Sending).await.is_ok()]
             }

@@ -5,7 +5,7 @@ mod relay;
 use super::{
     Outbox,
     queue::Service,
-    view::{direction_of, name_of},
+    view::{direction_of, in_a_sentence, name_of},
 };
 use crate::{
     actors::{
@@ -46,7 +46,7 @@ impl Outbox {
                 attempt.job.note_item(item, true);
             }
             match recipient.relayed {
-                Some(message) => relayed.push(attempt.relay(message, recipient.done)),
+                Some(message) => relayed.push(attempt.relay(message)),
                 None => by_files_done.entry(recipient.done).or_default().push(attempt),
             }
         }
@@ -126,7 +126,7 @@ impl Attempt {
         let mut parties =
             Parties { peer: to, route: recipient.route().cloned(), hop, addressee: to };
         if recipient.is_returning() {
-            name = format!("the receipt for {name}");
+            name = format!("the receipt for {}", in_a_sentence(entry));
             note = None;
             parties = Parties { addressee: to, ..hop.into() };
         }
@@ -196,11 +196,12 @@ impl Attempt {
                 self.record_try(error)
             }
             Err(TransferError::Cancelled) => {}
-            Err(error) if error.is_passing() && !self.entry.handling.is_broadcast => {
+            Err(error) if self.may_pass(&error) => {
                 let has_advanced =
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
-                let (service, why) =
-                    (Service::of(self.hop, &self.entry.handling), self.job.explain(&error));
+                let room = self.room().filter(|_| error.is_full());
+                let service = room.unwrap_or(Service::of(self.hop, &self.entry.handling));
+                let why = self.job.explain(&error);
                 lock(&outbox.queue).note_absence(service, why, has_advanced, now());
                 if self.entry.handling.fetch.is_some() {
                     self.record_try(error);
@@ -221,10 +222,23 @@ impl Attempt {
         outbox.wake();
     }
 
+    /// A station refuses a receipt only for its own trouble, such as a full disk, and nobody else would send it again.
+    fn may_pass(&self, error: &TransferError) -> bool {
+        let is_receipt = self.entry.recipient(self.to).is_some_and(Recipient::is_returning);
+        (error.is_passing() && !self.entry.handling.is_broadcast)
+            || (is_receipt && matches!(error, TransferError::Refused(_)))
+    }
+
+    fn room(&self) -> Option<Service> {
+        Service::room_for(self.entry.recipient(self.to)?)
+    }
+
     async fn succeed(self) {
         let outbox = Arc::clone(&self.outbox);
         let Self { id, to, hop, is_leaving, .. } = self;
-        lock(&outbox.queue).absent.remove(&Service::of(hop, &self.entry.handling));
+        for service in self.room().into_iter().chain([Service::of(hop, &self.entry.handling)]) {
+            lock(&outbox.queue).absent.remove(&service);
+        }
         if is_leaving {
             info!("{} is left with {hop} for {to}, and is not delivered yet", name_of(&self.entry));
         } else {

@@ -10,10 +10,11 @@ use crate::{
             parcel::Message,
             transfer::TransferError,
         },
+        lock,
     },
     codec::files::parcel::{ReturnReceipt, Verdict},
     store::{
-        batch::message,
+        batch::{BatchFile, message},
         state::{
             entry::{Ending, Handling},
             relayed::Relayed,
@@ -25,23 +26,32 @@ use std::{collections::BTreeSet, sync::Arc};
 use tracing::{info, warn};
 
 impl Attempt {
-    /// `done` are the files that an older recipient has taken one by one.
-    pub(super) async fn relay(mut self, relayed: Relayed, done: BTreeSet<usize>) {
+    pub(super) async fn relay(mut self, relayed: Relayed) {
         let outcome = match relayed.returning().zip(relayed.id) {
             Some(((verdict, custody), id)) => {
                 let handling = Handling { via: custody.via.clone(), ..self.entry.handling.clone() };
                 self.send_receipt(&ReturnReceipt { id, verdict: verdict.clone() }, &handling).await
             }
-            None if self.hop == self.to => match self.send_bare_files(done).await {
-                Err(error) if error.asks_for_parcel() => self.send_message(relayed).await,
-                outcome => outcome,
-            },
+            None if self.hop == self.to => self.deliver(relayed).await,
             None => {
                 self.is_leaving = true;
                 self.send_message(relayed).await
             }
         };
         self.end(outcome).await;
+    }
+
+    /// An older recipient takes the bare files at once, and any other asks for the message. If the offer of the files
+    /// has no room to say that they are forwarded, the message goes first, and the answer to that tells which it is.
+    async fn deliver(&mut self, relayed: Relayed) -> Result<(), TransferError> {
+        match self.send_bare_files(Carriage::Forwarded).await {
+            Err(error) if error.asks_for_parcel() => {}
+            outcome => return outcome,
+        }
+        match self.send_message(relayed).await {
+            Err(error) if error.shows_older_station() => self.send_bare_files(Carriage::Own).await,
+            outcome => outcome,
+        }
     }
 
     fn options(&self, handling: &Handling) -> SendOptions {
@@ -60,15 +70,24 @@ impl Attempt {
         logged(&mut self.job, transfer, Direction::Sent, |_| {}).await
     }
 
-    /// Offers the recipient the files as they are. An older one takes them, and any other asks for the message.
-    async fn send_bare_files(&mut self, done: BTreeSet<usize>) -> Result<(), TransferError> {
+    /// Sends the files that the recipient has not yet confirmed.
+    async fn send_bare_files(&mut self, carriage: Carriage) -> Result<(), TransferError> {
+        let done = (lock(&self.outbox.queue).entries.get(&self.id))
+            .and_then(|queued| Some(queued.entry.recipient(self.to)?.done.clone()))
+            .ok_or(TransferError::Cancelled)?;
+        let has_begun = !done.is_empty();
         let batch = self.outbox.batch(self.id, &self.entry, done).await;
-        if batch.files.is_empty() {
-            return Ok(());
+        // Only a file can open a transfer.
+        if batch.files.iter().all(BatchFile::is_directory) {
+            match carriage {
+                _ if has_begun => return Ok(()),
+                Carriage::Forwarded => return Err(TransferError::parcel_required()),
+                _ => {}
+            }
         }
         // Our signature would give a stranger's files the rights that an older recipient grants to us.
         let options = self.options(&self.entry.handling);
-        let options = SendOptions { carriage: Carriage::Forwarded, key: None, ..options };
+        let options = SendOptions { carriage, key: None, ..options };
         let transfer = self.outbox.servers.station().send_files(self.to, batch, &options);
         let (job, on_file) = self.observers();
         logged(job, transfer, Direction::Sent, on_file).await
@@ -98,23 +117,18 @@ impl Attempt {
         options: &SendOptions,
     ) -> Result<Message, TransferError> {
         let Relayed { label, id: known, custody, .. } = relayed;
-        let is_carried = custody.is_some();
-        let key = if is_carried { None } else { options.key.clone() };
+        let key = options.key.clone().filter(|_| custody.is_none());
         let batch = self.outbox.batch(self.id, &self.entry, BTreeSet::new()).await;
         let entry = Arc::clone(&self.entry);
         let pack = move || {
-            let time_of = |place: usize, on_disk| {
-                if is_carried { entry.files[place].modified } else { on_disk }
-            };
-            Message::new(label, message::pack(&batch, time_of)?, key.as_ref())
+            let contents = message::pack(&batch, |place, _| entry.files[place].modified)?;
+            Message::new(label, contents, key.as_ref())
         };
         let message = blocking(pack).await?;
-        if known != Some(message.id) {
-            if is_carried {
-                return Err(TransferError::Unsuitable(
-                    "its copy on the relay's disk has changed".into(),
-                ));
-            }
+        if known.is_some_and(|known| known != message.id) {
+            return Err(TransferError::Unsuitable("its copy in the outbox has changed".into()));
+        }
+        if known.is_none() {
             let _ = self.outbox.change(self.id, |queued| {
                 let relayed =
                     queued.entry.recipient_mut(self.to).and_then(|it| it.relayed.as_mut());

@@ -138,7 +138,8 @@ async fn a_station_that_does_not_relay_is_found_out_before_the_data_goes() {
     for (kind, words) in [
         ("off", "no --relay-callsigns"),
         ("receiver", "runs no `kissferry station`"),
-        ("classic", "the Go suite"),
+        ("classic", "knows nothing of relaying"),
+        ("older", "knows nothing of relaying"),
     ] {
         let site = Site::new();
         let here = site.daemon(ORIGIN).await;
@@ -149,7 +150,7 @@ async fn a_station_that_does_not_relay_is_found_out_before_the_data_goes() {
                 let mut inbox = site.station(RELAY).await.receive(options).await.unwrap();
                 tokio::spawn(async move { while inbox.next().await.is_some() {} });
             }
-            _ => acknowledge_every_header(site.station(RELAY).await),
+            _ => answer_as_older_station(site.station(RELAY).await, kind == "classic"),
         }
         let id = leave(&here, through(RELAY, FAR), &[("a", &noise(20_000))]).await;
         sleep(MINUTE * 3).await;
@@ -162,24 +163,34 @@ async fn a_station_that_does_not_relay_is_found_out_before_the_data_goes() {
     }
 }
 
-/// As the Go suite's receiver does.
-fn acknowledge_every_header(station: Station) {
+/// Acknowledges a header as the Go suite's receiver does, or else an offer as a release without parcels does.
+fn answer_as_older_station(station: Station, is_classic: bool) {
     use crate::codec::files::{
         classic::{Body, HEADER_SEQ},
+        fast::status::{Report, Status},
         framing::Framing,
         packet::Packet,
     };
     let mut frames = station.link().subscribe();
     tokio::spawn(async move {
         while let Some(frame) = frames.recv().await {
-            if let Some((Packet::Classic(id, Body::Header(_)), _)) =
-                Packet::decode(&frame.envelope, &frame.info)
-            {
-                let envelope = crate::Envelope::new(station.callsign(), frame.envelope.source);
-                let info =
-                    Packet::Classic(id, Body::Ack(HEADER_SEQ)).encode(&envelope, Framing::Plain);
-                station.link().send(&Frame::new(envelope, info)).await.unwrap();
-            }
+            let Some((packet, _)) = Packet::decode(&frame.envelope, &frame.info) else { continue };
+            let (answer, framing) = match (packet.offer(), packet) {
+                (_, Packet::Classic(id, Body::Header(_))) if is_classic => {
+                    (Packet::Classic(id, Body::Ack(HEADER_SEQ)), Framing::Plain)
+                }
+                (Some(offer), Packet::Fast(..)) if !is_classic => {
+                    let report = Some(Report::default());
+                    (
+                        Packet::Status(Status { nonce: offer.nonce, report, ..Status::default() }),
+                        Framing::Checked,
+                    )
+                }
+                _ => continue,
+            };
+            let envelope = crate::Envelope::new(station.callsign(), frame.envelope.source);
+            let info = answer.encode(&envelope, framing);
+            station.link().send(&Frame::new(envelope, info)).await.unwrap();
         }
     });
 }
@@ -286,21 +297,21 @@ async fn the_operator_sees_approves_holds_and_deletes_what_is_carried() {
 
 #[tokio::test(start_paused = true)]
 async fn a_relay_keeps_to_its_callsigns_and_its_limits() {
-    let mut site = Site::new();
+    let mut site = Site::on(sim::Settings { bitrate: 9600, ..sim::Settings::default() });
     site.relaying = RelayPolicy {
         callsigns: "N0CALL-*,N0CALL,K1ABC".parse().unwrap(),
-        for_each: Capacity { entries: 2, bytes: 1000 },
-        in_all: Capacity { entries: 3, bytes: 1500 },
+        for_each: Capacity { entries: 2, bytes: 10_240 },
+        in_all: Capacity { entries: 3, bytes: 15_360 },
         ..RelayPolicy::default()
     };
     let _relay = site.daemon(RELAY).await;
     let mut stations = std::collections::HashMap::new();
     for (from, len, expected) in [
         ("K9XYZ", 1, "K9XYZ is not among its --relay-callsigns"),
-        (ORIGIN, 1000, "at most 1000 B for each originator"),
-        (ORIGIN, 700, "left with W1AW"),
-        ("N0CALL-1", 700, "no room within its 1000 B for each"),
-        ("K1ABC", 900, "no room within its 1.5 KiB in all"),
+        (ORIGIN, 10_240, "at most 10.0 KiB for each originator"),
+        (ORIGIN, 7000, "left with W1AW"),
+        ("N0CALL-1", 7000, "no room within its 10.0 KiB for each"),
+        ("K1ABC", 9000, "no room within its 15.0 KiB in all"),
         (ORIGIN, 1, "left with W1AW"),
         (ORIGIN, 2, "its 2 messages for each"),
         ("K1ABC", 1, "left with W1AW"),
@@ -321,4 +332,52 @@ async fn a_relay_keeps_to_its_callsigns_and_its_limits() {
         );
         here.outbox.remove(id).await.unwrap();
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_must_wait_holds_up_no_other_traffic() {
+    let mut site = Site::relaying();
+    site.relaying.for_each.entries = 1;
+    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+    let _far = site.daemon(FAR).await;
+    leave(&here, through("W1AW,ABSENT", FAR), &[("a", b"first")]).await;
+    let second = leave(&here, through(RELAY, FAR), &[("b", b"second")]).await;
+    sleep(MINUTE * 60).await;
+    assert_eq!(state(&here, second), State::Waiting);
+    queue(&here, RELAY, "direct", b"text").await;
+    queue(&relay, FAR, "a", b"the relay's own").await;
+    sleep(MINUTE * 2).await;
+    assert_eq!([RELAY, FAR].map(|station| site.saved(station)), [["direct"], ["a"]]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_that_fills_a_header_reaches_either_kind_of_recipient_as_what_it_is() {
+    let name = "n".repeat(172);
+    for (parcels, from) in [(Parcels::Read, ORIGIN), (Parcels::Unread, RELAY)] {
+        let site = Site::relaying();
+        let (here, _relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+        leave(&here, through(RELAY, FAR), &[(&name, b"text")]).await;
+        // The recipient comes in the middle of a try, when only headers would be left to repeat.
+        sleep(MINUTE).await;
+        let far = site.daemon_with(FAR, |it| ReceiveOptions { parcels, ..it }).await;
+        sleep(MINUTE * 10).await;
+        assert_eq!(far.history.inbox(|all| all.list()[0].arrival.from), call(from));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn narrow_frames_carry_a_message_and_its_receipt_between_stations_that_take_no_files() {
+    let mut site = Site::relaying_on(sim::Settings { paclen: 80, ..sim::Settings::default() });
+    site.send =
+        SendOptions { paclen: 80, key: SecretKey::generate().ok(), ..SendOptions::default() };
+    let aloof = |it| ReceiveOptions { callsigns: "NOBODY".parse().unwrap(), ..it };
+    let (here, _relay) =
+        (site.daemon_with(ORIGIN, aloof).await, site.daemon_with(RELAY, aloof).await);
+    let _far = site.daemon(FAR).await;
+    leave(&here, through(RELAY, FAR), &[("a", &noise(500))]).await;
+    sleep(MINUTE * 10).await;
+    assert_eq!(
+        (site.read("K2DEF/a"), outcomes(&here)),
+        (noise(500), vec![Outcome::Left, Outcome::Delivered])
+    );
 }

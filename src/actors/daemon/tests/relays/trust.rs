@@ -22,7 +22,7 @@ async fn only_a_signed_message_replaces_its_originators_file() {
         let trusted_keys = if is_trusted { trusting(ORIGIN, &key) } else { TrustedKeys::default() };
         let _far =
             site.daemon_with(FAR, |it| ReceiveOptions { replace: true, trusted_keys, ..it }).await;
-        site.key = Some(key.clone());
+        site.send.key = Some(key.clone());
         let here = site.daemon(ORIGIN).await;
         queue(&here, FAR, "a", b"old").await;
         leave(&here, through(RELAY, FAR), &[("a", b"new")]).await;
@@ -42,7 +42,7 @@ async fn a_callsign_that_must_sign_gets_nowhere_on_a_relays_word() {
         let _relay = site.daemon(RELAY).await;
         let trusted_keys = trusting(ORIGIN, &key);
         let _far = site.daemon_with(FAR, |it| ReceiveOptions { trusted_keys, ..it }).await;
-        site.key = signing;
+        site.send.key = signing;
         let here = site.daemon(ORIGIN).await;
         let id = leave(&here, through(RELAY, FAR), &[("a", b"forged")]).await;
         sleep(MINUTE * 5).await;
@@ -59,7 +59,7 @@ async fn a_relay_does_not_lend_its_signature_to_bare_files() {
     let _far = site
         .daemon_with(FAR, |it| ReceiveOptions { parcels: Parcels::Unread, trusted_keys, ..it })
         .await;
-    site.key = Some(key);
+    site.send.key = Some(key);
     let _relay = site.daemon(RELAY).await;
     let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
     sleep(MINUTE * 5).await;
@@ -89,12 +89,13 @@ async fn a_replayed_message_is_neither_saved_nor_run_again_even_after_a_restart(
     let relay = site.station(RELAY).await;
     let runs = Arc::new(AtomicUsize::new(0));
     let label = |origin| new_label(format!("{origin}>W1AW>K2DEF").parse().unwrap(), true).unwrap();
-    let (file, command) = (label(ORIGIN), label(ORIGIN));
+    let [file, command, failing] = [ORIGIN; 3].map(label);
     for is_first in [true, false] {
         let counted = Arc::clone(&runs);
-        let run = move |_: &mut dyn std::io::BufRead| {
-            counted.fetch_add(1, Ordering::Relaxed);
-            Ok(())
+        let run = move |_: &mut dyn std::io::BufRead| match counted.fetch_add(1, Ordering::Relaxed)
+        {
+            0 => Ok(()),
+            _ => Err(std::io::Error::other("it cannot be started")),
         };
         let adjust = |it| ReceiveOptions {
             trusted_keys: trusting(ORIGIN, &key),
@@ -104,9 +105,10 @@ async fn a_replayed_message_is_neither_saved_nor_run_again_even_after_a_restart(
         let far = site.daemon_with(FAR, adjust).await;
         assert!(hand_over(&site, &relay, &file, "a", Some(&key)).await);
         assert!(hand_over(&site, &relay, &command, "run", Some(&key)).await);
+        assert!(!hand_over(&site, &relay, &failing, "run", Some(&key)).await);
         assert!(!hand_over(&site, &relay, &label("K1ABC"), "run", None).await);
         assert_eq!(fs::remove_file(site.home.path().join("K2DEF/a")).is_ok(), is_first);
-        assert_eq!(runs.load(Ordering::Relaxed), 1);
+        assert_eq!(runs.load(Ordering::Relaxed), 2);
         close(far).await;
     }
 }

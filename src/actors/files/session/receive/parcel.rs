@@ -64,10 +64,8 @@ impl ReceiveJob {
         outcome?;
         machine.handle_saved(now());
         self.conclude(Kept::default()).await;
-        if let Err(error) = blocking(move || arrival.remember()).await {
-            warn!(
-                "cannot note that the message has arrived, so a repeat of it may be saved too: {error}"
-            );
+        if let Err(error) = blocking(move || arrival.finish()).await {
+            warn!("cannot note that the message has been recorded: {error}");
         }
         self.linger(machine).await;
         Ok(())

@@ -256,8 +256,9 @@ impl SendJob<'_> {
         if may_skip_announcement && self.recall_path().is_some() {
             self.await_predecessor().await?;
         }
-        // Version 1 carries no batch, and may have been spoken only because an offer was too long for version 2.
-        let suits = |path: &Path| self.batch.is_none() || path.version() == Version::Two;
+        // Version 1 has no features, and may have been spoken only because an offer was too long for version 2.
+        let needs_features = self.batch.is_some() || self.options.carriage != Carriage::Own;
+        let suits = |path: &Path| !needs_features || path.version() == Version::Two;
         let mut remembered_path =
             self.recall_path().filter(suits).or_else(|| self.path_in_net(prepared));
         let mut trip = None;
@@ -347,10 +348,7 @@ impl SendJob<'_> {
         let is_read = step.features().has(Features::PARCEL)
             || matches!(step, Step::Finish { version: Version::Two, .. });
         if self.is_parcel() && !is_read {
-            let peer = self.driver.session.outlet.peer();
-            return Err(TransferError::Unsuitable(format!(
-                "{peer} does not relay: it runs an older kissferry, or the Go suite"
-            )));
+            return Err(TransferError::reads_no_parcels(self.driver.session.outlet.peer()));
         }
         Ok(())
     }
