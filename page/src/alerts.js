@@ -1,9 +1,8 @@
 // A sound and a notification when something arrives, for an operator who is not looking.
 
 import { h } from "./dom.js";
-import { count, subject } from "./format.js";
+import { count, originOf, subject } from "./format.js";
 import { checkbox } from "./parts.js";
-import { who } from "./roster.js";
 import { live, page } from "./state.js";
 
 /** @import { InboxFile } from "./types.js" */
@@ -71,7 +70,7 @@ function notify(file, more) {
   // One of the same tag is replaced, so neither a folder nor several tabs make a pile.
   const options = { body, tag: file.folder ?? String(file.id), requireInteraction: isUrgent };
   try {
-    new Notification(`${isUrgent ? "URGENT from" : "From"} ${who(file.from)}`, options).onclick = () => focus();
+    new Notification(`${isUrgent ? "URGENT from" : "From"} ${originOf(file)}`, options).onclick = () => focus();
   } catch {
     // Chrome on Android allows none without a service worker, and the sound has to do.
   }

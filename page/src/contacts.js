@@ -3,13 +3,13 @@
 import { request, url } from "./api.js";
 import { h } from "./dom.js";
 import { facts } from "./format.js";
-import { button, CAPITALS, card, chooser, field, form, row, rowButton } from "./parts.js";
+import { button, CAPITALS, card, chooser, field, form, routeHelp, row, rowButton } from "./parts.js";
 import { contactOf } from "./roster.js";
 import { live } from "./state.js";
 
 /** @import { Contact } from "./types.js" */
 
-const BLANK = { name: "", callsign: "", groups: "", via: "" };
+const BLANK = { name: "", callsign: "", groups: "", via: "", through: "" };
 
 const draft = { ...BLANK };
 /** The callsign of the row that is being changed. It is empty for a new row, and `null` while there is no form. */
@@ -40,12 +40,12 @@ function edit(contact) {
 
 /** @param {Contact} contact */
 function contactRow(contact) {
-  const { name, callsign, groups, via } = contact;
+  const { name, callsign, groups, via, through } = contact;
   return row({
     key: callsign,
     symbol: "channel",
     name,
-    detail: facts(callsign, groups.join(", "), via && `Via ${via}`),
+    detail: facts(callsign, groups.join(", "), via && `Via ${via}`, through && `Through ${through}`),
     actions: button("Edit", () => edit(contact), { "aria-label": `Edit ${name}` }),
   });
 }
@@ -67,7 +67,8 @@ function editor() {
     field("Callsign", draft, "callsign", { ...CAPITALS, required: true }),
     field("Groups", draft, "groups", { placeholder: "None" }),
     field("Via", draft, "via", { ...CAPITALS, placeholder: "Direct" }),
+    field("Through", draft, "through", { ...CAPITALS, placeholder: "No relay" }),
   ];
   const actions = [h("button.primary", {}, "Save"), button("Cancel", close), editing && rowButton("Remove", remove)];
-  return h("li.editor", {}, form(save, h("div.fields", {}, fields), h("div.actions", {}, actions)));
+  return h("li.editor", {}, form(save, h("div.fields", {}, fields), routeHelp(), h("div.actions", {}, actions)));
 }

@@ -1,6 +1,7 @@
 // Numbers and times, as people say them.
 
 import { who } from "./roster.js";
+import { isCarried, relaysOf, throughWords } from "./route.js";
 import { live, now } from "./state.js";
 
 /** @param {number} bytes */
@@ -60,9 +61,28 @@ export function facts(...candidates) {
   return candidates.filter(Boolean).join(" · ");
 }
 
-/** @param {{ direction: import("./types.js").Direction, peer: string }} transfer */
-export function peerOf({ direction, peer }) {
-  return `${direction === "sent" ? "To" : "From"} ${who(peer)}`;
+/** @param {{ direction: import("./types.js").Direction, peer: string, route?: string[] }} transfer */
+export function peerOf({ direction, peer, route = [] }) {
+  const relays = relaysOf({ route });
+  return isCarried(relays)
+    ? wayOf(route)
+    : `${direction === "sent" ? "To" : "From"} ${who(peer)}${throughWords(relays)}`;
+}
+
+/**
+ * Both ends of a message that this station carries, and its relays.
+ * @param {string[]} route
+ */
+export function wayOf(route) {
+  return `From ${who(route[0] ?? "")} to ${who(route.at(-1) ?? "")}${throughWords(relaysOf({ route }))}`;
+}
+
+/**
+ * Who has originated a file or a note, and through whom it has come.
+ * @param {{ from: string, through: string[] }} file
+ */
+export function originOf({ from, through }) {
+  return who(from) + throughWords(through);
 }
 
 /** @param {string} path */

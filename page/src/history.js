@@ -3,16 +3,19 @@
 import { h } from "./dom.js";
 import { ago, count, duration, facts, lastPart, peerOf, sentence, size, subject } from "./format.js";
 import { card, Pager, reason, row } from "./parts.js";
+import { isCarried, leftWith, relaysOf } from "./route.js";
 import { live } from "./state.js";
 
 /** @import { Outcome, PastFile, PastTransfer } from "./types.js" */
+/** @typedef {[symbol: import("./parts.js").Icon | null, tone: string, words: string]} Look */
 
 /** So many remarks on the files of one record are shown, until more are asked for. */
 const FIRST_REMARKS = 3;
-/** @type {Record<Outcome, [symbol: import("./parts.js").Icon | null, tone: string, words: string]>} */
+/** @type {Record<Outcome, Look>} */
 const LOOKS = {
   delivered: [null, "good", "Delivered"],
   sent: ["channel", "plain", "Sent as a broadcast, with no receipts"],
+  left: ["relay", "plain", "Left with a relay"],
   failed: ["warning", "bad", "Failed"],
   cancelled: ["cross", "plain", "Cancelled"],
 };
@@ -28,8 +31,7 @@ export function historyCard() {
 
 /** @param {PastTransfer} past */
 function historyRow(past) {
-  const [symbol, tone, words] = LOOKS[past.outcome];
-  const isReceipt = past.outcome === "delivered" && past.direction === "received";
+  const [symbol, tone, words] = lookOf(past);
   const remarks = past.files.flatMap((file) => remarkOn(file, past) || []);
   const remarkPager = remarkPagers.get(past.id) ?? new Pager(FIRST_REMARKS);
   if (remarks.length > FIRST_REMARKS) remarkPagers.set(past.id, remarkPager);
@@ -39,13 +41,25 @@ function historyRow(past) {
     tone,
     name: subject(past),
     detail: [
-      facts(peerOf(past), isReceipt ? "Received" : words, ago(past.ended)),
+      facts(peerOf(past), words, ago(past.ended)),
       h("p", {}, amounts(past)),
       reason(past.error),
       remarkPager.list(remarks, (remark) => h("li", {}, remark)),
       remarks.length > 0 && past.more_files > 0 && h("p", {}, `${count(past.more_files, "more file")} not listed.`),
     ],
   });
+}
+
+/**
+ * @param {PastTransfer} past
+ * @returns {Look}
+ */
+function lookOf(past) {
+  const [symbol, tone, words] = LOOKS[past.outcome];
+  const relays = relaysOf(past);
+  if (past.outcome === "left") return [symbol, tone, leftWith(relays)];
+  if (past.outcome !== "delivered" || past.direction === "sent") return [symbol, tone, words];
+  return isCarried(relays) ? ["relay", "plain", "Taken to pass on"] : [symbol, tone, "Received"];
 }
 
 /** @param {PastTransfer} past */
@@ -56,7 +70,7 @@ function amounts(past) {
   if (arrived === 0 || past.note) return "";
   if (past.held_files === files) return facts(size(past.size), `Already ${there}`);
   return facts(
-    past.outcome === "delivered" || past.outcome === "sent"
+    ["delivered", "sent", "left"].includes(past.outcome)
       ? size(past.size)
       : `${count(arrived, "file")} arrived, with ${size(past.size)}`,
     past.held_files > 0 && `${count(past.held_files, "file")} already ${there}`,

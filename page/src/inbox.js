@@ -2,9 +2,8 @@
 
 import { request, url } from "./api.js";
 import { h } from "./dom.js";
-import { ago, count, facts, lastPart, size } from "./format.js";
+import { ago, count, facts, lastPart, originOf, size } from "./format.js";
 import { button, card, empty, Pager, row } from "./parts.js";
-import { who } from "./roster.js";
 import { act, live } from "./state.js";
 
 /** @import { InboxFile } from "./types.js" */
@@ -89,7 +88,7 @@ function folderRow({ latest, files }) {
   const name = lastPart(path);
   const inside = folderPagers.get(path) ?? new Pager(FIRST_OF_FOLDER);
   folderPagers.set(path, inside);
-  const senders = [...new Set(files.map((file) => who(file.from)))].join(", ");
+  const senders = [...new Set(files.map(originOf))].join(files.some((file) => file.through.length > 0) ? "; " : ", ");
   const bytes = files.reduce((sum, file) => sum + file.size, 0);
   return row({
     key: path,
@@ -114,7 +113,7 @@ function fileRow(file) {
     ...title(name, file.is_read),
     detail: facts(
       file.priority === "urgent" && "Urgent",
-      `From ${who(file.from)}`,
+      `From ${originOf(file)}`,
       size(file.size),
       ago(file.received),
       savedName !== lastPart(name) && `${file.is_older_version ? "An older version, kept" : "Saved"} as ${savedName}`,

@@ -5,9 +5,14 @@ import { h } from "./dom.js";
 import { count, dateAndTime, facts, sentence, size } from "./format.js";
 import { button, card, empty, field, form, reason } from "./parts.js";
 import { who } from "./roster.js";
+import { isCarried, leftWith, throughWords } from "./route.js";
 import { changed, live, messageOf, now } from "./state.js";
 
 /** @import { LogRow, Outcome } from "./types.js" */
+/**
+ * A row as it is shown. It has `settled`, the time of its outcome, if it was left with a relay before that.
+ * @typedef {LogRow & { settled?: string }} Message
+ */
 
 const SCREENFUL = 50;
 /** The most rows that the station gives in one answer. */
@@ -15,7 +20,7 @@ const MAX_LIMIT = 1000;
 /** That is some 150 sheets. More must be a mistake in the period, and would stall a phone. */
 const MAX_PRINTED = 5000;
 /** @type {Record<Outcome, string>} */
-const OUTCOMES = { delivered: "", sent: "Broadcast", failed: "Failed", cancelled: "Cancelled" };
+const OUTCOMES = { delivered: "", sent: "Broadcast", left: "No receipt", failed: "Failed", cancelled: "Cancelled" };
 
 const filter = { search: "", since: "", until: "" };
 const head = { incident: "", net: "", operator: "" };
@@ -45,6 +50,28 @@ async function fetchRows(wanted) {
     if (earlier.length < limit) break;
   }
   return rows;
+}
+
+/**
+ * The log has one row for leaving a message with a relay, and another for its receipt. This makes one of them, at the
+ * time when the message went.
+ * @param {LogRow[]} rows The oldest first.
+ */
+function messagesIn(rows) {
+  /** @type {Message[]} */
+  const messages = [];
+  /** @type {Map<string, Message>} */
+  const left = new Map();
+  for (const row of rows) {
+    const key = `${row.number} ${row.from} ${row.to}`;
+    const earlier = left.get(key);
+    const message = earlier ?? { ...row };
+    if (earlier) Object.assign(earlier, { outcome: row.outcome, error: row.error, settled: row.time });
+    else messages.push(message);
+    if (row.outcome === "left") left.set(key, message);
+    else left.delete(key);
+  }
+  return messages;
 }
 
 /** One search runs at a time, and the drawing after it starts the next if the question has changed. */
@@ -93,15 +120,16 @@ export function view() {
     problem
       ? [reason(problem), button("Try again", again)]
       : rows.length > 0
-        ? h("ul", { "aria-label": "Traffic" }, [...rows].reverse().map(logRow))
+        ? h("ul", { "aria-label": "Traffic" }, messagesIn(rows).reverse().map(logRow))
         : asked && empty("file", nothing),
     rows.length >= wanted && button("Show earlier", more, { class: "wide" }),
   );
 }
 
-/** @param {LogRow} row */
+/** @param {Message} row */
 function logRow(row) {
-  const { id, number, time, from, to, error } = row;
+  const { id, number, time, from, to, through, error } = row;
+  const ends = `${who(from, row.from_name)} to ${who(to, row.to_name)}${throughWords(through)}`;
   return h(
     "li.row",
     { key: id },
@@ -110,11 +138,7 @@ function logRow(row) {
       "div.words",
       {},
       h("bdi.name.text", {}, message(row)),
-      h(
-        "div.detail",
-        {},
-        facts(dateAndTime(time), `${who(from, row.from_name)} to ${who(to, row.to_name)}`, marks(row)),
-      ),
+      h("div.detail", {}, facts(dateAndTime(time), ends, marks(row))),
       reason(error),
     ),
   );
@@ -125,15 +149,22 @@ function message({ note, name, size: bytes }) {
   return note ?? (bytes > 0 ? `${name}, ${size(bytes)}` : name);
 }
 
-/** @param {LogRow} row */
-function marks({ priority, is_repeat: isRepeat, outcome }) {
-  return facts(priority === "urgent" && "Urgent", isRepeat && "Repeat", OUTCOMES[outcome]);
+/** @param {Message} row */
+function marks(row) {
+  const carried = isCarried(row.through) && (row.direction === "sent" ? "Relayed out" : "Relayed in");
+  return facts(row.priority === "urgent" && "Urgent", row.is_repeat && "Repeat", carried, fate(row));
+}
+
+/** @param {Message} row */
+function fate({ outcome, through, settled }) {
+  if (outcome === "left") return facts(leftWith(through), OUTCOMES.left);
+  return settled ? `${OUTCOMES[outcome] || "Delivery confirmed"} ${dateAndTime(settled)}` : OUTCOMES[outcome];
 }
 
 async function printForm() {
   const rows = await fetchRows(MAX_PRINTED + 1);
   if (rows.length > MAX_PRINTED) throw new Error(`that is over ${MAX_PRINTED} rows; choose a shorter time`);
-  sheet = ics309(rows);
+  sheet = ics309(messagesIn(rows));
   changed();
   requestAnimationFrame(() => print());
 }
@@ -143,7 +174,7 @@ export function printedSheet() {
   return sheet;
 }
 
-/** @param {LogRow[]} rows */
+/** @param {Message[]} rows */
 function ics309(rows) {
   const ours = who(live.station?.callsign ?? "");
   const [first, last] = [filter.since || rows[0]?.time, filter.until || rows.at(-1)?.time];
@@ -180,7 +211,7 @@ function ics309(rows) {
 
 /**
  * The other station's number for a message does not go on the air, so its cell is left for the pen.
- * @param {LogRow} row
+ * @param {Message} row
  */
 function sheetRow(row) {
   const [date = "", time = ""] = dateAndTime(row.time).split(" ");
@@ -198,6 +229,7 @@ function sheetRow(row) {
       {},
       marks(row) && h("b", {}, `${marks(row)}: `),
       h("bdi", {}, message(row)),
+      row.through.length > 0 && h("small", {}, `Through ${row.through.join(", ")}.`),
       row.error && h("small", {}, sentence(row.error)),
     ),
   );

@@ -2,17 +2,17 @@
 
 import { isMuted, urgent } from "./alerts.js";
 import { request, url } from "./api.js";
+import { approvalBanner } from "./carried.js";
 import * as channel from "./channel.js";
 import { connect } from "./contact.js";
 import { h, render } from "./dom.js";
-import { ago, sentence, subject, until } from "./format.js";
+import { ago, originOf, sentence, subject, until } from "./format.js";
 import * as inbox from "./inbox.js";
 import { printedSheet } from "./log.js";
 import * as net from "./net.js";
 import * as notes from "./notes.js";
 import { banner, button, card, field, form, icon } from "./parts.js";
 import * as remote from "./remote.js";
-import { who } from "./roster.js";
 import * as send from "./send.js";
 import { act, changed, complaint, dismiss, drawWith, live, page } from "./state.js";
 import { stopBanner, stopButton } from "./stop.js";
@@ -42,7 +42,7 @@ function draw() {
   const news = urgent().length > 0 ? "URGENT · " : page.isAlert && unread > 0 ? `(${unread}) ` : "";
   document.title = live.station ? `${news}${tab.label} · ${live.station.callsign} · kissferry` : "kissferry";
   render(root, [
-    h("div.top", {}, header(tab.name), h("div.banners", { role: "alert" }, banners())),
+    h("div.top", {}, header(tab.name), h("div.banners", { role: "alert" }, banners(tab.name))),
     h(
       "main",
       { key: isLocked || tab.name, inert: page.contact === "lost" },
@@ -91,7 +91,8 @@ function tabs(current) {
   return h("nav.tabs", { "aria-label": "Views" }, links);
 }
 
-function banners() {
+/** @param {string} current */
+function banners(current) {
   const station = page.contact === "connected" ? live.station : null;
   const resume = button([icon("play"), "Resume"], () => request("POST", url(["resume"])));
   const close = button(icon("cross"), dismiss, { class: "quiet", "aria-label": "Dismiss" });
@@ -114,6 +115,7 @@ function banners() {
         `Another station was heard as ${station.callsign} ${ago(station.namesake_heard)}, and may take this one's files. ` +
           "Only six characters go on the air, so give each station its own address.",
       ),
+    station && current !== "transfers" && approvalBanner(),
     isMuted() && banner("caution", "Touch the page once, so that the browser lets it sound."),
     failure && banner("bad", sentence(failure), close),
   ];
@@ -130,9 +132,9 @@ function urgentBanner() {
     location.hash = first.note ? "notes" : "inbox";
     return notes.markRead(together);
   };
-  const reply = first.note && button("Reply", () => notes.reply(first.from, together));
+  const reply = first.note && button("Reply", () => notes.reply(first.from, [...first.through].reverse(), together));
   const actions = h("div.actions", {}, reply, button("Read", open));
-  return banner("alarm", `URGENT from ${who(first.from)}${more}: ${subject(first)}`, actions);
+  return banner("alarm", `URGENT from ${originOf(first)}${more}: ${subject(first)}`, actions);
 }
 
 function lock() {

@@ -6,23 +6,31 @@ import { h } from "./dom.js";
 import { dateAndTime, facts } from "./format.js";
 import { button, card, empty, field, form, icon, Pager, priorityChoice, reason, stationPicker } from "./parts.js";
 import { addresseesOf, nameFor, pathTo, who } from "./roster.js";
+import { isCarried, leftWith, relaysIn, relaysOf } from "./route.js";
+import { why } from "./standing.js";
 import { live } from "./state.js";
-import { why } from "./transfers.js";
 
 /** @import { Child } from "./dom.js" */
 /** @import { InboxFile, Outcome, Priority } from "./types.js" */
 /**
- * One note between this station and `peer`. A received one has its `file`.
- * @typedef {{ id: number, peer: string, text: string, time: string, priority: Priority, standing?: string,
- *   trouble?: Child, file?: InboxFile }} Note
+ * One note between this station and `peer`. A received one has its `file`, and `through` is in the order in which
+ * the note travels.
+ * @typedef {{ id: number, peer: string, text: string, time: string, priority: Priority, through: string[],
+ *   standing?: string, isDone?: boolean, trouble?: Child, file?: InboxFile }} Note
  */
 
 /** So many notes of an exchange are shown, besides any that are unread, until more are asked for. */
 const LATEST = 4;
 /** @type {Record<Outcome, string>} */
-const OUTCOMES = { delivered: "Delivered", sent: "Broadcast", failed: "Not delivered", cancelled: "Cancelled" };
+const OUTCOMES = {
+  delivered: "Delivered",
+  sent: "Broadcast",
+  left: "No receipt",
+  failed: "Not delivered",
+  cancelled: "Cancelled",
+};
 
-const draft = { callsign: "", via: "", text: "", priority: /** @type {Priority} */ ("ordinary") };
+const draft = { callsign: "", via: "", through: "", text: "", priority: /** @type {Priority} */ ("ordinary") };
 /**
  * The latest request, unless its outcome is known. Repeating it under its key is harmless.
  * @type {{ key: string, address: string, text: string } | null}
@@ -45,10 +53,12 @@ export async function markRead(files) {
 /**
  * Opens the box for an answer.
  * @param {string} callsign
+ * @param {string[]} relays Those on the way to that station.
  * @param {InboxFile[]} answered
  */
-export function reply(callsign, answered) {
-  Object.assign(draft, { callsign: nameFor(callsign), via: pathTo(callsign) });
+export function reply(callsign, relays, answered) {
+  const through = relays.map(nameFor).join(", ");
+  Object.assign(draft, { callsign: nameFor(callsign), via: pathTo(relays[0] ?? callsign), through });
   location.hash = "notes";
   // The box is there only after the next drawing.
   setTimeout(() => requestAnimationFrame(() => document.querySelector("textarea")?.focus()));
@@ -57,7 +67,7 @@ export function reply(callsign, answered) {
 
 async function send() {
   const { via, priority, text } = draft;
-  const address = url(["notes"], { to: addresseesOf(draft).join(","), via, priority });
+  const address = url(["notes"], { to: addresseesOf(draft).join(","), via, through: relaysIn(draft), priority });
   const isRepeat = doubtful?.address === address && doubtful.text === text;
   const key = (isRepeat && doubtful?.key) || newKey();
   doubtful = { key, address, text };
@@ -65,7 +75,8 @@ async function send() {
   try {
     await request("POST", address, { body: text, headers: { "idempotency-key": key } });
     doubtful = null;
-    if (draft.text === text) Object.assign(draft, { callsign: "", via: "", text: "", priority: "ordinary" });
+    if (draft.text === text)
+      Object.assign(draft, { callsign: "", via: "", through: "", text: "", priority: "ordinary" });
   } catch (error) {
     if (error instanceof Refusal && !isRepeat) doubtful = null;
     throw error;
@@ -83,7 +94,7 @@ export function view() {
     () => isQueueing || send(),
     field("Note", draft, "text", { rows: 2, required: true, autocapitalize: "sentences", spellcheck: "true" }),
     isInUse && [
-      stationPicker("To", draft, () => true, { takesSeveral: true }),
+      stationPicker("To", draft, () => true, { takesSeveral: true, relays: draft }),
       h("div.toolbar", {}, priorityChoice(draft), h("button.primary", {}, icon("send"), "Send")),
     ],
     doubtful && !isQueueing && reason(doubt),
@@ -105,8 +116,8 @@ function exchanges() {
 /** @returns {Note[]} */
 function received() {
   return live.inbox.flatMap((file) => {
-    const { id, from: peer, note: text, received: time, priority } = file;
-    return text ? { id, peer, text, time, priority, file } : [];
+    const { id, from: peer, note: text, received: time, priority, through } = file;
+    return text ? { id, peer, text, time, priority, through, file } : [];
   });
 }
 
@@ -117,13 +128,26 @@ function sent() {
   for (const past of live.history) {
     const { direction, peer, note: text, ended: time, priority, outcome, error } = past;
     const id = past.group_id ?? past.outbox_id ?? past.id;
-    const note = { id, peer, time, priority, standing: OUTCOMES[outcome], trouble: reason(error) };
-    if (text && direction === "sent") notes.set(`${id} ${peer}`, { ...note, text });
+    const through = relaysOf(past);
+    const standing = facts(outcome === "left" && leftWith(through), OUTCOMES[outcome]);
+    const isDone = outcome === "delivered" || outcome === "sent";
+    const note = { id, peer, time, priority, through, standing, isDone, trouble: reason(error) };
+    if (text && direction === "sent" && !isCarried(through)) notes.set(`${id} ${peer}`, { ...note, text });
   }
-  for (const { id, note: text, queued: time, priority, recipients } of live.outbox) {
+  for (const { id, note: text, queued: time, priority, recipients } of live.outbox.filter((it) => !it.carried_for)) {
     for (const to of recipients) {
-      const note = { id, peer: to.callsign, time, priority, standing: "Not delivered", trouble: why(to) };
+      const note = {
+        id,
+        peer: to.callsign,
+        time,
+        priority,
+        through: to.through,
+        standing: "Not delivered",
+        trouble: why(to),
+      };
       if (to.state === "waiting" || to.state === "sending") note.standing = "Not delivered yet";
+      // It may have arrived by now, and only the receipt will tell.
+      if (to.state === "left") note.standing = "";
       if (text && to.state !== "delivered") notes.set(`${id} ${to.callsign}`, { ...note, text });
     }
   }
@@ -138,9 +162,12 @@ function exchange([peer, notes]) {
   const shown = notes.filter(isShown);
   const earlier = notes.length - shown.length;
   const name = who(peer);
+  // An answer goes back the way that the station's latest note has come, or else the way that ours has gone.
+  const theirs = notes.filter(({ file }) => file).at(-1);
+  const relays = theirs ? [...theirs.through].reverse() : (notes.at(-1)?.through ?? []);
   const actions = [
     fresh.length > 0 && button("Mark as read", () => markRead(fresh), { "aria-label": `Mark ${name} as read` }),
-    button("Reply", () => reply(peer, fresh), { "aria-label": `Reply to ${name}` }),
+    button("Reply", () => reply(peer, relays, fresh), { "aria-label": `Reply to ${name}` }),
   ];
   return h(
     "li.exchange",
@@ -152,16 +179,16 @@ function exchange([peer, notes]) {
 }
 
 /** @param {Note} note */
-function bubble({ id, text, time, priority, standing, trouble, file }) {
+function bubble({ id, text, time, priority, through, standing, isDone, trouble, file }) {
   const isUrgent = priority === "urgent";
   return h(
-    `div.bubble.${file ? "theirs" : "ours"}.${isUrgent ? "bad" : file ? "plain" : "good"}`,
+    `div.bubble.${file ? "theirs" : "ours"}.${isUrgent ? "bad" : isDone ? "good" : "plain"}`,
     { key: `${id} ${Boolean(file)}` },
     h("p.text", { dir: "auto" }, text),
     h(
       "div.detail",
       {},
-      facts(isUrgent && "Urgent", dateAndTime(time), standing),
+      facts(isUrgent && "Urgent", dateAndTime(time), through.length > 0 && `Through ${through.join(", ")}`, standing),
       file?.is_read === false && h("span.tag", {}, "New"),
       trouble,
     ),

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { sentence } from "./format.js";
-import { addresseesOf, callsignOf, contactOf, groups, isSame, nameFor, others, pathTo } from "./roster.js";
+import { addresseesOf, callsignOf, contactOf, groups, isSame, membersOf, nameFor, others, pathTo } from "./roster.js";
 import { act, changed, live } from "./state.js";
 
 /** @import { Child, Children, Properties } from "./dom.js" */
@@ -15,6 +15,7 @@ const ICONS = {
   send: "M21 3 10 14M21 3l-7 18-4-7-7-4z",
   notes: "M4 5h16v11H10l-4 4v-4H4z",
   net: "M12 4a2 2 0 1 0 .01 0M5 16a2 2 0 1 0 .01 0M19 16a2 2 0 1 0 .01 0M11 8l-5 8M13 8l5 8M7 18h10",
+  relay: "M9 8h6v8H9zM2 12h4M18 12h4M20 10l2 2-2 2",
   check: "M5 13l4 4L19 7",
   transfers: "M8 20V5M4 9l4-4 4 4M16 4v15M12 15l4 4 4-4",
   inbox: "M3 13h5l2 3h4l2-3h5M3 13l3-8h12l3 8v6H3z",
@@ -203,9 +204,10 @@ export function priorityChoice(form) {
  * @param {string} label
  * @param {{ callsign: string, via: string }} form
  * @param {(station: import("./types.js").Heard) => boolean} suits
- * @param {{ onChoice?: () => unknown, takesSeveral?: boolean }} options With several, a button adds or removes one.
+ * @param {{ onChoice?: () => unknown, takesSeveral?: boolean, relays?: { through: string } }} options With several, a
+ *   button adds or removes one. With `relays`, there is a box for those too.
  */
-export function stationPicker(label, form, suits, { onChoice = () => {}, takesSeveral = false } = {}) {
+export function stationPicker(label, form, suits, { onChoice = () => {}, takesSeveral = false, relays } = {}) {
   const MAX_SUGGESTIONS = 8;
   const crowds = takesSeveral ? groups() : [];
   const heard = live.heard.filter(suits).slice(0, MAX_SUGGESTIONS);
@@ -224,6 +226,7 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
       if (rest.length === 0) form.via = form.callsign && via;
       // One that was only filled in must not take the place of the roster's paths.
       else if (live.contacts.length > 0 && stations.some((station) => station.via === form.via)) form.via = "";
+      if (relays && !form.callsign) relays.through = "";
       return onChoice();
     };
     return button(name, choose, { class: "chip", "aria-pressed": String(isChosen) });
@@ -235,14 +238,36 @@ export function stationPicker(label, form, suits, { onChoice = () => {}, takesSe
   const placeholder = takesSeveral ? "One or more" : "Callsign";
   return [
     h(
-      "div.fields",
+      relays ? "div.fields.route" : "div.fields",
       {},
       field(label, form, "callsign", { ...look, required: true, placeholder }),
       viaField(form, onChoice),
+      relays && field("Through", relays, "through", { ...look, placeholder: usualRelays(chosen) }),
     ),
     names.length > 0 && h("datalist", { id: list }, options),
     chips.length > 0 && h("div.chips", { role: "group", "aria-label": "Heard lately" }, chips),
+    relays && routeHelp(),
   ];
+}
+
+/**
+ * What an empty box for relays means for these addressees.
+ * @param {string[]} addressees
+ */
+function usualRelays(addressees) {
+  const contacts = addressees.flatMap((callsign) => contactOf(callsignOf({ callsign })) ?? membersOf(callsign));
+  return (addressees.length > 0 ? contacts : others()).some(({ through }) => through) ? "As in the roster" : "No relay";
+}
+
+export function routeHelp() {
+  const paragraphs = [
+    "Via names digipeaters. They repeat each frame at once and keep nothing, so every station on the path must be on " +
+      "the air together.",
+    "Through names up to four relays, in order. Each is a kissferry station that keeps the whole message and passes " +
+      "it on when it can. The message counts as delivered only when a receipt has come back.",
+    "With both, Via is the path to the first relay. When you send, “direct” in Through leaves out the roster's relays.",
+  ].map((text) => h("p.note", {}, text));
+  return h("details.help", {}, h("summary", {}, "Via or Through?"), paragraphs);
 }
 
 /**

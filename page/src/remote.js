@@ -29,7 +29,7 @@ export function view() {
   const callsign = callsignOf(choices);
   const server = live.servers.find((known) => known.callsign === callsign);
   if (server?.listed) load(server);
-  const transfers = live.transfers.filter(({ peer }) => peer === callsign);
+  const transfers = live.transfers.filter(({ peer, route }) => peer === callsign && route.length === 0);
   const waiting = live.outbox.filter((entry) => entry.fetch && entry.to === callsign && entry.state !== "sending");
   const ask = () => request("POST", url(["servers", choices.callsign.trim(), "list"], { via: choices.via }));
   const picker = stationPicker("Server", choices, (heard) => heard.is_file_server);

@@ -5,8 +5,9 @@ import { ago, facts, subject } from "./format.js";
 import { button, card, choice, empty, row } from "./parts.js";
 import { echoLine, forgetEchoes, ping } from "./ping.js";
 import { groups, membersOf, others, who } from "./roster.js";
+import { isCarried, relaysOf, throughWords } from "./route.js";
+import { why } from "./standing.js";
 import { live } from "./state.js";
-import { why } from "./transfers.js";
 
 /** @import { Contact, Recipient } from "./types.js" */
 /**
@@ -57,10 +58,15 @@ async function callRoll(members) {
 }
 
 /**
- * All that has been queued for any station, the oldest first.
+ * All of our own that has been queued for any station, the oldest first.
  * @returns {Copy[]}
  */
 function sentCopies() {
+  // The record of a receipt that has gone back has no route, and is known by the entry that it shares with its message.
+  const carried = new Set([
+    ...live.history.filter((record) => isCarried(relaysOf(record))).map((record) => record.outbox_id),
+    ...live.outbox.filter((entry) => entry.carried_for).map(({ id }) => id),
+  ]);
   const past = live.history.flatMap((record) => {
     const { peer, name, note, direction, outcome } = record;
     const id = record.group_id ?? record.outbox_id;
@@ -73,7 +79,7 @@ function sentCopies() {
       return direction === "sent" ? { id, ...copy, pending } : [];
     }),
   );
-  return [...past, ...queued].sort((a, b) => a.id - b.id);
+  return [...past, ...queued].filter(({ id }) => !carried.has(id)).sort((a, b) => a.id - b.id);
 }
 
 /**
@@ -99,9 +105,19 @@ function stationRow({ callsign }, copies) {
     name: who(callsign),
     detail: [
       h("p", {}, heard ? `Last heard ${ago(heard.last_heard)}` : "Never heard"),
-      h("p", {}, received ? facts(`Last received ${ago(received.received)}`, subject(received)) : "Nothing received"),
+      h(
+        "p",
+        {},
+        received
+          ? facts(`Last received ${ago(received.received)}${throughWords(received.through)}`, subject(received))
+          : "Nothing received",
+      ),
       lacking
-        ? h("p.why.caution", {}, `Lacks ${subject(lacking)}${more}`)
+        ? h(
+            "p.why.caution",
+            {},
+            `${lacking.pending?.state === "left" ? "No receipt for" : "Lacks"} ${subject(lacking)}${more}`,
+          )
         : h("p", {}, latest ? `Has ${subject(latest)}` : "Nothing sent lately"),
       lacking?.pending && why(lacking.pending),
       echoLine(callsign),

@@ -21,6 +21,7 @@ import {
   viaField,
 } from "./parts.js";
 import { addresseesOf } from "./roster.js";
+import { relaysIn } from "./route.js";
 import { act, live } from "./state.js";
 
 /** @import { FileEstimate, Priority } from "./types.js" */
@@ -41,6 +42,7 @@ let isQueueing = false;
 const choices = {
   callsign: "",
   via: "",
+  through: "",
   /** For an upload to a file server. */
   directory: /** @type {string | null} */ (null),
   /** The most air time for each photo, in seconds. */
@@ -55,7 +57,7 @@ const choices = {
  * @param {{ callsign: string, via: string, directory: string | null }} address
  */
 export function sendTo(address) {
-  Object.assign(choices, address, { broadcast: false });
+  Object.assign(choices, address, { through: "", broadcast: false });
   location.hash = "send";
   return refresh();
 }
@@ -88,8 +90,9 @@ async function send() {
   const { broadcast, priority } = choices;
   const to = broadcast ? BROADCAST_LABEL : addresseesOf(choices).join(",");
   const directory = choices.directory === null ? null : `/${choices.directory}`;
+  const through = broadcast || directory ? null : relaysIn(choices);
   isQueueing = true;
-  await draft.queue({ to, directory, priority, ...packing() }).finally(() => {
+  await draft.queue({ to, through, directory, priority, ...packing() }).finally(() => {
     isQueueing = false;
     if (!draft.estimate) refresh();
   });
@@ -104,9 +107,10 @@ async function send() {
 }
 
 export function view() {
+  const options = choices.directory === null ? { takesSeveral: true, relays: choices } : {};
   const picker = choices.broadcast
     ? viaField(choices, refresh)
-    : stationPicker("Station", choices, () => true, { onChoice: refresh, takesSeveral: choices.directory === null });
+    : stationPicker("Station", choices, () => true, { onChoice: refresh, ...options });
   return [
     introduction(),
     card("Files", dropZone(), draft.files.size > 0 && fileList()),

@@ -1,44 +1,20 @@
 // Transfers: what is on the air, what waits, and what has been.
 
 import { request, url } from "./api.js";
+import { carriedCard } from "./carried.js";
 import { h } from "./dom.js";
-import { duration, facts, peerOf, sentence, size, subject, until } from "./format.js";
+import { duration, facts, peerOf, size, subject } from "./format.js";
 import { historyCard } from "./history.js";
 import { card, empty, Pager, row, rowButton } from "./parts.js";
 import { who } from "./roster.js";
+import { throughWords } from "./route.js";
+import { entryButton, PHASES, priorityOf, summary, why } from "./standing.js";
 import { live } from "./state.js";
 
-/** @import { Entry, Phase, Recipient, Transfer } from "./types.js" */
+/** @import { Entry, Recipient, Transfer } from "./types.js" */
 
-/**
- * How each phase looks, and its name in the header. The first that any transfer or entry is in speaks for the station.
- * @type {Record<Phase, [tone: string, words: string]>}
- */
-const PHASES = {
-  transferring: ["good", "Transferring"],
-  comparing: ["good", "Comparing"],
-  calling: ["good", "Calling"],
-  preparing: ["good", "Packing"],
-  resting: ["caution", "Resting"],
-  busy: ["caution", "Waiting in line"],
-  unanswered: ["caution", "No answer"],
-  silent: ["caution", "Waiting for data"],
-  waiting: ["plain", "Waiting"],
-  no_tnc: ["bad", "No TNC"],
-  stopped: ["caution", "Stopped"],
-  postponed: ["caution", "Will try again"],
-  failed: ["bad", ""],
-  cancelled: ["plain", ""],
-  delivered: ["good", ""],
-};
-
-const STATES = {
-  waiting: "Waiting",
-  sending: "Sending",
-  delivered: "Delivered",
-  failed: "Failed",
-  cancelled: "Cancelled",
-};
+const LEFT_ADVICE =
+  "What a relay has cannot be called back. Retry offers it again, and Remove only stops the wait for its receipt.";
 
 const outboxPager = new Pager();
 
@@ -53,11 +29,14 @@ export function unfinished() {
 }
 
 export function view() {
+  const own = live.outbox.filter((entry) => !entry.carried_for);
   // An entry for several stations stays listed while it is on the air, since only it shows who has it.
-  const waiting = live.outbox.filter((entry) => entry.state !== "sending" || entry.recipients.length > 1);
+  const waiting = own.filter((entry) => entry.state !== "sending" || entry.recipients.length > 1);
+  const advice = waiting.some(({ state }) => state === "left") && h("p.note", {}, LEFT_ADVICE);
   return [
     card("Now", live.transfers.length > 0 ? h("ul", {}, live.transfers.map(activeRow)) : idle()),
-    waiting.length > 0 && card("Outbox", outboxPager.list(waiting, outboxRow)),
+    carriedCard(),
+    waiting.length > 0 && card("Outbox", outboxPager.list(waiting, outboxRow), advice),
     historyCard(),
   ];
 }
@@ -71,7 +50,9 @@ function idle() {
 export function activeRow(transfer) {
   const { id, done, phase, seconds_left: left } = transfer;
   const entry = live.outbox.find((entry) => entry.id === transfer.outbox_id);
-  const name = entry?.note ? subject(entry) : transfer.name;
+  const name = entry?.receipt ? `The receipt for ${subject(entry)}` : entry?.note ? subject(entry) : transfer.name;
+  // Ending the try of what is carried for another station only holds it.
+  const label = entry?.carried_for ? "Hold" : "Cancel";
   const isMoving = phase === "transferring";
   const amount =
     isMoving || done > 0 ? `${size(done)} of ${size(transfer.size)}` : transfer.size > 0 && size(transfer.size);
@@ -85,14 +66,9 @@ export function activeRow(transfer) {
       h("p", {}, facts(peerOf(transfer), amount, isMoving && left !== null && `${duration(left)} left`)),
       why(transfer),
     ],
-    actions: rowButton("Cancel", cancel, { "aria-label": `Cancel ${name}` }),
+    actions: rowButton(label, cancel, { "aria-label": `${label} ${name}` }),
     below: bar(transfer),
   });
-}
-
-/** @param {{ phase: Phase, detail: string }} of */
-export function why({ phase, detail }) {
-  return h(`p.why.${PHASES[phase][0]}`, { key: "why" }, sentence(detail));
 }
 
 /**
@@ -113,23 +89,21 @@ function bar({ name, size: total, done, in_flight: inFlight }) {
 export function outboxRow(entry) {
   const { id, state } = entry;
   const name = subject(entry);
-  /** @type {(label: string, method: string, ...verb: string[]) => import("./dom.js").Child} */
-  const action = (label, method, ...verb) =>
-    rowButton(label, () => request(method, url(["outbox", id, ...verb])), { "aria-label": `${label} ${name}` });
+  const action = entryButton.bind(null, entry, name);
   const isGroup = entry.recipients.length > 1;
   const isTried = state === "waiting" || state === "sending";
-  const isHeld = entry.recipients.some((recipient) => ["failed", "cancelled"].includes(recipient.state));
-  const priority = entry.priority !== "ordinary" && (entry.priority === "urgent" ? "Urgent" : "Bulk");
-  const head = facts(priority, destination(entry), entry.direction === "sent" && size(entry.size));
+  const isResting =
+    state === "left" || entry.recipients.some((recipient) => ["failed", "cancelled"].includes(recipient.state));
+  const head = facts(priorityOf(entry), destination(entry), entry.direction === "sent" && size(entry.size));
   return row({
     key: id,
-    symbol: isTried ? "clock" : state === "failed" ? "warning" : "cross",
+    symbol: isTried ? "clock" : state === "left" ? "relay" : state === "failed" ? "warning" : "cross",
     tone: state === "failed" ? "bad" : "plain",
     name,
     detail: isGroup ? head : [facts(head, summary(entry, entry.files)), entry.phase !== "cancelled" && why(entry)],
     actions: [
-      isHeld ? action("Retry", "POST", "retry") : entry.next_try && action("Try now", "POST", "retry"),
-      isTried ? action("Cancel", "POST", "cancel") : action("Remove", "DELETE"),
+      isResting ? action("Retry", "retry") : entry.next_try && action("Try now", "retry"),
+      isTried ? action("Cancel", "cancel") : action("Remove", "remove"),
     ],
     below: isGroup && roll(entry),
   });
@@ -138,7 +112,7 @@ export function outboxRow(entry) {
 /** @param {Entry} entry */
 function destination({ to, direction, recipients, is_broadcast: isBroadcast }) {
   if (isBroadcast) return "Broadcast";
-  if (recipients.length === 1) return peerOf({ direction, peer: to });
+  if (recipients.length === 1) return peerOf({ direction, peer: to }) + throughWords(recipients[0]?.through ?? []);
   const holders = recipients.filter(({ state }) => state === "delivered").length;
   return `${holders} of ${recipients.length} stations ${holders === 1 ? "has" : "have"} it`;
 }
@@ -152,18 +126,8 @@ function roll({ name, files, recipients }) {
     h(
       `li.detail${recipient.state === "delivered" ? ".answer" : ""}`,
       { key: recipient.callsign },
-      facts(who(recipient.callsign), summary(recipient, files)),
+      facts(who(recipient.callsign) + throughWords(recipient.through), summary(recipient, files)),
       !["delivered", "cancelled"].includes(recipient.phase) && why(recipient),
     );
   return h("ul", { "aria-label": `Stations for ${name}` }, recipients.map(line));
-}
-
-/**
- * @param {Entry | Recipient} of
- * @param {number} files
- */
-function summary({ state, phase, delivered_files: delivered, next_try: nextTry }, files) {
-  const wait = phase === "postponed" && nextTry && `Next try in ${duration(until(nextTry))}`;
-  const isPartial = delivered > 0 && state !== "delivered";
-  return facts(isPartial && `${delivered} of ${files} delivered`, wait || STATES[state]);
 }

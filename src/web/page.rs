@@ -34,6 +34,9 @@ const FILES: &[(&str, &str)] = files![
     "rollcall.js",
     "contacts.js",
     "log.js",
+    "route.js",
+    "standing.js",
+    "carried.js",
 ];
 
 pub(super) fn routes() -> Router {
