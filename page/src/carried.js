@@ -4,6 +4,7 @@ import { json, url } from "./api.js";
 import { h } from "./dom.js";
 import { count, facts, sentence, size, subject, wayOf } from "./format.js";
 import { banner, button, card, Pager, row } from "./parts.js";
+import { who } from "./roster.js";
 import { entryButton, priorityOf, summary, why } from "./standing.js";
 import { live } from "./state.js";
 
@@ -70,8 +71,13 @@ function receiptRow(entry, receipt) {
     symbol: "relay",
     name: `The receipt for ${subject(entry)}`,
     detail: [
-      facts(ends(entry), summary(entry, 0)),
-      h("p", {}, "The message is no longer here. Its originator is to be told: ", h("bdi", {}, sentence(receipt))),
+      facts(`Back to ${who(entry.carried_for ?? "")}`, summary(entry, 0)),
+      h(
+        "p",
+        {},
+        `The message for ${who(entry.to)} is no longer here. The receipt says: `,
+        h("bdi", {}, sentence(receipt)),
+      ),
       why(entry),
     ],
     actions: [controls(entry, name), entryButton(entry, name, "Drop", "remove")],

@@ -151,7 +151,7 @@ function message({ note, name, size: bytes }) {
 
 /** @param {Message} row */
 function marks(row) {
-  const carried = isCarried(row.through) && (row.direction === "sent" ? "Relayed out" : "Relayed in");
+  const carried = isCarried(row.through) && (row.direction === "sent" ? "Carried, outgoing" : "Carried, incoming");
   return facts(row.priority === "urgent" && "Urgent", row.is_repeat && "Repeat", carried, fate(row));
 }
 

@@ -13,7 +13,7 @@ import { live } from "./state.js";
 /**
  * What has become of one entry of the outbox at one station. It has `pending` while it is still in the outbox.
  * @typedef {{ id: number, peer: string, name: string, note: string | null, files: number, hasIt: boolean,
- *   pending?: Recipient }} Copy
+ *   isLeft: boolean, pending?: Recipient }} Copy
  */
 
 /** Empty for the whole roster. */
@@ -70,12 +70,26 @@ function sentCopies() {
   const past = live.history.flatMap((record) => {
     const { peer, name, note, direction, outcome } = record;
     const id = record.group_id ?? record.outbox_id;
-    const copy = { peer, name, note, files: record.files.length, hasIt: outcome === "delivered" };
+    const copy = {
+      peer,
+      name,
+      note,
+      files: record.files.length,
+      hasIt: outcome === "delivered",
+      isLeft: outcome === "left",
+    };
     return id && direction === "sent" ? { id, ...copy } : [];
   });
   const queued = live.outbox.flatMap(({ id, name, note, files, direction, recipients }) =>
     recipients.flatMap((pending) => {
-      const copy = { peer: pending.callsign, name, note, files, hasIt: pending.state === "delivered" };
+      const copy = {
+        peer: pending.callsign,
+        name,
+        note,
+        files,
+        hasIt: pending.state === "delivered",
+        isLeft: pending.state === "left",
+      };
       return direction === "sent" ? { id, ...copy, pending } : [];
     }),
   );
@@ -113,11 +127,7 @@ function stationRow({ callsign }, copies) {
           : "Nothing received",
       ),
       lacking
-        ? h(
-            "p.why.caution",
-            {},
-            `${lacking.pending?.state === "left" ? "No receipt for" : "Lacks"} ${subject(lacking)}${more}`,
-          )
+        ? h("p.why.caution", {}, `${lacking.isLeft ? "No receipt for" : "Lacks"} ${subject(lacking)}${more}`)
         : h("p", {}, latest ? `Has ${subject(latest)}` : "Nothing sent lately"),
       lacking?.pending && why(lacking.pending),
       echoLine(callsign),

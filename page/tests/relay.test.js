@@ -118,7 +118,7 @@ test("the relay's operator looks at both, deletes one and approves the other", a
   await card(page, "Who has reported").waitFor();
   assert.equal(await rowOf(relay, "Who has reported", /Nothing received.*Nothing sent lately/).count(), 2);
   await section(relay, "Log");
-  await page.getByText("Relayed out").first().waitFor();
+  await page.getByText("Carried, outgoing").first().waitFor();
   await inspect(page, "relay-log");
 });
 
