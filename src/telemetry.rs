@@ -50,6 +50,8 @@ labels! {
         Opening = "opening", Data = "data", Acknowledgement = "acknowledgement", Poll = "poll",
         Command = "command",
     }
+    /// What a digipeater or a bridge has done with a frame that was its to repeat.
+    Repeating { Repeated = "repeated", Duplicate = "duplicate", Stale = "stale", Overflow = "overflow" }
     Verb {
         List = "list", Get = "get", Put = "put", Delete = "del", Rename = "ren",
         MakeDirectory = "mkd", Unknown = "unknown",
@@ -75,6 +77,7 @@ const LINE: &str = "kissferry_net_line_stations";
 const LINE_WAIT: &str = "kissferry_net_wait_seconds";
 const REPEATS: &str = "kissferry_repeats_total";
 const COMMANDS: &str = "kissferry_commands_total";
+const REPEATING: &str = "kissferry_repeater_frames_total";
 const BEACONS: &str = "kissferry_beacons_total";
 const PASSTHROUGH: &str = "kissferry_passthrough_clients";
 const AGW: &str = "kissferry_agw_clients";
@@ -113,6 +116,7 @@ pub(crate) fn register() {
     describe_histogram!(LINE_WAIT, "How long bursts waited for their turns in that net");
     describe_counter!(REPEATS, "Packets sent because another may have been lost");
     describe_counter!(COMMANDS, "File server commands heard");
+    describe_counter!(REPEATING, "Frames that a digipeater or a bridge was to repeat");
     describe_counter!(BEACONS, "Identification beacons sent");
     describe_gauge!(PASSTHROUGH, "Programs connected to the passthrough");
     describe_gauge!(AGW, "Programs connected to the AGW port");
@@ -123,6 +127,7 @@ pub(crate) fn register() {
     [RECONNECTS, BEACONS].into_iter().for_each(|name| counter!(name).increment(0));
     drop([TURNAROUND, LINE_WAIT].map(|name| histogram!(name)));
     Dropped::ALL.iter().for_each(|&reason| dropped(reason, 0));
+    Repeating::ALL.iter().for_each(|&outcome| repeating(outcome, 0));
     Repeat::ALL.iter().for_each(|kind| counter!(REPEATS, "kind" => kind.label()).increment(0));
     for &verb in Verb::ALL {
         Answer::ALL.iter().for_each(|&answer| commands(verb, answer).increment(0));
@@ -152,6 +157,19 @@ pub(crate) struct Readings {
     pub bulk_queue: usize,
     /// The stations that wait for us to give them a turn.
     pub line: usize,
+}
+
+impl Readings {
+    /// Those of a program with both links, which is up only if both are.
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            up: self.up && other.up,
+            lag: self.lag.max(other.lag),
+            control_queue: self.control_queue + other.control_queue,
+            bulk_queue: self.bulk_queue + other.bulk_queue,
+            line: self.line + other.line,
+        }
+    }
 }
 
 pub(crate) fn readings(link: Readings, tasks: usize) {
@@ -205,6 +223,10 @@ pub(crate) fn repeat(kind: Repeat) {
 
 pub(crate) fn command(verb: Verb, answer: Answer) {
     commands(verb, answer).increment(1);
+}
+
+pub(crate) fn repeating(outcome: Repeating, frames: usize) {
+    counter!(REPEATING, "outcome" => outcome.label()).increment(frames as u64);
 }
 
 pub(crate) fn beacon() {

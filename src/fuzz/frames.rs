@@ -6,6 +6,7 @@ use crate::codec::{
     ax25::{
         Envelope, Frame,
         control::{self, Control, Modulus},
+        marks,
         xid::Parameters,
     },
     files::{framing::Framing, packet::Packet, proof::Challenge},
@@ -78,7 +79,12 @@ fn kiss(read_len: usize, stream: &[u8]) {
 }
 
 fn ax25(wire: &[u8]) {
+    let past_bridge = marks::past_bridge(wire);
     let Ok((envelope, body)) = Envelope::parse(wire) else { return };
+    if let Some(copy) = past_bridge {
+        assert_eq!(Envelope::parse(&copy), Ok((envelope.clone(), body)));
+        assert_eq!(marks::bridges_crossed(&copy), marks::bridges_crossed(wire) + 1);
+    }
     for modulus in [Modulus::Normal, Modulus::Extended] {
         let Some((control, rest)) = Control::parse(body, modulus) else { continue };
         let mut again = Vec::new();

@@ -193,8 +193,15 @@ impl Port {
         let Some((packet, _)) = Packet::decode(envelope, info) else { return };
         if self.keyed_until + airtime <= self.now {
             let (packet, is_to_us) = (Some(&packet), destination == us());
-            let traffic =
-                Traffic { port: 0, envelope, body: info, packet, is_from_us: false, is_to_us };
+            let traffic = Traffic {
+                port: 0,
+                envelope,
+                body: info,
+                packet,
+                is_from_us: false,
+                is_repeated: false,
+                is_to_us,
+            };
             self.transmitter.handle_heard(traffic, self.now);
             self.settle();
         }

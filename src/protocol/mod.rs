@@ -12,6 +12,7 @@ mod limit;
 pub(crate) mod meter;
 pub(crate) mod negotiation;
 pub(crate) mod opening;
+pub(crate) mod repeating;
 pub(crate) mod retry;
 pub(crate) mod terms;
 #[cfg(test)]

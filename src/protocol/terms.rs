@@ -8,6 +8,12 @@ use std::time::Duration;
 const BITS_PER_BYTE: f64 = 8.15;
 /// The slowest channel in common use. A slower one must show itself in the time that an exchange takes.
 pub(super) const SLOWEST_BITRATE: u32 = 300;
+/// Frames that seem to follow each other faster than this have been bunched by a cable or a busy computer.
+pub(super) const FASTEST_BITRATE: u32 = 19_200;
+/// What a TNC on a serial port is taken to hold, in bytes.
+pub(super) const SMALL_BUFFER: usize = 3000;
+/// What one on the network is taken to hold, in frames. Direwolf holds 100, and other packets may ride along.
+pub(super) const LARGE_QUEUE: usize = 96;
 /// Long enough for most headers and their answers at 300 bit/s, where a needless repeat takes 3.5 s.
 const FIRST_WAIT: Duration = Duration::from_millis(5500);
 /// Two key-ups with a TNC's usual delays.

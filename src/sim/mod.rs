@@ -26,10 +26,7 @@ pub use settings::Settings;
 pub use tnc::Tnc;
 pub use totals::Totals;
 
-use crate::{
-    Callsign,
-    actors::{lock, station::digipeater::Digipeater},
-};
+use crate::{Callsign, actors::lock, protocol::repeating::Digipeater};
 use medium::Medium;
 use radio::Relay;
 use std::{
@@ -60,7 +57,7 @@ impl Channel {
     pub fn add_digipeater(&self, callsign: Callsign, frames: usize) -> Tnc {
         Tnc::start(
             Arc::clone(&self.0),
-            Some(Relay { digipeater: Digipeater { callsign, alias: None }, frames }),
+            Some(Relay { digipeater: Digipeater { callsign, aliases: Vec::new() }, frames }),
         )
     }
 

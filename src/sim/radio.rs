@@ -5,8 +5,9 @@ use super::{
     cable::{Cable, Direction},
 };
 use crate::{
-    actors::{now, station::digipeater::Digipeater},
+    actors::now,
     codec::ax25::{Envelope, Frame},
+    protocol::repeating::Digipeater,
 };
 use bytes::Bytes;
 use std::{
@@ -18,7 +19,6 @@ use std::{
 use tokio::sync::Notify;
 
 /// What a TNC that digipeats has.
-#[derive(Clone, Copy)]
 pub(super) struct Relay {
     pub digipeater: Digipeater,
     /// The frames that it stores while it waits for the channel.
@@ -75,7 +75,8 @@ impl Radio {
         if !self.powered {
             return;
         }
-        if let Some(repeated) = self.relay.and_then(|relay| relay.digipeater.repeat(frame)) {
+        if let Some(repeated) = self.relay.as_ref().and_then(|relay| relay.digipeater.repeat(frame))
+        {
             self.enqueue(repeated, settings);
         }
         let mut padded = frame.to_vec();
@@ -114,7 +115,7 @@ impl Radio {
     }
 
     fn has_room(&self, frame_len: usize, settings: &Settings) -> bool {
-        let depth = self.relay.map_or(settings.queue_depth, |relay| relay.frames);
+        let depth = self.relay.as_ref().map_or(settings.queue_depth, |relay| relay.frames);
         let held = || self.bytes_on_air + self.queue.iter().map(Bytes::len).sum::<usize>();
         let joins_keyup = |frames| self.keyed_at.is_none() && self.queue.len() < frames;
         self.queue.len() < depth

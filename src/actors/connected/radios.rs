@@ -4,11 +4,14 @@ use super::{Call, Listener};
 use crate::{
     actors::{
         link::{Checkpoint, Endpoint, Link, Subscription},
-        services::beacon,
+        services::{beacon, repeater::RepeaterTask},
         station::Station,
     },
     codec::ax25::callsign::Callsign,
-    protocol::connected::Options,
+    protocol::{
+        connected::Options,
+        repeating::{Digipeater, Rule},
+    },
 };
 use bytes::Bytes;
 use futures::future::join_all;
@@ -17,6 +20,7 @@ use std::{
     mem,
     pin::pin,
     task::{Context, Poll},
+    time::Duration,
 };
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -38,6 +42,7 @@ pub(crate) struct Radio {
     tnc: String,
     frames: Subscription,
     listener: Option<Listening>,
+    digipeater: Option<(Digipeater, RepeaterTask)>,
 }
 
 struct Listening {
@@ -185,6 +190,18 @@ impl Radios {
         }
     }
 
+    /// Makes every radio this digipeater, or none.
+    pub fn digipeat(&mut self, wanted: Option<&Digipeater>) {
+        for radio in &mut self.radios {
+            if radio.digipeater.as_ref().map(|(present, _)| present) != wanted {
+                radio.digipeater = wanted.map(|wanted| {
+                    let rule = Rule::Digipeater(wanted.clone());
+                    (wanted.clone(), RepeaterTask::start(rule, &radio.link, None, Duration::ZERO))
+                });
+            }
+        }
+    }
+
     /// What has come, and the name of its radio.
     pub fn poll(&mut self, context: &mut Context) -> Poll<(String, RadioEvent)> {
         for radio in &mut self.radios {
@@ -214,6 +231,7 @@ impl NamedTnc {
             kiss_parameters: HashMap::new(),
             tnc: self.name.clone(),
             listener: None,
+            digipeater: None,
         }
     }
 }

@@ -130,7 +130,7 @@ impl Endpoint {
         Ok(self)
     }
 
-    pub(super) fn is_serial(&self) -> bool {
+    pub(crate) fn is_serial(&self) -> bool {
         matches!(self.address, Address::Serial(_))
     }
 

@@ -7,7 +7,7 @@ use super::{
 use crate::{
     actors::{lock, now},
     codec::{
-        ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign},
+        ax25::{Envelope, Frame, NO_LAYER_3, callsign::Callsign, marks},
         files::{framing::Framing, packet::Packet},
         kiss::KissFrame,
         text::clock,
@@ -218,6 +218,11 @@ impl Port {
         self.act(|transmitter, now| transmitter.identify_with(frame, now));
     }
 
+    /// Says that more is going to be transmitted, so that the closing ID is not yet due.
+    pub fn note_work(&self) {
+        self.act(Transmitter::note_work);
+    }
+
     /// Whether we are giving out turns.
     pub fn is_hub(&self) -> bool {
         self.read(Transmitter::is_hub)
@@ -386,6 +391,7 @@ impl Port {
             body,
             packet: decoded.as_ref().map(|(packet, _)| packet),
             is_from_us: self.is_local(envelope.source),
+            is_repeated: envelope.via.passed() + marks::bridges_crossed(frame) > 0,
             is_to_us,
         };
         self.act(|transmitter, now| transmitter.handle_heard(traffic, now));

@@ -36,7 +36,7 @@ impl Exporter {
     }
 
     /// Serves for as long as the runtime lives. A program with no link is always healthy.
-    pub fn start(self, link: Option<Link>) {
+    pub fn start(self, links: impl IntoIterator<Item = Link>) {
         let metrics = self.metrics.clone();
         tokio::spawn(async move {
             loop {
@@ -49,7 +49,7 @@ impl Exporter {
             .route("/healthz", get(health_page))
             .fallback((StatusCode::NOT_FOUND, "try /metrics or /healthz\n"))
             .method_not_allowed_fallback((StatusCode::METHOD_NOT_ALLOWED, "use GET\n"))
-            .with_state(Sources { metrics: self.metrics, link });
+            .with_state(Sources { metrics: self.metrics, links: links.into_iter().collect() });
         tokio::spawn(serve(self.listener, routes, Lifetime::OneRequest));
     }
 }
@@ -58,14 +58,13 @@ impl Exporter {
 #[derive(Clone)]
 struct Sources {
     metrics: PrometheusHandle,
-    link: Option<Link>,
+    links: Vec<Link>,
 }
 
 impl Sources {
     fn readings(&self) -> Readings {
-        self.link
-            .as_ref()
-            .map_or(Readings { up: true, ..Readings::default() }, |link| link.tnc().readings())
+        let of_none = Readings { up: true, ..Readings::default() };
+        self.links.iter().map(|link| link.tnc().readings()).fold(of_none, Readings::and)
     }
 }
 

@@ -1,4 +1,4 @@
-//! What runs beside the transfers: the passthrough, the beacon, the metrics and APRS-IS.
+//! What runs beside the transfers: the passthrough, the beacon, the repeater, the metrics and APRS-IS.
 
 pub(crate) mod aprs_is;
 pub(crate) mod beacon;
@@ -9,3 +9,4 @@ pub(crate) mod http;
 #[cfg(feature = "web")]
 pub(crate) mod http_server;
 pub(crate) mod passthrough;
+pub(crate) mod repeater;

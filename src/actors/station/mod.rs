@@ -3,7 +3,6 @@
 pub(crate) mod activity;
 mod bystander;
 pub(crate) mod channel;
-pub(crate) mod digipeater;
 pub(crate) mod explain;
 #[cfg(feature = "web")]
 pub(crate) mod heard;

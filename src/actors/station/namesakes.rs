@@ -184,6 +184,7 @@ mod tests {
             let (envelope, body) = Envelope::parse(&frame).unwrap();
             let is_from_us = envelope.source.base() == "US";
             let traffic = Traffic {
+                is_repeated: envelope.via.passed() > 0,
                 port: 0,
                 envelope: &envelope,
                 body,

@@ -1,6 +1,7 @@
 //! A whole station with every kind of traffic at once, on the simulated channel.
 
 mod identity;
+mod repeating;
 
 use super::{
     files::ping::{LONG_PADDING, Pinger, Probe},

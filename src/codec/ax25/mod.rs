@@ -3,6 +3,7 @@
 pub(crate) mod callsign;
 pub(crate) mod control;
 pub(crate) mod jsax25;
+pub(crate) mod marks;
 pub(crate) mod pattern;
 mod payload;
 pub(crate) mod stuffing;

@@ -3,7 +3,6 @@
 use super::{
     OfferedFile,
     pacer::{Pace, Pacer, Unsent},
-    path::SMALL_BUFFER,
 };
 use crate::{
     codec::files::{
@@ -16,6 +15,7 @@ use crate::{
     },
     protocol::{
         Failure, Sending, Tick, Transmit,
+        terms::SMALL_BUFFER,
         terms::byte_time_at,
         transmitter::{Class, Courtesy, Grant, TurnNeed, TurnRequest},
     },

@@ -11,7 +11,7 @@ use crate::{
     codec::files::fast::{MAX_BURST, Version},
     protocol::{
         PathLimit,
-        terms::{RoundTrip, Terms},
+        terms::{LARGE_QUEUE, RoundTrip, SMALL_BUFFER, Terms},
         transmitter::{ByteTime, Grant, QUICKEST_TURNAROUND, SpeedModel},
     },
 };
@@ -21,11 +21,7 @@ use std::time::Duration;
 pub(super) const BLIND_FRAMES: usize = 4;
 /// The frames by which a paced burst may run ahead of the air, or fall behind it.
 const DRIFT_FRAMES: f64 = 3.0;
-/// What a TNC on a serial port is taken to hold, in bytes.
-pub(super) const SMALL_BUFFER: usize = 3000;
-/// What one on the network is taken to hold, in frames. Direwolf holds 100, and other packets may ride along.
-const LARGE_QUEUE: usize = 96;
-/// A longer burst is fed this many frames short of that queue, since the TNC may be late to start sending.
+/// A burst that is longer than a large queue is fed this many frames short of it, since the TNC may be late to start sending.
 const LATE_START: usize = 16;
 /// The time that a TNC may need to win the channel, beyond one and a half turnarounds.
 const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);

@@ -24,7 +24,7 @@ use std::{
 /// How long other stations can keep frames waiting in our TNC. Direwolf drops them after 60 s.
 pub(crate) const LONGEST_WAIT_FOR_CHANNEL: Duration = Duration::from_secs(120);
 /// A pause in which we transmitted is longer than our frames by two key-ups, which take at least this.
-const LEAST_TURNAROUND: Duration = Duration::from_millis(250);
+pub(crate) const LEAST_TURNAROUND: Duration = Duration::from_millis(250);
 /// Frames that come this many times faster than the port is known to be have crossed a cable.
 const CABLE_SPEEDUP: u32 = 4;
 /// A port may be this many times faster than it seems.

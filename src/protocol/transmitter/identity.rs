@@ -57,11 +57,6 @@ impl Identity {
             self.owed_since = Some(now.checked_sub(OVERDUE_AFTER).unwrap_or(now));
         }
     }
-
-    /// Notes a sign that we have more to send, such as a burst that we are going to answer.
-    pub fn note_work(&mut self, now: Instant) {
-        self.active_at = now;
-    }
 }
 
 impl<T: Default> Transmitter<T> {
@@ -71,6 +66,13 @@ impl<T: Default> Transmitter<T> {
         let identity =
             Identity { frame, owed_since, active_at: now, parting: None, deadline: None };
         self.identity = Some(identity);
+    }
+
+    /// Notes a sign that we have more to send, such as a burst that we are going to answer or repeat.
+    pub fn note_work(&mut self, now: Instant) {
+        if let Some(identity) = &mut self.identity {
+            identity.active_at = now;
+        }
     }
 
     /// Says that the program is ending, so that no more is to come than what waits already.
@@ -114,7 +116,7 @@ impl<T: Default> Transmitter<T> {
     /// Sends the ID by itself, if its time has come and the limits allow it.
     pub(super) fn identify_if_due(&mut self, now: Instant) {
         if self.is_at_work() {
-            self.identity.iter_mut().for_each(|identity| identity.note_work(now));
+            self.note_work(now);
         }
         let deadline = match self.id_due_at(now) {
             Some(due) if due <= now => match self.obstacle_to_id(now) {

@@ -39,17 +39,17 @@ mod speed;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use backlog::LONGEST_WAIT_FOR_CHANNEL;
+pub(crate) use backlog::{LEAST_TURNAROUND, LONGEST_WAIT_FOR_CHANNEL};
 pub(crate) use duty_cycle::{longest_rest, time_to_spend};
 pub(crate) use identity::Parting;
-pub(crate) use neighbours::Neighbours;
+pub(crate) use neighbours::{Neighbours, is_in_burst};
 pub(crate) use net::{NetEvent, Party};
 pub(crate) use request::{
     Class, Confirmation, Courtesy, FrameLimit, Grant, LullReason, Mark, Measurement, Sent, Shape,
     Trust, TurnNeed, TurnRequest,
 };
 pub(crate) use schedule::{Hold, Obstacle};
-pub(crate) use speed::{ByteTime, QUICKEST_TURNAROUND, SpeedModel, air_bytes};
+pub(crate) use speed::{ByteTime, CERTAIN_ACCESS, QUICKEST_TURNAROUND, SpeedModel, air_bytes};
 
 use super::Tick;
 use crate::codec::{
@@ -128,7 +128,7 @@ pub(crate) struct TaggedFrame<T> {
 /// The two queues of frames that no protocol machine of ours stands behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FrameQueue {
-    /// The program's own: beacons, APRS, the terminal's text and what it digipeats.
+    /// The program's own: beacons, APRS and the terminal's text.
     Own,
     /// Those of other programs, through the passthrough or the AGW port.
     Guests,
@@ -179,6 +179,8 @@ pub(crate) struct Traffic<'a> {
     pub body: &'a [u8],
     pub packet: Option<&'a Packet>,
     pub is_from_us: bool,
+    /// A digipeater or a bridge has sent this copy.
+    pub is_repeated: bool,
     pub is_to_us: bool,
 }
 
@@ -223,6 +225,7 @@ enum TurnState {
         cargo: Cargo,
         /// The air bytes that are kept free for it.
         unsent: usize,
+        is_repeating: bool,
     },
     /// It was granted only so that its machine's timers run, and its frames are dropped.
     Void(DropReason),
@@ -373,9 +376,13 @@ impl<T: Default> Transmitter<T> {
     /// Gives the TNC a frame of a granted turn.
     pub fn send(&mut self, id: TurnId, outgoing: TaggedFrame<T>, now: Instant) -> Sent {
         let reason = match (self.turns.get(&id), self.condition) {
-            (Some(&TurnState::Granted { class, cargo, unsent }), Condition::Ready) => {
+            (
+                Some(&TurnState::Granted { class, cargo, unsent, is_repeating }),
+                Condition::Ready,
+            ) => {
                 self.keep_room(id, unsent.saturating_sub(self.weight_of(&outgoing)));
-                return self.release_packet(outgoing, class, cargo, now);
+                let release = if is_repeating { Self::release } else { Self::release_packet };
+                return release(self, outgoing, class, cargo, now);
             }
             (Some(&TurnState::Void(reason)), _) => reason,
             _ => self.drop_reason(),
@@ -466,16 +473,13 @@ impl<T: Default> Transmitter<T> {
     pub fn handle_heard(&mut self, traffic: Traffic, now: Instant) {
         let Traffic { envelope, body, packet, is_from_us, is_to_us, .. } = traffic;
         // Some TNCs echo what they send, which says nothing about the channel.
-        if is_from_us && envelope.via.passed() == 0 {
+        if is_from_us && !traffic.is_repeated {
             return;
         }
         let before = self.neighbours;
         self.neighbours.note(now, packet, body.len(), !is_from_us && !is_to_us);
-        if let Some(identity) = &mut self.identity
-            && is_to_us
-            && self.neighbours.in_burst
-        {
-            identity.note_work(now);
+        if is_to_us && self.neighbours.in_burst {
+            self.note_work(now);
         }
         let reply_time = match packet {
             Some(Packet::Data(data)) if is_to_us => self.arrivals.reply_time(data, now),

@@ -89,7 +89,7 @@ impl Neighbours {
     /// Notes a frame with `len` bytes after its addresses. A foreign one is neither from us nor to us.
     pub(super) fn note(&mut self, at: Instant, packet: Option<&Packet>, len: usize, foreign: bool) {
         self.last_frame = Some(at);
-        self.in_burst = packet.map_or(len >= BULK_LEN, Packet::is_data);
+        self.in_burst = is_in_burst(packet, len);
         self.has_more_to_follow =
             self.in_burst && packet.and_then(Packet::frames_to_follow) != Some(0);
         if !foreign {
@@ -139,6 +139,11 @@ impl Neighbours {
         };
         until.min(since + LONGEST_DEFERRAL)
     }
+}
+
+/// Whether a frame with `len` bytes after its addresses is the data of a transfer.
+pub(crate) fn is_in_burst(packet: Option<&Packet>, len: usize) -> bool {
+    packet.map_or(len >= BULK_LEN, Packet::is_data)
 }
 
 /// Whether more will follow `packet` between the same two stations.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 pub(crate) enum Class {
     /// What another station is waiting for, and polls for what we are waiting for.
     Answer,
-    /// Openings, commands, pings and the program's own UI frames.
+    /// Openings, commands, pings, the program's own UI frames and those that it repeats.
     Urgent,
     /// The bursts of transfers and connections, and the frames of other programs.
     Ordinary,
@@ -71,6 +71,8 @@ pub(crate) struct TurnRequest {
     /// It is the call of an urgent file. That goes between two of our bursts, with as much of `wanted` as fits, and
     /// the next burst waits until its turn ends, so that the answer can be heard.
     pub is_pressing: bool,
+    /// Its frames are other stations'. They go as they are, and their packets say nothing about us.
+    pub is_repeating: bool,
     /// A key-up limit in place of the port's.
     pub max_keyup: Option<Duration>,
     /// The bit rate to go by if none is stated or proven.
@@ -89,6 +91,7 @@ impl TurnRequest {
             courtesy: Courtesy::None,
             pause: Duration::ZERO,
             is_pressing: false,
+            is_repeating: false,
             max_keyup: None,
             assumed_bitrate: None,
             party: None,
@@ -108,6 +111,14 @@ impl TurnRequest {
     pub fn call(bytes: usize, earlier_tries: usize) -> Self {
         let shape = if earlier_tries == 0 { Shape::Rider } else { Shape::Repeat };
         Self::new(Class::Urgent, shape, bytes)
+    }
+
+    /// For repeating a frame of `first` bytes, or as much as fits of a `burst` of so many bytes that starts with it. It
+    /// owes no courtesy, since the turn that it continues is that of the station that was heard.
+    pub fn copies(first: usize, burst: Option<usize>) -> Self {
+        let shape = if burst.is_some() { Shape::Burst } else { Shape::Rider };
+        let wanted = burst.unwrap_or(first);
+        Self { wanted, is_repeating: true, ..Self::new(Class::Urgent, shape, first) }
     }
 
     pub fn burst(least: usize, wanted: usize) -> Self {

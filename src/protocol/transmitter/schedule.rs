@@ -498,7 +498,8 @@ impl<T: Default> Transmitter<T> {
             let others = self.backlog.bytes() - self.backlog.bytes_of(Cargo::Burst);
             grant.ahead = grant.ahead.min(self.speed.likely_byte() * others as u32);
         }
-        self.turns.insert(id, TurnState::Granted { class: request.class, cargo, unsent: 0 });
+        let TurnRequest { class, is_repeating, .. } = request;
+        self.turns.insert(id, TurnState::Granted { class, cargo, unsent: 0, is_repeating });
         self.keep_room(id, grant.room.max(request.least));
         self.grants.push_back((id, grant));
     }

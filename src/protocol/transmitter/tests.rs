@@ -27,8 +27,15 @@ pub(super) fn hear<T: Default>(
 ) {
     let envelope = envelope("W1AW", if is_to_us { "N0CALL" } else { "K1ABC" });
     let body = &vec![0; len];
-    let traffic =
-        Traffic { port: 0, envelope: &envelope, body, packet: None, is_from_us: false, is_to_us };
+    let traffic = Traffic {
+        port: 0,
+        envelope: &envelope,
+        body,
+        packet: None,
+        is_from_us: false,
+        is_repeated: false,
+        is_to_us,
+    };
     transmitter.handle_heard(traffic, now);
 }
 

@@ -15,6 +15,7 @@ use crate::{
         now, sleep_until,
     },
     codec::text::Printable,
+    protocol::repeating::Digipeater,
 };
 use anyhow::{Context as _, Result};
 use bytes::BytesMut;
@@ -169,10 +170,13 @@ impl Terminal {
         })
     }
 
-    /// Brings the listeners and connections into line with the settings.
+    /// Brings the listeners, digipeaters and connections into line with the settings.
     pub fn apply_settings(&mut self) {
         let options = self.settings.options();
         self.ports.listen(self.settings.mycall, &options);
+        let callsign = if self.settings.digipeat { self.settings.mycall } else { None };
+        let aliases = Vec::from_iter(self.settings.myalias);
+        self.ports.digipeat(callsign.map(|callsign| Digipeater { callsign, aliases }).as_ref());
         for session in self.streams.iter().filter_map(|stream| stream.session.as_ref()) {
             let options = if session.transfer.is_some() {
                 &self.settings.options_for_files()

@@ -1,4 +1,4 @@
-//! Frames outside our connections: monitoring, the heard list, digipeating and beacons.
+//! Frames outside our connections: monitoring, the heard list and beacons.
 
 use super::{
     Terminal,
@@ -7,10 +7,7 @@ use super::{
 };
 use crate::{
     Callsign, Envelope, Frame, Link, Via,
-    actors::{
-        now,
-        station::{digipeater::Digipeater, heard::HeardStation},
-    },
+    actors::{now, station::heard::HeardStation},
     codec::{
         ax25::control::{Control, Kind, Modulus, Unnumbered},
         sighting::Sighting,
@@ -35,7 +32,6 @@ impl Terminal {
         if self.is_monitored(&envelope, body) {
             self.monitor(port, envelope, frame);
         }
-        self.digipeat(port, frame);
     }
 
     fn is_monitored(&self, envelope: &Envelope, body: &[u8]) -> bool {
@@ -80,17 +76,6 @@ impl Terminal {
             for (row, bytes) in frame.chunks(32).enumerate() {
                 self.say(format_args!("  {:03x} {}", row * 32, hex(bytes)));
             }
-        }
-    }
-
-    fn digipeat(&mut self, port: &str, frame: &[u8]) {
-        if self.settings.digipeat
-            && let Some(callsign) = self.settings.mycall
-            && let Some(copy) =
-                (Digipeater { callsign, alias: self.settings.myalias }).repeat(frame)
-            && let Some(port) = self.ports.get(Some(port))
-        {
-            self.transmits.push((port.link.clone(), copy));
         }
     }
 

@@ -77,8 +77,15 @@ impl Rig {
     fn hear_in(&mut self, envelope: &Envelope, packet: &Packet) {
         let body = &packet.encode(envelope, Framing::Checked);
         let is_to_us = envelope.destination == call(US);
-        let traffic =
-            Traffic { port: 0, envelope, body, packet: Some(packet), is_from_us: false, is_to_us };
+        let traffic = Traffic {
+            port: 0,
+            envelope,
+            body,
+            packet: Some(packet),
+            is_from_us: false,
+            is_repeated: false,
+            is_to_us,
+        };
         self.transmitter.handle_heard(traffic, self.now);
         self.settle();
     }

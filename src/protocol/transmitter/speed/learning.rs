@@ -10,7 +10,7 @@ use crate::{
     codec::kiss::{KissFrame, TX_DELAY, TX_TAIL},
     protocol::{
         meter::{JITTER, LONGEST_COPY, TOGETHER},
-        terms::{SLOWEST_BITRATE, USUAL_TURNAROUND, byte_time_at},
+        terms::{FASTEST_BITRATE, SLOWEST_BITRATE, USUAL_TURNAROUND, byte_time_at},
         transmitter::request::{Confirmation, Measurement, Trust},
     },
 };
@@ -18,8 +18,6 @@ use std::time::{Duration, Instant};
 
 /// A receiver's measurement from a single pair of frames is taken to be no worse than this, as a share.
 const GREATEST_ERROR: f64 = 0.25;
-/// Frames that seem to follow each other faster than this have been bunched by a cable or a busy computer.
-const FASTEST_BITRATE: u32 = 19_200;
 
 impl SpeedModel {
     /// Forgets what is old by `now`. The time that is `excused` does not count.

@@ -41,7 +41,7 @@ const UNTIMED_KEYUP: Duration = Duration::from_secs(1);
 /// No TNC waits longer between keying up and its first frame: KISS can ask for 2.55 s at most.
 const LONGEST_KEYUP: Duration = Duration::from_secs(3);
 /// A TNC with the usual settings fails to take a clear channel in this time once in 100,000 tries.
-pub(super) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
+pub(crate) const CERTAIN_ACCESS: Duration = Duration::from_secs(4);
 /// An exchange that took this long has crossed a radio channel, where two key-ups with the usual
 /// delays take 0.9 s. A quicker one may have crossed only a cable.
 const RADIO_ROUND_TRIP: Duration = Duration::from_secs(1);
@@ -357,7 +357,7 @@ impl SpeedModel {
         self.tx_tail.unwrap_or(ASSUMED_TX_TAIL)
     }
 
-    pub(super) fn likely_keyup(&self) -> Duration {
+    pub fn likely_keyup(&self) -> Duration {
         self.tx_delay.unwrap_or(ASSUMED_TX_DELAY) + self.likely_tx_tail()
     }
 

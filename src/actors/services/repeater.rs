@@ -1,0 +1,164 @@
+//! The task of a digipeater or a bridge, which joins a [`FrameRepeater`] to the link of each of its sides.
+
+use crate::{
+    actors::{
+        link::{Link, Subscription, Turns},
+        now, sleep_until,
+    },
+    protocol::{
+        repeating::{Equipment, Event, FrameRepeater, Pair, Rule},
+        transmitter::{Grant, TurnNeed},
+    },
+    telemetry::{self, Repeating},
+};
+use bytes::Bytes;
+use futures::future::select_all;
+use std::time::{Duration, Instant};
+use tokio_util::sync::DropGuard;
+use tracing::{debug, info, warn};
+
+/// Dropped frames are warned of this often: enough to be seen in a running log, without drowning it.
+const WARNING_INTERVAL: Duration = Duration::from_secs(300);
+
+/// A running repeater. It stops when this is dropped, or one of its links has been closed.
+#[derive(Debug)]
+#[must_use]
+pub(crate) struct RepeaterTask {
+    _stop: DropGuard,
+}
+
+impl RepeaterTask {
+    /// Repeats on the channel of `first`, or between that and the channel of `second`. Nothing goes sooner than
+    /// `send_delay` after a frame was heard on its channel.
+    pub fn start(rule: Rule, first: &Link, second: Option<&Link>, send_delay: Duration) -> Self {
+        let links = || [first].into_iter().chain(second);
+        let equipment = |link: &Link| Equipment {
+            is_serial: link.tnc().is_serial,
+            is_full_duplex: link.tnc().is_full_duplex(link.port().number),
+            send_delay,
+        };
+        let actor = Actor {
+            repeater: FrameRepeater::new(rule, links().map(equipment), now()),
+            sides: links().map(Side::new).collect(),
+            warned_at: None,
+        };
+        let stop = first.stop_token();
+        let run = stop.clone().run_until_cancelled_owned(actor.run());
+        first.spawn(async move {
+            run.await;
+        });
+        Self { _stop: stop.drop_guard() }
+    }
+}
+
+struct Side {
+    link: Link,
+    frames: Subscription,
+    turns: Turns,
+}
+
+enum Input {
+    Heard(Bytes),
+    Granted(Box<Grant>),
+    Closed,
+}
+
+impl Side {
+    fn new(link: &Link) -> Self {
+        Self { link: link.clone(), frames: link.subscribe(), turns: Turns::new(link.port()) }
+    }
+
+    /// Cancel safe. A turn comes first, so that a flood of frames cannot keep the others waiting behind it.
+    async fn next(&mut self) -> Input {
+        tokio::select! {
+            biased;
+            grant = self.turns.granted() => Input::Granted(Box::new(grant)),
+            frame = self.frames.recv_ax25() => frame.map_or(Input::Closed, Input::Heard),
+        }
+    }
+}
+
+struct Actor {
+    repeater: FrameRepeater,
+    sides: Vec<Side>,
+    warned_at: Option<Instant>,
+}
+
+impl Actor {
+    async fn run(mut self) {
+        loop {
+            let began = now();
+            for (number, side) in self.sides.iter_mut().enumerate() {
+                side.turns.update(self.repeater.turn_need(number, began));
+            }
+            let inputs = select_all(self.sides.iter_mut().map(|side| Box::pin(side.next())));
+            let input = tokio::select! {
+                biased;
+                (input, number, _) = inputs => Some((input, number)),
+                () = sleep_until(self.repeater.poll_timeout(began)) => None,
+            };
+            match input {
+                Some((Input::Heard(frame), number)) => {
+                    let speed = self.sides[number].link.port().speed();
+                    self.repeater.handle_frame(number, &frame, &speed, now());
+                }
+                Some((Input::Granted(grant), number)) => self.transmit(number, &grant),
+                Some((Input::Closed, _)) => return,
+                None => {}
+            }
+            self.repeater.handle_timeout(now());
+            while let Some(event) = self.repeater.poll_event() {
+                self.handle_event(event);
+            }
+        }
+    }
+
+    fn transmit(&mut self, number: usize, grant: &Grant) {
+        let Side { link, turns, .. } = &mut self.sides[number];
+        let send = |frames: Vec<Bytes>| {
+            // The link counts those that it has to drop.
+            if link.is_up() && !link.tnc().is_stopped() {
+                debug!("repeating {} frames through TNC {}", frames.len(), number + 1);
+                telemetry::repeating(Repeating::Repeated, frames.len());
+            }
+            turns.send(frames)
+        };
+        self.repeater.use_turn(number, grant, send, now());
+        turns.update(TurnNeed::None);
+    }
+
+    fn handle_event(&mut self, event: Event) {
+        match event {
+            Event::Began { pair: Pair { from, to }, side } if self.sides.len() > 1 => {
+                info!("repeating between {from}, heard by TNC {}, and {to}", side + 1);
+            }
+            Event::Began { pair: Pair { from, to }, .. } => {
+                info!("repeating between {from} and {to}")
+            }
+            Event::Held { side } => self.sides[side].link.port().note_work(),
+            Event::Duplicate => telemetry::repeating(Repeating::Duplicate, 1),
+            Event::Stale { side, frames } => {
+                self.note_dropped(side, Repeating::Stale, frames);
+                self.sides[side].turns.update(TurnNeed::None);
+            }
+            Event::Overflow { side } => self.note_dropped(side, Repeating::Overflow, 1),
+            Event::Confirmed { side, answer } => self.sides[side].link.port().confirm(&answer),
+        }
+    }
+
+    fn note_dropped(&mut self, side: usize, outcome: Repeating, frames: usize) {
+        telemetry::repeating(outcome, frames);
+        if self.warned_at.is_some_and(|at| now() < at + WARNING_INTERVAL) {
+            return;
+        }
+        self.warned_at = Some(now());
+        let port = self.sides[side].link.port();
+        let cause = port.hold().map(|hold| format!(" while waiting for {}", hold.obstacle));
+        let advice =
+            if port.limits.bitrate.is_none() { "; stating the bit rate may help" } else { "" };
+        warn!(
+            "frames that were to be repeated have been dropped{}{advice}",
+            cause.unwrap_or_default()
+        );
+    }
+}
