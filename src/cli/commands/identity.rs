@@ -24,7 +24,13 @@ impl IdFlag {
         self.apply_by(typed, |address, licensed| beacon::identify(link, address, licensed))
     }
 
-    /// The same for a program that has several links, which `identify` tells.
+    /// Makes `link` identify from `address` even without the flag, and then as `typed`. It is for a program that
+    /// transmits other stations' frames, which do not name it.
+    pub fn insist(&self, link: &Link, address: Callsign, typed: &str) {
+        beacon::identify(link, address, self.id_callsign.as_deref().unwrap_or(typed));
+    }
+
+    /// As [`Self::apply`], for a program that has several links, which `identify` tells.
     pub fn apply_by(
         &self,
         typed: &str,

@@ -50,7 +50,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "CALL")]
     pub my_callsign: TypedCallsign,
     #[command(flatten)]
-    id: IdFlag,
+    pub(super) id: IdFlag,
     /// The directory to serve
     #[arg(long, value_name = "DIRECTORY")]
     pub serve_directory: Option<PathBuf>,

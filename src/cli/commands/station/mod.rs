@@ -1,5 +1,6 @@
 //! `kissferry station`: a receiver, a server, an outbox and a web page in one process.
 
+mod digipeat;
 pub(crate) mod heard;
 pub(crate) mod log;
 pub(super) mod page;
@@ -67,6 +68,8 @@ pub(crate) struct Flags {
     server: serve::Flags,
     #[command(flatten)]
     relay: relay::RelayFlags,
+    #[command(flatten)]
+    digipeat: digipeat::DigipeatFlags,
 }
 
 /// What the flags come to.
@@ -214,10 +217,12 @@ impl Plan {
 
 pub(crate) async fn run(mut flags: Flags, typed: &CommandLine) -> anyhow::Result<()> {
     let plan = flags.plan(typed)?;
+    flags.digipeat.check(typed)?;
     let station = flags.server.open(typed).await?;
     let daemon = OnceLock::new();
     let work = async {
         flags.start(&station, plan, &daemon).await?;
+        let _digipeater = flags.digipeat.start(&station, &flags.server);
         info!("on the air as {0}; others name it with --to {0}", station.callsign());
         std::future::pending().await
     };
