@@ -10,8 +10,8 @@ use crate::store::{child, photo, recompress};
 use args::{flags::LinkFlags, spelling};
 use clap::{Args, Parser, Subcommand};
 use commands::{
-    aprs, client, demo, frame, health, keygen, loadtest, manuals, monitor, passthrough, ping,
-    receive, send, serve, setup, sim, station, terminal, tnc, yapp,
+    aprs, bridge, client, demo, frame, health, keygen, loadtest, manuals, monitor, passthrough,
+    ping, receive, send, serve, setup, sim, station, terminal, tnc, yapp,
 };
 use shell::console::Console;
 use shell::{console, exit};
@@ -45,6 +45,7 @@ enum Command {
     Yapp(Logged<yapp::Flags>),
     Frame(Logged<frame::Flags>),
     Passthrough(Logged<passthrough::Flags>),
+    Bridge(Logged<bridge::Flags>),
     Tnc(Logged<tnc::Flags>),
     Aprs(aprs::Flags),
     Keygen(Logged<keygen::Flags>),
@@ -130,6 +131,7 @@ pub fn main(heap: &Heap) -> ExitCode {
         Command::Passthrough(command) => {
             command.run(async |flags, _| passthrough::run(flags, &typed).await)
         }
+        Command::Bridge(command) => command.run(async |flags, _| bridge::run(flags, &typed).await),
         Command::Tnc(command) => command.run(async |flags, _| tnc::run(flags, &typed).await),
         Command::Aprs(command) => command.run(&typed),
         Command::Keygen(command) => command.run(keygen::run),

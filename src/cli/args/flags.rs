@@ -42,6 +42,13 @@ enum FlowControl {
     Hardware,
 }
 
+/// Where a TNC is.
+#[derive(Clone, Debug)]
+pub(crate) enum TncPlace {
+    Tcp { host: String, port: u16 },
+    Serial(String),
+}
+
 #[derive(Debug, Args)]
 #[command(next_help_heading = "TNC")]
 pub(crate) struct LinkFlags {
@@ -105,6 +112,36 @@ impl LinkFlags {
     /// Whether an address was given, even one that equals the default.
     pub fn names_a_tnc(&self) -> bool {
         self.host.is_some() || self.port.is_some() || self.device().is_some()
+    }
+
+    /// Takes `place` instead of the TNC that a variable or a file names. A flag whose field `is_typed` must agree.
+    pub fn move_to(
+        &mut self,
+        place: TncPlace,
+        is_typed: impl Fn(&str) -> bool,
+    ) -> Result<(), Usage> {
+        let refuse = |fields: &[&str], why: &str| match fields.iter().find(|field| is_typed(field))
+        {
+            Some(field) => Err(Usage(format!("--{} {why}; leave it out", field.replace('_', "-")))),
+            None => Ok(()),
+        };
+        refuse(
+            &["connection", "host", "port", "serial_port"],
+            "names a TNC that is named already",
+        )?;
+        self.connection = None;
+        match place {
+            TncPlace::Serial(device) => self.serial_port = Some(device),
+            TncPlace::Tcp { host, port } => {
+                refuse(&["baud", "flow_control", "dtr", "rts"], "is for a TNC on a serial port")?;
+                self.host = Some(host);
+                self.port = Some(port);
+                self.serial_port = None;
+                self.flow_control = FlowControl::None;
+                self.lines = LineFlags::default();
+            }
+        }
+        Ok(())
     }
 
     fn device(&self) -> Option<&str> {

@@ -3,7 +3,7 @@
 use crate::{Endpoint, cli::shell::exit::Usage};
 use clap::{Args, builder::BoolishValueParser};
 
-#[derive(Debug, Args)]
+#[derive(Debug, Default, Args)]
 pub(crate) struct LineFlags {
     /// The serial port's DTR line; give off if it keys your radio [default: on]
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new())]

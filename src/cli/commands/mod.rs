@@ -2,6 +2,7 @@
 
 mod agw;
 pub(crate) mod aprs;
+pub(crate) mod bridge;
 pub(crate) mod client;
 pub(crate) mod demo;
 pub(crate) mod frame;

@@ -56,7 +56,7 @@ struct FrameFlags {
 }
 
 #[derive(Debug, Args)]
-struct BindFlag {
+pub(super) struct BindFlag {
     /// The passthrough's address. Whoever can connect to it can key your transmitter
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
     passthrough_bind: IpAddr,
@@ -64,7 +64,7 @@ struct BindFlag {
 
 impl BindFlag {
     /// `flag` is the one that chooses `port`.
-    async fn start(&self, link: &Link, port: u16, flag: &str) -> anyhow::Result<Passthrough> {
+    pub async fn start(&self, link: &Link, port: u16, flag: &str) -> anyhow::Result<Passthrough> {
         let address = (self.passthrough_bind, port).into();
         let passthrough = Passthrough::start(link, address).await.map_err(|error| {
             let foreign = error.kind() == ErrorKind::AddrNotAvailable;

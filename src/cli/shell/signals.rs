@@ -5,7 +5,8 @@
 
 use super::exit::{INTERRUPTED, Interrupted};
 use crate::Link;
-use std::{io, process, thread, time::Duration};
+use futures::future::join_all;
+use std::{io, process, slice, thread, time::Duration};
 use tokio::{
     runtime,
     sync::{mpsc, watch},
@@ -61,15 +62,19 @@ impl Signals {
 
     /// Closes `link`. Unless a signal has come, it first waits for the frames that are held back.
     pub async fn close(&mut self, link: &Link) -> Result<(), Interrupted> {
+        self.close_all(slice::from_ref(link)).await
+    }
+
+    async fn close_all(&mut self, links: &[Link]) -> Result<(), Interrupted> {
         let mut outcome = Ok(());
         if self.deadline.borrow().is_none() {
             tokio::select! {
-                () = link.close() => return Ok(()),
+                _ = join_all(links.iter().map(Link::close)) => return Ok(()),
                 _ = self.next() => outcome = Err(Interrupted),
             }
         }
         tokio::select! {
-            () = link.tnc().close_now() => outcome,
+            _ = join_all(links.iter().map(|link| link.tnc().close_now())) => outcome,
             _ = self.next() => Err(Interrupted),
         }
     }
@@ -201,12 +206,21 @@ pub(crate) async fn run_on(
     life: Life,
     work: impl Future<Output = anyhow::Result<()>>,
 ) -> anyhow::Result<()> {
+    run_on_all(slice::from_ref(link), life, work).await
+}
+
+/// As [`run_on`], for a program with several TNCs.
+pub(crate) async fn run_on_all(
+    links: &[Link],
+    life: Life,
+    work: impl Future<Output = anyhow::Result<()>>,
+) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
     let result = tokio::select! {
         biased;
         _ = signals.next() => if life == Life::Service { Ok(()) } else { Err(Interrupted.into()) },
         result = work => result,
     };
-    signals.close(link).await?;
+    signals.close_all(links).await?;
     result
 }

@@ -1,5 +1,6 @@
 //! TNCs, their cables, and Direwolf.
 
+mod bridge;
 #[cfg(target_os = "linux")]
 mod direwolf;
 mod links;
