@@ -21,7 +21,7 @@ use std::time::Duration;
 pub(super) const BLIND_FRAMES: usize = 4;
 /// The frames by which a paced burst may run ahead of the air, or fall behind it.
 const DRIFT_FRAMES: f64 = 3.0;
-/// A burst that is longer than a large queue is fed this many frames short of it, since the TNC may be late to start sending.
+/// A burst that overfills a large queue is fed this many frames short of it, since the TNC may start sending late.
 const LATE_START: usize = 16;
 /// The time that a TNC may need to win the channel, beyond one and a half turnarounds.
 const ACCESS_ALLOWANCE: Duration = Duration::from_millis(700);

@@ -17,8 +17,8 @@ use std::{
 const MAX_FRAMES: usize = 256;
 /// A copy that is heard this soon after the TNC was given a frame is that TNC's echo, since a radio must first key up.
 const PROMPT_ECHO: Duration = Duration::from_millis(100);
-/// Another repeater that was heard this recently is probably still at work. An answer may then be to its copy, and since
-/// its transmissions start anywhere in a burst, no pause before data is trusted either.
+/// Another repeater that was heard this recently is probably still at work. An answer may then be to its copy, and
+/// since its transmissions start anywhere in a burst, no pause before data is trusted either.
 const RIVAL_MEMORY: Duration = Duration::from_secs(100);
 
 #[derive(Clone, Copy, Debug)]

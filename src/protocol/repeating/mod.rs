@@ -1,8 +1,8 @@
 //! Repeating other stations' frames, as a digipeater or a bridge.
 //!
-//! The two differ only in their [`Rule`]. A repeater has one [side](side) for each channel. A frame that the rule takes,
-//! and that the [memory](memory) does not know for a copy, waits at the other side, or at the same one if that is all.
-//! When no burst is being heard there, the side asks the transmitter for a turn, and sends what fits in it.
+//! The two differ only in their [`Rule`]. A repeater has one [side](side) for each channel. A frame that the rule
+//! takes, and that the [memory](memory) does not know for a copy, waits at the other side, or at the only one. When no
+//! burst is being heard there, the side asks the transmitter for a turn, and sends what fits in it.
 //!
 //! A repeater gets no answers of its own. So the transmitter's account shrinks, and its bound is learnt, from the
 //! answers that are overheard ([flight](flight)) and from the bursts themselves ([stopwatch](stopwatch)).
