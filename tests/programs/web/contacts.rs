@@ -60,8 +60,8 @@ fn a_station_follows_and_edits_its_roster_and_no_received_file_replaces_that() {
     assert_eq!(ask("DELETE /contacts/W1AW", "").status, 204);
     assert!(ask("PUT /contacts/K2DEF?name=hill", "").body.contains("row 4: the name 'hill'"));
     let contacts = json!([
-        { "name": "Here", "callsign": "N0CALL", "groups": ["all"], "via": "" },
-        { "name": "Hill", "callsign": "K1ABC", "groups": ["far", "all"], "via": "WIDE2-1" },
+        { "name": "Here", "callsign": "N0CALL", "groups": ["all"], "via": "", "through": "" },
+        { "name": "Hill", "callsign": "K1ABC", "groups": ["far", "all"], "via": "WIDE2-1", "through": "" },
     ]);
     assert_eq!(ask("GET /contacts", "").json(), contacts);
     assert_eq!(ask("PUT /send/ALL/plan", "text").status, 201);

@@ -74,11 +74,12 @@ fn the_api_shows_who_of_a_group_has_a_file_also_after_a_kill() {
         "id": id, "to": "W1AW,K1ABC", "via": "", "directory": null, "priority": "urgent", "is_broadcast": false,
         "name": "plan", "note": null, "files": 1, "delivered_files": 0, "size": 4, "queued": null, "direction": "sent",
         "state": "waiting", "error": null, "next_try": null, "phase": "stopped", "detail": stopped,
+        "carried_for": null, "receipt": null,
         "recipients": [
             { "callsign": "W1AW", "state": "delivered", "delivered_files": 1, "error": null, "next_try": null,
-              "phase": "delivered", "detail": "Delivered" },
+              "phase": "delivered", "detail": "Delivered", "through": [] },
             { "callsign": "K1ABC", "state": "waiting", "delivered_files": 0, "error": null, "next_try": null,
-              "phase": "stopped", "detail": stopped },
+              "phase": "stopped", "detail": stopped, "through": [] },
         ],
     });
     assert_eq!(entry, expected);
