@@ -31,7 +31,7 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Setup(Logged<setup::Flags>),
-    Station(Logged<station::Flags>),
+    Station(Box<Logged<station::Flags>>),
     Send(Logged<send::Flags>),
     Note(Logged<send::note::Flags>),
     Receive(Logged<receive::Flags>),

@@ -109,3 +109,24 @@ fn no_command_or_received_name_leads_to_a_named_roster_even_while_it_is_missing(
     assert!(rename("guarded_1.csv", "away").is_err());
     assert_eq!(file.load(), read(PLAIN));
 }
+
+#[test]
+fn a_station_is_reached_through_the_relays_of_its_row_that_lie_beyond_us() {
+    let roster =
+        read("name,callsign,Through\nFar,K2DEF,w1aw w2aw\nHub,W1AW,direct\nNear,K1ABC,-\n")
+            .unwrap();
+    let route = |from, to, given: Option<&str>| {
+        let given = given.map(|relays| relays.parse().unwrap());
+        roster.route(call(from), call(to), given.as_ref()).unwrap().map(|it| it.to_string())
+    };
+    assert_eq!(route("N0CALL", "K2DEF", None).unwrap(), "N0CALL>W1AW>W2AW>K2DEF");
+    assert_eq!(route("W1AW", "K2DEF", None).unwrap(), "W1AW>W2AW>K2DEF");
+    assert_eq!(route("N0CALL", "K1ABC", Some("W1AW")).unwrap(), "N0CALL>W1AW>K1ABC");
+    for (from, to, given) in
+        [("W2AW", "K2DEF", None), ("N0CALL", "W1AW", None), ("N0CALL", "K2DEF", Some("direct"))]
+    {
+        assert_eq!(route(from, to, given), None);
+    }
+    let error = read("name,callsign,through\nFar,K2DEF,A B C D E\n").unwrap_err().to_string();
+    assert!(error.starts_with("row 2") && error.contains("at most 4 relays"), "{error}");
+}

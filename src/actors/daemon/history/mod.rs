@@ -271,7 +271,8 @@ impl History {
     }
 }
 
-/// Format 1 has no outcome for a broadcast, and format 2 none for a relay. Their readers skip a `group_id`, which loses less than the whole history.
+/// Format 1 has no outcome for a broadcast, and format 2 none for a relay. Their readers skip a `group_id` and a
+/// `route`, which loses less than the whole history.
 impl Content for VecDeque<Record> {
     fn format(&self) -> u32 {
         let needed = |record: &Record| match record.outcome {

@@ -178,8 +178,8 @@ impl Queue {
         has_changed
     }
 
-    /// Ends the try of an entry, which has called `stations`. Those that were absent are next due together, since each would
-    /// otherwise be called in a try of its own.
+    /// Ends the try of an entry, which has called `stations`. Those that were absent are next due together, since each
+    /// would otherwise be called in a try of its own.
     pub fn end_try(&mut self, id: u64, stations: &[Callsign]) {
         let Some(Sending { handling, .. }) = self.sending.remove(&id) else { return };
         let was_tried =

@@ -8,12 +8,14 @@ use crate::actors::{blocking, lock, station::channel::NewFile};
 use std::{collections::BTreeMap, sync::Mutex};
 use tokio::{sync::Notify, time::timeout};
 
+type NamedContent = (String, Vec<u8>);
+
 /// What the stations of one run share.
 struct Run {
     site: Site,
     dead: Arc<Mutex<Option<Callsign>>>,
     /// The files that the recipient has handed on, in their order.
-    handed_on: Arc<Mutex<Vec<(String, Vec<u8>)>>>,
+    handed_on: Arc<Mutex<Vec<NamedContent>>>,
 }
 
 /// A link keeps a file's attributes, and will do unless the file is changed in place.
