@@ -4,7 +4,12 @@
 //! station starts again from the copy. So nothing that it does while it closes is kept, or heard.
 
 use super::*;
-use crate::actors::{blocking, lock, station::channel::NewFile};
+use crate::actors::{
+    blocking,
+    daemon::changes::{Revisions, Topic},
+    lock,
+    station::channel::NewFile,
+};
 use std::{collections::BTreeMap, sync::Mutex};
 use tokio::{sync::Notify, time::timeout};
 
@@ -114,17 +119,26 @@ async fn kill_again_and_again(seed: u64, relays: &[&str], rounds: usize) -> usiz
             leave(&stations[0], through(&relays.join(","), FAR), &[(&name, &content)]).await;
             queued.insert(name, content);
         }
-        // The moments that matter follow a frame, at the station that it is for: something is saved and not yet
-        // recorded, or recorded and not yet acknowledged.
-        for _ in 0..random.usize(1..20) {
-            let _ = timeout(MINUTE * 3, frame_sent.notified()).await;
+        // The moments that matter follow a frame at the station that it is for, or a new record there: something is
+        // saved and not yet recorded, or recorded and not yet acknowledged.
+        let mut victim = random.usize(..stations.len());
+        if random.bool() {
+            let mut changes = stations[victim].changes.watch();
+            let records =
+                |all: &Revisions| all[Topic::Inbox as usize] + all[Topic::History as usize];
+            let before = records(&changes.borrow());
+            let _ = timeout(MINUTE * 3, changes.wait_for(|all| records(all) > before)).await;
+        } else {
+            for _ in 0..random.usize(1..20) {
+                let _ = timeout(MINUTE * 3, frame_sent.notified()).await;
+            }
+            match callsigns.iter().position(|it| call(it) == *lock(&addressee)) {
+                Some(place) if random.bool() => victim = place,
+                _ => sleep(Duration::from_millis(random.u64(..3000))).await,
+            }
         }
-        let mut victim = callsigns.iter().position(|it| call(it) == *lock(&addressee)).unwrap_or(0);
-        if random.usize(..4) == 0 {
-            victim = random.usize(..stations.len());
-            sleep(Duration::from_millis(random.u64(..3000))).await;
-        }
-        for _ in 0..random.usize(..10) {
+        let steps = random.usize(1..10);
+        for _ in 0..random.usize(..steps) {
             blocking(|| ()).await;
         }
         run.kill(stations.remove(victim)).await;
