@@ -19,7 +19,7 @@ const pager = new Pager();
 const opened = new Map();
 
 export function approvalBanner() {
-  const held = live.outbox.filter(({ state }) => state === "held").length;
+  const held = live.outbox.filter(({ state, receipt }) => state === "held" && receipt === null).length;
   const text = `This relay holds ${count(held, "message")} until you approve ${held === 1 ? "it" : "them"}.`;
   return held > 0 && banner("caution", text, h("a.button", { href: "#transfers" }, "Review"));
 }

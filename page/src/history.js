@@ -3,7 +3,7 @@
 import { h } from "./dom.js";
 import { ago, count, duration, facts, lastPart, peerOf, sentence, size, subject } from "./format.js";
 import { card, Pager, reason, row } from "./parts.js";
-import { isCarried, leftWith, relaysOf } from "./route.js";
+import { leftWith, relaysOf } from "./route.js";
 import { live } from "./state.js";
 
 /** @import { Outcome, PastFile, PastTransfer } from "./types.js" */
@@ -56,10 +56,9 @@ function historyRow(past) {
  */
 function lookOf(past) {
   const [symbol, tone, words] = LOOKS[past.outcome];
-  const relays = relaysOf(past);
-  if (past.outcome === "left") return [symbol, tone, leftWith(relays)];
-  if (past.outcome !== "delivered" || past.direction === "sent") return [symbol, tone, words];
-  return isCarried(relays) ? ["relay", "plain", "Taken to pass on"] : [symbol, tone, "Received"];
+  const isSent = past.direction === "sent";
+  if (past.outcome === "left") return [symbol, tone, isSent ? leftWith(relaysOf(past)) : "Taken to pass on"];
+  return [symbol, tone, past.outcome === "delivered" && !isSent ? "Received" : words];
 }
 
 /** @param {PastTransfer} past */

@@ -156,8 +156,8 @@ function marks(row) {
 }
 
 /** @param {Message} row */
-function fate({ outcome, through, settled }) {
-  if (outcome === "left") return facts(leftWith(through), OUTCOMES.left);
+function fate({ direction, outcome, through, settled }) {
+  if (outcome === "left") return direction === "sent" && facts(leftWith(through), OUTCOMES.left);
   return settled ? `${OUTCOMES[outcome] || "Delivery confirmed"} ${dateAndTime(settled)}` : OUTCOMES[outcome];
 }
 

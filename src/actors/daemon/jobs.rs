@@ -221,6 +221,7 @@ impl Jobs {
             parties.peer = label.route.origin();
             parties.route = Some(label.route.clone());
         }
+        let is_carried = transfer.is_passing_through;
         let mut job = self.begin(way, parties, transfer.name(), None);
         job.priority = transfer.priority;
         let (witness, history) = (transfer.witness(), Arc::clone(&self.history));
@@ -231,7 +232,11 @@ impl Jobs {
                 Err(TransferError::Replaced) if job.tally.files.is_empty() => {}
                 _ if is_listing => {}
                 outcome => {
-                    job.record(outcome, |_| {});
+                    job.record(outcome, |record| {
+                        if is_carried && record.outcome == Outcome::Delivered {
+                            record.outcome = Outcome::Left;
+                        }
+                    });
                     history.log.save().await;
                 }
             }

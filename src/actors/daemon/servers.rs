@@ -200,7 +200,7 @@ impl Servers {
         let recipient = |&peer| {
             self.check_peer(peer)?;
             let route = roster.route(self.station.callsign(), peer, through.as_ref());
-            let route = route.map_err(|error| DaemonError::Invalid(error.to_string()))?;
+            let route = route.map_err(DaemonError::Invalid)?;
             let Some(route) = route.filter(|_| may_be_relayed) else {
                 return Ok(Recipient::new(peer, None));
             };

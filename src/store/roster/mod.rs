@@ -13,7 +13,7 @@ pub(crate) use table::{Edit, Table};
 use super::state::as_text;
 use crate::codec::{
     ax25::{Via, callsign::Callsign},
-    files::parcel::{Relays, Route, RouteError},
+    files::parcel::{Relays, Route},
 };
 use serde::Serialize;
 use std::collections::HashMap;
@@ -126,7 +126,9 @@ impl Roster {
             }
         }
         for (row, mut contact) in rows {
-            roster.check_commas(&contact.name).map_err(|why| RosterError::Row { row, why })?;
+            let mistake = |why| RosterError::Row { row, why };
+            roster.check_commas(&contact.name).map_err(mistake)?;
+            roster.check_relays(&contact.through).map_err(mistake)?;
             // A group has one spelling, so that whoever lists the groups finds each once.
             for group in &mut contact.groups {
                 group.clone_from(&roster.words[&key(group)].spelling);
@@ -168,15 +170,28 @@ impl Roster {
     }
 
     /// The route through the relays that are `given`, or else through the station's own. `None` if there are none.
+    /// A relay that is itself the recipient ends the route.
     pub fn route(
         &self,
         from: Callsign,
         to: Callsign,
         given: Option<&Relays>,
-    ) -> Result<Option<Route>, RouteError> {
+    ) -> Result<Option<Route>, String> {
         let own = || self.get(to).map(|contact| contact.through.between(Some(from), to));
-        let relays = given.cloned().or_else(own).filter(|relays| !relays.is_empty());
-        relays.map(|relays| Route::new(from, relays, to)).transpose()
+        let relays = given.map(|given| given.between(None, to)).or_else(own).unwrap_or_default();
+        self.check_relays(&relays)?;
+        let route = (!relays.is_empty()).then(|| Route::new(from, relays, to));
+        route.transpose().map_err(|error| error.to_string())
+    }
+
+    /// A short name such as "Hub" reads as a callsign, which nobody would answer.
+    fn check_relays(&self, relays: &Relays) -> Result<(), String> {
+        let is_name = |relay: &Callsign| {
+            !self.places.contains_key(relay) && self.words.contains_key(&key(&relay.to_string()))
+        };
+        relays.iter().find(is_name).map_or(Ok(()), |name| {
+            Err(format!("{name} is a name or a group of the roster; give a relay by its callsign"))
+        })
     }
 
     /// The path that is `given`, or else the station's own.

@@ -129,4 +129,7 @@ fn a_station_is_reached_through_the_relays_of_its_row_that_lie_beyond_us() {
     }
     let error = read("name,callsign,through\nFar,K2DEF,A B C D E\n").unwrap_err().to_string();
     assert!(error.starts_with("row 2") && error.contains("at most 4 relays"), "{error}");
+    let error = read("name,callsign,through\nFar,K2DEF,Hub\nHub,W1AW\n").unwrap_err().to_string();
+    assert!(error.starts_with("row 2: HUB is a name"), "{error}");
+    assert!(roster.route(call("N0CALL"), call("K2DEF"), Some(&"hub".parse().unwrap())).is_err());
 }

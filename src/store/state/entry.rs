@@ -129,20 +129,32 @@ impl Recipient {
         self.relayed.as_ref().map(|relayed| &relayed.label.route)
     }
 
+    pub fn is_left(&self) -> bool {
+        self.relayed.as_ref().is_some_and(|relayed| relayed.is_left)
+    }
+
     /// Whether only its receipt is left to send.
     pub fn is_returning(&self) -> bool {
         self.relayed.as_ref().is_some_and(|relayed| relayed.returning().is_some())
     }
 
     /// Stops its tries. At a relay, the end of the message is the start of its receipt, and a cancel only holds it.
-    pub fn end(&mut self, ending: Ending) {
+    pub fn end(&mut self, mut ending: Ending) {
+        if ending == Ending::Cancelled && self.is_left() {
+            ending = Ending::Left;
+        }
         let verdict = match &ending {
             Ending::Complete => Some(Verdict::Delivered),
             Ending::Failed(reason) => Some(Verdict::failed(reason)),
             Ending::Cancelled | Ending::Left | Ending::Held => None,
         };
         if let Some(relayed) = &mut self.relayed {
+            // A receipt may have come while a failure was being recorded.
+            if matches!(ending, Ending::Failed(_)) && relayed.news == Some(Verdict::Delivered) {
+                return;
+            }
             relayed.news.take_if(|_| verdict.is_some());
+            relayed.is_left = ending == Ending::Left;
         }
         self.ending = match (self.relayed.as_mut().filter(|it| it.custody.is_some()), verdict) {
             (Some(carried), Some(verdict)) => {

@@ -343,12 +343,13 @@ mod tests {
             r#""files":[{"name":"d/a","size":1,"modified":1000},{"name":"d/b","size":2}],"#,
             r#""recipients":[{"callsign":"K2DEF","done":[],"ending":"held","relayed":{"#,
             r#""label":"N0CALL>W1AW>K2DEF 1000 0000beef R","id":"0000000000000000000000000000001f","#,
-            r#""news":"NO too late","custody":{"from":"N0CALL","via":"DIGI","receipt":null}}}]}}"#
+            r#""is_left":false,"news":"NO too late","custody":{"from":"N0CALL","via":"DIGI","receipt":null}}}]}}"#
         );
         let (from, via) = ("N0CALL".parse().unwrap(), "DIGI".parse().unwrap());
         let relayed = Some(Relayed {
             label: "N0CALL>W1AW>K2DEF 1000 0000beef R".parse().unwrap(),
             id: "1f".parse().ok(),
+            is_left: false,
             news: "NO too late".parse().ok(),
             custody: Some(Custody { from, via, receipt: None }),
         });

@@ -14,6 +14,8 @@ pub(crate) struct Relayed {
     /// The originator works it out before the first try.
     #[serde(with = "as_optional_text")]
     pub id: Option<MessageId>,
+    /// The next relay has taken it. That still holds while it is offered again.
+    pub is_left: bool,
     /// What has become of it, if that has yet to be recorded. It waits here until no try is under way.
     #[serde(with = "as_optional_text")]
     pub news: Option<Verdict>,
@@ -38,7 +40,7 @@ pub(crate) struct Custody {
 impl Relayed {
     /// A message that this station originates.
     pub fn new(label: Label) -> Self {
-        Self { label, id: None, news: None, custody: None }
+        Self { label, id: None, is_left: false, news: None, custody: None }
     }
 
     /// The station that follows this one, and those after that.

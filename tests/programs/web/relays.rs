@@ -13,7 +13,7 @@ fn send_says_left_and_only_with_wait_says_delivered() {
     let send = |flags: &str| at_the_far_end(&site, &format!("send a.txt --to=K2DEF {flags}"));
     for (flags, why) in [
         ("--wait", "only with --through"),
-        ("--through=N0CALL,K2DEF", "K2DEF is on the route twice"),
+        ("--through=N0CALL,W1AW", "W1AW is on the route twice"),
         ("--through=A,B,C,D,E", "at most 4 relays"),
         ("--through=N0CALL --protocol=classic", "needs the fast protocol"),
         ("--through=N0CALL --broadcast", "carries no broadcast"),
@@ -23,7 +23,7 @@ fn send_says_left_and_only_with_wait_says_delivered() {
     command(&site, "--relay-approval").run().expect(2).says("--relay-callsigns");
 
     let waiting = send("--through=N0CALL --wait").start();
-    waiting.wait_for("a.txt is left with N0CALL for K2DEF");
+    waiting.wait_for("left with N0CALL for K2DEF, and not delivered yet: a.txt");
     let entry = &api.get("/api/v1/outbox").json()[0];
     assert_eq!((&entry["carried_for"], &entry["to"]), (&json!("W1AW"), &json!("K2DEF")));
     let path = format!("/api/v1/outbox/{}", entry["id"]);
@@ -32,16 +32,23 @@ fn send_says_left_and_only_with_wait_says_delivered() {
     assert_eq!(api.ask(&format!("DELETE {path}"), &[], b"").status, 204);
     waiting.wait().expect(1).says("its operator has deleted it");
 
+    send("--through=N0CALL").run().expect(0);
+    let earlier =
+        api.get("/api/v1/outbox").json().as_array().unwrap().last().unwrap()["id"].clone();
+    assert_eq!(api.ask(&format!("DELETE /api/v1/outbox/{earlier}"), &[], b"").status, 204);
+
     let (tnc, home) = (site.hub.tnc(), Directory::default());
     let far = kissferry(&format!("receive --my-callsign=K2DEF --port={}", tnc.port()))
         .current_dir(&*home)
         .start();
     tnc.wait_for_connections(1);
-    send("--through=N0CALL --wait").run().expect(0).says("a.txt has been delivered to K2DEF");
+    // The receipt of an earlier run comes first, and must not hold up this one's.
+    let exit = send("--through=N0CALL --wait").run();
+    exit.expect(0).says("delivered to K2DEF: a.txt").says("earlier has failed");
     far.wait_for("received a.txt from W1AW through N0CALL");
     assert_eq!(fs::read(home.join("a.txt")).unwrap(), b"text");
 
-    send("--through=N0CALL").run().expect(0).says("is not delivered yet");
+    send("--through=N0CALL").run().expect(0).says("not delivered yet");
     wait_until("an empty outbox, since no receipt is due", || {
         api.get("/api/v1/outbox").json() == json!([])
     });

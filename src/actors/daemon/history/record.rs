@@ -23,7 +23,7 @@ pub(crate) enum Outcome {
     Delivered,
     /// A broadcast has gone out, and nothing tells who has it.
     Sent,
-    /// A relay has it. A later record tells whether it has been delivered.
+    /// A relay has it, which may be this station. A later record tells whether it has been delivered.
     Left,
     Failed,
     Cancelled,

@@ -205,8 +205,9 @@ impl Depot for Outbox {
     }
 
     fn handle_receipt(&self, from: Callsign, receipt: &ReturnReceipt) -> io::Result<()> {
-        self.note_contact(from);
-        self.note_receipt(from, receipt);
+        if self.note_receipt(from, receipt) {
+            self.note_contact(from);
+        }
         self.write_now();
         self.saver.problem().map_or(Ok(()), |problem| Err(io::Error::other(problem)))
     }

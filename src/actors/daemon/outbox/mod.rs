@@ -184,13 +184,18 @@ impl Outbox {
         if lock(&self.queue).entries.get(&id).is_some_and(|it| it.entry.carried().is_none()) {
             self.record_withdrawal(id);
         }
-        self.change(id, |queued| {
-            for recipient in
-                queued.entry.incomplete_mut().filter(|it| it.ending != Some(Ending::Left))
-            {
-                recipient.end(Ending::Cancelled);
-            }
+        let is_any_cancelled = self.change(id, |queued| {
+            let stations = queued.entry.incomplete_mut();
+            let mut within_reach: Vec<_> =
+                stations.filter(|it| it.ending != Some(Ending::Left)).collect();
+            within_reach.iter_mut().for_each(|recipient| recipient.end(Ending::Cancelled));
+            !within_reach.is_empty()
         })?;
+        if !is_any_cancelled {
+            return Err(DaemonError::Invalid(
+                "a relay has it already, so it cannot be called back".into(),
+            ));
+        }
         self.jobs.cancel_for(id);
         self.save().await;
         Ok(())
@@ -237,7 +242,9 @@ impl Outbox {
         let on_air = queue.sending.get(&id).map(|it| it.stations.clone()).unwrap_or_default();
         drop(queue);
         let is_waiting = |it: &&Recipient| {
-            matches!(it.ending, None | Some(Ending::Held)) && !on_air.contains_key(&it.callsign)
+            matches!(it.ending, None | Some(Ending::Held))
+                && !it.is_left()
+                && !on_air.contains_key(&it.callsign)
         };
         for recipient in entry.recipients.iter().filter(is_waiting) {
             Attempt::begin(self, id, &entry, recipient).record(Err(TransferError::Cancelled));
@@ -321,9 +328,8 @@ impl Outbox {
     fn give_up_on_expired(self: &Arc<Self>, now: Instant) {
         let expired: Vec<_> = lock(&self.queue)
             .postponed()
-            .filter(|postponed| {
-                postponed.queued.expires <= now && postponed.queued.entry.carried().is_none()
-            })
+            .filter(|it| it.queued.expires <= now)
+            .filter(|it| it.queued.entry.carried().is_none() && !it.recipient.is_left())
             .map(|it| (it.id, Arc::new(it.queued.entry.clone()), it.recipient.clone()))
             .collect();
         for (id, entry, to) in expired {

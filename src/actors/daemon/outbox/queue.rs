@@ -2,7 +2,11 @@
 
 use super::air::Sending;
 use crate::{
-    codec::{ax25::callsign::Callsign, files::priority::Priority, text::clock},
+    codec::{
+        ax25::callsign::Callsign,
+        files::{parcel::MessageId, priority::Priority},
+        text::clock,
+    },
     store::state::entry::{Entry, Handling, Recipient},
 };
 use std::{
@@ -35,6 +39,7 @@ enum ServiceKind {
     Files,
     Server,
     Room { originator: Callsign },
+    Receipts,
 }
 
 impl Service {
@@ -43,10 +48,15 @@ impl Service {
         Self { station, kind }
     }
 
-    /// What a message needs of its next station, besides that this is there.
+    /// What a message or its receipt needs of the next station, besides that this is there.
     pub fn room_for(recipient: &Recipient) -> Option<Self> {
-        let originator = recipient.route().filter(|_| !recipient.is_returning())?.origin();
-        Some(Self { station: recipient.hop(), kind: ServiceKind::Room { originator } })
+        let originator = recipient.route()?.origin();
+        let kind = if recipient.is_returning() {
+            ServiceKind::Receipts
+        } else {
+            ServiceKind::Room { originator }
+        };
+        Some(Self { station: recipient.hop(), kind })
     }
 
     fn all_for(entry: &Entry, recipient: &Recipient) -> impl Iterator<Item = Self> + use<> {
@@ -113,6 +123,8 @@ pub(super) struct Queue {
     /// No try starts before this, since a station is about to say farewell. The one that we would call may not hear
     /// that, and its answer would collide with it.
     pub quiet_until: Option<Instant>,
+    /// The latest receipt that was for no entry. A relay repeats it until it hears our answer, and it is recorded once.
+    pub last_unawaited: Option<MessageId>,
     /// How many tries in a row have passed an older entry that was due.
     passes: u32,
 }

@@ -2,7 +2,11 @@
 
 use super::{Outbox, attempt::Attempt, queue::Queue, view::in_a_sentence};
 use crate::{
-    actors::{daemon::history::Way, files::transfer::TransferError, lock, now},
+    actors::{
+        daemon::history::Way,
+        files::{parcel::log_unawaited, transfer::TransferError},
+        lock, now,
+    },
     codec::{
         ax25::callsign::Callsign,
         files::parcel::{ReturnReceipt, Verdict},
@@ -27,9 +31,7 @@ impl Outbox {
     pub(super) fn life_of(&self, entry: &Entry) -> Duration {
         match entry.carried() {
             None => self.max_age,
-            Some((message, _))
-                if entry.recipients.iter().any(|it| it.ending == Some(Ending::Left)) =>
-            {
+            Some((message, _)) if message.is_left => {
                 self.relaying.max_age * (2 * message.onward().count() as u32 - 1)
             }
             Some(_) => self.relaying.max_age,
@@ -45,12 +47,13 @@ impl Outbox {
         format!("{relay} has given up {name} for {to}: {why}")
     }
 
-    /// Notes what `from` says has become of a message. One that is not here was left by `kissferry send`.
+    /// Notes what `from` says has become of a message, and returns whether that is news of an entry. A message that is
+    /// not here was left by `kissferry send`.
     pub(super) fn note_receipt(
         &self,
         from: Callsign,
         ReturnReceipt { id, verdict }: &ReturnReceipt,
-    ) {
+    ) -> bool {
         let mut queue = lock(&self.queue);
         let is_meant = |recipient: &&Recipient| {
             recipient
@@ -68,15 +71,18 @@ impl Outbox {
             ) if known == *reason => {}
             (Some((id, recipient)), _) if !recipient.is_returning() => {
                 self.note_news(&mut queue, id, recipient.callsign, verdict.clone());
+                return true;
             }
-            (None, Verdict::Failed(reason)) => {
+            (None, Verdict::Failed(reason)) if queue.last_unawaited != Some(*id) => {
+                queue.last_unawaited = Some(*id);
                 drop(queue);
-                warn!("a message that was left with {from} has failed: {reason}");
+                log_unawaited(from, verdict);
                 let job = self.jobs.begin(Way::Sent, from, "a message", None);
                 job.record(Err(TransferError::Unsuitable(reason.clone())), |_| {});
             }
             _ => {}
         }
+        false
     }
 
     /// Gives up a message that is carried for another station, and returns whether entry `id` is one.
@@ -87,9 +93,12 @@ impl Outbox {
             return false;
         };
         let (to, next) = (message.label.route.recipient(), message.next());
-        let reason = match entry.recipient(to).and_then(|it| it.ending.as_ref()) {
-            Some(Ending::Left) => format!("{why}, but {next} has it, so it may still arrive"),
-            _ => why.to_owned(),
+        let reason = if message.is_left {
+            format!("{why}, but {next} has it, so it may still arrive")
+        } else if queue.sending.get(&id).is_some_and(|sending| !sending.is_stuck) {
+            format!("{why} while it was on the air, so it may have arrived")
+        } else {
+            why.to_owned()
         };
         if message.news.is_none() {
             let verdict = Verdict::failed(&self.reason_to_keep(entry, &reason));
@@ -162,7 +171,7 @@ impl Outbox {
             let (hop, life) = (recipient.hop(), clock(self.life_of(&entry)));
             let why = match recipient.ending {
                 Some(Ending::Held) => format!("its operator has not approved it in {life}"),
-                Some(Ending::Left) => format!("no receipt has come in {life}"),
+                _ if recipient.is_left() => format!("no receipt has come in {life}"),
                 _ => format!("{hop} has not taken it in {life}"),
             };
             if !self.abandon_carried(id, &why) {

@@ -203,7 +203,10 @@ impl Moment {
 }
 
 fn waiting_for(ahead: Option<&Entry>) -> String {
-    let behind = |entry| format!("waiting behind {}", in_a_sentence(entry));
+    let behind = |entry: &Entry| match entry.recipients.iter().any(Recipient::is_returning) {
+        true => "waiting behind a receipt".to_owned(),
+        false => format!("waiting behind {}", in_a_sentence(entry)),
+    };
     ahead.map_or_else(|| "waiting for its turn".to_owned(), behind)
 }
 

@@ -229,6 +229,9 @@ impl Inbox {
     /// A file that is not taken gets no refusal, since another program under the same callsign may take it.
     fn handle_opening(&mut self, heard: &Heard, mailbox: Mailbox) -> Option<Transfer> {
         let caller = heard.envelope.source;
+        if heard.packet.offer().is_some_and(|offer| offer.features.has(Features::PARCEL)) {
+            return self.handle_parcel(heard, mailbox);
+        }
         let Some(incoming) = Incoming::new(&self.station, heard, mailbox, self.options.protocol)
         else {
             self.ignore(
@@ -238,10 +241,6 @@ impl Inbox {
             );
             return None;
         };
-        let features = incoming.announcement.features();
-        if features.has(Features::PARCEL) {
-            return self.handle_parcel(heard, incoming);
-        }
         if self.options.parcels.is_only_receipts() || !self.allows(caller) {
             return None;
         }
@@ -262,7 +261,9 @@ impl Inbox {
             );
             return None;
         }
-        if features.has(Features::FORWARDED) && self.options.parcels == Parcels::Read {
+        if incoming.announcement.features().has(Features::FORWARDED)
+            && self.options.parcels == Parcels::Read
+        {
             incoming.turn_away(PARCEL_REQUIRED);
             return None;
         }

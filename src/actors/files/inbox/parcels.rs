@@ -4,22 +4,22 @@ use super::Inbox;
 use crate::{
     actors::{
         files::{
-            parcel::{Arrival, Consignment, Recipient},
+            options::Protocol,
+            parcel::{Arrival, Consignment, Recipient, log_unawaited},
             session::Incoming,
             transfer::{READS_NO_PARCELS, Transfer},
         },
-        station::routes::Heard,
+        station::routes::{Heard, Mailbox},
     },
     codec::{
         ax25::callsign::Callsign,
         files::{
             packet::Packet,
-            parcel::{Cover, MessageId, ReturnReceipt, Verdict},
+            parcel::{Cover, ReturnReceipt},
         },
     },
 };
-use std::{collections::HashMap, sync::Arc};
-use tracing::warn;
+use std::{collections::HashSet, sync::Arc};
 
 /// What an inbox does about relayed traffic.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,8 +28,8 @@ pub(crate) enum Parcels {
     /// is built on the library counts on that.
     Unread,
     Read,
-    /// Nothing is taken but the receipts for these messages, each from its relay. They are returned as transfers.
-    Receipts(HashMap<MessageId, Callsign>),
+    /// Nothing is taken but the receipts of these relays, which are returned as transfers.
+    Receipts(HashSet<Callsign>),
 }
 
 impl Parcels {
@@ -39,7 +39,8 @@ impl Parcels {
 }
 
 impl Inbox {
-    pub(super) fn handle_parcel(&mut self, heard: &Heard, incoming: Incoming) -> Option<Transfer> {
+    pub(super) fn handle_parcel(&mut self, heard: &Heard, mailbox: Mailbox) -> Option<Transfer> {
+        let incoming = Incoming::new(&self.station, heard, mailbox, Protocol::Fast)?;
         // Only an offer of its own carries a parcel, and nobody could refuse one that is broadcast.
         if !matches!(heard.packet, Packet::Fast(..))
             || heard.packet.is_broadcast()
@@ -48,9 +49,13 @@ impl Inbox {
             return None;
         }
         let from = incoming.peer();
-        let Some(cover) = Cover::parse(&incoming.announcement.name) else {
+        let cover = match self.options.protocol {
+            Protocol::Classic => None,
+            _ => Cover::parse(&incoming.announcement.name),
+        };
+        let Some(cover) = cover else {
             if !self.options.parcels.is_only_receipts() && self.allows(from) {
-                incoming.turn_away("it cannot read this parcel");
+                incoming.turn_away(&format!("{} {READS_NO_PARCELS}", self.station.callsign()));
             }
             return None;
         };
@@ -58,18 +63,16 @@ impl Inbox {
             Cover::Message(label) => self.arrival_of_message(incoming.consignment(label.clone())),
             Cover::Receipt(receipt) => self.arrival_of_receipt(from, receipt),
         }?;
-        let max_size = match arrival {
-            Arrival::ForUs { .. } => self.options.max_file_size,
-            // The depot has limits of its own.
-            _ => u64::MAX,
-        };
-        let transfer =
-            self.start(incoming, |it, slot| it.accept_parcel(cover, arrival, max_size, slot))?;
-        match &transfer.cover {
+        let mut transfer =
+            self.start(incoming, |it, slot| it.accept_parcel(cover, arrival, slot))?;
+        match transfer.cover.clone() {
+            Some(Cover::Receipt(_)) if self.depot.is_some() => None,
             Some(Cover::Receipt(receipt)) if !self.options.parcels.is_only_receipts() => {
-                if self.depot.is_none() {
-                    self.log_failure(transfer.clone(), receipt.verdict.clone());
-                }
+                self.station.link().spawn(async move {
+                    if transfer.finished().await.is_ok() {
+                        log_unawaited(from, &receipt.verdict);
+                    }
+                });
                 None
             }
             _ => Some(transfer),
@@ -79,7 +82,7 @@ impl Inbox {
     /// Whether `station` may have a parcel for us, even if its own files are not taken.
     pub(super) fn deals_with(&self, station: Callsign) -> bool {
         match &self.options.parcels {
-            Parcels::Receipts(awaited) => awaited.values().any(|&relay| relay == station),
+            Parcels::Receipts(relays) => relays.contains(&station),
             _ => self.depot.as_ref().is_some_and(|depot| depot.deals_with(station)),
         }
     }
@@ -122,25 +125,14 @@ impl Inbox {
         }
     }
 
+    /// Any receipt is taken, whether or not it is awaited, since the relay sends its next only after that one.
     fn arrival_of_receipt(&self, from: Callsign, receipt: &ReturnReceipt) -> Option<Arrival> {
-        let is_taken = match &self.options.parcels {
-            Parcels::Receipts(awaited) => awaited.get(&receipt.id) == Some(&from),
-            _ => self.deals_with(from) || self.allows(from),
-        };
+        let is_taken = self.deals_with(from)
+            || (!self.options.parcels.is_only_receipts() && self.allows(from));
         is_taken.then(|| Arrival::Receipt {
             from,
             receipt: receipt.clone(),
             depot: self.depot.clone(),
         })
-    }
-
-    /// The program that has sent the message has ended, so the log is the only place to say that it has failed.
-    fn log_failure(&self, mut transfer: Transfer, verdict: Verdict) {
-        let Verdict::Failed(reason) = verdict else { return };
-        self.station.link().spawn(async move {
-            if transfer.finished().await.is_ok() {
-                warn!("a message that was left with {} has failed: {reason}", transfer.peer());
-            }
-        });
     }
 }

@@ -5,7 +5,10 @@ use crate::{
     actors::{files::transfer::TransferError, lock},
     codec::{
         ax25::callsign::Callsign,
-        files::{keys::PublicKey, parcel::ReturnReceipt},
+        files::{
+            keys::PublicKey,
+            parcel::{FileHeading, ReturnReceipt},
+        },
     },
     store::{
         batch::{
@@ -91,6 +94,12 @@ impl Arrival {
                     "{} must sign its messages, with --key",
                     message.label.route.origin()
                 ))
+            }
+            Self::ForUs { message, recipient: Recipient { rules, .. }, .. }
+                if message.size.saturating_sub(FileHeading::MAX_LEN as u64)
+                    > rules.max_file_size =>
+            {
+                Err(TransferError::too_large(rules.max_file_size))
             }
             Self::ForUs { message, keys, recipient } => {
                 Ok(recipient.recognize(message, !keys.is_empty())? == Recognition::Finished)
@@ -188,7 +197,8 @@ impl Recipient {
         self.delivered(message).map_or(Ok(()), |delivered| delivered.add(mark))
     }
 
-    /// The message is remembered before anyone is told of its files, since that one may take them away.
+    /// The message is remembered before anyone is told of its files, since that one may take them away. If the disk
+    /// fails part of the way, it is refused instead, and a repeat finds the files that are still there.
     fn save(
         &self,
         message: &Consignment,

@@ -17,7 +17,7 @@ use crate::{
         ax25::callsign::Callsign,
         files::{
             keys::{SecretKey, unpredictable},
-            parcel::{Label, MessageId, ReturnReceipt, Route},
+            parcel::{Label, MessageId, ReturnReceipt, Route, Verdict},
         },
     },
     store::blob::{Blob, Identity},
@@ -26,12 +26,22 @@ use std::{
     io,
     time::{SystemTime, UNIX_EPOCH},
 };
+use tracing::{info, warn};
 
 /// The label of a message that is made now.
 pub(crate) fn new_label(route: Route, wants_receipt: bool) -> io::Result<Label> {
     let written = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     let nonce = u32::from_be_bytes(unpredictable()?);
     Ok(Label { route, written, nonce, wants_receipt, signature: None })
+}
+
+/// Logs a receipt for a message that this program has not sent.
+pub(crate) fn log_unawaited(relay: Callsign, verdict: &Verdict) {
+    let what = format!("a message that was left with {relay} earlier");
+    match verdict {
+        Verdict::Delivered => info!("{what} has been delivered"),
+        Verdict::Failed(reason) => warn!("{what} has failed: {reason}"),
+    }
 }
 
 /// A message that is ready for its next hop.

@@ -21,7 +21,7 @@ use crate::{
         files::{
             file_id::FileId,
             keys::TrustedKeys,
-            parcel::{Cover, FileHeading, Label, Route},
+            parcel::{Cover, Label, Route},
         },
     },
     store::{batch::placement::Rules, destination::Destination},
@@ -94,16 +94,14 @@ impl Incoming {
         }
     }
 
-    /// As [`Self::accept`], for a parcel. A message counts as one file of up to `max_size`.
+    /// As [`Self::accept`], for a parcel. The `arrival` judges the size of a message.
     pub fn accept_parcel(
         self,
         cover: Cover,
         arrival: Arrival,
-        max_size: u64,
         slot: impl Send + Sync + 'static,
     ) -> Transfer {
         let (peer, local) = (self.peer(), self.outlet.local());
-        let max_size = max_size.saturating_add(FileHeading::MAX_LEN as u64);
         let (title, far_end, route, max_size) = match &cover {
             Cover::Receipt(_) => ("a receipt", peer.to_string(), None, 0),
             Cover::Message(Label { route, .. }) => {
@@ -115,12 +113,14 @@ impl Incoming {
                 if route.recipient() != local {
                     far_end += &format!(" for {}", route.recipient());
                 }
-                ("a message", far_end, Some(route.clone()), max_size)
+                ("a message", far_end, Some(route.clone()), u64::MAX)
             }
         };
         let destination = arrival.destination();
+        let is_passing_through = matches!(arrival, Arrival::ForAnother { .. });
         let mut transfer = self.start(destination, max_size, Some(arrival), route, Box::new(slot));
         transfer.cover = Some(cover);
+        transfer.is_passing_through = is_passing_through;
         transfer.titled(title, far_end)
     }
 

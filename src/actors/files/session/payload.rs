@@ -209,7 +209,9 @@ impl Payload {
             };
             let len =
                 offered.offer_packet(TurnNumber::default(), Cue::Answer, 0).encoded_len(framing);
-            if len > most {
+            if len > most && options.carriage == Carriage::Forwarded {
+                return Err(TransferError::parcel_required());
+            } else if len > most {
                 return Err(TransferError::too_long(&opening_of(&name), options.paclen));
             }
         }

@@ -26,7 +26,7 @@ pub(crate) const UNANSWERED_PINGS: &str = "no answer to pings from";
 pub(crate) const FULL: &str = "try again once it has passed some on";
 /// How the reason ends if the station would take a parcel for a file.
 pub(crate) const READS_NO_PARCELS: &str =
-    "knows nothing of relaying: it runs an older kissferry, or the Go suite";
+    "knows nothing of relaying: it runs the Go suite, an older kissferry, or --protocol classic";
 
 /// Why a transfer or a command failed. A failed transfer leaves no file under a real name.
 #[derive(Debug, thiserror::Error)]

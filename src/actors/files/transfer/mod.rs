@@ -171,6 +171,8 @@ pub struct Transfer {
     pub(crate) priority: Priority,
     /// What an incoming parcel has said of itself.
     pub(crate) cover: Option<Cover>,
+    /// It is a message for another station, so its success is no delivery.
+    pub(crate) is_passing_through: bool,
     /// The other end in words: the peer, and for a parcel also the stations beyond it.
     pub(crate) far_end: String,
     progress: watch::Receiver<Progress>,

@@ -68,6 +68,7 @@ impl Transfer {
             name: Printable(name).to_string(),
             priority: Priority::Ordinary,
             cover: None,
+            is_passing_through: false,
             far_end: peer.to_string(),
             progress: reporter.progress.subscribe(),
             outcome: reporter.outcome.clone(),

@@ -1,6 +1,6 @@
 //! What `send` and `note` share: the flags that say where something is to go, and how.
 
-use super::{estimate, sender::Sender};
+use super::{estimate, relays::Relaying, sender::Sender};
 use crate::{
     Broadcast, Callsign, FileId, Priority, Protocol, SecretKey, SendOptions, Station, Via,
     actors::files::{airtime::AirTime, group::check_group},
@@ -26,7 +26,7 @@ use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use std::{collections::HashMap, sync::Mutex};
+use std::collections::HashMap;
 
 const BROADCAST: &str = "Broadcasting";
 
@@ -198,17 +198,8 @@ impl Plan<'_> {
         values::refuse_own_callsign(from, &to)?;
         let link = flags.link.open(life).await?;
         flags.id.apply(&link, &mine.typed)?;
-        let (station, waits) = (Station::new(link, from), flags.wait);
-        Ok(Sender {
-            station,
-            to,
-            routes,
-            waits,
-            unconfirmed: Mutex::default(),
-            paths,
-            options,
-            channel,
-            console,
-        })
+        let station = Station::new(link, from);
+        let relaying = Relaying::start(&station, routes, flags.wait).await?;
+        Ok(Sender { station, to, relaying, paths, options, channel, console })
     }
 }

@@ -1,14 +1,14 @@
-//! Leaving files with relays, and waiting for their receipts.
+//! Leaving files with relays, and hearing their receipts.
 
 use super::sender::Sender;
 use crate::{
-    Batch, Callsign, Inbox, ReceiveOptions, SendOptions, Transfer,
+    Batch, Callsign, ReceiveOptions, SendOptions, Station, Transfer,
     actors::{
         blocking,
         daemon::history::title,
         files::{
             inbox::Parcels,
-            parcel::{Message, new_label},
+            parcel::{Message, log_unawaited, new_label},
         },
         lock,
     },
@@ -16,22 +16,78 @@ use crate::{
     codec::files::parcel::{Cover, Label, MessageId, ReturnReceipt, Route, Verdict},
     store::batch::{BatchFile, message},
 };
-use std::{collections::HashMap, io, sync::Arc};
-use tokio::sync::mpsc;
-use tokio_util::task::AbortOnDropHandle;
+use futures::future::join_all;
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    io,
+    sync::{Arc, Mutex},
+};
+use tokio::sync::oneshot;
 use tracing::{error, info};
 
-/// Some files under their label.
-struct Consigned {
-    label: Label,
-    batch: Batch,
+/// A receipt, and the transfer that has brought it.
+type Returned = (Verdict, Transfer);
+
+/// Who waits for the receipt of each message, by that and its relay.
+type Awaited = HashMap<(MessageId, Callsign), oneshot::Sender<Returned>>;
+
+/// What a sender knows of its relays.
+#[derive(Default)]
+pub(super) struct Relaying {
+    /// The route to each station that is reached through relays.
+    pub routes: HashMap<Callsign, Route>,
+    /// A message counts as sent only once its receipt has come.
+    waits: bool,
+    awaited: Arc<Mutex<Awaited>>,
+    /// The label of each message that its relay may have taken after all, by [`key`]. A retry uses it again, and so is
+    /// known for the same message.
+    unconfirmed: Mutex<HashMap<u64, Label>>,
 }
 
-/// The files that have failed, with their recipients.
-type Failed = Vec<(Callsign, Batch)>;
+impl Relaying {
+    /// Hears the receipts of the first relays until the link closes, also those for messages of an earlier run.
+    pub async fn start(
+        station: &Station,
+        routes: HashMap<Callsign, Route>,
+        waits: bool,
+    ) -> io::Result<Self> {
+        let relaying = Self { routes, waits, ..Self::default() };
+        if relaying.routes.is_empty() {
+            return Ok(relaying);
+        }
+        let options = ReceiveOptions {
+            parcels: Parcels::Receipts(relaying.routes.values().map(Route::first_relay).collect()),
+            // This inbox takes no file, so it must not make a directory for one.
+            divert_all: Some(Arc::new(|_| Ok(()))),
+            ..ReceiveOptions::new(".")
+        };
+        let mut inbox = station.receive(options).await?;
+        let awaited = Arc::clone(&relaying.awaited);
+        station.link().spawn(async move {
+            while let Some(mut transfer) = inbox.next().await {
+                if let Some(Cover::Receipt(ReturnReceipt { id, verdict })) = transfer.cover.clone()
+                    && transfer.finished().await.is_ok()
+                {
+                    match lock(&awaited).remove(&(id, transfer.peer())) {
+                        Some(waiter) => drop(waiter.send((verdict, transfer))),
+                        None => log_unawaited(transfer.peer(), &verdict),
+                    }
+                }
+            }
+        });
+        Ok(relaying)
+    }
+}
+
+fn key(route: &Route, batch: &Batch) -> u64 {
+    let names = Vec::from_iter(batch.files.iter().map(|file| &file.name));
+    BuildHasherDefault::<DefaultHasher>::new().hash_one((route.recipient(), names))
+}
 
 fn name_of(batch: &Batch) -> String {
-    title(batch.files.iter().map(|file| &*file.name), batch.files.len()).unwrap_or_default()
+    let names = batch.files.iter().filter(|file| !file.is_directory()).map(|file| &*file.name);
+    title(names.clone(), names.count()).unwrap_or_else(|| "an empty folder".to_owned())
 }
 
 /// Cuts `batch` into those that can each be a message. A file that cannot be read is by itself, so that it fails
@@ -45,49 +101,53 @@ fn into_messages(batch: Batch) -> Vec<Batch> {
 }
 
 impl Sender {
-    /// Sends each batch by its route.
-    pub async fn leave_with_relays(&self, batches: Vec<(Route, Batch)>) -> io::Result<Failed> {
-        let mut failed = Failed::new();
-        let mut packed = Vec::new();
+    /// Sends each batch by its route, and returns the files that have failed, with their recipients.
+    pub async fn leave_with_relays(&self, batches: Vec<(Route, Batch)>) -> Vec<(Callsign, Batch)> {
+        let mut outcomes = Vec::new();
         for (route, batch) in batches {
             for batch in blocking(move || into_messages(batch)).await {
-                match self.pack(&route, &batch).await {
-                    Ok((message, label)) => packed.push((message, Consigned { label, batch })),
-                    Err(cause) => {
-                        error!(
-                            "sending {} to {} failed: {cause}",
-                            name_of(&batch),
-                            route.recipient()
-                        );
-                        failed.push((route.recipient(), batch));
-                    }
-                }
+                let (name, to) = (name_of(&batch), route.recipient());
+                let left = self.leave(&route, &batch, &name).await;
+                outcomes.push(async move {
+                    let has_succeeded = match left {
+                        Left::No => false,
+                        Left::Yes => true,
+                        Left::Awaiting(receipt) => is_delivered(receipt, &name, to).await,
+                    };
+                    (!has_succeeded).then_some((to, batch))
+                });
             }
         }
-        // The receipt for one message may come while the next is being sent.
-        let awaited =
-            packed.iter().map(|(it, sent)| (it.id, sent.label.route.first_relay())).collect();
-        let receipts = if self.waits { Some(self.listen(awaited).await?) } else { None };
-        let mut left = HashMap::new();
-        for (message, consigned) in packed {
-            let id = message.id;
-            if self.leave(message, &consigned).await {
-                left.insert(id, consigned);
-            } else {
-                let Consigned { label, batch } = consigned;
-                failed.push((label.route.recipient(), batch));
-                lock(&self.unconfirmed).insert(label.route.recipient(), label);
+        join_all(outcomes).await.into_iter().flatten().collect()
+    }
+
+    async fn leave(&self, route: &Route, batch: &Batch, name: &str) -> Left {
+        let Relaying { waits, awaited, unconfirmed, .. } = &self.relaying;
+        let (relay, to) = (route.first_relay(), route.recipient());
+        let (message, label) = match self.pack(route, batch).await {
+            Ok(packed) => packed,
+            Err(cause) => {
+                error!("sending {name} to {to} failed: {cause}");
+                return Left::No;
             }
+        };
+        // The receipt may overtake the end of the transfer.
+        let (waiter, receipt) = oneshot::channel();
+        lock(awaited).extend(waits.then_some(((message.id, relay), waiter)));
+        let options = SendOptions { via: self.path_to(relay), ..self.options.clone() };
+        let mut transfer = self.station.send_message(message, name, &options);
+        if follow(&self.console, &mut transfer, Direction::Sending).await.is_err() {
+            lock(unconfirmed).insert(key(route, batch), label);
+            return Left::No;
         }
-        if let Some(receipts) = receipts {
-            receipts.await_all(left, &mut failed).await?;
-        }
-        Ok(failed)
+        let outlook = if *waits { "; waiting for the receipt" } else { "" };
+        info!("left with {relay} for {to}, and not delivered yet: {name}{outlook}");
+        if *waits { Left::Awaiting(receipt) } else { Left::Yes }
     }
 
     async fn pack(&self, route: &Route, batch: &Batch) -> io::Result<(Message, Label)> {
-        let earlier = lock(&self.unconfirmed).remove(&route.recipient());
-        let label = earlier.map_or_else(|| new_label(route.clone(), self.waits), Ok)?;
+        let earlier = lock(&self.relaying.unconfirmed).remove(&key(route, batch));
+        let label = earlier.map_or_else(|| new_label(route.clone(), self.relaying.waits), Ok)?;
         let (batch, key) = (batch.clone(), self.options.key.clone());
         blocking(move || {
             let contents = message::pack(&batch, |_, modified| modified)?;
@@ -95,76 +155,23 @@ impl Sender {
         })
         .await
     }
-
-    /// Returns whether the relay has taken it. The log says why not.
-    async fn leave(&self, message: Message, Consigned { label, batch }: &Consigned) -> bool {
-        let (name, relay, to) =
-            (name_of(batch), label.route.first_relay(), label.route.recipient());
-        let options = SendOptions { via: self.path_to(relay), ..self.options.clone() };
-        let mut transfer = self.station.send_message(message, &name, &options);
-        let is_taken = follow(&self.console, &mut transfer, Direction::Sending).await.is_ok();
-        if is_taken {
-            let outlook = if self.waits { "; waiting for the receipt" } else { "" };
-            info!("{name} is left with {relay} for {to}, and is not delivered yet{outlook}");
-        }
-        is_taken
-    }
-
-    async fn listen(&self, awaited: HashMap<MessageId, Callsign>) -> io::Result<Receipts> {
-        let options = ReceiveOptions {
-            parcels: Parcels::Receipts(awaited),
-            // This inbox takes no file, so it must not make a directory for one.
-            divert_all: Some(Arc::new(|_| Ok(()))),
-            ..ReceiveOptions::new(".")
-        };
-        Ok(Receipts::of(self.station.receive(options).await?))
-    }
 }
 
-/// The receipts that have come, each as its transfer.
-struct Receipts {
-    transfers: mpsc::Receiver<Transfer>,
-    _listening: AbortOnDropHandle<()>,
+/// Whether a relay has taken a message.
+enum Left {
+    No,
+    Yes,
+    Awaiting(oneshot::Receiver<Returned>),
 }
 
-impl Receipts {
-    fn of(mut inbox: Inbox) -> Self {
-        /// Twice the largest group. Beyond that a relay gets no answer, and calls again.
-        const BACKLOG: usize = 256;
-        let (found, transfers) = mpsc::channel(BACKLOG);
-        let listening = tokio::spawn(async move {
-            while let Some(transfer) = inbox.next().await
-                && found.send(transfer).await.is_ok()
-            {}
-        });
-        Self { transfers, _listening: AbortOnDropHandle::new(listening) }
+/// Waits for as long as it takes, since a relay that gives a message up says so.
+async fn is_delivered(receipt: oneshot::Receiver<Returned>, name: &str, to: Callsign) -> bool {
+    let Ok((verdict, transfer)) = receipt.await else { return false };
+    match &verdict {
+        Verdict::Delivered => info!("delivered to {to}: {name}"),
+        Verdict::Failed(reason) => error!("sending {name} to {to} failed: {reason}"),
     }
-
-    /// Waits for as long as it takes, since a relay that gives a message up says so.
-    async fn await_all(
-        mut self,
-        mut left: HashMap<MessageId, Consigned>,
-        failed: &mut Failed,
-    ) -> io::Result<()> {
-        while !left.is_empty() {
-            let closed = || io::Error::other("the link has closed before the receipt has come");
-            let mut transfer = self.transfers.recv().await.ok_or_else(closed)?;
-            if let Some(Cover::Receipt(ReturnReceipt { id, verdict })) = transfer.cover.clone()
-                && transfer.finished().await.is_ok()
-                && let Some(Consigned { label, batch }) = left.remove(&id)
-            {
-                let (name, to) = (name_of(&batch), label.route.recipient());
-                match verdict {
-                    Verdict::Delivered => info!("{name} has been delivered to {to}"),
-                    Verdict::Failed(reason) => {
-                        error!("{name} for {to} has failed: {reason}");
-                        failed.push((to, batch));
-                    }
-                }
-                // The relay goes on calling unless it hears that its receipt has arrived.
-                transfer.closed().await;
-            }
-        }
-        Ok(())
-    }
+    // The relay goes on calling unless it hears that its receipt has arrived.
+    transfer.closed().await;
+    verdict == Verdict::Delivered
 }

@@ -1,6 +1,6 @@
 //! Sending files to the stations that were named, once or whenever a watched directory has new ones.
 
-use super::{estimate, group};
+use super::{estimate, group, relays::Relaying};
 use crate::{
     Batch, Callsign, Outgoing, SendOptions, Station, Transfer, Via,
     actors::{
@@ -19,7 +19,7 @@ use crate::{
             progress::{Direction, follow},
         },
     },
-    codec::files::parcel::{Label, Route},
+    codec::files::parcel::Route,
     store::batch::{path_on_air, temporary_copy},
 };
 use anyhow::{Context, bail};
@@ -32,7 +32,6 @@ use std::{
     collections::{HashMap, HashSet},
     io::{self, Read},
     path::Path,
-    sync::Mutex,
     time::Duration,
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -43,13 +42,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(2);
 pub(super) struct Sender {
     pub station: Station,
     pub to: Vec<Callsign>,
-    /// The route to each station that is reached through relays.
-    pub routes: HashMap<Callsign, Route>,
-    /// A relayed message counts as sent only once its receipt has come.
-    pub waits: bool,
-    /// For each station, the label of a message that its relay may have taken after all. A retry uses it again, and so
-    /// is known for the same message.
-    pub unconfirmed: Mutex<HashMap<Callsign, Label>>,
+    pub relaying: Relaying,
     /// The path to each station that has one other than that of the `options`.
     pub paths: HashMap<Callsign, Via>,
     pub options: SendOptions,
@@ -139,7 +132,7 @@ impl Sender {
         name: &str,
         input: impl Read + Send + 'static,
     ) -> anyhow::Result<()> {
-        let ([to], true) = (&self.to[..], self.routes.is_empty()) else {
+        let ([to], true) = (&self.to[..], self.relaying.routes.is_empty()) else {
             return self.send_copy_of_input(name, input).await;
         };
         let to = *to;
@@ -282,7 +275,7 @@ impl Sender {
                 add_due(&mut left, transfer.peer(), undelivered(batch, transfer));
             }
         }
-        for (station, batch) in self.leave_with_relays(relayed).await? {
+        for (station, batch) in self.leave_with_relays(relayed).await {
             add_due(&mut left, station, batch);
         }
         Ok(left)
@@ -292,12 +285,12 @@ impl Sender {
     fn split_off_relayed(&self, mut due: Vec<Due>) -> (Vec<(Route, Batch)>, Vec<Due>) {
         let mut relayed = Vec::new();
         for Due { batch, to } in &mut due {
-            if to.len() > 1 && !self.routes.is_empty() {
+            if to.len() > 1 && !self.relaying.routes.is_empty() {
                 *batch = batch.for_several_readers();
             }
-            let routes = to.iter().filter_map(|station| self.routes.get(station));
+            let routes = to.iter().filter_map(|station| self.relaying.routes.get(station));
             relayed.extend(routes.map(|route| (route.clone(), batch.clone())));
-            to.retain(|station| !self.routes.contains_key(station));
+            to.retain(|station| !self.relaying.routes.contains_key(station));
         }
         due.retain(|due| !due.to.is_empty());
         (relayed, due)

@@ -167,6 +167,7 @@ fn line(row: &Row, time: &ZonedDateTime) -> String {
         Outcome::Delivered if row.is_repeat => "REPEAT ",
         Outcome::Delivered => "",
         Outcome::Sent => "BROADCAST ",
+        Outcome::Left if row.direction == Way::Received => "TAKEN ON ",
         Outcome::Left => "LEFT ",
         Outcome::Failed => "FAILED ",
         Outcome::Cancelled => "CANCELLED ",

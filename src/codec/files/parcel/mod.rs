@@ -6,7 +6,7 @@ mod route;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use route::{Relays, Route, RouteError};
+pub(crate) use route::{Relays, Route};
 
 use super::{
     keys::{PublicKey, SecretKey},

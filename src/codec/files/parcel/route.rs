@@ -34,6 +34,10 @@ impl Relays {
         self.0.is_empty()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = Callsign> {
+        self.0.iter().copied()
+    }
+
     /// Those that are left between `from` and `to`, either of which may be among them. So one list serves a whole net.
     pub fn between(&self, from: Option<Callsign>, to: Callsign) -> Self {
         let start = self.0.iter().position(|&relay| Some(relay) == from).map_or(0, |at| at + 1);
@@ -104,7 +108,7 @@ impl Route {
 
     /// From the originator to the recipient.
     pub fn stations(&self) -> impl Iterator<Item = Callsign> {
-        iter::once(self.origin).chain(self.relays.0.iter().copied()).chain([self.recipient])
+        iter::once(self.origin).chain(self.relays.iter()).chain([self.recipient])
     }
 
     /// The stations that follow `station`.

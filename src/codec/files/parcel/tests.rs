@@ -1,4 +1,4 @@
-use super::*;
+use super::{route::RouteError, *};
 use crate::codec::files::fast::{
     Version,
     offer::{Codec, Features, Offer, Packing},

@@ -18,10 +18,13 @@ use crate::{
         files::transfer::{FileOutcome, Transfer, TransferError},
         lock, now,
     },
-    codec::ax25::callsign::Callsign,
+    codec::{ax25::callsign::Callsign, files::parcel::Verdict},
     store::{
         batch::Batch,
-        state::entry::{Ending, Entry, Recipient},
+        state::{
+            entry::{Ending, Entry, Recipient},
+            relayed::Relayed,
+        },
     },
     telemetry::Direction,
 };
@@ -125,8 +128,13 @@ impl Attempt {
         let (mut name, mut note) = (name_of(entry), entry.note.clone());
         let mut parties =
             Parties { peer: to, route: recipient.route().cloned(), hop, addressee: to };
-        if recipient.is_returning() {
-            name = format!("the receipt for {}", in_a_sentence(entry));
+        if let Some((verdict, _)) = recipient.relayed.as_ref().and_then(Relayed::returning) {
+            name = match verdict {
+                Verdict::Delivered => format!("the receipt for {}", in_a_sentence(entry)),
+                Verdict::Failed(_) => {
+                    format!("the notice that {} has failed", in_a_sentence(entry))
+                }
+            };
             note = None;
             parties = Parties { addressee: to, ..hop.into() };
         }
@@ -188,6 +196,9 @@ impl Attempt {
         let Self { id, to, .. } = self;
         match outcome {
             Ok(()) => self.succeed().await,
+            Err(error) if self.is_still_left(&error) => {
+                outbox.hold(id, to, Ending::Left);
+            }
             Err(_) if self.job.is_declined() => {
                 outbox.hold(id, to, Ending::Cancelled);
                 self.record(Err(TransferError::Cancelled));
@@ -196,11 +207,9 @@ impl Attempt {
                 self.record_try(error)
             }
             Err(TransferError::Cancelled) => {}
-            Err(error) if self.may_pass(&error) => {
+            Err(error) if let Some(service) = self.missing(&error) => {
                 let has_advanced =
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
-                let room = self.room().filter(|_| error.is_full());
-                let service = room.unwrap_or(Service::of(self.hop, &self.entry.handling));
                 let why = self.job.explain(&error);
                 lock(&outbox.queue).note_absence(service, why, has_advanced, now());
                 if self.entry.handling.fetch.is_some() {
@@ -222,15 +231,29 @@ impl Attempt {
         outbox.wake();
     }
 
-    /// A station refuses a receipt only for its own trouble, such as a full disk, and nobody else would send it again.
-    fn may_pass(&self, error: &TransferError) -> bool {
-        let is_receipt = self.entry.recipient(self.to).is_some_and(Recipient::is_returning);
-        (error.is_passing() && !self.entry.handling.is_broadcast)
-            || (is_receipt && matches!(error, TransferError::Refused(_)))
+    fn recipient(&self) -> Option<&Recipient> {
+        self.entry.recipient(self.to)
+    }
+
+    /// Whether a message was only offered again, and `error` is no sign that the relay has lost it.
+    fn is_still_left(&self, error: &TransferError) -> bool {
+        self.recipient().is_some_and(Recipient::is_left)
+            && matches!(error, TransferError::NoAnswer(_) | TransferError::Cancelled)
+    }
+
+    /// What `error` shows to be missing for a while. `None` if another try would fail too.
+    fn missing(&self, error: &TransferError) -> Option<Service> {
+        // A station refuses a receipt only for its own trouble, such as a full disk, and nobody else would send it.
+        let is_receipt = self.recipient().is_some_and(Recipient::is_returning);
+        if error.is_full() || (is_receipt && matches!(error, TransferError::Refused(_))) {
+            return self.room();
+        }
+        let handling = &self.entry.handling;
+        (error.is_passing() && !handling.is_broadcast).then(|| Service::of(self.hop, handling))
     }
 
     fn room(&self) -> Option<Service> {
-        Service::room_for(self.entry.recipient(self.to)?)
+        Service::room_for(self.recipient()?)
     }
 
     async fn succeed(self) {
@@ -240,7 +263,7 @@ impl Attempt {
             lock(&outbox.queue).absent.remove(&service);
         }
         if is_leaving {
-            info!("{} is left with {hop} for {to}, and is not delivered yet", name_of(&self.entry));
+            info!("left with {hop} for {to}, and not delivered yet: {}", name_of(&self.entry));
         } else {
             outbox.note_done(id, to, |_| true);
         }

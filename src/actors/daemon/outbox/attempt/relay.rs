@@ -144,15 +144,12 @@ impl Attempt {
         let name = name_of(&self.entry);
         match verdict {
             Verdict::Delivered => {
-                info!(
-                    "{name} has been delivered to {}, says the receipt from {}",
-                    self.to, self.hop
-                );
+                info!("delivered to {}, says the receipt from {}: {name}", self.to, self.hop);
                 self.count_files();
                 self.succeed().await;
             }
             Verdict::Failed(reason) => {
-                warn!("{name} for {} has failed: {reason}", self.to);
+                warn!("sending {name} to {} failed: {reason}", self.to);
                 let (outbox, id, to) = (Arc::clone(&self.outbox), self.id, self.to);
                 self.record(Err(TransferError::Unsuitable(reason.clone())));
                 outbox.jobs.save_history().await;

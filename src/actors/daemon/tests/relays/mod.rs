@@ -94,7 +94,7 @@ async fn a_message_waits_at_the_relay_for_its_recipient_and_the_receipt_waits_fo
     assert_eq!(
         log(&relay).await,
         [
-            r#"Received N0CALL>K2DEF ["W1AW"] d (2 files) Delivered"#,
+            r#"Received N0CALL>K2DEF ["W1AW"] d (2 files) Left"#,
             r#"Sent N0CALL>K2DEF ["W1AW"] d (2 files) Delivered"#,
             "Sent W1AW>N0CALL [] the receipt for d (2 files) Delivered"
         ]
@@ -353,13 +353,13 @@ async fn a_message_that_must_wait_holds_up_no_other_traffic() {
 #[tokio::test(start_paused = true)]
 async fn a_name_that_fills_a_header_reaches_either_kind_of_recipient_as_what_it_is() {
     let name = "n".repeat(172);
-    for (parcels, from) in [(Parcels::Read, ORIGIN), (Parcels::Unread, RELAY)] {
+    for (protocol, from) in [(crate::Protocol::Auto, ORIGIN), (crate::Protocol::Classic, RELAY)] {
         let site = Site::relaying();
         let (here, _relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
         leave(&here, through(RELAY, FAR), &[(&name, b"text")]).await;
         // The recipient comes in the middle of a try, when only headers would be left to repeat.
         sleep(MINUTE).await;
-        let far = site.daemon_with(FAR, |it| ReceiveOptions { parcels, ..it }).await;
+        let far = site.daemon_with(FAR, |it| ReceiveOptions { protocol, ..it }).await;
         sleep(MINUTE * 10).await;
         assert_eq!(far.history.inbox(|all| all.list()[0].arrival.from), call(from));
     }
@@ -380,4 +380,23 @@ async fn narrow_frames_carry_a_message_and_its_receipt_between_stations_that_tak
         (site.read("K2DEF/a"), outcomes(&here)),
         (noise(500), vec![Outcome::Left, Outcome::Delivered])
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
+    let site = Site::relaying();
+    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+    let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
+    sleep(MINUTE).await;
+    close(relay).await;
+    assert!(here.outbox.cancel(id).await.is_err());
+    for is_cancelled in [false, true] {
+        here.outbox.retry(id).await.unwrap();
+        sleep(MINUTE).await;
+        if is_cancelled {
+            here.outbox.cancel(id).await.unwrap();
+        }
+        sleep(MAX_AGE * 2).await;
+        assert_eq!((state(&here, id), outcomes(&here)), (State::Left, vec![Outcome::Left]));
+    }
 }
