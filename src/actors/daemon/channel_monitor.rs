@@ -14,7 +14,7 @@ use crate::{
         },
     },
     codec::{
-        ax25::{Envelope, FRAMING_LEN, callsign::Callsign},
+        ax25::{Envelope, FRAMING_LEN, callsign::Callsign, marks},
         sighting::Sighting,
     },
     protocol::terms::byte_time_at,
@@ -125,8 +125,8 @@ impl ChannelMonitor {
         let Some(envelope) = &sighting.envelope else { return };
         let is_from_us = envelope.source == self.station.callsign();
         // Some TNCs echo what they send. So a heard frame with our callsign is a transmission of its own only if a
-        // digipeater has repeated it.
-        if is_ours || !is_from_us || envelope.via.passed() > 0 {
+        // digipeater or a bridge has repeated it.
+        if is_ours || !is_from_us || envelope.via.passed() + marks::bridges_crossed(frame) > 0 {
             self.note_span(envelope, frame.len(), time, is_ours);
         }
         if !is_ours && !is_from_us {

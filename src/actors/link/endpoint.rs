@@ -131,7 +131,12 @@ impl Endpoint {
     }
 
     pub(crate) fn is_serial(&self) -> bool {
-        matches!(self.address, Address::Serial(_))
+        self.baud().is_some()
+    }
+
+    pub(crate) fn baud(&self) -> Option<u32> {
+        let Address::Serial(serial) = &self.address else { return None };
+        Some(serial.baud)
     }
 
     pub(crate) fn simulated(open: Arc<Open>, seed: u64) -> Self {

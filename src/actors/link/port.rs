@@ -218,9 +218,9 @@ impl Port {
         self.act(|transmitter, now| transmitter.identify_with(frame, now));
     }
 
-    /// Says that more is going to be transmitted, so that the closing ID is not yet due.
-    pub fn note_work(&self) {
-        self.act(Transmitter::note_work);
+    /// Says that the exchange goes on for this long at least, so that the closing ID is not yet due.
+    pub fn note_work(&self, time: Duration) {
+        self.act(|transmitter, now| transmitter.note_work(now + time));
     }
 
     /// Whether we are giving out turns.

@@ -32,7 +32,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 const HELD_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct SharedTnc {
-    pub is_serial: bool,
+    /// The speed of its serial port, if it is on one.
+    pub baud: Option<u32>,
     pub(super) ports: Arc<Ports>,
     pub(super) broadcaster: Arc<Broadcaster>,
     setups: watch::Sender<Setups>,
@@ -54,7 +55,7 @@ impl SharedTnc {
         let (drains, drain_requests) = mpsc::channel(1);
         let random = endpoint.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed);
         let tnc = Self {
-            is_serial: endpoint.is_serial(),
+            baud: endpoint.baud(),
             ports: Arc::new(Ports::new(endpoint.limits, !random.get_seed(), transport.is_some())),
             broadcaster: Arc::default(),
             setups,

@@ -7,7 +7,7 @@ use crate::{
     },
     protocol::{
         repeating::{Equipment, Event, FrameRepeater, Pair, Rule},
-        transmitter::{Grant, TurnNeed},
+        transmitter::{Grant, TurnNeed, air_bytes},
     },
     telemetry::{self, Repeating},
 };
@@ -33,7 +33,7 @@ impl RepeaterTask {
     pub fn start(rule: Rule, first: &Link, second: Option<&Link>, send_delay: Duration) -> Self {
         let links = || [first].into_iter().chain(second);
         let equipment = |link: &Link| Equipment {
-            is_serial: link.tnc().is_serial,
+            baud: link.tnc().baud,
             is_full_duplex: link.tnc().is_full_duplex(link.port().number),
             send_delay,
         };
@@ -115,7 +115,9 @@ impl Actor {
 
     fn transmit(&mut self, number: usize, grant: &Grant) {
         let Side { link, turns, .. } = &mut self.sides[number];
+        let mut airtime = grant.ahead;
         let send = |frames: Vec<Bytes>| {
+            airtime += frames.iter().map(|it| grant.speed.likely_frame(air_bytes(it))).sum();
             // The link counts those that it has to drop.
             if link.is_up() && !link.tnc().is_stopped() {
                 debug!("repeating {} frames through TNC {}", frames.len(), number + 1);
@@ -125,6 +127,12 @@ impl Actor {
         };
         self.repeater.use_turn(number, grant, send, now());
         turns.update(TurnNeed::None);
+        self.note_work(airtime);
+    }
+
+    /// An exchange goes on on both channels while its frames are on either.
+    fn note_work(&self, time: Duration) {
+        self.sides.iter().for_each(|side| side.link.port().note_work(time));
     }
 
     fn handle_event(&mut self, event: Event) {
@@ -135,7 +143,7 @@ impl Actor {
             Event::Began { pair: Pair { from, to }, .. } => {
                 info!("repeating between {from} and {to}")
             }
-            Event::Held { side } => self.sides[side].link.port().note_work(),
+            Event::Held => self.note_work(Duration::ZERO),
             Event::Duplicate => telemetry::repeating(Repeating::Duplicate, 1),
             Event::Stale { side, frames } => {
                 self.note_dropped(side, Repeating::Stale, frames);
@@ -154,11 +162,11 @@ impl Actor {
         self.warned_at = Some(now());
         let port = self.sides[side].link.port();
         let cause = port.hold().map(|hold| format!(" while waiting for {}", hold.obstacle));
-        let advice =
-            if port.limits.bitrate.is_none() { "; stating the bit rate may help" } else { "" };
-        warn!(
-            "frames that were to be repeated have been dropped{}{advice}",
-            cause.unwrap_or_default()
-        );
+        let advice = match (port.limits.bitrate, side) {
+            (Some(_), _) => "; that channel is slower or busier than their sender reckons",
+            (None, 0) => "; give its speed with --bitrate",
+            (None, _) => "; give its speed with --tnc2-bitrate",
+        };
+        warn!("frames for TNC {} have been dropped{}{advice}", side + 1, cause.unwrap_or_default());
     }
 }

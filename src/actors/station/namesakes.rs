@@ -83,8 +83,8 @@ impl Namesakes {
 
     /// Notes any frame that is heard. Returns whether the operator has been warned of it.
     pub fn note_heard(&mut self, traffic: Traffic, now: Instant) -> bool {
-        let Traffic { envelope, body, packet, is_from_us, .. } = traffic;
-        if envelope.via.passed() > 0 || matches!(packet, Some(Packet::Damaged { .. })) {
+        let Traffic { envelope, body, packet, is_from_us, is_repeated, .. } = traffic;
+        if is_repeated || matches!(packet, Some(Packet::Damaged { .. })) {
             return false;
         }
         self.forget_old(now);
@@ -177,14 +177,14 @@ mod tests {
         namesakes.note_sent(&bytes("US>A,DIGI:ours"), began);
         heard.map(|(seconds, line)| {
             let now = began + Duration::from_secs(seconds);
-            let frame = bytes(line.trim_start_matches("again "));
+            let frame = bytes(line.trim_start_matches("again ").trim_start_matches("bridged "));
             if line.starts_with("again ") {
                 namesakes.note_sent(&frame, now - Duration::from_secs(1));
             }
             let (envelope, body) = Envelope::parse(&frame).unwrap();
             let is_from_us = envelope.source.base() == "US";
             let traffic = Traffic {
-                is_repeated: envelope.via.passed() > 0,
+                is_repeated: envelope.via.passed() > 0 || line.starts_with("bridged "),
                 port: 0,
                 envelope: &envelope,
                 body,
@@ -203,9 +203,10 @@ mod tests {
             (2, "US>A,DIGI*:ours"),
             (3, "US>B,DIGI*:from another program on our TNC"),
             (4, "A>US:theirs"),
+            (5, "bridged US>A:from the same program"),
             (900, "again US>A:an answer"),
         ];
-        assert_eq!(warnings(heard), [false; 5]);
+        assert_eq!(warnings(heard), [false; 6]);
     }
 
     #[test]

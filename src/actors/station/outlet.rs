@@ -101,7 +101,7 @@ impl Outlet {
             patience,
             overhead: self.envelope.overhead(),
             hops,
-            serial: self.link.tnc().is_serial,
+            serial: self.link.tnc().baud.is_some(),
             full_duplex: self.link.tnc().is_full_duplex(self.link.port().number),
             bitrate: self.link.port().limits.bitrate,
             nonce: seed as u16,

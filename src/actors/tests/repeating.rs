@@ -11,7 +11,14 @@ use crate::{
     sim::{Channel, Settings, Tnc},
 };
 use fastrand::Rng;
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
 use tokio::time::{sleep, timeout};
 
 const LIMIT: Duration = Duration::from_secs(30);
@@ -161,5 +168,29 @@ async fn two_bridges_that_hear_each_other_carry_a_file_and_fall_silent() {
         // Each has also sent its ID on each channel.
         let originals = a.totals().frames + b.totals().frames;
         assert!(settled.iter().all(|&frames| frames <= originals + 4), "{settled:?} {originals}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repeater_identifies_after_a_transfer_and_not_in_each_of_its_rounds() {
+    for has_two_channels in [false, true] {
+        let first = channel(1200, 0.0, 6);
+        let second = if has_two_channels { channel(1200, 0.0, 7) } else { first.clone() };
+        let [a, b] =
+            if has_two_channels { [first.add_tnc(), second.add_tnc()] } else { ends(&first) };
+        let ids = Arc::new(AtomicUsize::new(0));
+        for channel in [&first, &second] {
+            let ids = Arc::clone(&ids);
+            channel.set_filter(move |frame| {
+                ids.fetch_add(frame.ends_with(b"DE K1ABC").into(), Ordering::Relaxed);
+                true
+            });
+        }
+        let (near, far) = (first.add_tnc(), second.add_tnc());
+        let _bridge =
+            repeater(bridge(), near.endpoint(), has_two_channels.then(|| far.endpoint())).await;
+        send(a.endpoint().bitrate(1200), &b, 12_000, SendOptions::default()).await;
+        sleep(LIMIT * 2).await;
+        assert_eq!(ids.load(Ordering::Relaxed), 1 + usize::from(has_two_channels));
     }
 }

@@ -90,14 +90,22 @@ pub(crate) struct LinkFlags {
 impl LinkFlags {
     /// Refuses a command line with both TCP and serial flags, unless it says which are meant.
     pub fn refuse_two_connections(typed: &CommandLine) -> Result<(), Usage> {
-        let first = |fields: [&'static str; 2]| fields.into_iter().find(|field| typed.has(field));
-        match (first(["host", "port"]), first(["serial_port", "baud"])) {
-            (Some(tcp), Some(serial)) if !typed.has("connection") => Err(Usage(format!(
-                "--{tcp} is for a TNC on TCP, and --{} for one on a serial port; leave one out",
-                serial.replace('_', "-")
-            ))),
-            _ => Ok(()),
+        // A bridge has the same flags again for its second TNC.
+        for prefix in ["", "tnc2_"] {
+            let first = |fields: &[&str]| {
+                fields.iter().map(|field| format!("{prefix}{field}")).find(|field| typed.has(field))
+            };
+            if let Some((tcp, serial)) =
+                first(&["host", "port"]).zip(first(&["serial_port", "baud"]))
+                && first(&["connection"]).is_none()
+            {
+                let [tcp, serial] = [tcp, serial].map(|field| field.replace('_', "-"));
+                return Err(Usage(format!(
+                    "--{tcp} is for a TNC on TCP, and --{serial} for one on a serial port; leave one out"
+                )));
+            }
         }
+        Ok(())
     }
 
     /// Refuses these flags where `instead` uses no TNC.

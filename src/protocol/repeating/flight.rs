@@ -126,12 +126,14 @@ impl Flight {
         if heard.is_in_burst() && self.has_rival(now) {
             return None;
         }
-        let heard_time = speed.likely_frame(heard.air_bytes()) + LEAST_TURNAROUND;
+        // The TNC has waited for that frame too, however slow the channel may be.
+        let slowest = speed.longest_byte() * heard.air_bytes() as u32;
+        let heard_time = speed.likely_frame(heard.air_bytes()).max(slowest) + LEAST_TURNAROUND;
         let mut likely_end = pause.began;
         let mut gone = 0;
         for (count, given) in (1..).zip(&self.frames) {
-            likely_end =
-                likely_end.max(given.at + given.ahead) + speed.likely_frame(given.sent.bytes);
+            likely_end = likely_end.max(pause.began.max(given.at) + given.ahead)
+                + speed.likely_frame(given.sent.bytes);
             // A TNC that has had a clear channel for this long has keyed up, and hears again only once it is empty.
             let keyed_up = pause.began.max(given.at) + CERTAIN_ACCESS;
             let end = if is_answer && !pause.is_full_duplex {

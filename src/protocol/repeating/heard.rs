@@ -73,6 +73,11 @@ impl<'a> HeardFrame<'a> {
         self.packet.as_ref().map_or(0, Packet::frames_behind)
     }
 
+    /// Whether its burst would say how many frames follow. A broadcast does not, and neither does a connection.
+    pub fn counts_down(&self) -> bool {
+        self.packet.as_ref().is_some_and(|packet| !packet.is_broadcast())
+    }
+
     /// What all its copies have in common, and how often this one has been repeated. `with_hops` makes it another
     /// frame after each digipeater.
     pub fn identity(&self, with_hops: bool) -> Identity {

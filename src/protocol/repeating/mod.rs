@@ -31,8 +31,8 @@ use std::{collections::VecDeque, time::Instant};
 pub(crate) enum Event {
     /// Two stations have begun to talk through us, the first of them on `side`.
     Began { pair: Pair, side: usize },
-    /// A copy is waiting for `side`.
-    Held { side: usize },
+    /// A copy is waiting.
+    Held,
     /// A frame has been left, since it has been repeated already.
     Duplicate,
     /// So many copies have been dropped, since they have waited too long for `side`. A turn that was asked for
@@ -92,11 +92,7 @@ impl FrameRepeater {
         self.memory.note_answered(pair.reversed(), now);
         let side = (side + 1) % self.sides.len();
         let has_room = self.sides[side].push(waiting);
-        self.events.push_back(if has_room {
-            Event::Held { side }
-        } else {
-            Event::Overflow { side }
-        });
+        self.events.push_back(if has_room { Event::Held } else { Event::Overflow { side } });
     }
 
     /// Drops what is stale. Call it at [`Self::poll_timeout`].

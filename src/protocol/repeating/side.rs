@@ -29,8 +29,8 @@ const LONGEST_LOSS: u16 = 4;
 /// What the operator has said about a side's equipment.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Equipment {
-    /// The TNC is on a serial port, and so is taken to have a small buffer.
-    pub is_serial: bool,
+    /// The speed of its serial port, if it is on one. It is then taken to have a small buffer.
+    pub baud: Option<u32>,
     /// It hears while it transmits.
     pub is_full_duplex: bool,
     /// How long after the last frame that was heard a copy may go.
@@ -63,7 +63,7 @@ pub(super) struct Side {
     stopwatch: Stopwatch,
     /// When the transmission that was heard last has ended, or probably will.
     free_at: Instant,
-    /// The last frame that was heard has said that more follow.
+    /// The last frame that was heard has said that more follow, or is of a burst that does not say where it ends.
     expects_more: bool,
 }
 
@@ -100,14 +100,14 @@ impl Side {
             shown.extend(self.flight.gone_before(heard, pause, speed, now));
         }
         if novelty == Novelty::New && heard.is_in_burst() {
-            shown.extend(self.stopwatch.note(heard.air_bytes(), now));
+            shown.extend(self.stopwatch.note(heard.air_bytes(), self.equipment.baud, now));
         } else {
             self.stopwatch.reset();
         }
         let behind = heard.frames_behind().min(LONGEST_LOSS);
-        self.expects_more = behind > 0;
+        self.expects_more = behind > 0 || (heard.is_in_burst() && !heard.counts_down());
         self.free_at = now;
-        if self.expects_more {
+        if behind > 0 {
             // Half a frame is added, so that the last one is not missed by a moment.
             self.free_at += speed.likely_frame(heard.air_bytes()).mul_f64(f64::from(behind) + 0.5);
         }
@@ -151,7 +151,7 @@ impl Side {
         let mut bytes: usize = self.flight.unsent(now).map(|given| given.sent.bytes).sum();
         self.queue.iter().take(LARGE_QUEUE.saturating_sub(held)).take_while(move |waiting| {
             bytes += air_bytes(&waiting.frame);
-            !self.equipment.is_serial || bytes <= SMALL_BUFFER
+            self.equipment.baud.is_none() || bytes <= SMALL_BUFFER
         })
     }
 

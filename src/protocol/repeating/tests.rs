@@ -170,8 +170,8 @@ fn a_bridge_carries_only_transfers_between_its_stations() {
 
 #[test]
 fn a_burst_is_held_to_its_end_and_fed_to_the_tnc_whole() {
-    for (is_serial, at_once) in [(false, 96), (true, 11)] {
-        let equipment = Equipment { is_serial, ..Equipment::default() };
+    for (baud, at_once) in [(None, 96), (Some(9600), 11)] {
+        let equipment = Equipment { baud, ..Equipment::default() };
         let mut bench = Bench::new(Rule::Bridge(CallsignSet::everyone()), &[equipment]);
         bench.speed = SpeedModel::new(Some(9600), bench.now);
         let burst: Vec<_> = (2..130).map(|seq| chunk(seq, 129)).collect();
@@ -241,12 +241,15 @@ fn a_quick_answer_proves_a_speed_only_if_nothing_but_our_copy_can_have_drawn_it(
 
 #[test]
 fn a_heard_burst_proves_no_more_than_the_true_speed_however_the_cable_bunches_it() {
-    const FRAME_TIME: f64 = 1.75;
-    let quickest = |interval: f64, phase: f64| {
-        let mut bench = Bench::bridge(1);
-        let mut delivered = 0.0;
+    // The cable hands frames over only every `interval`, and each takes it some time.
+    let quickest = |frame_time: f64, baud: Option<u32>, interval: f64, phase: f64| {
+        let rule = Rule::Bridge(CallsignSet::everyone());
+        let mut bench = Bench::new(rule, &[Equipment { baud, ..Equipment::default() }]);
+        let on_cable = baud.map_or(0.0, |baud| 2560.0 / f64::from(baud));
+        let mut delivered: f64 = 0.0;
         for seq in 2..18 {
-            let due = ((f64::from(seq) * FRAME_TIME + phase) / interval).ceil() * interval;
+            let due = ((f64::from(seq) * frame_time + phase) / interval).ceil() * interval;
+            let due = due.max(delivered) + on_cable;
             bench.wait(due - std::mem::replace(&mut delivered, due));
             bench.hear(0, &chunk(seq, 17));
         }
@@ -255,10 +258,16 @@ fn a_heard_burst_proves_no_more_than_the_true_speed_however_the_cable_bunches_it
             .map(|it| it.elapsed().as_secs_f64() / (it.frames + 1) as f64)
             .fold(f64::MAX, f64::min)
     };
-    assert!(quickest(0.001, 0.0) < FRAME_TIME * 1.15);
-    for interval in [0.001, 0.5, 1.0, 1.6, 2.0, 5.0, 60.0] {
-        for phase in 0..10 {
-            assert!(quickest(interval, f64::from(phase) * 0.3) > FRAME_TIME, "{interval} {phase}");
+    for (frame_time, baud) in [(1.75, None), (7.4, None), (1.75, Some(9600)), (7.4, Some(19_200))] {
+        assert!(quickest(frame_time, baud, 0.001, 0.0) < frame_time * 1.15);
+        for interval in [0.001, 0.5, 1.0, 1.6, 2.0, 5.0, 7.0, 9.0, 60.0] {
+            for phase in (0..30).map(|step| f64::from(step) * 0.3) {
+                let proved = quickest(frame_time, baud, interval, phase);
+                assert!(
+                    proved > frame_time,
+                    "{proved} for {frame_time} {baud:?} {interval} {phase}"
+                );
+            }
         }
     }
 }

@@ -37,7 +37,7 @@ pub(super) struct Identity {
     frame: KissFrame,
     /// When the first frame since the last ID was given to the TNC.
     owed_since: Option<Instant>,
-    /// When the exchange last showed that it goes on.
+    /// Until when the exchange is known to go on.
     active_at: Instant,
     parting: Option<(Parting, Instant)>,
     /// When the ID must next be looked at.
@@ -48,7 +48,7 @@ impl Identity {
     /// Notes a frame that is given to the TNC.
     pub fn note_released(&mut self, frame: &KissFrame, now: Instant) {
         self.owed_since = if *frame == self.frame { None } else { self.owed_since.or(Some(now)) };
-        self.active_at = now;
+        self.active_at = self.active_at.max(now);
     }
 
     /// Notes a frame that was released, but has not reached the TNC.
@@ -68,10 +68,10 @@ impl<T: Default> Transmitter<T> {
         self.identity = Some(identity);
     }
 
-    /// Notes a sign that we have more to send, such as a burst that we are going to answer or repeat.
-    pub fn note_work(&mut self, now: Instant) {
+    /// Notes a sign that the exchange goes on `until` then, such as a burst that we are going to answer or repeat.
+    pub fn note_work(&mut self, until: Instant) {
         if let Some(identity) = &mut self.identity {
-            identity.active_at = now;
+            identity.active_at = identity.active_at.max(until);
         }
     }
 

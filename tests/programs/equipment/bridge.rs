@@ -61,6 +61,12 @@ fn a_bridge_refuses_flags_that_would_do_nothing() {
         (format!("{address} --baud=9600"), "--baud is for a TNC on a serial port"),
         (format!("{address} --tnc2-bitrate=9600"), "--tnc2-bitrate is for a second TNC"),
         (format!("-tnc-port {port} -tnc2-port {port} -tnc2-connection-type tcp"), "are the same"),
+        (format!("{address} localhost:{port}"), "are the same"),
+        (
+            format!("{address} --tnc2-port={port} --tnc2-baud=9600"),
+            "--tnc2-baud for one on a serial",
+        ),
+        (format!("{address} {address} --tnc2-baud=9600"), "--tnc2-baud is for a TNC on a serial"),
         (format!("{address} --save-files"), "--save-files"),
     ] {
         kissferry(&format!("bridge --my-callsign=K1ABC {arguments}"))

@@ -90,11 +90,15 @@ pub(crate) fn apply(
                 || flag.get_env().and_then(env::var_os).is_some()
         });
         // A TNC that is named outright is meant instead of the file's, however that is connected.
-        let is_set = |name: &str| set.iter().any(|(long, _)| *long == name);
-        if TCP.into_iter().any(is_set) && !is_set("serial-port") {
-            settings.retain(|name, _| name != "connection" && !SERIAL.contains(&name.as_str()));
-        } else if is_set("serial-port") {
-            settings.remove("connection");
+        for prefix in ["", "tnc2-"] {
+            let is_set =
+                |name: &str| set.iter().any(|(long, _)| long.strip_prefix(prefix) == Some(name));
+            let is_tcp = TCP.into_iter().any(is_set) && !is_set("serial-port");
+            let is_overruled = |name: &str| match name {
+                "connection" => is_tcp || is_set("serial-port"),
+                _ => is_tcp && SERIAL.contains(&name),
+            };
+            settings.retain(|name, _| !name.strip_prefix(prefix).is_some_and(is_overruled));
         }
         for (name, flag) in unset {
             if origin == Origin::UsualPlace && settings.contains_key(name) {

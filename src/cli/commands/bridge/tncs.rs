@@ -83,7 +83,7 @@ impl TncFlags {
             "name a TNC, as in `kissferry bridge localhost:8001`, or two to join their channels",
         )?;
         let first = self.first.endpoint()?;
-        let of_second = |Usage(mistake)| Usage(format!("the second TNC: {mistake}"));
+        let of_second = |Usage(mistake)| Usage(mistake.replace("--", "--tnc2-"));
         if let Some(TncAddress(place)) = second {
             let is_typed = |field: &str| typed.has(&format!("{TWIN}{field}"));
             self.second.move_to(place, is_typed).map_err(of_second)?;
@@ -99,7 +99,7 @@ impl TncFlags {
             };
         }
         let second = self.second.endpoint().map_err(of_second)?;
-        if first.to_string() == second.to_string() {
+        if place_of(&first) == place_of(&second) {
             refuse_if(
                 first.is_serial(),
                 "a serial port can be opened only once; share it with `kissferry passthrough`, \
@@ -112,6 +112,15 @@ impl TncFlags {
             )?;
         }
         Ok((first, Some(second)))
+    }
+}
+
+/// Where a TNC is, with one spelling for this computer.
+fn place_of(tnc: &Endpoint) -> String {
+    let place = tnc.to_string().to_lowercase();
+    match place.rsplit_once(':') {
+        Some(("localhost" | "127.0.0.1" | "[::1]" | "::1", port)) => format!("localhost:{port}"),
+        _ => place,
     }
 }
 
