@@ -133,10 +133,12 @@ impl Sender {
         };
         // The receipt may overtake the end of the transfer.
         let (waiter, receipt) = oneshot::channel();
-        lock(awaited).extend(waits.then_some(((message.id, relay), waiter)));
+        let id = message.id;
+        lock(awaited).extend(waits.then_some(((id, relay), waiter)));
         let options = SendOptions { via: self.path_to(relay), ..self.options.clone() };
         let mut transfer = self.station.send_message(message, name, &options);
         if follow(&self.console, &mut transfer, Direction::Sending).await.is_err() {
+            lock(awaited).remove(&(id, relay));
             lock(unconfirmed).insert(key(route, batch), label);
             return Left::No;
         }

@@ -196,7 +196,7 @@ impl Attempt {
         let Self { id, to, .. } = self;
         match outcome {
             Ok(()) => self.succeed().await,
-            Err(error) if self.is_still_left(&error) => {
+            Err(error) if self.check_still_left(&error) => {
                 outbox.hold(id, to, Ending::Left);
             }
             Err(_) if self.job.is_declined() => {
@@ -235,10 +235,22 @@ impl Attempt {
         self.entry.recipient(self.to)
     }
 
-    /// Whether a message was only offered again, and `error` is no sign that the relay has lost it.
-    fn is_still_left(&self, error: &TransferError) -> bool {
-        self.recipient().is_some_and(Recipient::is_left)
-            && matches!(error, TransferError::NoAnswer(_) | TransferError::Cancelled)
+    /// Whether a message was only offered again, and `error` is no sign that the relay has lost it. After such a sign
+    /// it no longer counts as left.
+    fn check_still_left(&self, error: &TransferError) -> bool {
+        if !self.recipient().is_some_and(Recipient::is_left) {
+            return false;
+        }
+        let was_unreached = error.ends_batch();
+        let is_left = was_unreached && !self.job.has_advanced();
+        self.change_relayed(|relayed| relayed.is_left = is_left);
+        is_left
+    }
+
+    fn change_relayed(&self, change: impl FnOnce(&mut Relayed)) {
+        let _ = self.outbox.change(self.id, |queued| {
+            queued.entry.recipient_mut(self.to).and_then(|it| it.relayed.as_mut()).map(change)
+        });
     }
 
     /// What `error` shows to be missing for a while. `None` if another try would fail too.

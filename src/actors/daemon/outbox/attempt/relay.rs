@@ -129,11 +129,7 @@ impl Attempt {
             return Err(TransferError::Unsuitable("its copy in the outbox has changed".into()));
         }
         if known.is_none() {
-            let _ = self.outbox.change(self.id, |queued| {
-                let relayed =
-                    queued.entry.recipient_mut(self.to).and_then(|it| it.relayed.as_mut());
-                relayed.into_iter().for_each(|relayed| relayed.id = Some(message.id));
-            });
+            self.change_relayed(|relayed| relayed.id = Some(message.id));
             self.outbox.save().await;
         }
         Ok(message)

@@ -400,3 +400,20 @@ async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
         assert_eq!((state(&here, id), outcomes(&here)), (State::Left, vec![Outcome::Left]));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_message_is_no_longer_left_once_the_relay_shows_that_it_has_lost_it() {
+    let site = Site::relaying();
+    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+    let id = leave(&here, through(RELAY, FAR), &[("a", &noise(20_000))]).await;
+    sleep(MINUTE * 5).await;
+    assert_eq!(state(&here, id), State::Left);
+    close(relay).await;
+    fs::remove_dir_all(site.home.path().join("state of W1AW")).unwrap();
+    let _relay = site.daemon(RELAY).await;
+    here.outbox.retry(id).await.unwrap();
+    sleep(MINUTE).await;
+    site.cut_off(RELAY);
+    sleep(MAX_AGE * 2).await;
+    assert!(failure(&here, id).contains("W1AW has not taken it"));
+}
