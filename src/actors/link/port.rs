@@ -391,7 +391,7 @@ impl Port {
             body,
             packet: decoded.as_ref().map(|(packet, _)| packet),
             is_from_us: self.is_local(envelope.source),
-            is_repeated: envelope.via.passed() + marks::bridges_crossed(frame) > 0,
+            is_repeated: marks::is_repeated(&envelope, frame),
             is_to_us,
         };
         self.act(|transmitter, now| transmitter.handle_heard(traffic, now));

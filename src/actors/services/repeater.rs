@@ -7,7 +7,7 @@ use crate::{
     },
     protocol::{
         repeating::{Equipment, Event, FrameRepeater, Pair, Rule},
-        transmitter::{Grant, TurnNeed, air_bytes},
+        transmitter::{Grant, Obstacle, TurnNeed, air_bytes},
     },
     telemetry::{self, Repeating},
 };
@@ -161,8 +161,10 @@ impl Actor {
         }
         self.warned_at = Some(now());
         let port = self.sides[side].link.port();
-        let cause = port.hold().map(|hold| format!(" while waiting for {}", hold.obstacle));
+        let obstacle = port.hold().map(|hold| hold.obstacle);
+        let cause = obstacle.map(|obstacle| format!(" while waiting for {obstacle}"));
         let advice = match (port.limits.bitrate, side) {
+            _ if matches!(obstacle, Some(Obstacle::TncAway | Obstacle::DutyCycle)) => "",
             (Some(_), _) => "; that channel is slower or busier than their sender reckons",
             (None, 0) => "; give its speed with --bitrate",
             (None, _) => "; give its speed with --tnc2-bitrate",

@@ -1,11 +1,11 @@
 //! Other stations that use our address.
 //!
 //! A frame from our address is a namesake's unless it can be a copy of one that our TNC was given. What a digipeater
-//! has repeated never counts, since that may be from another program on our own TNC, or from our last run.
+//! or a bridge has repeated never counts, since that may be from another program on our TNC, or from our last run.
 
 use crate::{
     codec::{
-        ax25::{Envelope, callsign::Callsign},
+        ax25::{Envelope, callsign::Callsign, marks},
         files::packet::Packet,
     },
     protocol::transmitter::Traffic,
@@ -70,6 +70,10 @@ impl Namesakes {
     /// Notes an AX.25 frame that the TNC is given, by us or by a program that shares it through us.
     pub fn note_sent(&mut self, frame: &[u8], now: Instant) {
         let Ok((envelope, body)) = Envelope::parse(frame) else { return };
+        // Its echo would not be looked at, and so would seem to be missing.
+        if marks::is_repeated(&envelope, frame) {
+            return;
+        }
         self.forget_old(now);
         if self.sent.len() == MAX_SENT {
             self.sent.pop_front();
@@ -207,6 +211,13 @@ mod tests {
             (900, "again US>A:an answer"),
         ];
         assert_eq!(warnings(heard), [false; 6]);
+    }
+
+    #[test]
+    fn what_we_digipeat_does_not_show_that_the_tnc_has_no_echo() {
+        let heard =
+            [(1, "US>A,DIGI:ours"), (9, "again A>B,US*:theirs"), (400, "again US>ID:DE US")];
+        assert_eq!(warnings(heard), [true, false, false]);
     }
 
     #[test]

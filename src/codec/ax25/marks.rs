@@ -3,7 +3,7 @@
 //! A digipeater sets the H bit of its hop. A bridge is in no path, so it counts down the two reserved bits of the
 //! destination's address, which a station sends as ones and ignores on receipt.
 
-use super::{ADDRESS_LEN, HIGH_BIT, RESERVED_BITS};
+use super::{ADDRESS_LEN, Envelope, HIGH_BIT, RESERVED_BITS};
 use bytes::Bytes;
 
 /// The destination and the source come before the first hop.
@@ -32,6 +32,11 @@ pub(crate) fn bridges_crossed(frame: &[u8]) -> usize {
     frame
         .get(DESTINATION_FLAGS)
         .map_or(0, |flags| usize::from((!flags & RESERVED_BITS) / ONE_BRIDGE))
+}
+
+/// Whether `frame`, whose addresses are `envelope`, has a mark of either kind.
+pub(crate) fn is_repeated(envelope: &Envelope, frame: &[u8]) -> bool {
+    envelope.via.passed() + bridges_crossed(frame) > 0
 }
 
 #[cfg(test)]

@@ -30,16 +30,10 @@ pub(super) struct Given {
     pub at: Instant,
     /// When it will probably end, if the channel is clear.
     pub ends_at: Instant,
+    /// When it and those given with it must have ended, if the TNC does not wait for the channel.
+    pub ends_by: Instant,
     /// For how long the TNC was probably still busy with what it had before.
     pub ahead: Duration,
-}
-
-/// The time in which nothing was heard, up to a frame that has just been.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Pause {
-    pub began: Instant,
-    /// The TNC hears while it transmits, so the frame is no sign that it has finished.
-    pub is_full_duplex: bool,
 }
 
 #[derive(Debug, Default)]
@@ -64,6 +58,10 @@ impl Flight {
         self.rival_at.is_some_and(|at| now - at < RIVAL_MEMORY)
     }
 
+    pub fn latest(&self) -> Option<&Given> {
+        self.frames.back()
+    }
+
     /// Those that are probably still in the TNC, the oldest first.
     pub fn unsent(&self, now: Instant) -> impl Iterator<Item = &Given> {
         self.frames.iter().filter(move |given| given.ends_at > now)
@@ -71,7 +69,7 @@ impl Flight {
 
     /// Notes that a copy of something that we repeat has been heard on this channel.
     pub fn note_copy(&mut self, now: Instant) {
-        if self.frames.back().is_none_or(|latest| now - latest.at > PROMPT_ECHO) {
+        if self.latest().is_none_or(|latest| now - latest.at > PROMPT_ECHO) {
             self.rival_at = Some(now);
             self.frames.iter_mut().for_each(|given| given.cue = None);
         }
@@ -108,15 +106,16 @@ impl Flight {
             witnessed: lengths.iter().sum(),
             frames: lengths.len(),
             answer_bytes: heard.air_bytes(),
+            is_first: is_call && named.ahead.is_zero(),
             ..Confirmation::new(trust, named.sent.mark, witnesses.first()?.at, now)
         })
     }
 
-    /// Which frames have gone in the `pause` before `heard`.
+    /// Which frames have gone in the pause before `heard`, on a TNC that hears nothing while it transmits.
     pub fn gone_before(
         &mut self,
         heard: &HeardFrame,
-        pause: Pause,
+        pause_began: Instant,
         speed: &SpeedModel,
         now: Instant,
     ) -> Option<Confirmation> {
@@ -129,23 +128,30 @@ impl Flight {
         // The TNC has waited for that frame too, however slow the channel may be.
         let slowest = speed.longest_byte() * heard.air_bytes() as u32;
         let heard_time = speed.likely_frame(heard.air_bytes()).max(slowest) + LEAST_TURNAROUND;
-        let mut likely_end = pause.began;
+        let mut likely_end = pause_began;
         let mut gone = 0;
         for (count, given) in (1..).zip(&self.frames) {
-            likely_end = likely_end.max(pause.began.max(given.at) + given.ahead)
+            likely_end = likely_end.max(pause_began.max(given.at) + given.ahead)
                 + speed.likely_frame(given.sent.bytes);
             // A TNC that has had a clear channel for this long has keyed up, and hears again only once it is empty.
-            let keyed_up = pause.began.max(given.at) + CERTAIN_ACCESS;
-            let end = if is_answer && !pause.is_full_duplex {
-                likely_end.min(keyed_up)
-            } else {
-                likely_end
-            };
+            let keyed_up = pause_began.max(given.at) + CERTAIN_ACCESS;
+            let end = if is_answer { likely_end.min(keyed_up) } else { likely_end };
             if end + heard_time <= now {
                 gone = count;
             }
         }
-        let last = self.frames.drain(..gone).next_back()?;
+        self.confirm_first(gone, now)
+    }
+
+    /// All the frames, once they have surely gone. This is for a TNC that hears while it transmits, and so may still be
+    /// keyed when only some of them have.
+    pub fn all_gone(&mut self, now: Instant) -> Option<Confirmation> {
+        let gone = if self.latest()?.ends_by <= now { self.frames.len() } else { 0 };
+        self.confirm_first(gone, now)
+    }
+
+    fn confirm_first(&mut self, frames: usize, now: Instant) -> Option<Confirmation> {
+        let last = self.frames.drain(..frames).next_back()?;
         Some(Confirmation {
             // Its time includes whatever pause has followed, and so says nothing against a stated speed.
             was_delayed: true,

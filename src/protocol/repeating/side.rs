@@ -1,14 +1,16 @@
 //! One channel of a repeater: the copies that wait for it, and when they may go.
 
 use super::{
-    flight::{Flight, Given, Pause},
+    flight::{Flight, Given},
     heard::HeardFrame,
     memory::{Arrival, Memory},
     stopwatch::Stopwatch,
 };
 use crate::protocol::{
     terms::{LARGE_QUEUE, SMALL_BUFFER},
-    transmitter::{Confirmation, Grant, Sent, SpeedModel, TurnRequest, air_bytes},
+    transmitter::{
+        CERTAIN_ACCESS, Confirmation, Grant, Mark, Sent, SpeedModel, TurnRequest, air_bytes,
+    },
 };
 use bytes::Bytes;
 use std::{
@@ -93,11 +95,15 @@ impl Side {
         } else {
             shown.extend(self.flight.answered_by(heard, now));
         }
-        // Between two frames of a burst, what seems to be a pause is a frame that was lost.
-        if !(self.expects_more && heard.is_in_burst()) {
-            let pause =
-                Pause { began: self.free_at, is_full_duplex: self.equipment.is_full_duplex };
-            shown.extend(self.flight.gone_before(heard, pause, speed, now));
+        if self.equipment.is_full_duplex {
+            // Room that was made while later frames are going out would lengthen their transmission.
+            if self.flight.latest().is_some() {
+                shown.iter_mut().for_each(|answer| answer.through = Mark::default());
+            }
+            shown.extend(self.flight.all_gone(now));
+        } else if !(self.expects_more && heard.is_in_burst()) {
+            // Between two frames of a burst, what seems to be a pause is a frame that was lost.
+            shown.extend(self.flight.gone_before(heard, self.free_at, speed, now));
         }
         if novelty == Novelty::New && heard.is_in_burst() {
             shown.extend(self.stopwatch.note(heard.air_bytes(), self.equipment.baud, now));
@@ -196,6 +202,9 @@ impl Side {
         let began = busy_until.unwrap_or(now + speed.likely_keyup()).max(now + *ahead);
         let airtime = sent.iter().map(|sent| speed.likely_frame(sent.bytes)).sum();
         let mut ends_at = began;
+        let keyed_by = now + *ahead + CERTAIN_ACCESS;
+        let begun_by = self.flight.latest().map_or(keyed_by, |it| it.ends_by.max(keyed_by));
+        let ends_by = begun_by + speed.longest(sent.iter().map(|sent| sent.bytes).sum());
         let copies = self.queue.drain(..sent.len().min(self.queue.len()));
         for (Waiting { arrival, .. }, &sent) in copies.zip(sent) {
             ends_at += speed.likely_frame(sent.bytes);
@@ -207,6 +216,7 @@ impl Side {
                 sent,
                 at: now,
                 ends_at,
+                ends_by,
                 ahead: *ahead,
             });
             memory.note_repeated(arrival, airtime, began + airtime);

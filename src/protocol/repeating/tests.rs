@@ -7,6 +7,8 @@ use crate::{
 use std::time::Duration;
 
 const NOTHING: [&str; 0] = [];
+/// The place of each copy in the transmitter's account.
+const GIVEN: Mark = Mark::FIRST_BYTE;
 
 /// A repeater on channels of 1200 bit/s, whose transmitter grants whatever is asked.
 struct Bench {
@@ -54,10 +56,7 @@ impl Bench {
         while self.repeater.turn_need(side, self.now) != TurnNeed::None {
             let send = |frames: Vec<Bytes>| {
                 all.extend(frames.iter().cloned());
-                frames
-                    .iter()
-                    .map(|it| Sent { mark: Mark::default(), bytes: air_bytes(it) })
-                    .collect()
+                frames.iter().map(|it| Sent { mark: GIVEN, bytes: air_bytes(it) }).collect()
             };
             let grant = Grant::whole(self.speed, Duration::from_secs(3600));
             self.repeater.use_turn(side, &grant, send, self.now);
@@ -80,6 +79,12 @@ impl Bench {
             _ => None,
         };
         events.filter_map(of_side).collect()
+    }
+
+    /// Whether copies leave the account of `side` when `frame` is heard there after so many seconds.
+    fn makes_room(&mut self, seconds: f64, side: usize, frame: &Bytes) -> bool {
+        self.repeats(seconds, side, frame);
+        self.confirmations(side).iter().any(|it| it.trust != Trust::Hint && it.through == GIVEN)
     }
 }
 
@@ -237,6 +242,51 @@ fn a_quick_answer_proves_a_speed_only_if_nothing_but_our_copy_can_have_drawn_it(
     bench.repeats(0.0, 0, &chunk(2, 2));
     bench.confirmations(1);
     assert!(!proves(&mut bench, 1), "the answer may be to the first try");
+}
+
+#[test]
+fn a_tnc_that_hears_while_it_transmits_gets_room_only_once_all_its_copies_have_gone() {
+    for (seconds, heard, makes_room) in [
+        (20.0, "C>CQ:hello", false),
+        (20.0, "B>A:Ab:ACK:0001-0008", false),
+        (28.0, "B>A:Ab:ACK:0001-0010", true),
+        (45.0, "C>CQ:hello", true),
+    ] {
+        let equipment = Equipment { is_full_duplex: true, ..Equipment::default() };
+        let mut bench = Bench::new(Rule::Bridge(CallsignSet::everyone()), &[equipment; 2]);
+        (2..=8).for_each(|seq| drop(bench.repeats(0.2, 0, &chunk(seq, 8))));
+        (9..=16).for_each(|seq| drop(bench.repeats(0.2, 0, &chunk(seq, 16))));
+        assert_eq!(bench.makes_room(seconds, 1, &frame(heard)), makes_room, "{heard} at {seconds}");
+    }
+}
+
+#[test]
+fn a_pause_makes_no_room_if_a_slow_frame_or_another_repeaters_lost_ones_explain_it() {
+    let carried = || {
+        let mut bench = Bench::bridge(2);
+        let copy = bench.repeats(0.0, 0, &chunk(2, 2)).remove(0);
+        (bench, copy)
+    };
+    let text = frame(&format!("C>CQ:{}", "x".repeat(240)));
+    let (mut bench, _) = carried();
+    assert!(bench.makes_room(7.0, 1, &text));
+    let (mut bench, _) = carried();
+    bench.speed = SpeedModel::new(None, bench.now);
+    assert!(!bench.makes_room(7.0, 1, &text), "at 300 bit/s, that frame has taken all the time");
+
+    let data = frame("C>D:Ab:00020002:data");
+    assert!(carried().0.makes_room(20.0, 1, &data));
+    let (mut bench, copy) = carried();
+    bench.repeats(0.5, 1, &copy);
+    assert!(!bench.makes_room(20.0, 1, &data));
+}
+
+#[test]
+fn the_answer_to_a_call_checks_what_earlier_transfers_have_proved() {
+    let mut bench = Bench::bridge(2);
+    bench.repeats(0.0, 0, &frame("A>B:Ab:CMD:LIST"));
+    bench.repeats(9.0, 1, &frame("B>A:Ab:RSP:1:ok"));
+    assert!(bench.confirmations(1).iter().any(|it| it.is_first && it.witnessed > 0));
 }
 
 #[test]

@@ -198,6 +198,11 @@ impl Grant {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Mark(pub(super) u64);
 
+#[cfg(test)]
+impl Mark {
+    pub const FIRST_BYTE: Self = Self(1);
+}
+
 /// A frame that has been given to the TNC.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Sent {

@@ -14,13 +14,15 @@ fn texts(hub: &Hub) -> Vec<String> {
 fn a_bridge_carries_a_file_after_a_tnc_has_come_back_and_identifies_on_both_sides() {
     let [mut first, second] = [Site::default(), Site::default()];
     let settings = format!(
-        "my-callsign = 'K1ABC'\nbitrate = {CABLE}\n[bridge]\ntnc2-port = {}\ntnc2-bitrate = {CABLE}",
-        second.near.port()
+        "my-callsign = 'K1ABC'\nbitrate = {CABLE}\n[bridge]\ntnc2-bitrate = {CABLE}\n\
+         tnc2-serial-port = './absent'\ntnc2-rts = false"
     );
     std::fs::write(first.local.join("bridge.toml"), settings).unwrap();
+    // The typed port is meant instead of the file's serial port.
     let arguments = format!(
-        "bridge 127.0.0.1:{} --config=bridge.toml --callsigns=N0CALL,W1AW",
-        first.far.port()
+        "bridge 127.0.0.1:{} --tnc2-port={} --config=bridge.toml --callsigns=N0CALL,W1AW",
+        first.far.port(),
+        second.near.port()
     );
     let bridge = kissferry(&arguments).current_dir(&*first.local).start();
     first.far.wait_for_connections(1);
