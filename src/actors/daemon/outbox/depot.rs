@@ -1,6 +1,6 @@
 //! Taking other stations' messages into the outbox: from whom, and how much.
 
-use super::{Outbox, queue::Service, view::name_of};
+use super::{Outbox, view::name_of};
 use crate::{
     actors::{
         files::{
@@ -107,10 +107,10 @@ fn weight(entry: &Entry) -> u64 {
 }
 
 impl Outbox {
-    /// `station` has just handed us a parcel. So what is for it need not sit out a pause, but its farewell is to come.
+    /// `station` has just offered us a parcel. So what is for it need not sit out a pause, but its farewell is to come.
     fn note_contact(&self, station: Callsign) {
         let mut queue = lock(&self.queue);
-        queue.absent.remove(&Service::of(station, &Handling::default()));
+        queue.note_parcel_from(station);
         queue.quiet_until = Some(now() + SLOW_TURNAROUND);
         self.wake();
     }
@@ -162,7 +162,11 @@ impl Depot for Outbox {
         let refusal = match same.map(|(_, custody)| &custody.receipt) {
             // Its files have gone, so it can be taken anew only once its receipt has gone too.
             Some(Some(Verdict::Failed(reason))) => Some(reason.clone()),
-            Some(_) => return Ok(true),
+            Some(_) => {
+                drop(queue);
+                self.note_contact(message.from);
+                return Ok(true);
+            }
             None => self.refusal(message, carried),
         };
         refusal.map_or(Ok(false), |reason| Err(TransferError::Unsuitable(reason)))

@@ -49,7 +49,7 @@ impl Service {
     }
 
     /// What a message or its receipt needs of the next station, besides that this is there.
-    pub fn room_for(recipient: &Recipient) -> Option<Self> {
+    pub fn for_parcel_of(recipient: &Recipient) -> Option<Self> {
         let originator = recipient.route()?.origin();
         let kind = if recipient.is_returning() {
             ServiceKind::Receipts
@@ -60,7 +60,9 @@ impl Service {
     }
 
     fn all_for(entry: &Entry, recipient: &Recipient) -> impl Iterator<Item = Self> + use<> {
-        Self::room_for(recipient).into_iter().chain([Self::of(recipient.hop(), &entry.handling)])
+        Self::for_parcel_of(recipient)
+            .into_iter()
+            .chain([Self::of(recipient.hop(), &entry.handling)])
     }
 }
 
@@ -177,6 +179,13 @@ impl Queue {
     pub fn forget_absences(&mut self, entry: &Entry) {
         for service in awaited_by(entry) {
             self.absent.remove(&service);
+        }
+    }
+
+    /// Makes `station` due at once for files and receipts, since it has just shown that it deals in parcels.
+    pub fn note_parcel_from(&mut self, station: Callsign) {
+        for kind in [ServiceKind::Files, ServiceKind::Receipts] {
+            self.absent.remove(&Service { station, kind });
         }
     }
 

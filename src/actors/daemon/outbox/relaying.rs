@@ -1,4 +1,4 @@
-//! The ends of relayed messages that come between their tries: a receipt, a deletion, or old age.
+//! Where relayed messages stand between their tries, and their ends there: a receipt, a deletion, or old age.
 
 use super::{Outbox, attempt::Attempt, queue::Queue, view::in_a_sentence};
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     },
     codec::{
         ax25::callsign::Callsign,
-        files::parcel::{ReturnReceipt, Verdict},
+        files::parcel::{MessageId, ReturnReceipt, Verdict},
         text::clock,
     },
     store::state::entry::{Ending, Entry, Recipient},
@@ -45,6 +45,23 @@ impl Outbox {
         let name = &name[..name.floor_char_boundary(NAME_IN_RECEIPT)];
         let (relay, to) = (self.servers.station().callsign(), message.label.route.recipient());
         format!("{relay} has given up {name} for {to}: {why}")
+    }
+
+    /// Notes that the message of entry `id` for `to` is about to be offered, and that only the answer tells who has it.
+    pub(super) fn note_offer(&self, id: u64, to: Callsign, message: MessageId) {
+        let _ = self.change(id, |queued| {
+            if let Some(relayed) = queued.entry.recipient_mut(to).and_then(|it| it.relayed.as_mut())
+            {
+                relayed.id = Some(message);
+                relayed.is_left = false;
+            }
+        });
+    }
+
+    /// Notes that the next relay has the message. That overrules a cancel, which has come too late, but no receipt.
+    pub(super) fn note_left(&self, id: u64, to: Callsign) {
+        let has_no_news = |it: &Recipient| it.relayed.as_ref().is_some_and(|it| it.news.is_none());
+        self.end(id, to, Ending::Left, has_no_news);
     }
 
     /// Notes what `from` says has become of a message, and returns whether that is news of an entry. A message that is

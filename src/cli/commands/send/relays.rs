@@ -75,6 +75,7 @@ impl Relaying {
                     }
                 }
             }
+            lock(&awaited).clear();
         });
         Ok(relaying)
     }
@@ -139,6 +140,10 @@ impl Sender {
         let mut transfer = self.station.send_message(message, name, &options);
         if follow(&self.console, &mut transfer, Direction::Sending).await.is_err() {
             lock(awaited).remove(&(id, relay));
+            // A receipt shows that only the relay's answers were lost.
+            if !receipt.is_empty() {
+                return Left::Awaiting(receipt);
+            }
             lock(unconfirmed).insert(key(route, batch), label);
             return Left::No;
         }
@@ -168,7 +173,10 @@ enum Left {
 
 /// Waits for as long as it takes, since a relay that gives a message up says so.
 async fn is_delivered(receipt: oneshot::Receiver<Returned>, name: &str, to: Callsign) -> bool {
-    let Ok((verdict, transfer)) = receipt.await else { return false };
+    let Ok((verdict, transfer)) = receipt.await else {
+        error!("the link has closed before the receipt for {name} came");
+        return false;
+    };
     match &verdict {
         Verdict::Delivered => info!("delivered to {to}: {name}"),
         Verdict::Failed(reason) => error!("sending {name} to {to} failed: {reason}"),

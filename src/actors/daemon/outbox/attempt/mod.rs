@@ -196,8 +196,14 @@ impl Attempt {
         let Self { id, to, .. } = self;
         match outcome {
             Ok(()) => self.succeed().await,
-            Err(error) if self.check_still_left(&error) => {
-                outbox.hold(id, to, Ending::Left);
+            Err(error) if self.is_still_left(&error) => {
+                if !matches!(error, TransferError::Cancelled) {
+                    let (name, hop) = (name_of(&self.entry), self.hop);
+                    warn!(
+                        "{name} stays left with {hop}, which has not confirmed that anew: {error}"
+                    );
+                }
+                outbox.note_left(id, to);
             }
             Err(_) if self.job.is_declined() => {
                 outbox.hold(id, to, Ending::Cancelled);
@@ -235,43 +241,36 @@ impl Attempt {
         self.entry.recipient(self.to)
     }
 
-    /// Whether a message was only offered again, and `error` is no sign that the relay has lost it. After such a sign
-    /// it no longer counts as left.
-    fn check_still_left(&self, error: &TransferError) -> bool {
-        if !self.recipient().is_some_and(Recipient::is_left) {
-            return false;
-        }
-        let was_unreached = error.ends_batch();
-        let is_left = was_unreached && !self.job.has_advanced();
-        self.change_relayed(|relayed| relayed.is_left = is_left);
-        is_left
-    }
-
-    fn change_relayed(&self, change: impl FnOnce(&mut Relayed)) {
-        let _ = self.outbox.change(self.id, |queued| {
-            queued.entry.recipient_mut(self.to).and_then(|it| it.relayed.as_mut()).map(change)
-        });
+    /// Whether a message was only offered again, and the relay has neither asked for its data nor refused it.
+    fn is_still_left(&self, error: &TransferError) -> bool {
+        let shows_loss = match error {
+            TransferError::Refused(_) => error.is_full() || !error.is_passing(),
+            _ => matches!(error, TransferError::Silence(_)),
+        };
+        self.recipient().is_some_and(Recipient::is_left) && !shows_loss && !self.job.has_advanced()
     }
 
     /// What `error` shows to be missing for a while. `None` if another try would fail too.
     fn missing(&self, error: &TransferError) -> Option<Service> {
-        // A station refuses a receipt only for its own trouble, such as a full disk, and nobody else would send it.
+        // Nobody else would send a receipt, so it is tried until it is too old, whatever is in its way.
         let is_receipt = self.recipient().is_some_and(Recipient::is_returning);
-        if error.is_full() || (is_receipt && matches!(error, TransferError::Refused(_))) {
-            return self.room();
+        if error.is_full() || (is_receipt && !error.is_passing()) {
+            return self.parcel_service();
         }
         let handling = &self.entry.handling;
         (error.is_passing() && !handling.is_broadcast).then(|| Service::of(self.hop, handling))
     }
 
-    fn room(&self) -> Option<Service> {
-        Service::room_for(self.recipient()?)
+    fn parcel_service(&self) -> Option<Service> {
+        Service::for_parcel_of(self.recipient()?)
     }
 
     async fn succeed(self) {
         let outbox = Arc::clone(&self.outbox);
         let Self { id, to, hop, is_leaving, .. } = self;
-        for service in self.room().into_iter().chain([Service::of(hop, &self.entry.handling)]) {
+        for service in
+            self.parcel_service().into_iter().chain([Service::of(hop, &self.entry.handling)])
+        {
             lock(&outbox.queue).absent.remove(&service);
         }
         if is_leaving {
@@ -283,7 +282,7 @@ impl Attempt {
         self.record(Ok(()));
         outbox.jobs.save_history().await;
         match is_leaving {
-            true => outbox.hold(id, to, Ending::Left),
+            true => outbox.note_left(id, to),
             false => outbox.conclude(id, to, Ending::Complete),
         }
     }

@@ -110,13 +110,14 @@ impl Attempt {
         self.entry.files.iter().for_each(|item| self.job.note_item(item, false));
     }
 
-    /// Its ID is saved before anything is sent, since a receipt can overtake the end of the try, or a restart.
+    /// Its ID is saved before anything is sent, since a receipt can overtake the end of the try, or a restart. One
+    /// that is offered again does not count as left meanwhile, or a restart could forget that the relay has lost it.
     async fn pack(
         &mut self,
         relayed: Relayed,
         options: &SendOptions,
     ) -> Result<Message, TransferError> {
-        let Relayed { label, id: known, custody, .. } = relayed;
+        let Relayed { label, id: known, custody, is_left, .. } = relayed;
         let key = options.key.clone().filter(|_| custody.is_none());
         let batch = self.outbox.batch(self.id, &self.entry, BTreeSet::new()).await;
         let entry = Arc::clone(&self.entry);
@@ -128,8 +129,8 @@ impl Attempt {
         if known.is_some_and(|known| known != message.id) {
             return Err(TransferError::Unsuitable("its copy in the outbox has changed".into()));
         }
-        if known.is_none() {
-            self.change_relayed(|relayed| relayed.id = Some(message.id));
+        if known.is_none() || is_left {
+            self.outbox.note_offer(self.id, self.to, message.id);
             self.outbox.save().await;
         }
         Ok(message)

@@ -403,17 +403,65 @@ async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
 
 #[tokio::test(start_paused = true)]
 async fn a_message_is_no_longer_left_once_the_relay_shows_that_it_has_lost_it() {
+    for ending in ["silence", "cancel", "restart"] {
+        let site = Site::relaying();
+        let (mut here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+        let id = leave(&here, through(RELAY, FAR), &[("a", &noise(20_000))]).await;
+        sleep(MINUTE * 5).await;
+        assert_eq!(state(&here, id), State::Left);
+        close(relay).await;
+        fs::remove_dir_all(site.home.path().join("state of W1AW")).unwrap();
+        let _relay = site.daemon(RELAY).await;
+        here.outbox.retry(id).await.unwrap();
+        sleep(MINUTE).await;
+        site.cut_off(RELAY);
+        if ending == "cancel" {
+            here.outbox.cancel(id).await.unwrap();
+        } else if ending == "restart" {
+            close(here).await;
+            here = site.daemon(ORIGIN).await;
+        }
+        sleep(MAX_AGE * 2).await;
+        match ending {
+            "cancel" => assert_eq!(state(&here, id), State::Cancelled),
+            _ => assert!(failure(&here, id).contains("W1AW has not taken it"), "{ending}"),
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn trouble_of_our_own_does_not_show_that_the_relay_has_lost_a_message() {
     let site = Site::relaying();
-    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
-    let id = leave(&here, through(RELAY, FAR), &[("a", &noise(20_000))]).await;
-    sleep(MINUTE * 5).await;
-    assert_eq!(state(&here, id), State::Left);
-    close(relay).await;
-    fs::remove_dir_all(site.home.path().join("state of W1AW")).unwrap();
-    let _relay = site.daemon(RELAY).await;
+    let (here, _relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+    let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
+    sleep(MINUTE).await;
+    fs::remove_file(&here.outbox.files(id).unwrap()[0].1).unwrap();
     here.outbox.retry(id).await.unwrap();
     sleep(MINUTE).await;
-    site.cut_off(RELAY);
-    sleep(MAX_AGE * 2).await;
-    assert!(failure(&here, id).contains("W1AW has not taken it"));
+    assert_eq!((state(&here, id), outcomes(&here)), (State::Left, vec![Outcome::Left]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_receipt_outlasts_a_program_that_cannot_take_it_and_comes_at_once_on_a_retry() {
+    let site = Site::relaying();
+    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+    let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
+    sleep(MINUTE).await;
+    close(here).await;
+    let older = site.station(ORIGIN).await;
+    answer_as_older_station(older.clone(), false);
+    let _far = site.daemon(FAR).await;
+    sleep(MINUTE * 120).await;
+    older.link().close().await;
+
+    let here = site.daemon(ORIGIN).await;
+    here.outbox.retry(id).await.unwrap();
+    sleep(MINUTE).await;
+    assert_eq!(outcomes(&here).pop(), Some(Outcome::Delivered));
+    let rows = log(&relay).await;
+    assert_eq!(
+        rows.iter().filter(|row| row.starts_with("Sent N0CALL>K2DEF")).count(),
+        1,
+        "{rows:?}"
+    );
 }
