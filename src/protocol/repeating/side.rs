@@ -9,7 +9,7 @@ use super::{
 use crate::protocol::{
     terms::{LARGE_QUEUE, SMALL_BUFFER},
     transmitter::{
-        CERTAIN_ACCESS, Confirmation, Grant, Mark, Sent, SpeedModel, TurnRequest, air_bytes,
+        CERTAIN_ACCESS, Confirmation, Grant, Mark, Sent, SpeedModel, Trust, TurnRequest, air_bytes,
     },
 };
 use bytes::Bytes;
@@ -98,7 +98,8 @@ impl Side {
         if self.equipment.is_full_duplex {
             // Room that was made while later frames are going out would lengthen their transmission.
             if self.flight.latest().is_some() {
-                shown.iter_mut().for_each(|answer| answer.through = Mark::default());
+                let believed = shown.iter_mut().filter(|answer| answer.trust != Trust::Hint);
+                believed.for_each(|answer| answer.through = Mark::default());
             }
             shown.extend(self.flight.all_gone(now));
         } else if !(self.expects_more && heard.is_in_burst()) {

@@ -283,10 +283,14 @@ fn a_pause_makes_no_room_if_a_slow_frame_or_another_repeaters_lost_ones_explain_
 
 #[test]
 fn the_answer_to_a_call_checks_what_earlier_transfers_have_proved() {
-    let mut bench = Bench::bridge(2);
-    bench.repeats(0.0, 0, &frame("A>B:Ab:CMD:LIST"));
-    bench.repeats(9.0, 1, &frame("B>A:Ab:RSP:1:ok"));
-    assert!(bench.confirmations(1).iter().any(|it| it.is_first && it.witnessed > 0));
+    for is_full_duplex in [false, true] {
+        let equipment = Equipment { is_full_duplex, ..Equipment::default() };
+        let mut bench = Bench::new(Rule::Bridge(CallsignSet::everyone()), &[equipment; 2]);
+        bench.repeats(0.0, 0, &frame("A>B:Ab:CMD:LIST"));
+        bench.repeats(3.0, 1, &frame("B>A:Ab:RSP:1:ok"));
+        let shown = bench.confirmations(1);
+        assert!(shown.iter().any(|it| it.is_first && it.witnessed > 0 && it.through == GIVEN));
+    }
 }
 
 #[test]

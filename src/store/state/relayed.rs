@@ -14,7 +14,7 @@ pub(crate) struct Relayed {
     /// The originator works it out before the first try.
     #[serde(with = "as_optional_text")]
     pub id: Option<MessageId>,
-    /// The next relay has taken it. That still holds while it is offered again.
+    /// The next relay has taken it. That still holds while it is offered again, until the relay shows otherwise.
     pub is_left: bool,
     /// What has become of it, if that has yet to be recorded. It waits here until no try is under way.
     #[serde(with = "as_optional_text")]

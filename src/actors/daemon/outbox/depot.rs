@@ -110,7 +110,7 @@ impl Outbox {
     /// `station` has just offered us a parcel. So what is for it need not sit out a pause, but its farewell is to come.
     fn note_contact(&self, station: Callsign) {
         let mut queue = lock(&self.queue);
-        queue.note_parcel_from(station);
+        queue.note_parcel_from(station, now());
         queue.quiet_until = Some(now() + SLOW_TURNAROUND);
         self.wake();
     }

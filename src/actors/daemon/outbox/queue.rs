@@ -183,9 +183,10 @@ impl Queue {
     }
 
     /// Makes `station` due at once for files and receipts, since it has just shown that it deals in parcels.
-    pub fn note_parcel_from(&mut self, station: Callsign) {
+    /// If it does not answer, its pauses go on growing.
+    pub fn note_parcel_from(&mut self, station: Callsign, now: Instant) {
         for kind in [ServiceKind::Files, ServiceKind::Receipts] {
-            self.absent.remove(&Service { station, kind });
+            self.absent.entry(Service { station, kind }).and_modify(|it| it.until = now);
         }
     }
 
@@ -193,7 +194,7 @@ impl Queue {
     pub fn note_heard(&mut self, station: Callsign) -> bool {
         let mut has_changed = false;
         for (_, absence) in self.absent.iter_mut().filter(|(it, _)| it.station == station) {
-            let until = absence.since + absence.pause / PAUSE_IF_HEARD;
+            let until = absence.until.min(absence.since + absence.pause / PAUSE_IF_HEARD);
             has_changed |= std::mem::replace(&mut absence.until, until) != until;
         }
         has_changed

@@ -47,14 +47,26 @@ impl Outbox {
         format!("{relay} has given up {name} for {to}: {why}")
     }
 
-    /// Notes that the message of entry `id` for `to` is about to be offered, and that only the answer tells who has it.
-    pub(super) fn note_offer(&self, id: u64, to: Callsign, message: MessageId) {
+    pub(super) fn note_identity(&self, id: u64, to: Callsign, message: MessageId) {
         let _ = self.change(id, |queued| {
-            if let Some(relayed) = queued.entry.recipient_mut(to).and_then(|it| it.relayed.as_mut())
-            {
-                relayed.id = Some(message);
-                relayed.is_left = false;
-            }
+            let relayed = queued.entry.recipient_mut(to)?.relayed.as_mut()?;
+            relayed.id.replace(message)
+        });
+    }
+
+    pub(super) fn is_left(&self, id: u64, to: Callsign) -> bool {
+        let queue = lock(&self.queue);
+        queue.entries.get(&id).and_then(|it| it.entry.recipient(to)).is_some_and(Recipient::is_left)
+    }
+
+    /// Notes that the next relay lacks the message, whatever it has said before.
+    pub(super) fn note_not_left(&self, id: u64, to: Callsign) {
+        let _ = self.change(id, |queued| {
+            let recipient = queued.entry.recipient_mut(to)?;
+            let relayed = recipient.relayed.as_mut().filter(|it| it.news.is_none())?;
+            relayed.is_left = false;
+            // A cancel has just been taken for the end of a second offer.
+            (recipient.ending == Some(Ending::Left)).then(|| recipient.end(Ending::Cancelled))
         });
     }
 

@@ -196,7 +196,7 @@ impl Attempt {
         let Self { id, to, .. } = self;
         match outcome {
             Ok(()) => self.succeed().await,
-            Err(error) if self.is_still_left(&error) => {
+            Err(error) if outbox.is_left(id, to) => {
                 if !matches!(error, TransferError::Cancelled) {
                     let (name, hop) = (name_of(&self.entry), self.hop);
                     warn!(
@@ -239,15 +239,6 @@ impl Attempt {
 
     fn recipient(&self) -> Option<&Recipient> {
         self.entry.recipient(self.to)
-    }
-
-    /// Whether a message was only offered again, and the relay has neither asked for its data nor refused it.
-    fn is_still_left(&self, error: &TransferError) -> bool {
-        let shows_loss = match error {
-            TransferError::Refused(_) => error.is_full() || !error.is_passing(),
-            _ => matches!(error, TransferError::Silence(_)),
-        };
-        self.recipient().is_some_and(Recipient::is_left) && !shows_loss && !self.job.has_advanced()
     }
 
     /// What `error` shows to be missing for a while. `None` if another try would fail too.

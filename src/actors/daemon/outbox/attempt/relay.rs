@@ -8,7 +8,7 @@ use crate::{
         files::{
             options::{Carriage, SendOptions},
             parcel::Message,
-            transfer::TransferError,
+            transfer::{Transfer, TransferError},
         },
         lock,
     },
@@ -22,7 +22,7 @@ use crate::{
     },
     telemetry::Direction,
 };
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, pin::pin, sync::Arc};
 use tracing::{info, warn};
 
 impl Attempt {
@@ -100,9 +100,30 @@ impl Attempt {
         let message = self.pack(relayed, &options).await?;
         let transfer =
             self.outbox.servers.station().send_message(message, &name_of(&self.entry), &options);
-        logged(&mut self.job, transfer, Direction::Sent, |_| {}).await?;
+        self.follow_message(transfer).await?;
         self.count_files();
         Ok(())
+    }
+
+    /// A relay that still has a message says so at once. It has lost one if it asks for the data, or refuses it.
+    async fn follow_message(&mut self, transfer: Transfer) -> Result<(), TransferError> {
+        let mut progress = transfer.progress();
+        let data_goes = async { progress.wait_for(|it| it.on_air > 0).await.is_ok() };
+        let mut sending = pin!(logged(&mut self.job, transfer, Direction::Sent, |_| {}));
+        let outcome = tokio::select! {
+            biased;
+            true = data_goes => {
+                self.outbox.note_not_left(self.id, self.to);
+                sending.await
+            }
+            outcome = &mut sending => outcome,
+        };
+        if let Err(error @ TransferError::Refused(_)) = &outcome
+            && (error.is_full() || !error.is_passing())
+        {
+            self.outbox.note_not_left(self.id, self.to);
+        }
+        outcome
     }
 
     fn count_files(&mut self) {
@@ -110,14 +131,13 @@ impl Attempt {
         self.entry.files.iter().for_each(|item| self.job.note_item(item, false));
     }
 
-    /// Its ID is saved before anything is sent, since a receipt can overtake the end of the try, or a restart. One
-    /// that is offered again does not count as left meanwhile, or a restart could forget that the relay has lost it.
+    /// Its ID is saved before anything is sent, since a receipt can overtake the end of the try, or a restart.
     async fn pack(
         &mut self,
         relayed: Relayed,
         options: &SendOptions,
     ) -> Result<Message, TransferError> {
-        let Relayed { label, id: known, custody, is_left, .. } = relayed;
+        let Relayed { label, id: known, custody, .. } = relayed;
         let key = options.key.clone().filter(|_| custody.is_none());
         let batch = self.outbox.batch(self.id, &self.entry, BTreeSet::new()).await;
         let entry = Arc::clone(&self.entry);
@@ -129,8 +149,8 @@ impl Attempt {
         if known.is_some_and(|known| known != message.id) {
             return Err(TransferError::Unsuitable("its copy in the outbox has changed".into()));
         }
-        if known.is_none() || is_left {
-            self.outbox.note_offer(self.id, self.to, message.id);
+        if known.is_none() {
+            self.outbox.note_identity(self.id, self.to, message.id);
             self.outbox.save().await;
         }
         Ok(message)

@@ -385,16 +385,19 @@ async fn narrow_frames_carry_a_message_and_its_receipt_between_stations_that_tak
 #[tokio::test(start_paused = true)]
 async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
     let site = Site::relaying();
-    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
+    let (mut here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
     let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
     sleep(MINUTE).await;
     close(relay).await;
     assert!(here.outbox.cancel(id).await.is_err());
-    for is_cancelled in [false, true] {
+    for ending in ["silence", "cancel", "restart"] {
         here.outbox.retry(id).await.unwrap();
         sleep(MINUTE).await;
-        if is_cancelled {
+        if ending == "cancel" {
             here.outbox.cancel(id).await.unwrap();
+        } else if ending == "restart" {
+            close(here).await;
+            here = site.daemon(ORIGIN).await;
         }
         sleep(MAX_AGE * 2).await;
         assert_eq!((state(&here, id), outcomes(&here)), (State::Left, vec![Outcome::Left]));
@@ -403,7 +406,7 @@ async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
 
 #[tokio::test(start_paused = true)]
 async fn a_message_is_no_longer_left_once_the_relay_shows_that_it_has_lost_it() {
-    for ending in ["silence", "cancel", "restart"] {
+    for ending in ["silence", "cancel", "restart", "no data arrives"] {
         let site = Site::relaying();
         let (mut here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
         let id = leave(&here, through(RELAY, FAR), &[("a", &noise(20_000))]).await;
@@ -412,6 +415,9 @@ async fn a_message_is_no_longer_left_once_the_relay_shows_that_it_has_lost_it() 
         close(relay).await;
         fs::remove_dir_all(site.home.path().join("state of W1AW")).unwrap();
         let _relay = site.daemon(RELAY).await;
+        if ending == "no data arrives" {
+            site.channel.set_filter(|frame| frame.len() < 200);
+        }
         here.outbox.retry(id).await.unwrap();
         sleep(MINUTE).await;
         site.cut_off(RELAY);
