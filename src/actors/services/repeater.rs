@@ -7,7 +7,7 @@ use crate::{
     },
     protocol::{
         repeating::{Equipment, Event, FrameRepeater, Pair, Rule},
-        transmitter::{Grant, Obstacle, TurnNeed, air_bytes},
+        transmitter::{Grant, Hold, Obstacle, TurnNeed, air_bytes},
     },
     telemetry::{self, Repeating},
 };
@@ -19,6 +19,8 @@ use tracing::{debug, info, warn};
 
 /// Dropped frames are warned of this often: enough to be seen in a running log, without drowning it.
 const WARNING_INTERVAL: Duration = Duration::from_secs(300);
+/// A copy that waits this long makes its sender ask again.
+const LONG_WAIT: Duration = Duration::from_secs(5);
 
 /// A running repeater. It stops when this is dropped, or one of its links has been closed.
 #[derive(Debug)]
@@ -55,6 +57,8 @@ struct Side {
     link: Link,
     frames: Subscription,
     turns: Turns,
+    /// The operator has been told that copies wait for want of its speed.
+    has_asked_for_speed: bool,
 }
 
 enum Input {
@@ -65,7 +69,32 @@ enum Input {
 
 impl Side {
     fn new(link: &Link) -> Self {
-        Self { link: link.clone(), frames: link.subscribe(), turns: Turns::new(link.port()) }
+        Self {
+            link: link.clone(),
+            frames: link.subscribe(),
+            turns: Turns::new(link.port()),
+            has_asked_for_speed: false,
+        }
+    }
+
+    /// Says once why copies wait for long on a channel that may well be idle.
+    fn explain_wait(&mut self, number: usize) {
+        let port = self.link.port();
+        let is_long = |hold: Hold| {
+            hold.obstacle == Obstacle::KeyupLimit
+                && hold.until.is_some_and(|at| at > now() + LONG_WAIT)
+        };
+        if !port.speed().is_known()
+            && port.hold().is_some_and(is_long)
+            && !std::mem::replace(&mut self.has_asked_for_speed, true)
+        {
+            warn!(
+                "frames wait for TNC {}, since the key-up limit takes its channel to be slow until traffic \
+                 proves otherwise; give its speed with {}",
+                number + 1,
+                bitrate_flag(number)
+            );
+        }
     }
 
     /// Cancel safe. A turn comes first, so that a flood of frames cannot keep the others waiting behind it.
@@ -90,6 +119,7 @@ impl Actor {
             let began = now();
             for (number, side) in self.sides.iter_mut().enumerate() {
                 side.turns.update(self.repeater.turn_need(number, began));
+                side.explain_wait(number);
             }
             let inputs = select_all(self.sides.iter_mut().map(|side| Box::pin(side.next())));
             let input = tokio::select! {
@@ -163,12 +193,17 @@ impl Actor {
         let port = self.sides[side].link.port();
         let obstacle = port.hold().map(|hold| hold.obstacle);
         let cause = obstacle.map(|obstacle| format!(" while waiting for {obstacle}"));
-        let advice = match (port.limits.bitrate, side) {
-            _ if matches!(obstacle, Some(Obstacle::TncAway | Obstacle::DutyCycle)) => "",
-            (Some(_), _) => "; that channel is slower or busier than their sender reckons",
-            (None, 0) => "; give its speed with --bitrate",
-            (None, _) => "; give its speed with --tnc2-bitrate",
+        let advice = match (obstacle, port.limits.bitrate) {
+            (Some(Obstacle::TncAway | Obstacle::DutyCycle), _) => String::new(),
+            (_, Some(_)) => {
+                "; that channel is slower or busier than their sender reckons".to_owned()
+            }
+            (_, None) => format!("; give its speed with {}", bitrate_flag(side)),
         };
         warn!("frames for TNC {} have been dropped{}{advice}", side + 1, cause.unwrap_or_default());
     }
+}
+
+fn bitrate_flag(side: usize) -> &'static str {
+    if side == 0 { "--bitrate" } else { "--tnc2-bitrate" }
 }

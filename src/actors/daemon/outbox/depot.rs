@@ -88,7 +88,10 @@ impl Capacity {
         } else if stored + bytes > self.bytes {
             Some(format!("it has no room within its {limit} {whose}; {FULL}"))
         } else if carried.count() >= self.entries {
-            Some(format!("it has reached its {} messages {whose}; {FULL}", self.entries))
+            Some(format!(
+                "it has as many messages as it carries {whose} ({}); {FULL}",
+                self.entries
+            ))
         } else {
             None
         }

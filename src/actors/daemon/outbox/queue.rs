@@ -74,6 +74,8 @@ pub(super) struct Queued {
     /// The older entries that have a file of the same name. A receiver takes the last to arrive for the latest
     /// version, so at each station those go first.
     follows: BTreeSet<u64>,
+    /// Why the latest offer of a message that stays left with its relay has failed, by its recipient.
+    pub unconfirmed: HashMap<Callsign, String>,
 }
 
 impl Queued {
@@ -142,7 +144,8 @@ impl Queue {
         };
         let older = self.entries.range(..id).filter(|(_, it)| is_earlier_version(&it.entry));
         let follows = older.map(|(&id, _)| id).collect();
-        self.entries.insert(id, Queued { entry, expires, life, follows });
+        self.entries
+            .insert(id, Queued { entry, expires, life, follows, unconfirmed: HashMap::new() });
     }
 
     /// Takes an entry out, and notes that the disk still has it.

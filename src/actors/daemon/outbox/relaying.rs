@@ -71,7 +71,12 @@ impl Outbox {
     }
 
     /// Notes that the next relay has the message. That overrules a cancel, which has come too late, but no receipt.
-    pub(super) fn note_left(&self, id: u64, to: Callsign) {
+    /// `trouble` says why a second offer has not confirmed it.
+    pub(super) fn note_left(&self, id: u64, to: Callsign, trouble: Option<String>) {
+        let _ = self.change(id, |queued| match trouble {
+            Some(why) => queued.unconfirmed.insert(to, why),
+            None => queued.unconfirmed.remove(&to),
+        });
         let has_no_news = |it: &Recipient| it.relayed.as_ref().is_some_and(|it| it.news.is_none());
         self.end(id, to, Ending::Left, has_no_news);
     }

@@ -165,8 +165,14 @@ impl Moment {
                 plain(State::Cancelled, Activity::new(Phase::Cancelled, "cancelled"))
             }
             Some(Ending::Left) => {
-                let detail = format!("left with {}; no receipt has come yet", recipient.hop());
-                plain(State::Left, Activity::new(Phase::Left, detail))
+                let error =
+                    queue.entries.get(&id).and_then(|it| it.unconfirmed.get(&station)).cloned();
+                let news = error.as_ref().map_or_else(
+                    || "no receipt has come yet".to_owned(),
+                    |why| format!("offering it again has failed: {why}"),
+                );
+                let detail = format!("left with {}; {news}", recipient.hop());
+                Standing { error, ..plain(State::Left, Activity::new(Phase::Left, detail)) }
             }
             Some(Ending::Held) => {
                 plain(State::Held, Activity::new(Phase::Held, "held until you approve it"))

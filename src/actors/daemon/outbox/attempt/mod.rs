@@ -196,14 +196,8 @@ impl Attempt {
         let Self { id, to, .. } = self;
         match outcome {
             Ok(()) => self.succeed().await,
-            Err(error) if outbox.is_left(id, to) => {
-                if !matches!(error, TransferError::Cancelled) {
-                    let (name, hop) = (name_of(&self.entry), self.hop);
-                    warn!(
-                        "{name} stays left with {hop}, which has not confirmed that anew: {error}"
-                    );
-                }
-                outbox.note_left(id, to);
+            Err(_) if self.job.is_declined() && outbox.is_left(id, to) => {
+                outbox.note_left(id, to, None)
             }
             Err(_) if self.job.is_declined() => {
                 outbox.hold(id, to, Ending::Cancelled);
@@ -213,6 +207,11 @@ impl Attempt {
                 self.record_try(error)
             }
             Err(TransferError::Cancelled) => {}
+            Err(error) if outbox.is_left(id, to) => {
+                let (name, hop, why) = (name_of(&self.entry), self.hop, self.job.explain(&error));
+                warn!("{name} stays left with {hop}, but offering it again has failed: {why}");
+                outbox.note_left(id, to, Some(why));
+            }
             Err(error) if let Some(service) = self.missing(&error) => {
                 let has_advanced =
                     self.job.has_advanced() && matches!(error, TransferError::Silence(_));
@@ -273,7 +272,7 @@ impl Attempt {
         self.record(Ok(()));
         outbox.jobs.save_history().await;
         match is_leaving {
-            true => outbox.note_left(id, to),
+            true => outbox.note_left(id, to, None),
             false => outbox.conclude(id, to, Ending::Complete),
         }
     }

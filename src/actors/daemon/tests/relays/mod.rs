@@ -313,9 +313,9 @@ async fn a_relay_keeps_to_its_callsigns_and_its_limits() {
         ("N0CALL-1", 7000, "no room within its 10.0 KiB for each"),
         ("K1ABC", 9000, "no room within its 15.0 KiB in all"),
         (ORIGIN, 1, "left with W1AW"),
-        (ORIGIN, 2, "its 2 messages for each"),
+        (ORIGIN, 2, "messages as it carries for each originator (2)"),
         ("K1ABC", 1, "left with W1AW"),
-        ("K1ABC", 2, "its 3 messages in all"),
+        ("K1ABC", 2, "messages as it carries in all (3)"),
     ] {
         if !stations.contains_key(from) {
             stations.insert(from, site.daemon(from).await);
@@ -328,7 +328,7 @@ async fn a_relay_keeps_to_its_callsigns_and_its_limits() {
         // A relay that is only full is tried again later.
         assert_eq!(
             standing.state == State::Waiting,
-            expected.starts_with("no room") || expected.starts_with("its")
+            expected.starts_with("no room") || expected.starts_with("messages")
         );
         here.outbox.remove(id).await.unwrap();
     }
@@ -401,6 +401,8 @@ async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
         }
         sleep(MAX_AGE * 2).await;
         assert_eq!((state(&here, id), outcomes(&here)), (State::Left, vec![Outcome::Left]));
+        let detail = here.outbox.get(id).unwrap().standing.activity.detail;
+        assert_eq!(detail.contains("offering it again has failed"), ending != "cancel", "{detail}");
     }
 }
 
