@@ -126,7 +126,7 @@ impl ChannelMonitor {
         let is_from_us = envelope.source == self.station.callsign();
         // Some TNCs echo what they send. So a heard frame with our callsign is a transmission of its own only if a
         // digipeater or a bridge has repeated it.
-        if is_ours || !is_from_us || envelope.via.passed() + marks::bridges_crossed(frame) > 0 {
+        if is_ours || !is_from_us || marks::is_repeated(envelope, frame) {
             self.note_span(envelope, frame.len(), time, is_ours);
         }
         if !is_ours && !is_from_us {

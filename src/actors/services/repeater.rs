@@ -84,10 +84,9 @@ impl Side {
             hold.obstacle == Obstacle::KeyupLimit
                 && hold.until.is_some_and(|at| at > now() + LONG_WAIT)
         };
-        if !port.speed().is_known()
-            && port.hold().is_some_and(is_long)
-            && !std::mem::replace(&mut self.has_asked_for_speed, true)
+        if !self.has_asked_for_speed && port.hold().is_some_and(is_long) && !port.speed().is_known()
         {
+            self.has_asked_for_speed = true;
             warn!(
                 "frames wait for TNC {}, since the key-up limit takes its channel to be slow until traffic \
                  proves otherwise; give its speed with {}",

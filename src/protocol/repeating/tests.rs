@@ -213,17 +213,19 @@ fn what_waits_is_bounded_in_number_and_age() {
     assert_eq!(texts(bench.sent(1)), NOTHING);
 }
 
+/// A bridge that has just repeated one frame, and that copy.
+fn carried(sides: usize) -> (Bench, Bytes) {
+    let mut bench = Bench::bridge(sides);
+    let copy = bench.repeats(0.0, 0, &chunk(2, 2)).remove(0);
+    (bench, copy)
+}
+
 #[test]
 fn a_quick_answer_proves_a_speed_only_if_nothing_but_our_copy_can_have_drawn_it() {
     let ack = frame("B>A:Ab:ACK:0001-0002");
     let proves = |bench: &mut Bench, side| {
         bench.repeats(1.0, side, &ack);
         bench.confirmations(side).iter().any(|it| it.trust != Trust::Hint)
-    };
-    let carried = |sides| {
-        let mut bench = Bench::bridge(sides);
-        let copy = bench.repeats(0.0, 0, &chunk(2, 2)).remove(0);
-        (bench, copy)
     };
     assert!(proves(&mut carried(2).0, 1));
     assert!(!proves(&mut carried(1).0, 0), "B may have heard the original");
@@ -262,21 +264,16 @@ fn a_tnc_that_hears_while_it_transmits_gets_room_only_once_all_its_copies_have_g
 
 #[test]
 fn a_pause_makes_no_room_if_a_slow_frame_or_another_repeaters_lost_ones_explain_it() {
-    let carried = || {
-        let mut bench = Bench::bridge(2);
-        let copy = bench.repeats(0.0, 0, &chunk(2, 2)).remove(0);
-        (bench, copy)
-    };
     let text = frame(&format!("C>CQ:{}", "x".repeat(240)));
-    let (mut bench, _) = carried();
+    let (mut bench, _) = carried(2);
     assert!(bench.makes_room(7.0, 1, &text));
-    let (mut bench, _) = carried();
+    let (mut bench, _) = carried(2);
     bench.speed = SpeedModel::new(None, bench.now);
     assert!(!bench.makes_room(7.0, 1, &text), "at 300 bit/s, that frame has taken all the time");
 
     let data = frame("C>D:Ab:00020002:data");
-    assert!(carried().0.makes_room(20.0, 1, &data));
-    let (mut bench, copy) = carried();
+    assert!(carried(2).0.makes_room(20.0, 1, &data));
+    let (mut bench, copy) = carried(2);
     bench.repeats(0.5, 1, &copy);
     assert!(!bench.makes_room(20.0, 1, &data));
 }

@@ -59,7 +59,7 @@ impl Service {
         Some(Self { station: recipient.hop(), kind })
     }
 
-    fn all_for(entry: &Entry, recipient: &Recipient) -> impl Iterator<Item = Self> + use<> {
+    pub fn all_for(entry: &Entry, recipient: &Recipient) -> impl Iterator<Item = Self> + use<> {
         Self::for_parcel_of(recipient)
             .into_iter()
             .chain([Self::of(recipient.hop(), &entry.handling)])

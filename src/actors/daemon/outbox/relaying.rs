@@ -61,6 +61,10 @@ impl Outbox {
 
     /// Notes that the next relay lacks the message, whatever it has said before.
     pub(super) fn note_not_left(&self, id: u64, to: Callsign) {
+        // A first offer changes nothing, and so is not worth a save.
+        if !self.is_left(id, to) {
+            return;
+        }
         let _ = self.change(id, |queued| {
             let recipient = queued.entry.recipient_mut(to)?;
             let relayed = recipient.relayed.as_mut().filter(|it| it.news.is_none())?;

@@ -245,21 +245,16 @@ impl Attempt {
         // Nobody else would send a receipt, so it is tried until it is too old, whatever is in its way.
         let is_receipt = self.recipient().is_some_and(Recipient::is_returning);
         if error.is_full() || (is_receipt && !error.is_passing()) {
-            return self.parcel_service();
+            return Service::for_parcel_of(self.recipient()?);
         }
         let handling = &self.entry.handling;
         (error.is_passing() && !handling.is_broadcast).then(|| Service::of(self.hop, handling))
     }
 
-    fn parcel_service(&self) -> Option<Service> {
-        Service::for_parcel_of(self.recipient()?)
-    }
-
     async fn succeed(self) {
         let outbox = Arc::clone(&self.outbox);
         let Self { id, to, hop, is_leaving, .. } = self;
-        for service in
-            self.parcel_service().into_iter().chain([Service::of(hop, &self.entry.handling)])
+        for service in self.recipient().into_iter().flat_map(|it| Service::all_for(&self.entry, it))
         {
             lock(&outbox.queue).absent.remove(&service);
         }

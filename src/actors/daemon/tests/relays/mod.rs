@@ -24,6 +24,25 @@ impl Site {
         Self { relaying: RelayPolicy { callsigns, ..RelayPolicy::default() }, ..Self::on(settings) }
     }
 
+    /// Starts the originator and the relay, and returns them with an entry that the one has left with the other.
+    async fn with_message_left(&self) -> (Arc<Daemon>, Arc<Daemon>, u64) {
+        let (here, relay) = (self.daemon(ORIGIN).await, self.daemon(RELAY).await);
+        let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
+        sleep(MINUTE).await;
+        (here, relay, id)
+    }
+
+    /// Cancels entry `id` or restarts the originator, if `ending` says so. Returns the originator that runs then.
+    async fn interrupt_offer(&self, here: Arc<Daemon>, id: u64, ending: &str) -> Arc<Daemon> {
+        if ending == "cancel" {
+            here.outbox.cancel(id).await.unwrap();
+        } else if ending == "restart" {
+            close(here).await;
+            return self.daemon(ORIGIN).await;
+        }
+        here
+    }
+
     /// The paths of the files that `callsign` has saved.
     fn saved(&self, callsign: &str) -> Vec<String> {
         let mut batch = crate::Batch::new();
@@ -385,20 +404,13 @@ async fn narrow_frames_carry_a_message_and_its_receipt_between_stations_that_tak
 #[tokio::test(start_paused = true)]
 async fn a_message_that_is_offered_again_to_an_absent_relay_stays_left() {
     let site = Site::relaying();
-    let (mut here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
-    let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
-    sleep(MINUTE).await;
+    let (mut here, relay, id) = site.with_message_left().await;
     close(relay).await;
     assert!(here.outbox.cancel(id).await.is_err());
     for ending in ["silence", "cancel", "restart"] {
         here.outbox.retry(id).await.unwrap();
         sleep(MINUTE).await;
-        if ending == "cancel" {
-            here.outbox.cancel(id).await.unwrap();
-        } else if ending == "restart" {
-            close(here).await;
-            here = site.daemon(ORIGIN).await;
-        }
+        here = site.interrupt_offer(here, id, ending).await;
         sleep(MAX_AGE * 2).await;
         assert_eq!((state(&here, id), outcomes(&here)), (State::Left, vec![Outcome::Left]));
         let detail = here.outbox.get(id).unwrap().standing.activity.detail;
@@ -423,12 +435,7 @@ async fn a_message_is_no_longer_left_once_the_relay_shows_that_it_has_lost_it() 
         here.outbox.retry(id).await.unwrap();
         sleep(MINUTE).await;
         site.cut_off(RELAY);
-        if ending == "cancel" {
-            here.outbox.cancel(id).await.unwrap();
-        } else if ending == "restart" {
-            close(here).await;
-            here = site.daemon(ORIGIN).await;
-        }
+        here = site.interrupt_offer(here, id, ending).await;
         sleep(MAX_AGE * 2).await;
         match ending {
             "cancel" => assert_eq!(state(&here, id), State::Cancelled),
@@ -440,9 +447,7 @@ async fn a_message_is_no_longer_left_once_the_relay_shows_that_it_has_lost_it() 
 #[tokio::test(start_paused = true)]
 async fn trouble_of_our_own_does_not_show_that_the_relay_has_lost_a_message() {
     let site = Site::relaying();
-    let (here, _relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
-    let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
-    sleep(MINUTE).await;
+    let (here, _relay, id) = site.with_message_left().await;
     fs::remove_file(&here.outbox.files(id).unwrap()[0].1).unwrap();
     here.outbox.retry(id).await.unwrap();
     sleep(MINUTE).await;
@@ -452,9 +457,7 @@ async fn trouble_of_our_own_does_not_show_that_the_relay_has_lost_a_message() {
 #[tokio::test(start_paused = true)]
 async fn a_receipt_outlasts_a_program_that_cannot_take_it_and_comes_at_once_on_a_retry() {
     let site = Site::relaying();
-    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
-    let id = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
-    sleep(MINUTE).await;
+    let (here, relay, id) = site.with_message_left().await;
     close(here).await;
     let older = site.station(ORIGIN).await;
     answer_as_older_station(older.clone(), false);

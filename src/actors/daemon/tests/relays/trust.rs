@@ -117,9 +117,7 @@ async fn a_replayed_message_is_neither_saved_nor_run_again_even_after_a_restart(
 async fn a_receipt_counts_only_from_the_relay_that_has_the_message() {
     use crate::codec::files::parcel::{ReturnReceipt, Verdict};
     let site = Site::relaying();
-    let (here, relay) = (site.daemon(ORIGIN).await, site.daemon(RELAY).await);
-    let entry = leave(&here, through(RELAY, FAR), &[("a", b"text")]).await;
-    sleep(MINUTE).await;
+    let (here, relay, entry) = site.with_message_left().await;
     close(relay).await;
     let stored = site.read(format!("state of N0CALL/outbox/{entry}/entry.json"));
     let stored: serde_json::Value = serde_json::from_slice(&stored).unwrap();
